@@ -1,0 +1,28 @@
+"""Array types and the few segment operations that ragged state-action arrays need."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.signedinteger[Any]]
+Bools = NDArray[np.bool_]
+# A scipy.sparse array; scipy ships no types.
+Sparse = Any
+
+
+def starts_of(counts: Any) -> Ints:
+    """Where each segment starts, with the total last."""
+    return np.concatenate(([0], np.cumsum(counts, dtype=np.int64)))
+
+
+def owners_of(starts: Ints) -> Ints:
+    """The segment that each element belongs to."""
+    return np.repeat(np.arange(len(starts) - 1), np.diff(starts))
+
+
+def first_true(flags: Bools, starts: Ints) -> Ints:
+    """The first flagged element of each segment, or the segment's last if none is flagged."""
+    position = np.where(flags, np.arange(len(flags)), len(flags))
+    return np.minimum(np.minimum.reduceat(position, starts[:-1]), starts[1:] - 1)

@@ -1,0 +1,33 @@
+"""A time limit and a progress channel, shared by all the steps of one job."""
+
+import math
+import time
+from collections.abc import Callable
+
+from dp.errors import InputError
+
+
+class Budget:
+    """Seconds left for a job. ``on_progress`` receives a line of text as the job advances."""
+
+    def __init__(self, seconds: float | None = None, on_progress: Callable[[str], None] | None = None):
+        if seconds is not None and not seconds >= 0:
+            raise InputError(f"time limit: {seconds} is not a number of seconds from 0 up")
+        self._deadline = math.inf if seconds is None else time.monotonic() + seconds
+        self._on_progress = on_progress
+
+    @property
+    def remaining(self) -> float:
+        return max(0.0, self._deadline - time.monotonic())
+
+    @property
+    def expired(self) -> bool:
+        return self.remaining == 0
+
+    def at_most(self, seconds: float) -> "Budget":
+        """A share of this budget, for a step that must leave time to the others."""
+        return Budget(min(seconds, self.remaining), self._on_progress)
+
+    def report(self, text: str) -> None:
+        if self._on_progress is not None:
+            self._on_progress(text)

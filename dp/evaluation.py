@@ -1,0 +1,116 @@
+"""Exact evaluation of a policy: values backward, occupancy forward."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import sparse
+
+from dp.arrays import Floats, Sparse, first_true
+from dp.compiled import pays_to_compile
+from dp.kernels import flow_step
+from dp.mdp import MDP
+
+# Above this, factorising a repeating MDP's equations can fill them in densely, so iteration goes first.
+FACTORISABLE_STATES = 3_000
+_ENTRIES_PER_CALL = 5_000  # what numpy's overhead on one stage would have paid for
+
+
+def wants_compiled(mdp: MDP) -> bool:
+    return pays_to_compile(mdp.n_entries + _ENTRIES_PER_CALL * len(mdp.stages))
+
+
+def evaluate(mdp: MDP, policy: Floats, reward: Floats | None = None) -> Floats:
+    """The expected total of ``reward`` (default: the MDP's) from every state under the policy."""
+    gains = mdp.reward if reward is None else reward
+    # A barred pair has reward -inf and probability 0; their product must be 0.
+    gains = np.where(policy > 0, gains, 0.0)
+
+    def sweep(per_pair: Floats, next_round: Floats) -> Floats:
+        values = np.concatenate([np.zeros(mdp.n_states), next_round])
+        for index in reversed(range(len(mdp.stages))):
+            stage, pairs = mdp.stages[index], mdp.pairs_of(index)
+            onward = per_pair[pairs] + stage.discount * (stage.transition @ values[mdp.targets_of(index)])
+            values[mdp.states_of(index)] = np.add.reduceat(policy[pairs] * onward, stage.first_pair[:-1])
+        return values[: mdp.n_states]
+
+    first = len(mdp.initial)
+    values = sweep(gains, np.zeros(first))
+    if not mdp.repeats:
+        return values
+    nothing = np.zeros(mdp.n_pairs)
+    fixed = _fixed_point(mdp, values[:first], lambda guess: sweep(nothing, guess)[:first])
+    if fixed is None:
+        return _factorised(_chain(mdp, policy), mdp.per_state(policy * gains))
+    return sweep(gains, fixed)
+
+
+def occupancy(mdp: MDP, policy: Floats, source: Floats | None = None) -> Floats:
+    """The (discounted) probability of passing through each pair, from mass ``source`` on the states."""
+    entering = mdp.start if source is None else source
+    first = len(mdp.initial)
+
+    def sweep(from_source: float, last_round: Floats) -> tuple[Floats, Floats]:
+        fast = wants_compiled(mdp)
+        mass = np.concatenate([from_source * entering, np.zeros(first)])
+        mass[:first] += last_round
+        flow = np.empty(mdp.n_pairs)
+        for index, stage in enumerate(mdp.stages):
+            pairs = mdp.pairs_of(index)
+            here, later = mass[mdp.states_of(index)], mass[mdp.targets_of(index)]
+            flow_step(stage, here, policy[pairs], flow[pairs], later, fast)
+        return flow, mass[mdp.n_states :]
+
+    flow, wrapped = sweep(1.0, np.zeros(first))
+    if not mdp.repeats:
+        return flow
+    fixed = _fixed_point(mdp, wrapped, lambda guess: sweep(0.0, guess)[1])
+    if fixed is None:
+        return policy * _factorised(_chain(mdp, policy).T, entering)[mdp.state_of_pair]
+    return sweep(1.0, fixed)[0]
+
+
+def policy_from_flow(mdp: MDP, flow: Floats, elsewhere: Floats, negligible: float = 0.0) -> Floats:
+    """The policy that has this occupancy; it follows ``elsewhere`` at states with no flow."""
+    flow = np.where(flow > negligible, flow, 0.0)
+    mass = mdp.per_state(flow)[mdp.state_of_pair]
+    policy: Floats = np.divide(flow, mass, out=elsewhere.copy(), where=mass > 0)
+    return policy
+
+
+def likeliest(mdp: MDP, policy: Floats) -> Floats:
+    """The deterministic policy that takes each state's most probable action."""
+    top = np.maximum.reduceat(policy, mdp.first_pair[:-1])
+    return mdp.policy_of(first_true(policy >= top[mdp.state_of_pair], mdp.first_pair))
+
+
+def _chain(mdp: MDP, policy: Floats) -> Sparse:
+    mixing = sparse.csr_array((policy, np.arange(mdp.n_pairs), mdp.first_pair), (mdp.n_states, mdp.n_pairs))
+    return mixing @ mdp.transition
+
+
+def _factorised(chain: Sparse, constant: Floats) -> Floats:
+    from scipy.sparse.linalg import splu
+
+    system = (sparse.eye_array(len(constant)) - chain).tocsc()
+    # The diagonal dominates, and pivoting off it would mix huge values into small ones.
+    factors = splu(system, diag_pivot_thresh=0.0)
+    solution: Floats = factors.solve(constant)
+    solution += factors.solve(constant - system @ solution)
+    return solution
+
+
+def _fixed_point(mdp: MDP, constant: Floats, linear: Callable[[Floats], Floats]) -> Floats | None:
+    """Solves x = constant + linear(x) by GMRES; None where factorising is the better way."""
+    if mdp.n_states <= FACTORISABLE_STATES:
+        return None
+    from scipy.sparse.linalg import LinearOperator, gmres
+
+    size = len(constant)
+    system = LinearOperator((size, size), matvec=lambda x: x - linear(x), dtype=float)
+    solution = np.zeros(size)
+    for _ in range(5):
+        residual = constant - system @ solution
+        if np.abs(residual).max() <= 1e-14 * np.abs(solution).max():
+            return solution
+        solution += gmres(system, residual, rtol=1e-9, restart=40, maxiter=5)[0]
+    return None

@@ -1,0 +1,208 @@
+"""The finite MDP: a sequence of stages, each a sparse list of feasible state-action pairs."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from dp.arrays import Bools, Floats, Ints, Sparse, owners_of, starts_of
+from dp.errors import InputError
+
+
+@dataclass(frozen=True, eq=False)
+class Stage:
+    """One step of an MDP with S states and K feasible pairs, sorted by state.
+
+    The transitions are held as the three arrays of a CSR matrix, so that stages can share them.
+    Targets number the states of the next stage and run on into the stages after it: a transition
+    may skip stages in which nothing happens to it. An empty row ends the process.
+    """
+
+    first_pair: Ints  # (S + 1,) a state's pairs are first_pair[s]:first_pair[s + 1]
+    action: Ints  # (K,) positions in `actions`
+    reward: Floats  # (K,)
+    first_entry: Ints  # (K + 1,) a pair's transitions are first_entry[k]:first_entry[k + 1]
+    target: Ints
+    probability: Floats
+    width: int  # targets are below this
+    period: Hashable
+    states: Sequence[Hashable]
+    actions: Sequence[Hashable]
+    discount: float = 1.0  # applied to everything that follows the stage
+    tie: float = 0.0  # actions within this of the best are tied, and the first of them is chosen
+
+    @property
+    def n_states(self) -> int:
+        return len(self.first_pair) - 1
+
+    @property
+    def n_pairs(self) -> int:
+        return len(self.reward)
+
+    @cached_property
+    def transition(self) -> Sparse:
+        """The (K, width) matrix, undiscounted."""
+        # Filled in after construction, because the constructor copies slices of shared arrays.
+        matrix = sparse.csr_array((self.n_pairs, self.width))
+        matrix.data, matrix.indices, matrix.indptr = self.probability, self.target, self.first_entry
+        return matrix
+
+    def restricted(self, allowed: Bools) -> "Stage":
+        kept = self.transition[np.flatnonzero(allowed)]
+        return replace(
+            self,
+            first_pair=starts_of(allowed)[self.first_pair].astype(np.int32),
+            action=self.action[allowed],
+            reward=self.reward[allowed],
+            first_entry=kept.indptr.astype(np.int32),
+            target=kept.indices.astype(np.int32),
+            probability=kept.data,
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class MDP:
+    """Stages run in order, once or for ever. Rewards are always maximised.
+
+    States and pairs are also numbered across the stages. Values are arrays over all states.
+    A *policy* is an array over all pairs: the probability of each action in its state.
+    Terminal values are a last stage with one action and no transitions.
+    """
+
+    stages: tuple[Stage, ...]
+    initial: Floats  # distribution over the first stage's states
+    # Infinite horizon: targets past the last stage wrap round to the first, and one round's
+    # transitions discount by this in all.
+    round_discount: float | None = None
+    minimise: bool = False  # the rewards are the user's costs, negated
+    stochastic: bool = True  # False where a transition row may add up several ledgers
+
+    @property
+    def repeats(self) -> bool:
+        return self.round_discount is not None
+
+    @property
+    def sign(self) -> float:
+        """Turns a value into the user's terms."""
+        return -1.0 if self.minimise else 1.0
+
+    @cached_property
+    def state_starts(self) -> list[int]:
+        return [int(start) for start in starts_of([stage.n_states for stage in self.stages])]
+
+    @cached_property
+    def pair_starts(self) -> list[int]:
+        return [int(start) for start in starts_of([stage.n_pairs for stage in self.stages])]
+
+    @property
+    def n_states(self) -> int:
+        return self.state_starts[-1]
+
+    @property
+    def n_pairs(self) -> int:
+        return self.pair_starts[-1]
+
+    @cached_property
+    def n_entries(self) -> int:
+        return sum(len(stage.target) for stage in self.stages)
+
+    def states_of(self, stage: int) -> slice:
+        return slice(self.state_starts[stage], self.state_starts[stage + 1])
+
+    def pairs_of(self, stage: int) -> slice:
+        return slice(self.pair_starts[stage], self.pair_starts[stage + 1])
+
+    def targets_of(self, stage: int) -> slice:
+        start = self.state_starts[stage + 1]
+        return slice(start, start + self.stages[stage].width)
+
+    @cached_property
+    def first_pair(self) -> Ints:
+        parts = [
+            stage.first_pair[:-1].astype(np.int64) + start
+            for stage, start in zip(self.stages, self.pair_starts, strict=False)
+        ]
+        return np.concatenate([*parts, [self.n_pairs]])
+
+    @cached_property
+    def state_of_pair(self) -> Ints:
+        return owners_of(self.first_pair)
+
+    @cached_property
+    def reward(self) -> Floats:
+        return np.concatenate([stage.reward for stage in self.stages])
+
+    @cached_property
+    def start(self) -> Floats:
+        """The initial distribution over all states."""
+        return np.concatenate([self.initial, np.zeros(self.n_states - len(self.initial))])
+
+    @cached_property
+    def transition(self) -> Sparse:
+        """All stages as one (pairs, states) matrix, with the discounts multiplied in."""
+        targets = np.concatenate(
+            [stage.target + start for stage, start in zip(self.stages, self.state_starts[1:], strict=True)]
+        )
+        if self.repeats:
+            targets %= self.n_states
+        weights = np.concatenate([stage.discount * stage.probability for stage in self.stages])
+        lengths = np.concatenate([stage.first_entry[1:] - stage.first_entry[:-1] for stage in self.stages])
+        matrix = sparse.csr_array(
+            (weights, targets, starts_of(lengths).astype(targets.dtype)), shape=(self.n_pairs, self.n_states)
+        )
+        matrix.sum_duplicates()
+        matrix.eliminate_zeros()
+        return matrix
+
+    def objective(self, values: Floats) -> float:
+        """The expected value at the start."""
+        return float(self.initial @ values[: len(self.initial)])
+
+    def per_state(self, per_pair: Floats) -> Floats:
+        """Sums over each state's pairs."""
+        return np.add.reduceat(per_pair, self.first_pair[:-1])
+
+    def policy_of(self, choice: Ints) -> Floats:
+        """The deterministic policy that takes pair ``choice[s]`` in each state."""
+        policy = np.zeros(self.n_pairs)
+        policy[choice] = 1.0
+        return policy
+
+    def restricted(self, allowed: Bools) -> "MDP":
+        """The same MDP with only the allowed pairs."""
+        stranded = np.flatnonzero(~np.logical_or.reduceat(allowed, self.first_pair[:-1]))
+        if stranded.size:
+            raise InputError(f"no action is left at {self.describe_state(int(stranded[0]))}")
+        masks = (allowed[self.pairs_of(index)] for index in range(len(self.stages)))
+        stages = (s if mask.all() else s.restricted(mask) for s, mask in zip(self.stages, masks, strict=True))
+        return replace(self, stages=tuple(stages))
+
+    def state_label(self, state: int) -> tuple[Hashable, Hashable]:
+        """(period, state)."""
+        index = int(np.searchsorted(self.state_starts, state, side="right")) - 1
+        stage = self.stages[index]
+        return stage.period, stage.states[state - self.state_starts[index]]
+
+    def action_label(self, pair: int) -> Hashable:
+        index = int(np.searchsorted(self.pair_starts, pair, side="right")) - 1
+        stage = self.stages[index]
+        return stage.actions[stage.action[pair - self.pair_starts[index]]]
+
+    def describe_state(self, state: int) -> str:
+        period, label = self.state_label(state)
+        named = f"state {label}" if isinstance(label, int | str) else str(label)
+        return named if self.repeats and len(self.stages) == 1 else f"period {period}, {named}"
+
+    @cached_property
+    def state_labels(self) -> list[tuple[Hashable, Hashable]]:
+        """(period, state) for every state."""
+        return [(stage.period, state) for stage in self.stages for state in stage.states]
+
+    @cached_property
+    def pair_labels(self) -> list[tuple[Hashable, Hashable, Hashable]]:
+        """(period, state, action) for every pair."""
+        actions = (stage.actions[code] for stage in self.stages for code in stage.action.tolist())
+        states = (self.state_labels[state] for state in self.state_of_pair.tolist())
+        return [(*state, action) for state, action in zip(states, actions, strict=True)]

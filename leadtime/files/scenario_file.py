@@ -1,0 +1,103 @@
+"""Scenarios as TOML files."""
+
+import re
+import tomllib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from dp.errors import InputError, TooLarge
+from leadtime.files.atomic import PathLike, write_text
+from leadtime.files.text import read_text
+from leadtime.scenario.schema import Scenario
+
+MAX_BYTES = 10_000_000
+# What `leadtime fit` writes for a price or cost that it was not given.
+PLACEHOLDER = "FILL IN"
+
+
+@contextmanager
+def about(path: PathLike) -> Iterator[None]:
+    """Names the file in the input errors of a block."""
+    try:
+        yield
+    except InputError as error:
+        if str(error).startswith(f"{path}:"):
+            raise
+        raise (TooLarge if isinstance(error, TooLarge) else InputError)(f"{path}: {error}") from None
+
+
+def read_tables(path: PathLike) -> dict[str, Any]:
+    """The file's keys, in lower case, not yet validated."""
+    text = read_text(path, MAX_BYTES)
+    with about(path):
+        try:
+            data: dict[str, Any] = _lower_keys(tomllib.loads(text))
+        except (tomllib.TOMLDecodeError, RecursionError, ValueError) as error:
+            if isinstance(error, InputError):
+                raise
+            raise InputError(f"not valid TOML: {error}{_hint(text, str(error))}") from None
+    return data
+
+
+def _hint(text: str, message: str) -> str:
+    place = re.search(r"line (\d+)", message)
+    line = text.split("\n")[int(place[1]) - 1] if place else ""
+    hints = {
+        r"[“”‘’]": "use straight quotes",
+        r"\u00a0": "the line has a no-break space",
+        r"=\s*-?\d+,\d": "write decimals with a point",
+        r"=\s*(True|TRUE|False|FALSE)": "write true and false in lower case",
+        r"\d\s*%": "write 30% as 0.3",
+    }
+    return next((f"; {hint}" for pattern, hint in hints.items() if re.search(pattern, line)), "")
+
+
+def _lower_keys(value: Any) -> Any:
+    if isinstance(value, list):
+        return [_lower_keys(item) for item in value]
+    if not isinstance(value, dict):
+        return value
+    lowered: dict[str, Any] = {}
+    for key, item in value.items():
+        name = key.strip().lower()
+        if name in lowered:
+            raise InputError(f"{key}: given twice, in different letter case")
+        lowered[name] = _lower_keys(item)
+    return lowered
+
+
+def _unfilled(data: dict[str, Any]) -> list[str]:
+    tables = [("costs", data.get("costs"))]
+    if isinstance(data.get("classes"), list):
+        tables += [(f"classes[{number}]", table) for number, table in enumerate(data["classes"], start=1)]
+    return [
+        f"{name}.{key}"
+        for name, table in tables
+        if isinstance(table, dict)
+        for key, value in table.items()
+        if value == PLACEHOLDER
+    ]
+
+
+def load(path: PathLike) -> Scenario:
+    """Reads and validates a scenario. Errors name the file, the field and the cause."""
+    data = read_tables(path)
+    with about(path):
+        if unfilled := _unfilled(data):
+            raise InputError(f"{', '.join(unfilled)}: replace \"{PLACEHOLDER}\" with a number")
+        if "arrival_table" in data:
+            from leadtime.files.arrival_table import add_arrivals
+
+            name = data.pop("arrival_table")
+            if not isinstance(name, str):
+                raise InputError("arrival_table: expected a file name in quotes")
+            add_arrivals(data, Path(path).parent / name.replace("\\", "/"))
+        return Scenario(**data)
+
+
+def save(scenario: Scenario, path: PathLike) -> None:
+    import tomli_w
+
+    write_text(path, tomli_w.dumps(scenario.to_dict()))

@@ -1,0 +1,1 @@
+"""The inventory model as an MDP, and its fast reduction."""

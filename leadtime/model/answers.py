@@ -1,0 +1,41 @@
+"""The words of the model: states, orders, and the answers that an order can get."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+LOST, DECLINE, DELIVER = 0, 1, 2
+
+
+def promise(cycles_ahead: int) -> int:
+    return DELIVER + cycles_ahead
+
+
+def answer_names(longest_lead_time: int) -> tuple[str, ...]:
+    """Names by code. ``promise`` is for the next cycle start, ``promise 2`` for the one after."""
+    promises = ["promise" if ahead == 1 else f"promise {ahead}" for ahead in range(1, longest_lead_time + 1)]
+    return ("lost", "decline", "deliver", *promises)
+
+
+class Order(NamedTuple):
+    customer: int  # position of its class
+    size: int
+
+
+@dataclass(frozen=True, repr=False)
+class State:
+    """A state of the MDP. ``customer`` and ``size`` are set while an order waits for its answer."""
+
+    cycle: int
+    stock: int
+    promised: tuple[int, ...]  # per coming cycle start; empty in the reduced model
+    customer: str | None = None
+    size: int = 0
+
+    def __repr__(self) -> str:
+        parts = [f"cycle {self.cycle}"] if self.cycle > 1 else []
+        parts.append(f"stock {self.stock}")
+        if self.promised:
+            parts.append("promised " + "+".join(map(str, self.promised)))
+        if self.customer is not None:
+            parts.append(f"{self.customer} order" + (f" of {self.size}" if self.size > 1 else ""))
+        return ", ".join(parts)

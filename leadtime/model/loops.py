@@ -1,0 +1,102 @@
+"""The reduction's hot loops. They need O(N + T) memory, and run compiled when the job is large."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from dp.arrays import Floats, Ints
+from dp.budget import Budget
+from dp.compiled import compiled, pays_to_compile
+
+_ENTRIES_PER_CELL = 750  # an interpreted cell costs as much as this many numpy entries
+_CELLS_PER_BLOCK = 200_000_000
+# Smaller numbers are set to 0 before they become subnormal, which processors handle slowly.
+_TINY = 1e-250
+
+
+def run_in_blocks(
+    loop: Callable[..., None], periods: int, stocks: int, arguments: tuple[Any, ...], budget: Budget | None = None
+) -> None:
+    """Calls ``loop(first, last, *arguments)`` on blocks of steps, so that progress shows and Ctrl-C works."""
+    runner = compiled(loop) if pays_to_compile(periods * stocks * _ENTRIES_PER_CELL) else loop
+    block = max(1, _CELLS_PER_BLOCK // stocks)
+    for first in range(0, periods, block):
+        if budget is not None and first:
+            budget.report(f"period {first:,} of {periods:,}")
+        runner(first, min(periods, first + block), *arguments)
+
+
+def margin_loop(
+    first: int,
+    last: int,
+    short: Floats,
+    waiting: Floats,
+    short_gain: Floats,
+    period_cost: float,
+    tie: float,
+    lowest: Ints,
+    highest: Ints,
+    margin: Floats,
+    levels: Ints,
+) -> None:
+    """Steps back through the periods. ``margin[n - 1]`` is what the n-th unit is worth beyond a promise's cost.
+
+    A waiting order is promised while the margin is not negative, within the given levels. Working with
+    margins rather than values keeps ties sharp at any horizon. A level of -1 means that no level is optimal.
+    """
+    size = len(margin)
+    spent = np.empty(size + 1)
+    for step in range(first, last):
+        period = len(levels) - 1 - step
+        now, wait = short[period], waiting[period]
+        low, high = min(lowest[period], size), min(highest[period], size)
+        spent[0] = short_gain[period]
+        above = spent[1:]
+        for n in range(size):
+            value = margin[n] - period_cost
+            margin[n] = value
+            delivered = value if n >= high else min(value, 0.0)
+            above[n] = now * value + wait * (delivered if n >= low else 0.0)
+        level = low
+        while level < high and margin[level] >= -tie:
+            level += 1
+        rest, worth_keeping = margin[level:high], 0
+        for n in range(len(rest)):
+            worth_keeping += rest[n] > tie
+        levels[period] = -1 if worth_keeping else level
+        for n in range(size):
+            value = margin[n] + (spent[n] - above[n])
+            margin[n] = value if abs(value) > _TINY else 0.0
+
+
+def drain_loop(
+    first: int, last: int, short: Floats, waiting: Floats, levels: Ints, mass: Floats, empty: Floats, held: Floats
+) -> None:
+    """Moves the stock's distribution forward, noting per period the mass at 0 and the mass at or below the level."""
+    size = len(mass) - 1
+    leaving = np.zeros(size + 1)
+    stocked, from_above = mass[1:], leaving[1:]
+    for period in range(first, last):
+        now, either, level = short[period], short[period] + waiting[period], min(levels[period], size)
+        empty[period], total = mass[0], 0.0
+        for n in range(level + 1):
+            total += mass[n]
+        held[period] = total
+        for n in range(size):
+            leaving[n] = stocked[n] * (either if n >= level else now)
+        mass[0] += leaving[0]
+        for n in range(size):
+            value = stocked[n] - leaving[n] + from_above[n]
+            stocked[n] = value if value > _TINY else 0.0
+
+
+def demand_distribution(any_order: Floats, top: int) -> Floats:
+    """P(orders in a cycle = d) for d from 0 to min(top, periods); the last entry includes all above."""
+    periods = len(any_order)
+    mass = np.zeros(min(top, periods) + 1)
+    mass[-1] = 1.0
+    nothing, scratch = np.zeros(periods), np.empty(periods)
+    arguments = (any_order, nothing, np.zeros(periods, dtype=np.int64), mass, scratch, scratch)
+    run_in_blocks(drain_loop, periods, len(mass), arguments)
+    return mass[::-1].copy()

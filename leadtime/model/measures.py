@@ -1,0 +1,143 @@
+"""The named measures, each defined once: as weights on answers, closing stock and units bought."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dp.arrays import Floats, Ints
+from leadtime.model.answers import DELIVER
+from leadtime.model.inventory import InventoryModel
+from leadtime.scenario.fields import FieldError, suggestion
+from leadtime.scenario.schema import CLASS_MEASURES, MEASURES, Scenario
+from lpmodels.side import Constraint, Side
+
+
+@dataclass(frozen=True, eq=False)
+class Totals:
+    """What a policy is expected to do over the horizon (discounted, if that is infinite)."""
+
+    units: Floats  # (classes, answers): units asked for, by the answer that they got
+    closing: Floats  # per stock level, the number of cycles that end there
+    bought: float
+
+
+@dataclass(frozen=True, eq=False)
+class Measure:
+    per_unit: Floats  # (classes, answers)
+    per_leftover: float = 0.0
+    per_stockout: float = 0.0
+    per_bought: float = 0.0
+    cycle: int | None = None  # from 1; None counts all
+    undefined: bool = False  # a rate of no demand
+
+    def at_close(self, stock: Ints) -> Floats:
+        weights: Floats = self.per_leftover * stock + self.per_stockout * (stock == 0)
+        return weights
+
+    def of(self, totals: Totals) -> float:
+        if self.undefined:
+            return 1.0
+        closing = self.at_close(np.arange(len(totals.closing))) @ totals.closing
+        return float(np.sum(self.per_unit * totals.units) + closing + self.per_bought * totals.bought)
+
+
+def cycle_count(scenario: Scenario) -> float:
+    return 1 / (1 - scenario.discount) if scenario.is_infinite else scenario.n_cycles
+
+
+def define(scenario: Scenario, name: str, customer: str | None = None, cycle: int | None = None) -> Measure:
+    """A measure of one class, or of all together."""
+    if name not in MEASURES:
+        raise FieldError("measure", f"unknown measure {name!r}; {suggestion(name, MEASURES)}")
+    if customer is not None and name not in CLASS_MEASURES:
+        raise FieldError("class", f"{name} is not measured per class")
+    weights = np.zeros((len(scenario.classes), DELIVER + 1 + scenario.longest_lead_time))
+    cycles = 1.0 if cycle else cycle_count(scenario)
+    if name not in CLASS_MEASURES:
+        return Measure(
+            weights,
+            per_leftover=float(name == "leftover"),
+            per_stockout=(name == "stockout_probability") / cycles,
+            per_bought=(name == "purchase_spend") * scenario.costs.purchase,
+            cycle=cycle,
+        )
+    rows = list(range(len(weights))) if customer is None else [scenario.class_index(customer)]
+    arrivals = scenario.arrivals
+    asked = cycles * sum(arrivals[row].sum() * scenario.classes[row].mean_size for row in rows)
+    if name == "promised_units":
+        weights[rows, DELIVER + 1 :] = 1.0
+    elif asked:
+        weights[rows, DELIVER : None if name == "fill_rate" else DELIVER + 1] = 1 / asked
+    return Measure(weights, cycle=cycle, undefined=name != "promised_units" and not asked)
+
+
+def all_measures(scenario: Scenario) -> dict[tuple[str, str | None], Measure]:
+    names = [customer.name for customer in scenario.classes]
+    keys = [(name, customer) for name in MEASURES for customer in (None, *names[: len(names) * (name in CLASS_MEASURES)])]
+    return {key: define(scenario, *key) for key in keys}
+
+
+def pair_values(model: InventoryModel, measure: Measure) -> Floats:
+    """The measure's value for each pair: its product with the occupancy is the expected measure."""
+    mdp, dynamics = model.mdp, model.dynamics
+    values = np.zeros(mdp.n_pairs)
+    per_unit = measure.per_unit.copy()
+    per_unit[:, DELIVER + 1 :] += measure.per_bought * dynamics.bought_per_promised_unit
+    per_order = np.array([size * per_unit[customer] for customer, size in model.orders])
+    for index, cycle in enumerate(model.cycles):
+        if measure.cycle not in (None, index + 1):
+            continue
+        ordering, selling, states = cycle.ordering, cycle.selling, cycle.states.states
+        ordered = dynamics.bought_on_ordering(index, states[ordering.target], ordering.quantity)
+        values[mdp.pairs_of(model.ordering_stage(index))] = measure.per_bought * ordered
+        at_close = measure.at_close(states[:, 0]) + measure.per_bought * dynamics.bought_on_closing(index, states)
+        values[mdp.pairs_of(model.closing_stage(index))] = at_close
+        if not per_order.any():
+            continue
+        forced = per_order[np.arange(len(per_order)), selling.forced_answer] * (selling.node < 0)
+        decided = per_order[selling.node_order[selling.node_of_pair], selling.answer]
+        for period in range(1, model.periods + 1):
+            arriving = values[mdp.pairs_of(model.arrival_stage(index, period))]
+            deciding = values[mdp.pairs_of(model.decision_stage(index, period))]
+            arriving[:] = forced[: len(arriving)] @ model.order_chances[period - 1]
+            deciding[:] = decided[: len(deciding)]
+    return values
+
+
+def totals_of(model: InventoryModel, flow: Floats) -> Totals:
+    mdp, dynamics, scenario = model.mdp, model.dynamics, model.scenario
+    by_order = np.zeros((len(model.orders), len(model.answer_names)))
+    closing = np.zeros(1 + max(int(cycle.states.states[:, 0].max()) for cycle in model.cycles))
+    bought = 0.0
+    for index, cycle in enumerate(model.cycles):
+        ordering, selling, states = cycle.ordering, cycle.selling, cycle.states.states
+        arrived, decided = np.zeros(selling.node.shape), np.zeros(len(selling.answer))
+        for period in range(1, model.periods + 1):
+            arriving = flow[mdp.pairs_of(model.arrival_stage(index, period))]
+            deciding = flow[mdp.pairs_of(model.decision_stage(index, period))]
+            arrived[: len(arriving)] += arriving[:, None] * model.order_chances[period - 1]
+            decided[: len(deciding)] += deciding
+        np.add.at(by_order, (np.arange(len(by_order)), selling.forced_answer), arrived * (selling.node < 0))
+        np.add.at(by_order, (selling.node_order[selling.node_of_pair], selling.answer), decided)
+        ending = flow[mdp.pairs_of(model.closing_stage(index))]
+        closing += np.bincount(states[:, 0], ending, len(closing))
+        ordered = dynamics.bought_on_ordering(index, states[ordering.target], ordering.quantity)
+        bought += flow[mdp.pairs_of(model.ordering_stage(index))] @ ordered
+        bought += ending @ dynamics.bought_on_closing(index, states)
+    units = np.zeros((len(scenario.classes), by_order.shape[1]))
+    for (customer, size), counts in zip(model.orders, by_order, strict=True):
+        units[customer] += size * counts
+    return Totals(units, closing, float(bought + dynamics.bought_per_promised_unit * units[:, DELIVER + 1 :].sum()))
+
+
+def scenario_side(model: InventoryModel) -> Side:
+    """The scenario's constraints as rows over the model's pairs."""
+    rows = []
+    for number, constraint in enumerate(model.scenario.constraints, start=1):
+        measure = define(model.scenario, constraint.measure, constraint.customer, constraint.cycle)
+        if measure.undefined:
+            raise FieldError(f"constraints[{number}]", f"{constraint.measure} has no meaning where no order arrives")
+        lower = -np.inf if constraint.min is None else constraint.min
+        upper = np.inf if constraint.max is None else constraint.max
+        rows.append(Constraint(constraint.name, pair_values(model, measure), lower, upper))
+    return Side.of(rows, model.mdp.n_pairs)

@@ -1,0 +1,93 @@
+"""The O(T N) reduction as an MDP, whose state is the stock alone.
+
+A sale is lost only at stock 0, so the surplus (stock - promised)+ at the end of a cycle is
+(opening stock - demand)+ under every policy. Each promise can then be charged when it is made and
+the closing stock credited, while the surplus bypasses the cycle and sets the next one's start.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from dp.arrays import Bools, Floats, Ints, owners_of, starts_of
+from leadtime.model.answers import DELIVER, Order
+from leadtime.model.dynamics import Dynamics
+from leadtime.model.loops import demand_distribution
+from leadtime.scenario.schema import Scenario
+
+
+def reduction_obstacle(scenario: Scenario) -> str | None:
+    """Why the reduction would not be exact, if so."""
+    obstacles = {
+        "a capacity": scenario.capacity is not None,
+        "allow_reject": scenario.allow_reject,
+        "orders of several units": any(max(customer.size_chances) > 1 for customer in scenario.classes),
+        "lead times past 1 over several cycles": scenario.longest_lead_time > 1 and scenario.cycles != 1,
+        "one cycle's purchase_spend": any(c.cycle and c.measure == "purchase_spend" for c in scenario.constraints),
+    }
+    return next((name for name, present in obstacles.items() if present), None)
+
+
+class ReducedDynamics(Dynamics):
+    is_reduced = True
+
+    def __init__(self, scenario: Scenario, order_up_to: int | None = None, edited: bool = False):
+        super().__init__(scenario, order_up_to, edited)
+        self.width = 1
+        # Totals over infinite cycles are discounted, and what is owed is bought a cycle later.
+        self.bought_per_promised_unit = scenario.discount if scenario.is_infinite else 1.0
+        self._later_purchase = scenario.discount * scenario.costs.purchase
+
+    @cached_property
+    def _demand(self) -> Floats:
+        top = max(*self.limits, self.scenario.initial_stock, self.order_up_to or 0)
+        return demand_distribution(self.scenario.arrivals.sum(axis=0), top)
+
+    def _expected_surplus(self, opening: Ints) -> Floats:
+        at_most = np.ones(int(opening.max()))
+        known = np.cumsum(self._demand)[: len(at_most)]
+        at_most[: len(known)] = known
+        return np.concatenate([[0.0], np.cumsum(at_most)])[opening[:, 0]]
+
+    def replenish(self, cycle: int, states: Ints, quantity: Ints) -> tuple[Ints, Floats]:
+        after = states + quantity[:, None]
+        # Closing credits all stock, but the surplus saves no purchase: it is salvaged or carried over.
+        per_surplus = self.scenario.discount * self.costs.salvage * self.is_last(cycle) - self._later_purchase
+        return after, per_surplus * self._expected_surplus(after) - self.costs.purchase * quantity
+
+    def answer(self, cycle: int, states: Ints, order: Order, answer: int) -> tuple[Bools, Ints, Floats]:
+        price = np.full(len(states), self.scenario.classes[order.customer].price)
+        if answer == DELIVER:
+            return states[:, 0] > 0, states - 1, price
+        return np.ones(len(states), dtype=bool), states, price - self._later_purchase
+
+    def close(self, cycle: int, states: Ints) -> Floats:
+        return (self._later_purchase - self.costs.holding) * states[:, 0]
+
+    def carry_over(self, cycle: int, states: Ints) -> list[tuple[float | Floats, Ints]]:
+        return []
+
+    def bypass(self, cycle: int, opening: Ints) -> tuple[Ints, Ints, Floats] | None:
+        if self.is_last(cycle):
+            return None
+        stock = opening[:, 0]
+        starts = starts_of(np.minimum(stock, len(self._demand) - 1) + 1)
+        rows = owners_of(starts)
+        demand = np.arange(len(rows)) - starts[rows]
+        at_least = np.cumsum(self._demand[::-1])[::-1]
+        chances = np.where(demand == stock[rows], at_least[demand], self._demand[demand])
+        return rows, (stock[rows] - demand)[:, None], chances
+
+    def project(self, states: Ints, before_ordering: bool) -> Ints:
+        if not before_ordering:
+            return states[:, :1]
+        surplus: Ints = np.maximum(0, states[:, :1] - states[:, 1:].sum(axis=1, keepdims=True))
+        return surplus
+
+    # What is owed at a cycle's end is promised - stock + surplus; each part is counted where it is known.
+
+    def bought_on_ordering(self, cycle: int, after: Ints, quantity: Ints) -> Floats:
+        return quantity + self.bought_per_promised_unit * self._expected_surplus(after)
+
+    def bought_on_closing(self, cycle: int, states: Ints) -> Floats:
+        return -self.bought_per_promised_unit * states[:, 0]

@@ -1,0 +1,47 @@
+"""The most stock worth ordering up to, which is what makes the model finite."""
+
+import math
+
+import numpy as np
+
+from leadtime.scenario.schema import Scenario
+
+# Demand passes the ceiling with a probability below this, far under the rounding of any profit.
+TAIL = 1e-18
+# Under constraints: one unit that keeps the shelf from ever emptying, and one that nothing sensible wants.
+SPARE_UNITS = 2
+
+
+def demand_ceiling(scenario: Scenario) -> int:
+    """The most units that a cycle can ask for, or Bernstein's bound on them if that is lower."""
+    arrivals = scenario.arrivals
+    sizes = [customer.size_chances for customer in scenario.classes]
+    largest = np.array([max(chances) for chances in sizes])
+    mean = np.array([customer.mean_size for customer in scenario.classes]) @ arrivals
+    square = np.array([sum(size**2 * p for size, p in chances.items()) for chances in sizes]) @ arrivals
+    variance, log_odds = max(0.0, float(np.sum(square - mean**2))), -math.log(TAIL)
+    reach = largest.max() * log_odds / 3
+    bernstein = mean.sum() + reach + math.sqrt(reach**2 + 2 * variance * log_odds)
+    return min(int((largest[:, None] * (arrivals > 0)).max(axis=0).sum()), math.ceil(bernstein))
+
+
+def stock_limits(scenario: Scenario, *, edited: bool = False) -> list[int]:
+    """Per cycle, the highest stock to order up to, beyond what is promised for later cycles.
+
+    A unit that this cycle cannot sell is as cheaply bought in the next, unless a capacity, a budget for
+    one cycle or the user's edits prevent that; then the rest of the horizon's demand counts.
+    """
+    constrained = edited or bool(scenario.constraints)
+    if scenario.max_stock is not None and (constrained or scenario.is_infinite):
+        return [scenario.max_stock] * scenario.n_cycles
+    spare = SPARE_UNITS * constrained
+    for constraint in scenario.constraints:
+        # These minimums reward stock that never sells.
+        if constraint.min is not None and constraint.measure == "leftover":
+            spare += max(0, math.ceil(constraint.min))
+        if constraint.min is not None and constraint.measure == "purchase_spend" and scenario.costs.purchase:
+            spare += max(0, math.ceil(constraint.min / scenario.costs.purchase))
+    ahead = edited or scenario.capacity is not None or any(c.cycle for c in scenario.constraints)
+    ceiling, cycles = demand_ceiling(scenario), scenario.n_cycles
+    limits = [ceiling * (cycles - cycle if ahead else 1) + spare for cycle in range(cycles)]
+    return limits if scenario.max_stock is None else [min(limit, scenario.max_stock) for limit in limits]

@@ -1,0 +1,1 @@
+"""The audit of Wang and Yan (2006)."""

@@ -1,0 +1,49 @@
+"""Changing one parameter of a scenario by name, as sweeps and sensitivity studies do."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from leadtime.scenario.fields import FieldError, suggestion
+from leadtime.scenario.schema import Costs, Scenario
+
+_TOP_LEVEL = ("periods", "cycles", "discount", "initial_stock", "capacity", "max_stock", "allow_reject")
+
+
+def parameter_paths(scenario: Scenario) -> dict[str, tuple[str | int, ...]]:
+    """Every settable name, with its place in the scenario's tables."""
+    paths: dict[str, tuple[str | int, ...]] = {key: (key,) for key in _TOP_LEVEL}
+    paths |= {key: ("costs", key) for key in Costs.model_fields}
+    for index, customer in enumerate(scenario.classes):
+        for key in ("price", "arrival", "rate", "lead_time"):
+            paths[f"{customer.name}.{key}"] = ("classes", index, key)
+    for index in range(len(scenario.constraints)):
+        paths |= {f"constraints.{index + 1}.{key}": ("constraints", index, key) for key in ("min", "max")}
+    if scenario.choice is not None:
+        paths |= {f"choice.{key}": ("choice", key) for key in ("premium", "delivery_chance", "traffic")}
+    return paths
+
+
+def find_parameter(scenario: Scenario, name: str) -> tuple[str | int, ...]:
+    """The place of a name, in any letter case, with or without ``costs.`` or ``classes.`` before it."""
+    paths = parameter_paths(scenario)
+    by_lower = {key.casefold(): path for key, path in paths.items()}
+    key = name.strip().casefold()
+    for candidate in (key, key.removeprefix("costs."), key.removeprefix("classes."), key.replace(" ", "_")):
+        if candidate in by_lower:
+            return by_lower[candidate]
+    raise FieldError(name, f"unknown parameter; {suggestion(name, paths)}")
+
+
+def with_parameters(scenario: Scenario, changes: Mapping[str, Any]) -> Scenario:
+    """A validated copy: ``with_parameters(s, {"holding": 30, "long.price": 90})``."""
+    data = scenario.to_dict()
+    for name, value in changes.items():
+        *tables, key = find_parameter(scenario, name)
+        table: Any = data
+        for part in tables:
+            table = table[part]
+        if key in ("arrival", "rate"):
+            table.pop("arrival", None)
+            table.pop("rate", None)
+        table[key] = value
+    return Scenario(**data)

@@ -1,0 +1,277 @@
+"""The scenario: validated and frozen."""
+
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+from pydantic import Field, PlainValidator, StrictBool, field_validator, model_validator
+
+from dp.arrays import Floats
+from leadtime.scenario.choice import Choice, choice_shares
+from leadtime.scenario.fields import (
+    MAX_PERIODS,
+    FieldError,
+    Money,
+    Probabilities,
+    Series,
+    Signed,
+    Table,
+    Units,
+    list_of,
+    number_in,
+    one_or_list,
+    probability,
+    shown,
+    suggestion,
+    whole_in,
+)
+
+MAX_CYCLES = 1_000
+MAX_CLASSES = 50
+MAX_LEAD_TIME = 24
+MAX_ORDER_SIZE = 200
+MAX_CONSTRAINTS = 100
+
+CLASS_MEASURES = ("fill_rate", "immediate_rate", "promised_units")
+MEASURES = (*CLASS_MEASURES, "leftover", "stockout_probability", "purchase_spend")
+RATES = ("fill_rate", "immediate_rate", "stockout_probability")
+# A policy file has these columns beside one per class.
+_RESERVED_NAMES = ("period", "order_up_to")
+_ROUNDING = 1e-9
+
+
+class Costs(Table):
+    purchase: Money
+    holding: Money
+    salvage: Signed
+    holding_per_period: Money = 0.0
+
+    @model_validator(mode="after")
+    def _salvage_below_purchase(self) -> Self:
+        if self.salvage >= self.purchase:
+            cause = f"{self.salvage:g} must be below purchase ({self.purchase:g}), or no order is too large"
+            raise FieldError("salvage", cause)
+        return self
+
+
+class CustomerClass(Table):
+    name: str
+    lead_time: Annotated[int, PlainValidator(whole_in(0, MAX_LEAD_TIME))]
+    price: Money
+    arrival: Probabilities | None = None
+    rate: Annotated[Series, one_or_list(number_in(0, MAX_PERIODS))] | None = None
+    sizes: Annotated[tuple[float, ...], PlainValidator(list_of(probability, MAX_ORDER_SIZE))] = (1.0,)
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if not self.name.strip() or len(self.name) > 200 or any(char in self.name for char in "\r\n\0\x1b"):
+            raise FieldError("name", "expected one line of 1 to 200 characters")
+        if self.name.strip().lower() in _RESERVED_NAMES:
+            raise FieldError("name", f"{self.name!r} is the name of a column in policy files; choose another")
+        if self.arrival is not None and self.rate is not None:
+            raise FieldError("rate", "give arrival or rate, not both")
+        if abs(sum(self.sizes) - 1) > 1e-6:
+            raise FieldError("sizes", f"the probabilities sum to {sum(self.sizes):.9g}, not 1")
+        return self
+
+    @property
+    def size_chances(self) -> dict[int, float]:
+        """The sizes that occur, with probabilities that sum to 1."""
+        total = sum(self.sizes)
+        return {size: chance / total for size, chance in enumerate(self.sizes, start=1) if chance > 0}
+
+    @property
+    def mean_size(self) -> float:
+        return sum(size * chance for size, chance in self.size_chances.items())
+
+
+class Constraint(Table):
+    """Bounds on an expected measure. In Python the file's ``class`` is spelt ``customer``."""
+
+    measure: str
+    customer: str | None = Field(None, alias="class")
+    cycle: Annotated[int, PlainValidator(whole_in(1, MAX_CYCLES))] | None = None
+    min: Signed | None = None
+    max: Signed | None = None
+
+    @field_validator("measure")
+    @classmethod
+    def _known(cls, measure: str) -> str:
+        if measure.strip().lower() not in MEASURES:
+            raise ValueError(f"unknown measure {shown(measure)}; {suggestion(measure, MEASURES)}")
+        return measure.strip().lower()
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.min is None and self.max is None:
+            raise FieldError("min", "give min, max or both")
+        if self.min is not None and self.max is not None and self.min > self.max:
+            raise FieldError("min", f"{self.min:g} is above max ({self.max:g})")
+        if self.customer is not None and self.measure not in CLASS_MEASURES:
+            raise FieldError("class", f"{self.measure} is not measured per class")
+        for key, bound in (("min", self.min), ("max", self.max)):
+            if self.measure in RATES and bound is not None and not 0 <= bound <= 1:
+                raise FieldError(key, f"{bound:g} is not from 0 to 1 (write 95% as 0.95)")
+        return self
+
+    @property
+    def name(self) -> str:
+        subject = self.measure + (f"[{self.customer}]" if self.customer else "")
+        subject += f" in cycle {self.cycle}" if self.cycle else ""
+        if self.min is not None and self.max is not None:
+            return f"{self.min:.12g} <= {subject} <= {self.max:.12g}"
+        return f"{subject} >= {self.min:.12g}" if self.min is not None else f"{subject} <= {self.max:.12g}"
+
+
+def _cycles(value: Any) -> int | str:
+    if (isinstance(value, str) and value.strip().lower() == "infinite") or value == np.inf:
+        return "infinite"
+    return whole_in(1, MAX_CYCLES)(value)
+
+
+class Scenario(Table):
+    """A supplier's costs, customers and constraints. The keys are those of the TOML file."""
+
+    periods: Annotated[int, PlainValidator(whole_in(1, MAX_PERIODS))] | None = None
+    cycles: Annotated[int | Literal["infinite"], PlainValidator(_cycles)] = 1
+    discount: Annotated[float, PlainValidator(number_in(1e-6, 1))] = 1.0
+    initial_stock: Units = 0
+    capacity: Units | None = None
+    max_stock: Units | None = None
+    allow_reject: StrictBool = False
+    rate_tolerance: Annotated[float, PlainValidator(number_in(1e-9, 1e12))] = 0.05
+    costs: Costs
+    classes: tuple[CustomerClass, ...]
+    constraints: tuple[Constraint, ...] = ()
+    choice: Choice | None = None
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        for key, count, limit in (
+            ("classes", len(self.classes), MAX_CLASSES),
+            ("constraints", len(self.constraints), MAX_CONSTRAINTS),
+        ):
+            if count > limit:
+                raise FieldError(key, f"{count:,} are past the limit of {limit}")
+        if not self.classes:
+            raise FieldError("classes", "give at least one class")
+        names = [customer.name.strip().casefold() for customer in self.classes]
+        for index, name in enumerate(names):
+            if name in names[:index]:
+                raise FieldError(f"classes[{index + 1}].name", f"{self.classes[index].name!r} is used twice")
+        if self.is_infinite and self.discount == 1:
+            raise FieldError("discount", "infinite cycles need a discount below 1")
+        if self.is_infinite and self.capacity is not None and self.max_stock is None:
+            raise FieldError("max_stock", "needed with infinite cycles and a capacity, where stock can build up")
+        self._check_demand()
+        self._check_constraints()
+        return self
+
+    def _check_demand(self) -> None:
+        if self.choice is not None and (len(self.classes) != 2 or len(self.waiting) != 1):
+            raise FieldError("choice", "needs two classes: one of lead time 0 and one that can wait")
+        for index, customer in enumerate(self.classes, start=1):
+            given = customer.arrival is not None or customer.rate is not None
+            if given == (self.choice is not None):
+                cause = "leave it out: [choice] sets the arrivals" if given else "missing; give arrival or rate"
+                raise FieldError(f"classes[{index}].arrival", cause)
+        lengths = self._list_lengths()
+        for key, length in lengths.items():
+            first, expected = ("periods", self.periods) if self.periods else next(iter(lengths.items()))
+            if length != expected:
+                raise FieldError(key, f"has {length} entries, but {first} has {expected}")
+        if self.needs_grid:
+            if any(customer.rate is None for customer in self.classes):
+                raise FieldError("periods", "missing; needed when no arrival list gives the number of periods")
+            if self.costs.holding_per_period:
+                raise FieldError("periods", "missing; needed to give holding_per_period a meaning")
+            return
+        totals = self._raw_arrivals().sum(axis=0)
+        if totals.max() > 1 + _ROUNDING:
+            key, advice = ("rate", "; raise periods") if any(c.rate for c in self.classes) else ("arrival", "")
+            cause = f"the probabilities in period {totals.argmax() + 1} sum to {totals.max():.9g}, past 1{advice}"
+            raise FieldError(f"classes.{key}", cause)
+
+    def _check_constraints(self) -> None:
+        for index, constraint in enumerate(self.constraints, start=1):
+            if constraint.cycle and (self.is_infinite or constraint.cycle > self.n_cycles):
+                raise FieldError(f"constraints[{index}].cycle", f"there is no cycle {constraint.cycle} to single out")
+            if constraint.customer is not None:
+                self.class_index(constraint.customer, f"constraints[{index}].class")
+
+    def _list_lengths(self) -> dict[str, int]:
+        series: dict[str, Any] = {f"classes[{i}].arrival": c.arrival for i, c in enumerate(self.classes, start=1)}
+        series |= self.choice.series if self.choice else {}
+        return {key: len(values) for key, values in series.items() if isinstance(values, tuple)}
+
+    @property
+    def is_infinite(self) -> bool:
+        return self.cycles == "infinite"
+
+    @property
+    def n_cycles(self) -> int:
+        """The cycles that the model holds: one, repeated, if they are infinite."""
+        return self.cycles if isinstance(self.cycles, int) else 1
+
+    @property
+    def needs_grid(self) -> bool:
+        """Whether demand is in continuous time, with the number of periods left to the solver."""
+        return self.periods is None and not self._list_lengths()
+
+    @property
+    def n_periods(self) -> int:
+        if self.needs_grid:
+            raise FieldError("periods", "not set; use the scenario of a solution, whose grid has been chosen")
+        return self.periods or next(iter(self._list_lengths().values()))
+
+    @property
+    def longest_lead_time(self) -> int:
+        return max(customer.lead_time for customer in self.classes)
+
+    @property
+    def waiting(self) -> tuple[int, ...]:
+        """Positions of the classes that can wait."""
+        return tuple(index for index, customer in enumerate(self.classes) if customer.lead_time)
+
+    @property
+    def waiting_names(self) -> tuple[str, ...]:
+        return tuple(self.classes[index].name for index in self.waiting)
+
+    def class_index(self, name: str, field: str = "class") -> int:
+        names = [customer.name for customer in self.classes]
+        for index, known in enumerate(names):
+            if known.strip().casefold() == name.strip().casefold():
+                return index
+        raise FieldError(field, f"no class {shown(name)}; {suggestion(name, names)}")
+
+    def _raw_arrivals(self) -> Floats:
+        periods = self.n_periods
+        table = np.empty((len(self.classes), periods))
+        if self.choice is not None:
+            long = self.waiting[0]
+            shares = choice_shares(self.choice, self.classes[1 - long].price, self.classes[long].price, periods)
+            table[1 - long], table[long] = shares.short, shares.long
+            return table
+        for index, customer in enumerate(self.classes):
+            table[index] = customer.arrival if customer.rate is None else _spread(customer.rate, periods)
+        return table
+
+    @property
+    def arrivals(self) -> Floats:
+        """(classes, periods): the probability that an order arrives."""
+        table = self._raw_arrivals()
+        within_one: Floats = table / np.maximum(1.0, table.sum(axis=0))
+        return within_one
+
+    def replace(self, **changes: Any) -> "Scenario":
+        """A validated copy with some top-level keys changed."""
+        return Scenario(**{**{name: getattr(self, name) for name in Scenario.model_fields}, **changes})
+
+
+def _spread(rate: Series, periods: int) -> Floats:
+    """Each period's expected orders, from those of equal parts of the cycle."""
+    parts = np.atleast_1d(rate)
+    so_far = np.concatenate([[0.0], np.cumsum(parts)])
+    if periods % len(parts) == 0:
+        return np.repeat(parts * len(parts) / periods, periods // len(parts))
+    edges = np.interp(np.linspace(0, len(parts), periods + 1), np.arange(len(parts) + 1), so_far)
+    return np.maximum(np.diff(edges), 0.0)

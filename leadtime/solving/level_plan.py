@@ -1,0 +1,79 @@
+"""A policy stored as levels and order-up-to targets: the reduction's answer."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from dp.arrays import Floats, Ints
+from dp.budget import Budget
+from leadtime.model.answers import DELIVER, LOST, Order, promise
+from leadtime.model.levels import LevelReading
+from leadtime.model.loops import drain_loop, run_in_blocks
+from leadtime.model.measures import Totals
+from leadtime.model.reduction import Reduced, Reduction
+from leadtime.model.reduction_bound import certify_reduction
+from leadtime.solving.plan import RandomChoice
+from validation.certificate import Certificate
+
+
+@dataclass(frozen=True, eq=False)
+class LevelPlan:
+    problem: Reduction
+    answer: Reduced
+    notes: tuple[str, ...] = ()
+
+    def order_chances(self, cycle: int, states: Ints) -> tuple[Ints, Floats]:
+        position = states[:, 0] - states[:, 1:].sum(axis=1)
+        target = self.answer.targets[cycle][np.clip(position, 0, self.problem.top)]
+        return np.maximum(0, target - position)[:, None], np.ones((len(states), 1))
+
+    def answer_chances(self, cycle: int, period: int, states: Ints, order: Order) -> Floats:
+        can_wait = self.problem.can_wait[order.customer]
+        level, otherwise = (self.answer.levels[period - 1], promise(1)) if can_wait else (0, LOST)
+        answers = np.where(states[:, 0] - order.size >= level, DELIVER, otherwise)
+        return np.eye(DELIVER + states.shape[1])[answers]
+
+    def levels(self, cycle: int) -> LevelReading:
+        levels = np.minimum(self.answer.levels, self.problem.top)
+        return LevelReading({name: levels.tolist() for name in self.problem.scenario.waiting_names}, ())
+
+    def random_choices(self) -> list[RandomChoice]:
+        return []
+
+    def _openings(self) -> Iterator[Floats]:
+        """Each cycle's distribution of stock after ordering."""
+        size = self.problem.top + 1
+        surplus = np.zeros(size)
+        surplus[self.problem.scenario.initial_stock] = 1.0
+        for cycle, targets in enumerate(self.answer.targets, start=1):
+            opening = np.bincount(targets, surplus, size).astype(np.float64)
+            yield opening
+            if cycle < len(self.answer.targets):
+                surplus = np.zeros(size)
+                for stock in np.flatnonzero(opening).tolist():
+                    chances = self.problem.demand[:stock]
+                    surplus[stock - len(chances) + 1 : stock + 1] += opening[stock] * chances[::-1]
+                    surplus[0] += opening[stock] * self.problem.demand[stock:].sum()
+
+    def totals(self) -> Totals:
+        problem, scenario = self.problem, self.problem.scenario
+        # The levels are the same in every cycle, so one sweep of all the openings together serves.
+        mass = np.zeros(problem.top + 1)
+        for last in self._openings():
+            mass += last
+        mass = np.trim_zeros(mass, "b")
+        empty, held = np.empty((2, len(problem.short)))
+        arguments = (problem.short, problem.waiting, self.answer.levels, mass, empty, held)
+        run_in_blocks(drain_loop, len(empty), len(mass), arguments)
+        units = np.zeros((len(scenario.classes), DELIVER + 1 + scenario.longest_lead_time))
+        for index, arrivals in enumerate(problem.arrivals):
+            waits, answer = (held, promise(1)) if problem.can_wait[index] else (empty, LOST)
+            units[index, answer] = arrivals @ waits
+            units[index, DELIVER] = max(0.0, arrivals @ (scenario.n_cycles - waits))
+        demands = np.arange(len(problem.demand))
+        surplus = sum(last[stock] * (np.maximum(0, stock - demands) @ problem.demand) for stock in np.flatnonzero(last))
+        return Totals(units, mass, float(units[:, DELIVER:].sum() + surplus - scenario.initial_stock))
+
+    def certificate(self, budget: Budget | None = None) -> Certificate:
+        return certify_reduction(self.problem, self.answer, budget).extended(notes=self.notes)

@@ -1,0 +1,42 @@
+"""What every solved policy can answer, however it is stored."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+from dp.arrays import Floats, Ints
+from leadtime.model.answers import Order
+from leadtime.model.levels import LevelReading
+from leadtime.model.measures import Totals
+from validation.certificate import Certificate
+
+
+@dataclass(frozen=True)
+class RandomChoice:
+    """A state at which the policy draws lots."""
+
+    cycle: int
+    period: int  # 0 is the replenishment
+    state: str
+    probability: float  # of reaching the state
+    actions: dict[str, float]
+
+
+class Plan(Protocol):
+    """States are rows of (stock, promised for each coming cycle start). Cycles count from 0.
+
+    A state that the plan does not know gets a row of zero probabilities.
+    """
+
+    def order_chances(self, cycle: int, states: Ints) -> tuple[Ints, Floats]:
+        """Quantities to order and their probabilities, both (states, alternatives)."""
+
+    def answer_chances(self, cycle: int, period: int, states: Ints, order: Order) -> Floats:
+        """(states, answers)."""
+
+    def levels(self, cycle: int) -> LevelReading: ...
+
+    def random_choices(self) -> list[RandomChoice]: ...
+
+    def totals(self) -> Totals: ...
+
+    def certificate(self) -> Certificate: ...

@@ -1,0 +1,241 @@
+"""The best simple rule: rationing levels that are constant, or change a few times in a cycle."""
+
+import itertools
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal, get_args
+
+import numpy as np
+
+from dp.arrays import Floats, Ints
+from dp.budget import Budget
+from dp.errors import InputError, TooLarge
+from dp.induction import optimise
+from leadtime.model.inventory import InventoryModel
+from leadtime.model.levels import threshold_rule
+from leadtime.model.measures import scenario_side
+from leadtime.model.reduction import Reduction
+from leadtime.scenario.schema import Scenario
+from leadtime.solving.options import Options, TimeLimit, budget_of
+from leadtime.solving.solution import Solution
+from leadtime.solving.solve import fits_kernel, on_grid, solve
+from lpmodels.columns import solve_by_columns
+from lpmodels.highs import SolverFailure
+from lpmodels.side import Infeasible
+from lpmodels.threshold_search import best_levels_by_search
+from lpmodels.thresholds import BestLevels, best_levels_by_milp
+from validation.certificate import Certificate
+from validation.checks import relative
+from validation.proof import require_choice
+
+LevelMethod = Literal["both", "search", "milp"]
+
+MILP_STATES = 1_500  # where it runs unasked
+_MILP_LIMIT = 200_000
+_MILP_SECONDS = 3.0
+_ENUMERATED_PAIRS = 3_000_000
+
+
+class LevelProblem:
+    """Bounds on the profit of levels within ranges, from the kernel where it applies and else the MDP."""
+
+    def __init__(self, scenario: Scenario, budget: Budget):
+        if not scenario.waiting:
+            raise InputError("classes: no class can wait, so there is nothing to ration")
+        self.scenario, self._budget = scenario, budget
+        options = Options(model="reduced" if Options().may_reduce(scenario) else "full")
+        self._dynamics = options.dynamics_for(scenario)
+        self._model: InventoryModel | None = None
+        self.shape = (len(scenario.waiting), scenario.n_periods)
+        self._kernel = Reduction(scenario) if fits_kernel(scenario, options) and self.shape[0] == 1 else None
+        if self._kernel is not None:
+            self.never = self._kernel.top
+            self.pairs = 3 * (self.never + 1) * scenario.n_periods * scenario.n_cycles
+        else:
+            self.pairs = self.model.mdp.n_pairs
+            self.never = self._rule.never
+
+    @property
+    def model(self) -> InventoryModel:
+        if self._model is None:
+            self._model = InventoryModel(self._dynamics)
+            self._rule, self._side = threshold_rule(self._model), scenario_side(self._model)
+        return self._model
+
+    @property
+    def suits_milp(self) -> bool:
+        return self.pairs <= 2 * MILP_STATES and self.model.mdp.n_states <= MILP_STATES
+
+    def relax(self, lowest: Ints, highest: Ints) -> tuple[float, Ints]:
+        if self._kernel is not None:
+            answer = self._kernel.solve(lowest[0], highest[0])
+            return answer.profit, answer.levels[None, :]
+        mdp, allowed = self.model.mdp, self._rule.allowed(lowest, highest)
+        if self._side.is_empty:
+            best = optimise(mdp, np.where(allowed, mdp.reward, -np.inf))
+            value, policy = mdp.objective(best.values), mdp.policy_of(best.choice)
+        else:
+            try:
+                found = solve_by_columns(mdp, self._side, Budget(), allowed=allowed)
+            except Infeasible:
+                return -np.inf, lowest
+            value, policy = found.objective, found.policy
+        return value, lowest if lowest is highest else self._nearest_levels(policy)
+
+    def _nearest_levels(self, policy: Floats) -> Ints:
+        """Per class and period, the level that disagrees with the fewest of the policy's decisions."""
+        rule, size = self._rule, (*self.shape, self.never + 1)
+        cell = np.ravel_multi_index((rule.group, rule.slot, rule.score + 1), size)
+        votes = np.bincount(cell, policy[rule.pair] * (1 - 2.0 * rule.is_trigger), int(np.prod(size)))
+        levels: Ints = np.cumsum(votes.reshape(size), axis=2).argmax(axis=2)
+        return levels
+
+    def search(self, changes: int) -> BestLevels:
+        best = best_levels_by_search(self.relax, self.shape, self.never, changes, self._budget)
+        levels = best.levels
+        for group in range(self.shape[0] * (changes == 0)):
+            # Of tied levels, the lowest serves customers soonest.
+            low, high = 0, int(levels[group, 0])
+            while low < high and not self._budget.expired:
+                lower = levels.copy()
+                lower[group] = middle = (low + high) // 2
+                if self.relax(lower, lower)[0] >= best.objective - 1e-12 * abs(best.objective):
+                    levels, high = lower, middle
+                else:
+                    low = middle + 1
+        return replace(best, levels=levels)
+
+    def milp(self, changes: int, budget: Budget) -> BestLevels:
+        if self.pairs > _MILP_LIMIT:
+            raise TooLarge(f"method milp: {self.pairs:,} pairs are past its limit of {_MILP_LIMIT:,}; use search")
+        return best_levels_by_milp(self.model.mdp, self._side, self._rule, changes, budget)
+
+    def every_level(self) -> dict[tuple[int, ...], float]:
+        """The profit of every combination of static levels; empty if there are too many to try."""
+        cost = max(self.pairs, 500 * self.shape[1] * self.scenario.n_cycles) * (1 + 10 * len(self.scenario.constraints))
+        if (self.never + 1) ** self.shape[0] * cost > _ENUMERATED_PAIRS:
+            return {}
+        profits = {}
+        for levels in itertools.product(range(self.never + 1), repeat=self.shape[0]):
+            table = np.repeat(np.array(levels)[:, None], self.shape[1], axis=1)
+            profits[levels] = self.relax(table, table)[0]
+        return profits
+
+
+@dataclass(frozen=True, eq=False)
+class Rationing:
+    """The best levels, beside first come first served and the dynamic optimum."""
+
+    levels: dict[str, Any]  # per class: a level, or with changes a list per period
+    static: Solution
+    first_come: Solution | None  # None if it cannot meet the constraints
+    dynamic: Solution
+    method: str
+    certificate: Certificate
+    by_level: dict[tuple[int, ...], float] = field(default_factory=dict)
+
+    @property
+    def profit(self) -> float:
+        return self.static.profit
+
+    @property
+    def order_up_to(self) -> int:
+        return self.static.order_up_to
+
+    @property
+    def gain_kept(self) -> float | None:
+        """The share of the dynamic policy's gain over first come first served that the levels keep."""
+        if self.first_come is None or self.dynamic.profit - self.first_come.profit <= 1e-9 * abs(self.dynamic.profit):
+            return None
+        return (self.profit - self.first_come.profit) / (self.dynamic.profit - self.first_come.profit)
+
+    def to_dict(self) -> dict[str, Any]:
+        def brief(solution: Solution | None) -> dict[str, Any] | None:
+            return solution and {"profit": solution.profit, "order_up_to": solution.order_up_to}
+
+        return {
+            "profit": self.profit,
+            "proven": self.certificate.ok,
+            "order_up_to": self.order_up_to,
+            "levels": self.levels,
+            "method": self.method,
+            "first_come_first_served": brief(self.first_come),
+            "dynamic": brief(self.dynamic),
+            "gain_kept": self.gain_kept,
+            "by_level": [{"levels": list(key), "profit": profit} for key, profit in self.by_level.items()],
+            "constraints": [constraint.to_dict() for constraint in self.static.constraints],
+            "certificate": self.certificate.to_dict(),
+        }
+
+
+def named_levels(scenario: Scenario, table: Ints, per_period: bool) -> dict[str, Any]:
+    rows = zip(scenario.waiting_names, table.tolist(), strict=True)
+    return {name: row if per_period else row[0] for name, row in rows}
+
+
+def ration(
+    scenario: Scenario, changes: int | None = None, *, method: LevelMethod = "both", time_limit: TimeLimit = None
+) -> Rationing:
+    """The best static levels, or those that change at most ``changes`` times per class and cycle.
+
+    ``both`` runs the exact search, and on small models also the MILP and a DP for every level.
+    """
+    require_choice("method", method, get_args(LevelMethod))
+    if changes is not None and (not isinstance(changes, int | np.integer) or changes < 0):
+        raise InputError(f"changes: {changes!r} is not a whole number from 0 up")
+    budget, allowed_changes = budget_of(time_limit), changes or 0
+    dynamic = solve(scenario, "dp", time_limit=budget)
+    scenario = dynamic.scenario
+    problem = LevelProblem(scenario, budget)
+    try:
+        best = problem.milp(allowed_changes, budget) if method == "milp" else problem.search(allowed_changes)
+    except Infeasible:
+        raise Infeasible("no such levels meet the constraints, although a dynamic policy does") from None
+    levels = named_levels(scenario, best.levels, changes is not None)
+    # The policy that was found is always evaluated, even when the search used up the time.
+    static = solve(scenario, "dp" if budget.expired else "both", levels=levels)
+    size = max(abs(static.profit), 1e-3 * scenario.costs.purchase, 1e-9)
+    gap = relative("level_search_gap", max(best.bound, best.objective) - static.profit, size, 1e-6 if method == "milp" else 1e-7)
+    stopped = () if best.finished else (f"The time limit stopped the search: no levels earn over {best.bound:.6f}.",)
+    certificate = static.certificate.extended(gap, notes=stopped, summary=f"no other levels earn more, by {best.method}")
+    by_level = {} if allowed_changes or method == "search" or budget.expired else problem.every_level()
+    if by_level:
+        check = relative("every_level_difference", max(by_level.values()) - static.profit, size)
+        certificate = certificate.extended(check, summary="a DP for every level agrees")
+    if method == "both" and not allowed_changes and problem.suits_milp:
+        certificate = _with_milp(certificate, problem, static.profit, size, budget)
+    try:
+        first_come = solve(scenario, "dp", levels=0)
+    except Infeasible:
+        first_come = None
+    return Rationing(levels, static, first_come, dynamic, best.method, replace(certificate, bound=best.bound), by_level)
+
+
+def _with_milp(certificate: Certificate, problem: LevelProblem, profit: float, size: float, budget: Budget) -> Certificate:
+    try:
+        found = problem.milp(0, budget.at_most(_MILP_SECONDS))
+    except (SolverFailure, Infeasible) as failure:
+        return certificate.extended(notes=(f"No second opinion from the MILP: {str(failure) or 'infeasible'}.",))
+    if not found.finished:
+        return certificate.extended(notes=("No second opinion from the MILP: it did not finish in its time.",))
+    check = relative("milp_difference", found.objective - profit, size, 1e-6)
+    return certificate.extended(check, summary="the MILP in HiGHS agrees")
+
+
+@dataclass(frozen=True)
+class SimpleRule:
+    levels: dict[str, int]
+    profit: float
+    is_best: bool  # False: the search was cut short
+
+
+def best_simple_rule(scenario: Scenario, time_limit: TimeLimit = None) -> SimpleRule | None:
+    """The best static levels, without a certificate. None if no class can wait or no levels were found."""
+    budget = budget_of(time_limit)
+    scenario, _ = on_grid(scenario, budget)
+    if not scenario.waiting:
+        return None
+    try:
+        best = LevelProblem(scenario, budget).search(0)
+    except (Infeasible, SolverFailure):
+        return None
+    return SimpleRule(named_levels(scenario, best.levels, False), best.objective, best.finished)

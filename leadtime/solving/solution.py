@@ -1,0 +1,265 @@
+"""A solved scenario."""
+
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from dp.arrays import Floats, Ints
+from dp.errors import InputError
+from dp.evaluation import evaluate
+from leadtime.model.answers import Order, answer_names
+from leadtime.model.levels import LevelReading
+from leadtime.model.measures import Totals, define
+from leadtime.scenario.schema import CLASS_MEASURES, MEASURES, Scenario
+from leadtime.solving.options import Options
+from leadtime.solving.plan import Plan, RandomChoice
+from leadtime.solving.shadow_prices import ConstraintResult
+from leadtime.solving.table_plan import TablePlan
+from validation.certificate import Certificate
+
+
+@dataclass(frozen=True)
+class Discretisation:
+    """The grid chosen for demand in continuous time."""
+
+    periods: int
+    error: float  # an estimate of |profit - the continuous-time profit|, from coarser grids
+    extrapolated_profit: float
+    within_tolerance: bool
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Solution:
+    """The best policy found. It is optimal if ``certificate.ok``; ``certificate.bound`` bounds the profit.
+
+    Cycles and periods count from 1. The certificate and the measures are computed when first read.
+    """
+
+    scenario: Scenario
+    profit: float
+    method: str
+    plan: Plan
+    options: Options
+    constraints: tuple[ConstraintResult, ...] = ()
+    discretisation: Discretisation | None = None
+    variables: dict[str, float] = field(default_factory=dict)  # those added in Pyomo
+    custom_measures: dict[str, float] = field(default_factory=dict)
+
+    @cached_property
+    def certificate(self) -> Certificate:
+        return self.plan.certificate()
+
+    @cached_property
+    def totals(self) -> Totals:
+        return self.plan.totals()
+
+    def _state(self, stock: int, promised: int | Sequence[int], cycle: int) -> tuple[int, Ints]:
+        scenario, units = self.scenario, np.atleast_1d(promised)
+        _require("cycle", cycle, 1, None if scenario.is_infinite else scenario.n_cycles)
+        _require("stock", stock, 0, None)
+        ahead = scenario.longest_lead_time
+        if units[ahead:].any() or (units < 0).any() or (units.size and units.dtype.kind not in "iu"):
+            raise InputError(f"promised: expected whole numbers for up to {ahead} coming cycle starts")
+        state = np.zeros((1, 1 + ahead), dtype=np.int64)
+        state[0, 0], state[0, 1 : 1 + len(units)] = stock, units[:ahead]
+        return min(cycle, scenario.n_cycles) - 1, state
+
+    def orders(self, stock: int, promised: int | Sequence[int] = 0, cycle: int = 1) -> dict[int, float]:
+        """The units to order at the start of a cycle, with their probabilities."""
+        quantities, chances = self.plan.order_chances(*self._state(stock, promised, cycle))
+        if not chances.any():
+            raise InputError(f"no policy starts cycle {cycle} with stock {stock} and {promised} promised")
+        return {int(q): float(chance) for q, chance in zip(quantities[0], chances[0], strict=True) if chance}
+
+    @cached_property
+    def order_up_to_chances(self) -> dict[int, float]:
+        """The stock after the first replenishment. Under constraints there may be several."""
+        stock = self.scenario.initial_stock
+        return {stock + quantity: chance for quantity, chance in self.orders(stock).items()}
+
+    @property
+    def order_up_to(self) -> int:
+        """The (most likely) stock after the first replenishment."""
+        return max(self.order_up_to_chances, key=self.order_up_to_chances.__getitem__)
+
+    @cached_property
+    def base_stocks(self) -> list[int] | None:
+        """Each cycle's order-up-to level, where the paper's theorem 4.2 says that there is one."""
+        from leadtime.model.reduced import reduction_obstacle
+
+        if reduction_obstacle(self.scenario) or self.constraints or not self.options.is_plain:
+            return None
+        empty = np.zeros((1, 1 + self.scenario.longest_lead_time), dtype=np.int64)
+        found = [self.plan.order_chances(cycle, empty) for cycle in range(self.scenario.n_cycles)]
+        if not all(chances.any() for _, chances in found):
+            return None  # the opening stock is so high that some cycle cannot start empty
+        return [int(quantities[0, chances[0].argmax()]) for quantities, chances in found]
+
+    def chances(
+        self,
+        period: int,
+        stock: int,
+        promised: int | Sequence[int] = 0,
+        *,
+        customer: str | None = None,
+        size: int = 1,
+        cycle: int = 1,
+    ) -> dict[str, float]:
+        """The answers to an order, with their probabilities. ``customer`` defaults to the class that can wait."""
+        scenario = self.scenario
+        _require("period", period, 1, scenario.n_periods)
+        candidates = scenario.waiting or range(len(scenario.classes))
+        if customer is None and len(candidates) > 1:
+            raise InputError(f"customer: name one of {', '.join(c.name for c in scenario.classes)}")
+        position = candidates[0] if customer is None else scenario.class_index(customer, "customer")
+        if size not in scenario.classes[position].size_chances:
+            raise InputError(f"size: class {scenario.classes[position].name} places no orders of {size}")
+        index, state = self._state(stock, promised, cycle)
+        found = self.plan.answer_chances(index, period, state, Order(position, size))[0]
+        if not found.any() and self._follows_levels:
+            # The levels also answer for states that no path reaches.
+            level = self.commitment_levels.get(scenario.classes[position].name)
+            otherwise = "promise" if level else "lost"
+            return {"deliver" if stock > (level[period - 1] if level else 0) else otherwise: 1.0}
+        if not found.any():
+            raise InputError(f"no policy reaches stock {stock} with {promised} promised in period {period}")
+        names = answer_names(scenario.longest_lead_time)
+        return {name: float(chance) for name, chance in zip(names, found, strict=True) if chance}
+
+    def decide(self, period: int, stock: int, promised: int | Sequence[int] = 0, **order: Any) -> str:
+        """Deliver or promise? One of ``deliver``, ``promise``, ``promise 2``, …, ``decline``, ``lost``.
+
+        Takes the keywords of ``chances``. Where the policy randomises, use ``chances`` instead.
+        """
+        answers = self.chances(period, stock, promised, **order)
+        if len(answers) > 1:
+            raise InputError(f"the policy chooses at random here, {answers}; draw from chances()")
+        return next(iter(answers))
+
+    @cached_property
+    def _reading(self) -> LevelReading:
+        return self.plan.levels(0)
+
+    @property
+    def commitment_levels(self) -> dict[str, list[int]]:
+        """First cycle, per period: deliver a one-unit order now when stock is above this.
+
+        Classes whose policy has no such form are left out; ``beyond_levels`` says why.
+        """
+        return self._reading.levels
+
+    @cached_property
+    def beyond_levels(self) -> tuple[str, ...]:
+        """Why the levels do not give every answer to an order. Empty if they do."""
+        scenario = self.scenario
+        reasons = list(self._reading.reasons)
+        if not reasons and any(self.plan.levels(cycle) != self._reading for cycle in range(1, scenario.n_cycles)):
+            reasons.append("The levels differ from cycle to cycle.")
+        if scenario.allow_reject:
+            reasons.append("Whether to decline an order depends on the state.")
+        if any(max(scenario.classes[index].size_chances) > 1 for index in scenario.waiting):
+            reasons.append("Orders of several units have rules of their own.")
+        if scenario.longest_lead_time > 1 and (scenario.cycles != 1 or scenario.capacity is not None):
+            reasons.append("Which cycle to promise depends on the state.")
+        return tuple(reasons)
+
+    @property
+    def _follows_levels(self) -> bool:
+        unconstrained = self.scenario.capacity is None and self.options.dynamics is None
+        return unconstrained and not self.beyond_levels and all(len(c.sizes) == 1 for c in self.scenario.classes)
+
+    @cached_property
+    def random_choices(self) -> list[RandomChoice]:
+        return self.plan.random_choices()
+
+    def measure(self, name: str, customer: str | None = None) -> float:
+        """An expected measure, of one class or of all."""
+        if name in self.custom_measures:
+            return self.custom_measures[name]
+        return define(self.scenario, name, customer).of(self.totals)
+
+    @property
+    def fill_rates(self) -> dict[str, float]:
+        return {c.name: self.measure("fill_rate", c.name) for c in self.scenario.classes}
+
+    @property
+    def leftover(self) -> float:
+        return self.measure("leftover")
+
+    @property
+    def leftover_distribution(self) -> Floats:
+        """The probability of each stock level at the end of a cycle (of one drawn at random, if several)."""
+        trimmed: Floats = np.trim_zeros(self.totals.closing, "b")
+        return trimmed / float(trimmed.sum())
+
+    def as_table(self, full: bool = False) -> TablePlan:
+        """The policy on an MDP (with ``full``, on the unreduced one), solving again if it is not stored so."""
+        if isinstance(self.plan, TablePlan) and not (full and self.plan.model.dynamics.is_reduced):
+            return self.plan
+        from leadtime.solving.solve import solve_on_mdp
+
+        plan = solve_on_mdp(self.scenario, self.options.for_table(full)).plan
+        assert isinstance(plan, TablePlan)
+        return plan
+
+    @cached_property
+    def _values(self) -> tuple[TablePlan, Floats]:
+        plan = self.as_table(full=True)
+        return plan, evaluate(plan.model.mdp, plan.policy)
+
+    def value(self, period: int, stock: int, promised: int | Sequence[int] = 0, cycle: int = 1) -> float:
+        """V(t, n, m): the expected profit from the start of a period on. Period T + 1 is the close."""
+        _require("period", period, 1, self.scenario.n_periods + 1)
+        index, state = self._state(stock, promised, cycle)
+        plan, values = self._values
+        layout = plan.model.cycles[index]
+        number = int(layout.states.find(state)[0])
+        if not 0 <= number < layout.counts[period - 1]:
+            raise InputError(f"no policy reaches stock {stock} with {promised} promised in period {period}")
+        start = plan.model.mdp.state_starts[plan.model.arrival_stage(index, period)]
+        return float(values[start + number] / self.scenario.discount**index)
+
+    def to_dict(self) -> dict[str, Any]:
+        names = [customer.name for customer in self.scenario.classes]
+        measures = {
+            name: {c: self.measure(name, c) for c in names} if name in CLASS_MEASURES else self.measure(name)
+            for name in MEASURES
+        }
+        return {
+            "profit": self.profit,
+            "proven": self.certificate.ok,
+            "method": self.method,
+            "periods": self.scenario.n_periods,
+            "order_up_to": self.order_up_to,
+            "order_up_to_chances": {str(stock): chance for stock, chance in self.order_up_to_chances.items()},
+            "base_stocks": self.base_stocks,
+            "commitment_levels": self.commitment_levels,
+            "beyond_levels": list(self.beyond_levels),
+            "measures": measures | self.custom_measures,
+            "constraints": [constraint.to_dict() for constraint in self.constraints],
+            "random_choices": [asdict(choice) for choice in self.random_choices],
+            "variables": self.variables,
+            "discretisation": self.discretisation and asdict(self.discretisation),
+            "certificate": self.certificate.to_dict(),
+        }
+
+    def __repr__(self) -> str:
+        return f"Solution(profit={self.profit:.6f}, order_up_to={self.order_up_to}, method={self.method!r})"
+
+    def __str__(self) -> str:
+        from leadtime.present.solution import describe
+
+        return describe(self).text()
+
+    def _repr_html_(self) -> str:
+        from leadtime.present.solution import describe
+
+        return describe(self).html()
+
+
+def _require(name: str, value: int, low: int, high: int | None) -> None:
+    if not isinstance(value, int | np.integer) or value < low or (high is not None and value > high):
+        raise InputError(f"{name}: {value!r} is not a whole number from {low} " + (f"to {high}" if high else "up"))

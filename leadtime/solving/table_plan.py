@@ -1,0 +1,74 @@
+"""A policy stored as probabilities over the MDP's pairs."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dp.arrays import Floats, Ints
+from leadtime.model.answers import Order, State
+from leadtime.model.inventory import InventoryModel
+from leadtime.model.levels import LevelReading, read_levels
+from leadtime.model.measures import Totals, totals_of
+from leadtime.solving.plan import RandomChoice
+from validation.certificate import Certificate
+
+
+@dataclass(frozen=True, eq=False)
+class TablePlan:
+    model: InventoryModel
+    policy: Floats
+    flow: Floats
+    verdict: Certificate
+
+    def _rows(self, stage_index: int, local: Ints) -> tuple[Ints, Floats]:
+        """The actions of some of a stage's states, and their probabilities, padded to equal length."""
+        stage = self.model.mdp.stages[stage_index]
+        first, last = stage.first_pair[local], stage.first_pair[local + 1]
+        pairs = first[:, None] + np.arange((last - first).max(initial=1))
+        real = pairs < last[:, None]
+        pairs = np.where(real, pairs, first[:, None])
+        return stage.action[pairs], self.policy[self.model.mdp.pair_starts[stage_index] + pairs] * real
+
+    def order_chances(self, cycle: int, states: Ints) -> tuple[Ints, Floats]:
+        known = self.model.dynamics.project(states, before_ordering=True)
+        number = self.model.cycles[cycle].ordering.entry.find(known)
+        quantity, chances = self._rows(self.model.ordering_stage(cycle), np.maximum(number, 0))
+        if self.model.dynamics.is_reduced:
+            owed = np.maximum(0, states[:, 1:].sum(axis=1) - states[:, 0])
+            quantity = quantity + owed[:, None]
+        return quantity, chances * (number >= 0)[:, None]
+
+    def answer_chances(self, cycle: int, period: int, states: Ints, order: Order) -> Floats:
+        model, layout = self.model, self.model.cycles[cycle]
+        chances = np.zeros((len(states), len(model.answer_names)))
+        if order not in model.orders:
+            return chances
+        number = layout.states.find(model.dynamics.project(states, before_ordering=False))
+        rows = np.flatnonzero((number >= 0) & (number < layout.counts[period - 1]))
+        place = (number[rows], model.orders.index(order))
+        node = layout.selling.node[place]
+        chances[rows[node < 0], layout.selling.forced_answer[place][node < 0]] = 1.0
+        answers, shares = self._rows(model.decision_stage(cycle, period), node[node >= 0])
+        np.add.at(chances, (rows[node >= 0, None], answers), shares)
+        return chances
+
+    def levels(self, cycle: int) -> LevelReading:
+        return read_levels(self.model, self.policy, cycle)
+
+    def random_choices(self) -> list[RandomChoice]:
+        mdp, found = self.model.mdp, []
+        for state in np.unique(mdp.state_of_pair[(self.policy > 0) & (self.policy < 1)]).tolist():
+            pairs = range(mdp.first_pair[state], mdp.first_pair[state + 1])
+            actions = {str(mdp.action_label(pair)): float(self.policy[pair]) for pair in pairs if self.policy[pair]}
+            period, label = mdp.state_label(state)
+            assert isinstance(label, State)
+            assert isinstance(period, int)
+            reach = float(self.flow[pairs.start : pairs.stop].sum())
+            found.append(RandomChoice(label.cycle, period, str(label), reach, actions))
+        return sorted(found, key=lambda choice: -choice.probability)
+
+    def totals(self) -> Totals:
+        return totals_of(self.model, self.flow)
+
+    def certificate(self) -> Certificate:
+        return self.verdict

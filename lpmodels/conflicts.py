@@ -1,0 +1,89 @@
+"""Explains constraints that cannot be met together."""
+
+from dataclasses import dataclass, replace
+from itertools import combinations
+
+import numpy as np
+
+from dp.budget import Budget
+from dp.mdp import MDP
+from lpmodels.constrained import solve_constrained
+from lpmodels.highs import SolverFailure
+from lpmodels.side import Infeasible, Side
+
+# Up to here every subset is tried, smallest first. Beyond, rows are dropped while the conflict lasts.
+_ENUMERATED_ROWS = 10
+
+
+@dataclass(frozen=True)
+class Conflict:
+    name: str
+    row: int
+    kind: str  # "min" or "max": the bound to loosen
+    bound: float
+    attainable: float | None  # the nearest bound that the rest of the set allows; None if time ran out
+
+
+class ConstraintsConflict(Infeasible):
+    """Constraints that no policy meets together, though any fewer of them can be met."""
+
+    def __init__(self, conflicts: tuple[Conflict, ...], smallest: bool = True):
+        super().__init__(conflicts, smallest)
+        self.conflicts, self.smallest = conflicts, smallest
+
+    def __str__(self) -> str:
+        if not self.conflicts:
+            return "the constraints cannot be met: the added variables' own bounds conflict"
+        others = " with the others held" if len(self.conflicts) > 1 else ""
+        lines = [f"the constraints cannot be met. {'The smallest' if self.smallest else 'A'} conflicting set:"]
+        for conflict in self.conflicts:
+            nearest = "not found in time" if conflict.attainable is None else f"{conflict.attainable:.9g}"
+            lines.append(f"  {conflict.name}: the nearest attainable {conflict.kind}{others} is {nearest}")
+        return "\n".join(lines)
+
+
+def explain(mdp: MDP, side: Side, budget: Budget) -> ConstraintsConflict:
+    """The conflict in rows that are known to be infeasible."""
+    count = len(side.names)
+    nothing = np.zeros(mdp.n_pairs)
+    side = replace(side, variables=replace(side.variables, gain=np.zeros(len(side.variables.names))))
+    settled = True
+
+    def conflicts(rows: list[int]) -> bool:
+        nonlocal settled
+        try:
+            solve_constrained(mdp, side.rows(rows), budget, reward=nothing)
+        except Infeasible:
+            return True
+        except SolverFailure:
+            settled = False
+        return False
+
+    members = list(range(count))
+    if count <= _ENUMERATED_ROWS:
+        subsets = (list(rows) for size in range(1, count) for rows in combinations(members, size))
+        members = next((rows for rows in subsets if conflicts(rows)), members)
+    else:
+        block = count // 2
+        while block and not budget.expired:
+            for dropped in [set(members[at : at + block]) for at in range(0, len(members), block)]:
+                rest = [row for row in members if row not in dropped]
+                members = rest if rest and conflicts(rest) else members
+            block //= 2
+    found = tuple(_nearest(mdp, side, row, [other for other in members if other != row], budget) for row in members)
+    return ConstraintsConflict(found, settled and (count <= _ENUMERATED_ROWS or len(members) == 1))
+
+
+def _nearest(mdp: MDP, side: Side, row: int, others: list[int], budget: Budget) -> Conflict:
+    ends = [("min", 1.0, float(side.lower[row])), ("max", -1.0, float(side.upper[row]))]
+    ends = [end for end in ends if np.isfinite(end[2])]
+    for kind, direction, bound in ends:
+        on_pairs, on_variables = (m[[row]].toarray()[0] * direction for m in (side.on_pairs, side.on_variables))
+        rest = replace(side.rows(others), variables=replace(side.variables, gain=on_variables))
+        try:
+            best = solve_constrained(mdp, rest, budget, reward=on_pairs)
+        except (SolverFailure, Infeasible):
+            continue
+        if best.finished and best.objective < direction * bound:
+            return Conflict(side.names[row], row, kind, bound, direction * best.objective + 0.0)
+    return Conflict(side.names[row], row, ends[0][0], ends[0][2], None)

@@ -1,0 +1,216 @@
+"""The one module that talks to HiGHS. Every call's status and every returned point is checked."""
+
+import threading
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import numpy as np
+from scipy import sparse
+
+from dp.arrays import Bools, Floats, Sparse
+from dp.budget import Budget
+
+Status = Literal["optimal", "infeasible", "unbounded", "time limit", "failed"]
+Algorithm = Literal["dual simplex", "primal simplex", "interior point", "branch and bound"]
+
+# HiGHS's default of 1e-4 loses cents.
+MIP_GAP = 1e-8
+# HiGHS drops matrix entries of this size or less, and refuses those from _LARGEST up.
+_SMALLEST = 1e-12
+_LARGEST = 1e15
+_CORRECTIONS = 8
+_ENTRIES_WORTH_A_THREAD = 2_000
+_OPTIONS: dict[Algorithm, dict[str, Any]] = {
+    "dual simplex": {"solver": "simplex", "simplex_strategy": 1},
+    "primal simplex": {"solver": "simplex", "simplex_strategy": 4},
+    "interior point": {"solver": "ipm", "run_crossover": "on"},
+    "branch and bound": {"mip_abs_gap": 0.0, "mip_feasibility_tolerance": 1e-7},
+}
+
+
+class SolverFailure(RuntimeError):
+    """No answer was reached; the message says why."""
+
+
+@dataclass(frozen=True, eq=False)
+class Program:
+    """Maximise ``gain @ x`` with ``row_lower <= matrix @ x <= row_upper`` and ``lower <= x <= upper``."""
+
+    gain: Floats
+    matrix: Sparse
+    row_lower: Floats
+    row_upper: Floats
+    lower: Floats
+    upper: Floats
+    integer: Bools | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    status: Status
+    detail: str
+    point: Floats | None = None  # feasible; after a time limit, the best found
+    duals: Floats = field(default_factory=lambda: np.zeros(0))  # gain per unit of each row's bound
+    bound: float = np.inf  # branch and bound's
+    iterations: int = 0
+
+
+def run(
+    program: Program,
+    algorithm: Algorithm,
+    budget: Budget,
+    *,
+    basic: Bools | None = None,
+    incumbent: Floats | None = None,
+    tolerance: float = 1e-7,
+    gap: float = MIP_GAP,
+) -> Outcome:
+    """Solves once. ``basic`` marks the columns of a starting basis of an all-equality program."""
+    if budget.expired:
+        return Outcome("time limit", "no time was left")
+    matrix = sparse.csc_array(program.matrix)
+    sizes = np.abs(matrix.data)
+    if not (sizes < _LARGEST).all() or not np.isfinite(program.gain).all():
+        return Outcome("failed", f"a coefficient of {sizes.max():.3g} is past what HiGHS accepts")
+    dropped = None
+    if (sizes <= _SMALLEST).any():
+        dropped = matrix.copy()
+        dropped.data[sizes > _SMALLEST] = 0.0
+        dropped.eliminate_zeros()
+        matrix = matrix - dropped
+    try:
+        session = _Session(program, matrix, algorithm, tolerance, gap)
+        if basic is not None:
+            session.start_from(basic)
+        if incumbent is not None:
+            session.suggest(incumbent)
+        outcome = session.solve(budget)
+        if dropped is not None and algorithm != "branch and bound":
+            outcome = session.correct(outcome, dropped, budget)
+    except SolverFailure as failure:
+        return Outcome("failed", str(failure))
+    if outcome.point is not None and (violation := _violation(program, outcome.point)) > 1e-5:
+        return Outcome("failed", f"the returned point misses a constraint by {violation:.3g}")
+    return outcome
+
+
+def _violation(program: Program, point: Floats) -> float:
+    activity = program.matrix @ point
+    size = 1 + abs(program.matrix) @ np.abs(point)
+    rows = np.maximum(program.row_lower - activity, activity - program.row_upper) / size
+    columns = np.maximum(program.lower - point, point - program.upper) / (1 + np.abs(point))
+    return float(np.nan_to_num(np.concatenate([rows, columns]).max(initial=0.0), nan=np.inf))
+
+
+class _Session:
+    """One Highs object. It minimises, so gains and duals change sign at this border."""
+
+    def __init__(self, program: Program, matrix: Sparse, algorithm: Algorithm, tolerance: float, gap: float):
+        import highspy
+
+        self._api, self._highs, self._program = highspy, highspy.Highs(), program
+        self._mixed = algorithm == "branch and bound"
+        self._long = self._mixed or matrix.nnz > _ENTRIES_WORTH_A_THREAD
+        # HiGHS's tolerances are absolute, so bring unusual gains to a usual size, by a power of 2.
+        sizes = np.abs(program.gain[program.gain != 0])
+        typical, largest = (float(np.median(sizes)), float(sizes.max())) if sizes.size else (1.0, 1.0)
+        factor = 1.0 if 1e-9 < typical < 1e4 and largest >= 1 else 100 / (largest if largest < 1 else typical)
+        self._scale = -(2.0 ** np.round(np.log2(min(factor, 1e18 / largest, 1e200))))
+        options = {
+            "output_flag": False,
+            "mip_rel_gap": gap,
+            "small_matrix_value": _SMALLEST,
+            "primal_feasibility_tolerance": tolerance,
+            "dual_feasibility_tolerance": min(tolerance, 1e-8),
+        }
+        for name, value in (options | _OPTIONS[algorithm]).items():
+            self._set(name, value)
+        rows, columns = matrix.shape
+        integer = program.integer if self._mixed and program.integer is not None else np.zeros(columns)
+        status = self._highs.passModel(
+            *(columns, rows, matrix.nnz, int(highspy.MatrixFormat.kColwise), int(highspy.ObjSense.kMinimize), 0.0),
+            *(self._scale * program.gain, program.lower, program.upper, program.row_lower, program.row_upper),
+            *(matrix.indptr.astype(np.int32), matrix.indices.astype(np.int32), matrix.data),
+            integer.astype(np.int32),
+        )
+        self._require(status, "the model")
+
+    def _require(self, status: Any, what: str) -> None:
+        if status == self._api.HighsStatus.kError:
+            raise SolverFailure(f"HiGHS refused {what}")
+
+    def _set(self, name: str, value: Any) -> None:
+        self._require(self._highs.setOptionValue(name, value), f"the option {name}")
+
+    def start_from(self, basic: Bools) -> None:
+        kinds = self._api.HighsBasisStatus
+        basis = self._api.HighsBasis()
+        basis.col_status = np.array([kinds.kLower, kinds.kBasic], dtype=object)[basic.astype(np.intp)].tolist()
+        basis.row_status = [kinds.kLower] * len(self._program.row_lower)
+        basis.alien = False  # a policy's basis is square and regular; checking costs a factorisation
+        self._require(self._highs.setBasis(basis), "the starting basis")
+
+    def suggest(self, point: Floats) -> None:
+        solution = self._api.HighsSolution()
+        solution.col_value = point
+        self._require(self._highs.setSolution(solution), "the starting point")
+
+    def _run(self) -> None:
+        if not self._long:
+            self._highs.run()
+            return
+        # Python sees Ctrl-C only in its main thread, and only outside native calls.
+        self._highs.HandleUserInterrupt = True
+        worker = threading.Thread(target=self._highs.run, daemon=True)
+        worker.start()
+        try:
+            while worker.is_alive():
+                worker.join(0.1)
+        except KeyboardInterrupt:
+            self._highs.cancelSolve()
+            worker.join(1.0)
+            raise
+        finally:
+            if not worker.is_alive():
+                self._highs.HandleUserInterrupt = False
+
+    def solve(self, budget: Budget) -> Outcome:
+        # HiGHS counts its time limit over all runs of one object.
+        self._set("time_limit", self._highs.getRunTime() + max(budget.remaining, 1e-3))
+        self._run()
+        kinds, found = self._api.HighsModelStatus, self._highs.getModelStatus()
+        known: dict[Any, Status] = {
+            kinds.kOptimal: "optimal",
+            kinds.kInfeasible: "infeasible",
+            kinds.kUnbounded: "unbounded",
+            kinds.kTimeLimit: "time limit",
+        }
+        status, detail = known.get(found, "failed"), self._highs.modelStatusToString(found).lower()
+        info = self._highs.getInfo()
+        bound = info.mip_dual_bound / self._scale if self._mixed else np.inf
+        feasible = info.primal_solution_status == int(self._api.kSolutionStatusFeasible)
+        if status != "optimal" and not (status == "time limit" and self._mixed and feasible):
+            return Outcome(status, detail, bound=bound if status == "time limit" else np.inf)
+        solution = self._highs.getSolution()
+        steps = max(info.simplex_iteration_count, 0) + max(info.ipm_iteration_count, 0)
+        duals = np.array(solution.row_dual) / self._scale
+        return Outcome(status, detail, np.array(solution.col_value), duals, bound, steps)
+
+    def correct(self, outcome: Outcome, dropped: Sparse, budget: Budget) -> Outcome:
+        """Moves the entries that HiGHS would drop into the gains, at the current duals, until that settles.
+
+        Without this, a probability of 1e-12 of reaching a value of 1e12 would count for nothing.
+        """
+        program, columns = self._program, len(self._program.gain)
+        applied = np.zeros(columns)
+        for _ in range(_CORRECTIONS):
+            if outcome.status != "optimal":
+                break
+            correction = dropped.T @ outcome.duals
+            if np.all(np.abs((correction - applied) * self._scale) <= 1e-10 + 1e-13 * np.abs(correction)):
+                break
+            applied = correction
+            costs = self._scale * (program.gain - correction)
+            self._require(self._highs.changeColsCost(columns, np.arange(columns, dtype=np.int32), costs), "costs")
+            outcome = self.solve(budget)
+        return outcome

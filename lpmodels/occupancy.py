@@ -1,0 +1,94 @@
+"""The occupancy LP without side constraints, as matrices."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from scipy import sparse
+
+from dp.arrays import Floats, Ints, Sparse
+from dp.budget import Budget
+from dp.induction import greedy, optimise
+from dp.mdp import MDP
+from lpmodels import highs
+
+Start = Literal["auto", "cold", "warm"]
+
+# Cold solves are quick up to here, and slow or fragile beyond.
+COLD_STATES = 6_000
+COLD_ENTRIES = 100_000
+_COLD_SECONDS = 5.0
+
+
+@dataclass(frozen=True, eq=False)
+class OccupancySolution:
+    """The LP with weight 1 on every state, whose duals are the value function everywhere."""
+
+    values: Floats  # the duals of the balance rows
+    flow: Floats
+    choice: Ints  # per state, the first pair whose reduced cost is zero
+    start: str
+    algorithm: str
+    iterations: int
+    failures: tuple[str, ...]  # the attempts that came before
+
+
+def balance_matrix(mdp: MDP) -> Sparse:
+    """(states, pairs): what leaves a state, less the discounted flow that enters it."""
+    ones, numbers = np.ones(mdp.n_pairs), np.arange(mdp.n_pairs + 1, dtype=np.int32)
+    leaving = sparse.csr_array((ones, mdp.state_of_pair.astype(np.int32), numbers), mdp.transition.shape)
+    return (leaving - mdp.transition).T
+
+
+def solve_occupancy(
+    mdp: MDP, *, start: Start = "auto", starting_choice: Ints | None = None, budget: Budget | None = None
+) -> OccupancySolution:
+    """Solves the LP, trying each way in turn until one gives duals that satisfy the dual LP.
+
+    Cold: dual simplex, interior point, primal simplex. Warm: primal then dual simplex from the basis of
+    ``starting_choice`` (default: the DP's policy). ``auto`` goes cold first on small models, else warm first.
+    """
+    budget = budget or Budget()
+    ones, zeros = np.ones(mdp.n_states), np.zeros(mdp.n_pairs)
+    program = highs.Program(mdp.reward, balance_matrix(mdp), ones, ones, zeros, np.full(mdp.n_pairs, np.inf))
+    cold: list[tuple[bool, highs.Algorithm]] = [
+        (False, "dual simplex"),
+        (False, "interior point"),
+        (False, "primal simplex"),
+    ]
+    warm: list[tuple[bool, highs.Algorithm]] = [(True, "primal simplex"), (True, "dual simplex")]
+    small = mdp.n_states <= COLD_STATES and mdp.n_entries <= COLD_ENTRIES
+    attempts = {"cold": cold, "warm": warm, "auto": cold + warm if small else warm + cold[1:2]}[start]
+    failures: list[str] = []
+    for from_basis, algorithm in attempts:
+        origin = "a policy's basis" if from_basis else "a cold start"
+        budget.report(f"LP with {mdp.n_states:,} rows: {algorithm} from {origin}")
+        basic = None
+        if from_basis:
+            starting_choice = optimise(mdp, budget=budget).choice if starting_choice is None else starting_choice
+            basic = mdp.policy_of(starting_choice) > 0
+        share = budget.at_most(_COLD_SECONDS) if start == "auto" and not from_basis else budget
+        outcome = highs.run(program, algorithm, share, basic=basic)
+        if outcome.point is not None and _duals_hold(mdp, outcome.duals):
+            values = outcome.duals
+            return OccupancySolution(
+                values, outcome.point, greedy(mdp, values), origin, algorithm, outcome.iterations, tuple(failures)
+            )
+        cause = outcome.detail if outcome.point is None else "its duals break the dual constraints"
+        failures.append(f"{algorithm} from {origin}: {cause}")
+        if budget.expired:
+            raise highs.SolverFailure("the time limit was reached before HiGHS solved the LP")
+    raise highs.SolverFailure(f"HiGHS did not solve the LP ({'; '.join(failures)})")
+
+
+def _duals_hold(mdp: MDP, values: Floats) -> bool:
+    """Whether each state's tightest dual constraint binds, relative to the size of its own terms."""
+    slack = values[mdp.state_of_pair] - mdp.reward - mdp.transition @ values
+    size = np.abs(mdp.reward) + mdp.transition @ np.abs(values) + smallest_unit(values)
+    tightest = np.minimum.reduceat(slack / size, mdp.first_pair[:-1])
+    return bool(np.abs(tightest).max() <= 1e-9)
+
+
+def smallest_unit(values: Floats) -> float:
+    """The size against which errors in values near zero are judged: 1, or less if all values are tiny."""
+    return min(1.0, float(np.abs(values).max(initial=0.0))) or 1.0

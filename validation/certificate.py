@@ -1,0 +1,89 @@
+"""The verdict on an answer, and the checks behind it."""
+
+import html
+import math
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Check:
+    """One measured error. It is relative to the size of the terms involved, unless its name says otherwise."""
+
+    name: str
+    error: float
+    tolerance: float
+    where: str = ""
+
+    @property
+    def ok(self) -> bool:
+        return bool(self.error <= self.tolerance)  # False for NaN
+
+    @property
+    def title(self) -> str:
+        return self.name.replace("_", " ")
+
+
+@dataclass(frozen=True)
+class Certificate:
+    """``kind`` names the proof; ``bound`` is the best objective that it leaves possible."""
+
+    kind: str
+    summary: str
+    checks: tuple[Check, ...]
+    bound: float = math.inf
+    notes: tuple[str, ...] = ()
+    details: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def ok(self) -> bool:
+        return bool(self.checks) and all(check.ok for check in self.checks)
+
+    @property
+    def verdict(self) -> str:
+        if self.ok:
+            return f"PROVEN: {self.summary}"
+        failed = (
+            f"{check.title} {check.error:.3g}" + (f" at {check.where}" if check.where else "")
+            for check in self.checks
+            if not check.ok
+        )
+        return f"NOT PROVEN: {'; '.join(failed) or 'nothing was checked'}"
+
+    def __getitem__(self, name: str) -> Check:
+        return {check.name: check for check in self.checks}[name]
+
+    def extended(self, *checks: Check, notes: tuple[str, ...] = (), summary: str = "") -> "Certificate":
+        text = f"{self.summary}; {summary}" if summary else self.summary
+        return replace(self, checks=self.checks + checks, notes=self.notes + notes, summary=text)
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "ok": self.ok,
+            "kind": self.kind,
+            "verdict": self.verdict,
+            "bound": self.bound,
+            "checks": {
+                check.name: {"ok": check.ok, "error": check.error, "tolerance": check.tolerance, "where": check.where}
+                for check in self.checks
+            },
+            "notes": list(self.notes),
+            **self.details,
+        }
+
+    def __str__(self) -> str:
+        rows = (
+            f"  {check.title:<26}{check.error:9.1e}  (limit {check.tolerance:.0e})  {'ok' if check.ok else 'FAILED'}"
+            for check in self.checks
+        )
+        return "\n".join([self.verdict, *rows, *self.notes])
+
+    def _repr_html_(self) -> str:
+        rows = "".join(
+            f"<tr><td>{html.escape(check.title)}</td><td>{check.error:.1e}</td><td>{check.tolerance:.0e}</td>"
+            f"<td>{'ok' if check.ok else 'FAILED'}</td></tr>"
+            for check in self.checks
+        )
+        notes = "".join(f"<p>{html.escape(note)}</p>" for note in self.notes)
+        head = "<tr><th>Check</th><th>Error</th><th>Limit</th><th></th></tr>"
+        return f"<p><b>{html.escape(self.verdict)}</b></p><table>{head}{rows}</table>{notes}"

@@ -1,0 +1,156 @@
+"""Optimality conditions, recomputed from the MDP's one big matrix rather than by the solvers' code."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from dp.arrays import Floats
+from dp.evaluation import occupancy
+from dp.mdp import MDP
+from lpmodels.occupancy import OccupancySolution, smallest_unit
+from lpmodels.side import Side, SideSolution
+from validation.certificate import Certificate, Check
+
+TOLERANCE = 1e-8
+# For quantities that add up errors over the whole horizon.
+TOTAL_TOLERANCE = 1e-7
+
+
+class Residuals:
+    """How far a value table is from solving the Bellman equation, pair by pair."""
+
+    def __init__(self, mdp: MDP, values: Floats, reward: Floats | None = None):
+        gains = mdp.reward if reward is None else reward
+        self.mdp, self.values = mdp, values
+        self.slack: Floats = values[mdp.state_of_pair] - gains - mdp.transition @ values
+        # Each pair is judged against its own terms, so that one huge reward hides no error elsewhere.
+        self.size: Floats = np.abs(gains) + mdp.transition @ np.abs(values) + smallest_unit(values)
+
+    def worst(self, name: str, per_state: Floats, tolerance: float = TOLERANCE) -> Check:
+        state = int(np.argmax(per_state))  # a NaN wins
+        return Check(name, float(per_state[state]), tolerance, self.mdp.describe_state(state))
+
+    def least(self, per_pair: Floats) -> Floats:
+        return np.minimum.reduceat(per_pair, self.mdp.first_pair[:-1])
+
+    def bellman(self) -> Check:
+        # Over an infinite horizon a residual recurs in every round.
+        return self.worst("bellman_residual", np.abs(self.least(self.slack / self.size)) * self._rounds)
+
+    def loss(self, policy: Floats) -> Floats:
+        """Per state, what the policy's actions give up against the values."""
+        return self.mdp.per_state(policy * np.abs(self.slack) / self.size)
+
+    @property
+    def _rounds(self) -> float:
+        return 1 / (1 - (self.mdp.round_discount or 0.0))
+
+    def upper_bound(self) -> float:
+        """No policy earns more: it meets each stage once per round, and gains at most the residual there."""
+        excess = np.maximum(0.0, -self.least(self.slack))
+        starts = np.unique(self.mdp.state_starts)[:-1]
+        return self.mdp.objective(self.values) + float(np.maximum.reduceat(excess, starts).sum()) * self._rounds
+
+
+def flow_residual(mdp: MDP, flow: Floats, source: Floats, name: str = "flow_residual") -> Check:
+    leaving = mdp.per_state(flow)
+    imbalance = np.abs(leaving - source - mdp.transition.T @ flow)
+    errors = (imbalance + mdp.per_state(np.maximum(0.0, -flow))) / (1 + np.abs(leaving))
+    state = int(np.argmax(errors))
+    return Check(name, float(errors[state]), TOTAL_TOLERANCE, mdp.describe_state(state))
+
+
+def probabilities(mdp: MDP, policy: Floats) -> Check:
+    """The policy's probabilities, and each transition row's, sum to 1."""
+    errors = np.abs(mdp.per_state(policy) - 1) + mdp.per_state(np.maximum(0.0, -policy))
+    if mdp.stochastic:
+        sizes = np.diff(mdp.pair_starts)
+        expected = np.repeat([stage.discount if stage.width else 0.0 for stage in mdp.stages], sizes)
+        errors += mdp.per_state(np.abs(mdp.transition.sum(axis=1) - expected))
+    state = int(np.argmax(errors))
+    return Check("probabilities", float(errors[state]), TOLERANCE, mdp.describe_state(state))
+
+
+def relative(name: str, difference: float, size: float, tolerance: float = TOTAL_TOLERANCE) -> Check:
+    return Check(name, abs(difference) / size, tolerance)
+
+
+def certify(mdp: MDP, values: Floats, policy: Floats, lp: OccupancySolution | None = None) -> Certificate:
+    """Judges values and a policy: by their Bellman residual, and against the LP at every state if given."""
+    ours = Residuals(mdp, values)
+    flow = occupancy(mdp, policy)
+    size = float(np.abs(mdp.reward) @ flow) + smallest_unit(values)
+    checks = [
+        probabilities(mdp, policy),
+        ours.bellman(),
+        relative("policy_value", float(mdp.reward @ flow) - mdp.objective(values), size),
+    ]
+    if lp is None:
+        checks += [flow_residual(mdp, flow, mdp.start), ours.worst("policy_agreement", ours.loss(policy))]
+        summary = f"Bellman-residual bound over {mdp.n_states:,} states (no LP)"
+        return Certificate("bellman-residual", summary, tuple(checks), ours.upper_bound())
+    theirs = Residuals(mdp, lp.values)
+    mass = np.maximum(mdp.per_state(np.abs(lp.flow)), 1.0)
+    lp_policy = np.abs(lp.flow) / mass[mdp.state_of_pair]
+    checks += [
+        ours.worst("value_difference", np.abs(values - lp.values) / mdp.per_state(policy * ours.size)),
+        flow_residual(mdp, lp.flow, np.ones(mdp.n_states)),
+        relative(
+            "duality_gap",
+            float(mdp.reward @ lp.flow - lp.values.sum()),
+            float(np.abs(mdp.reward) @ np.abs(lp.flow)) + smallest_unit(values),
+        ),
+        ours.worst("complementary_slackness", theirs.loss(lp_policy)),
+        ours.worst("policy_agreement", np.maximum(theirs.loss(policy), ours.loss(lp_policy))),
+    ]
+    how = f"HiGHS {lp.algorithm} from {lp.start}, {lp.iterations:,} iterations"
+    return Certificate(
+        "dp-lp",
+        f"DP and LP agree at all {mdp.n_states:,} states ({how})",
+        tuple(checks),
+        ours.upper_bound(),
+        tuple(f"Fell back after {failure}." for failure in lp.failures),
+        {"lp": {"start": lp.start, "algorithm": lp.algorithm, "iterations": lp.iterations, "rows": mdp.n_states}},
+    )
+
+
+def certify_constrained(
+    mdp: MDP,
+    side: Side,
+    found: SideSolution,
+    priced_values: Floats | None,
+    reward: Floats,
+    tolerance: float = TOTAL_TOLERANCE,
+) -> Certificate:
+    """Evaluates the policy afresh, and compares it with the Lagrangian bound at the shadow prices.
+
+    ``priced_values`` are the optimal values under those prices. Without them (integer variables, or a
+    deterministic policy) the bound is the one that branch and bound reached.
+    """
+    flow, extra = occupancy(mdp, found.policy), side.variables
+    objective = float(reward @ flow + extra.gain @ found.point)
+    size = max(abs(objective), 1e-2 * float(np.abs(reward) @ flow), 1e-2 * smallest_unit(reward))
+    outside = np.maximum(extra.lower - found.point, found.point - extra.upper)
+    fractional = np.abs(found.point - np.round(found.point)) * extra.integer
+    violations = np.concatenate([side.violation(flow, found.point), np.maximum(outside, fractional), [0.0]])
+    worst = int(np.argmax(violations))
+    checks = [
+        probabilities(mdp, found.policy),
+        flow_residual(mdp, flow, mdp.start),
+        relative("policy_value", objective - found.objective, size),
+        Check("constraint_violation", float(violations[worst]), TOLERANCE, (*side.names, *extra.names, "")[worst]),
+    ]
+    if priced_values is None:
+        kind, bound, proof = "branch-and-bound", found.bound, "the bound of branch and bound"
+    else:
+        priced = Residuals(mdp, priced_values, side.priced(reward, found.prices))
+        kind, proof = "lagrangian", "the dual bound at its shadow prices"
+        bound = priced.upper_bound() + side.dual_constant(found.prices, extra.gain)
+        binding = np.where(found.prices > 0, side.upper, np.where(found.prices < 0, side.lower, 0.0))
+        unused = float(np.abs(found.prices) @ np.abs(side.activity(flow, found.point) - binding))
+        checks += [priced.bellman(), relative("complementary_slackness", unused, size)]
+    checks.append(relative("duality_gap", bound - objective, size, tolerance))
+    summary = f"the policy, evaluated afresh, meets the constraints and reaches {proof}"
+    certificate = Certificate(kind, summary, tuple(checks), bound)
+    stopped = ("The search stopped early: this is the best feasible policy found.",)
+    return certificate if found.finished or certificate.ok else replace(certificate, notes=stopped)

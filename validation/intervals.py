@@ -1,0 +1,42 @@
+"""Confidence intervals for simulated and replayed results."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import stdtrit
+
+from dp.arrays import Floats
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A mean with its Student-t interval; one sample gives an unbounded interval."""
+
+    mean: float
+    low: float
+    high: float
+
+    def __contains__(self, value: float) -> bool:
+        rounding = 1e-9 * (1 + abs(value))
+        return self.low - rounding <= value <= self.high + rounding
+
+    def text(self, spec: str = ",.2f") -> str:
+        half = self.high - self.mean
+        return f"{self.mean:{spec}} ± {half:{spec}}" if math.isfinite(half) else f"{self.mean:{spec}} ± ?"
+
+
+def estimate_mean(samples: Floats, confidence: float = 0.95) -> Estimate:
+    count, mean = len(samples), float(np.mean(samples))
+    if count < 2:
+        return Estimate(mean, -math.inf, math.inf)
+    half = float(stdtrit(count - 1, (1 + confidence) / 2) * np.std(samples, ddof=1)) / math.sqrt(count)
+    return Estimate(mean, mean - half, mean + half)
+
+
+def estimate_rate(served: Floats, asked: Floats, confidence: float = 0.95) -> Estimate:
+    """Total served over total asked, by the delta method. With nothing asked, the rate is 1."""
+    if not asked.any():
+        return Estimate(1.0, 1.0, 1.0)
+    rate = float(served.sum() / asked.sum())
+    return estimate_mean(rate + (served - rate * asked) / asked.mean(), confidence)
