@@ -1,5 +1,8 @@
 """The best policy that never randomises, under side constraints, as a MILP."""
 
+import heapq
+import itertools
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -10,13 +13,14 @@ from dp.budget import Budget
 from dp.errors import TooLarge
 from dp.evaluation import likeliest, occupancy
 from dp.mdp import MDP
-from lpmodels.columns import Column, solve_by_columns
+from lpmodels.columns import solve_by_columns
 from lpmodels.direct import solve_directly
 from lpmodels.highs import SolverFailure
+from lpmodels.rounding import round_policy
 from lpmodels.side import Infeasible, Side, SideSolution, Variables
 
 MAX_STATES = 100_000
-_FEASIBLE = 1e-9
+_BRANCHING_SECONDS = 10.0
 # A gap of this share counts as closed: among thousands of near ties, a smaller one cannot be proven.
 GAP = 1e-6
 
@@ -54,62 +58,75 @@ def _one_action_per_state(mdp: MDP, pairs: Ints) -> Side:
 
 
 def solve_deterministic(mdp: MDP, side: Side, budget: Budget) -> SideSolution:
-    """The MILP, started from the best policy that a dive through the LP finds. ``side`` has no variables."""
+    """Branches on the LP's random choices first; if a gap remains, HiGHS takes the whole MILP from there.
+
+    ``side`` has no variables.
+    """
     if mdp.n_states > MAX_STATES:
-        raise TooLarge(f"the deterministic MILP takes up to {MAX_STATES:,} states, not {mdp.n_states:,}; use fewer periods")
-    relaxed = solve_by_columns(mdp, side, budget)
-    best = _dive(mdp, side, budget.at_most(min(budget.remaining / 2, 5.0)))
-    if best is not None and relaxed.bound - best.objective <= GAP * abs(best.objective):
-        return replace(best, bound=relaxed.bound, method="rounding the LP, which closed the MILP's gap")
+        raise TooLarge(
+            f"the deterministic MILP takes up to {MAX_STATES:,} states, not {mdp.n_states:,}; use fewer periods"
+        )
+    best, bound = _branch_and_round(mdp, side, budget.at_most(min(budget.remaining / 2, _BRANCHING_SECONDS)))
+    if best is None and bound == -np.inf:
+        raise Infeasible
+    if _closed(best, bound):
+        assert best is not None
+        return replace(best, bound=bound, method="MILP (branch and bound on column generation)")
     pairs = np.flatnonzero(np.diff(mdp.first_pair)[mdp.state_of_pair] > 1)
-    if not pairs.size:
-        return relaxed
     start = None if best is None else (best.policy, best.policy[pairs])
+    milp = side.joined(_one_action_per_state(mdp, pairs))
     try:
-        found = solve_directly(mdp, side.joined(_one_action_per_state(mdp, pairs)), budget, incumbent=start, gap=GAP / 2)
+        found = solve_directly(mdp, milp, budget, incumbent=start, gap=GAP / 2)
     except (SolverFailure, Infeasible):
         if best is None:
             raise
-        return replace(best, bound=relaxed.bound, finished=False)
+        return replace(best, bound=bound, finished=False)
     policy = np.ones(mdp.n_pairs)
     policy[pairs] = found.point
-    best = _better(best, _if_feasible(mdp, side, policy))
+    best = _better(best, round_policy(mdp, side, policy, np.zeros(len(side.names)), Budget(1.0)))
     if best is None:
         raise SolverFailure("the MILP's policy misses a constraint when it is evaluated exactly")
-    return replace(best, bound=min(found.bound, relaxed.bound), method=found.method, finished=found.finished)
+    bound = max(best.objective, min(found.bound, bound))
+    return replace(best, bound=bound, method=found.method, finished=found.finished)
 
 
-def _if_feasible(mdp: MDP, side: Side, policy: Floats) -> SideSolution | None:
-    flow, nothing = occupancy(mdp, policy), np.zeros(0)
-    if side.violation(flow, nothing).max(initial=0.0) > _FEASIBLE:
-        return None
-    prices = np.zeros(len(side.names))
-    return SideSolution(policy, nothing, float(mdp.reward @ flow), np.inf, prices, "rounding the LP")
+def _closed(best: SideSolution | None, bound: float) -> bool:
+    return best is not None and bound - best.objective <= GAP * abs(best.objective)
 
 
 def _better(first: SideSolution | None, second: SideSolution | None) -> SideSolution | None:
     return max((s for s in (first, second) if s is not None), key=lambda s: s.objective, default=None)
 
 
-def _dive(mdp: MDP, side: Side, budget: Budget) -> SideSolution | None:
-    """Depth first: settle the LP's weightiest random choice one way or the other, and solve again."""
+def _branch_and_round(mdp: MDP, side: Side, budget: Budget) -> tuple[SideSolution | None, float]:
+    """The best policy found and a bound. Each node takes or bars the LP's weightiest random choice."""
     best: SideSolution | None = None
-    stack: list[tuple[float, Bools]] = [(np.inf, np.ones(mdp.n_pairs, dtype=bool))]
-    while stack and not budget.expired:
-        bound, allowed = stack.pop()
-        if best is not None and bound - best.objective <= GAP * abs(best.objective):
-            continue
-        pool: list[Column] = []
-        try:
-            node = solve_by_columns(mdp, side, budget, allowed=allowed, pool=pool)
-        except (Infeasible, SolverFailure):
-            continue
+    order = itertools.count()
+    queue: list[tuple[float, int, Bools, SideSolution]] = []
+
+    def visit(allowed: Bools) -> None:
+        with suppress(Infeasible):
+            node = solve_by_columns(mdp, side, Budget(), allowed=allowed)
+            heapq.heappush(queue, (-node.bound, -next(order), allowed, node))
+
+    visit(np.ones(mdp.n_pairs, dtype=bool))
+    settled, nodes = -np.inf, 0
+    while queue and not _closed(best, -queue[0][0]):
+        _, _, allowed, node = queue[0]
+        budget.report(f"deterministic policy: {best.objective if best else -np.inf:.6f}, at most {node.bound:.6f}")
         main = likeliest(mdp, node.policy)
-        for policy in [main, *(mdp.policy_of(column.choice) for column in pool[-len(side.names) - 1 :])]:
-            best = _better(best, _if_feasible(mdp, side, policy))
         spare = occupancy(mdp, node.policy) * (1 - main)
-        if spare.max() > 0:
-            siblings = mdp.state_of_pair == mdp.state_of_pair[spare.argmax()]
-            stack.append((node.bound, allowed & ~(siblings & (main == 1))))
-            stack.append((node.bound, allowed & ~(siblings & (main == 0))))
-    return best
+        nodes += 1
+        # Rounding costs more than branching, so it is tried at ever longer intervals.
+        if best is None or nodes.bit_count() == 1 or spare.max() <= 0:
+            best = _better(best, round_policy(mdp, side, node.policy, node.prices, budget))
+        if budget.expired:
+            break
+        heapq.heappop(queue)
+        if spare.max() <= 0:
+            settled = max(settled, node.bound)
+            continue
+        siblings = mdp.state_of_pair == mdp.state_of_pair[spare.argmax()]
+        visit(allowed & ~(siblings & (main == 1)))
+        visit(allowed & ~(siblings & (main == 0)))
+    return best, max(settled, -queue[0][0] if queue else -np.inf, best.objective if best else -np.inf)

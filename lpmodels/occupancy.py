@@ -45,16 +45,16 @@ def solve_occupancy(
 ) -> OccupancySolution:
     """Solves the LP, trying each way in turn until one gives duals that satisfy the dual LP.
 
-    Cold: dual simplex, interior point, primal simplex. Warm: primal then dual simplex from the basis of
+    Cold: primal simplex, interior point, dual simplex. Warm: primal then dual simplex from the basis of
     ``starting_choice`` (default: the DP's policy). ``auto`` goes cold first on small models, else warm first.
     """
     budget = budget or Budget()
     ones, zeros = np.ones(mdp.n_states), np.zeros(mdp.n_pairs)
     program = highs.Program(mdp.reward, balance_matrix(mdp), ones, ones, zeros, np.full(mdp.n_pairs, np.inf))
     cold: list[tuple[bool, highs.Algorithm]] = [
-        (False, "dual simplex"),
-        (False, "interior point"),
         (False, "primal simplex"),
+        (False, "interior point"),
+        (False, "dual simplex"),
     ]
     warm: list[tuple[bool, highs.Algorithm]] = [(True, "primal simplex"), (True, "dual simplex")]
     small = mdp.n_states <= COLD_STATES and mdp.n_entries <= COLD_ENTRIES

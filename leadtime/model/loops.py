@@ -44,27 +44,29 @@ def margin_loop(
 
     A waiting order is promised while the margin is not negative, within the given levels. Working with
     margins rather than values keeps ties sharp at any horizon. A level of -1 means that no level is optimal.
+    ``waiting`` and the levels have a row per class that can wait.
     """
-    size = len(margin)
+    size, (groups, periods) = len(margin), levels.shape
     spent = np.empty(size + 1)
+    above = spent[1:]
     for step in range(first, last):
-        period = len(levels) - 1 - step
-        now, wait = short[period], waiting[period]
-        low, high = min(lowest[period], size), min(highest[period], size)
-        spent[0] = short_gain[period]
-        above = spent[1:]
+        period = periods - 1 - step
+        now, spent[0] = short[period], short_gain[period]
         for n in range(size):
-            value = margin[n] - period_cost
-            margin[n] = value
-            delivered = value if n >= high else min(value, 0.0)
-            above[n] = now * value + wait * (delivered if n >= low else 0.0)
-        level = low
-        while level < high and margin[level] >= -tie:
-            level += 1
-        rest, worth_keeping = margin[level:high], 0
-        for n in range(len(rest)):
-            worth_keeping += rest[n] > tie
-        levels[period] = -1 if worth_keeping else level
+            margin[n] -= period_cost
+            above[n] = now * margin[n]
+        for group in range(groups):
+            wait, low, high = waiting[group, period], min(lowest[group, period], size), min(highest[group, period], size)
+            for n in range(size):
+                delivered = margin[n] if n >= high else min(margin[n], 0.0)
+                above[n] += wait * (delivered if n >= low else 0.0)
+            level = low
+            while level < high and margin[level] >= -tie:
+                level += 1
+            rest, worth_keeping = margin[level:high], 0
+            for n in range(len(rest)):
+                worth_keeping += rest[n] > tie
+            levels[group, period] = -1 if worth_keeping else level
         for n in range(size):
             value = margin[n] + (spent[n] - above[n])
             margin[n] = value if abs(value) > _TINY else 0.0
@@ -73,18 +75,21 @@ def margin_loop(
 def drain_loop(
     first: int, last: int, short: Floats, waiting: Floats, levels: Ints, mass: Floats, empty: Floats, held: Floats
 ) -> None:
-    """Moves the stock's distribution forward, noting per period the mass at 0 and the mass at or below the level."""
+    """Moves the stock's distribution forward, noting per period the mass at 0 and that at or below each level."""
     size = len(mass) - 1
     leaving = np.zeros(size + 1)
     stocked, from_above = mass[1:], leaving[1:]
     for period in range(first, last):
-        now, either, level = short[period], short[period] + waiting[period], min(levels[period], size)
-        empty[period], total = mass[0], 0.0
-        for n in range(level + 1):
-            total += mass[n]
-        held[period] = total
+        now, empty[period] = short[period], mass[0]
         for n in range(size):
-            leaving[n] = stocked[n] * (either if n >= level else now)
+            leaving[n] = now * stocked[n]
+        for group in range(len(levels)):
+            wait, level, total = waiting[group, period], min(levels[group, period], size), 0.0
+            for n in range(level + 1):
+                total += mass[n]
+            held[group, period] = total
+            for n in range(size):
+                leaving[n] += wait * stocked[n] if n >= level else 0.0
         mass[0] += leaving[0]
         for n in range(size):
             value = stocked[n] - leaving[n] + from_above[n]
@@ -96,7 +101,7 @@ def demand_distribution(any_order: Floats, top: int) -> Floats:
     periods = len(any_order)
     mass = np.zeros(min(top, periods) + 1)
     mass[-1] = 1.0
-    nothing, scratch = np.zeros(periods), np.empty(periods)
-    arguments = (any_order, nothing, np.zeros(periods, dtype=np.int64), mass, scratch, scratch)
+    nobody = np.zeros((0, periods))
+    arguments = (any_order, nobody, nobody.astype(np.int64), mass, np.empty(periods), nobody)
     run_in_blocks(drain_loop, periods, len(mass), arguments)
     return mass[::-1].copy()

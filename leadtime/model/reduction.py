@@ -1,5 +1,6 @@
 """The reduction solved without building an MDP: levels, order quantities and profit in O(N + T) memory."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -25,19 +26,19 @@ def tie_tolerance(scenario: Scenario) -> float:
 @dataclass(frozen=True, eq=False)
 class Reduced:
     profit: float
-    levels: Ints  # per period, the same in every cycle; -1 where no level is optimal
+    levels: Ints  # per class that can wait and period, the same in every cycle; -1 where no level is optimal
     targets: list[Ints]  # per cycle and surplus stock, the stock to order up to
     by_opening: Floats  # the profit for each stock after the first order
     fixed_levels: bool = False
 
 
 class Reduction:
-    """A scenario's data for the loops. The classes merge into those that can wait and those that cannot."""
+    """A scenario's data for the loops. ``top`` makes room for a stock above what is worth ordering."""
 
-    def __init__(self, scenario: Scenario, order_up_to: int | None = None):
+    def __init__(self, scenario: Scenario, order_up_to: int | None = None, top: int = 0):
         self.scenario, self.order_up_to = scenario, order_up_to
         self.limit = stock_limits(scenario)[0]
-        self.top = max(self.limit, scenario.initial_stock, order_up_to or 0)
+        self.top = max(self.limit, scenario.initial_stock, order_up_to or 0, top)
         periods, cycles = scenario.n_periods, scenario.n_cycles
         if periods * self.top * cycles > MAX_CELLS or self.top * cycles > MAX_ORDER_TABLE:
             raise TooLarge(
@@ -48,20 +49,23 @@ class Reduction:
         self.can_wait = np.array([customer.lead_time > 0 for customer in scenario.classes])
         self.prices = np.array([customer.price for customer in scenario.classes])
         self.later_purchase = scenario.discount * scenario.costs.purchase
-        self.short, self.waiting = ~self.can_wait @ self.arrivals, self.can_wait @ self.arrivals
-        self.demand = demand_distribution(self.short + self.waiting, self.top)
+        self.short, self.waiting = ~self.can_wait @ self.arrivals, self.arrivals[self.can_wait]
+        self.demand = demand_distribution(self.arrivals.sum(axis=0), self.top)
 
-    def solve(self, lowest: Ints | None = None, highest: Ints | None = None, budget: Budget | None = None) -> Reduced:
-        """The optimum among policies that promise at stock up to ``lowest`` and deliver above ``highest``."""
-        scenario, costs, periods = self.scenario, self.scenario.costs, len(self.short)
+    def solve(self, lowest: Ints | None = None, highest: Ints | None = None, budget: Budget | None = None, ordering: Callable[[int, Ints], Ints] | None = None) -> Reduced:
+        """The optimum among policies that promise at stock up to ``lowest`` and deliver above ``highest``.
+
+        ``ordering(cycle, surplus stocks)`` imposes the stocks to order up to.
+        """
+        scenario, costs, shape = self.scenario, self.scenario.costs, self.waiting.shape
         tie, gains = tie_tolerance(scenario), self.prices - self.later_purchase
-        margin, levels = np.full(self.top, -costs.holding), np.zeros(periods, dtype=np.int64)
+        margin, levels = np.full(self.top, -costs.holding), np.zeros(shape, dtype=np.int64)
         fixed = lowest is not None and lowest is highest
-        lowest = np.zeros(periods, dtype=np.int64) if lowest is None else lowest
-        highest = np.full(periods, self.top, dtype=np.int64) if highest is None else highest
+        lowest = np.zeros(shape, dtype=np.int64) if lowest is None else lowest
+        highest = np.full(shape, self.top, dtype=np.int64) if highest is None else highest
         short_gain = (gains * ~self.can_wait) @ self.arrivals
         arguments = (self.short, self.waiting, short_gain, costs.holding_per_period, tie, lowest, highest, margin, levels)
-        run_in_blocks(margin_loop, periods, self.top + 1, arguments, budget)
+        run_in_blocks(margin_loop, shape[1], self.top + 1, arguments, budget)
         margin += self.later_purchase - costs.purchase
         from_promises = float((gains * self.can_wait) @ self.arrivals.sum(axis=1))
         # `future[x]`: the worth of starting the next cycle with x units, had they been bought then.
@@ -77,10 +81,10 @@ class Reduction:
             steps = np.concatenate([[0.0], np.cumsum(margin + scenario.discount * carried)])
             by_opening = from_promises + scenario.discount * future[0] + steps
             future, target = _best_from(by_opening, self.limit, tie)
+            if ordering is not None or (cycle == 0 and self.order_up_to is not None):
+                target = ordering(cycle, stock) if ordering else np.maximum(stock, self.order_up_to or 0)
+                future = by_opening[target]
             targets.append(target)
-        if self.order_up_to is not None:
-            targets[-1] = np.maximum(stock, self.order_up_to)
-            future = by_opening[targets[-1]]
         owned = costs.purchase * scenario.initial_stock
         profit = float(future[scenario.initial_stock] + owned)
         return Reduced(profit, lowest if fixed else levels, targets[::-1], by_opening + owned, fixed)

@@ -7,7 +7,6 @@ adds up the most that any single change of decision could gain in each period.
 import numpy as np
 
 from dp.arrays import Floats, Ints
-from dp.budget import Budget
 from leadtime.model.loops import run_in_blocks
 from leadtime.model.reduction import Reduced, Reduction
 from validation.certificate import Certificate
@@ -26,50 +25,53 @@ def _value_loop(
     value: Floats,
     regret: Floats,
 ) -> None:
-    size = len(value) - 1
+    size, (groups, periods) = len(value) - 1, levels.shape
     later = np.empty(size + 1)
     same, result = later[1:], value[1:]
     for step in range(first, last):
-        period = len(levels) - 1 - step
-        now, wait, level = short[period], waiting[period], levels[period]
+        period = periods - 1 - step
+        now, takings = short[period], short_revenue[period]
         for n in range(size + 1):
             later[n] = value[n] - period_cost * n
-        value[0] = later[0] - wait * promise_cost
-        # Maxima do not vectorise, but counts do: look for the worst state only if one is worse than so far.
-        worst, worse = regret[period + 1], 0
         for n in range(size):
-            advantage = later[n] - (same[n] - promise_cost)
-            worse += (advantage if n < level else -advantage) > worst
-            answered = (advantage if n >= level else 0.0) - promise_cost
-            result[n] = same[n] + short_revenue[period] + now * (later[n] - same[n]) + wait * answered
-        if worse:
+            result[n] = same[n] + takings + now * (later[n] - same[n])
+        for group in range(groups):
+            wait, level = waiting[group, period], levels[group, period]
+            value[0] -= wait * promise_cost
+            # Maxima do not vectorise, but counts do: seek the worst state only if one is worse than so far.
+            worst, worse = regret[group, period + 1], 0
             for n in range(size):
                 advantage = later[n] - (same[n] - promise_cost)
-                worst = max(worst, advantage if n < level else -advantage)
-        regret[period] = worst
+                worse += (advantage if n < level else -advantage) > worst
+                result[n] += wait * ((advantage if n >= level else 0.0) - promise_cost)
+            if worse:
+                for n in range(size):
+                    advantage = later[n] - (same[n] - promise_cost)
+                    worst = max(worst, advantage if n < level else -advantage)
+            regret[group, period] = worst
 
 
-def certify_reduction(problem: Reduction, answer: Reduced, budget: Budget | None = None) -> Certificate:
-    scenario, costs, periods = problem.scenario, problem.scenario.costs, len(answer.levels)
+def certify_reduction(problem: Reduction, answer: Reduced) -> Certificate:
+    scenario, costs, periods = problem.scenario, problem.scenario.costs, len(problem.short)
     stock, nothing = np.arange(problem.top + 1), np.zeros(periods)
     promise_cost = scenario.discount * costs.purchase
     revenue = problem.prices[:, None] * problem.arrivals
 
     def sweep(at_close: Floats, short: Floats, waiting: Floats, takings: Floats, period_cost: float) -> Floats:
-        regret = np.zeros(periods + 1)
-        arguments = (short, waiting, takings, promise_cost, period_cost, answer.levels, at_close, regret)
-        run_in_blocks(_value_loop, periods, len(stock), arguments, budget)
-        return regret[:-1]
+        regret = np.zeros((len(waiting), periods + 1))
+        arguments = (short, waiting, takings, promise_cost, period_cost, answer.levels[: len(waiting)], at_close, regret)
+        run_in_blocks(_value_loop, periods, len(stock), arguments)
+        return regret[:, :-1]
 
     selling: Floats = (promise_cost - costs.holding) * stock
     short_revenue = revenue[~problem.can_wait].sum(axis=0)
     regret = sweep(selling, problem.short, problem.waiting, short_revenue, costs.holding_per_period)
     selling += revenue[problem.can_wait].sum() - costs.purchase * stock
-    per_cycle = 0.0 if answer.fixed_levels else float(problem.waiting @ regret)
+    per_cycle = 0.0 if answer.fixed_levels else float(np.sum(problem.waiting * regret))
     value: Floats = (costs.salvage - costs.purchase) * stock
     residual = 0.0
     for cycle in reversed(range(scenario.n_cycles)):
-        sweep(value, problem.short + problem.waiting, nothing, nothing, 0.0)
+        sweep(value, problem.arrivals.sum(axis=0), problem.waiting[:0], nothing, 0.0)
         by_opening = selling + scenario.discount * value
         value = by_opening[answer.targets[cycle]]
         reachable = by_opening.copy()

@@ -12,8 +12,8 @@ TAIL = 1e-18
 SPARE_UNITS = 2
 
 
-def demand_ceiling(scenario: Scenario) -> int:
-    """The most units that a cycle can ask for, or Bernstein's bound on them if that is lower."""
+def demand_ceiling(scenario: Scenario, certain: bool = False) -> int:
+    """The most units that a cycle can ask for, or Bernstein's bound on them if that is lower and will do."""
     arrivals = scenario.arrivals
     sizes = [customer.size_chances for customer in scenario.classes]
     largest = np.array([max(chances) for chances in sizes])
@@ -22,10 +22,11 @@ def demand_ceiling(scenario: Scenario) -> int:
     variance, log_odds = max(0.0, float(np.sum(square - mean**2))), -math.log(TAIL)
     reach = largest.max() * log_odds / 3
     bernstein = mean.sum() + reach + math.sqrt(reach**2 + 2 * variance * log_odds)
-    return min(int((largest[:, None] * (arrivals > 0)).max(axis=0).sum()), math.ceil(bernstein))
+    most = int((largest[:, None] * (arrivals > 0)).max(axis=0).sum())
+    return most if certain else min(most, math.ceil(bernstein))
 
 
-def stock_limits(scenario: Scenario, *, edited: bool = False) -> list[int]:
+def stock_limits(scenario: Scenario, *, edited: bool = False, certain: bool = False) -> list[int]:
     """Per cycle, the highest stock to order up to, beyond what is promised for later cycles.
 
     A unit that this cycle cannot sell is as cheaply bought in the next, unless a capacity, a budget for
@@ -42,6 +43,6 @@ def stock_limits(scenario: Scenario, *, edited: bool = False) -> list[int]:
         if constraint.min is not None and constraint.measure == "purchase_spend" and scenario.costs.purchase:
             spare += max(0, math.ceil(constraint.min / scenario.costs.purchase))
     ahead = edited or scenario.capacity is not None or any(c.cycle for c in scenario.constraints)
-    ceiling, cycles = demand_ceiling(scenario), scenario.n_cycles
+    ceiling, cycles = demand_ceiling(scenario, certain), scenario.n_cycles
     limits = [ceiling * (cycles - cycle if ahead else 1) + spare for cycle in range(cycles)]
     return limits if scenario.max_stock is None else [min(limit, scenario.max_stock) for limit in limits]

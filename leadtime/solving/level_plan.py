@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from dp.arrays import Floats, Ints
-from dp.budget import Budget
 from leadtime.model.answers import DELIVER, LOST, Order, promise
 from leadtime.model.levels import LevelReading
 from leadtime.model.loops import drain_loop, run_in_blocks
@@ -29,14 +28,16 @@ class LevelPlan:
         return np.maximum(0, target - position)[:, None], np.ones((len(states), 1))
 
     def answer_chances(self, cycle: int, period: int, states: Ints, order: Order) -> Floats:
-        can_wait = self.problem.can_wait[order.customer]
-        level, otherwise = (self.answer.levels[period - 1], promise(1)) if can_wait else (0, LOST)
+        waiting = self.problem.scenario.waiting
+        level, otherwise = 0, LOST
+        if order.customer in waiting:
+            level, otherwise = self.answer.levels[waiting.index(order.customer), period - 1], promise(1)
         answers = np.where(states[:, 0] - order.size >= level, DELIVER, otherwise)
         return np.eye(DELIVER + states.shape[1])[answers]
 
     def levels(self, cycle: int) -> LevelReading:
         levels = np.minimum(self.answer.levels, self.problem.top)
-        return LevelReading({name: levels.tolist() for name in self.problem.scenario.waiting_names}, ())
+        return LevelReading(dict(zip(self.problem.scenario.waiting_names, levels.tolist(), strict=True)), ())
 
     def random_choices(self) -> list[RandomChoice]:
         return []
@@ -63,17 +64,17 @@ class LevelPlan:
         for last in self._openings():
             mass += last
         mass = np.trim_zeros(mass, "b")
-        empty, held = np.empty((2, len(problem.short)))
+        empty, held = np.empty(len(problem.short)), np.empty(problem.waiting.shape)
         arguments = (problem.short, problem.waiting, self.answer.levels, mass, empty, held)
         run_in_blocks(drain_loop, len(empty), len(mass), arguments)
         units = np.zeros((len(scenario.classes), DELIVER + 1 + scenario.longest_lead_time))
         for index, arrivals in enumerate(problem.arrivals):
-            waits, answer = (held, promise(1)) if problem.can_wait[index] else (empty, LOST)
+            waits, answer = (held[scenario.waiting.index(index)], promise(1)) if problem.can_wait[index] else (empty, LOST)
             units[index, answer] = arrivals @ waits
             units[index, DELIVER] = max(0.0, arrivals @ (scenario.n_cycles - waits))
         demands = np.arange(len(problem.demand))
         surplus = sum(last[stock] * (np.maximum(0, stock - demands) @ problem.demand) for stock in np.flatnonzero(last))
         return Totals(units, mass, float(units[:, DELIVER:].sum() + surplus - scenario.initial_stock))
 
-    def certificate(self, budget: Budget | None = None) -> Certificate:
-        return certify_reduction(self.problem, self.answer, budget).extended(notes=self.notes)
+    def certificate(self) -> Certificate:
+        return certify_reduction(self.problem, self.answer).extended(notes=self.notes)

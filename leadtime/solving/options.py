@@ -40,6 +40,11 @@ class Options:
         for name, kind in (("method", Method), ("model", ModelKind), ("start", Start)):
             require_choice(name, getattr(self, name), get_args(kind))
 
+    @staticmethod
+    def smallest(scenario: Scenario) -> "Options":
+        """DP on the smallest exact model, for studies that solve many times."""
+        return Options("dp", "reduced" if reduction_obstacle(scenario) is None else "full")
+
     @property
     def is_plain(self) -> bool:
         """Whether every decision is left to the optimisation of the standard model."""

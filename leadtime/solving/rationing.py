@@ -38,15 +38,15 @@ _ENUMERATED_PAIRS = 3_000_000
 class LevelProblem:
     """Bounds on the profit of levels within ranges, from the kernel where it applies and else the MDP."""
 
-    def __init__(self, scenario: Scenario, budget: Budget):
+    def __init__(self, scenario: Scenario, budget: Budget, order_up_to: int | None = None):
         if not scenario.waiting:
             raise InputError("classes: no class can wait, so there is nothing to ration")
         self.scenario, self._budget = scenario, budget
-        options = Options(model="reduced" if Options().may_reduce(scenario) else "full")
+        options = replace(Options.smallest(scenario), order_up_to=order_up_to)
         self._dynamics = options.dynamics_for(scenario)
         self._model: InventoryModel | None = None
         self.shape = (len(scenario.waiting), scenario.n_periods)
-        self._kernel = Reduction(scenario) if fits_kernel(scenario, options) and self.shape[0] == 1 else None
+        self._kernel = Reduction(scenario, order_up_to) if fits_kernel(scenario, options) else None
         if self._kernel is not None:
             self.never = self._kernel.top
             self.pairs = 3 * (self.never + 1) * scenario.n_periods * scenario.n_cycles
@@ -67,8 +67,8 @@ class LevelProblem:
 
     def relax(self, lowest: Ints, highest: Ints) -> tuple[float, Ints]:
         if self._kernel is not None:
-            answer = self._kernel.solve(lowest[0], highest[0])
-            return answer.profit, answer.levels[None, :]
+            answer = self._kernel.solve(lowest, highest)
+            return answer.profit, answer.levels
         mdp, allowed = self.model.mdp, self._rule.allowed(lowest, highest)
         if self._side.is_empty:
             best = optimise(mdp, np.where(allowed, mdp.reward, -np.inf))
@@ -228,14 +228,14 @@ class SimpleRule:
     is_best: bool  # False: the search was cut short
 
 
-def best_simple_rule(scenario: Scenario, time_limit: TimeLimit = None) -> SimpleRule | None:
+def best_simple_rule(scenario: Scenario, time_limit: TimeLimit = None, order_up_to: int | None = None) -> SimpleRule | None:
     """The best static levels, without a certificate. None if no class can wait or no levels were found."""
     budget = budget_of(time_limit)
     scenario, _ = on_grid(scenario, budget)
     if not scenario.waiting:
         return None
     try:
-        best = LevelProblem(scenario, budget).search(0)
+        best = LevelProblem(scenario, budget, order_up_to).search(0)
     except (Infeasible, SolverFailure):
         return None
     return SimpleRule(named_levels(scenario, best.levels, False), best.objective, best.finished)

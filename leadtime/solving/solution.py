@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
+from fractions import Fraction
 from functools import cached_property
 from typing import Any
 
@@ -13,6 +14,7 @@ from dp.evaluation import evaluate
 from leadtime.model.answers import Order, answer_names
 from leadtime.model.levels import LevelReading
 from leadtime.model.measures import Totals, define
+from leadtime.model.reduced import reduction_obstacle
 from leadtime.scenario.schema import CLASS_MEASURES, MEASURES, Scenario
 from leadtime.solving.options import Options
 from leadtime.solving.plan import Plan, RandomChoice
@@ -45,6 +47,8 @@ class Solution:
     options: Options
     constraints: tuple[ConstraintResult, ...] = ()
     discretisation: Discretisation | None = None
+    exact_profit: Fraction | None = None
+    objective: float | None = None  # of an objective set in Pyomo
     variables: dict[str, float] = field(default_factory=dict)  # those added in Pyomo
     custom_measures: dict[str, float] = field(default_factory=dict)
 
@@ -88,8 +92,6 @@ class Solution:
     @cached_property
     def base_stocks(self) -> list[int] | None:
         """Each cycle's order-up-to level, where the paper's theorem 4.2 says that there is one."""
-        from leadtime.model.reduced import reduction_obstacle
-
         if reduction_obstacle(self.scenario) or self.constraints or not self.options.is_plain:
             return None
         empty = np.zeros((1, 1 + self.scenario.longest_lead_time), dtype=np.int64)
@@ -199,6 +201,8 @@ class Solution:
         """The policy on an MDP (with ``full``, on the unreduced one), solving again if it is not stored so."""
         if isinstance(self.plan, TablePlan) and not (full and self.plan.model.dynamics.is_reduced):
             return self.plan
+        if self.constraints or self.objective is not None:
+            raise InputError("values by promised units need the full model: solve with model='full' or flows=True")
         from leadtime.solving.solve import solve_on_mdp
 
         plan = solve_on_mdp(self.scenario, self.options.for_table(full)).plan
@@ -241,6 +245,8 @@ class Solution:
             "measures": measures | self.custom_measures,
             "constraints": [constraint.to_dict() for constraint in self.constraints],
             "random_choices": [asdict(choice) for choice in self.random_choices],
+            "objective": self.profit if self.objective is None else self.objective,
+            "exact_profit": None if self.exact_profit is None else str(self.exact_profit),
             "variables": self.variables,
             "discretisation": self.discretisation and asdict(self.discretisation),
             "certificate": self.certificate.to_dict(),

@@ -81,18 +81,12 @@ def fits_kernel(scenario: Scenario, options: Options) -> bool:
 
 def _solve_by_kernel(scenario: Scenario, options: Options, budget: Budget, notes: tuple[str, ...]) -> Solution | None:
     """None where one level per period cannot describe the answer."""
-    levels = None
-    if options.levels is not None and len(table := level_table(scenario, options.levels)):
-        if (table != table[0]).any():
-            return None
-        levels = table[0]
+    levels = None if options.levels is None else level_table(scenario, options.levels)
     if options.order_up_to is not None:
         check_first_order(scenario, options.order_up_to)
     problem = Reduction(scenario, options.order_up_to)
-    if not scenario.waiting:
-        levels = np.zeros(scenario.n_periods, dtype=np.int64)
     answer = problem.solve(levels, levels, budget)
-    if answer.levels.min() < 0:
+    if answer.levels.min(initial=0) < 0:
         return None
     plan = LevelPlan(problem, answer, notes)
     return Solution(scenario, answer.profit, "backward induction on the O(TN) reduction", plan, options)

@@ -1,0 +1,144 @@
+"""Any finite MDP, solved with the same certificate."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+from fractions import Fraction
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from dp.arrays import Floats
+from dp.builders import numbers
+from dp.errors import InputError
+from dp.evaluation import evaluate
+from dp.mdp import MDP
+from leadtime.solving.options import TimeLimit, budget_of
+from leadtime.solving.shadow_prices import ConstraintResult, constraint_results
+from lpmodels.side import Constraint, Side
+from validation.certificate import Certificate
+from validation.exact import as_written, check_size, verify_exactly
+from validation.proof import Method, Proof, prove
+
+
+def mdp_constraint(mdp: MDP, values: Any, op: str, bound: float, name: str = "constraint") -> Constraint:
+    """Bounds the expected (discounted) total of ``values``, shaped [S][A] or [T][S][A]."""
+    if op not in ("<=", ">=", "==", "="):
+        raise InputError(f"{name}.op: {op!r} is not one of <=, >=, ==")
+    if isinstance(bound, bool) or not isinstance(bound, int | float) or not abs(bound) < 1e150:
+        raise InputError(f"{name}.bound: {bound!r} is not a finite number")
+    stages = mdp.stages if mdp.repeats else mdp.stages[:-1]
+    table, shape = numbers(values, f"{name}.values"), (stages[0].n_states, max(len(s.actions) for s in stages))
+    if table.shape not in (shape, (len(stages), *shape)):
+        raise InputError(f"{name}.values: shape {table.shape} is not that of the rewards, {shape}")
+    table = np.broadcast_to(table, (len(stages), *shape))
+    per_pair = np.zeros(mdp.n_pairs)
+    for index, stage in enumerate(stages):
+        pairs = mdp.pairs_of(index)
+        per_pair[pairs] = table[index, mdp.state_of_pair[pairs] - mdp.state_starts[index], stage.action]
+    if not np.isfinite(per_pair).all():
+        where = mdp.describe_state(int(mdp.state_of_pair[np.argmin(np.isfinite(per_pair))]))
+        raise InputError(f"{name}.values: {where}: an allowed action needs a finite number")
+    return Constraint(name, per_pair, -np.inf if op == "<=" else bound, np.inf if op == ">=" else bound)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class MDPSolution:
+    """Figures are in the MDP's own sense. Under constraints, ``values`` are those of the returned policy."""
+
+    proof: Proof
+    exact_objective: Fraction | None = None
+    exact_values: list[Fraction] | None = None
+
+    @property
+    def certificate(self) -> Certificate:
+        return self.proof.certificate
+
+    @property
+    def objective(self) -> float:
+        """The expected value under the initial distribution (uniform if none was given)."""
+        return self.proof.mdp.sign * self.proof.objective + 0.0
+
+    @cached_property
+    def _all_values(self) -> Floats:
+        proof = self.proof
+        return proof.mdp.sign * (evaluate(proof.mdp, proof.policy) if proof.values is None else proof.values) + 0.0
+
+    @property
+    def values(self) -> Floats:
+        """Of the first stage."""
+        return self.values_in(1)
+
+    def _stage(self, period: int) -> int:
+        if not 1 <= period <= len(self.proof.mdp.stages):
+            raise InputError(f"period: {period} is not from 1 to {len(self.proof.mdp.stages)}")
+        return period - 1
+
+    def values_in(self, period: int) -> Floats:
+        return self._all_values[self.proof.mdp.states_of(self._stage(period))]
+
+    def policy(self, period: int = 1) -> list[Hashable | dict[Hashable, float]]:
+        """Per state its action, or where the policy randomises, the actions with their probabilities."""
+        mdp, index = self.proof.mdp, self._stage(period)
+        stage, chances = mdp.stages[index], self.proof.policy[mdp.pairs_of(index)]
+        taken: list[dict[Hashable, float]] = [{} for _ in range(stage.n_states)]
+        pairs = np.flatnonzero(chances)
+        states = np.searchsorted(stage.first_pair, pairs, side="right") - 1
+        for state, code, chance in zip(states.tolist(), stage.action[pairs].tolist(), chances[pairs].tolist(), strict=True):
+            taken[state][stage.actions[code]] = chance
+        return [next(iter(actions)) if len(actions) == 1 else actions for actions in taken]
+
+    @property
+    def constraints(self) -> tuple[ConstraintResult, ...]:
+        return constraint_results(self.proof, "the objective")
+
+    def to_dict(self) -> dict[str, Any]:
+        result = {
+            "values": self.values.tolist(),
+            "objective": self.objective,
+            "proven": self.certificate.ok,
+            "method": self.proof.method,
+            "policy": self.policy(),
+            "constraints": [constraint.to_dict() for constraint in self.constraints],
+            "certificate": self.certificate.to_dict(),
+        }
+        if self.exact_objective is not None:
+            result["exact_objective"] = str(self.exact_objective)
+            result["exact_values"] = self.exact_values and [str(value) for value in self.exact_values]
+        return result
+
+    def __repr__(self) -> str:
+        return f"MDPSolution(objective={self.objective:.9g}, proven={self.certificate.ok})"
+
+    def __str__(self) -> str:
+        from leadtime.present.solution import describe_mdp
+
+        return describe_mdp(self).text()
+
+    def _repr_html_(self) -> str:
+        from leadtime.present.solution import describe_mdp
+
+        return describe_mdp(self).html()
+
+
+def solve_mdp(
+    mdp: MDP,
+    constraints: Sequence[Constraint] = (),
+    method: Method = "both",
+    *,
+    deterministic: bool = False,
+    exact: bool = False,
+    time_limit: TimeLimit = None,
+) -> MDPSolution:
+    """DP (policy iteration for an infinite horizon) against the LP. ``exact`` adds a rational proof."""
+    if exact and deterministic and constraints:
+        raise InputError("exact: not available for a deterministic policy under constraints")
+    if exact:
+        check_size(mdp)
+    budget, side = budget_of(time_limit), Side.of(constraints, mdp.n_pairs)
+    proof = prove(mdp, side, method=method, deterministic=deterministic, budget=budget)
+    if not exact:
+        return MDPSolution(proof)
+    result = verify_exactly(as_written(mdp, side), proof.policy, proof.objective, proof.certificate, budget)
+    policy = proof.policy if result.choice is None else mdp.policy_of(result.choice)
+    return MDPSolution(replace(proof, policy=policy, certificate=result.certificate), result.objective, result.values)

@@ -1,0 +1,109 @@
+"""The long lead time's price, with demand responding (past the paper's section 7)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dp.arrays import Floats
+from dp.errors import InputError
+from leadtime.scenario.choice import Shares, choice_shares
+from leadtime.scenario.parameters import with_parameters
+from leadtime.scenario.schema import Scenario
+from leadtime.solving.options import TimeLimit, budget_of
+from leadtime.solving.solve import solve
+from leadtime.studies.comparison import separate_businesses
+from lpmodels.highs import SolverFailure
+
+_GRID = 81
+_PEAKS_REFINED = 3
+
+
+@dataclass(frozen=True)
+class Gain:
+    """From selling only "now" to offering the choice, in three steps that add up.
+
+    Switchers move to a separate long-lead-time business, new customers join it, and the two are pooled.
+    """
+
+    price: float
+    profit: float
+    without_choice: float
+    cannibalisation: float
+    induction: float
+    pooling: float
+
+
+@dataclass(frozen=True)
+class Pricing:
+    """The best price that a grid and local refinement found. Profit is not concave in price, so it is no proof."""
+
+    best: Gain
+    current: Gain
+    curve: list[tuple[float, float]]  # (price, profit)
+    finished: bool
+
+
+def shares_of(scenario: Scenario) -> Shares:
+    if scenario.choice is None:
+        raise InputError("choice: missing; demand must come from a [choice] table to respond to price")
+    long = scenario.waiting[0]
+    prices = scenario.classes[1 - long].price, scenario.classes[long].price
+    return choice_shares(scenario.choice, *prices, scenario.n_periods)
+
+
+def with_demand(scenario: Scenario, short: Floats, long: Floats) -> Scenario:
+    classes = [{**c.to_dict(), "arrival": long if c.lead_time else short} for c in scenario.classes]
+    return scenario.replace(classes=classes, choice=None)
+
+
+def without_choice(scenario: Scenario) -> Scenario:
+    """Only delivery now is on offer."""
+    shares = shares_of(scenario)
+    return with_demand(scenario, shares.without_choice, 0 * shares.long)
+
+
+def split_gain(scenario: Scenario) -> Gain:
+    shares = shares_of(scenario)
+    if scenario.capacity is not None or scenario.constraints:
+        raise InputError("choice: the gain cannot be split under a capacity or constraints; sweep the price instead")
+    base = separate_businesses(without_choice(scenario)).profit
+    switched = separate_businesses(with_demand(scenario, shares.short, shares.cannibalised)).profit
+    joined, pooled = separate_businesses(scenario).profit, solve(scenario, "dp").profit
+    price = scenario.classes[scenario.waiting[0]].price
+    return Gain(price, pooled, base, switched - base, joined - switched, pooled - joined)
+
+
+def best_price(
+    scenario: Scenario, low: float | None = None, high: float | None = None, *, time_limit: TimeLimit = None
+) -> Pricing:
+    """Searches from ``low`` (default: the purchase cost) to ``high`` (default: the short lead time's price)."""
+    from scipy.optimize import minimize_scalar
+
+    budget, current, long = budget_of(time_limit), split_gain(scenario), scenario.waiting[0]
+    high = scenario.classes[1 - long].price if high is None else high
+    low = min(scenario.costs.purchase, high / 2) if low is None else low
+    if not 0 <= low < high < np.inf:
+        raise InputError(f"the price range {low:g} to {high:g} must rise, from 0 up")
+
+    def at(price: float) -> Scenario:
+        return with_parameters(scenario, {f"classes.{scenario.classes[long].name}.price": float(price)})
+
+    curve: dict[float, float] = {}
+
+    def loss(price: float) -> float:
+        if curve and budget.expired:
+            raise SolverFailure("time limit")
+        budget.report(f"trying the price {price:.4f}")
+        curve[float(price)] = solve(at(price), "dp").profit
+        return -curve[float(price)]
+
+    prices, finished = np.linspace(low, high, _GRID), True
+    try:
+        losses = np.array([np.inf, *map(loss, prices), np.inf])
+        peaks = np.flatnonzero((losses[1:-1] <= losses[:-2]) & (losses[1:-1] <= losses[2:]))
+        for peak in peaks[np.argsort(losses[peaks + 1])][:_PEAKS_REFINED]:
+            span = prices[max(peak - 1, 0)], prices[min(peak + 1, _GRID - 1)]
+            minimize_scalar(loss, bounds=span, method="bounded", options={"xatol": 1e-6 * high})
+    except SolverFailure:
+        finished = False
+    return Pricing(split_gain(at(max(curve, key=curve.__getitem__))), current, sorted(curve.items()), finished)

@@ -1,0 +1,154 @@
+"""The loss from planning with wrong costs or probabilities (the paper's section 5.1)."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dp.arrays import Floats, Ints
+from dp.errors import InputError
+from dp.evaluation import occupancy
+from dp.induction import optimise
+from leadtime.model.inventory import InventoryModel
+from leadtime.model.levels import level_table
+from leadtime.model.measures import scenario_side
+from leadtime.model.reduction import Reduction
+from leadtime.model.stock_limit import stock_limits
+from leadtime.scenario.parameters import with_parameters
+from leadtime.scenario.schema import Scenario
+from leadtime.solving.level_plan import LevelPlan
+from leadtime.solving.options import Options, TimeLimit, budget_of
+from leadtime.solving.plan import Plan
+from leadtime.solving.solution import Solution
+from leadtime.solving.solve import fits_kernel, solve
+from lpmodels.highs import SolverFailure
+from lpmodels.side import Infeasible
+
+_STRUCTURE = ("n_periods", "cycles", "initial_stock", "capacity", "max_stock", "allow_reject")
+
+
+@dataclass(frozen=True)
+class Misplanning:
+    """What a plan made on a wrong belief earns in the true scenario."""
+
+    belief: str
+    believed_profit: float  # the optimum if the belief were true
+    believed_order_up_to: int
+    profit: float
+    loss: float
+    # With the plan's answers to orders but the right order quantities: the paper's convention.
+    profit_reordered: float | None
+    broken_constraints: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Robustness:
+    optimal_profit: float
+    plans: list[Misplanning]
+    notes: list[str]
+
+
+def shift_arrivals(scenario: Scenario, customer: str, shift: float = 0.0, factor: float = 1.0) -> Scenario:
+    """One class's probabilities scaled and moved, as far as each period has room."""
+    arrivals, index = scenario.arrivals, scenario.class_index(customer)
+    room = 1 - (arrivals.sum(axis=0) - arrivals[index])
+    arrivals[index] = np.clip(factor * arrivals[index] + shift, 0.0, np.maximum(room, 0.0))
+    classes = [{**c.to_dict(), "rate": None, "arrival": row} for c, row in zip(scenario.classes, arrivals, strict=True)]
+    return scenario.replace(classes=classes, choice=None)
+
+
+def standard_beliefs(scenario: Scenario, error: float = 0.1) -> dict[str, Scenario]:
+    """Each cost, price and class's demand too low and too high by the share ``error``."""
+    if not 0 < error < 1:
+        raise InputError(f"error: {error} is not between 0 and 1")
+    # Prices are changed with the demand held, also where [choice] would move it.
+    held = shift_arrivals(scenario, scenario.classes[0].name) if scenario.choice else scenario
+    money = dict(scenario.costs) | {f"{c.name}.price": c.price for c in scenario.classes}
+    beliefs = {}
+    for name, value in money.items():
+        for change in (-error, error) if value else ():
+            try:
+                beliefs[f"{name} {change:+.0%}"] = with_parameters(held, {name: value * (1 + change)})
+            except InputError:
+                continue  # salvage would pass purchase
+    for customer in scenario.classes:
+        for change in (-error, error):
+            beliefs[f"{customer.name} demand {change:+.0%}"] = shift_arrivals(scenario, customer.name, factor=1 + change)
+    return beliefs
+
+
+def _adopt(model: InventoryModel, plan: Plan, elsewhere: Floats) -> Floats:
+    """Another model's plan as a policy on this one; ``elsewhere`` covers states that the plan never meets."""
+    mdp, padding = model.mdp, ((0, 0), (0, 1 + model.scenario.longest_lead_time - model.dynamics.width))
+    policy = (np.diff(mdp.first_pair) == 1)[mdp.state_of_pair] * 1.0
+    for index, cycle in enumerate(model.cycles):
+        ordering, selling, states = cycle.ordering, cycle.selling, np.pad(cycle.states.states, padding)
+        quantities, chances = plan.order_chances(index, np.pad(ordering.entry.states, padding))
+        owner = np.repeat(np.arange(len(quantities)), np.diff(ordering.first_pair))
+        matches = quantities[owner] == ordering.quantity[:, None]
+        policy[mdp.pairs_of(model.ordering_stage(index))] = (chances[owner] * matches).sum(axis=1)
+        for number, order in enumerate(model.orders):
+            every_pair = np.flatnonzero(selling.node_order[selling.node_of_pair] == number)
+            for period in range(1, model.periods + 1) if every_pair.size else ():
+                span = mdp.pairs_of(model.decision_stage(index, period))
+                pairs = every_pair[every_pair < span.stop - span.start]
+                known = plan.answer_chances(index, period, states[selling.node_state[selling.node_of_pair[pairs]]], order)
+                policy[span.start + pairs] = known[np.arange(len(pairs)), selling.answer[pairs]]
+    covered = np.abs(mdp.per_state(policy) - 1) < 1e-9
+    return np.where(covered[mdp.state_of_pair], policy, elsewhere)
+
+
+def _earnings(truth: Scenario, planned: Solution) -> tuple[float, float | None, tuple[str, ...]]:
+    options, plan = Options.smallest(truth), planned.plan
+    if fits_kernel(truth, options) and isinstance(plan, LevelPlan):
+        problem, levels = Reduction(truth, top=plan.problem.top), level_table(truth, planned.commitment_levels)
+
+        def ordering(cycle: int, stock: Ints) -> Ints:
+            return stock + plan.order_chances(cycle, stock[:, None])[0][:, 0]
+
+        return problem.solve(levels, levels, ordering=ordering).profit, problem.solve(levels, levels).profit, ()
+    dynamics = options.dynamics_for(truth)
+    dynamics.limits = list(map(max, dynamics.limits, stock_limits(planned.scenario)))
+    model = InventoryModel(dynamics)
+    mdp, side = model.mdp, scenario_side(model)
+    policy = _adopt(model, plan, mdp.policy_of(optimise(mdp).choice))
+    flow = occupancy(mdp, policy)
+    if side.names:
+        broken = np.flatnonzero(side.violation(flow, np.zeros(0)) > 1e-8)
+        return float(mdp.reward @ flow), None, tuple(side.names[row] for row in broken)
+    for index in range(len(model.cycles)):
+        policy[mdp.pairs_of(model.ordering_stage(index))] = 1.0
+    reordered = optimise(mdp, np.where(policy > 0, mdp.reward, -np.inf))
+    return float(mdp.reward @ flow), mdp.objective(reordered.values), ()
+
+
+def robustness(
+    scenario: Scenario,
+    beliefs: Mapping[str, Scenario | Mapping[str, Any]] | None = None,
+    *,
+    error: float = 0.1,
+    time_limit: TimeLimit = None,
+) -> Robustness:
+    """Plans on each belief (a scenario, or parameter changes) and evaluates the plan under ``scenario``."""
+    budget = budget_of(time_limit)
+    optimum = solve(scenario, "dp", time_limit=budget)
+    truth, plans, notes = optimum.scenario, [], []
+    for name, belief in (standard_beliefs(truth, error) if beliefs is None else beliefs).items():
+        believed = belief if isinstance(belief, Scenario) else with_parameters(truth, belief)
+        believed = believed.replace(periods=truth.n_periods) if believed.needs_grid else believed
+        shapes = [[(c.name, c.lead_time, set(c.size_chances)) for c in s.classes] + [getattr(s, key) for key in _STRUCTURE] for s in (truth, believed)]
+        if shapes[0] != shapes[1]:
+            raise InputError(f"{name}: a belief may differ only in costs, prices, discount and probabilities")
+        if budget.expired:
+            notes.append(f"The time limit was reached before {name} and the beliefs after it.")
+            break
+        budget.report(f"planning with {name}")
+        try:
+            planned = solve(believed, "dp", model=Options.smallest(truth).model)
+        except (Infeasible, SolverFailure):
+            notes.append(f"With {name}, no plan meets the constraints.")
+            continue
+        profit, reordered, broken = _earnings(truth, planned)
+        plans.append(Misplanning(name, planned.profit, planned.order_up_to, profit, optimum.profit - profit, reordered, broken))
+    return Robustness(optimum.profit, plans, notes)

@@ -1,0 +1,114 @@
+"""The supplier, order by order. It shares no code with the MDP, so it can catch a wrong one."""
+
+import numpy as np
+
+from dp.arrays import Floats, Ints
+from leadtime.model.answers import DECLINE, DELIVER, LOST, Order
+from leadtime.scenario.schema import Scenario
+from leadtime.solving.plan import Plan
+
+
+class RuleBroken(RuntimeError):
+    """A policy broke a promise or another rule of the model."""
+
+
+class Shop:
+    """Many independent runs of one policy, side by side.
+
+    With ``improvise``, a state that the plan does not know gets first come first served rather than an error.
+    """
+
+    def __init__(self, scenario: Scenario, plan: Plan, runs: int, lots: np.random.Generator, improvise: bool = False):
+        self.scenario, self._plan, self._lots, self._improvise = scenario, plan, lots, improvise
+        self.stock = np.full(runs, scenario.initial_stock)
+        self.due = np.zeros((runs, scenario.longest_lead_time), dtype=np.int64)
+        self.profit, self.leftover = np.zeros(runs), np.zeros(runs)
+        self.asked, self.accepted, self.delivered = np.zeros((3, len(scenario.classes), runs))
+        self.improvised = 0
+        self._cycle = 0
+
+    @property
+    def _worth(self) -> float:
+        return self.scenario.discount**self._cycle
+
+    @property
+    def _count(self) -> float:
+        """The weight of this cycle in the measures."""
+        return self._worth if self.scenario.is_infinite else 1.0
+
+    @property
+    def _plan_cycle(self) -> int:
+        return 0 if self.scenario.is_infinite else self._cycle
+
+    def _draw(self, chances: Floats) -> tuple[Ints, Ints]:
+        """An alternative for each row, and the rows that offer none."""
+        totals = np.cumsum(chances, axis=1)
+        unknown = np.flatnonzero(totals[:, -1] == 0)
+        if unknown.size and not self._improvise:
+            raise RuleBroken("the policy does not cover a state that the simulation reached")
+        self.improvised += unknown.size
+        lots = self._lots.random(len(chances)) * totals[:, -1]
+        return (totals > lots[:, None]).argmax(axis=1), unknown
+
+    def replenish(self) -> None:
+        scenario, runs = self.scenario, np.arange(len(self.stock))
+        quantities, chances = self._plan.order_chances(self._plan_cycle, np.column_stack([self.stock, self.due]))
+        picked, unknown = self._draw(chances)
+        quantity = quantities[runs, picked]
+        owed = np.maximum(0, self.due.sum(axis=1) - self.stock)
+        quantity[unknown] = owed[unknown] if scenario.capacity is None else np.minimum(owed, scenario.capacity)[unknown]
+        if quantity.min() < 0 or (scenario.capacity is not None and quantity.max() > scenario.capacity):
+            raise RuleBroken("an order is negative or past the capacity")
+        self.profit -= self._worth * scenario.costs.purchase * quantity
+        self.stock = self.stock + quantity
+        if self.due.size:
+            self.stock -= self.due[:, 0]
+            self.due = np.column_stack([self.due[:, 1:], np.zeros_like(self.stock)])
+        if self.stock.min() < 0:
+            raise RuleBroken("a promise was not kept")
+
+    def _possible(self, runs: Ints, order: Order) -> Ints:
+        """Per run: whether delivering now, and promising for each later cycle start, keeps every promise."""
+        capacity, lead_time = self.scenario.capacity, self.scenario.classes[order.customer].lead_time
+        possible = np.ones((len(runs), 1 + lead_time), dtype=np.int64)
+        possible[:, 0] = self.stock[runs] >= order.size
+        if capacity is not None:
+            spare = self.stock[runs]
+            for ahead in range(1, self.due.shape[1] + 1):
+                spare = spare + capacity - self.due[runs, ahead - 1]
+                possible[:, : ahead + 1] &= (spare >= order.size)[:, None]
+        return possible
+
+    def serve(self, runs: Ints, period: int, order: Order) -> None:
+        """The same kind of order arrives in each of these runs."""
+        states = np.column_stack([self.stock[runs], self.due[runs]])
+        answers, unknown = self._draw(self._plan.answer_chances(self._plan_cycle, period, states, order))
+        possible = self._possible(runs, order)
+        answers[unknown] = np.where(possible.any(axis=1), DELIVER + possible.argmax(axis=1), LOST)[unknown]
+        taken = np.flatnonzero(answers >= DELIVER)
+        ahead = answers[taken] - DELIVER
+        if (ahead >= possible.shape[1]).any() or not possible[taken, ahead].all():
+            raise RuleBroken("an order was accepted that cannot be served in time")
+        refused = (answers == LOST) | ((answers == DECLINE) & (not self.scenario.allow_reject))
+        if possible[refused].any():
+            raise RuleBroken("an order that could be served was turned away")
+        now, later = runs[taken[ahead == 0]], runs[taken[ahead > 0]]
+        self.stock[now] -= order.size
+        self.due[later, ahead[ahead > 0] - 1] += order.size
+        self.profit[runs[taken]] += self._worth * self.scenario.classes[order.customer].price * order.size
+        for tally, counted in ((self.asked, runs), (self.accepted, runs[taken]), (self.delivered, now)):
+            tally[order.customer, counted] += self._count * order.size
+
+    def end_period(self) -> None:
+        if self.scenario.costs.holding_per_period:
+            self.profit -= self._worth * self.scenario.costs.holding_per_period * self.stock
+
+    def close(self) -> None:
+        self.profit -= self._worth * self.scenario.costs.holding * self.stock
+        self.leftover += self._count * self.stock
+        self._cycle += 1
+
+    def settle(self) -> None:
+        costs, owed = self.scenario.costs, self.due.sum(axis=1)
+        cash = costs.salvage * np.maximum(0, self.stock - owed) - costs.purchase * np.maximum(0, owed - self.stock)
+        self.profit += self._worth * cash

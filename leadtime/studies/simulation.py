@@ -1,0 +1,112 @@
+"""Seeded paths, with the same orders for every policy."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+
+from dp.arrays import Floats
+from dp.budget import Budget
+from dp.errors import InputError, TooLarge
+from leadtime.model.answers import Order
+from leadtime.model.dynamics import Dynamics
+from leadtime.model.reduced import ReducedDynamics
+from leadtime.solving.solution import Solution
+from leadtime.studies.shop import Shop
+from validation.intervals import Estimate, estimate_mean, estimate_rate
+
+MAX_PATHS = 2_000_000
+MAX_STEPS = 2_000_000_000
+# An unending run is followed until a cycle's weight falls below this.
+_LAST_WEIGHT = 1e-7
+
+
+@dataclass(frozen=True, eq=False)
+class Performance:
+    """What a policy did over some runs. ``difference`` is its profit less the first policy's, run by run."""
+
+    policy: str
+    expected_profit: float  # according to the model
+    profit: Estimate
+    difference: Estimate
+    fill_rates: dict[str, Estimate]
+    leftover: Estimate
+    profits: Floats  # per run
+
+    @property
+    def confirms(self) -> bool:
+        """Whether the model's profit lies in the interval."""
+        return self.expected_profit in self.profit
+
+    def to_dict(self) -> dict[str, Any]:
+        return {key: value for key, value in asdict(self).items() if key != "profits"} | {"confirms": self.confirms}
+
+
+def summarise(shops: Mapping[str, Shop], solutions: Mapping[str, Solution], confidence: float) -> list[Performance]:
+    first = next(iter(shops.values()))
+    return [
+        Performance(
+            name,
+            solutions[name].profit,
+            estimate_mean(shop.profit, confidence),
+            estimate_mean(shop.profit - first.profit, confidence),
+            {
+                customer.name: estimate_rate(shop.accepted[index], shop.asked[index], confidence)
+                for index, customer in enumerate(shop.scenario.classes)
+            },
+            estimate_mean(shop.leftover, confidence),
+            shop.profit,
+        )
+        for name, shop in shops.items()
+    ]
+
+
+def check_confidence(confidence: float) -> None:
+    if not 0 < confidence < 1:
+        raise InputError(f"confidence: {confidence} is not between 0 and 1")
+
+
+def simulate(
+    solutions: Solution | Mapping[str, Solution],
+    paths: int = 10_000,
+    seed: int = 0,
+    confidence: float = 0.95,
+    budget: Budget | None = None,
+) -> list[Performance]:
+    """Runs each policy on the same random orders, drawn from the first one's scenario."""
+    named = {"optimal": solutions} if isinstance(solutions, Solution) else solutions
+    scenario = next(iter(named.values())).scenario
+    if any(s.options.dynamics not in (None, Dynamics, ReducedDynamics) for s in named.values()):
+        raise InputError("simulate: the simulator knows only the standard dynamics")
+    check_confidence(confidence)
+    if not 2 <= paths <= MAX_PATHS or seed < 0:
+        raise InputError(f"paths must be from 2 to {MAX_PATHS:,}, and seed from 0 up")
+    cycles = math.ceil(math.log(_LAST_WEIGHT, scenario.discount)) if scenario.is_infinite else scenario.n_cycles
+    if max(paths, 1000) * cycles * scenario.n_periods > MAX_STEPS:
+        raise TooLarge(f"paths: paths x cycles x periods is past the limit of {MAX_STEPS:,}; use fewer")
+    kinds = [(index, size, chance) for index, c in enumerate(scenario.classes) for size, chance in c.size_chances.items()]
+    arrivals = scenario.arrivals
+    thresholds = np.cumsum([arrivals[index] * chance for index, _, chance in kinds], axis=0).T
+    demand = np.random.default_rng([seed, 0])
+    shops = {name: Shop(scenario, s.plan, paths, np.random.default_rng([seed, 1])) for name, s in named.items()}
+    for cycle in range(cycles):
+        for shop in shops.values():
+            shop.replenish()
+        for period, cuts in enumerate(thresholds, start=1):
+            if budget is not None:
+                budget.report(f"simulating cycle {cycle + 1}, period {period}")
+            draws = demand.random(paths)
+            arrived = np.flatnonzero(draws < cuts[-1])
+            kind = np.searchsorted(cuts, draws[arrived], side="right")
+            groups = [(arrived[kind == at], Order(*kinds[at][:2])) for at in np.flatnonzero(np.bincount(kind))]
+            for shop in shops.values():
+                for runs, order in groups:
+                    shop.serve(runs, period, order)
+                shop.end_period()
+        for shop in shops.values():
+            shop.close()
+    for shop in shops.values():
+        shop.settle()
+    return summarise(shops, named, confidence)

@@ -1,0 +1,87 @@
+"""The occupancy LP for other eyes: LP and MPS files with readable names, and LaTeX."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dp.errors import TooLarge
+from dp.mdp import MDP
+from lpmodels.occupancy import balance_matrix
+from lpmodels.side import Side
+
+MAX_LATEX_PAIRS = 200
+
+
+def plain_names(prefix: str, labels: list[Any]) -> list[str]:
+    """Unique names of letters, digits and underscores, so that no label can act as syntax."""
+    names: dict[str, None] = {}
+    for number, (period, *rest) in enumerate(labels):
+        words = (f"{kind}{part}" if isinstance(part, int) else str(part) for kind, part in zip("sa", rest, strict=False))
+        text = re.sub(r"(?<=[a-z]) (?=\d)", "", " ".join([f"t{period},", *(f"{word}," for word in words)]))
+        name = f"{prefix}_" + re.sub(r"[^A-Za-z0-9]+", "_", text).strip("_")[:70]
+        names[f"{name}__{number}" if name in names else name] = None
+    return list(names)
+
+
+def flow_names(mdp: MDP) -> list[str]:
+    return plain_names("x", mdp.pair_labels)
+
+
+def write_program(mdp: MDP, side: Side, path: Path, file_format: str) -> None:
+    """``lp`` keeps the sense. ``mps`` always minimises, as not every reader knows OBJSENSE."""
+    import pyomo.environ as pyo
+
+    from lpmodels.pyomo_models import primal_model
+
+    model = primal_model(mdp, side=side)
+    if file_format == "mps" and not mdp.minimise:
+        model.total.expr, model.total.sense = -model.total.expr, pyo.minimize
+    names = dict(zip(map(id, model.flow.values()), flow_names(mdp), strict=True))
+    names |= zip(map(id, model.balance.values()), plain_names("balance", mdp.state_labels), strict=True)
+    if side.names:
+        words = (re.sub(r"[^A-Za-z0-9]+", "_", name).strip("_")[:60] for name in side.names)
+        names |= {id(model.limits[row]): f"limit{row}_{text}" for row, text in enumerate(words, start=1)}
+    options: dict[str, Any] = {"labeler": lambda item: names.get(id(item)) or item.local_name}
+    if file_format == "mps":
+        options["skip_objective_sense"] = True
+    model.write(str(path), format=file_format, io_options=options)
+
+
+def latex(mdp: MDP, side: Side | None = None) -> str:
+    """A small occupancy LP as an ``aligned`` block. Variables are numbered, and listed after it."""
+    if mdp.n_pairs > MAX_LATEX_PAIRS:
+        raise TooLarge(f"{mdp.n_pairs:,} variables are past the limit of {MAX_LATEX_PAIRS} for LaTeX; use fewer periods")
+
+    def total(weights: Any) -> str:
+        terms = [
+            ("-" if weights[pair] < 0 else "+") + ("" if abs(weights[pair]) == 1 else _number(abs(weights[pair]))) + rf"\,x_{{{pair + 1}}}"
+            for pair in np.flatnonzero(weights)
+        ]
+        lines = (" ".join(terms[at : at + 8]) for at in range(0, len(terms), 8))
+        return r" \\ & \quad ".join(lines).removeprefix("+") or "0"
+
+    rows = [rf"\{'min' if mdp.minimise else 'max'} \quad & {total(mdp.sign * mdp.reward)}"]
+    for state, weights in enumerate(balance_matrix(mdp).toarray()):
+        lead = r"\text{s.t.} \quad " if state == 0 else ""
+        rows.append(rf"{lead}& {total(weights)} = {_number(mdp.start[state])} && {_text(mdp.describe_state(state))}")
+    for row, name in enumerate(side.names if side else ()):
+        assert side is not None
+        for relation, bound in ((r"\ge", side.lower[row]), (r"\le", side.upper[row])):
+            if np.isfinite(bound):
+                rows.append(rf"& {total(side.on_pairs[[row]].toarray()[0])} {relation} {_number(bound)} && {_text(name)}")
+    rows.append(r"& x \ge 0")
+    for pair, state in enumerate(mdp.state_of_pair.tolist()):
+        meaning = _text(f"{mdp.describe_state(state)}: {mdp.action_label(pair)}")
+        rows.append(rf"x_{{{pair + 1}}}: \quad & {meaning}")
+    return "\\begin{aligned}\n" + " \\\\\n".join(rows) + "\n\\end{aligned}"
+
+
+def _number(value: float) -> str:
+    return re.sub(r"e([+-]\d+)", lambda match: rf"\cdot 10^{{{int(match[1])}}}", f"{value:.6g}")
+
+
+def _text(label: str) -> str:
+    # LaTeX and MathJax escape differently, so special characters become spaces.
+    return r"\text{" + re.sub(r"[\\{}$&#^_%~<>]", " ", label.replace(">=", "at least").replace("<=", "at most")) + "}"

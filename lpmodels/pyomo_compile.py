@@ -1,0 +1,148 @@
+"""Reads a linear Pyomo model as matrices, and solves it through this package's own HiGHS calls.
+
+Pyomo's HiGHS interfaces can drop constraints without a word, so they are not used.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.common.collections import ComponentMap
+from pyomo.repn import generate_standard_repn
+from scipy import sparse
+
+from dp.arrays import Floats, Sparse
+from dp.budget import Budget
+from dp.errors import InputError
+from lpmodels import highs
+from lpmodels.side import Infeasible, Variables
+
+_UNDERSTOOD = {"Block", "Constraint", "Expression", "Objective", "Param", "RangeSet", "Set", "Suffix", "Var"}
+
+
+@dataclass(frozen=True, eq=False)
+class Compiled:
+    """A model as ``lower <= matrix @ x <= upper``, with ``sign * (gain @ x + constant)`` its objective."""
+
+    columns: list[Any]
+    rows: list[Any]
+    matrix: Sparse
+    lower: Floats
+    upper: Floats
+    gain: Floats
+    constant: float
+    sign: float  # -1 if the model minimises
+
+
+def variables_of(columns: list[Any], gain: Floats) -> Variables:
+    for variable in columns:
+        if not (variable.is_continuous() or variable.is_integer()):
+            raise InputError(f"{variable.name}: its domain is neither an interval nor a range of integers")
+    ends = [(v.value, v.value) if v.fixed else v.bounds for v in columns]
+    return Variables(
+        tuple(variable.name for variable in columns),
+        np.array([-np.inf if low is None else low for low, _ in ends], dtype=float),
+        np.array([np.inf if high is None else high for _, high in ends], dtype=float),
+        gain,
+        np.array([variable.is_integer() for variable in columns], dtype=bool),
+    )
+
+
+def compile_model(model: Any, first_columns: Iterable[Any] = (), skip: Iterable[Any] = ()) -> Compiled:
+    """``first_columns`` come first whether used or not; the constraint components in ``skip`` are left out."""
+    for kind in model.collect_ctypes(active=True):
+        if kind.__name__ not in _UNDERSTOOD:
+            raise InputError(f"{kind.__name__}: only linear constraints are understood; transform the model first")
+    objectives = list(model.component_data_objects(pyo.Objective, active=True))
+    if len(objectives) != 1:
+        raise InputError(f"the model needs one active objective, not {len(objectives)}")
+    position = ComponentMap((variable, index) for index, variable in enumerate(first_columns))
+
+    def linear(owner: Any, expression: Any) -> tuple[list[int], list[float], float]:
+        terms = generate_standard_repn(expression, quadratic=False)
+        if not terms.is_linear():
+            raise InputError(f"{owner.name}: not linear; to bound a ratio, multiply through by its denominator")
+        if not np.isfinite([terms.constant, *terms.linear_coefs]).all():
+            raise InputError(f"{owner.name}: a coefficient is not a finite number")
+        places = [position.setdefault(variable, len(position)) for variable in terms.linear_vars]
+        return places, list(terms.linear_coefs), float(terms.constant)
+
+    skipped = {id(component) for component in skip}
+    constraints = model.component_data_objects(pyo.Constraint, active=True)
+    rows = [row for row in constraints if id(row.parent_component()) not in skipped]
+    parts = [linear(row, row.body) for row in rows]
+    places, weights, constant = linear(objectives[0], objectives[0].expr)
+    sign = 1.0 if objectives[0].sense == pyo.maximize else -1.0
+    matrix = sparse.csr_array(
+        (
+            np.array([weight for part in parts for weight in part[1]], dtype=float),
+            np.array([place for part in parts for place in part[0]], dtype=np.int64),
+            np.cumsum([0, *(len(part[0]) for part in parts)]),
+        ),
+        shape=(len(rows), len(position)),
+    )
+    offsets = np.array([part[2] for part in parts], dtype=float)
+    lower = np.array([-np.inf if row.lb is None else row.lb for row in rows], dtype=float) - offsets
+    upper = np.array([np.inf if row.ub is None else row.ub for row in rows], dtype=float) - offsets
+    gain = np.zeros(len(position))
+    gain[places] = sign * np.array(weights, dtype=float)
+    return Compiled(list(position), rows, matrix, lower, upper, gain, sign * constant, sign)
+
+
+def load_values(columns: Iterable[Any], values: Floats) -> None:
+    for variable, value in zip(columns, values.tolist(), strict=True):
+        if not variable.fixed:
+            variable.set_value(value, skip_validation=True)
+
+
+def solve_pyomo(model: Any, time_limit: float | None = None) -> float:
+    """Solves any linear Pyomo model cold with HiGHS and returns its optimum.
+
+    The variables get their values, and for an LP ``model.dual[constraint]`` holds the duals.
+    """
+    found, budget = compile_model(model), Budget(time_limit)
+    variables = variables_of(found.columns, found.gain)
+    bounds = found.lower, found.upper, variables.lower, variables.upper
+    program = highs.Program(found.gain, found.matrix, *bounds, variables.integer)
+    mixed = variables.integer.any()
+    attempts: list[highs.Algorithm] = ["branch and bound"] if mixed else ["interior point", "primal simplex"]
+    for algorithm in attempts:
+        outcome = highs.run(program, algorithm, budget)
+        if outcome.status != "failed":
+            break
+    if outcome.status == "infeasible":
+        raise Infeasible("the model is infeasible")
+    if outcome.status != "optimal" or outcome.point is None:
+        raise highs.SolverFailure(f"HiGHS did not solve the model ({outcome.detail})")
+    load_values(found.columns, outcome.point)
+    if model.component("dual") is None:
+        model.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
+    if not mixed:
+        model.dual.update(zip(found.rows, (found.sign * outcome.duals).tolist(), strict=True))
+    return found.sign * float(found.gain @ outcome.point + found.constant)
+
+
+def solve_with(model: Any, solver_name: str, budget: Budget) -> float:
+    """The optimum according to any solver that Pyomo can find."""
+    from pyomo.common.log import LoggingIntercept
+
+    with LoggingIntercept():
+        try:
+            solver = pyo.SolverFactory(solver_name)
+            available = solver.available(exception_flag=False)
+        except Exception:  # Pyomo's plugins fail in many ways when their solver is missing
+            available = False
+        if not available:
+            raise InputError(f"solver: Pyomo cannot find {solver_name!r}; install it, or try glpk, cbc or highs")
+        try:
+            seconds = int(min(budget.remaining, 1e6)) + 1
+            results = solver.solve(model, load_solutions=False, timelimit=seconds)
+            condition = results.solver.termination_condition
+            if condition == pyo.TerminationCondition.optimal:
+                model.solutions.load_from(results)
+                return float(pyo.value(model.total))
+        except Exception as error:
+            condition = error
+    raise highs.SolverFailure(f"{solver_name} did not solve the LP ({condition})")

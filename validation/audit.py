@@ -1,0 +1,142 @@
+"""Judges an answer from elsewhere against a proven optimum: a policy, a value table, or LP flows."""
+
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from dp.arrays import Floats
+from dp.errors import InputError
+from dp.evaluation import occupancy, policy_from_flow
+from dp.induction import greedy, optimise
+from validation.certificate import Certificate
+from validation.checks import TOLERANCE, Residuals, flow_residual
+from validation.proof import Proof
+
+POLICY_TOLERANCE = 1e-9
+# Solvers and spreadsheets print six digits or so.
+PRINTED_TOLERANCE = 1e-5
+_LISTED = 10
+
+Describe = Callable[[int], str]
+
+
+@dataclass(frozen=True)
+class Mistake:
+    where: str
+    chosen: str
+    better: str
+    cost: float  # expected, so weighted by the chance of getting there
+
+
+@dataclass(frozen=True)
+class Audit:
+    """Figures are in the user's sense; ``loss`` is positive when the answer is worse."""
+
+    kind: str
+    profit: float
+    optimal_profit: float
+    loss: float
+    feasible: bool
+    optimal: bool
+    problems: tuple[str, ...]
+    mistakes: tuple[Mistake, ...]
+    certificate: Certificate  # of the optimum
+
+    def to_dict(self) -> dict[str, Any]:
+        plain = asdict(replace(self, mistakes=(), certificate=Certificate("", "", ())))
+        return plain | {"mistakes": [asdict(m) for m in self.mistakes], "certificate": self.certificate.to_dict()}
+
+
+def costliest(proof: Proof, flow: Floats, describe: Describe | None = None) -> tuple[Mistake, ...]:
+    """Flow times what each action gives up. Without constraints these costs add up to the whole loss."""
+    mdp, describe = proof.mdp, describe or proof.mdp.describe_state
+    reward = mdp.reward if proof.prices is None else proof.side.priced(mdp.reward, proof.prices)
+    values = optimise(mdp, reward).values if proof.values is None else proof.values
+    residuals, best = Residuals(mdp, values, reward), greedy(mdp, values, reward)
+    costs = flow * residuals.slack * (residuals.slack > 1e-11 * residuals.size)
+    grouped: dict[tuple[str, str, str], float] = Counter()
+    for pair in np.argsort(-costs)[: min(5_000, int((costs > 0).sum()))].tolist():
+        state = int(mdp.state_of_pair[pair])
+        grouped[describe(state), str(mdp.action_label(pair)), str(mdp.action_label(best[state]))] += costs[pair]
+    ranked = sorted(grouped.items(), key=lambda item: -item[1])[:_LISTED]
+    return tuple(Mistake(*key, float(cost)) for key, cost in ranked)
+
+
+def _broken_rows(proof: Proof, flow: Floats, tolerance: float) -> list[str]:
+    side, nothing = proof.side, np.zeros(0)
+    if not side.names:
+        return []
+    broken, values = side.violation(flow, nothing) > tolerance, side.activity(flow, nothing)
+    return [f"{side.names[row]} is not met: the value is {values[row]:.9g}" for row in np.flatnonzero(broken)]
+
+
+def _judge(kind: str, proof: Proof, flow: Floats, problems: list[str], tolerance: float, describe: Describe | None) -> Audit:
+    mdp = proof.mdp
+    profit = float(mdp.reward @ flow)
+    loss, size = proof.objective - profit, max(abs(proof.objective), 0.1 * float(np.abs(mdp.reward) @ proof.flow))
+    optimal = not problems and loss <= tolerance * size + 1e-12 and proof.certificate.ok
+    mistakes = () if optimal else costliest(proof, flow, describe)
+    figures = mdp.sign * profit, mdp.sign * proof.objective, loss
+    return Audit(kind, *figures, not problems, optimal, tuple(problems), mistakes, proof.certificate)
+
+
+def audit_policy(proof: Proof, policy: Floats, describe: Describe | None = None) -> Audit:
+    """``policy`` may leave out (as zeros) states that it never reaches."""
+    mdp = proof.mdp
+    flow = occupancy(mdp, policy)
+    arriving = mdp.start + mdp.transition.T @ flow
+    silent = np.flatnonzero((arriving > 0) & (mdp.per_state(policy) == 0))
+    if silent.size:
+        raise InputError(f"the policy has no decision for {mdp.describe_state(int(silent[0]))}, which it reaches")
+    tolerance = 1e-7 if proof.side.names else POLICY_TOLERANCE
+    return _judge("policy", proof, flow, _broken_rows(proof, flow, TOLERANCE), tolerance, describe)
+
+
+def audit_flow(proof: Proof, flow: Floats, describe: Describe | None = None) -> Audit:
+    """A solution of the exported LP."""
+    mdp = proof.mdp
+    problems = _broken_rows(proof, flow, PRINTED_TOLERANCE)
+    residual = flow_residual(mdp, flow, mdp.start)
+    if residual.error > PRINTED_TOLERANCE:
+        problems.append(f"the flows are negative or do not balance at {residual.where} (by {residual.error:.3g})")
+    audit = _judge("LP solution", proof, flow, problems, PRINTED_TOLERANCE, describe)
+    if not audit.optimal:
+        return audit
+    # Small imbalances can add up to a good objective, so the policy behind the flows must be optimal too.
+    behind = occupancy(mdp, policy_from_flow(mdp, flow, proof.policy))
+    exact = _judge("LP solution", proof, behind, [], PRINTED_TOLERANCE, describe)
+    return audit if exact.optimal else exact
+
+
+def audit_values(proof: Proof, values: Floats, describe: Describe | None = None) -> Audit:
+    """Values in the user's sense, NaN where not given. The profit is that of the policy that trusts them.
+
+    They are feasible (for the dual LP) if no action beats them, and optimal if they equal the true values.
+    """
+    mdp = proof.mdp
+    if proof.values is None:
+        raise InputError("a value table cannot be checked under constraints; check a policy or an LP solution")
+    given = ~np.isnan(values)
+    table = np.where(given, mdp.sign * values, proof.values)
+    # A state left out is worth its best action; one backward sweep fills those in.
+    for index in reversed(range(len(mdp.stages))):
+        stage, states = mdp.stages[index], mdp.states_of(index)
+        later = table.take(np.arange(stage.width) + states.stop, mode="wrap")
+        backed_up = np.maximum.reduceat(stage.reward + stage.discount * (stage.transition @ later), stage.first_pair[:-1])
+        table[states] = np.where(given[states], table[states], backed_up)
+    residuals = Residuals(mdp, table)
+    beaten = residuals.worst("", -residuals.least(residuals.slack / residuals.size) * given, PRINTED_TOLERANCE)
+    errors = np.abs(table - proof.values) * given / (np.abs(proof.values) + 0.1 * residuals.least(residuals.size))
+    wrong, state = int((errors > PRINTED_TOLERANCE).sum()), int(errors.argmax())
+    problems = [] if beaten.ok else [f"an action is worth more than the table says at {beaten.where}"]
+    if wrong:
+        problems.append(
+            f"{wrong:,} of {given.sum():,} values are wrong; the worst is at {mdp.describe_state(state)}: "
+            f"{values[state]:.9g}, not {mdp.sign * proof.values[state]:.9g}"
+        )
+    flow = occupancy(mdp, mdp.policy_of(greedy(mdp, table)))
+    audit = _judge("value table", proof, flow, problems, PRINTED_TOLERANCE, describe)
+    return replace(audit, feasible=beaten.ok)
