@@ -57,9 +57,7 @@ def transition_graph(mdp: MDP, policy: Floats) -> Any:
                 targets = (stage.target[entries] + mdp.state_starts[index + 1]) % mdp.n_states
                 distinct, position = np.unique(targets, return_inverse=True)
                 for target, chance in zip(distinct, np.bincount(position, stage.probability[entries]), strict=True):
-                    graph.add_edge(
-                        f"a{pair}", f"s{target}", probability=float(chance), flow=float(chance * flow[pair])
-                    )
+                    graph.add_edge(f"a{pair}", f"s{target}", probability=float(chance), flow=float(chance * flow[pair]))
     return graph
 
 

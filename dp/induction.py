@@ -37,7 +37,7 @@ def backward_induction(
     fast = wants_compiled(mdp) if use_compiled is None else use_compiled
     values = np.empty(mdp.n_states + len(mdp.initial))
     values[mdp.n_states :] = 0.0 if next_round is None else next_round
-    choice = np.empty(mdp.n_states, dtype=np.int32 if mdp.n_pairs < 2**31 else np.int64)
+    choice: Ints = np.empty(mdp.n_states, dtype=np.int32 if mdp.n_pairs < 2**31 else np.int64)
     for index in reversed(range(len(mdp.stages))):
         stage, states, pairs = mdp.stages[index], mdp.states_of(index), mdp.pairs_of(index)
         gains = stage.reward if reward is None else reward[pairs]

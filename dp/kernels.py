@@ -55,7 +55,14 @@ def _bellman_loop(
 
 
 def bellman_step(
-    stage: Stage, reward: Floats, tie: float, later: Floats, offset: int, values: Floats, choice: Ints, fast: bool
+    stage: Stage,
+    reward: Floats,
+    tie: float,
+    later: Floats,
+    offset: int,
+    values: Floats,
+    choice: Ints,
+    fast: bool,
 ) -> None:
     """Fills ``values`` and ``choice`` (pairs counted from ``offset``) from the ``later`` values."""
     if not fast:

@@ -188,7 +188,7 @@ class MDP:
     def action_label(self, pair: int) -> Hashable:
         index = int(np.searchsorted(self.pair_starts, pair, side="right")) - 1
         stage = self.stages[index]
-        return stage.actions[stage.action[pair - self.pair_starts[index]]]
+        return stage.actions[int(stage.action[pair - self.pair_starts[index]])]
 
     def describe_state(self, state: int) -> str:
         period, label = self.state_label(state)

@@ -65,7 +65,7 @@ def solve_by_columns(
         return mdp.objective(best.values) + side.dual_constant(prices, variable_gain), best.choice, is_new
 
     own_units = reward is None
-    prices = np.zeros(len(side.names))
+    prices: Floats = np.zeros(len(side.names))
     bound, choice, _ = price(gains, side.variables.gain, prices, not own_units)
     while (mixture := _master(side, columns, seek_feasible=True)).objective < -_FEASIBLE:
         budget.report(f"seeking a feasible policy: {len(columns)} tried")

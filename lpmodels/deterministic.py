@@ -29,7 +29,7 @@ def flow_ceiling(mdp: MDP) -> Floats:
     """An upper bound on each state's occupancy under any policy: as if it took all actions at once."""
     if mdp.round_discount is not None:
         return np.full(mdp.n_states, 1 / (1 - mdp.round_discount))
-    ceiling = np.concatenate([mdp.start, np.zeros(len(mdp.initial))])
+    ceiling: Floats = np.concatenate([mdp.start, np.zeros(len(mdp.initial))])
     for index, stage in enumerate(mdp.stages):
         here = ceiling[mdp.states_of(index)]
         np.minimum(here, 1.0, out=here)

@@ -68,7 +68,8 @@ class Editable:
         if limits.integer.any():
             raise InputError("flows and measures cannot be integer; link them to an integer variable of your own")
         picking = sparse.csr_array(
-            (np.ones(len(bounded)), (np.arange(len(bounded)), bounded)), shape=(len(bounded), len(found.columns))
+            (np.ones(len(bounded)), (np.arange(len(bounded)), bounded)),
+            shape=(len(bounded), len(found.columns)),
         )
         matrix = sparse.vstack([found.matrix, picking, sparse.csr_array(found.gain[None, :])], format="csc")
         used = np.diff(matrix.indptr)[len(self._flows) : len(ours)] > 0

@@ -18,7 +18,9 @@ def plain_names(prefix: str, labels: list[Any]) -> list[str]:
     """Unique names of letters, digits and underscores, so that no label can act as syntax."""
     names: dict[str, None] = {}
     for number, (period, *rest) in enumerate(labels):
-        words = (f"{kind}{part}" if isinstance(part, int) else str(part) for kind, part in zip("sa", rest, strict=False))
+        words = (
+            f"{kind}{part}" if isinstance(part, int) else str(part) for kind, part in zip("sa", rest, strict=False)
+        )
         text = re.sub(r"(?<=[a-z]) (?=\d)", "", " ".join([f"t{period},", *(f"{word}," for word in words)]))
         name = f"{prefix}_" + re.sub(r"[^A-Za-z0-9]+", "_", text).strip("_")[:70]
         names[f"{name}__{number}" if name in names else name] = None
@@ -52,11 +54,15 @@ def write_program(mdp: MDP, side: Side, path: Path, file_format: str) -> None:
 def latex(mdp: MDP, side: Side | None = None) -> str:
     """A small occupancy LP as an ``aligned`` block. Variables are numbered, and listed after it."""
     if mdp.n_pairs > MAX_LATEX_PAIRS:
-        raise TooLarge(f"{mdp.n_pairs:,} variables are past the limit of {MAX_LATEX_PAIRS} for LaTeX; use fewer periods")
+        raise TooLarge(
+            f"{mdp.n_pairs:,} variables are past the limit of {MAX_LATEX_PAIRS} for LaTeX; use fewer periods"
+        )
 
     def total(weights: Any) -> str:
         terms = [
-            ("-" if weights[pair] < 0 else "+") + ("" if abs(weights[pair]) == 1 else _number(abs(weights[pair]))) + rf"\,x_{{{pair + 1}}}"
+            ("-" if weights[pair] < 0 else "+")
+            + ("" if abs(weights[pair]) == 1 else _number(abs(weights[pair])))
+            + rf"\,x_{{{pair + 1}}}"
             for pair in np.flatnonzero(weights)
         ]
         lines = (" ".join(terms[at : at + 8]) for at in range(0, len(terms), 8))
@@ -70,7 +76,9 @@ def latex(mdp: MDP, side: Side | None = None) -> str:
         assert side is not None
         for relation, bound in ((r"\ge", side.lower[row]), (r"\le", side.upper[row])):
             if np.isfinite(bound):
-                rows.append(rf"& {total(side.on_pairs[[row]].toarray()[0])} {relation} {_number(bound)} && {_text(name)}")
+                rows.append(
+                    rf"& {total(side.on_pairs[[row]].toarray()[0])} {relation} {_number(bound)} && {_text(name)}"
+                )
     rows.append(r"& x \ge 0")
     for pair, state in enumerate(mdp.state_of_pair.tolist()):
         meaning = _text(f"{mdp.describe_state(state)}: {mdp.action_label(pair)}")

@@ -128,7 +128,14 @@ class _Session:
         rows, columns = matrix.shape
         integer = program.integer if self._mixed and program.integer is not None else np.zeros(columns)
         status = self._highs.passModel(
-            *(columns, rows, matrix.nnz, int(highspy.MatrixFormat.kColwise), int(highspy.ObjSense.kMinimize), 0.0),
+            *(
+                columns,
+                rows,
+                matrix.nnz,
+                int(highspy.MatrixFormat.kColwise),
+                int(highspy.ObjSense.kMinimize),
+                0.0,
+            ),
             *(self._scale * program.gain, program.lower, program.upper, program.row_lower, program.row_upper),
             *(matrix.indptr.astype(np.int32), matrix.indices.astype(np.int32), matrix.data),
             integer.astype(np.int32),

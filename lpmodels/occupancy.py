@@ -72,7 +72,13 @@ def solve_occupancy(
         if outcome.point is not None and _duals_hold(mdp, outcome.duals):
             values = outcome.duals
             return OccupancySolution(
-                values, outcome.point, greedy(mdp, values), origin, algorithm, outcome.iterations, tuple(failures)
+                values,
+                outcome.point,
+                greedy(mdp, values),
+                origin,
+                algorithm,
+                outcome.iterations,
+                tuple(failures),
             )
         cause = outcome.detail if outcome.point is None else "its duals break the dual constraints"
         failures.append(f"{algorithm} from {origin}: {cause}")

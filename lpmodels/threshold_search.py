@@ -107,9 +107,7 @@ def _tighten(lowest: Ints, highest: Ints, changes: int) -> bool:
     spare = changes - before - after
     cases = [spare == 0, spare == 1]
     lowest[:] = np.select(cases, [np.maximum(low_before, low_after), np.minimum(low_before, low_after)], lowest)
-    highest[:] = np.select(
-        cases, [np.minimum(high_before, high_after), np.maximum(high_before, high_after)], highest
-    )
+    highest[:] = np.select(cases, [np.minimum(high_before, high_after), np.maximum(high_before, high_after)], highest)
     return True
 
 

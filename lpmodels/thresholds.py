@@ -80,7 +80,8 @@ def threshold_rows(mdp: MDP, rule: ThresholdRule, changes: int) -> Side:
     later, earlier = fires[:, 1:], fires[:, :-1]
     excuse = np.broadcast_to(changed[:, :, None], later.shape)
     counting = sparse.csr_array(
-        (np.ones(changed.size), (np.repeat(np.arange(groups), slots - 1), changed.ravel())), shape=(groups, width)
+        (np.ones(changed.size), (np.repeat(np.arange(groups), slots - 1), changed.ravel())),
+        shape=(groups, width),
     )
     blocks = [
         sparse.diags_array(np.where(opens, -ceiling, ceiling)) @ rows((1.0, links[:, 0])),

@@ -1,6 +1,6 @@
 """Judges an answer from elsewhere against a proven optimum: a policy, a value table, or LP flows."""
 
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
 from typing import Any
@@ -47,7 +47,10 @@ class Audit:
 
     def to_dict(self) -> dict[str, Any]:
         plain = asdict(replace(self, mistakes=(), certificate=Certificate("", "", ())))
-        return plain | {"mistakes": [asdict(m) for m in self.mistakes], "certificate": self.certificate.to_dict()}
+        return plain | {
+            "mistakes": [asdict(m) for m in self.mistakes],
+            "certificate": self.certificate.to_dict(),
+        }
 
 
 def costliest(proof: Proof, flow: Floats, describe: Describe | None = None) -> tuple[Mistake, ...]:
@@ -57,7 +60,7 @@ def costliest(proof: Proof, flow: Floats, describe: Describe | None = None) -> t
     values = optimise(mdp, reward).values if proof.values is None else proof.values
     residuals, best = Residuals(mdp, values, reward), greedy(mdp, values, reward)
     costs = flow * residuals.slack * (residuals.slack > 1e-11 * residuals.size)
-    grouped: dict[tuple[str, str, str], float] = Counter()
+    grouped: dict[tuple[str, str, str], float] = defaultdict(float)
     for pair in np.argsort(-costs)[: min(5_000, int((costs > 0).sum()))].tolist():
         state = int(mdp.state_of_pair[pair])
         grouped[describe(state), str(mdp.action_label(pair)), str(mdp.action_label(best[state]))] += costs[pair]
@@ -73,10 +76,15 @@ def _broken_rows(proof: Proof, flow: Floats, tolerance: float) -> list[str]:
     return [f"{side.names[row]} is not met: the value is {values[row]:.9g}" for row in np.flatnonzero(broken)]
 
 
-def _judge(kind: str, proof: Proof, flow: Floats, problems: list[str], tolerance: float, describe: Describe | None) -> Audit:
+def _judge(
+    kind: str, proof: Proof, flow: Floats, problems: list[str], tolerance: float, describe: Describe | None
+) -> Audit:
     mdp = proof.mdp
     profit = float(mdp.reward @ flow)
-    loss, size = proof.objective - profit, max(abs(proof.objective), 0.1 * float(np.abs(mdp.reward) @ proof.flow))
+    loss, size = (
+        proof.objective - profit,
+        max(abs(proof.objective), 0.1 * float(np.abs(mdp.reward) @ proof.flow)),
+    )
     optimal = not problems and loss <= tolerance * size + 1e-12 and proof.certificate.ok
     mistakes = () if optimal else costliest(proof, flow, describe)
     figures = mdp.sign * profit, mdp.sign * proof.objective, loss
@@ -125,7 +133,9 @@ def audit_values(proof: Proof, values: Floats, describe: Describe | None = None)
     for index in reversed(range(len(mdp.stages))):
         stage, states = mdp.stages[index], mdp.states_of(index)
         later = table.take(np.arange(stage.width) + states.stop, mode="wrap")
-        backed_up = np.maximum.reduceat(stage.reward + stage.discount * (stage.transition @ later), stage.first_pair[:-1])
+        backed_up = np.maximum.reduceat(
+            stage.reward + stage.discount * (stage.transition @ later), stage.first_pair[:-1]
+        )
         table[states] = np.where(given[states], table[states], backed_up)
     residuals = Residuals(mdp, table)
     beaten = residuals.worst("", -residuals.least(residuals.slack / residuals.size) * given, PRINTED_TOLERANCE)

@@ -64,7 +64,12 @@ class Certificate:
             "verdict": self.verdict,
             "bound": self.bound,
             "checks": {
-                check.name: {"ok": check.ok, "error": check.error, "tolerance": check.tolerance, "where": check.where}
+                check.name: {
+                    "ok": check.ok,
+                    "error": check.error,
+                    "tolerance": check.tolerance,
+                    "where": check.where,
+                }
                 for check in self.checks
             },
             "notes": list(self.notes),

@@ -110,7 +110,14 @@ def certify(mdp: MDP, values: Floats, policy: Floats, lp: OccupancySolution | No
         tuple(checks),
         ours.upper_bound(),
         tuple(f"Fell back after {failure}." for failure in lp.failures),
-        {"lp": {"start": lp.start, "algorithm": lp.algorithm, "iterations": lp.iterations, "rows": mdp.n_states}},
+        {
+            "lp": {
+                "start": lp.start,
+                "algorithm": lp.algorithm,
+                "iterations": lp.iterations,
+                "rows": mdp.n_states,
+            }
+        },
     )
 
 
@@ -138,7 +145,12 @@ def certify_constrained(
         probabilities(mdp, found.policy),
         flow_residual(mdp, flow, mdp.start),
         relative("policy_value", objective - found.objective, size),
-        Check("constraint_violation", float(violations[worst]), TOLERANCE, (*side.names, *extra.names, "")[worst]),
+        Check(
+            "constraint_violation",
+            float(violations[worst]),
+            TOLERANCE,
+            (*side.names, *extra.names, "")[worst],
+        ),
     ]
     if priced_values is None:
         kind, bound, proof = "branch-and-bound", found.bound, "the bound of branch and bound"

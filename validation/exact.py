@@ -51,7 +51,11 @@ def check_size(mdp: MDP) -> None:
 
 
 def exact_rows(side: Side, values: Sequence[Rationals]) -> list[tuple[Rationals, Fraction, int]]:
-    ends = ((row, float(bounds[row]), sign) for bounds, sign in ((side.upper, 1), (side.lower, -1)) for row in range(len(values)))
+    ends = (
+        (row, float(bounds[row]), sign)
+        for bounds, sign in ((side.upper, 1), (side.lower, -1))
+        for row in range(len(values))
+    )
     return [(values[row], decimal(bound), sign) for row, bound, sign in ends if math.isfinite(bound)]
 
 
@@ -89,7 +93,9 @@ def _evaluate(exact: ExactMDP, reward: Rationals, choice: list[int]) -> Rational
     size = exact.mdp.n_states
     values = [ZERO] * size
     if exact.mdp.repeats:
-        system = [[Fraction(column == state) for column in range(size)] + [reward[pair]] for state, pair in enumerate(choice)]
+        system = [
+            [Fraction(column == state) for column in range(size)] + [reward[pair]] for state, pair in enumerate(choice)
+        ]
         for state, pair in enumerate(choice):
             for target, chance in exact.moves[pair]:
                 system[state][target] -= chance
@@ -110,7 +116,9 @@ def _optimise(exact: ExactMDP, reward: Rationals, choice: list[int], budget: Bud
             if state % 1000 == 0 and budget.expired:
                 raise SolverFailure("the time limit was reached during exact verification")
             pairs = range(first_pair[state], first_pair[state + 1])
-            worth = {pair: reward[pair] + sum(chance * values[to] for to, chance in exact.moves[pair]) for pair in pairs}
+            worth = {
+                pair: reward[pair] + sum(chance * values[to] for to, chance in exact.moves[pair]) for pair in pairs
+            }
             best = max(worth, key=worth.__getitem__)
             choice[state] = best if worth[best] > worth[choice[state]] else choice[state]
             if not mdp.repeats:
@@ -185,12 +193,16 @@ class ExactResult:
     certificate: Certificate
 
 
-def verify_exactly(exact: ExactMDP, policy: Floats, claimed: float, certificate: Certificate, budget: Budget) -> ExactResult:
+def verify_exactly(
+    exact: ExactMDP, policy: Floats, claimed: float, certificate: Certificate, budget: Budget
+) -> ExactResult:
     """Finds the exact optimum from the given policy, and adds its comparison with ``claimed`` to the certificate."""
     mdp, sign = exact.mdp, int(exact.mdp.sign)
     budget.report("verifying in rational arithmetic")
     supports = np.split(np.flatnonzero(policy > 0), np.cumsum(mdp.per_state((policy > 0) * 1.0)).astype(int)[:-1])
-    seeds = [list(seed) for seed in itertools.islice(itertools.product(*(pairs.tolist() for pairs in supports)), _SEEDS)]
+    seeds = [
+        list(seed) for seed in itertools.islice(itertools.product(*(pairs.tolist() for pairs in supports)), _SEEDS)
+    ]
     values, choice, notes = None, None, []
     if exact.rows:
         optimum = _constrained_optimum(exact, seeds, budget)

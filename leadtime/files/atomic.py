@@ -3,13 +3,11 @@
 import os
 import secrets
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from dp.errors import InputError
-
-PathLike = str | os.PathLike[str]
+from leadtime.files.naming import FileError, PathLike
 
 
 @contextmanager
@@ -17,7 +15,7 @@ def replacing(path: PathLike) -> Iterator[Path]:
     """A temporary path with the same ending, which becomes ``path`` if the block succeeds."""
     target = Path(path).resolve()
     if target.exists() and not target.is_file():
-        raise InputError(f"{path}: cannot write: it is not an ordinary file")
+        raise FileError(f"{path}: cannot write: it is not an ordinary file")
     draft = target.with_name(f".{secrets.token_hex(6)}{target.suffix}")
     try:
         target.parent.mkdir(parents=True, exist_ok=True)
@@ -28,7 +26,7 @@ def replacing(path: PathLike) -> Iterator[Path]:
             shutil.copymode(target, draft)
         draft.replace(target)
     except OSError as error:
-        raise InputError(f"{path}: cannot write: {error.strerror or error}") from None
+        raise FileError(f"{path}: cannot write: {error.strerror or error}") from None
     finally:
         if draft.parent.is_dir():
             draft.unlink(missing_ok=True)
@@ -39,7 +37,13 @@ def write_text(path: PathLike, text: str) -> None:
         draft.write_bytes(text.encode())
 
 
-def refuse_overwriting(output: PathLike | None, *inputs: PathLike | None) -> None:
-    """Stops a command from writing its result over one of its own inputs."""
-    if output is not None and any(p is not None and Path(p).resolve() == Path(output).resolve() for p in inputs):
-        raise InputError(f"{output}: this is also an input; write the result to another file")
+def check_outputs(outputs: Iterable[PathLike | None], inputs: Iterable[PathLike | None]) -> None:
+    """Stops a command, before its work, from writing over a folder, an input or another of its results."""
+    taken = {Path(str(path)).resolve() for path in inputs if path is not None}
+    taken |= {path.with_name(path.name.rpartition("#")[0]) for path in taken if "#" in path.name[1:]}
+    for output in filter(None, outputs):
+        target = Path(output).resolve()
+        if target in taken or target.is_dir():
+            cause = "it is a folder" if target.is_dir() else "the command also reads or writes this file"
+            raise FileError(f"{output}: cannot write: {cause}")
+        taken.add(target)

@@ -2,30 +2,18 @@
 
 import re
 import tomllib
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from dp.errors import InputError, TooLarge
-from leadtime.files.atomic import PathLike, write_text
+from dp.errors import InputError
+from leadtime.files.atomic import write_text
+from leadtime.files.naming import PathLike, about
 from leadtime.files.text import read_text
 from leadtime.scenario.schema import Scenario
 
 MAX_BYTES = 10_000_000
 # What `leadtime fit` writes for a price or cost that it was not given.
 PLACEHOLDER = "FILL IN"
-
-
-@contextmanager
-def about(path: PathLike) -> Iterator[None]:
-    """Names the file in the input errors of a block."""
-    try:
-        yield
-    except InputError as error:
-        if str(error).startswith(f"{path}:"):
-            raise
-        raise (TooLarge if isinstance(error, TooLarge) else InputError)(f"{path}: {error}") from None
 
 
 def read_tables(path: PathLike) -> dict[str, Any]:
@@ -86,7 +74,7 @@ def load(path: PathLike) -> Scenario:
     data = read_tables(path)
     with about(path):
         if unfilled := _unfilled(data):
-            raise InputError(f"{', '.join(unfilled)}: replace \"{PLACEHOLDER}\" with a number")
+            raise InputError(f'{", ".join(unfilled)}: replace "{PLACEHOLDER}" with a number')
         if "arrival_table" in data:
             from leadtime.files.arrival_table import add_arrivals
 

@@ -4,8 +4,7 @@ import codecs
 import re
 from pathlib import Path
 
-from dp.errors import InputError, TooLarge
-from leadtime.files.atomic import PathLike
+from leadtime.files.naming import FileError, FileTooLarge, PathLike
 
 # Longest first: UTF-32's little-endian mark begins with UTF-16's.
 _MARKS = (
@@ -16,7 +15,18 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _SAMPLE = 1 << 20
-_CODE_PAGES = ["cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp932", "gb18030", "cp949", "big5"]
+_CODE_PAGES = [
+    "cp1250",
+    "cp1251",
+    "cp1253",
+    "cp1254",
+    "cp1255",
+    "cp1256",
+    "cp932",
+    "gb18030",
+    "cp949",
+    "big5",
+]
 
 
 def checked_file(path: PathLike, limit: int) -> Path:
@@ -24,14 +34,14 @@ def checked_file(path: PathLike, limit: int) -> Path:
     try:
         size = file.stat().st_size
         if not file.is_file():
-            raise InputError(f"{path}: cannot read: it is {'a folder' if file.is_dir() else 'not an ordinary file'}")
+            raise FileError(f"{path}: cannot read: it is {'a folder' if file.is_dir() else 'not an ordinary file'}")
         file.open("rb").close()
     except (OSError, ValueError) as error:
-        if isinstance(error, InputError):
+        if isinstance(error, FileError):
             raise
-        raise InputError(f"{path}: cannot read: {getattr(error, 'strerror', None) or error}") from None
+        raise FileError(f"{path}: cannot read: {getattr(error, 'strerror', None) or error}") from None
     if size > limit:
-        raise TooLarge(f"{path}: {size / 1e6:,.0f} MB is past the limit of {limit / 1e6:,.0f} MB")
+        raise FileTooLarge(f"{path}: {size / 1e6:,.0f} MB is past the limit of {limit / 1e6:,.0f} MB")
     return file
 
 
@@ -41,7 +51,7 @@ def detect_encoding(file: Path, declared: str | None = None) -> tuple[str, bool]
         try:
             b" ".decode(declared, "ignore")
         except LookupError:
-            raise InputError(f"--encoding: unknown encoding {declared!r}") from None
+            raise FileError(f"{file}: --encoding: unknown encoding {declared!r}") from None
         return ("utf-8-sig" if codecs.lookup(declared).name == "utf-8" else declared), False
     with file.open("rb") as stream:
         block = stream.read(_SAMPLE)
@@ -52,7 +62,7 @@ def detect_encoding(file: Path, declared: str | None = None) -> tuple[str, bool]
         if max(even, odd) > max(len(block[:2000]) / 8, 8 * min(even, odd)):
             return ("utf-16-be" if even > odd else "utf-16-le"), False
         if b"\0" in block.rstrip(b"\0"):
-            raise InputError(f"{file}: not a text file")
+            raise FileError(f"{file}: not a text file")
         decoder = codecs.getincrementaldecoder("utf-8")()
         try:
             while block:
@@ -85,4 +95,4 @@ def read_text(path: PathLike, limit: int) -> str:
     try:
         return file.read_text(encoding=encoding).lstrip("\ufeff").rstrip("\x1a\0")
     except UnicodeError:
-        raise InputError(f"{path}: not valid {encoding} text; save it as UTF-8") from None
+        raise FileError(f"{path}: not valid {encoding} text; save it as UTF-8") from None

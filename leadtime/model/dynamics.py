@@ -96,7 +96,8 @@ class Dynamics:
     def settle(self, states: Ints) -> Floats:
         """After the last cycle: buy what is still owed, or salvage what is left."""
         surplus = states[:, 0] - states[:, 1:].sum(axis=1)
-        return np.where(surplus < 0, self.costs.purchase, self.costs.salvage) * surplus
+        cash: Floats = np.where(surplus < 0, self.costs.purchase, self.costs.salvage) * surplus
+        return cash
 
     # Hooks of the reduced model.
 

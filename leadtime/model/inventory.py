@@ -26,7 +26,12 @@ class InventoryModel:
     """
 
     def __init__(
-        self, dynamics: Dynamics, *, every_order: bool = False, all_openings: bool = True, max_pairs: int | None = None
+        self,
+        dynamics: Dynamics,
+        *,
+        every_order: bool = False,
+        all_openings: bool = True,
+        max_pairs: int | None = None,
     ):
         self.dynamics, self.scenario = dynamics, dynamics.scenario
         scenario = self.scenario
@@ -115,7 +120,11 @@ class InventoryModel:
             actions=OrderLabels(int(ordering.quantity.max())),
             tie=weight * tie_tolerance(scenario),
         )
-        stages = [first, *self._period_stages(index, first.tie, counting, ones), self._closing(index, counting)]
+        stages = [
+            first,
+            *self._period_stages(index, first.tie, counting, ones),
+            self._closing(index, counting),
+        ]
         bypass = self._exits[index][1]
         if bypass.shape[1]:
             skipped = sum(stage.n_states for stage in stages[2:]) - stages[1].width
@@ -132,7 +141,10 @@ class InventoryModel:
         skips = np.column_stack([selling.node < 0, np.ones(size, dtype=bool)]).ravel()
         direct = np.where(selling.node < 0, selling.forced_target, selling.node)
         targets = np.column_stack([direct, counting[:size]]).ravel().astype(np.int32)
-        cash, decided = weight * np.column_stack([selling.forced_cash, selling.idle_cash]), weight * selling.cash
+        cash, decided = (
+            weight * np.column_stack([selling.forced_cash, selling.idle_cash]),
+            weight * selling.cash,
+        )
         chances = np.column_stack([self.order_chances, np.maximum(0.0, 1 - self.order_chances.sum(axis=1))])
         first_entry, wait = counting[: size + 1] * spread, np.zeros(size, dtype=np.int32)
         names = [(self.scenario.classes[customer].name, units) for customer, units in self.orders]

@@ -7,7 +7,7 @@ import numpy as np
 
 from dp.arrays import Floats, Ints
 from dp.errors import InputError
-from leadtime.model.answers import DELIVER
+from leadtime.model.answers import DELIVER, Order
 from leadtime.model.inventory import InventoryModel
 from leadtime.scenario.schema import Scenario
 from lpmodels.thresholds import ThresholdRule
@@ -68,7 +68,7 @@ def read_levels(model: InventoryModel, policy: Floats, index: int) -> LevelReadi
         if (customer, 1) not in model.orders:
             reasons.append(f"Class {name} places no one-unit orders, so it has no level.")
             continue
-        is_unit = selling.node_order == model.orders.index((customer, 1))
+        is_unit = selling.node_order == model.orders.index(Order(customer, 1))
         nodes = np.flatnonzero(is_unit & (selling.delivery >= 0))
         stocks, pairs = cycle.states.states[selling.node_state[nodes], 0], selling.delivery[nodes]
         found = []

@@ -16,7 +16,11 @@ _TINY = 1e-250
 
 
 def run_in_blocks(
-    loop: Callable[..., None], periods: int, stocks: int, arguments: tuple[Any, ...], budget: Budget | None = None
+    loop: Callable[..., None],
+    periods: int,
+    stocks: int,
+    arguments: tuple[Any, ...],
+    budget: Budget | None = None,
 ) -> None:
     """Calls ``loop(first, last, *arguments)`` on blocks of steps, so that progress shows and Ctrl-C works."""
     runner = compiled(loop) if pays_to_compile(periods * stocks * _ENTRIES_PER_CELL) else loop
@@ -56,7 +60,11 @@ def margin_loop(
             margin[n] -= period_cost
             above[n] = now * margin[n]
         for group in range(groups):
-            wait, low, high = waiting[group, period], min(lowest[group, period], size), min(highest[group, period], size)
+            wait, low, high = (
+                waiting[group, period],
+                min(lowest[group, period], size),
+                min(highest[group, period], size),
+            )
             for n in range(size):
                 delivered = margin[n] if n >= high else min(margin[n], 0.0)
                 above[n] += wait * (delivered if n >= low else 0.0)
@@ -73,7 +81,14 @@ def margin_loop(
 
 
 def drain_loop(
-    first: int, last: int, short: Floats, waiting: Floats, levels: Ints, mass: Floats, empty: Floats, held: Floats
+    first: int,
+    last: int,
+    short: Floats,
+    waiting: Floats,
+    levels: Ints,
+    mass: Floats,
+    empty: Floats,
+    held: Floats,
 ) -> None:
     """Moves the stock's distribution forward, noting per period the mass at 0 and that at or below each level."""
     size = len(mass) - 1

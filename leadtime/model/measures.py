@@ -73,7 +73,9 @@ def define(scenario: Scenario, name: str, customer: str | None = None, cycle: in
 
 def all_measures(scenario: Scenario) -> dict[tuple[str, str | None], Measure]:
     names = [customer.name for customer in scenario.classes]
-    keys = [(name, customer) for name in MEASURES for customer in (None, *names[: len(names) * (name in CLASS_MEASURES)])]
+    keys = [
+        (name, customer) for name in MEASURES for customer in (None, *names[: len(names) * (name in CLASS_MEASURES)])
+    ]
     return {key: define(scenario, *key) for key in keys}
 
 
@@ -122,8 +124,8 @@ def totals_of(model: InventoryModel, flow: Floats) -> Totals:
         ending = flow[mdp.pairs_of(model.closing_stage(index))]
         closing += np.bincount(states[:, 0], ending, len(closing))
         ordered = dynamics.bought_on_ordering(index, states[ordering.target], ordering.quantity)
-        bought += flow[mdp.pairs_of(model.ordering_stage(index))] @ ordered
-        bought += ending @ dynamics.bought_on_closing(index, states)
+        bought += float(flow[mdp.pairs_of(model.ordering_stage(index))] @ ordered)
+        bought += float(ending @ dynamics.bought_on_closing(index, states))
     units = np.zeros((len(scenario.classes), by_order.shape[1]))
     for (customer, size), counts in zip(model.orders, by_order, strict=True):
         units[customer] += size * counts

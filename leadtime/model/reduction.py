@@ -52,7 +52,13 @@ class Reduction:
         self.short, self.waiting = ~self.can_wait @ self.arrivals, self.arrivals[self.can_wait]
         self.demand = demand_distribution(self.arrivals.sum(axis=0), self.top)
 
-    def solve(self, lowest: Ints | None = None, highest: Ints | None = None, budget: Budget | None = None, ordering: Callable[[int, Ints], Ints] | None = None) -> Reduced:
+    def solve(
+        self,
+        lowest: Ints | None = None,
+        highest: Ints | None = None,
+        budget: Budget | None = None,
+        ordering: Callable[[int, Ints], Ints] | None = None,
+    ) -> Reduced:
         """The optimum among policies that promise at stock up to ``lowest`` and deliver above ``highest``.
 
         ``ordering(cycle, surplus stocks)`` imposes the stocks to order up to.
@@ -64,7 +70,17 @@ class Reduction:
         lowest = np.zeros(shape, dtype=np.int64) if lowest is None else lowest
         highest = np.full(shape, self.top, dtype=np.int64) if highest is None else highest
         short_gain = (gains * ~self.can_wait) @ self.arrivals
-        arguments = (self.short, self.waiting, short_gain, costs.holding_per_period, tie, lowest, highest, margin, levels)
+        arguments = (
+            self.short,
+            self.waiting,
+            short_gain,
+            costs.holding_per_period,
+            tie,
+            lowest,
+            highest,
+            margin,
+            levels,
+        )
         run_in_blocks(margin_loop, shape[1], self.top + 1, arguments, budget)
         margin += self.later_purchase - costs.purchase
         from_promises = float((gains * self.can_wait) @ self.arrivals.sum(axis=1))

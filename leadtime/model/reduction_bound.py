@@ -59,7 +59,16 @@ def certify_reduction(problem: Reduction, answer: Reduced) -> Certificate:
 
     def sweep(at_close: Floats, short: Floats, waiting: Floats, takings: Floats, period_cost: float) -> Floats:
         regret = np.zeros((len(waiting), periods + 1))
-        arguments = (short, waiting, takings, promise_cost, period_cost, answer.levels[: len(waiting)], at_close, regret)
+        arguments = (
+            short,
+            waiting,
+            takings,
+            promise_cost,
+            period_cost,
+            answer.levels[: len(waiting)],
+            at_close,
+            regret,
+        )
         run_in_blocks(_value_loop, periods, len(stock), arguments)
         return regret[:, :-1]
 

@@ -47,3 +47,11 @@ def with_parameters(scenario: Scenario, changes: Mapping[str, Any]) -> Scenario:
             table.pop("rate", None)
         table[key] = value
     return Scenario(**data)
+
+
+def is_parameter(scenario: Scenario, name: str) -> bool:
+    try:
+        find_parameter(scenario, name)
+    except FieldError:
+        return False
+    return True

@@ -1,5 +1,6 @@
 """The scenario: validated and frozen."""
 
+import re
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
@@ -63,8 +64,12 @@ class CustomerClass(Table):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        if not self.name.strip() or len(self.name) > 200 or any(char in self.name for char in "\r\n\0\x1b"):
-            raise FieldError("name", "expected one line of 1 to 200 characters")
+        if (
+            not self.name.strip()
+            or len(self.name) > 200
+            or re.search("[\\x00-\\x1f\\x7f-\\x9f\\ufffe\\uffff]", self.name)
+        ):
+            raise FieldError("name", "expected one line of 1 to 200 characters, without control characters")
         if self.name.strip().lower() in _RESERVED_NAMES:
             raise FieldError("name", f"{self.name!r} is the name of a column in policy files; choose another")
         if self.arrival is not None and self.rate is not None:
@@ -274,4 +279,5 @@ def _spread(rate: Series, periods: int) -> Floats:
     if periods % len(parts) == 0:
         return np.repeat(parts * len(parts) / periods, periods // len(parts))
     edges = np.interp(np.linspace(0, len(parts), periods + 1), np.arange(len(parts) + 1), so_far)
-    return np.maximum(np.diff(edges), 0.0)
+    spread: Floats = np.maximum(np.diff(edges), 0.0)
+    return spread

@@ -98,7 +98,11 @@ def solve_model(model: Any, method: Method = "both", *, time_limit: TimeLimit = 
     edits, mdp = source.editable.edits(), source.inventory.mdp
     unchanged = np.array_equal(edits.reward, mdp.reward)
     proof = prove(
-        mdp, edits.side, method=method, reward=None if unchanged else edits.reward, budget=budget_of(time_limit)
+        mdp,
+        edits.side,
+        method=method,
+        reward=None if unchanged else edits.reward,
+        budget=budget_of(time_limit),
     )
     source.editable.load(edits, proof.flow, np.zeros(0) if proof.point is None else proof.point)
     is_profit = edits.weights["profit"] == 1 and not edits.minimise

@@ -58,15 +58,25 @@ class _Numbers:
 
             orders = selling.node_order[selling.node_of_pair].tolist()
             decided = list(map(answered, orders, selling.answer.tolist(), selling.target.tolist()))
-            rows = zip(selling.node.tolist(), selling.forced_answer.tolist(), selling.forced_target.tolist(), strict=True)
+            rows = zip(
+                selling.node.tolist(),
+                selling.forced_answer.tolist(),
+                selling.forced_target.tolist(),
+                strict=True,
+            )
             forced = [
-                [ZERO if node >= 0 else answered(order, *outcome) for order, (node, *outcome) in enumerate(zip(*row, strict=True))]
+                [
+                    ZERO if node >= 0 else answered(order, *outcome)
+                    for order, (node, *outcome) in enumerate(zip(*row, strict=True))
+                ]
                 + [per_period * states[state][0]]
                 for state, row in enumerate(rows)
             ]
             amounts = [per_bought * quantity for quantity in cycle.ordering.quantity.tolist()]
             for chances, count, nodes in zip(self.chances, cycle.counts, cycle.node_counts, strict=False):
-                amounts += [sum((p * a for p, a in zip(chances, row, strict=True) if a), ZERO) for row in forced[:count]]
+                amounts += [
+                    sum((p * a for p, a in zip(chances, row, strict=True) if a), ZERO) for row in forced[:count]
+                ]
                 amounts += decided[: selling.first_pair[nodes]]
             last = model.dynamics.is_last(index)
             amounts += [at_close(stock, stock - sum(promised), last) for stock, *promised in states]
@@ -83,14 +93,18 @@ class _Numbers:
             -purchase,
             lambda customer, answer: prices[customer] * (answer >= DELIVER),
             -decimal(costs.holding_per_period),
-            lambda stock, surplus, last: last * discount * (purchase if surplus < 0 else salvage) * surplus - holding * stock,
+            lambda stock, surplus, last: (
+                last * discount * (purchase if surplus < 0 else salvage) * surplus - holding * stock
+            ),
         )
 
     def measure(self, constraint: Constraint) -> Rationals:
         model, name = self.model, constraint.measure
         measure = define(model.scenario, name, constraint.customer, constraint.cycle)
         counted, cycles = (measure.per_unit != 0).tolist(), 1 if constraint.cycle else model.scenario.n_cycles
-        asked = cycles * sum(row[at] * size for row in self.chances for at, (k, size) in enumerate(model.orders) if any(counted[k]))
+        asked = cycles * sum(
+            row[at] * size for row in self.chances for at, (k, size) in enumerate(model.orders) if any(counted[k])
+        )
         per_unit = 1 / Fraction(asked) if name.endswith("_rate") else Fraction(1)
         per_bought = decimal(measure.per_bought)
         return self.per_pair(
@@ -98,9 +112,11 @@ class _Numbers:
             per_bought,
             lambda customer, answer: per_unit * counted[customer][answer],
             ZERO,
-            lambda stock, surplus, last: Fraction(bool(measure.per_stockout) and stock == 0, cycles)
-            + bool(measure.per_leftover) * stock
-            + last * per_bought * max(0, -surplus),
+            lambda stock, surplus, last: (
+                Fraction(bool(measure.per_stockout) and stock == 0, cycles)
+                + bool(measure.per_leftover) * stock
+                + last * per_bought * max(0, -surplus)
+            ),
         )
 
 
@@ -123,5 +139,7 @@ def solve_exactly(scenario: Scenario, method: Method = "both", *, time_limit: Ti
     rational = exact.ExactMDP(model.mdp, numbers.reward(), exact.exact_moves(model.mdp, numbers.probabilities()), rows)
     result = exact.verify_exactly(rational, proof.policy, proof.objective, proof.certificate, budget)
     policy = proof.policy if result.choice is None else model.mdp.policy_of(result.choice)
-    solution = solution_of(model, replace(proof, policy=policy, certificate=result.certificate), Options(method, "full"))
+    solution = solution_of(
+        model, replace(proof, policy=policy, certificate=result.certificate), Options(method, "full")
+    )
     return replace(solution, exact_profit=result.objective, discretisation=grid)

@@ -28,7 +28,10 @@ def mdp_constraint(mdp: MDP, values: Any, op: str, bound: float, name: str = "co
     if isinstance(bound, bool) or not isinstance(bound, int | float) or not abs(bound) < 1e150:
         raise InputError(f"{name}.bound: {bound!r} is not a finite number")
     stages = mdp.stages if mdp.repeats else mdp.stages[:-1]
-    table, shape = numbers(values, f"{name}.values"), (stages[0].n_states, max(len(s.actions) for s in stages))
+    table, shape = (
+        numbers(values, f"{name}.values"),
+        (stages[0].n_states, max(len(s.actions) for s in stages)),
+    )
     if table.shape not in (shape, (len(stages), *shape)):
         raise InputError(f"{name}.values: shape {table.shape} is not that of the rewards, {shape}")
     table = np.broadcast_to(table, (len(stages), *shape))
@@ -84,7 +87,9 @@ class MDPSolution:
         taken: list[dict[Hashable, float]] = [{} for _ in range(stage.n_states)]
         pairs = np.flatnonzero(chances)
         states = np.searchsorted(stage.first_pair, pairs, side="right") - 1
-        for state, code, chance in zip(states.tolist(), stage.action[pairs].tolist(), chances[pairs].tolist(), strict=True):
+        for state, code, chance in zip(
+            states.tolist(), stage.action[pairs].tolist(), chances[pairs].tolist(), strict=True
+        ):
             taken[state][stage.actions[code]] = chance
         return [next(iter(actions)) if len(actions) == 1 else actions for actions in taken]
 

@@ -16,7 +16,7 @@ GRID_PAIRS = 4_000_000
 _SAFETY = 1.5
 
 
-def _coarsest(scenario: Scenario) -> int:
+def coarsest_grid(scenario: Scenario) -> int:
     """The fewest periods that hold the busiest part's orders, with edges on the rates' own where that is cheap."""
     rates = [np.atleast_1d(customer.rate or 0.0) for customer in scenario.classes]
     needed = max(4, math.ceil(sum(rate.max() * len(rate) for rate in rates)))
@@ -33,7 +33,7 @@ def choose_grid(
     The error halves with the grid's step, so it is about the last change in profit, and half the one
     before. The reported error is the larger of the two, with a margin. It is an estimate, not a proof.
     """
-    periods = _coarsest(scenario)
+    periods = coarsest_grid(scenario)
     if 2 * periods > MAX_PERIODS:
         raise TooLarge(f"rate: it needs over {MAX_PERIODS:,} periods; count orders in larger lots")
     profits = [profit_on(scenario.replace(periods=count), None) for count in (periods, 2 * periods)]

@@ -69,7 +69,9 @@ class LevelPlan:
         run_in_blocks(drain_loop, len(empty), len(mass), arguments)
         units = np.zeros((len(scenario.classes), DELIVER + 1 + scenario.longest_lead_time))
         for index, arrivals in enumerate(problem.arrivals):
-            waits, answer = (held[scenario.waiting.index(index)], promise(1)) if problem.can_wait[index] else (empty, LOST)
+            waits, answer = (
+                (held[scenario.waiting.index(index)], promise(1)) if problem.can_wait[index] else (empty, LOST)
+            )
             units[index, answer] = arrivals @ waits
             units[index, DELIVER] = max(0.0, arrivals @ (scenario.n_cycles - waits))
         demands = np.arange(len(problem.demand))

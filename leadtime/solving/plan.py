@@ -21,7 +21,7 @@ class RandomChoice:
     actions: dict[str, float]
 
 
-class Plan(Protocol):
+class Decider(Protocol):
     """States are rows of (stock, promised for each coming cycle start). Cycles count from 0.
 
     A state that the plan does not know gets a row of zero probabilities.
@@ -33,6 +33,8 @@ class Plan(Protocol):
     def answer_chances(self, cycle: int, period: int, states: Ints, order: Order) -> Floats:
         """(states, answers)."""
 
+
+class Plan(Decider, Protocol):
     def levels(self, cycle: int) -> LevelReading: ...
 
     def random_choices(self) -> list[RandomChoice]: ...

@@ -150,7 +150,7 @@ class Rationing:
 
     def to_dict(self) -> dict[str, Any]:
         def brief(solution: Solution | None) -> dict[str, Any] | None:
-            return solution and {"profit": solution.profit, "order_up_to": solution.order_up_to}
+            return None if solution is None else {"profit": solution.profit, "order_up_to": solution.order_up_to}
 
         return {
             "profit": self.profit,
@@ -173,7 +173,11 @@ def named_levels(scenario: Scenario, table: Ints, per_period: bool) -> dict[str,
 
 
 def ration(
-    scenario: Scenario, changes: int | None = None, *, method: LevelMethod = "both", time_limit: TimeLimit = None
+    scenario: Scenario,
+    changes: int | None = None,
+    *,
+    method: LevelMethod = "both",
+    time_limit: TimeLimit = None,
 ) -> Rationing:
     """The best static levels, or those that change at most ``changes`` times per class and cycle.
 
@@ -194,9 +198,16 @@ def ration(
     # The policy that was found is always evaluated, even when the search used up the time.
     static = solve(scenario, "dp" if budget.expired else "both", levels=levels)
     size = max(abs(static.profit), 1e-3 * scenario.costs.purchase, 1e-9)
-    gap = relative("level_search_gap", max(best.bound, best.objective) - static.profit, size, 1e-6 if method == "milp" else 1e-7)
+    gap = relative(
+        "level_search_gap",
+        max(best.bound, best.objective) - static.profit,
+        size,
+        1e-6 if method == "milp" else 1e-7,
+    )
     stopped = () if best.finished else (f"The time limit stopped the search: no levels earn over {best.bound:.6f}.",)
-    certificate = static.certificate.extended(gap, notes=stopped, summary=f"no other levels earn more, by {best.method}")
+    certificate = static.certificate.extended(
+        gap, notes=stopped, summary=f"no other levels earn more, by {best.method}"
+    )
     by_level = {} if allowed_changes or method == "search" or budget.expired else problem.every_level()
     if by_level:
         check = relative("every_level_difference", max(by_level.values()) - static.profit, size)
@@ -210,7 +221,9 @@ def ration(
     return Rationing(levels, static, first_come, dynamic, best.method, replace(certificate, bound=best.bound), by_level)
 
 
-def _with_milp(certificate: Certificate, problem: LevelProblem, profit: float, size: float, budget: Budget) -> Certificate:
+def _with_milp(
+    certificate: Certificate, problem: LevelProblem, profit: float, size: float, budget: Budget
+) -> Certificate:
     try:
         found = problem.milp(0, budget.at_most(_MILP_SECONDS))
     except (SolverFailure, Infeasible) as failure:
@@ -228,7 +241,9 @@ class SimpleRule:
     is_best: bool  # False: the search was cut short
 
 
-def best_simple_rule(scenario: Scenario, time_limit: TimeLimit = None, order_up_to: int | None = None) -> SimpleRule | None:
+def best_simple_rule(
+    scenario: Scenario, time_limit: TimeLimit = None, order_up_to: int | None = None
+) -> SimpleRule | None:
     """The best static levels, without a certificate. None if no class can wait or no levels were found."""
     budget = budget_of(time_limit)
     scenario, _ = on_grid(scenario, budget)

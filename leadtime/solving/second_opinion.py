@@ -13,7 +13,9 @@ _TOLERANCE = 1e-4
 _MASS = 1e3
 
 
-def second_opinion(mdp: MDP, side: Side, objective: float, certificate: Certificate, solver: str, budget: Budget) -> Certificate:
+def second_opinion(
+    mdp: MDP, side: Side, objective: float, certificate: Certificate, solver: str, budget: Budget
+) -> Certificate:
     """The certificate with one more check: the solver's optimum against ``objective`` (in the user's sense)."""
     budget.report(f"second opinion from {solver}")
     scaled = Side(side.names, side.on_pairs, side.on_variables, _MASS * side.lower, _MASS * side.upper)

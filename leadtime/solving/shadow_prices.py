@@ -31,7 +31,8 @@ def constraint_results(proof: Proof, objective: str = "profit") -> tuple[Constra
     for row, name in enumerate(side.names):
         value, lower, upper = float(values[row]), float(side.lower[row]), float(side.upper[row])
         slack = min(value - lower, upper - value)
-        slack = 0.0 if abs(slack) <= 1e-11 * side.unit[row] else slack
+        if abs(slack) <= 1e-11 * side.unit[row]:  # binding, up to rounding
+            value, slack = min(lower, upper, key=lambda end: abs(end - value)), 0.0
         price = None if proof.prices is None else proof.mdp.sign * float(proof.prices[row]) + 0.0
         if price is None:
             meaning = "a deterministic policy has no shadow prices"

@@ -23,7 +23,10 @@ from leadtime.solving.solution import Discretisation, Solution
 from leadtime.solving.table_plan import TablePlan
 from lpmodels.occupancy import Start
 from validation.certificate import Certificate, Check
-from validation.proof import LP_STATES, Method, Proof, prove
+from validation.proof import Method, Proof, prove
+
+# Beyond this the reduction's LP takes several seconds and gigabytes, and its own bound a fraction of one.
+REDUCED_LP_ROWS = 600_000
 
 
 def solve(
@@ -46,7 +49,10 @@ def solve(
     """
     if not isinstance(scenario, Scenario):
         raise InputError(f"scenario: expected a Scenario, not {type(scenario).__name__}; see leadtime.load")
-    options, budget = Options(method, model, start, levels, order_up_to, deterministic, dynamics), budget_of(time_limit)
+    options, budget = (
+        Options(method, model, start, levels, order_up_to, deterministic, dynamics),
+        budget_of(time_limit),
+    )
     scenario, grid = on_grid(scenario, budget, options)
     solution = _solve(scenario, options, budget)
     return solution if grid is None else replace(solution, discretisation=grid)
@@ -67,9 +73,13 @@ def _solve(scenario: Scenario, options: Options, budget: Budget) -> Solution:
     if fits_kernel(scenario, options):
         periods = scenario.n_periods * scenario.n_cycles
         rows = 0 if options.method == "dp" else 2 * (stock_limits(scenario)[0] + 1) * periods
-        past_lp = options.method == "both" and (rows > LP_STATES or periods > MAX_PERIODS_IN_ALL)
+        past_lp = options.method == "both" and (rows > REDUCED_LP_ROWS or periods > MAX_PERIODS_IN_ALL)
         if options.method == "dp" or past_lp:
-            notes = (f"The LP was not solved: its {rows:,} rows are past what fits.",) if past_lp else ()
+            notes = (
+                (f"The LP was not solved: it has {rows:,} rows, and over {REDUCED_LP_ROWS:,} are not tried unasked.",)
+                if past_lp
+                else ()
+            )
             if solution := _solve_by_kernel(scenario, options, budget, notes):
                 return solution
     return solve_on_mdp(scenario, options, budget)
@@ -102,7 +112,12 @@ def solve_on_mdp(scenario: Scenario, options: Options, budget: Budget | None = N
         allowed = threshold_rule(model).allowed(table, table)
         mdp, side = mdp.restricted(allowed), side.on(allowed)
     proof = prove(
-        mdp, side, method=options.method, start=options.start, deterministic=options.deterministic, budget=budget
+        mdp,
+        side,
+        method=options.method,
+        start=options.start,
+        deterministic=options.deterministic,
+        budget=budget,
     )
     return solution_of(model, proof, options, allowed)
 

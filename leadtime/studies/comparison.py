@@ -44,7 +44,11 @@ class Comparison:
         return {outcome.policy: outcome for outcome in self.outcomes}[policy]
 
     def to_dict(self) -> dict[str, Any]:
-        return {"policies": [asdict(o) for o in self.outcomes], "static_levels": self.static_levels, "notes": self.notes}
+        return {
+            "policies": [asdict(o) for o in self.outcomes],
+            "static_levels": self.static_levels,
+            "notes": self.notes,
+        }
 
 
 def outcome_of(name: str, solution: Solution, extra_profit: float = 0.0, proven: bool = True) -> Outcome:
@@ -69,7 +73,12 @@ def separate_businesses(scenario: Scenario, order_up_to: int | None = None, time
     """
     arrivals, discount = scenario.arrivals, scenario.discount
     alone = [
-        {**customer.to_dict(), "rate": None, "arrival": arrivals[index] * (not customer.lead_time), "lead_time": 0}
+        {
+            **customer.to_dict(),
+            "rate": None,
+            "arrival": arrivals[index] * (not customer.lead_time),
+            "lead_time": 0,
+        }
         for index, customer in enumerate(scenario.classes)
     ]
     stocked = scenario.replace(classes=alone, choice=None, constraints=())
@@ -96,7 +105,10 @@ def standard_policies(
         notes.append("No static level was found that meets the constraints.")
     elif not rule.is_best:
         notes.append("The time limit stopped the search for static levels; better ones may exist.")
-    candidates: dict[str, Any] = ({STATIC: rule.levels} if rule else {}) | {FIRST_COME: 0, ALWAYS: ALWAYS_PROMISE}
+    candidates: dict[str, Any] = ({STATIC: rule.levels} if rule else {}) | {
+        FIRST_COME: 0,
+        ALWAYS: ALWAYS_PROMISE,
+    }
     for name, levels in candidates.items():
         with suppress(Infeasible):
             solutions[name] = solve(scenario, "dp", levels=levels, order_up_to=order_up_to)
@@ -105,10 +117,16 @@ def standard_policies(
     return solutions, rule, notes
 
 
-def compare(scenario: Scenario | Solution, *, order_up_to: int | None = None, time_limit: TimeLimit = None) -> Comparison:
+def compare(
+    scenario: Scenario | Solution, *, order_up_to: int | None = None, time_limit: TimeLimit = None
+) -> Comparison:
     """Each policy with its own best replenishment, or all from the same ``order_up_to``."""
     budget = budget_of(time_limit)
-    optimum = scenario if isinstance(scenario, Solution) else solve(scenario, "dp", order_up_to=order_up_to, time_limit=budget)
+    optimum = (
+        scenario
+        if isinstance(scenario, Solution)
+        else solve(scenario, "dp", order_up_to=order_up_to, time_limit=budget)
+    )
     solutions, rule, notes = standard_policies(optimum, budget, order_up_to)
     unproven = STATIC if rule and not rule.is_best else None
     outcomes = [outcome_of(name, solution, proven=name != unproven) for name, solution in solutions.items()]

@@ -76,7 +76,7 @@ def split_gain(scenario: Scenario) -> Gain:
 def best_price(
     scenario: Scenario, low: float | None = None, high: float | None = None, *, time_limit: TimeLimit = None
 ) -> Pricing:
-    """Searches from ``low`` (default: the purchase cost) to ``high`` (default: the short lead time's price)."""
+    """Searches from ``low`` (default: the purchase cost, or half of ``high``) to ``high`` (the short price)."""
     from scipy.optimize import minimize_scalar
 
     budget, current, long = budget_of(time_limit), split_gain(scenario), scenario.waiting[0]

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from dp.arrays import Floats, Ints
+from dp.arrays import Ints
 from dp.errors import InputError
 from dp.evaluation import occupancy
 from dp.induction import optimise
@@ -17,9 +17,9 @@ from leadtime.model.reduction import Reduction
 from leadtime.model.stock_limit import stock_limits
 from leadtime.scenario.parameters import with_parameters
 from leadtime.scenario.schema import Scenario
+from leadtime.solving.adoption import adopt, with_best_orders
 from leadtime.solving.level_plan import LevelPlan
 from leadtime.solving.options import Options, TimeLimit, budget_of
-from leadtime.solving.plan import Plan
 from leadtime.solving.solution import Solution
 from leadtime.solving.solve import fits_kernel, solve
 from lpmodels.highs import SolverFailure
@@ -47,6 +47,7 @@ class Robustness:
     optimal_profit: float
     plans: list[Misplanning]
     notes: list[str]
+    finished: bool
 
 
 def shift_arrivals(scenario: Scenario, customer: str, shift: float = 0.0, factor: float = 1.0) -> Scenario:
@@ -74,53 +75,38 @@ def standard_beliefs(scenario: Scenario, error: float = 0.1) -> dict[str, Scenar
                 continue  # salvage would pass purchase
     for customer in scenario.classes:
         for change in (-error, error):
-            beliefs[f"{customer.name} demand {change:+.0%}"] = shift_arrivals(scenario, customer.name, factor=1 + change)
+            beliefs[f"{customer.name} demand {change:+.0%}"] = shift_arrivals(
+                scenario, customer.name, factor=1 + change
+            )
     return beliefs
-
-
-def _adopt(model: InventoryModel, plan: Plan, elsewhere: Floats) -> Floats:
-    """Another model's plan as a policy on this one; ``elsewhere`` covers states that the plan never meets."""
-    mdp, padding = model.mdp, ((0, 0), (0, 1 + model.scenario.longest_lead_time - model.dynamics.width))
-    policy = (np.diff(mdp.first_pair) == 1)[mdp.state_of_pair] * 1.0
-    for index, cycle in enumerate(model.cycles):
-        ordering, selling, states = cycle.ordering, cycle.selling, np.pad(cycle.states.states, padding)
-        quantities, chances = plan.order_chances(index, np.pad(ordering.entry.states, padding))
-        owner = np.repeat(np.arange(len(quantities)), np.diff(ordering.first_pair))
-        matches = quantities[owner] == ordering.quantity[:, None]
-        policy[mdp.pairs_of(model.ordering_stage(index))] = (chances[owner] * matches).sum(axis=1)
-        for number, order in enumerate(model.orders):
-            every_pair = np.flatnonzero(selling.node_order[selling.node_of_pair] == number)
-            for period in range(1, model.periods + 1) if every_pair.size else ():
-                span = mdp.pairs_of(model.decision_stage(index, period))
-                pairs = every_pair[every_pair < span.stop - span.start]
-                known = plan.answer_chances(index, period, states[selling.node_state[selling.node_of_pair[pairs]]], order)
-                policy[span.start + pairs] = known[np.arange(len(pairs)), selling.answer[pairs]]
-    covered = np.abs(mdp.per_state(policy) - 1) < 1e-9
-    return np.where(covered[mdp.state_of_pair], policy, elsewhere)
 
 
 def _earnings(truth: Scenario, planned: Solution) -> tuple[float, float | None, tuple[str, ...]]:
     options, plan = Options.smallest(truth), planned.plan
     if fits_kernel(truth, options) and isinstance(plan, LevelPlan):
-        problem, levels = Reduction(truth, top=plan.problem.top), level_table(truth, planned.commitment_levels)
+        problem, levels = (
+            Reduction(truth, top=plan.problem.top),
+            level_table(truth, planned.commitment_levels),
+        )
 
         def ordering(cycle: int, stock: Ints) -> Ints:
             return stock + plan.order_chances(cycle, stock[:, None])[0][:, 0]
 
-        return problem.solve(levels, levels, ordering=ordering).profit, problem.solve(levels, levels).profit, ()
+        return (
+            problem.solve(levels, levels, ordering=ordering).profit,
+            problem.solve(levels, levels).profit,
+            (),
+        )
     dynamics = options.dynamics_for(truth)
     dynamics.limits = list(map(max, dynamics.limits, stock_limits(planned.scenario)))
     model = InventoryModel(dynamics)
     mdp, side = model.mdp, scenario_side(model)
-    policy = _adopt(model, plan, mdp.policy_of(optimise(mdp).choice))
+    policy = adopt(model, plan).completed(mdp.policy_of(optimise(mdp).choice))
     flow = occupancy(mdp, policy)
     if side.names:
         broken = np.flatnonzero(side.violation(flow, np.zeros(0)) > 1e-8)
         return float(mdp.reward @ flow), None, tuple(side.names[row] for row in broken)
-    for index in range(len(model.cycles)):
-        policy[mdp.pairs_of(model.ordering_stage(index))] = 1.0
-    reordered = optimise(mdp, np.where(policy > 0, mdp.reward, -np.inf))
-    return float(mdp.reward @ flow), mdp.objective(reordered.values), ()
+    return float(mdp.reward @ flow), float(mdp.reward @ occupancy(mdp, with_best_orders(model, policy))), ()
 
 
 def robustness(
@@ -133,15 +119,19 @@ def robustness(
     """Plans on each belief (a scenario, or parameter changes) and evaluates the plan under ``scenario``."""
     budget = budget_of(time_limit)
     optimum = solve(scenario, "dp", time_limit=budget)
-    truth, plans, notes = optimum.scenario, [], []
+    truth, plans, notes, finished = optimum.scenario, [], [], optimum.certificate.ok
     for name, belief in (standard_beliefs(truth, error) if beliefs is None else beliefs).items():
         believed = belief if isinstance(belief, Scenario) else with_parameters(truth, belief)
         believed = believed.replace(periods=truth.n_periods) if believed.needs_grid else believed
-        shapes = [[(c.name, c.lead_time, set(c.size_chances)) for c in s.classes] + [getattr(s, key) for key in _STRUCTURE] for s in (truth, believed)]
+        shapes = [
+            [(c.name, c.lead_time, set(c.size_chances)) for c in s.classes] + [getattr(s, key) for key in _STRUCTURE]
+            for s in (truth, believed)
+        ]
         if shapes[0] != shapes[1]:
             raise InputError(f"{name}: a belief may differ only in costs, prices, discount and probabilities")
         if budget.expired:
             notes.append(f"The time limit was reached before {name} and the beliefs after it.")
+            finished = False
             break
         budget.report(f"planning with {name}")
         try:
@@ -150,5 +140,7 @@ def robustness(
             notes.append(f"With {name}, no plan meets the constraints.")
             continue
         profit, reordered, broken = _earnings(truth, planned)
-        plans.append(Misplanning(name, planned.profit, planned.order_up_to, profit, optimum.profit - profit, reordered, broken))
-    return Robustness(optimum.profit, plans, notes)
+        plans.append(
+            Misplanning(name, planned.profit, planned.order_up_to, profit, optimum.profit - profit, reordered, broken)
+        )
+    return Robustness(optimum.profit, plans, notes, finished)

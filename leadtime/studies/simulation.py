@@ -86,7 +86,9 @@ def simulate(
     cycles = math.ceil(math.log(_LAST_WEIGHT, scenario.discount)) if scenario.is_infinite else scenario.n_cycles
     if max(paths, 1000) * cycles * scenario.n_periods > MAX_STEPS:
         raise TooLarge(f"paths: paths x cycles x periods is past the limit of {MAX_STEPS:,}; use fewer")
-    kinds = [(index, size, chance) for index, c in enumerate(scenario.classes) for size, chance in c.size_chances.items()]
+    kinds = [
+        (index, size, chance) for index, c in enumerate(scenario.classes) for size, chance in c.size_chances.items()
+    ]
     arrivals = scenario.arrivals
     thresholds = np.cumsum([arrivals[index] * chance for index, _, chance in kinds], axis=0).T
     demand = np.random.default_rng([seed, 0])

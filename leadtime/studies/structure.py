@@ -20,11 +20,26 @@ from lpmodels.side import Infeasible
 # (weight, change in n, change in m): the weighted values must sum to at least 0, or to 0.
 Terms = tuple[tuple[int, int, int], ...]
 _INEQUALITIES: tuple[tuple[str, str, Terms, bool], ...] = (
-    ("Lemma 3.1(a)", "V(n-1, m) - V(n, m+1) does not fall as n rises", ((1, 0, 0), (-1, 1, 1), (-1, -1, 0), (1, 0, 1)), False),
-    ("Lemma 3.1(b)", "V(n-1, m) - V(n, m+1) does not depend on m", ((1, -1, 0), (-1, 0, 1), (-1, -1, 1), (1, 0, 2)), True),
+    (
+        "Lemma 3.1(a)",
+        "V(n-1, m) - V(n, m+1) does not fall as n rises",
+        ((1, 0, 0), (-1, 1, 1), (-1, -1, 0), (1, 0, 1)),
+        False,
+    ),
+    (
+        "Lemma 3.1(b)",
+        "V(n-1, m) - V(n, m+1) does not depend on m",
+        ((1, -1, 0), (-1, 0, 1), (-1, -1, 1), (1, 0, 2)),
+        True,
+    ),
     ("P1", "V is concave in n", ((2, 0, 0), (-1, -1, 0), (-1, 1, 0)), False),
     ("P2", "V is concave in m", ((2, 0, 0), (-1, 0, -1), (-1, 0, 1)), False),
-    ("P3", "V(n, m) - V(n-1, m) does not fall as m rises", ((1, 0, 1), (-1, -1, 1), (-1, 0, 0), (1, -1, 0)), False),
+    (
+        "P3",
+        "V(n, m) - V(n-1, m) does not fall as m rises",
+        ((1, 0, 1), (-1, -1, 1), (-1, 0, 0), (1, -1, 0)),
+        False,
+    ),
 )
 
 
@@ -63,11 +78,27 @@ def check_structure(solution: Solution) -> list[Claim]:
         for name, statement, terms, equal in _INEQUALITIES
     ]
     tests += [
-        ("Theorem 3.1", "one level per period, whatever m, and it never rises in a cycle", lambda: _falling_levels(solution, 1)),
+        (
+            "Theorem 3.1",
+            "one level per period, whatever m, and it never rises in a cycle",
+            lambda: _falling_levels(solution, 1),
+        ),
         ("Theorem 4.1", "the first order is up to a base stock", lambda: _first_base_stock(*full())),
-        ("Theorem 4.2", "every cycle has such levels, and orders what is owed plus a base stock", lambda: _every_cycle(solution, full()[0])),
-        ("Lemma 5.1 as printed", "the levels do not depend on c, s, p_s or p_f", lambda: _same_levels(solution, printed=True)),
-        ("Lemma 5.1 corrected", "the levels depend on money only through (p_s - c) / h", lambda: _same_levels(solution, printed=False)),
+        (
+            "Theorem 4.2",
+            "every cycle has such levels, and orders what is owed plus a base stock",
+            lambda: _every_cycle(solution, full()[0]),
+        ),
+        (
+            "Lemma 5.1 as printed",
+            "the levels do not depend on c, s, p_s or p_f",
+            lambda: _same_levels(solution, printed=True),
+        ),
+        (
+            "Lemma 5.1 corrected",
+            "the levels depend on money only through (p_s - c) / h",
+            lambda: _same_levels(solution, printed=False),
+        ),
     ]
     return [_run(*test) for test in tests]
 
@@ -101,7 +132,7 @@ def _inequality(plan: TablePlan, values: Floats, terms: Terms, equal: bool) -> I
             margin = np.array([weight for weight, _, _ in terms]) @ here[others[:, complete]]
             breach = np.abs(margin) if equal else -margin
             where = model.mdp.describe_state(model.mdp.state_starts[stage] + int(complete[breach.argmax()]))
-            yield None if breach.max() <= 1e-9 * (1 + np.abs(here).max()) else f"{where}: off by {breach.max():.6g}"
+            yield (None if breach.max() <= 1e-9 * (1 + np.abs(here).max()) else f"{where}: off by {breach.max():.6g}")
 
 
 def _falling_levels(solution: Solution, cycles: int) -> Iterator[str | None]:
@@ -111,7 +142,9 @@ def _falling_levels(solution: Solution, cycles: int) -> Iterator[str | None]:
         for name, levels in reading.levels.items():
             rises = np.flatnonzero(np.diff(levels) > 0)
             at = int(rises[0]) if rises.size else None
-            yield None if at is None else f"{prefix}class {name}: {levels[at]} in period {at + 1}, then {levels[at + 1]}"
+            yield (
+                None if at is None else f"{prefix}class {name}: {levels[at]} in period {at + 1}, then {levels[at + 1]}"
+            )
 
 
 def _first_base_stock(plan: TablePlan, values: Floats) -> Iterator[str | None]:
@@ -136,8 +169,14 @@ def _base_stock(plan: TablePlan, cycle: int) -> Iterator[str | None]:
     wanted = np.where(chosen > ordering.first_pair[owner], stock, -1)
     content = np.where(chosen < ordering.first_pair[owner + 1] - 1, stock, np.iinfo(np.int64).max)
     high, low = int(wanted.argmax()), int(content.argmin())
-    first, second = (State(cycle + 1, int(s[0]), tuple(s[1:].tolist())) for s in ordering.entry.states[owner[[high, low]]])
-    yield None if wanted[high] <= content[low] else f"up to {stock[high]} from ({first}), but {stock[low]} from ({second})"
+    first, second = (
+        State(cycle + 1, int(s[0]), tuple(s[1:].tolist())) for s in ordering.entry.states[owner[[high, low]]]
+    )
+    yield (
+        None
+        if wanted[high] <= content[low]
+        else f"up to {stock[high]} from ({first}), but {stock[low]} from ({second})"
+    )
 
 
 def _every_cycle(solution: Solution, plan: TablePlan) -> Iterator[str | None]:
@@ -154,12 +193,17 @@ def _same_levels(solution: Solution, printed: bool) -> Iterator[str | None]:
     short = {f"classes.{c.name}.price": c.price for c in scenario.classes if not c.lead_time}
     long = {f"classes.{c.name}.price": c.price for c in scenario.classes if c.lead_time}
     gap, promise_cost = costs.purchase - costs.salvage, scenario.discount * costs.purchase
-    changes: list[dict[str, Any]] = [{"salvage": costs.salvage - gap / 2}, {key: 0.9 * price for key, price in long.items()}]
+    changes: list[dict[str, Any]] = [
+        {"salvage": costs.salvage - gap / 2},
+        {key: 0.9 * price for key, price in long.items()},
+    ]
     if printed:
         changes += [{key: factor * price for key, price in short.items()} for factor in (1.5, 10.0)]
         changes.append({"purchase": costs.purchase - min(gap, costs.purchase) / 2})
     else:
-        changes.append({"purchase": costs.purchase + gap} | {key: p + scenario.discount * gap for key, p in short.items()})
+        changes.append(
+            {"purchase": costs.purchase + gap} | {key: p + scenario.discount * gap for key, p in short.items()}
+        )
         doubled = {key: 2 * price - promise_cost for key, price in short.items()}
         if all(price >= 0 for price in doubled.values()):
             changes.append({"holding": 2 * costs.holding, "holding_per_period": 2 * costs.holding_per_period} | doubled)
@@ -175,4 +219,8 @@ def _same_levels(solution: Solution, printed: bool) -> Iterator[str | None]:
                 continue
             differ = np.flatnonzero(np.not_equal(ours, levels[name]))
             at = int(differ[0]) if differ.size else None
-            yield None if at is None else f"with {said}, class {name} has level {levels[name][at]} in period {at + 1}, not {ours[at]}"
+            yield (
+                None
+                if at is None
+                else f"with {said}, class {name} has level {levels[name][at]} in period {at + 1}, not {ours[at]}"
+            )

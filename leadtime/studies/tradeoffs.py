@@ -10,7 +10,7 @@ from dp.induction import optimise
 from leadtime.model.inventory import InventoryModel
 from leadtime.model.measures import define, pair_values, scenario_side
 from leadtime.model.reduction import Reduction
-from leadtime.scenario.schema import Constraint, Scenario
+from leadtime.scenario.schema import Scenario
 from leadtime.solving.options import Options, TimeLimit, budget_of
 from leadtime.solving.solution import Solution
 from leadtime.solving.solve import fits_kernel, on_grid, solve
@@ -40,24 +40,37 @@ class Frontier:
 
 
 def frontier(
-    scenario: Scenario, measure: str, customer: str | None = None, bound: str | None = None, *, time_limit: TimeLimit = None
+    scenario: Scenario,
+    measure: str,
+    customer: str | None = None,
+    bound: str | None = None,
+    *,
+    time_limit: TimeLimit = None,
 ) -> Frontier:
     """``bound`` defaults to a minimum for rates of service and a maximum otherwise.
 
     The scenario's constraints hold throughout, except those on the same measure.
     """
-    budget, subject = budget_of(time_limit), Constraint(measure=measure, customer=customer, min=0.0)
-    measure = subject.measure
+    budget, measure = budget_of(time_limit), measure.strip().lower()
     bound = bound or ("min" if measure in _WANTED_HIGH else "max")
     if bound not in ("min", "max"):
         raise InputError(f"bound: {bound!r} is neither min nor max")
-    if bound == "min" and measure in ("leftover", "purchase_spend") and scenario.max_stock is None and scenario.capacity is None:
+    if (
+        bound == "min"
+        and measure in ("leftover", "purchase_spend")
+        and scenario.max_stock is None
+        and scenario.capacity is None
+    ):
         raise InputError(f"max_stock: needed for a minimum on {measure}, which has no end otherwise")
 
     def position(name: str | None) -> int | None:
         return None if name is None else scenario.class_index(name)
 
-    others = [c for c in scenario.constraints if (c.measure, position(c.customer), c.cycle) != (measure, position(customer), None)]
+    others = [
+        c
+        for c in scenario.constraints
+        if (c.measure, position(c.customer), c.cycle) != (measure, position(customer), None)
+    ]
     scenario, _ = on_grid(scenario.replace(constraints=others), budget)
     defined = define(scenario, measure, customer)
     if defined.undefined:
@@ -84,7 +97,10 @@ def profit_by_order(solution: Solution) -> dict[int, float]:
     if not scenario.constraints:
         mdp = InventoryModel(options.dynamics_for(scenario)).mdp
         first, values = mdp.stages[0], optimise(mdp).values[mdp.targets_of(0)]
-        return {owned + int(first.action[p]): float(first.reward[p] + values[first.target[p]]) for p in range(first.first_pair[1])}
+        return {
+            owned + int(first.action[p]): float(first.reward[p] + values[first.target[p]])
+            for p in range(first.first_pair[1])
+        }
     profits = {}
     for stock in range(solution.order_up_to - _ORDERS_TRIED, solution.order_up_to + _ORDERS_TRIED + 1):
         # An InputError means that this stock cannot be ordered.

@@ -1,0 +1,45 @@
+"""The command line. Commands import what they need when they run, which keeps ``--help`` quick."""
+
+import sys
+
+import typer
+
+from leadtime.cli import exchange, logs, solving, studies
+
+__all__ = ["app", "main"]
+
+app = typer.Typer(
+    help="How much to stock, and whether to deliver or promise each order: solved by DP and LP, with a proof.",
+    epilog="Exit status: 0 done; 1 a check failed, the constraints conflict, or nothing was proven; 2 bad input.",
+    no_args_is_help=True,
+    add_completion=False,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
+)
+for _module in (solving, studies, exchange, logs):
+    for _command in _module.COMMANDS:
+        app.command()(_command)
+
+
+def _version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        print(f"leadtime {version('leadtime')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: bool = typer.Option(False, "--version", callback=_version, help="Show the version."),
+) -> None:
+    pass
+
+
+def main() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        # A class name must not crash a console that cannot show it.
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="replace")
+    app(prog_name="leadtime")

@@ -1,0 +1,162 @@
+"""What all commands share: options, progress, output, and errors as exit statuses."""
+
+import json
+import math
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import asdict, dataclass
+from enum import StrEnum
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, NoReturn
+
+import typer
+
+if TYPE_CHECKING:
+    from dp.budget import Budget
+    from leadtime.present.page import Page
+
+
+class Method(StrEnum):
+    both = "both"
+    dp = "dp"
+    lp = "lp"
+
+
+ScenarioFile = Annotated[Path, typer.Argument(metavar="FILE", help="A scenario (TOML).")]
+AnyModelFile = Annotated[Path, typer.Argument(metavar="FILE", help="A scenario (TOML), or an MDP (JSON or .npz).")]
+AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
+Seconds = Annotated[
+    float, typer.Option("--time-limit", metavar="SECONDS", help="Then report the best found, as unproven.")
+]
+MethodOption = Annotated[
+    Method, typer.Option(help="Dynamic programming, linear programming, or each against the other.")
+]
+Plot = Annotated[Path | None, typer.Option(metavar="FILE", help="Draw the result (.png, .svg or .pdf).")]
+Confidence = Annotated[float, typer.Option(help="Of the intervals.")]
+Encoding = Annotated[
+    str | None,
+    typer.Option(metavar="NAME", help="The table's encoding, such as cp1250, if it is not recognised."),
+]
+Decimal = Annotated[
+    str | None, typer.Option(metavar="MARK", help="The table's decimal mark, '.' or ',', if it is ambiguous.")
+]
+SECONDS = 300.0
+
+_QUIET_SECONDS = 3.0
+
+
+@dataclass
+class Job:
+    as_json: bool
+    budget: "Budget"
+    _display: ExitStack
+
+    def finish(self, data: dict[str, Any], page: "Page", ok: bool = True) -> NoReturn:
+        self._display.close()
+        print(_json(data) if self.as_json else page.text())
+        raise typer.Exit(0 if ok else 1)
+
+
+def _json(data: Any) -> str:
+    def plain(value: Any) -> Any:
+        if isinstance(value, dict):
+            return {key: plain(item) for key, item in value.items()}
+        if isinstance(value, list | tuple):
+            return [plain(item) for item in value]
+        return None if isinstance(value, float) and not math.isfinite(value) else value
+
+    return json.dumps(plain(data), default=lambda number: number.item(), allow_nan=False)
+
+
+def _progress(display: ExitStack) -> Callable[[str], None]:
+    """On standard error: a spinner on a terminal, and elsewhere a line every few seconds."""
+    if sys.stderr.isatty():
+        from rich.console import Console
+        from rich.text import Text
+
+        status = display.enter_context(Console(stderr=True).status("working"))
+        return lambda text: status.update(Text(text))
+    last = time.monotonic()
+
+    def note(text: str) -> None:
+        nonlocal last
+        if time.monotonic() - last > _QUIET_SECONDS:
+            last = time.monotonic()
+            print(f"... {text}", file=sys.stderr, flush=True)
+
+    return note
+
+
+@contextmanager
+def job(
+    as_json: bool,
+    seconds: float = SECONDS,
+    reads: tuple[Path | None, ...] = (),
+    writes: tuple[Path | None, ...] = (),
+) -> Iterator[Job]:
+    """Runs a command's body. An error that names no file is about the first one that it reads."""
+
+    def fail(message: str, exit_status: int, **extra: Any) -> NoReturn:
+        print(f"leadtime: {message}", file=sys.stderr)
+        if as_json:
+            print(_json({"error": message, **extra}))
+        raise typer.Exit(exit_status)
+
+    try:
+        from dp.budget import Budget
+        from dp.errors import InputError
+        from leadtime.files.atomic import check_outputs
+        from leadtime.files.naming import about
+        from lpmodels.highs import SolverFailure
+        from lpmodels.side import Infeasible
+
+        try:
+            with ExitStack() as display:
+                running = Job(as_json, Budget(seconds, _progress(display)), display)
+                check_outputs(writes, reads)
+                with ExitStack() as naming:
+                    if reads and reads[0] is not None:
+                        naming.enter_context(about(reads[0]))
+                    yield running
+        except InputError as error:
+            fail(" ".join(str(error).splitlines()), 2)
+        except (Infeasible, SolverFailure) as error:
+            conflicts = [asdict(conflict) for conflict in getattr(error, "conflicts", ())]
+            status = "infeasible" if isinstance(error, Infeasible) else "unsolved"
+            message = str(error) or "the constraints cannot be met"
+            fail(message, 1, status=status, profit=None, conflicts=conflicts, certificate={"ok": False})
+        except MemoryError:
+            fail("out of memory; use fewer periods or cycles, or --method dp", 1)
+    except KeyboardInterrupt:
+        fail("interrupted", 130)
+
+
+def assignments(option: str, texts: list[str], convert: Callable[[str], Any]) -> dict[str, Any]:
+    """``NAME=VALUE`` texts as a dict."""
+    from dp.errors import InputError
+
+    found = {}
+    for text in texts:
+        name, equals, value = (
+            part.strip() for part in (text.partition("=") if convert is str else text.rpartition("="))
+        )
+        if not equals or not name or name in found:
+            raise InputError(f"{option}: {text!r} is not NAME=VALUE with a name of its own")
+        try:
+            found[name] = convert(value)
+        except ValueError:
+            raise InputError(f"{option}: {name}: {value!r} is not a {'whole ' * (convert is int)}number") from None
+    return found
+
+
+def listed(text: str | None) -> list[str]:
+    """Splits ``A=0,B=1``. A comma inside a name is kept."""
+    parts: list[str] = []
+    for piece in (text or "").split(","):
+        if parts and "=" not in parts[-1]:
+            parts[-1] += "," + piece
+        elif piece.strip():
+            parts.append(piece)
+    return parts

@@ -1,0 +1,158 @@
+"""Commands for models and answers that come from, or go to, other tools."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from leadtime.cli.common import SECONDS, AnyModelFile, AsJson, Method, MethodOption, Seconds, job
+from leadtime.cli.solving import Deterministic, Exact, Solver
+
+if TYPE_CHECKING:
+    from leadtime.files.export import Source
+
+
+def _load(file: Path) -> "Source":
+    import leadtime
+    from leadtime.files.mdp_file import is_mdp_file
+
+    return leadtime.load_mdp(file) if is_mdp_file(file) else leadtime.load(file)
+
+
+def mdp(
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="An MDP (JSON or .npz).")],
+    method: MethodOption = Method.both,
+    policy: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Write the policy for all periods as CSV.")
+    ] = None,
+    deterministic: Deterministic = False,
+    exact: Exact = False,
+    solver: Solver = None,
+    seconds: Seconds = SECONDS,
+    as_json: AsJson = False,
+) -> None:
+    """Solve any finite MDP, with the same certificate."""
+    with job(as_json, seconds, (file,), (policy,)) as run:
+        import leadtime
+        from leadtime.files.csv_out import write_csv
+        from leadtime.present.solution import describe_mdp
+
+        given = leadtime.load_mdp(file)
+        if solver and deterministic:
+            raise leadtime.InputError("--solver does not combine with --deterministic")
+        solution = leadtime.solve_mdp(
+            given.mdp,
+            given.constraints,
+            method.value,
+            deterministic=deterministic,
+            exact=exact,
+            time_limit=run.budget,
+        )
+        if solver:
+            from leadtime.solving.second_opinion import second_opinion
+
+            verdict = second_opinion(
+                given.mdp, solution.proof.side, solution.objective, solution.certificate, solver, run.budget
+            )
+            solution = replace(solution, proof=replace(solution.proof, certificate=verdict))
+        has_start = given.has_initial or bool(given.constraints)
+        page = describe_mdp(solution, has_start)
+        page.say(
+            "The file gives no initial distribution, so all states start equally likely."
+            * (has_start and not given.has_initial)
+        )
+        if policy:
+            periods = range(1, len(given.mdp.stages) + given.mdp.repeats)
+            taken = ((t, state, action) for t in periods for state, action in enumerate(solution.policy(t)))
+            rows = (
+                (t, s, *pair)
+                for t, s, act in taken
+                for pair in (act.items() if isinstance(act, dict) else [(act, 1.0)])
+            )
+            write_csv(policy, ["period", "state", "action", "probability"], rows)
+            page.say(f"Wrote the policy to {policy}.")
+        data = {key: value for key, value in solution.to_dict().items() if has_start or "objective" not in key}
+        run.finish(data, page, solution.certificate.ok)
+
+
+def check(
+    file: AnyModelFile,
+    policy: Annotated[
+        Path,
+        typer.Argument(
+            metavar="POLICY",
+            help="Levels, a decision table, a value table, or a solution of the exported LP.",
+        ),
+    ],
+    seconds: Seconds = SECONDS,
+    as_json: AsJson = False,
+) -> None:
+    """Judge a policy, value table or LP solution from elsewhere."""
+    with job(as_json, seconds, (file, policy)) as run:
+        import leadtime
+        from leadtime.present.studies import describe_audit
+
+        audit = leadtime.check(_load(file), policy, time_limit=run.budget)
+        run.finish(audit.to_dict(), describe_audit(audit), audit.optimal)
+
+
+def export(
+    file: AnyModelFile,
+    out: Annotated[Path, typer.Option(metavar="FILE", help="Ending in .lp, .mps, .prism, .npz or .tex.")],
+    file_format: Annotated[
+        str | None, typer.Option("--format", metavar="NAME", help="The format, if not the ending's.")
+    ] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Write the model for another solver."""
+    with job(as_json, reads=(file,), writes=(out,)) as run:
+        import leadtime
+        from leadtime.present.page import Page
+
+        written = leadtime.export(_load(file), out, file_format)
+        remarks = {
+            "mps": "It always minimises: a profit appears with its sign changed.",
+            "npz": "It always maximises: a cost appears with its sign changed.",
+            "prism": "Its first line gives the property to check.",
+        }
+        run.finish({"format": written, "files": [str(out)]}, Page().say(f"Wrote {out}.", remarks.get(written, "")))
+
+
+def graph(
+    file: AnyModelFile,
+    out: Annotated[
+        list[Path] | None,
+        typer.Option(metavar="FILE", help="Ending in .graphml, .dot, .png, .svg or .pdf. Repeatable."),
+    ] = None,
+    seconds: Seconds = SECONDS,
+    as_json: AsJson = False,
+) -> None:
+    """Check the state-transition graph, and write or draw it."""
+    with job(as_json, seconds, (file,), tuple(out or ())) as run:
+        import leadtime
+        from dp.graph import flow_imbalance, unreachable_states
+        from leadtime.present.page import Page
+
+        source = _load(file)
+        network = leadtime.graph(source, run.budget)
+        for path in out or []:
+            leadtime.write_graph(network, path)
+        states = sum(kind == "state" for _, kind in network.nodes(data="kind"))
+        unreachable, imbalance = len(unreachable_states(network)), flow_imbalance(network)
+        data = {
+            "states": states,
+            "actions": len(network) - states,
+            "edges": network.size(),
+            "unreachable": unreachable,
+        }
+        page = Page().facts(
+            {key.capitalize(): f"{n:,}" for key, n in data.items()} | {"Flow imbalance": f"{imbalance:.1e}"}
+        )
+        page.say(*([f"Wrote {path}." for path in out] if out else ["--out FILE writes GraphML, DOT or a picture."]))
+        # A general MDP may have states that its start never reaches; a scenario's may not.
+        ok = imbalance <= 1e-8 and not (unreachable and isinstance(source, leadtime.Scenario))
+        run.finish(data | {"flow_imbalance": imbalance, "files": [str(path) for path in out or []]}, page, ok)
+
+
+COMMANDS = (mdp, check, export, graph)

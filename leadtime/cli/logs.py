@@ -1,0 +1,151 @@
+"""Commands that start from an order log."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from leadtime.cli.common import (
+    SECONDS,
+    AsJson,
+    Confidence,
+    Decimal,
+    Encoding,
+    Seconds,
+    assignments,
+    job,
+    listed,
+)
+
+if TYPE_CHECKING:
+    from leadtime.logs.fitting import Terms
+    from leadtime.logs.reading import OrderLog
+
+Log = Annotated[Path, typer.Argument(metavar="LOG", help="The orders: CSV, TSV or xlsx (FILE#SHEET names a sheet).")]
+Time = Annotated[str, typer.Option(metavar="COLUMN", help="When each order was placed.")]
+Customer = Annotated[str, typer.Option("--class", metavar="COLUMN", help="Each order's class.")]
+LeadTimes = Annotated[
+    str, typer.Option(metavar="CLASS=CYCLES,...", help="The classes to use, and how long each can wait.")
+]
+Cycle = Annotated[str, typer.Option(metavar="LENGTH", help="Such as 8h, 7d, 2w or 1mo.")]
+Start = Annotated[
+    str | None,
+    typer.Option(metavar="DATE", help="Any moment at which a cycle starts. Weeks default to Monday."),
+]
+Only = Annotated[
+    list[str] | None, typer.Option("--filter", metavar="COLUMN=VALUE", help="Use only such rows. Repeatable.")
+]
+Quantity = Annotated[
+    str | None, typer.Option(metavar="COLUMN", help="Each order's quantity; without it an order is one unit.")
+]
+LotSize = Annotated[float, typer.Option(metavar="N", help="The quantity that counts as one unit.")]
+Parts = Annotated[
+    int | None,
+    typer.Option(metavar="N", help="Parts of the cycle with a rate of their own; by default its days."),
+]
+Prices = Annotated[str | None, typer.Option(metavar="CLASS=PRICE,...", help="Per unit.")]
+Cost = Annotated[float | None, typer.Option(metavar="MONEY", help="Per unit.")]
+Like = Annotated[
+    Path | None,
+    typer.Option("--scenario", metavar="FILE", help="Take prices, costs and rules from this scenario."),
+]
+DateOrder = Annotated[str | None, typer.Option(metavar="dmy|mdy|ymd", help="If the dates are ambiguous.")]
+
+
+def _inputs(given: dict[str, Any]) -> tuple["OrderLog", "Terms"]:
+    """From the parameters that both commands share."""
+    import leadtime
+
+    filters = assignments("--filter", given["only"] or [], str)
+    like = None if given["like"] is None else leadtime.load(given["like"])
+    prices = assignments("--prices", listed(given["prices"]), float)
+    terms = leadtime.Terms(prices, given["purchase"], given["holding"], given["salvage"], like)
+    layout = leadtime.LogFormat(
+        given["time"],
+        given["customer"],
+        assignments("--lead-times", listed(given["lead_times"]), int),
+        filters,
+        *(given[key] for key in ("quantity", "lot_size", "date_order", "decimal", "encoding")),
+    )
+    return leadtime.read_log(given["log"], layout), terms
+
+
+def fit(
+    log: Log,
+    time: Time,
+    customer: Customer,
+    lead_times: LeadTimes,
+    cycle: Cycle,
+    out: Annotated[Path, typer.Option(metavar="FILE", help="The scenario to write.")],
+    start: Start = None,
+    only: Only = None,
+    quantity: Quantity = None,
+    lot_size: LotSize = 1.0,
+    parts: Parts = None,
+    prices: Prices = None,
+    purchase: Cost = None,
+    holding: Cost = None,
+    salvage: Cost = None,
+    like: Like = None,
+    date_order: DateOrder = None,
+    decimal: Decimal = None,
+    encoding: Encoding = None,
+    as_json: AsJson = False,
+) -> None:
+    """Estimate a scenario from an order log."""
+    given = dict(locals())
+    with job(as_json, reads=(None, log, like), writes=(out,)) as run:
+        import leadtime
+        from leadtime.present.studies import describe_fit
+
+        orders, terms = _inputs(given)
+        fitted = leadtime.fit(orders, cycle, terms, start=start, parts=parts)
+        fitted.save(out)
+        run.finish(fitted.to_dict() | {"files": [str(out)]}, describe_fit(fitted).say(f"Wrote {out}."))
+
+
+def backtest(
+    log: Log,
+    time: Time,
+    customer: Customer,
+    lead_times: LeadTimes,
+    cycle: Cycle,
+    train: Annotated[float, typer.Option(metavar="SHARE", help="Of the cycles, to fit on.")] = 0.7,
+    start: Start = None,
+    only: Only = None,
+    quantity: Quantity = None,
+    lot_size: LotSize = 1.0,
+    parts: Parts = None,
+    prices: Prices = None,
+    purchase: Cost = None,
+    holding: Cost = None,
+    salvage: Cost = None,
+    like: Like = None,
+    date_order: DateOrder = None,
+    decimal: Decimal = None,
+    encoding: Encoding = None,
+    confidence: Confidence = 0.95,
+    seconds: Seconds = SECONDS,
+    as_json: AsJson = False,
+) -> None:
+    """Fit on early cycles, then replay the later real orders."""
+    given = dict(locals())
+    with job(as_json, seconds) as run:
+        import leadtime
+        from leadtime.present.studies import describe_backtest
+
+        orders, terms = _inputs(given)
+        result = leadtime.backtest(
+            orders,
+            cycle,
+            terms,
+            train=train,
+            start=start,
+            parts=parts,
+            confidence=confidence,
+            time_limit=run.budget,
+        )
+        run.finish(result.to_dict(), describe_backtest(result))
+
+
+COMMANDS = (fit, backtest)

@@ -1,0 +1,214 @@
+"""Commands that solve a scenario."""
+
+from dataclasses import asdict, replace
+from enum import StrEnum
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from leadtime.cli.common import (
+    SECONDS,
+    AsJson,
+    Method,
+    MethodOption,
+    Plot,
+    ScenarioFile,
+    Seconds,
+    assignments,
+    job,
+    listed,
+)
+
+if TYPE_CHECKING:
+    from dp.budget import Budget
+    from leadtime.solving.solution import Solution
+
+_SIMPLE_RULE_SECONDS = 3.0
+
+Exact = Annotated[bool, typer.Option("--exact", help="Also verify optimality in rational arithmetic.")]
+Deterministic = Annotated[bool, typer.Option("--deterministic", help="Under constraints, never draw lots (a MILP).")]
+Solver = Annotated[
+    str | None, typer.Option(metavar="NAME", help="A Pyomo solver for a second opinion, such as glpk or cbc.")
+]
+
+
+class ModelKind(StrEnum):
+    auto = "auto"
+    full = "full"
+    reduced = "reduced"
+
+
+class Start(StrEnum):
+    auto = "auto"
+    cold = "cold"
+    warm = "warm"
+
+
+class LevelMethod(StrEnum):
+    both = "both"
+    search = "search"
+    milp = "milp"
+
+
+def init(
+    file: Annotated[Path, typer.Argument(metavar="[FILE]")] = Path("scenario.toml"),
+    force: Annotated[bool, typer.Option("--force", help="Replace the file if it exists.")] = False,
+    as_json: AsJson = False,
+) -> None:
+    """Write a commented starter scenario."""
+    with job(as_json, writes=(file,)) as run:
+        from importlib import resources
+
+        from leadtime.files.atomic import write_text
+        from leadtime.files.naming import FileError
+        from leadtime.present.page import Page
+
+        if file.exists() and not force:
+            raise FileError(f"{file}: exists already; --force replaces it")
+        write_text(file, resources.files("leadtime").joinpath("starter.toml").read_text("utf-8"))
+        run.finish({"files": [str(file)]}, Page().say(f"Wrote {file}. Edit it, then run: leadtime solve {file}"))
+
+
+def solve(
+    file: ScenarioFile,
+    method: MethodOption = Method.both,
+    policy: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="FILE",
+            help="Write the policy as CSV: levels, or the decision table if levels do not say all.",
+        ),
+    ] = None,
+    table: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Write the decision table as CSV in any case.")
+    ] = None,
+    values: Annotated[Path | None, typer.Option(metavar="FILE", help="Write V(t, n, m) as CSV.")] = None,
+    plot: Plot = None,
+    levels: Annotated[str | None, typer.Option(metavar="CLASS=L,...", help="Impose static levels.")] = None,
+    order_up_to: Annotated[
+        int | None, typer.Option(metavar="N", help="Impose the stock after the first order.")
+    ] = None,
+    deterministic: Deterministic = False,
+    exact: Exact = False,
+    solver: Solver = None,
+    model: Annotated[ModelKind, typer.Option(help="The full (n, m) model, or the O(TN) reduction.")] = ModelKind.auto,
+    start: Annotated[Start, typer.Option(help="Start HiGHS cold, or from the DP policy's basis.")] = Start.auto,
+    checks: Annotated[bool, typer.Option("--checks", help="List every check of the certificate.")] = False,
+    seconds: Seconds = SECONDS,
+    as_json: AsJson = False,
+) -> None:
+    """Find the optimal order and policy, and prove it."""
+    with job(as_json, seconds, (file,), (policy, table, values, plot)) as run:
+        import leadtime
+        from leadtime.files.policy_out import write_values
+        from leadtime.present.solution import describe
+        from leadtime.solving.rationing import best_simple_rule
+
+        scenario = leadtime.load(file)
+        imposed: Any = (
+            None
+            if levels is None
+            else int(levels)
+            if levels.isdecimal()
+            else assignments("--levels", listed(levels), int)
+        )
+        restricted = imposed is not None or order_up_to is not None or deterministic
+        if restricted and (exact or solver):
+            raise leadtime.InputError(
+                "--exact and --solver do not combine with --levels, --order-up-to or --deterministic"
+            )
+        if exact:
+            solution = leadtime.solve_exactly(scenario, method.value, time_limit=run.budget)
+        else:
+            solution = leadtime.solve(
+                scenario,
+                method.value,
+                model=model.value,
+                start=start.value,
+                levels=imposed,
+                order_up_to=order_up_to,
+                deterministic=deterministic,
+                time_limit=run.budget,
+            )
+        if solver:
+            solution = _with_second_opinion(solution, solver, run.budget)
+        needs_rule = solution.beyond_levels and not restricted
+        rule = best_simple_rule(solution.scenario, run.budget.at_most(_SIMPLE_RULE_SECONDS)) if needs_rule else None
+        page = describe(solution, rule).say(
+            "It is optimal given what was imposed." * (restricted and solution.certificate.ok)
+        )
+        if checks:
+            page.table(
+                ["check", "error", "limit"],
+                ([c.title, f"{c.error:.1e}", f"{c.tolerance:.0e}"] for c in solution.certificate.checks),
+            )
+        for path, in_full in ((policy, False), (table, True)):
+            if path:
+                page.say(f"Wrote the {leadtime.write_policy(solution, path, in_full)} to {path}.")
+        if values:
+            write_values(solution, values)
+            page.say(f"Wrote the values to {values}.")
+        if plot:
+            leadtime.save_figure(leadtime.plot_policy(solution), plot)
+            page.say(f"Wrote {plot}.")
+        run.finish(solution.to_dict() | {"simple_rule": rule and asdict(rule)}, page, solution.certificate.ok)
+
+
+def _with_second_opinion(solution: "Solution", solver: str, budget: "Budget") -> "Solution":
+    from leadtime.model.measures import scenario_side
+    from leadtime.solving.second_opinion import second_opinion
+
+    plan = solution.as_table()
+    verdict = second_opinion(
+        plan.model.mdp, scenario_side(plan.model), solution.profit, solution.certificate, solver, budget
+    )
+    return replace(solution, plan=replace(plan, verdict=verdict))
+
+
+def ration(
+    file: ScenarioFile,
+    changes: Annotated[
+        int | None, typer.Option(metavar="K", help="Let each class's level change up to K times in a cycle.")
+    ] = None,
+    method: Annotated[
+        LevelMethod, typer.Option(help="Exact search, MILP, or both where the MILP is quick.")
+    ] = LevelMethod.both,
+    policy: Annotated[Path | None, typer.Option(metavar="FILE", help="Write the levels as CSV.")] = None,
+    seconds: Seconds = SECONDS,
+    as_json: AsJson = False,
+) -> None:
+    """Find the best static rationing levels."""
+    with job(as_json, seconds, (file,), (policy,)) as run:
+        import leadtime
+        from leadtime.files.policy_out import write_levels
+        from leadtime.present.studies import describe_rationing
+
+        result = leadtime.ration(leadtime.load(file), changes, method=method.value, time_limit=run.budget)
+        page = describe_rationing(result)
+        if policy:
+            write_levels(result.static.scenario, result.levels, policy)
+            page.say(f"Wrote the levels to {policy}.")
+        run.finish(result.to_dict(), page, result.certificate.ok)
+
+
+def report(
+    file: ScenarioFile,
+    out: Annotated[Path, typer.Option(metavar="FILE", help="The page to write.")] = Path("report.html"),
+    title: Annotated[str | None, typer.Option(metavar="TEXT", help="The page's heading.")] = None,
+    seconds: Seconds = SECONDS,
+    as_json: AsJson = False,
+) -> None:
+    """Write a self-contained HTML decision report."""
+    with job(as_json, seconds, (file,), (out,)) as run:
+        import leadtime
+        from leadtime.present.page import Page
+        from leadtime.present.solution import verdict
+
+        heading = title or f"Stocking and promising plan: {file.stem}"
+        solution = leadtime.report(leadtime.load(file), out, title=heading, time_limit=run.budget)
+        page = verdict(Page().say(f"Wrote {out}."), solution.certificate)
+        run.finish(solution.to_dict() | {"files": [str(out)]}, page, solution.certificate.ok)
+
+
+COMMANDS = (init, solve, ration, report)

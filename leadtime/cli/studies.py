@@ -1,0 +1,276 @@
+"""Commands that study a scenario."""
+
+from dataclasses import asdict
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from leadtime.cli.common import (
+    SECONDS,
+    AsJson,
+    Confidence,
+    Decimal,
+    Encoding,
+    Method,
+    MethodOption,
+    Plot,
+    ScenarioFile,
+    Seconds,
+    assignments,
+    job,
+    listed,
+)
+
+
+def compare(
+    file: ScenarioFile,
+    order_up_to: Annotated[int | None, typer.Option(metavar="N", help="Start every policy from this stock.")] = None,
+    plot: Plot = None,
+    seconds: Seconds = SECONDS,
+    as_json: AsJson = False,
+) -> None:
+    """Compare the optimal policy with simpler ones, exactly."""
+    with job(as_json, seconds, (file,), (plot,)) as run:
+        import leadtime
+        from leadtime.present.studies import describe_comparison
+
+        result = leadtime.compare(leadtime.load(file), order_up_to=order_up_to, time_limit=run.budget)
+        page = describe_comparison(result)
+        if plot:
+            from leadtime.present.figures import plot_distributions
+
+            leftovers = {outcome.policy: outcome.leftover_distribution for outcome in result.outcomes}
+            leadtime.save_figure(plot_distributions(leftovers, "Stock left at a cycle's end"), plot)
+            page.say(f"Wrote {plot}.")
+        run.finish(result.to_dict(), page, all(outcome.proven for outcome in result.outcomes))
+
+
+def simulate(
+    file: ScenarioFile,
+    paths: Annotated[int, typer.Option(metavar="N", help="Runs of the whole horizon.")] = 10_000,
+    seed: Annotated[int, typer.Option(metavar="N")] = 0,
+    confidence: Confidence = 0.95,
+    out: Annotated[Path | None, typer.Option(metavar="FILE", help="Write each path's profits as CSV.")] = None,
+    seconds: Seconds = SECONDS,
+    as_json: AsJson = False,
+) -> None:
+    """Simulate the policies on the same seeded orders."""
+    with job(as_json, seconds, (file,), (out,)) as run:
+        import leadtime
+        from leadtime.files.csv_out import write_csv
+        from leadtime.present.studies import describe_runs
+        from leadtime.studies.comparison import standard_policies
+
+        optimum = leadtime.solve(leadtime.load(file), "dp", time_limit=run.budget)
+        solutions, _, notes = standard_policies(optimum, run.budget)
+        results = leadtime.simulate(solutions, paths, seed, confidence, run.budget)
+        page = describe_runs(results, confidence, f"{paths:,} paths from seed {seed}")
+        outside = ", ".join(result.policy for result in results if not result.confirms)
+        page.say(
+            f"The model's profit is outside the interval for: {outside}. "
+            f"By chance that happens {1 - confidence:.0%} of the time."
+            if outside
+            else "The model's profit lies in the interval for every policy.",
+            *notes,
+        )
+        if out:
+            write_csv(
+                out,
+                ["path", *solutions],
+                zip(range(1, paths + 1), *(r.profits.tolist() for r in results), strict=True),
+            )
+            page.say(f"Wrote {out}.")
+        data = {
+            "paths": paths,
+            "seed": seed,
+            "confidence": confidence,
+            "policies": [r.to_dict() for r in results],
+            "notes": notes,
+        }
+        run.finish(data, page, optimum.certificate.ok)
+
+
+def robustness(
+    file: ScenarioFile,
+    assume: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME=VALUE,...", help="A wrong belief, such as holding=50. Repeatable."),
+    ] = None,
+    shift: Annotated[
+        list[str] | None,
+        typer.Option(metavar="CLASS=DELTA", help="A class's probabilities, believed higher by DELTA. Repeatable."),
+    ] = None,
+    error: Annotated[
+        float, typer.Option(metavar="SHARE", help="Without beliefs: every figure is wrong by this, in turn.")
+    ] = 0.1,
+    seconds: Seconds = SECONDS,
+    as_json: AsJson = False,
+) -> None:
+    """Price the mistake of planning with wrong figures."""
+    with job(as_json, seconds, (file,)) as run:
+        import leadtime
+        from leadtime.files.sweep_input import parse_value
+        from leadtime.present.studies import describe_robustness
+        from leadtime.solving.solve import on_grid
+
+        scenario, _ = on_grid(leadtime.load(file), run.budget)
+        beliefs: dict[str, Any] = {text: assignments("--assume", listed(text), parse_value) for text in assume or []}
+        for text in shift or []:
+            ((name, delta),) = assignments("--shift", [text], float).items()
+            beliefs[f"{name} {delta:+g}"] = leadtime.shift_arrivals(scenario, name, delta)
+        result = leadtime.robustness(scenario, beliefs or None, error=error, time_limit=run.budget)
+        run.finish(asdict(result), describe_robustness(result), result.finished)
+
+
+def price(
+    file: ScenarioFile,
+    low: Annotated[float | None, typer.Option(metavar="PRICE", help="The lowest price to try.")] = None,
+    high: Annotated[
+        float | None, typer.Option(metavar="PRICE", help="The highest; by default the short lead time's.")
+    ] = None,
+    plot: Plot = None,
+    seconds: Seconds = SECONDS,
+    as_json: AsJson = False,
+) -> None:
+    """Find the best long-lead-time price, with demand responding."""
+    with job(as_json, seconds, (file,), (plot,)) as run:
+        import leadtime
+        from leadtime.present.studies import describe_pricing
+
+        result = leadtime.best_price(leadtime.load(file), low, high, time_limit=run.budget)
+        page = describe_pricing(result)
+        if plot:
+            from leadtime.present.figures import plot_lines
+
+            leadtime.save_figure(
+                plot_lines({"profit": dict(result.curve)}, "Long-lead-time price", "Expected profit"), plot
+            )
+            page.say(f"Wrote {plot}.")
+        run.finish(asdict(result), page, result.finished)
+
+
+def structure(file: ScenarioFile, seconds: Seconds = SECONDS, as_json: AsJson = False) -> None:
+    """Test the paper's lemmas and theorems on a scenario."""
+    with job(as_json, seconds, (file,)) as run:
+        import leadtime
+        from leadtime.present.studies import describe_structure
+
+        claims = leadtime.check_structure(leadtime.solve(leadtime.load(file), "dp", time_limit=run.budget))
+        # Lemma 5.1 as printed is known to be false, so its failure is no news.
+        ok = all(claim.holds is not False for claim in claims if "as printed" not in claim.name)
+        run.finish({"claims": [asdict(claim) for claim in claims]}, describe_structure(claims), ok)
+
+
+def frontier(
+    file: ScenarioFile,
+    measure: Annotated[str, typer.Option(metavar="NAME", help="As in [[constraints]].")] = "fill_rate",
+    customer: Annotated[
+        str | None, typer.Option("--class", metavar="NAME", help="One class; by default all together.")
+    ] = None,
+    bound: Annotated[
+        str | None, typer.Option(metavar="min|max", help="By default min for service rates, else max.")
+    ] = None,
+    out: Annotated[Path | None, typer.Option(metavar="FILE", help="Write the breakpoints as CSV.")] = None,
+    plot: Plot = None,
+    seconds: Seconds = SECONDS,
+    as_json: AsJson = False,
+) -> None:
+    """Trace profit against one measure, with exact breakpoints."""
+    with job(as_json, seconds, (file,), (out, plot)) as run:
+        import leadtime
+        from leadtime.files.csv_out import write_csv
+        from leadtime.present.studies import describe_frontier
+
+        result = leadtime.frontier(leadtime.load(file), measure, customer, bound, time_limit=run.budget)
+        if out:
+            write_csv(
+                out,
+                [result.measure, "profit", "shadow_price"],
+                ([p.value, p.profit, p.shadow_price] for p in result.breakpoints),
+            )
+        if plot:
+            leadtime.save_figure(leadtime.plot_frontier(result), plot)
+        page = describe_frontier(result).say(*(f"Wrote {path}." for path in (out, plot) if path))
+        run.finish(asdict(result), page, result.proven)
+
+
+def sweep(
+    file: ScenarioFile,
+    out: Annotated[Path, typer.Option(metavar="FILE", help="The CSV to write.")],
+    grid: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME=VALUES", help="Such as holding=30,50 or long.price=80:100:5. Repeatable."),
+    ] = None,
+    table: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="A table with a row per product and parameters as columns."),
+    ] = None,
+    method: MethodOption = Method.both,
+    workers: Annotated[int | None, typer.Option(metavar="N", help="Processes; by default one per core.")] = None,
+    scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler.")] = None,
+    encoding: Encoding = None,
+    decimal: Decimal = None,
+    seconds: Annotated[float, typer.Option("--time-limit", metavar="SECONDS", help="For each row.")] = SECONDS,
+    as_json: AsJson = False,
+) -> None:
+    """Solve many variants in parallel; rerun to resume."""
+    with job(as_json, seconds, (file, table), (out,)) as run:
+        import leadtime
+        from leadtime.files.sweep_input import MAX_ROWS, grid_rows, table_rows
+        from leadtime.present.page import Page
+        from leadtime.scenario.parameters import is_parameter
+
+        scenario = leadtime.load(file)
+        if not grid and table is None:
+            raise leadtime.InputError("give --grid, --table or both")
+        products, points = (
+            table_rows(scenario, table, encoding, decimal) if table else [{}],
+            grid_rows(scenario, grid or []),
+        )
+        if len(products) * len(points) > MAX_ROWS:
+            raise leadtime.TooLarge(f"{len(products) * len(points):,} rows are past the limit of {MAX_ROWS:,}")
+        rows = [product | point for product in products for point in points]
+        result = leadtime.sweep(
+            scenario,
+            rows,
+            out,
+            method=method.value,
+            scheduler=scheduler,
+            workers=workers,
+            time_limit=seconds,
+            on_progress=run.budget.report,
+        )
+        counts, labels = result.counts, [name for name in rows[0] if not is_parameter(scenario, name)]
+        page = Page().say(
+            f"Wrote {len(rows):,} rows to {out}: {', '.join(f'{n:,} {status}' for status, n in counts.items())}."
+        )
+        page.say(f"{result.resumed:,} came from an earlier, interrupted run." * bool(result.resumed))
+        page.say(f"Copied as labels, not parameters: {', '.join(labels)}." * bool(labels))
+        failed = [
+            f"Row {number}: {row['message']}" for number, row in enumerate(result.rows, start=1) if row["message"]
+        ]
+        data = {"rows": len(rows), "counts": counts, "resumed": result.resumed, "files": [str(out)]}
+        run.finish(data, page.say(*failed[:5]), set(counts) == {"proven"})
+
+
+def paper(
+    figures: Annotated[Path | None, typer.Option(metavar="FOLDER", help="Draw Figures 2 to 5 there.")] = None,
+    everything: Annotated[bool, typer.Option("--all", help="Also list the figures that match.")] = False,
+    as_json: AsJson = False,
+) -> None:
+    """Recompute the tables of Wang and Yan (2006)."""
+    with job(as_json) as run:
+        import leadtime
+        from leadtime.present.studies import describe_paper
+
+        audit, files = leadtime.audit_paper(), []
+        if figures:
+            from leadtime.paper.plots import draw_paper
+
+            files = [str(path) for path in draw_paper(figures)]
+        page = describe_paper(audit, everything).say(*(f"Wrote {name}." for name in files))
+        run.finish({"figures": [asdict(figure) for figure in audit], "files": files}, page)
+
+
+COMMANDS = (compare, simulate, robustness, frontier, price, structure, sweep, paper)

@@ -1,0 +1,63 @@
+"""A scenario's or an MDP's state-transition graph, and its files."""
+
+from pathlib import Path
+from typing import Any
+
+import networkx as nx
+
+from dp.graph import MAX_NODES, transition_graph
+from leadtime.files.atomic import replacing, write_text
+from leadtime.files.export import Source, program_of
+from leadtime.files.naming import FileError, PathLike
+from leadtime.solving.options import TimeLimit, budget_of
+from validation.proof import prove
+
+PICTURES = (".png", ".svg", ".pdf")
+
+
+def graph(source: Source, time_limit: TimeLimit = None) -> Any:
+    """A networkx DiGraph with probabilities, rewards, values, flows and the optimal actions."""
+    mdp, side = program_of(source)
+    # Past its limit the graph refuses itself; no need to solve first.
+    fits = mdp.n_states + mdp.n_pairs <= MAX_NODES
+    return transition_graph(
+        mdp, prove(mdp, side, method="dp", budget=budget_of(time_limit)).policy if fits else mdp.reward
+    )
+
+
+def _quoted(text: str) -> str:
+    return '"' + text.replace("\\", "\\\\").replace('"', '\\"').replace("&", "&amp;").replace("\n", "\\n") + '"'
+
+
+def _dot(network: Any) -> str:
+    lines = ["digraph mdp {", "  rankdir=LR;"]
+    for node, data in network.nodes(data=True):
+        if data["kind"] == "state":
+            label = f"period {data['period']}\n{data['label']}\nvalue {data['value']:.6g}"
+            lines.append(f"  {node} [shape=box, label={_quoted(label)}];")
+        else:
+            lines.append(f"  {node} [shape=plaintext, label={_quoted(data['label'])}];")
+    for before, after, data in network.edges(data=True):
+        if "reward" in data:
+            style = "bold" if data["optimal"] else "dashed"
+            lines.append(f'  {before} -> {after} [label="{data["reward"]:+.6g}", style={style}];')
+        else:
+            lines.append(f'  {before} -> {after} [label="p={data["probability"]:.6g}"];')
+    return "\n".join([*lines, "}", ""])
+
+
+def write_graph(network: Any, path: PathLike) -> None:
+    """By the path's ending: GraphML, DOT, or a picture."""
+    ending = Path(path).suffix.lower()
+    if ending == ".graphml":
+        with replacing(path) as draft:
+            nx.write_graphml(network, draft)
+    elif ending in (".dot", ".gv"):
+        write_text(path, _dot(network))
+    elif ending in PICTURES:
+        from leadtime.present.figures import save_figure
+        from leadtime.present.graph_picture import draw_graph
+
+        save_figure(draw_graph(network), path)
+    else:
+        raise FileError(f"{path}: expected a name that ends in .graphml, .dot, {', '.join(PICTURES)}")

@@ -1,0 +1,151 @@
+"""General MDPs from JSON and .npz, and any MDP as QuantEcon's arrays."""
+
+import json
+import zipfile
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from dp.builders import from_arrays, from_quantecon
+from dp.errors import InputError, TooLarge
+from dp.mdp import MDP
+from leadtime.files.atomic import replacing
+from leadtime.files.naming import PathLike, about
+from leadtime.files.text import checked_file, read_text
+from leadtime.scenario.fields import suggestion
+from leadtime.solving.general import mdp_constraint
+from lpmodels.side import Constraint
+
+MAX_JSON_BYTES = 100_000_000
+MAX_ARRAY_BYTES = 2_000_000_000
+_OPTIONS = ("horizon", "discount", "sense", "terminal", "initial")
+_LAYOUT = ("transitions", "rewards", "constraints")
+_PAIR_LAYOUT = ("r", "q", "beta", "s_indices", "a_indices", "q_data", "q_indices", "q_indptr", "q_shape")
+_REMARKS = ("name", "description", "source")
+
+
+@dataclass(frozen=True, eq=False)
+class MDPFile:
+    mdp: MDP
+    constraints: tuple[Constraint, ...]
+    has_initial: bool
+
+
+def is_mdp_file(path: PathLike) -> bool:
+    return Path(path).suffix.lower() in (".json", ".npz")
+
+
+def _checked_keys(pairs: Any, known: tuple[str, ...], required: tuple[str, ...], where: str = "") -> dict[str, Any]:
+    if not isinstance(pairs, dict):
+        raise InputError(f"{where or 'the file '}must be an object with keys".replace(".must", " must"))
+    data = {key.strip().lower(): value for key, value in pairs.items()}
+    for key in data:
+        if key not in known:
+            raise InputError(f"{where}{key}: unknown key; {suggestion(key, known)}")
+    for key in required:
+        if key not in data:
+            raise InputError(f"{where}{key}: missing")
+    return data
+
+
+def _no_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    keys = [key.strip().lower() for key, _ in pairs]
+    if len(set(keys)) < len(keys):
+        raise InputError(f"{max(keys, key=keys.count)}: given twice")
+    return dict(pairs)
+
+
+def _read_json(path: PathLike) -> dict[str, Any]:
+    try:
+        data = json.loads(read_text(path, MAX_JSON_BYTES), object_pairs_hook=_no_repeats)
+    except (json.JSONDecodeError, RecursionError) as error:
+        raise InputError(f"not valid JSON: {error}") from None
+    return _checked_keys(data, _LAYOUT + _OPTIONS + _REMARKS, ("transitions", "rewards", "horizon"))
+
+
+def _read_npz(path: PathLike) -> dict[str, Any]:
+    file = checked_file(path, MAX_ARRAY_BYTES)
+    try:
+        with zipfile.ZipFile(file) as archive:
+            size = sum(entry.file_size for entry in archive.infolist())
+        if size <= MAX_ARRAY_BYTES:
+            with np.load(file, allow_pickle=False) as arrays:
+                data = {key: arrays[key].item() if arrays[key].ndim == 0 else arrays[key] for key in arrays.files}
+    except (zipfile.BadZipFile, ValueError, OSError, EOFError, AttributeError, MemoryError) as error:
+        raise InputError(f"not a readable .npz of plain arrays ({error}); leave horizon out for infinite") from None
+    if size > MAX_ARRAY_BYTES:
+        raise TooLarge(f"{size / 1e9:.1f} GB of arrays are past the limit of {MAX_ARRAY_BYTES / 1e9:.0f} GB")
+    data = _checked_keys(data, (*_LAYOUT[:2], "p", *_OPTIONS, *_PAIR_LAYOUT), ())
+    if "beta" in data:
+        data["discount"] = data.pop("beta")
+    if "p" in data:
+        data["transitions"], data["rewards"] = data.pop("p"), data.pop("r", data.get("rewards"))
+    rewards = data.get("rewards")
+    if isinstance(rewards, np.ndarray) and rewards.dtype.kind == "f":
+        # Arrays have no null, so NaN stands for it.
+        data["rewards"] = np.where(np.isnan(rewards), np.inf if data.get("sense") == "min" else -np.inf, rewards)
+    return data
+
+
+def _pair_matrix(data: dict[str, Any]) -> Any:
+    if "q" in data:
+        return data["q"]
+    _checked_keys(data, tuple(data), _PAIR_LAYOUT[3:])
+    try:
+        matrix = sparse.csr_array((data["q_data"], data["q_indices"], data["q_indptr"]), shape=tuple(data["q_shape"]))
+        matrix.check_format(full_check=True)
+    except (ValueError, TypeError) as error:
+        raise InputError(f"Q_indices: not a valid CSR matrix ({error})") from None
+    if matrix.shape[1] > matrix.shape[0]:
+        raise InputError("Q_shape: there are more states than pairs, so some state has no action")
+    return matrix
+
+
+def load_mdp(path: PathLike) -> MDPFile:
+    with about(path):
+        data = _read_npz(path) if Path(path).suffix.lower() == ".npz" else _read_json(path)
+        options = {key: data[key] for key in _OPTIONS if data.get(key) is not None}
+        horizon = options.get("horizon")
+        if isinstance(horizon, float) and (horizon.is_integer() or horizon == np.inf):
+            options["horizon"] = None if horizon == np.inf else int(horizon)
+        if "r" in data:
+            indices = data.get("s_indices"), data.get("a_indices")
+            mdp = from_quantecon(data["r"], _pair_matrix(data), options.pop("discount", 1.0), *indices, **options)
+        else:
+            _checked_keys(data, tuple(data), _LAYOUT[:2])
+            mdp = from_arrays(data["transitions"], data["rewards"], **options)
+        listed, constraints = data.get("constraints") or [], []
+        if not isinstance(listed, list):
+            raise InputError("constraints: expected a list")
+        for number, entry in enumerate(listed, start=1):
+            name = f"constraints[{number}]"
+            keys = _checked_keys(entry, ("values", "op", "bound", "name"), ("values", "op", "bound"), f"{name}.")
+            constraints.append(
+                mdp_constraint(mdp, keys["values"], keys["op"], keys["bound"], str(keys.get("name", name)))
+            )
+        return MDPFile(mdp, tuple(constraints), "initial" in options)
+
+
+def write_arrays(mdp: MDP, path: PathLike) -> None:
+    """DiscreteDP's state-action-pair form, maximising. A finite horizon has a state per period, and an end state."""
+    if mdp.repeats and len(mdp.stages) > 1:
+        raise InputError("cycles: QuantEcon discounts every step alike, so infinite cycles cannot be exported to it")
+    actions = np.concatenate([stage.action for stage in mdp.stages])
+    if mdp.repeats:
+        matrix, reward, states, start = mdp.stages[0].transition, mdp.reward, mdp.state_of_pair, mdp.start
+        options: dict[str, Any] = {"beta": mdp.round_discount}
+    else:
+        # What the discount and the last stage take out of a row goes to the end state.
+        ending = np.round(np.maximum(0.0, 1 - mdp.transition.sum(axis=1)), 15)
+        matrix = sparse.block_array([[mdp.transition, ending[:, None]], [None, np.ones((1, 1))]], format="csr")
+        reward, start, actions = (np.append(array, 0) for array in (mdp.reward, mdp.start, actions))
+        states, options = (
+            np.append(mdp.state_of_pair, mdp.n_states),
+            {"beta": 1.0, "horizon": len(mdp.stages)},
+        )
+    parts = {f"Q_{name}": getattr(matrix, name) for name in ("data", "indices", "indptr", "shape")}
+    with replacing(path) as draft, draft.open("wb") as stream:
+        np.savez_compressed(stream, R=reward, s_indices=states, a_indices=actions, initial=start, **parts, **options)

@@ -1,0 +1,236 @@
+"""Levels, decision tables and value tables from elsewhere."""
+
+import re
+from collections import defaultdict
+from dataclasses import dataclass
+
+import numpy as np
+
+from dp.arrays import Floats, Ints
+from dp.mdp import MDP
+from leadtime.files.numbers import NumberReader
+from leadtime.files.table import Row, Table, key_of
+from leadtime.model.answers import Order, answer_names
+from leadtime.model.inventory import InventoryModel
+from leadtime.scenario.fields import suggestion
+from leadtime.scenario.schema import Scenario
+
+MAX_ROWS = 3_000_000
+COLUMNS = (
+    "period",
+    "stock",
+    "state",
+    "decision",
+    "action",
+    "value",
+    "level",
+    "cycle",
+    "class",
+    "order_up_to",
+)
+_SUM_TOLERANCE = 1e-5
+
+
+def _rows(table: Table) -> tuple[list[Row], NumberReader]:
+    rows = table.records(MAX_ROWS)
+    if not rows:
+        raise table.error("there are no rows under the header")
+    return rows, NumberReader.of_rows(table, rows)
+
+
+def read_levels(table: Table, scenario: Scenario) -> tuple[dict[str, list[int]], int | None]:
+    """The levels per class, and the first order's target if a column gives it."""
+    period, alone = table.column("period"), ["level"] * (len(scenario.waiting) == 1)
+    columns = {name: table.column(name, *alone) for name in scenario.waiting_names}
+    rows, numbers = _rows(table)
+    by_period: dict[int, Row] = {}
+    for row in rows:
+        if by_period.setdefault(numbers.whole(row, period, 1, scenario.n_periods), row) is not row:
+            raise table.error(f"period {row[1][period]} appears twice", row[0])
+    if missing := set(range(1, scenario.n_periods + 1)) - set(by_period):
+        raise table.error(f"period {min(missing)} is missing; the scenario has {scenario.n_periods} periods")
+    levels = {
+        name: [numbers.whole(by_period[t], column) for t in sorted(by_period)] for name, column in columns.items()
+    }
+    target = table.find("order_up_to")
+    targets = set() if target is None else {numbers.whole(row, target) for row in rows if row[1][target]}
+    if len(targets) > 1:
+        raise table.error("expected one value, for the first cycle", column=target)
+    return levels, next(iter(targets), None)
+
+
+class _Places:
+    """Reads each row's cycle (from 0, or None for all), period and state."""
+
+    def __init__(self, table: Table, scenario: Scenario, numbers: NumberReader):
+        self._scenario, self._numbers = scenario, numbers
+        self._cycle, self._period = table.find("cycle"), table.column("period", "t")
+        self.columns = [table.column("stock", "n")]
+        if scenario.waiting and (first := table.find("promised_1", "promised", "m", "m1")) is not None:
+            later = range(2, scenario.longest_lead_time + 1)
+            self.columns += [first, *(table.column(f"promised_{ahead}", f"m{ahead}") for ahead in later)]
+
+    def of(self, row: Row, last_period: int) -> tuple[int | None, int, tuple[int, ...]]:
+        whole = self._numbers.whole
+        cycle = None if self._cycle is None else whole(row, self._cycle, 1, self._scenario.n_cycles) - 1
+        return (
+            cycle,
+            whole(row, self._period, 0, last_period),
+            tuple(whole(row, column) for column in self.columns),
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class DecisionTable:
+    """Rows by (cycle, period, order) and state. Without promised columns a row holds whatever is promised."""
+
+    rules: dict[tuple[int | None, int, Order | None], dict[tuple[int, ...], dict[int, float]]]
+    width: int
+    answers: int
+
+    @property
+    def has_orders(self) -> bool:
+        return any(order is None for _, _, order in self.rules)
+
+    @property
+    def highest_stock(self) -> int:
+        ordering = (by_state for (_, _, order), by_state in self.rules.items() if order is None)
+        reached = (
+            state[0] - sum(state[1:2]) + max(acts)
+            for by_state in ordering
+            for state, acts in by_state.items()
+            if max(acts)
+        )
+        return max(reached, default=0)
+
+    def _look_up(self, cycle: int, period: int, order: Order | None, states: Ints) -> list[dict[int, float]]:
+        by_state = self.rules.get((cycle, period, order)) or self.rules.get((None, period, order), {})
+        return [by_state.get(tuple(state), {}) for state in states[:, : self.width].tolist()]
+
+    def order_chances(self, cycle: int, states: Ints) -> tuple[Ints, Floats]:
+        owed = np.zeros(len(states), dtype=np.int64)
+        if self.width == 1:  # the stock is what remains after the promises due, and any shortfall is bought on top
+            position = states[:, 0] - states[:, 1:2].sum(axis=1)
+            states, owed = np.maximum(position, 0)[:, None], np.maximum(-position, 0)
+        found = self._look_up(cycle, 0, None, states)
+        shape = (len(found), max(1, *map(len, found)))
+        quantities, chances = np.zeros(shape, dtype=np.int64), np.zeros(shape)
+        for row, actions in enumerate(found):
+            quantities[row, : len(actions)], chances[row, : len(actions)] = (
+                list(actions),
+                list(actions.values()),
+            )
+        return quantities + owed[:, None], chances
+
+    def answer_chances(self, cycle: int, period: int, states: Ints, order: Order) -> Floats:
+        chances = np.zeros((len(states), self.answers))
+        for row, actions in enumerate(self._look_up(cycle, period, order, states)):
+            for answer, chance in actions.items():
+                chances[row, answer] = chance
+        return chances
+
+
+def _chance(table: Table, numbers: NumberReader, row: Row, column: int | None) -> float:
+    chance = 1.0 if column is None or not row[1][column] else numbers.number(row, column)
+    if not 0 <= chance <= 1:
+        raise table.error(f"{chance:g} is not a probability", row[0], column)
+    return chance
+
+
+def read_decisions(table: Table, scenario: Scenario) -> DecisionTable:
+    rows, numbers = _rows(table)
+    places, decision = _Places(table, scenario, numbers), table.column("decision", "action")
+    customer = table.column("class") if len(scenario.waiting) != 1 else table.find("class")
+    size, share = table.find("size"), table.find("probability")
+    names = answer_names(scenario.longest_lead_time)
+    codes = {name: code for code, name in enumerate(names)} | {"reject": names.index("decline")}
+    codes |= {"promise 1": codes["promise"]} if scenario.waiting else {}
+    classes = {key_of(c.name): index for index, c in enumerate(scenario.classes)}
+    result = DecisionTable(defaultdict(dict), len(places.columns), len(names))
+    lines = {}
+    for row in rows:
+        cycle, period, state = places.of(row, scenario.n_periods)
+        text, order = row[1][decision] if row[1][decision] in codes else key_of(row[1][decision]), None
+        if period == 0:
+            if not (quantity := re.fullmatch(r"(?:order )?(\d{1,9})", text)):
+                raise table.error(f"{text!r}: period 0 expects a quantity, as in 'order 9'", row[0], decision)
+            action = int(quantity[1])
+        else:
+            if text not in codes:
+                raise table.error(f"unknown decision {text!r}; {suggestion(text, names)}", row[0], decision)
+            name = None if customer is None else key_of(row[1][customer])
+            if name is not None and name not in classes:
+                raise table.error(f"no class {name!r}; {suggestion(name, classes)}", row[0], customer)
+            units = 1 if size is None or not row[1][size] else numbers.whole(row, size, 1)
+            action, order = codes[text], Order(scenario.waiting[0] if name is None else classes[name], units)
+        actions = result.rules[cycle, period, order].setdefault(state, {})
+        actions[action] = actions.get(action, 0.0) + _chance(table, numbers, row, share)
+        lines[row[0]] = actions
+    for line, actions in lines.items():
+        total = sum(actions.values())
+        if abs(total - 1) > _SUM_TOLERANCE:
+            raise table.error(f"the rows for this state have probabilities that sum to {total:g}, not 1", line)
+        actions.update({action: chance / total for action, chance in actions.items()})
+    return result
+
+
+def read_values(table: Table, model: InventoryModel) -> Floats:
+    """Values per state of the model, NaN where not given. Rows for states that no policy reaches are ignored."""
+    rows, numbers = _rows(table)
+    places, column = _Places(table, model.scenario, numbers), table.column("value")
+    if len(places.columns) < model.dynamics.width:
+        table.column("promised_1")
+    if len(model.cycles) > 1:
+        table.column("cycle")
+    groups: dict[tuple[int, int], list[tuple[tuple[int, ...], float]]] = defaultdict(list)
+    for row in rows:
+        cycle, period, state = places.of(row, model.periods + 1)
+        if period == 0:
+            raise table.error("periods count from 1", row[0])
+        groups[cycle or 0, period].append((state, numbers.number(row, column)))
+    values = np.full(model.mdp.n_states, np.nan)
+    for (index, period), entries in groups.items():
+        found = model.cycles[index].states.find(np.array([state for state, _ in entries]))
+        known = (found >= 0) & (found < model.cycles[index].counts[period - 1])
+        if len(np.unique(found[known])) < known.sum():
+            raise table.error(f"a state appears twice in period {period}")
+        given = np.array([value for _, value in entries]) * model.scenario.discount**index
+        values[model.mdp.state_starts[model.arrival_stage(index, period)] + found[known]] = given[known]
+    if np.isnan(values).all():
+        raise table.error("none of its states can be reached in this scenario")
+    return values
+
+
+def read_mdp_table(table: Table, mdp: MDP) -> tuple[bool, Floats]:
+    """(True, values per state) or (False, a policy). Without periods, actions hold in all and values in the first."""
+    rows, numbers = _rows(table)
+    state_column, period, share = table.column("state"), table.find("period"), table.find("probability")
+    is_values = table.find("action", "decision") is None
+    column = table.column("value") if is_values else table.column("action", "decision")
+    last = len(mdp.stages) - (not mdp.repeats and not is_values)
+    result = np.full(mdp.n_states, np.nan) if is_values else np.zeros(mdp.n_pairs)
+    for row in rows:
+        local = numbers.whole(row, state_column, 0, len(mdp.initial) - 1)
+        stages = range(1 if is_values else last) if period is None else [numbers.whole(row, period, 1, last) - 1]
+        for index in stages:
+            stage = mdp.stages[index]
+            if is_values:
+                if not np.isnan(result[mdp.state_starts[index] + local]):
+                    raise table.error("this state appears twice", row[0])
+                result[mdp.state_starts[index] + local] = numbers.number(row, column)
+                continue
+            first, stop = stage.first_pair[local : local + 2]
+            pair = np.flatnonzero(stage.action[first:stop] == numbers.whole(row, column))
+            if not pair.size:
+                raise table.error(f"action {row[1][column]} is not allowed in state {local}", row[0], column)
+            result[mdp.pair_starts[index] + first + pair[0]] += _chance(table, numbers, row, share)
+    if is_values:
+        return True, result
+    if not mdp.repeats:
+        result[mdp.pairs_of(last)] = 1.0
+    totals = mdp.per_state(result)
+    if (wrong := np.flatnonzero((totals > 0) & (np.abs(totals - 1) > _SUM_TOLERANCE))).size:
+        raise table.error(
+            f"the probabilities at {mdp.describe_state(int(wrong[0]))} sum to {totals[wrong[0]]:g}, not 1"
+        )
+    return False, result / np.where(totals > 0, totals, 1.0)[mdp.state_of_pair]

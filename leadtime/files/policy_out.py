@@ -1,0 +1,78 @@
+"""A solution's policy and values as CSV."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from dp.evaluation import evaluate
+from leadtime.files.csv_out import write_csv
+from leadtime.files.naming import PathLike
+from leadtime.model.inventory import InventoryModel
+from leadtime.model.levels import Levels, level_table
+from leadtime.scenario.schema import Scenario
+from leadtime.solving.solution import Solution
+from leadtime.solving.table_plan import TablePlan
+
+
+def _state_columns(model: InventoryModel) -> list[str]:
+    return ["cycle", "period", "stock", *(f"promised_{ahead}" for ahead in range(1, model.dynamics.width))]
+
+
+def decision_rows(plan: TablePlan) -> Iterator[list[Any]]:
+    """A row per replenishment state (period 0) and per order that has a choice; several where it randomises."""
+    model, mdp = plan.model, plan.model.mdp
+    for index in range(len(model.cycles)):
+        selling = (model.decision_stage(index, period) for period in range(1, model.periods + 1))
+        for number in (model.ordering_stage(index), *selling):
+            stage, chances = mdp.stages[number], plan.policy[mdp.pairs_of(number)]
+            pairs = np.flatnonzero(chances)
+            owners = np.searchsorted(stage.first_pair, pairs, side="right") - 1
+            for owner, action, chance in zip(
+                owners.tolist(), stage.action[pairs].tolist(), chances[pairs].tolist(), strict=True
+            ):
+                state: Any = stage.states[owner]
+                order = [state.customer, state.size or None]
+                yield [
+                    state.cycle,
+                    stage.period,
+                    state.stock,
+                    *state.promised,
+                    *order,
+                    stage.actions[action],
+                    chance,
+                ]
+
+
+def write_policy(solution: Solution, path: PathLike, table: bool = False) -> str:
+    """Writes the levels where they say everything, else the decision table. Returns which."""
+    if table or solution.beyond_levels or solution.random_choices or not solution.commitment_levels:
+        plan = solution.as_table()
+        write_csv(
+            path,
+            [*_state_columns(plan.model), "class", "size", "decision", "probability"],
+            decision_rows(plan),
+        )
+        return "decision table"
+    write_levels(solution.scenario, solution.commitment_levels, path)
+    return "levels"
+
+
+def write_levels(scenario: Scenario, levels: Levels, path: PathLike) -> None:
+    rows = ([period, *row] for period, row in enumerate(level_table(scenario, levels).T.tolist(), start=1))
+    write_csv(path, ["period", *scenario.waiting_names], rows)
+
+
+def write_values(solution: Solution, path: PathLike) -> None:
+    """V(t, n, m) at the start of each period and at the close, in the money of its own cycle."""
+    plan = solution.as_table(full=True)
+    model, values = plan.model, evaluate(plan.model.mdp, plan.policy)
+
+    def rows() -> Iterator[list[Any]]:
+        for index, cycle in enumerate(model.cycles):
+            for period in range(1, model.periods + 2):
+                here = values[model.mdp.states_of(model.arrival_stage(index, period))] / model.scenario.discount**index
+                for state, value in zip(cycle.states.states[: len(here)].tolist(), here.tolist(), strict=True):
+                    yield [index + 1, period, *state, value]
+
+    write_csv(path, [*_state_columns(model), "value"], rows())

@@ -1,0 +1,97 @@
+"""The rows of a sweep, from a grid on the command line or from a table."""
+
+import difflib
+import itertools
+import math
+from collections.abc import Sequence
+from decimal import Decimal, InvalidOperation
+from typing import Any
+
+from dp.errors import InputError, TooLarge
+from leadtime.files.naming import PathLike
+from leadtime.files.numbers import AmbiguousNumber, NumberReader
+from leadtime.files.table import key_of, open_table
+from leadtime.scenario.parameters import find_parameter, is_parameter, parameter_paths
+from leadtime.scenario.schema import Scenario
+
+MAX_ROWS = 200_000
+_WORDS = {"true": True, "yes": True, "false": False, "no": False, "none": None, "infinite": "infinite"}
+
+
+def parse_value(text: str) -> Any:
+    """A number, or one of true, false, none and infinite."""
+    if text.strip().lower() in _WORDS:
+        return _WORDS[text.strip().lower()]
+    try:
+        return _tidy(float(text))
+    except ValueError:
+        raise InputError(f"{text.strip()!r} is not a number") from None
+
+
+def _tidy(number: float) -> float:
+    return int(number) if number.is_integer() and abs(number) < 1e15 else number
+
+
+def _axis(values: str) -> list[Any]:
+    if ":" not in values:
+        return [parse_value(text) for text in values.split(",")]
+    try:
+        first, last, step = map(Decimal, values.split(":"))
+        count = math.floor((last - first) / step) + 1
+    except (InvalidOperation, ValueError, ArithmeticError):
+        count = 0
+    if count < 1:
+        raise InputError(f"{values!r} is not a range first:last:step")
+    if count > MAX_ROWS:
+        raise TooLarge(f"{count:,} values are past the limit of {MAX_ROWS:,}")
+    return [_tidy(float(first + at * step)) for at in range(count)]
+
+
+def grid_rows(scenario: Scenario, axes: Sequence[str]) -> list[dict[str, Any]]:
+    """Every combination of ``name=1,2,3`` and ``name=first:last:step``."""
+    grid = {}
+    for axis in axes:
+        name, equals, values = (part.strip() for part in axis.rpartition("="))
+        try:
+            if not equals or name in grid:
+                raise InputError("expected NAME=VALUES, once per name")
+            find_parameter(scenario, name)
+            grid[name] = _axis(values)
+        except InputError as error:
+            raise InputError(f"--grid {axis}: {error}") from None
+    if math.prod(map(len, grid.values())) > MAX_ROWS:
+        raise TooLarge(f"--grid: {math.prod(map(len, grid.values())):,} rows are past the limit of {MAX_ROWS:,}")
+    return [dict(zip(grid, values, strict=True)) for values in itertools.product(*grid.values())]
+
+
+def table_rows(
+    scenario: Scenario, path: PathLike, encoding: str | None = None, decimal: str | None = None
+) -> list[dict[str, Any]]:
+    """A row per product. An empty cell keeps the scenario's value; other columns are carried along as labels."""
+    known = list(parameter_paths(scenario))
+    table = open_table(
+        path, [*known, *(f"{group}.{name}" for group in ("costs", "classes") for name in known)], encoding
+    )
+    columns = {name.strip(): table.column(name) for name in table.header if name.strip()}
+    settable = [name for name in columns if is_parameter(scenario, name)]
+    for name in columns.keys() - settable:
+        if near := difflib.get_close_matches(key_of(name), known, n=1, cutoff=0.8):
+            raise table.error(f"unknown parameter; did you mean {near[0]!r}?", column=columns[name])
+    if not settable:
+        raise table.error(f"no column is a parameter; expected some of {', '.join(known)}")
+    records = table.records(MAX_ROWS)
+    if not records:
+        raise table.error("there are no rows under the header")
+    numbers = NumberReader(table, {cells[columns[name]] for _, cells in records for name in settable}, decimal)
+
+    def value(line: int, name: str, text: str) -> Any:
+        if name not in settable or not text:
+            return text
+        try:
+            return _WORDS[text.lower()] if text.lower() in _WORDS else _tidy(numbers.parse(text))
+        except AmbiguousNumber as error:
+            raise table.error(str(error), line, columns[name]) from None
+        except InputError:
+            return text  # validation fails this row alone
+
+    return [{name: value(line, name, cells[column]) for name, column in columns.items()} for line, cells in records]

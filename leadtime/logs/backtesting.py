@@ -1,0 +1,136 @@
+"""Fit on the earlier cycles, then replay the later real orders."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dp.arrays import Floats, Ints
+from dp.errors import InputError
+from leadtime.files.naming import FileError
+from leadtime.logs.calendar import place_orders
+from leadtime.logs.fitting import Fit, Terms, fit_until
+from leadtime.logs.reading import OrderLog
+from leadtime.model.answers import Order
+from leadtime.solving.options import TimeLimit, budget_of
+from leadtime.solving.solution import Solution
+from leadtime.solving.solve import solve
+from leadtime.studies.comparison import ALWAYS, standard_policies
+from leadtime.studies.shop import Shop
+from leadtime.studies.simulation import Performance, check_confidence, summarise
+
+
+@dataclass(frozen=True, eq=False)
+class Backtest:
+    """A run is one horizon of the scenario, started afresh; intervals treat the runs as independent."""
+
+    fit: Fit
+    training_cycles: float
+    runs: int
+    orders: int
+    policies: list[Performance]  # the dynamic optimum first
+    confidence: float
+    notes: list[str]
+
+    @property
+    def verdict(self) -> str:
+        optimum, *others = self.policies
+        if not others:
+            return "There is no other policy to compare with."
+        rival = max(others, key=lambda performance: performance.profit.mean)
+        gap = rival.difference
+        if not gap.mean:
+            return f"The {optimum.policy} and {rival.policy} earned the same."
+        noise = "which could be chance" if 0.0 in gap else "which is more than chance explains"
+        outcome = "lost to" if gap.mean > 0 else "beat"
+        return f"The {optimum.policy} {outcome} {rival.policy} by {abs(gap.mean):,.2f} per run, {noise}."
+
+    def to_dict(self) -> dict[str, Any]:
+        fitted = self.fit.to_dict()
+        return {
+            **{key: fitted[key] for key in ("rows_used", "rows_skipped", "skipped", "warnings")},
+            **{
+                key: getattr(self, key)
+                for key in ("training_cycles", "runs", "orders", "confidence", "verdict", "notes")
+            },
+            "policies": [performance.to_dict() for performance in self.policies],
+        }
+
+
+def backtest(
+    log: OrderLog,
+    cycle: str,
+    terms: Terms,
+    *,
+    train: float = 0.7,
+    start: str | None = None,
+    parts: int | None = None,
+    confidence: float = 0.95,
+    time_limit: TimeLimit = None,
+) -> Backtest:
+    """``train`` is the share of the whole cycles to fit on."""
+    check_confidence(confidence)
+    if not 0 < train < 1:
+        raise InputError(f"--train: {train} is not between 0 and 1")
+    budget, calendar = budget_of(time_limit), place_orders(log, cycle, start)
+    whole = calendar.whole_cycles
+    split = whole.start + max(1, round(train * len(whole)))
+    if terms.like is not None and terms.like.is_infinite:
+        raise InputError("cycles: a backtest needs a finite horizon")
+    horizon = 1 if terms.like is None else terms.like.n_cycles
+    runs = (whole.stop - split) // horizon
+    if runs < 2:
+        raise FileError(
+            f"{log.path}: {len(whole)} whole cycles leave fewer than 2 runs to replay; "
+            f"use a longer log, a shorter --cycle or a lower --train"
+        )
+    fitted = fit_until(log, calendar, split, terms, parts)
+    optimum = solve(fitted.scenario, "dp", time_limit=budget)
+    solutions, _, notes = standard_policies(optimum, budget)
+    solutions.pop(ALWAYS, None)
+    later = np.flatnonzero((calendar.positions >= split) & (calendar.positions < split + runs * horizon))
+    shops = {}
+    for name, solution in solutions.items():
+        budget.report(f"replaying {len(later):,} orders: {name}")
+        shops[name] = replay(solution, runs, calendar.positions[later] - split, log.customer[later], log.size[later])
+        if shops[name].improvised:
+            notes.append(
+                f"{name.capitalize()}: {shops[name].improvised:,} decisions fell outside the fitted model "
+                f"and were first come, first served."
+            )
+        if not solution.certificate.ok:
+            notes.append(f"{name.capitalize()}: {solution.certificate.verdict}.")
+    if calendar.dates_only:
+        notes.append("The log has no times of day, so each day's orders were spread evenly in the order of the file.")
+    return Backtest(
+        fitted,
+        split - calendar.first,
+        runs,
+        len(later),
+        summarise(shops, solutions, confidence),
+        confidence,
+        notes,
+    )
+
+
+def replay(solution: Solution, runs: int, positions: Floats, customer: Ints, size: Ints) -> Shop:
+    """Serves real orders, at positions counted in cycles. Several may fall in one period; they keep their order."""
+    scenario = solution.scenario
+    shop = Shop(scenario, solution.plan, runs, np.random.default_rng(0), improvise=True)
+    step = (positions * scenario.n_periods).astype(np.int64)
+    turn = np.arange(len(step)) - np.searchsorted(step, step)
+    run, step = np.divmod(step, scenario.n_cycles * scenario.n_periods)
+    # Orders of the same step, turn and kind belong to different runs, and are served together.
+    kinds, group = np.unique(np.column_stack([step, turn, customer, size]), axis=0, return_inverse=True)
+    members = np.split(run[np.argsort(group.ravel(), kind="stable")], np.cumsum(np.bincount(group.ravel()))[:-1])
+    pending = list(zip(kinds.tolist(), members, strict=False))[::-1]
+    for cycle in range(scenario.n_cycles):
+        shop.replenish()
+        for period in range(scenario.n_periods):
+            while pending and pending[-1][0][0] == cycle * scenario.n_periods + period:
+                (_, _, *order), served = pending.pop()
+                shop.serve(served, period + 1, Order(*order))
+            shop.end_period()
+        shop.close()
+    shop.settle()
+    return shop

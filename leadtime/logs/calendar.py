@@ -1,0 +1,89 @@
+"""Where in which cycle each order falls."""
+
+import re
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+
+import numpy as np
+
+from dp.arrays import Floats
+from dp.errors import InputError, TooLarge
+from leadtime.files.dates import DAY, read_dates
+from leadtime.logs.reading import OrderLog
+
+MAX_CYCLES = 1_000_000
+_UNITS = {"min": 60, "h": 3600, "d": DAY, "w": 7 * DAY}
+_MONDAY = 4 * DAY  # 1970 began on a Thursday
+
+
+@dataclass(frozen=True, eq=False)
+class Calendar:
+    """Time in cycles: 2.5 is the middle of the third."""
+
+    cycle: str
+    start: datetime
+    positions: Floats  # of the log's orders
+    first: float  # the span that the log covers
+    last: float
+    natural_parts: int
+    dates_only: bool
+
+    @property
+    def whole_cycles(self) -> range:
+        return range(int(np.ceil(self.first - 1e-9)), int(np.floor(self.last + 1e-9)))
+
+
+def _moment(seconds: float) -> datetime:
+    return datetime(1970, 1, 1) + timedelta(seconds=seconds)
+
+
+def place_orders(log: OrderLog, cycle: str, start: str | None = None) -> Calendar:
+    """``start`` is any moment at which a cycle starts. By default weeks start on Monday, months on the 1st,
+    and other cycles on the first order's day.
+    """
+    spec = re.fullmatch(r"(\d{1,6}(?:\.\d+)?)\s*(min|mo|h|d|w)[a-z]*", cycle.strip().lower())
+    if not spec or not float(spec[1]) or (spec[2] == "mo" and not spec[1].isdigit()):
+        raise InputError(f"--cycle: {cycle!r} is not a length such as 8h, 7d, 2w or 1mo")
+    anchor = None if start is None else float(read_dates([start], log.format.date_order)[0][0])
+    if anchor is not None and np.isnan(anchor):
+        raise InputError(f"--start: {start!r} is not a date such as 2026-01-05")
+    seconds, dates_only = log.seconds, not (log.seconds % DAY).any()
+    if dates_only:
+        # A day's orders are spread evenly over it, in the order of the file.
+        _, first, day, counts = np.unique(seconds, return_index=True, return_inverse=True, return_counts=True)
+        seconds = seconds + DAY * (np.arange(len(seconds)) - first[day] + 0.5) / counts[day]
+    opened, closed = seconds[0] // DAY * DAY, (seconds[-1] // DAY + 1) * DAY
+    if spec[2] == "mo":
+        length, edges = 30 * DAY * int(spec[1]), _month_edges(opened, closed, int(spec[1]), anchor)
+    else:
+        length = max(1, round(float(spec[1]) * _UNITS[spec[2]]))
+        if anchor is None:
+            anchor = opened - (opened - _MONDAY) % _UNITS["w"] if length % _UNITS["w"] == 0 else opened
+        if length < DAY:
+            if dates_only:
+                raise InputError(f"--cycle: {cycle} is shorter than a day, but the log has no times of day")
+            opened, closed = (
+                seconds[0] - (seconds[0] - anchor) % length,
+                seconds[-1] + length - (seconds[-1] - anchor) % length,
+            )
+        if (closed - opened) / length > MAX_CYCLES:
+            raise TooLarge(f"--cycle: the log spans over {MAX_CYCLES:,} cycles of {cycle}")
+        edges = np.arange(opened - (opened - anchor) % length, closed + length, length, dtype=np.float64)
+    positions = np.interp(np.concatenate([[opened, closed], seconds]), edges, np.arange(len(edges)))
+    days = length / DAY
+    parts = int(days) if days.is_integer() and 1 < days <= 14 else 1 if dates_only and days < 4 else 4
+    return Calendar(cycle, _moment(float(edges[0])), positions[2:], positions[0], positions[1], parts, dates_only)
+
+
+def _month_edges(opened: float, closed: float, months: int, anchor: float | None) -> Floats:
+    from dateutil.relativedelta import relativedelta
+
+    first, last = _moment(opened), _moment(closed)
+    origin = first.replace(day=1) if anchor is None else _moment(anchor)
+    steps = [((end.year - origin.year) * 12 + end.month - origin.month) // months for end in (first, last)]
+    try:
+        moments = [origin + relativedelta(months=months * step) for step in range(steps[0] - 1, steps[1] + 2)]
+    except ValueError:
+        raise InputError(f"--cycle: {months} months is longer than any log") from None
+    edges = np.array([(moment - _moment(0)).total_seconds() for moment in moments])
+    return edges[np.searchsorted(edges, opened, side="right") - 1 :]

@@ -1,0 +1,95 @@
+"""A short document that prints in a terminal and displays in a notebook."""
+
+import textwrap
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from html import escape
+
+WIDTH = 100
+
+
+@dataclass(frozen=True)
+class Grid:
+    header: Sequence[str]
+    rows: list[Sequence[str]]
+
+    @property
+    def numeric(self) -> list[bool]:
+        """Columns of numbers are set flush right."""
+        return [all(not row[at] or row[at][0] in "0123456789+-" for row in self.rows) for at in range(len(self.header))]
+
+
+@dataclass
+class Page:
+    blocks: list[str | dict[str, str] | Grid] = field(default_factory=list)
+
+    def say(self, *paragraphs: str) -> "Page":
+        self.blocks.extend(filter(None, paragraphs))
+        return self
+
+    def facts(self, facts: dict[str, str]) -> "Page":
+        self.blocks.append(facts)
+        return self
+
+    def table(self, header: Sequence[str], rows: Iterable[Sequence[str]]) -> "Page":
+        if listed := list(rows):
+            self.blocks.append(Grid(header, listed))
+        return self
+
+    def text(self) -> str:
+        parts = []
+        for before, block in zip([None, *self.blocks], self.blocks, strict=False):
+            # Sentences stay together, and so does a table with the sentence that introduces it.
+            joined = isinstance(before, str) and (isinstance(block, str) or before.endswith(":"))
+            parts.append(("" if joined or before is None else "\n") + _as_text(block))
+        return "\n".join(parts)
+
+    def html(self) -> str:
+        return "\n".join(map(_as_html, self.blocks))
+
+
+def _as_text(block: str | dict[str, str] | Grid) -> str:
+    if isinstance(block, str):
+        return textwrap.fill(block, WIDTH, break_long_words=False, break_on_hyphens=False)
+    if isinstance(block, dict):
+        indent = max(map(len, block)) + 2
+        wrapped = (
+            textwrap.fill(
+                value,
+                WIDTH,
+                initial_indent=key.ljust(indent),
+                subsequent_indent=" " * indent,
+                break_on_hyphens=False,
+            )
+            for key, value in block.items()
+        )
+        return "\n".join(wrapped)
+    rows, numeric = [block.header, *block.rows], block.numeric
+    widths = [max(len(row[at]) for row in rows) for at in range(len(block.header))]
+    lines = (
+        "  ".join(c.rjust(w) if right else c.ljust(w) for c, w, right in zip(row, widths, numeric, strict=True))
+        for row in rows
+    )
+    return "\n".join(line.rstrip() for line in lines)
+
+
+def _as_html(block: str | dict[str, str] | Grid) -> str:
+    if isinstance(block, str):
+        return f"<p>{escape(block)}</p>"
+    left = ' style="text-align:left"'
+    if isinstance(block, dict):
+        rows = "".join(
+            f"<tr><th{left}>{escape(key)}</th><td{left}>{escape(value)}</td></tr>" for key, value in block.items()
+        )
+        return f"<table>{rows}</table>"
+    styles = [' style="text-align:right"' if right else left for right in block.numeric]
+
+    def line(tag: str, cells: Sequence[str]) -> str:
+        return (
+            "<tr>"
+            + "".join(f"<{tag}{style}>{escape(cell)}</{tag}>" for cell, style in zip(cells, styles, strict=True))
+            + "</tr>"
+        )
+
+    body = "".join(line("td", row) for row in block.rows)
+    return f'<div class="scroll"><table><thead>{line("th", block.header)}</thead><tbody>{body}</tbody></table></div>'

@@ -1,0 +1,271 @@
+"""The studies' results as pages."""
+
+from collections import Counter
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from leadtime.present.page import Page
+from leadtime.present.solution import constraint_rows, level_rows, verdict
+
+if TYPE_CHECKING:
+    from leadtime.logs.backtesting import Backtest
+    from leadtime.logs.fitting import Fit
+    from leadtime.paper.audit import Figure
+    from leadtime.solving.rationing import Rationing
+    from leadtime.studies.comparison import Comparison
+    from leadtime.studies.pricing import Pricing
+    from leadtime.studies.robustness import Robustness
+    from leadtime.studies.simulation import Performance
+    from leadtime.studies.structure import Claim
+    from leadtime.studies.tradeoffs import Frontier
+    from validation.audit import Audit
+
+_BREAKPOINTS_SHOWN = 30
+
+
+def _loss(amount: float, digits: int = 2) -> str:
+    return f"{round(amount, digits) + 0.0:,.{digits}f}"
+
+
+def describe_rationing(result: "Rationing") -> Page:
+    per_period = all(isinstance(levels, list) for levels in result.levels.values())
+    levels = ", ".join(f"{name} {level}" for name, level in result.levels.items())
+    name = ("best" if result.certificate.ok else "UNPROVEN") + (
+        " changing levels" if per_period else f" static level ({levels})"
+    )
+    policies = {
+        "first come first served": result.first_come,
+        name: result.static,
+        "dynamic optimum": result.dynamic,
+    }
+    page = Page().table(
+        ["policy", "profit", "order up to", "loss"],
+        (
+            [label, f"{s.profit:.6f}", str(s.order_up_to), _loss(result.dynamic.profit - s.profit, 6)]
+            for label, s in policies.items()
+            if s
+        ),
+    )
+    if per_period and result.static.scenario.n_periods <= 20:
+        level_rows(page, result.levels)
+    elif per_period:
+        for customer, row in result.levels.items():
+            steps = (f"{level} from period {t + 1}" for t, level in enumerate(row) if not t or level != row[t - 1])
+            page.say(f"Levels of {customer}: {', '.join(steps)}.")
+    page.say("A level L means: deliver now when that leaves at least L units.")
+    page.say("First come first served cannot meet the constraints." * (result.first_come is None))
+    if result.gain_kept is not None:
+        page.say(
+            f"These levels keep {abs(result.gain_kept):.0%} of the dynamic policy's gain over first come first served."
+        )
+    return verdict(constraint_rows(page, result.static.constraints), result.certificate)
+
+
+def describe_comparison(result: "Comparison") -> Page:
+    best, names = result.outcomes[0], list(result.outcomes[0].fill_rates)
+    page = Page().table(
+        [
+            "policy",
+            "profit",
+            "loss",
+            "order up to",
+            *(f"fill {name}" for name in names),
+            "leftover",
+            "SD",
+            "CV",
+        ],
+        (
+            [
+                o.policy + " (unproven)" * (not o.proven),
+                f"{o.profit:,.2f}",
+                _loss(best.profit - o.profit),
+                str(o.order_up_to),
+                *(f"{o.fill_rates[name]:.2%}" for name in names),
+                f"{o.leftover_mean:.3f}",
+                f"{o.leftover_sd:.3f}",
+                "-" if o.leftover_cv is None else f"{o.leftover_cv:.3g}",
+            ]
+            for o in result.outcomes
+        ),
+    )
+    if result.static_levels:
+        page.say(f"Static levels: {', '.join(f'{name} {level}' for name, level in result.static_levels.items())}.")
+    return page.say("Figures are exact expectations; the leftover is that at a cycle's end.", *result.notes)
+
+
+def describe_runs(results: Sequence["Performance"], confidence: float, what: str) -> Page:
+    page = Page().say(f"{what}, with {confidence * 100:g}% intervals:")
+    page.table(
+        ["policy", "profit", "model says", "against the first", "leftover"],
+        (
+            [
+                r.policy,
+                r.profit.text(),
+                f"{r.expected_profit:,.2f}",
+                r.difference.text("+,.2f").replace("± +", "± ") if at else "",
+                r.leftover.text(".3f"),
+            ]
+            for at, r in enumerate(results)
+        ),
+    )
+    names = list(results[0].fill_rates)
+    return page.table(
+        ["fill rates", *names],
+        ([r.policy, *(r.fill_rates[name].text(".2%") for name in names)] for r in results),
+    )
+
+
+def describe_robustness(result: "Robustness") -> Page:
+    page = Page().say(f"The optimum earns {result.optimal_profit:,.2f}. Plans made on a wrong belief earn:")
+    page.table(
+        ["belief", "order up to", "expects", "earns", "loss", "loss if reordered"],
+        (
+            [
+                plan.belief + " *" * bool(plan.broken_constraints),
+                str(plan.believed_order_up_to),
+                f"{plan.believed_profit:,.2f}",
+                f"{plan.profit:,.2f}",
+                _loss(plan.loss),
+                "-" if plan.profit_reordered is None else _loss(result.optimal_profit - plan.profit_reordered),
+            ]
+            for plan in result.plans
+        ),
+    )
+    if broken := sorted({name for plan in result.plans for name in plan.broken_constraints}):
+        page.say(f"* This plan breaks a constraint ({'; '.join(broken)}), so its loss can be negative.")
+    return page.say(
+        "'Expects' is the optimum if the belief were true. "
+        "'Reordered' keeps the plan's answers to orders, but corrects its order quantities.",
+        *result.notes,
+    )
+
+
+def describe_pricing(result: "Pricing") -> Page:
+    rows = {
+        "long-lead-time price": "price",
+        "profit without the choice": "without_choice",
+        "+ cannibalisation": "cannibalisation",
+        "+ induction": "induction",
+        "+ pooling": "pooling",
+        "= profit": "profit",
+    }
+    page = Page().table(
+        ["", "current price", "best price"],
+        (
+            [label, *(f"{getattr(gain, key):,.2f}" for gain in (result.current, result.best))]
+            for label, key in rows.items()
+        ),
+    )
+    low, high = result.curve[0][0], result.curve[-1][0]
+    page.say(
+        f"The best of {len(result.curve)} prices from {low:g} to {high:g}, refined round the peaks: "
+        f"a search, not a proof."
+    )
+    page.say("It lies at an end of the range; --low and --high widen it." * (result.best.price in (low, high)))
+    return page.say("The time limit stopped the search." * (not result.finished))
+
+
+def describe_structure(claims: Sequence["Claim"]) -> Page:
+    words = {True: "holds", False: "FAILS", None: "not tested"}
+    page = Page().table(["claim", "result", "statement"], ([c.name, words[c.holds], c.statement] for c in claims))
+    return page.say(*(f"{c.name}: {c.detail.rstrip('.')}." for c in claims if c.detail))
+
+
+def describe_frontier(result: "Frontier") -> Page:
+    points = result.breakpoints
+    shown = np.unique(np.linspace(0, len(points) - 1, _BREAKPOINTS_SHOWN).round().astype(int))
+    page = Page().table(
+        [f"{result.bound} {result.measure}", "profit", "shadow price"],
+        (
+            [f"{p.value:.9f}", f"{p.profit:.6f}", "" if p.shadow_price is None else f"{p.shadow_price:+,.2f}"]
+            for p in (points[at] for at in shown)
+        ),
+    )
+    if len(shown) < len(points):
+        page.say(f"{len(shown)} of {len(points)} breakpoints; --out FILE writes them all.")
+    page.say("Profit is linear between breakpoints; the shadow price is the slope just before each.")
+    return page.say("NOT PROVEN: the time limit was reached, so breakpoints are missing." * (not result.proven))
+
+
+def describe_audit(audit: "Audit") -> Page:
+    state = "OPTIMAL" if audit.optimal else "NOT OPTIMAL" if audit.feasible else "NOT FEASIBLE"
+    page = Page().facts(
+        {
+            "Checked": audit.kind,
+            "Verdict": state,
+            "It earns": f"{audit.profit:.6f}",
+            "The optimum": f"{audit.optimal_profit:.6f}",
+            "Loss": _loss(audit.loss, 6) if abs(audit.loss) > 1e-5 or audit.optimal else f"{audit.loss:.3g}",
+        }
+    )
+    page.say(*(f"{problem[0].upper()}{problem[1:]}." for problem in audit.problems))
+    if audit.mistakes:
+        page.say("The costliest decisions:")
+        page.table(
+            ["where", "chosen", "better", "cost"],
+            ([m.where, m.chosen, m.better, f"{m.cost:.6g}"] for m in audit.mistakes),
+        )
+    return page.say(f"The optimum is {audit.certificate.verdict}.")
+
+
+def describe_paper(figures: Sequence["Figure"], everything: bool) -> Page:
+    page = Page().table(
+        ["source", "printed", "computed", "status", "note"],
+        (
+            [f.source, f"{f.printed:g}", f"{f.computed:.4f}", f.status, f.note]
+            for f in figures
+            if everything or f.status != "matches"
+        ),
+    )
+    groups = Counter((figure.source.split(",")[0], figure.status) for figure in figures)
+    statuses = list(dict.fromkeys(status for _, status in groups))
+    page.table(
+        ["source", *statuses],
+        ([name, *(str(groups[name, s] or "-") for s in statuses)] for name in dict.fromkeys(n for n, _ in groups)),
+    )
+    return page.say(f"{len(figures)} figures in all." + " --all also lists those that match." * (not everything))
+
+
+def _log_rows(page: Page, fitted: "Fit") -> Page:
+    log = fitted.log
+    page.say(f"Used {len(log.seconds):,} rows and skipped {log.rows_skipped:,}.")
+    for group in log.skipped:
+        examples = ", ".join(f"{text!r} ({count:,})" for text, count in group.examples.items())
+        page.say(f"Skipped {group.rows:,} where {group.reason}, first on line {group.first_line}: {examples}.")
+    return page.say(*(f"Note: {note}." for note in log.notes))
+
+
+def describe_fit(fitted: "Fit") -> Page:
+    calendar = fitted.calendar
+    page = _log_rows(Page(), fitted)
+    page.say(
+        f"The log covers {calendar.last - calendar.first:.1f} cycles of {calendar.cycle}, "
+        f"counted from {calendar.start:%A %Y-%m-%d %H:%M}."
+    )
+    page.table(
+        ["class", "lead time", "orders", "per cycle", "mean size"],
+        (
+            [
+                c["name"],
+                str(c["lead_time"]),
+                f"{count:,}",
+                f"{sum(c['rate']):.3f}",
+                f"{sum(at * p for at, p in enumerate(c.get('sizes', [1]), start=1)):.2f}",
+            ]
+            for c, count in zip(fitted.tables["classes"], fitted.orders, strict=True)
+        ),
+    )
+    page.say(*(f"Warning: {warning}" for warning in fitted.warnings))
+    return page.say(f"Fill in before solving: {', '.join(fitted.to_fill_in)}." * bool(fitted.to_fill_in))
+
+
+def describe_backtest(result: "Backtest") -> Page:
+    page = _log_rows(Page(), result.fit).say(*(f"Warning: {warning}" for warning in result.fit.warnings))
+    what = (
+        f"Fitted on {result.training_cycles:.0f} cycles; "
+        f"replayed {result.orders:,} later orders in {result.runs} runs. Per run"
+    )
+    page.blocks += describe_runs(result.policies, result.confidence, what).blocks
+    return page.say(result.verdict, *result.notes)

@@ -1,0 +1,60 @@
+"""Puts a plan made elsewhere onto a model's pairs."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dp.arrays import Bools, Floats, owners_of
+from dp.induction import optimise
+from dp.mdp import MDP
+from leadtime.model.inventory import InventoryModel
+from leadtime.solving.plan import Decider
+
+
+@dataclass(frozen=True, eq=False)
+class Adopted:
+    mdp: MDP
+    policy: Floats  # 0 for all of a state's pairs where the plan is silent
+    illegal: Bools  # per state: the plan does something that is not allowed there
+
+    def completed(self, elsewhere: Floats) -> Floats:
+        covered = np.abs(self.mdp.per_state(self.policy) - 1) < 1e-9
+        return np.where(covered[self.mdp.state_of_pair], self.policy, elsewhere)
+
+
+def adopt(model: InventoryModel, plan: Decider) -> Adopted:
+    mdp, padding = model.mdp, ((0, 0), (0, 1 + model.scenario.longest_lead_time - model.dynamics.width))
+    policy, stated = np.zeros(mdp.n_pairs), np.zeros(mdp.n_states)
+    for index, cycle in enumerate(model.cycles):
+        ordering, selling, states = cycle.ordering, cycle.selling, np.pad(cycle.states.states, padding)
+        quantities, chances = plan.order_chances(index, np.pad(ordering.entry.states, padding))
+        owner, stage = owners_of(ordering.first_pair), model.ordering_stage(index)
+        policy[mdp.pairs_of(stage)] = (chances[owner] * (quantities[owner] == ordering.quantity[:, None])).sum(axis=1)
+        stated[mdp.states_of(stage)] = chances.sum(axis=1)
+        for number, order in enumerate(model.orders):
+            nodes = np.flatnonzero(selling.node_order == number)
+            pairs = np.flatnonzero(selling.node_order[selling.node_of_pair] == number)
+            row = np.searchsorted(nodes, selling.node_of_pair[pairs])
+            for period in range(1, model.periods + 1) if nodes.size else ():
+                stage, count = (
+                    model.decision_stage(index, period),
+                    np.searchsorted(nodes, cycle.node_counts[period - 1]),
+                )
+                known = plan.answer_chances(index, period, states[selling.node_state[nodes[:count]]], order)
+                inside = pairs[row < count]
+                policy[mdp.pair_starts[stage] + inside] = known[row[row < count], selling.answer[inside]]
+                stated[mdp.state_starts[stage] + nodes[:count]] = known.sum(axis=1)
+    illegal = stated - mdp.per_state(policy) > 1e-9
+    forced = (np.diff(mdp.first_pair) == 1) & (stated == 0)
+    policy[mdp.first_pair[:-1][forced]] = 1.0
+    return Adopted(mdp, policy, illegal)
+
+
+def with_best_orders(model: InventoryModel, policy: Floats) -> Floats:
+    """The same answers to orders, with the replenishments that suit them best."""
+    mdp = model.mdp
+    ordering = np.zeros(mdp.n_pairs, dtype=bool)
+    for index in range(len(model.cycles)):
+        ordering[mdp.pairs_of(model.ordering_stage(index))] = True
+    best = optimise(mdp, np.where(ordering | (policy > 0), mdp.reward, -np.inf))
+    return np.where(ordering, mdp.policy_of(best.choice), policy)

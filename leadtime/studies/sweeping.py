@@ -1,0 +1,219 @@
+"""Many variants of a scenario, in parallel, to one CSV."""
+
+import hashlib
+import json
+import multiprocessing
+import os
+import signal
+import threading
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, ProcessPoolExecutor, wait
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, get_args
+
+from dp.budget import Budget
+from dp.compiled import usable_cores
+from dp.errors import InputError
+from leadtime.files.csv_out import write_csv
+from leadtime.files.naming import FileError, PathLike
+from leadtime.scenario.parameters import is_parameter, with_parameters
+from leadtime.scenario.schema import Scenario
+from leadtime.solving.solve import solve
+from lpmodels.highs import SolverFailure
+from lpmodels.side import Infeasible
+from validation.proof import Method, require_choice
+
+_IN_FLIGHT = 256
+_RESULTS = ("status", "profit", "order_up_to", "leftover")
+
+
+@dataclass(frozen=True)
+class Sweep:
+    """``status`` is proven, unproven, infeasible or error."""
+
+    rows: list[dict[str, Any]]
+    resumed: int
+
+    @property
+    def counts(self) -> dict[str, int]:
+        statuses = [row["status"] for row in self.rows]
+        return {status: statuses.count(status) for status in dict.fromkeys(statuses)}
+
+
+def solve_row(base: dict[str, Any], changes: dict[str, Any], method: Method, seconds: float | None) -> dict[str, Any]:
+    try:
+        solution = solve(with_parameters(Scenario(**base), changes), method, time_limit=seconds)
+        fill_rates = {f"fill_rate.{name}": rate for name, rate in solution.fill_rates.items()}
+        proven = solution.certificate.ok
+        figures = (
+            "proven" if proven else "unproven",
+            solution.profit,
+            solution.order_up_to,
+            solution.leftover,
+        )
+        message = "" if proven else solution.certificate.verdict
+        return {
+            **dict(zip(_RESULTS, figures, strict=True)),
+            **fill_rates,
+            "method": solution.method,
+            "message": message,
+        }
+    except Infeasible as error:
+        return {"status": "infeasible", "message": " ".join(str(error).split())}
+    except (InputError, SolverFailure, MemoryError) as error:
+        return {"status": "error", "message": str(error) or "out of memory"}
+
+
+def _prepare_worker() -> None:
+    """Leaves Ctrl-C to the parent, and ends with it even when it is killed."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    parent = multiprocessing.parent_process()
+
+    def watch() -> None:
+        if parent is not None:
+            parent.join()
+            os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
+
+
+@contextmanager
+def _executor(executor: Executor | None, scheduler: str | None, workers: int) -> Iterator[Executor]:
+    if executor is not None:
+        yield executor
+    elif scheduler is not None:
+        try:
+            from distributed import Client
+        except ImportError:
+            raise InputError("--scheduler: needs Dask; install leadtime with its [dask] extra") from None
+        try:
+            client = Client(scheduler, timeout=10, set_as_default=False)
+        except (OSError, ValueError) as error:
+            raise InputError(f"--scheduler: cannot reach {scheduler}: {error}") from None
+        with client:
+            yield client.get_executor(pure=False)
+    else:
+        # HiGHS has deadlocked in forked processes.
+        others = set(multiprocessing.active_children())
+        pool = ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), _prepare_worker)
+        try:
+            yield pool
+        except BaseException:
+            for worker in set(multiprocessing.active_children()) - others:
+                worker.terminate()
+            raise
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+
+class _Journal:
+    """Finished rows, a JSON line each, keyed by all that they depend on. A torn last line is ignored."""
+
+    def __init__(self, out: PathLike | None):
+        self.results: dict[str, dict[str, Any]] = {}
+        self.path = None if out is None else Path(f"{out}.partial")
+        if self.path is None:
+            return
+        try:
+            self.path.parent.mkdir(parents=True, exist_ok=True)
+            self.path.touch()
+            lines = self.path.read_bytes().splitlines()
+        except OSError as error:
+            raise FileError(f"{self.path}: cannot write: {error.strerror}") from None
+        for line in lines:
+            try:
+                key, result = json.loads(line)
+                self.results[key] = dict(result)
+            except (ValueError, TypeError):
+                continue
+
+    def record(self, key: str, result: dict[str, Any]) -> None:
+        self.results[key] = result
+        if self.path is not None:
+            with self.path.open("a", encoding="utf-8") as stream:
+                stream.write("\n" + json.dumps([key, result]))
+
+
+def sweep(
+    scenario: Scenario,
+    rows: Sequence[Mapping[str, Any]],
+    out: PathLike | None = None,
+    *,
+    method: Method = "both",
+    executor: Executor | None = None,
+    scheduler: str | None = None,
+    workers: int | None = None,
+    time_limit: float | None = None,
+    on_progress: Callable[[str], None] | None = None,
+) -> Sweep:
+    """Solves the scenario with each row's parameters; a row's other keys are labels. The time limit is per row.
+
+    With ``out``, finished rows are kept in ``out.partial``, and the same call resumes from them.
+    By default it spawns a process per core, so a script needs its ``if __name__ == "__main__"`` guard.
+    """
+    require_choice("method", method, get_args(Method))
+    Budget(time_limit)
+    if workers is not None and workers < 1:
+        raise InputError(f"workers: {workers} is not a whole number from 1 up")
+    names = list(dict.fromkeys(name for row in rows for name in row))
+    settable = [name for name in names if is_parameter(scenario, name)]
+    if not settable:
+        raise InputError(f"rows: none of {names} is a parameter of the scenario")
+    base = scenario.to_dict()
+    stamp = hashlib.sha256(json.dumps([base, method, time_limit]).encode()).hexdigest()[:16]
+    changes = [{name: row[name] for name in settable if name in row and not _is_blank(row[name])} for row in rows]
+    keys = [stamp + json.dumps(change, default=lambda value: value.tolist()) for change in changes]
+    journal = _Journal(out)
+    resumed = sum(key in journal.results for key in keys)
+    waiting = {key: change for key, change in zip(keys, changes, strict=True) if key not in journal.results}
+    crashed: dict[str, dict[str, Any]] = {}
+    total = len(waiting)
+
+    def run(batch: dict[str, dict[str, Any]], processes: int) -> None:
+        queue, running = list(batch.items())[::-1], dict[Future[dict[str, Any]], str]()
+        with _executor(executor, scheduler, processes) as pool:
+            while queue or running:
+                while queue and len(running) < (_IN_FLIGHT if executor or scheduler else 2 * processes - 1):
+                    key, change = queue.pop()
+                    try:
+                        running[pool.submit(solve_row, base, change, method, time_limit)] = key
+                    except BrokenExecutor:
+                        if executor is not None:
+                            raise SolverFailure("the executor broke; the same call resumes") from None
+                        queue.clear()
+                for future in wait(running, return_when=FIRST_COMPLETED).done:
+                    key = running.pop(future)
+                    del waiting[key]
+                    if (error := future.exception()) is None:
+                        journal.record(key, future.result())
+                        crashed.pop(key, None)
+                    else:
+                        crashed[key] = {"status": "error", "message": f"the worker failed: {error!r}"}
+                    if on_progress is not None:
+                        on_progress(f"sweep: {total - len(waiting):,} of {total:,} rows")
+
+    while waiting:
+        run(dict(waiting), min(len(waiting), workers or usable_cores()))
+    if executor is None and scheduler is None:
+        # A dying worker takes its neighbours' rows with it, so each gets one more try alone.
+        for key in list(crashed):
+            waiting[key] = changes[keys.index(key)]
+            run(dict(waiting), 1)
+    results = [crashed.get(key) or journal.results[key] for key in keys]
+    columns = [*_RESULTS, *(f"fill_rate.{c.name}" for c in scenario.classes), "method", "message"]
+    labels = {name: f"input.{name}" if name in columns else name for name in names}
+    table = [
+        {labels[name]: row.get(name) for name in names} | {name: result.get(name) for name in columns}
+        for row, result in zip(rows, results, strict=True)
+    ]
+    if out is not None and journal.path is not None:
+        write_csv(out, [*labels.values(), *columns], (list(row.values()) for row in table))
+        if not crashed:
+            journal.path.unlink(missing_ok=True)
+    return Sweep(table, resumed)
+
+
+def _is_blank(value: Any) -> bool:
+    return isinstance(value, str) and not value
