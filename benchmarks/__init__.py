@@ -1,0 +1,1 @@
+"""Speed and memory, measured against the peers in one run: ``python3 run.py benchmarks``."""

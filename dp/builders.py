@@ -9,11 +9,10 @@ from scipy import sparse
 
 from dp.arrays import Floats, Ints, Sparse, starts_of
 from dp.errors import InputError, TooLarge
-from dp.mdp import MDP, Stage
+from dp.mdp import MDP, Stage, check_size
 
 MAX_HORIZON = 100_000
-MAX_PAIRS = 30_000_000
-MAX_ENTRIES = 150_000_000
+MAX_STATES = 200_000_000  # over all periods; backward induction keeps a value and a choice for each
 # Wide enough for float32 rows; accepted rows are rescaled to sum to 1.
 _ROW_SUM_TOLERANCE = 1e-6
 
@@ -123,14 +122,6 @@ def check_horizon(horizon: Any, discount: Any) -> None:
         raise TooLarge(f"horizon: {horizon:,} is past the limit of {MAX_HORIZON:,}")
 
 
-def _check_size(pairs: int, entries: int) -> None:
-    if pairs > MAX_PAIRS or entries > MAX_ENTRIES:
-        raise TooLarge(
-            f"horizon: {pairs:,} state-action pairs and {entries:,} transitions over all periods are past "
-            f"the limits of {MAX_PAIRS:,} and {MAX_ENTRIES:,}; shorten the horizon or merge states"
-        )
-
-
 def _per_state(data: Any, field: str, size: int) -> Floats:
     values = numbers(data, field)
     if values.shape != (size,) or not np.isfinite(values).all():
@@ -163,7 +154,8 @@ def assemble(
             raise InputError("terminal: an infinite horizon has no terminal values")
         return MDP((replace(stages[0], discount=float(discount)),), start, float(discount), minimise)
     periods = list(stages) * (horizon // len(stages))
-    _check_size(sum(stage.n_pairs for stage in periods), sum(len(stage.target) for stage in periods))
+    if size * horizon > MAX_STATES:
+        raise TooLarge(f"horizon: {size * horizon:,} states over all periods are past the limit of {MAX_STATES:,}")
     numbered = [replace(s, period=t, discount=float(discount)) for t, s in enumerate(periods, start=1)]
     end = Stage(
         first_pair=np.arange(size + 1, dtype=np.int32),
@@ -222,7 +214,7 @@ def from_arrays(
     matrices = [_stack_actions(p) for p in _by_period(transitions, "transitions", 3, "[A][S][S]", horizon)]
     tables = _by_period(rewards, "rewards", 2, "[S][A]", horizon)
     periods = max(len(matrices), len(tables))
-    _check_size(periods * matrices[0].shape[0], periods * matrices[0].nnz)
+    check_size(periods * matrices[0].shape[0], periods * matrices[0].nnz)
     stages = []
     for period in range(periods):
         matrix, table = matrices[period % len(matrices)], tables[period % len(tables)]
@@ -301,7 +293,7 @@ def from_function(
     number = {label: index for index, label in enumerate(labels)}
     if len(number) < len(labels):
         raise InputError("states: a state is listed twice")
-    _check_size(len(labels) * (horizon or 1), 0)
+    check_size(len(labels) * (horizon or 1), 0)
 
     def find(label: Hashable, where: str) -> int:
         if label not in number:
@@ -311,7 +303,7 @@ def from_function(
     stages = []
     for period in range(1, (horizon or 1) + 1):
         pairs = [(state, action) for state in labels for action in actions(period, state)]
-        _check_size(len(pairs) * (horizon or 1), 0)
+        check_size(len(pairs) * (horizon or 1), 0)
         codes = {action: code for code, action in enumerate(dict.fromkeys(action for _, action in pairs))}
         rows, columns, chances, gains = [], [], [], np.zeros(len(pairs))
         for row, (state, action) in enumerate(pairs):

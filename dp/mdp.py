@@ -8,7 +8,19 @@ import numpy as np
 from scipy import sparse
 
 from dp.arrays import Bools, Floats, Ints, Sparse, owners_of, starts_of
-from dp.errors import InputError
+from dp.errors import InputError, TooLarge
+
+# For work on arrays over all stages at once: certificates, constraints and LPs.
+MAX_PAIRS = 30_000_000
+MAX_ENTRIES = 150_000_000
+
+
+def check_size(pairs: int, entries: int) -> None:
+    if pairs > MAX_PAIRS or entries > MAX_ENTRIES:
+        raise TooLarge(
+            f"horizon: {pairs:,} state-action pairs and {entries:,} transitions over all periods are past "
+            f"the limits of {MAX_PAIRS:,} and {MAX_ENTRIES:,}; shorten the horizon or merge states"
+        )
 
 
 @dataclass(frozen=True, eq=False)

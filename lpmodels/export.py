@@ -34,6 +34,7 @@ def flow_names(mdp: MDP) -> list[str]:
 def write_program(mdp: MDP, side: Side, path: Path, file_format: str) -> None:
     """``lp`` keeps the sense. ``mps`` always minimises, as not every reader knows OBJSENSE."""
     import pyomo.environ as pyo
+    from pyomo.opt import WriterFactory
 
     from lpmodels.pyomo_models import primal_model
 
@@ -48,7 +49,8 @@ def write_program(mdp: MDP, side: Side, path: Path, file_format: str) -> None:
     options: dict[str, Any] = {"labeler": lambda item: names.get(id(item)) or item.local_name}
     if file_format == "mps":
         options["skip_objective_sense"] = True
-    model.write(str(path), format=file_format, io_options=options)
+    # Not model.write, which prints a warning when it would have guessed another format from the name.
+    WriterFactory(file_format)(model, str(path), lambda capability: True, options)
 
 
 def latex(mdp: MDP, side: Side | None = None) -> str:

@@ -40,7 +40,7 @@ class ExactMDP:
     rows: list[tuple[Rationals, Fraction, int]]  # values per pair, bound, and +1 for <= or -1 for >=
 
 
-def check_size(mdp: MDP) -> None:
+def check_exact_size(mdp: MDP) -> None:
     if mdp.n_entries > MAX_ENTRIES or len(mdp.stages) > MAX_STAGES:
         raise TooLarge(
             f"exact: {mdp.n_entries:,} transitions in {len(mdp.stages):,} stages are past the limits of "
@@ -71,7 +71,7 @@ def exact_moves(mdp: MDP, probabilities: Sequence[Rationals]) -> list[list[tuple
 
 def as_written(mdp: MDP, side: Side) -> ExactMDP:
     """Takes every float of the MDP as its shortest decimal."""
-    check_size(mdp)
+    check_exact_size(mdp)
     moves = exact_moves(mdp, [list(map(decimal, stage.probability)) for stage in mdp.stages])
     rows = exact_rows(side, [list(map(decimal, row)) for row in side.on_pairs.toarray()])
     return ExactMDP(mdp, list(map(decimal, mdp.reward)), moves, rows)

@@ -11,7 +11,7 @@ from dp.budget import Budget
 from dp.errors import InputError, TooLarge
 from dp.evaluation import FACTORISABLE_STATES, occupancy
 from dp.induction import optimise
-from dp.mdp import MDP
+from dp.mdp import MDP, check_size
 from lpmodels.conflicts import explain
 from lpmodels.constrained import DIRECT_STATES, solve_constrained
 from lpmodels.deterministic import GAP, solve_deterministic
@@ -83,6 +83,7 @@ def prove(
     """
     require_choice("method", method, get_args(Method))
     require_choice("start", start, get_args(Start))
+    check_size(mdp.n_pairs, mdp.n_entries)
     budget = budget or Budget()
     side = Side.of([], mdp.n_pairs) if side is None else side
     if side.is_empty and reward is None:

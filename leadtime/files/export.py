@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from dp.errors import InputError
-from dp.mdp import MDP
+from dp.mdp import MDP, check_size
 from leadtime.files.atomic import replacing, write_text
 from leadtime.files.mdp_file import MDPFile, write_arrays
 from leadtime.files.naming import FileError, PathLike
@@ -30,6 +30,7 @@ def program_of(source: Source) -> tuple[MDP, Side]:
         model = exported_model(source)
         return model.mdp, scenario_side(model)
     mdp, constraints = (source, ()) if isinstance(source, MDP) else (source.mdp, source.constraints)
+    check_size(mdp.n_pairs, mdp.n_entries)
     return mdp, Side.of(constraints, mdp.n_pairs)
 
 

@@ -3,8 +3,8 @@
 import math
 import os
 
-from dp.builders import MAX_PAIRS
 from dp.errors import TooLarge
+from dp.mdp import MAX_PAIRS
 from leadtime.model.dynamics import Dynamics
 
 MAX_PERIODS_IN_ALL = 100_000

@@ -70,6 +70,7 @@ def _axes(
     axes.spines[["top", "right"]].set_visible(False)
     axes.ticklabel_format(useOffset=False)
     axes.grid(alpha=0.25)
+    axes.set_axisbelow(True)
     return axes
 
 
@@ -125,6 +126,10 @@ def plot_policy(solution: Solution) -> Picture:
         title = f"Orders of class {_short(', '.join(members))}" + ", first cycle" * (solution.scenario.n_cycles > 1)
         axes = _axes("Period", "Stock on hand", title, figure, (len(panels), 1, at))
         _whole_ticks(axes.xaxis, axes.yaxis)
+        if solution.discretisation:  # the periods are the solver's, and mean nothing to the planner
+            periods = solution.scenario.n_periods
+            axes.set_xticks(0.5 + np.linspace(0, periods, 6), [f"{share}%" for share in range(0, 101, 20)])
+            axes.set_xlabel("Share of the cycle gone")
         if name in levels:
             _draw_curve(axes, levels[name], solution.order_up_to)
         elif shares is not None:
@@ -142,7 +147,7 @@ def plot_policy(solution: Solution) -> Picture:
                 interpolation="nearest",
             )
             axes.grid(False)
-            figure.colorbar(image, label="Delivered now", format=PercentFormatter(1.0))
+            figure.colorbar(image, label="Delivered now (blank: no choice met)", format=PercentFormatter(1.0))
     return figure
 
 

@@ -1,6 +1,8 @@
 """A small state-transition graph as a layered picture."""
 
 from collections import defaultdict
+from collections.abc import Hashable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,120 +12,98 @@ from dp.errors import TooLarge
 from leadtime.present.figures import BLUE, ORANGE, Picture, styled
 
 MAX_STATES = 150
-_BOX = 0.27  # half a state's width, in columns
+_BOX = 0.24  # half a state's width, in columns
+_LANE = 0.3  # the height of an arrow's lane through a column that it skips, in states
 _GREY = "#999999"
+
+
+@dataclass(frozen=True)
+class _Arrow:
+    source: str
+    target: str
+    text: str
+    colour: str
+
+
+def _arrows(network: Any, state: str) -> list[_Arrow]:
+    actions, labels = network[state], defaultdict(list)
+    for action, edge in actions.items():
+        colour = _GREY if not edge["optimal"] else ORANGE if len(actions) > 1 else BLUE
+        for target, move in network[action].items():
+            words = [f"{network.nodes[action]['label']} ({edge['reward'] + 0.0:+.4g})"] * (len(actions) > 1)
+            words += [f"{move['probability']:.3g}"] * (move["probability"] < 1)
+            labels[target, colour].append(": ".join(words))
+    return [_Arrow(state, target, "\n".join(texts), colour) for (target, colour), texts in labels.items()]
+
+
+def _layout(column_of: dict[str, int], arrows: list[_Arrow]) -> tuple[dict[Hashable, float], float]:
+    """The height of each state and lane. Each sits near what leads to it, which keeps the arrows short."""
+    columns: dict[int, list[Hashable]] = defaultdict(list)
+    sources: dict[Hashable, list[Hashable]] = defaultdict(list)
+    for state, column in column_of.items():
+        columns[column].append(state)
+    for arrow in arrows:
+        skips = column_of[arrow.target] == column_of[arrow.source] + 2
+        if skips:
+            columns[column_of[arrow.source] + 1].append(arrow)
+            sources[arrow].append(arrow.source)
+        sources[arrow.target].append(arrow if skips else arrow.source)
+    heights: dict[Hashable, float] = {}
+    total = max(sum(_LANE if isinstance(item, _Arrow) else 1.0 for item in items) for items in columns.values())
+    for _, items in sorted(columns.items()):
+        items.sort(key=lambda item: float(np.mean([heights[s] for s in sources[item] if s in heights] or [0.0])))
+        sizes = np.array([_LANE if isinstance(item, _Arrow) else 1.0 for item in items])
+        heights |= zip(items, ((np.cumsum(sizes) - sizes / 2) * total / sizes.sum()).tolist(), strict=True)
+    return heights, total
 
 
 @styled()
 def draw_graph(network: Any) -> Picture:
     """States by stage, left to right. Decisions carry their action and reward, and chance moves their probability."""
-    columns: dict[int, list[str]] = defaultdict(list)
-    for node, data in network.nodes(data=True):
-        if data["kind"] == "state":
-            columns[data["stage"]].append(node)
-    if (count := sum(map(len, columns.values()))) > MAX_STATES:
-        raise TooLarge(
-            f"a picture holds up to {MAX_STATES} states, not {count:,}; use 3 periods or fewer, or write GraphML"
-        )
-    place: dict[str, tuple[float, float]] = {}
-    height = max(map(len, columns.values()))
-    for x, (_, nodes) in enumerate(sorted(columns.items())):
-        # Each state sits near those that lead to it, which keeps the arrows short.
-        nodes.sort(key=lambda node: _mean_height(network, node, place))
-        place |= {node: (x, (rank + 0.5) * height / len(nodes)) for rank, node in enumerate(nodes)}
-    figure = Picture(figsize=(3.0 * max(len(columns), 2), 1.2 + 0.95 * max(height, 2)), layout="constrained")
-    axes = figure.add_subplot(xlim=(-0.4, len(columns) - 0.4), ylim=(height, -0.2))
+    states = {node: data for node, data in network.nodes(data=True) if data["kind"] == "state"}
+    if len(states) > MAX_STATES:
+        raise TooLarge(f"a picture holds up to {MAX_STATES} states, not {len(states):,}; use fewer periods, or GraphML")
+    periods = dict(sorted((data["stage"], data["period"]) for data in states.values()))
+    column_of = {node: list(periods).index(data["stage"]) for node, data in states.items()}
+    arrows = [arrow for state in states for arrow in _arrows(network, state)]
+    heights, total = _layout(column_of, arrows)
+    figure = Picture(figsize=(2.8 * max(len(periods), 2), 1.2 + 0.9 * max(total, 3)), layout="constrained")
+    axes = figure.add_subplot(xlim=(-0.35, len(periods) - 0.3 - 0.3 * (len(periods) > 1)), ylim=(total, -0.2))
     axes.axis("off")
-    for node, spot in place.items():
-        data, actions = network.nodes[node], network[node]
-        reached = any(edge["flow"] > 0 for edge in actions.values())
-        look = {
-            "boxstyle": "round",
-            "facecolor": "#dcebf7" if reached else "white",
-            "edgecolor": BLUE if reached else _GREY,
-        }
-        label = (
-            data["label"][:60]
-            .replace(", ", "\n", 2 if "order" in data["label"] else 0)
-            .replace("\npromised", ", promised")
-        )
-        axes.text(
-            *spot,
-            f"{label}\nV = {data['value']:.5g}",
-            ha="center",
-            va="center",
-            fontsize=8,
-            bbox=look,
-            zorder=4,
-        )
-        for rank, (action, edge) in enumerate(actions.items()):
-            for target, move in network[action].items():
-                words = [f"{network.nodes[action]['label']} {edge['reward']:+.4g}"] * (len(actions) > 1)
-                words += [f"{move['probability']:.3g}"] * (move["probability"] < 1)
-                colour = _GREY if not edge["optimal"] else ORANGE if len(actions) > 1 else BLUE
-                _arrow(axes, spot, place[target], ": ".join(words), colour, edge["optimal"], rank)
-    for x, (_, nodes) in enumerate(sorted(columns.items())):
-        axes.text(x, -0.1, f"period {network.nodes[nodes[0]]['period']}", ha="center", fontsize=10)
+    for column, period in enumerate(periods.values()):
+        axes.text(column, -0.1, f"period {period}", ha="center", fontsize=10)
+    for node, data in states.items():
+        reached = any(edge["flow"] > 0 for edge in network[node].values())
+        look = {"boxstyle": "round", "fc": "#dcebf7" if reached else "white", "ec": BLUE if reached else _GREY}
+        label = data["label"][:60].replace(", ", "\n").replace("\npromised", ", promised")
+        text = f"{label}\nV = {data['value']:.5g}"
+        axes.text(column_of[node], heights[node], text, ha="center", va="center", fontsize=8, bbox=look, zorder=4)
+    for number, arrow in enumerate(arrows):
+        start, end = ((column_of[node], heights[node]) for node in (arrow.source, arrow.target))
+        _draw_arrow(axes, arrow, start, end, heights.get(arrow), number)
     keys: dict[str, Any] = {"optimal action": (ORANGE, "-"), "other action": (_GREY, "--"), "chance": (BLUE, "-")}
     lines = [Line2D([], [], color=colour, linestyle=style) for colour, style in keys.values()]
-    figure.legend(
-        lines,
-        list(keys),
-        loc="outside lower center",
-        ncols=3,
-        frameon=False,
-        title="Shaded states are reached by the optimal policy",
-    )
+    title = "Shaded states are reached by the optimal policy"
+    figure.legend(lines, list(keys), loc="outside lower center", ncols=3, frameon=False, title=title, fontsize=9)
     return figure
 
 
-def _mean_height(network: Any, node: str, place: dict[str, tuple[float, float]]) -> float:
-    sources = [
-        state for action in network.predecessors(node) for state in network.predecessors(action) if state in place
-    ]
-    return float(np.mean([place[state][1] for state in sources])) if sources else 0.0
-
-
-def _arrow(
-    axes: Any,
-    start: tuple[float, float],
-    end: tuple[float, float],
-    text: str,
-    colour: str,
-    solid: bool,
-    rank: int,
+def _draw_arrow(
+    axes: Any, arrow: _Arrow, start: tuple[int, float], end: tuple[int, float], lane: float | None, number: int
 ) -> None:
-    forward = end[0] > start[0]
-    tail = np.array([start[0] + _BOX, start[1] - 0.1 * (not forward)])
-    head = np.array([end[0] - _BOX if forward else end[0] + _BOX, end[1] + 0.1 * (not forward)])
-    style = {
-        "arrowstyle": "-|>",
-        "color": colour,
-        "linestyle": "-" if solid else "--",
-        "linewidth": 1.5 if colour == ORANGE else 0.8,
-    }
-    if forward:
-        axes.annotate("", head, tail, arrowprops=style)
-        spot = tail + (head - tail) * (0.5 - 0.05 * (rank % 2)) * (1 - 2 * _BOX) / (head[0] - tail[0])
-    else:
-        reach = 0.12 + 0.14 * rank + 0.05 * (end[1] != start[1])
-        spot = (tail + head) / 2 + [reach, 0]
-        axes.plot(
-            [tail[0], spot[0]],
-            [tail[1], spot[1]],
-            color=colour,
-            linestyle=style["linestyle"],
-            linewidth=style["linewidth"],
-        )
-        axes.annotate("", head, spot, arrowprops=style)
-    backing = {"boxstyle": "square,pad=0.1", "facecolor": "white", "edgecolor": "none"}
-    axes.text(
-        *spot,
-        text,
-        ha="center",
-        va="center",
-        fontsize=7,
-        color=colour if solid else "#666666",
-        bbox=backing,
-        zorder=5,
-    )
+    tail, head = np.array([start[0] + _BOX, start[1]]), np.array([end[0] - _BOX, end[1]])
+    if lane is not None:
+        path, spot = [tail, [start[0] + 1 - _BOX, lane], [start[0] + 1 + _BOX, lane]], np.array([start[0] + 1, lane])
+    elif end[0] > start[0]:
+        path, spot = [tail], tail + (head - tail) * (0.35 + 0.12 * (number % 3))
+    else:  # back to the start of an unending horizon
+        tail, head = tail - [0.15, 0.08], np.array([end[0] + _BOX - 0.15, end[1] + 0.08])
+        spot = (tail + head) / 2 + [0.15 + 0.12 * (number % 4), 0.1 * (number % 2)]
+        path = [tail, spot]
+    style = {"color": arrow.colour, "linestyle": "--" if arrow.colour == _GREY else "-"}
+    width = 1.5 if arrow.colour == ORANGE else 0.8
+    axes.plot(*np.transpose(path), linewidth=width, **style)
+    axes.annotate("", head, path[-1], arrowprops={"arrowstyle": "-|>", "linewidth": width, "shrinkA": 0, **style})
+    backing = {"boxstyle": "square,pad=0.1", "fc": "white", "ec": "none"}
+    colour = "#666666" if arrow.colour == _GREY else arrow.colour
+    axes.text(*spot, arrow.text, ha="center", va="center", fontsize=7, color=colour, bbox=backing, zorder=5)

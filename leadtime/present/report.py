@@ -59,8 +59,12 @@ def _recommendation(solution: Solution, comparison: Comparison) -> list[str]:
             else ", ".join(map(str, later[:12])) + ", …" * (len(later) > 12) + " in turn"
         )
         advice.append(f"In later cycles, buy what is owed and restock to {targets}.")
-    for name in scenario.waiting_names:
-        if (levels := solution.commitment_levels.get(name)) is None:
+    alike: dict[tuple[int, ...], list[str]] = {}
+    for customer in scenario.waiting_names:
+        alike.setdefault(tuple(solution.commitment_levels.get(customer, ())), []).append(customer)
+    for levels, names in alike.items():
+        name = "” and “".join(names)
+        if not levels:
             advice.append(f"For “{name}” orders no single curve is best: the plot shows how often to deliver now.")
         elif not any(levels):
             advice.append(f"Deliver “{name}” orders now whenever there is stock; otherwise promise them.")
@@ -79,7 +83,7 @@ def _recommendation(solution: Solution, comparison: Comparison) -> list[str]:
 
 
 def _order_curve(solution: Solution) -> dict[int, float]:
-    """Cut off where profit has fallen by half, so that the peak stays readable."""
+    """Cut off where most of the profit is gone, so that the peak stays readable."""
     profits = profit_by_order(solution)
     floor = solution.profit - 0.6 * abs(solution.profit)
     return {

@@ -28,16 +28,14 @@ def fraction(value: Fraction) -> str:
 
 
 def level_rows(page: Page, levels: dict[str, list[int]]) -> Page:
+    """Every period of a short cycle, and each tenth of a long one."""
     count = len(next(iter(levels.values())))
-    shown = (
-        np.arange(count)
-        if count <= _PERIODS_IN_FULL
-        else np.linspace(0, count - 1, _PERIODS_SAMPLED).round().astype(int)
-    )
-    return page.table(
-        ["period", *(str(t + 1) for t in shown)],
-        ([name, *(str(row[t]) for t in shown)] for name, row in levels.items()),
-    )
+    shown, rows = np.arange(count), []
+    if count > _PERIODS_IN_FULL:
+        shares = np.linspace(0, 1, _PERIODS_SAMPLED)
+        shown, rows = np.round(shares * (count - 1)).astype(int), [["cycle gone", *(f"{s:.0%}" for s in shares)]]
+    rows += [[name, *(str(row[t]) for t in shown)] for name, row in levels.items()]
+    return page.table(["period", *(str(t + 1) for t in shown)], rows)
 
 
 def constraint_rows(page: Page, constraints: Sequence[ConstraintResult]) -> Page:

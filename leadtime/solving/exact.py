@@ -132,7 +132,7 @@ def solve_exactly(scenario: Scenario, method: Method = "both", *, time_limit: Ti
         model = InventoryModel(dynamics, max_pairs=exact.MAX_ENTRIES)
     except InputError as error:
         raise type(error)(f"exact: {error}") from None
-    exact.check_size(model.mdp)
+    exact.check_exact_size(model.mdp)
     proof = prove(model.mdp, scenario_side(model), method=method, budget=budget)
     numbers = _Numbers(model)
     rows = exact.exact_rows(proof.side, [numbers.measure(constraint) for constraint in scenario.constraints])

@@ -12,12 +12,12 @@ from dp.arrays import Floats
 from dp.builders import numbers
 from dp.errors import InputError
 from dp.evaluation import evaluate
-from dp.mdp import MDP
+from dp.mdp import MDP, check_size
 from leadtime.solving.options import TimeLimit, budget_of
 from leadtime.solving.shadow_prices import ConstraintResult, constraint_results
 from lpmodels.side import Constraint, Side
 from validation.certificate import Certificate
-from validation.exact import as_written, check_size, verify_exactly
+from validation.exact import as_written, check_exact_size, verify_exactly
 from validation.proof import Method, Proof, prove
 
 
@@ -27,6 +27,7 @@ def mdp_constraint(mdp: MDP, values: Any, op: str, bound: float, name: str = "co
         raise InputError(f"{name}.op: {op!r} is not one of <=, >=, ==")
     if isinstance(bound, bool) or not isinstance(bound, int | float) or not abs(bound) < 1e150:
         raise InputError(f"{name}.bound: {bound!r} is not a finite number")
+    check_size(mdp.n_pairs, mdp.n_entries)
     stages = mdp.stages if mdp.repeats else mdp.stages[:-1]
     table, shape = (
         numbers(values, f"{name}.values"),
@@ -139,7 +140,7 @@ def solve_mdp(
     if exact and deterministic and constraints:
         raise InputError("exact: not available for a deterministic policy under constraints")
     if exact:
-        check_size(mdp)
+        check_exact_size(mdp)
     budget, side = budget_of(time_limit), Side.of(constraints, mdp.n_pairs)
     proof = prove(mdp, side, method=method, deterministic=deterministic, budget=budget)
     if not exact:
