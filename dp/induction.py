@@ -1,11 +1,14 @@
 """Optimal values and policies: backward induction, and policy iteration for MDPs that repeat."""
 
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
 from dataclasses import dataclass
 
 import numpy as np
 
 from dp.arrays import Floats, Ints
 from dp.budget import Budget
+from dp.compiled import usable_cores
 from dp.evaluation import evaluate, wants_compiled
 from dp.kernels import bellman_step, best_pairs
 from dp.mdp import MDP
@@ -38,11 +41,12 @@ def backward_induction(
     values = np.empty(mdp.n_states + len(mdp.initial))
     values[mdp.n_states :] = 0.0 if next_round is None else next_round
     choice: Ints = np.empty(mdp.n_states, dtype=np.int32 if mdp.n_pairs < 2**31 else np.int64)
-    for index in reversed(range(len(mdp.stages))):
-        stage, states, pairs = mdp.stages[index], mdp.states_of(index), mdp.pairs_of(index)
-        gains = stage.reward if reward is None else reward[pairs]
-        later, tie = values[mdp.targets_of(index)], 0.0 if exact_ties else stage.tie
-        bellman_step(stage, gains, tie, later, pairs.start, values[states], choice[states], fast)
+    with ThreadPoolExecutor(usable_cores()) if fast else nullcontext() as helpers:
+        for index in reversed(range(len(mdp.stages))):
+            stage, states, pairs = mdp.stages[index], mdp.states_of(index), mdp.pairs_of(index)
+            gains = stage.reward if reward is None else reward[pairs]
+            later, tie = values[mdp.targets_of(index)], 0.0 if exact_ties else stage.tie
+            bellman_step(stage, gains, tie, later, pairs.start, values[states], choice[states], helpers)
     return Optimum(values[: mdp.n_states], choice)
 
 

@@ -1,9 +1,12 @@
 """One stage of a backward or forward sweep, in numpy and as a loop for numba."""
 
+from concurrent.futures import Executor
+from typing import Any
+
 import numpy as np
 
 from dp.arrays import Floats, Ints, first_true
-from dp.compiled import compiled, in_threads, usable_cores
+from dp.compiled import compiled, usable_cores
 from dp.mdp import Stage
 
 # Values that differ by less than this share of their size differ by rounding only.
@@ -36,22 +39,27 @@ def _bellman_loop(
     values: Floats,
     choice: Ints,
 ) -> None:
-    # Unsigned indices spare numba its test for negative ones.
-    index = np.uint64
-    for state in range(index(first), index(last)):
-        best = -np.inf
-        chosen = 0
+    # Unsigned counters spare numba its test for negative indices, and plain while loops keep it from
+    # unrolling rows of two or three entries.
+    unsigned: Any = np.uint64
+    one, state, pair = unsigned(1), unsigned(last), unsigned(first_pair[last])
+    entry = unsigned(first_entry[pair])
+    while state > unsigned(first):
+        state -= one
+        best, chosen, state_start = -np.inf, pair, unsigned(first_pair[state])
         # Last to first, so that an earlier pair takes over whenever it ties with the best so far.
-        for pair in range(first_pair[state + index(1)] - 1, first_pair[state] - 1, -1):
-            expected = 0.0
-            for entry in range(index(first_entry[index(pair)]), index(first_entry[index(pair + 1)])):
-                expected += probability[entry] * later[index(target[entry])]
-            value = reward[index(pair)] + discount * expected
-            best = max(best, value)
-            if value >= best - max(tie, ROUNDING * abs(best)):
-                chosen = pair
+        while pair > state_start:
+            pair -= one
+            expected, pair_start = 0.0, unsigned(first_entry[pair])
+            while entry > pair_start:
+                entry -= one
+                expected += probability[entry] * later[unsigned(target[entry])]
+            value = reward[pair] + discount * expected
+            best = value if value > best else best
+            margin = ROUNDING * abs(best)
+            chosen = pair if value >= best - (margin if margin > tie else tie) else chosen
         values[state] = best
-        choice[state] = offset + chosen
+        choice[state] = offset + np.int64(chosen)
 
 
 def bellman_step(
@@ -62,25 +70,27 @@ def bellman_step(
     offset: int,
     values: Floats,
     choice: Ints,
-    fast: bool,
+    helpers: Executor | None,
 ) -> None:
-    """Fills ``values`` and ``choice`` (pairs counted from ``offset``) from the ``later`` values."""
-    if not fast:
+    """Fills ``values`` and ``choice`` (pairs counted from ``offset``) from the ``later`` values.
+
+    With ``helpers`` it runs compiled, and a large stage is split between their threads and this one.
+    numba's own pools are not used: they are unsafe under a fork or several callers, and sweeps do both.
+    """
+    if helpers is None:
         best, pairs = best_pairs(reward + stage.discount * (stage.transition @ later), stage.first_pair, tie)
         values[:], choice[:] = best, pairs
         choice += offset
         return
-    loop = compiled(_bellman_loop)
+    loop, parts = compiled(_bellman_loop), len(stage.target) // _ENTRIES_PER_THREAD
+    parts = min(parts, usable_cores()) if parts > 1 else 1
     arrays = (stage.first_pair, reward, stage.first_entry, stage.target, stage.probability)
-
-    def run(first: int, last: int) -> None:
-        loop(first, last, *arrays, stage.discount, tie, later, offset, values, choice)
-
-    threads = len(stage.target) // _ENTRIES_PER_THREAD
-    if threads < 2:
-        run(0, stage.n_states)
-    else:
-        in_threads(run, stage.n_states, min(threads, usable_cores()))
+    arguments = (*arrays, stage.discount, tie, later, offset, values, choice)
+    cuts = [stage.n_states * part // parts for part in range(parts + 1)]
+    others = [helpers.submit(loop, cuts[part], cuts[part + 1], *arguments) for part in range(1, parts)]
+    loop(0, cuts[1], *arguments)
+    for other in others:
+        other.result()
 
 
 def _flow_loop(

@@ -24,8 +24,6 @@ if TYPE_CHECKING:
     from dp.budget import Budget
     from leadtime.solving.solution import Solution
 
-_SIMPLE_RULE_SECONDS = 3.0
-
 Exact = Annotated[bool, typer.Option("--exact", help="Also verify optimality in rational arithmetic.")]
 Deterministic = Annotated[bool, typer.Option("--deterministic", help="Under constraints, never draw lots (a MILP).")]
 Solver = Annotated[
@@ -103,7 +101,7 @@ def solve(
         import leadtime
         from leadtime.files.policy_out import write_values
         from leadtime.present.solution import describe
-        from leadtime.solving.rationing import best_simple_rule
+        from leadtime.solving.rationing import simple_rule_if_quick
 
         scenario = leadtime.load(file)
         imposed: Any = (
@@ -134,8 +132,8 @@ def solve(
         if solver:
             solution = _with_second_opinion(solution, solver, run.budget)
         needs_rule = solution.beyond_levels and not restricted
-        rule = best_simple_rule(solution.scenario, run.budget.at_most(_SIMPLE_RULE_SECONDS)) if needs_rule else None
-        page = describe(solution, rule).say(
+        rule = simple_rule_if_quick(solution.scenario, run.budget) if needs_rule else None
+        page = describe(solution, rule, suggest_ration=bool(needs_rule and scenario.waiting)).say(
             "It is optimal given what was imposed." * (restricted and solution.certificate.ok)
         )
         if checks:

@@ -30,18 +30,22 @@ def read_dates(texts: Sequence[str], order: str | None = None) -> tuple[Floats, 
     if order is not None and order not in DATE_ORDERS:
         raise InputError(f"--date-order: {order!r} is not one of {', '.join(DATE_ORDERS)}")
     days: dict[str, int] = {}
-    clocks: dict[tuple[str | None, ...], float] = {}
-    which, seconds = [], []
+    clocks: dict[str, float] = {}
+    which, seconds, has_offsets = [], [], False
     for text in texts:
-        time = 0.0
-        if text not in days and (clock := _CLOCK.search(text)):
-            parts = clock.groups()
-            time = clocks[parts] if parts in clocks else clocks.setdefault(parts, _seconds(clock[1], clock[3]))
-            text = text[: clock.start()] + text[clock.end() :]
-        which.append(days.setdefault(text, len(days)))
+        day, _, rest = text.partition(" " if " " in text else "T")
+        if day in days and rest in clocks:
+            time = clocks[rest]
+        elif text not in days and (clock := _CLOCK.search(text)):
+            day, rest = text[: clock.start()] + text[clock.end() :], text[clock.start() + 1 : clock.end()]
+            time = clocks[rest] if rest in clocks else clocks.setdefault(rest, _seconds(clock[1], clock[3]))
+            has_offsets |= clock[3] is not None
+        else:
+            day, time = text, 0.0
+        which.append(days.setdefault(day, len(days)))
         seconds.append(time)
     spellings = [text.strip().lstrip("'") for text in days]
-    notes = ["times with an offset were converted to UTC"] * any(parts[2] for parts in clocks)
+    notes = ["times with an offset were converted to UTC"] * has_offsets
     if order is None and (order := _order_shown(spellings)):
         notes.append(f"dates were read {'day' if order == 'dmy' else 'month'}-first")
     starts = np.array([_day_start(text, order) for text in spellings])

@@ -46,84 +46,70 @@ def listed_prism(mdp: MDP) -> str:
 
 def inventory_prism(scenario: Scenario) -> str:
     """A finite-horizon scenario written from its rules, so that Storm builds the states on its own."""
-    costs, periods, cycles, capacity = (
-        scenario.costs,
-        scenario.n_periods,
-        scenario.n_cycles,
-        scenario.capacity,
-    )
-    ahead = range(1, scenario.longest_lead_time + 1)
+    costs, periods, cycles, capacity = scenario.costs, scenario.n_periods, scenario.n_cycles, scenario.capacity
     orders = [(k, size, chance) for k, c in enumerate(scenario.classes) for size, chance in c.size_chances.items()]
-    most_promised = periods * max(size for _, size, _ in orders) * min(cycles, len(ahead))
-    limit, weight = stock_limits(scenario)[0], f"pow({_number(scenario.discount)}, c)"
-    top = max(scenario.initial_stock, limit + (0 if capacity is None else most_promised * len(ahead)))
+    promised = [f"m{j}" for j in range(1, scenario.longest_lead_time + 1)]
+    most_promised = periods * max(size for _, size, _ in orders) * min(cycles, len(promised))
+    ceiling = stock_limits(scenario)[0] + (0 if capacity is None else most_promised * len(promised))
+    ceiling = ceiling if scenario.max_stock is None else min(ceiling, scenario.max_stock)
+    held, commands, rewards = _number(costs.holding_per_period), list[str](), list[str]()
 
-    def covered(stock: str, promised: list[str]) -> str:
-        spans = () if capacity is None else range(1, len(promised) + 1)
-        return " & ".join(
-            [f"{stock}>=0", *(f"{'+'.join(promised[:j])}-({stock})<={j * (capacity or 0)}" for j in spans)]
-        )
-
-    commands: list[str] = []
-    rewards: list[str] = []
+    def covered(stock: str, owed: list[str]) -> str:
+        spans = () if capacity is None else range(1, len(owed) + 1)
+        return " & ".join([f"{stock}>=0", *(f"{'+'.join(owed[:j])}-({stock})<={j * (capacity or 0)}" for j in spans)])
 
     def add(label: str, guard: str, update: str, cash: str) -> None:
         commands.append(f"  [{label}] {guard} -> {update};")
-        rewards.append(f"  [{label}] true : {weight} * ({cash});")
+        weight = f"pow({_number(scenario.discount)}, c) * " * (scenario.discount < 1)
+        rewards.append(f"  [{label}] true : {weight}({cash});")
 
-    promised = [f"m{j}" for j in ahead]
-    shifted = "".join(f" & (m{j}'={f'm{j + 1}' if j < len(ahead) else 0})" for j in ahead)
-    for quantity in range(
-        1 + (limit + most_promised * (cycles > 1) if capacity is None else min(capacity, top + most_promised))
-    ):
-        stock = f"n+{quantity}" + "-m1" * bool(ahead)
-        ceiling = top if scenario.max_stock is None else min(top, scenario.max_stock)
-        # Past the ceiling only what is needed to keep the promises may be ordered.
-        needed = "true" if quantity == 0 else f"!({covered(stock + '-1', promised[1:])})"
-        guard = f"t=0 & c<{cycles} & {covered(stock, promised[1:])} & ({stock}<={ceiling} | {needed})"
-        add(
-            f"order_{quantity}",
-            guard,
-            f"(t'=1) & (n'={stock}){shifted}",
-            f"-{_number(costs.purchase * quantity)}",
-        )
+    # Buying one unit at a time keeps the commands few, which is what Storm's building time depends on.
+    opening, ordering = "-".join(["n", *promised[:1]]), f"t=0 & c<{cycles}"
+    ready = covered(opening, promised[1:])
+    room, counted, reset = ("", "", "") if capacity is None else (f" & q<{capacity}", " & (q'=q+1)", " & (q'=0)")
+    wanted = f"{ordering}{room} & ({opening}<{ceiling} | !({ready}))"
+    add("buy", wanted, f"(n'=n+1){counted}", _number(-costs.purchase))
+    shifted = "".join(f" & ({now}'={later})" for now, later in zip(promised, [*promised[1:], "0"], strict=False))
+    commands.append(f"  [] {ordering} & {ready} -> (t'=1) & (n'={opening}){shifted}{reset};")
+
+    # An order with no choice of answer is dealt with as it arrives; the others wait in `o`.
+    updates, takings, onward = [], [], "(t'=t+1) & (o'=0)"
+    for number, (k, size, _) in enumerate(orders, start=1):
+        customer, guards = scenario.classes[k], [covered(f"n-{size}", promised)]
+        price = _number(customer.price * size)
+        delivery = f"{price} - {held}*(n-{size})"
+        if not customer.lead_time and not scenario.allow_reject:
+            updates.append(f"(t'=t+1) & (n'={guards[0]} ? n-{size} : n)")
+            takings.append(f"({guards[0]} ? {delivery} : -{held}*n)")
+            continue
+        updates.append(f"(o'={number})")
+        takings.append("0")
+        add(f"deliver_{number}", f"o={number} & {guards[0]}", f"{onward} & (n'=n-{size})", delivery)
+        for due in promised[: customer.lead_time]:
+            guards.append(covered("n", [f"{m}+{size}" if m == due else m for m in promised]))
+            update = f"{onward} & ({due}'={due}+{size})"
+            add(f"promise_{due}_{number}", f"o={number} & {guards[-1]}", update, f"{price} - {held}*n")
+        unserved = "" if scenario.allow_reject else "".join(f" & !({guard})" for guard in guards)
+        add(f"unserved_{number}", f"o={number}{unserved}", onward, f"-{held}*n")
     table = [[float(arrivals[k] * chance) for k, _, chance in orders] for arrivals in scenario.arrivals.T]
     for chances, span in itertools.groupby(range(1, periods + 1), key=lambda period: table[period - 1]):
         run = list(span)
-        draws = [
-            f"{_number(p)}:(o'={number})" for number, p in enumerate([*chances, 1 - sum(chances)], start=1) if p > 0
-        ]
-        commands.append(f"  [] t>={run[0]} & t<={run[-1]} & o=0 -> {' + '.join(draws)};")
-    onward, held = "(t'=t+1) & (o'=0)", _number(costs.holding_per_period)
-    for number, (k, size, _) in enumerate(orders, start=1):
-        price, guards = _number(scenario.classes[k].price * size), [covered(f"n-{size}", promised)]
-        add(
-            f"deliver_{number}",
-            f"o={number} & {guards[0]}",
-            f"{onward} & (n'=n-{size})",
-            f"{price} - {held}*(n-{size})",
-        )
-        for j in range(1, scenario.classes[k].lead_time + 1):
-            guards.append(covered("n", [f"{m}+{size}" if m == f"m{j}" else m for m in promised]))
-            add(
-                f"promise{j}_{number}",
-                f"o={number} & {guards[-1]}",
-                f"{onward} & (m{j}'=m{j}+{size})",
-                f"{price} - {held}*n",
-            )
-        unserved = "" if scenario.allow_reject else "".join(f" & !({guard})" for guard in guards)
-        add(f"unserved_{number}", f"o={number}{unserved}", onward, f"-{held}*n")
-    add("idle", f"o={len(orders) + 1}", onward, f"-{held}*n")
+        outcomes = zip([*chances, 1 - sum(chances)], [*updates, "(t'=t+1)"], [*takings, f"(-{held}*n)"], strict=True)
+        moves, cash = zip(*((f"{_number(p)}:{u}", f"{_number(p)}*{c}") for p, u, c in outcomes if p > 0), strict=True)
+        add(f"arrive_{run[0]}", f"o=0 & t>={run[0]} & t<={run[-1]}", " + ".join(moves), " + ".join(cash))
+
     add("close", f"t={periods + 1}", "(t'=0) & (c'=c+1)", f"-{_number(costs.holding)}*n")
     surplus = f"({'-'.join(['n', *promised])})"
     cleared = "".join(f" & ({name}'=0)" for name in ["n", *promised])
     settlement = f"({surplus}<0 ? {_number(costs.purchase)} : {_number(costs.salvage)}) * {surplus}"
     add("settle", f"c={cycles}", f"(c'={cycles + 1}){cleared}", settlement)
+    top = max(scenario.initial_stock, ceiling) + most_promised * len(promised)
     variables = [
         f"  c : [0..{cycles + 1}] init 0; // cycles closed",
         f"  t : [0..{periods + 1}] init 0; // period; 0 replenishes",
-        f"  o : [0..{len(orders) + 1}] init 0; // the order that arrived, by class and size; the last is none",
+        f"  o : [0..{len(orders)}] init 0; // the order that waits for its answer, by class and size",
         f"  n : [0..{top}] init {scenario.initial_stock}; // stock",
-        *(f"  m{j} : [0..{most_promised}] init 0; // promised" for j in ahead),
+        *(f"  {name} : [0..{most_promised}] init 0; // promised" for name in promised),
+        *([] if capacity is None else [f"  q : [0..{max(capacity, 1)}] init 0; // bought in this replenishment"]),
     ]
     return _model(['Check: Rmax=? [ F "done" ]'], variables, commands, rewards, f"c={cycles + 1}")

@@ -22,13 +22,14 @@ def run_in_blocks(
     arguments: tuple[Any, ...],
     budget: Budget | None = None,
 ) -> None:
-    """Calls ``loop(first, last, *arguments)`` on blocks of steps, so that progress shows and Ctrl-C works."""
+    """Calls ``loop(first, last, *arguments, scratch)`` on blocks of steps, so that progress shows and Ctrl-C works."""
     runner = compiled(loop) if pays_to_compile(periods * stocks * _ENTRIES_PER_CELL) else loop
-    block = max(1, _CELLS_PER_BLOCK // stocks)
+    # Allocating inside a loop would double the time that it takes to compile.
+    block, scratch = max(1, _CELLS_PER_BLOCK // stocks), np.zeros(stocks)
     for first in range(0, periods, block):
         if budget is not None and first:
             budget.report(f"period {first:,} of {periods:,}")
-        runner(first, min(periods, first + block), *arguments)
+        runner(first, min(periods, first + block), *arguments, scratch)
 
 
 def margin_loop(
@@ -43,6 +44,7 @@ def margin_loop(
     highest: Ints,
     margin: Floats,
     levels: Ints,
+    spent: Floats,
 ) -> None:
     """Steps back through the periods. ``margin[n - 1]`` is what the n-th unit is worth beyond a promise's cost.
 
@@ -51,7 +53,6 @@ def margin_loop(
     ``waiting`` and the levels have a row per class that can wait.
     """
     size, (groups, periods) = len(margin), levels.shape
-    spent = np.empty(size + 1)
     above = spent[1:]
     for step in range(first, last):
         period = periods - 1 - step
@@ -89,10 +90,10 @@ def drain_loop(
     mass: Floats,
     empty: Floats,
     held: Floats,
+    leaving: Floats,
 ) -> None:
     """Moves the stock's distribution forward, noting per period the mass at 0 and that at or below each level."""
     size = len(mass) - 1
-    leaving = np.zeros(size + 1)
     stocked, from_above = mass[1:], leaving[1:]
     for period in range(first, last):
         now, empty[period] = short[period], mass[0]

@@ -24,9 +24,9 @@ def _value_loop(
     levels: Ints,
     value: Floats,
     regret: Floats,
+    later: Floats,
 ) -> None:
     size, (groups, periods) = len(value) - 1, levels.shape
-    later = np.empty(size + 1)
     same, result = later[1:], value[1:]
     for step in range(first, last):
         period = periods - 1 - step

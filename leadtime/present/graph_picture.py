@@ -92,6 +92,7 @@ def _draw_arrow(
     axes: Any, arrow: _Arrow, start: tuple[int, float], end: tuple[int, float], lane: float | None, number: int
 ) -> None:
     tail, head = np.array([start[0] + _BOX, start[1]]), np.array([end[0] - _BOX, end[1]])
+    path: list[Any]
     if lane is not None:
         path, spot = [tail, [start[0] + 1 - _BOX, lane], [start[0] + 1 + _BOX, lane]], np.array([start[0] + 1, lane])
     elif end[0] > start[0]:

@@ -94,7 +94,7 @@ def rule_text(solution: Solution, rule: SimpleRule) -> str:
     return f"{found} ({levels}) earn {rule.profit:,.2f}, which loses {max(0.0, solution.profit - rule.profit):,.2f}."
 
 
-def describe(solution: Solution, rule: SimpleRule | None = None) -> Page:
+def describe(solution: Solution, rule: SimpleRule | None = None, suggest_ration: bool = False) -> Page:
     certificate, scenario = solution.certificate, solution.scenario
     unproven = "" if certificate.ok else f" (UNPROVEN; the bound is {certificate.bound:.6f})"
     facts = {
@@ -128,6 +128,8 @@ def describe(solution: Solution, rule: SimpleRule | None = None) -> Page:
         )
     if rule is not None:
         page.say(rule_text(solution, rule))
+    elif suggest_ration:
+        page.say("leadtime ration searches for the best static levels, and shows what they lose.")
     random_rows(constraint_rows(page, solution.constraints), solution)
     if (randomised := certificate.details.get("randomised_objective")) is not None:
         page.say(

@@ -33,6 +33,7 @@ MILP_STATES = 1_500  # where it runs unasked
 _MILP_LIMIT = 200_000
 _MILP_SECONDS = 3.0
 _ENUMERATED_PAIRS = 3_000_000
+_ASIDE_EFFORT, _ASIDE_SECONDS = 1_500_000, 2.5
 
 
 class LevelProblem:
@@ -64,6 +65,12 @@ class LevelProblem:
     @property
     def suits_milp(self) -> bool:
         return self.pairs <= 2 * MILP_STATES and self.model.mdp.n_states <= MILP_STATES
+
+    @property
+    def effort(self) -> int:
+        """The work of one bound, in pairs: each stage has an overhead, and each constraint takes some ten DPs."""
+        scenario = self.scenario
+        return max(self.pairs, 500 * scenario.n_periods * scenario.n_cycles) * (1 + 10 * len(scenario.constraints))
 
     def relax(self, lowest: Ints, highest: Ints) -> tuple[float, Ints]:
         if self._kernel is not None:
@@ -111,8 +118,7 @@ class LevelProblem:
 
     def every_level(self) -> dict[tuple[int, ...], float]:
         """The profit of every combination of static levels; empty if there are too many to try."""
-        cost = max(self.pairs, 500 * self.shape[1] * self.scenario.n_cycles) * (1 + 10 * len(self.scenario.constraints))
-        if (self.never + 1) ** self.shape[0] * cost > _ENUMERATED_PAIRS:
+        if (self.never + 1) ** self.shape[0] * self.effort > _ENUMERATED_PAIRS:
             return {}
         profits = {}
         for levels in itertools.product(range(self.never + 1), repeat=self.shape[0]):
@@ -247,10 +253,18 @@ def best_simple_rule(
     """The best static levels, without a certificate. None if no class can wait or no levels were found."""
     budget = budget_of(time_limit)
     scenario, _ = on_grid(scenario, budget)
-    if not scenario.waiting:
-        return None
+    return _searched(LevelProblem(scenario, budget, order_up_to)) if scenario.waiting else None
+
+
+def simple_rule_if_quick(scenario: Scenario, budget: Budget) -> SimpleRule | None:
+    """The same, as an aside to a solve: None also where the search would keep the user waiting."""
+    problem = LevelProblem(scenario, budget.at_most(_ASIDE_SECONDS)) if scenario.waiting else None
+    return _searched(problem) if problem and problem.effort <= _ASIDE_EFFORT else None
+
+
+def _searched(problem: LevelProblem) -> SimpleRule | None:
     try:
-        best = LevelProblem(scenario, budget, order_up_to).search(0)
+        best = problem.search(0)
     except (Infeasible, SolverFailure):
         return None
-    return SimpleRule(named_levels(scenario, best.levels, False), best.objective, best.finished)
+    return SimpleRule(named_levels(problem.scenario, best.levels, False), best.objective, best.finished)
