@@ -102,6 +102,17 @@ def _violation(program: Program, point: Floats) -> float:
     return float(np.nan_to_num(np.concatenate([rows, columns]).max(initial=0.0), nan=np.inf))
 
 
+def _gain_scale(gain: Floats) -> float:
+    """A power of 2 that brings unusual gains to a usual size, since HiGHS's tolerances are absolute."""
+    sizes = np.abs(gain[gain != 0])
+    if not sizes.size:
+        return 1.0
+    smallest, typical, largest = np.quantile(sizes, [0, 0.5, 1])
+    # Shrinking stops before the small gains would sink into the tolerances.
+    factor = 100 / largest if largest < 1 else min(1.0, max(1e4 / typical, 1e-3 / smallest))
+    return float(2.0 ** np.round(np.log2(min(factor, 1e18 / largest, 1e200))))
+
+
 class _Session:
     """One Highs object. It minimises, so gains and duals change sign at this border."""
 
@@ -111,11 +122,7 @@ class _Session:
         self._api, self._highs, self._program = highspy, highspy.Highs(), program
         self._mixed = algorithm == "branch and bound"
         self._long = self._mixed or matrix.nnz > _ENTRIES_WORTH_A_THREAD
-        # HiGHS's tolerances are absolute, so bring unusual gains to a usual size, by a power of 2.
-        sizes = np.abs(program.gain[program.gain != 0])
-        typical, largest = (float(np.median(sizes)), float(sizes.max())) if sizes.size else (1.0, 1.0)
-        factor = 1.0 if 1e-9 < typical < 1e4 and largest >= 1 else 100 / (largest if largest < 1 else typical)
-        self._scale = -(2.0 ** np.round(np.log2(min(factor, 1e18 / largest, 1e200))))
+        self._scale = -_gain_scale(program.gain)
         options = {
             "output_flag": False,
             "mip_rel_gap": gap,

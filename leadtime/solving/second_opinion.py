@@ -10,7 +10,7 @@ from validation.certificate import Certificate, Check
 
 # Other solvers run at their default tolerances, and lose the flows below them.
 _TOLERANCE = 1e-4
-_MASS = 1e3
+_SECONDS = 60.0
 
 
 def second_opinion(
@@ -18,9 +18,8 @@ def second_opinion(
 ) -> Certificate:
     """The certificate with one more check: the solver's optimum against ``objective`` (in the user's sense)."""
     budget.report(f"second opinion from {solver}")
-    scaled = Side(side.names, side.on_pairs, side.on_variables, _MASS * side.lower, _MASS * side.upper)
     try:
-        theirs = solve_with(primal_model(mdp, _MASS * mdp.start, scaled), solver, budget) / _MASS
+        theirs = solve_with(primal_model(mdp, side=side), solver, budget.at_most(_SECONDS))
     except SolverFailure as failure:
         return certificate.extended(Check("second_opinion", float("inf"), _TOLERANCE, solver), notes=(f"{failure}.",))
     check = Check("second_opinion", abs(theirs - objective) / max(abs(objective), 1.0), _TOLERANCE, solver)

@@ -82,7 +82,13 @@ class Shop:
     def serve(self, runs: Ints, period: int, order: Order) -> None:
         """The same kind of order arrives in each of these runs."""
         states = np.column_stack([self.stock[runs], self.due[runs]])
-        answers, unknown = self._draw(self._plan.answer_chances(self._plan_cycle, period, states, order))
+        chances = self._plan.answer_chances(self._plan_cycle, period, states, order)
+        later = period
+        # After several orders in one period, the state is one that the model reaches a little later.
+        while self._improvise and later < self.scenario.n_periods and (open_rows := ~chances.any(axis=1)).any():
+            later = min(self.scenario.n_periods, 2 * later - period + 1)
+            chances[open_rows] = self._plan.answer_chances(self._plan_cycle, later, states[open_rows], order)
+        answers, unknown = self._draw(chances)
         possible = self._possible(runs, order)
         answers[unknown] = np.where(possible.any(axis=1), DELIVER + possible.argmax(axis=1), LOST)[unknown]
         taken = np.flatnonzero(answers >= DELIVER)
@@ -92,9 +98,9 @@ class Shop:
         refused = (answers == LOST) | ((answers == DECLINE) & (not self.scenario.allow_reject))
         if possible[refused].any():
             raise RuleBroken("an order that could be served was turned away")
-        now, later = runs[taken[ahead == 0]], runs[taken[ahead > 0]]
+        now, promised = runs[taken[ahead == 0]], runs[taken[ahead > 0]]
         self.stock[now] -= order.size
-        self.due[later, ahead[ahead > 0] - 1] += order.size
+        self.due[promised, ahead[ahead > 0] - 1] += order.size
         self.profit[runs[taken]] += self._worth * self.scenario.classes[order.customer].price * order.size
         for tally, counted in ((self.asked, runs), (self.accepted, runs[taken]), (self.delivered, now)):
             tally[order.customer, counted] += self._count * order.size

@@ -1,0 +1,65 @@
+"""Paths, scenario builders and hypothesis strategies."""
+
+import json
+from pathlib import Path
+
+from hypothesis import strategies as st
+
+import leadtime
+
+ROOT = Path(__file__).parents[1]
+EXAMPLES, CASES, MDPS = ROOT / "examples", ROOT / "tests/data/cases", ROOT / "tests/data/mdps"
+EXPECTED = json.loads((CASES / "expected.json").read_text())
+PAPER = CASES / "paper.toml"
+
+
+def case(name):
+    return leadtime.load(CASES / f"{name}.toml")
+
+
+def small(short=0.35, long=0.35, name="long", **keys):
+    tables = {
+        "periods": 6,
+        "costs": {"purchase": 70, "holding": 30, "salvage": 20},
+        "classes": [
+            {"name": "short", "lead_time": 0, "price": 100, "arrival": short},
+            {"name": name, "lead_time": 1, "price": 95, "arrival": long},
+        ],
+    }
+    return leadtime.Scenario(**(tables | keys))
+
+
+@st.composite
+def scenarios(draw, reducible=False, must_wait=False):
+    def pick(*options):
+        return draw(st.sampled_from(options))
+
+    periods, cycles = draw(st.integers(1, 6 if reducible else 3)), pick(1, 1, 2, 3)
+    count = draw(st.integers(1, 3))
+    leads = [pick(0, 1, 1 if reducible and cycles > 1 else 2) for _ in range(count)]
+    leads[-1] = max(leads[-1], int(must_wait))
+    weights = [[draw(st.integers(0, 5)) for _ in range(count + 1)] for _ in range(periods)]
+    purchase = pick(70, 5, 0.25, 120)
+    return leadtime.Scenario(
+        cycles=cycles,
+        discount=pick(1.0, 0.9, 0.5),
+        initial_stock=pick(0, 0, 2, 9),
+        capacity=None if reducible else pick(None, None, 0, 1, 2, 4),
+        allow_reject=not reducible and draw(st.booleans()),
+        costs={
+            "purchase": purchase,
+            "holding": pick(10, 0, 70),
+            "salvage": purchase * pick(0.3, 0, 0.9, -0.5),
+            "holding_per_period": pick(0, 0, 2.5),
+        },
+        classes=[
+            {
+                "name": f"class {index}",
+                "lead_time": lead,
+                "price": pick(100, 95, 300, 60, 0),
+                "arrival": [row[index] / max(1, sum(row)) for row in weights],
+                "sizes": [1.0] if reducible else pick([1.0], [1.0], [0.5, 0.5], [0.0, 1.0]),
+            }
+            for index, lead in enumerate(leads)
+        ],
+    )
