@@ -19,6 +19,8 @@ from dp.errors import InputError
 from lpmodels import highs
 from lpmodels.side import Infeasible, Variables
 
+# GLPK's presolve and scaling lead it to singular bases, or to wrong optima, on occupancy LPs.
+_OPTIONS = {"glpk": {"nopresol": "", "noscale": ""}}
 _UNDERSTOOD = {"Block", "Constraint", "Expression", "Objective", "Param", "RangeSet", "Set", "Suffix", "Var"}
 
 
@@ -138,7 +140,8 @@ def solve_with(model: Any, solver_name: str, budget: Budget) -> float:
             raise InputError(f"solver: Pyomo cannot find {solver_name!r}; install it, or try glpk, cbc or highs")
         try:
             seconds = int(min(budget.remaining, 1e6)) + 1
-            results = solver.solve(model, load_solutions=False, timelimit=seconds)
+            options = _OPTIONS.get(solver_name, {})
+            results = solver.solve(model, load_solutions=False, timelimit=seconds, options=options)
             condition = results.solver.termination_condition
             if condition == pyo.TerminationCondition.optimal:
                 model.solutions.load_from(results)

@@ -125,7 +125,9 @@ def test_failures_fall_back_in_order_and_are_reported(monkeypatch):
 
     def fail_when_cold(program, algorithm, budget, basic=None):
         calls.append((algorithm, basic is not None))
-        return highs.Outcome("failed", "solve error") if basic is None else real(program, algorithm, budget, basic=basic)
+        return (
+            highs.Outcome("failed", "solve error") if basic is None else real(program, algorithm, budget, basic=basic)
+        )
 
     monkeypatch.setattr(highs, "run", fail_when_cold)
     certificate = leadtime.solve(small()).certificate

@@ -103,7 +103,10 @@ def test_closed_forms_equal_integration_at_every_price(short_price, long_price, 
 
 
 def test_other_distributions_equal_sampled_customers():
-    short, long = {"distribution": "lognorm", "shape": [0.4], "scale": 110}, {"distribution": "norm", "loc": 100, "scale": 30}
+    short, long = (
+        {"distribution": "lognorm", "shape": [0.4], "scale": 110},
+        {"distribution": "norm", "loc": 100, "scale": 30},
+    )
     shares = choice_shares(leadtime.Choice(short=short, long=long, premium=3), 100, 90, 1)
     random = np.random.default_rng(0)
     now, later = stats.lognorm(0.4, scale=110).rvs(10**6, random), stats.norm(100, 30).rvs(10**6, random)

@@ -24,6 +24,8 @@ if TYPE_CHECKING:
     from dp.budget import Budget
     from leadtime.solving.solution import Solution
 
+_SECOND_OPINION_IN_FULL = 20_000  # states; above this the solver gets the reduction, where that is exact
+
 Exact = Annotated[bool, typer.Option("--exact", help="Also verify optimality in rational arithmetic.")]
 Deterministic = Annotated[bool, typer.Option("--deterministic", help="Under constraints, never draw lots (a MILP).")]
 Solver = Annotated[
@@ -154,13 +156,16 @@ def solve(
 
 
 def _with_second_opinion(solution: "Solution", solver: str, budget: "Budget") -> "Solution":
+    from leadtime.files.export import program_of
+    from leadtime.model.dynamics import Dynamics
     from leadtime.model.measures import scenario_side
+    from leadtime.model.size import least_states
     from leadtime.solving.second_opinion import second_opinion
 
-    plan = solution.as_table()
-    verdict = second_opinion(
-        plan.model.mdp, scenario_side(plan.model), solution.profit, solution.certificate, solver, budget
-    )
+    plan, scenario = solution.as_table(), solution.scenario
+    in_full = least_states(Dynamics(scenario)) <= _SECOND_OPINION_IN_FULL
+    program = program_of(scenario) if in_full else (plan.model.mdp, scenario_side(plan.model))
+    verdict = second_opinion(*program, solution.profit, solution.certificate, solver, budget)
     return replace(solution, plan=replace(plan, verdict=verdict))
 
 

@@ -10,7 +10,6 @@ from validation.certificate import Certificate, Check
 
 # Other solvers run at their default tolerances, and lose the flows below them.
 _TOLERANCE = 1e-4
-_SECONDS = 60.0
 
 
 def second_opinion(
@@ -19,7 +18,7 @@ def second_opinion(
     """The certificate with one more check: the solver's optimum against ``objective`` (in the user's sense)."""
     budget.report(f"second opinion from {solver}")
     try:
-        theirs = solve_with(primal_model(mdp, side=side), solver, budget.at_most(_SECONDS))
+        theirs = solve_with(primal_model(mdp, side=side), solver, budget)
     except SolverFailure as failure:
         return certificate.extended(Check("second_opinion", float("inf"), _TOLERANCE, solver), notes=(f"{failure}.",))
     check = Check("second_opinion", abs(theirs - objective) / max(abs(objective), 1.0), _TOLERANCE, solver)
