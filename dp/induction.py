@@ -72,7 +72,7 @@ def optimise(
             return Optimum(values, best.choice, finished=False)
         budget.report(f"policy iteration {len(seen)}: largest gain {gain.max():.3g}")
         best = improved
-        for _ in range(_SWEEPS_PER_EVALUATION):
+        for _ in range(_SWEEPS_PER_EVALUATION // len(mdp.stages)):
             best = backward_induction(mdp, reward, next_round=best.values[:first], exact_ties=exact_ties)
         if hash(best.choice.tobytes()) in seen:
             best = improved

@@ -89,6 +89,30 @@ def test_a_shelf_that_never_empties_needs_more_than_all_demand():
     assert (solution.order_up_to, solution.certificate.ok) == (7, True)
 
 
+@pytest.mark.parametrize("name", ["paper", "periods-400"])
+def test_bounds_that_allow_no_exception_are_met_exactly(name):
+    # Any stock may be left over, and every period may bring an urgent order.
+    for limit, stock in (({"measure": "leftover", "max": 0}, 0), ({"measure": "fill_rate", "min": 1}, None)):
+        scenario = case(name).replace(constraints=[limit])
+        solution = leadtime.solve(scenario)
+        assert solution.certificate.ok
+        assert solution.order_up_to_chances == {scenario.n_periods if stock is None else stock: 1}
+        assert solution.profit == pytest.approx(
+            leadtime.solve(case(name), "dp", order_up_to=solution.order_up_to).profit
+        )
+
+
+def test_no_exception_with_other_constraints_levels_and_infinite_cycles():
+    limits = [{"measure": "fill_rate", "class": "short", "min": 1}, {"measure": "promised_units", "min": 1}]
+    scenario = case("paper").replace(constraints=limits)
+    assert leadtime.solve(scenario).measure("promised_units") == pytest.approx(1)
+    assert leadtime.ration(scenario).certificate.ok
+    unending = leadtime.solve(scenario.replace(cycles="infinite", discount=0.9))
+    assert (unending.order_up_to, unending.certificate.ok) == (16, True)
+    with pytest.raises((leadtime.ConstraintsConflict, leadtime.SolverFailure), match="fill_rate"):
+        leadtime.solve(scenario.replace(capacity=15))
+
+
 def test_the_smallest_conflict_and_its_nearest_bounds():
     first, second = (constraint.to_dict() for constraint in case("infeasible").constraints)
     harmless = {"measure": "promised_units", "max": 9}

@@ -199,6 +199,12 @@ def test_a_huge_coefficient_never_yields_a_wrong_optimum(method):
     assert solved(mdp, limit, method=method).objective == pytest.approx(1.5)
 
 
+def test_rounding_at_a_huge_unreached_value_does_not_void_the_bound():
+    transitions = [[[1, 0, 0], [0, 0.6, 0.4], [0.5, 1 / 6, 1 / 3]]]
+    mdp = dp.from_arrays(transitions, [[0], [-1e9], [2e9]], discount=0.9, initial=[1, 0, 0])
+    assert solved(mdp, leadtime.mdp_constraint(mdp, [[0], [1], [2]], "<=", 0)).certificate.bound == pytest.approx(0)
+
+
 def test_the_compiled_kernel_on_two_threads_equals_numpy(monkeypatch):
     monkeypatch.setattr(kernels, "_ENTRIES_PER_THREAD", 10)
     mdp = leadtime.solve(case("capacity-reject"), "dp").plan.model.mdp
@@ -212,6 +218,11 @@ def test_exact_answers(cli):
     assert cli.json("mdp", MDPS / "constrained-prism-cumulative.json", "--exact")["exact_objective"] == "2/5"
     assert leadtime.solve_exactly(small(0.9, 0.1, periods=1)).exact_profit == Fraction(59, 2)
     assert float(leadtime.solve_exactly(case("paper")).exact_profit) == pytest.approx(319.798285, abs=1e-6)
+
+
+def test_very_long_fractions_can_be_printed():
+    solution = solved(dp.from_arrays(P, R, horizon=400, discount=2 / 3), exact=True)
+    assert len(solution.to_dict()["exact_objective"]) > 10_000
 
 
 def test_exact_arithmetic_sees_what_floats_cannot():

@@ -136,7 +136,10 @@ def test_thousands_are_settled_by_the_column_or_by_the_user(tmp_path):
     assert table_rows(small(), path, decimal=".")[0]["holding"] == 1.25
 
 
-@pytest.mark.parametrize(("encoding", "word"), [("cp1251", "Срочная доставка товара"), ("cp932", "お急ぎ便の注文です")])
+@pytest.mark.parametrize(
+    ("encoding", "word"),
+    [("cp1251", "Срочно"), ("cp932", "お急ぎ便"), ("gbk", "加急"), ("cp1250", "spěšně"), ("mac_roman", "spät")],
+)
 def test_other_scripts_in_their_code_pages(tmp_path, encoding, word):
     (tmp_path / "log.csv").write_bytes(("time,kind\n" + f"2025-01-06,{word}\n" * 9).encode(encoding))
     log = leadtime.read_log(tmp_path / "log.csv", leadtime.LogFormat("time", "kind", {word: 0}))
@@ -161,6 +164,21 @@ def test_other_scripts_in_their_code_pages(tmp_path, encoding, word):
 def test_date_spellings(text, hour):
     midnight = datetime(2024, 3, 25, tzinfo=UTC).timestamp()
     assert read_dates([text, text])[0].tolist() == [midnight + 3600 * hour] * 2
+
+
+def test_a_stray_byte_does_not_garble_utf8(tmp_path):
+    (tmp_path / "clean.csv").write_text(as_text(LOG), encoding="utf-8")
+    (tmp_path / "stray.csv").write_bytes(b"Export \xa9\n" + as_text(LOG).encode())
+    assert read_orders(tmp_path / "stray.csv") == read_orders(tmp_path / "clean.csv")
+
+
+def test_a_scenario_in_a_doubtful_code_page_opens_unless_its_names_are_at_stake(tmp_path):
+    text, path = (EXAMPLES / "two-periods.toml").read_text(), tmp_path / "s.toml"
+    path.write_bytes(("# Пример\n" + text).encode("cp1251"))
+    assert leadtime.load(path).periods == 2
+    path.write_bytes(text.replace("long", "Позже").encode("cp1251"))
+    with pytest.raises(leadtime.InputError, match="save the file as UTF-8"):
+        leadtime.load(path)
 
 
 def test_what_is_no_date():

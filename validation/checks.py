@@ -14,6 +14,7 @@ from validation.certificate import Certificate, Check
 TOLERANCE = 1e-8
 # For quantities that add up errors over the whole horizon.
 TOTAL_TOLERANCE = 1e-7
+_ROUNDING = 2e-15
 
 
 class Residuals:
@@ -47,7 +48,8 @@ class Residuals:
 
     def upper_bound(self) -> float:
         """No policy earns more: it meets each stage once per round, and gains at most the residual there."""
-        excess = np.maximum(0.0, -self.least(self.slack))
+        # A residual within the rounding of its own terms says nothing, however large those are.
+        excess = np.maximum(0.0, -self.least(self.slack + _ROUNDING * self.size))
         starts = np.unique(self.mdp.state_starts)[:-1]
         return self.mdp.objective(self.values) + float(np.maximum.reduceat(excess, starts).sum()) * self._rounds
 

@@ -4,6 +4,7 @@ import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from decimal import Decimal
 from fractions import Fraction
 
 import numpy as np
@@ -28,6 +29,11 @@ ZERO = Fraction(0)
 def decimal(value: float) -> Fraction:
     """The shortest decimal that gives this float: what the user wrote."""
     return Fraction(repr(float(value)))
+
+
+def fraction_text(value: Fraction) -> str:
+    """As ``str``, which refuses integers of more than 4,300 digits."""
+    return f"{Decimal(value.numerator):f}/{Decimal(value.denominator):f}".removesuffix("/1")
 
 
 @dataclass(frozen=True, eq=False)

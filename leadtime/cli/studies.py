@@ -224,8 +224,9 @@ def sweep(
         scenario = leadtime.load(file)
         if not grid and table is None:
             raise leadtime.InputError("give --grid, --table or both")
+        notes: list[str] = []
         products, points = (
-            table_rows(scenario, table, encoding, decimal) if table else [{}],
+            table_rows(scenario, table, encoding, decimal, notes) if table else [{}],
             grid_rows(scenario, grid or []),
         )
         if len(products) * len(points) > MAX_ROWS:
@@ -250,8 +251,8 @@ def sweep(
         failed = [
             f"Row {number}: {row['message']}" for number, row in enumerate(result.rows, start=1) if row["message"]
         ]
-        data = {"rows": len(rows), "counts": counts, "resumed": result.resumed, "files": [str(out)]}
-        run.finish(data, page.say(*failed[:5]), set(counts) == {"proven"})
+        data = {"rows": len(rows), "counts": counts, "resumed": result.resumed, "notes": notes, "files": [str(out)]}
+        run.finish(data, page.say(*(f"Note: {note}." for note in notes), *failed[:5]), set(counts) == {"proven"})
 
 
 def paper(

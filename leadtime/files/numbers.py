@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from collections.abc import Iterable
 
 from dp.errors import InputError
@@ -18,7 +19,7 @@ class AmbiguousNumber(InputError):
 
 
 def _bare(text: str) -> str:
-    return _NOISE.sub("", text.strip()).replace("\u2212", "-").removesuffix("%").strip()
+    return _NOISE.sub("", unicodedata.normalize("NFKC", text).strip()).replace("\u2212", "-").removesuffix("%").strip()
 
 
 def _decimal_mark(bare: str) -> str | None:

@@ -18,7 +18,7 @@ PLACEHOLDER = "FILL IN"
 
 def read_tables(path: PathLike) -> dict[str, Any]:
     """The file's keys, in lower case, not yet validated."""
-    text = read_text(path, MAX_BYTES)
+    text = read_text(path, MAX_BYTES, comment="#")
     with about(path):
         try:
             data: dict[str, Any] = _lower_keys(tomllib.loads(text))

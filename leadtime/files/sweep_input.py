@@ -65,13 +65,22 @@ def grid_rows(scenario: Scenario, axes: Sequence[str]) -> list[dict[str, Any]]:
 
 
 def table_rows(
-    scenario: Scenario, path: PathLike, encoding: str | None = None, decimal: str | None = None
+    scenario: Scenario,
+    path: PathLike,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    notes: list[str] | None = None,
 ) -> list[dict[str, Any]]:
-    """A row per product. An empty cell keeps the scenario's value; other columns are carried along as labels."""
+    """A row per product. An empty cell keeps the scenario's value; other columns are carried along as labels.
+
+    ``notes`` collects what had to be guessed about the file.
+    """
     known = list(parameter_paths(scenario))
     table = open_table(
         path, [*known, *(f"{group}.{name}" for group in ("costs", "classes") for name in known)], encoding
     )
+    if notes is not None:
+        notes += table.notes
     columns = {name.strip(): table.column(name) for name in table.header if name.strip()}
     settable = [name for name in columns if is_parameter(scenario, name)]
     for name in columns.keys() - settable:

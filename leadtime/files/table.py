@@ -5,14 +5,14 @@ import itertools
 import re
 import unicodedata
 import zipfile
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 from leadtime.files.naming import FileError, FileTooLarge, PathLike
-from leadtime.files.text import checked_file, detect_encoding
+from leadtime.files.text import Encoding, checked_file, detect_encoding
 from leadtime.scenario.fields import suggestion
 
 MAX_BYTES = 2_000_000_000
@@ -99,23 +99,23 @@ def is_footnote(cells: list[str]) -> bool:
     return is_total or (len(filled) == 1 and bool(re.search(r"[^\W\d]{2}.*\s", filled[0])))
 
 
-def open_table(path: PathLike, names: Iterable[str], encoding: str | None = None) -> Table:
+def open_table(path: PathLike, names: Sequence[str], encoding: str | None = None, values: Sequence[str] = ()) -> Table:
     """Finds the separator, sheet and header row under which most of ``names`` head columns.
 
-    ``orders.xlsx#March`` names a sheet.
+    ``orders.xlsx#March`` names a sheet. ``values`` are other words to expect, which help to tell the code page.
     """
     file_name, sheet = str(path), None
     if "#" in file_name and not Path(file_name).exists():
         file_name, sheet = file_name.rsplit("#", 1)
-    file, wanted, notes = checked_file(file_name, MAX_BYTES), set(map(key_of, names)), []
+    file, wanted, notes = checked_file(file_name, MAX_BYTES), set(map(key_of, names)), list[str]()
     with file.open("rb") as stream:
         is_workbook = stream.read(4) in _WORKBOOK_MARKS
     if is_workbook:
         readers = _sheets(file, sheet)
     else:
-        encoding, guessed = detect_encoding(file, encoding)
-        notes += [f"the file is not UTF-8 and was read as {encoding}; --encoding names another"] * guessed
-        readers = {mark: _text_reader(file, encoding, mark) for mark in ",;\t|"}
+        found_encoding = detect_encoding(file, encoding, [*names, *values])
+        notes += filter(None, [found_encoding.note])
+        readers = {mark: _text_reader(file, found_encoding, mark) for mark in ",;\t|"}
     found, failure = [], None
     for source, reader in readers.items():
         top: list[Row] = []
@@ -143,9 +143,9 @@ def _header_score(cells: list[str], wanted: set[str]) -> tuple[int, int]:
     return len(wanted.intersection(keys)), sum(bool(re.match(r"[^\W\d]", key)) for key in keys)
 
 
-def _text_reader(file: Path, encoding: str, separator: str) -> Callable[[], Iterator[Row]]:
+def _text_reader(file: Path, encoding: Encoding, separator: str) -> Callable[[], Iterator[Row]]:
     def read() -> Iterator[Row]:
-        with file.open(encoding=encoding, newline=None) as stream:
+        with file.open(encoding=encoding.name, errors=encoding.errors) as stream:
             # An unclosed quote would swallow the rest in silence; it swallows this marker too.
             reader = csv.reader(itertools.chain(stream, [_END]), delimiter=separator, skipinitialspace=True)
             line = 1
@@ -165,7 +165,7 @@ def _text_reader(file: Path, encoding: str, separator: str) -> Callable[[], Iter
             except csv.Error as error:
                 raise FileError(f"{file}: line {line}: {error}; is a quote not closed?") from None
             except UnicodeError:
-                raise FileError(f"{file}: not valid {encoding} near line {line}; name it with --encoding") from None
+                raise FileError(f"{file}: not valid {encoding.name} near line {line}; see --encoding") from None
 
     return read
 

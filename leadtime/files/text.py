@@ -2,6 +2,8 @@
 
 import codecs
 import re
+from collections.abc import Iterable
+from dataclasses import dataclass
 from pathlib import Path
 
 from leadtime.files.naming import FileError, FileTooLarge, PathLike
@@ -15,18 +17,8 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _SAMPLE = 1 << 20
-_CODE_PAGES = [
-    "cp1250",
-    "cp1251",
-    "cp1253",
-    "cp1254",
-    "cp1255",
-    "cp1256",
-    "cp932",
-    "gb18030",
-    "cp949",
-    "big5",
-]
+_WESTERN = ("cp1252", "cp1250", "cp1254", "cp1257", "mac_roman", "cp850")
+_OTHER_SCRIPTS = ("cp1251", "cp1253", "cp1255", "cp1256", "cp932", "gb18030", "cp949", "big5")
 
 
 def checked_file(path: PathLike, limit: int) -> Path:
@@ -45,24 +37,32 @@ def checked_file(path: PathLike, limit: int) -> Path:
     return file
 
 
-def detect_encoding(file: Path, declared: str | None = None) -> tuple[str, bool]:
-    """The encoding, and whether it is a guess among legacy code pages."""
+@dataclass(frozen=True)
+class Encoding:
+    name: str
+    errors: str = "strict"
+    note: str = ""  # set where the reading is a guess
+    is_doubtful: bool = False  # a guess between scripts, which often fails on a few words
+
+
+def detect_encoding(file: Path, declared: str | None = None, expected: Iterable[str] = ()) -> Encoding:
+    """``expected`` are words that the file should hold; they tell one code page from another."""
     if declared is not None:
         try:
             b" ".decode(declared, "ignore")
         except LookupError:
             raise FileError(f"{file}: --encoding: unknown encoding {declared!r}") from None
-        return ("utf-8-sig" if codecs.lookup(declared).name == "utf-8" else declared), False
+        return Encoding("utf-8-sig" if codecs.lookup(declared).name == "utf-8" else declared)
     with file.open("rb") as stream:
-        block = stream.read(_SAMPLE)
-        for mark, encoding in _MARKS:
+        head = block = stream.read(_SAMPLE)
+        for mark, name in _MARKS:
             if block.startswith(mark):
-                return encoding, False
+                return Encoding(name)
         even, odd = block[0:2000:2].count(0), block[1:2000:2].count(0)
         if max(even, odd) > max(len(block[:2000]) / 8, 8 * min(even, odd)):
-            return ("utf-16-be" if even > odd else "utf-16-le"), False
+            return Encoding("utf-16-be" if even > odd else "utf-16-le")
         if b"\0" in block.rstrip(b"\0"):
-            raise FileError(f"{file}: not a text file")
+            raise FileError(f"{file}: not a text file (it has a NUL byte)")
         decoder = codecs.getincrementaldecoder("utf-8")()
         try:
             while block:
@@ -71,28 +71,44 @@ def detect_encoding(file: Path, declared: str | None = None) -> tuple[str, bool]
                 decoder.decode(b"", final=not following)
                 block = following
         except UnicodeDecodeError:
-            return _code_page(block), True
-    return "utf-8", False
+            return _not_utf8(block if block is head else head + block, expected)
+    return Encoding("utf-8")
 
 
-def _code_page(block: bytes) -> str:
-    """Western text has its accents one or two at a time; other scripts come in runs, which a detector can tell."""
-    words = re.findall(rb"[^\x00-\x2f]*[\x80-\xff][^\x00-\x2f]*", block[:200_000])
-    sample = b" ".join(words)
-    in_runs = sum(map(len, re.findall(rb"[\x80-\xff]{3,}", sample)))
-    if 2 * in_runs > len(re.findall(rb"[\x80-\xff]", sample)):
+def _not_utf8(sample: bytes, expected: Iterable[str]) -> Encoding:
+    as_utf8 = sample.decode("utf-8", "replace")
+    if 4 * as_utf8.count("\ufffd") < len(re.findall(r"[^\x00-\x7f]", as_utf8)):
+        return Encoding("utf-8", "replace", "the file is UTF-8 with a few invalid bytes, which were replaced")
+    words = [word.casefold() for word in expected if not word.isascii()]
+    for name in (*_WESTERN, *_OTHER_SCRIPTS) if words else ():
+        text = sample.decode(name, "replace").casefold()
+        if all(word in text for word in words):
+            return Encoding(name, "replace")
+    # Western text has its accents one or two at a time; other scripts come in runs.
+    high = b" ".join(re.findall(rb"[\x80-\xff]+", sample))
+    name = "latin-1" if re.search(rb"[\x81\x8d\x8f\x90\x9d]", high) else "cp1252"
+    in_runs = 2 * sum(len(run) for run in high.split() if len(run) > 2) > len(high.replace(b" ", b""))
+    if in_runs:
         from charset_normalizer import from_bytes
 
-        if best := from_bytes(sample, cp_isolation=_CODE_PAGES).best():
-            return best.encoding
-    return "latin-1" if re.search(rb"[\x81\x8d\x8f\x90\x9d]", block) else "cp1252"
+        lines = b"\n".join(line for line in sample.splitlines()[:5000] if not line.isascii())
+        best = from_bytes(lines, cp_isolation=list(_OTHER_SCRIPTS)).best()
+        name = best.encoding if best else name
+    return Encoding(name, "replace", f"the file is not UTF-8 and was read as {name}; --encoding names another", in_runs)
 
 
-def read_text(path: PathLike, limit: int) -> str:
-    """A small file's text, with any line ends turned into newlines."""
+def read_text(path: PathLike, limit: int, comment: str | None = None) -> str:
+    """A small file's text, with any line ends turned into newlines.
+
+    Text in a doubtful code page is refused, except after the ``comment`` mark, where it does no harm.
+    """
     file = checked_file(path, limit)
-    encoding, _ = detect_encoding(file)
+    encoding = detect_encoding(file)
     try:
-        return file.read_text(encoding=encoding).lstrip("\ufeff").rstrip("\x1a\0")
+        text = file.read_text(encoding.name, encoding.errors).lstrip("\ufeff").rstrip("\x1a\0")
     except UnicodeError:
-        raise FileError(f"{path}: not valid {encoding} text; save it as UTF-8") from None
+        raise FileError(f"{path}: not valid {encoding.name} text; save it as UTF-8") from None
+    for number, line in enumerate(text.split("\n") if encoding.is_doubtful and comment else (), start=1):
+        if not line.partition(comment or "")[0].isascii():
+            raise FileError(f"{path}: line {number}: cannot tell which code page this is in; save the file as UTF-8")
+    return text

@@ -74,7 +74,7 @@ def read_log(path: PathLike, layout: LogFormat) -> OrderLog:
     if not 0 < layout.lot_size < np.inf or (layout.lot_size != 1 and layout.quantity is None):
         raise InputError("--lot-size: expected a positive number, together with --quantity")
     names = [layout.time, layout.customer, *layout.only, *([layout.quantity] if layout.quantity else [])]
-    table = open_table(path, names, layout.encoding)
+    table = open_table(path, names, layout.encoding, [*layout.lead_times, *layout.only.values()])
     time, customer, *others = columns = [_Column(table.column(name)) for name in names]
     lines, ragged, width = list[int](), list[int](), sum(map(bool, table.keys))
     for line, cells in table.rows():

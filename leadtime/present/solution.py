@@ -52,7 +52,7 @@ def constraint_rows(page: Page, constraints: Sequence[ConstraintResult]) -> Page
             for c in binding[:_LISTED]
         ),
     )
-    page.say(*(f"{c.name}: {c.meaning}." for c in binding[:_LISTED] if c.shadow_price))
+    page.say(*(f"{c.name}: {c.meaning}." for c in binding[:_LISTED] if c.shadow_price != 0))
     return page.say(f"{len(constraints) - _LISTED} more constraints are not shown." * (len(constraints) > _LISTED))
 
 

@@ -119,6 +119,11 @@ class Constraint(Table):
         return self
 
     @property
+    def is_absolute(self) -> bool:
+        """Whether a single exception, however unlikely, breaks it."""
+        return (self.max == 0 and self.measure != "purchase_spend") or (self.min == 1 and self.measure in RATES)
+
+    @property
     def name(self) -> str:
         subject = self.measure + (f"[{self.customer}]" if self.customer else "")
         subject += f" in cycle {self.cycle}" if self.cycle else ""

@@ -17,7 +17,7 @@ from leadtime.solving.options import TimeLimit, budget_of
 from leadtime.solving.shadow_prices import ConstraintResult, constraint_results
 from lpmodels.side import Constraint, Side
 from validation.certificate import Certificate
-from validation.exact import as_written, check_exact_size, verify_exactly
+from validation.exact import as_written, check_exact_size, fraction_text, verify_exactly
 from validation.proof import Method, Proof, prove
 
 
@@ -109,8 +109,8 @@ class MDPSolution:
             "certificate": self.certificate.to_dict(),
         }
         if self.exact_objective is not None:
-            result["exact_objective"] = str(self.exact_objective)
-            result["exact_values"] = self.exact_values and [str(value) for value in self.exact_values]
+            result["exact_objective"] = fraction_text(self.exact_objective)
+            result["exact_values"] = self.exact_values and [fraction_text(value) for value in self.exact_values]
         return result
 
     def __repr__(self) -> str:

@@ -13,6 +13,7 @@ from leadtime.solving.solution import Discretisation
 
 # Models that need an MDP stop refining here, so that a solve stays within seconds.
 GRID_PAIRS = 4_000_000
+_ITERATED_PERIODS = 3_000  # in all cycles, where constraints or an infinite horizon take many sweeps
 _SAFETY = 1.5
 
 
@@ -38,10 +39,12 @@ def choose_grid(
         raise TooLarge(f"rate: it needs over {MAX_PERIODS:,} periods; count orders in larger lots")
     profits = [profit_on(scenario.replace(periods=count), None) for count in (periods, 2 * periods)]
     periods *= 2
+    iterates = scenario.constraints or scenario.is_infinite
+    finest = _ITERATED_PERIODS // scenario.n_cycles if iterates else MAX_PERIODS
     while True:
         changes = np.abs(np.diff(profits[-3:]))
         error = _SAFETY * float(max(changes[-1], changes[0] / 2))
-        if (error <= scenario.rate_tolerance and len(profits) > 2) or budget.expired or 2 * periods > MAX_PERIODS:
+        if (error <= scenario.rate_tolerance and len(profits) > 2) or budget.expired or 2 * periods > finest:
             break
         budget.report(f"choosing the grid: {periods:,} periods leave an error near {error:.3g}")
         try:

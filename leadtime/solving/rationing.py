@@ -10,11 +10,13 @@ from dp.arrays import Floats, Ints
 from dp.budget import Budget
 from dp.errors import InputError, TooLarge
 from dp.induction import optimise
+from dp.safety import safe_pairs
 from leadtime.model.inventory import InventoryModel
 from leadtime.model.levels import threshold_rule
 from leadtime.model.measures import scenario_side
 from leadtime.model.reduction import Reduction
 from leadtime.scenario.schema import Scenario
+from leadtime.solving.absolute import forbidden_pairs, without_absolute
 from leadtime.solving.options import Options, TimeLimit, budget_of
 from leadtime.solving.solution import Solution
 from leadtime.solving.solve import fits_kernel, on_grid, solve
@@ -60,11 +62,12 @@ class LevelProblem:
         if self._model is None:
             self._model = InventoryModel(self._dynamics)
             self._rule, self._side = threshold_rule(self._model), scenario_side(self._model)
+            self._absolute = forbidden_pairs(self._model)
         return self._model
 
     @property
     def suits_milp(self) -> bool:
-        return self.pairs <= 2 * MILP_STATES and self.model.mdp.n_states <= MILP_STATES
+        return self.pairs <= 2 * MILP_STATES and self.model.mdp.n_states <= MILP_STATES and self._absolute is None
 
     @property
     def effort(self) -> int:
@@ -77,12 +80,18 @@ class LevelProblem:
             answer = self._kernel.solve(lowest, highest)
             return answer.profit, answer.levels
         mdp, allowed = self.model.mdp, self._rule.allowed(lowest, highest)
-        if self._side.is_empty:
+        side = self._side
+        if self._absolute is not None:
+            safe = safe_pairs(mdp, self._absolute | ~allowed)
+            if safe is None:
+                return -np.inf, lowest
+            allowed, side = allowed & safe, without_absolute(self.scenario, side)
+        if side.is_empty:
             best = optimise(mdp, np.where(allowed, mdp.reward, -np.inf))
             value, policy = mdp.objective(best.values), mdp.policy_of(best.choice)
         else:
             try:
-                found = solve_by_columns(mdp, self._side, Budget(), allowed=allowed)
+                found = solve_by_columns(mdp, side, Budget(), allowed=allowed)
             except Infeasible:
                 return -np.inf, lowest
             value, policy = found.objective, found.policy
@@ -222,7 +231,7 @@ def ration(
         certificate = _with_milp(certificate, problem, static.profit, size, budget)
     try:
         first_come = solve(scenario, "dp", levels=0)
-    except Infeasible:
+    except (Infeasible, SolverFailure):
         first_come = None
     return Rationing(levels, static, first_come, dynamic, best.method, replace(certificate, bound=best.bound), by_level)
 

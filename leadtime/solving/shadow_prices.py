@@ -14,7 +14,7 @@ class ConstraintResult:
     min: float | None
     max: float | None
     slack: float  # to the nearer bound
-    # The change in the objective per unit rise of the binding bound. A deterministic policy has none.
+    # The change in the objective per unit rise of the binding bound. None where `meaning` says why.
     shadow_price: float | None
     meaning: str
 
@@ -36,6 +36,8 @@ def constraint_results(proof: Proof, objective: str = "profit") -> tuple[Constra
         price = None if proof.prices is None else proof.mdp.sign * float(proof.prices[row]) + 0.0
         if price is None:
             meaning = "a deterministic policy has no shadow prices"
+        elif math.isnan(price):
+            price, meaning = None, "it allows no exception, so it is met by barring actions and has no shadow price"
         elif price == 0:
             meaning = f"a small change of this bound leaves {objective} as it is"
         else:

@@ -21,6 +21,7 @@ from leadtime.solving.plan import Plan, RandomChoice
 from leadtime.solving.shadow_prices import ConstraintResult
 from leadtime.solving.table_plan import TablePlan
 from validation.certificate import Certificate
+from validation.exact import fraction_text
 
 
 @dataclass(frozen=True)
@@ -246,7 +247,7 @@ class Solution:
             "constraints": [constraint.to_dict() for constraint in self.constraints],
             "random_choices": [asdict(choice) for choice in self.random_choices],
             "objective": self.profit if self.objective is None else self.objective,
-            "exact_profit": None if self.exact_profit is None else str(self.exact_profit),
+            "exact_profit": None if self.exact_profit is None else fraction_text(self.exact_profit),
             "variables": self.variables,
             "discretisation": self.discretisation and asdict(self.discretisation),
             "certificate": self.certificate.to_dict(),

@@ -1,6 +1,7 @@
 """Picks the model and the method for a scenario, and solves it."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from leadtime.model.reduction import Reduction
 from leadtime.model.size import MAX_PERIODS_IN_ALL
 from leadtime.model.stock_limit import stock_limits
 from leadtime.scenario.schema import Scenario
+from leadtime.solving.absolute import prove_absolutely
 from leadtime.solving.grid import choose_grid
 from leadtime.solving.level_plan import LevelPlan
 from leadtime.solving.options import ModelKind, Options, TimeLimit, budget_of
@@ -111,14 +113,8 @@ def solve_on_mdp(scenario: Scenario, options: Options, budget: Budget | None = N
         table = level_table(scenario, options.levels)
         allowed = threshold_rule(model).allowed(table, table)
         mdp, side = mdp.restricted(allowed), side.on(allowed)
-    proof = prove(
-        mdp,
-        side,
-        method=options.method,
-        start=options.start,
-        deterministic=options.deterministic,
-        budget=budget,
-    )
+    how = partial(prove, method=options.method, start=options.start, deterministic=options.deterministic, budget=budget)
+    proof, allowed = prove_absolutely(model, mdp, side, allowed, how)
     return solution_of(model, proof, options, allowed)
 
 

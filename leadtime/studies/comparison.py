@@ -13,6 +13,7 @@ from leadtime.solving.options import TimeLimit, budget_of
 from leadtime.solving.rationing import SimpleRule, best_simple_rule
 from leadtime.solving.solution import Solution
 from leadtime.solving.solve import solve
+from lpmodels.highs import SolverFailure
 from lpmodels.side import Infeasible
 
 DYNAMIC, STATIC, FIRST_COME = "dynamic optimum", "best static level", "first come first served"
@@ -110,7 +111,7 @@ def standard_policies(
         ALWAYS: ALWAYS_PROMISE,
     }
     for name, levels in candidates.items():
-        with suppress(Infeasible):
+        with suppress(Infeasible, SolverFailure):
             solutions[name] = solve(scenario, "dp", levels=levels, order_up_to=order_up_to)
         if name not in solutions:
             notes.append(f"{name.capitalize()} cannot meet the constraints.")

@@ -16,6 +16,7 @@ from leadtime.solving.solution import Solution
 from leadtime.solving.solve import fits_kernel, on_grid, solve
 from lpmodels.conflicts import explain
 from lpmodels.frontier import trace_frontier
+from lpmodels.highs import SolverFailure
 from lpmodels.side import Infeasible
 
 _WANTED_HIGH = ("fill_rate", "immediate_rate")
@@ -104,6 +105,6 @@ def profit_by_order(solution: Solution) -> dict[int, float]:
     profits = {}
     for stock in range(solution.order_up_to - _ORDERS_TRIED, solution.order_up_to + _ORDERS_TRIED + 1):
         # An InputError means that this stock cannot be ordered.
-        with suppress(Infeasible, InputError):
+        with suppress(Infeasible, SolverFailure, InputError):
             profits[stock] = solve(scenario, "dp", order_up_to=stock).profit
     return profits
