@@ -193,6 +193,9 @@ def _by_period(data: Any, field: str, depth: int, layout: str, horizon: int | No
         return [data]
     if _depth(data) != depth + 1:
         raise InputError(f"{field}: expected {layout} or [T]{layout}")
+    for period, entry in enumerate(data):
+        if _depth(entry) != depth:
+            raise InputError(f"{field}[{period}]: expected {layout}")
     if len(data) != horizon:
         raise InputError(f"{field}: given for {len(data)} periods, but the horizon is {horizon or 'infinite'}")
     return list(data)

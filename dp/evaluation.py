@@ -10,8 +10,10 @@ from dp.compiled import pays_to_compile
 from dp.kernels import flow_step
 from dp.mdp import MDP
 
-# Above this, factorising a repeating MDP's equations can fill them in densely, so iteration goes first.
+# Up to this many states, even a densely filled factorisation is quick.
 FACTORISABLE_STATES = 3_000
+_FILL = 20_000_000
+_HUBS = 50
 _ENTRIES_PER_CALL = 5_000  # what numpy's overhead on one stage would have paid for
 
 
@@ -38,9 +40,9 @@ def evaluate(mdp: MDP, policy: Floats, reward: Floats | None = None) -> Floats:
     if not mdp.repeats:
         return values
     nothing = np.zeros(mdp.n_pairs)
-    fixed = _fixed_point(mdp, values[:first], lambda guess: sweep(nothing, guess)[:first])
+    fixed = _fixed_point(mdp, policy, values[:first], lambda guess: sweep(nothing, guess)[:first])
     if fixed is None:
-        return _factorised(_chain(mdp, policy), mdp.per_state(policy * gains))
+        return _factorised(state_links(mdp, policy), mdp.per_state(policy * gains))
     return sweep(gains, fixed)
 
 
@@ -63,9 +65,9 @@ def occupancy(mdp: MDP, policy: Floats, source: Floats | None = None) -> Floats:
     flow, wrapped = sweep(1.0, np.zeros(first))
     if not mdp.repeats:
         return flow
-    fixed = _fixed_point(mdp, wrapped, lambda guess: sweep(0.0, guess)[1])
+    fixed = _fixed_point(mdp, policy, wrapped, lambda guess: sweep(0.0, guess)[1])
     if fixed is None:
-        return policy * _factorised(_chain(mdp, policy).T, entering)[mdp.state_of_pair]
+        return policy * _factorised(state_links(mdp, policy).T, entering)[mdp.state_of_pair]
     return sweep(1.0, fixed)[0]
 
 
@@ -83,7 +85,26 @@ def likeliest(mdp: MDP, policy: Floats) -> Floats:
     return mdp.policy_of(first_true(policy >= top[mdp.state_of_pair], mdp.first_pair))
 
 
-def _chain(mdp: MDP, policy: Floats) -> Sparse:
+def factorises_sparsely(links: Sparse) -> bool:
+    """Whether equations with this square pattern can be factorised without filling in.
+
+    That holds if, apart from a few hubs, the states can be ordered so that links stay near the diagonal.
+    """
+    from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+    size = links.shape[0]
+    if size <= FACTORISABLE_STATES:
+        return True
+    pattern = (abs(links) + abs(links.T) + sparse.eye_array(size)).tocsr()
+    kept = np.sort(np.argsort(np.diff(pattern.indptr))[:-_HUBS])
+    pattern = pattern[kept][:, kept]
+    position = np.argsort(reverse_cuthill_mckee(pattern, symmetric_mode=True))
+    reach = position - np.minimum.reduceat(position[pattern.indices], pattern.indptr[:-1])
+    return int(reach.sum()) <= _FILL and float(reach @ reach) <= 100 * _FILL
+
+
+def state_links(mdp: MDP, policy: Floats) -> Sparse:
+    """(states, states): the discounted transitions under the policy."""
     mixing = sparse.csr_array((policy, np.arange(mdp.n_pairs), mdp.first_pair), (mdp.n_states, mdp.n_pairs))
     return mixing @ mdp.transition
 
@@ -99,9 +120,9 @@ def _factorised(chain: Sparse, constant: Floats) -> Floats:
     return solution
 
 
-def _fixed_point(mdp: MDP, constant: Floats, linear: Callable[[Floats], Floats]) -> Floats | None:
+def _fixed_point(mdp: MDP, policy: Floats, constant: Floats, linear: Callable[[Floats], Floats]) -> Floats | None:
     """Solves x = constant + linear(x) by GMRES; None where factorising is the better way."""
-    if mdp.n_states <= FACTORISABLE_STATES:
+    if mdp.n_states <= FACTORISABLE_STATES or (len(mdp.stages) == 1 and factorises_sparsely(state_links(mdp, policy))):
         return None
     from scipy.sparse.linalg import LinearOperator, gmres
 

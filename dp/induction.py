@@ -13,7 +13,7 @@ from dp.evaluation import evaluate, wants_compiled
 from dp.kernels import bellman_step, best_pairs
 from dp.mdp import MDP
 
-# Cheap sweeps between evaluations carry news down long chains, which one improvement cannot.
+# Cheap sweeps between evaluations, more each round, carry news down long chains of states.
 _SWEEPS_PER_EVALUATION = 10
 
 
@@ -72,7 +72,7 @@ def optimise(
             return Optimum(values, best.choice, finished=False)
         budget.report(f"policy iteration {len(seen)}: largest gain {gain.max():.3g}")
         best = improved
-        for _ in range(_SWEEPS_PER_EVALUATION // len(mdp.stages)):
+        for _ in range(_SWEEPS_PER_EVALUATION * min(2 ** (len(seen) - 1), 64) if len(mdp.stages) == 1 else 0):
             best = backward_induction(mdp, reward, next_round=best.values[:first], exact_ties=exact_ties)
         if hash(best.choice.tobytes()) in seen:
             best = improved

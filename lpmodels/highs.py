@@ -107,7 +107,7 @@ def _gain_scale(gain: Floats) -> float:
     sizes = np.abs(gain[gain != 0])
     if not sizes.size:
         return 1.0
-    smallest, typical, largest = np.quantile(sizes, [0, 0.5, 1])
+    smallest, typical, largest = np.quantile(sizes, [0, 0.5, 1]).tolist()
     # Shrinking stops before the small gains would sink into the tolerances.
     factor = 100 / largest if largest < 1 else min(1.0, max(1e4 / typical, 1e-3 / smallest))
     return float(2.0 ** np.round(np.log2(min(factor, 1e18 / largest, 1e200))))

@@ -69,7 +69,7 @@ def solve_occupancy(
             basic = mdp.policy_of(starting_choice) > 0
         share = budget.at_most(_COLD_SECONDS) if start == "auto" and not from_basis else budget
         outcome = highs.run(program, algorithm, share, basic=basic)
-        if outcome.point is not None and _duals_hold(mdp, outcome.duals):
+        if outcome.point is not None and _is_accurate(mdp, outcome.point, outcome.duals):
             values = outcome.duals
             return OccupancySolution(
                 values,
@@ -80,19 +80,20 @@ def solve_occupancy(
                 outcome.iterations,
                 tuple(failures),
             )
-        cause = outcome.detail if outcome.point is None else "its duals break the dual constraints"
+        cause = outcome.detail if outcome.point is None else "its answer is too inaccurate"
         failures.append(f"{algorithm} from {origin}: {cause}")
         if budget.expired:
             raise highs.SolverFailure("the time limit was reached before HiGHS solved the LP")
     raise highs.SolverFailure(f"HiGHS did not solve the LP ({'; '.join(failures)})")
 
 
-def _duals_hold(mdp: MDP, values: Floats) -> bool:
-    """Whether each state's tightest dual constraint binds, relative to the size of its own terms."""
+def _is_accurate(mdp: MDP, flow: Floats, values: Floats) -> bool:
+    """Whether each state's tightest dual constraint binds, relative to its own terms, and the two objectives meet."""
     slack = values[mdp.state_of_pair] - mdp.reward - mdp.transition @ values
     size = np.abs(mdp.reward) + mdp.transition @ np.abs(values) + smallest_unit(values)
     tightest = np.minimum.reduceat(slack / size, mdp.first_pair[:-1])
-    return bool(np.abs(tightest).max() <= 1e-9)
+    gap = abs(mdp.reward @ flow - values.sum()) / (np.abs(mdp.reward) @ np.abs(flow) + smallest_unit(values))
+    return bool(np.abs(tightest).max() <= 1e-9 and gap <= 1e-8)
 
 
 def smallest_unit(values: Floats) -> float:

@@ -78,7 +78,7 @@ def best_levels_by_search(
             raise Infeasible
         raise SolverFailure("the time limit was reached before any levels met the constraints")
     bound = max(best_value, closed_bound, -queue[0][0] if queue else -np.inf)
-    return BestLevels(best, best_value, bound, finished, f"branch and bound with DP bounds ({nodes:,} nodes)")
+    return BestLevels(best, best_value, bound, finished, f"branch and bound with DP bounds (nodes: {nodes:,})")
 
 
 def _runs(lowest: list[int], highest: list[int]) -> tuple[Ints, Ints, Ints]:

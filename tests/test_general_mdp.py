@@ -82,6 +82,22 @@ def test_a_large_sparse_model_is_never_made_dense(horizon):
     assert peak < 500e6
 
 
+def test_a_long_chain_is_factorised_and_proven_by_the_lp():
+    size = 20_000
+    moves = [sparse.eye_array(size, k=1) + sparse.eye_array(size, k=1 - size), sparse.eye_array(size)]
+    rewards = np.zeros((size, 2))
+    rewards[-1, 1] = 1
+    solution = solved(dp.from_pymdptoolbox(moves, rewards, 0.99))
+    assert solution.values[-300] == pytest.approx(100 * 0.99**299)
+    assert solution.certificate.kind == "dp-lp"
+
+
+def test_a_discount_very_near_one():
+    weights = np.random.default_rng(0).random((5, 50, 50)) ** 8
+    mdp = dp.from_arrays(weights / weights.sum(axis=2, keepdims=True), np.ones((50, 5)), discount=0.999999)
+    assert solved(mdp).values == pytest.approx(1e6, rel=1e-8)
+
+
 def test_a_barred_action_is_never_chosen_and_ties_work():
     barred = dp.from_arrays([[[0, 0], [0, 1]], [[1, 0], [0, 0]]], [[None, -5], [-1, -np.inf]], discount=0.5)
     assert (solved(barred).policy(), solved(barred).values.tolist()) == ([1, 0], [-10, -2])
@@ -125,6 +141,7 @@ def test_bad_models_are_refused_by_name(build, message):
         ({"horizon": "3"}, "horizon"),
         ({"transitions": [[[1, 0], [0]]]}, "equal length"),
         ({"transitions": []}, "transitions"),
+        ({"transitions": [P.tolist(), 1]}, "transitions[1]: expected [A][S][S]"),
         ({"rewards": [["a", 1], [1, 1]]}, "rewards"),
         ({"sense": "best"}, "sense"),
         ({"constraints": [{"values": [[1]], "op": "<=", "bound": 1}]}, "constraints[1].values"),

@@ -9,7 +9,7 @@ import numpy as np
 from dp.arrays import Floats
 from dp.budget import Budget
 from dp.errors import InputError, TooLarge
-from dp.evaluation import FACTORISABLE_STATES, occupancy
+from dp.evaluation import FACTORISABLE_STATES, factorises_sparsely, occupancy, state_links
 from dp.induction import optimise
 from dp.mdp import MDP, check_size
 from lpmodels.conflicts import explain
@@ -62,8 +62,9 @@ def lp_obstacle(mdp: MDP) -> str | None:
             f"{mdp.n_states:,} rows and {mdp.n_entries:,} coefficients are past the LP limits of "
             f"{LP_STATES:,} and {LP_ENTRIES:,}"
         )
-    if mdp.repeats and len(mdp.initial) > FACTORISABLE_STATES:
-        return f"a basis over more than {FACTORISABLE_STATES:,} recurring states can fill in densely"
+    recurring = mdp.repeats and len(mdp.initial) > FACTORISABLE_STATES
+    if recurring and not factorises_sparsely(state_links(mdp, np.ones(mdp.n_pairs))):
+        return f"a basis over these {len(mdp.initial):,} recurring states could fill in densely"
     return None
 
 

@@ -103,7 +103,7 @@ def solve(
         import leadtime
         from leadtime.files.policy_out import write_values
         from leadtime.present.solution import describe
-        from leadtime.solving.rationing import simple_rule_if_quick
+        from leadtime.solving.level_search import simple_rule_if_quick
 
         scenario = leadtime.load(file)
         imposed: Any = (
@@ -124,7 +124,7 @@ def solve(
             solution = leadtime.solve(
                 scenario,
                 method.value,
-                model=model.value,
+                model="full" if values and model == ModelKind.auto else model.value,
                 start=start.value,
                 levels=imposed,
                 order_up_to=order_up_to,

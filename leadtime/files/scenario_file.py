@@ -30,6 +30,8 @@ def read_tables(path: PathLike) -> dict[str, Any]:
 
 
 def _hint(text: str, message: str) -> str:
+    if text.lstrip().startswith("{"):
+        return "; a general MDP in JSON is solved by `leadtime mdp`"
     place = re.search(r"line (\d+)", message)
     line = text.split("\n")[int(place[1]) - 1] if place else ""
     hints = {

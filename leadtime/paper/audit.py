@@ -10,7 +10,7 @@ from dp.arrays import Floats
 from leadtime.paper import printed
 from leadtime.paper.scenarios import NOBODY, pooling, responding, table_9
 from leadtime.scenario.schema import Scenario
-from leadtime.solving.rationing import best_simple_rule
+from leadtime.solving.level_search import best_simple_rule
 from leadtime.solving.solve import solve
 from leadtime.studies.comparison import outcome_of, separate_businesses
 from leadtime.studies.pricing import shares_of, without_choice

@@ -7,7 +7,7 @@ import numpy as np
 
 from leadtime.present.page import Page
 from leadtime.solving.general import MDPSolution
-from leadtime.solving.rationing import SimpleRule
+from leadtime.solving.level_search import SimpleRule
 from leadtime.solving.shadow_prices import ConstraintResult
 from leadtime.solving.solution import Solution
 from validation.certificate import Certificate

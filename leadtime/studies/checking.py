@@ -23,7 +23,7 @@ from leadtime.model.size import least_states
 from leadtime.scenario.schema import Scenario
 from leadtime.solving.adoption import adopt, with_best_orders
 from leadtime.solving.options import Options, TimeLimit, budget_of
-from leadtime.solving.solve import fits_kernel, on_grid, solve
+from leadtime.solving.solve import REDUCED_LP_ROWS, fits_kernel, on_grid, solve
 from lpmodels.columns import solve_by_columns
 from lpmodels.side import Infeasible, Side
 from validation.audit import (
@@ -35,7 +35,7 @@ from validation.audit import (
     audit_policy,
     audit_values,
 )
-from validation.proof import LP_STATES, Proof, prove
+from validation.proof import Proof, prove
 
 _BLOCKS = 10
 
@@ -103,7 +103,7 @@ def check_levels(
     scenario, _ = on_grid(scenario, budget)
     options, table = Options.smallest(scenario), level_table(scenario, levels)
     dynamics = _make_room(options.dynamics_for(scenario), order_up_to or 0)
-    if fits_kernel(scenario, options) and 2 * least_states(dynamics) > LP_STATES:
+    if fits_kernel(scenario, options) and 2 * least_states(dynamics) > REDUCED_LP_ROWS:
         return _check_levels_by_kernel(scenario, levels, order_up_to)
     model = InventoryModel(dynamics)
     mdp, proof, allowed = model.mdp, _optimum(model, budget), threshold_rule(model).allowed(table, table)

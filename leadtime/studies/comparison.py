@@ -9,8 +9,8 @@ import numpy as np
 from dp.budget import Budget
 from leadtime.model.levels import ALWAYS_PROMISE
 from leadtime.scenario.schema import Scenario
+from leadtime.solving.level_search import SimpleRule, best_simple_rule
 from leadtime.solving.options import TimeLimit, budget_of
-from leadtime.solving.rationing import SimpleRule, best_simple_rule
 from leadtime.solving.solution import Solution
 from leadtime.solving.solve import solve
 from lpmodels.highs import SolverFailure
