@@ -123,13 +123,16 @@ class _Session:
         self._mixed = algorithm == "branch and bound"
         self._long = self._mixed or matrix.nnz > _ENTRIES_WORTH_A_THREAD
         self._scale = -_gain_scale(program.gain)
-        options = {
+        options: dict[str, Any] = {
             "output_flag": False,
             "mip_rel_gap": gap,
             "small_matrix_value": _SMALLEST,
             "primal_feasibility_tolerance": tolerance,
             "dual_feasibility_tolerance": min(tolerance, 1e-8),
         }
+        if not self._mixed:
+            # Where everything ties to within rounding, HiGHS can cycle until the time limit.
+            options |= {"simplex_iteration_limit": 10_000 + 20 * sum(matrix.shape), "ipm_iteration_limit": 500}
         for name, value in (options | _OPTIONS[algorithm]).items():
             self._set(name, value)
         rows, columns = matrix.shape

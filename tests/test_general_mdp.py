@@ -95,7 +95,9 @@ def test_a_long_chain_is_factorised_and_proven_by_the_lp():
 def test_a_discount_very_near_one():
     weights = np.random.default_rng(0).random((5, 50, 50)) ** 8
     mdp = dp.from_arrays(weights / weights.sum(axis=2, keepdims=True), np.ones((50, 5)), discount=0.999999)
-    assert solved(mdp).values == pytest.approx(1e6, rel=1e-8)
+    solution = solved(mdp, time_limit=60)
+    assert solution.values == pytest.approx(1e6, rel=1e-8)
+    assert "time limit" not in " ".join(solution.certificate.notes)
 
 
 def test_a_barred_action_is_never_chosen_and_ties_work():
