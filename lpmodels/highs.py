@@ -132,7 +132,7 @@ class _Session:
         }
         if not self._mixed:
             # Where everything ties to within rounding, HiGHS can cycle until the time limit.
-            options |= {"simplex_iteration_limit": 10_000 + 20 * sum(matrix.shape), "ipm_iteration_limit": 500}
+            options |= {"simplex_iteration_limit": 1_000 + 5 * sum(matrix.shape), "ipm_iteration_limit": 500}
         for name, value in (options | _OPTIONS[algorithm]).items():
             self._set(name, value)
         rows, columns = matrix.shape

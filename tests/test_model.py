@@ -9,10 +9,13 @@ from support import EXAMPLES, case, scenarios, small
 
 import leadtime
 from dp import compiled
+from leadtime.model import loops
 from leadtime.model.dynamics import Dynamics
 from leadtime.model.inventory import InventoryModel
 from leadtime.model.measures import all_measures
 from leadtime.model.stock_limit import demand_ceiling
+from leadtime.solving.options import Options
+from leadtime.solving.solve import solve_on_mdp
 from leadtime.studies.shop import RuleBroken
 
 
@@ -136,6 +139,27 @@ def test_compiled_and_interpreted_loops_agree(monkeypatch):
         assert all(solution.certificate.ok for solution in solutions)
         answers.append([figure for s in solutions for figure in (s.profit, s.leftover, s.order_up_to)])
     assert answers[0] == pytest.approx(answers[1], rel=1e-12)
+
+
+def test_the_kernel_equals_the_mdp_where_its_tails_underflow():
+    rising = np.linspace(0.1, 0.6, 900)
+    costs = {"purchase": 70, "holding": 5, "salvage": 20, "holding_per_period": 0.05}
+    scenario = small(rising, 0.35, periods=900, costs=costs)
+    kernel = leadtime.solve(scenario, "dp")
+    table = solve_on_mdp(scenario, Options("dp"))
+    assert (kernel.order_up_to, kernel.commitment_levels) == (table.order_up_to, table.commitment_levels)
+    assert kernel.profit == close(table.profit)
+    assert all(kernel.measure(*key) == close(table.measure(*key)) for key in all_measures(scenario))
+
+
+def test_blocks_of_periods_join_up(monkeypatch):
+    def figures():
+        solutions = [leadtime.solve(case("four-cycles"), "dp", levels=levels) for levels in (None, 12)]
+        return [figure for s in solutions for figure in (s.profit, s.leftover, *s.commitment_levels["long"])]
+
+    whole = figures()
+    monkeypatch.setattr(loops, "_CELLS_PER_BLOCK", 50)
+    assert figures() == whole
 
 
 def test_the_stock_limit_loses_nothing():

@@ -54,31 +54,40 @@ def margin_loop(
     """
     size, (groups, periods) = len(margin), levels.shape
     above = spent[1:]
+    # Units that the remaining periods cannot sell all have one margin, so the last active cell stands for them.
+    active = size
+    while active > 2 and margin[active - 2] == margin[size - 1]:
+        active -= 1
     for step in range(first, last):
         period = periods - 1 - step
+        needed = active + (active > 1 and margin[active - 2] != margin[active - 1])
+        for group in range(groups):
+            for bound in (lowest[group, period], highest[group, period]):
+                needed = max(needed, bound + 2) if bound < size else needed
+        while active < min(needed, size):
+            margin[active] = margin[active - 1]
+            active += 1
         now, spent[0] = short[period], short_gain[period]
-        for n in range(size):
+        for n in range(active):
             margin[n] -= period_cost
             above[n] = now * margin[n]
         for group in range(groups):
-            wait, low, high = (
-                waiting[group, period],
-                min(lowest[group, period], size),
-                min(highest[group, period], size),
-            )
-            for n in range(size):
+            low, high = min(lowest[group, period], size), min(highest[group, period], size)
+            wait, level, end = waiting[group, period], low, min(high, active)
+            for n in range(active):
                 delivered = margin[n] if n >= high else min(margin[n], 0.0)
                 above[n] += wait * (delivered if n >= low else 0.0)
-            level = low
-            while level < high and margin[level] >= -tie:
+            while level < end and margin[level] >= -tie:
                 level += 1
-            rest, worth_keeping = margin[level:high], 0
+            rest, worth_keeping = margin[level:end], 0
             for n in range(len(rest)):
                 worth_keeping += rest[n] > tie
-            levels[group, period] = -1 if worth_keeping else level
-        for n in range(size):
+            levels[group, period] = -1 if worth_keeping else high if level == end else level
+        for n in range(active):
             value = margin[n] + (spent[n] - above[n])
             margin[n] = value if abs(value) > _TINY else 0.0
+    for n in range(active, size):
+        margin[n] = margin[active - 1]
 
 
 def drain_loop(
@@ -93,23 +102,30 @@ def drain_loop(
     leaving: Floats,
 ) -> None:
     """Moves the stock's distribution forward, noting per period the mass at 0 and that at or below each level."""
-    size = len(mass) - 1
-    stocked, from_above = mass[1:], leaving[1:]
+    # Only the stocks from bottom + 1 to top hold any mass, besides stock 0.
+    bottom, top = 0, len(mass) - 1
     for period in range(first, last):
+        while top > bottom and mass[top] == 0:
+            top -= 1
+        while bottom < top and mass[bottom + 1] == 0:
+            bottom += 1
+        stocked, from_above = mass[bottom + 1 : top + 1], leaving[1:]
         now, empty[period] = short[period], mass[0]
-        for n in range(size):
+        for n in range(len(stocked)):
             leaving[n] = now * stocked[n]
+        leaving[len(stocked)] = 0.0
         for group in range(len(levels)):
-            wait, level, total = waiting[group, period], min(levels[group, period], size), 0.0
-            for n in range(level + 1):
-                total += mass[n]
+            wait, level, total = waiting[group, period], levels[group, period] - bottom, mass[0]
+            for n in range(min(level, len(stocked))):
+                total += stocked[n]
             held[group, period] = total
-            for n in range(size):
+            for n in range(len(stocked)):
                 leaving[n] += wait * stocked[n] if n >= level else 0.0
-        mass[0] += leaving[0]
-        for n in range(size):
+        for n in range(len(stocked)):
             value = stocked[n] - leaving[n] + from_above[n]
             stocked[n] = value if value > _TINY else 0.0
+        mass[bottom] += leaving[0]
+        bottom = max(0, bottom - 1)
 
 
 def demand_distribution(any_order: Floats, top: int) -> Floats:
