@@ -19,7 +19,7 @@ from dp.errors import InputError
 from lpmodels import highs
 from lpmodels.side import Infeasible, Variables
 
-# GLPK's presolve and scaling lead it to singular bases, or to wrong optima, on occupancy LPs.
+# GLPK's presolve and scaling lead it to singular bases on occupancy LPs.
 _OPTIONS = {"glpk": {"nopresol": "", "noscale": ""}}
 _UNDERSTOOD = {"Block", "Constraint", "Expression", "Objective", "Param", "RangeSet", "Set", "Suffix", "Var"}
 

@@ -7,6 +7,7 @@ import unicodedata
 import zipfile
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
+from datetime import datetime
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -194,8 +195,8 @@ def _sheets(file: Path, sheet: str | None) -> dict[str, Callable[[], Iterator[Ro
     def reader(content: Any) -> Callable[[], Iterator[Row]]:
         def read() -> Iterator[Row]:
             for number, values in enumerate(content.iter_rows() if content.height else (), start=1):
-                cells = [value if type(value) is str else _cell_text(value) for value in values]
-                if any(map(str.strip, cells)):
+                cells = [_AS_TEXT.get(type(value), str)(value) for value in values]
+                if cells[0].strip() or any(map(str.strip, cells)):
                     yield number, cells
 
         return read
@@ -203,11 +204,14 @@ def _sheets(file: Path, sheet: str | None) -> dict[str, Callable[[], Iterator[Ro
     return {name: reader(content) for name, content in sheets.items()}
 
 
-def _cell_text(value: Any) -> str:
-    if not isinstance(value, float):
-        return str(value)
-    text = str(int(value)) if value.is_integer() else repr(value)
+def _number_text(value: float) -> str:
+    if value.is_integer():
+        return str(int(value))
+    text = repr(value)
     return text + "0" if text[-4:-3] == "." and "e" not in text else text  # 1.234 could be read as thousands
+
+
+_AS_TEXT: dict[type, Callable[[Any], str]] = {float: _number_text, datetime: datetime.isoformat}
 
 
 def _check_workbook_size(file: Path) -> None:

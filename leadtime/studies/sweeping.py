@@ -154,7 +154,7 @@ def sweep(
     By default it spawns a process per core, so a script needs its ``if __name__ == "__main__"`` guard.
     """
     require_choice("method", method, get_args(Method))
-    Budget(time_limit)
+    Budget(time_limit)  # refuses a bad limit once, rather than in every row
     if workers is not None and workers < 1:
         raise InputError(f"workers: {workers} is not a whole number from 1 up")
     names = list(dict.fromkeys(name for row in rows for name in row))
