@@ -103,6 +103,15 @@ def test_the_backtest_agrees_with_the_model_on_its_own_kind_of_data(cli):
     assert found["runs"] == 26
 
 
+def test_a_backtest_with_sizes_and_a_capacity(cli):
+    lots = ["--quantity", "quantity", "--lot-size", 10, "--filter", "product=valve"]
+    cli("fit", *GENERATED, *lots, *MONEY, "--out", "s.toml")
+    leadtime.save(leadtime.load("s.toml").replace(capacity=3, cycles=2, rate_tolerance=1), "s.toml")
+    found = cli.json("backtest", *GENERATED, *lots, "--scenario", "s.toml", "--train", 0.5, "--confidence", 0.999)
+    assert found["runs"] == 13
+    assert found["policies"][0]["confirms"]
+
+
 def test_the_backtest_sees_no_future_and_admits_a_loss(cli):
     # Urgent orders come late in the week, and give way to patient ones halfway through the log.
     weeks = days(7 * 40).reshape(40, 7)

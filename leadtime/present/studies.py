@@ -35,10 +35,11 @@ def describe_rationing(result: "Rationing") -> Page:
     name = ("best" if result.certificate.ok else "UNPROVEN") + (
         " changing levels" if per_period else f" static level ({levels})"
     )
+    dynamic = "dynamic optimum" if result.dynamic.certificate.ok else "UNPROVEN dynamic policy"
     policies = {
         "first come first served": result.first_come,
         name: result.static,
-        "dynamic optimum": result.dynamic,
+        dynamic: result.dynamic,
     }
     page = Page().table(
         ["policy", "profit", "order up to", "loss"],

@@ -52,7 +52,11 @@ class Rationing:
 
     def to_dict(self) -> dict[str, Any]:
         def brief(solution: Solution | None) -> dict[str, Any] | None:
-            return None if solution is None else {"profit": solution.profit, "order_up_to": solution.order_up_to}
+            return (
+                None
+                if solution is None
+                else {"profit": solution.profit, "order_up_to": solution.order_up_to, "proven": solution.certificate.ok}
+            )
 
         return {
             "profit": self.profit,
