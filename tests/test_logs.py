@@ -64,6 +64,12 @@ def test_a_filter_and_bursts(cli):
     assert any("burstier" in warning for warning in found["warnings"])
 
 
+def test_a_rare_products_rate_is_over_the_whole_log(cli):
+    write_log([(day, "a", 1) for day in days(70)] + [(day, "a", 2) for day in days(70)[28:38]])
+    found = cli.json("fit", *SIMPLE, "--cycle", "7d", "--filter", "q=2", "--out", "s.toml")
+    assert sum(found["classes"]["a"]["rate"]) == pytest.approx(1)
+
+
 def test_money_is_never_invented(cli):
     assert cli.json("fit", *GENERATED, "--purchase", 70, "--out", "s.toml")["to_fill_in"][:2] == ["holding", "salvage"]
     assert "costs.holding, costs.salvage, classes[1].price" in cli.error("solve", "s.toml")

@@ -39,7 +39,7 @@ def _moment(seconds: float) -> datetime:
 
 def place_orders(log: OrderLog, cycle: str, start: str | None = None) -> Calendar:
     """``start`` is any moment at which a cycle starts. By default weeks start on Monday, months on the 1st,
-    and other cycles on the first order's day.
+    and other cycles on the log's first day.
     """
     spec = re.fullmatch(r"(\d{1,6}(?:\.\d+)?)\s*(min|mo|h|d|w)[a-z]*", cycle.strip().lower())
     if not spec or not float(spec[1]) or (spec[2] == "mo" and not spec[1].isdigit()):
@@ -52,7 +52,8 @@ def place_orders(log: OrderLog, cycle: str, start: str | None = None) -> Calenda
         # A day's orders are spread evenly over it, in the order of the file.
         _, first, day, counts = np.unique(seconds, return_index=True, return_inverse=True, return_counts=True)
         seconds = seconds + DAY * (np.arange(len(seconds)) - first[day] + 0.5) / counts[day]
-    opened, closed = seconds[0] // DAY * DAY, (seconds[-1] // DAY + 1) * DAY
+    earliest, latest = log.span
+    opened, closed = earliest // DAY * DAY, (latest // DAY + 1) * DAY
     if spec[2] == "mo":
         length, edges = 30 * DAY * int(spec[1]), _month_edges(opened, closed, int(spec[1]), anchor)
     else:
@@ -63,8 +64,8 @@ def place_orders(log: OrderLog, cycle: str, start: str | None = None) -> Calenda
             if dates_only:
                 raise InputError(f"--cycle: {cycle} is shorter than a day, but the log has no times of day")
             opened, closed = (
-                seconds[0] - (seconds[0] - anchor) % length,
-                seconds[-1] + length - (seconds[-1] - anchor) % length,
+                earliest - (earliest - anchor) % length,
+                latest + length - (latest - anchor) % length,
             )
         if (closed - opened) / length > MAX_CYCLES:
             raise TooLarge(f"--cycle: the log spans over {MAX_CYCLES:,} cycles of {cycle}")

@@ -48,6 +48,7 @@ class OrderLog:
     seconds: Floats  # since 1970
     customer: Ints  # position in the format's lead times
     size: Ints  # in lots
+    span: tuple[float, float]  # of all dated rows: a week in which only other products sold still counts
     skipped: list[Skipped]
     notes: list[str]
 
@@ -125,6 +126,7 @@ def read_log(path: PathLike, layout: LogFormat) -> OrderLog:
         seconds[order],
         positions[customer.codes][usable][order],
         size[usable][order],
+        (float(np.nanmin(stamps)), float(np.nanmax(stamps))),
         skipped,
         table.notes + notes,
     )
