@@ -13,6 +13,14 @@ from dp.mdp import MDP
 MAX_NODES = 300_000
 
 
+def check_graph_size(mdp: MDP) -> None:
+    if mdp.n_states + mdp.n_pairs > MAX_NODES:
+        raise TooLarge(
+            f"the graph would have {mdp.n_states + mdp.n_pairs:,} nodes, past the limit of {MAX_NODES:,}; "
+            "use fewer periods"
+        )
+
+
 def transition_graph(mdp: MDP, policy: Floats) -> Any:
     """A DiGraph of state nodes (``s0``, …) and action nodes (``a0``, …).
 
@@ -20,11 +28,7 @@ def transition_graph(mdp: MDP, policy: Floats) -> Any:
     ``optimal_action`` and starting ``source`` mass. The edge to an action has the ``reward``, whether
     it is ``optimal``, and its ``flow``; the edges from an action have ``probability`` and ``flow``.
     """
-    if mdp.n_states + mdp.n_pairs > MAX_NODES:
-        raise TooLarge(
-            f"the graph would have {mdp.n_states + mdp.n_pairs:,} nodes, past the limit of {MAX_NODES:,}; "
-            "use fewer periods"
-        )
+    check_graph_size(mdp)
     values, flow = mdp.sign * evaluate(mdp, policy), occupancy(mdp, policy)
     graph = nx.DiGraph()
     for index, stage in enumerate(mdp.stages):

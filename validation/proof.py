@@ -140,12 +140,11 @@ def _unconstrained(mdp: MDP, side: Side, method: Method, start: Start, budget: B
 def _judged(mdp: MDP, side: Side, found: SideSolution, gains: Floats) -> Proof:
     found = replace(found, policy=purify(mdp, side, found.policy, gains))
     priced = None if side.variables.integer.any() else optimise(mdp, side.priced(gains, found.prices)).values
-    certificate = certify_constrained(mdp, side, found, priced, gains)
     if not found.finished:
         # Tidying an unfinished mixture can improve it.
         reached = float(gains @ occupancy(mdp, found.policy) + side.variables.gain @ found.point)
         found = replace(found, objective=reached)
-        certificate = certify_constrained(mdp, side, found, priced, gains)
+    certificate = certify_constrained(mdp, side, found, priced, gains)
     return Proof(mdp, side, found.policy, found.objective, certificate, found.method, None, found.prices, found.point)
 
 

@@ -66,8 +66,6 @@ def _in_period_order(table: Table, periods: list[int], series: dict[str, list[fl
 
 def _from_rows(table: Table, names: list[str]) -> dict[str, list[float]]:
     rows = table.records(MAX_PERIODS)
-    if not rows:
-        raise table.error("there are no rows under the header")
     numbers = NumberReader.of_rows(table, rows)
     series = {
         name: [_probability(table, numbers, cells[column], line, name) for line, cells in rows]

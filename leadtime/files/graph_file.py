@@ -5,7 +5,7 @@ from typing import Any
 
 import networkx as nx
 
-from dp.graph import MAX_NODES, transition_graph
+from dp.graph import check_graph_size, transition_graph
 from leadtime.files.atomic import replacing, write_text
 from leadtime.files.export import Source, program_of
 from leadtime.files.naming import FileError, PathLike
@@ -18,11 +18,8 @@ PICTURES = (".png", ".svg", ".pdf")
 def graph(source: Source, time_limit: TimeLimit = None) -> Any:
     """A networkx DiGraph with probabilities, rewards, values, flows and the optimal actions."""
     mdp, side = program_of(source)
-    # Past its limit the graph refuses itself; no need to solve first.
-    fits = mdp.n_states + mdp.n_pairs <= MAX_NODES
-    return transition_graph(
-        mdp, prove(mdp, side, method="dp", budget=budget_of(time_limit)).policy if fits else mdp.reward
-    )
+    check_graph_size(mdp)  # before the solve, so that a refusal is quick
+    return transition_graph(mdp, prove(mdp, side, method="dp", budget=budget_of(time_limit)).policy)
 
 
 def _quoted(text: str) -> str:

@@ -38,16 +38,20 @@ def is_mdp_file(path: PathLike) -> bool:
     return Path(path).suffix.lower() in (".json", ".npz")
 
 
+def _require(data: dict[str, Any], keys: tuple[str, ...], where: str = "") -> None:
+    for key in keys:
+        if key not in data:
+            raise InputError(f"{where}{key}: missing")
+
+
 def _checked_keys(pairs: Any, known: tuple[str, ...], required: tuple[str, ...], where: str = "") -> dict[str, Any]:
     if not isinstance(pairs, dict):
-        raise InputError(f"{where or 'the file '}must be an object with keys".replace(".must", " must"))
+        raise InputError(f"{where.removesuffix('.') or 'the file'} must be an object with keys")
     data = {key.strip().lower(): value for key, value in pairs.items()}
     for key in data:
         if key not in known:
             raise InputError(f"{where}{key}: unknown key; {suggestion(key, known)}")
-    for key in required:
-        if key not in data:
-            raise InputError(f"{where}{key}: missing")
+    _require(data, required, where)
     return data
 
 
@@ -93,7 +97,7 @@ def _read_npz(path: PathLike) -> dict[str, Any]:
 def _pair_matrix(data: dict[str, Any]) -> Any:
     if "q" in data:
         return data["q"]
-    _checked_keys(data, tuple(data), _PAIR_LAYOUT[3:])
+    _require(data, _PAIR_LAYOUT[3:])
     try:
         matrix = sparse.csr_array((data["q_data"], data["q_indices"], data["q_indptr"]), shape=tuple(data["q_shape"]))
         matrix.check_format(full_check=True)
@@ -115,7 +119,7 @@ def load_mdp(path: PathLike) -> MDPFile:
             indices = data.get("s_indices"), data.get("a_indices")
             mdp = from_quantecon(data["r"], _pair_matrix(data), options.pop("discount", 1.0), *indices, **options)
         else:
-            _checked_keys(data, tuple(data), _LAYOUT[:2])
+            _require(data, _LAYOUT[:2])
             mdp = from_arrays(data["transitions"], data["rewards"], **options)
         listed, constraints = data.get("constraints") or [], []
         if not isinstance(listed, list):

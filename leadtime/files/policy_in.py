@@ -33,8 +33,6 @@ _SUM_TOLERANCE = 1e-5
 
 def _rows(table: Table) -> tuple[list[Row], NumberReader]:
     rows = table.records(MAX_ROWS)
-    if not rows:
-        raise table.error("there are no rows under the header")
     return rows, NumberReader.of_rows(table, rows)
 
 

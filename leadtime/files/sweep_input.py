@@ -89,8 +89,6 @@ def table_rows(
     if not settable:
         raise table.error(f"no column is a parameter; expected some of {', '.join(known)}")
     records = table.records(MAX_ROWS)
-    if not records:
-        raise table.error("there are no rows under the header")
     numbers = NumberReader(table, {cells[columns[name]] for _, cells in records for name in settable}, decimal)
 
     def value(line: int, name: str, text: str) -> Any:

@@ -82,7 +82,7 @@ class Table:
         return max(position for position, key in enumerate(self.keys, start=1) if key or position == 1)
 
     def records(self, limit: int) -> list[Row]:
-        """All rows of a small table, trimmed, without a totals row and the notes under it."""
+        """All rows of a small table, trimmed, without a totals row and the notes under it. There is at least one."""
         rows = [(line, [cell.strip() for cell in cells]) for line, cells in itertools.islice(self.rows(), limit + 1)]
         if len(rows) > limit:
             raise FileTooLarge(f"{self.path}: past the limit of {limit:,} rows")
@@ -91,7 +91,10 @@ class Table:
         for line, cells in rows:
             if self.overflows(cells):
                 raise self.error(f"more cells than the header has; is a {self.separator!r} not in quotes?", line)
-        return [(line, cells) for line, cells in rows if not cells[0].startswith("#") or sum(map(bool, cells)) > 1]
+        rows = [(line, cells) for line, cells in rows if not cells[0].startswith("#") or sum(map(bool, cells)) > 1]
+        if not rows:
+            raise self.error("there are no rows under the header")
+        return rows
 
 
 def is_footnote(cells: list[str]) -> bool:

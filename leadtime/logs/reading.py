@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from dp.arrays import Floats, Ints
+from dp.arrays import Bools, Floats, Ints
 from dp.errors import InputError
 from leadtime.files.dates import read_dates
 from leadtime.files.naming import PathLike, about
@@ -88,43 +88,43 @@ def read_log(path: PathLike, layout: LogFormat) -> OrderLog:
         raise table.error("there are no rows under the header")
     usable, skipped = np.ones(len(lines), dtype=bool), []
 
-    def skip(reason: str, column: _Column, is_bad: list[bool] | None, rows: Ints | None = None) -> None:
-        codes = np.array(column.codes)
-        bad = usable & (np.isin(np.arange(len(lines)), rows) if rows is not None else np.array(is_bad)[codes])
+    def skip(reason: str, column: _Column, is_bad: Bools) -> None:
+        bad = usable & is_bad
         if bad.any():
-            counts, texts = np.bincount(codes[bad]), column.texts
+            counts, texts = np.bincount(np.array(column.codes)[bad]), column.texts
             top = np.argsort(-counts, kind="stable")[: min(_EXAMPLES, np.count_nonzero(counts))]
             examples = {texts[code].strip()[:60]: int(counts[code]) for code in top}
             skipped.append(Skipped(reason, int(bad.sum()), lines[int(bad.argmax())], examples))
             usable[bad] = False
 
-    if ragged:
-        skip("the row has more cells than the header", time, None, np.array(ragged))
+    skip("the row has more cells than the header", time, np.isin(np.arange(len(lines)), ragged))
     for column, (name, wanted) in zip(others, layout.only.items(), strict=False):
-        skip(f"{name} is not {wanted!r}", column, [key_of(text) != key_of(wanted) for text in column.texts])
+        differs = np.array([key_of(text) != key_of(wanted) for text in column.texts])
+        skip(f"{name} is not {wanted!r}", column, differs[column.codes])
     try:
         stamps, notes = read_dates(time.texts, layout.date_order)
     except InputError as error:
         raise table.error(str(error), column=time.position) from None
-    skip(f"{layout.time} is not a date", time, np.isnan(stamps).tolist())
-    positions = np.array([classes.get(key_of(text), -1) for text in customer.texts])
-    skip(f"{layout.customer} is not one of the classes in --lead-times", customer, (positions < 0).tolist())
+    seconds = stamps[time.codes]
+    skip(f"{layout.time} is not a date", time, np.isnan(seconds))
+    positions = np.array([classes.get(key_of(text), -1) for text in customer.texts])[customer.codes]
+    skip(f"{layout.customer} is not one of the classes in --lead-times", customer, positions < 0)
     size = np.ones(len(lines), dtype=np.int64)
     if layout.quantity:
-        amounts = _amounts(table, others[-1], lines, layout.decimal)
-        skip(f"{layout.quantity} is not a positive number", others[-1], (~(amounts > 0)).tolist())
+        amounts = _amounts(table, others[-1], lines, layout.decimal)[others[-1].codes]
+        skip(f"{layout.quantity} is not a positive number", others[-1], ~(amounts > 0))
         if usable.any():
-            size[usable] = _in_lots(table, amounts[others[-1].codes][usable], layout.lot_size, notes)
+            size[usable] = _in_lots(table, amounts[usable], layout.lot_size, notes)
     if not usable.any():
         causes = "; ".join(f"in {g.rows:,} rows {g.reason} ({next(iter(g.examples))!r})" for g in skipped)
         raise table.error("; ".join([f"no row can be used: {causes}", *table.notes]))
-    seconds = stamps[time.codes][usable]
+    seconds = seconds[usable]
     order = np.argsort(seconds, kind="stable")
     return OrderLog(
         path,
         layout,
         seconds[order],
-        positions[customer.codes][usable][order],
+        positions[usable][order],
         size[usable][order],
         (float(np.nanmin(stamps)), float(np.nanmax(stamps))),
         skipped,

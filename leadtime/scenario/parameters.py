@@ -1,8 +1,9 @@
-"""Changing one parameter of a scenario by name, as sweeps and sensitivity studies do."""
+"""Changing a scenario's parameters, as sweeps and sensitivity studies do."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
+from dp.arrays import Floats
 from leadtime.scenario.fields import FieldError, suggestion
 from leadtime.scenario.schema import Costs, Scenario
 
@@ -47,6 +48,12 @@ def with_parameters(scenario: Scenario, changes: Mapping[str, Any]) -> Scenario:
             table.pop("rate", None)
         table[key] = value
     return Scenario(**data)
+
+
+def with_arrivals(scenario: Scenario, arrivals: Iterable[Floats]) -> Scenario:
+    """A copy with these probabilities, a row per class, in place of its arrivals, rates or ``[choice]``."""
+    classes = [{**c.to_dict(), "rate": None, "arrival": row} for c, row in zip(scenario.classes, arrivals, strict=True)]
+    return scenario.replace(classes=classes, choice=None)
 
 
 def is_parameter(scenario: Scenario, name: str) -> bool:

@@ -7,7 +7,7 @@ import numpy as np
 from dp.arrays import Floats
 from dp.errors import InputError
 from leadtime.scenario.choice import Shares, choice_shares
-from leadtime.scenario.parameters import with_parameters
+from leadtime.scenario.parameters import with_arrivals, with_parameters
 from leadtime.scenario.schema import Scenario
 from leadtime.solving.options import TimeLimit, budget_of
 from leadtime.solving.solve import solve
@@ -52,8 +52,7 @@ def shares_of(scenario: Scenario) -> Shares:
 
 
 def with_demand(scenario: Scenario, short: Floats, long: Floats) -> Scenario:
-    classes = [{**c.to_dict(), "arrival": long if c.lead_time else short} for c in scenario.classes]
-    return scenario.replace(classes=classes, choice=None)
+    return with_arrivals(scenario, [long if c.lead_time else short for c in scenario.classes])
 
 
 def without_choice(scenario: Scenario) -> Scenario:

@@ -15,7 +15,7 @@ from leadtime.model.levels import level_table
 from leadtime.model.measures import scenario_side
 from leadtime.model.reduction import Reduction
 from leadtime.model.stock_limit import stock_limits
-from leadtime.scenario.parameters import with_parameters
+from leadtime.scenario.parameters import with_arrivals, with_parameters
 from leadtime.scenario.schema import Scenario
 from leadtime.solving.adoption import adopt, with_best_orders
 from leadtime.solving.level_plan import LevelPlan
@@ -55,8 +55,7 @@ def shift_arrivals(scenario: Scenario, customer: str, shift: float = 0.0, factor
     arrivals, index = scenario.arrivals, scenario.class_index(customer)
     room = 1 - (arrivals.sum(axis=0) - arrivals[index])
     arrivals[index] = np.clip(factor * arrivals[index] + shift, 0.0, np.maximum(room, 0.0))
-    classes = [{**c.to_dict(), "rate": None, "arrival": row} for c, row in zip(scenario.classes, arrivals, strict=True)]
-    return scenario.replace(classes=classes, choice=None)
+    return with_arrivals(scenario, arrivals)
 
 
 def standard_beliefs(scenario: Scenario, error: float = 0.1) -> dict[str, Scenario]:
@@ -64,7 +63,7 @@ def standard_beliefs(scenario: Scenario, error: float = 0.1) -> dict[str, Scenar
     if not 0 < error < 1:
         raise InputError(f"error: {error} is not between 0 and 1")
     # Prices are changed with the demand held, also where [choice] would move it.
-    held = shift_arrivals(scenario, scenario.classes[0].name) if scenario.choice else scenario
+    held = with_arrivals(scenario, scenario.arrivals) if scenario.choice else scenario
     money = dict(scenario.costs) | {f"{c.name}.price": c.price for c in scenario.classes}
     beliefs = {}
     for name, value in money.items():

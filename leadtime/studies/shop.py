@@ -23,7 +23,7 @@ class Shop:
         self.stock = np.full(runs, scenario.initial_stock)
         self.due = np.zeros((runs, scenario.longest_lead_time), dtype=np.int64)
         self.profit, self.leftover = np.zeros(runs), np.zeros(runs)
-        self.asked, self.accepted, self.delivered = np.zeros((3, len(scenario.classes), runs))
+        self.asked, self.accepted = np.zeros((2, len(scenario.classes), runs))
         self.improvised = 0
         self._cycle = 0
 
@@ -102,7 +102,7 @@ class Shop:
         self.stock[now] -= order.size
         self.due[promised, ahead[ahead > 0] - 1] += order.size
         self.profit[runs[taken]] += self._worth * self.scenario.classes[order.customer].price * order.size
-        for tally, counted in ((self.asked, runs), (self.accepted, runs[taken]), (self.delivered, now)):
+        for tally, counted in ((self.asked, runs), (self.accepted, runs[taken])):
             tally[order.customer, counted] += self._count * order.size
 
     def end_period(self) -> None:

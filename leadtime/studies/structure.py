@@ -10,11 +10,10 @@ from dp.arrays import Floats
 from dp.errors import TooLarge
 from dp.evaluation import evaluate
 from leadtime.model.answers import State
-from leadtime.scenario.parameters import with_parameters
+from leadtime.scenario.parameters import with_arrivals, with_parameters
 from leadtime.solving.solution import Solution
 from leadtime.solving.solve import solve
 from leadtime.solving.table_plan import TablePlan
-from leadtime.studies.robustness import shift_arrivals
 from lpmodels.side import Infeasible
 
 # (weight, change in n, change in m): the weighted values must sum to at least 0, or to 0.
@@ -186,7 +185,7 @@ def _every_cycle(solution: Solution, plan: TablePlan) -> Iterator[str | None]:
 
 
 def _same_levels(solution: Solution, printed: bool) -> Iterator[str | None]:
-    scenario = shift_arrivals(solution.scenario, solution.scenario.classes[0].name)  # holds the demand
+    scenario = with_arrivals(solution.scenario, solution.scenario.arrivals)  # holds the demand
     costs = scenario.costs
     if not solution.commitment_levels:
         raise _Untestable("the policy has no levels")
