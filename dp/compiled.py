@@ -1,7 +1,9 @@
 """Compiles hot loops with numba, on first use, so that small jobs never import it."""
 
 import os
+import pickle
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from typing import Any, TypeVar, cast
 
@@ -13,13 +15,26 @@ _entries_so_far = 0
 
 
 @cache
-def _compile(loop: Callable[..., Any]) -> Any:
+def _compile(loop: Callable[..., Any]) -> Callable[..., Any]:
     import numba
 
     try:
-        return numba.njit(cache=True, nogil=True)(loop)
+        dispatcher = numba.njit(cache=True, nogil=True)(loop)
     except RuntimeError:  # nowhere to write the cache
-        return numba.njit(nogil=True)(loop)
+        dispatcher = numba.njit(nogil=True)(loop)
+
+    def run(*arguments: Any) -> Any:
+        nonlocal dispatcher
+        try:
+            return dispatcher(*arguments)
+        except (EOFError, pickle.UnpicklingError, OSError):
+            # A crash or a full disk has damaged the cache. The loop has not started, so it is safe to run again.
+            with suppress(OSError):
+                dispatcher.recompile()  # empties the cache's index, for the next process to fill
+            dispatcher = numba.njit(nogil=True)(loop)
+            return dispatcher(*arguments)
+
+    return run
 
 
 def compiled(loop: Loop) -> Loop:

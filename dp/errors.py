@@ -7,3 +7,8 @@ class InputError(ValueError):
 
 class TooLarge(InputError):
     """The model is past a size limit; the message says what to shrink."""
+
+
+def require_choice(field: str, value: str, choices: tuple[str, ...]) -> None:
+    if value not in choices:
+        raise InputError(f"{field}: {value!r} is not one of {', '.join(choices)}")

@@ -14,6 +14,7 @@ from dp.mdp import MDP
 FACTORISABLE_STATES = 3_000
 _FILL = 20_000_000
 _HUBS = 50
+_DENSE_STATES = 1_500
 _ENTRIES_PER_CALL = 5_000  # what numpy's overhead on one stage would have paid for
 
 
@@ -65,7 +66,7 @@ def occupancy(mdp: MDP, policy: Floats, source: Floats | None = None) -> Floats:
     flow, wrapped = sweep(1.0, np.zeros(first))
     if not mdp.repeats:
         return flow
-    fixed = _fixed_point(mdp, policy, wrapped, lambda guess: sweep(0.0, guess)[1])
+    fixed = _fixed_point(mdp, policy, wrapped, lambda guess: sweep(0.0, guess)[1], forward=True)
     if fixed is None:
         return policy * _factorised(state_links(mdp, policy).T, entering)[mdp.state_of_pair]
     return sweep(1.0, fixed)[0]
@@ -120,10 +121,24 @@ def _factorised(chain: Sparse, constant: Floats) -> Floats:
     return solution
 
 
-def _fixed_point(mdp: MDP, policy: Floats, constant: Floats, linear: Callable[[Floats], Floats]) -> Floats | None:
-    """Solves x = constant + linear(x) by GMRES; None where factorising is the better way."""
+def _round_matrix(mdp: MDP, policy: Floats) -> Floats:
+    """The discounted transitions from the first stage, through all the others, back to it."""
+    links, first = state_links(mdp, policy), len(mdp.initial)
+    returning = np.eye(mdp.n_states, first)
+    for index in reversed(range(len(mdp.stages))):
+        returning[mdp.states_of(index)] = links[mdp.states_of(index)] @ returning
+    return returning[:first]
+
+
+def _fixed_point(
+    mdp: MDP, policy: Floats, constant: Floats, linear: Callable[[Floats], Floats], forward: bool = False
+) -> Floats | None:
+    """Solves x = constant + linear(x), where that is one round; None where factorising all stages is better."""
     if mdp.n_states <= FACTORISABLE_STATES or (len(mdp.stages) == 1 and factorises_sparsely(state_links(mdp, policy))):
         return None
+    if len(mdp.stages) > 1 and len(constant) <= _DENSE_STATES and len(constant) * mdp.n_states <= _FILL:
+        one_round = _round_matrix(mdp, policy)
+        return np.linalg.solve(np.eye(len(constant)) - (one_round.T if forward else one_round), constant)
     from scipy.sparse.linalg import LinearOperator, gmres
 
     size = len(constant)

@@ -182,6 +182,14 @@ class MDP:
         policy[choice] = 1.0
         return policy
 
+    def taken(self, policy: Floats, stage: int) -> list[tuple[int, Hashable, float]]:
+        """(state within the stage, action, probability) for each pair of a stage that the policy may take."""
+        here, chances = self.stages[stage], policy[self.pairs_of(stage)]
+        pairs = np.flatnonzero(chances)
+        states = np.searchsorted(here.first_pair, pairs, side="right") - 1
+        actions = (here.actions[code] for code in here.action[pairs].tolist())
+        return list(zip(states.tolist(), actions, chances[pairs].tolist(), strict=True))
+
     def restricted(self, allowed: Bools) -> "MDP":
         """The same MDP with only the allowed pairs."""
         stranded = np.flatnonzero(~np.logical_or.reduceat(allowed, self.first_pair[:-1]))
@@ -189,6 +197,14 @@ class MDP:
             raise InputError(f"no action is left at {self.describe_state(int(stranded[0]))}")
         masks = (allowed[self.pairs_of(index)] for index in range(len(self.stages)))
         stages = (s if mask.all() else s.restricted(mask) for s, mask in zip(self.stages, masks, strict=True))
+        return replace(self, stages=tuple(stages))
+
+    def with_reward(self, reward: Floats, *, keep_ties: bool = False) -> "MDP":
+        """The same MDP with another reward per pair. Its tie tolerances fit only rewards in the same units."""
+        stages = (
+            replace(stage, reward=reward[self.pairs_of(index)], tie=stage.tie * keep_ties)
+            for index, stage in enumerate(self.stages)
+        )
         return replace(self, stages=tuple(stages))
 
     def state_label(self, state: int) -> tuple[Hashable, Hashable]:

@@ -19,5 +19,6 @@ class FeeAndSpoilage(leadtime.Dynamics):
         return [(0.9, states), (0.1, spoilt)]
 
 
-scenario = leadtime.load(Path(__file__).with_name("infinite.toml")).replace(cycles=3)
-print(leadtime.solve(scenario, dynamics=FeeAndSpoilage))
+if __name__ == "__main__":
+    scenario = leadtime.load(Path(__file__).with_name("infinite.toml")).replace(cycles=3)
+    print(leadtime.solve(scenario, dynamics=FeeAndSpoilage))

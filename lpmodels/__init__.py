@@ -1,36 +1,5 @@
 """Any finite MDP as a mathematical programme, solved by HiGHS."""
 
-from typing import TYPE_CHECKING
+import lazy_loader
 
-from dp.lazy import lazy_exports
-
-if TYPE_CHECKING:
-    from lpmodels.highs import SolverFailure
-    from lpmodels.occupancy import OccupancySolution, balance_matrix, solve_occupancy
-    from lpmodels.pyomo_compile import solve_pyomo
-    from lpmodels.pyomo_models import dual_model, primal_model
-    from lpmodels.side import Constraint, Infeasible, Side
-else:
-    __getattr__ = lazy_exports(
-        __name__,
-        {
-            "lpmodels.highs": ["SolverFailure"],
-            "lpmodels.occupancy": ["OccupancySolution", "balance_matrix", "solve_occupancy"],
-            "lpmodels.pyomo_compile": ["solve_pyomo"],
-            "lpmodels.pyomo_models": ["dual_model", "primal_model"],
-            "lpmodels.side": ["Constraint", "Infeasible", "Side"],
-        },
-    )
-
-__all__ = [
-    "Constraint",
-    "Infeasible",
-    "OccupancySolution",
-    "Side",
-    "SolverFailure",
-    "balance_matrix",
-    "dual_model",
-    "primal_model",
-    "solve_occupancy",
-    "solve_pyomo",
-]
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

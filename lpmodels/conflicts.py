@@ -5,6 +5,7 @@ from itertools import combinations
 
 import numpy as np
 
+from dp.arrays import Bools
 from dp.budget import Budget
 from dp.mdp import MDP
 from lpmodels.constrained import solve_constrained
@@ -27,23 +28,27 @@ class Conflict:
 class ConstraintsConflict(Infeasible):
     """Constraints that no policy meets together, though any fewer of them can be met."""
 
-    def __init__(self, conflicts: tuple[Conflict, ...], smallest: bool = True):
-        super().__init__(conflicts, smallest)
-        self.conflicts, self.smallest = conflicts, smallest
+    def __init__(self, conflicts: tuple[Conflict, ...], smallest: bool = True, scope: str = ""):
+        super().__init__(conflicts, smallest, scope)
+        self.conflicts, self.smallest, self.scope = conflicts, smallest, scope
 
     def __str__(self) -> str:
         if not self.conflicts:
             return "the constraints cannot be met: the added variables' own bounds conflict"
         others = " with the others held" if len(self.conflicts) > 1 else ""
-        lines = [f"the constraints cannot be met. {'The smallest' if self.smallest else 'A'} conflicting set:"]
+        scope = f" {self.scope}" if self.scope else ""
+        lines = [f"the constraints cannot be met{scope}. {'The smallest' if self.smallest else 'A'} conflicting set:"]
         for conflict in self.conflicts:
             nearest = "not found in time" if conflict.attainable is None else f"{conflict.attainable:.9g}"
+            nearest += " but for a chance too small to print" * (nearest == f"{conflict.bound:.9g}")
             lines.append(f"  {conflict.name}: the nearest attainable {conflict.kind}{others} is {nearest}")
         return "\n".join(lines)
 
 
-def explain(mdp: MDP, side: Side, budget: Budget) -> ConstraintsConflict:
-    """The conflict in rows that are known to be infeasible."""
+def explain(mdp: MDP, side: Side, budget: Budget, allowed: Bools | None = None) -> ConstraintsConflict:
+    """The conflict in rows that are known to be infeasible with the allowed pairs."""
+    if allowed is not None:
+        mdp, side = mdp.restricted(allowed), side.on(allowed)
     count = len(side.names)
     nothing = np.zeros(mdp.n_pairs)
     side = replace(side, variables=replace(side.variables, gain=np.zeros(len(side.variables.names))))
@@ -59,6 +64,8 @@ def explain(mdp: MDP, side: Side, budget: Budget) -> ConstraintsConflict:
             settled = False
         return False
 
+    if side.variables.names and conflicts([]):
+        return ConstraintsConflict(())
     members = list(range(count))
     if count <= _ENUMERATED_ROWS:
         subsets = (list(rows) for size in range(1, count) for rows in combinations(members, size))
@@ -77,6 +84,7 @@ def explain(mdp: MDP, side: Side, budget: Budget) -> ConstraintsConflict:
 def _nearest(mdp: MDP, side: Side, row: int, others: list[int], budget: Budget) -> Conflict:
     ends = [("min", 1.0, float(side.lower[row])), ("max", -1.0, float(side.upper[row]))]
     ends = [end for end in ends if np.isfinite(end[2])]
+    offset = float(side.offset[row])
     for kind, direction, bound in ends:
         on_pairs, on_variables = (m[[row]].toarray()[0] * direction for m in (side.on_pairs, side.on_variables))
         rest = replace(side.rows(others), variables=replace(side.variables, gain=on_variables))
@@ -85,5 +93,5 @@ def _nearest(mdp: MDP, side: Side, row: int, others: list[int], budget: Budget) 
         except (SolverFailure, Infeasible):
             continue
         if best.finished and best.objective < direction * bound:
-            return Conflict(side.names[row], row, kind, bound, direction * best.objective + 0.0)
-    return Conflict(side.names[row], row, ends[0][0], ends[0][2], None)
+            return Conflict(side.names[row], row, kind, bound + offset, direction * best.objective + offset)
+    return Conflict(side.names[row], row, ends[0][0], ends[0][2] + offset, None)

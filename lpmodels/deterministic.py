@@ -2,7 +2,6 @@
 
 import heapq
 import itertools
-from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -17,12 +16,14 @@ from lpmodels.columns import solve_by_columns
 from lpmodels.direct import solve_directly
 from lpmodels.highs import SolverFailure
 from lpmodels.rounding import round_policy
-from lpmodels.side import Infeasible, Side, SideSolution, Variables
+from lpmodels.side import Infeasible, Leaf, Side, SideSolution, Variables
 
 MAX_STATES = 100_000
 _BRANCHING_SECONDS = 10.0
 # A gap of this share counts as closed: among thousands of near ties, a smaller one cannot be proven.
 GAP = 1e-6
+
+Taken = dict[int, bool]  # per pair that was branched on, whether the policy takes it
 
 
 def flow_ceiling(mdp: MDP) -> Floats:
@@ -66,12 +67,13 @@ def solve_deterministic(mdp: MDP, side: Side, budget: Budget) -> SideSolution:
         raise TooLarge(
             f"the deterministic MILP takes up to {MAX_STATES:,} states, not {mdp.n_states:,}; use fewer periods"
         )
-    best, bound = _branch_and_round(mdp, side, budget.at_most(min(budget.remaining / 2, _BRANCHING_SECONDS)))
+    best, leaves = _branch_and_round(mdp, side, budget.at_most(min(budget.remaining / 2, _BRANCHING_SECONDS)))
+    bound = max([best.objective if best else -np.inf, *(leaf.bound for leaf in leaves)])
     if best is None and bound == -np.inf:
         raise Infeasible
     if _closed(best, bound):
         assert best is not None
-        return replace(best, bound=bound, method="MILP (branch and bound on column generation)")
+        return replace(best, bound=bound, method="MILP (branch and bound on column generation)", leaves=leaves)
     pairs = np.flatnonzero(np.diff(mdp.first_pair)[mdp.state_of_pair] > 1)
     start = None if best is None else (best.policy, best.policy[pairs])
     milp = side.joined(_one_action_per_state(mdp, pairs))
@@ -98,21 +100,25 @@ def _better(first: SideSolution | None, second: SideSolution | None) -> SideSolu
     return max((s for s in (first, second) if s is not None), key=lambda s: s.objective, default=None)
 
 
-def _branch_and_round(mdp: MDP, side: Side, budget: Budget) -> tuple[SideSolution | None, float]:
-    """The best policy found and a bound. Each node takes or bars the LP's weightiest random choice."""
+def _branch_and_round(mdp: MDP, side: Side, budget: Budget) -> tuple[SideSolution | None, tuple[Leaf, ...]]:
+    """The best policy found, and the search's leaves. Each node takes or bars the LP's weightiest random choice."""
     best: SideSolution | None = None
     order = itertools.count()
-    queue: list[tuple[float, int, Bools, SideSolution]] = []
+    queue: list[tuple[float, int, Taken, SideSolution]] = []
+    closed: list[tuple[Taken, float]] = []
 
-    def visit(allowed: Bools) -> None:
-        with suppress(Infeasible):
-            node = solve_by_columns(mdp, side, Budget(), allowed=allowed)
-            heapq.heappush(queue, (-node.bound, -next(order), allowed, node))
+    def visit(taken: Taken) -> None:
+        try:
+            node = solve_by_columns(mdp, side, Budget(), allowed=_allowed(mdp, taken))
+        except Infeasible:
+            closed.append((taken, -np.inf))
+            return
+        heapq.heappush(queue, (-node.bound, -next(order), taken, node))
 
-    visit(np.ones(mdp.n_pairs, dtype=bool))
-    settled, nodes = -np.inf, 0
+    visit({})
+    nodes = 0
     while queue and not _closed(best, -queue[0][0]):
-        _, _, allowed, node = queue[0]
+        _, _, taken, node = queue[0]
         budget.report(f"deterministic policy: {best.objective if best else -np.inf:.6f}, at most {node.bound:.6f}")
         main = likeliest(mdp, node.policy)
         spare = occupancy(mdp, node.policy) * (1 - main)
@@ -124,9 +130,28 @@ def _branch_and_round(mdp: MDP, side: Side, budget: Budget) -> tuple[SideSolutio
             break
         heapq.heappop(queue)
         if spare.max() <= 0:
-            settled = max(settled, node.bound)
+            closed.append((taken, node.bound))
             continue
-        siblings = mdp.state_of_pair == mdp.state_of_pair[spare.argmax()]
-        visit(allowed & ~(siblings & (main == 1)))
-        visit(allowed & ~(siblings & (main == 0)))
-    return best, max(settled, -queue[0][0] if queue else -np.inf, best.objective if best else -np.inf)
+        pair = int(np.flatnonzero(main)[mdp.state_of_pair[spare.argmax()]])
+        visit(taken | {pair: False})
+        visit(taken | {pair: True})
+    return best, _as_leaves(closed + [(taken, node.bound) for _, _, taken, node in queue])
+
+
+def _allowed(mdp: MDP, taken: Taken) -> Bools:
+    allowed = np.ones(mdp.n_pairs, dtype=bool)
+    for pair, is_taken in taken.items():
+        if is_taken:
+            state = mdp.state_of_pair[pair]
+            allowed[mdp.first_pair[state] : mdp.first_pair[state + 1]] = False
+        allowed[pair] = is_taken
+    return allowed
+
+
+def _as_leaves(ends: list[tuple[Taken, float]]) -> tuple[Leaf, ...]:
+    """As boxes over one binary for each pair that was branched on."""
+    pairs = sorted({pair for taken, _ in ends for pair in taken})
+    return tuple(
+        Leaf([int(taken.get(pair, 0)) for pair in pairs], [int(taken.get(pair, 1)) for pair in pairs], bound)
+        for taken, bound in ends
+    )

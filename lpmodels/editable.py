@@ -11,42 +11,57 @@ from scipy import sparse
 from dp.arrays import Floats
 from dp.errors import InputError
 from dp.mdp import MDP
-from lpmodels.pyomo_compile import compile_model, load_values, variables_of
+from lpmodels.pyomo_compile import compile_model, dual_suffix, load_values, set_booleans, variables_of
 from lpmodels.pyomo_models import primal_model, weighted_sum
-from lpmodels.side import Side, Variables
+from lpmodels.side import CONSTANT, Side, Variables
 
 
 @dataclass(frozen=True, eq=False)
 class Edits:
-    side: Side
-    reward: Floats  # the objective per pair, to be maximised
+    """The columns of ``side`` and ``gain`` are the flows and then the measures. ``gain`` is to be maximised."""
+
+    side: Side  # the rows, and then the bounds that were put on flows and measures
+    gain: Floats
     minimise: bool
+    rows: list[Any]
+    orientation: Floats  # per row: -1 where Pyomo holds it the other way round
     added: list[Any]  # the user's Pyomo variables, which come first among the side's
-    weights: dict[Hashable, float]  # of the measures in the objective
+
+    def is_bound_on(self, row: int, column: int, lower: float | None, upper: float | None) -> bool:
+        """Whether the row says just this about one column."""
+        side = self.side.rows([row])
+        ends = (-np.inf if lower is None else lower, np.inf if upper is None else upper)
+        alone = side.on_pairs.count_nonzero() == 1 and not side.on_variables.count_nonzero()
+        return bool(alone and side.on_pairs[0, column] == 1 and (side.lower[0], side.upper[0]) == ends)
 
 
 class Editable:
-    """``model.expected[key]`` is a variable per measure. With ``flows``, so is ``model.flow[period, state, action]``.
+    """``model.expected[key]`` is a variable per measure. Given an MDP, so is ``model.flow[period, state, action]``.
 
-    Without flows the model stays tiny at any size, because the MDP itself supplies the balance rows.
+    Without flows the model stays tiny at any size, because whoever solves it supplies the balance rows.
     """
 
-    def __init__(self, mdp: MDP, flows: bool):
-        self.mdp, self.measures = mdp, dict[Hashable, Floats]()
-        self.model = model = primal_model(mdp) if flows else pyo.ConcreteModel("occupancy")
+    def __init__(self, mdp: MDP | None):
+        self.model = model = pyo.ConcreteModel("occupancy") if mdp is None else primal_model(mdp)
         model.measures = pyo.Set(dimen=None)
         model.expected = pyo.Var(model.measures, domain=pyo.Reals)
-        self._flows = list(model.flow.values()) if flows else []
+        self._keys: list[Hashable] = []
+        self._flows = [] if mdp is None else list(model.flow.values())
         self._fixed_rows: list[tuple[Any, Any]] = []
-        if flows:
+        if self._flows:
             model.del_component(model.total)
             model.definition = pyo.Constraint(model.measures)
             self._fixed_rows = [(row, row.expr) for row in model.balance.values()]
 
-    def add_measure(self, key: Hashable, values: Floats) -> Any:
-        if key in self.measures:
+    @property
+    def n_flows(self) -> int:
+        return len(self._flows)
+
+    def add_measure(self, key: Hashable, values: Floats | None) -> Any:
+        """``values`` are per flow, if there are flows."""
+        if key in self._keys:
             raise InputError(f"measure {key!r} exists already")
-        self.measures[key] = values
+        self._keys.append(key)
         self.model.measures.add(key)
         variable = self.model.expected[key]
         if self._flows:
@@ -59,10 +74,10 @@ class Editable:
         for row, expression in self._fixed_rows:
             if not row.active or row.expr is not expression or row.parent_block() is not model:
                 raise InputError("balance and definition rows cannot be edited; subclass Dynamics to change them")
-        ours = self._flows + [model.expected[key] for key in self.measures]
+        ours = self._flows + [model.expected[key] for key in self._keys]
         found = compile_model(model, ours, (model.balance, model.definition) if self._flows else ())
         # A bound on one of our variables is one more row.
-        floors = [0] * len(self._flows) + [None] * len(self.measures)
+        floors = [0] * len(self._flows) + [None] * len(self._keys)
         bounded = [i for i, v in enumerate(ours) if v.fixed or v.bounds != (floors[i], None) or not v.is_continuous()]
         limits = variables_of([ours[index] for index in bounded], np.zeros(len(bounded)))
         if limits.integer.any():
@@ -71,32 +86,37 @@ class Editable:
             (np.ones(len(bounded)), (np.arange(len(bounded)), bounded)),
             shape=(len(bounded), len(found.columns)),
         )
-        matrix = sparse.vstack([found.matrix, picking, sparse.csr_array(found.gain[None, :])], format="csc")
-        used = np.diff(matrix.indptr)[len(self._flows) : len(ours)] > 0
-        expansion = [sparse.eye_array(len(self._flows), self.mdp.n_pairs)] + [
-            sparse.csr_array(values[None, :] if needed else (1, self.mdp.n_pairs))
-            for values, needed in zip(self.measures.values(), used, strict=True)
-        ]
-        on_pairs = sparse.csr_array(matrix[:, : len(ours)] @ sparse.vstack(expansion, format="csr"))
-        added = found.columns[len(ours) :]
+        matrix, added = sparse.vstack([found.matrix, picking], format="csr"), found.columns[len(ours) :]
         side = Side(
             tuple(row.name for row in found.rows) + limits.names,
-            on_pairs[:-1],
-            sparse.csr_array(matrix[:-1, len(ours) :]),
+            matrix[:, : len(ours)],
+            matrix[:, len(ours) :],
             np.concatenate([found.lower, limits.lower]),
             np.concatenate([found.upper, limits.upper]),
             variables_of(added, found.gain[len(ours) :]),
+            np.concatenate([found.offset, np.zeros(len(bounded))]),
         )
         if found.constant:
-            one = Variables(("constant",), np.ones(1), np.ones(1), np.array([found.constant]), np.zeros(1, dtype=bool))
-            empty = Side.of([], self.mdp.n_pairs)
-            side = side.joined(Side((), empty.on_pairs, sparse.csr_array((0, 1)), empty.lower, empty.upper, one))
-        weights = dict(zip(self.measures, found.gain[len(self._flows) : len(ours)].tolist(), strict=True))
-        return Edits(side, on_pairs[[-1]].toarray()[0], found.sign < 0, added, weights)
+            one = Variables((CONSTANT,), np.ones(1), np.ones(1), np.array([found.constant]), np.zeros(1, dtype=bool))
+            side = side.joined(Side.of_variables(one, len(ours)))
+        return Edits(side, found.gain[: len(ours)], found.sign < 0, found.rows, found.orientation, added)
 
-    def load(self, edits: Edits, flow: Floats, point: Floats) -> None:
-        """Writes a solution into the model's variables."""
-        load_values(self._flows, flow[: len(self._flows)])
-        measures = np.array([values @ flow for values in self.measures.values()])
-        load_values((self.model.expected[key] for key in self.measures), measures)
+    def forget_duals(self) -> None:
+        dual_suffix(self.model).clear()
+
+    def load(
+        self, edits: Edits, flow: Floats, measures: Floats, point: Floats, prices: Floats, values: Floats | None
+    ) -> None:
+        """Writes a solution into the model. ``prices`` (NaN if unknown) are per row, and ``values`` per state."""
+        model, sign = self.model, -1.0 if edits.minimise else 1.0
+        load_values(self._flows, flow)
+        load_values((model.expected[key] for key in self._keys), measures)
         load_values(edits.added, point[: len(edits.added)])
+        set_booleans(model)
+        duals = list(zip(edits.rows, (sign * edits.orientation * prices[: len(edits.rows)]).tolist(), strict=True))
+        if self._flows:
+            worth = edits.side.priced(edits.gain, prices)[len(self._flows) :]
+            duals += zip((model.definition[key] for key in self._keys), (sign * worth).tolist(), strict=True)
+        if values is not None:
+            duals += zip(model.balance.values(), (sign * values).tolist(), strict=True)
+        dual_suffix(model).update((row, dual + 0.0) for row, dual in duals if not np.isnan(dual))

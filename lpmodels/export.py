@@ -27,6 +27,10 @@ def plain_names(prefix: str, labels: list[Any]) -> list[str]:
     return list(names)
 
 
+def _plain(name: str) -> str:
+    return re.sub(r"[^A-Za-z0-9]+", "_", name).strip("_")[:60]
+
+
 def flow_names(mdp: MDP) -> list[str]:
     return plain_names("x", mdp.pair_labels)
 
@@ -43,9 +47,10 @@ def write_program(mdp: MDP, side: Side, path: Path, file_format: str) -> None:
         model.total.expr, model.total.sense = -model.total.expr, pyo.minimize
     names = dict(zip(map(id, model.flow.values()), flow_names(mdp), strict=True))
     names |= zip(map(id, model.balance.values()), plain_names("balance", mdp.state_labels), strict=True)
-    if side.names:
-        words = (re.sub(r"[^A-Za-z0-9]+", "_", name).strip("_")[:60] for name in side.names)
-        names |= {id(model.limits[row]): f"limit{row}_{text}" for row, text in enumerate(words, start=1)}
+    for row, name in enumerate(side.names, start=1):
+        names[id(model.limits[row])] = f"limit{row}_{_plain(name)}"
+    for index, name in enumerate(side.variables.names):
+        names[id(model.added[index])] = f"y{index + 1}_{_plain(name)}"
     options: dict[str, Any] = {"labeler": lambda item: names.get(id(item)) or item.local_name}
     if file_format == "mps":
         options["skip_objective_sense"] = True
@@ -60,31 +65,38 @@ def latex(mdp: MDP, side: Side | None = None) -> str:
             f"{mdp.n_pairs:,} variables are past the limit of {MAX_LATEX_PAIRS} for LaTeX; use fewer periods"
         )
 
+    side = side or Side.of([], mdp.n_pairs)
+    own = side.variables
+    symbols = [f"x_{{{n + 1}}}" for n in range(mdp.n_pairs)] + [f"y_{{{n + 1}}}" for n in range(len(own.names))]
+
     def total(weights: Any) -> str:
         terms = [
-            ("-" if weights[pair] < 0 else "+")
-            + ("" if abs(weights[pair]) == 1 else _number(abs(weights[pair])))
-            + rf"\,x_{{{pair + 1}}}"
-            for pair in np.flatnonzero(weights)
+            ("-" if weights[at] < 0 else "+")
+            + ("" if abs(weights[at]) == 1 else _number(abs(weights[at])))
+            + rf"\,{symbols[at]}"
+            for at in np.flatnonzero(weights)
         ]
         lines = (" ".join(terms[at : at + 8]) for at in range(0, len(terms), 8))
         return r" \\ & \quad ".join(lines).removeprefix("+") or "0"
 
-    rows = [rf"\{'min' if mdp.minimise else 'max'} \quad & {total(mdp.sign * mdp.reward)}"]
+    def limits(body: str, lower: float, upper: float, name: str) -> list[str]:
+        ends = ((r"\ge", lower), (r"\le", upper))
+        return [rf"& {body} {sign} {_number(bound)} && {_text(name)}" for sign, bound in ends if np.isfinite(bound)]
+
+    rows = [rf"\{'min' if mdp.minimise else 'max'} \quad & {total(mdp.sign * np.append(mdp.reward, own.gain))}"]
     for state, weights in enumerate(balance_matrix(mdp).toarray()):
         lead = r"\text{s.t.} \quad " if state == 0 else ""
         rows.append(rf"{lead}& {total(weights)} = {_number(mdp.start[state])} && {_text(mdp.describe_state(state))}")
-    for row, name in enumerate(side.names if side else ()):
-        assert side is not None
-        for relation, bound in ((r"\ge", side.lower[row]), (r"\le", side.upper[row])):
-            if np.isfinite(bound):
-                rows.append(
-                    rf"& {total(side.on_pairs[[row]].toarray()[0])} {relation} {_number(bound)} && {_text(name)}"
-                )
+    for row, weights in enumerate(np.hstack([side.on_pairs.toarray(), side.on_variables.toarray()])):
+        rows += limits(total(weights), side.lower[row], side.upper[row], side.names[row])
+    for index, symbol in enumerate(symbols[mdp.n_pairs :]):
+        rows += limits(symbol, own.lower[index], own.upper[index], own.names[index])
     rows.append(r"& x \ge 0")
-    for pair, state in enumerate(mdp.state_of_pair.tolist()):
-        meaning = _text(f"{mdp.describe_state(state)}: {mdp.action_label(pair)}")
-        rows.append(rf"x_{{{pair + 1}}}: \quad & {meaning}")
+    meanings = [
+        f"{mdp.describe_state(s)}: {mdp.action_label(pair)}" for pair, s in enumerate(mdp.state_of_pair.tolist())
+    ]
+    meanings += [name + ", a whole number" * bool(whole) for name, whole in zip(own.names, own.integer, strict=True)]
+    rows += [rf"{symbol}: \quad & {_text(meaning)}" for symbol, meaning in zip(symbols, meanings, strict=True)]
     return "\\begin{aligned}\n" + " \\\\\n".join(rows) + "\n\\end{aligned}"
 
 

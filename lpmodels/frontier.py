@@ -1,17 +1,12 @@
 """The exact trade-off between an MDP's objective and one other expected total."""
 
 import heapq
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from dp.arrays import Floats
 from dp.budget import Budget
-from dp.evaluation import occupancy
-from dp.induction import optimise
-from dp.mdp import MDP
-from lpmodels.constrained import solve_constrained
-from lpmodels.side import Side
 
 # A point counts as a breakpoint if it lies above its neighbours' chord by this share of the objective.
 RESOLUTION = 1e-9
@@ -29,31 +24,22 @@ class Curve:
     finished: bool  # False: time ran out, so the true curve may lie above these points' chords
 
 
-def trace_frontier(mdp: MDP, side: Side, measure: Floats, budget: Budget) -> Curve:
-    """The best objective for each minimum on ``measure``, under the side constraints.
+def trace_frontier(best: Callable[[float, float], Point], measure_size: float, budget: Budget) -> Curve:
+    """The best objective for each minimum on a measure whose values are of about ``measure_size``.
 
-    The curve is concave and piecewise linear. Pricing the measure at a chord's slope either finds a
-    point above the chord or proves that there is none.
+    ``best(a, b)`` maximises a * objective + b * measure. The curve is concave and piecewise linear, so
+    pricing the measure at a chord's slope either finds a point above the chord or proves that there is none.
     """
-
-    def best(reward: Floats) -> Point:
-        if side.is_empty:
-            policy = mdp.policy_of(optimise(mdp, reward, exact_ties=True).choice)
-        else:
-            policy = solve_constrained(mdp, side, Budget(), reward=reward).policy
-        flow = occupancy(mdp, policy)
-        return Point(float(measure @ flow), float(mdp.reward @ flow))
-
-    left, right = best(mdp.reward), best(measure)
+    left, right = best(1.0, 0.0), best(0.0, 1.0)
     height = RESOLUTION * max(abs(left.objective), abs(right.objective), 1e-300)
-    width = 1e-13 * max(abs(left.measure), abs(right.measure), float(np.abs(measure).max()))
+    width = 1e-13 * max(abs(left.measure), abs(right.measure), measure_size)
     points, chords = [left, right], [(0.0, left, right)]
     while chords and not budget.expired:
         _, low, high = heapq.heappop(chords)
         if high.measure - low.measure <= width or low.objective - high.objective <= height:
             continue
         price = (low.objective - high.objective) / (high.measure - low.measure)
-        found = best(mdp.reward + price * measure)
+        found = best(1.0, price)
         above = found.objective - low.objective + price * (found.measure - low.measure)
         if above > height + price * width:
             points.append(found)

@@ -1,7 +1,7 @@
 """The one module that talks to HiGHS. Every call's status and every returned point is checked."""
 
 import threading
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -10,13 +10,13 @@ from scipy import sparse
 from dp.arrays import Bools, Floats, Sparse
 from dp.budget import Budget
 
-Status = Literal["optimal", "infeasible", "unbounded", "time limit", "failed"]
+Status = Literal["optimal", "infeasible", "unbounded", "infeasible or unbounded", "time limit", "failed"]
 Algorithm = Literal["dual simplex", "primal simplex", "interior point", "branch and bound"]
 
 # HiGHS's default of 1e-4 loses cents.
 MIP_GAP = 1e-8
 # HiGHS drops matrix entries of this size or less, and refuses those from _LARGEST up.
-_SMALLEST = 1e-12
+SMALLEST = 1e-12
 _LARGEST = 1e15
 _CORRECTIONS = 8
 _ENTRIES_WORTH_A_THREAD = 2_000
@@ -30,6 +30,10 @@ _OPTIONS: dict[Algorithm, dict[str, Any]] = {
 
 class SolverFailure(RuntimeError):
     """No answer was reached; the message says why."""
+
+
+class Unbounded(SolverFailure):
+    """The objective can be improved without end."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,13 +73,15 @@ def run(
     if budget.expired:
         return Outcome("time limit", "no time was left")
     matrix = sparse.csc_array(program.matrix)
+    if not matrix.shape[1]:
+        return _without_columns(program)
     sizes = np.abs(matrix.data)
     if not (sizes < _LARGEST).all() or not np.isfinite(program.gain).all():
         return Outcome("failed", f"a coefficient of {sizes.max():.3g} is past what HiGHS accepts")
     dropped = None
-    if (sizes <= _SMALLEST).any():
+    if ((sizes > 0) & (sizes <= SMALLEST)).any():
         dropped = matrix.copy()
-        dropped.data[sizes > _SMALLEST] = 0.0
+        dropped.data[sizes > SMALLEST] = 0.0
         dropped.eliminate_zeros()
         matrix = matrix - dropped
     try:
@@ -89,12 +95,32 @@ def run(
             outcome = session.correct(outcome, dropped, budget)
     except SolverFailure as failure:
         return Outcome("failed", str(failure))
-    if outcome.point is not None and (violation := _violation(program, outcome.point)) > 1e-5:
+    if outcome.status == "infeasible or unbounded":
+        outcome = _infeasible_or_unbounded(program, algorithm, budget, tolerance)
+    if dropped is not None and outcome.status in ("infeasible", "unbounded"):
+        return Outcome("failed", f"{outcome.status}, but only after dropping coefficients of {SMALLEST:g} or less")
+    if outcome.point is not None and (violation := violation_of(program, outcome.point)) > 1e-5:
         return Outcome("failed", f"the returned point misses a constraint by {violation:.3g}")
     return outcome
 
 
-def _violation(program: Program, point: Floats) -> float:
+def _without_columns(program: Program) -> Outcome:
+    """HiGHS calls such a model empty, whatever its rows say."""
+    if (program.row_lower > 0).any() or (program.row_upper < 0).any():
+        return Outcome("infeasible", "a row without variables is outside its bounds")
+    return Outcome("optimal", "empty", np.zeros(0), np.zeros(len(program.row_lower)), 0.0)
+
+
+def _infeasible_or_unbounded(program: Program, algorithm: Algorithm, budget: Budget, tolerance: float) -> Outcome:
+    """Tells the two apart: with no objective, a model cannot be unbounded."""
+    if not program.gain.any():
+        return Outcome("infeasible", "infeasible")
+    feasibility = run(replace(program, gain=0 * program.gain), algorithm, budget, tolerance=tolerance)
+    return feasibility if feasibility.point is None else Outcome("unbounded", "unbounded")
+
+
+def violation_of(program: Program, point: Floats) -> float:
+    """The worst miss of a row or a bound, relative to its terms."""
     activity = program.matrix @ point
     size = 1 + abs(program.matrix) @ np.abs(point)
     rows = np.maximum(program.row_lower - activity, activity - program.row_upper) / size
@@ -126,7 +152,7 @@ class _Session:
         options: dict[str, Any] = {
             "output_flag": False,
             "mip_rel_gap": gap,
-            "small_matrix_value": _SMALLEST,
+            "small_matrix_value": SMALLEST,
             "primal_feasibility_tolerance": tolerance,
             "dual_feasibility_tolerance": min(tolerance, 1e-8),
         }
@@ -172,13 +198,20 @@ class _Session:
         solution.col_value = point
         self._require(self._highs.setSolution(solution), "the starting point")
 
+    def _run_in_thread(self) -> None:
+        self._highs.run()
+        # On Windows, a thread that ends while it still owns HiGHS's scheduler can deadlock.
+        kind = self._api.Highs
+        reset = getattr(kind, "resetThreadScheduler", None) or kind.resetGlobalScheduler  # its name in older highspy
+        reset(False)
+
     def _run(self) -> None:
         if not self._long:
             self._highs.run()
             return
         # Python sees Ctrl-C only in its main thread, and only outside native calls.
         self._highs.HandleUserInterrupt = True
-        worker = threading.Thread(target=self._highs.run, daemon=True)
+        worker = threading.Thread(target=self._run_in_thread, daemon=True)
         worker.start()
         try:
             while worker.is_alive():
@@ -200,6 +233,8 @@ class _Session:
             kinds.kOptimal: "optimal",
             kinds.kInfeasible: "infeasible",
             kinds.kUnbounded: "unbounded",
+            kinds.kUnboundedOrInfeasible: "infeasible or unbounded",
+            kinds.kModelEmpty: "optimal",  # `run` answers models without columns itself
             kinds.kTimeLimit: "time limit",
         }
         status, detail = known.get(found, "failed"), self._highs.modelStatusToString(found).lower()

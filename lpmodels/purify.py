@@ -27,7 +27,7 @@ def purify(mdp: MDP, side: Side, policy: Floats, reward: Floats) -> Floats:
             break
         moved = spare[np.argsort(flow[spare])[: rows + 1]]
         usual = np.flatnonzero(main)[mdp.state_of_pair[moved]]
-        shifts = np.array([_shift(mdp, policy, pair) for pair in np.column_stack([moved, usual])])
+        shifts = np.array([flow_shift(mdp, policy, pair) for pair in np.column_stack([moved, usual])])
         effects = (side.on_pairs @ shifts.T) / side.unit[:, None]
         direction = (np.linalg.svd(effects)[2][-1] if rows else np.ones(1)) @ shifts
         direction *= 1.0 if reward @ direction >= 0 else -1.0
@@ -40,7 +40,7 @@ def purify(mdp: MDP, side: Side, policy: Floats, reward: Floats) -> Floats:
     return policy_from_flow(mdp, flow, likeliest(mdp, policy), _NEGLIGIBLE_FLOW)
 
 
-def _shift(mdp: MDP, policy: Floats, to_and_from: Ints) -> Floats:
+def flow_shift(mdp: MDP, policy: Floats, to_and_from: Ints) -> Floats:
     """The change in occupancy when a unit of flow moves from one pair of a state to another."""
     direct = np.zeros(mdp.n_pairs)
     direct[to_and_from] = 1.0, -1.0

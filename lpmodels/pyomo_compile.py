@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.collections import ComponentMap
+from pyomo.core.base.component import ActiveComponent
+from pyomo.core.expr.numvalue import is_fixed, is_potentially_variable
 from pyomo.repn import generate_standard_repn
 from scipy import sparse
 
@@ -17,11 +19,13 @@ from dp.arrays import Floats, Sparse
 from dp.budget import Budget
 from dp.errors import InputError
 from lpmodels import highs
+from lpmodels.cold import solve_cold
 from lpmodels.side import Infeasible, Variables
 
 # GLPK's presolve and scaling lead it to singular bases on occupancy LPs.
 _OPTIONS = {"glpk": {"nopresol": "", "noscale": ""}}
-_UNDERSTOOD = {"Block", "Constraint", "Expression", "Objective", "Param", "RangeSet", "Set", "Suffix", "Var"}
+# Of the components that can be active, and so can say something about the solution.
+_UNDERSTOOD = (pyo.Block, pyo.Constraint, pyo.Objective, pyo.Suffix)
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +40,8 @@ class Compiled:
     gain: Floats
     constant: float
     sign: float  # -1 if the model minimises
+    offset: Floats  # per row, the constants that were moved into its bounds
+    orientation: Floats  # per row: -1 where Pyomo's own form, to which its dual refers, is the negative of ours
 
 
 def variables_of(columns: list[Any], gain: Floats) -> Variables:
@@ -55,7 +61,8 @@ def variables_of(columns: list[Any], gain: Floats) -> Variables:
 def compile_model(model: Any, first_columns: Iterable[Any] = (), skip: Iterable[Any] = ()) -> Compiled:
     """``first_columns`` come first whether used or not; the constraint components in ``skip`` are left out."""
     for kind in model.collect_ctypes(active=True):
-        if kind.__name__ not in _UNDERSTOOD:
+        is_foreign = issubclass(kind, ActiveComponent) and kind not in _UNDERSTOOD
+        if is_foreign and next(model.component_data_objects(kind, active=True), None) is not None:
             raise InputError(f"{kind.__name__}: only linear constraints are understood; transform the model first")
     objectives = list(model.component_data_objects(pyo.Objective, active=True))
     if len(objectives) != 1:
@@ -68,13 +75,17 @@ def compile_model(model: Any, first_columns: Iterable[Any] = (), skip: Iterable[
             raise InputError(f"{owner.name}: not linear; to bound a ratio, multiply through by its denominator")
         if not np.isfinite([terms.constant, *terms.linear_coefs]).all():
             raise InputError(f"{owner.name}: a coefficient is not a finite number")
+        for variable in terms.linear_vars:
+            if variable not in position and variable.model() is not model.model():
+                raise InputError(f"{owner.name}: {variable.name} is not a variable of this model; was it built again?")
         places = [position.setdefault(variable, len(position)) for variable in terms.linear_vars]
         return places, list(terms.linear_coefs), float(terms.constant)
 
     skipped = {id(component) for component in skip}
     constraints = model.component_data_objects(pyo.Constraint, active=True)
     rows = [row for row in constraints if id(row.parent_component()) not in skipped]
-    parts = [linear(row, row.body) for row in rows]
+    written = [_as_written(row) for row in rows]
+    parts = [linear(row, body) for row, (_, body, _, _) in zip(rows, written, strict=True)]
     places, weights, constant = linear(objectives[0], objectives[0].expr)
     sign = 1.0 if objectives[0].sense == pyo.maximize else -1.0
     matrix = sparse.csr_array(
@@ -86,11 +97,47 @@ def compile_model(model: Any, first_columns: Iterable[Any] = (), skip: Iterable[
         shape=(len(rows), len(position)),
     )
     offsets = np.array([part[2] for part in parts], dtype=float)
-    lower = np.array([-np.inf if row.lb is None else row.lb for row in rows], dtype=float) - offsets
-    upper = np.array([np.inf if row.ub is None else row.ub for row in rows], dtype=float) - offsets
+    lower = np.array([-np.inf if low is None else low for low, _, _, _ in written], dtype=float) - offsets
+    upper = np.array([np.inf if high is None else high for _, _, high, _ in written], dtype=float) - offsets
+    orientation = np.array([turn for _, _, _, turn in written], dtype=float)
     gain = np.zeros(len(position))
     gain[places] = sign * np.array(weights, dtype=float)
-    return Compiled(list(position), rows, matrix, lower, upper, gain, sign * constant, sign)
+    return Compiled(list(position), rows, matrix, lower, upper, gain, sign * constant, sign, offsets, orientation)
+
+
+def _as_written(row: Any) -> tuple[float | None, Any, float | None, float]:
+    """(lower, body, upper, orientation). Unlike Pyomo, it takes a side of fixed variables for a bound."""
+    sides = row.expr.args
+    if len(sides) == 2 and all(map(is_potentially_variable, sides)):
+        left, right = sides
+        if is_fixed(right):
+            bound = generate_standard_repn(right).constant
+            return bound if row.equality else None, left, bound, 1.0
+        if is_fixed(left):
+            bound = generate_standard_repn(left).constant
+            return bound, right, bound if row.equality else None, -1.0
+    try:
+        return row.lb, row.body, row.ub, 1.0
+    except ValueError:
+        raise InputError(
+            f"{row.name}: a bound is not a finite number; write a range with variable ends as two rows"
+        ) from None
+
+
+def dual_suffix(model: Any) -> Any:
+    if model.component("dual") is None:
+        model.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
+    if not isinstance(model.dual, pyo.Suffix):
+        return ComponentMap()  # the name means something else to this user
+    return model.dual
+
+
+def set_booleans(model: Any) -> None:
+    """Gives transformed Boolean variables the values of their binaries."""
+    for variable in model.component_data_objects(pyo.BooleanVar):
+        binary = variable.get_associated_binary()
+        if binary is not None and binary.value is not None and not variable.fixed:
+            variable.set_value(binary.value > 0.5)
 
 
 def load_values(columns: Iterable[Any], values: Floats) -> None:
@@ -104,25 +151,23 @@ def solve_pyomo(model: Any, time_limit: float | None = None) -> float:
 
     The variables get their values, and for an LP ``model.dual[constraint]`` holds the duals.
     """
-    found, budget = compile_model(model), Budget(time_limit)
+    dual_suffix(model).clear()
+    found = compile_model(model)
     variables = variables_of(found.columns, found.gain)
     bounds = found.lower, found.upper, variables.lower, variables.upper
     program = highs.Program(found.gain, found.matrix, *bounds, variables.integer)
-    mixed = variables.integer.any()
-    attempts: list[highs.Algorithm] = ["branch and bound"] if mixed else ["interior point", "primal simplex"]
-    for algorithm in attempts:
-        outcome = highs.run(program, algorithm, budget)
-        if outcome.status != "failed":
-            break
+    outcome, _ = solve_cold(program, ("interior point", "primal simplex"), Budget(time_limit))
     if outcome.status == "infeasible":
         raise Infeasible("the model is infeasible")
+    if outcome.status == "unbounded":
+        raise highs.Unbounded("the model is unbounded: its objective can be improved without end")
     if outcome.status != "optimal" or outcome.point is None:
         raise highs.SolverFailure(f"HiGHS did not solve the model ({outcome.detail})")
     load_values(found.columns, outcome.point)
-    if model.component("dual") is None:
-        model.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
-    if not mixed:
-        model.dual.update(zip(found.rows, (found.sign * outcome.duals).tolist(), strict=True))
+    set_booleans(model)
+    if not variables.integer.any():
+        duals = found.sign * found.orientation * outcome.duals
+        dual_suffix(model).update(zip(found.rows, duals.tolist(), strict=True))
     return found.sign * float(found.gain @ outcome.point + found.constant)
 
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.core.expr.numeric_expr import LinearExpression
+from scipy import sparse
 
 from dp.arrays import Floats
 from dp.errors import TooLarge
@@ -56,20 +57,35 @@ def primal_model(mdp: MDP, weights: Floats | None = None, side: Side | None = No
     model.flow = pyo.Var(model.pairs, domain=pyo.NonNegativeReals, doc="probability of the state and action")
     flows, matrix = list(model.flow.values()), balance_matrix(mdp).tocsr()
 
-    def balance(model: Any, period: Hashable, state: Hashable) -> Any:
-        """What leaves a state, less what flows into it, is the mass that starts there."""
-        row = model.states.ord((period, state)) - 1
-        return _row(matrix, row, flows) == float(source[row])
-
-    model.balance = pyo.Constraint(model.states, rule=balance)
+    # What leaves a state, less what flows into it, is the mass that starts there.
+    # Rows are set one by one because a rule would stay in the model, and keep it from being pickled.
+    model.balance = pyo.Constraint(model.states)
+    for row, state in enumerate(model.states):
+        model.balance[state] = _row(matrix, row, flows) == float(source[row])
     sense = pyo.minimize if mdp.minimise else pyo.maximize
     model.total = pyo.Objective(expr=weighted_sum(mdp.sign * mdp.reward, flows), sense=sense)
-    if side is not None and side.names:
-        model.limits = pyo.ConstraintList()
-        for row, bounds in enumerate(zip(side.lower.tolist(), side.upper.tolist(), strict=True)):
-            lower, upper = (bound if np.isfinite(bound) else None for bound in bounds)
-            model.limits.add((lower, _row(side.on_pairs, row, flows), upper))
+    if side is not None and not side.is_empty:
+        _add_side(model, side, mdp.sign)
     return model
+
+
+def _finite(bound: float) -> float | None:
+    return float(bound) if np.isfinite(bound) else None
+
+
+def _add_side(model: Any, side: Side, sign: float) -> None:
+    columns, own = list(model.flow.values()), side.variables
+    if own.names:
+        model.added = pyo.Var(range(len(own.names)), doc="the side's own variables")
+        for index, variable in model.added.items():
+            variable.domain = pyo.Integers if own.integer[index] else pyo.Reals
+            variable.bounds = _finite(own.lower[index]), _finite(own.upper[index])
+        model.total.expr += weighted_sum(sign * own.gain, list(model.added.values()))
+        columns += model.added.values()
+    matrix = sparse.hstack([side.on_pairs, side.on_variables], format="csr")
+    model.limits = pyo.ConstraintList()
+    for row in range(len(side.names)):
+        model.limits.add((_finite(side.lower[row]), _row(matrix, row, columns), _finite(side.upper[row])))
 
 
 def dual_model(mdp: MDP, weights: Floats | None = None) -> Any:
@@ -78,13 +94,11 @@ def dual_model(mdp: MDP, weights: Floats | None = None) -> Any:
     model.value = pyo.Var(model.states, domain=pyo.Reals, doc="expected total from the state on")
     values, matrix = list(model.value.values()), balance_matrix(mdp).T.tocsr()
 
-    def bellman(model: Any, period: Hashable, state: Hashable, action: Hashable) -> Any:
-        """A state is worth at least an action's reward plus the expected value of where it leads."""
-        pair = model.pairs.ord((period, state, action)) - 1
-        difference, reward = _row(matrix, pair, values), mdp.sign * float(mdp.reward[pair])
-        return difference <= reward if mdp.minimise else difference >= reward
-
-    model.bellman = pyo.Constraint(model.pairs, rule=bellman)
+    # A state is worth at least an action's reward plus the expected value of where it leads.
+    model.bellman = pyo.Constraint(model.pairs)
+    for row, pair in enumerate(model.pairs):
+        difference, reward = _row(matrix, row, values), mdp.sign * float(mdp.reward[row])
+        model.bellman[pair] = difference <= reward if mdp.minimise else difference >= reward
     total = weighted_sum(np.ones(mdp.n_states) if weights is None else weights, values)
     model.total = pyo.Objective(expr=total, sense=pyo.maximize if mdp.minimise else pyo.minimize)
     return model

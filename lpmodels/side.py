@@ -8,7 +8,12 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from dp.arrays import Bools, Floats, Sparse
+from dp.arrays import Bools, Floats, Ints, Sparse
+
+# The variable, fixed at 1, that carries an objective's constant. Pyomo names have no spaces at their ends.
+CONSTANT = " constant"
+# A sum is known only to about this share of its terms' sizes.
+_CANCELLATION = 1e-13
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +47,10 @@ class Variables:
 
 @dataclass(frozen=True, eq=False)
 class Side:
-    """Rows ``lower <= on_pairs @ occupancy + on_variables @ variables <= upper``."""
+    """Rows ``lower <= on_pairs @ occupancy + on_variables @ variables <= upper``.
+
+    The user wrote each row, and is told about it, with its ``offset`` added to the value and the bounds.
+    """
 
     names: tuple[str, ...]
     on_pairs: Sparse
@@ -50,6 +58,11 @@ class Side:
     lower: Floats
     upper: Floats
     variables: Variables = field(default_factory=Variables)
+    offset: Floats = field(default_factory=lambda: np.zeros(0))
+
+    def __post_init__(self) -> None:
+        if not len(self.offset):
+            object.__setattr__(self, "offset", np.zeros(len(self.names)))
 
     @staticmethod
     def of(constraints: Sequence[Constraint], n_pairs: int) -> "Side":
@@ -66,22 +79,89 @@ class Side:
     def is_empty(self) -> bool:
         return not self.names and not self.variables.names
 
+    @staticmethod
+    def of_variables(variables: Variables, n_pairs: int) -> "Side":
+        """Variables that no row uses yet."""
+        no_rows = sparse.csr_array((0, len(variables.names)))
+        return replace(Side.of([], n_pairs), on_variables=no_rows, variables=variables)
+
+    @cached_property
+    def _magnitudes(self) -> Sparse:
+        magnitudes = abs(sparse.csr_array(self.on_pairs))
+        magnitudes.eliminate_zeros()
+        return magnitudes
+
+    @cached_property
+    def _extremes(self) -> Floats:
+        """(2, rows): the smallest and largest coefficient on the pairs, or 0 if there are none."""
+        matrix, extremes = self._magnitudes, np.zeros((2, len(self.names)))
+        filled = np.flatnonzero(np.diff(matrix.indptr))
+        for extreme, pick in zip(extremes, (np.minimum, np.maximum), strict=True):
+            extreme[filled] = pick.reduceat(matrix.data, matrix.indptr[filled]) if filled.size else 0.0
+        return extremes
+
+    @cached_property
+    def _least_unit(self) -> Floats:
+        """A row's size where its bound is near 0: 1, unless its coefficients are all smaller or all far larger.
+
+        A big-M coefficient says nothing of how exactly the row must hold, so the variables' count last.
+        """
+        smallest, largest = self._extremes
+        if self.on_variables.shape[1] and self.names:
+            largest = np.where(largest > 0, largest, abs(self.on_variables).max(axis=1).toarray().ravel())
+        return np.where(largest > 0, np.minimum(largest, np.maximum(1.0, 1e-3 * smallest)), 1.0)
+
+    def unit_at(self, bounds: Floats) -> Floats:
+        """Each row's natural size at one of its bounds; infinite where there is none."""
+        return np.maximum(np.abs(bounds), self._least_unit)
+
     @cached_property
     def unit(self) -> Floats:
-        """Each row's natural size: its bound, or its coefficients (at most 1) where the bound is near 0."""
-        bounds = np.nan_to_num(np.abs([self.lower, self.upper]), posinf=0.0).max(axis=0)
-        coefficients = abs(sparse.hstack([self.on_pairs, self.on_variables])).max(axis=1).toarray().ravel()
-        size = np.maximum(bounds, np.minimum(coefficients, 1.0))
-        return np.where(size > 0, size, 1.0)
+        """Each row's natural size at its stricter side."""
+        stricter = np.minimum(self.unit_at(self.lower), self.unit_at(self.upper))
+        return np.where(np.isfinite(stricter), stricter, self._least_unit)
+
+    @cached_property
+    def one_sided(self) -> tuple["Side", Ints]:
+        """The rows with each range as two, so that each end is scaled by itself; and the row that each came from."""
+        ranged = np.flatnonzero(np.isfinite(self.lower) & np.isfinite(self.upper) & (self.lower < self.upper))
+        origin = np.concatenate([np.arange(len(self.names)), ranged])
+        if not ranged.size:
+            return self, origin
+        doubled = self.rows(origin.tolist())
+        lower, upper = doubled.lower.copy(), doubled.upper.copy()
+        upper[ranged], lower[len(self.names) :] = np.inf, -np.inf
+        return replace(doubled, lower=lower, upper=upper), origin
+
+    @cached_property
+    def absolute(self) -> Bools:
+        """The rows that allow no exception: a bound of 0 on terms that can only break it."""
+        candidates = ((self.upper == 0) | (self.lower == 0)) & (abs(self.on_variables).sum(axis=1) == 0)
+        if not candidates.any():
+            return np.zeros(len(self.names), dtype=bool)
+        rises, falls = (self.on_pairs > 0).sum(axis=1) > 0, (self.on_pairs < 0).sum(axis=1) > 0
+        one_way = np.where(rises, self.upper == 0, self.lower == 0) & (rises != falls)
+        found: Bools = candidates & one_way & (self.lower <= 0) & (self.upper >= 0)
+        return found
+
+    def rounding(self, flow: Floats) -> Floats:
+        """How far rounding alone can move each row's value; huge terms that cancel excuse no more than this."""
+        most = 1e-7 * np.maximum(self.unit, self._extremes[0])
+        noise: Floats = np.minimum(_CANCELLATION * (self._magnitudes @ np.abs(flow)), most)
+        return noise
 
     def activity(self, flow: Floats, point: Floats) -> Floats:
         total: Floats = self.on_pairs @ flow + self.on_variables @ point
         return total
 
     def violation(self, flow: Floats, point: Floats) -> Floats:
-        """How far each row is outside its bounds, in its own unit."""
+        """How far each row is outside its bounds, in the unit of the bound that it misses."""
         activity = self.activity(flow, point)
-        return np.maximum(0.0, np.maximum(self.lower - activity, activity - self.upper)) / self.unit
+        below, above = self.lower - activity, activity - self.upper
+        unit = self.unit_at(np.where(below > above, self.lower, self.upper))
+        missed: Floats = np.maximum(0.0, np.maximum(below, above) - self.rounding(flow)) / unit
+        # However unlikely, an exception breaks an absolute row outright.
+        return np.where(self.absolute & (activity != 0), np.maximum(missed, 1.0), missed)
 
     def priced(self, reward: Floats, prices: Floats) -> Floats:
         """The Lagrangian's reward per pair."""
@@ -101,11 +181,17 @@ class Side:
         ends = np.where(np.isinf(ends) & (np.abs(reduced) <= noise), 0.0, ends)
         return float(prices @ rows + reduced @ ends)
 
+    def with_variables(self, variables: Variables, on_variables: Floats) -> "Side":
+        """The same rows with more variables, whose coefficients are (rows, variables)."""
+        wider = self.joined(Side.of_variables(variables, self.on_pairs.shape[1]))
+        both = sparse.hstack([self.on_variables, sparse.csr_array(on_variables)], format="csr")
+        return replace(wider, on_variables=both)
+
     def rows(self, kept: Sequence[int]) -> "Side":
         index = np.array(kept, dtype=np.intp)
         names = tuple(self.names[row] for row in kept)
         matrices = self.on_pairs[index], self.on_variables[index]
-        return Side(names, *matrices, self.lower[index], self.upper[index], self.variables)
+        return Side(names, *matrices, self.lower[index], self.upper[index], self.variables, self.offset[index])
 
     def on(self, allowed: Bools) -> "Side":
         """The same rows for the MDP restricted to the allowed pairs."""
@@ -125,7 +211,33 @@ class Side:
             np.concatenate([self.lower, other.lower]),
             np.concatenate([self.upper, other.upper]),
             Variables(ours.names + theirs.names, *columns),
+            np.concatenate([self.offset, other.offset]),
         )
+
+
+@dataclass(frozen=True)
+class Kink:
+    """The objective's change per unit rise of the bound, on either side of it.
+
+    Infinite where the constraints cannot be met on that side, and NaN where the rate was not found.
+    """
+
+    below: float = np.nan
+    above: float = np.nan
+
+    @property
+    def rate(self) -> float:
+        """That of raising the bound if it can be raised, and else that of lowering it."""
+        return next((rate for rate in (self.above, self.below) if np.isfinite(rate)), np.nan)
+
+
+@dataclass(frozen=True, eq=False)
+class Leaf:
+    """Where a branch-and-bound search stopped: no whole numbers in this box earn more than ``bound``."""
+
+    lowest: Any
+    highest: Any
+    bound: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,6 +251,7 @@ class SideSolution:
     prices: Floats  # change in the objective per unit rise of each row's bound
     method: str
     finished: bool = True
+    leaves: tuple[Leaf, ...] | None = None  # of our own search, if there was one
 
 
 class Infeasible(Exception):

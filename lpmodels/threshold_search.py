@@ -9,7 +9,7 @@ import numpy as np
 from dp.arrays import Ints
 from dp.budget import Budget
 from lpmodels.highs import SolverFailure
-from lpmodels.side import Infeasible
+from lpmodels.side import Leaf
 from lpmodels.thresholds import BestLevels
 
 # Given the lowest and highest levels: the optimum when every decision between them is free (-inf if
@@ -25,37 +25,37 @@ def best_levels_by_search(
     """Levels from 0 to ``never`` that change at most ``changes`` times per group.
 
     A node is a range of levels for each slot. Freeing the decisions inside the ranges bounds all the
-    node's rules with one DP solve.
+    node's rules with one DP solve. If no levels meet the constraints, the objective is -inf.
     """
     order = itertools.count()
     queue: list[tuple[float, int, Ints, Ints, Ints]] = []
-    best_value, closed_bound = -np.inf, -np.inf
+    best_value = -np.inf
     best: Ints | None = None
-    tried: set[bytes] = set()
+    tried: dict[bytes, float] = {}
+    leaves: list[Leaf] = []
 
     def beats_best(value: float) -> bool:
         return value > -np.inf if best is None else value > best_value + _GAP * abs(best_value)
 
-    def attempt(levels: Ints) -> None:
+    def attempt(levels: Ints) -> float:
         nonlocal best, best_value
         if levels.tobytes() not in tried:
-            tried.add(levels.tobytes())
-            value = relax(levels, levels)[0]
+            value = tried[levels.tobytes()] = relax(levels, levels)[0]
             if beats_best(value):
                 best, best_value = levels, value
+        return tried[levels.tobytes()]
 
     def visit(lowest: Ints, highest: Ints) -> None:
-        nonlocal closed_bound
         if not all(_tighten(low, high, changes) for low, high in zip(lowest, highest, strict=True)):
             return
         if np.array_equal(lowest, highest):
-            attempt(lowest)
+            leaves.append(Leaf(lowest, highest, attempt(lowest)))
             return
         bound, wanted = relax(lowest, highest)
         if beats_best(bound):
             heapq.heappush(queue, (-bound, -next(order), lowest, highest, np.clip(wanted, lowest, highest)))
         else:
-            closed_bound = max(closed_bound, bound)
+            leaves.append(Leaf(lowest, highest, bound))
 
     zeros = np.zeros(shape, dtype=np.int64)
     attempt(zeros)
@@ -75,10 +75,12 @@ def best_levels_by_search(
     finished = not queue or not beats_best(-queue[0][0])
     if best is None:
         if finished:
-            raise Infeasible
+            return BestLevels(zeros, -np.inf, -np.inf, True, "branch and bound", tuple(leaves))
         raise SolverFailure("the time limit was reached before any levels met the constraints")
-    bound = max(best_value, closed_bound, -queue[0][0] if queue else -np.inf)
-    return BestLevels(best, best_value, bound, finished, f"branch and bound with DP bounds (nodes: {nodes:,})")
+    leaves += [Leaf(lowest, highest, -bound) for bound, _, lowest, highest, _ in queue]
+    bound = max([best_value, *(leaf.bound for leaf in leaves)])
+    method = f"branch and bound with DP bounds (nodes: {nodes:,})"
+    return BestLevels(best, best_value, bound, finished, method, tuple(leaves))
 
 
 def _runs(lowest: list[int], highest: list[int]) -> tuple[Ints, Ints, Ints]:

@@ -8,9 +8,10 @@ from scipy import sparse
 from dp.arrays import Bools, Ints
 from dp.budget import Budget
 from dp.mdp import MDP
+from lpmodels.barring import bar
 from lpmodels.deterministic import flow_ceiling
 from lpmodels.direct import solve_directly
-from lpmodels.side import Side, Variables
+from lpmodels.side import Leaf, Side, Variables
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +50,7 @@ class BestLevels:
     bound: float
     finished: bool
     method: str
+    leaves: tuple[Leaf, ...] | None = None  # of the search; the MILP has none
 
 
 def threshold_rows(mdp: MDP, rule: ThresholdRule, changes: int) -> Side:
@@ -105,9 +107,11 @@ def threshold_rows(mdp: MDP, rule: ThresholdRule, changes: int) -> Side:
 
 
 def best_levels_by_milp(mdp: MDP, side: Side, rule: ThresholdRule, changes: int, budget: Budget) -> BestLevels:
-    """The best levels, and every other decision with them. ``side`` has no variables."""
-    found = solve_directly(mdp, side.joined(threshold_rows(mdp, rule, changes)), budget)
+    """The best levels, and every other decision with them."""
+    barred = bar(mdp, side)
+    rows = threshold_rows(mdp, rule, changes)
+    found = solve_directly(barred.mdp, barred.side.joined(barred.on(rows)), budget)
     groups, slots = rule.shape[0], rule.shape[1] if changes else 1
-    fires = found.point[: groups * slots * rule.never].reshape(groups, slots, rule.never)
+    fires = found.point[len(side.variables.names) :][: groups * slots * rule.never].reshape(groups, slots, rule.never)
     levels = np.broadcast_to((fires < 0.5).sum(axis=2), rule.shape).copy()
     return BestLevels(levels, found.objective, found.bound, found.finished, found.method)

@@ -36,7 +36,7 @@ def test_shadow_prices_are_finite_differences(subject, side, bound):
     (constraint,) = solution.constraints
     assert solution.certificate.ok
     assert solution.measure(subject["measure"], subject.get("class")) == pytest.approx(bound)
-    assert (constraint.value, constraint.slack) == (bound, 0)
+    assert (constraint.value, constraint.slack) == (pytest.approx(bound, rel=1e-12), 0)
     assert constraint.shadow_price == pytest.approx((solved(bound + step).profit - solution.profit) / step, rel=1e-4)
     assert {"min": "minimum lowers", "max": "maximum raises"}[side] in constraint.meaning
 

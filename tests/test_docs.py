@@ -67,5 +67,5 @@ def test_a_notebook_runs_and_has_a_picture_and_an_exercise(path):
 
 @pytest.mark.parametrize(("name", "proofs"), [("custom_constraints", 4), ("custom_dynamics", 1)])
 def test_an_example_script(capsys, name, proofs):
-    runpy.run_path(str(EXAMPLES / f"{name}.py"))
+    runpy.run_path(str(EXAMPLES / f"{name}.py"), run_name="__main__")
     assert capsys.readouterr().out.count("\nPROVEN") == proofs

@@ -14,8 +14,8 @@ from leadtime.model.dynamics import Dynamics
 from leadtime.model.inventory import InventoryModel
 from leadtime.model.measures import all_measures
 from leadtime.model.stock_limit import demand_ceiling
-from leadtime.solving.options import Options
-from leadtime.solving.solve import solve_on_mdp
+from leadtime.problem.options import Options
+from leadtime.solving.solve import solver_for
 from leadtime.studies.shop import RuleBroken
 
 
@@ -146,7 +146,7 @@ def test_the_kernel_equals_the_mdp_where_its_tails_underflow():
     costs = {"purchase": 70, "holding": 5, "salvage": 20, "holding_per_period": 0.05}
     scenario = small(rising, 0.35, periods=900, costs=costs)
     kernel = leadtime.solve(scenario, "dp")
-    table = solve_on_mdp(scenario, Options("dp"))
+    table = solver_for(scenario, Options("dp", stored=True)).solve()
     assert (kernel.order_up_to, kernel.commitment_levels) == (table.order_up_to, table.commitment_levels)
     assert kernel.profit == close(table.profit)
     assert all(kernel.measure(*key) == close(table.measure(*key)) for key in all_measures(scenario))

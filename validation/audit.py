@@ -11,6 +11,8 @@ from dp.arrays import Floats
 from dp.errors import InputError
 from dp.evaluation import occupancy, policy_from_flow
 from dp.induction import greedy, optimise
+from lpmodels.completion import best_variables
+from lpmodels.side import Side
 from validation.certificate import Certificate
 from validation.checks import TOLERANCE, Residuals, flow_residual
 from validation.proof import Proof
@@ -68,24 +70,33 @@ def costliest(proof: Proof, flow: Floats, describe: Describe | None = None) -> t
     return tuple(Mistake(*key, float(cost)) for key, cost in ranked)
 
 
-def _broken_rows(proof: Proof, flow: Floats, tolerance: float) -> list[str]:
-    side, nothing = proof.side, np.zeros(0)
-    if not side.names:
-        return []
-    broken, values = side.violation(flow, nothing) > tolerance, side.activity(flow, nothing)
-    return [f"{side.names[row]} is not met: the value is {values[row]:.9g}" for row in np.flatnonzero(broken)]
+def broken_rows(side: Side, flow: Floats, tolerance: float) -> tuple[dict[int, float], float]:
+    """The rows that the flow breaks with their values, and what the side's variables earn when set to suit it."""
+    point = best_variables(side, flow, tolerance)
+    broken = np.flatnonzero(side.violation(flow, point) > tolerance).tolist()
+    values = side.activity(flow, point) + side.offset
+    return {row: float(values[row]) for row in broken}, float(side.variables.gain @ point)
+
+
+def _unmet(side: Side, row: int, value: float) -> str:
+    if side.absolute[row] and abs(value - side.offset[row]) <= 1e-9 * abs(side.offset[row]):
+        return f"{side.names[row]} is not met: there is a small chance of an exception"
+    return f"{side.names[row]} is not met: the value is {value:.9g}"
+
+
+def _size(proof: Proof) -> float:
+    return max(abs(proof.objective), 0.1 * float(np.abs(proof.mdp.reward) @ proof.flow))
 
 
 def _judge(
     kind: str, proof: Proof, flow: Floats, problems: list[str], tolerance: float, describe: Describe | None
 ) -> Audit:
     mdp = proof.mdp
-    profit = float(mdp.reward @ flow)
-    loss, size = (
-        proof.objective - profit,
-        max(abs(proof.objective), 0.1 * float(np.abs(mdp.reward) @ proof.flow)),
-    )
-    optimal = not problems and loss <= tolerance * size + 1e-12 and proof.certificate.ok
+    broken, from_variables = broken_rows(proof.side, flow, TOLERANCE if kind == "policy" else tolerance)
+    problems = [_unmet(proof.side, row, value) for row, value in broken.items()] + problems
+    profit = float(mdp.reward @ flow) + from_variables
+    loss = proof.objective - profit
+    optimal = not problems and loss <= tolerance * _size(proof) + 1e-12 and proof.certificate.ok
     mistakes = () if optimal else costliest(proof, flow, describe)
     figures = mdp.sign * profit, mdp.sign * proof.objective, loss
     return Audit(kind, *figures, not problems, optimal, tuple(problems), mistakes, proof.certificate)
@@ -100,13 +111,13 @@ def audit_policy(proof: Proof, policy: Floats, describe: Describe | None = None)
     if silent.size:
         raise InputError(f"the policy has no decision for {mdp.describe_state(int(silent[0]))}, which it reaches")
     tolerance = 1e-7 if proof.side.names else POLICY_TOLERANCE
-    return _judge("policy", proof, flow, _broken_rows(proof, flow, TOLERANCE), tolerance, describe)
+    return _judge("policy", proof, flow, [], tolerance, describe)
 
 
 def audit_flow(proof: Proof, flow: Floats, describe: Describe | None = None) -> Audit:
     """A solution of the exported LP."""
     mdp = proof.mdp
-    problems = _broken_rows(proof, flow, PRINTED_TOLERANCE)
+    problems = []
     residual = flow_residual(mdp, flow, mdp.start)
     if residual.error > PRINTED_TOLERANCE:
         problems.append(f"the flows are negative or do not balance at {residual.where} (by {residual.error:.3g})")
@@ -114,9 +125,13 @@ def audit_flow(proof: Proof, flow: Floats, describe: Describe | None = None) -> 
     if not audit.optimal:
         return audit
     # Small imbalances can add up to a good objective, so the policy behind the flows must be optimal too.
+    own_gain = mdp.sign * audit.profit - float(mdp.reward @ flow)
     behind = occupancy(mdp, policy_from_flow(mdp, flow, proof.policy))
-    exact = _judge("LP solution", proof, behind, [], PRINTED_TOLERANCE, describe)
-    return audit if exact.optimal else exact
+    earned = float(mdp.reward @ behind) + own_gain
+    if proof.objective - earned <= PRINTED_TOLERANCE * _size(proof) + 1e-12:
+        return audit
+    mistakes = costliest(proof, behind, describe)
+    return replace(audit, profit=mdp.sign * earned, loss=proof.objective - earned, optimal=False, mistakes=mistakes)
 
 
 def audit_values(proof: Proof, values: Floats, describe: Describe | None = None) -> Audit:

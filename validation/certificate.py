@@ -34,6 +34,7 @@ class Certificate:
     bound: float = math.inf
     notes: tuple[str, ...] = ()
     details: dict[str, Any] = field(default_factory=dict)
+    scope: str = ""  # what the proof is confined to, if anything
 
     @property
     def ok(self) -> bool:
@@ -42,7 +43,7 @@ class Certificate:
     @property
     def verdict(self) -> str:
         if self.ok:
-            return f"PROVEN: {self.summary}"
+            return f"PROVEN{' ' * bool(self.scope)}{self.scope}: {self.summary}"
         failed = (
             f"{check.title} {check.error:.3g}" + (f" at {check.where}" if check.where else "")
             for check in self.checks

@@ -4,12 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from dp.arrays import Floats
+from dp.arrays import Floats, first_true
 from dp.evaluation import occupancy
 from dp.mdp import MDP
 from lpmodels.occupancy import OccupancySolution, smallest_unit
-from lpmodels.side import Side, SideSolution
+from lpmodels.side import Leaf, Side, SideSolution, Variables
 from validation.certificate import Certificate, Check
+from validation.coverage import boxes_cover
 
 TOLERANCE = 1e-8
 # For quantities that add up errors over the whole horizon.
@@ -26,6 +27,11 @@ class Residuals:
         self.slack: Floats = values[mdp.state_of_pair] - gains - mdp.transition @ values
         # Each pair is judged against its own terms, so that one huge reward hides no error elsewhere.
         self.size: Floats = np.abs(gains) + mdp.transition @ np.abs(values) + smallest_unit(values)
+        if mdp.repeats and len(mdp.stages) > 1:
+            # The last stage leads to values that were solved for, and carry the rounding of their own terms.
+            tightest = first_true(self.slack <= self.least(self.slack)[mdp.state_of_pair], mdp.first_pair)
+            last = mdp.pairs_of(len(mdp.stages) - 1)
+            self.size[last] += 1e-4 * (mdp.transition[last] @ self.size[tightest])
 
     def worst(self, name: str, per_state: Floats, tolerance: float = TOLERANCE) -> Check:
         state = int(np.argmax(per_state))  # a NaN wins
@@ -137,11 +143,12 @@ def certify_constrained(
     deterministic policy) the bound is the one that branch and bound reached.
     """
     flow, extra = occupancy(mdp, found.policy), side.variables
-    objective = float(reward @ flow + extra.gain @ found.point)
+    # A big-M coefficient can turn the last bit of a nearly whole number into a real amount.
+    point = np.where(extra.integer, np.round(found.point), found.point)
+    objective = float(reward @ flow + extra.gain @ point)
     size = max(abs(objective), 1e-2 * float(np.abs(reward) @ flow), 1e-2 * smallest_unit(reward))
-    outside = np.maximum(extra.lower - found.point, found.point - extra.upper)
-    fractional = np.abs(found.point - np.round(found.point)) * extra.integer
-    violations = np.concatenate([side.violation(flow, found.point), np.maximum(outside, fractional), [0.0]])
+    outside = np.maximum(extra.lower - point, point - extra.upper) / np.maximum(1.0, np.abs(point))
+    violations = np.concatenate([side.violation(flow, point), outside, [0.0]])
     worst = int(np.argmax(violations))
     checks = [
         probabilities(mdp, found.policy),
@@ -156,15 +163,26 @@ def certify_constrained(
     ]
     if priced_values is None:
         kind, bound, proof = "branch-and-bound", found.bound, "the bound of branch and bound"
+        if found.leaves is not None:
+            bound = max([objective, *(leaf.bound for leaf in found.leaves)])
+            checks.append(_leaves_cover(extra, found.leaves))
     else:
         priced = Residuals(mdp, priced_values, side.priced(reward, found.prices))
         kind, proof = "lagrangian", "the dual bound at its shadow prices"
         bound = priced.upper_bound() + side.dual_constant(found.prices, extra.gain)
         binding = np.where(found.prices > 0, side.upper, np.where(found.prices < 0, side.lower, 0.0))
-        unused = float(np.abs(found.prices) @ np.abs(side.activity(flow, found.point) - binding))
+        unused = float(np.abs(found.prices) @ np.abs(side.activity(flow, point) - binding))
         checks += [priced.bellman(), relative("complementary_slackness", unused, size)]
     checks.append(relative("duality_gap", bound - objective, size, tolerance))
     summary = f"the policy, evaluated afresh, meets the constraints and reaches {proof}"
     certificate = Certificate(kind, summary, tuple(checks), bound)
     stopped = ("The search stopped early: this is the best feasible policy found.",)
     return certificate if found.finished or certificate.ok else replace(certificate, notes=stopped)
+
+
+def _leaves_cover(variables: Variables, leaves: tuple[Leaf, ...]) -> Check:
+    """The search is over the integer variables, or without any, over whether each of some pairs is taken."""
+    if variables.integer.any():
+        return boxes_cover(variables.lower[variables.integer], variables.upper[variables.integer], leaves)
+    binaries = len(leaves[0].lowest) if leaves else 0
+    return boxes_cover([0] * binaries, [1] * binaries, leaves)

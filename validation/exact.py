@@ -4,7 +4,6 @@ import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from decimal import Decimal
 from fractions import Fraction
 
 import numpy as np
@@ -31,11 +30,6 @@ def decimal(value: float) -> Fraction:
     return Fraction(repr(float(value)))
 
 
-def fraction_text(value: Fraction) -> str:
-    """As ``str``, which refuses integers of more than 4,300 digits."""
-    return f"{Decimal(value.numerator):f}/{Decimal(value.denominator):f}".removesuffix("/1")
-
-
 @dataclass(frozen=True, eq=False)
 class ExactMDP:
     """An MDP's numbers as fractions."""
@@ -57,8 +51,9 @@ def check_exact_size(mdp: MDP) -> None:
 
 
 def exact_rows(side: Side, values: Sequence[Rationals]) -> list[tuple[Rationals, Fraction, int]]:
+    """``values`` are those of the rows as the user wrote them."""
     ends = (
-        (row, float(bounds[row]), sign)
+        (row, float(bounds[row] + side.offset[row]), sign)
         for bounds, sign in ((side.upper, 1), (side.lower, -1))
         for row in range(len(values))
     )

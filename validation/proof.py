@@ -1,25 +1,27 @@
 """Solves any MDP by the methods asked for, and has each answer judged."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Literal, get_args
 
 import numpy as np
 
-from dp.arrays import Floats
+from dp.arrays import Bools, Floats
 from dp.budget import Budget
-from dp.errors import InputError, TooLarge
+from dp.errors import InputError, TooLarge, require_choice
 from dp.evaluation import FACTORISABLE_STATES, factorises_sparsely, occupancy, state_links
 from dp.induction import optimise
 from dp.mdp import MDP, check_size
+from lpmodels.barring import bar
 from lpmodels.conflicts import explain
 from lpmodels.constrained import DIRECT_STATES, solve_constrained
 from lpmodels.deterministic import GAP, solve_deterministic
 from lpmodels.direct import solve_directly
 from lpmodels.highs import SolverFailure
+from lpmodels.kinks import doubtful_rows, find_kinks
 from lpmodels.occupancy import Start, solve_occupancy
 from lpmodels.purify import purify
-from lpmodels.side import Infeasible, Side, SideSolution
+from lpmodels.side import Infeasible, Kink, Side, SideSolution
 from validation.certificate import Certificate
 from validation.checks import certify, certify_constrained, relative
 
@@ -29,6 +31,7 @@ Method = Literal["both", "dp", "lp"]
 LP_STATES = 1_500_000
 LP_ENTRIES = 12_000_000
 _SECOND_OPINION_SECONDS = 3.0
+_KINK_SECONDS = 20.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,15 +47,33 @@ class Proof:
     values: Floats | None = None  # optimal values; None under side constraints
     prices: Floats | None = None
     point: Floats | None = None  # the side's variables
+    priced_optimum: float | None = None  # the most that any policy earns with the rows charged at their prices
+    kinks: dict[int, Kink] = field(default_factory=dict)  # by row; see `with_kinks`
 
     @cached_property
     def flow(self) -> Floats:
         return occupancy(self.mdp, self.policy)
 
+    @property
+    def activity(self) -> Floats:
+        """What each row comes to."""
+        return self.side.activity(self.flow, np.zeros(0) if self.point is None else self.point)
 
-def require_choice(field: str, value: str, choices: tuple[str, ...]) -> None:
-    if value not in choices:
-        raise InputError(f"{field}: {value!r} is not one of {', '.join(choices)}")
+    @property
+    def usable_prices(self) -> Floats:
+        """A price per row that is a dual of the LP; NaN where none is known."""
+        if self.prices is None:
+            return np.full(len(self.side.names), np.nan)
+        prices = self.prices.copy()
+        for row in np.flatnonzero(self.side.absolute).tolist():  # these were met by barring, not by a price
+            prices[row] = self.kinks.get(row, Kink()).rate
+        return prices
+
+    def judged(self, certificate: Certificate) -> "Proof":
+        """The same proof with another certificate."""
+        proof = replace(self, certificate=certificate)
+        vars(proof)["flow"] = self.flow  # spares a sweep
+        return proof
 
 
 def lp_obstacle(mdp: MDP) -> str | None:
@@ -77,31 +98,63 @@ def prove(
     deterministic: bool = False,
     reward: Floats | None = None,
     budget: Budget | None = None,
+    allowed: Bools | None = None,
+    explained: bool = True,
 ) -> Proof:
-    """The optimum with its certificate. ``reward`` replaces the objective of a model with a side.
+    """The optimum with its certificate. ``reward`` replaces the objective, and only ``allowed`` pairs are used.
 
-    Raises ConstraintsConflict if no policy is feasible, and SolverFailure if none was found.
+    Raises SolverFailure if no policy was found. If none is feasible it raises ConstraintsConflict, or when
+    that need not be ``explained``, plain Infeasible.
     """
     require_choice("method", method, get_args(Method))
     require_choice("start", start, get_args(Start))
     check_size(mdp.n_pairs, mdp.n_entries)
     budget = budget or Budget()
     side = Side.of([], mdp.n_pairs) if side is None else side
-    if side.is_empty and reward is None:
-        return _unconstrained(mdp, side, method, start, budget)
+    goal = mdp if reward is None else mdp.with_reward(reward)
     try:
-        found = solve_constrained(mdp, side, budget, reward=reward, prefer_direct=method == "lp")
-    except Infeasible:
-        raise explain(mdp, side, budget) from None
-    gains = mdp.reward if reward is None else reward
+        barred = bar(goal, side, allowed)
+        if side.is_empty:
+            proof = _unconstrained(barred.mdp, barred.side, method, start, budget)
+        else:
+            proof = _constrained(barred.mdp, barred.side, method, deterministic, budget)
+    except Infeasible as error:
+        if error.args or not explained:
+            raise
+        raise explain(mdp, side, budget, allowed) from None
+    if barred.kept is None and reward is None:
+        return proof
+    return replace(proof, mdp=mdp, side=side, policy=barred.spread(proof.policy))
+
+
+def with_kinks(proof: Proof, budget: Budget, side: Side | None = None, allowed: Bools | None = None) -> Proof:
+    """Adds both rates for each row whose shadow price may be one-sided.
+
+    ``side`` is the proof's own, with any further variables that are 0 at the optimum.
+    """
+    if proof.prices is None or proof.point is None or not proof.side.names or not proof.certificate.ok:
+        return proof
+    side = side or proof.side
+    point = np.pad(proof.point, (0, len(side.variables.names) - len(proof.point)))
+    side = replace(side, variables=side.variables.fixed_at(point))
+    rows, activity = doubtful_rows(proof.mdp, side, proof.policy, point), side.activity(proof.flow, point)
+    if not rows.size:
+        return proof
+    budget.report("finding the shadow prices on both sides of a kink")
+    kinks = find_kinks(proof.mdp, side, rows, activity, proof.objective, budget.at_most(_KINK_SECONDS), allowed)
+    return replace(proof, kinks=kinks)
+
+
+def _constrained(mdp: MDP, side: Side, method: Method, deterministic: bool, budget: Budget) -> Proof:
+    found = solve_constrained(mdp, side, budget, prefer_direct=method == "lp")
     if deterministic:
         return _deterministic(mdp, side, found, budget)
-    proof = _judged(mdp, side, found, gains)
+    proof = _judged(mdp, side, found)
     if method == "lp" and not proof.certificate.ok and not budget.expired:
         # The direct LP's flows are only as accurate as HiGHS's tolerances.
-        return _judged(mdp, side, solve_constrained(mdp, side, budget, reward=reward), gains)
+        return _judged(mdp, side, solve_constrained(mdp, side, budget))
     if method == "both" and found.method.startswith("column") and proof.certificate.ok:
-        return _with_direct_lp(proof, gains, budget)
+        return _with_direct_lp(proof, budget)
     return proof
 
 
@@ -137,28 +190,29 @@ def _unconstrained(mdp: MDP, side: Side, method: Method, start: Start, budget: B
     return Proof(mdp, side, policy, mdp.objective(best.values), certificate, name, best.values)
 
 
-def _judged(mdp: MDP, side: Side, found: SideSolution, gains: Floats) -> Proof:
-    found = replace(found, policy=purify(mdp, side, found.policy, gains))
-    priced = None if side.variables.integer.any() else optimise(mdp, side.priced(gains, found.prices)).values
+def _judged(mdp: MDP, side: Side, found: SideSolution) -> Proof:
+    found = replace(found, policy=purify(mdp, side, found.policy, mdp.reward))
+    priced = optimise(mdp, side.priced(mdp.reward, found.prices)).values
     if not found.finished:
         # Tidying an unfinished mixture can improve it.
-        reached = float(gains @ occupancy(mdp, found.policy) + side.variables.gain @ found.point)
+        reached = float(mdp.reward @ occupancy(mdp, found.policy) + side.variables.gain @ found.point)
         found = replace(found, objective=reached)
-    certificate = certify_constrained(mdp, side, found, priced, gains)
-    return Proof(mdp, side, found.policy, found.objective, certificate, found.method, None, found.prices, found.point)
+    certificate = certify_constrained(mdp, side, found, None if side.variables.integer.any() else priced, mdp.reward)
+    figures = found.prices, found.point, mdp.objective(priced)
+    return Proof(mdp, side, found.policy, found.objective, certificate, found.method, None, *figures)
 
 
-def _with_direct_lp(proof: Proof, gains: Floats, budget: Budget) -> Proof:
+def _with_direct_lp(proof: Proof, budget: Budget) -> Proof:
     if proof.mdp.n_states > DIRECT_STATES:
         return proof
     try:
-        direct = solve_directly(proof.mdp, proof.side, budget.at_most(_SECOND_OPINION_SECONDS), reward=gains)
+        direct = solve_directly(proof.mdp, proof.side, budget.at_most(_SECOND_OPINION_SECONDS))
     except (SolverFailure, Infeasible) as failure:
         note = f"No second opinion from the direct LP: {str(failure) or 'HiGHS calls it infeasible'}."
         return replace(proof, certificate=proof.certificate.extended(notes=(note,)))
     # HiGHS may bend a constraint within its tolerance, which is worth the shadow price.
     worth = 0.0 if proof.prices is None else 1e-3 * float(np.abs(proof.prices) @ proof.side.unit)
-    size = float(np.abs(gains) @ proof.flow) + worth + 1.0
+    size = float(np.abs(proof.mdp.reward) @ proof.flow) + worth + 1.0
     check = relative("direct_lp_difference", direct.objective - proof.objective, size, 1e-6)
     certificate = proof.certificate.extended(check, summary="the direct LP, solved cold, agrees")
     return replace(proof, certificate=certificate, method=f"{proof.method} and direct LP")

@@ -4,8 +4,9 @@ import json
 import math
 import sys
 import time
+import warnings
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, redirect_stdout
 from dataclasses import asdict, dataclass
 from enum import StrEnum
 from pathlib import Path
@@ -15,7 +16,8 @@ import typer
 
 if TYPE_CHECKING:
     from dp.budget import Budget
-    from leadtime.present.page import Page
+    from leadtime.problem.problem import Problem
+    from leadtime.results.page import Page
 
 
 class Method(StrEnum):
@@ -42,6 +44,9 @@ Encoding = Annotated[
 Decimal = Annotated[
     str | None, typer.Option(metavar="MARK", help="The table's decimal mark, '.' or ',', if it is ambiguous.")
 ]
+DynamicsOption = Annotated[
+    str | None, typer.Option("--dynamics", metavar="FILE.py:CLASS", help="Change the rules by a subclass of Dynamics.")
+]
 SECONDS = 300.0
 
 _QUIET_SECONDS = 3.0
@@ -52,6 +57,14 @@ class Job:
     as_json: bool
     budget: "Budget"
     _display: ExitStack
+    _dynamics: str | None
+
+    def problem(self, file: Path) -> "Problem":
+        """The scenario in the file, under the command's dynamics."""
+        import leadtime
+        from leadtime.files.dynamics_file import load_dynamics
+
+        return leadtime.Problem(leadtime.load(file), None if self._dynamics is None else load_dynamics(self._dynamics))
 
     def finish(self, data: dict[str, Any], page: "Page", ok: bool = True) -> NoReturn:
         self._display.close()
@@ -95,6 +108,7 @@ def job(
     seconds: float = SECONDS,
     reads: tuple[Path | None, ...] = (),
     writes: tuple[Path | None, ...] = (),
+    dynamics: str | None = None,
 ) -> Iterator[Job]:
     """Runs a command's body. An error that names no file is about the first one that it reads."""
 
@@ -108,14 +122,20 @@ def job(
         from dp.budget import Budget
         from dp.errors import InputError
         from leadtime.files.atomic import check_outputs
+        from leadtime.files.dynamics_file import blame, split_reference
         from leadtime.files.naming import about
         from lpmodels.highs import SolverFailure
         from lpmodels.side import Infeasible
 
+        code = None if dynamics is None else split_reference(dynamics)[0]
         try:
             with ExitStack() as display:
-                running = Job(as_json, Budget(seconds, _progress(display)), display)
-                check_outputs(writes, reads)
+                running = Job(as_json, Budget(seconds, _progress(display)), display, dynamics)
+                # Standard output is for the result alone, whatever a user's code prints.
+                display.enter_context(redirect_stdout(sys.stderr))
+                display.enter_context(warnings.catch_warnings())
+                warnings.showwarning = lambda message, *_, **__: print(f"leadtime: warning: {message}", file=sys.stderr)
+                check_outputs(writes, (*reads, code))
                 with ExitStack() as naming:
                     if reads and reads[0] is not None:
                         naming.enter_context(about(reads[0]))
@@ -129,6 +149,11 @@ def job(
             fail(message, 1, status=status, profit=None, conflicts=conflicts, certificate={"ok": False})
         except MemoryError:
             fail("out of memory; use fewer periods or cycles, or --method dp", 1)
+        except Exception as error:
+            if code is None or isinstance(error, typer.Exit):
+                raise
+            # What a hook returned may fail only later, in our code.
+            fail(blame(error, code) or f"{code}: the dynamics returned something unusable ({error!r})", 2)
     except KeyboardInterrupt:
         fail("interrupted", 130)
 

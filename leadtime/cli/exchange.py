@@ -2,22 +2,21 @@
 
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated, Any
 
 import typer
 
-from leadtime.cli.common import SECONDS, AnyModelFile, AsJson, Method, MethodOption, Seconds, job
+from leadtime.cli.common import SECONDS, AnyModelFile, AsJson, DynamicsOption, Job, Method, MethodOption, Seconds, job
 from leadtime.cli.solving import Deterministic, Exact, Solver
 
-if TYPE_CHECKING:
-    from leadtime.files.export import Source
 
-
-def _load(file: Path) -> "Source":
+def _load(file: Path, run: Job, dynamics: str | None) -> Any:
     import leadtime
     from leadtime.files.mdp_file import is_mdp_file
 
-    return leadtime.load_mdp(file) if is_mdp_file(file) else leadtime.load(file)
+    if is_mdp_file(file) and dynamics is not None:
+        raise leadtime.InputError("--dynamics changes a scenario's rules; a general MDP has none")
+    return leadtime.load_mdp(file) if is_mdp_file(file) else run.problem(file)
 
 
 def mdp(
@@ -36,7 +35,6 @@ def mdp(
     with job(as_json, seconds, (file,), (policy,)) as run:
         import leadtime
         from leadtime.files.csv_out import write_csv
-        from leadtime.present.solution import describe_mdp
 
         given = leadtime.load_mdp(file)
         if solver and deterministic:
@@ -57,7 +55,7 @@ def mdp(
             )
             solution = replace(solution, proof=replace(solution.proof, certificate=verdict))
         has_start = given.has_initial or bool(given.constraints)
-        page = describe_mdp(solution, has_start)
+        page = solution.page(has_start)
         page.say(
             "The file gives no initial distribution, so all states start equally likely."
             * (has_start and not given.has_initial)
@@ -86,14 +84,15 @@ def check(
         ),
     ],
     seconds: Seconds = SECONDS,
+    dynamics: DynamicsOption = None,
     as_json: AsJson = False,
 ) -> None:
     """Judge a policy, value table or LP solution from elsewhere."""
-    with job(as_json, seconds, (file, policy)) as run:
+    with job(as_json, seconds, (file, policy), dynamics=dynamics) as run:
         import leadtime
         from leadtime.present.studies import describe_audit
 
-        audit = leadtime.check(_load(file), policy, time_limit=run.budget)
+        audit = leadtime.check(_load(file, run, dynamics), policy, time_limit=run.budget)
         run.finish(audit.to_dict(), describe_audit(audit), audit.optimal)
 
 
@@ -103,14 +102,15 @@ def export(
     file_format: Annotated[
         str | None, typer.Option("--format", metavar="NAME", help="The format, if not the ending's.")
     ] = None,
+    dynamics: DynamicsOption = None,
     as_json: AsJson = False,
 ) -> None:
     """Write the model for another solver."""
-    with job(as_json, reads=(file,), writes=(out,)) as run:
+    with job(as_json, reads=(file,), writes=(out,), dynamics=dynamics) as run:
         import leadtime
-        from leadtime.present.page import Page
+        from leadtime.results.page import Page
 
-        written = leadtime.export(_load(file), out, file_format)
+        written = leadtime.export(_load(file, run, dynamics), out, file_format)
         remarks = {
             "mps": "It always minimises: a profit appears with its sign changed.",
             "npz": "It always maximises: a cost appears with its sign changed.",
@@ -126,15 +126,16 @@ def graph(
         typer.Option(metavar="FILE", help="Ending in .graphml, .dot, .png, .svg or .pdf. Repeatable."),
     ] = None,
     seconds: Seconds = SECONDS,
+    dynamics: DynamicsOption = None,
     as_json: AsJson = False,
 ) -> None:
     """Check the state-transition graph, and write or draw it."""
-    with job(as_json, seconds, (file,), tuple(out or ())) as run:
+    with job(as_json, seconds, (file,), tuple(out or ()), dynamics=dynamics) as run:
         import leadtime
         from dp.graph import flow_imbalance, unreachable_states
-        from leadtime.present.page import Page
+        from leadtime.results.page import Page
 
-        source = _load(file)
+        source = _load(file, run, dynamics)
         network = leadtime.graph(source, run.budget)
         for path in out or []:
             leadtime.write_graph(network, path)
@@ -151,7 +152,10 @@ def graph(
         )
         page.say(*([f"Wrote {path}." for path in out] if out else ["--out FILE writes GraphML, DOT or a picture."]))
         # A general MDP may have states that its start never reaches; a scenario's may not.
-        ok = imbalance <= 1e-8 and not (unreachable and isinstance(source, leadtime.Scenario))
+        page.say(f"The policy is {network.graph['verdict']}.")
+        ok = (
+            network.graph["proven"] and imbalance <= 1e-8 and not (unreachable and isinstance(source, leadtime.Problem))
+        )
         run.finish(data | {"flow_imbalance": imbalance, "files": [str(path) for path in out or []]}, page, ok)
 
 

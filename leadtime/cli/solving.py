@@ -1,15 +1,16 @@
 """Commands that solve a scenario."""
 
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from enum import StrEnum
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
 
 from leadtime.cli.common import (
     SECONDS,
     AsJson,
+    DynamicsOption,
     Method,
     MethodOption,
     Plot,
@@ -19,12 +20,6 @@ from leadtime.cli.common import (
     job,
     listed,
 )
-
-if TYPE_CHECKING:
-    from dp.budget import Budget
-    from leadtime.solving.solution import Solution
-
-_SECOND_OPINION_IN_FULL = 20_000  # states; above this the solver gets the reduction, where that is exact
 
 Exact = Annotated[bool, typer.Option("--exact", help="Also verify optimality in rational arithmetic.")]
 Deterministic = Annotated[bool, typer.Option("--deterministic", help="Under constraints, never draw lots (a MILP).")]
@@ -62,7 +57,7 @@ def init(
 
         from leadtime.files.atomic import write_text
         from leadtime.files.naming import FileError
-        from leadtime.present.page import Page
+        from leadtime.results.page import Page
 
         if file.exists() and not force:
             raise FileError(f"{file}: exists already; --force replaces it")
@@ -96,16 +91,20 @@ def solve(
     start: Annotated[Start, typer.Option(help="Start HiGHS cold, or from the DP policy's basis.")] = Start.auto,
     checks: Annotated[bool, typer.Option("--checks", help="List every check of the certificate.")] = False,
     seconds: Seconds = SECONDS,
+    dynamics: DynamicsOption = None,
     as_json: AsJson = False,
 ) -> None:
     """Find the optimal order and policy, and prove it."""
-    with job(as_json, seconds, (file,), (policy, table, values, plot)) as run:
+    with job(as_json, seconds, (file,), (policy, table, values, plot), dynamics=dynamics) as run:
         import leadtime
         from leadtime.files.policy_out import write_values
-        from leadtime.present.solution import describe
+        from leadtime.present.studies import rule_text
+        from leadtime.problem.options import Options
         from leadtime.solving.level_search import simple_rule_if_quick
+        from leadtime.solving.second_opinion import with_second_opinion
+        from leadtime.solving.solve import solver_for
 
-        scenario = leadtime.load(file)
+        problem = run.problem(file)
         imposed: Any = (
             None
             if levels is None
@@ -118,26 +117,19 @@ def solve(
             raise leadtime.InputError(
                 "--exact and --solver do not combine with --levels, --order-up-to or --deterministic"
             )
-        if exact:
-            solution = leadtime.solve_exactly(scenario, method.value, time_limit=run.budget)
-        else:
-            solution = leadtime.solve(
-                scenario,
-                method.value,
-                model="full" if values and model == ModelKind.auto else model.value,
-                start=start.value,
-                levels=imposed,
-                order_up_to=order_up_to,
-                deterministic=deterministic,
-                time_limit=run.budget,
-            )
-        if solver:
-            solution = _with_second_opinion(solution, solver, run.budget)
-        needs_rule = solution.beyond_levels and not restricted
-        rule = simple_rule_if_quick(solution.scenario, run.budget) if needs_rule else None
-        page = describe(solution, rule, suggest_ration=bool(needs_rule and scenario.waiting)).say(
-            "It is optimal given what was imposed." * (restricted and solution.certificate.ok)
+        kind = "full" if values and model == ModelKind.auto else model.value
+        options = Options(method.value, kind, start.value, imposed, order_up_to, deterministic)  # type: ignore[arg-type]
+        solving = solver_for(problem, options, run.budget)
+        solution = (
+            leadtime.solve_exactly(solving.problem, method.value, time_limit=run.budget) if exact else solving.solve()
         )
+        if solver:
+            solution = with_second_opinion(solution, solver, run.budget)
+        needs_rule = bool(solution.beyond_levels and not restricted and problem.scenario.waiting)
+        rule = simple_rule_if_quick(solving) if needs_rule else None
+        advice = "leadtime ration searches for the best static levels, and shows what they lose." * needs_rule
+        page = solution.page(rule_text(rule, solution.profit) if rule else advice)
+        page.say("It is optimal given what was imposed." * (restricted and solution.certificate.ok))
         if checks:
             page.table(
                 ["check", "error", "limit"],
@@ -155,20 +147,6 @@ def solve(
         run.finish(solution.to_dict() | {"simple_rule": rule and asdict(rule)}, page, solution.certificate.ok)
 
 
-def _with_second_opinion(solution: "Solution", solver: str, budget: "Budget") -> "Solution":
-    from leadtime.files.export import program_of
-    from leadtime.model.dynamics import Dynamics
-    from leadtime.model.measures import scenario_side
-    from leadtime.model.size import least_states
-    from leadtime.solving.second_opinion import second_opinion
-
-    plan, scenario = solution.as_table(), solution.scenario
-    in_full = least_states(Dynamics(scenario)) <= _SECOND_OPINION_IN_FULL
-    program = program_of(scenario) if in_full else (plan.model.mdp, scenario_side(plan.model))
-    verdict = second_opinion(*program, solution.profit, solution.certificate, solver, budget)
-    return replace(solution, plan=replace(plan, verdict=verdict))
-
-
 def ration(
     file: ScenarioFile,
     changes: Annotated[
@@ -179,15 +157,16 @@ def ration(
     ] = LevelMethod.both,
     policy: Annotated[Path | None, typer.Option(metavar="FILE", help="Write the levels as CSV.")] = None,
     seconds: Seconds = SECONDS,
+    dynamics: DynamicsOption = None,
     as_json: AsJson = False,
 ) -> None:
     """Find the best static rationing levels."""
-    with job(as_json, seconds, (file,), (policy,)) as run:
+    with job(as_json, seconds, (file,), (policy,), dynamics=dynamics) as run:
         import leadtime
         from leadtime.files.policy_out import write_levels
         from leadtime.present.studies import describe_rationing
 
-        result = leadtime.ration(leadtime.load(file), changes, method=method.value, time_limit=run.budget)
+        result = leadtime.ration(run.problem(file), changes, method=method.value, time_limit=run.budget)
         page = describe_rationing(result)
         if policy:
             write_levels(result.static.scenario, result.levels, policy)
@@ -200,16 +179,17 @@ def report(
     out: Annotated[Path, typer.Option(metavar="FILE", help="The page to write.")] = Path("report.html"),
     title: Annotated[str | None, typer.Option(metavar="TEXT", help="The page's heading.")] = None,
     seconds: Seconds = SECONDS,
+    dynamics: DynamicsOption = None,
     as_json: AsJson = False,
 ) -> None:
     """Write a self-contained HTML decision report."""
-    with job(as_json, seconds, (file,), (out,)) as run:
+    with job(as_json, seconds, (file,), (out,), dynamics=dynamics) as run:
         import leadtime
-        from leadtime.present.page import Page
-        from leadtime.present.solution import verdict
+        from leadtime.results.page import Page
+        from leadtime.results.wording import verdict
 
         heading = title or f"Stocking and promising plan: {file.stem}"
-        solution = leadtime.report(leadtime.load(file), out, title=heading, time_limit=run.budget)
+        solution = leadtime.report(run.problem(file), out, title=heading, time_limit=run.budget)
         page = verdict(Page().say(f"Wrote {out}."), solution.certificate)
         run.finish(solution.to_dict() | {"files": [str(out)]}, page, solution.certificate.ok)
 

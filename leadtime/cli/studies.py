@@ -11,6 +11,7 @@ from leadtime.cli.common import (
     AsJson,
     Confidence,
     Decimal,
+    DynamicsOption,
     Encoding,
     Method,
     MethodOption,
@@ -28,14 +29,15 @@ def compare(
     order_up_to: Annotated[int | None, typer.Option(metavar="N", help="Start every policy from this stock.")] = None,
     plot: Plot = None,
     seconds: Seconds = SECONDS,
+    dynamics: DynamicsOption = None,
     as_json: AsJson = False,
 ) -> None:
     """Compare the optimal policy with simpler ones, exactly."""
-    with job(as_json, seconds, (file,), (plot,)) as run:
+    with job(as_json, seconds, (file,), (plot,), dynamics=dynamics) as run:
         import leadtime
         from leadtime.present.studies import describe_comparison
 
-        result = leadtime.compare(leadtime.load(file), order_up_to=order_up_to, time_limit=run.budget)
+        result = leadtime.compare(run.problem(file), order_up_to=order_up_to, time_limit=run.budget)
         page = describe_comparison(result)
         if plot:
             from leadtime.present.figures import plot_distributions
@@ -53,17 +55,20 @@ def simulate(
     confidence: Confidence = 0.95,
     out: Annotated[Path | None, typer.Option(metavar="FILE", help="Write each path's profits as CSV.")] = None,
     seconds: Seconds = SECONDS,
+    dynamics: DynamicsOption = None,
     as_json: AsJson = False,
 ) -> None:
     """Simulate the policies on the same seeded orders."""
-    with job(as_json, seconds, (file,), (out,)) as run:
+    with job(as_json, seconds, (file,), (out,), dynamics=dynamics) as run:
         import leadtime
         from leadtime.files.csv_out import write_csv
         from leadtime.present.studies import describe_runs
+        from leadtime.solving.solve import solver_for
         from leadtime.studies.comparison import standard_policies
 
-        optimum = leadtime.solve(leadtime.load(file), "dp", time_limit=run.budget)
-        solutions, _, notes = standard_policies(optimum, run.budget)
+        solver = solver_for(run.problem(file), time_limit=run.budget)
+        optimum = solver.solve()
+        solutions, _, notes = standard_policies(optimum, solver)
         results = leadtime.simulate(solutions, paths, seed, confidence, run.budget)
         page = describe_runs(results, confidence, f"{paths:,} paths from seed {seed}")
         outside = ", ".join(result.policy for result in results if not result.confirms)
@@ -105,16 +110,17 @@ def robustness(
         float, typer.Option(metavar="SHARE", help="Without beliefs: every figure is wrong by this, in turn.")
     ] = 0.1,
     seconds: Seconds = SECONDS,
+    dynamics: DynamicsOption = None,
     as_json: AsJson = False,
 ) -> None:
     """Price the mistake of planning with wrong figures."""
-    with job(as_json, seconds, (file,)) as run:
+    with job(as_json, seconds, (file,), dynamics=dynamics) as run:
         import leadtime
         from leadtime.files.sweep_input import parse_value
         from leadtime.present.studies import describe_robustness
         from leadtime.solving.solve import on_grid
 
-        scenario, _ = on_grid(leadtime.load(file), run.budget)
+        scenario = on_grid(run.problem(file), run.budget)
         beliefs: dict[str, Any] = {text: assignments("--assume", listed(text), parse_value) for text in assume or []}
         for text in shift or []:
             ((name, delta),) = assignments("--shift", [text], float).items()
@@ -150,13 +156,15 @@ def price(
         run.finish(asdict(result), page, result.finished)
 
 
-def structure(file: ScenarioFile, seconds: Seconds = SECONDS, as_json: AsJson = False) -> None:
+def structure(
+    file: ScenarioFile, seconds: Seconds = SECONDS, dynamics: DynamicsOption = None, as_json: AsJson = False
+) -> None:
     """Test the paper's lemmas and theorems on a scenario."""
-    with job(as_json, seconds, (file,)) as run:
+    with job(as_json, seconds, (file,), dynamics=dynamics) as run:
         import leadtime
         from leadtime.present.studies import describe_structure
 
-        claims = leadtime.check_structure(leadtime.solve(leadtime.load(file), "dp", time_limit=run.budget))
+        claims = leadtime.check_structure(leadtime.solve(run.problem(file), "dp", time_limit=run.budget))
         # Lemma 5.1 as printed is known to be false, so its failure is no news.
         ok = all(claim.holds is not False for claim in claims if "as printed" not in claim.name)
         run.finish({"claims": [asdict(claim) for claim in claims]}, describe_structure(claims), ok)
@@ -174,15 +182,16 @@ def frontier(
     out: Annotated[Path | None, typer.Option(metavar="FILE", help="Write the breakpoints as CSV.")] = None,
     plot: Plot = None,
     seconds: Seconds = SECONDS,
+    dynamics: DynamicsOption = None,
     as_json: AsJson = False,
 ) -> None:
     """Trace profit against one measure, with exact breakpoints."""
-    with job(as_json, seconds, (file,), (out, plot)) as run:
+    with job(as_json, seconds, (file,), (out, plot), dynamics=dynamics) as run:
         import leadtime
         from leadtime.files.csv_out import write_csv
         from leadtime.present.studies import describe_frontier
 
-        result = leadtime.frontier(leadtime.load(file), measure, customer, bound, time_limit=run.budget)
+        result = leadtime.frontier(run.problem(file), measure, customer, bound, time_limit=run.budget)
         if out:
             write_csv(
                 out,
@@ -212,16 +221,18 @@ def sweep(
     encoding: Encoding = None,
     decimal: Decimal = None,
     seconds: Annotated[float, typer.Option("--time-limit", metavar="SECONDS", help="For each row.")] = SECONDS,
+    dynamics: DynamicsOption = None,
     as_json: AsJson = False,
 ) -> None:
     """Solve many variants in parallel; rerun to resume."""
-    with job(as_json, seconds, (file, table), (out,)) as run:
+    with job(as_json, seconds, (file, table), (out,), dynamics=dynamics) as run:
         import leadtime
         from leadtime.files.sweep_input import MAX_ROWS, grid_rows, table_rows
-        from leadtime.present.page import Page
+        from leadtime.results.page import Page
         from leadtime.scenario.parameters import is_parameter
 
-        scenario = leadtime.load(file)
+        problem = run.problem(file)
+        scenario = problem.scenario
         if not grid and table is None:
             raise leadtime.InputError("give --grid, --table or both")
         notes: list[str] = []
@@ -233,7 +244,7 @@ def sweep(
             raise leadtime.TooLarge(f"{len(products) * len(points):,} rows are past the limit of {MAX_ROWS:,}")
         rows = [product | point for product in products for point in points]
         result = leadtime.sweep(
-            scenario,
+            problem,
             rows,
             out,
             method=method.value,
@@ -249,7 +260,9 @@ def sweep(
         page.say(f"{result.resumed:,} came from an earlier, interrupted run." * bool(result.resumed))
         page.say(f"Copied as labels, not parameters: {', '.join(labels)}." * bool(labels))
         failed = [
-            f"Row {number}: {row['message']}" for number, row in enumerate(result.rows, start=1) if row["message"]
+            f"Row {number}: {row['message']}"
+            for number, row in enumerate(result.rows, start=1)
+            if row["status"] != "proven"
         ]
         data = {"rows": len(rows), "counts": counts, "resumed": result.resumed, "notes": notes, "files": [str(out)]}
         run.finish(data, page.say(*(f"Note: {note}." for note in notes), *failed[:5]), set(counts) == {"proven"})
@@ -267,7 +280,7 @@ def paper(
 
         audit, files = leadtime.audit_paper(), []
         if figures:
-            from leadtime.paper.plots import draw_paper
+            from leadtime.present.paper_plots import draw_paper
 
             files = [str(path) for path in draw_paper(figures)]
         page = describe_paper(audit, everything).say(*(f"Wrote {name}." for name in files))

@@ -1,5 +1,7 @@
 """A scenario or an MDP in other tools' formats."""
 
+import warnings
+from dataclasses import replace
 from pathlib import Path
 
 from dp.errors import InputError
@@ -8,30 +10,50 @@ from leadtime.files.atomic import replacing, write_text
 from leadtime.files.mdp_file import MDPFile, write_arrays
 from leadtime.files.naming import FileError, PathLike
 from leadtime.files.prism import inventory_prism, listed_prism
-from leadtime.model.dynamics import Dynamics
-from leadtime.model.inventory import InventoryModel
-from leadtime.model.measures import scenario_side
-from leadtime.scenario.schema import Scenario
-from leadtime.solving.solve import on_grid
+from leadtime.problem.options import QUICK, TimeLimit
+from leadtime.problem.problem import Problem, Source
+from leadtime.problem.stock_range import StockRange
+from leadtime.results.solution import Solution
+from leadtime.solving.solve import on_grid, solver_for
+from leadtime.solving.solver import Solver
 from lpmodels import export as programs
-from lpmodels.side import Side
+from lpmodels.highs import SolverFailure
+from lpmodels.side import Infeasible, Side
 
 FORMATS = ("lp", "mps", "prism", "npz", "tex")
-Source = Scenario | MDP | MDPFile
+# The full model, with only the states that can be reached.
+_EXPORTED = replace(QUICK, model="full", stored=True, reachable_only=True)
 
 
-def exported_model(scenario: Scenario) -> InventoryModel:
-    """The full model, with only the states that can be reached."""
-    return InventoryModel(Dynamics(on_grid(scenario)[0]), all_openings=False)
+def exporting_solver(source: Source, time_limit: TimeLimit = None) -> Solver:
+    return solver_for(source, _EXPORTED, time_limit)
 
 
-def program_of(source: Source) -> tuple[MDP, Side]:
-    if isinstance(source, Scenario):
-        model = exported_model(source)
-        return model.mdp, scenario_side(model)
-    mdp, constraints = (source, ()) if isinstance(source, MDP) else (source.mdp, source.constraints)
-    check_size(mdp.n_pairs, mdp.n_entries)
-    return mdp, Side.of(constraints, mdp.n_pairs)
+def program_of(source: Source, time_limit: TimeLimit = None) -> tuple[MDP, Side]:
+    """The MDP and side constraints of a general MDP, or of a problem on a stock range that holds its optimum."""
+    if isinstance(source, MDP | MDPFile):
+        mdp, constraints = (source, ()) if isinstance(source, MDP) else (source.mdp, source.constraints)
+        check_size(mdp.n_pairs, mdp.n_entries)
+        return mdp, Side.of(constraints, mdp.n_pairs)
+    solver = exporting_solver(source, time_limit)
+    if (solver.problem.has_goal or solver.problem.is_edited) and not solver.stored().covers_all_stock:
+        solver.stock = _wide_enough(source, solver)
+    return solver.stored().mdp, solver.stored().side
+
+
+def _wide_enough(source: Source, solver: Solver) -> StockRange:
+    try:
+        solution = source if isinstance(source, Solution) else solver_for(solver.problem, QUICK, solver.budget).solve()
+    except Infeasible:
+        return solver.stock  # another solver can confirm that
+    except SolverFailure:
+        solution = None
+    stock = solver.stock if solution is None else solution.stock_range
+    if solution is None or not solution.certificate.ok:
+        warnings.warn(
+            f"the exported model holds stock up to {stock.top:,}, and more might earn more; set max_stock", stacklevel=4
+        )
+    return stock
 
 
 def latex(source: Source) -> str:
@@ -44,10 +66,13 @@ def export(source: Source, path: PathLike, file_format: str | None = None) -> st
     file_format = (file_format or Path(path).suffix[1:]).lower()
     if file_format not in FORMATS:
         raise FileError(f"{path}: unknown format {file_format!r}; expected one of {', '.join(FORMATS)}")
-    if file_format in ("prism", "npz") and not isinstance(source, MDP) and source.constraints:
-        raise InputError(f"constraints: {file_format} cannot hold them; export lp or mps, or remove them")
-    if file_format == "prism" and isinstance(source, Scenario) and not source.is_infinite:
-        write_text(path, inventory_prism(on_grid(source)[0]))
+    problem = None if isinstance(source, MDP | MDPFile) else Problem.of(source)
+    has_side = not problem.goal.side.is_empty if problem else isinstance(source, MDPFile) and source.constraints
+    if file_format in ("prism", "npz") and has_side:
+        what = "constraints and added variables or constants" if problem and problem.edits else "constraints"
+        raise InputError(f"{what}: {file_format} cannot hold them; export lp or mps, or remove them")
+    if file_format == "prism" and problem and not problem.is_edited and not problem.scenario.is_infinite:
+        write_text(path, inventory_prism(on_grid(problem).scenario))
     elif file_format == "prism":
         write_text(path, listed_prism(program_of(source)[0]))
     elif file_format == "npz":

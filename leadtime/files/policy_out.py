@@ -3,16 +3,13 @@
 from collections.abc import Iterator
 from typing import Any
 
-import numpy as np
-
-from dp.evaluation import evaluate
 from leadtime.files.csv_out import write_csv
 from leadtime.files.naming import PathLike
 from leadtime.model.inventory import InventoryModel
 from leadtime.model.levels import Levels, level_table
+from leadtime.results.solution import Solution
+from leadtime.results.table_plan import TablePlan
 from leadtime.scenario.schema import Scenario
-from leadtime.solving.solution import Solution
-from leadtime.solving.table_plan import TablePlan
 
 
 def _state_columns(model: InventoryModel) -> list[str]:
@@ -25,23 +22,11 @@ def decision_rows(plan: TablePlan) -> Iterator[list[Any]]:
     for index in range(len(model.cycles)):
         selling = (model.decision_stage(index, period) for period in range(1, model.periods + 1))
         for number in (model.ordering_stage(index), *selling):
-            stage, chances = mdp.stages[number], plan.policy[mdp.pairs_of(number)]
-            pairs = np.flatnonzero(chances)
-            owners = np.searchsorted(stage.first_pair, pairs, side="right") - 1
-            for owner, action, chance in zip(
-                owners.tolist(), stage.action[pairs].tolist(), chances[pairs].tolist(), strict=True
-            ):
+            stage = mdp.stages[number]
+            for owner, action, chance in mdp.taken(plan.policy, number):
                 state: Any = stage.states[owner]
                 order = [state.customer, state.size or None]
-                yield [
-                    state.cycle,
-                    stage.period,
-                    state.stock,
-                    *state.promised,
-                    *order,
-                    stage.actions[action],
-                    chance,
-                ]
+                yield [state.cycle, stage.period, state.stock, *state.promised, *order, action, chance]
 
 
 def write_policy(solution: Solution, path: PathLike, table: bool = False) -> str:
@@ -66,7 +51,7 @@ def write_levels(scenario: Scenario, levels: Levels, path: PathLike) -> None:
 def write_values(solution: Solution, path: PathLike) -> None:
     """V(t, n, m) at the start of each period and at the close, in the money of its own cycle."""
     plan = solution.as_table(full=True)
-    model, values = plan.model, evaluate(plan.model.mdp, plan.policy)
+    model, values = plan.model, plan.values
 
     def rows() -> Iterator[list[Any]]:
         for index, cycle in enumerate(model.cycles):

@@ -9,6 +9,7 @@ from dp.errors import InputError
 from leadtime.files.atomic import write_text
 from leadtime.files.naming import PathLike, about
 from leadtime.files.text import read_text
+from leadtime.problem.problem import Problem, Source
 from leadtime.scenario.schema import Scenario
 
 MAX_BYTES = 10_000_000
@@ -87,7 +88,10 @@ def load(path: PathLike) -> Scenario:
         return Scenario(**data)
 
 
-def save(scenario: Scenario, path: PathLike) -> None:
+def save(scenario: Source, path: PathLike) -> None:
+    """Writes a scenario file that ``load`` reads back."""
     import tomli_w
 
-    write_text(path, tomli_w.dumps(scenario.to_dict()))
+    problem = Problem.of(scenario)
+    problem.require_standard("a scenario file")
+    write_text(path, tomli_w.dumps(problem.scenario.to_dict()))

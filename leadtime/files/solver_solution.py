@@ -1,6 +1,7 @@
 """Another solver's solution of an exported LP."""
 
 import re
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from dp.arrays import Floats
 from dp.mdp import MDP
 from leadtime.files.naming import FileError, PathLike
-from leadtime.files.table import open_table
+from leadtime.files.table import Table, open_table
 from leadtime.files.text import read_text
 from lpmodels.export import flow_names
 
@@ -21,15 +22,17 @@ _ENTRY = re.compile(
 )
 
 
-def solution_text(path: PathLike) -> str | None:
-    """The file's text if it names the exported variables, else None."""
+def read_answer(path: PathLike, columns: Sequence[str]) -> Table | str:
+    """A table with some of these columns, or the file's text if it names the exported variables."""
+    table = None
     if Path(str(path).split("#")[0]).suffix.lower() in (".xlsx", ".xls", ".xlsm", ".ods"):
-        text = "\n".join(" ".join(cells) for _, cells in open_table(path, ["name", "value"]).every_row())
+        table = open_table(path, [*columns, "name"])
+        text = "\n".join(" ".join(cells) for _, cells in table.every_row())
     else:
         text = read_text(path, MAX_BYTES)
     if re.search(r"^s (bas|ipt|mip) \d", text[:2000], re.MULTILINE):
         raise FileError(f"{path}: this GLPK file has no variable names; write the solution with glpsol -o")
-    return text if re.search(r"\bx_t\d+_", text, re.IGNORECASE) else None
+    return text if re.search(r"\bx_t\d+_", text, re.IGNORECASE) else table or open_table(path, columns)
 
 
 def read_flows(path: PathLike, text: str, mdp: MDP) -> Floats:

@@ -12,10 +12,10 @@ from leadtime.logs.calendar import place_orders
 from leadtime.logs.fitting import Fit, Terms, fit_until
 from leadtime.logs.reading import OrderLog
 from leadtime.model.answers import Order
-from leadtime.solving.options import TimeLimit, budget_of
-from leadtime.solving.solution import Solution
-from leadtime.solving.solve import solve
-from leadtime.studies.comparison import ALWAYS, standard_policies
+from leadtime.problem.options import QUICK, TimeLimit, budget_of
+from leadtime.results.solution import Solution
+from leadtime.solving.solve import solver_for
+from leadtime.studies.comparison import FIRST_COME, STATIC, standard_policies
 from leadtime.studies.shop import Shop
 from leadtime.studies.simulation import Performance, check_confidence, summarise
 
@@ -85,9 +85,8 @@ def backtest(
             f"use a longer log, a shorter --cycle or a lower --train"
         )
     fitted = fit_until(log, calendar, split, terms, parts)
-    optimum = solve(fitted.scenario, "dp", time_limit=budget)
-    solutions, _, notes = standard_policies(optimum, budget)
-    solutions.pop(ALWAYS, None)
+    solver = solver_for(fitted.scenario, QUICK, budget)
+    solutions, _, notes = standard_policies(solver.solve(), solver, (STATIC, FIRST_COME))
     later = np.flatnonzero((calendar.positions >= split) & (calendar.positions < split + runs * horizon))
     shops = {}
     for name, solution in solutions.items():

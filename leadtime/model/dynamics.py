@@ -23,7 +23,6 @@ class Dynamics:
         self.scenario, self.costs, self.order_up_to = scenario, scenario.costs, order_up_to
         self.width = 1 + scenario.longest_lead_time
         self.limits = stock_limits(scenario, edited=edited)
-        self.limit_is_assumed = (edited or bool(scenario.constraints)) and scenario.max_stock is None
         if order_up_to is not None:
             check_first_order(scenario, order_up_to)
 

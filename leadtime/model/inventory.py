@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from dp.arrays import Floats, Ints, Sparse
+from dp.arrays import Bools, Floats, Ints, Sparse
 from dp.errors import InputError
 from dp.mdp import MDP, Stage
 from leadtime.model.answers import answer_names
@@ -73,6 +73,14 @@ class InventoryModel:
 
     def closing_stage(self, cycle: int) -> int:
         return self.arrival_stage(cycle, self.periods + 1)
+
+    @cached_property
+    def is_ordering(self) -> Bools:
+        """Per pair: whether it is a replenishment."""
+        ordering = np.zeros(self.mdp.n_pairs, dtype=bool)
+        for cycle in range(len(self.cycles)):
+            ordering[self.mdp.pairs_of(self.ordering_stage(cycle))] = True
+        return ordering
 
     @cached_property
     def mdp(self) -> MDP:

@@ -89,3 +89,12 @@ def read_levels(model: InventoryModel, policy: Floats, index: int) -> LevelReadi
         else:
             levels[name] = found
     return LevelReading(levels, tuple(reasons))
+
+
+def nearest_levels(rule: ThresholdRule, policy: Floats) -> Ints:
+    """Per class and period, the level that disagrees with the fewest of the policy's decisions."""
+    size = (*rule.shape, rule.never + 1)
+    cell = np.ravel_multi_index((rule.group, rule.slot, rule.score + 1), size)
+    votes = np.bincount(cell, policy[rule.pair] * (1 - 2.0 * rule.is_trigger), int(np.prod(size)))
+    levels: Ints = np.cumsum(votes.reshape(size), axis=2).argmax(axis=2)
+    return levels

@@ -1,6 +1,6 @@
 """The named measures, each defined once: as weights on answers, closing stock and units bought."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,7 +9,6 @@ from leadtime.model.answers import DELIVER
 from leadtime.model.inventory import InventoryModel
 from leadtime.scenario.fields import FieldError, suggestion
 from leadtime.scenario.schema import CLASS_MEASURES, MEASURES, Scenario
-from lpmodels.side import Constraint, Side
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,9 +28,15 @@ class Measure:
     per_bought: float = 0.0
     cycle: int | None = None  # from 1; None counts all
     undefined: bool = False  # a rate of no demand
+    per_stocked: float = 0.0  # per cycle that ends with stock
+
+    def complement(self) -> "Measure":
+        """1 less a rate: the same weight on whatever the rate does not count."""
+        missed = self.per_unit.max(axis=1, keepdims=True) * (self.per_unit == 0)
+        return replace(self, per_unit=missed, per_stockout=self.per_stocked, per_stocked=self.per_stockout)
 
     def at_close(self, stock: Ints) -> Floats:
-        weights: Floats = self.per_leftover * stock + self.per_stockout * (stock == 0)
+        weights: Floats = self.per_leftover * stock + np.where(stock == 0, self.per_stockout, self.per_stocked)
         return weights
 
     def of(self, totals: Totals) -> float:
@@ -130,16 +135,3 @@ def totals_of(model: InventoryModel, flow: Floats) -> Totals:
     for (customer, size), counts in zip(model.orders, by_order, strict=True):
         units[customer] += size * counts
     return Totals(units, closing, float(bought + dynamics.bought_per_promised_unit * units[:, DELIVER + 1 :].sum()))
-
-
-def scenario_side(model: InventoryModel) -> Side:
-    """The scenario's constraints as rows over the model's pairs."""
-    rows = []
-    for number, constraint in enumerate(model.scenario.constraints, start=1):
-        measure = define(model.scenario, constraint.measure, constraint.customer, constraint.cycle)
-        if measure.undefined:
-            raise FieldError(f"constraints[{number}]", f"{constraint.measure} has no meaning where no order arrives")
-        lower = -np.inf if constraint.min is None else constraint.min
-        upper = np.inf if constraint.max is None else constraint.max
-        rows.append(Constraint(constraint.name, pair_values(model, measure), lower, upper))
-    return Side.of(rows, model.mdp.n_pairs)

@@ -23,7 +23,6 @@ def reduction_obstacle(scenario: Scenario) -> str | None:
         "allow_reject": scenario.allow_reject,
         "orders of several units": any(max(customer.size_chances) > 1 for customer in scenario.classes),
         "lead times past 1 over several cycles": scenario.longest_lead_time > 1 and scenario.cycles != 1,
-        "one cycle's purchase_spend": any(c.cycle and c.measure == "purchase_spend" for c in scenario.constraints),
     }
     return next((name for name, present in obstacles.items() if present), None)
 

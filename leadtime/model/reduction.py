@@ -33,12 +33,12 @@ class Reduced:
 
 
 class Reduction:
-    """A scenario's data for the loops. ``top`` makes room for a stock above what is worth ordering."""
+    """A scenario's data for the loops. ``limit`` is the highest stock to order up to."""
 
-    def __init__(self, scenario: Scenario, order_up_to: int | None = None, top: int = 0):
+    def __init__(self, scenario: Scenario, order_up_to: int | None = None, limit: int | None = None):
         self.scenario, self.order_up_to = scenario, order_up_to
-        self.limit = stock_limits(scenario)[0]
-        self.top = max(self.limit, scenario.initial_stock, order_up_to or 0, top)
+        self.limit = stock_limits(scenario)[0] if limit is None else limit
+        self.top = max(self.limit, scenario.initial_stock, order_up_to or 0)
         periods, cycles = scenario.n_periods, scenario.n_cycles
         if periods * self.top * cycles > MAX_CELLS or self.top * cycles > MAX_ORDER_TABLE:
             raise TooLarge(

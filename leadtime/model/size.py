@@ -2,10 +2,12 @@
 
 import math
 import os
+from collections.abc import Sequence
 
 from dp.errors import TooLarge
 from dp.mdp import MAX_PAIRS
 from leadtime.model.dynamics import Dynamics
+from leadtime.scenario.schema import Scenario
 
 MAX_PERIODS_IN_ALL = 100_000
 # Distinct states of one cycle, times the answers tried in each, times the length of a state.
@@ -20,14 +22,12 @@ def _pairs_that_fit() -> int:
         return MAX_PAIRS
 
 
-def least_states(dynamics: Dynamics) -> int:
+def least_states(scenario: Scenario, limits: Sequence[int], width: int) -> int:
     """A quick count of the states between orders: a lower bound without capacity, and 0 with it."""
-    scenario = dynamics.scenario
-    if scenario.capacity is not None or dynamics.order_up_to is not None:
+    if scenario.capacity is not None:
         return 0
     # After t periods, t orders or fewer have been promised for the `width - 1` coming cycle starts.
-    promises = math.comb(scenario.n_periods + dynamics.width - 1, dynamics.width)
-    return sum(limit + 1 for limit in dynamics.limits) * promises
+    return sum(limit + 1 for limit in limits) * math.comb(scenario.n_periods + width - 1, width)
 
 
 class SizeGuard:
@@ -38,7 +38,8 @@ class SizeGuard:
         self._limit = min(max_pairs or MAX_PAIRS, _pairs_that_fit())
         if scenario.n_periods * scenario.n_cycles > MAX_PERIODS_IN_ALL:
             self._refuse(f"{scenario.n_periods * scenario.n_cycles:,} periods in all", f"{MAX_PERIODS_IN_ALL:,}")
-        self.pairs(least_states(dynamics))
+        if dynamics.order_up_to is None:
+            self.pairs(least_states(scenario, dynamics.limits, dynamics.width))
 
     def pairs(self, count: float) -> None:
         if count > self._limit:

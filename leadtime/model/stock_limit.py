@@ -1,4 +1,4 @@
-"""The most stock worth ordering up to, which is what makes the model finite."""
+"""The first guess at the most stock worth ordering up to, which is what makes the model finite."""
 
 import math
 
@@ -35,7 +35,6 @@ def stock_limits(scenario: Scenario, *, edited: bool = False, certain: bool = Fa
     constrained = edited or bool(scenario.constraints)
     if scenario.max_stock is not None and (constrained or scenario.is_infinite):
         return [scenario.max_stock] * scenario.n_cycles
-    certain = certain or any(constraint.is_absolute for constraint in scenario.constraints)
     spare = SPARE_UNITS * constrained
     for constraint in scenario.constraints:
         # These minimums reward stock that never sells.

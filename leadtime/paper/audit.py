@@ -57,9 +57,7 @@ def _profit(scenario: Scenario, level: int | None = None) -> float:
 
 
 def _static(scenario: Scenario) -> float:
-    rule = best_simple_rule(scenario)
-    assert rule is not None
-    return rule.profit
+    return best_simple_rule(scenario).profit
 
 
 def _gain(better: Iterable[float], base: Iterable[float]) -> list[float]:

@@ -17,7 +17,7 @@ from dp.errors import InputError
 from leadtime.files.atomic import replacing
 from leadtime.files.naming import FileError, PathLike
 from leadtime.model.levels import threshold_rule
-from leadtime.solving.solution import Solution
+from leadtime.results.solution import Solution
 
 if TYPE_CHECKING:
     from leadtime.studies.tradeoffs import Frontier
@@ -185,7 +185,9 @@ def plot_frontier(result: "Frontier") -> Picture:
     axes = _axes(f"{'Minimum' if result.bound == 'min' else 'Maximum'} {_short(result.measure)}", "Expected profit")
     values, profits = [p.value for p in result.breakpoints], [p.profit for p in result.breakpoints]
     axes.plot(values, profits, color=BLUE, marker="o", markersize=3)
-    axes.set_title("Each dot is a breakpoint" + "; some are missing" * (not result.proven), fontsize=11, loc="left")
+    axes.set_title(
+        "Each dot is a breakpoint" + "; the curve is not proven" * (not result.proven), fontsize=11, loc="left"
+    )
     return _finish(axes, [], [])
 
 

@@ -9,14 +9,14 @@ import jinja2
 from leadtime.files.atomic import write_text
 from leadtime.files.naming import PathLike
 from leadtime.present import figures
-from leadtime.present.page import Page
-from leadtime.present.solution import constraint_rows, grid_text, level_rows, random_rows
 from leadtime.present.studies import describe_comparison, describe_robustness
-from leadtime.scenario.schema import Scenario
-from leadtime.solving.options import TimeLimit, budget_of
-from leadtime.solving.solution import Solution
+from leadtime.problem.options import TimeLimit, budget_of
+from leadtime.problem.problem import Source
+from leadtime.results.page import Page
+from leadtime.results.solution import Solution
+from leadtime.results.wording import constraint_rows, grid_text, level_rows, random_rows
 from leadtime.solving.solve import solve
-from leadtime.studies.comparison import DYNAMIC, FIRST_COME, STATIC, Comparison, compare
+from leadtime.studies.comparison import ALWAYS, FIRST_COME, SEPARATE, Outcome, compare, outcome_of
 from leadtime.studies.robustness import robustness
 from leadtime.studies.tradeoffs import profit_by_order
 
@@ -35,7 +35,7 @@ class _Section:
         return base64.b64encode(self.figure.to_bytes("svg")).decode() if self.figure else ""
 
 
-def _recommendation(solution: Solution, comparison: Comparison) -> list[str]:
+def _recommendation(solution: Solution, outcomes: list[Outcome]) -> list[str]:
     scenario, chances = solution.scenario, solution.order_up_to_chances
     owned = scenario.initial_stock
     if len(chances) > 1:
@@ -75,9 +75,10 @@ def _recommendation(solution: Solution, comparison: Comparison) -> list[str]:
             )
     if solution.beyond_levels:
         advice.append("Some decisions need the full table: leadtime solve FILE --policy table.csv writes it.")
-    rivals = [o for o in comparison.outcomes if o.policy == FIRST_COME]
+    rivals = [o for o in outcomes if o.policy == FIRST_COME]
     gain = "".join(
-        f", {max(0.0, solution.profit - rival.profit):,.2f} more than first come first served" for rival in rivals
+        f", {abs(lead):,.2f} {'less' if lead < -0.005 else 'more'} than first come first served"
+        for lead in (solution.profit - rival.profit for rival in rivals)
     )
     return [*advice, f"Expect a profit of {solution.profit:,.2f}{gain}."]
 
@@ -109,11 +110,18 @@ def _scenario_page(solution: Solution) -> Page:
         ).capitalize()
         + "."
     )
-    return page.say(f"Grid: {grid_text(solution)}." * bool(solution.discretisation))
+    problem = solution.problem
+    if problem.dynamics is not None:
+        page.say(f"The rules are changed by the dynamics {problem.dynamics.__name__}.")
+    if problem.edits is not None:
+        page.say(
+            f"The model was edited in Pyomo; the edits' own terms add {solution.edited_profit:,.2f} to the profit."
+        )
+    return page.say(f"Grid: {grid_text(solution.discretisation)}." * bool(solution.discretisation))
 
 
 def report(
-    source: Scenario | Solution,
+    source: Source,
     path: PathLike,
     *,
     title: str = "Stocking and promising plan",
@@ -123,8 +131,13 @@ def report(
     budget = budget_of(time_limit)
     solution = source if isinstance(source, Solution) else solve(source, time_limit=budget)
     scenario = solution.scenario
-    comparison = compare(solution, time_limit=budget.at_most(_STUDY_SECONDS))
-    sensitivity = robustness(scenario, time_limit=budget.at_most(_STUDY_SECONDS))
+    own, outcomes, curve = outcome_of("this plan", solution), [], {}
+    if solution.problem.goal.is_profit:
+        comparison = compare(solution, time_limit=budget.at_most(_STUDY_SECONDS))
+        rivals, outcomes, curve = describe_comparison(comparison), comparison.outcomes, _order_curve(solution)
+        sensitivity = describe_robustness(robustness(solution, time_limit=budget.at_most(_STUDY_SECONDS)))
+    else:
+        rivals = sensitivity = Page().say("Left out: it ranks plans by profit, and this model has another objective.")
     budget.report("drawing the report")
     policy = level_rows(Page(), solution.commitment_levels) if solution.commitment_levels else Page()
     service = Page().table(
@@ -140,11 +153,9 @@ def report(
     )
     service.say(
         f"A cycle ends with no stock with probability {solution.measure('stockout_probability'):.1%}, "
-        f"and with {comparison[DYNAMIC].leftover_mean:.2f} units on average."
+        f"and with {own.leftover_mean:.2f} units on average."
     )
-    leftovers = {
-        o.policy: o.leftover_distribution for o in comparison.outcomes if o.policy in (DYNAMIC, STATIC, FIRST_COME)
-    }
+    leftovers = {o.policy: o.leftover_distribution for o in outcomes or [own] if o.policy not in (ALWAYS, SEPARATE)}
     prices = (
         constraint_rows(Page(), solution.constraints)
         if solution.constraints
@@ -153,20 +164,18 @@ def report(
     sections = [
         _Section(
             "Policy",
-            random_rows(policy.say(*solution.beyond_levels), solution),
+            random_rows(policy.say(*solution.beyond_levels), solution.random_choices),
             figures.plot_policy(solution) if scenario.waiting else None,
             "When to deliver now, by period and stock",
         ),
-        _Section("Comparison of policies", describe_comparison(comparison)),
+        _Section("Comparison of policies", rivals),
         _Section(
             "Profit against order quantity",
             Page().say(
-                "Every later decision is the best one for that order."
-                + " Orders that cannot meet the constraints are left out." * bool(scenario.constraints)
+                "Every later decision is the best one for that order." * bool(curve),
+                "Orders that cannot meet the constraints are left out." * bool(curve and solution.constraints),
             ),
-            figures.plot_lines({"profit": curve}, "Stock after the first order", "Expected profit")
-            if (curve := _order_curve(solution))
-            else None,
+            figures.plot_lines({"profit": curve}, "Stock after the first order", "Expected profit") if curve else None,
             "Expected profit for each first order",
         ),
         _Section(
@@ -176,12 +185,12 @@ def report(
             "Distribution of leftover stock",
         ),
         _Section("Shadow prices", prices),
-        _Section("Sensitivity", describe_robustness(sensitivity)),
+        _Section("Sensitivity", sensitivity),
     ]
     template = jinja2.Environment(autoescape=True).from_string(
         resources.files("leadtime.present").joinpath("report.html.jinja").read_text("utf-8")
     )
-    advice = _recommendation(solution, comparison)
+    advice = _recommendation(solution, outcomes)
     shown = [section for section in sections if section.figure or section.page.blocks]
     write_text(
         path,

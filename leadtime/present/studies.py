@@ -6,13 +6,14 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from leadtime.present.page import Page
-from leadtime.present.solution import constraint_rows, level_rows, verdict
+from leadtime.results.page import Page
+from leadtime.results.wording import constraint_rows, level_rows, verdict
 
 if TYPE_CHECKING:
     from leadtime.logs.backtesting import Backtest
     from leadtime.logs.fitting import Fit
     from leadtime.paper.audit import Figure
+    from leadtime.solving.level_search import SimpleRule
     from leadtime.solving.rationing import Rationing
     from leadtime.studies.comparison import Comparison
     from leadtime.studies.pricing import Pricing
@@ -27,6 +28,12 @@ _BREAKPOINTS_SHOWN = 30
 
 def _loss(amount: float, digits: int = 2) -> str:
     return f"{round(amount, digits) + 0.0:,.{digits}f}"
+
+
+def rule_text(rule: "SimpleRule", optimum: float) -> str:
+    levels = ", ".join(f"{name} {level}" for name, level in rule.levels.items())
+    found = "The best static levels" if rule.is_best else "The best static levels found in a short search"
+    return f"{found} ({levels}) earn {rule.profit:,.2f}, which loses {max(0.0, optimum - rule.profit):,.2f}."
 
 
 def describe_rationing(result: "Rationing") -> Page:
@@ -56,7 +63,13 @@ def describe_rationing(result: "Rationing") -> Page:
             steps = (f"{level} from period {t + 1}" for t, level in enumerate(row) if not t or level != row[t - 1])
             page.say(f"Levels of {customer}: {', '.join(steps)}.")
     page.say("A level L means: deliver now when that leaves at least L units.")
-    page.say("First come first served cannot meet the constraints." * (result.first_come is None))
+    if result.first_come is None:
+        cause = (
+            f"was not solved: {result.first_come_failure}"
+            if result.first_come_failure
+            else "cannot meet the constraints"
+        )
+        page.say(f"First come first served {cause}.")
     if result.gain_kept is not None:
         page.say(
             f"These levels keep {abs(result.gain_kept):.0%} of the dynamic policy's gain over first come first served."
@@ -187,7 +200,7 @@ def describe_frontier(result: "Frontier") -> Page:
     if len(shown) < len(points):
         page.say(f"{len(shown)} of {len(points)} breakpoints; --out FILE writes them all.")
     page.say("Profit is linear between breakpoints; the shadow price is the slope just before each.")
-    return page.say("NOT PROVEN: the time limit was reached, so breakpoints are missing." * (not result.proven))
+    return page.say(f"{result.verdict}.")
 
 
 def describe_audit(audit: "Audit") -> Page:

@@ -1,118 +1,223 @@
 """Build the LP in Pyomo, edit it, solve it."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+import copy
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field, replace
 from typing import Any
 
+import cloudpickle
 import numpy as np
 import pyomo.environ as pyo
 
+from dp.arrays import Floats
 from dp.errors import InputError, TooLarge
+from dp.induction import optimise
+from leadtime.engines.engine import Answer, Engine
+from leadtime.engines.stored import StoredEngine
 from leadtime.model.answers import State
 from leadtime.model.dynamics import Dynamics
 from leadtime.model.inventory import InventoryModel
-from leadtime.model.measures import all_measures, define, pair_values
-from leadtime.model.reduced import ReducedDynamics, reduction_obstacle
-from leadtime.scenario.schema import Scenario
-from leadtime.solving.options import Options, TimeLimit, budget_of
-from leadtime.solving.shadow_prices import constraint_results
-from leadtime.solving.solution import Discretisation, Solution
-from leadtime.solving.solve import on_grid, solution_of
-from lpmodels.editable import Editable
+from leadtime.model.measures import all_measures
+from leadtime.model.stock_limit import stock_limits
+from leadtime.problem.expansion import counterparts, term_values
+from leadtime.problem.goal import PROFIT, Goal, Term
+from leadtime.problem.options import Method, Options, TimeLimit, budget_of
+from leadtime.problem.problem import Problem, Source
+from leadtime.problem.stock_range import StockRange
+from leadtime.results.solution import Solution
+from leadtime.solving.solve import on_grid
+from leadtime.solving.solver import Solver, solution_of
+from lpmodels.conflicts import ConstraintsConflict
+from lpmodels.editable import Editable, Edits
 from lpmodels.pyomo_models import MAX_PYOMO_PAIRS
-from validation.proof import Method, prove
 
 _FLOWS_UNASKED = 150_000  # pairs
 
 
+@dataclass(eq=False)
+class _Built:
+    """What a model was built from. It may hold a user's lambdas and local classes, hence cloudpickle."""
+
+    problem: Problem
+    inventory: InventoryModel | None  # that of the flows
+    terms: dict[Hashable, Term] = field(default_factory=dict)  # by key in `model.expected`
+
+    def __getstate__(self) -> Any:
+        return cloudpickle.dumps(vars(self))
+
+    def __setstate__(self, state: bytes) -> None:
+        vars(self).update(cloudpickle.loads(state))
+
+    def __deepcopy__(self, memo: Any) -> "_Built":
+        return _Built(self.problem, self.inventory, copy.copy(self.terms))
+
+
 @dataclass(frozen=True, eq=False)
-class _Source:
-    inventory: InventoryModel
+class _Reading:
+    problem: Problem
+    edits: Edits
+    rows: list[int]  # for each row of the problem's goal, its place among the edits' rows
+
+
+@dataclass(frozen=True, eq=False)
+class _Origin:
+    built: _Built
     editable: Editable
-    grid: Discretisation | None
-    custom: list[str]
+
+    def add(self, key: Hashable, term: Term) -> Any:
+        inventory = self.built.inventory
+        variable = self.editable.add_measure(key, None if inventory is None else term_values(inventory, term))
+        self.built.terms[key] = term
+        return variable
+
+    def problem_in(self, model: Any) -> Problem:
+        return _origin_of(model).read().problem
+
+    def read(self) -> _Reading:
+        """The scenario's constraints stay the scenario's while their rows are as built; all else is an edit."""
+        edits, problem, n_flows = self.editable.edits(), self.built.problem, self.editable.n_flows
+        keys, side = list(self.built.terms), edits.side
+        place = {id(row): index for index, row in enumerate(edits.rows)}
+        kept = {}
+        for constraint in problem.scenario.constraints:
+            row = (
+                place.get(id(self.editable.model.limits[constraint.name])) if self._has_limit(constraint.name) else None
+            )
+            if row is not None and edits.is_bound_on(
+                row, n_flows + keys.index(constraint.name), constraint.min, constraint.max
+            ):
+                kept[row] = constraint
+        others = [row for row in range(len(side.names)) if row not in kept]
+        side = side.rows(others)
+        used = (abs(side.on_pairs).sum(axis=0) > 0) | (edits.gain != 0)
+        has_flows = bool(used[:n_flows].any())
+        used[:n_flows], used[n_flows] = has_flows, True
+        terms = tuple(term for term, is_used in zip(self.built.terms.values(), used[n_flows:], strict=True) if is_used)
+        goal = Goal(terms, side.on(used), edits.gain[used], edits.minimise, self.built.inventory if has_flows else None)
+        scenario = problem.scenario.replace(constraints=list(kept.values()))
+        is_edited = not (goal.keeps_objective and side.is_empty)
+        return _Reading(replace(problem, scenario=scenario, edits=goal if is_edited else None), edits, [*kept, *others])
+
+    def _has_limit(self, name: str) -> bool:
+        limits = self.editable.model.component("limits")
+        return limits is not None and name in limits
 
 
-def build(scenario: Scenario, *, flows: bool | None = None, dynamics: type[Dynamics] | None = None) -> Any:
-    """The scenario's LP as a Pyomo ConcreteModel, to edit and pass to ``solve_model``.
+def build(scenario: Source, *, flows: bool | None = None, dynamics: type[Dynamics] | None = None) -> Any:
+    """The scenario's LP as a Pyomo ConcreteModel, to edit and pass to ``solve_model`` or to any study.
 
     ``model.expected`` has the named measures, ``model.limits`` the scenario's constraints and
     ``model.profit`` the objective. With ``flows`` (the default for small models) the model also has
     ``model.flow[period, state, action]`` over ``model.pairs``. Without, it works at any size.
     """
-    scenario, grid = on_grid(scenario, options=Options(dynamics=dynamics))
-    kind, inventory = dynamics or Dynamics, None
+    problem = Problem.of(scenario, dynamics)
+    if problem.edits is not None:
+        raise InputError("scenario: it has Pyomo edits already; go on editing the model that they came from")
+    problem, inventory = on_grid(problem), None
     if flows is not False:
         try:
             limit = MAX_PYOMO_PAIRS if flows else _FLOWS_UNASKED
-            inventory = InventoryModel(kind(scenario, edited=True), every_order=True, max_pairs=limit)
+            inventory = InventoryModel(_range_of(problem).dynamics(problem), every_order=True, max_pairs=limit)
         except TooLarge:
             if flows:
                 raise
-    has_flows = inventory is not None
-    if inventory is None:
-        kind = kind if dynamics or reduction_obstacle(scenario) else ReducedDynamics
-        inventory = InventoryModel(kind(scenario, edited=True))
-    editable = Editable(inventory.mdp, has_flows)
-    model = editable.model
-    model.profit = pyo.Objective(expr=editable.add_measure("profit", inventory.mdp.reward), sense=pyo.maximize)
-    for (name, customer), measure in all_measures(scenario).items():
-        editable.add_measure(name if customer is None else (name, customer), pair_values(inventory, measure))
+    origin = _Origin(_Built(problem, inventory), Editable(None if inventory is None else inventory.mdp))
+    model = origin.editable.model
+    model.profit = pyo.Objective(expr=origin.add("profit", PROFIT), sense=pyo.maximize)
+    for name, customer in all_measures(problem.scenario):
+        origin.add(name if customer is None else (name, customer), Term(name, customer))
     model.limits = pyo.Constraint(pyo.Any)
-    for constraint in scenario.constraints:
-        measure = define(scenario, constraint.measure, constraint.customer, constraint.cycle)
+    for constraint in problem.scenario.constraints:
         if constraint.name not in model.limits:
-            value = editable.add_measure(constraint.name, pair_values(inventory, measure))
+            value = origin.add(constraint.name, Term(constraint.measure, constraint.customer, constraint.cycle))
             model.limits[constraint.name] = (constraint.min, value, constraint.max)
-    model._leadtime = _Source(inventory, editable, grid, [])
+    model._leadtime = origin
     return model
 
 
-def _source_of(model: Any) -> _Source:
-    source = getattr(model, "_leadtime", None)
-    if not isinstance(source, _Source) or source.editable.model is not model:
+def _range_of(problem: Problem) -> StockRange:
+    """Edits may reward buying ahead, so a model is built with room for the rest of the horizon."""
+    certain = problem.goal.allows_no_exception
+    return StockRange(tuple(stock_limits(problem.scenario, edited=True, certain=certain)), True)
+
+
+def _origin_of(model: Any) -> _Origin:
+    origin = getattr(model, "_leadtime", None)
+    if not isinstance(origin, _Origin) or origin.editable.model is not model:
         raise InputError("model: expected a model from leadtime.build")
-    return source
+    return origin
 
 
 def add_measure(model: Any, name: str, value: Callable[[int, State, str], float]) -> Any:
     """Adds ``model.expected[name]``, the expected total of ``value(period, state, action)``, and returns it."""
-    source = _source_of(model)
-    if model.component("flow") is None:
+    origin = _origin_of(model)
+    if origin.built.inventory is None:
         raise InputError(f"measure {name!r}: needs a model built with flows=True")
-    values = np.array([value(*label) for label in model.pairs], dtype=float)
-    if values.ndim != 1 or not np.isfinite(values).all():
-        raise InputError(f"measure {name!r}: the function must return one finite number for every pair")
-    variable = source.editable.add_measure(name, values)
-    source.custom.append(name)
-    return variable
+    return origin.add(name, Term(name, function=value))
 
 
 def solve_model(model: Any, method: Method = "both", *, time_limit: TimeLimit = None) -> Solution:
-    """Solves an edited model with the usual certificate, and writes the values into its variables.
+    """Solves an edited model with the usual certificate, and writes its values and ``model.dual``.
 
     ``profit`` is the objective if that is the profit plus terms of your own. Otherwise it is the
     policy's expected profit, and the certificate is about ``objective``.
     """
-    source = _source_of(model)
-    edits, mdp = source.editable.edits(), source.inventory.mdp
-    unchanged = np.array_equal(edits.reward, mdp.reward)
-    proof = prove(
-        mdp,
-        edits.side,
-        method=method,
-        reward=None if unchanged else edits.reward,
-        budget=budget_of(time_limit),
-    )
-    source.editable.load(edits, proof.flow, np.zeros(0) if proof.point is None else proof.point)
-    is_profit = edits.weights["profit"] == 1 and not edits.minimise
-    signed = replace(proof, mdp=replace(mdp, minimise=edits.minimise))
+    origin = _origin_of(model)
+    origin.editable.forget_duals()
+    reading, has_flows = origin.read(), origin.built.inventory is not None
+    problem, names = reading.problem, reading.edits.side.names
+    options = Options(method, "full" if has_flows else "auto", every_order=has_flows)
+    stock = _range_of(origin.built.problem)
+    if problem.goal.layout is None:
+        stock = stock.at_least(problem.scenario, StockRange.first(problem).limits)
+    try:
+        answer, engine = Solver(problem, options, budget_of(time_limit), stock).answer()
+    except ConstraintsConflict as error:
+        rows = [reading.rows[conflict.row] for conflict in error.conflicts]
+        renamed = (replace(c, name=names[row], row=row) for c, row in zip(error.conflicts, rows, strict=True))
+        raise ConstraintsConflict(tuple(renamed), error.smallest, error.scope) from None
+    solution = solution_of(answer, engine, options)
+    totals = {key: _total(solution, term) for key, term in origin.built.terms.items()}
+    notes = _write_back(origin, reading, answer, engine, np.array(list(totals.values())))
+    results = sorted(zip(reading.rows, solution.constraints, strict=True), key=lambda placed: placed[0])
     return replace(
-        solution_of(source.inventory, proof, Options(method, dynamics=type(source.inventory.dynamics))),
-        profit=proof.objective if is_profit else float(mdp.reward @ proof.flow),
-        objective=signed.mdp.sign * proof.objective,
-        constraints=constraint_results(signed, "profit" if is_profit else "the objective"),
-        variables={variable.name: float(variable.value) for variable in edits.added},
-        custom_measures={name: float(model.expected[name].value) for name in source.custom},
-        discretisation=source.grid,
+        solution,
+        objective=solution.profit if solution.objective is None else solution.objective,
+        constraints=tuple(replace(result, name=names[row]) for row, result in results),
+        custom_measures={term.name: totals[key] for key, term in origin.built.terms.items() if term.function},
+        evidence=solution.certificate.extended(notes=notes),
     )
+
+
+def _total(solution: Solution, term: Term) -> float:
+    if term == PROFIT:
+        return solution.profit - solution.edited_profit
+    if term.is_measure and term.cycle is None:
+        return solution.measure(term.name, term.customer)
+    table = solution.as_table()
+    return float(term_values(table.model, term) @ table.flow)
+
+
+def _write_back(origin: _Origin, reading: _Reading, answer: Answer, engine: Engine, totals: Floats) -> tuple[str, ...]:
+    """Gives the model's variables and rows their values and duals. Returns notes on what it cannot hold."""
+    built, proof, goal = origin.built.inventory, answer.proof, reading.problem.goal
+    prices = np.zeros(len(reading.rows)) if proof is None else proof.usable_prices
+    in_model_order = prices[np.argsort(reading.rows)] if len(prices) else prices
+    point = np.zeros(0) if answer.point is None else answer.point
+    if built is None:
+        origin.editable.load(reading.edits, np.zeros(0), totals, point, in_model_order, None)
+        return ()
+    assert isinstance(engine, StoredEngine)
+    assert proof is not None
+    pair = counterparts(built, engine.model)
+    values = None
+    if not np.isnan(prices).any():
+        priced = optimise(engine.mdp, engine.side.priced(engine.mdp.reward, prices)).values
+        values = priced[engine.mdp.state_of_pair[pair[built.mdp.first_pair[:-1]]]]
+        # A rate of 1 was solved as "no misses"; in the user's form its price also falls on the rate's own flows.
+        values = None if any(term.missed for term in goal.terms) else values
+    origin.editable.load(reading.edits, proof.flow[pair], totals, point, in_model_order, values)
+    if np.delete(proof.flow, pair).any():
+        top = max(built.dynamics.limits)
+        return (f"The policy may order past stock {top:,}, where model.flow has no variables to show it.",)
+    return ()

@@ -4,19 +4,22 @@ from collections.abc import Callable
 from dataclasses import replace
 from fractions import Fraction
 
-from dp.errors import InputError
+from dp.errors import InputError, TooLarge
+from dp.evaluation import occupancy
 from leadtime.model.answers import DELIVER
-from leadtime.model.dynamics import Dynamics
 from leadtime.model.inventory import InventoryModel
-from leadtime.model.measures import define, scenario_side
-from leadtime.model.stock_limit import stock_limits
-from leadtime.scenario.schema import Constraint, Scenario
-from leadtime.solving.options import Options, TimeLimit, budget_of
-from leadtime.solving.solution import Solution
-from leadtime.solving.solve import on_grid, solution_of
+from leadtime.model.measures import define
+from leadtime.problem.options import Options, TimeLimit, budget_of
+from leadtime.problem.problem import Problem, Source
+from leadtime.problem.stock_range import StockRange
+from leadtime.results.solution import Solution
+from leadtime.results.table_plan import TablePlan
+from leadtime.scenario.schema import Constraint
+from leadtime.solving.solve import on_grid
+from leadtime.solving.solver import Solver, solution_of
 from validation import exact
 from validation.exact import ZERO, Rationals, decimal
-from validation.proof import Method, prove
+from validation.proof import Method
 
 
 class _Numbers:
@@ -120,26 +123,27 @@ class _Numbers:
         )
 
 
-def solve_exactly(scenario: Scenario, method: Method = "both", *, time_limit: TimeLimit = None) -> Solution:
+def solve_exactly(scenario: Source, method: Method = "both", *, time_limit: TimeLimit = None) -> Solution:
     """Solves the full model, then proves the optimum in rational arithmetic; see ``Solution.exact_profit``."""
-    budget = budget_of(time_limit)
-    if scenario.is_infinite:
+    budget, problem = budget_of(time_limit), Problem.of(scenario)
+    problem.require_standard("exact arithmetic, which needs every figure as it was written,")
+    if problem.scenario.is_infinite:
         raise InputError("exact: not available for infinite cycles")
-    scenario, grid = on_grid(scenario, budget)
-    dynamics = Dynamics(scenario)
-    dynamics.limits = stock_limits(scenario, certain=True)
+    problem, options = on_grid(problem, budget), Options(method, "full", max_pairs=exact.MAX_ENTRIES, stored=True)
+    solver = Solver(problem, options, budget, StockRange.first(problem, certain=True))
     try:
-        model = InventoryModel(dynamics, max_pairs=exact.MAX_ENTRIES)
-    except InputError as error:
-        raise type(error)(f"exact: {error}") from None
+        first = solver.stored()
+    except TooLarge as error:
+        raise TooLarge(f"exact: {error}") from None
+    exact.check_exact_size(first.mdp)
+    answer, engine = solver.answer()
+    model, proof = solver.stored().model, answer.proof
+    assert proof is not None
     exact.check_exact_size(model.mdp)
-    proof = prove(model.mdp, scenario_side(model), method=method, budget=budget)
     numbers = _Numbers(model)
-    rows = exact.exact_rows(proof.side, [numbers.measure(constraint) for constraint in scenario.constraints])
+    rows = exact.exact_rows(proof.side, [numbers.measure(constraint) for constraint in problem.scenario.constraints])
     rational = exact.ExactMDP(model.mdp, numbers.reward(), exact.exact_moves(model.mdp, numbers.probabilities()), rows)
-    result = exact.verify_exactly(rational, proof.policy, proof.objective, proof.certificate, budget)
+    result = exact.verify_exactly(rational, proof.policy, proof.objective, answer.certificate, budget)
     policy = proof.policy if result.choice is None else model.mdp.policy_of(result.choice)
-    solution = solution_of(
-        model, replace(proof, policy=policy, certificate=result.certificate), Options(method, "full")
-    )
-    return replace(solution, exact_profit=result.objective, discretisation=grid)
+    answer = replace(answer, plan=TablePlan(model, policy, occupancy(model.mdp, policy)), evidence=result.certificate)
+    return replace(solution_of(answer, engine, options), exact_profit=result.objective)

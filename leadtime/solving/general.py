@@ -13,12 +13,14 @@ from dp.builders import numbers
 from dp.errors import InputError
 from dp.evaluation import evaluate
 from dp.mdp import MDP, check_size
-from leadtime.solving.options import TimeLimit, budget_of
-from leadtime.solving.shadow_prices import ConstraintResult, constraint_results
+from leadtime.problem.options import TimeLimit, budget_of
+from leadtime.results.page import Page
+from leadtime.results.shadow_prices import ConstraintResult, constraint_results
+from leadtime.results.wording import LISTED, constraint_rows, fraction, fraction_text, verdict
 from lpmodels.side import Constraint, Side
 from validation.certificate import Certificate
-from validation.exact import as_written, check_exact_size, fraction_text, verify_exactly
-from validation.proof import Method, Proof, prove
+from validation.exact import as_written, check_exact_size, verify_exactly
+from validation.proof import Method, Proof, prove, with_kinks
 
 
 def mdp_constraint(mdp: MDP, values: Any, op: str, bound: float, name: str = "constraint") -> Constraint:
@@ -84,19 +86,17 @@ class MDPSolution:
     def policy(self, period: int = 1) -> list[Hashable | dict[Hashable, float]]:
         """Per state its action, or where the policy randomises, the actions with their probabilities."""
         mdp, index = self.proof.mdp, self._stage(period)
-        stage, chances = mdp.stages[index], self.proof.policy[mdp.pairs_of(index)]
-        taken: list[dict[Hashable, float]] = [{} for _ in range(stage.n_states)]
-        pairs = np.flatnonzero(chances)
-        states = np.searchsorted(stage.first_pair, pairs, side="right") - 1
-        for state, code, chance in zip(
-            states.tolist(), stage.action[pairs].tolist(), chances[pairs].tolist(), strict=True
-        ):
-            taken[state][stage.actions[code]] = chance
+        taken: list[dict[Hashable, float]] = [{} for _ in range(mdp.stages[index].n_states)]
+        for state, action, chance in mdp.taken(self.proof.policy, index):
+            taken[state][action] = chance
         return [next(iter(actions)) if len(actions) == 1 else actions for actions in taken]
 
     @property
     def constraints(self) -> tuple[ConstraintResult, ...]:
-        return constraint_results(self.proof, "the objective")
+        proof = self.proof
+        return constraint_results(
+            proof.side, proof.activity, proof.prices, proof.kinks, proof.mdp.sign, "the objective"
+        )
 
     def to_dict(self) -> dict[str, Any]:
         result = {
@@ -116,15 +116,34 @@ class MDPSolution:
     def __repr__(self) -> str:
         return f"MDPSolution(objective={self.objective:.9g}, proven={self.certificate.ok})"
 
-    def __str__(self) -> str:
-        from leadtime.present.solution import describe_mdp
+    def page(self, with_objective: bool = True) -> Page:
+        """The solution on one screen."""
+        mdp, values = self.proof.mdp, self.values
+        facts = {"Objective": f"{self.objective:.9g}"} if with_objective else {}
+        if with_objective and self.exact_objective is not None:
+            facts["Exactly"] = fraction(self.exact_objective)
+        page = Page().facts(facts | {"Method": self.proof.method})
+        exact = self.exact_values
+        rows = (
+            [
+                str(mdp.stages[0].states[at]),
+                f"{values[at]:.9g}",
+                *([fraction(exact[at])] if exact else []),
+                ", ".join(f"{a} ({p:.2%})" for a, p in action.items()) if isinstance(action, dict) else str(action),
+            ]
+            for at, action in enumerate(self.policy()[: 2 * LISTED])
+        )
+        page.table(
+            ["state", "value", *(["exactly"] if exact else []), "action" if mdp.repeats else "first action"], rows
+        )
+        page.say(f"{len(values) - 2 * LISTED:,} more states are not shown." * (len(values) > 2 * LISTED))
+        return verdict(constraint_rows(page, self.constraints), self.certificate)
 
-        return describe_mdp(self).text()
+    def __str__(self) -> str:
+        return self.page().text()
 
     def _repr_html_(self) -> str:
-        from leadtime.present.solution import describe_mdp
-
-        return describe_mdp(self).html()
+        return self.page().html()
 
 
 def solve_mdp(
@@ -142,7 +161,7 @@ def solve_mdp(
     if exact:
         check_exact_size(mdp)
     budget, side = budget_of(time_limit), Side.of(constraints, mdp.n_pairs)
-    proof = prove(mdp, side, method=method, deterministic=deterministic, budget=budget)
+    proof = with_kinks(prove(mdp, side, method=method, deterministic=deterministic, budget=budget), budget)
     if not exact:
         return MDPSolution(proof)
     result = verify_exactly(as_written(mdp, side), proof.policy, proof.objective, proof.certificate, budget)

@@ -7,9 +7,9 @@ import numpy as np
 
 from dp.budget import Budget
 from dp.errors import TooLarge
+from leadtime.problem.problem import Discretisation
 from leadtime.scenario.fields import MAX_PERIODS
 from leadtime.scenario.schema import Scenario
-from leadtime.solving.solution import Discretisation
 
 # Models that need an MDP stop refining here, so that a solve stays within seconds.
 GRID_PAIRS = 4_000_000
@@ -26,9 +26,7 @@ def coarsest_grid(scenario: Scenario) -> int:
     return step * math.ceil(needed / step)
 
 
-def choose_grid(
-    scenario: Scenario, profit_on: Callable[[Scenario, int | None], float], budget: Budget
-) -> tuple[Scenario, Discretisation]:
+def choose_grid(scenario: Scenario, profit_on: Callable[[int, int | None], float], budget: Budget) -> Discretisation:
     """Doubles the periods until the profit settles within ``rate_tolerance``, or the model grows too large.
 
     The error halves with the grid's step, so it is about the last change in profit, and half the one
@@ -37,7 +35,7 @@ def choose_grid(
     periods = coarsest_grid(scenario)
     if 2 * periods > MAX_PERIODS:
         raise TooLarge(f"rate: it needs over {MAX_PERIODS:,} periods; count orders in larger lots")
-    profits = [profit_on(scenario.replace(periods=count), None) for count in (periods, 2 * periods)]
+    profits = [profit_on(count, None) for count in (periods, 2 * periods)]
     periods *= 2
     iterates = scenario.constraints or scenario.is_infinite
     finest = _ITERATED_PERIODS // scenario.n_cycles if iterates else MAX_PERIODS
@@ -48,9 +46,8 @@ def choose_grid(
             break
         budget.report(f"choosing the grid: {periods:,} periods leave an error near {error:.3g}")
         try:
-            profits.append(profit_on(scenario.replace(periods=2 * periods), GRID_PAIRS))
+            profits.append(profit_on(2 * periods, GRID_PAIRS))
         except TooLarge:
             break
         periods *= 2
-    found = Discretisation(periods, error, 2 * profits[-1] - profits[-2], error <= scenario.rate_tolerance)
-    return scenario.replace(periods=periods), found
+    return Discretisation(periods, error, 2 * profits[-1] - profits[-2], error <= scenario.rate_tolerance)

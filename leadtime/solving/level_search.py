@@ -1,4 +1,4 @@
-"""The search for the best rationing levels on a scenario."""
+"""The search for the best rationing levels on a problem."""
 
 import itertools
 from dataclasses import dataclass, replace
@@ -6,24 +6,24 @@ from typing import Any
 
 import numpy as np
 
-from dp.arrays import Floats, Ints
+from dp.arrays import Ints
 from dp.budget import Budget
 from dp.errors import InputError, TooLarge
-from dp.induction import optimise
-from dp.safety import safe_pairs
-from leadtime.model.inventory import InventoryModel
-from leadtime.model.levels import threshold_rule
-from leadtime.model.measures import scenario_side
-from leadtime.model.reduction import Reduction
+from leadtime.engines.engine import Engine
+from leadtime.problem.options import QUICK, TimeLimit
+from leadtime.problem.problem import Source
+from leadtime.problem.stock_range import StockRange
 from leadtime.scenario.schema import Scenario
-from leadtime.solving.absolute import forbidden_pairs, without_absolute
-from leadtime.solving.options import Options, TimeLimit, budget_of
-from leadtime.solving.solve import fits_kernel, on_grid
-from lpmodels.columns import solve_by_columns
+from leadtime.solving.ranging import Settled, Trial, settle
+from leadtime.solving.solve import solver_for
+from leadtime.solving.solver import Solver
+from lpmodels.conflicts import ConstraintsConflict
 from lpmodels.highs import SolverFailure
 from lpmodels.side import Infeasible
 from lpmodels.threshold_search import best_levels_by_search
 from lpmodels.thresholds import BestLevels, best_levels_by_milp
+from validation.certificate import Check
+from validation.coverage import level_rules_cover
 
 MILP_STATES = 1_500  # where it runs unasked
 _MILP_LIMIT = 200_000
@@ -31,102 +31,114 @@ _ENUMERATED_PAIRS = 3_000_000
 _ASIDE_EFFORT, _ASIDE_SECONDS = 1_500_000, 2.5
 
 
-class LevelProblem:
-    """Bounds on the profit of levels within ranges, from the kernel where it applies and else the MDP."""
+class LevelSearch:
+    """The best levels on one stock range."""
 
-    def __init__(self, scenario: Scenario, budget: Budget, order_up_to: int | None = None):
-        if not scenario.waiting:
+    def __init__(self, solver: Solver, stock: StockRange | None = None):
+        self.scenario = solver.problem.scenario
+        if not self.scenario.waiting:
             raise InputError("classes: no class can wait, so there is nothing to ration")
-        self.scenario, self._budget = scenario, budget
-        options = replace(Options.smallest(scenario), order_up_to=order_up_to)
-        self._dynamics = options.dynamics_for(scenario)
-        self._model: InventoryModel | None = None
-        self.shape = (len(scenario.waiting), scenario.n_periods)
-        self._kernel = Reduction(scenario, order_up_to) if fits_kernel(scenario, options) else None
-        if self._kernel is not None:
-            self.never = self._kernel.top
-            self.pairs = 3 * (self.never + 1) * scenario.n_periods * scenario.n_cycles
-        else:
-            self.pairs = self.model.mdp.n_pairs
-            self.never = self._rule.never
-
-    @property
-    def model(self) -> InventoryModel:
-        if self._model is None:
-            self._model = InventoryModel(self._dynamics)
-            self._rule, self._side = threshold_rule(self._model), scenario_side(self._model)
-            self._absolute = forbidden_pairs(self._model)
-        return self._model
+        self._solver, self.engine = solver, solver.engine(stock)
+        self.shape = (len(self.scenario.waiting), self.scenario.n_periods)
 
     @property
     def suits_milp(self) -> bool:
-        return self.pairs <= 2 * MILP_STATES and self.model.mdp.n_states <= MILP_STATES and self._absolute is None
+        return (
+            self.engine.pairs <= 2 * MILP_STATES and self._solver.stored(self.engine.stock).mdp.n_states <= MILP_STATES
+        )
 
     @property
     def effort(self) -> int:
         """The work of one bound, in pairs: each stage has an overhead, and each constraint takes some ten DPs."""
-        scenario = self.scenario
-        return max(self.pairs, 500 * scenario.n_periods * scenario.n_cycles) * (1 + 10 * len(scenario.constraints))
+        scenario, rows = self.scenario, len(self.engine.problem.goal.side.names)
+        return max(self.engine.pairs, 500 * scenario.n_periods * scenario.n_cycles) * (1 + 10 * rows)
 
-    def relax(self, lowest: Ints, highest: Ints) -> tuple[float, Ints]:
-        if self._kernel is not None:
-            answer = self._kernel.solve(lowest, highest)
-            return answer.profit, answer.levels
-        mdp, allowed = self.model.mdp, self._rule.allowed(lowest, highest)
-        side = self._side
-        if self._absolute is not None:
-            safe = safe_pairs(mdp, self._absolute | ~allowed)
-            if safe is None:
-                return -np.inf, lowest
-            allowed, side = allowed & safe, without_absolute(self.scenario, side)
-        if side.is_empty:
-            best = optimise(mdp, np.where(allowed, mdp.reward, -np.inf))
-            value, policy = mdp.objective(best.values), mdp.policy_of(best.choice)
-        else:
-            try:
-                found = solve_by_columns(mdp, side, Budget(), allowed=allowed)
-            except Infeasible:
-                return -np.inf, lowest
-            value, policy = found.objective, found.policy
-        return value, lowest if lowest is highest else self._nearest_levels(policy)
-
-    def _nearest_levels(self, policy: Floats) -> Ints:
-        """Per class and period, the level that disagrees with the fewest of the policy's decisions."""
-        rule, size = self._rule, (*self.shape, self.never + 1)
-        cell = np.ravel_multi_index((rule.group, rule.slot, rule.score + 1), size)
-        votes = np.bincount(cell, policy[rule.pair] * (1 - 2.0 * rule.is_trigger), int(np.prod(size)))
-        levels: Ints = np.cumsum(votes.reshape(size), axis=2).argmax(axis=2)
-        return levels
-
-    def search(self, changes: int) -> BestLevels:
-        best = best_levels_by_search(self.relax, self.shape, self.never, changes, self._budget)
+    def search(self, changes: int, budget: Budget) -> BestLevels:
+        relax = self.engine.within_levels
+        best = best_levels_by_search(relax, self.shape, self.engine.never, changes, budget)
         levels = best.levels
         for group in range(self.shape[0] * (changes == 0)):
             # Of tied levels, the lowest serves customers soonest.
             low, high = 0, int(levels[group, 0])
-            while low < high and not self._budget.expired:
+            while low < high and not budget.expired:
                 lower = levels.copy()
                 lower[group] = middle = (low + high) // 2
-                if self.relax(lower, lower)[0] >= best.objective - 1e-12 * abs(best.objective):
+                if relax(lower, lower)[0] >= best.objective - 1e-12 * abs(best.objective):
                     levels, high = lower, middle
                 else:
                     low = middle + 1
         return replace(best, levels=levels)
 
+    def coverage(self, best: BestLevels, changes: int) -> tuple[Check, ...]:
+        """Whether a finished search has bounded every rule."""
+        if best.leaves is None or not best.finished:
+            return ()
+        return (level_rules_cover(self.shape, self.engine.never, changes, best.leaves),)
+
     def milp(self, changes: int, budget: Budget) -> BestLevels:
-        if self.pairs > _MILP_LIMIT:
-            raise TooLarge(f"method milp: {self.pairs:,} pairs are past its limit of {_MILP_LIMIT:,}; use search")
-        return best_levels_by_milp(self.model.mdp, self._side, self._rule, changes, budget)
+        if self.engine.pairs > _MILP_LIMIT:
+            raise TooLarge(
+                f"method milp: {self.engine.pairs:,} pairs are past its limit of {_MILP_LIMIT:,}; use search"
+            )
+        stored = self._solver.stored(self.engine.stock)
+        try:
+            return best_levels_by_milp(stored.mdp, stored.side, stored.rule, changes, budget)
+        except Infeasible:
+            return BestLevels(np.zeros(self.shape, dtype=np.int64), -np.inf, -np.inf, True, "MILP")
 
     def every_level(self) -> dict[tuple[int, ...], float]:
         """The profit of every combination of static levels; empty if there are too many to try."""
-        if (self.never + 1) ** self.shape[0] * self.effort > _ENUMERATED_PAIRS:
+        if (self.engine.never + 1) ** self.shape[0] * self.effort > _ENUMERATED_PAIRS:
             return {}
         profits = {}
-        for levels in itertools.product(range(self.never + 1), repeat=self.shape[0]):
+        for levels in itertools.product(range(self.engine.never + 1), repeat=self.shape[0]):
             table = np.repeat(np.array(levels)[:, None], self.shape[1], axis=1)
-            profits[levels] = self.relax(table, table)[0]
+            profits[levels] = self.engine.within_levels(table, table)[0]
         return profits
+
+
+@dataclass(frozen=True, eq=False)
+class FoundLevels:
+    best: BestLevels
+    search: LevelSearch
+    checks: tuple[Check, ...]
+    settled: Settled[Any] | None = None  # how the stock range was judged, where it was in doubt
+
+    @property
+    def is_best(self) -> bool:
+        return self.best.finished and all(check.ok for check in self.checks) and (not self.settled or self.settled.ok)
+
+
+def find_levels(solver: Solver, changes: int, budget: Budget, by_milp: bool = False) -> FoundLevels:
+    """The best levels, on a stock range that is wide enough. Raises Infeasible if none meet the constraints."""
+
+    def attempt(stock: StockRange, is_first: bool) -> Trial[FoundLevels]:
+        search = LevelSearch(solver, stock)
+        best = search.milp(changes, budget) if by_milp else search.search(changes, budget)
+        checks = search.coverage(best, changes)
+        if best.objective > -np.inf:
+            found = FoundLevels(best, search, checks)
+            return Trial(
+                search.engine, found, best.objective, abs(best.objective) + _money(search.engine), best.finished
+            )
+        if not all(check.ok for check in checks):
+            raise SolverFailure("the level search found nothing feasible, but its branches do not cover every rule")
+        return Trial(search.engine, None, conflict=ConstraintsConflict(()))
+
+    problem = solver.problem
+    if not problem.has_goal and problem.dynamics is None:
+        found = attempt(solver.stock, True).result
+        assert found is not None
+        return found
+    settled = settle(problem, solver.stock, attempt, budget, thorough=not problem.has_goal)
+    try:
+        return replace(settled.result(), settled=settled)
+    except ConstraintsConflict as conflict:
+        raise Infeasible(" ".join(["no such levels meet the constraints", conflict.scope]).strip()) from None
+
+
+def _money(engine: Engine) -> float:
+    return 100 * max(engine.problem.scenario.costs.purchase, abs(engine.problem.scenario.costs.salvage))
 
 
 def named_levels(scenario: Scenario, table: Ints, per_period: bool) -> dict[str, Any]:
@@ -141,24 +153,24 @@ class SimpleRule:
     is_best: bool  # False: the search was cut short
 
 
-def best_simple_rule(
-    scenario: Scenario, time_limit: TimeLimit = None, order_up_to: int | None = None
-) -> SimpleRule | None:
-    """The best static levels, without a certificate. None if no class can wait or no levels were found."""
-    budget = budget_of(time_limit)
-    scenario, _ = on_grid(scenario, budget)
-    return _searched(LevelProblem(scenario, budget, order_up_to)) if scenario.waiting else None
+def simple_rule(solver: Solver, budget: Budget) -> SimpleRule:
+    """The best static levels, without a certificate. Raises Infeasible or SolverFailure if none were found."""
+    found = find_levels(solver, 0, budget)
+    return SimpleRule(
+        named_levels(solver.problem.scenario, found.best.levels, False), found.best.objective, found.is_best
+    )
 
 
-def simple_rule_if_quick(scenario: Scenario, budget: Budget) -> SimpleRule | None:
-    """The same, as an aside to a solve: None also where the search would keep the user waiting."""
-    problem = LevelProblem(scenario, budget.at_most(_ASIDE_SECONDS)) if scenario.waiting else None
-    return _searched(problem) if problem and problem.effort <= _ASIDE_EFFORT else None
+def best_simple_rule(source: Source, time_limit: TimeLimit = None) -> SimpleRule:
+    solver = solver_for(source, QUICK, time_limit)
+    return simple_rule(solver, solver.budget)
 
 
-def _searched(problem: LevelProblem) -> SimpleRule | None:
+def simple_rule_if_quick(solver: Solver) -> SimpleRule | None:
+    """As an aside to a solve: None if none was found, or where the search would keep the user waiting."""
+    if not solver.problem.scenario.waiting or LevelSearch(solver).effort > _ASIDE_EFFORT:
+        return None
     try:
-        best = problem.search(0)
+        return simple_rule(solver, solver.budget.at_most(_ASIDE_SECONDS))
     except (Infeasible, SolverFailure):
         return None
-    return SimpleRule(named_levels(problem.scenario, best.levels, False), best.objective, best.finished)

@@ -1,22 +1,22 @@
 """The best rationing levels with their proof, beside first come first served and the dynamic optimum."""
 
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, get_args
 
 import numpy as np
 
 from dp.budget import Budget
-from dp.errors import InputError
-from leadtime.scenario.schema import Scenario
-from leadtime.solving.level_search import LevelProblem, named_levels
-from leadtime.solving.options import TimeLimit, budget_of
-from leadtime.solving.solution import Solution
-from leadtime.solving.solve import solve
+from dp.errors import InputError, require_choice
+from leadtime.problem.options import QUICK, TimeLimit, budget_of
+from leadtime.problem.problem import Source
+from leadtime.results.solution import Solution
+from leadtime.solving.level_search import LevelSearch, find_levels, named_levels
+from leadtime.solving.solve import optimum_of, solver_for
 from lpmodels.highs import SolverFailure
 from lpmodels.side import Infeasible
 from validation.certificate import Certificate
 from validation.checks import relative
-from validation.proof import require_choice
 
 LevelMethod = Literal["both", "search", "milp"]
 
@@ -29,11 +29,12 @@ class Rationing:
 
     levels: dict[str, Any]  # per class: a level, or with changes a list per period
     static: Solution
-    first_come: Solution | None  # None if it cannot meet the constraints
+    first_come: Solution | None  # None if it cannot meet the constraints, or `first_come_failure` says why not
     dynamic: Solution
     method: str
     certificate: Certificate
     by_level: dict[tuple[int, ...], float] = field(default_factory=dict)
+    first_come_failure: str = ""
 
     @property
     def profit(self) -> float:
@@ -74,7 +75,7 @@ class Rationing:
 
 
 def ration(
-    scenario: Scenario,
+    scenario: Source,
     changes: int | None = None,
     *,
     method: LevelMethod = "both",
@@ -87,48 +88,61 @@ def ration(
     require_choice("method", method, get_args(LevelMethod))
     if changes is not None and (not isinstance(changes, int | np.integer) or changes < 0):
         raise InputError(f"changes: {changes!r} is not a whole number from 0 up")
-    budget, allowed_changes = budget_of(time_limit), changes or 0
-    dynamic = solve(scenario, "dp", time_limit=budget)
-    scenario = dynamic.scenario
-    problem = LevelProblem(scenario, budget)
+    solver, allowed_changes = solver_for(scenario, QUICK, time_limit), changes or 0
+    solver.problem.require_profit("ration")
+    budget, dynamic = solver.budget, optimum_of(scenario, solver)
     try:
-        best = problem.milp(allowed_changes, budget) if method == "milp" else problem.search(allowed_changes)
-    except Infeasible:
-        raise Infeasible("no such levels meet the constraints, although a dynamic policy does") from None
-    levels = named_levels(scenario, best.levels, changes is not None)
+        found = find_levels(solver, allowed_changes, budget, by_milp=method == "milp")
+    except Infeasible as error:
+        raise Infeasible(f"{error}, although a dynamic policy does") from None
+    best, search = found.best, found.search
+    levels, solver.stock = named_levels(dynamic.scenario, best.levels, changes is not None), search.engine.stock
     # The policy that was found is always evaluated, even when the search used up the time.
-    static = solve(scenario, "dp" if budget.expired else "both", levels=levels)
-    size = max(abs(static.profit), 1e-3 * scenario.costs.purchase, 1e-9)
+    static = solver.solve(
+        budget=budget_of(None), method="dp" if budget.expired else "both", levels=levels, find_kinks=True
+    )
+    size = max(abs(static.profit), 1e-3 * dynamic.scenario.costs.purchase, 1e-9)
+    bound = max(
+        [best.objective, *(leaf.bound for leaf in best.leaves)] if best.leaves else [best.objective, best.bound]
+    )
     gap = relative(
         "level_search_gap",
-        max(best.bound, best.objective) - static.profit,
+        bound - static.profit,
         size,
         1e-6 if method == "milp" else 1e-7,
     )
     stopped = () if best.finished else (f"The time limit stopped the search: no levels earn over {best.bound:.6f}.",)
     certificate = static.certificate.extended(
-        gap, notes=stopped, summary=f"no other levels earn more, by {best.method}"
+        gap, *found.checks, notes=stopped, summary=f"no other levels earn more, by {best.method}"
     )
-    by_level = {} if allowed_changes or method == "search" or budget.expired else problem.every_level()
+    if found.settled is not None:
+        certificate = found.settled.judge(certificate, "level_search_stock_limit")
+    by_level = {} if allowed_changes or method == "search" or budget.expired else search.every_level()
     if by_level:
         check = relative("every_level_difference", max(by_level.values()) - static.profit, size)
         certificate = certificate.extended(check, summary="a DP for every level agrees")
-    if method == "both" and not allowed_changes and problem.suits_milp:
-        certificate = _with_milp(certificate, problem, static.profit, size, budget)
+    if method == "both" and not allowed_changes and search.suits_milp:
+        certificate = _with_milp(certificate, search, static.profit, size, budget)
+    first_come, failure = None, ""
     try:
-        first_come = solve(scenario, "dp", levels=0)
-    except (Infeasible, SolverFailure):
-        first_come = None
-    return Rationing(levels, static, first_come, dynamic, best.method, replace(certificate, bound=best.bound), by_level)
+        with suppress(Infeasible):
+            first_come = solver.solve(budget=budget_of(None), levels=0)
+    except SolverFailure as error:
+        failure = str(error)
+    if found.settled is None or found.settled.ok:
+        certificate = replace(certificate, bound=bound)
+    return Rationing(levels, static, first_come, dynamic, best.method, certificate, by_level, failure)
 
 
 def _with_milp(
-    certificate: Certificate, problem: LevelProblem, profit: float, size: float, budget: Budget
+    certificate: Certificate, search: LevelSearch, profit: float, size: float, budget: Budget
 ) -> Certificate:
     try:
-        found = problem.milp(0, budget.at_most(_MILP_SECONDS))
-    except (SolverFailure, Infeasible) as failure:
-        return certificate.extended(notes=(f"No second opinion from the MILP: {str(failure) or 'infeasible'}.",))
+        found = search.milp(0, budget.at_most(_MILP_SECONDS))
+    except SolverFailure as failure:
+        return certificate.extended(notes=(f"No second opinion from the MILP: {failure}.",))
+    if found.objective == -np.inf:
+        return certificate.extended(notes=("No second opinion from the MILP: HiGHS calls it infeasible.",))
     if not found.finished:
         return certificate.extended(notes=("No second opinion from the MILP: it did not finish in its time.",))
     check = relative("milp_difference", found.objective - profit, size, 1e-6)

@@ -1,21 +1,29 @@
 """The same LP, solved by any solver that Pyomo can find."""
 
+from dataclasses import replace
+
 from dp.budget import Budget
 from dp.mdp import MDP
+from leadtime.engines.stored import StoredEngine
+from leadtime.problem.options import QUICK
+from leadtime.results.solution import Solution
+from leadtime.solving.solve import solver_for
 from lpmodels.highs import SolverFailure
-from lpmodels.pyomo_compile import solve_with
-from lpmodels.pyomo_models import primal_model
 from lpmodels.side import Side
 from validation.certificate import Certificate, Check
 
 # Other solvers run at their default tolerances, and lose the flows below them.
 _TOLERANCE = 1e-4
+_IN_FULL = 40_000  # states; above this the solver gets the reduction, where that is exact
 
 
 def second_opinion(
     mdp: MDP, side: Side, objective: float, certificate: Certificate, solver: str, budget: Budget
 ) -> Certificate:
     """The certificate with one more check: the solver's optimum against ``objective`` (in the user's sense)."""
+    from lpmodels.pyomo_compile import solve_with
+    from lpmodels.pyomo_models import primal_model
+
     budget.report(f"second opinion from {solver}")
     try:
         theirs = solve_with(primal_model(mdp, side=side), solver, budget)
@@ -23,3 +31,13 @@ def second_opinion(
         return certificate.extended(Check("second_opinion", float("inf"), _TOLERANCE, solver), notes=(f"{failure}.",))
     check = Check("second_opinion", abs(theirs - objective) / max(abs(objective), 1.0), _TOLERANCE, solver)
     return certificate.extended(check, notes=(f"Second opinion: {solver} finds {theirs:.6f}.",))
+
+
+def with_second_opinion(solution: Solution, solver: str, budget: Budget) -> Solution:
+    in_full = StoredEngine.states(solution.problem, solution.stock_range) <= _IN_FULL
+    options = replace(QUICK, model="full" if in_full else "auto", reachable_only=True)
+    engine = solver_for(solution, options, budget).stored()
+    objective = solution.profit if solution.objective is None else solution.objective
+    return replace(
+        solution, evidence=second_opinion(engine.mdp, engine.side, objective, solution.certificate, solver, budget)
+    )

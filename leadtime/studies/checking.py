@@ -5,145 +5,147 @@ from typing import Any
 
 import numpy as np
 
+from dp.arrays import Ints
 from dp.budget import Budget
+from dp.errors import InputError
 from dp.evaluation import occupancy
 from dp.mdp import MDP
+from leadtime.engines.stored import ReducedEngine, StoredEngine
+from leadtime.engines.table import REDUCED_LP_ROWS
 from leadtime.files import policy_in
-from leadtime.files.export import exported_model, program_of
+from leadtime.files.export import exporting_solver, program_of
 from leadtime.files.mdp_file import MDPFile
 from leadtime.files.naming import PathLike, about
-from leadtime.files.solver_solution import read_flows, solution_text
-from leadtime.files.table import Table, open_table
-from leadtime.model.dynamics import Dynamics, check_first_order
-from leadtime.model.inventory import InventoryModel
-from leadtime.model.levels import Levels, level_table, threshold_rule
-from leadtime.model.measures import scenario_side
-from leadtime.model.reduction import Reduction
-from leadtime.model.size import least_states
-from leadtime.scenario.schema import Scenario
-from leadtime.solving.adoption import adopt, with_best_orders
-from leadtime.solving.options import Options, TimeLimit, budget_of
-from leadtime.solving.solve import REDUCED_LP_ROWS, fits_kernel, on_grid, solve
-from lpmodels.columns import solve_by_columns
+from leadtime.files.solver_solution import read_answer, read_flows
+from leadtime.files.table import Table
+from leadtime.model.dynamics import check_first_order
+from leadtime.model.levels import Levels, level_table
+from leadtime.problem.options import QUICK, Options, TimeLimit, budget_of
+from leadtime.problem.problem import Problem, Source
+from leadtime.results.adoption import adopt
+from leadtime.solving.solve import on_grid, solver_for
+from leadtime.solving.solver import Solver
+from lpmodels.constrained import solve_constrained
+from lpmodels.highs import SolverFailure
 from lpmodels.side import Infeasible, Side
-from validation.audit import (
-    POLICY_TOLERANCE,
-    Audit,
-    Describe,
-    Mistake,
-    audit_flow,
-    audit_policy,
-    audit_values,
-)
+from validation.audit import POLICY_TOLERANCE, Audit, Describe, Mistake, audit_flow, audit_policy, audit_values
 from validation.proof import Proof, prove
 
 _BLOCKS = 10
+_STORED = replace(QUICK, stored=True)
 
 
-def check(source: Scenario | MDP | MDPFile, answer: PathLike, *, time_limit: TimeLimit = None) -> Audit:
+def check(source: Source, answer: PathLike, *, time_limit: TimeLimit = None) -> Audit:
     """Judges a file: levels, a decision table, a value table, or a solution of the exported LP."""
-    budget, text = budget_of(time_limit), solution_text(answer)
-    if not isinstance(source, Scenario):
-        mdp, side = program_of(source)
-        if text is not None:
-            return audit_flow(prove(mdp, side, budget=budget), read_flows(answer, text, mdp))
-        is_values, numbers = policy_in.read_mdp_table(open_table(answer, policy_in.COLUMNS), mdp)
-        proof = prove(mdp, side, budget=budget)
+    budget = budget_of(time_limit)
+    if isinstance(source, MDP | MDPFile):
+        return _check_for_mdp(source, answer, budget)
+    problem = on_grid(Problem.of(source), budget)
+    content = read_answer(answer, [*policy_in.COLUMNS, *problem.scenario.waiting_names])
+    if isinstance(content, str):
+        engine, proof = _optimum(exporting_solver(problem, budget))
+        return audit_flow(proof, read_flows(answer, content, engine.mdp), _describer(engine))
+    has_states = content.find("stock", "n") is not None
+    if has_states and content.find("decision", "action") is not None:
+        return _check_decisions(problem, content, budget)
+    if has_states and content.find("value") is not None:
+        engine, proof = _optimum(Solver(problem, replace(_STORED, model="full"), budget))
+        values = policy_in.read_values(content, engine.model)
         with about(answer):
-            return audit_values(proof, numbers) if is_values else audit_policy(proof, numbers)
-    scenario, _ = on_grid(source, budget)
-    if text is not None:
-        model = exported_model(scenario)
-        return audit_flow(_optimum(model, budget), read_flows(answer, text, model.mdp), _describer(model))
-    table = open_table(answer, [*policy_in.COLUMNS, *scenario.waiting_names])
-    has_states = table.find("stock", "n") is not None
-    if has_states and table.find("decision", "action") is not None:
-        return _check_decisions(scenario, table, budget)
-    if has_states and table.find("value") is not None:
-        model = InventoryModel(Dynamics(scenario))
-        values, proof = policy_in.read_values(table, model), _optimum(model, budget)
-        with about(answer):
-            return audit_values(proof, values, _describer(model))
-    levels, order_up_to = policy_in.read_levels(table, scenario)
+            return audit_values(proof, values, _describer(engine))
+    levels, order_up_to = policy_in.read_levels(content, problem.scenario)
     if order_up_to is not None:
         with about(answer):
-            check_first_order(scenario, order_up_to)
-    return check_levels(scenario, levels, order_up_to, time_limit=budget)
+            check_first_order(problem.scenario, order_up_to)
+    return check_levels(problem, levels, order_up_to, time_limit=budget)
 
 
-def _optimum(model: InventoryModel, budget: Budget) -> Proof:
-    return prove(model.mdp, scenario_side(model), budget=budget)
+def _check_for_mdp(source: MDP | MDPFile, answer: PathLike, budget: Budget) -> Audit:
+    mdp, side = program_of(source)
+    content = read_answer(answer, policy_in.COLUMNS)
+    if isinstance(content, str):
+        return audit_flow(prove(mdp, side, budget=budget), read_flows(answer, content, mdp))
+    is_values, numbers = policy_in.read_mdp_table(content, mdp)
+    proof = prove(mdp, side, budget=budget)
+    with about(answer):
+        return audit_values(proof, numbers) if is_values else audit_policy(proof, numbers)
 
 
-def _describer(model: InventoryModel) -> Describe:
+def _optimum(solver: Solver, room: int = 0) -> tuple[StoredEngine, Proof]:
+    """``room`` is a stock that someone else orders up to, which may be more than is worth considering."""
+    solver.stock = solver.stock.at_least(solver.problem.scenario, room)
+    answer, engine = solver.answer(method="both")
+    assert isinstance(engine, StoredEngine)
+    assert answer.proof is not None
+    return engine, answer.proof.judged(answer.certificate)
+
+
+def _describer(engine: StoredEngine) -> Describe:
     """Names a state without its promises where they do not matter, so that like mistakes are listed once."""
-    if not Options().may_reduce(model.scenario):
-        return model.mdp.describe_state
+    mdp = engine.mdp
+    if ReducedEngine.obstacle(engine.problem, Options()):
+        return mdp.describe_state
 
     def describe(state: int) -> str:
-        period, label = model.mdp.state_label(state)
+        period, label = mdp.state_label(state)
         known: Any = label
         return f"period {period}, {replace(known, promised=()) if period else known}"
 
     return describe
 
 
-def _make_room(dynamics: Dynamics, stock: int) -> Dynamics:
-    """Someone else may order more than is worth considering."""
-    allowed = stock if dynamics.scenario.max_stock is None else min(stock, dynamics.scenario.max_stock)
-    dynamics.limits = [max(limit, allowed) for limit in dynamics.limits]
-    return dynamics
+def _smallest(problem: Problem) -> Options:
+    return replace(_STORED, model="full" if ReducedEngine.obstacle(problem, QUICK) else "reduced")
 
 
 def check_levels(
-    scenario: Scenario, levels: Levels, order_up_to: int | None = None, *, time_limit: TimeLimit = None
+    scenario: Source, levels: Levels, order_up_to: int | None = None, *, time_limit: TimeLimit = None
 ) -> Audit:
     """Judges levels. Every decision that they leave open is made as well as possible."""
-    budget = budget_of(time_limit)
-    scenario, _ = on_grid(scenario, budget)
-    options, table = Options.smallest(scenario), level_table(scenario, levels)
-    dynamics = _make_room(options.dynamics_for(scenario), order_up_to or 0)
-    if fits_kernel(scenario, options) and 2 * least_states(dynamics) > REDUCED_LP_ROWS:
-        return _check_levels_by_kernel(scenario, levels, order_up_to)
-    model = InventoryModel(dynamics)
-    mdp, proof, allowed = model.mdp, _optimum(model, budget), threshold_rule(model).allowed(table, table)
+    quick = solver_for(scenario, QUICK, time_limit)
+    problem, budget = quick.problem, quick.budget
+    table = level_table(problem.scenario, levels)
     if order_up_to is not None:
-        check_first_order(scenario, order_up_to)
+        check_first_order(problem.scenario, order_up_to)
+    if not problem.has_goal and ReducedEngine.states(problem, quick.stock) > REDUCED_LP_ROWS:
+        return _check_levels_in_blocks(quick, table, order_up_to)
+    room = order_up_to or 0
+    if problem.has_goal or problem.is_edited:
+        room = max(room, _stock_that_suits(problem, levels, order_up_to, budget))
+    engine, proof = _optimum(Solver(problem, _smallest(problem), budget, quick.stock), room)
+    mdp, allowed = engine.mdp, engine.rule.allowed(table, table)
+    if order_up_to is not None:
         first = slice(0, mdp.first_pair[1])
-        allowed[first] = mdp.stages[0].action[first] == order_up_to - scenario.initial_stock
+        allowed[first] = mdp.stages[0].action[first] == order_up_to - problem.scenario.initial_stock
+        if not allowed[first].any():
+            raise InputError(f"order_up_to: the dynamics do not allow a first order up to {order_up_to}")
     try:
-        best = solve_by_columns(mdp, proof.side, budget, allowed=allowed)
+        best = solve_constrained(mdp, proof.side, budget, allowed=allowed)
     except Infeasible:  # the audit then names the constraints that the levels break
-        best = solve_by_columns(mdp, Side.of([], mdp.n_pairs), budget, allowed=allowed)
-    return replace(audit_policy(proof, best.policy, _describer(model)), kind="levels")
+        best = solve_constrained(mdp, Side.of([], mdp.n_pairs), budget, allowed=allowed)
+    return replace(audit_policy(proof, best.policy, _describer(engine)), kind="levels")
 
 
-def _check_levels_by_kernel(scenario: Scenario, levels: Levels, order_up_to: int | None) -> Audit:
+def _stock_that_suits(problem: Problem, levels: Levels, order_up_to: int | None, budget: Budget) -> int:
+    """The levels may need more stock than the optimum does."""
+    try:
+        return Solver(problem, replace(QUICK, levels=levels, order_up_to=order_up_to), budget).solve().stock_range.top
+    except (Infeasible, SolverFailure):
+        return 0
+
+
+def _check_levels_in_blocks(solver: Solver, table: Ints, order_up_to: int | None) -> Audit:
     """Past the MDP's size, the loss is split by freeing the periods a block at a time, last first."""
-    optimum, table, problem = (
-        solve(scenario, "dp"),
-        level_table(scenario, levels),
-        Reduction(scenario, order_up_to),
-    )
-    edges = np.unique(np.linspace(0, scenario.n_periods, _BLOCKS + 1).astype(int))
-    bound = np.arange(scenario.n_periods) < edges[:, None]
-    profits = [problem.solve(table * fixed, np.where(fixed, table, problem.top)).profit for fixed in bound]
-    mistakes = [
-        Mistake(
-            "period 0",
-            f"order up to {order_up_to}",
-            f"order up to {optimum.order_up_to}",
-            optimum.profit - profits[0],
-        )
-    ]
+    optimum, periods = solver.solve(), table.shape[1]
+    engine = Solver(solver.problem, replace(QUICK, order_up_to=order_up_to), solver.budget, solver.stock).engine()
+    edges = np.unique(np.linspace(0, periods, _BLOCKS + 1).astype(int))
+    bound = np.arange(periods) < edges[:, None]
+    profits = [engine.within_levels(table * fixed, np.where(fixed, table, engine.never))[0] for fixed in bound]
+    orders = f"order up to {order_up_to}", f"order up to {optimum.order_up_to}"
+    mistakes = [Mistake("period 0", *orders, optimum.profit - profits[0])]
     for at, cost in enumerate(-np.diff(profits)):
         mistakes.append(
-            Mistake(
-                f"periods {edges[at] + 1} to {edges[at + 1]}",
-                "these levels",
-                "the optimal levels",
-                float(cost),
-            )
+            Mistake(f"periods {edges[at] + 1} to {edges[at + 1]}", "these levels", "the optimal levels", float(cost))
         )
     loss, noise = optimum.profit - profits[-1], POLICY_TOLERANCE * abs(optimum.profit)
     ranked = tuple(sorted((m for m in mistakes if m.cost > noise), key=lambda m: -m.cost))
@@ -151,27 +153,23 @@ def _check_levels_by_kernel(scenario: Scenario, levels: Levels, order_up_to: int
     return Audit("levels", profits[-1], optimum.profit, loss, True, optimal, (), ranked, optimum.certificate)
 
 
-def _check_decisions(scenario: Scenario, table: Table, budget: Budget) -> Audit:
-    plan = policy_in.read_decisions(table, scenario)
-    dynamics = Options.smallest(scenario).dynamics_for(scenario) if plan.width == 1 else Dynamics(scenario)
-    model = InventoryModel(
-        _make_room(dynamics, plan.highest_stock if scenario.capacity is None else 0), every_order=True
-    )
-    mdp, proof, adopted = model.mdp, _optimum(model, budget), adopt(model, plan)
+def _check_decisions(problem: Problem, table: Table, budget: Budget) -> Audit:
+    plan = policy_in.read_decisions(table, problem.scenario)
+    options = replace(_smallest(problem) if plan.width == 1 else replace(_STORED, model="full"), every_order=True)
+    room = plan.highest_stock if problem.scenario.capacity is None else 0
+    engine, proof = _optimum(Solver(problem, options, budget), room)
+    mdp, adopted = engine.mdp, adopt(engine.model, plan)
     # A decision that is not allowed is replaced by the optimal one, so that the rest can still be judged.
     policy = np.where(adopted.illegal[mdp.state_of_pair], proof.policy, adopted.policy)
     if not plan.has_orders:
-        chosen = with_best_orders(model, adopted.completed(proof.policy))
-        for index in range(len(model.cycles)):
-            pairs = mdp.pairs_of(model.ordering_stage(index))
-            policy[pairs] = chosen[pairs]
+        policy = np.where(engine.model.is_ordering, engine.with_best_orders(adopted.completed(proof.policy)), policy)
     with about(table.path):
-        audit = replace(audit_policy(proof, policy, _describer(model)), kind="decision table")
+        audit = replace(audit_policy(proof, policy, _describer(engine)), kind="decision table")
     broken = np.flatnonzero(adopted.illegal & (mdp.per_state(occupancy(mdp, policy)) > 0))
     if not broken.size:
         return audit
-    problem = (
+    problem_text = (
         f"{broken.size:,} decisions are not allowed, the first at {mdp.describe_state(int(broken[0]))}; "
         f"optimal ones stand in for them"
     )
-    return replace(audit, feasible=False, optimal=False, problems=(problem, *audit.problems))
+    return replace(audit, feasible=False, optimal=False, problems=(problem_text, *audit.problems))

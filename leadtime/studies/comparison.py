@@ -1,18 +1,19 @@
 """The dynamic policy beside simpler ones (the paper's sections 5 and 6)."""
 
-from contextlib import suppress
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from dp.budget import Budget
 from leadtime.model.levels import ALWAYS_PROMISE
+from leadtime.problem.options import QUICK, TimeLimit, budget_of
+from leadtime.problem.problem import Source
+from leadtime.results.solution import Solution
+from leadtime.scenario.parameters import with_arrivals
 from leadtime.scenario.schema import Scenario
-from leadtime.solving.level_search import SimpleRule, best_simple_rule
-from leadtime.solving.options import TimeLimit, budget_of
-from leadtime.solving.solution import Solution
-from leadtime.solving.solve import solve
+from leadtime.solving.level_search import SimpleRule, simple_rule
+from leadtime.solving.solve import optimum_of, solve, solver_for
+from leadtime.solving.solver import Solver
 from lpmodels.highs import SolverFailure
 from lpmodels.side import Infeasible
 
@@ -73,16 +74,8 @@ def separate_businesses(scenario: Scenario, order_up_to: int | None = None, time
     Orders that can wait are bought when due, and leftovers never cover them.
     """
     arrivals, discount = scenario.arrivals, scenario.discount
-    alone = [
-        {
-            **customer.to_dict(),
-            "rate": None,
-            "arrival": arrivals[index] * (not customer.lead_time),
-            "lead_time": 0,
-        }
-        for index, customer in enumerate(scenario.classes)
-    ]
-    stocked = scenario.replace(classes=alone, choice=None, constraints=())
+    urgent = with_arrivals(scenario, arrivals * [[not customer.lead_time] for customer in scenario.classes])
+    stocked = urgent.replace(classes=[c.to_dict() | {"lead_time": 0} for c in urgent.classes], constraints=())
     margin, cycles = 0.0, np.arange(scenario.n_cycles)
     for index in scenario.waiting:
         customer, due = scenario.classes[index], cycles + scenario.classes[index].lead_time
@@ -95,44 +88,49 @@ def separate_businesses(scenario: Scenario, order_up_to: int | None = None, time
 
 
 def standard_policies(
-    optimum: Solution, budget: Budget, order_up_to: int | None = None
+    optimum: Solution, solver: Solver, rules: tuple[str, ...] = (STATIC, FIRST_COME, ALWAYS)
 ) -> tuple[dict[str, Solution], SimpleRule | None, list[str]]:
-    """The optimum, the best static level, first come first served and always promise, with notes on them."""
-    scenario, solutions, notes = optimum.scenario, {DYNAMIC: optimum}, []
-    if not scenario.waiting:
+    """The optimum and some simpler rules for the solver's problem, with notes on them."""
+    solutions, best, notes = {DYNAMIC: optimum}, None, []
+    if not optimum.scenario.waiting:
         return solutions, None, ["No class can wait, so there is nothing to ration."]
-    rule = best_simple_rule(scenario, budget, order_up_to)
-    if rule is None:
-        notes.append("No static level was found that meets the constraints.")
-    elif not rule.is_best:
-        notes.append("The time limit stopped the search for static levels; better ones may exist.")
-    candidates: dict[str, Any] = ({STATIC: rule.levels} if rule else {}) | {
-        FIRST_COME: 0,
-        ALWAYS: ALWAYS_PROMISE,
-    }
-    for name, levels in candidates.items():
-        with suppress(Infeasible, SolverFailure):
-            solutions[name] = solve(scenario, "dp", levels=levels, order_up_to=order_up_to)
-        if name not in solutions:
-            notes.append(f"{name.capitalize()} cannot meet the constraints.")
-    return solutions, rule, notes
+    for name in rules:
+        try:
+            best = simple_rule(solver, solver.budget) if name == STATIC else best
+            levels: Any = {STATIC: best and best.levels, FIRST_COME: 0, ALWAYS: ALWAYS_PROMISE}[name]
+            solutions[name] = solver.solve(budget=budget_of(None), levels=levels)
+        except Infeasible:
+            notes.append(
+                "No static level meets the constraints."
+                if name == STATIC
+                else f"{name.capitalize()} cannot meet the constraints."
+            )
+        except SolverFailure as failure:
+            notes.append(f"{name.capitalize()} was not solved: {failure}.")
+    if best is not None and not best.is_best:
+        notes.append("The search for static levels was cut short; better ones may exist.")
+    return solutions, best, notes
 
 
-def compare(
-    scenario: Scenario | Solution, *, order_up_to: int | None = None, time_limit: TimeLimit = None
-) -> Comparison:
-    """Each policy with its own best replenishment, or all from the same ``order_up_to``."""
-    budget = budget_of(time_limit)
-    optimum = (
-        scenario
-        if isinstance(scenario, Solution)
-        else solve(scenario, "dp", order_up_to=order_up_to, time_limit=budget)
-    )
-    solutions, rule, notes = standard_policies(optimum, budget, order_up_to)
+def compare(scenario: Source, *, order_up_to: int | None = None, time_limit: TimeLimit = None) -> Comparison:
+    """Each policy with its own best replenishment, or all from the same ``order_up_to``.
+
+    A solution passes on its dynamics, its edits and any first order that was imposed on it.
+    """
+    if order_up_to is None and isinstance(scenario, Solution):
+        order_up_to = scenario.options.order_up_to
+    solver = solver_for(scenario, replace(QUICK, order_up_to=order_up_to), time_limit)
+    problem = solver.problem
+    problem.require_profit("compare")
+    solutions, rule, notes = standard_policies(optimum_of(scenario, solver), solver)
     unproven = STATIC if rule and not rule.is_best else None
     outcomes = [outcome_of(name, solution, proven=name != unproven) for name, solution in solutions.items()]
-    if optimum.scenario.capacity is not None or optimum.scenario.constraints:
+    if problem.is_edited:
+        notes.append("Separate businesses are left out: they are not defined under changed dynamics or edits.")
+    elif problem.scenario.capacity is not None or problem.has_goal:
         notes.append("Separate businesses are left out: they cannot share a capacity or constraints.")
-    elif optimum.scenario.waiting:
-        outcomes.append(separate_businesses(optimum.scenario, order_up_to))
+    elif problem.scenario.waiting:
+        outcomes.append(separate_businesses(problem.scenario, order_up_to))
+    if scopes := [s.certificate.details["stock_range"] for s in solutions.values() if s.certificate.scope]:
+        notes.append(f"The proofs hold for stock up to {min(scopes):,}.")
     return Comparison(outcomes, rule.levels if rule else None, notes)

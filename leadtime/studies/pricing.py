@@ -6,10 +6,11 @@ import numpy as np
 
 from dp.arrays import Floats
 from dp.errors import InputError
+from leadtime.problem.options import TimeLimit, budget_of
+from leadtime.problem.problem import Problem, Source
 from leadtime.scenario.choice import Shares, choice_shares
 from leadtime.scenario.parameters import with_arrivals, with_parameters
 from leadtime.scenario.schema import Scenario
-from leadtime.solving.options import TimeLimit, budget_of
 from leadtime.solving.solve import solve
 from leadtime.studies.comparison import separate_businesses
 from lpmodels.highs import SolverFailure
@@ -61,7 +62,15 @@ def without_choice(scenario: Scenario) -> Scenario:
     return with_demand(scenario, shares.without_choice, 0 * shares.long)
 
 
-def split_gain(scenario: Scenario) -> Gain:
+def _standard_scenario(source: Source) -> Scenario:
+    problem = Problem.of(source)
+    problem.require_standard("the split into separate businesses")
+    return problem.scenario
+
+
+def split_gain(scenario: Source) -> Gain:
+    """Where the gain from offering a long lead time comes from, at the scenario's prices."""
+    scenario = _standard_scenario(scenario)
     shares = shares_of(scenario)
     if scenario.capacity is not None or scenario.constraints:
         raise InputError("choice: the gain cannot be split under a capacity or constraints; sweep the price instead")
@@ -73,11 +82,12 @@ def split_gain(scenario: Scenario) -> Gain:
 
 
 def best_price(
-    scenario: Scenario, low: float | None = None, high: float | None = None, *, time_limit: TimeLimit = None
+    scenario: Source, low: float | None = None, high: float | None = None, *, time_limit: TimeLimit = None
 ) -> Pricing:
     """Searches from ``low`` (default: the purchase cost, or half of ``high``) to ``high`` (the short price)."""
     from scipy.optimize import minimize_scalar
 
+    scenario = _standard_scenario(scenario)
     budget, current, long = budget_of(time_limit), split_gain(scenario), scenario.waiting[0]
     high = scenario.classes[1 - long].price if high is None else high
     low = min(scenario.costs.purchase, high / 2) if low is None else low

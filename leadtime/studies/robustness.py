@@ -2,30 +2,19 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from operator import methodcaller
+from typing import Any, overload
 
 import numpy as np
 
-from dp.arrays import Ints
 from dp.errors import InputError
-from dp.evaluation import occupancy
-from dp.induction import optimise
-from leadtime.model.inventory import InventoryModel
-from leadtime.model.levels import level_table
-from leadtime.model.measures import scenario_side
-from leadtime.model.reduction import Reduction
-from leadtime.model.stock_limit import stock_limits
+from leadtime.problem.options import QUICK, TimeLimit
+from leadtime.problem.problem import Problem, Source, structure_of
 from leadtime.scenario.parameters import with_arrivals, with_parameters
 from leadtime.scenario.schema import Scenario
-from leadtime.solving.adoption import adopt, with_best_orders
-from leadtime.solving.level_plan import LevelPlan
-from leadtime.solving.options import Options, TimeLimit, budget_of
-from leadtime.solving.solution import Solution
-from leadtime.solving.solve import fits_kernel, solve
+from leadtime.solving.solve import optimum_of, solver_for
 from lpmodels.highs import SolverFailure
 from lpmodels.side import Infeasible
-
-_STRUCTURE = ("n_periods", "cycles", "initial_stock", "capacity", "max_stock", "allow_reject")
 
 
 @dataclass(frozen=True)
@@ -50,8 +39,15 @@ class Robustness:
     finished: bool
 
 
-def shift_arrivals(scenario: Scenario, customer: str, shift: float = 0.0, factor: float = 1.0) -> Scenario:
+@overload
+def shift_arrivals(scenario: Scenario, customer: str, shift: float = 0.0, factor: float = 1.0) -> Scenario: ...
+@overload
+def shift_arrivals(scenario: Problem, customer: str, shift: float = 0.0, factor: float = 1.0) -> Problem: ...
+def shift_arrivals(scenario: Source, customer: str, shift: float = 0.0, factor: float = 1.0) -> Scenario | Problem:
     """One class's probabilities scaled and moved, as far as each period has room."""
+    if not isinstance(scenario, Scenario):
+        problem = Problem.of(scenario)
+        return problem.with_scenario(shift_arrivals(problem.scenario, customer, shift, factor))
     arrivals, index = scenario.arrivals, scenario.class_index(customer)
     room = 1 - (arrivals.sum(axis=0) - arrivals[index])
     arrivals[index] = np.clip(factor * arrivals[index] + shift, 0.0, np.maximum(room, 0.0))
@@ -80,66 +76,49 @@ def standard_beliefs(scenario: Scenario, error: float = 0.1) -> dict[str, Scenar
     return beliefs
 
 
-def _earnings(truth: Scenario, planned: Solution) -> tuple[float, float | None, tuple[str, ...]]:
-    options, plan = Options.smallest(truth), planned.plan
-    if fits_kernel(truth, options) and isinstance(plan, LevelPlan):
-        problem, levels = (
-            Reduction(truth, top=plan.problem.top),
-            level_table(truth, planned.commitment_levels),
-        )
-
-        def ordering(cycle: int, stock: Ints) -> Ints:
-            return stock + plan.order_chances(cycle, stock[:, None])[0][:, 0]
-
-        return (
-            problem.solve(levels, levels, ordering=ordering).profit,
-            problem.solve(levels, levels).profit,
-            (),
-        )
-    dynamics = options.dynamics_for(truth)
-    dynamics.limits = list(map(max, dynamics.limits, stock_limits(planned.scenario)))
-    model = InventoryModel(dynamics)
-    mdp, side = model.mdp, scenario_side(model)
-    policy = adopt(model, plan).completed(mdp.policy_of(optimise(mdp).choice))
-    flow = occupancy(mdp, policy)
-    if side.names:
-        broken = np.flatnonzero(side.violation(flow, np.zeros(0)) > 1e-8)
-        return float(mdp.reward @ flow), None, tuple(side.names[row] for row in broken)
-    return float(mdp.reward @ flow), float(mdp.reward @ occupancy(mdp, with_best_orders(model, policy))), ()
+def _believed(truth: Problem, name: str, belief: Any) -> Problem:
+    """A scenario, or parameter changes, keep the true dynamics and edits; a problem or a solution has its own."""
+    if isinstance(belief, Mapping):
+        belief = with_parameters(truth.scenario, belief)
+    scenario = Problem.of(belief).scenario
+    scenario = scenario.replace(periods=truth.scenario.n_periods) if scenario.needs_grid else scenario
+    if structure_of(scenario) != structure_of(truth.scenario):
+        raise InputError(f"{name}: a belief may differ only in costs, prices, discount and probabilities")
+    return (truth if isinstance(belief, Scenario) else Problem.of(belief)).with_scenario(scenario)
 
 
 def robustness(
-    scenario: Scenario,
-    beliefs: Mapping[str, Scenario | Mapping[str, Any]] | None = None,
+    scenario: Source,
+    beliefs: Mapping[str, Source | Mapping[str, Any]] | None = None,
     *,
     error: float = 0.1,
     time_limit: TimeLimit = None,
 ) -> Robustness:
-    """Plans on each belief (a scenario, or parameter changes) and evaluates the plan under ``scenario``."""
-    budget = budget_of(time_limit)
-    optimum = solve(scenario, "dp", time_limit=budget)
-    truth, plans, notes, finished = optimum.scenario, [], [], optimum.certificate.ok
-    for name, belief in (standard_beliefs(truth, error) if beliefs is None else beliefs).items():
-        believed = belief if isinstance(belief, Scenario) else with_parameters(truth, belief)
-        believed = believed.replace(periods=truth.n_periods) if believed.needs_grid else believed
-        shapes = [
-            [(c.name, c.lead_time, set(c.size_chances)) for c in s.classes] + [getattr(s, key) for key in _STRUCTURE]
-            for s in (truth, believed)
-        ]
-        if shapes[0] != shapes[1]:
-            raise InputError(f"{name}: a belief may differ only in costs, prices, discount and probabilities")
+    """Plans on each belief (a scenario, a problem, or parameter changes) and evaluates the plan under ``scenario``."""
+    solver = solver_for(scenario, QUICK, time_limit)
+    truth, budget = solver.problem, solver.budget
+    truth.require_profit("robustness")
+    optimum = optimum_of(scenario, solver)
+    plans, notes, finished = [], [], optimum.certificate.ok
+    for name, belief in (standard_beliefs(truth.scenario, error) if beliefs is None else beliefs).items():
+        believed = _believed(truth, name, belief)
         if budget.expired:
             notes.append(f"The time limit was reached before {name} and the beliefs after it.")
             finished = False
             break
         budget.report(f"planning with {name}")
         try:
-            planned = solve(believed, "dp", model=Options.smallest(truth).model)
-        except (Infeasible, SolverFailure):
+            planned = solver_for(believed).solve()
+        except Infeasible:
             notes.append(f"With {name}, no plan meets the constraints.")
             continue
-        profit, reordered, broken = _earnings(truth, planned)
-        plans.append(
-            Misplanning(name, planned.profit, planned.order_up_to, profit, optimum.profit - profit, reordered, broken)
-        )
+        except SolverFailure as failure:
+            notes.append(f"With {name}, no plan was found: {failure}.")
+            continue
+        stock = solver.stock.at_least(truth.scenario, planned.stock_range.limits)
+        earned = solver.ask(methodcaller("follow", planned.plan), stock)
+        figures = earned.profit, optimum.profit - earned.profit, earned.reordered, earned.broken_constraints
+        plans.append(Misplanning(name, planned.profit, planned.order_up_to, *figures))
+    if not optimum.certificate.ok or optimum.certificate.scope:
+        notes.append(f"The optimum is {optimum.certificate.verdict}.")
     return Robustness(optimum.profit, plans, notes, finished)

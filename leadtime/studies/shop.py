@@ -4,8 +4,8 @@ import numpy as np
 
 from dp.arrays import Floats, Ints
 from leadtime.model.answers import DECLINE, DELIVER, LOST, Order
+from leadtime.results.plan import Plan
 from leadtime.scenario.schema import Scenario
-from leadtime.solving.plan import Plan
 
 
 class RuleBroken(RuntimeError):
@@ -102,8 +102,11 @@ class Shop:
         self.stock[now] -= order.size
         self.due[promised, ahead[ahead > 0] - 1] += order.size
         self.profit[runs[taken]] += self._worth * self.scenario.classes[order.customer].price * order.size
-        for tally, counted in ((self.asked, runs), (self.accepted, runs[taken])):
-            tally[order.customer, counted] += self._count * order.size
+        self._tally(order, runs, runs[taken])
+
+    def _tally(self, order: Order, asked_in: Ints, accepted_in: Ints) -> None:
+        self.asked[order.customer, asked_in] += self._count * order.size
+        self.accepted[order.customer, accepted_in] += self._count * order.size
 
     def end_period(self) -> None:
         if self.scenario.costs.holding_per_period:

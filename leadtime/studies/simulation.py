@@ -11,9 +11,11 @@ from dp.arrays import Floats
 from dp.budget import Budget
 from dp.errors import InputError, TooLarge
 from leadtime.model.answers import Order
-from leadtime.model.dynamics import Dynamics
-from leadtime.model.reduced import ReducedDynamics
-from leadtime.solving.solution import Solution
+from leadtime.problem.problem import Problem, Source
+from leadtime.results.solution import Solution
+from leadtime.scenario.schema import Scenario
+from leadtime.solving.solve import solve
+from leadtime.studies.changed_shop import ChangedShop
 from leadtime.studies.shop import Shop
 from validation.intervals import Estimate, estimate_mean, estimate_rate
 
@@ -68,18 +70,34 @@ def check_confidence(confidence: float) -> None:
         raise InputError(f"confidence: {confidence} is not between 0 and 1")
 
 
+def _shop(scenario: Scenario, solution: Solution, paths: int, seed: int) -> Shop:
+    lots = np.random.default_rng([seed, 1])
+    if solution.problem.dynamics is None:
+        shop = Shop(scenario, solution.plan, paths, lots)
+    else:
+        dynamics = solution.stock_range.dynamics(
+            Problem(scenario, solution.problem.dynamics), solution.options.order_up_to
+        )
+        shop = ChangedShop(dynamics, solution.plan, paths, lots, np.random.default_rng([seed, 2]))
+    shop.profit += solution.edited_profit
+    return shop
+
+
 def simulate(
-    solutions: Solution | Mapping[str, Solution],
+    solutions: Source | Mapping[str, Solution],
     paths: int = 10_000,
     seed: int = 0,
     confidence: float = 0.95,
     budget: Budget | None = None,
 ) -> list[Performance]:
-    """Runs each policy on the same random orders, drawn from the first one's scenario."""
+    """Runs each policy on the same random orders, drawn from the first one's scenario, under its own dynamics.
+
+    What Pyomo edits add to the profit is stated in expected totals, so every run is charged its expected amount.
+    """
+    if not isinstance(solutions, Solution | Mapping):
+        solutions = solve(solutions, "dp", time_limit=budget)
     named = {"optimal": solutions} if isinstance(solutions, Solution) else solutions
     scenario = next(iter(named.values())).scenario
-    if any(s.options.dynamics not in (None, Dynamics, ReducedDynamics) for s in named.values()):
-        raise InputError("simulate: the simulator knows only the standard dynamics")
     check_confidence(confidence)
     if not 2 <= paths <= MAX_PATHS or seed < 0:
         raise InputError(f"paths must be from 2 to {MAX_PATHS:,}, and seed from 0 up")
@@ -92,7 +110,7 @@ def simulate(
     arrivals = scenario.arrivals
     thresholds = np.cumsum([arrivals[index] * chance for index, _, chance in kinds], axis=0).T
     demand = np.random.default_rng([seed, 0])
-    shops = {name: Shop(scenario, s.plan, paths, np.random.default_rng([seed, 1])) for name, s in named.items()}
+    shops = {name: _shop(scenario, solution, paths, seed) for name, solution in named.items()}
     for cycle in range(cycles):
         for shop in shops.values():
             shop.replenish()

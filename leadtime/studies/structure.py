@@ -8,12 +8,11 @@ import numpy as np
 
 from dp.arrays import Floats
 from dp.errors import TooLarge
-from dp.evaluation import evaluate
 from leadtime.model.answers import State
+from leadtime.results.solution import Solution
+from leadtime.results.table_plan import TablePlan
 from leadtime.scenario.parameters import with_arrivals, with_parameters
-from leadtime.solving.solution import Solution
 from leadtime.solving.solve import solve
-from leadtime.solving.table_plan import TablePlan
 from lpmodels.side import Infeasible
 
 # (weight, change in n, change in m): the weighted values must sum to at least 0, or to 0.
@@ -56,14 +55,12 @@ class _Untestable(Exception):
 
 def check_structure(solution: Solution) -> list[Claim]:
     """Tests every claim. With several lead times, m is the units promised for the next cycle start."""
+    solution = solution if isinstance(solution, Solution) else solve(solution, "dp")
     grid: tuple[TablePlan, Floats] | None = None
     obstacle = ""
     try:
-        if solution.constraints and solution.as_table().model.dynamics.is_reduced and solution.objective is None:
-            plan = solve(solution.scenario, "dp", model="full", levels=solution.options.levels).as_table()
-        else:
-            plan = solution.as_table(full=True)
-        grid = plan, evaluate(plan.model.mdp, plan.policy)
+        plan = solution.as_table(full=True)
+        grid = plan, plan.values
     except TooLarge:
         obstacle = "the full (n, m) model is too large"
 
@@ -208,7 +205,7 @@ def _same_levels(solution: Solution, printed: bool) -> Iterator[str | None]:
             changes.append({"holding": 2 * costs.holding, "holding_per_period": 2 * costs.holding_per_period} | doubled)
     for change in filter(None, changes):
         try:
-            levels = solve(with_parameters(scenario, change), "dp").commitment_levels
+            levels = solve(solution.problem.with_scenario(with_parameters(scenario, change)), "dp").commitment_levels
         except Infeasible:
             continue
         said = ", ".join(f"{key.removeprefix('classes.')} = {value:g}" for key, value in change.items())

@@ -4,6 +4,7 @@ import hashlib
 import json
 import multiprocessing
 import os
+import secrets
 import signal
 import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -13,17 +14,19 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, get_args
 
+import cloudpickle
+
 from dp.budget import Budget
 from dp.compiled import usable_cores
-from dp.errors import InputError
+from dp.errors import InputError, require_choice
 from leadtime.files.csv_out import write_csv
 from leadtime.files.naming import FileError, PathLike
-from leadtime.scenario.parameters import is_parameter, with_parameters
-from leadtime.scenario.schema import Scenario
+from leadtime.problem.options import Method
+from leadtime.problem.problem import Problem, Source, with_parameters
+from leadtime.scenario.parameters import is_parameter
 from leadtime.solving.solve import solve
 from lpmodels.highs import SolverFailure
 from lpmodels.side import Infeasible
-from validation.proof import Method, require_choice
 
 _IN_FLIGHT = 256
 _RESULTS = ("status", "profit", "order_up_to", "leftover")
@@ -42,9 +45,10 @@ class Sweep:
         return {status: statuses.count(status) for status in dict.fromkeys(statuses)}
 
 
-def solve_row(base: dict[str, Any], changes: dict[str, Any], method: Method, seconds: float | None) -> dict[str, Any]:
+def solve_row(base: bytes, changes: dict[str, Any], method: Method, seconds: float | None) -> dict[str, Any]:
+    """``base`` is the problem, pickled so that a user's local classes and lambdas reach other processes."""
     try:
-        solution = solve(with_parameters(Scenario(**base), changes), method, time_limit=seconds)
+        solution = solve(with_parameters(cloudpickle.loads(base), changes), method, time_limit=seconds)
         fill_rates = {f"fill_rate.{name}": rate for name, rate in solution.fill_rates.items()}
         proven = solution.certificate.ok
         figures = (
@@ -53,7 +57,7 @@ def solve_row(base: dict[str, Any], changes: dict[str, Any], method: Method, sec
             solution.order_up_to,
             solution.leftover,
         )
-        message = "" if proven else solution.certificate.verdict
+        message = "" if proven and not solution.certificate.scope else solution.certificate.verdict
         return {
             **dict(zip(_RESULTS, figures, strict=True)),
             **fill_rates,
@@ -137,7 +141,7 @@ class _Journal:
 
 
 def sweep(
-    scenario: Scenario,
+    scenario: Source,
     rows: Sequence[Mapping[str, Any]],
     out: PathLike | None = None,
     *,
@@ -150,19 +154,21 @@ def sweep(
 ) -> Sweep:
     """Solves the scenario with each row's parameters; a row's other keys are labels. The time limit is per row.
 
-    With ``out``, finished rows are kept in ``out.partial``, and the same call resumes from them.
+    With ``out``, finished rows are kept in ``out.partial``, and the same call resumes from them, unless
+    the problem was changed in Python: nobody can tell whether that code has changed since.
     By default it spawns a process per core, so a script needs its ``if __name__ == "__main__"`` guard.
     """
     require_choice("method", method, get_args(Method))
     Budget(time_limit)  # refuses a bad limit once, rather than in every row
     if workers is not None and workers < 1:
         raise InputError(f"workers: {workers} is not a whole number from 1 up")
+    problem = Problem.of(scenario)
+    scenario = problem.scenario
     names = list(dict.fromkeys(name for row in rows for name in row))
     settable = [name for name in names if is_parameter(scenario, name)]
     if not settable:
         raise InputError(f"rows: none of {names} is a parameter of the scenario")
-    base = scenario.to_dict()
-    stamp = hashlib.sha256(json.dumps([base, method, time_limit]).encode()).hexdigest()[:16]
+    base, stamp = cloudpickle.dumps(problem), _stamp(problem, method, time_limit)
     changes = [{name: row[name] for name in settable if name in row and not _is_blank(row[name])} for row in rows]
     keys = [stamp + json.dumps(change, default=lambda value: value.tolist()) for change in changes]
     journal = _Journal(out)
@@ -213,6 +219,15 @@ def sweep(
         if not crashed:
             journal.path.unlink(missing_ok=True)
     return Sweep(table, resumed)
+
+
+def _stamp(problem: Problem, method: Method, time_limit: float | None) -> str:
+    """Names all that a row's result depends on, besides the row."""
+    parts: list[Any] = [problem.scenario.to_dict(), method, time_limit]
+    if problem.is_edited:
+        text = vars(problem.dynamics).get("_source_text") if problem.dynamics and not problem.edits else None
+        parts.append([problem.dynamics.__name__, text] if problem.dynamics and text else secrets.token_hex())
+    return hashlib.sha256(json.dumps(parts).encode()).hexdigest()[:16]
 
 
 def _is_blank(value: Any) -> bool:

@@ -1,23 +1,22 @@
 """Profit against one measure, and against the first order."""
 
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from dp.errors import InputError
-from dp.induction import optimise
-from leadtime.model.inventory import InventoryModel
-from leadtime.model.measures import define, pair_values, scenario_side
-from leadtime.model.reduction import Reduction
-from leadtime.scenario.schema import Scenario
-from leadtime.solving.options import Options, TimeLimit, budget_of
-from leadtime.solving.solution import Solution
-from leadtime.solving.solve import fits_kernel, on_grid, solve
-from lpmodels.conflicts import explain
-from lpmodels.frontier import trace_frontier
+from leadtime.problem.goal import Term
+from leadtime.problem.options import QUICK, TimeLimit, budget_of
+from leadtime.problem.problem import Problem, Source
+from leadtime.problem.stock_range import StockRange
+from leadtime.results.solution import Solution
+from leadtime.solving.solve import on_grid, solver_for
+from leadtime.solving.solver import Solver
+from lpmodels.frontier import Point, trace_frontier
 from lpmodels.highs import SolverFailure
 from lpmodels.side import Infeasible
+from validation.certificate import Certificate
 
 _WANTED_HIGH = ("fill_rate", "immediate_rate")
 _ORDERS_TRIED = 6  # on each side of the optimum, under constraints
@@ -37,11 +36,12 @@ class Frontier:
     measure: str
     bound: str  # "min" or "max"
     breakpoints: list[Breakpoint]
-    proven: bool  # False: time ran out, and breakpoints are missing
+    proven: bool  # every point and every straight piece has a passing certificate
+    verdict: str = ""
 
 
 def frontier(
-    scenario: Scenario,
+    scenario: Source,
     measure: str,
     customer: str | None = None,
     bound: str | None = None,
@@ -52,59 +52,88 @@ def frontier(
 
     The scenario's constraints hold throughout, except those on the same measure.
     """
-    budget, measure = budget_of(time_limit), measure.strip().lower()
+    problem, budget, measure = Problem.of(scenario), budget_of(time_limit), measure.strip().lower()
+    problem.require_profit("frontier")
     bound = bound or ("min" if measure in _WANTED_HIGH else "max")
     if bound not in ("min", "max"):
         raise InputError(f"bound: {bound!r} is neither min nor max")
-    if (
-        bound == "min"
-        and measure in ("leftover", "purchase_spend")
-        and scenario.max_stock is None
-        and scenario.capacity is None
-    ):
+    problem = on_grid(_without_limits_on(problem, measure, customer), budget)
+    term, sign = _term_for(problem, measure, customer), 1.0 if bound == "min" else -1.0
+    is_endless = problem.scenario.max_stock is None and problem.scenario.capacity is None and not problem.is_edited
+    if bound == "min" and measure in ("leftover", "purchase_spend") and is_endless:
         raise InputError(f"max_stock: needed for a minimum on {measure}, which has no end otherwise")
+    goal = problem.goal.with_term(term)
+    if goal.side.variables.integer.any():
+        raise InputError("frontier: with integer variables profit is not concave in a bound; sweep the bound instead")
+    traced = replace(problem, scenario=problem.scenario.replace(constraints=()), edits=goal)
+    stock = StockRange.first(traced)
+    solver = Solver(traced, QUICK, budget, stock.at_least(problem.scenario, StockRange.first(problem).limits))
+    certificates: list[Certificate] = []
+
+    def best(weight: float, price: float) -> Point:
+        # A point that has been started is finished, and the two ends get the widest search for more stock.
+        tilted, is_an_end = goal.tilted(weight, term, sign * price), len(certificates) < 2
+        answer, _ = solver.answer(tilted, thorough=is_an_end, budget=budget_of(None))
+        certificates.append(answer.certificate)
+        assert answer.columns is not None
+        assert answer.point is not None
+        return Point(sign * float(answer.columns[goal.column(term)]), goal.value(answer.columns, answer.point))
+
+    curve = trace_frontier(best, _unit_of(term, problem), budget)
+    values, profits = np.array([(sign * point.measure + 0.0, point.objective) for point in curve.points]).T
+    slopes = [None, *(np.diff(profits) / np.diff(values)).tolist()]
+    points = [Breakpoint(*row) for row in zip(values.tolist(), profits.tolist(), slopes, strict=True)]
+    verdict = _verdict(certificates, curve.finished)
+    return Frontier(
+        measure + (f"[{customer}]" if customer else ""), bound, points, verdict.startswith("PROVEN"), verdict
+    )
+
+
+def _without_limits_on(problem: Problem, measure: str, customer: str | None) -> Problem:
+    scenario = problem.scenario
 
     def position(name: str | None) -> int | None:
         return None if name is None else scenario.class_index(name)
 
-    others = [
-        c
-        for c in scenario.constraints
-        if (c.measure, position(c.customer), c.cycle) != (measure, position(customer), None)
-    ]
-    scenario, _ = on_grid(scenario.replace(constraints=others), budget)
-    defined = define(scenario, measure, customer)
-    if defined.undefined:
+    subject = (measure, position(customer), None)
+    others = [c for c in scenario.constraints if (c.measure, position(c.customer), c.cycle) != subject]
+    return replace(problem, scenario=scenario.replace(constraints=others))
+
+
+def _term_for(problem: Problem, measure: str, customer: str | None) -> Term:
+    term = Term(measure, customer)
+    if term.measure(problem.scenario).undefined:
         raise InputError(f"measure: {measure} has no meaning where no order arrives")
-    kind = type(Options.smallest(scenario).dynamics_for(scenario))
-    model = InventoryModel(kind(scenario, edited=True))
-    side, sign = scenario_side(model), 1.0 if bound == "min" else -1.0
-    try:
-        curve = trace_frontier(model.mdp, side, sign * pair_values(model, defined), budget)
-    except Infeasible:
-        raise explain(model.mdp, side, budget) from None
-    values, profits = np.array([(sign * point.measure + 0.0, point.objective) for point in curve.points]).T
-    slopes = [None, *(np.diff(profits) / np.diff(values)).tolist()]
-    points = [Breakpoint(*row) for row in zip(values.tolist(), profits.tolist(), slopes, strict=True)]
-    return Frontier(measure + (f"[{customer}]" if customer else ""), bound, points, curve.finished)
+    return term
+
+
+def _unit_of(term: Term, problem: Problem) -> float:
+    """The most that one unit or one cycle adds to the measure."""
+    measure = term.measure(problem.scenario)
+    return max(float(measure.per_unit.max()), measure.per_leftover, measure.per_stockout, measure.per_bought)
+
+
+def _verdict(certificates: list[Certificate], finished: bool) -> str:
+    if failed := next((certificate for certificate in certificates if not certificate.ok), None):
+        return " ".join([f"{failed.verdict}.", *failed.notes]).removesuffix(".")
+    if not finished:
+        return "NOT PROVEN: the time limit was reached, so breakpoints are missing"
+    ranges = [certificate.details["stock_range"] for certificate in certificates if certificate.scope]
+    scope = f" for stock up to {min(ranges):,}" if ranges else ""
+    return f"PROVEN{scope}: each breakpoint, and each straight piece between two, has a certificate"
 
 
 def profit_by_order(solution: Solution) -> dict[int, float]:
     """The best profit for each stock after the first order. Under constraints, for those nearby that can meet them."""
-    scenario = solution.scenario
-    options, owned = Options.smallest(scenario), scenario.initial_stock
-    if fits_kernel(scenario, options):
-        return dict(list(enumerate(Reduction(scenario).solve().by_opening.tolist()))[owned:])
-    if not scenario.constraints:
-        mdp = InventoryModel(options.dynamics_for(scenario)).mdp
-        first, values = mdp.stages[0], optimise(mdp).values[mdp.targets_of(0)]
-        return {
-            owned + int(first.action[p]): float(first.reward[p] + values[first.target[p]])
-            for p in range(first.first_pair[1])
-        }
-    profits = {}
-    for stock in range(solution.order_up_to - _ORDERS_TRIED, solution.order_up_to + _ORDERS_TRIED + 1):
+    solver = solver_for(solution)
+    solver.problem.require_profit("profit_by_order")
+    if solver.problem.goal.side.is_empty:
+        if solver.problem.is_edited and not isinstance(solution, Solution):
+            solver.solve()  # settles the stock range
+        return solver.engine().by_first_order()
+    profits, middle = {}, (solution if isinstance(solution, Solution) else solver.solve()).order_up_to
+    for stock in range(middle - _ORDERS_TRIED, middle + _ORDERS_TRIED + 1):
         # An InputError means that this stock cannot be ordered.
         with suppress(Infeasible, SolverFailure, InputError):
-            profits[stock] = solve(scenario, "dp", order_up_to=stock).profit
+            profits[stock] = solver_for(solution, replace(QUICK, order_up_to=stock)).solve().profit
     return profits

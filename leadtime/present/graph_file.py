@@ -1,25 +1,14 @@
-"""A scenario's or an MDP's state-transition graph, and its files."""
+"""A state-transition graph as GraphML, DOT or a picture."""
 
 from pathlib import Path
 from typing import Any
 
 import networkx as nx
 
-from dp.graph import check_graph_size, transition_graph
 from leadtime.files.atomic import replacing, write_text
-from leadtime.files.export import Source, program_of
 from leadtime.files.naming import FileError, PathLike
-from leadtime.solving.options import TimeLimit, budget_of
-from validation.proof import prove
 
 PICTURES = (".png", ".svg", ".pdf")
-
-
-def graph(source: Source, time_limit: TimeLimit = None) -> Any:
-    """A networkx DiGraph with probabilities, rewards, values, flows and the optimal actions."""
-    mdp, side = program_of(source)
-    check_graph_size(mdp)  # before the solve, so that a refusal is quick
-    return transition_graph(mdp, prove(mdp, side, method="dp", budget=budget_of(time_limit)).policy)
 
 
 def _quoted(text: str) -> str:

@@ -7,7 +7,6 @@ from dp.arrays import Floats, Ints
 from leadtime.model.answers import Order
 from leadtime.model.levels import LevelReading
 from leadtime.model.measures import Totals
-from validation.certificate import Certificate
 
 
 @dataclass(frozen=True)
@@ -35,10 +34,12 @@ class Decider(Protocol):
 
 
 class Plan(Decider, Protocol):
+    @property
+    def ignores_promises(self) -> bool:
+        """Whether it is a plan of the reduction."""
+
     def levels(self, cycle: int) -> LevelReading: ...
 
     def random_choices(self) -> list[RandomChoice]: ...
 
     def totals(self) -> Totals: ...
-
-    def certificate(self) -> Certificate: ...

@@ -5,10 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from dp.arrays import Bools, Floats, owners_of
-from dp.induction import optimise
+from dp.evaluation import occupancy
 from dp.mdp import MDP
 from leadtime.model.inventory import InventoryModel
-from leadtime.solving.plan import Decider
+from leadtime.results.plan import Decider
+from leadtime.results.table_plan import TablePlan
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,11 +51,8 @@ def adopt(model: InventoryModel, plan: Decider) -> Adopted:
     return Adopted(mdp, policy, illegal)
 
 
-def with_best_orders(model: InventoryModel, policy: Floats) -> Floats:
-    """The same answers to orders, with the replenishments that suit them best."""
+def tabulate(model: InventoryModel, plan: Decider) -> TablePlan:
+    """The plan on the model. States that it does not know, and so never reaches, take their first action."""
     mdp = model.mdp
-    ordering = np.zeros(mdp.n_pairs, dtype=bool)
-    for index in range(len(model.cycles)):
-        ordering[mdp.pairs_of(model.ordering_stage(index))] = True
-    best = optimise(mdp, np.where(ordering | (policy > 0), mdp.reward, -np.inf))
-    return np.where(ordering, mdp.policy_of(best.choice), policy)
+    policy = adopt(model, plan).completed(mdp.policy_of(mdp.first_pair[:-1]))
+    return TablePlan(model, policy, occupancy(mdp, policy))

@@ -11,16 +11,14 @@ from leadtime.model.levels import LevelReading
 from leadtime.model.loops import drain_loop, run_in_blocks
 from leadtime.model.measures import Totals
 from leadtime.model.reduction import Reduced, Reduction
-from leadtime.model.reduction_bound import certify_reduction
-from leadtime.solving.plan import RandomChoice
-from validation.certificate import Certificate
+from leadtime.results.plan import RandomChoice
 
 
 @dataclass(frozen=True, eq=False)
 class LevelPlan:
     problem: Reduction
     answer: Reduced
-    notes: tuple[str, ...] = ()
+    ignores_promises = True
 
     def order_chances(self, cycle: int, states: Ints) -> tuple[Ints, Floats]:
         position = states[:, 0] - states[:, 1:].sum(axis=1)
@@ -77,6 +75,3 @@ class LevelPlan:
         demands = np.arange(len(problem.demand))
         surplus = sum(last[stock] * (np.maximum(0, stock - demands) @ problem.demand) for stock in np.flatnonzero(last))
         return Totals(units, mass, float(units[:, DELIVER:].sum() + surplus - scenario.initial_stock))
-
-    def certificate(self) -> Certificate:
-        return certify_reduction(self.problem, self.answer).extended(notes=self.notes)

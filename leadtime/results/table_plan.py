@@ -1,16 +1,17 @@
 """A policy stored as probabilities over the MDP's pairs."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from dp.arrays import Floats, Ints
+from dp.evaluation import evaluate
 from leadtime.model.answers import Order, State
 from leadtime.model.inventory import InventoryModel
 from leadtime.model.levels import LevelReading, read_levels
 from leadtime.model.measures import Totals, totals_of
-from leadtime.solving.plan import RandomChoice
-from validation.certificate import Certificate
+from leadtime.results.plan import RandomChoice
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,7 +19,15 @@ class TablePlan:
     model: InventoryModel
     policy: Floats
     flow: Floats
-    verdict: Certificate
+
+    @property
+    def ignores_promises(self) -> bool:
+        return self.model.dynamics.is_reduced
+
+    @cached_property
+    def values(self) -> Floats:
+        """The expected profit from each state on."""
+        return evaluate(self.model.mdp, self.policy)
 
     def _rows(self, stage_index: int, local: Ints) -> tuple[Ints, Floats]:
         """The actions of some of a stage's states, and their probabilities, padded to equal length."""
@@ -69,6 +78,3 @@ class TablePlan:
 
     def totals(self) -> Totals:
         return totals_of(self.model, self.flow)
-
-    def certificate(self) -> Certificate:
-        return self.verdict

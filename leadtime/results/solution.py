@@ -1,6 +1,6 @@
 """A solved scenario."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, field
 from fractions import Fraction
 from functools import cached_property
@@ -10,28 +10,24 @@ import numpy as np
 
 from dp.arrays import Floats, Ints
 from dp.errors import InputError
-from dp.evaluation import evaluate
 from leadtime.model.answers import Order, answer_names
+from leadtime.model.inventory import InventoryModel
 from leadtime.model.levels import LevelReading
 from leadtime.model.measures import Totals, define
 from leadtime.model.reduced import reduction_obstacle
+from leadtime.problem.options import Options
+from leadtime.problem.problem import Discretisation, Problem
+from leadtime.problem.stock_range import StockRange
+from leadtime.results import wording
+from leadtime.results.adoption import tabulate
+from leadtime.results.page import Page
+from leadtime.results.plan import Plan, RandomChoice
+from leadtime.results.shadow_prices import ConstraintResult
+from leadtime.results.table_plan import TablePlan
 from leadtime.scenario.schema import CLASS_MEASURES, MEASURES, Scenario
-from leadtime.solving.options import Options
-from leadtime.solving.plan import Plan, RandomChoice
-from leadtime.solving.shadow_prices import ConstraintResult
-from leadtime.solving.table_plan import TablePlan
 from validation.certificate import Certificate
-from validation.exact import fraction_text
 
-
-@dataclass(frozen=True)
-class Discretisation:
-    """The grid chosen for demand in continuous time."""
-
-    periods: int
-    error: float  # an estimate of |profit - the continuous-time profit|, from coarser grids
-    extrapolated_profit: float
-    within_tolerance: bool
+_UNCHECKED = Certificate("none", "", ())
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -52,10 +48,18 @@ class Solution:
     objective: float | None = None  # of an objective set in Pyomo
     variables: dict[str, float] = field(default_factory=dict)  # those added in Pyomo
     custom_measures: dict[str, float] = field(default_factory=dict)
+    problem: Problem = field(default=None, kw_only=True)  # type: ignore[assignment]
+    stock_range: StockRange = field(default=None, kw_only=True)  # type: ignore[assignment]
+    evidence: Certificate | Callable[[], Certificate] = field(default=_UNCHECKED, kw_only=True)
+    edited_profit: float = field(default=0.0, kw_only=True)  # the part of the profit that Pyomo edits add
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "problem", self.problem or Problem(self.scenario))
+        object.__setattr__(self, "stock_range", self.stock_range or StockRange.first(self.problem))
 
     @cached_property
     def certificate(self) -> Certificate:
-        return self.plan.certificate()
+        return self.evidence if isinstance(self.evidence, Certificate) else self.evidence()
 
     @cached_property
     def totals(self) -> Totals:
@@ -93,7 +97,12 @@ class Solution:
     @cached_property
     def base_stocks(self) -> list[int] | None:
         """Each cycle's order-up-to level, where the paper's theorem 4.2 says that there is one."""
-        if reduction_obstacle(self.scenario) or self.constraints or not self.options.is_plain:
+        if (
+            reduction_obstacle(self.scenario)
+            or self.problem.has_goal
+            or self.problem.is_edited
+            or not self.options.is_plain
+        ):
             return None
         empty = np.zeros((1, 1 + self.scenario.longest_lead_time), dtype=np.int64)
         found = [self.plan.order_chances(cycle, empty) for cycle in range(self.scenario.n_cycles)]
@@ -171,7 +180,7 @@ class Solution:
 
     @property
     def _follows_levels(self) -> bool:
-        unconstrained = self.scenario.capacity is None and self.options.dynamics is None
+        unconstrained = self.scenario.capacity is None and self.problem.dynamics is None
         return unconstrained and not self.beyond_levels and all(len(c.sizes) == 1 for c in self.scenario.classes)
 
     @cached_property
@@ -199,33 +208,35 @@ class Solution:
         return trimmed / float(trimmed.sum())
 
     def as_table(self, full: bool = False) -> TablePlan:
-        """The policy on an MDP (with ``full``, on the unreduced one), solving again if it is not stored so."""
-        if isinstance(self.plan, TablePlan) and not (full and self.plan.model.dynamics.is_reduced):
-            return self.plan
-        if self.constraints or self.objective is not None:
-            raise InputError("values by promised units need the full model: solve with model='full' or flows=True")
-        from leadtime.solving.solve import solve_on_mdp
-
-        plan = solve_on_mdp(self.scenario, self.options.for_table(full)).plan
-        assert isinstance(plan, TablePlan)
-        return plan
+        """The same policy as probabilities on an MDP; with ``full``, on the unreduced one."""
+        return self._full_table if full or not self.plan.ignores_promises else self._reduced_table
 
     @cached_property
-    def _values(self) -> tuple[TablePlan, Floats]:
-        plan = self.as_table(full=True)
-        return plan, evaluate(plan.model.mdp, plan.policy)
+    def _full_table(self) -> TablePlan:
+        return self._table(reduced=False)
+
+    @cached_property
+    def _reduced_table(self) -> TablePlan:
+        return self._table(reduced=True)
+
+    def _table(self, reduced: bool) -> TablePlan:
+        if isinstance(self.plan, TablePlan) and self.plan.ignores_promises == reduced:
+            return self.plan
+        return tabulate(
+            InventoryModel(self.stock_range.dynamics(self.problem, self.options.order_up_to, reduced)), self.plan
+        )
 
     def value(self, period: int, stock: int, promised: int | Sequence[int] = 0, cycle: int = 1) -> float:
         """V(t, n, m): the expected profit from the start of a period on. Period T + 1 is the close."""
         _require("period", period, 1, self.scenario.n_periods + 1)
         index, state = self._state(stock, promised, cycle)
-        plan, values = self._values
+        plan = self.as_table(full=True)
         layout = plan.model.cycles[index]
         number = int(layout.states.find(state)[0])
         if not 0 <= number < layout.counts[period - 1]:
             raise InputError(f"no policy reaches stock {stock} with {promised} promised in period {period}")
         start = plan.model.mdp.state_starts[plan.model.arrival_stage(index, period)]
-        return float(values[start + number] / self.scenario.discount**index)
+        return float(plan.values[start + number] / self.scenario.discount**index)
 
     def to_dict(self) -> dict[str, Any]:
         names = [customer.name for customer in self.scenario.classes]
@@ -247,7 +258,7 @@ class Solution:
             "constraints": [constraint.to_dict() for constraint in self.constraints],
             "random_choices": [asdict(choice) for choice in self.random_choices],
             "objective": self.profit if self.objective is None else self.objective,
-            "exact_profit": None if self.exact_profit is None else fraction_text(self.exact_profit),
+            "exact_profit": None if self.exact_profit is None else wording.fraction_text(self.exact_profit),
             "variables": self.variables,
             "discretisation": self.discretisation and asdict(self.discretisation),
             "certificate": self.certificate.to_dict(),
@@ -256,15 +267,49 @@ class Solution:
     def __repr__(self) -> str:
         return f"Solution(profit={self.profit:.6f}, order_up_to={self.order_up_to}, method={self.method!r})"
 
-    def __str__(self) -> str:
-        from leadtime.present.solution import describe
+    def page(self, *remarks: str) -> Page:
+        """The solution on one screen, with any remarks after its levels."""
+        certificate, scenario = self.certificate, self.scenario
+        page = Page().facts({key: value for key, value in self._facts().items() if value})
+        if self.commitment_levels:
+            first = " in the first cycle" * (scenario.n_cycles > 1)
+            page.say(f"Commitment levels{first} (deliver now when stock is above the level, else promise):")
+            wording.level_rows(page, self.commitment_levels)
+        if self.beyond_levels:
+            page.say("One level per period does not describe this policy; --policy FILE writes its decision table.")
+        page.say(*self.beyond_levels, *remarks)
+        wording.random_rows(wording.constraint_rows(page, self.constraints), self.random_choices)
+        if (randomised := certificate.details.get("randomised_objective")) is not None:
+            cost = max(0.0, randomised - self.profit)
+            page.say(f"Never randomising costs {cost:.6f}, against {randomised:.6f} with lots.")
+        return wording.verdict(page, certificate)
 
-        return describe(self).text()
+    def _facts(self) -> dict[str, str]:
+        certificate, scenario, chances = self.certificate, self.scenario, self.order_up_to_chances
+        unproven = "" if certificate.ok else f" (UNPROVEN; the bound is {certificate.bound:.6f})"
+        order = f"{self.order_up_to} (buy {self.order_up_to - scenario.initial_stock})"
+        if len(chances) > 1:
+            order = " or ".join(f"{level} ({chance:.2%})" for level, chance in chances.items())
+        summed = ", summed over the cycles" * (scenario.cycles != 1) + " with their discount" * scenario.is_infinite
+        own = list((self.custom_measures | self.variables).items())[: wording.LISTED]
+        return {
+            "Expected profit": f"{self.profit:.6f}{unproven}",
+            "Objective": f"{self.objective:.6f}" if self.objective not in (None, self.profit) else "",
+            "Exactly": "" if self.exact_profit is None else wording.fraction(self.exact_profit),
+            "Order up to": order,
+            "Base stock by cycle": " ".join(map(str, (self.base_stocks or [])[:30])) if scenario.cycles != 1 else "",
+            "Fill rates": ", ".join(f"{name} {rate:.2%}" for name, rate in self.fill_rates.items()),
+            "Expected leftover": f"{self.leftover:.4f} units{summed}",
+            **{name: f"{value:.6g}" for name, value in own},
+            "Grid": wording.grid_text(self.discretisation),
+            "Method": self.method,
+        }
+
+    def __str__(self) -> str:
+        return self.page().text()
 
     def _repr_html_(self) -> str:
-        from leadtime.present.solution import describe
-
-        return describe(self).html()
+        return self.page().html()
 
 
 def _require(name: str, value: int, low: int, high: int | None) -> None:

@@ -1,0 +1,19 @@
+# The public names. Each is imported when it is first used.
+from .budget import Budget as Budget
+from .builders import from_arrays as from_arrays
+from .builders import from_function as from_function
+from .builders import from_pymdptoolbox as from_pymdptoolbox
+from .builders import from_quantecon as from_quantecon
+from .errors import InputError as InputError
+from .errors import TooLarge as TooLarge
+from .evaluation import evaluate as evaluate
+from .evaluation import occupancy as occupancy
+from .graph import flow_imbalance as flow_imbalance
+from .graph import transition_graph as transition_graph
+from .graph import unreachable_states as unreachable_states
+from .induction import Optimum as Optimum
+from .induction import backward_induction as backward_induction
+from .induction import greedy as greedy
+from .induction import optimise as optimise
+from .mdp import MDP as MDP
+from .mdp import Stage as Stage

@@ -1,0 +1,87 @@
+"""The reduction in O(N + T) memory, for the paper's model without constraints."""
+
+from functools import partial
+
+import numpy as np
+
+from dp.arrays import Ints
+from leadtime.engines.engine import Answer, Earnings, Engine, Task, Unsuited
+from leadtime.engines.stored import ReducedEngine
+from leadtime.model.dynamics import check_first_order
+from leadtime.model.levels import level_table
+from leadtime.model.reduction import Reduced, Reduction
+from leadtime.model.reduction_bound import certify_reduction
+from leadtime.problem.options import Options
+from leadtime.problem.problem import Problem
+from leadtime.problem.stock_range import StockRange
+from leadtime.results.level_plan import LevelPlan
+from leadtime.results.plan import Plan
+from validation.certificate import Certificate
+
+
+class KernelEngine(Engine):
+    is_reduced = True
+
+    def __init__(self, problem: Problem, options: Options, stock: StockRange):
+        super().__init__(problem, options, stock)
+        if options.order_up_to is not None:
+            check_first_order(problem.scenario, options.order_up_to)
+        self._reduction = Reduction(problem.scenario, options.order_up_to, stock.top)
+
+    @classmethod
+    def obstacle(cls, problem: Problem, options: Options) -> str | None:
+        if problem.has_goal or problem.scenario.is_infinite or options.stored or options.method == "lp":
+            return "a task that needs the MDP"
+        return ReducedEngine.obstacle(problem, options)
+
+    @classmethod
+    def states(cls, problem: Problem, stock: StockRange) -> float:
+        return ReducedEngine.states(problem, stock)
+
+    @property
+    def pairs(self) -> int:
+        scenario = self.problem.scenario
+        return 3 * (self.never + 1) * scenario.n_periods * scenario.n_cycles
+
+    @property
+    def covers_all_stock(self) -> bool:
+        return self.stock.top == self.problem.scenario.max_stock
+
+    def solve(self, task: Task) -> Answer:
+        options = task.options
+        levels = None if options.levels is None else level_table(self.problem.scenario, options.levels)
+        found = self._reduction.solve(levels, levels, task.budget)
+        if found.levels.min(initial=0) < 0:
+            raise Unsuited  # one level per period cannot describe the answer
+        evidence = partial(_certificate, self._reduction, found, options.method == "both")
+        return Answer(
+            LevelPlan(self._reduction, found), found.profit, "backward induction on the O(TN) reduction", evidence
+        )
+
+    @property
+    def never(self) -> int:
+        return self._reduction.top
+
+    def within_levels(self, lowest: Ints, highest: Ints) -> tuple[float, Ints]:
+        found = self._reduction.solve(lowest, highest)
+        return found.profit, found.levels
+
+    def follow(self, plan: Plan) -> Earnings:
+        if not isinstance(plan, LevelPlan):
+            raise Unsuited
+        levels = np.minimum(plan.answer.levels, self.never)
+
+        def ordering(cycle: int, stock: Ints) -> Ints:
+            return stock + plan.order_chances(cycle, stock[:, None])[0][:, 0]
+
+        as_planned = self._reduction.solve(levels, levels, ordering=ordering)
+        return Earnings(as_planned.profit, self._reduction.solve(levels, levels).profit)
+
+    def by_first_order(self) -> dict[int, float]:
+        return dict(list(enumerate(self._reduction.solve().by_opening.tolist()))[self.problem.scenario.initial_stock :])
+
+
+def _certificate(reduction: Reduction, found: Reduced, lp_was_wanted: bool) -> Certificate:
+    rows = 2 * (reduction.limit + 1) * reduction.scenario.n_periods * reduction.scenario.n_cycles
+    note = f"The LP was not solved: with {rows:,} rows it is too large to try unasked."
+    return certify_reduction(reduction, found).extended(notes=(note,) * lp_was_wanted)

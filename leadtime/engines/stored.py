@@ -1,0 +1,256 @@
+"""The MDP held in memory, in full or reduced, and solved by DP and as an LP."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from dp.arrays import Bools, Floats, Ints
+from dp.evaluation import occupancy
+from dp.induction import optimise
+from dp.mdp import MDP
+from leadtime.engines.engine import Answer, Earnings, Engine, Task
+from leadtime.model.inventory import InventoryModel
+from leadtime.model.levels import ALWAYS_PROMISE, level_table, nearest_levels, threshold_rule
+from leadtime.model.reduced import reduction_obstacle
+from leadtime.model.reduction_check import PricedReduction
+from leadtime.model.size import least_states
+from leadtime.model.stock_limit import SPARE_UNITS, demand_ceiling
+from leadtime.problem.expansion import Expansion
+from leadtime.problem.goal import Goal
+from leadtime.problem.options import Options, budget_of
+from leadtime.problem.problem import Problem
+from leadtime.problem.stock_range import StockRange, with_spare_units
+from leadtime.results.adoption import adopt
+from leadtime.results.plan import Plan
+from leadtime.results.shadow_prices import constraint_results
+from leadtime.results.table_plan import TablePlan
+from lpmodels.conflicts import ConstraintsConflict, explain
+from lpmodels.constrained import solve_constrained
+from lpmodels.highs import SolverFailure
+from lpmodels.side import Infeasible, Side
+from lpmodels.thresholds import ThresholdRule
+from validation.audit import broken_rows
+from validation.checks import TOLERANCE, relative
+from validation.proof import Proof, prove, with_kinks
+from validation.relaxation import bound_with_variables
+
+_ANY_STOCK = 10**9
+
+
+class StoredEngine(Engine):
+    """The full model: every state that some orders and decisions reach."""
+
+    def __init__(self, problem: Problem, options: Options, stock: StockRange):
+        super().__init__(problem, options, stock)
+        self.model = InventoryModel(
+            stock.dynamics(problem, options.order_up_to, self.is_reduced),
+            every_order=options.every_order or problem.goal.needs_labels,
+            all_openings=not options.reachable_only,
+            max_pairs=options.max_pairs,
+        )
+
+    @classmethod
+    def obstacle(cls, problem: Problem, options: Options) -> str | None:
+        return "model reduced" if options.model == "reduced" else None
+
+    @classmethod
+    def states(cls, problem: Problem, stock: StockRange) -> float:
+        return 2 * least_states(problem.scenario, stock.limits, 1 + problem.scenario.longest_lead_time)
+
+    @property
+    def pairs(self) -> int:
+        return self.model.mdp.n_pairs
+
+    @cached_property
+    def covers_all_stock(self) -> bool:
+        model = self.model
+        unlimited = self.stock.at_least(model.scenario, _ANY_STOCK).dynamics(
+            self.problem, model.dynamics.order_up_to, self.is_reduced
+        )
+        for index, cycle in enumerate(model.cycles):
+            _, most = unlimited.order_range(index, cycle.ordering.entry.states)
+            if (most > cycle.ordering.quantity[cycle.ordering.first_pair[1:] - 1]).any():
+                return False
+        return True
+
+    @cached_property
+    def expansion(self) -> Expansion:
+        return Expansion(self.model, self.problem.goal)
+
+    @cached_property
+    def mdp(self) -> MDP:
+        """With the problem's objective as its reward."""
+        return self.expansion.mdp(self.problem.goal)
+
+    @cached_property
+    def side(self) -> Side:
+        return self.expansion.side(self.problem.goal)
+
+    @cached_property
+    def rule(self) -> ThresholdRule:
+        return threshold_rule(self.model)
+
+    def _program(self, task: Task) -> tuple[Goal, MDP, Side, Bools | None]:
+        """The task's goal, its MDP and rows, and the pairs that its levels allow."""
+        allowed = None
+        if task.options.levels is not None:
+            table = level_table(self.model.scenario, task.options.levels)
+            allowed = self.rule.allowed(table, table)
+        if task.goal is None:
+            return self.problem.goal, self.mdp, self.side, allowed
+        return task.goal, self.expansion.mdp(task.goal), replace(self.side, variables=task.goal.side.variables), allowed
+
+    def solve(self, task: Task) -> Answer:
+        options, budget = task.options, task.budget
+        goal, mdp, side, allowed = self._program(task)
+        how = {"method": options.method, "start": options.start, "deterministic": options.deterministic}
+        proof = self._confirmed(prove(mdp, side, **how, budget=budget, allowed=allowed, explained=False), goal, options)  # type: ignore[arg-type]
+        bound, wider = None, self._with_any_stock(goal, side, options)
+        if wider is not None:
+            bound, proof = bound_with_variables(proof, wider, budget, allowed)
+        if options.find_kinks:
+            proof = with_kinks(proof, budget, wider, allowed)
+        return Answer(
+            TablePlan(self.model, proof.policy, proof.flow),
+            proof.objective,
+            f"{proof.method} on the {'O(TN) reduction' if self.is_reduced else 'full model'}",
+            proof.certificate,
+            constraint_results(
+                side,
+                proof.activity,
+                proof.prices,
+                proof.kinks,
+                mdp.sign,
+                "profit" if goal.is_profit else "the objective",
+            ),
+            self.expansion.columns(proof.flow),
+            np.zeros(0) if proof.point is None else proof.point,
+            float(np.abs(mdp.reward) @ proof.flow),
+            bound,
+            proof,
+        )
+
+    def _confirmed(self, proof: Proof, goal: Goal, options: Options) -> Proof:
+        """With any further checks on the model itself."""
+        return proof
+
+    def _with_any_stock(self, goal: Goal, side: Side, options: Options) -> Side | None:
+        """The rows with variables for stock beyond the range; None where there is none, or nobody knows its effect."""
+        problem, scenario = self.problem, self.model.scenario
+        if not problem.has_goal or problem.dynamics is not None or goal.needs_labels or self.covers_all_stock:
+            return None
+        if options.levels is not None:
+            # Stock that never sells can still lift the shelf over a level, and so change an answer.
+            levels = level_table(scenario, options.levels)
+            highest = int(levels[levels < ALWAYS_PROMISE].max(initial=0))
+            cycles = np.arange(scenario.n_cycles, 0, -1) if self.stock.ahead else 1
+            if np.any(np.array(self.stock.limits) < cycles * demand_ceiling(scenario) + highest + SPARE_UNITS):
+                return None
+        return with_spare_units(side, goal, scenario, self.stock, options.order_up_to is None)
+
+    def conflict(self, task: Task, for_any_stock: bool) -> ConstraintsConflict | None:
+        goal, mdp, side, allowed = self._program(task)
+        if for_any_stock and not self.covers_all_stock:
+            wider = self._with_any_stock(goal, side, task.options)
+            if wider is None or _is_feasible(mdp, wider, task, allowed):
+                return None
+            side = wider
+        return explain(mdp, side, task.budget, allowed)
+
+    @property
+    def never(self) -> int:
+        return self.rule.never
+
+    def within_levels(self, lowest: Ints, highest: Ints) -> tuple[float, Ints]:
+        mdp, allowed = self.mdp, self.rule.allowed(lowest, highest)
+        if self.side.is_empty:
+            best = optimise(mdp, np.where(allowed, mdp.reward, -np.inf))
+            value, policy = mdp.objective(best.values), mdp.policy_of(best.choice)
+        else:
+            try:
+                found = solve_constrained(mdp, self.side, budget_of(np.inf), allowed=allowed)
+            except Infeasible:
+                return -np.inf, lowest
+            value, policy = max(found.objective, found.bound), found.policy
+        return value, lowest if lowest is highest else nearest_levels(self.rule, policy)
+
+    def with_best_orders(self, policy: Floats) -> Floats:
+        """The same answers to orders, with the replenishments that suit them best."""
+        ordering = self.model.is_ordering
+        best = optimise(self.mdp, np.where(ordering | (policy > 0), self.mdp.reward, -np.inf))
+        return np.where(ordering, self.mdp.policy_of(best.choice), policy)
+
+    def follow(self, plan: Plan) -> Earnings:
+        mdp = self.mdp
+        policy = adopt(self.model, plan).completed(mdp.policy_of(optimise(mdp).choice))
+        flow = occupancy(mdp, policy)
+        if self.side.is_empty:
+            return Earnings(float(mdp.reward @ flow), float(mdp.reward @ occupancy(mdp, self.with_best_orders(policy))))
+        broken, from_variables = broken_rows(self.side, flow, TOLERANCE)
+        return Earnings(float(mdp.reward @ flow) + from_variables, None, tuple(self.side.names[row] for row in broken))
+
+    def by_first_order(self) -> dict[int, float]:
+        first, values = self.mdp.stages[0], optimise(self.mdp).values[self.mdp.targets_of(0)]
+        owned, pairs = self.model.scenario.initial_stock, range(first.first_pair[1])
+        return {
+            owned + int(first.action[pair]): float(first.reward[pair] + values[first.target[pair]]) for pair in pairs
+        }
+
+
+def _is_feasible(mdp: MDP, side: Side, task: Task, allowed: Bools | None) -> bool:
+    """True also where that could not be settled."""
+    no_gain = replace(side, variables=replace(side.variables, gain=0 * side.variables.gain))
+    try:
+        solve_constrained(mdp, no_gain, task.budget, reward=np.zeros(mdp.n_pairs), allowed=allowed)
+    except Infeasible:
+        return False
+    except SolverFailure:
+        pass
+    return True
+
+
+class ReducedEngine(StoredEngine):
+    """The O(TN) reduction as an MDP."""
+
+    is_reduced = True
+
+    @classmethod
+    def obstacle(cls, problem: Problem, options: Options) -> str | None:
+        if problem.dynamics is not None:
+            return "changed dynamics"
+        if problem.has_goal:
+            if problem.goal.needs_labels:
+                return "edits that name states or actions"
+            if any(term.cycle and term.name == "purchase_spend" for term in problem.goal.terms):
+                return "one cycle's purchase_spend"
+            if options.deterministic:
+                return "a deterministic policy, which may use the promises in place of chance"
+        return "model full" if options.model == "full" else reduction_obstacle(problem.scenario)
+
+    @classmethod
+    def states(cls, problem: Problem, stock: StockRange) -> float:
+        return 2 * least_states(problem.scenario, stock.limits, 1)
+
+    def _confirmed(self, proof: Proof, goal: Goal, options: Options) -> Proof:
+        """Other code must find the same optimum, with the rows charged at their prices."""
+        scenario = self.model.scenario
+        weights = goal.gain if proof.prices is None else goal.side.priced(goal.gain, proof.prices)
+        barred = abs(goal.side.on_pairs[np.flatnonzero(proof.side.absolute)]).sum(axis=0) > 0
+        measures = [term.measure(scenario) for term in goal.terms[1:]]
+        theirs = PricedReduction(
+            scenario,
+            self.stock.limits,
+            float(weights[0]),
+            list(zip(weights[1:].tolist(), measures, strict=True)),
+            [measure for measure, is_barred in zip(measures, barred[1:], strict=True) if is_barred],
+            None if options.levels is None else level_table(scenario, options.levels),
+            options.order_up_to,
+        ).optimum()
+        ours = proof.objective if proof.priced_optimum is None else proof.priced_optimum
+        size = float(np.abs(self.expansion.per_pair(weights)) @ proof.flow) + np.abs(weights) @ np.abs(
+            self.expansion.columns(proof.flow)
+        )
+        size += 1e-3 * abs(weights[0]) * max(scenario.costs.purchase, abs(scenario.costs.salvage)) + 1e-300
+        check = relative("separate_recursion", theirs - ours, size, TOLERANCE)
+        return proof.judged(proof.certificate.extended(check))

@@ -1,0 +1,38 @@
+"""Confirms that demand cannot reach the stock limits, by Chernoff's bound rather than the code that set them."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.special import logsumexp
+
+from leadtime.scenario.schema import Scenario
+from validation.certificate import Check
+
+_NEGLIGIBLE = 1e-15
+_TILTS = np.geomspace(1e-5, 60, 90)
+
+
+def check_ceiling(scenario: Scenario, limits: Sequence[int], ahead: bool, spare: int, certain: bool) -> Check:
+    """The chance that demand leaves fewer than ``spare`` units of a limit. With ``certain``, it must be 0.
+
+    A limit must last its own cycle, or if ``ahead`` the rest of the horizon.
+    """
+    periods, repeats = np.unique(scenario.arrivals.T, axis=0, return_counts=True)
+    largest = np.array([max(customer.size_chances) for customer in scenario.classes])
+    most = int(repeats @ (largest * (periods > 0)).max(axis=1))
+    lasting = (
+        np.arange(len(limits), 0, -1) if ahead or scenario.capacity is not None else np.ones(len(limits), dtype=int)
+    )
+    enough = np.array(limits) - spare
+    doubtful = (enough < lasting * most) & (np.array(limits) != scenario.max_stock)
+    chance = float(doubtful.any())
+    if doubtful.any() and not certain:
+        # log E[exp(tilt * demand)] of one cycle; then P(demand > d) <= exp(that - tilt * (d + 1)) for every tilt.
+        tilts = _TILTS / largest.max()
+        by_class = [
+            logsumexp(np.outer(tilts, list(c.size_chances)), 1, list(c.size_chances.values())) for c in scenario.classes
+        ]
+        growth = np.array([repeats @ np.log1p(periods @ np.expm1(per_order)) for per_order in np.transpose(by_class)])
+        exponents = np.outer(lasting[doubtful], growth) - np.outer(enough[doubtful] + 1, tilts)
+        chance = float(np.exp(min(0.0, exponents.min(axis=1).max())))
+    return Check("demand_past_stock_limit", chance, _NEGLIGIBLE, f"stock {limits[0]}")

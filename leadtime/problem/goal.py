@@ -1,0 +1,143 @@
+"""What is maximised, and within which limits: linear in some expected totals, whichever engine computes them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from dp.arrays import Floats
+from leadtime.model.answers import State
+from leadtime.model.inventory import InventoryModel
+from leadtime.model.measures import Measure, define
+from leadtime.scenario.fields import FieldError
+from leadtime.scenario.schema import RATES, Scenario
+from lpmodels.side import Constraint, Side
+
+
+@dataclass(frozen=True)
+class Term:
+    """An expected total: the profit, a named measure, or a user's function of period, state and action."""
+
+    name: str
+    customer: str | None = None
+    cycle: int | None = None
+    function: Callable[[int, State, str], float] | None = None
+    missed: bool = False  # 1 less the rate
+
+    @property
+    def is_measure(self) -> bool:
+        return self.function is None and self.name != "profit"
+
+    def measure(self, scenario: Scenario) -> Measure:
+        measure = define(scenario, self.name, self.customer, self.cycle)
+        return measure.complement() if self.missed else measure
+
+
+PROFIT = Term("profit")
+
+
+@dataclass(frozen=True, eq=False)
+class Goal:
+    """The columns of ``side`` and ``gain`` are the flows of ``layout``, if there is one, and then the terms.
+
+    The first term is the profit. ``gain`` is to be maximised; ``minimise`` says that the user wrote its negative.
+    """
+
+    terms: tuple[Term, ...]
+    side: Side
+    gain: Floats
+    minimise: bool = False
+    layout: InventoryModel | None = None
+
+    @staticmethod
+    def plain() -> "Goal":
+        return Goal((PROFIT,), Side.of([], 1), np.ones(1))
+
+    @property
+    def n_flows(self) -> int:
+        return len(self.gain) - len(self.terms)
+
+    def column(self, term: Term) -> int:
+        return self.n_flows + self.terms.index(term)
+
+    @property
+    def is_profit(self) -> bool:
+        """Whether the objective is the profit, perhaps with terms of the user's own."""
+        return bool(self.gain[self.n_flows] == 1) and not self.minimise
+
+    @property
+    def keeps_objective(self) -> bool:
+        """Whether the flows and terms earn the profit and nothing else."""
+        return self.is_profit and np.count_nonzero(self.gain) == 1
+
+    @property
+    def needs_labels(self) -> bool:
+        """Whether it speaks of single states and actions, which only the full model has."""
+        return self.layout is not None or any(term.function for term in self.terms)
+
+    @cached_property
+    def allows_no_exception(self) -> bool:
+        """Whether some row is broken by an event of any probability, however small."""
+        names = np.array([term.name for term in self.terms])
+        rows = self.side.on_pairs[np.flatnonzero(self.side.absolute)]
+        of_money = self.n_flows + np.flatnonzero((names == "profit") | (names == "purchase_spend"))
+        return bool((abs(rows[:, of_money]).sum(axis=1) == 0).any())
+
+    def with_term(self, term: Term) -> "Goal":
+        if term in self.terms:
+            return self
+        wider = sparse.hstack([self.side.on_pairs, sparse.csr_array((len(self.side.names), 1))], format="csr")
+        return replace(
+            self, terms=(*self.terms, term), side=replace(self.side, on_pairs=wider), gain=np.append(self.gain, 0)
+        )
+
+    def tilted(self, weight: float, term: Term, price: float) -> "Goal":
+        """With ``weight * objective + price * term`` as its objective."""
+        gain, own = weight * self.gain, self.side.variables
+        gain[self.column(term)] += price
+        return replace(self, gain=gain, side=replace(self.side, variables=replace(own, gain=weight * own.gain)))
+
+    def value(self, columns: Floats, point: Floats) -> float:
+        return float(self.gain @ columns + self.side.variables.gain @ point)
+
+
+def goal_of(scenario: Scenario, edits: Goal | None) -> Goal:
+    """The scenario's constraints, in their order, and then the edits."""
+    goal = edits or Goal.plain()
+    terms = [Term(constraint.measure, constraint.customer, constraint.cycle) for constraint in scenario.constraints]
+    for number, term in enumerate(terms, start=1):
+        if term.measure(scenario).undefined:
+            raise FieldError(f"constraints[{number}]", f"{term.name} has no meaning where no order arrives")
+        goal = goal.with_term(term)
+    rows = []
+    for term, constraint in zip(terms, scenario.constraints, strict=True):
+        picked = 1.0 * (np.arange(len(goal.gain)) == goal.column(term))
+        lower = -np.inf if constraint.min is None else constraint.min
+        rows.append(Constraint(constraint.name, picked, lower, np.inf if constraint.max is None else constraint.max))
+    if rows:
+        goal = replace(goal, side=Side.of(rows, len(goal.gain)).joined(goal.side))
+    for row in range(len(goal.side.names) if any(term.name in RATES for term in goal.terms) else 0):
+        goal = _with_misses_counted(goal, row, scenario)
+    return goal
+
+
+def _with_misses_counted(goal: Goal, row: int, scenario: Scenario) -> Goal:
+    """Restates "a rate of at least 1" as "no misses". Floats can tell 1e-30 from 0, but not 1 - 1e-30 from 1."""
+    side = goal.side
+    first, stop = side.on_pairs.indptr[row : row + 2]
+    if stop - first != 1 or side.on_pairs.indices[first] < goal.n_flows or side.on_variables[[row]].count_nonzero():
+        return goal
+    term, weight = goal.terms[side.on_pairs.indices[first] - goal.n_flows], side.on_pairs.data[first]
+    if term.name not in RATES or not term.is_measure or term.missed or term.measure(scenario).undefined:
+        return goal
+    if (side.lower if weight > 0 else side.upper)[row] != weight:
+        return goal
+    goal = goal.with_term(missed := replace(term, missed=True))
+    matrix, shift = goal.side.on_pairs.copy(), weight * (np.arange(len(side.names)) == row)
+    matrix.indices[first], matrix.data[first] = goal.column(missed), -weight
+    restated = replace(
+        side, on_pairs=matrix, lower=side.lower - shift, upper=side.upper - shift, offset=side.offset + shift
+    )
+    return replace(goal, side=restated)

@@ -1,0 +1,52 @@
+"""How a problem is to be solved."""
+
+from dataclasses import dataclass
+from typing import Literal, get_args
+
+from dp.budget import Budget
+from dp.errors import require_choice
+from leadtime.model.levels import Levels
+
+Method = Literal["both", "dp", "lp"]
+ModelKind = Literal["auto", "full", "reduced"]
+Start = Literal["auto", "cold", "warm"]
+TimeLimit = float | Budget | None
+
+DEFAULT_SECONDS = 300.0
+
+
+def budget_of(time_limit: TimeLimit) -> Budget:
+    if isinstance(time_limit, Budget):
+        return time_limit
+    return Budget(DEFAULT_SECONDS if time_limit is None else time_limit)
+
+
+@dataclass(frozen=True)
+class Options:
+    """The first six are the arguments of ``solve``."""
+
+    method: Method = "both"
+    model: ModelKind = "auto"
+    start: Start = "auto"
+    levels: Levels | None = None
+    order_up_to: int | None = None
+    deterministic: bool = False
+    max_pairs: int | None = None
+    stored: bool = False  # the caller needs the MDP itself
+    every_order: bool = False  # with a decision node also for orders that have one answer
+    reachable_only: bool = False  # without the opening stocks that only serve to read levels
+    find_kinks: bool = True  # False where nobody will read the shadow prices
+
+    def __post_init__(self) -> None:
+        for name, choices in _CHOICES.items():
+            require_choice(name, getattr(self, name), choices)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether every decision is left to the optimisation."""
+        return self.levels is None and self.order_up_to is None and not self.deterministic
+
+
+_CHOICES = {"method": get_args(Method), "model": get_args(ModelKind), "start": get_args(Start)}
+# For studies that solve many times.
+QUICK = Options("dp", find_kinks=False)

@@ -1,0 +1,117 @@
+"""The one object that every step takes, so that none can drop a user's changes."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, overload
+
+from dp.errors import InputError
+from leadtime.model.dynamics import Dynamics
+from leadtime.problem.goal import Goal, goal_of
+from leadtime.scenario import parameters
+from leadtime.scenario.schema import Scenario
+
+_STRUCTURE = ("n_periods", "cycles", "initial_stock", "capacity", "max_stock", "allow_reject")
+
+
+@dataclass(frozen=True)
+class Discretisation:
+    """The grid chosen for demand in continuous time."""
+
+    periods: int
+    error: float  # an estimate of |profit - the continuous-time profit|, from coarser grids
+    extrapolated_profit: float
+    within_tolerance: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """A scenario, with the subclass of Dynamics and the Pyomo edits that change it.
+
+    ``Problem(scenario, MyDynamics)`` makes one; ``Problem.of(model)`` reads one from an edited Pyomo model.
+    """
+
+    scenario: Scenario
+    dynamics: type[Dynamics] | None = None
+    edits: Goal | None = field(default=None, repr=False)
+    grid: Discretisation | None = None  # if the periods were chosen for a scenario of rates
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.scenario, Scenario):
+            raise InputError(f"scenario: expected a Scenario, not {type(self.scenario).__name__}; see leadtime.load")
+        if self.dynamics is not None and not (isinstance(self.dynamics, type) and issubclass(self.dynamics, Dynamics)):
+            raise InputError(f"dynamics: expected a subclass of leadtime.Dynamics, not {self.dynamics!r}")
+
+    @staticmethod
+    def of(source: "Source", dynamics: type[Dynamics] | None = None) -> "Problem":
+        """The problem behind a scenario, a solution or a model from ``build``, with other ``dynamics`` if given."""
+        if isinstance(source, Scenario):
+            return Problem(source, dynamics)
+        found: Any = getattr(source, "problem", source)
+        if (origin := getattr(source, "_leadtime", None)) is not None:
+            found = origin.problem_in(source)
+        if not isinstance(found, Problem):
+            return Problem(found)  # says what was expected
+        if dynamics is None or dynamics is found.dynamics:
+            return found
+        if found.edits is not None and found.edits.layout is not None:
+            raise InputError("dynamics: the edits name single flows; pass the dynamics to build, and edit that model")
+        return replace(found, dynamics=dynamics, grid=None)
+
+    @property
+    def is_edited(self) -> bool:
+        return self.dynamics is not None or self.edits is not None
+
+    @property
+    def has_goal(self) -> bool:
+        """Whether there is more to it than maximising the profit."""
+        return self.edits is not None or bool(self.scenario.constraints)
+
+    @cached_property
+    def goal(self) -> Goal:
+        return goal_of(self.scenario, self.edits)
+
+    def with_scenario(self, scenario: Scenario) -> "Problem":
+        """The same changes, made to another scenario."""
+        if (
+            self.edits is not None
+            and self.edits.layout is not None
+            and structure_of(scenario) != structure_of(self.scenario)
+        ):
+            raise InputError(
+                "the edits name single flows, so only costs, prices, discount and probabilities can change"
+            )
+        return replace(self, scenario=scenario, grid=None)
+
+    def require_profit(self, study: str) -> None:
+        if self.edits is not None and not self.edits.is_profit:
+            raise InputError(f"{study} ranks policies by profit, but the edited model has another objective")
+
+    def require_standard(self, study: str) -> None:
+        if self.is_edited:
+            raise InputError(f"{study} knows only the standard model, so it cannot honour changed dynamics or edits")
+
+
+# A Scenario, a Problem, a Solution or a Pyomo model from `build`.
+Source = Any
+
+
+def structure_of(scenario: Scenario) -> list[Any]:
+    """What decides the model's states and actions."""
+    keys = [None if key == "n_periods" and scenario.needs_grid else getattr(scenario, key) for key in _STRUCTURE]
+    return [(c.name, c.lead_time, set(c.size_chances)) for c in scenario.classes] + keys
+
+
+@overload
+def with_parameters(scenario: Scenario, changes: Mapping[str, Any]) -> Scenario: ...
+@overload
+def with_parameters(scenario: Problem, changes: Mapping[str, Any]) -> Problem: ...
+def with_parameters(scenario: Source, changes: Mapping[str, Any]) -> Scenario | Problem:
+    """A validated copy: ``with_parameters(s, {"holding": 30, "long.price": 90})``.
+
+    A problem or a solution gives a problem with the same dynamics and edits.
+    """
+    if isinstance(scenario, Scenario):
+        return parameters.with_parameters(scenario, changes)
+    problem = Problem.of(scenario)
+    return problem.with_scenario(parameters.with_parameters(problem.scenario, changes))

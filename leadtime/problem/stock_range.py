@@ -1,0 +1,104 @@
+"""The stock that a model considers, and what a unit beyond it would do."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dp.arrays import Floats
+from leadtime.model.dynamics import Dynamics
+from leadtime.model.reduced import ReducedDynamics
+from leadtime.model.stock_limit import stock_limits
+from leadtime.problem.goal import Goal, Term
+from leadtime.problem.problem import Problem
+from leadtime.scenario.schema import Scenario
+from lpmodels.side import Side, Variables
+
+
+@dataclass(frozen=True)
+class StockRange:
+    """Per cycle, the highest stock to order up to.
+
+    ``ahead``: each limit exceeds the demand of the rest of the horizon, and not only that of its own cycle.
+    """
+
+    limits: tuple[int, ...]
+    ahead: bool
+
+    @staticmethod
+    def first(problem: Problem, certain: bool = False) -> "StockRange":
+        """The range to try first. With ``certain`` it ignores no demand, however improbable."""
+        scenario = problem.scenario
+        if problem.edits is not None and problem.edits.layout is not None:
+            return StockRange(tuple(problem.edits.layout.dynamics.limits), True)
+        certain = certain or (problem.has_goal and problem.goal.allows_no_exception)
+        limits = stock_limits(scenario, edited=problem.is_edited, certain=certain)
+        by_cycle = any(constraint.cycle for constraint in scenario.constraints)
+        return StockRange(
+            tuple(limits), problem.is_edited or by_cycle or scenario.capacity is not None or scenario.cycles == 1
+        )
+
+    @property
+    def top(self) -> int:
+        return max(self.limits)
+
+    def at_least(self, scenario: Scenario, limits: int | tuple[int, ...]) -> "StockRange":
+        """With room for these stocks, as far as ``max_stock`` allows."""
+        raised = np.maximum(self.limits, limits)
+        return StockRange(
+            tuple(
+                np.minimum(raised, np.inf if scenario.max_stock is None else scenario.max_stock).astype(int).tolist()
+            ),
+            self.ahead,
+        )
+
+    def doubled(self, scenario: Scenario) -> "StockRange":
+        limits = np.array(self.limits)
+        wider = limits + np.maximum(np.maximum(limits, 1), scenario.initial_stock)
+        if self.ahead or scenario.is_infinite:
+            return self.at_least(scenario, tuple(wider))
+        return StockRange(self.limits, True).at_least(scenario, tuple(np.maximum(wider, np.cumsum(limits[::-1])[::-1])))
+
+    def dynamics(self, problem: Problem, order_up_to: int | None = None, reduced: bool = False) -> Dynamics:
+        """The problem's dynamics on this range."""
+        kind = ReducedDynamics if reduced else problem.dynamics or Dynamics
+        dynamics = kind(problem.scenario, order_up_to, edited=problem.is_edited)
+        dynamics.limits = list(self.limits)
+        return dynamics
+
+
+def with_spare_units(side: Side, goal: Goal, scenario: Scenario, stock: StockRange, first_is_free: bool) -> Side:
+    """The goal's rows, with a variable per cycle for the units that a policy might buy beyond the range.
+
+    Under the standard rules such a unit changes no answer to an order, since demand cannot reach it. It is only
+    bought and held, until it is salvaged or, if the range is not ``ahead``, saves a purchase a cycle later. So
+    every policy with more stock is matched by one within the range and these variables, and their optimum
+    bounds them all. It may be out of any policy's reach: the variables need no chance of being ordered.
+    """
+    cycles = range(0 if first_is_free else 1, scenario.n_cycles)
+    effects = np.array([[_effect(term, scenario, cycle, stock.ahead) for cycle in cycles] for term in goal.terms])
+    on_rows = goal.side.on_pairs @ effects
+    possible = np.flatnonzero(~on_rows[side.absolute].any(axis=0))
+    nothing = np.zeros(len(possible))
+    names = tuple(f"spare units in cycle {cycles[at] + 1}" for at in possible)
+    units = Variables(names, nothing, nothing + np.inf, (goal.gain @ effects)[possible], nothing > 0)
+    return side.with_variables(units, on_rows[:, possible])
+
+
+def _effect(term: Term, scenario: Scenario, bought_in: int, ahead: bool) -> float:
+    """What one unit that is never sold adds to a term."""
+    costs, discount = scenario.costs, scenario.discount
+    until = scenario.n_cycles if ahead else bought_in + 1
+    is_salvaged = until == scenario.n_cycles and not scenario.is_infinite
+    if not term.is_measure:
+        weights: Floats = discount ** np.arange(bought_in, until + 1, dtype=float)
+        holding = costs.holding + scenario.n_periods * costs.holding_per_period
+        regained = costs.salvage if is_salvaged else costs.purchase
+        return float(weights[-1] * regained - weights[0] * costs.purchase - weights[:-1].sum() * holding)
+    measure = term.measure(scenario)
+
+    def counts(cycle: int) -> bool:
+        return measure.cycle in (None, cycle + 1)
+
+    saved = 0.0 if is_salvaged else discount if scenario.is_infinite else float(counts(until))
+    closes = sum(map(counts, range(bought_in, until)))
+    return measure.per_leftover * closes + measure.per_bought * (counts(bought_in) - saved)

@@ -1,0 +1,1 @@
+"""Plans and solutions. They hold results, and never solve."""

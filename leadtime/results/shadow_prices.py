@@ -1,0 +1,84 @@
+"""What each constraint came to, and what it costs."""
+
+import math
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+
+from dp.arrays import Floats
+from lpmodels.side import Kink, Side
+
+
+@dataclass(frozen=True)
+class ConstraintResult:
+    name: str
+    value: float
+    min: float | None
+    max: float | None
+    slack: float  # to the nearer bound
+    # The change in the objective per unit rise of the binding bound. None where `meaning` says why.
+    shadow_price: float | None
+    meaning: str
+    # At a kink the rate differs on the two sides of the bound. None: that side cannot be met, or was not found.
+    one_sided: bool = False
+    shadow_price_below: float | None = None
+    shadow_price_above: float | None = None
+
+    def to_dict(self) -> dict[str, Any]:
+        return asdict(self)
+
+
+def constraint_results(
+    side: Side, activity: Floats, prices: Floats | None, kinks: dict[int, Kink], sign: float, objective: str
+) -> tuple[ConstraintResult, ...]:
+    """In the user's terms: with each row's constants, and for an objective of this ``sign`` and name."""
+    results = []
+    for row, name in enumerate(side.names):
+        value, lower, upper = (float(figures[row] + side.offset[row]) for figures in (activity, side.lower, side.upper))
+        slack = float(min(activity[row] - side.lower[row], side.upper[row] - activity[row]))
+        slack = (
+            0.0 if abs(slack) <= 1e-11 * max(side.unit[row], abs(activity[row])) else slack
+        )  # binding but for rounding
+        bound = "bound" if lower == upper else "minimum" if value - lower < upper - value else "maximum"
+        price = np.nan if prices is None else float(prices[row])
+        kink = kinks.get(row, Kink() if side.absolute[row] else Kink(price, price))
+        below, above = sign * kink.below + 0.0, sign * kink.above + 0.0
+        one_sided = not math.isclose(below, above, rel_tol=1e-6)
+        price = sign * (kink.rate if math.isfinite(kink.rate) or side.absolute[row] else price) + 0.0
+        if prices is None:
+            one_sided, meaning = False, "a deterministic policy has no shadow prices"
+        elif math.isnan(price):
+            meaning = "it allows no exception, so it is met by barring actions and has no shadow price"
+        elif one_sided:
+            meaning = _at_a_kink(bound, objective, below, above)
+        elif price == 0:
+            meaning = f"a small change of this bound leaves {objective} as it is"
+        else:
+            meaning = f"raising the {bound} {_effect(price, objective)}"
+        figures = _finite(lower), _finite(upper), slack, _finite(price)
+        results.append(ConstraintResult(name, value, *figures, meaning, one_sided, _finite(below), _finite(above)))
+    return tuple(results)
+
+
+def _finite(number: float) -> float | None:
+    return number if math.isfinite(number) else None
+
+
+def _effect(change: float, objective: str) -> str:
+    if math.isnan(change):
+        return "has an effect that was not found"
+    if math.isinf(change):
+        return "leaves no feasible policy"
+    if change == 0:
+        return f"leaves {objective} as it is"
+    return f"{'raises' if change > 0 else 'lowers'} {objective}, at {abs(change):,.6g} per unit"
+
+
+def _at_a_kink(bound: str, objective: str, below: float, above: float) -> str:
+    if math.isnan(below) and math.isnan(above):
+        return "the bound may lie at a kink, so its shadow price may be one-sided"
+    return (
+        f"the shadow price is one-sided, as the bound lies at a kink: raising the {bound} "
+        f"{_effect(above, objective)}; lowering it {_effect(-below, objective)}"
+    )

@@ -1,0 +1,84 @@
+"""The parts of a page that several results share."""
+
+from collections.abc import Sequence
+from decimal import Decimal
+from fractions import Fraction
+
+import numpy as np
+
+from leadtime.problem.problem import Discretisation
+from leadtime.results.page import Page
+from leadtime.results.plan import RandomChoice
+from leadtime.results.shadow_prices import ConstraintResult
+from validation.certificate import Certificate
+
+_PERIODS_IN_FULL = 20
+_PERIODS_SAMPLED = 11
+LISTED = 12
+
+
+def verdict(page: Page, certificate: Certificate) -> Page:
+    return page.say(f"{certificate.verdict}.", *certificate.notes)
+
+
+def fraction(value: Fraction) -> str:
+    if value.denominator.bit_length() < 130:
+        return str(value)
+    return f"a fraction over about {value.denominator.bit_length() * 0.30103:.0f} digits (--json prints it)"
+
+
+def level_rows(page: Page, levels: dict[str, list[int]]) -> Page:
+    """Every period of a short cycle, and each tenth of a long one."""
+    count = len(next(iter(levels.values())))
+    shown, rows = np.arange(count), []
+    if count > _PERIODS_IN_FULL:
+        shares = np.linspace(0, 1, _PERIODS_SAMPLED)
+        shown, rows = np.round(shares * (count - 1)).astype(int), [["cycle gone", *(f"{s:.0%}" for s in shares)]]
+    rows += [[name, *(str(row[t]) for t in shown)] for name, row in levels.items()]
+    return page.table(["period", *(str(t + 1) for t in shown)], rows)
+
+
+def constraint_rows(page: Page, constraints: Sequence[ConstraintResult]) -> Page:
+    binding = sorted(constraints, key=lambda c: not c.shadow_price) if len(constraints) > LISTED else constraints
+    page.table(
+        ["constraint", "value", "slack", "shadow price"],
+        (
+            [
+                c.name,
+                f"{c.value:.6g}",
+                f"{c.slack:.4g}",
+                "-" if c.shadow_price is None else f"{c.shadow_price:+,.4f}",
+            ]
+            for c in binding[:LISTED]
+        ),
+    )
+    page.say(*(f"{c.name}: {c.meaning}." for c in binding[:LISTED] if c.shadow_price != 0 or c.one_sided))
+    return page.say(f"{len(constraints) - LISTED} more constraints are not shown." * (len(constraints) > LISTED))
+
+
+def random_rows(page: Page, choices: list[RandomChoice]) -> Page:
+    if not choices:
+        return page
+    more = f" (the {LISTED} likeliest of {len(choices)})" * (len(choices) > LISTED)
+    rows = (
+        [
+            str(c.period or "order"),
+            c.state,
+            f"{c.probability:.4g}",
+            ", ".join(f"{name} {p:.2%}" for name, p in c.actions.items()),
+        ]
+        for c in choices[:LISTED]
+    )
+    return page.say(f"The policy draws lots here{more}:").table(["period", "state", "reached", "choice"], rows)
+
+
+def grid_text(grid: Discretisation | None) -> str:
+    if grid is None:
+        return ""
+    text = f"{grid.periods:,} periods; the profit in continuous time is within an estimated {grid.error:.3g}"
+    return text + ("" if grid.within_tolerance else ", as a finer grid did not fit the size or time limit")
+
+
+def fraction_text(value: Fraction) -> str:
+    """As ``str``, which refuses integers of more than 4,300 digits."""
+    return f"{Decimal(value.numerator):f}/{Decimal(value.denominator):f}".removesuffix("/1")

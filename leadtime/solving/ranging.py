@@ -1,0 +1,204 @@
+"""Finds a stock range that is wide enough, and says how that is known.
+
+That a policy stays below its limit proves nothing once profit is not concave. So either the engine bounds
+what more stock could earn, or the range is doubled until the answer has stopped moving.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Generic, TypeVar
+
+import numpy as np
+
+from dp.budget import Budget
+from leadtime.engines.engine import Engine
+from leadtime.problem.problem import Problem
+from leadtime.problem.stock_range import StockRange
+from lpmodels.conflicts import ConstraintsConflict
+from lpmodels.highs import SolverFailure
+from validation.certificate import Certificate, Check
+
+Result = TypeVar("Result")
+
+_SAME = 1e-7  # as a share of the objective's size
+# In pairs: a settled answer is tested on wider ranges while they are this cheap, up to this many times its own.
+_CHEAP, _FURTHEST = 60_000, 16
+# An answer that keeps moving is followed for this many doublings, and then while the model is this small.
+_DOUBLINGS, _AFFORDABLE = 2, 150_000
+_AFFORDABLE_FOR_A_KNOWN_BREAK = 1_500_000
+_LARGEST_ORDER_PROBED = 20_000
+
+
+@dataclass(frozen=True, eq=False)
+class Trial(Generic[Result]):
+    """What came of one range: a result with its objective, or a conflict."""
+
+    engine: Engine
+    result: Result | None
+    objective: float = -math.inf
+    size: float = 0.0
+    is_proven: bool = True  # within the range
+    # What any stock could earn: -inf if nothing is feasible, None if unknown.
+    bound: float | None = None
+    conflict: ConstraintsConflict | None = None
+
+    @property
+    def gap(self) -> float:
+        """What more stock might add, as a share of the objective."""
+        if self.bound is None:
+            return math.inf
+        return 0.0 if self.bound <= self.objective else _share(self.bound, self)
+
+    def moved_from(self, before: "Trial[Result]") -> float:
+        if self.conflict is None or before.conflict is None:
+            return 0.0 if self.objective <= before.objective else _share(self.objective, before)
+        ours, theirs = ([(c.row, c.attainable) for c in trial.conflict.conflicts] for trial in (self, before))  # type: ignore[union-attr]
+        same = len(ours) == len(theirs) and np.allclose(np.array(ours, float), np.array(theirs, float), _SAME, 0, True)
+        return 0.0 if same else math.inf
+
+
+def _share(higher: float, trial: Trial[Result]) -> float:
+    if trial.result is None:
+        return math.inf
+    return (higher - trial.objective) / max(abs(trial.objective), 1e-2 * trial.size, 1e-300)
+
+
+@dataclass(frozen=True, eq=False)
+class Settled(Generic[Result]):
+    trial: Trial[Result]  # on the narrowest range that gave the best answer
+    widest: int  # the highest stock that was tried
+    doubt: float  # what more stock added last, or might add, as a share; 0 if it adds nothing
+    for_any_stock: bool  # the doubt is proven, and not only observed
+    note: str = ""
+
+    @property
+    def ok(self) -> bool:
+        return self.doubt <= _SAME
+
+    def result(self) -> Result:
+        """Raises the conflict if there is no result."""
+        trial = self.trial
+        if trial.result is not None:
+            return trial.result
+        if not self.ok or trial.conflict is None:
+            raise SolverFailure(
+                f"no policy with stock up to {trial.engine.stock.top:,} meets the constraints, but more stock might; "
+                "set max_stock to the most that you can hold"
+            )
+        scope = "" if self.for_any_stock else f"with stock up to {self.widest:,}"
+        raise ConstraintsConflict(trial.conflict.conflicts, trial.conflict.smallest, scope)
+
+    def judge(self, certificate: Certificate, name: str = "stock_limit_reached") -> Certificate:
+        """The certificate for the range, made into one for the problem."""
+        trial, top = self.trial, self.trial.engine.stock.top
+        check = Check(name, self.doubt, _SAME, f"stock {top if self.ok else self.widest:,}")
+        details = certificate.details | {"stock_range": None if self.for_any_stock and self.ok else self.widest}
+        certificate = replace(certificate, details=details)
+        if not self.ok:
+            bound = math.inf if trial.bound is None else max(trial.bound, certificate.bound)
+            return replace(certificate, bound=bound).extended(check, notes=(self.note,) * bool(self.note))
+        if self.for_any_stock:
+            return certificate.extended(check, summary="more stock cannot help" * (not trial.engine.covers_all_stock))
+        scope = f"for stock up to {self.widest:,}"
+        said = "" if certificate.scope else f"stock beyond {top:,} added nothing"
+        return replace(certificate, scope=scope).extended(check, summary=said)
+
+
+def settle(
+    problem: Problem,
+    stock: StockRange,
+    attempt: Callable[[StockRange, bool], Trial[Result]],
+    budget: Budget,
+    thorough: bool = True,
+) -> Settled[Result]:
+    """``attempt(range, is_first)`` solves on one range. ``thorough`` goes on widening for as long as that is cheap."""
+    best = last = attempt(stock, True)
+    doubt, doublings, obstacle = math.inf, 0, ""
+    needed = _past_price_breaks(problem) if thorough and problem.dynamics else 0
+    while True:
+        stock = last.engine.stock
+        if last.engine.covers_all_stock:
+            return Settled(best if doubt <= _SAME else last, stock.top, 0.0, True)
+        if last.gap <= _SAME:
+            return Settled(best if doubt <= _SAME and last.result is not None else last, stock.top, last.gap, True)
+        is_quiet = doubt <= _SAME and last.bound is None
+        if not _worth_doubling(problem, best, last, is_quiet, doublings, thorough, needed):
+            break
+        if budget.expired or not last.is_proven:
+            obstacle = "the time limit was reached" if budget.expired else "the last range was not proven"
+            break
+        budget.report(f"trying more stock than {stock.top:,}")
+        try:
+            wider = attempt(stock.doubled(problem.scenario), False)
+        except Exception as error:  # a user's code may not be written for so much stock
+            if (
+                problem.dynamics is None
+                and not problem.goal.needs_labels
+                and not isinstance(error, ValueError | SolverFailure)
+            ):
+                raise
+            obstacle = f"a wider range failed ({type(error).__name__}: {error})"
+            break
+        if not wider.is_proven:
+            obstacle = "a wider range was not proven"
+            break
+        last, doubt, doublings = wider, wider.moved_from(best), doublings + 1
+        if doubt > _SAME and problem.goal.layout is not None:
+            return Settled(best, last.engine.stock.top, doubt, False, _PAST_THE_FLOWS)
+        best = last if doubt > _SAME else best
+    if last.bound is not None:
+        return Settled(last, stock.top, last.gap, True, _open_gap(problem, last, obstacle))
+    note = f"More stock might earn more: {obstacle or 'the optimum kept rising with the range'}. {_ADVICE}"
+    return Settled(best, stock.top, doubt, False, note)
+
+
+_ADVICE = "Set max_stock to the most that you can hold."
+_PAST_THE_FLOWS = f"More stock than model.flow covers would change the optimum. {_ADVICE} Then build the model again."
+
+
+def _worth_doubling(
+    problem: Problem,
+    best: Trial[Result],
+    last: Trial[Result],
+    is_quiet: bool,
+    doublings: int,
+    thorough: bool,
+    needed: int,
+) -> bool:
+    goal, top = problem.goal, last.engine.stock.top
+    # Each row takes some ten sweeps, and a user's function is called for every pair.
+    work = last.engine.pairs * (1 + 3 * bool(goal.side.names) + 10 * any(term.function for term in goal.terms))
+    if not is_quiet:
+        has_an_end = problem.scenario.capacity is not None
+        return doublings < _DOUBLINGS or has_an_end or last.engine.pairs <= _AFFORDABLE
+    if top < needed and work <= _AFFORDABLE_FOR_A_KNOWN_BREAK:
+        return True
+    return thorough and work <= _CHEAP and top < _FURTHEST * best.engine.stock.top
+
+
+def _open_gap(problem: Problem, last: Trial[Result], obstacle: str) -> str:
+    if obstacle or problem.scenario.capacity is not None:
+        return f"More stock might earn more, and {obstacle or 'that was not settled'}. {_ADVICE}"
+    if last.bound == math.inf:
+        return f"The model is unbounded: every further unit of stock improves the objective. {_ADVICE}"
+    return (
+        "There may be no best policy: ever larger orders, placed ever more rarely, meet the constraints ever more "
+        f"cheaply, and only approach the bound. {_ADVICE}"
+    )
+
+
+def _past_price_breaks(problem: Problem) -> int:
+    """A stock beyond the last quantity at which changed dynamics reprice an order, such as a volume discount."""
+    stock = StockRange.first(problem)
+    dynamics, quantities = stock.dynamics(problem), np.arange(_LARGEST_ORDER_PROBED)
+    states = np.zeros((len(quantities), dynamics.width), dtype=np.int64)
+    states[:, 0] = problem.scenario.initial_stock
+    try:
+        with np.errstate(all="ignore"):
+            cash = np.asarray(dynamics.replenish(0, states, quantities)[1], dtype=float)
+            breaks = np.flatnonzero(np.abs(np.diff(cash, 2)) > 1e-9 * np.abs(cash[2:]))
+    except Exception:  # the user's code need not be written for orders that it was never shown
+        return 0
+    goes_on = not breaks.size or breaks[-1] > len(quantities) // 2
+    return 0 if goes_on else problem.scenario.initial_stock + int(breaks[-1]) + 2

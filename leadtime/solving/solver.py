@@ -1,0 +1,169 @@
+"""Takes one problem through its engines, as often as a study needs, building each model once."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any, TypeVar
+
+import numpy as np
+
+from dp.budget import Budget
+from leadtime.engines.engine import Answer, Engine, Task, Unsuited
+from leadtime.engines.stored import StoredEngine
+from leadtime.engines.table import engines_for
+from leadtime.model.ceiling_check import check_ceiling
+from leadtime.model.levels import ALWAYS_PROMISE, level_table
+from leadtime.problem.goal import PROFIT, Goal
+from leadtime.problem.options import Options
+from leadtime.problem.problem import Problem
+from leadtime.problem.stock_range import StockRange
+from leadtime.results.solution import Solution
+from leadtime.solving.ranging import Settled, Trial, settle
+from lpmodels.side import CONSTANT, Infeasible
+from validation.certificate import Certificate
+from validation.proof import Proof
+
+Result = TypeVar("Result")
+
+
+class Solver:
+    """``problem`` has its periods set. ``stock`` is the range to start from; it grows as solves need more."""
+
+    def __init__(self, problem: Problem, options: Options, budget: Budget, stock: StockRange | None = None):
+        self.problem, self.options, self.budget = problem, options, budget
+        self.stock = stock or StockRange.first(problem)
+        self._engines: dict[tuple[type[Engine], StockRange], Engine] = {}
+
+    def ask(self, question: Callable[[Engine], Result], stock: StockRange | None = None, **changes: Any) -> Result:
+        """Puts a question to the first engine that can answer it. ``changes`` are to the options."""
+        stock, options = stock or self.stock, replace(self.options, **changes) if changes else self.options
+        for kind in engines_for(self.problem, options, stock):
+            if (kind, stock) not in self._engines:
+                self.budget.report("building the model")
+                self._engines[kind, stock] = kind(self.problem, options, stock)
+            try:
+                return question(self._engines[kind, stock])
+            except Unsuited:
+                continue
+        raise AssertionError("the last engine answers everything")
+
+    def engine(self, stock: StockRange | None = None) -> Engine:
+        """The quickest one."""
+        return self.ask(lambda engine: engine, stock, method="dp")
+
+    def stored(self, stock: StockRange | None = None) -> StoredEngine:
+        engine = self.ask(lambda engine: engine, stock, stored=True)
+        assert isinstance(engine, StoredEngine)
+        return engine
+
+    def answer(
+        self, goal: Goal | None = None, *, thorough: bool = True, budget: Budget | None = None, **changes: Any
+    ) -> tuple[Answer, Engine]:
+        """The optimum on a range that is wide enough, with a certificate that says so. ``changes`` as in ``ask``."""
+        problem, options = self.problem, replace(self.options, **changes) if changes else self.options
+        task = Task(options, budget or self.budget, goal)
+        if not problem.has_goal and problem.dynamics is None:
+            answer, engine = self.ask(lambda engine: (engine.solve(task), engine), **changes)
+            return replace(answer, evidence=partial(_with_ceiling, answer, problem, self.stock)), engine
+
+        def attempt(stock: StockRange, in_full: bool) -> Trial[Answer]:
+            method = options.method if in_full else "dp"
+            how = replace(task, options=replace(options, method=method, find_kinks=in_full and options.find_kinks))
+            return self.ask(partial(_trial, task=how), stock, **(changes | {"method": method}))
+
+        first = self._with_room_for_levels(options)
+        settled = settle(problem, first, attempt, task.budget, thorough)
+        answer, engine = settled.result(), settled.trial.engine
+        was_probed = engine.stock != first and (options.method != "dp" or options.find_kinks)
+        if was_probed and settled.ok and not task.budget.expired:
+            again = attempt(engine.stock, True)
+            if again.result is not None and again.is_proven:
+                answer, engine = again.result, again.engine
+        if options.levels is None:
+            self.stock = engine.stock
+        certificate = _for_the_problem(answer, settled, engine)
+        return replace(answer, evidence=certificate), engine
+
+    def proof(self, **changes: Any) -> Proof:
+        """The optimum on the MDP of ``stored``, as that is afterwards."""
+        answer, _ = self.answer(stored=True, **changes)
+        assert answer.proof is not None
+        return answer.proof.judged(answer.certificate)
+
+    def _with_room_for_levels(self, options: Options) -> StockRange:
+        """Under constraints it can pay to stock all that can sell on top of an imposed level."""
+        if options.levels is None or self.problem.goal.layout is not None:
+            return self.stock
+        levels = level_table(self.problem.scenario, options.levels)
+        highest = min(int(levels[levels < ALWAYS_PROMISE].max(initial=0)), self.stock.top)
+        return self.stock.at_least(self.problem.scenario, tuple(np.array(self.stock.limits) + highest))
+
+    def solve(self, *, budget: Budget | None = None, **changes: Any) -> Solution:
+        answer, engine = self.answer(budget=budget, **changes)
+        return solution_of(answer, engine, replace(self.options, **changes) if changes else self.options)
+
+
+def _trial(engine: Engine, task: Task) -> Trial[Answer]:
+    try:
+        answer = engine.solve(task)
+    except Infeasible as error:
+        if error.args:
+            raise
+        # Spare units that only last a cycle would misstate how near the constraints can be met.
+        is_exact = engine.stock.ahead or engine.problem.scenario.is_infinite
+        conflict = engine.conflict(task, for_any_stock=True) if is_exact else None
+        if conflict is not None:
+            return Trial(engine, None, bound=-np.inf, conflict=conflict)
+        return Trial(engine, None, conflict=engine.conflict(task, for_any_stock=False))
+    certificate = answer.certificate
+    # The certificate has judged the gap within the range; only what more stock adds to it is at issue here.
+    bound = answer.bound_for_any_stock
+    if bound is not None and bound <= certificate.bound:
+        bound = answer.objective
+    return Trial(engine, replace(answer, evidence=certificate), answer.objective, answer.size, certificate.ok, bound)
+
+
+def _for_the_problem(answer: Answer, settled: Settled[Answer], engine: Engine) -> Certificate:
+    rests_on_demand = (
+        settled.for_any_stock and settled.ok and not engine.covers_all_stock and engine.problem.dynamics is None
+    )
+    return settled.judge(_with_ceiling(answer, engine.problem, engine.stock) if rests_on_demand else answer.certificate)
+
+
+def _with_ceiling(answer: Answer, problem: Problem, stock: StockRange) -> Certificate:
+    certain = problem.has_goal and problem.goal.allows_no_exception
+    return answer.certificate.extended(
+        check_ceiling(problem.scenario, stock.limits, stock.ahead, problem.has_goal, certain)
+    )
+
+
+def solution_of(answer: Answer, engine: Engine, options: Options) -> Solution:
+    problem = engine.problem
+    solution = Solution(
+        problem.scenario,
+        answer.objective,
+        answer.method,
+        answer.plan,
+        options,
+        answer.constraints,
+        problem.grid,
+        problem=problem,
+        stock_range=engine.stock,
+        evidence=answer.evidence,
+    )
+    if problem.edits is None:
+        return solution
+    assert answer.columns is not None
+    assert answer.point is not None
+    goal = problem.goal
+    cash = float(answer.columns[goal.column(PROFIT)])
+    profit = answer.objective if goal.is_profit else cash
+    variables = dict(zip(goal.side.variables.names, answer.point.tolist(), strict=True))
+    return replace(
+        solution,
+        profit=profit,
+        objective=-answer.objective if goal.minimise else answer.objective,
+        variables={name: value + 0.0 for name, value in variables.items() if name != CONSTANT},
+        custom_measures={term.name: float(answer.columns[goal.column(term)]) for term in goal.terms if term.function},
+        edited_profit=profit - cash,
+    )

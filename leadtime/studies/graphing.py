@@ -1,0 +1,33 @@
+"""The state-transition graph of a problem or an MDP, under its optimal policy."""
+
+from typing import Any
+
+from dp.graph import check_graph_size, transition_graph
+from dp.mdp import MDP
+from leadtime.files.export import exporting_solver, program_of
+from leadtime.files.mdp_file import MDPFile
+from leadtime.problem.options import TimeLimit, budget_of
+from leadtime.problem.problem import Source
+from validation.proof import Proof, prove
+
+
+def graph(source: Source, time_limit: TimeLimit = None) -> Any:
+    """A networkx DiGraph with probabilities, rewards, values, flows and the optimal actions.
+
+    ``graph.graph["verdict"]`` is the certificate's, and ``graph.graph["proven"]`` says whether it holds.
+    """
+    proof = _proof(source, time_limit)
+    network = transition_graph(proof.mdp, proof.policy)
+    network.graph.update(verdict=proof.certificate.verdict, proven=proof.certificate.ok)
+    return network
+
+
+def _proof(source: Source, time_limit: TimeLimit) -> Proof:
+    """The size is checked before the solve, so that a refusal is quick."""
+    if isinstance(source, MDP | MDPFile):
+        mdp, side = program_of(source)
+        check_graph_size(mdp)
+        return prove(mdp, side, method="dp", budget=budget_of(time_limit))
+    solver = exporting_solver(source, time_limit)
+    check_graph_size(solver.stored().mdp)
+    return solver.proof()

@@ -1,0 +1,58 @@
+"""Rows that allow no exception, such as a fill rate of 1 or no leftover at all.
+
+A chance of 1e-30 breaks these, and no LP tolerance sees that. They are met by barring actions instead.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dp.arrays import Bools, Floats
+from dp.mdp import MDP
+from dp.safety import safe_pairs
+from lpmodels.side import Infeasible, Side
+
+
+@dataclass(frozen=True, eq=False)
+class Barred:
+    """An MDP without the pairs that risk an exception, and its rows with the absolute bounds lifted."""
+
+    mdp: MDP
+    side: Side
+    kept: Bools | None  # over the whole MDP's pairs; None if all are
+
+    def on(self, side: Side) -> Side:
+        """Other rows over the whole MDP's pairs, for the kept ones."""
+        return side if self.kept is None else side.on(self.kept)
+
+    def narrowed(self, per_pair: Floats) -> Floats:
+        return per_pair if self.kept is None else per_pair[self.kept]
+
+    def spread(self, per_kept_pair: Floats) -> Floats:
+        """Over the whole MDP's pairs, with 0 for the barred ones."""
+        if self.kept is None:
+            return per_kept_pair
+        whole = np.zeros(len(self.kept))
+        whole[self.kept] = per_kept_pair
+        return whole
+
+
+def safe_choices(mdp: MDP, side: Side, allowed: Bools | None = None) -> tuple[Bools | None, Side]:
+    """Those of the allowed pairs that never risk an exception, and the rows that remain to be met.
+
+    Raises Infeasible if every policy risks one.
+    """
+    if not side.absolute.any():
+        return allowed, side
+    forbidden = abs(side.on_pairs[np.flatnonzero(side.absolute)]).sum(axis=0) > 0
+    safe = safe_pairs(mdp, forbidden if allowed is None else forbidden | ~allowed)
+    if safe is None:
+        raise Infeasible
+    lower, upper = np.where(side.absolute, -np.inf, side.lower), np.where(side.absolute, np.inf, side.upper)
+    return safe if allowed is None else safe & allowed, replace(side, lower=lower, upper=upper)
+
+
+def bar(mdp: MDP, side: Side, allowed: Bools | None = None) -> Barred:
+    """The MDP with only the safe choices."""
+    kept, rest = safe_choices(mdp, side, allowed)
+    return Barred(mdp, rest, None) if kept is None else Barred(mdp.restricted(kept), rest.on(kept), kept)

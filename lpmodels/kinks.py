@@ -1,0 +1,86 @@
+"""Shadow prices at a kink, where lowering a bound and raising it change the optimum at different rates."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from dp.arrays import Bools, Floats, Ints
+from dp.budget import Budget
+from dp.evaluation import likeliest, occupancy
+from dp.mdp import MDP
+from lpmodels.constrained import solve_constrained
+from lpmodels.highs import SolverFailure
+from lpmodels.purify import flow_shift
+from lpmodels.side import Infeasible, Kink, Side
+
+# All in a row's own unit.
+BINDING = 1e-9
+_STEPS = (1e-5, 1e-8, 1e-11)
+_MOST_PROBED_ROWS = 8
+_MOST_RANDOM_CHOICES = 200
+
+
+def doubtful_rows(mdp: MDP, side: Side, policy: Floats, point: Floats) -> Ints:
+    """The binding rows whose price may not be unique.
+
+    A price is unique if the optimum can follow its bound both ways while the other binding rows hold. It does
+    that by shifting the odds of its random choices, and by moving variables that are between their bounds.
+    """
+    flow = occupancy(mdp, policy)
+    activity = side.activity(flow, point)
+    nearer = np.where(activity - side.lower < side.upper - activity, side.lower, side.upper)
+    unit = side.unit_at(nearer)
+    binding = np.flatnonzero(np.isfinite(nearer) & (np.abs(activity - nearer) <= BINDING * unit + side.rounding(flow)))
+    main = likeliest(mdp, policy)
+    spare = np.flatnonzero((flow > 0) & (main == 0))
+    if not binding.size or len(spare) > _MOST_RANDOM_CHOICES:
+        return binding
+    usual = np.flatnonzero(main)[mdp.state_of_pair[spare]]
+    moves = [
+        flow[pair[0]] * (side.on_pairs @ flow_shift(mdp, policy, pair)) for pair in np.column_stack([spare, usual])
+    ]
+    room = np.minimum(point - side.variables.lower, side.variables.upper - point) * ~side.variables.integer
+    moves += list(side.on_variables.toarray().T * np.clip(room, 0.0, 1.0)[:, None])
+    reach = np.reshape(moves, (-1, len(side.names)))[:, binding] / unit[binding]
+    return binding[~_moved_alone(reach)]
+
+
+def _moved_alone(reach: Floats) -> Bools:
+    """Per column: whether some blend of the rows changes it, and no other."""
+    if not len(reach):
+        return np.zeros(reach.shape[1], dtype=bool)
+    _, sizes, directions = np.linalg.svd(reach, full_matrices=False)
+    spanned: Bools = np.sum(directions[sizes > BINDING] ** 2, axis=0) > 1 - 1e-9
+    return spanned
+
+
+def find_kinks(
+    mdp: MDP, side: Side, rows: Ints, activity: Floats, objective: float, budget: Budget, allowed: Bools | None = None
+) -> dict[int, Kink]:
+    """Solves again with each of these rows' bounds moved a little either way. ``side`` has no integers."""
+    if len(rows) > _MOST_PROBED_ROWS:
+        return dict.fromkeys(rows.tolist(), Kink())
+
+    def rate(row: int, direction: float) -> float:
+        ends = np.array([side.lower[row], side.upper[row]])
+        bound = ends[np.abs(ends - activity[row]).argmin()]
+        for step in direction * np.array(_STEPS) * side.unit_at(np.full(len(side.names), bound))[row]:
+            lower, upper = side.lower.copy(), side.upper.copy()
+            lower[row], upper[row] = np.where(ends == bound, bound + step, ends)
+            try:
+                moved = solve_constrained(mdp, replace(side, lower=lower, upper=upper), budget, allowed=allowed)
+            except Infeasible:
+                if abs(step) <= 2 * _STEPS[1] * max(side.unit[row], abs(bound)):
+                    return -direction * np.inf
+                continue
+            except SolverFailure:
+                break
+            # The optimum is concave in the bound, so it is straight all the way if the tangent there passes here.
+            expected = float(moved.prices[row] * step)
+            if moved.finished and abs(moved.objective - objective - expected) <= 1e-6 * abs(expected) + 1e-11 * abs(
+                objective
+            ):
+                return float(moved.prices[row])
+        return np.nan
+
+    return {row: Kink(rate(row, -1.0), rate(row, 1.0)) for row in rows.tolist()}
