@@ -30,7 +30,8 @@ def _compile(loop: Callable[..., Any]) -> Callable[..., Any]:
         except (EOFError, pickle.UnpicklingError, OSError):
             # A crash or a full disk has damaged the cache. The loop has not started, so it is safe to run again.
             with suppress(OSError):
-                dispatcher.recompile()  # empties the cache's index, for the next process to fill
+                dispatcher.recompile()  # empties the cache's index, which the call then fills again
+                return dispatcher(*arguments)
             dispatcher = numba.njit(nogil=True)(loop)
             return dispatcher(*arguments)
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dp.arrays import Bools, Floats
+from dp.induction import optimise
 from dp.mdp import MDP
 from dp.safety import safe_pairs
 from lpmodels.side import Infeasible, Side
@@ -55,4 +56,19 @@ def safe_choices(mdp: MDP, side: Side, allowed: Bools | None = None) -> tuple[Bo
 def bar(mdp: MDP, side: Side, allowed: Bools | None = None) -> Barred:
     """The MDP with only the safe choices."""
     kept, rest = safe_choices(mdp, side, allowed)
+    if kept is not None and side.absolute.any():
+        kept = kept & _least_harm(mdp, side, kept)
     return Barred(mdp, rest, None) if kept is None else Barred(mdp.restricted(kept), rest.on(kept), kept)
+
+
+def _least_harm(mdp: MDP, side: Side, kept: Bools) -> Bools:
+    """No safe policy reaches a state from which an exception cannot be ruled out, but a user may still ask what
+    to do there. These are the pairs that keep the expected exceptions lowest.
+    """
+    harm = np.where(kept, -abs(side.on_pairs[np.flatnonzero(side.absolute)]).sum(axis=0), -np.inf)
+    by_pair = harm + mdp.transition @ optimise(mdp, harm, exact_ties=True).values
+    best = np.maximum.reduceat(by_pair, mdp.first_pair[:-1])[mdp.state_of_pair]
+    safe = safe_pairs(mdp, harm < 0, in_doomed_states=False)
+    assert safe is not None
+    least: Bools = safe | (by_pair >= best * (1 + 1e-9))
+    return least

@@ -54,7 +54,9 @@ def generate_columns(
         budget.report(f"seeking a feasible policy: {len(columns)} tried")
         nearest, column, is_new = price(0.0, mixture.prices)
         if nearest + np.sum(np.abs(mixture.prices) * column.rounding) < -FEASIBLE or not is_new:
-            raise Infeasible
+            proven = Infeasible()
+            proven.prices = mixture.prices
+            raise proven
         if budget.expired and shortfall().objective < -FEASIBLE:
             raise SolverFailure("the time limit was reached before any policy met the constraints")
     while True:

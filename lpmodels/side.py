@@ -256,3 +256,5 @@ class SideSolution:
 
 class Infeasible(Exception):
     """No policy meets the constraints."""
+
+    prices: Floats | None = None  # if known: weights at which every policy misses the rows' weighted sum

@@ -3,8 +3,8 @@
 from functools import cache
 
 
-def optimum(scenario, levels=None):
-    """``levels`` maps a waiting class to its level in each period."""
+def optimum(scenario, levels=None, extra=lambda quantity: 0):
+    """``levels`` maps a waiting class to its level in each period. An order brings ``extra`` cash."""
     costs, periods, cycles, capacity = scenario.costs, scenario.n_periods, scenario.cycles, scenario.capacity
     ahead, arrivals = max(1, scenario.longest_lead_time), scenario.arrivals.tolist()
     plenty = 2 + periods * cycles * max(len(customer.sizes) for customer in scenario.classes)
@@ -19,7 +19,7 @@ def optimum(scenario, levels=None):
         after = (*m[1:], 0)
         quantities = range(1 + (max(0, plenty + m[0] - n) if capacity is None else capacity))
         return max(
-            sell(cycle, 0, n + q - m[0], after) - costs.purchase * q
+            sell(cycle, 0, n + q - m[0], after) - costs.purchase * q + extra(q)
             for q in quantities
             if coverable(n + q - m[0], after)
         )

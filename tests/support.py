@@ -3,6 +3,7 @@
 import json
 from pathlib import Path
 
+import swiglpk as glpk
 from hypothesis import strategies as st
 
 import leadtime
@@ -27,6 +28,43 @@ def small(short=0.35, long=0.35, name="long", **keys):
         ],
     }
     return leadtime.Scenario(**(tables | keys))
+
+
+def shop(periods=5, holding=10, arrival=0.35, money=1, classes=2, **keys):
+    both = [
+        {"name": "short", "lead_time": 0, "price": 100 * money, "arrival": arrival},
+        {"name": "long", "lead_time": 1, "price": 95 * money, "arrival": arrival},
+    ]
+    costs = {"purchase": 70 * money, "holding": holding * money, "salvage": 20 * money}
+    return leadtime.Scenario(periods=periods, costs=costs, classes=both[:classes], **keys)
+
+
+def paying(extra):
+    """Dynamics in which an order of q units brings extra(q) more cash."""
+
+    class Changed(leadtime.Dynamics):
+        def replenish(self, cycle, states, quantity):
+            after, cash = super().replenish(cycle, states, quantity)
+            return after, cash + extra(quantity)
+
+    return Changed
+
+
+def glpk_optimum(path, report=None, integer=False):
+    problem = glpk.glp_create_prob()
+    if path.endswith(".lp"):
+        assert glpk.glp_read_lp(problem, None, path) == 0
+    else:
+        assert glpk.glp_read_mps(problem, glpk.GLP_MPS_FILE, None, path) == 0
+    glpk.glp_adv_basis(problem, 0)
+    assert glpk.glp_simplex(problem, None) == 0
+    assert glpk.glp_get_status(problem) == glpk.GLP_OPT
+    if integer:
+        assert glpk.glp_intopt(problem, None) == 0
+        return glpk.glp_mip_obj_val(problem)
+    if report:
+        glpk.glp_print_sol(problem, report)
+    return glpk.glp_get_obj_val(problem)
 
 
 @st.composite

@@ -195,3 +195,41 @@ def test_the_frontier_is_exact_at_and_between_its_breakpoints(measure, customer,
         solution = leadtime.solve(small(constraints=[middle, *others]), "dp")
         assert solution.profit == pytest.approx((before.profit + after.profit) / 2, abs=1e-6)
         assert solution.constraints[0].shadow_price == pytest.approx(after.shadow_price, rel=1e-5)
+
+
+def test_both_shadow_prices_are_given_at_a_kink():
+    first, corner, last = leadtime.frontier(small(), "fill_rate", "short").breakpoints[1:4]
+    for bound, is_kink in ((corner.value, True), ((first.value + corner.value) / 2, False)):
+        (result,) = leadtime.solve(
+            small(constraints=[{"measure": "fill_rate", "class": "short", "min": bound}])
+        ).constraints
+        assert result.one_sided == is_kink == ("one-sided" in result.meaning)
+        assert result.shadow_price_below == pytest.approx(corner.shadow_price)
+        assert (
+            result.shadow_price
+            == result.shadow_price_above
+            == pytest.approx((last if is_kink else corner).shadow_price)
+        )
+
+
+def test_a_bound_at_its_extreme_has_one_side():
+    (result,) = leadtime.solve(small(constraints=[{"measure": "fill_rate", "class": "short", "min": 1}])).constraints
+    assert (result.one_sided, result.shadow_price_above) == (True, None)
+    assert result.shadow_price == pytest.approx(
+        leadtime.frontier(small(), "fill_rate", "short").breakpoints[-1].shadow_price
+    )
+
+
+def test_no_exception_reaches_checks_frontiers_exact_arithmetic_and_milps():
+    limit = [{"measure": "fill_rate", "class": "short", "min": 1}]
+    rare = small(0.05, 0.05, periods=14, constraints=limit)  # the last unit sells with a chance of 6e-19
+    optimum = leadtime.solve(rare)
+    assert optimum.order_up_to == 14
+    assert leadtime.check_levels(rare, optimum.commitment_levels).optimal
+    assert "small chance" in leadtime.check_levels(rare, optimum.commitment_levels, 13).problems[0]
+    curve = leadtime.frontier(rare, "promised_units")
+    assert (curve.proven, curve.breakpoints[0].profit) == (True, pytest.approx(optimum.profit))
+    exact = leadtime.solve_exactly(rare)
+    assert (exact.certificate.ok, float(exact.exact_profit)) == (True, pytest.approx(optimum.profit))
+    by_milp, by_search = (leadtime.ration(rare, method=method) for method in ("milp", "search"))
+    assert (by_milp.certificate.ok, by_milp.profit) == (True, pytest.approx(by_search.profit))

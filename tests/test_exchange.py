@@ -7,10 +7,9 @@ from pathlib import Path
 import networkx as nx
 import numpy as np
 import pytest
-import swiglpk as glpk
 from hypothesis import given
 from scipy import sparse
-from support import CASES, EXAMPLES, EXPECTED, MDPS, PAPER, case, scenarios, small
+from support import CASES, EXAMPLES, EXPECTED, MDPS, PAPER, case, glpk_optimum, scenarios, small
 
 import dp
 import leadtime
@@ -18,20 +17,6 @@ from leadtime.studies import checking
 
 LEVELS = EXPECTED["paper"]["commitment_levels"]["long"]
 HOSTILE = '=cmd|"a\\" <b>&$x$ \\* End'
-
-
-def glpk_optimum(path, report=None):
-    problem = glpk.glp_create_prob()
-    if path.endswith(".lp"):
-        assert glpk.glp_read_lp(problem, None, path) == 0
-    else:
-        assert glpk.glp_read_mps(problem, glpk.GLP_MPS_FILE, None, path) == 0
-    glpk.glp_adv_basis(problem, 0)
-    assert glpk.glp_simplex(problem, None) == 0
-    assert glpk.glp_get_status(problem) == glpk.GLP_OPT
-    if report:
-        glpk.glp_print_sol(problem, report)
-    return glpk.glp_get_obj_val(problem)
 
 
 @pytest.mark.parametrize("name", ["paper", "two-constraints", "order-sizes"])

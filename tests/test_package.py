@@ -3,32 +3,95 @@
 import ast
 import importlib
 import json
+import os
 import shutil
 import subprocess
 import sys
 import zipfile
 
+import networkx as nx
 import pytest
-from support import PAPER, ROOT
+from support import CASES, PAPER, ROOT
 
 LAYERS = ["dp", "lpmodels", "validation", "leadtime"]
 
 
-def imports_of(path):
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+SUBPACKAGES = ["scenario", "model", "problem", "results", "engines", "solving", "files", "studies", "logs", "paper"]
+SUBPACKAGES += ["present", "cli"]
+MODULES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
+    for layer in LAYERS
+    for path in (ROOT / layer).rglob("*.py")
+}
+
+
+def imports_of(module):
+    """Every module that it names, also inside functions and for type checking."""
+    for node in ast.walk(ast.parse(MODULES[module].read_text(encoding="utf-8"))):
         if isinstance(node, ast.Import):
-            yield from (alias.name.split(".")[0] for alias in node.names)
+            yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
-            yield node.module.split(".")[0]
+            assert node.level == 0, module
+            inner = (f"{node.module}.{alias.name}" for alias in node.names)
+            yield from (name if name in MODULES else node.module for name in inner)
 
 
-@pytest.mark.parametrize("layer", LAYERS)
-def test_imports_run_one_way(layer):
-    barred = {*LAYERS[LAYERS.index(layer) + 1 :], "stormpy", "quantecon", *(["pyomo"] if layer == "dp" else [])}
-    for path in (ROOT / layer).rglob("*.py"):
-        found = set(imports_of(path))
-        assert not found & barred, path
-        assert "highspy" not in found or path == ROOT / "lpmodels/highs.py"
+def rank(module):
+    layer, *rest = module.split(".")
+    if layer != "leadtime":
+        return LAYERS.index(layer), 0
+    # The front door, `import leadtime`, reaches all but the command line.
+    order = ["siblings", "borrowed", *SUBPACKAGES[:-1], "", "cli", "__main__"]
+    return LAYERS.index(layer), order.index(rest[0] if rest else "")
+
+
+def test_imports_run_one_way():
+    for module in MODULES:
+        found = set(imports_of(module))
+        assert [name for name in found & MODULES.keys() if rank(name) > rank(module)] == [], module
+        outside = {name.split(".")[0] for name in found}
+        assert not outside & {"stormpy", "quantecon", *(["pyomo"] if module.startswith("dp") else [])}, module
+        assert "highspy" not in outside or module == "lpmodels.highs"
+
+
+def test_imports_have_no_cycle():
+    edges = [(module, name) for module in MODULES for name in imports_of(module) if name in MODULES]
+    assert list(nx.simple_cycles(nx.DiGraph(edges))) == []
+
+
+def test_a_solution_imports_no_solver():
+    solvers = {"dp.induction", "validation.proof", "lpmodels.highs", "lpmodels.constrained", "lpmodels.columns"}
+    assert (
+        not {name for module in MODULES if module.startswith("leadtime.results") for name in imports_of(module)}
+        & solvers
+    )
+
+
+def python(*arguments, folder, **environment):
+    command = [sys.executable, *map(str, arguments)]
+    return subprocess.run(command, cwd=folder, capture_output=True, text=True, env=os.environ | environment)
+
+
+@pytest.mark.parametrize("name", ["dp", "validation"])
+def test_a_users_file_with_one_of_our_names(tmp_path, name):
+    script = f"import leadtime; print(round(leadtime.solve(leadtime.load({str(PAPER)!r})).profit, 2))"
+    for file in (f"{name}.py", "other.py"):
+        (tmp_path / file).write_text(script)
+    assert python(f"{name}.py", folder=tmp_path).stdout == "319.8\n"
+    assert "319.798285" in python("-m", "leadtime", "solve", PAPER, folder=tmp_path).stdout
+    assert f"{name}.py hides the package '{name}'" in python("other.py", folder=tmp_path).stderr.splitlines()[-1]
+
+
+def test_a_damaged_cache_of_compiled_loops_is_replaced(tmp_path):
+    arguments = "-m", "leadtime", "solve", CASES / "periods-10000.toml", "--method", "dp", "--json"
+    for ending, size in (("nothing", 0), ("nbi", 0), ("nbc", 50)):
+        damaged = list(tmp_path.rglob(f"*.{ending}"))
+        assert damaged or ending == "nothing"
+        for path in damaged:
+            path.write_bytes(path.read_bytes()[:size])
+        done = python(*arguments, folder=tmp_path, NUMBA_CACHE_DIR=str(tmp_path))
+        assert json.loads(done.stdout)["certificate"]["ok"], done.stderr
+    assert all(path.stat().st_size for path in tmp_path.rglob("*.nbi"))
 
 
 @pytest.mark.parametrize("layer", LAYERS)

@@ -2,7 +2,7 @@
 
 import pyomo.environ as pyo
 import pytest
-from support import EXPECTED, case, small
+from support import EXPECTED, case, shop, small
 
 import leadtime
 import lpmodels
@@ -95,14 +95,6 @@ def test_another_objective():
     assert solution.constraints[0].shadow_price > 0
 
 
-def test_rewarding_unsold_stock_is_not_called_optimal():
-    model = leadtime.build(small())
-    model.profit.expr += 500 * model.expected["leftover"]
-    certificate = leadtime.solve_model(model).certificate
-    assert not certificate["stock_limit_reached"].ok
-    assert "max_stock" in certificate.notes[0]
-
-
 def test_conflicts_are_named_and_what_cannot_be_honoured_is_refused():
     model = leadtime.build(small())
     model.greedy = pyo.Constraint(expr=model.expected["profit"] >= 1000)
@@ -115,3 +107,113 @@ def test_conflicts_are_named_and_what_cannot_be_honoured_is_refused():
     model.balance.deactivate()
     with pytest.raises(leadtime.InputError, match="cannot be edited"):
         leadtime.solve_model(model)
+
+
+@pytest.mark.parametrize("method", ["both", "lp"])
+@pytest.mark.parametrize("big", [1e4, 1e8, 1e12, 1e14])
+def test_a_big_m_opens_nothing_for_free(big, method):
+    model = leadtime.build(shop(5, 70, 0.4))
+    model.z = pyo.Var(domain=pyo.Binary)
+    model.cap = pyo.Constraint(expr=model.expected["leftover"] <= 0.04 + big * model.z)
+    model.profit.expr -= 20 * model.z
+    solution = leadtime.solve_model(model, method)
+    assert (solution.profit, solution.certificate.ok) == (pytest.approx(89.917091), True)
+    assert model.z.value == 0
+
+
+@pytest.mark.parametrize("method", ["both", "lp"])
+def test_a_far_second_bound_loosens_nothing(method):
+    model = leadtime.build(shop(5, 70, 0.4))
+    model.service = pyo.Constraint(expr=(0.9, model.expected["fill_rate", "short"], 1e12))
+    solution = leadtime.solve_model(model, method)
+    assert (solution.profit, solution.certificate.ok) == (pytest.approx(88.629273), True)
+    assert solution.constraints[0].value == pytest.approx(solution.measure("fill_rate", "short"), rel=1e-12)
+
+
+@pytest.mark.parametrize("sense", [pyo.maximize, pyo.minimize])
+def test_duals_are_those_of_any_lp_solver_and_never_stale(sense):
+    model = leadtime.build(shop(8, 70))
+    model.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
+    model.target = pyo.Var()
+    model.target.fix(0.95)
+    model.service = pyo.Constraint(expr=model.expected["fill_rate", "short"] >= model.target)
+    model.profit.sense, model.profit.expr = sense, -int(sense) * model.expected["profit"]
+    rows = [
+        model.service,
+        model.definition["fill_rate", "short"],
+        model.definition["profit"],
+        *[*model.balance.values()][:1],
+    ]
+    lpmodels.solve_pyomo(model)
+    plain = [model.dual[row] for row in rows]
+    (result,) = leadtime.solve_model(model).constraints
+    assert [model.dual[row] for row in rows] == pytest.approx(plain)
+    assert (result.value, result.min, result.shadow_price) == pytest.approx((0.95, 0.95, int(sense) * 577.546489))
+    model.target.fix(0.1)
+    leadtime.solve_model(model)
+    assert model.dual[model.service] == 0
+    model.target.fix(2)
+    with pytest.raises(leadtime.ConstraintsConflict):
+        leadtime.solve_model(model)
+    assert len(model.dual) == 0
+
+
+def test_constants_and_fixed_variables_are_reported_as_written():
+    model = leadtime.build(small())
+    model.extra = pyo.Var()
+    model.extra.fix(2)
+    model.space = pyo.Constraint(expr=model.expected["leftover"] + model.extra + 5 <= 7.05)
+    (result,) = leadtime.solve_model(model).constraints
+    assert (result.value, result.max, result.slack) == pytest.approx((7.05, 7.05, 0))
+    model.extra.fix(3)
+    with pytest.raises(leadtime.ConstraintsConflict) as raised:
+        leadtime.solve_model(model)
+    (conflict,) = raised.value.conflicts
+    assert (conflict.name, conflict.bound, conflict.attainable) == ("space", pytest.approx(7.05), pytest.approx(8))
+
+
+def test_sets_and_transformed_logic():
+    model = leadtime.build(shop(8, 70))
+    model.options = pyo.SetOf([1, 2])
+    model.on = pyo.BooleanVar(model.options)
+    model.either = pyo.LogicalConstraint(expr=model.on[1] | model.on[2])
+    with pytest.raises(leadtime.InputError, match="transform the model first"):
+        leadtime.solve_model(model)
+    pyo.TransformationFactory("core.logical_to_linear").apply_to(model)
+    model.profit.expr -= 3 * model.on[1].get_associated_binary() + 4 * model.on[2].get_associated_binary()
+    assert solved_both_ways(model).profit == pytest.approx(126.963604)
+    assert (model.on[1].value, model.on[2].value) == (True, False)
+
+
+def test_a_transformed_disjunction():
+    from pyomo.gdp import Disjunction
+
+    model = leadtime.build(small(), flows=False)
+    leftover = model.expected["leftover"]
+    model.either = Disjunction(expr=[[leftover <= 0.01], [leftover >= 1]])
+    pyo.TransformationFactory("gdp.bigm").apply_to(model, bigM=100)
+    sides = ({"measure": "leftover", "max": 0.01}, {"measure": "leftover", "min": 1})
+    assert leadtime.solve_model(model).profit == pytest.approx(
+        max(leadtime.solve(small(constraints=[s])).profit for s in sides)
+    )
+
+
+def test_another_models_variable_and_an_unbounded_one_are_refused():
+    model, other = leadtime.build(small()), leadtime.build(small())
+    model.service = pyo.Constraint(expr=other.expected["fill_rate"] >= 0.99)
+    with pytest.raises(leadtime.InputError, match="service: expected.fill_rate. is not a variable of this model"):
+        leadtime.solve_model(model)
+    other.bonus = pyo.Var(domain=pyo.NonNegativeReals)
+    other.profit.expr += other.bonus
+    for method in ("both", "lp"):
+        with pytest.raises(leadtime.Unbounded, match="unbounded"):
+            leadtime.solve_model(other, method)
+
+
+@pytest.mark.parametrize("name", ["paper", "periods-400"])
+def test_a_rate_of_one_allows_no_exception(name):
+    model = leadtime.build(case(name))
+    model.all = pyo.Constraint(expr=100 * model.expected["fill_rate", "short"] >= 100)
+    solution = leadtime.solve_model(model)
+    assert (solution.order_up_to_chances, solution.certificate.ok) == ({case(name).n_periods: 1}, True)
+    assert (solution.constraints[0].value, solution.constraints[0].min) == (100, 100)

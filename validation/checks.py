@@ -21,12 +21,12 @@ _ROUNDING = 2e-15
 class Residuals:
     """How far a value table is from solving the Bellman equation, pair by pair."""
 
-    def __init__(self, mdp: MDP, values: Floats, reward: Floats | None = None):
+    def __init__(self, mdp: MDP, values: Floats, reward: Floats | None = None, floor: float = 0.0):
         gains = mdp.reward if reward is None else reward
         self.mdp, self.values = mdp, values
         self.slack: Floats = values[mdp.state_of_pair] - gains - mdp.transition @ values
         # Each pair is judged against its own terms, so that one huge reward hides no error elsewhere.
-        self.size: Floats = np.abs(gains) + mdp.transition @ np.abs(values) + smallest_unit(values)
+        self.size: Floats = np.abs(gains) + mdp.transition @ np.abs(values) + max(floor, smallest_unit(values))
         if mdp.repeats and len(mdp.stages) > 1:
             # The last stage leads to values that were solved for, and carry the rounding of their own terms.
             tightest = first_true(self.slack <= self.least(self.slack)[mdp.state_of_pair], mdp.first_pair)
@@ -167,7 +167,10 @@ def certify_constrained(
             bound = max([objective, *(leaf.bound for leaf in found.leaves)])
             checks.append(_leaves_cover(extra, found.leaves))
     else:
-        priced = Residuals(mdp, priced_values, side.priced(reward, found.prices))
+        # The prices can cancel the rewards, and leave values that are nothing but the rewards' rounding.
+        sample = np.abs(reward[:: 1 + len(reward) // 10_000])
+        floor = 1e-4 * float(np.median(sample[sample > 0])) if sample.any() else 0.0
+        priced = Residuals(mdp, priced_values, side.priced(reward, found.prices), floor)
         kind, proof = "lagrangian", "the dual bound at its shadow prices"
         bound = priced.upper_bound() + side.dual_constant(found.prices, extra.gain)
         binding = np.where(found.prices > 0, side.upper, np.where(found.prices < 0, side.lower, 0.0))

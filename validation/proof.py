@@ -23,7 +23,7 @@ from lpmodels.occupancy import Start, solve_occupancy
 from lpmodels.purify import purify
 from lpmodels.side import Infeasible, Kink, Side, SideSolution
 from validation.certificate import Certificate
-from validation.checks import certify, certify_constrained, relative
+from validation.checks import Residuals, certify, certify_constrained, relative
 
 Method = Literal["both", "dp", "lp"]
 
@@ -146,7 +146,16 @@ def with_kinks(proof: Proof, budget: Budget, side: Side | None = None, allowed: 
 
 
 def _constrained(mdp: MDP, side: Side, method: Method, deterministic: bool, budget: Budget) -> Proof:
-    found = solve_constrained(mdp, side, budget, prefer_direct=method == "lp")
+    try:
+        found = solve_constrained(mdp, side, budget, prefer_direct=method == "lp")
+    except Infeasible as error:
+        if error.prices is not None:
+            charges = side.priced(np.zeros(mdp.n_pairs), error.prices)
+            if not Residuals(mdp, optimise(mdp, charges, exact_ties=True).values, charges).bellman().ok:
+                raise SolverFailure(
+                    "no feasible policy was found, but the proof that there is none does not hold"
+                ) from None
+        raise
     if deterministic:
         return _deterministic(mdp, side, found, budget)
     proof = _judged(mdp, side, found)

@@ -1,0 +1,180 @@
+"""A fault planted in any engine must cost it its proof."""
+
+import heapq
+import itertools
+
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from support import case, small
+
+import leadtime
+from dp import induction
+from leadtime.model import loops, reduced, reduction, stock_limit
+from leadtime.model.answers import DELIVER
+from leadtime.model.reduced import ReducedDynamics
+from lpmodels import branching, deterministic, threshold_search
+from lpmodels.side import Leaf
+from validation.coverage import boxes_cover, level_rules_cover
+
+SERVICE = [{"measure": "fill_rate", "class": "short", "min": 0.97}]
+REDUCED = {
+    "plain": small(),
+    "cycles": small(cycles=3, discount=0.9),
+    "constrained": small(constraints=SERVICE),
+    "infinite": small(cycles="infinite", discount=0.9, initial_stock=9, constraints=SERVICE),
+    "absolute": small(constraints=[{"measure": "fill_rate", "min": 1}]),
+}
+
+
+def failed(certificate):
+    return {check.name for check in certificate.checks if not check.ok}
+
+
+def wrap(monkeypatch, owner, name, change):
+    real = getattr(owner, name)
+    monkeypatch.setattr(owner, name, lambda *arguments, **keys: change(real(*arguments, **keys), *arguments))
+
+
+@pytest.mark.parametrize("name", REDUCED)
+@pytest.mark.parametrize("fault", ["cash", "no early delivery"])
+def test_in_the_reduced_answers(monkeypatch, name, fault):
+    def change(result, dynamics, cycle, states, order, answer):
+        allowed, after, cash = result
+        if fault == "cash":
+            return allowed, after, cash + 0.01
+        return allowed & (answer != DELIVER or order.customer == 0), after, cash
+
+    assert leadtime.solve(REDUCED[name], model="reduced").certificate.ok
+    wrap(monkeypatch, ReducedDynamics, "answer", change)
+    assert "separate_recursion" in failed(leadtime.solve(REDUCED[name], model="reduced").certificate)
+
+
+@pytest.mark.parametrize("name", REDUCED)
+@pytest.mark.parametrize("method", ["dp", "both"])
+def test_in_the_demand_distribution(monkeypatch, name, method):
+    for module in (reduced, reduction):
+        monkeypatch.setattr(
+            module, "demand_distribution", lambda chances, top: loops.demand_distribution(0.99 * chances, top)
+        )
+    found = failed(leadtime.solve(REDUCED[name], method, model="reduced").certificate)
+    assert found & {"separate_recursion", "policy_value"}
+
+
+def test_in_the_reduced_measures(monkeypatch):
+    wrap(monkeypatch, ReducedDynamics, "bought_on_closing", lambda bought, *_: 0.99 * bought)
+    solution = leadtime.solve(small(constraints=[{"measure": "purchase_spend", "max": 200}]))
+    assert failed(solution.certificate) == {"separate_recursion"}
+
+
+@pytest.mark.parametrize(
+    ("scenario", "options"),
+    [
+        (small(), {}),
+        (small(), {"method": "dp"}),
+        (small(), {"model": "reduced"}),
+        (small(cycles=2, capacity=9), {}),
+        (small(constraints=[{"measure": "leftover", "max": 9}]), {}),
+        (case("periods-400"), {"method": "dp"}),
+    ],
+)
+def test_in_the_demand_ceiling(monkeypatch, scenario, options):
+    wrap(monkeypatch, stock_limit, "demand_ceiling", lambda ceiling, *_: ceiling // 3)
+    assert failed(leadtime.solve(scenario, **options).certificate) == {"demand_past_stock_limit"}
+
+
+def test_in_the_kernel(monkeypatch):
+    def careless(loop, periods, stocks, arguments, budget):
+        loops.run_in_blocks(loop, periods, stocks, (0.99 * arguments[0], *arguments[1:]), budget)
+
+    monkeypatch.setattr(reduction, "run_in_blocks", careless)
+    assert "policy_value" in failed(leadtime.solve(small(), "dp").certificate)
+
+
+@pytest.mark.parametrize("method", ["dp", "both"])
+@pytest.mark.parametrize("constraints", [[], [{"measure": "leftover", "max": 0.05}]])
+def test_in_backward_induction(monkeypatch, method, constraints):
+    real = induction.bellman_step
+    monkeypatch.setattr(
+        induction,
+        "bellman_step",
+        lambda stage, reward, tie, later, *rest: real(stage, reward, tie, 0.99 * later, *rest),
+    )
+    assert "bellman_residual" in failed(leadtime.solve(small(capacity=9, constraints=constraints), method).certificate)
+
+
+def test_in_the_proof_that_nothing_is_feasible(monkeypatch):
+    real = induction.bellman_step
+    monkeypatch.setattr(
+        induction, "bellman_step", lambda stage, reward, tie, later, *rest: real(stage, reward, tie, 0.9 * later, *rest)
+    )
+    with pytest.raises(leadtime.SolverFailure, match="does not hold"):
+        leadtime.solve(small(capacity=9, constraints=SERVICE))
+
+
+def test_in_a_frontiers_points(monkeypatch):
+    assert leadtime.frontier(small(), "fill_rate").proven
+    wrap(monkeypatch, ReducedDynamics, "close", lambda cash, *_: 1.01 * cash)
+    curve = leadtime.frontier(small(), "fill_rate")
+    assert (curve.proven, curve.verdict[:10]) == (False, "NOT PROVEN")
+
+
+class Forgetful:
+    """A heapq that loses one node."""
+
+    heappop = staticmethod(heapq.heappop)
+
+    def __init__(self, lost):
+        self.pushes, self.lost = itertools.count(), lost
+
+    def heappush(self, queue, node):
+        if next(self.pushes) != self.lost:
+            heapq.heappush(queue, node)
+
+
+@pytest.mark.parametrize("changes", [None, 1])
+@pytest.mark.parametrize("lost", [0, 1])
+def test_in_the_level_search(monkeypatch, changes, lost):
+    monkeypatch.setattr(threshold_search, "heapq", Forgetful(lost))
+    assert "search_coverage" in failed(leadtime.ration(case("paper-h30"), changes, method="search").certificate)
+
+
+def test_in_branch_and_price(monkeypatch):
+    model = leadtime.build(small())
+    model.trucks = pyo.Var(domain=pyo.NonNegativeIntegers)
+    model.room = pyo.Constraint(expr=model.expected["promised_units"] <= 0.4 * model.trucks)
+    model.profit.expr -= 4 * model.trucks
+    monkeypatch.setattr(branching, "heapq", Forgetful(0))
+    assert "search_coverage" in failed(leadtime.solve_model(model).certificate)
+
+
+def test_in_the_search_for_a_deterministic_policy(monkeypatch):
+    monkeypatch.setattr(deterministic, "heapq", Forgetful(1))
+    scenario = small(periods=2, max_stock=2, constraints=[{"measure": "immediate_rate", "min": 0.85}])
+    assert "search_coverage" in failed(leadtime.solve(scenario, deterministic=True).certificate)
+
+
+def test_boxes_cover_only_without_gaps_or_overlaps():
+    def covered(*spans):
+        return boxes_cover([0, -np.inf], [3, np.inf], [Leaf(low, high, 0.0) for low, high in spans]).ok
+
+    left, right_low, right_high = ([0, -np.inf], [1, np.inf]), ([2, -np.inf], [3, 5]), ([2, 6], [3, np.inf])
+    assert covered(left, right_low, right_high)
+    assert not covered(left, right_low)
+    assert not covered(left, right_low, ([2, 7], [3, np.inf]))
+    assert not covered(left, right_low, right_low, right_high)
+
+
+@given(st.integers(1, 2), st.data())
+def test_level_coverage_equals_listing_the_rules(changes, data):
+    rules = [rule for rule in itertools.product(range(3), repeat=4) if np.count_nonzero(np.diff(rule)) <= changes]
+    slot, cut = data.draw(st.integers(0, 3)), data.draw(st.integers(0, 1))
+    lowest, highest = np.zeros((2, 1, 4), dtype=int), np.full((2, 1, 4), 2)
+    highest[0, 0, slot], lowest[1, 0, slot] = cut, cut + 1
+    for _ in range(data.draw(st.integers(0, 3))):
+        data.draw(st.sampled_from([lowest, highest]))[data.draw(st.integers(0, 1)), 0, data.draw(st.integers(0, 3))] = 1
+    counts = [((lowest <= rule) & (rule <= highest)).all(axis=(1, 2)).sum() for rule in rules]
+    leaves = [Leaf(low, high, 0.0) for low, high in zip(lowest, highest, strict=True)]
+    assert level_rules_cover((1, 4), 2, changes, leaves).ok == (set(counts) == {1})
