@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.special import logsumexp
 
 from leadtime.scenario.schema import Scenario
 from validation.certificate import Check
@@ -29,10 +28,9 @@ def check_ceiling(scenario: Scenario, limits: Sequence[int], ahead: bool, spare:
     if doubtful.any() and not certain:
         # log E[exp(tilt * demand)] of one cycle; then P(demand > d) <= exp(that - tilt * (d + 1)) for every tilt.
         tilts = _TILTS / largest.max()
-        by_class = [
-            logsumexp(np.outer(tilts, list(c.size_chances)), 1, list(c.size_chances.values())) for c in scenario.classes
-        ]
-        growth = np.array([repeats @ np.log1p(periods @ np.expm1(per_order)) for per_order in np.transpose(by_class)])
+        sizes = [np.array(list(customer.size_chances.items())).T for customer in scenario.classes]
+        by_class = np.array([np.expm1(np.outer(tilts, units)) @ chances for units, chances in sizes])
+        growth = np.array([repeats @ np.log1p(periods @ per_order) for per_order in by_class.T])
         exponents = np.outer(lasting[doubtful], growth) - np.outer(enough[doubtful] + 1, tilts)
         chance = float(np.exp(min(0.0, exponents.min(axis=1).max())))
     return Check("demand_past_stock_limit", chance, _NEGLIGIBLE, f"stock {limits[0]}")

@@ -90,8 +90,8 @@ class Reduction:
         targets = []
         for cycle in reversed(range(scenario.n_cycles)):
             if cycle == scenario.n_cycles - 1:
-                below = np.cumsum(np.pad(self.demand, (0, self.top + 1 - len(self.demand))))[:-1]
-                carried = (costs.salvage - costs.purchase) * below
+                below = np.cumsum(np.append(self.demand, np.zeros(self.top + 1 - len(self.demand))))[:-1]
+                carried: Floats = (costs.salvage - costs.purchase) * below
             else:
                 carried = self._after_demand(np.diff(future))
             steps = np.concatenate([[0.0], np.cumsum(margin + scenario.discount * carried)])

@@ -16,11 +16,10 @@ def demand_ceiling(scenario: Scenario, certain: bool = False) -> int:
     """The most units that a cycle can ask for, or Bernstein's bound on them if that is lower and will do."""
     arrivals = scenario.arrivals
     sizes = [customer.size_chances for customer in scenario.classes]
-    largest = np.array([max(chances) for chances in sizes])
-    mean = np.array([customer.mean_size for customer in scenario.classes]) @ arrivals
-    square = np.array([sum(size**2 * p for size, p in chances.items()) for chances in sizes]) @ arrivals
-    variance, log_odds = max(0.0, float(np.sum(square - mean**2))), -math.log(TAIL)
-    reach = largest.max() * log_odds / 3
+    moments = [[sum(size**power * p for size, p in chances.items()) for chances in sizes] for power in (1, 2)]
+    largest, (mean, square) = np.array([max(chances) for chances in sizes]), np.array(moments) @ arrivals
+    variance, log_odds = max(0.0, float(square.sum() - mean @ mean)), -math.log(TAIL)
+    reach = int(largest.max()) * log_odds / 3
     bernstein = mean.sum() + reach + math.sqrt(reach**2 + 2 * variance * log_odds)
     most = int((largest[:, None] * (arrivals > 0)).max(axis=0).sum())
     return most if certain else min(most, math.ceil(bernstein))
