@@ -217,3 +217,20 @@ def test_a_rate_of_one_allows_no_exception(name):
     solution = leadtime.solve_model(model)
     assert (solution.order_up_to_chances, solution.certificate.ok) == ({case(name).n_periods: 1}, True)
     assert (solution.constraints[0].value, solution.constraints[0].min) == (100, 100)
+
+
+def test_measures_added_in_a_loop_keep_their_meaning():
+    model = leadtime.build(shop(3))
+    model.few = pyo.ConstraintList()
+    for period in (1, 2, 3):
+        promised = leadtime.add_measure(model, f"p{period}", lambda t, _, action: (t, action) == (period, "promise"))  # noqa: B023
+        model.few.add(promised <= 0.01 * period)
+    solution = solved_both_ways(model)
+    assert all(solution.measure(f"p{period}") <= 0.01 * period + 1e-9 for period in (1, 2, 3))
+
+
+def test_a_row_that_cancels_the_objective_is_proven():
+    model = leadtime.build(shop(3, cycles="infinite", discount=0.8, initial_stock=1), flows=False)
+    model.modest = pyo.Constraint(expr=model.expected["profit"] <= 100)
+    solution = leadtime.solve_model(model)
+    assert (solution.profit, solution.certificate.ok) == (pytest.approx(100), True)

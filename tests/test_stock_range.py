@@ -158,3 +158,47 @@ def test_feasible_minimums_are_proven_in_any_money(scenario, power, data):
     else:  # only where the optimum really goes on rising with the stock
         assert "no best policy" in certificate.notes[-1]
         assert wider.profit < solution.profit < certificate.bound
+
+
+def test_rows_on_flows_claim_only_their_own_range():
+    def built():
+        model = leadtime.build(shop())
+        return model, sum(int(key[2][6:]) * model.flow[key] for key in model.pairs if key[0] == 0)
+
+    model, units = built()
+    model.profit.expr += 65 * units
+    certificate = leadtime.solve_model(model).certificate
+    assert (certificate.ok, "model.flow" in certificate.notes[0]) == (False, True)
+    model, units = built()
+    model.least = pyo.Constraint(expr=units >= 9)
+    with pytest.raises(leadtime.ConstraintsConflict, match="with stock up to 7\\."):
+        leadtime.solve_model(model)
+
+
+def test_dynamics_may_read_and_set_their_limits():
+    class Sized(leadtime.Dynamics):
+        def __init__(self, *arguments, **keys):
+            super().__init__(*arguments, **keys)
+            self.holding = 10.0 * np.arange(max(self.limits) + 1)
+
+        def close(self, cycle, states):
+            return -self.holding[states[:, 0]]
+
+    class Shelf(leadtime.Dynamics):
+        def __init__(self, *arguments, **keys):
+            super().__init__(*arguments, **keys)
+            self.limits = [1]
+
+    for dynamics, same in ((Sized, shop()), (Shelf, shop(max_stock=1))):
+        solution = leadtime.solve(shop(), dynamics=dynamics)
+        assert (solution.profit, solution.certificate.ok) == (pytest.approx(leadtime.solve(same).profit), True)
+
+
+def test_a_price_break_in_a_later_cycle_is_found():
+    class Sale(leadtime.Dynamics):
+        def replenish(self, cycle, states, quantity):
+            after, cash = super().replenish(cycle, states, quantity)
+            return after, cash * np.where((quantity >= 200) & (quantity <= 300) & (cycle == 1), 0.1, 1)
+
+    solution = leadtime.solve(shop(3, cycles=2), dynamics=Sale)
+    assert (solution.orders(0, cycle=2), solution.certificate.ok) == ({300: 1.0}, True)

@@ -47,6 +47,7 @@ class Answer:
     # No policy earns more, whatever its stock. None where the engine has no argument for that.
     bound_for_any_stock: float | None = None
     proof: Proof | None = None  # where the MDP is stored
+    chance_at_limit: float = 0.0  # with rows on flows: of ordering all that the range allows
 
     @property
     def certificate(self) -> Certificate:

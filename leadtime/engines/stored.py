@@ -35,8 +35,6 @@ from validation.checks import TOLERANCE, relative
 from validation.proof import Proof, prove, with_kinks
 from validation.relaxation import bound_with_variables
 
-_ANY_STOCK = 10**9
-
 
 class StoredEngine(Engine):
     """The full model: every state that some orders and decisions reach."""
@@ -63,16 +61,21 @@ class StoredEngine(Engine):
         return self.model.mdp.n_pairs
 
     @cached_property
-    def covers_all_stock(self) -> bool:
-        model = self.model
-        unlimited = self.stock.at_least(model.scenario, _ANY_STOCK).dynamics(
-            self.problem, model.dynamics.order_up_to, self.is_reduced
-        )
+    def _cut_short(self) -> Ints:
+        """The pairs that order as much as the range allows, where the problem would allow more."""
+        model, pairs = self.model, []
+        unlimited = self.stock.unlimited(self.problem, model.dynamics)
         for index, cycle in enumerate(model.cycles):
+            largest = cycle.ordering.first_pair[1:] - 1
             _, most = unlimited.order_range(index, cycle.ordering.entry.states)
-            if (most > cycle.ordering.quantity[cycle.ordering.first_pair[1:] - 1]).any():
-                return False
-        return True
+            pairs.append(
+                model.mdp.pair_starts[model.ordering_stage(index)] + largest[most > cycle.ordering.quantity[largest]]
+            )
+        return np.concatenate(pairs)
+
+    @property
+    def covers_all_stock(self) -> bool:
+        return not self._cut_short.size
 
     @cached_property
     def expansion(self) -> Expansion:
@@ -129,7 +132,12 @@ class StoredEngine(Engine):
             float(np.abs(mdp.reward) @ proof.flow),
             bound,
             proof,
+            0.0 if goal.layout is None else self._chance_at_limit(proof.flow),
         )
+
+    def _chance_at_limit(self, flow: Floats) -> float:
+        quantity = np.concatenate([stage.action for stage in self.mdp.stages])[self._cut_short]
+        return float(flow[self._cut_short] @ (quantity > 0))
 
     def _confirmed(self, proof: Proof, goal: Goal, options: Options) -> Proof:
         """With any further checks on the model itself."""
@@ -248,9 +256,11 @@ class ReducedEngine(StoredEngine):
             options.order_up_to,
         ).optimum()
         ours = proof.objective if proof.priced_optimum is None else proof.priced_optimum
-        size = float(np.abs(self.expansion.per_pair(weights)) @ proof.flow) + np.abs(weights) @ np.abs(
-            self.expansion.columns(proof.flow)
+        # The prices may cancel the objective, so the size is that of its terms before they do.
+        amounts = np.abs(weights) + np.abs(goal.gain)
+        size = float(
+            np.abs(self.expansion.per_pair(weights)) @ proof.flow + amounts @ np.abs(self.expansion.columns(proof.flow))
         )
-        size += 1e-3 * abs(weights[0]) * max(scenario.costs.purchase, abs(scenario.costs.salvage)) + 1e-300
+        size += 1e-3 * amounts[0] * max(scenario.costs.purchase, abs(scenario.costs.salvage)) + 1e-300
         check = relative("separate_recursion", theirs - ours, size, TOLERANCE)
         return proof.judged(proof.certificate.extended(check))

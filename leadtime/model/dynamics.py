@@ -1,5 +1,8 @@
 """What happens in a cycle. The MDP is built from this class alone; subclass it to change the model."""
 
+from collections.abc import Sequence
+from typing import Self
+
 import numpy as np
 
 from dp.arrays import Bools, Floats, Ints
@@ -22,9 +25,17 @@ class Dynamics:
     def __init__(self, scenario: Scenario, order_up_to: int | None = None, edited: bool = False):
         self.scenario, self.costs, self.order_up_to = scenario, scenario.costs, order_up_to
         self.width = 1 + scenario.longest_lead_time
-        self.limits = stock_limits(scenario, edited=edited)
+        self.limits: list[int] = vars(self).get("limits") or stock_limits(scenario, edited=edited)
         if order_up_to is not None:
             check_first_order(scenario, order_up_to)
+
+    @classmethod
+    def up_to(cls, limits: Sequence[int], scenario: Scenario, order_up_to: int | None, edited: bool) -> Self:
+        """With these stock limits, set first so that a subclass's ``__init__`` can read or change them."""
+        dynamics = cls.__new__(cls)
+        dynamics.limits = list(limits)
+        dynamics.__init__(scenario, order_up_to, edited=edited)  # type: ignore[misc]
+        return dynamics
 
     def is_last(self, cycle: int) -> bool:
         return cycle == self.scenario.n_cycles - 1 and not self.scenario.is_infinite

@@ -1,7 +1,6 @@
 """A goal written out over the pairs of a stored model."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -13,7 +12,8 @@ from leadtime.model.cycle import Cycle
 from leadtime.model.inventory import InventoryModel
 from leadtime.model.measures import pair_values
 from leadtime.model.state_set import StateSet
-from leadtime.problem.goal import Goal, Term
+from leadtime.problem.goal import Goal, OwnMeasure, Term
+from leadtime.problem.problem import structure_of
 from lpmodels.side import Side
 
 
@@ -21,13 +21,15 @@ def term_values(model: InventoryModel, term: Term) -> Floats:
     """Per pair, what it adds to the term."""
     if term.is_measure:
         return pair_values(model, term.measure(model.scenario))
-    if term.function is None:
+    if term.own is None:
         return model.mdp.reward
-    labels: list[Any] = model.mdp.pair_labels
-    values: Floats = np.array([term.function(*label) for label in labels], dtype=float)
-    if values.ndim != 1 or not np.isfinite(values).all():
-        raise InputError(f"measure {term.name!r}: the function must return one finite number for every pair")
-    return values
+    layout = term.own.layout
+    is_alike = type(model.dynamics) is type(layout.dynamics) and model.dynamics.limits == layout.dynamics.limits
+    if is_alike and structure_of(model.scenario) == structure_of(layout.scenario):
+        return term.own.values[counterparts(model, layout)]
+    if term.own.has_changed():
+        raise InputError(f"measure {term.name!r}: its function has changed since the model was read; solve that again")
+    return OwnMeasure.of(term.name, term.own.function, model).values
 
 
 class Expansion:

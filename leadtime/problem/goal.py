@@ -3,17 +3,43 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from dp.arrays import Floats
+from dp.errors import InputError
 from leadtime.model.answers import State
 from leadtime.model.inventory import InventoryModel
 from leadtime.model.measures import Measure, define
 from leadtime.scenario.fields import FieldError
 from leadtime.scenario.schema import RATES, Scenario
 from lpmodels.side import Constraint, Side
+
+
+@dataclass(frozen=True, eq=False)
+class OwnMeasure:
+    """A user's function of period, state and action, and its values on the model that it was added to."""
+
+    function: Callable[[int, State, str], float]
+    layout: InventoryModel
+    values: Floats
+
+    @staticmethod
+    def of(name: str, function: Callable[[int, State, str], float], model: InventoryModel) -> "OwnMeasure":
+        labels: list[Any] = model.mdp.pair_labels
+        values: Floats = np.array([function(*label) for label in labels], dtype=float)
+        if values.ndim != 1 or not np.isfinite(values).all():
+            raise InputError(f"measure {name!r}: the function must return one finite number for every pair")
+        return OwnMeasure(function, model, values)
+
+    def has_changed(self) -> bool:
+        """Whether the function now gives other values, as a lambda in a loop does once the loop has moved on."""
+        try:
+            return not np.array_equal(OwnMeasure.of("", self.function, self.layout).values, self.values)
+        except Exception:  # what it refers to may be gone
+            return True
 
 
 @dataclass(frozen=True)
@@ -23,12 +49,12 @@ class Term:
     name: str
     customer: str | None = None
     cycle: int | None = None
-    function: Callable[[int, State, str], float] | None = None
+    own: OwnMeasure | None = None
     missed: bool = False  # 1 less the rate
 
     @property
     def is_measure(self) -> bool:
-        return self.function is None and self.name != "profit"
+        return self.own is None and self.name != "profit"
 
     def measure(self, scenario: Scenario) -> Measure:
         measure = define(scenario, self.name, self.customer, self.cycle)
@@ -75,7 +101,7 @@ class Goal:
     @property
     def needs_labels(self) -> bool:
         """Whether it speaks of single states and actions, which only the full model has."""
-        return self.layout is not None or any(term.function for term in self.terms)
+        return self.layout is not None or any(term.own for term in self.terms)
 
     @cached_property
     def allows_no_exception(self) -> bool:

@@ -1,5 +1,6 @@
 """The stock that a model considers, and what a unit beyond it would do."""
 
+import copy
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,6 +13,8 @@ from leadtime.problem.goal import Goal, Term
 from leadtime.problem.problem import Problem
 from leadtime.scenario.schema import Scenario
 from lpmodels.side import Side, Variables
+
+_ANY_STOCK = 10**9
 
 
 @dataclass(frozen=True)
@@ -61,9 +64,15 @@ class StockRange:
     def dynamics(self, problem: Problem, order_up_to: int | None = None, reduced: bool = False) -> Dynamics:
         """The problem's dynamics on this range."""
         kind = ReducedDynamics if reduced else problem.dynamics or Dynamics
-        dynamics = kind(problem.scenario, order_up_to, edited=problem.is_edited)
-        dynamics.limits = list(self.limits)
-        return dynamics
+        return kind.up_to(self.limits, problem.scenario, order_up_to, problem.is_edited)
+
+    def unlimited(self, problem: Problem, dynamics: Dynamics) -> Dynamics:
+        """The dynamics of this range with all the stock that the problem allows. Limits of their own stay."""
+        if self.doubled(problem.scenario).dynamics(problem).limits == dynamics.limits:
+            return dynamics
+        wide = copy.copy(dynamics)
+        wide.limits = list(self.at_least(problem.scenario, _ANY_STOCK).limits)
+        return wide
 
 
 def with_spare_units(side: Side, goal: Goal, scenario: Scenario, stock: StockRange, first_is_free: bool) -> Side:

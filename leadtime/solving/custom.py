@@ -8,6 +8,7 @@ from typing import Any
 import cloudpickle
 import numpy as np
 import pyomo.environ as pyo
+from scipy import sparse
 
 from dp.arrays import Floats
 from dp.errors import InputError, TooLarge
@@ -20,7 +21,7 @@ from leadtime.model.inventory import InventoryModel
 from leadtime.model.measures import all_measures
 from leadtime.model.stock_limit import stock_limits
 from leadtime.problem.expansion import counterparts, term_values
-from leadtime.problem.goal import PROFIT, Goal, Term
+from leadtime.problem.goal import PROFIT, Goal, OwnMeasure, Term
 from leadtime.problem.options import Method, Options, TimeLimit, budget_of
 from leadtime.problem.problem import Problem, Source
 from leadtime.problem.stock_range import StockRange
@@ -30,6 +31,7 @@ from leadtime.solving.solver import Solver, solution_of
 from lpmodels.conflicts import ConstraintsConflict
 from lpmodels.editable import Editable, Edits
 from lpmodels.pyomo_models import MAX_PYOMO_PAIRS
+from lpmodels.side import Side
 
 _FLOWS_UNASKED = 150_000  # pairs
 
@@ -88,15 +90,25 @@ class _Origin:
             ):
                 kept[row] = constraint
         others = [row for row in range(len(side.names)) if row not in kept]
-        side = side.rows(others)
-        used = (abs(side.on_pairs).sum(axis=0) > 0) | (edits.gain != 0)
+        side, gain = self._with_stale_measures_as_flows(side.rows(others), edits.gain)
+        used = (abs(side.on_pairs).sum(axis=0) > 0) | (gain != 0)
         has_flows = bool(used[:n_flows].any())
         used[:n_flows], used[n_flows] = has_flows, True
         terms = tuple(term for term, is_used in zip(self.built.terms.values(), used[n_flows:], strict=True) if is_used)
-        goal = Goal(terms, side.on(used), edits.gain[used], edits.minimise, self.built.inventory if has_flows else None)
+        goal = Goal(terms, side.on(used), gain[used], edits.minimise, self.built.inventory if has_flows else None)
         scenario = problem.scenario.replace(constraints=list(kept.values()))
         is_edited = not (goal.keeps_objective and side.is_empty)
         return _Reading(replace(problem, scenario=scenario, edits=goal if is_edited else None), edits, [*kept, *others])
+
+    def _with_stale_measures_as_flows(self, side: Side, gain: Floats) -> tuple[Side, Floats]:
+        """A function that has changed since it was added still means what its row in ``model.definition`` says."""
+        matrix = sparse.vstack([side.on_pairs, sparse.csr_array(gain[None, :])], format="csr")
+        for column, term in enumerate(self.built.terms.values(), start=self.editable.n_flows):
+            if term.own is not None and matrix[:, [column]].count_nonzero() and term.own.has_changed():
+                as_flows = np.pad(term.own.values, (0, len(self.built.terms)))
+                as_flows[column] = -1.0
+                matrix = matrix + matrix[:, [column]] @ sparse.csr_array(as_flows[None, :])
+        return replace(side, on_pairs=matrix[:-1]), matrix[[-1]].toarray()[0]
 
     def _has_limit(self, name: str) -> bool:
         limits = self.editable.model.component("limits")
@@ -153,7 +165,7 @@ def add_measure(model: Any, name: str, value: Callable[[int, State, str], float]
     origin = _origin_of(model)
     if origin.built.inventory is None:
         raise InputError(f"measure {name!r}: needs a model built with flows=True")
-    return origin.add(name, Term(name, function=value))
+    return origin.add(name, Term(name, own=OwnMeasure.of(name, value, origin.built.inventory)))
 
 
 def solve_model(model: Any, method: Method = "both", *, time_limit: TimeLimit = None) -> Solution:
@@ -184,7 +196,7 @@ def solve_model(model: Any, method: Method = "both", *, time_limit: TimeLimit = 
         solution,
         objective=solution.profit if solution.objective is None else solution.objective,
         constraints=tuple(replace(result, name=names[row]) for row, result in results),
-        custom_measures={term.name: totals[key] for key, term in origin.built.terms.items() if term.function},
+        custom_measures={term.name: totals[key] for key, term in origin.built.terms.items() if term.own},
         evidence=solution.certificate.extended(notes=notes),
     )
 
@@ -195,6 +207,12 @@ def _total(solution: Solution, term: Term) -> float:
     if term.is_measure and term.cycle is None:
         return solution.measure(term.name, term.customer)
     table = solution.as_table()
+    if (
+        term.own is not None
+        and table.model.dynamics.limits != term.own.layout.dynamics.limits
+        and term.own.has_changed()
+    ):
+        return float(term.own.values[counterparts(table.model, term.own.layout)] @ table.flow)
     return float(term_values(table.model, term) @ table.flow)
 
 

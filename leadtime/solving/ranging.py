@@ -25,7 +25,7 @@ _SAME = 1e-7  # as a share of the objective's size
 # In pairs: a settled answer is tested on wider ranges while they are this cheap, up to this many times its own.
 _CHEAP, _FURTHEST = 60_000, 16
 # An answer that keeps moving is followed for this many doublings, and then while the model is this small.
-_DOUBLINGS, _AFFORDABLE = 2, 150_000
+_DOUBLINGS, _AFFORDABLE = 3, 150_000
 _AFFORDABLE_FOR_A_KNOWN_BREAK = 1_500_000
 _LARGEST_ORDER_PROBED = 20_000
 
@@ -42,6 +42,7 @@ class Trial(Generic[Result]):
     # What any stock could earn: -inf if nothing is feasible, None if unknown.
     bound: float | None = None
     conflict: ConstraintsConflict | None = None
+    chance_at_limit: float = 0.0
 
     @property
     def gap(self) -> float:
@@ -101,7 +102,7 @@ class Settled(Generic[Result]):
         if self.for_any_stock:
             return certificate.extended(check, summary="more stock cannot help" * (not trial.engine.covers_all_stock))
         scope = f"for stock up to {self.widest:,}"
-        said = "" if certificate.scope else f"stock beyond {top:,} added nothing"
+        said = "" if certificate.scope or top == self.widest else f"stock beyond {top:,} added nothing"
         return replace(certificate, scope=scope).extended(check, summary=said)
 
 
@@ -114,6 +115,8 @@ def settle(
 ) -> Settled[Result]:
     """``attempt(range, is_first)`` solves on one range. ``thorough`` goes on widening for as long as that is cheap."""
     best = last = attempt(stock, True)
+    if problem.goal.layout is not None and not best.engine.covers_all_stock:
+        return _within_the_flows(problem, best, attempt, budget)
     doubt, doublings, obstacle = math.inf, 0, ""
     needed = _past_price_breaks(problem) if thorough and problem.dynamics else 0
     while True:
@@ -143,9 +146,7 @@ def settle(
         if not wider.is_proven:
             obstacle = "a wider range was not proven"
             break
-        last, doubt, doublings = wider, wider.moved_from(best), doublings + 1
-        if doubt > _SAME and problem.goal.layout is not None:
-            return Settled(best, last.engine.stock.top, doubt, False, _PAST_THE_FLOWS)
+        last, doubt, doublings = wider, wider.moved_from(best), doublings + (not is_quiet)
         best = last if doubt > _SAME else best
     if last.bound is not None:
         return Settled(last, stock.top, last.gap, True, _open_gap(problem, last, obstacle))
@@ -154,7 +155,21 @@ def settle(
 
 
 _ADVICE = "Set max_stock to the most that you can hold."
-_PAST_THE_FLOWS = f"More stock than model.flow covers would change the optimum. {_ADVICE} Then build the model again."
+_PAST_THE_FLOWS = f"More stock than model.flow covers might change the optimum. {_ADVICE} Then build the model again."
+
+
+def _within_the_flows(
+    problem: Problem, trial: Trial[Result], attempt: Callable[[StockRange, bool], Trial[Result]], budget: Budget
+) -> Settled[Result]:
+    """Rows on single flows say nothing of more stock, so the proof is for the range that they were written on.
+
+    It is withheld if the policy orders all of that, or if more would help with the top's coefficients continued.
+    """
+    stock, doubt = trial.engine.stock, trial.chance_at_limit
+    if doubt <= _SAME and trial.is_proven:
+        budget.report(f"trying more stock than {stock.top:,}")
+        doubt = attempt(stock.doubled(problem.scenario), False).moved_from(trial)
+    return Settled(trial, stock.top, doubt, False, _PAST_THE_FLOWS)
 
 
 def _worth_doubling(
@@ -168,7 +183,7 @@ def _worth_doubling(
 ) -> bool:
     goal, top = problem.goal, last.engine.stock.top
     # Each row takes some ten sweeps, and a user's function is called for every pair.
-    work = last.engine.pairs * (1 + 3 * bool(goal.side.names) + 10 * any(term.function for term in goal.terms))
+    work = last.engine.pairs * (1 + 3 * bool(goal.side.names) + 10 * any(term.own for term in goal.terms))
     if not is_quiet:
         has_an_end = problem.scenario.capacity is not None
         return doublings < _DOUBLINGS or has_an_end or last.engine.pairs <= _AFFORDABLE
@@ -194,11 +209,14 @@ def _past_price_breaks(problem: Problem) -> int:
     dynamics, quantities = stock.dynamics(problem), np.arange(_LARGEST_ORDER_PROBED)
     states = np.zeros((len(quantities), dynamics.width), dtype=np.int64)
     states[:, 0] = problem.scenario.initial_stock
-    try:
-        with np.errstate(all="ignore"):
-            cash = np.asarray(dynamics.replenish(0, states, quantities)[1], dtype=float)
-            breaks = np.flatnonzero(np.abs(np.diff(cash, 2)) > 1e-9 * np.abs(cash[2:]))
-    except Exception:  # the user's code need not be written for orders that it was never shown
-        return 0
-    goes_on = not breaks.size or breaks[-1] > len(quantities) // 2
-    return 0 if goes_on else problem.scenario.initial_stock + int(breaks[-1]) + 2
+    last_break = -1
+    for cycle in range(problem.scenario.n_cycles):
+        try:
+            with np.errstate(all="ignore"):
+                cash = np.asarray(dynamics.replenish(cycle, states, quantities)[1], dtype=float)
+                breaks = np.flatnonzero(np.abs(np.diff(cash, 2)) > 1e-9 * np.abs(cash[2:]))
+        except Exception:  # the user's code need not be written for orders that it was never shown
+            continue
+        if breaks.size and breaks[-1] <= len(quantities) // 2:  # else the price changes for ever
+            last_break = max(last_break, int(breaks[-1]))
+    return 0 if last_break < 0 else problem.scenario.initial_stock + last_break + 2

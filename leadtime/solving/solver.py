@@ -120,7 +120,8 @@ def _trial(engine: Engine, task: Task) -> Trial[Answer]:
     bound = answer.bound_for_any_stock
     if bound is not None and bound <= certificate.bound:
         bound = answer.objective
-    return Trial(engine, replace(answer, evidence=certificate), answer.objective, answer.size, certificate.ok, bound)
+    figures = answer.objective, answer.size, certificate.ok, bound
+    return Trial(engine, replace(answer, evidence=certificate), *figures, chance_at_limit=answer.chance_at_limit)
 
 
 def _for_the_problem(answer: Answer, settled: Settled[Answer], engine: Engine) -> Certificate:
@@ -164,6 +165,6 @@ def solution_of(answer: Answer, engine: Engine, options: Options) -> Solution:
         profit=profit,
         objective=-answer.objective if goal.minimise else answer.objective,
         variables={name: value + 0.0 for name, value in variables.items() if name != CONSTANT},
-        custom_measures={term.name: float(answer.columns[goal.column(term)]) for term in goal.terms if term.function},
+        custom_measures={term.name: float(answer.columns[goal.column(term)]) for term in goal.terms if term.own},
         edited_profit=profit - cash,
     )
