@@ -15,13 +15,16 @@ _entries_so_far = 0
 
 
 @cache
-def _compile(loop: Callable[..., Any]) -> Callable[..., Any]:
+def _compile(loop: Callable[..., Any], reorder: bool, helpers: tuple[Callable[..., Any], ...]) -> Callable[..., Any]:
     import numba
 
+    for helper in helpers:
+        _inline(helper)
+    options = {"nogil": True, "fastmath": {"reassoc"} if reorder else False}
     try:
-        dispatcher = numba.njit(cache=True, nogil=True)(loop)
+        dispatcher = numba.njit(cache=True, **options)(loop)
     except RuntimeError:  # nowhere to write the cache
-        dispatcher = numba.njit(nogil=True)(loop)
+        dispatcher = numba.njit(**options)(loop)
 
     def run(*arguments: Any) -> Any:
         nonlocal dispatcher
@@ -32,14 +35,22 @@ def _compile(loop: Callable[..., Any]) -> Callable[..., Any]:
             with suppress(OSError):
                 dispatcher.recompile()  # empties the cache's index, which the call then fills again
                 return dispatcher(*arguments)
-            dispatcher = numba.njit(nogil=True)(loop)
+            dispatcher = numba.njit(**options)(loop)
             return dispatcher(*arguments)
 
     return run
 
 
-def compiled(loop: Loop) -> Loop:
-    return cast(Loop, _compile(loop))
+@cache
+def _inline(helper: Callable[..., Any]) -> None:
+    from numba.extending import register_jitable
+
+    register_jitable(inline="always")(helper)
+
+
+def compiled(loop: Loop, *helpers: Callable[..., Any], reorder: bool = False) -> Loop:
+    """``helpers`` are the functions that it calls. ``reorder`` lets it add up sums in any order, which is faster."""
+    return cast(Loop, _compile(loop, reorder, helpers))
 
 
 def pays_to_compile(entries: int) -> bool:

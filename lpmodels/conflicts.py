@@ -1,19 +1,22 @@
 """Explains constraints that cannot be met together."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import combinations
 
 import numpy as np
 
-from dp.arrays import Bools
+from dp.arrays import Bools, Floats
 from dp.budget import Budget
 from dp.mdp import MDP
 from lpmodels.constrained import solve_constrained
 from lpmodels.highs import SolverFailure
-from lpmodels.side import Infeasible, Side
+from lpmodels.side import Infeasible, Side, SideSolution
 
 # Up to here every subset is tried, smallest first. Beyond, rows are dropped while the conflict lasts.
 _ENUMERATED_ROWS = 10
+
+Solve = Callable[[Side, Floats], SideSolution]
 
 
 @dataclass(frozen=True)
@@ -49,15 +52,20 @@ def explain(mdp: MDP, side: Side, budget: Budget, allowed: Bools | None = None) 
     """The conflict in rows that are known to be infeasible with the allowed pairs."""
     if allowed is not None:
         mdp, side = mdp.restricted(allowed), side.on(allowed)
+    return explain_by(lambda rows, reward: solve_constrained(mdp, rows, budget, reward=reward), side, budget)
+
+
+def explain_by(solve: Solve, side: Side, budget: Budget) -> ConstraintsConflict:
+    """The same for any way of maximising a reward per pair under some of the rows."""
     count = len(side.names)
-    nothing = np.zeros(mdp.n_pairs)
+    nothing = np.zeros(side.on_pairs.shape[1])
     side = replace(side, variables=replace(side.variables, gain=np.zeros(len(side.variables.names))))
     settled = True
 
     def conflicts(rows: list[int]) -> bool:
         nonlocal settled
         try:
-            solve_constrained(mdp, side.rows(rows), budget, reward=nothing)
+            solve(side.rows(rows), nothing)
         except Infeasible:
             return True
         except SolverFailure:
@@ -77,11 +85,11 @@ def explain(mdp: MDP, side: Side, budget: Budget, allowed: Bools | None = None) 
                 rest = [row for row in members if row not in dropped]
                 members = rest if rest and conflicts(rest) else members
             block //= 2
-    found = tuple(_nearest(mdp, side, row, [other for other in members if other != row], budget) for row in members)
+    found = tuple(_nearest(solve, side, row, [other for other in members if other != row]) for row in members)
     return ConstraintsConflict(found, settled and (count <= _ENUMERATED_ROWS or len(members) == 1))
 
 
-def _nearest(mdp: MDP, side: Side, row: int, others: list[int], budget: Budget) -> Conflict:
+def _nearest(solve: Solve, side: Side, row: int, others: list[int]) -> Conflict:
     ends = [("min", 1.0, float(side.lower[row])), ("max", -1.0, float(side.upper[row]))]
     ends = [end for end in ends if np.isfinite(end[2])]
     offset = float(side.offset[row])
@@ -89,7 +97,7 @@ def _nearest(mdp: MDP, side: Side, row: int, others: list[int], budget: Budget) 
         on_pairs, on_variables = (m[[row]].toarray()[0] * direction for m in (side.on_pairs, side.on_variables))
         rest = replace(side.rows(others), variables=replace(side.variables, gain=on_variables))
         try:
-            best = solve_constrained(mdp, rest, budget, reward=on_pairs)
+            best = solve(rest, on_pairs)
         except (SolverFailure, Infeasible):
             continue
         if best.finished and best.objective < direction * bound:

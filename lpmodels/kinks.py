@@ -26,22 +26,26 @@ def doubtful_rows(mdp: MDP, side: Side, policy: Floats, point: Floats) -> Ints:
     A price is unique if the optimum can follow its bound both ways while the other binding rows hold. It does
     that by shifting the odds of its random choices, and by moving variables that are between their bounds.
     """
-    flow = occupancy(mdp, policy)
-    activity = side.activity(flow, point)
-    nearer = np.where(activity - side.lower < side.upper - activity, side.lower, side.upper)
-    unit = side.unit_at(nearer)
-    binding = np.flatnonzero(np.isfinite(nearer) & (np.abs(activity - nearer) <= BINDING * unit + side.rounding(flow)))
-    main = likeliest(mdp, policy)
+    flow, main = occupancy(mdp, policy), likeliest(mdp, policy)
     spare = np.flatnonzero((flow > 0) & (main == 0))
-    if not binding.size or len(spare) > _MOST_RANDOM_CHOICES:
-        return binding
+    spare = spare[:0] if len(spare) > _MOST_RANDOM_CHOICES else spare
     usual = np.flatnonzero(main)[mdp.state_of_pair[spare]]
     moves = [
         flow[pair[0]] * (side.on_pairs @ flow_shift(mdp, policy, pair)) for pair in np.column_stack([spare, usual])
     ]
+    return rows_not_moved_alone(side, side.activity(flow, point), moves, point)
+
+
+def rows_not_moved_alone(side: Side, activity: Floats, moves: list[Floats], point: Floats) -> Ints:
+    """The binding rows that no blend of these changes in the rows' values, and of the variables, moves by itself."""
+    nearer = np.where(activity - side.lower < side.upper - activity, side.lower, side.upper)
+    unit = side.unit_at(nearer)
+    binding = np.flatnonzero(np.isfinite(nearer) & (np.abs(activity - nearer) <= BINDING * unit))
+    if not binding.size:
+        return binding
     room = np.minimum(point - side.variables.lower, side.variables.upper - point) * ~side.variables.integer
-    moves += list(side.on_variables.toarray().T * np.clip(room, 0.0, 1.0)[:, None])
-    reach = np.reshape(moves, (-1, len(side.names)))[:, binding] / unit[binding]
+    by_variables = side.on_variables.toarray().T * np.clip(room, 0.0, 1.0)[:, None]
+    reach = np.reshape([*moves, *by_variables], (-1, len(side.names)))[:, binding] / unit[binding]
     return binding[~_moved_alone(reach)]
 
 

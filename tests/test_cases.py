@@ -5,7 +5,7 @@ from support import CASES, EXPECTED, PAPER, case
 
 import leadtime
 
-SOLVABLE = [name for name, expected in EXPECTED.items() if expected["profit"] is not None]
+SOLVABLE = [name for name, expected in EXPECTED.items() if expected["profit"] and "benchmark_only" not in expected]
 
 
 @pytest.mark.parametrize("name", SOLVABLE)

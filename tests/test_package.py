@@ -16,7 +16,20 @@ from support import CASES, PAPER, ROOT
 LAYERS = ["dp", "lpmodels", "validation", "leadtime"]
 
 
-SUBPACKAGES = ["scenario", "model", "problem", "results", "engines", "solving", "files", "studies", "logs", "paper"]
+SUBPACKAGES = [
+    "scenario",
+    "model",
+    "problem",
+    "results",
+    "fluid",
+    "swept",
+    "engines",
+    "solving",
+    "files",
+    "studies",
+    "logs",
+    "paper",
+]
 SUBPACKAGES += ["present", "cli"]
 MODULES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path

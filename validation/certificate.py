@@ -5,6 +5,22 @@ import math
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+_ABOUT_THE_GAP = ("duality_gap", "complementary_slackness", "stock_limit_reached")
+
+
+def gap_between(lower: float, upper: float) -> float:
+    if lower >= upper:
+        return 0.0
+    return (upper - lower) / abs(upper) if upper and math.isfinite(upper) else math.inf
+
+
+def nearness(gap: float) -> str:
+    """In words, rounded up so that it never claims too much."""
+    if not math.isfinite(gap):
+        return "with no percentage to give"
+    digit = 10.0 ** (math.floor(math.log10(100 * gap)) - 1) if gap else 1.0
+    return f"within {math.ceil(100 * gap / digit) * digit:g}% of the best possible"
+
 
 @dataclass(frozen=True)
 class Check:
@@ -35,15 +51,26 @@ class Certificate:
     notes: tuple[str, ...] = ()
     details: dict[str, Any] = field(default_factory=dict)
     scope: str = ""  # what the proof is confined to, if anything
+    # Where the policy was simulated: what it earns at least, and how sure that is. Then nothing is proven optimal.
+    floor: float | None = None
+    confidence: float = 1.0
 
     @property
     def ok(self) -> bool:
-        return bool(self.checks) and all(check.ok for check in self.checks)
+        return bool(self.checks) and self.floor is None and all(check.ok for check in self.checks)
+
+    @property
+    def brackets(self) -> bool:
+        """Whether the policy is feasible and ``bound`` holds, however far apart the two are."""
+        sound = all(check.ok or check.name in _ABOUT_THE_GAP for check in self.checks)
+        return bool(self.checks) and sound and math.isfinite(self.bound) and not self.scope
 
     @property
     def verdict(self) -> str:
         if self.ok:
             return f"PROVEN{' ' * bool(self.scope)}{self.scope}: {self.summary}"
+        if self.floor is not None and self.brackets:
+            return f"BOUNDED, {nearness(gap_between(self.floor, self.bound))}: {self.summary}"
         failed = (
             f"{check.title} {check.error:.3g}" + (f" at {check.where}" if check.where else "")
             for check in self.checks

@@ -4,7 +4,6 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import stdtrit
 
 from dp.arrays import Floats
 
@@ -30,7 +29,7 @@ def estimate_mean(samples: Floats, confidence: float = 0.95) -> Estimate:
     count, mean = len(samples), float(np.mean(samples))
     if count < 2:
         return Estimate(mean, -math.inf, math.inf)
-    half = float(stdtrit(count - 1, (1 + confidence) / 2) * np.std(samples, ddof=1)) / math.sqrt(count)
+    half = deviations_for((1 + confidence) / 2, count - 1) * float(np.std(samples, ddof=1)) / math.sqrt(count)
     return Estimate(mean, mean - half, mean + half)
 
 
@@ -40,3 +39,10 @@ def estimate_rate(served: Floats, asked: Floats, confidence: float = 0.95) -> Es
         return Estimate(1.0, 1.0, 1.0)
     rate = float(served.sum() / asked.sum())
     return estimate_mean(rate + (served - rate * asked) / asked.mean(), confidence)
+
+
+def deviations_for(confidence: float, freedom: int) -> float:
+    """How many standard errors a one-sided Student-t interval reaches."""
+    from scipy.special import stdtrit
+
+    return float(stdtrit(freedom, confidence))

@@ -26,6 +26,19 @@ class Method(StrEnum):
     lp = "lp"
 
 
+class ScenarioMethod(StrEnum):
+    both = "both"
+    dp = "dp"
+    lp = "lp"
+    bounds = "bounds"
+
+
+def _share(value: float) -> float:
+    if not 0 <= value < math.inf:
+        raise typer.BadParameter(f"{value} is not a share from 0 up, such as 0.01")
+    return value
+
+
 ScenarioFile = Annotated[Path, typer.Argument(metavar="FILE", help="A scenario (TOML).")]
 AnyModelFile = Annotated[Path, typer.Argument(metavar="FILE", help="A scenario (TOML), or an MDP (JSON or .npz).")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
@@ -34,6 +47,12 @@ Seconds = Annotated[
 ]
 MethodOption = Annotated[
     Method, typer.Option(help="Dynamic programming, linear programming, or each against the other.")
+]
+ScenarioMethodOption = Annotated[
+    ScenarioMethod, typer.Option(help="DP, LP, each against the other, or a simulated policy with a bound.")
+]
+Gap = Annotated[
+    float, typer.Option(metavar="SHARE", callback=_share, help="Accept an unproven answer this near to the best.")
 ]
 Plot = Annotated[Path | None, typer.Option(metavar="FILE", help="Draw the result (.png, .svg or .pdf).")]
 Confidence = Annotated[float, typer.Option(help="Of the intervals.")]
@@ -48,6 +67,7 @@ DynamicsOption = Annotated[
     str | None, typer.Option("--dynamics", metavar="FILE.py:CLASS", help="Change the rules by a subclass of Dynamics.")
 ]
 SECONDS = 300.0
+GAP = 0.01
 
 _QUIET_SECONDS = 3.0
 

@@ -1,6 +1,6 @@
 """Commands that solve a scenario."""
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from enum import StrEnum
 from pathlib import Path
 from typing import Annotated, Any
@@ -8,13 +8,15 @@ from typing import Annotated, Any
 import typer
 
 from leadtime.cli.common import (
+    GAP,
     SECONDS,
     AsJson,
     DynamicsOption,
-    Method,
-    MethodOption,
+    Gap,
     Plot,
     ScenarioFile,
+    ScenarioMethod,
+    ScenarioMethodOption,
     Seconds,
     assignments,
     job,
@@ -67,7 +69,7 @@ def init(
 
 def solve(
     file: ScenarioFile,
-    method: MethodOption = Method.both,
+    method: ScenarioMethodOption = ScenarioMethod.both,
     policy: Annotated[
         Path | None,
         typer.Option(
@@ -90,6 +92,7 @@ def solve(
     model: Annotated[ModelKind, typer.Option(help="The full (n, m) model, or the O(TN) reduction.")] = ModelKind.auto,
     start: Annotated[Start, typer.Option(help="Start HiGHS cold, or from the DP policy's basis.")] = Start.auto,
     checks: Annotated[bool, typer.Option("--checks", help="List every check of the certificate.")] = False,
+    gap: Gap = GAP,
     seconds: Seconds = SECONDS,
     dynamics: DynamicsOption = None,
     as_json: AsJson = False,
@@ -98,6 +101,7 @@ def solve(
     with job(as_json, seconds, (file,), (policy, table, values, plot), dynamics=dynamics) as run:
         import leadtime
         from leadtime.files.policy_out import write_values
+        from leadtime.model.levels import decisions_beyond_levels
         from leadtime.present.studies import rule_text
         from leadtime.problem.options import Options
         from leadtime.solving.level_search import simple_rule_if_quick
@@ -119,13 +123,16 @@ def solve(
             )
         kind = "full" if values and model == ModelKind.auto else model.value
         options = Options(method.value, kind, start.value, imposed, order_up_to, deterministic)  # type: ignore[arg-type]
+        # What lists the model's states should be refused before it is solved some other way.
+        is_listed = table or values or solver or exact or (policy and decisions_beyond_levels(problem.scenario))
+        options = replace(options, stored=bool(is_listed))
         solving = solver_for(problem, options, run.budget)
-        solution = (
-            leadtime.solve_exactly(solving.problem, method.value, time_limit=run.budget) if exact else solving.solve()
-        )
+        exactly: Any = method.value  # bounds have been refused, as they store nothing
+        solution = leadtime.solve_exactly(solving.problem, exactly, time_limit=run.budget) if exact else solving.solve()
         if solver:
             solution = with_second_opinion(solution, solver, run.budget)
-        needs_rule = bool(solution.beyond_levels and not restricted and problem.scenario.waiting)
+        is_exact = solution.certificate.floor is None
+        needs_rule = bool(solution.beyond_levels and not restricted and problem.scenario.waiting and is_exact)
         rule = simple_rule_if_quick(solving) if needs_rule else None
         advice = "leadtime ration searches for the best static levels, and shows what they lose." * needs_rule
         page = solution.page(rule_text(rule, solution.profit) if rule else advice)
@@ -144,7 +151,7 @@ def solve(
         if plot:
             leadtime.save_figure(leadtime.plot_policy(solution), plot)
             page.say(f"Wrote {plot}.")
-        run.finish(solution.to_dict() | {"simple_rule": rule and asdict(rule)}, page, solution.certificate.ok)
+        run.finish(solution.to_dict() | {"simple_rule": rule and asdict(rule)}, page, solution.is_within(gap))
 
 
 def ration(
@@ -178,6 +185,7 @@ def report(
     file: ScenarioFile,
     out: Annotated[Path, typer.Option(metavar="FILE", help="The page to write.")] = Path("report.html"),
     title: Annotated[str | None, typer.Option(metavar="TEXT", help="The page's heading.")] = None,
+    gap: Gap = GAP,
     seconds: Seconds = SECONDS,
     dynamics: DynamicsOption = None,
     as_json: AsJson = False,
@@ -191,7 +199,7 @@ def report(
         heading = title or f"Stocking and promising plan: {file.stem}"
         solution = leadtime.report(run.problem(file), out, title=heading, time_limit=run.budget)
         page = verdict(Page().say(f"Wrote {out}."), solution.certificate)
-        run.finish(solution.to_dict() | {"files": [str(out)]}, page, solution.certificate.ok)
+        run.finish(solution.to_dict() | {"files": [str(out)]}, page, solution.is_within(gap))
 
 
 COMMANDS = (init, solve, ration, report)

@@ -7,16 +7,17 @@ from typing import Annotated, Any
 import typer
 
 from leadtime.cli.common import (
+    GAP,
     SECONDS,
     AsJson,
     Confidence,
     Decimal,
     DynamicsOption,
     Encoding,
-    Method,
-    MethodOption,
     Plot,
     ScenarioFile,
+    ScenarioMethod,
+    ScenarioMethodOption,
     Seconds,
     assignments,
     job,
@@ -45,7 +46,7 @@ def compare(
             leftovers = {outcome.policy: outcome.leftover_distribution for outcome in result.outcomes}
             leadtime.save_figure(plot_distributions(leftovers, "Stock left at a cycle's end"), plot)
             page.say(f"Wrote {plot}.")
-        run.finish(result.to_dict(), page, all(outcome.proven for outcome in result.outcomes))
+        run.finish(result.to_dict(), page, result.is_settled)
 
 
 def simulate(
@@ -93,7 +94,7 @@ def simulate(
             "policies": [r.to_dict() for r in results],
             "notes": notes,
         }
-        run.finish(data, page, optimum.certificate.ok)
+        run.finish(data, page, optimum.is_within(GAP))
 
 
 def robustness(
@@ -118,7 +119,7 @@ def robustness(
         import leadtime
         from leadtime.files.sweep_input import parse_value
         from leadtime.present.studies import describe_robustness
-        from leadtime.solving.solve import on_grid
+        from leadtime.solving.grid import on_grid
 
         scenario = on_grid(run.problem(file), run.budget)
         beliefs: dict[str, Any] = {text: assignments("--assume", listed(text), parse_value) for text in assume or []}
@@ -215,7 +216,7 @@ def sweep(
         Path | None,
         typer.Option(metavar="FILE", help="A table with a row per product and parameters as columns."),
     ] = None,
-    method: MethodOption = Method.both,
+    method: ScenarioMethodOption = ScenarioMethod.both,
     workers: Annotated[int | None, typer.Option(metavar="N", help="Processes; by default one per core.")] = None,
     scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler.")] = None,
     encoding: Encoding = None,
@@ -262,10 +263,10 @@ def sweep(
         failed = [
             f"Row {number}: {row['message']}"
             for number, row in enumerate(result.rows, start=1)
-            if row["status"] != "proven"
+            if row["status"] not in ("proven", "bounded")
         ]
         data = {"rows": len(rows), "counts": counts, "resumed": result.resumed, "notes": notes, "files": [str(out)]}
-        run.finish(data, page.say(*(f"Note: {note}." for note in notes), *failed[:5]), set(counts) == {"proven"})
+        run.finish(data, page.say(*(f"Note: {note}." for note in notes), *failed[:5]), not failed)
 
 
 def paper(

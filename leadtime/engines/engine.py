@@ -65,6 +65,8 @@ class Earnings:
 
 class Engine(ABC):
     is_reduced: ClassVar[bool] = False
+    is_exact: ClassVar[bool] = True
+    seconds_per_size: ClassVar[float] = 0.0  # on two cores
 
     def __init__(self, problem: Problem, options: Options, stock: StockRange):
         self.problem, self.stock = problem, stock
@@ -76,8 +78,12 @@ class Engine(ABC):
 
     @classmethod
     @abstractmethod
-    def states(cls, problem: Problem, stock: StockRange) -> float:
-        """About how many states it would work through, without building anything."""
+    def size(cls, problem: Problem, stock: StockRange) -> float:
+        """What the problem would cost it, in its own unit, without building anything."""
+
+    @classmethod
+    def seconds(cls, problem: Problem, stock: StockRange) -> float:
+        return cls.size(problem, stock) * cls.seconds_per_size
 
     @property
     @abstractmethod
@@ -103,7 +109,7 @@ class Engine(ABC):
         """The lowest rationing level at which nothing is delivered early."""
 
     @abstractmethod
-    def within_levels(self, lowest: Ints, highest: Ints) -> tuple[float, Ints]:
+    def within_levels(self, lowest: Ints, highest: Ints, budget: Budget) -> tuple[float, Ints]:
         """The optimum when the decisions between two tables of levels are free, and the levels nearest to it.
 
         It is -inf if no such policy meets the constraints.

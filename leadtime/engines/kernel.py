@@ -5,11 +5,12 @@ from functools import partial
 import numpy as np
 
 from dp.arrays import Ints
+from dp.budget import Budget
 from leadtime.engines.engine import Answer, Earnings, Engine, Task, Unsuited
 from leadtime.engines.stored import ReducedEngine
 from leadtime.model.dynamics import check_first_order
 from leadtime.model.levels import level_table
-from leadtime.model.reduction import Reduced, Reduction
+from leadtime.model.reduction import MAX_CELLS, MAX_ORDER_TABLE, Reduced, Reduction
 from leadtime.model.reduction_bound import certify_reduction
 from leadtime.problem.options import Options
 from leadtime.problem.problem import Problem
@@ -21,6 +22,7 @@ from validation.certificate import Certificate
 
 class KernelEngine(Engine):
     is_reduced = True
+    seconds_per_size = 100.0
 
     def __init__(self, problem: Problem, options: Options, stock: StockRange):
         super().__init__(problem, options, stock)
@@ -35,8 +37,11 @@ class KernelEngine(Engine):
         return ReducedEngine.obstacle(problem, options)
 
     @classmethod
-    def states(cls, problem: Problem, stock: StockRange) -> float:
-        return ReducedEngine.states(problem, stock)
+    def size(cls, problem: Problem, stock: StockRange) -> float:
+        """The share of its limits that it needs."""
+        scenario = problem.scenario
+        table = max(stock.top, scenario.initial_stock) * scenario.n_cycles
+        return max(table * scenario.n_periods / MAX_CELLS, table / MAX_ORDER_TABLE)
 
     @property
     def pairs(self) -> int:
@@ -62,7 +67,7 @@ class KernelEngine(Engine):
     def never(self) -> int:
         return self._reduction.top
 
-    def within_levels(self, lowest: Ints, highest: Ints) -> tuple[float, Ints]:
+    def within_levels(self, lowest: Ints, highest: Ints, budget: Budget) -> tuple[float, Ints]:
         found = self._reduction.solve(lowest, highest)
         return found.profit, found.levels
 

@@ -6,19 +6,20 @@ from functools import cached_property
 import numpy as np
 
 from dp.arrays import Bools, Floats, Ints
+from dp.budget import Budget
 from dp.evaluation import occupancy
 from dp.induction import optimise
 from dp.mdp import MDP
 from leadtime.engines.engine import Answer, Earnings, Engine, Task
+from leadtime.model.growth import extent_of, promise_bounds
 from leadtime.model.inventory import InventoryModel
-from leadtime.model.levels import ALWAYS_PROMISE, level_table, nearest_levels, threshold_rule
+from leadtime.model.levels import level_table, nearest_levels, threshold_rule
 from leadtime.model.reduced import reduction_obstacle
 from leadtime.model.reduction_check import PricedReduction
-from leadtime.model.size import least_states
-from leadtime.model.stock_limit import SPARE_UNITS, demand_ceiling
+from leadtime.model.size import MAX_PERIODS_IN_ALL
 from leadtime.problem.expansion import Expansion
 from leadtime.problem.goal import Goal
-from leadtime.problem.options import Options, budget_of
+from leadtime.problem.options import Options
 from leadtime.problem.problem import Problem
 from leadtime.problem.stock_range import StockRange, with_spare_units
 from leadtime.results.adoption import adopt
@@ -53,8 +54,19 @@ class StoredEngine(Engine):
         return "model reduced" if options.model == "reduced" else None
 
     @classmethod
-    def states(cls, problem: Problem, stock: StockRange) -> float:
-        return 2 * least_states(problem.scenario, stock.limits, 1 + problem.scenario.longest_lead_time)
+    def size(cls, problem: Problem, stock: StockRange) -> float:
+        """About the MDP's states. A decision node for each order that can have several answers adds to them."""
+        scenario = problem.scenario
+        if scenario.n_periods * scenario.n_cycles > MAX_PERIODS_IN_ALL:
+            return np.inf
+        deciding = sum(len(c.size_chances) for c in scenario.classes if c.lead_time or scenario.allow_reject)
+        return extent_of(scenario, promise_bounds(scenario, 0.0, knots=8), stock.limits).states * (1 + deciding)
+
+    @classmethod
+    def seconds(cls, problem: Problem, stock: StockRange) -> float:
+        scenario = problem.scenario
+        sweeps = (1 + 5 * problem.has_goal) * (1 + 8 * scenario.is_infinite)
+        return (0.3e-6 * cls.size(problem, stock) + 200e-6 * scenario.n_periods * scenario.n_cycles) * sweeps
 
     @property
     def pairs(self) -> int:
@@ -148,13 +160,8 @@ class StoredEngine(Engine):
         problem, scenario = self.problem, self.model.scenario
         if not problem.has_goal or problem.dynamics is not None or goal.needs_labels or self.covers_all_stock:
             return None
-        if options.levels is not None:
-            # Stock that never sells can still lift the shelf over a level, and so change an answer.
-            levels = level_table(scenario, options.levels)
-            highest = int(levels[levels < ALWAYS_PROMISE].max(initial=0))
-            cycles = np.arange(scenario.n_cycles, 0, -1) if self.stock.ahead else 1
-            if np.any(np.array(self.stock.limits) < cycles * demand_ceiling(scenario) + highest + SPARE_UNITS):
-                return None
+        if not self.stock.outlasts(scenario, options.levels):
+            return None
         return with_spare_units(side, goal, scenario, self.stock, options.order_up_to is None)
 
     def conflict(self, task: Task, for_any_stock: bool) -> ConstraintsConflict | None:
@@ -170,14 +177,14 @@ class StoredEngine(Engine):
     def never(self) -> int:
         return self.rule.never
 
-    def within_levels(self, lowest: Ints, highest: Ints) -> tuple[float, Ints]:
+    def within_levels(self, lowest: Ints, highest: Ints, budget: Budget) -> tuple[float, Ints]:
         mdp, allowed = self.mdp, self.rule.allowed(lowest, highest)
         if self.side.is_empty:
             best = optimise(mdp, np.where(allowed, mdp.reward, -np.inf))
             value, policy = mdp.objective(best.values), mdp.policy_of(best.choice)
         else:
             try:
-                found = solve_constrained(mdp, self.side, budget_of(np.inf), allowed=allowed)
+                found = solve_constrained(mdp, self.side, Budget(), allowed=allowed)
             except Infeasible:
                 return -np.inf, lowest
             value, policy = max(found.objective, found.bound), found.policy
@@ -237,8 +244,11 @@ class ReducedEngine(StoredEngine):
         return "model full" if options.model == "full" else reduction_obstacle(problem.scenario)
 
     @classmethod
-    def states(cls, problem: Problem, stock: StockRange) -> float:
-        return 2 * least_states(problem.scenario, stock.limits, 1)
+    def size(cls, problem: Problem, stock: StockRange) -> float:
+        scenario = problem.scenario
+        if scenario.n_periods * scenario.n_cycles > MAX_PERIODS_IN_ALL:
+            return np.inf
+        return (1 + len(scenario.waiting)) * scenario.n_periods * sum(limit + 1 for limit in stock.limits)
 
     def _confirmed(self, proof: Proof, goal: Goal, options: Options) -> Proof:
         """Other code must find the same optimum, with the rows charged at their prices."""

@@ -14,7 +14,8 @@ from leadtime.problem.options import QUICK, TimeLimit
 from leadtime.problem.problem import Problem, Source
 from leadtime.problem.stock_range import StockRange
 from leadtime.results.solution import Solution
-from leadtime.solving.solve import on_grid, solver_for
+from leadtime.solving.grid import on_grid
+from leadtime.solving.solve import solver_for
 from leadtime.solving.solver import Solver
 from lpmodels import export as programs
 from lpmodels.highs import SolverFailure

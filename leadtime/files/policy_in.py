@@ -12,7 +12,7 @@ from leadtime.files.numbers import NumberReader
 from leadtime.files.table import Row, Table, key_of
 from leadtime.model.answers import Order, answer_names
 from leadtime.model.inventory import InventoryModel
-from leadtime.scenario.fields import suggestion
+from leadtime.scenario.fields import MAX_PERIODS, suggestion
 from leadtime.scenario.schema import Scenario
 
 MAX_ROWS = 3_000_000
@@ -34,6 +34,12 @@ _SUM_TOLERANCE = 1e-5
 def _rows(table: Table) -> tuple[list[Row], NumberReader]:
     rows = table.records(MAX_ROWS)
     return rows, NumberReader.of_rows(table, rows)
+
+
+def last_period(table: Table) -> int:
+    period = table.column("period", "t")
+    rows, numbers = _rows(table)
+    return max([2, *(numbers.whole(row, period, 0, MAX_PERIODS) for row in rows)])
 
 
 def read_levels(table: Table, scenario: Scenario) -> tuple[dict[str, list[int]], int | None]:

@@ -10,6 +10,7 @@ from leadtime.model.levels import Levels, level_table
 from leadtime.results.solution import Solution
 from leadtime.results.table_plan import TablePlan
 from leadtime.scenario.schema import Scenario
+from leadtime.solving.solve import listed
 
 
 def _state_columns(model: InventoryModel) -> list[str]:
@@ -32,7 +33,7 @@ def decision_rows(plan: TablePlan) -> Iterator[list[Any]]:
 def write_policy(solution: Solution, path: PathLike, table: bool = False) -> str:
     """Writes the levels where they say everything, else the decision table. Returns which."""
     if table or solution.beyond_levels or solution.random_choices or not solution.commitment_levels:
-        plan = solution.as_table()
+        plan = listed(solution)
         write_csv(
             path,
             [*_state_columns(plan.model), "class", "size", "decision", "probability"],
@@ -50,7 +51,7 @@ def write_levels(scenario: Scenario, levels: Levels, path: PathLike) -> None:
 
 def write_values(solution: Solution, path: PathLike) -> None:
     """V(t, n, m) at the start of each period and at the close, in the money of its own cycle."""
-    plan = solution.as_table(full=True)
+    plan = listed(solution, full=True)
     model, values = plan.model, plan.values
 
     def rows() -> Iterator[list[Any]]:

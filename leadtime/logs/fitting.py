@@ -8,15 +8,16 @@ from typing import Any
 import numpy as np
 
 from dp.errors import InputError, TooLarge
+from leadtime.engines.table import engines_for
 from leadtime.files.atomic import write_text
 from leadtime.files.naming import PathLike, about
 from leadtime.files.scenario_file import PLACEHOLDER
 from leadtime.files.table import key_of
 from leadtime.logs.calendar import Calendar, place_orders
 from leadtime.logs.reading import OrderLog
-from leadtime.model.dynamics import Dynamics
-from leadtime.model.inventory import InventoryModel
-from leadtime.model.reduced import reduction_obstacle
+from leadtime.problem.options import QUICK
+from leadtime.problem.problem import Problem
+from leadtime.problem.stock_range import StockRange
 from leadtime.scenario.fields import suggestion
 from leadtime.scenario.schema import Scenario
 from leadtime.solving.grid import coarsest_grid
@@ -185,13 +186,16 @@ def _solvability(tables: dict[str, Any]) -> list[str]:
     classes = [{**c, "price": 0.0 if c["price"] == PLACEHOLDER else c["price"]} for c in tables["classes"]]
     scenario = Scenario(**{**tables, "costs": costs, "classes": classes})
     try:
-        if reduction_obstacle(scenario):
-            InventoryModel(Dynamics(scenario.replace(periods=scenario.periods or 2 * coarsest_grid(scenario))))
+        problem = Problem(scenario.replace(periods=scenario.periods or 4 * coarsest_grid(scenario)))
+        engine = next(engines_for(problem, QUICK, StockRange.first(problem)), None)
+    except TooLarge:
+        engine = None
     except InputError as error:
-        if not isinstance(error, TooLarge):
-            return [f"This scenario cannot be solved as it is: {error}."]
-        return ["This scenario is too large to solve; use a larger --lot-size, a shorter --cycle, or one product."]
-    return []
+        return [f"This scenario cannot be solved as it is: {error}."]
+    if engine is not None and engine.is_exact:
+        return []
+    outcome = "too large to solve" if engine is None else "too large to solve exactly, and will get bounds"
+    return [f"This scenario is {outcome}; use a larger --lot-size, a shorter --cycle, or one product."]
 
 
 def _toml(result: Fit) -> str:

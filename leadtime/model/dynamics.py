@@ -37,6 +37,10 @@ class Dynamics:
         dynamics.__init__(scenario, order_up_to, edited=edited)  # type: ignore[misc]
         return dynamics
 
+    def overrides(self, *methods: str) -> bool:
+        """Whether a subclass has changed any of these methods."""
+        return any(getattr(type(self), name) is not getattr(Dynamics, name) for name in methods)
+
     def is_last(self, cycle: int) -> bool:
         return cycle == self.scenario.n_cycles - 1 and not self.scenario.is_infinite
 
@@ -44,8 +48,10 @@ class Dynamics:
         """Whether every promise can still be kept."""
         covered: Bools = states[:, 0] >= 0
         if self.scenario.capacity is not None:
-            shortfall = np.cumsum(states[:, 1:], axis=1) - states[:, :1]
-            covered &= (shortfall <= self.scenario.capacity * np.arange(1, self.width)).all(axis=1)
+            spare = states[:, 0]
+            for ahead in range(1, self.width):
+                spare = spare + (self.scenario.capacity - states[:, ahead])
+                covered &= spare >= 0
         return covered
 
     # 1. Replenish.
@@ -82,7 +88,7 @@ class Dynamics:
 
     def answer(self, cycle: int, states: Ints, order: Order, answer: int) -> tuple[Bools, Ints, Floats]:
         """Where the answer is allowed, the states after it, and the cash. With none allowed, the order is lost."""
-        after, cash = states.copy(), np.zeros(len(states))
+        after, cash = states.copy(order="K"), np.zeros(len(states))
         if answer == DECLINE:
             # An order that cannot be served is lost, not declined.
             servable = (self.answer(cycle, states, order, other)[0] for other in self.answers(order)[:-1])

@@ -9,13 +9,20 @@ from scipy import sparse
 from dp.arrays import Bools, Floats, Ints, Sparse
 from dp.errors import InputError
 from dp.mdp import MDP, Stage
-from leadtime.model.answers import answer_names
+from leadtime.model.answers import Order, answer_names
 from leadtime.model.cycle import Cycle, enumerate_cycle, orders_of
 from leadtime.model.dynamics import Dynamics
 from leadtime.model.labels import OrderLabels, StateLabels
 from leadtime.model.reduction import tie_tolerance
 from leadtime.model.size import SizeGuard
 from leadtime.model.state_set import StateSet
+from leadtime.scenario.schema import Scenario
+
+
+def order_chances(scenario: Scenario, orders: list[Order]) -> Floats:
+    """(periods, orders)."""
+    classes, arrivals = scenario.classes, scenario.arrivals
+    return np.column_stack([arrivals[k] * classes[k].size_chances[size] for k, size in orders])
 
 
 class InventoryModel:
@@ -58,8 +65,7 @@ class InventoryModel:
     @cached_property
     def order_chances(self) -> Floats:
         """(periods, orders)."""
-        classes, arrivals = self.scenario.classes, self.scenario.arrivals
-        return np.column_stack([arrivals[k] * classes[k].size_chances[size] for k, size in self.orders])
+        return order_chances(self.scenario, self.orders)
 
     def ordering_stage(self, cycle: int) -> int:
         return cycle * (2 * self.periods + 2)

@@ -98,3 +98,21 @@ def nearest_levels(rule: ThresholdRule, policy: Floats) -> Ints:
     votes = np.bincount(cell, policy[rule.pair] * (1 - 2.0 * rule.is_trigger), int(np.prod(size)))
     levels: Ints = np.cumsum(votes.reshape(size), axis=2).argmax(axis=2)
     return levels
+
+
+def decisions_beyond_levels(scenario: Scenario) -> list[str]:
+    """What levels cannot say in this scenario, whatever the policy."""
+    reasons = []
+    if scenario.allow_reject:
+        reasons.append("Whether to decline an order depends on the state.")
+    if any(max(scenario.classes[index].size_chances) > 1 for index in scenario.waiting):
+        reasons.append("Orders of several units have rules of their own.")
+    if scenario.longest_lead_time > 1 and (scenario.cycles != 1 or scenario.capacity is not None):
+        reasons.append("Which cycle to promise depends on the state.")
+    return reasons
+
+
+def periods_of(levels: Levels | None) -> int | None:
+    """The number of periods that levels are given for, unless they are static."""
+    rows = levels.values() if isinstance(levels, Mapping) else ()
+    return next((np.size(row) for row in rows if np.ndim(row)), None)

@@ -1,5 +1,6 @@
 """The named measures, each defined once: as weights on answers, closing stock and units bought."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -18,6 +19,15 @@ class Totals:
     units: Floats  # (classes, answers): units asked for, by the answer that they got
     closing: Floats  # per stock level, the number of cycles that end there
     bought: float
+
+
+def total_of(parts: Sequence[tuple[float, Totals]]) -> Totals:
+    """A weighted sum."""
+    closing = np.zeros(max(len(totals.closing) for _, totals in parts))
+    for weight, totals in parts:
+        closing[: len(totals.closing)] += weight * totals.closing
+    units = np.sum([weight * totals.units for weight, totals in parts], axis=0)
+    return Totals(units, closing, sum(weight * totals.bought for weight, totals in parts))
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +54,11 @@ class Measure:
             return 1.0
         closing = self.at_close(np.arange(len(totals.closing))) @ totals.closing
         return float(np.sum(self.per_unit * totals.units) + closing + self.per_bought * totals.bought)
+
+    def over(self, by_cycle: Sequence[Totals]) -> float:
+        return self.of(
+            total_of([(1.0, totals) for totals in by_cycle]) if self.cycle is None else by_cycle[self.cycle - 1]
+        )
 
 
 def cycle_count(scenario: Scenario) -> float:

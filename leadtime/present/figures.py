@@ -18,6 +18,7 @@ from leadtime.files.atomic import replacing
 from leadtime.files.naming import FileError, PathLike
 from leadtime.model.levels import threshold_rule
 from leadtime.results.solution import Solution
+from leadtime.studies.simulation import sampled_deliveries
 
 if TYPE_CHECKING:
     from leadtime.studies.tradeoffs import Frontier
@@ -134,7 +135,7 @@ def plot_policy(solution: Solution) -> Picture:
             _draw_curve(axes, levels[name], solution.order_up_to)
         elif shares is not None:
             grid = shares[names.index(name)]
-            extent = (0.5, grid.shape[0] + 0.5, -0.5, grid.shape[1] - 0.5)
+            extent = (0.5, solution.scenario.n_periods + 0.5, -0.5, grid.shape[1] - 0.5)
             colours = matplotlib.colors.LinearSegmentedColormap.from_list("", ["#f3cdb8", BLUE])
             image = axes.imshow(
                 grid.T,
@@ -165,6 +166,8 @@ def _draw_curve(axes: Any, levels: list[int], opening: int) -> None:
 
 def _delivered_shares(solution: Solution) -> Floats:
     """(classes that can wait, periods, stock) in the first cycle; NaN where the policy never meets a choice."""
+    if not solution.plan.is_small:
+        return sampled_deliveries(solution)
     plan = solution.as_table()
     model, rule = plan.model, threshold_rule(plan.model)
     first = rule.pair < model.mdp.pair_starts[model.closing_stage(0)]

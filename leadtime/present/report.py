@@ -6,6 +6,7 @@ from importlib import resources
 
 import jinja2
 
+from dp.budget import Budget
 from leadtime.files.atomic import write_text
 from leadtime.files.naming import PathLike
 from leadtime.present import figures
@@ -19,6 +20,7 @@ from leadtime.solving.solve import solve
 from leadtime.studies.comparison import ALWAYS, FIRST_COME, SEPARATE, Outcome, compare, outcome_of
 from leadtime.studies.robustness import robustness
 from leadtime.studies.tradeoffs import profit_by_order
+from validation.certificate import nearness
 
 _STUDY_SECONDS = 30.0
 
@@ -73,7 +75,9 @@ def _recommendation(solution: Solution, outcomes: list[Outcome]) -> list[str]:
                 f"Deliver “{name}” orders now while stock is above the curve, which goes from {levels[0]} at the "
                 f"start of the cycle to {levels[-1]} at its end. Otherwise promise them."
             )
-    if solution.beyond_levels:
+    if solution.beyond_levels and not solution.plan.is_small:
+        advice.append("Some decisions depend on more than the stock: ask the solution's decide() and orders().")
+    elif solution.beyond_levels:
         advice.append("Some decisions need the full table: leadtime solve FILE --policy table.csv writes it.")
     rivals = [o for o in outcomes if o.policy == FIRST_COME]
     gain = "".join(
@@ -83,9 +87,9 @@ def _recommendation(solution: Solution, outcomes: list[Outcome]) -> list[str]:
     return [*advice, f"Expect a profit of {solution.profit:,.2f}{gain}."]
 
 
-def _order_curve(solution: Solution) -> dict[int, float]:
+def _order_curve(solution: Solution, budget: Budget) -> dict[int, float]:
     """Cut off where most of the profit is gone, so that the peak stays readable."""
-    profits = profit_by_order(solution)
+    profits = profit_by_order(solution, time_limit=budget)
     floor = solution.profit - 0.6 * abs(solution.profit)
     return {
         stock: profit for stock, profit in profits.items() if profit >= floor or abs(stock - solution.order_up_to) <= 3
@@ -134,7 +138,8 @@ def report(
     own, outcomes, curve = outcome_of("this plan", solution), [], {}
     if solution.problem.goal.is_profit:
         comparison = compare(solution, time_limit=budget.at_most(_STUDY_SECONDS))
-        rivals, outcomes, curve = describe_comparison(comparison), comparison.outcomes, _order_curve(solution)
+        rivals, outcomes = describe_comparison(comparison), comparison.outcomes
+        curve = _order_curve(solution, budget.at_most(_STUDY_SECONDS))
         sensitivity = describe_robustness(robustness(solution, time_limit=budget.at_most(_STUDY_SECONDS)))
     else:
         rivals = sensitivity = Page().say("Left out: it ranks plans by profit, and this model has another objective.")
@@ -187,9 +192,8 @@ def report(
         _Section("Shadow prices", prices),
         _Section("Sensitivity", sensitivity),
     ]
-    template = jinja2.Environment(autoescape=True).from_string(
-        resources.files("leadtime.present").joinpath("report.html.jinja").read_text("utf-8")
-    )
+    text = resources.files("leadtime.present").joinpath("report.html.jinja").read_text("utf-8")
+    template = jinja2.Environment(autoescape=True).from_string(text, {"nearness": nearness})
     advice = _recommendation(solution, outcomes)
     shown = [section for section in sections if section.figure or section.page.blocks]
     write_text(

@@ -92,7 +92,7 @@ def describe_comparison(result: "Comparison") -> Page:
         ],
         (
             [
-                o.policy + " (unproven)" * (not o.proven),
+                o.policy + (" (simulated)" if o.simulated else " (unproven)" * (not o.proven)),
                 f"{o.profit:,.2f}",
                 _loss(best.profit - o.profit),
                 str(o.order_up_to),
@@ -106,7 +106,8 @@ def describe_comparison(result: "Comparison") -> Page:
     )
     if result.static_levels:
         page.say(f"Static levels: {', '.join(f'{name} {level}' for name, level in result.static_levels.items())}.")
-    return page.say("Figures are exact expectations; the leftover is that at a cycle's end.", *result.notes)
+    kind = "simulated means" if best.simulated else "exact expectations"
+    return page.say(f"Figures are {kind}; the leftover is that at a cycle's end.", *result.notes)
 
 
 def describe_runs(results: Sequence["Performance"], confidence: float, what: str) -> Page:

@@ -13,6 +13,7 @@ from dp.errors import InputError
 from leadtime.model.answers import State
 from leadtime.model.inventory import InventoryModel
 from leadtime.model.measures import Measure, define
+from leadtime.model.weights import Weights
 from leadtime.scenario.fields import FieldError
 from leadtime.scenario.schema import RATES, Scenario
 from lpmodels.side import Constraint, Side
@@ -124,6 +125,15 @@ class Goal:
         gain, own = weight * self.gain, self.side.variables
         gain[self.column(term)] += price
         return replace(self, gain=gain, side=replace(self.side, variables=replace(own, gain=weight * own.gain)))
+
+    def weights(self, scenario: Scenario, per_term: Floats) -> Weights:
+        """An objective with these coefficients, for a goal of named measures."""
+        priced = [
+            (weight, term.measure(scenario))
+            for weight, term in zip(per_term[1:].tolist(), self.terms[1:], strict=True)
+            if weight
+        ]
+        return Weights(scenario, float(per_term[0]), priced)
 
     def value(self, columns: Floats, point: Floats) -> float:
         return float(self.gain @ columns + self.side.variables.gain @ point)

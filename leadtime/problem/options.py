@@ -7,12 +7,13 @@ from dp.budget import Budget
 from dp.errors import require_choice
 from leadtime.model.levels import Levels
 
-Method = Literal["both", "dp", "lp"]
+Method = Literal["both", "dp", "lp", "bounds"]
 ModelKind = Literal["auto", "full", "reduced"]
 Start = Literal["auto", "cold", "warm"]
 TimeLimit = float | Budget | None
 
 DEFAULT_SECONDS = 300.0
+DEFAULT_GAP = 0.01  # how near to the best a bounded answer must be to count as done
 
 
 def budget_of(time_limit: TimeLimit) -> Budget:

@@ -1,5 +1,6 @@
 """The one object that every step takes, so that none can drop a user's changes."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -19,9 +20,10 @@ class Discretisation:
     """The grid chosen for demand in continuous time."""
 
     periods: int
-    error: float  # an estimate of |profit - the continuous-time profit|, from coarser grids
+    error: float  # an estimate of |extrapolated profit - the continuous-time profit|
     extrapolated_profit: float
     within_tolerance: bool
+    grid_profit: float = math.nan  # the optimum on this grid; NaN where the answer is only bounded
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +68,13 @@ class Problem:
     def has_goal(self) -> bool:
         """Whether there is more to it than maximising the profit."""
         return self.edits is not None or bool(self.scenario.constraints)
+
+    @property
+    def correction(self) -> float:
+        """What is added to every profit on the grid, to make it one in continuous time."""
+        if self.grid is None or math.isnan(self.grid.grid_profit):
+            return 0.0
+        return self.grid.extrapolated_profit - self.grid.grid_profit
 
     @cached_property
     def goal(self) -> Goal:

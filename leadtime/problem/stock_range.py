@@ -7,8 +7,9 @@ import numpy as np
 
 from dp.arrays import Floats
 from leadtime.model.dynamics import Dynamics
+from leadtime.model.levels import ALWAYS_PROMISE, Levels, level_table
 from leadtime.model.reduced import ReducedDynamics
-from leadtime.model.stock_limit import stock_limits
+from leadtime.model.stock_limit import SPARE_UNITS, demand_ceiling, stock_limits
 from leadtime.problem.goal import Goal, Term
 from leadtime.problem.problem import Problem
 from leadtime.scenario.schema import Scenario
@@ -35,6 +36,9 @@ class StockRange:
             return StockRange(tuple(problem.edits.layout.dynamics.limits), True)
         certain = certain or (problem.has_goal and problem.goal.allows_no_exception)
         limits = stock_limits(scenario, edited=problem.is_edited, certain=certain)
+        if problem.dynamics is not None and scenario.max_stock is None:
+            # Nothing is known of these rules anyway, and doubling will find what they need.
+            return StockRange(tuple(min(limit, 2 * limits[-1]) for limit in limits), True)
         by_cycle = any(constraint.cycle for constraint in scenario.constraints)
         return StockRange(
             tuple(limits), problem.is_edited or by_cycle or scenario.capacity is not None or scenario.cycles == 1
@@ -60,6 +64,15 @@ class StockRange:
         if self.ahead or scenario.is_infinite:
             return self.at_least(scenario, tuple(wider))
         return StockRange(self.limits, True).at_least(scenario, tuple(np.maximum(wider, np.cumsum(limits[::-1])[::-1])))
+
+    def outlasts(self, scenario: Scenario, levels: Levels | None) -> bool:
+        """Whether demand leaves the top of the range above every level. If not, more stock could change an answer."""
+        if levels is None:
+            return True
+        table = level_table(scenario, levels)
+        highest = int(table[table < ALWAYS_PROMISE].max(initial=0))
+        cycles = np.arange(scenario.n_cycles, 0, -1) if self.ahead else 1
+        return bool(np.all(np.array(self.limits) >= cycles * demand_ceiling(scenario) + highest + SPARE_UNITS))
 
     def dynamics(self, problem: Problem, order_up_to: int | None = None, reduced: bool = False) -> Dynamics:
         """The problem's dynamics on this range."""

@@ -11,14 +11,17 @@ from leadtime.model.levels import LevelReading
 from leadtime.model.loops import drain_loop, run_in_blocks
 from leadtime.model.measures import Totals
 from leadtime.model.reduction import Reduced, Reduction
-from leadtime.results.plan import RandomChoice
+from leadtime.results.plan import Plan, RandomChoice
 
 
 @dataclass(frozen=True, eq=False)
-class LevelPlan:
+class LevelPlan(Plan):
     problem: Reduction
     answer: Reduced
-    ignores_promises = True
+
+    @property
+    def ignores_promises(self) -> bool:
+        return True
 
     def order_chances(self, cycle: int, states: Ints) -> tuple[Ints, Floats]:
         position = states[:, 0] - states[:, 1:].sum(axis=1)

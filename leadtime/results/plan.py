@@ -37,9 +37,27 @@ class Plan(Decider, Protocol):
     @property
     def ignores_promises(self) -> bool:
         """Whether it is a plan of the reduction."""
+        return False
+
+    @property
+    def is_small(self) -> bool:
+        """Whether it can be listed state by state."""
+        return True
 
     def levels(self, cycle: int) -> LevelReading: ...
 
     def random_choices(self) -> list[RandomChoice]: ...
 
     def totals(self) -> Totals: ...
+
+    def cycle_totals(self) -> list[Totals] | None:
+        """The same per cycle, if it has them at hand."""
+        return None
+
+    def doubt(self, cycle: int, period: int, state: Ints) -> str:
+        """Why its answer in this state is not covered by its certificate, if so."""
+        return ""
+
+    def value(self, cycle: int, period: int, state: Ints) -> float | None:
+        """The expected profit from the start of a period on, if it has that at hand."""
+        return None

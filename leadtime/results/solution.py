@@ -1,5 +1,7 @@
 """A solved scenario."""
 
+import math
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, field
 from fractions import Fraction
@@ -12,7 +14,7 @@ from dp.arrays import Floats, Ints
 from dp.errors import InputError
 from leadtime.model.answers import Order, answer_names
 from leadtime.model.inventory import InventoryModel
-from leadtime.model.levels import LevelReading
+from leadtime.model.levels import LevelReading, decisions_beyond_levels
 from leadtime.model.measures import Totals, define
 from leadtime.model.reduced import reduction_obstacle
 from leadtime.problem.options import Options
@@ -25,9 +27,19 @@ from leadtime.results.plan import Plan, RandomChoice
 from leadtime.results.shadow_prices import ConstraintResult
 from leadtime.results.table_plan import TablePlan
 from leadtime.scenario.schema import CLASS_MEASURES, MEASURES, Scenario
-from validation.certificate import Certificate
+from validation.certificate import Certificate, gap_between, nearness
 
 _UNCHECKED = Certificate("none", "", ())
+
+
+@dataclass(frozen=True)
+class Bounds:
+    """``upper`` is certain, or infinite. ``lower`` is what the policy earns, with ``confidence``."""
+
+    lower: float
+    upper: float
+    gap: float  # (upper - lower) / |upper|
+    confidence: float
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -52,6 +64,7 @@ class Solution:
     stock_range: StockRange = field(default=None, kw_only=True)  # type: ignore[assignment]
     evidence: Certificate | Callable[[], Certificate] = field(default=_UNCHECKED, kw_only=True)
     edited_profit: float = field(default=0.0, kw_only=True)  # the part of the profit that Pyomo edits add
+    grid_correction: float = field(default=0.0, kw_only=True)  # the part that extrapolating to continuous time adds
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "problem", self.problem or Problem(self.scenario))
@@ -60,6 +73,23 @@ class Solution:
     @cached_property
     def certificate(self) -> Certificate:
         return self.evidence if isinstance(self.evidence, Certificate) else self.evidence()
+
+    @cached_property
+    def bounds(self) -> Bounds:
+        """Where the optimum lies. With rates, both ends allow for the grid's estimated error."""
+        certificate, grid, goal = self.certificate, self.discretisation, self.problem.edits
+        is_profit = goal is None or goal.is_profit
+        sign, shift = (-1.0 if goal and goal.minimise else 1.0), self.grid_correction * is_profit
+        reached = self.profit - shift if self.objective is None else sign * self.objective - shift
+        error = grid.error if grid and is_profit else 0.0
+        lower = (reached if certificate.floor is None else certificate.floor) + shift - error
+        upper = max(certificate.bound + shift + error, lower) if certificate.brackets else math.inf
+        lower, upper = (lower, upper) if sign > 0 else (-upper, -lower)
+        return Bounds(lower, upper, gap_between(lower, upper), certificate.confidence)
+
+    def is_within(self, gap: float) -> bool:
+        """Whether it is proven optimal, or else known to lose at most this share of the best possible."""
+        return self.certificate.ok or self.bounds.gap <= gap
 
     @cached_property
     def totals(self) -> Totals:
@@ -76,11 +106,17 @@ class Solution:
         state[0, 0], state[0, 1 : 1 + len(units)] = stock, units[:ahead]
         return min(cycle, scenario.n_cycles) - 1, state
 
+    def _warn_if_in_doubt(self, cycle: int, period: int, state: Ints) -> None:
+        if doubt := self.plan.doubt(cycle, period, state[0]):
+            warnings.warn(doubt, stacklevel=3)
+
     def orders(self, stock: int, promised: int | Sequence[int] = 0, cycle: int = 1) -> dict[int, float]:
         """The units to order at the start of a cycle, with their probabilities."""
-        quantities, chances = self.plan.order_chances(*self._state(stock, promised, cycle))
+        index, state = self._state(stock, promised, cycle)
+        quantities, chances = self.plan.order_chances(index, state)
         if not chances.any():
             raise InputError(f"no policy starts cycle {cycle} with stock {stock} and {promised} promised")
+        self._warn_if_in_doubt(index, 0, state)
         return {int(q): float(chance) for q, chance in zip(quantities[0], chances[0], strict=True) if chance}
 
     @cached_property
@@ -97,12 +133,8 @@ class Solution:
     @cached_property
     def base_stocks(self) -> list[int] | None:
         """Each cycle's order-up-to level, where the paper's theorem 4.2 says that there is one."""
-        if (
-            reduction_obstacle(self.scenario)
-            or self.problem.has_goal
-            or self.problem.is_edited
-            or not self.options.is_plain
-        ):
+        is_standard = not (reduction_obstacle(self.scenario) or self.problem.has_goal or self.problem.is_edited)
+        if not (is_standard and self.options.is_plain and self.plan.is_small):
             return None
         empty = np.zeros((1, 1 + self.scenario.longest_lead_time), dtype=np.int64)
         found = [self.plan.order_chances(cycle, empty) for cycle in range(self.scenario.n_cycles)]
@@ -138,6 +170,7 @@ class Solution:
             return {"deliver" if stock > (level[period - 1] if level else 0) else otherwise: 1.0}
         if not found.any():
             raise InputError(f"no policy reaches stock {stock} with {promised} promised in period {period}")
+        self._warn_if_in_doubt(index, period, state)
         names = answer_names(scenario.longest_lead_time)
         return {name: float(chance) for name, chance in zip(names, found, strict=True) if chance}
 
@@ -170,13 +203,7 @@ class Solution:
         reasons = list(self._reading.reasons)
         if not reasons and any(self.plan.levels(cycle) != self._reading for cycle in range(1, scenario.n_cycles)):
             reasons.append("The levels differ from cycle to cycle.")
-        if scenario.allow_reject:
-            reasons.append("Whether to decline an order depends on the state.")
-        if any(max(scenario.classes[index].size_chances) > 1 for index in scenario.waiting):
-            reasons.append("Orders of several units have rules of their own.")
-        if scenario.longest_lead_time > 1 and (scenario.cycles != 1 or scenario.capacity is not None):
-            reasons.append("Which cycle to promise depends on the state.")
-        return tuple(reasons)
+        return (*reasons, *decisions_beyond_levels(scenario))
 
     @property
     def _follows_levels(self) -> bool:
@@ -230,6 +257,10 @@ class Solution:
         """V(t, n, m): the expected profit from the start of a period on. Period T + 1 is the close."""
         _require("period", period, 1, self.scenario.n_periods + 1)
         index, state = self._state(stock, promised, cycle)
+        if (at_hand := self.plan.value(index, period, state[0])) is not None:
+            return at_hand
+        if doubt := self.plan.doubt(index, period, state[0]):
+            raise InputError(f"{doubt.partition(', so')[0]}; solve with model='full' for the value of every state")
         plan = self.as_table(full=True)
         layout = plan.model.cycles[index]
         number = int(layout.states.find(state)[0])
@@ -261,6 +292,7 @@ class Solution:
             "exact_profit": None if self.exact_profit is None else wording.fraction_text(self.exact_profit),
             "variables": self.variables,
             "discretisation": self.discretisation and asdict(self.discretisation),
+            "bounds": asdict(self.bounds),
             "certificate": self.certificate.to_dict(),
         }
 
@@ -276,24 +308,35 @@ class Solution:
             page.say(f"Commitment levels{first} (deliver now when stock is above the level, else promise):")
             wording.level_rows(page, self.commitment_levels)
         if self.beyond_levels:
-            page.say("One level per period does not describe this policy; --policy FILE writes its decision table.")
+            how = (
+                "--policy FILE writes its decision table"
+                if self.plan.is_small
+                else "decide() and orders() give its answers"
+            )
+            page.say(f"One level per period does not describe this policy; {how}.")
         page.say(*self.beyond_levels, *remarks)
         wording.random_rows(wording.constraint_rows(page, self.constraints), self.random_choices)
         if (randomised := certificate.details.get("randomised_objective")) is not None:
             cost = max(0.0, randomised - self.profit)
             page.say(f"Never randomising costs {cost:.6f}, against {randomised:.6f} with lots.")
-        return wording.verdict(page, certificate)
+        wording.verdict(page, certificate)
+        is_near = not certificate.ok and certificate.floor is None and math.isfinite(self.bounds.gap)
+        return page.say(f"The policy is {nearness(self.bounds.gap)}." * is_near)
 
     def _facts(self) -> dict[str, str]:
         certificate, scenario, chances = self.certificate, self.scenario, self.order_up_to_chances
-        unproven = "" if certificate.ok else f" (UNPROVEN; the bound is {certificate.bound:.6f})"
+        profit = f"{self.profit:.6f}"
+        if certificate.floor is not None:
+            profit = f"{self.profit:.2f} (simulated; {nearness(self.bounds.gap)})"
+        elif not certificate.ok:
+            profit += f" (UNPROVEN; the bound is {certificate.bound + self.grid_correction:.6f})"
         order = f"{self.order_up_to} (buy {self.order_up_to - scenario.initial_stock})"
         if len(chances) > 1:
             order = " or ".join(f"{level} ({chance:.2%})" for level, chance in chances.items())
         summed = ", summed over the cycles" * (scenario.cycles != 1) + " with their discount" * scenario.is_infinite
         own = list((self.custom_measures | self.variables).items())[: wording.LISTED]
         return {
-            "Expected profit": f"{self.profit:.6f}{unproven}",
+            "Expected profit": profit,
             "Objective": f"{self.objective:.6f}" if self.objective not in (None, self.profit) else "",
             "Exactly": "" if self.exact_profit is None else wording.fraction(self.exact_profit),
             "Order up to": order,

@@ -11,11 +11,11 @@ from leadtime.model.answers import Order, State
 from leadtime.model.inventory import InventoryModel
 from leadtime.model.levels import LevelReading, read_levels
 from leadtime.model.measures import Totals, totals_of
-from leadtime.results.plan import RandomChoice
+from leadtime.results.plan import Plan, RandomChoice
 
 
 @dataclass(frozen=True, eq=False)
-class TablePlan:
+class TablePlan(Plan):
     model: InventoryModel
     policy: Floats
     flow: Floats

@@ -75,8 +75,8 @@ def random_rows(page: Page, choices: list[RandomChoice]) -> Page:
 def grid_text(grid: Discretisation | None) -> str:
     if grid is None:
         return ""
-    text = f"{grid.periods:,} periods; the profit in continuous time is within an estimated {grid.error:.3g}"
-    return text + ("" if grid.within_tolerance else ", as a finer grid did not fit the size or time limit")
+    text = f"{grid.periods:,} periods; the profit is extrapolated to continuous time, to an estimated ±{grid.error:.3g}"
+    return text + " (a finer grid would take too long)" * (not grid.within_tolerance)
 
 
 def fraction_text(value: Fraction) -> str:

@@ -50,10 +50,10 @@ def with_parameters(scenario: Scenario, changes: Mapping[str, Any]) -> Scenario:
     return Scenario(**data)
 
 
-def with_arrivals(scenario: Scenario, arrivals: Iterable[Floats]) -> Scenario:
+def with_arrivals(scenario: Scenario, arrivals: Iterable[Floats | float], **changes: Any) -> Scenario:
     """A copy with these probabilities, a row per class, in place of its arrivals, rates or ``[choice]``."""
     classes = [{**c.to_dict(), "rate": None, "arrival": row} for c, row in zip(scenario.classes, arrivals, strict=True)]
-    return scenario.replace(classes=classes, choice=None)
+    return scenario.replace(classes=classes, choice=None, **changes)
 
 
 def is_parameter(scenario: Scenario, name: str) -> bool:

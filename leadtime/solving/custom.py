@@ -22,11 +22,11 @@ from leadtime.model.measures import all_measures
 from leadtime.model.stock_limit import stock_limits
 from leadtime.problem.expansion import counterparts, term_values
 from leadtime.problem.goal import PROFIT, Goal, OwnMeasure, Term
-from leadtime.problem.options import Method, Options, TimeLimit, budget_of
+from leadtime.problem.options import QUICK, Method, Options, TimeLimit, budget_of
 from leadtime.problem.problem import Problem, Source
 from leadtime.problem.stock_range import StockRange
 from leadtime.results.solution import Solution
-from leadtime.solving.solve import on_grid
+from leadtime.solving.grid import on_grid
 from leadtime.solving.solver import Solver, solution_of
 from lpmodels.conflicts import ConstraintsConflict
 from lpmodels.editable import Editable, Edits
@@ -125,7 +125,7 @@ def build(scenario: Source, *, flows: bool | None = None, dynamics: type[Dynamic
     problem = Problem.of(scenario, dynamics)
     if problem.edits is not None:
         raise InputError("scenario: it has Pyomo edits already; go on editing the model that they came from")
-    problem, inventory = on_grid(problem), None
+    problem, inventory = on_grid(problem, None, replace(QUICK, stored=bool(flows))), None
     if flows is not False:
         try:
             limit = MAX_PYOMO_PAIRS if flows else _FLOWS_UNASKED
@@ -203,9 +203,11 @@ def solve_model(model: Any, method: Method = "both", *, time_limit: TimeLimit = 
 
 def _total(solution: Solution, term: Term) -> float:
     if term == PROFIT:
-        return solution.profit - solution.edited_profit
+        return solution.profit - solution.edited_profit - solution.grid_correction
     if term.is_measure and term.cycle is None:
         return solution.measure(term.name, term.customer)
+    if term.own is None and (by_cycle := solution.plan.cycle_totals()) is not None:
+        return term.measure(solution.scenario).over(by_cycle)
     table = solution.as_table()
     if (
         term.own is not None
@@ -219,7 +221,11 @@ def _total(solution: Solution, term: Term) -> float:
 def _write_back(origin: _Origin, reading: _Reading, answer: Answer, engine: Engine, totals: Floats) -> tuple[str, ...]:
     """Gives the model's variables and rows their values and duals. Returns notes on what it cannot hold."""
     built, proof, goal = origin.built.inventory, answer.proof, reading.problem.goal
-    prices = np.zeros(len(reading.rows)) if proof is None else proof.usable_prices
+    if proof is None:
+        shown = np.array([result.shadow_price for result in answer.constraints], dtype=float)
+        prices = -shown if goal.minimise else shown
+    else:
+        prices = proof.usable_prices
     in_model_order = prices[np.argsort(reading.rows)] if len(prices) else prices
     point = np.zeros(0) if answer.point is None else answer.point
     if built is None:

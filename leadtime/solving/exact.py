@@ -15,7 +15,7 @@ from leadtime.problem.stock_range import StockRange
 from leadtime.results.solution import Solution
 from leadtime.results.table_plan import TablePlan
 from leadtime.scenario.schema import Constraint
-from leadtime.solving.solve import on_grid
+from leadtime.solving.grid import on_grid
 from leadtime.solving.solver import Solver, solution_of
 from validation import exact
 from validation.exact import ZERO, Rationals, decimal
@@ -129,7 +129,8 @@ def solve_exactly(scenario: Source, method: Method = "both", *, time_limit: Time
     problem.require_standard("exact arithmetic, which needs every figure as it was written,")
     if problem.scenario.is_infinite:
         raise InputError("exact: not available for infinite cycles")
-    problem, options = on_grid(problem, budget), Options(method, "full", max_pairs=exact.MAX_ENTRIES, stored=True)
+    options = Options(method, "full", max_pairs=exact.MAX_ENTRIES, stored=True)
+    problem = on_grid(problem, budget, options)
     solver = Solver(problem, options, budget, StockRange.first(problem, certain=True))
     try:
         first = solver.stored()

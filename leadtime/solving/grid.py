@@ -1,20 +1,37 @@
-"""Chooses the number of periods for demand given in continuous time."""
+"""Demand in continuous time: chooses the number of periods, and extrapolates the profit to infinitely many.
+
+One order per period understates the variance of demand, so a grid's profit is off by about a constant over
+its number of periods. Each doubling halves that, which shows what is left to go.
+"""
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from dp.budget import Budget
 from dp.errors import TooLarge
-from leadtime.problem.problem import Discretisation
+from leadtime.engines.bounds import BoundsEngine
+from leadtime.engines.refusal import refusal
+from leadtime.engines.table import engines_for
+from leadtime.model.levels import periods_of
+from leadtime.problem.options import QUICK, Options, budget_of
+from leadtime.problem.problem import Discretisation, Problem
+from leadtime.problem.stock_range import StockRange
 from leadtime.scenario.fields import MAX_PERIODS
 from leadtime.scenario.schema import Scenario
+from leadtime.solving.solver import Solver
+from lpmodels.highs import SolverFailure
+from lpmodels.side import Infeasible
 
-# Models that need an MDP stop refining here, so that a solve stays within seconds.
-GRID_PAIRS = 4_000_000
-_ITERATED_PERIODS = 3_000  # in all cycles, where constraints or an infinite horizon take many sweeps
-_SAFETY = 1.5
+_WANTED_SHARE = 1e-3  # of the profit
+# A finer grid is tried if its estimated seconds are within the first, or for the wanted share within the second.
+_CHEAP_SECONDS, _AFFORDABLE_SECONDS = 2.0, 40.0
+# The best order can change between the finest grid and the limit, which no extrapolation sees.
+_UNSEEN_SHARE = 0.25
+_SIMULATED_GRID = 8
+_INFEASIBLE_GRIDS = 4
 
 
 def coarsest_grid(scenario: Scenario) -> int:
@@ -26,28 +43,102 @@ def coarsest_grid(scenario: Scenario) -> int:
     return step * math.ceil(needed / step)
 
 
-def choose_grid(scenario: Scenario, profit_on: Callable[[int, int | None], float], budget: Budget) -> Discretisation:
-    """Doubles the periods until the profit settles within ``rate_tolerance``, or the model grows too large.
+def extrapolate(profits: list[float]) -> tuple[float, float]:
+    """The limit, and an estimate of its error, from the profits on two or more grids that double."""
+    last_change = profits[-1] - profits[-2]
+    if len(profits) == 2:
+        return profits[-1] + last_change, abs(last_change)
+    limit, limit_before = profits[-1] + last_change, 2 * profits[-2] - profits[-3]
+    return limit + (limit - limit_before) / 3, abs(limit - limit_before) + _UNSEEN_SHARE * abs(last_change)
 
-    The error halves with the grid's step, so it is about the last change in profit, and half the one
-    before. The reported error is the larger of the two, with a margin. It is an estimate, not a proof.
-    """
-    periods = coarsest_grid(scenario)
-    if 2 * periods > MAX_PERIODS:
-        raise TooLarge(f"rate: it needs over {MAX_PERIODS:,} periods; count orders in larger lots")
-    profits = [profit_on(count, None) for count in (periods, 2 * periods)]
-    periods *= 2
-    iterates = scenario.constraints or scenario.is_infinite
-    finest = _ITERATED_PERIODS // scenario.n_cycles if iterates else MAX_PERIODS
+
+def on_grid(
+    problem: Problem, budget: Budget | None = None, options: Options = QUICK, periods: int | None = None
+) -> Problem:
+    """The problem with its periods chosen, if its rates leave them open. A policy's own ``periods`` are kept."""
+    scenario, limit = problem.scenario, budget_of(budget)
+    if not scenario.needs_grid:
+        return problem
+    coarsest = coarsest_grid(scenario)
+    if 2 * coarsest > MAX_PERIODS:
+        raise TooLarge(
+            f"rate: it needs over {MAX_PERIODS:,} periods; up to {MAX_PERIODS // 2:,} orders a cycle would fit"
+        )
+    if (length := periods_of(options.levels)) is not None:
+        periods, options = length, replace(options, levels=None)
+
+    def gridded(count: int) -> Problem:
+        return problem.with_scenario(scenario.replace(periods=count))
+
+    probe = replace(
+        QUICK,
+        model="reduced" if options.model == "reduced" else "auto",
+        levels=options.levels,
+        order_up_to=options.order_up_to,
+    )
+    is_past_exact = _seconds(gridded(min(4 * coarsest, MAX_PERIODS)), probe) == math.inf
+    if options.method == "bounds" or (is_past_exact and not BoundsEngine.obstacle(problem, options)):
+        # The bounds hold in continuous time; the grid only says when each order arrives.
+        count = periods or coarsest * max(2, min(_SIMULATED_GRID, 20_000 // coarsest))
+        return replace(gridded(count), grid=Discretisation(count, 0.0, math.nan, True, math.nan))
+    if _seconds(gridded(2 * coarsest), probe) == math.inf:
+        raise refusal(gridded(2 * coarsest), probe, exact_only=True)
+
+    def profit_on(count: int) -> float:
+        return Solver(gridded(count), probe, limit).answer(thorough=False)[0].objective
+
+    profits = _refined(scenario, profit_on, lambda count: _seconds(gridded(count), probe), limit)
+    if len(profits) < 2:  # the solve will say what cannot be met
+        return gridded(periods or max(profits, default=2 * coarsest))
+    # What needs the stored model gets the finest grid that can be stored.
+    periods = periods or next(
+        (count for count in reversed(profits) if _seconds(gridded(count), options) <= _AFFORDABLE_SECONDS), min(profits)
+    )
+    profit, error = extrapolate(list(profits.values()))
+    grid = Discretisation(
+        periods,
+        error,
+        profit,
+        error <= scenario.rate_tolerance,
+        profits[periods] if periods in profits else profit_on(periods),
+    )
+    return replace(gridded(periods), grid=grid)
+
+
+def _seconds(problem: Problem, options: Options) -> float:
+    """To solve it exactly; infinite if no engine can."""
+    stock = StockRange.first(problem)
+    engine = next(engines_for(problem, options, stock), None)
+    if engine is None or not engine.is_exact:
+        return math.inf
+    return engine.seconds(problem, stock) * (1 + 3 * (problem.dynamics is not None))
+
+
+def _refined(
+    scenario: Scenario, profit_on: Callable[[int], float], seconds: Callable[[int], float], budget: Budget
+) -> dict[int, float]:
+    """The profit by grid. It doubles until the error is within ``rate_tolerance``, or the next grid is too costly."""
+    periods, failures, profits = coarsest_grid(scenario), 0, dict[int, float]()
     while True:
-        changes = np.abs(np.diff(profits[-3:]))
-        error = _SAFETY * float(max(changes[-1], changes[0] / 2))
-        if (error <= scenario.rate_tolerance and len(profits) > 2) or budget.expired or 2 * periods > finest:
-            break
-        budget.report(f"choosing the grid: {periods:,} periods leave an error near {error:.3g}")
         try:
-            profits.append(profit_on(2 * periods, GRID_PAIRS))
-        except TooLarge:
-            break
+            profits[periods] = profit_on(periods)
+        except (Infeasible, SolverFailure, TooLarge) as failure:
+            if len(profits) > 1 and not isinstance(failure, Infeasible):
+                return profits
+            # A constraint may be out of reach on some grids only; the finest one counts.
+            profits, failures = {}, failures + 1
+            if failures == _INFEASIBLE_GRIDS or 2 * periods > MAX_PERIODS or seconds(2 * periods) > _CHEAP_SECONDS:
+                return {periods: math.nan}
         periods *= 2
-    return Discretisation(periods, error, 2 * profits[-1] - profits[-2], error <= scenario.rate_tolerance)
+        worth = math.inf if len(profits) < 2 else _AFFORDABLE_SECONDS * 4
+        if len(profits) > 2:
+            profit, error = extrapolate(list(profits.values()))
+            if (
+                error <= min(scenario.rate_tolerance, _WANTED_SHARE * abs(profit))
+                or error <= 1e-12 * scenario.costs.purchase
+            ):
+                return profits
+            worth = _CHEAP_SECONDS if error <= _WANTED_SHARE * abs(profit) else _AFFORDABLE_SECONDS
+            budget.report(f"choosing the grid: {periods // 2:,} periods leave an error near {error:.3g}")
+        if periods > MAX_PERIODS or (len(profits) > 1 and (budget.expired or seconds(periods) > worth)):
+            return profits

@@ -2,6 +2,7 @@
 
 import itertools
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,11 @@ import numpy as np
 from dp.arrays import Ints
 from dp.budget import Budget
 from dp.errors import InputError, TooLarge
+from leadtime.engines.bounds import BoundsEngine
 from leadtime.engines.engine import Engine
+from leadtime.engines.refusal import refusal
+from leadtime.engines.stored import StoredEngine
+from leadtime.engines.swept import SweptEngine
 from leadtime.problem.options import QUICK, TimeLimit
 from leadtime.problem.problem import Source
 from leadtime.problem.stock_range import StockRange
@@ -39,13 +44,20 @@ class LevelSearch:
         if not self.scenario.waiting:
             raise InputError("classes: no class can wait, so there is nothing to ration")
         self._solver, self.engine = solver, solver.engine(stock)
+        if not self.engine.is_exact:
+            raise refusal(solver.problem, QUICK, exact_only=True)
         self.shape = (len(self.scenario.waiting), self.scenario.n_periods)
 
     @property
+    def _pairs(self) -> int:
+        """Of the model that the MILP would be stated on."""
+        if isinstance(self.engine, SweptEngine):
+            return 2 * int(min(StoredEngine.size(self.engine.problem, self.engine.stock), 1e15))
+        return self.engine.pairs
+
+    @property
     def suits_milp(self) -> bool:
-        return (
-            self.engine.pairs <= 2 * MILP_STATES and self._solver.stored(self.engine.stock).mdp.n_states <= MILP_STATES
-        )
+        return self._pairs <= 2 * MILP_STATES and self._solver.stored(self.engine.stock).mdp.n_states <= MILP_STATES
 
     @property
     def effort(self) -> int:
@@ -54,7 +66,7 @@ class LevelSearch:
         return max(self.engine.pairs, 500 * scenario.n_periods * scenario.n_cycles) * (1 + 10 * rows)
 
     def search(self, changes: int, budget: Budget) -> BestLevels:
-        relax = self.engine.within_levels
+        relax = partial(self.engine.within_levels, budget=budget)
         best = best_levels_by_search(relax, self.shape, self.engine.never, changes, budget)
         levels = best.levels
         for group in range(self.shape[0] * (changes == 0)):
@@ -76,10 +88,8 @@ class LevelSearch:
         return (level_rules_cover(self.shape, self.engine.never, changes, best.leaves),)
 
     def milp(self, changes: int, budget: Budget) -> BestLevels:
-        if self.engine.pairs > _MILP_LIMIT:
-            raise TooLarge(
-                f"method milp: {self.engine.pairs:,} pairs are past its limit of {_MILP_LIMIT:,}; use search"
-            )
+        if self._pairs > _MILP_LIMIT:
+            raise TooLarge(f"method milp: {self._pairs:,} pairs are past its limit of {_MILP_LIMIT:,}; use search")
         stored = self._solver.stored(self.engine.stock)
         try:
             return best_levels_by_milp(stored.mdp, stored.side, stored.rule, changes, budget)
@@ -93,7 +103,7 @@ class LevelSearch:
         profits = {}
         for levels in itertools.product(range(self.engine.never + 1), repeat=self.shape[0]):
             table = np.repeat(np.array(levels)[:, None], self.shape[1], axis=1)
-            profits[levels] = self.engine.within_levels(table, table)[0]
+            profits[levels] = self.engine.within_levels(table, table, Budget())[0]
         return profits
 
 
@@ -156,9 +166,8 @@ class SimpleRule:
 def simple_rule(solver: Solver, budget: Budget) -> SimpleRule:
     """The best static levels, without a certificate. Raises Infeasible or SolverFailure if none were found."""
     found = find_levels(solver, 0, budget)
-    return SimpleRule(
-        named_levels(solver.problem.scenario, found.best.levels, False), found.best.objective, found.is_best
-    )
+    levels = named_levels(solver.problem.scenario, found.best.levels, False)
+    return SimpleRule(levels, found.best.objective + solver.problem.correction, found.is_best)
 
 
 def best_simple_rule(source: Source, time_limit: TimeLimit = None) -> SimpleRule:
@@ -168,7 +177,9 @@ def best_simple_rule(source: Source, time_limit: TimeLimit = None) -> SimpleRule
 
 def simple_rule_if_quick(solver: Solver) -> SimpleRule | None:
     """As an aside to a solve: None if none was found, or where the search would keep the user waiting."""
-    if not solver.problem.scenario.waiting or LevelSearch(solver).effort > _ASIDE_EFFORT:
+    if not solver.problem.scenario.waiting or isinstance(solver.engine(), SweptEngine | BoundsEngine):
+        return None
+    if LevelSearch(solver).effort > _ASIDE_EFFORT:
         return None
     try:
         return simple_rule(solver, solver.budget.at_most(_ASIDE_SECONDS))

@@ -87,7 +87,7 @@ class Settled(Generic[Result]):
                 f"no policy with stock up to {trial.engine.stock.top:,} meets the constraints, but more stock might; "
                 "set max_stock to the most that you can hold"
             )
-        scope = "" if self.for_any_stock else f"with stock up to {self.widest:,}"
+        scope = trial.conflict.scope if self.for_any_stock else f"with stock up to {self.widest:,}"
         raise ConstraintsConflict(trial.conflict.conflicts, trial.conflict.smallest, scope)
 
     def judge(self, certificate: Certificate, name: str = "stock_limit_reached") -> Certificate:

@@ -90,6 +90,7 @@ def ration(
         raise InputError(f"changes: {changes!r} is not a whole number from 0 up")
     solver, allowed_changes = solver_for(scenario, QUICK, time_limit), changes or 0
     solver.problem.require_profit("ration")
+    LevelSearch(solver)  # refuses what it cannot do before the optimum is paid for
     budget, dynamic = solver.budget, optimum_of(scenario, solver)
     try:
         found = find_levels(solver, allowed_changes, budget, by_milp=method == "milp")
@@ -101,28 +102,32 @@ def ration(
     static = solver.solve(
         budget=budget_of(None), method="dp" if budget.expired else "both", levels=levels, find_kinks=True
     )
+    shift = static.grid_correction
     size = max(abs(static.profit), 1e-3 * dynamic.scenario.costs.purchase, 1e-9)
     bound = max(
         [best.objective, *(leaf.bound for leaf in best.leaves)] if best.leaves else [best.objective, best.bound]
     )
     gap = relative(
         "level_search_gap",
-        bound - static.profit,
+        bound + shift - static.profit,
         size,
         1e-6 if method == "milp" else 1e-7,
     )
-    stopped = () if best.finished else (f"The time limit stopped the search: no levels earn over {best.bound:.6f}.",)
+    stopped = (
+        () if best.finished else (f"The time limit stopped the search: no levels earn over {best.bound + shift:.6f}.",)
+    )
     certificate = static.certificate.extended(
         gap, *found.checks, notes=stopped, summary=f"no other levels earn more, by {best.method}"
     )
     if found.settled is not None:
         certificate = found.settled.judge(certificate, "level_search_stock_limit")
     by_level = {} if allowed_changes or method == "search" or budget.expired else search.every_level()
+    by_level = {levels: profit + shift for levels, profit in by_level.items()}
     if by_level:
         check = relative("every_level_difference", max(by_level.values()) - static.profit, size)
         certificate = certificate.extended(check, summary="a DP for every level agrees")
     if method == "both" and not allowed_changes and search.suits_milp:
-        certificate = _with_milp(certificate, search, static.profit, size, budget)
+        certificate = _with_milp(certificate, search, static.profit - shift, size, budget)
     first_come, failure = None, ""
     try:
         with suppress(Infeasible):

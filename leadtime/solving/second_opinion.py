@@ -34,10 +34,11 @@ def second_opinion(
 
 
 def with_second_opinion(solution: Solution, solver: str, budget: Budget) -> Solution:
-    in_full = StoredEngine.states(solution.problem, solution.stock_range) <= _IN_FULL
+    in_full = StoredEngine.size(solution.problem, solution.stock_range) <= _IN_FULL
     options = replace(QUICK, model="full" if in_full else "auto", reachable_only=True)
     engine = solver_for(solution, options, budget).stored()
     objective = solution.profit if solution.objective is None else solution.objective
+    objective -= solution.grid_correction * solution.problem.goal.is_profit
     return replace(
         solution, evidence=second_opinion(engine.mdp, engine.side, objective, solution.certificate, solver, budget)
     )

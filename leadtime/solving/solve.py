@@ -2,13 +2,13 @@
 
 from dataclasses import replace
 
-from dp.budget import Budget
 from leadtime.model.dynamics import Dynamics
 from leadtime.model.levels import Levels
 from leadtime.problem.options import QUICK, Method, ModelKind, Options, Start, TimeLimit, budget_of
 from leadtime.problem.problem import Problem, Source
 from leadtime.results.solution import Solution
-from leadtime.solving.grid import choose_grid
+from leadtime.results.table_plan import TablePlan
+from leadtime.solving.grid import on_grid
 from leadtime.solving.solver import Solver
 
 
@@ -34,11 +34,17 @@ def solve(
     return solver_for(Problem.of(scenario, dynamics), options, time_limit).solve()
 
 
+def quick_like(source: Source) -> Options:
+    """For a study of the source: a solution that was asked for with bounds is studied with bounds."""
+    is_bounded = isinstance(source, Solution) and source.options.method == "bounds"
+    return replace(QUICK, method="bounds") if is_bounded else QUICK
+
+
 def solver_for(source: Source, options: Options = QUICK, time_limit: TimeLimit = None) -> Solver:
     """A solver for the problem behind any source. A solution's stock range is where it starts."""
     budget = budget_of(time_limit)
     stock = source.stock_range if isinstance(source, Solution) else None
-    return Solver(on_grid(Problem.of(source), budget, options.model), options, budget, stock)
+    return Solver(on_grid(Problem.of(source), budget, options), options, budget, stock)
 
 
 def optimum_of(source: Source, solver: Solver) -> Solution:
@@ -51,16 +57,8 @@ def optimum_of(source: Source, solver: Solver) -> Solution:
     return source if is_it else solver.solve()
 
 
-def on_grid(problem: Problem, budget: Budget | None = None, model: ModelKind = "auto") -> Problem:
-    """The problem with its periods chosen, if its rates leave them open."""
-    if not problem.scenario.needs_grid:
-        return problem
-    limit = budget_of(budget)
-
-    def profit_on(periods: int, max_pairs: int | None) -> float:
-        gridded = problem.with_scenario(problem.scenario.replace(periods=periods))
-        solver = Solver(gridded, replace(QUICK, model=model, max_pairs=max_pairs), limit)
-        return solver.answer(thorough=False)[0].objective
-
-    grid = choose_grid(problem.scenario, profit_on, limit)
-    return replace(problem, scenario=problem.scenario.replace(periods=grid.periods), grid=grid)
+def listed(solution: Solution, full: bool = False) -> TablePlan:
+    """The policy in every state. A swept one says nothing sure of the states that it cut, so it is solved again."""
+    if solution.plan.is_small or solution.certificate.floor is not None:
+        return solution.as_table(full)
+    return solver_for(solution, replace(solution.options, method="dp", stored=True)).solve().as_table(full)

@@ -8,7 +8,9 @@ from typing import Any, TypeVar
 import numpy as np
 
 from dp.budget import Budget
+from dp.errors import TooLarge
 from leadtime.engines.engine import Answer, Engine, Task, Unsuited
+from leadtime.engines.refusal import refusal
 from leadtime.engines.stored import StoredEngine
 from leadtime.engines.table import engines_for
 from leadtime.model.ceiling_check import check_ceiling
@@ -37,19 +39,24 @@ class Solver:
     def ask(self, question: Callable[[Engine], Result], stock: StockRange | None = None, **changes: Any) -> Result:
         """Puts a question to the first engine that can answer it. ``changes`` are to the options."""
         stock, options = stock or self.stock, replace(self.options, **changes) if changes else self.options
+        too_large = None
         for kind in engines_for(self.problem, options, stock):
-            if (kind, stock) not in self._engines:
-                self.budget.report("building the model")
-                self._engines[kind, stock] = kind(self.problem, options, stock)
             try:
+                if (kind, stock) not in self._engines:
+                    self.budget.report("building the model")
+                    self._engines[kind, stock] = kind(self.problem, options, stock)
                 return question(self._engines[kind, stock])
             except Unsuited:
                 continue
-        raise AssertionError("the last engine answers everything")
+            except TooLarge as error:  # larger than was estimated
+                too_large = error
+        if too_large is not None and (options.max_pairs or options.method == "lp" or options.deterministic):
+            raise too_large  # a limit of this task's own
+        raise refusal(self.problem, options)
 
     def engine(self, stock: StockRange | None = None) -> Engine:
         """The quickest one."""
-        return self.ask(lambda engine: engine, stock, method="dp")
+        return self.ask(lambda engine: engine, stock, method="bounds" if self.options.method == "bounds" else "dp")
 
     def stored(self, stock: StockRange | None = None) -> StoredEngine:
         engine = self.ask(lambda engine: engine, stock, stored=True)
@@ -64,7 +71,9 @@ class Solver:
         task = Task(options, budget or self.budget, goal)
         if not problem.has_goal and problem.dynamics is None:
             answer, engine = self.ask(lambda engine: (engine.solve(task), engine), **changes)
-            return replace(answer, evidence=partial(_with_ceiling, answer, problem, self.stock)), engine
+            if engine.is_exact:
+                answer = replace(answer, evidence=partial(_with_ceiling, answer, problem, self.stock))
+            return answer, engine
 
         def attempt(stock: StockRange, in_full: bool) -> Trial[Answer]:
             method = options.method if in_full else "dp"
@@ -140,17 +149,19 @@ def _with_ceiling(answer: Answer, problem: Problem, stock: StockRange) -> Certif
 
 def solution_of(answer: Answer, engine: Engine, options: Options) -> Solution:
     problem = engine.problem
+    correction = problem.correction * engine.is_exact  # a simulation is in continuous time already
     solution = Solution(
         problem.scenario,
-        answer.objective,
+        answer.objective + correction,
         answer.method,
         answer.plan,
         options,
         answer.constraints,
-        problem.grid,
+        problem.grid if engine.is_exact else None,
         problem=problem,
         stock_range=engine.stock,
         evidence=answer.evidence,
+        grid_correction=correction,
     )
     if problem.edits is None:
         return solution
@@ -162,8 +173,8 @@ def solution_of(answer: Answer, engine: Engine, options: Options) -> Solution:
     variables = dict(zip(goal.side.variables.names, answer.point.tolist(), strict=True))
     return replace(
         solution,
-        profit=profit,
-        objective=-answer.objective if goal.minimise else answer.objective,
+        profit=profit + correction,
+        objective=-answer.objective if goal.minimise else answer.objective + correction * goal.is_profit,
         variables={name: value + 0.0 for name, value in variables.items() if name != CONSTANT},
         custom_measures={term.name: float(answer.columns[goal.column(term)]) for term in goal.terms if term.own},
         edited_profit=profit - cash,

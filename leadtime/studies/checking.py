@@ -10,6 +10,7 @@ from dp.budget import Budget
 from dp.errors import InputError
 from dp.evaluation import occupancy
 from dp.mdp import MDP
+from leadtime.engines.refusal import refusal
 from leadtime.engines.stored import ReducedEngine, StoredEngine
 from leadtime.engines.table import REDUCED_LP_ROWS
 from leadtime.files import policy_in
@@ -19,17 +20,18 @@ from leadtime.files.naming import PathLike, about
 from leadtime.files.solver_solution import read_answer, read_flows
 from leadtime.files.table import Table
 from leadtime.model.dynamics import check_first_order
-from leadtime.model.levels import Levels, level_table
+from leadtime.model.levels import Levels, level_table, periods_of
 from leadtime.problem.options import QUICK, Options, TimeLimit, budget_of
 from leadtime.problem.problem import Problem, Source
 from leadtime.results.adoption import adopt
-from leadtime.solving.solve import on_grid, solver_for
+from leadtime.solving.grid import on_grid
+from leadtime.solving.solve import solver_for
 from leadtime.solving.solver import Solver
 from lpmodels.constrained import solve_constrained
 from lpmodels.highs import SolverFailure
 from lpmodels.side import Infeasible, Side
 from validation.audit import POLICY_TOLERANCE, Audit, Describe, Mistake, audit_flow, audit_policy, audit_values
-from validation.proof import Proof, prove
+from validation.proof import LP_STATES, Proof, prove
 
 _BLOCKS = 10
 _STORED = replace(QUICK, stored=True)
@@ -40,24 +42,34 @@ def check(source: Source, answer: PathLike, *, time_limit: TimeLimit = None) -> 
     budget = budget_of(time_limit)
     if isinstance(source, MDP | MDPFile):
         return _check_for_mdp(source, answer, budget)
-    problem = on_grid(Problem.of(source), budget)
+    problem = Problem.of(source)
     content = read_answer(answer, [*policy_in.COLUMNS, *problem.scenario.waiting_names])
     if isinstance(content, str):
         engine, proof = _optimum(exporting_solver(problem, budget))
-        return audit_flow(proof, read_flows(answer, content, engine.mdp), _describer(engine))
+        return _corrected(
+            audit_flow(proof, read_flows(answer, content, engine.mdp), _describer(engine)), engine.problem
+        )
     has_states = content.find("stock", "n") is not None
+    is_values = has_states and content.find("decision", "action") is None and content.find("value") is not None
+    if problem.scenario.needs_grid:  # the file's own grid is the one to judge it on
+        problem = on_grid(problem, budget, periods=policy_in.last_period(content) - is_values)
     if has_states and content.find("decision", "action") is not None:
-        return _check_decisions(problem, content, budget)
-    if has_states and content.find("value") is not None:
+        return _corrected(_check_decisions(problem, content, budget), problem)
+    if is_values:
         engine, proof = _optimum(Solver(problem, replace(_STORED, model="full"), budget))
         values = policy_in.read_values(content, engine.model)
         with about(answer):
-            return audit_values(proof, values, _describer(engine))
+            return _corrected(audit_values(proof, values, _describer(engine)), problem)
     levels, order_up_to = policy_in.read_levels(content, problem.scenario)
     if order_up_to is not None:
         with about(answer):
             check_first_order(problem.scenario, order_up_to)
     return check_levels(problem, levels, order_up_to, time_limit=budget)
+
+
+def _corrected(audit: Audit, problem: Problem) -> Audit:
+    shift = problem.correction * problem.goal.is_profit
+    return replace(audit, profit=audit.profit + shift, optimal_profit=audit.optimal_profit + shift)
 
 
 def _check_for_mdp(source: MDP | MDPFile, answer: PathLike, budget: Budget) -> Audit:
@@ -102,12 +114,21 @@ def check_levels(
     scenario: Source, levels: Levels, order_up_to: int | None = None, *, time_limit: TimeLimit = None
 ) -> Audit:
     """Judges levels. Every decision that they leave open is made as well as possible."""
-    quick = solver_for(scenario, QUICK, time_limit)
-    problem, budget = quick.problem, quick.budget
+    budget = budget_of(time_limit)
+    if Problem.of(scenario).scenario.needs_grid:
+        scenario = on_grid(Problem.of(scenario), budget, periods=periods_of(levels))
+    quick = solver_for(scenario, QUICK, budget)
+    problem = quick.problem
     table = level_table(problem.scenario, levels)
     if order_up_to is not None:
         check_first_order(problem.scenario, order_up_to)
-    if not problem.has_goal and ReducedEngine.states(problem, quick.stock) > REDUCED_LP_ROWS:
+    if ReducedEngine.obstacle(problem, QUICK):
+        is_large = StoredEngine.size(problem, quick.stock) > LP_STATES and not problem.scenario.is_infinite
+    else:
+        is_large = ReducedEngine.size(problem, quick.stock) > REDUCED_LP_ROWS
+    if is_large and not problem.has_goal:
+        if not quick.engine().is_exact:
+            raise refusal(problem, QUICK, exact_only=True)
         return _check_levels_in_blocks(quick, table, order_up_to)
     room = order_up_to or 0
     if problem.has_goal or problem.is_edited:
@@ -123,7 +144,7 @@ def check_levels(
         best = solve_constrained(mdp, proof.side, budget, allowed=allowed)
     except Infeasible:  # the audit then names the constraints that the levels break
         best = solve_constrained(mdp, Side.of([], mdp.n_pairs), budget, allowed=allowed)
-    return replace(audit_policy(proof, best.policy, _describer(engine)), kind="levels")
+    return _corrected(replace(audit_policy(proof, best.policy, _describer(engine)), kind="levels"), problem)
 
 
 def _stock_that_suits(problem: Problem, levels: Levels, order_up_to: int | None, budget: Budget) -> int:
@@ -140,7 +161,10 @@ def _check_levels_in_blocks(solver: Solver, table: Ints, order_up_to: int | None
     engine = Solver(solver.problem, replace(QUICK, order_up_to=order_up_to), solver.budget, solver.stock).engine()
     edges = np.unique(np.linspace(0, periods, _BLOCKS + 1).astype(int))
     bound = np.arange(periods) < edges[:, None]
-    profits = [engine.within_levels(table * fixed, np.where(fixed, table, engine.never))[0] for fixed in bound]
+    profits = [
+        engine.within_levels(table * fixed, np.where(fixed, table, engine.never), solver.budget)[0] for fixed in bound
+    ]
+    profits = [profit + optimum.grid_correction for profit in profits]
     orders = f"order up to {order_up_to}", f"order up to {optimum.order_up_to}"
     mistakes = [Mistake("period 0", *orders, optimum.profit - profits[0])]
     for at, cost in enumerate(-np.diff(profits)):

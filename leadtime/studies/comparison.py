@@ -5,14 +5,15 @@ from typing import Any
 
 import numpy as np
 
+from dp.errors import TooLarge
 from leadtime.model.levels import ALWAYS_PROMISE
-from leadtime.problem.options import QUICK, TimeLimit, budget_of
+from leadtime.problem.options import DEFAULT_GAP, TimeLimit, budget_of
 from leadtime.problem.problem import Source
 from leadtime.results.solution import Solution
 from leadtime.scenario.parameters import with_arrivals
 from leadtime.scenario.schema import Scenario
 from leadtime.solving.level_search import SimpleRule, simple_rule
-from leadtime.solving.solve import optimum_of, solve, solver_for
+from leadtime.solving.solve import optimum_of, quick_like, solve, solver_for
 from leadtime.solving.solver import Solver
 from lpmodels.highs import SolverFailure
 from lpmodels.side import Infeasible
@@ -23,7 +24,7 @@ ALWAYS, SEPARATE = "always promise", "separate businesses"
 
 @dataclass(frozen=True)
 class Outcome:
-    """A policy's exact expected results. The leftover is that of one cycle's end."""
+    """A policy's expected results, exact unless ``simulated``. The leftover is that of one cycle's end."""
 
     policy: str
     profit: float
@@ -34,6 +35,7 @@ class Outcome:
     leftover_cv: float | None
     leftover_distribution: list[float]
     proven: bool
+    simulated: bool = False
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,7 @@ class Comparison:
     outcomes: list[Outcome]
     static_levels: dict[str, int] | None
     notes: list[str]
+    is_settled: bool = True  # every policy is proven, or the optimum is bounded within the default gap
 
     def __getitem__(self, policy: str) -> Outcome:
         return {outcome.policy: outcome for outcome in self.outcomes}[policy]
@@ -65,6 +68,7 @@ def outcome_of(name: str, solution: Solution, extra_profit: float = 0.0, proven:
         *(mean, deviation, deviation / mean if mean else None),
         chances.tolist(),
         proven and solution.certificate.ok,
+        solution.certificate.floor is not None,
     )
 
 
@@ -94,6 +98,9 @@ def standard_policies(
     solutions, best, notes = {DYNAMIC: optimum}, None, []
     if not optimum.scenario.waiting:
         return solutions, None, ["No class can wait, so there is nothing to ration."]
+    if optimum.certificate.floor is not None and STATIC in rules:
+        rules = tuple(name for name in rules if name != STATIC)
+        notes.append("The best static levels are left out: finding them needs an exact solution.")
     for name in rules:
         try:
             best = simple_rule(solver, solver.budget) if name == STATIC else best
@@ -105,7 +112,7 @@ def standard_policies(
                 if name == STATIC
                 else f"{name.capitalize()} cannot meet the constraints."
             )
-        except SolverFailure as failure:
+        except (SolverFailure, TooLarge) as failure:
             notes.append(f"{name.capitalize()} was not solved: {failure}.")
     if best is not None and not best.is_best:
         notes.append("The search for static levels was cut short; better ones may exist.")
@@ -119,7 +126,7 @@ def compare(scenario: Source, *, order_up_to: int | None = None, time_limit: Tim
     """
     if order_up_to is None and isinstance(scenario, Solution):
         order_up_to = scenario.options.order_up_to
-    solver = solver_for(scenario, replace(QUICK, order_up_to=order_up_to), time_limit)
+    solver = solver_for(scenario, replace(quick_like(scenario), order_up_to=order_up_to), time_limit)
     problem = solver.problem
     problem.require_profit("compare")
     solutions, rule, notes = standard_policies(optimum_of(scenario, solver), solver)
@@ -130,7 +137,15 @@ def compare(scenario: Source, *, order_up_to: int | None = None, time_limit: Tim
     elif problem.scenario.capacity is not None or problem.has_goal:
         notes.append("Separate businesses are left out: they cannot share a capacity or constraints.")
     elif problem.scenario.waiting:
-        outcomes.append(separate_businesses(problem.scenario, order_up_to))
+        separate = separate_businesses(problem.scenario, order_up_to)
+        outcomes.append(replace(separate, profit=separate.profit + problem.correction))
     if scopes := [s.certificate.details["stock_range"] for s in solutions.values() if s.certificate.scope]:
         notes.append(f"The proofs hold for stock up to {min(scopes):,}.")
-    return Comparison(outcomes, rule.levels if rule else None, notes)
+    optimum = solutions[DYNAMIC]
+    if optimum.grid_correction:
+        notes.append(f"Every profit includes the optimum's {optimum.grid_correction:+,.2f} for continuous time.")
+    is_settled = all(outcome.proven for outcome in outcomes)
+    if outcomes[0].simulated:
+        notes.append(f"The first policy is {optimum.certificate.verdict}.")
+        is_settled = optimum.is_within(DEFAULT_GAP)
+    return Comparison(outcomes, rule.levels if rule else None, notes, is_settled)

@@ -1,18 +1,18 @@
 """The loss from planning with wrong costs or probabilities (the paper's section 5.1)."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from operator import methodcaller
 from typing import Any, overload
 
 import numpy as np
 
-from dp.errors import InputError
-from leadtime.problem.options import QUICK, TimeLimit
+from dp.errors import InputError, TooLarge
+from leadtime.problem.options import DEFAULT_GAP, TimeLimit
 from leadtime.problem.problem import Problem, Source, structure_of
 from leadtime.scenario.parameters import with_arrivals, with_parameters
 from leadtime.scenario.schema import Scenario
-from leadtime.solving.solve import optimum_of, solver_for
+from leadtime.solving.solve import optimum_of, quick_like, solver_for
 from lpmodels.highs import SolverFailure
 from lpmodels.side import Infeasible
 
@@ -95,11 +95,13 @@ def robustness(
     time_limit: TimeLimit = None,
 ) -> Robustness:
     """Plans on each belief (a scenario, a problem, or parameter changes) and evaluates the plan under ``scenario``."""
-    solver = solver_for(scenario, QUICK, time_limit)
+    solver = solver_for(scenario, quick_like(scenario), time_limit)
     truth, budget = solver.problem, solver.budget
     truth.require_profit("robustness")
     optimum = optimum_of(scenario, solver)
-    plans, notes, finished = [], [], optimum.certificate.ok
+    plans, notes, finished = [], [], optimum.is_within(DEFAULT_GAP)
+    is_simulated, shift = optimum.certificate.floor is not None, optimum.grid_correction
+    options = replace(solver.options, method="bounds") if is_simulated else solver.options
     for name, belief in (standard_beliefs(truth.scenario, error) if beliefs is None else beliefs).items():
         believed = _believed(truth, name, belief)
         if budget.expired:
@@ -108,16 +110,18 @@ def robustness(
             break
         budget.report(f"planning with {name}")
         try:
-            planned = solver_for(believed).solve()
+            # A plan is made on the true grid, and a simulated one in continuous time if the truth is.
+            planned = solver_for(replace(believed, grid=truth.grid), options).solve()
+            stock = solver.stock.at_least(truth.scenario, planned.stock_range.limits)
+            earned = solver.ask(methodcaller("follow", planned.plan), stock, method=options.method)
         except Infeasible:
             notes.append(f"With {name}, no plan meets the constraints.")
             continue
-        except SolverFailure as failure:
+        except (SolverFailure, TooLarge) as failure:
             notes.append(f"With {name}, no plan was found: {failure}.")
             continue
-        stock = solver.stock.at_least(truth.scenario, planned.stock_range.limits)
-        earned = solver.ask(methodcaller("follow", planned.plan), stock)
-        figures = earned.profit, optimum.profit - earned.profit, earned.reordered, earned.broken_constraints
+        profit, reordered = earned.profit + shift, None if earned.reordered is None else earned.reordered + shift
+        figures = profit, optimum.profit - profit, reordered, earned.broken_constraints
         plans.append(Misplanning(name, planned.profit, planned.order_up_to, *figures))
     if not optimum.certificate.ok or optimum.certificate.scope:
         notes.append(f"The optimum is {optimum.certificate.verdict}.")

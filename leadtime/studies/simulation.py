@@ -1,13 +1,13 @@
 """Seeded paths, with the same orders for every policy."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
 
-from dp.arrays import Floats
+from dp.arrays import Floats, Ints
 from dp.budget import Budget
 from dp.errors import InputError, TooLarge
 from leadtime.model.answers import Order
@@ -23,6 +23,7 @@ MAX_PATHS = 2_000_000
 MAX_STEPS = 2_000_000_000
 # An unending run is followed until a cycle's weight falls below this.
 _LAST_WEIGHT = 1e-7
+_DRAWN_BLOCKS = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,8 +80,43 @@ def _shop(scenario: Scenario, solution: Solution, paths: int, seed: int) -> Shop
             Problem(scenario, solution.problem.dynamics), solution.options.order_up_to
         )
         shop = ChangedShop(dynamics, solution.plan, paths, lots, np.random.default_rng([seed, 2]))
-    shop.profit += solution.edited_profit
+    shop.profit += solution.edited_profit + solution.grid_correction
     return shop
+
+
+def _orders(
+    scenario: Scenario, paths: int, demand: np.random.Generator
+) -> Iterator[tuple[int, list[tuple[Ints, Order]]]]:
+    """Each period of a cycle, with the runs in which each kind of order arrives."""
+    kinds = [(k, size, chance) for k, c in enumerate(scenario.classes) for size, chance in c.size_chances.items()]
+    arrivals = scenario.arrivals
+    for period, cuts in enumerate(np.cumsum([arrivals[k] * chance for k, _, chance in kinds], axis=0).T, start=1):
+        draws = demand.random(paths)
+        arrived = np.flatnonzero(draws < cuts[-1])
+        kind = np.searchsorted(cuts, draws[arrived], side="right")
+        yield period, [(arrived[kind == at], Order(*kinds[at][:2])) for at in np.flatnonzero(np.bincount(kind))]
+
+
+def sampled_deliveries(solution: Solution, paths: int = 2_000) -> Floats:
+    """(classes that can wait, periods, stock): the share delivered now in the first cycle; NaN where none is met."""
+    scenario = solution.scenario
+    shop = _shop(scenario, solution, paths, 0)
+    shop.replenish()
+    # A long cycle is drawn in blocks of periods, so that each cell has met some orders.
+    blocks = min(scenario.n_periods, _DRAWN_BLOCKS)
+    met, delivered = np.zeros((2, len(scenario.waiting), blocks, int(shop.stock.max()) + 1))
+    for period, groups in _orders(scenario, paths, np.random.default_rng(0)):
+        for runs, order in groups:
+            before = shop.stock[runs]
+            shop.serve(runs, period, order)
+            if order.customer in scenario.waiting:
+                place = scenario.waiting.index(order.customer), (period - 1) * blocks // scenario.n_periods
+                stock = np.minimum(before, met.shape[2] - 1)
+                np.add.at(met[place], stock, before >= order.size)
+                np.add.at(delivered[place], stock, shop.stock[runs] < before)
+        shop.end_period()
+    shares: Floats = np.divide(delivered, met, out=np.full(met.shape, np.nan), where=met > 0)
+    return shares
 
 
 def simulate(
@@ -104,23 +140,14 @@ def simulate(
     cycles = math.ceil(math.log(_LAST_WEIGHT, scenario.discount)) if scenario.is_infinite else scenario.n_cycles
     if max(paths, 1000) * cycles * scenario.n_periods > MAX_STEPS:
         raise TooLarge(f"paths: paths x cycles x periods is past the limit of {MAX_STEPS:,}; use fewer")
-    kinds = [
-        (index, size, chance) for index, c in enumerate(scenario.classes) for size, chance in c.size_chances.items()
-    ]
-    arrivals = scenario.arrivals
-    thresholds = np.cumsum([arrivals[index] * chance for index, _, chance in kinds], axis=0).T
     demand = np.random.default_rng([seed, 0])
     shops = {name: _shop(scenario, solution, paths, seed) for name, solution in named.items()}
     for cycle in range(cycles):
         for shop in shops.values():
             shop.replenish()
-        for period, cuts in enumerate(thresholds, start=1):
+        for period, groups in _orders(scenario, paths, demand):
             if budget is not None:
                 budget.report(f"simulating cycle {cycle + 1}, period {period}")
-            draws = demand.random(paths)
-            arrived = np.flatnonzero(draws < cuts[-1])
-            kind = np.searchsorted(cuts, draws[arrived], side="right")
-            groups = [(arrived[kind == at], Order(*kinds[at][:2])) for at in np.flatnonzero(np.bincount(kind))]
             for shop in shops.values():
                 for runs, order in groups:
                     shop.serve(runs, period, order)

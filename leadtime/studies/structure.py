@@ -12,7 +12,7 @@ from leadtime.model.answers import State
 from leadtime.results.solution import Solution
 from leadtime.results.table_plan import TablePlan
 from leadtime.scenario.parameters import with_arrivals, with_parameters
-from leadtime.solving.solve import solve
+from leadtime.solving.solve import listed, solve
 from lpmodels.side import Infeasible
 
 # (weight, change in n, change in m): the weighted values must sum to at least 0, or to 0.
@@ -59,7 +59,7 @@ def check_structure(solution: Solution) -> list[Claim]:
     grid: tuple[TablePlan, Floats] | None = None
     obstacle = ""
     try:
-        plan = solution.as_table(full=True)
+        plan = listed(solution, full=True)
         grid = plan, plan.values
     except TooLarge:
         obstacle = "the full (n, m) model is too large"

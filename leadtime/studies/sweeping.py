@@ -21,8 +21,9 @@ from dp.compiled import usable_cores
 from dp.errors import InputError, require_choice
 from leadtime.files.csv_out import write_csv
 from leadtime.files.naming import FileError, PathLike
-from leadtime.problem.options import Method
+from leadtime.problem.options import DEFAULT_GAP, Method
 from leadtime.problem.problem import Problem, Source, with_parameters
+from leadtime.results.solution import Solution
 from leadtime.scenario.parameters import is_parameter
 from leadtime.solving.solve import solve
 from lpmodels.highs import SolverFailure
@@ -34,7 +35,7 @@ _RESULTS = ("status", "profit", "order_up_to", "leftover")
 
 @dataclass(frozen=True)
 class Sweep:
-    """``status`` is proven, unproven, infeasible or error."""
+    """``status`` is proven, bounded (within 1% of the best), unproven, infeasible or error."""
 
     rows: list[dict[str, Any]]
     resumed: int
@@ -52,7 +53,7 @@ def solve_row(base: bytes, changes: dict[str, Any], method: Method, seconds: flo
         fill_rates = {f"fill_rate.{name}": rate for name, rate in solution.fill_rates.items()}
         proven = solution.certificate.ok
         figures = (
-            "proven" if proven else "unproven",
+            "proven" if proven else "bounded" if _is_bounded(solution) else "unproven",
             solution.profit,
             solution.order_up_to,
             solution.leftover,
@@ -68,6 +69,10 @@ def solve_row(base: bytes, changes: dict[str, Any], method: Method, seconds: flo
         return {"status": "infeasible", "message": " ".join(str(error).split())}
     except (InputError, SolverFailure, MemoryError) as error:
         return {"status": "error", "message": str(error) or "out of memory"}
+
+
+def _is_bounded(solution: Solution) -> bool:
+    return solution.certificate.floor is not None and solution.is_within(DEFAULT_GAP)
 
 
 def _prepare_worker() -> None:

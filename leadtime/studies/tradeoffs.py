@@ -6,12 +6,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dp.errors import InputError
+from leadtime.engines.refusal import refusal
 from leadtime.problem.goal import Term
 from leadtime.problem.options import QUICK, TimeLimit, budget_of
 from leadtime.problem.problem import Problem, Source
 from leadtime.problem.stock_range import StockRange
 from leadtime.results.solution import Solution
-from leadtime.solving.solve import on_grid, solver_for
+from leadtime.solving.grid import on_grid
+from leadtime.solving.solve import quick_like, solver_for
 from leadtime.solving.solver import Solver
 from lpmodels.frontier import Point, trace_frontier
 from lpmodels.highs import SolverFailure
@@ -68,6 +70,8 @@ def frontier(
     traced = replace(problem, scenario=problem.scenario.replace(constraints=()), edits=goal)
     stock = StockRange.first(traced)
     solver = Solver(traced, QUICK, budget, stock.at_least(problem.scenario, StockRange.first(problem).limits))
+    if not solver.engine().is_exact:
+        raise refusal(traced, QUICK, exact_only=True)
     certificates: list[Certificate] = []
 
     def best(weight: float, price: float) -> Point:
@@ -81,6 +85,7 @@ def frontier(
 
     curve = trace_frontier(best, _unit_of(term, problem), budget)
     values, profits = np.array([(sign * point.measure + 0.0, point.objective) for point in curve.points]).T
+    profits = profits + problem.correction
     slopes = [None, *(np.diff(profits) / np.diff(values)).tolist()]
     points = [Breakpoint(*row) for row in zip(values.tolist(), profits.tolist(), slopes, strict=True)]
     verdict = _verdict(certificates, curve.finished)
@@ -123,17 +128,27 @@ def _verdict(certificates: list[Certificate], finished: bool) -> str:
     return f"PROVEN{scope}: each breakpoint, and each straight piece between two, has a certificate"
 
 
-def profit_by_order(solution: Solution) -> dict[int, float]:
-    """The best profit for each stock after the first order. Under constraints, for those nearby that can meet them."""
-    solver = solver_for(solution)
-    solver.problem.require_profit("profit_by_order")
-    if solver.problem.goal.side.is_empty:
-        if solver.problem.is_edited and not isinstance(solution, Solution):
+def profit_by_order(solution: Solution, *, time_limit: TimeLimit = None) -> dict[int, float]:
+    """The best profit for each stock after the first order; empty where the solution is only simulated.
+
+    Under constraints it covers the nearby stocks that can meet them, as far as the time allows.
+    """
+    solver = solver_for(solution, quick_like(solution), time_limit)
+    problem = solver.problem
+    problem.require_profit("profit_by_order")
+    if problem.goal.side.is_empty or not solver.engine().is_exact:
+        if problem.is_edited and not isinstance(solution, Solution):
             solver.solve()  # settles the stock range
-        return solver.engine().by_first_order()
-    profits, middle = {}, (solution if isinstance(solution, Solution) else solver.solve()).order_up_to
-    for stock in range(middle - _ORDERS_TRIED, middle + _ORDERS_TRIED + 1):
+        return {stock: profit + problem.correction for stock, profit in solver.engine().by_first_order().items()}
+    optimum = solution if isinstance(solution, Solution) else solver.solve()
+    profits = {}
+    for step in sorted(range(-_ORDERS_TRIED, _ORDERS_TRIED + 1), key=abs):
+        options = replace(QUICK, order_up_to=optimum.order_up_to + step)
         # An InputError means that this stock cannot be ordered.
         with suppress(Infeasible, SolverFailure, InputError):
-            profits[stock] = solver_for(solution, replace(QUICK, order_up_to=stock)).solve().profit
-    return profits
+            found = solver_for(optimum, options, solver.budget).solve()
+            if found.certificate.ok or not solver.budget.expired:
+                profits[optimum.order_up_to + step] = found.profit
+        if solver.budget.expired:
+            break
+    return dict(sorted(profits.items()))

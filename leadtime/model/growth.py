@@ -1,0 +1,118 @@
+"""How far the promises can grow, whatever the policy: for sizing a model before it is built, and for cutting it.
+
+The units promised for cycle start j or later came from classes that can wait that long: in this cycle from
+lead times of j or more, in the one before from j + 1 or more, and so on. So demand bounds each such sum.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from dp.arrays import Floats, Ints
+from leadtime.scenario.schema import Scenario
+
+_TILTS = np.geomspace(1e-3, 30, 60)
+_COUNTED_EXACTLY = 2_000
+
+
+@dataclass(frozen=True, eq=False)
+class PromiseBounds:
+    """``table[c, k, j]`` bounds the units promised for start j + 1 or later, ``elapsed[k]`` periods into cycle c."""
+
+    elapsed: Ints
+    table: Ints
+
+    def in_cycle(self, cycle: int) -> Ints:
+        """The table stops at the first cycle with a full history of promises."""
+        bounds: Ints = self.table[min(cycle, len(self.table) - 1)]
+        return bounds
+
+    def holds(self, cycle: int, elapsed: int, promised: Ints) -> bool:
+        bounds = self.in_cycle(cycle)[np.searchsorted(self.elapsed, elapsed)]
+        return bool((later_sums(promised[None, :]) <= bounds).all())
+
+
+def later_sums(promised: Ints) -> Ints:
+    """Per row, the units promised for each cycle start or a later one."""
+    return np.cumsum(promised[:, ::-1], axis=1)[:, ::-1]
+
+
+def promise_bounds(scenario: Scenario, tail: float, knots: int = 200) -> PromiseBounds:
+    """Bounds that demand passes with a probability under ``tail``, by Chernoff's inequality; certain if that is 0."""
+    periods, ahead = scenario.n_periods, scenario.longest_lead_time
+    elapsed = np.unique(np.linspace(0, periods, knots + 1).round().astype(np.int64))
+    waits = np.array([customer.lead_time for customer in scenario.classes]) > np.arange(ahead)[:, None]
+    largest = np.array([max(customer.size_chances) for customer in scenario.classes])
+    certain = _with_history(elapsed[:, None] * (waits * largest).max(axis=1, initial=0), scenario)
+    if not tail or not ahead:
+        return PromiseBounds(elapsed, certain.astype(np.int64))
+    tilts, lengths = _TILTS / largest.max(), np.diff(elapsed)
+    # Averaging the probabilities between two knots can only raise the bound.
+    chances = np.add.reduceat(scenario.arrivals, elapsed[:-1], axis=1) / lengths
+    sizes = (np.array(list(customer.size_chances.items())).T for customer in scenario.classes)
+    per_order = np.array([np.expm1(np.outer(tilts, units)) @ shares for units, shares in sizes])
+    per_span = lengths[:, None, None] * np.log1p(np.einsum("jc,ck,ct->kjt", waits, chances, per_order))
+    so_far = np.concatenate([np.zeros((1, ahead, len(tilts))), np.cumsum(per_span, axis=0)])
+    likely = ((_with_history(so_far, scenario) - math.log(tail)) / tilts).min(axis=-1)
+    return PromiseBounds(elapsed, np.minimum(certain, np.floor(likely)).astype(np.int64))
+
+
+def _with_history(this_cycle: Floats | Ints, scenario: Scenario) -> Floats:
+    """Per cycle, from an additive figure by (knot, start, ...): adds what the earlier cycles left promised."""
+    ahead = scenario.longest_lead_time
+    cycles = ahead if scenario.is_infinite else min(ahead, scenario.n_cycles)
+    table = np.repeat(this_cycle[None].astype(float), max(1, cycles), axis=0)
+    for back in range(1, cycles):
+        table[back:, :, : ahead - back] += this_cycle[-1, back:]
+    return table
+
+
+def count_promises(bounds: Ints) -> float:
+    """The number of promise vectors within one row of bounds."""
+    step = 1 + int(bounds.max(initial=0)) // _COUNTED_EXACTLY
+    ways = np.ones(1)
+    for bound in (bounds[::-1] // step).tolist():
+        ways = np.cumsum(np.append(ways, np.zeros(max(0, bound + 1 - len(ways))))[: bound + 1])
+    return float(ways.sum()) * float(step) ** len(bounds)
+
+
+@dataclass(frozen=True)
+class Extent:
+    """An estimate. A row is one promise vector, with every stock."""
+
+    rows: float  # over all periods and cycles
+    states: float  # the same, between orders
+    widest: float  # the most states in one period
+    closing: float  # the states at all cycles' ends
+
+
+def extent_of(scenario: Scenario, bounds: PromiseBounds, limits: Sequence[int]) -> Extent:
+    """``limits`` are the highest stocks to order up to."""
+    tops = np.maximum(np.maximum.accumulate(limits), scenario.initial_stock).astype(float)
+    most_promised = math.inf
+    if scenario.capacity is not None:
+        cycles = np.arange(1, len(tops) + 1) * (math.inf if scenario.is_infinite and scenario.capacity else 1)
+        tops = np.minimum(tops, scenario.initial_stock + scenario.capacity * cycles)
+        most_promised = tops.max() + scenario.capacity * scenario.longest_lead_time
+    counts = np.array(
+        [[count_promises(np.minimum(row, most_promised).astype(np.int64)) for row in table] for table in bounds.table]
+    )
+    history = (
+        np.full(len(tops), len(counts) - 1)
+        if scenario.is_infinite
+        else np.minimum(np.arange(len(tops)), len(counts) - 1)
+    )
+    rows, at_close = np.trapezoid(counts, bounds.elapsed)[history], counts[history, -1] * (tops + 1)
+    return Extent(float(rows.sum()), float(rows @ (tops + 1)), float(at_close.max()), float(at_close.sum()))
+
+
+def demand_moments(scenario: Scenario) -> tuple[Floats, Floats]:
+    """(classes, periods): the mean and the variance of the units asked for."""
+    arrivals = scenario.arrivals
+    sizes = [customer.size_chances for customer in scenario.classes]
+    first, second = (
+        np.array([[sum(size**power * p for size, p in chances.items())] for chances in sizes]) for power in (1, 2)
+    )
+    return arrivals * first, arrivals * second - (arrivals * first) ** 2

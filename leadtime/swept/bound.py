@@ -1,0 +1,179 @@
+"""An upper bound on every policy, also those that leave the space. It shares no recursion with the sweep.
+
+It is backward induction in which whatever was cut is worth at least its true value:
+
+- A promise too improbable to have a state is worth more than any path can earn. The policy may steer towards
+  it all it likes; that adds only its probability times that amount.
+- Stock past the hold limit is worth what the fluid LP allows. If the limit is high enough, even that does
+  not pay for holding the stock.
+"""
+
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+
+from dp.arrays import Floats, Ints
+from dp.budget import Budget
+from dp.compiled import compiled, usable_cores
+from leadtime.fluid.program import FluidProgram
+from leadtime.model.weights import Weights
+from leadtime.swept.layout import Layout
+from leadtime.swept.moves import BORN, FROM, SHIFT, TO
+from leadtime.swept.space import NEVER
+from leadtime.swept.threads import over_rows
+
+
+def _gain_loop(
+    first_row: int,
+    last_row: int,
+    period: int,
+    low: Ints,
+    base: Ints,
+    top: int,
+    first_option: Ints,
+    delivery: Ints,
+    first_segment: Ints,
+    segments: Ints,
+    cash: Floats,
+    money: float,
+    bonus: Floats,
+    may_deliver: Ints,
+    must_deliver: Ints,
+    chances: Floats,
+    windfall: float,
+    later: Floats,
+    values: Floats,
+) -> None:
+    """Each state is worth what it is a period later, plus each order's chance times the most that it gains."""
+    unsigned: Any = np.uint64
+    landing, options = np.empty(top + 1), len(bonus)
+    for row in range(first_row, last_row):
+        cell, stock, count = unsigned(base[row] + low[row]), unsigned(low[row]), unsigned(top + 1 - low[row])
+        for at in range(count):
+            values[cell + at] = later[cell + at]
+        for order in range(len(chances)):
+            if chances[order] == 0.0:
+                continue
+            for at in range(count):
+                landing[stock + at] = -np.inf
+            for option in range(first_option[order], first_option[order + 1]):
+                if option != delivery[order]:
+                    for segment in range(
+                        first_segment[row * options + option], first_segment[row * options + option + 1]
+                    ):
+                        start, length = (
+                            segments[segment, FROM],
+                            unsigned(segments[segment, TO] - segments[segment, FROM]),
+                        )
+                        here, there = unsigned(start), unsigned(segments[segment, SHIFT] + start)
+                        reward = money * cash[segment] + bonus[option]
+                        if segments[segment, BORN] > period:
+                            landing[start : segments[segment, TO]] = windfall
+                            continue
+                        for at in range(length):
+                            other, candidate = landing[here + at], reward + later[there + at]
+                            landing[here + at] = other if other > candidate else candidate
+            option, may, must = delivery[order], may_deliver[order], must_deliver[order]
+            for segment in range(
+                first_segment[row * options + max(option, 0)], first_segment[row * options + option + 1]
+            ):
+                start, length = (
+                    np.int64(segments[segment, FROM]),
+                    unsigned(segments[segment, TO] - segments[segment, FROM]),
+                )
+                here, there = unsigned(start), unsigned(segments[segment, SHIFT] + start)
+                reward = money * cash[segment] + bonus[option]
+                if segments[segment, BORN] > period:
+                    landing[start : segments[segment, TO]] = windfall
+                    continue
+                for at in range(length):
+                    level, other, candidate = start + np.int64(at), landing[here + at], reward + later[there + at]
+                    delivers = (level >= must) | (other == -np.inf) | ((level >= may) & (candidate > other))
+                    landing[here + at] = candidate if delivers else other
+            chance = chances[order]
+            for at in range(count):
+                values[cell + at] += chance * (landing[stock + at] - later[cell + at])
+
+
+class UpperBound:
+    """For one layout and one objective; ``within`` can then be asked for many ranges of levels."""
+
+    def __init__(self, layout: Layout, weights: Weights):
+        self.layout, self.weights, self.windfall = layout, weights, layout.most_at_stake(weights)
+        self._program = None if layout.cut.hold is None else FluidProgram(layout.scenario)
+        self._gain = None if self._program is None else self._program.gain(weights)
+        self._hoarding = [self._value_of_hoarding(cycle) for cycle in range(layout.scenario.n_cycles)]
+
+    @property
+    def cuts_stock(self) -> bool:
+        return any(np.isfinite(values).any() for values in self._hoarding)
+
+    def _value_of_hoarding(self, cycle: int) -> Floats:
+        """Per group, the most that the quantities left out could earn. The bound is linear in them, so try the ends."""
+        layout, ordering = self.layout, self.layout.ordering[cycle]
+        states, kept = ordering.groups.states, ordering.quantity[ordering.first_pair[1:] - 1]
+        most = layout.dynamics.order_range(cycle, states)[1]
+        cut, values = np.flatnonzero(most > kept), np.full(len(states), -np.inf)
+        if not cut.size:
+            return values
+        assert self._program is not None
+        assert self._gain is not None
+        ends = [
+            (quantity, *layout.dynamics.replenish(cycle, states[cut], quantity))
+            for quantity in (kept[cut] + 1, most[cut])
+        ]
+        planes = np.array([self._program.plane(self._gain, cycle, anchor) for anchor in _anchors(ends[0][1])])
+        money, per_bought = self.weights.money_in(cycle), self.weights.measure_in(cycle).per_bought
+        by_end = [
+            (money * cash + per_bought * quantity)[:, None] + planes[:, 0] + after @ planes[:, 1:].T
+            for quantity, after, cash in ends
+        ]
+        values[cut] = np.minimum(np.maximum(*by_end).min(axis=1), self.windfall)
+        return values
+
+    def within(self, lowest: Ints | None, highest: Ints | None, budget: Budget) -> float:
+        """The bound on policies that promise at stock up to the lowest levels, and deliver above the highest."""
+        layout, cycles = self.layout, self.layout.scenario.n_cycles
+        may, must, entering = layout.stock_thresholds(lowest, 0), layout.stock_thresholds(highest, NEVER), np.zeros(0)
+        for cycle in range(cycles - 1, -1, -1):
+            budget.report(f"bounding every other policy: cycle {cycle + 1} of {cycles}, backwards")
+            money, measure = self.weights.money_in(cycle), self.weights.measure_in(cycle)
+            closing, ordering = layout.closing[cycle], layout.ordering[cycle]
+            at_close = money * closing.cash + sum(chance * entering[group] for chance, group in closing.onward)
+            if self.weights.priced:
+                at_close += measure.at_close(layout.selling[cycle].space.stock) + measure.per_bought * closing.bought
+            opening = self._selling(cycle, at_close, may, must)
+            by_pair = money * ordering.cash + measure.per_bought * ordering.quantity + opening[ordering.target]
+            by_pair[ordering.target < 0] = self.windfall
+            entering = np.maximum(np.maximum.reduceat(by_pair, ordering.first_pair[:-1]), self._hoarding[cycle])
+        return float(entering[0])
+
+    def _selling(self, cycle: int, later: Floats, may: Ints, must: Ints) -> Floats:
+        layout, money = self.layout, self.weights.money_in(cycle)
+        selling, bonus = layout.selling[cycle], layout.bonus(self.weights, cycle)
+        space, values, cost = selling.space, np.zeros(len(later)), money * selling.period_cost
+        with ThreadPoolExecutor(usable_cores()) as helpers:
+            for at in reversed(range(layout.scenario.n_periods)):
+                cells = space.cells_after(at + 1) if len(cost) else 0
+                later[:cells] -= cost[:cells]
+                arguments = at + 1, space.low, space.base, space.top, *selling.moves, money, bonus, may[at], must[at]
+                over_rows(
+                    helpers,
+                    compiled(_gain_loop),
+                    space,
+                    at,
+                    *arguments,
+                    layout.chances[at],
+                    self.windfall,
+                    later,
+                    values,
+                )
+                later, values = values, later
+        return later
+
+
+def _anchors(states: Ints) -> Ints:
+    """A few of the states, spread over how much they have promised."""
+    by_promises = np.argsort(states[:, 1:].sum(axis=1), kind="stable")
+    return np.unique(states[by_promises[np.linspace(0, len(states) - 1, 4).astype(int)]], axis=0)

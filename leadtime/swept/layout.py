@@ -1,0 +1,187 @@
+"""Everything that a sweep reads: each cycle's states, moves, replenishments and close."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from dp.arrays import Bools, Floats, Ints
+from dp.budget import Budget
+from dp.errors import InputError
+from leadtime.model.dynamics import Dynamics
+from leadtime.model.inventory import order_chances
+from leadtime.model.weights import Weights
+from leadtime.swept.moves import Moves, Options, first_change, read_moves
+from leadtime.swept.ordering import Groups, choices_of, group_states
+from leadtime.swept.sizing import Cut
+from leadtime.swept.space import Space, promises_within
+
+
+@dataclass(frozen=True, eq=False)
+class Selling:
+    space: Space
+    moves: Moves
+    period_cost: Floats  # per cell; empty if it is 0 everywhere
+
+
+@dataclass(frozen=True, eq=False)
+class Ordering:
+    groups: Groups
+    first_pair: Ints  # per group
+    quantity: Ints
+    target: Ints  # the cell, or -1 if that is not in play when the cycle starts
+    cash: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Closing:
+    """Per cell. The last cycle's includes the final settlement, and leads nowhere."""
+
+    cash: Floats
+    bought: Floats | float
+    onward: list[tuple[float | Floats, Ints]]  # (probability, group in the next cycle)
+
+
+class Layout:
+    """Under the standard rules, cycles with the same states share their arrays."""
+
+    def __init__(self, dynamics: Dynamics, cut: Cut, budget: Budget):
+        self.dynamics, self.scenario, self.cut = dynamics, dynamics.scenario, cut
+        self.options = Options.of(dynamics)
+        self.ordering: list[Ordering] = []
+        self.selling: list[Selling] = []
+        self.closing: list[Closing] = []
+        start = np.pad([[self.scenario.initial_stock]], ((0, 0), (0, dynamics.width - 1)))
+        self._open(0, group_states(dynamics, 0, start)[0])
+        for cycle in range(1, self.scenario.n_cycles):
+            budget.report(f"laying out cycle {cycle + 1} of {self.scenario.n_cycles}")
+            if self._repeats(cycle):
+                self.closing.append(self.closing[-1])
+                self.ordering.append(self.ordering[-1])
+                self.selling.append(self.selling[-1])
+            else:
+                self._open(cycle, self._close(cycle - 1))
+        self._close_last()
+
+    @cached_property
+    def chances(self) -> Floats:
+        """(periods, orders)."""
+        return np.ascontiguousarray(order_chances(self.scenario, self.options.orders))
+
+    def _is_like_the_one_before(self, cycle: int) -> bool:
+        return type(self.dynamics) is Dynamics and cycle >= len(self.cut.promises.table)
+
+    def _repeats(self, cycle: int) -> bool:
+        """Whether the close before this cycle, its order and its states are those of the cycle before."""
+        hold, limits = self.cut.hold, self.dynamics.limits
+        if cycle < 2 or not self._is_like_the_one_before(cycle) or self.selling[-1] is not self.selling[-2]:
+            return False
+        return limits[cycle] == limits[cycle - 1] or (hold is not None and hold <= limits[cycle])
+
+    def _open(self, cycle: int, groups: Groups) -> None:
+        hold = None if cycle == 0 and self.dynamics.order_up_to is not None else self.cut.hold
+        choices = choices_of(self.dynamics, cycle, groups.states, hold)
+        top = int(choices.after[:, 0].max()) + self.cut.headroom
+        if cycle and self._is_like_the_one_before(cycle) and top == self.selling[-1].space.top:
+            self.selling.append(self.selling[-1])
+        else:
+            self.selling.append(self._selling(cycle, top))
+        cell, born = self.selling[-1].space.locate(choices.after)
+        target = np.where(born == 0, cell, -1).astype(np.int32)
+        self.ordering.append(
+            Ordering(groups, choices.first_pair, choices.quantity.astype(np.int32), target, choices.cash)
+        )
+
+    def _selling(self, cycle: int, top: int) -> Selling:
+        dynamics, bounds = self.dynamics, self.cut.promises
+        most = (
+            np.inf
+            if self.scenario.capacity is None or dynamics.overrides("answer", "coverable")
+            else top + self.scenario.capacity * (dynamics.width - 1)
+        )
+        promised, born = promises_within(np.minimum(bounds.in_cycle(cycle), most).astype(np.int64), bounds.elapsed)
+        space = Space(promised, born, np.zeros(len(born), dtype=np.int64), top)
+        if not dynamics.overrides("answer", "coverable", "replenish"):
+            space = _coverable_part(dynamics, space)
+        cost = (
+            np.asarray(dynamics.period_cost(cycle, space.states(np.arange(space.size))), dtype=np.float64)
+            if dynamics.overrides("period_cost") or self.scenario.costs.holding_per_period
+            else np.zeros(0)
+        )
+        return Selling(space, read_moves(dynamics, cycle, space, self.options), np.ascontiguousarray(cost))
+
+    def _ending(self, cycle: int) -> tuple[Ints, Floats, list[tuple[float | Floats, Ints]]]:
+        space = self.selling[cycle].space
+        states = space.states(np.arange(space.size))
+        carried = self.dynamics.carry_over(cycle, states)
+        if not np.allclose(sum(chance for chance, _ in carried), 1.0, rtol=0, atol=1e-9):
+            raise InputError("dynamics: the probabilities of carry_over do not sum to 1")
+        return states, np.array(self.dynamics.close(cycle, states), dtype=np.float64), carried
+
+    def _close(self, cycle: int) -> Groups:
+        """Returns the next cycle's groups."""
+        states, cash, carried = self._ending(cycle)
+        entering = carried[0][1] if len(carried) == 1 else np.concatenate([after for _, after in carried])
+        groups, group = group_states(self.dynamics, cycle + 1, entering)
+        onward = [(chance, part) for (chance, _), part in zip(carried, group.reshape(-1, len(states)), strict=True)]
+        self.closing.append(Closing(cash, 0.0, onward))
+        return groups
+
+    def _close_last(self) -> None:
+        cycle = self.scenario.n_cycles - 1
+        states, cash, carried = self._ending(cycle)
+        for chance, after in carried:
+            cash += self.scenario.discount * chance * self.dynamics.settle(after)
+        self.closing.append(Closing(cash, self.dynamics.bought_on_closing(cycle, states), []))
+
+    def bonus(self, weights: Weights, cycle: int) -> Floats:
+        """Per option, what the priced measures add to its cash."""
+        customer, size = np.array(self.options.orders)[self.options.order].T
+        bonus: Floats = size * weights.measure_in(cycle).per_unit[customer, self.options.answer]
+        return bonus
+
+    def stock_thresholds(self, levels: Ints | None, otherwise: int) -> Ints:
+        """(periods, orders): the stock at which delivering leaves a class's level, where it has one."""
+        waiting, orders = self.scenario.waiting, self.options.orders
+        table = np.full((self.scenario.n_periods, len(orders)), otherwise, dtype=np.int64)
+        for at, (customer, size) in enumerate(orders if levels is not None else ()):
+            if levels is not None and customer in waiting:
+                table[:, at] = levels[waiting.index(customer)] + size
+        return table
+
+    def most_at_stake(self, weights: Weights) -> float:
+        """More than the objective of any path, and than its loss: every step at the largest amount of any step.
+
+        Outside the space, stock and promises are allowed for as if demand had been at its most throughout.
+        """
+        scenario, costs, total = self.scenario, self.scenario.costs, 0.0
+        most_units = scenario.n_periods * max(order.size for order in self.options.orders) * self.dynamics.width
+        most_units += max(*self.dynamics.limits, scenario.initial_stock)
+        per_unit = (
+            2 * costs.purchase + abs(costs.salvage) + costs.holding + scenario.n_periods * costs.holding_per_period
+        )
+        for cycle, (each_period, once) in enumerate(self._largest_cash):
+            measure, money = weights.measure_in(cycle), abs(weights.money_in(cycle))
+            total += scenario.n_periods * (money * each_period + float(np.abs(self.bonus(weights, cycle)).max()))
+            total += most_units * (money * per_unit + abs(measure.per_leftover) + 2 * abs(measure.per_bought))
+            total += money * once + abs(measure.per_stockout)
+        return total
+
+    @cached_property
+    def _largest_cash(self) -> list[tuple[float, float]]:
+        def largest(*arrays: Floats) -> float:
+            return sum(max(float(array.max(initial=0.0)), -float(array.min(initial=0.0))) for array in arrays)
+
+        parts = zip(self.selling, self.ordering, self.closing, strict=True)
+        return [(largest(s.moves.cash, s.period_cost), largest(o.cash, c.cash)) for s, o, c in parts]
+
+
+def _coverable_part(dynamics: Dynamics, space: Space) -> Space:
+    rows = np.arange(len(space.low))
+
+    def coverable(stock: Ints) -> Bools:
+        return dynamics.coverable(space.states_in(rows, stock))
+
+    low = np.where(coverable(space.low), 0, first_change(coverable, space.low, space.top))
+    kept = low <= space.top
+    return replace(space, promised=space.promised[kept], born=space.born[kept], low=low[kept])

@@ -1,0 +1,114 @@
+"""The replenishment, over a million states and a hundred quantities each.
+
+Most states offer the same choice as many others: under the standard rules only the stock less the promises
+due matters. So states are grouped by what ordering does to them, and each *group* is solved once.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from dp.arrays import Floats, Ints, owners_of, starts_of
+from dp.errors import TooLarge
+from leadtime.model.dynamics import Dynamics
+
+MAX_PAIRS = 40_000_000
+_AT_ONCE = 50_000
+_MIXER = np.uint64(0x9E3779B97F4A7C15)
+
+
+@dataclass(frozen=True, eq=False)
+class Groups:
+    """The states before one cycle's order."""
+
+    keys: Ints  # sorted
+    states: Ints  # one of each group
+    by_effect: bool  # False: every state is its own group
+
+    def find(self, dynamics: Dynamics, cycle: int, states: Ints) -> Ints:
+        """Each state's group, or -1."""
+        keys = _keys(dynamics, cycle, states, self.by_effect)
+        group = np.minimum(np.searchsorted(self.keys, keys), len(self.keys) - 1)
+        return np.where(self.keys[group] == keys, group, -1)
+
+
+def group_states(dynamics: Dynamics, cycle: int, states: Ints) -> tuple[Groups, Ints]:
+    """The groups, and each state's. A user's rules are tried with every quantity, to confirm the grouping."""
+    for by_effect in (True, False):
+        chunks = [_keys(dynamics, cycle, states[chunk], by_effect) for chunk in _chunks(len(states))]
+        keys, first, group = np.unique(np.concatenate(chunks), return_index=True, return_inverse=True)
+        groups = Groups(keys, states[first], by_effect)
+        if (
+            not by_effect
+            or not dynamics.overrides("replenish", "order_range")
+            or _holds(dynamics, cycle, states, groups, group)
+        ):
+            break
+    return groups, group.astype(np.int32)
+
+
+def _chunks(count: int) -> Iterator[slice]:
+    return (slice(first, first + _AT_ONCE) for first in range(0, count, _AT_ONCE))
+
+
+def _keys(dynamics: Dynamics, cycle: int, states: Ints, by_effect: bool) -> Ints:
+    """A 64-bit hash of the state, or of its range of quantities and what the two ends of that do."""
+    columns = list(states.T)
+    if by_effect:
+        least, most = dynamics.order_range(cycle, states)
+        columns = [least, most]
+        for quantity in (least, np.maximum(least, most)):
+            after, cash = dynamics.replenish(cycle, states, quantity)
+            columns += [*after.T, (np.asarray(cash, dtype=np.float64) + 0.0).view(np.int64)]
+    keys = np.zeros(len(states), dtype=np.uint64)
+    for column in columns:
+        keys += np.asarray(column, dtype=np.int64).view(np.uint64)
+        keys *= _MIXER
+        keys ^= keys >> np.uint64(29)
+    return keys.view(np.int64)
+
+
+def _holds(dynamics: Dynamics, cycle: int, states: Ints, groups: Groups, group: Ints) -> bool:
+    """Whether every quantity does to every state what it does to the one that stands for its group."""
+    least, most = dynamics.order_range(cycle, groups.states)
+    by_group = np.argsort(group, kind="stable")
+    for chunk in _chunks(len(states)):
+        members = np.asfortranarray(states[by_group[chunk]])
+        present, counts = np.unique(group[by_group[chunk]], return_counts=True)
+        for extra in range(1, int((most - least)[present].max())):
+            quantity = np.minimum(least + extra, np.maximum(least, most))[present]
+            their_after, their_cash = dynamics.replenish(cycle, groups.states[present], quantity)
+            after, cash = dynamics.replenish(cycle, members, np.repeat(quantity, counts))
+            pairs = ((cash, their_cash), *zip(after.T, their_after.T, strict=True))
+            if not all(np.array_equal(ours, np.repeat(theirs, counts)) for ours, theirs in pairs):
+                return False
+    return True
+
+
+@dataclass(frozen=True, eq=False)
+class Choices:
+    """The quantities that some states may order."""
+
+    first_pair: Ints
+    quantity: Ints
+    after: Ints
+    cash: Floats
+
+
+def choices_of(dynamics: Dynamics, cycle: int, states: Ints, hold: int | None) -> Choices:
+    """With ``hold``, quantities that would lift the stock past it are left out, unless they are the least."""
+    least, most = dynamics.order_range(cycle, states)
+    most = np.maximum(least, most)  # only states that no policy reaches have no quantity at all
+    if hold is not None:
+        room = hold - dynamics.replenish(cycle, states, least)[0][:, 0]
+        most = np.clip(least + room, least, most)
+    first_pair = starts_of(most - least + 1)
+    if first_pair[-1] > MAX_PAIRS:
+        raise TooLarge(
+            f"the model has {first_pair[-1]:,} distinct replenishments in a cycle, past the limit of {MAX_PAIRS:,}"
+        )
+    owner = owners_of(first_pair)
+    quantity = least[owner] + np.arange(len(owner)) - first_pair[owner]
+    after, cash = dynamics.replenish(cycle, states.T[:, owner].T, quantity)
+    return Choices(first_pair, quantity, after, np.asarray(cash, dtype=np.float64))

@@ -1,0 +1,208 @@
+"""A policy that is recomputed when it is asked for: one sweep, or under constraints a mixture of several."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from dp.arrays import Floats, Ints
+from dp.budget import Budget
+from leadtime.model.answers import Order, State, answer_names
+from leadtime.model.growth import promise_bounds
+from leadtime.model.levels import LevelReading
+from leadtime.model.measures import Totals, total_of
+from leadtime.model.state_set import StateSet
+from leadtime.results.plan import Plan, RandomChoice
+from leadtime.swept.forward import Ledger, Step, evaluate, walk
+from leadtime.swept.space import NEVER
+from leadtime.swept.sweep import Sweep
+
+_NEAR_THE_EDGE = 1e-5  # the tail of the promises beyond which the cut may sway a decision
+_LISTED_CHANCE, _LISTED_CHOICES = 1e-9, 1_000
+
+
+@dataclass(eq=False)
+class Policy:
+    """One sweep's deterministic policy."""
+
+    sweep: Sweep
+    budget: Budget | None = None  # for showing progress
+
+    @cached_property
+    def ledger(self) -> Ledger:
+        ledger, self.budget = evaluate(self.sweep.layout, self.sweep, self.budget or Budget()), None
+        return ledger
+
+    def steps(self) -> Iterator[Step]:
+        return walk(self.sweep.layout, self.sweep, Ledger(), Budget())
+
+
+class SweptPlan(Plan):
+    """Drawing one of the policies at the start is the same as drawing afresh in each state, with each policy
+    weighted by its chance of being there. That is how a mixture answers, so the plan needs no memory.
+    """
+
+    def __init__(self, shares: Sequence[float], policies: Sequence[Policy]):
+        self.shares, self.policies, self.layout = np.array(shares), list(policies), policies[0].sweep.layout
+        self._cursor: tuple[Iterator[tuple[Step, ...]], tuple[Step, ...]] | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_cursor": None}
+
+    @property
+    def is_small(self) -> bool:
+        return False
+
+    def _all_steps(self) -> Iterator[tuple[Step, ...]]:
+        return zip(*(policy.steps() for policy in self.policies), strict=True)
+
+    def _steps_at(self, cycle: int, period: int) -> tuple[Step, ...]:
+        """Going forward is cheap; going back starts again."""
+        if self._cursor is None or (self._cursor[1][0].cycle, self._cursor[1][0].period) > (cycle, period):
+            walks = self._all_steps()
+            self._cursor = walks, next(walks)
+        walks, steps = self._cursor
+        while (steps[0].cycle, steps[0].period) < (cycle, period):
+            steps = next(walks)
+        self._cursor = walks, steps
+        return steps
+
+    def _odds(self, cycle: int, period: int, states: Ints, decisions: Ints) -> Floats:
+        """(states, policies). The weightiest policy decides where all agree, or none ever is."""
+        odds = np.zeros(decisions.shape)
+        if (differ := (decisions != decisions[:, :1]).any(axis=1)).any():
+            masses = [self._mass(step, states[differ]) for step in self._steps_at(cycle, period)]
+            odds[differ] = np.column_stack(masses) * self.shares
+        odds[odds.sum(axis=1) == 0, self.shares.argmax()] = 1.0
+        normalised: Floats = odds / odds.sum(axis=1, keepdims=True)
+        return normalised
+
+    def _mass(self, step: Step, states: Ints) -> Floats:
+        if step.states is None:
+            cells, born = self.layout.selling[step.cycle].space.locate(states)
+            return np.where(born < step.period, step.mass[cells], 0.0)
+        known = StateSet(states.shape[1])
+        return np.append(np.bincount(known.add(step.states), step.mass), 0.0)[known.find(states)]
+
+    def order_chances(self, cycle: int, states: Ints) -> tuple[Ints, Floats]:
+        quantities = np.column_stack([policy.sweep.quantities(cycle, states) for policy in self.policies])
+        odds = self._odds(cycle, 0, states, quantities)
+        same = quantities[:, :, None] == quantities[:, None, :]
+        is_first = same.argmax(axis=2) == np.arange(len(self.policies))
+        least, most = self.layout.dynamics.order_range(cycle, states)
+        capacity = self.layout.scenario.capacity
+        possible = (least <= most) & (capacity is None or least <= capacity)
+        return quantities, (same * odds[:, None, :]).sum(axis=2) * is_first * possible[:, None]
+
+    def answer_chances(self, cycle: int, period: int, states: Ints, order: Order) -> Floats:
+        chances = np.zeros((len(states), len(answer_names(self.layout.scenario.longest_lead_time))))
+        if order in (orders := self.layout.options.orders):
+            answers = np.column_stack(
+                [p.sweep.answers(cycle, period, states, orders.index(order)) for p in self.policies]
+            )
+            np.add.at(chances, (np.arange(len(states))[:, None], answers), self._odds(cycle, period, states, answers))
+        dynamics = self.layout.dynamics
+        return chances if dynamics.overrides("answer", "replenish") else chances * dynamics.coverable(states)[:, None]
+
+    def doubt(self, cycle: int, period: int, state: Ints) -> str:
+        scenario = self.layout.scenario
+        if period == 0:
+            cycle, period = cycle - 1, scenario.n_periods + 1
+        top = self.layout.selling[cycle].space.top if cycle >= 0 else scenario.initial_stock
+        if state[0] > top:
+            return f"the model was solved for stock up to {top:,} here, so this answer is a reasonable one, not proven"
+        if not promise_bounds(scenario, _NEAR_THE_EDGE).holds(max(cycle, 0), (period - 1) * (cycle >= 0), state[1:]):
+            return (
+                "no policy is likely to have promised so much by then, so this answer is a reasonable one, not proven"
+            )
+        return ""
+
+    def value(self, cycle: int, period: int, state: Ints) -> float | None:
+        """Known only where the sweep's objective was the profit."""
+        sweep, selling = self.policies[0].sweep, self.layout.selling[cycle]
+        cells, born = selling.space.locate(state[None, :])
+        if sweep.weights.priced or sweep.weights.money != 1 or born[0] >= period or self.doubt(cycle, period, state):
+            return None
+        cost = selling.period_cost[cells[0]] if period > 1 and len(selling.period_cost) else 0.0
+        return float(sweep.later(cycle, period - 1)[cells[0]] / sweep.weights.money_in(cycle) + cost)
+
+    def cycle_totals(self) -> list[Totals]:
+        by_cycle = zip(*(policy.ledger.by_cycle for policy in self.policies), strict=True)
+        return [total_of(list(zip(self.shares.tolist(), parts, strict=True))) for parts in by_cycle]
+
+    def totals(self) -> Totals:
+        return total_of([(1.0, totals) for totals in self.cycle_totals()])
+
+    def levels(self, cycle: int) -> LevelReading:
+        """Read at every stock, wherever the promises are not improbable."""
+        scenario, orders = self.layout.scenario, self.layout.options.orders
+        held = np.max([policy.ledger.held[cycle] for policy in self.policies], axis=0)
+        given = np.min([policy.ledger.given[cycle] for policy in self.policies], axis=0)
+        levels, reasons = {}, []
+        for customer, name in zip(scenario.waiting, scenario.waiting_names, strict=True):
+            if (customer, 1) not in orders:
+                reasons.append(f"Class {name} places no one-unit orders, so it has no level.")
+                continue
+            at = orders.index(Order(customer, 1))
+            if not (odd := np.flatnonzero((given[:, at] <= held[:, at]) & (given[:, at] < NEVER))).size:
+                levels[name] = held[:, at].tolist()
+                continue
+            cause = f"may deliver at stock {given[odd[0], at]} and yet hold back at stock {held[odd[0], at]}"
+            reasons.append(f"Class {name} has no single level: in period {odd[0] + 1} the policy {cause}.")
+        return LevelReading(levels, tuple(reasons))
+
+    def random_choices(self) -> list[RandomChoice]:
+        """The likeliest, since policies that nearly tie differ in many improbable states."""
+        found: list[RandomChoice] = []
+        for steps in self._all_steps() if len(self.policies) > 1 else ():
+            floor = found[-1].probability if len(found) == _LISTED_CHOICES else _LISTED_CHANCE
+            new = self._random_orders(steps, floor) if steps[0].period == 0 else self._random_answers(steps, floor)
+            found = sorted([*found, *new], key=lambda choice: -choice.probability)[:_LISTED_CHOICES]
+        for policy in self.policies:
+            policy.sweep.forget()
+        self._cursor = None
+        return found
+
+    def _random_orders(self, steps: tuple[Step, ...], floor: float) -> Iterator[RandomChoice]:
+        states = np.unique(
+            np.concatenate([s.states[s.mass > floor / 2] for s in steps if s.states is not None]), axis=0
+        )
+        masses = np.column_stack([self._mass(step, states) for step in steps]) * self.shares
+        quantities = np.column_stack([policy.sweep.quantities(steps[0].cycle, states) for policy in self.policies])
+        for at in _mixed(masses, quantities, floor):
+            yield _choice(steps[0], states[at], (), masses[at], [f"order {quantity}" for quantity in quantities[at]])
+
+    def _random_answers(self, steps: tuple[Step, ...], floor: float) -> Iterator[RandomChoice]:
+        layout, cycle, period = self.layout, steps[0].cycle, steps[0].period
+        space, names = layout.selling[cycle].space, answer_names(layout.scenario.longest_lead_time)
+        count = space.cells_after(period - 1)
+        cells = np.flatnonzero(np.logical_or.reduce([step.mass[:count] > floor for step in steps]))
+        masses = np.column_stack([step.mass[cells] for step in steps]) * self.shares
+        for at, (customer, size) in enumerate(layout.options.orders):
+            codes = np.column_stack([step.choice[at, cells] for step in steps])
+            differ = np.flatnonzero((codes != codes[:, :1]).any(axis=1))
+            reach = masses[differ] * layout.chances[period - 1, at]
+            answers = layout.options.answer[layout.selling[cycle].moves.first_option[at] + codes[differ]]
+            for row in _mixed(reach, answers, floor):
+                state, order = space.states(cells[differ[[row]]])[0], (layout.scenario.classes[customer].name, size)
+                yield _choice(steps[0], state, order, reach[row], [names[answer] for answer in answers[row]])
+
+
+def _mixed(masses: Floats, decisions: Ints, floor: float) -> list[int]:
+    """The likeliest states in which the policies that are really there decide differently."""
+    reach = masses.sum(axis=1)
+    main = np.take_along_axis(decisions, masses.argmax(axis=1)[:, None], axis=1)
+    mixed = np.flatnonzero((reach > floor) & ((masses * (decisions != main)).sum(axis=1) > 1e-9 * reach))
+    likeliest: list[int] = mixed[np.argsort(-reach[mixed])[:_LISTED_CHOICES]].tolist()
+    return likeliest
+
+
+def _choice(step: Step, state: Ints, order: tuple[Any, ...], masses: Floats, actions: list[str]) -> RandomChoice:
+    odds: dict[str, float] = {}
+    for action, mass in zip(actions, masses.tolist(), strict=True):
+        if mass:
+            odds[action] = odds.get(action, 0.0) + mass / float(masses.sum())
+    label = State(step.cycle + 1, int(state[0]), tuple(state[1:].tolist()), *order)
+    return RandomChoice(step.cycle + 1, step.period, str(label), float(masses.sum()), odds)

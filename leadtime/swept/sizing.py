@@ -1,0 +1,70 @@
+"""Where to cut a model, and what sweeping it would cost, before anything is built."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from leadtime.model.growth import PromiseBounds, demand_moments, extent_of, promise_bounds
+from leadtime.scenario.schema import Scenario
+
+# Chernoff's bound is some thirty times the true tail, and the certificate measures what really matters.
+_TAIL = 1e-11
+# Measured on two cores, in seconds.
+_PER_STATE_AND_OPTION, _PER_ROW_AND_OPTION, _PER_PERIOD = 0.12e-9, 7e-9, 50e-6
+_PER_CLOSING_STATE, _PER_ASKED_STATE, _PER_FLUID_CYCLE = 0.25e-6, 60e-9, 0.15e-3
+
+
+@dataclass(frozen=True, eq=False)
+class Cut:
+    """What is left out. It needs no justification here: the certificate bounds what it could be worth."""
+
+    promises: PromiseBounds
+    hold: int | None  # the most stock to order up to; None leaves that to the dynamics
+    headroom: int = 0  # stock above what is ordered, for dynamics that add some during a cycle
+
+
+def cut_of(scenario: Scenario, is_standard: bool, more_stock: int = 0, more_promises: int = 0, knots: int = 200) -> Cut:
+    """The first guess, or one with more room after so many failures of each kind."""
+    promises = promise_bounds(scenario, _TAIL * 1e-3**more_promises, knots)
+    if not is_standard:
+        # A user's rules may promise more, or later, than the orders ask.
+        if more_promises:
+            widest = np.broadcast_to(promises.table[-1, :, :1] + 1, promises.table.shape)
+            promises = replace(promises, table=widest * 2 ** (more_promises - 1))
+        return Cut(promises, None, 0)
+    mean, variance = (float(moment.sum()) for moment in demand_moments(scenario))
+    spread = math.sqrt(variance) + max(max(customer.size_chances) for customer in scenario.classes) / 2
+    usual = min(mean + spread, math.inf if scenario.capacity is None else scenario.capacity)
+    # The fluid LP's error grows with the cycles, and holding the stock past the limit has to outweigh it.
+    return Cut(promises, math.ceil(usual + (2 + math.sqrt(scenario.n_cycles)) * spread * 2**more_stock))
+
+
+@dataclass(frozen=True)
+class Cost:
+    states: float  # over all periods and cycles
+    sweep: float  # seconds
+    layout: float  # seconds
+    gigabytes: float
+
+
+def cost_of(scenario: Scenario, limits: Sequence[int], cut: Cut, is_standard: bool) -> Cost:
+    extent = extent_of(scenario, cut.promises, np.minimum(limits, cut.hold or max(limits)).tolist())
+    periods, cycles = scenario.n_periods, scenario.n_cycles
+    orders = sum(len(customer.size_chances) for customer in scenario.classes)
+    options = sum(len(c.size_chances) * (2 + c.lead_time + scenario.allow_reject) for c in scenario.classes)
+    sweep = options * (extent.states * _PER_STATE_AND_OPTION + extent.rows * _PER_ROW_AND_OPTION)
+    sweep += periods * cycles * _PER_PERIOD + extent.closing * 15e-9
+    quantities = min(max(limits), cut.hold or math.inf, math.inf if scenario.capacity is None else scenario.capacity)
+    if is_standard:
+        kept = extent.closing * min(1.0, (4 + scenario.longest_lead_time) / cycles)
+        layout = kept * _PER_CLOSING_STATE + cycles**2 * options * _PER_FLUID_CYCLE / 10
+        layout += kept / (quantities + 1) * options * 20 * _PER_ASKED_STATE
+    else:
+        kept = extent.closing
+        layout = kept * (_PER_CLOSING_STATE + (options + quantities / 3) * _PER_ASKED_STATE)
+    per_state = (
+        8 * 2 * math.sqrt(periods) + orders + 30 * (2 + scenario.longest_lead_time) + 24 * options / (quantities + 1)
+    )
+    return Cost(extent.states, sweep, layout, (extent.widest * per_state + 20 * kept) / 1e9)

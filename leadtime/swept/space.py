@@ -1,0 +1,105 @@
+"""The states that one cycle is swept over."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from dp.arrays import Ints, owners_of, starts_of
+from leadtime.model.growth import later_sums
+from leadtime.model.state_set import StateSet
+
+NEVER = 2**30
+
+
+@dataclass(frozen=True, eq=False)
+class Space:
+    """A *row* is one vector of promises, with every stock from its ``low`` to ``top`` in consecutive cells.
+
+    A row comes into play once ``born`` periods have gone. Rows are sorted by that, so the states in play
+    are always the first so many.
+    """
+
+    promised: Ints  # (rows, cycle starts ahead)
+    born: Ints
+    low: Ints
+    top: int
+
+    @cached_property
+    def start(self) -> Ints:
+        return starts_of(self.top + 1 - self.low)
+
+    @cached_property
+    def base(self) -> Ints:
+        """Per row: the cell of a stock is this plus the stock."""
+        base: Ints = self.start[:-1] - self.low
+        return base
+
+    @property
+    def size(self) -> int:
+        return int(self.start[-1])
+
+    def rows_after(self, elapsed: int) -> int:
+        return int(np.searchsorted(self.born, elapsed, side="right"))
+
+    def cells_after(self, elapsed: int) -> int:
+        return int(self.start[self.rows_after(elapsed)])
+
+    @cached_property
+    def stock(self) -> Ints:
+        """Per cell."""
+        return (np.arange(self.size) - self.base[owners_of(self.start)]).astype(np.int32)
+
+    def states(self, cells: Ints) -> Ints:
+        return self.states_in(np.searchsorted(self.start, cells, side="right") - 1, self.stock[cells])
+
+    def states_in(self, rows: Ints, stock: Ints) -> Ints:
+        # By columns, which is how dynamics read them.
+        states = np.empty((1 + self.promised.shape[1], len(rows)), dtype=np.int64)
+        states[0], states[1:] = stock, self.promised.T[:, rows]
+        return states.T
+
+    @cached_property
+    def _index(self) -> tuple[StateSet, Ints]:
+        known = StateSet(self.promised.shape[1] + 1)
+        numbers = known.add(np.pad(self.promised, ((0, 0), (1, 0))))
+        return known, np.append(np.argsort(numbers), -1)
+
+    def row_of(self, states: Ints) -> Ints:
+        """-1 for promises that are not in the space."""
+        known, rows = self._index
+        without_stock = states.copy()
+        without_stock[:, 0] = 0
+        return rows[known.find(without_stock)]
+
+    def locate(self, states: Ints) -> tuple[Ints, Ints]:
+        """Each state's cell, and when it comes into play: NEVER if it is not in the space."""
+        rows, stock = self.row_of(states), states[:, 0]
+        inside = (rows >= 0) & (stock >= self.low[rows]) & (stock <= self.top)
+        return np.where(inside, self.base[rows] + stock, 0), np.where(inside, self.born[rows], NEVER)
+
+    def nearest(self, states: Ints, elapsed: int) -> Ints:
+        """A cell in play for every state: with less stock, and then fewer promises, where it is outside."""
+        moved = states.copy()
+        moved[:, 1:] = np.minimum(moved[:, 1:], self.promised[: self.rows_after(elapsed)].max(axis=0))
+        while (outside := ((rows := self.row_of(moved)) < 0) | (self.born[rows] > elapsed)).any():
+            moved[outside, 1:] = moved[outside, 1:] * 7 // 8
+        cells: Ints = self.base[rows] + np.clip(moved[:, 0], self.low[rows], self.top)
+        return cells
+
+
+def promises_within(bounds: Ints, elapsed: Ints) -> tuple[Ints, Ints]:
+    """Every vector of promises within a cycle's bounds (knots, cycle starts), and when it comes into play."""
+    promised = np.zeros((1, 0), dtype=np.int64)
+    for bound in bounds[-1, ::-1].tolist():
+        first = starts_of(np.maximum(0, bound + 1 - promised.sum(axis=1)))
+        owner = owners_of(first)
+        promised = np.column_stack([np.arange(len(owner)) - first[owner], promised[owner]])
+    sums = later_sums(promised)
+    knot = np.zeros(len(promised), dtype=np.int64)
+    for ahead in range(sums.shape[1]):
+        knot = np.maximum(knot, np.searchsorted(bounds[:, ahead], sums[:, ahead]))
+    # A bound holds from just after the knot before it.
+    born = np.append(0, elapsed[:-1] + 1)[knot]
+    order = np.argsort(born, kind="stable")
+    return promised[order], born[order]
