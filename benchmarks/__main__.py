@@ -1,8 +1,8 @@
 """Prints the table of docs/benchmarks.md. It fails if two answers disagree, never because of a time."""
 
-import json
 import os
 import platform
+import sys
 import tempfile
 from collections.abc import Iterator
 from importlib.metadata import version
@@ -13,23 +13,10 @@ import numpy as np
 
 import dp
 import leadtime
-from benchmarks import peers
+from benchmarks import peers, volumes
+from benchmarks.cases import DATA, EXPECTED, Row, agree, case
 from benchmarks.measure import allocated, run_command, timed
 from dp.compiled import usable_cores
-
-DATA = Path(__file__).parents[1] / "tests" / "data"
-EXPECTED = json.loads((DATA / "cases" / "expected.json").read_text())
-
-Row = tuple[str, str, str, bool | None]  # work, measured, target, met (None: no target, or not measured)
-
-
-def case(name: str) -> Path:
-    return DATA / "cases" / f"{name}.toml"
-
-
-def agree(what: str, found: float, expected: float, tolerance: float = 1e-6) -> None:
-    if not abs(found - expected) <= tolerance * abs(expected):
-        raise SystemExit(f"{what}: {found} disagrees with {expected}")
 
 
 def certified(name: str, solution: leadtime.Solution) -> None:
@@ -141,14 +128,21 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         groups = [
-            against_quantecon() if "quantecon" in present else iter([("QuantEcon", "not installed", "", None)]),
-            against_storm(folder) if "stormpy" in present else iter([("Storm", "not installed", "", None)]),
-            in_process(),
-            whole_processes(folder),
-            million_rows(folder),
+            ("standard", "quantecon", against_quantecon()),
+            ("standard", "stormpy", against_storm(folder)),
+            ("standard", "", in_process()),
+            ("standard", "", whole_processes(folder)),
+            ("volumes", "", volumes.whole_processes(folder)),
+            ("volumes", "", volumes.growth()),
+            ("volumes", "stormpy", volumes.against_storm(folder)),
+            ("logs", "", million_rows(folder)),
         ]
-        for group in groups:
-            for work, measured, target, met in group:
+        for part, peer, rows in groups:
+            if sys.argv[1:] and part not in sys.argv[1:]:
+                continue
+            for work, measured, target, met in (
+                [(peer, "not installed", "", None)] if peer and not find_spec(peer) else rows
+            ):
                 print(
                     f"| {work} | {measured} | {target} | {'' if met is None else 'yes' if met else 'NO'} |", flush=True
                 )

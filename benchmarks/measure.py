@@ -23,9 +23,11 @@ sys.exit(status)
 """
 
 
-def timed(call: Callable[[], Result], repeats: int) -> tuple[float, Result]:
+def timed(call: Callable[[], Result], repeats: int, warm_up: bool = True) -> tuple[float, Result]:
     """The median seconds after one call to warm up, and the result."""
-    result, times = call(), []
+    times = []
+    if warm_up:
+        call()
     for _ in range(repeats):
         start = time.perf_counter()
         result = call()

@@ -17,6 +17,7 @@ from lpmodels.thresholds import BestLevels
 Relaxation = Callable[[Ints, Ints], tuple[float, Ints]]
 
 _GAP = 1e-10
+_SMALL_LEVEL = 8
 
 
 def best_levels_by_search(
@@ -131,10 +132,10 @@ def _round(wanted: Ints, lowest: Ints, highest: Ints, changes: int) -> Ints:
 
 
 def _branch(lowest: Ints, highest: Ints, wanted: Ints, rounded: Ints) -> tuple[int, int, int]:
-    """Splits where rounding moved a level furthest, or else halves the widest range."""
-    moved = np.abs(wanted - rounded)
-    score = moved if moved.any() else highest - lowest
+    """Splits where rounding moved a level furthest, or else a wide range. High levels rarely differ in effect."""
+    moved, low, high = np.abs(wanted - rounded), lowest + _SMALL_LEVEL, highest + _SMALL_LEVEL
+    score = moved if moved.any() else 1 / low - 1 / high
     ties = np.flatnonzero(score == score.max())
-    group, slot = np.unravel_index(ties[len(ties) // 2], score.shape)
-    ends = (wanted, rounded) if moved.any() else (lowest, highest)
-    return int(group), int(slot), int(ends[0][group, slot] + ends[1][group, slot]) // 2
+    place = np.unravel_index(ties[len(ties) // 2], score.shape)
+    cut = (wanted + rounded) // 2 if moved.any() else np.sqrt(low * high).astype(np.int64) - _SMALL_LEVEL
+    return int(place[0]), int(place[1]), int(cut[place])

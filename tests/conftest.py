@@ -1,10 +1,13 @@
 import json
+from unittest import mock
 
 import pytest
 from hypothesis import HealthCheck, settings
 from typer.testing import CliRunner
 
 from leadtime.cli import app
+from leadtime.engines import table
+from leadtime.engines.swept import SweptEngine
 
 settings.register_profile(
     "quick", derandomize=True, max_examples=40, deadline=None, database=None, suppress_health_check=list(HealthCheck)
@@ -32,3 +35,9 @@ class Command:
 def cli(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     return Command()
+
+
+@pytest.fixture
+def only_swept():
+    """Within it, small models get the engine for large ones."""
+    return lambda: mock.patch.object(table, "ENGINES", (table.Row(SweptEngine, 1),))

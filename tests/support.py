@@ -39,6 +39,14 @@ def shop(periods=5, holding=10, arrival=0.35, money=1, classes=2, **keys):
     return leadtime.Scenario(periods=periods, costs=costs, classes=both[:classes], **keys)
 
 
+def volume(orders, **keys):
+    """The analysts' model at any size: three lead times, a capacity and declining."""
+    classes = [{"name": f"wait{k}", "lead_time": k, "price": 100 - 5 * k, "arrival": 0.2} for k in range(3)]
+    tables = {"periods": round(orders / 0.6), "cycles": 4, "capacity": round(0.9 * orders), "allow_reject": True}
+    costs = {"purchase": 70, "holding": 10, "salvage": 20}
+    return leadtime.Scenario(costs=costs, classes=classes, **(tables | keys))
+
+
 def paying(extra):
     """Dynamics in which an order of q units brings extra(q) more cash."""
 

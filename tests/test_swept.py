@@ -1,0 +1,191 @@
+"""The swept engine against the literal recursion and the stored model, with every feature, and with planted bugs."""
+
+import pickle
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import reference
+from hypothesis import given
+from hypothesis import strategies as st
+from support import CASES, EXPECTED, case, paying, scenarios, volume
+
+import leadtime
+from leadtime.engines import swept
+from leadtime.swept import layout, sizing, sweep
+
+
+@given(scenarios())
+def test_agrees_with_the_recursion(only_swept, scenario):
+    with only_swept():
+        solution = leadtime.solve(scenario)
+    assert (solution.certificate.kind, solution.certificate.ok) == ("swept", True)
+    assert solution.profit == pytest.approx(reference.optimum(scenario), rel=1e-9, abs=1e-8)
+    assert solution.bounds.lower <= solution.profit + 1e-8 <= solution.bounds.upper + 2e-8
+
+
+@given(scenarios(must_wait=True), st.integers(0, 3))
+def test_imposed_levels(only_swept, scenario, level):
+    levels = {name: [level] * scenario.n_periods for name in scenario.waiting_names}
+    with only_swept():
+        solution = leadtime.solve(scenario, levels=levels)
+    assert solution.certificate.ok
+    assert solution.profit == pytest.approx(leadtime.solve(scenario, "dp", levels=levels).profit, rel=1e-9, abs=1e-8)
+
+
+class Spoilage(leadtime.Dynamics):
+    def carry_over(self, cycle, states):
+        spoiled = states.copy()
+        spoiled[:, 0] //= 2
+        return [(0.7, states), (0.3, spoiled)]
+
+
+@pytest.mark.parametrize("dynamics", [Spoilage, paying(lambda quantity: -40.0 * (quantity > 0))])
+def test_takes_its_moves_from_the_dynamics(only_swept, dynamics):
+    scenario = volume(3, capacity=None, max_stock=8, cycles=3)
+    stored = leadtime.solve(scenario, "dp", dynamics=dynamics)
+    with only_swept():
+        solution = leadtime.solve(scenario, dynamics=dynamics)
+    assert solution.certificate.ok
+    assert solution.profit == pytest.approx(stored.profit, rel=1e-9)
+    assert stored.profit < leadtime.solve(scenario, "dp").profit - 1
+
+
+@pytest.mark.parametrize(
+    "constraints",
+    [
+        [{"measure": "fill_rate", "class": "wait0", "min": 0.99}],
+        [{"measure": "leftover", "max": 0.5}, {"measure": "immediate_rate", "class": "wait2", "min": 0.1}],
+        [{"measure": "purchase_spend", "cycle": 2, "max": 150}],
+    ],
+)
+def test_constraints_and_their_prices(only_swept, constraints):
+    scenario = volume(4, cycles=3, constraints=constraints)
+    stored = leadtime.solve(scenario)
+    with only_swept():
+        solution = leadtime.solve(scenario)
+    assert solution.certificate.ok
+    assert solution.profit == pytest.approx(stored.profit, rel=1e-7)
+    assert any(c.shadow_price for c in stored.constraints)
+    for ours, theirs in zip(solution.constraints, stored.constraints, strict=True):
+        assert ours.shadow_price == pytest.approx(theirs.shadow_price, rel=2e-2, abs=1e-6)
+    assert solution.random_choices
+    assert leadtime.simulate(solution, 20_000, confidence=0.999)[0].confirms
+
+
+def test_conflicts_are_explained(only_swept):
+    scenario = volume(4, capacity=1, constraints=[{"measure": "fill_rate", "min": 0.9}])
+    with pytest.raises(leadtime.ConstraintsConflict) as stored:
+        leadtime.solve(scenario)
+    with only_swept(), pytest.raises(leadtime.ConstraintsConflict) as ours:
+        leadtime.solve(scenario)
+    assert ours.value.conflicts[0].attainable == pytest.approx(stored.value.conflicts[0].attainable, rel=1e-6)
+
+
+def test_answers_as_the_stored_model_does(only_swept):
+    scenario = volume(5, discount=0.95)
+    stored = leadtime.solve(scenario, "dp")
+    with only_swept():
+        solution = pickle.loads(pickle.dumps(leadtime.solve(scenario)))
+    for cycle, period, stock, promised in [(1, 1, 4, (0, 0)), (2, 7, 2, (3, 1)), (4, 8, 1, (2, 2)), (2, 3, 0, (1, 1))]:
+        for name in ("wait0", "wait1", "wait2"):
+            asked = {"customer": name, "cycle": cycle}
+            assert solution.decide(period, stock, promised, **asked) == stored.decide(period, stock, promised, **asked)
+        assert solution.value(period, stock, promised, cycle) == pytest.approx(
+            stored.value(period, stock, promised, cycle)
+        )
+    assert solution.orders(1, (2, 1), 3) == stored.orders(1, (2, 1), 3)
+    assert solution.fill_rates == pytest.approx(stored.fill_rates)
+    assert solution.leftover == pytest.approx(stored.leftover)
+
+
+def test_studies_give_the_stored_figures(only_swept):
+    scenario = volume(3, cycles=2)
+
+    def figures():
+        return [
+            leadtime.ration(scenario, method="search").profit,
+            *(outcome.profit for outcome in leadtime.compare(scenario).outcomes),
+            *(plan.profit for plan in leadtime.robustness(scenario).plans),
+            *list(leadtime.profit_by_order(leadtime.solve(scenario, "dp")).values()),
+            leadtime.frontier(scenario, "fill_rate", "wait0").breakpoints[-1].value,
+        ]
+
+    stored = figures()
+    with only_swept():
+        assert figures() == pytest.approx(stored, rel=1e-7)
+
+
+def test_edits_are_honoured(only_swept):
+    model = leadtime.build(volume(4, cycles=2), flows=False)
+    model.limits["service"] = model.expected["fill_rate", "wait0"] >= 0.99
+    stored, price = leadtime.solve_model(model), model.dual[model.limits["service"]]
+    with only_swept():
+        solution = leadtime.solve_model(model)
+    assert (solution.certificate.kind, solution.certificate.ok) == ("swept", True)
+    assert solution.profit == pytest.approx(stored.profit, rel=1e-7)
+    assert model.dual[model.limits["service"]] == pytest.approx(price, rel=1e-2)
+
+
+def test_commands_at_volume(cli, tmp_path):
+    file = CASES / "volume-30.toml"
+    assert all(
+        run["confirms"] for run in cli.json("simulate", file, "--paths", 2000, "--confidence", 0.999)["policies"]
+    )
+    assert cli.json("report", file, "--time-limit", 2)["proven"]
+    assert "Proven optimal" in (tmp_path / "report.html").read_text()
+    assert "would fit" in cli.error("solve", CASES / "volume-100.toml", "--table", "table.csv")
+
+
+def test_a_state_that_was_cut_is_answered_with_a_warning():
+    solution = leadtime.solve(case("volume-30"))
+    assert solution.certificate.details["cut"]["probability"] < 1e-9
+    with pytest.warns(UserWarning, match="not proven"):
+        assert solution.decide(5, 500, customer="wait1", cycle=2) == "deliver"
+
+
+def test_too_tight_a_cut_is_widened_or_not_proven(monkeypatch):
+    monkeypatch.setattr(swept, "cut_of", lambda *a, **k: replace(sizing.cut_of(*a, **k), hold=12 + 20 * a[2]))
+    solution = leadtime.solve(case("volume-30"))
+    assert solution.certificate.ok
+    assert solution.profit == pytest.approx(EXPECTED["volume-30"]["profit"])
+    monkeypatch.setattr(swept, "_WIDENINGS", 0)
+    solution = leadtime.solve(case("volume-30"))
+    assert not solution.certificate.ok
+    assert solution.profit + 1 < EXPECTED["volume-30"]["profit"] <= solution.certificate.bound
+
+
+def test_cutting_likely_promises_is_not_proven(monkeypatch):
+    monkeypatch.setattr(swept, "cut_of", lambda scenario, *_, **__: sizing.cut_of(scenario, True, 0, -3))
+    solution = leadtime.solve(case("volume-30"))
+    assert not solution.certificate.ok
+    assert solution.certificate.bound >= EXPECTED["volume-30"]["profit"]
+
+
+def test_a_wrong_sweep_is_caught(monkeypatch):
+    true = sweep.Sweep._at_close
+    monkeypatch.setattr(sweep.Sweep, "_at_close", lambda self, cycle: true(self, cycle) * 1.001)
+    assert not leadtime.solve(case("volume-30")).certificate["policy_value"].ok
+
+
+def test_a_timid_sweep_is_caught(monkeypatch):
+    true = sweep.Sweep._order_values
+
+    def without_the_best(self, cycle, opening):
+        values = true(self, cycle, opening)
+        return np.where(values == values.max(), -1e9, values) if cycle == 0 else values
+
+    monkeypatch.setattr(sweep.Sweep, "_order_values", without_the_best)
+    certificate = leadtime.solve(case("volume-30")).certificate
+    assert (certificate["policy_value"].ok, certificate["duality_gap"].ok) == (True, False)
+
+
+def test_wrong_moves_are_caught(monkeypatch):
+    true = layout.Layout.__init__
+
+    def with_richer_moves(self, *arguments):
+        true(self, *arguments)
+        self.selling[1].moves.cash[:] *= 1.01
+
+    monkeypatch.setattr(layout.Layout, "__init__", with_richer_moves)
+    assert not leadtime.solve(case("volume-30")).certificate.ok
