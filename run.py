@@ -3,7 +3,7 @@
 python3 run.py solve examples/paper.toml    any leadtime command
 python3 run.py test [PYTEST OPTIONS]
 python3 run.py lint                         ruff and mypy
-python3 run.py benchmarks
+python3 run.py benchmarks [PART]
 """
 
 import hashlib

@@ -132,3 +132,14 @@ def test_levels_for_rates_are_checked_on_their_own_grid(cli, tmp_path):
     assert (checked["optimal"], checked["profit"]) == (True, pytest.approx(solved["profit"]))
     (tmp_path / "older.csv").write_text("period,wait1\n" + "".join(f"{period},1\n" for period in range(1, 31)))
     assert cli.json("check", "rates.toml", "older.csv", status=1)["loss"] > 0
+
+
+@pytest.mark.parametrize("change", [{"max_stock": 100}, {"holding_per_period": 0.01}])
+def test_the_bound_knows_the_shelf_and_its_cost(change):
+    assert leadtime.solve(leadtime.with_parameters(volume(600), change)).bounds.gap < 0.015
+
+
+@pytest.mark.parametrize(("capacity", "most"), [(1, 0), (2, 1), (None, 2)])
+def test_the_bound_with_a_small_shelf_holds(capacity, most):
+    scenario = volume(4, capacity=capacity, max_stock=most)
+    assert leadtime.solve(scenario, "bounds").bounds.upper >= leadtime.solve(scenario, "dp").profit

@@ -33,6 +33,7 @@ MAX_STEPS = 4_000_000  # periods in all cycles
 MAX_VARIABLES = 300_000
 # Simulated periods, and the fewest and most paths.
 _TUNING, _JUDGING = (1_500_000, 8, 2_000), (100_000_000, 200, 40_000)
+_HURRIED = (5_000_000, 200, 4_000)
 _MOST_COUNTS = 10_000_000
 _ATTEMPTS = 5
 _TUNING_SEED, _JUDGING_SEED = 1, 2
@@ -111,7 +112,7 @@ class BoundsEngine(Engine):
         for attempt in range(_ATTEMPTS):
             rules = self._tuned(goal, planned, allowance, task)
             task.budget.report("simulating the policy on fresh paths")
-            paths = self._simulate(rules, _JUDGING, _JUDGING_SEED, attempt)
+            paths = self._simulate(rules, _HURRIED if task.budget.remaining < 5 else _JUDGING, _JUDGING_SEED, attempt)
             terms, means, margins = self._estimates(paths, goal)
             below, above = side.lower - (means - margins)[1:], (means + margins)[1:] - side.upper
             if (np.maximum(below, above) <= 0).all():

@@ -17,6 +17,7 @@ from leadtime.scenario.parameters import with_arrivals
 
 # What is suggested has this much to spare, since sizes are estimates.
 _SPARE = 1.25
+_STORED_SECONDS = 10.0
 
 
 def refusal(problem: Problem, options: Options, exact_only: bool = False) -> TooLarge:
@@ -28,7 +29,7 @@ def refusal(problem: Problem, options: Options, exact_only: bool = False) -> Too
     text = f"periods: {scenario.n_periods:,} periods ({orders:,.4g} orders a cycle) over {cycles} are past the limit"
     obstacles = [engine.obstacle(problem, options) for engine in (SweptEngine, BoundsEngine)]
     if reasons := list(dict.fromkeys(filter(None, obstacles))):
-        text += f" for a model with {' and '.join(reasons)}"
+        text += f" with {' and '.join(reasons)}"
     elif exact_only:
         text += " for an exact solution"
     advice = []
@@ -61,7 +62,8 @@ def _fits(problem: Problem, options: Options, exact_only: bool) -> bool:
     for engine in engines_for(problem, options, stock):
         most = max(row.most for row in ENGINES if row.engine is engine and row.wanted(problem, options))
         spare = 3 if engine is StoredEngine else _SPARE  # its builder stops well before its estimate's limit
-        if (engine.is_exact or not exact_only) and engine.size(problem, stock) * spare <= most:
+        is_quick = engine is not StoredEngine or engine.seconds(problem, stock) <= _STORED_SECONDS
+        if (engine.is_exact or not exact_only) and engine.size(problem, stock) * spare <= most and is_quick:
             return True
     return False
 

@@ -57,7 +57,7 @@ class FluidProgram:
         self.served = self._add_columns(self.demand[:, :, None] * can_wait)  # (cycles, classes, cycle starts ahead)
         self.unserved = self._add_columns(self.demand * may_go_unserved)
         self.empty = self._add_columns(np.ones(cycles))  # the chance of ending with no stock
-        self.in_passing = self._add_columns(scenario.n_periods * self.demand.sum(axis=1))  # periods held before a sale
+        self.in_passing = self._add_columns(scenario.n_periods * self.demand)  # periods held before a sale
         self._add_rows()
         self.lower, self.upper, self.column_cycle = (
             np.concatenate(self._columns[key]) for key in ("lower", "upper", "cycle")
@@ -102,10 +102,15 @@ class FluidProgram:
         if scenario.costs.holding_per_period:
             # Through each of the first r periods, the units that are delivered later are on the shelf.
             spans = np.unique(np.linspace(1, scenario.n_periods, _TANGENTS).astype(int))
-            gone = np.cumsum(np.cumsum(self._by_period.sum(axis=0)))[spans - 1]
-            tangents = self._number(self._rows, -gone, np.full((cycles, len(spans)), np.inf))
-            self._enter(tangents, self.in_passing[:, None], 1.0)
-            self._enter(tangents[:, None, :], self.served[:, :, :1], -1.0 * spans)
+            gone = np.cumsum(np.cumsum(self._by_period, axis=1), axis=1)[:, spans - 1]
+            tangents = self._number(self._rows, -gone, np.full((cycles, *gone.shape), np.inf))
+            self._enter(tangents, self.in_passing[:, :, None], 1.0)
+            self._enter(tangents, self.served[:, :, :1], -1.0 * spans)
+        self._shelf = np.zeros(0, dtype=np.int64)
+        if scenario.max_stock is not None:
+            self._shelf = self._number(self._rows, -np.inf, np.full(cycles, _most_expected_stock(scenario)))
+            self._enter(self._shelf, self.left[:cycles], 1.0)
+            self._enter(self._shelf[:, None], self.served[:, :, 0], 1.0)
 
     def gain(self, weights: Weights) -> Floats:
         """Each variable's coefficient in an objective."""
@@ -147,6 +152,7 @@ class FluidProgram:
         order, and as low as the LP allows at this one. The constant is infinite if the LP gives none.
         """
         rows, columns = np.flatnonzero(self.row_cycle >= cycle), np.flatnonzero(self.column_cycle >= cycle)
+        rows = np.setdiff1d(rows, self._shelf)  # those hold on average from the start, not from every state
         lower, upper, inflow = self.lower.copy(), self.upper.copy(), np.zeros(len(self.row_cycle))
         lower[self.ordered[cycle]] = upper[self.ordered[cycle]] = 0.0
         signs, balance = np.append(1.0, -np.ones(len(state) - 1)), self.balance[cycle : cycle + len(state)]
@@ -158,6 +164,20 @@ class FluidProgram:
             return np.append(np.inf, np.zeros(len(state)))
         slopes = signs * duals[np.searchsorted(rows, balance)]
         return np.append(bound - slopes @ state, slopes)
+
+
+def _most_expected_stock(scenario: Scenario) -> float:
+    """After an order. Stock passes ``max_stock`` only for later promises that the capacity could not cover.
+
+    Those are at most the demand that can wait so long, and Scarf's inequality bounds its excess.
+    """
+    most = max(scenario.max_stock or 0, scenario.initial_stock)
+    if scenario.capacity is None:
+        return most
+    cycles = np.maximum(0, np.array([customer.lead_time for customer in scenario.classes]) - 1)
+    mean, variance = (float(cycles @ moment.sum(axis=1)) for moment in demand_moments(scenario))
+    room = most + scenario.capacity - mean
+    return float(most + (np.sqrt(cycles.max() * variance + room**2) - room) / 2)
 
 
 def _solve(program: highs.Program) -> tuple[Floats, Floats, float]:

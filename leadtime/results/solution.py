@@ -320,6 +320,7 @@ class Solution:
             cost = max(0.0, randomised - self.profit)
             page.say(f"Never randomising costs {cost:.6f}, against {randomised:.6f} with lots.")
         wording.verdict(page, certificate)
+        page.say("The proof is for the grid; the step to continuous time is an estimate." * bool(self.discretisation))
         is_near = not certificate.ok and certificate.floor is None and math.isfinite(self.bounds.gap)
         return page.say(f"The policy is {nearness(self.bounds.gap)}." * is_near)
 

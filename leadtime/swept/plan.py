@@ -150,6 +150,8 @@ class SweptPlan(Plan):
                 levels[name] = held[:, at].tolist()
                 continue
             cause = f"may deliver at stock {given[odd[0], at]} and yet hold back at stock {held[odd[0], at]}"
+            if given[odd[0], at] == held[odd[0], at]:
+                cause = f"looks at the promises, or draws lots, at stock {given[odd[0], at]}"
             reasons.append(f"Class {name} has no single level: in period {odd[0] + 1} the policy {cause}.")
         return LevelReading(levels, tuple(reasons))
 
