@@ -57,7 +57,11 @@ class Process:
 
 def run_command(*arguments: object, environment: dict[str, str] | None = None, repeats: int = 3) -> Process:
     """The median of whole ``leadtime`` processes, with its peak memory."""
-    command = [sys.executable, "-c", _WATCHER, sys.executable, "-m", "leadtime", *map(str, arguments)]
+    return run_python("-m", "leadtime", *arguments, environment=environment, repeats=repeats)
+
+
+def run_python(*arguments: object, environment: dict[str, str] | None = None, repeats: int = 3) -> Process:
+    command = [sys.executable, "-c", _WATCHER, sys.executable, *map(str, arguments)]
     runs = []
     for _ in range(repeats):
         done = subprocess.run(command, capture_output=True, text=True, check=True, env=environment)

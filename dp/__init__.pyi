@@ -14,6 +14,8 @@ from .graph import unreachable_states as unreachable_states
 from .induction import Optimum as Optimum
 from .induction import backward_induction as backward_induction
 from .induction import greedy as greedy
-from .induction import optimise as optimise
+from .listed import from_gymnasium as from_gymnasium
+from .listed import from_transitions as from_transitions
 from .mdp import MDP as MDP
 from .mdp import Stage as Stage
+from .optimum import optimise as optimise

@@ -6,14 +6,15 @@ import numpy as np
 from scipy import sparse
 
 from dp.arrays import Floats, Sparse, first_true
+from dp.chain import Chain
 from dp.compiled import pays_to_compile
 from dp.kernels import flow_step
+from dp.links import FACTORISABLE_STATES, by_gmres, factorises_sparsely, state_links
 from dp.mdp import MDP
+from dp.structure import reachable
 
-# Up to this many states, even a densely filled factorisation is quick.
-FACTORISABLE_STATES = 3_000
 _FILL = 20_000_000
-_HUBS = 50
+_SETTLING_ROUNDS = 400
 _DENSE_STATES = 1_500
 _ENTRIES_PER_CALL = 5_000  # what numpy's overhead on one stage would have paid for
 
@@ -23,10 +24,16 @@ def wants_compiled(mdp: MDP) -> bool:
 
 
 def evaluate(mdp: MDP, policy: Floats, reward: Floats | None = None) -> Floats:
-    """The expected total of ``reward`` (default: the MDP's) from every state under the policy."""
+    """The expected total of ``reward`` (default: the MDP's) from every state under the policy.
+
+    Under the average criterion it is the gain per round. A total without end is infinite, or NaN if undefined.
+    """
     gains = mdp.reward if reward is None else reward
     # A barred pair has reward -inf and probability 0; their product must be 0.
     gains = np.where(policy > 0, gains, 0.0)
+    if mdp.is_long_run:
+        chain = Chain(mdp, policy)
+        return chain.gain(gains) if mdp.criterion == "average" else chain.total(gains)
 
     def sweep(per_pair: Floats, next_round: Floats) -> Floats:
         values = np.concatenate([np.zeros(mdp.n_states), next_round])
@@ -48,7 +55,10 @@ def evaluate(mdp: MDP, policy: Floats, reward: Floats | None = None) -> Floats:
 
 
 def occupancy(mdp: MDP, policy: Floats, source: Floats | None = None) -> Floats:
-    """The (discounted) probability of passing through each pair, from mass ``source`` on the states."""
+    """The (discounted) probability of passing through each pair, from mass ``source`` on the states.
+
+    Under the average criterion it is per round in the long run. Under the total one it leaves out final loops.
+    """
     entering = mdp.start if source is None else source
     first = len(mdp.initial)
 
@@ -63,6 +73,13 @@ def occupancy(mdp: MDP, policy: Floats, source: Floats | None = None) -> Floats:
             flow_step(stage, here, policy[pairs], flow[pairs], later, fast)
         return flow, mass[mdp.n_states :]
 
+    if mdp.criterion == "total":
+        return policy * Chain(mdp, policy).visits(entering)[mdp.state_of_pair]
+    if mdp.criterion == "average":
+        is_large = mdp.n_states > FACTORISABLE_STATES and source is None
+        if is_large and (settled := _settled(lambda mass: sweep(0.0, mass)[1], mdp.initial)) is not None:
+            return _without_transients(mdp, policy, sweep(0.0, settled)[0])
+        return policy * Chain(mdp, policy).limit(entering)[mdp.state_of_pair]
     flow, wrapped = sweep(1.0, np.zeros(first))
     if not mdp.repeats:
         return flow
@@ -70,6 +87,12 @@ def occupancy(mdp: MDP, policy: Floats, source: Floats | None = None) -> Floats:
     if fixed is None:
         return policy * _factorised(state_links(mdp, policy).T, entering)[mdp.state_of_pair]
     return sweep(1.0, fixed)[0]
+
+
+def _without_transients(mdp: MDP, policy: Floats, flow: Floats) -> Floats:
+    """Iteration leaves traces on states that the long run never sees."""
+    chain = Chain(mdp, policy)
+    return flow * reachable(chain.links, chain.is_recurrent)[mdp.state_of_pair]
 
 
 def policy_from_flow(mdp: MDP, flow: Floats, elsewhere: Floats, negligible: float = 0.0) -> Floats:
@@ -84,41 +107,6 @@ def likeliest(mdp: MDP, policy: Floats) -> Floats:
     """The deterministic policy that takes each state's most probable action."""
     top = np.maximum.reduceat(policy, mdp.first_pair[:-1])
     return mdp.policy_of(first_true(policy >= top[mdp.state_of_pair], mdp.first_pair))
-
-
-def factorises_sparsely(links: Sparse) -> bool:
-    """Whether equations with this square pattern can be factorised without filling in.
-
-    That holds if, apart from a few hubs, the states can be ordered so that links stay near the diagonal.
-    """
-    from scipy.sparse.csgraph import reverse_cuthill_mckee
-
-    size = links.shape[0]
-    if size <= FACTORISABLE_STATES:
-        return True
-    pattern = (abs(links) + abs(links.T) + sparse.eye_array(size)).tocsr()
-    kept = np.sort(np.argsort(np.diff(pattern.indptr))[:-_HUBS])
-    pattern = pattern[kept][:, kept]
-    position = np.argsort(reverse_cuthill_mckee(pattern, symmetric_mode=True))
-    reach = position - np.minimum.reduceat(position[pattern.indices], pattern.indptr[:-1])
-    return int(reach.sum()) <= _FILL and float(reach @ reach) <= 100 * _FILL
-
-
-def state_links(mdp: MDP, policy: Floats) -> Sparse:
-    """(states, states): the discounted transitions under the policy."""
-    mixing = sparse.csr_array((policy, np.arange(mdp.n_pairs), mdp.first_pair), (mdp.n_states, mdp.n_pairs))
-    return mixing @ mdp.transition
-
-
-def _factorised(chain: Sparse, constant: Floats) -> Floats:
-    from scipy.sparse.linalg import splu
-
-    system = (sparse.eye_array(len(constant)) - chain).tocsc()
-    # The diagonal dominates, and pivoting off it would mix huge values into small ones.
-    factors = splu(system, diag_pivot_thresh=0.0)
-    solution: Floats = factors.solve(constant)
-    solution += factors.solve(constant - system @ solution)
-    return solution
 
 
 def _round_matrix(mdp: MDP, policy: Floats) -> Floats:
@@ -139,14 +127,25 @@ def _fixed_point(
     if len(mdp.stages) > 1 and len(constant) <= _DENSE_STATES and len(constant) * mdp.n_states <= _FILL:
         one_round = _round_matrix(mdp, policy)
         return np.linalg.solve(np.eye(len(constant)) - (one_round.T if forward else one_round), constant)
-    from scipy.sparse.linalg import LinearOperator, gmres
+    return by_gmres(lambda guess: guess - linear(guess), constant)
 
-    size = len(constant)
-    system = LinearOperator((size, size), matvec=lambda x: x - linear(x), dtype=float)
-    solution = np.zeros(size)
-    for _ in range(5):
-        residual = constant - system @ solution
-        if np.abs(residual).max() <= 1e-14 * np.abs(solution).max():
-            return solution
-        solution += gmres(system, residual, rtol=1e-9, restart=40, maxiter=5)[0]
+
+def _factorised(chain: Sparse, constant: Floats) -> Floats:
+    from scipy.sparse.linalg import splu
+
+    system = (sparse.eye_array(len(constant)) - chain).tocsc()
+    # The diagonal dominates, and pivoting off it would mix huge values into small ones.
+    factors = splu(system, diag_pivot_thresh=0.0)
+    solution: Floats = factors.solve(constant)
+    solution += factors.solve(constant - system @ solution)
+    return solution
+
+
+def _settled(one_round: Callable[[Floats], Floats], mass: Floats) -> Floats | None:
+    """Where the rounds lead in the long run, if they get there soon. A tenth stays behind, so no cycle can last."""
+    for _ in range(_SETTLING_ROUNDS):
+        moved = one_round(mass)
+        if np.abs(moved - mass).sum() <= 1e-14:
+            return moved
+        mass = 0.9 * moved + 0.1 * mass
     return None

@@ -6,6 +6,7 @@ import networkx as nx
 import numpy as np
 
 from dp.arrays import Floats
+from dp.chain import Chain
 from dp.errors import TooLarge
 from dp.evaluation import evaluate, occupancy
 from dp.mdp import MDP
@@ -30,6 +31,10 @@ def transition_graph(mdp: MDP, policy: Floats) -> Any:
     """
     check_graph_size(mdp)
     values, flow = mdp.sign * evaluate(mdp, policy), occupancy(mdp, policy)
+    ending: Floats = np.zeros(mdp.n_states)
+    if mdp.is_long_run:  # nothing starts in the long run, and what ends in a final loop leaves the flows
+        ending = (mdp.start + mdp.transition.T @ flow) * Chain(mdp, policy).is_recurrent
+        ending = mdp.start if mdp.criterion == "average" else ending
     graph = nx.DiGraph()
     for index, stage in enumerate(mdp.stages):
         first_state, first_pair = mdp.state_starts[index], mdp.pair_starts[index]
@@ -44,6 +49,7 @@ def transition_graph(mdp: MDP, policy: Floats) -> Any:
                 label=str(label),
                 value=float(values[state]),
                 source=float(mdp.start[state]),
+                **({"sink": float(ending[state])} if mdp.is_long_run else {}),
                 optimal_action=" / ".join(name for pair, name in names.items() if policy[pair] > 0),
                 **place,
             )
@@ -78,8 +84,10 @@ def flow_imbalance(graph: Any) -> float:
     for node, data in graph.nodes(data=True):
         if not graph.out_degree(node):
             continue
-        entering = data.get("source", 0.0) + sum(
-            graph.nodes[before].get("discount", 1.0) * flow for before, _, flow in graph.in_edges(node, "flow")
+        entering = (
+            data.get("source", 0.0)
+            - data.get("sink", 0.0)
+            + sum(graph.nodes[before].get("discount", 1.0) * flow for before, _, flow in graph.in_edges(node, "flow"))
         )
         worst = max(worst, abs(entering - graph.out_degree(node, weight="flow")))
     return worst

@@ -1,4 +1,4 @@
-"""Optimal values and policies: backward induction, and policy iteration for MDPs that repeat."""
+"""Backward induction: one sweep through the stages."""
 
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
@@ -7,14 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from dp.arrays import Floats, Ints
-from dp.budget import Budget
 from dp.compiled import usable_cores
-from dp.evaluation import evaluate, wants_compiled
+from dp.evaluation import wants_compiled
 from dp.kernels import bellman_step, best_pairs
 from dp.mdp import MDP
-
-# Cheap sweeps between evaluations, more each round, carry news down long chains of states.
-_SWEEPS_PER_EVALUATION = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +18,7 @@ class Optimum:
     values: Floats  # per state
     choice: Ints  # per state, the best pair
     finished: bool = True  # False: policy iteration ran out of time; these are its last policy's values
+    bias: Floats | None = None  # under the average criterion, where the values are gains: relative values
 
 
 def backward_induction(
@@ -48,34 +45,6 @@ def backward_induction(
             later, tie = values[mdp.targets_of(index)], 0.0 if exact_ties else stage.tie
             bellman_step(stage, gains, tie, later, pairs.start, values[states], choice[states], helpers)
     return Optimum(values[: mdp.n_states], choice)
-
-
-def optimise(
-    mdp: MDP, reward: Floats | None = None, *, exact_ties: bool = False, budget: Budget | None = None
-) -> Optimum:
-    """The optimum: by backward induction, or by policy iteration if the MDP repeats."""
-    best = backward_induction(mdp, reward, exact_ties=exact_ties)
-    if not mdp.repeats:
-        return best
-    budget = budget or Budget()
-    first = len(mdp.initial)
-    seen: set[int] = set()
-    while True:
-        values = evaluate(mdp, mdp.policy_of(best.choice), reward)
-        seen.add(hash(best.choice.tobytes()))
-        improved = backward_induction(mdp, reward, next_round=values[:first], exact_ties=exact_ties)
-        gain = improved.values - values
-        # A policy met before means that only rounding or ties tell the candidates apart.
-        if hash(improved.choice.tobytes()) in seen or np.all(gain <= 1e-13 * np.abs(values)):
-            return improved
-        if budget.expired:
-            return Optimum(values, best.choice, finished=False)
-        budget.report(f"policy iteration {len(seen)}: largest gain {gain.max():.3g}")
-        best = improved
-        for _ in range(_SWEEPS_PER_EVALUATION * min(2 ** (len(seen) - 1), 64) if len(mdp.stages) == 1 else 0):
-            best = backward_induction(mdp, reward, next_round=best.values[:first], exact_ties=exact_ties)
-        if hash(best.choice.tobytes()) in seen:
-            best = improved
 
 
 def greedy(mdp: MDP, values: Floats, reward: Floats | None = None) -> Ints:

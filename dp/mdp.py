@@ -3,12 +3,15 @@
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Literal
 
 import numpy as np
 from scipy import sparse
 
 from dp.arrays import Bools, Floats, Ints, Sparse, owners_of, starts_of
 from dp.errors import InputError, TooLarge
+
+Criterion = Literal["discounted", "average", "total"]
 
 # For work on arrays over all stages at once: certificates, constraints and LPs.
 MAX_PAIRS = 30_000_000
@@ -69,7 +72,7 @@ class Stage:
             action=self.action[allowed],
             reward=self.reward[allowed],
             first_entry=kept.indptr.astype(np.int32),
-            target=kept.indices.astype(np.int32),
+            target=kept.indices.astype(np.int32, copy=False),
             probability=kept.data,
         )
 
@@ -90,10 +93,29 @@ class MDP:
     round_discount: float | None = None
     minimise: bool = False  # the rewards are the user's costs, negated
     stochastic: bool = True  # False where a transition row may add up several ledgers
+    # With "average", values and flows are per round in the long run. That and "total" have a round_discount of 1.
+    criterion: Criterion = "discounted"
 
     @property
     def repeats(self) -> bool:
         return self.round_discount is not None
+
+    @property
+    def is_long_run(self) -> bool:
+        return self.criterion != "discounted"
+
+    @cached_property
+    def starts_a_round(self) -> Floats:
+        """Per state: 1 in the first stage, and 0 in the others."""
+        return 1.0 * (np.arange(self.n_states) < len(self.initial))
+
+    def expected(self, values: Floats) -> Floats:
+        """Per pair, the discounted value of where it leads. With one stage that needs no second matrix."""
+        if self.repeats and len(self.stages) == 1:
+            onward: Floats = self.stages[0].transition @ (self.stages[0].discount * values)
+        else:
+            onward = self.transition @ values
+        return onward
 
     @property
     def sign(self) -> float:

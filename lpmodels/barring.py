@@ -8,9 +8,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dp.arrays import Bools, Floats
-from dp.induction import optimise
 from dp.mdp import MDP
+from dp.optimum import optimise
 from dp.safety import safe_pairs
+from dp.structure import end_components
 from lpmodels.side import Infeasible, Side
 
 
@@ -46,6 +47,8 @@ def safe_choices(mdp: MDP, side: Side, allowed: Bools | None = None) -> tuple[Bo
     if not side.absolute.any():
         return allowed, side
     forbidden = abs(side.on_pairs[np.flatnonzero(side.absolute)]).sum(axis=0) > 0
+    if mdp.criterion == "average":
+        return _safe_in_the_long_run(mdp, forbidden, allowed), side
     safe = safe_pairs(mdp, forbidden if allowed is None else forbidden | ~allowed)
     if safe is None:
         raise Infeasible
@@ -53,10 +56,23 @@ def safe_choices(mdp: MDP, side: Side, allowed: Bools | None = None) -> tuple[Bo
     return safe if allowed is None else safe & allowed, replace(side, lower=lower, upper=upper)
 
 
+def _safe_in_the_long_run(mdp: MDP, forbidden: Bools, allowed: Bools | None) -> Bools | None:
+    """An average allows exceptions on the way. So the rows stay, and pairs are barred only if all safe loops join."""
+    usable = np.ones(mdp.n_pairs, dtype=bool) if allowed is None else allowed
+    loops, labels = end_components(mdp, usable & ~forbidden)
+    if not loops.any():
+        raise Infeasible
+    if np.ptp(labels[mdp.state_of_pair[loops]]):
+        return allowed
+    anywhere = replace(mdp, initial=0 * mdp.initial)
+    safe = safe_pairs(anywhere, forbidden | ~usable)
+    return allowed if safe is None else safe & usable
+
+
 def bar(mdp: MDP, side: Side, allowed: Bools | None = None) -> Barred:
     """The MDP with only the safe choices."""
     kept, rest = safe_choices(mdp, side, allowed)
-    if kept is not None and side.absolute.any():
+    if kept is not None and side.absolute.any() and not mdp.is_long_run:
         kept = kept & _least_harm(mdp, side, kept)
     return Barred(mdp, rest, None) if kept is None else Barred(mdp.restricted(kept), rest.on(kept), kept)
 

@@ -8,9 +8,10 @@ import numpy as np
 from dp.arrays import Bools, Floats
 from dp.budget import Budget
 from dp.evaluation import occupancy, policy_from_flow
-from dp.induction import optimise
 from dp.mdp import MDP
+from dp.optimum import optimise
 from lpmodels.highs import SolverFailure
+from lpmodels.long_run import stationary_policy
 from lpmodels.master import FEASIBLE, Column, Mixture, best_mixture
 from lpmodels.side import Infeasible, Side, SideSolution
 
@@ -100,4 +101,12 @@ def solve_by_columns(
     flow = np.sum([weight * occupancy(mdp, mdp.policy_of(column.choice)) for weight, column in used], axis=0)
     policy = policy_from_flow(mdp, flow, mdp.policy_of(found.best_priced.choice))
     method = f"column generation ({len(columns)} DP-priced policies, HiGHS master)"
-    return SideSolution(policy, mixture.point, mixture.objective, found.bound, found.prices, method, found.finished)
+    figures = mixture.point, mixture.objective, found.bound, found.prices, method, found.finished
+    if mdp.criterion != "average":
+        return SideSolution(policy, *figures)
+    parts = tuple((float(weight), column.choice) for weight, column in used)
+    guesses = map(mdp.policy_of, [found.best_priced.choice, *(choice for _, choice in parts)])
+    alone = mdp.policy_of(parts[0][1]) if len(parts) == 1 else None
+    stationary = stationary_policy(mdp, flow, guesses, budget)
+    stationary = alone if stationary is None else stationary
+    return SideSolution(policy if stationary is None else stationary, *figures, None, parts, stationary is not None)

@@ -58,6 +58,8 @@ def solve_constrained(
             raise SolverFailure("the MILP's integers meet the constraints only within HiGHS's tolerances") from None
         return replace(polished, bound=found.bound, method=found.method, finished=found.finished)
 
+    if mdp.criterion == "total":  # at some prices a loop pays without end, so DP cannot price
+        return directly()
     direct_first = len(side.names) > MASTER_ROWS or (small and (prefer_direct or integers > _BRANCHED_VARIABLES))
     first, second = (directly, by_columns) if direct_first else (by_columns, directly)
     try:

@@ -6,10 +6,11 @@ from scipy import sparse
 from dp.arrays import Floats
 from dp.budget import Budget
 from dp.evaluation import occupancy, policy_from_flow
-from dp.induction import optimise
 from dp.mdp import MDP
+from dp.optimum import optimise
 from lpmodels import highs
 from lpmodels.cold import solve_cold
+from lpmodels.long_run import solve_with_side
 from lpmodels.master import UNBOUNDED
 from lpmodels.occupancy import balance_matrix
 from lpmodels.side import Infeasible, Side, SideSolution
@@ -29,6 +30,8 @@ def solve_directly(
 ) -> SideSolution:
     """Solves cold. ``incumbent`` is a feasible (policy, variables) for branch and bound to beat."""
     gains = mdp.reward if reward is None else reward
+    if mdp.is_long_run:
+        return solve_with_side(mdp, side, gains, budget)
     extra = side.variables
     ends, origin = side.one_sided
     per_unit = sparse.diags_array(1 / ends.unit)

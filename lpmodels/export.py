@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from dp.errors import TooLarge
+from dp.errors import InputError, TooLarge
 from dp.mdp import MDP
 from lpmodels.occupancy import balance_matrix
 from lpmodels.side import Side
@@ -47,6 +47,9 @@ def write_program(mdp: MDP, side: Side, path: Path, file_format: str) -> None:
         model.total.expr, model.total.sense = -model.total.expr, pyo.minimize
     names = dict(zip(map(id, model.flow.values()), flow_names(mdp), strict=True))
     names |= zip(map(id, model.balance.values()), plain_names("balance", mdp.state_labels), strict=True)
+    for part, labels in (("transient", mdp.pair_labels), ("settling", mdp.state_labels), ("stop", None)):
+        if (items := model.component(part)) is not None:
+            names |= zip(map(id, items.values()), plain_names(part, labels or list(items)), strict=True)
     for row, name in enumerate(side.names, start=1):
         names[id(model.limits[row])] = f"limit{row}_{_plain(name)}"
     for index, name in enumerate(side.variables.names):
@@ -60,6 +63,8 @@ def write_program(mdp: MDP, side: Side, path: Path, file_format: str) -> None:
 
 def latex(mdp: MDP, side: Side | None = None) -> str:
     """A small occupancy LP as an ``aligned`` block. Variables are numbered, and listed after it."""
+    if mdp.is_long_run:
+        raise InputError(f"criterion: LaTeX is not written for {mdp.criterion}; export lp, which is readable too")
     if mdp.n_pairs > MAX_LATEX_PAIRS:
         raise TooLarge(
             f"{mdp.n_pairs:,} variables are past the limit of {MAX_LATEX_PAIRS} for LaTeX; use fewer periods"

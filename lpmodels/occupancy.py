@@ -8,8 +8,9 @@ from scipy import sparse
 
 from dp.arrays import Floats, Ints, Sparse
 from dp.budget import Budget
-from dp.induction import greedy, optimise
+from dp.induction import greedy
 from dp.mdp import MDP
+from dp.optimum import optimise
 from lpmodels import highs
 
 Start = Literal["auto", "cold", "warm"]

@@ -11,6 +11,7 @@ from scipy import sparse
 from dp.arrays import Floats
 from dp.errors import TooLarge
 from dp.mdp import MDP
+from lpmodels.long_run import leaving_matrix, resting_pairs
 from lpmodels.occupancy import balance_matrix
 from lpmodels.side import Side
 
@@ -57,16 +58,37 @@ def primal_model(mdp: MDP, weights: Floats | None = None, side: Side | None = No
     model.flow = pyo.Var(model.pairs, domain=pyo.NonNegativeReals, doc="probability of the state and action")
     flows, matrix = list(model.flow.values()), balance_matrix(mdp).tocsr()
 
+    columns = flows
+    if mdp.criterion == "average":
+        _add_transients(model, mdp, matrix, source)
+        source = 0 * source
+    elif mdp.criterion == "total":
+        resting = np.flatnonzero(mdp.per_state(1.0 * resting_pairs(mdp, side)))
+        places = list(model.states)
+        model.stop = pyo.Var([places[s] for s in resting], domain=pyo.NonNegativeReals, doc="mass that stays for good")
+        matrix = sparse.hstack([matrix, sparse.eye_array(mdp.n_states, format="csc")[:, resting]], format="csr")
+        columns = flows + list(model.stop.values())
+
     # What leaves a state, less what flows into it, is the mass that starts there.
     # Rows are set one by one because a rule would stay in the model, and keep it from being pickled.
     model.balance = pyo.Constraint(model.states)
     for row, state in enumerate(model.states):
-        model.balance[state] = _row(matrix, row, flows) == float(source[row])
+        model.balance[state] = _row(matrix, row, columns) == float(source[row])
     sense = pyo.minimize if mdp.minimise else pyo.maximize
     model.total = pyo.Objective(expr=weighted_sum(mdp.sign * mdp.reward, flows), sense=sense)
     if side is not None and not side.is_empty:
         _add_side(model, side, mdp.sign)
     return model
+
+
+def _add_transients(model: Any, mdp: MDP, balance: Any, source: Floats) -> None:
+    """The starting mass is carried to the states where it recurs. The duals of these rows are the gains."""
+    model.transient = pyo.Var(model.pairs, domain=pyo.NonNegativeReals, doc="visits before the long run")
+    matrix = sparse.hstack([leaving_matrix(mdp), balance], format="csr")
+    columns = [*model.flow.values(), *model.transient.values()]
+    model.settling = pyo.Constraint(model.states)
+    for row, state in enumerate(model.states):
+        model.settling[state] = _row(matrix, row, columns) == float(source[row])
 
 
 def _finite(bound: float) -> float | None:
@@ -93,12 +115,27 @@ def dual_model(mdp: MDP, weights: Floats | None = None) -> Any:
     model = _indexed_model("values", mdp)
     model.value = pyo.Var(model.states, domain=pyo.Reals, doc="expected total from the state on")
     values, matrix = list(model.value.values()), balance_matrix(mdp).T.tocsr()
+    columns = values
+
+    def at_least(left: Any, right: float) -> Any:
+        return left <= right if mdp.minimise else left >= right
+
+    if mdp.criterion == "average":
+        # The values are gains, and no action leads to a better one.
+        model.bias = pyo.Var(model.states, domain=pyo.Reals, doc="relative value")
+        model.no_better_gain = pyo.Constraint(model.pairs)
+        for row, pair in enumerate(model.pairs):
+            model.no_better_gain[pair] = at_least(_row(matrix, row, values), 0.0)
+        matrix, columns = sparse.hstack([leaving_matrix(mdp).T, matrix], format="csr"), [*values, *model.bias.values()]
+    elif mdp.criterion == "total":
+        for state in np.flatnonzero(mdp.per_state(1.0 * resting_pairs(mdp))):  # one can stay here for nothing
+            values[state].bounds = (None, 0) if mdp.minimise else (0, None)
 
     # A state is worth at least an action's reward plus the expected value of where it leads.
     model.bellman = pyo.Constraint(model.pairs)
     for row, pair in enumerate(model.pairs):
-        difference, reward = _row(matrix, row, values), mdp.sign * float(mdp.reward[row])
-        model.bellman[pair] = difference <= reward if mdp.minimise else difference >= reward
-    total = weighted_sum(np.ones(mdp.n_states) if weights is None else weights, values)
+        model.bellman[pair] = at_least(_row(matrix, row, columns), mdp.sign * float(mdp.reward[row]))
+    everywhere = mdp.starts_a_round if mdp.criterion == "average" else np.ones(mdp.n_states)
+    total = weighted_sum(everywhere if weights is None else weights, values)
     model.total = pyo.Objective(expr=total, sense=pyo.maximize if mdp.minimise else pyo.minimize)
     return model

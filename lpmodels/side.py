@@ -252,6 +252,10 @@ class SideSolution:
     method: str
     finished: bool = True
     leaves: tuple[Leaf, ...] | None = None  # of our own search, if there was one
+    # Under the average criterion: deterministic policies (a pair per state) that earn the same when drawn at the start.
+    mixture: tuple[tuple[float, Ints], ...] = ()
+    is_stationary: bool = True  # False: the mixture, or a policy that stops for good, is needed
+    values: Floats | None = None  # under the total criterion: the LP's duals
 
 
 class Infeasible(Exception):

@@ -7,14 +7,19 @@ from typing import Any
 
 import numpy as np
 
-from dp.arrays import Floats
+from dp.arrays import Floats, Ints
+from dp.chain import Chain
 from dp.errors import InputError
-from dp.evaluation import occupancy, policy_from_flow
-from dp.induction import greedy, optimise
+from dp.evaluation import likeliest, occupancy, policy_from_flow
+from dp.induction import greedy
+from dp.links import state_links
+from dp.optimum import optimise
+from dp.structure import reachable
 from lpmodels.completion import best_variables
 from lpmodels.side import Side
 from validation.certificate import Certificate
 from validation.checks import TOLERANCE, Residuals, flow_residual
+from validation.long_run import AverageResiduals, residuals_of
 from validation.proof import Proof
 
 POLICY_TOLERANCE = 1e-9
@@ -55,19 +60,43 @@ class Audit:
         }
 
 
-def costliest(proof: Proof, flow: Floats, describe: Describe | None = None) -> tuple[Mistake, ...]:
+def costliest(
+    proof: Proof, flow: Floats, describe: Describe | None = None, policy: Floats | None = None
+) -> tuple[Mistake, ...]:
     """Flow times what each action gives up. Without constraints these costs add up to the whole loss."""
     mdp, describe = proof.mdp, describe or proof.mdp.describe_state
     reward = mdp.reward if proof.prices is None else proof.side.priced(mdp.reward, proof.prices)
-    values = optimise(mdp, reward).values if proof.values is None else proof.values
-    residuals, best = Residuals(mdp, values, reward), greedy(mdp, values, reward)
-    costs = flow * residuals.slack * (residuals.slack > 1e-11 * residuals.size)
+    if mdp.is_long_run:
+        costs, best = _long_run_costs(proof, reward, flow, policy)
+    else:
+        values = optimise(mdp, reward).values if proof.values is None else proof.values
+        residuals, best = Residuals(mdp, values, reward), greedy(mdp, values, reward)
+        costs = flow * residuals.slack * (residuals.slack > 1e-11 * residuals.size)
     grouped: dict[tuple[str, str, str], float] = defaultdict(float)
     for pair in np.argsort(-costs)[: min(5_000, int((costs > 0).sum()))].tolist():
         state = int(mdp.state_of_pair[pair])
         grouped[describe(state), str(mdp.action_label(pair)), str(mdp.action_label(best[state]))] += costs[pair]
     ranked = sorted(grouped.items(), key=lambda item: -item[1])[:_LISTED]
     return tuple(Mistake(*key, float(cost)) for key, cost in ranked)
+
+
+def _long_run_costs(proof: Proof, reward: Floats, flow: Floats, policy: Floats | None) -> tuple[Floats, Ints]:
+    """Per pair; and the best pairs. Passing states can also lose gain, and coming to rest can forgo a total."""
+    mdp = proof.mdp
+    if mdp.criterion == "total" and proof.values is None:
+        return np.zeros(mdp.n_pairs), mdp.first_pair[:-1]
+    best = optimise(mdp, reward)
+    residuals = residuals_of(mdp, best, reward)
+    costs = flow * residuals.slack
+    if policy is not None:
+        chain = Chain(mdp, policy)
+        visits = policy * chain.visits(mdp.start)[mdp.state_of_pair]
+        if isinstance(residuals, AverageResiduals):
+            costs += visits * residuals.gain_slack
+        else:
+            forgone = (mdp.start + mdp.transition.T @ visits) * chain.is_recurrent * best.values
+            costs += policy * forgone[mdp.state_of_pair]
+    return costs * (costs > 1e-11 * _size(proof)), best.choice
 
 
 def broken_rows(side: Side, flow: Floats, tolerance: float) -> tuple[dict[int, float], float]:
@@ -89,15 +118,26 @@ def _size(proof: Proof) -> float:
 
 
 def _judge(
-    kind: str, proof: Proof, flow: Floats, problems: list[str], tolerance: float, describe: Describe | None
+    kind: str,
+    proof: Proof,
+    flow: Floats,
+    problems: list[str],
+    tolerance: float,
+    describe: Describe | None,
+    policy: Floats | None = None,
 ) -> Audit:
     mdp = proof.mdp
     broken, from_variables = broken_rows(proof.side, flow, TOLERANCE if kind == "policy" else tolerance)
     problems = [_unmet(proof.side, row, value) for row, value in broken.items()] + problems
     profit = float(mdp.reward @ flow) + from_variables
+    if mdp.criterion == "total" and policy is not None:
+        chain, counted = Chain(mdp, policy), np.abs(mdp.reward) + abs(proof.side.on_pairs).sum(axis=0)
+        if (endless := chain.is_endless(counted) & reachable(chain.links, mdp.start > 0)).any():
+            problems.append(f"the policy never comes to rest from {mdp.describe_state(int(endless.argmax()))}")
+            profit = float(mdp.start[mdp.start > 0] @ chain.total(mdp.reward)[mdp.start > 0])
     loss = proof.objective - profit
     optimal = not problems and loss <= tolerance * _size(proof) + 1e-12 and proof.certificate.ok
-    mistakes = () if optimal else costliest(proof, flow, describe)
+    mistakes = () if optimal else costliest(proof, flow, describe, policy)
     figures = mdp.sign * profit, mdp.sign * proof.objective, loss
     return Audit(kind, *figures, not problems, optimal, tuple(problems), mistakes, proof.certificate)
 
@@ -105,13 +145,20 @@ def _judge(
 def audit_policy(proof: Proof, policy: Floats, describe: Describe | None = None) -> Audit:
     """``policy`` may leave out (as zeros) states that it never reaches."""
     mdp = proof.mdp
+    is_silent = mdp.per_state(policy) == 0
+    if mdp.is_long_run:
+        policy = np.where(is_silent[mdp.state_of_pair], likeliest(mdp, proof.policy), policy)
     flow = occupancy(mdp, policy)
-    arriving = mdp.start + mdp.transition.T @ flow
-    silent = np.flatnonzero((arriving > 0) & (mdp.per_state(policy) == 0))
+    reached = (
+        reachable(state_links(mdp, policy), mdp.start > 0)
+        if mdp.is_long_run
+        else mdp.start + mdp.transition.T @ flow > 0
+    )
+    silent = np.flatnonzero(reached & is_silent)
     if silent.size:
         raise InputError(f"the policy has no decision for {mdp.describe_state(int(silent[0]))}, which it reaches")
     tolerance = 1e-7 if proof.side.names else POLICY_TOLERANCE
-    return _judge("policy", proof, flow, [], tolerance, describe)
+    return _judge("policy", proof, flow, [], tolerance, describe, policy)
 
 
 def audit_flow(proof: Proof, flow: Floats, describe: Describe | None = None) -> Audit:
@@ -126,6 +173,12 @@ def audit_flow(proof: Proof, flow: Floats, describe: Describe | None = None) -> 
         return audit
     # Small imbalances can add up to a good objective, so the policy behind the flows must be optimal too.
     own_gain = mdp.sign * audit.profit - float(mdp.reward @ flow)
+    if mdp.is_long_run:  # the flows do not say how the policy gets to them, and none may beat the optimum
+        return (
+            audit
+            if audit.loss >= -PRINTED_TOLERANCE * _size(proof)
+            else replace(audit, feasible=False, optimal=False, problems=("no policy has these flows from the start",))
+        )
     behind = occupancy(mdp, policy_from_flow(mdp, flow, proof.policy))
     earned = float(mdp.reward @ behind) + own_gain
     if proof.objective - earned <= PRINTED_TOLERANCE * _size(proof) + 1e-12:
@@ -143,6 +196,8 @@ def audit_values(proof: Proof, values: Floats, describe: Describe | None = None)
     if proof.values is None:
         raise InputError("a value table cannot be checked under constraints; check a policy or an LP solution")
     given = ~np.isnan(values)
+    if mdp.is_long_run:
+        return _audit_long_run_values(proof, proof.values, mdp.sign * values)
     table = np.where(given, mdp.sign * values, proof.values)
     # A state left out is worth its best action; one backward sweep fills those in.
     for index in reversed(range(len(mdp.stages))):
@@ -165,3 +220,17 @@ def audit_values(proof: Proof, values: Floats, describe: Describe | None = None)
     flow = occupancy(mdp, mdp.policy_of(greedy(mdp, table)))
     audit = _judge("value table", proof, flow, problems, PRINTED_TOLERANCE, describe)
     return replace(audit, feasible=beaten.ok)
+
+
+def _audit_long_run_values(proof: Proof, optimal: Floats, values: Floats) -> Audit:
+    """Gains or totals do not determine a policy, so they are only compared."""
+    mdp, given = proof.mdp, ~np.isnan(values)
+    errors = np.where(given, np.abs(values - optimal), 0.0) / (np.abs(optimal) + 1e-3 * np.abs(optimal).max() + 1e-12)
+    wrong, state = int((errors > PRINTED_TOLERANCE).sum()), int(errors.argmax())
+    worst = f"{mdp.describe_state(state)}: {mdp.sign * values[state]:.9g}, not {mdp.sign * optimal[state]:.9g}"
+    problems = (f"{wrong:,} of {given.sum():,} values are wrong; the worst is at {worst}",) * bool(wrong)
+    claimed = mdp.objective(np.where(given, values, optimal))
+    figures = mdp.sign * claimed, mdp.sign * proof.objective, proof.objective - claimed
+    return Audit(
+        "value table", *figures, not wrong, not wrong and proof.certificate.ok, problems, (), proof.certificate
+    )

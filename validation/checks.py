@@ -1,16 +1,23 @@
 """Optimality conditions, recomputed from the MDP's one big matrix rather than by the solvers' code."""
 
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import numpy as np
 
 from dp.arrays import Floats, first_true
+from dp.chain import Chain
 from dp.evaluation import occupancy
-from dp.mdp import MDP
+from dp.induction import Optimum
+from dp.links import FACTORISABLE_STATES, state_links
+from dp.mdp import MDP, Stage
+from dp.structure import reachable
+from lpmodels.long_run import flow_of, resting_pairs
 from lpmodels.occupancy import OccupancySolution, smallest_unit
 from lpmodels.side import Leaf, Side, SideSolution, Variables
 from validation.certificate import Certificate, Check
 from validation.coverage import boxes_cover
+from validation.long_run import AverageResiduals, TotalResiduals
 
 TOLERANCE = 1e-8
 # For quantities that add up errors over the whole horizon.
@@ -24,9 +31,11 @@ class Residuals:
     def __init__(self, mdp: MDP, values: Floats, reward: Floats | None = None, floor: float = 0.0):
         gains = mdp.reward if reward is None else reward
         self.mdp, self.values = mdp, values
-        self.slack: Floats = values[mdp.state_of_pair] - gains - mdp.transition @ values
+        self.slack: Floats = values[mdp.state_of_pair] - gains - (onward := mdp.expected(values))
+        has_one_sign = values.min() >= 0 or values.max() <= 0
         # Each pair is judged against its own terms, so that one huge reward hides no error elsewhere.
-        self.size: Floats = np.abs(gains) + mdp.transition @ np.abs(values) + max(floor, smallest_unit(values))
+        self.size: Floats = np.abs(onward) if has_one_sign else mdp.expected(np.abs(values))
+        self.size += np.abs(gains) + max(floor, smallest_unit(values))
         if mdp.repeats and len(mdp.stages) > 1:
             # The last stage leads to values that were solved for, and carry the rounding of their own terms.
             tightest = first_true(self.slack <= self.least(self.slack)[mdp.state_of_pair], mdp.first_pair)
@@ -43,6 +52,9 @@ class Residuals:
     def bellman(self) -> Check:
         # Over an infinite horizon a residual recurs in every round.
         return self.worst("bellman_residual", np.abs(self.least(self.slack / self.size)) * self._rounds)
+
+    def checks(self) -> list[Check]:
+        return [self.bellman()]
 
     def loss(self, policy: Floats) -> Floats:
         """Per state, what the policy's actions give up against the values."""
@@ -62,7 +74,11 @@ class Residuals:
 
 def flow_residual(mdp: MDP, flow: Floats, source: Floats, name: str = "flow_residual") -> Check:
     leaving = mdp.per_state(flow)
-    imbalance = np.abs(leaving - source - mdp.transition.T @ flow)
+    imbalance = np.abs(leaving - source * (mdp.criterion != "average") - mdp.transition.T @ flow)
+    if mdp.criterion == "average":
+        imbalance[0] += abs(leaving @ mdp.starts_a_round - source.sum())
+    elif mdp.criterion == "total":  # what arrives at a free loop may stay there
+        imbalance[(mdp.per_state(1.0 * resting_pairs(mdp)) > 0) & (leaving <= source + mdp.transition.T @ flow)] = 0.0
     errors = (imbalance + mdp.per_state(np.maximum(0.0, -flow))) / (1 + np.abs(leaving))
     state = int(np.argmax(errors))
     return Check(name, float(errors[state]), TOTAL_TOLERANCE, mdp.describe_state(state))
@@ -74,9 +90,16 @@ def probabilities(mdp: MDP, policy: Floats) -> Check:
     if mdp.stochastic:
         sizes = np.diff(mdp.pair_starts)
         expected = np.repeat([stage.discount if stage.width else 0.0 for stage in mdp.stages], sizes)
-        errors += mdp.per_state(np.abs(mdp.transition.sum(axis=1) - expected))
+        errors += mdp.per_state(np.abs(np.concatenate(list(map(_row_sums, mdp.stages))) - expected))
     state = int(np.argmax(errors))
     return Check("probabilities", float(errors[state]), TOLERANCE, mdp.describe_state(state))
+
+
+def _row_sums(stage: Stage) -> Floats:
+    filled = np.flatnonzero(np.diff(stage.first_entry))
+    sums = np.zeros(stage.n_pairs)
+    sums[filled] = np.add.reduceat(stage.probability, stage.first_entry[filled]) if filled.size else 0.0
+    return stage.discount * sums
 
 
 def relative(name: str, difference: float, size: float, tolerance: float = TOTAL_TOLERANCE) -> Check:
@@ -85,8 +108,16 @@ def relative(name: str, difference: float, size: float, tolerance: float = TOTAL
 
 def certify(mdp: MDP, values: Floats, policy: Floats, lp: OccupancySolution | None = None) -> Certificate:
     """Judges values and a policy: by their Bellman residual, and against the LP at every state if given."""
-    ours = Residuals(mdp, values)
-    flow = occupancy(mdp, policy)
+    summary = f"Bellman-residual bound over {mdp.n_states:,} states (no LP)"
+    if lp is None and mdp.repeats and len(mdp.stages) == 1 and mdp.n_states > FACTORISABLE_STATES:
+        # The policy's own residual bounds its loss, for far less than its flows would cost.
+        with ThreadPoolExecutor(1) as helper:
+            summed = helper.submit(probabilities, mdp, policy)
+            ours = Residuals(mdp, values)
+        attained = ours.worst("policy_value", ours.loss(policy) / (1 - (mdp.round_discount or 0.0)), TOTAL_TOLERANCE)
+        lean = summed.result(), ours.bellman(), attained
+        return Certificate("bellman-residual", summary, lean, ours.upper_bound())
+    ours, flow = Residuals(mdp, values), occupancy(mdp, policy)
     size = float(np.abs(mdp.reward) @ flow) + smallest_unit(values)
     checks = [
         probabilities(mdp, policy),
@@ -95,7 +126,6 @@ def certify(mdp: MDP, values: Floats, policy: Floats, lp: OccupancySolution | No
     ]
     if lp is None:
         checks += [flow_residual(mdp, flow, mdp.start), ours.worst("policy_agreement", ours.loss(policy))]
-        summary = f"Bellman-residual bound over {mdp.n_states:,} states (no LP)"
         return Certificate("bellman-residual", summary, tuple(checks), ours.upper_bound())
     theirs = Residuals(mdp, lp.values)
     mass = np.maximum(mdp.per_state(np.abs(lp.flow)), 1.0)
@@ -133,7 +163,7 @@ def certify_constrained(
     mdp: MDP,
     side: Side,
     found: SideSolution,
-    priced_values: Floats | None,
+    priced_values: Floats | Optimum | None,
     reward: Floats,
     tolerance: float = TOTAL_TOLERANCE,
 ) -> Certificate:
@@ -142,7 +172,7 @@ def certify_constrained(
     ``priced_values`` are the optimal values under those prices. Without them (integer variables, or a
     deterministic policy) the bound is the one that branch and bound reached.
     """
-    flow, extra = occupancy(mdp, found.policy), side.variables
+    flow, extra = flow_of(mdp, found.policy, found.mixture, found.is_stationary), side.variables
     # A big-M coefficient can turn the last bit of a nearly whole number into a real amount.
     point = np.where(extra.integer, np.round(found.point), found.point)
     objective = float(reward @ flow + extra.gain @ point)
@@ -151,7 +181,7 @@ def certify_constrained(
     violations = np.concatenate([side.violation(flow, point), outside, [0.0]])
     worst = int(np.argmax(violations))
     checks = [
-        probabilities(mdp, found.policy),
+        probabilities(mdp, found.policy) if mdp.criterion != "total" else _comes_to_rest(mdp, side, found, reward),
         flow_residual(mdp, flow, mdp.start),
         relative("policy_value", objective - found.objective, size),
         Check(
@@ -170,17 +200,38 @@ def certify_constrained(
         # The prices can cancel the rewards, and leave values that are nothing but the rewards' rounding.
         sample = np.abs(reward[:: 1 + len(reward) // 10_000])
         floor = 1e-4 * float(np.median(sample[sample > 0])) if sample.any() else 0.0
-        priced = Residuals(mdp, priced_values, side.priced(reward, found.prices), floor)
+        priced = _priced_residuals(mdp, side, priced_values, side.priced(reward, found.prices), floor)
         kind, proof = "lagrangian", "the dual bound at its shadow prices"
         bound = priced.upper_bound() + side.dual_constant(found.prices, extra.gain)
         binding = np.where(found.prices > 0, side.upper, np.where(found.prices < 0, side.lower, 0.0))
         unused = float(np.abs(found.prices) @ np.abs(side.activity(flow, point) - binding))
-        checks += [priced.bellman(), relative("complementary_slackness", unused, size)]
+        checks += [*priced.checks(), relative("complementary_slackness", unused, size)]
     checks.append(relative("duality_gap", bound - objective, size, tolerance))
     summary = f"the policy, evaluated afresh, meets the constraints and reaches {proof}"
     certificate = Certificate(kind, summary, tuple(checks), bound)
     stopped = ("The search stopped early: this is the best feasible policy found.",)
     return certificate if found.finished or certificate.ok else replace(certificate, notes=stopped)
+
+
+def _priced_residuals(
+    mdp: MDP, side: Side, priced: Floats | Optimum, reward: Floats, floor: float
+) -> Residuals | AverageResiduals | TotalResiduals:
+    values = priced.values if isinstance(priced, Optimum) else priced
+    if mdp.criterion == "average":
+        assert isinstance(priced, Optimum)
+        return AverageResiduals(mdp, priced, reward, 100 * floor)
+    if mdp.criterion == "total":
+        reached = reachable(state_links(mdp, np.ones(mdp.n_pairs)), mdp.start > 0)
+        return TotalResiduals(mdp, values, reward, resting_pairs(mdp, side), reached, floor)
+    return Residuals(mdp, values, reward, floor)
+
+
+def _comes_to_rest(mdp: MDP, side: Side, found: SideSolution, reward: Floats) -> Check:
+    """Under the total criterion: wherever the policy stays or stops for good, nothing more is counted."""
+    chain, resting = Chain(mdp, found.policy), resting_pairs(mdp, side, reward)
+    stops_elsewhere = (np.abs(mdp.per_state(found.policy) - 1) > TOLERANCE) & (mdp.per_state(1.0 * resting) == 0)
+    restless = (chain.is_endless(1.0 * ~resting) | stops_elsewhere) & reachable(chain.links, mdp.start > 0)
+    return Check("comes_to_rest", float(restless.any()), 0.0, mdp.describe_state(int(restless.argmax())))
 
 
 def _leaves_cover(variables: Variables, leaves: tuple[Leaf, ...]) -> Check:

@@ -15,29 +15,12 @@ from dp.mdp import MDP
 from lpmodels.highs import SolverFailure
 from lpmodels.side import Side
 from validation.certificate import Certificate, Check
+from validation.rational import ZERO, ExactMDP, Rationals, decimal, exact_optimum, exact_values, solve_linear
 
 MAX_ENTRIES = 400_000
 MAX_STAGES = 500
 MAX_RECURRING_STATES = 100
 _SEEDS = 16
-
-Rationals = list[Fraction]
-ZERO = Fraction(0)
-
-
-def decimal(value: float) -> Fraction:
-    """The shortest decimal that gives this float: what the user wrote."""
-    return Fraction(repr(float(value)))
-
-
-@dataclass(frozen=True, eq=False)
-class ExactMDP:
-    """An MDP's numbers as fractions."""
-
-    mdp: MDP
-    reward: Rationals
-    moves: list[list[tuple[int, Fraction]]]  # per pair: (state, discounted probability)
-    rows: list[tuple[Rationals, Fraction, int]]  # values per pair, bound, and +1 for <= or -1 for >=
 
 
 def check_exact_size(mdp: MDP) -> None:
@@ -74,58 +57,10 @@ def as_written(mdp: MDP, side: Side) -> ExactMDP:
     """Takes every float of the MDP as its shortest decimal."""
     check_exact_size(mdp)
     moves = exact_moves(mdp, [list(map(decimal, stage.probability)) for stage in mdp.stages])
+    if mdp.is_long_run:  # without a discount, a row that sums to 0.9999999999999999 would be another model
+        moves = [[(to, chance / sum(p for _, p in row)) for to, chance in row] for row in moves]
     rows = exact_rows(side, [list(map(decimal, row)) for row in side.on_pairs.toarray()])
     return ExactMDP(mdp, list(map(decimal, mdp.reward)), moves, rows)
-
-
-def _solve_linear(rows: list[Rationals]) -> Rationals:
-    """Gauss-Jordan on a regular system, given with its right-hand side as the last column."""
-    for column in range(len(rows)):
-        pivot = next(row for row in range(column, len(rows)) if rows[row][column])
-        rows[column], rows[pivot] = rows[pivot], rows[column]
-        rows[column] = [entry / rows[column][column] for entry in rows[column]]
-        for row, entries in enumerate(rows):
-            if row != column and (factor := entries[column]):
-                rows[row] = [a - factor * b if b else a for a, b in zip(entries, rows[column], strict=True)]
-    return [entries[-1] for entries in rows]
-
-
-def _evaluate(exact: ExactMDP, reward: Rationals, choice: list[int]) -> Rationals:
-    size = exact.mdp.n_states
-    values = [ZERO] * size
-    if exact.mdp.repeats:
-        system = [
-            [Fraction(column == state) for column in range(size)] + [reward[pair]] for state, pair in enumerate(choice)
-        ]
-        for state, pair in enumerate(choice):
-            for target, chance in exact.moves[pair]:
-                system[state][target] -= chance
-        return _solve_linear(system)
-    for state in reversed(range(size)):
-        values[state] = reward[choice[state]] + sum(chance * values[to] for to, chance in exact.moves[choice[state]])
-    return values
-
-
-def _optimise(exact: ExactMDP, reward: Rationals, choice: list[int], budget: Budget) -> tuple[Rationals, list[int]]:
-    """Optimal values and choices; a given choice is kept wherever nothing is strictly better."""
-    mdp, choice = exact.mdp, choice.copy()
-    first_pair = mdp.first_pair.tolist()
-    while True:
-        values = _evaluate(exact, reward, choice) if mdp.repeats else [ZERO] * mdp.n_states
-        before = choice.copy()
-        for state in reversed(range(mdp.n_states)):
-            if state % 1000 == 0 and budget.expired:
-                raise SolverFailure("the time limit was reached during exact verification")
-            pairs = range(first_pair[state], first_pair[state + 1])
-            worth = {
-                pair: reward[pair] + sum(chance * values[to] for to, chance in exact.moves[pair]) for pair in pairs
-            }
-            best = max(worth, key=worth.__getitem__)
-            choice[state] = best if worth[best] > worth[choice[state]] else choice[state]
-            if not mdp.repeats:
-                values[state] = worth[best]
-        if choice == before or not mdp.repeats:
-            return values, choice
 
 
 def _dot(first: Rationals, second: Rationals) -> Fraction:
@@ -145,8 +80,10 @@ def _constrained_optimum(exact: ExactMDP, seeds: list[list[int]], budget: Budget
     count = len(exact.rows)
 
     def column_of(choice: list[int]) -> Rationals:
-        excess = [sign * (_at_start(exact, _evaluate(exact, row, choice)) - bound) for row, bound, sign in exact.rows]
-        return [*excess, Fraction(1), _at_start(exact, _evaluate(exact, exact.reward, choice))]
+        excess = [
+            sign * (_at_start(exact, exact_values(exact, row, choice)) - bound) for row, bound, sign in exact.rows
+        ]
+        return [*excess, Fraction(1), _at_start(exact, exact_values(exact, exact.reward, choice))]
 
     def unit(row: int, sign: int = 1) -> Rationals:
         return [Fraction(sign * (at == row)) for at in range(count + 2)]
@@ -156,13 +93,13 @@ def _constrained_optimum(exact: ExactMDP, seeds: list[list[int]], budget: Budget
     basis = [artificial[row] if known[count][row] > 0 else known[row] for row in range(count)] + [known[count]]
 
     def in_basis(vector: Rationals) -> Rationals:
-        return _solve_linear([[column[row] for column in basis] + [vector[row]] for row in range(count + 1)])
+        return solve_linear([[column[row] for column in basis] + [vector[row]] for row in range(count + 1)])
 
     def maximise(reward_weight: int) -> Fraction:
         """With weight 0, minimises the artificial columns instead."""
         while True:
             costs = [Fraction(-1) if column in artificial else reward_weight * column[-1] for column in basis]
-            prices = _solve_linear([[*column[:-1], cost] for column, cost in zip(basis, costs, strict=True)])
+            prices = solve_linear([[*column[:-1], cost] for column, cost in zip(basis, costs, strict=True)])
             worth = [*(-price for price in prices), Fraction(reward_weight)]
             entering = next((column for column in known if _dot(worth, column) > 0), None)  # Bland's rule
             if entering is None:
@@ -171,7 +108,7 @@ def _constrained_optimum(exact: ExactMDP, seeds: list[list[int]], budget: Budget
                 priced = [reward_weight * reward for reward in exact.reward]
                 for price, (row, _, sign) in zip(prices, exact.rows, strict=False):
                     priced = [a - price * sign * b if b and price else a for a, b in zip(priced, row, strict=True)]
-                entering = column_of(_optimise(exact, priced, seeds[0], budget)[1])
+                entering = column_of(exact_optimum(exact, priced, seeds[0], budget)[1])
                 if _dot(worth, entering) <= 0:
                     return prices[-1]
                 known.append(entering)
@@ -208,7 +145,7 @@ def verify_exactly(
     if exact.rows:
         optimum = _constrained_optimum(exact, seeds, budget)
     else:
-        every_value, best = _optimise(exact, exact.reward, seeds[0], budget)
+        every_value, best = exact_optimum(exact, exact.reward, seeds[0], budget)
         optimum, choice = _at_start(exact, every_value), np.array(best)
         values = [sign * value for value in every_value[: len(mdp.initial)]]
         if changed := int((choice != seeds[0]).sum()):

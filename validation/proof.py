@@ -6,24 +6,29 @@ from typing import Literal, get_args
 
 import numpy as np
 
-from dp.arrays import Bools, Floats
+from dp.arrays import Bools, Floats, Ints
 from dp.budget import Budget
 from dp.errors import InputError, TooLarge, require_choice
-from dp.evaluation import FACTORISABLE_STATES, factorises_sparsely, occupancy, state_links
-from dp.induction import optimise
+from dp.evaluation import occupancy
+from dp.induction import Optimum
+from dp.links import FACTORISABLE_STATES, factorises_sparsely, state_links
 from dp.mdp import MDP, check_size
+from dp.optimum import optimise
 from lpmodels.barring import bar
 from lpmodels.conflicts import explain
 from lpmodels.constrained import DIRECT_STATES, solve_constrained
 from lpmodels.deterministic import GAP, solve_deterministic
 from lpmodels.direct import solve_directly
 from lpmodels.highs import SolverFailure
-from lpmodels.kinks import doubtful_rows, find_kinks
+from lpmodels.kinks import doubtful_rows, find_kinks, rows_not_moved_alone
+from lpmodels.long_run import flow_of, solve_long_run
 from lpmodels.occupancy import Start, solve_occupancy
 from lpmodels.purify import purify
 from lpmodels.side import Infeasible, Kink, Side, SideSolution
 from validation.certificate import Certificate
 from validation.checks import Residuals, certify, certify_constrained, relative
+from validation.long_run import residuals_of
+from validation.long_run_lp import prove_long_run
 
 Method = Literal["both", "dp", "lp"]
 
@@ -49,10 +54,13 @@ class Proof:
     point: Floats | None = None  # the side's variables
     priced_optimum: float | None = None  # the most that any policy earns with the rows charged at their prices
     kinks: dict[int, Kink] = field(default_factory=dict)  # by row; see `with_kinks`
+    bias: Floats | None = None  # under the average criterion without constraints: relative values
+    mixture: tuple[tuple[float, Ints], ...] = ()  # these two as in SideSolution
+    is_stationary: bool = True
 
     @cached_property
     def flow(self) -> Floats:
-        return occupancy(self.mdp, self.policy)
+        return flow_of(self.mdp, self.policy, self.mixture, self.is_stationary)
 
     @property
     def activity(self) -> Floats:
@@ -124,7 +132,9 @@ def prove(
         raise explain(mdp, side, budget, allowed) from None
     if barred.kept is None and reward is None:
         return proof
-    return replace(proof, mdp=mdp, side=side, policy=barred.spread(proof.policy))
+    numbers = np.arange(mdp.n_pairs) if barred.kept is None else np.flatnonzero(barred.kept)
+    mixture = tuple((weight, numbers[choice]) for weight, choice in proof.mixture)
+    return replace(proof, mdp=mdp, side=side, policy=barred.spread(proof.policy), mixture=mixture)
 
 
 def with_kinks(proof: Proof, budget: Budget, side: Side | None = None, allowed: Bools | None = None) -> Proof:
@@ -137,7 +147,13 @@ def with_kinks(proof: Proof, budget: Budget, side: Side | None = None, allowed: 
     side = side or proof.side
     point = np.pad(proof.point, (0, len(side.variables.names) - len(proof.point)))
     side = replace(side, variables=side.variables.fixed_at(point))
-    rows, activity = doubtful_rows(proof.mdp, side, proof.policy, point), side.activity(proof.flow, point)
+    mdp, activity = proof.mdp, side.activity(proof.flow, point)
+    if mdp.is_long_run:
+        flows = ((weight, occupancy(mdp, mdp.policy_of(choice))) for weight, choice in proof.mixture)
+        moves = [weight * (side.on_pairs @ (flow - proof.flow)) for weight, flow in flows]
+        rows = rows_not_moved_alone(side, activity, moves, point)
+    else:
+        rows = doubtful_rows(mdp, side, proof.policy, point)
     if not rows.size:
         return proof
     budget.report("finding the shadow prices on both sides of a kink")
@@ -146,12 +162,16 @@ def with_kinks(proof: Proof, budget: Budget, side: Side | None = None, allowed: 
 
 
 def _constrained(mdp: MDP, side: Side, method: Method, deterministic: bool, budget: Budget) -> Proof:
+    if deterministic and mdp.is_long_run:
+        raise InputError(f"deterministic: not available under constraints on a long-run {mdp.criterion}")
     try:
         found = solve_constrained(mdp, side, budget, prefer_direct=method == "lp")
     except Infeasible as error:
         if error.prices is not None:
             charges = side.priced(np.zeros(mdp.n_pairs), error.prices)
-            if not Residuals(mdp, optimise(mdp, charges, exact_ties=True).values, charges).bellman().ok:
+            least = optimise(mdp, charges, exact_ties=True)
+            residuals = residuals_of(mdp, least, charges) if mdp.is_long_run else Residuals(mdp, least.values, charges)
+            if not all(check.ok for check in residuals.checks()):
                 raise SolverFailure(
                     "no feasible policy was found, but the proof that there is none does not hold"
                 ) from None
@@ -168,7 +188,11 @@ def _constrained(mdp: MDP, side: Side, method: Method, deterministic: bool, budg
 
 
 def _unconstrained(mdp: MDP, side: Side, method: Method, start: Start, budget: Budget) -> Proof:
-    obstacle = lp_obstacle(mdp)
+    if mdp.is_long_run:
+        best, certificate, name = prove_long_run(mdp, method, budget)
+        figures = mdp.policy_of(best.choice), mdp.objective(best.values), certificate, name, best.values
+        return Proof(mdp, side, *figures, bias=best.bias)
+    obstacle = None if method == "dp" else lp_obstacle(mdp)
     if method == "lp":
         if obstacle:
             raise TooLarge(f"method lp: {obstacle}; the default method proves it by its Bellman residual")
@@ -199,7 +223,30 @@ def _unconstrained(mdp: MDP, side: Side, method: Method, start: Start, budget: B
     return Proof(mdp, side, policy, mdp.objective(best.values), certificate, name, best.values)
 
 
+_NOT_STATIONARY = {
+    "average": "It takes a lot, drawn once at the start, between the deterministic policies of the mixture.",
+    "total": "Where the chances sum to less than 1, the policy takes the rest to stay in a free loop for good.",
+}
+
+
+def _judged_in_the_long_run(mdp: MDP, side: Side, found: SideSolution) -> Proof:
+    priced = found.values if mdp.criterion == "total" else optimise(mdp, side.priced(mdp.reward, found.prices))
+    certificate = certify_constrained(mdp, side, found, None if side.variables.integer.any() else priced, mdp.reward)
+    if not found.is_stationary:
+        note = f"No stationary policy attains these optimal flows. {_NOT_STATIONARY[mdp.criterion]}"
+        certificate = certificate.extended(notes=(note,))
+    elif not certificate["policy_value"].ok:
+        certificate = certificate.extended(notes=("No stationary policy was found that attains the LP's optimum.",))
+        flow = occupancy(mdp, found.policy)
+        found = replace(found, objective=float(mdp.reward @ flow + side.variables.gain @ found.point))
+    optimum = mdp.objective(priced.values) if isinstance(priced, Optimum) else None
+    figures = found.objective, certificate, found.method, None, found.prices, found.point, optimum
+    return Proof(mdp, side, found.policy, *figures, mixture=found.mixture, is_stationary=found.is_stationary)
+
+
 def _judged(mdp: MDP, side: Side, found: SideSolution) -> Proof:
+    if mdp.is_long_run:
+        return _judged_in_the_long_run(mdp, side, found)
     found = replace(found, policy=purify(mdp, side, found.policy, mdp.reward))
     priced = optimise(mdp, side.priced(mdp.reward, found.prices)).values
     if not found.finished:
@@ -215,14 +262,18 @@ def _with_direct_lp(proof: Proof, budget: Budget) -> Proof:
     if proof.mdp.n_states > DIRECT_STATES:
         return proof
     try:
-        direct = solve_directly(proof.mdp, proof.side, budget.at_most(_SECOND_OPINION_SECONDS))
+        mdp, share = proof.mdp, budget.at_most(_SECOND_OPINION_SECONDS)
+        if mdp.is_long_run:
+            direct = solve_long_run(mdp, proof.side, mdp.reward, mdp.start, share).objective
+        else:
+            direct = solve_directly(mdp, proof.side, share).objective
     except (SolverFailure, Infeasible) as failure:
         note = f"No second opinion from the direct LP: {str(failure) or 'HiGHS calls it infeasible'}."
         return replace(proof, certificate=proof.certificate.extended(notes=(note,)))
     # HiGHS may bend a constraint within its tolerance, which is worth the shadow price.
     worth = 0.0 if proof.prices is None else 1e-3 * float(np.abs(proof.prices) @ proof.side.unit)
     size = float(np.abs(proof.mdp.reward) @ proof.flow) + worth + 1.0
-    check = relative("direct_lp_difference", direct.objective - proof.objective, size, 1e-6)
+    check = relative("direct_lp_difference", direct - proof.objective, size, 1e-6)
     certificate = proof.certificate.extended(check, summary="the direct LP, solved cold, agrees")
     return replace(proof, certificate=certificate, method=f"{proof.method} and direct LP")
 

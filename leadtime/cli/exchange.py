@@ -20,7 +20,7 @@ def _load(file: Path, run: Job, dynamics: str | None) -> Any:
 
 
 def mdp(
-    file: Annotated[Path, typer.Argument(metavar="FILE", help="An MDP (JSON or .npz).")],
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="An MDP: JSON, .npz, or a table of transitions.")],
     method: MethodOption = Method.both,
     policy: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Write the policy for all periods as CSV.")
@@ -28,6 +28,10 @@ def mdp(
     deterministic: Deterministic = False,
     exact: Exact = False,
     solver: Solver = None,
+    horizon: Annotated[int | None, typer.Option(metavar="T", help="The number of periods.")] = None,
+    discount: Annotated[float | None, typer.Option(metavar="FACTOR", help="Per period.")] = None,
+    criterion: Annotated[str | None, typer.Option(metavar="average|total", help="In place of a discount.")] = None,
+    sense: Annotated[str | None, typer.Option(metavar="max|min")] = None,
     seconds: Seconds = SECONDS,
     as_json: AsJson = False,
 ) -> None:
@@ -36,7 +40,8 @@ def mdp(
         import leadtime
         from leadtime.files.csv_out import write_csv
 
-        given = leadtime.load_mdp(file)
+        settings = {"horizon": horizon, "discount": discount, "criterion": criterion, "sense": sense}
+        given = leadtime.load_mdp(file, **{key: value for key, value in settings.items() if value is not None})
         if solver and deterministic:
             raise leadtime.InputError("--solver does not combine with --deterministic")
         solution = leadtime.solve_mdp(
@@ -60,9 +65,18 @@ def mdp(
             "The file gives no initial distribution, so all states start equally likely."
             * (has_start and not given.has_initial)
         )
-        if policy:
+        if policy and solution.mixture:
+            drawn = enumerate(solution.mixture, start=1)
+            parts = ([n, p, *pair] for n, (p, acts) in drawn for pair in zip(solution.states, acts, strict=True))
+            write_csv(policy, ["policy", "drawn with", "state", "action"], parts)
+            page.say(f"Wrote the mixture to {policy}.")
+        elif policy:
             periods = range(1, len(given.mdp.stages) + given.mdp.repeats)
-            taken = ((t, state, action) for t in periods for state, action in enumerate(solution.policy(t)))
+            taken = (
+                (t, state, action)
+                for t in periods
+                for state, action in zip(solution.states, solution.policy(t), strict=True)
+            )
             rows = (
                 (t, s, *pair)
                 for t, s, act in taken

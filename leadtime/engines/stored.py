@@ -8,8 +8,8 @@ import numpy as np
 from dp.arrays import Bools, Floats, Ints
 from dp.budget import Budget
 from dp.evaluation import occupancy
-from dp.induction import optimise
 from dp.mdp import MDP
+from dp.optimum import optimise
 from leadtime.engines.engine import Answer, Earnings, Engine, Task
 from leadtime.model.growth import extent_of, promise_bounds
 from leadtime.model.inventory import InventoryModel
@@ -121,6 +121,11 @@ class StoredEngine(Engine):
         goal, mdp, side, allowed = self._program(task)
         how = {"method": options.method, "start": options.start, "deterministic": options.deterministic}
         proof = self._confirmed(prove(mdp, side, **how, budget=budget, allowed=allowed, explained=False), goal, options)  # type: ignore[arg-type]
+        if not proof.is_stationary:
+            raise SolverFailure(
+                f"no stationary policy attains the optimum of {proof.objective:.6f} a cycle: it takes a lot "
+                "between policies that never meet again; use a discount just below 1"
+            )
         bound, wider = None, self._with_any_stock(goal, side, options)
         if wider is not None:
             bound, proof = bound_with_variables(proof, wider, budget, allowed)
@@ -206,6 +211,8 @@ class StoredEngine(Engine):
         return Earnings(float(mdp.reward @ flow) + from_variables, None, tuple(self.side.names[row] for row in broken))
 
     def by_first_order(self) -> dict[int, float]:
+        if self.model.scenario.is_average:  # one order does not move an average
+            return {}
         first, values = self.mdp.stages[0], optimise(self.mdp).values[self.mdp.targets_of(0)]
         owned, pairs = self.model.scenario.initial_stock, range(first.first_pair[1])
         return {
@@ -239,6 +246,8 @@ class ReducedEngine(StoredEngine):
                 return "edits that name states or actions"
             if any(term.cycle and term.name == "purchase_spend" for term in problem.goal.terms):
                 return "one cycle's purchase_spend"
+            if problem.scenario.is_average and problem.goal.side.absolute.any():
+                return "a long-run average that allows no exception"
             if options.deterministic:
                 return "a deterministic policy, which may use the promises in place of chance"
         return "model full" if options.model == "full" else reduction_obstacle(problem.scenario)

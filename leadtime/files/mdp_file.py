@@ -11,17 +11,20 @@ from scipy import sparse
 
 from dp.builders import from_arrays, from_quantecon
 from dp.errors import InputError, TooLarge
+from dp.listed import from_transitions
 from dp.mdp import MDP
+from dp.stages import is_minimum
 from leadtime.files.atomic import replacing
 from leadtime.files.naming import PathLike, about
 from leadtime.files.text import checked_file, read_text
+from leadtime.files.transition_table import TABLE_ENDINGS, is_cost_table, read_transitions, record_as_row
 from leadtime.scenario.fields import suggestion
 from leadtime.solving.general import mdp_constraint
 from lpmodels.side import Constraint
 
 MAX_JSON_BYTES = 100_000_000
 MAX_ARRAY_BYTES = 2_000_000_000
-_OPTIONS = ("horizon", "discount", "sense", "terminal", "initial")
+_OPTIONS = ("horizon", "discount", "sense", "terminal", "initial", "criterion", "states", "actions")
 _LAYOUT = ("transitions", "rewards", "constraints")
 _PAIR_LAYOUT = ("r", "q", "beta", "s_indices", "a_indices", "q_data", "q_indices", "q_indptr", "q_shape")
 _REMARKS = ("name", "description", "source")
@@ -35,7 +38,7 @@ class MDPFile:
 
 
 def is_mdp_file(path: PathLike) -> bool:
-    return Path(path).suffix.lower() in (".json", ".npz")
+    return Path(path).suffix.lower() in (".json", ".npz", *TABLE_ENDINGS)
 
 
 def _require(data: dict[str, Any], keys: tuple[str, ...], where: str = "") -> None:
@@ -67,7 +70,32 @@ def _read_json(path: PathLike) -> dict[str, Any]:
         data = json.loads(read_text(path, MAX_JSON_BYTES), object_pairs_hook=_no_repeats)
     except (json.JSONDecodeError, RecursionError) as error:
         raise InputError(f"not valid JSON: {error}") from None
-    return _checked_keys(data, _LAYOUT + _OPTIONS + _REMARKS, ("transitions", "rewards", "horizon"))
+    data = _checked_keys(data, _LAYOUT + _OPTIONS + _REMARKS, ("transitions",))
+    _require(data, () if "criterion" in data else ("horizon",))
+    return data
+
+
+def _listed(data: dict[str, Any], path: PathLike, options: dict[str, Any]) -> list[Any] | None:
+    """The transitions as rows, unless they are matrices. Costs set the sense among the ``options``."""
+    given = data.get("transitions")
+    if isinstance(given, str):
+        rows, are_costs = read_transitions(Path(path).parent / given), is_cost_table(Path(path).parent / given)
+    elif isinstance(given, list) and given and isinstance(given[0], dict):
+        rows = [record_as_row(record, number) for number, record in enumerate(given, start=1)]
+        are_costs = any(key.lower() == "cost" for record in given for key in record)
+    elif "rewards" not in data and isinstance(given, list) and given and _is_flat(given[0]):
+        rows, are_costs = given, False
+    else:
+        return None
+    if "rewards" in data:
+        raise InputError("rewards: leave it out; a list of transitions has a reward on each")
+    if are_costs and not is_minimum(options.setdefault("sense", "min")):
+        raise InputError("sense: the transitions have costs, so it must be min")
+    return rows
+
+
+def _is_flat(row: Any) -> bool:
+    return isinstance(row, list) and not any(isinstance(entry, list) for entry in row)
 
 
 def _read_npz(path: PathLike) -> dict[str, Any]:
@@ -108,14 +136,29 @@ def _pair_matrix(data: dict[str, Any]) -> Any:
     return matrix
 
 
-def load_mdp(path: PathLike) -> MDPFile:
+def load_mdp(path: PathLike, **settings: Any) -> MDPFile:
+    """Reads JSON, .npz, or a table of transitions. ``settings`` such as ``discount`` override the file's.
+
+    Raises InputError, naming the file and the field.
+    """
     with about(path):
-        data = _read_npz(path) if Path(path).suffix.lower() == ".npz" else _read_json(path)
-        options = {key: data[key] for key in _OPTIONS if data.get(key) is not None}
+        ending, settings = Path(str(path).split("#")[0]).suffix.lower(), _checked_keys(settings, _OPTIONS, ())
+        if ending in TABLE_ENDINGS:
+            data: dict[str, Any] = {"transitions": Path(path).name}
+            if not settings.keys() & {"horizon", "discount", "criterion"}:
+                raise InputError("a table needs --horizon, --discount or --criterion, or a JSON file that names it")
+        else:
+            data = _read_npz(path) if ending == ".npz" else _read_json(path)
+        if settings.keys() & {"discount", "criterion"}:  # each replaces the other
+            data = data | {"discount": None, "criterion": None}
+        options = {key: value for key in _OPTIONS if (value := (data | settings).get(key)) is not None}
         horizon = options.get("horizon")
         if isinstance(horizon, float) and (horizon.is_integer() or horizon == np.inf):
             options["horizon"] = None if horizon == np.inf else int(horizon)
-        if "r" in data:
+        if (rows := _listed(data, path, options)) is not None:
+            mdp = from_transitions(rows, **options)
+        elif "r" in data:
+            _checked_keys(options, _OPTIONS[:-2], ())
             indices = data.get("s_indices"), data.get("a_indices")
             mdp = from_quantecon(data["r"], _pair_matrix(data), options.pop("discount", 1.0), *indices, **options)
         else:
@@ -140,7 +183,9 @@ def write_arrays(mdp: MDP, path: PathLike) -> None:
     actions = np.concatenate([stage.action for stage in mdp.stages])
     if mdp.repeats:
         matrix, reward, states, start = mdp.stages[0].transition, mdp.reward, mdp.state_of_pair, mdp.start
-        options: dict[str, Any] = {"beta": mdp.round_discount}
+        options: dict[str, Any] = {"beta": mdp.round_discount} | (
+            {"criterion": mdp.criterion} if mdp.is_long_run else {}
+        )
     else:
         # What the discount and the last stage take out of a row goes to the end state.
         ending = np.round(np.maximum(0.0, 1 - mdp.transition.sum(axis=1)), 15)

@@ -2,7 +2,9 @@
 
 import re
 from collections import defaultdict
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
@@ -205,16 +207,35 @@ def read_values(table: Table, model: InventoryModel) -> Floats:
     return values
 
 
+def _positions(table: Table, numbers: NumberReader, column: int, names: Sequence[Hashable]) -> Callable[[Row], int]:
+    """Reads a state or an action by its name, or by its position where no name is a number."""
+    if isinstance(names, range):
+        return lambda row: numbers.whole(row, column, 0, len(names) - 1)
+    known = {key_of(str(name)): at for at, name in enumerate(names)} | {str(name): at for at, name in enumerate(names)}
+    has_numbers = any(name.isdigit() for name in known)
+
+    def position(row: Row) -> int:
+        text = row[1][column]
+        found = known.get(text, known.get(key_of(text)))
+        if found is None and (has_numbers or not text.isdigit()):
+            raise table.error(f"{text!r} is unknown; {suggestion(text, list(map(str, names[:200])))}", row[0], column)
+        return numbers.whole(row, column, 0, len(names) - 1) if found is None else found
+
+    return position
+
+
 def read_mdp_table(table: Table, mdp: MDP) -> tuple[bool, Floats]:
     """(True, values per state) or (False, a policy). Without periods, actions hold in all and values in the first."""
     rows, numbers = _rows(table)
     state_column, period, share = table.column("state"), table.find("period"), table.find("probability")
     is_values = table.find("action", "decision") is None
-    column = table.column("value") if is_values else table.column("action", "decision")
+    column = table.column("value", "gain") if is_values else table.column("action", "decision")
     last = len(mdp.stages) - (not mdp.repeats and not is_values)
     result = np.full(mdp.n_states, np.nan) if is_values else np.zeros(mdp.n_pairs)
+    state_of = _positions(table, numbers, state_column, mdp.stages[0].states)
+    action_of = cache(lambda index: _positions(table, numbers, column, mdp.stages[index].actions))
     for row in rows:
-        local = numbers.whole(row, state_column, 0, len(mdp.initial) - 1)
+        local = state_of(row)
         stages = range(1 if is_values else last) if period is None else [numbers.whole(row, period, 1, last) - 1]
         for index in stages:
             stage = mdp.stages[index]
@@ -224,9 +245,11 @@ def read_mdp_table(table: Table, mdp: MDP) -> tuple[bool, Floats]:
                 result[mdp.state_starts[index] + local] = numbers.number(row, column)
                 continue
             first, stop = stage.first_pair[local : local + 2]
-            pair = np.flatnonzero(stage.action[first:stop] == numbers.whole(row, column))
+            pair = np.flatnonzero(stage.action[first:stop] == action_of(index)(row))
             if not pair.size:
-                raise table.error(f"action {row[1][column]} is not allowed in state {local}", row[0], column)
+                raise table.error(
+                    f"action {row[1][column]} is not allowed in state {stage.states[local]}", row[0], column
+                )
             result[mdp.pair_starts[index] + first + pair[0]] += _chance(table, numbers, row, share)
     if is_values:
         return True, result

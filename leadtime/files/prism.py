@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 
-from dp.errors import TooLarge
+from dp.errors import InputError, TooLarge
 from dp.mdp import MDP
 from leadtime.model.stock_limit import stock_limits
 from leadtime.scenario.schema import Scenario
@@ -40,7 +40,10 @@ def listed_prism(mdp: MDP) -> str:
         guard = f"  [a{pair - mdp.first_pair[state]}] s={state}"
         commands.append(f"{guard} -> {moves(matrix.indices[entries].tolist(), matrix.data[entries].tolist())};")
         rewards.append(f"{guard} : {_number(mdp.sign * mdp.reward[pair])};")
-    remarks = [f'Check: R{"min" if mdp.minimise else "max"}=? [ F "done" ]']
+    until = {"discounted": 'F "done"', "average": "LRA", "total": "C"}[mdp.criterion]
+    remarks = [f"Check: R{'min' if mdp.minimise else 'max'}=? [ {until} ]"]
+    if mdp.criterion == "average" and len(mdp.stages) > 1:
+        raise InputError("cycles: PRISM averages over steps and not over cycles; export lp or mps")
     return _model(remarks, [f"  s : [0..{end}] init {begin};"], commands, rewards, f"s={end}")
 
 

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from dp.arrays import Bools, Floats, Ints, Sparse
 from dp.errors import InputError
-from dp.mdp import MDP, Stage
+from dp.mdp import MDP, Criterion, Stage
 from leadtime.model.answers import Order, answer_names
 from leadtime.model.cycle import Cycle, enumerate_cycle, orders_of
 from leadtime.model.dynamics import Dynamics
@@ -94,7 +94,8 @@ class InventoryModel:
         initial = np.zeros(stages[0].n_states)
         initial[0] = 1.0
         repeat = self.scenario.discount if self.scenario.is_infinite else None
-        return MDP(tuple(stages), initial, repeat, stochastic=not self.dynamics.is_reduced)
+        criterion: Criterion = "average" if self.scenario.is_average else "discounted"
+        return MDP(tuple(stages), initial, repeat, stochastic=not self.dynamics.is_reduced, criterion=criterion)
 
     def _leave(self, index: int, cycle: Cycle, following: StateSet) -> tuple[Sparse, Sparse]:
         """Transitions into the next cycle: from the close, and bypassing the cycle from its first period."""

@@ -62,7 +62,7 @@ class Measure:
 
 
 def cycle_count(scenario: Scenario) -> float:
-    return 1 / (1 - scenario.discount) if scenario.is_infinite else scenario.n_cycles
+    return 1 / (1 - scenario.discount) if scenario.is_infinite and not scenario.is_average else scenario.n_cycles
 
 
 def define(scenario: Scenario, name: str, customer: str | None = None, cycle: int | None = None) -> Measure:

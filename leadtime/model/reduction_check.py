@@ -8,8 +8,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
 from dp.arrays import Floats, Ints
+from dp.mdp import MDP
+from dp.optimum import optimise
+from dp.stages import stage_from_pairs
 from leadtime.model.answers import DELIVER, LOST
 from leadtime.model.measures import Measure
 from leadtime.scenario.schema import Scenario
@@ -102,6 +106,8 @@ class PricedReduction:
         to_surplus[:, 0] = 1 - to_surplus[:, 1:].sum(axis=1)
         # Values are net of what the stock would cost, so an order earns `opening` of the stock that it reaches.
         selling = self._selling(0) - self._unit_cost(0) * stocks
+        if scenario.is_average:
+            return self._average(selling, to_surplus)
         net: Floats = np.zeros(len(stocks))
         seen: set[bytes] = set()
         while (targets := self._targets(0, selling + scenario.discount * to_surplus @ net)).tobytes() not in seen:
@@ -110,6 +116,18 @@ class PricedReduction:
             system: Floats = np.eye(len(stocks)) - scenario.discount * to_surplus[targets] * usable[:, None]
             net = np.linalg.solve(system, np.where(usable, selling[targets], 0.0))
         return float(net[scenario.initial_stock] + self._unit_cost(0) * scenario.initial_stock)
+
+    def _average(self, selling: Floats, to_surplus: Floats) -> float:
+        """The gain of a small MDP in two stages: order up to any stock within the limit, and then sell."""
+        stocks = self._stocks
+        surplus, target = np.nonzero(
+            (stocks[:, None] == stocks) | ((stocks[:, None] < stocks) & (stocks <= self.limits[0]))
+        )
+        moves = sparse.csr_array((np.ones(len(target)), (np.arange(len(target)), target)))
+        ordering = stage_from_pairs(surplus, target, 0.0 * target, moves)
+        selling_stage = stage_from_pairs(stocks, 0 * stocks, selling, np.maximum(to_surplus, 0.0))
+        mdp = MDP((ordering, selling_stage), 1.0 * (stocks == self.scenario.initial_stock), 1.0, criterion="average")
+        return mdp.objective(optimise(mdp).values)
 
 
 def _times(price: float, amounts: Floats) -> Floats:

@@ -84,7 +84,7 @@ def _recommendation(solution: Solution, outcomes: list[Outcome]) -> list[str]:
         f", {abs(lead):,.2f} {'less' if lead < -0.005 else 'more'} than first come first served"
         for lead in (solution.profit - rival.profit for rival in rivals)
     )
-    return [*advice, f"Expect a profit of {solution.profit:,.2f}{gain}."]
+    return [*advice, f"Expect a profit of {solution.profit:,.2f}{' per cycle' * scenario.is_average}{gain}."]
 
 
 def _order_curve(solution: Solution, budget: Budget) -> dict[int, float]:

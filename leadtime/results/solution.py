@@ -335,6 +335,8 @@ class Solution:
         if len(chances) > 1:
             order = " or ".join(f"{level} ({chance:.2%})" for level, chance in chances.items())
         summed = ", summed over the cycles" * (scenario.cycles != 1) + " with their discount" * scenario.is_infinite
+        if scenario.is_average:
+            profit, summed = f"{profit} per cycle, in the long run", " per cycle"
         own = list((self.custom_measures | self.variables).items())[: wording.LISTED]
         return {
             "Expected profit": profit,

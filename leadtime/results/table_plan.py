@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from dp.arrays import Floats, Ints
+from dp.chain import Chain
 from dp.evaluation import evaluate
 from leadtime.model.answers import Order, State
 from leadtime.model.inventory import InventoryModel
@@ -26,7 +27,9 @@ class TablePlan(Plan):
 
     @cached_property
     def values(self) -> Floats:
-        """The expected profit from each state on."""
+        """The expected profit from each state on. For an average per cycle, what is earned beyond that."""
+        if self.model.scenario.is_average:
+            return Chain(self.model.mdp, self.policy).gain_and_bias(self.model.mdp.reward)[1]
         return evaluate(self.model.mdp, self.policy)
 
     def _rows(self, stage_index: int, local: Ints) -> tuple[Ints, Floats]:

@@ -168,8 +168,6 @@ class Scenario(Table):
         for index, name in enumerate(names):
             if name in names[:index]:
                 raise FieldError(f"classes[{index + 1}].name", f"{self.classes[index].name!r} is used twice")
-        if self.is_infinite and self.discount == 1:
-            raise FieldError("discount", "infinite cycles need a discount below 1")
         if self.is_infinite and self.capacity is not None and self.max_stock is None:
             raise FieldError("max_stock", "needed with infinite cycles and a capacity, where stock can build up")
         self._check_demand()
@@ -216,6 +214,11 @@ class Scenario(Table):
     @property
     def is_infinite(self) -> bool:
         return self.cycles == "infinite"
+
+    @property
+    def is_average(self) -> bool:
+        """Whether the profit and the measures are long-run averages per cycle."""
+        return self.is_infinite and self.discount == 1
 
     @property
     def n_cycles(self) -> int:

@@ -12,7 +12,7 @@ from scipy import sparse
 
 from dp.arrays import Floats
 from dp.errors import InputError, TooLarge
-from dp.induction import optimise
+from dp.optimum import optimise
 from leadtime.engines.engine import Answer, Engine
 from leadtime.engines.stored import StoredEngine
 from leadtime.model.answers import State
@@ -126,7 +126,9 @@ def build(scenario: Source, *, flows: bool | None = None, dynamics: type[Dynamic
     if problem.edits is not None:
         raise InputError("scenario: it has Pyomo edits already; go on editing the model that they came from")
     problem, inventory = on_grid(problem, None, replace(QUICK, stored=bool(flows))), None
-    if flows is not False:
+    if flows and problem.scenario.is_average:
+        raise InputError("flows: not available for an average per cycle; edit the measures, or see primal_model")
+    if flows is not False and not problem.scenario.is_average:
         try:
             limit = MAX_PYOMO_PAIRS if flows else _FLOWS_UNASKED
             inventory = InventoryModel(_range_of(problem).dynamics(problem), every_order=True, max_pairs=limit)

@@ -18,8 +18,8 @@ from leadtime.scenario.schema import Constraint
 from leadtime.solving.grid import on_grid
 from leadtime.solving.solver import Solver, solution_of
 from validation import exact
-from validation.exact import ZERO, Rationals, decimal
 from validation.proof import Method
+from validation.rational import ZERO, ExactMDP, Rationals, decimal
 
 
 class _Numbers:
@@ -143,7 +143,7 @@ def solve_exactly(scenario: Source, method: Method = "both", *, time_limit: Time
     exact.check_exact_size(model.mdp)
     numbers = _Numbers(model)
     rows = exact.exact_rows(proof.side, [numbers.measure(constraint) for constraint in problem.scenario.constraints])
-    rational = exact.ExactMDP(model.mdp, numbers.reward(), exact.exact_moves(model.mdp, numbers.probabilities()), rows)
+    rational = ExactMDP(model.mdp, numbers.reward(), exact.exact_moves(model.mdp, numbers.probabilities()), rows)
     result = exact.verify_exactly(rational, proof.policy, proof.objective, answer.certificate, budget)
     policy = proof.policy if result.choice is None else model.mdp.policy_of(result.choice)
     answer = replace(answer, plan=TablePlan(model, policy, occupancy(model.mdp, policy)), evidence=result.certificate)

@@ -4,15 +4,17 @@ from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import cached_property
+from itertools import islice
 from typing import Any
 
 import numpy as np
 
-from dp.arrays import Floats
-from dp.builders import numbers
+from dp.arrays import Floats, Ints
+from dp.chain import Chain
 from dp.errors import InputError
 from dp.evaluation import evaluate
 from dp.mdp import MDP, check_size
+from dp.stages import numbers
 from leadtime.problem.options import TimeLimit, budget_of
 from leadtime.results.page import Page
 from leadtime.results.shadow_prices import ConstraintResult, constraint_results
@@ -22,9 +24,11 @@ from validation.certificate import Certificate
 from validation.exact import as_written, check_exact_size, verify_exactly
 from validation.proof import Method, Proof, prove, with_kinks
 
+STAY = "stay for good"
+
 
 def mdp_constraint(mdp: MDP, values: Any, op: str, bound: float, name: str = "constraint") -> Constraint:
-    """Bounds the expected (discounted) total of ``values``, shaped [S][A] or [T][S][A]."""
+    """Bounds the expected (discounted) total, or the long-run average, of ``values``, shaped [S][A] or [T][S][A]."""
     if op not in ("<=", ">=", "==", "="):
         raise InputError(f"{name}.op: {op!r} is not one of <=, >=, ==")
     if isinstance(bound, bool) or not isinstance(bound, int | float) or not abs(bound) < 1e150:
@@ -67,12 +71,38 @@ class MDPSolution:
 
     @cached_property
     def _all_values(self) -> Floats:
-        proof = self.proof
-        return proof.mdp.sign * (evaluate(proof.mdp, proof.policy) if proof.values is None else proof.values) + 0.0
+        proof, mdp = self.proof, self.proof.mdp
+        if proof.values is not None:
+            return mdp.sign * proof.values + 0.0
+        parts = [(weight, mdp.policy_of(choice)) for weight, choice in self._drawn] or [(1.0, proof.policy)]
+        values: Floats = mdp.sign * np.sum([weight * evaluate(mdp, policy) for weight, policy in parts], axis=0) + 0.0
+        return values
+
+    @property
+    def _drawn(self) -> tuple[tuple[float, Ints], ...]:
+        return () if self.proof.is_stationary else self.proof.mixture
+
+    @cached_property
+    def bias(self) -> Floats | None:
+        """Under the average criterion: what the policy earns in all from each state, beyond its gain per step."""
+        mdp = self.proof.mdp
+        if mdp.criterion != "average" or self._drawn:
+            return None
+        return mdp.sign * Chain(mdp, self.proof.policy).gain_and_bias(mdp.reward)[1] + 0.0
+
+    @property
+    def states(self) -> list[Hashable]:
+        """Their names, in the order of ``values`` and ``policy``."""
+        return list(self.proof.mdp.stages[0].states)
+
+    @property
+    def mixture(self) -> list[tuple[float, list[Hashable]]]:
+        """Where no stationary policy attains a constrained average: the policies to draw one from at the start."""
+        return [(weight, list(map(self.proof.mdp.action_label, choice.tolist()))) for weight, choice in self._drawn]
 
     @property
     def values(self) -> Floats:
-        """Of the first stage."""
+        """Of the first stage. Under the average criterion they are gains."""
         return self.values_in(1)
 
     def _stage(self, period: int) -> int:
@@ -86,14 +116,23 @@ class MDPSolution:
     def policy(self, period: int = 1) -> list[Hashable | dict[Hashable, float]]:
         """Per state its action, or where the policy randomises, the actions with their probabilities."""
         mdp, index = self.proof.mdp, self._stage(period)
+        if self._drawn:
+            raise InputError(
+                "policy: no stationary policy attains this optimum; draw one from the mixture at the start"
+            )
         taken: list[dict[Hashable, float]] = [{} for _ in range(mdp.stages[index].n_states)]
         for state, action, chance in mdp.taken(self.proof.policy, index):
             taken[state][action] = chance
+        for actions in taken if not self.proof.is_stationary else ():
+            if (rest := 1 - sum(actions.values())) > 1e-12:
+                actions[STAY] = rest
         return [next(iter(actions)) if len(actions) == 1 else actions for actions in taken]
 
     @property
     def constraints(self) -> tuple[ConstraintResult, ...]:
         proof = self.proof
+        if not proof.side.names:
+            return ()
         return constraint_results(
             proof.side, proof.activity, proof.prices, proof.kinks, proof.mdp.sign, "the objective"
         )
@@ -104,10 +143,18 @@ class MDPSolution:
             "objective": self.objective,
             "proven": self.certificate.ok,
             "method": self.proof.method,
-            "policy": self.policy(),
+            "policy": None if self._drawn else self.policy(),
             "constraints": [constraint.to_dict() for constraint in self.constraints],
             "certificate": self.certificate.to_dict(),
         }
+        if not isinstance(self.proof.mdp.stages[0].states, range):
+            result["states"] = self.states
+        if self.proof.mdp.is_long_run:
+            result |= {"criterion": self.proof.mdp.criterion, "stationary": self.proof.is_stationary}
+        if self.bias is not None:
+            result["bias"] = self.bias.tolist()
+        if self._drawn:
+            result["mixture"] = [{"probability": weight, "policy": policy} for weight, policy in self.mixture]
         if self.exact_objective is not None:
             result["exact_objective"] = fraction_text(self.exact_objective)
             result["exact_values"] = self.exact_values and [fraction_text(value) for value in self.exact_values]
@@ -123,19 +170,18 @@ class MDPSolution:
         if with_objective and self.exact_objective is not None:
             facts["Exactly"] = fraction(self.exact_objective)
         page = Page().facts(facts | {"Method": self.proof.method})
-        exact = self.exact_values
-        rows = (
-            [
-                str(mdp.stages[0].states[at]),
-                f"{values[at]:.9g}",
-                *([fraction(exact[at])] if exact else []),
-                ", ".join(f"{a} ({p:.2%})" for a, p in action.items()) if isinstance(action, dict) else str(action),
-            ]
-            for at, action in enumerate(self.policy()[: 2 * LISTED])
-        )
-        page.table(
-            ["state", "value", *(["exactly"] if exact else []), "action" if mdp.repeats else "first action"], rows
-        )
+        shown = slice(2 * LISTED)
+        columns = {"state": list(map(str, islice(mdp.stages[0].states, 2 * LISTED)))}
+        columns["gain" if mdp.criterion == "average" else "value"] = [f"{value:.9g}" for value in values[shown]]
+        if self.exact_values:
+            columns["exactly"] = list(map(fraction, self.exact_values[shown]))
+        if self.bias is not None:
+            columns["bias"] = [f"{value:.9g}" for value in self.bias[shown]]
+        for number, (weight, policy) in enumerate(self.mixture, start=1):
+            columns[f"policy {number} ({weight:.2%})"] = list(map(str, policy[shown]))
+        if not self._drawn:
+            columns["action" if mdp.repeats else "first action"] = list(map(_action_text, self.policy()[shown]))
+        page.table(list(columns), map(list, zip(*columns.values(), strict=True)))
         page.say(f"{len(values) - 2 * LISTED:,} more states are not shown." * (len(values) > 2 * LISTED))
         return verdict(constraint_rows(page, self.constraints), self.certificate)
 
@@ -144,6 +190,10 @@ class MDPSolution:
 
     def _repr_html_(self) -> str:
         return self.page().html()
+
+
+def _action_text(action: Hashable | dict[Hashable, float]) -> str:
+    return ", ".join(f"{a} ({p:.2%})" for a, p in action.items()) if isinstance(action, dict) else str(action)
 
 
 def solve_mdp(
@@ -158,6 +208,8 @@ def solve_mdp(
     """DP (policy iteration for an infinite horizon) against the LP. ``exact`` adds a rational proof."""
     if exact and deterministic and constraints:
         raise InputError("exact: not available for a deterministic policy under constraints")
+    if exact and constraints and mdp.criterion == "total":
+        raise InputError("exact: not available under constraints on a total")
     if exact:
         check_exact_size(mdp)
     budget, side = budget_of(time_limit), Side.of(constraints, mdp.n_pairs)

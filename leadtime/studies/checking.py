@@ -55,6 +55,8 @@ def check(source: Source, answer: PathLike, *, time_limit: TimeLimit = None) -> 
         problem = on_grid(problem, budget, periods=policy_in.last_period(content) - is_values)
     if has_states and content.find("decision", "action") is not None:
         return _corrected(_check_decisions(problem, content, budget), problem)
+    if is_values and problem.scenario.is_average:
+        raise content.error("an average per cycle has only relative values; check its levels or decisions instead")
     if is_values:
         engine, proof = _optimum(Solver(problem, replace(_STORED, model="full"), budget))
         values = policy_in.read_values(content, engine.model)

@@ -87,7 +87,7 @@ def separate_businesses(scenario: Scenario, order_up_to: int | None = None, time
         per_unit = customer.price * discount**cycles - scenario.costs.purchase * discount**paid
         per_unit = np.maximum(per_unit, 0.0) if scenario.allow_reject else per_unit
         margin += float(per_unit.sum() * arrivals[index].sum()) * customer.mean_size
-    margin /= 1 - discount if scenario.is_infinite else 1
+    margin /= 1 - discount if scenario.is_infinite and not scenario.is_average else 1
     return outcome_of(SEPARATE, solve(stocked, "dp", order_up_to=order_up_to, time_limit=time_limit), margin)
 
 

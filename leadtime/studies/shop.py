@@ -1,15 +1,32 @@
 """The supplier, order by order. It shares no code with the MDP, so it can catch a wrong one."""
 
+import math
+
 import numpy as np
 
 from dp.arrays import Floats, Ints
 from leadtime.model.answers import DECLINE, DELIVER, LOST, Order
+from leadtime.model.growth import demand_moments
 from leadtime.results.plan import Plan
 from leadtime.scenario.schema import Scenario
+
+# An unending run is followed until a cycle's weight falls below this.
+_LAST_WEIGHT = 1e-7
+_WARM_UP, _AVERAGED, _MOST_CYCLES = 60, 120, 3_000_000
 
 
 class RuleBroken(RuntimeError):
     """A policy broke a promise or another rule of the model."""
+
+
+def cycle_weights(scenario: Scenario) -> list[float]:
+    """Of each simulated cycle's cash. For an average, the first cycles only let the run forget its start."""
+    if scenario.is_average:
+        demand = float(demand_moments(scenario)[0].sum())
+        to_use_up = 2 * scenario.initial_stock / demand if demand else 0
+        return [0.0] * (_WARM_UP + min(2_000, math.ceil(to_use_up))) + [1 / _AVERAGED] * _AVERAGED
+    cycles = math.ceil(math.log(_LAST_WEIGHT, scenario.discount)) if scenario.is_infinite else scenario.n_cycles
+    return [scenario.discount**cycle for cycle in range(min(cycles, _MOST_CYCLES))]
 
 
 class Shop:
@@ -25,10 +42,12 @@ class Shop:
         self.profit, self.leftover = np.zeros(runs), np.zeros(runs)
         self.asked, self.accepted = np.zeros((2, len(scenario.classes), runs))
         self.improvised = 0
-        self._cycle = 0
+        self._cycle, self._weights = 0, cycle_weights(scenario)
 
     @property
     def _worth(self) -> float:
+        if self.scenario.is_average:  # there is no settlement
+            return self._weights[self._cycle] if self._cycle < len(self._weights) else 0.0
         return self.scenario.discount**self._cycle
 
     @property

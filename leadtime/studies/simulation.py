@@ -1,6 +1,5 @@
 """Seeded paths, with the same orders for every policy."""
 
-import math
 from collections.abc import Iterator, Mapping
 from dataclasses import asdict, dataclass
 from typing import Any
@@ -16,13 +15,11 @@ from leadtime.results.solution import Solution
 from leadtime.scenario.schema import Scenario
 from leadtime.solving.solve import solve
 from leadtime.studies.changed_shop import ChangedShop
-from leadtime.studies.shop import Shop
+from leadtime.studies.shop import Shop, cycle_weights
 from validation.intervals import Estimate, estimate_mean, estimate_rate
 
 MAX_PATHS = 2_000_000
 MAX_STEPS = 2_000_000_000
-# An unending run is followed until a cycle's weight falls below this.
-_LAST_WEIGHT = 1e-7
 _DRAWN_BLOCKS = 100
 
 
@@ -137,7 +134,7 @@ def simulate(
     check_confidence(confidence)
     if not 2 <= paths <= MAX_PATHS or seed < 0:
         raise InputError(f"paths must be from 2 to {MAX_PATHS:,}, and seed from 0 up")
-    cycles = math.ceil(math.log(_LAST_WEIGHT, scenario.discount)) if scenario.is_infinite else scenario.n_cycles
+    cycles = len(cycle_weights(scenario))
     if max(paths, 1000) * cycles * scenario.n_periods > MAX_STEPS:
         raise TooLarge(f"paths: paths x cycles x periods is past the limit of {MAX_STEPS:,}; use fewer")
     demand = np.random.default_rng([seed, 0])

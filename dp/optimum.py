@@ -1,0 +1,57 @@
+"""The optimum of any MDP, by the method that suits its horizon and criterion."""
+
+import numpy as np
+
+from dp.arrays import Floats
+from dp.budget import Budget
+from dp.evaluation import evaluate
+from dp.induction import Optimum, backward_induction
+from dp.iteration import iterate
+from dp.links import FACTORISABLE_STATES
+from dp.long_run import best_average, best_total
+from dp.mdp import MDP
+
+# Cheap sweeps between evaluations, more each round, carry news down long chains of states.
+_SWEEPS_PER_EVALUATION = 10
+
+
+def optimise(
+    mdp: MDP, reward: Floats | None = None, *, exact_ties: bool = False, budget: Budget | None = None
+) -> Optimum:
+    """By backward induction; or if the MDP repeats, by iteration where that converges fast, else policy iteration.
+
+    Raises InputError, naming a state, if a total is unbounded or undefined.
+    """
+    if not mdp.repeats:
+        return backward_induction(mdp, reward, exact_ties=exact_ties)
+    budget = budget or Budget()
+    if mdp.criterion == "total":
+        return best_total(mdp, mdp.reward if reward is None else reward, budget)
+    if mdp.n_states <= FACTORISABLE_STATES:
+        best = backward_induction(mdp, reward, exact_ties=exact_ties)
+    elif (best := iterate(mdp, reward, exact_ties, budget)).finished:
+        return best
+    if mdp.criterion == "average":
+        return best_average(mdp, mdp.reward if reward is None else reward, best.choice, budget, exact_ties)
+    return _policy_iteration(mdp, reward, best, exact_ties, budget)
+
+
+def _policy_iteration(mdp: MDP, reward: Floats | None, best: Optimum, exact_ties: bool, budget: Budget) -> Optimum:
+    first = len(mdp.initial)
+    seen: set[int] = set()
+    while True:
+        values = evaluate(mdp, mdp.policy_of(best.choice), reward)
+        seen.add(hash(best.choice.tobytes()))
+        improved = backward_induction(mdp, reward, next_round=values[:first], exact_ties=exact_ties)
+        gain = improved.values - values
+        # A policy met before means that only rounding or ties tell the candidates apart.
+        if hash(improved.choice.tobytes()) in seen or np.all(gain <= 1e-13 * np.abs(values)):
+            return improved
+        if budget.expired:
+            return Optimum(values, best.choice, finished=False)
+        budget.report(f"policy iteration {len(seen)}: largest gain {gain.max():.3g}")
+        best = improved
+        for _ in range(_SWEEPS_PER_EVALUATION * min(2 ** (len(seen) - 1), 64) if len(mdp.stages) == 1 else 0):
+            best = backward_induction(mdp, reward, next_round=best.values[:first], exact_ties=exact_ties)
+        if hash(best.choice.tobytes()) in seen:
+            best = improved

@@ -1,0 +1,167 @@
+"""The LPs for the average and the total reward.
+
+Average (Hordijk and Kallenberg): long-run flows x that balance by themselves, and transient flows y that carry
+the starting mass to where x recurs. The duals are the bias and the gain, also where that differs by state.
+Total: flows that balance with the starting mass, which may stop wherever a loop earns nothing.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from dp.arrays import Bools, Floats, Ints, Sparse
+from dp.budget import Budget
+from dp.chain import Chain
+from dp.evaluation import occupancy, policy_from_flow
+from dp.links import state_links
+from dp.mdp import MDP
+from dp.optimum import optimise
+from dp.structure import free_loops, heading_for, reachable
+from lpmodels import highs
+from lpmodels.cold import solve_cold
+from lpmodels.master import UNBOUNDED
+from lpmodels.occupancy import balance_matrix
+from lpmodels.side import Infeasible, Side, SideSolution
+
+# A queue's far states have long-run flows under HiGHS's tolerances, and huge biases. More mass lifts them.
+_MASS = 1e5
+_SAME_FLOW = 1e-9
+
+
+def leaving_matrix(mdp: MDP) -> Sparse:
+    """(states, pairs): the flow out of each state that starts a round."""
+    owner = mdp.state_of_pair
+    return sparse.csr_array((mdp.starts_a_round[owner], (owner, np.arange(mdp.n_pairs))), (mdp.n_states, mdp.n_pairs))
+
+
+def resting_pairs(mdp: MDP, side: Side | None = None, reward: Floats | None = None) -> Bools:
+    """Under the total criterion, the loops that add nothing to the objective or to any row."""
+    in_rows = [] if side is None else [abs(side.on_pairs).sum(axis=0)]
+    return free_loops(mdp, mdp.reward, *in_rows, *([] if reward is None else [reward]))
+
+
+@dataclass(frozen=True, eq=False)
+class LongRunLP:
+    objective: float
+    flow: Floats
+    other: Floats  # the transient flow per pair, or the mass that stops in each state
+    point: Floats
+    values: Floats  # gains or totals
+    prices: Floats
+    algorithm: str
+    iterations: int
+
+
+def solve_long_run(
+    mdp: MDP,
+    side: Side,
+    reward: Floats,
+    start: Floats,
+    budget: Budget,
+    algorithms: tuple[highs.Algorithm, ...] = ("dual simplex", "interior point"),
+) -> LongRunLP:
+    """Solves cold, from the mass ``start``. Raises Infeasible, Unbounded or SolverFailure."""
+    balance, (ends, origin), own = balance_matrix(mdp), side.one_sided, side.variables
+    reached = reachable(state_links(mdp, np.ones(mdp.n_pairs)), start > 0)
+    most_flow = np.where(reached[mdp.state_of_pair], np.inf, 0.0)
+    if mdp.criterion == "average":
+        blocks, source = [[balance, None], [leaving_matrix(mdp), balance]], np.append(0 * start, start)
+        most_other = most_flow
+    else:
+        blocks, source = [[balance, sparse.eye_array(mdp.n_states)]], start
+        most_other = np.where(mdp.per_state(1.0 * resting_pairs(mdp, side, reward)) > 0, np.inf, 0.0)
+    per_unit, count = sparse.diags_array(1 / ends.unit), mdp.n_pairs + len(most_other)
+    rows = [*([*row, None] for row in blocks), [per_unit @ ends.on_pairs, None, _MASS * per_unit @ ends.on_variables]]
+    program = highs.Program(
+        np.concatenate([reward, np.zeros(len(most_other)), _MASS * own.gain]),
+        sparse.block_array(rows, format="csc"),
+        _MASS * np.append(source, ends.lower / ends.unit),
+        _MASS * np.append(source, ends.upper / ends.unit),
+        np.append(np.zeros(count), own.lower),
+        np.concatenate([most_flow, most_other, own.upper]),
+        np.append(np.zeros(count, dtype=bool), own.integer),
+    )
+    outcome, algorithm = solve_cold(program, algorithms, budget)
+    if outcome.status == "infeasible":
+        raise Infeasible
+    if outcome.status == "unbounded":
+        raise highs.Unbounded(UNBOUNDED)
+    if outcome.point is None or outcome.status != "optimal":
+        raise highs.SolverFailure(f"HiGHS did not solve the LP ({outcome.detail})")
+    duals = np.zeros(len(program.row_lower)) if own.integer.any() else outcome.duals
+    prices = np.bincount(origin, ends.usable(duals[len(source) :] / ends.unit), len(side.names)).astype(np.float64)
+    flow, other = np.split(np.maximum(outcome.point[:count], 0.0) / _MASS, [mdp.n_pairs])
+    objective, values = float(program.gain @ outcome.point) / _MASS, duals[len(source) - mdp.n_states : len(source)]
+    return LongRunLP(objective, flow, other, outcome.point[count:], values, prices, algorithm, outcome.iterations)
+
+
+def policy_of_lp(mdp: MDP, lp: LongRunLP, resting: Bools | None = None) -> Floats:
+    """Each state follows its flows, else its transient flows or its way to rest. What stops joins a final loop."""
+    everything = np.ones(mdp.n_pairs, dtype=bool)
+    if mdp.criterion == "average":
+        return policy_from_flow(mdp, lp.flow, policy_from_flow(mdp, lp.other, mdp.policy_of(mdp.first_pair[:-1])))
+    rest = mdp.policy_of(heading_for(mdp, resting_pairs(mdp) if resting is None else resting, everything)[0])
+    return policy_from_flow(mdp, lp.flow + rest * lp.other[mdp.state_of_pair], rest, negligible=1e-14)
+
+
+def solve_with_side(mdp: MDP, side: Side, reward: Floats, budget: Budget) -> SideSolution:
+    """The LP with side constraints, and a stationary policy that has its flows if one is found."""
+    try:
+        lp = solve_long_run(mdp, side, reward, mdp.start, budget)
+    except highs.Unbounded:
+        optimise(mdp, reward, budget=budget)  # names a state, if the total is at fault
+        raise
+    method = f"LP (HiGHS {lp.algorithm} from a cold start)"
+    figures = lp.point, lp.objective, lp.objective, lp.prices, method
+    if mdp.criterion == "average":
+        policy = stationary_policy(mdp, lp.flow, [policy_of_lp(mdp, lp)], budget)
+        if policy is None:
+            raise highs.SolverFailure("no stationary policy was found with the LP's flows")
+        return SideSolution(policy, *figures)
+    policy = policy_of_lp(mdp, lp, resting_pairs(mdp, side, reward))
+    counted = np.abs(reward) + abs(side.on_pairs).sum(axis=0) > 0
+    if _is_same(occupancy(mdp, policy) * counted, lp.flow * counted):
+        return SideSolution(policy, *figures, values=lp.values)
+    passing = (mdp.per_state(lp.flow) + lp.other)[mdp.state_of_pair]
+    stopping = np.divide(lp.flow, passing, out=policy, where=passing > 1e-14)
+    return SideSolution(stopping, *figures, is_stationary=not lp.other.any(), values=lp.values)
+
+
+def _is_same(flow: Floats, wanted: Floats) -> bool:
+    return bool(np.abs(flow - wanted).sum() <= _SAME_FLOW * max(1.0, float(wanted.sum())))
+
+
+def stationary_policy(mdp: MDP, flow: Floats, guesses: Iterable[Floats], budget: Budget) -> Floats | None:
+    """A policy with these long-run flows, or None if there is none.
+
+    The flows fix what it does where they recur. Elsewhere it must bring the right share of the start to each
+    closed class: one of the ``guesses`` may do that, and else a small LP decides whether anything can.
+    """
+    for elsewhere in guesses:
+        if _is_same(occupancy(mdp, policy := policy_from_flow(mdp, flow, elsewhere)), flow):
+            return policy
+    mass = mdp.per_state(flow)
+    classes = np.where(mass > 0, Chain(mdp, policy).classes, -1)
+    inside, outside = np.flatnonzero(classes >= 0), np.flatnonzero(mass[mdp.state_of_pair] == 0)
+    # A row for each state without flows, and one for each class.
+    row = np.where(classes >= 0, mdp.n_states + classes, np.arange(mdp.n_states))
+    joined = sparse.csr_array((np.ones(mdp.n_states), (row, np.arange(mdp.n_states))))
+    source = joined @ (mdp.start - mass * mdp.starts_a_round) * _MASS
+    nothing = np.zeros(len(outside))
+    program = highs.Program(
+        nothing - 1, joined @ balance_matrix(mdp)[:, outside], source, source, nothing, nothing + np.inf
+    )
+    outcome, _ = solve_cold(program, ("dual simplex", "interior point"), budget)
+    if outcome.point is None or not inside.size:
+        return None
+    policy = policy_from_flow(mdp, np.bincount(outside, outcome.point, mdp.n_pairs).astype(float), policy)
+    return policy if _is_same(occupancy(mdp, policy), flow) else None
+
+
+def flow_of(mdp: MDP, policy: Floats, mixture: Iterable[tuple[float, Ints]], is_stationary: bool) -> Floats:
+    if is_stationary or mdp.criterion != "average":
+        return occupancy(mdp, policy)
+    flow: Floats = np.sum([weight * occupancy(mdp, mdp.policy_of(choice)) for weight, choice in mixture], axis=0)
+    return flow

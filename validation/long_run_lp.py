@@ -1,0 +1,83 @@
+"""The long-run LP as a second proof, and as a method of its own."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from dp.budget import Budget
+from dp.errors import TooLarge
+from dp.evaluation import evaluate, likeliest
+from dp.induction import Optimum
+from dp.long_run import best_average
+from dp.mdp import MDP
+from dp.optimum import optimise
+from lpmodels import highs
+from lpmodels.long_run import LongRunLP, policy_of_lp, solve_long_run
+from lpmodels.side import Infeasible, Side
+from validation.certificate import Certificate, Check
+from validation.checks import TOTAL_TOLERANCE, probabilities
+from validation.long_run import certify_long_run
+
+# These LPs have no triangular basis to start from, so they are solved cold.
+_LP_PAIRS, _LP_SECONDS = 60_000, 5.0
+_ALGORITHMS: tuple[highs.Algorithm, ...] = ("dual simplex", "interior point", "primal simplex")
+
+
+def prove_long_run(mdp: MDP, method: str, budget: Budget) -> tuple[Optimum, Certificate, str]:
+    """The optimum without constraints, its certificate, and the method's name."""
+    if method == "lp" and mdp.n_pairs > 20 * _LP_PAIRS:
+        raise TooLarge(f"method lp: {mdp.n_pairs:,} pairs are past its limit of {20 * _LP_PAIRS:,}; use the default")
+    solved = [_solved(mdp, _ALGORITHMS, budget)] if method == "lp" and mdp.criterion == "average" else []
+    if solved:
+        # The LP leaves the actions open where its flows are negligible. Improving those is pivoting on.
+        choice = np.flatnonzero(likeliest(mdp, policy_of_lp(mdp, solved[0])))
+        best, name = best_average(mdp, mdp.reward, choice, budget), "LP, then policy iteration from its policy"
+    else:
+        best, name = optimise(mdp, budget=budget), "policy iteration"
+    certificate = certify_long_run(mdp, best, probabilities(mdp, mdp.policy_of(best.choice)))
+    if not best.finished:
+        return best, certificate.extended(notes=("The time limit stopped policy iteration.",)), name
+    if method == "dp":
+        return best, certificate, name
+    if method == "both" and mdp.n_pairs > _LP_PAIRS:
+        note = f"The LP was not solved: {mdp.n_pairs:,} pairs are past its limit of {_LP_PAIRS:,}."
+        return best, certificate.extended(notes=(note,)), name
+    share = budget if method == "lp" else budget.at_most(_LP_SECONDS)
+    certificate = _with_lp(mdp, best, certificate, solved, share)
+    return best, certificate, name + " and LP" * (certificate.kind == "dp-lp" and not solved)
+
+
+def _solved(mdp: MDP, algorithms: tuple[highs.Algorithm, ...], budget: Budget) -> LongRunLP:
+    """With mass on every state, so that the duals are the values everywhere."""
+    try:
+        return solve_long_run(mdp, Side.of([], mdp.n_pairs), mdp.reward, mdp.starts_a_round, budget, algorithms)
+    except Infeasible:
+        raise highs.SolverFailure("HiGHS calls the LP infeasible") from None
+
+
+def _with_lp(mdp: MDP, best: Optimum, certificate: Certificate, solved: list[LongRunLP], budget: Budget) -> Certificate:
+    """An LP that disagrees refutes the optimum if its own policy earns more, and is otherwise inaccurate."""
+    first, cause = len(mdp.initial), ""
+    typical = 1e-2 * float(np.abs(mdp.reward[best.choice]).mean()) * len(mdp.stages)
+    size = np.abs(best.values[:first]) + max(typical, 1e-3 * min(1.0, float(np.abs(mdp.reward).max())), 1e-300)
+    for attempt, algorithm in enumerate(_ALGORITHMS):
+        try:
+            lp = solved[attempt] if attempt < len(solved) else _solved(mdp, (algorithm,), budget)
+        except highs.SolverFailure as failure:
+            cause = str(failure)
+            continue
+        errors = np.abs(lp.values - best.values)[:first] / size
+        check = Check(
+            "value_difference", float(errors.max()), TOTAL_TOLERANCE, mdp.describe_state(int(errors.argmax()))
+        )
+        if check.ok or ((evaluate(mdp, policy_of_lp(mdp, lp)) - best.values)[:first] > TOTAL_TOLERANCE * size).any():
+            how = {
+                "start": "a cold start",
+                "algorithm": lp.algorithm,
+                "iterations": lp.iterations,
+                "rows": mdp.n_states,
+            }
+            agreed = certificate.extended(check, summary=f"the LP agrees (HiGHS {lp.algorithm} from a cold start)")
+            return replace(agreed, kind="dp-lp", details={"lp": how})
+        cause = f"HiGHS's values are off by {check.error:.1e}, and its policy is no better"
+    return certificate.extended(notes=(f"No second proof: {cause}.",))
