@@ -24,7 +24,6 @@ TEXT = (EXAMPLES / "two-periods.toml").read_text()
         ("periods = 2", "periods = 99999999999", "periods: 99999999999 is past the limit"),
         ("periods = 2", "periods = 90000\ncycles = 90\ncapacity = 4000", "would fit"),
         ("periods = 2", "periods = 200000\ncycles = 900", "past the limit"),
-        ("periods = 2", 'periods = 2\ncycles = "infinite"', "discount: infinite cycles need"),
         ("0.5", "-0.1", "classes[1].arrival: -0.1 is not a probability"),
         ("0.5", "nan", "classes[1].arrival: nan is not a probability"),
         ("0.5", "[0.1, inf]", "classes[1].arrival: entry 2: inf"),

@@ -40,8 +40,7 @@ def mdp(
         import leadtime
         from leadtime.files.csv_out import write_csv
 
-        settings = {"horizon": horizon, "discount": discount, "criterion": criterion, "sense": sense}
-        given = leadtime.load_mdp(file, **{key: value for key, value in settings.items() if value is not None})
+        given = leadtime.load_mdp(file, horizon=horizon, discount=discount, criterion=criterion, sense=sense)
         if solver and deterministic:
             raise leadtime.InputError("--solver does not combine with --deterministic")
         solution = leadtime.solve_mdp(

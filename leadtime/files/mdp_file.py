@@ -1,6 +1,7 @@
 """General MDPs from JSON and .npz, and any MDP as QuantEcon's arrays."""
 
 import json
+import re
 import zipfile
 from dataclasses import dataclass
 from pathlib import Path
@@ -136,13 +137,22 @@ def _pair_matrix(data: dict[str, Any]) -> Any:
     return matrix
 
 
-def load_mdp(path: PathLike, **settings: Any) -> MDPFile:
-    """Reads JSON, .npz, or a table of transitions. ``settings`` such as ``discount`` override the file's.
+def load_mdp(
+    path: PathLike,
+    *,
+    horizon: int | None = None,
+    discount: float | None = None,
+    criterion: str | None = None,
+    sense: str | None = None,
+) -> MDPFile:
+    """Reads JSON, .npz, or a table of transitions. The keywords override the file's.
 
     Raises InputError, naming the file and the field.
     """
     with about(path):
-        ending, settings = Path(str(path).split("#")[0]).suffix.lower(), _checked_keys(settings, _OPTIONS, ())
+        ending = Path(re.sub(r"#[^./]*$", "", str(path))).suffix.lower()
+        given = {"horizon": horizon, "discount": discount, "criterion": criterion, "sense": sense}
+        settings = {key: value for key, value in given.items() if value is not None}
         if ending in TABLE_ENDINGS:
             data: dict[str, Any] = {"transitions": Path(path).name}
             if not settings.keys() & {"horizon", "discount", "criterion"}:
@@ -152,9 +162,9 @@ def load_mdp(path: PathLike, **settings: Any) -> MDPFile:
         if settings.keys() & {"discount", "criterion"}:  # each replaces the other
             data = data | {"discount": None, "criterion": None}
         options = {key: value for key in _OPTIONS if (value := (data | settings).get(key)) is not None}
-        horizon = options.get("horizon")
-        if isinstance(horizon, float) and (horizon.is_integer() or horizon == np.inf):
-            options["horizon"] = None if horizon == np.inf else int(horizon)
+        periods = options.get("horizon")
+        if isinstance(periods, float) and (periods.is_integer() or periods == np.inf):
+            options["horizon"] = None if periods == np.inf else int(periods)
         if (rows := _listed(data, path, options)) is not None:
             mdp = from_transitions(rows, **options)
         elif "r" in data:
