@@ -161,7 +161,7 @@ def load_mdp(
             data = _read_npz(path) if ending == ".npz" else _read_json(path)
         if settings.keys() & {"discount", "criterion"}:  # each replaces the other
             data = data | {"discount": None, "criterion": None}
-        options = {key: value for key in _OPTIONS if (value := (data | settings).get(key)) is not None}
+        options: dict[str, Any] = {key: value for key in _OPTIONS if (value := (data | settings).get(key)) is not None}
         periods = options.get("horizon")
         if isinstance(periods, float) and (periods.is_integer() or periods == np.inf):
             options["horizon"] = None if periods == np.inf else int(periods)
