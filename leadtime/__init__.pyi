@@ -49,6 +49,8 @@ from .solving.general import solve_mdp as solve_mdp
 from .solving.rationing import Rationing as Rationing
 from .solving.rationing import ration as ration
 from .solving.solve import solve as solve
+from .studies.capacity import CapacityWorth as CapacityWorth
+from .studies.capacity import capacity_worth as capacity_worth
 from .studies.checking import check as check
 from .studies.checking import check_levels as check_levels
 from .studies.comparison import compare as compare

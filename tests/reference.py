@@ -3,46 +3,76 @@
 from functools import cache
 
 
-def optimum(scenario, levels=None, extra=lambda quantity: 0):
-    """``levels`` maps a waiting class to its level in each period. An order brings ``extra`` cash."""
-    costs, periods, cycles, capacity = scenario.costs, scenario.n_periods, scenario.cycles, scenario.capacity
+def optimum(scenario, levels=None, extra=lambda quantity: 0, service=(None, 0)):
+    """``levels`` maps a waiting class to its level in each period. An order brings ``extra`` cash.
+
+    ``service`` is a class, and a prize for each cycle in which it misses no unit.
+    """
+    costs, periods, cycles, delay = scenario.costs, scenario.n_periods, scenario.cycles, scenario.supplier_lead_time
     ahead, arrivals = max(1, scenario.longest_lead_time), scenario.arrivals.tolist()
     plenty = 2 + periods * cycles * max(len(customer.sizes) for customer in scenario.classes)
+    plenty += scenario.min_order + scenario.pack_size - 1
 
-    def coverable(n, m):
-        return n >= 0 and (capacity is None or all(sum(m[:j]) - n <= j * capacity for j in range(1, ahead + 1)))
+    def is_allowed(q):
+        return q == 0 or (q >= scenario.min_order and q % scenario.pack_size == 0)
 
     @cache
-    def replenish(cycle, n, m):
-        if cycle == cycles:
-            return (costs.salvage if n > sum(m) else costs.purchase) * (n - sum(m))
-        after = (*m[1:], 0)
-        quantities = range(1 + (max(0, plenty + m[0] - n) if capacity is None else capacity))
+    def largest(cycle):
+        capacity = scenario.capacity
+        if capacity is None:
+            return 10**6
         return max(
-            sell(cycle, 0, n + q - m[0], after) - costs.purchase * q + extra(q)
-            for q in quantities
-            if coverable(n + q - m[0], after)
+            filter(is_allowed, range(1 + (capacity if isinstance(capacity, int) else capacity[min(cycle, cycles - 1)])))
         )
 
+    def coverable(cycle, n, m, o):
+        arriving = [o[j] if j < delay else largest(cycle + j + 1 - delay) for j in range(ahead)]
+        return n >= 0 and all(sum(m[:j]) <= n + sum(arriving[:j]) for j in range(1, ahead + 1))
+
     @cache
-    def sell(cycle, t, n, m):
+    def replenish(cycle, n, m, o):
+        position = n + sum(o) - sum(m)
+        if cycle == cycles:
+            return (costs.salvage if position > 0 else costs.purchase) * position
+        found = []
+        for q in filter(is_allowed, range(1 + min(largest(cycle), max(0, plenty - position)))):
+            arrives, *on_order = (*o, q)
+            state = n + arrives - m[0], (*m[1:], 0), tuple(on_order)
+            is_too_much = scenario.max_stock is not None and state[0] + sum(on_order) > scenario.max_stock
+            if coverable(cycle, *state) and not (found and is_too_much):
+                found.append(sell(cycle, 0, *state, False) - costs.purchase * q - costs.order_fee * (q > 0) + extra(q))
+        return max(found)
+
+    @cache
+    def sell(cycle, t, n, m, o, missed):
         if t == periods:
-            return scenario.discount * replenish(cycle + 1, n, m) - costs.holding * n
-
-        def onward(stock, promised):
-            return sell(cycle, t + 1, stock, promised) - costs.holding_per_period * stock
-
-        total = idle = onward(n, m)
-        for customer, chances in zip(scenario.classes, arrivals, strict=True):
+            return scenario.discount * replenish(cycle + 1, n, m, o) - costs.holding * n + service[1] * (not missed)
+        total = idle = answer(cycle, t, n, m, o, missed, 0, 0, 0)
+        factor = scenario.demand_factor[cycle] if scenario.demand_factor else 1
+        for k, customer in enumerate(scenario.classes):
             for size, share in enumerate(customer.sizes, start=1):
-                later = [(*m[:j], m[j] + size, *m[j + 1 :]) for j in range(customer.lead_time)]
-                now = [customer.price * size + onward(n - size, m)] if coverable(n - size, m) else []
-                others = [customer.price * size + onward(n, p) for p in later if coverable(n, p)]
-                others += [idle] * scenario.allow_reject
-                choices = now + others
-                if levels and customer.lead_time:
-                    choices = now if now and n - size >= levels[customer.name][t] else others
-                total += chances[t] * share * (max(choices, default=idle) - idle)
+                parts = (size, 1) if scenario.split_orders else (1, size)
+                total += factor * arrivals[k][t] * share * (answer(cycle, t, n, m, o, missed, k, *parts) - idle)
         return total
 
-    return replenish(0, scenario.initial_stock, (0,) * ahead)
+    @cache
+    def answer(cycle, t, n, m, o, missed, k, remaining, size):
+        if not remaining:
+            return sell(cycle, t + 1, n, m, o, missed) - costs.holding_per_period * n
+        customer = scenario.classes[k]
+
+        def onward(stock, promised, missed=missed):
+            return answer(cycle, t, stock, promised, o, missed, k, remaining - 1, size)
+
+        lost = onward(n, m, missed or customer.name == service[0]) - customer.lost_cost * size
+        now = [customer.price * size + onward(n - size, m)] if coverable(cycle, n - size, m, o) else []
+        others = [lost] * scenario.allow_reject
+        for j in range(customer.lead_time):
+            if coverable(cycle, n, later := (*m[:j], m[j] + size, *m[j + 1 :]), o):
+                others.append((customer.price - (j + 1) * customer.waiting_cost) * size + onward(n, later))
+        choices = now + others
+        if levels and customer.lead_time:
+            choices = now if now and n - size >= levels[customer.name][t] else others or now
+        return max(choices, default=lost)
+
+    return replenish(0, scenario.initial_stock, (0,) * ahead, (0,) * delay)

@@ -1,5 +1,7 @@
 """Commands that solve a scenario."""
 
+import time
+from contextlib import suppress
 from dataclasses import asdict, replace
 from enum import StrEnum
 from pathlib import Path
@@ -28,6 +30,9 @@ Deterministic = Annotated[bool, typer.Option("--deterministic", help="Under cons
 Solver = Annotated[
     str | None, typer.Option(metavar="NAME", help="A Pyomo solver for a second opinion, such as glpk or cbc.")
 ]
+
+# After a solve that took longer, a second one is not started unasked.
+_QUICK_SECONDS = 12.0
 
 
 class ModelKind(StrEnum):
@@ -108,7 +113,7 @@ def solve(
         from leadtime.solving.second_opinion import with_second_opinion
         from leadtime.solving.solve import solver_for
 
-        problem = run.problem(file)
+        problem, started = run.problem(file), time.monotonic()
         imposed: Any = (
             None
             if levels is None
@@ -124,7 +129,13 @@ def solve(
         kind = "full" if values and model == ModelKind.auto else model.value
         options = Options(method.value, kind, start.value, imposed, order_up_to, deterministic)  # type: ignore[arg-type]
         # What lists the model's states should be refused before it is solved some other way.
-        is_listed = table or values or solver or exact or (policy and decisions_beyond_levels(problem.scenario))
+        is_listed = (
+            table
+            or values
+            or solver
+            or exact
+            or (policy and decisions_beyond_levels(problem.scenario, problem.scenario.splits))
+        )
         options = replace(options, stored=bool(is_listed))
         solving = solver_for(problem, options, run.budget)
         exactly: Any = method.value  # bounds have been refused, as they store nothing
@@ -135,7 +146,19 @@ def solve(
         needs_rule = bool(solution.beyond_levels and not restricted and problem.scenario.waiting and is_exact)
         rule = simple_rule_if_quick(solving) if needs_rule else None
         advice = "leadtime ration searches for the best static levels, and shows what they lose." * needs_rule
-        page = solution.page(rule_text(rule, solution.profit) if rule else advice)
+        worth = None
+        if (
+            problem.scenario.capacity is not None
+            and not restricted
+            and solution.certificate.ok
+            and time.monotonic() - started < _QUICK_SECONDS
+        ):
+            with suppress(leadtime.TooLarge, leadtime.SolverFailure, leadtime.Infeasible):
+                worth = leadtime.capacity_worth(solution, time_limit=run.budget)
+        later = "leadtime report shows what more capacity is worth." * (
+            problem.scenario.capacity is not None and not restricted
+        )
+        page = solution.page(rule_text(rule, solution.profit) if rule else advice, str(worth or later))
         page.say("It is optimal given what was imposed." * (restricted and solution.certificate.ok))
         if checks:
             page.table(
@@ -151,7 +174,11 @@ def solve(
         if plot:
             leadtime.save_figure(leadtime.plot_policy(solution), plot)
             page.say(f"Wrote {plot}.")
-        run.finish(solution.to_dict() | {"simple_rule": rule and asdict(rule)}, page, solution.is_within(gap))
+        run.finish(
+            solution.to_dict() | {"simple_rule": rule and asdict(rule), "capacity_worth": worth and asdict(worth)},
+            page,
+            solution.is_within(gap),
+        )
 
 
 def ration(

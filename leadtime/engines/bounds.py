@@ -163,7 +163,7 @@ class BoundsEngine(Engine):
         unpriced = constraint_results(side, side.on_pairs @ terms, None, {}, 1.0, "")
         results = tuple(replace(result, meaning="a simulated policy has no shadow prices") for result in unpriced)
         plan, method = (
-            ProtectionPlan(self._dynamics, rules, paths.totals()),
+            ProtectionPlan(self._dynamics, rules, paths.totals(), paths.entering[:2_000].copy()),
             "protection levels from the fluid LP's duals, simulated",
         )
         return Answer(plan, min(earned, relaxed.bound), method, certificate, results, terms, np.zeros(0), abs(earned))

@@ -8,10 +8,10 @@ from dp.arrays import Ints
 from dp.budget import Budget
 from leadtime.engines.engine import Answer, Earnings, Engine, Task, Unsuited
 from leadtime.engines.stored import ReducedEngine
-from leadtime.model.dynamics import check_first_order
 from leadtime.model.levels import level_table
 from leadtime.model.reduction import MAX_CELLS, MAX_ORDER_TABLE, Reduced, Reduction
 from leadtime.model.reduction_bound import certify_reduction
+from leadtime.model.replenishing import check_first_order
 from leadtime.problem.options import Options
 from leadtime.problem.problem import Problem
 from leadtime.problem.stock_range import StockRange
@@ -34,7 +34,7 @@ class KernelEngine(Engine):
     def obstacle(cls, problem: Problem, options: Options) -> str | None:
         if problem.has_goal or problem.scenario.is_infinite or options.stored or options.method == "lp":
             return "a task that needs the MDP"
-        return ReducedEngine.obstacle(problem, options)
+        return "operating rules" if problem.scenario.has_rules else ReducedEngine.obstacle(problem, options)
 
     @classmethod
     def size(cls, problem: Problem, stock: StockRange) -> float:

@@ -48,13 +48,18 @@ def _shorter(problem: Problem, periods: int) -> Problem:
     """The same probabilities on average, and as much capacity per order."""
     scenario = problem.scenario
     shrunk = {key: getattr(scenario, key) for key in ("capacity", "max_stock")}
-    shrunk = {key: value and int(np.ceil(value * periods / scenario.n_periods)) for key, value in shrunk.items()}
+    shrunk = {
+        key: value and np.ceil(np.multiply(value, periods / scenario.n_periods)).astype(int).tolist()
+        for key, value in shrunk.items()
+    }
     steady = with_arrivals(scenario, scenario.arrivals.mean(axis=1).tolist(), periods=periods, **shrunk)
     return replace(problem, scenario=steady)
 
 
 def _sooner(problem: Problem, cycles: int) -> Problem:
-    return replace(problem, scenario=problem.scenario.replace(cycles=cycles))
+    lists = {key: getattr(problem.scenario, key) for key in ("capacity", "demand_factor")}
+    shorter = {key: value[:cycles] for key, value in lists.items() if isinstance(value, tuple)}
+    return replace(problem, scenario=problem.scenario.replace(cycles=cycles, **shorter))
 
 
 def _fits(problem: Problem, options: Options, exact_only: bool) -> bool:

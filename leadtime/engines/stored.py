@@ -11,6 +11,7 @@ from dp.evaluation import occupancy
 from dp.mdp import MDP
 from dp.optimum import optimise
 from leadtime.engines.engine import Answer, Earnings, Engine, Task
+from leadtime.model.events import quantity_range, units_bought
 from leadtime.model.growth import extent_of, promise_bounds
 from leadtime.model.inventory import InventoryModel
 from leadtime.model.levels import level_table, nearest_levels, threshold_rule
@@ -21,11 +22,12 @@ from leadtime.problem.expansion import Expansion
 from leadtime.problem.goal import Goal
 from leadtime.problem.options import Options
 from leadtime.problem.problem import Problem
-from leadtime.problem.stock_range import StockRange, with_spare_units
+from leadtime.problem.stock_range import StockRange, spare_units_tell, with_spare_units
 from leadtime.results.adoption import adopt
 from leadtime.results.plan import Plan
 from leadtime.results.shadow_prices import constraint_results
 from leadtime.results.table_plan import TablePlan
+from leadtime.scenario.schema import SERVICE, Scenario
 from lpmodels.conflicts import ConstraintsConflict, explain
 from lpmodels.constrained import solve_constrained
 from lpmodels.highs import SolverFailure
@@ -59,8 +61,8 @@ class StoredEngine(Engine):
         scenario = problem.scenario
         if scenario.n_periods * scenario.n_cycles > MAX_PERIODS_IN_ALL:
             return np.inf
-        deciding = sum(len(c.size_chances) for c in scenario.classes if c.lead_time or scenario.allow_reject)
-        return extent_of(scenario, promise_bounds(scenario, 0.0, knots=8), stock.limits).states * (1 + deciding)
+        extent = extent_of(scenario, promise_bounds(scenario, 0.0, knots=8), stock.limits, problem.copies_of_a_state)
+        return extent.states * (1 + _decisions(scenario))
 
     @classmethod
     def seconds(cls, problem: Problem, stock: StockRange) -> float:
@@ -79,10 +81,8 @@ class StoredEngine(Engine):
         unlimited = self.stock.unlimited(self.problem, model.dynamics)
         for index, cycle in enumerate(model.cycles):
             largest = cycle.ordering.first_pair[1:] - 1
-            _, most = unlimited.order_range(index, cycle.ordering.entry.states)
-            pairs.append(
-                model.mdp.pair_starts[model.ordering_stage(index)] + largest[most > cycle.ordering.quantity[largest]]
-            )
+            most, ours = (quantity_range(d, index, cycle.ordering.entry.states)[1] for d in (unlimited, model.dynamics))
+            pairs.append(model.mdp.pair_starts[model.ordering_stage(index)] + largest[most > ours])
         return np.concatenate(pairs)
 
     @property
@@ -165,7 +165,7 @@ class StoredEngine(Engine):
         problem, scenario = self.problem, self.model.scenario
         if not problem.has_goal or problem.dynamics is not None or goal.needs_labels or self.covers_all_stock:
             return None
-        if not self.stock.outlasts(scenario, options.levels):
+        if not self.stock.outlasts(scenario, options.levels) or not spare_units_tell(goal, scenario):
             return None
         return with_spare_units(side, goal, scenario, self.stock, options.order_up_to is None)
 
@@ -214,10 +214,18 @@ class StoredEngine(Engine):
         if self.model.scenario.is_average:  # one order does not move an average
             return {}
         first, values = self.mdp.stages[0], optimise(self.mdp).values[self.mdp.targets_of(0)]
-        owned, pairs = self.model.scenario.initial_stock, range(first.first_pair[1])
-        return {
-            owned + int(first.action[pair]): float(first.reward[pair] + values[first.target[pair]]) for pair in pairs
-        }
+        profits, entry = first.reward + first.transition @ values, self.model.cycles[0].ordering.entry.states
+        quantities = first.action[: first.first_pair[1]]
+        bought = units_bought(self.model.dynamics, 0, entry[[0] * len(quantities)], quantities)
+        # Of orders that come to the same stock, the best is listed.
+        ranked = sorted(zip((self.model.scenario.initial_stock + bought).tolist(), profits.tolist(), strict=False))
+        return dict(ranked)
+
+
+def _decisions(scenario: Scenario) -> int:
+    """The decision nodes of one state in one period."""
+    deciding = (c.size_chances for c in scenario.classes if c.lead_time or scenario.allow_reject)
+    return sum(map(max if scenario.splits else len, deciding))
 
 
 def _is_feasible(mdp: MDP, side: Side, task: Task, allowed: Bools | None) -> bool:
@@ -242,6 +250,8 @@ class ReducedEngine(StoredEngine):
         if problem.dynamics is not None:
             return "changed dynamics"
         if problem.has_goal:
+            if problem.watched:
+                return SERVICE
             if problem.goal.needs_labels:
                 return "edits that name states or actions"
             if any(term.cycle and term.name == "purchase_spend" for term in problem.goal.terms):
@@ -257,7 +267,7 @@ class ReducedEngine(StoredEngine):
         scenario = problem.scenario
         if scenario.n_periods * scenario.n_cycles > MAX_PERIODS_IN_ALL:
             return np.inf
-        return (1 + len(scenario.waiting)) * scenario.n_periods * sum(limit + 1 for limit in stock.limits)
+        return (1 + _decisions(scenario)) * scenario.n_periods * sum(limit + 1 for limit in stock.limits)
 
     def _confirmed(self, proof: Proof, goal: Goal, options: Options) -> Proof:
         """Other code must find the same optimum, with the rows charged at their prices."""

@@ -10,11 +10,13 @@ from dp.arrays import Floats, Ints
 from dp.budget import Budget
 from dp.errors import TooLarge
 from leadtime.engines.engine import Answer, Earnings, Engine, Task, Unsuited
+from leadtime.model.dynamics import Dynamics
+from leadtime.model.events import units_bought
 from leadtime.model.levels import level_table
 from leadtime.problem.goal import Goal
 from leadtime.problem.options import Options
 from leadtime.problem.problem import Problem
-from leadtime.problem.stock_range import StockRange, with_spare_units
+from leadtime.problem.stock_range import StockRange, spare_units_tell, with_spare_units
 from leadtime.results.plan import Plan
 from leadtime.results.shadow_prices import constraint_results
 from leadtime.swept.bound import UpperBound
@@ -76,6 +78,11 @@ class SweptEngine(Engine):
             "a task that needs the stored model": options.stored or options.every_order,
             "method lp": options.method == "lp",
             "model reduced": options.model == "reduced",
+            "dynamics with random deliveries or demand factors": problem.dynamics is not None
+            and any(
+                getattr(problem.dynamics, name) is not getattr(Dynamics, name)
+                for name in ("deliveries", "demand_factor")
+            ),
             "infinite cycles": problem.scenario.is_infinite,
             "a bound that allows no exception": goal.allows_no_exception,
             "edits that name states or actions": goal.needs_labels,
@@ -102,8 +109,8 @@ class SweptEngine(Engine):
         unlimited = self.stock.unlimited(self.problem, dynamics)
         if self.problem.dynamics is None:
             # The layout leaves out high stocks, so it cannot show whether the range would stop them.
-            scenario, cycles = dynamics.scenario, np.arange(1, len(dynamics.limits) + 1)
-            most = np.inf if scenario.capacity is None else scenario.initial_stock + scenario.capacity * cycles
+            scenario = dynamics.scenario
+            most = scenario.initial_stock + np.cumsum(scenario.largest_orders(scenario.n_cycles))
             return bool(np.all(np.minimum(unlimited.limits, most) <= dynamics.limits))
         entering = [ordering.groups.states for ordering in self._laid_out(Budget()).ordering]
         return all(
@@ -205,9 +212,17 @@ class SweptEngine(Engine):
         results = constraint_results(goal.side, activity, prices, kinks, sign, name)
         return replace(answer, method=f"column generation (HiGHS master) and {method}", constraints=results)
 
+    def _knows_spare_units(self, goal: Goal, task: Task) -> bool:
+        scenario = self.problem.scenario
+        return (
+            self.problem.dynamics is None
+            and self.stock.outlasts(scenario, task.options.levels)
+            and spare_units_tell(goal, scenario)
+        )
+
     def _for_any_stock(self, goal: Goal, prices: Floats, found: _Found, task: Task) -> float | None:
         """The bound stands if units past the range cost more than they bring at the prices."""
-        if self.problem.dynamics is not None or not self.stock.outlasts(self.problem.scenario, task.options.levels):
+        if not self._knows_spare_units(goal, task):
             return None
         wider = with_spare_units(goal.side, goal, self.problem.scenario, self.stock, task.options.order_up_to is None)
         return found.bound if np.isfinite(wider.dual_constant(prices, wider.variables.gain)) else None
@@ -222,7 +237,7 @@ class SweptEngine(Engine):
             return SideSolution(found.shares, found.point, found.objective, found.bound, np.zeros(0), "", finished)
 
         if for_any_stock and not self.covers_all_stock:
-            if self.problem.dynamics is not None or not self.stock.outlasts(self.problem.scenario, task.options.levels):
+            if not self._knows_spare_units(goal, task):
                 return None
             side = with_spare_units(side, goal, self.problem.scenario, self.stock, task.options.order_up_to is None)
             if _is_feasible(
@@ -241,7 +256,7 @@ class SweptEngine(Engine):
             + scenario.n_periods * max(max(c.size_chances) for c in scenario.classes) * self._dynamics.width
         )
         if scenario.capacity is not None and self.problem.dynamics is None:
-            most = min(most, scenario.capacity * scenario.n_cycles)
+            most = min(most, int(scenario.largest_orders(scenario.n_cycles).sum()))
         return max(scenario.initial_stock + most, self._dynamics.order_up_to or 0)
 
     def within_levels(self, lowest: Ints, highest: Ints, budget: Budget) -> tuple[float, Ints]:
@@ -289,16 +304,15 @@ class SweptEngine(Engine):
     def by_first_order(self) -> dict[int, float]:
         goal, owned = self.problem.goal, self.problem.scenario.initial_stock
         sweep = self._best(goal, goal.side, None, Budget()).policies[0].sweep
-        quantities = sweep.layout.ordering[0].quantity.tolist()
-        return {
-            owned + quantity: value for quantity, value in zip(quantities, sweep.by_first_order.tolist(), strict=True)
-        }
+        quantities = sweep.layout.ordering[0].quantity.astype(np.int64)
+        bought = units_bought(self._dynamics, 0, self._dynamics.starting(*[owned] * len(quantities)), quantities)
+        return dict(sorted(zip((owned + bought).tolist(), sweep.by_first_order.tolist(), strict=True)))
 
 
 def _cost(problem: Problem, stock: StockRange, more_stock: int = 0, more_promises: int = 0) -> Cost:
     is_standard = problem.dynamics is None
     cut = cut_of(problem.scenario, is_standard, more_stock, more_promises, knots=8)
-    return cost_of(problem.scenario, stock.limits, cut, is_standard)
+    return cost_of(problem.scenario, stock.limits, cut, is_standard, problem.copies_of_a_state)
 
 
 def _is_feasible(solve: Callable[[], object]) -> bool:

@@ -7,6 +7,7 @@ from dp.errors import InputError
 from leadtime.engines.bounds import BoundsEngine
 from leadtime.engines.engine import Engine
 from leadtime.engines.kernel import KernelEngine
+from leadtime.engines.ruled_kernel import RuledKernelEngine
 from leadtime.engines.stored import ReducedEngine, StoredEngine
 from leadtime.engines.swept import SweptEngine
 from leadtime.problem.options import Options
@@ -40,6 +41,7 @@ ENGINES = (
     Row(StoredEngine, COLD_STATES, lambda problem, options: _wants_lp(problem, options) and not problem.has_goal),
     Row(ReducedEngine, REDUCED_LP_ROWS, _wants_lp),
     Row(KernelEngine, 1),
+    Row(RuledKernelEngine, 1),
     Row(ReducedEngine, _REDUCED_STATES, lambda problem, options: options.method != "lp" or problem.has_goal),
     Row(ReducedEngine, LP_STATES),
     Row(StoredEngine, _QUICKLY_STORED),

@@ -37,7 +37,7 @@ def program_of(source: Source, time_limit: TimeLimit = None) -> tuple[MDP, Side]
         check_size(mdp.n_pairs, mdp.n_entries)
         return mdp, Side.of(constraints, mdp.n_pairs)
     solver = exporting_solver(source, time_limit)
-    if (solver.problem.has_goal or solver.problem.is_edited) and not solver.stored().covers_all_stock:
+    if solver.problem.needs_ranging and not solver.stored().covers_all_stock:
         solver.stock = _wide_enough(source, solver)
     return solver.stored().mdp, solver.stored().side
 
@@ -72,7 +72,8 @@ def export(source: Source, path: PathLike, file_format: str | None = None) -> st
     if file_format in ("prism", "npz") and has_side:
         what = "constraints and added variables or constants" if problem and problem.edits else "constraints"
         raise InputError(f"{what}: {file_format} cannot hold them; export lp or mps, or remove them")
-    if file_format == "prism" and problem and not problem.is_edited and not problem.scenario.is_infinite:
+    is_plain = problem and not (problem.is_edited or problem.scenario.is_infinite or problem.scenario.has_rules)
+    if file_format == "prism" and problem and is_plain:
         write_text(path, inventory_prism(on_grid(problem).scenario))
     elif file_format == "prism":
         write_text(path, listed_prism(program_of(source)[0]))

@@ -68,13 +68,16 @@ def read_levels(table: Table, scenario: Scenario) -> tuple[dict[str, list[int]],
 class _Places:
     """Reads each row's cycle (from 0, or None for all), period and state."""
 
-    def __init__(self, table: Table, scenario: Scenario, numbers: NumberReader):
+    def __init__(self, table: Table, scenario: Scenario, numbers: NumberReader, more_names: Sequence[str]):
         self._scenario, self._numbers = scenario, numbers
         self._cycle, self._period = table.find("cycle"), table.column("period", "t")
         self.columns = [table.column("stock", "n")]
         if scenario.waiting and (first := table.find("promised_1", "promised", "m", "m1")) is not None:
             later = range(2, scenario.longest_lead_time + 1)
             self.columns += [first, *(table.column(f"promised_{ahead}", f"m{ahead}") for ahead in later)]
+        elif scenario.waiting and more_names:
+            table.column("promised_1")
+        self.columns += map(table.column, more_names)
 
     def of(self, row: Row, last_period: int) -> tuple[int | None, int, tuple[int, ...]]:
         whole = self._numbers.whole
@@ -93,6 +96,7 @@ class DecisionTable:
     rules: dict[tuple[int | None, int, Order | None], dict[tuple[int, ...], dict[int, float]]]
     width: int
     answers: int
+    ahead: int  # columns of promises
 
     @property
     def has_orders(self) -> bool:
@@ -102,7 +106,7 @@ class DecisionTable:
     def highest_stock(self) -> int:
         ordering = (by_state for (_, _, order), by_state in self.rules.items() if order is None)
         reached = (
-            state[0] - sum(state[1:2]) + max(acts)
+            state[0] - sum(state[1 : 1 + min(1, self.ahead)]) + sum(state[1 + self.ahead :]) + max(acts)
             for by_state in ordering
             for state, acts in by_state.items()
             if max(acts)
@@ -143,16 +147,16 @@ def _chance(table: Table, numbers: NumberReader, row: Row, column: int | None) -
     return chance
 
 
-def read_decisions(table: Table, scenario: Scenario) -> DecisionTable:
+def read_decisions(table: Table, scenario: Scenario, more_names: Sequence[str]) -> DecisionTable:
     rows, numbers = _rows(table)
-    places, decision = _Places(table, scenario, numbers), table.column("decision", "action")
+    places, decision = _Places(table, scenario, numbers, more_names), table.column("decision", "action")
     customer = table.column("class") if len(scenario.waiting) != 1 else table.find("class")
     size, share = table.find("size"), table.find("probability")
     names = answer_names(scenario.longest_lead_time)
     codes = {name: code for code, name in enumerate(names)} | {"reject": names.index("decline")}
     codes |= {"promise 1": codes["promise"]} if scenario.waiting else {}
     classes = {key_of(c.name): index for index, c in enumerate(scenario.classes)}
-    result = DecisionTable(defaultdict(dict), len(places.columns), len(names))
+    result = DecisionTable(defaultdict(dict), len(places.columns), len(names), scenario.longest_lead_time)
     lines = {}
     for row in rows:
         cycle, period, state = places.of(row, scenario.n_periods)
@@ -183,7 +187,7 @@ def read_decisions(table: Table, scenario: Scenario) -> DecisionTable:
 def read_values(table: Table, model: InventoryModel) -> Floats:
     """Values per state of the model, NaN where not given. Rows for states that no policy reaches are ignored."""
     rows, numbers = _rows(table)
-    places, column = _Places(table, model.scenario, numbers), table.column("value")
+    places, column = _Places(table, model.scenario, numbers, model.dynamics.more_names), table.column("value")
     if len(places.columns) < model.dynamics.width:
         table.column("promised_1")
     if len(model.cycles) > 1:

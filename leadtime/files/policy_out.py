@@ -14,20 +14,35 @@ from leadtime.solving.solve import listed
 
 
 def _state_columns(model: InventoryModel) -> list[str]:
-    return ["cycle", "period", "stock", *(f"promised_{ahead}" for ahead in range(1, model.dynamics.width))]
+    return [
+        "cycle",
+        "period",
+        "stock",
+        *(f"promised_{ahead}" for ahead in range(1, model.dynamics.ahead + 1)),
+        *model.dynamics.more_names,
+    ]
 
 
 def decision_rows(plan: TablePlan) -> Iterator[list[Any]]:
     """A row per replenishment state (period 0) and per order that has a choice; several where it randomises."""
     model, mdp = plan.model, plan.model.mdp
     for index in range(len(model.cycles)):
-        selling = (model.decision_stage(index, period) for period in range(1, model.periods + 1))
+        selling = (stage for period in range(1, model.periods + 1) for stage, _ in model.blocks(index, period))
         for number in (model.ordering_stage(index), *selling):
             stage = mdp.stages[number]
             for owner, action, chance in mdp.taken(plan.policy, number):
                 state: Any = stage.states[owner]
                 order = [state.customer, state.size or None]
-                yield [state.cycle, stage.period, state.stock, *state.promised, *order, action, chance]
+                yield [
+                    state.cycle,
+                    stage.period,
+                    state.stock,
+                    *state.promised,
+                    *(value for _, value in state.more),
+                    *order,
+                    action,
+                    chance,
+                ]
 
 
 def write_policy(solution: Solution, path: PathLike, table: bool = False) -> str:

@@ -49,7 +49,7 @@ def listed_prism(mdp: MDP) -> str:
 
 def inventory_prism(scenario: Scenario) -> str:
     """A finite-horizon scenario written from its rules, so that Storm builds the states on its own."""
-    costs, periods, cycles, capacity = scenario.costs, scenario.n_periods, scenario.n_cycles, scenario.capacity
+    costs, periods, cycles, capacity = scenario.costs, scenario.n_periods, scenario.n_cycles, scenario.largest_order(0)
     orders = [(k, size, chance) for k, c in enumerate(scenario.classes) for size, chance in c.size_chances.items()]
     promised = [f"m{j}" for j in range(1, scenario.longest_lead_time + 1)]
     most_promised = periods * max(size for _, size, _ in orders) * min(cycles, len(promised))

@@ -11,26 +11,42 @@ from leadtime.model.answers import DECLINE, DELIVER, LOST
 
 def quantity_of(rules: Rules, cycle: int, state: Ints) -> int:
     """Enough to keep every promise, and then to bring what is available by each start up to its target."""
-    starts = len(state) - 1
-    on_hand = state[0] - (state[1] if starts else 0)
-    least, wanted, available = -1.0 * on_hand, -np.inf, 1.0 * on_hand
-    for ahead in range(1, starts + 2):
-        available += rules.capacity[cycle + ahead] - (state[ahead + 1] if ahead < starts else 0)
-        least, wanted = max(least, -available), max(wanted, rules.target[cycle, ahead] - available)
-    wanted = max(rules.target[cycle, 0] - on_hand, min(wanted, rules.ceiling[cycle] - on_hand))
-    wanted = min(math.floor(wanted + 0.5), rules.capacity[cycle], rules.most_stock - on_hand)
-    return int(max(0.0, least, rules.first_order if cycle == 0 and rules.first_order >= 0 else wanted))
+    available, least, wanted, needed, held = 1.0 * state[0], 0.0, -np.inf, 0.0, 0.0
+    # Start 0 is this one. The order comes at start `delay`; before that come those on order, and after it later ones.
+    for start in range(rules.target.shape[1]):
+        available -= state[start + 1] if start < rules.ahead else 0
+        if start < rules.delay:
+            available += state[1 + rules.ahead + start]
+            continue
+        if start == rules.delay:
+            needed, held = rules.target[cycle, start] - available, available
+        else:
+            available += rules.capacity[cycle + start - rules.delay]
+            wanted = max(wanted, rules.target[cycle, start] - available)
+        least = max(least, -available)
+    room = rules.most_stock - state[0] + (state[1] if rules.ahead else 0)
+    for start in range(rules.delay):
+        room -= state[1 + rules.ahead + start]
+    wanted = max(needed, min(wanted, rules.ceiling[cycle] * (1 + rules.delay) - held))
+    nearest = max(rules.smallest_order, math.floor(wanted / rules.pack + 0.5) * rules.pack)
+    most = min(rules.capacity[cycle], math.floor(room / rules.pack) * rules.pack)
+    chosen = min(nearest, most) if 2 * wanted >= rules.smallest_order and most >= rules.smallest_order else 0
+    least = max(rules.smallest_order, math.ceil(least / rules.pack) * rules.pack) if least > 0 else 0
+    return int(max(least, rules.first_order if cycle == 0 and rules.first_order >= 0 else chosen))
 
 
 def answer_of(rules: Rules, cycle: int, period: int, state: Ints, customer: int, size: int) -> int:
     """Delivers now if that leaves enough for those who cannot wait as long; else promises as late as it may."""
-    starts, lead, everyone = len(state) - 1, rules.lead_time[customer], len(rules.lead_time)
+    starts, lead, everyone = rules.ahead, rules.lead_time[customer], len(rules.lead_time)
     knot, share, reserve = rules.knot[period], rules.share[period], rules.reserve
     can_deliver = can_serve = is_wanted = is_spare = True
     available = 1.0 * state[0] - size
-    for ahead in range(starts + 2):
+    for ahead in range(reserve.shape[3]):
         if ahead:
-            available += rules.capacity[cycle + ahead] - (state[ahead] if ahead <= starts else 0)
+            arriving = (
+                1.0 * state[starts + ahead] if ahead <= rules.delay else rules.capacity[cycle + ahead - rules.delay]
+            )
+            available += arriving - (state[ahead] if ahead <= starts else 0)
         group = customer if ahead >= lead else everyone
         level = (1 - share) * reserve[cycle, knot, group, ahead] + share * reserve[cycle, knot + 1, group, ahead]
         can_deliver &= available >= 0
@@ -55,9 +71,9 @@ def answer_of(rules: Rules, cycle: int, period: int, state: Ints, customer: int,
 def _is_surplus(rules: Rules, cycle: int, period: int, state: Ints, size: int) -> bool:
     """Whether the stock covers all promises and all planned orders that are near, with this much to spare."""
     spare = state[0] - size
-    for ahead in range(1, len(state)):
+    for ahead in range(1, rules.ahead + 1):
         spare -= state[ahead]
-    return bool(spare >= rules.reserve[cycle, rules.knot[period], len(rules.lead_time), len(state) - 1])
+    return bool(spare >= rules.reserve[cycle, rules.knot[period], len(rules.lead_time), rules.ahead])
 
 
 HELPERS = (quantity_of, answer_of, _is_surplus)
@@ -79,6 +95,7 @@ def path_loop(
     start: Ints,
     orders: Ints,
     chances: Floats,
+    factors: Floats,
     none_arrives: Floats,
     is_poisson: bool,
     units: Ints,
@@ -86,36 +103,41 @@ def path_loop(
     bought: Ints,
     held: Ints,
     last: Ints,
+    entering: Ints,
 ) -> None:
     """Counts, per path and cycle, what happened. The draws do not depend on the policy, so all see the same orders.
 
     ``chances`` are cumulative over the orders. If ``is_poisson``, several can arrive in a period.
     """
     np.random.seed(seed)
-    starts = len(start) - 1
+    starts, width = rules.ahead, len(start)
     for path in range(len(units)):
         state = last[path]
         state[:] = start
         for cycle in range(units.shape[1]):
+            entering[path, cycle] = state
             bought[path, cycle] = quantity_of(rules, cycle, state)
-            state[0] += bought[path, cycle] - (state[1] if starts else 0)
-            for ahead in range(1, starts + 1):
-                state[ahead] = state[ahead + 1] if ahead < starts else 0
+            state[0] += (state[starts + 1] if rules.delay else bought[path, cycle]) - (state[1] if starts else 0)
+            for column in range(1, width):
+                state[column] = (
+                    0 if column == starts else bought[path, cycle] if column == width - 1 else state[column + 1]
+                )
             stock_periods = 0
             for period in range(len(chances)):
-                expected, term = chances[period, -1], none_arrives[period]
+                expected, term = chances[period, -1], none_arrives[cycle, period]
                 lot, count = np.random.random() - term, 0
                 while lot >= 0 and term > 0:
                     count += 1
-                    term = term * expected / count if is_poisson else np.inf
+                    term = term * factors[cycle] * expected / count if is_poisson else np.inf
                     lot -= term
                     kind, draw = 0, np.random.random() * expected
                     while kind < len(orders) - 1 and draw >= chances[period, kind]:
                         kind += 1
-                    customer, size = orders[kind, 0], orders[kind, 1]
-                    answer = answer_of(rules, cycle, period, state, customer, size)
-                    units[path, cycle, customer, answer] += size
-                    if answer >= DELIVER:
-                        state[answer - DELIVER] += size if answer > DELIVER else -size
+                    customer, size = orders[kind, 0], 1 if rules.splits else orders[kind, 1]
+                    for _ in range(orders[kind, 1] if rules.splits else 1):
+                        answer = answer_of(rules, cycle, period, state, customer, size)
+                        units[path, cycle, customer, answer] += size
+                        if answer >= DELIVER:
+                            state[answer - DELIVER] += size if answer > DELIVER else -size
                 stock_periods += state[0]
             closing[path, cycle], held[path, cycle] = state[0], stock_periods

@@ -12,8 +12,7 @@ from dp.compiled import compiled, usable_cores
 from leadtime.fluid.loops import HELPERS, path_loop
 from leadtime.fluid.protection import Rules
 from leadtime.model.answers import DELIVER, Order
-from leadtime.model.growth import demand_moments
-from leadtime.model.inventory import order_chances
+from leadtime.model.growth import demand_by_cycle
 from leadtime.model.measures import Measure, Totals
 from leadtime.scenario.schema import Scenario
 
@@ -31,58 +30,75 @@ class Paths:
     bought: Ints
     held: Ints  # the stock, summed over the periods
     last: Ints
+    entering: Ints  # the state before each order
 
     @cached_property
     def _owed(self) -> Ints:
-        owed: Ints = self.last[:, 1:].sum(axis=1) - self.last[:, 0]
+        ahead = self.scenario.longest_lead_time
+        owed: Ints = self.last[:, 1 : 1 + ahead].sum(axis=1) - self.last[:, 0] - self.last[:, 1 + ahead :].sum(axis=1)
         return owed
 
     def profit(self) -> Floats:
         scenario, costs = self.scenario, self.scenario.costs
-        revenue = self.units[..., DELIVER:].sum(axis=3) @ np.array([customer.price for customer in scenario.classes])
-        cash = (
-            revenue - costs.purchase * self.bought - costs.holding * self.closing - costs.holding_per_period * self.held
-        )
+        starts = np.arange(scenario.longest_lead_time + 1)
+        per_unit = [[-c.lost_cost] * DELIVER + list(c.price - starts * c.waiting_cost) for c in scenario.classes]
+        cash = np.einsum("pcka,ka->pc", self.units, np.array(per_unit)) - self._paid
+        cash -= costs.holding * self.closing + costs.holding_per_period * self.held
         settlement = -self._owed * np.where(self._owed > 0, costs.purchase, costs.salvage)
         profit: Floats = np.column_stack([cash, settlement]) @ scenario.discount ** np.arange(scenario.n_cycles + 1.0)
         return profit
 
     @cached_property
-    def _all_bought(self) -> Ints:
-        bought = self.bought.copy()
-        bought[:, -1] += np.maximum(0, self._owed)
-        return bought
+    def _paid(self) -> Floats:
+        return self.scenario.costs.purchase * self.bought + self.scenario.costs.order_fee * (self.bought > 0)
+
+    @cached_property
+    def _spent(self) -> Floats:
+        spent = self._paid.copy()
+        spent[:, -1] += self.scenario.costs.purchase * np.maximum(0, self._owed)
+        return spent
+
+    def _missed(self, who: int | None) -> Floats:
+        turned_away = self.units[..., :DELIVER].sum(axis=3)
+        missed: Floats = 1.0 * ((turned_away.sum(axis=2) if who is None else turned_away[..., who]) > 0)
+        return missed
 
     def measure(self, measure: Measure) -> Floats:
         by_cycle = np.einsum("pcka,ka->pc", self.units, measure.per_unit) + measure.at_close(self.closing)
-        by_cycle += measure.per_bought * self._all_bought
+        by_cycle += measure.per_spent * self._spent + sum(
+            w * self._missed(who) for who, w in measure.per_missed.items()
+        )
         total: Floats = by_cycle.sum(axis=1) if measure.cycle is None else by_cycle[:, measure.cycle - 1]
         return total
 
     def totals(self) -> list[Totals]:
         """Per cycle. Each class's answers are scaled to its expected demand, so that rates never pass 1."""
-        asked, units = demand_moments(self.scenario)[0].sum(axis=1), self.units.sum(axis=0).astype(float)
+        asked, units = demand_by_cycle(self.scenario), self.units.sum(axis=0).astype(float)
         seen = units.sum(axis=2, keepdims=True)
-        units *= np.divide(asked[:, None], seen, out=np.zeros(seen.shape), where=seen > 0)
+        units *= np.divide(asked[:, :, None], seen, out=np.zeros(seen.shape), where=seen > 0)
+        missed = {who: self._missed(who).mean(axis=0) for who in (None, *range(len(self.scenario.classes)))}
         return [
             Totals(
                 units[cycle],
                 np.bincount(self.closing[:, cycle]) / len(self.last),
-                float(self._all_bought[:, cycle].mean()),
+                float(self._spent[:, cycle].mean()),
+                {who: float(shares[cycle]) for who, shares in missed.items()},
             )
             for cycle in range(self.scenario.n_cycles)
         ]
 
     def keeps_promises(self) -> bool:
         """From the counts alone: no stock is negative, no order passes the capacity, and what is owed can be bought."""
-        capacity = np.inf if self.scenario.capacity is None else self.scenario.capacity
-        due = np.zeros((len(self.last), self.scenario.n_cycles + self.last.shape[1]))
-        for ahead in range(self.last.shape[1]):
-            due[:, ahead : ahead + self.scenario.n_cycles] += self.units[..., DELIVER + ahead].sum(axis=2)
-        arriving = np.pad(self.bought.astype(float), ((0, 0), (0, self.last.shape[1])), constant_values=capacity)
-        stock = self.scenario.initial_stock + np.cumsum(arriving - due, axis=1)
-        adds_up = np.array_equal(stock[:, : self.scenario.n_cycles], self.closing)
-        return bool(adds_up and (stock >= 0).all() and (self.bought >= 0).all() and (self.bought <= capacity).all())
+        scenario, cycles, starts = self.scenario, self.scenario.n_cycles, self.units.shape[3] - DELIVER
+        capacity, due = scenario.largest_orders(cycles + starts), np.zeros((len(self.last), cycles + starts))
+        for ahead in range(starts):
+            due[:, ahead : ahead + cycles] += self.units[..., DELIVER + ahead].sum(axis=2)
+        placed = np.column_stack([self.bought, np.tile(capacity[cycles:], (len(due), 1))])
+        arriving = np.pad(placed, ((0, 0), (scenario.supplier_lead_time, 0)))[:, : cycles + starts]
+        stock = scenario.initial_stock + np.cumsum(arriving - due, axis=1)
+        is_batch = (self.bought >= scenario.smallest_order) & (self.bought % scenario.pack_size == 0)
+        is_allowed = ((self.bought == 0) | is_batch) & (self.bought <= capacity[:cycles])
+        return bool(np.array_equal(stock[:, :cycles], self.closing) and (stock >= 0).all() and is_allowed.all())
 
     def estimate(self, samples: Floats) -> tuple[Floats, Floats, int]:
         """The means of (paths, figures), their standard errors, and the degrees of freedom.
@@ -91,7 +107,7 @@ class Paths:
         """
         count, asked = len(samples), self.units.sum(axis=3)
         worth = self.scenario.discount ** np.arange(self.scenario.n_cycles)
-        luck = np.einsum("pck,c->pk", asked - demand_moments(self.scenario)[0].sum(axis=1), worth)
+        luck = np.einsum("pck,c->pk", asked - demand_by_cycle(self.scenario), worth)
         # A class that hardly ever orders would only add noise.
         luck = luck[:, (asked.sum(axis=1) > 0).sum(axis=0) >= _PATHS_PER_CONTROL][:, : count // _PATHS_PER_CONTROL]
         design = np.column_stack([np.ones(count), luck[:, luck.std(axis=0) > 1e-9]])
@@ -104,22 +120,26 @@ class Paths:
 def simulate_paths(scenario: Scenario, rules: Rules, count: int, seed: Sequence[int], is_poisson: bool) -> Paths:
     """About ``count`` paths. The same seed gives the same orders."""
     orders = [Order(index, size) for index, customer in enumerate(scenario.classes) for size in customer.size_chances]
-    chances = np.ascontiguousarray(np.cumsum(order_chances(scenario, orders), axis=1))
-    none_arrives = np.exp(-chances[:, -1]) if is_poisson else np.maximum(1e-300, 1 - chances[:, -1])
-    width, each = 1 + scenario.longest_lead_time, -(-count // _BATCHES)
+    arrivals, factors = scenario.arrivals, np.array(scenario.demand_factor or np.ones(scenario.n_cycles))
+    chances = np.cumsum(
+        np.column_stack([arrivals[k] * scenario.classes[k].size_chances[size] for k, size in orders]), axis=1
+    )
+    expected = np.outer(factors, chances[:, -1])
+    none_arrives = np.exp(-expected) if is_poisson else np.maximum(1e-300, 1 - expected)
+    width, each = 1 + scenario.longest_lead_time + scenario.supplier_lead_time, -(-count // _BATCHES)
     shape = (_BATCHES, each, scenario.n_cycles)
     arrays = [
         np.zeros(size, dtype=np.int64)
-        for size in ((*shape, len(scenario.classes), DELIVER + width), shape, shape, shape)
+        for size in ((*shape, len(scenario.classes), DELIVER + 1 + scenario.longest_lead_time), shape, shape, shape)
     ]
-    arrays.append(np.zeros((_BATCHES, each, width), dtype=np.int64))
+    arrays += [np.zeros((_BATCHES, each, width), dtype=np.int64), np.zeros((*shape, width), dtype=np.int64)]
     start, seeds = (
         np.pad([scenario.initial_stock], (0, width - 1)),
         np.random.SeedSequence(seed).generate_state(_BATCHES),
     )
 
     def run(batch: int) -> None:
-        model = start, np.array(orders), chances, none_arrives, is_poisson
+        model = start, np.array(orders), chances, factors, none_arrives, is_poisson
         compiled(path_loop, *HELPERS)(rules, int(seeds[batch]), *model, *(array[batch] for array in arrays))
 
     run(0)  # alone, so that one thread compiles

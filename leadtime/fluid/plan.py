@@ -20,6 +20,7 @@ class ProtectionPlan(Plan):
     dynamics: Dynamics
     rules: Rules
     by_cycle: list[Totals]  # simulated
+    first_states: Ints  # (some paths, cycles, columns)
 
     @property
     def is_small(self) -> bool:
@@ -33,10 +34,14 @@ class ProtectionPlan(Plan):
     def answer_chances(self, cycle: int, period: int, states: Ints, order: Order) -> Floats:
         found, rows = np.zeros(len(states), dtype=np.int64), np.ascontiguousarray(states, dtype=np.int64)
         compiled(answer_loop, *HELPERS)(
-            self.rules, cycle, period - 1, rows, int(order.customer), int(order.size), found
+            self.rules, cycle, period - 1, rows, int(order.customer), 1 if self.rules.splits else int(order.size), found
         )
-        chances: Floats = np.eye(DELIVER + states.shape[1])[found] * self.dynamics.coverable(states)[:, None]
+        chances: Floats = np.eye(DELIVER + 1 + self.rules.ahead)[found] * self.dynamics.covers(cycle, states)[:, None]
         return chances
+
+    def entering(self, cycle: int) -> tuple[Ints, Floats] | None:
+        states, counts = np.unique(self.first_states[:, cycle], axis=0, return_counts=True)
+        return np.pad(states, ((0, 0), (0, self.dynamics.width - states.shape[1]))), counts / counts.sum()
 
     def levels(self, cycle: int) -> LevelReading:
         reason = (

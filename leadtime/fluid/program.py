@@ -14,7 +14,7 @@ from scipy import sparse
 from dp.arrays import Floats, Ints
 from dp.budget import Budget
 from leadtime.model.answers import DECLINE, DELIVER, LOST
-from leadtime.model.growth import demand_moments
+from leadtime.model.growth import demand_by_cycle, demand_moments
 from leadtime.model.weights import Weights
 from leadtime.scenario.schema import Scenario
 from lpmodels import highs
@@ -40,15 +40,18 @@ class FluidProgram:
 
     def __init__(self, scenario: Scenario, order_up_to: int | None = None):
         self.scenario, cycles, classes = scenario, scenario.n_cycles, scenario.classes
-        self.starts = cycles + max(1, scenario.longest_lead_time)
+        self.starts = cycles + max(1, scenario.longest_lead_time, delay := scenario.supplier_lead_time)
         self._by_period = demand_moments(scenario)[0]
-        self.demand: Floats = np.tile(self._by_period.sum(axis=1), (cycles, 1))
+        self.demand: Floats = demand_by_cycle(scenario)
         self._columns: dict[str, list[Floats]] = defaultdict(list)
         self._rows: dict[str, list[Floats]] = defaultdict(list)
         self._entries: list[tuple[Ints, Ints, Floats]] = []
         can_wait = np.arange(scenario.longest_lead_time + 1) <= np.array([[c.lead_time] for c in classes])
-        may_go_unserved = [scenario.allow_reject or scenario.capacity is not None or not c.lead_time for c in classes]
-        most_ordered = np.full(self.starts, np.inf if scenario.capacity is None else float(scenario.capacity))
+        may_go_unserved = [
+            scenario.allow_reject or scenario.capacity is not None or not c.lead_time or delay > 0 for c in classes
+        ]
+        self._largest = scenario.largest_orders(self.starts)
+        most_ordered = np.where(np.arange(self.starts) + delay < self.starts, self._largest, 0.0)
         least_ordered = np.zeros(self.starts)
         if order_up_to is not None:
             least_ordered[0] = most_ordered[0] = order_up_to - scenario.initial_stock
@@ -57,6 +60,8 @@ class FluidProgram:
         self.served = self._add_columns(self.demand[:, :, None] * can_wait)  # (cycles, classes, cycle starts ahead)
         self.unserved = self._add_columns(self.demand * may_go_unserved)
         self.empty = self._add_columns(np.ones(cycles))  # the chance of ending with no stock
+        self.ended = self._add_columns(np.ones(cycles), 1.0)
+        self.missed = self._add_columns(np.ones((cycles, len(classes) + 1)))  # the chance, per class and then for any
         self.in_passing = self._add_columns(scenario.n_periods * self.demand)  # periods held before a sale
         self._add_rows()
         self.lower, self.upper, self.column_cycle = (
@@ -91,7 +96,8 @@ class FluidProgram:
         due = np.arange(cycles)[:, None, None] + np.arange(self.served.shape[2])
         self._enter(self.balance, self.left, 1.0)
         self._enter(self.balance[1:], self.left[:-1], -1.0)
-        self._enter(self.balance, self.ordered, -1.0)
+        delay = scenario.supplier_lead_time
+        self._enter(self.balance[delay:], self.ordered[: self.starts - delay], -1.0)
         self._enter(self.balance[due], self.served, 1.0)
         answered = self._number(self._rows, self.demand, self.demand)
         self._enter(answered[:, :, None], self.served, 1.0)
@@ -103,11 +109,12 @@ class FluidProgram:
             # Through each of the first r periods, the units that are delivered later are on the shelf.
             spans = np.unique(np.linspace(1, scenario.n_periods, _TANGENTS).astype(int))
             gone = np.cumsum(np.cumsum(self._by_period, axis=1), axis=1)[:, spans - 1]
-            tangents = self._number(self._rows, -gone, np.full((cycles, *gone.shape), np.inf))
+            gone = np.multiply.outer([scenario.factor_in(cycle) for cycle in range(cycles)], gone)
+            tangents = self._number(self._rows, -gone, np.full(gone.shape, np.inf))
             self._enter(tangents, self.in_passing[:, :, None], 1.0)
             self._enter(tangents, self.served[:, :, :1], -1.0 * spans)
         self._shelf = np.zeros(0, dtype=np.int64)
-        if scenario.max_stock is not None:
+        if scenario.max_stock is not None and not delay and scenario.smallest_order == 1:
             self._shelf = self._number(self._rows, -np.inf, np.full(cycles, _most_expected_stock(scenario)))
             self._enter(self._shelf, self.left[:cycles], 1.0)
             self._enter(self._shelf[:, None], self.served[:, :, 0], 1.0)
@@ -116,16 +123,26 @@ class FluidProgram:
         """Each variable's coefficient in an objective."""
         scenario, costs, gain = self.scenario, self.scenario.costs, np.zeros(len(self.lower))
         prices = np.array([[customer.price] for customer in scenario.classes])
+        prices = prices - np.outer([c.waiting_cost for c in scenario.classes], np.arange(self.served.shape[2]))
+        lost_costs = np.array([customer.lost_cost for customer in scenario.classes])
         for cycle in range(self.starts):
             money = weights.money_in(min(cycle, scenario.n_cycles))
             measure = weights.measure_in(min(cycle, scenario.n_cycles - 1))
-            gain[self.ordered[cycle]] = measure.per_bought - money * costs.purchase
+            # A fee is spread over the largest order, or where it is welcome, over the smallest.
+            units = self._largest[cycle] if money > measure.per_spent else scenario.smallest_order
+            fee = costs.order_fee / max(1.0, units) * (cycle < scenario.n_cycles)
+            gain[self.ordered[cycle]] = (measure.per_spent - money) * (costs.purchase + fee)
             if cycle < scenario.n_cycles:
                 holding = costs.holding + scenario.n_periods * costs.holding_per_period
                 gain[self.left[cycle]] = measure.per_leftover - money * holding
                 gain[self.served[cycle]] = measure.per_unit[:, DELIVER:] + money * prices
-                gain[self.unserved[cycle]] = measure.per_unit[:, [LOST, DECLINE]].max(axis=1)
-                gain[self.empty[cycle]] = measure.per_stockout
+                gain[self.unserved[cycle]] = measure.per_unit[:, [LOST, DECLINE]].max(axis=1) - money * lost_costs
+                gain[[self.empty[cycle], self.ended[cycle]]] = (
+                    measure.per_stockout - measure.per_stocked,
+                    measure.per_stocked,
+                )
+                for who, weight in measure.per_missed.items():
+                    gain[self.missed[cycle, -1 if who is None else who]] = weight
                 gain[self.in_passing[cycle]] = -money * costs.holding_per_period
         gain[self.left[-1]] = weights.money_in(scenario.n_cycles) * costs.salvage
         return gain
@@ -175,8 +192,8 @@ def _most_expected_stock(scenario: Scenario) -> float:
     if scenario.capacity is None:
         return most
     cycles = np.maximum(0, np.array([customer.lead_time for customer in scenario.classes]) - 1)
-    mean, variance = (float(cycles @ moment.sum(axis=1)) for moment in demand_moments(scenario))
-    room = most + scenario.capacity - mean
+    mean, variance = (float(cycles @ moment.sum(axis=1)) for moment in demand_moments(scenario, scenario.peak_factor))
+    room = most + scenario.largest_orders(scenario.n_cycles).min() - mean
     return float(most + (np.sqrt(cycles.max() * variance + room**2) - room) / 2)
 
 

@@ -37,7 +37,7 @@ class Rules(NamedTuple):
 
     lead_time: Ints  # per class
     may_decline: bool
-    capacity: Floats  # per cycle start, also past the horizon
+    capacity: Floats  # the largest order of each cycle, also past the horizon
     most_stock: float
     first_order: int  # -1: not imposed
     levels: Ints  # (classes, periods), if imposed; else empty
@@ -47,6 +47,11 @@ class Rules(NamedTuple):
     pays: Ints  # (cycles, classes): whether an order is worth buying a unit for
     target: Floats  # (cycles, starts): what should be available after replenishing
     ceiling: Floats  # per cycle: the stock past which building stops
+    ahead: int  # the columns of promises in a state; the units on order follow them
+    delay: int
+    smallest_order: int
+    pack: int
+    splits: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +69,8 @@ class Protection:
         by_start[-1], by_start[-1, 0] = safety.drawing_early, safety.delivering
         reserve = np.maximum(0.0, self.mean + by_start * self.deviation)
         opening = self.mean[:, 0, -1] + safety.building * self.deviation[:, 0, -1]
-        opening[:, 0] = self.mean[:, 0, -1, 0] + safety.stocking * self.deviation[:, 0, -1, 0]
+        first = self.template.delay
+        opening[:, first] = self.mean[:, 0, -1, first] + safety.stocking * self.deviation[:, 0, -1, first]
         return self.template._replace(
             reserve=self._folded(reserve),
             target=self._folded(opening[:, None, None, :])[:, 0, 0].copy(),
@@ -73,9 +79,9 @@ class Protection:
 
     def _folded(self, table: Floats) -> Floats:
         """Nothing is promised past the longest lead time, so the starts after it need one number: the worst."""
-        last = int(self.template.lead_time.max()) + 1
+        last = max(self.template.ahead, self.template.delay) + 1
         windows = np.arange(len(table))[:, None] + np.arange(last, table.shape[-1])
-        arriving = np.cumsum(self.template.capacity[windows], axis=1)
+        arriving = np.cumsum(self.template.capacity[windows - self.template.delay], axis=1)
         worst = (table[..., last:] - (arriving - arriving[:, :1])[:, None, None, :]).max(axis=-1, keepdims=True)
         return np.concatenate([table[..., :last], worst], axis=-1)
 
@@ -86,7 +92,7 @@ def protection_from(
     """``gain`` is the LP's objective, with any further rows charged at their prices."""
     scenario, cycles, classes = program.scenario, program.scenario.n_cycles, len(program.scenario.classes)
     lead_time = np.array([customer.lead_time for customer in scenario.classes])
-    horizon = int(lead_time.max()) + 2 + min(cycles - 1, _LOOK_AHEAD)
+    horizon = max(scenario.longest_lead_time, scenario.supplier_lead_time) + 2 + min(cycles - 1, _LOOK_AHEAD)
     margin, pays = _margins(program, gain, solved, lead_time)
     planned = 1 - np.divide(
         solved.point[program.unserved], program.demand, out=np.zeros(margin.shape), where=program.demand > 0
@@ -95,7 +101,9 @@ def protection_from(
         np.clip(planned, 0.0, 1.0) if scenario.allow_reject else np.where(lead_time > 0, 1.0, np.maximum(planned, pays))
     )
     counted = _counted(margin, pays, planned, horizon, 1e-7 * np.abs(gain[program.served]).max(axis=(1, 2)))
-    periods = scenario.n_periods
+    factors = np.array([scenario.factor_in(min(cycle, cycles - 1)) for cycle in range(cycles + horizon)])
+    counted *= factors[np.arange(cycles)[:, None] + np.arange(horizon)][:, None, :, None]
+    periods, planned = scenario.n_periods, planned * factors[:cycles, None]
     # Closer together towards the end of a cycle, where a standard deviation falls fastest.
     count = int(np.clip(_MOST_ENTRIES // (cycles * (classes + 1) * horizon), 3, _MOST_KNOTS))
     knots = np.unique(np.round(periods * (1 - np.linspace(1, 0, count) ** 2)).astype(int))
@@ -110,7 +118,7 @@ def protection_from(
     template = Rules(
         lead_time,
         scenario.allow_reject,
-        np.full(cycles + horizon, UNLIMITED if scenario.capacity is None else float(scenario.capacity)),
+        np.minimum(UNLIMITED, scenario.largest_orders(cycles + horizon)),
         UNLIMITED if scenario.max_stock is None else float(scenario.max_stock),
         -1 if order_up_to is None else order_up_to - scenario.initial_stock,
         by_class,
@@ -120,6 +128,11 @@ def protection_from(
         pays.astype(np.int64),
         nothing,
         nothing,
+        scenario.longest_lead_time,
+        scenario.supplier_lead_time,
+        scenario.smallest_order,
+        scenario.pack_size,
+        scenario.splits,
     )
     usable = planned @ moments[0].sum(axis=1) + solved.point[program.left[:cycles]]
     return Protection(template, mean, np.sqrt(variance), usable, np.sqrt(planned @ moments[1].sum(axis=1)))
@@ -131,7 +144,9 @@ def _margins(program: FluidProgram, gain: Floats, solved: FluidSolution, lead_ti
     due = np.arange(cycles)[:, None, None] + np.arange(starts)
     worth = np.where(np.arange(starts) <= lead_time[:, None], gain[program.served], -np.inf)
     worth = worth - gain[program.unserved][:, :, None]
-    pays = (worth + gain[program.ordered][due]).max(axis=2) >= -1e-9 * np.abs(gain[program.ordered]).max()
+    pays = (worth + gain[program.ordered][np.maximum(0, due - program.scenario.supplier_lead_time)]).max(
+        axis=2
+    ) >= -1e-9 * np.abs(gain[program.ordered]).max()
     return (worth - solved.unit_values[due]).max(axis=2), 1.0 * pays
 
 

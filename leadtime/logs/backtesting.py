@@ -115,7 +115,9 @@ def backtest(
 def replay(solution: Solution, runs: int, positions: Floats, customer: Ints, size: Ints) -> Shop:
     """Serves real orders, at positions counted in cycles. Several may fall in one period; they keep their order."""
     scenario = solution.scenario
-    shop = Shop(scenario, solution.plan, runs, np.random.default_rng(0), improvise=True)
+    shop = Shop(
+        scenario, solution.plan, runs, np.random.default_rng(0), improvise=True, watched=solution.problem.watched
+    )
     step = (positions * scenario.n_periods).astype(np.int64)
     turn = np.arange(len(step)) - np.searchsorted(step, step)
     run, step = np.divmod(step, scenario.n_cycles * scenario.n_periods)

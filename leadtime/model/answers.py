@@ -29,13 +29,22 @@ class State:
     stock: int
     promised: tuple[int, ...]  # per coming cycle start; empty in the reduced model
     customer: str | None = None
-    size: int = 0
+    size: int = 0  # of a split order, the units that are still to be answered
+    more: tuple[tuple[str, int], ...] = ()  # by name: units on order, and any other state
 
     def __repr__(self) -> str:
         parts = [f"cycle {self.cycle}"] if self.cycle > 1 else []
         parts.append(f"stock {self.stock}")
         if self.promised:
             parts.append("promised " + "+".join(map(str, self.promised)))
+        parts += [f"{name.replace('_', ' ')} = {value}" for name, value in self.more]
         if self.customer is not None:
             parts.append(f"{self.customer} order" + (f" of {self.size}" if self.size > 1 else ""))
         return ", ".join(parts)
+
+
+def state_of(
+    cycle: int, row: list[int], more_names: tuple[str, ...], customer: str | None = None, size: int = 0
+) -> State:
+    split = len(row) - len(more_names)
+    return State(cycle, row[0], tuple(row[1:split]), customer, size, tuple(zip(more_names, row[split:], strict=True)))

@@ -16,13 +16,13 @@ def check_ceiling(scenario: Scenario, limits: Sequence[int], ahead: bool, spare:
 
     A limit must last its own cycle, or if ``ahead`` the rest of the horizon.
     """
-    periods, repeats = np.unique(scenario.arrivals.T, axis=0, return_counts=True)
+    periods, repeats = np.unique(scenario.arrivals_in(None).T, axis=0, return_counts=True)
     largest = np.array([max(customer.size_chances) for customer in scenario.classes])
     most = int(repeats @ (largest * (periods > 0)).max(axis=1))
-    lasting = (
-        np.arange(len(limits), 0, -1) if ahead or scenario.capacity is not None else np.ones(len(limits), dtype=int)
-    )
-    enough = np.array(limits) - spare
+    left = np.arange(len(limits), 0, -1) + scenario.supplier_lead_time * scenario.is_infinite
+    keeps = ahead or scenario.capacity is not None or scenario.buys_in_batches
+    lasting = left if keeps else np.minimum(left, scenario.supplier_lead_time + 1)
+    enough = np.array(limits) - spare - (scenario.smallest_order - 1)
     doubtful = (enough < lasting * most) & (np.array(limits) != scenario.max_stock)
     chance = float(doubtful.any())
     if doubtful.any() and not certain:

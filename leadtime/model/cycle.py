@@ -10,17 +10,12 @@ from functools import cached_property
 
 import numpy as np
 
-from dp.arrays import Floats, Ints, owners_of, starts_of
-from dp.errors import InputError
-from leadtime.model.answers import DELIVER, LOST, Order
+from dp.arrays import Bools, Floats, Ints, owners_of, starts_of
+from leadtime.model.answers import DELIVER, LOST
 from leadtime.model.dynamics import Dynamics
+from leadtime.model.events import choices_of, orders_of, outcomes, require_an_order
 from leadtime.model.size import SizeGuard
 from leadtime.model.state_set import StateSet
-
-
-def orders_of(dynamics: Dynamics) -> list[Order]:
-    classes = dynamics.scenario.classes
-    return [Order(index, size) for index, customer in enumerate(classes) for size in customer.size_chances]
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,19 +25,24 @@ class Ordering:
     entry: StateSet
     first_pair: Ints
     quantity: Ints
-    target: Ints
+    target: Ints  # for each pair, and each way that its delivery may go
     cash: Floats
+    spent: Floats
+    chances: Floats | None  # (pairs, ways); None where there is one way
 
 
 @dataclass(frozen=True, eq=False)
 class Selling:
-    """An order with several allowed answers gets a decision node; one with a single answer needs none."""
+    """An order with several allowed answers gets a decision node; one with a single answer needs none.
+
+    Where orders are split, these are the answers to one unit, and a class has a node in every state or in none.
+    """
 
     node: Ints  # (states, orders): the decision node, or -1
     forced_answer: Ints  # (states, orders), where there is no node
     forced_target: Ints
     forced_cash: Floats
-    idle_cash: Floats  # (states,) when no order arrives
+    period_cash: Floats  # per state in which a period ends; the other cash leaves it out
     node_state: Ints  # (nodes,)
     node_order: Ints
     first_pair: Ints
@@ -69,77 +69,89 @@ class Cycle:
     states: StateSet
     counts: list[int]  # states at the start of each period, and at the close
     selling: Selling
-    node_counts: list[int]  # decision nodes in each period
+    # (periods, units of the largest split order): the states in play before each unit, or else before each order.
+    steps: Ints
 
     @cached_property
     def pairs_in_all(self) -> int:
-        return len(self.ordering.cash) + sum(self.counts) + int(self.selling.first_pair[self.node_counts].sum())
+        decided = self.selling.first_pair[np.searchsorted(self.selling.node_state, self.steps)]
+        return len(self.ordering.cash) + sum(self.counts) + int(decided.sum())
+
+
+def deciding_orders(dynamics: Dynamics, every_order: bool) -> Bools:
+    """Where orders are split: the classes whose units get decision nodes."""
+    return np.array([every_order or len(dynamics.answers(order)) > 1 for order in orders_of(dynamics.scenario)])
 
 
 def enumerate_cycle(
     dynamics: Dynamics, cycle: int, entry: StateSet, guard: SizeGuard, pairs_before: int, every_order: bool
 ) -> Cycle:
     """``every_order`` gives a decision node also to orders that have a single answer."""
-    scenario, orders = dynamics.scenario, orders_of(dynamics)
+    scenario, orders = dynamics.scenario, orders_of(dynamics.scenario)
     states = StateSet(dynamics.width)
     ordering = _ordering(dynamics, cycle, entry, states, guard)
-    options = [(index, code) for index, order in enumerate(orders) for code in dynamics.answers(order)]
-    counts: list[int] = []
-    targets, cashes = [], []
-    pairs_per_period, pairs = 0, pairs_before + len(ordering.cash)
-    while len(counts) < scenario.n_periods:
-        frontier = states.states[counts[-1] if counts else 0 :]
-        if not len(frontier):
-            counts += counts[-1:] * (scenario.n_periods - len(counts))
+    options = [(index, code) for index, order in enumerate(orders) for code in (*dynamics.answers(order), LOST)]
+    # An order of d units takes the last d steps of its period.
+    units = [max(scenario.classes[order.customer].size_chances) if scenario.splits else 1 for order in orders]
+    steps = np.zeros(scenario.n_periods * max(units), dtype=np.int64)
+    targets: list[list[Ints]] = [[] for _ in orders]
+    cashes: list[list[Floats]] = [[] for _ in orders]
+    done = np.zeros(len(orders), dtype=np.int64)
+    pairs_per_step, pairs = 0.0, float(pairs_before + len(ordering.cash))
+    for step in range(len(steps)):
+        steps[step] = count = len(states)
+        if done.min() == count:
+            steps[step:] = count
             break
-        counts.append(len(states))
-        guard.table(len(states) * len(options) * dynamics.width)
-        outcomes = [dynamics.answer(cycle, frontier, orders[index], code) for index, code in options]
-        allowed = np.array([outcome[0] for outcome in outcomes])
-        # Later periods have at least as many pairs as this one, and later cycles about as many.
-        pairs_per_period += len(frontier) + max(0, int(allowed.sum()) - len(frontier) * len(orders))
-        pairs += pairs_per_period
-        guard.pairs(pairs + pairs_per_period * ((scenario.n_cycles - cycle) * scenario.n_periods - len(counts)))
-        target = np.full(allowed.shape, -1, dtype=np.int32)
-        target[allowed] = states.add(np.concatenate([after[where] for where, after, _ in outcomes]))
-        targets.append(target.T)
-        cashes.append(np.array([outcome[2] for outcome in outcomes], dtype=np.float64).T)
-    counts.append(len(states))
+        guard.table(count * (len(options) - len(orders)) * dynamics.width)
+        active = [at for at in range(len(orders)) if max(units) - step % max(units) <= units[at] and done[at] < count]
+        found = {at: outcomes(dynamics, cycle, states.states[done[at] : count], orders[at]) for at in active}
+        reached = [after[allowed] for at in active for allowed, after, _ in found[at]]
+        numbers, used = states.add(np.concatenate(reached)) if reached else np.zeros(0), 0
+        for at in active:
+            allowed = np.array([outcome[0] for outcome in found[at]])
+            target = np.full(allowed.shape, -1, dtype=np.int32)
+            target[allowed], used = numbers[used : used + allowed.sum()], used + int(allowed.sum())
+            targets[at].append(target.T)
+            cashes[at].append(np.array([outcome[2] for outcome in found[at]], dtype=np.float64).T)
+            further_pairs = allowed.sum() - allowed.shape[1]
+            pairs_per_step += (further_pairs * units[at] + allowed.shape[1] / len(orders)) / max(units)
+            done[at] = count
+        # Later steps have at least as many pairs as this one, and later cycles about as many.
+        pairs += pairs_per_step
+        guard.pairs(pairs + pairs_per_step * ((scenario.n_cycles - cycle) * len(steps) - step - 1))
     period_cash = -np.asarray(dynamics.period_cost(cycle, states.states), dtype=np.float64)
-    selling = _selling(np.array(options), np.concatenate(targets), np.concatenate(cashes), period_cash, every_order)
-    result = Cycle(ordering, states, counts, selling, np.searchsorted(selling.node_state, counts[:-1]).tolist())
+    has_node = deciding_orders(dynamics, every_order) if scenario.splits else np.full(len(orders), every_order)
+    selling = _selling(
+        np.array(options),
+        np.hstack(list(map(np.concatenate, targets))),
+        np.hstack(list(map(np.concatenate, cashes))),
+        period_cash,
+        has_node,
+    )
+    counts = [*steps[:: max(units)].tolist(), len(states)]
+    result = Cycle(ordering, states, counts, selling, steps.reshape(scenario.n_periods, -1))
     guard.pairs(pairs_before + result.pairs_in_all * (scenario.n_cycles - cycle))
     guard.pairs(sum(counts) * len(orders) / 4)  # the arrival stages' transitions
     return result
 
 
 def _ordering(dynamics: Dynamics, cycle: int, entry: StateSet, states: StateSet, guard: SizeGuard) -> Ordering:
-    least, most = dynamics.order_range(cycle, entry.states)
-    if (most < least).any():
-        raise InputError("dynamics: order_range leaves a state with no quantity to order")
-    first_pair = starts_of(most - least + 1)
-    guard.table(int(first_pair[-1]) * dynamics.width)
-    owner = owners_of(first_pair)
-    quantity = least[owner] + np.arange(len(owner)) - first_pair[owner]
-    after, cash = dynamics.replenish(cycle, entry.states[owner], quantity)
-    target = states.add(after).astype(np.int32)
-    return Ordering(entry, first_pair.astype(np.int32), quantity, target, np.asarray(cash, dtype=np.float64))
+    ends = require_an_order(dynamics, cycle, entry.states)
+    found = choices_of(dynamics, cycle, entry.states, ends, lambda count: guard.table(count * dynamics.width))
+    target = states.add(found.after).astype(np.int32)
+    return Ordering(
+        entry, found.first_pair.astype(np.int32), found.quantity, target, found.cash, found.spent, found.chances
+    )
 
 
-def _selling(options: Ints, target: Ints, cash: Floats, period_cash: Floats, every_order: bool) -> Selling:
+def _selling(options: Ints, target: Ints, cash: Floats, period_cash: Floats, always_decided: Bools) -> Selling:
     """From (states, options) tables, where a target of -1 marks an answer that is not allowed."""
-    size, orders = len(target), np.arange(options[-1, 0] + 1)
-    starts = np.searchsorted(options[:, 0], orders)
+    starts = np.searchsorted(options[:, 0], np.arange(len(always_decided)))
     choices = np.add.reduceat(target >= 0, starts, axis=1, dtype=np.int32)
-    # Each order gets one more option, "lost", which is allowed when no other is.
-    options = np.insert(options, starts, np.column_stack([orders, np.full(len(orders), LOST)]), axis=0)
-    target = np.insert(target, starts, np.where(choices == 0, np.arange(size)[:, None], -1), axis=1)
-    cash = np.insert(cash, starts, 0.0, axis=1)
     state, option = np.nonzero(target >= 0)
-    order, answer, target = options[option, 0], options[option, 1], target[state, option]
-    cash = cash[state, option] + period_cash[target]
-    choices = np.maximum(choices, 1)
-    has_node = choices > (0 if every_order else 1)
+    order, answer, target, cash = options[option, 0], options[option, 1], target[state, option], cash[state, option]
+    has_node = (choices > 1) | always_decided
     node = np.where(has_node, np.cumsum(has_node).reshape(has_node.shape) - 1, -1).astype(np.int32)
     first = starts_of(choices.ravel())[:-1].reshape(choices.shape)
     decided = has_node[state, order]
@@ -149,7 +161,7 @@ def _selling(options: Ints, target: Ints, cash: Floats, period_cash: Floats, eve
         forced_answer=answer[first],
         forced_target=target[first],
         forced_cash=np.where(has_node, 0.0, cash[first]),
-        idle_cash=period_cash[:size],
+        period_cash=period_cash,
         node_state=node_state,
         node_order=node_order,
         first_pair=starts_of(choices[has_node]).astype(np.int32),

@@ -50,7 +50,7 @@ def promise_bounds(scenario: Scenario, tail: float, knots: int = 200) -> Promise
         return PromiseBounds(elapsed, certain.astype(np.int64))
     tilts, lengths = _TILTS / largest.max(), np.diff(elapsed)
     # Averaging the probabilities between two knots can only raise the bound.
-    chances = np.add.reduceat(scenario.arrivals, elapsed[:-1], axis=1) / lengths
+    chances = np.add.reduceat(scenario.arrivals_in(None), elapsed[:-1], axis=1) / lengths
     sizes = (np.array(list(customer.size_chances.items())).T for customer in scenario.classes)
     per_order = np.array([np.expm1(np.outer(tilts, units)) @ shares for units, shares in sizes])
     per_span = lengths[:, None, None] * np.log1p(np.einsum("jc,ck,ct->kjt", waits, chances, per_order))
@@ -88,15 +88,21 @@ class Extent:
     closing: float  # the states at all cycles' ends
 
 
-def extent_of(scenario: Scenario, bounds: PromiseBounds, limits: Sequence[int]) -> Extent:
-    """``limits`` are the highest stocks to order up to."""
+def extent_of(scenario: Scenario, bounds: PromiseBounds, limits: Sequence[int], copies: float = 1.0) -> Extent:
+    """``limits`` are the highest stocks to order up to. Any further state makes so many ``copies`` of each."""
     tops = np.maximum(np.maximum.accumulate(limits), scenario.initial_stock).astype(float)
     most_promised = math.inf
+    capacities = scenario.largest_orders(len(tops))
     if scenario.capacity is not None:
-        cycles = np.arange(1, len(tops) + 1) * (math.inf if scenario.is_infinite and scenario.capacity else 1)
-        tops = np.minimum(tops, scenario.initial_stock + scenario.capacity * cycles)
-        most_promised = tops.max() + scenario.capacity * scenario.longest_lead_time
-    counts = np.array(
+        forever = math.inf if scenario.is_infinite and capacities.any() else 1
+        tops = np.minimum(tops, scenario.initial_stock + np.cumsum(capacities) * forever)
+        most_promised = tops.max() + capacities.max() * scenario.longest_lead_time
+    if delay := scenario.supplier_lead_time:
+        packs = int(max(limits)) // scenario.pack_size
+        copies *= min(
+            math.comb(packs + delay, delay) / (delay + 1), (capacities.max() // scenario.pack_size + 1) ** delay
+        )
+    counts = max(1.0, copies) * np.array(
         [[count_promises(np.minimum(row, most_promised).astype(np.int64)) for row in table] for table in bounds.table]
     )
     history = (
@@ -108,11 +114,16 @@ def extent_of(scenario: Scenario, bounds: PromiseBounds, limits: Sequence[int]) 
     return Extent(float(rows.sum()), float(rows @ (tops + 1)), float(at_close.max()), float(at_close.sum()))
 
 
-def demand_moments(scenario: Scenario) -> tuple[Floats, Floats]:
-    """(classes, periods): the mean and the variance of the units asked for."""
-    arrivals = scenario.arrivals
+def demand_moments(scenario: Scenario, factor: float = 1.0) -> tuple[Floats, Floats]:
+    """(classes, periods): the mean and the variance of the units asked for, under a demand factor."""
+    arrivals = np.minimum(scenario.arrivals * factor, 1.0)
     sizes = [customer.size_chances for customer in scenario.classes]
     first, second = (
         np.array([[sum(size**power * p for size, p in chances.items())] for chances in sizes]) for power in (1, 2)
     )
     return arrivals * first, arrivals * second - (arrivals * first) ** 2
+
+
+def demand_by_cycle(scenario: Scenario) -> Floats:
+    """(cycles, classes): the expected units asked for."""
+    return np.outer(scenario.demand_factor or np.ones(scenario.n_cycles), demand_moments(scenario)[0].sum(axis=1))

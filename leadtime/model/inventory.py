@@ -1,4 +1,4 @@
-"""The scenario's MDP. A cycle is a replenishment stage, two stages per period, and a closing stage."""
+"""The scenario's MDP. A cycle has a stage to replenish, stages for each period, and a stage to close."""
 
 from dataclasses import replace
 from functools import cached_property
@@ -7,22 +7,17 @@ import numpy as np
 from scipy import sparse
 
 from dp.arrays import Bools, Floats, Ints, Sparse
-from dp.errors import InputError
 from dp.mdp import MDP, Criterion, Stage
-from leadtime.model.answers import Order, answer_names
-from leadtime.model.cycle import Cycle, enumerate_cycle, orders_of
+from leadtime.model.answers import answer_names
+from leadtime.model.cycle import Cycle, deciding_orders, enumerate_cycle
 from leadtime.model.dynamics import Dynamics
+from leadtime.model.events import orders_of
 from leadtime.model.labels import OrderLabels, StateLabels
+from leadtime.model.periods import Block, Periods
 from leadtime.model.reduction import tie_tolerance
 from leadtime.model.size import SizeGuard
+from leadtime.model.split_periods import SplitPeriods
 from leadtime.model.state_set import StateSet
-from leadtime.scenario.schema import Scenario
-
-
-def order_chances(scenario: Scenario, orders: list[Order]) -> Floats:
-    """(periods, orders)."""
-    classes, arrivals = scenario.classes, scenario.arrivals
-    return np.column_stack([arrivals[k] * classes[k].size_chances[size] for k, size in orders])
 
 
 class InventoryModel:
@@ -42,13 +37,13 @@ class InventoryModel:
     ):
         self.dynamics, self.scenario = dynamics, dynamics.scenario
         scenario = self.scenario
-        self.orders, self.periods = orders_of(dynamics), scenario.n_periods
+        self.orders, self.periods = orders_of(scenario), scenario.n_periods
         self.answer_names = answer_names(scenario.longest_lead_time)
         guard = SizeGuard(dynamics, max_pairs)
         entry = StateSet(dynamics.width)
         lower = range(min(scenario.initial_stock, dynamics.limits[0] + 1) if all_openings else 0)
         for stocks in ([scenario.initial_stock], lower):
-            entry.add(np.pad(np.array(stocks, dtype=np.int64)[:, None], ((0, 0), (0, dynamics.width - 1))))
+            entry.add(dynamics.starting(*stocks))
         self.cycles: list[Cycle] = []
         self._exits: list[tuple[Sparse, Sparse]] = []
         while len(self.cycles) < scenario.n_cycles:
@@ -62,20 +57,26 @@ class InventoryModel:
                 self.cycles.append(cycle)
                 self._exits.append(exits)
 
-    @cached_property
-    def order_chances(self) -> Floats:
-        """(periods, orders)."""
-        return order_chances(self.scenario, self.orders)
+        # A split order has a decision stage for each number of units that may remain.
+        sizes = np.array([max(scenario.classes[customer].size_chances) for customer, _ in self.orders])
+        self._decisions = int(sizes[deciding_orders(dynamics, every_order)].max(initial=1)) if scenario.splits else 1
+        kind = SplitPeriods if scenario.splits else Periods
+        self.selling = [kind(dynamics, index, cycle, self._decisions) for index, cycle in enumerate(self.cycles)]
 
     def ordering_stage(self, cycle: int) -> int:
-        return cycle * (2 * self.periods + 2)
+        return cycle * ((1 + self._decisions) * self.periods + 2)
 
     def arrival_stage(self, cycle: int, period: int) -> int:
         """Period ``periods + 1`` is the close."""
-        return self.ordering_stage(cycle) + 2 * period - 1
+        return self.ordering_stage(cycle) + (1 + self._decisions) * (period - 1) + 1
 
     def decision_stage(self, cycle: int, period: int) -> int:
-        return self.ordering_stage(cycle) + 2 * period
+        """The period's last."""
+        return self.arrival_stage(cycle, period + 1) - 1
+
+    def blocks(self, cycle: int, period: int) -> list[tuple[int, Block]]:
+        """The period's decision stages, each with its number."""
+        return list(enumerate(self.selling[cycle].blocks(period), start=self.arrival_stage(cycle, period) + 1))
 
     def closing_stage(self, cycle: int) -> int:
         return self.arrival_stage(cycle, self.periods + 1)
@@ -103,8 +104,6 @@ class InventoryModel:
         rows = np.arange(len(closing))
         outcomes = self.dynamics.carry_over(index, closing)
         carried = [(rows, states, np.broadcast_to(chance, len(rows))) for chance, states in outcomes]
-        if carried and not np.allclose(sum(chances for _, _, chances in carried), 1.0, rtol=0, atol=1e-9):
-            raise InputError("dynamics: the probabilities of carry_over do not sum to 1")
         bypass = self.dynamics.bypass(index, opening)
         groups = ([] if self.dynamics.is_last(index) else carried, [] if bypass is None else [bypass])
         numbered = [[(p, (r, following.add(states))) for r, states, p in group] for group in groups]
@@ -126,18 +125,18 @@ class InventoryModel:
             first_pair=ordering.first_pair,
             action=ordering.quantity,
             reward=weight * ordering.cash,
-            first_entry=counting[: len(ordering.cash) + 1],
+            first_entry=counting[: len(ordering.cash) + 1] * np.int32(len(ordering.target) // len(ordering.cash)),
             target=ordering.target,
-            probability=ones[: len(ordering.cash)],
+            probability=ones[: len(ordering.cash)] if ordering.chances is None else ordering.chances.ravel(),
             width=cycle.counts[0],
             period=0,
-            states=StateLabels(index + 1, ordering.entry.states, len(ordering.entry)),
+            states=StateLabels(index + 1, ordering.entry.states, len(ordering.entry), self.dynamics.more_names),
             actions=OrderLabels(int(ordering.quantity.max())),
             tie=weight * tie_tolerance(scenario),
         )
         stages = [
             first,
-            *self._period_stages(index, first.tie, counting, ones),
+            *self.selling[index].stages(first.tie, counting, ones),
             self._closing(index, counting),
         ]
         bypass = self._exits[index][1]
@@ -147,58 +146,6 @@ class InventoryModel:
             parts = [stages[1].transition, sparse.csr_array((cycle.counts[0], skipped)), onward]
             stages[1] = _with_transition(stages[1], sparse.hstack(parts, format="csr"))
         return stages
-
-    def _period_stages(self, index: int, tie: float, counting: Ints, ones: Floats) -> list[Stage]:
-        cycle, weight = self.cycles[index], self.scenario.discount**index
-        selling, states = cycle.selling, cycle.states.states
-        size, spread = len(selling.node), len(self.orders) + 1
-        # Per state, one transition for each order and one for none: to a node, or past the nodes.
-        skips = np.column_stack([selling.node < 0, np.ones(size, dtype=bool)]).ravel()
-        direct = np.where(selling.node < 0, selling.forced_target, selling.node)
-        targets = np.column_stack([direct, counting[:size]]).ravel().astype(np.int32)
-        cash, decided = (
-            weight * np.column_stack([selling.forced_cash, selling.idle_cash]),
-            weight * selling.cash,
-        )
-        chances = np.column_stack([self.order_chances, np.maximum(0.0, 1 - self.order_chances.sum(axis=1))])
-        first_entry, wait = counting[: size + 1] * spread, np.zeros(size, dtype=np.int32)
-        names = [(self.scenario.classes[customer].name, units) for customer, units in self.orders]
-        stages = []
-        # Last period first: its arrays are the longest, and earlier periods take prefixes where they can.
-        for period in range(self.periods, 0, -1):
-            count, nodes = cycle.counts[period - 1], cycle.node_counts[period - 1]
-            pairs, entries, is_last = int(selling.first_pair[nodes]), count * spread, period == self.periods
-            if is_last or not np.array_equal(chances[period - 1], chances[period]):
-                probability, reward = np.tile(chances[period - 1], count), cash[:count] @ chances[period - 1]
-            if is_last or nodes != cycle.node_counts[period]:
-                target = targets[:entries] + skips[:entries] * np.int32(nodes)
-            deciding = Stage(
-                first_pair=selling.first_pair[: nodes + 1],
-                action=selling.answer[:pairs],
-                reward=decided[:pairs],
-                first_entry=counting[: pairs + 1],
-                target=selling.target[:pairs],
-                probability=ones[:pairs],
-                width=cycle.counts[period],
-                period=period,
-                states=StateLabels(index + 1, states, nodes, (selling.node_state, selling.node_order, names)),
-                actions=self.answer_names,
-                tie=tie,
-            )
-            arriving = Stage(
-                first_pair=counting[: count + 1],
-                action=wait[:count],
-                reward=reward[:count],
-                first_entry=first_entry[: count + 1],
-                target=target[:entries],
-                probability=probability[:entries],
-                width=nodes + cycle.counts[period],
-                period=period,
-                states=StateLabels(index + 1, states, count),
-                actions=("wait",),
-            )
-            stages += [deciding, arriving]
-        return stages[::-1]
 
     def _closing(self, index: int, counting: Ints) -> Stage:
         scenario, dynamics, states = self.scenario, self.dynamics, self.cycles[index].states.states
@@ -216,7 +163,7 @@ class InventoryModel:
             probability=onward.data,
             width=onward.shape[1],
             period=self.periods + 1,
-            states=StateLabels(index + 1, states, len(states)),
+            states=StateLabels(index + 1, states, len(states), dynamics.more_names),
             actions=("close",),
             discount=scenario.discount if scenario.is_infinite else 1.0,
         )

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from dp.arrays import Ints
-from leadtime.model.answers import State
+from leadtime.model.answers import state_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -13,6 +13,7 @@ class StateLabels(Sequence[Hashable]):
     cycle: int  # from 1
     states: Ints
     size: int
+    more_names: tuple[str, ...]
     # For decision nodes: each node's state and order, and each order's class and size.
     nodes: tuple[Ints, Ints, list[tuple[str, int]]] | None = None
 
@@ -23,11 +24,11 @@ class StateLabels(Sequence[Hashable]):
         if not 0 <= index < self.size:
             raise IndexError(index)
         if self.nodes is None:
-            stock, *promised = self.states[index].tolist()
-            return State(self.cycle, stock, tuple(promised))
+            return state_of(self.cycle, self.states[index].tolist(), self.more_names)
         node_state, node_order, orders = self.nodes
-        stock, *promised = self.states[node_state[index]].tolist()
-        return State(self.cycle, stock, tuple(promised), *orders[node_order[index]])
+        return state_of(
+            self.cycle, self.states[node_state[index]].tolist(), self.more_names, *orders[node_order[index]]
+        )
 
 
 @dataclass(frozen=True)

@@ -40,15 +40,19 @@ def threshold_rule(model: InventoryModel) -> ThresholdRule:
     parts = []
     for index, cycle in enumerate(model.cycles):
         selling, node = cycle.selling, cycle.selling.node_of_pair
-        pairs = np.flatnonzero((group_of[selling.node_order[node]] >= 0) & (selling.delivery[node] >= 0))
-        order = selling.node_order[node[pairs]]
-        left = (cycle.states.states[selling.node_state[node[pairs]], 0] - size_of[order]).astype(np.int32)
-        delivers, group = selling.answer[pairs] == DELIVER, group_of[order]
+        is_ruled = (
+            (group_of[selling.node_order[node]] >= 0)
+            & (selling.delivery[node] >= 0)
+            & (np.diff(selling.first_pair)[node] > 1)
+        )
+        order = selling.node_order[node]
+        left = (cycle.states.states[selling.node_state[node], 0] - size_of[order]).astype(np.int32)
+        delivers, group = selling.answer == DELIVER, group_of[order]
         for period in range(1, model.periods + 1):
-            span = model.mdp.pairs_of(model.decision_stage(index, period))
-            count = int(np.searchsorted(pairs, span.stop - span.start))
-            slot = np.full(count, period - 1, dtype=np.int32)
-            parts.append((pairs[:count] + span.start, delivers[:count], group[:count], slot, left[:count]))
+            for stage, block in model.blocks(index, period):
+                local = np.flatnonzero(is_ruled[block.pairs])
+                pairs, slot = block.pairs[local], np.full(len(local), period - 1, dtype=np.int32)
+                parts.append((local + model.mdp.pair_starts[stage], delivers[pairs], group[pairs], slot, left[pairs]))
     pair, is_trigger, groups, slots, scores = (np.concatenate(column) for column in zip(*parts, strict=True))
     return ThresholdRule(pair, is_trigger, groups, slots, scores, (len(waiting), model.periods), model.mdp.n_pairs)
 
@@ -69,13 +73,16 @@ def read_levels(model: InventoryModel, policy: Floats, index: int) -> LevelReadi
             reasons.append(f"Class {name} places no one-unit orders, so it has no level.")
             continue
         is_unit = selling.node_order == model.orders.index(Order(customer, 1))
-        nodes = np.flatnonzero(is_unit & (selling.delivery >= 0))
+        nodes = np.flatnonzero(
+            is_unit & (selling.delivery >= 0) & ((np.diff(selling.first_pair) > 1) | (not model.scenario.splits))
+        )
         stocks, pairs = cycle.states.states[selling.node_state[nodes], 0], selling.delivery[nodes]
         found = []
         for period in range(1, model.periods + 1):
-            stage = model.decision_stage(index, period)
-            count = np.searchsorted(nodes, cycle.node_counts[period - 1])
-            share, stock = policy[mdp.pair_starts[stage] + pairs[:count]], stocks[:count]
+            stage, block = model.blocks(index, period)[-1]
+            count = np.searchsorted(nodes, block.nodes[-1] + 1 if len(block.nodes) else 0)
+            local = np.searchsorted(block.pairs, pairs[:count]) if block.remaining else pairs[:count]
+            share, stock = policy[mdp.pair_starts[stage] + local], stocks[:count]
             found.append(int(stock[share < 1].max(initial=0)))
             odd = np.flatnonzero((share > 0) & (stock <= found[-1]))
             if odd.size:
@@ -100,14 +107,16 @@ def nearest_levels(rule: ThresholdRule, policy: Floats) -> Ints:
     return levels
 
 
-def decisions_beyond_levels(scenario: Scenario) -> list[str]:
+def decisions_beyond_levels(scenario: Scenario, units_follow_levels: bool = False) -> list[str]:
     """What levels cannot say in this scenario, whatever the policy."""
     reasons = []
     if scenario.allow_reject:
         reasons.append("Whether to decline an order depends on the state.")
-    if any(max(scenario.classes[index].size_chances) > 1 for index in scenario.waiting):
+    if not units_follow_levels and any(max(scenario.classes[index].size_chances) > 1 for index in scenario.waiting):
         reasons.append("Orders of several units have rules of their own.")
-    if scenario.longest_lead_time > 1 and (scenario.cycles != 1 or scenario.capacity is not None):
+    if scenario.longest_lead_time > 1 and (
+        scenario.cycles != 1 or scenario.capacity is not None or scenario.supplier_lead_time
+    ):
         reasons.append("Which cycle to promise depends on the state.")
     return reasons
 

@@ -42,15 +42,33 @@ class PricedReduction:
         following: Floats = self.money * scenario.discount**scenario.n_cycles * scenario.costs.salvage * self._stocks
         for cycle in reversed(range(scenario.n_cycles)):
             surplus = following - self._unit_cost(cycle + 1) * self._stocks
-            for chance in scenario.arrivals.sum(axis=0).tolist():
-                surplus[1:] = _mix(chance, surplus[:-1], surplus[1:])
-            opening = self._selling(cycle) + surplus - self._unit_cost(cycle) * self._stocks
+            opening = self._selling(cycle) + self._after_demand(cycle, surplus) - self._unit_cost(cycle) * self._stocks
+            if scenario.buys_in_batches:  # then there is one cycle
+                return self._best_batch(opening) + self._unit_cost(0) * scenario.initial_stock
             following = opening[self._targets(cycle, opening)] + self._unit_cost(cycle) * self._stocks
         return float(following[scenario.initial_stock])
 
+    def _after_demand(self, cycle: int, worth: Floats) -> Floats:
+        """By opening stock (the first axis), the expected worth of what the cycle's demand leaves of it."""
+        sizes, stocks = [customer.size_chances for customer in self.scenario.classes], self._stocks
+        for chances in self.scenario.arrivals_in(cycle).T.tolist():
+            by_size: dict[int, float] = {0: max(0.0, 1 - sum(chances))}
+            for chance, shares in zip(chances, sizes, strict=True):
+                by_size |= {size: by_size.get(size, 0.0) + chance * share for size, share in shares.items()}
+            worth = np.sum([p * worth[np.maximum(stocks - size, 0)] for size, p in by_size.items() if p], axis=0)
+        return worth
+
+    def _best_batch(self, opening: Floats) -> float:
+        scenario, owned = self.scenario, self.scenario.initial_stock
+        fee = (self.money - sum(price * measure.per_spent for price, measure in self.priced)) * scenario.costs.order_fee
+        if self.order_up_to is not None:
+            return float(opening[self.order_up_to] - fee * (self.order_up_to > owned))
+        batches = opening[owned + scenario.smallest_order : self.limits[0] + 1 : scenario.pack_size]
+        return float(max(opening[owned], batches.max(initial=-np.inf) - fee))
+
     def _unit_cost(self, cycle: int) -> float:
         scenario = self.scenario
-        credit = sum(price * measure.per_bought for price, measure in self.priced)
+        credit = scenario.costs.purchase * sum(price * measure.per_spent for price, measure in self.priced)
         weight = scenario.discount**cycle
         return self.money * weight * scenario.costs.purchase - credit * (weight if scenario.is_infinite else 1.0)
 
@@ -71,16 +89,21 @@ class PricedReduction:
         value = (owed_cost - money * scenario.costs.holding) * stocks
         gains = np.zeros((len(scenario.classes), DELIVER + 2))
         gains[:, DELIVER:] = money * np.array([[customer.price] for customer in scenario.classes]) - [0.0, owed_cost]
+        gains[:, DELIVER + 1] -= money * np.array([customer.waiting_cost for customer in scenario.classes])
+        gains[:, LOST] = -money * np.array([customer.lost_cost for customer in scenario.classes])
         for price, measure in [*self.priced, *((-np.inf, measure) for measure in self.barred)]:
             if measure.cycle in (None, cycle + 1):
                 value = value + _times(price, measure.at_close(stocks))
                 gains[:, : measure.per_unit.shape[1]] += _times(price, measure.per_unit[:, : DELIVER + 2])
-        for period, chances in reversed(list(enumerate(scenario.arrivals.T.tolist()))):
+        for period, chances in reversed(list(enumerate(scenario.arrivals_in(cycle).T.tolist()))):
             later = value - money * scenario.costs.holding_per_period * stocks
             value = (1 - sum(chances)) * later if sum(chances) < 1 else np.zeros(len(stocks))
             for index, chance in enumerate(chances):
-                if chance:
-                    value += chance * self._answered(index, period, gains[index], later)
+                answered, sizes = later, scenario.classes[index].size_chances
+                for size in range(1, max(sizes) + 1) if chance else ():
+                    answered = self._answered(index, period, gains[index], answered)
+                    if size in sizes:
+                        value += chance * sizes[size] * answered
         return value
 
     def _answered(self, customer: int, period: int, gains: Floats, later: Floats) -> Floats:
@@ -98,9 +121,8 @@ class PricedReduction:
     def _unending(self) -> float:
         """Policy iteration on the surplus that one cycle hands to the next."""
         scenario, stocks = self.scenario, self._stocks
-        demand: Floats = 1.0 * (stocks == 0)
-        for chance in scenario.arrivals.sum(axis=0).tolist():
-            demand = (1 - chance) * demand + chance * np.append(0.0, demand[:-1])
+        # A stock of d + 1 leaves exactly one unit when the demand is d.
+        demand = np.append(self._after_demand(0, 1.0 * (stocks == 1))[1:], 0.0)
         sold = stocks[:, None] - stocks
         to_surplus = np.where(sold >= 0, demand[sold], 0.0)
         to_surplus[:, 0] = 1 - to_surplus[:, 1:].sum(axis=1)
@@ -133,10 +155,3 @@ class PricedReduction:
 def _times(price: float, amounts: Floats) -> Floats:
     """With an infinite price of nothing being 0."""
     return np.multiply(price, amounts, out=np.zeros(amounts.shape), where=amounts != 0)
-
-
-def _mix(chance: float, if_so: Floats, if_not: Floats) -> Floats:
-    """An expectation in which an impossible outcome may be infinite."""
-    if 0 < chance < 1:
-        return chance * if_so + (1 - chance) * if_not
-    return (if_so if chance else if_not).copy()

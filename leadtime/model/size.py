@@ -24,7 +24,7 @@ def _pairs_that_fit() -> int:
 
 def least_states(scenario: Scenario, limits: Sequence[int], width: int) -> int:
     """A quick count of the states between orders: a lower bound without capacity, and 0 with it."""
-    if scenario.capacity is not None:
+    if scenario.capacity is not None or scenario.supplier_lead_time or scenario.smallest_order > 1:
         return 0
     # After t periods, t orders or fewer have been promised for the `width - 1` coming cycle starts.
     return sum(limit + 1 for limit in limits) * math.comb(scenario.n_periods + width - 1, width)
@@ -38,8 +38,8 @@ class SizeGuard:
         self._limit = min(max_pairs or MAX_PAIRS, _pairs_that_fit())
         if scenario.n_periods * scenario.n_cycles > MAX_PERIODS_IN_ALL:
             self._refuse(f"{scenario.n_periods * scenario.n_cycles:,} periods in all", f"{MAX_PERIODS_IN_ALL:,}")
-        if dynamics.order_up_to is None:
-            self.pairs(least_states(scenario, dynamics.limits, dynamics.width))
+        if dynamics.order_up_to is None and not dynamics.overrides("allows_order", "deliveries"):
+            self.pairs(least_states(scenario, dynamics.limits, 1 + dynamics.ahead))
 
     def pairs(self, count: float) -> None:
         if count > self._limit:

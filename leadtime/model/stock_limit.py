@@ -14,7 +14,7 @@ SPARE_UNITS = 2
 
 def demand_ceiling(scenario: Scenario, certain: bool = False) -> int:
     """The most units that a cycle can ask for, or Bernstein's bound on them if that is lower and will do."""
-    arrivals = scenario.arrivals
+    arrivals = scenario.arrivals_in(None)
     sizes = [customer.size_chances for customer in scenario.classes]
     moments = [[sum(size**power * p for size, p in chances.items()) for chances in sizes] for power in (1, 2)]
     largest, (mean, square) = np.array([max(chances) for chances in sizes]), np.array(moments) @ arrivals
@@ -25,11 +25,29 @@ def demand_ceiling(scenario: Scenario, certain: bool = False) -> int:
     return most if certain else min(most, math.ceil(bernstein))
 
 
+def buys_ahead(scenario: Scenario) -> bool:
+    return scenario.capacity is not None or scenario.buys_in_batches or any(c.cycle for c in scenario.constraints)
+
+
+def has_known_limit(scenario: Scenario) -> bool:
+    """With batches and no end, demand does not say how much to buy at once."""
+    return not (scenario.is_infinite and scenario.buys_in_batches and scenario.max_stock is None)
+
+
+def cycles_to_last(scenario: Scenario, ahead: bool) -> list[int]:
+    """Per cycle: the cycles whose demand its stock limit must outlast."""
+    until_sold = scenario.supplier_lead_time + 1
+    if scenario.is_infinite:
+        return [until_sold]
+    return [left if ahead else min(left, until_sold) for left in range(scenario.n_cycles, 0, -1)]
+
+
 def stock_limits(scenario: Scenario, *, edited: bool = False, certain: bool = False) -> list[int]:
     """Per cycle, the highest stock to order up to, beyond what is promised for later cycles.
 
-    A unit that this cycle cannot sell is as cheaply bought in the next, unless a capacity, a budget for
-    one cycle or the user's edits prevent that; then the rest of the horizon's demand counts.
+    A unit that cannot be sold in the cycle in which it arrives is as cheaply bought a cycle later, unless a
+    capacity, batches, a budget for one cycle or the user's edits prevent that; then the rest of the horizon's
+    demand counts. There is room for the smallest order on top.
     """
     constrained = edited or bool(scenario.constraints)
     if scenario.max_stock is not None and (constrained or scenario.is_infinite):
@@ -41,7 +59,6 @@ def stock_limits(scenario: Scenario, *, edited: bool = False, certain: bool = Fa
             spare += max(0, math.ceil(constraint.min))
         if constraint.min is not None and constraint.measure == "purchase_spend" and scenario.costs.purchase:
             spare += max(0, math.ceil(constraint.min / scenario.costs.purchase))
-    ahead = edited or scenario.capacity is not None or any(c.cycle for c in scenario.constraints)
-    ceiling, cycles = demand_ceiling(scenario, certain), scenario.n_cycles
-    limits = [ceiling * (cycles - cycle if ahead else 1) + spare for cycle in range(cycles)]
+    ceiling, lasting = demand_ceiling(scenario, certain), cycles_to_last(scenario, edited or buys_ahead(scenario))
+    limits = [ceiling * cycles + spare + scenario.smallest_order - 1 for cycles in lasting]
     return limits if scenario.max_stock is None else [min(limit, scenario.max_stock) for limit in limits]

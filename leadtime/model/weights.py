@@ -28,8 +28,11 @@ class Weights:
         per_unit = np.zeros((len(self.scenario.classes), DELIVER + 1 + self.scenario.longest_lead_time))
         for price, measure in counted:
             per_unit += price * measure.per_unit
-        names = ("per_leftover", "per_stockout", "per_bought", "per_stocked")
+        names = ("per_leftover", "per_stockout", "per_spent", "per_stocked")
         amounts: dict[str, Any] = {
             name: sum(price * getattr(measure, name) for price, measure in counted) for name in names
         }
-        return Measure(per_unit, **amounts)
+        missed: dict[int | None, float] = {}
+        for price, measure in counted:
+            missed |= {who: missed.get(who, 0.0) + price * weight for who, weight in measure.per_missed.items()}
+        return Measure(per_unit, **amounts, per_missed=missed)

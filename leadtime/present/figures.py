@@ -172,8 +172,14 @@ def _delivered_shares(solution: Solution) -> Floats:
     model, rule = plan.model, threshold_rule(plan.model)
     first = rule.pair < model.mdp.pair_starts[model.closing_stage(0)]
     pairs, selling = rule.pair[first], model.cycles[0].selling
-    starts = np.array([model.mdp.pair_starts[model.decision_stage(0, t + 1)] for t in range(model.periods)])
-    stock = model.cycles[0].states.states[selling.node_state[selling.node_of_pair[pairs - starts[rule.slot[first]]]], 0]
+    by_pair, stocks = (
+        model.cycles[0].states.states[selling.node_state[selling.node_of_pair], 0],
+        np.zeros(len(plan.flow), dtype=np.int64),
+    )
+    for period in range(1, model.periods + 1):
+        for stage, block in model.blocks(0, period):
+            stocks[model.mdp.pairs_of(stage)] = by_pair[block.pairs]
+    stock = stocks[pairs]
     reached = plan.flow[pairs] > 0
     met, delivered = np.zeros((2, *rule.shape, stock[reached].max(initial=0) + 1))
     place = (rule.group[first][reached], rule.slot[first][reached], stock[reached])

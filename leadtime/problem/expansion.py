@@ -8,9 +8,10 @@ from scipy import sparse
 from dp.arrays import Floats, Ints, Sparse, owners_of
 from dp.errors import InputError
 from dp.mdp import MDP
+from leadtime.model.accounting import pair_values
 from leadtime.model.cycle import Cycle
 from leadtime.model.inventory import InventoryModel
-from leadtime.model.measures import pair_values
+from leadtime.model.periods import positions
 from leadtime.model.state_set import StateSet
 from leadtime.problem.goal import Goal, OwnMeasure, Term
 from leadtime.problem.problem import structure_of
@@ -95,7 +96,10 @@ def counterparts(model: InventoryModel, other: InventoryModel) -> Ints:
         answer = _same_answers(ours, theirs, state)
         for period in range(1, model.periods + 1):
             note(model.arrival_stage(index, period), state)
-            note(model.decision_stage(index, period), answer)
+            for (stage, block), (_, their_block) in zip(
+                model.blocks(index, period), other.blocks(index, period), strict=True
+            ):
+                note(stage, positions(their_block.pairs, answer[block.pairs]))
         note(model.closing_stage(index), state)
     return found
 
@@ -114,7 +118,9 @@ def _nearest(states: Ints, known: StateSet) -> Ints:
 def _same_orders(ours: Cycle, theirs: Cycle) -> Ints:
     entry = _nearest(ours.ordering.entry.states, theirs.ordering.entry)[owners_of(ours.ordering.first_pair)]
     first, last = theirs.ordering.first_pair[entry], theirs.ordering.first_pair[entry + 1] - 1
-    pair = np.clip(first + ours.ordering.quantity - theirs.ordering.quantity[first], first, last)
+    span = 1 + int(max(ours.ordering.quantity.max(), theirs.ordering.quantity.max()))
+    keys = owners_of(theirs.ordering.first_pair) * span + theirs.ordering.quantity
+    pair = np.clip(np.searchsorted(keys, entry * span + ours.ordering.quantity), first, last)
     return np.where(entry >= 0, pair, -1)
 
 

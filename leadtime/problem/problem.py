@@ -8,11 +8,24 @@ from typing import Any, overload
 
 from dp.errors import InputError
 from leadtime.model.dynamics import Dynamics
+from leadtime.model.state_layout import Watched, watched_by
+from leadtime.model.stock_limit import has_known_limit
 from leadtime.problem.goal import Goal, goal_of
 from leadtime.scenario import parameters
-from leadtime.scenario.schema import Scenario
+from leadtime.scenario.schema import SERVICE, Scenario
 
-_STRUCTURE = ("n_periods", "cycles", "initial_stock", "capacity", "max_stock", "allow_reject")
+_STRUCTURE = (
+    "n_periods",
+    "cycles",
+    "initial_stock",
+    "capacity",
+    "max_stock",
+    "allow_reject",
+    "smallest_order",
+    "pack_size",
+    "supplier_lead_time",
+    "splits",
+)
 
 
 @dataclass(frozen=True)
@@ -75,6 +88,25 @@ class Problem:
         if self.grid is None or math.isnan(self.grid.grid_profit):
             return 0.0
         return self.grid.extrapolated_profit - self.grid.grid_profit
+
+    @property
+    def needs_ranging(self) -> bool:
+        """Whether demand alone does not say how much stock to consider."""
+        return self.has_goal or self.dynamics is not None or not has_known_limit(self.scenario)
+
+    @cached_property
+    def watched(self) -> Watched:
+        """The classes whose service in a cycle the state must follow."""
+        if self.edits is not None and self.edits.layout is not None:
+            return self.edits.layout.dynamics.watched
+        names = [term.customer for term in self.edits.terms if term.name == SERVICE] if self.edits else []
+        edited = (None if name is None else self.scenario.class_index(name) for name in names)
+        return tuple(dict.fromkeys((*watched_by(self.scenario), *edited)))
+
+    @property
+    def copies_of_a_state(self) -> float:
+        """A guess at what the watched classes and the dynamics' own state multiply the states by."""
+        return 2.0 ** (len(self.watched) + len(self.dynamics.own_state if self.dynamics else ()))
 
     @cached_property
     def goal(self) -> Goal:

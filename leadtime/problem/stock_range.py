@@ -9,7 +9,7 @@ from dp.arrays import Floats
 from leadtime.model.dynamics import Dynamics
 from leadtime.model.levels import ALWAYS_PROMISE, Levels, level_table
 from leadtime.model.reduced import ReducedDynamics
-from leadtime.model.stock_limit import SPARE_UNITS, demand_ceiling, stock_limits
+from leadtime.model.stock_limit import SPARE_UNITS, buys_ahead, demand_ceiling, has_known_limit, stock_limits
 from leadtime.problem.goal import Goal, Term
 from leadtime.problem.problem import Problem
 from leadtime.scenario.schema import Scenario
@@ -38,11 +38,10 @@ class StockRange:
         limits = stock_limits(scenario, edited=problem.is_edited, certain=certain)
         if problem.dynamics is not None and scenario.max_stock is None:
             # Nothing is known of these rules anyway, and doubling will find what they need.
-            return StockRange(tuple(min(limit, 2 * limits[-1]) for limit in limits), True)
-        by_cycle = any(constraint.cycle for constraint in scenario.constraints)
-        return StockRange(
-            tuple(limits), problem.is_edited or by_cycle or scenario.capacity is not None or scenario.cycles == 1
-        )
+            return StockRange(
+                tuple(min(limit, (2 + scenario.supplier_lead_time) * limits[-1]) for limit in limits), True
+            )
+        return StockRange(tuple(limits), problem.is_edited or buys_ahead(scenario) or scenario.cycles == 1)
 
     @property
     def top(self) -> int:
@@ -72,12 +71,17 @@ class StockRange:
         table = level_table(scenario, levels)
         highest = int(table[table < ALWAYS_PROMISE].max(initial=0))
         cycles = np.arange(scenario.n_cycles, 0, -1) if self.ahead else 1
-        return bool(np.all(np.array(self.limits) >= cycles * demand_ceiling(scenario) + highest + SPARE_UNITS))
+        return bool(
+            np.all(
+                np.array(self.limits)
+                >= cycles * demand_ceiling(scenario) + highest + SPARE_UNITS + scenario.smallest_order - 1
+            )
+        )
 
     def dynamics(self, problem: Problem, order_up_to: int | None = None, reduced: bool = False) -> Dynamics:
         """The problem's dynamics on this range."""
         kind = ReducedDynamics if reduced else problem.dynamics or Dynamics
-        return kind.up_to(self.limits, problem.scenario, order_up_to, problem.is_edited)
+        return kind.up_to(self.limits, problem.scenario, order_up_to, problem.is_edited, problem.watched)
 
     def unlimited(self, problem: Problem, dynamics: Dynamics) -> Dynamics:
         """The dynamics of this range with all the stock that the problem allows. Limits of their own stay."""
@@ -86,6 +90,16 @@ class StockRange:
         wide = copy.copy(dynamics)
         wide.limits = list(self.at_least(problem.scenario, _ANY_STOCK).limits)
         return wide
+
+
+def spare_units_tell(goal: Goal, scenario: Scenario) -> bool:
+    """Whether the argument of ``with_spare_units`` holds. A fee could be sought for its own sake."""
+    may_seek_fees = scenario.costs.order_fee > 0 and (
+        goal.gain[0] < 0
+        or any(term.name == "purchase_spend" for term in goal.terms)
+        or goal.side.on_pairs[:, [0]].count_nonzero()
+    )
+    return has_known_limit(scenario) and not scenario.supplier_lead_time and not may_seek_fees
 
 
 def with_spare_units(side: Side, goal: Goal, scenario: Scenario, stock: StockRange, first_is_free: bool) -> Side:
@@ -123,4 +137,4 @@ def _effect(term: Term, scenario: Scenario, bought_in: int, ahead: bool) -> floa
 
     saved = 0.0 if is_salvaged else discount if scenario.is_infinite else float(counts(until))
     closes = sum(map(counts, range(bought_in, until)))
-    return measure.per_leftover * closes + measure.per_bought * (counts(bought_in) - saved)
+    return measure.per_leftover * closes + measure.per_spent * costs.purchase * (counts(bought_in) - saved)

@@ -24,7 +24,7 @@ class Adopted:
 
 
 def adopt(model: InventoryModel, plan: Decider) -> Adopted:
-    mdp, padding = model.mdp, ((0, 0), (0, 1 + model.scenario.longest_lead_time - model.dynamics.width))
+    mdp, padding = model.mdp, ((0, 0), (0, model.scenario.longest_lead_time - model.dynamics.ahead))
     policy, stated = np.zeros(mdp.n_pairs), np.zeros(mdp.n_states)
     for index, cycle in enumerate(model.cycles):
         ordering, selling, states = cycle.ordering, cycle.selling, np.pad(cycle.states.states, padding)
@@ -32,19 +32,18 @@ def adopt(model: InventoryModel, plan: Decider) -> Adopted:
         owner, stage = owners_of(ordering.first_pair), model.ordering_stage(index)
         policy[mdp.pairs_of(stage)] = (chances[owner] * (quantities[owner] == ordering.quantity[:, None])).sum(axis=1)
         stated[mdp.states_of(stage)] = chances.sum(axis=1)
-        for number, order in enumerate(model.orders):
-            nodes = np.flatnonzero(selling.node_order == number)
-            pairs = np.flatnonzero(selling.node_order[selling.node_of_pair] == number)
-            row = np.searchsorted(nodes, selling.node_of_pair[pairs])
-            for period in range(1, model.periods + 1) if nodes.size else ():
-                stage, count = (
-                    model.decision_stage(index, period),
-                    np.searchsorted(nodes, cycle.node_counts[period - 1]),
-                )
-                known = plan.answer_chances(index, period, states[selling.node_state[nodes[:count]]], order)
-                inside = pairs[row < count]
-                policy[mdp.pair_starts[stage] + inside] = known[row[row < count], selling.answer[inside]]
-                stated[mdp.state_starts[stage] + nodes[:count]] = known.sum(axis=1)
+        for period in range(1, model.periods + 1):
+            for stage, block in model.blocks(index, period):
+                kinds, owner = selling.node_order[block.nodes], owners_of(mdp.stages[stage].first_pair)
+                known = np.zeros((len(kinds), len(model.answer_names)))
+                for number, order in enumerate(model.orders):
+                    if (nodes := np.flatnonzero(kinds == number)).size:
+                        asked = states[selling.node_state[block.nodes[nodes]]]
+                        known[nodes] = plan.answer_chances(
+                            index, period, asked, order._replace(size=block.remaining or order.size)
+                        )
+                policy[mdp.pairs_of(stage)] = known[owner, mdp.stages[stage].action]
+                stated[mdp.states_of(stage)] = known.sum(axis=1)
     illegal = stated - mdp.per_state(policy) > 1e-9
     forced = (np.diff(mdp.first_pair) == 1) & (stated == 0)
     policy[mdp.first_pair[:-1][forced]] = 1.0

@@ -77,4 +77,5 @@ class LevelPlan(Plan):
             units[index, DELIVER] = max(0.0, arrivals @ (scenario.n_cycles - waits))
         demands = np.arange(len(problem.demand))
         surplus = sum(last[stock] * (np.maximum(0, stock - demands) @ problem.demand) for stock in np.flatnonzero(last))
-        return Totals(units, mass, float(units[:, DELIVER:].sum() + surplus - scenario.initial_stock))
+        bought = float(units[:, DELIVER:].sum() + surplus - scenario.initial_stock)
+        return Totals(units, mass, scenario.costs.purchase * bought)

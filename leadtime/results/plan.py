@@ -21,7 +21,7 @@ class RandomChoice:
 
 
 class Decider(Protocol):
-    """States are rows of (stock, promised for each coming cycle start). Cycles count from 0.
+    """States are rows as in Dynamics. Cycles count from 0.
 
     A state that the plan does not know gets a row of zero probabilities.
     """
@@ -43,6 +43,15 @@ class Plan(Decider, Protocol):
     def is_small(self) -> bool:
         """Whether it can be listed state by state."""
         return True
+
+    @property
+    def is_all_levels(self) -> bool:
+        """Whether every unit of any order is answered by a level."""
+        return False
+
+    def entering(self, cycle: int) -> tuple[Ints, Floats] | None:
+        """States in which a cycle may start, with their probabilities, if it has them at hand."""
+        return None
 
     def levels(self, cycle: int) -> LevelReading: ...
 

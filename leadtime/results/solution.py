@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field
 from fractions import Fraction
 from functools import cached_property
@@ -13,6 +13,8 @@ import numpy as np
 from dp.arrays import Floats, Ints
 from dp.errors import InputError
 from leadtime.model.answers import Order, answer_names
+from leadtime.model.dynamics import Dynamics
+from leadtime.model.events import units_bought
 from leadtime.model.inventory import InventoryModel
 from leadtime.model.levels import LevelReading, decisions_beyond_levels
 from leadtime.model.measures import Totals, define
@@ -22,13 +24,18 @@ from leadtime.problem.problem import Discretisation, Problem
 from leadtime.problem.stock_range import StockRange
 from leadtime.results import wording
 from leadtime.results.adoption import tabulate
+from leadtime.results.ordering_rules import OrderingRule, ordering_rule, rule_rows
 from leadtime.results.page import Page
 from leadtime.results.plan import Plan, RandomChoice
+from leadtime.results.service import unwatched_service
 from leadtime.results.shadow_prices import ConstraintResult
 from leadtime.results.table_plan import TablePlan
-from leadtime.scenario.schema import CLASS_MEASURES, MEASURES, Scenario
+from leadtime.scenario.schema import CLASS_MEASURES, MEASURES, SERVICE, Scenario
 from validation.certificate import Certificate, gap_between, nearness
 
+Units = int | Sequence[int]
+
+_RULES_SHOWN = 24
 _UNCHECKED = Certificate("none", "", ())
 
 
@@ -95,29 +102,62 @@ class Solution:
     def totals(self) -> Totals:
         return self.plan.totals()
 
-    def _state(self, stock: int, promised: int | Sequence[int], cycle: int) -> tuple[int, Ints]:
-        scenario, units = self.scenario, np.atleast_1d(promised)
+    @cached_property
+    def _dynamics(self) -> Dynamics:
+        return self.stock_range.dynamics(self.problem, self.options.order_up_to)
+
+    def _state(
+        self, stock: int, promised: Units, cycle: int, on_order: Units, more: Mapping[str, int] | None
+    ) -> tuple[int, Ints]:
+        scenario, dynamics = self.scenario, self._dynamics
         _require("cycle", cycle, 1, None if scenario.is_infinite else scenario.n_cycles)
         _require("stock", stock, 0, None)
-        ahead = scenario.longest_lead_time
-        if units[ahead:].any() or (units < 0).any() or (units.size and units.dtype.kind not in "iu"):
-            raise InputError(f"promised: expected whole numbers for up to {ahead} coming cycle starts")
-        state = np.zeros((1, 1 + ahead), dtype=np.int64)
-        state[0, 0], state[0, 1 : 1 + len(units)] = stock, units[:ahead]
+        state = dynamics.starting(stock)
+        for name, given, place in (
+            ("promised", promised, dynamics.promised(state)),
+            ("on_order", on_order, dynamics.on_order(state)),
+        ):
+            units, ahead = np.atleast_1d(given), place.shape[1]
+            if units[ahead:].any() or (units < 0).any() or (units.size and units.dtype.kind not in "iu"):
+                raise InputError(f"{name}: expected whole numbers for up to {ahead} coming cycle starts")
+            place[0, : len(units)] = units[:ahead]
+        for name, value in (more or {}).items():
+            _require(name, value, 0, None)
+            state[0, dynamics.column(name)] = value
         return min(cycle, scenario.n_cycles) - 1, state
 
     def _warn_if_in_doubt(self, cycle: int, period: int, state: Ints) -> None:
         if doubt := self.plan.doubt(cycle, period, state[0]):
             warnings.warn(doubt, stacklevel=3)
 
-    def orders(self, stock: int, promised: int | Sequence[int] = 0, cycle: int = 1) -> dict[int, float]:
+    def orders(
+        self,
+        stock: int,
+        promised: Units = 0,
+        cycle: int = 1,
+        *,
+        on_order: Units = 0,
+        more: Mapping[str, int] | None = None,
+    ) -> dict[int, float]:
         """The units to order at the start of a cycle, with their probabilities."""
-        index, state = self._state(stock, promised, cycle)
+        index, state = self._state(stock, promised, cycle, on_order, more)
         quantities, chances = self.plan.order_chances(index, state)
         if not chances.any():
             raise InputError(f"no policy starts cycle {cycle} with stock {stock} and {promised} promised")
         self._warn_if_in_doubt(index, 0, state)
-        return {int(q): float(chance) for q, chance in zip(quantities[0], chances[0], strict=True) if chance}
+        bought, found = (
+            units_bought(self._dynamics, index, state[[0] * quantities.shape[1]], quantities[0]),
+            dict[int, float](),
+        )
+        for units, chance in zip(bought[chances[0] > 0].tolist(), chances[0, chances[0] > 0].tolist(), strict=True):
+            found[units] = found.get(units, 0.0) + chance
+        return found
+
+    @cached_property
+    def ordering_rules(self) -> list[OrderingRule]:
+        """How the cycles after the first order (up to 24 of them), or with infinite cycles, how each one does."""
+        cycles = range(not self.scenario.is_infinite, min(self.scenario.n_cycles, _RULES_SHOWN + 1))
+        return [ordering_rule(self.plan, self._dynamics, cycle) for cycle in cycles]
 
     @cached_property
     def order_up_to_chances(self) -> dict[int, float]:
@@ -134,7 +174,7 @@ class Solution:
     def base_stocks(self) -> list[int] | None:
         """Each cycle's order-up-to level, where the paper's theorem 4.2 says that there is one."""
         is_standard = not (reduction_obstacle(self.scenario) or self.problem.has_goal or self.problem.is_edited)
-        if not (is_standard and self.options.is_plain and self.plan.is_small):
+        if not (is_standard and self.options.is_plain and self.plan.is_small) or self.scenario.buys_in_batches:
             return None
         empty = np.zeros((1, 1 + self.scenario.longest_lead_time), dtype=np.int64)
         found = [self.plan.order_chances(cycle, empty) for cycle in range(self.scenario.n_cycles)]
@@ -151,17 +191,24 @@ class Solution:
         customer: str | None = None,
         size: int = 1,
         cycle: int = 1,
+        on_order: Units = 0,
+        more: Mapping[str, int] | None = None,
     ) -> dict[str, float]:
-        """The answers to an order, with their probabilities. ``customer`` defaults to the class that can wait."""
+        """The answers to an order, with their probabilities. ``customer`` defaults to the class that can wait.
+
+        Of a split order this is the answer to one unit, with ``size`` units remaining. ``on_order`` are the units
+        that arrive at each coming cycle start, and ``more`` has any other state by name.
+        """
         scenario = self.scenario
         _require("period", period, 1, scenario.n_periods)
         candidates = scenario.waiting or range(len(scenario.classes))
         if customer is None and len(candidates) > 1:
             raise InputError(f"customer: name one of {', '.join(c.name for c in scenario.classes)}")
         position = candidates[0] if customer is None else scenario.class_index(customer, "customer")
-        if size not in scenario.classes[position].size_chances:
+        sizes = scenario.classes[position].size_chances
+        if size not in (range(1, max(sizes) + 1) if scenario.splits else sizes):
             raise InputError(f"size: class {scenario.classes[position].name} places no orders of {size}")
-        index, state = self._state(stock, promised, cycle)
+        index, state = self._state(stock, promised, cycle, on_order, more)
         found = self.plan.answer_chances(index, period, state, Order(position, size))[0]
         if not found.any() and self._follows_levels:
             # The levels also answer for states that no path reaches.
@@ -203,11 +250,13 @@ class Solution:
         reasons = list(self._reading.reasons)
         if not reasons and any(self.plan.levels(cycle) != self._reading for cycle in range(1, scenario.n_cycles)):
             reasons.append("The levels differ from cycle to cycle.")
-        return (*reasons, *decisions_beyond_levels(scenario))
+        return (*reasons, *decisions_beyond_levels(scenario, self.plan.is_all_levels))
 
     @property
     def _follows_levels(self) -> bool:
-        unconstrained = self.scenario.capacity is None and self.problem.dynamics is None
+        unconstrained = (
+            self.scenario.capacity is None and self.problem.dynamics is None and not self._dynamics.more_names
+        )
         return unconstrained and not self.beyond_levels and all(len(c.sizes) == 1 for c in self.scenario.classes)
 
     @cached_property
@@ -218,7 +267,10 @@ class Solution:
         """An expected measure, of one class or of all."""
         if name in self.custom_measures:
             return self.custom_measures[name]
-        return define(self.scenario, name, customer).of(self.totals)
+        measure = define(self.scenario, name, customer)
+        if unwatched := [who for who in measure.per_missed if who not in self.totals.missed]:
+            return unwatched_service(self.as_table(), unwatched[0])
+        return measure.of(self.totals)
 
     @property
     def fill_rates(self) -> dict[str, float]:
@@ -253,10 +305,19 @@ class Solution:
             InventoryModel(self.stock_range.dynamics(self.problem, self.options.order_up_to, reduced)), self.plan
         )
 
-    def value(self, period: int, stock: int, promised: int | Sequence[int] = 0, cycle: int = 1) -> float:
+    def value(
+        self,
+        period: int,
+        stock: int,
+        promised: Units = 0,
+        cycle: int = 1,
+        *,
+        on_order: Units = 0,
+        more: Mapping[str, int] | None = None,
+    ) -> float:
         """V(t, n, m): the expected profit from the start of a period on. Period T + 1 is the close."""
         _require("period", period, 1, self.scenario.n_periods + 1)
-        index, state = self._state(stock, promised, cycle)
+        index, state = self._state(stock, promised, cycle, on_order, more)
         if (at_hand := self.plan.value(index, period, state[0])) is not None:
             return at_hand
         if doubt := self.plan.doubt(index, period, state[0]):
@@ -274,7 +335,14 @@ class Solution:
         measures = {
             name: {c: self.measure(name, c) for c in names} if name in CLASS_MEASURES else self.measure(name)
             for name in MEASURES
+            if name != SERVICE
         }
+        # Unless the state follows it, it takes a pass of its own for each class.
+        is_cheap = isinstance(self.plan, TablePlan) and self.plan.model.mdp.n_pairs * len(names) < 1_000_000
+        if served := {
+            c: self.measure(SERVICE, c) for at, c in enumerate(names) if is_cheap or at in self.totals.missed
+        }:
+            measures[SERVICE] = served
         return {
             "profit": self.profit,
             "proven": self.certificate.ok,
@@ -283,6 +351,7 @@ class Solution:
             "order_up_to": self.order_up_to,
             "order_up_to_chances": {str(stock): chance for stock, chance in self.order_up_to_chances.items()},
             "base_stocks": self.base_stocks,
+            "ordering_rules": [asdict(rule) for rule in self.ordering_rules],
             "commitment_levels": self.commitment_levels,
             "beyond_levels": list(self.beyond_levels),
             "measures": measures | self.custom_measures,
@@ -303,6 +372,8 @@ class Solution:
         """The solution on one screen, with any remarks after its levels."""
         certificate, scenario = self.certificate, self.scenario
         page = Page().facts({key: value for key, value in self._facts().items() if value})
+        if not self.base_stocks:
+            rule_rows(page, self.ordering_rules, scenario.is_infinite)
         if self.commitment_levels:
             first = " in the first cycle" * (scenario.n_cycles > 1)
             page.say(f"Commitment levels{first} (deliver now when stock is above the level, else promise):")

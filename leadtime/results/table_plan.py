@@ -8,10 +8,12 @@ import numpy as np
 from dp.arrays import Floats, Ints
 from dp.chain import Chain
 from dp.evaluation import evaluate
+from leadtime.model.accounting import totals_of
 from leadtime.model.answers import Order, State
 from leadtime.model.inventory import InventoryModel
 from leadtime.model.levels import LevelReading, read_levels
-from leadtime.model.measures import Totals, totals_of
+from leadtime.model.measures import Totals
+from leadtime.model.periods import positions
 from leadtime.results.plan import Plan, RandomChoice
 
 
@@ -53,16 +55,29 @@ class TablePlan(Plan):
     def answer_chances(self, cycle: int, period: int, states: Ints, order: Order) -> Floats:
         model, layout = self.model, self.model.cycles[cycle]
         chances = np.zeros((len(states), len(model.answer_names)))
+        blocks = model.blocks(cycle, period)
+        stage, block = blocks[-min(order.size, len(blocks))] if model.scenario.splits else blocks[0]
+        count = layout.steps[period - 1, -min(order.size, layout.steps.shape[1])]
+        order = Order(order.customer, 1) if model.scenario.splits else order
         if order not in model.orders:
             return chances
         number = layout.states.find(model.dynamics.project(states, before_ordering=False))
-        rows = np.flatnonzero((number >= 0) & (number < layout.counts[period - 1]))
+        rows = np.flatnonzero((number >= 0) & (number < count))
         place = (number[rows], model.orders.index(order))
         node = layout.selling.node[place]
         chances[rows[node < 0], layout.selling.forced_answer[place][node < 0]] = 1.0
-        answers, shares = self._rows(model.decision_stage(cycle, period), node[node >= 0])
+        local = positions(block.nodes, node[node >= 0]) if block.remaining else node[node >= 0]
+        answers, shares = self._rows(stage, local)
         np.add.at(chances, (rows[node >= 0, None], answers), shares)
         return chances
+
+    def entering(self, cycle: int) -> tuple[Ints, Floats] | None:
+        model = self.model
+        if model.dynamics.is_reduced:
+            return None
+        stage = model.ordering_stage(cycle)
+        mass = np.add.reduceat(self.flow[model.mdp.pairs_of(stage)], model.mdp.stages[stage].first_pair[:-1])
+        return model.cycles[cycle].ordering.entry.states, mass
 
     def levels(self, cycle: int) -> LevelReading:
         return read_levels(self.model, self.policy, cycle)

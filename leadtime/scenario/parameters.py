@@ -7,7 +7,20 @@ from dp.arrays import Floats
 from leadtime.scenario.fields import FieldError, suggestion
 from leadtime.scenario.schema import Costs, Scenario
 
-_TOP_LEVEL = ("periods", "cycles", "discount", "initial_stock", "capacity", "max_stock", "allow_reject")
+_TOP_LEVEL = (
+    "periods",
+    "cycles",
+    "discount",
+    "initial_stock",
+    "capacity",
+    "max_stock",
+    "allow_reject",
+    "min_order",
+    "pack_size",
+    "supplier_lead_time",
+    "split_orders",
+    "demand_factor",
+)
 
 
 def parameter_paths(scenario: Scenario) -> dict[str, tuple[str | int, ...]]:
@@ -15,7 +28,7 @@ def parameter_paths(scenario: Scenario) -> dict[str, tuple[str | int, ...]]:
     paths: dict[str, tuple[str | int, ...]] = {key: (key,) for key in _TOP_LEVEL}
     paths |= {key: ("costs", key) for key in Costs.model_fields}
     for index, customer in enumerate(scenario.classes):
-        for key in ("price", "arrival", "rate", "lead_time"):
+        for key in ("price", "arrival", "rate", "lead_time", "lost_cost", "waiting_cost"):
             paths[f"{customer.name}.{key}"] = ("classes", index, key)
     for index in range(len(scenario.constraints)):
         paths |= {f"constraints.{index + 1}.{key}": ("constraints", index, key) for key in ("min", "max")}

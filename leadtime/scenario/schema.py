@@ -32,9 +32,10 @@ MAX_LEAD_TIME = 24
 MAX_ORDER_SIZE = 200
 MAX_CONSTRAINTS = 100
 
-CLASS_MEASURES = ("fill_rate", "immediate_rate", "promised_units")
+SERVICE = "cycle_service"
+CLASS_MEASURES = ("fill_rate", "immediate_rate", "promised_units", SERVICE)
 MEASURES = (*CLASS_MEASURES, "leftover", "stockout_probability", "purchase_spend")
-RATES = ("fill_rate", "immediate_rate", "stockout_probability")
+RATES = ("fill_rate", "immediate_rate", "stockout_probability", SERVICE)
 # A policy file has these columns beside one per class.
 _RESERVED_NAMES = ("period", "order_up_to")
 _ROUNDING = 1e-9
@@ -45,6 +46,7 @@ class Costs(Table):
     holding: Money
     salvage: Signed
     holding_per_period: Money = 0.0
+    order_fee: Money = 0.0
 
     @model_validator(mode="after")
     def _salvage_below_purchase(self) -> Self:
@@ -61,6 +63,8 @@ class CustomerClass(Table):
     arrival: Probabilities | None = None
     rate: Annotated[Series, one_or_list(number_in(0, MAX_PERIODS))] | None = None
     sizes: Annotated[tuple[float, ...], PlainValidator(list_of(probability, MAX_ORDER_SIZE))] = (1.0,)
+    lost_cost: Money = 0.0
+    waiting_cost: Money = 0.0
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -145,7 +149,7 @@ class Scenario(Table):
     cycles: Annotated[int | Literal["infinite"], PlainValidator(_cycles)] = 1
     discount: Annotated[float, PlainValidator(number_in(1e-6, 1))] = 1.0
     initial_stock: Units = 0
-    capacity: Units | None = None
+    capacity: Annotated[int | tuple[int, ...], one_or_list(whole_in(0, 1_000_000))] | None = None
     max_stock: Units | None = None
     allow_reject: StrictBool = False
     rate_tolerance: Annotated[float, PlainValidator(number_in(1e-9, 1e12))] = 0.05
@@ -153,6 +157,11 @@ class Scenario(Table):
     classes: tuple[CustomerClass, ...]
     constraints: tuple[Constraint, ...] = ()
     choice: Choice | None = None
+    min_order: Units = 0
+    pack_size: Annotated[int, PlainValidator(whole_in(1, 1_000_000))] = 1
+    supplier_lead_time: Annotated[int, PlainValidator(whole_in(0, MAX_LEAD_TIME))] = 0
+    split_orders: StrictBool = False
+    demand_factor: Annotated[tuple[float, ...], PlainValidator(list_of(number_in(0, 1e6), MAX_CYCLES))] | None = None
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -170,6 +179,10 @@ class Scenario(Table):
                 raise FieldError(f"classes[{index + 1}].name", f"{self.classes[index].name!r} is used twice")
         if self.is_infinite and self.capacity is not None and self.max_stock is None:
             raise FieldError("max_stock", "needed with infinite cycles and a capacity, where stock can build up")
+        for key in ("capacity", "demand_factor"):
+            if isinstance(listed := getattr(self, key), tuple) and len(listed) != self.n_cycles:
+                cycles = "infinite cycles take one" if self.is_infinite else f"cycles is {self.cycles}"
+                raise FieldError(key, f"has {len(listed)} entries, but {cycles}")
         self._check_demand()
         self._check_constraints()
         return self
@@ -198,6 +211,9 @@ class Scenario(Table):
             key, advice = ("rate", "; raise periods") if any(c.rate for c in self.classes) else ("arrival", "")
             cause = f"the probabilities in period {totals.argmax() + 1} sum to {totals.max():.9g}, past 1{advice}"
             raise FieldError(f"classes.{key}", cause)
+        if (busiest := totals.max() * self.peak_factor) > 1 + _ROUNDING:
+            cause = f"{self.peak_factor:g} makes the probabilities in period {totals.argmax() + 1} sum to {busiest:.9g}"
+            raise FieldError("demand_factor", f"{cause}, past 1; use more periods with lower probabilities")
 
     def _check_constraints(self) -> None:
         for index, constraint in enumerate(self.constraints, start=1):
@@ -274,6 +290,61 @@ class Scenario(Table):
         table = self._raw_arrivals()
         within_one: Floats = table / np.maximum(1.0, table.sum(axis=0))
         return within_one
+
+    def factor_in(self, cycle: int) -> float:
+        """Of the demand. Cycles count from 0."""
+        return self.demand_factor[cycle] if self.demand_factor else 1.0
+
+    @property
+    def peak_factor(self) -> float:
+        return max(self.demand_factor or (1.0,))
+
+    def arrivals_in(self, cycle: int | None) -> Floats:
+        """With a cycle's demand factor; for None, with the highest."""
+        if self.demand_factor is None:
+            return self.arrivals
+        table = self.arrivals * (self.peak_factor if cycle is None else self.factor_in(cycle))
+        within_one: Floats = table / np.maximum(1.0, table.sum(axis=0))
+        return within_one
+
+    @property
+    def smallest_order(self) -> int:
+        """Other than none."""
+        return max(1, -(-self.min_order // self.pack_size)) * self.pack_size
+
+    def largest_order(self, cycle: int) -> int | None:
+        """None without a capacity. Cycles count from 0, and those past the horizon are like the last."""
+        if self.capacity is None:
+            return None
+        capacity = self.capacity if isinstance(self.capacity, int) else self.capacity[min(cycle, self.n_cycles - 1)]
+        return capacity // self.pack_size * self.pack_size if capacity >= self.smallest_order else 0
+
+    def largest_orders(self, cycles: int) -> Floats:
+        """For the first so many cycles; infinite without a capacity."""
+        return np.array(
+            [np.inf if self.capacity is None else self.largest_order(cycle) for cycle in range(cycles)], float
+        )
+
+    @property
+    def buys_in_batches(self) -> bool:
+        """Whether a fee, a minimum or packs can make it pay to buy more at once than is needed."""
+        return self.smallest_order > 1 or self.costs.order_fee > 0
+
+    @property
+    def largest_size(self) -> int:
+        return max(max(customer.size_chances) for customer in self.classes)
+
+    @property
+    def splits(self) -> bool:
+        """Whether ``split_orders`` has anything to split."""
+        return self.split_orders and self.largest_size > 1
+
+    @property
+    def has_rules(self) -> bool:
+        """Whether any operating rule changes the model."""
+        costs = any(customer.lost_cost or customer.waiting_cost for customer in self.classes)
+        by_cycle = isinstance(self.capacity, tuple) or self.demand_factor is not None
+        return costs or by_cycle or self.buys_in_batches or self.splits or self.supplier_lead_time > 0
 
     def replace(self, **changes: Any) -> "Scenario":
         """A validated copy with some top-level keys changed."""

@@ -138,7 +138,7 @@ def build(scenario: Source, *, flows: bool | None = None, dynamics: type[Dynamic
     origin = _Origin(_Built(problem, inventory), Editable(None if inventory is None else inventory.mdp))
     model = origin.editable.model
     model.profit = pyo.Objective(expr=origin.add("profit", PROFIT), sense=pyo.maximize)
-    for name, customer in all_measures(problem.scenario):
+    for name, customer in all_measures(problem.scenario, problem.watched):
         origin.add(name if customer is None else (name, customer), Term(name, customer))
     model.limits = pyo.Constraint(pyo.Any)
     for constraint in problem.scenario.constraints:

@@ -1,9 +1,12 @@
 """A scenario's MDP with its numbers recomputed as fractions from the file's decimals."""
 
+import itertools
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from fractions import Fraction
+from functools import cached_property
 
+from dp.arrays import Floats
 from dp.errors import InputError, TooLarge
 from dp.evaluation import occupancy
 from leadtime.model.answers import DELIVER
@@ -22,104 +25,120 @@ from validation.proof import Method
 from validation.rational import ZERO, ExactMDP, Rationals, decimal
 
 
+@dataclass(frozen=True)
+class _Amounts:
+    """What a figure counts: per cycle a weight, and then an amount for each kind of event."""
+
+    weight: Callable[[int], Fraction]
+    per_order: Callable[[int], Fraction]  # by the quantity ordered
+    per_unit: Callable[[int, int], Fraction]  # by class and answer
+    per_period: Fraction  # and unit held
+    at_close: Callable[[list[int], int, bool], Fraction]  # by state, its position, and whether the cycle is the last
+
+
 class _Numbers:
+    """For a model that has a decision node for every order."""
+
     def __init__(self, model: InventoryModel):
-        self.model, scenario = model, model.scenario
-        totals = [sum(map(decimal, customer.sizes)) for customer in scenario.classes]
-        shares = [decimal(scenario.classes[k].sizes[size - 1]) / totals[k] for k, size in model.orders]
-        self.chances = []
-        for arrivals in scenario.arrivals.T:
-            row = [decimal(arrivals[k]) * share for (k, _), share in zip(model.orders, shares, strict=True)]
-            whole = max(Fraction(1), sum(row, ZERO))
-            self.chances.append([chance / whole for chance in row] + [1 - sum(row, ZERO) / whole])
+        self.model, self.scenario = model, model.scenario
+        classes = model.scenario.classes
+        self.shares = [[decimal(share) / sum(map(decimal, c.sizes)) for share in c.sizes] for c in classes]
+
+    def arrivals(self, cycle: int, period: int) -> Rationals:
+        row = [decimal(chance) * decimal(self.scenario.factor_in(cycle)) for chance in self._arrivals[period - 1]]
+        return [chance / max(Fraction(1), sum(row, ZERO)) for chance in row]
+
+    @cached_property
+    def _arrivals(self) -> Floats:
+        return self.scenario.arrivals.T
 
     def probabilities(self) -> list[Rationals]:
         model = self.model
         stages = [[Fraction(1)] * len(stage.target) for stage in model.mdp.stages]
-        for cycle in range(len(model.cycles)):
-            for period, chances in enumerate(self.chances, start=1):
-                index = model.arrival_stage(cycle, period)
-                stages[index] = chances * model.mdp.stages[index].n_states
+        for cycle, period in itertools.product(range(len(model.cycles)), range(1, model.periods + 1)):
+            arrivals, orders, by_target = self.arrivals(cycle, period), model.cycles[cycle].selling.node_order, []
+            for _, block in model.blocks(cycle, period):
+                kinds = ((k, block.remaining or size) for k, size in model.orders)
+                chances = [arrivals[k] * sum(self.shares[k][size - 1 : size], ZERO) for k, size in kinds]
+                by_target += [chances[order] for order in orders[block.nodes].tolist()]
+            by_target += [1 - sum(arrivals, ZERO)] * model.cycles[cycle].counts[period]
+            index = model.arrival_stage(cycle, period)
+            stages[index] = [by_target[target] for target in model.mdp.stages[index].target.tolist()]
         return stages
 
-    def per_pair(
-        self,
-        weight: Callable[[int], Fraction],
-        per_bought: Fraction,
-        per_unit: Callable[[int, int], Fraction],
-        per_period: Fraction,
-        at_close: Callable[[int, int, bool], Fraction],
-    ) -> Rationals:
-        """From amounts per unit bought, per (class, answer), per unit held, and per (stock, surplus, last cycle)."""
+    def per_pair(self, of: _Amounts) -> Rationals:
         model, values = self.model, []
         for index, cycle in enumerate(model.cycles):
             selling, states = cycle.selling, cycle.states.states.tolist()
-
-            def answered(order: int, answer: int, target: int, states: list[list[int]] = states) -> Fraction:
-                customer, size = model.orders[order]
-                return size * per_unit(customer, answer) + per_period * states[target][0]
-
-            orders = selling.node_order[selling.node_of_pair].tolist()
-            decided = list(map(answered, orders, selling.answer.tolist(), selling.target.tolist()))
-            rows = zip(
-                selling.node.tolist(),
-                selling.forced_answer.tolist(),
-                selling.forced_target.tolist(),
-                strict=True,
-            )
-            forced = [
-                [
-                    ZERO if node >= 0 else answered(order, *outcome)
-                    for order, (node, *outcome) in enumerate(zip(*row, strict=True))
-                ]
-                + [per_period * states[state][0]]
-                for state, row in enumerate(rows)
+            orders = [model.orders[order] for order in selling.node_order[selling.node_of_pair].tolist()]
+            answered = [
+                size * of.per_unit(k, answer) for (k, size), answer in zip(orders, selling.answer.tolist(), strict=True)
             ]
-            amounts = [per_bought * quantity for quantity in cycle.ordering.quantity.tolist()]
-            for chances, count, nodes in zip(self.chances, cycle.counts, cycle.node_counts, strict=False):
-                amounts += [
-                    sum((p * a for p, a in zip(chances, row, strict=True) if a), ZERO) for row in forced[:count]
-                ]
-                amounts += decided[: selling.first_pair[nodes]]
-            last = model.dynamics.is_last(index)
-            amounts += [at_close(stock, stock - sum(promised), last) for stock, *promised in states]
-            values += [weight(index) * amount for amount in amounts]
+            held, targets = [of.per_period * state[0] for state in states], selling.target.tolist()
+            amounts = list(map(of.per_order, cycle.ordering.quantity.tolist()))
+            for period, count in enumerate(cycle.counts[:-1], start=1):
+                idle = 1 - sum(self.arrivals(index, period), ZERO)
+                amounts += [idle * cost for cost in held[:count]]
+                for _, block in model.blocks(index, period):
+                    amounts += [
+                        answered[pair] + held[targets[pair]] * (block.remaining <= 1) for pair in block.pairs.tolist()
+                    ]
+            last, positions = model.dynamics.is_last(index), model.dynamics.position(cycle.states.states).tolist()
+            amounts += [of.at_close(state, position, last) for state, position in zip(states, positions, strict=True)]
+            values += [of.weight(index) * amount for amount in amounts]
         return values
 
+    def _paid(self, quantity: int) -> Fraction:
+        costs = self.scenario.costs
+        return decimal(costs.purchase) * quantity + decimal(costs.order_fee) * (quantity > 0)
+
     def reward(self) -> Rationals:
-        scenario = self.model.scenario
-        costs, discount = scenario.costs, decimal(scenario.discount)
+        costs, discount = self.scenario.costs, decimal(self.scenario.discount)
         purchase, holding, salvage = map(decimal, (costs.purchase, costs.holding, costs.salvage))
-        prices = [decimal(customer.price) for customer in scenario.classes]
+        terms = [tuple(map(decimal, (c.price, c.waiting_cost, c.lost_cost))) for c in self.scenario.classes]
+
+        def per_unit(customer: int, answer: int) -> Fraction:
+            price, waiting_cost, lost_cost = terms[customer]
+            return price - (answer - DELIVER) * waiting_cost if answer >= DELIVER else -lost_cost
+
+        def at_close(state: list[int], position: int, is_last: bool) -> Fraction:
+            return is_last * discount * (purchase if position < 0 else salvage) * position - holding * state[0]
+
+        per_period = -decimal(costs.holding_per_period)
         return self.per_pair(
-            lambda cycle: discount**cycle,
-            -purchase,
-            lambda customer, answer: prices[customer] * (answer >= DELIVER),
-            -decimal(costs.holding_per_period),
-            lambda stock, surplus, last: (
-                last * discount * (purchase if surplus < 0 else salvage) * surplus - holding * stock
-            ),
+            _Amounts(lambda cycle: discount**cycle, lambda q: -self._paid(q), per_unit, per_period, at_close)
         )
 
     def measure(self, constraint: Constraint) -> Rationals:
-        model, name = self.model, constraint.measure
-        measure = define(model.scenario, name, constraint.customer, constraint.cycle)
-        counted, cycles = (measure.per_unit != 0).tolist(), 1 if constraint.cycle else model.scenario.n_cycles
-        asked = cycles * sum(
-            row[at] * size for row in self.chances for at, (k, size) in enumerate(model.orders) if any(counted[k])
-        )
-        per_unit = 1 / Fraction(asked) if name.endswith("_rate") else Fraction(1)
-        per_bought = decimal(measure.per_bought)
+        model, dynamics = self.model, self.model.dynamics
+        measure = define(self.scenario, constraint.measure, constraint.customer, constraint.cycle)
+        counted = (measure.per_unit != 0).tolist()
+        cycles = [constraint.cycle - 1] if constraint.cycle else range(len(model.cycles))
+        sizes = [
+            any(row) * sum(size * p for size, p in enumerate(shares, start=1))
+            for row, shares in zip(counted, self.shares, strict=True)
+        ]
+        periods = itertools.product(cycles, range(1, model.periods + 1))
+        asked = sum(chance * size for at in periods for chance, size in zip(self.arrivals(*at), sizes, strict=True))
+        per_unit, spends = 1 / Fraction(asked) if measure.asked else Fraction(1), bool(measure.per_spent)
+
+        def at_close(state: list[int], position: int, is_last: bool) -> Fraction:
+            for who in measure.per_missed:
+                return Fraction(1 - state[dynamics.missed_columns][dynamics.watched.index(who)], len(cycles))
+            owed = is_last * spends * decimal(self.scenario.costs.purchase) * max(0, -position)
+            return (
+                Fraction(bool(measure.per_stockout) and not state[0], len(cycles))
+                + bool(measure.per_leftover) * state[0]
+                + owed
+            )
+
+        def by_answer(customer: int, answer: int) -> Fraction:
+            return per_unit * bool(counted[customer][answer])
+
         return self.per_pair(
-            lambda cycle: Fraction(constraint.cycle in (None, cycle + 1)),
-            per_bought,
-            lambda customer, answer: per_unit * counted[customer][answer],
-            ZERO,
-            lambda stock, surplus, last: (
-                Fraction(bool(measure.per_stockout) and stock == 0, cycles)
-                + bool(measure.per_leftover) * stock
-                + last * per_bought * max(0, -surplus)
-            ),
+            _Amounts(
+                lambda cycle: Fraction(cycle in cycles), lambda q: spends * self._paid(q), by_answer, ZERO, at_close
+            )
         )
 
 
@@ -129,7 +148,7 @@ def solve_exactly(scenario: Source, method: Method = "both", *, time_limit: Time
     problem.require_standard("exact arithmetic, which needs every figure as it was written,")
     if problem.scenario.is_infinite:
         raise InputError("exact: not available for infinite cycles")
-    options = Options(method, "full", max_pairs=exact.MAX_ENTRIES, stored=True)
+    options = Options(method, "full", max_pairs=exact.MAX_ENTRIES, stored=True, every_order=True)
     problem = on_grid(problem, budget, options)
     solver = Solver(problem, options, budget, StockRange.first(problem, certain=True))
     try:

@@ -37,7 +37,7 @@ _INFEASIBLE_GRIDS = 4
 def coarsest_grid(scenario: Scenario) -> int:
     """The fewest periods that hold the busiest part's orders, with edges on the rates' own where that is cheap."""
     rates = [np.atleast_1d(customer.rate or 0.0) for customer in scenario.classes]
-    needed = max(4, math.ceil(sum(rate.max() * len(rate) for rate in rates)))
+    needed = max(4, math.ceil(scenario.peak_factor * sum(rate.max() * len(rate) for rate in rates)))
     step = math.lcm(*(len(rate) for rate in rates))
     step = step if step <= 200 else 1
     return step * math.ceil(needed / step)

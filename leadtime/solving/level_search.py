@@ -136,7 +136,7 @@ def find_levels(solver: Solver, changes: int, budget: Budget, by_milp: bool = Fa
         return Trial(search.engine, None, conflict=ConstraintsConflict(()))
 
     problem = solver.problem
-    if not problem.has_goal and problem.dynamics is None:
+    if not problem.needs_ranging:
         found = attempt(solver.stock, True).result
         assert found is not None
         return found

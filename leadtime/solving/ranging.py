@@ -207,14 +207,15 @@ def _past_price_breaks(problem: Problem) -> int:
     """A stock beyond the last quantity at which changed dynamics reprice an order, such as a volume discount."""
     stock = StockRange.first(problem)
     dynamics, quantities = stock.dynamics(problem), np.arange(_LARGEST_ORDER_PROBED)
-    states = np.zeros((len(quantities), dynamics.width), dtype=np.int64)
-    states[:, 0] = problem.scenario.initial_stock
+    states = dynamics.starting(*[problem.scenario.initial_stock] * len(quantities))
     last_break = -1
     for cycle in range(problem.scenario.n_cycles):
         try:
             with np.errstate(all="ignore"):
                 cash = np.asarray(dynamics.replenish(cycle, states, quantities)[1], dtype=float)
+                allowed = dynamics.allows_order(cycle, states, quantities)
                 breaks = np.flatnonzero(np.abs(np.diff(cash, 2)) > 1e-9 * np.abs(cash[2:]))
+                last_break = max(last_break, int(allowed[1:].argmax()) - 1)
         except Exception:  # the user's code need not be written for orders that it was never shown
             continue
         if breaks.size and breaks[-1] <= len(quantities) // 2:  # else the price changes for ever

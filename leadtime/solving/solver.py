@@ -69,7 +69,7 @@ class Solver:
         """The optimum on a range that is wide enough, with a certificate that says so. ``changes`` as in ``ask``."""
         problem, options = self.problem, replace(self.options, **changes) if changes else self.options
         task = Task(options, budget or self.budget, goal)
-        if not problem.has_goal and problem.dynamics is None:
+        if not problem.needs_ranging:
             answer, engine = self.ask(lambda engine: (engine.solve(task), engine), **changes)
             if engine.is_exact:
                 answer = replace(answer, evidence=partial(_with_ceiling, answer, problem, self.stock))

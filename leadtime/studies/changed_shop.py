@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from dp.arrays import Ints
-from leadtime.model.answers import DELIVER, LOST, Order
+from dp.arrays import Floats, Ints
+from leadtime.model.answers import LOST, Order
 from leadtime.model.dynamics import Dynamics
+from leadtime.model.events import may_order, outcomes, quantity_range, units_served
 from leadtime.results.plan import Plan
 from leadtime.studies.shop import RuleBroken, Shop
 
@@ -17,55 +18,57 @@ class ChangedShop(Shop):
     ):
         super().__init__(dynamics.scenario, plan, runs, lots)
         self._dynamics, self._events = dynamics, events
+        self._rows = dynamics.starting(self.scenario.initial_stock).repeat(runs, axis=0)
+        self.stock = self._rows[:, 0]
 
-    @property
-    def _states(self) -> Ints:
-        return np.column_stack([self.stock, self.due])
+    def _drawn(self, ways: list[tuple[float | Floats, Ints]]) -> Ints:
+        """For each run, the row of one of the ways."""
+        lot, found = self._events.random(len(self._rows)), ways[0][1].copy()
+        for chance, rows in ways:
+            is_hit = (lot >= 0) & (lot < chance)
+            found[is_hit], lot = rows[is_hit], lot - chance
+        return found
 
-    def _move(self, runs: Ints | slice, states: Ints) -> None:
-        self.stock[runs], self.due[runs] = states[:, 0], states[:, 1:]
+    def arrival_factor(self) -> float | Floats:
+        if not self._dynamics.overrides("demand_factor"):
+            return super().arrival_factor()
+        return super().arrival_factor() * self._dynamics.demand_factor(self._plan_cycle, self._rows)
 
     def replenish(self) -> None:
-        states, cycle = self._states, self._plan_cycle
+        dynamics, states, cycle = self._dynamics, self._rows, self._plan_cycle
         quantities, chances = self._plan.order_chances(cycle, states)
         quantity = quantities[np.arange(len(states)), self._draw(chances)[0]]
-        least, most = self._dynamics.order_range(cycle, states)
-        if ((quantity < least) | (quantity > most)).any():
-            raise RuleBroken("an order is outside the range that the dynamics allow")
-        after, cash = self._dynamics.replenish(cycle, states, quantity)
-        self._move(slice(None), after)
+        least, most = quantity_range(dynamics, cycle, states)
+        if ((quantity < least) | (quantity > most) | ~may_order(dynamics, cycle, states, quantity)).any():
+            raise RuleBroken("an order is not one that the dynamics allow")
+        states[:], cash = dynamics.replenish(cycle, states, self._drawn(dynamics.deliveries(cycle, states, quantity)))
+        self._has_missed[:] = False
         self.profit += self._worth * cash
 
-    def serve(self, runs: Ints, period: int, order: Order) -> None:
-        states, cycle = np.column_stack([self.stock[runs], self.due[runs]]), self._plan_cycle
+    def _answer(self, runs: Ints, period: int, order: Order, units: int) -> None:
+        dynamics, states, cycle, unit = self._dynamics, self._rows[runs], self._plan_cycle, Order(order.customer, units)
         answers, _ = self._draw(self._plan.answer_chances(cycle, period, states, order))
-        understood = answers == LOST
-        for answer in self._dynamics.answers(order):
-            allowed, after, cash = self._dynamics.answer(cycle, states, order, answer)
-            given = answers == answer
-            if (given & ~allowed).any() or (allowed & (answers == LOST)).any():
-                raise RuleBroken("an order got an answer that the dynamics do not allow")
-            self._move(runs[given], after[given])
+        understood, accepted = np.zeros(len(runs), dtype=bool), np.zeros(len(runs), dtype=np.int64)
+        for answer, (allowed, after, cash) in zip(
+            (*dynamics.answers(unit), LOST), outcomes(dynamics, cycle, states, unit), strict=True
+        ):
+            given = (answers == answer) & allowed
+            self._rows[runs[given]] = after[given]
             self.profit[runs[given]] += self._worth * cash[given]
+            accepted[given] = np.add(*units_served(dynamics, cycle, states, unit, answer))[given]
             understood |= given
         if not understood.all():
-            raise RuleBroken("an order got an answer that the dynamics do not know")
-        self._tally(order, runs, runs[answers >= DELIVER])
+            raise RuleBroken("an order got an answer that the dynamics do not allow")
+        self._tally(order.customer, runs, units, accepted)
 
     def end_period(self) -> None:
-        self.profit -= self._worth * self._dynamics.period_cost(self._plan_cycle, self._states)
+        self.profit -= self._worth * self._dynamics.period_cost(self._plan_cycle, self._rows)
 
     def close(self) -> None:
-        states, cycle = self._states, self._plan_cycle
-        self.profit += self._worth * self._dynamics.close(cycle, states)
-        self.leftover += self._count * self.stock
-        lot, undecided = self._events.random(len(states)), np.ones(len(states), dtype=bool)
-        for chance, carried in self._dynamics.carry_over(cycle, states):
-            lot = lot - chance
-            drawn = np.flatnonzero(undecided & (lot < 0))
-            self._move(drawn, carried[drawn])
-            undecided[drawn] = False
-        self._cycle += 1
+        self.profit += self._worth * self._dynamics.close(self._plan_cycle, self._rows)
+        carried = self._drawn(self._dynamics.carry_over(self._plan_cycle, self._rows))
+        self._count_the_cycle()
+        self._rows[:] = carried
 
     def settle(self) -> None:
-        self.profit += self._worth * self._dynamics.settle(self._states)
+        self.profit += self._worth * self._dynamics.settle(self._rows)

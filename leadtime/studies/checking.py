@@ -19,10 +19,11 @@ from leadtime.files.mdp_file import MDPFile
 from leadtime.files.naming import PathLike, about
 from leadtime.files.solver_solution import read_answer, read_flows
 from leadtime.files.table import Table
-from leadtime.model.dynamics import check_first_order
 from leadtime.model.levels import Levels, level_table, periods_of
+from leadtime.model.replenishing import check_first_order
 from leadtime.problem.options import QUICK, Options, TimeLimit, budget_of
 from leadtime.problem.problem import Problem, Source
+from leadtime.problem.stock_range import StockRange
 from leadtime.results.adoption import adopt
 from leadtime.solving.grid import on_grid
 from leadtime.solving.solve import solver_for
@@ -133,7 +134,7 @@ def check_levels(
             raise refusal(problem, QUICK, exact_only=True)
         return _check_levels_in_blocks(quick, table, order_up_to)
     room = order_up_to or 0
-    if problem.has_goal or problem.is_edited:
+    if problem.needs_ranging:
         room = max(room, _stock_that_suits(problem, levels, order_up_to, budget))
     engine, proof = _optimum(Solver(problem, _smallest(problem), budget, quick.stock), room)
     mdp, allowed = engine.mdp, engine.rule.allowed(table, table)
@@ -180,7 +181,7 @@ def _check_levels_in_blocks(solver: Solver, table: Ints, order_up_to: int | None
 
 
 def _check_decisions(problem: Problem, table: Table, budget: Budget) -> Audit:
-    plan = policy_in.read_decisions(table, problem.scenario)
+    plan = policy_in.read_decisions(table, problem.scenario, StockRange.first(problem).dynamics(problem).more_names)
     options = replace(_smallest(problem) if plan.width == 1 else replace(_STORED, model="full"), every_order=True)
     room = plan.highest_stock if problem.scenario.capacity is None else 0
     engine, proof = _optimum(Solver(problem, options, budget), room)

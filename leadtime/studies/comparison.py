@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from dp.errors import TooLarge
+from leadtime.model.growth import demand_by_cycle
 from leadtime.model.levels import ALWAYS_PROMISE
 from leadtime.problem.options import DEFAULT_GAP, TimeLimit, budget_of
 from leadtime.problem.problem import Source
@@ -82,11 +83,13 @@ def separate_businesses(scenario: Scenario, order_up_to: int | None = None, time
     stocked = urgent.replace(classes=[c.to_dict() | {"lead_time": 0} for c in urgent.classes], constraints=())
     margin, cycles = 0.0, np.arange(scenario.n_cycles)
     for index in scenario.waiting:
-        customer, due = scenario.classes[index], cycles + scenario.classes[index].lead_time
-        paid = due if scenario.is_infinite else np.minimum(due, scenario.n_cycles)
-        per_unit = customer.price * discount**cycles - scenario.costs.purchase * discount**paid
-        per_unit = np.maximum(per_unit, 0.0) if scenario.allow_reject else per_unit
-        margin += float(per_unit.sum() * arrivals[index].sum()) * customer.mean_size
+        customer, by_start = scenario.classes[index], []
+        for ahead in range(1, customer.lead_time + 1):
+            paid = cycles + ahead if scenario.is_infinite else np.minimum(cycles + ahead, scenario.n_cycles)
+            price = customer.price - ahead * customer.waiting_cost
+            by_start.append(price * discount**cycles - scenario.costs.purchase * discount**paid)
+        per_unit = np.max(by_start + [-customer.lost_cost * discount**cycles] * scenario.allow_reject, axis=0)
+        margin += float(per_unit @ demand_by_cycle(scenario)[:, index])
     margin /= 1 - discount if scenario.is_infinite and not scenario.is_average else 1
     return outcome_of(SEPARATE, solve(stocked, "dp", order_up_to=order_up_to, time_limit=time_limit), margin)
 
@@ -136,6 +139,8 @@ def compare(scenario: Source, *, order_up_to: int | None = None, time_limit: Tim
         notes.append("Separate businesses are left out: they are not defined under changed dynamics or edits.")
     elif problem.scenario.capacity is not None or problem.has_goal:
         notes.append("Separate businesses are left out: they cannot share a capacity or constraints.")
+    elif problem.scenario.buys_in_batches or problem.scenario.supplier_lead_time:
+        notes.append("Separate businesses are left out: they need units that can be bought one by one, and at once.")
     elif problem.scenario.waiting:
         separate = separate_businesses(problem.scenario, order_up_to)
         outcomes.append(replace(separate, profit=separate.profit + problem.correction))

@@ -72,8 +72,9 @@ def split_gain(scenario: Source) -> Gain:
     """Where the gain from offering a long lead time comes from, at the scenario's prices."""
     scenario = _standard_scenario(scenario)
     shares = shares_of(scenario)
-    if scenario.capacity is not None or scenario.constraints:
-        raise InputError("choice: the gain cannot be split under a capacity or constraints; sweep the price instead")
+    if scenario.capacity is not None or scenario.constraints or scenario.buys_in_batches or scenario.supplier_lead_time:
+        cause = "under a capacity, constraints, batches or a supplier lead time"
+        raise InputError(f"choice: the gain cannot be split {cause}; sweep the price instead")
     base = separate_businesses(without_choice(scenario)).profit
     switched = separate_businesses(with_demand(scenario, shares.short, shares.cannibalised)).profit
     joined, pooled = separate_businesses(scenario).profit, solve(scenario, "dp").profit

@@ -10,6 +10,7 @@ import numpy as np
 from dp.errors import InputError, TooLarge
 from leadtime.problem.options import DEFAULT_GAP, TimeLimit
 from leadtime.problem.problem import Problem, Source, structure_of
+from leadtime.problem.stock_range import StockRange
 from leadtime.scenario.parameters import with_arrivals, with_parameters
 from leadtime.scenario.schema import Scenario
 from leadtime.solving.solve import optimum_of, quick_like, solver_for
@@ -49,7 +50,7 @@ def shift_arrivals(scenario: Source, customer: str, shift: float = 0.0, factor: 
         problem = Problem.of(scenario)
         return problem.with_scenario(shift_arrivals(problem.scenario, customer, shift, factor))
     arrivals, index = scenario.arrivals, scenario.class_index(customer)
-    room = 1 - (arrivals.sum(axis=0) - arrivals[index])
+    room = 1 / max(1.0, scenario.peak_factor) - (arrivals.sum(axis=0) - arrivals[index])
     arrivals[index] = np.clip(factor * arrivals[index] + shift, 0.0, np.maximum(room, 0.0))
     return with_arrivals(scenario, arrivals)
 
@@ -60,7 +61,9 @@ def standard_beliefs(scenario: Scenario, error: float = 0.1) -> dict[str, Scenar
         raise InputError(f"error: {error} is not between 0 and 1")
     # Prices are changed with the demand held, also where [choice] would move it.
     held = with_arrivals(scenario, scenario.arrivals) if scenario.choice else scenario
-    money = dict(scenario.costs) | {f"{c.name}.price": c.price for c in scenario.classes}
+    money = dict(scenario.costs) | {
+        f"{c.name}.{key}": getattr(c, key) for key in ("price", "lost_cost", "waiting_cost") for c in scenario.classes
+    }
     beliefs = {}
     for name, value in money.items():
         for change in (-error, error) if value else ():
@@ -84,7 +87,11 @@ def _believed(truth: Problem, name: str, belief: Any) -> Problem:
     scenario = scenario.replace(periods=truth.scenario.n_periods) if scenario.needs_grid else scenario
     if structure_of(scenario) != structure_of(truth.scenario):
         raise InputError(f"{name}: a belief may differ only in costs, prices, discount and probabilities")
-    return (truth if isinstance(belief, Scenario) else Problem.of(belief)).with_scenario(scenario)
+    believed = (truth if isinstance(belief, Scenario) else Problem.of(belief)).with_scenario(scenario)
+    ours, theirs = (StockRange.first(problem).dynamics(problem).more_names for problem in (truth, believed))
+    if ours != theirs:
+        raise InputError(f"{name}: a belief must have the true model's state, {ours}, and not {theirs}")
+    return believed
 
 
 def robustness(

@@ -7,6 +7,7 @@ import numpy as np
 from dp.arrays import Floats, Ints
 from leadtime.model.answers import DECLINE, DELIVER, LOST, Order
 from leadtime.model.growth import demand_moments
+from leadtime.model.state_layout import Watched
 from leadtime.results.plan import Plan
 from leadtime.scenario.schema import Scenario
 
@@ -35,12 +36,23 @@ class Shop:
     With ``improvise``, a state that the plan does not know gets first come first served rather than an error.
     """
 
-    def __init__(self, scenario: Scenario, plan: Plan, runs: int, lots: np.random.Generator, improvise: bool = False):
+    def __init__(
+        self,
+        scenario: Scenario,
+        plan: Plan,
+        runs: int,
+        lots: np.random.Generator,
+        improvise: bool = False,
+        watched: Watched = (),
+    ):
         self.scenario, self._plan, self._lots, self._improvise = scenario, plan, lots, improvise
         self.stock = np.full(runs, scenario.initial_stock)
         self.due = np.zeros((runs, scenario.longest_lead_time), dtype=np.int64)
         self.profit, self.leftover = np.zeros(runs), np.zeros(runs)
         self.asked, self.accepted = np.zeros((2, len(scenario.classes), runs))
+        self.on_order = np.zeros((runs, scenario.supplier_lead_time), dtype=np.int64)
+        self._watched, self._has_missed = watched, np.zeros((len(scenario.classes), runs), dtype=bool)
+        self.served_cycles, self.cycles = np.zeros(self._has_missed.shape), 0.0
         self.improvised = 0
         self._cycle, self._weights = 0, cycle_weights(scenario)
 
@@ -59,6 +71,17 @@ class Shop:
     def _plan_cycle(self) -> int:
         return 0 if self.scenario.is_infinite else self._cycle
 
+    def _states(self, runs: Ints | slice) -> Ints:
+        missed = [
+            self._has_missed[:, runs].any(axis=0) if who is None else self._has_missed[who, runs]
+            for who in self._watched
+        ]
+        return np.column_stack([self.stock[runs], self.due[runs], self.on_order[runs], *missed])
+
+    def arrival_factor(self) -> float | Floats:
+        """What multiplies the arrival probabilities now; per run, where that differs."""
+        return self.scenario.factor_in(self._plan_cycle)
+
     def _draw(self, chances: Floats) -> tuple[Ints, Ints]:
         """An alternative for each row, and the rows that offer none."""
         totals = np.cumsum(chances, axis=1)
@@ -71,36 +94,56 @@ class Shop:
 
     def replenish(self) -> None:
         scenario, runs = self.scenario, np.arange(len(self.stock))
-        quantities, chances = self._plan.order_chances(self._plan_cycle, np.column_stack([self.stock, self.due]))
+        quantities, chances = self._plan.order_chances(self._plan_cycle, self._states(runs))
         picked, unknown = self._draw(chances)
-        quantity = quantities[runs, picked]
-        owed = np.maximum(0, self.due.sum(axis=1) - self.stock)
-        quantity[unknown] = owed[unknown] if scenario.capacity is None else np.minimum(owed, scenario.capacity)[unknown]
-        if quantity.min() < 0 or (scenario.capacity is not None and quantity.max() > scenario.capacity):
+        quantity, capacity = quantities[runs, picked], scenario.largest_order(self._plan_cycle)
+        owed = np.maximum(0, self.due.sum(axis=1) - self.stock - self.on_order.sum(axis=1))
+        owed = np.where(
+            owed > 0, np.maximum(scenario.smallest_order, -(-owed // scenario.pack_size) * scenario.pack_size), 0
+        )
+        quantity[unknown] = owed[unknown] if capacity is None else np.minimum(owed, capacity)[unknown]
+        if quantity.min() < 0 or (capacity is not None and quantity.max() > capacity):
             raise RuleBroken("an order is negative or past the capacity")
-        self.profit -= self._worth * scenario.costs.purchase * quantity
-        self.stock = self.stock + quantity
+        if ((quantity > 0) & (quantity < scenario.min_order)).any() or (quantity % scenario.pack_size).any():
+            raise RuleBroken("an order is below the minimum, or no whole number of packs")
+        self.profit -= self._worth * (scenario.costs.purchase * quantity + scenario.costs.order_fee * (quantity > 0))
+        pipeline = np.column_stack([self.on_order, quantity])
+        self.stock, self.on_order = self.stock + pipeline[:, 0], pipeline[:, 1:]
+        self._has_missed[:] = False
         if self.due.size:
             self.stock -= self.due[:, 0]
             self.due = np.column_stack([self.due[:, 1:], np.zeros_like(self.stock)])
         if self.stock.min() < 0:
             raise RuleBroken("a promise was not kept")
 
-    def _possible(self, runs: Ints, order: Order) -> Ints:
+    def _possible(self, runs: Ints, customer: int, units: int) -> Ints:
         """Per run: whether delivering now, and promising for each later cycle start, keeps every promise."""
-        capacity, lead_time = self.scenario.capacity, self.scenario.classes[order.customer].lead_time
-        possible = np.ones((len(runs), 1 + lead_time), dtype=np.int64)
-        possible[:, 0] = self.stock[runs] >= order.size
-        if capacity is not None:
-            spare = self.stock[runs]
-            for ahead in range(1, self.due.shape[1] + 1):
-                spare = spare + capacity - self.due[runs, ahead - 1]
-                possible[:, : ahead + 1] &= (spare >= order.size)[:, None]
+        scenario, delay = self.scenario, self.scenario.supplier_lead_time
+        possible = np.ones((len(runs), 1 + scenario.classes[customer].lead_time), dtype=np.int64)
+        possible[:, 0], spare = self.stock[runs] >= units, self.stock[runs]
+        for ahead in range(1, self.due.shape[1] + 1):
+            arriving = (
+                self.on_order[runs, ahead - 1]
+                if ahead <= delay
+                else scenario.largest_order(self._plan_cycle + ahead - delay)
+            )
+            if arriving is None:
+                break
+            spare = spare + arriving - self.due[runs, ahead - 1]
+            possible[:, : ahead + 1] &= (spare >= units)[:, None]
         return possible
 
     def serve(self, runs: Ints, period: int, order: Order) -> None:
         """The same kind of order arrives in each of these runs."""
-        states = np.column_stack([self.stock[runs], self.due[runs]])
+        if not self.scenario.splits:
+            return self._answer(runs, period, order, order.size)
+        largest = max(self.scenario.classes[order.customer].size_chances)  # a log may pass it
+        for remaining in range(order.size, 0, -1):
+            self._answer(runs, period, Order(order.customer, min(remaining, largest)), 1)
+        return None
+
+    def _answer(self, runs: Ints, period: int, order: Order, units: int) -> None:
+        states, customer = self._states(runs), self.scenario.classes[order.customer]
         chances = self._plan.answer_chances(self._plan_cycle, period, states, order)
         later = period
         # After several orders in one period, the state is one that the model reaches a little later.
@@ -108,7 +151,7 @@ class Shop:
             later = min(self.scenario.n_periods, 2 * later - period + 1)
             chances[open_rows] = self._plan.answer_chances(self._plan_cycle, later, states[open_rows], order)
         answers, unknown = self._draw(chances)
-        possible = self._possible(runs, order)
+        possible = self._possible(runs, order.customer, units)
         answers[unknown] = np.where(possible.any(axis=1), DELIVER + possible.argmax(axis=1), LOST)[unknown]
         taken = np.flatnonzero(answers >= DELIVER)
         ahead = answers[taken] - DELIVER
@@ -118,14 +161,18 @@ class Shop:
         if possible[refused].any():
             raise RuleBroken("an order that could be served was turned away")
         now, promised = runs[taken[ahead == 0]], runs[taken[ahead > 0]]
-        self.stock[now] -= order.size
-        self.due[promised, ahead[ahead > 0] - 1] += order.size
-        self.profit[runs[taken]] += self._worth * self.scenario.classes[order.customer].price * order.size
-        self._tally(order, runs, runs[taken])
+        self.stock[now] -= units
+        self.due[promised, ahead[ahead > 0] - 1] += units
+        per_unit = np.where(
+            answers >= DELIVER, customer.price - (answers - DELIVER) * customer.waiting_cost, -customer.lost_cost
+        )
+        self.profit[runs] += self._worth * per_unit * units
+        self._tally(order.customer, runs, units, units * (answers >= DELIVER))
 
-    def _tally(self, order: Order, asked_in: Ints, accepted_in: Ints) -> None:
-        self.asked[order.customer, asked_in] += self._count * order.size
-        self.accepted[order.customer, accepted_in] += self._count * order.size
+    def _tally(self, customer: int, runs: Ints, asked: int, accepted: Ints) -> None:
+        self.asked[customer, runs] += self._count * asked
+        self.accepted[customer, runs] += self._count * accepted
+        self._has_missed[customer, runs] |= accepted < asked
 
     def end_period(self) -> None:
         if self.scenario.costs.holding_per_period:
@@ -133,10 +180,15 @@ class Shop:
 
     def close(self) -> None:
         self.profit -= self._worth * self.scenario.costs.holding * self.stock
+        self._count_the_cycle()
+
+    def _count_the_cycle(self) -> None:
         self.leftover += self._count * self.stock
+        self.served_cycles += self._count * ~self._has_missed
+        self.cycles += self._count
         self._cycle += 1
 
     def settle(self) -> None:
-        costs, owed = self.scenario.costs, self.due.sum(axis=1)
+        costs, owed = self.scenario.costs, self.due.sum(axis=1) - self.on_order.sum(axis=1)
         cash = costs.salvage * np.maximum(0, self.stock - owed) - costs.purchase * np.maximum(0, owed - self.stock)
         self.profit += self._worth * cash

@@ -1,7 +1,7 @@
 """Seeded paths, with the same orders for every policy."""
 
-from collections.abc import Iterator, Mapping
-from dataclasses import asdict, dataclass
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ from dp.arrays import Floats, Ints
 from dp.budget import Budget
 from dp.errors import InputError, TooLarge
 from leadtime.model.answers import Order
-from leadtime.problem.problem import Problem, Source
+from leadtime.problem.problem import Source
 from leadtime.results.solution import Solution
 from leadtime.scenario.schema import Scenario
 from leadtime.solving.solve import solve
@@ -34,6 +34,7 @@ class Performance:
     fill_rates: dict[str, Estimate]
     leftover: Estimate
     profits: Floats  # per run
+    cycle_service: dict[str, Estimate] = field(default_factory=dict)
 
     @property
     def confirms(self) -> bool:
@@ -58,6 +59,12 @@ def summarise(shops: Mapping[str, Shop], solutions: Mapping[str, Solution], conf
             },
             estimate_mean(shop.leftover, confidence),
             shop.profit,
+            {
+                customer.name: estimate_rate(
+                    shop.served_cycles[index], np.full(len(shop.profit), shop.cycles), confidence
+                )
+                for index, customer in enumerate(shop.scenario.classes)
+            },
         )
         for name, shop in shops.items()
     ]
@@ -70,28 +77,32 @@ def check_confidence(confidence: float) -> None:
 
 def _shop(scenario: Scenario, solution: Solution, paths: int, seed: int) -> Shop:
     lots = np.random.default_rng([seed, 1])
-    if solution.problem.dynamics is None:
-        shop = Shop(scenario, solution.plan, paths, lots)
+    problem = solution.problem
+    if problem.dynamics is None:
+        shop = Shop(scenario, solution.plan, paths, lots, watched=problem.watched)
     else:
-        dynamics = solution.stock_range.dynamics(
-            Problem(scenario, solution.problem.dynamics), solution.options.order_up_to
-        )
+        limits, first = solution.stock_range.limits, solution.options.order_up_to
+        dynamics = problem.dynamics.up_to(limits, scenario, first, True, problem.watched)
         shop = ChangedShop(dynamics, solution.plan, paths, lots, np.random.default_rng([seed, 2]))
     shop.profit += solution.edited_profit + solution.grid_correction
     return shop
 
 
-def _orders(
-    scenario: Scenario, paths: int, demand: np.random.Generator
-) -> Iterator[tuple[int, list[tuple[Ints, Order]]]]:
-    """Each period of a cycle, with the runs in which each kind of order arrives."""
-    kinds = [(k, size, chance) for k, c in enumerate(scenario.classes) for size, chance in c.size_chances.items()]
-    arrivals = scenario.arrivals
-    for period, cuts in enumerate(np.cumsum([arrivals[k] * chance for k, _, chance in kinds], axis=0).T, start=1):
-        draws = demand.random(paths)
-        arrived = np.flatnonzero(draws < cuts[-1])
-        kind = np.searchsorted(cuts, draws[arrived], side="right")
-        yield period, [(arrived[kind == at], Order(*kinds[at][:2])) for at in np.flatnonzero(np.bincount(kind))]
+class _Demand:
+    """One lot for each run and period says which order arrives, if any."""
+
+    def __init__(self, scenario: Scenario):
+        kinds = [(k, size, chance) for k, c in enumerate(scenario.classes) for size, chance in c.size_chances.items()]
+        arrivals = scenario.arrivals
+        self._orders = [Order(k, size) for k, size, _ in kinds]
+        self._cuts = np.cumsum([arrivals[k] * chance for k, _, chance in kinds], axis=0).T
+
+    def arriving(self, period: int, lots: Floats, factor: float | Floats) -> list[tuple[Ints, Order]]:
+        """The runs in which each kind of order arrives."""
+        cuts = self._cuts[period - 1]
+        arrived = np.flatnonzero(lots < factor * cuts[-1])
+        kind = np.searchsorted(cuts[:-1], lots[arrived] / np.broadcast_to(factor, len(lots))[arrived], side="right")
+        return [(arrived[kind == at], self._orders[at]) for at in np.flatnonzero(np.bincount(kind))]
 
 
 def sampled_deliveries(solution: Solution, paths: int = 2_000) -> Floats:
@@ -102,14 +113,15 @@ def sampled_deliveries(solution: Solution, paths: int = 2_000) -> Floats:
     # A long cycle is drawn in blocks of periods, so that each cell has met some orders.
     blocks = min(scenario.n_periods, _DRAWN_BLOCKS)
     met, delivered = np.zeros((2, len(scenario.waiting), blocks, int(shop.stock.max()) + 1))
-    for period, groups in _orders(scenario, paths, np.random.default_rng(0)):
-        for runs, order in groups:
+    demand, lots = _Demand(scenario), np.random.default_rng(0)
+    for period in range(1, scenario.n_periods + 1):
+        for runs, order in demand.arriving(period, lots.random(paths), shop.arrival_factor()):
             before = shop.stock[runs]
             shop.serve(runs, period, order)
             if order.customer in scenario.waiting:
                 place = scenario.waiting.index(order.customer), (period - 1) * blocks // scenario.n_periods
                 stock = np.minimum(before, met.shape[2] - 1)
-                np.add.at(met[place], stock, before >= order.size)
+                np.add.at(met[place], stock, before >= (1 if scenario.splits else order.size))
                 np.add.at(delivered[place], stock, shop.stock[runs] < before)
         shop.end_period()
     shares: Floats = np.divide(delivered, met, out=np.full(met.shape, np.nan), where=met > 0)
@@ -137,16 +149,17 @@ def simulate(
     cycles = len(cycle_weights(scenario))
     if max(paths, 1000) * cycles * scenario.n_periods > MAX_STEPS:
         raise TooLarge(f"paths: paths x cycles x periods is past the limit of {MAX_STEPS:,}; use fewer")
-    demand = np.random.default_rng([seed, 0])
+    demand, random = _Demand(scenario), np.random.default_rng([seed, 0])
     shops = {name: _shop(scenario, solution, paths, seed) for name, solution in named.items()}
     for cycle in range(cycles):
         for shop in shops.values():
             shop.replenish()
-        for period, groups in _orders(scenario, paths, demand):
+        for period in range(1, scenario.n_periods + 1):
             if budget is not None:
                 budget.report(f"simulating cycle {cycle + 1}, period {period}")
+            lots = random.random(paths)
             for shop in shops.values():
-                for runs, order in groups:
+                for runs, order in demand.arriving(period, lots, shop.arrival_factor()):
                     shop.serve(runs, period, order)
                 shop.end_period()
         for shop in shops.values():

@@ -8,7 +8,7 @@ import numpy as np
 
 from dp.arrays import Floats
 from dp.errors import TooLarge
-from leadtime.model.answers import State
+from leadtime.model.answers import state_of
 from leadtime.results.solution import Solution
 from leadtime.results.table_plan import TablePlan
 from leadtime.scenario.parameters import with_arrivals, with_parameters
@@ -114,7 +114,7 @@ def _run(name: str, statement: str, cases: Callable[[], Iterator[str | None]]) -
 
 def _inequality(plan: TablePlan, values: Floats, terms: Terms, equal: bool) -> Iterator[str | None]:
     model = plan.model
-    if model.dynamics.width == 1 and any(m for _, _, m in terms):
+    if not model.dynamics.ahead and any(m for _, _, m in terms):
         return
     for index, cycle in enumerate(model.cycles):
         steps = [np.array([n, m, *[0] * model.dynamics.width])[: model.dynamics.width] for _, n, m in terms]
@@ -161,12 +161,15 @@ def _base_stock(plan: TablePlan, cycle: int) -> Iterator[str | None]:
     ordering, states = plan.model.cycles[cycle].ordering, plan.model.cycles[cycle].states.states
     chosen = np.flatnonzero(plan.policy[plan.model.mdp.pairs_of(plan.model.ordering_stage(cycle))] > 0)
     owner = np.searchsorted(ordering.first_pair, chosen, side="right") - 1
-    stock = states[ordering.target[chosen], 0]
+    if ordering.chances is not None:
+        raise _Untestable("the delivery is random")
+    dynamics = plan.model.dynamics
+    stock = (states[:, 0] + dynamics.on_order(states).sum(axis=1))[ordering.target[chosen]]
     wanted = np.where(chosen > ordering.first_pair[owner], stock, -1)
     content = np.where(chosen < ordering.first_pair[owner + 1] - 1, stock, np.iinfo(np.int64).max)
     high, low = int(wanted.argmax()), int(content.argmin())
     first, second = (
-        State(cycle + 1, int(s[0]), tuple(s[1:].tolist())) for s in ordering.entry.states[owner[[high, low]]]
+        state_of(cycle + 1, s.tolist(), dynamics.more_names) for s in ordering.entry.states[owner[[high, low]]]
     )
     yield (
         None

@@ -20,7 +20,7 @@ from lpmodels.highs import SolverFailure
 from lpmodels.side import Infeasible
 from validation.certificate import Certificate
 
-_WANTED_HIGH = ("fill_rate", "immediate_rate")
+_WANTED_HIGH = ("fill_rate", "immediate_rate", "cycle_service")
 _ORDERS_TRIED = 6  # on each side of the optimum, under constraints
 
 
@@ -115,7 +115,12 @@ def _term_for(problem: Problem, measure: str, customer: str | None) -> Term:
 def _unit_of(term: Term, problem: Problem) -> float:
     """The most that one unit or one cycle adds to the measure."""
     measure = term.measure(problem.scenario)
-    return max(float(measure.per_unit.max()), measure.per_leftover, measure.per_stockout, measure.per_bought)
+    return max(
+        float(measure.per_unit.max()),
+        measure.per_leftover,
+        measure.per_stockout,
+        measure.per_spent * problem.scenario.costs.purchase,
+    )
 
 
 def _verdict(certificates: list[Certificate], finished: bool) -> str:
@@ -137,12 +142,13 @@ def profit_by_order(solution: Solution, *, time_limit: TimeLimit = None) -> dict
     problem = solver.problem
     problem.require_profit("profit_by_order")
     if problem.goal.side.is_empty or not solver.engine().is_exact:
-        if problem.is_edited and not isinstance(solution, Solution):
+        if problem.needs_ranging and not isinstance(solution, Solution):
             solver.solve()  # settles the stock range
         return {stock: profit + problem.correction for stock, profit in solver.engine().by_first_order().items()}
     optimum = solution if isinstance(solution, Solution) else solver.solve()
     profits = {}
     for step in sorted(range(-_ORDERS_TRIED, _ORDERS_TRIED + 1), key=abs):
+        step *= problem.scenario.pack_size
         options = replace(QUICK, order_up_to=optimum.order_up_to + step)
         # An InputError means that this stock cannot be ordered.
         with suppress(Infeasible, SolverFailure, InputError):

@@ -113,21 +113,25 @@ class UpperBound:
         """Per group, the most that the quantities left out could earn. The bound is linear in them, so try the ends."""
         layout, ordering = self.layout, self.layout.ordering[cycle]
         states, kept = ordering.groups.states, ordering.quantity[ordering.first_pair[1:] - 1]
+        if self._program is None:  # then no quantity was left out
+            return np.full(len(states), -np.inf)
         most = layout.dynamics.order_range(cycle, states)[1]
         cut, values = np.flatnonzero(most > kept), np.full(len(states), -np.inf)
         if not cut.size:
             return values
-        assert self._program is not None
         assert self._gain is not None
         ends = [
             (quantity, *layout.dynamics.replenish(cycle, states[cut], quantity))
-            for quantity in (kept[cut] + 1, most[cut])
+            for quantity in (layout.dynamics.rounded_up(kept[cut] + 1), most[cut])
         ]
-        planes = np.array([self._program.plane(self._gain, cycle, anchor) for anchor in _anchors(ends[0][1])])
-        money, per_bought = self.weights.money_in(cycle), self.weights.measure_in(cycle).per_bought
+        width = 1 + layout.dynamics.ahead
+        planes = np.array(
+            [self._program.plane(self._gain, cycle, anchor) for anchor in _anchors(ends[0][1][:, :width])]
+        )
+        money, per_spent = self.weights.money_in(cycle), self.weights.measure_in(cycle).per_spent
         by_end = [
-            (money * cash + per_bought * quantity)[:, None] + planes[:, 0] + after @ planes[:, 1:].T
-            for quantity, after, cash in ends
+            ((money - per_spent) * cash)[:, None] + planes[:, 0] + after[:, :width] @ planes[:, 1:].T
+            for _, after, cash in ends
         ]
         values[cut] = np.minimum(np.maximum(*by_end).min(axis=1), self.windfall)
         return values
@@ -142,9 +146,9 @@ class UpperBound:
             closing, ordering = layout.closing[cycle], layout.ordering[cycle]
             at_close = money * closing.cash + sum(chance * entering[group] for chance, group in closing.onward)
             if self.weights.priced:
-                at_close += measure.at_close(layout.selling[cycle].space.stock) + measure.per_bought * closing.bought
+                at_close += layout.at_close(cycle, measure)
             opening = self._selling(cycle, at_close, may, must)
-            by_pair = money * ordering.cash + measure.per_bought * ordering.quantity + opening[ordering.target]
+            by_pair = (money - measure.per_spent) * ordering.cash + opening[ordering.target]
             by_pair[ordering.target < 0] = self.windfall
             entering = np.maximum(np.maximum.reduceat(by_pair, ordering.first_pair[:-1]), self._hoarding[cycle])
         return float(entering[0])
@@ -158,17 +162,19 @@ class UpperBound:
                 cells = space.cells_after(at + 1) if len(cost) else 0
                 later[:cells] -= cost[:cells]
                 arguments = at + 1, space.low, space.base, space.top, *selling.moves, money, bonus, may[at], must[at]
-                over_rows(
-                    helpers,
-                    compiled(_gain_loop),
-                    space,
-                    at,
-                    *arguments,
-                    layout.chances[at],
-                    self.windfall,
-                    later,
-                    values,
-                )
+                loop, chances = compiled(_gain_loop), layout.chances(cycle)[at]
+                if not layout.scenario.splits:
+                    over_rows(helpers, loop, space, at, *arguments, chances, self.windfall, later, values)
+                else:
+                    cells = space.cells_after(at)
+                    values[:cells] = later[:cells]
+                    for order in np.flatnonzero(chances).tolist():
+                        sizes, before = layout.scenario.classes[order].size_chances, later
+                        for size in range(1, max(sizes) + 1):
+                            after, certain = np.empty(space.cells_after(at + 1)), np.eye(len(chances))[order]
+                            over_rows(helpers, loop, space, at + 1, *arguments, certain, self.windfall, before, after)
+                            values[:cells] += chances[order] * sizes.get(size, 0.0) * (after[:cells] - later[:cells])
+                            before = after
                 later, values = values, later
         return later
 

@@ -3,7 +3,7 @@
 It shares no recursion with the sweep, and it asks Dynamics afresh for every order, close and settlement.
 """
 
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -13,6 +13,7 @@ from dp.arrays import Floats, Ints
 from dp.budget import Budget
 from dp.compiled import compiled
 from leadtime.model.answers import answer_names
+from leadtime.model.events import quantity_range
 from leadtime.model.measures import Totals
 from leadtime.swept.layout import Layout
 from leadtime.swept.moves import BORN, FROM, SHIFT, TO
@@ -33,6 +34,7 @@ class Ledger:
     # Per cycle, by (period, order): the most stock at which it is held back, and the least at which it is delivered.
     held: list[Ints] = field(default_factory=list)
     given: list[Ints] = field(default_factory=list)
+    entering: list[tuple[Ints, Floats]] = field(default_factory=list)  # per cycle, its likely first states
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +46,16 @@ class Step:
     mass: Floats  # per cell, or per row of `states`
     choice: Ints  # (orders, cells) where there is mass; or per row of `states` the quantity
     states: Ints | None = None
+    unit: tuple[int, int] = (0, 0)  # within a period of split orders: the class, and the units that remain
+
+    @property
+    def time(self) -> tuple[int, ...]:
+        return self.cycle, self.period, self.unit[0], -self.unit[1]
+
+    @property
+    def elapsed(self) -> int:
+        """The periods whose states are in play."""
+        return self.period - (not self.unit[1])
 
 
 def _support_loop(rows: int, low: Ints, base: Ints, top: int, mass: Floats, spans: Ints, totals: Floats) -> None:
@@ -132,27 +144,31 @@ def _level_loop(
 def walk(layout: Layout, sweep: Sweep, ledger: Ledger, budget: Budget) -> Iterator[Step]:
     """Follows the sweep's policy under the layout's rules and demand, filling in the ledger. Both have one space."""
     scenario, dynamics = layout.scenario, layout.dynamics
-    states, mass = np.pad([[scenario.initial_stock]], ((0, 0), (0, dynamics.width - 1))), np.ones(1)
+    states, mass = dynamics.starting(scenario.initial_stock), np.ones(1)
     for cycle in range(scenario.n_cycles):
         budget.report(f"evaluating the policy: cycle {cycle + 1} of {scenario.n_cycles}")
         space, worth = layout.selling[cycle].space, scenario.discount**cycle
         quantity = sweep.quantities(cycle, states)
         yield Step(cycle, 0, mass, quantity, states)
-        least, most = dynamics.order_range(cycle, states)
+        ledger.entering.append((states[mass > 1e-8], mass[mass > 1e-8]))
+        least, most = quantity_range(dynamics, cycle, states)
         after, cash = dynamics.replenish(cycle, states, quantity)
         cells, born = space.locate(after)
-        mass = mass * ((born == 0) & (quantity >= least) & (quantity <= most))
+        mass = mass * (
+            (born == 0) & (quantity >= least) & (quantity <= most) & dynamics.allows_order(cycle, states, quantity)
+        )
         ledger.profit += worth * float(mass @ cash)
-        bought = float(mass @ dynamics.bought_on_ordering(cycle, after, quantity))
+        spent = -float(mass @ cash)
         by_option = np.zeros(len(layout.options.order))
         at_close = np.bincount(cells, mass, space.size).astype(np.float64)
         yield from _sell(layout, sweep, cycle, at_close, by_option, ledger)
         cells = np.flatnonzero(at_close > _NEGLIGIBLE)
         states, mass = space.states(cells), at_close[cells]
         ledger.profit += worth * float(mass @ dynamics.close(cycle, states))
-        bought += float(mass @ dynamics.bought_on_closing(cycle, states))
+        spent += float(mass @ dynamics.spent_on_closing(cycle, states))
+        missed = dict(zip(dynamics.watched, (mass @ states[:, dynamics.missed_columns]).tolist(), strict=True))
         closing = np.bincount(states[:, 0], mass, space.top + 1).astype(np.float64)
-        ledger.by_cycle.append(Totals(_units(layout, by_option), closing, bought))
+        ledger.by_cycle.append(Totals(_units(layout, by_option), closing, spent, missed))
         carried = dynamics.carry_over(cycle, states)
         states, mass = np.concatenate([after for _, after in carried]), np.concatenate([p * mass for p, _ in carried])
     ledger.profit += scenario.discount**scenario.n_cycles * float(mass @ dynamics.settle(states))
@@ -166,22 +182,44 @@ def _sell(layout: Layout, sweep: Sweep, cycle: int, mass: Floats, by_option: Flo
     choice = np.zeros((len(delivery), space.size), dtype=np.int8)
     spans, row_mass = np.zeros((len(space.low), 2), dtype=np.int64), np.zeros(len(space.low))
     held, given = np.zeros((periods, len(delivery)), dtype=np.int64), np.full((periods, len(delivery)), NEVER)
-    now, moved = mass, np.zeros(space.size)
-    for period in range(1, periods + 1):
-        count, cells = space.rows_after(period - 1), space.cells_after(period)
-        compiled(_support_loop, reorder=True)(count, space.low, space.base, space.top, now, spans, row_mass)
+    now, moved, tables = mass, np.zeros(space.size), (first_segment, segments)
+
+    def advance(step: Step, chances: Floats, onto: Floats) -> Generator[Step, None, float]:
+        """Adds what the step's mass moves to ``onto``, and returns the cash."""
+        period, count = step.period, space.rows_after(step.elapsed)
+        compiled(_support_loop, reorder=True)(count, space.low, space.base, space.top, step.mass, spans, row_mass)
         rows = np.flatnonzero(spans[:count, 1] > spans[:count, 0])
-        is_likely, occupied = row_mass[rows] >= LIKELY_ROW, spans[rows]
+        is_likely, occupied = (row_mass[rows] >= LIKELY_ROW) & (step.unit[1] <= 1), spans[rows]
         whole = np.column_stack([space.low[rows], np.full(len(rows), space.top + 1)])
-        sweep.choose(cycle, period, rows, np.where(is_likely[:, None], whole, occupied), choice)
-        yield Step(cycle, period, now, choice)
-        tables = first_segment, segments
-        compiled(_level_loop)(
-            rows[is_likely], space.base, first_option, delivery, *tables, choice, held[period - 1], given[period - 1]
-        )
-        moved[:cells] = 0.0
-        arguments = first_option, *tables, cash, layout.chances[period - 1], choice, now, moved, by_option
-        takings = compiled(_move_loop, reorder=True)(rows, occupied, period, space.base, *arguments)
+        later = sweep.after_unit(cycle, period, *step.unit)
+        sweep.choose(cycle, period, rows, np.where(is_likely[:, None], whole, occupied), later, choice)
+        yield step
+        seen = held[period - 1], given[period - 1]
+        compiled(_level_loop)(rows[is_likely], space.base, first_option, delivery, *tables, choice, *seen)
+        arguments = first_option, *tables, cash, chances, choice, step.mass, onto, by_option
+        return compiled(_move_loop, reorder=True)(rows, occupied, period, space.base, *arguments)
+
+    for period in range(1, periods + 1):
+        cells, chances, takings = space.cells_after(period), layout.chances(cycle)[period - 1], 0.0
+        moved[:cells] = (1 - chances.sum()) * now[:cells] if layout.scenario.splits else 0.0
+        if not layout.scenario.splits:
+            takings = yield from advance(Step(cycle, period, now, choice), chances, moved)
+        for order, customer in enumerate(layout.scenario.classes if layout.scenario.splits else ()):
+            waiting, certain, sizes = np.zeros(cells), np.eye(len(chances))[order], customer.size_chances
+            for remaining in range(max(sizes), 0, -1):
+                waiting, step = (
+                    np.zeros(cells),
+                    Step(
+                        cycle,
+                        period,
+                        waiting + chances[order] * sizes.get(remaining, 0.0) * now[:cells],
+                        choice,
+                        None,
+                        (order, remaining),
+                    ),
+                )
+                takings += yield from advance(step, certain, waiting)
+            moved[:cells] += waiting
         now, moved = moved, now
         cost = float(np.einsum("i,i", now[:cells], selling.period_cost[:cells])) if len(selling.period_cost) else 0.0
         ledger.profit += worth * (takings - cost)

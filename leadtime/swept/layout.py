@@ -1,5 +1,6 @@
 """Everything that a sweep reads: each cycle's states, moves, replenishments and close."""
 
+import itertools
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -7,14 +8,18 @@ import numpy as np
 
 from dp.arrays import Bools, Floats, Ints
 from dp.budget import Budget
-from dp.errors import InputError
+from dp.errors import TooLarge
 from leadtime.model.dynamics import Dynamics
-from leadtime.model.inventory import order_chances
+from leadtime.model.events import order_chances, outcomes
+from leadtime.model.measures import Measure
+from leadtime.model.state_set import StateSet
 from leadtime.model.weights import Weights
 from leadtime.swept.moves import Moves, Options, first_change, read_moves
-from leadtime.swept.ordering import Groups, choices_of, group_states
+from leadtime.swept.ordering import Groups, choices_within, group_states
 from leadtime.swept.sizing import Cut
 from leadtime.swept.space import Space, promises_within
+
+_MOST_CELLS = 60_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +43,7 @@ class Closing:
     """Per cell. The last cycle's includes the final settlement, and leads nowhere."""
 
     cash: Floats
-    bought: Floats | float
+    spent: Floats | float
     onward: list[tuple[float | Floats, Ints]]  # (probability, group in the next cycle)
 
 
@@ -48,10 +53,11 @@ class Layout:
     def __init__(self, dynamics: Dynamics, cut: Cut, budget: Budget):
         self.dynamics, self.scenario, self.cut = dynamics, dynamics.scenario, cut
         self.options = Options.of(dynamics)
+        self._chances: dict[float, Floats] = {}
         self.ordering: list[Ordering] = []
         self.selling: list[Selling] = []
         self.closing: list[Closing] = []
-        start = np.pad([[self.scenario.initial_stock]], ((0, 0), (0, dynamics.width - 1)))
+        start = dynamics.starting(self.scenario.initial_stock)
         self._open(0, group_states(dynamics, 0, start)[0])
         for cycle in range(1, self.scenario.n_cycles):
             budget.report(f"laying out cycle {cycle + 1} of {self.scenario.n_cycles}")
@@ -63,13 +69,22 @@ class Layout:
                 self._open(cycle, self._close(cycle - 1))
         self._close_last()
 
-    @cached_property
-    def chances(self) -> Floats:
+    def chances(self, cycle: int) -> Floats:
         """(periods, orders)."""
-        return np.ascontiguousarray(order_chances(self.scenario, self.options.orders))
+        if (factor := self.scenario.factor_in(cycle)) not in self._chances:
+            self._chances[factor] = np.ascontiguousarray(order_chances(self.scenario, self.options.orders, cycle))
+        return self._chances[factor]
+
+    def at_close(self, cycle: int, measure: Measure) -> Floats:
+        """Per cell, what a measure counts at the cycle's end."""
+        space, spent = self.selling[cycle].space, measure.per_spent * self.closing[cycle].spent
+        if measure.per_missed:
+            return measure.in_closing(self.dynamics, space.states(np.arange(space.size))) + spent
+        return measure.at_close(space.stock) + spent
 
     def _is_like_the_one_before(self, cycle: int) -> bool:
-        return type(self.dynamics) is Dynamics and cycle >= len(self.cut.promises.table)
+        is_steady = not isinstance(self.scenario.capacity, tuple) and not self.dynamics.delay
+        return type(self.dynamics) is Dynamics and is_steady and cycle >= len(self.cut.promises.table)
 
     def _repeats(self, cycle: int) -> bool:
         """Whether the close before this cycle, its order and its states are those of the cycle before."""
@@ -80,29 +95,45 @@ class Layout:
 
     def _open(self, cycle: int, groups: Groups) -> None:
         hold = None if cycle == 0 and self.dynamics.order_up_to is not None else self.cut.hold
-        choices = choices_of(self.dynamics, cycle, groups.states, hold)
+        choices = choices_within(self.dynamics, cycle, groups.states, hold)
         top = int(choices.after[:, 0].max()) + self.cut.headroom
         if cycle and self._is_like_the_one_before(cycle) and top == self.selling[-1].space.top:
             self.selling.append(self.selling[-1])
         else:
-            self.selling.append(self._selling(cycle, top))
+            self.selling.append(self._selling(cycle, top, self._further_state(cycle, choices.after, top)))
         cell, born = self.selling[-1].space.locate(choices.after)
         target = np.where(born == 0, cell, -1).astype(np.int32)
         self.ordering.append(
             Ordering(groups, choices.first_pair, choices.quantity.astype(np.int32), target, choices.cash)
         )
 
-    def _selling(self, cycle: int, top: int) -> Selling:
-        dynamics, bounds = self.dynamics, self.cut.promises
-        most = (
-            np.inf
-            if self.scenario.capacity is None or dynamics.overrides("answer", "coverable")
-            else top + self.scenario.capacity * (dynamics.width - 1)
-        )
+    def _further_state(self, cycle: int, opening: Ints, top: int) -> Ints:
+        """What the columns past the promises can hold: as after the order, and as answers change that."""
+        dynamics, known = self.dynamics, StateSet(1 + len(self.dynamics.more_names))
+        if not dynamics.more_names:
+            return np.zeros((1, 0), dtype=np.int64)
+        known.add(np.pad(opening[:, 1 + dynamics.ahead :], ((0, 0), (1, 0))))
+        tried = 0
+        for _ in range(self.scenario.n_periods * self.scenario.largest_size):
+            frontier, tried = known.states[tried:, 1:], len(known)
+            for stock, order in itertools.product((0, top), self.options.orders) if len(frontier) else ():
+                probes = dynamics.starting(*[stock] * len(frontier))
+                probes[:, 1 + dynamics.ahead :] = frontier
+                for _, after, _ in outcomes(dynamics, cycle, probes, order):
+                    known.add(np.pad(np.maximum(after[:, 1 + dynamics.ahead :], 0), ((0, 0), (1, 0))))
+        return known.states[:, 1:]
+
+    def _selling(self, cycle: int, top: int, further: Ints) -> Selling:
+        dynamics, bounds, scenario = self.dynamics, self.cut.promises, self.scenario
+        most = top + scenario.largest_orders(scenario.n_cycles).max() * dynamics.ahead if dynamics.ahead else 0
+        most = np.inf if dynamics.overrides("answer", "coverable") else most
         promised, born = promises_within(np.minimum(bounds.in_cycle(cycle), most).astype(np.int64), bounds.elapsed)
-        space = Space(promised, born, np.zeros(len(born), dtype=np.int64), top)
+        if len(promised) * len(further) * (top + 1) > _MOST_CELLS:
+            raise TooLarge(f"the model has over {_MOST_CELLS:,} states in one period")
+        rows = np.column_stack([promised.repeat(len(further), axis=0), np.tile(further, (len(promised), 1))])
+        space = Space(rows, born.repeat(len(further)), np.zeros(len(rows), dtype=np.int64), top, dynamics.ahead)
         if not dynamics.overrides("answer", "coverable", "replenish"):
-            space = _coverable_part(dynamics, space)
+            space = _coverable_part(dynamics, cycle, space)
         cost = (
             np.asarray(dynamics.period_cost(cycle, space.states(np.arange(space.size))), dtype=np.float64)
             if dynamics.overrides("period_cost") or self.scenario.costs.holding_per_period
@@ -114,8 +145,6 @@ class Layout:
         space = self.selling[cycle].space
         states = space.states(np.arange(space.size))
         carried = self.dynamics.carry_over(cycle, states)
-        if not np.allclose(sum(chance for chance, _ in carried), 1.0, rtol=0, atol=1e-9):
-            raise InputError("dynamics: the probabilities of carry_over do not sum to 1")
         return states, np.array(self.dynamics.close(cycle, states), dtype=np.float64), carried
 
     def _close(self, cycle: int) -> Groups:
@@ -132,7 +161,7 @@ class Layout:
         states, cash, carried = self._ending(cycle)
         for chance, after in carried:
             cash += self.scenario.discount * chance * self.dynamics.settle(after)
-        self.closing.append(Closing(cash, self.dynamics.bought_on_closing(cycle, states), []))
+        self.closing.append(Closing(cash, self.dynamics.spent_on_closing(cycle, states), []))
 
     def bonus(self, weights: Weights, cycle: int) -> Floats:
         """Per option, what the priced measures add to its cash."""
@@ -155,16 +184,23 @@ class Layout:
         Outside the space, stock and promises are allowed for as if demand had been at its most throughout.
         """
         scenario, costs, total = self.scenario, self.scenario.costs, 0.0
-        most_units = scenario.n_periods * max(order.size for order in self.options.orders) * self.dynamics.width
+        most_units = scenario.n_periods * scenario.largest_size * self.dynamics.width
         most_units += max(*self.dynamics.limits, scenario.initial_stock)
         per_unit = (
             2 * costs.purchase + abs(costs.salvage) + costs.holding + scenario.n_periods * costs.holding_per_period
         )
         for cycle, (each_period, once) in enumerate(self._largest_cash):
             measure, money = weights.measure_in(cycle), abs(weights.money_in(cycle))
-            total += scenario.n_periods * (money * each_period + float(np.abs(self.bonus(weights, cycle)).max()))
-            total += most_units * (money * per_unit + abs(measure.per_leftover) + 2 * abs(measure.per_bought))
-            total += money * once + abs(measure.per_stockout)
+            total += (
+                scenario.n_periods
+                * (scenario.largest_size if scenario.splits else 1)
+                * (money * each_period + float(np.abs(self.bonus(weights, cycle)).max()))
+            )
+            total += most_units * (
+                money * per_unit + abs(measure.per_leftover) + 2 * costs.purchase * abs(measure.per_spent)
+            )
+            total += (money + abs(measure.per_spent)) * once + abs(measure.per_stockout) + abs(measure.per_stocked)
+            total += sum(map(abs, measure.per_missed.values()))
         return total
 
     @cached_property
@@ -176,11 +212,11 @@ class Layout:
         return [(largest(s.moves.cash, s.period_cost), largest(o.cash, c.cash)) for s, o, c in parts]
 
 
-def _coverable_part(dynamics: Dynamics, space: Space) -> Space:
+def _coverable_part(dynamics: Dynamics, cycle: int, space: Space) -> Space:
     rows = np.arange(len(space.low))
 
     def coverable(stock: Ints) -> Bools:
-        return dynamics.coverable(space.states_in(rows, stock))
+        return dynamics.covers(cycle, space.states_in(rows, stock))
 
     low = np.where(coverable(space.low), 0, first_change(coverable, space.low, space.top))
     kept = low <= space.top

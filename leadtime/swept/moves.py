@@ -13,15 +13,13 @@ import numpy as np
 from dp.arrays import Bools, Floats, Ints, owners_of, starts_of
 from dp.errors import TooLarge
 from leadtime.model.answers import DELIVER, LOST, Order
-from leadtime.model.cycle import orders_of
 from leadtime.model.dynamics import Dynamics
+from leadtime.model.events import Outcome, orders_of, outcomes, units_served
 from leadtime.swept.space import NEVER, Space
 
 FROM, TO, SHIFT, BORN = range(4)
 MAX_SEGMENTS = 60_000_000
 _CELLS_AT_ONCE = 100_000
-
-Outcome = tuple[Bools, Ints, Floats]
 
 
 class Moves(NamedTuple):
@@ -43,18 +41,11 @@ class Options:
 
     @staticmethod
     def of(dynamics: Dynamics) -> "Options":
-        orders = orders_of(dynamics)
+        orders = orders_of(dynamics.scenario)
         pairs = np.array(
             [(at, answer) for at, order in enumerate(orders) for answer in (*dynamics.answers(order), LOST)]
         )
         return Options(orders, pairs[:, 0], pairs[:, 1])
-
-
-def outcomes(dynamics: Dynamics, cycle: int, states: Ints, order: Order) -> list[Outcome]:
-    """Of each of the order's options: where it is allowed, the states after it, and the cash."""
-    found = [dynamics.answer(cycle, states, order, answer) for answer in dynamics.answers(order)]
-    unserved = ~np.logical_or.reduce([allowed for allowed, _, _ in found])
-    return [*found, (unserved, states, np.zeros(len(states)))]
 
 
 def first_change(flags: Callable[[Ints], Bools], low: Ints, top: int) -> Ints:
@@ -75,13 +66,17 @@ def read_moves(dynamics: Dynamics, cycle: int, space: Space, options: Options) -
     ):
         probes = (
             _every_state(space)
-            if dynamics.overrides("answer", "answers", "coverable")
+            if dynamics.overrides("answer", "answers", "coverable", "lose", "served")
             else _turning_points(dynamics, cycle, space, order)
         )
         for rows, stock in probes:
             for option, outcome in enumerate(
                 outcomes(dynamics, cycle, space.states_in(rows, stock), order), start=first_option
             ):
+                if dynamics.overrides("answer", "served"):
+                    _require_whole(
+                        dynamics, cycle, space.states_in(rows, stock)[outcome[0]], order, options.answer[option]
+                    )
                 row, segments, cash = _segments(space, rows, stock, outcome)
                 parts.append((row * len(options.order) + option, segments, cash))
                 if (total := total + len(cash)) > MAX_SEGMENTS:
@@ -97,6 +92,13 @@ def read_moves(dynamics: Dynamics, cycle: int, space: Space, options: Options) -
         np.ascontiguousarray(segments[by_owner], dtype=np.int32),
         cash[by_owner],
     )
+
+
+def _require_whole(dynamics: Dynamics, cycle: int, states: Ints, order: Order, answer: int) -> None:
+    if answer >= DELIVER and len(states):
+        served = units_served(dynamics, cycle, states, order, answer)
+        if (served[int(answer > DELIVER)] != order.size).any():
+            raise TooLarge("dynamics: answers that serve part of an order need the stored model")
 
 
 def _every_state(space: Space) -> Iterator[tuple[Ints, Ints]]:

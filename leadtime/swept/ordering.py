@@ -9,9 +9,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dp.arrays import Floats, Ints, owners_of, starts_of
+from dp.arrays import Ints
 from dp.errors import TooLarge
 from leadtime.model.dynamics import Dynamics
+from leadtime.model.events import Choices, choices_of, quantity_range
 
 MAX_PAIRS = 40_000_000
 _AT_ONCE = 50_000
@@ -41,7 +42,7 @@ def group_states(dynamics: Dynamics, cycle: int, states: Ints) -> tuple[Groups, 
         groups = Groups(keys, states[first], by_effect)
         if (
             not by_effect
-            or not dynamics.overrides("replenish", "order_range")
+            or not dynamics.overrides("replenish", "order_range", "allows_order")
             or _holds(dynamics, cycle, states, groups, group)
         ):
             break
@@ -56,7 +57,7 @@ def _keys(dynamics: Dynamics, cycle: int, states: Ints, by_effect: bool) -> Ints
     """A 64-bit hash of the state, or of its range of quantities and what the two ends of that do."""
     columns = list(states.T)
     if by_effect:
-        least, most = dynamics.order_range(cycle, states)
+        least, most = quantity_range(dynamics, cycle, states)
         columns = [least, most]
         for quantity in (least, np.maximum(least, most)):
             after, cash = dynamics.replenish(cycle, states, quantity)
@@ -71,44 +72,33 @@ def _keys(dynamics: Dynamics, cycle: int, states: Ints, by_effect: bool) -> Ints
 
 def _holds(dynamics: Dynamics, cycle: int, states: Ints, groups: Groups, group: Ints) -> bool:
     """Whether every quantity does to every state what it does to the one that stands for its group."""
-    least, most = dynamics.order_range(cycle, groups.states)
+    least, most = quantity_range(dynamics, cycle, groups.states)
     by_group = np.argsort(group, kind="stable")
     for chunk in _chunks(len(states)):
         members = np.asfortranarray(states[by_group[chunk]])
         present, counts = np.unique(group[by_group[chunk]], return_counts=True)
-        for extra in range(1, int((most - least)[present].max())):
+        for extra in range(1, int((most - least)[present].max()) + 1):
             quantity = np.minimum(least + extra, np.maximum(least, most))[present]
             their_after, their_cash = dynamics.replenish(cycle, groups.states[present], quantity)
             after, cash = dynamics.replenish(cycle, members, np.repeat(quantity, counts))
-            pairs = ((cash, their_cash), *zip(after.T, their_after.T, strict=True))
+            allowed = dynamics.allows_order(cycle, members, np.repeat(quantity, counts))
+            their_allowed = dynamics.allows_order(cycle, groups.states[present], quantity)
+            pairs = ((cash, their_cash), (allowed, their_allowed), *zip(after.T, their_after.T, strict=True))
             if not all(np.array_equal(ours, np.repeat(theirs, counts)) for ours, theirs in pairs):
                 return False
     return True
 
 
-@dataclass(frozen=True, eq=False)
-class Choices:
-    """The quantities that some states may order."""
-
-    first_pair: Ints
-    quantity: Ints
-    after: Ints
-    cash: Floats
-
-
-def choices_of(dynamics: Dynamics, cycle: int, states: Ints, hold: int | None) -> Choices:
+def choices_within(dynamics: Dynamics, cycle: int, states: Ints, hold: int | None) -> Choices:
     """With ``hold``, quantities that would lift the stock past it are left out, unless they are the least."""
-    least, most = dynamics.order_range(cycle, states)
+    least, most = quantity_range(dynamics, cycle, states)
     most = np.maximum(least, most)  # only states that no policy reaches have no quantity at all
     if hold is not None:
         room = hold - dynamics.replenish(cycle, states, least)[0][:, 0]
         most = np.clip(least + room, least, most)
-    first_pair = starts_of(most - least + 1)
-    if first_pair[-1] > MAX_PAIRS:
-        raise TooLarge(
-            f"the model has {first_pair[-1]:,} distinct replenishments in a cycle, past the limit of {MAX_PAIRS:,}"
-        )
-    owner = owners_of(first_pair)
-    quantity = least[owner] + np.arange(len(owner)) - first_pair[owner]
-    after, cash = dynamics.replenish(cycle, states.T[:, owner].T, quantity)
-    return Choices(first_pair, quantity, after, np.asarray(cash, dtype=np.float64))
+    return choices_of(dynamics, cycle, states, (least, most), _guard)
+
+
+def _guard(pairs: int) -> None:
+    if pairs > MAX_PAIRS:
+        raise TooLarge(f"the model has {pairs:,} distinct replenishments in a cycle, past the limit of {MAX_PAIRS:,}")

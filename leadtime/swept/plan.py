@@ -9,7 +9,8 @@ import numpy as np
 
 from dp.arrays import Floats, Ints
 from dp.budget import Budget
-from leadtime.model.answers import Order, State, answer_names
+from leadtime.model.answers import Order, answer_names, state_of
+from leadtime.model.events import quantity_range
 from leadtime.model.growth import promise_bounds
 from leadtime.model.levels import LevelReading
 from leadtime.model.measures import Totals, total_of
@@ -58,22 +59,22 @@ class SweptPlan(Plan):
     def _all_steps(self) -> Iterator[tuple[Step, ...]]:
         return zip(*(policy.steps() for policy in self.policies), strict=True)
 
-    def _steps_at(self, cycle: int, period: int) -> tuple[Step, ...]:
+    def _steps_at(self, time: tuple[int, ...]) -> tuple[Step, ...]:
         """Going forward is cheap; going back starts again."""
-        if self._cursor is None or (self._cursor[1][0].cycle, self._cursor[1][0].period) > (cycle, period):
+        if self._cursor is None or self._cursor[1][0].time > time:
             walks = self._all_steps()
             self._cursor = walks, next(walks)
         walks, steps = self._cursor
-        while (steps[0].cycle, steps[0].period) < (cycle, period):
+        while steps[0].time < time:
             steps = next(walks)
         self._cursor = walks, steps
         return steps
 
-    def _odds(self, cycle: int, period: int, states: Ints, decisions: Ints) -> Floats:
+    def _odds(self, time: tuple[int, ...], states: Ints, decisions: Ints) -> Floats:
         """(states, policies). The weightiest policy decides where all agree, or none ever is."""
         odds = np.zeros(decisions.shape)
         if (differ := (decisions != decisions[:, :1]).any(axis=1)).any():
-            masses = [self._mass(step, states[differ]) for step in self._steps_at(cycle, period)]
+            masses = [self._mass(step, states[differ]) for step in self._steps_at(time)]
             odds[differ] = np.column_stack(masses) * self.shares
         odds[odds.sum(axis=1) == 0, self.shares.argmax()] = 1.0
         normalised: Floats = odds / odds.sum(axis=1, keepdims=True)
@@ -82,29 +83,36 @@ class SweptPlan(Plan):
     def _mass(self, step: Step, states: Ints) -> Floats:
         if step.states is None:
             cells, born = self.layout.selling[step.cycle].space.locate(states)
-            return np.where(born < step.period, step.mass[cells], 0.0)
+            return np.where(born <= step.elapsed, step.mass[np.minimum(cells, len(step.mass) - 1)], 0.0)
         known = StateSet(states.shape[1])
         return np.append(np.bincount(known.add(step.states), step.mass), 0.0)[known.find(states)]
 
     def order_chances(self, cycle: int, states: Ints) -> tuple[Ints, Floats]:
         quantities = np.column_stack([policy.sweep.quantities(cycle, states) for policy in self.policies])
-        odds = self._odds(cycle, 0, states, quantities)
+        odds = self._odds((cycle, 0, 0, 0), states, quantities)
         same = quantities[:, :, None] == quantities[:, None, :]
         is_first = same.argmax(axis=2) == np.arange(len(self.policies))
-        least, most = self.layout.dynamics.order_range(cycle, states)
-        capacity = self.layout.scenario.capacity
+        least, most = quantity_range(self.layout.dynamics, cycle, states)
+        capacity = self.layout.scenario.largest_order(cycle)
         possible = (least <= most) & (capacity is None or least <= capacity)
         return quantities, (same * odds[:, None, :]).sum(axis=2) * is_first * possible[:, None]
 
     def answer_chances(self, cycle: int, period: int, states: Ints, order: Order) -> Floats:
         chances = np.zeros((len(states), len(answer_names(self.layout.scenario.longest_lead_time))))
+        remaining = order.size * self.layout.scenario.splits
+        time, order = (
+            (cycle, period, order.customer * bool(remaining), -remaining),
+            Order(order.customer, 1) if remaining else order,
+        )
         if order in (orders := self.layout.options.orders):
             answers = np.column_stack(
-                [p.sweep.answers(cycle, period, states, orders.index(order)) for p in self.policies]
+                [p.sweep.answers(cycle, period, states, orders.index(order), remaining) for p in self.policies]
             )
-            np.add.at(chances, (np.arange(len(states))[:, None], answers), self._odds(cycle, period, states, answers))
+            np.add.at(chances, (np.arange(len(states))[:, None], answers), self._odds(time, states, answers))
         dynamics = self.layout.dynamics
-        return chances if dynamics.overrides("answer", "replenish") else chances * dynamics.coverable(states)[:, None]
+        return (
+            chances if dynamics.overrides("answer", "replenish") else chances * dynamics.covers(cycle, states)[:, None]
+        )
 
     def doubt(self, cycle: int, period: int, state: Ints) -> str:
         scenario = self.layout.scenario
@@ -113,7 +121,9 @@ class SweptPlan(Plan):
         top = self.layout.selling[cycle].space.top if cycle >= 0 else scenario.initial_stock
         if state[0] > top:
             return f"the model was solved for stock up to {top:,} here, so this answer is a reasonable one, not proven"
-        if not promise_bounds(scenario, _NEAR_THE_EDGE).holds(max(cycle, 0), (period - 1) * (cycle >= 0), state[1:]):
+        if not promise_bounds(scenario, _NEAR_THE_EDGE).holds(
+            max(cycle, 0), (period - 1) * (cycle >= 0), state[1 : 1 + scenario.longest_lead_time]
+        ):
             return (
                 "no policy is likely to have promised so much by then, so this answer is a reasonable one, not proven"
             )
@@ -127,6 +137,13 @@ class SweptPlan(Plan):
             return None
         cost = selling.period_cost[cells[0]] if period > 1 and len(selling.period_cost) else 0.0
         return float(sweep.later(cycle, period - 1)[cells[0]] / sweep.weights.money_in(cycle) + cost)
+
+    def entering(self, cycle: int) -> tuple[Ints, Floats] | None:
+        parts = [policy.ledger.entering[cycle] for policy in self.policies]
+        known = StateSet(self.layout.dynamics.width)
+        numbers = known.add(np.concatenate([states for states, _ in parts]))
+        masses = np.concatenate([share * mass for share, (_, mass) in zip(self.shares, parts, strict=True)])
+        return known.states, np.bincount(numbers, masses).astype(np.float64)
 
     def cycle_totals(self) -> list[Totals]:
         by_cycle = zip(*(policy.ledger.by_cycle for policy in self.policies), strict=True)
@@ -174,22 +191,41 @@ class SweptPlan(Plan):
         masses = np.column_stack([self._mass(step, states) for step in steps]) * self.shares
         quantities = np.column_stack([policy.sweep.quantities(steps[0].cycle, states) for policy in self.policies])
         for at in _mixed(masses, quantities, floor):
-            yield _choice(steps[0], states[at], (), masses[at], [f"order {quantity}" for quantity in quantities[at]])
+            yield _choice(
+                self.layout.dynamics.more_names,
+                steps[0],
+                states[at],
+                (),
+                masses[at],
+                [f"order {quantity}" for quantity in quantities[at]],
+            )
 
     def _random_answers(self, steps: tuple[Step, ...], floor: float) -> Iterator[RandomChoice]:
         layout, cycle, period = self.layout, steps[0].cycle, steps[0].period
         space, names = layout.selling[cycle].space, answer_names(layout.scenario.longest_lead_time)
-        count = space.cells_after(period - 1)
+        count, (unit_of, remaining) = space.cells_after(steps[0].elapsed), steps[0].unit
         cells = np.flatnonzero(np.logical_or.reduce([step.mass[:count] > floor for step in steps]))
         masses = np.column_stack([step.mass[cells] for step in steps]) * self.shares
         for at, (customer, size) in enumerate(layout.options.orders):
+            if remaining and at != unit_of:
+                continue
             codes = np.column_stack([step.choice[at, cells] for step in steps])
             differ = np.flatnonzero((codes != codes[:, :1]).any(axis=1))
-            reach = masses[differ] * layout.chances[period - 1, at]
+            reach = masses[differ] * (1.0 if remaining else layout.chances(cycle)[period - 1, at])
             answers = layout.options.answer[layout.selling[cycle].moves.first_option[at] + codes[differ]]
             for row in _mixed(reach, answers, floor):
-                state, order = space.states(cells[differ[[row]]])[0], (layout.scenario.classes[customer].name, size)
-                yield _choice(steps[0], state, order, reach[row], [names[answer] for answer in answers[row]])
+                state, order = (
+                    space.states(cells[differ[[row]]])[0],
+                    (layout.scenario.classes[customer].name, remaining or size),
+                )
+                yield _choice(
+                    self.layout.dynamics.more_names,
+                    steps[0],
+                    state,
+                    order,
+                    reach[row],
+                    [names[answer] for answer in answers[row]],
+                )
 
 
 def _mixed(masses: Floats, decisions: Ints, floor: float) -> list[int]:
@@ -201,10 +237,12 @@ def _mixed(masses: Floats, decisions: Ints, floor: float) -> list[int]:
     return likeliest
 
 
-def _choice(step: Step, state: Ints, order: tuple[Any, ...], masses: Floats, actions: list[str]) -> RandomChoice:
+def _choice(
+    more_names: tuple[str, ...], step: Step, state: Ints, order: tuple[Any, ...], masses: Floats, actions: list[str]
+) -> RandomChoice:
     odds: dict[str, float] = {}
     for action, mass in zip(actions, masses.tolist(), strict=True):
         if mass:
             odds[action] = odds.get(action, 0.0) + mass / float(masses.sum())
-    label = State(step.cycle + 1, int(state[0]), tuple(state[1:].tolist()), *order)
+    label = state_of(step.cycle + 1, state.tolist(), more_names, *order)
     return RandomChoice(step.cycle + 1, step.period, str(label), float(masses.sum()), odds)

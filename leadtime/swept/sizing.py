@@ -34,9 +34,11 @@ def cut_of(scenario: Scenario, is_standard: bool, more_stock: int = 0, more_prom
             widest = np.broadcast_to(promises.table[-1, :, :1] + 1, promises.table.shape)
             promises = replace(promises, table=widest * 2 ** (more_promises - 1))
         return Cut(promises, None, 0)
-    mean, variance = (float(moment.sum()) for moment in demand_moments(scenario))
+    if scenario.supplier_lead_time:  # an order does not lift the stock that a hold limit is about
+        return Cut(promises, None)
+    mean, variance = (float(moment.sum()) for moment in demand_moments(scenario, scenario.peak_factor))
     spread = math.sqrt(variance) + max(max(customer.size_chances) for customer in scenario.classes) / 2
-    usual = min(mean + spread, math.inf if scenario.capacity is None else scenario.capacity)
+    usual = min(mean + spread, scenario.largest_orders(scenario.n_cycles).max()) + scenario.smallest_order - 1
     # The fluid LP's error grows with the cycles, and holding the stock past the limit has to outweigh it.
     return Cut(promises, math.ceil(usual + (2 + math.sqrt(scenario.n_cycles)) * spread * 2**more_stock))
 
@@ -49,16 +51,26 @@ class Cost:
     gigabytes: float
 
 
-def cost_of(scenario: Scenario, limits: Sequence[int], cut: Cut, is_standard: bool) -> Cost:
-    extent = extent_of(scenario, cut.promises, np.minimum(limits, cut.hold or max(limits)).tolist())
+def cost_of(scenario: Scenario, limits: Sequence[int], cut: Cut, is_standard: bool, copies: float) -> Cost:
+    extent = extent_of(
+        scenario,
+        cut.promises,
+        np.minimum(limits, cut.hold or max(limits)).tolist(),
+        copies * (1 + scenario.supplier_lead_time),
+    )
     periods, cycles = scenario.n_periods, scenario.n_cycles
     orders = sum(len(customer.size_chances) for customer in scenario.classes)
-    options = sum(len(c.size_chances) * (2 + c.lead_time + scenario.allow_reject) for c in scenario.classes)
+    options = sum(
+        (3 * max(c.size_chances) if scenario.splits else len(c.size_chances))
+        * (2 + c.lead_time + scenario.allow_reject)
+        for c in scenario.classes
+    )
     sweep = options * (extent.states * _PER_STATE_AND_OPTION + extent.rows * _PER_ROW_AND_OPTION)
     sweep += periods * cycles * _PER_PERIOD + extent.closing * 15e-9
-    quantities = min(max(limits), cut.hold or math.inf, math.inf if scenario.capacity is None else scenario.capacity)
+    quantities = min(max(limits), cut.hold or math.inf, scenario.largest_orders(cycles).max())
     if is_standard:
-        kept = extent.closing * min(1.0, (4 + scenario.longest_lead_time) / cycles)
+        is_steady = not isinstance(scenario.capacity, tuple) and not scenario.supplier_lead_time
+        kept = extent.closing * min(1.0, (4 + scenario.longest_lead_time) / cycles if is_steady else 1.0)
         layout = kept * _PER_CLOSING_STATE + cycles**2 * options * _PER_FLUID_CYCLE / 10
         layout += kept / (quantities + 1) * options * 20 * _PER_ASKED_STATE
     else:

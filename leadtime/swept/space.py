@@ -14,16 +14,17 @@ NEVER = 2**30
 
 @dataclass(frozen=True, eq=False)
 class Space:
-    """A *row* is one vector of promises, with every stock from its ``low`` to ``top`` in consecutive cells.
+    """A *row* is one value of all but the stock, with every stock from its ``low`` to ``top`` in consecutive cells.
 
     A row comes into play once ``born`` periods have gone. Rows are sorted by that, so the states in play
     are always the first so many.
     """
 
-    promised: Ints  # (rows, cycle starts ahead)
+    promised: Ints  # (rows, columns after the stock)
     born: Ints
     low: Ints
     top: int
+    ahead: int  # of those columns, the promises
 
     @cached_property
     def start(self) -> Ints:
@@ -83,7 +84,9 @@ class Space:
         moved = states.copy()
         moved[:, 1:] = np.minimum(moved[:, 1:], self.promised[: self.rows_after(elapsed)].max(axis=0))
         while (outside := ((rows := self.row_of(moved)) < 0) | (self.born[rows] > elapsed)).any():
-            moved[outside, 1:] = moved[outside, 1:] * 7 // 8
+            is_spent = outside & ~moved[:, 1 : 1 + self.ahead].any(axis=1)
+            moved[outside, 1 : 1 + self.ahead] = moved[outside, 1 : 1 + self.ahead] * 7 // 8
+            moved[is_spent, 1:] = self.promised[0]
         cells: Ints = self.base[rows] + np.clip(moved[:, 0], self.low[rows], self.top)
         return cells
 

@@ -3,8 +3,9 @@
 import numpy as np
 
 from dp.arrays import Ints, owners_of
+from leadtime.model.events import outcomes, quantity_range
 from leadtime.swept.layout import Layout
-from leadtime.swept.moves import BORN, FROM, SHIFT, TO, outcomes
+from leadtime.swept.moves import BORN, FROM, SHIFT, TO
 from leadtime.swept.space import NEVER
 from validation.certificate import Check
 
@@ -63,7 +64,7 @@ def _orders_agree(layout: Layout, cycle: int, lots: np.random.Generator) -> bool
         states = np.concatenate([after for _, after in carried])
         group = np.concatenate([groups[cells] for _, groups in closing.onward])
     first, stop = ordering.first_pair[group], ordering.first_pair[group + 1]
-    least, most = dynamics.order_range(cycle, states)
+    least, most = quantity_range(dynamics, cycle, states)
     if (ordering.quantity[first] != least).any() or (ordering.quantity[stop - 1] > np.maximum(least, most)).any():
         return False
     pair = lots.integers(first, stop)

@@ -5,6 +5,7 @@ checkpoints about sqrt(T) periods apart, so going through the periods in order c
 """
 
 import math
+from collections.abc import Iterator
 from concurrent.futures import Executor, ThreadPoolExecutor
 from typing import Any
 
@@ -14,12 +15,12 @@ from dp.arrays import Floats, Ints
 from dp.budget import Budget
 from dp.compiled import compiled, usable_cores
 from dp.kernels import best_pairs
+from leadtime.model.events import outcomes
 from leadtime.model.reduction import tie_tolerance
 from leadtime.model.weights import Weights
 from leadtime.swept.layout import Layout
 from leadtime.swept.loops import backward_loop, choice_loop
-from leadtime.swept.moves import outcomes
-from leadtime.swept.ordering import choices_of
+from leadtime.swept.ordering import choices_within
 from leadtime.swept.space import NEVER
 from leadtime.swept.threads import over_rows
 
@@ -51,10 +52,11 @@ class Sweep:
         """Frees what can be recomputed."""
         self._checkpoints: dict[int, dict[int, Floats]] = {}
         self._block: tuple[int, dict[int, Floats]] = (-1, {})
+        self._units: tuple[tuple[int, ...], list[Floats]] = ((), [])
         self._buffer: Floats = np.zeros((0, 0))
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_checkpoints": {}, "_block": (-1, {}), "_buffer": np.zeros((0, 0))}
+        return vars(self) | {"_checkpoints": {}, "_block": (-1, {}), "_units": ((), []), "_buffer": np.zeros((0, 0))}
 
     def _tie(self, cycle: int) -> float:
         return abs(self.weights.money_in(cycle)) * tie_tolerance(self.layout.scenario)
@@ -72,8 +74,8 @@ class Sweep:
         closing, selling = self.layout.closing[cycle], self.layout.selling[cycle]
         measure, money = self.weights.measure_in(cycle), self.weights.money_in(cycle)
         values: Floats = money * (closing.cash - selling.period_cost if len(selling.period_cost) else closing.cash)
-        if measure.per_leftover or measure.per_stockout or measure.per_bought:
-            values += measure.at_close(selling.space.stock) + measure.per_bought * closing.bought
+        if self.weights.priced:
+            values += self.layout.at_close(cycle, measure)
         for chance, group in closing.onward:
             values += chance * self._entering[cycle + 1][group]
         return values
@@ -84,7 +86,38 @@ class Sweep:
         selling, at = self.layout.selling[cycle], period - 1
         space, cost = selling.space, selling.period_cost if period > 1 else selling.period_cost[:0]
         arguments = period, space.low, space.base, space.top, *terms, self._may[at], self._must[at]
-        over_rows(helpers, compiled(backward_loop), space, at, *arguments, self.layout.chances[at], cost, later, out)
+        chances = self.layout.chances(cycle)[at]
+        if not self.layout.scenario.splits:
+            over_rows(helpers, compiled(backward_loop), space, at, *arguments, chances, cost, later, out)
+            return
+        cells = space.cells_after(at)
+        out[:cells] = (1 - chances.sum()) * later[:cells] - (
+            self.weights.money_in(cycle) * cost[:cells] if len(cost) else 0
+        )
+        for order in np.flatnonzero(chances).tolist():
+            sizes = self.layout.scenario.classes[order].size_chances
+            for size, values in enumerate(self._unit_by_unit(helpers, cycle, period, order, later), start=1):
+                out[:cells] += chances[order] * sizes.get(size, 0.0) * values[:cells]
+
+    def _unit_by_unit(self, helpers: Executor, cycle: int, period: int, order: int, later: Floats) -> Iterator[Floats]:
+        """The values with one unit of a split order still to answer, then with two, and so on."""
+        layout, space, at = self.layout, self.layout.selling[cycle].space, period - 1
+        arguments = period, space.low, space.base, space.top, *self._terms(cycle), self._may[at], self._must[at]
+        certain = 1.0 * (np.arange(len(layout.options.orders)) == order)
+        for _ in range(max(layout.scenario.classes[order].size_chances)):
+            values = np.empty(space.cells_after(period))
+            over_rows(helpers, compiled(backward_loop), space, period, *arguments, certain, np.zeros(0), later, values)
+            yield (later := values)
+
+    def after_unit(self, cycle: int, period: int, order: int, remaining: int) -> Floats:
+        """The values once an order is answered, or one of the ``remaining`` units of a split order."""
+        if remaining <= 1:
+            return self.later(cycle, period)
+        if self._units[0] != (cycle, period, order):
+            with ThreadPoolExecutor(usable_cores()) as helpers:
+                found = list(self._unit_by_unit(helpers, cycle, period, order, self.later(cycle, period)))
+            self._units = (cycle, period, order), found
+        return self._units[1][remaining - 2]
 
     def _sweep_cycle(self, cycle: int, keep: bool) -> Floats:
         """The values just after the order. A checkpoint holds what ``later`` gives for its period."""
@@ -105,7 +138,7 @@ class Sweep:
         values: Floats = (
             np.append(opening, self._outside)[ordering.target] + self.weights.money_in(cycle) * ordering.cash
         )
-        return values + self.weights.measure_in(cycle).per_bought * ordering.quantity
+        return values - self.weights.measure_in(cycle).per_spent * ordering.cash
 
     def later(self, cycle: int, period: int) -> Floats:
         """Per cell in play, the value at the end of a period; period 0 is the order. It lasts until the next call."""
@@ -129,26 +162,27 @@ class Sweep:
                 self._step(helpers, cycle, terms, step, block[step], block[step - 1])
         self._block = cycle, block
 
-    def choose(self, cycle: int, period: int, rows: Ints, spans: Ints, choice: Ints) -> None:
+    def choose(self, cycle: int, period: int, rows: Ints, spans: Ints, later: Floats, choice: Ints) -> None:
         """Fills in ``choice[order, cell]`` for a span of stocks in each of some rows."""
         space, at = self.layout.selling[cycle].space, period - 1
         arguments: Any = period, space.base, space.top, *self._terms(cycle), self._may[at], self._must[at]
-        arguments += self.later(cycle, period), choice
+        arguments += later, choice
         compiled(choice_loop)(rows, spans, *arguments)
 
-    def answers(self, cycle: int, period: int, states: Ints, order: int) -> Ints:
+    def answers(self, cycle: int, period: int, states: Ints, order: int, remaining: int = 0) -> Ints:
         """The answer to an order in any states. Outside the space, the nearest states' values stand in."""
         layout, space = self.layout, self.layout.selling[cycle].space
         cells, born = space.locate(states)
-        inside, codes = born < period, np.zeros(len(states), dtype=np.int64)
+        later, elapsed = self.after_unit(cycle, period, order, remaining), period - (not remaining)
+        inside, codes = born <= elapsed, np.zeros(len(states), dtype=np.int64)
         if inside.any():
             rows, stock = space.row_of(states[inside]), states[inside, 0]
-            choice = np.empty((len(layout.options.orders), space.cells_after(period - 1)), dtype=np.int8)
-            self.choose(cycle, period, rows, np.column_stack([stock, stock + 1]), choice)
+            choice = np.empty((len(layout.options.orders), space.cells_after(elapsed)), dtype=np.int8)
+            self.choose(cycle, period, rows, np.column_stack([stock, stock + 1]), later, choice)
             codes[inside] = choice[order, cells[inside]]
         first = layout.selling[cycle].moves.first_option[order]
         if not inside.all():
-            later, bonus, worth = self.later(cycle, period), layout.bonus(self.weights, cycle)[first:], []
+            bonus, worth = layout.bonus(self.weights, cycle)[first:], []
             for code, (allowed, after, cash) in enumerate(
                 outcomes(layout.dynamics, cycle, states[~inside], layout.options.orders[order])
             ):
@@ -171,9 +205,9 @@ class Sweep:
         group = layout.ordering[cycle].groups.find(layout.dynamics, cycle, states)
         quantity = self._quantity[cycle][group].astype(np.int64)
         if (unknown := group < 0).any():
-            choices = choices_of(layout.dynamics, cycle, states[unknown], layout.cut.hold)
+            choices = choices_within(layout.dynamics, cycle, states[unknown], layout.cut.hold)
             opening = self.later(cycle, 0)[layout.selling[cycle].space.nearest(np.maximum(choices.after, 0), 0)]
             values = opening + self.weights.money_in(cycle) * choices.cash
-            values += self.weights.measure_in(cycle).per_bought * choices.quantity
+            values += self.weights.measure_in(cycle).per_spent * choices.spent
             quantity[unknown] = choices.quantity[best_pairs(values, choices.first_pair, self._tie(cycle))[1]]
         return quantity

@@ -1,0 +1,139 @@
+"""What every engine asks of Dynamics, put together from its methods."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from dp.arrays import Bools, Floats, Ints, owners_of, starts_of
+from dp.errors import InputError
+from leadtime.model.answers import DECLINE, DELIVER, LOST, Order
+from leadtime.model.dynamics import Dynamics
+from leadtime.scenario.schema import Scenario
+
+_FURTHEST_ORDER = 20_000
+
+Outcome = tuple[Bools, Ints, Floats]
+
+
+def orders_of(scenario: Scenario) -> list[Order]:
+    """What gets an answer: each class's orders of each size, or where those are split, one unit of them."""
+    classes = enumerate(scenario.classes)
+    return [Order(index, size) for index, c in classes for size in ((1,) if scenario.splits else c.size_chances)]
+
+
+def order_chances(scenario: Scenario, orders: list[Order], cycle: int) -> Floats:
+    """(periods, orders). That of a split order's unit is the chance of any order of its class."""
+    classes, arrivals = scenario.classes, scenario.arrivals_in(cycle)
+    return np.column_stack([arrivals[k] * (scenario.splits or classes[k].size_chances[size]) for k, size in orders])
+
+
+def outcomes(dynamics: Dynamics, cycle: int, states: Ints, order: Order) -> list[Outcome]:
+    """Of each of the order's answers, and last of losing it: where it happens, the states after it, and the cash."""
+    answers = dynamics.answers(order)
+    found = [dynamics.answer(cycle, states, order, answer) for answer in answers]
+    unserved = ~np.logical_or.reduce([allowed for allowed, _, _ in found])
+    found.append((unserved, *dynamics.lose(cycle, states, order)))
+    watching = [at for at, who in enumerate(dynamics.watched) if who in (None, order.customer)]
+    for answer, (_, after, _) in zip((*answers, LOST), found, strict=True) if watching else ():
+        is_short = sum(units_served(dynamics, cycle, states, order, answer)) < order.size
+        after[:, dynamics.missed_columns.start + np.array(watching)] |= np.reshape(is_short, (-1, 1))
+    return found
+
+
+def serves_in_full(dynamics: Dynamics) -> bool:
+    return dynamics.is_reduced or not dynamics.overrides("answer", "served")
+
+
+def units_served(dynamics: Dynamics, cycle: int, states: Ints, order: Order, answer: int) -> tuple[Ints, Ints]:
+    """Those delivered now, and those promised."""
+    if answer > DECLINE and not serves_in_full(dynamics):
+        return dynamics.served(cycle, states, order, answer)
+    return np.full(len(states), order.size * (answer == DELIVER)), np.full(len(states), order.size * (answer > DELIVER))
+
+
+def may_order(dynamics: Dynamics, cycle: int, states: Ints, quantity: Ints) -> Bools:
+    """A quantity within the range must be allowed, and keep every promise whatever the supplier sends."""
+    allowed = dynamics.allows_order(cycle, states, quantity)
+    for chance, units in dynamics.deliveries(cycle, states, quantity) if dynamics.overrides("deliveries") else ():
+        allowed = allowed & (dynamics.covers(cycle, dynamics.replenish(cycle, states, units)[0]) | (chance == 0))
+    return allowed
+
+
+def quantity_range(dynamics: Dynamics, cycle: int, states: Ints) -> tuple[Ints, Ints]:
+    """``order_range``, with the least raised until it may be ordered. The most is below it if nothing may."""
+    least, most = dynamics.order_range(cycle, states)
+    if not dynamics.overrides("allows_order", "deliveries"):
+        return least, most
+    least, capacity = np.array(least), dynamics.scenario.largest_order(cycle)
+    is_imposed = cycle == 0 and dynamics.order_up_to is not None
+    furthest = most if is_imposed else np.maximum(most, least + _FURTHEST_ORDER if capacity is None else capacity)
+    barred = np.flatnonzero(least <= furthest)
+    while (barred := barred[~may_order(dynamics, cycle, states[barred], least[barred])]).size:
+        least[barred] += 1
+        if not (barred := barred[least[barred] <= furthest[barred]]).size:
+            break
+    return least, np.where(least <= furthest, np.maximum(least, most), least - 1)
+
+
+@dataclass(frozen=True, eq=False)
+class Choices:
+    """The quantities that some states may order. ``after`` has a row for each pair and each way that it may go."""
+
+    first_pair: Ints
+    quantity: Ints
+    cash: Floats
+    spent: Floats
+    after: Ints
+    chances: Floats | None  # (pairs, ways); None where there is one way
+
+
+def choices_of(
+    dynamics: Dynamics, cycle: int, states: Ints, ends: tuple[Ints, Ints], guard: Callable[[int], None]
+) -> Choices:
+    """From the least quantity to the most. ``guard`` is told their number before the memory is taken."""
+    (least, most), scenario = ends, dynamics.scenario
+    step = 1 if dynamics.overrides("allows_order", "deliveries", "order_range") else scenario.pack_size
+    first_pair = starts_of((most - least) // step + 1)
+    guard(int(first_pair[-1]))
+    owner = owners_of(first_pair)
+    quantity = least[owner] + step * (np.arange(len(owner)) - first_pair[owner])
+    if scenario.smallest_order > step or dynamics.overrides("allows_order", "deliveries"):
+        kept = may_order(dynamics, cycle, states[owner], quantity) | (quantity == least[owner])
+        owner, quantity, first_pair = owner[kept], quantity[kept], starts_of(kept)[first_pair]
+    before = states.T[:, owner].T
+    if not dynamics.overrides("deliveries"):
+        after, cash = dynamics.replenish(cycle, before, quantity)
+        cash = np.asarray(cash, dtype=np.float64)
+        return Choices(
+            first_pair, quantity, cash, dynamics.spent_on_ordering(cycle, after, quantity, cash), after, None
+        )
+    ways = [
+        (chance, *dynamics.replenish(cycle, before, units))
+        for chance, units in dynamics.deliveries(cycle, before, quantity)
+    ]
+    chances, afters, cashes = (np.stack(part, axis=1) for part in zip(*ways, strict=True))
+    # A way that cannot happen may lead anywhere, so the likeliest stands in for it.
+    likeliest = afters[np.arange(len(afters)), chances.argmax(axis=1)]
+    after, cash = np.where(chances[:, :, None] > 0, afters, likeliest[:, None]), (chances * cashes).sum(axis=1)
+    return Choices(first_pair, quantity, cash, -cash, after.reshape(-1, dynamics.width), chances)
+
+
+def units_bought(dynamics: Dynamics, cycle: int, states: Ints, quantity: Ints) -> Ints:
+    """What an order adds to the stock or the units on order, which a subclass may round up."""
+    if dynamics.is_reduced or not dynamics.overrides("replenish"):
+        return quantity
+    with_it, without = (dynamics.position(dynamics.replenish(cycle, states, q)[0]) for q in (quantity, 0 * quantity))
+    return with_it - without
+
+
+def require_an_order(dynamics: Dynamics, cycle: int, states: Ints) -> tuple[Ints, Ints]:
+    least, most = quantity_range(dynamics, cycle, states)
+    if (stuck := most < least).any():
+        methods = [name for name in ("order_range", "allows_order", "deliveries") if dynamics.overrides(name)]
+        stock, promised = states[stuck][0, 0], dynamics.promised(states[stuck])[0].tolist()
+        raise InputError(
+            f"dynamics: {' with '.join(methods)} leaves no quantity to order that keeps every promise, "
+            f"in cycle {cycle + 1} with stock {stock} and promises {promised}"
+        )
+    return least, most

@@ -1,0 +1,90 @@
+"""What the columns of a state mean."""
+
+from collections.abc import Mapping
+from typing import ClassVar
+
+import numpy as np
+
+from dp.arrays import Bools, Ints
+from dp.errors import InputError
+from leadtime.scenario.fields import suggestion
+from leadtime.scenario.schema import SERVICE, Scenario
+
+# Whose service in a cycle is followed: a class's position, or None for all classes together.
+Watched = tuple[int | None, ...]
+
+
+def watched_by(scenario: Scenario) -> Watched:
+    """Those that the scenario's constraints ask about."""
+    names = [constraint.customer for constraint in scenario.constraints if constraint.measure == SERVICE]
+    return tuple(dict.fromkeys(None if name is None else scenario.class_index(name) for name in names))
+
+
+class StateLayout:
+    """A row of ``states`` has the stock on hand, and then the units promised for each coming cycle start.
+
+    Any further columns follow: the units on order, whether a watched class has missed a unit in this cycle, and
+    the ``own_state`` of a subclass.
+    """
+
+    # Names of further whole numbers from 0 up, each with its value at the start.
+    own_state: ClassVar[Mapping[str, int]] = {}
+
+    def __init__(self, scenario: Scenario, ahead: int):
+        self.scenario, self.costs, self.ahead, self.delay = scenario, scenario.costs, ahead, scenario.supplier_lead_time
+        self.watched: Watched = vars(self).get("watched", watched_by(scenario))
+        missed = ["missed" if at is None else f"missed_{scenario.classes[at].name}" for at in self.watched]
+        self.more_names = (*(f"on_order_{start + 1}" for start in range(self.delay)), *missed, *self.own_state)
+        self.width = 1 + ahead + len(self.more_names)
+        self.missed_columns = slice(1 + ahead + self.delay, 1 + ahead + self.delay + len(missed))
+
+    def overrides(self, *methods: str) -> bool:
+        """Whether a subclass has changed any of these methods."""
+        ours = next(kind for kind in type(self).__mro__ if vars(kind).get("is_standard"))
+        return any(getattr(type(self), name) is not getattr(ours, name) for name in methods)
+
+    def column(self, name: str) -> int:
+        """Where ``states`` has a name of ``own_state``."""
+        if name not in self.more_names:
+            raise InputError(f"dynamics: no state is named {name!r}; {suggestion(name, self.more_names)}")
+        return 1 + self.ahead + self.more_names.index(name)
+
+    def promised(self, states: Ints) -> Ints:
+        return states[:, 1 : 1 + self.ahead]
+
+    def on_order(self, states: Ints) -> Ints:
+        """The units that arrive at each coming cycle start."""
+        return states[:, 1 + self.ahead : 1 + self.ahead + self.delay]
+
+    def position(self, states: Ints) -> Ints:
+        """Stock and units on order, less all promises."""
+        position: Ints = states[:, 0] + self.on_order(states).sum(axis=1) - self.promised(states).sum(axis=1)
+        return position
+
+    def starting(self, *stocks: int) -> Ints:
+        """The state before the first cycle, for each of these stocks."""
+        states = np.zeros((len(stocks), self.width), dtype=np.int64)
+        states[:, 0], states[:, self.width - len(self.own_state) :] = stocks, list(self.own_state.values())
+        return states
+
+    def is_last(self, cycle: int) -> bool:
+        return cycle == self.scenario.n_cycles - 1 and not self.scenario.is_infinite
+
+    def coverable(self, states: Ints, cycle: int | None = None) -> Bools:
+        """Whether every promise can still be kept, from the stock, the units on order and the largest orders."""
+        if cycle is None and isinstance(self.scenario.capacity, tuple):
+            raise InputError("dynamics: coverable needs its argument cycle when the capacity is a list")
+        spare = states[:, 0]
+        covered: Bools = spare >= 0
+        for start in range(1, self.ahead + 1):
+            is_ordered = start <= self.delay
+            most = self.scenario.largest_order((cycle or 0) + start - self.delay) if not is_ordered else 0
+            if most is None:
+                break
+            spare = spare + ((self.on_order(states)[:, start - 1] if is_ordered else most) - states[:, start])
+            covered &= spare >= 0
+        return covered
+
+    def covers(self, cycle: int, states: Ints) -> Bools:
+        """``coverable``, which a subclass may have written without the cycle."""
+        return self.coverable(states, cycle) if isinstance(self.scenario.capacity, tuple) else self.coverable(states)

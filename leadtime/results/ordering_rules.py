@@ -1,0 +1,114 @@
+"""Each cycle's orders in words where they follow a simple rule, and else as a small table."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from dp.arrays import Floats, Ints
+from leadtime.model.answers import state_of
+from leadtime.model.dynamics import Dynamics
+from leadtime.model.events import units_bought
+from leadtime.results.page import Page
+from leadtime.results.plan import Plan
+
+_LIKELY, _TABLE_ROWS, _TABLES = 1e-7, 6, 3
+
+
+@dataclass(frozen=True)
+class OrderingRule:
+    """``text`` holds in every state that the cycle starts in with a probability over 1e-7; it may be empty."""
+
+    cycle: int  # from 1
+    text: str
+    table: list[tuple[str, float, str]] = field(default_factory=list)  # else the likeliest states: chance and order
+
+
+def ordering_rule(plan: Plan, dynamics: Dynamics, cycle: int) -> OrderingRule:
+    """``dynamics`` are those of the full model."""
+    scenario = dynamics.scenario
+    states, mass = plan.entering(cycle) or _by_stock(plan, dynamics, cycle)
+    quantities, chances = plan.order_chances(cycle, states)
+    known = chances.any(axis=1)
+    states, mass, quantities, chances = states[known], mass[known], quantities[known], chances[known]
+    if not len(states):
+        return OrderingRule(cycle + 1, "")
+    bought = np.column_stack([units_bought(dynamics, cycle, states, column) for column in quantities.T])
+    main, is_certain = bought[np.arange(len(states)), chances.argmax(axis=1)], chances.max(axis=1) > 1 - 1e-9
+    held = "stock and units on order" if dynamics.delay else "stock"
+    positions = {f"{held} less promises" if dynamics.ahead else held: dynamics.position(states)}
+    if dynamics.ahead > 1:
+        positions[f"{held} less the promises due"] = dynamics.position(states) + dynamics.promised(states)[:, 1:].sum(
+            axis=1
+        )
+    for rows in (mass >= 0, mass > _LIKELY):
+        for name, position in positions.items() if is_certain[rows].all() and rows.any() else ():
+            if text := _in_words(name, position[rows], main[rows], scenario.largest_order(cycle), scenario.pack_size):
+                return OrderingRule(cycle + 1, text)
+    table = []
+    for row in np.argsort(-mass, kind="stable")[: min(_TABLE_ROWS, max(1, int((mass > _LIKELY).sum())))]:
+        orders = [
+            f"{units}" + f" ({p:.1%})" * (not is_certain[row])
+            for units, p in zip(bought[row], chances[row], strict=True)
+            if p
+        ]
+        label = state_of(1, states[row].tolist(), dynamics.more_names)
+        table.append((str(label), float(mass[row] / mass.sum()), " or ".join(orders)))
+    return OrderingRule(cycle + 1, "", table)
+
+
+def _by_stock(plan: Plan, dynamics: Dynamics, cycle: int) -> tuple[Ints, Floats]:
+    """For the reduction, whose orders depend on the surplus alone: the stocks that the cycle before can leave."""
+    scenario = dynamics.scenario
+    empty, chances = plan.order_chances(max(0, cycle - 1), dynamics.starting(0))
+    top = max(scenario.initial_stock, int(empty[chances > 0].max(initial=0)))
+    return dynamics.starting(*range(top + 1)), np.ones(top + 1)
+
+
+def _in_words(name: str, position: Ints, quantity: Ints, capacity: int | None, pack: int) -> str:
+    orders = quantity > 0
+    if not orders.any():
+        return "order nothing"
+    reorder = int(position[orders].max())
+    if (~orders & (position <= reorder)).any():
+        return ""
+    is_capped = (quantity == capacity) & orders
+    when = f"when {name} is {reorder} or below, " * (not orders.all())
+    if np.ptp(quantity[orders]) == 0 and (np.ptp(position[orders]) > 0 or is_capped.any() or pack > 1):
+        return f"{when}order {quantity.max()}"
+    reached = (position + quantity)[orders & ~is_capped]
+    target = int(reached.min()) if reached.size else 0
+    if not reached.size or reached.max() >= target + pack or ((position + quantity)[is_capped] >= target + pack).any():
+        return ""
+    limit = f", but at most {capacity}" * bool(((position + quantity)[is_capped] < target).any())
+    if pack > 1:
+        return f"{when}order the fewest packs of {pack} that bring {'it' if when else name} to {target}{limit}"
+    if when and reorder < target - 1:
+        return f"{when}order up to {target}{limit}"
+    return f"bring {name} up to {target}{limit}"
+
+
+def rule_lines(rules: list[OrderingRule], is_infinite: bool) -> list[str]:
+    """The rules in words, with cycles in a row that share one put together."""
+    lines, first = [], 0
+    for at, rule in enumerate(rules):
+        if at + 1 == len(rules) or rules[at + 1].text != rule.text:
+            span = f"Cycle {rule.cycle}" if first == at else f"Cycles {rules[first].cycle} to {rule.cycle}"
+            lines += [f"{'Each cycle' if is_infinite else span}: {rule.text}."] * bool(rule.text)
+            first = at + 1
+    return lines
+
+
+def rule_rows(page: Page, rules: list[OrderingRule], is_infinite: bool) -> Page:
+    page.say(*rule_lines(rules, is_infinite))
+    if tabled := [rule for rule in rules if rule.table]:
+        more = " orders() gives the others." * (
+            len(tabled) > _TABLES or any(len(r.table) == _TABLE_ROWS for r in tabled)
+        )
+        page.say(f"These orders follow no simple rule; here are the likeliest starts.{more}")
+        rows = (
+            ["any" if is_infinite else str(r.cycle), state, f"{chance:.1%}", order]
+            for r in tabled[:_TABLES]
+            for state, chance, order in r.table
+        )
+        page.table(["cycle", "starts with", "chance", "order"], rows)
+    return page

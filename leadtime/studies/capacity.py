@@ -1,0 +1,44 @@
+"""What more capacity would earn."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dp.errors import InputError
+from leadtime.problem.options import TimeLimit
+from leadtime.problem.problem import Source
+from leadtime.solving.solve import optimum_of, quick_like, solver_for
+
+
+@dataclass(frozen=True)
+class CapacityWorth:
+    """``units`` more in every cycle earn ``gain`` more. It is 1, or the fewest that allow a larger order."""
+
+    units: int
+    gain: float
+    is_exact: bool  # False: the difference of two upper bounds, or of two answers that the time limit stopped
+
+    def __str__(self) -> str:
+        about, gain = "" if self.is_exact else "about ", round(self.gain, 2) + 0.0
+        if self.units == 1:
+            return f"One more unit of capacity in every cycle is worth {about}{gain:,.2f}."
+        return f"A larger order needs {self.units} more units of capacity; in every cycle, they are worth {about}{gain:,.2f}."
+
+
+def capacity_worth(source: Source, *, time_limit: TimeLimit = None) -> CapacityWorth:
+    """Solves again with more capacity in every cycle. Raises InputError if there is no capacity to raise."""
+    solver = solver_for(source, quick_like(source), time_limit)
+    problem, scenario = solver.problem, solver.problem.scenario
+    problem.require_profit("capacity_worth")
+    if scenario.capacity is None:
+        raise InputError("capacity: there is none, so more of it is worth nothing")
+    before, capacities = optimum_of(source, solver), np.array(scenario.capacity)
+    larger = np.maximum(scenario.smallest_order, (capacities // scenario.pack_size + 1) * scenario.pack_size)
+    units = int((larger - capacities).min())
+    wider = replace(problem.with_scenario(scenario.replace(capacity=(capacities + units).tolist())), grid=problem.grid)
+    if before.certificate.floor is not None:
+        after = solver_for(wider, replace(solver.options, method="bounds"), solver.budget.at_most(0)).solve()
+        return CapacityWorth(units, after.certificate.bound - before.certificate.bound, False)
+    after = solver_for(wider, solver.options, solver.budget).solve()
+    is_exact = before.certificate.ok and not solver.budget.expired
+    return CapacityWorth(units, after.profit - before.profit, is_exact and not after.method.endswith("simulated"))
