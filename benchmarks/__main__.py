@@ -13,7 +13,7 @@ import numpy as np
 
 import dp
 import leadtime
-from benchmarks import infinite, peers, volumes
+from benchmarks import infinite, peers, rules, volumes
 from benchmarks.cases import DATA, EXPECTED, Row, agree, case
 from benchmarks.measure import allocated, run_command, timed
 from dp.compiled import usable_cores
@@ -135,6 +135,7 @@ def main() -> None:
             ("volumes", "", volumes.whole_processes(folder)),
             ("volumes", "", volumes.growth()),
             ("volumes", "stormpy", volumes.against_storm(folder)),
+            ("rules", "", rules.rows(folder)),
             ("infinite", "", infinite.rows()),
             ("logs", "", million_rows(folder)),
         ]

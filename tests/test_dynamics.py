@@ -108,7 +108,7 @@ def test_a_fill_rate_counts_what_was_delivered():
     solution, split = leadtime.solve(scenario, dynamics=Partial), leadtime.solve(scenario.replace(split_orders=True))
     assert (solution.profit, solution.fill_rates["short"]) == pytest.approx((split.profit, split.fill_rates["short"]))
     assert solution.measure("cycle_service") == pytest.approx(split.measure("cycle_service"))
-    assert solution.fill_rates["short"] in leadtime.simulate(solution, 20_000)[0].fill_rates["short"]
+    assert solution.fill_rates["short"] in leadtime.simulate(solution, 400_000, confidence=0.999)[0].fill_rates["short"]
 
 
 class RoundedUp(leadtime.Dynamics):

@@ -164,11 +164,10 @@ def graph(
             {key.capitalize(): f"{n:,}" for key, n in data.items()} | {"Flow imbalance": f"{imbalance:.1e}"}
         )
         page.say(*([f"Wrote {path}." for path in out] if out else ["--out FILE writes GraphML, DOT or a picture."]))
-        # A general MDP may have states that its start never reaches; a scenario's may not.
         page.say(f"The policy is {network.graph['verdict']}.")
-        ok = (
-            network.graph["proven"] and imbalance <= 1e-8 and not (unreachable and isinstance(source, leadtime.Problem))
-        )
+        # A general MDP may have states that its start never reaches, and so may the stages of split orders.
+        must_reach = isinstance(source, leadtime.Problem) and not source.scenario.splits
+        ok = network.graph["proven"] and imbalance <= 1e-8 and not (unreachable and must_reach)
         run.finish(data | {"flow_imbalance": imbalance, "files": [str(path) for path in out or []]}, page, ok)
 
 

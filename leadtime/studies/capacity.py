@@ -22,7 +22,7 @@ class CapacityWorth:
         about, gain = "" if self.is_exact else "about ", round(self.gain, 2) + 0.0
         if self.units == 1:
             return f"One more unit of capacity in every cycle is worth {about}{gain:,.2f}."
-        return f"A larger order needs {self.units} more units of capacity; in every cycle, they are worth {about}{gain:,.2f}."
+        return f"The {self.units} more units of capacity that a larger order needs are worth {about}{gain:,.2f}."
 
 
 def capacity_worth(source: Source, *, time_limit: TimeLimit = None) -> CapacityWorth:
