@@ -64,7 +64,7 @@ def test_in_the_demand_distribution(monkeypatch, name, method):
 
 
 def test_in_the_reduced_measures(monkeypatch):
-    wrap(monkeypatch, ReducedDynamics, "spent_on_closing", lambda spent, *_: 0.99 * spent)
+    wrap(monkeypatch, ReducedDynamics, "bought_on_closing", lambda bought, *_: 0.99 * bought)
     solution = leadtime.solve(small(constraints=[{"measure": "purchase_spend", "max": 200}]))
     assert failed(solution.certificate) == {"separate_recursion"}
 

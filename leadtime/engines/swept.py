@@ -78,10 +78,10 @@ class SweptEngine(Engine):
             "a task that needs the stored model": options.stored or options.every_order,
             "method lp": options.method == "lp",
             "model reduced": options.model == "reduced",
-            "dynamics with random deliveries or demand factors": problem.dynamics is not None
+            "dynamics that change the deliveries or the demand": problem.dynamics is not None
             and any(
                 getattr(problem.dynamics, name) is not getattr(Dynamics, name)
-                for name in ("deliveries", "demand_factor")
+                for name in ("deliveries", "demand_factor", "bought_on_ordering")
             ),
             "infinite cycles": problem.scenario.is_infinite,
             "a bound that allows no exception": goal.allows_no_exception,

@@ -17,7 +17,7 @@ def pair_values(model: InventoryModel, measure: Measure) -> Floats:
     mdp, dynamics = model.mdp, model.dynamics
     values = np.zeros(mdp.n_pairs)
     per_unit = measure.per_unit.copy()
-    per_unit[:, DELIVER + 1 :] += measure.per_spent * dynamics.spent_per_promised_unit
+    per_unit[:, DELIVER + 1 :] += measure.per_spent * dynamics.costs.purchase * dynamics.bought_per_promised_unit
     for index, (cycle, periods) in enumerate(zip(model.cycles, model.selling, strict=True)):
         if measure.cycle not in (None, index + 1):
             continue
@@ -65,5 +65,5 @@ def totals_of(model: InventoryModel, flow: Floats) -> Totals:
         missed += ending @ states[:, dynamics.missed_columns]
         spent += float(flow[mdp.pairs_of(model.ordering_stage(index))] @ cycle.ordering.spent)
         spent += float(ending @ dynamics.spent_on_closing(index, states))
-    spent += dynamics.spent_per_promised_unit * float(units[:, DELIVER + 1 :].sum())
+    spent += dynamics.costs.purchase * dynamics.bought_per_promised_unit * float(units[:, DELIVER + 1 :].sum())
     return Totals(units, closing, spent, dict(zip(dynamics.watched, missed.tolist(), strict=True)))

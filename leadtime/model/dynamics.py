@@ -24,7 +24,7 @@ class Dynamics(Replenishing, Answering):
     """
 
     is_standard, is_reduced = True, False
-    spent_per_promised_unit = 0.0
+    bought_per_promised_unit = 0.0
 
     def __init_subclass__(cls, **keywords: Any):
         super().__init_subclass__(**keywords)
@@ -79,11 +79,26 @@ class Dynamics(Replenishing, Answering):
         """This model's states for states of the full model."""
         return states
 
+    # What purchase_spend counts: the cash that was paid, unless a subclass says how many units were bought.
+
+    def bought_on_ordering(self, cycle: int, after: Ints, quantity: Ints) -> Floats:
+        return quantity.astype(np.float64)
+
+    def bought_on_closing(self, cycle: int, states: Ints) -> Floats:
+        owed: Floats = np.maximum(0.0, -self.position(states)) * self.is_last(cycle)
+        return owed
+
     def spent_on_ordering(self, cycle: int, after: Ints, quantity: Ints, cash: Floats) -> Floats:
-        return -cash
+        if not self.overrides("bought_on_ordering"):
+            return -cash
+        return self.costs.purchase * self.bought_on_ordering(cycle, after, quantity) + self.costs.order_fee * (
+            quantity > 0
+        )
 
     def spent_on_closing(self, cycle: int, states: Ints) -> Floats:
         """On what is still owed after the last cycle."""
+        if self.overrides("bought_on_closing"):
+            return self.costs.purchase * self.bought_on_closing(cycle, states)
         spent = np.zeros(len(states))
         for chance, carried in self.carry_over(cycle, states) if self.is_last(cycle) else ():
             spent -= chance * self.settle(carried) * (self.position(carried) < 0)

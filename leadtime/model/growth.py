@@ -100,7 +100,8 @@ def extent_of(scenario: Scenario, bounds: PromiseBounds, limits: Sequence[int], 
     if delay := scenario.supplier_lead_time:
         packs = int(max(limits)) // scenario.pack_size
         copies *= min(
-            math.comb(packs + delay, delay) / (delay + 1), (capacities.max() // scenario.pack_size + 1) ** delay
+            math.comb(packs + delay, delay) / (delay + 1),
+            (min(capacities.max() / scenario.pack_size, packs) + 1) ** delay,
         )
     counts = max(1.0, copies) * np.array(
         [[count_promises(np.minimum(row, most_promised).astype(np.int64)) for row in table] for table in bounds.table]

@@ -123,8 +123,9 @@ def define(scenario: Scenario, name: str, customer: str | None = None, cycle: in
     )
 
 
-def all_measures(scenario: Scenario, watched: Watched = ()) -> list[tuple[str, str | None]]:
-    """(name, class). Service is known only for those who are ``watched``."""
+def all_measures(scenario: Scenario, watched: Watched = ()) -> dict[tuple[str, str | None], Measure]:
+    """By (name, class). Service is known only for those who are ``watched``."""
     names = [customer.name for customer in scenario.classes]
     keys = [(name, c) for name in MEASURES for c in (None, *names[: len(names) * (name in CLASS_MEASURES)])]
-    return [(name, c) for name, c in keys if name != SERVICE or (None if c is None else names.index(c)) in watched]
+    known = ((name, c) for name, c in keys if name != SERVICE or (None if c is None else names.index(c)) in watched)
+    return {key: define(scenario, *key) for key in known}

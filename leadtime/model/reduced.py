@@ -56,7 +56,7 @@ class ReducedDynamics(Dynamics):
     def __init__(self, scenario: Scenario, order_up_to: int | None = None, edited: bool = False):
         super().__init__(scenario, order_up_to, edited)
         # Totals over infinite cycles are discounted, and what is owed is bought a cycle later.
-        self.spent_per_promised_unit = scenario.costs.purchase * (scenario.discount if scenario.is_infinite else 1.0)
+        self.bought_per_promised_unit = scenario.discount if scenario.is_infinite else 1.0
         self._later_purchase = scenario.discount * scenario.costs.purchase
         self._demands: dict[float, Floats] = {}
 
@@ -116,8 +116,8 @@ class ReducedDynamics(Dynamics):
 
     # What is owed at a cycle's end is promised - stock + surplus; each part is counted where it is known.
 
-    def spent_on_ordering(self, cycle: int, after: Ints, quantity: Ints, cash: Floats) -> Floats:
-        return self._paid(quantity) + self.spent_per_promised_unit * self._expected_surplus(cycle, after)
+    def bought_on_ordering(self, cycle: int, after: Ints, quantity: Ints) -> Floats:
+        return quantity + self.bought_per_promised_unit * self._expected_surplus(cycle, after)
 
-    def spent_on_closing(self, cycle: int, states: Ints) -> Floats:
-        return -self.spent_per_promised_unit * states[:, 0]
+    def bought_on_closing(self, cycle: int, states: Ints) -> Floats:
+        return -self.bought_per_promised_unit * states[:, 0]
