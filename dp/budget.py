@@ -24,9 +24,16 @@ class Budget:
     def expired(self) -> bool:
         return self.remaining == 0
 
+    @property
+    def overdue(self) -> float:
+        """The seconds since it expired."""
+        return max(0.0, time.monotonic() - self._deadline)
+
     def at_most(self, seconds: float) -> "Budget":
         """A share of this budget, for a step that must leave time to the others."""
-        return Budget(min(seconds, self.remaining), self._on_progress)
+        share = Budget(seconds, self._on_progress)
+        share._deadline = min(share._deadline, self._deadline)
+        return share
 
     def report(self, text: str) -> None:
         if self._on_progress is not None:

@@ -92,6 +92,11 @@ def from_pymdptoolbox(transitions: Any, reward: Any, discount: float = 1.0, **op
     """Transitions (A, S, S), dense or sparse; reward (S,), (S, A) or (A, S, S). Options as from_arrays."""
     if _depth(transitions) != 3:
         raise InputError("transitions: expected one (S, S) matrix per action")
+    return from_arrays(transitions, expected_rewards(transitions, reward), discount=discount, **options)
+
+
+def expected_rewards(transitions: Any, reward: Any) -> Any:
+    """(S, A), from pymdptoolbox's rewards per state, per pair or per transition."""
     if _depth(reward) == 3:
         chances, gains = _stack_actions(transitions), _stack_actions(reward)
         if chances.shape != gains.shape:
@@ -99,7 +104,7 @@ def from_pymdptoolbox(transitions: Any, reward: Any, discount: float = 1.0, **op
         reward = chances.multiply(gains).sum(axis=1).reshape(len(transitions), -1).T
     elif _depth(reward) == 1:
         reward = np.repeat(numbers(reward, "rewards")[:, None], len(transitions), axis=1)
-    return from_arrays(transitions, reward, discount=discount, **options)
+    return reward
 
 
 def from_quantecon(

@@ -16,7 +16,7 @@ from .files.scenario_file import save as save
 from .logs.backtesting import backtest as backtest
 from .logs.fitting import Terms as Terms
 from .logs.fitting import fit as fit
-from .logs.reading import LogFormat as LogFormat
+from .logs.order_log import LogFormat as LogFormat
 from .logs.reading import read_log as read_log
 from .model.answers import DECLINE as DECLINE
 from .model.answers import DELIVER as DELIVER

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from dp.arrays import Floats, Ints
+from dp.arrays import Bools, Floats, Ints
 from dp.chain import Chain
 from dp.errors import InputError
 from dp.evaluation import likeliest, occupancy, policy_from_flow
@@ -51,6 +51,8 @@ class Audit:
     problems: tuple[str, ...]
     mistakes: tuple[Mistake, ...]
     certificate: Certificate  # of the optimum
+    coverage: str = ""  # what the answer leaves out, if anything
+    is_complete: bool = True  # False: it leaves out too much to be called optimal
 
     def to_dict(self) -> dict[str, Any]:
         plain = asdict(replace(self, mistakes=(), certificate=Certificate("", "", ())))
@@ -234,3 +236,12 @@ def _audit_long_run_values(proof: Proof, optimal: Floats, values: Floats) -> Aud
     return Audit(
         "value table", *figures, not wrong, not wrong and proof.certificate.ok, problems, (), proof.certificate
     )
+
+
+def with_coverage(audit: Audit, given: Bools, listed: Bools, needed: Bools) -> Audit:
+    """A value table could have the ``listed`` states. It earns a verdict only if it has the ``needed`` ones."""
+    if given[listed].all():
+        return audit
+    coverage = f"The table has {given[listed].sum():,} of {listed.sum():,} values, and only those were checked."
+    is_complete = bool(given[needed].all())
+    return replace(audit, coverage=coverage, is_complete=is_complete, optimal=audit.optimal and is_complete)

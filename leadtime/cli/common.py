@@ -2,6 +2,7 @@
 
 import json
 import math
+import os
 import sys
 import time
 import warnings
@@ -13,6 +14,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, NoReturn
 
 import typer
+
+from leadtime.cli.deadline import OutOfTime, deadline
 
 if TYPE_CHECKING:
     from dp.budget import Budget
@@ -88,7 +91,12 @@ class Job:
 
     def finish(self, data: dict[str, Any], page: "Page", ok: bool = True) -> NoReturn:
         self._display.close()
-        print(_json(data) if self.as_json else page.text())
+        try:
+            print(_json(data) if self.as_json else page.text(), flush=True)
+        except OSError as error:
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or Python tries again as it exits
+            if not isinstance(error, BrokenPipeError):
+                raise
         raise typer.Exit(0 if ok else 1)
 
 
@@ -125,12 +133,13 @@ def _progress(display: ExitStack) -> Callable[[str], None]:
 @contextmanager
 def job(
     as_json: bool,
-    seconds: float = SECONDS,
+    seconds: float | None = None,
     reads: tuple[Path | None, ...] = (),
     writes: tuple[Path | None, ...] = (),
     dynamics: str | None = None,
 ) -> Iterator[Job]:
     """Runs a command's body. An error that names no file is about the first one that it reads."""
+    doing = ["reading the input"]
 
     def fail(message: str, exit_status: int, **extra: Any) -> NoReturn:
         print(f"leadtime: {message}", file=sys.stderr)
@@ -141,7 +150,7 @@ def job(
     try:
         from dp.budget import Budget
         from dp.errors import InputError
-        from leadtime.files.atomic import check_outputs
+        from leadtime.files.atomic import guarding
         from leadtime.files.dynamics_file import blame, split_reference
         from leadtime.files.naming import about
         from lpmodels.highs import SolverFailure
@@ -150,12 +159,19 @@ def job(
         code = None if dynamics is None else split_reference(dynamics)[0]
         try:
             with ExitStack() as display:
-                running = Job(as_json, Budget(seconds, _progress(display)), display, dynamics)
+                show = _progress(display)
+
+                def report(text: str) -> None:
+                    doing[0] = text
+                    show(text)
+
+                running = Job(as_json, Budget(seconds, report), display, dynamics)
+                display.enter_context(deadline(seconds))
                 # Standard output is for the result alone, whatever a user's code prints.
                 display.enter_context(redirect_stdout(sys.stderr))
                 display.enter_context(warnings.catch_warnings())
                 warnings.showwarning = lambda message, *_, **__: print(f"leadtime: warning: {message}", file=sys.stderr)
-                check_outputs(writes, (*reads, code))
+                display.enter_context(guarding(writes))
                 with ExitStack() as naming:
                     if reads and reads[0] is not None:
                         naming.enter_context(about(reads[0]))
@@ -167,9 +183,17 @@ def job(
             status = "infeasible" if isinstance(error, Infeasible) else "unsolved"
             message = str(error) or "the constraints cannot be met"
             fail(message, 1, status=status, profit=None, conflicts=conflicts, certificate={"ok": False})
+        except OutOfTime:
+            fail(
+                f"the time limit of {seconds:g} s was reached at: {doing[0]}. That and all later steps are left out",
+                1,
+                status="unsolved",
+            )
         except MemoryError:
             fail("out of memory; use fewer periods or cycles, or --method dp", 1)
         except Exception as error:
+            if isinstance(error, OSError) and not (code and blame(error, code)):
+                fail(f"{error.filename or 'standard output'}: {error.strerror or error}", 2)
             if code is None or isinstance(error, typer.Exit):
                 raise
             # What a hook returned may fail only later, in our code.

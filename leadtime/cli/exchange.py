@@ -151,7 +151,9 @@ def graph(
         source = _load(file, run, dynamics)
         network = leadtime.graph(source, run.budget)
         for path in out or []:
+            run.budget.report(f"writing {path}")
             leadtime.write_graph(network, path)
+        run.budget.report("checking the graph")
         states = sum(kind == "state" for _, kind in network.nodes(data="kind"))
         unreachable, imbalance = len(unreachable_states(network)), flow_imbalance(network)
         data = {

@@ -19,10 +19,12 @@ from leadtime.cli.common import (
 
 if TYPE_CHECKING:
     from leadtime.logs.fitting import Terms
-    from leadtime.logs.reading import OrderLog
+    from leadtime.logs.order_log import OrderLog
 
 Log = Annotated[Path, typer.Argument(metavar="LOG", help="The orders: CSV, TSV or xlsx (FILE#SHEET names a sheet).")]
-Time = Annotated[str, typer.Option(metavar="COLUMN", help="When each order was placed.")]
+Time = Annotated[
+    list[str], typer.Option(metavar="COLUMN", help="When each order was placed. Repeat it for date and time.")
+]
 Customer = Annotated[str, typer.Option("--class", metavar="COLUMN", help="Each order's class.")]
 LeadTimes = Annotated[
     str, typer.Option(metavar="CLASS=CYCLES,...", help="The classes to use, and how long each can wait.")
@@ -33,7 +35,8 @@ Start = Annotated[
     typer.Option(metavar="DATE", help="Any moment at which a cycle starts. Weeks default to Monday."),
 ]
 Only = Annotated[
-    list[str] | None, typer.Option("--filter", metavar="COLUMN=VALUE", help="Use only such rows. Repeatable.")
+    list[str] | None,
+    typer.Option("--filter", metavar="COLUMN=VALUE", help="Use only such rows; != leaves them out. Repeatable."),
 ]
 Quantity = Annotated[
     str | None, typer.Option(metavar="COLUMN", help="Each order's quantity; without it an order is one unit.")
@@ -50,13 +53,47 @@ Like = Annotated[
     typer.Option("--scenario", metavar="FILE", help="Take prices, costs and rules from this scenario."),
 ]
 DateOrder = Annotated[str | None, typer.Option(metavar="dmy|mdy|ymd", help="If the dates are ambiguous.")]
+OrderId = Annotated[str | None, typer.Option(metavar="COLUMN", help="Rows that share it are lines of one order.")]
+Timezone = Annotated[str | None, typer.Option(metavar="ZONE", help="Move times to this clock, such as Europe/Paris.")]
+DropRepeats = Annotated[bool, typer.Option("--drop-repeats", help="Leave out rows that equal an earlier one.")]
+Split = Annotated[bool, typer.Option("--split-orders", help="Part of an order may be served.")]
+Batches = Annotated[
+    bool, typer.Option("--batches", help="Orders that arrive together are one batch, which may be split.")
+]
+
+_FORMAT_OPTIONS = (
+    "quantity",
+    "lot_size",
+    "date_order",
+    "decimal",
+    "encoding",
+    "order_id",
+    "timezone",
+    "drop_repeats",
+    "split_orders",
+    "batches",
+)
+
+
+def _filters(texts: list[str]) -> tuple[dict[str, list[str]], dict[str, list[str]]]:
+    """The values to keep, and those to leave out, by column."""
+    from dp.errors import InputError
+
+    only: dict[str, list[str]] = {}
+    without: dict[str, list[str]] = {}
+    for text in texts:
+        name, equals, value = (part.strip() for part in text.partition("="))
+        if not equals or not name.removesuffix("!"):
+            raise InputError(f"--filter: {text!r} is neither COLUMN=VALUE nor COLUMN!=VALUE")
+        (without if name.endswith("!") else only).setdefault(name.removesuffix("!").strip(), []).append(value)
+    return only, without
 
 
 def _inputs(given: dict[str, Any]) -> tuple["OrderLog", "Terms"]:
     """From the parameters that both commands share."""
     import leadtime
 
-    filters = assignments("--filter", given["only"] or [], str)
+    only, without = _filters(given["only"] or [])
     like = None if given["like"] is None else leadtime.load(given["like"])
     prices = assignments("--prices", listed(given["prices"]), float)
     terms = leadtime.Terms(prices, given["purchase"], given["holding"], given["salvage"], like)
@@ -64,8 +101,9 @@ def _inputs(given: dict[str, Any]) -> tuple["OrderLog", "Terms"]:
         given["time"],
         given["customer"],
         assignments("--lead-times", listed(given["lead_times"]), int),
-        filters,
-        *(given[key] for key in ("quantity", "lot_size", "date_order", "decimal", "encoding")),
+        only,
+        without=without,
+        **{key: given[key] for key in _FORMAT_OPTIONS},
     )
     return leadtime.read_log(given["log"], layout), terms
 
@@ -79,6 +117,11 @@ def fit(
     out: Annotated[Path, typer.Option(metavar="FILE", help="The scenario to write.")],
     start: Start = None,
     only: Only = None,
+    order_id: OrderId = None,
+    drop_repeats: DropRepeats = False,
+    split_orders: Split = False,
+    batches: Batches = False,
+    timezone: Timezone = None,
     quantity: Quantity = None,
     lot_size: LotSize = 1.0,
     parts: Parts = None,
@@ -94,7 +137,7 @@ def fit(
 ) -> None:
     """Estimate a scenario from an order log."""
     given = dict(locals())
-    with job(as_json, reads=(None, log, like), writes=(out,)) as run:
+    with job(as_json, None, writes=(out,)) as run:
         import leadtime
         from leadtime.present.studies import describe_fit
 
@@ -113,6 +156,11 @@ def backtest(
     train: Annotated[float, typer.Option(metavar="SHARE", help="Of the cycles, to fit on.")] = 0.7,
     start: Start = None,
     only: Only = None,
+    order_id: OrderId = None,
+    drop_repeats: DropRepeats = False,
+    split_orders: Split = False,
+    batches: Batches = False,
+    timezone: Timezone = None,
     quantity: Quantity = None,
     lot_size: LotSize = 1.0,
     parts: Parts = None,

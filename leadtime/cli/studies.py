@@ -67,10 +67,13 @@ def simulate(
         from leadtime.solving.solve import solver_for
         from leadtime.studies.comparison import standard_policies
 
-        solver = solver_for(run.problem(file), time_limit=run.budget)
+        solver = solver_for(run.problem(file), time_limit=run.budget.at_most(seconds / 2))
         optimum = solver.solve()
         solutions, _, notes = standard_policies(optimum, solver)
         results = leadtime.simulate(solutions, paths, seed, confidence, run.budget)
+        if len(results[0].profits) < paths:
+            notes.append(f"The time limit left room for only {len(results[0].profits):,} of the {paths:,} paths.")
+        paths = len(results[0].profits)
         page = describe_runs(results, confidence, f"{paths:,} paths from seed {seed}")
         outside = ", ".join(result.policy for result in results if not result.confirms)
         page.say(
@@ -226,7 +229,7 @@ def sweep(
     as_json: AsJson = False,
 ) -> None:
     """Solve many variants in parallel; rerun to resume."""
-    with job(as_json, seconds, (file, table), (out,), dynamics=dynamics) as run:
+    with job(as_json, None, (file, table), (out, Path(f"{out}.partial")), dynamics=dynamics) as run:
         import leadtime
         from leadtime.files.sweep_input import MAX_ROWS, grid_rows, table_rows
         from leadtime.results.page import Page

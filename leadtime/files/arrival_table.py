@@ -6,9 +6,11 @@ from typing import Any
 
 from dp.errors import InputError
 from leadtime.files.numbers import NumberReader
+from leadtime.files.summaries import is_summary_word, summary_kind
 from leadtime.files.table import Row, Table, key_of, open_table
 from leadtime.scenario.fields import MAX_PERIODS, probability
 
+_NUMBER_THEM = "delete it if so, and else number the periods under the heading period"
 _PERIOD_NAMES = ("period", "periods", "sub-period", "subperiod", "sub period", "t")
 
 
@@ -31,6 +33,7 @@ def add_arrivals(data: dict[str, Any], path: Path) -> None:
             raise table.error("; ".join([f"no row or column is headed {name!r}", *table.notes]))
         if not has_own:
             customer["arrival"] = series[name]
+    table.warn()
 
 
 def _labels_a_row(table: Table, names: list[str]) -> bool:
@@ -73,6 +76,12 @@ def _from_rows(table: Table, names: list[str]) -> dict[str, list[float]]:
         if (column := table.find(name)) is not None
     }
     period = table.find(*(name for name in _PERIOD_NAMES if name not in map(key_of, names)))
+    if period is None:
+        columns = sorted(table.used)
+        figures = [[cells[at] for at in columns] for _, cells in rows]
+        if len(rows) > 3 and summary_kind(figures[-1], figures[:-1])[0] == "total":
+            raise table.error(f"this row may be a total; {_NUMBER_THEM}", rows[-1][0])
+    table.account(rows)
     return _in_period_order(table, [] if period is None else [numbers.whole(row, period, 1) for row in rows], series)
 
 
@@ -82,9 +91,14 @@ def _from_columns(table: Table, names: list[str]) -> dict[str, list[float]]:
     numbers, by_key = NumberReader.of_rows(table, rows), {key_of(name): name for name in names}
     series: dict[str, list[float]] = {}
     periods: list[int] = []
+    stop = _summary_column(table, rows, by_key)
     for line, cells in rows:
-        filled = [position for position, cell in enumerate(cells) if cell.strip()]
+        filled = [position for position, cell in enumerate(cells[:stop]) if cell.strip()]
+        if not filled:
+            continue
         label, values = key_of(cells[filled[0]]), cells[filled[0] + 1 : filled[-1] + 1]
+        if label not in by_key and label not in _PERIOD_NAMES and (series or line != table.header_line):
+            table.note(f"{table.place(line)} names no class, and was not used: {cells[filled[0]].strip()[:40]!r}")
         if label in by_key:
             series.setdefault(by_key[label], []).extend(
                 _probability(table, numbers, text, line, label) for text in values
@@ -97,3 +111,30 @@ def _from_columns(table: Table, names: list[str]) -> dict[str, list[float]]:
                     f"{error}; expected period numbers, or columns headed {', '.join(names)}", line
                 ) from None
     return _in_period_order(table, periods, series)
+
+
+def _summary_column(table: Table, rows: list[Row], classes: dict[str, str]) -> int | None:
+    """The first of any last columns that only sum up the others."""
+    labels = [key_of(next(filter(str.strip, cells))) for _, cells in rows]
+    figures = [cells for (_, cells), label in zip(rows, labels, strict=True) if label in classes]
+    if not figures or len(figures) > len(set(labels) & set(classes)):  # a table in blocks
+        return None
+    above = rows[: next(at for at, label in enumerate(labels) if label in classes)]
+    heading = above[-1][1] if above and sum(map(bool, above[-1][1])) > 2 else []
+    columns = list(itertools.zip_longest(heading, *figures, fillvalue=""))
+    _, *filled = (at for at, column in enumerate(columns) if any(map(str.strip, column[1:])))
+    stop = None
+    while len(filled) > 1:
+        (name, *cells), others = columns[filled[-1]], [columns[at] for at in filled[:-1]]
+        others = [column for column in others if not is_summary_word(column[0])]
+        kind, evidence = summary_kind(cells, [column[1:] for column in others])
+        is_numbered = all(column[0].strip().isdigit() for column in others)
+        if name.strip().isdigit() or not (kind or is_summary_word(name)):
+            break
+        if not is_summary_word(name) and not is_numbered:
+            if kind == "average" and evidence < 2:
+                break
+            raise table.error(f"the last column {name.strip()!r} may be the {kind} of the others; {_NUMBER_THEM}")
+        table.note(f"the column {name.strip()!r} was left out as a summary")
+        stop = filled.pop()
+    return stop

@@ -1,7 +1,6 @@
 """A column of dates in the usual spellings."""
 
 import re
-import warnings
 from collections.abc import Sequence
 from datetime import date, datetime
 
@@ -9,120 +8,140 @@ import numpy as np
 
 from dp.arrays import Floats
 from dp.errors import InputError
+from leadtime.files.clocks import Clock, find_clock, offset_of, on_the_clock_of, zone_named
+from leadtime.files.month_names import months_in, plain
 
 DAY = 86_400
 DATE_ORDERS = ("dmy", "mdy", "ymd")
+_FIRST = {"dmy": "day", "mdy": "month", "ymd": "year"}
 _EPOCH = date(1970, 1, 1).toordinal()
-_EXCEL_EPOCH = 25_569
-_CLOCK = re.compile(
-    r"(?:[Tt]|[\s,]+(?:at\s+)?)(\d{1,2}(?::\d\d){1,2}(?:[.,]\d+)?\s*(?:[AaPp]\.?[Mm]\.?)?|\d{1,2}\s*[AaPp][Mm])"
-    r"\s*(Z|z|UTC|GMT)?\s*([+-]\d\d(?::?\d\d)?)?(?=$|\s)"
+_EXCEL_EPOCH, _DAYS_TO_1904 = 25_569, 1_462
+# Three numbers, perhaps with a weekday on either side.
+_WEEKDAY = r"\(?[^\W\d]{1,12}\.?\)?"
+_NUMERIC = re.compile(
+    rf"(?:{_WEEKDAY},?\s+)??(\d{{1,4}})\s*[-/.年년 ]\s*(\d{{1,2}})"
+    rf"\s*[-/.月월 ]\s*(\d{{1,4}})[.日일]?,?\s*(?:{_WEEKDAY})?"
 )
-_NUMERIC = re.compile(r"(?:[A-Za-z]{3,9},?\s+)??(\d{1,4})\s*[-/.年 ]\s*(\d{1,2})\s*[-/.月 ]\s*(\d{1,4})[.日]?")
+_UNIX = re.compile(r"\d{9,10}(?:[.,]\d+)?|\d{12,13}|\d{8}T\d{4,6}Z")
 
 
-def read_dates(texts: Sequence[str], order: str | None = None) -> tuple[Floats, list[str]]:
-    """Seconds since 1970, NaN where a text is no date, and notes on how they were read.
+def read_dates(
+    texts: Sequence[str], order: str | None = None, timezone: str | None = None, from_1904: bool = False
+) -> tuple[Floats, list[str]]:
+    """Seconds since 1970 on the log's own clock, NaN where a text is no date; and notes on how they were read.
 
-    Times with an offset become UTC; others stay as written. Days and clock times repeat far more
+    With a ``timezone``, times that state their zone are moved to its clock. Days and clock times repeat far more
     than their combinations, so each is parsed once.
     """
     if order is not None and order not in DATE_ORDERS:
         raise InputError(f"--date-order: {order!r} is not one of {', '.join(DATE_ORDERS)}")
     days: dict[str, int] = {}
-    clocks: dict[str, float] = {}
-    which, seconds, has_offsets = [], [], False
+    known: dict[str, int] = {}
+    clocks, which_day, which_clock = [Clock(0.0)], [], []
     for text in texts:
         day, _, rest = text.partition(" " if " " in text else "T")
-        if day in days and rest in clocks:
-            time = clocks[rest]
-        elif text not in days and (clock := _CLOCK.search(text)):
-            day, rest = text[: clock.start()] + text[clock.end() :], text[clock.start() + 1 : clock.end()]
-            time = clocks[rest] if rest in clocks else clocks.setdefault(rest, _seconds(clock[1], clock[3]))
-            has_offsets |= clock[3] is not None
+        if day in days and rest in known:
+            clock = known[rest]
+        elif text not in days and (found := find_clock(text[:200])):
+            clock, is_plain, day = len(clocks), found[0] == day, found[0]
+            clocks.append(found[1])
+            if is_plain:
+                known[rest] = clock
         else:
-            day, time = text, 0.0
-        which.append(days.setdefault(day, len(days)))
-        seconds.append(time)
-    spellings = [text.strip().lstrip("'") for text in days]
-    notes = ["times with an offset were converted to UTC"] * has_offsets
-    if order is None and (order := _order_shown(spellings)):
-        notes.append(f"dates were read {'day' if order == 'dmy' else 'month'}-first")
-    starts = np.array([_day_start(text, order) for text in spellings])
-    return starts[np.array(which, dtype=np.intp)] + seconds, notes
+            day, clock = text, 0
+        which_day.append(days.setdefault(day, len(days)))
+        which_clock.append(clock)
+    spellings, notes = [text.strip().lstrip("'") for text in days], list[str]()
+    day_of, clock_of = np.array(which_day, dtype=np.intp), np.array(which_clock, dtype=np.intp)
+    seconds = _day_starts(spellings, order, from_1904, notes)[day_of] + np.array([c.seconds for c in clocks])[clock_of]
+    zones, target = sorted({clock.zone for clock in clocks} - {""}), None if timezone is None else zone_named(timezone)
+    offsets = {zone: offset_of(zone, target) for zone in zones} | {"": np.nan}
+    is_universal = np.array([bool(_UNIX.fullmatch(text)) for text in spellings], dtype=bool)[day_of]
+    if target is None:
+        return seconds, notes + _zone_notes(zones, [offsets[zone] for zone in zones], bool(is_universal.any()))
+    if unknown := [zone for zone in zones if np.isnan(offsets[zone])]:
+        raise InputError(f"--timezone: the zone {unknown[0]!r} has no one meaning, so its times cannot be moved")
+    offset = np.where(is_universal, 0.0, np.array([offsets[clock.zone] for clock in clocks])[clock_of])
+    notes.append(f"times that state a zone were moved to {timezone}")
+    return np.where(np.isnan(offset), seconds, on_the_clock_of(target, seconds - offset)), notes
 
 
-def _seconds(clock: str, offset: str | None) -> float:
-    half = clock.lower().replace(".m", "m").rstrip(". ")[-2:]
-    hours, minutes, seconds = [*map(float, re.findall(r"\d+(?:\.\d+)?", clock.replace(",", "."))), 0.0, 0.0][:3]
-    if hours > (12 if half in ("am", "pm") else 24) or minutes > 59 or seconds >= 61:
-        return np.nan
-    hours = hours % 12 + 12 * (half == "pm") if half in ("am", "pm") else hours
-    digits = (offset or "+00").replace(":", "").ljust(5, "0")
-    return 3600 * (hours - int(digits[:3])) + 60 * (minutes - int(digits[0] + digits[3:])) + seconds
+def _zone_notes(zones: list[str], offsets: list[float], has_unix_times: bool) -> list[str]:
+    if len(zones) > 1 and not max(offsets) - min(offsets) <= 3600:  # more than summer time explains
+        return [f"the log mixes zones ({', '.join(zones[:4])}), and each time stays as written; --timezone joins them"]
+    if has_unix_times or (offsets and not any(offsets)):
+        return ["the times are in UTC, and so are the days; --timezone names your own zone"]
+    return ["days follow the clock as it is written, whatever its zone"] * bool(zones)
 
 
-def _order_shown(spellings: list[str]) -> str | None:
-    """Day-first or month-first, as the whole column shows it."""
-    shown: dict[str, str] = {}
-    for text in spellings:
-        parts = _NUMERIC.fullmatch(text)
-        if parts and len(parts[1]) <= 2:
-            valid = [order for order in ("dmy", "mdy") if not np.isnan(_day_start(text, order))]
-            if len(valid) == 1 or (valid and int(parts[1]) != int(parts[2])):
-                shown.setdefault(valid[0] if len(valid) == 1 else "either", text)
-    settle = "settle it with --date-order dmy or --date-order mdy"
-    if "dmy" in shown and "mdy" in shown:
-        raise InputError(f"{shown['dmy']!r} is day-first but {shown['mdy']!r} is month-first; {settle}")
-    if list(shown) == ["either"]:
-        raise InputError(f"{shown['either']!r} could be day-first or month-first; {settle}")
-    return next((order for order in shown if order != "either"), None)
+def _day_starts(spellings: list[str], order: str | None, from_1904: bool, notes: list[str]) -> Floats:
+    numeric = {text: parts.groups() for text in spellings if (parts := _NUMERIC.fullmatch(text))}
+    worded = {
+        text: tuple(map(plain, re.findall(r"[^\d\s,./-]{2,}", text)))
+        for text in spellings
+        if text not in numeric and len(text) <= 60 and len(re.findall(r"\d+", text)) == 2
+    }
+    months = months_in(set(filter(None, worded.values())))
+    if order is None and (order := _order_shown(numeric)):
+        notes.append(f"dates were read {_FIRST[order]}-first")
+
+    def start(text: str) -> float:
+        if text in numeric:
+            return _from_parts(numeric[text], order or "dmy")
+        if named := [months[word] for word in worded.get(text, ()) if word in months]:
+            # A weekday may look like a month, and then comes before it.
+            first, second = re.findall(r"\d+", text)
+            return _from_parts((first, str(named[-1]), second), "ymd" if order == "ymd" else "dmy")
+        return _from_number(text, from_1904)
+
+    return np.array([start(text) for text in spellings])
 
 
-def _day_start(text: str, order: str | None) -> float:
+def _order_shown(numeric: dict[str, tuple[str, ...]]) -> str | None:
+    """Which part comes first, as the whole column shows it."""
+    short = {text: parts for text, parts in numeric.items() if len(parts[0]) <= 2}
+    if not short:
+        return None
+    read = {order: np.array([_from_parts(parts, order) for parts in short.values()]) for order in DATE_ORDERS}
+    valid = {order: ~np.isnan(days) for order, days in read.items()}
+    if valid["ymd"].sum() > max(valid["dmy"].sum(), valid["mdy"].sum()):
+        return "ymd"
+    texts, settle = list(short), "settle it with --date-order dmy or --date-order mdy"
+    day_first, month_first = valid["dmy"] & ~valid["mdy"], valid["mdy"] & ~valid["dmy"]
+    if day_first.any() and month_first.any():
+        one, other = texts[day_first.argmax()], texts[month_first.argmax()]
+        raise InputError(f"{one!r} is day-first but {other!r} is month-first; {settle}")
+    order = "dmy" if day_first.any() else "mdy" if month_first.any() else None
+    if order is None and (differs := valid["dmy"] & (read["dmy"] != read["mdy"])).any():
+        raise InputError(f"{texts[differs.argmax()]!r} could be day-first or month-first; {settle}")
+    # A day taken for the year scatters the log over decades.
+    both = valid["ymd"] & valid[order or "dmy"]
+    if both.sum() > max(1, 0.9 * len(both)) and np.ptp(read["ymd"][both]) < np.ptp(read[order or "dmy"][both]) / 2:
+        raise InputError(f"{texts[0]!r} may start with its year; settle it with --date-order ymd, dmy or mdy")
+    return order
+
+
+def _from_parts(parts: Sequence[str], order: str) -> float:
+    by_role = dict(zip("ymd" if len(parts[0]) > 2 else order, parts, strict=True))
+    year = int(by_role["y"])
     try:
-        if parts := _NUMERIC.fullmatch(text):
-            by_role = dict(zip("ymd" if len(parts[1]) > 2 else order or "dmy", parts.groups(), strict=True))
-            if len(by_role["y"]) not in (2, 4):
-                return np.nan
-            year = int(by_role["y"])
-            day = date(
-                year if year > 99 else year + (2000 if year < 69 else 1900),
-                int(by_role["m"]),
-                int(by_role["d"]),
-            )
-        elif re.fullmatch(r"\d+([.,]\d+)?", text):
-            return _from_number(text)
-        elif re.fullmatch(r"\d{8}T\d{4,6}Z?", text):
-            return (datetime.fromisoformat(text.rstrip("Z")) - datetime(1970, 1, 1)).total_seconds()
-        else:
-            day = _with_month_name(text, order)
+        day = date(year if year > 99 else year + (2000 if year < 69 else 1900), int(by_role["m"]), int(by_role["d"]))
     except (ValueError, OverflowError):
         return np.nan
     # Exports write 1900-01-01 or 9999-12-31 for "no date".
-    return float(day.toordinal() - _EPOCH) * DAY if 1950 <= day.year <= 2200 else np.nan
+    return float(day.toordinal() - _EPOCH) * DAY if len(by_role["y"]) in (2, 4) and 1950 <= day.year <= 2200 else np.nan
 
 
-def _from_number(text: str) -> float:
+def _from_number(text: str, from_1904: bool) -> float:
+    if compact := re.fullmatch(r"(\d{8})(?:T(\d{4,6})Z?|(\d{6}))?", text):
+        try:
+            moment = datetime.strptime((compact[1] + (compact[2] or compact[3] or "")).ljust(14, "0"), "%Y%m%d%H%M%S")
+        except ValueError:
+            return np.nan
+        return (moment - datetime(1970, 1, 1)).total_seconds() if 1950 <= moment.year <= 2200 else np.nan
+    if not re.fullmatch(r"\d+([.,]\d+)?", text):
+        return np.nan
     value = float(text.replace(",", "."))
-    if text.isdigit() and len(text) in (8, 14):
-        return (datetime.strptime(text.ljust(14, "0"), "%Y%m%d%H%M%S") - datetime(1970, 1, 1)).total_seconds()
     if 20_000 <= value < 80_000:  # a spreadsheet's day number
-        return float(round((value - _EXCEL_EPOCH) * DAY))
+        return float(round((value + _DAYS_TO_1904 * from_1904 - _EXCEL_EPOCH) * DAY))
     return next((value / unit for unit in (1, 1000) if 3e8 <= value / unit < 5e9), np.nan)  # Unix time
-
-
-def _with_month_name(text: str, order: str | None) -> date:
-    from dateutil import parser
-
-    if len(text) > 60 or not re.search(r"\d", text) or not re.search("[A-Za-z]{3}", text):
-        raise ValueError(text)
-    with warnings.catch_warnings(action="ignore"):
-        # A part that the text lacks would be taken from the default, so two defaults must agree.
-        first, second = (
-            parser.parse(text, default=default, dayfirst=True, yearfirst=order == "ymd").date()
-            for default in (datetime(2000, 1, 1), datetime(2004, 3, 3))
-        )
-    if first != second:
-        raise ValueError(text)
-    return first

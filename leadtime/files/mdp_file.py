@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from dp.builders import from_arrays, from_quantecon
+from dp.builders import expected_rewards, from_arrays, from_quantecon
 from dp.errors import InputError, TooLarge
 from dp.listed import from_transitions
 from dp.mdp import MDP
@@ -116,6 +116,8 @@ def _read_npz(path: PathLike) -> dict[str, Any]:
         data["discount"] = data.pop("beta")
     if "p" in data:
         data["transitions"], data["rewards"] = data.pop("p"), data.pop("r", data.get("rewards"))
+        if np.ndim(data["transitions"]) == 3 and np.ndim(data["rewards"]) in (1, 3):  # per state, or per transition
+            data["rewards"] = expected_rewards(data["transitions"], data["rewards"])
     rewards = data.get("rewards")
     if isinstance(rewards, np.ndarray) and rewards.dtype.kind == "f":
         # Arrays have no null, so NaN stands for it.

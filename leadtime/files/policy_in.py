@@ -62,6 +62,7 @@ def read_levels(table: Table, scenario: Scenario) -> tuple[dict[str, list[int]],
     targets = set() if target is None else {numbers.whole(row, target) for row in rows if row[1][target]}
     if len(targets) > 1:
         raise table.error("expected one value, for the first cycle", column=target)
+    table.account(rows)
     return levels, next(iter(targets), None)
 
 
@@ -181,6 +182,7 @@ def read_decisions(table: Table, scenario: Scenario, more_names: Sequence[str]) 
         if abs(total - 1) > _SUM_TOLERANCE:
             raise table.error(f"the rows for this state have probabilities that sum to {total:g}, not 1", line)
         actions.update({action: chance / total for action, chance in actions.items()})
+    table.account(rows)
     return result
 
 
@@ -208,6 +210,9 @@ def read_values(table: Table, model: InventoryModel) -> Floats:
         values[model.mdp.state_starts[model.arrival_stage(index, period)] + found[known]] = given[known]
     if np.isnan(values).all():
         raise table.error("none of its states can be reached in this scenario")
+    if ignored := len(rows) - int((~np.isnan(values)).sum()):
+        table.note(f"{ignored:,} rows are for states that no policy reaches, and were not checked")
+    table.account(rows)
     return values
 
 
@@ -255,6 +260,7 @@ def read_mdp_table(table: Table, mdp: MDP) -> tuple[bool, Floats]:
                     f"action {row[1][column]} is not allowed in state {stage.states[local]}", row[0], column
                 )
             result[mdp.pair_starts[index] + first + pair[0]] += _chance(table, numbers, row, share)
+    table.account(rows)
     if is_values:
         return True, result
     if not mdp.repeats:

@@ -13,6 +13,7 @@ from leadtime.problem.problem import Problem, Source
 from leadtime.scenario.schema import Scenario
 
 MAX_BYTES = 10_000_000
+_DEEP_KEY = re.compile(r"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+){40}""")
 # What `leadtime fit` writes for a price or cost that it was not given.
 PLACEHOLDER = "FILL IN"
 
@@ -21,6 +22,9 @@ def read_tables(path: PathLike) -> dict[str, Any]:
     """The file's keys, in lower case, not yet validated."""
     text = read_text(path, MAX_BYTES, comment="#")
     with about(path):
+        # The parser's memory grows with the square of a key's parts.
+        if deep := _DEEP_KEY.search(text):
+            raise InputError(f"line {text.count(chr(10), 0, deep.start()) + 1}: a key has over 40 dotted parts")
         try:
             data: dict[str, Any] = _lower_keys(tomllib.loads(text))
         except (tomllib.TOMLDecodeError, RecursionError, ValueError) as error:

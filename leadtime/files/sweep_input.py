@@ -3,6 +3,7 @@
 import difflib
 import itertools
 import math
+import re
 from collections.abc import Sequence
 from decimal import Decimal, InvalidOperation
 from typing import Any
@@ -10,7 +11,7 @@ from typing import Any
 from dp.errors import InputError, TooLarge
 from leadtime.files.naming import PathLike
 from leadtime.files.numbers import AmbiguousNumber, NumberReader
-from leadtime.files.table import key_of, open_table
+from leadtime.files.table import open_table
 from leadtime.scenario.parameters import find_parameter, is_parameter, parameter_paths
 from leadtime.scenario.schema import Scenario
 
@@ -79,17 +80,23 @@ def table_rows(
     table = open_table(
         path, [*known, *(f"{group}.{name}" for group in ("costs", "classes") for name in known)], encoding
     )
-    if notes is not None:
-        notes += table.notes
     columns = {name.strip(): table.column(name) for name in table.header if name.strip()}
     settable = [name for name in columns if is_parameter(scenario, name)]
-    for name in columns.keys() - settable:
-        if near := difflib.get_close_matches(key_of(name), known, n=1, cutoff=0.8):
-            raise table.error(f"unknown parameter; did you mean {near[0]!r}?", column=columns[name])
+    labels = [column for name, column in columns.items() if name not in settable]
+    records = table.records(MAX_ROWS, labels)
+    for column in labels:
+        holds_numbers = any(re.match(r"[^\w#]*\d", cells[column]) for _, cells in records)
+        if holds_numbers and (near := difflib.get_close_matches(table.keys[column], known, n=1, cutoff=0.8)):
+            raise table.error(f"unknown parameter; did you mean {near[0]!r}?", column=column)
     if not settable:
         raise table.error(f"no column is a parameter; expected some of {', '.join(known)}")
-    records = table.records(MAX_ROWS)
     numbers = NumberReader(table, {cells[columns[name]] for _, cells in records for name in settable}, decimal)
+    if empty := [line for line, cells in records for name in settable if not cells[columns[name]]]:
+        table.note(f"{len(empty):,} empty cells, the first on {table.place(empty[0])}, keep the scenario's value")
+    if any(cell for _, cells in records for at, cell in enumerate(cells) if at not in columns.values()):
+        table.note("cells under no heading were not used")
+    if notes is not None:
+        notes += table.notes
 
     def value(line: int, name: str, text: str) -> Any:
         if name not in settable or not text:

@@ -1,35 +1,26 @@
 """The one table reader: CSV, TSV or a workbook, as people save them."""
 
-import csv
+import difflib
 import itertools
+import os
 import re
-import unicodedata
-import zipfile
-from collections.abc import Callable, Iterator, Sequence
+import warnings
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, field
-from datetime import datetime
 from functools import cached_property
-from pathlib import Path
-from typing import Any
 
+from leadtime.files.cells import Row as Row
+from leadtime.files.cells import key_of as key_of
+from leadtime.files.delimited import text_reader
 from leadtime.files.naming import FileError, FileTooLarge, PathLike
-from leadtime.files.text import Encoding, checked_file, detect_encoding
+from leadtime.files.summaries import is_summary_word, summary_kind
+from leadtime.files.text import checked_file, detect_encoding
+from leadtime.files.workbook import read_sheets
 from leadtime.scenario.fields import suggestion
 
 MAX_BYTES = 2_000_000_000
-MAX_ROWS = 10_000_000
-MAX_WORKBOOK_CELLS = 30_000_000
 _HEADER_ROWS = 60
-_END = "\x1eend of file\x1e"
 _WORKBOOK_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
-
-Row = tuple[int, list[str]]  # its line number, and its cells
-
-
-def key_of(text: str) -> str:
-    """A name as it is compared: any letter case and spacing, and without a spreadsheet's text mark."""
-    text = unicodedata.normalize("NFKC", text).replace("\ufeff", "").replace("\u200b", "")
-    return " ".join(text.replace("_", " ").split()).casefold().lstrip("'")
 
 
 @dataclass(frozen=True)
@@ -39,23 +30,35 @@ class Table:
     header_line: int
     header: list[str]
     separator: str | None  # None in a workbook
-    notes: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)  # on what was guessed or left out
+    counts_from_1904: bool = False  # the workbook's day numbers
+    used: set[int] = field(default_factory=set)  # the columns that were asked for
+    asked: list[str] = field(default_factory=list)  # and all names that were
+
+    def note(self, text: str) -> None:
+        if text not in self.notes:
+            self.notes.append(text)
+
+    def place(self, line: int) -> str:
+        return f"{'line' if self.separator else 'row'} {line}"
 
     @cached_property
     def keys(self) -> list[str]:
         return [key_of(name) for name in self.header]
 
     def error(self, cause: str, line: int | None = None, column: int | None = None) -> FileError:
-        place = [f"{'line' if self.separator else 'row'} {line}"] if line else []
+        place = [self.place(line)] if line else []
         place += [] if column is None else [f"column {self.header[column].strip()!r}"]
         return FileError(f"{self.path}: {', '.join(place)}{': ' * bool(place)}{cause}")
 
     def find(self, *names: str) -> int | None:
         """The position of the first of these names that heads a column."""
+        self.asked.extend(names[:1])
         for key in map(key_of, names):
             if self.keys.count(key) > 1:
                 raise self.error("appears twice", self.header_line, self.keys.index(key))
             if key in self.keys:
+                self.used.add(self.keys.index(key))
                 return self.keys.index(key)
         return None
 
@@ -70,37 +73,83 @@ class Table:
         """The rows under the header, padded to its length. Repeats of the header are left out."""
         width, first = len(self.header), self.header[0]
         for line, cells in self.every_row():
-            if line > self.header_line and not (cells[0] == first and cells == self.header):
+            if line < self.header_line and not cells[0].startswith("sep="):
+                self.note(f"{self.place(line)} is above the header, and was taken for a title")
+            elif line > self.header_line and cells[0] == first and cells == self.header:
+                self.note("repeats of the header were left out")
+            elif line > self.header_line:
                 yield line, cells if len(cells) >= width else cells + [""] * (width - len(cells))
 
     def overflows(self, cells: list[str]) -> bool:
         """Whether a row runs past the header, as after a separator that was not quoted."""
-        return self.separator is not None and len(cells) > self._width and any(map(str.strip, cells[self._width :]))
+        return self.separator is not None and any(map(str.strip, cells[len(self.header) :]))
 
-    @cached_property
-    def _width(self) -> int:
-        return max(position for position, key in enumerate(self.keys, start=1) if key or position == 1)
+    def records(self, limit: int, labels: Collection[int] = ()) -> list[Row]:
+        """All rows of a small table, trimmed, without its comments and what sums it up. There is at least one.
 
-    def records(self, limit: int) -> list[Row]:
-        """All rows of a small table, trimmed, without a totals row and the notes under it. There is at least one."""
+        A row that has only one of the ``labels`` is a row like any other.
+        """
         rows = [(line, [cell.strip() for cell in cells]) for line, cells in itertools.islice(self.rows(), limit + 1)]
         if len(rows) > limit:
             raise FileTooLarge(f"{self.path}: past the limit of {limit:,} rows")
-        while rows and sum(map(bool, self.keys)) > 1 and is_footnote(rows[-1][1]):
-            rows.pop()
+        while rows and (what := self._closing_remark(rows, labels)):
+            self.note(f"{self.place(rows[-1][0])} was left out as {what}: {next(filter(None, rows.pop()[1]))[:40]!r}")
+        kept = []
         for line, cells in rows:
+            if cells[0].startswith(("# ", "##")) and 0 not in labels and not any(cells[1:]):
+                self.note(f"{self.place(line)} was left out as a comment")
+                continue
             if self.overflows(cells):
                 raise self.error(f"more cells than the header has; is a {self.separator!r} not in quotes?", line)
-        rows = [(line, cells) for line, cells in rows if not cells[0].startswith("#") or sum(map(bool, cells)) > 1]
-        if not rows:
+            kept.append((line, cells))
+        if not kept:
             raise self.error("there are no rows under the header")
-        return rows
+        return kept
 
+    def _closing_remark(self, rows: list[Row], labels: Collection[int]) -> str:
+        """What the last row is, unless it is data."""
+        cells, width = rows[-1][1], len(self.header)
+        words = [at for at, cell in enumerate(cells) if re.search(r"[^\W\d]", cell) and cell[0] not in "#0123456789"]
+        if not words or len(rows) < 2:
+            return ""
+        if sum(map(bool, cells)) == 1:
+            return "a note" * (words[0] not in labels and (sum(map(bool, self.keys)) > 1 or " " in cells[words[0]]))
+        # Text where the other rows have numbers, such as a period, shows that a row is no data.
+        is_out_of_place = words[0] < width and all(re.match(r"[-\d.,]|$", row[words[0]]) for _, row in rows[:-1][:50])
+        is_named = is_summary_word(cells[words[0]])
+        if is_named and is_out_of_place:
+            return "a summary"
+        if len(words) > 1 and not is_named:
+            return ""
+        above = [row for _, row in rows[:-1] if not is_summary_word(row[min(words[0], width - 1)])]
+        if is_out_of_place and words[0] not in labels:
+            above = [row for row in above if row[words[0]][:1].isdigit()] or above
+        kind, evidence = summary_kind(cells[:width], above)
+        if kind and (is_named or is_out_of_place or (evidence > 1 and len(above) > 2)):
+            return f"the {kind} of the rows above"
+        if kind or is_named:
+            self.note(f"{self.place(rows[-1][0])} looks like a summary, but was used as data")
+        return ""
 
-def is_footnote(cells: list[str]) -> bool:
-    filled = [cell for cell in cells if cell.strip()]
-    is_total = key_of(filled[0]).rstrip(":") in ("total", "totals", "sum", "grand total")
-    return is_total or (len(filled) == 1 and bool(re.search(r"[^\W\d]{2}.*\s", filled[0])))
+    def unused_columns(self) -> list[int]:
+        return [at for at, key in enumerate(self.keys) if key and at not in self.used]
+
+    def account(self, rows: list[Row]) -> None:
+        """Once a reader has taken what it needs: warns of the rest. A near miss of a wanted column is an error."""
+        missing = [key_of(name) for name in self.asked if key_of(name) not in self.keys]
+        for at in self.unused_columns():
+            if near := difflib.get_close_matches(self.keys[at], missing, n=1, cutoff=0.8):
+                raise self.error(f"unknown column; did you mean {near[0]!r}?", column=at)
+        if unused := [repr(self.header[at].strip()) for at in self.unused_columns()]:
+            self.note(f"these columns were not used: {', '.join(unused)}")
+        headless = [at for at, key in enumerate(self.keys) if not key]
+        if any(cells[at] for _, cells in rows for at in headless) or any(any(c[len(self.keys) :]) for _, c in rows):
+            self.note("cells under no heading were not used")
+        self.warn()
+
+    def warn(self) -> None:
+        while self.notes:
+            warnings.warn(f"{self.path}: {self.notes.pop(0)}", stacklevel=3)
 
 
 def open_table(path: PathLike, names: Sequence[str], encoding: str | None = None, values: Sequence[str] = ()) -> Table:
@@ -109,17 +158,18 @@ def open_table(path: PathLike, names: Sequence[str], encoding: str | None = None
     ``orders.xlsx#March`` names a sheet. ``values`` are other words to expect, which help to tell the code page.
     """
     file_name, sheet = str(path), None
-    if "#" in file_name and not Path(file_name).exists():
+    if "#" in file_name and not os.path.exists(file_name):
         file_name, sheet = file_name.rsplit("#", 1)
     file, wanted, notes = checked_file(file_name, MAX_BYTES), set(map(key_of, names)), list[str]()
     with file.open("rb") as stream:
         is_workbook = stream.read(4) in _WORKBOOK_MARKS
     if is_workbook:
-        readers = _sheets(file, sheet)
+        workbook = read_sheets(file, sheet)
+        readers = workbook.sheets
     else:
         found_encoding = detect_encoding(file, encoding, [*names, *values])
         notes += filter(None, [found_encoding.note])
-        readers = {mark: _text_reader(file, found_encoding, mark) for mark in ",;\t|"}
+        readers = {mark: text_reader(file, found_encoding, mark, []) for mark in ",;\t|"}
     found, failure = [], None
     for source, reader in readers.items():
         top: list[Row] = []
@@ -138,95 +188,13 @@ def open_table(path: PathLike, names: Sequence[str], encoding: str | None = None
     rivals = [candidate[2] for candidate in found if candidate[0] == matches]
     if is_workbook and matches and len(rivals) > 1:
         raise FileError(f"{path}: the sheets {', '.join(rivals)} all fit; name one, as in {file.name}#{source}")
-    return Table(path, readers[source], line, header, None if is_workbook else source, notes)
+    if is_workbook:
+        notes += [f"only the sheet {source!r} was read"] * (len(found) > 1)
+        return Table(path, readers[source], line, header, None, notes, workbook.counts_from_1904)
+    return Table(path, text_reader(file, found_encoding, source, notes), line, header, source, notes)
 
 
 def _header_score(cells: list[str], wanted: set[str]) -> tuple[int, int]:
     """Wanted names first; then the most words, which a title has fewer of, and a row of numbers none."""
     keys = [key_of(cell) for cell in cells[:2000]]
     return len(wanted.intersection(keys)), sum(bool(re.match(r"[^\W\d]", key)) for key in keys)
-
-
-def _text_reader(file: Path, encoding: Encoding, separator: str) -> Callable[[], Iterator[Row]]:
-    def read() -> Iterator[Row]:
-        with file.open(encoding=encoding.name, errors=encoding.errors) as stream:
-            # An unclosed quote would swallow the rest in silence; it swallows this marker too.
-            reader = csv.reader(itertools.chain(stream, [_END]), delimiter=separator, skipinitialspace=True)
-            line = 1
-            try:
-                for cells in reader:
-                    if reader.line_num > line and _runs_away(cells, separator):
-                        raise FileError(f"{file}: line {line}: a quote is opened and not closed")
-                    if (
-                        cells
-                        and cells[0] != _END
-                        and (cells[0].strip(" \t\xa0\x1a\0") or any(map(str.strip, cells[1:])))
-                    ):
-                        yield line, cells
-                    line = reader.line_num + 1
-                    if line > MAX_ROWS:
-                        raise FileTooLarge(f"{file}: past the limit of {MAX_ROWS:,} lines")
-            except csv.Error as error:
-                raise FileError(f"{file}: line {line}: {error}; is a quote not closed?") from None
-            except UnicodeError:
-                raise FileError(f"{file}: not valid {encoding.name} near line {line}; see --encoding") from None
-
-    return read
-
-
-def _runs_away(cells: list[str], separator: str) -> bool:
-    """Whether a cell of several lines holds whole rows rather than a long note."""
-    inner_lines = (text for cell in cells for text in cell.split("\n")[1:-1])
-    return cells[-1].endswith(_END) or any(text.count(separator) >= max(2, len(cells) - 1) for text in inner_lines)
-
-
-def _sheets(file: Path, sheet: str | None) -> dict[str, Callable[[], Iterator[Row]]]:
-    from python_calamine import CalamineError, CalamineWorkbook, SheetVisibleEnum
-
-    try:
-        _check_workbook_size(file)
-        with file.open("rb") as stream:
-            workbook = CalamineWorkbook.from_filelike(stream)
-        names = [meta.name for meta in workbook.sheets_metadata if sheet or meta.visible == SheetVisibleEnum.Visible]
-        chosen = [name for name in names if sheet is None or key_of(name) == key_of(sheet)]
-        if not chosen:
-            raise FileError(f"{file}: no sheet {sheet!r}; {suggestion(sheet or '', names)}")
-        sheets = {name: workbook.get_sheet_by_name(name) for name in chosen}
-    except (CalamineError, zipfile.BadZipFile) as error:
-        raise FileError(f"{file}: not a readable workbook ({error})") from None
-
-    def reader(content: Any) -> Callable[[], Iterator[Row]]:
-        def read() -> Iterator[Row]:
-            for number, values in enumerate(content.iter_rows() if content.height else (), start=1):
-                cells = [_AS_TEXT.get(type(value), str)(value) for value in values]
-                if cells[0].strip() or any(map(str.strip, cells)):
-                    yield number, cells
-
-        return read
-
-    return {name: reader(content) for name, content in sheets.items()}
-
-
-def _number_text(value: float) -> str:
-    if value.is_integer():
-        return str(int(value))
-    text = repr(value)
-    return text + "0" if text[-4:-3] == "." and "e" not in text else text  # 1.234 could be read as thousands
-
-
-_AS_TEXT: dict[type, Callable[[Any], str]] = {float: _number_text, datetime: datetime.isoformat}
-
-
-def _check_workbook_size(file: Path) -> None:
-    """A sheet is held as a dense block, so its stated extent tells the memory."""
-    if not zipfile.is_zipfile(file):
-        return
-    with zipfile.ZipFile(file) as archive:
-        cells = 0
-        for entry in archive.infolist():
-            with archive.open(entry) as part:
-                extent = re.search(rb'<dimension ref="\w+:([A-Z]+)(\d+)"', part.read(2000))
-            if extent:
-                cells += int(extent[2]) * sum((letter - 64) * 26**place for place, letter in enumerate(extent[1][::-1]))
-        if cells > MAX_WORKBOOK_CELLS or sum(entry.file_size for entry in archive.infolist()) > MAX_BYTES:
-            raise FileTooLarge(f"{file}: past the limit of {MAX_WORKBOOK_CELLS:,} cells; save the table as CSV")

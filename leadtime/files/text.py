@@ -1,11 +1,19 @@
 """The one place where bytes become text."""
 
+import bz2
 import codecs
+import gzip
+import io
+import lzma
 import re
-from collections.abc import Iterable
+import zlib
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
+from leadtime.files.atomic import protect_input
 from leadtime.files.naming import FileError, FileTooLarge, PathLike
 
 # Longest first: UTF-32's little-endian mark begins with UTF-16's.
@@ -17,8 +25,28 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _SAMPLE = 1 << 20
+_PACKINGS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh91AY": bz2.open, b"\xfd7zXZ\0": lzma.open}
 _WESTERN = ("cp1252", "cp1250", "cp1254", "cp1257", "mac_roman", "cp850")
 _OTHER_SCRIPTS = ("cp1251", "cp1253", "cp1255", "cp1256", "cp932", "gb18030", "cp949", "big5")
+
+
+@contextmanager
+def open_bytes(file: Path) -> Iterator[Any]:
+    """The file's content, unpacked if it is compressed."""
+    with file.open("rb") as stream:
+        head = stream.read(8)
+    try:
+        with next((unpack for mark, unpack in _PACKINGS.items() if head.startswith(mark)), open)(file, "rb") as stream:
+            yield stream
+    except (EOFError, OSError, lzma.LZMAError, zlib.error) as error:
+        raise FileError(f"{file}: cannot read: {error}") from None
+
+
+def _unpacked_size(stream: Any, limit: int) -> int:
+    size = 0
+    while size <= limit and (block := stream.read(_SAMPLE)):
+        size += len(block)
+    return size
 
 
 def checked_file(path: PathLike, limit: int) -> Path:
@@ -32,6 +60,9 @@ def checked_file(path: PathLike, limit: int) -> Path:
         if isinstance(error, FileError):
             raise
         raise FileError(f"{path}: cannot read: {getattr(error, 'strerror', None) or error}") from None
+    protect_input(file)
+    with open_bytes(file) as stream:
+        size = size if isinstance(stream, io.BufferedReader) else _unpacked_size(stream, limit)
     if size > limit:
         raise FileTooLarge(f"{path}: {size / 1e6:,.0f} MB is past the limit of {limit / 1e6:,.0f} MB")
     return file
@@ -53,7 +84,7 @@ def detect_encoding(file: Path, declared: str | None = None, expected: Iterable[
         except LookupError:
             raise FileError(f"{file}: --encoding: unknown encoding {declared!r}") from None
         return Encoding("utf-8-sig" if codecs.lookup(declared).name == "utf-8" else declared)
-    with file.open("rb") as stream:
+    with open_bytes(file) as stream:
         head = block = stream.read(_SAMPLE)
         for mark, name in _MARKS:
             if block.startswith(mark):
@@ -105,7 +136,8 @@ def read_text(path: PathLike, limit: int, comment: str | None = None) -> str:
     file = checked_file(path, limit)
     encoding = detect_encoding(file)
     try:
-        text = file.read_text(encoding.name, encoding.errors).lstrip("\ufeff").rstrip("\x1a\0")
+        with open_bytes(file) as stream:
+            text = io.TextIOWrapper(stream, encoding.name, encoding.errors).read().lstrip("\ufeff").rstrip("\x1a\0")
     except UnicodeError:
         raise FileError(f"{path}: not valid {encoding.name} text; save it as UTF-8") from None
     for number, line in enumerate(text.split("\n") if encoding.is_doubtful and comment else (), start=1):

@@ -9,12 +9,12 @@ from leadtime.files.numbers import NumberReader
 from leadtime.files.table import key_of, open_table
 from leadtime.scenario.fields import suggestion
 
-TABLE_ENDINGS = (".csv", ".tsv", ".txt", ".xlsx", ".xls", ".ods")
+TABLE_ENDINGS = (".csv", ".tsv", ".txt", ".xlsx", ".xls", ".ods", ".gz")
 MAX_ROWS = 3_000_000
 _COLUMNS = (
     ("state", "from", "from state", "s"),
     ("action", "a"),
-    ("next state", "next", "to", "to state", "nextstate", "next-state", "s'"),
+    ("next state", "next", "to", "to state", "nextstate", "s'"),
     ("probability", "prob", "p"),
     ("reward", "cost", "r"),
 )
@@ -40,6 +40,7 @@ def read_transitions(path: PathLike) -> list[Any]:
     table = open_table(path, list(_PLACE))
     state, action, following, chance, reward = (table.column(*names) for names in _COLUMNS)
     rows = table.records(MAX_ROWS)
+    table.account(rows)
     numbers = NumberReader(table, {cells[column] for _, cells in rows for column in (chance, reward)})
 
     def named(*columns: int) -> dict[str, Any]:

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from dp.arrays import Floats, Ints
+from dp.arrays import Bools, Floats, Ints
 from dp.errors import InputError
 from leadtime.files.naming import FileError
 from leadtime.logs.calendar import place_orders
 from leadtime.logs.fitting import Fit, Terms, fit_until
-from leadtime.logs.reading import OrderLog
+from leadtime.logs.order_log import OrderLog
 from leadtime.model.answers import Order
 from leadtime.problem.options import QUICK, TimeLimit, budget_of
 from leadtime.results.solution import Solution
@@ -31,6 +31,11 @@ class Backtest:
     policies: list[Performance]  # the dynamic optimum first
     confidence: float
     notes: list[str]
+    change: str = ""  # how the replayed demand differs from the fitted, if it does
+
+    @property
+    def warnings(self) -> list[str]:
+        return self.fit.warnings + [self.change] * bool(self.change)
 
     @property
     def verdict(self) -> str:
@@ -48,7 +53,8 @@ class Backtest:
     def to_dict(self) -> dict[str, Any]:
         fitted = self.fit.to_dict()
         return {
-            **{key: fitted[key] for key in ("rows_used", "rows_skipped", "skipped", "warnings")},
+            **{key: fitted[key] for key in ("rows_used", "rows_skipped", "skipped")},
+            "warnings": self.warnings,
             **{
                 key: getattr(self, key)
                 for key in ("training_cycles", "runs", "orders", "confidence", "verdict", "notes")
@@ -85,9 +91,11 @@ def backtest(
             f"use a longer log, a shorter --cycle or a lower --train"
         )
     fitted = fit_until(log, calendar, split, terms, parts)
-    solver = solver_for(fitted.scenario, QUICK, budget)
-    solutions, _, notes = standard_policies(solver.solve(), solver, (STATIC, FIRST_COME))
     later = np.flatnonzero((calendar.positions >= split) & (calendar.positions < split + runs * horizon))
+    if not later.size:
+        raise FileError(f"{log.path}: the {runs * horizon} whole cycles after the training hold no order to replay")
+    solver = solver_for(fitted.scenario, QUICK, budget.at_most(budget.remaining / 2))
+    solutions, _, notes = standard_policies(solver.solve(), solver, (STATIC, FIRST_COME))
     shops = {}
     for name, solution in solutions.items():
         budget.report(f"replaying {len(later):,} orders: {name}")
@@ -109,7 +117,25 @@ def backtest(
         summarise(shops, solutions, confidence),
         confidence,
         notes,
+        _change(log, calendar.positions < split, split - calendar.first, later, runs * horizon),
     )
+
+
+def _change(log: OrderLog, earlier: Bools, cycles: float, later: Ints, later_cycles: int) -> str:
+    """The first class whose units per cycle differ by over a quarter, and by more than chance explains."""
+    groups = {"all classes": log.customer >= 0} | {
+        f"class {name}": log.customer == at for at, name in enumerate(log.format.lead_times)
+    }
+    for name, own in groups.items():
+        before, after = log.size[earlier & own], log.size[later][own[later]]
+        fitted, replayed = before.sum() / cycles, after.sum() / later_cycles
+        noise = np.sqrt((before**2).sum() / cycles**2 + (after**2).sum() / later_cycles**2)
+        if abs(replayed - fitted) > max(0.25 * fitted, 3 * noise):
+            return (
+                f"The replayed demand differs from the fitted: {replayed:.3g} units a cycle against {fitted:.3g}, for "
+                f"{name}. So the policies are judged on demand that they were not made for."
+            )
+    return ""
 
 
 def replay(solution: Solution, runs: int, positions: Floats, customer: Ints, size: Ints) -> Shop:

@@ -9,7 +9,7 @@ import numpy as np
 from dp.arrays import Floats
 from dp.errors import InputError, TooLarge
 from leadtime.files.dates import DAY, read_dates
-from leadtime.logs.reading import OrderLog
+from leadtime.logs.order_log import OrderLog
 
 MAX_CYCLES = 1_000_000
 _UNITS = {"min": 60, "h": 3600, "d": DAY, "w": 7 * DAY}
@@ -44,7 +44,7 @@ def place_orders(log: OrderLog, cycle: str, start: str | None = None) -> Calenda
     spec = re.fullmatch(r"(\d{1,6}(?:\.\d+)?)\s*(min|mo|h|d|w)[a-z]*", cycle.strip().lower())
     if not spec or not float(spec[1]) or (spec[2] == "mo" and not spec[1].isdigit()):
         raise InputError(f"--cycle: {cycle!r} is not a length such as 8h, 7d, 2w or 1mo")
-    anchor = None if start is None else float(read_dates([start], log.format.date_order)[0][0])
+    anchor = None if start is None else float(read_dates([start], log.format.date_order, log.format.timezone)[0][0])
     if anchor is not None and np.isnan(anchor):
         raise InputError(f"--start: {start!r} is not a date such as 2026-01-05")
     seconds, dates_only = log.seconds, not (log.seconds % DAY).any()

@@ -14,7 +14,7 @@ from leadtime.files.naming import PathLike, about
 from leadtime.files.scenario_file import PLACEHOLDER
 from leadtime.files.table import key_of
 from leadtime.logs.calendar import Calendar, place_orders
-from leadtime.logs.reading import OrderLog
+from leadtime.logs.order_log import OrderLog
 from leadtime.problem.options import QUICK
 from leadtime.problem.problem import Problem
 from leadtime.problem.stock_range import StockRange
@@ -67,7 +67,7 @@ class Fit:
     def to_dict(self) -> dict[str, Any]:
         classes = zip(self.tables["classes"], self.orders, strict=True)
         return {
-            "rows_used": len(self.log.seconds),
+            "rows_used": self.log.rows_used,
             "rows_skipped": self.log.rows_skipped,
             "skipped": [asdict(group) for group in self.log.skipped],
             "cycles": self.calendar.last - self.calendar.first,
@@ -117,7 +117,8 @@ def fit_until(log: OrderLog, calendar: Calendar, end: float, terms: Terms, parts
         customer["rate"] = [float(f"{rate:.6g}") for rate in np.bincount(part[own], minlength=parts) / exposure]
         if log.size[own].max(initial=1) > 1:
             customer["sizes"] = [round(float(share), 9) for share in np.bincount(log.size[own])[1:] / orders[-1]]
-    warnings = _warnings(log, calendar, end, orders) + _solvability(tables)
+    warnings = log.warnings + _warnings(log, calendar, end, orders) + _solvability(tables)
+    tables |= {"notes": warnings} if warnings else {}
     return Fit(log, calendar, tables, orders, warnings)
 
 
@@ -127,7 +128,9 @@ def _terms(log: OrderLog, terms: Terms) -> dict[str, Any]:
         if key_of(name) not in names:
             raise InputError(f"--prices: no class {name!r}; {suggestion(name, names.values())}")
     tables = {} if terms.like is None else terms.like.to_dict()
-    tables.pop("choice", None)
+    for key in ("choice", "notes", "demand_factor"):  # the log says what the demand is
+        tables.pop(key, None)
+    tables |= {"split_orders": True} if log.format.split_orders or log.format.batches else {}
     known = tables.get("costs", {})
     if not known.get("holding_per_period"):
         tables.pop("periods", None)
@@ -137,8 +140,10 @@ def _terms(log: OrderLog, terms: Terms) -> dict[str, Any]:
     prices |= {key_of(name): price for name, price in terms.prices.items()}
     given = {key: getattr(terms, key) for key in _COSTS if getattr(terms, key) is not None}
     tables["costs"] = dict.fromkeys(_COSTS, PLACEHOLDER) | known | given
+    costs = {key_of(c["name"]): {key: c[key] for key in c if key.endswith("_cost")} for c in tables.get("classes", [])}
     tables["classes"] = [
         {"name": name, "lead_time": lead_time, "price": prices.get(key_of(name), PLACEHOLDER)}
+        | costs.get(key_of(name), {})
         for name, lead_time in log.format.lead_times.items()
     ]
     return tables
@@ -155,8 +160,6 @@ def _warnings(log: OrderLog, calendar: Calendar, end: float, orders: list[int]) 
     ]
     if end - calendar.first < _THIN_CYCLES:
         found.append(f"Thin data: the log covers {end - calendar.first:.1f} cycles.")
-    if log.rows_skipped > len(log.seconds) and not log.format.only:
-        found.append("Most rows were skipped; if they are real orders, the rates are too low.")
     whole = range(calendar.whole_cycles.start, min(calendar.whole_cycles.stop, int(end + 1e-9)))
     counts = np.bincount(calendar.positions.astype(int), minlength=whole.stop)[whole.start : whole.stop]
     if len(counts) < 3 or not counts.any():
@@ -166,6 +169,8 @@ def _warnings(log: OrderLog, calendar: Calendar, end: float, orders: list[int]) 
         found.append(
             f"Orders are much burstier than the model assumes: their variance per cycle is {dispersion:.1f} times "
             "their mean, not 1. Expect lower profit and service than it predicts; a backtest shows how much."
+            + " If orders come together, --batches fits them as such, with split_orders."
+            * (not log.format.batches)
         )
     early, late = counts[: len(counts) // 2], counts[len(counts) // 2 :]
     noise = np.sqrt(early.var() / len(early) + late.var() / len(late))
@@ -194,8 +199,11 @@ def _solvability(tables: dict[str, Any]) -> list[str]:
         return [f"This scenario cannot be solved as it is: {error}."]
     if engine is not None and engine.is_exact:
         return []
+    split = "--split-orders if part of an order may be served, or " * (
+        scenario.largest_size > 1 and not scenario.split_orders
+    )
     outcome = "too large to solve" if engine is None else "too large to solve exactly, and will get bounds"
-    return [f"This scenario is {outcome}; use a larger --lot-size, a shorter --cycle, or one product."]
+    return [f"This scenario is {outcome}; use {split}a larger --lot-size, a shorter --cycle, or one product."]
 
 
 def _toml(result: Fit) -> str:
@@ -216,11 +224,13 @@ def _toml(result: Fit) -> str:
         f"{log.rows_skipped:,} rows were skipped.",
         f"Cycles of {calendar.cycle} start at {calendar.start:%A %Y-%m-%d %H:%M}. "
         f"Stock, prices and costs count {unit} as a unit.",
-        *result.warnings,
     ]
     # A line break or control character in a name would end the comment.
     lines = ["# " + "".join(char if char.isprintable() else " " for char in remark) for remark in remarks]
-    lines += entries({key: value for key, value in tables.items() if not isinstance(value, dict | list)}, {})
+    lines += entries(
+        {key: tables[key] for key in tables if key not in ("costs", "classes", "constraints", "notes")}, {}
+    )
+    lines += [tomli_w.dumps({"notes": result.warnings}).strip()] * bool(result.warnings)
     lines += ["", "[costs]", *entries(tables["costs"], {"holding": "per unit on hand at a cycle's end"})]
     for customer, count in zip(tables["classes"], result.orders, strict=True):
         comments = {

@@ -1,149 +1,217 @@
-"""An order log as arrays, with every skipped row accounted for."""
+"""Reads an order log, and accounts for every row and column."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+import re
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
-from dp.arrays import Bools, Floats, Ints
+from dp.arrays import Bools, Floats, Ints, owners_of, starts_of
 from dp.errors import InputError
-from leadtime.files.dates import read_dates
+from leadtime.files.dates import DAY, read_dates
 from leadtime.files.naming import PathLike, about
 from leadtime.files.numbers import AmbiguousNumber, NumberReader
 from leadtime.files.table import Table, key_of, open_table
+from leadtime.logs.order_log import LogFormat, OrderLog
+from leadtime.logs.sheet import Column, Sheet
+from leadtime.logs.suspicions import gap_warnings, row_warnings, stray, telling_columns
 from leadtime.scenario.schema import MAX_ORDER_SIZE
 
-_EXAMPLES = 5
-
-
-@dataclass(frozen=True)
-class LogFormat:
-    """Which columns of a log mean what. ``lead_times`` lists the classes; ``only`` keeps rows with these values."""
-
-    time: str
-    customer: str
-    lead_times: Mapping[str, int]
-    only: Mapping[str, str] = field(default_factory=dict)
-    quantity: str | None = None
-    lot_size: float = 1.0
-    date_order: str | None = None
-    decimal: str | None = None
-    encoding: str | None = None
-
-
-@dataclass(frozen=True)
-class Skipped:
-    reason: str
-    rows: int
-    first_line: int
-    examples: dict[str, int]  # the commonest values, with their counts
-
-
-@dataclass(frozen=True, eq=False)
-class OrderLog:
-    """The usable orders, in time order."""
-
-    path: PathLike
-    format: LogFormat
-    seconds: Floats  # since 1970
-    customer: Ints  # position in the format's lead times
-    size: Ints  # in lots
-    span: tuple[float, float]  # of all dated rows: a week in which only other products sold still counts
-    skipped: list[Skipped]
-    notes: list[str]
-
-    @property
-    def rows_skipped(self) -> int:
-        return sum(group.rows for group in self.skipped)
-
-
-class _Column:
-    """A column as codes into its distinct texts, so that each text is stored and judged once."""
-
-    def __init__(self, position: int):
-        self.position, self.code_of, self.codes = position, dict[str, int](), list[int]()
-
-    @property
-    def texts(self) -> list[str]:
-        return list(self.code_of)
+_MANY_SKIPPED = 0.02
 
 
 def read_log(path: PathLike, layout: LogFormat) -> OrderLog:
+    """The orders in a CSV file or a workbook, with the rows that were skipped and why.
+
+    Raises InputError if a column is missing, the dates are ambiguous, or no row can be used.
+    """
     classes = {key_of(name): index for index, name in enumerate(layout.lead_times)}
     if not classes or len(classes) < len(layout.lead_times):
         raise InputError("--lead-times: name each class once")
     if not 0 < layout.lot_size < np.inf or (layout.lot_size != 1 and layout.quantity is None):
         raise InputError("--lot-size: expected a positive number, together with --quantity")
-    names = [layout.time, layout.customer, *layout.only, *([layout.quantity] if layout.quantity else [])]
-    table = open_table(path, names, layout.encoding, [*layout.lead_times, *layout.only.values()])
-    time, customer, *others = columns = [_Column(table.column(name)) for name in names]
-    lines, ragged, width = list[int](), list[int](), sum(map(bool, table.keys))
-    for line, cells in table.rows():
-        if len(cells) > width and table.overflows(cells):
-            ragged.append(len(lines))
-        lines.append(line)
-        for column in columns:
-            column.codes.append(column.code_of.setdefault(cells[column.position], len(column.code_of)))
-    if not lines:
-        raise table.error("there are no rows under the header")
-    usable, skipped = np.ones(len(lines), dtype=bool), []
-
-    def skip(reason: str, column: _Column, is_bad: Bools) -> None:
-        bad = usable & is_bad
-        if bad.any():
-            counts, texts = np.bincount(np.array(column.codes)[bad]), column.texts
-            top = np.argsort(-counts, kind="stable")[: min(_EXAMPLES, np.count_nonzero(counts))]
-            examples = {texts[code].strip()[:60]: int(counts[code]) for code in top}
-            skipped.append(Skipped(reason, int(bad.sum()), lines[int(bad.argmax())], examples))
-            usable[bad] = False
-
-    skip("the row has more cells than the header", time, np.isin(np.arange(len(lines)), ragged))
-    for column, (name, wanted) in zip(others, layout.only.items(), strict=False):
-        differs = np.array([key_of(text) != key_of(wanted) for text in column.texts])
-        skip(f"{name} is not {wanted!r}", column, differs[column.codes])
+    names = [layout.customer, *layout.only, *layout.without, *filter(None, (layout.quantity, layout.order_id))]
+    values = [value for wanted in (*layout.only.values(), *layout.without.values()) for value in _listed(wanted)]
+    times = _listed(layout.time)
+    table = open_table(path, [*times, *_parts(times[0]), *names], layout.encoding, [*layout.lead_times, *values])
+    timing, place = _time_columns(table, times), {name: table.column(name) for name in names}
+    sheet = Sheet(table, [*table.used, *(at for at in telling_columns(table) if at is not None)])
+    column = {name: sheet.columns[at] for name, at in place.items()}
+    orders = np.arange(len(sheet.lines))
+    if layout.order_id:
+        orders = _orders(column[layout.order_id])
+        # Exports often state the time, the class and the status on an order's first line only.
+        for at in {*timing, *(place[name] for name in (layout.customer, *layout.only, *layout.without))}:
+            sheet.columns[at].fill_from(orders)
+    time, customer = _joined([sheet.columns[at] for at in timing]), column[layout.customer]
+    lost = sheet.skip(
+        "the row has more cells than the header", time, _shifted(sheet, table, place.get(layout.quantity or ""))
+    )
+    if layout.drop_repeats:
+        sheet.skip("the row repeats an earlier one", time, sheet.is_repeat)
+    for name, wanted in layout.only.items():
+        reason = f"{name} is not {' or '.join(map(repr, _listed(wanted)))}"
+        sheet.skip(reason, column[name], ~_matches(table, name, column[name], wanted))
+    for name, unwanted in layout.without.items():
+        sheet.skip(
+            f"{name} is {' or '.join(map(repr, _listed(unwanted)))}",
+            column[name],
+            _matches(table, name, column[name], unwanted),
+        )
     try:
-        stamps, notes = read_dates(time.texts, layout.date_order)
+        stamps, notes = read_dates(time.texts, layout.date_order, layout.timezone, table.counts_from_1904)
     except InputError as error:
-        raise table.error(str(error), column=time.position) from None
-    seconds = stamps[time.codes]
-    skip(f"{layout.time} is not a date", time, np.isnan(seconds))
-    positions = np.array([classes.get(key_of(text), -1) for text in customer.texts])[customer.codes]
-    skip(f"{layout.customer} is not one of the classes in --lead-times", customer, positions < 0)
-    size = np.ones(len(lines), dtype=np.int64)
+        raise table.error(str(error), column=timing[0]) from None
+    seconds, positions = (
+        stamps[time.codes],
+        np.array([classes.get(key_of(t), -1) for t in customer.texts])[customer.codes],
+    )
+    lost += sheet.skip(f"{' and '.join(times)} is not a date", time, np.isnan(seconds))
+    lost += sheet.skip(f"{layout.customer} is not one of the classes in --lead-times", customer, positions < 0)
+    dated = ~np.isnan(seconds) & (positions >= 0)
+    far, warnings = stray(seconds, dated), []
+    sheet.skip("the date is far from all the others", time, far)
+    if far.any():
+        where = f"{table.place(sheet.lines[far][0])} ({time.texts[time.codes[far][0]].strip()!r})"
+        warnings.append(f"{far.sum():,} rows with a date far from all the others were left out, the first on {where}.")
+    amounts: Floats = np.ones(len(seconds))
     if layout.quantity:
-        amounts = _amounts(table, others[-1], lines, layout.decimal)[others[-1].codes]
-        skip(f"{layout.quantity} is not a positive number", others[-1], ~(amounts > 0))
-        if usable.any():
-            size[usable] = _in_lots(table, amounts[usable], layout.lot_size, notes)
-    if not usable.any():
-        causes = "; ".join(f"in {g.rows:,} rows {g.reason} ({next(iter(g.examples))!r})" for g in skipped)
+        amounts = _amounts(table, place[layout.quantity], sheet, layout.decimal)
+        if returns := sheet.skip(f"{layout.quantity} is negative", column[layout.quantity], amounts < 0):
+            warnings.append(
+                f"{returns:,} rows with a negative --quantity were left out as returns; their orders still count."
+            )
+        lost += sheet.skip(f"{layout.quantity} is not a positive number", column[layout.quantity], ~(amounts > 0))
+    if not (used := sheet.usable).any():
+        causes = "; ".join(f"in {g.rows:,} rows {g.reason} ({next(iter(g.examples))!r})" for g in sheet.skipped)
         raise table.error("; ".join([f"no row can be used: {causes}", *table.notes]))
-    seconds = seconds[usable]
-    order = np.argsort(seconds, kind="stable")
-    return OrderLog(
-        path,
-        layout,
-        seconds[order],
-        positions[usable][order],
-        size[usable][order],
-        (float(np.nanmin(stamps)), float(np.nanmax(stamps))),
-        skipped,
-        table.notes + notes,
+    if (share := lost / (lost + used.sum())) > _MANY_SKIPPED:
+        warnings.append(
+            f"{lost:,} rows could not be used. If they are real orders, the rates are up to {share:.0%} too low."
+        )
+    span = seconds[dated & ~far]
+    warnings += gap_warnings(span) + row_warnings(sheet, table, layout, bool((span % DAY).any()))
+    if unused := [repr(table.header[at].strip()) for at in table.unused_columns()]:
+        notes.append(f"these columns were not used: {', '.join(unused[:12])}" + ", and more" * (len(unused) > 12))
+    notes += ["cells under no heading were not used"] * (not all(table.keys[min(table.used) :]))
+    found = _as_orders(table, layout, orders[used], seconds[used], positions[used], amounts[used], notes)
+    ends, joined = (float(span.min()), float(span.max())), int(used.sum()) - len(found[0])
+    return OrderLog(table.path, layout, *found, ends, sheet.skipped, table.notes + notes, warnings, joined)
+
+
+def _listed(values: str | Sequence[str]) -> list[str]:
+    return [values] if isinstance(values, str) else list(values)
+
+
+def _parts(text: str) -> list[str]:
+    return [part.strip() for part in re.split(r"[,+|]", text)]
+
+
+def _time_columns(table: Table, names: list[str]) -> list[int]:
+    if len(names) == 1 and key_of(names[0]) not in table.keys:
+        names = _parts(names[0])
+    if len(found := list(dict.fromkeys(map(table.column, names)))) > 2:
+        raise InputError("--time: name one column, or a date column and a time column")
+    return found
+
+
+def _joined(columns: list[Column]) -> Column:
+    """A date column and a time column as one."""
+    if len(columns) == 1:
+        return columns[0]
+    day, clock = sorted(
+        columns, key=lambda column: np.mean([":" in text and len(text) < 16 for text in column.texts[:99]])
+    )
+    days = [re.sub(r"[ T]00:00(:00)?$", "", text.strip()) for text in day.texts]
+    clocks = list(map(_clock_text, clock.texts))
+    pairs, codes = np.unique(day.codes * len(clocks) + clock.codes, return_inverse=True)
+    return Column(
+        [f"{days[pair // len(clocks)]} {clocks[pair % len(clocks)]}".strip() for pair in pairs.tolist()], codes
     )
 
 
-def _amounts(table: Table, column: _Column, lines: list[int], decimal: str | None) -> Floats:
+def _clock_text(text: str) -> str:
+    """A spreadsheet may give a share of the day, or a time on its day zero."""
+    if re.fullmatch(r"0[.,]\d{3,}|0[.,]\d|0", text := text.strip()):
+        minutes, seconds = divmod(round(float(text.replace(",", ".")) * DAY), 60)
+        return f"{minutes // 60}:{minutes % 60:02}:{seconds:02}"
+    return re.sub(r"^(\d\d?)(\d\d)$", r"\1:\2", re.sub(r"^(1899|1900|1904)-\d\d-\d\d[ T]", "", text))
+
+
+def _orders(numbers: Column) -> Ints:
+    """A group for each order number, and one for each row that has none."""
+    keys = np.unique([text.strip() for text in numbers.texts], return_inverse=True)[1][numbers.codes]
+    return np.where(numbers.where(str.strip), keys, len(numbers.texts) + np.arange(len(keys)))
+
+
+def _shifted(sheet: Sheet, table: Table, quantity: int | None) -> Bools:
+    """A separator without quotes does no harm if it can have come after the columns in use."""
+    shifted, has_spare_column = np.zeros(len(sheet.lines), dtype=bool), max(table.used) < len(table.header) - 1
+    for row, cells in sheet.overflowing.items():
+        may_be_in_a_number = quantity is not None and cells[quantity + 1].strip().isdigit()
+        shifted[row] = not has_spare_column or may_be_in_a_number
+    if harmless := [row for row in sheet.overflowing if not shifted[row]]:
+        first = table.place(sheet.lines[harmless[0]])
+        table.note(
+            f"{len(harmless):,} rows, the first on {first}, have more cells than the header, and were read as far as it"
+        )
+    return shifted
+
+
+def _matches(table: Table, name: str, column: Column, values: str | Sequence[str]) -> Bools:
+    """A value that the column lacks may be a list, such as ``open,shipped``."""
+    present, wanted = set(map(key_of, column.texts)), set[str]()
+    for value in _listed(values):
+        wanted |= set(map(key_of, [value] if key_of(value) in present else re.split(r"[,|]", value)))
+    if absent := wanted - present:
+        table.note(f"no row has the {name} {min(absent)!r}")
+    return column.where(lambda text: key_of(text) in wanted)
+
+
+def _amounts(table: Table, position: int, sheet: Sheet, decimal: str | None) -> Floats:
+    column = sheet.columns[position]
     with about(table.path):
         numbers = NumberReader(table, column.texts, decimal)
-    amounts = np.full(len(column.code_of), np.nan)
+    amounts = np.full(len(column.texts), np.nan)
     for code, text in enumerate(column.texts):
         try:
             amounts[code] = numbers.parse(text)
         except AmbiguousNumber as error:
-            raise table.error(str(error), lines[column.codes.index(code)], column.position) from None
+            raise table.error(str(error), int(sheet.lines[column.codes == code][0]), position) from None
         except InputError:
             continue
-    return amounts
+    return amounts[column.codes]
+
+
+def _merged(keys: Ints, seconds: Floats, customer: Ints, amounts: Any) -> tuple[Floats, Ints, Floats]:
+    """Rows of one key and class, which are in time order, as one at the time of the first."""
+    _, first, group = np.unique(keys * (customer.max() + 1) + customer, return_index=True, return_inverse=True)
+    order = np.argsort(first)
+    return seconds[first[order]], customer[first[order]], np.bincount(group, amounts).astype(np.float64)[order]
+
+
+def _as_orders(
+    table: Table, layout: LogFormat, orders: Ints, seconds: Floats, customer: Ints, amounts: Floats, notes: list[str]
+) -> tuple[Floats, Ints, Ints]:
+    """(seconds, class, lots) in time order."""
+    by_time = np.argsort(seconds, kind="stable")
+    seconds, customer, amounts = seconds[by_time], customer[by_time], amounts[by_time]
+    if layout.order_id:
+        seconds, customer, amounts = _merged(orders[by_time], seconds, customer, amounts)
+        if mixed := len(seconds) - len(np.unique(orders)):
+            notes.append(f"an order with lines of several classes counts once for each, which adds {mixed:,} orders")
+    lots = (
+        _in_lots(table, amounts, layout.lot_size, notes) if layout.quantity else np.ones(len(seconds), dtype=np.int64)
+    )
+    if not layout.batches:
+        return seconds, customer, lots
+    seconds, customer, sums = _merged(np.unique(seconds, return_inverse=True)[1], seconds, customer, lots)
+    first = starts_of(np.ceil(sums / MAX_ORDER_SIZE).astype(np.int64))
+    batch = owners_of(first)
+    if len(batch) > len(sums):
+        notes.append(f"batches of over {MAX_ORDER_SIZE} lots were cut into several; a larger --lot-size avoids that")
+    left = sums[batch] - MAX_ORDER_SIZE * (np.arange(len(batch)) - first[batch])
+    return seconds[batch], customer[batch], np.minimum(left, MAX_ORDER_SIZE).astype(np.int64)
 
 
 def _in_lots(table: Table, amounts: Floats, lot_size: float, notes: list[str]) -> Ints:

@@ -139,7 +139,7 @@ def report(
     if solution.problem.goal.is_profit:
         comparison = compare(solution, time_limit=budget.at_most(_STUDY_SECONDS))
         rivals, outcomes = describe_comparison(comparison), comparison.outcomes
-        curve = _order_curve(solution, budget.at_most(_STUDY_SECONDS))
+        curve = {} if budget.overdue > 1 else _order_curve(solution, budget.at_most(_STUDY_SECONDS))
         sensitivity = describe_robustness(robustness(solution, time_limit=budget.at_most(_STUDY_SECONDS)))
     else:
         rivals = sensitivity = Page().say("Left out: it ranks plans by profit, and this model has another objective.")
@@ -194,7 +194,7 @@ def report(
     ]
     text = resources.files("leadtime.present").joinpath("report.html.jinja").read_text("utf-8")
     template = jinja2.Environment(autoescape=True).from_string(text, {"nearness": nearness})
-    advice = _recommendation(solution, outcomes)
+    advice = _recommendation(solution, outcomes) + [f"Caution: {note}" for note in scenario.notes]
     shown = [section for section in sections if section.figure or section.page.blocks]
     write_text(
         path,

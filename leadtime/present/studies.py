@@ -206,6 +206,8 @@ def describe_frontier(result: "Frontier") -> Page:
 
 def describe_audit(audit: "Audit") -> Page:
     state = "OPTIMAL" if audit.optimal else "NOT OPTIMAL" if audit.feasible else "NOT FEASIBLE"
+    if not audit.is_complete and not audit.problems:
+        return Page().facts({"Checked": audit.kind, "Verdict": "INCOMPLETE"}).say(audit.coverage, "None is wrong.")
     page = Page().facts(
         {
             "Checked": audit.kind,
@@ -215,7 +217,7 @@ def describe_audit(audit: "Audit") -> Page:
             "Loss": _loss(audit.loss, 6) if abs(audit.loss) > 1e-5 or audit.optimal else f"{audit.loss:.3g}",
         }
     )
-    page.say(*(f"{problem[0].upper()}{problem[1:]}." for problem in audit.problems))
+    page.say(*(f"{problem[0].upper()}{problem[1:]}." for problem in audit.problems), audit.coverage)
     if audit.mistakes:
         page.say("The costliest decisions:")
         page.table(
@@ -245,7 +247,8 @@ def describe_paper(figures: Sequence["Figure"], everything: bool) -> Page:
 
 def _log_rows(page: Page, fitted: "Fit") -> Page:
     log = fitted.log
-    page.say(f"Used {len(log.seconds):,} rows and skipped {log.rows_skipped:,}.")
+    joined = f", which make {len(log.seconds):,} orders," * (log.rows_used != len(log.seconds))
+    page.say(f"Used {log.rows_used:,} rows{joined} and skipped {log.rows_skipped:,}.")
     for group in log.skipped:
         examples = ", ".join(f"{text!r} ({count:,})" for text, count in group.examples.items())
         page.say(f"Skipped {group.rows:,} where {group.reason}, first on line {group.first_line}: {examples}.")
@@ -277,7 +280,7 @@ def describe_fit(fitted: "Fit") -> Page:
 
 
 def describe_backtest(result: "Backtest") -> Page:
-    page = _log_rows(Page(), result.fit).say(*(f"Warning: {warning}" for warning in result.fit.warnings))
+    page = _log_rows(Page(), result.fit).say(*(f"Warning: {warning}" for warning in result.warnings))
     what = (
         f"Fitted on {result.training_cycles:.0f} cycles; "
         f"replayed {result.orders:,} later orders in {result.runs} runs. Per run"

@@ -134,7 +134,9 @@ def _first_problem(problem: Mapping[str, Any]) -> FieldError:
     causes = {
         "missing": "missing",
         "model_type": "expected a table of keys",
-        "tuple_type": f"expected a list of tables, each headed [[{path.strip('.')}]]",
+        "tuple_type": "expected a list of texts"
+        if path == ".notes"
+        else f"expected a list of tables, each headed [[{path.strip('.')}]]",
         "bool_type": f"{shown(problem['input'])} is neither true nor false",
         "string_type": f"{shown(problem['input'])} is not text in quotes",
     }

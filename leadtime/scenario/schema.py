@@ -161,6 +161,7 @@ class Scenario(Table):
     pack_size: Annotated[int, PlainValidator(whole_in(1, 1_000_000))] = 1
     supplier_lead_time: Annotated[int, PlainValidator(whole_in(0, MAX_LEAD_TIME))] = 0
     split_orders: StrictBool = False
+    notes: tuple[str, ...] = ()
     demand_factor: Annotated[tuple[float, ...], PlainValidator(list_of(number_in(0, 1e6), MAX_CYCLES))] | None = None
 
     @model_validator(mode="after")

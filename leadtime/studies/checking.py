@@ -1,5 +1,6 @@
 """Is someone else's answer feasible and optimal, and if not, where does it lose?"""
 
+import itertools
 from dataclasses import replace
 from typing import Any
 
@@ -31,7 +32,16 @@ from leadtime.solving.solver import Solver
 from lpmodels.constrained import solve_constrained
 from lpmodels.highs import SolverFailure
 from lpmodels.side import Infeasible, Side
-from validation.audit import POLICY_TOLERANCE, Audit, Describe, Mistake, audit_flow, audit_policy, audit_values
+from validation.audit import (
+    POLICY_TOLERANCE,
+    Audit,
+    Describe,
+    Mistake,
+    audit_flow,
+    audit_policy,
+    audit_values,
+    with_coverage,
+)
 from validation.proof import LP_STATES, Proof, prove
 
 _BLOCKS = 10
@@ -62,12 +72,19 @@ def check(source: Source, answer: PathLike, *, time_limit: TimeLimit = None) -> 
         engine, proof = _optimum(Solver(problem, replace(_STORED, model="full"), budget))
         values = policy_in.read_values(content, engine.model)
         with about(answer):
-            return _corrected(audit_values(proof, values, _describer(engine)), problem)
+            audit = _corrected(audit_values(proof, values, _describer(engine)), problem)
+        model, mdp, (listed, selling) = engine.model, engine.mdp, np.zeros((2, len(values)), dtype=bool)
+        for cycle, period in itertools.product(range(len(model.cycles)), range(1, model.periods + 2)):
+            states = mdp.states_of(model.arrival_stage(cycle, period))
+            listed[states], selling[states] = True, period <= model.periods
+        return with_coverage(audit, ~np.isnan(values), listed, selling & (mdp.per_state(proof.flow) > 0))
     levels, order_up_to = policy_in.read_levels(content, problem.scenario)
     if order_up_to is not None:
         with about(answer):
             check_first_order(problem.scenario, order_up_to)
-    return check_levels(problem, levels, order_up_to, time_limit=budget)
+    left_open = "the orders" if order_up_to is None else "any later orders"
+    coverage = f"The levels leave {left_open} and all other choices open, so the best ones for them were used."
+    return replace(check_levels(problem, levels, order_up_to, time_limit=budget), coverage=coverage)
 
 
 def _corrected(audit: Audit, problem: Problem) -> Audit:
@@ -83,7 +100,10 @@ def _check_for_mdp(source: MDP | MDPFile, answer: PathLike, budget: Budget) -> A
     is_values, numbers = policy_in.read_mdp_table(content, mdp)
     proof = prove(mdp, side, budget=budget)
     with about(answer):
-        return audit_values(proof, numbers) if is_values else audit_policy(proof, numbers)
+        if not is_values:
+            return audit_policy(proof, numbers)
+        everywhere = np.ones(mdp.n_states, dtype=bool)
+        return with_coverage(audit_values(proof, numbers), ~np.isnan(numbers), everywhere, mdp.starts_a_round > 0)
 
 
 def _optimum(solver: Solver, room: int = 0) -> tuple[StoredEngine, Proof]:
@@ -192,6 +212,8 @@ def _check_decisions(problem: Problem, table: Table, budget: Budget) -> Audit:
         policy = np.where(engine.model.is_ordering, engine.with_best_orders(adopted.completed(proof.policy)), policy)
     with about(table.path):
         audit = replace(audit_policy(proof, policy, _describer(engine)), kind="decision table")
+    if not plan.has_orders:
+        audit = replace(audit, coverage="The table has no orders, so the best ones for its answers were used.")
     broken = np.flatnonzero(adopted.illegal & (mdp.per_state(occupancy(mdp, policy)) > 0))
     if not broken.size:
         return audit

@@ -21,6 +21,7 @@ from lpmodels.side import Infeasible
 
 DYNAMIC, STATIC, FIRST_COME = "dynamic optimum", "best static level", "first come first served"
 ALWAYS, SEPARATE = "always promise", "separate businesses"
+_GRACE_SECONDS = 1.0
 
 
 @dataclass(frozen=True)
@@ -105,10 +106,15 @@ def standard_policies(
         rules = tuple(name for name in rules if name != STATIC)
         notes.append("The best static levels are left out: finding them needs an exact solution.")
     for name in rules:
+        if solver.budget.overdue > _GRACE_SECONDS:
+            notes.append(f"{name.capitalize()} is left out: the time limit was reached.")
+            continue
         try:
-            best = simple_rule(solver, solver.budget) if name == STATIC else best
+            best = simple_rule(solver, solver.budget.at_most(0.7 * solver.budget.remaining)) if name == STATIC else best
             levels: Any = {STATIC: best and best.levels, FIRST_COME: 0, ALWAYS: ALWAYS_PROMISE}[name]
-            solutions[name] = solver.solve(budget=budget_of(None), levels=levels)
+            solutions[name] = solver.solve(
+                budget=budget_of(max(solver.budget.remaining, _GRACE_SECONDS)), levels=levels
+            )
         except Infeasible:
             notes.append(
                 "No static level meets the constraints."
@@ -149,7 +155,7 @@ def compare(scenario: Source, *, order_up_to: int | None = None, time_limit: Tim
     optimum = solutions[DYNAMIC]
     if optimum.grid_correction:
         notes.append(f"Every profit includes the optimum's {optimum.grid_correction:+,.2f} for continuous time.")
-    is_settled = all(outcome.proven for outcome in outcomes)
+    is_settled = all(outcome.proven for outcome in outcomes) and not any("time limit" in note for note in notes)
     if outcomes[0].simulated:
         notes.append(f"The first policy is {optimum.certificate.verdict}.")
         is_settled = optimum.is_within(DEFAULT_GAP)

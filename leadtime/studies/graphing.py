@@ -16,7 +16,8 @@ def graph(source: Source, time_limit: TimeLimit = None) -> Any:
 
     ``graph.graph["verdict"]`` is the certificate's, and ``graph.graph["proven"]`` says whether it holds.
     """
-    proof = _proof(source, time_limit)
+    proof = _proof(source, budget := budget_of(time_limit))
+    budget.report("building the graph")
     network = transition_graph(proof.mdp, proof.policy)
     network.graph.update(verdict=proof.certificate.verdict, proven=proof.certificate.ok)
     return network

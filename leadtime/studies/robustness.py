@@ -118,7 +118,7 @@ def robustness(
         budget.report(f"planning with {name}")
         try:
             # A plan is made on the true grid, and a simulated one in continuous time if the truth is.
-            planned = solver_for(replace(believed, grid=truth.grid), options).solve()
+            planned = solver_for(replace(believed, grid=truth.grid), options, budget).solve()
             stock = solver.stock.at_least(truth.scenario, planned.stock_range.limits)
             earned = solver.ask(methodcaller("follow", planned.plan), stock, method=options.method)
         except Infeasible:

@@ -1,5 +1,7 @@
 """Seeded paths, with the same orders for every policy."""
 
+import time
+import warnings
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
 from typing import Any
@@ -21,6 +23,7 @@ from validation.intervals import Estimate, estimate_mean, estimate_rate
 MAX_PATHS = 2_000_000
 MAX_STEPS = 2_000_000_000
 _DRAWN_BLOCKS = 100
+_FEWEST_PATHS = 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -149,14 +152,28 @@ def simulate(
     cycles = len(cycle_weights(scenario))
     if max(paths, 1000) * cycles * scenario.n_periods > MAX_STEPS:
         raise TooLarge(f"paths: paths x cycles x periods is past the limit of {MAX_STEPS:,}; use fewer")
+    budget, asked = budget or Budget(), paths
+    while isinstance(shops := _run(named, paths, seed, budget), float):
+        paths = max(_FEWEST_PATHS, int(0.6 * shops * paths))
+    if paths < asked:
+        warnings.warn(f"the time limit left room for only {paths:,} of the {asked:,} paths", stacklevel=2)
+    return summarise(shops, named, confidence)
+
+
+def _run(named: Mapping[str, Solution], paths: int, seed: int, budget: Budget) -> dict[str, Shop] | float:
+    """The finished runs; or as soon as its pace shows that time will run out, the share that there is time for."""
+    scenario = next(iter(named.values())).scenario
+    cycles, started, allowed = len(cycle_weights(scenario)), time.monotonic(), max(budget.remaining, 1.0)
     demand, random = _Demand(scenario), np.random.default_rng([seed, 0])
     shops = {name: _shop(scenario, solution, paths, seed) for name, solution in named.items()}
     for cycle in range(cycles):
         for shop in shops.values():
             shop.replenish()
         for period in range(1, scenario.n_periods + 1):
-            if budget is not None:
-                budget.report(f"simulating cycle {cycle + 1}, period {period}")
+            budget.report(f"simulating cycle {cycle + 1}, period {period}")
+            done, spent = (cycle + (period - 1) / scenario.n_periods) / cycles, time.monotonic() - started
+            if paths > _FEWEST_PATHS and spent > allowed / 8 and spent > done * (allowed + 0.5) > 0:
+                return max(0.0, allowed - spent) * done / spent
             lots = random.random(paths)
             for shop in shops.values():
                 for runs, order in demand.arriving(period, lots, shop.arrival_factor()):
@@ -166,4 +183,4 @@ def simulate(
             shop.close()
     for shop in shops.values():
         shop.settle()
-    return summarise(shops, named, confidence)
+    return shops

@@ -6,9 +6,18 @@ import multiprocessing
 import os
 import secrets
 import signal
+import sys
 import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, ProcessPoolExecutor, wait
+from concurrent.futures import (
+    FIRST_COMPLETED,
+    BrokenExecutor,
+    CancelledError,
+    Executor,
+    Future,
+    ProcessPoolExecutor,
+    wait,
+)
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -30,6 +39,8 @@ from lpmodels.highs import SolverFailure
 from lpmodels.side import Infeasible
 
 _IN_FLIGHT = 256
+_MOST_WORKERS = {"win32": 61}
+_RESUME = "the finished rows are kept beside the output, and the same command resumes from them"
 _RESULTS = ("status", "profit", "order_up_to", "leftover")
 
 
@@ -106,7 +117,11 @@ def _executor(executor: Executor | None, scheduler: str | None, workers: int) ->
     else:
         # HiGHS has deadlocked in forked processes.
         others = set(multiprocessing.active_children())
-        pool = ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), _prepare_worker)
+        pool = ProcessPoolExecutor(
+            min(workers, _MOST_WORKERS.get(sys.platform, workers)),
+            multiprocessing.get_context("spawn"),
+            _prepare_worker,
+        )
         try:
             yield pool
         except BaseException:
@@ -122,7 +137,8 @@ class _Journal:
 
     def __init__(self, out: PathLike | None):
         self.results: dict[str, dict[str, Any]] = {}
-        self.path = None if out is None else Path(f"{out}.partial")
+        is_a_stream = out is not None and (os.fspath(out).startswith(("/dev/", "/proc/")) or Path(out).is_fifo())
+        self.path = None if out is None or is_a_stream else Path(f"{out}.partial")
         if self.path is None:
             return
         try:
@@ -141,8 +157,11 @@ class _Journal:
     def record(self, key: str, result: dict[str, Any]) -> None:
         self.results[key] = result
         if self.path is not None:
-            with self.path.open("a", encoding="utf-8") as stream:
-                stream.write("\n" + json.dumps([key, result]))
+            try:
+                with self.path.open("a", encoding="utf-8") as stream:
+                    stream.write("\n" + json.dumps([key, result]))
+            except OSError as error:
+                raise FileError(f"{self.path}: cannot write: {error.strerror}; {_RESUME}") from None
 
 
 def sweep(
@@ -190,11 +209,15 @@ def sweep(
                     key, change = queue.pop()
                     try:
                         running[pool.submit(solve_row, base, change, method, time_limit)] = key
-                    except BrokenExecutor:
-                        if executor is not None:
-                            raise SolverFailure("the executor broke; the same call resumes") from None
+                    except Exception as broken:
+                        if executor or scheduler or not isinstance(broken, BrokenExecutor):
+                            raise SolverFailure(f"the executor broke ({broken!r}); {_RESUME}") from None
                         queue.clear()
-                for future in wait(running, return_when=FIRST_COMPLETED).done:
+                # A future that is cancelled from outside wakes nobody, hence the timeout.
+                finished = wait(running, 1.0, FIRST_COMPLETED).done
+                for future in sorted(finished | {f for f in running if f.cancelled()}, key=_was_cancelled):
+                    if _was_cancelled(future):
+                        raise SolverFailure(f"the scheduler cancelled the work, as a restart does; {_RESUME}")
                     key = running.pop(future)
                     del waiting[key]
                     if (error := future.exception()) is None:
@@ -219,11 +242,15 @@ def sweep(
         {labels[name]: row.get(name) for name in names} | {name: result.get(name) for name in columns}
         for row, result in zip(rows, results, strict=True)
     ]
-    if out is not None and journal.path is not None:
+    if out is not None:
         write_csv(out, [*labels.values(), *columns], (list(row.values()) for row in table))
-        if not crashed:
+        if not crashed and journal.path is not None:
             journal.path.unlink(missing_ok=True)
     return Sweep(table, resumed)
+
+
+def _was_cancelled(future: Future[Any]) -> bool:
+    return future.cancelled() or isinstance(future.exception(), CancelledError)
 
 
 def _stamp(problem: Problem, method: Method, time_limit: float | None) -> str:
