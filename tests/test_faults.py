@@ -19,6 +19,7 @@ from leadtime.cli import deadline
 from leadtime.files.dates import read_dates
 from leadtime.files.sweep_input import table_rows
 from leadtime.studies import simulation
+from lpmodels.export import flow_names
 
 LOGS, TABLES = ROOT / "tests/data/faults/logs", ROOT / "tests/data/faults/tables"
 COLUMNS = ["--time", "placed", "--class", "service"]
@@ -241,3 +242,27 @@ def test_work_that_cannot_stop_itself_is_stopped(cli, monkeypatch):
     done = cli("graph", CASES / "three-lead-times-reject.toml", "--out", "g.graphml", "--time-limit", 0.01, status=1)
     assert "time limit of 0.01 s was reached" in done.stderr
     assert not list(Path().iterdir())
+
+
+def two_periods_solution():
+    scenario = leadtime.load(ROOT / "examples/two-periods.toml")
+    plan = leadtime.solve(scenario, model="full").as_table(full=True)
+    return scenario, list(zip(flow_names(plan.model.mdp), plan.flow.tolist(), strict=True))
+
+
+@pytest.mark.parametrize(
+    ("header", "line"), [("name,value", "{0},{1}"), ("Value;Name", "{1};{0}"), ("", "{0} {1}"), ("", "{0}={1}")]
+)
+def test_a_solver_solution_is_read_whatever_its_column_order(tmp_path, header, line):
+    scenario, flows = two_periods_solution()
+    (tmp_path / "x.csv").write_text("\n".join([header, *(line.format(*entry) for entry in flows)]))
+    assert leadtime.check(scenario, tmp_path / "x.csv").optimal
+
+
+@pytest.mark.parametrize("line", ["{1} {0}", "{0} #N/A", "{0}"])
+def test_a_variable_without_a_value_is_not_taken_for_zero(tmp_path, line):
+    scenario, flows = two_periods_solution()
+    lines = [line.format(*flows[0]), *(f"{name} {value}" for name, value in flows[1:])]
+    (tmp_path / "x.sol").write_text("\n".join(lines))
+    with pytest.raises(leadtime.InputError, match="expected a finite value"):
+        leadtime.check(scenario, tmp_path / "x.sol")

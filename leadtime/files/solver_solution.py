@@ -1,7 +1,7 @@
 """Another solver's solution of an exported LP."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -9,15 +9,20 @@ import numpy as np
 from dp.arrays import Floats
 from dp.mdp import MDP
 from leadtime.files.naming import FileError, PathLike
+from leadtime.files.numbers import NumberReader
 from leadtime.files.table import Table, open_table
 from leadtime.files.text import read_text
 from lpmodels.export import flow_names
 
 MAX_BYTES = 500_000_000
-# A variable's name, then its value, with at most a basis status or CPLEX's attributes in between.
-_ENTRY = re.compile(
-    r"""\b(x_t\d+_\w+)("[^<>]*?\bvalue="|["']?[\s,;:=|]+(?:(?:B|NL|NU|NF|NS|\*)\s+)?["']?)"""
-    r"([-+]?(?:\d+(?:[.,]\d+)?\.?|\.\d+)(?:[eE][-+]?\d+)?)",
+_MAX_ROWS = 2_000_000
+_NAME_COLUMNS, _VALUE_COLUMNS = ("name", "variable", "column"), ("value", "activity", "flow")
+_NAME = re.compile(r"\bx_t\d+_\w+", re.IGNORECASE)
+# What follows a name: its value, with at most a basis status or CPLEX's attributes in between.
+# Only GLPK puts it on the next line, indented.
+_VALUE = re.compile(
+    r"""("[^<>]*?\bvalue="|["']?(?:[ \t]*\r?\n {8,}|[ \t,;:=|]+)(?:(?:B|NL|NU|NF|NS|\*)\s+)?["']?)"""
+    r"([-+]?(?:\d+(?:[.,]\d+)?\.?|\.\d+)(?:[eE][-+]?\d+)?)(?![\w%])",
     re.IGNORECASE,
 )
 
@@ -26,30 +31,64 @@ def read_answer(path: PathLike, columns: Sequence[str]) -> Table | str:
     """A table with some of these columns, or the file's text if it names the exported variables."""
     table = None
     if Path(str(path).split("#")[0]).suffix.lower() in (".xlsx", ".xls", ".xlsm", ".ods"):
-        table = open_table(path, [*columns, "name"])
+        table = open_table(path, [*columns, *_NAME_COLUMNS])
         text = "\n".join(" ".join(cells) for _, cells in table.every_row())
     else:
         text = read_text(path, MAX_BYTES)
     if re.search(r"^s (bas|ipt|mip) \d", text[:2000], re.MULTILINE):
         raise FileError(f"{path}: this GLPK file has no variable names; write the solution with glpsol -o")
-    return text if re.search(r"\bx_t\d+_", text, re.IGNORECASE) else table or open_table(path, columns)
+    return text if _NAME.search(text) else table or open_table(path, columns)
 
 
 def read_flows(path: PathLike, text: str, mdp: MDP) -> Floats:
     """Variables that are not listed are 0. The first mention counts, as HiGHS lists duals after values."""
     position = {name.lower(): index for index, name in enumerate(flow_names(mdp))}
     flow, seen = np.zeros(mdp.n_pairs), set()
-    for name, separator, number in _ENTRY.findall(text):
-        if name.lower() not in position:
+    table = _headed_table(path)
+    for name, value in _solver_entries(text) if table is None else _table_entries(table):
+        index = position.get(name.lower())
+        if index is None:
             raise FileError(f"{path}: {name}: not a variable of this model's LP; was it exported from another?")
-        if name not in seen:
-            seen.add(name)
-            # In a comma-separated file, an unquoted comma starts the next cell.
-            flow[position[name.lower()]] = float(
-                number.split(",")[0]
-                if separator.strip('" ') == "," and separator[-1] != '"'
-                else number.replace(",", ".")
-            )
-    if not seen or not np.isfinite(flow).all():
-        raise FileError(f"{path}: expected a finite value after each variable's name")
+        if index in seen:
+            if table is not None and flow[index] != value:
+                raise FileError(f"{path}: {name}: listed twice, with different values")
+            continue
+        if not np.isfinite(value):
+            raise FileError(f"{path}: {name}: expected a finite value after the variable's name")
+        seen.add(index)
+        flow[index] = value
     return flow
+
+
+def _headed_table(path: PathLike) -> Table | None:
+    """The file as a table, if it has a column of names and one of values."""
+    try:
+        table = open_table(path, [*_NAME_COLUMNS, *_VALUE_COLUMNS])
+    except FileError:  # a solver's own layout need not parse as a table
+        return None
+    return None if None in (table.find(*_NAME_COLUMNS), table.find(*_VALUE_COLUMNS)) else table
+
+
+def _table_entries(table: Table) -> list[tuple[str, float]]:
+    name_at, value_at = table.column(*_NAME_COLUMNS), table.column(*_VALUE_COLUMNS)
+    rows = table.records(_MAX_ROWS, labels=[name_at])
+    numbers = NumberReader(table, [cells[value_at] for _, cells in rows])
+    entries = [(row[1][name_at], numbers.number(row, value_at)) for row in rows if _NAME.fullmatch(row[1][name_at])]
+    if others := [(line, cells[name_at]) for line, cells in rows if not _NAME.fullmatch(cells[name_at])]:
+        line, name = others[0]
+        table.note(f"{len(others):,} rows name no flow and were left out, such as {table.place(line)}: {name[:40]!r}")
+    table.account(rows)
+    return entries
+
+
+def _solver_entries(text: str) -> Iterator[tuple[str, float]]:
+    """Each mention of a variable with the number after it, or NaN if there is none."""
+    for name in _NAME.finditer(text):
+        value = _VALUE.match(text, name.end())
+        if value is None:
+            yield name[0], np.nan
+            continue
+        separator, number = value.groups()
+        # In a comma-separated file, an unquoted comma starts the next cell.
+        ends_at_comma = separator.strip('" ') == "," and separator[-1] != '"'
+        yield name[0], float(number.split(",")[0] if ends_at_comma else number.replace(",", "."))

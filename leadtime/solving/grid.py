@@ -5,6 +5,7 @@ its number of periods. Each doubling halves that, which shows what is left to go
 """
 
 import math
+import time
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -32,6 +33,7 @@ _CHEAP_SECONDS, _AFFORDABLE_SECONDS = 2.0, 40.0
 _UNSEEN_SHARE = 0.25
 _SIMULATED_GRID = 8
 _INFEASIBLE_GRIDS = 4
+_NEXT_GRID_AND_PROOF = 5
 
 
 def coarsest_grid(scenario: Scenario) -> int:
@@ -120,6 +122,7 @@ def _refined(
     """The profit by grid. It doubles until the error is within ``rate_tolerance``, or the next grid is too costly."""
     periods, failures, profits = coarsest_grid(scenario), 0, dict[int, float]()
     while True:
+        started = time.monotonic()
         try:
             profits[periods] = profit_on(periods)
         except (Infeasible, SolverFailure, TooLarge) as failure:
@@ -140,5 +143,7 @@ def _refined(
                 return profits
             worth = _CHEAP_SECONDS if error <= _WANTED_SHARE * abs(profit) else _AFFORDABLE_SECONDS
             budget.report(f"choosing the grid: {periods // 2:,} periods leave an error near {error:.3g}")
-        if periods > MAX_PERIODS or (len(profits) > 1 and (budget.expired or seconds(periods) > worth)):
+        # The next grid takes twice as long as the last, and is then solved again with its proof.
+        is_out_of_time = _NEXT_GRID_AND_PROOF * (time.monotonic() - started) >= budget.remaining
+        if periods > MAX_PERIODS or (len(profits) > 1 and (is_out_of_time or seconds(periods) > worth)):
             return profits
