@@ -21,7 +21,7 @@ _NAME = re.compile(r"\bx_t\d+_\w+", re.IGNORECASE)
 # What follows a name: its value, with at most a basis status or CPLEX's attributes in between.
 # Only GLPK puts it on the next line, indented.
 _VALUE = re.compile(
-    r"""("[^<>]*?\bvalue="|["']?(?:[ \t]*\r?\n {8,}|[ \t,;:=|]+)(?:(?:B|NL|NU|NF|NS|\*)\s+)?["']?)"""
+    r"""("[^<>]*?\bvalue="|["']?(?:[ \t]*\r?\n(?: {8,}| +(?=[BN*]))|[ \t,;:=|]+)(?:(?:B|NL|NU|NF|NS|\*)\s+)?["']?)"""
     r"([-+]?(?:\d+(?:[.,]\d+)?\.?|\.\d+)(?:[eE][-+]?\d+)?)(?![\w%])",
     re.IGNORECASE,
 )

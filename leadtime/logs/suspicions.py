@@ -44,7 +44,8 @@ def stray(seconds: Floats, counted: Bools) -> Bools:
 
 
 def gap_warnings(seconds: Floats) -> list[str]:
-    times = np.unique(seconds)
+    times = np.sort(seconds)
+    times = times[np.diff(times, prepend=-np.inf) > 0]  # several times faster than np.unique
     gaps = np.diff(times)
     if len(gaps) < 10 or gaps.max() < max(0.1 * gaps.sum(), 4 * np.sort(gaps)[-3], 10 * DAY):
         return []
@@ -64,7 +65,7 @@ def row_warnings(sheet: Sheet, table: Table, layout: LogFormat, has_times: bool)
         )
     if number is not None and layout.order_id is None:
         codes = sheet.columns[number].codes[used & ~repeats & sheet.columns[number].where(str.strip)]
-        if shared := len(codes) - len(np.unique(codes)):
+        if shared := len(codes) - np.count_nonzero(np.bincount(codes)):
             name = table.header[number].strip()
             found.append(
                 f"{shared:,} rows share their {name} with another, yet each counts as an order; see --order-id."
