@@ -11,6 +11,9 @@ from .files.export import latex as latex
 from .files.mdp_file import MDPFile as MDPFile
 from .files.mdp_file import load_mdp as load_mdp
 from .files.policy_out import write_policy as write_policy
+from .files.saved.policy_file import SavedPolicy as SavedPolicy
+from .files.saved.policy_file import load_policy as load_policy
+from .files.saved.policy_file import save_policy as save_policy
 from .files.scenario_file import load as load
 from .files.scenario_file import save as save
 from .logs.backtesting import backtest as backtest

@@ -21,6 +21,7 @@ from validation.certificate import Certificate
 from validation.checks import TOLERANCE, Residuals, flow_residual
 from validation.long_run import AverageResiduals, residuals_of
 from validation.proof import Proof
+from validation.tabular import Record, Tabular
 
 POLICY_TOLERANCE = 1e-9
 # Solvers and spreadsheets print six digits or so.
@@ -39,7 +40,7 @@ class Mistake:
 
 
 @dataclass(frozen=True)
-class Audit:
+class Audit(Tabular):
     """Figures are in the user's sense; ``loss`` is positive when the answer is worse."""
 
     kind: str
@@ -60,6 +61,19 @@ class Audit:
             "mistakes": [asdict(m) for m in self.mistakes],
             "certificate": self.certificate.to_dict(),
         }
+
+    def to_records(self) -> list[Record]:
+        """One row with the verdict. ``mistakes`` has the costliest decisions."""
+        names = ("kind", "optimal", "feasible", "is_complete", "profit", "optimal_profit", "loss")
+        return [{name: getattr(self, name) for name in names}]
+
+    def _remarks(self) -> list[str]:
+        return [
+            *self.problems,
+            self.coverage,
+            *(f"At {m.where}, {m.better} earns {m.cost:.6g} more than {m.chosen}." for m in self.mistakes),
+            f"The optimum is {self.certificate.verdict}.",
+        ]
 
 
 def costliest(

@@ -101,9 +101,12 @@ def solve(
     seconds: Seconds = SECONDS,
     dynamics: DynamicsOption = None,
     as_json: AsJson = False,
+    save: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Write the policy for leadtime.load_policy, at any size.")
+    ] = None,
 ) -> None:
     """Find the optimal order and policy, and prove it."""
-    with job(as_json, seconds, (file,), (policy, table, values, plot), dynamics=dynamics) as run:
+    with job(as_json, seconds, (file,), (policy, table, values, plot, save), dynamics=dynamics) as run:
         import leadtime
         from leadtime.files.policy_out import write_values
         from leadtime.model.levels import decisions_beyond_levels
@@ -171,6 +174,9 @@ def solve(
         if values:
             write_values(solution, values)
             page.say(f"Wrote the values to {values}.")
+        if save:
+            leadtime.save_policy(solution, save)
+            page.say(f"Saved the policy to {save}.")
         if plot:
             leadtime.save_figure(leadtime.plot_policy(solution), plot)
             page.say(f"Wrote {plot}.")

@@ -81,6 +81,8 @@ def simulate(
             f"By chance that happens {1 - confidence:.0%} of the time."
             if outside
             else "The model's profit lies in the interval for every policy.",
+            "A path's profit is its average over many cycles, so one cycle varies far more than the quantiles show."
+            * optimum.scenario.is_average,
             *notes,
         )
         if out:

@@ -18,10 +18,11 @@ from leadtime.solving.solve import solver_for
 from leadtime.studies.comparison import FIRST_COME, STATIC, standard_policies
 from leadtime.studies.shop import Shop
 from leadtime.studies.simulation import Performance, check_confidence, summarise
+from validation.tabular import Record, Rows, Tabular
 
 
 @dataclass(frozen=True, eq=False)
-class Backtest:
+class Backtest(Tabular):
     """A run is one horizon of the scenario, started afresh; intervals treat the runs as independent."""
 
     fit: Fit
@@ -61,6 +62,13 @@ class Backtest:
             },
             "policies": [performance.to_dict() for performance in self.policies],
         }
+
+    def to_records(self) -> list[Record]:
+        """A row for each policy."""
+        return Rows(self.policies).to_records()
+
+    def _remarks(self) -> list[str]:
+        return [self.verdict, *self.warnings, *self.notes]
 
 
 def backtest(

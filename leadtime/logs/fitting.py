@@ -21,6 +21,7 @@ from leadtime.problem.stock_range import StockRange
 from leadtime.scenario.fields import suggestion
 from leadtime.scenario.schema import Scenario
 from leadtime.solving.grid import coarsest_grid
+from validation.tabular import Record, Tabular
 
 MAX_PARTS = 1_000
 _COSTS = ("purchase", "holding", "salvage")
@@ -41,7 +42,7 @@ class Terms:
 
 
 @dataclass(frozen=True, eq=False)
-class Fit:
+class Fit(Tabular):
     log: OrderLog
     calendar: Calendar
     tables: dict[str, Any]  # the scenario's keys, with a placeholder for each figure not given
@@ -79,6 +80,20 @@ class Fit:
             "warnings": self.warnings,
             "notes": self.log.notes,
         }
+
+    def to_records(self) -> list[Record]:
+        """A row for each class."""
+        return [
+            {"class": c["name"], "lead_time": c["lead_time"], "orders": count, "orders_per_cycle": sum(c["rate"])}
+            for c, count in zip(self.tables["classes"], self.orders, strict=True)
+        ]
+
+    def _remarks(self) -> list[str]:
+        return [
+            f"Used {self.log.rows_used:,} rows and skipped {self.log.rows_skipped:,}.",
+            *self.warnings,
+            *self.log.notes,
+        ]
 
 
 def fit(

@@ -9,6 +9,7 @@ import numpy as np
 from dp.arrays import Bools, Floats, Ints, owners_of, starts_of
 from dp.errors import InputError
 from leadtime.files.dates import DAY, read_dates
+from leadtime.files.frame import frame_table, is_frame
 from leadtime.files.naming import PathLike, about
 from leadtime.files.numbers import AmbiguousNumber, NumberReader
 from leadtime.files.table import Table, key_of, open_table
@@ -20,7 +21,7 @@ from leadtime.scenario.schema import MAX_ORDER_SIZE
 _MANY_SKIPPED = 0.02
 
 
-def read_log(path: PathLike, layout: LogFormat) -> OrderLog:
+def read_log(path: PathLike | Any, layout: LogFormat) -> OrderLog:
     """The orders in a CSV file or a workbook, with the rows that were skipped and why.
 
     Raises InputError if a column is missing, the dates are ambiguous, or no row can be used.
@@ -33,7 +34,10 @@ def read_log(path: PathLike, layout: LogFormat) -> OrderLog:
     names = [layout.customer, *layout.only, *layout.without, *filter(None, (layout.quantity, layout.order_id))]
     values = [value for wanted in (*layout.only.values(), *layout.without.values()) for value in _listed(wanted)]
     times = _listed(layout.time)
-    table = open_table(path, [*times, *_parts(times[0]), *names], layout.encoding, [*layout.lead_times, *values])
+    if is_frame(path):
+        table = frame_table(path)
+    else:
+        table = open_table(path, [*times, *_parts(times[0]), *names], layout.encoding, [*layout.lead_times, *values])
     timing, place = _time_columns(table, times), {name: table.column(name) for name in names}
     sheet = Sheet(table, [*table.used, *(at for at in telling_columns(table) if at is not None)])
     column = {name: sheet.columns[at] for name, at in place.items()}

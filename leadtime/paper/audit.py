@@ -16,6 +16,7 @@ from leadtime.studies.comparison import outcome_of, separate_businesses
 from leadtime.studies.pricing import shares_of, without_choice
 from leadtime.studies.robustness import robustness, shift_arrivals
 from leadtime.studies.structure import check_structure
+from validation.tabular import Rows
 
 MATCHES, ERRATUM, SAMPLED, NOT_REPRODUCED = "matches", "erratum", "sampled", "not reproduced"
 _LEVEL_ZERO = "the printed static policy is level 0, not the best level"
@@ -213,5 +214,5 @@ def _section_7() -> Iterator[Figure]:
     yield from _row("Section 7", list(printed.SECTION_7), " ".join(printed.SECTION_7.values()), found)
 
 
-def audit_paper() -> list[Figure]:
-    return [*_section_5(), *_section_6(), *_section_7()]
+def audit_paper() -> Rows[Figure]:
+    return Rows([*_section_5(), *_section_6(), *_section_7()])

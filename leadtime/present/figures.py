@@ -18,7 +18,7 @@ from leadtime.files.atomic import replacing
 from leadtime.files.naming import FileError, PathLike
 from leadtime.model.levels import threshold_rule
 from leadtime.results.solution import Solution
-from leadtime.studies.simulation import sampled_deliveries
+from leadtime.studies.sampling import sampled_deliveries
 
 if TYPE_CHECKING:
     from leadtime.studies.tradeoffs import Frontier
@@ -26,6 +26,7 @@ if TYPE_CHECKING:
 BLUE, ORANGE = "#1f5f99", "#c8551b"
 _COLOURS = [BLUE, ORANGE, "#2e8b57", "#7b4ea3", "#8c6d31", "#555555"]
 _MARKERS = "osD^vP"
+_MOST_BARS = 16
 # Class names are never read as formulas, and stay text in SVG.
 _STYLE: Any = {"text.parse_math": False, "svg.fonttype": "none", "svg.hashsalt": "leadtime", "font.size": 11}
 
@@ -58,11 +59,11 @@ def save_figure(figure: Picture, path: PathLike) -> None:
         draft.write_bytes(figure.to_bytes(ending))
 
 
-def _short(name: str) -> str:
+def shortened(name: str) -> str:
     return name if len(name) <= 32 else name[:31] + "…"
 
 
-def _axes(
+def new_axes(
     x: str, y: str, title: str = "", figure: Picture | None = None, place: tuple[int, int, int] = (1, 1, 1)
 ) -> Any:
     figure = figure or Picture(figsize=(6.4, 3.8), layout="constrained")
@@ -77,12 +78,12 @@ def _axes(
 
 def _finish(axes: Any, handles: Sequence[Any], names: Sequence[str]) -> Picture:
     if len(names) > 1:
-        axes.legend(handles, list(map(_short, names)), frameon=False, fontsize=10)
+        axes.legend(handles, list(map(shortened, names)), frameon=False, fontsize=10)
     figure: Picture = axes.figure
     return figure
 
 
-def _whole_ticks(*axes: Any) -> None:
+def whole_ticks(*axes: Any) -> None:
     for axis in axes:
         axis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
 
@@ -90,24 +91,24 @@ def _whole_ticks(*axes: Any) -> None:
 @styled()
 def plot_lines(series: Mapping[str, Mapping[Any, float]], x: str, y: str, title: str = "") -> Picture:
     """Curves with their highest points marked."""
-    axes, handles = _axes(x, y, title), []
+    axes, handles = new_axes(x, y, title), []
     for at, points in enumerate(series.values()):
         colour, best = _COLOURS[at % 6], max(points, key=lambda key, points=points: round(points[key], 9))  # type: ignore[misc]
         handles += axes.plot(list(points), list(points.values()), color=colour, marker="." if len(points) < 40 else "")
         axes.plot(best, points[best], "o", color=colour, markersize=9, fillstyle="none")
     if all(isinstance(key, int) for points in series.values() for key in points):
-        _whole_ticks(axes.xaxis)
+        whole_ticks(axes.xaxis)
     return _finish(axes, handles, list(series))
 
 
 @styled()
 def plot_levels(levels: Mapping[str, Sequence[int]], title: str = "") -> Picture:
-    axes, handles = _axes("Period", "Commitment level", title), []
+    axes, handles = new_axes("Period", "Commitment level", title), []
     for at, row in enumerate(levels.values()):
         # Ever smaller markers keep equal levels visible.
         look = {"marker": _MARKERS[at % 6], "markersize": max(3, 12 - 2 * at), "fillstyle": "none"}
         handles += axes.plot(np.arange(1, len(row) + 1), row, color=_COLOURS[at % 6], linewidth=1, **look)
-    _whole_ticks(axes.xaxis, axes.yaxis)
+    whole_ticks(axes.xaxis, axes.yaxis)
     return _finish(axes, handles, list(levels))
 
 
@@ -124,9 +125,9 @@ def plot_policy(solution: Solution) -> Picture:
         panels = {names[0]: list(names)}
     figure = Picture(figsize=(6.4, 0.6 + 3.2 * len(panels)), layout="constrained")
     for at, (name, members) in enumerate(panels.items(), start=1):
-        title = f"Orders of class {_short(', '.join(members))}" + ", first cycle" * (solution.scenario.n_cycles > 1)
-        axes = _axes("Period", "Stock on hand", title, figure, (len(panels), 1, at))
-        _whole_ticks(axes.xaxis, axes.yaxis)
+        title = f"Orders of class {shortened(', '.join(members))}" + ", first cycle" * (solution.scenario.n_cycles > 1)
+        axes = new_axes("Period", "Stock on hand", title, figure, (len(panels), 1, at))
+        whole_ticks(axes.xaxis, axes.yaxis)
         if solution.discretisation:  # the periods are the solver's, and mean nothing to the planner
             periods = solution.scenario.n_periods
             axes.set_xticks(0.5 + np.linspace(0, periods, 6), [f"{share}%" for share in range(0, 101, 20)])
@@ -148,7 +149,7 @@ def plot_policy(solution: Solution) -> Picture:
                 interpolation="nearest",
             )
             axes.grid(False)
-            figure.colorbar(image, label="Delivered now (blank: no choice met)", format=PercentFormatter(1.0))
+            figure.colorbar(image, label="Share delivered now", format=PercentFormatter(1.0))
     return figure
 
 
@@ -191,7 +192,9 @@ def _delivered_shares(solution: Solution) -> Floats:
 
 @styled()
 def plot_frontier(result: "Frontier") -> Picture:
-    axes = _axes(f"{'Minimum' if result.bound == 'min' else 'Maximum'} {_short(result.measure)}", "Expected profit")
+    axes = new_axes(
+        f"{'Minimum' if result.bound == 'min' else 'Maximum'} {shortened(result.measure)}", "Expected profit"
+    )
     values, profits = [p.value for p in result.breakpoints], [p.profit for p in result.breakpoints]
     axes.plot(values, profits, color=BLUE, marker="o", markersize=3)
     axes.set_title(
@@ -202,7 +205,7 @@ def plot_frontier(result: "Frontier") -> Picture:
 
 @styled()
 def plot_distributions(distributions: Mapping[str, Sequence[float]], x: str) -> Picture:
-    axes, handles = _axes(x, "Probability"), []
+    axes, handles = new_axes(x, "Probability"), []
     likely = np.concatenate(
         [np.flatnonzero(np.array(chances) > 1e-3 * max(chances)) for chances in distributions.values()]
     )
@@ -213,6 +216,21 @@ def plot_distributions(distributions: Mapping[str, Sequence[float]], x: str) -> 
             handles += axes.plot(shown, heights, color=_COLOURS[at % 6])
         else:
             handles.append(axes.bar(shown - 0.4 + width * (at + 0.5), heights, width, color=_COLOURS[at % 6]))
-    _whole_ticks(axes.xaxis)
+    whole_ticks(axes.xaxis)
     axes.yaxis.set_major_formatter(PercentFormatter(1.0))
     return _finish(axes, handles, list(distributions))
+
+
+@styled()
+def plot_sensitivity(changes: Mapping[str, tuple[float, float]]) -> Picture:
+    """Bars for what the best profit gains when each figure is lower and higher, the largest effect on top."""
+    ranked = sorted(changes, key=lambda name: np.nanmax(np.abs(changes[name])))[-_MOST_BARS:]
+    figure = Picture(figsize=(6.4, 1.3 + 0.32 * len(ranked)), layout="constrained")
+    axes, places = new_axes("Change in the best profit", "", figure=figure), np.arange(len(ranked))
+    for side, (label, colour) in enumerate((("if it is lower", ORANGE), ("if it is higher", BLUE))):
+        axes.barh(places + 0.2 - 0.4 * side, [changes[name][side] for name in ranked], 0.4, color=colour, label=label)
+    axes.set_yticks(places, list(map(shortened, ranked)))
+    axes.xaxis.set_major_locator(MaxNLocator(5))
+    axes.axvline(0, color="#333333", linewidth=0.8)
+    figure.legend(loc="outside upper center", ncols=2, frameon=False)
+    return figure

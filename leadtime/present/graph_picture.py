@@ -12,7 +12,7 @@ from dp.errors import TooLarge
 from leadtime.present.figures import BLUE, ORANGE, Picture, styled
 
 MAX_STATES = 150
-_BOX = 0.24  # half a state's width, in columns
+_BOX = 0.2  # half a state's width, in columns
 _LANE = 0.3  # the height of an arrow's lane through a column that it skips, in states
 _GREY = "#999999"
 
@@ -67,24 +67,24 @@ def draw_graph(network: Any) -> Picture:
     column_of = {node: list(periods).index(data["stage"]) for node, data in states.items()}
     arrows = [arrow for state in states for arrow in _arrows(network, state)]
     heights, total = _layout(column_of, arrows)
-    figure = Picture(figsize=(2.8 * max(len(periods), 2), 1.2 + 0.9 * max(total, 3)), layout="constrained")
+    figure = Picture(figsize=(2.9 * max(len(periods), 2), 1.2 + 1.15 * max(total, 3)), layout="constrained")
     axes = figure.add_subplot(xlim=(-0.35, len(periods) - 0.3 - 0.3 * (len(periods) > 1)), ylim=(total, -0.2))
     axes.axis("off")
     for column, period in enumerate(periods.values()):
-        axes.text(column, -0.1, f"period {period}", ha="center", fontsize=10)
+        axes.text(column, -0.1, f"period {period}", ha="center", fontsize=13)
     for node, data in states.items():
         reached = any(edge["flow"] > 0 for edge in network[node].values())
         look = {"boxstyle": "round", "fc": "#dcebf7" if reached else "white", "ec": BLUE if reached else _GREY}
-        label = data["label"][:60].replace(", ", "\n").replace("\npromised", ", promised")
+        label = data["label"][:60].replace(", ", "\n")
         text = f"{label}\nV = {data['value']:.5g}"
-        axes.text(column_of[node], heights[node], text, ha="center", va="center", fontsize=8, bbox=look, zorder=4)
+        axes.text(column_of[node], heights[node], text, ha="center", va="center", fontsize=12, bbox=look, zorder=4)
     for number, arrow in enumerate(arrows):
         start, end = ((column_of[node], heights[node]) for node in (arrow.source, arrow.target))
         _draw_arrow(axes, arrow, start, end, heights.get(arrow), number)
     keys: dict[str, Any] = {"optimal action": (ORANGE, "-"), "other action": (_GREY, "--"), "chance": (BLUE, "-")}
     lines = [Line2D([], [], color=colour, linestyle=style) for colour, style in keys.values()]
     title = "Shaded states are reached by the optimal policy"
-    figure.legend(lines, list(keys), loc="outside lower center", ncols=3, frameon=False, title=title, fontsize=9)
+    figure.legend(lines, list(keys), loc="outside lower center", ncols=3, frameon=False, title=title, fontsize=12)
     return figure
 
 
@@ -107,4 +107,4 @@ def _draw_arrow(
     axes.annotate("", head, path[-1], arrowprops={"arrowstyle": "-|>", "linewidth": width, "shrinkA": 0, **style})
     backing = {"boxstyle": "square,pad=0.1", "fc": "white", "ec": "none"}
     colour = "#666666" if arrow.colour == _GREY else arrow.colour
-    axes.text(*spot, arrow.text, ha="center", va="center", fontsize=7, color=colour, bbox=backing, zorder=5)
+    axes.text(*spot, arrow.text, ha="center", va="center", fontsize=11, color=colour, bbox=backing, zorder=5)

@@ -1,127 +1,166 @@
 """One self-contained HTML page for the planner."""
 
 import base64
-from dataclasses import dataclass
+import math
+from contextlib import suppress
+from dataclasses import dataclass, field
 from importlib import resources
 
 import jinja2
 
 from dp.budget import Budget
+from dp.errors import InputError
 from leadtime.files.atomic import write_text
 from leadtime.files.naming import PathLike
 from leadtime.present import figures
+from leadtime.present.advice import recommendation, scenario_page
+from leadtime.present.policy_map import plot_policy_map
 from leadtime.present.studies import describe_comparison, describe_robustness
 from leadtime.problem.options import TimeLimit, budget_of
 from leadtime.problem.problem import Source
+from leadtime.results.ordering_rules import rule_rows
 from leadtime.results.page import Page
 from leadtime.results.solution import Solution
-from leadtime.results.wording import constraint_rows, grid_text, level_rows, random_rows
+from leadtime.results.wording import constraint_rows, level_rows, random_rows
 from leadtime.solving.solve import solve
-from leadtime.studies.comparison import ALWAYS, FIRST_COME, SEPARATE, Outcome, compare, outcome_of
+from leadtime.studies.capacity import CapacityWorth, capacity_worth, profits_by_capacity
+from leadtime.studies.comparison import ALWAYS, SEPARATE, Outcome, compare, outcome_of
 from leadtime.studies.robustness import robustness
 from leadtime.studies.tradeoffs import profit_by_order
+from lpmodels.highs import SolverFailure
+from lpmodels.side import Infeasible
 from validation.certificate import nearness
 
 _STUDY_SECONDS = 30.0
+_ERROR = 0.1  # by which each figure is varied
+_OTHER_OBJECTIVE = "Left out: it ranks plans by profit, and this model has another objective."
+
+
+@dataclass(frozen=True)
+class _Figure:
+    picture: figures.Picture
+    caption: str
+
+    @property
+    def image(self) -> str:
+        return base64.b64encode(self.picture.to_bytes("svg")).decode()
 
 
 @dataclass(frozen=True)
 class _Section:
     title: str
-    page: Page
-    figure: figures.Picture | None = None
-    figure_text: str = ""
-
-    @property
-    def image(self) -> str:
-        return base64.b64encode(self.figure.to_bytes("svg")).decode() if self.figure else ""
+    page: Page = field(default_factory=Page)
+    figures: list[_Figure] = field(default_factory=list)
 
 
-def _recommendation(solution: Solution, outcomes: list[Outcome]) -> list[str]:
-    scenario, chances = solution.scenario, solution.order_up_to_chances
-    owned = scenario.initial_stock
-    if len(chances) > 1:
-        draws = ", or ".join(
-            f"{stock - owned} units with probability {chance:.1%}" for stock, chance in chances.items()
-        )
-        advice = [f"Order {draws}. Drawing lots meets the constraints at the least cost."]
-    elif solution.order_up_to == owned:
-        advice = [f"Order nothing now: keep the {owned} units on hand." if owned else "Order nothing now."]
-    else:
-        quantity = solution.order_up_to - owned
-        advice = [
-            f"Order {quantity} unit{'s' * (quantity > 1)}"
-            + (f", to have {solution.order_up_to} in stock." if owned else ".")
-        ]
-    if solution.base_stocks and scenario.cycles != 1:
-        later = solution.base_stocks[1:] or solution.base_stocks
-        targets = (
-            str(later[0])
-            if len(set(later)) == 1
-            else ", ".join(map(str, later[:12])) + ", …" * (len(later) > 12) + " in turn"
-        )
-        advice.append(f"In later cycles, buy what is owed and restock to {targets}.")
-    alike: dict[tuple[int, ...], list[str]] = {}
-    for customer in scenario.waiting_names:
-        alike.setdefault(tuple(solution.commitment_levels.get(customer, ())), []).append(customer)
-    for levels, names in alike.items():
-        name = "” and “".join(names)
-        if not levels:
-            advice.append(f"For “{name}” orders no single curve is best: the plot shows how often to deliver now.")
-        elif not any(levels):
-            advice.append(f"Deliver “{name}” orders now whenever there is stock; otherwise promise them.")
-        else:
-            advice.append(
-                f"Deliver “{name}” orders now while stock is above the curve, which goes from {levels[0]} at the "
-                f"start of the cycle to {levels[-1]} at its end. Otherwise promise them."
+def _policy(solution: Solution) -> _Section:
+    scenario, levels = solution.scenario, solution.commitment_levels
+    section = _Section("Policy")
+    if scenario.waiting:
+        caption = "When to deliver an order that could wait, by period and stock."
+        if len(levels) < len(scenario.waiting):
+            caption += (
+                " The shading is the share of such orders that this plan delivers now. It averages over the promises"
+                " that the plan meets there, and is blank where the plan never has the choice. So a sharp edge does"
+                " not rule out other answers in rarer states, which the notes below are about."
             )
-    if solution.beyond_levels and not solution.plan.is_small:
-        advice.append("Some decisions depend on more than the stock: ask the solution's decide() and orders().")
-    elif solution.beyond_levels:
-        advice.append("Some decisions need the full table: leadtime solve FILE --policy table.csv writes it.")
-    rivals = [o for o in outcomes if o.policy == FIRST_COME]
-    gain = "".join(
-        f", {abs(lead):,.2f} {'less' if lead < -0.005 else 'more'} than first come first served"
-        for lead in (solution.profit - rival.profit for rival in rivals)
-    )
-    return [*advice, f"Expect a profit of {solution.profit:,.2f}{' per cycle' * scenario.is_average}{gain}."]
+        section.figures.append(_Figure(figures.plot_policy(solution), caption))
+    if scenario.waiting and solution.beyond_levels and not solution.plan.ignores_promises:
+        caption = "The likeliest answer by stock and promises, early and late in the first cycle."
+        caption += " Later promises and any other state are those of a typical run." * (solution._dynamics.width > 2)
+        section.figures.append(_Figure(plot_policy_map(solution), f"{caption} Blank states cannot occur."))
+    if levels:
+        level_rows(section.page.say("Deliver now when the stock is above this level:"), levels)
+    random_rows(section.page.say(*solution.beyond_levels), solution.random_choices)
+    return section
 
 
-def _order_curve(solution: Solution, budget: Budget) -> dict[int, float]:
-    """Cut off where most of the profit is gone, so that the peak stays readable."""
-    profits = profit_by_order(solution, time_limit=budget)
+def _later_orders(solution: Solution) -> _Section:
+    if solution.base_stocks:  # the recommendation says it all
+        return _Section("Later orders")
+    return _Section("Later orders", rule_rows(Page(), solution.ordering_rules, solution.scenario.is_infinite))
+
+
+def _worth(solution: Solution, budget: Budget) -> CapacityWorth | None:
+    if solution.scenario.capacity is not None and not budget.expired:
+        with suppress(InputError, SolverFailure, Infeasible):
+            return capacity_worth(solution, time_limit=budget.at_most(_STUDY_SECONDS))
+    return None
+
+
+def _shadow_prices(solution: Solution, worth: CapacityWorth | None) -> _Section:
+    page, has_capacity = Page(), solution.scenario.capacity is not None
+    if not has_capacity and not solution.constraints:
+        return _Section("Shadow prices", page.say("No capacity or constraint holds the profit back."))
+    page.say("A shadow price is what the profit changes by when a limit is raised by one unit.")
+    page.say(str(worth or "What more capacity is worth was not found within the limits.") * has_capacity)
+    return _Section("Shadow prices", constraint_rows(page, solution.constraints))
+
+
+def _sensitivity(solution: Solution, budget: Budget) -> _Section:
+    changes: dict[str, tuple[float, float]] = {}
+    if solution.scenario.capacity is not None and (
+        profits := profits_by_capacity(solution, _ERROR, budget.at_most(_STUDY_SECONDS))
+    ):
+        step = max(map(abs, profits))
+        lower, higher = (profits.get(units, math.nan) - solution.profit for units in (-step, step))
+        changes[f"capacity (by {step:,})"] = lower, higher
+    found = robustness(solution, error=_ERROR, time_limit=budget.at_most(_STUDY_SECONDS))
+    gains = {plan.belief: plan.believed_profit - found.optimal_profit for plan in found.plans}
+    for name in dict.fromkeys(belief.rpartition(" ")[0] for belief in gains):
+        lower, higher = (gains.get(f"{name} {change:+.0%}", math.nan) for change in (-_ERROR, _ERROR))
+        changes[name.replace(".", " ").replace("_", " ")] = lower, higher
+    found.plans.sort(key=lambda plan: -plan.loss)
+    section = _Section("Sensitivity", describe_robustness(found))
+    if changes:
+        caption = f"What the best profit gains or loses if one figure is {_ERROR:.0%} different and the plan adapts."
+        caption += " The profits are simulated, so small bars may be noise." * (solution.certificate.floor is not None)
+        caption += " A missing bar had no answer." * any(math.isnan(sum(pair)) for pair in changes.values())
+        section.figures.append(_Figure(figures.plot_sensitivity(changes), caption))
+    return section
+
+
+def _first_order(solution: Solution, budget: Budget) -> _Section:
+    section = _Section("Profit against order quantity")
+    profits = {} if budget.overdue > 1 else profit_by_order(solution, time_limit=budget.at_most(_STUDY_SECONDS))
+    # Cut off where most of the profit is gone, so that the peak stays readable.
     floor = solution.profit - 0.6 * abs(solution.profit)
-    return {
-        stock: profit for stock, profit in profits.items() if profit >= floor or abs(stock - solution.order_up_to) <= 3
-    }
+    curve = {at: profit for at, profit in profits.items() if profit >= floor or abs(at - solution.order_up_to) <= 3}
+    if not curve:
+        return section
+    picture = figures.plot_lines({"profit": curve}, "Stock after the first order", "Expected profit")
+    caption = "The profit for each first order, when every later decision is the best one for that order."
+    caption += " Orders that cannot meet the constraints are left out." * bool(solution.constraints)
+    if len(solution.order_up_to_chances) > 1:
+        picture.axes[0].axhline(solution.profit, color=figures.ORANGE, linestyle="--")
+        caption += (
+            " The dashed line is this plan. It lies above the curve because it draws lots between orders, so the"
+            " constraints need only hold on average. Each point on the curve must meet them with one order alone."
+        )
+    section.figures.append(_Figure(picture, caption))
+    return section
 
 
-def _scenario_page(solution: Solution) -> Page:
-    scenario, arrivals = solution.scenario, solution.scenario.arrivals
-    settings = {key: value for key, value in scenario.to_dict().items() if not isinstance(value, dict | list)}
-    settings = {"periods": scenario.n_periods, **settings, **scenario.costs.to_dict()}
+def _service(solution: Solution, outcomes: list[Outcome]) -> _Section:
+    own = outcome_of("this plan", solution)
     page = Page().table(
-        ["class", "lead time", "price", "orders per cycle", "mean size"],
+        ["class", "accepted", "delivered now", "units promised"],
         (
-            [c.name, str(c.lead_time), f"{c.price:,.2f}", f"{row.sum():.2f}", f"{c.mean_size:.2f}"]
-            for c, row in zip(scenario.classes, arrivals, strict=True)
+            [
+                c.name,
+                *(f"{solution.measure(m, c.name):.2%}" for m in ("fill_rate", "immediate_rate")),
+                f"{solution.measure('promised_units', c.name):,.2f}",
+            ]
+            for c in solution.scenario.classes
         ),
     )
     page.say(
-        "; ".join(
-            f"{key.replace('_', ' ')} {value:g}" if isinstance(value, float) else f"{key.replace('_', ' ')} {value}"
-            for key, value in settings.items()
-        ).capitalize()
-        + "."
+        f"A cycle ends with no stock with probability {solution.measure('stockout_probability'):.1%}, "
+        f"and with {own.leftover_mean:.2f} units on average."
     )
-    problem = solution.problem
-    if problem.dynamics is not None:
-        page.say(f"The rules are changed by the dynamics {problem.dynamics.__name__}.")
-    if problem.edits is not None:
-        page.say(
-            f"The model was edited in Pyomo; the edits' own terms add {solution.edited_profit:,.2f} to the profit."
-        )
-    return page.say(f"Grid: {grid_text(solution.discretisation)}." * bool(solution.discretisation))
+    leftovers = {o.policy: o.leftover_distribution for o in outcomes or [own] if o.policy not in (ALWAYS, SEPARATE)}
+    picture = figures.plot_distributions(leftovers, "Stock left at a cycle's end")
+    return _Section("Service and leftover", page, [_Figure(picture, "How likely each leftover stock is.")])
 
 
 def report(
@@ -131,75 +170,35 @@ def report(
     title: str = "Stocking and promising plan",
     time_limit: TimeLimit = None,
 ) -> Solution:
-    """Writes the page, and returns the solution that it is about."""
+    """Writes a self-contained HTML page that recommends a plan, and shows what it depends on."""
     budget = budget_of(time_limit)
     solution = source if isinstance(source, Solution) else solve(source, time_limit=budget)
-    scenario = solution.scenario
-    own, outcomes, curve = outcome_of("this plan", solution), [], {}
+    outcomes, worth, rivals = [], None, Page().say(_OTHER_OBJECTIVE)
+    curve, sensitivity = _Section(""), _Section("Sensitivity", Page().say(_OTHER_OBJECTIVE))
     if solution.problem.goal.is_profit:
+        worth = _worth(solution, budget)
         comparison = compare(solution, time_limit=budget.at_most(_STUDY_SECONDS))
         rivals, outcomes = describe_comparison(comparison), comparison.outcomes
-        curve = {} if budget.overdue > 1 else _order_curve(solution, budget.at_most(_STUDY_SECONDS))
-        sensitivity = describe_robustness(robustness(solution, time_limit=budget.at_most(_STUDY_SECONDS)))
-    else:
-        rivals = sensitivity = Page().say("Left out: it ranks plans by profit, and this model has another objective.")
+        curve, sensitivity = _first_order(solution, budget), _sensitivity(solution, budget)
     budget.report("drawing the report")
-    policy = level_rows(Page(), solution.commitment_levels) if solution.commitment_levels else Page()
-    service = Page().table(
-        ["class", "accepted", "delivered now", "units promised"],
-        (
-            [
-                c.name,
-                *(f"{solution.measure(m, c.name):.2%}" for m in ("fill_rate", "immediate_rate")),
-                f"{solution.measure('promised_units', c.name):.2f}",
-            ]
-            for c in scenario.classes
-        ),
-    )
-    service.say(
-        f"A cycle ends with no stock with probability {solution.measure('stockout_probability'):.1%}, "
-        f"and with {own.leftover_mean:.2f} units on average."
-    )
-    leftovers = {o.policy: o.leftover_distribution for o in outcomes or [own] if o.policy not in (ALWAYS, SEPARATE)}
-    prices = (
-        constraint_rows(Page(), solution.constraints)
-        if solution.constraints
-        else Page().say("There are no constraints, so there are no shadow prices.")
-    )
     sections = [
-        _Section(
-            "Policy",
-            random_rows(policy.say(*solution.beyond_levels), solution.random_choices),
-            figures.plot_policy(solution) if scenario.waiting else None,
-            "When to deliver now, by period and stock",
-        ),
+        _policy(solution),
+        _later_orders(solution),
+        _shadow_prices(solution, worth),
+        sensitivity,
         _Section("Comparison of policies", rivals),
-        _Section(
-            "Profit against order quantity",
-            Page().say(
-                "Every later decision is the best one for that order." * bool(curve),
-                "Orders that cannot meet the constraints are left out." * bool(curve and solution.constraints),
-            ),
-            figures.plot_lines({"profit": curve}, "Stock after the first order", "Expected profit") if curve else None,
-            "Expected profit for each first order",
-        ),
-        _Section(
-            "Service and leftover",
-            service,
-            figures.plot_distributions(leftovers, "Stock left at a cycle's end"),
-            "Distribution of leftover stock",
-        ),
-        _Section("Shadow prices", prices),
-        _Section("Sensitivity", sensitivity),
+        curve,
+        _service(solution, outcomes),
     ]
     text = resources.files("leadtime.present").joinpath("report.html.jinja").read_text("utf-8")
     template = jinja2.Environment(autoescape=True).from_string(text, {"nearness": nearness})
-    advice = _recommendation(solution, outcomes) + [f"Caution: {note}" for note in scenario.notes]
-    shown = [section for section in sections if section.figure or section.page.blocks]
+    advice = recommendation(solution, outcomes) + [str(worth)] * bool(worth and worth.gain >= 0.005)
+    advice += [f"Caution: {note}" for note in solution.scenario.notes]
+    shown = [section for section in sections if section.figures or section.page.blocks]
     write_text(
         path,
         template.render(
-            title=title, advice=advice, sections=shown, solution=solution, scenario=_scenario_page(solution)
+            title=title, advice=advice, sections=shown, solution=solution, scenario=scenario_page(solution)
         ),
     )
     return solution

@@ -107,7 +107,11 @@ def describe_comparison(result: "Comparison") -> Page:
     if result.static_levels:
         page.say(f"Static levels: {', '.join(f'{name} {level}' for name, level in result.static_levels.items())}.")
     kind = "simulated means" if best.simulated else "exact expectations"
-    return page.say(f"Figures are {kind}; the leftover is that at a cycle's end.", *result.notes)
+    return page.say(
+        f"Figures are {kind}; the leftover is that at a cycle's end.",
+        "SD is the leftover's standard deviation, and CV is that over its mean.",
+        *result.notes,
+    )
 
 
 def describe_runs(results: Sequence["Performance"], confidence: float, what: str) -> Page:
@@ -124,6 +128,10 @@ def describe_runs(results: Sequence["Performance"], confidence: float, what: str
             ]
             for at, r in enumerate(results)
         ),
+    )
+    page.table(
+        ["profit's quantiles", "mean of worst 5%", *results[0].quantiles],
+        ([r.policy, *(f"{profit:,.2f}" for profit in (r.worst_5_percent, *r.quantiles.values()))] for r in results),
     )
     names = list(results[0].fill_rates)
     return page.table(

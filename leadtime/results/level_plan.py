@@ -14,6 +14,13 @@ from leadtime.model.reduction import Reduced, Reduction
 from leadtime.results.plan import Plan, RandomChoice
 
 
+def orders_up_to(targets: Ints, states: Ints) -> tuple[Ints, Floats]:
+    """The orders that bring stock less promises to the target that goes with each surplus."""
+    position = states[:, 0] - states[:, 1:].sum(axis=1)
+    target = targets[np.clip(position, 0, len(targets) - 1)]
+    return np.maximum(0, target - position)[:, None], np.ones((len(states), 1))
+
+
 @dataclass(frozen=True, eq=False)
 class LevelPlan(Plan):
     problem: Reduction
@@ -24,9 +31,7 @@ class LevelPlan(Plan):
         return True
 
     def order_chances(self, cycle: int, states: Ints) -> tuple[Ints, Floats]:
-        position = states[:, 0] - states[:, 1:].sum(axis=1)
-        target = self.answer.targets[cycle][np.clip(position, 0, self.problem.top)]
-        return np.maximum(0, target - position)[:, None], np.ones((len(states), 1))
+        return orders_up_to(self.answer.targets[cycle], states)
 
     def answer_chances(self, cycle: int, period: int, states: Ints, order: Order) -> Floats:
         waiting = self.problem.scenario.waiting

@@ -10,6 +10,7 @@ from leadtime.model.dynamics import Dynamics
 from leadtime.model.events import units_bought
 from leadtime.results.page import Page
 from leadtime.results.plan import Plan
+from leadtime.results.wording import promises_key
 
 _LIKELY, _TABLE_ROWS, _TABLES = 1e-7, 6, 3
 
@@ -111,4 +112,5 @@ def rule_rows(page: Page, rules: list[OrderingRule], is_infinite: bool) -> Page:
             for state, chance, order in r.table
         )
         page.table(["cycle", "starts with", "chance", "order"], rows)
+        promises_key(page, (state for rule in tabled for state, _, _ in rule.table))
     return page

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from html import escape
 
 WIDTH = 100
+_NARROW_COLUMNS = 4
 
 
 @dataclass(frozen=True)
@@ -84,12 +85,12 @@ def _as_html(block: str | dict[str, str] | Grid) -> str:
         return f"<table>{rows}</table>"
     styles = [' style="text-align:right"' if right else left for right in block.numeric]
 
-    def line(tag: str, cells: Sequence[str]) -> str:
-        return (
-            "<tr>"
-            + "".join(f"<{tag}{style}>{escape(cell)}</{tag}>" for cell, style in zip(cells, styles, strict=True))
-            + "</tr>"
-        )
-
-    body = "".join(line("td", row) for row in block.rows)
-    return f'<div class="scroll"><table><thead>{line("th", block.header)}</thead><tbody>{body}</tbody></table></div>'
+    head = "".join(f"<th{style}>{escape(name)}</th>" for name, style in zip(block.header, styles, strict=True))
+    # The labels let a narrow page set a wide table's rows as blocks.
+    starts = [f'<td{style} data-label="{escape(name)}">' for name, style in zip(block.header, styles, strict=True)]
+    body = "".join(
+        "<tr>" + "".join(f"{start}{escape(cell)}</td>" for start, cell in zip(starts, row, strict=True)) + "</tr>"
+        for row in block.rows
+    )
+    kind = ' class="wide"' * (len(block.header) > _NARROW_COLUMNS)
+    return f'<div class="scroll"><table{kind}><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table></div>'

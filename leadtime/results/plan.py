@@ -33,7 +33,13 @@ class Decider(Protocol):
         """(states, answers)."""
 
 
-class Plan(Decider, Protocol):
+class Adviser(Decider, Protocol):
+    def doubt(self, cycle: int, period: int, state: Ints) -> str:
+        """Why its answer in this state is not covered by its certificate, if so."""
+        return ""
+
+
+class Plan(Adviser, Protocol):
     @property
     def ignores_promises(self) -> bool:
         """Whether it is a plan of the reduction."""
@@ -62,10 +68,6 @@ class Plan(Decider, Protocol):
     def cycle_totals(self) -> list[Totals] | None:
         """The same per cycle, if it has them at hand."""
         return None
-
-    def doubt(self, cycle: int, period: int, state: Ints) -> str:
-        """Why its answer in this state is not covered by its certificate, if so."""
-        return ""
 
     def value(self, cycle: int, period: int, state: Ints) -> float | None:
         """The expected profit from the start of a period on, if it has that at hand."""

@@ -10,6 +10,7 @@ from leadtime.model.answers import DELIVER, LOST, Order, promise
 from leadtime.model.levels import LevelReading
 from leadtime.model.measures import Totals, total_of
 from leadtime.model.ruled_reduction import Ruled, RuledReduction
+from leadtime.results.level_plan import orders_up_to
 from leadtime.results.plan import Plan, RandomChoice
 
 
@@ -35,9 +36,7 @@ class RuledPlan(Plan):
         return True
 
     def order_chances(self, cycle: int, states: Ints) -> tuple[Ints, Floats]:
-        position = states[:, 0] - states[:, 1:].sum(axis=1)
-        target = self.answer.targets[cycle][np.clip(position, 0, self.problem.top)]
-        return np.maximum(0, target - position)[:, None], np.ones((len(states), 1))
+        return orders_up_to(self.answer.targets[cycle], states)
 
     def answer_chances(self, cycle: int, period: int, states: Ints, order: Order) -> Floats:
         otherwise = promise(1) if self.problem.scenario.classes[order.customer].lead_time else LOST

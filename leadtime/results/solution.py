@@ -1,8 +1,7 @@
 """A solved scenario."""
 
 import math
-import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass, field
 from fractions import Fraction
 from functools import cached_property
@@ -10,11 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from dp.arrays import Floats, Ints
+from dp.arrays import Floats
 from dp.errors import InputError
-from leadtime.model.answers import Order, answer_names
 from leadtime.model.dynamics import Dynamics
-from leadtime.model.events import units_bought
 from leadtime.model.inventory import InventoryModel
 from leadtime.model.levels import LevelReading, decisions_beyond_levels
 from leadtime.model.measures import Totals, define
@@ -24,6 +21,7 @@ from leadtime.problem.problem import Discretisation, Problem
 from leadtime.problem.stock_range import StockRange
 from leadtime.results import wording
 from leadtime.results.adoption import tabulate
+from leadtime.results.answering import Answering, Units, require_whole
 from leadtime.results.ordering_rules import OrderingRule, ordering_rule, rule_rows
 from leadtime.results.page import Page
 from leadtime.results.plan import Plan, RandomChoice
@@ -32,8 +30,7 @@ from leadtime.results.shadow_prices import ConstraintResult
 from leadtime.results.table_plan import TablePlan
 from leadtime.scenario.schema import CLASS_MEASURES, MEASURES, SERVICE, Scenario
 from validation.certificate import Certificate, gap_between, nearness
-
-Units = int | Sequence[int]
+from validation.tabular import Record, Tabular, record_of
 
 _RULES_SHOWN = 24
 _UNCHECKED = Certificate("none", "", ())
@@ -50,7 +47,7 @@ class Bounds:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Solution:
+class Solution(Answering, Tabular):
     """The best policy found. It is optimal if ``certificate.ok``; ``certificate.bound`` bounds the profit.
 
     Cycles and periods count from 1. The certificate and the measures are computed when first read.
@@ -106,53 +103,6 @@ class Solution:
     def _dynamics(self) -> Dynamics:
         return self.stock_range.dynamics(self.problem, self.options.order_up_to)
 
-    def _state(
-        self, stock: int, promised: Units, cycle: int, on_order: Units, more: Mapping[str, int] | None
-    ) -> tuple[int, Ints]:
-        scenario, dynamics = self.scenario, self._dynamics
-        _require("cycle", cycle, 1, None if scenario.is_infinite else scenario.n_cycles)
-        _require("stock", stock, 0, None)
-        state = dynamics.starting(stock)
-        for name, given, place in (
-            ("promised", promised, dynamics.promised(state)),
-            ("on_order", on_order, dynamics.on_order(state)),
-        ):
-            units, ahead = np.atleast_1d(given), place.shape[1]
-            if units[ahead:].any() or (units < 0).any() or (units.size and units.dtype.kind not in "iu"):
-                raise InputError(f"{name}: expected whole numbers for up to {ahead} coming cycle starts")
-            place[0, : len(units)] = units[:ahead]
-        for name, value in (more or {}).items():
-            _require(name, value, 0, None)
-            state[0, dynamics.column(name)] = value
-        return min(cycle, scenario.n_cycles) - 1, state
-
-    def _warn_if_in_doubt(self, cycle: int, period: int, state: Ints) -> None:
-        if doubt := self.plan.doubt(cycle, period, state[0]):
-            warnings.warn(doubt, stacklevel=3)
-
-    def orders(
-        self,
-        stock: int,
-        promised: Units = 0,
-        cycle: int = 1,
-        *,
-        on_order: Units = 0,
-        more: Mapping[str, int] | None = None,
-    ) -> dict[int, float]:
-        """The units to order at the start of a cycle, with their probabilities."""
-        index, state = self._state(stock, promised, cycle, on_order, more)
-        quantities, chances = self.plan.order_chances(index, state)
-        if not chances.any():
-            raise InputError(f"no policy starts cycle {cycle} with stock {stock} and {promised} promised")
-        self._warn_if_in_doubt(index, 0, state)
-        bought, found = (
-            units_bought(self._dynamics, index, state[[0] * quantities.shape[1]], quantities[0]),
-            dict[int, float](),
-        )
-        for units, chance in zip(bought[chances[0] > 0].tolist(), chances[0, chances[0] > 0].tolist(), strict=True):
-            found[units] = found.get(units, 0.0) + chance
-        return found
-
     @cached_property
     def ordering_rules(self) -> list[OrderingRule]:
         """How the cycles after the first order (up to 24 of them), or with infinite cycles, how each one does."""
@@ -182,55 +132,6 @@ class Solution:
             return None  # the opening stock is so high that some cycle cannot start empty
         return [int(quantities[0, chances[0].argmax()]) for quantities, chances in found]
 
-    def chances(
-        self,
-        period: int,
-        stock: int,
-        promised: int | Sequence[int] = 0,
-        *,
-        customer: str | None = None,
-        size: int = 1,
-        cycle: int = 1,
-        on_order: Units = 0,
-        more: Mapping[str, int] | None = None,
-    ) -> dict[str, float]:
-        """The answers to an order, with their probabilities. ``customer`` defaults to the class that can wait.
-
-        Of a split order this is the answer to one unit, with ``size`` units remaining. ``on_order`` are the units
-        that arrive at each coming cycle start, and ``more`` has any other state by name.
-        """
-        scenario = self.scenario
-        _require("period", period, 1, scenario.n_periods)
-        candidates = scenario.waiting or range(len(scenario.classes))
-        if customer is None and len(candidates) > 1:
-            raise InputError(f"customer: name one of {', '.join(c.name for c in scenario.classes)}")
-        position = candidates[0] if customer is None else scenario.class_index(customer, "customer")
-        sizes = scenario.classes[position].size_chances
-        if size not in (range(1, max(sizes) + 1) if scenario.splits else sizes):
-            raise InputError(f"size: class {scenario.classes[position].name} places no orders of {size}")
-        index, state = self._state(stock, promised, cycle, on_order, more)
-        found = self.plan.answer_chances(index, period, state, Order(position, size))[0]
-        if not found.any() and self._follows_levels:
-            # The levels also answer for states that no path reaches.
-            level = self.commitment_levels.get(scenario.classes[position].name)
-            otherwise = "promise" if level else "lost"
-            return {"deliver" if stock > (level[period - 1] if level else 0) else otherwise: 1.0}
-        if not found.any():
-            raise InputError(f"no policy reaches stock {stock} with {promised} promised in period {period}")
-        self._warn_if_in_doubt(index, period, state)
-        names = answer_names(scenario.longest_lead_time)
-        return {name: float(chance) for name, chance in zip(names, found, strict=True) if chance}
-
-    def decide(self, period: int, stock: int, promised: int | Sequence[int] = 0, **order: Any) -> str:
-        """Deliver or promise? One of ``deliver``, ``promise``, ``promise 2``, …, ``decline``, ``lost``.
-
-        Takes the keywords of ``chances``. Where the policy randomises, use ``chances`` instead.
-        """
-        answers = self.chances(period, stock, promised, **order)
-        if len(answers) > 1:
-            raise InputError(f"the policy chooses at random here, {answers}; draw from chances()")
-        return next(iter(answers))
-
     @cached_property
     def _reading(self) -> LevelReading:
         return self.plan.levels(0)
@@ -253,11 +154,13 @@ class Solution:
         return (*reasons, *decisions_beyond_levels(scenario, self.plan.is_all_levels))
 
     @property
-    def _follows_levels(self) -> bool:
+    def _complete_levels(self) -> dict[str, list[int]] | None:
         unconstrained = (
             self.scenario.capacity is None and self.problem.dynamics is None and not self._dynamics.more_names
         )
-        return unconstrained and not self.beyond_levels and all(len(c.sizes) == 1 for c in self.scenario.classes)
+        if unconstrained and not self.beyond_levels and all(len(c.sizes) == 1 for c in self.scenario.classes):
+            return self.commitment_levels
+        return None
 
     @cached_property
     def random_choices(self) -> list[RandomChoice]:
@@ -316,7 +219,7 @@ class Solution:
         more: Mapping[str, int] | None = None,
     ) -> float:
         """V(t, n, m): the expected profit from the start of a period on. Period T + 1 is the close."""
-        _require("period", period, 1, self.scenario.n_periods + 1)
+        require_whole("period", period, 1, self.scenario.n_periods + 1)
         index, state = self._state(stock, promised, cycle, on_order, more)
         if (at_hand := self.plan.value(index, period, state[0])) is not None:
             return at_hand
@@ -428,7 +331,10 @@ class Solution:
     def _repr_html_(self) -> str:
         return self.page().html()
 
+    def to_records(self) -> list[Record]:
+        """One row with the profit, the first order and the service. ``commitment_levels`` has the policy."""
+        names = ("profit", "order_up_to", "fill_rates", "leftover", "bounds", "method")
+        return [record_of({"proven": self.certificate.ok} | {name: getattr(self, name) for name in names})]
 
-def _require(name: str, value: int, low: int, high: int | None) -> None:
-    if not isinstance(value, int | np.integer) or value < low or (high is not None and value > high):
-        raise InputError(f"{name}: {value!r} is not a whole number from {low} " + (f"to {high}" if high else "up"))
+    def _remarks(self) -> list[str]:
+        return [self.certificate.verdict]

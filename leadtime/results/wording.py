@@ -1,6 +1,7 @@
 """The parts of a page that several results share."""
 
-from collections.abc import Sequence
+import re
+from collections.abc import Iterable, Sequence
 from decimal import Decimal
 from fractions import Fraction
 
@@ -69,7 +70,8 @@ def random_rows(page: Page, choices: list[RandomChoice]) -> Page:
         ]
         for c in choices[:LISTED]
     )
-    return page.say(f"The policy draws lots here{more}:").table(["period", "state", "reached", "choice"], rows)
+    page.say(f"The policy draws lots here{more}:").table(["period", "state", "reached", "choice"], rows)
+    return promises_key(page, (choice.state for choice in choices))
 
 
 def grid_text(grid: Discretisation | None) -> str:
@@ -82,3 +84,10 @@ def grid_text(grid: Discretisation | None) -> str:
 def fraction_text(value: Fraction) -> str:
     """As ``str``, which refuses integers of more than 4,300 digits."""
     return f"{Decimal(value.numerator):f}/{Decimal(value.denominator):f}".removesuffix("/1")
+
+
+def promises_key(page: Page, states: Iterable[str]) -> Page:
+    """Explains a table's "promised 1+0", where it has that."""
+    if not any(re.search(r"promised \d+\+", state) for state in states):
+        return page
+    return page.say("'Promised 1+0' means 1 unit for the nearest cycle start, 0 for the one after, and so on.")

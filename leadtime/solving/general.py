@@ -23,6 +23,7 @@ from lpmodels.side import Constraint, Side
 from validation.certificate import Certificate
 from validation.exact import as_written, check_exact_size, verify_exactly
 from validation.proof import Method, Proof, prove, with_kinks
+from validation.tabular import Record, Tabular
 
 STAY = "stay for good"
 
@@ -53,7 +54,7 @@ def mdp_constraint(mdp: MDP, values: Any, op: str, bound: float, name: str = "co
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class MDPSolution:
+class MDPSolution(Tabular):
     """Figures are in the MDP's own sense. Under constraints, ``values`` are those of the returned policy."""
 
     proof: Proof
@@ -190,6 +191,18 @@ class MDPSolution:
 
     def _repr_html_(self) -> str:
         return self.page().html()
+
+    def to_records(self) -> list[Record]:
+        """A row for each state of the first stage."""
+        columns: dict[str, Any] = {"state": self.states, "value": self.values.tolist()}
+        if self.bias is not None:
+            columns["bias"] = self.bias.tolist()
+        if not self._drawn:
+            columns["action"] = self.policy()
+        return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+
+    def _remarks(self) -> list[str]:
+        return [self.certificate.verdict]
 
 
 def _action_text(action: Hashable | dict[Hashable, float]) -> str:

@@ -17,6 +17,7 @@ from lpmodels.highs import SolverFailure
 from lpmodels.side import Infeasible
 from validation.certificate import Certificate
 from validation.checks import relative
+from validation.tabular import Record, Tabular
 
 LevelMethod = Literal["both", "search", "milp"]
 
@@ -24,7 +25,7 @@ _MILP_SECONDS = 3.0
 
 
 @dataclass(frozen=True, eq=False)
-class Rationing:
+class Rationing(Tabular):
     """The best levels, beside first come first served and the dynamic optimum."""
 
     levels: dict[str, Any]  # per class: a level, or with changes a list per period
@@ -72,6 +73,24 @@ class Rationing:
             "constraints": [constraint.to_dict() for constraint in self.static.constraints],
             "certificate": self.certificate.to_dict(),
         }
+
+    def to_records(self) -> list[Record]:
+        """A row for each of the three policies."""
+        policies = {"first come first served": self.first_come, "best levels": self.static, "dynamic": self.dynamic}
+        return [
+            {
+                "policy": name,
+                "profit": solution.profit,
+                "order_up_to": solution.order_up_to,
+                "loss": self.dynamic.profit - solution.profit,
+                "proven": (self if solution is self.static else solution).certificate.ok,
+            }
+            for name, solution in policies.items()
+            if solution is not None
+        ]
+
+    def _remarks(self) -> list[str]:
+        return [*(f"Level of {name}: {level}." for name, level in self.levels.items()), self.certificate.verdict]
 
 
 def ration(

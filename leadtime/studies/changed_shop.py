@@ -21,6 +21,9 @@ class ChangedShop(Shop):
         self._rows = dynamics.starting(self.scenario.initial_stock).repeat(runs, axis=0)
         self.stock = self._rows[:, 0]
 
+    def states(self, runs: Ints | slice) -> Ints:
+        return self._rows[runs]
+
     def _drawn(self, ways: list[tuple[float | Floats, Ints]]) -> Ints:
         """For each run, the row of one of the ways."""
         lot, found = self._events.random(len(self._rows)), ways[0][1].copy()

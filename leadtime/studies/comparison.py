@@ -18,6 +18,7 @@ from leadtime.solving.solve import optimum_of, quick_like, solve, solver_for
 from leadtime.solving.solver import Solver
 from lpmodels.highs import SolverFailure
 from lpmodels.side import Infeasible
+from validation.tabular import Record, Tabular, record_of
 
 DYNAMIC, STATIC, FIRST_COME = "dynamic optimum", "best static level", "first come first served"
 ALWAYS, SEPARATE = "always promise", "separate businesses"
@@ -41,7 +42,7 @@ class Outcome:
 
 
 @dataclass(frozen=True)
-class Comparison:
+class Comparison(Tabular):
     outcomes: list[Outcome]
     static_levels: dict[str, int] | None
     notes: list[str]
@@ -56,6 +57,13 @@ class Comparison:
             "static_levels": self.static_levels,
             "notes": self.notes,
         }
+
+    def to_records(self) -> list[Record]:
+        """A row for each policy."""
+        return list(map(record_of, self.outcomes))
+
+    def _remarks(self) -> list[str]:
+        return self.notes
 
 
 def outcome_of(name: str, solution: Solution, extra_profit: float = 0.0, proven: bool = True) -> Outcome:

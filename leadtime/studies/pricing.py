@@ -14,13 +14,14 @@ from leadtime.scenario.schema import Scenario
 from leadtime.solving.solve import solve
 from leadtime.studies.comparison import separate_businesses
 from lpmodels.highs import SolverFailure
+from validation.tabular import Record, Tabular, record_of
 
 _GRID = 81
 _PEAKS_REFINED = 3
 
 
 @dataclass(frozen=True)
-class Gain:
+class Gain(Tabular):
     """From selling only "now" to offering the choice, in three steps that add up.
 
     Switchers move to a separate long-lead-time business, new customers join it, and the two are pooled.
@@ -35,13 +36,20 @@ class Gain:
 
 
 @dataclass(frozen=True)
-class Pricing:
+class Pricing(Tabular):
     """The best price that a grid and local refinement found. Profit is not concave in price, so it is no proof."""
 
     best: Gain
     current: Gain
     curve: list[tuple[float, float]]  # (price, profit)
     finished: bool
+
+    def to_records(self) -> list[Record]:
+        """A row for the current price, and one for the best. ``curve`` has all that were tried."""
+        return [{"case": "current"} | record_of(self.current), {"case": "best"} | record_of(self.best)]
+
+    def _remarks(self) -> list[str]:
+        return ["The best price comes from a search, not a proof.", "The time limit stopped it." * (not self.finished)]
 
 
 def shares_of(scenario: Scenario) -> Shares:

@@ -16,6 +16,7 @@ from leadtime.scenario.schema import Scenario
 from leadtime.solving.solve import optimum_of, quick_like, solver_for
 from lpmodels.highs import SolverFailure
 from lpmodels.side import Infeasible
+from validation.tabular import Record, Tabular, record_of
 
 
 @dataclass(frozen=True)
@@ -33,11 +34,18 @@ class Misplanning:
 
 
 @dataclass(frozen=True)
-class Robustness:
+class Robustness(Tabular):
     optimal_profit: float
     plans: list[Misplanning]
     notes: list[str]
     finished: bool
+
+    def to_records(self) -> list[Record]:
+        """A row for each belief."""
+        return list(map(record_of, self.plans))
+
+    def _remarks(self) -> list[str]:
+        return [f"The optimum earns {self.optimal_profit:,.2f}.", *self.notes]
 
 
 @overload

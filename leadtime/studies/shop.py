@@ -71,7 +71,7 @@ class Shop:
     def _plan_cycle(self) -> int:
         return 0 if self.scenario.is_infinite else self._cycle
 
-    def _states(self, runs: Ints | slice) -> Ints:
+    def states(self, runs: Ints | slice) -> Ints:
         missed = [
             self._has_missed[:, runs].any(axis=0) if who is None else self._has_missed[who, runs]
             for who in self._watched
@@ -94,7 +94,7 @@ class Shop:
 
     def replenish(self) -> None:
         scenario, runs = self.scenario, np.arange(len(self.stock))
-        quantities, chances = self._plan.order_chances(self._plan_cycle, self._states(runs))
+        quantities, chances = self._plan.order_chances(self._plan_cycle, self.states(runs))
         picked, unknown = self._draw(chances)
         quantity, capacity = quantities[runs, picked], scenario.largest_order(self._plan_cycle)
         owed = np.maximum(0, self.due.sum(axis=1) - self.stock - self.on_order.sum(axis=1))
@@ -143,7 +143,7 @@ class Shop:
         return None
 
     def _answer(self, runs: Ints, period: int, order: Order, units: int) -> None:
-        states, customer = self._states(runs), self.scenario.classes[order.customer]
+        states, customer = self.states(runs), self.scenario.classes[order.customer]
         chances = self._plan.answer_chances(self._plan_cycle, period, states, order)
         later = period
         # After several orders in one period, the state is one that the model reaches a little later.

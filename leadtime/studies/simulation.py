@@ -19,15 +19,16 @@ from leadtime.solving.solve import solve
 from leadtime.studies.changed_shop import ChangedShop
 from leadtime.studies.shop import Shop, cycle_weights
 from validation.intervals import Estimate, estimate_mean, estimate_rate
+from validation.tabular import Record, Rows, Tabular, record_of
 
 MAX_PATHS = 2_000_000
 MAX_STEPS = 2_000_000_000
-_DRAWN_BLOCKS = 100
 _FEWEST_PATHS = 200
+_QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 
 
 @dataclass(frozen=True, eq=False)
-class Performance:
+class Performance(Tabular):
     """What a policy did over some runs. ``difference`` is its profit less the first policy's, run by run."""
 
     policy: str
@@ -44,8 +45,25 @@ class Performance:
         """Whether the model's profit lies in the interval."""
         return self.expected_profit in self.profit
 
+    @property
+    def quantiles(self) -> dict[str, float]:
+        """The profit that 5%, 25%, 50%, 75% and 95% of the runs did not exceed."""
+        found = np.quantile(self.profits, _QUANTILES, method="inverted_cdf")
+        return {f"{share:.0%}": float(profit) for share, profit in zip(_QUANTILES, found, strict=True)}
+
+    @property
+    def worst_5_percent(self) -> float:
+        """The mean profit of the worst 5% of the runs. The run on the edge counts in part."""
+        weights = np.clip(0.05 * len(self.profits) - np.arange(len(self.profits)), 0, 1)
+        return float(np.average(np.sort(self.profits), weights=weights))
+
     def to_dict(self) -> dict[str, Any]:
-        return {key: value for key, value in asdict(self).items() if key != "profits"} | {"confirms": self.confirms}
+        fields = {key: value for key, value in asdict(self).items() if key != "profits"}
+        return fields | {name: getattr(self, name) for name in ("confirms", "quantiles", "worst_5_percent")}
+
+    def to_records(self) -> list[Record]:
+        """One row."""
+        return [record_of(self) | record_of({"quantiles": self.quantiles, "worst_5_percent": self.worst_5_percent})]
 
 
 def summarise(shops: Mapping[str, Shop], solutions: Mapping[str, Solution], confidence: float) -> list[Performance]:
@@ -78,7 +96,7 @@ def check_confidence(confidence: float) -> None:
         raise InputError(f"confidence: {confidence} is not between 0 and 1")
 
 
-def _shop(scenario: Scenario, solution: Solution, paths: int, seed: int) -> Shop:
+def shop_for(scenario: Scenario, solution: Solution, paths: int, seed: int) -> Shop:
     lots = np.random.default_rng([seed, 1])
     problem = solution.problem
     if problem.dynamics is None:
@@ -91,7 +109,7 @@ def _shop(scenario: Scenario, solution: Solution, paths: int, seed: int) -> Shop
     return shop
 
 
-class _Demand:
+class Demand:
     """One lot for each run and period says which order arrives, if any."""
 
     def __init__(self, scenario: Scenario):
@@ -108,36 +126,13 @@ class _Demand:
         return [(arrived[kind == at], self._orders[at]) for at in np.flatnonzero(np.bincount(kind))]
 
 
-def sampled_deliveries(solution: Solution, paths: int = 2_000) -> Floats:
-    """(classes that can wait, periods, stock): the share delivered now in the first cycle; NaN where none is met."""
-    scenario = solution.scenario
-    shop = _shop(scenario, solution, paths, 0)
-    shop.replenish()
-    # A long cycle is drawn in blocks of periods, so that each cell has met some orders.
-    blocks = min(scenario.n_periods, _DRAWN_BLOCKS)
-    met, delivered = np.zeros((2, len(scenario.waiting), blocks, int(shop.stock.max()) + 1))
-    demand, lots = _Demand(scenario), np.random.default_rng(0)
-    for period in range(1, scenario.n_periods + 1):
-        for runs, order in demand.arriving(period, lots.random(paths), shop.arrival_factor()):
-            before = shop.stock[runs]
-            shop.serve(runs, period, order)
-            if order.customer in scenario.waiting:
-                place = scenario.waiting.index(order.customer), (period - 1) * blocks // scenario.n_periods
-                stock = np.minimum(before, met.shape[2] - 1)
-                np.add.at(met[place], stock, before >= (1 if scenario.splits else order.size))
-                np.add.at(delivered[place], stock, shop.stock[runs] < before)
-        shop.end_period()
-    shares: Floats = np.divide(delivered, met, out=np.full(met.shape, np.nan), where=met > 0)
-    return shares
-
-
 def simulate(
     solutions: Source | Mapping[str, Solution],
     paths: int = 10_000,
     seed: int = 0,
     confidence: float = 0.95,
     budget: Budget | None = None,
-) -> list[Performance]:
+) -> Rows[Performance]:
     """Runs each policy on the same random orders, drawn from the first one's scenario, under its own dynamics.
 
     What Pyomo edits add to the profit is stated in expected totals, so every run is charged its expected amount.
@@ -157,15 +152,15 @@ def simulate(
         paths = max(_FEWEST_PATHS, int(0.6 * shops * paths))
     if paths < asked:
         warnings.warn(f"the time limit left room for only {paths:,} of the {asked:,} paths", stacklevel=2)
-    return summarise(shops, named, confidence)
+    return Rows(summarise(shops, named, confidence))
 
 
 def _run(named: Mapping[str, Solution], paths: int, seed: int, budget: Budget) -> dict[str, Shop] | float:
     """The finished runs; or as soon as its pace shows that time will run out, the share that there is time for."""
     scenario = next(iter(named.values())).scenario
     cycles, started, allowed = len(cycle_weights(scenario)), time.monotonic(), max(budget.remaining, 1.0)
-    demand, random = _Demand(scenario), np.random.default_rng([seed, 0])
-    shops = {name: _shop(scenario, solution, paths, seed) for name, solution in named.items()}
+    demand, random = Demand(scenario), np.random.default_rng([seed, 0])
+    shops = {name: shop_for(scenario, solution, paths, seed) for name, solution in named.items()}
     for cycle in range(cycles):
         for shop in shops.values():
             shop.replenish()

@@ -14,6 +14,7 @@ from leadtime.results.table_plan import TablePlan
 from leadtime.scenario.parameters import with_arrivals, with_parameters
 from leadtime.solving.solve import listed, solve
 from lpmodels.side import Infeasible
+from validation.tabular import Rows
 
 # (weight, change in n, change in m): the weighted values must sum to at least 0, or to 0.
 Terms = tuple[tuple[int, int, int], ...]
@@ -53,7 +54,7 @@ class _Untestable(Exception):
     pass
 
 
-def check_structure(solution: Solution) -> list[Claim]:
+def check_structure(solution: Solution) -> Rows[Claim]:
     """Tests every claim. With several lead times, m is the units promised for the next cycle start."""
     solution = solution if isinstance(solution, Solution) else solve(solution, "dp")
     grid: tuple[TablePlan, Floats] | None = None
@@ -96,7 +97,7 @@ def check_structure(solution: Solution) -> list[Claim]:
             lambda: _same_levels(solution, printed=False),
         ),
     ]
-    return [_run(*test) for test in tests]
+    return Rows(_run(*test) for test in tests)
 
 
 def _run(name: str, statement: str, cases: Callable[[], Iterator[str | None]]) -> Claim:

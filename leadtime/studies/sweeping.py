@@ -2,23 +2,17 @@
 
 import hashlib
 import json
-import multiprocessing
 import os
 import secrets
-import signal
-import sys
-import threading
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import (
     FIRST_COMPLETED,
     BrokenExecutor,
     CancelledError,
     Executor,
     Future,
-    ProcessPoolExecutor,
     wait,
 )
-from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, get_args
@@ -35,17 +29,18 @@ from leadtime.problem.problem import Problem, Source, with_parameters
 from leadtime.results.solution import Solution
 from leadtime.scenario.parameters import is_parameter
 from leadtime.solving.solve import solve
+from leadtime.studies.pools import executor_for
 from lpmodels.highs import SolverFailure
 from lpmodels.side import Infeasible
+from validation.tabular import Record, Tabular
 
 _IN_FLIGHT = 256
-_MOST_WORKERS = {"win32": 61}
 _RESUME = "the finished rows are kept beside the output, and the same command resumes from them"
 _RESULTS = ("status", "profit", "order_up_to", "leftover")
 
 
 @dataclass(frozen=True)
-class Sweep:
+class Sweep(Tabular):
     """``status`` is proven, bounded (within 1% of the best), unproven, infeasible or error."""
 
     rows: list[dict[str, Any]]
@@ -55,6 +50,10 @@ class Sweep:
     def counts(self) -> dict[str, int]:
         statuses = [row["status"] for row in self.rows]
         return {status: statuses.count(status) for status in dict.fromkeys(statuses)}
+
+    def to_records(self) -> list[Record]:
+        """A row for each variant."""
+        return list(map(dict, self.rows))
 
 
 def solve_row(base: bytes, changes: dict[str, Any], method: Method, seconds: float | None) -> dict[str, Any]:
@@ -84,52 +83,6 @@ def solve_row(base: bytes, changes: dict[str, Any], method: Method, seconds: flo
 
 def _is_bounded(solution: Solution) -> bool:
     return solution.certificate.floor is not None and solution.is_within(DEFAULT_GAP)
-
-
-def _prepare_worker() -> None:
-    """Leaves Ctrl-C to the parent, and ends with it even when it is killed."""
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    parent = multiprocessing.parent_process()
-
-    def watch() -> None:
-        if parent is not None:
-            parent.join()
-            os._exit(1)
-
-    threading.Thread(target=watch, daemon=True).start()
-
-
-@contextmanager
-def _executor(executor: Executor | None, scheduler: str | None, workers: int) -> Iterator[Executor]:
-    if executor is not None:
-        yield executor
-    elif scheduler is not None:
-        try:
-            from distributed import Client
-        except ImportError:
-            raise InputError("--scheduler: needs Dask; install leadtime with its [dask] extra") from None
-        try:
-            client = Client(scheduler, timeout=10, set_as_default=False)
-        except (OSError, ValueError) as error:
-            raise InputError(f"--scheduler: cannot reach {scheduler}: {error}") from None
-        with client:
-            yield client.get_executor(pure=False)
-    else:
-        # HiGHS has deadlocked in forked processes.
-        others = set(multiprocessing.active_children())
-        pool = ProcessPoolExecutor(
-            min(workers, _MOST_WORKERS.get(sys.platform, workers)),
-            multiprocessing.get_context("spawn"),
-            _prepare_worker,
-        )
-        try:
-            yield pool
-        except BaseException:
-            for worker in set(multiprocessing.active_children()) - others:
-                worker.terminate()
-            raise
-        finally:
-            pool.shutdown(cancel_futures=True)
 
 
 class _Journal:
@@ -203,7 +156,7 @@ def sweep(
 
     def run(batch: dict[str, dict[str, Any]], processes: int) -> None:
         queue, running = list(batch.items())[::-1], dict[Future[dict[str, Any]], str]()
-        with _executor(executor, scheduler, processes) as pool:
+        with executor_for(executor, scheduler, processes) as pool:
             while queue or running:
                 while queue and len(running) < (_IN_FLIGHT if executor or scheduler else 2 * processes - 1):
                     key, change = queue.pop()

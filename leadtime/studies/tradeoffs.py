@@ -19,6 +19,7 @@ from lpmodels.frontier import Point, trace_frontier
 from lpmodels.highs import SolverFailure
 from lpmodels.side import Infeasible
 from validation.certificate import Certificate
+from validation.tabular import Record, Tabular, record_of
 
 _WANTED_HIGH = ("fill_rate", "immediate_rate", "cycle_service")
 _ORDERS_TRIED = 6  # on each side of the optimum, under constraints
@@ -32,7 +33,7 @@ class Breakpoint:
 
 
 @dataclass(frozen=True)
-class Frontier:
+class Frontier(Tabular):
     """From the most profitable policy to the tightest bound that can be met; profit is linear in between."""
 
     measure: str
@@ -40,6 +41,13 @@ class Frontier:
     breakpoints: list[Breakpoint]
     proven: bool  # every point and every straight piece has a passing certificate
     verdict: str = ""
+
+    def to_records(self) -> list[Record]:
+        """A row for each breakpoint."""
+        return list(map(record_of, self.breakpoints))
+
+    def _remarks(self) -> list[str]:
+        return [f"The value is the {self.bound} of {self.measure}.", self.verdict]
 
 
 def frontier(
@@ -133,7 +141,15 @@ def _verdict(certificates: list[Certificate], finished: bool) -> str:
     return f"PROVEN{scope}: each breakpoint, and each straight piece between two, has a certificate"
 
 
-def profit_by_order(solution: Solution, *, time_limit: TimeLimit = None) -> dict[int, float]:
+class ProfitByOrder(dict[int, float], Tabular):
+    """The best profit for each stock after the first order."""
+
+    def to_records(self) -> list[Record]:
+        """A row for each stock."""
+        return [{"order_up_to": stock, "profit": profit} for stock, profit in self.items()]
+
+
+def profit_by_order(solution: Solution, *, time_limit: TimeLimit = None) -> ProfitByOrder:
     """The best profit for each stock after the first order; empty where the solution is only simulated.
 
     Under constraints it covers the nearby stocks that can meet them, as far as the time allows.
@@ -144,7 +160,8 @@ def profit_by_order(solution: Solution, *, time_limit: TimeLimit = None) -> dict
     if problem.goal.side.is_empty or not solver.engine().is_exact:
         if problem.needs_ranging and not isinstance(solution, Solution):
             solver.solve()  # settles the stock range
-        return {stock: profit + problem.correction for stock, profit in solver.engine().by_first_order().items()}
+        on_the_grid = solver.engine().by_first_order()
+        return ProfitByOrder({stock: profit + problem.correction for stock, profit in on_the_grid.items()})
     optimum = solution if isinstance(solution, Solution) else solver.solve()
     profits = {}
     for step in sorted(range(-_ORDERS_TRIED, _ORDERS_TRIED + 1), key=abs):
@@ -157,4 +174,4 @@ def profit_by_order(solution: Solution, *, time_limit: TimeLimit = None) -> dict
                 profits[optimum.order_up_to + step] = found.profit
         if solver.budget.expired:
             break
-    return dict(sorted(profits.items()))
+    return ProfitByOrder(sorted(profits.items()))

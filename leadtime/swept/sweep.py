@@ -31,12 +31,8 @@ class Sweep:
     """The best policy within the layout for some weights, under imposed ``levels`` if any. Periods count from 1."""
 
     def __init__(self, layout: Layout, weights: Weights, levels: Ints | None, budget: Budget, title: str = "sweeping"):
-        self.layout, self.weights, scenario = layout, weights, layout.scenario
-        self._may, self._must = layout.stock_thresholds(levels, 0), layout.stock_thresholds(levels, NEVER)
-        self._outside, self._stride = -layout.most_at_stake(weights), math.isqrt(scenario.n_periods) + 1
-        self._entering: list[Floats] = [np.zeros(0)] * scenario.n_cycles  # per cycle and group
-        self._quantity: list[Ints] = [np.zeros(0, dtype=np.int32)] * scenario.n_cycles
-        self.forget()
+        self._prepare(layout, weights, levels)
+        scenario = layout.scenario
         all_cells = sum(selling.space.size for selling in layout.selling)
         keeps_all = 8 * all_cells * (scenario.n_periods // self._stride + 1) <= 2 * _KEPT_BYTES
         for cycle in reversed(range(scenario.n_cycles)):
@@ -47,6 +43,29 @@ class Sweep:
             self._entering[cycle], best = best_pairs(by_pair, ordering.first_pair, self._tie(cycle))
             self._quantity[cycle] = ordering.quantity[best]
         self.value, self.by_first_order = float(self._entering[0][0]), by_pair
+
+    @classmethod
+    def resumed(
+        cls, layout: Layout, weights: Weights, levels: Ints | None, starts: list[tuple[Floats, Ints]]
+    ) -> "Sweep":
+        """From the ``starts`` of an earlier sweep. An answer then costs one cycle's sweep, and an order none."""
+        sweep = cls.__new__(cls)
+        sweep._prepare(layout, weights, levels)
+        sweep._entering, sweep._quantity = [values for values, _ in starts], [units for _, units in starts]
+        return sweep
+
+    @property
+    def starts(self) -> list[tuple[Floats, Ints]]:
+        """Per cycle: the value and the best order of each group of states that it can start in."""
+        return list(zip(self._entering, self._quantity, strict=True))
+
+    def _prepare(self, layout: Layout, weights: Weights, levels: Ints | None) -> None:
+        self.layout, self.weights, self.levels, scenario = layout, weights, levels, layout.scenario
+        self._may, self._must = layout.stock_thresholds(levels, 0), layout.stock_thresholds(levels, NEVER)
+        self._outside, self._stride = -layout.most_at_stake(weights), math.isqrt(scenario.n_periods) + 1
+        self._entering: list[Floats] = [np.zeros(0)] * scenario.n_cycles  # per cycle and group
+        self._quantity: list[Ints] = [np.zeros(0, dtype=np.int32)] * scenario.n_cycles
+        self.forget()
 
     def forget(self) -> None:
         """Frees what can be recomputed."""

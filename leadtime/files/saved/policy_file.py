@@ -1,0 +1,163 @@
+"""The policy file: numpy's ``.npz`` of plain arrays, one of which is a header in JSON. Nothing in it is run."""
+
+import importlib
+import json
+import zipfile
+import zlib
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dp.errors import InputError
+from leadtime.files.atomic import replacing
+from leadtime.files.naming import FileError, FileTooLarge, PathLike, about
+from leadtime.files.text import checked_file
+from leadtime.model.dynamics import Dynamics
+from leadtime.results.answering import Answering
+from leadtime.results.plan import Adviser
+from leadtime.results.solution import Solution
+from leadtime.scenario.schema import Scenario
+
+FORMAT, VERSION = "leadtime policy", 1
+MAX_BYTES = 4_000_000_000
+# The module that packs each kind of plan. It is imported when needed, as some bring the compiler with them.
+_FORMS = {
+    "LevelPlan": "levels",
+    "RuledPlan": "levels",
+    "TablePlan": "listed",
+    "SweptPlan": "swept",
+    "ProtectionPlan": "protection",
+}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SavedPolicy(Answering):
+    """A policy from ``load_policy``. It has the ``decide``, ``chances`` and ``orders`` of the solution that was saved.
+
+    Attributes:
+        scenario: The scenario that it was solved for.
+        profit: Its expected profit.
+        order_up_to: The (likeliest) stock after the first order.
+        proven: Whether its certificate held when it was saved. Loading does not prove it again.
+        verdict: That certificate's verdict.
+    """
+
+    scenario: Scenario
+    profit: float
+    order_up_to: int
+    proven: bool
+    verdict: str
+    plan: Adviser
+    _rules: Dynamics
+    _levels: dict[str, list[int]] | None
+
+    @property
+    def _dynamics(self) -> Dynamics:
+        return self._rules
+
+    @property
+    def _complete_levels(self) -> dict[str, list[int]] | None:
+        return self._levels
+
+    def __repr__(self) -> str:
+        return f"SavedPolicy(profit={self.profit:.6f}, order_up_to={self.order_up_to}, proven={self.proven})"
+
+
+def _form(name: str) -> Any:
+    return importlib.import_module(f"{__package__}.{name}")
+
+
+def save_policy(solution: Solution, path: PathLike) -> None:
+    """Writes a file from which another process can answer orders, with ``load_policy``.
+
+    Args:
+        solution: From any method of solving, with any dynamics or edits.
+        path: The file to write, under any name.
+
+    Raises:
+        InputError: It is not a solution, or the file cannot be written.
+    """
+    if not isinstance(solution, Solution):
+        raise InputError(f"solution: expected a Solution, not {type(solution).__name__}; see leadtime.solve")
+    problem, form = solution.problem, _FORMS[type(solution.plan).__name__]
+    header = {
+        "format": FORMAT,
+        "version": VERSION,
+        "form": form,
+        "scenario": solution.scenario.to_dict(),
+        "profit": solution.profit,
+        "order_up_to": solution.order_up_to,
+        "proven": solution.certificate.ok,
+        "verdict": solution.certificate.verdict,
+        "levels": solution._complete_levels if form == "listed" else None,
+        "stock_limits": solution.stock_range.limits,
+        "imposed_order_up_to": solution.options.order_up_to,
+        "edited": problem.is_edited,
+        "watched": problem.watched,
+        "dynamics": problem.dynamics and problem.dynamics.__name__,
+        "own_state": dict(solution._dynamics.own_state),
+    }
+    arrays = _form(form).pack(solution.plan)
+    text = json.dumps(header, default=lambda number: number.item())
+    with replacing(path) as draft, draft.open("wb") as stream:
+        np.savez_compressed(stream, header=np.frombuffer(text.encode(), dtype=np.uint8), **arrays)
+
+
+def load_policy(path: PathLike, dynamics: type[Dynamics] | None = None) -> SavedPolicy:
+    """Reads what ``solve --save`` or ``save_policy`` wrote.
+
+    Args:
+        path: The policy file.
+        dynamics: The subclass of Dynamics that it was solved with. Only a swept policy needs it, since the file
+            holds no code.
+
+    Returns:
+        A policy that answers as the solution did.
+
+    Raises:
+        InputError: The file is missing, damaged, of another kind or from a later version, or the dynamics are
+            missing or different.
+    """
+    file = checked_file(path, MAX_BYTES)
+    with about(path):
+        try:
+            arrays = _arrays(file)
+            return _policy(json.loads(arrays.pop("header").tobytes()), arrays, dynamics)
+        except InputError:
+            raise
+        except (zipfile.BadZipFile, zlib.error, EOFError, LookupError, TypeError, ValueError, MemoryError) as error:
+            raise FileError(f"{path}: the policy file is damaged ({type(error).__name__}: {error})") from None
+
+
+def _arrays(file: Path) -> dict[str, Any]:
+    not_ours = InputError("not a policy file, or one that was cut short; write one with leadtime solve FILE --save")
+    if not zipfile.is_zipfile(file):
+        raise not_ours
+    with np.load(file, allow_pickle=False) as archive:
+        if "header" not in archive:
+            raise not_ours
+        if sum(member.file_size for member in archive.zip.infolist()) > MAX_BYTES:
+            raise FileTooLarge(f"{file}: unpacked, it is past the limit of {MAX_BYTES:,} bytes")
+        return dict(archive)
+
+
+def _policy(header: dict[str, Any], arrays: dict[str, Any], kind: type[Dynamics] | None) -> SavedPolicy:
+    if header["format"] != FORMAT or header["version"] != VERSION or header["form"] not in _FORMS.values():
+        raise InputError(f"version: {header['version']!r} is not the {VERSION} that this leadtime reads; upgrade it")
+    if header["dynamics"] is None and kind is not None:
+        raise InputError("dynamics: the policy was solved with the standard rules, so it takes none")
+    if header["dynamics"] is None or header["form"] != "swept":
+        # A listed policy needs only the names of the state's columns.
+        own_state = header["own_state"]
+        kind = type("Listed", (Dynamics,), {"own_state": own_state}) if own_state else Dynamics
+    elif kind is None:
+        raise InputError(f"dynamics: it was solved with {header['dynamics']}; pass that class to load_policy")
+    scenario = Scenario(**header["scenario"])
+    rules = kind.up_to(
+        header["stock_limits"], scenario, header["imposed_order_up_to"], header["edited"], tuple(header["watched"])
+    )
+    plan = _form(header["form"]).unpack(arrays, rules)
+    profit, order_up_to, proven, verdict = (header[key] for key in ("profit", "order_up_to", "proven", "verdict"))
+    return SavedPolicy(scenario, profit, order_up_to, proven, verdict, plan, rules, header["levels"])

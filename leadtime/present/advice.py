@@ -1,0 +1,99 @@
+"""The report's opening advice and its closing account of the scenario, in plain words."""
+
+from typing import Any
+
+from leadtime.results.ordering_rules import rule_lines
+from leadtime.results.page import Page
+from leadtime.results.solution import Solution
+from leadtime.results.wording import grid_text
+from leadtime.studies.comparison import FIRST_COME, Outcome
+
+_RULES_UP_FRONT = 3
+
+
+def recommendation(solution: Solution, outcomes: list[Outcome]) -> list[str]:
+    scenario, chances = solution.scenario, solution.order_up_to_chances
+    owned = scenario.initial_stock
+    if len(chances) > 1:
+        draws = ", or ".join(
+            f"{stock - owned} units with probability {chance:.1%}" for stock, chance in chances.items()
+        )
+        advice = [f"Order {draws}. Drawing lots meets the constraints at the least cost."]
+    elif solution.order_up_to == owned:
+        advice = [f"Order nothing now: keep the {owned} units on hand." if owned else "Order nothing now."]
+    else:
+        quantity = solution.order_up_to - owned
+        advice = [
+            f"Order {quantity} unit{'s' * (quantity > 1)}"
+            + (f", to have {solution.order_up_to} in stock." if owned else ".")
+        ]
+    if solution.base_stocks and scenario.cycles != 1:
+        later = solution.base_stocks[1:] or solution.base_stocks
+        targets = (
+            str(later[0])
+            if len(set(later)) == 1
+            else ", ".join(map(str, later[:12])) + ", …" * (len(later) > 12) + " in turn"
+        )
+        advice.append(f"In later cycles, buy what is owed and restock to {targets}.")
+    elif scenario.cycles != 1:
+        lines = rule_lines(solution.ordering_rules, scenario.is_infinite)
+        is_all = len(lines) <= _RULES_UP_FRONT and all(rule.text for rule in solution.ordering_rules)
+        advice += lines if is_all else ["Later orders depend on the stock and the promises; see “Later orders”."]
+    alike: dict[tuple[int, ...], list[str]] = {}
+    for customer in scenario.waiting_names:
+        alike.setdefault(tuple(solution.commitment_levels.get(customer, ())), []).append(customer)
+    for levels, names in alike.items():
+        name = "”, “".join(names[:-1]) + "” and “" * (len(names) > 1) + names[-1]
+        otherwise = "promise them" + ", or turn them down," * scenario.allow_reject
+        otherwise += " as the map under “Policy” shows" * (scenario.allow_reject or scenario.capacity is not None)
+        if not levels:
+            advice.append(f"For “{name}” orders, no one stock level per period gives the answer; see “Policy”.")
+        elif not any(levels):
+            advice.append(f"Deliver “{name}” orders now whenever there is stock; otherwise {otherwise}.")
+        else:
+            advice.append(
+                f"Deliver “{name}” orders now while stock is above the curve, which goes from {levels[0]} at the "
+                f"start of the cycle to {levels[-1]} at its end. Otherwise {otherwise}."
+            )
+    if solution.beyond_levels:
+        advice.append("For the exact answer to every order, save the policy with: leadtime solve FILE --save POLICY")
+    rivals = [o for o in outcomes if o.policy == FIRST_COME]
+    gain = "".join(
+        f", {abs(lead):,.2f} {'less' if lead < -0.005 else 'more'} than first come first served"
+        for lead in (solution.profit - rival.profit for rival in rivals)
+    )
+    profit = f"Expect a profit of {solution.profit:,.2f}{' per cycle' * scenario.is_average}{gain}."
+    return [advice[0], profit, *advice[1:]]
+
+
+def scenario_page(solution: Solution) -> Page:
+    scenario, arrivals = solution.scenario, solution.scenario.arrivals
+    told_elsewhere = ("costs", "classes", "constraints", "choice", "notes")
+    settings = {key: value for key, value in scenario.to_dict().items() if key not in told_elsewhere}
+    settings = {"periods": scenario.n_periods, **settings, **scenario.costs.to_dict()}
+    goodwill = [key for key in ("lost_cost", "waiting_cost") if any(getattr(c, key) for c in scenario.classes)]
+    page = Page().table(
+        ["class", "lead time", "price", "orders per cycle", "mean size", *(key.replace("_", " ") for key in goodwill)],
+        (
+            [c.name, str(c.lead_time), f"{c.price:,.2f}", f"{row.sum():.2f}", f"{c.mean_size:.2f}"]
+            + [f"{getattr(c, key):,.2f}" for key in goodwill]
+            for c, row in zip(scenario.classes, arrivals, strict=True)
+        ),
+    )
+    page.facts({key.replace("_", " "): _setting(value) for key, value in settings.items()})
+    problem = solution.problem
+    if problem.dynamics is not None:
+        page.say(f"The rules are changed by the dynamics {problem.dynamics.__name__}.")
+    if problem.edits is not None:
+        page.say(
+            f"The model was edited in Pyomo; the edits' own terms add {solution.edited_profit:,.2f} to the profit."
+        )
+    return page.say(f"Grid: {grid_text(solution.discretisation)}." * bool(solution.discretisation))
+
+
+def _setting(value: Any) -> str:
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, list):
+        return ", ".join(map(_setting, value))
+    return f"{value:,.10g}" if isinstance(value, int | float) else str(value)

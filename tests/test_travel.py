@@ -1,0 +1,221 @@
+"""Results that leave the process: saved policies, tables and DataFrames."""
+
+import itertools
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from support import CASES, EXAMPLES, PAPER, ROOT, case, scenarios, small
+
+import leadtime
+from leadtime.files.dynamics_file import load_dynamics
+from leadtime.swept.sweep import Sweep
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*not proven", "ignore:infinite horizon")
+RELEASED = ROOT / "tests/data/policies"
+FILL_RATE = [{"measure": "fill_rate", "class": "short", "min": 0.97}]
+
+
+def outcome(question, *arguments, **keywords):
+    try:
+        return {str(answer): round(chance, 9) for answer, chance in question(*arguments, **keywords).items()}
+    except leadtime.InputError as error:
+        return str(error)
+
+
+def answers(policy, count=120, **more):
+    """To seeded questions, also about states that cannot be."""
+    scenario, random, found = policy.scenario, np.random.default_rng(0), []
+    times = zip(
+        random.integers(scenario.n_cycles, size=count), random.integers(scenario.n_periods, size=count), strict=True
+    )
+    for cycle, period in sorted(times):
+        customer = scenario.classes[random.integers(len(scenario.classes))]
+        stock = int(random.integers(policy.order_up_to + 3))
+        promised = (random.integers(5, size=scenario.longest_lead_time) // 2).tolist()
+        state = {"cycle": int(cycle) + 1, "on_order": random.integers(3, size=scenario.supplier_lead_time).tolist()}
+        order = {"customer": customer.name, "size": int(random.integers(len(customer.sizes))) + 1}
+        found.append(outcome(policy.orders, stock, promised, **state, **more))
+        found.append(outcome(policy.chances, int(period) + 1, stock, promised, **order, **state, **more))
+    return found
+
+
+def assert_travels(solution, path, dynamics=None, **more):
+    leadtime.save_policy(solution, path)
+    policy = leadtime.load_policy(path, dynamics)
+    expected = answers(solution, **more)
+    assert answers(policy, **more) == expected
+    assert (policy.profit, policy.proven) == (solution.profit, solution.certificate.ok)
+    assert policy.orders(policy.scenario.initial_stock) == pytest.approx(solution.orders(policy.scenario.initial_stock))
+    return expected
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        *((name, {}) for name in ("paper", "two-constraints", "three-lead-times-reject", "order-fee", "cycle-service")),
+        *((name, {}) for name in ("supplier-lead-time", "split-orders", "order-sizes", "average-profit")),
+        *((name, {"method": "dp"}) for name in ("four-cycles", "fill-rate", "lost-and-waiting-costs", "split-orders")),
+        ("capacity", {"levels": 2, "order_up_to": 3}),
+        ("three-lead-times", {"method": "bounds"}),
+    ],
+)
+def test_a_saved_policy_answers_as_its_solution(tmp_path, name, options):
+    found = assert_travels(leadtime.solve(case(name), **options), tmp_path / "policy")
+    assert sum(isinstance(answer, dict) for answer in found) > 40
+
+
+@settings(max_examples=15)
+@given(scenarios())
+def test_any_small_policy_travels(tmp_path_factory, scenario):
+    assert_travels(leadtime.solve(scenario, "dp"), tmp_path_factory.mktemp("saved") / "policy")
+
+
+@pytest.mark.parametrize("model", ["full", "reduced"])
+def test_lots_are_saved(tmp_path, model):
+    scenario = small(constraints=[{"measure": "promised_units", "max": 0.123}])
+    solution = leadtime.solve(scenario, model=model, order_up_to=4)
+    leadtime.save_policy(solution, tmp_path / "p")
+    states = list(itertools.product(range(1, scenario.n_periods + 1), range(5), range(3)))
+    expected = [outcome(solution.chances, *state) for state in states]
+    assert any(isinstance(answer, dict) and len(answer) > 1 for answer in expected)
+    policy = leadtime.load_policy(tmp_path / "p")
+    assert [outcome(policy.chances, *state) for state in states] == expected
+
+
+@pytest.mark.parametrize("keys", [{}, {"constraints": FILL_RATE}, {"supplier_lead_time": 1, "initial_stock": 3}])
+def test_a_swept_policy_is_not_solved_again(tmp_path, only_swept, monkeypatch, keys):
+    with only_swept():
+        solution = leadtime.solve(small(cycles=3, capacity=4, allow_reject=True, **keys))
+    assert_travels(solution, tmp_path / "p")
+    swept, sweep_cycle = [], Sweep._sweep_cycle
+    monkeypatch.setattr(Sweep, "_sweep_cycle", lambda self, c, keep: swept.append(c) or sweep_cycle(self, c, keep))
+    leadtime.load_policy(tmp_path / "p").chances(2, 3, cycle=1)
+    assert set(swept) == {0}
+
+
+class Fee(leadtime.Dynamics):
+    def replenish(self, cycle, states, quantity):
+        after, cash = super().replenish(cycle, states, quantity)
+        return after, cash - 25 * (quantity > 0)
+
+
+def test_only_a_swept_policy_needs_its_dynamics(tmp_path, only_swept):
+    regimes = load_dynamics(f"{EXAMPLES}/demand_regimes.py:Regimes")
+    listed = leadtime.solve(small(cycles=2, max_stock=6), dynamics=regimes)
+    assert_travels(listed, tmp_path / "p", more=dict.fromkeys(regimes.own_state, 1))
+    with only_swept():
+        assert_travels(leadtime.solve(small(cycles=2, capacity=4), dynamics=Fee), tmp_path / "p", Fee)
+    with pytest.raises(leadtime.InputError, match="solved with Fee; pass that class"):
+        leadtime.load_policy(tmp_path / "p")
+    with pytest.raises(leadtime.InputError, match="not the rules"):
+        leadtime.load_policy(tmp_path / "p", leadtime.Dynamics)
+
+
+@pytest.mark.parametrize("form", ["levels", "listed", "swept", "protection"])
+def test_version_1_policies_still_answer(form):
+    expected = json.loads((RELEASED / "answers.json").read_text())[form]
+    assert answers(leadtime.load_policy(RELEASED / f"{form}.npz"), 25) == expected
+
+
+def test_another_process_answers_from_the_command_s_file(cli):
+    cli("solve", PAPER, "--save", "paper.policy")
+    script = "import leadtime; print(leadtime.load_policy('paper.policy').decide(5, 7, 2))"
+    assert subprocess.check_output([sys.executable, "-c", script], text=True) == "promise\n"
+
+
+def test_a_bad_policy_file_is_named(tmp_path):
+    good, bad = (RELEASED / "listed.npz").read_bytes(), tmp_path / "bad"
+    for content in (b"", b"period,long", good[:500], good[:200] + bytes(50) + good[250:]):
+        bad.write_bytes(content)
+        with pytest.raises(leadtime.InputError, match=r"bad: .*policy file"):
+            leadtime.load_policy(bad)
+    arrays = dict(np.load(RELEASED / "listed.npz"))
+    later = json.dumps(json.loads(arrays["header"].tobytes()) | {"version": 2}).encode()
+    for change, words in [({"header": np.frombuffer(later, np.uint8)}, "upgrade"), ({"x": [{}]}, "damaged")]:
+        np.savez(tmp_path / "bad.npz", **arrays | change)
+        with pytest.raises(leadtime.InputError, match=words):
+            leadtime.load_policy(tmp_path / "bad.npz")
+
+
+LAYOUT = leadtime.LogFormat("placed", "service", {"Express": 0, "Standard": 1})
+TERMS = leadtime.Terms({"Express": 100, "Standard": 95}, 70, 30, 20)
+LOG = EXAMPLES / "generated-orders.csv"
+TINY = small(name="<b>")
+STUDIES = {
+    "solve": (lambda: leadtime.solve(TINY), "profit"),
+    "compare": (lambda: leadtime.compare(TINY), "fill_rates.<b>"),
+    "ration": (lambda: leadtime.ration(TINY), "loss"),
+    "simulate": (lambda: leadtime.simulate(TINY, 100), "worst_5_percent"),
+    "robustness": (lambda: leadtime.robustness(TINY), "loss"),
+    "frontier": (lambda: leadtime.frontier(TINY, "fill_rate", "short"), "shadow_price"),
+    "by order": (lambda: leadtime.profit_by_order(leadtime.solve(TINY)), "profit"),
+    "capacity": (lambda: leadtime.capacity_worth(TINY.replace(capacity=1)), "gain"),
+    "structure": (lambda: leadtime.check_structure(TINY), "holds"),
+    "check": (lambda: leadtime.check_levels(TINY, 3), "loss"),
+    "price": (lambda: leadtime.best_price(leadtime.load(EXAMPLES / "choice.toml")), "pooling"),
+    "gain": (lambda: leadtime.split_gain(leadtime.load(EXAMPLES / "choice.toml")), "pooling"),
+    "sweep": (lambda: leadtime.sweep(TINY, [{"holding": 1}], workers=1), "status"),
+    "mdp": (lambda: leadtime.solve_mdp(leadtime.load_mdp(EXAMPLES / "mdps/puterman-inventory.json").mdp), "action"),
+    "fit": (lambda: leadtime.fit(leadtime.read_log(LOG, LAYOUT), "7d"), "orders_per_cycle"),
+    "backtest": (lambda: leadtime.backtest(leadtime.read_log(LOG, LAYOUT), "7d", TERMS, time_limit=2), "profit.mean"),
+}
+
+
+@pytest.mark.parametrize("name", STUDIES)
+def test_every_study_is_a_table(name, monkeypatch):
+    study, column = STUDIES[name]
+    result = study()
+    assert result.to_frame()[column].notna().any()
+    monkeypatch.setitem(sys.modules, "pandas", None)
+    assert "<table" in result._repr_html_()
+    assert "<b>" not in result._repr_html_()
+    with pytest.raises(ImportError, match="pip install pandas"):
+        result.to_frame()
+
+
+@pytest.mark.parametrize(
+    "dress",
+    [
+        lambda frame: frame,
+        lambda frame: frame.assign(placed=pd.to_datetime(frame.placed)).set_index("placed"),
+        lambda frame: frame.assign(placed=pd.to_datetime(frame.placed).dt.tz_localize("Asia/Tokyo")),
+        lambda frame: frame.astype({"service": "category"}).iloc[::-1],
+    ],
+)
+def test_a_data_frame_reads_as_its_file(dress):
+    fits = [leadtime.fit(leadtime.read_log(source, LAYOUT), "7d") for source in (LOG, dress(pd.read_csv(LOG)))]
+    assert fits[0].tables["classes"] == fits[1].tables["classes"]
+
+
+def test_a_data_frame_s_numbers_and_gaps():
+    placed = pd.to_datetime(["2024-03-04", None, "2024-03-05", "2024-03-06"])
+    frame = pd.DataFrame({"placed": placed, "service": [1.0, 1.0, np.nan, 1.0], "kg": [1.234, 1, 1, 2.125]})
+    log = leadtime.read_log(frame, leadtime.LogFormat("placed", "service", {"1": 0}, quantity="kg"))
+    assert (log.size.tolist(), [group.first_line for group in log.skipped]) == ([1, 2], [2, 3])
+
+
+@pytest.mark.parametrize("paths", [7, 30, 1000])
+def test_quantiles_and_the_worst_runs(paths):
+    (run,) = leadtime.simulate(leadtime.load(CASES / "paper.toml"), paths)
+    twentyfold = sorted(run.profits.tolist() * 20)
+    assert run.worst_5_percent == pytest.approx(np.mean(twentyfold[:paths]))
+    assert run.to_dict()["quantiles"] == {f"{5 * k}%": twentyfold[k * paths - 1] for k in (1, 5, 10, 15, 19)}
+
+
+def test_a_sweep_needs_no_main_guard(cli):
+    Path("study.py").write_text(
+        f"""import leadtime
+print("ran")
+class Own(leadtime.Dynamics):
+    pass
+problem = leadtime.Problem(leadtime.load({str(EXAMPLES / "two-periods.toml")!r}), Own)
+print(leadtime.sweep(problem, [{{"holding": 1}}, {{"holding": 2}}]).counts)
+"""
+    )
+    assert subprocess.check_output([sys.executable, "study.py"], text=True) == "ran\n{'proven': 2}\n"
