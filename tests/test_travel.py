@@ -78,7 +78,7 @@ def test_any_small_policy_travels(tmp_path_factory, scenario):
 
 @pytest.mark.parametrize("model", ["full", "reduced"])
 def test_lots_are_saved(tmp_path, model):
-    scenario = small(constraints=[{"measure": "promised_units", "max": 0.123}])
+    scenario = small(constraints=[{"measure": "promised_units", "max": 0.35}])
     solution = leadtime.solve(scenario, model=model, order_up_to=4)
     leadtime.save_policy(solution, tmp_path / "p")
     states = list(itertools.product(range(1, scenario.n_periods + 1), range(5), range(3)))
@@ -189,7 +189,9 @@ def test_every_study_is_a_table(name, monkeypatch):
     ],
 )
 def test_a_data_frame_reads_as_its_file(dress):
-    fits = [leadtime.fit(leadtime.read_log(source, LAYOUT), "7d") for source in (LOG, dress(pd.read_csv(LOG)))]
+    fits = [
+        leadtime.fit(leadtime.read_log(source, LAYOUT), "7d") for source in (LOG, dress(pd.read_csv(LOG, skiprows=1)))
+    ]
     assert fits[0].tables["classes"] == fits[1].tables["classes"]
 
 

@@ -194,3 +194,9 @@ class BoundsEngine(Engine):
     def by_first_order(self) -> dict[int, float]:
         """Simulation cannot tell neighbouring orders apart."""
         return {}
+
+
+def upper_bound(problem: Problem, order_up_to: int | None) -> float:
+    """The fluid LP's optimum alone, without the policy that takes most of the time."""
+    engine = BoundsEngine(problem, Options("bounds", order_up_to=order_up_to), StockRange.first(problem))
+    return engine._relax(problem.goal.side, problem.goal.gain).bound

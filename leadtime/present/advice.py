@@ -37,8 +37,7 @@ def recommendation(solution: Solution, outcomes: list[Outcome]) -> list[str]:
         advice.append(f"In later cycles, buy what is owed and restock to {targets}.")
     elif scenario.cycles != 1:
         lines = rule_lines(solution.ordering_rules, scenario.is_infinite)
-        is_all = len(lines) <= _RULES_UP_FRONT and all(rule.text for rule in solution.ordering_rules)
-        advice += lines if is_all else ["Later orders depend on the stock and the promises; see “Later orders”."]
+        advice += lines if len(lines) <= _RULES_UP_FRONT else ["Each later cycle has its own rule; see “Later orders”."]
     alike: dict[tuple[int, ...], list[str]] = {}
     for customer in scenario.waiting_names:
         alike.setdefault(tuple(solution.commitment_levels.get(customer, ())), []).append(customer)

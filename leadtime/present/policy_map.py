@@ -1,5 +1,6 @@
 """The answer to an order, drawn against the stock and the promises."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -8,11 +9,12 @@ from matplotlib.patches import Patch
 
 from dp.arrays import Ints
 from leadtime.model.answers import DECLINE, DELIVER, LOST, Order
+from leadtime.model.growth import demand_moments
 from leadtime.present.figures import Picture, new_axes, shortened, styled, whole_ticks
 from leadtime.results.solution import Solution
 from leadtime.studies.sampling import sampled_states
 
-_MOMENTS = (0.3, 0.7)  # shares of the cycle
+_MOMENTS = (0.4, 0.8)  # shares of the cycle
 _MOST_CLASSES, _MOST_CELLS = 4, 120
 _LATER = DELIVER + 2  # any promise past the next cycle start
 _LOOKS = {
@@ -28,7 +30,8 @@ _LOOKS = {
 def plot_policy_map(solution: Solution) -> Picture:
     """A panel for each class that can wait, early and late in the first cycle.
 
-    Each covers the states that simulated paths reach by then. The rest of the state is that of a typical path.
+    Each covers the stocks that simulated paths have by then, and as many promises as could be expected at most.
+    The rest of the state is that of a typical path.
     """
     scenario = solution.scenario
     moments = {max(1, round(share * scenario.n_periods)): share for share in _MOMENTS}
@@ -36,7 +39,8 @@ def plot_policy_map(solution: Solution) -> Picture:
     figure = Picture(figsize=(6.4, 0.7 + 2.3 * len(customers)), layout="constrained")
     colours, shown = ListedColormap([colour for _, colour in _LOOKS.values()]), set[int]()
     for column, (period, share) in enumerate(moments.items()):
-        stocks, promises, states = _grid(met[period])
+        could_wait = demand_moments(scenario)[0][list(scenario.waiting), : period - 1].sum() * scenario.factor_in(0)
+        stocks, promises, states = _grid(met[period], math.ceil(could_wait))
         when = f"{share:.0%} in" if solution.discretisation else f"period {period}"
         for row, customer in enumerate(customers):
             terms = scenario.classes[customer]
@@ -58,9 +62,10 @@ def plot_policy_map(solution: Solution) -> Picture:
     return figure
 
 
-def _grid(met: Ints) -> tuple[Ints, Ints, Ints]:
+def _grid(met: Ints, most_promised: int) -> tuple[Ints, Ints, Ints]:
     """The stocks, the promises, and a state for each pair of them."""
-    stocks, promises = (np.arange(0, top + 1, 1 + top // _MOST_CELLS) for top in met[:, :2].max(axis=0))
+    tops = met[:, 0].max(), max(met[:, 1].max(), most_promised)
+    stocks, promises = (np.arange(0, top + 1, 1 + top // _MOST_CELLS) for top in tops)
     typical = met[np.abs(met - np.median(met, axis=0))[:, 2:].sum(axis=1).argmin()]
     states = np.tile(typical, (len(stocks) * len(promises), 1))
     states[:, 0], states[:, 1] = np.tile(stocks, len(promises)), promises.repeat(len(stocks))

@@ -21,18 +21,18 @@ from leadtime.problem.problem import Source
 from leadtime.results.ordering_rules import rule_rows
 from leadtime.results.page import Page
 from leadtime.results.solution import Solution
-from leadtime.results.wording import constraint_rows, level_rows, random_rows
+from leadtime.results.wording import constraint_rows, level_rows, promises_key, random_rows
 from leadtime.solving.solve import solve
-from leadtime.studies.capacity import CapacityWorth, capacity_worth, profits_by_capacity
+from leadtime.studies.capacity import CapacityWorth, capacity_worth
 from leadtime.studies.comparison import ALWAYS, SEPARATE, Outcome, compare, outcome_of
 from leadtime.studies.robustness import robustness
+from leadtime.studies.sensitivity import SHARE, sensitivity_of
 from leadtime.studies.tradeoffs import profit_by_order
 from lpmodels.highs import SolverFailure
 from lpmodels.side import Infeasible
 from validation.certificate import nearness
 
 _STUDY_SECONDS = 30.0
-_ERROR = 0.1  # by which each figure is varied
 _OTHER_OBJECTIVE = "Left out: it ranks plans by profit, and this model has another objective."
 
 
@@ -56,7 +56,8 @@ class _Section:
 def _policy(solution: Solution) -> _Section:
     scenario, levels = solution.scenario, solution.commitment_levels
     section = _Section("Policy")
-    if scenario.waiting:
+    # A simulated plan keeps to so narrow a band of stock that only the map shows its rule.
+    if scenario.waiting and solution.certificate.floor is None:
         caption = "When to deliver an order that could wait, by period and stock."
         if len(levels) < len(scenario.waiting):
             caption += (
@@ -71,7 +72,8 @@ def _policy(solution: Solution) -> _Section:
         section.figures.append(_Figure(plot_policy_map(solution), f"{caption} Blank states cannot occur."))
     if levels:
         level_rows(section.page.say("Deliver now when the stock is above this level:"), levels)
-    random_rows(section.page.say(*solution.beyond_levels), solution.random_choices)
+    promises_key(section.page.say(*solution.beyond_levels), solution.beyond_levels)
+    random_rows(section.page, solution.random_choices)
     return section
 
 
@@ -98,25 +100,20 @@ def _shadow_prices(solution: Solution, worth: CapacityWorth | None) -> _Section:
 
 
 def _sensitivity(solution: Solution, budget: Budget) -> _Section:
-    changes: dict[str, tuple[float, float]] = {}
-    if solution.scenario.capacity is not None and (
-        profits := profits_by_capacity(solution, _ERROR, budget.at_most(_STUDY_SECONDS))
-    ):
-        step = max(map(abs, profits))
-        lower, higher = (profits.get(units, math.nan) - solution.profit for units in (-step, step))
-        changes[f"capacity (by {step:,})"] = lower, higher
-    found = robustness(solution, error=_ERROR, time_limit=budget.at_most(_STUDY_SECONDS))
-    gains = {plan.belief: plan.believed_profit - found.optimal_profit for plan in found.plans}
-    for name in dict.fromkeys(belief.rpartition(" ")[0] for belief in gains):
-        lower, higher = (gains.get(f"{name} {change:+.0%}", math.nan) for change in (-_ERROR, _ERROR))
-        changes[name.replace(".", " ").replace("_", " ")] = lower, higher
-    found.plans.sort(key=lambda plan: -plan.loss)
-    section = _Section("Sensitivity", describe_robustness(found))
-    if changes:
-        caption = f"What the best profit gains or loses if one figure is {_ERROR:.0%} different and the plan adapts."
-        caption += " The profits are simulated, so small bars may be noise." * (solution.certificate.floor is not None)
-        caption += " A missing bar had no answer." * any(math.isnan(sum(pair)) for pair in changes.values())
-        section.figures.append(_Figure(figures.plot_sensitivity(changes), caption))
+    section, plans = _Section("Sensitivity"), None
+    caption = f"What the best profit gains or loses if one figure is {SHARE:.0%} different and the plan adapts."
+    if solution.certificate.floor is None:
+        plans = robustness(solution, error=SHARE, time_limit=budget.at_most(_STUDY_SECONDS))
+        plans.plans.sort(key=lambda plan: -plan.loss)
+        section.page.blocks += describe_robustness(plans).blocks
+    else:
+        caption += " These are changes in the upper bound, so they leave out the effect of luck."
+        section.page.say("leadtime robustness simulates what plans made on a wrong figure would lose.")
+    changes = sensitivity_of(solution, plans, budget.at_most(_STUDY_SECONDS))
+    if found := {name: pair for name, pair in changes.items() if not all(map(math.isnan, pair))}:
+        section.figures.append(_Figure(figures.plot_sensitivity(found), caption))
+    if missing := [name for name, pair in changes.items() if math.isnan(sum(pair))]:
+        section.page.say(f"For lack of time or of a feasible plan, bars are missing for: {', '.join(missing)}.")
     return section
 
 

@@ -13,6 +13,7 @@ from leadtime.results.plan import Plan
 from leadtime.results.wording import promises_key
 
 _LIKELY, _TABLE_ROWS, _TABLES = 1e-7, 6, 3
+_WORTH_LISTING = 0.005  # the chance of the likeliest start
 
 
 @dataclass(frozen=True)
@@ -22,6 +23,7 @@ class OrderingRule:
     cycle: int  # from 1
     text: str
     table: list[tuple[str, float, str]] = field(default_factory=list)  # else the likeliest states: chance and order
+    usually: str = ""  # and what the order mostly comes to
 
 
 def ordering_rule(plan: Plan, dynamics: Dynamics, cycle: int) -> OrderingRule:
@@ -54,7 +56,13 @@ def ordering_rule(plan: Plan, dynamics: Dynamics, cycle: int) -> OrderingRule:
         ]
         label = state_of(1, states[row].tolist(), dynamics.more_names)
         table.append((str(label), float(mass[row] / mass.sum()), " or ".join(orders)))
-    return OrderingRule(cycle + 1, "", table)
+    return OrderingRule(cycle + 1, "", table, _usually(bought.ravel(), (mass[:, None] * chances).ravel()))
+
+
+def _usually(units: Ints, weights: Floats) -> str:
+    low, high = np.quantile(units, [0.05, 0.95], weights=weights, method="inverted_cdf")
+    amount = f"{low}" if low == high else f"{low} to {high}"
+    return f"the order depends on the state, and is {amount} at least nine times in ten"
 
 
 def _by_stock(plan: Plan, dynamics: Dynamics, cycle: int) -> tuple[Ints, Floats]:
@@ -90,18 +98,18 @@ def _in_words(name: str, position: Ints, quantity: Ints, capacity: int | None, p
 
 def rule_lines(rules: list[OrderingRule], is_infinite: bool) -> list[str]:
     """The rules in words, with cycles in a row that share one put together."""
-    lines, first = [], 0
-    for at, rule in enumerate(rules):
-        if at + 1 == len(rules) or rules[at + 1].text != rule.text:
+    lines, first, texts = [], 0, [rule.text or rule.usually for rule in rules]
+    for at, (rule, text) in enumerate(zip(rules, texts, strict=True)):
+        if at + 1 == len(rules) or texts[at + 1] != text:
             span = f"Cycle {rule.cycle}" if first == at else f"Cycles {rules[first].cycle} to {rule.cycle}"
-            lines += [f"{'Each cycle' if is_infinite else span}: {rule.text}."] * bool(rule.text)
+            lines += [f"{'Each cycle' if is_infinite else span}: {text}."] * bool(text)
             first = at + 1
     return lines
 
 
 def rule_rows(page: Page, rules: list[OrderingRule], is_infinite: bool) -> Page:
     page.say(*rule_lines(rules, is_infinite))
-    if tabled := [rule for rule in rules if rule.table]:
+    if tabled := [rule for rule in rules if rule.table and rule.table[0][1] >= _WORTH_LISTING]:
         more = " orders() gives the others." * (
             len(tabled) > _TABLES or any(len(r.table) == _TABLE_ROWS for r in tabled)
         )

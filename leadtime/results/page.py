@@ -7,6 +7,7 @@ from html import escape
 
 WIDTH = 100
 _NARROW_COLUMNS = 4
+_PAGE_WIDTH, _WRAPPED = 96, 14  # in characters: what the report fits, and where a long cell wraps
 
 
 @dataclass(frozen=True)
@@ -92,5 +93,7 @@ def _as_html(block: str | dict[str, str] | Grid) -> str:
         "<tr>" + "".join(f"{start}{escape(cell)}</td>" for start, cell in zip(starts, row, strict=True)) + "</tr>"
         for row in block.rows
     )
-    kind = ' class="wide"' * (len(block.header) > _NARROW_COLUMNS)
+    words = zip([max(name.split() or [""], key=len) for name in block.header], *block.rows, strict=True)
+    width = sum(2 + min(_WRAPPED, max(map(len, column))) for column in words)
+    kind = ' class="wide widest"' if width > _PAGE_WIDTH else ' class="wide"' * (len(block.header) > _NARROW_COLUMNS)
     return f'<div class="scroll"><table{kind}><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table></div>'
