@@ -3,6 +3,7 @@
 python3 run.py solve examples/paper.toml    any leadtime command
 python3 run.py test [PYTEST OPTIONS]
 python3 run.py lint                         ruff and mypy
+python3 run.py docs                         the manual as a site, in build/site
 python3 run.py benchmarks [PART]
 """
 
@@ -19,6 +20,20 @@ PYTHON = ENVIRONMENT / ("Scripts/python.exe" if os.name == "nt" else "bin/python
 TASKS = {
     "test": [["pytest", "-n", "auto", "--maxprocesses", "4"]],
     "lint": [["ruff", "check", "."], ["ruff", "format", "--check", "."], ["mypy"]],
+    "docs": [
+        [
+            "sphinx",
+            "--fail-on-warning",
+            "--fresh-env",
+            "--quiet",
+            "-c",
+            "docs",
+            "-d",
+            "build/doctrees",
+            ".",
+            "build/site",
+        ]
+    ],
     "benchmarks": [["benchmarks"]],
 }
 

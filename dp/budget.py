@@ -8,7 +8,15 @@ from dp.errors import InputError
 
 
 class Budget:
-    """Seconds left for a job. ``on_progress`` receives a line of text as the job advances."""
+    """The time left for a job.
+
+    Args:
+        seconds: The limit, or None for none.
+        on_progress: Receives a line of text as the job advances.
+
+    Raises:
+        InputError: The limit is not a valid number of seconds.
+    """
 
     def __init__(self, seconds: float | None = None, on_progress: Callable[[str], None] | None = None):
         if seconds is not None and not seconds >= 0:

@@ -54,10 +54,25 @@ def from_arrays(
     states: Sequence[Hashable] | None = None,
     actions: Sequence[Hashable] | None = None,
 ) -> MDP:
-    """Transitions [A][S][S] or [T][A][S][S]; rewards [S][A] or [T][S][A], None where not allowed.
+    """An MDP from dense arrays.
 
-    Without a ``horizon``, give a ``discount`` below 1, or the ``criterion`` "average" or "total".
-    ``states`` and ``actions`` are names. Raises InputError, naming the entry at fault.
+    Args:
+        transitions: Probabilities shaped [A][S][S], or [T][A][S][S] if they vary by period.
+        rewards: Shaped [S][A] or [T][S][A]; None bars an action.
+        horizon: The number of periods, or None for no end.
+        discount: The weight of the next period, against this one.
+        sense: "max" for rewards, or "min" for costs.
+        terminal: Each state's value after the last period; by default 0.
+        initial: The starting distribution; by default uniform.
+        criterion: "discounted"; or without horizon and discount, "average" or "total".
+        states: The states' names.
+        actions: The actions' names.
+
+    Returns:
+        The MDP.
+
+    Raises:
+        InputError: The data is not an MDP; the message names the entry at fault.
     """
     check_horizon(horizon, discount, criterion)
     minimise = is_minimum(sense)
@@ -89,7 +104,20 @@ def from_arrays(
 
 
 def from_pymdptoolbox(transitions: Any, reward: Any, discount: float = 1.0, **options: Any) -> MDP:
-    """Transitions (A, S, S), dense or sparse; reward (S,), (S, A) or (A, S, S). Options as from_arrays."""
+    """An MDP from pymdptoolbox's arrays.
+
+    Args:
+        transitions: Shaped (A, S, S), dense or sparse.
+        reward: Shaped (S,), (S, A) or (A, S, S).
+        discount: The weight of the next period, against this one.
+        options: As for ``from_arrays``.
+
+    Returns:
+        The MDP.
+
+    Raises:
+        InputError: The data is not an MDP; the message names the entry at fault.
+    """
     if _depth(transitions) != 3:
         raise InputError("transitions: expected one (S, S) matrix per action")
     return from_arrays(transitions, expected_rewards(transitions, reward), discount=discount, **options)
@@ -120,7 +148,26 @@ def from_quantecon(
     initial: Any = None,
     criterion: str = "discounted",
 ) -> MDP:
-    """DiscreteDP's arguments: (S, A) and (S, A, S), or one row per pair with its indices."""
+    """An MDP from the arguments of QuantEcon's DiscreteDP.
+
+    Args:
+        reward: Shaped (S, A), or one for each pair.
+        transition: Shaped (S, A, S), or a row for each pair.
+        beta: The discount.
+        s_indices: Each pair's state.
+        a_indices: Each pair's action.
+        horizon: The number of periods, or None for no end.
+        sense: "max" for rewards, or "min" for costs.
+        terminal: Each state's value after the last period; by default 0.
+        initial: The starting distribution; by default uniform.
+        criterion: "discounted"; or without horizon and discount, "average" or "total".
+
+    Returns:
+        The MDP.
+
+    Raises:
+        InputError: The data is not an MDP; the message names the entry at fault.
+    """
     if (s_indices is None) != (a_indices is None):
         raise InputError("s_indices and a_indices must be given together")
     if s_indices is None:
@@ -146,8 +193,24 @@ def from_function(
     initial: Mapping[Any, float] | None = None,
     criterion: str = "discounted",
 ) -> MDP:
-    """``actions(period, state)`` lists the allowed actions, and ``step(period, state, action)`` yields
-    (probability, next state, reward). Periods count from 1; an infinite horizon is asked for period 1 only.
+    """An MDP from functions. Periods count from 1; an infinite horizon is asked for period 1 only.
+
+    Args:
+        states: All the states.
+        actions: ``actions(period, state)`` lists the allowed actions.
+        step: ``step(period, state, action)`` yields (probability, next state, reward).
+        horizon: The number of periods, or None for no end.
+        discount: The weight of the next period, against this one.
+        sense: "max" for rewards, or "min" for costs.
+        terminal: Gives a state's value after the last period.
+        initial: The starting distribution; by default uniform.
+        criterion: "discounted"; or without horizon and discount, "average" or "total".
+
+    Returns:
+        The MDP.
+
+    Raises:
+        InputError: The data is not an MDP; the message names the entry at fault.
     """
     check_horizon(horizon, discount, criterion)
     labels = list(states)

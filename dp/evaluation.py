@@ -27,6 +27,14 @@ def evaluate(mdp: MDP, policy: Floats, reward: Floats | None = None) -> Floats:
     """The expected total of ``reward`` (default: the MDP's) from every state under the policy.
 
     Under the average criterion it is the gain per round. A total without end is infinite, or NaN if undefined.
+
+    Args:
+        mdp: The MDP.
+        policy: The probability of each state-action pair's action, in its state.
+        reward: A reward for each pair, in place of the MDP's own.
+
+    Returns:
+        A value for each state.
     """
     gains = mdp.reward if reward is None else reward
     # A barred pair has reward -inf and probability 0; their product must be 0.
@@ -55,9 +63,17 @@ def evaluate(mdp: MDP, policy: Floats, reward: Floats | None = None) -> Floats:
 
 
 def occupancy(mdp: MDP, policy: Floats, source: Floats | None = None) -> Floats:
-    """The (discounted) probability of passing through each pair, from mass ``source`` on the states.
+    """How much flow a policy sends through each pair: a probability, or with a discount, a discounted count.
 
     Under the average criterion it is per round in the long run. Under the total one it leaves out final loops.
+
+    Args:
+        mdp: The MDP.
+        policy: The probability of each state-action pair's action, in its state.
+        source: The mass that starts in each state; by default the MDP's own start.
+
+    Returns:
+        A flow for each pair.
     """
     entering = mdp.start if source is None else source
     first = len(mdp.initial)

@@ -28,6 +28,16 @@ def transition_graph(mdp: MDP, policy: Floats) -> Any:
     Action nodes keep apart two actions that lead to the same state. A state has its ``value``,
     ``optimal_action`` and starting ``source`` mass. The edge to an action has the ``reward``, whether
     it is ``optimal``, and its ``flow``; the edges from an action have ``probability`` and ``flow``.
+
+    Args:
+        mdp: The MDP.
+        policy: The probability of each state-action pair's action, in its state.
+
+    Returns:
+        A networkx DiGraph.
+
+    Raises:
+        TooLarge: It would have too many nodes.
     """
     check_graph_size(mdp)
     values, flow = mdp.sign * evaluate(mdp, policy), occupancy(mdp, policy)
@@ -72,14 +82,28 @@ def transition_graph(mdp: MDP, policy: Floats) -> Any:
 
 
 def unreachable_states(graph: Any) -> list[str]:
-    """State nodes to which no path leads from a starting state."""
+    """State nodes to which no path leads from a starting state.
+
+    Args:
+        graph: From ``transition_graph``.
+
+    Returns:
+        Their node names.
+    """
     sources = [node for node, source in graph.nodes(data="source") if source]
     reached = {node for layer in nx.bfs_layers(graph, sources) for node in layer}
     return [node for node, kind in graph.nodes(data="kind") if kind == "state" and node not in reached]
 
 
 def flow_imbalance(graph: Any) -> float:
-    """The largest difference between what enters a node and what leaves it."""
+    """The largest difference between what enters a node and what leaves it.
+
+    Args:
+        graph: From ``transition_graph``.
+
+    Returns:
+        A number that is 0 for the flows of any policy, up to rounding.
+    """
     worst = 0.0
     for node, data in graph.nodes(data=True):
         if not graph.out_degree(node):

@@ -15,6 +15,15 @@ from dp.mdp import MDP
 
 @dataclass(frozen=True, eq=False)
 class Optimum:
+    """What dynamic programming found.
+
+    Attributes:
+        values: For each state. Under the average criterion they are gains.
+        choice: The number of each state's best pair.
+        finished: False if the time limit stopped it.
+        bias: Under the average criterion, what each state earns beyond its gain.
+    """
+
     values: Floats  # per state
     choice: Ints  # per state, the best pair
     finished: bool = True  # False: policy iteration ran out of time; these are its last policy's values
@@ -31,8 +40,15 @@ def backward_induction(
 ) -> Optimum:
     """One sweep of V(s) = max_a r(s, a) + discount * sum_s' p(s' | s, a) V(s'), last stage first.
 
-    ``reward`` replaces the MDP's own; -inf bars a pair. ``exact_ties`` drops the stages' tie
-    tolerance, for rewards that are not in the MDP's units.
+    Args:
+        mdp: The MDP.
+        reward: A reward for each pair, in place of the MDP's own; -inf bars a pair.
+        next_round: For an MDP that repeats, the values of its first stage one round later.
+        exact_ties: Drops the stages' tie tolerance, for rewards that are not in the MDP's units.
+        use_compiled: Whether to use the compiled loop; by default it goes by the size.
+
+    Returns:
+        Each state's value and best pair.
     """
     fast = wants_compiled(mdp) if use_compiled is None else use_compiled
     values = np.empty(mdp.n_states + len(mdp.initial))
@@ -48,7 +64,16 @@ def backward_induction(
 
 
 def greedy(mdp: MDP, values: Floats, reward: Floats | None = None) -> Ints:
-    """Each state's best pair against the given values, with ties broken as backward induction does."""
+    """Each state's best pair against the given values, with ties broken as backward induction does.
+
+    Args:
+        mdp: The MDP.
+        values: A value for each state.
+        reward: A reward for each pair, in place of the MDP's own.
+
+    Returns:
+        A pair's number for each state.
+    """
     pair_values = (mdp.reward if reward is None else reward) + mdp.transition @ values
     ties = np.repeat([stage.tie for stage in mdp.stages], np.diff(mdp.state_starts))
     return best_pairs(pair_values, mdp.first_pair, ties)[1]

@@ -45,9 +45,24 @@ def from_transitions(
     states: Sequence[Hashable] | None = None,
     actions: Sequence[Hashable] | None = None,
 ) -> MDP:
-    """From rows of (state, action, next state, probability, reward). The options are those of ``from_arrays``.
+    """An MDP from a list of transitions. A state without rows is taken as final, with a warning.
 
-    A reward is earned on its own transition. A state without rows is taken as final, with a warning.
+    Args:
+        transitions: Rows of (state, action, next state, probability, reward). A reward is earned on its own row.
+        horizon: The number of periods, or None for no end.
+        discount: The weight of the next period, against this one.
+        sense: "max" for rewards, or "min" for costs.
+        terminal: Each state's value after the last period; by default 0.
+        initial: The starting distribution; by default uniform.
+        criterion: "discounted"; or without horizon and discount, "average" or "total".
+        states: The states' names.
+        actions: The actions' names.
+
+    Returns:
+        The MDP.
+
+    Raises:
+        InputError: The data is not an MDP; the message names the entry at fault.
     """
     rows = list(transitions)
     for number, row in enumerate(rows, start=1):
@@ -86,10 +101,20 @@ def from_transitions(
 
 
 def from_gymnasium(environment: Any, **options: Any) -> MDP:
-    """From a toy-text environment, or its ``P``: {state: {action: [(probability, next state, reward, done)]}}.
+    """An MDP from a Gymnasium toy-text environment.
 
     Nothing is earned after ``done``. Where the table goes on from there, a last state named "end" is added.
-    An environment also gives the ``initial`` distribution. The options are those of ``from_arrays``.
+
+    Args:
+        environment: The environment, which also gives the ``initial`` distribution; or its ``P``, ``{state: {action:
+            [(probability, next state, reward, done)]}}``.
+        options: As for ``from_arrays``.
+
+    Returns:
+        The MDP.
+
+    Raises:
+        InputError: The data is not an MDP; the message names the entry at fault.
     """
     inner = getattr(environment, "unwrapped", environment)
     table = getattr(inner, "P", inner)

@@ -33,6 +33,20 @@ class Stage:
     The transitions are held as the three arrays of a CSR matrix, so that stages can share them.
     Targets number the states of the next stage and run on into the stages after it: a transition
     may skip stages in which nothing happens to it. An empty row ends the process.
+
+    Attributes:
+        first_pair: Where each state's pairs start, and then their number.
+        action: Each pair's action.
+        reward: Each pair's reward.
+        first_entry: Where each pair's transitions start, and then their number.
+        target: Each transition's next state.
+        probability: Each transition's probability.
+        width: How many states the targets range over.
+        period: The period's name.
+        states: The states' names.
+        actions: The actions' names.
+        discount: What multiplies the next states' values.
+        tie: How close two values must be to tie.
     """
 
     first_pair: Ints  # (S + 1,) a state's pairs are first_pair[s]:first_pair[s + 1]
@@ -84,6 +98,14 @@ class MDP:
     States and pairs are also numbered across the stages. Values are arrays over all states.
     A *policy* is an array over all pairs: the probability of each action in its state.
     Terminal values are a last stage with one action and no transitions.
+
+    Attributes:
+        stages: The steps of one round.
+        initial: The starting distribution over the first stage's states.
+        round_discount: The discount between rounds, or None if the stages run once.
+        minimise: Whether the user's figures are costs, and so have the opposite sign.
+        stochastic: Whether the transitions are plain probabilities.
+        criterion: "discounted", "average" or "total".
     """
 
     stages: tuple[Stage, ...]

@@ -18,9 +18,21 @@ _SWEEPS_PER_EVALUATION = 10
 def optimise(
     mdp: MDP, reward: Floats | None = None, *, exact_ties: bool = False, budget: Budget | None = None
 ) -> Optimum:
-    """By backward induction; or if the MDP repeats, by iteration where that converges fast, else policy iteration.
+    """Solves an MDP, without a proof.
 
-    Raises InputError, naming a state, if a total is unbounded or undefined.
+    It uses backward induction; or if the MDP repeats, value iteration where that is fast, else policy iteration.
+
+    Args:
+        mdp: The MDP.
+        reward: A reward for each pair, in place of the MDP's own.
+        exact_ties: Whether only exactly equal values tie.
+        budget: The time left, and where progress goes.
+
+    Returns:
+        Each state's value and best pair.
+
+    Raises:
+        InputError: A total is unbounded or undefined; the message names a state.
     """
     if not mdp.repeats:
         return backward_induction(mdp, reward, exact_ties=exact_ties)

@@ -23,7 +23,17 @@ _COLD_SECONDS = 5.0
 
 @dataclass(frozen=True, eq=False)
 class OccupancySolution:
-    """The LP with weight 1 on every state, whose duals are the value function everywhere."""
+    """The LP with weight 1 on every state, whose duals are the value function everywhere.
+
+    Attributes:
+        values: The duals, one for each state.
+        flow: For each pair.
+        choice: The pair that each state uses.
+        start: Whether HiGHS started cold or warm.
+        algorithm: Which of its methods succeeded.
+        iterations: How many that took.
+        failures: The ways that were tried before.
+    """
 
     values: Floats  # the duals of the balance rows
     flow: Floats
@@ -35,7 +45,14 @@ class OccupancySolution:
 
 
 def balance_matrix(mdp: MDP) -> Sparse:
-    """(states, pairs): what leaves a state, less the discounted flow that enters it."""
+    """The flow LP's rows: what leaves a state, less the discounted flow that enters it.
+
+    Args:
+        mdp: The MDP.
+
+    Returns:
+        A sparse matrix shaped (states, pairs).
+    """
     ones, numbers = np.ones(mdp.n_pairs), np.arange(mdp.n_pairs + 1, dtype=np.int32)
     leaving = sparse.csr_array((ones, mdp.state_of_pair.astype(np.int32), numbers), mdp.transition.shape)
     return (leaving - mdp.transition).T
@@ -48,6 +65,18 @@ def solve_occupancy(
 
     Cold: primal simplex, interior point, dual simplex. Warm: primal then dual simplex from the basis of
     ``starting_choice`` (default: the DP's policy). ``auto`` goes cold first on small models, else warm first.
+
+    Args:
+        mdp: The MDP.
+        start: Whether HiGHS starts "cold", or "warm" from a policy's basis. "auto" goes by the size.
+        starting_choice: A pair's number for each state, as the starting basis.
+        budget: The time left, and where progress goes.
+
+    Returns:
+        The flows, their duals, and how HiGHS found them.
+
+    Raises:
+        SolverFailure: No way gave a solution.
     """
     budget = budget or Budget()
     ones, zeros = np.ones(mdp.n_states), np.zeros(mdp.n_pairs)

@@ -147,9 +147,21 @@ def load_values(columns: Iterable[Any], values: Floats) -> None:
 
 
 def solve_pyomo(model: Any, time_limit: float | None = None) -> float:
-    """Solves any linear Pyomo model cold with HiGHS and returns its optimum.
+    """Solves any linear Pyomo model with HiGHS.
 
     The variables get their values, and for an LP ``model.dual[constraint]`` holds the duals.
+
+    Args:
+        model: An LP or a MILP.
+        time_limit: Seconds.
+
+    Returns:
+        The optimum.
+
+    Raises:
+        InputError: The model is not linear.
+        Infeasible: It has no solution.
+        SolverFailure: It is unbounded, or was not solved.
     """
     dual_suffix(model).clear()
     found = compile_model(model)

@@ -52,6 +52,17 @@ def primal_model(mdp: MDP, weights: Floats | None = None, side: Side | None = No
 
     With the start, flows are probabilities and the objective is the optimum. With 1 everywhere, the
     duals of ``balance`` are the value function at every state, reached or not.
+
+    Args:
+        mdp: The MDP.
+        weights: The mass that starts in each state.
+        side: Further rows on the flows.
+
+    Returns:
+        A Pyomo model with ``flow``, ``balance`` and ``total``.
+
+    Raises:
+        TooLarge: It has too many pairs for Pyomo.
     """
     source = mdp.start if weights is None else weights
     model = _indexed_model("occupancy", mdp)
@@ -111,7 +122,18 @@ def _add_side(model: Any, side: Side, sign: float) -> None:
 
 
 def dual_model(mdp: MDP, weights: Floats | None = None) -> Any:
-    """The value LP: the least values that no action can beat. ``weights`` defaults to 1 on every state."""
+    """The value LP: the least values that no action can beat.
+
+    Args:
+        mdp: The MDP.
+        weights: Each state's weight in the objective; by default 1.
+
+    Returns:
+        A Pyomo model with ``value``, ``bellman`` and ``total``.
+
+    Raises:
+        TooLarge: It has too many pairs for Pyomo.
+    """
     model = _indexed_model("values", mdp)
     model.value = pyo.Var(model.states, domain=pyo.Reals, doc="expected total from the state on")
     values, matrix = list(model.value.values()), balance_matrix(mdp).T.tocsr()

@@ -18,7 +18,14 @@ _CANCELLATION = 1e-13
 
 @dataclass(frozen=True, eq=False)
 class Constraint:
-    """``lower <= values @ occupancy <= upper``, with one value per pair."""
+    """A row on the flows: ``lower <= values @ occupancy <= upper``.
+
+    Args:
+        name: What results call it.
+        values: A coefficient for each pair.
+        lower: The least that the total may be.
+        upper: The most that it may be.
+    """
 
     name: str
     values: Floats
@@ -50,6 +57,15 @@ class Side:
     """Rows ``lower <= on_pairs @ occupancy + on_variables @ variables <= upper``.
 
     The user wrote each row, and is told about it, with its ``offset`` added to the value and the bounds.
+
+    Attributes:
+        names: One for each row.
+        on_pairs: The coefficients of the flows.
+        on_variables: The coefficients of the further variables.
+        lower: Each row's lower bound.
+        upper: Each row's upper bound.
+        variables: The further variables, with their bounds and gains.
+        offset: Each row's constant.
     """
 
     names: tuple[str, ...]

@@ -1,5 +1,7 @@
 """Every code block, notebook and example runs, and prints what the docs show."""
 
+import importlib
+import inspect
 import re
 import runpy
 import shlex
@@ -32,7 +34,7 @@ def run_console(cli, block):
 
 @pytest.mark.filterwarnings("ignore:infinite horizon")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
-def test_a_page(cli, page):
+def test_a_page(cli, page, capsys):
     shutil.copytree(EXAMPLES, "examples")
     text, names = page.read_text(encoding="utf-8"), {}
     for language, block in re.findall(r"^```(\w*)\n(.*?)^```", text, re.DOTALL | re.MULTILINE):
@@ -40,7 +42,10 @@ def test_a_page(cli, page):
         if language == "console":
             run_console(cli, block)
         elif language == "python":
+            capsys.readouterr()
             exec(block, names)
+            if shown := block.partition("# prints:")[2]:
+                assert capsys.readouterr().out.split() == shown.replace("#", "").split()
         else:
             name = block.splitlines()[0].removeprefix("# ")
             Path(name).write_text(block)
@@ -58,11 +63,37 @@ def test_the_reference_lists_every_command_and_key():
 
 
 @pytest.mark.parametrize("path", sorted((EXAMPLES / "course").glob("*.ipynb")), ids=lambda path: path.stem)
-def test_a_notebook_runs_and_has_a_picture_and_an_exercise(path):
+def test_a_notebook_runs_with_its_answers(path):
     notebook = nbformat.read(path, as_version=4)
-    NotebookClient(notebook, resources={"metadata": {"path": path.parent}}).execute()
     assert any("image/png" in output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", []))
-    assert all(any(title in cell.source for cell in notebook.cells) for title in ("## Exercise", "## Answer"))
+    assert path.stat().st_size < 120_000
+    assert not re.search(
+        r"/(home|tmp|work|Users)/|site-packages", re.sub(r'"image/png": ".*"', "", path.read_text("utf-8"))
+    )
+    stored = printed(notebook)
+    answers = re.findall(r"<details>.*?```python\n(.*?)```", "\n".join(c.source for c in notebook.cells), re.DOTALL)
+    assert len(answers) >= 3
+    notebook.cells += map(nbformat.v4.new_code_cell, answers)
+    NotebookClient(notebook, resources={"metadata": {"path": path.parent}}).execute()
+    assert printed(notebook)[:1] == stored[:1]
+
+
+def printed(notebook):
+    by_cell = [[o.text for o in cell.get("outputs", []) if o.get("name") == "stdout"] for cell in notebook.cells]
+    return ["".join(texts) for texts in by_cell if texts]
+
+
+@pytest.mark.parametrize("package", ["leadtime", "dp", "lpmodels", "validation"])
+def test_every_public_name_explains_its_arguments_and_result(package):
+    module = importlib.import_module(package)
+    for member in filter(callable, (getattr(module, name) for name in module.__all__)):
+        text, names = member.__doc__, list(getattr(member, "model_fields", ()))
+        assert text and not text.startswith(f"{member.__name__}("), member
+        if inspect.isfunction(member):
+            signature = inspect.signature(member)
+            names = list(signature.parameters)
+            assert ("Returns:" in text) == (signature.return_annotation is not None), member
+        assert [name for name in names if f" {name}: " not in text] == [], member
 
 
 @pytest.mark.parametrize(("name", "proofs"), [("custom_constraints", 4), ("custom_dynamics", 1)])

@@ -41,7 +41,21 @@ class Mistake:
 
 @dataclass(frozen=True)
 class Audit(Tabular):
-    """Figures are in the user's sense; ``loss`` is positive when the answer is worse."""
+    """The verdict on an answer from elsewhere. Figures are in the user's sense.
+
+    Attributes:
+        kind: What was judged.
+        profit: What it earns.
+        optimal_profit: What the optimum earns.
+        loss: Positive when the answer is worse.
+        feasible: Whether it keeps all rules.
+        optimal: Whether it is feasible, complete and loses nothing.
+        problems: The rules that it breaks.
+        mistakes: Its costliest decisions.
+        certificate: That of the optimum.
+        coverage: What the answer leaves out, if anything.
+        is_complete: False if it leaves out too much to be called optimal.
+    """
 
     kind: str
     profit: float
@@ -159,7 +173,16 @@ def _judge(
 
 
 def audit_policy(proof: Proof, policy: Floats, describe: Describe | None = None) -> Audit:
-    """``policy`` may leave out (as zeros) states that it never reaches."""
+    """Judges a policy, which may leave out (as zeros) the states that it never reaches.
+
+    Args:
+        proof: The optimum to compare with, from ``prove``.
+        policy: The probability of each state-action pair's action, in its state.
+        describe: Names a state, given its number.
+
+    Returns:
+        Whether it is feasible and optimal, and what it loses.
+    """
     mdp = proof.mdp
     is_silent = mdp.per_state(policy) == 0
     if mdp.is_long_run:
@@ -178,7 +201,16 @@ def audit_policy(proof: Proof, policy: Floats, describe: Describe | None = None)
 
 
 def audit_flow(proof: Proof, flow: Floats, describe: Describe | None = None) -> Audit:
-    """A solution of the exported LP."""
+    """Judges a solution of the exported LP.
+
+    Args:
+        proof: The optimum to compare with, from ``prove``.
+        flow: A flow for each pair.
+        describe: Names a state, given its number.
+
+    Returns:
+        Whether it is feasible and optimal, and what it loses.
+    """
     mdp = proof.mdp
     problems = []
     residual = flow_residual(mdp, flow, mdp.start)
@@ -204,9 +236,15 @@ def audit_flow(proof: Proof, flow: Floats, describe: Describe | None = None) -> 
 
 
 def audit_values(proof: Proof, values: Floats, describe: Describe | None = None) -> Audit:
-    """Values in the user's sense, NaN where not given. The profit is that of the policy that trusts them.
+    """Judges values. They are feasible if no action beats them, and optimal if they equal the true values.
 
-    They are feasible (for the dual LP) if no action beats them, and optimal if they equal the true values.
+    Args:
+        proof: The optimum to compare with, from ``prove``.
+        values: In the user's sense, and NaN where not given.
+        describe: Names a state, given its number.
+
+    Returns:
+        The verdict. Its profit is that of the policy that trusts them.
     """
     mdp = proof.mdp
     if proof.values is None:

@@ -24,7 +24,14 @@ def nearness(gap: float) -> str:
 
 @dataclass(frozen=True)
 class Check:
-    """One measured error. It is relative to the size of the terms involved, unless its name says otherwise."""
+    """One measured error. It is relative to the size of the terms involved, unless its name says otherwise.
+
+    Attributes:
+        name: What was measured.
+        error: The largest error found.
+        tolerance: The largest that passes.
+        where: Where it was found.
+    """
 
     name: str
     error: float
@@ -42,7 +49,19 @@ class Check:
 
 @dataclass(frozen=True)
 class Certificate:
-    """``kind`` names the proof; ``bound`` is the best objective that it leaves possible."""
+    """The evidence for an answer. ``ok`` says whether it proves optimality, and ``verdict`` says so in words.
+
+    Attributes:
+        kind: The name of the proof.
+        summary: Its argument, in a sentence.
+        checks: Each measured error, with its tolerance.
+        bound: The best objective that it leaves possible.
+        notes: What else the reader must know.
+        details: Further figures, by name.
+        scope: What the proof is confined to, if anything.
+        floor: Of a simulated policy, what it earns at least.
+        confidence: The probability that ``floor`` holds.
+    """
 
     kind: str
     summary: str

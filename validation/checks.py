@@ -107,7 +107,17 @@ def relative(name: str, difference: float, size: float, tolerance: float = TOTAL
 
 
 def certify(mdp: MDP, values: Floats, policy: Floats, lp: OccupancySolution | None = None) -> Certificate:
-    """Judges values and a policy: by their Bellman residual, and against the LP at every state if given."""
+    """Judges values and a policy: by their Bellman residual, and against the LP at every state if given.
+
+    Args:
+        mdp: The MDP.
+        values: A value for each state.
+        policy: The probability of each state-action pair's action, in its state.
+        lp: From ``solve_occupancy``.
+
+    Returns:
+        The certificate. A failed check makes ``ok`` false, and raises nothing.
+    """
     summary = f"Bellman-residual bound over {mdp.n_states:,} states (no LP)"
     if lp is None and mdp.repeats and len(mdp.stages) == 1 and mdp.n_states > FACTORISABLE_STATES:
         # The policy's own residual bounds its loss, for far less than its flows would cost.

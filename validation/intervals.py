@@ -10,7 +10,13 @@ from dp.arrays import Floats
 
 @dataclass(frozen=True)
 class Estimate:
-    """A mean with its Student-t interval; one sample gives an unbounded interval."""
+    """A mean with its Student-t interval; one sample gives an unbounded interval.
+
+    Attributes:
+        mean: The estimate.
+        low: The interval's lower end.
+        high: Its upper end.
+    """
 
     mean: float
     low: float
@@ -26,6 +32,16 @@ class Estimate:
 
 
 def estimate_mean(samples: Floats, confidence: float = 0.95) -> Estimate:
+    """The mean of independent samples, with a Student-t interval.
+
+    Args:
+        samples: The numbers.
+        confidence: The probability that an interval covers the true mean.
+
+    Returns:
+        The mean and its interval, which is unbounded for one sample.
+    """
+
     count, mean = len(samples), float(np.mean(samples))
     if count < 2:
         return Estimate(mean, -math.inf, math.inf)

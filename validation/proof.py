@@ -41,7 +41,18 @@ _KINK_SECONDS = 20.0
 
 @dataclass(frozen=True, eq=False)
 class Proof:
-    """A policy for an MDP, with its certificate. All figures are in the maximising sense."""
+    """A policy for an MDP, with its certificate. All figures are in the maximising sense.
+
+    Attributes:
+        mdp: The MDP.
+        side: Its further rows.
+        policy: The probability of each pair's action.
+        objective: What the policy earns.
+        certificate: The evidence.
+        method: How it was found.
+        values: Without constraints, the optimal values.
+        prices: The rows' shadow prices.
+    """
 
     mdp: MDP
     side: Side
@@ -109,10 +120,25 @@ def prove(
     allowed: Bools | None = None,
     explained: bool = True,
 ) -> Proof:
-    """The optimum with its certificate. ``reward`` replaces the objective, and only ``allowed`` pairs are used.
+    """Solves an MDP with any further rows, and certifies the answer.
 
-    Raises SolverFailure if no policy was found. If none is feasible it raises ConstraintsConflict, or when
-    that need not be ``explained``, plain Infeasible.
+    Args:
+        mdp: The MDP.
+        side: Further rows on the flows.
+        method: "both" checks dynamic programming against the LP; "dp" or "lp" uses one.
+        start: Whether HiGHS starts "cold", or "warm" from a policy's basis. "auto" goes by the size.
+        deterministic: Whether to forbid drawing lots under constraints, which takes a MILP.
+        reward: A reward for each pair, in place of the MDP's own.
+        budget: The time left, and where progress goes.
+        allowed: Which pairs may be used; by default all.
+        explained: Whether to find the constraints that conflict, if they cannot be met.
+
+    Returns:
+        The policy with its certificate.
+
+    Raises:
+        Infeasible: No policy meets the rows. If ``explained``, it is a ConstraintsConflict.
+        SolverFailure: No policy was found.
     """
     require_choice("method", method, get_args(Method))
     require_choice("start", start, get_args(Start))

@@ -58,12 +58,34 @@ def _wide_enough(source: Source, solver: Solver) -> StockRange:
 
 
 def latex(source: Source) -> str:
-    """A small model's occupancy LP as LaTeX."""
+    """A small model's occupancy LP as LaTeX.
+
+    Args:
+        source: A scenario; or a problem, a solution or an edited Pyomo model, whose changes are kept.
+
+    Returns:
+        The LaTeX source, which needs amsmath.
+
+    Raises:
+        TooLarge: The LP has over 200 variables.
+    """
     return programs.latex(*program_of(source))
 
 
 def export(source: Source, path: PathLike, file_format: str | None = None) -> str:
-    """Writes the format that the path ends with: lp, mps, prism, npz or tex. Returns the format."""
+    """Writes the model for another solver.
+
+    Args:
+        source: A scenario, a problem, an edited Pyomo model or a general MDP.
+        path: The file to write. It is written whole or not at all.
+        file_format: "lp", "mps", "prism", "npz" or "tex"; by default the path's ending.
+
+    Returns:
+        The format that was written.
+
+    Raises:
+        InputError: The format cannot hold this model, or the file cannot be written.
+    """
     file_format = (file_format or Path(path).suffix[1:]).lower()
     if file_format not in FORMATS:
         raise FileError(f"{path}: unknown format {file_format!r}; expected one of {', '.join(FORMATS)}")

@@ -33,6 +33,14 @@ _REMARKS = ("name", "description", "source")
 
 @dataclass(frozen=True, eq=False)
 class MDPFile:
+    """What ``load_mdp`` read.
+
+    Attributes:
+        mdp: The MDP.
+        constraints: The file's constraints, for ``solve_mdp``.
+        has_initial: Whether the file gave a starting distribution.
+    """
+
     mdp: MDP
     constraints: tuple[Constraint, ...]
     has_initial: bool
@@ -147,9 +155,20 @@ def load_mdp(
     criterion: str | None = None,
     sense: str | None = None,
 ) -> MDPFile:
-    """Reads JSON, .npz, or a table of transitions. The keywords override the file's.
+    """Reads a general MDP. The keywords override the file's.
 
-    Raises InputError, naming the file and the field.
+    Args:
+        path: JSON, ``.npz``, or a table of transitions.
+        horizon: The number of periods, or None for no end.
+        discount: The weight of the next period, against this one.
+        criterion: "discounted"; or without horizon and discount, "average" or "total".
+        sense: "max" for rewards, or "min" for costs.
+
+    Returns:
+        The ``mdp`` with its ``constraints``.
+
+    Raises:
+        InputError: The message names the file, the field and the cause.
     """
     with about(path):
         ending = Path(re.sub(r"#[^./]*$", "", str(path))).suffix.lower()

@@ -46,7 +46,19 @@ def decision_rows(plan: TablePlan) -> Iterator[list[Any]]:
 
 
 def write_policy(solution: Solution, path: PathLike, table: bool = False) -> str:
-    """Writes the levels where they say everything, else the decision table. Returns which."""
+    """Writes a policy as CSV: its levels where they say everything, and else the decision table.
+
+    Args:
+        solution: A result of ``solve``.
+        path: The file to write. It is written whole or not at all.
+        table: Whether to write the decision table in any case.
+
+    Returns:
+        Which of the two was written.
+
+    Raises:
+        InputError: The file cannot be written, or the policy is too large to list; see ``save_policy``.
+    """
     if table or solution.beyond_levels or solution.random_choices or not solution.commitment_levels:
         plan = listed(solution)
         write_csv(

@@ -77,7 +77,17 @@ def _unfilled(data: dict[str, Any]) -> list[str]:
 
 
 def load(path: PathLike) -> Scenario:
-    """Reads and validates a scenario. Errors name the file, the field and the cause."""
+    """Reads and validates a scenario.
+
+    Args:
+        path: A TOML file. ``help(Scenario)`` lists its keys.
+
+    Returns:
+        The scenario.
+
+    Raises:
+        InputError: The message names the file, the field and the cause.
+    """
     data = read_tables(path)
     with about(path):
         if unfilled := _unfilled(data):
@@ -93,7 +103,15 @@ def load(path: PathLike) -> Scenario:
 
 
 def save(scenario: Source, path: PathLike) -> None:
-    """Writes a scenario file that ``load`` reads back."""
+    """Writes a scenario file that ``load`` reads back.
+
+    Args:
+        scenario: The scenario.
+        path: The file to write. It is written whole or not at all.
+
+    Raises:
+        InputError: The file cannot be written, or the model was changed in Python.
+    """
     import tomli_w
 
     problem = Problem.of(scenario)

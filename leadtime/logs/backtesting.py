@@ -82,7 +82,24 @@ def backtest(
     confidence: float = 0.95,
     time_limit: TimeLimit = None,
 ) -> Backtest:
-    """``train`` is the share of the whole cycles to fit on."""
+    """Fits the first part of a log, and replays the rest under the optimal policy and two simple ones.
+
+    Args:
+        log: From ``read_log``.
+        cycle: The length of a cycle, such as "8h", "7d", "2w" or "1mo".
+        terms: The prices and costs.
+        train: The share of the whole cycles to fit on.
+        start: Any moment at which a cycle starts.
+        parts: How many parts of the cycle get a rate of their own; by default its days.
+        confidence: The probability that an interval covers the true mean.
+        time_limit: Seconds, by default 300. What it cuts short is reported as unproven.
+
+    Returns:
+        Each policy's results with intervals, and a ``verdict`` in words.
+
+    Raises:
+        InputError: The log is too short, or a price or cost is missing.
+    """
     check_confidence(confidence)
     if not 0 < train < 1:
         raise InputError(f"--train: {train} is not between 0 and 1")

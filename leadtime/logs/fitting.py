@@ -32,7 +32,15 @@ _DRIFT = 1.5
 
 @dataclass(frozen=True)
 class Terms:
-    """Prices and costs per lot. ``like`` supplies what is not given here, and the rules such as capacity."""
+    """The prices and costs per lot, which a log does not tell.
+
+    Args:
+        prices: By class.
+        purchase: As in Costs.
+        holding: As in Costs.
+        salvage: As in Costs.
+        like: A scenario that supplies what is not given here, and rules such as the capacity.
+    """
 
     prices: Mapping[str, float] = field(default_factory=dict)
     purchase: float | None = None
@@ -104,7 +112,23 @@ def fit(
     start: str | None = None,
     parts: int | None = None,
 ) -> Fit:
-    """Rates are orders counted in each of ``parts`` equal parts of the cycle, over the times that it was observed."""
+    """Estimates a scenario from an order log.
+
+    A rate is the orders in one part of the cycle, divided by the number of times that the log covers that part.
+
+    Args:
+        log: From ``read_log``.
+        cycle: The length of a cycle, such as "8h", "7d", "2w" or "1mo".
+        terms: The prices and costs.
+        start: Any moment at which a cycle starts.
+        parts: How many parts of the cycle get a rate of their own; by default its days.
+
+    Returns:
+        The fit, with its ``scenario``, its ``warnings`` and ``save``.
+
+    Raises:
+        InputError: The cycle or the terms do not fit the log.
+    """
     calendar = place_orders(log, cycle, start)
     return fit_until(log, calendar, calendar.last, terms or Terms(), parts)
 

@@ -9,11 +9,24 @@ from leadtime.files.naming import PathLike
 
 @dataclass(frozen=True)
 class LogFormat:
-    """Which columns of a log mean what. ``lead_times`` lists the classes; ``only`` keeps rows with these values.
+    """Which columns of a log mean what.
 
-    ``without`` leaves out rows with its values; both take one value or several per column. ``time`` may be a date
-    column and a time column. Rows with the same ``order_id`` are one order. ``batches`` joins a class's orders of
-    the same moment, which implies ``split_orders``. ``drop_repeats`` leaves out rows that equal an earlier one.
+    Args:
+        time: The column of each order's time; or a date column and a time column.
+        customer: The column of its class.
+        lead_times: The classes to use, with the cycles that each can wait.
+        only: Keeps only the rows with these values, one or several for each column.
+        without: Leaves out the rows with these values.
+        quantity: The column of its quantity. Without it, an order is one unit.
+        lot_size: The quantity that counts as one unit.
+        date_order: "dmy", "mdy" or "ymd", if the dates are ambiguous.
+        decimal: The decimal mark, if it is ambiguous.
+        encoding: The file's encoding, if it is not recognised.
+        order_id: Rows that share this column's value are one order.
+        timezone: Moves the times to this zone's clock.
+        drop_repeats: Leaves out rows that equal an earlier one.
+        split_orders: Whether part of an order may be served.
+        batches: Joins a class's orders of the same moment, which implies ``split_orders``.
     """
 
     time: str | Sequence[str]

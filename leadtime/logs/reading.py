@@ -22,9 +22,17 @@ _MANY_SKIPPED = 0.02
 
 
 def read_log(path: PathLike | Any, layout: LogFormat) -> OrderLog:
-    """The orders in a CSV file or a workbook, with the rows that were skipped and why.
+    """Reads the orders in a log, and accounts for every row.
 
-    Raises InputError if a column is missing, the dates are ambiguous, or no row can be used.
+    Args:
+        path: A CSV file, a workbook, or a pandas DataFrame.
+        layout: Which columns mean what.
+
+    Returns:
+        The usable orders, with the rows that were skipped and why.
+
+    Raises:
+        InputError: A column is missing, the dates are ambiguous, or no row can be used.
     """
     classes = {key_of(name): index for index, name in enumerate(layout.lead_times)}
     if not classes or len(classes) < len(layout.lead_times):

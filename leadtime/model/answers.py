@@ -23,7 +23,16 @@ class Order(NamedTuple):
 
 @dataclass(frozen=True, repr=False)
 class State:
-    """A state of the MDP. ``customer`` and ``size`` are set while an order waits for its answer."""
+    """A state of the MDP, as Pyomo models and graphs name it.
+
+    Attributes:
+        cycle: From 1.
+        stock: The units on hand.
+        promised: The units promised for each coming cycle start.
+        customer: The class of an order that waits for its answer.
+        size: That order's units.
+        more: Any other state, as (name, value) pairs.
+    """
 
     cycle: int
     stock: int

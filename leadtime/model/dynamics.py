@@ -21,6 +21,11 @@ class Dynamics(Replenishing, Answering):
     further columns (see ``promised``, ``on_order`` and ``column``). ``cycle`` counts from 0. Methods return new
     arrays, and cash in the money of their own cycle. What a subclass returns is checked, and a fault raises
     InputError, naming the method.
+
+    Args:
+        scenario: The scenario. leadtime makes the instances itself; pass it the class.
+        order_up_to: The stock after the first order, if that is imposed.
+        edited: Whether the model was changed, so that more stock must be considered.
     """
 
     is_standard, is_reduced = True, False

@@ -215,4 +215,10 @@ def _section_7() -> Iterator[Figure]:
 
 
 def audit_paper() -> Rows[Figure]:
+    """Recomputes the figures that Wang and Yan print.
+
+    Returns:
+        A row for each figure, with the printed and the computed value and whether they match.
+    """
+
     return Rows([*_section_5(), *_section_6(), *_section_7()])

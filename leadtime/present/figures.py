@@ -52,6 +52,16 @@ class Picture(Figure):
 
 
 def save_figure(figure: Picture, path: PathLike) -> None:
+    """Writes a figure as PNG, SVG or PDF, by the path's ending.
+
+    Args:
+        figure: From one of the plotting functions.
+        path: The file to write. It is written whole or not at all.
+
+    Raises:
+        InputError: The file cannot be written, or its ending is not known.
+    """
+
     ending = Path(path).suffix.lower()[1:]
     if ending not in ("png", "svg", "pdf"):
         raise FileError(f"{path}: expected a name that ends in .png, .svg or .pdf")
@@ -90,7 +100,17 @@ def whole_ticks(*axes: Any) -> None:
 
 @styled()
 def plot_lines(series: Mapping[str, Mapping[Any, float]], x: str, y: str, title: str = "") -> Picture:
-    """Curves with their highest points marked."""
+    """Curves with their highest points marked.
+
+    Args:
+        series: Each curve's points, by its name.
+        x: The horizontal axis's label.
+        y: The vertical axis's label.
+        title: The heading.
+
+    Returns:
+        A matplotlib figure.
+    """
     axes, handles = new_axes(x, y, title), []
     for at, points in enumerate(series.values()):
         colour, best = _COLOURS[at % 6], max(points, key=lambda key, points=points: round(points[key], 9))  # type: ignore[misc]
@@ -114,7 +134,17 @@ def plot_levels(levels: Mapping[str, Sequence[int]], title: str = "") -> Picture
 
 @styled()
 def plot_policy(solution: Solution) -> Picture:
-    """A panel per class that can wait: its level curve, or the share delivered now where it has none."""
+    """A panel per class that can wait: its level curve, or the share delivered now where it has none.
+
+    Args:
+        solution: A result of ``solve``.
+
+    Returns:
+        A matplotlib figure.
+
+    Raises:
+        InputError: No class can wait.
+    """
     names = solution.scenario.waiting_names
     if not names:
         raise InputError("classes: no class can wait, so there is no policy to draw")
@@ -192,6 +222,15 @@ def _delivered_shares(solution: Solution) -> Floats:
 
 @styled()
 def plot_frontier(result: "Frontier") -> Picture:
+    """Draws profit against the bound, with a dot at each breakpoint.
+
+    Args:
+        result: From ``frontier``.
+
+    Returns:
+        A matplotlib figure.
+    """
+
     axes = new_axes(
         f"{'Minimum' if result.bound == 'min' else 'Maximum'} {shortened(result.measure)}", "Expected profit"
     )

@@ -33,7 +33,15 @@ def _dot(network: Any) -> str:
 
 
 def write_graph(network: Any, path: PathLike) -> None:
-    """By the path's ending: GraphML, DOT, or a picture."""
+    """Writes a graph as GraphML, DOT or a picture, by the path's ending.
+
+    Args:
+        network: From ``graph``.
+        path: The file to write. It is written whole or not at all.
+
+    Raises:
+        InputError: The file cannot be written, or its ending is not known.
+    """
     ending = Path(path).suffix.lower()
     if ending == ".graphml":
         with replacing(path) as draft:

@@ -59,7 +59,19 @@ def _layout(column_of: dict[str, int], arrows: list[_Arrow]) -> tuple[dict[Hasha
 
 @styled()
 def draw_graph(network: Any) -> Picture:
-    """States by stage, left to right. Decisions carry their action and reward, and chance moves their probability."""
+    """Draws a small model's states by stage, from left to right.
+
+    Decisions carry their action and reward, and chance moves their probability.
+
+    Args:
+        network: From ``graph``.
+
+    Returns:
+        A matplotlib figure.
+
+    Raises:
+        TooLarge: There are over 150 states.
+    """
     states = {node: data for node, data in network.nodes(data=True) if data["kind"] == "state"}
     if len(states) > MAX_STATES:
         raise TooLarge(f"a picture holds up to {MAX_STATES} states, not {len(states):,}; use fewer periods, or GraphML")

@@ -167,7 +167,22 @@ def report(
     title: str = "Stocking and promising plan",
     time_limit: TimeLimit = None,
 ) -> Solution:
-    """Writes a self-contained HTML page that recommends a plan, and shows what it depends on."""
+    """Writes a self-contained HTML page that recommends a plan, and shows what it depends on.
+
+    Args:
+        source: A scenario; or a problem, a solution or an edited Pyomo model, whose changes are kept.
+        path: The file to write. It is written whole or not at all.
+        title: The page's heading.
+        time_limit: Seconds, by default 300. What it cuts short is reported as unproven.
+
+    Returns:
+        The solution that the page is about.
+
+    Raises:
+        InputError: An argument is wrong, or the model is past a size limit.
+        Infeasible: No policy meets the constraints.
+        SolverFailure: No answer was found.
+    """
     budget = budget_of(time_limit)
     solution = source if isinstance(source, Solution) else solve(source, time_limit=budget)
     outcomes, worth, rivals = [], None, Page().say(_OTHER_OBJECTIVE)

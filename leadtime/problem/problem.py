@@ -44,6 +44,15 @@ class Problem:
     """A scenario, with the subclass of Dynamics and the Pyomo edits that change it.
 
     ``Problem(scenario, MyDynamics)`` makes one; ``Problem.of(model)`` reads one from an edited Pyomo model.
+
+    Args:
+        scenario: The scenario.
+        dynamics: A subclass of Dynamics with rules of your own.
+        edits: The rows and objective read from a Pyomo model.
+        grid: For demand as rates, the periods that were chosen.
+
+    Raises:
+        InputError: The scenario or the dynamics are of another type.
     """
 
     scenario: Scenario
@@ -148,9 +157,17 @@ def with_parameters(scenario: Scenario, changes: Mapping[str, Any]) -> Scenario:
 @overload
 def with_parameters(scenario: Problem, changes: Mapping[str, Any]) -> Problem: ...
 def with_parameters(scenario: Source, changes: Mapping[str, Any]) -> Scenario | Problem:
-    """A validated copy: ``with_parameters(s, {"holding": 30, "long.price": 90})``.
+    """A validated copy with some figures changed.
 
-    A problem or a solution gives a problem with the same dynamics and edits.
+    Args:
+        scenario: A scenario; or a problem, a solution or an edited Pyomo model, whose changes are kept.
+        changes: For example ``{"holding": 30, "long.price": 90}``.
+
+    Returns:
+        A scenario; or a problem with the same dynamics and edits, if it was given more than a scenario.
+
+    Raises:
+        InputError: A name is unknown, or a value is not allowed.
     """
     if isinstance(scenario, Scenario):
         return parameters.with_parameters(scenario, changes)

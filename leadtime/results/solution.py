@@ -51,6 +51,18 @@ class Solution(Answering, Tabular):
     """The best policy found. It is optimal if ``certificate.ok``; ``certificate.bound`` bounds the profit.
 
     Cycles and periods count from 1. The certificate and the measures are computed when first read.
+
+    Attributes:
+        scenario: The scenario, with its periods chosen.
+        profit: The policy's expected profit.
+        method: How it was found.
+        constraints: Each constraint's value, slack and shadow price.
+        discretisation: For demand as rates, the grid and its estimated error.
+        exact_profit: From ``solve_exactly``, the optimum as a fraction.
+        objective: The value of an objective that was set in Pyomo.
+        variables: The values of variables that were added in Pyomo.
+        custom_measures: The values of those from ``add_measure``.
+        problem: The scenario with its dynamics and edits.
     """
 
     scenario: Scenario

@@ -26,7 +26,18 @@ _MAX_INTEGRALS = 2_000
 
 
 class Willingness(Table):
-    """A continuous scipy.stats distribution. Uniform runs from ``loc`` to ``loc + scale``."""
+    """The distribution of what a visitor would pay.
+
+    Args:
+        distribution: The name of a continuous distribution in scipy.stats. Uniform runs from ``loc`` to ``loc +
+            scale``.
+        loc: As in scipy, or a list with one for each period.
+        scale: As in scipy, or a list with one for each period.
+        shape: Any shape parameters, as in scipy.
+
+    Raises:
+        InputError: A key is unknown or a value is not allowed; the message names the field.
+    """
 
     distribution: str = "uniform"
     loc: Annotated[Series, one_or_list(_any_amount)] = 0.0
@@ -62,6 +73,16 @@ class Choice(Table):
     """A visitor would pay ``short`` for delivery now and, independently, ``long`` for delivery next cycle.
 
     The offer "now or next cycle" is worth ``delivery_chance * short + (1 - delivery_chance) * long - premium``.
+
+    Args:
+        short: The Willingness to pay for delivery now.
+        long: The Willingness to pay for delivery next cycle.
+        delivery_chance: How likely visitors think it that the long offer is delivered now.
+        premium: What that uncertainty takes off its worth.
+        traffic: The probability of a visitor in a period, or a list.
+
+    Raises:
+        InputError: A key is unknown or a value is not allowed; the message names the field.
     """
 
     short: Willingness

@@ -42,6 +42,19 @@ _ROUNDING = 1e-9
 
 
 class Costs(Table):
+    """What the supplier pays.
+
+    Args:
+        purchase: For each unit bought.
+        holding: For each unit on hand at a cycle's end.
+        salvage: Received for each unit left after the last cycle. It is below ``purchase``, and may be negative.
+        holding_per_period: For each unit on hand at a period's end.
+        order_fee: For each order to the factory, but not in the final settlement.
+
+    Raises:
+        InputError: A key is unknown or a value is not allowed; the message names the field.
+    """
+
     purchase: Money
     holding: Money
     salvage: Signed
@@ -57,6 +70,22 @@ class Costs(Table):
 
 
 class CustomerClass(Table):
+    """Customers who pay the same and can wait equally long.
+
+    Args:
+        name: What results call them.
+        lead_time: How many cycle starts they can wait; 0 means that they need delivery now.
+        price: For each unit, paid on ordering.
+        arrival: The probability of an order in a period, or a list with one for each period.
+        rate: Instead of ``arrival``: Poisson orders per cycle, or a list of the orders in equal parts of it.
+        sizes: The probabilities that an order is for 1, 2, … units.
+        lost_cost: For each unit that is lost or declined.
+        waiting_cost: For each unit promised, and each cycle start that it waits.
+
+    Raises:
+        InputError: A key is unknown or a value is not allowed; the message names the field.
+    """
+
     name: str
     lead_time: Annotated[int, PlainValidator(whole_in(0, MAX_LEAD_TIME))]
     price: Money
@@ -94,7 +123,19 @@ class CustomerClass(Table):
 
 
 class Constraint(Table):
-    """Bounds on an expected measure. In Python the file's ``class`` is spelt ``customer``."""
+    """Bounds on an expected measure.
+
+    Args:
+        measure: ``fill_rate``, ``immediate_rate``, ``promised_units``, ``cycle_service``, ``leftover``,
+            ``stockout_probability`` or ``purchase_spend``.
+        customer: Restricts it to one class. Files call this ``class``.
+        cycle: Restricts it to one cycle, from 1.
+        min: The least that it may be.
+        max: The most that it may be.
+
+    Raises:
+        InputError: A key is unknown or a value is not allowed; the message names the field.
+    """
 
     measure: str
     customer: str | None = Field(None, alias="class")
@@ -143,7 +184,34 @@ def _cycles(value: Any) -> int | str:
 
 
 class Scenario(Table):
-    """A supplier's costs, customers and constraints. The keys are those of the TOML file."""
+    """A supplier's costs, customers and rules. The keys are those of the TOML file.
+
+    Time runs in *cycles*. Each starts with an order to the factory, and has *periods* in which at most one
+    customer's order arrives. A scenario cannot be changed; ``replace`` gives a changed copy.
+
+    Args:
+        costs: The Costs, or a dictionary of their keys.
+        classes: The CustomerClass of each kind of customer, or dictionaries of their keys.
+        periods: The periods in a cycle. By default it is the arrival lists' length; with rates, it is chosen.
+        cycles: A number, by default 1; or "infinite", which without a discount means the average per cycle.
+        discount: The weight of the next cycle's money; by default 1.
+        initial_stock: The units on hand before the first order.
+        capacity: The most units in one order to the factory, or a list with one for each cycle.
+        max_stock: The most stock to order up to, with the units on order, unless promises need more.
+        allow_reject: Whether an order that could be served may be declined.
+        min_order: The fewest units in an order to the factory, other than none.
+        pack_size: Orders to the factory are multiples of it.
+        supplier_lead_time: The cycle starts until such an order arrives.
+        demand_factor: A list with one for each cycle, which multiplies all demand.
+        split_orders: Whether a customer's order is answered a unit at a time.
+        rate_tolerance: With rates, the error in profit to aim for when choosing the periods.
+        constraints: Each Constraint on an expected measure, or dictionaries of their keys.
+        choice: A Choice, which derives the arrivals from what customers would pay.
+        notes: Remarks that the report shows.
+
+    Raises:
+        InputError: A key is unknown or a value is not allowed; the message names the field.
+    """
 
     periods: Annotated[int, PlainValidator(whole_in(1, MAX_PERIODS))] | None = None
     cycles: Annotated[int | Literal["infinite"], PlainValidator(_cycles)] = 1

@@ -121,6 +121,17 @@ def build(scenario: Source, *, flows: bool | None = None, dynamics: type[Dynamic
     ``model.expected`` has the named measures, ``model.limits`` the scenario's constraints and
     ``model.profit`` the objective. With ``flows`` (the default for small models) the model also has
     ``model.flow[period, state, action]`` over ``model.pairs``. Without, it works at any size.
+
+    Args:
+        scenario: A scenario; or a problem, a solution or an edited Pyomo model, whose changes are kept.
+        flows: Whether to make a variable for each state and action; by default, for small models.
+        dynamics: A subclass of Dynamics with rules of your own.
+
+    Returns:
+        A Pyomo ConcreteModel.
+
+    Raises:
+        InputError: An argument is wrong, or the model is past a size limit.
     """
     problem = Problem.of(scenario, dynamics)
     if problem.edits is not None:
@@ -163,7 +174,19 @@ def _origin_of(model: Any) -> _Origin:
 
 
 def add_measure(model: Any, name: str, value: Callable[[int, State, str], float]) -> Any:
-    """Adds ``model.expected[name]``, the expected total of ``value(period, state, action)``, and returns it."""
+    """Adds a measure of your own to a Pyomo model, as ``model.expected[name]``.
+
+    Args:
+        model: From ``build``.
+        name: The measure's name.
+        value: Gives what ``(period, state, action)`` adds to the measure.
+
+    Returns:
+        The Pyomo variable for the measure's expected total.
+
+    Raises:
+        InputError: The name is taken, or the model is not from ``build``.
+    """
     origin = _origin_of(model)
     if origin.built.inventory is None:
         raise InputError(f"measure {name!r}: needs a model built with flows=True")
@@ -175,6 +198,20 @@ def solve_model(model: Any, method: Method = "both", *, time_limit: TimeLimit = 
 
     ``profit`` is the objective if that is the profit plus terms of your own. Otherwise it is the
     policy's expected profit, and the certificate is about ``objective``.
+
+    Args:
+        model: From ``build``, with your edits.
+        method: "both" checks dynamic programming against the LP; "dp" or "lp" uses one; "bounds" gives a policy and a
+            bound at any size.
+        time_limit: Seconds, by default 300. What it cuts short is reported as unproven.
+
+    Returns:
+        The solution.
+
+    Raises:
+        InputError: An edit is not linear, or changes the MDP's own rows.
+        Infeasible: No policy meets the constraints.
+        SolverFailure: No answer was found, or the model is unbounded.
     """
     origin = _origin_of(model)
     origin.editable.forget_duals()

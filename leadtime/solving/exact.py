@@ -143,7 +143,21 @@ class _Numbers:
 
 
 def solve_exactly(scenario: Source, method: Method = "both", *, time_limit: TimeLimit = None) -> Solution:
-    """Solves the full model, then proves the optimum in rational arithmetic; see ``Solution.exact_profit``."""
+    """Solves the full model, then proves the optimum in rational arithmetic.
+
+    Args:
+        scenario: A scenario; or a problem, a solution or an edited Pyomo model, whose changes are kept.
+        method: "both" checks dynamic programming against the LP; "dp" or "lp" uses one.
+        time_limit: Seconds, by default 300. What it cuts short is reported as unproven.
+
+    Returns:
+        A solution whose ``exact_profit`` is a Fraction.
+
+    Raises:
+        InputError: An argument is wrong, or the model is past a size limit.
+        Infeasible: No policy meets the constraints.
+        SolverFailure: No answer was found.
+    """
     budget, problem = budget_of(time_limit), Problem.of(scenario)
     problem.require_standard("exact arithmetic, which needs every figure as it was written,")
     if problem.scenario.is_infinite:

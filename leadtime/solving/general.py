@@ -29,7 +29,21 @@ STAY = "stay for good"
 
 
 def mdp_constraint(mdp: MDP, values: Any, op: str, bound: float, name: str = "constraint") -> Constraint:
-    """Bounds the expected (discounted) total, or the long-run average, of ``values``, shaped [S][A] or [T][S][A]."""
+    """Bounds an expected (discounted) total, or a long-run average.
+
+    Args:
+        mdp: The MDP.
+        values: What each state and action adds, shaped [S][A] or [T][S][A].
+        op: "<=", ">=" or "==".
+        bound: The right side.
+        name: What results call it.
+
+    Returns:
+        A constraint for ``solve_mdp``.
+
+    Raises:
+        InputError: The shape or the operator is wrong.
+    """
     if op not in ("<=", ">=", "==", "="):
         raise InputError(f"{name}.op: {op!r} is not one of <=, >=, ==")
     if isinstance(bound, bool) or not isinstance(bound, int | float) or not abs(bound) < 1e150:
@@ -55,7 +69,15 @@ def mdp_constraint(mdp: MDP, values: Any, op: str, bound: float, name: str = "co
 
 @dataclass(frozen=True, eq=False, repr=False)
 class MDPSolution(Tabular):
-    """Figures are in the MDP's own sense. Under constraints, ``values`` are those of the returned policy."""
+    """The result of ``solve_mdp``.
+
+    Figures are in the MDP's own sense. Under constraints, ``values`` are those of the returned policy.
+
+    Attributes:
+        proof: The policy and its certificate, over all pairs.
+        exact_objective: With ``exact``, the optimum as a fraction.
+        exact_values: With ``exact`` and no constraints, the values as fractions.
+    """
 
     proof: Proof
     exact_objective: Fraction | None = None
@@ -218,7 +240,24 @@ def solve_mdp(
     exact: bool = False,
     time_limit: TimeLimit = None,
 ) -> MDPSolution:
-    """DP (policy iteration for an infinite horizon) against the LP. ``exact`` adds a rational proof."""
+    """Solves any finite MDP, and proves the answer.
+
+    Args:
+        mdp: The MDP.
+        constraints: From ``mdp_constraint`` or ``load_mdp``.
+        method: "both" checks dynamic programming against the LP; "dp" or "lp" uses one.
+        deterministic: Whether to forbid drawing lots under constraints, which takes a MILP.
+        exact: Whether to add a proof in rational arithmetic.
+        time_limit: Seconds, by default 300. What it cuts short is reported as unproven.
+
+    Returns:
+        The values, the policy and the certificate.
+
+    Raises:
+        InputError: An argument is wrong, or the model is past a size limit.
+        Infeasible: No policy meets the constraints.
+        SolverFailure: No answer was found.
+    """
     if exact and deterministic and constraints:
         raise InputError("exact: not available for a deterministic policy under constraints")
     if exact and constraints and mdp.criterion == "total":

@@ -26,7 +26,18 @@ _MILP_SECONDS = 3.0
 
 @dataclass(frozen=True, eq=False)
 class Rationing(Tabular):
-    """The best levels, beside first come first served and the dynamic optimum."""
+    """The best levels, beside first come first served and the dynamic optimum.
+
+    Attributes:
+        levels: For each class its level, or with changes, a list with one for each period.
+        static: The solution under those levels.
+        first_come: The solution under level 0, or None if there is none.
+        dynamic: The optimal solution.
+        method: How the levels were found.
+        certificate: The evidence that they are the best levels.
+        by_level: The profit of the levels that were tried.
+        first_come_failure: Why ``first_come`` was not solved, unless it cannot meet the constraints.
+    """
 
     levels: dict[str, Any]  # per class: a level, or with changes a list per period
     static: Solution
@@ -100,9 +111,21 @@ def ration(
     method: LevelMethod = "both",
     time_limit: TimeLimit = None,
 ) -> Rationing:
-    """The best static levels, or those that change at most ``changes`` times per class and cycle.
+    """Finds the best rationing levels that stay the same through a cycle, or change only a few times.
 
-    ``both`` runs the exact search, and on small models also the MILP and a DP for every level.
+    Args:
+        scenario: A scenario; or a problem, a solution or an edited Pyomo model, whose changes are kept.
+        changes: How often each class's level may change in a cycle; by default never.
+        method: "search" or "milp". "both" searches, and on small models also solves the MILP and a DP for every level.
+        time_limit: Seconds, by default 300. What it cuts short is reported as unproven.
+
+    Returns:
+        The levels, beside first come first served and the dynamic optimum.
+
+    Raises:
+        InputError: An argument is wrong, or the model is past a size limit.
+        Infeasible: No policy meets the constraints.
+        SolverFailure: No answer was found.
     """
     require_choice("method", method, get_args(LevelMethod))
     if changes is not None and (not isinstance(changes, int | np.integer) or changes < 0):

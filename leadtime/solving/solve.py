@@ -24,11 +24,27 @@ def solve(
     dynamics: type[Dynamics] | None = None,
     time_limit: TimeLimit = None,
 ) -> Solution:
-    """The optimal policy of a scenario or a problem, with its certificate.
+    """Finds the optimal policy, with its certificate. Whatever is not imposed is optimised.
 
-    ``levels`` imposes rationing levels and ``order_up_to`` the first order; all else is still optimised.
-    ``deterministic`` forbids the randomising that constraints may call for. ``dynamics`` is a subclass of
-    Dynamics. Raises InputError, ConstraintsConflict, or SolverFailure if no feasible policy was found.
+    Args:
+        scenario: A scenario; or a problem, a solution or an edited Pyomo model, whose changes are kept.
+        method: "both" checks dynamic programming against the LP; "dp" or "lp" uses one; "bounds" gives a policy and a
+            bound at any size.
+        model: "full" follows the stock and all promises; "reduced" follows the stock alone, where that is exact.
+        start: Whether HiGHS starts "cold", or "warm" from a policy's basis. "auto" goes by the size.
+        levels: Rationing levels to impose: one for all, or by class a level or a list with one per period.
+        order_up_to: Imposes the stock after the first order.
+        deterministic: Whether to forbid drawing lots under constraints, which takes a MILP.
+        dynamics: A subclass of Dynamics with rules of your own.
+        time_limit: Seconds, by default 300. What it cuts short is reported as unproven.
+
+    Returns:
+        The solution. It is proven optimal if ``certificate.ok``.
+
+    Raises:
+        InputError: An argument is wrong, or the model is past a size limit.
+        Infeasible: No policy meets the constraints.
+        SolverFailure: No answer was found.
     """
     options = Options(method, model, start, levels, order_up_to, deterministic)
     return solver_for(Problem.of(scenario, dynamics), options, time_limit).solve()

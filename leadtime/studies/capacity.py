@@ -13,7 +13,13 @@ from validation.tabular import Tabular
 
 @dataclass(frozen=True)
 class CapacityWorth(Tabular):
-    """``units`` more in every cycle earn ``gain`` more. It is 1, or the fewest that allow a larger order."""
+    """What more capacity would earn.
+
+    Attributes:
+        units: How many more in every cycle: 1, or the fewest that allow a larger order.
+        gain: What they add to the profit.
+        is_exact: False if it is the difference of two bounds, or of answers that the time limit stopped.
+    """
 
     units: int
     gain: float
@@ -27,7 +33,18 @@ class CapacityWorth(Tabular):
 
 
 def capacity_worth(source: Source, *, time_limit: TimeLimit = None) -> CapacityWorth:
-    """Solves again with more capacity in every cycle. Raises InputError if there is no capacity to raise."""
+    """Finds what more capacity would earn, by solving again with more in every cycle.
+
+    Args:
+        source: A scenario; or a problem, a solution or an edited Pyomo model, whose changes are kept.
+        time_limit: Seconds, by default 300. What it cuts short is reported as unproven.
+
+    Returns:
+        The units added, and the gain.
+
+    Raises:
+        InputError: There is no capacity to raise.
+    """
     solver = solver_for(source, quick_like(source), time_limit)
     problem, scenario = solver.problem, solver.problem.scenario
     problem.require_profit("capacity_worth")

@@ -49,7 +49,19 @@ _STORED = replace(QUICK, stored=True)
 
 
 def check(source: Source, answer: PathLike, *, time_limit: TimeLimit = None) -> Audit:
-    """Judges a file: levels, a decision table, a value table, or a solution of the exported LP."""
+    """Judges a file: levels, a decision table, a value table, or a solution of the exported LP.
+
+    Args:
+        source: A scenario, a problem or a general MDP.
+        answer: The file to judge.
+        time_limit: Seconds, by default 300. What it cuts short is reported as unproven.
+
+    Returns:
+        Whether it is feasible and optimal, what it loses, and its costliest decisions.
+
+    Raises:
+        InputError: The file cannot be read, or does not fit the model.
+    """
     budget = budget_of(time_limit)
     if isinstance(source, MDP | MDPFile):
         return _check_for_mdp(source, answer, budget)
@@ -136,7 +148,22 @@ def _smallest(problem: Problem) -> Options:
 def check_levels(
     scenario: Source, levels: Levels, order_up_to: int | None = None, *, time_limit: TimeLimit = None
 ) -> Audit:
-    """Judges levels. Every decision that they leave open is made as well as possible."""
+    """Judges levels. Every decision that they leave open is made as well as possible.
+
+    Args:
+        scenario: A scenario; or a problem, a solution or an edited Pyomo model, whose changes are kept.
+        levels: Rationing levels to impose: one for all, or by class a level or a list with one per period.
+        order_up_to: Imposes the stock after the first order.
+        time_limit: Seconds, by default 300. What it cuts short is reported as unproven.
+
+    Returns:
+        Whether they are optimal, and what they lose.
+
+    Raises:
+        InputError: An argument is wrong, or the model is past a size limit.
+        Infeasible: No policy meets the constraints.
+        SolverFailure: No answer was found.
+    """
     budget = budget_of(time_limit)
     if Problem.of(scenario).scenario.needs_grid:
         scenario = on_grid(Problem.of(scenario), budget, periods=periods_of(levels))

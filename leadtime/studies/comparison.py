@@ -137,9 +137,20 @@ def standard_policies(
 
 
 def compare(scenario: Source, *, order_up_to: int | None = None, time_limit: TimeLimit = None) -> Comparison:
-    """Each policy with its own best replenishment, or all from the same ``order_up_to``.
+    """Compares the optimal policy with simple ones, such as first come first served.
 
-    A solution passes on its dynamics, its edits and any first order that was imposed on it.
+    Args:
+        scenario: A scenario; or a problem, a solution or an edited Pyomo model, whose changes are kept.
+        order_up_to: Starts all policies from this stock. By default each has its own best order.
+        time_limit: Seconds, by default 300. What it cuts short is reported as unproven.
+
+    Returns:
+        Each policy's profit, fill rates and leftover. Index it by the policy's name.
+
+    Raises:
+        InputError: An argument is wrong, or the model is past a size limit.
+        Infeasible: No policy meets the constraints.
+        SolverFailure: No answer was found.
     """
     if order_up_to is None and isinstance(scenario, Solution):
         order_up_to = scenario.options.order_up_to

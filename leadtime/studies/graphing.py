@@ -12,9 +12,20 @@ from validation.proof import Proof, prove
 
 
 def graph(source: Source, time_limit: TimeLimit = None) -> Any:
-    """A networkx DiGraph with probabilities, rewards, values, flows and the optimal actions.
+    """The MDP as a graph, with its probabilities, rewards, values, flows and optimal actions.
 
-    ``graph.graph["verdict"]`` is the certificate's, and ``graph.graph["proven"]`` says whether it holds.
+    Args:
+        source: A scenario; or a problem, a solution or an edited Pyomo model, whose changes are kept.
+        time_limit: Seconds, by default 300. What it cuts short is reported as unproven.
+
+    Returns:
+        A networkx DiGraph. Its ``graph["verdict"]`` is the certificate's, and ``graph["proven"]`` says whether that
+        holds.
+
+    Raises:
+        InputError: An argument is wrong, or the model is past a size limit.
+        Infeasible: No policy meets the constraints.
+        SolverFailure: No answer was found.
     """
     proof = _proof(source, budget := budget_of(time_limit))
     budget.report("building the graph")

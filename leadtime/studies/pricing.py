@@ -77,7 +77,17 @@ def _standard_scenario(source: Source) -> Scenario:
 
 
 def split_gain(scenario: Source) -> Gain:
-    """Where the gain from offering a long lead time comes from, at the scenario's prices."""
+    """Where the gain from offering a long lead time comes from, at the scenario's prices.
+
+    Args:
+        scenario: A scenario with a ``choice`` table.
+
+    Returns:
+        The profit without the choice, and three steps that lead to the profit with it.
+
+    Raises:
+        InputError: There is no ``choice`` table.
+    """
     scenario = _standard_scenario(scenario)
     shares = shares_of(scenario)
     if scenario.capacity is not None or scenario.constraints or scenario.buys_in_batches or scenario.supplier_lead_time:
@@ -93,7 +103,20 @@ def split_gain(scenario: Source) -> Gain:
 def best_price(
     scenario: Source, low: float | None = None, high: float | None = None, *, time_limit: TimeLimit = None
 ) -> Pricing:
-    """Searches from ``low`` (default: the purchase cost, or half of ``high``) to ``high`` (the short price)."""
+    """Searches for the most profitable price of the long lead time. The result is not a proof.
+
+    Args:
+        scenario: A scenario with a ``choice`` table.
+        low: The lowest price; by default the purchase cost, or half of ``high``.
+        high: The highest price; by default that of the short lead time.
+        time_limit: Seconds, by default 300. What it cuts short is reported as unproven.
+
+    Returns:
+        The ``best`` and the ``current`` price with their gains, and the ``curve`` that was searched.
+
+    Raises:
+        InputError: There is no ``choice`` table, or the model was changed in Python.
+    """
     from scipy.optimize import minimize_scalar
 
     scenario = _standard_scenario(scenario)

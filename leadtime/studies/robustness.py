@@ -53,7 +53,20 @@ def shift_arrivals(scenario: Scenario, customer: str, shift: float = 0.0, factor
 @overload
 def shift_arrivals(scenario: Problem, customer: str, shift: float = 0.0, factor: float = 1.0) -> Problem: ...
 def shift_arrivals(scenario: Source, customer: str, shift: float = 0.0, factor: float = 1.0) -> Scenario | Problem:
-    """One class's probabilities scaled and moved, as far as each period has room."""
+    """One class's probabilities scaled and moved, as far as each period has room.
+
+    Args:
+        scenario: A scenario; or a problem, a solution or an edited Pyomo model, whose changes are kept.
+        customer: The class's name.
+        shift: What is added to each period's probability.
+        factor: What multiplies it first.
+
+    Returns:
+        A changed scenario; or a problem, if it was given more than a scenario.
+
+    Raises:
+        InputError: There is no such class.
+    """
     if not isinstance(scenario, Scenario):
         problem = Problem.of(scenario)
         return problem.with_scenario(shift_arrivals(problem.scenario, customer, shift, factor))
@@ -109,7 +122,24 @@ def robustness(
     error: float = 0.1,
     time_limit: TimeLimit = None,
 ) -> Robustness:
-    """Plans on each belief (a scenario, a problem, or parameter changes) and evaluates the plan under ``scenario``."""
+    """Finds what is lost by planning with wrong figures.
+
+    It plans on each belief, and evaluates that plan under the true scenario.
+
+    Args:
+        scenario: A scenario; or a problem, a solution or an edited Pyomo model, whose changes are kept.
+        beliefs: By name: a scenario, a problem, or parameter changes. By default each figure is wrong in turn.
+        error: The share by which the default beliefs are wrong.
+        time_limit: Seconds, by default 300. What it cuts short is reported as unproven.
+
+    Returns:
+        What each plan expects, earns and loses.
+
+    Raises:
+        InputError: An argument is wrong, or the model is past a size limit.
+        Infeasible: No policy meets the constraints.
+        SolverFailure: No answer was found.
+    """
     solver = solver_for(scenario, quick_like(scenario), time_limit)
     truth, budget = solver.problem, solver.budget
     truth.require_profit("robustness")

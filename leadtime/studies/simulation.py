@@ -136,6 +136,20 @@ def simulate(
     """Runs each policy on the same random orders, drawn from the first one's scenario, under its own dynamics.
 
     What Pyomo edits add to the profit is stated in expected totals, so every run is charged its expected amount.
+
+    Args:
+        solutions: A scenario, a solution, or several solutions by name.
+        paths: How many runs of the whole horizon.
+        seed: The same seed gives the same orders.
+        confidence: The probability that an interval covers the true mean.
+        budget: The time left, and where progress goes.
+
+    Returns:
+        A row for each policy: its profit, fill rates and leftover with intervals, and the profit's ``quantiles`` and
+        ``worst_5_percent``.
+
+    Raises:
+        InputError: An argument is wrong, or the model is past a size limit.
     """
     if not isinstance(solutions, Solution | Mapping):
         solutions = solve(solutions, "dp", time_limit=budget)

@@ -55,7 +55,16 @@ class _Untestable(Exception):
 
 
 def check_structure(solution: Solution) -> Rows[Claim]:
-    """Tests every claim. With several lead times, m is the units promised for the next cycle start."""
+    """Tests the paper's lemmas and theorems on a solution.
+
+    With several lead times, m is the units promised for the next cycle start.
+
+    Args:
+        solution: A result of ``solve``.
+
+    Returns:
+        A row for each claim: whether it holds, and a counterexample if not.
+    """
     solution = solution if isinstance(solution, Solution) else solve(solution, "dp")
     grid: tuple[TablePlan, Floats] | None = None
     obstacle = ""

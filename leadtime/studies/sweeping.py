@@ -129,11 +129,29 @@ def sweep(
     time_limit: float | None = None,
     on_progress: Callable[[str], None] | None = None,
 ) -> Sweep:
-    """Solves the scenario with each row's parameters; a row's other keys are labels. The time limit is per row.
+    """Solves many variants of a scenario, in parallel.
 
     With ``out``, finished rows are kept in ``out.partial``, and the same call resumes from them, unless
     the problem was changed in Python: nobody can tell whether that code has changed since.
-    By default it spawns a process per core, so a script needs its ``if __name__ == "__main__"`` guard.
+
+    Args:
+        scenario: A scenario; or a problem, a solution or an edited Pyomo model, whose changes are kept.
+        rows: Each variant's parameters, as for ``with_parameters``. Other keys are labels.
+        out: A CSV file for the results.
+        method: "both" checks dynamic programming against the LP; "dp" or "lp" uses one; "bounds" gives a policy and a
+            bound at any size.
+        executor: Any ``concurrent.futures`` executor. By default it starts a process for each core.
+        scheduler: The address of a Dask scheduler.
+        workers: How many processes to start.
+        time_limit: Seconds for each row.
+        on_progress: Receives a line of text after each row.
+
+    Returns:
+        A row of results for each variant. One that fails has that as its ``status``.
+
+    Raises:
+        InputError: No key is a parameter, or a file cannot be written.
+        SolverFailure: The executor broke.
     """
     require_choice("method", method, get_args(Method))
     Budget(time_limit)  # refuses a bad limit once, rather than in every row

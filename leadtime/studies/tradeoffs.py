@@ -58,9 +58,24 @@ def frontier(
     *,
     time_limit: TimeLimit = None,
 ) -> Frontier:
-    """``bound`` defaults to a minimum for rates of service and a maximum otherwise.
+    """Traces the best profit against a bound on one measure.
 
     The scenario's constraints hold throughout, except those on the same measure.
+
+    Args:
+        scenario: A scenario; or a problem, a solution or an edited Pyomo model, whose changes are kept.
+        measure: Such as "fill_rate" or "leftover".
+        customer: Restricts the measure to one class.
+        bound: "min" or "max"; by default a minimum for rates of service, and else a maximum.
+        time_limit: Seconds, by default 300. What it cuts short is reported as unproven.
+
+    Returns:
+        The breakpoints, between which the profit is linear.
+
+    Raises:
+        InputError: An argument is wrong, or the model is past a size limit.
+        Infeasible: No policy meets the constraints.
+        SolverFailure: No answer was found.
     """
     problem, budget, measure = Problem.of(scenario), budget_of(time_limit), measure.strip().lower()
     problem.require_profit("frontier")
@@ -153,6 +168,16 @@ def profit_by_order(solution: Solution, *, time_limit: TimeLimit = None) -> Prof
     """The best profit for each stock after the first order; empty where the solution is only simulated.
 
     Under constraints it covers the nearby stocks that can meet them, as far as the time allows.
+
+    Args:
+        solution: A result of ``solve``.
+        time_limit: Seconds, by default 300. What it cuts short is reported as unproven.
+
+    Returns:
+        A dictionary from the stock to the profit.
+
+    Raises:
+        InputError: The objective is not the profit.
     """
     solver = solver_for(solution, quick_like(solution), time_limit)
     problem = solver.problem
