@@ -96,6 +96,8 @@ def _shadow_prices(solution: Solution, worth: CapacityWorth | None) -> _Section:
         return _Section("Shadow prices", page.say("No capacity or constraint holds the profit back."))
     page.say("A shadow price is what the profit changes by when a limit is raised by one unit.")
     page.say(str(worth or "What more capacity is worth was not found within the limits.") * has_capacity)
+    if worth and solution.certificate.floor is not None:
+        page.say("That is the change in the upper bound. Spare capacity may also help against bad luck.")
     return _Section("Shadow prices", constraint_rows(page, solution.constraints))
 
 
