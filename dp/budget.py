@@ -26,10 +26,12 @@ class Budget:
 
     @property
     def remaining(self) -> float:
+        """The seconds that are left."""
         return max(0.0, self._deadline - time.monotonic())
 
     @property
     def expired(self) -> bool:
+        """Whether no time is left."""
         return self.remaining == 0
 
     @property
@@ -44,5 +46,6 @@ class Budget:
         return share
 
     def report(self, text: str) -> None:
+        """Passes a line of progress on."""
         if self._on_progress is not None:
             self._on_progress(text)

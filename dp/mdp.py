@@ -64,10 +64,12 @@ class Stage:
 
     @property
     def n_states(self) -> int:
+        """The number of states."""
         return len(self.first_pair) - 1
 
     @property
     def n_pairs(self) -> int:
+        """The number of pairs."""
         return len(self.reward)
 
     @cached_property
@@ -79,6 +81,7 @@ class Stage:
         return matrix
 
     def restricted(self, allowed: Bools) -> "Stage":
+        """A copy with only the allowed pairs."""
         kept = self.transition[np.flatnonzero(allowed)]
         return replace(
             self,
@@ -120,15 +123,17 @@ class MDP:
 
     @property
     def repeats(self) -> bool:
+        """Whether the stages run for ever."""
         return self.round_discount is not None
 
     @property
     def is_long_run(self) -> bool:
+        """Whether the criterion is the average or the undiscounted total."""
         return self.criterion != "discounted"
 
     @cached_property
     def starts_a_round(self) -> Floats:
-        """Per state: 1 in the first stage, and 0 in the others."""
+        """For each state, 1 in the first stage and 0 in the others."""
         return 1.0 * (np.arange(self.n_states) < len(self.initial))
 
     def expected(self, values: Floats) -> Floats:
@@ -146,36 +151,45 @@ class MDP:
 
     @cached_property
     def state_starts(self) -> list[int]:
+        """Where each stage's states start, and then their number."""
         return [int(start) for start in starts_of([stage.n_states for stage in self.stages])]
 
     @cached_property
     def pair_starts(self) -> list[int]:
+        """Where each stage's pairs start, and then their number."""
         return [int(start) for start in starts_of([stage.n_pairs for stage in self.stages])]
 
     @property
     def n_states(self) -> int:
+        """The states of all stages."""
         return self.state_starts[-1]
 
     @property
     def n_pairs(self) -> int:
+        """The pairs of all stages."""
         return self.pair_starts[-1]
 
     @cached_property
     def n_entries(self) -> int:
+        """The transitions of all stages."""
         return sum(len(stage.target) for stage in self.stages)
 
     def states_of(self, stage: int) -> slice:
+        """The numbers of a stage's states."""
         return slice(self.state_starts[stage], self.state_starts[stage + 1])
 
     def pairs_of(self, stage: int) -> slice:
+        """The numbers of a stage's pairs."""
         return slice(self.pair_starts[stage], self.pair_starts[stage + 1])
 
     def targets_of(self, stage: int) -> slice:
+        """The numbers of the states that a stage's transitions range over."""
         start = self.state_starts[stage + 1]
         return slice(start, start + self.stages[stage].width)
 
     @cached_property
     def first_pair(self) -> Ints:
+        """Where each state's pairs start, and then their number."""
         parts = [
             stage.first_pair[:-1].astype(np.int64) + start
             for stage, start in zip(self.stages, self.pair_starts, strict=False)
@@ -184,10 +198,12 @@ class MDP:
 
     @cached_property
     def state_of_pair(self) -> Ints:
+        """Each pair's state."""
         return owners_of(self.first_pair)
 
     @cached_property
     def reward(self) -> Floats:
+        """Each pair's reward, in the maximising sense."""
         return np.concatenate([stage.reward for stage in self.stages])
 
     @cached_property
@@ -258,11 +274,13 @@ class MDP:
         return stage.period, stage.states[state - self.state_starts[index]]
 
     def action_label(self, pair: int) -> Hashable:
+        """The name of a pair's action."""
         index = int(np.searchsorted(self.pair_starts, pair, side="right")) - 1
         stage = self.stages[index]
         return stage.actions[int(stage.action[pair - self.pair_starts[index]])]
 
     def describe_state(self, state: int) -> str:
+        """A state in words, for messages."""
         period, label = self.state_label(state)
         named = f"state {label}" if isinstance(label, int | str) else str(label)
         return named if self.repeats and len(self.stages) == 1 else f"period {period}, {named}"

@@ -82,6 +82,7 @@ class Side:
 
     @staticmethod
     def of(constraints: Sequence[Constraint], n_pairs: int) -> "Side":
+        """The rows of some Constraints, for an MDP with so many pairs."""
         rows = [sparse.csr_array(constraint.values[None, :]) for constraint in constraints]
         return Side(
             tuple(constraint.name for constraint in constraints),
@@ -93,6 +94,7 @@ class Side:
 
     @property
     def is_empty(self) -> bool:
+        """Whether it adds nothing to the MDP."""
         return not self.names and not self.variables.names
 
     @staticmethod
@@ -151,7 +153,7 @@ class Side:
 
     @cached_property
     def absolute(self) -> Bools:
-        """The rows that allow no exception: a bound of 0 on terms that can only break it."""
+        """The rows that allow no exception, having a bound of 0 on terms that can only break it."""
         candidates = ((self.upper == 0) | (self.lower == 0)) & (abs(self.on_variables).sum(axis=1) == 0)
         if not candidates.any():
             return np.zeros(len(self.names), dtype=bool)
@@ -167,6 +169,7 @@ class Side:
         return noise
 
     def activity(self, flow: Floats, point: Floats) -> Floats:
+        """Each row's value, for some flows and values of the variables."""
         total: Floats = self.on_pairs @ flow + self.on_variables @ point
         return total
 
@@ -204,6 +207,7 @@ class Side:
         return replace(wider, on_variables=both)
 
     def rows(self, kept: Sequence[int]) -> "Side":
+        """A copy with only some of the rows."""
         index = np.array(kept, dtype=np.intp)
         names = tuple(self.names[row] for row in kept)
         matrices = self.on_pairs[index], self.on_variables[index]

@@ -88,10 +88,12 @@ def test_lots_are_saved(tmp_path, model):
     assert [outcome(policy.chances, *state) for state in states] == expected
 
 
-@pytest.mark.parametrize("keys", [{}, {"constraints": FILL_RATE}, {"supplier_lead_time": 1, "initial_stock": 3}])
+@pytest.mark.parametrize(
+    "keys", [{}, {"cycles": 9}, {"constraints": FILL_RATE}, {"supplier_lead_time": 1, "initial_stock": 3}]
+)
 def test_a_swept_policy_is_not_solved_again(tmp_path, only_swept, monkeypatch, keys):
     with only_swept():
-        solution = leadtime.solve(small(cycles=3, capacity=4, allow_reject=True, **keys))
+        solution = leadtime.solve(small(**{"cycles": 3, "capacity": 4, "allow_reject": True} | keys))
     assert_travels(solution, tmp_path / "p")
     swept, sweep_cycle = [], Sweep._sweep_cycle
     monkeypatch.setattr(Sweep, "_sweep_cycle", lambda self, c, keep: swept.append(c) or sweep_cycle(self, c, keep))

@@ -70,6 +70,7 @@ class Audit(Tabular):
     is_complete: bool = True  # False: it leaves out too much to be called optimal
 
     def to_dict(self) -> dict[str, Any]:
+        """The result as plain data, as ``--json`` prints it."""
         plain = asdict(replace(self, mistakes=(), certificate=Certificate("", "", ())))
         return plain | {
             "mistakes": [asdict(m) for m in self.mistakes],

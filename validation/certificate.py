@@ -40,10 +40,12 @@ class Check:
 
     @property
     def ok(self) -> bool:
+        """Whether the error is within the tolerance."""
         return bool(self.error <= self.tolerance)  # False for NaN
 
     @property
     def title(self) -> str:
+        """Its name in words."""
         return self.name.replace("_", " ")
 
 
@@ -76,6 +78,7 @@ class Certificate:
 
     @property
     def ok(self) -> bool:
+        """Whether the answer is proven optimal. It is false for a simulated policy, and if any check fails."""
         return bool(self.checks) and self.floor is None and all(check.ok for check in self.checks)
 
     @property
@@ -86,6 +89,7 @@ class Certificate:
 
     @property
     def verdict(self) -> str:
+        """One sentence that says what is proven, or why nothing is."""
         if self.ok:
             return f"PROVEN{' ' * bool(self.scope)}{self.scope}: {self.summary}"
         if self.floor is not None and self.brackets:
@@ -101,10 +105,12 @@ class Certificate:
         return {check.name: check for check in self.checks}[name]
 
     def extended(self, *checks: Check, notes: tuple[str, ...] = (), summary: str = "") -> "Certificate":
+        """A copy with more checks, notes and words in its summary."""
         text = f"{self.summary}; {summary}" if summary else self.summary
         return replace(self, checks=self.checks + checks, notes=self.notes + notes, summary=text)
 
     def to_dict(self) -> dict[str, Any]:
+        """The result as plain data, as ``--json`` prints it."""
         return {
             "ok": self.ok,
             "kind": self.kind,

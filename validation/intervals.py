@@ -27,6 +27,7 @@ class Estimate:
         return self.low - rounding <= value <= self.high + rounding
 
     def text(self, spec: str = ",.2f") -> str:
+        """The mean and the interval's half width, in a format such as ``.2f``."""
         half = self.high - self.mean
         return f"{self.mean:{spec}} ± {half:{spec}}" if math.isfinite(half) else f"{self.mean:{spec}} ± ?"
 

@@ -71,6 +71,7 @@ class Proof:
 
     @cached_property
     def flow(self) -> Floats:
+        """The policy's flow through each pair."""
         return flow_of(self.mdp, self.policy, self.mixture, self.is_stationary)
 
     @property

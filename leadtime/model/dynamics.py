@@ -87,13 +87,16 @@ class Dynamics(Replenishing, Answering):
     # What purchase_spend counts: the cash that was paid, unless a subclass says how many units were bought.
 
     def bought_on_ordering(self, cycle: int, after: Ints, quantity: Ints) -> Floats:
+        """The units that count as bought when an order is placed."""
         return quantity.astype(np.float64)
 
     def bought_on_closing(self, cycle: int, states: Ints) -> Floats:
+        """The units that count as bought at a cycle's end, to settle what is owed."""
         owed: Floats = np.maximum(0.0, -self.position(states)) * self.is_last(cycle)
         return owed
 
     def spent_on_ordering(self, cycle: int, after: Ints, quantity: Ints, cash: Floats) -> Floats:
+        """What an order adds to the measure ``purchase_spend``."""
         if not self.overrides("bought_on_ordering"):
             return -cash
         return self.costs.purchase * self.bought_on_ordering(cycle, after, quantity) + self.costs.order_fee * (

@@ -50,6 +50,7 @@ class StateLayout:
         return 1 + self.ahead + self.more_names.index(name)
 
     def promised(self, states: Ints) -> Ints:
+        """The units promised for each coming cycle start."""
         return states[:, 1 : 1 + self.ahead]
 
     def on_order(self, states: Ints) -> Ints:
@@ -68,6 +69,7 @@ class StateLayout:
         return states
 
     def is_last(self, cycle: int) -> bool:
+        """Whether the final settlement follows this cycle."""
         return cycle == self.scenario.n_cycles - 1 and not self.scenario.is_infinite
 
     def coverable(self, states: Ints, cycle: int | None = None) -> Bools:

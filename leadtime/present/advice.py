@@ -43,8 +43,8 @@ def recommendation(solution: Solution, outcomes: list[Outcome]) -> list[str]:
         alike.setdefault(tuple(solution.commitment_levels.get(customer, ())), []).append(customer)
     for levels, names in alike.items():
         name = "”, “".join(names[:-1]) + "” and “" * (len(names) > 1) + names[-1]
-        otherwise = "promise them" + ", or turn them down," * scenario.allow_reject
-        otherwise += " as the map under “Policy” shows" * (scenario.allow_reject or scenario.capacity is not None)
+        otherwise = "promise them" + " or turn them down" * scenario.allow_reject
+        otherwise += ", as far as they can be supplied" * (scenario.capacity is not None and not scenario.allow_reject)
         if not levels:
             advice.append(f"For “{name}” orders, no one stock level per period gives the answer; see “Policy”.")
         elif not any(levels):
@@ -55,7 +55,7 @@ def recommendation(solution: Solution, outcomes: list[Outcome]) -> list[str]:
                 f"start of the cycle to {levels[-1]} at its end. Otherwise {otherwise}."
             )
     if solution.beyond_levels:
-        advice.append("For the exact answer to every order, save the policy with: leadtime solve FILE --save POLICY")
+        advice.append("To get the plan's answer to any order, save it with: leadtime solve FILE --save POLICY")
     rivals = [o for o in outcomes if o.policy == FIRST_COME]
     gain = "".join(
         f", {abs(lead):,.2f} {'less' if lead < -0.005 else 'more'} than first come first served"

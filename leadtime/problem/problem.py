@@ -84,6 +84,7 @@ class Problem:
 
     @property
     def is_edited(self) -> bool:
+        """Whether it has dynamics or Pyomo edits."""
         return self.dynamics is not None or self.edits is not None
 
     @property
@@ -119,6 +120,7 @@ class Problem:
 
     @cached_property
     def goal(self) -> Goal:
+        """The objective and all rows, in terms of expected totals."""
         return goal_of(self.scenario, self.edits)
 
     def with_scenario(self, scenario: Scenario) -> "Problem":
@@ -134,10 +136,12 @@ class Problem:
         return replace(self, scenario=scenario, grid=None)
 
     def require_profit(self, study: str) -> None:
+        """Raises InputError, naming the study, if the objective is not the profit."""
         if self.edits is not None and not self.edits.is_profit:
             raise InputError(f"{study} ranks policies by profit, but the edited model has another objective")
 
     def require_standard(self, study: str) -> None:
+        """Raises InputError, naming the study, if there are dynamics or edits."""
         if self.is_edited:
             raise InputError(f"{study} knows only the standard model, so it cannot honour changed dynamics or edits")
 

@@ -88,7 +88,7 @@ def _in_words(name: str, position: Ints, quantity: Ints, capacity: int | None, p
     target = int(reached.min()) if reached.size else 0
     if not reached.size or reached.max() >= target + pack or ((position + quantity)[is_capped] >= target + pack).any():
         return ""
-    limit = f", but at most {capacity}" * bool(((position + quantity)[is_capped] < target).any())
+    limit = f", but order at most {capacity}" * bool(((position + quantity)[is_capped] < target).any())
     if pack > 1:
         return f"{when}order the fewest packs of {pack} that bring {'it' if when else name} to {target}{limit}"
     if when and reorder < target - 1:

@@ -88,6 +88,7 @@ class Solution(Answering, Tabular):
 
     @cached_property
     def certificate(self) -> Certificate:
+        """The evidence that it is optimal, or of how far from optimal it can be."""
         return self.evidence if isinstance(self.evidence, Certificate) else self.evidence()
 
     @cached_property
@@ -109,6 +110,7 @@ class Solution(Answering, Tabular):
 
     @cached_property
     def totals(self) -> Totals:
+        """The expected quantities from which every measure follows."""
         return self.plan.totals()
 
     @cached_property
@@ -150,7 +152,7 @@ class Solution(Answering, Tabular):
 
     @property
     def commitment_levels(self) -> dict[str, list[int]]:
-        """First cycle, per period: deliver a one-unit order now when stock is above this.
+        """By class and period of the first cycle, the stock above which a one-unit order is delivered now.
 
         Classes whose policy has no such form are left out; ``beyond_levels`` says why.
         """
@@ -176,6 +178,7 @@ class Solution(Answering, Tabular):
 
     @cached_property
     def random_choices(self) -> list[RandomChoice]:
+        """The states in which the policy draws lots, the likeliest first."""
         return self.plan.random_choices()
 
     def measure(self, name: str, customer: str | None = None) -> float:
@@ -189,10 +192,12 @@ class Solution(Answering, Tabular):
 
     @property
     def fill_rates(self) -> dict[str, float]:
+        """By class, the share of the units asked for that are delivered or promised."""
         return {c.name: self.measure("fill_rate", c.name) for c in self.scenario.classes}
 
     @property
     def leftover(self) -> float:
+        """The expected stock at a cycle's end, summed over the cycles."""
         return self.measure("leftover")
 
     @property
@@ -246,6 +251,7 @@ class Solution(Answering, Tabular):
         return float(plan.values[start + number] / self.scenario.discount**index)
 
     def to_dict(self) -> dict[str, Any]:
+        """The result as plain data, as ``--json`` prints it."""
         names = [customer.name for customer in self.scenario.classes]
         measures = {
             name: {c: self.measure(name, c) for c in names} if name in CLASS_MEASURES else self.measure(name)

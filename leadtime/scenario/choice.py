@@ -61,9 +61,11 @@ class Willingness(Table):
 
     @property
     def is_uniform(self) -> bool:
+        """Whether the closed forms of the uniform distribution apply."""
         return self.distribution.lower() == "uniform"
 
     def frozen(self, loc: float, scale: float) -> Any:
+        """The scipy distribution with this location and scale."""
         from scipy import stats
 
         return getattr(stats, self.distribution.lower())(*(self.shape or ()), loc=loc, scale=scale)
@@ -93,6 +95,7 @@ class Choice(Table):
 
     @property
     def series(self) -> dict[str, Series]:
+        """The figures that may vary by period, by their keys."""
         return {
             "choice.short.loc": self.short.loc,
             "choice.short.scale": self.short.scale,

@@ -119,6 +119,7 @@ class CustomerClass(Table):
 
     @property
     def mean_size(self) -> float:
+        """The expected units in one order."""
         return sum(size * chance for size, chance in self.size_chances.items())
 
 
@@ -170,6 +171,7 @@ class Constraint(Table):
 
     @property
     def name(self) -> str:
+        """What results call it."""
         subject = self.measure + (f"[{self.customer}]" if self.customer else "")
         subject += f" in cycle {self.cycle}" if self.cycle else ""
         if self.min is not None and self.max is not None:
@@ -298,6 +300,7 @@ class Scenario(Table):
 
     @property
     def is_infinite(self) -> bool:
+        """Whether the cycles never end."""
         return self.cycles == "infinite"
 
     @property
@@ -307,7 +310,7 @@ class Scenario(Table):
 
     @property
     def n_cycles(self) -> int:
-        """The cycles that the model holds: one, repeated, if they are infinite."""
+        """The cycles that the model holds. If they are infinite, that is one, repeated."""
         return self.cycles if isinstance(self.cycles, int) else 1
 
     @property
@@ -317,12 +320,14 @@ class Scenario(Table):
 
     @property
     def n_periods(self) -> int:
+        """The periods in a cycle."""
         if self.needs_grid:
             raise FieldError("periods", "not set; use the scenario of a solution, whose grid has been chosen")
         return self.periods or next(iter(self._list_lengths().values()))
 
     @property
     def longest_lead_time(self) -> int:
+        """The most cycle starts that any class can wait."""
         return max(customer.lead_time for customer in self.classes)
 
     @property
@@ -332,9 +337,11 @@ class Scenario(Table):
 
     @property
     def waiting_names(self) -> tuple[str, ...]:
+        """The names of the classes that can wait."""
         return tuple(self.classes[index].name for index in self.waiting)
 
     def class_index(self, name: str, field: str = "class") -> int:
+        """A class's position. Raises InputError, naming ``field``, if there is no such class."""
         names = [customer.name for customer in self.classes]
         for index, known in enumerate(names):
             if known.strip().casefold() == name.strip().casefold():
@@ -355,7 +362,7 @@ class Scenario(Table):
 
     @property
     def arrivals(self) -> Floats:
-        """(classes, periods): the probability that an order arrives."""
+        """The probability that an order arrives, by class and period."""
         table = self._raw_arrivals()
         within_one: Floats = table / np.maximum(1.0, table.sum(axis=0))
         return within_one
@@ -366,6 +373,7 @@ class Scenario(Table):
 
     @property
     def peak_factor(self) -> float:
+        """The highest demand factor of any cycle."""
         return max(self.demand_factor or (1.0,))
 
     def arrivals_in(self, cycle: int | None) -> Floats:
@@ -401,6 +409,7 @@ class Scenario(Table):
 
     @property
     def largest_size(self) -> int:
+        """The most units in any order."""
         return max(max(customer.size_chances) for customer in self.classes)
 
     @property

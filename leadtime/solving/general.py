@@ -85,6 +85,7 @@ class MDPSolution(Tabular):
 
     @property
     def certificate(self) -> Certificate:
+        """The evidence that it is optimal."""
         return self.proof.certificate
 
     @property
@@ -107,7 +108,7 @@ class MDPSolution(Tabular):
 
     @cached_property
     def bias(self) -> Floats | None:
-        """Under the average criterion: what the policy earns in all from each state, beyond its gain per step."""
+        """Under the average criterion, what the policy earns in all from each state beyond its gain per step."""
         mdp = self.proof.mdp
         if mdp.criterion != "average" or self._drawn:
             return None
@@ -120,7 +121,7 @@ class MDPSolution(Tabular):
 
     @property
     def mixture(self) -> list[tuple[float, list[Hashable]]]:
-        """Where no stationary policy attains a constrained average: the policies to draw one from at the start."""
+        """The policies to draw one from at the start, where no stationary one attains a constrained average."""
         return [(weight, list(map(self.proof.mdp.action_label, choice.tolist()))) for weight, choice in self._drawn]
 
     @property
@@ -134,6 +135,7 @@ class MDPSolution(Tabular):
         return period - 1
 
     def values_in(self, period: int) -> Floats:
+        """Each state's value in a period, from 1. Raises InputError past the horizon."""
         return self._all_values[self.proof.mdp.states_of(self._stage(period))]
 
     def policy(self, period: int = 1) -> list[Hashable | dict[Hashable, float]]:
@@ -153,6 +155,7 @@ class MDPSolution(Tabular):
 
     @property
     def constraints(self) -> tuple[ConstraintResult, ...]:
+        """Each constraint's value, slack and shadow price."""
         proof = self.proof
         if not proof.side.names:
             return ()
@@ -161,6 +164,7 @@ class MDPSolution(Tabular):
         )
 
     def to_dict(self) -> dict[str, Any]:
+        """The result as plain data, as ``--json`` prints it."""
         result = {
             "values": self.values.tolist(),
             "objective": self.objective,

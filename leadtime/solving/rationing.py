@@ -50,10 +50,12 @@ class Rationing(Tabular):
 
     @property
     def profit(self) -> float:
+        """What the best levels earn."""
         return self.static.profit
 
     @property
     def order_up_to(self) -> int:
+        """The stock after the first order, under those levels."""
         return self.static.order_up_to
 
     @property
@@ -64,6 +66,8 @@ class Rationing(Tabular):
         return (self.profit - self.first_come.profit) / (self.dynamic.profit - self.first_come.profit)
 
     def to_dict(self) -> dict[str, Any]:
+        """The result as plain data, as ``--json`` prints it."""
+
         def brief(solution: Solution | None) -> dict[str, Any] | None:
             return (
                 None

@@ -21,33 +21,37 @@ SHARE = 0.1  # by which each figure is varied
 def sensitivity_of(solution: Solution, known: Robustness | None, budget: Budget) -> dict[str, tuple[float, float]]:
     """By figure, the change when it is lower and when it is higher. NaN where there is no answer in time.
 
-    The optima in ``known`` are not found again. For a bounded solution, the change is that of the upper bound.
+    ``known`` has the optima for all but the capacity. A bounded solution has none, and gets the change in its bound.
     """
     scenario, changes = solution.scenario, {}
+    before = solution.certificate.bound if known is None else known.optimal_profit
     if scenario.capacity is not None:
         capacities = np.array(scenario.capacity)
         step = scenario.pack_size * max(1, round(SHARE * capacities.mean() / scenario.pack_size))
         lower, higher = (scenario.replace(capacity=np.maximum(0, capacities + by).tolist()) for by in (-step, step))
-        changes[f"capacity (by {step:,})"] = _gain(solution, lower, budget), _gain(solution, higher, budget)
+        changes[f"capacity (by {step:,})"] = (
+            _best(solution, lower, budget) - before,
+            _best(solution, higher, budget) - before,
+        )
     beliefs = standard_beliefs(scenario, SHARE)
     if known is None:
-        gains = {name: _gain(solution, belief, budget) for name, belief in beliefs.items()}
+        gains = {name: _best(solution, belief, budget) - before for name, belief in beliefs.items()}
     else:
-        gains = {plan.belief: plan.believed_profit - known.optimal_profit for plan in known.plans}
+        gains = {plan.belief: plan.believed_profit - before for plan in known.plans}
     for name in dict.fromkeys(belief.rpartition(" ")[0] for belief in beliefs):
         if_lower, if_higher = (gains.get(f"{name} {change:+.0%}", math.nan) for change in (-SHARE, SHARE))
         changes[name.replace(".", " ").replace("_", " ")] = if_lower, if_higher
     return changes
 
 
-def _gain(solution: Solution, scenario: Scenario, budget: Budget) -> float:
+def _best(solution: Solution, scenario: Scenario, budget: Budget) -> float:
     if budget.expired:
         return math.nan
     try:
         problem = replace(solution.problem.with_scenario(scenario), grid=solution.problem.grid)
         if solution.certificate.floor is not None:
-            return upper_bound(problem, solution.options.order_up_to) - solution.certificate.bound
+            return upper_bound(problem, solution.options.order_up_to)
         profit = solver_for(problem, quick_like(solution), budget).solve().profit
     except (InputError, Infeasible, SolverFailure):
         return math.nan
-    return math.nan if budget.expired else profit - solution.profit
+    return math.nan if budget.expired else profit

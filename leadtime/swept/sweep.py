@@ -48,7 +48,7 @@ class Sweep:
     def resumed(
         cls, layout: Layout, weights: Weights, levels: Ints | None, starts: list[tuple[Floats, Ints]]
     ) -> "Sweep":
-        """From the ``starts`` of an earlier sweep. An answer then costs one cycle's sweep, and an order none."""
+        """From the ``starts`` of an earlier sweep. An answer then costs only its own cycle's sweep."""
         sweep = cls.__new__(cls)
         sweep._prepare(layout, weights, levels)
         sweep._entering, sweep._quantity = [values for values, _ in starts], [units for _, units in starts]

@@ -77,7 +77,8 @@ def unpack(arrays: dict[str, Any], dynamics: Dynamics) -> Adviser:
     # The layout's own order of its groups is no part of the format.
     rows = []
     for cycle, ordering in enumerate(layout.ordering):
-        groups = ordering.groups.find(dynamics, cycle, arrays[f"starts.{cycle}"])
+        made_for = layout.ordering.index(ordering)  # cycles that repeat share an earlier one's groups
+        groups = ordering.groups.find(dynamics, made_for, arrays[f"starts.{cycle}"])
         if not np.array_equal(np.sort(groups), np.arange(len(ordering.groups.states))):
             raise other_rules
         rows.append(np.argsort(groups))
