@@ -6,12 +6,11 @@ import numpy as np
 
 from dp.arrays import Ints
 from dp.budget import Budget
-from leadtime.engines.engine import Answer, Earnings, Engine, Task, Unsuited
-from leadtime.engines.stored import ReducedEngine
+from leadtime.engines.engine import Answer, Earnings, Task, Unsuited
+from leadtime.engines.unstored import UnstoredEngine
 from leadtime.model.levels import level_table
 from leadtime.model.reduction import MAX_CELLS, MAX_ORDER_TABLE, Reduced, Reduction
 from leadtime.model.reduction_bound import certify_reduction
-from leadtime.model.replenishing import check_first_order
 from leadtime.problem.options import Options
 from leadtime.problem.problem import Problem
 from leadtime.problem.stock_range import StockRange
@@ -20,21 +19,12 @@ from leadtime.results.plan import Plan
 from validation.certificate import Certificate
 
 
-class KernelEngine(Engine):
-    is_reduced = True
-    seconds_per_size = 100.0
+class KernelEngine(UnstoredEngine):
+    is_for_rules = False
 
     def __init__(self, problem: Problem, options: Options, stock: StockRange):
         super().__init__(problem, options, stock)
-        if options.order_up_to is not None:
-            check_first_order(problem.scenario, options.order_up_to)
         self._reduction = Reduction(problem.scenario, options.order_up_to, stock.top)
-
-    @classmethod
-    def obstacle(cls, problem: Problem, options: Options) -> str | None:
-        if problem.has_goal or problem.scenario.is_infinite or options.stored or options.method == "lp":
-            return "a task that needs the MDP"
-        return "operating rules" if problem.scenario.has_rules else ReducedEngine.obstacle(problem, options)
 
     @classmethod
     def size(cls, problem: Problem, stock: StockRange) -> float:
@@ -47,10 +37,6 @@ class KernelEngine(Engine):
     def pairs(self) -> int:
         scenario = self.problem.scenario
         return 3 * (self.never + 1) * scenario.n_periods * scenario.n_cycles
-
-    @property
-    def covers_all_stock(self) -> bool:
-        return self.stock.top == self.problem.scenario.max_stock
 
     def solve(self, task: Task) -> Answer:
         options = task.options

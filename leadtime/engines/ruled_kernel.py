@@ -6,11 +6,10 @@ import numpy as np
 
 from dp.arrays import Ints
 from dp.budget import Budget
-from leadtime.engines.engine import Answer, Earnings, Engine, Task, Unsuited
-from leadtime.engines.stored import ReducedEngine
+from leadtime.engines.engine import Answer, Earnings, Task, Unsuited
+from leadtime.engines.unstored import UnstoredEngine
 from leadtime.model.levels import level_table
 from leadtime.model.reduction_check import PricedReduction
-from leadtime.model.replenishing import check_first_order
 from leadtime.model.ruled_reduction import RuledReduction
 from leadtime.problem.options import Options
 from leadtime.problem.problem import Problem
@@ -23,21 +22,12 @@ from validation.checks import TOLERANCE, relative
 _MAX_CELLS = 2e10
 
 
-class RuledKernelEngine(Engine):
-    is_reduced = True
-    seconds_per_size = 100.0
+class RuledKernelEngine(UnstoredEngine):
+    is_for_rules = True
 
     def __init__(self, problem: Problem, options: Options, stock: StockRange):
         super().__init__(problem, options, stock)
-        if options.order_up_to is not None:
-            check_first_order(problem.scenario, options.order_up_to)
         self._reduction = RuledReduction(problem.scenario, options.order_up_to, stock.limits)
-
-    @classmethod
-    def obstacle(cls, problem: Problem, options: Options) -> str | None:
-        if problem.has_goal or problem.scenario.is_infinite or options.stored or options.method == "lp":
-            return "a task that needs the MDP"
-        return ReducedEngine.obstacle(problem, options) if problem.scenario.has_rules else "the paper's own rules"
 
     @classmethod
     def size(cls, problem: Problem, stock: StockRange) -> float:
@@ -50,10 +40,6 @@ class RuledKernelEngine(Engine):
     def pairs(self) -> int:
         scenario = self.problem.scenario
         return (self.never + 1) * scenario.n_periods * scenario.n_cycles * (2 + scenario.largest_size // 8)
-
-    @property
-    def covers_all_stock(self) -> bool:
-        return self.stock.top == self.problem.scenario.max_stock
 
     @property
     def never(self) -> int:

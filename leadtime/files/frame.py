@@ -1,12 +1,12 @@
 """A pandas DataFrame as a table. pandas itself is never imported."""
 
-import re
 from collections.abc import Iterator
 from datetime import date
 from typing import Any
 
 import numpy as np
 
+from leadtime.files.cells import number_text
 from leadtime.files.naming import FileError
 from leadtime.files.table import Row, Table
 
@@ -42,6 +42,5 @@ def _text(value: object) -> str:
     if isinstance(value, date):
         return value.isoformat()
     if isinstance(value, float | np.floating):
-        # A fourth decimal keeps 1.234 from looking like thousands.
-        return str(int(value)) if float(value).is_integer() else re.sub(r"\.\d{3}$", r"\g<0>0", str(value))
+        return number_text(float(str(value)))  # by its text, so that single precision gains no digits
     return str(value)

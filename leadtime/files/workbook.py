@@ -16,7 +16,7 @@ from datetime import datetime
 from pathlib import Path
 from typing import Any
 
-from leadtime.files.cells import Row, key_of
+from leadtime.files.cells import Row, key_of, number_text
 from leadtime.files.naming import FileError, FileTooLarge
 from leadtime.scenario.fields import suggestion
 
@@ -94,14 +94,7 @@ def _reader(content: Any, extras: _Extras) -> Callable[[], Iterator[Row]]:
     return read
 
 
-def _number_text(value: float) -> str:
-    if value.is_integer():
-        return str(int(value))
-    text = repr(value)
-    return text + "0" if text[-4:-3] == "." and "e" not in text else text  # 1.234 could be read as thousands
-
-
-_AS_TEXT: dict[type, Callable[[Any], str]] = {float: _number_text, datetime: datetime.isoformat}
+_AS_TEXT: dict[type, Callable[[Any], str]] = {float: number_text, datetime: datetime.isoformat}
 
 
 def _attributes(xml: bytes, tag: str) -> list[dict[str, str]]:

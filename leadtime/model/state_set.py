@@ -57,3 +57,15 @@ class StateSet:
             self._numbers = np.insert(self._numbers, position, len(self) + np.arange(len(new_keys)))
             self.states = np.concatenate([self.states, states[missing[first]]])
         return numbers
+
+
+class RowIndex:
+    """Finds states in an array of distinct ones."""
+
+    def __init__(self, states: Ints):
+        self._known = StateSet(states.shape[1])
+        self._rows: Ints = np.append(np.argsort(self._known.add(states)), -1)
+
+    def find(self, states: Ints) -> Ints:
+        """Each state's row, or -1."""
+        return self._rows[self._known.find(states)]

@@ -1,7 +1,7 @@
 """The questions that a planner asks of a policy, whether it was just solved or read from a file."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -129,8 +129,7 @@ class Answering:
         if customer is None and len(candidates) > 1:
             raise InputError(f"customer: name one of {', '.join(c.name for c in scenario.classes)}")
         position = candidates[0] if customer is None else scenario.class_index(customer, "customer")
-        sizes = scenario.classes[position].size_chances
-        if size not in (range(1, max(sizes) + 1) if scenario.splits else sizes):
+        if size not in askable_sizes(scenario, position):
             raise InputError(f"size: class {scenario.classes[position].name} places no orders of {size}")
         index, state = self._state(stock, promised, cycle, on_order, more)
         found = self.plan.answer_chances(index, period, state, Order(position, size))[0]
@@ -159,6 +158,12 @@ class Answering:
         if len(answers) > 1:
             raise InputError(f"the policy chooses at random here, {answers}; draw from chances()")
         return next(iter(answers))
+
+
+def askable_sizes(scenario: Scenario, customer: int) -> Collection[int]:
+    """The sizes of a class's orders. Of a split order, any number of units may remain."""
+    sizes = scenario.classes[customer].size_chances
+    return range(1, max(sizes) + 1) if scenario.splits else sizes
 
 
 def require_whole(name: str, value: int, low: int, high: int | None) -> None:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dp.errors import InputError
+from leadtime.engines.bounds import upper_bound
 from leadtime.problem.options import TimeLimit
 from leadtime.problem.problem import Source
 from leadtime.solving.solve import optimum_of, quick_like, solver_for
@@ -23,7 +24,7 @@ class CapacityWorth(Tabular):
 
     units: int
     gain: float
-    is_exact: bool  # False: the difference of two upper bounds, or of two answers that the time limit stopped
+    is_exact: bool
 
     def __str__(self) -> str:
         about, gain = "" if self.is_exact else "about ", round(self.gain, 2) + 0.0
@@ -55,8 +56,7 @@ def capacity_worth(source: Source, *, time_limit: TimeLimit = None) -> CapacityW
     units = int((larger - capacities).min())
     wider = replace(problem.with_scenario(scenario.replace(capacity=(capacities + units).tolist())), grid=problem.grid)
     if before.certificate.floor is not None:
-        after = solver_for(wider, replace(solver.options, method="bounds"), solver.budget.at_most(0)).solve()
-        return CapacityWorth(units, after.certificate.bound - before.certificate.bound, False)
+        return CapacityWorth(units, upper_bound(wider, solver.options.order_up_to) - before.certificate.bound, False)
     after = solver_for(wider, solver.options, solver.budget).solve()
     is_exact = before.certificate.ok and not solver.budget.expired
     return CapacityWorth(units, after.profit - before.profit, is_exact and not after.method.endswith("simulated"))

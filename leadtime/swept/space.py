@@ -7,7 +7,7 @@ import numpy as np
 
 from dp.arrays import Ints, owners_of, starts_of
 from leadtime.model.growth import later_sums
-from leadtime.model.state_set import StateSet
+from leadtime.model.state_set import RowIndex
 
 NEVER = 2**30
 
@@ -61,17 +61,14 @@ class Space:
         return states.T
 
     @cached_property
-    def _index(self) -> tuple[StateSet, Ints]:
-        known = StateSet(self.promised.shape[1] + 1)
-        numbers = known.add(np.pad(self.promised, ((0, 0), (1, 0))))
-        return known, np.append(np.argsort(numbers), -1)
+    def _index(self) -> RowIndex:
+        return RowIndex(np.pad(self.promised, ((0, 0), (1, 0))))
 
     def row_of(self, states: Ints) -> Ints:
         """-1 for promises that are not in the space."""
-        known, rows = self._index
         without_stock = states.copy()
         without_stock[:, 0] = 0
-        return rows[known.find(without_stock)]
+        return self._index.find(without_stock)
 
     def locate(self, states: Ints) -> tuple[Ints, Ints]:
         """Each state's cell, and when it comes into play: NEVER if it is not in the space."""

@@ -8,7 +8,8 @@ from dp.arrays import Floats, Ints
 from leadtime.model.answers import Order, answer_names
 from leadtime.model.dynamics import Dynamics
 from leadtime.model.events import units_bought
-from leadtime.model.state_set import StateSet
+from leadtime.model.state_set import RowIndex
+from leadtime.results.answering import askable_sizes
 from leadtime.results.plan import Adviser
 from leadtime.results.table_plan import TablePlan
 from leadtime.scenario.schema import Scenario
@@ -17,12 +18,7 @@ _UNKNOWN, _BY_LOT = -1, -2
 
 
 def _orders(scenario: Scenario) -> list[Order]:
-    """Every order that can be asked about. Of a split order, any number of units may remain."""
-    return [
-        Order(at, size)
-        for at, customer in enumerate(scenario.classes)
-        for size in (range(1, max(customer.size_chances) + 1) if scenario.splits else customer.size_chances)
-    ]
+    return [Order(at, size) for at in range(len(scenario.classes)) for size in askable_sizes(scenario, at)]
 
 
 def pack(plan: TablePlan) -> dict[str, Any]:
@@ -63,17 +59,15 @@ class _Listed(Adviser):
     def __init__(self, arrays: dict[str, Any], scenario: Scenario):
         self._arrays, self._ignores_promises = arrays, bool(arrays["ignores_promises"])
         self._orders, self._answers = _orders(scenario), len(answer_names(scenario.longest_lead_time))
-        self._indexes: dict[str, tuple[StateSet, Ints]] = {}
+        self._indexes: dict[str, RowIndex] = {}
         for cycle in range(scenario.n_cycles):  # a file that lacks a part is refused now, not at some later order
             _ = [arrays[f"{name}.{cycle}"] for name in ("starts", "units", "chances", "states", "answers", "lots")]
 
     def _rows(self, name: str, states: Ints) -> Ints:
         """Where an array of states has these, or -1."""
         if name not in self._indexes:
-            known = StateSet(states.shape[1])
-            self._indexes[name] = known, np.append(np.argsort(known.add(self._arrays[name])), -1)
-        known, rows = self._indexes[name]
-        return rows[known.find(states)]
+            self._indexes[name] = RowIndex(self._arrays[name])
+        return self._indexes[name].find(states)
 
     def order_chances(self, cycle: int, states: Ints) -> tuple[Ints, Floats]:
         owed = np.zeros((len(states), 1), dtype=np.int64)
