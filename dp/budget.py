@@ -1,10 +1,26 @@
-"""A time limit and a progress channel, shared by all the steps of one job."""
+"""A time limit and a progress channel, shared by all the steps of one job.
+
+A search that can stop with its best answer so far asks ``budget.expired``. A loop that has nothing to show until it
+ends calls ``check_time``, which raises OutOfTime inside a ``with budget.enforced()``, and does nothing elsewhere.
+"""
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
-from dp.errors import InputError
+from dp.errors import InputError, OutOfTime
+
+# An enforced step may run this long past the limit, to finish; and it may always take the second, as small jobs do.
+GRACE_SECONDS, LEAST_SECONDS = 1.0, 3.0
+
+_stop_at: ContextVar[float] = ContextVar("stop_at", default=math.inf)
+
+
+def check_time() -> None:
+    if time.monotonic() > _stop_at.get():
+        raise OutOfTime("the time limit was reached before there was an answer")
 
 
 class Budget:
@@ -44,6 +60,20 @@ class Budget:
         share = Budget(seconds, self._on_progress)
         share._deadline = min(share._deadline, self._deadline)
         return share
+
+    def at_least(self, seconds: float) -> "Budget":
+        """This budget, or a little more for a step without which there would be no answer."""
+        return self if self.remaining >= seconds else Budget(seconds, self._on_progress)
+
+    @contextmanager
+    def enforced(self) -> Iterator[None]:
+        """Within it, the long loops of this thread raise OutOfTime soon after the limit."""
+        stop_at = max(self._deadline + GRACE_SECONDS, time.monotonic() + LEAST_SECONDS)
+        token = _stop_at.set(min(stop_at, _stop_at.get()))
+        try:
+            yield
+        finally:
+            _stop_at.reset(token)
 
     def report(self, text: str) -> None:
         """Passes a line of progress on."""

@@ -3,6 +3,9 @@
 I - P is singular, once for each closed class. Each class therefore gives up the column of one state, whose
 relative value is set to 0, and that column carries the class's gain instead. The result is regular, periodic
 or not, and one factorisation of it answers every question here.
+
+Where states are rarely left, a solve loses most of its digits. So values are refined: their residuals are computed
+as in dp/precise.py and solved for again, until each is within the rounding of its own terms.
 """
 
 from functools import cached_property
@@ -14,7 +17,23 @@ from scipy import sparse
 from dp.arrays import Bools, Floats, Sparse
 from dp.links import by_gmres, factorises_sparsely, state_links
 from dp.mdp import MDP
+from dp.precise import ROUNDING, Precise, Steps
 from dp.structure import closed_classes, reachable
+
+_MOST_REFINEMENTS = 40
+# Classes whose gains differ by less than this share have the same one, or rounding would decide between them.
+_SAME_GAIN = 2e-14
+
+
+def _lasting_states(mdp: MDP, links: Sparse) -> Bools:
+    """A side ledger ends within its round, and belongs to no class."""
+    return np.ones(mdp.n_states, dtype=bool) if mdp.stochastic else reachable(links.T, mdp.starts_a_round > 0)
+
+
+def steps_of(mdp: MDP) -> Steps:
+    """A row for each pair."""
+    links = None if mdp.stochastic else state_links(mdp, np.ones(mdp.n_pairs))
+    return Steps(mdp.transition, mdp.state_of_pair, _lasting_states(mdp, links))
 
 
 class Chain:
@@ -25,14 +44,14 @@ class Chain:
         self.links.eliminate_zeros()
         self._rounds, self._stopping = mdp.starts_a_round, np.maximum(0.0, 1 - mdp.per_state(policy))
         self._stopping[self._stopping < 1e-12] = 0.0
-        # A side ledger ends within its round, and belongs to no class.
-        self._lasts = np.ones(mdp.n_states, dtype=bool) if mdp.stochastic else reachable(self.links.T, self._rounds > 0)
+        self._lasts = _lasting_states(mdp, self.links)
         self.classes = closed_classes(self.links, self._stopping > 0, self._lasts)
         self.is_recurrent: Bools = self.classes >= 0
         recurrent = np.flatnonzero(self.is_recurrent)
         self._anchors = recurrent[np.unique(self.classes[recurrent], return_index=True)[1]]
-        self._is_transient = self._lasts & ~self.is_recurrent
+        self.is_transient = self._lasts & ~self.is_recurrent
         self._factors: Any = None
+        self.is_accurate = True  # False once some values could not be refined
 
     @cached_property
     def _system(self) -> Sparse:
@@ -63,30 +82,96 @@ class Chain:
             except RuntimeError:  # some states are left so rarely that rounding has closed them in
                 self._factors = splu((self._system + sparse.diags_array(1e-14 * ~self.is_recurrent)).tocsc())
         solution: Floats = self._factors.solve(constant, "T" if forward else "N")
-        solution += self._factors.solve(constant - system @ solution, "T" if forward else "N")
+        if forward:  # values are refined in a better way
+            solution += self._factors.solve(constant - system @ solution, "T")
         return solution
 
     def _per_state(self, reward: Floats) -> Floats:
         return self.mdp.per_state(self.policy * np.where(self.policy > 0, reward, 0.0))
 
-    def _gain(self, earned: Floats) -> Floats:
-        by_class = self._solve(earned)[self._anchors]
-        if len(by_class) == 1 and not self._stopping.any():
-            return np.where(self._lasts, by_class[0], 0.0)
-        gain: Floats = np.append(by_class, 0.0)[self.classes]
-        return np.where(self._is_transient, self._solve(self._is_transient * (self.links @ gain)), gain)
+    @cached_property
+    def _steps(self) -> Steps:
+        return Steps(self.links, np.arange(self.mdp.n_states), self._lasts, self._stopping)
+
+    @cached_property
+    def _backwards(self) -> Sparse:
+        return self.links.T.tocsr()
+
+    def _correction(self, values: Precise, earned: Floats, charged: Floats | float, among: Bools) -> Floats | None:
+        """What some states lack to solve v = earned - charged + P v; None if that is only rounding."""
+        change, size = self._steps.change(values)
+        residual = earned - charged + change
+        is_off = among & (np.abs(residual) > ROUNDING * (np.abs(earned) + np.abs(charged) + size))
+        if not is_off.any():
+            return None
+        correction = self._solve(np.where(is_off, residual, 0.0))
+        if not np.isfinite(correction).all():
+            self.is_accurate = False
+            return None
+        # The solve's noise must not reach the states that no residual affects.
+        is_affected = among if np.array_equal(is_off, among) else among & reachable(self._backwards, is_off)
+        return np.where(is_affected, correction, 0.0)
+
+    def _with_transients(self, values: Precise, earned: Floats, charged: Floats | float = 0.0) -> Precise:
+        """Fills in the transient states, from the values of the others."""
+        for _ in range(_MOST_REFINEMENTS):
+            correction = self._correction(values, earned, charged, self.is_transient)
+            if correction is None:
+                return values
+            values = values.plus(correction)
+        self.is_accurate = False
+        return values
+
+    def _by_state(self, by_class: Floats) -> Floats:
+        """0 outside the closed classes."""
+        spread: Floats = np.append(by_class, 0.0)[self.classes]
+        return spread
+
+    def _within_classes(self, earned: Floats) -> tuple[Floats, Precise]:
+        """Each closed class's gain, and its states' values relative to its anchor."""
+        gains, relative = Precise.of(np.zeros(len(self._anchors))), Precise.of(np.zeros(len(earned)))
+        for _ in range(_MOST_REFINEMENTS):
+            correction = self._correction(
+                relative, earned, self._rounds * self._by_state(gains.high), ~self.is_transient
+            )
+            if correction is None:
+                return gains.high, relative
+            gains = Precise.of(gains.plus(correction[self._anchors]).high)
+            correction[self._anchors] = 0.0
+            relative = relative.plus(correction)
+        self.is_accurate = False
+        return gains.high, relative
+
+    def _gain_from(self, by_class: Floats) -> Precise:
+        """A transient state has the mean gain of the classes that it ends in."""
+        distinct, position = np.unique(by_class, return_inverse=True)
+        is_new = np.diff(distinct, prepend=-np.inf) > _SAME_GAIN * np.abs(distinct)
+        levels = distinct[is_new]
+        if len(levels) == 1 and not self._stopping.any():
+            return Precise.of(np.where(self._lasts, levels[0], 0.0))
+        in_classes = self._by_state(levels[np.cumsum(is_new)[position] - 1])
+        return self._with_transients(Precise.of(in_classes), np.zeros(len(in_classes)))
 
     def gain(self, reward: Floats) -> Floats:
         """The reward per round in the long run."""
-        return self._gain(self._per_state(reward))
+        return self._gain_from(self._within_classes(self._per_state(reward))[0]).high
 
-    def gain_and_bias(self, reward: Floats) -> tuple[Floats, Floats]:
+    def precise_gain_and_bias(self, reward: Floats) -> tuple[Precise, Precise]:
         """The bias is what a state earns in all beyond its gain. It averages 0 over each closed class."""
         earned = self._per_state(reward)
-        gain = self._gain(earned)
-        relative = self._solve(earned - self._rounds * gain * self._is_transient)
-        relative[self._anchors] = 0.0
-        return gain, relative - self._gain(self._rounds * relative)
+        by_class, relative = self._within_classes(earned)
+        gain = self._gain_from(by_class)
+        means = self._solve(self._rounds * relative.high)[self._anchors]
+        bias = relative.plus(-self._by_state(means))
+        return gain, self._with_transients(bias, earned, self._rounds * gain.high)
+
+    def gain_and_bias(self, reward: Floats) -> tuple[Floats, Floats]:
+        gain, bias = self.precise_gain_and_bias(reward)
+        return gain.high, bias.high
+
+    def precise_total(self, reward: Floats) -> Precise:
+        """What is earned before a closed class is reached."""
+        return self._with_transients(Precise.of(np.zeros(self.mdp.n_states)), self._per_state(reward))
 
     def is_endless(self, reward: Floats) -> Bools:
         """The recurrent states that go on earning or paying."""
@@ -94,7 +179,7 @@ class Chain:
 
     def total(self, reward: Floats) -> Floats:
         """Infinite from where it can go on earning or paying for ever, and NaN where that averages 0."""
-        total = np.where(self.is_recurrent, 0.0, self._solve(self._per_state(reward) * self._is_transient))
+        total = self.precise_total(reward).high
         if (endless := self.is_endless(reward)).any():
             gain, noise = self.gain(reward), 1e-12 * self.gain(np.abs(reward))
             without_end = np.select([gain > noise, gain < -noise], [np.inf, -np.inf], np.nan)
@@ -103,8 +188,8 @@ class Chain:
 
     def visits(self, start: Floats) -> Floats:
         """The expected visits to each transient state."""
-        found = self._solve(start * self._is_transient, forward=True)
-        return np.maximum(found, 0.0) * (self._is_transient & reachable(self.links, start > 0))
+        found = self._solve(start * self.is_transient, forward=True)
+        return np.maximum(found, 0.0) * (self.is_transient & reachable(self.links, start > 0))
 
     def limit(self, start: Floats) -> Floats:
         """The visits per round in the long run. They are above 0 exactly where the long run goes."""

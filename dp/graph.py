@@ -6,6 +6,7 @@ import networkx as nx
 import numpy as np
 
 from dp.arrays import Floats
+from dp.budget import check_time
 from dp.chain import Chain
 from dp.errors import TooLarge
 from dp.evaluation import evaluate, occupancy
@@ -50,6 +51,7 @@ def transition_graph(mdp: MDP, policy: Floats) -> Any:
         first_state, first_pair = mdp.state_starts[index], mdp.pair_starts[index]
         place = {"stage": index, "period": str(stage.period)}
         for local, label in enumerate(stage.states):
+            check_time()
             state = first_state + local
             pairs = range(mdp.first_pair[state], mdp.first_pair[state + 1])
             names = {pair: str(stage.actions[stage.action[pair - first_pair]]) for pair in pairs}

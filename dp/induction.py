@@ -11,6 +11,7 @@ from dp.compiled import usable_cores
 from dp.evaluation import wants_compiled
 from dp.kernels import bellman_step, best_pairs
 from dp.mdp import MDP
+from dp.precise import Precise
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,12 +23,25 @@ class Optimum:
         choice: The number of each state's best pair.
         finished: False if the time limit stopped it.
         bias: Under the average criterion, what each state earns beyond its gain.
+        remainders: Without a discount, what rounding has taken off the values and off the bias.
     """
 
     values: Floats  # per state
     choice: Ints  # per state, the best pair
     finished: bool = True  # False: policy iteration ran out of time; these are its last policy's values
     bias: Floats | None = None  # under the average criterion, where the values are gains: relative values
+    remainders: tuple[Floats | None, Floats | None] = (None, None)
+
+    @property
+    def precise_values(self) -> Precise:
+        """The values with their remainders."""
+        return Precise.of(self.values, self.remainders[0])
+
+    @property
+    def precise_bias(self) -> Precise:
+        """The bias with its remainders."""
+        assert self.bias is not None
+        return Precise.of(self.bias, self.remainders[1])
 
 
 def backward_induction(

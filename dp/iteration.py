@@ -14,7 +14,7 @@ from dataclasses import replace
 import numpy as np
 
 from dp.arrays import Floats
-from dp.budget import Budget
+from dp.budget import Budget, check_time
 from dp.compiled import pays_to_compile, usable_cores
 from dp.induction import Optimum, backward_induction
 from dp.kernels import bellman_step
@@ -52,6 +52,7 @@ def iterate(mdp: MDP, reward: Floats | None, exact_ties: bool, budget: Budget) -
             mark = sweeps, span
         if sweeps - mark[0] > _PATIENCE or budget.expired or not np.isfinite(span):
             return Optimum(best.values, best.choice, finished=False)
+        check_time()
         budget.report(f"value iteration {sweeps}: the values still move by {span:.3g}")
         values = extrapolated(best.values[:first], change)
 

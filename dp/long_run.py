@@ -1,19 +1,28 @@
-"""Policy iteration without a discount: for the average reward per round, and for the total reward."""
+"""Policy iteration without a discount: for the average reward per round, and for the total reward.
+
+Each pair is compared with the present policy by its *advantage*, as dp/precise.py writes it. An advantage counts
+once it is beyond the rounding of its own terms, however small it is: it may recur a billion times.
+"""
 
 import numpy as np
 
 from dp.arrays import Bools, Floats, Ints
-from dp.budget import Budget
-from dp.chain import Chain
+from dp.budget import Budget, check_time
+from dp.chain import Chain, steps_of
 from dp.errors import InputError
 from dp.induction import Optimum, backward_induction
 from dp.kernels import best_pairs
+from dp.links import state_links
 from dp.mdp import MDP
-from dp.structure import end_components, free_loops, heading_for
+from dp.precise import ROUNDING, Precise, Steps
+from dp.structure import end_components, free_loops, heading_for, reachable
 
-# As shares of the terms compared: what counts as an improvement, and as a tie.
-_BETTER, TIED = 1e-12, 1e-10
+# As shares of an advantage's terms: what counts as an improvement, and what as a loop that gives up nothing.
+_BETTER, _TIED = 2 * ROUNDING, 1e-12
 _MOST_SWEEPS = 640
+# Where floats cannot evaluate a policy, its improvements are noise, and need never repeat.
+_MOST_BLIND_STEPS = 20
+_ADVICE = "use criterion average, or a discount"
 
 
 def best_average(mdp: MDP, reward: Floats, choice: Ints, budget: Budget, exact_ties: bool = False) -> Optimum:
@@ -21,27 +30,45 @@ def best_average(mdp: MDP, reward: Floats, choice: Ints, budget: Budget, exact_t
 
     An action is kept unless another is strictly better, which is what makes it end.
     """
-    owner, first, seen = mdp.state_of_pair, len(mdp.initial), set[int]()
+    steps, seen, blind_steps = steps_of(mdp), set[int](), 0
     while True:
         seen.add(hash(choice.tobytes()))
-        gain, bias = Chain(mdp, mdp.policy_of(choice)).gain_and_bias(reward)
-        noise = _BETTER * (np.abs(gain).max() + 1e-2 * np.abs(reward[choice]).max())
-        onward = np.where(np.isfinite(reward), mdp.expected(gain), -np.inf)
-        highest, towards = best_pairs(onward, mdp.first_pair, 0.0)
-        improved = np.where(highest > onward[choice] + noise, towards, choice)
+        chain = Chain(mdp, mdp.policy_of(choice))
+        gain, bias = chain.precise_gain_and_bias(reward)
+        blind_steps += not chain.is_accurate
+        rise = _beyond_rounding(*steps.change(gain))
+        rise[~np.isfinite(reward)] = -np.inf
+        rise[choice] = 0.0
+        highest, towards = best_pairs(rise, mdp.first_pair, 0.0)
+        improved = np.where(highest > 0, towards, choice)
         if np.array_equal(improved, choice):
-            net = np.where(onward >= highest[owner] - 2 * noise, reward - (mdp.starts_a_round * gain)[owner], -np.inf)
-            best = backward_induction(mdp, net, next_round=bias[:first], exact_ties=True)
-            size = np.abs(reward[choice]) + mdp.expected(np.abs(bias))[choice]
-            improved = np.where(best.values > bias + _BETTER * size + noise, best.choice, choice)
-            if hash(improved.tobytes()) in seen:
+            advantage = np.where(rise == 0, _advantage_in_bias(mdp, steps, reward, choice, gain, bias), -np.inf)
+            best = backward_induction(mdp, advantage, exact_ties=True)
+            improved = np.where(best.values > 0, best.choice, choice)
+            if np.array_equal(improved, choice):
                 # Any policy that ties everywhere has the same gain, so ties can go to the first action.
-                tidy = backward_induction(mdp, net, next_round=bias[:first], exact_ties=exact_ties)
-                return Optimum(gain, tidy.choice, bias=bias)
-        if budget.expired or hash(improved.tobytes()) in seen:
-            return Optimum(gain, choice, not budget.expired, bias)
-        budget.report(f"policy iteration {len(seen)}: gain {mdp.sign * mdp.objective(gain):.9g}")
+                choice = improved = backward_induction(mdp, advantage, exact_ties=exact_ties).choice
+                seen.add(hash(choice.tobytes()))
+        has_ended = hash(improved.tobytes()) in seen or blind_steps > _MOST_BLIND_STEPS
+        if has_ended or budget.expired:
+            return Optimum(gain.high, choice, has_ended, bias.high, (gain.low, bias.low))
+        check_time()
+        budget.report(f"policy iteration {len(seen)}: gain {mdp.sign * mdp.objective(gain.high):.9g}")
         choice = improved
+
+
+def _beyond_rounding(advantage: Floats, size: Floats) -> Floats:
+    return np.where(np.isfinite(size) & (np.abs(advantage) <= _BETTER * size), 0.0, advantage)
+
+
+def _advantage_in_bias(mdp: MDP, steps: Steps, reward: Floats, choice: Ints, gain: Precise, bias: Precise) -> Floats:
+    """Over the chosen pair. This one adds to the gain only once, so a trace of the smallest reward is nothing."""
+    owner = mdp.state_of_pair
+    charged = (mdp.starts_a_round * gain.high)[owner]
+    change, size = steps.change(bias)
+    worth = reward - charged + change
+    size += np.abs(reward) + np.abs(charged)
+    return _beyond_rounding(worth - worth[choice][owner], size + size[choice][owner] + mdp.smallest_reward)
 
 
 def best_total(mdp: MDP, reward: Floats, budget: Budget) -> Optimum:
@@ -52,41 +79,93 @@ def best_total(mdp: MDP, reward: Floats, budget: Budget) -> Optimum:
     """
     choice, stuck = heading_for(mdp, free_loops(mdp, reward), np.isfinite(reward))
     if stuck.any():
-        raise _without_end(mdp, reward, stuck, budget)
-    seen = set[int]()
+        raise _without_end(mdp, reward, backward_induction(mdp, reward).choice, stuck, budget)
+    best, endless = _improve_total(mdp, reward, choice, np.ones(mdp.n_states, dtype=bool), budget)
+    if endless.any():
+        raise _without_end(mdp, reward, best.choice, endless, budget)
+    if best.finished:
+        _require_defined(mdp, reward, best.precise_values)
+    return best
+
+
+def best_total_among_resting(mdp: MDP, reward: Floats, resting: Bools, budget: Budget) -> tuple[Optimum, Bools] | None:
+    """The same among the policies that surely get from the start to the ``resting`` pairs; and the pairs they can use.
+
+    None if a loop on their way earns without end.
+    """
+    usable = np.ones(mdp.n_pairs, dtype=bool)
+    while True:
+        choice, stuck = heading_for(mdp, resting, usable)
+        risky = usable & (stuck[mdp.state_of_pair] | (mdp.transition @ stuck > 0))
+        if not risky.any():
+            break
+        usable &= ~risky
+    links = state_links(mdp, 1.0 * usable)
+    links.eliminate_zeros()
+    counted = reachable(links, mdp.start > 0) & ~stuck
+    usable &= counted[mdp.state_of_pair]
+    best, endless = _improve_total(mdp, np.where(usable, reward, -np.inf), choice, counted, budget)
+    return None if endless.any() else (best, usable)
+
+
+def _improve_total(mdp: MDP, reward: Floats, choice: Ints, counted: Bools, budget: Budget) -> tuple[Optimum, Bools]:
+    """Policy iteration on the ``counted`` states. It stops early at a policy with endless states, and returns those."""
+    steps, seen, blind_steps = steps_of(mdp), set[int](), 0
     while True:
         seen.add(hash(choice.tobytes()))
-        chain = Chain(mdp, mdp.policy_of(choice))
-        if (endless := chain.is_endless(reward)).any():
-            raise _without_end(mdp, reward, endless, budget)
-        values = chain.total(reward)
-        improved = _improved(mdp, reward, choice, values, min(_MOST_SWEEPS, 5 * 2 ** min(len(seen), 10)))
-        if hash(improved.tobytes()) in seen:
-            _require_defined(mdp, reward, values)
-            return Optimum(values, choice)
-        if budget.expired:
-            return Optimum(values, choice, finished=False)
-        budget.report(f"policy iteration {len(seen)}: total {mdp.sign * mdp.objective(values):.9g}")
+        chain = Chain(mdp, mdp.policy_of(choice[counted]))
+        endless = chain.is_endless(reward)
+        if endless.any():
+            return Optimum(chain.total(reward), choice), endless
+        values = chain.precise_total(reward)
+        blind_steps += not chain.is_accurate
+        change, size = steps.change(values)
+        advantage = _beyond_rounding(reward + change, np.abs(reward) + size)
+        advantage[choice] = 0.0
+        # Noise must not close a loop, which would be taken for a total without end.
+        sweeps = min(_MOST_SWEEPS, 5 * 2 ** min(len(seen), 10)) if chain.is_accurate else 1
+        improved = _improved(mdp, advantage, choice, counted, sweeps)
+        has_ended = hash(improved.tobytes()) in seen or blind_steps > _MOST_BLIND_STEPS
+        if not chain.is_accurate and Chain(mdp, mdp.policy_of(improved[counted])).is_endless(reward).any():
+            has_ended = True
+        if has_ended or budget.expired:
+            return Optimum(values.high, choice, has_ended, remainders=(values.low, None)), endless
+        check_time()
+        budget.report(f"policy iteration {len(seen)}: total {mdp.sign * mdp.objective(values.high):.9g}")
         choice = improved
 
 
-def _improved(mdp: MDP, reward: Floats, choice: Ints, values: Floats, sweeps: int) -> Ints:
+def _improved(mdp: MDP, advantage: Floats, choice: Ints, counted: Bools, sweeps: int) -> Ints:
     """Several sweeps, so that news travels down long chains of states between two evaluations."""
+    gained: Floats = np.zeros(mdp.n_states)
     for _ in range(sweeps):
-        best = backward_induction(mdp, reward, next_round=values, exact_ties=True)
-        size = np.abs(values) + np.abs(reward[best.choice]) + 1e-3 * min(1.0, np.abs(values).max())
-        if not (rises := best.values > values + 10 * _BETTER * size).any():
+        best = backward_induction(mdp, advantage, next_round=gained, exact_ties=True)
+        rises = counted & (best.values > gained * (1 + 1e-11))
+        if not rises.any():
             break
-        choice, values = np.where(rises, best.choice, choice), np.where(rises, best.values, values)
+        choice, gained = np.where(rises, best.choice, choice), np.where(rises, best.values, gained)
     return choice
 
 
-def _require_defined(mdp: MDP, reward: Floats, values: Floats) -> None:
-    """A loop whose gains and losses cancel gives up nothing against the values, so it lies among the tied pairs."""
-    slack = values[mdp.state_of_pair] - reward - mdp.expected(values)
-    tied = np.isfinite(reward) & (slack <= TIED * (np.abs(reward) + mdp.expected(np.abs(values))))
-    if (tied & (reward > 0)).any() and (swinging := end_components(mdp, tied)[0] & (reward > 0)).any():
-        raise _undefined(mdp, int(mdp.state_of_pair[swinging.argmax()]))
+def _require_defined(mdp: MDP, reward: Floats, values: Precise) -> None:
+    """Refuses a loop whose gains and losses cancel, unless its expected total settles and is no better than leaving.
+
+    Such a loop gives up nothing against the values, so it lies among the tied pairs. After any number of steps in
+    it, the expected total is the first state's value less that of where the loop has got to. That cannot beat the
+    values if none is below 0, and it settles if the loop can linger in a state.
+    """
+    change, size = steps_of(mdp).change(values)
+    tied = np.isfinite(reward) & (np.abs(reward + change) <= _TIED * (np.abs(reward) + size))
+    if not (tied & (reward > 0)).any():
+        return
+    owner = mdp.state_of_pair
+    in_a_loop, loop_of_state = end_components(mdp, tied)
+    staying = mdp.transition[np.arange(mdp.n_pairs), owner]
+    lingering = loop_of_state[owner[in_a_loop & (staying > 0) & (staying < 1)]]
+    is_harmless = np.isin(loop_of_state, lingering) & ~np.isin(loop_of_state, loop_of_state[values.high < 0])
+    swinging = in_a_loop & (reward > 0) & ~is_harmless[owner]
+    if swinging.any():
+        raise _undefined(mdp, int(owner[swinging.argmax()]))
 
 
 def _undefined(mdp: MDP, state: int) -> InputError:
@@ -94,15 +173,14 @@ def _undefined(mdp: MDP, state: int) -> InputError:
     return InputError(f"criterion: the total is undefined from {mdp.describe_state(state)}: {cause}; {_ADVICE}")
 
 
-def _without_end(mdp: MDP, reward: Floats, suspects: Bools, budget: Budget) -> InputError:
+def _without_end(mdp: MDP, reward: Floats, choice: Ints, suspects: Bools, budget: Budget) -> InputError:
     """The best average says which way the total runs."""
-    gain = best_average(mdp, reward, backward_induction(mdp, reward).choice, budget).values
-    state = int(np.argmax(np.where(suspects, np.abs(gain), -1.0)))
-    if abs(gain[state]) <= _BETTER * np.abs(reward[np.isfinite(reward)]).max():
-        return _undefined(mdp, state)
+    best = best_average(mdp, reward, choice, budget)
+    gain, moved = best.values, Chain(mdp, mdp.policy_of(best.choice)).gain(np.abs(reward))
+    has_direction = suspects & (np.abs(gain) > _TIED * moved)
+    if not has_direction.any():
+        return _undefined(mdp, int(suspects.argmax()))
+    state = int(np.argmax(np.where(has_direction, np.abs(gain), -1.0)))
     who = "a policy can add" if gain[state] > 0 else "even the best policy adds"
     cause = f"{who} {mdp.sign * gain[state]:.6g} a step for ever"
     return InputError(f"criterion: the total is unbounded from {mdp.describe_state(state)}: {cause}; {_ADVICE}")
-
-
-_ADVICE = "use criterion average, or a discount"

@@ -207,6 +207,13 @@ class MDP:
         return np.concatenate([stage.reward for stage in self.stages])
 
     @cached_property
+    def smallest_reward(self) -> float:
+        """The smallest size of any reward other than 0; or 1 if there is none."""
+        sizes = np.abs(self.reward)
+        smallest = float(sizes.min(where=sizes > 0, initial=np.inf))
+        return smallest if np.isfinite(smallest) else 1.0
+
+    @cached_property
     def start(self) -> Floats:
         """The initial distribution over all states."""
         return np.concatenate([self.initial, np.zeros(self.n_states - len(self.initial))])

@@ -3,7 +3,7 @@
 import numpy as np
 
 from dp.arrays import Floats
-from dp.budget import Budget
+from dp.budget import Budget, check_time
 from dp.evaluation import evaluate
 from dp.induction import Optimum, backward_induction
 from dp.iteration import iterate
@@ -61,6 +61,7 @@ def _policy_iteration(mdp: MDP, reward: Floats | None, best: Optimum, exact_ties
             return improved
         if budget.expired:
             return Optimum(values, best.choice, finished=False)
+        check_time()
         budget.report(f"policy iteration {len(seen)}: largest gain {gain.max():.3g}")
         best = improved
         for _ in range(_SWEEPS_PER_EVALUATION * min(2 ** (len(seen) - 1), 64) if len(mdp.stages) == 1 else 0):

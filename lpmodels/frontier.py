@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dp.budget import Budget
+from dp.errors import OutOfTime
 
 # A point counts as a breakpoint if it lies above its neighbours' chord by this share of the objective.
 RESOLUTION = 1e-9
@@ -39,7 +40,10 @@ def trace_frontier(best: Callable[[float, float], Point], measure_size: float, b
         if high.measure - low.measure <= width or low.objective - high.objective <= height:
             continue
         price = (low.objective - high.objective) / (high.measure - low.measure)
-        found = best(1.0, price)
+        try:
+            found = best(1.0, price)
+        except OutOfTime:
+            return Curve(_corners(points, width, height), False)
         above = found.objective - low.objective + price * (found.measure - low.measure)
         if above > height + price * width:
             points.append(found)

@@ -9,6 +9,7 @@ from scipy import sparse
 
 from dp.arrays import Bools, Floats, Sparse
 from dp.budget import Budget
+from dp.errors import SolverFailure as SolverFailure
 
 Status = Literal["optimal", "infeasible", "unbounded", "infeasible or unbounded", "time limit", "failed"]
 Algorithm = Literal["dual simplex", "primal simplex", "interior point", "branch and bound"]
@@ -26,10 +27,6 @@ _OPTIONS: dict[Algorithm, dict[str, Any]] = {
     "interior point": {"solver": "ipm", "run_crossover": "on"},
     "branch and bound": {"mip_abs_gap": 0.0, "mip_feasibility_tolerance": 1e-7},
 }
-
-
-class SolverFailure(RuntimeError):
-    """No answer was reached; the message says why."""
 
 
 class Unbounded(SolverFailure):

@@ -123,10 +123,10 @@ def solve_with_side(mdp: MDP, side: Side, reward: Floats, budget: Budget) -> Sid
     policy = policy_of_lp(mdp, lp, resting_pairs(mdp, side, reward))
     counted = np.abs(reward) + abs(side.on_pairs).sum(axis=0) > 0
     if _is_same(occupancy(mdp, policy) * counted, lp.flow * counted):
-        return SideSolution(policy, *figures, values=lp.values)
+        return SideSolution(policy, *figures)
     passing = (mdp.per_state(lp.flow) + lp.other)[mdp.state_of_pair]
     stopping = np.divide(lp.flow, passing, out=policy, where=passing > 1e-14)
-    return SideSolution(stopping, *figures, is_stationary=not lp.other.any(), values=lp.values)
+    return SideSolution(stopping, *figures, is_stationary=not lp.other.any())
 
 
 def _is_same(flow: Floats, wanted: Floats) -> bool:

@@ -275,7 +275,6 @@ class SideSolution:
     # Under the average criterion: deterministic policies (a pair per state) that earn the same when drawn at the start.
     mixture: tuple[tuple[float, Ints], ...] = ()
     is_stationary: bool = True  # False: the mixture, or a policy that stops for good, is needed
-    values: Floats | None = None  # under the total criterion: the LP's duals
 
 
 class Infeasible(Exception):

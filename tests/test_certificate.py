@@ -10,12 +10,13 @@ import dp
 import leadtime
 import lpmodels
 from leadtime.files.export import program_of
+from leadtime.model import reduction_bound
 from leadtime.model.reduction import Reduction
-from leadtime.model.reduction_bound import certify_reduction
+from leadtime.results.level_plan import LevelPlan
 from lpmodels import highs
 from lpmodels.columns import solve_by_columns
 from validation import certify
-from validation.checks import certify_constrained
+from validation.constrained import certify_constrained
 
 MDP, _ = program_of(small())
 BEST = dp.optimise(MDP)
@@ -60,7 +61,7 @@ def test_a_corrupt_flow_is_caught():
 def test_balanced_flows_of_a_bad_policy_are_caught():
     flow = dp.occupancy(MDP, MDP.policy_of(worst_choice()), np.ones(MDP.n_states))
     found = failures(certify(MDP, BEST.values, POLICY, replace(LP, flow=flow)))
-    assert found == {"duality_gap", "complementary_slackness", "policy_agreement"}
+    assert found == {"lp_duality_gap", "complementary_slackness", "policy_agreement"}
 
 
 def test_a_corrupt_policy_is_caught_even_where_it_never_goes():
@@ -85,6 +86,9 @@ def test_a_corrupt_transition_is_caught():
 
 
 def test_the_reductions_bound_catches_wrong_answers():
+    def certify_reduction(problem, answer):
+        return reduction_bound.certify_reduction(problem, answer, LevelPlan(problem, answer).totals())
+
     problem = Reduction(case("four-cycles"))
     answer = problem.solve()
     assert certify_reduction(problem, answer).ok
@@ -92,10 +96,10 @@ def test_the_reductions_bound_catches_wrong_answers():
     levels = nudged(answer.levels, (0, 8), 1)
     worse = replace(problem.solve(levels, levels), fixed_levels=False)
     certificate = certify_reduction(problem, worse)
-    assert failures(certificate) == {"bellman_residual"}
+    assert failures(certificate) == {"bellman_residual", "duality_gap"}
     assert certificate.bound >= answer.profit
     hoarding = problem.solve(ordering=lambda cycle, stock: np.maximum(stock, 12))
-    assert failures(certify_reduction(problem, hoarding)) == {"bellman_residual"}
+    assert failures(certify_reduction(problem, hoarding)) == {"bellman_residual", "duality_gap"}
 
 
 def test_the_constrained_certificate_catches_wrong_answers():
@@ -103,8 +107,7 @@ def test_the_constrained_certificate_catches_wrong_answers():
     found = solve_by_columns(mdp, side, dp.Budget())
 
     def judge(answer):
-        priced = dp.optimise(mdp, side.priced(mdp.reward, answer.prices)).values
-        return certify_constrained(mdp, side, answer, priced, mdp.reward)
+        return certify_constrained(mdp, side, answer)[0]
 
     assert judge(found).ok
     assert failures(judge(replace(found, prices=found.prices * 2))) == {"duality_gap"}

@@ -17,6 +17,7 @@ import lpmodels
 from dp import optimum as optimum_module
 from dp.induction import Optimum
 from validation import long_run_lp
+from validation.long_run import certify_long_run
 
 LONG_RUN = MDPS / "long-run"
 PUBLISHED = json.loads((LONG_RUN / "expected.json").read_text())
@@ -111,18 +112,26 @@ def test_total_against_enumeration(model, has_end):
     moves, rewards, _ = model
     if has_end:
         with_an_end(moves, rewards)
-    totals, is_ill_posed = {}, False
+    totals, is_ill_posed, swings = {}, False, []
     for actions, step, limit in every_policy(moves):
         gains = earned(rewards, actions)
         recurs, endless = limit.diagonal() > 0, limit @ np.abs(gains) > 0
-        is_ill_posed |= (recurs & endless & (limit @ gains > -1e-9)).any()
+        is_ill_posed |= (recurs & endless & (limit @ gains > 1e-9)).any()
+        if (cancels := recurs & endless & (limit @ gains > -1e-9)).any():
+            swings.append((cancels, np.linalg.solve(np.eye(len(step)) - step + limit, gains)))
         totals[actions] = np.where(endless, -np.inf, np.linalg.solve(np.eye(len(step)) - step + limit, gains))
     best, mdp = np.max(list(totals.values()), axis=0), dp.from_arrays(moves, rewards, criterion="total")
     if is_ill_posed or np.isinf(best).any():
         with pytest.raises(leadtime.InputError, match=r"(unbounded|undefined) from state \d"):
             leadtime.solve_mdp(mdp)
         return
-    solution = leadtime.solve_mdp(mdp, exact=True)
+    try:
+        solution = leadtime.solve_mdp(mdp, exact=True)
+    except leadtime.InputError as error:
+        assert swings
+        assert "undefined from state" in str(error)
+        return
+    assert all((settled <= best + 1e-9)[cancels].all() for cancels, settled in swings)
     assert (solution.certificate.ok, solution.certificate.kind) == (True, "dp-lp")
     assert solution.values == pytest.approx(best, abs=1e-9)
     assert totals[tuple(solution.policy())] == pytest.approx(best, abs=1e-9)
@@ -172,9 +181,11 @@ def test_a_policy_that_ties_but_never_collects_is_not_optimal(cli, tmp_path):
         ("two-classes-of-states", Optimum(np.array([3.0, 3]), np.array([0, 2]), bias=np.zeros(2))),
     ],
 )
-def test_wrong_answers_fail_the_certificate(monkeypatch, name, wrong):
+def test_wrong_answers_fail_the_certificate_and_are_put_right(monkeypatch, name, wrong):
+    mdp = leadtime.load_mdp(LONG_RUN / f"{name}.json").mdp
+    assert not certify_long_run(mdp, wrong).ok
     monkeypatch.setattr(long_run_lp, "optimise", lambda *_, **__: wrong)
-    assert not leadtime.solve_mdp(leadtime.load_mdp(LONG_RUN / f"{name}.json").mdp, method="dp").certificate.ok
+    assert leadtime.solve_mdp(mdp, method="dp").values == pytest.approx(PUBLISHED[name]["values"])
 
 
 @pytest.mark.parametrize("name", ["tijms-maintenance", "two-classes-of-states", "free-loop", "transient"])

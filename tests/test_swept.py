@@ -149,7 +149,7 @@ def test_too_tight_a_cut_is_widened_or_not_proven(monkeypatch):
     solution = leadtime.solve(case("volume-30"))
     assert solution.certificate.ok
     assert solution.profit == pytest.approx(EXPECTED["volume-30"]["profit"])
-    monkeypatch.setattr(swept, "_WIDENINGS", 0)
+    monkeypatch.setattr(swept, "_MOST_FOR_STOCK", 0)
     solution = leadtime.solve(case("volume-30"))
     assert not solution.certificate.ok
     assert solution.profit + 1 < EXPECTED["volume-30"]["profit"] <= solution.certificate.bound

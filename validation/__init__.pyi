@@ -8,5 +8,6 @@ from .certificate import Check as Check
 from .checks import certify as certify
 from .intervals import Estimate as Estimate
 from .intervals import estimate_mean as estimate_mean
+from .judge import Status as Status
 from .proof import Proof as Proof
 from .proof import prove as prove

@@ -19,7 +19,7 @@ from lpmodels.completion import best_variables
 from lpmodels.side import Side
 from validation.certificate import Certificate
 from validation.checks import TOLERANCE, Residuals, flow_residual
-from validation.long_run import AverageResiduals, residuals_of
+from validation.long_run import pair_losses
 from validation.proof import Proof
 from validation.tabular import Record, Tabular
 
@@ -117,13 +117,13 @@ def _long_run_costs(proof: Proof, reward: Floats, flow: Floats, policy: Floats |
     if mdp.criterion == "total" and proof.values is None:
         return np.zeros(mdp.n_pairs), mdp.first_pair[:-1]
     best = optimise(mdp, reward)
-    residuals = residuals_of(mdp, best, reward)
-    costs = flow * residuals.slack
+    lost_value, lost_gain = pair_losses(mdp, best, reward)
+    costs = flow * lost_value
     if policy is not None:
         chain = Chain(mdp, policy)
         visits = policy * chain.visits(mdp.start)[mdp.state_of_pair]
-        if isinstance(residuals, AverageResiduals):
-            costs += visits * residuals.gain_slack
+        if mdp.criterion == "average":
+            costs += visits * lost_gain
         else:
             forgone = (mdp.start + mdp.transition.T @ visits) * chain.is_recurrent * best.values
             costs += policy * forgone[mdp.state_of_pair]

@@ -2,16 +2,19 @@
 
 import html
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-_ABOUT_THE_GAP = ("duality_gap", "complementary_slackness", "stock_limit_reached")
+from validation.judge import GAP_CHECK, Check, Evidence, Status, bracket_of, status_of
+
+__all__ = ["Certificate", "Check", "gap_between", "nearness"]
 
 
 def gap_between(lower: float, upper: float) -> float:
     if lower >= upper:
         return 0.0
-    return (upper - lower) / abs(upper) if upper and math.isfinite(upper) else math.inf
+    return (upper - lower) / abs(upper) if upper and math.isfinite(upper - lower) else math.inf
 
 
 def nearness(gap: float) -> str:
@@ -20,33 +23,6 @@ def nearness(gap: float) -> str:
         return "with no percentage to give"
     digit = 10.0 ** (math.floor(math.log10(100 * gap)) - 1) if gap else 1.0
     return f"within {math.ceil(100 * gap / digit) * digit:g}% of the best possible"
-
-
-@dataclass(frozen=True)
-class Check:
-    """One measured error. It is relative to the size of the terms involved, unless its name says otherwise.
-
-    Attributes:
-        name: What was measured.
-        error: The largest error found.
-        tolerance: The largest that passes.
-        where: Where it was found.
-    """
-
-    name: str
-    error: float
-    tolerance: float
-    where: str = ""
-
-    @property
-    def ok(self) -> bool:
-        """Whether the error is within the tolerance."""
-        return bool(self.error <= self.tolerance)  # False for NaN
-
-    @property
-    def title(self) -> str:
-        """Its name in words."""
-        return self.name.replace("_", " ")
 
 
 @dataclass(frozen=True)
@@ -63,6 +39,7 @@ class Certificate:
         scope: What the proof is confined to, if anything.
         floor: Of a simulated policy, what it earns at least.
         confidence: The probability that ``floor`` holds.
+        evidence: What the policy earns and moves, and the bound.
     """
 
     kind: str
@@ -75,25 +52,55 @@ class Certificate:
     # Where the policy was simulated: what it earns at least, and how sure that is. Then nothing is proven optimal.
     floor: float | None = None
     confidence: float = 1.0
+    evidence: Evidence | None = None
+
+    @staticmethod
+    def judged(kind: str, summary: str, checks: Sequence[Check], evidence: Evidence) -> "Certificate":
+        """The certificate of an exact method: its own checks, and the judge's check of the gap."""
+        return Certificate(kind, summary, (*checks, evidence.gap_check), evidence.bound, evidence=evidence)
+
+    def with_evidence(self, evidence: Evidence) -> "Certificate":
+        """A copy that is judged again, by other evidence."""
+        checks = tuple(evidence.gap_check if check.name == GAP_CHECK else check for check in self.checks)
+        return replace(self, checks=checks, bound=evidence.bound, evidence=evidence)
+
+    def with_bound(self, bound: float) -> "Certificate":
+        """A copy that is judged again, by a bound on a wider set of policies."""
+        assert self.evidence is not None
+        return self.with_evidence(replace(self.evidence, bound=bound))
+
+    @property
+    def status(self) -> Status:
+        """Proven, proven within a stock range, bounded or unproven."""
+        return status_of(self.checks, is_simulated=self.floor is not None, has_scope=bool(self.scope))
 
     @property
     def ok(self) -> bool:
         """Whether the answer is proven optimal. It is false for a simulated policy, and if any check fails."""
-        return bool(self.checks) and self.floor is None and all(check.ok for check in self.checks)
+        return self.status in (Status.PROVEN, Status.PROVEN_IN_RANGE)
+
+    @property
+    def bracket(self) -> tuple[float, float]:
+        """The least and the most that the optimum can be. An end that rests on a failed check is infinite."""
+        if self.evidence is None:
+            return -math.inf, math.inf
+        lower, upper = bracket_of(self.evidence, self.checks)
+        return lower, math.inf if self.scope else upper
 
     @property
     def brackets(self) -> bool:
         """Whether the policy is feasible and ``bound`` holds, however far apart the two are."""
-        sound = all(check.ok or check.name in _ABOUT_THE_GAP for check in self.checks)
-        return bool(self.checks) and sound and math.isfinite(self.bound) and not self.scope
+        return all(map(math.isfinite, self.bracket))
 
     @property
     def verdict(self) -> str:
         """One sentence that says what is proven, or why nothing is."""
-        if self.ok:
-            return f"PROVEN{' ' * bool(self.scope)}{self.scope}: {self.summary}"
-        if self.floor is not None and self.brackets:
-            return f"BOUNDED, {nearness(gap_between(self.floor, self.bound))}: {self.summary}"
+        if self.status is Status.PROVEN:
+            return f"PROVEN: {self.summary}"
+        if self.status is Status.PROVEN_IN_RANGE:
+            return f"PROVEN {self.scope}: {self.summary}"
+        if self.status is Status.BOUNDED:
+            return f"BOUNDED, {nearness(gap_between(*self.bracket))}: {self.summary}"
         failed = (
             f"{check.title} {check.error:.3g}" + (f" at {check.where}" if check.where else "")
             for check in self.checks
@@ -113,9 +120,11 @@ class Certificate:
         """The result as plain data, as ``--json`` prints it."""
         return {
             "ok": self.ok,
+            "status": self.status.value,
             "kind": self.kind,
             "verdict": self.verdict,
             "bound": self.bound,
+            "money_moved": None if self.evidence is None else self.evidence.money_moved,
             "checks": {
                 check.name: {
                     "ok": check.ok,

@@ -6,22 +6,20 @@ from dataclasses import replace
 import numpy as np
 
 from dp.arrays import Floats, first_true
-from dp.chain import Chain
 from dp.evaluation import occupancy
-from dp.induction import Optimum
-from dp.links import FACTORISABLE_STATES, state_links
+from dp.links import FACTORISABLE_STATES
 from dp.mdp import MDP, Stage
-from dp.structure import reachable
-from lpmodels.long_run import flow_of, resting_pairs
+from dp.optimum import optimise
+from lpmodels.long_run import resting_pairs
 from lpmodels.occupancy import OccupancySolution, smallest_unit
-from lpmodels.side import Leaf, Side, SideSolution, Variables
+from validation import judge
 from validation.certificate import Certificate, Check
-from validation.coverage import boxes_cover
-from validation.long_run import AverageResiduals, TotalResiduals
+from validation.judge import Evidence
 
 TOLERANCE = 1e-8
 # For quantities that add up errors over the whole horizon.
-TOTAL_TOLERANCE = 1e-7
+TOTAL_TOLERANCE = judge.TOLERANCE
+_NEGLIGIBLE = TOTAL_TOLERANCE / 10
 _ROUNDING = 2e-15
 
 
@@ -53,9 +51,6 @@ class Residuals:
         # Over an infinite horizon a residual recurs in every round.
         return self.worst("bellman_residual", np.abs(self.least(self.slack / self.size)) * self._rounds)
 
-    def checks(self) -> list[Check]:
-        return [self.bellman()]
-
     def loss(self, policy: Floats) -> Floats:
         """Per state, what the policy's actions give up against the values."""
         return self.mdp.per_state(policy * np.abs(self.slack) / self.size)
@@ -65,11 +60,24 @@ class Residuals:
         return 1 / (1 - (self.mdp.round_discount or 0.0))
 
     def upper_bound(self) -> float:
-        """No policy earns more: it meets each stage once per round, and gains at most the residual there."""
+        """No policy earns more. Its total is the start's value, plus the residuals of the pairs that it takes."""
+        mdp, at_start = self.mdp, self.mdp.objective(self.values)
         # A residual within the rounding of its own terms says nothing, however large those are.
-        excess = np.maximum(0.0, -self.least(self.slack + _ROUNDING * self.size))
-        starts = np.unique(self.mdp.state_starts)[:-1]
-        return self.mdp.objective(self.values) + float(np.maximum.reduceat(excess, starts).sum()) * self._rounds
+        beyond_rounding = -(self.slack + _ROUNDING * self.size)
+        # A policy meets each stage once in a round, and gains at most the worst residual there.
+        worst_by_stage = np.maximum.reduceat(beyond_rounding, np.unique(mdp.pair_starts)[:-1])
+        most_gained = float(np.maximum(0.0, worst_by_stage).sum()) * self._rounds
+        if np.isfinite(most_gained) and most_gained > _NEGLIGIBLE * abs(at_start):
+            # The worst residuals may lie where huge costs are, and no good policy goes.
+            best = optimise(mdp, beyond_rounding, exact_ties=True)
+            most_gained = max(0.0, mdp.objective(best.values))
+        return at_start + most_gained
+
+
+def evidence_of(mdp: MDP, earned: float, bound: float, money_moved: float) -> Evidence:
+    """The bound allows for rounding, which recurs in every round. That matters for a discount very near 1."""
+    rounds = 1.0 if mdp.is_long_run else 1 / (1 - (mdp.round_discount or 0.0))
+    return Evidence(earned, bound + _ROUNDING * (rounds - 1) * money_moved, money_moved, mdp.smallest_reward)
 
 
 def flow_residual(mdp: MDP, flow: Floats, source: Floats, name: str = "flow_residual") -> Check:
@@ -120,23 +128,19 @@ def certify(mdp: MDP, values: Floats, policy: Floats, lp: OccupancySolution | No
     """
     summary = f"Bellman-residual bound over {mdp.n_states:,} states (no LP)"
     if lp is None and mdp.repeats and len(mdp.stages) == 1 and mdp.n_states > FACTORISABLE_STATES:
-        # The policy's own residual bounds its loss, for far less than its flows would cost.
-        with ThreadPoolExecutor(1) as helper:
-            summed = helper.submit(probabilities, mdp, policy)
-            ours = Residuals(mdp, values)
-        attained = ours.worst("policy_value", ours.loss(policy) / (1 - (mdp.round_discount or 0.0)), TOTAL_TOLERANCE)
-        lean = summed.result(), ours.bellman(), attained
-        return Certificate("bellman-residual", summary, lean, ours.upper_bound())
+        without_flows = _certify_without_flows(mdp, values, policy, summary)
+        if without_flows.ok:
+            return without_flows
     ours, flow = Residuals(mdp, values), occupancy(mdp, policy)
-    size = float(np.abs(mdp.reward) @ flow) + smallest_unit(values)
+    evidence = evidence_of(mdp, float(mdp.reward @ flow), ours.upper_bound(), float(np.abs(mdp.reward) @ flow))
     checks = [
         probabilities(mdp, policy),
         ours.bellman(),
-        relative("policy_value", float(mdp.reward @ flow) - mdp.objective(values), size),
+        evidence.compared("policy_value", evidence.earned - mdp.objective(values)),
     ]
     if lp is None:
         checks += [flow_residual(mdp, flow, mdp.start), ours.worst("policy_agreement", ours.loss(policy))]
-        return Certificate("bellman-residual", summary, tuple(checks), ours.upper_bound())
+        return Certificate.judged("bellman-residual", summary, checks, evidence)
     theirs = Residuals(mdp, lp.values)
     mass = np.maximum(mdp.per_state(np.abs(lp.flow)), 1.0)
     lp_policy = np.abs(lp.flow) / mass[mdp.state_of_pair]
@@ -144,7 +148,7 @@ def certify(mdp: MDP, values: Floats, policy: Floats, lp: OccupancySolution | No
         ours.worst("value_difference", np.abs(values - lp.values) / mdp.per_state(policy * ours.size)),
         flow_residual(mdp, lp.flow, np.ones(mdp.n_states)),
         relative(
-            "duality_gap",
+            "lp_duality_gap",
             float(mdp.reward @ lp.flow - lp.values.sum()),
             float(np.abs(mdp.reward) @ np.abs(lp.flow)) + smallest_unit(values),
         ),
@@ -152,101 +156,26 @@ def certify(mdp: MDP, values: Floats, policy: Floats, lp: OccupancySolution | No
         ours.worst("policy_agreement", np.maximum(theirs.loss(policy), ours.loss(lp_policy))),
     ]
     how = f"HiGHS {lp.algorithm} from {lp.start}, {lp.iterations:,} iterations"
-    return Certificate(
-        "dp-lp",
-        f"DP and LP agree at all {mdp.n_states:,} states ({how})",
-        tuple(checks),
-        ours.upper_bound(),
-        tuple(f"Fell back after {failure}." for failure in lp.failures),
-        {
-            "lp": {
-                "start": lp.start,
-                "algorithm": lp.algorithm,
-                "iterations": lp.iterations,
-                "rows": mdp.n_states,
-            }
+    certificate = Certificate.judged(
+        "dp-lp", f"DP and LP agree at all {mdp.n_states:,} states ({how})", checks, evidence
+    )
+    return replace(
+        certificate,
+        notes=tuple(f"Fell back after {failure}." for failure in lp.failures),
+        details={
+            "lp": {"start": lp.start, "algorithm": lp.algorithm, "iterations": lp.iterations, "rows": mdp.n_states}
         },
     )
 
 
-def certify_constrained(
-    mdp: MDP,
-    side: Side,
-    found: SideSolution,
-    priced_values: Floats | Optimum | None,
-    reward: Floats,
-    tolerance: float = TOTAL_TOLERANCE,
-) -> Certificate:
-    """Evaluates the policy afresh, and compares it with the Lagrangian bound at the shadow prices.
-
-    ``priced_values`` are the optimal values under those prices. Without them (integer variables, or a
-    deterministic policy) the bound is the one that branch and bound reached.
-    """
-    flow, extra = flow_of(mdp, found.policy, found.mixture, found.is_stationary), side.variables
-    # A big-M coefficient can turn the last bit of a nearly whole number into a real amount.
-    point = np.where(extra.integer, np.round(found.point), found.point)
-    objective = float(reward @ flow + extra.gain @ point)
-    size = max(abs(objective), 1e-2 * float(np.abs(reward) @ flow), 1e-2 * smallest_unit(reward))
-    outside = np.maximum(extra.lower - point, point - extra.upper) / np.maximum(1.0, np.abs(point))
-    violations = np.concatenate([side.violation(flow, point), outside, [0.0]])
-    worst = int(np.argmax(violations))
-    checks = [
-        probabilities(mdp, found.policy) if mdp.criterion != "total" else _comes_to_rest(mdp, side, found, reward),
-        flow_residual(mdp, flow, mdp.start),
-        relative("policy_value", objective - found.objective, size),
-        Check(
-            "constraint_violation",
-            float(violations[worst]),
-            TOLERANCE,
-            (*side.names, *extra.names, "")[worst],
-        ),
-    ]
-    if priced_values is None:
-        kind, bound, proof = "branch-and-bound", found.bound, "the bound of branch and bound"
-        if found.leaves is not None:
-            bound = max([objective, *(leaf.bound for leaf in found.leaves)])
-            checks.append(_leaves_cover(extra, found.leaves))
-    else:
-        # The prices can cancel the rewards, and leave values that are nothing but the rewards' rounding.
-        sample = np.abs(reward[:: 1 + len(reward) // 10_000])
-        floor = 1e-4 * float(np.median(sample[sample > 0])) if sample.any() else 0.0
-        priced = _priced_residuals(mdp, side, priced_values, side.priced(reward, found.prices), floor)
-        kind, proof = "lagrangian", "the dual bound at its shadow prices"
-        bound = priced.upper_bound() + side.dual_constant(found.prices, extra.gain)
-        binding = np.where(found.prices > 0, side.upper, np.where(found.prices < 0, side.lower, 0.0))
-        unused = float(np.abs(found.prices) @ np.abs(side.activity(flow, point) - binding))
-        checks += [*priced.checks(), relative("complementary_slackness", unused, size)]
-    checks.append(relative("duality_gap", bound - objective, size, tolerance))
-    summary = f"the policy, evaluated afresh, meets the constraints and reaches {proof}"
-    certificate = Certificate(kind, summary, tuple(checks), bound)
-    stopped = ("The search stopped early: this is the best feasible policy found.",)
-    return certificate if found.finished or certificate.ok else replace(certificate, notes=stopped)
-
-
-def _priced_residuals(
-    mdp: MDP, side: Side, priced: Floats | Optimum, reward: Floats, floor: float
-) -> Residuals | AverageResiduals | TotalResiduals:
-    values = priced.values if isinstance(priced, Optimum) else priced
-    if mdp.criterion == "average":
-        assert isinstance(priced, Optimum)
-        return AverageResiduals(mdp, priced, reward, 100 * floor)
-    if mdp.criterion == "total":
-        reached = reachable(state_links(mdp, np.ones(mdp.n_pairs)), mdp.start > 0)
-        return TotalResiduals(mdp, values, reward, resting_pairs(mdp, side), reached, floor)
-    return Residuals(mdp, values, reward, floor)
-
-
-def _comes_to_rest(mdp: MDP, side: Side, found: SideSolution, reward: Floats) -> Check:
-    """Under the total criterion: wherever the policy stays or stops for good, nothing more is counted."""
-    chain, resting = Chain(mdp, found.policy), resting_pairs(mdp, side, reward)
-    stops_elsewhere = (np.abs(mdp.per_state(found.policy) - 1) > TOLERANCE) & (mdp.per_state(1.0 * resting) == 0)
-    restless = (chain.is_endless(1.0 * ~resting) | stops_elsewhere) & reachable(chain.links, mdp.start > 0)
-    return Check("comes_to_rest", float(restless.any()), 0.0, mdp.describe_state(int(restless.argmax())))
-
-
-def _leaves_cover(variables: Variables, leaves: tuple[Leaf, ...]) -> Check:
-    """The search is over the integer variables, or without any, over whether each of some pairs is taken."""
-    if variables.integer.any():
-        return boxes_cover(variables.lower[variables.integer], variables.upper[variables.integer], leaves)
-    binaries = len(leaves[0].lowest) if leaves else 0
-    return boxes_cover([0] * binaries, [1] * binaries, leaves)
+def _certify_without_flows(mdp: MDP, values: Floats, policy: Floats, summary: str) -> Certificate:
+    """For one large stage that repeats: the policy's own residual bounds its loss, for far less than its flows cost."""
+    with ThreadPoolExecutor(1) as helper:
+        summed = helper.submit(probabilities, mdp, policy)
+        ours = Residuals(mdp, values)
+    rounds = 1 / (1 - (mdp.round_discount or 0.0))
+    earned = mdp.objective(values) - max(0.0, float(mdp.per_state(policy * ours.slack).max())) * rounds
+    # From each state, the policy moves at least what it earns there.
+    evidence = evidence_of(mdp, earned, ours.upper_bound(), mdp.objective(np.abs(values)))
+    attained = ours.worst("policy_value", ours.loss(policy) * rounds, TOTAL_TOLERANCE)
+    return Certificate.judged("bellman-residual", summary, [summed.result(), ours.bellman(), attained], evidence)

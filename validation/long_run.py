@@ -1,100 +1,180 @@
-"""Optimality conditions for the average and the total reward."""
+"""How far an average or a total reward can be from the optimum.
+
+A small residual alone proves nothing here, since a policy can meet it any number of times. Two arguments bound the
+error of the value itself.
+
+*Per round.* In the equation r + P h - h = g, a residual is earned at most once in each stage of a round. So the
+largest residuals bound the error of the gain g (Odoni's bound).
+
+*By perturbation.* Write a residual as in dp/precise.py, and let it be at most a share e of its own terms. Then the
+values solve a model exactly whose rewards and chances of leaving a state differ by that share. By the Markov chain
+tree theorem, the visits of a policy to each of n states then differ by a share of at most about 4 n e, however
+rarely states are left. This bounds the error of a total, and of the way from a state to its closed classes.
+"""
+
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from dp.arrays import Bools, Floats
-from dp.chain import Chain
+from dp.chain import Chain, steps_of
 from dp.induction import Optimum
-from dp.long_run import TIED
 from dp.mdp import MDP
-from dp.structure import free_loops
-from validation.certificate import Certificate, Check
+from dp.precise import ROUNDING
+from dp.structure import end_components, free_loops
+from validation.certificate import Certificate
+from validation.judge import TOLERANCE, Check, Evidence, scale_of
 
-_TOLERANCE = 1e-8
-_ROUNDING = 4e-15
-
-
-def _worst(mdp: MDP, name: str, per_state: Floats) -> Check:
-    state = int(np.argmax(per_state))  # a NaN wins
-    return Check(name, float(per_state[state]), _TOLERANCE, mdp.describe_state(state))
-
-
-def _most(mdp: MDP, per_pair: Floats) -> Floats:
-    return np.maximum.reduceat(per_pair, mdp.first_pair[:-1])
+# The share of its own terms up to which a residual is explained by perturbation.
+_PERTURBATION = 1e-13
+# Of r + P h - h as it is usually written, as a share of the largest h. A row of P may miss 1 by 1e-14.
+_PLAIN_ROUNDING = 2e-14
 
 
-class AverageResiduals:
-    """Gains g and relative values h bound every policy if no pair leads to a better gain, and none that keeps the
-    gain has r + P h - h above it: a policy can take the other pairs only so often. A policy that takes only
-    pairs with equality in both earns g. Errors are in units of reward per round.
-    """
+@dataclass(frozen=True, eq=False)
+class ValueErrors:
+    """The arrays are per state. A figure holds only if the checks that go with it pass."""
 
-    def __init__(self, mdp: MDP, best: Optimum, reward: Floats, floor: float = 0.0):
-        assert best.bias is not None
-        self.mdp, self.values, owner, gain = mdp, best.values, mdp.state_of_pair, best.values
-        typical = float(np.abs(reward[best.choice]).mean()) * len(mdp.stages)
-        self._unit = max(
-            float(np.abs(gain).max()), 1e-2 * typical, floor, 1e-3 * min(1.0, np.abs(reward).max()), 1e-300
-        )
-        is_level = mdp.stochastic and np.ptp(gain) == 0
-        self.gain_slack: Floats = np.zeros(mdp.n_pairs) if is_level else gain[owner] - mdp.expected(gain)
-        self.slack: Floats = (best.bias + mdp.starts_a_round * gain)[owner] - reward - mdp.expected(best.bias)
-        # A residual within the rounding of its own terms says nothing, unless those swamp the gain.
-        self._noise = np.minimum(_ROUNDING * (np.abs(best.bias)[owner] + np.abs(reward)), 1e-6 * self._unit)
-        self._excess = _most(mdp, np.where(self.gain_slack <= 1e-3 * TIED * self._unit, -self.slack - self._noise, 0.0))
+    mdp: MDP
+    values: Floats
+    above: Floats  # how much more than the values any policy can earn
+    below: Floats  # how much less the policy can earn
+    money_moved: Floats  # by the policy; or less
+    bound_checks: list[Check]
+    policy_check: Check
 
-    def checks(self) -> list[Check]:
-        return [
-            _worst(self.mdp, "gain_residual", np.maximum(0.0, _most(self.mdp, -self.gain_slack)) / self._unit),
-            _worst(self.mdp, "bellman_residual", np.maximum(0.0, self._excess) / self._unit),
-        ]
-
-    def attained_by(self, policy: Floats) -> Check:
-        missed = np.abs(self.gain_slack) + np.maximum(0.0, np.abs(self.slack) - self._noise)
-        return _worst(self.mdp, "policy_value", self.mdp.per_state(policy * missed) / self._unit)
-
+    @property
     def upper_bound(self) -> float:
-        by_stage = np.maximum.reduceat(np.maximum(0.0, self._excess), np.unique(self.mdp.state_starts)[:-1])
-        return self.mdp.objective(self.values) + float(by_stage.sum())
+        is_sound = all(check.ok for check in self.bound_checks)
+        return self.mdp.objective(self.values + self.above) if is_sound else np.inf
+
+    @property
+    def evidence(self) -> Evidence:
+        earned, money_moved = self.mdp.objective(self.values - self.below), self.mdp.objective(self.money_moved)
+        return Evidence(earned, self.upper_bound, money_moved, self.mdp.smallest_reward)
+
+    @property
+    def at_every_state(self) -> Check:
+        """The judge's rule for each start by itself, so that one state's huge gain hides no error at another."""
+        first = len(self.mdp.initial)
+        scale = np.maximum(self.money_moved[:first], scale_of(0.0, self.mdp.smallest_reward))
+        return _worst(self.mdp, "value_error", (self.above + self.below)[:first] / scale, TOLERANCE)
 
 
-class TotalResiduals:
-    """Values bound every policy if no pair beats them, and none is below 0 where one can rest for nothing.
+def _worst(mdp: MDP, name: str, per_state: Floats, tolerance: float) -> Check:
+    state = int(np.argmax(per_state))  # a NaN wins
+    return Check(name, float(per_state[state]), tolerance, mdp.describe_state(state))
+
+
+def _perturbation(mdp: MDP, name: str, residual: Floats, size: Floats, among: Bools) -> Check:
+    """The largest share of its own terms by which one of these pairs' residuals is above 0."""
+    shares = np.divide(residual, size, out=np.zeros(mdp.n_pairs), where=among & ~(residual <= 0))
+    return _worst(mdp, name, np.maximum.reduceat(shares, mdp.first_pair[:-1]), _PERTURBATION)
+
+
+def _share_of_value(mdp: MDP, perturbation: float) -> float:
+    return (4 * mdp.n_states + 1) * (perturbation + ROUNDING / 4)
+
+
+def _per_round(mdp: MDP, residual: Floats, among: Bools) -> float:
+    """The most that these pairs' residuals can add up to in a round."""
+    by_stage = np.maximum.reduceat(np.where(among, residual, 0.0), np.unique(mdp.pair_starts)[:-1])
+    return float(np.maximum(0.0, by_stage).sum())
+
+
+def average_errors(mdp: MDP, best: Optimum, reward: Floats) -> ValueErrors:
+    """Gains bound every policy if no pair leads to a better gain, and no loop earns more than its gain."""
+    if np.ptp(best.values[: len(mdp.initial)]) == 0:
+        errors = _errors_of_one_gain(mdp, best, reward)
+        if errors.at_every_state.error <= TOLERANCE / 10:
+            return errors
+    policy, steps, owner = mdp.policy_of(best.choice), steps_of(mdp), mdp.state_of_pair
+    chain, is_chosen, is_allowed = Chain(mdp, policy), policy > 0, np.isfinite(reward)
+    rise, rise_size = steps.change(best.precise_values)
+    no_better_gain = _perturbation(mdp, "gain_residual", rise, rise_size, is_allowed)
+    keeps_gain = _perturbation(mdp, "policy_value", -rise, rise_size, is_chosen)
+
+    charged = (mdp.starts_a_round * best.values)[owner]
+    change, size = steps.change(best.precise_bias)
+    surplus = np.where(is_allowed, reward - charged + change, 0.0)
+    rounding = np.where(is_allowed, _PERTURBATION * (np.abs(reward) + np.abs(charged) + size), 0.0)
+    # A pair that can be taken for ever cannot change the gain. A side ledger is part of such a loop.
+    can_recur, recurs = is_allowed & (rise_size == 0), is_chosen & ~chain.is_transient[owner]
+    if mdp.stochastic and (can_recur & (surplus > rounding)).any():
+        can_recur = end_components(mdp, can_recur)[0]
+    used = (can_recur & (surplus > 0) | recurs) & (np.abs(surplus) <= rounding) & (rounding > 0)
+    explained = _PERTURBATION * float((np.abs(surplus[used]) / rounding[used]).max(initial=0.0))
+    unexplained = np.where(np.abs(surplus) <= rounding, 0.0, surplus)
+
+    money_moved = np.maximum(np.abs(best.values), chain.gain(np.abs(reward)))
+    blur = money_moved * _share_of_value(mdp, max(explained, no_better_gain.error, keeps_gain.error))
+    excess, deficit = _per_round(mdp, unexplained, can_recur), _per_round(mdp, -unexplained, recurs)
+    checks = [no_better_gain, _per_round_check(mdp, excess, money_moved)]
+    return ValueErrors(mdp, best.values, excess + blur, deficit + blur, money_moved, checks, keeps_gain)
+
+
+def _per_round_check(mdp: MDP, excess: float, money_moved: Floats) -> Check:
+    """The bound allows for any excess, so this fails only where the solver has gone wrong."""
+    largest = max(float(money_moved.max()), mdp.smallest_reward)
+    return Check("bellman_residual", excess / largest, TOLERANCE)
+
+
+def _errors_of_one_gain(mdp: MDP, best: Optimum, reward: Floats) -> ValueErrors:
+    """Where all starts have the same gain, the bound per round is enough, and takes one product with the matrix."""
+    assert best.bias is not None
+    gain, everywhere = float(best.values[0]), np.ones(mdp.n_states)
+    surplus = reward + mdp.expected(best.bias) - (best.bias + mdp.starts_a_round * gain)[mdp.state_of_pair]
+    rounding = _PLAIN_ROUNDING * (float(np.abs(best.bias).max()) + abs(gain)) * len(mdp.stages)
+    excess = _per_round(mdp, surplus, np.isfinite(reward)) + rounding
+    deficit = _per_round(mdp, -surplus, mdp.policy_of(best.choice) > 0) + rounding
+    money_moved = abs(gain) * everywhere
+    attained = Check("policy_value", deficit / scale_of(abs(gain), mdp.smallest_reward), TOLERANCE)
+    # No pair can lead to a better gain, as there is none.
+    checks = [Check("gain_residual", float(np.ptp(best.values[: len(mdp.initial)])), 0.0)]
+    checks.append(_per_round_check(mdp, excess, money_moved))
+    return ValueErrors(mdp, best.values, excess * everywhere, deficit * everywhere, money_moved, checks, attained)
+
+
+def total_errors(mdp: MDP, best: Optimum, reward: Floats, resting: Bools, usable: Bools) -> ValueErrors:
+    """Totals bound every policy if no usable pair beats them, and none is below 0 where one can rest for nothing.
 
     A policy that takes only pairs with equality earns them, provided that it comes to rest where they are 0.
     """
+    values, policy = best.values, mdp.policy_of(best.choice) * usable
+    change, size = steps_of(mdp).change(best.precise_values)
+    advantage, size = reward + change, np.abs(reward) + size
+    unbeaten = _perturbation(mdp, "bellman_residual", advantage, size, usable)
+    can_rest = mdp.per_state(1.0 * (resting & usable)) > 0
+    worth_resting = _worst(mdp, "worth_of_resting", np.maximum(0.0, -values) * can_rest, 0.0)
 
-    def __init__(self, mdp: MDP, values: Floats, reward: Floats, resting: Bools, counted: Bools, floor: float = 0.0):
-        self.mdp, self.values, self._reward, self._counted = mdp, values, reward, counted
-        self.slack: Floats = values[mdp.state_of_pair] - reward - mdp.expected(values)
-        self._unit = max(floor, min(1.0, float(np.abs(values).max()))) or 1.0
-        self._size = np.abs(reward) + mdp.expected(np.abs(values)) + self._unit
-        self._can_rest = mdp.per_state(1.0 * resting) > 0
-
-    def checks(self) -> list[Check]:
-        beaten = np.maximum(0.0, _most(self.mdp, -self.slack / self._size)) * self._counted
-        below_rest = np.maximum(0.0, -self.values) / self._unit * (self._can_rest & self._counted)
-        return [_worst(self.mdp, "bellman_residual", beaten), _worst(self.mdp, "worth_of_resting", below_rest)]
-
-    def attained_by(self, policy: Floats) -> Check:
-        chain = Chain(self.mdp, policy)
-        unpaid = np.where(chain.is_endless(self._reward), np.inf, np.abs(self.values) / self._unit * chain.is_recurrent)
-        return _worst(self.mdp, "policy_value", unpaid + self.mdp.per_state(policy * np.abs(self.slack) / self._size))
-
-    def upper_bound(self) -> float:
-        """Infinite unless the checks hold, as a residual can recur any number of times."""
-        return self.mdp.objective(self.values) if all(check.ok for check in self.checks()) else np.inf
+    chain = Chain(mdp, policy)
+    attained = _perturbation(mdp, "policy_value", -advantage, size, policy > 0)
+    unpaid = chain.is_endless(reward) | (chain.is_recurrent & (values != 0))
+    if unpaid.any():
+        attained = replace(attained, error=np.inf, where=mdp.describe_state(int(unpaid.argmax())))
+    money_moved = np.maximum(np.abs(values), chain.precise_total(np.abs(reward)).high)
+    blur = money_moved * _share_of_value(mdp, max(unbeaten.error, min(attained.error, 1.0)))
+    return ValueErrors(mdp, values, blur, blur, money_moved, [unbeaten, worth_resting], attained)
 
 
-def residuals_of(mdp: MDP, best: Optimum, reward: Floats) -> AverageResiduals | TotalResiduals:
+def errors_of(mdp: MDP, best: Optimum, reward: Floats) -> ValueErrors:
     if mdp.criterion == "average":
-        return AverageResiduals(mdp, best, reward)
-    return TotalResiduals(mdp, best.values, reward, free_loops(mdp, reward), np.ones(mdp.n_states, dtype=bool))
+        return average_errors(mdp, best, reward)
+    return total_errors(mdp, best, reward, free_loops(mdp, reward), np.isfinite(reward))
 
 
 def certify_long_run(mdp: MDP, best: Optimum, *more: Check) -> Certificate:
-    residuals = residuals_of(mdp, best, mdp.reward)
-    checks = *more, *residuals.checks(), residuals.attained_by(mdp.policy_of(best.choice))
+    errors = errors_of(mdp, best, mdp.reward)
+    checks = [*more, *errors.bound_checks, errors.policy_check, errors.at_every_state]
     what = "gain and bias solve" if mdp.criterion == "average" else "totals solve"
     summary = f"the {what} the optimality equations at all {mdp.n_states:,} states, and the policy attains them"
-    return Certificate("bellman-residual", summary, checks, residuals.upper_bound())
+    return Certificate.judged("bellman-residual", summary, checks, errors.evidence)
+
+
+def pair_losses(mdp: MDP, best: Optimum, reward: Floats) -> tuple[Floats, Floats]:
+    """Per pair, what it gives up against the optimum: in the total or the bias, and in the gain."""
+    steps = steps_of(mdp)
+    if mdp.criterion == "total":
+        return -(reward + steps.change(best.precise_values)[0]), np.zeros(mdp.n_pairs)
+    charged = (mdp.starts_a_round * best.values)[mdp.state_of_pair]
+    return -(reward - charged + steps.change(best.precise_bias)[0]), -steps.change(best.precise_values)[0]

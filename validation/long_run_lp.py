@@ -16,10 +16,14 @@ from lpmodels.long_run import LongRunLP, policy_of_lp, solve_long_run
 from lpmodels.side import Infeasible, Side
 from validation.certificate import Certificate, Check
 from validation.checks import TOTAL_TOLERANCE, probabilities
+from validation.exact import MAX_ENTRIES, MAX_RECURRING_STATES, as_written
+from validation.judge import Evidence
 from validation.long_run import certify_long_run
+from validation.rational import Rationals, exact_optimum, exact_values
 
 # These LPs have no triangular basis to start from, so they are solved cold.
 _LP_PAIRS, _LP_SECONDS = 60_000, 5.0
+_EXACT_SECONDS = 30.0
 _ALGORITHMS: tuple[highs.Algorithm, ...] = ("dual simplex", "interior point", "primal simplex")
 
 
@@ -34,9 +38,15 @@ def prove_long_run(mdp: MDP, method: str, budget: Budget) -> tuple[Optimum, Cert
         best, name = best_average(mdp, mdp.reward, choice, budget), "LP, then policy iteration from its policy"
     else:
         best, name = optimise(mdp, budget=budget), "policy iteration"
-    certificate = certify_long_run(mdp, best, probabilities(mdp, mdp.policy_of(best.choice)))
+    certificate = _certificate(mdp, best)
+    if best.finished and not certificate.ok and mdp.criterion == "average" and best.remainders[0] is None:
+        # Value iteration's answer is not precise enough where a gain is near 0.
+        best = best_average(mdp, mdp.reward, best.choice, budget)
+        certificate = _certificate(mdp, best)
     if not best.finished:
         return best, certificate.extended(notes=("The time limit stopped policy iteration.",)), name
+    if not certificate.ok:
+        return _in_fractions(mdp, best, certificate, name, budget)
     if method == "dp":
         return best, certificate, name
     if method == "both" and mdp.n_pairs > _LP_PAIRS:
@@ -45,6 +55,34 @@ def prove_long_run(mdp: MDP, method: str, budget: Budget) -> tuple[Optimum, Cert
     share = budget if method == "lp" else budget.at_most(_LP_SECONDS)
     certificate = _with_lp(mdp, best, certificate, solved, share)
     return best, certificate, name + " and LP" * (certificate.kind == "dp-lp" and not solved)
+
+
+def _certificate(mdp: MDP, best: Optimum) -> Certificate:
+    return certify_long_run(mdp, best, probabilities(mdp, mdp.policy_of(best.choice)))
+
+
+def _in_fractions(
+    mdp: MDP, best: Optimum, certificate: Certificate, name: str, budget: Budget
+) -> tuple[Optimum, Certificate, str]:
+    """Floats cannot follow a way that takes some 1e15 steps. A small model can go on in rational arithmetic."""
+    note = "Some states may be left too rarely for floating-point arithmetic."
+    if not mdp.stochastic or mdp.n_states > MAX_RECURRING_STATES or mdp.n_entries > MAX_ENTRIES:
+        return best, certificate.extended(notes=(note,)), name
+    exact = as_written(mdp, Side.of([], mdp.n_pairs))
+    try:
+        values, choice = exact_optimum(exact, exact.reward, best.choice.tolist(), budget.at_most(_EXACT_SECONDS))
+    except highs.SolverFailure as failure:
+        return best, certificate.extended(notes=(note, f"In rational arithmetic, {failure}.")), name
+    earned, moved = (exact_values(exact, amounts, choice) for amounts in (exact.reward, list(map(abs, exact.reward))))
+
+    def at_start(fractions: Rationals) -> float:
+        return mdp.objective(np.array(fractions, dtype=float))
+
+    evidence = Evidence(at_start(earned), at_start(values), at_start(moved), mdp.smallest_reward)
+    checks = [Check("policy_value", float(earned != values), 0.0)]
+    summary = f"in rational arithmetic, no action improves on the policy at any of the {mdp.n_states:,} states"
+    optimum = Optimum(np.array(values, dtype=float), np.array(choice))
+    return optimum, Certificate.judged("rational", summary, checks, evidence), f"{name} in rational arithmetic"
 
 
 def _solved(mdp: MDP, algorithms: tuple[highs.Algorithm, ...], budget: Budget) -> LongRunLP:

@@ -10,14 +10,13 @@ from dp.arrays import Bools, Floats, Ints
 from dp.budget import Budget
 from dp.errors import InputError, TooLarge, require_choice
 from dp.evaluation import occupancy
-from dp.induction import Optimum
 from dp.links import FACTORISABLE_STATES, factorises_sparsely, state_links
 from dp.mdp import MDP, check_size
 from dp.optimum import optimise
 from lpmodels.barring import bar
 from lpmodels.conflicts import explain
 from lpmodels.constrained import DIRECT_STATES, solve_constrained
-from lpmodels.deterministic import GAP, solve_deterministic
+from lpmodels.deterministic import solve_deterministic
 from lpmodels.direct import solve_directly
 from lpmodels.highs import SolverFailure
 from lpmodels.kinks import doubtful_rows, find_kinks, rows_not_moved_alone
@@ -26,8 +25,9 @@ from lpmodels.occupancy import Start, solve_occupancy
 from lpmodels.purify import purify
 from lpmodels.side import Infeasible, Kink, Side, SideSolution
 from validation.certificate import Certificate
-from validation.checks import Residuals, certify, certify_constrained, relative
-from validation.long_run import residuals_of
+from validation.checks import Residuals, certify, relative
+from validation.constrained import certify_constrained
+from validation.long_run import errors_of
 from validation.long_run_lp import prove_long_run
 
 Method = Literal["both", "dp", "lp"]
@@ -195,13 +195,7 @@ def _constrained(mdp: MDP, side: Side, method: Method, deterministic: bool, budg
         found = solve_constrained(mdp, side, budget, prefer_direct=method == "lp")
     except Infeasible as error:
         if error.prices is not None:
-            charges = side.priced(np.zeros(mdp.n_pairs), error.prices)
-            least = optimise(mdp, charges, exact_ties=True)
-            residuals = residuals_of(mdp, least, charges) if mdp.is_long_run else Residuals(mdp, least.values, charges)
-            if not all(check.ok for check in residuals.checks()):
-                raise SolverFailure(
-                    "no feasible policy was found, but the proof that there is none does not hold"
-                ) from None
+            _require_no_policy_meets(mdp, side, error.prices)
         raise
     if deterministic:
         return _deterministic(mdp, side, found, budget)
@@ -212,6 +206,21 @@ def _constrained(mdp: MDP, side: Side, method: Method, deterministic: bool, budg
     if method == "both" and found.method.startswith("column") and proof.certificate.ok:
         return _with_direct_lp(proof, budget)
     return proof
+
+
+def _require_no_policy_meets(mdp: MDP, side: Side, prices: Floats) -> None:
+    """Every policy must miss the sum of the rows, weighted by these prices."""
+    charges = side.priced(np.zeros(mdp.n_pairs), prices)
+    least = optimise(mdp, charges, exact_ties=True)
+    if mdp.is_long_run:
+        errors = errors_of(mdp, least, charges)
+        checks, nearest = errors.bound_checks, errors.upper_bound
+    else:
+        residuals = Residuals(mdp, least.values, charges)
+        checks, nearest = [residuals.bellman()], residuals.upper_bound()
+    is_missed = nearest + side.dual_constant(prices, 0 * side.variables.gain) < 0
+    if not (is_missed and all(check.ok for check in checks)):
+        raise SolverFailure("no feasible policy was found, but the proof that there is none does not hold") from None
 
 
 def _unconstrained(mdp: MDP, side: Side, method: Method, start: Start, budget: Budget) -> Proof:
@@ -256,9 +265,18 @@ _NOT_STATIONARY = {
 }
 
 
+def _certified(mdp: MDP, side: Side, found: SideSolution) -> tuple[Certificate, float | None]:
+    """The certificate, and the optimum with the rows charged at their prices. With integers that is no bound."""
+    if not side.variables.integer.any():
+        return certify_constrained(mdp, side, found)
+    certificate, _ = certify_constrained(mdp, side, found, by_prices=False)
+    if mdp.criterion == "total":
+        return certificate, None
+    return certificate, mdp.objective(optimise(mdp, side.priced(mdp.reward, found.prices)).values)
+
+
 def _judged_in_the_long_run(mdp: MDP, side: Side, found: SideSolution) -> Proof:
-    priced = found.values if mdp.criterion == "total" else optimise(mdp, side.priced(mdp.reward, found.prices))
-    certificate = certify_constrained(mdp, side, found, None if side.variables.integer.any() else priced, mdp.reward)
+    certificate, optimum = _certified(mdp, side, found)
     if not found.is_stationary:
         note = f"No stationary policy attains these optimal flows. {_NOT_STATIONARY[mdp.criterion]}"
         certificate = certificate.extended(notes=(note,))
@@ -266,7 +284,6 @@ def _judged_in_the_long_run(mdp: MDP, side: Side, found: SideSolution) -> Proof:
         certificate = certificate.extended(notes=("No stationary policy was found that attains the LP's optimum.",))
         flow = occupancy(mdp, found.policy)
         found = replace(found, objective=float(mdp.reward @ flow + side.variables.gain @ found.point))
-    optimum = mdp.objective(priced.values) if isinstance(priced, Optimum) else None
     figures = found.objective, certificate, found.method, None, found.prices, found.point, optimum
     return Proof(mdp, side, found.policy, *figures, mixture=found.mixture, is_stationary=found.is_stationary)
 
@@ -275,13 +292,12 @@ def _judged(mdp: MDP, side: Side, found: SideSolution) -> Proof:
     if mdp.is_long_run:
         return _judged_in_the_long_run(mdp, side, found)
     found = replace(found, policy=purify(mdp, side, found.policy, mdp.reward))
-    priced = optimise(mdp, side.priced(mdp.reward, found.prices)).values
     if not found.finished:
         # Tidying an unfinished mixture can improve it.
         reached = float(mdp.reward @ occupancy(mdp, found.policy) + side.variables.gain @ found.point)
         found = replace(found, objective=reached)
-    certificate = certify_constrained(mdp, side, found, None if side.variables.integer.any() else priced, mdp.reward)
-    figures = found.prices, found.point, mdp.objective(priced)
+    certificate, priced_optimum = _certified(mdp, side, found)
+    figures = found.prices, found.point, priced_optimum
     return Proof(mdp, side, found.policy, found.objective, certificate, found.method, None, *figures)
 
 
@@ -312,6 +328,6 @@ def _deterministic(mdp: MDP, side: Side, randomised: SideSolution, budget: Budge
         found = solve_deterministic(mdp, side, budget)
     except Infeasible:
         raise Infeasible("no deterministic policy meets the constraints; a randomised one does") from None
-    certificate = certify_constrained(mdp, side, found, None, mdp.reward, GAP)
+    certificate, _ = certify_constrained(mdp, side, found, by_prices=False)
     certificate = replace(certificate, details={"randomised_objective": mdp.sign * randomised.objective})
     return Proof(mdp, side, found.policy, found.objective, certificate, found.method)

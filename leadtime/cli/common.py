@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Annotated, Any, NoReturn
 
 import typer
 
-from leadtime.cli.deadline import OutOfTime, deadline
+from leadtime.cli.deadline import Overdue, deadline
 
 if TYPE_CHECKING:
     from dp.budget import Budget
@@ -183,7 +183,7 @@ def job(
             status = "infeasible" if isinstance(error, Infeasible) else "unsolved"
             message = str(error) or "the constraints cannot be met"
             fail(message, 1, status=status, profit=None, conflicts=conflicts, certificate={"ok": False})
-        except OutOfTime:
+        except Overdue:
             fail(
                 f"the time limit of {seconds:g} s was reached at: {doing[0]}. That and all later steps are left out",
                 1,

@@ -1,15 +1,18 @@
-"""Stops a command whose work has not found its own way to end near the time limit."""
+"""The last stop of a time limit. Our own loops watch the clock; this is for other code, such as a user's."""
 
 import _thread
+import signal
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-# Past the limit, this long (or a tenth of the limit) is left to finish a step and to write what was found.
-GRACE_SECONDS = 3.0
+# Past the limit, this long (or a tenth of the limit) is left to find a bounded answer and to write what was found.
+GRACE_SECONDS = 15.0
+# A shell's background job ignores SIGINT, and Python then skips its handler. No real signal is sent.
+_ALARM = getattr(signal, "SIGUSR2", signal.SIGINT)
 
 
-class OutOfTime(Exception):
+class Overdue(Exception):
     pass
 
 
@@ -23,8 +26,9 @@ def deadline(seconds: float | None) -> Iterator[None]:
 
     def ring() -> None:
         has_rung.set()
-        _thread.interrupt_main()
+        _thread.interrupt_main(_ALARM)
 
+    handler_before = signal.signal(_ALARM, signal.default_int_handler)
     alarm = threading.Timer(seconds + max(GRACE_SECONDS, seconds / 10), ring)
     alarm.daemon = True
     alarm.start()
@@ -32,7 +36,8 @@ def deadline(seconds: float | None) -> Iterator[None]:
         yield
     except (KeyboardInterrupt, SystemError):  # compiled code wraps the one in the other
         if has_rung.is_set():
-            raise OutOfTime from None
+            raise Overdue from None
         raise
     finally:
         alarm.cancel()
+        signal.signal(_ALARM, handler_before)

@@ -139,7 +139,7 @@ def solve(
             or exact
             or (policy and decisions_beyond_levels(problem.scenario, problem.scenario.splits))
         )
-        options = replace(options, stored=bool(is_listed))
+        options = replace(options, stored=bool(is_listed), bounds_if_late=True)
         solving = solver_for(problem, options, run.budget)
         exactly: Any = method.value  # bounds have been refused, as they store nothing
         solution = leadtime.solve_exactly(solving.problem, exactly, time_limit=run.budget) if exact else solving.solve()
@@ -154,7 +154,7 @@ def solve(
             problem.scenario.capacity is not None
             and not restricted
             and solution.certificate.ok
-            and time.monotonic() - started < _QUICK_SECONDS
+            and time.monotonic() - started < min(_QUICK_SECONDS, run.budget.remaining)
         ):
             with suppress(leadtime.TooLarge, leadtime.SolverFailure, leadtime.Infeasible):
                 worth = leadtime.capacity_worth(solution, time_limit=run.budget)

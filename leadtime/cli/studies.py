@@ -64,10 +64,10 @@ def simulate(
         import leadtime
         from leadtime.files.csv_out import write_csv
         from leadtime.present.studies import describe_runs
-        from leadtime.solving.solve import solver_for
+        from leadtime.solving.solve import solver_for_study
         from leadtime.studies.comparison import standard_policies
 
-        solver = solver_for(run.problem(file), time_limit=run.budget.at_most(seconds / 2))
+        solver = solver_for_study(run.problem(file), run.budget.at_most(seconds / 2))
         optimum = solver.solve()
         solutions, _, notes = standard_policies(optimum, solver)
         results = leadtime.simulate(solutions, paths, seed, confidence, run.budget)
@@ -124,9 +124,9 @@ def robustness(
         import leadtime
         from leadtime.files.sweep_input import parse_value
         from leadtime.present.studies import describe_robustness
-        from leadtime.solving.grid import on_grid
+        from leadtime.solving.solve import solver_for_study
 
-        scenario = on_grid(run.problem(file), run.budget)
+        scenario = solver_for_study(run.problem(file), run.budget).problem
         beliefs: dict[str, Any] = {text: assignments("--assume", listed(text), parse_value) for text in assume or []}
         for text in shift or []:
             ((name, delta),) = assignments("--shift", [text], float).items()

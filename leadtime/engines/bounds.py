@@ -27,6 +27,7 @@ from lpmodels.highs import SolverFailure
 from lpmodels.side import Infeasible, Side, SideSolution
 from validation.certificate import Certificate, Check
 from validation.intervals import deviations_for
+from validation.judge import Evidence
 
 CONFIDENCE = 0.999
 MAX_STEPS = 4_000_000  # periods in all cycles
@@ -98,9 +99,9 @@ class BoundsEngine(Engine):
         terms = np.column_stack([paths.profit(), *(paths.measure(term.measure(scenario)) for term in goal.terms[1:])])
         forms = np.vstack([goal.gain, goal.side.on_pairs.toarray()])
         means, errors, freedom = paths.estimate(np.hstack([terms, terms @ forms.T]))
-        # An event too rare to have been seen can still move the mean, by about one order's worth.
-        largest = max(max(customer.size_chances) for customer in scenario.classes)
-        unseen = 2 * largest * np.abs(forms @ self._terms).max(axis=1) * -np.log(1 - CONFIDENCE) / len(terms)
+        # An event too rare to have been seen can still move the mean.
+        unseen_chance = -np.log(1 - CONFIDENCE) / len(terms)
+        unseen = unseen_chance * np.array([self._program.swing(form) for form in forms @ self._terms])
         count = len(goal.terms)
         return means[:count], means[count:], deviations_for(CONFIDENCE, freedom) * errors[count:] + unseen
 
@@ -159,14 +160,17 @@ class BoundsEngine(Engine):
             + " and meets the constraints" * bool(side.names)
             + f", and the fluid LP shows that none earns over {relaxed.bound:,.2f}"
         )
-        certificate = Certificate("bounds", summary, checks, relaxed.bound, floor=lower, confidence=CONFIDENCE)
+        evidence = Evidence(lower, relaxed.bound, abs(earned), goal.smallest_amount(self.problem.scenario))
+        certificate = Certificate(
+            "bounds", summary, checks, relaxed.bound, floor=lower, confidence=CONFIDENCE, evidence=evidence
+        )
         unpriced = constraint_results(side, side.on_pairs @ terms, None, {}, 1.0, "")
         results = tuple(replace(result, meaning="a simulated policy has no shadow prices") for result in unpriced)
         plan, method = (
             ProtectionPlan(self._dynamics, rules, paths.totals(), paths.entering[:2_000].copy()),
             "protection levels from the fluid LP's duals, simulated",
         )
-        return Answer(plan, min(earned, relaxed.bound), method, certificate, results, terms, np.zeros(0), abs(earned))
+        return Answer(plan, min(earned, relaxed.bound), method, certificate, results, terms, np.zeros(0))
 
     def conflict(self, task: Task, for_any_stock: bool) -> ConstraintsConflict:
         def solve(rows: Side, gain: Floats) -> SideSolution:

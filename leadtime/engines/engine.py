@@ -40,10 +40,9 @@ class Answer:
     method: str
     evidence: Certificate | Callable[[], Certificate]  # or how to get it, where that is the larger job
     constraints: tuple[ConstraintResult, ...] = ()
-    # With a goal: what its columns and variables come to, and the size of the sums behind the objective.
+    # With a goal: what its columns and variables come to.
     columns: Floats | None = None
     point: Floats | None = None
-    size: float = 0.0
     # No policy earns more, whatever its stock. None where the engine has no argument for that.
     bound_for_any_stock: float | None = None
     proof: Proof | None = None  # where the MDP is stored

@@ -9,7 +9,7 @@ from dp.budget import Budget
 from leadtime.engines.engine import Answer, Earnings, Task, Unsuited
 from leadtime.engines.unstored import UnstoredEngine
 from leadtime.model.levels import level_table
-from leadtime.model.reduction import MAX_CELLS, MAX_ORDER_TABLE, Reduced, Reduction
+from leadtime.model.reduction import MAX_CELLS, MAX_ORDER_TABLE, Reduction
 from leadtime.model.reduction_bound import certify_reduction
 from leadtime.problem.options import Options
 from leadtime.problem.problem import Problem
@@ -20,11 +20,13 @@ from validation.certificate import Certificate
 
 
 class KernelEngine(UnstoredEngine):
-    is_for_rules = False
-
     def __init__(self, problem: Problem, options: Options, stock: StockRange):
         super().__init__(problem, options, stock)
         self._reduction = Reduction(problem.scenario, options.order_up_to, stock.top)
+
+    @classmethod
+    def obstacle(cls, problem: Problem, options: Options) -> str | None:
+        return super().obstacle(problem, options) or ("operating rules" if problem.scenario.has_rules else None)
 
     @classmethod
     def size(cls, problem: Problem, stock: StockRange) -> float:
@@ -44,10 +46,9 @@ class KernelEngine(UnstoredEngine):
         found = self._reduction.solve(levels, levels, task.budget)
         if found.levels.min(initial=0) < 0:
             raise Unsuited  # one level per period cannot describe the answer
-        evidence = partial(_certificate, self._reduction, found, options.method == "both")
-        return Answer(
-            LevelPlan(self._reduction, found), found.profit, "backward induction on the O(TN) reduction", evidence
-        )
+        plan = LevelPlan(self._reduction, found)
+        evidence = partial(_certificate, plan, options.method == "both")
+        return Answer(plan, found.profit, "backward induction on the O(TN) reduction", evidence)
 
     @property
     def never(self) -> int:
@@ -72,7 +73,10 @@ class KernelEngine(UnstoredEngine):
         return dict(list(enumerate(self._reduction.solve().by_opening.tolist()))[self.problem.scenario.initial_stock :])
 
 
-def _certificate(reduction: Reduction, found: Reduced, lp_was_wanted: bool) -> Certificate:
-    rows = 2 * (reduction.limit + 1) * reduction.scenario.n_periods * reduction.scenario.n_cycles
-    note = f"The LP was not solved: with {rows:,} rows it is too large to try unasked."
-    return certify_reduction(reduction, found).extended(notes=(note,) * lp_was_wanted)
+def _certificate(plan: LevelPlan, lp_was_wanted: bool) -> Certificate:
+    reduction, scenario = plan.problem, plan.problem.scenario
+    certificate = certify_reduction(reduction, plan.answer, plan.totals(scenario.discount))
+    if not lp_was_wanted:
+        return certificate
+    rows = 2 * (reduction.limit + 1) * scenario.n_periods * scenario.n_cycles
+    return certificate.extended(notes=(f"The LP was not solved: with {rows:,} rows it is too large to try unasked.",))

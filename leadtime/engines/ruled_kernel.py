@@ -9,22 +9,24 @@ from dp.budget import Budget
 from leadtime.engines.engine import Answer, Earnings, Task, Unsuited
 from leadtime.engines.unstored import UnstoredEngine
 from leadtime.model.levels import level_table
+from leadtime.model.measures import total_of
+from leadtime.model.money import typical_amount
+from leadtime.model.reduced import reduced_evidence
 from leadtime.model.reduction_check import PricedReduction
 from leadtime.model.ruled_reduction import RuledReduction
 from leadtime.problem.options import Options
 from leadtime.problem.problem import Problem
 from leadtime.problem.stock_range import StockRange
+from leadtime.results.level_plan import LevelPlan
 from leadtime.results.plan import Plan
 from leadtime.results.ruled_plan import RuledPlan
 from validation.certificate import Certificate
-from validation.checks import TOLERANCE, relative
+from validation.checks import TOLERANCE
 
 _MAX_CELLS = 2e10
 
 
 class RuledKernelEngine(UnstoredEngine):
-    is_for_rules = True
-
     def __init__(self, problem: Problem, options: Options, stock: StockRange):
         super().__init__(problem, options, stock)
         self._reduction = RuledReduction(problem.scenario, options.order_up_to, stock.limits)
@@ -50,14 +52,13 @@ class RuledKernelEngine(UnstoredEngine):
         levels = None if task.options.levels is None else level_table(scenario, task.options.levels)
         found = reduction.solve(reduction.by_class(levels, 0), reduction.by_class(levels, self.never), task.budget)
         plan = RuledPlan(reduction, found)
-        size = (
-            abs(found.profit) + 1e-2 * self.never * max(scenario.costs.purchase, abs(scenario.costs.salvage)) + 1e-300
-        )
-        if levels is None and reduction.solve(found.levels, found.levels).profit < found.profit - TOLERANCE / 2 * size:
-            raise Unsuited  # one level per period cannot describe the answer
+        if levels is None:
+            lost_by_levels = found.profit - reduction.solve(found.levels, found.levels).profit
+            if lost_by_levels > TOLERANCE * (abs(found.profit) + typical_amount(scenario)):
+                raise Unsuited  # one level per period cannot describe the answer
         separate = PricedReduction(scenario, self.stock.limits, levels=levels, order_up_to=reduction.order_up_to)
         return Answer(
-            plan, found.profit, "backward induction on the O(TN) reduction", partial(_certificate, plan, separate, size)
+            plan, found.profit, "backward induction on the O(TN) reduction", partial(_certificate, plan, separate)
         )
 
     def within_levels(self, lowest: Ints, highest: Ints, budget: Budget) -> tuple[float, Ints]:
@@ -65,9 +66,10 @@ class RuledKernelEngine(UnstoredEngine):
         return found.profit, found.levels[0, list(self.problem.scenario.waiting)]
 
     def follow(self, plan: Plan) -> Earnings:
-        if not isinstance(plan, RuledPlan) or plan.problem.top > self.never:
+        if not isinstance(plan, RuledPlan | LevelPlan) or plan.problem.top > self.never:
             raise Unsuited
-        levels, targets = plan.answer.levels, np.tile(np.arange(self.never + 1), (len(plan.answer.targets), 1))
+        levels = plan.answer.levels if isinstance(plan, RuledPlan) else self._reduction.by_class(plan.answer.levels, 0)
+        targets = np.tile(np.arange(self.never + 1), (len(plan.answer.targets), 1))
         targets[:, : plan.problem.top + 1] = plan.answer.targets
         return Earnings(
             self._reduction.solve(levels, levels, imposed=targets).profit, self._reduction.solve(levels, levels).profit
@@ -80,11 +82,13 @@ class RuledKernelEngine(UnstoredEngine):
         return {stock: float(profits[stock]) for stock in (scenario.initial_stock, *ordered)}
 
 
-def _certificate(plan: RuledPlan, separate: PricedReduction, size: float) -> Certificate:
-    bound = separate.optimum()
+def _certificate(plan: RuledPlan, separate: PricedReduction) -> Certificate:
+    scenario, bound = plan.problem.scenario, separate.optimum()
+    discounted = total_of([(scenario.discount**cycle, totals) for cycle, totals in enumerate(plan.cycle_totals())])
+    evidence = reduced_evidence(scenario, plan.profit, bound, discounted)
     checks = (
-        relative("policy_value", plan.profit - plan.answer.profit, size, TOLERANCE),
-        relative("separate_recursion", bound - plan.profit, size, TOLERANCE),
+        evidence.compared("policy_value", plan.profit - plan.answer.profit),
+        evidence.compared("separate_recursion", bound - plan.answer.profit),
     )
     summary = "the policy, evaluated forward, reaches the optimum of a separate recursion (no LP)"
-    return Certificate("bellman-residual", summary, checks, max(bound, plan.profit))
+    return Certificate.judged("bellman-residual", summary, checks, evidence)

@@ -10,12 +10,14 @@ from dp.budget import Budget
 from dp.evaluation import occupancy
 from dp.mdp import MDP
 from dp.optimum import optimise
-from leadtime.engines.engine import Answer, Earnings, Engine, Task
+from leadtime.engines.engine import Answer, Earnings, Engine, Task, Unsuited
+from leadtime.model.accounting import totals_of
 from leadtime.model.events import quantity_range, units_bought
 from leadtime.model.growth import extent_of, promise_bounds
 from leadtime.model.inventory import InventoryModel
 from leadtime.model.levels import level_table, nearest_levels, threshold_rule
-from leadtime.model.reduced import reduction_obstacle
+from leadtime.model.money import money_moved
+from leadtime.model.reduced import CREDIT_ROUNDING, reduction_obstacle
 from leadtime.model.reduction_check import PricedReduction
 from leadtime.model.size import MAX_PERIODS_IN_ALL
 from leadtime.problem.expansion import Expansion
@@ -35,6 +37,7 @@ from lpmodels.side import Infeasible, Side
 from lpmodels.thresholds import ThresholdRule
 from validation.audit import broken_rows
 from validation.checks import TOLERANCE, relative
+from validation.judge import Evidence
 from validation.proof import Proof, prove, with_kinks
 from validation.relaxation import bound_with_variables
 
@@ -146,7 +149,6 @@ class StoredEngine(Engine):
             ),
             self.expansion.columns(proof.flow),
             np.zeros(0) if proof.point is None else proof.point,
-            float(np.abs(mdp.reward) @ proof.flow),
             bound,
             proof,
             0.0 if goal.layout is None else self._chance_at_limit(proof.flow),
@@ -157,8 +159,10 @@ class StoredEngine(Engine):
         return float(flow[self._cut_short] @ (quantity > 0))
 
     def _confirmed(self, proof: Proof, goal: Goal, options: Options) -> Proof:
-        """With any further checks on the model itself."""
-        return proof
+        """With any further checks on the model itself. A reward may be a tiny chance of an amount, and so smaller."""
+        assert proof.certificate.evidence is not None
+        evidence = replace(proof.certificate.evidence, smallest_amount=goal.smallest_amount(self.model.scenario))
+        return proof.judged(proof.certificate.with_evidence(evidence))
 
     def _with_any_stock(self, goal: Goal, side: Side, options: Options) -> Side | None:
         """The rows with variables for stock beyond the range; None where there is none, or nobody knows its effect."""
@@ -285,11 +289,27 @@ class ReducedEngine(StoredEngine):
             options.order_up_to,
         ).optimum()
         ours = proof.objective if proof.priced_optimum is None else proof.priced_optimum
-        # The prices may cancel the objective, so the size is that of its terms before they do.
-        amounts = np.abs(weights) + np.abs(goal.gain)
-        size = float(
-            np.abs(self.expansion.per_pair(weights)) @ proof.flow + amounts @ np.abs(self.expansion.columns(proof.flow))
+        evidence = self._real_evidence(proof, goal)
+        # The prices may cancel the objective, so the rounding is that of the priced terms too.
+        priced_terms = float(np.abs(weights - goal.gain) @ np.abs(self.expansion.columns(proof.flow)))
+        check = relative("separate_recursion", theirs - ours, evidence.scale + priced_terms, TOLERANCE)
+        return proof.judged(proof.certificate.with_evidence(evidence).extended(check))
+
+    def _real_evidence(self, proof: Proof, goal: Goal) -> Evidence:
+        """This MDP credits stock at the close and charges it again, which is no money that the policy moves."""
+        model, evidence = self.model, proof.certificate.evidence
+        assert evidence is not None
+        cycles = np.arange(len(model.cycles) + 1)
+        pairs = np.diff([model.mdp.pair_starts[model.ordering_stage(cycle)] for cycle in cycles.tolist()])
+        discounted = totals_of(model, proof.flow * np.repeat(model.scenario.discount ** cycles[:-1], pairs))
+        point = np.zeros(0) if proof.point is None else proof.point
+        moved = goal.money_moved(self.expansion.columns(proof.flow), point, money_moved(model.scenario, discounted))
+        rounding = CREDIT_ROUNDING * evidence.money_moved
+        return Evidence(
+            evidence.earned - rounding, evidence.bound + rounding, moved, goal.smallest_amount(model.scenario)
         )
-        size += 1e-3 * amounts[0] * max(scenario.costs.purchase, abs(scenario.costs.salvage)) + 1e-300
-        check = relative("separate_recursion", theirs - ours, size, TOLERANCE)
-        return proof.judged(proof.certificate.extended(check))
+
+    def follow(self, plan: Plan) -> Earnings:
+        if not plan.ignores_promises:
+            raise Unsuited
+        return super().follow(plan)

@@ -1,5 +1,7 @@
 """The full model at real volumes: swept a period at a time, and proven by a separate bound."""
 
+import math
+import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -8,7 +10,7 @@ import numpy as np
 
 from dp.arrays import Floats, Ints
 from dp.budget import Budget
-from dp.errors import TooLarge
+from dp.errors import OutOfTime, TooLarge
 from leadtime.engines.engine import Answer, Earnings, Engine, Task, Unsuited
 from leadtime.model.dynamics import Dynamics
 from leadtime.model.events import units_bought
@@ -24,7 +26,7 @@ from leadtime.swept.forward import Ledger, evaluate
 from leadtime.swept.layout import Layout
 from leadtime.swept.plan import Policy, SweptPlan
 from leadtime.swept.sizing import Cost, cost_of, cut_of
-from leadtime.swept.spot_check import check_moves
+from leadtime.swept.spot_check import check_demand, check_moves
 from leadtime.swept.sweep import Sweep
 from lpmodels.columns import Generated, generate_columns
 from lpmodels.conflicts import ConstraintsConflict, explain_by
@@ -34,12 +36,14 @@ from lpmodels.master import Column
 from lpmodels.side import Infeasible, Kink, Side, SideSolution
 from validation.audit import broken_rows
 from validation.certificate import Certificate, Check
-from validation.checks import TOLERANCE, TOTAL_TOLERANCE, relative
+from validation.checks import TOLERANCE, TOTAL_TOLERANCE
+from validation.judge import Evidence
 
 MAX_SECONDS = 150.0  # estimated, on two cores
 MAX_GIGABYTES = 6.0
 _SWEEPS_PER_SOLVE, _SWEEPS_PER_ROW = 5, 40
-_WIDENINGS = 5
+_MOST_FOR_STOCK, _MOST_FOR_PROMISES = 5, 2  # widenings
+_SWEEPS_TO_FINISH = 12  # after column generation: the last pricing, the bound, and reading the policy
 _COLUMN_GAP = 2e-8
 _PAIRS_PER_SECOND = 2e7  # of a stored model's, which is the unit in which searches weigh their effort
 
@@ -54,6 +58,7 @@ class _Found:
     bound: float
     upper: UpperBound
     generated: Generated | None = None
+    is_settled: bool = True  # False: what was cut may matter, so the sweep's objective may not be the policy's
 
     @property
     def point(self) -> Floats:
@@ -61,8 +66,6 @@ class _Found:
 
 
 class SweptEngine(Engine):
-    seconds_per_size = MAX_SECONDS
-
     def __init__(self, problem: Problem, options: Options, stock: StockRange):
         super().__init__(problem, options, stock)
         self._dynamics = stock.dynamics(problem, options.order_up_to)
@@ -95,8 +98,11 @@ class SweptEngine(Engine):
     def size(cls, problem: Problem, stock: StockRange, more_stock: int = 0, more_promises: int = 0) -> float:
         """The share of the time or the memory limit that it needs, whichever is more."""
         cost = _cost(problem, stock, more_stock, more_promises)
-        sweeps = _SWEEPS_PER_SOLVE + _SWEEPS_PER_ROW * len(problem.goal.side.names) ** 0.5
-        return max((cost.layout + sweeps * cost.sweep) / MAX_SECONDS, cost.gigabytes / MAX_GIGABYTES)
+        return max(_seconds(problem, cost) / MAX_SECONDS, cost.gigabytes / MAX_GIGABYTES)
+
+    @classmethod
+    def seconds(cls, problem: Problem, stock: StockRange) -> float:
+        return _seconds(problem, _cost(problem, stock))
 
     @cached_property
     def pairs(self) -> int:
@@ -126,37 +132,49 @@ class SweptEngine(Engine):
             self._layout = Layout(self._dynamics, cut, budget)
         return self._layout
 
-    def _widen(self, upper: UpperBound, budget: Budget) -> bool:
-        """Makes more room, for stock first. False if there can be no more."""
-        more = (
-            (self._more_stock + 1, self._more_promises)
-            if upper.cuts_stock
-            else (self._more_stock, self._more_promises + 1)
-        )
-        if budget.expired or more[0] > _WIDENINGS or more[1] > 2 or self.size(self.problem, self.stock, *more) > 1:
+    def _widen(self, for_stock: bool, budget: Budget) -> bool:
+        """Makes more room for stock if that is wanted and possible, and else for promises. False if it cannot."""
+        stock, promises = self._more_stock, self._more_promises
+        if for_stock and stock < _MOST_FOR_STOCK:
+            stock += 1
+        else:
+            promises += 1
+        if budget.expired or promises > _MOST_FOR_PROMISES or self.size(self.problem, self.stock, stock, promises) > 1:
             return False
-        (self._more_stock, self._more_promises), self._layout, self._level_bound = more, None, None
+        self._more_stock, self._more_promises, self._layout, self._level_bound = stock, promises, None, None
         return True
 
     def _best(self, goal: Goal, side: Side, levels: Ints | None, budget: Budget) -> _Found:
         """Sweeps, and makes more room for as long as the bound shows that what was cut might matter."""
+        found = None
         while True:
-            layout = self._laid_out(budget)
             try:
+                layout = self._laid_out(budget)
                 found = self._within(layout, goal, side, levels, budget)
+            except (OutOfTime, TooLarge):
+                if found is None:
+                    raise
+                return found  # the narrower answer has its own bounds
             except Infeasible as error:
                 if error.prices is None:
                     raise
                 upper = UpperBound(layout, goal.weights(layout.scenario, side.priced(0 * goal.gain, error.prices)))
                 if upper.within(levels, levels, budget) + side.dual_constant(error.prices, 0 * side.variables.gain) < 0:
                     raise
-                if not self._widen(upper, budget):
+                if not self._widen(upper.cuts_stock, budget):
                     raise SolverFailure(
                         "no policy was found that meets the constraints, nor a proof that none does"
                     ) from None
                 continue
-            is_settled = found.bound - found.objective <= TOTAL_TOLERANCE / 2 * _size(found.objective, layout, goal)
-            if is_settled or not self._widen(found.upper, budget):
+            # The policy moves at least as much money as it earns, so this mostly spares evaluating it.
+            if abs(found.bound - found.objective) <= TOTAL_TOLERANCE / 2 * abs(found.objective):
+                return found
+            evaluation = _evaluation(found, goal)
+            allowed = TOTAL_TOLERANCE / 2 * evaluation.evidence.scale
+            if evaluation.evidence.bound - evaluation.evidence.earned <= allowed:
+                return found
+            found = replace(found, is_settled=False)
+            if not self._widen(found.upper.cuts_stock and evaluation.at_risk < allowed / 2, budget):
                 return found
 
     def _within(self, layout: Layout, goal: Goal, side: Side, levels: Ints | None, budget: Budget) -> _Found:
@@ -175,7 +193,9 @@ class SweptEngine(Engine):
                 policy, float(goal.gain @ terms), side.on_pairs @ terms, 1e-11 * side.unit
             )
 
-        generated = generate_columns(side, pricing, budget, columns, _COLUMN_GAP)
+        to_finish = min(_SWEEPS_TO_FINISH * _cost(self.problem, self.stock).sweep, budget.remaining / 2)
+        share = budget.at_most(budget.remaining - to_finish)
+        generated = generate_columns(side, pricing, share, columns, _COLUMN_GAP)
         mixture, prices = generated.mixture, generated.prices
         used = np.flatnonzero(mixture.weights > 0)
         upper = UpperBound(layout, goal.weights(scenario, side.priced(goal.gain, prices)))
@@ -189,13 +209,16 @@ class SweptEngine(Engine):
 
     def solve(self, task: Task) -> Answer:
         goal, scenario = task.goal or self.problem.goal, self.problem.scenario
+        started = time.monotonic()
         found = self._best(goal, goal.side, self._levels(task.options), task.budget)
+        objective = found.objective if found.is_settled else _evaluation(found, goal).on_paths_inside
         plan, layout = SweptPlan(found.shares.tolist(), found.policies), found.upper.layout
         states = sum(selling.space.cells_after(t) for selling in layout.selling for t in range(scenario.n_periods))
         method = f"backward induction, swept over {states:,} states"
-        answer = Answer(
-            plan, found.objective, method, partial(_certificate, found, goal), size=_size(found.objective, layout, goal)
-        )
+        answer = Answer(plan, objective, method, partial(_certificate, found, goal))
+        if task.budget.remaining < 2 * (time.monotonic() - started):
+            # Left until it is read, the certificate would take the job past its time limit.
+            answer = replace(answer, evidence=answer.certificate)
         if not self.problem.has_goal:
             return answer
         by_policy = np.array([_terms(goal, layout, policy.ledger) for policy in found.policies])
@@ -315,6 +338,11 @@ def _cost(problem: Problem, stock: StockRange, more_stock: int = 0, more_promise
     return cost_of(problem.scenario, stock.limits, cut, is_standard, problem.copies_of_a_state)
 
 
+def _seconds(problem: Problem, cost: Cost) -> float:
+    sweeps = _SWEEPS_PER_SOLVE + _SWEEPS_PER_ROW * math.sqrt(len(problem.goal.side.names))
+    return cost.layout + sweeps * cost.sweep
+
+
 def _is_feasible(solve: Callable[[], object]) -> bool:
     try:
         solve()
@@ -331,35 +359,50 @@ def _terms(goal: Goal, layout: Layout, ledger: Ledger) -> Floats:
     return np.array([ledger.profit, *(measure.over(ledger.by_cycle) for measure in measures)])
 
 
-def _size(objective: float, layout: Layout, goal: Goal) -> float:
-    """The size against which errors are judged where the objective itself is near 0."""
-    return max(abs(objective), 2e-3 * layout.most_at_stake(goal.weights(layout.scenario, goal.gain)), 1e-300)
+@dataclass(frozen=True, eq=False)
+class _Evaluation:
+    """What the forward pass makes of a mixture."""
+
+    terms: Floats
+    on_paths_inside: float  # the objective, on the paths that never leave the space
+    escaped: float  # the probability of the others
+    at_risk: float  # the most that they could lose
+    evidence: Evidence
+
+
+def _evaluation(found: _Found, goal: Goal) -> _Evaluation:
+    layout, ledgers = found.upper.layout, [policy.ledger for policy in found.policies]
+    terms = found.shares @ np.array([_terms(goal, layout, ledger) for ledger in ledgers])
+    inside, escaped = goal.value(terms, found.point), float(found.shares @ [ledger.escaped for ledger in ledgers])
+    at_risk = escaped * layout.most_at_stake(goal.weights(layout.scenario, goal.gain))
+    moved = goal.money_moved(terms, found.point, float(found.shares @ [ledger.money_moved for ledger in ledgers]))
+    evidence = Evidence(inside - at_risk, found.bound, moved, goal.smallest_amount(layout.scenario))
+    return _Evaluation(terms, inside, escaped, at_risk, evidence)
 
 
 def _certificate(found: _Found, goal: Goal) -> Certificate:
     """The policy is evaluated forward, and must reach the separate bound less all that its cut paths could lose."""
-    layout, side = found.upper.layout, goal.side
-    ledgers = [policy.ledger for policy in found.policies]
-    terms = found.shares @ np.array([_terms(goal, layout, ledger) for ledger in ledgers])
-    earned, size = goal.value(terms, found.point), _size(found.objective, layout, goal)
-    escaped = float(found.shares @ [ledger.escaped for ledger in ledgers])
-    at_risk = escaped * layout.most_at_stake(goal.weights(layout.scenario, goal.gain))
+    layout, side, evaluation = found.upper.layout, goal.side, _evaluation(found, goal)
+    evidence, ledgers = evaluation.evidence, [policy.ledger for policy in found.policies]
+    disagreement = abs(evaluation.on_paths_inside - found.objective)
     checks = [
         check_moves(layout),
-        relative("policy_value", earned - found.objective, size),
-        relative("cut_states", at_risk, size),
-        relative("duality_gap", found.bound - earned, size),
+        check_demand(layout),
+        Check("probabilities", max(abs(ledger.stayed + ledger.escaped - 1) for ledger in ledgers), TOLERANCE),
+        evidence.compared("policy_value", max(0.0, disagreement - evaluation.at_risk)),
+        evidence.compared("cut_states", evaluation.at_risk),
     ]
     if side.names:
-        violations = side.violation(terms, found.point)
-        checks.append(
-            Check("constraint_violation", float(violations.max()), TOLERANCE, side.names[violations.argmax()])
-        )
+        # The paths that escape could also add to a row.
+        violations = side.violation(evaluation.terms, found.point) + evaluation.escaped
+        worst = int(violations.argmax())
+        checks.append(Check("constraint_violation", float(violations[worst]), TOLERANCE, side.names[worst]))
     summary = (
         "the policy, evaluated forward, reaches a bound from separate code that values every cut state at its most "
-        f"(no LP): no policy earns over {max(0.0, found.bound - earned) + at_risk:.1e} more"
+        f"(no LP): no policy earns over {max(0.0, evidence.bound - evidence.earned):.1e} more"
     )
-    details = {"cut": {"probability": escaped, "most_stock": max(selling.space.top for selling in layout.selling)}}
-    stopped = found.generated is not None and not found.generated.finished
-    notes = ("The search stopped early: this is the best feasible policy found.",) * stopped
-    return Certificate("swept", summary, tuple(checks), found.bound, notes, details)
+    certificate = Certificate.judged("swept", summary, checks, evidence)
+    if found.generated is not None and not found.generated.finished and not certificate.ok:
+        certificate = certificate.extended(notes=("The search stopped early: this is the best feasible policy found.",))
+    most_stock = max(selling.space.top for selling in layout.selling)
+    return replace(certificate, details={"cut": {"probability": evaluation.escaped, "most_stock": most_stock}})

@@ -1,7 +1,5 @@
 """What the engines share that solve the reduction without an MDP."""
 
-from typing import ClassVar
-
 from leadtime.engines.engine import Engine
 from leadtime.engines.stored import ReducedEngine
 from leadtime.model.replenishing import check_first_order
@@ -13,7 +11,6 @@ from leadtime.problem.stock_range import StockRange
 class UnstoredEngine(Engine):
     is_reduced = True
     seconds_per_size = 100.0
-    is_for_rules: ClassVar[bool]  # one engine takes the operating rules, and the other the paper's own
 
     def __init__(self, problem: Problem, options: Options, stock: StockRange):
         super().__init__(problem, options, stock)
@@ -24,8 +21,6 @@ class UnstoredEngine(Engine):
     def obstacle(cls, problem: Problem, options: Options) -> str | None:
         if problem.has_goal or problem.scenario.is_infinite or options.stored or options.method == "lp":
             return "a task that needs the MDP"
-        if problem.scenario.has_rules != cls.is_for_rules:
-            return "the paper's own rules" if cls.is_for_rules else "operating rules"
         return ReducedEngine.obstacle(problem, options)
 
     @property

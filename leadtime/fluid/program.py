@@ -1,7 +1,8 @@
 """The fluid LP: every quantity of the model replaced by its expectation.
 
 Any policy's expected orders, answers and stocks satisfy its rows, so its optimum bounds every policy, for any
-objective that is linear in the profit and the measures. Capacity holds only in expectation. The final
+objective that is linear in the profit and the measures. Capacity holds only in expectation. An order fee
+is paid with the chance of placing an order, which the least and the most that can be ordered confine. The final
 settlement is written as further cycles without demand, in which what is still owed is bought.
 """
 
@@ -22,7 +23,7 @@ from lpmodels.cold import solve_cold
 from lpmodels.side import Infeasible, Side
 
 _TANGENTS = 12
-_NOISE = 1e-9
+_NOISE, _ROUNDING = 1e-9, 1e-15
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +64,9 @@ class FluidProgram:
         self.ended = self._add_columns(np.ones(cycles), 1.0)
         self.missed = self._add_columns(np.ones((cycles, len(classes) + 1)))  # the chance, per class and then for any
         self.in_passing = self._add_columns(scenario.n_periods * self.demand)  # periods held before a sale
+        self.placed = self._add_columns(np.ones(cycles if scenario.costs.order_fee else 0))  # the chance of an order
         self._add_rows()
+        self._add_order_rows(most_ordered)
         self.lower, self.upper, self.column_cycle = (
             np.concatenate(self._columns[key]) for key in ("lower", "upper", "cycle")
         )
@@ -119,6 +122,25 @@ class FluidProgram:
             self._enter(self._shelf, self.left[:cycles], 1.0)
             self._enter(self._shelf[:, None], self.served[:, :, 0], 1.0)
 
+    def _add_order_rows(self, most_ordered: Floats) -> None:
+        """smallest order * placed <= ordered <= largest order * placed."""
+        count = len(self.placed)
+        ordered, largest = self.ordered[:count], most_ordered[:count]
+        at_least = self._number(self._rows, 0.0, np.full(count, np.inf))
+        self._enter(at_least, ordered, 1.0)
+        self._enter(at_least, self.placed, -1.0 * self.scenario.smallest_order)
+        # Without a capacity the largest orders can be as rare as one likes, so those rows are left open.
+        has_end = np.isfinite(largest)
+        at_most = self._number(self._rows, -np.inf, np.where(has_end, 0.0, np.inf))
+        self._enter(at_most, ordered, 1.0)
+        self._enter(at_most[has_end], self.placed[has_end], -largest[has_end])
+
+    def unit_gains(self, gain: Floats) -> Floats:
+        """Per cycle start, what ordering one more unit adds, with the fee spread over the largest order."""
+        count, per_unit = len(self.placed), gain[self.ordered]
+        per_unit[:count] += gain[self.placed] / np.maximum(1.0, self._largest[:count])
+        return per_unit
+
     def gain(self, weights: Weights) -> Floats:
         """Each variable's coefficient in an objective."""
         scenario, costs, gain = self.scenario, self.scenario.costs, np.zeros(len(self.lower))
@@ -128,10 +150,9 @@ class FluidProgram:
         for cycle in range(self.starts):
             money = weights.money_in(min(cycle, scenario.n_cycles))
             measure = weights.measure_in(min(cycle, scenario.n_cycles - 1))
-            # A fee is spread over the largest order, or where it is welcome, over the smallest.
-            units = self._largest[cycle] if money > measure.per_spent else scenario.smallest_order
-            fee = costs.order_fee / max(1.0, units) * (cycle < scenario.n_cycles)
-            gain[self.ordered[cycle]] = (measure.per_spent - money) * (costs.purchase + fee)
+            gain[self.ordered[cycle]] = (measure.per_spent - money) * costs.purchase
+            if cycle < len(self.placed):
+                gain[self.placed[cycle]] = (measure.per_spent - money) * costs.order_fee
             if cycle < scenario.n_cycles:
                 holding = costs.holding + scenario.n_periods * costs.holding_per_period
                 gain[self.left[cycle]] = measure.per_leftover - money * holding
@@ -146,6 +167,19 @@ class FluidProgram:
                 gain[self.in_passing[cycle]] = -money * costs.holding_per_period
         gain[self.left[-1]] = weights.money_in(scenario.n_cycles) * costs.salvage
         return gain
+
+    def swing(self, gain: Floats) -> float:
+        """About the most by which one customer's order can move a path's total, with these coefficients.
+
+        Its units may be sold, lost or held to the end, and take the place of others. Or it may set off an order to
+        the factory: the fee, and the smallest order, which is then held to the end too.
+        """
+        scenario, size = self.scenario, np.abs(gain)
+        held_to_the_end = size[self.left].sum() + size[self.ordered].max()
+        answered = max(size[self.served].max(), size[self.unserved].max())
+        once_a_cycle = size[self.empty].sum() + size[self.missed].sum() + size[self.placed].sum()
+        units = 2 * scenario.largest_size
+        return float(units * answered + (units + scenario.smallest_order - 1) * held_to_the_end + once_a_cycle)
 
     def solve(self, gain: Floats, side: Side) -> FluidSolution:
         """From the scenario's start, under further rows on the variables. Raises Infeasible or Unbounded."""
@@ -211,5 +245,9 @@ def _solve(program: highs.Program) -> tuple[Floats, Floats, float]:
     reduced = program.gain - program.matrix.T @ duals
     ends = np.where(reduced > 0, program.upper, program.lower)
     is_noise = np.abs(reduced) <= _NOISE * (np.abs(program.gain) + abs(program.matrix.T) @ np.abs(duals))
-    ends = np.where(np.isinf(ends) & is_noise, outcome.point, ends)
-    return outcome.point, duals, float(duals @ np.where(duals != 0, row_ends, 0.0) + reduced @ ends)
+    # No optimum has more of anything than all that is asked for, and all that this one has.
+    plenty = np.abs(outcome.point).sum() + np.abs(program.row_lower[np.isfinite(program.row_lower)]).sum()
+    ends = np.where(np.isinf(ends) & is_noise, plenty, ends)
+    terms = np.append(duals * np.where(duals != 0, row_ends, 0.0), reduced * ends)
+    # Huge costs can cancel in the sum.
+    return outcome.point, duals, float(terms.sum() + _ROUNDING * np.abs(terms).sum())

@@ -8,13 +8,14 @@ standard deviations of the demand that it protects; simulation tunes those.
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dp.arrays import Floats, Ints
 from leadtime.fluid.program import FluidProgram, FluidSolution
 from leadtime.model.growth import demand_moments
+from leadtime.scenario.schema import Scenario
 
 UNLIMITED = 1e15
 _LOOK_AHEAD = 24  # cycles past the longest lead time
@@ -86,13 +87,33 @@ class Protection:
         return np.concatenate([table[..., :last], worst], axis=-1)
 
 
+def _starts_seen(scenario: Scenario) -> int:
+    return max(scenario.longest_lead_time, scenario.supplier_lead_time) + 2 + min(scenario.n_cycles - 1, _LOOK_AHEAD)
+
+
+def rules_of_scenario(scenario: Scenario, order_up_to: int | None) -> dict[str, Any]:
+    """The fields of Rules that are the same for every policy."""
+    return {
+        "lead_time": np.array([customer.lead_time for customer in scenario.classes]),
+        "may_decline": scenario.allow_reject,
+        "capacity": np.minimum(UNLIMITED, scenario.largest_orders(scenario.n_cycles + _starts_seen(scenario))),
+        "most_stock": UNLIMITED if scenario.max_stock is None else float(scenario.max_stock),
+        "first_order": -1 if order_up_to is None else order_up_to - scenario.initial_stock,
+        "ahead": scenario.longest_lead_time,
+        "delay": scenario.supplier_lead_time,
+        "smallest_order": scenario.smallest_order,
+        "pack": scenario.pack_size,
+        "splits": scenario.splits,
+    }
+
+
 def protection_from(
     program: FluidProgram, gain: Floats, solved: FluidSolution, levels: Ints | None, order_up_to: int | None
 ) -> Protection:
     """``gain`` is the LP's objective, with any further rows charged at their prices."""
     scenario, cycles, classes = program.scenario, program.scenario.n_cycles, len(program.scenario.classes)
     lead_time = np.array([customer.lead_time for customer in scenario.classes])
-    horizon = max(scenario.longest_lead_time, scenario.supplier_lead_time) + 2 + min(cycles - 1, _LOOK_AHEAD)
+    horizon = _starts_seen(scenario)
     margin, pays = _margins(program, gain, solved, lead_time)
     planned = 1 - np.divide(
         solved.point[program.unserved], program.demand, out=np.zeros(margin.shape), where=program.demand > 0
@@ -116,23 +137,14 @@ def protection_from(
         by_class[list(scenario.waiting)] = levels
     nothing = np.zeros(0)
     template = Rules(
-        lead_time,
-        scenario.allow_reject,
-        np.minimum(UNLIMITED, scenario.largest_orders(cycles + horizon)),
-        UNLIMITED if scenario.max_stock is None else float(scenario.max_stock),
-        -1 if order_up_to is None else order_up_to - scenario.initial_stock,
-        by_class,
-        knot,
-        share,
-        nothing,
-        pays.astype(np.int64),
-        nothing,
-        nothing,
-        scenario.longest_lead_time,
-        scenario.supplier_lead_time,
-        scenario.smallest_order,
-        scenario.pack_size,
-        scenario.splits,
+        **rules_of_scenario(scenario, order_up_to),
+        levels=by_class,
+        knot=knot,
+        share=share,
+        reserve=nothing,
+        pays=pays.astype(np.int64),
+        target=nothing,
+        ceiling=nothing,
     )
     usable = planned @ moments[0].sum(axis=1) + solved.point[program.left[:cycles]]
     return Protection(template, mean, np.sqrt(variance), usable, np.sqrt(planned @ moments[1].sum(axis=1)))
@@ -144,9 +156,9 @@ def _margins(program: FluidProgram, gain: Floats, solved: FluidSolution, lead_ti
     due = np.arange(cycles)[:, None, None] + np.arange(starts)
     worth = np.where(np.arange(starts) <= lead_time[:, None], gain[program.served], -np.inf)
     worth = worth - gain[program.unserved][:, :, None]
-    pays = (worth + gain[program.ordered][np.maximum(0, due - program.scenario.supplier_lead_time)]).max(
-        axis=2
-    ) >= -1e-9 * np.abs(gain[program.ordered]).max()
+    buying = program.unit_gains(gain)
+    bought_in = np.maximum(0, due - program.scenario.supplier_lead_time)
+    pays = (worth + buying[bought_in]).max(axis=2) >= -1e-9 * np.abs(buying).max()
     return (worth - solved.unit_values[due]).max(axis=2), 1.0 * pays
 
 

@@ -12,9 +12,9 @@ from leadtime.logs.calendar import place_orders
 from leadtime.logs.fitting import Fit, Terms, fit_until
 from leadtime.logs.order_log import OrderLog
 from leadtime.model.answers import Order
-from leadtime.problem.options import QUICK, TimeLimit, budget_of
+from leadtime.problem.options import TimeLimit, budget_of
 from leadtime.results.solution import Solution
-from leadtime.solving.solve import solver_for
+from leadtime.solving.solve import solver_for_study
 from leadtime.studies.comparison import FIRST_COME, STATIC, standard_policies
 from leadtime.studies.shop import Shop
 from leadtime.studies.simulation import Performance, check_confidence, summarise
@@ -119,7 +119,7 @@ def backtest(
     later = np.flatnonzero((calendar.positions >= split) & (calendar.positions < split + runs * horizon))
     if not later.size:
         raise FileError(f"{log.path}: the {runs * horizon} whole cycles after the training hold no order to replay")
-    solver = solver_for(fitted.scenario, QUICK, budget.at_most(budget.remaining / 2))
+    solver = solver_for_study(fitted.scenario, budget.at_most(budget.remaining / 2))
     solutions, _, notes = standard_policies(solver.solve(), solver, (STATIC, FIRST_COME))
     shops = {}
     for name, solution in solutions.items():

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from leadtime.model.money import negligible
 from leadtime.scenario.schema import Scenario
 from validation.certificate import Check
 
@@ -33,4 +34,4 @@ def check_ceiling(scenario: Scenario, limits: Sequence[int], ahead: bool, spare:
         growth = np.array([repeats @ np.log1p(periods @ per_order) for per_order in by_class.T])
         exponents = np.outer(lasting[doubtful], growth) - np.outer(enough[doubtful] + 1, tilts)
         chance = float(np.exp(min(0.0, exponents.min(axis=1).max())))
-    return Check("demand_past_stock_limit", chance, _NEGLIGIBLE, f"stock {limits[0]}")
+    return Check("demand_past_stock_limit", chance, negligible(_NEGLIGIBLE, scenario), f"stock {limits[0]}")

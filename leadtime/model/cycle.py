@@ -11,6 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from dp.arrays import Bools, Floats, Ints, owners_of, starts_of
+from dp.budget import check_time
 from leadtime.model.answers import DELIVER, LOST
 from leadtime.model.dynamics import Dynamics
 from leadtime.model.events import choices_of, orders_of, outcomes, require_an_order
@@ -99,6 +100,7 @@ def enumerate_cycle(
     done = np.zeros(len(orders), dtype=np.int64)
     pairs_per_step, pairs = 0.0, float(pairs_before + len(ordering.cash))
     for step in range(len(steps)):
+        check_time()
         steps[step] = count = len(states)
         if done.min() == count:
             steps[step:] = count

@@ -13,8 +13,8 @@ from leadtime.model.cycle import Cycle, deciding_orders, enumerate_cycle
 from leadtime.model.dynamics import Dynamics
 from leadtime.model.events import orders_of
 from leadtime.model.labels import OrderLabels, StateLabels
+from leadtime.model.money import tie_tolerance
 from leadtime.model.periods import Block, Periods
-from leadtime.model.reduction import tie_tolerance
 from leadtime.model.size import SizeGuard
 from leadtime.model.split_periods import SplitPeriods
 from leadtime.model.state_set import StateSet

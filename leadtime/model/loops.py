@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from dp.arrays import Floats, Ints
-from dp.budget import Budget
+from dp.budget import Budget, check_time
 from dp.compiled import compiled, pays_to_compile
 
 _ENTRIES_PER_CELL = 750  # an interpreted cell costs as much as this many numpy entries
@@ -27,6 +27,7 @@ def run_in_blocks(
     # Allocating inside a loop would double the time that it takes to compile.
     block, scratch = max(1, _CELLS_PER_BLOCK // stocks), np.zeros(stocks)
     for first in range(0, periods, block):
+        check_time()
         if budget is not None and first:
             budget.report(f"period {first:,} of {periods:,}")
         runner(first, min(periods, first + block), *arguments, scratch)

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from dp.arrays import Floats, Ints, Sparse
+from dp.budget import check_time
 from dp.errors import InputError
 from dp.mdp import Stage
 from leadtime.model.answers import DECLINE, DELIVER, LOST, answer_names
@@ -150,6 +151,7 @@ class Periods:
         stages, nodes_before = [], -1
         # Last period first: its arrays are the longest, and earlier periods take prefixes where they can.
         for period in range(self.scenario.n_periods, 0, -1):
+            check_time()
             (block,), count = self.blocks(period), cycle.counts[period - 1]
             nodes, pairs, entries = len(block.nodes), len(block.pairs), count * spread
             if nodes_before < 0 or not np.array_equal(self._chances[period - 1], self._chances[period]):

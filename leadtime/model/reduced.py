@@ -8,11 +8,18 @@ the closing stock credited, while the surplus bypasses the cycle and sets the ne
 import numpy as np
 
 from dp.arrays import Bools, Floats, Ints, owners_of, starts_of
+from dp.budget import check_time
 from leadtime.model.answers import DELIVER, Order
 from leadtime.model.dynamics import Dynamics
 from leadtime.model.loops import demand_distribution
+from leadtime.model.measures import Totals
+from leadtime.model.money import money_moved, smallest_amount
 from leadtime.model.state_layout import watched_by
 from leadtime.scenario.schema import SERVICE, Scenario
+from validation.judge import Evidence
+
+# The credits and charges cancel only to this share of their size.
+CREDIT_ROUNDING = 1e-15
 
 
 def reduction_obstacle(scenario: Scenario) -> str | None:
@@ -44,6 +51,7 @@ def units_asked(scenario: Scenario, cycle: int, top: int) -> Floats:
         return demand_distribution(arrivals.sum(axis=0), top)
     mass: Floats = np.ones(1)
     for in_period in arrivals.T @ size_table(scenario):
+        check_time()
         in_period[0] = max(0.0, 1 - in_period.sum())
         mass = np.convolve(mass, in_period)
         mass = np.append(mass[:top], mass[top:].sum()) if len(mass) > top else mass
@@ -121,3 +129,10 @@ class ReducedDynamics(Dynamics):
 
     def bought_on_closing(self, cycle: int, states: Ints) -> Floats:
         return -self.bought_per_promised_unit * states[:, 0]
+
+
+def reduced_evidence(scenario: Scenario, earned: float, bound: float, discounted: Totals) -> Evidence:
+    """For a reduction that was solved without an MDP. It credits the opening stock as if that had been bought."""
+    rounding = CREDIT_ROUNDING * scenario.costs.purchase * scenario.initial_stock * scenario.n_cycles
+    moved = max(abs(earned), money_moved(scenario, discounted))
+    return Evidence(earned - rounding, bound + rounding, moved, smallest_amount(scenario))

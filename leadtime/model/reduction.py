@@ -10,17 +10,12 @@ from dp.budget import Budget
 from dp.errors import TooLarge
 from dp.kernels import ROUNDING
 from leadtime.model.loops import demand_distribution, margin_loop, run_in_blocks
+from leadtime.model.money import tie_tolerance
 from leadtime.model.stock_limit import stock_limits
 from leadtime.scenario.schema import Scenario
 
 MAX_CELLS = 30_000_000_000
 MAX_ORDER_TABLE = 50_000_000
-
-
-def tie_tolerance(scenario: Scenario) -> float:
-    """Choices that differ by less money than this are tied: 1e-9 when prices are near 100."""
-    costs = scenario.costs
-    return 1e-11 * max(costs.purchase, abs(costs.salvage), *(customer.price for customer in scenario.classes))
 
 
 @dataclass(frozen=True, eq=False)

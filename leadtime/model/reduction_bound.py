@@ -8,9 +8,10 @@ import numpy as np
 
 from dp.arrays import Floats, Ints
 from leadtime.model.loops import run_in_blocks
+from leadtime.model.measures import Totals
+from leadtime.model.reduced import reduced_evidence
 from leadtime.model.reduction import Reduced, Reduction
 from validation.certificate import Certificate
-from validation.checks import relative
 
 
 def _value_loop(
@@ -51,7 +52,8 @@ def _value_loop(
             regret[group, period] = worst
 
 
-def certify_reduction(problem: Reduction, answer: Reduced) -> Certificate:
+def certify_reduction(problem: Reduction, answer: Reduced, discounted: Totals) -> Certificate:
+    """``discounted`` are the policy's totals, which say how much money it moves."""
     scenario, costs, periods = problem.scenario, problem.scenario.costs, len(problem.short)
     stock, nothing = np.arange(problem.top + 1), np.zeros(periods)
     promise_cost = scenario.discount * costs.purchase
@@ -88,10 +90,10 @@ def certify_reduction(problem: Reduction, answer: Reduced) -> Certificate:
         free = cycle > 0 or problem.order_up_to is None
         residual = scenario.discount * residual + per_cycle + free * max(0.0, float(np.max(reachable - value)))
     profit = float(value[scenario.initial_stock]) + costs.purchase * scenario.initial_stock
-    size = abs(profit) + float(revenue.sum()) + max(costs.purchase, abs(costs.salvage))
+    evidence = reduced_evidence(scenario, profit, profit + residual, discounted)
     checks = (
-        relative("policy_value", profit - answer.profit, size, 1e-9),
-        relative("bellman_residual", residual, size, 1e-8),
+        evidence.compared("policy_value", profit - answer.profit, 1e-8),
+        evidence.compared("bellman_residual", residual),
     )
     summary = f"Bellman-residual bound by separate code (no LP): no policy earns over {residual:.1e} more"
-    return Certificate("bellman-residual", summary, checks, profit + residual)
+    return Certificate.judged("bellman-residual", summary, checks, evidence)

@@ -11,8 +11,8 @@ import numpy as np
 from dp.arrays import Floats, Ints
 from dp.budget import Budget
 from leadtime.model.loops import run_in_blocks
+from leadtime.model.money import tie_tolerance
 from leadtime.model.reduced import size_table, units_asked
-from leadtime.model.reduction import tie_tolerance
 from leadtime.scenario.schema import Scenario
 
 

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from dp.arrays import Floats, Ints, Sparse, owners_of, starts_of
+from dp.budget import check_time
 from dp.mdp import Stage
 from leadtime.model.periods import Block, Periods
 
@@ -91,6 +92,7 @@ class SplitPeriods(Periods):
             forced[: matrix.shape[0], at] += matrix @ selling.period_cash
         made: dict[tuple[int, int, bool], tuple[Ints, Ints, Floats, Ints]] = {}
         for period in range(1, self.scenario.n_periods + 1):
+            check_time()
             blocks = self.blocks(period)
             stages.append(self._arrival(period, blocks, forced, counting))
             for block, following in zip(blocks, [*blocks[1:], None], strict=True):

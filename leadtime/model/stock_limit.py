@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from leadtime.model.money import negligible
 from leadtime.scenario.schema import Scenario
 
 # Demand passes the ceiling with a probability below this, far under the rounding of any profit.
@@ -18,7 +19,7 @@ def demand_ceiling(scenario: Scenario, certain: bool = False) -> int:
     sizes = [customer.size_chances for customer in scenario.classes]
     moments = [[sum(size**power * p for size, p in chances.items()) for chances in sizes] for power in (1, 2)]
     largest, (mean, square) = np.array([max(chances) for chances in sizes]), np.array(moments) @ arrivals
-    variance, log_odds = max(0.0, float(square.sum() - mean @ mean)), -math.log(TAIL)
+    variance, log_odds = max(0.0, float(square.sum() - mean @ mean)), -math.log(negligible(TAIL, scenario))
     reach = int(largest.max()) * log_odds / 3
     bernstein = mean.sum() + reach + math.sqrt(reach**2 + 2 * variance * log_odds)
     most = int((largest[:, None] * (arrivals > 0)).max(axis=0).sum())

@@ -9,7 +9,7 @@ from importlib import resources
 import jinja2
 
 from dp.budget import Budget
-from dp.errors import InputError
+from dp.errors import InputError, OutOfTime
 from leadtime.files.atomic import write_text
 from leadtime.files.naming import PathLike
 from leadtime.present import figures
@@ -121,7 +121,10 @@ def _sensitivity(solution: Solution, budget: Budget) -> _Section:
 
 def _first_order(solution: Solution, budget: Budget) -> _Section:
     section = _Section("Profit against order quantity")
-    profits = {} if budget.overdue > 1 else profit_by_order(solution, time_limit=budget.at_most(_STUDY_SECONDS))
+    try:
+        profits = {} if budget.overdue > 1 else profit_by_order(solution, time_limit=budget.at_most(_STUDY_SECONDS))
+    except OutOfTime:
+        return section
     # Cut off where most of the profit is gone, so that the peak stays readable.
     floor = solution.profit - 0.6 * abs(solution.profit)
     curve = {at: profit for at, profit in profits.items() if profit >= floor or abs(at - solution.order_up_to) <= 3}

@@ -13,6 +13,7 @@ from dp.errors import InputError
 from leadtime.model.answers import State
 from leadtime.model.inventory import InventoryModel
 from leadtime.model.measures import Measure, define
+from leadtime.model.money import smallest_amount
 from leadtime.model.weights import Weights
 from leadtime.scenario.fields import FieldError
 from leadtime.scenario.schema import RATES, Scenario
@@ -137,6 +138,18 @@ class Goal:
 
     def value(self, columns: Floats, point: Floats) -> float:
         return float(self.gain @ columns + self.side.variables.gain @ point)
+
+    def money_moved(self, columns: Floats, point: Floats, behind_profit: float) -> float:
+        """The objective's amounts without their signs, given those of the profit."""
+        amounts = np.abs(columns)
+        amounts[self.n_flows] = max(amounts[self.n_flows], behind_profit)
+        return float(np.abs(self.gain) @ amounts + np.abs(self.side.variables.gain) @ np.abs(point))
+
+    def smallest_amount(self, scenario: Scenario) -> float:
+        """Of the objective, other than 0."""
+        amounts = np.abs(np.append(self.gain, self.side.variables.gain))
+        amounts[self.n_flows] *= smallest_amount(scenario)
+        return float(amounts[amounts > 0].min()) if amounts.any() else 1.0
 
 
 def goal_of(scenario: Scenario, edits: Goal | None) -> Goal:

@@ -37,10 +37,16 @@ class Options:
     every_order: bool = False  # with a decision node also for orders that have one answer
     reachable_only: bool = False  # without the opening stocks that only serve to read levels
     find_kinks: bool = True  # False where nobody will read the shadow prices
+    bounds_if_late: bool = False  # a bounded answer will do where the time is too short for an exact one
 
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():
             require_choice(name, getattr(self, name), choices)
+
+    @property
+    def of_the_model(self) -> tuple[object, ...]:
+        """Those that an engine builds into its model."""
+        return self.order_up_to, self.max_pairs, self.every_order, self.reachable_only
 
     @property
     def is_plain(self) -> bool:

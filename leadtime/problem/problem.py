@@ -1,6 +1,7 @@
 """The one object that every step takes, so that none can drop a user's changes."""
 
 import math
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -37,6 +38,11 @@ class Discretisation:
     extrapolated_profit: float
     within_tolerance: bool
     grid_profit: float = math.nan  # the optimum on this grid; NaN where the answer is only bounded
+
+    @property
+    def is_for_bounds(self) -> bool:
+        """Whether it only says when each simulated order arrives, so that an optimum on it has no correction."""
+        return math.isnan(self.grid_profit)
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,7 +86,7 @@ class Problem:
             return found
         if found.edits is not None and found.edits.layout is not None:
             raise InputError("dynamics: the edits name single flows; pass the dynamics to build, and edit that model")
-        return replace(found, dynamics=dynamics, grid=None)
+        return replace(found.with_rates(), dynamics=dynamics, grid=None)
 
     @property
     def is_edited(self) -> bool:
@@ -95,7 +101,7 @@ class Problem:
     @property
     def correction(self) -> float:
         """What is added to every profit on the grid, to make it one in continuous time."""
-        if self.grid is None or math.isnan(self.grid.grid_profit):
+        if self.grid is None or self.grid.is_for_bounds:
             return 0.0
         return self.grid.extrapolated_profit - self.grid.grid_profit
 
@@ -122,6 +128,17 @@ class Problem:
     def goal(self) -> Goal:
         """The objective and all rows, in terms of expected totals."""
         return goal_of(self.scenario, self.edits)
+
+    def with_rates(self) -> "Problem":
+        """As the user stated it. A changed problem needs a grid and a correction of its own."""
+        if self.grid is None:
+            return self
+        if self.edits is not None and self.edits.needs_labels:
+            periods = self.grid.periods
+            text = f"the edits name the periods of a grid, so the changed problem stays on those {periods:,}"
+            warnings.warn(f"{text}, and its profit is not extrapolated to continuous time", stacklevel=3)
+            return self
+        return replace(self, scenario=self.scenario.replace(periods=None), grid=None)
 
     def with_scenario(self, scenario: Scenario) -> "Problem":
         """The same changes, made to another scenario."""
@@ -175,5 +192,5 @@ def with_parameters(scenario: Source, changes: Mapping[str, Any]) -> Scenario | 
     """
     if isinstance(scenario, Scenario):
         return parameters.with_parameters(scenario, changes)
-    problem = Problem.of(scenario)
+    problem = Problem.of(scenario).with_rates()
     return problem.with_scenario(parameters.with_parameters(problem.scenario, changes))

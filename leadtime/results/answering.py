@@ -1,5 +1,6 @@
 """The questions that a planner asks of a policy, whether it was just solved or read from a file."""
 
+import sys
 import warnings
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
@@ -15,6 +16,8 @@ from leadtime.results.plan import Adviser
 from leadtime.scenario.schema import Scenario
 
 Units = int | Sequence[int]
+
+_MOST_UNITS = 10**9
 
 
 class Answering:
@@ -33,28 +36,43 @@ class Answering:
         raise NotImplementedError
 
     def _state(
-        self, stock: int, promised: Units, cycle: int, on_order: Units, more: Mapping[str, int] | None
+        self, stock: int, promised: Units, cycle: int, on_order: Units | None, more: Mapping[str, int] | None
     ) -> tuple[int, Ints]:
         scenario, dynamics = self.scenario, self._dynamics
         require_whole("cycle", cycle, 1, None if scenario.is_infinite else scenario.n_cycles)
-        require_whole("stock", stock, 0, None)
+        require_whole("stock", stock, 0, _MOST_UNITS)
         state = dynamics.starting(stock)
         for name, given, place in (
             ("promised", promised, dynamics.promised(state)),
-            ("on_order", on_order, dynamics.on_order(state)),
+            ("on_order", 0 if on_order is None else on_order, dynamics.on_order(state)),
         ):
             units, ahead = np.atleast_1d(given), place.shape[1]
-            if units[ahead:].any() or (units < 0).any() or (units.size and units.dtype.kind not in "iu"):
+            is_whole = units.ndim == 1 and (not units.size or units.dtype.kind in "iu")
+            if not is_whole or units[ahead:].any() or (units < 0).any() or (units > _MOST_UNITS).any():
                 raise InputError(f"{name}: expected whole numbers for up to {ahead} coming cycle starts")
             place[0, : len(units)] = units[:ahead]
         for name, value in (more or {}).items():
-            require_whole(name, value, 0, None)
+            require_whole(name, value, 0, _MOST_UNITS)
             state[0, dynamics.column(name)] = value
         return min(cycle, scenario.n_cycles) - 1, state
 
+    def _warn_of_what_is_left_out(self, on_order: Units | None, more: Mapping[str, int] | None, in_cycle: bool) -> None:
+        """Whether a class has missed a unit matters only ``in_cycle``."""
+        dynamics = self._dynamics
+        left_out = [name for name in dynamics.more_names if name not in (more or {})]
+        of_orders = dynamics.more_names[: dynamics.delay]
+        if on_order is None and set(of_orders) & set(left_out):
+            text = "on_order was left out, so this answer is for no units on order; pass on_order=0 if that is so"
+            warnings.warn(text, stacklevel=_level_of_the_caller())
+        names = [name for name in left_out if name not in of_orders and (in_cycle or name in dynamics.own_state)]
+        if names:
+            assumed = {name: dynamics.own_state.get(name, 0) for name in names}
+            text = f"more does not give all of the state, so this answer is for more={assumed}; pass that if it is so"
+            warnings.warn(text, stacklevel=_level_of_the_caller())
+
     def _warn_if_in_doubt(self, cycle: int, period: int, state: Ints) -> None:
         if doubt := self.plan.doubt(cycle, period, state[0]):
-            warnings.warn(doubt, stacklevel=3)
+            warnings.warn(doubt, stacklevel=_level_of_the_caller())
 
     def orders(
         self,
@@ -62,7 +80,7 @@ class Answering:
         promised: Units = 0,
         cycle: int = 1,
         *,
-        on_order: Units = 0,
+        on_order: Units | None = None,
         more: Mapping[str, int] | None = None,
     ) -> dict[int, float]:
         """What to order at the start of a cycle.
@@ -71,8 +89,9 @@ class Answering:
             stock: The units on hand.
             promised: The units promised for this cycle start, or one number for each coming start.
             cycle: The cycle, from 1.
-            on_order: With a supplier lead time, the units that arrive at each coming cycle start.
-            more: Any other state, by name.
+            on_order: With a supplier lead time, the units that arrive at each coming cycle start. Left out, it is
+                taken for none, with a warning.
+            more: Any other state, by name. Left out, it is taken to be as at the start, with a warning.
 
         Returns:
             The units to order, with their probabilities.
@@ -81,7 +100,11 @@ class Answering:
             InputError: An argument is out of range, or no policy can be in that state.
         """
         index, state = self._state(stock, promised, cycle, on_order, more)
+        self._warn_of_what_is_left_out(on_order, more, in_cycle=False)
         quantities, chances = self.plan.order_chances(index, state)
+        if self.plan.ignores_promises:
+            # It buys what is owed unit by unit. Under packs it has one cycle, and nothing is owed when that starts.
+            chances = chances * (quantities == self._dynamics.rounded_up(quantities))
         if not chances.any():
             raise InputError(f"no policy starts cycle {cycle} with stock {stock} and {promised} promised")
         self._warn_if_in_doubt(index, 0, state)
@@ -102,7 +125,7 @@ class Answering:
         customer: str | None = None,
         size: int = 1,
         cycle: int = 1,
-        on_order: Units = 0,
+        on_order: Units | None = None,
         more: Mapping[str, int] | None = None,
     ) -> dict[str, float]:
         """The answers to one order, with their probabilities.
@@ -114,8 +137,9 @@ class Answering:
             customer: The order's class. It may be left out if only one class can wait.
             size: The units ordered. A split order is answered a unit at a time, and this is how many remain.
             cycle: The cycle, from 1.
-            on_order: With a supplier lead time, the units that arrive at each coming cycle start.
-            more: Any other state, by name.
+            on_order: With a supplier lead time, the units that arrive at each coming cycle start. Left out, it is
+                taken for none, with a warning.
+            more: Any other state, by name. Left out, it is taken to be as at the start, with a warning.
 
         Returns:
             For example ``{"deliver": 0.25, "promise": 0.75}``.
@@ -132,6 +156,7 @@ class Answering:
         if size not in askable_sizes(scenario, position):
             raise InputError(f"size: class {scenario.classes[position].name} places no orders of {size}")
         index, state = self._state(stock, promised, cycle, on_order, more)
+        self._warn_of_what_is_left_out(on_order, more, in_cycle=True)
         found = self.plan.answer_chances(index, period, state, Order(position, size))[0]
         if not found.any() and self._complete_levels is not None:
             # The levels also answer for states that no path reaches.
@@ -160,6 +185,14 @@ class Answering:
         return next(iter(answers))
 
 
+def _level_of_the_caller() -> int:
+    """For a warning: Python shows each once for a line of code, so that line should be the user's."""
+    level, frame = 1, sys._getframe(1)
+    while frame.f_back is not None and frame.f_globals.get("__name__", "").startswith("leadtime."):
+        level, frame = level + 1, frame.f_back
+    return level
+
+
 def askable_sizes(scenario: Scenario, customer: int) -> Collection[int]:
     """The sizes of a class's orders. Of a split order, any number of units may remain."""
     sizes = scenario.classes[customer].size_chances
@@ -168,4 +201,4 @@ def askable_sizes(scenario: Scenario, customer: int) -> Collection[int]:
 
 def require_whole(name: str, value: int, low: int, high: int | None) -> None:
     if not isinstance(value, int | np.integer) or value < low or (high is not None and value > high):
-        raise InputError(f"{name}: {value!r} is not a whole number from {low} " + (f"to {high}" if high else "up"))
+        raise InputError(f"{name}: {value!r} is not a whole number from {low} " + (f"to {high:,}" if high else "up"))

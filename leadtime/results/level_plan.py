@@ -63,12 +63,13 @@ class LevelPlan(Plan):
                     surplus[stock - len(chances) + 1 : stock + 1] += opening[stock] * chances[::-1]
                     surplus[0] += opening[stock] * self.problem.demand[stock:].sum()
 
-    def totals(self) -> Totals:
+    def totals(self, discount: float = 1.0) -> Totals:
         problem, scenario = self.problem, self.problem.scenario
         # The levels are the same in every cycle, so one sweep of all the openings together serves.
         mass = np.zeros(problem.top + 1)
-        for last in self._openings():
-            mass += last
+        weights = discount ** np.arange(scenario.n_cycles)
+        for weight, last in zip(weights, self._openings(), strict=True):
+            mass += weight * last
         mass = np.trim_zeros(mass, "b")
         empty, held = np.empty(len(problem.short)), np.empty(problem.waiting.shape)
         arguments = (problem.short, problem.waiting, self.answer.levels, mass, empty, held)
@@ -79,8 +80,8 @@ class LevelPlan(Plan):
                 (held[scenario.waiting.index(index)], promise(1)) if problem.can_wait[index] else (empty, LOST)
             )
             units[index, answer] = arrivals @ waits
-            units[index, DELIVER] = max(0.0, arrivals @ (scenario.n_cycles - waits))
+            units[index, DELIVER] = max(0.0, arrivals @ (weights.sum() - waits))
         demands = np.arange(len(problem.demand))
         surplus = sum(last[stock] * (np.maximum(0, stock - demands) @ problem.demand) for stock in np.flatnonzero(last))
-        bought = float(units[:, DELIVER:].sum() + surplus - scenario.initial_stock)
+        bought = max(0.0, float(units[:, DELIVER:].sum() + weights[-1] * surplus - scenario.initial_stock))
         return Totals(units, mass, scenario.costs.purchase * bought)

@@ -13,6 +13,7 @@ from leadtime.results.plan import Plan
 from leadtime.results.wording import promises_key
 
 _LIKELY, _TABLE_ROWS, _TABLES = 1e-7, 6, 3
+_LINES_SHOWN = 24
 _WORTH_LISTING = 0.005  # the chance of the likeliest start
 
 
@@ -26,10 +27,22 @@ class OrderingRule:
     usually: str = ""  # and what the order mostly comes to
 
 
-def ordering_rule(plan: Plan, dynamics: Dynamics, cycle: int) -> OrderingRule:
-    """``dynamics`` are those of the full model."""
+def ordering_rules(plan: Plan, dynamics: Dynamics) -> list[OrderingRule]:
+    """For the cycles after the first; or for the one that repeats. ``dynamics`` are those of the full model."""
+    scenario, rules = dynamics.scenario, []
+    most_stock = scenario.initial_stock
+    for cycle in range(0 if scenario.is_infinite else 1, scenario.n_cycles):
+        entering = plan.entering(cycle)
+        if entering is None:
+            targets, chances = plan.order_chances(max(0, cycle - 1), dynamics.starting(0))
+            most_stock = max(most_stock, int(targets[chances > 0].max(initial=0)))
+            entering = _by_position(dynamics, most_stock)
+        rules.append(_rule_of(plan, dynamics, cycle, *entering))
+    return rules
+
+
+def _rule_of(plan: Plan, dynamics: Dynamics, cycle: int, states: Ints, mass: Floats) -> OrderingRule:
     scenario = dynamics.scenario
-    states, mass = plan.entering(cycle) or _by_stock(plan, dynamics, cycle)
     quantities, chances = plan.order_chances(cycle, states)
     known = chances.any(axis=1)
     states, mass, quantities, chances = states[known], mass[known], quantities[known], chances[known]
@@ -65,12 +78,14 @@ def _usually(units: Ints, weights: Floats) -> str:
     return f"the order depends on the state, and is {amount} at least nine times in ten"
 
 
-def _by_stock(plan: Plan, dynamics: Dynamics, cycle: int) -> tuple[Ints, Floats]:
-    """For the reduction, whose orders depend on the surplus alone: the stocks that the cycle before can leave."""
-    scenario = dynamics.scenario
-    empty, chances = plan.order_chances(max(0, cycle - 1), dynamics.starting(0))
-    top = max(scenario.initial_stock, int(empty[chances > 0].max(initial=0)))
-    return dynamics.starting(*range(top + 1)), np.ones(top + 1)
+def _by_position(dynamics: Dynamics, most_stock: int) -> tuple[Ints, Floats]:
+    """For the reduction, whose orders depend on stock less promises alone: each surplus, and a few shortfalls."""
+    states = dynamics.starting(*range(most_stock + 1))
+    if dynamics.ahead:
+        owing = dynamics.starting(0, 0)
+        dynamics.promised(owing)[:, 0] = 1, 2
+        states = np.concatenate([states, owing])
+    return states, np.ones(len(states))
 
 
 def _in_words(name: str, position: Ints, quantity: Ints, capacity: int | None, pack: int) -> str:
@@ -104,6 +119,8 @@ def rule_lines(rules: list[OrderingRule], is_infinite: bool) -> list[str]:
             span = f"Cycle {rule.cycle}" if first == at else f"Cycles {rules[first].cycle} to {rule.cycle}"
             lines += [f"{'Each cycle' if is_infinite else span}: {text}."] * bool(text)
             first = at + 1
+        if len(lines) == _LINES_SHOWN and at + 1 < len(rules):
+            return [*lines, f"The rules from cycle {rule.cycle + 1} on are not shown; --json has them."]
     return lines
 
 

@@ -34,17 +34,17 @@ class Decider(Protocol):
 
 
 class Adviser(Decider, Protocol):
+    @property
+    def ignores_promises(self) -> bool:
+        """Whether it is a plan of the reduction."""
+        return False
+
     def doubt(self, cycle: int, period: int, state: Ints) -> str:
         """Why its answer in this state is not covered by its certificate, if so."""
         return ""
 
 
 class Plan(Adviser, Protocol):
-    @property
-    def ignores_promises(self) -> bool:
-        """Whether it is a plan of the reduction."""
-        return False
-
     @property
     def is_small(self) -> bool:
         """Whether it can be listed state by state."""

@@ -22,7 +22,7 @@ from leadtime.problem.stock_range import StockRange
 from leadtime.results import wording
 from leadtime.results.adoption import tabulate
 from leadtime.results.answering import Answering, Units, require_whole
-from leadtime.results.ordering_rules import OrderingRule, ordering_rule, rule_rows
+from leadtime.results.ordering_rules import OrderingRule, ordering_rules, rule_rows
 from leadtime.results.page import Page
 from leadtime.results.plan import Plan, RandomChoice
 from leadtime.results.service import unwatched_service
@@ -32,13 +32,13 @@ from leadtime.scenario.schema import CLASS_MEASURES, MEASURES, SERVICE, Scenario
 from validation.certificate import Certificate, gap_between, nearness
 from validation.tabular import Record, Tabular, record_of
 
-_RULES_SHOWN = 24
+_BASE_STOCKS_SHOWN = 30
 _UNCHECKED = Certificate("none", "", ())
 
 
 @dataclass(frozen=True)
 class Bounds:
-    """``upper`` is certain, or infinite. ``lower`` is what the policy earns, with ``confidence``."""
+    """``upper`` is certain. ``lower`` is what the policy earns, with ``confidence``. An unchecked end is infinite."""
 
     lower: float
     upper: float
@@ -99,8 +99,10 @@ class Solution(Answering, Tabular):
         sign, shift = (-1.0 if goal and goal.minimise else 1.0), self.grid_correction * is_profit
         reached = self.profit - shift if self.objective is None else sign * self.objective - shift
         error = grid.error if grid and is_profit else 0.0
-        lower = (reached if certificate.floor is None else certificate.floor) + shift - error
-        upper = max(certificate.bound + shift + error, lower) if certificate.brackets else math.inf
+        lower, upper = certificate.bracket
+        if certificate.ok:  # the profit is the solver's, and the two ends differ from it by rounding
+            lower, upper = min(lower, reached), max(upper, reached)
+        lower, upper = lower + shift - error, upper + shift + error
         lower, upper = (lower, upper) if sign > 0 else (-upper, -lower)
         return Bounds(lower, upper, gap_between(lower, upper), certificate.confidence)
 
@@ -119,15 +121,15 @@ class Solution(Answering, Tabular):
 
     @cached_property
     def ordering_rules(self) -> list[OrderingRule]:
-        """How the cycles after the first order (up to 24 of them), or with infinite cycles, how each one does."""
-        cycles = range(not self.scenario.is_infinite, min(self.scenario.n_cycles, _RULES_SHOWN + 1))
-        return [ordering_rule(self.plan, self._dynamics, cycle) for cycle in cycles]
+        """How each cycle after the first orders; or with infinite cycles, how every one does."""
+        return ordering_rules(self.plan, self._dynamics)
 
     @cached_property
     def order_up_to_chances(self) -> dict[int, float]:
         """The stock after the first replenishment. Under constraints there may be several."""
         stock = self.scenario.initial_stock
-        return {stock + quantity: chance for quantity, chance in self.orders(stock).items()}
+        first = self.orders(stock, on_order=0, more=self._dynamics.own_state)
+        return {stock + quantity: chance for quantity, chance in first.items()}
 
     @property
     def order_up_to(self) -> int:
@@ -232,12 +234,13 @@ class Solution(Answering, Tabular):
         promised: Units = 0,
         cycle: int = 1,
         *,
-        on_order: Units = 0,
+        on_order: Units | None = None,
         more: Mapping[str, int] | None = None,
     ) -> float:
         """V(t, n, m): the expected profit from the start of a period on. Period T + 1 is the close."""
         require_whole("period", period, 1, self.scenario.n_periods + 1)
         index, state = self._state(stock, promised, cycle, on_order, more)
+        self._warn_of_what_is_left_out(on_order, more, in_cycle=True)
         if (at_hand := self.plan.value(index, period, state[0])) is not None:
             return at_hand
         if doubt := self.plan.doubt(index, period, state[0]):
@@ -322,20 +325,24 @@ class Solution(Answering, Tabular):
         if certificate.floor is not None:
             profit = f"{self.profit:.2f} (simulated; {nearness(self.bounds.gap)})"
         elif not certificate.ok:
-            profit += f" (UNPROVEN; the bound is {certificate.bound + self.grid_correction:.6f})"
+            profit += f" (UNPROVEN; the bound is {certificate.bracket[1] + self.grid_correction:.6f})"
         order = f"{self.order_up_to} (buy {self.order_up_to - scenario.initial_stock})"
         if len(chances) > 1:
             order = " or ".join(f"{level} ({chance:.2%})" for level, chance in chances.items())
         summed = ", summed over the cycles" * (scenario.cycles != 1) + " with their discount" * scenario.is_infinite
         if scenario.is_average:
             profit, summed = f"{profit} per cycle, in the long run", " per cycle"
+        by_cycle = self.base_stocks or []
+        base_stocks = " ".join(map(str, by_cycle[:_BASE_STOCKS_SHOWN]))
+        if len(by_cycle) > _BASE_STOCKS_SHOWN:
+            base_stocks += f" and {len(by_cycle) - _BASE_STOCKS_SHOWN:,} more (--json has all)"
         own = list((self.custom_measures | self.variables).items())[: wording.LISTED]
         return {
             "Expected profit": profit,
             "Objective": f"{self.objective:.6f}" if self.objective not in (None, self.profit) else "",
             "Exactly": "" if self.exact_profit is None else wording.fraction(self.exact_profit),
             "Order up to": order,
-            "Base stock by cycle": " ".join(map(str, (self.base_stocks or [])[:30])) if scenario.cycles != 1 else "",
+            "Base stock by cycle": base_stocks if scenario.cycles != 1 else "",
             "Fill rates": ", ".join(f"{name} {rate:.2%}" for name, rate in self.fill_rates.items()),
             "Expected leftover": f"{self.leftover:.4f} units{summed}",
             **{name: f"{value:.6g}" for name, value in own},

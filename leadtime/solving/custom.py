@@ -217,7 +217,7 @@ def solve_model(model: Any, method: Method = "both", *, time_limit: TimeLimit = 
     origin.editable.forget_duals()
     reading, has_flows = origin.read(), origin.built.inventory is not None
     problem, names = reading.problem, reading.edits.side.names
-    options = Options(method, "full" if has_flows else "auto", every_order=has_flows)
+    options = Options(method, "full" if has_flows else "auto", every_order=has_flows, bounds_if_late=True)
     stock = _range_of(origin.built.problem)
     if problem.goal.layout is None:
         stock = stock.at_least(problem.scenario, StockRange.first(problem).limits)

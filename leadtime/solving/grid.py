@@ -12,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from dp.budget import Budget
-from dp.errors import TooLarge
+from dp.errors import OutOfTime, TooLarge
 from leadtime.engines.bounds import BoundsEngine
 from leadtime.engines.refusal import refusal
 from leadtime.engines.table import engines_for
@@ -22,7 +22,7 @@ from leadtime.problem.problem import Discretisation, Problem
 from leadtime.problem.stock_range import StockRange
 from leadtime.scenario.fields import MAX_PERIODS
 from leadtime.scenario.schema import Scenario
-from leadtime.solving.solver import Solver
+from leadtime.solving.solver import Solver, is_in_time
 from lpmodels.highs import SolverFailure
 from lpmodels.side import Infeasible
 
@@ -33,7 +33,7 @@ _CHEAP_SECONDS, _AFFORDABLE_SECONDS = 2.0, 40.0
 _UNSEEN_SHARE = 0.25
 _SIMULATED_GRID = 8
 _INFEASIBLE_GRIDS = 4
-_NEXT_GRID_AND_PROOF = 5
+_NEXT_GRID_AND_PROOF, _TWO_GRIDS_AND_PROOF = 5, 2
 
 
 def coarsest_grid(scenario: Scenario) -> int:
@@ -58,6 +58,8 @@ def on_grid(
     problem: Problem, budget: Budget | None = None, options: Options = QUICK, periods: int | None = None
 ) -> Problem:
     """The problem with its periods chosen, if its rates leave them open. A policy's own ``periods`` are kept."""
+    if problem.grid is not None and problem.grid.is_for_bounds and options.method != "bounds":
+        problem = problem.with_rates()
     scenario, limit = problem.scenario, budget_of(budget)
     if not scenario.needs_grid:
         return problem
@@ -78,18 +80,30 @@ def on_grid(
         levels=options.levels,
         order_up_to=options.order_up_to,
     )
-    is_past_exact = _seconds(gridded(min(4 * coarsest, MAX_PERIODS)), probe) == math.inf
-    if options.method == "bounds" or (is_past_exact and not BoundsEngine.obstacle(problem, options)):
-        # The bounds hold in continuous time; the grid only says when each order arrives.
+
+    def for_bounds() -> Problem:
+        """The bounds hold in continuous time; the grid only says when each order arrives."""
         count = periods or coarsest * max(2, min(_SIMULATED_GRID, 20_000 // coarsest))
         return replace(gridded(count), grid=Discretisation(count, 0.0, math.nan, True, math.nan))
+
+    can_bound = not BoundsEngine.obstacle(gridded(coarsest), options)
+    is_past_exact = _seconds(gridded(min(4 * coarsest, MAX_PERIODS)), probe) == math.inf
+    bounds_if_late = can_bound and options.bounds_if_late
+    is_late = bounds_if_late and not is_in_time(_TWO_GRIDS_AND_PROOF * _seconds(gridded(2 * coarsest), probe), limit)
+    if options.method == "bounds" or (can_bound and is_past_exact) or is_late:
+        return for_bounds()
     if _seconds(gridded(2 * coarsest), probe) == math.inf:
         raise refusal(gridded(2 * coarsest), probe, exact_only=True)
 
     def profit_on(count: int) -> float:
         return Solver(gridded(count), probe, limit).answer(thorough=False)[0].objective
 
-    profits = _refined(scenario, profit_on, lambda count: _seconds(gridded(count), probe), limit)
+    try:
+        profits = _refined(scenario, profit_on, lambda count: _seconds(gridded(count), probe), limit)
+    except OutOfTime:
+        if not bounds_if_late:
+            raise
+        return for_bounds()
     if len(profits) < 2:  # the solve will say what cannot be met
         return gridded(periods or max(profits, default=2 * coarsest))
     # What needs the stored model gets the finest grid that can be stored.
@@ -128,6 +142,8 @@ def _refined(
         except (Infeasible, SolverFailure, TooLarge) as failure:
             if len(profits) > 1 and not isinstance(failure, Infeasible):
                 return profits
+            if isinstance(failure, OutOfTime):
+                raise
             # A constraint may be out of reach on some grids only; the finest one counts.
             profits, failures = {}, failures + 1
             if failures == _INFEASIBLE_GRIDS or 2 * periods > MAX_PERIODS or seconds(2 * periods) > _CHEAP_SECONDS:

@@ -11,10 +11,10 @@ from dp.arrays import Ints
 from dp.budget import Budget
 from dp.errors import InputError, TooLarge
 from leadtime.engines.bounds import BoundsEngine
-from leadtime.engines.engine import Engine
 from leadtime.engines.refusal import refusal
 from leadtime.engines.stored import StoredEngine
 from leadtime.engines.swept import SweptEngine
+from leadtime.model.money import smallest_amount
 from leadtime.problem.options import QUICK, TimeLimit
 from leadtime.problem.problem import Source
 from leadtime.problem.stock_range import StockRange
@@ -124,13 +124,12 @@ def find_levels(solver: Solver, changes: int, budget: Budget, by_milp: bool = Fa
 
     def attempt(stock: StockRange, is_first: bool) -> Trial[FoundLevels]:
         search = LevelSearch(solver, stock)
-        best = search.milp(changes, budget) if by_milp else search.search(changes, budget)
+        with solver.budget.enforced():
+            best = search.milp(changes, budget) if by_milp else search.search(changes, budget)
         checks = search.coverage(best, changes)
         if best.objective > -np.inf:
             found = FoundLevels(best, search, checks)
-            return Trial(
-                search.engine, found, best.objective, abs(best.objective) + _money(search.engine), best.finished
-            )
+            return Trial(search.engine, found, best.objective, smallest_amount(search.scenario), best.finished)
         if not all(check.ok for check in checks):
             raise SolverFailure("the level search found nothing feasible, but its branches do not cover every rule")
         return Trial(search.engine, None, conflict=ConstraintsConflict(()))
@@ -145,10 +144,6 @@ def find_levels(solver: Solver, changes: int, budget: Budget, by_milp: bool = Fa
         return replace(settled.result(), settled=settled)
     except ConstraintsConflict as conflict:
         raise Infeasible(" ".join(["no such levels meet the constraints", conflict.scope]).strip()) from None
-
-
-def _money(engine: Engine) -> float:
-    return 100 * max(engine.problem.scenario.costs.purchase, abs(engine.problem.scenario.costs.salvage))
 
 
 def named_levels(scenario: Scenario, table: Ints, per_period: bool) -> dict[str, Any]:

@@ -12,6 +12,7 @@ from typing import Generic, TypeVar
 import numpy as np
 
 from dp.budget import Budget
+from dp.errors import OutOfTime
 from leadtime.engines.engine import Engine
 from leadtime.problem.problem import Problem
 from leadtime.problem.stock_range import StockRange
@@ -37,7 +38,7 @@ class Trial(Generic[Result]):
     engine: Engine
     result: Result | None
     objective: float = -math.inf
-    size: float = 0.0
+    scale: float = 0.0  # what the judge measures its errors against
     is_proven: bool = True  # within the range
     # What any stock could earn: -inf if nothing is feasible, None if unknown.
     bound: float | None = None
@@ -62,7 +63,7 @@ class Trial(Generic[Result]):
 def _share(higher: float, trial: Trial[Result]) -> float:
     if trial.result is None:
         return math.inf
-    return (higher - trial.objective) / max(abs(trial.objective), 1e-2 * trial.size, 1e-300)
+    return (higher - trial.objective) / max(abs(trial.objective), 1e-2 * trial.scale)
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,6 +73,7 @@ class Settled(Generic[Result]):
     doubt: float  # what more stock added last, or might add, as a share; 0 if it adds nothing
     for_any_stock: bool  # the doubt is proven, and not only observed
     note: str = ""
+    bound: float | None = None  # what any stock could earn, where a trial has shown that it is no more
 
     @property
     def ok(self) -> bool:
@@ -98,8 +100,10 @@ class Settled(Generic[Result]):
         certificate = replace(certificate, details=details)
         if not self.ok:
             bound = math.inf if trial.bound is None else max(trial.bound, certificate.bound)
-            return replace(certificate, bound=bound).extended(check, notes=(self.note,) * bool(self.note))
+            return certificate.with_bound(bound).extended(check, notes=(self.note,) if self.note else ())
         if self.for_any_stock:
+            if self.bound is not None and self.bound > certificate.bound:
+                certificate = certificate.with_bound(self.bound)
             return certificate.extended(check, summary="more stock cannot help" * (not trial.engine.covers_all_stock))
         scope = f"for stock up to {self.widest:,}"
         said = "" if certificate.scope or top == self.widest else f"stock beyond {top:,} added nothing"
@@ -124,7 +128,8 @@ def settle(
         if last.engine.covers_all_stock:
             return Settled(best if doubt <= _SAME else last, stock.top, 0.0, True)
         if last.gap <= _SAME:
-            return Settled(best if doubt <= _SAME and last.result is not None else last, stock.top, last.gap, True)
+            narrowest = best if doubt <= _SAME and last.result is not None else last
+            return Settled(narrowest, stock.top, last.gap, True, bound=last.bound)
         is_quiet = doubt <= _SAME and last.bound is None
         if not _worth_doubling(problem, best, last, is_quiet, doublings, thorough, needed):
             break
@@ -168,7 +173,10 @@ def _within_the_flows(
     stock, doubt = trial.engine.stock, trial.chance_at_limit
     if doubt <= _SAME and trial.is_proven:
         budget.report(f"trying more stock than {stock.top:,}")
-        doubt = attempt(stock.doubled(problem.scenario), False).moved_from(trial)
+        try:
+            doubt = attempt(stock.doubled(problem.scenario), False).moved_from(trial)
+        except OutOfTime:
+            return Settled(trial, stock.top, math.inf, False, "The time limit was reached before more stock was tried.")
     return Settled(trial, stock.top, doubt, False, _PAST_THE_FLOWS)
 
 

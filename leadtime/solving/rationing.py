@@ -1,14 +1,15 @@
 """The best rationing levels with their proof, beside first come first served and the dynamic optimum."""
 
+import time
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any, Literal, get_args
 
 import numpy as np
 
-from dp.budget import Budget
+from dp.budget import LEAST_SECONDS, Budget
 from dp.errors import InputError, require_choice
-from leadtime.problem.options import QUICK, TimeLimit, budget_of
+from leadtime.problem.options import QUICK, TimeLimit
 from leadtime.problem.problem import Source
 from leadtime.results.solution import Solution
 from leadtime.solving.level_search import LevelSearch, find_levels, named_levels
@@ -22,6 +23,7 @@ from validation.tabular import Record, Tabular
 LevelMethod = Literal["both", "search", "milp"]
 
 _MILP_SECONDS = 3.0
+_SOLVES_AFTER_SEARCH = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,51 +139,44 @@ def ration(
     solver, allowed_changes = solver_for(scenario, QUICK, time_limit), changes or 0
     solver.problem.require_profit("ration")
     LevelSearch(solver)  # refuses what it cannot do before the optimum is paid for
-    budget, dynamic = solver.budget, optimum_of(scenario, solver)
+    budget, started = solver.budget, time.monotonic()
+    dynamic = optimum_of(scenario, solver)
+    # The levels that are found, and first come first served, each take about as long to solve as the optimum did.
+    kept_back = min(_SOLVES_AFTER_SEARCH * (time.monotonic() - started), budget.remaining / 2)
     try:
-        found = find_levels(solver, allowed_changes, budget, by_milp=method == "milp")
+        found = find_levels(solver, allowed_changes, budget.at_most(budget.remaining - kept_back), method == "milp")
     except Infeasible as error:
         raise Infeasible(f"{error}, although a dynamic policy does") from None
     best, search = found.best, found.search
     levels, solver.stock = named_levels(dynamic.scenario, best.levels, changes is not None), search.engine.stock
-    # The policy that was found is always evaluated, even when the search used up the time.
     static = solver.solve(
-        budget=budget_of(None), method="dp" if budget.expired else "both", levels=levels, find_kinks=True
+        budget=budget.at_least(LEAST_SECONDS), method="dp" if budget.expired else "both", levels=levels, find_kinks=True
     )
     shift = static.grid_correction
-    size = max(abs(static.profit), 1e-3 * dynamic.scenario.costs.purchase, 1e-9)
-    bound = max(
-        [best.objective, *(leaf.bound for leaf in best.leaves)] if best.leaves else [best.objective, best.bound]
-    )
-    gap = relative(
-        "level_search_gap",
-        bound + shift - static.profit,
-        size,
-        1e-6 if method == "milp" else 1e-7,
-    )
-    stopped = (
-        () if best.finished else (f"The time limit stopped the search: no levels earn over {best.bound + shift:.6f}.",)
-    )
-    certificate = static.certificate.extended(
-        gap, *found.checks, notes=stopped, summary=f"no other levels earn more, by {best.method}"
-    )
+    bounds = [leaf.bound for leaf in best.leaves] if best.leaves else [best.bound]
+    certificate = static.certificate.with_bound(max(best.objective, static.certificate.bound, *bounds))
+    evidence = certificate.evidence
+    assert evidence is not None
+    gap = evidence.compared("level_search_gap", max(best.objective, *bounds) + shift - static.profit)
+    certificate = certificate.extended(gap, *found.checks, summary=f"no other levels earn more, by {best.method}")
+    if not best.finished:
+        stopped = f"The time limit stopped the search: no levels earn over {best.bound + shift:.6f}."
+        certificate = certificate.extended(notes=(stopped,))
     if found.settled is not None:
         certificate = found.settled.judge(certificate, "level_search_stock_limit")
     by_level = {} if allowed_changes or method == "search" or budget.expired else search.every_level()
     by_level = {levels: profit + shift for levels, profit in by_level.items()}
     if by_level:
-        check = relative("every_level_difference", max(by_level.values()) - static.profit, size)
+        check = evidence.compared("every_level_difference", max(by_level.values()) - static.profit)
         certificate = certificate.extended(check, summary="a DP for every level agrees")
     if method == "both" and not allowed_changes and search.suits_milp:
-        certificate = _with_milp(certificate, search, static.profit - shift, size, budget)
+        certificate = _with_milp(certificate, search, static.profit - shift, evidence.scale, budget)
     first_come, failure = None, ""
     try:
         with suppress(Infeasible):
-            first_come = solver.solve(budget=budget_of(None), levels=0)
+            first_come = solver.solve(budget=budget.at_least(LEAST_SECONDS), levels=0)
     except SolverFailure as error:
         failure = str(error)
-    if found.settled is None or found.settled.ok:
-        certificate = replace(certificate, bound=bound)
     return Rationing(levels, static, first_come, dynamic, best.method, certificate, by_level, failure)
 
 

@@ -36,7 +36,8 @@ def solve(
         order_up_to: Imposes the stock after the first order.
         deterministic: Whether to forbid drawing lots under constraints, which takes a MILP.
         dynamics: A subclass of Dynamics with rules of your own.
-        time_limit: Seconds, by default 300. What it cuts short is reported as unproven.
+        time_limit: Seconds, by default 300. Where that is too short for an exact answer, the answer is bounded or
+            unproven.
 
     Returns:
         The solution. It is proven optimal if ``certificate.ok``.
@@ -46,7 +47,7 @@ def solve(
         Infeasible: No policy meets the constraints.
         SolverFailure: No answer was found.
     """
-    options = Options(method, model, start, levels, order_up_to, deterministic)
+    options = Options(method, model, start, levels, order_up_to, deterministic, bounds_if_late=True)
     return solver_for(Problem.of(scenario, dynamics), options, time_limit).solve()
 
 
@@ -56,11 +57,18 @@ def quick_like(source: Source) -> Options:
     return replace(QUICK, method="bounds") if is_bounded else QUICK
 
 
+def solver_for_study(source: Source, time_limit: TimeLimit, order_up_to: int | None = None) -> Solver:
+    """For a study that can make do with a bounded optimum. Its further solves should be ``quick_like`` that one."""
+    return solver_for(source, replace(quick_like(source), order_up_to=order_up_to, bounds_if_late=True), time_limit)
+
+
 def solver_for(source: Source, options: Options = QUICK, time_limit: TimeLimit = None) -> Solver:
     """A solver for the problem behind any source. A solution's stock range is where it starts."""
     budget = budget_of(time_limit)
-    stock = source.stock_range if isinstance(source, Solution) else None
-    return Solver(on_grid(Problem.of(source), budget, options), options, budget, stock)
+    if not isinstance(source, Solution):
+        return Solver(on_grid(Problem.of(source), budget, options), options, budget)
+    problem = on_grid(source.problem, budget, options)
+    return Solver(problem, options, budget, source.stock_range if problem is source.problem else None)
 
 
 def optimum_of(source: Source, solver: Solver) -> Solution:

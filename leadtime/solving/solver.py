@@ -1,14 +1,16 @@
 """Takes one problem through its engines, as often as a study needs, building each model once."""
 
 from collections.abc import Callable
+from contextlib import nullcontext, suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
 
-from dp.budget import Budget
-from dp.errors import TooLarge
+from dp.budget import LEAST_SECONDS, Budget
+from dp.errors import OutOfTime, TooLarge
+from leadtime.engines.bounds import BoundsEngine
 from leadtime.engines.engine import Answer, Engine, Task, Unsuited
 from leadtime.engines.refusal import refusal
 from leadtime.engines.stored import StoredEngine
@@ -28,24 +30,44 @@ from validation.proof import Proof
 Result = TypeVar("Result")
 
 
+_BOUNDS_SECONDS = 2.0  # what a bounded answer gets to tune its policy, even when the time is up
+_LONGEST_ESTIMATE = 200.0
+_TOO_LATE = "The time limit was too short for an exact answer."
+
+
+def is_in_time(seconds: float, budget: Budget) -> bool:
+    """Whether a job with this estimate is worth starting."""
+    return seconds <= max(budget.remaining, LEAST_SECONDS)
+
+
 class Solver:
     """``problem`` has its periods set. ``stock`` is the range to start from; it grows as solves need more."""
 
     def __init__(self, problem: Problem, options: Options, budget: Budget, stock: StockRange | None = None):
+        if problem.grid is not None and problem.grid.is_for_bounds and not BoundsEngine.obstacle(problem, options):
+            options = replace(options, method="bounds")
         self.problem, self.options, self.budget = problem, options, budget
         self.stock = stock or StockRange.first(problem)
-        self._engines: dict[tuple[type[Engine], StockRange], Engine] = {}
+        self._engines: dict[tuple[Any, ...], Engine] = {}
 
-    def ask(self, question: Callable[[Engine], Result], stock: StockRange | None = None, **changes: Any) -> Result:
+    def ask(
+        self,
+        question: Callable[[Engine], Result],
+        stock: StockRange | None = None,
+        budget: Budget | None = None,
+        **changes: Any,
+    ) -> Result:
         """Puts a question to the first engine that can answer it. ``changes`` are to the options."""
         stock, options = stock or self.stock, replace(self.options, **changes) if changes else self.options
         too_large = None
         for kind in engines_for(self.problem, options, stock):
+            key = kind, stock, options.of_the_model
             try:
-                if (kind, stock) not in self._engines:
-                    self.budget.report("building the model")
-                    self._engines[kind, stock] = kind(self.problem, options, stock)
-                return question(self._engines[kind, stock])
+                with (budget or self.budget).enforced() if kind.is_exact else nullcontext():
+                    if key not in self._engines:
+                        self.budget.report("building the model")
+                        self._engines[key] = kind(self.problem, options, stock)
+                    return question(self._engines[key])
             except Unsuited:
                 continue
             except TooLarge as error:  # larger than was estimated
@@ -67,10 +89,32 @@ class Solver:
         self, goal: Goal | None = None, *, thorough: bool = True, budget: Budget | None = None, **changes: Any
     ) -> tuple[Answer, Engine]:
         """The optimum on a range that is wide enough, with a certificate that says so. ``changes`` as in ``ask``."""
-        problem, options = self.problem, replace(self.options, **changes) if changes else self.options
+        options = replace(self.options, **changes) if changes else self.options
         task = Task(options, budget or self.budget, goal)
+        if not options.bounds_if_late or options.method == "bounds":
+            return self._answer(task, thorough, changes)
+        if task.budget.remaining > _LONGEST_ESTIMATE or not self._is_too_slow(task):
+            try:
+                return self._answer(task, thorough, changes)
+            except OutOfTime:
+                if BoundsEngine.obstacle(self.problem, options):
+                    raise
+        self._engines.clear()
+        hurried = Task(replace(options, method="bounds"), task.budget.at_least(_BOUNDS_SECONDS), goal)
+        answer, engine = self._answer(hurried, thorough, changes | {"method": "bounds"})
+        return replace(answer, evidence=answer.certificate.extended(notes=(_TOO_LATE,))), engine
+
+    def _is_too_slow(self, task: Task) -> bool:
+        """Whether bounds are to be had, and the exact method is not expected to finish in time."""
+        kind = next(engines_for(self.problem, task.options, self.stock), None)
+        if kind is None or not kind.is_exact or BoundsEngine.obstacle(self.problem, task.options):
+            return False
+        return not is_in_time(kind.seconds(self.problem, self.stock), task.budget)
+
+    def _answer(self, task: Task, thorough: bool, changes: dict[str, Any]) -> tuple[Answer, Engine]:
+        problem, options = self.problem, task.options
         if not problem.needs_ranging:
-            answer, engine = self.ask(lambda engine: (engine.solve(task), engine), **changes)
+            answer, engine = self.ask(lambda engine: (engine.solve(task), engine), None, task.budget, **changes)
             if engine.is_exact:
                 answer = replace(answer, evidence=partial(_with_ceiling, answer, problem, self.stock))
             return answer, engine
@@ -78,16 +122,17 @@ class Solver:
         def attempt(stock: StockRange, in_full: bool) -> Trial[Answer]:
             method = options.method if in_full else "dp"
             how = replace(task, options=replace(options, method=method, find_kinks=in_full and options.find_kinks))
-            return self.ask(partial(_trial, task=how), stock, **(changes | {"method": method}))
+            return self.ask(partial(_trial, task=how), stock, task.budget, **(changes | {"method": method}))
 
         first = self._with_room_for_levels(options)
         settled = settle(problem, first, attempt, task.budget, thorough)
         answer, engine = settled.result(), settled.trial.engine
         was_probed = engine.stock != first and (options.method != "dp" or options.find_kinks)
         if was_probed and settled.ok and not task.budget.expired:
-            again = attempt(engine.stock, True)
-            if again.result is not None and again.is_proven:
-                answer, engine = again.result, again.engine
+            with suppress(OutOfTime):  # the answer in hand is proven too
+                again = attempt(engine.stock, True)
+                if again.result is not None and again.is_proven:
+                    answer, engine = again.result, again.engine
         if options.levels is None:
             self.stock = engine.stock
         certificate = _for_the_problem(answer, settled, engine)
@@ -129,7 +174,8 @@ def _trial(engine: Engine, task: Task) -> Trial[Answer]:
     bound = answer.bound_for_any_stock
     if bound is not None and bound <= certificate.bound:
         bound = answer.objective
-    figures = answer.objective, answer.size, certificate.ok, bound
+    assert certificate.evidence is not None
+    figures = answer.objective, certificate.evidence.scale, certificate.ok, bound
     return Trial(engine, replace(answer, evidence=certificate), *figures, chance_at_limit=answer.chance_at_limit)
 
 
@@ -149,6 +195,8 @@ def _with_ceiling(answer: Answer, problem: Problem, stock: StockRange) -> Certif
 
 def solution_of(answer: Answer, engine: Engine, options: Options) -> Solution:
     problem = engine.problem
+    if not engine.is_exact:  # so that its studies are bounded too
+        options = replace(options, method="bounds")
     correction = problem.correction * engine.is_exact  # a simulation is in continuous time already
     solution = Solution(
         problem.scenario,

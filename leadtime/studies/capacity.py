@@ -8,7 +8,7 @@ from dp.errors import InputError
 from leadtime.engines.bounds import upper_bound
 from leadtime.problem.options import TimeLimit
 from leadtime.problem.problem import Source
-from leadtime.solving.solve import optimum_of, quick_like, solver_for
+from leadtime.solving.solve import optimum_of, quick_like, solver_for, solver_for_study
 from validation.tabular import Tabular
 
 
@@ -19,7 +19,7 @@ class CapacityWorth(Tabular):
     Attributes:
         units: How many more in every cycle: 1, or the fewest that allow a larger order.
         gain: What they add to the profit.
-        is_exact: False if it is the difference of two bounds, or of answers that the time limit stopped.
+        is_exact: False if it is the difference of two bounds, or if either answer is unproven.
     """
 
     units: int
@@ -45,8 +45,9 @@ def capacity_worth(source: Source, *, time_limit: TimeLimit = None) -> CapacityW
 
     Raises:
         InputError: There is no capacity to raise.
+        SolverFailure: No answer was found in time.
     """
-    solver = solver_for(source, quick_like(source), time_limit)
+    solver = solver_for_study(source, time_limit)
     problem, scenario = solver.problem, solver.problem.scenario
     problem.require_profit("capacity_worth")
     if scenario.capacity is None:
@@ -57,6 +58,5 @@ def capacity_worth(source: Source, *, time_limit: TimeLimit = None) -> CapacityW
     wider = replace(problem.with_scenario(scenario.replace(capacity=(capacities + units).tolist())), grid=problem.grid)
     if before.certificate.floor is not None:
         return CapacityWorth(units, upper_bound(wider, solver.options.order_up_to) - before.certificate.bound, False)
-    after = solver_for(wider, solver.options, solver.budget).solve()
-    is_exact = before.certificate.ok and not solver.budget.expired
-    return CapacityWorth(units, after.profit - before.profit, is_exact and not after.method.endswith("simulated"))
+    after = solver_for(wider, quick_like(before), solver.budget).solve()
+    return CapacityWorth(units, after.profit - before.profit, before.certificate.ok and after.certificate.ok)

@@ -5,16 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from dp.errors import TooLarge
+from dp.errors import OutOfTime, TooLarge
 from leadtime.model.growth import demand_by_cycle
 from leadtime.model.levels import ALWAYS_PROMISE
-from leadtime.problem.options import DEFAULT_GAP, TimeLimit, budget_of
+from leadtime.problem.options import DEFAULT_GAP, QUICK, TimeLimit
 from leadtime.problem.problem import Source
 from leadtime.results.solution import Solution
 from leadtime.scenario.parameters import with_arrivals
 from leadtime.scenario.schema import Scenario
 from leadtime.solving.level_search import SimpleRule, simple_rule
-from leadtime.solving.solve import optimum_of, quick_like, solve, solver_for
+from leadtime.solving.solve import optimum_of, quick_like, solver_for, solver_for_study
 from leadtime.solving.solver import Solver
 from lpmodels.highs import SolverFailure
 from lpmodels.side import Infeasible
@@ -100,7 +100,8 @@ def separate_businesses(scenario: Scenario, order_up_to: int | None = None, time
         per_unit = np.max(by_start + [-customer.lost_cost * discount**cycles] * scenario.allow_reject, axis=0)
         margin += float(per_unit @ demand_by_cycle(scenario)[:, index])
     margin /= 1 - discount if scenario.is_infinite and not scenario.is_average else 1
-    return outcome_of(SEPARATE, solve(stocked, "dp", order_up_to=order_up_to, time_limit=time_limit), margin)
+    solution = solver_for(stocked, replace(QUICK, order_up_to=order_up_to), time_limit).solve()
+    return outcome_of(SEPARATE, solution, margin)
 
 
 def standard_policies(
@@ -121,7 +122,10 @@ def standard_policies(
             best = simple_rule(solver, solver.budget.at_most(0.7 * solver.budget.remaining)) if name == STATIC else best
             levels: Any = {STATIC: best and best.levels, FIRST_COME: 0, ALWAYS: ALWAYS_PROMISE}[name]
             solutions[name] = solver.solve(
-                budget=budget_of(max(solver.budget.remaining, _GRACE_SECONDS)), levels=levels
+                budget=solver.budget.at_least(_GRACE_SECONDS),
+                levels=levels,
+                method=quick_like(optimum).method,
+                bounds_if_late=False,
             )
         except Infeasible:
             notes.append(
@@ -154,7 +158,7 @@ def compare(scenario: Source, *, order_up_to: int | None = None, time_limit: Tim
     """
     if order_up_to is None and isinstance(scenario, Solution):
         order_up_to = scenario.options.order_up_to
-    solver = solver_for(scenario, replace(quick_like(scenario), order_up_to=order_up_to), time_limit)
+    solver = solver_for_study(scenario, time_limit, order_up_to)
     problem = solver.problem
     problem.require_profit("compare")
     solutions, rule, notes = standard_policies(optimum_of(scenario, solver), solver)
@@ -167,8 +171,11 @@ def compare(scenario: Source, *, order_up_to: int | None = None, time_limit: Tim
     elif problem.scenario.buys_in_batches or problem.scenario.supplier_lead_time:
         notes.append("Separate businesses are left out: they need units that can be bought one by one, and at once.")
     elif problem.scenario.waiting:
-        separate = separate_businesses(problem.scenario, order_up_to)
-        outcomes.append(replace(separate, profit=separate.profit + problem.correction))
+        try:
+            separate = separate_businesses(problem.scenario, order_up_to, solver.budget)
+            outcomes.append(replace(separate, profit=separate.profit + problem.correction))
+        except OutOfTime:
+            notes.append("Separate businesses are left out: the time limit was reached.")
     if scopes := [s.certificate.details["stock_range"] for s in solutions.values() if s.certificate.scope]:
         notes.append(f"The proofs hold for stock up to {min(scopes):,}.")
     optimum = solutions[DYNAMIC]

@@ -29,7 +29,8 @@ def graph(source: Source, time_limit: TimeLimit = None) -> Any:
     """
     proof = _proof(source, budget := budget_of(time_limit))
     budget.report("building the graph")
-    network = transition_graph(proof.mdp, proof.policy)
+    with budget.enforced():
+        network = transition_graph(proof.mdp, proof.policy)
     network.graph.update(verdict=proof.certificate.verdict, proven=proof.certificate.ok)
     return network
 

@@ -5,13 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from dp.arrays import Floats
+from dp.budget import Budget
 from dp.errors import InputError
-from leadtime.problem.options import TimeLimit, budget_of
+from leadtime.problem.options import QUICK, TimeLimit, budget_of
 from leadtime.problem.problem import Problem, Source
 from leadtime.scenario.choice import Shares, choice_shares
 from leadtime.scenario.parameters import with_arrivals, with_parameters
 from leadtime.scenario.schema import Scenario
-from leadtime.solving.solve import solve
+from leadtime.solving.solve import solver_for
 from leadtime.studies.comparison import separate_businesses
 from lpmodels.highs import SolverFailure
 from validation.tabular import Record, Tabular, record_of
@@ -88,14 +89,22 @@ def split_gain(scenario: Source) -> Gain:
     Raises:
         InputError: There is no ``choice`` table.
     """
-    scenario = _standard_scenario(scenario)
+    return _split_gain(_standard_scenario(scenario), budget_of(None))
+
+
+def _profit(scenario: Scenario, budget: Budget) -> float:
+    """Exact, since the gains are small differences of such profits."""
+    return solver_for(scenario, QUICK, budget).solve().profit
+
+
+def _split_gain(scenario: Scenario, budget: Budget) -> Gain:
     shares = shares_of(scenario)
     if scenario.capacity is not None or scenario.constraints or scenario.buys_in_batches or scenario.supplier_lead_time:
         cause = "under a capacity, constraints, batches or a supplier lead time"
         raise InputError(f"choice: the gain cannot be split {cause}; sweep the price instead")
-    base = separate_businesses(without_choice(scenario)).profit
-    switched = separate_businesses(with_demand(scenario, shares.short, shares.cannibalised)).profit
-    joined, pooled = separate_businesses(scenario).profit, solve(scenario, "dp").profit
+    steps = without_choice(scenario), with_demand(scenario, shares.short, shares.cannibalised), scenario
+    base, switched, joined = (separate_businesses(step, time_limit=budget).profit for step in steps)
+    pooled = _profit(scenario, budget)
     price = scenario.classes[scenario.waiting[0]].price
     return Gain(price, pooled, base, switched - base, joined - switched, pooled - joined)
 
@@ -120,7 +129,8 @@ def best_price(
     from scipy.optimize import minimize_scalar
 
     scenario = _standard_scenario(scenario)
-    budget, current, long = budget_of(time_limit), split_gain(scenario), scenario.waiting[0]
+    budget = budget_of(time_limit)
+    current, long = _split_gain(scenario, budget), scenario.waiting[0]
     high = scenario.classes[1 - long].price if high is None else high
     low = min(scenario.costs.purchase, high / 2) if low is None else low
     if not 0 <= low < high < np.inf:
@@ -135,7 +145,7 @@ def best_price(
         if curve and budget.expired:
             raise SolverFailure("time limit")
         budget.report(f"trying the price {price:.4f}")
-        curve[float(price)] = solve(at(price), "dp").profit
+        curve[float(price)] = _profit(at(price), budget)
         return -curve[float(price)]
 
     prices, finished = np.linspace(low, high, _GRID), True
@@ -147,4 +157,5 @@ def best_price(
             minimize_scalar(loss, bounds=span, method="bounded", options={"xatol": 1e-6 * high})
     except SolverFailure:
         finished = False
-    return Pricing(split_gain(at(max(curve, key=curve.__getitem__))), current, sorted(curve.items()), finished)
+    best = _split_gain(at(max(curve, key=curve.__getitem__)), budget) if curve else current
+    return Pricing(best, current, sorted(curve.items()), finished)

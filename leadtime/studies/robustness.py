@@ -13,7 +13,7 @@ from leadtime.problem.problem import Problem, Source, structure_of
 from leadtime.problem.stock_range import StockRange
 from leadtime.scenario.parameters import with_arrivals, with_parameters
 from leadtime.scenario.schema import Scenario
-from leadtime.solving.solve import optimum_of, quick_like, solver_for
+from leadtime.solving.solve import optimum_of, quick_like, solver_for, solver_for_study
 from lpmodels.highs import SolverFailure
 from lpmodels.side import Infeasible
 from validation.tabular import Record, Tabular, record_of
@@ -140,13 +140,14 @@ def robustness(
         Infeasible: No policy meets the constraints.
         SolverFailure: No answer was found.
     """
-    solver = solver_for(scenario, quick_like(scenario), time_limit)
+    solver = solver_for_study(scenario, time_limit)
     truth, budget = solver.problem, solver.budget
     truth.require_profit("robustness")
     optimum = optimum_of(scenario, solver)
     plans, notes, finished = [], [], optimum.is_within(DEFAULT_GAP)
-    is_simulated, shift = optimum.certificate.floor is not None, optimum.grid_correction
-    options = replace(solver.options, method="bounds") if is_simulated else solver.options
+    shift, options = optimum.grid_correction, quick_like(optimum)
+    if not optimum.plan.ignores_promises:  # a belief may allow the reduction, whose plan a sweep cannot follow
+        options = replace(options, model="full")
     for name, belief in (standard_beliefs(truth.scenario, error) if beliefs is None else beliefs).items():
         believed = _believed(truth, name, belief)
         if budget.expired:
@@ -164,6 +165,7 @@ def robustness(
             continue
         except (SolverFailure, TooLarge) as failure:
             notes.append(f"With {name}, no plan was found: {failure}.")
+            finished = False
             continue
         profit, reordered = earned.profit + shift, None if earned.reordered is None else earned.reordered + shift
         figures = profit, optimum.profit - profit, reordered, earned.broken_constraints

@@ -51,7 +51,7 @@ def _best(solution: Solution, scenario: Scenario, budget: Budget) -> float:
         problem = replace(solution.problem.with_scenario(scenario), grid=solution.problem.grid)
         if solution.certificate.floor is not None:
             return upper_bound(problem, solution.options.order_up_to)
-        profit = solver_for(problem, quick_like(solution), budget).solve().profit
+        found = solver_for(problem, quick_like(solution), budget).solve()
     except (InputError, Infeasible, SolverFailure):
         return math.nan
-    return math.nan if budget.expired else profit
+    return found.profit if found.certificate.ok else math.nan

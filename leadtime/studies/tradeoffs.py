@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dp.budget import LEAST_SECONDS
 from dp.errors import InputError
 from leadtime.engines.refusal import refusal
 from leadtime.problem.goal import Term
@@ -98,9 +99,9 @@ def frontier(
     certificates: list[Certificate] = []
 
     def best(weight: float, price: float) -> Point:
-        # A point that has been started is finished, and the two ends get the widest search for more stock.
+        # A point that has been started gets a moment to finish, and the two ends get the widest search for more stock.
         tilted, is_an_end = goal.tilted(weight, term, sign * price), len(certificates) < 2
-        answer, _ = solver.answer(tilted, thorough=is_an_end, budget=budget_of(None))
+        answer, _ = solver.answer(tilted, thorough=is_an_end, budget=budget.at_least(LEAST_SECONDS))
         certificates.append(answer.certificate)
         assert answer.columns is not None
         assert answer.point is not None
@@ -185,7 +186,8 @@ def profit_by_order(solution: Solution, *, time_limit: TimeLimit = None) -> Prof
     if problem.goal.side.is_empty or not solver.engine().is_exact:
         if problem.needs_ranging and not isinstance(solution, Solution):
             solver.solve()  # settles the stock range
-        on_the_grid = solver.engine().by_first_order()
+        with solver.budget.enforced():
+            on_the_grid = solver.engine().by_first_order()
         return ProfitByOrder({stock: profit + problem.correction for stock, profit in on_the_grid.items()})
     optimum = solution if isinstance(solution, Solution) else solver.solve()
     profits = {}
@@ -195,7 +197,7 @@ def profit_by_order(solution: Solution, *, time_limit: TimeLimit = None) -> Prof
         # An InputError means that this stock cannot be ordered.
         with suppress(Infeasible, SolverFailure, InputError):
             found = solver_for(optimum, options, solver.budget).solve()
-            if found.certificate.ok or not solver.budget.expired:
+            if found.certificate.ok:
                 profits[optimum.order_up_to + step] = found.profit
         if solver.budget.expired:
             break

@@ -10,17 +10,20 @@ from typing import Any
 import numpy as np
 
 from dp.arrays import Floats, Ints
-from dp.budget import Budget
+from dp.budget import Budget, check_time
 from dp.compiled import compiled
 from leadtime.model.answers import answer_names
 from leadtime.model.events import quantity_range
 from leadtime.model.measures import Totals
+from leadtime.model.money import typical_amount
+from leadtime.model.weights import Weights
 from leadtime.swept.layout import Layout
 from leadtime.swept.moves import BORN, FROM, SHIFT, TO
+from leadtime.swept.replay import Replay
 from leadtime.swept.space import NEVER
 from leadtime.swept.sweep import Sweep
 
-_NEGLIGIBLE = 1e-19  # such a state is dropped, and counted with what leaves the space
+_NEGLIGIBLE = 1e-19  # at ordinary stakes such a state is dropped, and counted with what leaves the space
 LIKELY_ROW = 1e-6  # levels are read where the promises are at least this likely
 
 
@@ -29,12 +32,19 @@ class Ledger:
     """What a policy comes to, on the paths that stay inside the space."""
 
     profit: float = 0.0
+    money_moved: float = 0.0  # the same amounts without their signs
     by_cycle: list[Totals] = field(default_factory=list)
-    escaped: float = 0.0  # the probability of the other paths
+    # Each is summed by itself, since 1 less the other would lose all below 1e-16.
+    stayed: float = 0.0  # the probability of those paths
+    escaped: float = 0.0  # and that of the others
     # Per cycle, by (period, order): the most stock at which it is held back, and the least at which it is delivered.
     held: list[Ints] = field(default_factory=list)
     given: list[Ints] = field(default_factory=list)
     entering: list[tuple[Ints, Floats]] = field(default_factory=list)  # per cycle, its likely first states
+
+    def book(self, mass: Floats, cash: Floats) -> None:
+        self.profit += float(mass @ cash)
+        self.money_moved += float(mass @ np.abs(cash))
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,20 +68,27 @@ class Step:
         return self.period - (not self.unit[1])
 
 
-def _support_loop(rows: int, low: Ints, base: Ints, top: int, mass: Floats, spans: Ints, totals: Floats) -> None:
-    """Per row, the span of stocks outside which the mass is negligible, and the row's mass."""
+def _support_loop(
+    rows: int, low: Ints, base: Ints, top: int, mass: Floats, negligible: float, spans: Ints, totals: Floats
+) -> float:
+    """Per row, the span of stocks outside which the mass is negligible, and the row's mass. Returns what is outside."""
     unsigned: Any = np.uint64
+    dropped = 0.0
     for row in range(rows):
         first, last, total, here = low[row], top + 1, 0.0, base[row]
         for cell in range(unsigned(here + first), unsigned(here + last)):
             total += mass[cell]
-        if total <= _NEGLIGIBLE:
+        if total <= negligible:
+            dropped += total
             last = first
-        while first < last and mass[here + first] <= _NEGLIGIBLE:
+        while first < last and mass[here + first] <= negligible:
+            dropped += mass[here + first]
             first += 1
-        while first < last and mass[here + last - 1] <= _NEGLIGIBLE:
+        while first < last and mass[here + last - 1] <= negligible:
+            dropped += mass[here + last - 1]
             last -= 1
         spans[row, 0], spans[row, 1], totals[row] = first, last, total
+    return dropped
 
 
 def _move_loop(
@@ -88,10 +105,11 @@ def _move_loop(
     mass: Floats,
     moved: Floats,
     by_option: Floats,
-) -> float:
-    """Adds to ``moved`` and ``by_option``, and returns the expected cash. Mass that leaves the space is lost."""
+) -> tuple[float, float, float]:
+    """Adds to ``moved`` and ``by_option``. Returns the cash with and without signs, and the mass that escaped."""
     unsigned: Any = np.uint64
-    takings, idle, options = 0.0, 1.0, len(by_option)
+    takings, money_moved, escaped = 0.0, 0.0, 0.0
+    idle, options = 1.0, len(by_option)
     for chance in chances:
         idle -= chance
     for place in range(len(rows)):
@@ -104,7 +122,11 @@ def _move_loop(
                 code = option - first_option[order]
                 for segment in range(first_segment[row * options + option], first_segment[row * options + option + 1]):
                     start, stop = max(first, segments[segment, FROM]), min(last, segments[segment, TO])
-                    if stop <= start or segments[segment, BORN] > period:
+                    if stop <= start:
+                        continue
+                    if segments[segment, BORN] > period:
+                        for cell in range(base[row] + start, base[row] + stop):
+                            escaped += chance * mass[cell] * (chosen[cell] == code)
                         continue
                     here, there, total = unsigned(base[row] + start), unsigned(segments[segment, SHIFT] + start), 0.0
                     for at in range(unsigned(stop - start)):
@@ -113,7 +135,8 @@ def _move_loop(
                         total += flow
                     by_option[option] += total
                     takings += total * cash[segment]
-    return takings
+                    money_moved += total * abs(cash[segment])
+    return takings, money_moved, escaped
 
 
 def _level_loop(
@@ -141,91 +164,119 @@ def _level_loop(
             held[order], given[order] = most, least
 
 
-def walk(layout: Layout, sweep: Sweep, ledger: Ledger, budget: Budget) -> Iterator[Step]:
-    """Follows the sweep's policy under the layout's rules and demand, filling in the ledger. Both have one space."""
+def walk(layout: Layout, replay: Replay, ledger: Ledger, budget: Budget) -> Iterator[Step]:
+    """Follows a sweep's policy under the layout's rules and demand, filling in the ledger. Both have one space."""
     scenario, dynamics = layout.scenario, layout.dynamics
-    states, mass = dynamics.starting(scenario.initial_stock), np.ones(1)
+    stakes = layout.most_at_stake(replay.sweep.weights) + layout.most_at_stake(Weights(scenario))
+    negligible = min(_NEGLIGIBLE, 1e-12 * typical_amount(scenario) / stakes)
+    states = dynamics.starting(scenario.initial_stock)
+    mass: Floats = np.ones(1)
     for cycle in range(scenario.n_cycles):
         budget.report(f"evaluating the policy: cycle {cycle + 1} of {scenario.n_cycles}")
         space, worth = layout.selling[cycle].space, scenario.discount**cycle
-        quantity = sweep.quantities(cycle, states)
+        quantity = replay.quantities(cycle, states)
         yield Step(cycle, 0, mass, quantity, states)
         ledger.entering.append((states[mass > 1e-8], mass[mass > 1e-8]))
         least, most = quantity_range(dynamics, cycle, states)
         after, cash = dynamics.replenish(cycle, states, quantity)
         cells, born = space.locate(after)
-        mass = mass * (
-            (born == 0) & (quantity >= least) & (quantity <= most) & dynamics.allows_order(cycle, states, quantity)
-        )
-        ledger.profit += worth * float(mass @ cash)
+        stays = (born == 0) & (quantity >= least) & (quantity <= most) & dynamics.allows_order(cycle, states, quantity)
+        ledger.escaped += float(mass[~stays].sum())
+        mass = mass * stays
+        ledger.book(mass, worth * cash)
         spent = -float(mass @ cash)
-        by_option = np.zeros(len(layout.options.order))
-        at_close = np.bincount(cells, mass, space.size).astype(np.float64)
-        yield from _sell(layout, sweep, cycle, at_close, by_option, ledger)
-        cells = np.flatnonzero(at_close > _NEGLIGIBLE)
+
+        opening = np.bincount(cells, mass, space.size).astype(np.float64)
+        selling = _Selling(layout, replay, cycle, ledger, negligible)
+        at_close = yield from selling.periods(opening)
+
+        cells = np.flatnonzero(at_close > negligible)
+        ledger.escaped += float(at_close.sum(where=at_close <= negligible))
         states, mass = space.states(cells), at_close[cells]
-        ledger.profit += worth * float(mass @ dynamics.close(cycle, states))
+        ledger.book(mass, worth * dynamics.close(cycle, states))
         spent += float(mass @ dynamics.spent_on_closing(cycle, states))
         missed = dict(zip(dynamics.watched, (mass @ states[:, dynamics.missed_columns]).tolist(), strict=True))
         closing = np.bincount(states[:, 0], mass, space.top + 1).astype(np.float64)
-        ledger.by_cycle.append(Totals(_units(layout, by_option), closing, spent, missed))
+        ledger.by_cycle.append(Totals(_units(layout, selling.by_option), closing, spent, missed))
         carried = dynamics.carry_over(cycle, states)
         states, mass = np.concatenate([after for _, after in carried]), np.concatenate([p * mass for p, _ in carried])
-    ledger.profit += scenario.discount**scenario.n_cycles * float(mass @ dynamics.settle(states))
-    ledger.escaped = max(0.0, 1 - float(mass.sum()))
+    ledger.book(mass, scenario.discount**scenario.n_cycles * dynamics.settle(states))
+    ledger.stayed = float(mass.sum())
 
 
-def _sell(layout: Layout, sweep: Sweep, cycle: int, mass: Floats, by_option: Floats, ledger: Ledger) -> Iterator[Step]:
-    """Moves ``mass``, in place, from a cycle's start to its close."""
-    selling, periods, worth = layout.selling[cycle], layout.scenario.n_periods, layout.scenario.discount**cycle
-    space, (first_option, delivery, first_segment, segments, cash) = selling.space, selling.moves
-    choice = np.zeros((len(delivery), space.size), dtype=np.int8)
-    spans, row_mass = np.zeros((len(space.low), 2), dtype=np.int64), np.zeros(len(space.low))
-    held, given = np.zeros((periods, len(delivery)), dtype=np.int64), np.full((periods, len(delivery)), NEVER)
-    now, moved, tables = mass, np.zeros(space.size), (first_segment, segments)
+class _Selling:
+    """Moves the mass through the periods of one cycle."""
 
-    def advance(step: Step, chances: Floats, onto: Floats) -> Generator[Step, None, float]:
-        """Adds what the step's mass moves to ``onto``, and returns the cash."""
-        period, count = step.period, space.rows_after(step.elapsed)
-        compiled(_support_loop, reorder=True)(count, space.low, space.base, space.top, step.mass, spans, row_mass)
+    def __init__(self, layout: Layout, replay: Replay, cycle: int, ledger: Ledger, negligible: float):
+        self._layout, self._replay, self._cycle, self._ledger = layout, replay, cycle, ledger
+        self._negligible, self._worth = negligible, layout.scenario.discount**cycle
+        self._space, self._moves = layout.selling[cycle].space, layout.selling[cycle].moves
+        orders, rows, periods = len(layout.options.orders), len(self._space.low), layout.scenario.n_periods
+        self.by_option = np.zeros(len(layout.options.order))  # how often each is taken
+        self._choice = np.zeros((orders, self._space.size), dtype=np.int8)
+        self._spans, self._row_mass = np.zeros((rows, 2), dtype=np.int64), np.zeros(rows)
+        self._held, self._given = np.zeros((periods, orders), dtype=np.int64), np.full((periods, orders), NEVER)
+
+    def periods(self, now: Floats) -> Generator[Step, None, Floats]:
+        """From the mass just after the order, which it overwrites, to that at the close."""
+        layout = self._layout
+        moved: Floats = np.zeros(self._space.size)
+        period_cost = layout.selling[self._cycle].period_cost
+        for period in range(1, layout.scenario.n_periods + 1):
+            check_time()
+            cells, chances = self._space.cells_after(period), layout.chances(self._cycle)[period - 1]
+            if layout.scenario.splits:
+                moved[:cells] = (1 - chances.sum()) * now[:cells]
+                for order, chance in enumerate(chances):
+                    moved[:cells] += yield from self._split_order(period, order, chance * now[:cells])
+            else:
+                moved[:cells] = 0.0
+                yield from self._answer(Step(self._cycle, period, now, self._choice), chances, moved)
+            now, moved = moved, now
+            if len(period_cost):
+                # einsum, since BLAS's threads would compete with ours.
+                cost = self._worth * float(np.einsum("i,i", now[:cells], period_cost[:cells]))
+                self._ledger.profit -= cost
+                self._ledger.money_moved += abs(cost)
+        self._ledger.held.append(self._held)
+        self._ledger.given.append(self._given)
+        return now
+
+    def _split_order(self, period: int, order: int, arriving: Floats) -> Generator[Step, None, Floats]:
+        """The mass once all units of one class's order are answered. Each size joins when that many remain."""
+        sizes = self._layout.scenario.classes[order].size_chances
+        certain, answered = np.eye(len(self._choice))[order], np.zeros(len(arriving))
+        for remaining in range(max(sizes), 0, -1):
+            waiting, answered = answered + sizes.get(remaining, 0.0) * arriving, np.zeros(len(arriving))
+            step = Step(self._cycle, period, waiting, self._choice, unit=(order, remaining))
+            yield from self._answer(step, certain, answered)
+        return answered
+
+    def _answer(self, step: Step, chances: Floats, onto: Floats) -> Iterator[Step]:
+        """Adds to ``onto`` where the step's mass goes, and books its cash."""
+        space, moves, ledger, period = self._space, self._moves, self._ledger, step.period
+        count, spans = space.rows_after(step.elapsed), self._spans
+        ledger.escaped += compiled(_support_loop, reorder=True)(
+            count, space.low, space.base, space.top, step.mass, self._negligible, spans, self._row_mass
+        )
         rows = np.flatnonzero(spans[:count, 1] > spans[:count, 0])
-        is_likely, occupied = (row_mass[rows] >= LIKELY_ROW) & (step.unit[1] <= 1), spans[rows]
+        is_likely, occupied = (self._row_mass[rows] >= LIKELY_ROW) & (step.unit[1] <= 1), spans[rows]
         whole = np.column_stack([space.low[rows], np.full(len(rows), space.top + 1)])
-        later = sweep.after_unit(cycle, period, *step.unit)
-        sweep.choose(cycle, period, rows, np.where(is_likely[:, None], whole, occupied), later, choice)
+        later = self._replay.after_unit(self._cycle, period, *step.unit)
+        wanted = np.where(is_likely[:, None], whole, occupied)
+        self._replay.sweep.choose(self._cycle, period, rows, wanted, later, self._choice)
         yield step
-        seen = held[period - 1], given[period - 1]
-        compiled(_level_loop)(rows[is_likely], space.base, first_option, delivery, *tables, choice, *seen)
-        arguments = first_option, *tables, cash, chances, choice, step.mass, onto, by_option
-        return compiled(_move_loop, reorder=True)(rows, occupied, period, space.base, *arguments)
-
-    for period in range(1, periods + 1):
-        cells, chances, takings = space.cells_after(period), layout.chances(cycle)[period - 1], 0.0
-        moved[:cells] = (1 - chances.sum()) * now[:cells] if layout.scenario.splits else 0.0
-        if not layout.scenario.splits:
-            takings = yield from advance(Step(cycle, period, now, choice), chances, moved)
-        for order, customer in enumerate(layout.scenario.classes if layout.scenario.splits else ()):
-            waiting, certain, sizes = np.zeros(cells), np.eye(len(chances))[order], customer.size_chances
-            for remaining in range(max(sizes), 0, -1):
-                waiting, step = (
-                    np.zeros(cells),
-                    Step(
-                        cycle,
-                        period,
-                        waiting + chances[order] * sizes.get(remaining, 0.0) * now[:cells],
-                        choice,
-                        None,
-                        (order, remaining),
-                    ),
-                )
-                takings += yield from advance(step, certain, waiting)
-            moved[:cells] += waiting
-        now, moved = moved, now
-        cost = float(np.einsum("i,i", now[:cells], selling.period_cost[:cells])) if len(selling.period_cost) else 0.0
-        ledger.profit += worth * (takings - cost)
-    mass[:] = now
-    ledger.held.append(held)
-    ledger.given.append(given)
+        tables, seen = (moves.first_segment, moves.segments), (self._held[period - 1], self._given[period - 1])
+        compiled(_level_loop)(
+            rows[is_likely], space.base, moves.first_option, moves.delivery, *tables, self._choice, *seen
+        )
+        flows: Any = chances, self._choice, step.mass, onto, self.by_option
+        takings, money_moved, escaped = compiled(_move_loop, reorder=True)(
+            rows, occupied, period, space.base, moves.first_option, *tables, moves.cash, *flows
+        )
+        ledger.profit += self._worth * takings
+        ledger.money_moved += self._worth * money_moved
+        ledger.escaped += escaped
 
 
 def _units(layout: Layout, by_option: Floats) -> Floats:
@@ -237,7 +288,7 @@ def _units(layout: Layout, by_option: Floats) -> Floats:
 
 def evaluate(layout: Layout, sweep: Sweep, budget: Budget) -> Ledger:
     ledger = Ledger()
-    for _ in walk(layout, sweep, ledger, budget):
+    for _ in walk(layout, Replay(sweep), ledger, budget):
         pass
     sweep.forget()
     return ledger

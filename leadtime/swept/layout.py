@@ -1,6 +1,5 @@
 """Everything that a sweep reads: each cycle's states, moves, replenishments and close."""
 
-import itertools
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -10,10 +9,11 @@ from dp.arrays import Bools, Floats, Ints
 from dp.budget import Budget
 from dp.errors import TooLarge
 from leadtime.model.dynamics import Dynamics
-from leadtime.model.events import order_chances, outcomes
+from leadtime.model.events import order_chances
+from leadtime.model.growth import count_promises
 from leadtime.model.measures import Measure
-from leadtime.model.state_set import StateSet
 from leadtime.model.weights import Weights
+from leadtime.swept.further_state import further_states, further_states_by_probing
 from leadtime.swept.moves import Moves, Options, first_change, read_moves
 from leadtime.swept.ordering import Groups, choices_within, group_states
 from leadtime.swept.sizing import Cut
@@ -100,36 +100,29 @@ class Layout:
         if cycle and self._is_like_the_one_before(cycle) and top == self.selling[-1].space.top:
             self.selling.append(self.selling[-1])
         else:
-            self.selling.append(self._selling(cycle, top, self._further_state(cycle, choices.after, top)))
+            self.selling.append(self._selling(cycle, top, choices.after))
         cell, born = self.selling[-1].space.locate(choices.after)
         target = np.where(born == 0, cell, -1).astype(np.int32)
         self.ordering.append(
             Ordering(groups, choices.first_pair, choices.quantity.astype(np.int32), target, choices.cash)
         )
 
-    def _further_state(self, cycle: int, opening: Ints, top: int) -> Ints:
-        """What the columns past the promises can hold: as after the order, and as answers change that."""
-        dynamics, known = self.dynamics, StateSet(1 + len(self.dynamics.more_names))
-        if not dynamics.more_names:
-            return np.zeros((1, 0), dtype=np.int64)
-        known.add(np.pad(opening[:, 1 + dynamics.ahead :], ((0, 0), (1, 0))))
-        tried = 0
-        for _ in range(self.scenario.n_periods * self.scenario.largest_size):
-            frontier, tried = known.states[tried:, 1:], len(known)
-            for stock, order in itertools.product((0, top), self.options.orders) if len(frontier) else ():
-                probes = dynamics.starting(*[stock] * len(frontier))
-                probes[:, 1 + dynamics.ahead :] = frontier
-                for _, after, _ in outcomes(dynamics, cycle, probes, order):
-                    known.add(np.pad(np.maximum(after[:, 1 + dynamics.ahead :], 0), ((0, 0), (1, 0))))
-        return known.states[:, 1:]
-
-    def _selling(self, cycle: int, top: int, further: Ints) -> Selling:
+    def _selling(self, cycle: int, top: int, opening: Ints) -> Selling:
         dynamics, bounds, scenario = self.dynamics, self.cut.promises, self.scenario
         most = top + scenario.largest_orders(scenario.n_cycles).max() * dynamics.ahead if dynamics.ahead else 0
         most = np.inf if dynamics.overrides("answer", "coverable") else most
-        promised, born = promises_within(np.minimum(bounds.in_cycle(cycle), most).astype(np.int64), bounds.elapsed)
-        if len(promised) * len(further) * (top + 1) > _MOST_CELLS:
-            raise TooLarge(f"the model has over {_MOST_CELLS:,} states in one period")
+        within = np.minimum(bounds.in_cycle(cycle), most).astype(np.int64)
+        copies = int(_MOST_CELLS // (count_promises(within[-1]) * (top + 1)))
+        too_large = TooLarge(f"the model has over {_MOST_CELLS:,} states in one period")
+        if not copies:
+            raise too_large
+        promised, born = promises_within(within, bounds.elapsed)
+        if self.cut.is_closed:
+            further = further_states(dynamics, cycle, opening, top, promised, copies)
+        else:
+            further = further_states_by_probing(dynamics, cycle, opening, top, copies)
+        if len(further) > copies:
+            raise too_large
         rows = np.column_stack([promised.repeat(len(further), axis=0), np.tile(further, (len(promised), 1))])
         space = Space(rows, born.repeat(len(further)), np.zeros(len(rows), dtype=np.int64), top, dynamics.ahead)
         if not dynamics.overrides("answer", "coverable", "replenish"):

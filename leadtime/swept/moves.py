@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dp.arrays import Bools, Floats, Ints, owners_of, starts_of
+from dp.budget import check_time
 from dp.errors import TooLarge
 from leadtime.model.answers import DELIVER, LOST, Order
 from leadtime.model.dynamics import Dynamics
@@ -70,6 +71,7 @@ def read_moves(dynamics: Dynamics, cycle: int, space: Space, options: Options) -
             else _turning_points(dynamics, cycle, space, order)
         )
         for rows, stock in probes:
+            check_time()
             for option, outcome in enumerate(
                 outcomes(dynamics, cycle, space.states_in(rows, stock), order), start=first_option
             ):

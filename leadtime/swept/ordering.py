@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dp.arrays import Ints
+from dp.budget import check_time
 from dp.errors import TooLarge
 from leadtime.model.dynamics import Dynamics
 from leadtime.model.events import Choices, choices_of, quantity_range
@@ -50,7 +51,9 @@ def group_states(dynamics: Dynamics, cycle: int, states: Ints) -> tuple[Groups, 
 
 
 def _chunks(count: int) -> Iterator[slice]:
-    return (slice(first, first + _AT_ONCE) for first in range(0, count, _AT_ONCE))
+    for first in range(0, count, _AT_ONCE):
+        check_time()
+        yield slice(first, first + _AT_ONCE)
 
 
 def _keys(dynamics: Dynamics, cycle: int, states: Ints, by_effect: bool) -> Ints:
@@ -78,6 +81,7 @@ def _holds(dynamics: Dynamics, cycle: int, states: Ints, groups: Groups, group: 
         members = np.asfortranarray(states[by_group[chunk]])
         present, counts = np.unique(group[by_group[chunk]], return_counts=True)
         for extra in range(1, int((most - least)[present].max()) + 1):
+            check_time()
             quantity = np.minimum(least + extra, np.maximum(least, most))[present]
             their_after, their_cash = dynamics.replenish(cycle, groups.states[present], quantity)
             after, cash = dynamics.replenish(cycle, members, np.repeat(quantity, counts))

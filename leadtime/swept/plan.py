@@ -1,5 +1,6 @@
 """A policy that is recomputed when it is asked for: one sweep, or under constraints a mixture of several."""
 
+import threading
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -17,6 +18,7 @@ from leadtime.model.measures import Totals, total_of
 from leadtime.model.state_set import StateSet
 from leadtime.results.plan import Plan, RandomChoice
 from leadtime.swept.forward import Ledger, Step, evaluate, walk
+from leadtime.swept.replay import Replay
 from leadtime.swept.space import NEVER
 from leadtime.swept.sweep import Sweep
 
@@ -36,35 +38,37 @@ class Policy:
         ledger, self.budget = evaluate(self.sweep.layout, self.sweep, self.budget or Budget()), None
         return ledger
 
-    def steps(self) -> Iterator[Step]:
-        return walk(self.sweep.layout, self.sweep, Ledger(), Budget())
-
 
 class SweptPlan(Plan):
     """Drawing one of the policies at the start is the same as drawing afresh in each state, with each policy
     weighted by its chance of being there. That is how a mixture answers, so the plan needs no memory.
+
+    The values that were last recomputed are kept for the next question, so threads take turns to ask.
     """
 
     def __init__(self, shares: Sequence[float], policies: Sequence[Policy]):
         self.shares, self.policies, self.layout = np.array(shares), list(policies), policies[0].sweep.layout
+        self._turn = threading.Lock()
+        self._replays = [Replay(policy.sweep) for policy in policies]
         self._cursor: tuple[Iterator[tuple[Step, ...]], tuple[Step, ...]] | None = None
 
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_cursor": None}
+    def __reduce__(self) -> tuple[Any, ...]:
+        return SweptPlan, (self.shares.tolist(), self.policies)
 
     @property
     def is_small(self) -> bool:
         return False
 
-    def _all_steps(self) -> Iterator[tuple[Step, ...]]:
-        return zip(*(policy.steps() for policy in self.policies), strict=True)
+    def _all_steps(self, replays: list[Replay]) -> Iterator[tuple[Step, ...]]:
+        return zip(*(walk(self.layout, replay, Ledger(), Budget()) for replay in replays), strict=True)
 
     def _steps_at(self, time: tuple[int, ...]) -> tuple[Step, ...]:
         """Going forward is cheap; going back starts again."""
-        if self._cursor is None or self._cursor[1][0].time > time:
-            walks = self._all_steps()
-            self._cursor = walks, next(walks)
-        walks, steps = self._cursor
+        cursor, self._cursor = self._cursor, None  # a walk that is interrupted cannot go on
+        if cursor is None or cursor[1][0].time > time:
+            walks = self._all_steps(self._replays)
+            cursor = walks, next(walks)
+        walks, steps = cursor
         while steps[0].time < time:
             steps = next(walks)
         self._cursor = walks, steps
@@ -88,8 +92,9 @@ class SweptPlan(Plan):
         return np.append(np.bincount(known.add(step.states), step.mass), 0.0)[known.find(states)]
 
     def order_chances(self, cycle: int, states: Ints) -> tuple[Ints, Floats]:
-        quantities = np.column_stack([policy.sweep.quantities(cycle, states) for policy in self.policies])
-        odds = self._odds((cycle, 0, 0, 0), states, quantities)
+        with self._turn:
+            quantities = np.column_stack([replay.quantities(cycle, states) for replay in self._replays])
+            odds = self._odds((cycle, 0, 0, 0), states, quantities)
         same = quantities[:, :, None] == quantities[:, None, :]
         is_first = same.argmax(axis=2) == np.arange(len(self.policies))
         least, most = quantity_range(self.layout.dynamics, cycle, states)
@@ -105,10 +110,12 @@ class SweptPlan(Plan):
             Order(order.customer, 1) if remaining else order,
         )
         if order in (orders := self.layout.options.orders):
-            answers = np.column_stack(
-                [p.sweep.answers(cycle, period, states, orders.index(order), remaining) for p in self.policies]
-            )
-            np.add.at(chances, (np.arange(len(states))[:, None], answers), self._odds(time, states, answers))
+            with self._turn:
+                answers = np.column_stack(
+                    [replay.answers(cycle, period, states, orders.index(order), remaining) for replay in self._replays]
+                )
+                odds = self._odds(time, states, answers)
+            np.add.at(chances, (np.arange(len(states))[:, None], answers), odds)
         dynamics = self.layout.dynamics
         return (
             chances if dynamics.overrides("answer", "replenish") else chances * dynamics.covers(cycle, states)[:, None]
@@ -136,7 +143,9 @@ class SweptPlan(Plan):
         if sweep.weights.priced or sweep.weights.money != 1 or born[0] >= period or self.doubt(cycle, period, state):
             return None
         cost = selling.period_cost[cells[0]] if period > 1 and len(selling.period_cost) else 0.0
-        return float(sweep.later(cycle, period - 1)[cells[0]] / sweep.weights.money_in(cycle) + cost)
+        with self._turn:
+            net = self._replays[0].later(cycle, period - 1)[cells[0]]
+        return float(net / sweep.weights.money_in(cycle) + cost)
 
     def entering(self, cycle: int) -> tuple[Ints, Floats] | None:
         parts = [policy.ledger.entering[cycle] for policy in self.policies]
@@ -175,21 +184,24 @@ class SweptPlan(Plan):
     def random_choices(self) -> list[RandomChoice]:
         """The likeliest, since policies that nearly tie differ in many improbable states."""
         found: list[RandomChoice] = []
-        for steps in self._all_steps() if len(self.policies) > 1 else ():
+        if len(self.policies) == 1:
+            return found
+        replays = [Replay(policy.sweep) for policy in self.policies]
+        for steps in self._all_steps(replays):
             floor = found[-1].probability if len(found) == _LISTED_CHOICES else _LISTED_CHANCE
-            new = self._random_orders(steps, floor) if steps[0].period == 0 else self._random_answers(steps, floor)
+            if steps[0].period == 0:
+                new = self._random_orders(steps, replays, floor)
+            else:
+                new = self._random_answers(steps, floor)
             found = sorted([*found, *new], key=lambda choice: -choice.probability)[:_LISTED_CHOICES]
-        for policy in self.policies:
-            policy.sweep.forget()
-        self._cursor = None
         return found
 
-    def _random_orders(self, steps: tuple[Step, ...], floor: float) -> Iterator[RandomChoice]:
+    def _random_orders(self, steps: tuple[Step, ...], replays: list[Replay], floor: float) -> Iterator[RandomChoice]:
         states = np.unique(
             np.concatenate([s.states[s.mass > floor / 2] for s in steps if s.states is not None]), axis=0
         )
         masses = np.column_stack([self._mass(step, states) for step in steps]) * self.shares
-        quantities = np.column_stack([policy.sweep.quantities(steps[0].cycle, states) for policy in self.policies])
+        quantities = np.column_stack([replay.quantities(steps[0].cycle, states) for replay in replays])
         for at in _mixed(masses, quantities, floor):
             yield _choice(
                 self.layout.dynamics.more_names,

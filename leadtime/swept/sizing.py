@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from leadtime.model.growth import PromiseBounds, demand_moments, extent_of, promise_bounds
+from leadtime.model.money import negligible
 from leadtime.scenario.schema import Scenario
 
 # Chernoff's bound is some thirty times the true tail, and the certificate measures what really matters.
@@ -23,11 +24,12 @@ class Cut:
     promises: PromiseBounds
     hold: int | None  # the most stock to order up to; None leaves that to the dynamics
     headroom: int = 0  # stock above what is ordered, for dynamics that add some during a cycle
+    is_closed: bool = True  # False: the further state is only probed for, as in policies saved by version 0.1
 
 
 def cut_of(scenario: Scenario, is_standard: bool, more_stock: int = 0, more_promises: int = 0, knots: int = 200) -> Cut:
     """The first guess, or one with more room after so many failures of each kind."""
-    promises = promise_bounds(scenario, _TAIL * 1e-3**more_promises, knots)
+    promises = promise_bounds(scenario, negligible(_TAIL, scenario) * 1e-3**more_promises, knots)
     if not is_standard:
         # A user's rules may promise more, or later, than the orders ask.
         if more_promises:

@@ -1,9 +1,9 @@
-"""Compares the packed moves, which the sweep and its bound both read, with Dynamics itself."""
+"""Compares the layout, which the sweep and both its checks read, with the scenario and with Dynamics itself."""
 
 import numpy as np
 
 from dp.arrays import Ints, owners_of
-from leadtime.model.events import outcomes, quantity_range
+from leadtime.model.events import may_order, outcomes, quantity_range
 from leadtime.swept.layout import Layout
 from leadtime.swept.moves import BORN, FROM, SHIFT, TO
 from leadtime.swept.space import NEVER
@@ -11,6 +11,22 @@ from validation.certificate import Check
 
 _ANSWERS_TRIED = 60_000
 _ORDERS_TRIED = 5_000
+
+
+def check_demand(layout: Layout) -> Check:
+    """Every kind of order is there, with the scenario's probability in each period."""
+    scenario, arrivals, worst = layout.scenario, layout.scenario.arrivals, 0.0
+    shares: dict[tuple[int, int], float] = {}
+    for at, customer in enumerate(scenario.classes):
+        by_size = {1: 1.0} if scenario.splits else customer.size_chances
+        shares |= {(at, size): share for size, share in by_size.items()}
+    if sorted(shares) != sorted(layout.options.orders):
+        return Check("demand_matches_scenario", 1.0, 0.0, "a kind of order")
+    unscaled = np.column_stack([arrivals[at] * shares[at, size] for at, size in layout.options.orders])
+    for cycle in range(scenario.n_cycles):
+        expected = scenario.factor_in(cycle) * unscaled
+        worst = max(worst, float(np.max(np.abs(layout.chances(cycle) - expected) / (expected + 1e-300))))
+    return Check("demand_matches_scenario", worst, 1e-8)
 
 
 def check_moves(layout: Layout) -> Check:
@@ -67,9 +83,30 @@ def _orders_agree(layout: Layout, cycle: int, lots: np.random.Generator) -> bool
     least, most = quantity_range(dynamics, cycle, states)
     if (ordering.quantity[first] != least).any() or (ordering.quantity[stop - 1] > np.maximum(least, most)).any():
         return False
+    if not _lists_every_quantity(layout, cycle, states, group, lots):
+        return False
     pair = lots.integers(first, stop)
     after, cash = dynamics.replenish(cycle, states, ordering.quantity[pair].astype(np.int64))
     inside = ordering.target[pair] >= 0
     return np.array_equal(cash, ordering.cash[pair]) and np.array_equal(
         space.states(ordering.target[pair][inside]), after[inside]
     )
+
+
+def _lists_every_quantity(layout: Layout, cycle: int, states: Ints, group: Ints, lots: np.random.Generator) -> bool:
+    """Tries the largest, the next past the last that is listed, and one at random.
+
+    Only a hold limit may end the list early, as the bound then values the quantities past it.
+    """
+    dynamics, ordering = layout.dynamics, layout.ordering[cycle]
+    least, most = quantity_range(dynamics, cycle, states)
+    last = ordering.quantity[ordering.first_pair[group + 1] - 1].astype(np.int64)
+    most = np.maximum(least, most) if layout.cut.hold is None else last
+    span = int(max(most.max(), ordering.quantity.max())) + 1
+    listed = owners_of(ordering.first_pair) * span + ordering.quantity
+    for quantity in (most, np.minimum(dynamics.rounded_up(last + 1), most), lots.integers(least, most + 1)):
+        wanted = group.astype(np.int64) * span + quantity
+        is_listed = listed[np.minimum(np.searchsorted(listed, wanted), len(listed) - 1)] == wanted
+        if (may_order(dynamics, cycle, states, quantity) & ~is_listed).any():
+            return False
+    return True

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from dp.budget import check_time
 from dp.compiled import usable_cores
 from leadtime.swept.space import Space
 
@@ -14,6 +15,7 @@ _CELLS_PER_THREAD = 40_000  # with fewer, waking a thread costs more than it sav
 
 def over_rows(helpers: Executor, loop: Callable[..., None], space: Space, elapsed: int, *arguments: Any) -> None:
     """Calls ``loop(first row, last row, *arguments)`` on shares of the rows in play."""
+    check_time()
     rows = space.rows_after(elapsed)
     cells = int(space.start[rows])
     parts = min(usable_cores(), cells // _CELLS_PER_THREAD) if cells >= 2 * _CELLS_PER_THREAD else 1

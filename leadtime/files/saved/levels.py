@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 
 from dp.arrays import Floats, Ints
+from leadtime.files.saved.arrays import Arrays, Damaged
 from leadtime.model.answers import DELIVER, LOST, Order, promise
 from leadtime.model.dynamics import Dynamics
+from leadtime.model.reduced import reduction_obstacle
 from leadtime.results.level_plan import LevelPlan, orders_up_to
 from leadtime.results.plan import Adviser
 from leadtime.results.ruled_plan import RuledPlan
@@ -22,9 +24,19 @@ def pack(plan: LevelPlan | RuledPlan) -> dict[str, Any]:
     return {"levels": levels, "targets": np.array(plan.answer.targets)}
 
 
-def unpack(arrays: dict[str, Any], dynamics: Dynamics) -> Adviser:
-    can_wait = [customer.lead_time > 0 for customer in dynamics.scenario.classes]
-    return _Levels(arrays["levels"], arrays["targets"], can_wait)
+def unpack(arrays: Arrays, dynamics: Dynamics) -> Adviser:
+    scenario = dynamics.scenario
+    if reduction_obstacle(scenario) or dynamics.more_names:
+        raise Damaged("header", "levels and targets cannot describe a policy for its scenario")
+    can_wait = np.array([customer.lead_time > 0 for customer in scenario.classes])
+    levels = arrays.whole("levels", (None, len(scenario.classes), scenario.n_periods))
+    if len(levels) not in (1, scenario.n_cycles) or levels[:, ~can_wait].any():
+        raise Damaged("levels", "expected them for one cycle or for all, and only for classes that can wait")
+    top = max(*dynamics.limits, scenario.initial_stock, dynamics.order_up_to or 0)
+    targets = arrays.whole("targets", (scenario.n_cycles, top + 1), high=top)
+    if (targets < np.arange(top + 1)).any():
+        raise Damaged("targets", "one is below the stock that it is for")
+    return _Levels(levels, targets, can_wait.tolist())
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +44,10 @@ class _Levels(Adviser):
     levels: Ints
     targets: Ints  # (cycles, surplus stocks)
     can_wait: list[bool]
+
+    @property
+    def ignores_promises(self) -> bool:
+        return True
 
     def order_chances(self, cycle: int, states: Ints) -> tuple[Ints, Floats]:
         return orders_up_to(self.targets[cycle], states)

@@ -1,14 +1,16 @@
 """A policy listed state by state. It needs neither the model nor the user's dynamics to answer."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from dp.arrays import Floats, Ints
+from leadtime.files.saved.arrays import MOST_UNITS, Arrays, Damaged, require_sums_of_one
 from leadtime.model.answers import Order, answer_names
 from leadtime.model.dynamics import Dynamics
 from leadtime.model.events import units_bought
-from leadtime.model.state_set import RowIndex
+from leadtime.model.state_set import RowIndex, StateSet
 from leadtime.results.answering import askable_sizes
 from leadtime.results.plan import Adviser
 from leadtime.results.table_plan import TablePlan
@@ -51,38 +53,69 @@ def pack(plan: TablePlan) -> dict[str, Any]:
     return arrays
 
 
-def unpack(arrays: dict[str, Any], dynamics: Dynamics) -> Adviser:
-    return _Listed(arrays, dynamics.scenario)
+@dataclass(frozen=True, eq=False)
+class _Cycle:
+    """The arrays that ``pack`` describes."""
+
+    starts: RowIndex
+    units: Ints
+    chances: Floats
+    states: RowIndex
+    answers: Ints
+    lots: Floats
+
+
+def unpack(arrays: Arrays, dynamics: Dynamics) -> Adviser:
+    ignores_promises = bool(arrays.whole("ignores_promises", (), high=1))
+    scenario, width = dynamics.scenario, 1 if ignores_promises else dynamics.width
+    cycles = [_cycle(arrays, scenario, cycle, width) for cycle in range(scenario.n_cycles)]
+    return _Listed(cycles, scenario, ignores_promises)
+
+
+def _cycle(arrays: Arrays, scenario: Scenario, cycle: int, width: int) -> _Cycle:
+    starts, states = (arrays.whole(f"{name}.{cycle}", (None, width)) for name in ("starts", "states"))
+    for name, rows in (("starts", starts), ("states", states)):
+        if StateSet(width).add(rows).max() + 1 < len(rows):
+            raise Damaged(f"{name}.{cycle}", "a state is listed twice")
+    chances = arrays.chances(f"chances.{cycle}", (len(starts), None))
+    # A user's dynamics may buy less than nothing, as when stock is sent back.
+    units = arrays.whole(f"units.{cycle}", chances.shape, low=-MOST_UNITS)
+    kinds, shape = (
+        len(answer_names(scenario.longest_lead_time)),
+        (scenario.n_periods, len(_orders(scenario)), len(states)),
+    )
+    answers = arrays.whole(f"answers.{cycle}", shape, _BY_LOT, kinds - 1, np.int8)
+    drawn = np.argwhere(answers == _BY_LOT)
+    lots = arrays.real(f"lots.{cycle}", (len(drawn), 3 + kinds), low=0)
+    if not np.array_equal(lots[:, :3], drawn):
+        raise Damaged(f"lots.{cycle}", "they are not for the answers that are drawn by lot")
+    require_sums_of_one(f"lots.{cycle}", lots[:, 3:])
+    return _Cycle(RowIndex(starts), units, chances, RowIndex(states), answers, lots)
 
 
 class _Listed(Adviser):
-    def __init__(self, arrays: dict[str, Any], scenario: Scenario):
-        self._arrays, self._ignores_promises = arrays, bool(arrays["ignores_promises"])
+    def __init__(self, cycles: list[_Cycle], scenario: Scenario, ignores_promises: bool):
+        self._cycles, self._ignores_promises = cycles, ignores_promises
         self._orders, self._answers = _orders(scenario), len(answer_names(scenario.longest_lead_time))
-        self._indexes: dict[str, RowIndex] = {}
-        for cycle in range(scenario.n_cycles):  # a file that lacks a part is refused now, not at some later order
-            _ = [arrays[f"{name}.{cycle}"] for name in ("starts", "units", "chances", "states", "answers", "lots")]
 
-    def _rows(self, name: str, states: Ints) -> Ints:
-        """Where an array of states has these, or -1."""
-        if name not in self._indexes:
-            self._indexes[name] = RowIndex(self._arrays[name])
-        return self._indexes[name].find(states)
+    @property
+    def ignores_promises(self) -> bool:
+        return self._ignores_promises
 
     def order_chances(self, cycle: int, states: Ints) -> tuple[Ints, Floats]:
-        owed = np.zeros((len(states), 1), dtype=np.int64)
+        listed, owed = self._cycles[cycle], np.zeros((len(states), 1), dtype=np.int64)
         if self._ignores_promises:  # it is listed by surplus, and buys what is owed on top
             position = states[:, :1] - states[:, 1:].sum(axis=1, keepdims=True)
             states, owed = np.maximum(0, position), np.maximum(0, -position)
-        rows = self._rows(f"starts.{cycle}", states)
-        chances = self._arrays[f"chances.{cycle}"][rows] * (rows >= 0)[:, None]
-        return self._arrays[f"units.{cycle}"][rows] + owed, chances
+        rows = listed.starts.find(states)
+        return listed.units[rows] + owed, listed.chances[rows] * (rows >= 0)[:, None]
 
     def answer_chances(self, cycle: int, period: int, states: Ints, order: Order) -> Floats:
-        rows = self._rows(f"states.{cycle}", states[:, :1] if self._ignores_promises else states)
-        at, lots = self._orders.index(order), self._arrays[f"lots.{cycle}"]
-        codes = np.where(rows >= 0, self._arrays[f"answers.{cycle}"][period - 1, at, rows], _UNKNOWN)
+        listed, at = self._cycles[cycle], self._orders.index(order)
+        rows = listed.states.find(states[:, :1] if self._ignores_promises else states)
+        codes = np.where(rows >= 0, listed.answers[period - 1, at, rows], _UNKNOWN)
         chances: Floats = 1.0 * (codes[:, None] == np.arange(self._answers))
         for drawn in np.flatnonzero(codes == _BY_LOT):
-            chances[drawn] = lots[(lots[:, :3] == (period - 1, at, rows[drawn])).all(axis=1)][0, 3:]
+            is_its_lot = (listed.lots[:, :3] == (period - 1, at, rows[drawn])).all(axis=1)
+            chances[drawn] = listed.lots[is_its_lot][0, 3:]
         return chances

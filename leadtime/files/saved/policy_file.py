@@ -3,7 +3,6 @@
 import importlib
 import json
 import zipfile
-import zlib
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -13,6 +12,8 @@ import numpy as np
 from dp.errors import InputError
 from leadtime.files.atomic import replacing
 from leadtime.files.naming import FileError, FileTooLarge, PathLike, about
+from leadtime.files.saved.arrays import Arrays, Damaged
+from leadtime.files.saved.header import FORMAT, VERSION, read_header
 from leadtime.files.text import checked_file
 from leadtime.model.dynamics import Dynamics
 from leadtime.results.answering import Answering
@@ -20,7 +21,6 @@ from leadtime.results.plan import Adviser
 from leadtime.results.solution import Solution
 from leadtime.scenario.schema import Scenario
 
-FORMAT, VERSION = "leadtime policy", 1
 MAX_BYTES = 4_000_000_000
 # The module that packs each kind of plan. It is imported when needed, as some bring the compiler with them.
 _FORMS = {
@@ -123,41 +123,41 @@ def load_policy(path: PathLike, dynamics: type[Dynamics] | None = None) -> Saved
     file = checked_file(path, MAX_BYTES)
     with about(path):
         try:
-            arrays = _arrays(file)
-            return _policy(json.loads(arrays.pop("header").tobytes()), arrays, dynamics)
-        except InputError:
-            raise
-        except (zipfile.BadZipFile, zlib.error, EOFError, LookupError, TypeError, ValueError, MemoryError) as error:
-            raise FileError(f"{path}: the policy file is damaged ({type(error).__name__}: {error})") from None
+            header, arrays = _contents(file)
+            return _policy(header, arrays, dynamics)
+        except Damaged as error:
+            raise FileError(f"{path}: the policy file is damaged: {error}") from None
 
 
-def _arrays(file: Path) -> dict[str, Any]:
+def _contents(file: Path) -> tuple[Any, Arrays]:
+    """The header's JSON, and the other arrays."""
     not_ours = InputError("not a policy file, or one that was cut short; write one with leadtime solve FILE --save")
-    if not zipfile.is_zipfile(file):
-        raise not_ours
-    with np.load(file, allow_pickle=False) as archive:
-        if "header" not in archive:
+    try:
+        if not zipfile.is_zipfile(file):
             raise not_ours
-        if sum(member.file_size for member in archive.zip.infolist()) > MAX_BYTES:
-            raise FileTooLarge(f"{file}: unpacked, it is past the limit of {MAX_BYTES:,} bytes")
-        return dict(archive)
+        with np.load(file, allow_pickle=False) as archive:
+            if "header" not in archive:
+                raise not_ours
+            if sum(member.file_size for member in archive.zip.infolist()) > MAX_BYTES:
+                raise FileTooLarge(f"{file}: unpacked, it is past the limit of {MAX_BYTES:,} bytes")
+            arrays = dict(archive)
+        return json.loads(arrays.pop("header").tobytes()), Arrays(arrays)
+    except InputError:
+        raise
+    except Exception as error:  # zipfile, zlib, numpy and json each have their own ways to fail on broken bytes
+        raise Damaged("archive", f"it cannot be unpacked ({type(error).__name__}: {error})") from None
 
 
-def _policy(header: dict[str, Any], arrays: dict[str, Any], kind: type[Dynamics] | None) -> SavedPolicy:
-    if header["format"] != FORMAT or header["version"] != VERSION or header["form"] not in _FORMS.values():
-        raise InputError(f"version: {header['version']!r} is not the {VERSION} that this leadtime reads; upgrade it")
-    if header["dynamics"] is None and kind is not None:
+def _policy(data: Any, arrays: Arrays, kind: type[Dynamics] | None) -> SavedPolicy:
+    header, scenario = read_header(data)
+    if header.dynamics is None and kind is not None:
         raise InputError("dynamics: the policy was solved with the standard rules, so it takes none")
-    if header["dynamics"] is None or header["form"] != "swept":
+    if header.dynamics is None or header.form != "swept":
         # A listed policy needs only the names of the state's columns.
-        own_state = header["own_state"]
-        kind = type("Listed", (Dynamics,), {"own_state": own_state}) if own_state else Dynamics
+        kind = type("Listed", (Dynamics,), {"own_state": header.own_state}) if header.own_state else Dynamics
     elif kind is None:
-        raise InputError(f"dynamics: it was solved with {header['dynamics']}; pass that class to load_policy")
-    scenario = Scenario(**header["scenario"])
-    rules = kind.up_to(
-        header["stock_limits"], scenario, header["imposed_order_up_to"], header["edited"], tuple(header["watched"])
-    )
-    plan = _form(header["form"]).unpack(arrays, rules)
-    profit, order_up_to, proven, verdict = (header[key] for key in ("profit", "order_up_to", "proven", "verdict"))
-    return SavedPolicy(scenario, profit, order_up_to, proven, verdict, plan, rules, header["levels"])
+        raise InputError(f"dynamics: it was solved with {header.dynamics}; pass that class to load_policy")
+    rules = kind.up_to(header.stock_limits, scenario, header.imposed_order_up_to, header.edited, tuple(header.watched))
+    plan = _form(header.form).unpack(arrays, rules)
+    figures = header.profit, header.order_up_to, header.proven, header.verdict
+    return SavedPolicy(scenario, *figures, plan, rules, header.levels)

@@ -7,14 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from dp.arrays import Floats
+from dp.arrays import Floats, Ints
 from dp.budget import Budget
 from dp.errors import InputError
+from leadtime.files.saved.arrays import Arrays, Damaged
+from leadtime.model.answers import answer_names
 from leadtime.model.dynamics import Dynamics
 from leadtime.model.growth import PromiseBounds
 from leadtime.model.measures import Measure
 from leadtime.model.weights import Weights
 from leadtime.results.plan import Adviser
+from leadtime.scenario.schema import Scenario
 from leadtime.swept.layout import Layout
 from leadtime.swept.plan import Policy, SweptPlan
 from leadtime.swept.sizing import Cut
@@ -22,6 +25,7 @@ from leadtime.swept.sweep import Sweep
 
 _AMOUNTS = ("per_leftover", "per_stockout", "per_spent", "per_stocked")
 _NONE = -1  # for a hold limit, and for "all classes"
+_MOST = 10**9  # units in any part of a state
 
 
 def _fingerprint(layout: Layout) -> Floats:
@@ -47,6 +51,7 @@ def pack(plan: SweptPlan) -> dict[str, Any]:
         "promise_bounds": cut.promises.table,
         "hold": _NONE if cut.hold is None else cut.hold,
         "headroom": cut.headroom,
+        "is_closed": cut.is_closed,
     }
     if type(layout.dynamics) is not Dynamics:
         arrays["fingerprint"] = _fingerprint(layout)
@@ -68,37 +73,71 @@ def pack(plan: SweptPlan) -> dict[str, Any]:
     return arrays
 
 
-def unpack(arrays: dict[str, Any], dynamics: Dynamics) -> Adviser:
-    hold, bounds = int(arrays["hold"]), PromiseBounds(arrays["promise_periods"], arrays["promise_bounds"])
-    layout = Layout(dynamics, Cut(bounds, None if hold == _NONE else hold, int(arrays["headroom"])), Budget())
-    other_rules = InputError("dynamics: these are not the rules that the policy was solved with")
-    if "fingerprint" in arrays and not np.allclose(arrays["fingerprint"], _fingerprint(layout), rtol=1e-12):
-        raise other_rules
-    # The layout's own order of its groups is no part of the format.
-    rows = []
-    for cycle, ordering in enumerate(layout.ordering):
-        made_for = layout.ordering.index(ordering)  # cycles that repeat share an earlier one's groups
-        groups = ordering.groups.find(dynamics, made_for, arrays[f"starts.{cycle}"])
-        if not np.array_equal(np.sort(groups), np.arange(len(ordering.groups.states))):
-            raise other_rules
-        rows.append(np.argsort(groups))
-    policies = []
-    for number in range(len(arrays["shares"])):
-        starts = [
-            (arrays[f"values.{number}.{cycle}"][order], arrays[f"units.{number}.{cycle}"][order])
-            for cycle, order in enumerate(rows)
-        ]
-        priced = [(1.0, _measure(arrays, number, c)) for c in range(len(rows)) if f"per_unit.{number}.{c}" in arrays]
-        weights = Weights(dynamics.scenario, float(arrays[f"money.{number}"]), priced)
-        policies.append(Policy(Sweep.resumed(layout, weights, arrays.get(f"levels.{number}"), starts)))
-    return SweptPlan(arrays["shares"].tolist(), policies)
+def unpack(arrays: Arrays, dynamics: Dynamics) -> Adviser:
+    if dynamics.scenario.is_infinite:
+        raise Damaged("header", "a swept policy cannot have infinite cycles")
+    layout = Layout(dynamics, _cut(arrays, dynamics.scenario), Budget())
+    if "fingerprint" in arrays or type(dynamics) is not Dynamics:
+        ours = _fingerprint(layout)
+        if not np.allclose(arrays.real("fingerprint", ours.shape), ours, rtol=1e-12):
+            raise InputError("dynamics: these are not the rules that the policy was solved with")
+    rows = [_rows_of_groups(arrays, layout, cycle) for cycle in range(dynamics.scenario.n_cycles)]
+    shares = arrays.chances("shares", (None,))
+    if f"money.{len(shares)}" in arrays:
+        raise Damaged("shares", "the file has more policies")
+    return SweptPlan(shares.tolist(), [_policy(arrays, layout, number, rows) for number in range(len(shares))])
 
 
-def _measure(arrays: dict[str, Any], number: int, cycle: int) -> Measure:
-    per_unit, amounts, missed = (arrays[f"{name}.{number}.{cycle}"] for name in ("per_unit", "amounts", "per_missed"))
-    return Measure(
-        per_unit,
-        cycle=cycle + 1,
-        per_missed={None if who == _NONE else int(who): weight for who, weight in missed.tolist()},
-        **dict(zip(_AMOUNTS, amounts.tolist(), strict=True)),
-    )
+def _cut(arrays: Arrays, scenario: Scenario) -> Cut:
+    elapsed = arrays.whole("promise_periods", (None,))
+    if elapsed[0] != 0 or elapsed[-1] != scenario.n_periods or (np.diff(elapsed) <= 0).any():
+        raise Damaged("promise_periods", "they must rise from 0 to the last period")
+    ahead = scenario.longest_lead_time
+    bounds = arrays.whole("promise_bounds", (max(1, min(ahead, scenario.n_cycles)), len(elapsed), ahead), high=_MOST)
+    hold, headroom = int(arrays.whole("hold", (), _NONE, _MOST)), int(arrays.whole("headroom", (), high=_MOST))
+    is_closed = "is_closed" in arrays and bool(arrays.whole("is_closed", (), high=1))
+    return Cut(PromiseBounds(elapsed, bounds), None if hold == _NONE else hold, headroom, is_closed)
+
+
+def _rows_of_groups(arrays: Arrays, layout: Layout, cycle: int) -> Ints:
+    """Where the file has each of a cycle's groups. The layout's own order of them is no part of the format."""
+    ordering = layout.ordering[cycle]
+    made_for = layout.ordering.index(ordering)  # cycles that repeat share an earlier one's groups
+    starts = arrays.whole(f"starts.{cycle}", ordering.groups.states.shape, high=_MOST)
+    groups = ordering.groups.find(layout.dynamics, made_for, starts)
+    if not np.array_equal(np.sort(groups), np.arange(len(starts))):
+        raise Damaged(f"starts.{cycle}", "these are not the states that the rules lead to")
+    return np.argsort(groups)
+
+
+def _policy(arrays: Arrays, layout: Layout, number: int, rows: list[Ints]) -> Policy:
+    scenario, starts = layout.scenario, []
+    for cycle, (order, ordering) in enumerate(zip(rows, layout.ordering, strict=True)):
+        values, units = f"values.{number}.{cycle}", f"units.{number}.{cycle}"
+        quantity = arrays.whole(units, order.shape)[order]
+        is_it = ordering.quantity == np.repeat(quantity, np.diff(ordering.first_pair))
+        if not np.logical_or.reduceat(is_it, ordering.first_pair[:-1]).all():
+            raise Damaged(units, "it has a quantity that cannot be ordered")
+        starts.append((arrays.real(values, order.shape)[order], quantity))
+    parts = (f"{name}.{number}.{cycle}" for name in ("per_unit", "amounts", "per_missed") for cycle in range(len(rows)))
+    priced = []
+    if any(part in arrays for part in parts):
+        priced = [(1.0, _measure(arrays, layout.dynamics, number, cycle)) for cycle in range(len(rows))]
+    weights = Weights(scenario, float(arrays.real(f"money.{number}", (), -1e100, 1e100)), priced)
+    levels = None
+    if f"levels.{number}" in arrays:
+        levels = arrays.whole(f"levels.{number}", (len(scenario.waiting), scenario.n_periods))
+    return Policy(Sweep.resumed(layout, weights, levels, starts))
+
+
+def _measure(arrays: Arrays, dynamics: Dynamics, number: int, cycle: int) -> Measure:
+    name, per_missed = f"per_missed.{number}.{cycle}", {}
+    if not arrays.is_empty(name):
+        for code, weight in arrays.real(name, (None, 2)).tolist():
+            if (None if code == _NONE else code) not in dynamics.watched:
+                raise Damaged(name, "it names a class whose service is not followed")
+            per_missed[None if code == _NONE else int(code)] = weight
+    answers = len(answer_names(dynamics.scenario.longest_lead_time))
+    per_unit = arrays.real(f"per_unit.{number}.{cycle}", (len(dynamics.scenario.classes), answers))
+    amounts = arrays.real(f"amounts.{number}.{cycle}", (len(_AMOUNTS),)).tolist()
+    return Measure(per_unit, cycle=cycle + 1, per_missed=per_missed, **dict(zip(_AMOUNTS, amounts, strict=True)))

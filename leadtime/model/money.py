@@ -1,0 +1,50 @@
+"""The scale of a scenario's money. A huge amount may be one that no good policy pays, so none sets a tolerance."""
+
+import numpy as np
+
+from leadtime.model.answers import DELIVER
+from leadtime.model.measures import Totals
+from leadtime.scenario.schema import Scenario
+
+# Amounts up to this many times the typical one are ordinary.
+_ORDINARY = 100
+
+
+def _amounts(scenario: Scenario) -> list[float]:
+    """The size of every price and cost other than 0."""
+    figures = [abs(value) for _, value in scenario.costs]
+    for customer in scenario.classes:
+        figures += [customer.price, customer.lost_cost, customer.waiting_cost]
+    return [figure for figure in figures if figure > 0]
+
+
+def smallest_amount(scenario: Scenario) -> float:
+    return min(_amounts(scenario))
+
+
+def typical_amount(scenario: Scenario) -> float:
+    """The least that a unit is bought or sold for."""
+    per_unit = [scenario.costs.purchase, *(customer.price for customer in scenario.classes)]
+    return min((amount for amount in per_unit if amount > 0), default=smallest_amount(scenario))
+
+
+def tie_tolerance(scenario: Scenario) -> float:
+    """Choices that differ by less money than this are tied: 1e-9 when prices are near 100."""
+    costs = scenario.costs
+    largest = max(costs.purchase, abs(costs.salvage), *(customer.price for customer in scenario.classes))
+    return 1e-11 * min(largest, _ORDINARY * typical_amount(scenario))
+
+
+def negligible(chance: float, scenario: Scenario) -> float:
+    """A chance that can be ignored at ordinary amounts, made smaller in proportion to any larger one."""
+    return chance * min(1.0, _ORDINARY * typical_amount(scenario) / max(_amounts(scenario)))
+
+
+def money_moved(scenario: Scenario, discounted: Totals) -> float:
+    """What a policy receives and pays under the standard rules, leaving out salvage and holding per period."""
+    moved = discounted.spent + scenario.costs.holding * float(np.arange(len(discounted.closing)) @ discounted.closing)
+    for customer, units in zip(scenario.classes, discounted.units, strict=True):
+        accepted = units[DELIVER:]
+        moved += customer.lost_cost * units[:DELIVER].sum() + customer.price * accepted.sum()
+        moved += customer.waiting_cost * float(np.arange(len(accepted)) @ accepted)
+    return float(moved)

@@ -1,0 +1,138 @@
+"""Every engine that accepts a problem is held to the same exact optimum, at ordinary figures and extreme ones.
+
+`--hypothesis-profile long` draws many more problems.
+"""
+
+from fractions import Fraction
+from types import SimpleNamespace
+from unittest import mock
+
+import numpy as np
+import reference
+from hypothesis import event, example, given, note
+from hypothesis import strategies as st
+from support import small
+
+import leadtime
+from leadtime.engines import bounds, table
+
+ENGINES = list(dict.fromkeys(row.engine for row in table.ENGINES))
+MEASURES = ["fill_rate", "immediate_rate", "leftover", "purchase_spend", "promised_units", "stockout_probability"]
+
+
+@st.composite
+def problems(draw, constrained=False):
+    def pick(*options):
+        return draw(st.sampled_from(options))
+
+    def amount(*ordinary):
+        """One in eight is extreme."""
+        return pick(1e12, 1e9, 1e6, 1e-6) if draw(st.integers(0, 7)) == 7 else pick(*ordinary)
+
+    def chance():
+        return pick(1e-12, 1e-9, 1e-5) if draw(st.integers(0, 5)) == 5 else pick(0.3, 0.25, 0.1, 1 / 3)
+
+    cycles, periods, has_rules = pick(1, 2, 3), pick(2, 1, 3), draw(st.booleans())
+    purchase = amount(70, 5, 10)
+    costs = {"purchase": purchase, "holding": amount(10, 0, 1), "salvage": pick(0.3, 0, 0.9, -0.5) * purchase}
+    classes = [
+        {"name": f"c{at}", "lead_time": pick(0, 1, 1, 2), "price": amount(100, 95, 20, 0), "arrival": chance()}
+        for at in range(pick(2, 1, 3))
+    ]
+    keys = {"cycles": cycles, "discount": pick(1.0, 0.9, 1e-3), "initial_stock": pick(0, 0, 2, 7)}
+    if has_rules:
+        costs |= {"order_fee": amount(0, 0, 15), "holding_per_period": amount(0, 0, 2.5)}
+        keys |= {"min_order": pick(0, 0, 3), "pack_size": pick(1, 1, 2), "split_orders": draw(st.booleans())}
+        keys["demand_factor"] = pick(None, None, [1, 0.5, 1e-6][:cycles])
+        for customer in classes:
+            customer |= {"lost_cost": amount(0, 8), "waiting_cost": amount(0, 3)}
+            customer["sizes"] = pick([1.0], [1.0], [0.5, 0.5], [1 - 1e-9, 1e-9])
+    if draw(st.booleans()):  # what the reduction cannot take
+        keys |= {"capacity": pick(None, 1, 2, 4, [3, 0, 2][:cycles]), "allow_reject": draw(st.booleans())}
+        keys |= {"supplier_lead_time": pick(0, 0, 1), "max_stock": pick(None, None, 4)}
+    scenario = leadtime.Scenario(periods=periods, costs=costs, classes=classes, **keys)
+    if not constrained:
+        return scenario
+    # Bounds near what the free optimum comes to are often binding, and sometimes out of reach.
+    free, constraints = leadtime.solve(scenario, "dp", model="full"), []
+    for measure in draw(st.lists(st.sampled_from(MEASURES), min_size=1, max_size=2, unique=True)):
+        value = float(f"{free.measure(measure):.3g}")
+        if measure.endswith("rate"):
+            constraints.append({"measure": measure, "min": min(0.999, value + pick(0.011, 0.21, -0.1) * (value > 0.1))})
+        else:
+            constraints.append({"measure": measure, "max": min(1e12, pick(0.93, 0.53) * value + 0.0013)})
+    return scenario.replace(constraints=constraints, max_stock=scenario.max_stock or 8)
+
+
+def in_fractions(scenario):
+    """What the literal recursion reads, with every figure exact."""
+
+    def exact(table, **more):
+        figures = {name: Fraction(value) if isinstance(value, float) else value for name, value in table}
+        return SimpleNamespace(**figures | more)
+
+    return exact(
+        scenario,
+        costs=exact(scenario.costs),
+        classes=[exact(customer, sizes=list(map(Fraction, customer.sizes))) for customer in scenario.classes],
+        arrivals=np.vectorize(Fraction)(scenario.arrivals),
+        demand_factor=scenario.demand_factor and list(map(Fraction, scenario.demand_factor)),
+        n_periods=scenario.n_periods,
+        longest_lead_time=scenario.longest_lead_time,
+    )
+
+
+def answers(scenario):
+    """By each engine that accepts the problem: a solution, or the error that says why there is none."""
+    for engine in ENGINES:
+        only_this = mock.patch.object(table, "ENGINES", (table.Row(engine, np.inf),))
+        with only_this, mock.patch.object(bounds, "_JUDGING", bounds._HURRIED):
+            try:
+                solution = leadtime.solve(scenario, "dp")
+                event(f"{engine.__name__}: {solution.certificate.status.value}")
+                yield engine.__name__, solution
+            except leadtime.TooLarge:
+                continue
+            except (leadtime.Infeasible, leadtime.SolverFailure) as error:
+                event(f"{engine.__name__}: {type(error).__name__}")
+                yield engine.__name__, error
+
+
+def hold_to(optimum, name, solution):
+    note(f"{name}: {solution.profit!r} in {solution.bounds}, against {optimum!r}\n{solution.certificate}")
+    evidence = solution.certificate.evidence
+    allowed = 1e-7 * evidence.scale
+    assert solution.bounds.upper >= optimum - allowed / 10
+    # A simulated lower bound may be wrong one time in a thousand.
+    slack = (solution.profit - solution.bounds.lower) / 2 if solution.bounds.confidence < 1 else 0
+    assert solution.bounds.lower <= optimum + allowed + slack
+    if solution.certificate.ok:
+        assert abs(solution.profit - optimum) <= 1.01 * allowed
+        assert solution.bounds.upper - solution.bounds.lower <= 2 * allowed
+
+
+@given(problems())
+@example(small(cycles=2, allow_reject=True, costs={"purchase": 10, "holding": 1e12, "salvage": 5, "order_fee": 30}))
+def test_without_constraints(scenario):
+    optimum = float(reference.optimum(in_fractions(scenario)))
+    found = dict(answers(scenario))
+    assert found["StoredEngine"].certificate.ok
+    for name, solution in found.items():
+        if not isinstance(solution, leadtime.SolverFailure):
+            hold_to(optimum, name, solution)
+
+
+@given(problems(constrained=True))
+def test_with_constraints(scenario):
+    found = dict(answers(scenario))
+    solutions = {name: answer for name, answer in found.items() if isinstance(answer, leadtime.Solution)}
+    if any(isinstance(answer, leadtime.Infeasible) for answer in found.values()):
+        assert not any(np.isfinite(solution.bounds.lower) for solution in solutions.values()), found
+        return
+    try:
+        optimum = float(leadtime.solve_exactly(scenario, "dp").exact_profit)
+    except leadtime.SolverFailure:
+        event("no exact optimum")
+        return
+    for name, solution in solutions.items():
+        hold_to(optimum, name, solution)
