@@ -18,7 +18,7 @@ from dp.precise import ROUNDING, Precise, Steps
 from dp.structure import end_components, free_loops, heading_for, reachable
 
 # As shares of an advantage's terms: what counts as an improvement, and what as a loop that gives up nothing.
-_BETTER, _TIED = 2 * ROUNDING, 1e-12
+_BETTER, _TIED = 10 * ROUNDING, 1e-12
 _MOST_SWEEPS = 640
 # Where floats cannot evaluate a policy, its improvements are noise, and need never repeat.
 _MOST_BLIND_STEPS = 20

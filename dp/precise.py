@@ -16,8 +16,8 @@ from dp.arrays import Bools, Floats, Ints, Sparse, owners_of
 
 # A residual below this share of its own terms is their rounding.
 ROUNDING = 4e-15
-# What a correction leaves of a number, if it is below this share of the correction, is taken for 0.
-_CANCELLED = 1e-10
+# What a correction leaves of a number is taken for 0 below these shares: of its own correction, and of the largest.
+_CANCELLED, _SPILLED = 1e-10, 1e-14
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,8 +32,12 @@ class Precise:
         return Precise(values, np.zeros(len(values)) if remainders is None else remainders)
 
     def plus(self, correction: Floats) -> "Precise":
-        """Knuth's two-sum. Traces are dropped, or a value of 0 would only be approached for ever."""
-        trace = _CANCELLED * np.abs(correction)
+        """Knuth's two-sum. Traces are dropped, or a value of 0 would only be approached for ever.
+
+        A trace that was real comes back with a later, smaller correction.
+        """
+        size = np.abs(correction)
+        trace = np.where(size > 0, _CANCELLED * size + _SPILLED * size.max(initial=0.0), 0.0)
         added = self.low + correction
         added[np.abs(added) <= trace] = 0.0
         high = self.high + added
@@ -56,12 +60,20 @@ class Steps:
         self._replaces_source = lasts[moves.indices]
         self._ending = np.where(lasts[origin], ending, 1.0)
 
-    def change(self, values: Precise) -> tuple[Floats, Floats]:
-        """Per row: the expected change of the values in one step, and the same without signs."""
-        target, source, rows = self._moves.indices, self._source, len(self._origin)
+    def change(self, values: Precise, strictly: bool = False) -> tuple[Floats, Floats]:
+        """Per row: the expected change of the values in one step, and the size of its terms.
+
+        Two floats cannot hold a difference below 1e-32 of a value either. Unless it is asked ``strictly``, the size
+        allows for that.
+        """
+        target, source, chance = self._moves.indices, self._source, self._moves.data
         differences = values.high[target] - values.high[source] * self._replaces_source
         differences += values.low[target] - values.low[source] * self._replaces_source
-        terms = self._moves.data * differences
+        sizes = np.abs(differences)
+        if not strictly:
+            sizes += np.where(sizes > 0, np.abs(values.low[target]) / 4, 0.0)
         given_up = self._ending * values.high[self._origin]
-        change, size = (np.bincount(self._row, part, rows).astype(np.float64) for part in (terms, np.abs(terms)))
-        return change - given_up, size + np.abs(given_up)
+        return self._summed(chance * differences) - given_up, self._summed(chance * sizes) + np.abs(given_up)
+
+    def _summed(self, per_entry: Floats) -> Floats:
+        return np.bincount(self._row, per_entry, len(self._origin)).astype(np.float64, copy=False)

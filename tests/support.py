@@ -109,3 +109,13 @@ def scenarios(draw, reducible=False, must_wait=False):
             for index, lead in enumerate(leads)
         ],
     )
+
+
+def stall(costs, *classes, **rules):
+    """Costs are (purchase, holding, salvage, order fee); a class is (lead time, price, arrival, further keys)."""
+    named = [
+        {"name": f"c{at}", "lead_time": wait, "price": price, "arrival": arrival, **more}
+        for at, (wait, price, arrival, more) in enumerate(classes)
+    ]
+    amounts = dict(zip(("purchase", "holding", "salvage", "order_fee"), costs, strict=True))
+    return leadtime.Scenario(costs=amounts, classes=named, **rules)

@@ -15,6 +15,7 @@ from support import small
 
 import leadtime
 from leadtime.engines import bounds, table
+from leadtime.problem.options import Options
 
 ENGINES = list(dict.fromkeys(row.engine for row in table.ENGINES))
 MEASURES = ["fill_rate", "immediate_rate", "leftover", "purchase_spend", "promised_units", "stockout_probability"]
@@ -87,15 +88,27 @@ def answers(scenario):
     for engine in ENGINES:
         only_this = mock.patch.object(table, "ENGINES", (table.Row(engine, np.inf),))
         with only_this, mock.patch.object(bounds, "_JUDGING", bounds._HURRIED):
+            if engine.obstacle(leadtime.Problem(scenario), Options("dp")):
+                continue
             try:
                 solution = leadtime.solve(scenario, "dp")
                 event(f"{engine.__name__}: {solution.certificate.status.value}")
                 yield engine.__name__, solution
-            except leadtime.TooLarge:
-                continue
             except (leadtime.Infeasible, leadtime.SolverFailure) as error:
                 event(f"{engine.__name__}: {type(error).__name__}")
                 yield engine.__name__, error
+
+
+def most_money_moved(solution):
+    """Undiscounted, and with all stock held through every period."""
+    scenario, costs, totals = solution.scenario, solution.scenario.costs, solution.totals
+    moved = totals.spent + (costs.holding + abs(costs.salvage)) * solution.leftover
+    moved += abs(costs.salvage) * totals.spent / costs.purchase
+    moved += scenario.n_periods * costs.holding_per_period * (solution.leftover + totals.units.sum())
+    for customer, (lost, declined, now, *later) in zip(scenario.classes, totals.units, strict=True):
+        moved += customer.lost_cost * (lost + declined) + customer.price * (now + sum(later))
+        moved += 2 * customer.waiting_cost * sum(later)
+    return moved
 
 
 def hold_to(optimum, name, solution):
@@ -107,6 +120,7 @@ def hold_to(optimum, name, solution):
     slack = (solution.profit - solution.bounds.lower) / 2 if solution.bounds.confidence < 1 else 0
     assert solution.bounds.lower <= optimum + allowed + slack
     if solution.certificate.ok:
+        assert evidence.money_moved <= 1.01 * most_money_moved(solution) + 1e-9
         assert abs(solution.profit - optimum) <= 1.01 * allowed
         assert solution.bounds.upper - solution.bounds.lower <= 2 * allowed
 

@@ -14,7 +14,10 @@ import leadtime
 from dp import induction
 from leadtime.model import loops, reduced, reduction, stock_limit
 from leadtime.model.answers import DELIVER
+from leadtime.model.events import Choices
 from leadtime.model.reduced import ReducedDynamics
+from leadtime.swept import ordering
+from leadtime.swept.layout import Layout
 from lpmodels import branching, deterministic, threshold_search
 from lpmodels.side import Leaf
 from validation.coverage import boxes_cover, level_rules_cover
@@ -178,3 +181,28 @@ def test_level_coverage_equals_listing_the_rules(changes, data):
     counts = [((lowest <= rule) & (rule <= highest)).all(axis=(1, 2)).sum() for rule in rules]
     leaves = [Leaf(low, high, 0.0) for low, high in zip(lowest, highest, strict=True)]
     assert level_rules_cover((1, 4), 2, changes, leaves).ok == (set(counts) == {1})
+
+
+LATE_SUPPLIER = small(cycles=3, capacity=4, supplier_lead_time=1)
+
+
+@pytest.mark.parametrize("scenario", [small(cycles=2, capacity=4), LATE_SUPPLIER])
+def test_in_the_swept_probabilities(monkeypatch, only_swept, scenario):
+    wrap(monkeypatch, Layout, "chances", lambda chances, *_: 0.9 * chances)
+    with only_swept():
+        solution = leadtime.solve(scenario)
+    assert failed(solution.certificate) == {"demand_matches_scenario"}
+    assert (solution.bounds.lower, solution.bounds.upper) == (-np.inf, np.inf)
+
+
+@pytest.mark.parametrize("dropped", [4, 2])
+def test_in_the_swept_quantities(monkeypatch, only_swept, dropped):
+    def without_one(choices, *_):
+        kept = (choices.quantity != dropped) | np.isin(np.arange(len(choices.quantity)), choices.first_pair)
+        first_pair = np.append(0, np.cumsum(kept))[choices.first_pair]
+        parts = (part[kept] for part in (choices.quantity, choices.cash, choices.spent, choices.after))
+        return Choices(first_pair, *parts, None)
+
+    wrap(monkeypatch, ordering, "choices_of", without_one)
+    with only_swept():
+        assert failed(leadtime.solve(LATE_SUPPLIER).certificate) == {"moves_match_dynamics"}

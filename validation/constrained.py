@@ -1,6 +1,6 @@
 """The certificate of a policy under side constraints."""
 
-from dataclasses import replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from dp.structure import reachable
 from lpmodels.long_run import flow_of, resting_pairs
 from lpmodels.side import Leaf, Side, SideSolution, Variables
 from validation.certificate import Certificate
-from validation.checks import TOLERANCE, Residuals, evidence_of, flow_residual, probabilities
+from validation.checks import TOLERANCE, TOTAL_TOLERANCE, Residuals, evidence_of, flow_residual, probabilities
 from validation.coverage import boxes_cover
 from validation.judge import Check, Evidence
 from validation.long_run import average_errors, total_errors
@@ -24,6 +24,14 @@ from validation.long_run import average_errors, total_errors
 _PRICE_NUDGES = (1.0, 1 + 1e-10, 1 - 1e-10)
 _STATES_EVALUATED_TWICE = 200_000
 _ROWS_EVALUATED_TWICE = 50
+
+
+@dataclass(frozen=True)
+class _Bound:
+    value: float
+    checks: list[Check]
+    notes: tuple[str, ...] = ()
+    priced_optimum: float | None = None
 
 
 def certify_constrained(
@@ -39,23 +47,22 @@ def certify_constrained(
     point = np.where(extra.integer, np.round(found.point), found.point)
     earned = float(mdp.reward @ flow + extra.gain @ point)
     money_moved = float(np.abs(mdp.reward) @ flow + np.abs(extra.gain) @ np.abs(point))
-    priced_optimum = None
     if by_prices:
         kind, proof = "lagrangian", "the dual bound at its shadow prices"
-        priced_optimum, bound, bound_checks = _lagrangian_bound(mdp, side, found.prices)
+        bound = _lagrangian_bound(mdp, side, found.prices)
     else:
         kind, proof = "branch-and-bound", "the bound of branch and bound"
-        bound, bound_checks = found.bound, []
+        bound = _Bound(found.bound, [])
         if found.leaves is not None:
-            bound = max([earned, *(leaf.bound for leaf in found.leaves)])
-            bound_checks = [_leaves_cover(extra, found.leaves)]
-    evidence = evidence_of(mdp, earned, bound, money_moved)
+            highest = max([earned, *(leaf.bound for leaf in found.leaves)])
+            bound = _Bound(highest, [_leaves_cover(extra, found.leaves)])
+    evidence = evidence_of(mdp, earned, bound.value, money_moved)
     checks = [
         _comes_to_rest(mdp, side, found) if mdp.criterion == "total" else probabilities(mdp, found.policy),
         flow_residual(mdp, flow, mdp.start),
         evidence.compared("policy_value", earned - found.objective),
         _rows_hold(side, flow, point),
-        *bound_checks,
+        *bound.checks,
     ]
     if by_prices:
         binding = np.where(found.prices > 0, side.upper, np.where(found.prices < 0, side.lower, 0.0))
@@ -64,10 +71,10 @@ def certify_constrained(
     if mdp.is_long_run and mdp.n_states <= _STATES_EVALUATED_TWICE:
         checks.append(_flows_match_values(mdp, side, found, flow, evidence))
     summary = f"the policy, evaluated afresh, meets the constraints and reaches {proof}"
-    certificate = Certificate.judged(kind, summary, checks, evidence)
+    certificate = Certificate.judged(kind, summary, checks, evidence).extended(notes=bound.notes)
     if not found.finished and not certificate.ok:
-        certificate = replace(certificate, notes=("The search stopped early: this is the best feasible policy found.",))
-    return certificate, priced_optimum
+        certificate = certificate.extended(notes=("The search stopped early: this is the best feasible policy found.",))
+    return certificate, bound.priced_optimum
 
 
 def _rows_hold(side: Side, flow: Floats, point: Floats) -> Check:
@@ -78,25 +85,23 @@ def _rows_hold(side: Side, flow: Floats, point: Floats) -> Check:
     return Check("constraint_violation", float(violations[worst]), TOLERANCE, (*side.names, *extra.names, "")[worst])
 
 
-def _lagrangian_bound(mdp: MDP, side: Side, prices: Floats) -> tuple[float | None, float, list[Check]]:
-    """The optimum with the rows charged at these prices, the bound that follows, and its checks."""
+def _lagrangian_bound(mdp: MDP, side: Side, prices: Floats) -> _Bound:
+    """No feasible policy earns more than the optimum with the rows charged at these prices, and their bounds repaid."""
     if mdp.criterion == "total":
-        return None, *_bound_on_a_total(mdp, side, prices)
-    priced = side.priced(mdp.reward, prices)
+        return _bound_on_a_total(mdp, side, prices)
+    priced, repaid = side.priced(mdp.reward, prices), side.dual_constant(prices, side.variables.gain)
     best = optimise(mdp, priced)
     if mdp.criterion == "average":
         errors = average_errors(mdp, best, priced)
-        priced_bound, checks = errors.upper_bound, errors.bound_checks
-    else:
-        # The prices can cancel the rewards, and leave values that are nothing but the rewards' rounding.
-        sample = np.abs(mdp.reward[:: 1 + mdp.n_pairs // 10_000])
-        floor = 1e-4 * float(np.median(sample[sample > 0])) if sample.any() else 0.0
-        residuals = Residuals(mdp, best.values, priced, floor)
-        priced_bound, checks = residuals.upper_bound(), [residuals.bellman()]
-    return mdp.objective(best.values), priced_bound + side.dual_constant(prices, side.variables.gain), checks
+        return _Bound(errors.upper_bound + repaid, errors.bound_checks, errors.notes, mdp.objective(best.values))
+    # The prices can cancel the rewards, and leave values that are nothing but the rewards' rounding.
+    sample = np.abs(mdp.reward[:: 1 + mdp.n_pairs // 10_000])
+    floor = 1e-4 * float(np.median(sample[sample > 0])) if sample.any() else 0.0
+    residuals = Residuals(mdp, best.values, priced, floor)
+    return _Bound(residuals.upper_bound() + repaid, [residuals.bellman()], (), mdp.objective(best.values))
 
 
-def _bound_on_a_total(mdp: MDP, side: Side, prices: Floats) -> tuple[float, list[Check]]:
+def _bound_on_a_total(mdp: MDP, side: Side, prices: Floats) -> _Bound:
     resting = resting_pairs(mdp, side)
     for nudge in _PRICE_NUDGES:
         priced = side.priced(mdp.reward, nudge * prices)
@@ -107,8 +112,8 @@ def _bound_on_a_total(mdp: MDP, side: Side, prices: Floats) -> tuple[float, list
         errors = total_errors(mdp, best, priced, resting, usable)
         bound = errors.upper_bound + side.dual_constant(nudge * prices, side.variables.gain)
         if np.isfinite(bound):
-            return bound, errors.bound_checks
-    return np.inf, [Check("bellman_residual", np.inf, TOLERANCE, "a loop that pays for ever at the shadow prices")]
+            return _Bound(bound, errors.bound_checks, errors.notes)
+    return _Bound(np.inf, [Check("bellman_residual", np.inf, TOLERANCE, "a loop that pays at the shadow prices")])
 
 
 def _flows_match_values(mdp: MDP, side: Side, found: SideSolution, flow: Floats, evidence: Evidence) -> Check:
@@ -126,7 +131,7 @@ def _flows_match_values(mdp: MDP, side: Side, found: SideSolution, flow: Floats,
     for row in range(min(len(side.names), _ROWS_EVALUATED_TWICE)):
         amounts = side.on_pairs[[row]].toarray()[0]
         errors.append(difference(amounts) / max(side.unit[row], float(np.abs(amounts) @ flow)))
-    return Check("flows_match_values", float(np.max(errors)), TOLERANCE)
+    return Check("flows_match_values", float(np.max(errors)), TOTAL_TOLERANCE)
 
 
 def _from_the_start(mdp: MDP, values: Floats) -> float:

@@ -10,6 +10,10 @@ largest residuals bound the error of the gain g (Odoni's bound).
 values solve a model exactly whose rewards and chances of leaving a state differ by that share. By the Markov chain
 tree theorem, the visits of a policy to each of n states then differ by a share of at most about 4 n e, however
 rarely states are left. This bounds the error of a total, and of the way from a state to its closed classes.
+
+Values that differ by less than 1e-32 of their size, as the chance of ruin does far from ruin, defeat the second
+argument. Their residuals are that small too, so they count only for a policy that takes ages to settle. A proof
+that leaves those policies out says so.
 """
 
 from dataclasses import dataclass, replace
@@ -19,9 +23,10 @@ import numpy as np
 from dp.arrays import Bools, Floats
 from dp.chain import Chain, steps_of
 from dp.induction import Optimum
+from dp.links import state_links
 from dp.mdp import MDP
-from dp.precise import ROUNDING
-from dp.structure import end_components, free_loops
+from dp.precise import ROUNDING, Precise, Steps
+from dp.structure import end_components, free_loops, reachable
 from validation.certificate import Certificate
 from validation.judge import TOLERANCE, Check, Evidence, scale_of
 
@@ -29,6 +34,8 @@ from validation.judge import TOLERANCE, Check, Evidence, scale_of
 _PERTURBATION = 1e-13
 # Of r + P h - h as it is usually written, as a share of the largest h. A row of P may miss 1 by 1e-14.
 _PLAIN_ROUNDING = 2e-14
+_FINEST, _MOST_STEPS = 1e-28, 1e15
+_LEAVES_OUT = "The proof leaves out policies that need over 1e15 steps on average to reach a closed class."
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +49,7 @@ class ValueErrors:
     money_moved: Floats  # by the policy; or less
     bound_checks: list[Check]
     policy_check: Check
+    notes: tuple[str, ...] = ()
 
     @property
     def upper_bound(self) -> float:
@@ -66,10 +74,34 @@ def _worst(mdp: MDP, name: str, per_state: Floats, tolerance: float) -> Check:
     return Check(name, float(per_state[state]), tolerance, mdp.describe_state(state))
 
 
-def _perturbation(mdp: MDP, name: str, residual: Floats, size: Floats, among: Bools) -> Check:
-    """The largest share of its own terms by which one of these pairs' residuals is above 0."""
-    shares = np.divide(residual, size, out=np.zeros(mdp.n_pairs), where=among & ~(residual <= 0))
-    return _worst(mdp, name, np.maximum.reduceat(shares, mdp.first_pair[:-1]), _PERTURBATION)
+class _Residuals:
+    """Those of the equation v = reward + P v, for each pair."""
+
+    def __init__(self, mdp: MDP, steps: Steps, values: Precise, reward: Floats | float):
+        self._mdp = mdp
+        change, size = steps.change(values, strictly=True)
+        self.residual: Floats = reward + change
+        self.size: Floats = np.abs(reward) + size
+        beyond_perturbation = np.abs(self.residual) > _PERTURBATION * self.size
+        resolvable = _PERTURBATION * (np.abs(reward) + steps.change(values)[1])
+        self._is_too_fine = beyond_perturbation & (np.abs(self.residual) <= resolvable)
+
+    def judged(self, name: str, sign: int, among: Bools) -> tuple[Check, Floats]:
+        """Of these pairs' residuals with this sign: the largest share of its own terms that one is, and what those
+        that are too fine for that could add up to, from each state.
+        """
+        counted = among & ~(sign * self.residual <= 0)
+        shares = np.zeros(self._mdp.n_pairs)
+        np.divide(np.abs(self.residual), self.size, out=shares, where=counted & ~self._is_too_fine)
+        check = _worst(self._mdp, name, np.maximum.reduceat(shares, self._mdp.first_pair[:-1]), _PERTURBATION)
+        too_fine = counted & self._is_too_fine
+        return check, _MOST_STEPS * np.abs(self.residual[too_fine]).max(initial=0.0) * _leading_to(self._mdp, too_fine)
+
+
+def _leading_to(mdp: MDP, pairs: Bools) -> Bools:
+    """The states from which some policy can get to one of these pairs."""
+    owners = mdp.per_state(1.0 * pairs) > 0
+    return reachable(state_links(mdp, np.ones(mdp.n_pairs)).T, owners) if pairs.any() else owners
 
 
 def _share_of_value(mdp: MDP, perturbation: float) -> float:
@@ -90,16 +122,19 @@ def average_errors(mdp: MDP, best: Optimum, reward: Floats) -> ValueErrors:
             return errors
     policy, steps, owner = mdp.policy_of(best.choice), steps_of(mdp), mdp.state_of_pair
     chain, is_chosen, is_allowed = Chain(mdp, policy), policy > 0, np.isfinite(reward)
-    rise, rise_size = steps.change(best.precise_values)
-    no_better_gain = _perturbation(mdp, "gain_residual", rise, rise_size, is_allowed)
-    keeps_gain = _perturbation(mdp, "policy_value", -rise, rise_size, is_chosen)
+    of_gain = _Residuals(mdp, steps, best.precise_values, 0.0)
+    no_better_gain, unseen_gain = of_gain.judged("gain_residual", +1, is_allowed)
+    keeps_gain, unseen_loss = of_gain.judged("policy_value", -1, is_chosen)
 
     charged = (mdp.starts_a_round * best.values)[owner]
     change, size = steps.change(best.precise_bias)
     surplus = np.where(is_allowed, reward - charged + change, 0.0)
     rounding = np.where(is_allowed, _PERTURBATION * (np.abs(reward) + np.abs(charged) + size), 0.0)
     # A pair that can be taken for ever cannot change the gain. A side ledger is part of such a loop.
-    can_recur, recurs = is_allowed & (rise_size == 0), is_chosen & ~chain.is_transient[owner]
+    can_recur, recurs = (
+        is_allowed & (of_gain.size <= _FINEST * np.abs(best.values)[owner]),
+        is_chosen & ~chain.is_transient[owner],
+    )
     if mdp.stochastic and (can_recur & (surplus > rounding)).any():
         can_recur = end_components(mdp, can_recur)[0]
     used = (can_recur & (surplus > 0) | recurs) & (np.abs(surplus) <= rounding) & (rounding > 0)
@@ -110,7 +145,10 @@ def average_errors(mdp: MDP, best: Optimum, reward: Floats) -> ValueErrors:
     blur = money_moved * _share_of_value(mdp, max(explained, no_better_gain.error, keeps_gain.error))
     excess, deficit = _per_round(mdp, unexplained, can_recur), _per_round(mdp, -unexplained, recurs)
     checks = [no_better_gain, _per_round_check(mdp, excess, money_moved)]
-    return ValueErrors(mdp, best.values, excess + blur, deficit + blur, money_moved, checks, keeps_gain)
+    above = excess * _leading_to(mdp, can_recur & (unexplained > 0)) + unseen_gain + blur
+    below = deficit * _leading_to(mdp, recurs & (unexplained < 0)) + unseen_loss + blur
+    notes = (_LEAVES_OUT,) if unseen_gain.any() or unseen_loss.any() else ()
+    return ValueErrors(mdp, best.values, above, below, money_moved, checks, keeps_gain, notes)
 
 
 def _per_round_check(mdp: MDP, excess: float, money_moved: Floats) -> Check:
@@ -141,20 +179,20 @@ def total_errors(mdp: MDP, best: Optimum, reward: Floats, resting: Bools, usable
     A policy that takes only pairs with equality earns them, provided that it comes to rest where they are 0.
     """
     values, policy = best.values, mdp.policy_of(best.choice) * usable
-    change, size = steps_of(mdp).change(best.precise_values)
-    advantage, size = reward + change, np.abs(reward) + size
-    unbeaten = _perturbation(mdp, "bellman_residual", advantage, size, usable)
+    residuals = _Residuals(mdp, steps_of(mdp), best.precise_values, reward)
+    unbeaten, unseen_gain = residuals.judged("bellman_residual", +1, usable)
     can_rest = mdp.per_state(1.0 * (resting & usable)) > 0
     worth_resting = _worst(mdp, "worth_of_resting", np.maximum(0.0, -values) * can_rest, 0.0)
 
     chain = Chain(mdp, policy)
-    attained = _perturbation(mdp, "policy_value", -advantage, size, policy > 0)
+    attained, unseen_loss = residuals.judged("policy_value", -1, policy > 0)
     unpaid = chain.is_endless(reward) | (chain.is_recurrent & (values != 0))
     if unpaid.any():
         attained = replace(attained, error=np.inf, where=mdp.describe_state(int(unpaid.argmax())))
     money_moved = np.maximum(np.abs(values), chain.precise_total(np.abs(reward)).high)
     blur = money_moved * _share_of_value(mdp, max(unbeaten.error, min(attained.error, 1.0)))
-    return ValueErrors(mdp, values, blur, blur, money_moved, [unbeaten, worth_resting], attained)
+    checks, notes = [unbeaten, worth_resting], (_LEAVES_OUT,) if unseen_gain.any() or unseen_loss.any() else ()
+    return ValueErrors(mdp, values, unseen_gain + blur, unseen_loss + blur, money_moved, checks, attained, notes)
 
 
 def errors_of(mdp: MDP, best: Optimum, reward: Floats) -> ValueErrors:
@@ -168,7 +206,7 @@ def certify_long_run(mdp: MDP, best: Optimum, *more: Check) -> Certificate:
     checks = [*more, *errors.bound_checks, errors.policy_check, errors.at_every_state]
     what = "gain and bias solve" if mdp.criterion == "average" else "totals solve"
     summary = f"the {what} the optimality equations at all {mdp.n_states:,} states, and the policy attains them"
-    return Certificate.judged("bellman-residual", summary, checks, errors.evidence)
+    return Certificate.judged("bellman-residual", summary, checks, errors.evidence).extended(notes=errors.notes)
 
 
 def pair_losses(mdp: MDP, best: Optimum, reward: Floats) -> tuple[Floats, Floats]:

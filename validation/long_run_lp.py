@@ -45,8 +45,13 @@ def prove_long_run(mdp: MDP, method: str, budget: Budget) -> tuple[Optimum, Cert
         certificate = _certificate(mdp, best)
     if not best.finished:
         return best, certificate.extended(notes=("The time limit stopped policy iteration.",)), name
-    if not certificate.ok:
+    # A note says that the proof leaves out some policies.
+    fits_fractions = mdp.stochastic and mdp.n_states <= MAX_RECURRING_STATES and mdp.n_entries <= MAX_ENTRIES
+    if fits_fractions and (certificate.notes or not certificate.ok):
         return _in_fractions(mdp, best, certificate, name, budget)
+    if not certificate.ok:
+        note = "Some states may be left too rarely for floating-point arithmetic."
+        return best, certificate.extended(notes=(note,)), name
     if method == "dp":
         return best, certificate, name
     if method == "both" and mdp.n_pairs > _LP_PAIRS:
@@ -65,14 +70,11 @@ def _in_fractions(
     mdp: MDP, best: Optimum, certificate: Certificate, name: str, budget: Budget
 ) -> tuple[Optimum, Certificate, str]:
     """Floats cannot follow a way that takes some 1e15 steps. A small model can go on in rational arithmetic."""
-    note = "Some states may be left too rarely for floating-point arithmetic."
-    if not mdp.stochastic or mdp.n_states > MAX_RECURRING_STATES or mdp.n_entries > MAX_ENTRIES:
-        return best, certificate.extended(notes=(note,)), name
     exact = as_written(mdp, Side.of([], mdp.n_pairs))
     try:
         values, choice = exact_optimum(exact, exact.reward, best.choice.tolist(), budget.at_most(_EXACT_SECONDS))
     except highs.SolverFailure as failure:
-        return best, certificate.extended(notes=(note, f"In rational arithmetic, {failure}.")), name
+        return best, certificate.extended(notes=(f"No proof in rational arithmetic: {failure}.",)), name
     earned, moved = (exact_values(exact, amounts, choice) for amounts in (exact.reward, list(map(abs, exact.reward))))
 
     def at_start(fractions: Rationals) -> float:

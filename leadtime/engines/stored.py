@@ -16,7 +16,7 @@ from leadtime.model.events import quantity_range, units_bought
 from leadtime.model.growth import extent_of, promise_bounds
 from leadtime.model.inventory import InventoryModel
 from leadtime.model.levels import level_table, nearest_levels, threshold_rule
-from leadtime.model.money import money_moved
+from leadtime.model.money import money_moved, typical_amount
 from leadtime.model.reduced import CREDIT_ROUNDING, reduction_obstacle
 from leadtime.model.reduction_check import PricedReduction
 from leadtime.model.size import MAX_PERIODS_IN_ALL
@@ -40,6 +40,8 @@ from validation.checks import TOLERANCE, relative
 from validation.judge import Evidence
 from validation.proof import Proof, prove, with_kinks
 from validation.relaxation import bound_with_variables
+
+_DWARFS = 1e5
 
 
 class StoredEngine(Engine):
@@ -253,6 +255,9 @@ class ReducedEngine(StoredEngine):
     def obstacle(cls, problem: Problem, options: Options) -> str | None:
         if problem.dynamics is not None:
             return "changed dynamics"
+        scenario = problem.scenario
+        if scenario.initial_stock and scenario.costs.purchase > _DWARFS * typical_amount(scenario):
+            return "an opening stock whose cost would swamp the prices in rounding"
         if problem.has_goal:
             if problem.watched:
                 return SERVICE
@@ -264,7 +269,9 @@ class ReducedEngine(StoredEngine):
                 return "a long-run average that allows no exception"
             if options.deterministic:
                 return "a deterministic policy, which may use the promises in place of chance"
-        return "model full" if options.model == "full" else reduction_obstacle(problem.scenario)
+        return (
+            "model full" if options.model == "full" or not options.may_reduce else reduction_obstacle(problem.scenario)
+        )
 
     @classmethod
     def size(cls, problem: Problem, stock: StockRange) -> float:

@@ -37,6 +37,7 @@ class Options:
     every_order: bool = False  # with a decision node also for orders that have one answer
     reachable_only: bool = False  # without the opening stocks that only serve to read levels
     find_kinks: bool = True  # False where nobody will read the shadow prices
+    may_reduce: bool = True  # False: the plan is for use on another problem, which has no reduction
     bounds_if_late: bool = False  # a bounded answer will do where the time is too short for an exact one
 
     def __post_init__(self) -> None:

@@ -145,9 +145,7 @@ def robustness(
     truth.require_profit("robustness")
     optimum = optimum_of(scenario, solver)
     plans, notes, finished = [], [], optimum.is_within(DEFAULT_GAP)
-    shift, options = optimum.grid_correction, quick_like(optimum)
-    if not optimum.plan.ignores_promises:  # a belief may allow the reduction, whose plan a sweep cannot follow
-        options = replace(options, model="full")
+    shift, options = optimum.grid_correction, replace(quick_like(optimum), may_reduce=optimum.plan.ignores_promises)
     for name, belief in (standard_beliefs(truth.scenario, error) if beliefs is None else beliefs).items():
         believed = _believed(truth, name, belief)
         if budget.expired:
