@@ -12,8 +12,8 @@ from contextvars import ContextVar
 
 from dp.errors import InputError, OutOfTime
 
-# An enforced step may run this long past the limit, to finish; and it may always take the second, as small jobs do.
-GRACE_SECONDS, LEAST_SECONDS = 1.0, 3.0
+GRACE_SECONDS = 1.0  # an enforced step may run this long past the limit, to finish
+LEAST_SECONDS = 3.0  # and this long in any case, so that small jobs are answered
 
 _stop_at: ContextVar[float] = ContextVar("stop_at", default=math.inf)
 

@@ -18,6 +18,7 @@ from dp.arrays import Bools, Floats, Ints, Sparse, owners_of
 ROUNDING = 4e-15
 # What a correction leaves of a number is taken for 0 below these shares: of its own correction, and of the largest.
 _CANCELLED, _SPILLED = 1e-10, 1e-14
+_UNDERFLOW = 1e-290
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,6 +75,13 @@ class Steps:
             sizes += np.where(sizes > 0, np.abs(values.low[target]) / 4, 0.0)
         given_up = self._ending * values.high[self._origin]
         return self._summed(chance * differences) - given_up, self._summed(chance * sizes) + np.abs(given_up)
+
+    def underflows(self, values: Precise) -> Bools:
+        """Per row: whether a difference of values, times its chance, is too small for a float to hold."""
+        target, source = self._moves.indices, self._source
+        differences = values.high[target] - values.high[source] + (values.low[target] - values.low[source])
+        is_lost = (differences != 0) & (self._moves.data > 0) & (np.abs(differences) * self._moves.data < _UNDERFLOW)
+        return self._summed(1.0 * is_lost) > 0
 
     def _summed(self, per_entry: Floats) -> Floats:
         return np.bincount(self._row, per_entry, len(self._origin)).astype(np.float64, copy=False)

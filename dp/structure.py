@@ -97,3 +97,24 @@ def heading_for(mdp: MDP, resting: Bools, usable: Bools) -> tuple[Ints, Bools]:
     progresses = usable & (np.bincount(pair, steps[moves.indices] < steps[owner[pair]], mdp.n_pairs) > 0)
     distance = np.where(resting, -1.0, np.where(progresses, moves @ steps, np.inf))
     return first_true(distance <= np.minimum.reduceat(distance, mdp.first_pair[:-1])[owner], mdp.first_pair), stuck
+
+
+def surely_reaching(mdp: MDP, goal: Bools, among: Bools) -> Bools:
+    """The states from which the pairs ``among`` lead to a goal with probability 1, however long that takes.
+
+    Pairs that risk a state with no way to a goal are dropped, until none does. No chance is multiplied by another.
+    """
+    moves, owner = mdp.transition, mdp.state_of_pair
+    pair_of_entry, by_target = owners_of(moves.indptr), moves.tocsc()
+    kept = among & ~goal[owner]
+    drop = compiled(_drop_stranded) if moves.nnz > _COMPILED_ENTRIES else _drop_stranded
+    while True:
+        used = kept[pair_of_entry] & (moves.data > 0)
+        source, target = owner[pair_of_entry[used]], moves.indices[used]
+        has_a_way = reachable(sparse.csr_array((np.ones(len(source)), (target, source)), (mdp.n_states,) * 2), goal)
+        if has_a_way[target].all():
+            return has_a_way
+        kept &= has_a_way[owner]
+        left = np.bincount(owner[kept], minlength=mdp.n_states)
+        stack = np.argsort(has_a_way, kind="stable")
+        drop(kept, left, stack, int((~has_a_way).sum()), owner, by_target.indptr, by_target.indices)

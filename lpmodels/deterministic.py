@@ -20,8 +20,8 @@ from lpmodels.side import Infeasible, Leaf, Side, SideSolution, Variables
 
 MAX_STATES = 100_000
 _BRANCHING_SECONDS = 10.0
-# A gap of this share counts as closed: among thousands of near ties, a smaller one cannot be proven.
-GAP = 5e-8  # within the judge's tolerance
+# A gap counts as closed at this share of the money that the policy moves, which is half of what the judge allows.
+GAP = 5e-8
 
 Taken = dict[int, bool]  # per pair that was branched on, whether the policy takes it
 
@@ -71,7 +71,7 @@ def solve_deterministic(mdp: MDP, side: Side, budget: Budget) -> SideSolution:
     bound = max([best.objective if best else -np.inf, *(leaf.bound for leaf in leaves)])
     if best is None and bound == -np.inf:
         raise Infeasible
-    if _closed(best, bound):
+    if _closed(mdp, best, bound):
         assert best is not None
         return replace(best, bound=bound, method="MILP (branch and bound on column generation)", leaves=leaves)
     pairs = np.flatnonzero(np.diff(mdp.first_pair)[mdp.state_of_pair] > 1)
@@ -92,8 +92,11 @@ def solve_deterministic(mdp: MDP, side: Side, budget: Budget) -> SideSolution:
     return replace(best, bound=bound, method=found.method, finished=found.finished)
 
 
-def _closed(best: SideSolution | None, bound: float) -> bool:
-    return best is not None and bound - best.objective <= GAP * abs(best.objective)
+def _closed(mdp: MDP, best: SideSolution | None, bound: float) -> bool:
+    if best is None:
+        return False
+    money_moved = float(np.abs(mdp.reward) @ occupancy(mdp, best.policy))
+    return bound - best.objective <= GAP * money_moved
 
 
 def _better(first: SideSolution | None, second: SideSolution | None) -> SideSolution | None:
@@ -117,7 +120,7 @@ def _branch_and_round(mdp: MDP, side: Side, budget: Budget) -> tuple[SideSolutio
 
     visit({})
     nodes = 0
-    while queue and not _closed(best, -queue[0][0]):
+    while queue and not _closed(mdp, best, -queue[0][0]):
         _, _, taken, node = queue[0]
         budget.report(f"deterministic policy: {best.objective if best else -np.inf:.6f}, at most {node.bound:.6f}")
         main = likeliest(mdp, node.policy)

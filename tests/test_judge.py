@@ -4,7 +4,7 @@ import math
 
 import pytest
 import reference
-from support import small, stall, volume
+from support import ROOT, small, stall, volume
 
 import dp
 import leadtime
@@ -12,7 +12,7 @@ from leadtime.problem.options import QUICK
 from leadtime.solving.solver import Solver
 from leadtime.studies import capacity
 from leadtime.swept import sweep
-from validation import Certificate, Check, Status
+from validation import Certificate, Check, Status, judge
 from validation.judge import Evidence
 
 
@@ -147,3 +147,11 @@ def test_the_worth_of_capacity_is_exact_only_if_both_solves_are_proven(monkeypat
     proven = solution.certificate
     monkeypatch.setattr(capacity, "solver_for", unproven)
     assert not leadtime.capacity_worth(solution).is_exact
+
+
+def test_the_judge_names_only_checks_that_exist():
+    """A renamed check would otherwise change which ends of a bracket are kept."""
+    files = [path for package in ("validation", "leadtime") for path in (ROOT / package).rglob("*.py")]
+    source = "".join(path.read_text(encoding="utf-8") for path in files if path.name != "judge.py")
+    named = (judge._ABOUT_THE_GAP | judge._ABOUT_THE_BOUND) - {judge.GAP_CHECK}
+    assert [name for name in named if f'"{name}"' not in source] == []

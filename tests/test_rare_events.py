@@ -25,19 +25,48 @@ def ladder(rungs, chance, prize=5):
 
 
 @pytest.mark.parametrize("method", ["dp", "both"])
-@pytest.mark.parametrize(("rungs", "chance"), [(1, 1e-9), (1, 1e-12), (2, 1e-6), (3, 1e-12), (80, 0.5)])
+@pytest.mark.parametrize(("rungs", "chance"), [(1, 1e-9), (1, 1e-12), (2, 1e-6), (3, 1e-12), (80, 0.5), (28, 1e-12)])
 def test_the_rare_way_to_a_better_gain_is_found(rungs, chance, method):
     solution = leadtime.solve_mdp(dp.from_transitions(ladder(rungs, chance), criterion="average"), method=method)
     assert solution.certificate.ok
     assert (solution.values[0], solution.policy()[0]) == (pytest.approx(5), "try")
 
 
-@pytest.mark.parametrize(("rungs", "chance", "is_proven"), [(1, 1e-12, True), (2, 1e-6, True), (300, 0.5, False)])
+@pytest.mark.parametrize(
+    ("rungs", "chance", "is_proven"),
+    [(1, 1e-12, True), (2, 1e-6, True), (300, 0.5, False), (1100, 0.5, False), (28, 1e-12, False)],
+)
 def test_past_the_size_for_fractions_it_is_right_or_unproven(rungs, chance, is_proven):
     others = [(state, "stay", state, 1, 2) for state in range(rungs + 2, rungs + 200)]
     solution = leadtime.solve_mdp(dp.from_transitions(ladder(rungs, chance) + others, criterion="average"), method="dp")
     assert solution.certificate.ok >= is_proven
     assert not solution.certificate.ok or solution.values[0] == pytest.approx(5)
+
+
+@pytest.mark.parametrize(("rungs", "chance"), [(28, 1e-12), (330, 0.1)])
+def test_a_way_to_a_better_total_whose_chance_underflows(rungs, chance):
+    rows = [(0, "quit", "end", 1, 1), (rungs, "quit", "end", 1, 5), ("end", "stay", "end", 1, 0)]
+    rows += [row for row in ladder(rungs, chance) if row[1] == "try"]
+    solution = leadtime.solve_mdp(dp.from_transitions(rows, criterion="total"), method="dp")
+    assert solution.certificate.ok == (rungs < 100)
+    assert not solution.certificate.ok or solution.values[0] == pytest.approx(5)
+
+
+def test_a_chance_of_ruin_that_underflows_is_still_proven():
+    rows = [(0, "stay", 0, 1, 0), (3000, "collect", 0, 1, 1)]
+    for capital in range(1, 3000):
+        rows += [(capital, "bet", capital + 1, 0.3, 0), (capital, "bet", capital - 1, 0.7, 0)]
+    assert leadtime.solve_mdp(dp.from_transitions(rows, criterion="total"), method="dp").certificate.ok
+
+
+def test_a_rival_whose_huge_rewards_nearly_cancel():
+    rows = [("a", "swing", "b", 1, 1e12), ("a", "stop", "end", 1, 1), ("end", "stay", "end", 1, 0)]
+    rows += [("b", "back", "a", 1 - 1e-9, -1e12 + 0.01), ("b", "back", "end", 1e-9, -1e12 + 0.01)]
+    total = leadtime.solve_mdp(dp.from_transitions(rows, criterion="total"), method="dp")
+    assert (total.certificate.ok, total.values[0]) == (True, pytest.approx(1e7, rel=1e-2))
+    rows = [("a", "stay", "a", 1, 1), ("a", "swing", "b", 1, 1e12), ("b", "back", "a", 1, -1e12 + 2.004)]
+    average = leadtime.solve_mdp(dp.from_transitions(rows, criterion="average"), method="dp")
+    assert (average.certificate.ok, average.values[0]) == (True, pytest.approx(1.002, rel=1e-4))
 
 
 def test_staying_is_not_proven_however_rare_the_way():

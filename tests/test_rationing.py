@@ -51,3 +51,12 @@ def test_levels_respect_constraints():
 def test_nothing_to_ration_is_said():
     with pytest.raises(leadtime.InputError, match="no class can wait"):
         leadtime.ration(small().replace(classes=small().classes[:1]))
+
+
+def test_a_small_average_is_rationed_without_the_milp():
+    scenario = small(periods=2, cycles="infinite")
+    result = leadtime.ration(scenario)
+    assert result.certificate.ok
+    assert result.profit == pytest.approx(max(leadtime.solve(scenario, levels=level).profit for level in range(3)))
+    with pytest.raises(leadtime.InputError, match="method milp: not available for an average"):
+        leadtime.ration(scenario, method="milp")

@@ -13,7 +13,10 @@ rarely states are left. This bounds the error of a total, and of the way from a 
 
 Values that differ by less than 1e-32 of their size, as the chance of ruin does far from ruin, defeat the second
 argument. Their residuals are that small too, so they count only for a policy that takes ages to settle. A proof
-that leaves those policies out says so.
+that leaves those policies out says so, and fails if the graph alone shows one that does better.
+
+The second argument gives each policy's error as a share of the money that *it* moves. Where gains and losses cancel,
+a policy that ties with ours may move far more than ours does, so the bound allows for the most that any tie moves.
 """
 
 from dataclasses import dataclass, replace
@@ -21,12 +24,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dp.arrays import Bools, Floats
+from dp.budget import Budget
 from dp.chain import Chain, steps_of
+from dp.errors import InputError
 from dp.induction import Optimum
 from dp.links import state_links
+from dp.long_run import best_total
 from dp.mdp import MDP
 from dp.precise import ROUNDING, Precise, Steps
-from dp.structure import end_components, free_loops, reachable
+from dp.structure import end_components, free_loops, reachable, surely_reaching
 from validation.certificate import Certificate
 from validation.judge import TOLERANCE, Check, Evidence, scale_of
 
@@ -34,8 +40,11 @@ from validation.judge import TOLERANCE, Check, Evidence, scale_of
 _PERTURBATION = 1e-13
 # Of r + P h - h as it is usually written, as a share of the largest h. A row of P may miss 1 by 1e-14.
 _PLAIN_ROUNDING = 2e-14
-_FINEST, _MOST_STEPS = 1e-28, 1e15
+# A pair keeps the gain if all its targets have the same one, to this share: as nearly as two floats can tell.
+_SAME_GAIN = 1e-28
+_MOST_STEPS = 1e15
 _LEAVES_OUT = "The proof leaves out policies that need over 1e15 steps on average to reach a closed class."
+_CANCELS = "The proof takes gains and losses that cancel to 13 digits in a loop to cancel exactly."
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,7 +93,13 @@ class _Residuals:
         self.size: Floats = np.abs(reward) + size
         beyond_perturbation = np.abs(self.residual) > _PERTURBATION * self.size
         resolvable = _PERTURBATION * (np.abs(reward) + steps.change(values)[1])
-        self._is_too_fine = beyond_perturbation & (np.abs(self.residual) <= resolvable)
+        self.is_too_fine = beyond_perturbation & (np.abs(self.residual) <= resolvable)
+        self._underflows = steps.underflows(values)  # a residual of 0 may then be a positive one that was lost
+
+    def unresolved(self, allowed: Bools, chosen: Bools) -> Bools:
+        """The pairs that may gain, and the chosen ones that may lose, by less than floats can judge."""
+        is_off = np.where(self.residual > 0, allowed, chosen)
+        return (is_off & self.is_too_fine) | (allowed & self._underflows)
 
     def judged(self, name: str, sign: int, among: Bools) -> tuple[Check, Floats]:
         """Of these pairs' residuals with this sign: the largest share of its own terms that one is, and what those
@@ -92,10 +107,34 @@ class _Residuals:
         """
         counted = among & ~(sign * self.residual <= 0)
         shares = np.zeros(self._mdp.n_pairs)
-        np.divide(np.abs(self.residual), self.size, out=shares, where=counted & ~self._is_too_fine)
+        np.divide(np.abs(self.residual), self.size, out=shares, where=counted & ~self.is_too_fine)
         check = _worst(self._mdp, name, np.maximum.reduceat(shares, self._mdp.first_pair[:-1]), _PERTURBATION)
-        too_fine = counted & self._is_too_fine
+        too_fine = counted & self.is_too_fine
         return check, _MOST_STEPS * np.abs(self.residual[too_fine]).max(initial=0.0) * _leading_to(self._mdp, too_fine)
+
+
+def _unresolved(mdp: MDP, values: Floats, unclear: Bools, harmless: Bools) -> tuple[list[Check], tuple[str, ...]]:
+    """The check and the note that go with ``unclear`` pairs, whose residuals floats cannot resolve.
+
+    A state is worth at least the worst of the states that it can surely reach by ``harmless`` pairs. That takes no
+    arithmetic on chances, so it finds a better way of any rarity, as long as nothing is risked on it.
+    """
+    if not unclear.any():
+        return [], ()
+    margin = TOLERANCE * np.maximum(np.abs(values), mdp.smallest_reward)
+    is_beaten, judged_up_to = np.zeros(mdp.n_states, dtype=bool), -np.inf
+    owners = np.unique(mdp.state_of_pair[unclear])
+    for state in owners[np.argsort(values[owners])] if mdp.stochastic else ():
+        is_better = values > values[state] + margin[state]
+        if values[state] > judged_up_to and is_better.any():
+            judged_up_to = values[state] + margin[state] / 2
+            is_beaten |= surely_reaching(mdp, is_better, harmless) & (values <= judged_up_to)
+    return [_worst(mdp, "sure_way_to_more", 1.0 * is_beaten, 0.0)], (_LEAVES_OUT,)
+
+
+def _has_both_signs(reward: Floats) -> bool:
+    finite = reward[np.isfinite(reward)]
+    return bool((finite > 0).any() and (finite < 0).any())
 
 
 def _leading_to(mdp: MDP, pairs: Bools) -> Bools:
@@ -131,24 +170,29 @@ def average_errors(mdp: MDP, best: Optimum, reward: Floats) -> ValueErrors:
     surplus = np.where(is_allowed, reward - charged + change, 0.0)
     rounding = np.where(is_allowed, _PERTURBATION * (np.abs(reward) + np.abs(charged) + size), 0.0)
     # A pair that can be taken for ever cannot change the gain. A side ledger is part of such a loop.
-    can_recur, recurs = (
-        is_allowed & (of_gain.size <= _FINEST * np.abs(best.values)[owner]),
-        is_chosen & ~chain.is_transient[owner],
-    )
-    if mdp.stochastic and (can_recur & (surplus > rounding)).any():
+    can_recur = is_allowed & (of_gain.size <= _SAME_GAIN * np.abs(best.values)[owner])
+    recurs = is_chosen & ~chain.is_transient[owner]
+    money_moved = np.maximum(np.abs(best.values), chain.gain(np.abs(reward)))
+    # Another loop may tie with ours only because its far larger gains and losses cancel, to their rounding.
+    cancelled = np.zeros(mdp.n_pairs)
+    if _has_both_signs(reward):
+        may_tie = is_allowed & ~recurs & (surplus >= -rounding)
+        is_large = _PERTURBATION * np.abs(reward) > TOLERANCE / 100 * money_moved[owner]
+        cancelled = np.where(may_tie & is_large, _PERTURBATION * np.abs(reward), 0.0)
+    if mdp.stochastic and (can_recur & ((surplus > rounding) | (cancelled > 0))).any():
         can_recur = end_components(mdp, can_recur)[0]
     used = (can_recur & (surplus > 0) | recurs) & (np.abs(surplus) <= rounding) & (rounding > 0)
     explained = _PERTURBATION * float((np.abs(surplus[used]) / rounding[used]).max(initial=0.0))
     unexplained = np.where(np.abs(surplus) <= rounding, 0.0, surplus)
 
-    money_moved = np.maximum(np.abs(best.values), chain.gain(np.abs(reward)))
     blur = money_moved * _share_of_value(mdp, max(explained, no_better_gain.error, keeps_gain.error))
     excess, deficit = _per_round(mdp, unexplained, can_recur), _per_round(mdp, -unexplained, recurs)
     checks = [no_better_gain, _per_round_check(mdp, excess, money_moved)]
     above = excess * _leading_to(mdp, can_recur & (unexplained > 0)) + unseen_gain + blur
     below = deficit * _leading_to(mdp, recurs & (unexplained < 0)) + unseen_loss + blur
-    notes = (_LEAVES_OUT,) if unseen_gain.any() or unseen_loss.any() else ()
-    return ValueErrors(mdp, best.values, above, below, money_moved, checks, keeps_gain, notes)
+    above += _per_round(mdp, cancelled, can_recur) * _leading_to(mdp, can_recur & (cancelled > 0))
+    by_graph, notes = _unresolved(mdp, best.values, of_gain.unresolved(is_allowed, is_chosen), is_allowed)
+    return ValueErrors(mdp, best.values, above, below, money_moved, checks + by_graph, keeps_gain, notes)
 
 
 def _per_round_check(mdp: MDP, excess: float, money_moved: Floats) -> Check:
@@ -190,9 +234,24 @@ def total_errors(mdp: MDP, best: Optimum, reward: Floats, resting: Bools, usable
     if unpaid.any():
         attained = replace(attained, error=np.inf, where=mdp.describe_state(int(unpaid.argmax())))
     money_moved = np.maximum(np.abs(values), chain.precise_total(np.abs(reward)).high)
-    blur = money_moved * _share_of_value(mdp, max(unbeaten.error, min(attained.error, 1.0)))
-    checks, notes = [unbeaten, worth_resting], (_LEAVES_OUT,) if unseen_gain.any() or unseen_loss.any() else ()
-    return ValueErrors(mdp, values, unseen_gain + blur, unseen_loss + blur, money_moved, checks, attained, notes)
+    share = _share_of_value(mdp, max(unbeaten.error, min(attained.error, 1.0)))
+    by_graph, notes = _unresolved(mdp, values, residuals.unresolved(usable, policy > 0), usable & (reward >= 0))
+    most_moved = money_moved
+    ties = usable & (policy == 0) & (residuals.residual >= -_PERTURBATION * residuals.size)
+    if ties.any() and _has_both_signs(np.where(usable, reward, 0.0)):
+        try:
+            most_moved = np.maximum(money_moved, _most_money_moved(mdp, reward, ties | (policy > 0)))
+        except InputError:  # a loop of ties moves money for ever
+            notes += (_CANCELS,)
+    above, below = unseen_gain + share * most_moved, unseen_loss + share * money_moved
+    return ValueErrors(mdp, values, above, below, money_moved, [unbeaten, worth_resting, *by_graph], attained, notes)
+
+
+def _most_money_moved(mdp: MDP, reward: Floats, among: Bools) -> Floats:
+    """From each state, by any policy of these pairs. Its amounts have one sign, so nothing cancels in this solve."""
+    has_none = mdp.per_state(1.0 * among) == 0
+    amounts = np.where(among, np.abs(reward), np.where(has_none[mdp.state_of_pair], 0.0, -np.inf))
+    return best_total(mdp, amounts, Budget()).values
 
 
 def errors_of(mdp: MDP, best: Optimum, reward: Floats) -> ValueErrors:

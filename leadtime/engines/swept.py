@@ -393,8 +393,10 @@ def _certificate(found: _Found, goal: Goal) -> Certificate:
         evidence.compared("cut_states", evaluation.at_risk),
     ]
     if side.names:
-        # The paths that escape could also add to a row.
-        violations = side.violation(evaluation.terms, found.point) + evaluation.escaped
+        # The paths that escape could add to a row, or take from it, as much as any path can.
+        at_stake = [layout.most_at_stake(goal.weights(layout.scenario, row)) for row in side.on_pairs.toarray()]
+        at_risk = evaluation.escaped * np.array(at_stake) / side.unit_at(side.activity(evaluation.terms, found.point))
+        violations = side.violation(evaluation.terms, found.point) + at_risk
         worst = int(violations.argmax())
         checks.append(Check("constraint_violation", float(violations[worst]), TOLERANCE, side.names[worst]))
     summary = (

@@ -245,7 +245,8 @@ def _solve(program: highs.Program) -> tuple[Floats, Floats, float]:
     reduced = program.gain - program.matrix.T @ duals
     ends = np.where(reduced > 0, program.upper, program.lower)
     is_noise = np.abs(reduced) <= _NOISE * (np.abs(program.gain) + abs(program.matrix.T) @ np.abs(duals))
-    # No optimum has more of anything than all that is asked for, and all that this one has.
+    # A reduced gain within the rounding of its own terms is taken for 0, or an unbounded variable would make the
+    # bound infinite. As a margin, it is still counted on as many units as this solution and the demand hold.
     plenty = np.abs(outcome.point).sum() + np.abs(program.row_lower[np.isfinite(program.row_lower)]).sum()
     ends = np.where(np.isinf(ends) & is_noise, plenty, ends)
     terms = np.append(duals * np.where(duals != 0, row_ends, 0.0), reduced * ends)

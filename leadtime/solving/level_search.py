@@ -57,6 +57,8 @@ class LevelSearch:
 
     @property
     def suits_milp(self) -> bool:
+        if self.scenario.is_average:
+            return False
         return self._pairs <= 2 * MILP_STATES and self._solver.stored(self.engine.stock).mdp.n_states <= MILP_STATES
 
     @property
@@ -88,6 +90,8 @@ class LevelSearch:
         return (level_rules_cover(self.shape, self.engine.never, changes, best.leaves),)
 
     def milp(self, changes: int, budget: Budget) -> BestLevels:
+        if self.scenario.is_average:
+            raise InputError("method milp: not available for an average per cycle; use search")
         if self._pairs > _MILP_LIMIT:
             raise TooLarge(f"method milp: {self._pairs:,} pairs are past its limit of {_MILP_LIMIT:,}; use search")
         stored = self._solver.stored(self.engine.stock)

@@ -31,7 +31,7 @@ Result = TypeVar("Result")
 
 
 _BOUNDS_SECONDS = 2.0  # what a bounded answer gets to tune its policy, even when the time is up
-_LONGEST_ESTIMATE = 200.0
+_LONGEST_ESTIMATE = 200.0  # with more seconds left than this, an exact method is tried without estimating its time
 _TOO_LATE = "The time limit was too short for an exact answer."
 
 

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from dp.arrays import Floats, Ints
+from dp.arrays import Bools, Floats, Ints
 from leadtime.files.saved.arrays import MOST_UNITS, Arrays, Damaged, require_sums_of_one
-from leadtime.model.answers import Order, answer_names
+from leadtime.model.answers import LOST, Order, answer_names
 from leadtime.model.dynamics import Dynamics
-from leadtime.model.events import units_bought
+from leadtime.model.events import may_order, outcomes, quantity_range, units_bought
 from leadtime.model.state_set import RowIndex, StateSet
 from leadtime.results.answering import askable_sizes
 from leadtime.results.plan import Adviser
@@ -63,6 +63,8 @@ class _Cycle:
     states: RowIndex
     answers: Ints
     lots: Floats
+    start_rows: Ints
+    state_rows: Ints
 
 
 def unpack(arrays: Arrays, dynamics: Dynamics) -> Adviser:
@@ -90,12 +92,41 @@ def _cycle(arrays: Arrays, scenario: Scenario, cycle: int, width: int) -> _Cycle
     if not np.array_equal(lots[:, :3], drawn):
         raise Damaged(f"lots.{cycle}", "they are not for the answers that are drawn by lot")
     require_sums_of_one(f"lots.{cycle}", lots[:, 3:])
-    return _Cycle(RowIndex(starts), units, chances, RowIndex(states), answers, lots)
+    return _Cycle(RowIndex(starts), units, chances, RowIndex(states), answers, lots, starts, states)
+
+
+def require_standard_decisions(plan: Adviser, dynamics: Dynamics) -> None:
+    """Of a policy that was solved with the standard rules, which say what it can have decided."""
+    assert isinstance(plan, _Listed)
+    for cycle, listed in enumerate(plan.cycles):
+        padding = (0, 0), (0, dynamics.width - listed.start_rows.shape[1])
+        starts, states = np.pad(listed.start_rows, padding), np.pad(listed.state_rows, padding)
+        least, most = quantity_range(dynamics, cycle, starts)
+        for units, chances in zip(listed.units.T, listed.chances.T, strict=True):
+            is_allowed = (least <= units) & (units <= most) & may_order(dynamics, cycle, starts, units)
+            if chances[~is_allowed].any():
+                raise Damaged(f"units.{cycle}", "it has a quantity that cannot be ordered")
+        for at, order in enumerate(_orders(dynamics.scenario)):
+            allowed = _allowed_answers(dynamics, cycle, states, order)
+            codes, lots = listed.answers[:, at], listed.lots[listed.lots[:, 1] == at]
+            if not (allowed[np.arange(len(states)), np.maximum(codes, 0)] | (codes < 0)).all():
+                raise Damaged(f"answers.{cycle}", "it has an answer that the rules do not allow")
+            if lots[:, 3:][~allowed[lots[:, 2].astype(np.int64)]].any():
+                raise Damaged(f"lots.{cycle}", "it has an answer that the rules do not allow")
+
+
+def _allowed_answers(dynamics: Dynamics, cycle: int, states: Ints, order: Order) -> Bools:
+    """(states, answers)."""
+    order = Order(order.customer, 1) if dynamics.scenario.splits else order
+    allowed = np.zeros((len(states), len(answer_names(dynamics.scenario.longest_lead_time))), dtype=bool)
+    for answer, outcome in zip((*dynamics.answers(order), LOST), outcomes(dynamics, cycle, states, order), strict=True):
+        allowed[:, answer] = outcome[0]
+    return allowed
 
 
 class _Listed(Adviser):
     def __init__(self, cycles: list[_Cycle], scenario: Scenario, ignores_promises: bool):
-        self._cycles, self._ignores_promises = cycles, ignores_promises
+        self.cycles, self._ignores_promises = cycles, ignores_promises
         self._orders, self._answers = _orders(scenario), len(answer_names(scenario.longest_lead_time))
 
     @property
@@ -103,7 +134,7 @@ class _Listed(Adviser):
         return self._ignores_promises
 
     def order_chances(self, cycle: int, states: Ints) -> tuple[Ints, Floats]:
-        listed, owed = self._cycles[cycle], np.zeros((len(states), 1), dtype=np.int64)
+        listed, owed = self.cycles[cycle], np.zeros((len(states), 1), dtype=np.int64)
         if self._ignores_promises:  # it is listed by surplus, and buys what is owed on top
             position = states[:, :1] - states[:, 1:].sum(axis=1, keepdims=True)
             states, owed = np.maximum(0, position), np.maximum(0, -position)
@@ -111,7 +142,7 @@ class _Listed(Adviser):
         return listed.units[rows] + owed, listed.chances[rows] * (rows >= 0)[:, None]
 
     def answer_chances(self, cycle: int, period: int, states: Ints, order: Order) -> Floats:
-        listed, at = self._cycles[cycle], self._orders.index(order)
+        listed, at = self.cycles[cycle], self._orders.index(order)
         rows = listed.states.find(states[:, :1] if self._ignores_promises else states)
         codes = np.where(rows >= 0, listed.answers[period - 1, at, rows], _UNKNOWN)
         chances: Floats = 1.0 * (codes[:, None] == np.arange(self._answers))
