@@ -6,10 +6,10 @@ import json
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from scipy import optimize, sparse
-from support import CASES, MDPS, case, glpk_optimum, scenarios, shop
+from support import CASES, MDPS, case, glpk_optimum, scenarios, shop, stall
 
 import dp
 import leadtime
@@ -282,6 +282,7 @@ def test_float32_rows():
 
 
 @given(scenarios())
+@example(stall((70, 0, 21, 0), (0, 60, 1.0, {"sizes": [0.5, 0.5]}), periods=2, allow_reject=True))
 def test_the_average_profit_is_what_one_more_cycle_adds(scenario):
     bounded = scenario.replace(discount=1, max_stock=4, initial_stock=0)
     solution = leadtime.solve(bounded.replace(cycles="infinite"))

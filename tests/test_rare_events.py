@@ -69,6 +69,15 @@ def test_a_rival_whose_huge_rewards_nearly_cancel():
     assert (average.certificate.ok, average.values[0]) == (True, pytest.approx(1.002, rel=1e-4))
 
 
+@pytest.mark.parametrize("criterion", ["average", "total"])
+def test_an_ordinary_tie_with_doing_nothing_is_proven(criterion):
+    rows = [("end", "stay", "end", 1, 0)]
+    for offer in range(300):
+        rows += [(offer, "leave", "end", 1, 0), (offer, "buy", -1 - offer, 1, -70.1)]
+        rows += [(-1 - offer, "sell", offer if criterion == "average" else "end", 1, 70.1)]
+    assert leadtime.solve_mdp(dp.from_transitions(rows, criterion=criterion), method="dp").certificate.ok
+
+
 def test_staying_is_not_proven_however_rare_the_way():
     mdp = dp.from_transitions(ladder(1, 1e-30), criterion="average")
     staying = Optimum(np.array([1, 5, 1e12]), np.array([0, 2, 3]), bias=np.zeros(3))

@@ -43,6 +43,7 @@ _PLAIN_ROUNDING = 2e-14
 # A pair keeps the gain if all its targets have the same one, to this share: as nearly as two floats can tell.
 _SAME_GAIN = 1e-28
 _MOST_STEPS = 1e15
+_FAR_MORE = 1e4  # times; the perturbation of so much is a hundredth of the judge's tolerance
 _LEAVES_OUT = "The proof leaves out policies that need over 1e15 steps on average to reach a closed class."
 _CANCELS = "The proof takes gains and losses that cancel to 13 digits in a loop to cancel exactly."
 
@@ -137,6 +138,12 @@ def _has_both_signs(reward: Floats) -> bool:
     return bool((finite > 0).any() and (finite < 0).any())
 
 
+def _is_far_more(mdp: MDP, amounts: Floats, money_moved: Floats) -> Bools:
+    """Whether their rounding could show beside the money that our policy moves, or beside the smallest reward."""
+    is_far_more: Bools = amounts > _FAR_MORE * np.maximum(money_moved, mdp.smallest_reward)
+    return is_far_more
+
+
 def _leading_to(mdp: MDP, pairs: Bools) -> Bools:
     """The states from which some policy can get to one of these pairs."""
     owners = mdp.per_state(1.0 * pairs) > 0
@@ -177,7 +184,7 @@ def average_errors(mdp: MDP, best: Optimum, reward: Floats) -> ValueErrors:
     cancelled = np.zeros(mdp.n_pairs)
     if _has_both_signs(reward):
         may_tie = is_allowed & ~recurs & (surplus >= -rounding)
-        is_large = _PERTURBATION * np.abs(reward) > TOLERANCE / 100 * money_moved[owner]
+        is_large = _is_far_more(mdp, np.abs(reward), money_moved[owner])
         cancelled = np.where(may_tie & is_large, _PERTURBATION * np.abs(reward), 0.0)
     if mdp.stochastic and (can_recur & ((surplus > rounding) | (cancelled > 0))).any():
         can_recur = end_components(mdp, can_recur)[0]
@@ -240,7 +247,8 @@ def total_errors(mdp: MDP, best: Optimum, reward: Floats, resting: Bools, usable
     ties = usable & (policy == 0) & (residuals.residual >= -_PERTURBATION * residuals.size)
     if ties.any() and _has_both_signs(np.where(usable, reward, 0.0)):
         try:
-            most_moved = np.maximum(money_moved, _most_money_moved(mdp, reward, ties | (policy > 0)))
+            by_a_tie = _most_money_moved(mdp, reward, ties | (policy > 0))
+            most_moved = np.where(_is_far_more(mdp, by_a_tie, money_moved), by_a_tie, money_moved)
         except InputError:  # a loop of ties moves money for ever
             notes += (_CANCELS,)
     above, below = unseen_gain + share * most_moved, unseen_loss + share * money_moved
