@@ -1,4 +1,7 @@
-"""Errors whose message is written for the user."""
+"""Errors whose message is written for the user, and words for such messages."""
+
+import difflib
+from collections.abc import Iterable
 
 
 class InputError(ValueError):
@@ -20,3 +23,17 @@ class OutOfTime(SolverFailure):
 def require_choice(field: str, value: str, choices: tuple[str, ...]) -> None:
     if value not in choices:
         raise InputError(f"{field}: {value!r} is not one of {', '.join(choices)}")
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """The nearest known word, or else all of them, to end an error message."""
+    options = list(known)
+    by_lower = {option.lower(): option for option in options}
+    near = difflib.get_close_matches(word.lower(), by_lower, n=1)
+    listed = ", ".join(options[:40]) + (", ..." if len(options) > 40 else "")
+    return f"did you mean {by_lower[near[0]]!r}?" if near else f"expected one of {listed}"
+
+
+def counted(count: int, noun: str) -> str:
+    """Such as "1 cycle" or "1,000 cycles"."""
+    return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"

@@ -39,6 +39,12 @@ def _bellman_loop(
     values: Floats,
     choice: Ints,
 ) -> None:
+    """For each state s from ``first`` to before ``last``, over its pairs a and their targets t,
+
+        values[s] = max over a of (reward[a] + discount * sum over t of probability[a, t] * later[t]).
+
+    ``choice[s]`` is the first pair within a ``tie`` of that, counted from ``offset``.
+    """
     # Unsigned counters spare numba its test for negative indices, and plain while loops keep it from
     # unrolling rows of two or three entries.
     unsigned: Any = np.uint64
@@ -104,6 +110,11 @@ def _flow_loop(
     flow: Floats,
     later: Floats,
 ) -> None:
+    """For each pair a of each state s, and each of its targets t,
+
+    flow[a]   = mass[s] * policy[a]
+    later[t] += discount * flow[a] * probability[a, t].
+    """
     for state in range(len(mass)):
         for pair in range(first_pair[state], first_pair[state + 1]):
             flow[pair] = mass[state] * policy[pair]

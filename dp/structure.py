@@ -39,7 +39,11 @@ def closed_classes(links: Sparse, leaks: Bools, counted: Bools) -> Ints:
 
 
 def _drop_stranded(kept: Bools, left: Ints, stack: Ints, count: int, owner: Ints, first: Ints, entering: Ints) -> None:
-    """Drops the pairs that can lead to a state without any, which may strand their own states in turn."""
+    """Drops the pairs that can lead to a state without any, which may strand their own states in turn.
+
+    ``left[s]`` counts the ``kept`` pairs of the state s, and the first ``count`` states of the ``stack`` have none.
+    The pairs that can lead to s are ``entering[first[s] : first[s + 1]]``.
+    """
     while count:
         count -= 1
         state = stack[count]

@@ -2,7 +2,7 @@
 
 import lazy_loader
 
-from leadtime.siblings import claim_siblings
+from leadtime.name_clashes import claim_package_names
 
-claim_siblings()
+claim_package_names()
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

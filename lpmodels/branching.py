@@ -65,7 +65,12 @@ def branch_on_integers(side: Side, relax: Callable[[Side], SideSolution], budget
         close(variables, -parent)
     bound = max(best.objective, *(leaf.bound for leaf in leaves))
     return replace(
-        best, bound=bound, method="branch and price", finished=not queue and best.finished, leaves=tuple(leaves)
+        best,
+        bound=bound,
+        method="branch and price",
+        finished=not queue and best.finished,
+        leaves=tuple(leaves),
+        is_by_columns=False,
     )
 
 

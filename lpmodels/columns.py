@@ -103,10 +103,16 @@ def solve_by_columns(
     method = f"column generation ({len(columns)} DP-priced policies, HiGHS master)"
     figures = mixture.point, mixture.objective, found.bound, found.prices, method, found.finished
     if mdp.criterion != "average":
-        return SideSolution(policy, *figures)
+        return SideSolution(policy, *figures, is_by_columns=True)
     parts = tuple((float(weight), column.choice) for weight, column in used)
     guesses = map(mdp.policy_of, [found.best_priced.choice, *(choice for _, choice in parts)])
     alone = mdp.policy_of(parts[0][1]) if len(parts) == 1 else None
     stationary = stationary_policy(mdp, flow, guesses, budget)
     stationary = alone if stationary is None else stationary
-    return SideSolution(policy if stationary is None else stationary, *figures, None, parts, stationary is not None)
+    return SideSolution(
+        policy if stationary is None else stationary,
+        *figures,
+        mixture=parts,
+        is_stationary=stationary is not None,
+        is_by_columns=True,
+    )

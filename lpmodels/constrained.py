@@ -56,7 +56,7 @@ def solve_constrained(
             polished = solve_constrained(mdp, fixed, Budget(), reward=reward, allowed=allowed)
         except Infeasible:
             raise SolverFailure("the MILP's integers meet the constraints only within HiGHS's tolerances") from None
-        return replace(polished, bound=found.bound, method=found.method, finished=found.finished)
+        return replace(polished, bound=found.bound, method=found.method, finished=found.finished, is_by_columns=False)
 
     if mdp.criterion == "total":  # at some prices a loop pays without end, so DP cannot price
         return directly()

@@ -275,6 +275,7 @@ class SideSolution:
     # Under the average criterion: deterministic policies (a pair per state) that earn the same when drawn at the start.
     mixture: tuple[tuple[float, Ints], ...] = ()
     is_stationary: bool = True  # False: the mixture, or a policy that stops for good, is needed
+    is_by_columns: bool = False  # found by column generation alone, so the direct LP would be a second opinion
 
 
 class Infeasible(Exception):

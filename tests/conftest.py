@@ -7,7 +7,7 @@ from typer.testing import CliRunner
 
 from leadtime.cli import app, deadline
 from leadtime.engines import table
-from leadtime.engines.swept import SweptEngine
+from leadtime.engines.swept.engine import SweptEngine
 
 settings.register_profile(
     "quick", derandomize=True, max_examples=40, deadline=None, database=None, suppress_health_check=list(HealthCheck)
@@ -41,4 +41,4 @@ def cli(tmp_path, monkeypatch):
 @pytest.fixture
 def only_swept():
     """Within it, small models get the engine for large ones."""
-    return lambda: mock.patch.object(table, "ENGINES", (table.Row(SweptEngine, 1),))
+    return lambda: mock.patch.object(table, "ENGINES", (table.Row(SweptEngine),))

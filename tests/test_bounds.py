@@ -8,14 +8,14 @@ from hypothesis import given
 from support import CASES, PAPER, case, paying, scenarios, volume
 
 import leadtime
-from leadtime.engines import bounds
-from leadtime.fluid import paths
+from leadtime.engines.fluid import engine as fluid
+from leadtime.engines.fluid import paths
 
 
 @pytest.fixture(autouse=True)
 def _fewer_paths(monkeypatch):
-    monkeypatch.setattr(bounds, "_TUNING", (100_000, 8, 300))
-    monkeypatch.setattr(bounds, "_JUDGING", (3_000_000, 200, 4_000))
+    monkeypatch.setattr(fluid, "_TUNING", (100_000, 8, 300))
+    monkeypatch.setattr(fluid, "_JUDGING", (3_000_000, 200, 4_000))
 
 
 @given(scenarios())
@@ -66,14 +66,14 @@ def test_constraints_are_met_and_bracketed():
 
 def test_the_judging_paths_are_fresh(monkeypatch):
     seeds, true = [], paths.simulate_paths
-    monkeypatch.setattr(bounds, "simulate_paths", lambda *a, **k: seeds.append(a[3]) or true(*a, **k))
+    monkeypatch.setattr(fluid, "simulate_paths", lambda *a, **k: seeds.append(a[3]) or true(*a, **k))
     leadtime.solve(volume(10), "bounds")
     assert seeds[-1] not in seeds[:-1]
 
 
 def test_a_wrong_bound_is_caught(monkeypatch):
-    true = bounds.FluidProgram.gain
-    monkeypatch.setattr(bounds.FluidProgram, "gain", lambda self, weights: 0.5 * true(self, weights))
+    true = fluid.FluidProgram.gain
+    monkeypatch.setattr(fluid.FluidProgram, "gain", lambda self, weights: 0.5 * true(self, weights))
     solution = leadtime.solve(volume(30), "bounds")
     assert not solution.certificate["bound_holds"].ok
     assert not solution.is_within(0.5)
@@ -94,7 +94,7 @@ def test_changed_dynamics_get_no_bound():
     ],
 )
 def test_a_refusal_comes_before_any_work_and_says_what_fits(ask, monkeypatch):
-    monkeypatch.setattr(bounds.BoundsEngine, "solve", None)
+    monkeypatch.setattr(fluid.FluidEngine, "solve", None)
     with pytest.raises(leadtime.TooLarge, match=r"1,000 orders a cycle.*orders a cycle\).*would fit"):
         ask(case("volume-1000-five-lead-times"), *["fill_rate"] * (ask is leadtime.frontier))
 

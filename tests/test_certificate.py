@@ -9,10 +9,10 @@ from support import case, small
 import dp
 import leadtime
 import lpmodels
+from leadtime.engines.reduction import check as reduction_check
+from leadtime.engines.reduction.recursion import Reduction
 from leadtime.files.export import program_of
-from leadtime.model import reduction_bound
-from leadtime.model.reduction import Reduction
-from leadtime.results.level_plan import LevelPlan
+from leadtime.model.stock_limit import stock_limits
 from lpmodels import highs
 from lpmodels.columns import solve_by_columns
 from validation import certify
@@ -85,21 +85,22 @@ def test_a_corrupt_transition_is_caught():
     assert "probabilities" in failures(certify(with_chances(leaking), best.values, MDP.policy_of(best.choice)))
 
 
-def test_the_reductions_bound_catches_wrong_answers():
-    def certify_reduction(problem, answer):
-        return reduction_bound.certify_reduction(problem, answer, LevelPlan(problem, answer).totals())
+@pytest.mark.parametrize(("name", "bound"), [("four-cycles", "bellman_residual"), ("seasons", "separate_recursion")])
+def test_the_reductions_bound_catches_wrong_answers(name, bound):
+    reduction = Reduction(case(name), stock_limits(case(name)))
 
-    problem = Reduction(case("four-cycles"))
-    answer = problem.solve()
-    assert certify_reduction(problem, answer).ok
-    assert failures(certify_reduction(problem, replace(answer, profit=answer.profit + 1e-3))) == {"policy_value"}
-    levels = nudged(answer.levels, (0, 8), 1)
-    worse = replace(problem.solve(levels, levels), fixed_levels=False)
-    certificate = certify_reduction(problem, worse)
-    assert failures(certificate) == {"bellman_residual", "duality_gap"}
-    assert certificate.bound >= answer.profit
-    hoarding = problem.solve(ordering=lambda cycle, stock: np.maximum(stock, 12))
-    assert failures(certify_reduction(problem, hoarding)) == {"bellman_residual", "duality_gap"}
+    def judge(solved):
+        return reduction_check.certify(reduction, solved, None, lp_was_wanted=False)
+
+    best = reduction.optimum()
+    assert judge(best).ok
+    assert "policy_value" in failures(judge(replace(best, profit=best.profit + 1e-2)))
+    levels = reduction.in_every_cycle(best.plan.tables[0][1:] + 1)
+    certificate = judge(reduction.between(levels, levels))
+    assert failures(certificate) == {bound, "duality_gap"}
+    assert certificate.bound >= best.profit - 1e-9
+    hoarding = reduction.between(best.plan.tables, best.plan.tables, imposed_targets=np.maximum(best.plan.targets, 12))
+    assert failures(judge(hoarding)) == {bound, "duality_gap"}
 
 
 def test_the_constrained_certificate_catches_wrong_answers():

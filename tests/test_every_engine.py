@@ -14,10 +14,11 @@ from hypothesis import strategies as st
 from support import small
 
 import leadtime
-from leadtime.engines import bounds, table
-from leadtime.problem.options import Options
+from leadtime.engines import table
+from leadtime.engines.fluid import engine as fluid
+from leadtime.model.options import Options
 
-ENGINES = list(dict.fromkeys(row.engine for row in table.ENGINES))
+ENGINES = table.all_engines()
 MEASURES = ["fill_rate", "immediate_rate", "leftover", "purchase_spend", "promised_units", "stockout_probability"]
 
 
@@ -86,9 +87,9 @@ def in_fractions(scenario):
 def answers(scenario):
     """By each engine that accepts the problem: a solution, or the error that says why there is none."""
     for engine in ENGINES:
-        only_this = mock.patch.object(table, "ENGINES", (table.Row(engine, np.inf),))
-        with only_this, mock.patch.object(bounds, "_JUDGING", bounds._HURRIED):
-            if engine.obstacle(leadtime.Problem(scenario), Options("dp")):
+        only_this = mock.patch.object(table, "ENGINES", (table.Row(engine, megabytes=np.inf),))
+        with only_this, mock.patch.object(fluid, "_JUDGING", fluid._HURRIED):
+            if not engine.accepts(leadtime.Problem(scenario), Options("dp")):
                 continue
             try:
                 solution = leadtime.solve(scenario, "dp")

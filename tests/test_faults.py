@@ -16,9 +16,9 @@ from support import CASES, PAPER, ROOT, small
 
 import leadtime
 from leadtime.cli import deadline
-from leadtime.files.dates import read_dates
 from leadtime.files.sweep_input import table_rows
 from leadtime.studies import simulation
+from leadtime.tables.dates import read_dates
 from lpmodels.export import flow_names
 
 LOGS, TABLES = ROOT / "tests/data/faults/logs", ROOT / "tests/data/faults/tables"

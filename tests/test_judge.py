@@ -8,10 +8,10 @@ from support import ROOT, small, stall, volume
 
 import dp
 import leadtime
-from leadtime.problem.options import QUICK
+from leadtime.engines.swept.backward import BackwardPass
+from leadtime.model.options import QUICK
 from leadtime.solving.solver import Solver
 from leadtime.studies import capacity
-from leadtime.swept import sweep
 from validation import Certificate, Check, Status, judge
 from validation.judge import Evidence
 
@@ -53,8 +53,8 @@ def test_a_huge_cost_that_is_never_paid_sets_no_tolerance(lost_cost):
 
 
 def test_a_sweep_that_claims_too_much_gives_no_lower_bound(monkeypatch, only_swept):
-    true = sweep.Sweep._at_close
-    monkeypatch.setattr(sweep.Sweep, "_at_close", lambda self, cycle: true(self, cycle) + 5)
+    true = BackwardPass._at_close
+    monkeypatch.setattr(BackwardPass, "_at_close", lambda self, cycle: true(self, cycle) + 5)
     with only_swept():
         solution = leadtime.solve(small(capacity=3))
     assert solution.bounds.lower == -math.inf

@@ -9,12 +9,12 @@ from support import EXAMPLES, case, scenarios, small
 
 import leadtime
 from dp import compiled
-from leadtime.model import loops
+from leadtime.engines.reduction import loops
+from leadtime.engines.stored.inventory import InventoryModel
 from leadtime.model.dynamics import Dynamics
-from leadtime.model.inventory import InventoryModel
 from leadtime.model.measures import all_measures
+from leadtime.model.options import Options
 from leadtime.model.stock_limit import demand_ceiling
-from leadtime.problem.options import Options
 from leadtime.solving.solve import solver_for
 from leadtime.studies.shop import RuleBroken
 

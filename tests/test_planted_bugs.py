@@ -12,12 +12,13 @@ from support import case, small
 
 import leadtime
 from dp import induction
-from leadtime.model import loops, reduced, reduction, stock_limit
+from leadtime.engines.reduction import demand, loops, margins
+from leadtime.engines.reduction.dynamics import ReducedDynamics
+from leadtime.engines.swept import ordering
+from leadtime.engines.swept.layout import Layout
+from leadtime.model import stock_limit
 from leadtime.model.answers import DELIVER
 from leadtime.model.events import Choices
-from leadtime.model.reduced import ReducedDynamics
-from leadtime.swept import ordering
-from leadtime.swept.layout import Layout
 from lpmodels import branching, deterministic, threshold_search
 from lpmodels.side import Leaf
 from validation.coverage import boxes_cover, level_rules_cover
@@ -58,10 +59,8 @@ def test_in_the_reduced_answers(monkeypatch, name, fault):
 @pytest.mark.parametrize("name", REDUCED)
 @pytest.mark.parametrize("method", ["dp", "both"])
 def test_in_the_demand_distribution(monkeypatch, name, method):
-    for module in (reduced, reduction):
-        monkeypatch.setattr(
-            module, "demand_distribution", lambda chances, top: loops.demand_distribution(0.99 * chances, top)
-        )
+    real = demand.demand_distribution
+    monkeypatch.setattr(demand, "demand_distribution", lambda chances, top: real(0.99 * chances, top))
     found = failed(leadtime.solve(REDUCED[name], method, model="reduced").certificate)
     assert found & {"separate_recursion", "policy_value"}
 
@@ -92,7 +91,7 @@ def test_in_the_kernel(monkeypatch):
     def careless(loop, periods, stocks, arguments, budget):
         loops.run_in_blocks(loop, periods, stocks, (0.99 * arguments[0], *arguments[1:]), budget)
 
-    monkeypatch.setattr(reduction, "run_in_blocks", careless)
+    monkeypatch.setattr(margins, "run_in_blocks", careless)
     assert "policy_value" in failed(leadtime.solve(small(), "dp").certificate)
 
 

@@ -11,7 +11,6 @@ from hypothesis import strategies as st
 from support import CASES, case, glpk_optimum, scenarios, shop
 
 import leadtime
-from leadtime.engines import bounds
 
 
 @st.composite

@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 from support import CASES, EXPECTED, case, paying, scenarios, volume
 
 import leadtime
-from leadtime.engines import swept
-from leadtime.swept import layout, sizing, sweep
+from leadtime.engines.swept import layout, sizing, widening
+from leadtime.engines.swept.backward import BackwardPass
 
 
 @given(scenarios())
@@ -145,37 +145,37 @@ def test_a_state_that_was_cut_is_answered_with_a_warning():
 
 
 def test_too_tight_a_cut_is_widened_or_not_proven(monkeypatch):
-    monkeypatch.setattr(swept, "cut_of", lambda *a, **k: replace(sizing.cut_of(*a, **k), hold=12 + 20 * a[2]))
+    monkeypatch.setattr(widening, "cut_of", lambda *a, **k: replace(sizing.cut_of(*a, **k), hold=12 + 20 * a[2]))
     solution = leadtime.solve(case("volume-30"))
     assert solution.certificate.ok
     assert solution.profit == pytest.approx(EXPECTED["volume-30"]["profit"])
-    monkeypatch.setattr(swept, "_MOST_FOR_STOCK", 0)
+    monkeypatch.setattr(widening, "_MOST_FOR_STOCK", 0)
     solution = leadtime.solve(case("volume-30"))
     assert not solution.certificate.ok
     assert solution.profit + 1 < EXPECTED["volume-30"]["profit"] <= solution.certificate.bound
 
 
 def test_cutting_likely_promises_is_not_proven(monkeypatch):
-    monkeypatch.setattr(swept, "cut_of", lambda scenario, *_, **__: sizing.cut_of(scenario, True, 0, -3))
+    monkeypatch.setattr(widening, "cut_of", lambda scenario, *_, **__: sizing.cut_of(scenario, True, 0, -3))
     solution = leadtime.solve(case("volume-30"))
     assert not solution.certificate.ok
     assert solution.certificate.bound >= EXPECTED["volume-30"]["profit"]
 
 
 def test_a_wrong_sweep_is_caught(monkeypatch):
-    true = sweep.Sweep._at_close
-    monkeypatch.setattr(sweep.Sweep, "_at_close", lambda self, cycle: true(self, cycle) * 1.001)
+    true = BackwardPass._at_close
+    monkeypatch.setattr(BackwardPass, "_at_close", lambda self, cycle: true(self, cycle) * 1.001)
     assert not leadtime.solve(case("volume-30")).certificate["policy_value"].ok
 
 
 def test_a_timid_sweep_is_caught(monkeypatch):
-    true = sweep.Sweep._order_values
+    true = BackwardPass._order_values
 
     def without_the_best(self, cycle, opening):
         values = true(self, cycle, opening)
         return np.where(values == values.max(), -1e9, values) if cycle == 0 else values
 
-    monkeypatch.setattr(sweep.Sweep, "_order_values", without_the_best)
+    monkeypatch.setattr(BackwardPass, "_order_values", without_the_best)
     certificate = leadtime.solve(case("volume-30")).certificate
     assert (certificate["policy_value"].ok, certificate["duality_gap"].ok) == (True, False)
 

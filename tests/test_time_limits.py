@@ -10,8 +10,8 @@ import dp
 import leadtime
 from dp import budget
 from leadtime.cli import deadline
-from leadtime.engines.swept import SweptEngine
-from leadtime.swept import sweep
+from leadtime.engines.swept.backward import BackwardPass
+from leadtime.engines.swept.engine import SweptEngine
 from validation import Status
 
 
@@ -40,7 +40,7 @@ def test_a_job_that_overruns_gives_way_to_bounds_in_any_thread(no_grace, scenari
 
 
 def test_it_is_stopped_between_two_periods(monkeypatch, no_grace):
-    steps, real, limit = [], sweep.Sweep.step, dp.Budget()
+    steps, real, limit = [], BackwardPass.step, dp.Budget()
 
     def step(*arguments):
         steps.append(None)
@@ -48,7 +48,7 @@ def test_it_is_stopped_between_two_periods(monkeypatch, no_grace):
             budget._stop_at.set(0.0)
         real(*arguments)
 
-    monkeypatch.setattr(sweep.Sweep, "step", step)
+    monkeypatch.setattr(BackwardPass, "step", step)
     assert leadtime.solve(case("volume-30"), time_limit=limit).certificate.status is Status.BOUNDED
     assert len(steps) == 3
 

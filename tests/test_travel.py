@@ -13,8 +13,8 @@ from hypothesis import given, settings
 from support import CASES, EXAMPLES, PAPER, ROOT, case, scenarios, small
 
 import leadtime
+from leadtime.engines.swept.backward import BackwardPass
 from leadtime.files.dynamics_file import load_dynamics
-from leadtime.swept.sweep import Sweep
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*not proven", "ignore:infinite horizon")
 RELEASED = ROOT / "tests/data/policies"
@@ -95,8 +95,10 @@ def test_a_swept_policy_is_not_solved_again(tmp_path, only_swept, monkeypatch, k
     with only_swept():
         solution = leadtime.solve(small(**{"cycles": 3, "capacity": 4, "allow_reject": True} | keys))
     assert_travels(solution, tmp_path / "p")
-    swept, sweep_cycle = [], Sweep._sweep_cycle
-    monkeypatch.setattr(Sweep, "_sweep_cycle", lambda self, c, keep: swept.append(c) or sweep_cycle(self, c, keep))
+    swept, sweep_cycle = [], BackwardPass._through_cycle
+    monkeypatch.setattr(
+        BackwardPass, "_through_cycle", lambda self, c, keep: swept.append(c) or sweep_cycle(self, c, keep)
+    )
     leadtime.load_policy(tmp_path / "p").chances(2, 3, cycle=1)
     assert set(swept) == {0}
 

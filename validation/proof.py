@@ -203,7 +203,7 @@ def _constrained(mdp: MDP, side: Side, method: Method, deterministic: bool, budg
     if method == "lp" and not proof.certificate.ok and not budget.expired:
         # The direct LP's flows are only as accurate as HiGHS's tolerances.
         return _judged(mdp, side, solve_constrained(mdp, side, budget))
-    if method == "both" and found.method.startswith("column") and proof.certificate.ok:
+    if method == "both" and found.is_by_columns and proof.certificate.ok:
         return _with_direct_lp(proof, budget)
     return proof
 

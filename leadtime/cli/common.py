@@ -19,7 +19,7 @@ from leadtime.cli.deadline import Overdue, deadline
 
 if TYPE_CHECKING:
     from dp.budget import Budget
-    from leadtime.problem.problem import Problem
+    from leadtime.model.problem import Problem
     from leadtime.results.page import Page
 
 
@@ -150,9 +150,9 @@ def job(
     try:
         from dp.budget import Budget
         from dp.errors import InputError
-        from leadtime.files.atomic import guarding
+        from leadtime.disk.atomic import guarding
+        from leadtime.disk.naming import about
         from leadtime.files.dynamics_file import blame, split_reference
-        from leadtime.files.naming import about
         from lpmodels.highs import SolverFailure
         from lpmodels.side import Infeasible
 

@@ -38,7 +38,7 @@ def mdp(
     """Solve any finite MDP, with the same certificate."""
     with job(as_json, seconds, (file,), (policy,)) as run:
         import leadtime
-        from leadtime.files.csv_out import write_csv
+        from leadtime.tables.csv_out import write_csv
 
         given = leadtime.load_mdp(file, horizon=horizon, discount=discount, criterion=criterion, sense=sense)
         if solver and deterministic:

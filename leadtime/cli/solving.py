@@ -1,11 +1,8 @@
 """Commands that solve a scenario."""
 
-import time
-from contextlib import suppress
-from dataclasses import asdict, replace
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
@@ -30,9 +27,6 @@ Deterministic = Annotated[bool, typer.Option("--deterministic", help="Under cons
 Solver = Annotated[
     str | None, typer.Option(metavar="NAME", help="A Pyomo solver for a second opinion, such as glpk or cbc.")
 ]
-
-# After a solve that took longer, a second one is not started unasked.
-_QUICK_SECONDS = 12.0
 
 
 class ModelKind(StrEnum):
@@ -62,8 +56,8 @@ def init(
     with job(as_json, writes=(file,)) as run:
         from importlib import resources
 
-        from leadtime.files.atomic import write_text
-        from leadtime.files.naming import FileError
+        from leadtime.disk.atomic import write_text
+        from leadtime.disk.naming import FileError
         from leadtime.results.page import Page
 
         if file.exists() and not force:
@@ -107,84 +101,24 @@ def solve(
 ) -> None:
     """Find the optimal order and policy, and prove it."""
     with job(as_json, seconds, (file,), (policy, table, values, plot, save), dynamics=dynamics) as run:
-        import leadtime
-        from leadtime.files.policy_out import write_values
-        from leadtime.model.levels import decisions_beyond_levels
-        from leadtime.present.studies import rule_text
-        from leadtime.problem.options import Options
-        from leadtime.solving.level_search import simple_rule_if_quick
-        from leadtime.solving.second_opinion import with_second_opinion
-        from leadtime.solving.solve import solver_for
+        from leadtime.cli import solve_steps as steps
+        from leadtime.model.options import Options
 
-        problem, started = run.problem(file), time.monotonic()
-        imposed: Any = (
-            None
-            if levels is None
-            else int(levels)
-            if levels.isdecimal()
-            else assignments("--levels", listed(levels), int)
-        )
-        restricted = imposed is not None or order_up_to is not None or deterministic
-        if restricted and (exact or solver):
-            raise leadtime.InputError(
-                "--exact and --solver do not combine with --levels, --order-up-to or --deterministic"
-            )
-        kind = "full" if values and model == ModelKind.auto else model.value
-        options = Options(method.value, kind, start.value, imposed, order_up_to, deterministic)  # type: ignore[arg-type]
-        # What lists the model's states should be refused before it is solved some other way.
-        is_listed = (
-            table
-            or values
-            or solver
-            or exact
-            or (policy and decisions_beyond_levels(problem.scenario, problem.scenario.splits))
-        )
-        options = replace(options, stored=bool(is_listed), bounds_if_late=True)
-        solving = solver_for(problem, options, run.budget)
-        exactly: Any = method.value  # bounds have been refused, as they store nothing
-        solution = leadtime.solve_exactly(solving.problem, exactly, time_limit=run.budget) if exact else solving.solve()
-        if solver:
-            solution = with_second_opinion(solution, solver, run.budget)
-        is_exact = solution.certificate.floor is None
-        needs_rule = bool(solution.beyond_levels and not restricted and problem.scenario.waiting and is_exact)
-        rule = simple_rule_if_quick(solving) if needs_rule else None
-        advice = "leadtime ration searches for the best static levels, and shows what they lose." * needs_rule
-        worth = None
-        if (
-            problem.scenario.capacity is not None
-            and not restricted
-            and solution.certificate.ok
-            and time.monotonic() - started < min(_QUICK_SECONDS, run.budget.remaining)
-        ):
-            with suppress(leadtime.TooLarge, leadtime.SolverFailure, leadtime.Infeasible):
-                worth = leadtime.capacity_worth(solution, time_limit=run.budget)
-        later = "leadtime report shows what more capacity is worth." * (
-            problem.scenario.capacity is not None and not restricted
-        )
-        page = solution.page(rule_text(rule, solution.profit) if rule else advice, str(worth or later))
-        page.say("It is optimal given what was imposed." * (restricted and solution.certificate.ok))
-        if checks:
-            page.table(
-                ["check", "error", "limit"],
-                ([c.title, f"{c.error:.1e}", f"{c.tolerance:.0e}"] for c in solution.certificate.checks),
-            )
-        for path, in_full in ((policy, False), (table, True)):
-            if path:
-                page.say(f"Wrote the {leadtime.write_policy(solution, path, in_full)} to {path}.")
-        if values:
-            write_values(solution, values)
-            page.say(f"Wrote the values to {values}.")
-        if save:
-            leadtime.save_policy(solution, save)
-            page.say(f"Saved the policy to {save}.")
-        if plot:
-            leadtime.save_figure(leadtime.plot_policy(solution), plot)
-            page.say(f"Wrote {plot}.")
-        run.finish(
-            solution.to_dict() | {"simple_rule": rule and asdict(rule), "capacity_worth": worth and asdict(worth)},
-            page,
-            solution.is_within(gap),
-        )
+        problem = run.problem(file)
+        files = steps.Files(policy, table, values, save, plot)
+        options = Options(method.value, model.value, start.value, _levels_in(levels), order_up_to, deterministic)
+        solved = steps.solved(problem, options, files, exact, solver, run.budget)
+        asides = steps.asides_of(solved)
+        page = steps.page_of(solved.solution, asides, checks)
+        steps.write_files(solved.solution, files, page)
+        run.finish(solved.solution.to_dict() | asides.to_dict(), page, solved.solution.is_within(gap))
+
+
+def _levels_in(text: str | None) -> int | dict[str, int] | None:
+    """One level for all classes, or ``CLASS=L,...``."""
+    if text is None:
+        return None
+    return int(text) if text.isdecimal() else assignments("--levels", listed(text), int)
 
 
 def ration(

@@ -62,10 +62,10 @@ def simulate(
     """Simulate the policies on the same seeded orders."""
     with job(as_json, seconds, (file,), (out,), dynamics=dynamics) as run:
         import leadtime
-        from leadtime.files.csv_out import write_csv
         from leadtime.present.studies import describe_runs
         from leadtime.solving.solve import solver_for_study
         from leadtime.studies.comparison import standard_policies
+        from leadtime.tables.csv_out import write_csv
 
         solver = solver_for_study(run.problem(file), run.budget.at_most(seconds / 2))
         optimum = solver.solve()
@@ -194,8 +194,8 @@ def frontier(
     """Trace profit against one measure, with exact breakpoints."""
     with job(as_json, seconds, (file,), (out, plot), dynamics=dynamics) as run:
         import leadtime
-        from leadtime.files.csv_out import write_csv
         from leadtime.present.studies import describe_frontier
+        from leadtime.tables.csv_out import write_csv
 
         result = leadtime.frontier(run.problem(file), measure, customer, bound, time_limit=run.budget)
         if out:

@@ -1,1 +1,1 @@
-"""The ways of solving a problem on one stock range, and the table that picks one."""
+"""The ways to solve a problem, one to a folder, and the table that picks one."""

@@ -1,5 +1,9 @@
-"""What every engine offers. An engine works on one stock range; solving/ranging.py judges the range."""
+"""What every engine offers, and the protocols that only some do.
 
+An engine works on one stock range; solving/ranging.py judges the range.
+"""
+
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -7,15 +11,34 @@ from typing import ClassVar
 
 from dp.arrays import Floats, Ints
 from dp.budget import Budget
-from leadtime.problem.goal import Goal
-from leadtime.problem.options import Options
-from leadtime.problem.problem import Problem
-from leadtime.problem.stock_range import StockRange
-from leadtime.results.plan import Plan
-from leadtime.results.shadow_prices import ConstraintResult
+from leadtime.engines.plan import Plan
+from leadtime.engines.shadow_prices import ConstraintResult
+from leadtime.model.features import Features, option_features
+from leadtime.model.goal import Goal
+from leadtime.model.options import Options
+from leadtime.model.problem import Problem
+from leadtime.model.stock_range import StockRange
 from lpmodels.conflicts import ConstraintsConflict
 from validation.certificate import Certificate
 from validation.proof import Proof
+
+# No engine is given a problem past these estimates.
+MOST_SECONDS, MOST_MEGABYTES = 150.0, 6_000.0
+PAIRS_PER_SECOND = 2e7  # of a stored model, which is the unit in which searches weigh their effort
+
+
+@dataclass(frozen=True)
+class Cost:
+    """A rough estimate for one solve on two cores, made without building anything."""
+
+    seconds: float
+    megabytes: float
+
+    def is_within(self, seconds: float = MOST_SECONDS, megabytes: float = MOST_MEGABYTES) -> bool:
+        return self.seconds <= seconds and self.megabytes <= megabytes
+
+
+PAST_A_LIMIT = Cost(math.inf, math.inf)
 
 
 class Unsuited(Exception):
@@ -63,31 +86,31 @@ class Earnings:
 
 
 class Engine(ABC):
-    is_reduced: ClassVar[bool] = False
+    title: ClassVar[str]  # what refusals and the manual call it
+    # A problem with any other feature is never given to it. model/features.py has the names.
+    supports: ClassVar[Features]
     is_exact: ClassVar[bool] = True
-    seconds_per_size: ClassVar[float] = 0.0  # on two cores
+    is_for_large_models: ClassVar[bool] = False  # then no solve is made unasked, as an aside
 
     def __init__(self, problem: Problem, options: Options, stock: StockRange):
-        self.problem, self.stock = problem, stock
+        self.problem, self.options, self.stock = problem, options, stock
+
+    @classmethod
+    def unsupported(cls, problem: Problem, options: Options) -> Features:
+        return (problem.features | option_features(options, problem.goal if problem.has_goal else None)) - cls.supports
+
+    @classmethod
+    def accepts(cls, problem: Problem, options: Options) -> bool:
+        return not cls.unsupported(problem, options)
 
     @classmethod
     @abstractmethod
-    def obstacle(cls, problem: Problem, options: Options) -> str | None:
-        """What keeps it from solving the problem exactly, if anything."""
-
-    @classmethod
-    @abstractmethod
-    def size(cls, problem: Problem, stock: StockRange) -> float:
-        """What the problem would cost it, in its own unit, without building anything."""
-
-    @classmethod
-    def seconds(cls, problem: Problem, stock: StockRange) -> float:
-        return cls.size(problem, stock) * cls.seconds_per_size
+    def cost(cls, problem: Problem, options: Options, stock: StockRange) -> Cost: ...
 
     @property
-    @abstractmethod
     def pairs(self) -> int:
-        """The state-action pairs of one sweep."""
+        """The work of one backward pass, in state-action pairs."""
+        return int(self.cost(self.problem, self.options, self.stock).seconds * PAIRS_PER_SECOND)
 
     @property
     @abstractmethod
@@ -98,14 +121,26 @@ class Engine(ABC):
     def solve(self, task: Task) -> Answer:
         """Raises plain Infeasible if no policy in the range meets the constraints."""
 
+    @abstractmethod
+    def follow(self, plan: Plan) -> Earnings:
+        """Evaluates a plan that was made for another scenario. Raises Unsuited if it cannot read its form."""
+
+
+class ExplainsConflicts(Engine):
+    """Every engine that supports a goal does."""
+
+    @abstractmethod
     def conflict(self, task: Task, for_any_stock: bool) -> ConstraintsConflict | None:
         """Why ``solve`` found nothing feasible. None if that cannot be shown ``for_any_stock``."""
-        raise Unsuited
+
+
+class SearchesLevels(Engine):
+    """It can bound whole ranges of rationing levels, as the search for the best ones needs."""
 
     @property
     @abstractmethod
-    def never(self) -> int:
-        """The lowest rationing level at which nothing is delivered early."""
+    def highest_level(self) -> int:
+        """The highest worth trying: at this level nothing is delivered early."""
 
     @abstractmethod
     def within_levels(self, lowest: Ints, highest: Ints, budget: Budget) -> tuple[float, Ints]:
@@ -114,8 +149,9 @@ class Engine(ABC):
         It is -inf if no such policy meets the constraints.
         """
 
-    @abstractmethod
-    def follow(self, plan: Plan) -> Earnings: ...
+
+class RanksFirstOrders(Engine):
+    """It is exact enough to tell neighbouring orders apart."""
 
     @abstractmethod
     def by_first_order(self) -> dict[int, float]:

@@ -5,43 +5,60 @@ from dataclasses import replace
 
 import numpy as np
 
-from dp.errors import InputError, TooLarge
-from leadtime.engines.bounds import BoundsEngine
-from leadtime.engines.stored import StoredEngine
-from leadtime.engines.swept import SweptEngine
-from leadtime.engines.table import ENGINES, engines_for
-from leadtime.problem.options import Options
-from leadtime.problem.problem import Problem
-from leadtime.problem.stock_range import StockRange
+from dp.errors import InputError, TooLarge, counted
+from leadtime.engines import table
+from leadtime.engines.engine import MOST_MEGABYTES
+from leadtime.engines.stored.engine import StoredEngine
+from leadtime.model.features import in_words
+from leadtime.model.options import Options
+from leadtime.model.problem import Problem
+from leadtime.model.stock_range import StockRange
 from leadtime.scenario.parameters import with_arrivals
+from leadtime.scenario.schema import Scenario
 
 # What is suggested has this much to spare, since sizes are estimates.
 _SPARE = 1.25
 _STORED_SECONDS = 10.0
 
 
-def refusal(problem: Problem, options: Options, exact_only: bool = False) -> TooLarge:
-    scenario = problem.scenario
-    orders = float(scenario.arrivals.sum())
-    cycles = (
-        "infinite cycles" if scenario.is_infinite else f"{scenario.n_cycles:,} cycle{'s' * (scenario.n_cycles > 1)}"
-    )
-    text = f"periods: {scenario.n_periods:,} periods ({orders:,.4g} orders a cycle) over {cycles} are past the limit"
-    obstacles = [engine.obstacle(problem, options) for engine in (SweptEngine, BoundsEngine)]
-    if reasons := list(dict.fromkeys(filter(None, obstacles))):
-        text += f" with {' and '.join(reasons)}"
+def refusal(problem: Problem, options: Options, exact_only: bool = False) -> InputError:
+    """Names the features that keep the engines for large models away, if there are any, and else the size."""
+    engines = [engine for engine in table.all_engines() if engine.is_exact or not exact_only]
+    unsupported = {engine: engine.unsupported(problem, options) for engine in engines}
+    if all(unsupported.values()):
+        fewest = min(unsupported.values(), key=len)
+        return InputError(f"{in_words(fewest)}: no method supports this together with the rest of the problem")
+    kept_away = [engine for engine in engines if engine.is_for_large_models and unsupported[engine]]
+    size = _size_in_words(problem.scenario)
+    if kept_away:
+        features = in_words(name for engine in kept_away for name in unsupported[engine])
+        titles = " or ".join(engine.title for engine in kept_away)
+        cause = f"{features}: not supported by {titles}, and {size} are past the limit of the other methods"
     elif exact_only:
-        text += " for an exact solution"
-    advice = []
-    if periods := _largest(scenario.n_periods, lambda count: _fits(_shorter(problem, count), options, exact_only)):
-        advice.append(f"{periods:,} periods ({orders * periods / scenario.n_periods:,.3g} orders a cycle)")
-    if not scenario.is_infinite and (
-        count := _largest(scenario.n_cycles, lambda count: _fits(_sooner(problem, count), options, exact_only))
-    ):
-        advice.append(f"{count:,} cycle{'s' * (count > 1)}")
-    if not advice:
-        return TooLarge(f"{text}; shorten the longest lead_time, or lower max_stock and initial_stock")
-    return TooLarge(f"{text}; {' or '.join(advice)} would fit, so count stock and orders in larger lots")
+        cause = f"periods: {size} are past the limit for an exact solution"
+    else:
+        cause = f"periods: {size} are past the limit"
+    return TooLarge(f"{cause}; {_advice(problem, options, exact_only)}")
+
+
+def _size_in_words(scenario: Scenario) -> str:
+    cycles = "infinite cycles" if scenario.is_infinite else counted(scenario.n_cycles, "cycle")
+    return f"{scenario.n_periods:,} periods ({scenario.arrivals.sum():,.4g} orders a cycle) over {cycles}"
+
+
+def _advice(problem: Problem, options: Options, exact_only: bool) -> str:
+    scenario, sizes = problem.scenario, []
+    periods = _largest(scenario.n_periods, lambda count: _fits(_shorter(problem, count), options, exact_only))
+    if periods:
+        orders = scenario.arrivals.sum() * periods / scenario.n_periods
+        sizes.append(f"{periods:,} periods ({orders:,.3g} orders a cycle)")
+    if not scenario.is_infinite:
+        cycles = _largest(scenario.n_cycles, lambda count: _fits(_sooner(problem, count), options, exact_only))
+        if cycles:
+            sizes.append(counted(cycles, "cycle"))
+    if not sizes:
+        return "shorten the longest lead_time, or lower max_stock and initial_stock"
+    return f"{' or '.join(sizes)} would fit, so count stock and orders in larger lots"
 
 
 def _shorter(problem: Problem, periods: int) -> Problem:
@@ -63,12 +80,13 @@ def _sooner(problem: Problem, cycles: int) -> Problem:
 
 
 def _fits(problem: Problem, options: Options, exact_only: bool) -> bool:
-    stock = StockRange.first(problem)
-    for engine in engines_for(problem, options, stock):
-        most = max(row.most for row in ENGINES if row.engine is engine and row.wanted(problem, options))
-        spare = 3 if engine is StoredEngine else _SPARE  # its builder stops well before its estimate's limit
-        is_quick = engine is not StoredEngine or engine.seconds(problem, stock) <= _STORED_SECONDS
-        if (engine.is_exact or not exact_only) and engine.size(problem, stock) * spare <= most and is_quick:
+    for row, cost in table.rows_for(problem, options, StockRange.first(problem)):
+        if exact_only and not row.engine.is_exact:
+            continue
+        if row.engine is StoredEngine:  # its builder stops well before its estimate's limit
+            if cost.is_within(_STORED_SECONDS, MOST_MEGABYTES / 3):
+                return True
+        elif cost.is_within(row.seconds / _SPARE, row.megabytes / _SPARE):
             return True
     return False
 

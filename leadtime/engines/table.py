@@ -1,73 +1,112 @@
 """The one table that picks an engine, from estimates made before any work is done."""
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 from dp.errors import InputError
-from leadtime.engines.bounds import BoundsEngine
-from leadtime.engines.engine import Engine
-from leadtime.engines.kernel import KernelEngine
-from leadtime.engines.ruled_kernel import RuledKernelEngine
-from leadtime.engines.stored import ReducedEngine, StoredEngine
-from leadtime.engines.swept import SweptEngine
-from leadtime.problem.options import Options
-from leadtime.problem.problem import Problem
-from leadtime.problem.stock_range import StockRange
-from lpmodels.occupancy import COLD_STATES
-from validation.proof import LP_STATES
+from leadtime.engines.engine import MOST_MEGABYTES, MOST_SECONDS, Cost, Engine
+from leadtime.engines.fluid.engine import FluidEngine
+from leadtime.engines.reduction.as_mdp import ReducedMDPEngine
+from leadtime.engines.reduction.engine import ReductionEngine
+from leadtime.engines.stored.engine import StoredEngine
+from leadtime.engines.swept.engine import SweptEngine
+from leadtime.model.features import in_words
+from leadtime.model.options import Options
+from leadtime.model.problem import Problem
+from leadtime.model.stock_range import StockRange
 
-# Beyond this the reduction's LP takes several seconds and gigabytes, and its own bound a fraction of one.
-REDUCED_LP_ROWS = 600_000
-# Up to here, storing the model is quicker than loading the compiled sweep.
-_QUICKLY_STORED = 400_000
-# An estimate of the states can be a few times too high, so the builder has the last word on these.
-_STORED_STATES = 45_000_000
-_REDUCED_STATES = 20_000_000
+# The sizes, as stored, up to which the LP is solved unasked. It then takes a few seconds, and some gigabytes.
+REDUCED_LP_MEGABYTES, FULL_LP_MEGABYTES = 180.0, 200.0
 
 
-@dataclass(frozen=True)
-class Row:
-    engine: type[Engine]
-    most: float  # in the engine's own unit of size
-    wanted: Callable[[Problem, Options], bool] = lambda problem, options: True
+def _always(problem: Problem, options: Options) -> bool:
+    return True
 
 
 def _wants_lp(problem: Problem, options: Options) -> bool:
     return options.method in ("both", "lp")
 
 
-# The first row that is wanted, applies and is small enough answers. Stronger proofs come first.
+def _wants_plain_lp(problem: Problem, options: Options) -> bool:
+    return _wants_lp(problem, options) and not problem.has_goal
+
+
+def _wants_full_model(problem: Problem, options: Options) -> bool:
+    return options.model == "full"
+
+
+@dataclass(frozen=True)
+class Row:
+    engine: type[Engine]
+    seconds: float = math.inf
+    megabytes: float = MOST_MEGABYTES
+    when: Callable[[Problem, Options], bool] = _always
+
+    def applies(self, problem: Problem, options: Options) -> bool:
+        if options.method == "bounds" and self.engine.is_exact:
+            return False
+        return self.when(problem, options) and self.engine.accepts(problem, options)
+
+
+# The first row that applies, and whose limits hold the engine's estimate, answers. Stronger proofs come first.
 ENGINES = (
-    Row(StoredEngine, COLD_STATES, lambda problem, options: _wants_lp(problem, options) and not problem.has_goal),
-    Row(ReducedEngine, REDUCED_LP_ROWS, _wants_lp),
-    Row(KernelEngine, 1),
-    Row(RuledKernelEngine, 1),
-    Row(ReducedEngine, _REDUCED_STATES, lambda problem, options: options.method != "lp" or problem.has_goal),
-    Row(ReducedEngine, LP_STATES),
-    Row(StoredEngine, _QUICKLY_STORED),
-    Row(StoredEngine, LP_STATES, _wants_lp),
-    Row(StoredEngine, 3 * LP_STATES, lambda problem, options: options.method == "lp"),
-    Row(SweptEngine, 1, lambda problem, options: options.model != "full"),
-    Row(StoredEngine, _STORED_STATES, lambda problem, options: options.method != "lp" or problem.has_goal),
-    Row(SweptEngine, 1),
-    Row(BoundsEngine, 1),
+    Row(StoredEngine, megabytes=0.8, when=_wants_plain_lp),  # so small that HiGHS solves it from a cold start
+    Row(ReducedMDPEngine, megabytes=REDUCED_LP_MEGABYTES, when=_wants_lp),
+    Row(ReductionEngine, seconds=100),
+    Row(ReducedMDPEngine),
+    Row(StoredEngine, megabytes=53),  # quicker than loading the swept engine's compiled loops
+    Row(StoredEngine, megabytes=FULL_LP_MEGABYTES, when=_wants_lp),
+    Row(StoredEngine, when=_wants_full_model),
+    Row(SweptEngine, seconds=MOST_SECONDS),
+    Row(StoredEngine),
+    Row(FluidEngine, seconds=MOST_SECONDS),
 )
+
+
+def all_engines() -> list[type[Engine]]:
+    """From the one that is tried first on a large problem to the one that is tried last."""
+    return list(dict.fromkeys(row.engine for row in reversed(ENGINES)))[::-1]
+
+
+def rows_for(problem: Problem, options: Options, stock: StockRange) -> Iterator[tuple[Row, Cost]]:
+    """The rows that take the problem, best first, each with its engine's estimate."""
+    _require_what_was_asked_for(problem, options)
+    costs: dict[type[Engine], Cost] = {}
+    for row in ENGINES:
+        if not row.applies(problem, options):
+            continue
+        if row.engine not in costs:
+            costs[row.engine] = row.engine.cost(problem, options, stock)
+        if costs[row.engine].is_within(row.seconds, row.megabytes):
+            yield row, costs[row.engine]
 
 
 def engines_for(problem: Problem, options: Options, stock: StockRange) -> Iterator[type[Engine]]:
     """The engines to try, best first."""
-    if options.method == "bounds" and (obstacle := BoundsEngine.obstacle(problem, options)):
-        raise InputError(f"method bounds: not available with {obstacle}")
-    if options.model == "reduced" and (obstacle := ReducedEngine.obstacle(problem, options)):
-        raise InputError(f"model: the reduction is not exact with {obstacle}")
-    offered, sizes = set(), {}
-    for row in ENGINES:
-        if row.engine in offered or (row.engine.is_exact and options.method == "bounds"):
-            continue
-        if not row.wanted(problem, options) or row.engine.obstacle(problem, options):
-            continue
-        if row.engine not in sizes:
-            sizes[row.engine] = row.engine.size(problem, stock)
-        if sizes[row.engine] <= row.most:
+    offered = set()
+    for row, _ in rows_for(problem, options, stock):
+        if row.engine not in offered:
             offered.add(row.engine)
             yield row.engine
+
+
+def seconds_if_exact(problem: Problem, options: Options, stock: StockRange) -> float:
+    """The estimate of the engine that would answer; infinite if that is not an exact one, or if there is none."""
+    row, cost = next(rows_for(problem, options, stock), (None, None))
+    if row is None or cost is None or not row.engine.is_exact:
+        return math.inf
+    return cost.seconds
+
+
+def can_bound(problem: Problem, options: Options) -> bool:
+    """Whether a bounded answer is to be had."""
+    return FluidEngine.accepts(problem, options)
+
+
+def _require_what_was_asked_for(problem: Problem, options: Options) -> None:
+    if options.method == "bounds" and not can_bound(problem, options):
+        raise InputError(f"method bounds: not available with {in_words(FluidEngine.unsupported(problem, options))}")
+    if options.model == "reduced" and not ReducedMDPEngine.accepts(problem, options):
+        obstacles = in_words(ReducedMDPEngine.unsupported(problem, options))
+        raise InputError(f"model: the reduction is not exact with {obstacles}")

@@ -5,10 +5,10 @@ from pathlib import Path
 from typing import Any
 
 from dp.errors import InputError
-from leadtime.files.numbers import NumberReader
-from leadtime.files.summaries import is_summary_word, summary_kind
-from leadtime.files.table import Row, Table, key_of, open_table
 from leadtime.scenario.fields import MAX_PERIODS, probability
+from leadtime.tables.numbers import NumberReader
+from leadtime.tables.summaries import is_summary_word, summary_kind
+from leadtime.tables.table import Row, Table, key_of, open_table
 
 _NUMBER_THEM = "delete it if so, and else number the periods under the heading period"
 _PERIOD_NAMES = ("period", "periods", "sub-period", "subperiod", "sub period", "t")

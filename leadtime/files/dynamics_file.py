@@ -6,10 +6,10 @@ import traceback
 from pathlib import Path
 from types import ModuleType
 
-from leadtime.files.naming import FileError
-from leadtime.files.text import read_text
+from dp.errors import suggestion
+from leadtime.disk.naming import FileError
+from leadtime.disk.text import read_text
 from leadtime.model.dynamics import Dynamics
-from leadtime.scenario.fields import suggestion
 
 MAX_BYTES = 10_000_000
 _MODULE = "leadtime_user_dynamics"

@@ -3,16 +3,17 @@
 import warnings
 from dataclasses import replace
 from pathlib import Path
+from typing import TypeAlias
 
 from dp.errors import InputError
 from dp.mdp import MDP, check_size
-from leadtime.files.atomic import replacing, write_text
+from leadtime.disk.atomic import replacing, write_text
+from leadtime.disk.naming import FileError, PathLike
 from leadtime.files.mdp_file import MDPFile, write_arrays
-from leadtime.files.naming import FileError, PathLike
-from leadtime.files.prism import inventory_prism, listed_prism
-from leadtime.problem.options import QUICK, TimeLimit
-from leadtime.problem.problem import Problem, Source
-from leadtime.problem.stock_range import StockRange
+from leadtime.files.prism import has_inventory_prism, inventory_prism, listed_prism
+from leadtime.model.options import QUICK, TimeLimit
+from leadtime.model.problem import Problem, Source
+from leadtime.model.stock_range import StockRange
 from leadtime.results.solution import Solution
 from leadtime.solving.grid import on_grid
 from leadtime.solving.solve import solver_for
@@ -26,11 +27,14 @@ FORMATS = ("lp", "mps", "prism", "npz", "tex")
 _EXPORTED = replace(QUICK, model="full", stored=True, reachable_only=True)
 
 
+AnyModel: TypeAlias = Source | MDP | MDPFile
+
+
 def exporting_solver(source: Source, time_limit: TimeLimit = None) -> Solver:
     return solver_for(source, _EXPORTED, time_limit)
 
 
-def program_of(source: Source, time_limit: TimeLimit = None) -> tuple[MDP, Side]:
+def program_of(source: AnyModel, time_limit: TimeLimit = None) -> tuple[MDP, Side]:
     """The MDP and side constraints of a general MDP, or of a problem on a stock range that holds its optimum."""
     if isinstance(source, MDP | MDPFile):
         mdp, constraints = (source, ()) if isinstance(source, MDP) else (source.mdp, source.constraints)
@@ -57,7 +61,7 @@ def _wide_enough(source: Source, solver: Solver) -> StockRange:
     return stock
 
 
-def latex(source: Source) -> str:
+def latex(source: AnyModel) -> str:
     """A small model's occupancy LP as LaTeX.
 
     Args:
@@ -72,7 +76,7 @@ def latex(source: Source) -> str:
     return programs.latex(*program_of(source))
 
 
-def export(source: Source, path: PathLike, file_format: str | None = None) -> str:
+def export(source: AnyModel, path: PathLike, file_format: str | None = None) -> str:
     """Writes the model for another solver.
 
     Args:
@@ -94,8 +98,7 @@ def export(source: Source, path: PathLike, file_format: str | None = None) -> st
     if file_format in ("prism", "npz") and has_side:
         what = "constraints and added variables or constants" if problem and problem.edits else "constraints"
         raise InputError(f"{what}: {file_format} cannot hold them; export lp or mps, or remove them")
-    is_plain = problem and not (problem.is_edited or problem.scenario.is_infinite or problem.scenario.has_rules)
-    if file_format == "prism" and problem and is_plain:
+    if file_format == "prism" and problem and not problem.is_edited and has_inventory_prism(problem.scenario):
         write_text(path, inventory_prism(on_grid(problem).scenario))
     elif file_format == "prism":
         write_text(path, listed_prism(program_of(source)[0]))

@@ -11,15 +11,14 @@ import numpy as np
 from scipy import sparse
 
 from dp.builders import expected_rewards, from_arrays, from_quantecon
-from dp.errors import InputError, TooLarge
+from dp.errors import InputError, TooLarge, suggestion
 from dp.listed import from_transitions
 from dp.mdp import MDP
 from dp.stages import is_minimum
-from leadtime.files.atomic import replacing
-from leadtime.files.naming import PathLike, about
-from leadtime.files.text import checked_file, read_text
+from leadtime.disk.atomic import replacing
+from leadtime.disk.naming import PathLike, about
+from leadtime.disk.text import checked_file, read_text
 from leadtime.files.transition_table import TABLE_ENDINGS, is_cost_table, read_transitions, record_as_row
-from leadtime.scenario.fields import suggestion
 from leadtime.solving.general import mdp_constraint
 from lpmodels.side import Constraint
 

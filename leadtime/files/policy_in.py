@@ -9,13 +9,14 @@ from functools import cache
 import numpy as np
 
 from dp.arrays import Floats, Ints
+from dp.errors import suggestion
 from dp.mdp import MDP
-from leadtime.files.numbers import NumberReader
-from leadtime.files.table import Row, Table, key_of
+from leadtime.engines.stored.inventory import InventoryModel
 from leadtime.model.answers import Order, answer_names
-from leadtime.model.inventory import InventoryModel
-from leadtime.scenario.fields import MAX_PERIODS, suggestion
+from leadtime.scenario.fields import MAX_PERIODS
 from leadtime.scenario.schema import Scenario
+from leadtime.tables.numbers import NumberReader
+from leadtime.tables.table import Row, Table, key_of
 
 MAX_ROWS = 3_000_000
 COLUMNS = (

@@ -6,10 +6,25 @@ import numpy as np
 
 from dp.errors import InputError, TooLarge
 from dp.mdp import MDP
+from leadtime.model.features import features, scenario_features
 from leadtime.model.stock_limit import stock_limits
 from leadtime.scenario.schema import Scenario
 
 MAX_LISTED_PAIRS = 200_000
+# What `inventory_prism` states in PRISM's own language. Any other model is listed state by state.
+_STATED = features(
+    "capacity",
+    "max_stock",
+    "allow_reject",
+    "holding_per_period",
+    "whole_orders",
+    "long_promises",
+    "costly_opening_stock",
+)
+
+
+def has_inventory_prism(scenario: Scenario) -> bool:
+    return scenario_features(scenario) <= _STATED
 
 
 def _number(value: float) -> str:

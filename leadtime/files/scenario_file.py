@@ -6,10 +6,10 @@ from pathlib import Path
 from typing import Any
 
 from dp.errors import InputError
-from leadtime.files.atomic import write_text
-from leadtime.files.naming import PathLike, about
-from leadtime.files.text import read_text
-from leadtime.problem.problem import Problem, Source
+from leadtime.disk.atomic import write_text
+from leadtime.disk.naming import PathLike, about
+from leadtime.disk.text import read_text
+from leadtime.model.problem import Problem, Source
 from leadtime.scenario.schema import Scenario
 
 MAX_BYTES = 10_000_000

@@ -8,10 +8,10 @@ import numpy as np
 
 from dp.arrays import Floats
 from dp.mdp import MDP
-from leadtime.files.naming import FileError, PathLike
-from leadtime.files.numbers import NumberReader
-from leadtime.files.table import Table, open_table
-from leadtime.files.text import read_text
+from leadtime.disk.naming import FileError, PathLike
+from leadtime.disk.text import read_text
+from leadtime.tables.numbers import NumberReader
+from leadtime.tables.table import Table, open_table
 from lpmodels.export import flow_names
 
 MAX_BYTES = 500_000_000

@@ -9,11 +9,11 @@ from decimal import Decimal, InvalidOperation
 from typing import Any
 
 from dp.errors import InputError, TooLarge
-from leadtime.files.naming import PathLike
-from leadtime.files.numbers import AmbiguousNumber, NumberReader
-from leadtime.files.table import open_table
+from leadtime.disk.naming import PathLike
 from leadtime.scenario.parameters import find_parameter, is_parameter, parameter_paths
 from leadtime.scenario.schema import Scenario
+from leadtime.tables.numbers import AmbiguousNumber, NumberReader
+from leadtime.tables.table import open_table
 
 MAX_ROWS = 200_000
 _WORDS = {"true": True, "yes": True, "false": False, "no": False, "none": None, "infinite": "infinite"}

@@ -3,11 +3,10 @@
 import re
 from typing import Any
 
-from dp.errors import InputError
-from leadtime.files.naming import PathLike
-from leadtime.files.numbers import NumberReader
-from leadtime.files.table import key_of, open_table
-from leadtime.scenario.fields import suggestion
+from dp.errors import InputError, suggestion
+from leadtime.disk.naming import PathLike
+from leadtime.tables.numbers import NumberReader
+from leadtime.tables.table import key_of, open_table
 
 TABLE_ENDINGS = (".csv", ".tsv", ".txt", ".xlsx", ".xls", ".ods", ".gz")
 MAX_ROWS = 3_000_000

@@ -7,12 +7,12 @@ import numpy as np
 
 from dp.arrays import Bools, Floats, Ints
 from dp.errors import InputError
-from leadtime.files.naming import FileError
+from leadtime.disk.naming import FileError
 from leadtime.logs.calendar import place_orders
 from leadtime.logs.fitting import Fit, Terms, fit_until
 from leadtime.logs.order_log import OrderLog
 from leadtime.model.answers import Order
-from leadtime.problem.options import TimeLimit, budget_of
+from leadtime.model.options import TimeLimit, budget_of
 from leadtime.results.solution import Solution
 from leadtime.solving.solve import solver_for_study
 from leadtime.studies.comparison import FIRST_COME, STATIC, standard_policies

@@ -8,8 +8,8 @@ import numpy as np
 
 from dp.arrays import Floats
 from dp.errors import InputError, TooLarge
-from leadtime.files.dates import DAY, read_dates
 from leadtime.logs.order_log import OrderLog
+from leadtime.tables.dates import DAY, read_dates
 
 MAX_CYCLES = 1_000_000
 _UNITS = {"min": 60, "h": 3600, "d": DAY, "w": 7 * DAY}

@@ -7,20 +7,19 @@ from typing import Any
 
 import numpy as np
 
-from dp.errors import InputError, TooLarge
+from dp.errors import InputError, TooLarge, suggestion
+from leadtime.disk.atomic import write_text
+from leadtime.disk.naming import PathLike, about
 from leadtime.engines.table import engines_for
-from leadtime.files.atomic import write_text
-from leadtime.files.naming import PathLike, about
 from leadtime.files.scenario_file import PLACEHOLDER
-from leadtime.files.table import key_of
 from leadtime.logs.calendar import Calendar, place_orders
 from leadtime.logs.order_log import OrderLog
-from leadtime.problem.options import QUICK
-from leadtime.problem.problem import Problem
-from leadtime.problem.stock_range import StockRange
-from leadtime.scenario.fields import suggestion
+from leadtime.model.options import QUICK
+from leadtime.model.problem import Problem
+from leadtime.model.stock_range import StockRange
 from leadtime.scenario.schema import Scenario
 from leadtime.solving.grid import coarsest_grid
+from leadtime.tables.table import key_of
 from validation.tabular import Record, Tabular
 
 MAX_PARTS = 1_000

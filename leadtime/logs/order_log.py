@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 from dp.arrays import Floats, Ints
-from leadtime.files.naming import PathLike
+from leadtime.disk.naming import PathLike
 
 
 @dataclass(frozen=True)

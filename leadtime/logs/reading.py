@@ -8,15 +8,15 @@ import numpy as np
 
 from dp.arrays import Bools, Floats, Ints, owners_of, starts_of
 from dp.errors import InputError
-from leadtime.files.dates import DAY, read_dates
-from leadtime.files.frame import frame_table, is_frame
-from leadtime.files.naming import PathLike, about
-from leadtime.files.numbers import AmbiguousNumber, NumberReader
-from leadtime.files.table import Table, key_of, open_table
+from leadtime.disk.naming import PathLike, about
+from leadtime.logs.log_warnings import gap_warnings, row_warnings, stray, telling_columns
 from leadtime.logs.order_log import LogFormat, OrderLog
 from leadtime.logs.sheet import Column, Sheet
-from leadtime.logs.suspicions import gap_warnings, row_warnings, stray, telling_columns
 from leadtime.scenario.schema import MAX_ORDER_SIZE
+from leadtime.tables.dates import DAY, read_dates
+from leadtime.tables.frame import frame_table, is_frame
+from leadtime.tables.numbers import AmbiguousNumber, NumberReader
+from leadtime.tables.table import Table, key_of, open_table
 
 _MANY_SKIPPED = 0.02
 

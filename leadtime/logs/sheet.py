@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from dp.arrays import Bools, Ints
-from leadtime.files.table import Table
 from leadtime.logs.order_log import Skipped
+from leadtime.tables.table import Table
 
 _EXAMPLES = 5
 

@@ -1,1 +1,1 @@
-"""The inventory model as an MDP, and its fast reduction."""
+"""The rules of a cycle, the measures, and the problem with its features."""

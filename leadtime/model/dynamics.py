@@ -1,5 +1,6 @@
 """What happens in a cycle. The MDP is built from this class alone; subclass it to change the model."""
 
+import inspect
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -8,13 +9,14 @@ import numpy as np
 from dp.arrays import Floats, Ints
 from leadtime.model.hook_checks import check_hooks
 from leadtime.model.replenishing import Replenishing, check_first_order
-from leadtime.model.selling import Answering
-from leadtime.model.state_layout import StateLayout, Watched
+from leadtime.model.selling import Selling
+from leadtime.model.state_layout import StateLayout
+from leadtime.model.state_range import StateRange, Watched, handed_to, handing_over, watched_by
 from leadtime.model.stock_limit import stock_limits
 from leadtime.scenario.schema import Scenario
 
 
-class Dynamics(Replenishing, Answering):
+class Dynamics(Replenishing, Selling):
     """The events of a cycle, each applied to many states at once: replenish, sell, close.
 
     ``states`` has a row per state: stock on hand, the units promised for each coming cycle start, and then any
@@ -26,6 +28,7 @@ class Dynamics(Replenishing, Answering):
         scenario: The scenario. leadtime makes the instances itself; pass it the class.
         order_up_to: The stock after the first order, if that is imposed.
         edited: Whether the model was changed, so that more stock must be considered.
+        state_range: The stock limits and the classes to watch. By default they follow from the scenario.
     """
 
     is_standard, is_reduced = True, False
@@ -36,10 +39,21 @@ class Dynamics(Replenishing, Answering):
         if not cls.is_reduced:
             check_hooks(cls, Dynamics)
 
-    def __init__(self, scenario: Scenario, order_up_to: int | None = None, edited: bool = False):
-        StateLayout.__init__(self, scenario, 0 if self.is_reduced else scenario.longest_lead_time)
+    def __init__(
+        self,
+        scenario: Scenario,
+        order_up_to: int | None = None,
+        edited: bool = False,
+        *,
+        state_range: StateRange | None = None,
+    ):
+        state_range = state_range or handed_to(type(self))
+        if state_range is None:
+            state_range = StateRange(tuple(stock_limits(scenario, edited=edited)), watched_by(scenario))
+        ahead = 0 if self.is_reduced else scenario.longest_lead_time
+        StateLayout.__init__(self, scenario, ahead, state_range.watched)
         self.order_up_to = order_up_to
-        self.limits = vars(self).get("limits") or stock_limits(scenario, edited=edited)
+        self.limits = list(state_range.limits)
         if order_up_to is not None:
             check_first_order(scenario, order_up_to)
 
@@ -52,13 +66,12 @@ class Dynamics(Replenishing, Answering):
         edited: bool,
         watched: Watched | None = None,
     ) -> Self:
-        """With these stock limits, set first so that a subclass's ``__init__`` can read or change them."""
-        dynamics = cls.__new__(cls)
-        dynamics.limits = list(limits)
-        if watched is not None:
-            dynamics.watched = watched
-        dynamics.__init__(scenario, order_up_to, edited=edited)  # type: ignore[misc]
-        return dynamics
+        """With these stock limits, which a subclass's ``__init__`` can read or change."""
+        state_range = StateRange(tuple(limits), watched_by(scenario) if watched is None else watched)
+        if "state_range" in inspect.signature(cls.__init__).parameters:
+            return cls(scenario, order_up_to, edited, state_range=state_range)
+        with handing_over(state_range, to=cls):
+            return cls(scenario, order_up_to, edited=edited)
 
     def close(self, cycle: int, states: Ints) -> Floats:
         """The cash at a cycle's end."""
@@ -92,22 +105,24 @@ class Dynamics(Replenishing, Answering):
 
     def bought_on_closing(self, cycle: int, states: Ints) -> Floats:
         """The units that count as bought at a cycle's end, to settle what is owed."""
-        owed: Floats = np.maximum(0.0, -self.position(states)) * self.is_last(cycle)
+        if not self.is_last(cycle):
+            return np.zeros(len(states))
+        owed: Floats = np.maximum(0.0, -self.position(states))
         return owed
 
     def spent_on_ordering(self, cycle: int, after: Ints, quantity: Ints, cash: Floats) -> Floats:
         """What an order adds to the measure ``purchase_spend``."""
         if not self.overrides("bought_on_ordering"):
             return -cash
-        return self.costs.purchase * self.bought_on_ordering(cycle, after, quantity) + self.costs.order_fee * (
-            quantity > 0
-        )
+        fees: Floats = np.where(quantity > 0, self.costs.order_fee, 0.0)
+        return self.costs.purchase * self.bought_on_ordering(cycle, after, quantity) + fees
 
     def spent_on_closing(self, cycle: int, states: Ints) -> Floats:
-        """On what is still owed after the last cycle."""
+        """What a cycle's end adds to ``purchase_spend``: after the last one, the cost of what is still owed."""
         if self.overrides("bought_on_closing"):
             return self.costs.purchase * self.bought_on_closing(cycle, states)
         spent = np.zeros(len(states))
-        for chance, carried in self.carry_over(cycle, states) if self.is_last(cycle) else ():
-            spent -= chance * self.settle(carried) * (self.position(carried) < 0)
+        if self.is_last(cycle):
+            for chance, carried in self.carry_over(cycle, states):
+                spent -= chance * np.where(self.position(carried) < 0, self.settle(carried), 0.0)
         return spent

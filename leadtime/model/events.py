@@ -1,6 +1,6 @@
 """What every engine asks of Dynamics, put together from its methods."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,6 +20,12 @@ def orders_of(scenario: Scenario) -> list[Order]:
     """What gets an answer: each class's orders of each size, or where those are split, one unit of them."""
     classes = enumerate(scenario.classes)
     return [Order(index, size) for index, c in classes for size in ((1,) if scenario.splits else c.size_chances)]
+
+
+def askable_sizes(scenario: Scenario, customer: int) -> Collection[int]:
+    """The sizes of a class's orders. Of a split order, any number of units may remain."""
+    sizes = scenario.classes[customer].size_chances
+    return range(1, max(sizes) + 1) if scenario.splits else sizes
 
 
 def order_chances(scenario: Scenario, orders: list[Order], cycle: int) -> Floats:

@@ -1,16 +1,13 @@
-"""Rationing levels on the MDP: imposing them, and reading them from a policy."""
+"""Rationing levels: an order that can wait is delivered now only if that leaves at least its class's level in stock."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from dp.arrays import Floats, Ints
+from dp.arrays import Ints
 from dp.errors import InputError
-from leadtime.model.answers import DELIVER, Order
-from leadtime.model.inventory import InventoryModel
 from leadtime.scenario.schema import Scenario
-from lpmodels.thresholds import ThresholdRule
 
 # Per class that can wait: one level, or one per period.
 Levels = int | Mapping[str, int | Sequence[int]]
@@ -32,79 +29,10 @@ def level_table(scenario: Scenario, levels: Levels) -> Ints:
     return table
 
 
-def threshold_rule(model: InventoryModel) -> ThresholdRule:
-    """Deliver to a class that can wait exactly when that is allowed and leaves at least its level."""
-    waiting = model.scenario.waiting
-    group_of = np.array([waiting.index(k) if k in waiting else -1 for k, _ in model.orders], dtype=np.int32)
-    size_of = np.array([size for _, size in model.orders], dtype=np.int32)
-    parts = []
-    for index, cycle in enumerate(model.cycles):
-        selling, node = cycle.selling, cycle.selling.node_of_pair
-        is_ruled = (
-            (group_of[selling.node_order[node]] >= 0)
-            & (selling.delivery[node] >= 0)
-            & (np.diff(selling.first_pair)[node] > 1)
-        )
-        order = selling.node_order[node]
-        left = (cycle.states.states[selling.node_state[node], 0] - size_of[order]).astype(np.int32)
-        delivers, group = selling.answer == DELIVER, group_of[order]
-        for period in range(1, model.periods + 1):
-            for stage, block in model.blocks(index, period):
-                local = np.flatnonzero(is_ruled[block.pairs])
-                pairs, slot = block.pairs[local], np.full(len(local), period - 1, dtype=np.int32)
-                parts.append((local + model.mdp.pair_starts[stage], delivers[pairs], group[pairs], slot, left[pairs]))
-    pair, is_trigger, groups, slots, scores = (np.concatenate(column) for column in zip(*parts, strict=True))
-    return ThresholdRule(pair, is_trigger, groups, slots, scores, (len(waiting), model.periods), model.mdp.n_pairs)
-
-
 @dataclass(frozen=True)
 class LevelReading:
     levels: dict[str, list[int]]  # of the classes whose one-unit orders follow a level in every period
     reasons: tuple[str, ...]  # why the others have none
-
-
-def read_levels(model: InventoryModel, policy: Floats, index: int) -> LevelReading:
-    """The commitment levels of one cycle."""
-    cycle, selling, mdp = model.cycles[index], model.cycles[index].selling, model.mdp
-    levels, reasons = {}, []
-    for customer in model.scenario.waiting:
-        name = model.scenario.classes[customer].name
-        if (customer, 1) not in model.orders:
-            reasons.append(f"Class {name} places no one-unit orders, so it has no level.")
-            continue
-        is_unit = selling.node_order == model.orders.index(Order(customer, 1))
-        nodes = np.flatnonzero(
-            is_unit & (selling.delivery >= 0) & ((np.diff(selling.first_pair) > 1) | (not model.scenario.splits))
-        )
-        stocks, pairs = cycle.states.states[selling.node_state[nodes], 0], selling.delivery[nodes]
-        found = []
-        for period in range(1, model.periods + 1):
-            stage, block = model.blocks(index, period)[-1]
-            count = np.searchsorted(nodes, block.nodes[-1] + 1 if len(block.nodes) else 0)
-            local = np.searchsorted(block.pairs, pairs[:count]) if block.remaining else pairs[:count]
-            share, stock = policy[mdp.pair_starts[stage] + local], stocks[:count]
-            found.append(int(stock[share < 1].max(initial=0)))
-            odd = np.flatnonzero((share > 0) & (stock <= found[-1]))
-            if odd.size:
-                delivered = odd[stock[odd].argmin()]
-                held = np.flatnonzero((share < 1) & (stock == found[-1]))[0]
-                first, second = (mdp.stages[stage].states[nodes[at]] for at in (delivered, held))
-                cause = f"delivers at ({first}) but not at ({second})"
-                cause = f"chooses at random at ({first})" if share[delivered] < 1 else cause
-                reasons.append(f"Class {name} has no single level: in period {period} the policy {cause}.")
-                break
-        else:
-            levels[name] = found
-    return LevelReading(levels, tuple(reasons))
-
-
-def nearest_levels(rule: ThresholdRule, policy: Floats) -> Ints:
-    """Per class and period, the level that disagrees with the fewest of the policy's decisions."""
-    size = (*rule.shape, rule.never + 1)
-    cell = np.ravel_multi_index((rule.group, rule.slot, rule.score + 1), size)
-    votes = np.bincount(cell, policy[rule.pair] * (1 - 2.0 * rule.is_trigger), int(np.prod(size)))
-    levels: Ints = np.cumsum(votes.reshape(size), axis=2).argmax(axis=2)
-    return levels
 
 
 def decisions_beyond_levels(scenario: Scenario, units_follow_levels: bool = False) -> list[str]:

@@ -1,15 +1,18 @@
 """The named measures, each defined once: as weights on answers, closing stock and units bought."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from dp.arrays import Floats, Ints
+from dp.errors import suggestion
 from leadtime.model.answers import DELIVER
-from leadtime.model.state_layout import StateLayout, Watched
-from leadtime.scenario.fields import FieldError, suggestion
-from leadtime.scenario.schema import CLASS_MEASURES, MEASURES, SERVICE, Scenario
+from leadtime.model.state_layout import StateLayout
+from leadtime.model.state_range import Watched
+from leadtime.scenario.fields import FieldError
+from leadtime.scenario.measures import MEASURES
+from leadtime.scenario.schema import Scenario
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,46 +89,83 @@ def cycle_count(scenario: Scenario) -> float:
     return 1 / (1 - scenario.discount) if scenario.is_infinite and not scenario.is_average else scenario.n_cycles
 
 
+@dataclass(frozen=True)
+class _Scope:
+    """Whom and when a measure is about. None stands for all classes, or all cycles."""
+
+    scenario: Scenario
+    customer: int | None
+    cycle: int | None  # from 1
+
+    @property
+    def cycles(self) -> float:
+        return 1.0 if self.cycle else cycle_count(self.scenario)
+
+    @property
+    def customers(self) -> list[int]:
+        return list(range(len(self.scenario.classes))) if self.customer is None else [self.customer]
+
+    def counting(self, answers: slice) -> Floats:
+        """(classes, answers): 1 for these answers to its customers, and else 0."""
+        weights = np.zeros((len(self.scenario.classes), DELIVER + 1 + self.scenario.longest_lead_time))
+        weights[self.customers, answers] = 1.0
+        return weights
+
+    def units_asked(self) -> float:
+        scenario, arrivals = self.scenario, self.scenario.arrivals
+        factor = scenario.factor_in(self.cycle - 1) if self.cycle else float(np.mean(scenario.demand_factor or 1))
+        per_cycle = sum(arrivals[at].sum() * scenario.classes[at].mean_size for at in self.customers)
+        return float(factor * self.cycles * per_cycle)
+
+
+_NO_ANSWER, _DELIVERED = slice(0), slice(DELIVER, DELIVER + 1)
+_PROMISED, _ACCEPTED = slice(DELIVER + 1, None), slice(DELIVER, None)
+
+
+def _share_of_demand(scope: _Scope, answers: slice) -> Measure:
+    asked = scope.units_asked()
+    if not asked:
+        return Measure(scope.counting(_NO_ANSWER), undefined=True)
+    return Measure(scope.counting(answers) / asked, asked=asked)
+
+
+def _cycle_service(scope: _Scope) -> Measure:
+    """Every cycle counts, however it ends, less those in which a unit is missed."""
+    share = 1 / scope.cycles
+    return Measure(
+        scope.counting(_NO_ANSWER), per_stockout=share, per_stocked=share, per_missed={scope.customer: -share}
+    )
+
+
+_DEFINITIONS: dict[str, Callable[[_Scope], Measure]] = {
+    "fill_rate": lambda scope: _share_of_demand(scope, _ACCEPTED),
+    "immediate_rate": lambda scope: _share_of_demand(scope, _DELIVERED),
+    "promised_units": lambda scope: Measure(scope.counting(_PROMISED)),
+    "cycle_service": _cycle_service,
+    "leftover": lambda scope: Measure(scope.counting(_NO_ANSWER), per_leftover=1.0),
+    "stockout_probability": lambda scope: Measure(scope.counting(_NO_ANSWER), per_stockout=1 / scope.cycles),
+    "purchase_spend": lambda scope: Measure(scope.counting(_NO_ANSWER), per_spent=1.0),
+}
+
+
 def define(scenario: Scenario, name: str, customer: str | None = None, cycle: int | None = None) -> Measure:
     """A measure of one class, or of all together."""
     if name not in MEASURES:
         raise FieldError("measure", f"unknown measure {name!r}; {suggestion(name, MEASURES)}")
-    if customer is not None and name not in CLASS_MEASURES:
+    if customer is not None and not MEASURES[name].per_class:
         raise FieldError("class", f"{name} is not measured per class")
-    weights = np.zeros((len(scenario.classes), DELIVER + 1 + scenario.longest_lead_time))
-    cycles = 1.0 if cycle else cycle_count(scenario)
-    if name not in CLASS_MEASURES:
-        return Measure(
-            weights,
-            per_leftover=float(name == "leftover"),
-            per_stockout=(name == "stockout_probability") / cycles,
-            per_spent=float(name == "purchase_spend"),
-            cycle=cycle,
-        )
-    if name == SERVICE:
-        who = None if customer is None else scenario.class_index(customer)
-        return Measure(
-            weights, per_stockout=1 / cycles, per_stocked=1 / cycles, cycle=cycle, per_missed={who: -1 / cycles}
-        )
-    rows = list(range(len(weights))) if customer is None else [scenario.class_index(customer)]
-    arrivals = scenario.arrivals
-    factor = scenario.factor_in(cycle - 1) if cycle else float(np.mean(scenario.demand_factor or 1))
-    asked = factor * cycles * sum(arrivals[row].sum() * scenario.classes[row].mean_size for row in rows)
-    if name == "promised_units":
-        weights[rows, DELIVER + 1 :] = 1.0
-    elif asked:
-        weights[rows, DELIVER : None if name == "fill_rate" else DELIVER + 1] = 1 / asked
-    return Measure(
-        weights,
-        cycle=cycle,
-        undefined=name != "promised_units" and not asked,
-        asked=float(asked) * (name != "promised_units"),
-    )
+    position = None if customer is None else scenario.class_index(customer)
+    return replace(_DEFINITIONS[name](_Scope(scenario, position, cycle)), cycle=cycle)
 
 
 def all_measures(scenario: Scenario, watched: Watched = ()) -> dict[tuple[str, str | None], Measure]:
-    """By (name, class). Service is known only for those who are ``watched``."""
-    names = [customer.name for customer in scenario.classes]
-    keys = [(name, c) for name in MEASURES for c in (None, *names[: len(names) * (name in CLASS_MEASURES)])]
-    known = ((name, c) for name, c in keys if name != SERVICE or (None if c is None else names.index(c)) in watched)
-    return {key: define(scenario, *key) for key in known}
+    """By (name, class). A measure that follows misses is known only for those who are ``watched``."""
+    found = {}
+    for name, traits in MEASURES.items():
+        subjects: dict[int | None, str | None] = {None: None}
+        if traits.per_class:
+            subjects |= {position: customer.name for position, customer in enumerate(scenario.classes)}
+        for position, customer in subjects.items():
+            if position in watched or not traits.follows_misses:
+                found[name, customer] = define(scenario, name, customer)
+    return found

@@ -7,7 +7,7 @@ from leadtime.model.answers import DECLINE, DELIVER, Order, promise
 from leadtime.model.state_layout import StateLayout
 
 
-class Answering(StateLayout):
+class Selling(StateLayout):
     def demand_factor(self, cycle: int, states: Ints) -> Floats:
         """What multiplies the arrival probabilities in each state, besides the scenario's own factor."""
         return np.ones(len(states))

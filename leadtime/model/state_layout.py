@@ -6,18 +6,9 @@ from typing import ClassVar
 import numpy as np
 
 from dp.arrays import Bools, Ints
-from dp.errors import InputError
-from leadtime.scenario.fields import suggestion
-from leadtime.scenario.schema import SERVICE, Scenario
-
-# Whose service in a cycle is followed: a class's position, or None for all classes together.
-Watched = tuple[int | None, ...]
-
-
-def watched_by(scenario: Scenario) -> Watched:
-    """Those that the scenario's constraints ask about."""
-    names = [constraint.customer for constraint in scenario.constraints if constraint.measure == SERVICE]
-    return tuple(dict.fromkeys(None if name is None else scenario.class_index(name) for name in names))
+from dp.errors import InputError, suggestion
+from leadtime.model.state_range import Watched
+from leadtime.scenario.schema import Scenario
 
 
 class StateLayout:
@@ -30,13 +21,16 @@ class StateLayout:
     # Names of further whole numbers from 0 up, each with its value at the start.
     own_state: ClassVar[Mapping[str, int]] = {}
 
-    def __init__(self, scenario: Scenario, ahead: int):
-        self.scenario, self.costs, self.ahead, self.delay = scenario, scenario.costs, ahead, scenario.supplier_lead_time
-        self.watched: Watched = vars(self).get("watched", watched_by(scenario))
-        missed = ["missed" if at is None else f"missed_{scenario.classes[at].name}" for at in self.watched]
-        self.more_names = (*(f"on_order_{start + 1}" for start in range(self.delay)), *missed, *self.own_state)
+    def __init__(self, scenario: Scenario, ahead: int, watched: Watched):
+        self.scenario, self.costs, self.watched = scenario, scenario.costs, watched
+        self.ahead = ahead  # the cycle starts that can be promised
+        self.delay = scenario.supplier_lead_time
+        on_order = [f"on_order_{start + 1}" for start in range(self.delay)]
+        missed = ["missed" if at is None else f"missed_{scenario.classes[at].name}" for at in watched]
+        self.more_names = (*on_order, *missed, *self.own_state)
         self.width = 1 + ahead + len(self.more_names)
-        self.missed_columns = slice(1 + ahead + self.delay, 1 + ahead + self.delay + len(missed))
+        first_missed = 1 + ahead + self.delay
+        self.missed_columns = slice(first_missed, first_missed + len(missed))
 
     def overrides(self, *methods: str) -> bool:
         """Whether a subclass has changed any of these methods."""

@@ -27,7 +27,9 @@ def demand_ceiling(scenario: Scenario, certain: bool = False) -> int:
 
 
 def buys_ahead(scenario: Scenario) -> bool:
-    return scenario.capacity is not None or scenario.buys_in_batches or any(c.cycle for c in scenario.constraints)
+    """Whether it can pay to buy in one cycle what is sold in a later one."""
+    by_a_rule = any(rule.rewards_buying_ahead for rule in scenario.rules.values())
+    return by_a_rule or any(constraint.cycle for constraint in scenario.constraints)
 
 
 def has_known_limit(scenario: Scenario) -> bool:
@@ -53,13 +55,11 @@ def stock_limits(scenario: Scenario, *, edited: bool = False, certain: bool = Fa
     constrained = edited or bool(scenario.constraints)
     if scenario.max_stock is not None and (constrained or scenario.is_infinite):
         return [scenario.max_stock] * scenario.n_cycles
-    spare = SPARE_UNITS * constrained
+    spare = SPARE_UNITS if constrained else 0
     for constraint in scenario.constraints:
-        # These minimums reward stock that never sells.
-        if constraint.min is not None and constraint.measure == "leftover":
-            spare += max(0, math.ceil(constraint.min))
-        if constraint.min is not None and constraint.measure == "purchase_spend" and scenario.costs.purchase:
-            spare += max(0, math.ceil(constraint.min / scenario.costs.purchase))
+        per_unit = scenario.costs.purchase if constraint.traits.is_money else 1.0
+        if constraint.min is not None and constraint.traits.grows_with_stock and per_unit:
+            spare += max(0, math.ceil(constraint.min / per_unit))
     ceiling, lasting = demand_ceiling(scenario, certain), cycles_to_last(scenario, edited or buys_ahead(scenario))
     limits = [ceiling * cycles + spare + scenario.smallest_order - 1 for cycles in lasting]
     return limits if scenario.max_stock is None else [min(limit, scenario.max_stock) for limit in limits]

@@ -14,9 +14,9 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from dp.arrays import Floats
 from dp.errors import InputError
-from leadtime.files.atomic import replacing
-from leadtime.files.naming import FileError, PathLike
-from leadtime.model.levels import threshold_rule
+from leadtime.disk.atomic import replacing
+from leadtime.disk.naming import FileError, PathLike
+from leadtime.engines.stored.thresholds import threshold_rule
 from leadtime.results.solution import Solution
 from leadtime.studies.sampling import sampled_deliveries
 

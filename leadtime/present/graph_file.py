@@ -5,8 +5,8 @@ from typing import Any
 
 import networkx as nx
 
-from leadtime.files.atomic import replacing, write_text
-from leadtime.files.naming import FileError, PathLike
+from leadtime.disk.atomic import replacing, write_text
+from leadtime.disk.naming import FileError, PathLike
 
 PICTURES = (".png", ".svg", ".pdf")
 

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from leadtime.files.naming import PathLike
+from leadtime.disk.naming import PathLike
 from leadtime.paper import printed
 from leadtime.paper.scenarios import responding, table_9
 from leadtime.present.figures import plot_levels, plot_lines, plot_policy, save_figure

@@ -10,14 +10,14 @@ import jinja2
 
 from dp.budget import Budget
 from dp.errors import InputError, OutOfTime
-from leadtime.files.atomic import write_text
-from leadtime.files.naming import PathLike
+from leadtime.disk.atomic import write_text
+from leadtime.disk.naming import PathLike
+from leadtime.model.options import TimeLimit, budget_of
+from leadtime.model.problem import Source
 from leadtime.present import figures
 from leadtime.present.advice import recommendation, scenario_page
 from leadtime.present.policy_map import plot_policy_map
 from leadtime.present.studies import describe_comparison, describe_robustness
-from leadtime.problem.options import TimeLimit, budget_of
-from leadtime.problem.problem import Source
 from leadtime.results.ordering_rules import rule_rows
 from leadtime.results.page import Page
 from leadtime.results.solution import Solution
@@ -57,7 +57,7 @@ def _policy(solution: Solution) -> _Section:
     scenario, levels = solution.scenario, solution.commitment_levels
     section = _Section("Policy")
     # A simulated plan keeps to so narrow a band of stock that only the map shows its rule.
-    if scenario.waiting and solution.certificate.floor is None:
+    if scenario.waiting and not solution.is_simulated:
         caption = "When to deliver an order that could wait, by period and stock."
         if len(levels) < len(scenario.waiting):
             caption += (
@@ -96,7 +96,7 @@ def _shadow_prices(solution: Solution, worth: CapacityWorth | None) -> _Section:
         return _Section("Shadow prices", page.say("No capacity or constraint holds the profit back."))
     page.say("A shadow price is what the profit changes by when a limit is raised by one unit.")
     page.say(str(worth or "What more capacity is worth was not found within the limits.") * has_capacity)
-    if worth and solution.certificate.floor is not None:
+    if worth and solution.is_simulated:
         page.say("That is the change in the upper bound. Spare capacity may also help against bad luck.")
     return _Section("Shadow prices", constraint_rows(page, solution.constraints))
 
@@ -104,7 +104,7 @@ def _shadow_prices(solution: Solution, worth: CapacityWorth | None) -> _Section:
 def _sensitivity(solution: Solution, budget: Budget) -> _Section:
     section, plans = _Section("Sensitivity"), None
     caption = f"What the best profit gains or loses if one figure is {SHARE:.0%} different and the plan adapts."
-    if solution.certificate.floor is None:
+    if not solution.is_simulated:
         plans = robustness(solution, error=SHARE, time_limit=budget.at_most(_STUDY_SECONDS))
         plans.plans.sort(key=lambda plan: -plan.loss)
         section.page.blocks += describe_robustness(plans).blocks

@@ -1,1 +1,1 @@
-"""Plans and solutions. They hold results, and never solve."""
+"""Solutions, and their one-screen text. They hold results, and never solve."""

@@ -5,11 +5,11 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from dp.arrays import Floats, Ints
+from leadtime.engines.plan import Plan
 from leadtime.model.answers import state_of
 from leadtime.model.dynamics import Dynamics
 from leadtime.model.events import units_bought
 from leadtime.results.page import Page
-from leadtime.results.plan import Plan
 from leadtime.results.wording import promises_key
 
 _LIKELY, _TABLE_ROWS, _TABLES = 1e-7, 6, 3

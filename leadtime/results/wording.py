@@ -7,10 +7,10 @@ from fractions import Fraction
 
 import numpy as np
 
-from leadtime.problem.problem import Discretisation
+from leadtime.engines.plan import RandomChoice
+from leadtime.engines.shadow_prices import ConstraintResult
+from leadtime.model.continuous_time import Discretisation
 from leadtime.results.page import Page
-from leadtime.results.plan import RandomChoice
-from leadtime.results.shadow_prices import ConstraintResult
 from validation.certificate import Certificate
 
 _PERIODS_IN_FULL = 20

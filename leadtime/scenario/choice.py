@@ -8,24 +8,24 @@ import numpy as np
 from pydantic import PlainValidator, model_validator
 
 from dp.arrays import Floats
+from dp.errors import suggestion
 from leadtime.scenario.fields import (
     MAX_MONEY,
     FieldError,
     Money,
     Probabilities,
+    Section,
     Series,
-    Table,
     list_of,
     number_in,
     one_or_list,
-    suggestion,
 )
 
 _any_amount = number_in(-MAX_MONEY, MAX_MONEY)
 _MAX_INTEGRALS = 2_000
 
 
-class Willingness(Table):
+class Willingness(Section):
     """The distribution of what a visitor would pay.
 
     Args:
@@ -71,7 +71,7 @@ class Willingness(Table):
         return getattr(stats, self.distribution.lower())(*(self.shape or ()), loc=loc, scale=scale)
 
 
-class Choice(Table):
+class Choice(Section):
     """A visitor would pay ``short`` for delivery now and, independently, ``long`` for delivery next cycle.
 
     The offer "now or next cycle" is worth ``delivery_chance * short + (1 - delivery_chance) * long - premium``.

@@ -1,15 +1,14 @@
 """Field types and the base class that turns pydantic's errors into one line."""
 
-import difflib
 import math
 import numbers
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from typing import Annotated, Any
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict, PlainValidator, ValidationError
 
-from dp.errors import InputError
+from dp.errors import InputError, suggestion
 
 MAX_PERIODS = 200_000
 MAX_MONEY = 1e12
@@ -18,15 +17,6 @@ MAX_MONEY = 1e12
 def shown(value: Any) -> str:
     text = repr(value)
     return text if len(text) <= 40 else text[:37] + "..."
-
-
-def suggestion(word: str, known: Iterable[str]) -> str:
-    """The nearest known word, or else all of them, to end an error message."""
-    options = list(known)
-    by_lower = {option.lower(): option for option in options}
-    near = difflib.get_close_matches(word.lower(), by_lower, n=1)
-    listed = ", ".join(options[:40]) + (", ..." if len(options) > 40 else "")
-    return f"did you mean {by_lower[near[0]]!r}?" if near else f"expected one of {listed}"
 
 
 def number_in(low: float, high: float, what: str = "a number") -> Callable[[Any], float]:
@@ -95,7 +85,7 @@ class FieldError(InputError):
         return f"{self.path}: {self.cause}" if self.path else self.cause
 
 
-class Table(BaseModel):
+class Section(BaseModel):
     """A frozen table of a scenario. A bad value raises InputError, naming the field."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", populate_by_name=True)
@@ -115,7 +105,7 @@ class Table(BaseModel):
         """The keys as a file spells them, without those left at their defaults."""
 
         def plain(value: Any) -> Any:
-            if isinstance(value, Table):
+            if isinstance(value, Section):
                 return value.to_dict()
             return [plain(item) for item in value] if isinstance(value, tuple) else value
 

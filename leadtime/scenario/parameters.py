@@ -4,23 +4,13 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from dp.arrays import Floats
-from leadtime.scenario.fields import FieldError, suggestion
-from leadtime.scenario.schema import Costs, Scenario
+from dp.errors import suggestion
+from leadtime.scenario.fields import FieldError
+from leadtime.scenario.rules import rules_of
+from leadtime.scenario.schema import Costs, CustomerClass, Scenario
 
-_TOP_LEVEL = (
-    "periods",
-    "cycles",
-    "discount",
-    "initial_stock",
-    "capacity",
-    "max_stock",
-    "allow_reject",
-    "min_order",
-    "pack_size",
-    "supplier_lead_time",
-    "split_orders",
-    "demand_factor",
-)
+_TOP_LEVEL = ("periods", "cycles", "discount", "initial_stock", *rules_of(Scenario))
+_OF_A_CLASS = ("price", "arrival", "rate", "lead_time", *rules_of(CustomerClass))
 
 
 def parameter_paths(scenario: Scenario) -> dict[str, tuple[str | int, ...]]:
@@ -28,7 +18,7 @@ def parameter_paths(scenario: Scenario) -> dict[str, tuple[str | int, ...]]:
     paths: dict[str, tuple[str | int, ...]] = {key: (key,) for key in _TOP_LEVEL}
     paths |= {key: ("costs", key) for key in Costs.model_fields}
     for index, customer in enumerate(scenario.classes):
-        for key in ("price", "arrival", "rate", "lead_time", "lost_cost", "waiting_cost"):
+        for key in _OF_A_CLASS:
             paths[f"{customer.name}.{key}"] = ("classes", index, key)
     for index in range(len(scenario.constraints)):
         paths |= {f"constraints.{index + 1}.{key}": ("constraints", index, key) for key in ("min", "max")}

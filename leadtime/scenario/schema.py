@@ -7,24 +7,26 @@ import numpy as np
 from pydantic import Field, PlainValidator, StrictBool, field_validator, model_validator
 
 from dp.arrays import Floats
+from dp.errors import suggestion
 from leadtime.scenario.choice import Choice, choice_shares
 from leadtime.scenario.fields import (
     MAX_PERIODS,
     FieldError,
     Money,
     Probabilities,
+    Section,
     Series,
     Signed,
-    Table,
     Units,
     list_of,
     number_in,
     one_or_list,
     probability,
     shown,
-    suggestion,
     whole_in,
 )
+from leadtime.scenario.measures import MEASURES, MeasureTraits
+from leadtime.scenario.rules import Rule, rules_set_in
 
 MAX_CYCLES = 1_000
 MAX_CLASSES = 50
@@ -32,16 +34,16 @@ MAX_LEAD_TIME = 24
 MAX_ORDER_SIZE = 200
 MAX_CONSTRAINTS = 100
 
-SERVICE = "cycle_service"
-CLASS_MEASURES = ("fill_rate", "immediate_rate", "promised_units", SERVICE)
-MEASURES = (*CLASS_MEASURES, "leftover", "stockout_probability", "purchase_spend")
-RATES = ("fill_rate", "immediate_rate", "stockout_probability", SERVICE)
 # A policy file has these columns beside one per class.
 _RESERVED_NAMES = ("period", "order_up_to")
 _ROUNDING = 1e-9
 
+_LeadTime = Annotated[int, PlainValidator(whole_in(0, MAX_LEAD_TIME))]
+_Capacity = Annotated[int | tuple[int, ...], one_or_list(whole_in(0, 1_000_000))]
+_Factors = Annotated[tuple[float, ...], PlainValidator(list_of(number_in(0, 1e6), MAX_CYCLES))]
 
-class Costs(Table):
+
+class Costs(Section):
     """What the supplier pays.
 
     Args:
@@ -58,8 +60,10 @@ class Costs(Table):
     purchase: Money
     holding: Money
     salvage: Signed
-    holding_per_period: Money = 0.0
-    order_fee: Money = 0.0
+    holding_per_period: Annotated[
+        Money, Rule("holding_per_period", shapes_states=False, rewards_buying_ahead=False)
+    ] = 0.0
+    order_fee: Annotated[Money, Rule("an order fee", shapes_states=False)] = 0.0
 
     @model_validator(mode="after")
     def _salvage_below_purchase(self) -> Self:
@@ -69,7 +73,7 @@ class Costs(Table):
         return self
 
 
-class CustomerClass(Table):
+class CustomerClass(Section):
     """Customers who pay the same and can wait equally long.
 
     Args:
@@ -87,13 +91,13 @@ class CustomerClass(Table):
     """
 
     name: str
-    lead_time: Annotated[int, PlainValidator(whole_in(0, MAX_LEAD_TIME))]
+    lead_time: _LeadTime
     price: Money
     arrival: Probabilities | None = None
     rate: Annotated[Series, one_or_list(number_in(0, MAX_PERIODS))] | None = None
     sizes: Annotated[tuple[float, ...], PlainValidator(list_of(probability, MAX_ORDER_SIZE))] = (1.0,)
-    lost_cost: Money = 0.0
-    waiting_cost: Money = 0.0
+    lost_cost: Annotated[Money, Rule("lost_cost", shapes_states=False, rewards_buying_ahead=False)] = 0.0
+    waiting_cost: Annotated[Money, Rule("waiting_cost", shapes_states=False, rewards_buying_ahead=False)] = 0.0
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -123,7 +127,7 @@ class CustomerClass(Table):
         return sum(size * chance for size, chance in self.size_chances.items())
 
 
-class Constraint(Table):
+class Constraint(Section):
     """Bounds on an expected measure.
 
     Args:
@@ -157,17 +161,22 @@ class Constraint(Table):
             raise FieldError("min", "give min, max or both")
         if self.min is not None and self.max is not None and self.min > self.max:
             raise FieldError("min", f"{self.min:g} is above max ({self.max:g})")
-        if self.customer is not None and self.measure not in CLASS_MEASURES:
+        if self.customer is not None and not self.traits.per_class:
             raise FieldError("class", f"{self.measure} is not measured per class")
         for key, bound in (("min", self.min), ("max", self.max)):
-            if self.measure in RATES and bound is not None and not 0 <= bound <= 1:
+            if self.traits.is_rate and bound is not None and not 0 <= bound <= 1:
                 raise FieldError(key, f"{bound:g} is not from 0 to 1 (write 95% as 0.95)")
         return self
 
     @property
+    def traits(self) -> MeasureTraits:
+        """Those of its measure."""
+        return MEASURES[self.measure]
+
+    @property
     def is_absolute(self) -> bool:
         """Whether a single exception, however unlikely, breaks it."""
-        return (self.max == 0 and self.measure != "purchase_spend") or (self.min == 1 and self.measure in RATES)
+        return (self.max == 0 and not self.traits.is_money) or (self.min == 1 and self.traits.is_rate)
 
     @property
     def name(self) -> str:
@@ -185,7 +194,7 @@ def _cycles(value: Any) -> int | str:
     return whole_in(1, MAX_CYCLES)(value)
 
 
-class Scenario(Table):
+class Scenario(Section):
     """A supplier's costs, customers and rules. The keys are those of the TOML file.
 
     Time runs in *cycles*. Each starts with an order to the factory, and has *periods* in which at most one
@@ -219,20 +228,24 @@ class Scenario(Table):
     cycles: Annotated[int | Literal["infinite"], PlainValidator(_cycles)] = 1
     discount: Annotated[float, PlainValidator(number_in(1e-6, 1))] = 1.0
     initial_stock: Units = 0
-    capacity: Annotated[int | tuple[int, ...], one_or_list(whole_in(0, 1_000_000))] | None = None
-    max_stock: Units | None = None
-    allow_reject: StrictBool = False
+    capacity: Annotated[_Capacity | None, Rule("a capacity")] = None
+    max_stock: Annotated[Units | None, Rule("max_stock", rewards_buying_ahead=False)] = None
+    allow_reject: Annotated[StrictBool, Rule("allow_reject", rewards_buying_ahead=False)] = False
     rate_tolerance: Annotated[float, PlainValidator(number_in(1e-9, 1e12))] = 0.05
     costs: Costs
     classes: tuple[CustomerClass, ...]
     constraints: tuple[Constraint, ...] = ()
     choice: Choice | None = None
-    min_order: Units = 0
-    pack_size: Annotated[int, PlainValidator(whole_in(1, 1_000_000))] = 1
-    supplier_lead_time: Annotated[int, PlainValidator(whole_in(0, MAX_LEAD_TIME))] = 0
-    split_orders: StrictBool = False
+    min_order: Annotated[Units, Rule("a minimum order", has_effect=lambda scenario: scenario.min_order > 1)] = 0
+    pack_size: Annotated[int, PlainValidator(whole_in(1, 1_000_000)), Rule("packs")] = 1
+    supplier_lead_time: Annotated[_LeadTime, Rule("a supplier lead time", rewards_buying_ahead=False)] = 0
+    split_orders: Annotated[
+        StrictBool, Rule("split_orders", rewards_buying_ahead=False, has_effect=lambda scenario: scenario.splits)
+    ] = False
     notes: tuple[str, ...] = ()
-    demand_factor: Annotated[tuple[float, ...], PlainValidator(list_of(number_in(0, 1e6), MAX_CYCLES))] | None = None
+    demand_factor: Annotated[
+        _Factors | None, Rule("demand_factor", shapes_states=False, rewards_buying_ahead=False)
+    ] = None
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -368,7 +381,7 @@ class Scenario(Table):
         return within_one
 
     def factor_in(self, cycle: int) -> float:
-        """Of the demand. Cycles count from 0."""
+        """What multiplies the demand of a cycle. Cycles count from 0."""
         return self.demand_factor[cycle] if self.demand_factor else 1.0
 
     @property
@@ -386,7 +399,7 @@ class Scenario(Table):
 
     @property
     def smallest_order(self) -> int:
-        """Other than none."""
+        """The fewest units that the minimum and the packs allow, if anything is ordered."""
         return max(1, -(-self.min_order // self.pack_size)) * self.pack_size
 
     def largest_order(self, cycle: int) -> int | None:
@@ -418,11 +431,18 @@ class Scenario(Table):
         return self.split_orders and self.largest_size > 1
 
     @property
+    def rules(self) -> dict[str, Rule]:
+        """By key, the rules that are set and have an effect."""
+        found: dict[str, Rule] = {}
+        for section in (self, self.costs, *self.classes):
+            found |= rules_set_in(section)
+        return {key: rule for key, rule in found.items() if rule.has_effect(self)}
+
+    @property
     def has_rules(self) -> bool:
-        """Whether any operating rule changes the model."""
-        costs = any(customer.lost_cost or customer.waiting_cost for customer in self.classes)
-        by_cycle = isinstance(self.capacity, tuple) or self.demand_factor is not None
-        return costs or by_cycle or self.buys_in_batches or self.splits or self.supplier_lead_time > 0
+        """Whether it has a rule beyond one capacity, ``max_stock``, declining and holding per period."""
+        others = self.rules.keys() - {"capacity", "max_stock", "allow_reject", "holding_per_period"}
+        return bool(others) or isinstance(self.capacity, tuple)
 
     def replace(self, **changes: Any) -> "Scenario":
         """A validated copy with some top-level keys changed."""

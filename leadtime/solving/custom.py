@@ -14,17 +14,17 @@ from dp.arrays import Floats
 from dp.errors import InputError, TooLarge
 from dp.optimum import optimise
 from leadtime.engines.engine import Answer, Engine
-from leadtime.engines.stored import StoredEngine
+from leadtime.engines.stored.engine import StoredEngine
+from leadtime.engines.stored.expansion import counterparts, term_values
+from leadtime.engines.stored.inventory import InventoryModel
 from leadtime.model.answers import State
 from leadtime.model.dynamics import Dynamics
-from leadtime.model.inventory import InventoryModel
+from leadtime.model.goal import PROFIT, Goal, OwnMeasure, Term
 from leadtime.model.measures import all_measures
+from leadtime.model.options import QUICK, Method, Options, TimeLimit, budget_of
+from leadtime.model.problem import Problem, Source
 from leadtime.model.stock_limit import stock_limits
-from leadtime.problem.expansion import counterparts, term_values
-from leadtime.problem.goal import PROFIT, Goal, OwnMeasure, Term
-from leadtime.problem.options import QUICK, Method, Options, TimeLimit, budget_of
-from leadtime.problem.problem import Problem, Source
-from leadtime.problem.stock_range import StockRange
+from leadtime.model.stock_range import StockRange
 from leadtime.results.solution import Solution
 from leadtime.solving.grid import on_grid
 from leadtime.solving.solver import Solver, solution_of
@@ -242,7 +242,7 @@ def solve_model(model: Any, method: Method = "both", *, time_limit: TimeLimit = 
 
 def _total(solution: Solution, term: Term) -> float:
     if term == PROFIT:
-        return solution.profit - solution.edited_profit - solution.grid_correction
+        return solution.profit - solution.added_profit
     if term.is_measure and term.cycle is None:
         return solution.measure(term.name, term.customer)
     if term.own is None and (by_cycle := solution.plan.cycle_totals()) is not None:

@@ -9,14 +9,14 @@ from functools import cached_property
 from dp.arrays import Floats
 from dp.errors import InputError, TooLarge
 from dp.evaluation import occupancy
+from leadtime.engines.stored.inventory import InventoryModel
+from leadtime.engines.stored.plan import TablePlan
 from leadtime.model.answers import DELIVER
-from leadtime.model.inventory import InventoryModel
 from leadtime.model.measures import define
-from leadtime.problem.options import Options, TimeLimit, budget_of
-from leadtime.problem.problem import Problem, Source
-from leadtime.problem.stock_range import StockRange
+from leadtime.model.options import Options, TimeLimit, budget_of
+from leadtime.model.problem import Problem, Source
+from leadtime.model.stock_range import StockRange
 from leadtime.results.solution import Solution
-from leadtime.results.table_plan import TablePlan
 from leadtime.scenario.schema import Constraint
 from leadtime.solving.grid import on_grid
 from leadtime.solving.solver import Solver, solution_of

@@ -15,9 +15,9 @@ from dp.errors import InputError
 from dp.evaluation import evaluate
 from dp.mdp import MDP, check_size
 from dp.stages import numbers
-from leadtime.problem.options import TimeLimit, budget_of
+from leadtime.engines.shadow_prices import ConstraintResult, constraint_results
+from leadtime.model.options import TimeLimit, budget_of
 from leadtime.results.page import Page
-from leadtime.results.shadow_prices import ConstraintResult, constraint_results
 from leadtime.results.wording import LISTED, constraint_rows, fraction, fraction_text, verdict
 from lpmodels.side import Constraint, Side
 from validation.certificate import Certificate

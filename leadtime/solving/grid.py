@@ -13,13 +13,13 @@ import numpy as np
 
 from dp.budget import Budget
 from dp.errors import OutOfTime, TooLarge
-from leadtime.engines.bounds import BoundsEngine
 from leadtime.engines.refusal import refusal
-from leadtime.engines.table import engines_for
+from leadtime.engines.table import can_bound, seconds_if_exact
+from leadtime.model.continuous_time import Discretisation
 from leadtime.model.levels import periods_of
-from leadtime.problem.options import QUICK, Options, budget_of
-from leadtime.problem.problem import Discretisation, Problem
-from leadtime.problem.stock_range import StockRange
+from leadtime.model.options import QUICK, Options, budget_of
+from leadtime.model.problem import Problem
+from leadtime.model.stock_range import StockRange
 from leadtime.scenario.fields import MAX_PERIODS
 from leadtime.scenario.schema import Scenario
 from leadtime.solving.solver import Solver, is_in_time
@@ -32,6 +32,7 @@ _CHEAP_SECONDS, _AFFORDABLE_SECONDS = 2.0, 40.0
 # The best order can change between the finest grid and the limit, which no extrapolation sees.
 _UNSEEN_SHARE = 0.25
 _SIMULATED_GRID = 8
+_RANGES_FOR_DYNAMICS = 4  # changed dynamics are solved on wider ranges too
 _INFEASIBLE_GRIDS = 4
 _NEXT_GRID_AND_PROOF, _TWO_GRIDS_AND_PROOF = 5, 2
 
@@ -86,11 +87,11 @@ def on_grid(
         count = periods or coarsest * max(2, min(_SIMULATED_GRID, 20_000 // coarsest))
         return replace(gridded(count), grid=Discretisation(count, 0.0, math.nan, True, math.nan))
 
-    can_bound = not BoundsEngine.obstacle(gridded(coarsest), options)
+    has_bounds = can_bound(gridded(coarsest), options)
     is_past_exact = _seconds(gridded(min(4 * coarsest, MAX_PERIODS)), probe) == math.inf
-    bounds_if_late = can_bound and options.bounds_if_late
+    bounds_if_late = has_bounds and options.bounds_if_late
     is_late = bounds_if_late and not is_in_time(_TWO_GRIDS_AND_PROOF * _seconds(gridded(2 * coarsest), probe), limit)
-    if options.method == "bounds" or (can_bound and is_past_exact) or is_late:
+    if options.method == "bounds" or (has_bounds and is_past_exact) or is_late:
         return for_bounds()
     if _seconds(gridded(2 * coarsest), probe) == math.inf:
         raise refusal(gridded(2 * coarsest), probe, exact_only=True)
@@ -123,11 +124,8 @@ def on_grid(
 
 def _seconds(problem: Problem, options: Options) -> float:
     """To solve it exactly; infinite if no engine can."""
-    stock = StockRange.first(problem)
-    engine = next(engines_for(problem, options, stock), None)
-    if engine is None or not engine.is_exact:
-        return math.inf
-    return engine.seconds(problem, stock) * (1 + 3 * (problem.dynamics is not None))
+    seconds = seconds_if_exact(problem, options, StockRange.first(problem))
+    return seconds if problem.dynamics is None else _RANGES_FOR_DYNAMICS * seconds
 
 
 def _refined(

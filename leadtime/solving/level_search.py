@@ -10,14 +10,13 @@ import numpy as np
 from dp.arrays import Ints
 from dp.budget import Budget
 from dp.errors import InputError, TooLarge
-from leadtime.engines.bounds import BoundsEngine
+from leadtime.engines.engine import SearchesLevels
 from leadtime.engines.refusal import refusal
-from leadtime.engines.stored import StoredEngine
-from leadtime.engines.swept import SweptEngine
+from leadtime.engines.stored.engine import StoredEngine
 from leadtime.model.money import smallest_amount
-from leadtime.problem.options import QUICK, TimeLimit
-from leadtime.problem.problem import Source
-from leadtime.problem.stock_range import StockRange
+from leadtime.model.options import QUICK, TimeLimit
+from leadtime.model.problem import Source
+from leadtime.model.stock_range import StockRange
 from leadtime.scenario.schema import Scenario
 from leadtime.solving.ranging import Settled, Trial, settle
 from leadtime.solving.solve import solver_for
@@ -43,16 +42,17 @@ class LevelSearch:
         self.scenario = solver.problem.scenario
         if not self.scenario.waiting:
             raise InputError("classes: no class can wait, so there is nothing to ration")
-        self._solver, self.engine = solver, solver.engine(stock)
-        if not self.engine.is_exact:
+        engine = solver.engine(stock)
+        if not isinstance(engine, SearchesLevels):
             raise refusal(solver.problem, QUICK, exact_only=True)
+        self._solver, self.engine = solver, engine
         self.shape = (len(self.scenario.waiting), self.scenario.n_periods)
 
     @property
     def _pairs(self) -> int:
         """Of the model that the MILP would be stated on."""
-        if isinstance(self.engine, SweptEngine):
-            return 2 * int(min(StoredEngine.size(self.engine.problem, self.engine.stock), 1e15))
+        if self.engine.is_for_large_models:
+            return 2 * int(min(StoredEngine.states(self.engine.problem, self.engine.stock), 1e15))
         return self.engine.pairs
 
     @property
@@ -69,25 +69,32 @@ class LevelSearch:
 
     def search(self, changes: int, budget: Budget) -> BestLevels:
         relax = partial(self.engine.within_levels, budget=budget)
-        best = best_levels_by_search(relax, self.shape, self.engine.never, changes, budget)
+        best = best_levels_by_search(relax, self.shape, self.engine.highest_level, changes, budget)
+        return best if changes else self._with_lowest_levels(best, budget)
+
+    def _with_lowest_levels(self, best: BestLevels, budget: Budget) -> BestLevels:
+        """Of tied static levels, the lowest serves customers soonest. Each class's is found by bisection."""
         levels = best.levels
-        for group in range(self.shape[0] * (changes == 0)):
-            # Of tied levels, the lowest serves customers soonest.
+        for group in range(self.shape[0]):
             low, high = 0, int(levels[group, 0])
             while low < high and not budget.expired:
                 lower = levels.copy()
                 lower[group] = middle = (low + high) // 2
-                if relax(lower, lower)[0] >= best.objective - 1e-12 * abs(best.objective):
+                if self.engine.within_levels(lower, lower, budget)[0] >= best.objective - 1e-12 * abs(best.objective):
                     levels, high = lower, middle
                 else:
                     low = middle + 1
         return replace(best, levels=levels)
 
+    def profit_within(self, lowest: Ints, highest: Ints, budget: Budget) -> float:
+        """The best that any decisions between two tables of levels earn, in continuous time."""
+        return self.engine.problem.continuous_time.profit(self.engine.within_levels(lowest, highest, budget)[0])
+
     def coverage(self, best: BestLevels, changes: int) -> tuple[Check, ...]:
         """Whether a finished search has bounded every rule."""
         if best.leaves is None or not best.finished:
             return ()
-        return (level_rules_cover(self.shape, self.engine.never, changes, best.leaves),)
+        return (level_rules_cover(self.shape, self.engine.highest_level, changes, best.leaves),)
 
     def milp(self, changes: int, budget: Budget) -> BestLevels:
         if self.scenario.is_average:
@@ -102,12 +109,12 @@ class LevelSearch:
 
     def every_level(self) -> dict[tuple[int, ...], float]:
         """The profit of every combination of static levels; empty if there are too many to try."""
-        if (self.engine.never + 1) ** self.shape[0] * self.effort > _ENUMERATED_PAIRS:
+        if (self.engine.highest_level + 1) ** self.shape[0] * self.effort > _ENUMERATED_PAIRS:
             return {}
         profits = {}
-        for levels in itertools.product(range(self.engine.never + 1), repeat=self.shape[0]):
+        for levels in itertools.product(range(self.engine.highest_level + 1), repeat=self.shape[0]):
             table = np.repeat(np.array(levels)[:, None], self.shape[1], axis=1)
-            profits[levels] = self.engine.within_levels(table, table, Budget())[0]
+            profits[levels] = self.profit_within(table, table, Budget())
         return profits
 
 
@@ -166,7 +173,7 @@ def simple_rule(solver: Solver, budget: Budget) -> SimpleRule:
     """The best static levels, without a certificate. Raises Infeasible or SolverFailure if none were found."""
     found = find_levels(solver, 0, budget)
     levels = named_levels(solver.problem.scenario, found.best.levels, False)
-    return SimpleRule(levels, found.best.objective + solver.problem.correction, found.is_best)
+    return SimpleRule(levels, solver.problem.continuous_time.profit(found.best.objective), found.is_best)
 
 
 def best_simple_rule(source: Source, time_limit: TimeLimit = None) -> SimpleRule:
@@ -176,7 +183,7 @@ def best_simple_rule(source: Source, time_limit: TimeLimit = None) -> SimpleRule
 
 def simple_rule_if_quick(solver: Solver) -> SimpleRule | None:
     """As an aside to a solve: None if none was found, or where the search would keep the user waiting."""
-    if not solver.problem.scenario.waiting or isinstance(solver.engine(), SweptEngine | BoundsEngine):
+    if not solver.problem.scenario.waiting or solver.engine().is_for_large_models:
         return None
     if LevelSearch(solver).effort > _ASIDE_EFFORT:
         return None

@@ -14,8 +14,8 @@ import numpy as np
 from dp.budget import Budget
 from dp.errors import OutOfTime
 from leadtime.engines.engine import Engine
-from leadtime.problem.problem import Problem
-from leadtime.problem.stock_range import StockRange
+from leadtime.model.problem import Problem
+from leadtime.model.stock_range import StockRange
 from lpmodels.conflicts import ConstraintsConflict
 from lpmodels.highs import SolverFailure
 from validation.certificate import Certificate, Check
@@ -104,7 +104,9 @@ class Settled(Generic[Result]):
         if self.for_any_stock:
             if self.bound is not None and self.bound > certificate.bound:
                 certificate = certificate.with_bound(self.bound)
-            return certificate.extended(check, summary="more stock cannot help" * (not trial.engine.covers_all_stock))
+            return certificate.extended(
+                check, summary="" if trial.engine.covers_all_stock else "more stock cannot help"
+            )
         scope = f"for stock up to {self.widest:,}"
         said = "" if certificate.scope or top == self.widest else f"stock beyond {top:,} added nothing"
         return replace(certificate, scope=scope).extended(check, summary=said)
@@ -151,7 +153,9 @@ def settle(
         if not wider.is_proven:
             obstacle = "a wider range was not proven"
             break
-        last, doubt, doublings = wider, wider.moved_from(best), doublings + (not is_quiet)
+        last, doubt = wider, wider.moved_from(best)
+        if not is_quiet:
+            doublings += 1
         best = last if doubt > _SAME else best
     if last.bound is not None:
         return Settled(last, stock.top, last.gap, True, _open_gap(problem, last, obstacle))
@@ -190,8 +194,11 @@ def _worth_doubling(
     needed: int,
 ) -> bool:
     goal, top = problem.goal, last.engine.stock.top
-    # Each row takes some ten sweeps, and a user's function is called for every pair.
-    work = last.engine.pairs * (1 + 3 * bool(goal.side.names) + 10 * any(term.own for term in goal.terms))
+    # Rows take several passes, and a user's function is called for every pair.
+    passes = 4 if goal.side.names else 1
+    if any(term.own for term in goal.terms):
+        passes += 10
+    work = last.engine.pairs * passes
     if not is_quiet:
         has_an_end = problem.scenario.capacity is not None
         return doublings < _DOUBLINGS or has_an_end or last.engine.pairs <= _AFFORDABLE

@@ -9,8 +9,8 @@ import numpy as np
 
 from dp.budget import LEAST_SECONDS, Budget
 from dp.errors import InputError, require_choice
-from leadtime.problem.options import QUICK, TimeLimit
-from leadtime.problem.problem import Source
+from leadtime.model.options import QUICK, TimeLimit
+from leadtime.model.problem import Source
 from leadtime.results.solution import Solution
 from leadtime.solving.level_search import LevelSearch, find_levels, named_levels
 from leadtime.solving.solve import optimum_of, solver_for
@@ -152,25 +152,24 @@ def ration(
     static = solver.solve(
         budget=budget.at_least(LEAST_SECONDS), method="dp" if budget.expired else "both", levels=levels, find_kinks=True
     )
-    shift = static.grid_correction
     bounds = [leaf.bound for leaf in best.leaves] if best.leaves else [best.bound]
     certificate = static.certificate.with_bound(max(best.objective, static.certificate.bound, *bounds))
     evidence = certificate.evidence
     assert evidence is not None
-    gap = evidence.compared("level_search_gap", max(best.objective, *bounds) + shift - static.profit)
+    gap = evidence.compared("level_search_gap", max(best.objective, *bounds) - static.objective_on_grid)
     certificate = certificate.extended(gap, *found.checks, summary=f"no other levels earn more, by {best.method}")
     if not best.finished:
-        stopped = f"The time limit stopped the search: no levels earn over {best.bound + shift:.6f}."
+        most = solver.problem.continuous_time.profit(best.bound)
+        stopped = f"The time limit stopped the search: no levels earn over {most:.6f}."
         certificate = certificate.extended(notes=(stopped,))
     if found.settled is not None:
         certificate = found.settled.judge(certificate, "level_search_stock_limit")
     by_level = {} if allowed_changes or method == "search" or budget.expired else search.every_level()
-    by_level = {levels: profit + shift for levels, profit in by_level.items()}
     if by_level:
         check = evidence.compared("every_level_difference", max(by_level.values()) - static.profit)
         certificate = certificate.extended(check, summary="a DP for every level agrees")
     if method == "both" and not allowed_changes and search.suits_milp:
-        certificate = _with_milp(certificate, search, static.profit - shift, evidence.scale, budget)
+        certificate = _with_milp(certificate, search, static.objective_on_grid, evidence.scale, budget)
     first_come, failure = None, ""
     try:
         with suppress(Infeasible):

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 from dp.budget import Budget
 from dp.mdp import MDP
-from leadtime.engines.stored import StoredEngine
-from leadtime.problem.options import QUICK
+from leadtime.engines.stored.engine import StoredEngine
+from leadtime.model.options import QUICK
 from leadtime.results.solution import Solution
 from leadtime.solving.solve import solver_for
 from lpmodels.highs import SolverFailure
@@ -34,11 +34,8 @@ def second_opinion(
 
 
 def with_second_opinion(solution: Solution, solver: str, budget: Budget) -> Solution:
-    in_full = StoredEngine.size(solution.problem, solution.stock_range) <= _IN_FULL
+    in_full = StoredEngine.states(solution.problem, solution.stock_range) <= _IN_FULL
     options = replace(QUICK, model="full" if in_full else "auto", reachable_only=True)
     engine = solver_for(solution, options, budget).stored()
-    objective = solution.profit if solution.objective is None else solution.objective
-    objective -= solution.grid_correction * solution.problem.goal.is_profit
-    return replace(
-        solution, evidence=second_opinion(engine.mdp, engine.side, objective, solution.certificate, solver, budget)
-    )
+    judged = second_opinion(engine.mdp, engine.side, solution.objective_on_grid, solution.certificate, solver, budget)
+    return replace(solution, evidence=judged)

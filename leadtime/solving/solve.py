@@ -2,12 +2,12 @@
 
 from dataclasses import replace
 
+from leadtime.engines.stored.plan import TablePlan
 from leadtime.model.dynamics import Dynamics
 from leadtime.model.levels import Levels
-from leadtime.problem.options import QUICK, Method, ModelKind, Options, Start, TimeLimit, budget_of
-from leadtime.problem.problem import Problem, Source
+from leadtime.model.options import QUICK, Method, ModelKind, Options, Start, TimeLimit, budget_of
+from leadtime.model.problem import Problem, Source
 from leadtime.results.solution import Solution
-from leadtime.results.table_plan import TablePlan
 from leadtime.solving.grid import on_grid
 from leadtime.solving.solver import Solver
 
@@ -53,7 +53,7 @@ def solve(
 
 def quick_like(source: Source) -> Options:
     """For a study of the source: a solution that was asked for with bounds is studied with bounds."""
-    is_bounded = isinstance(source, Solution) and source.options.method == "bounds"
+    is_bounded = isinstance(source, Solution) and source.is_simulated
     return replace(QUICK, method="bounds") if is_bounded else QUICK
 
 
@@ -83,6 +83,6 @@ def optimum_of(source: Source, solver: Solver) -> Solution:
 
 def listed(solution: Solution, full: bool = False) -> TablePlan:
     """The policy in every state. A swept one says nothing sure of the states that it cut, so it is solved again."""
-    if solution.plan.is_small or solution.certificate.floor is not None:
+    if solution.plan.is_small or solution.is_simulated:
         return solution.as_table(full)
     return solver_for(solution, replace(solution.options, method="dp", stored=True)).solve().as_table(full)

@@ -1,5 +1,6 @@
 """Takes one problem through its engines, as often as a study needs, building each model once."""
 
+import math
 from collections.abc import Callable
 from contextlib import nullcontext, suppress
 from dataclasses import replace
@@ -10,17 +11,18 @@ import numpy as np
 
 from dp.budget import LEAST_SECONDS, Budget
 from dp.errors import OutOfTime, TooLarge
-from leadtime.engines.bounds import BoundsEngine
-from leadtime.engines.engine import Answer, Engine, Task, Unsuited
+from leadtime.engines.ceiling_check import check_ceiling
+from leadtime.engines.engine import Answer, Earnings, Engine, ExplainsConflicts, RanksFirstOrders, Task, Unsuited
+from leadtime.engines.plan import Plan
 from leadtime.engines.refusal import refusal
-from leadtime.engines.stored import StoredEngine
-from leadtime.engines.table import engines_for
-from leadtime.model.ceiling_check import check_ceiling
+from leadtime.engines.stored.engine import StoredEngine
+from leadtime.engines.table import can_bound, engines_for, seconds_if_exact
+from leadtime.model.continuous_time import ContinuousTime
+from leadtime.model.goal import PROFIT, Goal
 from leadtime.model.levels import ALWAYS_PROMISE, level_table
-from leadtime.problem.goal import PROFIT, Goal
-from leadtime.problem.options import Options
-from leadtime.problem.problem import Problem
-from leadtime.problem.stock_range import StockRange
+from leadtime.model.options import Options
+from leadtime.model.problem import Problem
+from leadtime.model.stock_range import StockRange
 from leadtime.results.solution import Solution
 from leadtime.solving.ranging import Settled, Trial, settle
 from lpmodels.side import CONSTANT, Infeasible
@@ -44,7 +46,7 @@ class Solver:
     """``problem`` has its periods set. ``stock`` is the range to start from; it grows as solves need more."""
 
     def __init__(self, problem: Problem, options: Options, budget: Budget, stock: StockRange | None = None):
-        if problem.grid is not None and problem.grid.is_for_bounds and not BoundsEngine.obstacle(problem, options):
+        if problem.grid is not None and problem.grid.is_for_bounds and can_bound(problem, options):
             options = replace(options, method="bounds")
         self.problem, self.options, self.budget = problem, options, budget
         self.stock = stock or StockRange.first(problem)
@@ -97,7 +99,7 @@ class Solver:
             try:
                 return self._answer(task, thorough, changes)
             except OutOfTime:
-                if BoundsEngine.obstacle(self.problem, options):
+                if not can_bound(self.problem, options):
                     raise
         self._engines.clear()
         hurried = Task(replace(options, method="bounds"), task.budget.at_least(_BOUNDS_SECONDS), goal)
@@ -106,10 +108,10 @@ class Solver:
 
     def _is_too_slow(self, task: Task) -> bool:
         """Whether bounds are to be had, and the exact method is not expected to finish in time."""
-        kind = next(engines_for(self.problem, task.options, self.stock), None)
-        if kind is None or not kind.is_exact or BoundsEngine.obstacle(self.problem, task.options):
+        if not can_bound(self.problem, task.options):
             return False
-        return not is_in_time(kind.seconds(self.problem, self.stock), task.budget)
+        seconds = seconds_if_exact(self.problem, task.options, self.stock)
+        return math.isfinite(seconds) and not is_in_time(seconds, task.budget)
 
     def _answer(self, task: Task, thorough: bool, changes: dict[str, Any]) -> tuple[Answer, Engine]:
         problem, options = self.problem, task.options
@@ -156,6 +158,20 @@ class Solver:
         answer, engine = self.answer(budget=budget, **changes)
         return solution_of(answer, engine, replace(self.options, **changes) if changes else self.options)
 
+    def follow(self, plan: Plan, stock: StockRange, **changes: Any) -> Earnings:
+        """What a plan that was made for another scenario earns in this one."""
+        on_grid, to_time = self.ask(lambda engine: engine.follow(plan), stock, **changes), self.problem.continuous_time
+        reordered = None if on_grid.reordered is None else to_time.profit(on_grid.reordered)
+        return replace(on_grid, profit=to_time.profit(on_grid.profit), reordered=reordered)
+
+    def by_first_order(self) -> dict[int, float]:
+        """Without constraints, the optimum for each stock after the first order; empty if the engine cannot tell."""
+        engine, to_time = self.engine(), self.problem.continuous_time
+        if not isinstance(engine, RanksFirstOrders):
+            return {}
+        with self.budget.enforced():
+            return {stock: to_time.profit(profit) for stock, profit in engine.by_first_order().items()}
+
 
 def _trial(engine: Engine, task: Task) -> Trial[Answer]:
     try:
@@ -163,6 +179,7 @@ def _trial(engine: Engine, task: Task) -> Trial[Answer]:
     except Infeasible as error:
         if error.args:
             raise
+        assert isinstance(engine, ExplainsConflicts)
         # Spare units that only last a cycle would misstate how near the constraints can be met.
         is_exact = engine.stock.ahead or engine.problem.scenario.is_infinite
         conflict = engine.conflict(task, for_any_stock=True) if is_exact else None
@@ -195,21 +212,22 @@ def _with_ceiling(answer: Answer, problem: Problem, stock: StockRange) -> Certif
 
 def solution_of(answer: Answer, engine: Engine, options: Options) -> Solution:
     problem = engine.problem
-    if not engine.is_exact:  # so that its studies are bounded too
-        options = replace(options, method="bounds")
-    correction = problem.correction * engine.is_exact  # a simulation is in continuous time already
+    grid, to_time = problem.grid, problem.continuous_time
+    if not engine.is_exact:
+        options = replace(options, method="bounds")  # so that its studies are bounded too
+        grid, to_time = None, ContinuousTime()  # a simulation is in continuous time already
     solution = Solution(
         problem.scenario,
-        answer.objective + correction,
+        to_time.profit(answer.objective),
         answer.method,
         answer.plan,
         options,
         answer.constraints,
-        problem.grid if engine.is_exact else None,
+        grid,
         problem=problem,
         stock_range=engine.stock,
         evidence=answer.evidence,
-        grid_correction=correction,
+        grid_correction=to_time.correction,
     )
     if problem.edits is None:
         return solution
@@ -221,8 +239,8 @@ def solution_of(answer: Answer, engine: Engine, options: Options) -> Solution:
     variables = dict(zip(goal.side.variables.names, answer.point.tolist(), strict=True))
     return replace(
         solution,
-        profit=profit + correction,
-        objective=-answer.objective if goal.minimise else answer.objective + correction * goal.is_profit,
+        profit=to_time.profit(profit),
+        objective=-answer.objective if goal.minimise else to_time.objective(answer.objective),
         variables={name: value + 0.0 for name, value in variables.items() if name != CONSTANT},
         custom_measures={term.name: float(answer.columns[goal.column(term)]) for term in goal.terms if term.own},
         edited_profit=profit - cash,

@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dp.errors import InputError
-from leadtime.engines.bounds import upper_bound
-from leadtime.problem.options import TimeLimit
-from leadtime.problem.problem import Source
+from leadtime.engines.fluid.engine import upper_bound
+from leadtime.model.options import TimeLimit
+from leadtime.model.problem import Source
 from leadtime.solving.solve import optimum_of, quick_like, solver_for, solver_for_study
 from validation.tabular import Tabular
 
@@ -56,7 +56,7 @@ def capacity_worth(source: Source, *, time_limit: TimeLimit = None) -> CapacityW
     larger = np.maximum(scenario.smallest_order, (capacities // scenario.pack_size + 1) * scenario.pack_size)
     units = int((larger - capacities).min())
     wider = replace(problem.with_scenario(scenario.replace(capacity=(capacities + units).tolist())), grid=problem.grid)
-    if before.certificate.floor is not None:
+    if before.is_simulated:
         return CapacityWorth(units, upper_bound(wider, solver.options.order_up_to) - before.certificate.bound, False)
     after = solver_for(wider, quick_like(before), solver.budget).solve()
     return CapacityWorth(units, after.profit - before.profit, before.certificate.ok and after.certificate.ok)

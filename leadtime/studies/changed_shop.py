@@ -3,10 +3,10 @@
 import numpy as np
 
 from dp.arrays import Floats, Ints
+from leadtime.engines.plan import Plan
 from leadtime.model.answers import LOST, Order
 from leadtime.model.dynamics import Dynamics
 from leadtime.model.events import may_order, outcomes, quantity_range, units_served
-from leadtime.results.plan import Plan
 from leadtime.studies.shop import RuleBroken, Shop
 
 

@@ -11,24 +11,25 @@ from dp.budget import Budget
 from dp.errors import InputError
 from dp.evaluation import occupancy
 from dp.mdp import MDP
-from leadtime.engines.refusal import refusal
-from leadtime.engines.stored import ReducedEngine, StoredEngine
-from leadtime.engines.table import REDUCED_LP_ROWS
+from leadtime.disk.naming import PathLike, about
+from leadtime.engines.reduction.as_mdp import ReducedMDPEngine
+from leadtime.engines.stored.adoption import adopt
+from leadtime.engines.stored.engine import StoredEngine
+from leadtime.engines.table import FULL_LP_MEGABYTES, REDUCED_LP_MEGABYTES
 from leadtime.files import policy_in
-from leadtime.files.export import exporting_solver, program_of
+from leadtime.files.export import AnyModel, exporting_solver, program_of
 from leadtime.files.mdp_file import MDPFile
-from leadtime.files.naming import PathLike, about
 from leadtime.files.solver_solution import read_answer, read_flows
-from leadtime.files.table import Table
 from leadtime.model.levels import Levels, level_table, periods_of
+from leadtime.model.options import QUICK, Options, TimeLimit, budget_of
+from leadtime.model.problem import Problem, Source
 from leadtime.model.replenishing import check_first_order
-from leadtime.problem.options import QUICK, Options, TimeLimit, budget_of
-from leadtime.problem.problem import Problem, Source
-from leadtime.problem.stock_range import StockRange
-from leadtime.results.adoption import adopt
+from leadtime.model.stock_range import StockRange
 from leadtime.solving.grid import on_grid
+from leadtime.solving.level_search import LevelSearch
 from leadtime.solving.solve import solver_for
 from leadtime.solving.solver import Solver
+from leadtime.tables.table import Table
 from lpmodels.constrained import solve_constrained
 from lpmodels.highs import SolverFailure
 from lpmodels.side import Infeasible, Side
@@ -42,13 +43,13 @@ from validation.audit import (
     audit_values,
     with_coverage,
 )
-from validation.proof import LP_STATES, Proof, prove
+from validation.proof import Proof, prove
 
 _BLOCKS = 10
 _STORED = replace(QUICK, stored=True)
 
 
-def check(source: Source, answer: PathLike, *, time_limit: TimeLimit = None) -> Audit:
+def check(source: AnyModel, answer: PathLike, *, time_limit: TimeLimit = None) -> Audit:
     """Judges a file: levels, a decision table, a value table, or a solution of the exported LP.
 
     Args:
@@ -75,7 +76,7 @@ def check(source: Source, answer: PathLike, *, time_limit: TimeLimit = None) -> 
     has_states = content.find("stock", "n") is not None
     is_values = has_states and content.find("decision", "action") is None and content.find("value") is not None
     if problem.scenario.needs_grid:  # the file's own grid is the one to judge it on
-        problem = on_grid(problem, budget, periods=policy_in.last_period(content) - is_values)
+        problem = on_grid(problem, budget, periods=policy_in.last_period(content) - (1 if is_values else 0))
     if has_states and content.find("decision", "action") is not None:
         return _corrected(_check_decisions(problem, content, budget), problem)
     if is_values and problem.scenario.is_average:
@@ -100,8 +101,10 @@ def check(source: Source, answer: PathLike, *, time_limit: TimeLimit = None) -> 
 
 
 def _corrected(audit: Audit, problem: Problem) -> Audit:
-    shift = problem.correction * problem.goal.is_profit
-    return replace(audit, profit=audit.profit + shift, optimal_profit=audit.optimal_profit + shift)
+    to_time = problem.continuous_time
+    return replace(
+        audit, profit=to_time.objective(audit.profit), optimal_profit=to_time.objective(audit.optimal_profit)
+    )
 
 
 def _check_for_mdp(source: MDP | MDPFile, answer: PathLike, budget: Budget) -> Audit:
@@ -130,7 +133,7 @@ def _optimum(solver: Solver, room: int = 0) -> tuple[StoredEngine, Proof]:
 def _describer(engine: StoredEngine) -> Describe:
     """Names a state without its promises where they do not matter, so that like mistakes are listed once."""
     mdp = engine.mdp
-    if ReducedEngine.obstacle(engine.problem, Options()):
+    if not ReducedMDPEngine.accepts(engine.problem, QUICK):
         return mdp.describe_state
 
     def describe(state: int) -> str:
@@ -142,7 +145,7 @@ def _describer(engine: StoredEngine) -> Describe:
 
 
 def _smallest(problem: Problem) -> Options:
-    return replace(_STORED, model="full" if ReducedEngine.obstacle(problem, QUICK) else "reduced")
+    return replace(_STORED, model="reduced" if ReducedMDPEngine.accepts(problem, QUICK) else "full")
 
 
 def check_levels(
@@ -172,13 +175,7 @@ def check_levels(
     table = level_table(problem.scenario, levels)
     if order_up_to is not None:
         check_first_order(problem.scenario, order_up_to)
-    if ReducedEngine.obstacle(problem, QUICK):
-        is_large = StoredEngine.size(problem, quick.stock) > LP_STATES and not problem.scenario.is_infinite
-    else:
-        is_large = ReducedEngine.size(problem, quick.stock) > REDUCED_LP_ROWS
-    if is_large and not problem.has_goal:
-        if not quick.engine().is_exact:
-            raise refusal(problem, QUICK, exact_only=True)
+    if _is_past_the_lp(problem, quick.stock) and not problem.has_goal:
         return _check_levels_in_blocks(quick, table, order_up_to)
     room = order_up_to or 0
     if problem.needs_ranging:
@@ -197,6 +194,12 @@ def check_levels(
     return _corrected(replace(audit_policy(proof, best.policy, _describer(engine)), kind="levels"), problem)
 
 
+def _is_past_the_lp(problem: Problem, stock: StockRange) -> bool:
+    if ReducedMDPEngine.accepts(problem, QUICK):
+        return ReducedMDPEngine.cost(problem, QUICK, stock).megabytes > REDUCED_LP_MEGABYTES
+    return StoredEngine.cost(problem, QUICK, stock).megabytes > FULL_LP_MEGABYTES and not problem.scenario.is_infinite
+
+
 def _stock_that_suits(problem: Problem, levels: Levels, order_up_to: int | None, budget: Budget) -> int:
     """The levels may need more stock than the optimum does."""
     try:
@@ -207,14 +210,14 @@ def _stock_that_suits(problem: Problem, levels: Levels, order_up_to: int | None,
 
 def _check_levels_in_blocks(solver: Solver, table: Ints, order_up_to: int | None) -> Audit:
     """Past the MDP's size, the loss is split by freeing the periods a block at a time, last first."""
-    optimum, periods = solver.solve(), table.shape[1]
-    engine = Solver(solver.problem, replace(QUICK, order_up_to=order_up_to), solver.budget, solver.stock).engine()
+    imposing = Solver(solver.problem, replace(QUICK, order_up_to=order_up_to), solver.budget, solver.stock)
+    search, optimum, periods = LevelSearch(imposing), solver.solve(), table.shape[1]
     edges = np.unique(np.linspace(0, periods, _BLOCKS + 1).astype(int))
-    bound = np.arange(periods) < edges[:, None]
-    profits = [
-        engine.within_levels(table * fixed, np.where(fixed, table, engine.never), solver.budget)[0] for fixed in bound
-    ]
-    profits = [profit + optimum.grid_correction for profit in profits]
+    profits = []
+    for edge in edges:
+        is_fixed = np.arange(periods) < edge
+        lowest, highest = np.where(is_fixed, table, 0), np.where(is_fixed, table, search.engine.highest_level)
+        profits.append(search.profit_within(lowest, highest, solver.budget))
     orders = f"order up to {order_up_to}", f"order up to {optimum.order_up_to}"
     mistakes = [Mistake("period 0", *orders, optimum.profit - profits[0])]
     for at, cost in enumerate(-np.diff(profits)):

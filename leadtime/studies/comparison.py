@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 
 from dp.errors import OutOfTime, TooLarge
-from leadtime.model.growth import demand_by_cycle
+from leadtime.engines.growth import demand_by_cycle
+from leadtime.model.features import features
 from leadtime.model.levels import ALWAYS_PROMISE
-from leadtime.problem.options import DEFAULT_GAP, QUICK, TimeLimit
-from leadtime.problem.problem import Source
+from leadtime.model.options import DEFAULT_GAP, QUICK, TimeLimit
+from leadtime.model.problem import Source
 from leadtime.results.solution import Solution
 from leadtime.scenario.parameters import with_arrivals
 from leadtime.scenario.schema import Scenario
@@ -22,7 +23,11 @@ from validation.tabular import Record, Tabular, record_of
 
 DYNAMIC, STATIC, FIRST_COME = "dynamic optimum", "best static level", "first come first served"
 ALWAYS, SEPARATE = "always promise", "separate businesses"
+_RULES = (STATIC, FIRST_COME, ALWAYS)
 _GRACE_SECONDS = 1.0
+_RULES_FOR_SEPARATE_BUSINESSES = features(
+    "max_stock", "allow_reject", "demand_factor", "split_orders", "holding_per_period", "lost_cost", "waiting_cost"
+)
 
 
 @dataclass(frozen=True)
@@ -78,7 +83,7 @@ def outcome_of(name: str, solution: Solution, extra_profit: float = 0.0, proven:
         *(mean, deviation, deviation / mean if mean else None),
         chances.tolist(),
         proven and solution.certificate.ok,
-        solution.certificate.floor is not None,
+        solution.is_simulated,
     )
 
 
@@ -97,7 +102,9 @@ def separate_businesses(scenario: Scenario, order_up_to: int | None = None, time
             paid = cycles + ahead if scenario.is_infinite else np.minimum(cycles + ahead, scenario.n_cycles)
             price = customer.price - ahead * customer.waiting_cost
             by_start.append(price * discount**cycles - scenario.costs.purchase * discount**paid)
-        per_unit = np.max(by_start + [-customer.lost_cost * discount**cycles] * scenario.allow_reject, axis=0)
+        if scenario.allow_reject:
+            by_start.append(-customer.lost_cost * discount**cycles)
+        per_unit = np.max(by_start, axis=0)
         margin += float(per_unit @ demand_by_cycle(scenario)[:, index])
     margin /= 1 - discount if scenario.is_infinite and not scenario.is_average else 1
     solution = solver_for(stocked, replace(QUICK, order_up_to=order_up_to), time_limit).solve()
@@ -105,13 +112,13 @@ def separate_businesses(scenario: Scenario, order_up_to: int | None = None, time
 
 
 def standard_policies(
-    optimum: Solution, solver: Solver, rules: tuple[str, ...] = (STATIC, FIRST_COME, ALWAYS)
+    optimum: Solution, solver: Solver, rules: tuple[str, ...] = _RULES
 ) -> tuple[dict[str, Solution], SimpleRule | None, list[str]]:
     """The optimum and some simpler rules for the solver's problem, with notes on them."""
     solutions, best, notes = {DYNAMIC: optimum}, None, []
     if not optimum.scenario.waiting:
         return solutions, None, ["No class can wait, so there is nothing to ration."]
-    if optimum.certificate.floor is not None and STATIC in rules:
+    if optimum.is_simulated and STATIC in rules:
         rules = tuple(name for name in rules if name != STATIC)
         notes.append("The best static levels are left out: finding them needs an exact solution.")
     for name in rules:
@@ -162,26 +169,28 @@ def compare(scenario: Source, *, order_up_to: int | None = None, time_limit: Tim
     problem = solver.problem
     problem.require_profit("compare")
     solutions, rule, notes = standard_policies(optimum_of(scenario, solver), solver)
+    ran_out_of_time = solver.budget.expired and len(solutions) <= len(_RULES) and bool(problem.scenario.waiting)
     unproven = STATIC if rule and not rule.is_best else None
     outcomes = [outcome_of(name, solution, proven=name != unproven) for name, solution in solutions.items()]
     if problem.is_edited:
         notes.append("Separate businesses are left out: they are not defined under changed dynamics or edits.")
     elif problem.scenario.capacity is not None or problem.has_goal:
         notes.append("Separate businesses are left out: they cannot share a capacity or constraints.")
-    elif problem.scenario.buys_in_batches or problem.scenario.supplier_lead_time:
+    elif not problem.scenario.rules.keys() <= _RULES_FOR_SEPARATE_BUSINESSES:
         notes.append("Separate businesses are left out: they need units that can be bought one by one, and at once.")
     elif problem.scenario.waiting:
         try:
             separate = separate_businesses(problem.scenario, order_up_to, solver.budget)
-            outcomes.append(replace(separate, profit=separate.profit + problem.correction))
+            outcomes.append(replace(separate, profit=problem.continuous_time.profit(separate.profit)))
         except OutOfTime:
             notes.append("Separate businesses are left out: the time limit was reached.")
+            ran_out_of_time = True
     if scopes := [s.certificate.details["stock_range"] for s in solutions.values() if s.certificate.scope]:
         notes.append(f"The proofs hold for stock up to {min(scopes):,}.")
     optimum = solutions[DYNAMIC]
     if optimum.grid_correction:
         notes.append(f"Every profit includes the optimum's {optimum.grid_correction:+,.2f} for continuous time.")
-    is_settled = all(outcome.proven for outcome in outcomes) and not any("time limit" in note for note in notes)
+    is_settled = all(outcome.proven for outcome in outcomes) and not ran_out_of_time
     if outcomes[0].simulated:
         notes.append(f"The first policy is {optimum.certificate.verdict}.")
         is_settled = optimum.is_within(DEFAULT_GAP)

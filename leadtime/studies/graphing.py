@@ -4,14 +4,13 @@ from typing import Any
 
 from dp.graph import check_graph_size, transition_graph
 from dp.mdp import MDP
-from leadtime.files.export import exporting_solver, program_of
+from leadtime.files.export import AnyModel, exporting_solver, program_of
 from leadtime.files.mdp_file import MDPFile
-from leadtime.problem.options import TimeLimit, budget_of
-from leadtime.problem.problem import Source
+from leadtime.model.options import TimeLimit, budget_of
 from validation.proof import Proof, prove
 
 
-def graph(source: Source, time_limit: TimeLimit = None) -> Any:
+def graph(source: AnyModel, time_limit: TimeLimit = None) -> Any:
     """The MDP as a graph, with its probabilities, rewards, values, flows and optimal actions.
 
     Args:
@@ -35,7 +34,7 @@ def graph(source: Source, time_limit: TimeLimit = None) -> Any:
     return network
 
 
-def _proof(source: Source, time_limit: TimeLimit) -> Proof:
+def _proof(source: AnyModel, time_limit: TimeLimit) -> Proof:
     """The size is checked before the solve, so that a refusal is quick."""
     if isinstance(source, MDP | MDPFile):
         mdp, side = program_of(source)

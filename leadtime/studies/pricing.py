@@ -7,8 +7,8 @@ import numpy as np
 from dp.arrays import Floats
 from dp.budget import Budget
 from dp.errors import InputError
-from leadtime.problem.options import QUICK, TimeLimit, budget_of
-from leadtime.problem.problem import Problem, Source
+from leadtime.model.options import QUICK, TimeLimit, budget_of
+from leadtime.model.problem import Problem, Source
 from leadtime.scenario.choice import Shares, choice_shares
 from leadtime.scenario.parameters import with_arrivals, with_parameters
 from leadtime.scenario.schema import Scenario

@@ -2,15 +2,14 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from operator import methodcaller
 from typing import Any, overload
 
 import numpy as np
 
 from dp.errors import InputError, TooLarge
-from leadtime.problem.options import DEFAULT_GAP, TimeLimit
-from leadtime.problem.problem import Problem, Source, structure_of
-from leadtime.problem.stock_range import StockRange
+from leadtime.model.options import DEFAULT_GAP, TimeLimit
+from leadtime.model.problem import Problem, Source, structure_of
+from leadtime.model.stock_range import StockRange
 from leadtime.scenario.parameters import with_arrivals, with_parameters
 from leadtime.scenario.schema import Scenario
 from leadtime.solving.solve import optimum_of, quick_like, solver_for, solver_for_study
@@ -145,7 +144,7 @@ def robustness(
     truth.require_profit("robustness")
     optimum = optimum_of(scenario, solver)
     plans, notes, finished = [], [], optimum.is_within(DEFAULT_GAP)
-    shift, options = optimum.grid_correction, replace(quick_like(optimum), may_reduce=optimum.plan.ignores_promises)
+    options = replace(quick_like(optimum), may_reduce=optimum.plan.ignores_promises)
     for name, belief in (standard_beliefs(truth.scenario, error) if beliefs is None else beliefs).items():
         believed = _believed(truth, name, belief)
         if budget.expired:
@@ -157,7 +156,7 @@ def robustness(
             # A plan is made on the true grid, and a simulated one in continuous time if the truth is.
             planned = solver_for(replace(believed, grid=truth.grid), options, budget).solve()
             stock = solver.stock.at_least(truth.scenario, planned.stock_range.limits)
-            earned = solver.ask(methodcaller("follow", planned.plan), stock, method=options.method)
+            earned = solver.follow(planned.plan, stock, method=options.method)
         except Infeasible:
             notes.append(f"With {name}, no plan meets the constraints.")
             continue
@@ -165,8 +164,7 @@ def robustness(
             notes.append(f"With {name}, no plan was found: {failure}.")
             finished = False
             continue
-        profit, reordered = earned.profit + shift, None if earned.reordered is None else earned.reordered + shift
-        figures = profit, optimum.profit - profit, reordered, earned.broken_constraints
+        figures = earned.profit, optimum.profit - earned.profit, earned.reordered, earned.broken_constraints
         plans.append(Misplanning(name, planned.profit, planned.order_up_to, *figures))
     if not optimum.certificate.ok or optimum.certificate.scope:
         notes.append(f"The optimum is {optimum.certificate.verdict}.")

@@ -7,7 +7,7 @@ import numpy as np
 
 from dp.budget import Budget
 from dp.errors import InputError
-from leadtime.engines.bounds import upper_bound
+from leadtime.engines.fluid.engine import upper_bound
 from leadtime.results.solution import Solution
 from leadtime.scenario.schema import Scenario
 from leadtime.solving.solve import quick_like, solver_for
@@ -49,7 +49,7 @@ def _best(solution: Solution, scenario: Scenario, budget: Budget) -> float:
         return math.nan
     try:
         problem = replace(solution.problem.with_scenario(scenario), grid=solution.problem.grid)
-        if solution.certificate.floor is not None:
+        if solution.is_simulated:
             return upper_bound(problem, solution.options.order_up_to)
         found = solver_for(problem, quick_like(solution), budget).solve()
     except (InputError, Infeasible, SolverFailure):

@@ -5,10 +5,10 @@ import math
 import numpy as np
 
 from dp.arrays import Floats, Ints
+from leadtime.engines.growth import demand_moments
+from leadtime.engines.plan import Plan
 from leadtime.model.answers import DECLINE, DELIVER, LOST, Order
-from leadtime.model.growth import demand_moments
-from leadtime.model.state_layout import Watched
-from leadtime.results.plan import Plan
+from leadtime.model.state_range import Watched
 from leadtime.scenario.schema import Scenario
 
 # An unending run is followed until a cycle's weight falls below this.

@@ -12,7 +12,7 @@ from dp.arrays import Floats, Ints
 from dp.budget import Budget
 from dp.errors import InputError, TooLarge
 from leadtime.model.answers import Order
-from leadtime.problem.problem import Source
+from leadtime.model.problem import Source
 from leadtime.results.solution import Solution
 from leadtime.scenario.schema import Scenario
 from leadtime.solving.solve import solve
@@ -105,7 +105,7 @@ def shop_for(scenario: Scenario, solution: Solution, paths: int, seed: int) -> S
         limits, first = solution.stock_range.limits, solution.options.order_up_to
         dynamics = problem.dynamics.up_to(limits, scenario, first, True, problem.watched)
         shop = ChangedShop(dynamics, solution.plan, paths, lots, np.random.default_rng([seed, 2]))
-    shop.profit += solution.edited_profit + solution.grid_correction
+    shop.profit += solution.added_profit
     return shop
 
 

@@ -8,9 +8,9 @@ import numpy as np
 
 from dp.arrays import Floats
 from dp.errors import TooLarge
+from leadtime.engines.stored.plan import TablePlan
 from leadtime.model.answers import state_of
 from leadtime.results.solution import Solution
-from leadtime.results.table_plan import TablePlan
 from leadtime.scenario.parameters import with_arrivals, with_parameters
 from leadtime.solving.solve import listed, solve
 from lpmodels.side import Infeasible

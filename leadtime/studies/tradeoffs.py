@@ -8,11 +8,12 @@ import numpy as np
 from dp.budget import LEAST_SECONDS
 from dp.errors import InputError
 from leadtime.engines.refusal import refusal
-from leadtime.problem.goal import Term
-from leadtime.problem.options import QUICK, TimeLimit, budget_of
-from leadtime.problem.problem import Problem, Source
-from leadtime.problem.stock_range import StockRange
+from leadtime.model.goal import Term
+from leadtime.model.options import QUICK, TimeLimit, budget_of
+from leadtime.model.problem import Problem, Source
+from leadtime.model.stock_range import StockRange
 from leadtime.results.solution import Solution
+from leadtime.scenario.measures import MEASURES, MeasureTraits
 from leadtime.solving.grid import on_grid
 from leadtime.solving.solve import quick_like, solver_for
 from leadtime.solving.solver import Solver
@@ -22,7 +23,6 @@ from lpmodels.side import Infeasible
 from validation.certificate import Certificate
 from validation.tabular import Record, Tabular, record_of
 
-_WANTED_HIGH = ("fill_rate", "immediate_rate", "cycle_service")
 _ORDERS_TRIED = 6  # on each side of the optimum, under constraints
 
 
@@ -80,13 +80,14 @@ def frontier(
     """
     problem, budget, measure = Problem.of(scenario), budget_of(time_limit), measure.strip().lower()
     problem.require_profit("frontier")
-    bound = bound or ("min" if measure in _WANTED_HIGH else "max")
+    traits = MEASURES.get(measure, MeasureTraits())  # an unknown name is refused below
+    bound = bound or ("min" if traits.is_service else "max")
     if bound not in ("min", "max"):
         raise InputError(f"bound: {bound!r} is neither min nor max")
     problem = on_grid(_without_limits_on(problem, measure, customer), budget)
     term, sign = _term_for(problem, measure, customer), 1.0 if bound == "min" else -1.0
     is_endless = problem.scenario.max_stock is None and problem.scenario.capacity is None and not problem.is_edited
-    if bound == "min" and measure in ("leftover", "purchase_spend") and is_endless:
+    if bound == "min" and traits.grows_with_stock and is_endless:
         raise InputError(f"max_stock: needed for a minimum on {measure}, which has no end otherwise")
     goal = problem.goal.with_term(term)
     if goal.side.variables.integer.any():
@@ -108,14 +109,13 @@ def frontier(
         return Point(sign * float(answer.columns[goal.column(term)]), goal.value(answer.columns, answer.point))
 
     curve = trace_frontier(best, _unit_of(term, problem), budget)
-    values, profits = np.array([(sign * point.measure + 0.0, point.objective) for point in curve.points]).T
-    profits = profits + problem.correction
+    values = [sign * point.measure + 0.0 for point in curve.points]
+    profits = [problem.continuous_time.profit(point.objective) for point in curve.points]
     slopes = [None, *(np.diff(profits) / np.diff(values)).tolist()]
-    points = [Breakpoint(*row) for row in zip(values.tolist(), profits.tolist(), slopes, strict=True)]
-    verdict = _verdict(certificates, curve.finished)
-    return Frontier(
-        measure + (f"[{customer}]" if customer else ""), bound, points, verdict.startswith("PROVEN"), verdict
-    )
+    points = [Breakpoint(*row) for row in zip(values, profits, slopes, strict=True)]
+    is_proven = curve.finished and all(certificate.ok for certificate in certificates)
+    subject = f"{measure}[{customer}]" if customer else measure
+    return Frontier(subject, bound, points, is_proven, _verdict(certificates, curve.finished))
 
 
 def _without_limits_on(problem: Problem, measure: str, customer: str | None) -> Problem:
@@ -186,9 +186,7 @@ def profit_by_order(solution: Solution, *, time_limit: TimeLimit = None) -> Prof
     if problem.goal.side.is_empty or not solver.engine().is_exact:
         if problem.needs_ranging and not isinstance(solution, Solution):
             solver.solve()  # settles the stock range
-        with solver.budget.enforced():
-            on_the_grid = solver.engine().by_first_order()
-        return ProfitByOrder({stock: profit + problem.correction for stock, profit in on_the_grid.items()})
+        return ProfitByOrder(solver.by_first_order())
     optimum = solution if isinstance(solution, Solution) else solver.solve()
     profits = {}
     for step in sorted(range(-_ORDERS_TRIED, _ORDERS_TRIED + 1), key=abs):

@@ -1,0 +1,1 @@
+"""Reading text and writing files safely. It knows nothing of inventory."""

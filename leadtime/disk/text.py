@@ -1,0 +1,146 @@
+"""The one place where bytes become text."""
+
+import bz2
+import codecs
+import gzip
+import io
+import lzma
+import re
+import zlib
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from leadtime.disk.atomic import protect_input
+from leadtime.disk.naming import FileError, FileTooLarge, PathLike
+
+# Longest first: UTF-32's little-endian mark begins with UTF-16's.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_SAMPLE = 1 << 20
+_PACKINGS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh91AY": bz2.open, b"\xfd7zXZ\0": lzma.open}
+_WESTERN = ("cp1252", "cp1250", "cp1254", "cp1257", "mac_roman", "cp850")
+_OTHER_SCRIPTS = ("cp1251", "cp1253", "cp1255", "cp1256", "cp932", "gb18030", "cp949", "big5")
+
+
+@contextmanager
+def open_bytes(file: Path) -> Iterator[Any]:
+    """The file's content, unpacked if it is compressed."""
+    with file.open("rb") as stream:
+        head = stream.read(8)
+    try:
+        with next((unpack for mark, unpack in _PACKINGS.items() if head.startswith(mark)), open)(file, "rb") as stream:
+            yield stream
+    except (EOFError, OSError, lzma.LZMAError, zlib.error) as error:
+        raise FileError(f"{file}: cannot read: {error}") from None
+
+
+def _unpacked_size(stream: Any, limit: int) -> int:
+    size = 0
+    while size <= limit and (block := stream.read(_SAMPLE)):
+        size += len(block)
+    return size
+
+
+def checked_file(path: PathLike, limit: int) -> Path:
+    file = Path(path)
+    try:
+        size = file.stat().st_size
+        if not file.is_file():
+            raise FileError(f"{path}: cannot read: it is {'a folder' if file.is_dir() else 'not an ordinary file'}")
+        file.open("rb").close()
+    except (OSError, ValueError) as error:
+        if isinstance(error, FileError):
+            raise
+        raise FileError(f"{path}: cannot read: {getattr(error, 'strerror', None) or error}") from None
+    protect_input(file)
+    with open_bytes(file) as stream:
+        size = size if isinstance(stream, io.BufferedReader) else _unpacked_size(stream, limit)
+    if size > limit:
+        raise FileTooLarge(f"{path}: {size / 1e6:,.0f} MB is past the limit of {limit / 1e6:,.0f} MB")
+    return file
+
+
+@dataclass(frozen=True)
+class Encoding:
+    name: str
+    errors: str = "strict"
+    note: str = ""  # set where the reading is a guess
+    is_doubtful: bool = False  # a guess between scripts, which often fails on a few words
+
+
+def detect_encoding(file: Path, declared: str | None = None, expected: Iterable[str] = ()) -> Encoding:
+    """``expected`` are words that the file should hold; they tell one code page from another."""
+    if declared is not None:
+        try:
+            b" ".decode(declared, "ignore")
+        except LookupError:
+            raise FileError(f"{file}: --encoding: unknown encoding {declared!r}") from None
+        return Encoding("utf-8-sig" if codecs.lookup(declared).name == "utf-8" else declared)
+    with open_bytes(file) as stream:
+        head = block = stream.read(_SAMPLE)
+        for mark, name in _MARKS:
+            if block.startswith(mark):
+                return Encoding(name)
+        even, odd = block[0:2000:2].count(0), block[1:2000:2].count(0)
+        if max(even, odd) > max(len(block[:2000]) / 8, 8 * min(even, odd)):
+            return Encoding("utf-16-be" if even > odd else "utf-16-le")
+        if b"\0" in block.rstrip(b"\0"):
+            raise FileError(f"{file}: not a text file (it has a NUL byte)")
+        decoder = codecs.getincrementaldecoder("utf-8")()
+        try:
+            while block:
+                decoder.decode(block)
+                following = stream.read(_SAMPLE)
+                decoder.decode(b"", final=not following)
+                block = following
+        except UnicodeDecodeError:
+            return _not_utf8(block if block is head else head + block, expected)
+    return Encoding("utf-8")
+
+
+def _not_utf8(sample: bytes, expected: Iterable[str]) -> Encoding:
+    as_utf8 = sample.decode("utf-8", "replace")
+    if 4 * as_utf8.count("\ufffd") < len(re.findall(r"[^\x00-\x7f]", as_utf8)):
+        return Encoding("utf-8", "replace", "the file is UTF-8 with a few invalid bytes, which were replaced")
+    words = [word.casefold() for word in expected if not word.isascii()]
+    for name in (*_WESTERN, *_OTHER_SCRIPTS) if words else ():
+        text = sample.decode(name, "replace").casefold()
+        if all(word in text for word in words):
+            return Encoding(name, "replace")
+    # Western text has its accents one or two at a time; other scripts come in runs.
+    high = b" ".join(re.findall(rb"[\x80-\xff]+", sample))
+    name = "latin-1" if re.search(rb"[\x81\x8d\x8f\x90\x9d]", high) else "cp1252"
+    in_runs = 2 * sum(len(run) for run in high.split() if len(run) > 2) > len(high.replace(b" ", b""))
+    if in_runs:
+        from charset_normalizer import from_bytes
+
+        lines = b"\n".join(line for line in sample.splitlines()[:5000] if not line.isascii())
+        best = from_bytes(lines, cp_isolation=list(_OTHER_SCRIPTS)).best()
+        name = best.encoding if best else name
+    return Encoding(name, "replace", f"the file is not UTF-8 and was read as {name}; --encoding names another", in_runs)
+
+
+def read_text(path: PathLike, limit: int, comment: str | None = None) -> str:
+    """A small file's text, with any line ends turned into newlines.
+
+    Text in a doubtful code page is refused, except after the ``comment`` mark, where it does no harm.
+    """
+    file = checked_file(path, limit)
+    encoding = detect_encoding(file)
+    try:
+        with open_bytes(file) as stream:
+            text = io.TextIOWrapper(stream, encoding.name, encoding.errors).read().lstrip("\ufeff").rstrip("\x1a\0")
+    except UnicodeError:
+        raise FileError(f"{path}: not valid {encoding.name} text; save it as UTF-8") from None
+    for number, line in enumerate(text.split("\n") if encoding.is_doubtful and comment else (), start=1):
+        if not line.partition(comment or "")[0].isascii():
+            raise FileError(f"{path}: line {number}: cannot tell which code page this is in; save the file as UTF-8")
+    return text

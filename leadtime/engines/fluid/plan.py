@@ -1,0 +1,61 @@
+"""A protection-level policy as a plan."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dp.arrays import Floats, Ints
+from dp.compiled import compiled
+from leadtime.engines.fluid.loops import HELPERS, answer_loop, quantity_loop
+from leadtime.engines.fluid.protection import Rules
+from leadtime.engines.plan import Plan, RandomChoice
+from leadtime.model.answers import DELIVER, Order
+from leadtime.model.dynamics import Dynamics
+from leadtime.model.levels import LevelReading
+from leadtime.model.measures import Totals, total_of
+
+
+@dataclass(frozen=True, eq=False)
+class ProtectionPlan(Plan):
+    form = "protection"
+
+    dynamics: Dynamics
+    rules: Rules
+    by_cycle: list[Totals]  # simulated
+    first_states: Ints  # (some paths, cycles, columns)
+
+    @property
+    def is_small(self) -> bool:
+        return False
+
+    def order_chances(self, cycle: int, states: Ints) -> tuple[Ints, Floats]:
+        found = np.zeros(len(states), dtype=np.int64)
+        compiled(quantity_loop, *HELPERS)(self.rules, cycle, np.ascontiguousarray(states, dtype=np.int64), found)
+        return found[:, None], 1.0 * (found <= self.rules.capacity[cycle])[:, None]
+
+    def answer_chances(self, cycle: int, period: int, states: Ints, order: Order) -> Floats:
+        found, rows = np.zeros(len(states), dtype=np.int64), np.ascontiguousarray(states, dtype=np.int64)
+        compiled(answer_loop, *HELPERS)(
+            self.rules, cycle, period - 1, rows, int(order.customer), 1 if self.rules.splits else int(order.size), found
+        )
+        chances: Floats = np.eye(DELIVER + 1 + self.rules.ahead)[found] * self.dynamics.covers(cycle, states)[:, None]
+        return chances
+
+    def entering(self, cycle: int) -> tuple[Ints, Floats] | None:
+        states, counts = np.unique(self.first_states[:, cycle], axis=0, return_counts=True)
+        return np.pad(states, ((0, 0), (0, self.dynamics.width - states.shape[1]))), counts / counts.sum()
+
+    def levels(self, cycle: int) -> LevelReading:
+        reason = (
+            "It keeps back stock and capacity for the better orders to come, so each answer depends on the promises."
+        )
+        return LevelReading({}, (reason,))
+
+    def random_choices(self) -> list[RandomChoice]:
+        return []
+
+    def cycle_totals(self) -> list[Totals]:
+        return self.by_cycle
+
+    def totals(self) -> Totals:
+        return total_of([(1.0, totals) for totals in self.by_cycle])

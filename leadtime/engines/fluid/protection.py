@@ -1,0 +1,190 @@
+"""Protection levels from the fluid LP's duals.
+
+The duals price a unit at each cycle start, and so give each class in each cycle a *margin* over what its
+units are worth elsewhere. What is *available* by a cycle start is the stock, plus the capacity until then, less
+the promises due. An order is accepted if, for every start that it draws on, enough stays available for the
+coming orders with a higher margin. The LP knows no randomness, so each level gets a safety margin, in
+standard deviations of the demand that it protects; simulation tunes those.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dp.arrays import Floats, Ints
+from leadtime.engines.fluid.program import FluidProgram, FluidSolution
+from leadtime.engines.growth import demand_moments
+from leadtime.scenario.schema import Scenario
+
+UNLIMITED = 1e15
+_LOOK_AHEAD = 24  # cycles past the longest lead time
+_MOST_KNOTS, _MOST_ENTRIES = 48, 4_000_000
+
+
+class Safety(NamedTuple):
+    """In standard deviations."""
+
+    accepting: float = 0.0  # for the orders with a higher margin
+    delivering: float = 1.5  # for this cycle's urgent orders, before delivering one that could wait
+    drawing_early: float = 0.0  # the same for the orders due at later starts
+    stocking: float = 2.0  # for this cycle's urgent orders, when replenishing
+    building: float = 2.0  # for the orders due at later starts, when replenishing
+    overstocking: float = 0.0  # how far building may take the stock past what the cycle can deliver
+
+
+class Rules(NamedTuple):
+    """All that the compiled policy reads. A table's last start stands for all the later ones too."""
+
+    lead_time: Ints  # per class
+    may_decline: bool
+    capacity: Floats  # the largest order of each cycle, also past the horizon
+    most_stock: float
+    first_order: int  # -1: not imposed
+    levels: Ints  # (classes, periods), if imposed; else empty
+    knot: Ints  # per period, the knot before its end
+    share: Floats  # and how far it is from there to the next
+    reserve: Floats  # (cycles, knots, classes + 1, starts): for higher margins than a class's; last, for all planned
+    pays: Ints  # (cycles, classes): whether an order is worth buying a unit for
+    target: Floats  # (cycles, starts): what should be available after replenishing
+    ceiling: Floats  # per cycle: the stock past which building stops
+    ahead: int  # the columns of promises in a state; the units on order follow them
+    delay: int
+    smallest_order: int
+    pack: int
+    splits: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Protection:
+    """The demand to protect, from which ``rules`` makes a policy for any safety margins."""
+
+    template: Rules
+    mean: Floats  # (cycles, knots, classes + 1, starts ahead)
+    deviation: Floats
+    usable: Floats  # per cycle: the planned orders and the stock to carry over
+    usable_deviation: Floats
+
+    def rules(self, safety: Safety) -> Rules:
+        by_start = np.full(self.mean.shape[2:], safety.accepting)
+        by_start[-1], by_start[-1, 0] = safety.drawing_early, safety.delivering
+        reserve = np.maximum(0.0, self.mean + by_start * self.deviation)
+        opening = self.mean[:, 0, -1] + safety.building * self.deviation[:, 0, -1]
+        first = self.template.delay
+        opening[:, first] = self.mean[:, 0, -1, first] + safety.stocking * self.deviation[:, 0, -1, first]
+        return self.template._replace(
+            reserve=self._folded(reserve),
+            target=self._folded(opening[:, None, None, :])[:, 0, 0].copy(),
+            ceiling=self.usable + safety.overstocking * self.usable_deviation,
+        )
+
+    def _folded(self, table: Floats) -> Floats:
+        """Nothing is promised past the longest lead time, so the starts after it need one number: the worst."""
+        last = max(self.template.ahead, self.template.delay) + 1
+        windows = np.arange(len(table))[:, None] + np.arange(last, table.shape[-1])
+        arriving = np.cumsum(self.template.capacity[windows - self.template.delay], axis=1)
+        worst = (table[..., last:] - (arriving - arriving[:, :1])[:, None, None, :]).max(axis=-1, keepdims=True)
+        return np.concatenate([table[..., :last], worst], axis=-1)
+
+
+def _starts_seen(scenario: Scenario) -> int:
+    return max(scenario.longest_lead_time, scenario.supplier_lead_time) + 2 + min(scenario.n_cycles - 1, _LOOK_AHEAD)
+
+
+def rules_of_scenario(scenario: Scenario, order_up_to: int | None) -> dict[str, Any]:
+    """The fields of Rules that are the same for every policy."""
+    return {
+        "lead_time": np.array([customer.lead_time for customer in scenario.classes]),
+        "may_decline": scenario.allow_reject,
+        "capacity": np.minimum(UNLIMITED, scenario.largest_orders(scenario.n_cycles + _starts_seen(scenario))),
+        "most_stock": UNLIMITED if scenario.max_stock is None else float(scenario.max_stock),
+        "first_order": -1 if order_up_to is None else order_up_to - scenario.initial_stock,
+        "ahead": scenario.longest_lead_time,
+        "delay": scenario.supplier_lead_time,
+        "smallest_order": scenario.smallest_order,
+        "pack": scenario.pack_size,
+        "splits": scenario.splits,
+    }
+
+
+def protection_from(
+    program: FluidProgram, gain: Floats, solved: FluidSolution, levels: Ints | None, order_up_to: int | None
+) -> Protection:
+    """``gain`` is the LP's objective, with any further rows charged at their prices."""
+    scenario, cycles, classes = program.scenario, program.scenario.n_cycles, len(program.scenario.classes)
+    lead_time = np.array([customer.lead_time for customer in scenario.classes])
+    horizon = _starts_seen(scenario)
+    margin, pays = _margins(program, gain, solved, lead_time)
+    planned = 1 - np.divide(
+        solved.point[program.unserved], program.demand, out=np.zeros(margin.shape), where=program.demand > 0
+    )
+    planned = (
+        np.clip(planned, 0.0, 1.0) if scenario.allow_reject else np.where(lead_time > 0, 1.0, np.maximum(planned, pays))
+    )
+    counted = _counted(margin, pays, planned, horizon, 1e-7 * np.abs(gain[program.served]).max(axis=(1, 2)))
+    factors = np.array([scenario.factor_in(min(cycle, cycles - 1)) for cycle in range(cycles + horizon)])
+    counted *= factors[np.arange(cycles)[:, None] + np.arange(horizon)][:, None, :, None]
+    periods, planned = scenario.n_periods, planned * factors[:cycles, None]
+    # Closer together towards the end of a cycle, where a standard deviation falls fastest.
+    count = int(np.clip(_MOST_ENTRIES // (cycles * (classes + 1) * horizon), 3, _MOST_KNOTS))
+    knots = np.unique(np.round(periods * (1 - np.linspace(1, 0, count) ** 2)).astype(int))
+    knot = np.minimum(np.searchsorted(knots, np.arange(1, periods + 1), side="right") - 1, len(knots) - 2)
+    share = (np.arange(1, periods + 1) - knots[knot]) / np.diff(knots)[knot]
+    moments = demand_moments(scenario)
+    mean, variance = (_due_by_each_start(counted, moment, knots, lead_time) for moment in moments)
+    by_class = np.zeros((classes, periods) if levels is not None else (0, 0), dtype=np.int64)
+    if levels is not None:
+        by_class[list(scenario.waiting)] = levels
+    nothing = np.zeros(0)
+    template = Rules(
+        **rules_of_scenario(scenario, order_up_to),
+        levels=by_class,
+        knot=knot,
+        share=share,
+        reserve=nothing,
+        pays=pays.astype(np.int64),
+        target=nothing,
+        ceiling=nothing,
+    )
+    usable = planned @ moments[0].sum(axis=1) + solved.point[program.left[:cycles]]
+    return Protection(template, mean, np.sqrt(variance), usable, np.sqrt(planned @ moments[1].sum(axis=1)))
+
+
+def _margins(program: FluidProgram, gain: Floats, solved: FluidSolution, lead_time: Ints) -> tuple[Floats, Floats]:
+    """(cycles, classes): what a unit of each order earns over its dual price, and whether it covers its purchase."""
+    cycles, _, starts = program.served.shape
+    due = np.arange(cycles)[:, None, None] + np.arange(starts)
+    worth = np.where(np.arange(starts) <= lead_time[:, None], gain[program.served], -np.inf)
+    worth = worth - gain[program.unserved][:, :, None]
+    buying = program.unit_gains(gain)
+    bought_in = np.maximum(0, due - program.scenario.supplier_lead_time)
+    pays = (worth + buying[bought_in]).max(axis=2) >= -1e-9 * np.abs(buying).max()
+    return (worth - solved.unit_values[due]).max(axis=2), 1.0 * pays
+
+
+def _counted(margin: Floats, pays: Floats, planned: Floats, horizon: int, tie: Floats) -> Floats:
+    """(cycles, classes + 1, cycles later, classes): the share of each later demand that an order must leave room for.
+
+    That is all of a higher margin, and what the LP plans for another class of the same margin.
+    """
+    cycles, classes = margin.shape
+    later = np.arange(cycles)[:, None] + np.arange(horizon)
+    exists, later = (later < cycles)[:, None, :, None], np.minimum(later, cycles - 1)
+    lead = margin[later][:, None] - margin[:, :, None, None]
+    is_tied = (np.abs(lead) <= tie[:, None, None, None]) & ~np.eye(classes, dtype=bool)[:, None, :]
+    by_class = np.where(lead > tie[:, None, None, None], pays[later][:, None], is_tied * planned[later][:, None])
+    counted: Floats = np.concatenate([by_class, planned[later][:, None]], axis=1) * exists
+    return counted
+
+
+def _due_by_each_start(counted: Floats, by_period: Floats, knots: Ints, lead_time: Ints) -> Floats:
+    """(cycles, knots, classes + 1, starts ahead): the total of a mean or a variance over the counted demand."""
+    horizon, whole = counted.shape[2], by_period.sum(axis=1)
+    still_to_come = whole[:, None] - np.pad(np.cumsum(by_period, axis=1), ((0, 0), (1, 0)))[:, knots]
+    is_due = lead_time <= np.arange(horizon)[:, None]
+    total = np.einsum("cak,hk,kn->cnah", counted[:, :, 0], is_due, np.maximum(still_to_come, 0.0), optimize=True)
+    for customer, lead in enumerate(lead_time.tolist()):
+        total[..., lead + 1 :] += np.cumsum(
+            counted[:, None, :, 1 : horizon - lead, customer] * whole[customer], axis=-1
+        )
+    return np.ascontiguousarray(total)

@@ -1,0 +1,76 @@
+"""What every solved policy can answer, however it is stored."""
+
+from dataclasses import dataclass
+from typing import ClassVar, Protocol
+
+from dp.arrays import Floats, Ints
+from leadtime.model.answers import Order
+from leadtime.model.levels import LevelReading
+from leadtime.model.measures import Totals
+
+
+@dataclass(frozen=True)
+class RandomChoice:
+    """A state at which the policy draws lots."""
+
+    cycle: int
+    period: int  # 0 is the replenishment
+    state: str
+    probability: float  # of reaching the state
+    actions: dict[str, float]
+
+
+class Decider(Protocol):
+    """States are rows as in Dynamics. Cycles count from 0.
+
+    A state that the plan does not know gets a row of zero probabilities.
+    """
+
+    def order_chances(self, cycle: int, states: Ints) -> tuple[Ints, Floats]:
+        """Quantities to order and their probabilities, both (states, alternatives)."""
+
+    def answer_chances(self, cycle: int, period: int, states: Ints, order: Order) -> Floats:
+        """(states, answers)."""
+
+
+class Adviser(Decider, Protocol):
+    @property
+    def ignores_promises(self) -> bool:
+        """Whether it is a plan of the reduction."""
+        return False
+
+    def doubt(self, cycle: int, period: int, state: Ints) -> str:
+        """Why its answer in this state is not covered by its certificate, if so."""
+        return ""
+
+
+class Plan(Adviser, Protocol):
+    form: ClassVar[str]  # the word by which a policy file names its arrays; see files/policy_file.py
+
+    @property
+    def is_small(self) -> bool:
+        """Whether it can be listed state by state."""
+        return True
+
+    @property
+    def is_all_levels(self) -> bool:
+        """Whether every unit of any order is answered by a level."""
+        return False
+
+    def entering(self, cycle: int) -> tuple[Ints, Floats] | None:
+        """States in which a cycle may start, with their probabilities, if it has them at hand."""
+        return None
+
+    def levels(self, cycle: int) -> LevelReading: ...
+
+    def random_choices(self) -> list[RandomChoice]: ...
+
+    def totals(self) -> Totals: ...
+
+    def cycle_totals(self) -> list[Totals] | None:
+        """The same per cycle, if it has them at hand."""
+        return None
+
+    def value(self, cycle: int, period: int, state: Ints) -> float | None:
+        """The expected profit from the start of a period on, if it has that at hand."""
+        return None

@@ -1,0 +1,1 @@
+"""The O(TN) reduction, whose state is the stock alone."""

@@ -1,0 +1,21 @@
+"""When the reduction is exact: while a sale is lost only at stock 0, and what is owed can be bought unit by unit."""
+
+from leadtime.model.features import features, scenario_features
+from leadtime.scenario.schema import Scenario
+
+# A fee, a minimum or packs over several cycles are a feature of their own, which is not among these.
+EXACT_WITH = features(
+    *("max_stock", "demand_factor", "split_orders", "holding_per_period", "lost_cost", "waiting_cost"),
+    *("min_order", "pack_size", "order_fee"),
+)
+_PAPERS_RULES = features("max_stock", "holding_per_period")
+
+
+def is_reducible(scenario: Scenario) -> bool:
+    """Whether its optimum without constraints ignores the promises, whichever engine finds it."""
+    return scenario_features(scenario) <= EXACT_WITH | features("infinite_cycles", "costly_opening_stock")
+
+
+def is_papers_model(scenario: Scenario) -> bool:
+    """Of a reducible scenario: whether orders are for one unit, cycles are alike, and refusals cost nothing."""
+    return scenario.rules.keys() <= _PAPERS_RULES

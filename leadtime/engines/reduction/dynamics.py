@@ -1,0 +1,90 @@
+"""The O(T N) reduction as an MDP, whose state is the stock alone.
+
+A sale is lost only at stock 0, so the surplus (stock - promised)+ at the end of a cycle is
+(opening stock - demand)+ under every policy. Each promise can then be charged when it is made and
+the closing stock credited, while the surplus bypasses the cycle and sets the next one's start.
+"""
+
+import numpy as np
+
+from dp.arrays import Bools, Floats, Ints, owners_of, starts_of
+from leadtime.engines.reduction.demand import Demand, highest_stock
+from leadtime.model.answers import DELIVER, Order
+from leadtime.model.dynamics import Dynamics
+from leadtime.model.state_range import StateRange
+from leadtime.scenario.schema import Scenario
+
+
+class ReducedDynamics(Dynamics):
+    is_reduced = True
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        order_up_to: int | None = None,
+        edited: bool = False,
+        *,
+        state_range: StateRange | None = None,
+    ):
+        super().__init__(scenario, order_up_to, edited, state_range=state_range)
+        # Totals over infinite cycles are discounted, and what is owed is bought a cycle later.
+        self.bought_per_promised_unit = scenario.discount if scenario.is_infinite else 1.0
+        self._later_purchase = scenario.discount * scenario.costs.purchase
+        self._demand = Demand(scenario, highest_stock(scenario, self.limits, order_up_to))
+
+    def _expected_surplus(self, cycle: int, opening: Ints) -> Floats:
+        at_most = np.ones(int(opening.max()))
+        known = np.cumsum(self._demand.in_cycle(cycle))[: len(at_most)]
+        at_most[: len(known)] = known
+        return np.concatenate([[0.0], np.cumsum(at_most)])[opening[:, 0]]
+
+    def replenish(self, cycle: int, states: Ints, quantity: Ints) -> tuple[Ints, Floats]:
+        after = states + quantity[:, None]
+        # Closing credits all stock, but the surplus saves no purchase: it is salvaged or carried over.
+        salvage = self.scenario.discount * self.costs.salvage if self.is_last(cycle) else 0.0
+        per_surplus = salvage - self._later_purchase
+        return after, per_surplus * self._expected_surplus(cycle, after) - self._paid(quantity)
+
+    def _paid(self, quantity: Ints) -> Floats:
+        return self.costs.purchase * quantity + self.costs.order_fee * (quantity > 0)
+
+    def answer(self, cycle: int, states: Ints, order: Order, answer: int) -> tuple[Bools, Ints, Floats]:
+        price = np.full(len(states), self.scenario.classes[order.customer].price)
+        if answer == DELIVER:
+            return states[:, 0] > 0, states - 1, price
+        return (
+            np.ones(len(states), dtype=bool),
+            states,
+            price - self._later_purchase - self.scenario.classes[order.customer].waiting_cost,
+        )
+
+    def close(self, cycle: int, states: Ints) -> Floats:
+        return (self._later_purchase - self.costs.holding) * states[:, 0]
+
+    def carry_over(self, cycle: int, states: Ints) -> list[tuple[float | Floats, Ints]]:
+        return []
+
+    def bypass(self, cycle: int, opening: Ints) -> tuple[Ints, Ints, Floats] | None:
+        if self.is_last(cycle):
+            return None
+        stock, asked = opening[:, 0], self._demand.in_cycle(cycle)
+        starts = starts_of(np.minimum(stock, len(asked) - 1) + 1)
+        rows = owners_of(starts)
+        demand = np.arange(len(rows)) - starts[rows]
+        at_least = np.cumsum(asked[::-1])[::-1]
+        chances = np.where(demand == stock[rows], at_least[demand], asked[demand])
+        return rows, (stock[rows] - demand)[:, None], chances
+
+    def project(self, states: Ints, before_ordering: bool) -> Ints:
+        if not before_ordering:
+            return states[:, :1]
+        surplus: Ints = np.maximum(0, states[:, :1] - states[:, 1:].sum(axis=1, keepdims=True))
+        return surplus
+
+    # What is owed at a cycle's end is promised - stock + surplus; each part is counted where it is known.
+
+    def bought_on_ordering(self, cycle: int, after: Ints, quantity: Ints) -> Floats:
+        return quantity + self.bought_per_promised_unit * self._expected_surplus(cycle, after)
+
+    def bought_on_closing(self, cycle: int, states: Ints) -> Floats:
+        return -self.bought_per_promised_unit * states[:, 0]

@@ -1,0 +1,96 @@
+"""The reduction without an MDP, in O(N + T) memory."""
+
+from functools import partial
+
+import numpy as np
+
+from dp.arrays import Ints
+from dp.budget import Budget
+from leadtime.engines.engine import Answer, Cost, Earnings, RanksFirstOrders, SearchesLevels, Task, Unsuited
+from leadtime.engines.plan import Plan
+from leadtime.engines.reduction.check import certify
+from leadtime.engines.reduction.conditions import EXACT_WITH, is_papers_model
+from leadtime.engines.reduction.demand import highest_stock
+from leadtime.engines.reduction.plan import LevelPlan
+from leadtime.engines.reduction.recursion import Reduction
+from leadtime.model.features import features
+from leadtime.model.levels import level_table
+from leadtime.model.options import Options
+from leadtime.model.problem import Problem
+from leadtime.model.replenishing import check_first_order
+from leadtime.model.stock_range import StockRange
+
+# A cell is one stock in one step, and a target one stock in one cycle.
+_SECONDS_PER_MARGIN_CELL, _SECONDS_PER_VALUE_CELL, _SECONDS_PER_TARGET = 100 / 3e10, 5e-9, 2e-6
+_CELLS_OF_OVERHEAD = 2_000  # in each step of the check that goes with values
+_BYTES_PER_TARGET = 24
+
+
+class ReductionEngine(SearchesLevels, RanksFirstOrders):
+    title = "the reduction"
+    supports = EXACT_WITH | features("model_reduced")
+
+    def __init__(self, problem: Problem, options: Options, stock: StockRange):
+        super().__init__(problem, options, stock)
+        self._reduction = Reduction(problem.scenario, stock.limits, options.order_up_to)
+
+    @classmethod
+    def cost(cls, problem: Problem, options: Options, stock: StockRange) -> Cost:
+        scenario = problem.scenario
+        if options.order_up_to is not None:
+            check_first_order(scenario, options.order_up_to)
+        stocks = highest_stock(scenario, stock.limits, options.order_up_to)
+        targets, periods = stocks * scenario.n_cycles, scenario.n_periods * scenario.n_cycles
+        if is_papers_model(scenario):
+            seconds = max(periods * stocks * _SECONDS_PER_MARGIN_CELL, targets * _SECONDS_PER_TARGET)
+        else:
+            steps = periods * sum(max(customer.size_chances) for customer in scenario.classes)
+            seconds = steps * (stocks + _CELLS_OF_OVERHEAD) * _SECONDS_PER_VALUE_CELL
+        return Cost(seconds, targets * _BYTES_PER_TARGET / 1e6)
+
+    @property
+    def pairs(self) -> int:
+        scenario = self.problem.scenario
+        per_state = 3 if is_papers_model(scenario) else 2 + scenario.largest_size // 8
+        return per_state * (self._reduction.top + 1) * scenario.n_periods * scenario.n_cycles
+
+    @property
+    def covers_all_stock(self) -> bool:
+        return self.stock.top == self.problem.scenario.max_stock
+
+    def solve(self, task: Task) -> Answer:
+        reduction, levels = self._reduction, None
+        if task.options.levels is None:
+            solved = reduction.optimum(task.budget)
+            if not reduction.levels_describe(solved):
+                raise Unsuited
+        else:
+            levels = level_table(self.problem.scenario, task.options.levels)
+            imposed = reduction.in_every_cycle(levels)
+            solved = reduction.between(imposed, imposed, task.budget)
+        evidence = partial(certify, reduction, solved, levels, lp_was_wanted=task.options.method == "both")
+        return Answer(solved.plan, solved.profit, "backward induction on the O(TN) reduction", evidence)
+
+    @property
+    def highest_level(self) -> int:
+        return self._reduction.top
+
+    def within_levels(self, lowest: Ints, highest: Ints, budget: Budget) -> tuple[float, Ints]:
+        reduction = self._reduction
+        solved = reduction.between(reduction.in_every_cycle(lowest), reduction.in_every_cycle(highest))
+        return solved.profit, solved.plan.tables[0][list(self.problem.scenario.waiting)]
+
+    def follow(self, plan: Plan) -> Earnings:
+        reduction = self._reduction
+        if not isinstance(plan, LevelPlan) or plan.demand.top > reduction.top:
+            raise Unsuited
+        # From a surplus past the plan's range, it orders nothing.
+        targets = np.tile(np.arange(reduction.top + 1), (len(plan.targets), 1))
+        targets[:, : plan.demand.top + 1] = plan.targets
+        as_planned = reduction.between(plan.tables, plan.tables, imposed_targets=targets)
+        return Earnings(as_planned.profit, reduction.between(plan.tables, plan.tables).profit)
+
+    def by_first_order(self) -> dict[int, float]:
+        scenario, profits = self.problem.scenario, self._reduction.optimum().by_opening.tolist()
+        ordered = range(scenario.initial_stock + scenario.smallest_order, len(profits), scenario.pack_size)
+        return {stock: profits[stock] for stock in (scenario.initial_stock, *ordered)}

@@ -1,0 +1,129 @@
+"""What a policy of levels and targets comes to, from moving the distribution of the stock forward."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from dp.arrays import Floats, Ints
+from leadtime.engines.reduction.demand import Demand, size_table
+from leadtime.engines.reduction.loops import drain_loop, run_in_blocks
+from leadtime.model.answers import DELIVER, LOST, promise
+from leadtime.model.measures import Totals
+from leadtime.scenario.schema import Scenario
+
+
+@dataclass(eq=False)
+class Flows:
+    """Expected quantities, each summed over the cycles with their weights."""
+
+    scenario: Scenario
+    units: Floats  # (classes, answers)
+    closing: Floats  # per stock, the cycles that end there
+    stock_periods: float = 0.0  # the stock at each period's end
+    orders: float = 0.0
+    ordered: float = 0.0  # units, besides those owed from the cycle before
+    surplus: float = 0.0  # what a cycle's end leaves beyond its promises
+    last_surplus: float = 0.0  # that of the last cycle alone
+
+    @property
+    def owed(self) -> float:
+        """The promises that the closing stock does not cover."""
+        leftover = self.closing @ np.arange(len(self.closing))
+        return float(self.units[:, DELIVER + 1 :].sum() - leftover + self.surplus)
+
+    def totals(self, owed_and_bought: float) -> Totals:
+        costs = self.scenario.costs
+        spent = costs.purchase * max(0.0, self.ordered + owed_and_bought) + costs.order_fee * self.orders
+        return Totals(self.units, self.closing, spent)
+
+    def discounted_totals(self) -> Totals:
+        """Of flows whose weights are the discount. What is owed is bought a cycle later."""
+        return self.totals(self.scenario.discount * self.owed)
+
+    def profit(self) -> float:
+        """Of flows whose weights are the discount."""
+        scenario, costs = self.scenario, self.scenario.costs
+        profit = scenario.discount * costs.salvage * self.last_surplus - self.discounted_totals().spent
+        profit -= costs.holding * float(self.closing @ np.arange(len(self.closing)))
+        profit -= costs.holding_per_period * self.stock_periods
+        for customer, units in zip(scenario.classes, self.units, strict=True):
+            profit += customer.price * units[DELIVER:].sum() - customer.lost_cost * units[LOST]
+            profit -= customer.waiting_cost * units[DELIVER + 1 :].sum()
+        return float(profit)
+
+
+def flows_of(demand: Demand, tables: Sequence[Ints], targets: Ints, weights: Floats) -> Flows:
+    """Selling is linear in the opening stock's distribution, so cycles that are alike are sold in one pass."""
+    scenario, stock = demand.scenario, np.arange(demand.top + 1)
+    answers = DELIVER + 1 + scenario.longest_lead_time
+    flows = Flows(scenario, np.zeros((len(scenario.classes), answers)), np.zeros(len(stock)))
+    surplus: Floats = np.where(stock == scenario.initial_stock, 1.0, 0.0)
+    first_alike: dict[tuple[float, int], int] = {}
+    openings: dict[int, Floats] = {}  # by the first cycle of its kind
+    for cycle, weight in enumerate(weights.tolist()):
+        flows.ordered += weight * float(surplus @ (targets[cycle] - stock))
+        flows.orders += weight * float(surplus @ (targets[cycle] > stock))
+        opening: Floats = np.bincount(targets[cycle], surplus, len(stock)).astype(np.float64, copy=False)
+        first = first_alike.setdefault((scenario.factor_in(cycle), id(tables[cycle])), cycle)
+        openings[first] = openings.get(first, 0.0) + weight * opening
+        surplus = _left_after(opening, demand.in_cycle(cycle))
+        flows.last_surplus = weight * float(surplus @ stock)
+        flows.surplus += flows.last_surplus
+    sell = _sell_single_units if scenario.largest_size == 1 else _sell_split_orders
+    for cycle, opening in openings.items():
+        if opening.any():
+            sell(flows, scenario.arrivals_in(cycle), tables[cycle], opening)
+    return flows
+
+
+def _left_after(mass: Floats, asked: Floats) -> Floats:
+    """The distribution of (stock - units asked for)+, from those of the two."""
+    occupied = np.flatnonzero(mass)
+    if not occupied.size:
+        return mass
+    spread = np.convolve(mass[occupied[0] : occupied[-1] + 1], asked[::-1])
+    least_left = occupied[0] - (len(asked) - 1)
+    left = np.maximum(0, least_left + np.arange(len(spread)))
+    return np.bincount(left, spread, len(mass)).astype(np.float64, copy=False)
+
+
+def _otherwise(scenario: Scenario, customer: int) -> int:
+    return promise(1) if scenario.classes[customer].lead_time else LOST
+
+
+def _sell_single_units(flows: Flows, arrivals: Floats, levels: Ints, opening: Floats) -> None:
+    scenario, mass = flows.scenario, np.trim_zeros(opening, "b")
+    total, opening_stock = mass.sum(), mass @ np.arange(len(mass))
+    can_wait = np.array([customer.lead_time > 0 for customer in scenario.classes])
+    empty, held = np.empty(scenario.n_periods), np.empty(arrivals[can_wait].shape)
+    arguments = arrivals[~can_wait].sum(axis=0), arrivals[can_wait], levels[can_wait], mass, empty, held
+    run_in_blocks(drain_loop, scenario.n_periods, len(mass), arguments)
+    not_delivering = np.empty(arrivals.shape)
+    not_delivering[can_wait], not_delivering[~can_wait] = held, empty
+    delivered = arrivals * np.maximum(0.0, total - not_delivering)
+    for customer in range(len(scenario.classes)):
+        flows.units[customer, _otherwise(scenario, customer)] += arrivals[customer] @ not_delivering[customer]
+    flows.units[:, DELIVER] += delivered.sum(axis=1)
+    flows.stock_periods += float(np.sum(opening_stock - np.cumsum(delivered.sum(axis=0))))
+    flows.closing[: len(mass)] += mass
+
+
+def _sell_split_orders(flows: Flows, arrivals: Floats, levels: Ints, mass: Floats) -> None:
+    """An order takes units until it is filled, or until the stock is down to its class's level."""
+    scenario, stock, sizes = flows.scenario, np.arange(len(mass)), size_table(flows.scenario)
+    delivered, total = np.zeros(len(scenario.classes)), mass.sum()
+    for period, chances in enumerate(arrivals.T):
+        moved = (1 - chances.sum()) * mass
+        for customer in np.flatnonzero(chances):
+            level, after = levels[customer, period], mass.copy()
+            after[level:] = _left_after(mass[level:], sizes[customer])
+            delivered[customer] += chances[customer] * float((mass - after) @ stock)
+            moved += chances[customer] * after
+        mass = moved
+        flows.stock_periods += float(mass @ stock)
+    for at, terms in enumerate(scenario.classes):
+        asked = total * arrivals[at].sum() * terms.mean_size
+        flows.units[at, _otherwise(scenario, at)] += max(0.0, asked - delivered[at])
+    flows.units[:, DELIVER] += delivered
+    flows.closing += mass

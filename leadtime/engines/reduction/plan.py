@@ -1,0 +1,72 @@
+"""The reduction's policy: a level for each class and period, and a stock to order up to from each surplus."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dp.arrays import Floats, Ints
+from leadtime.engines.plan import Plan, RandomChoice
+from leadtime.engines.reduction.demand import Demand
+from leadtime.engines.reduction.forward import Flows, flows_of
+from leadtime.model.answers import DELIVER, LOST, Order, promise
+from leadtime.model.levels import LevelReading
+from leadtime.model.measures import Totals
+from leadtime.scenario.schema import Scenario
+
+
+@dataclass(frozen=True, eq=False)
+class LevelPlan(Plan):
+    form = "levels"
+
+    demand: Demand
+    # Per cycle, the levels by (class, period); 0 for those who cannot wait. Cycles that are alike share one array.
+    tables: tuple[Ints, ...]
+    targets: Ints  # (cycles, surplus stocks)
+
+    @property
+    def scenario(self) -> Scenario:
+        return self.demand.scenario
+
+    @property
+    def ignores_promises(self) -> bool:
+        return True
+
+    @property
+    def is_all_levels(self) -> bool:
+        return True
+
+    def order_chances(self, cycle: int, states: Ints) -> tuple[Ints, Floats]:
+        """It brings stock less promises to the target that goes with the surplus."""
+        position = states[:, 0] - states[:, 1:].sum(axis=1)
+        target = self.targets[cycle, np.clip(position, 0, self.demand.top)]
+        return np.maximum(0, target - position)[:, None], np.ones((len(states), 1))
+
+    def answer_chances(self, cycle: int, period: int, states: Ints, order: Order) -> Floats:
+        otherwise = promise(1) if self.scenario.classes[order.customer].lead_time else LOST
+        level = self.tables[cycle][order.customer, period - 1]
+        answers = np.where(states[:, 0] > level, DELIVER, otherwise)
+        return np.eye(DELIVER + states.shape[1])[answers]
+
+    def levels(self, cycle: int) -> LevelReading:
+        rows = np.minimum(self.tables[cycle][list(self.scenario.waiting)], self.demand.top)
+        return LevelReading(dict(zip(self.scenario.waiting_names, rows.tolist(), strict=True)), ())
+
+    def random_choices(self) -> list[RandomChoice]:
+        return []
+
+    def flows(self, weights: Floats) -> Flows:
+        """With a weight for each cycle, or for the first so many."""
+        return flows_of(self.demand, self.tables, self.targets, weights)
+
+    def totals(self) -> Totals:
+        flows = self.flows(np.ones(self.scenario.n_cycles))
+        return flows.totals(flows.owed)
+
+    def cycle_totals(self) -> list[Totals]:
+        """What a cycle leaves owed is bought at the next one's start, or by the last one itself."""
+        found, owed_before, last = [], 0.0, self.scenario.n_cycles - 1
+        for cycle in range(last + 1):
+            flows = self.flows(np.append(np.zeros(cycle), 1.0))
+            found.append(flows.totals(owed_before + flows.owed if cycle == last else owed_before))
+            owed_before = flows.owed
+        return found

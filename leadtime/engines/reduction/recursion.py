@@ -1,0 +1,209 @@
+"""The reduction solved without building an MDP: levels, order quantities and profit in O(N + T) memory.
+
+As dynamics.py shows, the worth of opening a cycle with y units falls into two parts that can be solved apart:
+
+    opening(y) = A(y) - purchase * y + discount * E[future((y - demand)+)]
+    future(x)  = the best opening(y) that an order from the surplus x can reach, less its fee
+
+A is what the selling brings, and gives the levels. It is the same in all cycles with the same demand.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from dp.arrays import Floats, Ints
+from dp.budget import Budget
+from dp.kernels import ROUNDING
+from leadtime.engines.reduction.conditions import is_papers_model
+from leadtime.engines.reduction.demand import Demand, highest_stock, size_table
+from leadtime.engines.reduction.loops import run_in_blocks
+from leadtime.engines.reduction.margins import selling_by_margins
+from leadtime.engines.reduction.plan import LevelPlan
+from leadtime.model.money import tie_tolerance, typical_amount
+from leadtime.scenario.schema import Scenario
+from validation.checks import TOLERANCE
+
+_UNLIKELY = 1e-30  # a demand with a smaller chance cannot change a float
+
+
+@dataclass(frozen=True, eq=False)
+class Solved:
+    plan: LevelPlan
+    profit: float
+    by_opening: Floats  # the profit for each stock after the first order
+
+
+class Reduction:
+    """``limits`` are per cycle, the highest stock to order up to."""
+
+    def __init__(self, scenario: Scenario, limits: Sequence[int], order_up_to: int | None = None):
+        self.scenario, self.limits, self.order_up_to = scenario, limits, order_up_to
+        self.top = highest_stock(scenario, limits, order_up_to)
+        self._demand, self._tie = Demand(scenario, self.top), tie_tolerance(scenario)
+        self._selling = selling_by_margins if is_papers_model(scenario) else _selling_by_values
+
+    def in_every_cycle(self, levels: Ints | int) -> tuple[Ints, ...]:
+        """Levels as a plan holds them, from one level, or from a row for each class that can wait."""
+        scenario = self.scenario
+        table = np.zeros((len(scenario.classes), scenario.n_periods), dtype=np.int64)
+        table[list(scenario.waiting)] = levels
+        return (table,) * scenario.n_cycles
+
+    def optimum(self, budget: Budget | None = None) -> Solved:
+        return self.between(self.in_every_cycle(0), self.in_every_cycle(self.top), budget)
+
+    def levels_describe(self, optimum: Solved) -> bool:
+        """Whether one level for each class and period gives all of the optimum's answers."""
+        levels = optimum.plan.tables
+        if self._selling is selling_by_margins:
+            return bool(levels[0].min() >= 0)
+        lost = optimum.profit - self.between(levels, levels).profit
+        return lost <= TOLERANCE * (abs(optimum.profit) + typical_amount(self.scenario))
+
+    def between(
+        self,
+        lowest: Sequence[Ints],
+        highest: Sequence[Ints],
+        budget: Budget | None = None,
+        imposed_targets: Ints | None = None,
+    ) -> Solved:
+        """The best policy that promises at stocks up to the ``lowest`` levels, and delivers above the ``highest``."""
+        scenario, costs, stock = self.scenario, self.scenario.costs, np.arange(self.top + 1)
+        # The surplus is valued as if it had to be bought again, so that its own cost drops out of the next order.
+        future: Floats = (costs.salvage - costs.purchase) * stock
+        targets = np.empty((scenario.n_cycles, self.top + 1), dtype=np.int64)
+        tables: list[Ints] = []
+        known: dict[tuple[float, int, int], tuple[Floats, Ints]] = {}
+        for cycle in reversed(range(scenario.n_cycles)):
+            alike = scenario.factor_in(cycle), id(lowest[cycle]), id(highest[cycle])
+            if alike not in known:
+                known[alike] = self._selling(scenario, cycle, self.top, lowest[cycle], highest[cycle], budget)
+            selling, levels = known[alike]
+            opening = selling + scenario.discount * self._after_demand(cycle, future)
+            targets[cycle] = self._best_targets(cycle, opening) if imposed_targets is None else imposed_targets[cycle]
+            future = opening[targets[cycle]] - np.where(targets[cycle] > stock, costs.order_fee, 0.0)
+            tables.append(lowest[cycle] if lowest is highest else levels)
+        owned = costs.purchase * scenario.initial_stock
+        by_opening = opening + owned - np.where(stock > scenario.initial_stock, costs.order_fee, 0.0)
+        plan = LevelPlan(self._demand, tuple(tables[::-1]), targets)
+        return Solved(plan, float(future[scenario.initial_stock] + owned), by_opening)
+
+    def _after_demand(self, cycle: int, worth: Floats) -> Floats:
+        """By opening stock y, E[worth((y - demand)+)]. Its steps are those of ``worth``, shifted by the demand."""
+        demand, steps = self._demand.in_cycle(cycle), np.diff(worth)
+        likely = np.flatnonzero(demand > _UNLIKELY)
+        least, most = likely[0], likely[-1]
+        expected = np.full(len(worth), worth[0])
+        if least < len(steps):
+            shifted = np.convolve(steps[: len(steps) - least], demand[least : most + 1])
+            expected[least + 1 :] += np.cumsum(shifted[: len(steps) - least])
+        return expected
+
+    def _best_targets(self, cycle: int, opening: Floats) -> Ints:
+        """For each surplus, the stock to order up to. Of tied orders it takes the smallest."""
+        scenario, targets = self.scenario, np.arange(self.top + 1)
+        if cycle == 0 and self.order_up_to is not None:
+            return np.maximum(targets, self.order_up_to)
+        smallest = scenario.smallest_order
+        best, best_stock = _best_by_whole_packs(opening[: self.limits[cycle] + 1], scenario.pack_size, self._tie)
+        # From a surplus x, an order reaches x + smallest, and whole packs above that.
+        ordered, staying = best[smallest:], opening[: len(best[smallest:])]
+        pays = np.flatnonzero(staying < _good_enough(ordered - scenario.costs.order_fee, self._tie))
+        targets[pays] = best_stock[pays + smallest]
+        return targets
+
+
+def _good_enough(best: Floats, tie: float) -> Floats:
+    least: Floats = best - np.maximum(tie, ROUNDING * np.abs(best))
+    return least
+
+
+def _best_by_whole_packs(worth: Floats, pack: int, tie: float) -> tuple[Floats, Ints]:
+    """For each stock: the best worth among it and those whole packs above it, and the lowest stock that ties."""
+    rows = -(-len(worth) // pack)
+    # Each column holds stocks that are whole packs apart.
+    table = np.full((rows, pack), -np.inf)
+    table.ravel()[: len(worth)] = worth
+    best = np.maximum.accumulate(table[::-1])[::-1]
+    tied_stock = np.where(table >= _good_enough(best, tie), np.arange(table.size).reshape(rows, pack), table.size)
+    best_stock = np.minimum.accumulate(tied_stock[::-1])[::-1]
+    return best.ravel()[: len(worth)], best_stock.ravel()[: len(worth)]
+
+
+def _selling_by_values(
+    scenario: Scenario, cycle: int, top: int, lowest: Ints, highest: Ints, budget: Budget | None
+) -> tuple[Floats, Ints]:
+    """A(y) - purchase * y for each opening stock y, and the levels (classes, periods) that earn it."""
+    costs, stock = scenario.costs, np.arange(top + 1)
+    promise_cost = scenario.discount * costs.purchase
+    gains = np.empty((len(scenario.classes), 2))
+    for at, customer in enumerate(scenario.classes):
+        if customer.lead_time:
+            gains[at] = customer.price, customer.price - promise_cost - customer.waiting_cost
+        else:
+            gains[at] = customer.price, -customer.lost_cost
+    value, levels = (promise_cost - costs.holding) * stock, np.zeros(lowest.shape, dtype=np.int64)
+    largest = np.array([max(customer.size_chances) for customer in scenario.classes])
+    orders = scenario.arrivals_in(cycle), size_table(scenario), largest
+    terms = gains, costs.holding_per_period, tie_tolerance(scenario), lowest, highest
+    arguments = *orders, *terms, levels, value, np.zeros((3, top + 1))
+    run_in_blocks(_selling_loop, scenario.n_periods, (top + 1) * int(largest.sum()), arguments, budget)
+    return value - costs.purchase * stock, levels
+
+
+def _selling_loop(
+    first: int,
+    last: int,
+    chances: Floats,
+    sizes: Floats,
+    largest: Ints,
+    gains: Floats,
+    period_cost: float,
+    tie: float,
+    lowest: Ints,
+    highest: Ints,
+    levels: Ints,
+    value: Floats,
+    buffers: Floats,
+    scratch: Floats,
+) -> None:
+    """Steps back through the periods. Let A[n] be the ``value`` of stock n a period later, net of its holding cost.
+
+    ``gains[k]`` are g and h, the cash of delivering a unit to class k and of not doing so. With j units of its order
+    still to answer, the stock is worth
+
+        B_j[n] = max(h + B_(j-1)[n], g + B_(j-1)[n - 1]),    with B_0 = A.
+
+    So with p[k] the ``chances`` of an order, and q[k, j] those of its ``sizes``,
+
+        A'[n] = (1 - sum of p) A[n] + sum over k and j of p[k] q[k, j] B_j[n].
+
+    A unit is held back at stocks up to ``lowest``, and delivered above ``highest``, in place of the max.
+    """
+    top, later = len(value) - 1, buffers[2]
+    for step in range(first, last):
+        period, idle = chances.shape[1] - 1 - step, 1.0
+        for customer in range(len(chances)):
+            idle -= chances[customer, period]
+        for n in range(top + 1):
+            later[n] = value[n] - period_cost * n
+            value[n] = idle * later[n]
+        for customer in range(len(chances)):
+            given, held = gains[customer, 0], gains[customer, 1]
+            low, high = min(lowest[customer, period], top), min(highest[customer, period], top)
+            level = low
+            while level < high and held + later[level + 1] >= given + later[level] - tie:
+                level += 1
+            levels[customer, period], before = level, later
+            for size in range(1, largest[customer] + 1):
+                after, share = buffers[size % 2], chances[customer, period] * sizes[customer, size]
+                after[0], same, result = held + before[0], before[1:], after[1:]
+                for n in range(top):
+                    keep, give = held + same[n], given + before[n]
+                    result[n] = give if (n >= high) | ((n >= low) & (give > keep)) else keep
+                if share > 0:
+                    for n in range(top + 1):
+                        value[n] += share * after[n]
+                before = after

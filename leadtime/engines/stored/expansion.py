@@ -1,0 +1,137 @@
+"""A goal written out over the pairs of a stored model."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from dp.arrays import Floats, Ints, Sparse, owners_of
+from dp.errors import InputError
+from dp.mdp import MDP
+from leadtime.engines.state_set import StateSet
+from leadtime.engines.stored.cycle import Cycle
+from leadtime.engines.stored.inventory import InventoryModel
+from leadtime.engines.stored.pair_values import pair_values
+from leadtime.engines.stored.periods import positions
+from leadtime.model.goal import Goal, OwnMeasure, StoredModel, Term
+from leadtime.model.problem import structure_of
+from lpmodels.side import Side
+
+
+def term_values(model: InventoryModel, term: Term) -> Floats:
+    """Per pair, what it adds to the term."""
+    if term.is_measure:
+        return pair_values(model, term.measure(model.scenario))
+    if term.own is None:
+        return model.mdp.reward
+    layout = term.own.layout
+    is_alike = type(model.dynamics) is type(layout.dynamics) and model.dynamics.limits == layout.dynamics.limits
+    if is_alike and structure_of(model.scenario) == structure_of(layout.scenario):
+        return term.own.values[counterparts(model, layout)]
+    if term.own.has_changed():
+        raise InputError(f"measure {term.name!r}: its function has changed since the model was read; solve that again")
+    return OwnMeasure.of(term.name, term.own.function, model).values
+
+
+class Expansion:
+    """Serves all goals with the same columns."""
+
+    def __init__(self, model: InventoryModel, goal: Goal):
+        self._model, self._terms = model, [term_values(model, term) for term in goal.terms]
+        self._n_flows = goal.n_flows
+        self._flows: Sparse = None
+        if goal.layout is not None:
+            counterpart = counterparts(model, goal.layout)
+            pairs = np.flatnonzero(counterpart >= 0)
+            shape = (goal.n_flows, model.mdp.n_pairs)
+            self._flows = sparse.csr_array((np.ones(len(pairs)), (counterpart[pairs], pairs)), shape=shape)
+
+    def mdp(self, goal: Goal) -> MDP:
+        """The model's MDP, with the goal's objective as its reward."""
+        if goal.keeps_objective:
+            return self._model.mdp
+        reward = self.per_pair(goal.gain)
+        return replace(self._model.mdp.with_reward(reward, keep_ties=goal.is_profit), minimise=goal.minimise)
+
+    def per_pair(self, weights: Floats) -> Floats:
+        """From a weight per column of the goal."""
+        total = np.zeros(self._model.mdp.n_pairs) if self._flows is None else weights[: self._n_flows] @ self._flows
+        for weight, values in zip(weights[self._n_flows :], self._terms, strict=True):
+            if weight:
+                total += weight * values
+        return total
+
+    def side(self, goal: Goal) -> Side:
+        rows = sparse.csr_array(goal.side.on_pairs)
+        matrix = sparse.csr_array((rows.shape[0], self._model.mdp.n_pairs))
+        if self._flows is not None:
+            matrix = rows[:, : self._n_flows] @ self._flows
+        for column, values in enumerate(self._terms, start=self._n_flows):
+            if rows[:, [column]].count_nonzero():
+                matrix = matrix + rows[:, [column]] @ sparse.csr_array(values[None, :])
+        return replace(goal.side, on_pairs=matrix)
+
+    def columns(self, flow: Floats) -> Floats:
+        """What each column of the goal comes to."""
+        flows = [] if self._flows is None else self._flows @ flow
+        return np.concatenate([flows, [values @ flow for values in self._terms]])
+
+
+def counterparts(model: InventoryModel, other: StoredModel) -> Ints:
+    """For each pair of ``model``, the same pair of ``other``, which differs only in its stock range and costs.
+
+    A pair past the other's range gets the one with the most stock, or the largest order, that it has; -1 if
+    there is none. Both models have a decision node for every order.
+    """
+    assert isinstance(other, InventoryModel)
+    found = np.full(model.mdp.n_pairs, -1)
+
+    def note(stage: int, local: Ints) -> None:
+        here, there = model.mdp.pairs_of(stage), other.mdp.pairs_of(stage)
+        local = local[: here.stop - here.start]
+        found[here] = np.where((local >= 0) & (local < there.stop - there.start), there.start + local, -1)
+
+    for index, (ours, theirs) in enumerate(zip(model.cycles, other.cycles, strict=True)):
+        note(model.ordering_stage(index), _same_orders(ours, theirs))
+        state = _nearest(ours.states.states, theirs.states)
+        answer = _same_answers(ours, theirs, state)
+        for period in range(1, model.periods + 1):
+            note(model.arrival_stage(index, period), state)
+            for (stage, block), (_, their_block) in zip(
+                model.blocks(index, period), other.blocks(index, period), strict=True
+            ):
+                note(stage, positions(their_block.pairs, answer[block.pairs]))
+        note(model.closing_stage(index), state)
+    return found
+
+
+def _nearest(states: Ints, known: StateSet) -> Ints:
+    """Each state's number, after lowering its stock until it is known."""
+    lowered = states.copy()
+    lowered[:, 0] = np.minimum(lowered[:, 0], known.states[:, 0].max())
+    numbers = known.find(lowered)
+    while (open_rows := np.flatnonzero((numbers < 0) & (lowered[:, 0] > 0))).size:
+        lowered[open_rows, 0] -= 1
+        numbers[open_rows] = known.find(lowered[open_rows])
+    return numbers
+
+
+def _same_orders(ours: Cycle, theirs: Cycle) -> Ints:
+    entry = _nearest(ours.ordering.entry.states, theirs.ordering.entry)[owners_of(ours.ordering.first_pair)]
+    first, last = theirs.ordering.first_pair[entry], theirs.ordering.first_pair[entry + 1] - 1
+    span = 1 + int(max(ours.ordering.quantity.max(), theirs.ordering.quantity.max()))
+    keys = owners_of(theirs.ordering.first_pair) * span + theirs.ordering.quantity
+    pair = np.clip(np.searchsorted(keys, entry * span + ours.ordering.quantity), first, last)
+    return np.where(entry >= 0, pair, -1)
+
+
+def _same_answers(ours: Cycle, theirs: Cycle, state: Ints) -> Ints:
+    by_node = np.full(
+        (len(theirs.selling.node_state), 1 + max(ours.selling.answer.max(), theirs.selling.answer.max())), -1
+    )
+    by_node[theirs.selling.node_of_pair, theirs.selling.answer] = np.arange(len(theirs.selling.answer))
+    node = ours.selling.node_of_pair
+    there = state[ours.selling.node_state[node]]
+    known = (there >= 0) & (there < len(theirs.selling.node))
+    their_node = theirs.selling.node[there * known, ours.selling.node_order[node]]
+    return np.where(known, by_node[their_node, ours.selling.answer], -1)

@@ -1,0 +1,200 @@
+"""The full model at real volumes: swept a period at a time, and proven by a separate bound."""
+
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from dp.arrays import Floats, Ints
+from dp.budget import Budget
+from dp.errors import TooLarge
+from leadtime.engines.engine import (
+    PAIRS_PER_SECOND,
+    Answer,
+    Cost,
+    Earnings,
+    ExplainsConflicts,
+    RanksFirstOrders,
+    SearchesLevels,
+    Task,
+    Unsuited,
+)
+from leadtime.engines.plan import Plan
+from leadtime.engines.shadow_prices import constraint_results
+from leadtime.engines.swept.check import certify, evaluation_of
+from leadtime.engines.swept.forward import evaluate
+from leadtime.engines.swept.layout import Layout
+from leadtime.engines.swept.level_bounds import LevelBounds
+from leadtime.engines.swept.mixture import Found, terms_of
+from leadtime.engines.swept.plan import SweptPlan
+from leadtime.engines.swept.sizing import cost_of, effort_of
+from leadtime.engines.swept.widening import Widening
+from leadtime.model.events import units_bought
+from leadtime.model.features import features, hooks
+from leadtime.model.goal import Goal
+from leadtime.model.levels import level_table
+from leadtime.model.options import Options
+from leadtime.model.problem import Problem
+from leadtime.model.stock_range import StockRange, can_bound_spare_units, with_spare_units
+from lpmodels.conflicts import ConstraintsConflict, explain_by
+from lpmodels.highs import SolverFailure
+from lpmodels.kinks import rows_not_moved_alone
+from lpmodels.side import Infeasible, Kink, Side, SideSolution
+from validation.audit import broken_rows
+from validation.checks import TOLERANCE
+
+
+class SweptEngine(ExplainsConflicts, SearchesLevels, RanksFirstOrders):
+    title = "the swept method"
+    supports = features(
+        *("capacity", "capacity_list", "max_stock", "allow_reject", "supplier_lead_time", "demand_factor"),
+        *("min_order", "pack_size", "order_fee", "batches_over_cycles"),
+        *("holding_per_period", "lost_cost", "waiting_cost", "costly_opening_stock"),
+        *("whole_orders", "split_orders", "long_promises"),
+        *("goal", "cycle_service", "cycle_spend", "own_variables", "dynamics", "model_full"),
+    ) | hooks(
+        *("order_range", "rounded_up", "allows_order", "replenish", "coverable", "project"),
+        *("answers", "answer", "lose", "served", "period_cost"),
+        *("close", "carry_over", "settle", "bought_on_closing", "spent_on_closing"),
+    )
+    is_for_large_models = True
+
+    def __init__(self, problem: Problem, options: Options, stock: StockRange):
+        super().__init__(problem, options, stock)
+        self._dynamics = stock.dynamics(problem, options.order_up_to)
+        self._widening = Widening(problem, stock, self._dynamics)
+        self._level_bounds = LevelBounds(self._widening, problem.goal)
+
+    @classmethod
+    def cost(cls, problem: Problem, options: Options, stock: StockRange) -> Cost:
+        return cost_of(problem, stock)
+
+    @cached_property
+    def pairs(self) -> int:
+        """A user's dynamics are asked in every state, so their layout counts too."""
+        effort = effort_of(self.problem, self.stock)
+        seconds = effort.one_pass if self.problem.dynamics is None else effort.one_pass + effort.layout
+        return int(seconds * PAIRS_PER_SECOND)
+
+    @cached_property
+    def covers_all_stock(self) -> bool:
+        dynamics = self._dynamics
+        unlimited = self.stock.unlimited(self.problem, dynamics)
+        if self.problem.dynamics is None:
+            # The layout leaves out high stocks, so it cannot show whether the range would stop them.
+            scenario = dynamics.scenario
+            most = scenario.initial_stock + np.cumsum(scenario.largest_orders(scenario.n_cycles))
+            return bool(np.all(np.minimum(unlimited.limits, most) <= dynamics.limits))
+        entering = [ordering.groups.states for ordering in self._widening.layout(Budget()).ordering]
+        return all(
+            np.all(unlimited.order_range(c, s)[1] <= dynamics.order_range(c, s)[1]) for c, s in enumerate(entering)
+        )
+
+    def _levels(self, options: Options) -> Ints | None:
+        return None if options.levels is None else level_table(self.problem.scenario, options.levels)
+
+    def solve(self, task: Task) -> Answer:
+        goal, scenario = task.goal or self.problem.goal, self.problem.scenario
+        started = time.monotonic()
+        found = self._widening.best(goal, goal.side, self._levels(task.options), task.budget)
+        objective = found.objective if found.is_settled else evaluation_of(found, goal).on_paths_inside
+        plan, layout = SweptPlan(found.shares.tolist(), found.policies), found.upper.layout
+        states = sum(selling.space.cells_after(t) for selling in layout.selling for t in range(scenario.n_periods))
+        method = f"backward induction, swept over {states:,} states"
+        answer = Answer(plan, objective, method, partial(certify, found, goal))
+        if task.budget.remaining < 2 * (time.monotonic() - started):
+            # Left until it is read, the certificate would take the job past its time limit.
+            answer = replace(answer, evidence=answer.certificate)
+        return self._with_goal(answer, found, goal, task) if self.problem.has_goal else answer
+
+    def _with_goal(self, answer: Answer, found: Found, goal: Goal, task: Task) -> Answer:
+        """Adds what the goal's terms and rows come to."""
+        layout = found.upper.layout
+        by_policy = np.array([terms_of(goal, layout, policy.ledger) for policy in found.policies])
+        terms, prices = found.shares @ by_policy, np.zeros(0) if found.generated is None else found.generated.prices
+        answer = replace(
+            answer, columns=terms, point=found.point, bound_for_any_stock=self._for_any_stock(goal, prices, found, task)
+        )
+        if found.generated is None:
+            return answer
+        activity = goal.side.activity(terms, found.point)
+        moves = found.shares[:, None] * (goal.side.on_pairs @ (by_policy - terms).T).T
+        kinks = dict.fromkeys(rows_not_moved_alone(goal.side, activity, list(moves), found.point).tolist(), Kink())
+        sign, name = -1.0 if goal.minimise else 1.0, "profit" if goal.is_profit else "the objective"
+        results = constraint_results(goal.side, activity, prices, kinks, sign, name)
+        return replace(answer, method=f"column generation (HiGHS master) and {answer.method}", constraints=results)
+
+    def _for_any_stock(self, goal: Goal, prices: Floats, found: Found, task: Task) -> float | None:
+        """The bound stands if units past the range cost more than they bring at the prices."""
+        if not can_bound_spare_units(self.problem, self.stock, goal, task.options.levels):
+            return None
+        wider = with_spare_units(goal.side, goal, self.problem.scenario, self.stock, task.options.order_up_to is None)
+        return found.bound if np.isfinite(wider.dual_constant(prices, wider.variables.gain)) else None
+
+    def conflict(self, task: Task, for_any_stock: bool) -> ConstraintsConflict | None:
+        goal, levels = task.goal or self.problem.goal, self._levels(task.options)
+        side = goal.side
+
+        def solve(rows: Side, gain: Floats) -> SideSolution:
+            found = self._widening.best(replace(goal, gain=gain), rows, levels, task.budget)
+            finished = found.generated is None or found.generated.finished
+            return SideSolution(found.shares, found.point, found.objective, found.bound, np.zeros(0), "", finished)
+
+        if for_any_stock and not self.covers_all_stock:
+            if not can_bound_spare_units(self.problem, self.stock, goal, task.options.levels):
+                return None
+            side = with_spare_units(side, goal, self.problem.scenario, self.stock, task.options.order_up_to is None)
+            no_gain = replace(side, variables=replace(side.variables, gain=0 * side.variables.gain))
+            if _is_feasible(partial(solve, no_gain, 0 * goal.gain)):
+                return None
+        return explain_by(solve, side, task.budget)
+
+    @property
+    def highest_level(self) -> int:
+        scenario = self.problem.scenario
+        most = (
+            self.stock.top
+            + scenario.n_periods * max(max(c.size_chances) for c in scenario.classes) * self._dynamics.width
+        )
+        if scenario.capacity is not None and self.problem.dynamics is None:
+            most = min(most, int(scenario.largest_orders(scenario.n_cycles).sum()))
+        return max(scenario.initial_stock + most, self._dynamics.order_up_to or 0)
+
+    def within_levels(self, lowest: Ints, highest: Ints, budget: Budget) -> tuple[float, Ints]:
+        return self._level_bounds.within(lowest, highest, budget), lowest
+
+    def follow(self, plan: Plan) -> Earnings:
+        if not isinstance(plan, SweptPlan):
+            raise Unsuited
+        goal, theirs = self.problem.goal, plan.layout
+        layout = Layout(StockRange(tuple(theirs.dynamics.limits), True).dynamics(self.problem), theirs.cut, Budget())
+        if any(
+            not np.array_equal(a.space.start, b.space.start)
+            for a, b in zip(layout.selling, theirs.selling, strict=True)
+        ):
+            raise TooLarge("the belief's dynamics reach other states, and the model is too large to store")
+        ledgers = [evaluate(layout, policy.backward, Budget()) for policy in plan.policies]
+        if max(ledger.escaped for ledger in ledgers) > 1e-7:
+            raise SolverFailure("the true demand is too far past the believed for the plan to cover it")
+        terms = plan.shares @ np.array([terms_of(goal, layout, ledger) for ledger in ledgers])
+        broken, from_variables = broken_rows(goal.side, terms, TOLERANCE)
+        return Earnings(float(goal.gain @ terms) + from_variables, None, tuple(goal.side.names[row] for row in broken))
+
+    def by_first_order(self) -> dict[int, float]:
+        goal, owned = self.problem.goal, self.problem.scenario.initial_stock
+        backward = self._widening.best(goal, goal.side, None, Budget()).policies[0].backward
+        quantities = backward.layout.ordering[0].quantity.astype(np.int64)
+        bought = units_bought(self._dynamics, 0, self._dynamics.starting(*[owned] * len(quantities)), quantities)
+        return dict(sorted(zip((owned + bought).tolist(), backward.by_first_order.tolist(), strict=True)))
+
+
+def _is_feasible(solve: Callable[[], object]) -> bool:
+    try:
+        solve()
+    except Infeasible:
+        return False
+    except SolverFailure:
+        pass
+    return True

@@ -1,0 +1,45 @@
+"""Bounds on whole ranges of rationing levels, for the search for the best ones."""
+
+import numpy as np
+
+from dp.arrays import Ints
+from dp.budget import Budget
+from leadtime.engines.swept.bound import UpperBound
+from leadtime.engines.swept.widening import Widening
+from leadtime.model.goal import Goal
+from lpmodels.side import Infeasible
+
+_PRICES_KEPT = 3
+
+
+class LevelBounds:
+    def __init__(self, widening: Widening, goal: Goal):
+        self._widening, self._goal = widening, goal
+        self._upper: UpperBound | None = None
+        self._priced: list[tuple[UpperBound, float]] = []  # each with the constant of its prices
+
+    def within(self, lowest: Ints, highest: Ints, budget: Budget) -> float:
+        if self._goal.side.is_empty:
+            return self._unconstrained(lowest, highest, budget)
+        if np.array_equal(lowest, highest):
+            return self._of_one_rule(lowest, budget)
+        # For a range of levels, the Lagrangian bound at the prices of the last few single rules will do.
+        bounds = [upper.within(lowest, highest, Budget()) + constant for upper, constant in self._priced]
+        return min(bounds, default=np.inf)
+
+    def _unconstrained(self, lowest: Ints, highest: Ints, budget: Budget) -> float:
+        if self._upper is None or not self._widening.is_current(self._upper.layout):
+            # A rule that is worse than the optimum needs more room before the bound ignores what was cut.
+            self._upper = self._widening.best(self._goal, self._goal.side, lowest, budget).upper
+        return self._upper.within(lowest, highest, Budget())
+
+    def _of_one_rule(self, levels: Ints, budget: Budget) -> float:
+        side = self._goal.side
+        try:
+            found = self._widening.best(self._goal, side, levels, budget)
+        except Infeasible:
+            return -np.inf
+        assert found.generated is not None
+        constant = side.dual_constant(found.generated.prices, side.variables.gain)
+        self._priced = [*self._priced, (found.upper, constant)][-_PRICES_KEPT:]
+        return found.bound

@@ -1,0 +1,267 @@
+"""A policy that is recomputed when it is asked for: one backward pass, or under constraints a mixture of several."""
+
+import threading
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from dp.arrays import Floats, Ints
+from dp.budget import Budget
+from leadtime.engines.growth import promise_bounds
+from leadtime.engines.plan import Plan, RandomChoice
+from leadtime.engines.state_set import StateSet
+from leadtime.engines.swept.backward import BackwardPass
+from leadtime.engines.swept.forward import Ledger, Step, evaluate, walk
+from leadtime.engines.swept.replay import Replay
+from leadtime.engines.swept.space import NEVER
+from leadtime.model.answers import Order, answer_names, state_of
+from leadtime.model.events import quantity_range
+from leadtime.model.levels import LevelReading
+from leadtime.model.measures import Totals, total_of
+
+_NEAR_THE_EDGE = 1e-5  # the tail of the promises beyond which the cut may sway a decision
+_LISTED_CHANCE, _LISTED_CHOICES = 1e-9, 1_000
+
+
+@dataclass(eq=False)
+class Policy:
+    """One backward pass's deterministic policy."""
+
+    backward: BackwardPass
+    budget: Budget | None = None  # for showing progress
+
+    @cached_property
+    def ledger(self) -> Ledger:
+        ledger, self.budget = evaluate(self.backward.layout, self.backward, self.budget or Budget()), None
+        return ledger
+
+
+class SweptPlan(Plan):
+    """Drawing one of the policies at the start is the same as drawing afresh in each state, with each policy
+    weighted by its chance of being there. That is how a mixture answers, so the plan needs no memory.
+
+    The values that were last recomputed are kept for the next question, so threads take turns to ask.
+    """
+
+    form = "swept"
+
+    def __init__(self, shares: Sequence[float], policies: Sequence[Policy]):
+        self.shares, self.policies, self.layout = np.array(shares), list(policies), policies[0].backward.layout
+        self._turn = threading.Lock()
+        self._replays = [Replay(policy.backward) for policy in policies]
+        self._cursor: tuple[Iterator[tuple[Step, ...]], tuple[Step, ...]] | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return SweptPlan, (self.shares.tolist(), self.policies)
+
+    @property
+    def is_small(self) -> bool:
+        return False
+
+    def _all_steps(self, replays: list[Replay]) -> Iterator[tuple[Step, ...]]:
+        return zip(*(walk(self.layout, replay, Ledger(), Budget()) for replay in replays), strict=True)
+
+    def _steps_at(self, time: tuple[int, ...]) -> tuple[Step, ...]:
+        """Going forward is cheap; going back starts again."""
+        cursor, self._cursor = self._cursor, None  # a walk that is interrupted cannot go on
+        if cursor is None or cursor[1][0].time > time:
+            walks = self._all_steps(self._replays)
+            cursor = walks, next(walks)
+        walks, steps = cursor
+        while steps[0].time < time:
+            steps = next(walks)
+        self._cursor = walks, steps
+        return steps
+
+    def _odds(self, time: tuple[int, ...], states: Ints, decisions: Ints) -> Floats:
+        """(states, policies). The weightiest policy decides where all agree, or none ever is."""
+        odds = np.zeros(decisions.shape)
+        if (differ := (decisions != decisions[:, :1]).any(axis=1)).any():
+            masses = [self._mass(step, states[differ]) for step in self._steps_at(time)]
+            odds[differ] = np.column_stack(masses) * self.shares
+        odds[odds.sum(axis=1) == 0, self.shares.argmax()] = 1.0
+        normalised: Floats = odds / odds.sum(axis=1, keepdims=True)
+        return normalised
+
+    def _mass(self, step: Step, states: Ints) -> Floats:
+        if step.states is None:
+            cells, in_play_after = self.layout.selling[step.cycle].space.locate(states)
+            return np.where(in_play_after <= step.elapsed, step.mass[np.minimum(cells, len(step.mass) - 1)], 0.0)
+        known = StateSet(states.shape[1])
+        return np.append(np.bincount(known.add(step.states), step.mass), 0.0)[known.find(states)]
+
+    def order_chances(self, cycle: int, states: Ints) -> tuple[Ints, Floats]:
+        with self._turn:
+            quantities = np.column_stack([replay.quantities(cycle, states) for replay in self._replays])
+            odds = self._odds((cycle, 0, 0, 0), states, quantities)
+        same = quantities[:, :, None] == quantities[:, None, :]
+        is_first = same.argmax(axis=2) == np.arange(len(self.policies))
+        least, most = quantity_range(self.layout.dynamics, cycle, states)
+        capacity = self.layout.scenario.largest_order(cycle)
+        possible = (least <= most) & (capacity is None or least <= capacity)
+        return quantities, (same * odds[:, None, :]).sum(axis=2) * is_first * possible[:, None]
+
+    def answer_chances(self, cycle: int, period: int, states: Ints, order: Order) -> Floats:
+        chances = np.zeros((len(states), len(answer_names(self.layout.scenario.longest_lead_time))))
+        time, remaining = (cycle, period, 0, 0), 0
+        if self.layout.scenario.splits:
+            time, remaining = (cycle, period, order.customer, -order.size), order.size
+            order = Order(order.customer, 1)
+        if order in (orders := self.layout.options.orders):
+            with self._turn:
+                answers = np.column_stack(
+                    [replay.answers(cycle, period, states, orders.index(order), remaining) for replay in self._replays]
+                )
+                odds = self._odds(time, states, answers)
+            np.add.at(chances, (np.arange(len(states))[:, None], answers), odds)
+        dynamics = self.layout.dynamics
+        return (
+            chances if dynamics.overrides("answer", "replenish") else chances * dynamics.covers(cycle, states)[:, None]
+        )
+
+    def doubt(self, cycle: int, period: int, state: Ints) -> str:
+        scenario = self.layout.scenario
+        if period > 0:
+            top, elapsed = self.layout.selling[cycle].space.top, period - 1
+        elif cycle > 0:  # an order is placed in a state in which the cycle before has closed
+            cycle -= 1
+            top, elapsed = self.layout.selling[cycle].space.top, scenario.n_periods
+        else:
+            top, elapsed = scenario.initial_stock, 0
+        if state[0] > top:
+            return f"the model was solved for stock up to {top:,} here"
+        promised = state[1 : 1 + scenario.longest_lead_time]
+        if not promise_bounds(scenario, _NEAR_THE_EDGE).holds(cycle, elapsed, promised):
+            return "no policy is likely to have promised so much by then"
+        return ""
+
+    def value(self, cycle: int, period: int, state: Ints) -> float | None:
+        """Known only where the backward pass's objective was the profit."""
+        backward, selling = self.policies[0].backward, self.layout.selling[cycle]
+        cells, in_play_after = selling.space.locate(state[None, :])
+        if (
+            backward.weights.priced
+            or backward.weights.money != 1
+            or in_play_after[0] >= period
+            or self.doubt(cycle, period, state)
+        ):
+            return None
+        cost = selling.period_cost[cells[0]] if period > 1 and len(selling.period_cost) else 0.0
+        with self._turn:
+            net = self._replays[0].later(cycle, period - 1)[cells[0]]
+        return float(net / backward.weights.money_in(cycle) + cost)
+
+    def entering(self, cycle: int) -> tuple[Ints, Floats] | None:
+        parts = [policy.ledger.entering[cycle] for policy in self.policies]
+        known = StateSet(self.layout.dynamics.width)
+        numbers = known.add(np.concatenate([states for states, _ in parts]))
+        masses = np.concatenate([share * mass for share, (_, mass) in zip(self.shares, parts, strict=True)])
+        return known.states, np.bincount(numbers, masses).astype(np.float64)
+
+    def cycle_totals(self) -> list[Totals]:
+        by_cycle = zip(*(policy.ledger.by_cycle for policy in self.policies), strict=True)
+        return [total_of(list(zip(self.shares.tolist(), parts, strict=True))) for parts in by_cycle]
+
+    def totals(self) -> Totals:
+        return total_of([(1.0, totals) for totals in self.cycle_totals()])
+
+    def levels(self, cycle: int) -> LevelReading:
+        """Read at every stock, wherever the promises are not improbable."""
+        scenario, orders = self.layout.scenario, self.layout.options.orders
+        held = np.max([policy.ledger.held[cycle] for policy in self.policies], axis=0)
+        given = np.min([policy.ledger.given[cycle] for policy in self.policies], axis=0)
+        levels, reasons = {}, []
+        for customer, name in zip(scenario.waiting, scenario.waiting_names, strict=True):
+            if (customer, 1) not in orders:
+                reasons.append(f"Class {name} places no one-unit orders, so it has no level.")
+                continue
+            at = orders.index(Order(customer, 1))
+            if not (odd := np.flatnonzero((given[:, at] <= held[:, at]) & (given[:, at] < NEVER))).size:
+                levels[name] = held[:, at].tolist()
+                continue
+            cause = f"may deliver at stock {given[odd[0], at]} and yet hold back at stock {held[odd[0], at]}"
+            if given[odd[0], at] == held[odd[0], at]:
+                cause = f"looks at the promises, or draws lots, at stock {given[odd[0], at]}"
+            reasons.append(f"Class {name} has no single level: in period {odd[0] + 1} the policy {cause}.")
+        return LevelReading(levels, tuple(reasons))
+
+    def random_choices(self) -> list[RandomChoice]:
+        """The likeliest, since policies that nearly tie differ in many improbable states."""
+        found: list[RandomChoice] = []
+        if len(self.policies) == 1:
+            return found
+        replays = [Replay(policy.backward) for policy in self.policies]
+        for steps in self._all_steps(replays):
+            floor = found[-1].probability if len(found) == _LISTED_CHOICES else _LISTED_CHANCE
+            if steps[0].period == 0:
+                new = self._random_orders(steps, replays, floor)
+            else:
+                new = self._random_answers(steps, floor)
+            found = sorted([*found, *new], key=lambda choice: -choice.probability)[:_LISTED_CHOICES]
+        return found
+
+    def _random_orders(self, steps: tuple[Step, ...], replays: list[Replay], floor: float) -> Iterator[RandomChoice]:
+        states = np.unique(
+            np.concatenate([s.states[s.mass > floor / 2] for s in steps if s.states is not None]), axis=0
+        )
+        masses = np.column_stack([self._mass(step, states) for step in steps]) * self.shares
+        quantities = np.column_stack([replay.quantities(steps[0].cycle, states) for replay in replays])
+        for at in _mixed(masses, quantities, floor):
+            yield _choice(
+                self.layout.dynamics.more_names,
+                steps[0],
+                states[at],
+                (),
+                masses[at],
+                [f"order {quantity}" for quantity in quantities[at]],
+            )
+
+    def _random_answers(self, steps: tuple[Step, ...], floor: float) -> Iterator[RandomChoice]:
+        layout, cycle, period = self.layout, steps[0].cycle, steps[0].period
+        space, names = layout.selling[cycle].space, answer_names(layout.scenario.longest_lead_time)
+        count, (unit_of, remaining) = space.cells_after(steps[0].elapsed), steps[0].unit
+        cells = np.flatnonzero(np.logical_or.reduce([step.mass[:count] > floor for step in steps]))
+        masses = np.column_stack([step.mass[cells] for step in steps]) * self.shares
+        for at, (customer, size) in enumerate(layout.options.orders):
+            if remaining and at != unit_of:
+                continue
+            codes = np.column_stack([step.choice[at, cells] for step in steps])
+            differ = np.flatnonzero((codes != codes[:, :1]).any(axis=1))
+            reach = masses[differ] * (1.0 if remaining else layout.chances(cycle)[period - 1, at])
+            answers = layout.options.answer[layout.selling[cycle].moves.first_option[at] + codes[differ]]
+            for row in _mixed(reach, answers, floor):
+                state, order = (
+                    space.states(cells[differ[[row]]])[0],
+                    (layout.scenario.classes[customer].name, remaining or size),
+                )
+                yield _choice(
+                    self.layout.dynamics.more_names,
+                    steps[0],
+                    state,
+                    order,
+                    reach[row],
+                    [names[answer] for answer in answers[row]],
+                )
+
+
+def _mixed(masses: Floats, decisions: Ints, floor: float) -> list[int]:
+    """The likeliest states in which the policies that are really there decide differently."""
+    reach = masses.sum(axis=1)
+    main = np.take_along_axis(decisions, masses.argmax(axis=1)[:, None], axis=1)
+    mixed = np.flatnonzero((reach > floor) & ((masses * (decisions != main)).sum(axis=1) > 1e-9 * reach))
+    likeliest: list[int] = mixed[np.argsort(-reach[mixed])[:_LISTED_CHOICES]].tolist()
+    return likeliest
+
+
+def _choice(
+    more_names: tuple[str, ...], step: Step, state: Ints, order: tuple[Any, ...], masses: Floats, actions: list[str]
+) -> RandomChoice:
+    odds: dict[str, float] = {}
+    for action, mass in zip(actions, masses.tolist(), strict=True):
+        if mass:
+            odds[action] = odds.get(action, 0.0) + mass / float(masses.sum())
+    label = state_of(step.cycle + 1, state.tolist(), more_names, *order)
+    return RandomChoice(step.cycle + 1, step.period, str(label), float(masses.sum()), odds)

@@ -1,0 +1,109 @@
+"""Recomputes a backward pass's values and decisions in any period.
+
+The pass keeps only what each cycle's order leads to. A period's values come from checkpoints about sqrt(T) periods
+apart, so going through the periods in order costs at most two more passes.
+"""
+
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+
+from dp.arrays import Floats, Ints
+from dp.compiled import usable_cores
+from dp.kernels import best_pairs
+from leadtime.engines.swept.backward import BackwardPass
+from leadtime.engines.swept.ordering import choices_within
+from leadtime.model.events import outcomes
+
+_DECISIVE = 1e200  # what an imposed level adds to an answer's worth, or takes from it
+
+
+class Replay:
+    """It reuses its arrays, so it serves one caller at a time. Any number of replays can share a backward pass."""
+
+    def __init__(self, backward: BackwardPass):
+        self.backward, self._layout = backward, backward.layout
+        self._cycle = -1
+        self._checkpoints: dict[int, Floats] = {}
+        self._block: dict[int, Floats] = {}  # by period, between two checkpoints
+        self._buffer: Floats = np.zeros((0, 0))
+        self._units_of: tuple[int, ...] = ()
+        self._units: list[Floats] = []
+
+    def later(self, cycle: int, period: int) -> Floats:
+        """Per cell in play, the value at the end of a period; period 0 is the order. It lasts until the next call."""
+        if cycle != self._cycle:
+            self._checkpoints, self._block, self._cycle = self.backward.checkpoints_of(cycle), {}, cycle
+        if period not in self._block:
+            self._recompute_block(cycle, period)
+        return self._block[period]
+
+    def _recompute_block(self, cycle: int, period: int) -> None:
+        stride, cells = self.backward.stride, self._layout.selling[cycle].space.size
+        checkpoint = min(self._layout.scenario.n_periods, -(-max(period, 1) // stride) * stride)
+        before = (checkpoint - 1) // stride * stride
+        earliest = before + 1 if before else 0
+        if self._buffer.shape[1] < cells:
+            self._buffer = np.empty((stride, cells))
+        self._block = {}  # its arrays are about to be overwritten, and this may be interrupted
+        block, gains = {checkpoint: self._checkpoints[checkpoint]}, self.backward.gains(cycle)
+        with ThreadPoolExecutor(usable_cores()) as helpers:
+            for step in range(checkpoint, earliest, -1):
+                block[step - 1] = self._buffer[checkpoint - step]
+                self.backward.step(helpers, cycle, gains, step, block[step], block[step - 1])
+        self._block = block
+
+    def after_unit(self, cycle: int, period: int, order: int, remaining: int) -> Floats:
+        """The values once an order is answered, or one of the ``remaining`` units of a split order."""
+        if remaining <= 1:
+            return self.later(cycle, period)
+        if self._units_of != (cycle, period, order):
+            with ThreadPoolExecutor(usable_cores()) as helpers:
+                self._units = list(self.backward.unit_by_unit(helpers, cycle, period, order, self.later(cycle, period)))
+            self._units_of = cycle, period, order
+        return self._units[remaining - 2]
+
+    def answers(self, cycle: int, period: int, states: Ints, order: int, remaining: int = 0) -> Ints:
+        """The answer to an order in any states."""
+        layout, space = self._layout, self._layout.selling[cycle].space
+        later = self.after_unit(cycle, period, order, remaining)
+        elapsed = period if remaining else period - 1
+        cells, in_play_after = space.locate(states)
+        inside, codes = in_play_after <= elapsed, np.zeros(len(states), dtype=np.int64)
+        if inside.any():
+            rows, stock = space.row_of(states[inside]), states[inside, 0]
+            choice = np.empty((len(layout.options.orders), space.cells_after(elapsed)), dtype=np.int8)
+            self.backward.choose(cycle, period, rows, np.column_stack([stock, stock + 1]), later, choice)
+            codes[inside] = choice[order, cells[inside]]
+        if not inside.all():
+            codes[~inside] = self._choice_outside(cycle, period, states[~inside], order, later)
+        answers: Ints = layout.options.answer[layout.selling[cycle].moves.first_option[order] + codes]
+        return answers
+
+    def _choice_outside(self, cycle: int, period: int, states: Ints, order: int, later: Floats) -> Ints:
+        """Outside the space, the nearest states' values stand in."""
+        backward, layout, selling = self.backward, self._layout, self._layout.selling[cycle]
+        money, bonus, worth = backward.weights.money_in(cycle), layout.bonus(backward.weights, cycle), []
+        found = outcomes(layout.dynamics, cycle, states, layout.options.orders[order])
+        for option, (allowed, after, cash) in enumerate(found, start=selling.moves.first_option[order]):
+            value = money * cash + bonus[option] + later[selling.space.nearest(np.maximum(after, 0), period)]
+            if option == selling.moves.delivery[order]:
+                may, must = backward.may_deliver[period - 1, order], backward.must_deliver[period - 1, order]
+                value = np.select([states[:, 0] < may, states[:, 0] >= must], [-_DECISIVE, _DECISIVE], value)
+            worth.append(np.where(allowed, value, -np.inf))
+        best: Ints = np.argmax(worth, axis=0)
+        return best
+
+    def quantities(self, cycle: int, states: Ints) -> Ints:
+        """The units to order in any states."""
+        backward, layout = self.backward, self._layout
+        group = layout.ordering[cycle].groups.find(layout.dynamics, cycle, states)
+        quantity = backward.quantity[cycle][group].astype(np.int64)
+        unknown = group < 0
+        if unknown.any():
+            choices = choices_within(layout.dynamics, cycle, states[unknown], layout.cut.hold)
+            nearest = layout.selling[cycle].space.nearest(np.maximum(choices.after, 0), 0)
+            values = self.later(cycle, 0)[nearest] + backward.weights.money_in(cycle) * choices.cash
+            values += backward.weights.measure_in(cycle).per_spent * choices.spent
+            quantity[unknown] = choices.quantity[best_pairs(values, choices.first_pair, backward.ties[cycle])[1]]
+        return quantity

@@ -1,0 +1,116 @@
+"""Compares the layout, which the backward pass and both its checks read, with the scenario and with Dynamics itself."""
+
+import numpy as np
+
+from dp.arrays import Ints, owners_of
+from leadtime.engines.swept.layout import Layout
+from leadtime.engines.swept.moves import END_STOCK, FIRST_STOCK, IN_PLAY_AFTER, SHIFT
+from leadtime.engines.swept.space import NEVER
+from leadtime.model.events import may_order, outcomes, quantity_range
+from validation.certificate import Check
+
+_ANSWERS_TRIED = 60_000
+_ORDERS_TRIED = 5_000
+
+
+def check_demand(layout: Layout) -> Check:
+    """Every kind of order is there, with the scenario's probability in each period."""
+    scenario, arrivals, worst = layout.scenario, layout.scenario.arrivals, 0.0
+    shares: dict[tuple[int, int], float] = {}
+    for at, customer in enumerate(scenario.classes):
+        by_size = {1: 1.0} if scenario.splits else customer.size_chances
+        shares |= {(at, size): share for size, share in by_size.items()}
+    if sorted(shares) != sorted(layout.options.orders):
+        return Check("demand_matches_scenario", 1.0, 0.0, "a kind of order")
+    unscaled = np.column_stack([arrivals[at] * shares[at, size] for at, size in layout.options.orders])
+    for cycle in range(scenario.n_cycles):
+        expected = scenario.factor_in(cycle) * unscaled
+        worst = max(worst, float(np.max(np.abs(layout.chances(cycle) - expected) / (expected + 1e-300))))
+    return Check("demand_matches_scenario", worst, 1e-8)
+
+
+def check_moves(layout: Layout) -> Check:
+    """Tries random states, and the stocks on either side of where segments end, in each cycle with its own arrays."""
+    lots, cycles = np.random.default_rng(0), layout.scenario.n_cycles
+    for cycle in range(cycles):
+        is_inner_repeat = 0 < cycle < cycles - 1 and layout.ordering[cycle - 1] is layout.ordering[cycle + 1]
+        if not is_inner_repeat and not (_answers_agree(layout, cycle, lots) and _orders_agree(layout, cycle, lots)):
+            return Check("moves_match_dynamics", 1.0, 0.0, f"cycle {cycle + 1}")
+    return Check("moves_match_dynamics", 0.0, 0.0)
+
+
+def _sample(layout: Layout, cycle: int, lots: np.random.Generator) -> tuple[Ints, Ints]:
+    space, moves, options = layout.selling[cycle].space, layout.selling[cycle].moves, len(layout.options.order)
+    count = max(200, _ANSWERS_TRIED // options)
+    picked = lots.integers(len(moves.cash), size=count)
+    at_edges = (np.searchsorted(moves.first_segment, picked, side="right") - 1) // options
+    edges = moves.segments[picked, lots.choice([FIRST_STOCK, END_STOCK], count)] - lots.integers(2, size=count)
+    rows = np.append(at_edges, lots.integers(len(space.low), size=count))
+    return rows, np.clip(np.append(edges, lots.integers(space.top + 1, size=count)), space.low[rows], space.top)
+
+
+def _answers_agree(layout: Layout, cycle: int, lots: np.random.Generator) -> bool:
+    space, moves, options = layout.selling[cycle].space, layout.selling[cycle].moves, len(layout.options.order)
+    rows, stock = _sample(layout, cycle, lots)
+    states, span = space.states_in(rows, stock), space.top + 1
+    owner = owners_of(moves.first_segment)
+    keys = owner * span + moves.segments[:, FIRST_STOCK]
+    found = (outcome for order in layout.options.orders for outcome in outcomes(layout.dynamics, cycle, states, order))
+    for option, (allowed, after, cash) in enumerate(found):
+        segment = np.searchsorted(keys, (rows * options + option) * span + stock, side="right") - 1
+        packed = moves.segments[segment]
+        is_packed = (
+            (owner[segment] == rows * options + option)
+            & (packed[:, FIRST_STOCK] <= stock)
+            & (stock < packed[:, END_STOCK])
+        )
+        inside = allowed & (packed[:, IN_PLAY_AFTER] != NEVER)
+        if (is_packed != allowed).any() or (moves.cash[segment] != cash)[allowed].any():
+            return False
+        if not np.array_equal(
+            space.states(np.clip((packed[:, SHIFT] + stock)[inside], 0, space.size - 1)), after[inside]
+        ):
+            return False
+    return True
+
+
+def _orders_agree(layout: Layout, cycle: int, lots: np.random.Generator) -> bool:
+    dynamics, ordering, space = layout.dynamics, layout.ordering[cycle], layout.selling[cycle].space
+    states, group = ordering.groups.states, np.zeros(1, dtype=np.int64)
+    if cycle:
+        before, closing = layout.selling[cycle - 1].space, layout.closing[cycle - 1]
+        cells = lots.integers(before.size, size=_ORDERS_TRIED)
+        carried = dynamics.carry_over(cycle - 1, before.states(cells))
+        states = np.concatenate([after for _, after in carried])
+        group = np.concatenate([groups[cells] for _, groups in closing.onward])
+    first, stop = ordering.first_pair[group], ordering.first_pair[group + 1]
+    least, most = quantity_range(dynamics, cycle, states)
+    if (ordering.quantity[first] != least).any() or (ordering.quantity[stop - 1] > np.maximum(least, most)).any():
+        return False
+    if not _lists_every_quantity(layout, cycle, states, group, lots):
+        return False
+    pair = lots.integers(first, stop)
+    after, cash = dynamics.replenish(cycle, states, ordering.quantity[pair].astype(np.int64))
+    inside = ordering.target[pair] >= 0
+    return np.array_equal(cash, ordering.cash[pair]) and np.array_equal(
+        space.states(ordering.target[pair][inside]), after[inside]
+    )
+
+
+def _lists_every_quantity(layout: Layout, cycle: int, states: Ints, group: Ints, lots: np.random.Generator) -> bool:
+    """Tries the largest, the next past the last that is listed, and one at random.
+
+    Only a hold limit may end the list early, as the bound then values the quantities past it.
+    """
+    dynamics, ordering = layout.dynamics, layout.ordering[cycle]
+    least, most = quantity_range(dynamics, cycle, states)
+    last = ordering.quantity[ordering.first_pair[group + 1] - 1].astype(np.int64)
+    most = np.maximum(least, most) if layout.cut.hold is None else last
+    span = int(max(most.max(), ordering.quantity.max())) + 1
+    listed = owners_of(ordering.first_pair) * span + ordering.quantity
+    for quantity in (most, np.minimum(dynamics.rounded_up(last + 1), most), lots.integers(least, most + 1)):
+        wanted = group.astype(np.int64) * span + quantity
+        is_listed = listed[np.minimum(np.searchsorted(listed, wanted), len(listed) - 1)] == wanted
+        if (may_order(dynamics, cycle, states, quantity) & ~is_listed).any():
+            return False
+    return True

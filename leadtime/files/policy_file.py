@@ -1,0 +1,157 @@
+"""The policy file: numpy's ``.npz`` of plain arrays, one of which is a header in JSON. Nothing in it is run."""
+
+import importlib
+import json
+import zipfile
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dp.errors import InputError
+from leadtime.disk.atomic import replacing
+from leadtime.disk.naming import FileError, FileTooLarge, PathLike, about
+from leadtime.disk.text import checked_file
+from leadtime.engines.plan import Adviser
+from leadtime.engines.saved_arrays import Arrays, Damaged
+from leadtime.files.policy_header import FORMAT, FORMS, VERSION, read_header
+from leadtime.model.dynamics import Dynamics
+from leadtime.results.advising import Advising
+from leadtime.results.solution import Solution
+from leadtime.scenario.schema import Scenario
+
+MAX_BYTES = 4_000_000_000
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SavedPolicy(Advising):
+    """A policy from ``load_policy``. It has the ``decide``, ``chances`` and ``orders`` of the solution that was saved.
+
+    Attributes:
+        scenario: The scenario that it was solved for.
+        profit: Its expected profit.
+        order_up_to: The (likeliest) stock after the first order.
+        proven: Whether its certificate held when it was saved. Loading does not prove it again.
+        verdict: That certificate's verdict.
+    """
+
+    scenario: Scenario
+    profit: float
+    order_up_to: int
+    proven: bool
+    verdict: str
+    plan: Adviser
+    _rules: Dynamics
+    _levels: dict[str, list[int]] | None
+
+    @property
+    def _dynamics(self) -> Dynamics:
+        return self._rules
+
+    @property
+    def _complete_levels(self) -> dict[str, list[int]] | None:
+        return self._levels
+
+    def __repr__(self) -> str:
+        return f"SavedPolicy(profit={self.profit:.6f}, order_up_to={self.order_up_to}, proven={self.proven})"
+
+
+def _form(name: str) -> Any:
+    return importlib.import_module(FORMS[name])
+
+
+def save_policy(solution: Solution, path: PathLike) -> None:
+    """Writes a file from which another process can answer orders, with ``load_policy``.
+
+    Args:
+        solution: From any method of solving, with any dynamics or edits.
+        path: The file to write, under any name.
+
+    Raises:
+        InputError: It is not a solution, or the file cannot be written.
+    """
+    if not isinstance(solution, Solution):
+        raise InputError(f"solution: expected a Solution, not {type(solution).__name__}; see leadtime.solve")
+    problem, form = solution.problem, solution.plan.form
+    header = {
+        "format": FORMAT,
+        "version": VERSION,
+        "form": form,
+        "scenario": solution.scenario.to_dict(),
+        "profit": solution.profit,
+        "order_up_to": solution.order_up_to,
+        "proven": solution.certificate.ok,
+        "verdict": solution.certificate.verdict,
+        "levels": solution._complete_levels if form == "listed" else None,
+        "stock_limits": solution.stock_range.limits,
+        "imposed_order_up_to": solution.options.order_up_to,
+        "edited": problem.is_edited,
+        "watched": problem.watched,
+        "dynamics": problem.dynamics and problem.dynamics.__name__,
+        "own_state": dict(solution._dynamics.own_state),
+    }
+    arrays = _form(form).pack(solution.plan)
+    text = json.dumps(header, default=lambda number: number.item())
+    with replacing(path) as draft, draft.open("wb") as stream:
+        np.savez_compressed(stream, header=np.frombuffer(text.encode(), dtype=np.uint8), **arrays)
+
+
+def load_policy(path: PathLike, dynamics: type[Dynamics] | None = None) -> SavedPolicy:
+    """Reads what ``solve --save`` or ``save_policy`` wrote.
+
+    Args:
+        path: The policy file.
+        dynamics: The subclass of Dynamics that it was solved with. Only a swept policy needs it, since the file
+            holds no code.
+
+    Returns:
+        A policy that answers as the solution did.
+
+    Raises:
+        InputError: The file is missing, damaged, of another kind or from a later version, or the dynamics are
+            missing or different.
+    """
+    file = checked_file(path, MAX_BYTES)
+    with about(path):
+        try:
+            header, arrays = _contents(file)
+            return _policy(header, arrays, dynamics)
+        except Damaged as error:
+            raise FileError(f"{path}: the policy file is damaged: {error}") from None
+
+
+def _contents(file: Path) -> tuple[Any, Arrays]:
+    """The header's JSON, and the other arrays."""
+    not_ours = InputError("not a policy file, or one that was cut short; write one with leadtime solve FILE --save")
+    try:
+        if not zipfile.is_zipfile(file):
+            raise not_ours
+        with np.load(file, allow_pickle=False) as archive:
+            if "header" not in archive:
+                raise not_ours
+            if sum(member.file_size for member in archive.zip.infolist()) > MAX_BYTES:
+                raise FileTooLarge(f"{file}: unpacked, it is past the limit of {MAX_BYTES:,} bytes")
+            arrays = dict(archive)
+        return json.loads(arrays.pop("header").tobytes()), Arrays(arrays)
+    except InputError:
+        raise
+    except Exception as error:  # zipfile, zlib, numpy and json each have their own ways to fail on broken bytes
+        raise Damaged("archive", f"it cannot be unpacked ({type(error).__name__}: {error})") from None
+
+
+def _policy(data: Any, arrays: Arrays, kind: type[Dynamics] | None) -> SavedPolicy:
+    header, scenario = read_header(data)
+    if header.dynamics is None and kind is not None:
+        raise InputError("dynamics: the policy was solved with the standard rules, so it takes none")
+    if header.dynamics is None or header.form != "swept":
+        # A listed policy needs only the names of the state's columns.
+        kind = type("Listed", (Dynamics,), {"own_state": header.own_state}) if header.own_state else Dynamics
+    elif kind is None:
+        raise InputError(f"dynamics: it was solved with {header.dynamics}; pass that class to load_policy")
+    rules = kind.up_to(header.stock_limits, scenario, header.imposed_order_up_to, header.edited, tuple(header.watched))
+    plan = _form(header.form).unpack(arrays, rules)
+    if header.form == "listed" and header.dynamics is None:
+        _form(header.form).require_standard_decisions(plan, rules)
+    figures = header.profit, header.order_up_to, header.proven, header.verdict
+    return SavedPolicy(scenario, *figures, plan, rules, header.levels)

@@ -1,1 +1,0 @@
-"""Policies that another process can answer orders from. Each form packs itself into named arrays."""

@@ -1,0 +1,210 @@
+"""What is maximised, and within which limits: linear in some expected totals, whichever engine computes them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Protocol
+
+import numpy as np
+from scipy import sparse
+
+from dp.arrays import Floats
+from dp.errors import InputError
+from dp.mdp import MDP
+from leadtime.model.answers import State
+from leadtime.model.dynamics import Dynamics
+from leadtime.model.measures import Measure, define
+from leadtime.model.money import smallest_amount
+from leadtime.model.weights import Weights
+from leadtime.scenario.fields import FieldError
+from leadtime.scenario.measures import MEASURES, MeasureTraits
+from leadtime.scenario.schema import Scenario
+from lpmodels.side import Constraint, Side
+
+
+class StoredModel(Protocol):
+    """The MDP whose states and actions a user's edits name."""
+
+    scenario: Scenario
+    dynamics: Dynamics
+
+    @property
+    def mdp(self) -> MDP: ...
+
+
+@dataclass(frozen=True, eq=False)
+class OwnMeasure:
+    """A user's function of period, state and action, and its values on the model that it was added to."""
+
+    function: Callable[[int, State, str], float]
+    layout: StoredModel
+    values: Floats
+
+    @staticmethod
+    def of(name: str, function: Callable[[int, State, str], float], model: StoredModel) -> "OwnMeasure":
+        labels: list[Any] = model.mdp.pair_labels
+        values: Floats = np.array([function(*label) for label in labels], dtype=float)
+        if values.ndim != 1 or not np.isfinite(values).all():
+            raise InputError(f"measure {name!r}: the function must return one finite number for every pair")
+        return OwnMeasure(function, model, values)
+
+    def has_changed(self) -> bool:
+        """Whether the function now gives other values, as a lambda in a loop does once the loop has moved on."""
+        try:
+            return not np.array_equal(OwnMeasure.of("", self.function, self.layout).values, self.values)
+        except Exception:  # what it refers to may be gone
+            return True
+
+
+@dataclass(frozen=True)
+class Term:
+    """An expected total: the profit, a named measure, or a user's function of period, state and action."""
+
+    name: str
+    customer: str | None = None
+    cycle: int | None = None
+    own: OwnMeasure | None = None
+    missed: bool = False  # 1 less the rate
+
+    @property
+    def is_measure(self) -> bool:
+        return self.own is None and self.name != "profit"
+
+    @property
+    def traits(self) -> MeasureTraits:
+        if self.is_measure:
+            return MEASURES[self.name]
+        return MeasureTraits(is_money=self.own is None)
+
+    def measure(self, scenario: Scenario) -> Measure:
+        measure = define(scenario, self.name, self.customer, self.cycle)
+        return measure.complement() if self.missed else measure
+
+
+PROFIT = Term("profit")
+
+
+@dataclass(frozen=True, eq=False)
+class Goal:
+    """The columns of ``side`` and ``gain`` are the flows of ``layout``, if there is one, and then the terms.
+
+    The first term is the profit. ``gain`` is to be maximised; ``minimise`` says that the user wrote its negative.
+    """
+
+    terms: tuple[Term, ...]
+    side: Side
+    gain: Floats
+    minimise: bool = False
+    layout: StoredModel | None = None
+
+    @staticmethod
+    def plain() -> "Goal":
+        return Goal((PROFIT,), Side.of([], 1), np.ones(1))
+
+    @property
+    def n_flows(self) -> int:
+        return len(self.gain) - len(self.terms)
+
+    def column(self, term: Term) -> int:
+        return self.n_flows + self.terms.index(term)
+
+    @property
+    def is_profit(self) -> bool:
+        """Whether the objective is the profit, perhaps with terms of the user's own."""
+        return bool(self.gain[self.n_flows] == 1) and not self.minimise
+
+    @property
+    def keeps_objective(self) -> bool:
+        """Whether the flows and terms earn the profit and nothing else."""
+        return self.is_profit and np.count_nonzero(self.gain) == 1
+
+    @property
+    def needs_labels(self) -> bool:
+        """Whether it speaks of single states and actions, which only the full model has."""
+        return self.layout is not None or any(term.own for term in self.terms)
+
+    @cached_property
+    def allows_no_exception(self) -> bool:
+        """Whether some row is broken by an event of any probability, however small."""
+        rows = self.side.on_pairs[np.flatnonzero(self.side.absolute)]
+        of_money = self.n_flows + np.flatnonzero([term.traits.is_money for term in self.terms])
+        return bool((abs(rows[:, of_money]).sum(axis=1) == 0).any())
+
+    def with_term(self, term: Term) -> "Goal":
+        if term in self.terms:
+            return self
+        wider = sparse.hstack([self.side.on_pairs, sparse.csr_array((len(self.side.names), 1))], format="csr")
+        return replace(
+            self, terms=(*self.terms, term), side=replace(self.side, on_pairs=wider), gain=np.append(self.gain, 0)
+        )
+
+    def tilted(self, weight: float, term: Term, price: float) -> "Goal":
+        """With ``weight * objective + price * term`` as its objective."""
+        gain, own = weight * self.gain, self.side.variables
+        gain[self.column(term)] += price
+        return replace(self, gain=gain, side=replace(self.side, variables=replace(own, gain=weight * own.gain)))
+
+    def weights(self, scenario: Scenario, per_term: Floats) -> Weights:
+        """An objective with these coefficients, for a goal of named measures."""
+        priced = [
+            (weight, term.measure(scenario))
+            for weight, term in zip(per_term[1:].tolist(), self.terms[1:], strict=True)
+            if weight
+        ]
+        return Weights(scenario, float(per_term[0]), priced)
+
+    def value(self, columns: Floats, point: Floats) -> float:
+        return float(self.gain @ columns + self.side.variables.gain @ point)
+
+    def money_moved(self, columns: Floats, point: Floats, behind_profit: float) -> float:
+        """The objective's amounts without their signs, given those of the profit."""
+        amounts = np.abs(columns)
+        amounts[self.n_flows] = max(amounts[self.n_flows], behind_profit)
+        return float(np.abs(self.gain) @ amounts + np.abs(self.side.variables.gain) @ np.abs(point))
+
+    def smallest_amount(self, scenario: Scenario) -> float:
+        """The smallest amount, other than 0, that the objective counts."""
+        amounts = np.abs(np.append(self.gain, self.side.variables.gain))
+        amounts[self.n_flows] *= smallest_amount(scenario)
+        return float(amounts[amounts > 0].min()) if amounts.any() else 1.0
+
+
+def goal_of(scenario: Scenario, edits: Goal | None) -> Goal:
+    """The scenario's constraints, in their order, and then the edits."""
+    goal = edits or Goal.plain()
+    terms = [Term(constraint.measure, constraint.customer, constraint.cycle) for constraint in scenario.constraints]
+    for number, term in enumerate(terms, start=1):
+        if term.measure(scenario).undefined:
+            raise FieldError(f"constraints[{number}]", f"{term.name} has no meaning where no order arrives")
+        goal = goal.with_term(term)
+    rows = []
+    for term, constraint in zip(terms, scenario.constraints, strict=True):
+        picked = 1.0 * (np.arange(len(goal.gain)) == goal.column(term))
+        lower = -np.inf if constraint.min is None else constraint.min
+        rows.append(Constraint(constraint.name, picked, lower, np.inf if constraint.max is None else constraint.max))
+    if rows:
+        goal = replace(goal, side=Side.of(rows, len(goal.gain)).joined(goal.side))
+    if any(term.traits.is_rate for term in goal.terms):
+        for row in range(len(goal.side.names)):
+            goal = _with_misses_counted(goal, row, scenario)
+    return goal
+
+
+def _with_misses_counted(goal: Goal, row: int, scenario: Scenario) -> Goal:
+    """Restates "a rate of at least 1" as "no misses". Floats can tell 1e-30 from 0, but not 1 - 1e-30 from 1."""
+    side = goal.side
+    first, stop = side.on_pairs.indptr[row : row + 2]
+    if stop - first != 1 or side.on_pairs.indices[first] < goal.n_flows or side.on_variables[[row]].count_nonzero():
+        return goal
+    term, weight = goal.terms[side.on_pairs.indices[first] - goal.n_flows], side.on_pairs.data[first]
+    if not term.traits.is_rate or term.missed or term.measure(scenario).undefined:
+        return goal
+    if (side.lower if weight > 0 else side.upper)[row] != weight:
+        return goal
+    goal = goal.with_term(missed := replace(term, missed=True))
+    matrix, shift = goal.side.on_pairs.copy(), weight * (np.arange(len(side.names)) == row)
+    matrix.indices[first], matrix.data[first] = goal.column(missed), -weight
+    restated = replace(
+        side, on_pairs=matrix, lower=side.lower - shift, upper=side.upper - shift, offset=side.offset + shift
+    )
+    return replace(goal, side=restated)

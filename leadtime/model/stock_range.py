@@ -1,0 +1,157 @@
+"""The stock that a model considers, and what a unit beyond it would do."""
+
+import copy
+from dataclasses import dataclass
+
+import numpy as np
+
+from dp.arrays import Floats
+from leadtime.model.dynamics import Dynamics
+from leadtime.model.features import features
+from leadtime.model.goal import Goal, Term
+from leadtime.model.levels import ALWAYS_PROMISE, Levels, level_table
+from leadtime.model.problem import Problem
+from leadtime.model.stock_limit import SPARE_UNITS, buys_ahead, demand_ceiling, has_known_limit, stock_limits
+from leadtime.scenario.schema import Scenario
+from lpmodels.side import Side, Variables
+
+_ANY_STOCK = 10**9
+# Under these, `_effect` is all that a unit does if it is never sold. With any other rule the range is doubled instead.
+_RULES_FOR_SPARE_UNITS = features(
+    *("capacity", "max_stock", "allow_reject", "demand_factor", "split_orders"),
+    *("min_order", "pack_size", "order_fee", "holding_per_period", "lost_cost", "waiting_cost"),
+)
+
+
+@dataclass(frozen=True)
+class StockRange:
+    """Per cycle, the highest stock to order up to.
+
+    ``ahead``: each limit exceeds the demand of the rest of the horizon, and not only that of its own cycle.
+    """
+
+    limits: tuple[int, ...]
+    ahead: bool
+
+    @staticmethod
+    def first(problem: Problem, certain: bool = False) -> "StockRange":
+        """The range to try first. With ``certain`` it ignores no demand, however improbable."""
+        scenario = problem.scenario
+        if problem.edits is not None and problem.edits.layout is not None:
+            return StockRange(tuple(problem.edits.layout.dynamics.limits), True)
+        certain = certain or (problem.has_goal and problem.goal.allows_no_exception)
+        limits = stock_limits(scenario, edited=problem.is_edited, certain=certain)
+        if problem.dynamics is not None and scenario.max_stock is None:
+            # Nothing is known of these rules anyway, and doubling will find what they need.
+            return StockRange(
+                tuple(min(limit, (2 + scenario.supplier_lead_time) * limits[-1]) for limit in limits), True
+            )
+        return StockRange(tuple(limits), problem.is_edited or buys_ahead(scenario) or scenario.cycles == 1)
+
+    @property
+    def top(self) -> int:
+        return max(self.limits)
+
+    def at_least(self, scenario: Scenario, limits: int | tuple[int, ...]) -> "StockRange":
+        """With room for these stocks, as far as ``max_stock`` allows."""
+        raised = np.maximum(self.limits, limits)
+        return StockRange(
+            tuple(
+                np.minimum(raised, np.inf if scenario.max_stock is None else scenario.max_stock).astype(int).tolist()
+            ),
+            self.ahead,
+        )
+
+    def doubled(self, scenario: Scenario) -> "StockRange":
+        limits = np.array(self.limits)
+        wider = limits + np.maximum(np.maximum(limits, 1), scenario.initial_stock)
+        if self.ahead or scenario.is_infinite:
+            return self.at_least(scenario, tuple(wider))
+        return StockRange(self.limits, True).at_least(scenario, tuple(np.maximum(wider, np.cumsum(limits[::-1])[::-1])))
+
+    def outlasts(self, scenario: Scenario, levels: Levels | None) -> bool:
+        """Whether demand leaves the top of the range above every level. If not, more stock could change an answer."""
+        if levels is None:
+            return True
+        table = level_table(scenario, levels)
+        highest = int(table[table < ALWAYS_PROMISE].max(initial=0))
+        cycles = np.arange(scenario.n_cycles, 0, -1) if self.ahead else 1
+        return bool(
+            np.all(
+                np.array(self.limits)
+                >= cycles * demand_ceiling(scenario) + highest + SPARE_UNITS + scenario.smallest_order - 1
+            )
+        )
+
+    def dynamics(
+        self, problem: Problem, order_up_to: int | None = None, kind: type[Dynamics] | None = None
+    ) -> Dynamics:
+        """The problem's dynamics on this range, or those of another ``kind``."""
+        kind = kind or problem.dynamics or Dynamics
+        return kind.up_to(self.limits, problem.scenario, order_up_to, problem.is_edited, problem.watched)
+
+    def unlimited(self, problem: Problem, dynamics: Dynamics) -> Dynamics:
+        """The dynamics of this range with all the stock that the problem allows. Limits of their own stay."""
+        if self.doubled(problem.scenario).dynamics(problem).limits == dynamics.limits:
+            return dynamics
+        wide = copy.copy(dynamics)
+        wide.limits = list(self.at_least(problem.scenario, _ANY_STOCK).limits)
+        return wide
+
+
+def can_bound_spare_units(problem: Problem, stock: StockRange, goal: Goal, levels: Levels | None) -> bool:
+    """Whether the argument of ``with_spare_units`` holds."""
+    scenario = problem.scenario
+    if problem.dynamics is not None or not scenario.rules.keys() <= _RULES_FOR_SPARE_UNITS:
+        return False
+    # A fee could be sought for its own sake.
+    may_seek_fees = scenario.costs.order_fee > 0 and (
+        goal.gain[0] < 0
+        or any(term.is_measure and term.traits.is_money for term in goal.terms)
+        or goal.side.on_pairs[:, [0]].count_nonzero()
+    )
+    return has_known_limit(scenario) and not may_seek_fees and stock.outlasts(scenario, levels)
+
+
+def with_spare_units(side: Side, goal: Goal, scenario: Scenario, stock: StockRange, first_is_free: bool) -> Side:
+    """The goal's rows, with a variable per cycle for the units that a policy might buy beyond the range.
+
+    Under the standard rules such a unit changes no answer to an order, since demand cannot reach it. It is only
+    bought and held, until it is salvaged or, if the range is not ``ahead``, saves a purchase a cycle later. So
+    every policy with more stock is matched by one within the range and these variables, and their optimum
+    bounds them all. It may be out of any policy's reach: the variables need no chance of being ordered.
+    """
+    cycles = range(0 if first_is_free else 1, scenario.n_cycles)
+    effects = np.array([[_effect(term, scenario, cycle, stock.ahead) for cycle in cycles] for term in goal.terms])
+    on_rows = goal.side.on_pairs @ effects
+    possible = np.flatnonzero(~on_rows[side.absolute].any(axis=0))
+    nothing = np.zeros(len(possible))
+    names = tuple(f"spare units in cycle {cycles[at] + 1}" for at in possible)
+    units = Variables(names, nothing, nothing + np.inf, (goal.gain @ effects)[possible], nothing > 0)
+    return side.with_variables(units, on_rows[:, possible])
+
+
+def _effect(term: Term, scenario: Scenario, bought_in: int, ahead: bool) -> float:
+    """What one unit that is never sold adds to a term."""
+    costs, discount = scenario.costs, scenario.discount
+    until = scenario.n_cycles if ahead else bought_in + 1
+    is_salvaged = until == scenario.n_cycles and not scenario.is_infinite
+    if not term.is_measure:
+        weights: Floats = discount ** np.arange(bought_in, until + 1, dtype=float)
+        holding = costs.holding + scenario.n_periods * costs.holding_per_period
+        regained = costs.salvage if is_salvaged else costs.purchase
+        return float(weights[-1] * regained - weights[0] * costs.purchase - weights[:-1].sum() * holding)
+    measure = term.measure(scenario)
+
+    def counts(cycle: int) -> bool:
+        return measure.cycle in (None, cycle + 1)
+
+    if is_salvaged:
+        saved = 0.0
+    elif scenario.is_infinite:
+        saved = discount
+    else:
+        saved = 1.0 if counts(until) else 0.0
+    closes = sum(map(counts, range(bought_in, until)))
+    bought = 1.0 if counts(bought_in) else 0.0
+    return measure.per_leftover * closes + measure.per_spent * costs.purchase * (bought - saved)

@@ -1,0 +1,102 @@
+"""A solution on one screen."""
+
+import math
+
+from leadtime.results import wording
+from leadtime.results.ordering_rules import rule_rows
+from leadtime.results.page import Page
+from leadtime.results.solved_policy import SolvedPolicy
+from leadtime.scenario.schema import Scenario
+from validation.certificate import nearness
+from validation.judge import Status
+
+_BASE_STOCKS_SHOWN = 30
+
+
+def solution_page(solution: SolvedPolicy, remarks: tuple[str, ...]) -> Page:
+    page = Page().facts({key: value for key, value in _facts(solution).items() if value})
+    if not solution.base_stocks:
+        rule_rows(page, solution.ordering_rules, solution.scenario.is_infinite)
+    _add_levels(page, solution)
+    page.say(*remarks)
+    wording.constraint_rows(page, solution.constraints)
+    wording.random_rows(page, solution.random_choices)
+    _add_verdict(page, solution)
+    return page
+
+
+def _add_levels(page: Page, solution: SolvedPolicy) -> None:
+    if solution.commitment_levels:
+        when = " in the first cycle" if solution.scenario.n_cycles > 1 else ""
+        page.say(f"Commitment levels{when} (deliver now when stock is above the level, else promise):")
+        wording.level_rows(page, solution.commitment_levels)
+    if solution.beyond_levels:
+        how = "decide() and orders() give its answers"
+        if solution.plan.is_small:
+            how = "--policy FILE writes its decision table"
+        page.say(f"One level per period does not describe this policy; {how}.", *solution.beyond_levels)
+
+
+def _add_verdict(page: Page, solution: SolvedPolicy) -> None:
+    certificate = solution.certificate
+    if (randomised := certificate.details.get("randomised_objective")) is not None:
+        cost = max(0.0, randomised - solution.profit)
+        page.say(f"Never randomising costs {cost:.6f}, against {randomised:.6f} with lots.")
+    wording.verdict(page, certificate)
+    if solution.discretisation:
+        page.say("The proof is for the grid; the step to continuous time is an estimate.")
+    if certificate.status is Status.UNPROVEN and math.isfinite(solution.bounds.gap):
+        page.say(f"The policy is {nearness(solution.bounds.gap)}.")
+
+
+def _facts(solution: SolvedPolicy) -> dict[str, str]:
+    """Those that are empty are not shown."""
+    has_own_objective = solution.objective not in (None, solution.profit)
+    own = list((solution.custom_measures | solution.variables).items())[: wording.LISTED]
+    return {
+        "Expected profit": _profit(solution),
+        "Objective": f"{solution.objective:.6f}" if has_own_objective else "",
+        "Exactly": "" if solution.exact_profit is None else wording.fraction(solution.exact_profit),
+        "Order up to": _first_order(solution),
+        "Base stock by cycle": _base_stocks(solution) if solution.scenario.cycles != 1 else "",
+        "Fill rates": ", ".join(f"{name} {rate:.2%}" for name, rate in solution.fill_rates.items()),
+        "Expected leftover": f"{solution.leftover:.4f} units{_over_the_cycles(solution.scenario)}",
+        **{name: f"{value:.6g}" for name, value in own},
+        "Grid": wording.grid_text(solution.discretisation),
+        "Method": solution.method,
+    }
+
+
+def _profit(solution: SolvedPolicy) -> str:
+    text = f"{solution.profit:.6f}"
+    if solution.is_simulated:
+        text = f"{solution.profit:.2f} (simulated; {nearness(solution.bounds.gap)})"
+    elif solution.certificate.status is Status.UNPROVEN:
+        bound = solution.problem.continuous_time.objective(solution.certificate.bracket[1])
+        text += f" (UNPROVEN; the bound is {bound:.6f})"
+    if solution.scenario.is_average:
+        text += " per cycle, in the long run"
+    return text
+
+
+def _first_order(solution: SolvedPolicy) -> str:
+    chances = solution.order_up_to_chances
+    if len(chances) > 1:
+        return " or ".join(f"{level} ({chance:.2%})" for level, chance in chances.items())
+    return f"{solution.order_up_to} (buy {solution.order_up_to - solution.scenario.initial_stock})"
+
+
+def _base_stocks(solution: SolvedPolicy) -> str:
+    by_cycle = solution.base_stocks or []
+    text = " ".join(map(str, by_cycle[:_BASE_STOCKS_SHOWN]))
+    if len(by_cycle) > _BASE_STOCKS_SHOWN:
+        text += f" and {len(by_cycle) - _BASE_STOCKS_SHOWN:,} more (--json has all)"
+    return text
+
+
+def _over_the_cycles(scenario: Scenario) -> str:
+    if scenario.is_average:
+        return " per cycle"
+    if scenario.is_infinite:
+        return ", summed over the cycles with their discount"
+    return ", summed over the cycles" if scenario.cycles != 1 else ""

@@ -1,0 +1,76 @@
+"""Times of day, and the zones that they are written in."""
+
+import re
+from datetime import UTC, datetime
+from typing import NamedTuple
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
+
+import numpy as np
+
+from dp.arrays import Floats
+from dp.errors import InputError
+from leadtime.tables.month_names import half_of_day, plain
+
+_CLOCK = re.compile(
+    r"(?:(?<=\d)[Tt]|[\s,]+(?:at\s+|um\s+|à\s+|[-–]\s+)?)(?P<before>[^\x00-\u2fff]{2}\s*)?"
+    r"(?P<time>\d{1,2}(?:(?::\d\d){1,2}(?:[.,]\d+)?|(?:\.\d\d){1,2}(?!\.?\d)|\s?[h時时시]\s?\d\d[分분]?|(?=\s*[AaPp]\.?\s?[Mm]\b)))"
+    r"\s*(?P<after>(?:[^\W\d_]{1,6}\.\s?){2}|(?![A-Z]{2,4}T\b|UTC|Z\b)[^\W\d_]{1,3}\b\.?)?"
+    r"\s*\(?(?P<zone>[Zz]|[A-Z]{3,5})?\)?\s*(?P<offset>[+-]\d\d?(?::?\d\d)?)?(?:\s*[\[(][^\])]*[\])])?(?=$|\s)"
+)
+_SAYS_NOTHING = ("uhr", "h", "hrs", "hs", "uur")
+_HOURS = {"Z": 0, "UTC": 0, "GMT": 0, "WET": 0, "WEST": 1, "BST": 1, "CET": 1, "CEST": 2, "MEZ": 1, "MESZ": 2}
+_HOURS |= {"EET": 2, "EEST": 3, "MSK": 3, "JST": 9, "KST": 9, "AEST": 10, "AEDT": 11, "NZST": 12, "NZDT": 13}
+_HOURS |= {"EST": -5, "EDT": -4, "CST": -6, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7}
+_QUARTER_HOUR = 900
+
+
+class Clock(NamedTuple):
+    seconds: float  # since midnight; NaN if there is no such time
+    zone: str = ""  # as written: a name or an offset
+
+
+def find_clock(text: str) -> tuple[str, Clock] | None:
+    """The text without its time of day, and that time."""
+    for found in reversed(list(_CLOCK.finditer(text))):
+        if len(re.findall(r"\d", rest := text[: found.start()] + text[found.end() :])) > 2:
+            return rest, _read(found)
+    return None
+
+
+def _read(found: re.Match[str]) -> Clock:
+    time, word = found["time"], found["before"] or found["after"] or ""
+    parts = time.replace(",", ".").split(":") if ":" in time else re.findall(r"\d+", time)
+    hours, minutes, seconds = [*map(float, parts), 0.0, 0.0][:3]
+    zone = found["offset"] or (found["zone"] or "").upper()
+    half = "" if plain(word) in ("", *_SAYS_NOTHING) else half_of_day(plain(word))
+    if half is None and word.isupper():
+        half, zone = "", zone or word
+    if half is None or hours > (12 if half == "am" else 24) or minutes > 59 or seconds >= 61:
+        return Clock(np.nan)
+    return Clock(3600 * (hours % 12 + 12 * (half == "pm") if half else hours) + 60 * minutes + seconds, zone)
+
+
+def offset_of(zone: str, target: ZoneInfo | None = None) -> float:
+    """Seconds ahead of UTC; NaN if unknown. A name that the target itself uses means the target's."""
+    if zone[0] in "+-":
+        hours, minutes = re.findall(r"(\d\d?)(?::?(\d\d))?$", zone)[0]
+        return (3600.0 * int(hours) + 60 * int(minutes or 0)) * (-1 if zone[0] == "-" else 1)
+    for moment in (datetime(2020, month, 1, tzinfo=target) for month in (1, 7)):
+        if moment.tzname() == zone and (own := moment.utcoffset()) is not None:
+            return own.total_seconds()
+    return 3600.0 * _HOURS.get(zone, np.nan)
+
+
+def zone_named(name: str) -> ZoneInfo:
+    try:
+        return ZoneInfo(name.strip())
+    except (ZoneInfoNotFoundError, ValueError, OSError):
+        raise InputError(f"--timezone: {name!r} is not a zone such as Europe/Berlin or UTC") from None
+
+
+def on_the_clock_of(zone: ZoneInfo, universal: Floats) -> Floats:
+    quarters, which = np.unique(np.nan_to_num(universal) // _QUARTER_HOUR, return_inverse=True)
+    moments = (datetime.fromtimestamp(max(0.0, quarter * _QUARTER_HOUR), UTC).astimezone(zone) for quarter in quarters)
+    ahead = np.array([(moment.replace(tzinfo=UTC) - moment).total_seconds() for moment in moments])
+    local: Floats = universal + ahead[which]
+    return local

@@ -1,0 +1,79 @@
+"""Numbers as spreadsheets write them: decimal commas, thousands marks, percentages, currency signs."""
+
+import math
+import re
+import unicodedata
+from collections.abc import Iterable
+
+from dp.errors import InputError
+from leadtime.tables.table import Row, Table
+
+_NOISE = re.compile(r"^'|[$€£¥]|(?<=\d)[\s'’](?=\d{3}(?!\d))")
+_PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
+_GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(\{mark}\d{{2,3}})*\{mark}\d{{3}}") for mark in ".,"}
+_OTHER = {".": ",", ",": "."}
+
+
+class AmbiguousNumber(InputError):
+    pass
+
+
+def _bare(text: str) -> str:
+    return _NOISE.sub("", unicodedata.normalize("NFKC", text).strip()).replace("\u2212", "-").removesuffix("%").strip()
+
+
+def _decimal_mark(bare: str) -> str | None:
+    """The mark that this spelling proves to be the decimal one, if any."""
+    marks = [char for char in bare if char in _OTHER]
+    if not marks or not re.fullmatch(r"[\d.,eE+-]+", bare):
+        return None
+    if _GROUPED[marks[-1]].fullmatch(bare):
+        return _OTHER[marks[-1]] if len(marks) > 1 else None
+    return marks[-1]
+
+
+class NumberReader:
+    """Reads 1,234 and 1.234 by what the table's other numbers show, or by ``decimal``."""
+
+    def __init__(self, table: Table, samples: Iterable[str], decimal: str | None = None):
+        if decimal not in (None, *_OTHER):
+            raise InputError(f"--decimal: {decimal!r} is neither '.' nor ','")
+        self._table = table
+        seen = {_decimal_mark(_bare(text)) for text in samples} - {None}
+        self._mark = decimal or (seen.pop() if len(seen) == 1 else "." if table.separator == "," and not seen else None)
+
+    @staticmethod
+    def of_rows(table: Table, rows: list[Row], decimal: str | None = None) -> "NumberReader":
+        return NumberReader(table, {cell for _, cells in rows for cell in cells if not cell.isdigit()}, decimal)
+
+    def parse(self, text: str) -> float:
+        bare = _bare(text)
+        mark = _decimal_mark(bare) or self._mark
+        # A lone point is taken as decimal, except where semicolons hint at decimal commas.
+        in_doubt = mark is None and ("," in bare or self._table.separator == ";")
+        if in_doubt and any(pattern.fullmatch(bare) for pattern in _GROUPED.values()):
+            raise AmbiguousNumber(f"{text.strip()!r} could be decimal or thousands; settle it with --decimal")
+        mark = mark or "."
+        whole, _, fraction = bare.partition(mark)
+        if _GROUPED[_OTHER[mark]].fullmatch(whole):
+            whole = whole.replace(_OTHER[mark], "")
+        bare = f"{whole}.{fraction}" if mark in bare else whole
+        if not _PLAIN.fullmatch(bare) or not math.isfinite(float(bare)):
+            raise InputError(f"{text.strip()[:40]!r} is not a number" if text.strip() else "the cell is empty")
+        if text.strip().endswith("%"):
+            return float(bare) / 100 if "e" in bare.lower() else float(f"{bare}e-2")
+        return float(bare)
+
+    def number(self, row: Row, column: int) -> float:
+        try:
+            return self.parse(row[1][column])
+        except InputError as error:
+            raise self._table.error(str(error), row[0], column) from None
+
+    def whole(self, row: Row, column: int, low: int = 0, high: int = 10**12) -> int:
+        text = row[1][column]
+        value = int(text) if text.isascii() and text.isdigit() and len(text) < 18 else self.number(row, column)
+        if value != int(value) or not low <= value <= high:
+            span = f"from {low} " + ("up" if high == 10**12 else f"to {high}")
+            raise self._table.error(f"{text!r} is not a whole number {span}", row[0], column)
+        return int(value)

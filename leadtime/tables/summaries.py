@@ -1,0 +1,43 @@
+"""Recognises a total or an average at the end of a table by its arithmetic."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from leadtime.tables.cells import key_of
+
+# Only a second opinion, for where the arithmetic could be chance.
+_WORDS = re.compile(
+    r"(grand |sub ?)?(totals?|sum|summe|gesamt\w*|somme|suma|soma|som|totale|totaal|totalt|summa|razem|celkem|toplam"
+    r"|итого|всего|合计|合計|总计|總計|합계|average|avg|mean|mittel\w*|durchschnitt|moyenne|media|média|promedio"
+    r"|gemiddeld\w*|среднее|平均|σ)[.:]?"
+)
+
+
+def is_summary_word(text: str) -> bool:
+    return bool(_WORDS.fullmatch(key_of(text)))
+
+
+def _number(text: str) -> tuple[float, float]:
+    """Roughly, with either decimal mark: its value, and how far rounding may have moved it."""
+    parts = re.fullmatch(r"[^\w.,-]*(-?\d*)(?:[.,](\d+))?\s*(%?)\W*", text.strip())
+    if not parts or not (parts[1].strip("-") or parts[2]):
+        return np.nan, 0.0
+    scale, decimals = 0.01 if parts[3] else 1.0, len(parts[2] or "")
+    return float(f"{parts[1] or 0}.{parts[2] or 0}") * scale, scale * 0.51 * 10.0**-decimals * (decimals > 1)
+
+
+def summary_kind(candidate: Sequence[str], others: Sequence[Sequence[str]]) -> tuple[str, int]:
+    """("total" or "average", the figures that show it) if all of the candidate's numbers are such; else ("", 0)."""
+    values, slack = np.array([_number(text) for text in candidate]).reshape(-1, 2).T
+    filled = np.flatnonzero(~np.isnan(values))
+    if len(others) < 2 or not filled.size:
+        return "", 0
+    table = np.array([[_number(row[at])[0] for at in filled.tolist()] for row in others])
+    sums, counts = np.nansum(table, axis=0), np.maximum(1, (~np.isnan(table)).sum(axis=0))
+    varies = np.nan_to_num(np.abs(table - sums / counts)).max(axis=0) > 1e-12
+    for kind, expected, telling in (("total", sums, (sums != 0) & (counts > 1)), ("average", sums / counts, varies)):
+        if telling.any() and np.all(np.abs(values[filled] - expected) <= slack[filled] + 1e-9 * np.abs(expected)):
+            return kind, int(telling.sum())
+    return "", 0
