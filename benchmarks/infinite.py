@@ -97,7 +97,8 @@ def storm(model: Model, discount: float) -> tuple[float, float]:
     entries = [f"\t\t{to} : {p!r}" for to, p in zip(moves.indices.tolist(), moves.data.tolist(), strict=True)]
     for pair, earned in enumerate(reward.tolist()):
         state, action = divmod(pair, _ACTIONS)
-        lines += [f"state {state} [0]" + " init" * (state == 0)] * (action == 0)
+        if action == 0:
+            lines.append(f"state {state} [0] init" if state == 0 else f"state {state} [0]")
         lines += [f"\taction {action} [{earned!r}]", *entries[moves.indptr[pair] : moves.indptr[pair + 1]]]
     with tempfile.TemporaryDirectory() as folder:
         (path := Path(folder) / "model.drn").write_text("\n".join(lines) + "\n")
@@ -124,7 +125,10 @@ def rows() -> Iterator[Row]:
     ):
         seconds, value = ours(model, discount)
         # Storm does not finish the queue in three minutes.
-        for peer in ["mdpsolver", *["Storm"] * (model is wide)] if discount == 1 else ["QuantEcon", "mdpsolver"]:
+        peers = ["QuantEcon", "mdpsolver"]
+        if discount == 1:
+            peers = ["mdpsolver", "Storm"] if model is wide else ["mdpsolver"]
+        for peer in peers:
             work, (module, run) = f"{name}, {'average' if discount == 1 else discount}, against {peer}", _PEERS[peer]
             if not find_spec(module):
                 yield work, "not installed", "", None
@@ -133,7 +137,7 @@ def rows() -> Iterator[Row]:
             agree(work, found, value, 1e-5)
             has_target = (peer, discount) == ("QuantEcon", 0.9)
             measured = f"{theirs / seconds:.1f}x: {seconds:.2f} s against {theirs:.2f} s"
-            yield work, measured, "2x" * has_target, theirs / seconds >= 2 if has_target else None
+            yield work, measured, "2x" if has_target else "", theirs / seconds >= 2 if has_target else None
     megabytes = run_python("-m", "benchmarks.infinite", repeats=1).megabytes
     yield "Random, 0.9, as a process that also makes the model", f"{megabytes:,.0f} MB", "600 MB", megabytes <= 600
 

@@ -77,9 +77,12 @@ def from_transitions(
     for field, values in (("probability", chance), ("reward", reward)):
         if values.ndim != 1 or (wrong := ~np.isfinite(values) | ((values < 0) & (values is chance))).any():
             place = f"row {wrong.argmax() + 1}: " if values.ndim == 1 else ""
-            raise InputError(f"transitions: {place}the {field} is not a number" + " from 0 up" * (values is chance))
+            wanted = "a number from 0 up" if values is chance else "a number"
+            raise InputError(f"transitions: {place}the {field} is not {wanted}")
     if (final := np.setdiff1d(np.arange(len(state_names)), state)).size:
-        named = ", ".join(repr(state_names[at]) for at in final[:5]) + ", …" * (len(final) > 5)
+        named = ", ".join(repr(state_names[at]) for at in final[:5])
+        if len(final) > 5:
+            named += ", …"
         warnings.warn(f"no transition leaves {named}, so the process stays there and earns nothing", stacklevel=2)
         state, target, action = np.append(state, final), np.append(target, final), np.append(action, 0 * final)
         chance, reward = np.append(chance, np.ones(len(final))), np.append(reward, np.zeros(len(final)))
@@ -135,8 +138,8 @@ def from_gymnasium(environment: Any, **options: Any) -> MDP:
     initial = options.pop("initial", getattr(inner, "initial_state_distrib", None))
     if has_end and not isinstance(initial, Mapping):
         given = np.full(len(states), 1 / len(states)) if initial is None else numbers(initial, "initial")
-        initial = np.append(given, [0.0] * (given.size == len(states)))
-    return from_transitions(rows, states=states + [END] * has_end, initial=initial, **options)
+        initial = np.append(given, 0.0) if given.size == len(states) else given.ravel()
+    return from_transitions(rows, states=[*states, END] if has_end else states, initial=initial, **options)
 
 
 def _items(table: Any) -> Iterable[tuple[Any, Any]]:

@@ -269,7 +269,7 @@ class MDP:
     def with_reward(self, reward: Floats, *, keep_ties: bool = False) -> "MDP":
         """The same MDP with another reward per pair. Its tie tolerances fit only rewards in the same units."""
         stages = (
-            replace(stage, reward=reward[self.pairs_of(index)], tie=stage.tie * keep_ties)
+            replace(stage, reward=reward[self.pairs_of(index)], tie=stage.tie if keep_ties else 0.0)
             for index, stage in enumerate(self.stages)
         )
         return replace(self, stages=tuple(stages))

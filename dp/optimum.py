@@ -64,7 +64,8 @@ def _policy_iteration(mdp: MDP, reward: Floats | None, best: Optimum, exact_ties
         check_time()
         budget.report(f"policy iteration {len(seen)}: largest gain {gain.max():.3g}")
         best = improved
-        for _ in range(_SWEEPS_PER_EVALUATION * min(2 ** (len(seen) - 1), 64) if len(mdp.stages) == 1 else 0):
+        sweeps = _SWEEPS_PER_EVALUATION * min(2 ** (len(seen) - 1), 64) if len(mdp.stages) == 1 else 0
+        for _ in range(sweeps):
             best = backward_induction(mdp, reward, next_round=best.values[:first], exact_ties=exact_ties)
         if hash(best.choice.tobytes()) in seen:
             best = improved

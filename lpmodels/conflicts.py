@@ -43,7 +43,8 @@ class ConstraintsConflict(Infeasible):
         lines = [f"the constraints cannot be met{scope}. {'The smallest' if self.smallest else 'A'} conflicting set:"]
         for conflict in self.conflicts:
             nearest = "not found in time" if conflict.attainable is None else f"{conflict.attainable:.9g}"
-            nearest += " but for a chance too small to print" * (nearest == f"{conflict.bound:.9g}")
+            if nearest == f"{conflict.bound:.9g}":
+                nearest += " but for a chance too small to print"
             lines.append(f"  {conflict.name}: the nearest attainable {conflict.kind}{others} is {nearest}")
         return "\n".join(lines)
 

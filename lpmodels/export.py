@@ -100,7 +100,8 @@ def latex(mdp: MDP, side: Side | None = None) -> str:
     meanings = [
         f"{mdp.describe_state(s)}: {mdp.action_label(pair)}" for pair, s in enumerate(mdp.state_of_pair.tolist())
     ]
-    meanings += [name + ", a whole number" * bool(whole) for name, whole in zip(own.names, own.integer, strict=True)]
+    for name, is_whole in zip(own.names, own.integer, strict=True):
+        meanings.append(f"{name}, a whole number" if is_whole else name)
     rows += [rf"{symbol}: \quad & {_text(meaning)}" for symbol, meaning in zip(symbols, meanings, strict=True)]
     return "\\begin{aligned}\n" + " \\\\\n".join(rows) + "\n\\end{aligned}"
 

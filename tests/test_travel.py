@@ -95,10 +95,8 @@ def test_a_swept_policy_is_not_solved_again(tmp_path, only_swept, monkeypatch, k
     with only_swept():
         solution = leadtime.solve(small(**{"cycles": 3, "capacity": 4, "allow_reject": True} | keys))
     assert_travels(solution, tmp_path / "p")
-    swept, sweep_cycle = [], BackwardPass._through_cycle
-    monkeypatch.setattr(
-        BackwardPass, "_through_cycle", lambda self, c, keep: swept.append(c) or sweep_cycle(self, c, keep)
-    )
+    swept, real = [], BackwardPass._through_cycle
+    monkeypatch.setattr(BackwardPass, "_through_cycle", lambda self, c, keep: swept.append(c) or real(self, c, keep))
     leadtime.load_policy(tmp_path / "p").chances(2, 3, cycle=1)
     assert set(swept) == {0}
 

@@ -283,7 +283,7 @@ def _audit_long_run_values(proof: Proof, optimal: Floats, values: Floats) -> Aud
     errors = np.where(given, np.abs(values - optimal), 0.0) / (np.abs(optimal) + 1e-3 * np.abs(optimal).max() + 1e-12)
     wrong, state = int((errors > PRINTED_TOLERANCE).sum()), int(errors.argmax())
     worst = f"{mdp.describe_state(state)}: {mdp.sign * values[state]:.9g}, not {mdp.sign * optimal[state]:.9g}"
-    problems = (f"{wrong:,} of {given.sum():,} values are wrong; the worst is at {worst}",) * bool(wrong)
+    problems = (f"{wrong:,} of {given.sum():,} values are wrong; the worst is at {worst}",) if wrong else ()
     claimed = mdp.objective(np.where(given, values, optimal))
     figures = mdp.sign * claimed, mdp.sign * proof.objective, proof.objective - claimed
     return Audit(

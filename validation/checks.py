@@ -82,7 +82,8 @@ def evidence_of(mdp: MDP, earned: float, bound: float, money_moved: float) -> Ev
 
 def flow_residual(mdp: MDP, flow: Floats, source: Floats, name: str = "flow_residual") -> Check:
     leaving = mdp.per_state(flow)
-    imbalance = np.abs(leaving - source * (mdp.criterion != "average") - mdp.transition.T @ flow)
+    entering = 0.0 if mdp.criterion == "average" else source
+    imbalance = np.abs(leaving - entering - mdp.transition.T @ flow)
     if mdp.criterion == "average":
         imbalance[0] += abs(leaving @ mdp.starts_a_round - source.sum())
     elif mdp.criterion == "total":  # what arrives at a free loop may stay there

@@ -86,7 +86,7 @@ def _constrained_optimum(exact: ExactMDP, seeds: list[list[int]], budget: Budget
         return [*excess, Fraction(1), _at_start(exact, exact_values(exact, exact.reward, choice))]
 
     def unit(row: int, sign: int = 1) -> Rationals:
-        return [Fraction(sign * (at == row)) for at in range(count + 2)]
+        return [Fraction(sign if at == row else 0) for at in range(count + 2)]
 
     artificial = [unit(row, -1) for row in range(count)]
     known = [unit(row) for row in range(count)] + [column_of(seed) for seed in seeds]

@@ -125,11 +125,12 @@ def _unresolved(mdp: MDP, values: Floats, unclear: Bools, harmless: Bools) -> tu
     margin = TOLERANCE * np.maximum(np.abs(values), mdp.smallest_reward)
     is_beaten, judged_up_to = np.zeros(mdp.n_states, dtype=bool), -np.inf
     owners = np.unique(mdp.state_of_pair[unclear])
-    for state in owners[np.argsort(values[owners])] if mdp.stochastic else ():
-        is_better = values > values[state] + margin[state]
-        if values[state] > judged_up_to and is_better.any():
-            judged_up_to = values[state] + margin[state] / 2
-            is_beaten |= surely_reaching(mdp, is_better, harmless) & (values <= judged_up_to)
+    if mdp.stochastic:
+        for state in owners[np.argsort(values[owners])]:
+            is_better = values > values[state] + margin[state]
+            if values[state] > judged_up_to and is_better.any():
+                judged_up_to = values[state] + margin[state] / 2
+                is_beaten |= surely_reaching(mdp, is_better, harmless) & (values <= judged_up_to)
     return [_worst(mdp, "sure_way_to_more", 1.0 * is_beaten, 0.0)], (_LEAVES_OUT,)
 
 

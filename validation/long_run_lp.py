@@ -59,7 +59,9 @@ def prove_long_run(mdp: MDP, method: str, budget: Budget) -> tuple[Optimum, Cert
         return best, certificate.extended(notes=(note,)), name
     share = budget if method == "lp" else budget.at_most(_LP_SECONDS)
     certificate = _with_lp(mdp, best, certificate, solved, share)
-    return best, certificate, name + " and LP" * (certificate.kind == "dp-lp" and not solved)
+    if certificate.kind == "dp-lp" and not solved:
+        name += " and LP"
+    return best, certificate, name
 
 
 def _certificate(mdp: MDP, best: Optimum) -> Certificate:

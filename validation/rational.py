@@ -62,9 +62,10 @@ def _gain_and_bias(exact: ExactMDP, reward: Rationals, choice: list[int]) -> tup
     found = solve(earned)
     gain = [ZERO if at is None else found[at] for at in anchor]
     if any(gain):
-        onward = solve([_expected(exact, pair, gain) * (at is None) for pair, at in zip(choice, anchor, strict=True)])
+        places = zip(choice, anchor, strict=True)
+        onward = solve([_expected(exact, pair, gain) if at is None else ZERO for pair, at in places])
         gain = [onward[state] if at is None else gain[state] for state, at in enumerate(anchor)]
-        found = solve([earned[state] - gain[state] * (at is None) for state, at in enumerate(anchor)])
+        found = solve([earned[state] - gain[state] if at is None else earned[state] for state, at in enumerate(anchor)])
     return gain, [ZERO if at == state else found[state] for state, at in enumerate(anchor)]
 
 

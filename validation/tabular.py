@@ -59,7 +59,7 @@ class Tabular:
         if 0 < len(rows) < len(columns) / 3:  # a few wide rows read better on their side
             lines = [list(line) for line in zip(*lines, strict=True)]
         html = "".join(_line("td" if at else "th", line) for at, line in enumerate(lines))
-        hidden = f"{len(records) - len(rows):,} more rows are in to_frame()." * (len(records) > len(rows))
+        hidden = f"{len(records) - len(rows):,} more rows are in to_frame()." if len(records) > len(rows) else ""
         remarks = "".join(f"<p>{escape(remark)}</p>" for remark in (hidden, *self._remarks()) if remark)
         return f'<div style="overflow-x:auto"><table>{html}</table></div>{remarks}'
 

@@ -216,7 +216,8 @@ def assignments(option: str, texts: list[str], convert: Callable[[str], Any]) ->
         try:
             found[name] = convert(value)
         except ValueError:
-            raise InputError(f"{option}: {name}: {value!r} is not a {'whole ' * (convert is int)}number") from None
+            wanted = "a whole number" if convert is int else "a number"
+            raise InputError(f"{option}: {name}: {value!r} is not {wanted}") from None
     return found
 
 

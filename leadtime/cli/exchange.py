@@ -60,17 +60,17 @@ def mdp(
             solution = replace(solution, proof=replace(solution.proof, certificate=verdict))
         has_start = given.has_initial or bool(given.constraints)
         page = solution.page(has_start)
-        page.say(
-            "The file gives no initial distribution, so all states start equally likely."
-            * (has_start and not given.has_initial)
-        )
+        if has_start and not given.has_initial:
+            page.say("The file gives no initial distribution, so all states start equally likely.")
         if policy and solution.mixture:
             drawn = enumerate(solution.mixture, start=1)
             parts = ([n, p, *pair] for n, (p, acts) in drawn for pair in zip(solution.states, acts, strict=True))
             write_csv(policy, ["policy", "drawn with", "state", "action"], parts)
             page.say(f"Wrote the mixture to {policy}.")
         elif policy:
-            periods = range(1, len(given.mdp.stages) + given.mdp.repeats)
+            # The last stage of a finite horizon only pays the terminal reward.
+            last = len(given.mdp.stages) if given.mdp.repeats else len(given.mdp.stages) - 1
+            periods = range(1, last + 1)
             taken = (
                 (t, state, action)
                 for t in periods

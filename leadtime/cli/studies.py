@@ -76,15 +76,16 @@ def simulate(
         paths = len(results[0].profits)
         page = describe_runs(results, confidence, f"{paths:,} paths from seed {seed}")
         outside = ", ".join(result.policy for result in results if not result.confirms)
-        page.say(
-            f"The model's profit is outside the interval for: {outside}. "
-            f"By chance that happens {1 - confidence:.0%} of the time."
-            if outside
-            else "The model's profit lies in the interval for every policy.",
-            "A path's profit is its average over many cycles, so one cycle varies far more than the quantiles show."
-            * optimum.scenario.is_average,
-            *notes,
-        )
+        if outside:
+            by_chance = f"By chance that happens {1 - confidence:.0%} of the time."
+            page.say(f"The model's profit is outside the interval for: {outside}. {by_chance}")
+        else:
+            page.say("The model's profit lies in the interval for every policy.")
+        if optimum.scenario.is_average:
+            page.say(
+                "A path's profit is its average over many cycles, so one cycle varies far more than the quantiles show."
+            )
+        page.say(*notes)
         if out:
             write_csv(
                 out,
@@ -263,8 +264,10 @@ def sweep(
         page = Page().say(
             f"Wrote {len(rows):,} rows to {out}: {', '.join(f'{n:,} {status}' for status, n in counts.items())}."
         )
-        page.say(f"{result.resumed:,} came from an earlier, interrupted run." * bool(result.resumed))
-        page.say(f"Copied as labels, not parameters: {', '.join(labels)}." * bool(labels))
+        if result.resumed:
+            page.say(f"{result.resumed:,} came from an earlier, interrupted run.")
+        if labels:
+            page.say(f"Copied as labels, not parameters: {', '.join(labels)}.")
         failed = [
             f"Row {number}: {row['message']}"
             for number, row in enumerate(result.rows, start=1)

@@ -111,10 +111,11 @@ def _not_utf8(sample: bytes, expected: Iterable[str]) -> Encoding:
     if 4 * as_utf8.count("\ufffd") < len(re.findall(r"[^\x00-\x7f]", as_utf8)):
         return Encoding("utf-8", "replace", "the file is UTF-8 with a few invalid bytes, which were replaced")
     words = [word.casefold() for word in expected if not word.isascii()]
-    for name in (*_WESTERN, *_OTHER_SCRIPTS) if words else ():
-        text = sample.decode(name, "replace").casefold()
-        if all(word in text for word in words):
-            return Encoding(name, "replace")
+    if words:
+        for name in (*_WESTERN, *_OTHER_SCRIPTS):
+            text = sample.decode(name, "replace").casefold()
+            if all(word in text for word in words):
+                return Encoding(name, "replace")
     # Western text has its accents one or two at a time; other scripts come in runs.
     high = b" ".join(re.findall(rb"[\x80-\xff]+", sample))
     name = "latin-1" if re.search(rb"[\x81\x8d\x8f\x90\x9d]", high) else "cp1252"

@@ -20,8 +20,10 @@ def check_ceiling(scenario: Scenario, limits: Sequence[int], ahead: bool, spare:
     periods, repeats = np.unique(scenario.arrivals_in(None).T, axis=0, return_counts=True)
     largest = np.array([max(customer.size_chances) for customer in scenario.classes])
     most = int(repeats @ (largest * (periods > 0)).max(axis=1))
-    left = np.arange(len(limits), 0, -1) + scenario.supplier_lead_time * scenario.is_infinite
-    keeps = ahead or scenario.capacity is not None or scenario.buys_in_batches
+    left = np.arange(len(limits), 0, -1)  # the cycles to go
+    if scenario.is_infinite:
+        left += scenario.supplier_lead_time
+    keeps = ahead or any(rule.rewards_buying_ahead for rule in scenario.rules.values())
     lasting = left if keeps else np.minimum(left, scenario.supplier_lead_time + 1)
     enough = np.array(limits) - spare - (scenario.smallest_order - 1)
     doubtful = (enough < lasting * most) & (np.array(limits) != scenario.max_stock)

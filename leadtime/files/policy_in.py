@@ -47,7 +47,8 @@ def last_period(table: Table) -> int:
 
 def read_levels(table: Table, scenario: Scenario) -> tuple[dict[str, list[int]], int | None]:
     """The levels per class, and the first order's target if a column gives it."""
-    period, alone = table.column("period"), ["level"] * (len(scenario.waiting) == 1)
+    period = table.column("period")
+    alone = ["level"] if len(scenario.waiting) == 1 else []
     columns = {name: table.column(name, *alone) for name in scenario.waiting_names}
     rows, numbers = _rows(table)
     by_period: dict[int, Row] = {}
@@ -240,7 +241,7 @@ def read_mdp_table(table: Table, mdp: MDP) -> tuple[bool, Floats]:
     state_column, period, share = table.column("state"), table.find("period"), table.find("probability")
     is_values = table.find("action", "decision") is None
     column = table.column("value", "gain") if is_values else table.column("action", "decision")
-    last = len(mdp.stages) - (not mdp.repeats and not is_values)
+    last = len(mdp.stages) if mdp.repeats or is_values else len(mdp.stages) - 1
     result = np.full(mdp.n_states, np.nan) if is_values else np.zeros(mdp.n_pairs)
     state_of = _positions(table, numbers, state_column, mdp.stages[0].states)
     action_of = cache(lambda index: _positions(table, numbers, column, mdp.stages[index].actions))

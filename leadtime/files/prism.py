@@ -78,7 +78,7 @@ def inventory_prism(scenario: Scenario) -> str:
 
     def add(label: str, guard: str, update: str, cash: str) -> None:
         commands.append(f"  [{label}] {guard} -> {update};")
-        weight = f"pow({_number(scenario.discount)}, c) * " * (scenario.discount < 1)
+        weight = f"pow({_number(scenario.discount)}, c) * " if scenario.discount < 1 else ""
         rewards.append(f"  [{label}] true : {weight}({cash});")
 
     # Buying one unit at a time keeps the commands few, which is what Storm's building time depends on.

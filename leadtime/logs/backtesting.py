@@ -36,7 +36,7 @@ class Backtest(Tabular):
 
     @property
     def warnings(self) -> list[str]:
-        return self.fit.warnings + [self.change] * bool(self.change)
+        return [*self.fit.warnings, self.change] if self.change else list(self.fit.warnings)
 
     @property
     def verdict(self) -> str:

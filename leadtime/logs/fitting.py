@@ -207,9 +207,9 @@ def _warnings(log: OrderLog, calendar: Calendar, end: float, orders: list[int]) 
         found.append(
             f"Orders are much burstier than the model assumes: their variance per cycle is {dispersion:.1f} times "
             "their mean, not 1. Expect lower profit and service than it predicts; a backtest shows how much."
-            + " If orders come together, --batches fits them as such, with split_orders."
-            * (not log.format.batches)
         )
+        if not log.format.batches:
+            found[-1] += " If orders come together, --batches fits them as such, with split_orders."
     early, late = counts[: len(counts) // 2], counts[len(counts) // 2 :]
     noise = np.sqrt(early.var() / len(early) + late.var() / len(late))
     if (
@@ -237,11 +237,11 @@ def _solvability(tables: dict[str, Any]) -> list[str]:
         return [f"This scenario cannot be solved as it is: {error}."]
     if engine is not None and engine.is_exact:
         return []
-    split = "--split-orders if part of an order may be served, or " * (
-        scenario.largest_size > 1 and not scenario.split_orders
-    )
+    remedies = "a larger --lot-size, a shorter --cycle, or one product"
+    if scenario.largest_size > 1 and not scenario.split_orders:
+        remedies = f"--split-orders if part of an order may be served, or {remedies}"
     outcome = "too large to solve" if engine is None else "too large to solve exactly, and will get bounds"
-    return [f"This scenario is {outcome}; use {split}a larger --lot-size, a shorter --cycle, or one product."]
+    return [f"This scenario is {outcome}; use {remedies}."]
 
 
 def _toml(result: Fit) -> str:
@@ -268,7 +268,8 @@ def _toml(result: Fit) -> str:
     lines += entries(
         {key: tables[key] for key in tables if key not in ("costs", "classes", "constraints", "notes")}, {}
     )
-    lines += [tomli_w.dumps({"notes": result.warnings}).strip()] * bool(result.warnings)
+    if result.warnings:
+        lines.append(tomli_w.dumps({"notes": result.warnings}).strip())
     lines += ["", "[costs]", *entries(tables["costs"], {"holding": "per unit on hand at a cycle's end"})]
     for customer, count in zip(tables["classes"], result.orders, strict=True):
         comments = {

@@ -104,8 +104,10 @@ def read_log(path: PathLike | Any, layout: LogFormat) -> OrderLog:
     span = seconds[dated & ~far]
     warnings += gap_warnings(span) + row_warnings(sheet, table, layout, bool((span % DAY).any()))
     if unused := [repr(table.header[at].strip()) for at in table.unused_columns()]:
-        notes.append(f"these columns were not used: {', '.join(unused[:12])}" + ", and more" * (len(unused) > 12))
-    notes += ["cells under no heading were not used"] * (not all(table.keys[min(table.used) :]))
+        more = ", and more" if len(unused) > 12 else ""
+        notes.append(f"these columns were not used: {', '.join(unused[:12])}{more}")
+    if not all(table.keys[min(table.used) :]):
+        notes.append("cells under no heading were not used")
     found = _as_orders(table, layout, orders[used], seconds[used], positions[used], amounts[used], notes)
     ends, joined = (float(span.min()), float(span.max())), int(used.sum()) - len(found[0])
     return OrderLog(table.path, layout, *found, ends, sheet.skipped, table.notes + notes, warnings, joined)

@@ -41,9 +41,10 @@ def outcomes(dynamics: Dynamics, cycle: int, states: Ints, order: Order) -> list
     unserved = ~np.logical_or.reduce([allowed for allowed, _, _ in found])
     found.append((unserved, *dynamics.lose(cycle, states, order)))
     watching = [at for at, who in enumerate(dynamics.watched) if who in (None, order.customer)]
-    for answer, (_, after, _) in zip((*answers, LOST), found, strict=True) if watching else ():
-        is_short = sum(units_served(dynamics, cycle, states, order, answer)) < order.size
-        after[:, dynamics.missed_columns.start + np.array(watching)] |= np.reshape(is_short, (-1, 1))
+    if watching:
+        for answer, (_, after, _) in zip((*answers, LOST), found, strict=True):
+            is_short = sum(units_served(dynamics, cycle, states, order, answer)) < order.size
+            after[:, dynamics.missed_columns.start + np.array(watching)] |= np.reshape(is_short, (-1, 1))
     return found
 
 
@@ -55,14 +56,17 @@ def units_served(dynamics: Dynamics, cycle: int, states: Ints, order: Order, ans
     """Those delivered now, and those promised."""
     if answer > DECLINE and not serves_in_full(dynamics):
         return dynamics.served(cycle, states, order, answer)
-    return np.full(len(states), order.size * (answer == DELIVER)), np.full(len(states), order.size * (answer > DELIVER))
+    now = order.size if answer == DELIVER else 0
+    later = order.size if answer > DELIVER else 0
+    return np.full(len(states), now), np.full(len(states), later)
 
 
 def may_order(dynamics: Dynamics, cycle: int, states: Ints, quantity: Ints) -> Bools:
     """A quantity within the range must be allowed, and keep every promise whatever the supplier sends."""
     allowed = dynamics.allows_order(cycle, states, quantity)
-    for chance, units in dynamics.deliveries(cycle, states, quantity) if dynamics.overrides("deliveries") else ():
-        allowed = allowed & (dynamics.covers(cycle, dynamics.replenish(cycle, states, units)[0]) | (chance == 0))
+    if dynamics.overrides("deliveries"):
+        for chance, units in dynamics.deliveries(cycle, states, quantity):
+            allowed = allowed & (dynamics.covers(cycle, dynamics.replenish(cycle, states, units)[0]) | (chance == 0))
     return allowed
 
 

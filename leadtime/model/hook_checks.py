@@ -45,7 +45,7 @@ class _Reply:
     def amounts(self, given: Any, what: str = "cash", where: Bools | bool = True) -> Floats:
         amounts: Floats = self._array(given, what).astype(np.float64, copy=False)
         if (wrong := ~np.isfinite(amounts) & where).any():
-            hint = "; bar a quantity in allows_order" * self.method.endswith("replenish")
+            hint = "; bar a quantity in allows_order" if self.method.endswith("replenish") else ""
             raise self.fault(f"{amounts[wrong][0]} as {what}{hint}")
         return amounts if where is True else np.where(where, amounts, 0.0)
 

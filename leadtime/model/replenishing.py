@@ -16,7 +16,9 @@ class Replenishing(StateLayout):
         """The least and the most units to consider ordering. The least keeps every promise."""
         scenario, promised, on_order = self.scenario, self.promised(states), self.on_order(states)
         on_hand = states[:, 0] + on_order[:, :1].sum(axis=1) - promised[:, :1].sum(axis=1)
-        spare, least = on_hand, np.maximum(0, -on_hand) * (not self.delay)
+        # Under a supplier lead time, this order comes too late for what is due now.
+        least = np.zeros_like(on_hand) if self.delay else np.maximum(0, -on_hand)
+        spare = on_hand
         for start in range(1, self.ahead):
             # This order is the one that arrives `delay` starts from now.
             later = scenario.largest_order(cycle + start - self.delay) if start > self.delay else 0

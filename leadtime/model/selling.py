@@ -15,7 +15,10 @@ class Selling(StateLayout):
     def answers(self, order: Order) -> list[int]:
         """The answers to consider. Of tied answers the first is chosen."""
         lead_time = min(self.scenario.classes[order.customer].lead_time, max(1, self.ahead))
-        return [*map(promise, range(1, lead_time + 1)), DELIVER, *([DECLINE] * self.scenario.allow_reject)]
+        answers = [*map(promise, range(1, lead_time + 1)), DELIVER]
+        if self.scenario.allow_reject:
+            answers.append(DECLINE)
+        return answers
 
     def answer(self, cycle: int, states: Ints, order: Order, answer: int) -> tuple[Bools, Ints, Floats]:
         """Where the answer is allowed, the states after it, and the cash. With none allowed, the order is lost."""

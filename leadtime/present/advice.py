@@ -23,17 +23,15 @@ def recommendation(solution: Solution, outcomes: list[Outcome]) -> list[str]:
         advice = [f"Order nothing now: keep the {owned} units on hand." if owned else "Order nothing now."]
     else:
         quantity = solution.order_up_to - owned
-        advice = [
-            f"Order {quantity} unit{'s' * (quantity > 1)}"
-            + (f", to have {solution.order_up_to} in stock." if owned else ".")
-        ]
+        units = "1 unit" if quantity == 1 else f"{quantity} units"
+        advice = [f"Order {units}, to have {solution.order_up_to} in stock." if owned else f"Order {units}."]
     if solution.base_stocks and scenario.cycles != 1:
         later = solution.base_stocks[1:] or solution.base_stocks
-        targets = (
-            str(later[0])
-            if len(set(later)) == 1
-            else ", ".join(map(str, later[:12])) + ", …" * (len(later) > 12) + " in turn"
-        )
+        if len(set(later)) == 1:
+            targets = str(later[0])
+        else:
+            more = ", …" if len(later) > 12 else ""
+            targets = f"{', '.join(map(str, later[:12]))}{more} in turn"
         advice.append(f"In later cycles, buy what is owed and restock to {targets}.")
     elif scenario.cycles != 1:
         lines = rule_lines(solution.ordering_rules, scenario.is_infinite)
@@ -42,9 +40,12 @@ def recommendation(solution: Solution, outcomes: list[Outcome]) -> list[str]:
     for customer in scenario.waiting_names:
         alike.setdefault(tuple(solution.commitment_levels.get(customer, ())), []).append(customer)
     for levels, names in alike.items():
-        name = "”, “".join(names[:-1]) + "” and “" * (len(names) > 1) + names[-1]
-        otherwise = "promise them" + " or turn them down" * scenario.allow_reject
-        otherwise += ", as far as they can be supplied" * (scenario.capacity is not None and not scenario.allow_reject)
+        name = names[0] if len(names) == 1 else "”, “".join(names[:-1]) + "” and “" + names[-1]
+        otherwise = "promise them"
+        if scenario.allow_reject:
+            otherwise += " or turn them down"
+        elif scenario.capacity is not None:
+            otherwise += ", as far as they can be supplied"
         if not levels:
             advice.append(f"For “{name}” orders, no one stock level per period gives the answer; see “Policy”.")
         elif not any(levels):
@@ -61,7 +62,8 @@ def recommendation(solution: Solution, outcomes: list[Outcome]) -> list[str]:
         f", {abs(lead):,.2f} {'less' if lead < -0.005 else 'more'} than first come first served"
         for lead in (solution.profit - rival.profit for rival in rivals)
     )
-    profit = f"Expect a profit of {solution.profit:,.2f}{' per cycle' * scenario.is_average}{gain}."
+    per = " per cycle" if scenario.is_average else ""
+    profit = f"Expect a profit of {solution.profit:,.2f}{per}{gain}."
     return [advice[0], profit, *advice[1:]]
 
 
@@ -87,7 +89,9 @@ def scenario_page(solution: Solution) -> Page:
         page.say(
             f"The model was edited in Pyomo; the edits' own terms add {solution.edited_profit:,.2f} to the profit."
         )
-    return page.say(f"Grid: {grid_text(solution.discretisation)}." * bool(solution.discretisation))
+    if solution.discretisation:
+        page.say(f"Grid: {grid_text(solution.discretisation)}.")
+    return page
 
 
 def _setting(value: Any) -> str:

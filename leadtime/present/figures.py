@@ -155,7 +155,9 @@ def plot_policy(solution: Solution) -> Picture:
         panels = {names[0]: list(names)}
     figure = Picture(figsize=(6.4, 0.6 + 3.2 * len(panels)), layout="constrained")
     for at, (name, members) in enumerate(panels.items(), start=1):
-        title = f"Orders of class {shortened(', '.join(members))}" + ", first cycle" * (solution.scenario.n_cycles > 1)
+        title = f"Orders of class {shortened(', '.join(members))}"
+        if solution.scenario.n_cycles > 1:
+            title += ", first cycle"
         axes = new_axes("Period", "Stock on hand", title, figure, (len(panels), 1, at))
         whole_ticks(axes.xaxis, axes.yaxis)
         if solution.discretisation:  # the periods are the solver's, and mean nothing to the planner
@@ -236,9 +238,8 @@ def plot_frontier(result: "Frontier") -> Picture:
     )
     values, profits = [p.value for p in result.breakpoints], [p.profit for p in result.breakpoints]
     axes.plot(values, profits, color=BLUE, marker="o", markersize=3)
-    axes.set_title(
-        "Each dot is a breakpoint" + "; the curve is not proven" * (not result.proven), fontsize=11, loc="left"
-    )
+    title = "Each dot is a breakpoint" if result.proven else "Each dot is a breakpoint; the curve is not proven"
+    axes.set_title(title, fontsize=11, loc="left")
     return _finish(axes, [], [])
 
 

@@ -30,7 +30,7 @@ def _arrows(network: Any, state: str) -> list[_Arrow]:
     for action, edge in actions.items():
         colour = _GREY if not edge["optimal"] else ORANGE if len(actions) > 1 else BLUE
         for target, move in network[action].items():
-            words = [f"{network.nodes[action]['label']} ({edge['reward'] + 0.0:+.4g})"] * (len(actions) > 1)
+            words = [f"{network.nodes[action]['label']} ({edge['reward'] + 0.0:+.4g})"] if len(actions) > 1 else []
             words += [f"{move['probability']:.3g}"] * (move["probability"] < 1)
             labels[target, colour].append(": ".join(words))
     return [_Arrow(state, target, "\n".join(texts), colour) for (target, colour), texts in labels.items()]
@@ -80,7 +80,8 @@ def draw_graph(network: Any) -> Picture:
     arrows = [arrow for state in states for arrow in _arrows(network, state)]
     heights, total = _layout(column_of, arrows)
     figure = Picture(figsize=(2.9 * max(len(periods), 2), 1.2 + 1.15 * max(total, 3)), layout="constrained")
-    axes = figure.add_subplot(xlim=(-0.35, len(periods) - 0.3 - 0.3 * (len(periods) > 1)), ylim=(total, -0.2))
+    right_margin = 0.6 if len(periods) > 1 else 0.3
+    axes = figure.add_subplot(xlim=(-0.35, len(periods) - right_margin), ylim=(total, -0.2))
     axes.axis("off")
     for column, period in enumerate(periods.values()):
         axes.text(column, -0.1, f"period {period}", ha="center", fontsize=13)

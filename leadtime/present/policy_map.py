@@ -48,9 +48,10 @@ def plot_policy_map(solution: Solution) -> Picture:
             chances = solution.plan.answer_chances(0, period, states, Order(customer, size))
             answers = np.ma.array(np.minimum(chances.argmax(axis=1), _LATER), mask=~chances.any(axis=1))
             shown |= set(answers.compressed().tolist())
-            title = f"{shortened(terms.name)[:18]}{f' ({size} units)' * (size > 1)}, {when}"
+            units = f" ({size} units)" if size > 1 else ""
+            title = f"{shortened(terms.name)[:18]}{units}, {when}"
             place = len(customers), len(moments), row * len(moments) + column + 1
-            axes = new_axes("Stock on hand", "Promised for\nnext start" * (not column), title, figure, place)
+            axes = new_axes("Stock on hand", "" if column else "Promised for\nnext start", title, figure, place)
             axes.grid(False)
             whole_ticks(axes.xaxis, axes.yaxis)
             axes.locator_params(nbins=5)

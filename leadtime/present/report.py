@@ -68,7 +68,8 @@ def _policy(solution: Solution) -> _Section:
         section.figures.append(_Figure(figures.plot_policy(solution), caption))
     if scenario.waiting and solution.beyond_levels and not solution.plan.ignores_promises:
         caption = "The likeliest answer by stock and promises, early and late in the first cycle."
-        caption += " Later promises and any other state are those of a typical run." * (solution._dynamics.width > 2)
+        if solution._dynamics.width > 2:
+            caption += " Later promises and any other state are those of a typical run."
         section.figures.append(_Figure(plot_policy_map(solution), f"{caption} Blank states cannot occur."))
     if levels:
         level_rows(section.page.say("Deliver now when the stock is above this level:"), levels)
@@ -95,7 +96,8 @@ def _shadow_prices(solution: Solution, worth: CapacityWorth | None) -> _Section:
     if not has_capacity and not solution.constraints:
         return _Section("Shadow prices", page.say("No capacity or constraint holds the profit back."))
     page.say("A shadow price is what the profit changes by when a limit is raised by one unit.")
-    page.say(str(worth or "What more capacity is worth was not found within the limits.") * has_capacity)
+    if has_capacity:
+        page.say(str(worth or "What more capacity is worth was not found within the limits."))
     if worth and solution.is_simulated:
         page.say("That is the change in the upper bound. Spare capacity may also help against bad luck.")
     return _Section("Shadow prices", constraint_rows(page, solution.constraints))
@@ -132,7 +134,8 @@ def _first_order(solution: Solution, budget: Budget) -> _Section:
         return section
     picture = figures.plot_lines({"profit": curve}, "Stock after the first order", "Expected profit")
     caption = "The profit for each first order, when every later decision is the best one for that order."
-    caption += " Orders that cannot meet the constraints are left out." * bool(solution.constraints)
+    if solution.constraints:
+        caption += " Orders that cannot meet the constraints are left out."
     if len(solution.order_up_to_chances) > 1:
         picture.axes[0].axhline(solution.profit, color=figures.ORANGE, linestyle="--")
         caption += (
@@ -209,7 +212,9 @@ def report(
     ]
     text = resources.files("leadtime.present").joinpath("report.html.jinja").read_text("utf-8")
     template = jinja2.Environment(autoescape=True).from_string(text, {"nearness": nearness})
-    advice = recommendation(solution, outcomes) + [str(worth)] * bool(worth and worth.gain >= 0.005)
+    advice = recommendation(solution, outcomes)
+    if worth and worth.gain >= 0.005:
+        advice.append(str(worth))
     advice += [f"Caution: {note}" for note in solution.scenario.notes]
     shown = [section for section in sections if section.figures or section.page.blocks]
     write_text(

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from leadtime.paper.audit import Figure
     from leadtime.solving.level_search import SimpleRule
     from leadtime.solving.rationing import Rationing
-    from leadtime.studies.comparison import Comparison
+    from leadtime.studies.comparison import Comparison, Outcome
     from leadtime.studies.pricing import Pricing
     from leadtime.studies.robustness import Robustness
     from leadtime.studies.simulation import Performance
@@ -24,6 +24,12 @@ if TYPE_CHECKING:
     from validation.audit import Audit
 
 _BREAKPOINTS_SHOWN = 30
+
+
+def _with_status(outcome: "Outcome") -> str:
+    if outcome.simulated:
+        return f"{outcome.policy} (simulated)"
+    return outcome.policy if outcome.proven else f"{outcome.policy} (unproven)"
 
 
 def _loss(amount: float, digits: int = 2) -> str:
@@ -92,7 +98,7 @@ def describe_comparison(result: "Comparison") -> Page:
         ],
         (
             [
-                o.policy + (" (simulated)" if o.simulated else " (unproven)" * (not o.proven)),
+                _with_status(o),
                 f"{o.profit:,.2f}",
                 _loss(best.profit - o.profit),
                 str(o.order_up_to),
@@ -146,7 +152,7 @@ def describe_robustness(result: "Robustness") -> Page:
         ["belief", "order up to", "expects", "earns", "loss", "loss if reordered"],
         (
             [
-                plan.belief + " *" * bool(plan.broken_constraints),
+                f"{plan.belief} *" if plan.broken_constraints else plan.belief,
                 str(plan.believed_order_up_to),
                 f"{plan.believed_profit:,.2f}",
                 f"{plan.profit:,.2f}",
@@ -186,8 +192,11 @@ def describe_pricing(result: "Pricing") -> Page:
         f"The best of {len(result.curve)} prices from {low:g} to {high:g}, refined round the peaks: "
         f"a search, not a proof."
     )
-    page.say("It lies at an end of the range; --low and --high widen it." * (result.best.price in (low, high)))
-    return page.say("The time limit stopped the search." * (not result.finished))
+    if result.best.price in (low, high):
+        page.say("It lies at an end of the range; --low and --high widen it.")
+    if not result.finished:
+        page.say("The time limit stopped the search.")
+    return page
 
 
 def describe_structure(claims: Sequence["Claim"]) -> Page:
@@ -250,12 +259,13 @@ def describe_paper(figures: Sequence["Figure"], everything: bool) -> Page:
         ["source", *statuses],
         ([name, *(str(groups[name, s] or "-") for s in statuses)] for name in dict.fromkeys(n for n, _ in groups)),
     )
-    return page.say(f"{len(figures)} figures in all." + " --all also lists those that match." * (not everything))
+    hint = "" if everything else " --all also lists those that match."
+    return page.say(f"{len(figures)} figures in all.{hint}")
 
 
 def _log_rows(page: Page, fitted: "Fit") -> Page:
     log = fitted.log
-    joined = f", which make {len(log.seconds):,} orders," * (log.rows_used != len(log.seconds))
+    joined = f", which make {len(log.seconds):,} orders," if log.rows_used != len(log.seconds) else ""
     page.say(f"Used {log.rows_used:,} rows{joined} and skipped {log.rows_skipped:,}.")
     for group in log.skipped:
         examples = ", ".join(f"{text!r} ({count:,})" for text, count in group.examples.items())
@@ -284,7 +294,9 @@ def describe_fit(fitted: "Fit") -> Page:
         ),
     )
     page.say(*(f"Warning: {warning}" for warning in fitted.warnings))
-    return page.say(f"Fill in before solving: {', '.join(fitted.to_fill_in)}." * bool(fitted.to_fill_in))
+    if fitted.to_fill_in:
+        page.say(f"Fill in before solving: {', '.join(fitted.to_fill_in)}.")
+    return page
 
 
 def describe_backtest(result: "Backtest") -> Page:

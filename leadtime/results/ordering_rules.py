@@ -57,13 +57,15 @@ def _rule_of(plan: Plan, dynamics: Dynamics, cycle: int, states: Ints, mass: Flo
             axis=1
         )
     for rows in (mass >= 0, mass > _LIKELY):
-        for name, position in positions.items() if is_certain[rows].all() and rows.any() else ():
-            if text := _in_words(name, position[rows], main[rows], scenario.largest_order(cycle), scenario.pack_size):
-                return OrderingRule(cycle + 1, text)
+        if is_certain[rows].all() and rows.any():
+            for name, position in positions.items():
+                text = _in_words(name, position[rows], main[rows], scenario.largest_order(cycle), scenario.pack_size)
+                if text:
+                    return OrderingRule(cycle + 1, text)
     table = []
     for row in np.argsort(-mass, kind="stable")[: min(_TABLE_ROWS, max(1, int((mass > _LIKELY).sum())))]:
         orders = [
-            f"{units}" + f" ({p:.1%})" * (not is_certain[row])
+            f"{units}" if is_certain[row] else f"{units} ({p:.1%})"
             for units, p in zip(bought[row], chances[row], strict=True)
             if p
         ]
@@ -96,14 +98,15 @@ def _in_words(name: str, position: Ints, quantity: Ints, capacity: int | None, p
     if (~orders & (position <= reorder)).any():
         return ""
     is_capped = (quantity == capacity) & orders
-    when = f"when {name} is {reorder} or below, " * (not orders.all())
+    when = "" if orders.all() else f"when {name} is {reorder} or below, "
     if np.ptp(quantity[orders]) == 0 and (np.ptp(position[orders]) > 0 or is_capped.any() or pack > 1):
         return f"{when}order {quantity.max()}"
     reached = (position + quantity)[orders & ~is_capped]
     target = int(reached.min()) if reached.size else 0
     if not reached.size or reached.max() >= target + pack or ((position + quantity)[is_capped] >= target + pack).any():
         return ""
-    limit = f", but order at most {capacity}" * bool(((position + quantity)[is_capped] < target).any())
+    falls_short = ((position + quantity)[is_capped] < target).any()
+    limit = f", but order at most {capacity}" if falls_short else ""
     if pack > 1:
         return f"{when}order the fewest packs of {pack} that bring {'it' if when else name} to {target}{limit}"
     if when and reorder < target - 1:
@@ -117,7 +120,8 @@ def rule_lines(rules: list[OrderingRule], is_infinite: bool) -> list[str]:
     for at, (rule, text) in enumerate(zip(rules, texts, strict=True)):
         if at + 1 == len(rules) or texts[at + 1] != text:
             span = f"Cycle {rule.cycle}" if first == at else f"Cycles {rules[first].cycle} to {rule.cycle}"
-            lines += [f"{'Each cycle' if is_infinite else span}: {text}."] * bool(text)
+            if text:
+                lines.append(f"{'Each cycle' if is_infinite else span}: {text}.")
             first = at + 1
         if len(lines) == _LINES_SHOWN and at + 1 < len(rules):
             return [*lines, f"The rules from cycle {rule.cycle + 1} on are not shown; --json has them."]
@@ -127,9 +131,8 @@ def rule_lines(rules: list[OrderingRule], is_infinite: bool) -> list[str]:
 def rule_rows(page: Page, rules: list[OrderingRule], is_infinite: bool) -> Page:
     page.say(*rule_lines(rules, is_infinite))
     if tabled := [rule for rule in rules if rule.table and rule.table[0][1] >= _WORTH_LISTING]:
-        more = " orders() gives the others." * (
-            len(tabled) > _TABLES or any(len(r.table) == _TABLE_ROWS for r in tabled)
-        )
+        is_cut = len(tabled) > _TABLES or any(len(rule.table) == _TABLE_ROWS for rule in tabled)
+        more = " orders() gives the others." if is_cut else ""
         page.say(f"These orders follow no simple rule; here are the likeliest starts.{more}")
         rows = (
             ["any" if is_infinite else str(r.cycle), state, f"{chance:.1%}", order]

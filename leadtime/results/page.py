@@ -95,5 +95,9 @@ def _as_html(block: str | dict[str, str] | Grid) -> str:
     )
     words = zip([max(name.split() or [""], key=len) for name in block.header], *block.rows, strict=True)
     width = sum(2 + min(_WRAPPED, max(map(len, column))) for column in words)
-    kind = ' class="wide widest"' if width > _PAGE_WIDTH else ' class="wide"' * (len(block.header) > _NARROW_COLUMNS)
+    kind = ""
+    if width > _PAGE_WIDTH:
+        kind = ' class="wide widest"'
+    elif len(block.header) > _NARROW_COLUMNS:
+        kind = ' class="wide"'
     return f'<div class="scroll"><table{kind}><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table></div>'

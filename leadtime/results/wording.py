@@ -54,13 +54,15 @@ def constraint_rows(page: Page, constraints: Sequence[ConstraintResult]) -> Page
         ),
     )
     page.say(*(f"{c.name}: {c.meaning}." for c in binding[:LISTED] if c.shadow_price != 0 or c.one_sided))
-    return page.say(f"{len(constraints) - LISTED} more constraints are not shown." * (len(constraints) > LISTED))
+    if len(constraints) > LISTED:
+        page.say(f"{len(constraints) - LISTED} more constraints are not shown.")
+    return page
 
 
 def random_rows(page: Page, choices: list[RandomChoice]) -> Page:
     if not choices:
         return page
-    more = f" (the {LISTED} likeliest of {len(choices)})" * (len(choices) > LISTED)
+    more = f" (the {LISTED} likeliest of {len(choices)})" if len(choices) > LISTED else ""
     rows = (
         [
             str(c.period or "order"),
@@ -78,7 +80,7 @@ def grid_text(grid: Discretisation | None) -> str:
     if grid is None:
         return ""
     text = f"{grid.periods:,} periods; the profit is extrapolated to continuous time, to an estimated ±{grid.error:.3g}"
-    return text + " (a finer grid would take too long)" * (not grid.within_tolerance)
+    return text if grid.within_tolerance else f"{text} (a finer grid would take too long)"
 
 
 def fraction_text(value: Fraction) -> str:

@@ -80,9 +80,9 @@ class _Numbers:
                 idle = 1 - sum(self.arrivals(index, period), ZERO)
                 amounts += [idle * cost for cost in held[:count]]
                 for _, block in model.blocks(index, period):
-                    amounts += [
-                        answered[pair] + held[targets[pair]] * (block.remaining <= 1) for pair in block.pairs.tolist()
-                    ]
+                    ends_the_period = block.remaining <= 1
+                    for pair in block.pairs.tolist():
+                        amounts.append(answered[pair] + held[targets[pair]] if ends_the_period else answered[pair])
             last, positions = model.dynamics.is_last(index), model.dynamics.position(cycle.states.states).tolist()
             amounts += [of.at_close(state, position, last) for state, position in zip(states, positions, strict=True)]
             values += [of.weight(index) * amount for amount in amounts]
@@ -90,7 +90,7 @@ class _Numbers:
 
     def _paid(self, quantity: int) -> Fraction:
         costs = self.scenario.costs
-        return decimal(costs.purchase) * quantity + decimal(costs.order_fee) * (quantity > 0)
+        return decimal(costs.purchase) * quantity + decimal(costs.order_fee) if quantity else ZERO
 
     def reward(self) -> Rationals:
         costs, discount = self.scenario.costs, decimal(self.scenario.discount)
@@ -102,7 +102,8 @@ class _Numbers:
             return price - (answer - DELIVER) * waiting_cost if answer >= DELIVER else -lost_cost
 
         def at_close(state: list[int], position: int, is_last: bool) -> Fraction:
-            return is_last * discount * (purchase if position < 0 else salvage) * position - holding * state[0]
+            settlement = (purchase if position < 0 else salvage) * position if is_last else ZERO
+            return discount * settlement - holding * state[0]
 
         per_period = -decimal(costs.holding_per_period)
         return self.per_pair(
@@ -115,7 +116,7 @@ class _Numbers:
         counted = (measure.per_unit != 0).tolist()
         cycles = [constraint.cycle - 1] if constraint.cycle else range(len(model.cycles))
         sizes = [
-            any(row) * sum(size * p for size, p in enumerate(shares, start=1))
+            sum(size * p for size, p in enumerate(shares, start=1)) if any(row) else ZERO
             for row, shares in zip(counted, self.shares, strict=True)
         ]
         periods = itertools.product(cycles, range(1, model.periods + 1))
@@ -125,21 +126,22 @@ class _Numbers:
         def at_close(state: list[int], position: int, is_last: bool) -> Fraction:
             for who in measure.per_missed:
                 return Fraction(1 - state[dynamics.missed_columns][dynamics.watched.index(who)], len(cycles))
-            owed = is_last * spends * decimal(self.scenario.costs.purchase) * max(0, -position)
-            return (
-                Fraction(bool(measure.per_stockout) and not state[0], len(cycles))
-                + bool(measure.per_leftover) * state[0]
-                + owed
-            )
+            amount = ZERO
+            if measure.per_stockout and not state[0]:
+                amount += Fraction(1, len(cycles))
+            if measure.per_leftover:
+                amount += state[0]
+            if spends and is_last:
+                amount += decimal(self.scenario.costs.purchase) * max(0, -position)
+            return amount
+
+        def by_order(quantity: int) -> Fraction:
+            return self._paid(quantity) if spends else ZERO
 
         def by_answer(customer: int, answer: int) -> Fraction:
-            return per_unit * bool(counted[customer][answer])
+            return per_unit if counted[customer][answer] else ZERO
 
-        return self.per_pair(
-            _Amounts(
-                lambda cycle: Fraction(cycle in cycles), lambda q: spends * self._paid(q), by_answer, ZERO, at_close
-            )
-        )
+        return self.per_pair(_Amounts(lambda cycle: Fraction(cycle in cycles), by_order, by_answer, ZERO, at_close))
 
 
 def solve_exactly(scenario: Source, method: Method = "both", *, time_limit: TimeLimit = None) -> Solution:

@@ -148,9 +148,10 @@ class MDPSolution(Tabular):
         taken: list[dict[Hashable, float]] = [{} for _ in range(mdp.stages[index].n_states)]
         for state, action, chance in mdp.taken(self.proof.policy, index):
             taken[state][action] = chance
-        for actions in taken if not self.proof.is_stationary else ():
-            if (rest := 1 - sum(actions.values())) > 1e-12:
-                actions[STAY] = rest
+        if not self.proof.is_stationary:
+            for actions in taken:
+                if (rest := 1 - sum(actions.values())) > 1e-12:
+                    actions[STAY] = rest
         return [next(iter(actions)) if len(actions) == 1 else actions for actions in taken]
 
     @property
@@ -209,7 +210,8 @@ class MDPSolution(Tabular):
         if not self._drawn:
             columns["action" if mdp.repeats else "first action"] = list(map(_action_text, self.policy()[shown]))
         page.table(list(columns), map(list, zip(*columns.values(), strict=True)))
-        page.say(f"{len(values) - 2 * LISTED:,} more states are not shown." * (len(values) > 2 * LISTED))
+        if len(values) > 2 * LISTED:
+            page.say(f"{len(values) - 2 * LISTED:,} more states are not shown.")
         return verdict(constraint_rows(page, self.constraints), self.certificate)
 
     def __str__(self) -> str:

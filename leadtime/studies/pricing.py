@@ -50,7 +50,10 @@ class Pricing(Tabular):
         return [{"case": "current"} | record_of(self.current), {"case": "best"} | record_of(self.best)]
 
     def _remarks(self) -> list[str]:
-        return ["The best price comes from a search, not a proof.", "The time limit stopped it." * (not self.finished)]
+        remarks = ["The best price comes from a search, not a proof."]
+        if not self.finished:
+            remarks.append("The time limit stopped it.")
+        return remarks
 
 
 def shares_of(scenario: Scenario) -> Shares:

@@ -86,11 +86,12 @@ def standard_beliefs(scenario: Scenario, error: float = 0.1) -> dict[str, Scenar
     }
     beliefs = {}
     for name, value in money.items():
-        for change in (-error, error) if value else ():
-            try:
-                beliefs[f"{name} {change:+.0%}"] = with_parameters(held, {name: value * (1 + change)})
-            except InputError:
-                continue  # salvage would pass purchase
+        if value:
+            for change in (-error, error):
+                try:
+                    beliefs[f"{name} {change:+.0%}"] = with_parameters(held, {name: value * (1 + change)})
+                except InputError:
+                    continue  # salvage would pass purchase
     for customer in scenario.classes:
         for change in (-error, error):
             beliefs[f"{customer.name} demand {change:+.0%}"] = shift_arrivals(

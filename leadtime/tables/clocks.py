@@ -47,7 +47,9 @@ def _read(found: re.Match[str]) -> Clock:
         half, zone = "", zone or word
     if half is None or hours > (12 if half == "am" else 24) or minutes > 59 or seconds >= 61:
         return Clock(np.nan)
-    return Clock(3600 * (hours % 12 + 12 * (half == "pm") if half else hours) + 60 * minutes + seconds, zone)
+    if half:
+        hours = hours % 12 + 12 if half == "pm" else hours % 12
+    return Clock(3600 * hours + 60 * minutes + seconds, zone)
 
 
 def offset_of(zone: str, target: ZoneInfo | None = None) -> float:

@@ -71,7 +71,7 @@ def _zone_notes(zones: list[str], offsets: list[float], has_unix_times: bool) ->
         return [f"the log mixes zones ({', '.join(zones[:4])}), and each time stays as written; --timezone joins them"]
     if has_unix_times or (offsets and not any(offsets)):
         return ["the times are in UTC, and so are the days; --timezone names your own zone"]
-    return ["days follow the clock as it is written, whatever its zone"] * bool(zones)
+    return ["days follow the clock as it is written, whatever its zone"] if zones else []
 
 
 def _day_starts(spellings: list[str], order: str | None, from_1904: bool, notes: list[str]) -> Floats:
@@ -143,5 +143,6 @@ def _from_number(text: str, from_1904: bool) -> float:
         return np.nan
     value = float(text.replace(",", "."))
     if 20_000 <= value < 80_000:  # a spreadsheet's day number
-        return float(round((value + _DAYS_TO_1904 * from_1904 - _EXCEL_EPOCH) * DAY))
+        days = value + _DAYS_TO_1904 if from_1904 else value
+        return float(round((days - _EXCEL_EPOCH) * DAY))
     return next((value / unit for unit in (1, 1000) if 3e8 <= value / unit < 5e9), np.nan)  # Unix time

@@ -25,7 +25,8 @@ def _number(text: str) -> tuple[float, float]:
     if not parts or not (parts[1].strip("-") or parts[2]):
         return np.nan, 0.0
     scale, decimals = 0.01 if parts[3] else 1.0, len(parts[2] or "")
-    return float(f"{parts[1] or 0}.{parts[2] or 0}") * scale, scale * 0.51 * 10.0**-decimals * (decimals > 1)
+    rounding = 0.51 * 10.0**-decimals if decimals > 1 else 0.0
+    return float(f"{parts[1] or 0}.{parts[2] or 0}") * scale, scale * rounding
 
 
 def summary_kind(candidate: Sequence[str], others: Sequence[Sequence[str]]) -> tuple[str, int]:

@@ -49,7 +49,8 @@ class Table:
     def error(self, cause: str, line: int | None = None, column: int | None = None) -> FileError:
         place = [self.place(line)] if line else []
         place += [] if column is None else [f"column {self.header[column].strip()!r}"]
-        return FileError(f"{self.path}: {', '.join(place)}{': ' * bool(place)}{cause}")
+        where = f"{self.path}: {', '.join(place)}" if place else self.path
+        return FileError(f"{where}: {cause}")
 
     def find(self, *names: str) -> int | None:
         """The position of the first of these names that heads a column."""
@@ -113,7 +114,8 @@ class Table:
         if not words or len(rows) < 2:
             return ""
         if sum(map(bool, cells)) == 1:
-            return "a note" * (words[0] not in labels and (sum(map(bool, self.keys)) > 1 or " " in cells[words[0]]))
+            stands_out = sum(map(bool, self.keys)) > 1 or " " in cells[words[0]]
+            return "a note" if stands_out and words[0] not in labels else ""
         # Text where the other rows have numbers, such as a period, shows that a row is no data.
         is_out_of_place = words[0] < width and all(re.match(r"[-\d.,]|$", row[words[0]]) for _, row in rows[:-1][:50])
         is_named = is_summary_word(cells[words[0]])
@@ -189,7 +191,8 @@ def open_table(path: PathLike, names: Sequence[str], encoding: str | None = None
     if is_workbook and matches and len(rivals) > 1:
         raise FileError(f"{path}: the sheets {', '.join(rivals)} all fit; name one, as in {file.name}#{source}")
     if is_workbook:
-        notes += [f"only the sheet {source!r} was read"] * (len(found) > 1)
+        if len(found) > 1:
+            notes.append(f"only the sheet {source!r} was read")
         return Table(path, readers[source], line, header, None, notes, workbook.counts_from_1904)
     return Table(path, text_reader(file, found_encoding, source, notes), line, header, source, notes)
 

@@ -138,10 +138,12 @@ def _extent(xml: bytes) -> int:
 
 def _extras(xml: bytes) -> _Extras:
     extras = _Extras()
-    for letters, row in _FORMULA.findall(xml) if re.search(rb"[<:]f[ >/]", xml) else ():
-        extras.texts[int(row)][_column(letters)] = UNCOMPUTED
-    for letters, row, text in _ERROR.findall(xml) if b't="e"' in xml else ():
-        extras.texts[int(row)][_column(letters)] = text.decode("utf-8", "replace") or "#ERROR"
+    if re.search(rb"[<:]f[ >/]", xml):
+        for letters, row in _FORMULA.findall(xml):
+            extras.texts[int(row)][_column(letters)] = UNCOMPUTED
+    if b't="e"' in xml:
+        for letters, row, text in _ERROR.findall(xml):
+            extras.texts[int(row)][_column(letters)] = text.decode("utf-8", "replace") or "#ERROR"
     for left, top, right, bottom in _MERGED.findall(xml):
         extras.merged[int(top)].append((int(bottom), _column(left), _column(right) + 1))
     return extras

@@ -151,11 +151,10 @@ class FluidEngine(ExplainsConflicts):
             Check("promises_kept", float(not paths.keeps_promises()), 0.0),
             Check("bound_holds", max(0.0, earned - 2 * margin - relaxed.bound) / (abs(earned) + margin + 1e-300), 1e-9),
         )
-        summary = (
-            f"on {len(paths.last):,} fresh paths it earns at least {lower:,.2f} with {CONFIDENCE:.1%} confidence"
-            + " and meets the constraints" * bool(side.names)
-            + f", and the fluid LP shows that none earns over {relaxed.bound:,.2f}"
-        )
+        summary = f"on {len(paths.last):,} fresh paths it earns at least {lower:,.2f} with {CONFIDENCE:.1%} confidence"
+        if side.names:
+            summary += " and meets the constraints"
+        summary += f", and the fluid LP shows that none earns over {relaxed.bound:,.2f}"
         evidence = Evidence(lower, relaxed.bound, abs(earned), goal.smallest_amount(self.problem.scenario))
         certificate = Certificate(
             "bounds", summary, checks, relaxed.bound, floor=lower, confidence=CONFIDENCE, evidence=evidence

@@ -100,10 +100,11 @@ class PricedReduction:
             value = (1 - sum(chances)) * later if sum(chances) < 1 else np.zeros(len(stocks))
             for index, chance in enumerate(chances):
                 answered, sizes = later, scenario.classes[index].size_chances
-                for size in range(1, max(sizes) + 1) if chance else ():
-                    answered = self._answered(index, period, gains[index], answered)
-                    if size in sizes:
-                        value += chance * sizes[size] * answered
+                if chance:
+                    for size in range(1, max(sizes) + 1):
+                        answered = self._answered(index, period, gains[index], answered)
+                        if size in sizes:
+                            value += chance * sizes[size] * answered
         return value
 
     def _answered(self, customer: int, period: int, gains: Floats, later: Floats) -> Floats:

@@ -168,7 +168,7 @@ class Layout:
         """(periods, orders): the stock at which delivering leaves a class's level, where it has one."""
         waiting, orders = self.scenario.waiting, self.options.orders
         table = np.full((self.scenario.n_periods, len(orders)), otherwise, dtype=np.int64)
-        for at, (customer, size) in enumerate(orders if levels is not None else ()):
+        for at, (customer, size) in enumerate(orders):
             if levels is not None and customer in waiting:
                 table[:, at] = levels[waiting.index(customer)] + size
         return table
