@@ -105,3 +105,16 @@ def test_a_long_solve_shows_progress_and_stops_on_ctrl_c():
     assert (process.returncode, output) == (130, "")
     assert errors.endswith("leadtime: interrupted\n")
     assert "Traceback" not in errors
+
+
+def test_a_sweep_needs_no_main_guard(cli):
+    Path("study.py").write_text(
+        f"""import leadtime
+print("ran")
+class Own(leadtime.Dynamics):
+    pass
+problem = leadtime.Problem(leadtime.load({str(EXAMPLES / "two-periods.toml")!r}), Own)
+print(leadtime.sweep(problem, [{{"holding": 1}}, {{"holding": 2}}]).counts)
+"""
+    )
+    assert subprocess.check_output([sys.executable, "study.py"], text=True) == "ran\n{'proven': 2}\n"

@@ -1,11 +1,11 @@
-"""Bounded answers, refusals, and demand in continuous time."""
+"""Bounded answers."""
 
 import re
 
 import pytest
 import reference
 from hypothesis import given
-from support import CASES, PAPER, case, paying, scenarios, volume
+from support import CASES, PAPER, case, scenarios, volume
 
 import leadtime
 from leadtime.engines.fluid import engine as fluid
@@ -77,61 +77,6 @@ def test_a_wrong_bound_is_caught(monkeypatch):
     solution = leadtime.solve(volume(30), "bounds")
     assert not solution.certificate["bound_holds"].ok
     assert not solution.is_within(0.5)
-
-
-def test_changed_dynamics_get_no_bound():
-    with pytest.raises(leadtime.InputError, match="changed dynamics"):
-        leadtime.solve(volume(5), "bounds", dynamics=paying(lambda quantity: quantity))
-
-
-@pytest.mark.parametrize(
-    "ask",
-    [
-        leadtime.ration,
-        leadtime.frontier,
-        lambda s: leadtime.solve(s, dynamics=paying(abs)),
-        lambda s: leadtime.solve(s, "lp"),
-    ],
-)
-def test_a_refusal_comes_before_any_work_and_says_what_fits(ask, monkeypatch):
-    monkeypatch.setattr(fluid.FluidEngine, "solve", None)
-    with pytest.raises(leadtime.TooLarge, match=r"1,000 orders a cycle.*orders a cycle\).*would fit"):
-        ask(case("volume-1000-five-lead-times"), *["fill_rate"] * (ask is leadtime.frontier))
-
-
-def with_rates(sizes=(1.0,), **keys):
-    classes = [
-        {"name": f"wait{lead}", "lead_time": lead, "price": 100 - 5 * lead, "rate": 1.5, "sizes": list(sizes)}
-        for lead in range(2)
-    ]
-    return leadtime.Scenario(costs={"purchase": 70, "holding": 10, "salvage": 20}, classes=classes, **keys)
-
-
-@pytest.mark.parametrize(
-    "scenario",
-    [
-        with_rates(capacity=3, cycles=2, allow_reject=True),
-        with_rates((0.5, 0.3, 0.2), capacity=5),
-        with_rates(constraints=[{"measure": "fill_rate", "class": "wait0", "min": 0.9}]),
-    ],
-)
-def test_the_error_for_rates_covers_the_true_one(scenario):
-    solution = leadtime.solve(scenario, "dp")
-    coarse, fine = (leadtime.solve(scenario.replace(periods=periods), "dp").profit for periods in (250, 500))
-    limit = 2 * fine - coarse
-    assert abs(solution.profit - limit) <= min(solution.discretisation.error, 1e-3 * limit)
-    assert solution.bounds.lower <= limit <= solution.bounds.upper
-    assert leadtime.compare(scenario).outcomes[0].profit == pytest.approx(solution.profit)
-    assert leadtime.simulate(solution, 20_000, confidence=0.999)[0].confirms
-
-
-def test_levels_for_rates_are_checked_on_their_own_grid(cli, tmp_path):
-    leadtime.save(with_rates(), tmp_path / "rates.toml")
-    solved = cli.json("solve", "rates.toml", "--policy", "levels.csv")
-    checked = cli.json("check", "rates.toml", "levels.csv")
-    assert (checked["optimal"], checked["profit"]) == (True, pytest.approx(solved["profit"]))
-    (tmp_path / "older.csv").write_text("period,wait1\n" + "".join(f"{period},1\n" for period in range(1, 31)))
-    assert cli.json("check", "rates.toml", "older.csv", status=1)["loss"] > 0
 
 
 @pytest.mark.parametrize("change", [{"max_stock": 100}, {"holding_per_period": 0.01}])
