@@ -33,6 +33,14 @@ def optimise(
 
     Raises:
         InputError: A total is unbounded or undefined; the message names a state.
+
+    Example:
+        Waiting earns 1 a step for ever, which at a discount of 0.9 is worth 10. Selling earns 8.
+
+        >>> import dp
+        >>> rows = [("own", "wait", "own", 1, 1), ("own", "sell", "sold", 1, 8), ("sold", "rest", "sold", 1, 0)]
+        >>> dp.optimise(dp.from_transitions(rows, discount=0.9)).values.round(6).tolist()
+        [10.0, 0.0]
     """
     if not mdp.repeats:
         return backward_induction(mdp, reward, exact_ties=exact_ties)

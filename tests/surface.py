@@ -1,6 +1,7 @@
 """What users' programs and files rely on.
 
 ``python tests/surface.py FOLDER``, run from the root of a release's checkout, records it for that release.
+Its surface.json is then kept under the name of the release's commit.
 """
 
 import dataclasses

@@ -65,8 +65,9 @@ ENGINES = (
 
 
 def all_engines() -> list[type[Engine]]:
-    """From the one that is tried first on a large problem to the one that is tried last."""
-    return list(dict.fromkeys(row.engine for row in reversed(ENGINES)))[::-1]
+    """Those that support the fewest features come first, and those for large models last."""
+    engines = dict.fromkeys(row.engine for row in ENGINES)
+    return sorted(engines, key=lambda engine: (engine.is_for_large_models, not engine.is_exact, len(engine.supports)))
 
 
 def rows_for(problem: Problem, options: Options, stock: StockRange) -> Iterator[tuple[Row, Cost]]:

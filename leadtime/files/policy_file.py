@@ -111,6 +111,14 @@ def load_policy(path: PathLike, dynamics: type[Dynamics] | None = None) -> Saved
     Raises:
         InputError: The file is missing, damaged, of another kind or from a later version, or the dynamics are
             missing or different.
+
+    Example:
+        >>> import leadtime
+        >>> scenario = leadtime.load("examples/paper.toml")
+        >>> leadtime.save_policy(leadtime.solve(scenario), "paper.policy")
+        >>> policy = leadtime.load_policy("paper.policy")
+        >>> policy.orders(stock=0), policy.decide(period=1, stock=9)
+        ({9: 1.0}, 'promise')
     """
     file = checked_file(path, MAX_BYTES)
     with about(path):

@@ -127,6 +127,15 @@ def fit(
 
     Raises:
         InputError: The cycle or the terms do not fit the log.
+
+    Example:
+        >>> import leadtime
+        >>> layout = leadtime.LogFormat(time="placed", customer="service", lead_times={"Express": 0, "Standard": 1})
+        >>> log = leadtime.read_log("examples/generated-orders.csv", layout)
+        >>> terms = leadtime.Terms({"Express": 100, "Standard": 95}, purchase=70, holding=30, salvage=20)
+        >>> fitted = leadtime.fit(log, "7d", terms)
+        >>> round(sum(sum(customer.rate) for customer in fitted.scenario.classes))  # orders a week
+        10
     """
     calendar = place_orders(log, cycle, start)
     return fit_until(log, calendar, calendar.last, terms or Terms(), parts)

@@ -29,6 +29,15 @@ class Dynamics(Replenishing, Selling):
         order_up_to: The stock after the first order, if that is imposed.
         edited: Whether the model was changed, so that more stock must be considered.
         state_range: The stock limits and the classes to watch. By default they follow from the scenario.
+
+    Example:
+        >>> import leadtime
+        >>> class Rent(leadtime.Dynamics):
+        ...     def close(self, cycle, states):
+        ...         return super().close(cycle, states) - 100
+        >>> scenario = leadtime.load("examples/paper.toml")
+        >>> round(leadtime.solve(scenario, dynamics=Rent).profit, 2)  # 319.8 without the rent
+        219.8
     """
 
     is_standard, is_reduced = True, False

@@ -203,6 +203,13 @@ def with_parameters(scenario: Source, changes: Mapping[str, Any]) -> Scenario | 
 
     Raises:
         InputError: A name is unknown, or a value is not allowed.
+
+    Example:
+        >>> import leadtime
+        >>> scenario = leadtime.load("examples/paper.toml")
+        >>> cheaper = leadtime.with_parameters(scenario, {"holding": 30})
+        >>> round(leadtime.solve(cheaper).profit, 2)
+        326.87
     """
     if isinstance(scenario, Scenario):
         return parameters.with_parameters(scenario, changes)

@@ -222,6 +222,19 @@ class Scenario(Section):
 
     Raises:
         InputError: A key is unknown or a value is not allowed; the message names the field.
+
+    Example:
+        >>> import leadtime
+        >>> scenario = leadtime.Scenario(
+        ...     periods=1,
+        ...     costs={"purchase": 6, "holding": 0, "salvage": 2},
+        ...     classes=[{"name": "walk-in", "lead_time": 0, "price": 10, "arrival": 0.75}],
+        ... )
+
+        One unit costs 6. It sells for 10 three times in four, and is otherwise salvaged for 2.
+
+        >>> leadtime.solve(scenario).profit
+        2.0
     """
 
     periods: Annotated[int, PlainValidator(whole_in(1, MAX_PERIODS))] | None = None

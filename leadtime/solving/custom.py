@@ -212,6 +212,15 @@ def solve_model(model: Any, method: Method = "both", *, time_limit: TimeLimit = 
         InputError: An edit is not linear, or changes the MDP's own rows.
         Infeasible: No policy meets the constraints.
         SolverFailure: No answer was found, or the model is unbounded.
+
+    Example:
+        >>> import leadtime
+        >>> import pyomo.environ as pyo
+        >>> model = leadtime.build(leadtime.load("examples/paper.toml"), flows=False)
+        >>> model.service = pyo.Constraint(expr=model.expected["fill_rate", "short"] >= 0.99)
+        >>> solution = leadtime.solve_model(model)
+        >>> round(solution.fill_rates["short"], 4), solution.certificate.ok
+        (0.99, True)
     """
     origin = _origin_of(model)
     origin.editable.forget_duals()

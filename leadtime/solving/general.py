@@ -263,6 +263,16 @@ def solve_mdp(
         InputError: An argument is wrong, or the model is past a size limit.
         Infeasible: No policy meets the constraints.
         SolverFailure: No answer was found.
+
+    Example:
+        A machine wears half the time. Running it worn costs 3 a step, and a repair costs 6.
+
+        >>> import dp, leadtime
+        >>> rows = [("new", "run", "new", 0.5, 0), ("new", "run", "worn", 0.5, 0)]
+        >>> rows += [("worn", "run", "worn", 1, 3), ("worn", "repair", "new", 1, 6)]
+        >>> solution = leadtime.solve_mdp(dp.from_transitions(rows, criterion="average", sense="min"))
+        >>> solution.policy(), round(solution.objective, 6)
+        (['run', 'repair'], 2.0)
     """
     if exact and deterministic and constraints:
         raise InputError("exact: not available for a deterministic policy under constraints")

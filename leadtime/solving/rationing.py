@@ -132,6 +132,15 @@ def ration(
         InputError: An argument is wrong, or the model is past a size limit.
         Infeasible: No policy meets the constraints.
         SolverFailure: No answer was found.
+
+    Example:
+        >>> import leadtime
+        >>> scenario = leadtime.load("examples/paper.toml")
+        >>> result = leadtime.ration(scenario)
+        >>> result.levels
+        {'long': 0}
+        >>> round(result.profit, 2), round(result.dynamic.profit, 2)
+        (307.34, 319.8)
     """
     require_choice("method", method, get_args(LevelMethod))
     if changes is not None and (not isinstance(changes, int | np.integer) or changes < 0):

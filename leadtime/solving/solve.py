@@ -46,6 +46,18 @@ def solve(
         InputError: An argument is wrong, or the model is past a size limit.
         Infeasible: No policy meets the constraints.
         SolverFailure: No answer was found.
+
+    Example:
+        >>> import leadtime
+        >>> scenario = leadtime.load("examples/paper.toml")
+        >>> solution = leadtime.solve(scenario)
+        >>> round(solution.profit, 2), solution.order_up_to, solution.certificate.ok
+        (319.8, 9, True)
+
+        An order that can wait is promised while the stock may be needed for urgent ones, and delivered later on.
+
+        >>> solution.decide(period=1, stock=9), solution.decide(period=13, stock=2)
+        ('promise', 'deliver')
     """
     options = Options(method, model, start, levels, order_up_to, deterministic, bounds_if_late=True)
     return solver_for(Problem.of(scenario, dynamics), options, time_limit).solve()

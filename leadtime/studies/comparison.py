@@ -162,6 +162,13 @@ def compare(scenario: Source, *, order_up_to: int | None = None, time_limit: Tim
         InputError: An argument is wrong, or the model is past a size limit.
         Infeasible: No policy meets the constraints.
         SolverFailure: No answer was found.
+
+    Example:
+        >>> import leadtime
+        >>> scenario = leadtime.load("examples/paper.toml")
+        >>> comparison = leadtime.compare(scenario)
+        >>> round(comparison["dynamic optimum"].profit - comparison["first come first served"].profit, 2)
+        12.46
     """
     if order_up_to is None and isinstance(scenario, Solution):
         order_up_to = scenario.options.order_up_to

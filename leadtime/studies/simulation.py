@@ -150,6 +150,13 @@ def simulate(
 
     Raises:
         InputError: An argument is wrong, or the model is past a size limit.
+
+    Example:
+        >>> import leadtime
+        >>> scenario = leadtime.load("examples/paper.toml")
+        >>> (run,) = leadtime.simulate(leadtime.solve(scenario), paths=2_000, confidence=0.999)
+        >>> run.confirms  # the model's profit lies in the interval around the simulated mean
+        True
     """
     if not isinstance(solutions, Solution | Mapping):
         solutions = solve(solutions, "dp", time_limit=budget)

@@ -77,6 +77,14 @@ def frontier(
         InputError: An argument is wrong, or the model is past a size limit.
         Infeasible: No policy meets the constraints.
         SolverFailure: No answer was found.
+
+    Example:
+        >>> import leadtime
+        >>> scenario = leadtime.load("examples/paper.toml")
+        >>> curve = leadtime.frontier(scenario, "fill_rate", "short")
+        >>> freest, fullest = curve.breakpoints[0], curve.breakpoints[-1]
+        >>> round(freest.profit, 2), round(fullest.value, 6), curve.proven
+        (319.8, 1.0, True)
     """
     problem, budget, measure = Problem.of(scenario), budget_of(time_limit), measure.strip().lower()
     problem.require_profit("frontier")

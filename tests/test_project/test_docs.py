@@ -1,5 +1,6 @@
 """Every code block, notebook and example runs, and prints what the docs show."""
 
+import doctest
 import importlib
 import inspect
 import re
@@ -17,6 +18,13 @@ import leadtime
 from leadtime.cli import app
 
 PAGES = [ROOT / "README.md", EXAMPLES / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+NUMBER = re.compile(r"-?\d+(?:\.\d*)?(?:e[-+]?\d+)?")
+WITH_EXAMPLES = [
+    ".".join(path.relative_to(ROOT).with_suffix("").parts)
+    for package in ("leadtime", "dp", "lpmodels", "validation")
+    for path in sorted((ROOT / package).rglob("*.py"))
+    if ">>> " in path.read_text(encoding="utf-8")
+]
 
 
 def run_console(cli, block):
@@ -38,7 +46,7 @@ def test_a_page(cli, page, capsys):
     shutil.copytree(EXAMPLES, "examples")
     text, names = page.read_text(encoding="utf-8"), {}
     for language, block in re.findall(r"^```(\w*)\n(.*?)^```", text, re.DOTALL | re.MULTILINE):
-        assert language in ("console", "python", "toml")
+        assert language in ("console", "python", "toml", "diff")
         if language == "console":
             run_console(cli, block)
         elif language == "python":
@@ -46,7 +54,7 @@ def test_a_page(cli, page, capsys):
             exec(block, names)
             if shown := block.partition("# prints:")[2]:
                 assert capsys.readouterr().out.split() == shown.replace("#", "").split()
-        else:
+        elif language == "toml":  # test_walk_throughs.py applies the diffs
             name = block.splitlines()[0].removeprefix("# ")
             Path(name).write_text(block)
             leadtime.load(name)
@@ -75,12 +83,38 @@ def test_a_notebook_runs_with_its_answers(path):
     assert len(answers) >= 3
     notebook.cells += map(nbformat.v4.new_code_cell, answers)
     NotebookClient(notebook, resources={"metadata": {"path": path.parent}}).execute()
-    assert printed(notebook)[:1] == stored[:1]
+    for now, before in zip(printed(notebook)[: len(stored)], stored, strict=True):
+        assert_same_output(now, before)
 
 
 def printed(notebook):
-    by_cell = [[o.text for o in cell.get("outputs", []) if o.get("name") == "stdout"] for cell in notebook.cells]
-    return ["".join(texts) for texts in by_cell if texts]
+    """By code cell, what it prints and what it shows as text."""
+
+    def text_of(output):
+        if output.get("name") == "stdout":
+            return output.text
+        return output.data["text/plain"] if output.output_type == "execute_result" else ""
+
+    return ["".join(map(text_of, cell.outputs)) for cell in notebook.cells if cell.cell_type == "code"]
+
+
+def assert_same_output(now, before):
+    """Rounding errors, which differ between machines, may differ."""
+    assert NUMBER.sub("#", now).split() == NUMBER.sub("#", before).split()
+    ours, theirs = ([float(number) for number in NUMBER.findall(text)] for text in (now, before))
+    assert ours == pytest.approx(theirs, rel=1e-6, abs=1e-7), now
+
+
+@pytest.mark.parametrize("module", WITH_EXAMPLES)
+def test_the_examples_in_a_docstring(cli, module):
+    shutil.copytree(EXAMPLES, "examples")
+    failed, attempted = doctest.testmod(importlib.import_module(module))
+    assert (failed, attempted > 0) == (0, True)
+
+
+def test_the_table_of_methods_is_what_the_engines_declare():
+    script = runpy.run_path(str(ROOT / "docs/method_table.py"))
+    assert script["PAGE"].read_text(encoding="utf-8") == script["updated_page"](), "run docs/method_table.py"
 
 
 @pytest.mark.parametrize("package", ["leadtime", "dp", "lpmodels", "validation"])

@@ -16,21 +16,9 @@ from support import CASES, PAPER, ROOT
 LAYERS = ["dp", "lpmodels", "validation", "leadtime"]
 
 
-SUBPACKAGES = [
-    "scenario",
-    "model",
-    "problem",
-    "results",
-    "fluid",
-    "swept",
-    "engines",
-    "solving",
-    "files",
-    "studies",
-    "logs",
-    "paper",
-]
-SUBPACKAGES += ["present", "cli"]
+SUBPACKAGES = ["disk", "tables", "scenario", "model", "engines", "results", "solving", "files"]
+SUBPACKAGES += ["studies", "logs", "paper", "present", "cli"]
+ENGINES = ["stored", "reduction", "fluid", "swept"]
 MODULES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
     for layer in LAYERS
@@ -54,7 +42,7 @@ def rank(module):
     if layer != "leadtime":
         return LAYERS.index(layer), 0
     # The front door, `import leadtime`, reaches all but the command line.
-    order = ["siblings", "borrowed", *SUBPACKAGES[:-1], "", "cli", "__main__"]
+    order = ["name_clashes", "reexports", *SUBPACKAGES[:-1], "", "cli", "__main__"]
     return LAYERS.index(layer), order.index(rest[0] if rest else "")
 
 
@@ -72,12 +60,38 @@ def test_imports_have_no_cycle():
     assert list(nx.simple_cycles(nx.DiGraph(edges))) == []
 
 
-def test_a_solution_imports_no_solver():
+def test_each_engine_has_the_same_parts_and_uses_only_those_before_it():
+    for at, engine in enumerate(ENGINES):
+        assert {f"leadtime.engines.{engine}.{part}" for part in ("engine", "plan", "saved")} <= MODULES.keys()
+        own = [module for module in MODULES if module.startswith(f"leadtime.engines.{engine}.")]
+        later = tuple(f"leadtime.engines.{name}." for name in ENGINES[at + 1 :])
+        assert [name for module in own for name in imports_of(module) if name.startswith(later)] == []
+
+
+def test_a_solution_loads_no_solver(tmp_path):
+    done = python("-c", "import sys, leadtime.results.solution; print(*sys.modules)", folder=tmp_path)
+    loaded = set(done.stdout.split())
+    assert "leadtime.results.solution" in loaded, done.stderr
     solvers = {"dp.induction", "validation.proof", "lpmodels.highs", "lpmodels.constrained", "lpmodels.columns"}
-    assert (
-        not {name for module in MODULES if module.startswith("leadtime.results") for name in imports_of(module)}
-        & solvers
-    )
+    assert solvers <= MODULES.keys()
+    assert not loaded & solvers
+
+
+def test_no_text_or_list_is_multiplied_by_a_condition():
+    def is_condition(node):
+        is_not = isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.Not)
+        return is_not or isinstance(node, ast.Compare | ast.BoolOp) or ast.unparse(node).startswith("bool(")
+
+    def is_sequence(node):
+        is_text = isinstance(node, ast.Constant) and isinstance(node.value, str)
+        return is_text or isinstance(node, ast.JoinedStr | ast.List | ast.Tuple)
+
+    def products_in(source):
+        products = (node for node in ast.walk(ast.parse(source)) if isinstance(node, ast.BinOp))
+        return [ast.unparse(node) for node in products if is_sequence(node.left) and is_condition(node.right)]
+
+    assert products_in('"s" * (count > 1)')
+    assert [found for path in MODULES.values() for found in products_in(path.read_text(encoding="utf-8"))] == []
 
 
 def python(*arguments, folder, **environment):

@@ -1,4 +1,4 @@
-"""Programs and files from version 1 keep working. tests/surface.py recorded them at commit b9994de."""
+"""Programs and files from each release keep working. tests/surface.py recorded them."""
 
 import csv
 import json
@@ -11,13 +11,18 @@ from support import EXAMPLES, MDPS, ROOT
 import leadtime
 
 STORED = ROOT / "tests/data/released"
-RELEASED = json.loads((STORED / "surface.json").read_text())
+RELEASES = [json.loads(path.read_text()) for path in sorted(STORED.glob("surface-*.json"))]
+
+
+def released(section):
+    assert len(RELEASES) >= 2
+    return [entry for release in RELEASES for entry in release[section].items()]
 
 
 def test_every_name_takes_the_calls_that_it_took():
     names = surface.python_names()
-    assert RELEASED["python"].keys() - names.keys() == set()
-    for name, before in RELEASED["python"].items():
+    assert dict(released("python")).keys() - names.keys() == set()
+    for name, before in released("python"):
         now = {parameter: (kind, optional) for parameter, kind, optional in names[name]}
         positional = [parameter for parameter, kind, _ in before if kind.startswith("POSITIONAL")]
         assert list(now)[: len(positional)] == positional, name
@@ -29,14 +34,14 @@ def test_every_name_takes_the_calls_that_it_took():
 
 def test_every_command_keeps_its_options():
     options = surface.options()
-    for command, before in RELEASED["options"].items():
+    for command, before in released("options"):
         assert set(before) - set(options[command]) == set(), command
 
 
 def test_every_command_keeps_its_json_keys(tmp_path, monkeypatch):
     monkeypatch.chdir(shutil.copytree(EXAMPLES, tmp_path / "examples"))
     keys = surface.json_keys()
-    for command, before in RELEASED["json"].items():
+    for command, before in released("json"):
         assert set(before) - set(keys[command]) == set(), command
 
 

@@ -1,10 +1,15 @@
 """Engines take only the features that they list, and a refusal names the others."""
 
 import pytest
-from support import case, paying, volume
+from support import case, paying, small, volume
 
 import leadtime
+from leadtime.engines import table
+from leadtime.engines.engine import ExplainsConflicts
 from leadtime.engines.fluid import engine as fluid
+from leadtime.model.features import WORDS, features
+from leadtime.model.options import Options
+from leadtime.model.stock_range import StockRange
 
 
 @pytest.fixture(autouse=True)
@@ -22,7 +27,7 @@ def test_changed_dynamics_get_no_bound():
     "ask",
     [
         leadtime.ration,
-        leadtime.frontier,
+        lambda s: leadtime.frontier(s, "fill_rate"),
         lambda s: leadtime.solve(s, dynamics=paying(abs)),
         lambda s: leadtime.solve(s, "lp"),
     ],
@@ -30,4 +35,65 @@ def test_changed_dynamics_get_no_bound():
 def test_a_refusal_comes_before_any_work_and_says_what_fits(ask, monkeypatch):
     monkeypatch.setattr(fluid.FluidEngine, "solve", None)
     with pytest.raises(leadtime.TooLarge, match=r"1,000 orders a cycle.*orders a cycle\).*would fit"):
-        ask(case("volume-1000-five-lead-times"), *["fill_rate"] * (ask is leadtime.frontier))
+        ask(case("volume-1000-five-lead-times"))
+
+
+@pytest.mark.parametrize(
+    ("keys", "expected"),
+    [
+        ({}, set()),
+        ({"min_order": 1, "split_orders": True}, set()),
+        ({"pack_size": 2}, {"pack_size"}),
+        ({"pack_size": 2, "cycles": 2}, {"pack_size", "batches_over_cycles"}),
+        ({"capacity": 0}, {"capacity"}),
+        ({"capacity": [3]}, {"capacity", "capacity_list"}),
+        ({"constraints": [{"measure": "fill_rate", "min": 1}]}, {"goal", "no_exception"}),
+        ({"constraints": [{"measure": "cycle_service", "min": 0.5}]}, {"goal", "cycle_service"}),
+    ],
+)
+def test_a_problem_has_the_features_that_have_an_effect(keys, expected):
+    assert leadtime.Problem(small(**keys)).features == expected
+
+
+def test_each_changed_method_is_a_feature():
+    assert leadtime.Problem(small(), paying(abs)).features == {"dynamics", "Dynamics.replenish"}
+
+
+def test_a_hook_that_an_engine_does_not_read_keeps_it_away(only_swept):
+    class Rebate(leadtime.Dynamics):
+        def spent_on_ordering(self, cycle, after, quantity, cash):
+            return -0.5 * cash
+
+    with only_swept(), pytest.raises(leadtime.InputError, match="Dynamics.spent_on_ordering: no method supports"):
+        leadtime.solve(small(), dynamics=Rebate)
+
+
+def test_a_refusal_names_the_feature_before_the_size():
+    with pytest.raises(leadtime.TooLarge, match="^infinite cycles: not supported by the swept method or the bounds"):
+        leadtime.solve(volume(40, cycles="infinite", max_stock=120))
+
+
+def test_every_feature_has_an_engine_and_every_goal_can_be_explained():
+    engines = table.all_engines()
+    assert set().union(*(engine.supports for engine in engines)) == WORDS.keys()
+    assert all(issubclass(engine, ExplainsConflicts) for engine in engines if "goal" in engine.supports)
+    with pytest.raises(AssertionError, match="pack_sise"):
+        features("pack_sise")
+
+
+@pytest.mark.parametrize(
+    ("scenario", "options", "title"),
+    [
+        (case("paper"), Options(), "the stored MDP"),
+        (case("paper"), Options("dp"), "the reduction"),
+        (case("periods-400"), Options(), "the reduced MDP"),
+        (case("periods-10000"), Options(), "the reduction"),
+        (case("periods-400-fill-rate"), Options("dp"), "the reduced MDP"),
+        (volume(4), Options(), "the stored MDP"),
+        (case("volume-100"), Options(), "the swept method"),
+        (case("volume-1000-five-lead-times"), Options(), "the bounds"),
+    ],
+)
+def test_the_table_picks(scenario, options, title):
+    problem = leadtime.Problem(scenario)
+    assert next(table.engines_for(problem, options, StockRange.first(problem))).title == title

@@ -1,5 +1,7 @@
 """The reduction against the full model."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -7,9 +9,10 @@ from support import case, scenarios, small
 
 import leadtime
 from dp import compiled
-from leadtime.engines.reduction import loops
+from leadtime.engines.reduction import loops, recursion
 from leadtime.model.measures import all_measures
 from leadtime.model.options import Options
+from leadtime.model.stock_limit import stock_limits
 from leadtime.solving.solve import solver_for
 
 
@@ -73,3 +76,29 @@ def test_blocks_of_periods_join_up(monkeypatch):
     whole = figures()
     monkeypatch.setattr(loops, "_CELLS_PER_BLOCK", 50)
     assert figures() == whole
+
+
+@given(scenarios(reducible=True))
+def test_the_fast_path_equals_the_general_recursion(scenario):
+    def optimum():
+        reduction = recursion.Reduction(scenario, stock_limits(scenario))
+        solved = reduction.optimum()
+        return solved, reduction.levels_describe(solved)
+
+    by_margins, has_levels = optimum()
+    with mock.patch.object(recursion, "is_papers_model", lambda scenario: False):
+        by_values, _ = optimum()
+    assert by_margins.by_opening == pytest.approx(by_values.by_opening, abs=1e-8)
+    if has_levels:
+        flows = by_margins.plan.flows(scenario.discount ** np.arange(scenario.n_cycles))
+        assert flows.profit() == pytest.approx(by_values.profit, abs=1e-8)
+
+
+@pytest.mark.parametrize("keys", [{}, {"demand_factor": [1, 0.5, 1]}, {"initial_stock": 9}])
+def test_each_cycles_totals_are_the_full_models(only_swept, keys):
+    scenario = small(cycles=3, discount=0.9, **keys)
+    with only_swept():
+        expected = leadtime.solve(scenario, "dp").plan.cycle_totals()
+    for ours, theirs in zip(leadtime.solve(scenario, "dp").plan.cycle_totals(), expected, strict=True):
+        assert ours.spent == pytest.approx(theirs.spent)
+        assert ours.units == pytest.approx(theirs.units, abs=1e-9)

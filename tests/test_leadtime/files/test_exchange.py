@@ -137,7 +137,7 @@ def test_levels_are_judged(cli):
 
 
 def test_levels_past_the_mdps_size_are_judged_alike(monkeypatch):
-    monkeypatch.setattr(checking, "REDUCED_LP_ROWS", 0)
+    monkeypatch.setattr(checking, "REDUCED_LP_MEGABYTES", 0)
     audit = leadtime.check_levels(case("paper"), 0)
     assert audit.profit == pytest.approx(307.338904)
     assert sum(mistake.cost for mistake in audit.mistakes) == pytest.approx(audit.loss)

@@ -1,10 +1,11 @@
 """Fitting and backtesting."""
 
+from datetime import date, timedelta
 from pathlib import Path
 
 import numpy as np
 import pytest
-from support import EXAMPLES, ROOT, small
+from support import EXAMPLES, small
 
 import leadtime
 from leadtime.logs.backtesting import replay
@@ -13,7 +14,6 @@ GENERATED = [EXAMPLES / "generated-orders.csv", "--time", "placed", "--class", "
 GENERATED += ["--lead-times", "Express=0,Standard=1"]
 MONEY = ["--prices", "Express=100,Standard=95", "--purchase", 70, "--holding", 30, "--salvage", 20]
 SIMPLE = ["log.csv", "--time", "t", "--class", "c", "--lead-times", "a=0,b=1"]
-SCMS = ROOT.parent / "shared/data/scms-deliveries.csv"
 
 
 def write_log(rows):
@@ -125,11 +125,18 @@ def test_the_backtest_sees_no_future_and_admits_a_loss(cli):
     assert "lost to first come first served" in found["verdict"]
 
 
-@pytest.mark.skipif(not SCMS.exists(), reason="the USAID log is not part of the project")
-def test_a_real_log(cli):
-    columns = ["--time", "PQ First Sent to Client Date", "--class", "Shipment Mode"]
+def test_a_log_as_a_procurement_system_exports_it(cli):
+    """Tabs, bare carriage returns, US dates with short years, and words where a date was not captured."""
+    modes, rows = ["Air", "Air Charter", "Truck", "Ocean", "N/A"], ["ID\tFirst Sent Date\tShipment Mode\tVendor"]
+    for number in range(700):
+        day = date(2013, 1, 7) + timedelta(days=number // 2)
+        sent = "Date Not Captured" if number % 7 == 3 else f"{day.month}/{day.day}/{day:%y}"
+        rows.append(f'{number}\t{sent}\t{modes[number % 5]}\t"Made Up, Ltd."')
+    Path("log.csv").write_bytes("\r".join(rows).encode())
+    columns = ["--time", "First Sent Date", "--class", "Shipment Mode"]
     classes = ["--lead-times", "Air=0,Air Charter=0,Truck=1,Ocean=1", "--prices", "Air=9,Air Charter=9,Truck=8,Ocean=7"]
     costs = ["--purchase", 5, "--holding", 1, "--salvage", 1]
-    found = cli.json("fit", SCMS, *columns, *classes, *costs, "--cycle", "7d", "--out", "s.toml")
-    assert (found["rows_used"], found["rows_skipped"]) == (7643, 2681)
+    found = cli.json("fit", "log.csv", *columns, *classes, *costs, "--cycle", "7d", "--out", "s.toml")
+    # Six rows in seven have a date, and four in five a class.
+    assert (found["rows_used"], found["rows_skipped"]) == (480, 220)
     assert cli.json("solve", "s.toml")["certificate"]["ok"]

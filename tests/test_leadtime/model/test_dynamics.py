@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 import pytest
 import reference
-from support import EXAMPLES, paying, shop
+from support import EXAMPLES, paying, shop, small
 
 import leadtime
 from leadtime.files.dynamics_file import load_dynamics
@@ -147,3 +147,15 @@ def test_barring_every_order_is_named():
     never = type("Never", (leadtime.Dynamics,), {"allows_order": lambda self, cycle, states, quantity: quantity == 0})
     with pytest.raises(leadtime.InputError, match="allows_order leaves no quantity"):
         leadtime.solve(SHOP.replace(capacity=5), dynamics=never)
+
+
+def test_a_constructor_of_the_users_gets_the_range_and_lends_it_to_no_other_class():
+    class Own(leadtime.Dynamics):
+        def __init__(self, scenario, order_up_to=None, edited=False):
+            self.other = leadtime.Dynamics(scenario)
+            super().__init__(scenario, order_up_to)
+            self.seen = list(self.limits), self.watched
+
+    made = Own.up_to([99], small(), None, True, (0,))
+    assert made.seen == ([99], (0,))
+    assert made.other.limits == Own(small()).limits == [6]

@@ -1,0 +1,38 @@
+"""Rewrites the table of what needs which method in large-models.md, from what the engines declare."""
+
+import re
+from pathlib import Path
+
+from leadtime.engines.engine import SearchesLevels
+from leadtime.engines.table import all_engines
+from leadtime.model.features import WORDS
+
+PAGE = Path(__file__).with_name("large-models.md")
+_TABLE = re.compile(r"^\| Feature \|.*\n(?:\|.*\n)+", re.MULTILINE)
+
+
+def method_table() -> str:
+    """Features that the same methods support share a row."""
+    engines = all_engines()
+    rows: dict[tuple[bool, ...], list[str]] = {}
+    for name, words in WORDS.items():
+        is_code = "_" in words or "." in words
+        supported = tuple(name in engine.supports for engine in engines)
+        rows.setdefault(supported, []).append(f"`{words}`" if is_code and " " not in words else words)
+    searching = tuple(issubclass(engine, SearchesLevels) for engine in engines)
+    rows.setdefault(searching, []).append("`ration`")
+    lines = [["Feature", *(engine.title.removeprefix("the ") for engine in engines)]]
+    lines.append(["---"] * len(lines[0]))
+    for supported in sorted(rows, key=sum, reverse=True):
+        lines.append(["; ".join(rows[supported]), *("yes" if is_supported else "" for is_supported in supported)])
+    return "".join(f"| {' | '.join(cells)} |\n" for cells in lines)
+
+
+def updated_page() -> str:
+    page, count = _TABLE.subn(lambda _: method_table(), PAGE.read_text(encoding="utf-8"))
+    assert count == 1, "the page has lost its table"
+    return page
+
+
+if __name__ == "__main__":
+    PAGE.write_text(updated_page(), encoding="utf-8")

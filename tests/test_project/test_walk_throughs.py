@@ -1,0 +1,83 @@
+"""The code map's walk-throughs are followed to the letter, on a copy of the source."""
+
+import json
+import re
+import shutil
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from support import ROOT, small, volume
+
+import leadtime
+
+pytestmark = pytest.mark.slow
+
+
+class Copy:
+    def __init__(self, folder):
+        self.folder = folder
+        for package in ("leadtime", "dp", "lpmodels", "validation"):
+            shutil.copytree(ROOT / package, folder / package)
+
+    def apply(self, diff):
+        header, *lines = diff.splitlines(keepends=True)
+        path = self.folder / header.removeprefix("--- ").strip()
+        before, after = ("".join(line[1:] for line in lines if line[0] in (" ", sign)) for sign in "-+")
+        source = path.read_text(encoding="utf-8")
+        assert source.count(before) == 1, diff
+        path.write_text(source.replace(before, after), encoding="utf-8")
+
+    def write(self, scenario, after="", added=""):
+        leadtime.save(scenario, path := self.folder / "s.toml")
+        text = path.read_text()
+        path.write_text(text.replace(after, after + added) if after else text + added)
+
+    def run(self, command, *options):
+        """`python -m` looks in the working folder first, so this runs the copy."""
+        arguments = [sys.executable, "-m", "leadtime", command, "s.toml", *options, "--json"]
+        return json.loads(subprocess.run(arguments, cwd=self.folder, capture_output=True).stdout)
+
+
+def diffs_under(heading):
+    page = (ROOT / "docs/code-map.md").read_text(encoding="utf-8")
+    section = page.partition(f"## {heading}\n")[2].partition("\n## ")[0]
+    return re.findall(r"^```diff\n(.*?)^```", section, re.DOTALL | re.MULTILINE)
+
+
+class ShelfFee(leadtime.Dynamics):
+    def close(self, cycle, states):
+        return super().close(cycle, states) - 25 * np.sign(states[:, 0])
+
+
+def test_adding_a_rule(tmp_path):
+    copy, (key, rule, claim) = Copy(tmp_path), diffs_under("Add a rule")
+    scenario, with_fee = small(periods=4, cycles=2), {"after": "[costs]\n", "added": "shelf_fee = 25\n"}
+    copy.write(scenario, **with_fee)
+    copy.apply(key)
+    copy.apply(rule)
+    assert "s.toml: a shelf fee: no method supports this" in copy.run("solve")["error"]
+
+    copy.apply(claim)
+    found, expected = copy.run("solve", "--save", "policy"), leadtime.solve(scenario, dynamics=ShelfFee).profit
+    assert expected < leadtime.solve(scenario).profit - 1
+    assert (found["profit"], found["proven"]) == (pytest.approx(expected), True)
+    assert copy.run("sweep", "--grid", "shelf_fee=0,25", "--workers", "1", "--out", "o.csv")["counts"] == {"proven": 2}
+    assert not copy.run("solve", "--exact")["proven"]
+
+    copy.write(volume(100), **with_fee)
+    assert "a shelf fee: not supported by the swept method or the bounds" in copy.run("solve")["error"]
+
+
+@pytest.mark.parametrize("scenario", [small(), volume(6)], ids=["reduced", "full"])
+def test_adding_a_measure(tmp_path, scenario):
+    copy = Copy(tmp_path)
+    for diff in diffs_under("Add a measure"):
+        copy.apply(diff)
+    name, asked = scenario.classes[0].name, scenario.arrivals[0].sum() * scenario.n_cycles
+    copy.write(scenario, added=f'[[constraints]]\nmeasure = "missed_units"\nclass = "{name}"\nmax = {0.01 * asked}\n')
+    found = copy.run("solve")
+    as_a_rate = leadtime.solve(scenario.replace(constraints=[{"measure": "fill_rate", "class": name, "min": 0.99}]))
+    assert (found["profit"], found["proven"]) == (pytest.approx(as_a_rate.profit), True)
+    assert found["measures"]["missed_units"][name] == pytest.approx(0.01 * asked)
