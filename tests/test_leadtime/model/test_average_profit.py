@@ -1,13 +1,14 @@
 """Infinite cycles without a discount."""
 
 import pytest
-from hypothesis import given
-from support import CASES, case, scenarios, shop
+from hypothesis import example, given
+from support import CASES, case, scenarios, shop, stall
 
 import leadtime
 
 
 @given(scenarios())
+@example(stall((70, 0, 21, 0), (0, 60, 1.0, {"sizes": [0.5, 0.5]}), periods=2, allow_reject=True))
 def test_the_average_profit_is_what_one_more_cycle_adds(scenario):
     bounded = scenario.replace(discount=1, max_stock=4, initial_stock=0)
     solution = leadtime.solve(bounded.replace(cycles="infinite"))
