@@ -31,7 +31,8 @@ def _arrows(network: Any, state: str) -> list[_Arrow]:
         colour = _GREY if not edge["optimal"] else ORANGE if len(actions) > 1 else BLUE
         for target, move in network[action].items():
             words = [f"{network.nodes[action]['label']} ({edge['reward'] + 0.0:+.4g})"] if len(actions) > 1 else []
-            words += [f"{move['probability']:.3g}"] * (move["probability"] < 1)
+            if move["probability"] < 1:
+                words.append(f"{move['probability']:.3g}")
             labels[target, colour].append(": ".join(words))
     return [_Arrow(state, target, "\n".join(texts), colour) for (target, colour), texts in labels.items()]
 

@@ -36,7 +36,9 @@ def _languages() -> list[dict[str, int]]:
     found = []
     for locale in _locales():
         names = [(name, month) for context, width in forms for month, name in locale.months[context][width].items()]
-        found.append(_with_abbreviations(names + [("Mrz", 3)] * (locale.language == "de")))  # as Windows has it
+        if locale.language == "de":
+            names.append(("Mrz", 3))  # as Windows has it
+        found.append(_with_abbreviations(names))
     return found
 
 

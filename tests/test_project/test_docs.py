@@ -93,7 +93,9 @@ def printed(notebook):
     def text_of(output):
         if output.get("name") == "stdout":
             return output.text
-        return output.data["text/plain"] if output.output_type == "execute_result" else ""
+        if output.output_type != "execute_result":
+            return ""
+        return output.data.get("text/html", output.data["text/plain"])
 
     return ["".join(map(text_of, cell.outputs)) for cell in notebook.cells if cell.cell_type == "code"]
 
