@@ -5,20 +5,30 @@ from pathlib import Path
 
 from leadtime.engines.engine import SearchesLevels
 from leadtime.engines.table import all_engines
-from leadtime.model.features import WORDS
+from leadtime.model.features import ANY_HOOK, WORDS
 
 PAGE = Path(__file__).with_name("large-models.md")
 _TABLE = re.compile(r"^\| Feature \|.*\n(?:\|.*\n)+", re.MULTILINE)
+
+
+def _as_written(name: str, words: str) -> str:
+    if name.startswith(("method_", "model_")):
+        return f"`--{words}`"
+    if name == "dynamics":
+        return f"{words}, but for the methods named below"
+    return f"`{words}`" if name == words else words
 
 
 def method_table() -> str:
     """Features that the same methods support share a row."""
     engines = all_engines()
     rows: dict[tuple[bool, ...], list[str]] = {}
+    of_any_dynamics = tuple("dynamics" in engine.supports for engine in engines)
     for name, words in WORDS.items():
-        is_code = "_" in words or "." in words
         supported = tuple(name in engine.supports for engine in engines)
-        rows.setdefault(supported, []).append(f"`{words}`" if is_code and " " not in words else words)
+        if name in ANY_HOOK and supported == of_any_dynamics:
+            continue  # only the exceptions are listed
+        rows.setdefault(supported, []).append(_as_written(name, words))
     searching = tuple(issubclass(engine, SearchesLevels) for engine in engines)
     rows.setdefault(searching, []).append("`ration`")
     lines = [["Feature", *(engine.title.removeprefix("the ") for engine in engines)]]

@@ -30,8 +30,9 @@ def _compile(loop: Callable[..., Any], reorder: bool, helpers: tuple[Callable[..
         nonlocal dispatcher
         try:
             return dispatcher(*arguments)
-        except (EOFError, pickle.UnpicklingError, OSError):
-            # A crash or a full disk has damaged the cache. The loop has not started, so it is safe to run again.
+        except (EOFError, pickle.UnpicklingError, OSError, AttributeError, ImportError):
+            # A crash or a full disk has damaged the cache, or it names a class that has since moved. The loop has
+            # not started, so it is safe to run again.
             with suppress(OSError):
                 dispatcher.recompile()  # empties the cache's index, which the call then fills again
                 return dispatcher(*arguments)

@@ -43,7 +43,7 @@ class Files:
 
 
 @dataclass(frozen=True)
-class Solved:
+class SolveRun:
     solution: Solution
     solver: Solver
     started: float  # by time.monotonic
@@ -62,7 +62,7 @@ class Asides:
 
 def solved(
     problem: Problem, options: Options, files: Files, exact: bool, second_solver: str | None, budget: Budget
-) -> Solved:
+) -> SolveRun:
     started = time.monotonic()
     if not options.is_plain and (exact or second_solver):
         raise InputError("--exact and --solver do not combine with --levels, --order-up-to or --deterministic")
@@ -77,7 +77,7 @@ def solved(
         solution = solver.solve()
     if second_solver:
         solution = with_second_opinion(solution, second_solver, budget)
-    return Solved(solution, solver, started)
+    return SolveRun(solution, solver, started)
 
 
 def _needs_simple_rule(solution: Solution) -> bool:
@@ -89,7 +89,7 @@ def _has_capacity_to_price(solution: Solution) -> bool:
     return solution.scenario.capacity is not None and solution.options.is_plain
 
 
-def asides_of(solved: Solved) -> Asides:
+def asides_of(solved: SolveRun) -> Asides:
     solution, budget = solved.solution, solved.solver.budget
     rule = simple_rule_if_quick(solved.solver) if _needs_simple_rule(solution) else None
     worth = None

@@ -28,12 +28,15 @@ def refusal(problem: Problem, options: Options, exact_only: bool = False) -> Inp
     if all(unsupported.values()):
         fewest = min(unsupported.values(), key=len)
         return InputError(f"{in_words(fewest)}: no method supports this together with the rest of the problem")
-    kept_away = [engine for engine in engines if engine.is_for_large_models and unsupported[engine]]
+    kept_away: dict[str, list[str]] = {}  # by the words for what they do not support
+    for engine in engines:
+        if engine.is_for_large_models and unsupported[engine]:
+            kept_away.setdefault(in_words(unsupported[engine]), []).append(engine.title)
     size = _size_in_words(problem.scenario)
     if kept_away:
-        features = in_words(name for engine in kept_away for name in unsupported[engine])
-        titles = " or ".join(engine.title for engine in kept_away)
-        cause = f"{features}: not supported by {titles}, and {size} are past the limit of the other methods"
+        (features, titles), *others = ((words, " or ".join(titles)) for words, titles in kept_away.items())
+        also = "".join(f" (nor {words} by {title})" for words, title in others)
+        cause = f"{features}: not supported by {titles}{also}, and {size} are past the limit of the other methods"
     elif exact_only:
         cause = f"periods: {size} are past the limit for an exact solution"
     else:

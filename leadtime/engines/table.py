@@ -50,6 +50,7 @@ class Row:
 
 
 # The first row that applies, and whose limits hold the engine's estimate, answers. Stronger proofs come first.
+# A small limit on memory is no shortage: it marks the size up to which that row is the quick way.
 ENGINES = (
     Row(StoredEngine, megabytes=0.8, when=_wants_plain_lp),  # so small that HiGHS solves it from a cold start
     Row(ReducedMDPEngine, megabytes=REDUCED_LP_MEGABYTES, when=_wants_lp),

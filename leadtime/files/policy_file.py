@@ -159,7 +159,7 @@ def _policy(data: Any, arrays: Arrays, kind: type[Dynamics] | None) -> SavedPoli
         raise InputError(f"dynamics: it was solved with {header.dynamics}; pass that class to load_policy")
     rules = kind.up_to(header.stock_limits, scenario, header.imposed_order_up_to, header.edited, tuple(header.watched))
     plan = _form(header.form).unpack(arrays, rules)
-    if header.form == "listed" and header.dynamics is None:
+    if header.form == "listed" and header.dynamics is None and not scenario.has_new_rules:
         _form(header.form).require_standard_decisions(plan, rules)
     figures = header.profit, header.order_up_to, header.proven, header.verdict
     return SavedPolicy(scenario, *figures, plan, rules, header.levels)

@@ -166,6 +166,8 @@ def _change(log: OrderLog, earlier: Bools, cycles: float, later: Ints, later_cyc
 def replay(solution: Solution, runs: int, positions: Floats, customer: Ints, size: Ints) -> Shop:
     """Serves real orders, at positions counted in cycles. Several may fall in one period; they keep their order."""
     scenario = solution.scenario
+    if scenario.has_new_rules:
+        raise InputError("backtest: not available with a rule that is not built in")
     shop = Shop(
         scenario, solution.plan, runs, np.random.default_rng(0), improvise=True, watched=solution.problem.watched
     )

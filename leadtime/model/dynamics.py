@@ -1,7 +1,7 @@
 """What happens in a cycle. The MDP is built from this class alone; subclass it to change the model."""
 
-import inspect
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -11,7 +11,7 @@ from leadtime.model.hook_checks import check_hooks
 from leadtime.model.replenishing import Replenishing, check_first_order
 from leadtime.model.selling import Selling
 from leadtime.model.state_layout import StateLayout
-from leadtime.model.state_range import StateRange, Watched, handed_to, handing_over, watched_by
+from leadtime.model.state_range import StateRange, Watched, watched_by
 from leadtime.model.stock_limit import stock_limits
 from leadtime.scenario.schema import Scenario
 
@@ -40,11 +40,17 @@ class Dynamics(Replenishing, Selling):
         219.8
     """
 
-    is_standard, is_reduced = True, False
+    is_standard = True  # marks the class that `overrides` compares with
+    is_reduced = False
+    # Empty until a range is given, or the constructor works them out.
+    limits: list[int] = []
+    watched: Watched = ()
     bought_per_promised_unit = 0.0
 
     def __init_subclass__(cls, **keywords: Any):
         super().__init_subclass__(**keywords)
+        if cls.__init__ is not Dynamics.__init__:
+            cls.__init__ = _taking_a_range(cls.__init__)  # type: ignore[method-assign]
         if not cls.is_reduced:
             check_hooks(cls, Dynamics)
 
@@ -56,15 +62,17 @@ class Dynamics(Replenishing, Selling):
         *,
         state_range: StateRange | None = None,
     ):
-        state_range = state_range or handed_to(type(self))
-        if state_range is None:
-            state_range = StateRange(tuple(stock_limits(scenario, edited=edited)), watched_by(scenario))
+        if state_range is not None:
+            self._cover(state_range)
         ahead = 0 if self.is_reduced else scenario.longest_lead_time
-        StateLayout.__init__(self, scenario, ahead, state_range.watched)
+        StateLayout.__init__(self, scenario, ahead, self.watched or watched_by(scenario))
         self.order_up_to = order_up_to
-        self.limits = list(state_range.limits)
+        self.limits = self.limits or stock_limits(scenario, edited=edited)
         if order_up_to is not None:
             check_first_order(scenario, order_up_to)
+
+    def _cover(self, state_range: StateRange) -> None:
+        self.limits, self.watched = list(state_range.limits), state_range.watched
 
     @classmethod
     def up_to(
@@ -76,11 +84,7 @@ class Dynamics(Replenishing, Selling):
         watched: Watched | None = None,
     ) -> Self:
         """With these stock limits, which a subclass's ``__init__`` can read or change."""
-        state_range = StateRange(tuple(limits), watched_by(scenario) if watched is None else watched)
-        if "state_range" in inspect.signature(cls.__init__).parameters:
-            return cls(scenario, order_up_to, edited, state_range=state_range)
-        with handing_over(state_range, to=cls):
-            return cls(scenario, order_up_to, edited=edited)
+        return cls(scenario, order_up_to, edited=edited, state_range=StateRange(tuple(limits), watched or ()))
 
     def close(self, cycle: int, states: Ints) -> Floats:
         """The cash at a cycle's end."""
@@ -135,3 +139,15 @@ class Dynamics(Replenishing, Selling):
             for chance, carried in self.carry_over(cycle, states):
                 spent -= chance * np.where(self.position(carried) < 0, self.settle(carried), 0.0)
         return spent
+
+
+def _taking_a_range(constructor: Callable[..., None]) -> Callable[..., None]:
+    """A subclass's own ``__init__`` need not know of ``state_range``. It finds the limits set when it starts."""
+
+    @functools.wraps(constructor)
+    def with_range(self: Dynamics, *arguments: Any, state_range: StateRange | None = None, **keywords: Any) -> None:
+        if state_range is not None:
+            self._cover(state_range)
+        constructor(self, *arguments, **keywords)
+
+    return with_range

@@ -119,7 +119,7 @@ def choices_of(
             first_pair, quantity, cash, dynamics.spent_on_ordering(cycle, after, quantity, cash), after, None
         )
     ways = [
-        (chance, *dynamics.replenish(cycle, before, units))
+        (np.broadcast_to(chance, len(units)), *dynamics.replenish(cycle, before, units))
         for chance, units in dynamics.deliveries(cycle, before, quantity)
     ]
     chances, afters, cashes = (np.stack(part, axis=1) for part in zip(*ways, strict=True))

@@ -123,6 +123,7 @@ _PROMISED, _ACCEPTED = slice(DELIVER + 1, None), slice(DELIVER, None)
 
 
 def _share_of_demand(scope: _Scope, answers: slice) -> Measure:
+    """A rate of service, so it is reported as 1 where nothing is asked for."""
     asked = scope.units_asked()
     if not asked:
         return Measure(scope.counting(_NO_ANSWER), undefined=True)

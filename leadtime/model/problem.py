@@ -62,6 +62,11 @@ class Problem:
         """Whether it has dynamics or Pyomo edits."""
         return self.dynamics is not None or self.edits is not None
 
+    @cached_property
+    def has_built_in_rules(self) -> bool:
+        """False with changed dynamics or a new rule. Then nothing may be assumed of what a cycle does."""
+        return self.dynamics is None and not self.scenario.has_new_rules
+
     @property
     def has_goal(self) -> bool:
         """Whether there is more to it than maximising the profit."""
@@ -90,7 +95,7 @@ class Problem:
     @property
     def needs_ranging(self) -> bool:
         """Whether demand alone does not say how much stock to consider."""
-        return self.has_goal or self.dynamics is not None or not has_known_limit(self.scenario)
+        return self.has_goal or not self.has_built_in_rules or not has_known_limit(self.scenario)
 
     @cached_property
     def watched(self) -> Watched:
@@ -145,7 +150,7 @@ class Problem:
             raise InputError(f"{study} knows only the standard model, so it cannot honour changed dynamics or edits")
 
 
-class Solved(Protocol):
+class HasProblem(Protocol):
     """A solution, which keeps the problem that it solves."""
 
     @property
@@ -164,10 +169,10 @@ class BuiltModel(Protocol):
 
 
 # What every study accepts.
-Source: TypeAlias = Scenario | Problem | Solved | BuiltModel
+Source: TypeAlias = Scenario | Problem | HasProblem | BuiltModel
 
 
-def _problem_behind(source: Problem | Solved | BuiltModel) -> Problem:
+def _problem_behind(source: Problem | HasProblem | BuiltModel) -> Problem:
     reader = getattr(source, "_leadtime", None)
     found = getattr(source, "problem", source) if reader is None else reader.problem_in(source)
     if not isinstance(found, Problem):
@@ -179,18 +184,18 @@ def structure_of(scenario: Scenario) -> list[Any]:
     """What decides the model's states and actions."""
     periods = None if scenario.needs_grid else scenario.n_periods
     classes = [(customer.name, customer.lead_time, set(customer.size_chances)) for customer in scenario.classes]
-    shaping = {key for key, rule in scenario.rules.items() if rule.shapes_states}
-    rules = [
-        {key: getattr(section, key) for key in shaping & rules_of(type(section)).keys()}
-        for section in (scenario, scenario.costs, *scenario.classes)
-    ]
+    rules = []
+    for section in (scenario, scenario.costs, *scenario.classes):
+        for key, rule in rules_of(type(section)).items():
+            if rule.shapes_states:
+                rules.append(getattr(section, key) if rule.effect is None else rule.effect(scenario))
     return [periods, scenario.cycles, scenario.initial_stock, classes, rules]
 
 
 @overload
 def with_parameters(scenario: Scenario, changes: Mapping[str, Any]) -> Scenario: ...
 @overload
-def with_parameters(scenario: Problem | Solved | BuiltModel, changes: Mapping[str, Any]) -> Problem: ...
+def with_parameters(scenario: Problem | HasProblem | BuiltModel, changes: Mapping[str, Any]) -> Problem: ...
 def with_parameters(scenario: Source, changes: Mapping[str, Any]) -> Scenario | Problem:
     """A validated copy with some figures changed.
 

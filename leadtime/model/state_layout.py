@@ -10,6 +10,9 @@ from dp.errors import InputError, suggestion
 from leadtime.model.state_range import Watched
 from leadtime.scenario.schema import Scenario
 
+# By overriding these, a subclass asks that purchase_spend count units rather than cash.
+_ONLY_IF_OVERRIDDEN = {"bought_on_ordering", "bought_on_closing"}
+
 
 class StateLayout:
     """A row of ``states`` has the stock on hand, and then the units promised for each coming cycle start.
@@ -23,6 +26,7 @@ class StateLayout:
 
     def __init__(self, scenario: Scenario, ahead: int, watched: Watched):
         self.scenario, self.costs, self.watched = scenario, scenario.costs, watched
+        self._has_new_rules = scenario.has_new_rules
         self.ahead = ahead  # the cycle starts that can be promised
         self.delay = scenario.supplier_lead_time
         on_order = [f"on_order_{start + 1}" for start in range(self.delay)]
@@ -33,7 +37,9 @@ class StateLayout:
         self.missed_columns = slice(first_missed, first_missed + len(missed))
 
     def overrides(self, *methods: str) -> bool:
-        """Whether a subclass has changed any of these methods."""
+        """Whether a subclass or a new rule may have changed any of these methods, so that no shortcut is safe."""
+        if self._has_new_rules and not set(methods) <= _ONLY_IF_OVERRIDDEN:
+            return True
         ours = next(kind for kind in type(self).__mro__ if vars(kind).get("is_standard"))
         return any(getattr(type(self), name) is not getattr(ours, name) for name in methods)
 

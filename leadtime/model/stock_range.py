@@ -40,13 +40,14 @@ class StockRange:
         if problem.edits is not None and problem.edits.layout is not None:
             return StockRange(tuple(problem.edits.layout.dynamics.limits), True)
         certain = certain or (problem.has_goal and problem.goal.allows_no_exception)
-        limits = stock_limits(scenario, edited=problem.is_edited, certain=certain)
-        if problem.dynamics is not None and scenario.max_stock is None:
+        is_changed = problem.is_edited or not problem.has_built_in_rules
+        limits = stock_limits(scenario, edited=is_changed, certain=certain)
+        if not problem.has_built_in_rules and scenario.max_stock is None:
             # Nothing is known of these rules anyway, and doubling will find what they need.
             return StockRange(
                 tuple(min(limit, (2 + scenario.supplier_lead_time) * limits[-1]) for limit in limits), True
             )
-        return StockRange(tuple(limits), problem.is_edited or buys_ahead(scenario) or scenario.cycles == 1)
+        return StockRange(tuple(limits), is_changed or buys_ahead(scenario) or scenario.cycles == 1)
 
     @property
     def top(self) -> int:
@@ -102,7 +103,7 @@ class StockRange:
 def can_bound_spare_units(problem: Problem, stock: StockRange, goal: Goal, levels: Levels | None) -> bool:
     """Whether the argument of ``with_spare_units`` holds."""
     scenario = problem.scenario
-    if problem.dynamics is not None or not scenario.rules.keys() <= _RULES_FOR_SPARE_UNITS:
+    if not problem.has_built_in_rules or not scenario.rules.keys() <= _RULES_FOR_SPARE_UNITS:
         return False
     # A fee could be sought for its own sake.
     may_seek_fees = scenario.costs.order_fee > 0 and (

@@ -1,4 +1,4 @@
-"""A solved scenario. Figures has its numbers and SolvedPolicy its decisions; this adds the ways to show it."""
+"""A solved scenario. SolvedNumbers has its numbers and SolvedPolicy its decisions; this adds the ways to show it."""
 
 from dataclasses import dataclass
 from typing import Any

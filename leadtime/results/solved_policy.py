@@ -12,11 +12,11 @@ from leadtime.engines.stored.plan import TablePlan
 from leadtime.model.dynamics import Dynamics
 from leadtime.model.levels import LevelReading, decisions_beyond_levels
 from leadtime.results.advising import Advising, Units, require_whole
-from leadtime.results.figures import Figures
 from leadtime.results.ordering_rules import OrderingRule, ordering_rules
+from leadtime.results.solved_numbers import SolvedNumbers
 
 
-class SolvedPolicy(Figures, Advising):
+class SolvedPolicy(SolvedNumbers, Advising):
     @cached_property
     def _dynamics(self) -> Dynamics:
         return self.stock_range.dynamics(self.problem, self.options.order_up_to)
@@ -74,7 +74,7 @@ class SolvedPolicy(Figures, Advising):
     @property
     def _complete_levels(self) -> dict[str, list[int]] | None:
         unconstrained = (
-            self.scenario.capacity is None and self.problem.dynamics is None and not self._dynamics.more_names
+            self.scenario.capacity is None and self.problem.has_built_in_rules and not self._dynamics.more_names
         )
         if unconstrained and not self.beyond_levels and all(len(c.sizes) == 1 for c in self.scenario.classes):
             return self.commitment_levels

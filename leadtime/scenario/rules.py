@@ -22,19 +22,26 @@ _BASIC_KEYS = {
 
 @dataclass(frozen=True)
 class Rule:
-    """The defaults are the safe ones: they cost time, but never a wrong answer.
+    """A rule that is stated in Dynamics alone, so that nothing else may assume anything of it.
+
+    It is solved like a user's own dynamics: every method is asked in every state, and the stock range is doubled
+    until the answer stops moving. The defaults are the safe ones. They cost time, but never a wrong answer.
 
     Attributes:
         words: What a refusal and the manual call it.
         shapes_states: Whether it decides which states and actions there are, and not only their cash or chances.
         rewards_buying_ahead: Whether it can pay to buy for later cycles, so that more stock must be considered.
-        has_effect: For a key that can be set to no effect: tells from the scenario whether it has any.
+        effect: For a key whose values can mean the same, or nothing: what it comes to in a scenario, or None.
     """
 
     words: str
     shapes_states: bool = True
     rewards_buying_ahead: bool = True
-    has_effect: Callable[[Any], bool] = lambda scenario: True
+    effect: Callable[[Any], Any] | None = None
+
+
+class BuiltInRule(Rule):
+    """A rule that the builders' shortcuts, the stock limits, the simulator and the exact check all allow for."""
 
 
 @cache

@@ -26,7 +26,7 @@ from leadtime.scenario.fields import (
     whole_in,
 )
 from leadtime.scenario.measures import MEASURES, MeasureTraits
-from leadtime.scenario.rules import Rule, rules_set_in
+from leadtime.scenario.rules import BuiltInRule, Rule, rules_set_in
 
 MAX_CYCLES = 1_000
 MAX_CLASSES = 50
@@ -61,9 +61,9 @@ class Costs(Section):
     holding: Money
     salvage: Signed
     holding_per_period: Annotated[
-        Money, Rule("holding_per_period", shapes_states=False, rewards_buying_ahead=False)
+        Money, BuiltInRule("holding_per_period", shapes_states=False, rewards_buying_ahead=False)
     ] = 0.0
-    order_fee: Annotated[Money, Rule("an order fee", shapes_states=False)] = 0.0
+    order_fee: Annotated[Money, BuiltInRule("an order fee", shapes_states=False)] = 0.0
 
     @model_validator(mode="after")
     def _salvage_below_purchase(self) -> Self:
@@ -96,8 +96,8 @@ class CustomerClass(Section):
     arrival: Probabilities | None = None
     rate: Annotated[Series, one_or_list(number_in(0, MAX_PERIODS))] | None = None
     sizes: Annotated[tuple[float, ...], PlainValidator(list_of(probability, MAX_ORDER_SIZE))] = (1.0,)
-    lost_cost: Annotated[Money, Rule("lost_cost", shapes_states=False, rewards_buying_ahead=False)] = 0.0
-    waiting_cost: Annotated[Money, Rule("waiting_cost", shapes_states=False, rewards_buying_ahead=False)] = 0.0
+    lost_cost: Annotated[Money, BuiltInRule("lost_cost", shapes_states=False, rewards_buying_ahead=False)] = 0.0
+    waiting_cost: Annotated[Money, BuiltInRule("waiting_cost", shapes_states=False, rewards_buying_ahead=False)] = 0.0
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -194,6 +194,10 @@ def _cycles(value: Any) -> int | str:
     return whole_in(1, MAX_CYCLES)(value)
 
 
+def _minimum_past_one_pack(scenario: "Scenario") -> int | None:
+    return scenario.smallest_order if scenario.smallest_order > scenario.pack_size else None
+
+
 class Scenario(Section):
     """A supplier's costs, customers and rules. The keys are those of the TOML file.
 
@@ -241,23 +245,24 @@ class Scenario(Section):
     cycles: Annotated[int | Literal["infinite"], PlainValidator(_cycles)] = 1
     discount: Annotated[float, PlainValidator(number_in(1e-6, 1))] = 1.0
     initial_stock: Units = 0
-    capacity: Annotated[_Capacity | None, Rule("a capacity")] = None
-    max_stock: Annotated[Units | None, Rule("max_stock", rewards_buying_ahead=False)] = None
-    allow_reject: Annotated[StrictBool, Rule("allow_reject", rewards_buying_ahead=False)] = False
+    capacity: Annotated[_Capacity | None, BuiltInRule("a capacity")] = None
+    max_stock: Annotated[Units | None, BuiltInRule("max_stock", rewards_buying_ahead=False)] = None
+    allow_reject: Annotated[StrictBool, BuiltInRule("allow_reject", rewards_buying_ahead=False)] = False
     rate_tolerance: Annotated[float, PlainValidator(number_in(1e-9, 1e12))] = 0.05
     costs: Costs
     classes: tuple[CustomerClass, ...]
     constraints: tuple[Constraint, ...] = ()
     choice: Choice | None = None
-    min_order: Annotated[Units, Rule("a minimum order", has_effect=lambda scenario: scenario.min_order > 1)] = 0
-    pack_size: Annotated[int, PlainValidator(whole_in(1, 1_000_000)), Rule("packs")] = 1
-    supplier_lead_time: Annotated[_LeadTime, Rule("a supplier lead time", rewards_buying_ahead=False)] = 0
+    min_order: Annotated[Units, BuiltInRule("a minimum order", effect=_minimum_past_one_pack)] = 0
+    pack_size: Annotated[int, PlainValidator(whole_in(1, 1_000_000)), BuiltInRule("packs")] = 1
+    supplier_lead_time: Annotated[_LeadTime, BuiltInRule("a supplier lead time", rewards_buying_ahead=False)] = 0
     split_orders: Annotated[
-        StrictBool, Rule("split_orders", rewards_buying_ahead=False, has_effect=lambda scenario: scenario.splits)
+        StrictBool,
+        BuiltInRule("split_orders", rewards_buying_ahead=False, effect=lambda scenario: scenario.splits or None),
     ] = False
     notes: tuple[str, ...] = ()
     demand_factor: Annotated[
-        _Factors | None, Rule("demand_factor", shapes_states=False, rewards_buying_ahead=False)
+        _Factors | None, BuiltInRule("demand_factor", shapes_states=False, rewards_buying_ahead=False)
     ] = None
 
     @model_validator(mode="after")
@@ -449,7 +454,12 @@ class Scenario(Section):
         found: dict[str, Rule] = {}
         for section in (self, self.costs, *self.classes):
             found |= rules_set_in(section)
-        return {key: rule for key, rule in found.items() if rule.has_effect(self)}
+        return {key: rule for key, rule in found.items() if rule.effect is None or rule.effect(self) is not None}
+
+    @property
+    def has_new_rules(self) -> bool:
+        """Whether it sets a rule that only Dynamics knows. Every released rule is built in."""
+        return not all(isinstance(rule, BuiltInRule) for rule in self.rules.values())
 
     @property
     def has_rules(self) -> bool:

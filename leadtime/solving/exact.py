@@ -162,6 +162,8 @@ def solve_exactly(scenario: Source, method: Method = "both", *, time_limit: Time
     """
     budget, problem = budget_of(time_limit), Problem.of(scenario)
     problem.require_standard("exact arithmetic, which needs every figure as it was written,")
+    if problem.scenario.has_new_rules:
+        raise InputError("exact: not available with a rule that is not built in")
     if problem.scenario.is_infinite:
         raise InputError("exact: not available for infinite cycles")
     options = Options(method, "full", max_pairs=exact.MAX_ENTRIES, stored=True, every_order=True)

@@ -125,7 +125,7 @@ def on_grid(
 def _seconds(problem: Problem, options: Options) -> float:
     """To solve it exactly; infinite if no engine can."""
     seconds = seconds_if_exact(problem, options, StockRange.first(problem))
-    return seconds if problem.dynamics is None else _RANGES_FOR_DYNAMICS * seconds
+    return seconds if problem.has_built_in_rules else _RANGES_FOR_DYNAMICS * seconds
 
 
 def _refined(

@@ -124,7 +124,7 @@ def settle(
     if problem.goal.layout is not None and not best.engine.covers_all_stock:
         return _within_the_flows(problem, best, attempt, budget)
     doubt, doublings, obstacle = math.inf, 0, ""
-    needed = _past_price_breaks(problem) if thorough and problem.dynamics else 0
+    needed = _past_price_breaks(problem) if thorough and not problem.has_built_in_rules else 0
     while True:
         stock = last.engine.stock
         if last.engine.covers_all_stock:
@@ -143,7 +143,7 @@ def settle(
             wider = attempt(stock.doubled(problem.scenario), False)
         except Exception as error:  # a user's code may not be written for so much stock
             if (
-                problem.dynamics is None
+                problem.has_built_in_rules
                 and not problem.goal.needs_labels
                 and not isinstance(error, ValueError | SolverFailure)
             ):

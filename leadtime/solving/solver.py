@@ -198,7 +198,7 @@ def _trial(engine: Engine, task: Task) -> Trial[Answer]:
 
 def _for_the_problem(answer: Answer, settled: Settled[Answer], engine: Engine) -> Certificate:
     rests_on_demand = (
-        settled.for_any_stock and settled.ok and not engine.covers_all_stock and engine.problem.dynamics is None
+        settled.for_any_stock and settled.ok and not engine.covers_all_stock and engine.problem.has_built_in_rules
     )
     return settled.judge(_with_ceiling(answer, engine.problem, engine.stock) if rests_on_demand else answer.certificate)
 

@@ -12,6 +12,7 @@ from dp.arrays import Floats, Ints
 from dp.budget import Budget
 from dp.errors import InputError, TooLarge
 from leadtime.model.answers import Order
+from leadtime.model.dynamics import Dynamics
 from leadtime.model.problem import Source
 from leadtime.results.solution import Solution
 from leadtime.scenario.schema import Scenario
@@ -99,11 +100,11 @@ def check_confidence(confidence: float) -> None:
 def shop_for(scenario: Scenario, solution: Solution, paths: int, seed: int) -> Shop:
     lots = np.random.default_rng([seed, 1])
     problem = solution.problem
-    if problem.dynamics is None:
+    if problem.has_built_in_rules:
         shop = Shop(scenario, solution.plan, paths, lots, watched=problem.watched)
     else:
         limits, first = solution.stock_range.limits, solution.options.order_up_to
-        dynamics = problem.dynamics.up_to(limits, scenario, first, True, problem.watched)
+        dynamics = (problem.dynamics or Dynamics).up_to(limits, scenario, first, True, problem.watched)
         shop = ChangedShop(dynamics, solution.plan, paths, lots, np.random.default_rng([seed, 2]))
     shop.profit += solution.added_profit
     return shop

@@ -121,6 +121,22 @@ def test_a_damaged_cache_of_compiled_loops_is_replaced(tmp_path):
     assert all(path.stat().st_size for path in tmp_path.rglob("*.nbi"))
 
 
+def test_a_cache_that_names_a_class_of_an_earlier_version_is_replaced(tmp_path):
+    script = """
+from typing import NamedTuple
+from dp.compiled import compiled
+class NAME(NamedTuple):
+    count: int
+def loop(terms):
+    return terms.count + 1
+print(compiled(loop)(NAME(2)))
+"""
+    for name in ("Before", "Renamed"):
+        (tmp_path / "script.py").write_text(script.replace("NAME", name))
+        done = python("script.py", folder=tmp_path, NUMBA_CACHE_DIR=str(tmp_path))
+        assert done.stdout == "3\n", done.stderr
+
+
 @pytest.mark.parametrize("layer", LAYERS)
 def test_every_public_name_exists(layer):
     package = importlib.import_module(layer)

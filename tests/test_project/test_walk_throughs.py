@@ -64,10 +64,60 @@ def test_adding_a_rule(tmp_path):
     assert expected < leadtime.solve(scenario).profit - 1
     assert (found["profit"], found["proven"]) == (pytest.approx(expected), True)
     assert copy.run("sweep", "--grid", "shelf_fee=0,25", "--workers", "1", "--out", "o.csv")["counts"] == {"proven": 2}
-    assert not copy.run("solve", "--exact")["proven"]
+    assert "not available with a rule that is not built in" in copy.run("solve", "--exact")["error"]
 
     copy.write(volume(100), **with_fee)
     assert "a shelf fee: not supported by the swept method or the bounds" in copy.run("solve")["error"]
+
+
+class NoThree(leadtime.Dynamics):
+    def allows_order(self, cycle, states, quantity):
+        return quantity != 3
+
+
+class ShortDeliveries(leadtime.Dynamics):
+    def deliveries(self, cycle, states, quantity):
+        return [(0.5, quantity), (0.5, np.maximum(0, quantity - 2))]
+
+
+class BareShelves(leadtime.Dynamics):
+    def demand_factor(self, cycle, states):
+        return np.where(states[:, 0] < 3, 0.5, 1.0)
+
+
+class VolumeDiscount(leadtime.Dynamics):
+    def replenish(self, cycle, states, quantity):
+        after, cash = super().replenish(cycle, states, quantity)
+        return after, cash + 60.0 * quantity * (quantity == 20)
+
+
+@pytest.mark.parametrize(
+    ("rules", "file", "standard", "changed"),
+    [
+        (NoThree, "replenishing", "quantity == self.rounded_up(quantity)", "quantity != 3"),
+        (ShortDeliveries, "replenishing", "[(1.0, quantity)]", "[(0.5, quantity), (0.5, np.maximum(0, quantity - 2))]"),
+        (BareShelves, "selling", "return np.ones(len(states))", "return np.where(states[:, 0] < 3, 0.5, 1.0)"),
+        (
+            VolumeDiscount,
+            "replenishing",
+            "-self.costs.purchase * quantity",
+            "quantity * (60.0 * (quantity == 20) - 70)",
+        ),
+    ],
+)
+def test_a_new_rule_counts_in_the_methods_that_shortcuts_skip(tmp_path, rules, file, standard, changed):
+    copy, (key, _, claim) = Copy(tmp_path), diffs_under("Add a rule")
+    copy.apply(key)
+    copy.apply(claim)
+    path = tmp_path / f"leadtime/model/{file}.py"
+    path.write_text(path.read_text(encoding="utf-8").replace(standard, changed), encoding="utf-8")
+    scenario = small(costs={"purchase": 70, "holding": 5, "salvage": 20})
+    copy.write(scenario, after="[costs]\n", added="shelf_fee = 1\n")
+    expected = leadtime.solve(scenario, dynamics=rules).profit
+    assert abs(expected - leadtime.solve(scenario).profit) > 0.1
+    found = copy.run("solve")
+    assert (found["profit"], found["proven"]) == (pytest.approx(expected), True)
+    assert copy.run("simulate", "--paths", "2000", "--confidence", "0.999")["policies"][0]["confirms"]
 
 
 @pytest.mark.parametrize("scenario", [small(), volume(6)], ids=["reduced", "full"])

@@ -5,7 +5,7 @@ import numpy as np
 from dp.arrays import Floats, Ints
 from leadtime.engines.reduction.conditions import is_papers_model
 from leadtime.engines.reduction.priced import PricedReduction
-from leadtime.engines.reduction.recursion import Reduction, Solved
+from leadtime.engines.reduction.recursion import ReducedOptimum, Reduction
 from leadtime.engines.reduction.residual import value_and_residual
 from leadtime.engines.stored.accounting import totals_of
 from leadtime.engines.stored.inventory import InventoryModel
@@ -22,7 +22,9 @@ from validation.proof import Proof
 _CREDIT_ROUNDING = 1e-15
 
 
-def certify(reduction: Reduction, solved: Solved, imposed_levels: Ints | None, lp_was_wanted: bool) -> Certificate:
+def certify(
+    reduction: Reduction, solved: ReducedOptimum, imposed_levels: Ints | None, lp_was_wanted: bool
+) -> Certificate:
     """For an answer that was found without an MDP. The paper's model has a bound that is as quick as its solve."""
     scenario = reduction.scenario
     flows = solved.plan.flows(scenario.discount ** np.arange(scenario.n_cycles))

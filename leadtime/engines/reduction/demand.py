@@ -14,7 +14,7 @@ def highest_stock(scenario: Scenario, limits: Sequence[int], order_up_to: int | 
     return max(*limits, scenario.initial_stock, order_up_to or 0)
 
 
-class Demand:
+class CycleDemand:
     """For stocks up to ``top``. Cycles with the same demand factor share their distribution."""
 
     def __init__(self, scenario: Scenario, top: int):

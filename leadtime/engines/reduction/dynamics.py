@@ -8,29 +8,21 @@ the closing stock credited, while the surplus bypasses the cycle and sets the ne
 import numpy as np
 
 from dp.arrays import Bools, Floats, Ints, owners_of, starts_of
-from leadtime.engines.reduction.demand import Demand, highest_stock
+from leadtime.engines.reduction.demand import CycleDemand, highest_stock
 from leadtime.model.answers import DELIVER, Order
 from leadtime.model.dynamics import Dynamics
-from leadtime.model.state_range import StateRange
 from leadtime.scenario.schema import Scenario
 
 
 class ReducedDynamics(Dynamics):
     is_reduced = True
 
-    def __init__(
-        self,
-        scenario: Scenario,
-        order_up_to: int | None = None,
-        edited: bool = False,
-        *,
-        state_range: StateRange | None = None,
-    ):
-        super().__init__(scenario, order_up_to, edited, state_range=state_range)
+    def __init__(self, scenario: Scenario, order_up_to: int | None = None, edited: bool = False):
+        super().__init__(scenario, order_up_to, edited)
         # Totals over infinite cycles are discounted, and what is owed is bought a cycle later.
         self.bought_per_promised_unit = scenario.discount if scenario.is_infinite else 1.0
         self._later_purchase = scenario.discount * scenario.costs.purchase
-        self._demand = Demand(scenario, highest_stock(scenario, self.limits, order_up_to))
+        self._demand = CycleDemand(scenario, highest_stock(scenario, self.limits, order_up_to))
 
     def _expected_surplus(self, cycle: int, opening: Ints) -> Floats:
         at_most = np.ones(int(opening.max()))

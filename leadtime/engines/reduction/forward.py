@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dp.arrays import Floats, Ints
-from leadtime.engines.reduction.demand import Demand, size_table
+from leadtime.engines.reduction.demand import CycleDemand, size_table
 from leadtime.engines.reduction.loops import drain_loop, run_in_blocks
 from leadtime.model.answers import DELIVER, LOST, promise
 from leadtime.model.measures import Totals
@@ -53,7 +53,7 @@ class Flows:
         return float(profit)
 
 
-def flows_of(demand: Demand, tables: Sequence[Ints], targets: Ints, weights: Floats) -> Flows:
+def flows_of(demand: CycleDemand, tables: Sequence[Ints], targets: Ints, weights: Floats) -> Flows:
     """Selling is linear in the opening stock's distribution, so cycles that are alike are sold in one pass."""
     scenario, stock = demand.scenario, np.arange(demand.top + 1)
     answers = DELIVER + 1 + scenario.longest_lead_time

@@ -6,7 +6,7 @@ import numpy as np
 
 from dp.arrays import Floats, Ints
 from leadtime.engines.plan import Plan, RandomChoice
-from leadtime.engines.reduction.demand import Demand
+from leadtime.engines.reduction.demand import CycleDemand
 from leadtime.engines.reduction.forward import Flows, flows_of
 from leadtime.model.answers import DELIVER, LOST, Order, promise
 from leadtime.model.levels import LevelReading
@@ -18,7 +18,7 @@ from leadtime.scenario.schema import Scenario
 class LevelPlan(Plan):
     form = "levels"
 
-    demand: Demand
+    demand: CycleDemand
     # Per cycle, the levels by (class, period); 0 for those who cannot wait. Cycles that are alike share one array.
     tables: tuple[Ints, ...]
     targets: Ints  # (cycles, surplus stocks)

@@ -17,7 +17,7 @@ from dp.arrays import Floats, Ints
 from dp.budget import Budget
 from dp.kernels import ROUNDING
 from leadtime.engines.reduction.conditions import is_papers_model
-from leadtime.engines.reduction.demand import Demand, highest_stock, size_table
+from leadtime.engines.reduction.demand import CycleDemand, highest_stock, size_table
 from leadtime.engines.reduction.loops import run_in_blocks
 from leadtime.engines.reduction.margins import selling_by_margins
 from leadtime.engines.reduction.plan import LevelPlan
@@ -29,7 +29,7 @@ _UNLIKELY = 1e-30  # a demand with a smaller chance cannot change a float
 
 
 @dataclass(frozen=True, eq=False)
-class Solved:
+class ReducedOptimum:
     plan: LevelPlan
     profit: float
     by_opening: Floats  # the profit for each stock after the first order
@@ -41,8 +41,9 @@ class Reduction:
     def __init__(self, scenario: Scenario, limits: Sequence[int], order_up_to: int | None = None):
         self.scenario, self.limits, self.order_up_to = scenario, limits, order_up_to
         self.top = highest_stock(scenario, limits, order_up_to)
-        self._demand, self._tie = Demand(scenario, self.top), tie_tolerance(scenario)
-        self._selling = selling_by_margins if is_papers_model(scenario) else _selling_by_values
+        self._demand, self._tie = CycleDemand(scenario, self.top), tie_tolerance(scenario)
+        self._by_margins = is_papers_model(scenario)
+        self._selling = selling_by_margins if self._by_margins else _selling_by_values
 
     def in_every_cycle(self, levels: Ints | int) -> tuple[Ints, ...]:
         """Levels as a plan holds them, from one level, or from a row for each class that can wait."""
@@ -51,13 +52,13 @@ class Reduction:
         table[list(scenario.waiting)] = levels
         return (table,) * scenario.n_cycles
 
-    def optimum(self, budget: Budget | None = None) -> Solved:
+    def optimum(self, budget: Budget | None = None) -> ReducedOptimum:
         return self.between(self.in_every_cycle(0), self.in_every_cycle(self.top), budget)
 
-    def levels_describe(self, optimum: Solved) -> bool:
+    def levels_describe(self, optimum: ReducedOptimum) -> bool:
         """Whether one level for each class and period gives all of the optimum's answers."""
         levels = optimum.plan.tables
-        if self._selling is selling_by_margins:
+        if self._by_margins:
             return bool(levels[0].min() >= 0)
         lost = optimum.profit - self.between(levels, levels).profit
         return lost <= TOLERANCE * (abs(optimum.profit) + typical_amount(self.scenario))
@@ -68,7 +69,7 @@ class Reduction:
         highest: Sequence[Ints],
         budget: Budget | None = None,
         imposed_targets: Ints | None = None,
-    ) -> Solved:
+    ) -> ReducedOptimum:
         """The best policy that promises at stocks up to the ``lowest`` levels, and delivers above the ``highest``."""
         scenario, costs, stock = self.scenario, self.scenario.costs, np.arange(self.top + 1)
         # The surplus is valued as if it had to be bought again, so that its own cost drops out of the next order.
@@ -77,6 +78,7 @@ class Reduction:
         tables: list[Ints] = []
         known: dict[tuple[float, int, int], tuple[Floats, Ints]] = {}
         for cycle in reversed(range(scenario.n_cycles)):
+            # Alike cycles share one array of levels, so its identity tells, without comparing every entry.
             alike = scenario.factor_in(cycle), id(lowest[cycle]), id(highest[cycle])
             if alike not in known:
                 known[alike] = self._selling(scenario, cycle, self.top, lowest[cycle], highest[cycle], budget)
@@ -84,11 +86,12 @@ class Reduction:
             opening = selling + scenario.discount * self._after_demand(cycle, future)
             targets[cycle] = self._best_targets(cycle, opening) if imposed_targets is None else imposed_targets[cycle]
             future = opening[targets[cycle]] - np.where(targets[cycle] > stock, costs.order_fee, 0.0)
+            # Imposed levels are kept as given; those found stop at the top of the range.
             tables.append(lowest[cycle] if lowest is highest else levels)
         owned = costs.purchase * scenario.initial_stock
         by_opening = opening + owned - np.where(stock > scenario.initial_stock, costs.order_fee, 0.0)
         plan = LevelPlan(self._demand, tuple(tables[::-1]), targets)
-        return Solved(plan, float(future[scenario.initial_stock] + owned), by_opening)
+        return ReducedOptimum(plan, float(future[scenario.initial_stock] + owned), by_opening)
 
     def _after_demand(self, cycle: int, worth: Floats) -> Floats:
         """By opening stock y, E[worth((y - demand)+)]. Its steps are those of ``worth``, shifted by the demand."""

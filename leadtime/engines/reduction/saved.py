@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from leadtime.engines.reduction.conditions import is_reducible
-from leadtime.engines.reduction.demand import Demand, highest_stock
+from leadtime.engines.reduction.demand import CycleDemand, highest_stock
 from leadtime.engines.reduction.plan import LevelPlan
 from leadtime.engines.saved_arrays import Arrays, Damaged
 from leadtime.model.dynamics import Dynamics
@@ -30,4 +30,4 @@ def unpack(arrays: Arrays, dynamics: Dynamics) -> LevelPlan:
     if (targets < np.arange(top + 1)).any():
         raise Damaged("targets", "one is below the stock that it is for")
     tables = (levels[0],) * scenario.n_cycles if len(levels) == 1 else tuple(levels)
-    return LevelPlan(Demand(scenario, top), tables, targets)
+    return LevelPlan(CycleDemand(scenario, top), tables, targets)

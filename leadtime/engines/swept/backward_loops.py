@@ -11,7 +11,7 @@ import numpy as np
 from dp.arrays import Floats, Ints
 from dp.kernels import ROUNDING
 from leadtime.engines.swept.moves import END_STOCK, FIRST_STOCK, IN_PLAY_AFTER, SHIFT, Gains, Moves, Period
-from leadtime.engines.swept.space import Rows
+from leadtime.engines.swept.space import SpaceRows
 
 _BARRED = 1e200
 _TIES_FOR_LEAVING = 10  # by so many ties, an answer that leaves the states in play is worse than losing the order
@@ -20,7 +20,7 @@ _TIES_FOR_LEAVING = 10  # by so many ties, an answer that leaves the states in p
 def backward_loop(
     first_row: int,
     last_row: int,
-    rows: Rows,
+    rows: SpaceRows,
     moves: Moves,
     gains: Gains,
     period: Period,
@@ -87,7 +87,7 @@ def backward_loop(
 def choice_loop(
     chosen_rows: Ints,
     spans: Ints,
-    rows: Rows,
+    rows: SpaceRows,
     moves: Moves,
     gains: Gains,
     period: Period,

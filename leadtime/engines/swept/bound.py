@@ -19,7 +19,7 @@ from dp.compiled import compiled, usable_cores
 from leadtime.engines.fluid.program import FluidProgram
 from leadtime.engines.swept.layout import Layout
 from leadtime.engines.swept.moves import END_STOCK, FIRST_STOCK, IN_PLAY_AFTER, SHIFT, Gains, Moves, Period
-from leadtime.engines.swept.space import NEVER, Rows
+from leadtime.engines.swept.space import NEVER, SpaceRows
 from leadtime.engines.swept.threads import over_rows
 from leadtime.model.weights import Weights
 
@@ -27,7 +27,7 @@ from leadtime.model.weights import Weights
 def _gain_loop(
     first_row: int,
     last_row: int,
-    rows: Rows,
+    rows: SpaceRows,
     moves: Moves,
     gains: Gains,
     period: Period,

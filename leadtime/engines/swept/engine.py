@@ -75,14 +75,14 @@ class SweptEngine(ExplainsConflicts, SearchesLevels, RanksFirstOrders):
     def pairs(self) -> int:
         """A user's dynamics are asked in every state, so their layout counts too."""
         effort = effort_of(self.problem, self.stock)
-        seconds = effort.one_pass if self.problem.dynamics is None else effort.one_pass + effort.layout
+        seconds = effort.one_pass if self.problem.has_built_in_rules else effort.one_pass + effort.layout
         return int(seconds * PAIRS_PER_SECOND)
 
     @cached_property
     def covers_all_stock(self) -> bool:
         dynamics = self._dynamics
         unlimited = self.stock.unlimited(self.problem, dynamics)
-        if self.problem.dynamics is None:
+        if self.problem.has_built_in_rules:
             # The layout leaves out high stocks, so it cannot show whether the range would stop them.
             scenario = dynamics.scenario
             most = scenario.initial_stock + np.cumsum(scenario.largest_orders(scenario.n_cycles))
@@ -158,7 +158,7 @@ class SweptEngine(ExplainsConflicts, SearchesLevels, RanksFirstOrders):
             self.stock.top
             + scenario.n_periods * max(max(c.size_chances) for c in scenario.classes) * self._dynamics.width
         )
-        if scenario.capacity is not None and self.problem.dynamics is None:
+        if scenario.capacity is not None and self.problem.has_built_in_rules:
             most = min(most, int(scenario.largest_orders(scenario.n_cycles).sum()))
         return max(scenario.initial_stock + most, self._dynamics.order_up_to or 0)
 

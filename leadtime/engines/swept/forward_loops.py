@@ -6,10 +6,10 @@ import numpy as np
 
 from dp.arrays import Floats, Ints
 from leadtime.engines.swept.moves import END_STOCK, FIRST_STOCK, IN_PLAY_AFTER, SHIFT, Moves
-from leadtime.engines.swept.space import NEVER, Rows
+from leadtime.engines.swept.space import NEVER, SpaceRows
 
 
-def support_loop(count: int, rows: Rows, mass: Floats, negligible: float, spans: Ints, totals: Floats) -> float:
+def support_loop(count: int, rows: SpaceRows, mass: Floats, negligible: float, spans: Ints, totals: Floats) -> float:
     """For each of the first ``count`` rows: the span of stocks outside which the mass is negligible, and its mass.
 
     Returns the mass outside the spans.

@@ -84,7 +84,8 @@ class Layout:
 
     def _is_like_the_one_before(self, cycle: int) -> bool:
         is_steady = not isinstance(self.scenario.capacity, tuple) and not self.dynamics.delay
-        return type(self.dynamics) is Dynamics and is_steady and cycle >= len(self.cut.promises.table)
+        is_built_in = type(self.dynamics) is Dynamics and not self.scenario.has_new_rules
+        return is_built_in and is_steady and cycle >= len(self.cut.promises.table)
 
     def _repeats(self, cycle: int) -> bool:
         """Whether the close before this cycle, its order and its states are those of the cycle before."""

@@ -31,10 +31,10 @@ class Cut:
     is_closed: bool = True  # False: the further state is only probed for, as in policies saved by version 0.1
 
 
-def cut_of(scenario: Scenario, is_standard: bool, more_stock: int = 0, more_promises: int = 0, knots: int = 200) -> Cut:
+def cut_of(scenario: Scenario, is_built_in: bool, more_stock: int = 0, more_promises: int = 0, knots: int = 200) -> Cut:
     """The first guess, or one with more room after so many failures of each kind."""
     promises = promise_bounds(scenario, negligible(_TAIL, scenario) * 1e-3**more_promises, knots)
-    if not is_standard:
+    if not is_built_in:
         # A user's rules may promise more, or later, than the orders ask.
         if more_promises:
             widest = np.broadcast_to(promises.table[-1, :, :1] + 1, promises.table.shape)
@@ -57,9 +57,9 @@ class Effort:
 
 
 def effort_of(problem: Problem, stock: StockRange, more_stock: int = 0, more_promises: int = 0) -> Effort:
-    is_standard = problem.dynamics is None
-    cut = cut_of(problem.scenario, is_standard, more_stock, more_promises, knots=8)
-    return _effort_within(problem.scenario, stock.limits, cut, is_standard, problem.copies_of_a_state)
+    is_built_in = problem.has_built_in_rules
+    cut = cut_of(problem.scenario, is_built_in, more_stock, more_promises, knots=8)
+    return _effort_within(problem.scenario, stock.limits, cut, is_built_in, problem.copies_of_a_state)
 
 
 def cost_of(problem: Problem, stock: StockRange, more_stock: int = 0, more_promises: int = 0) -> Cost:
@@ -69,7 +69,7 @@ def cost_of(problem: Problem, stock: StockRange, more_stock: int = 0, more_promi
     return Cost(effort.layout + passes * effort.one_pass, 1_000 * effort.gigabytes)
 
 
-def _effort_within(scenario: Scenario, limits: Sequence[int], cut: Cut, is_standard: bool, copies: float) -> Effort:
+def _effort_within(scenario: Scenario, limits: Sequence[int], cut: Cut, is_built_in: bool, copies: float) -> Effort:
     extent = extent_of(
         scenario,
         cut.promises,
@@ -86,7 +86,7 @@ def _effort_within(scenario: Scenario, limits: Sequence[int], cut: Cut, is_stand
     one_pass = options * (extent.states * _PER_STATE_AND_OPTION + extent.rows * _PER_ROW_AND_OPTION)
     one_pass += periods * cycles * _PER_PERIOD + extent.closing * 15e-9
     quantities = min(max(limits), cut.hold or math.inf, scenario.largest_orders(cycles).max())
-    if is_standard:
+    if is_built_in:
         is_steady = not isinstance(scenario.capacity, tuple) and not scenario.supplier_lead_time
         kept = extent.closing * min(1.0, (4 + scenario.longest_lead_time) / cycles if is_steady else 1.0)
         layout = kept * _PER_CLOSING_STATE + cycles**2 * options * _PER_FLUID_CYCLE / 10

@@ -13,7 +13,7 @@ from leadtime.engines.state_set import RowIndex
 NEVER = 2**30
 
 
-class Rows(NamedTuple):
+class SpaceRows(NamedTuple):
     """A space for the compiled loops. Row r has the stocks ``low[r]`` to ``top``, in cells ``base[r] + stock``."""
 
     low: Ints
@@ -46,8 +46,8 @@ class Space:
         return base
 
     @property
-    def rows(self) -> Rows:
-        return Rows(self.low, self.base, self.top)
+    def rows(self) -> SpaceRows:
+        return SpaceRows(self.low, self.base, self.top)
 
     @property
     def size(self) -> int:

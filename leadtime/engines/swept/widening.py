@@ -32,9 +32,9 @@ class Widening:
 
     def layout(self, budget: Budget) -> Layout:
         if self._layout is None:
-            scenario, is_standard = self._problem.scenario, self._problem.dynamics is None
-            cut = cut_of(scenario, is_standard, self._more_stock, self._more_promises)
-            if not is_standard and self._more_promises:
+            scenario, is_built_in = self._problem.scenario, self._problem.has_built_in_rules
+            cut = cut_of(scenario, is_built_in, self._more_stock, self._more_promises)
+            if not is_built_in and self._more_promises:
                 cut = replace(cut, headroom=self._stock.top * self._more_promises // 2)
             self._layout = Layout(self._dynamics, cut, budget)
         return self._layout

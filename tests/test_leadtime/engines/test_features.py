@@ -9,6 +9,7 @@ from leadtime.engines.engine import ExplainsConflicts
 from leadtime.engines.fluid import engine as fluid
 from leadtime.model.features import WORDS, features
 from leadtime.model.options import Options
+from leadtime.model.problem import structure_of
 from leadtime.model.stock_range import StockRange
 
 
@@ -97,3 +98,19 @@ def test_every_feature_has_an_engine_and_every_goal_can_be_explained():
 def test_the_table_picks(scenario, options, title):
     problem = leadtime.Problem(scenario)
     assert next(table.engines_for(problem, options, StockRange.first(problem))).title == title
+
+
+def test_a_refusal_blames_each_engine_for_its_own_lack():
+    class Lossy(leadtime.Dynamics):
+        def deliveries(self, cycle, states, quantity):
+            return [(1.0, quantity)]
+
+    cause = r"^Dynamics.deliveries: not supported by the swept method \(nor changed dynamics by the bounds\), and"
+    with pytest.raises(leadtime.TooLarge, match=cause):
+        leadtime.solve(volume(100), dynamics=Lossy)
+
+
+def test_a_minimum_that_the_packs_imply_changes_no_state():
+    assert structure_of(small(pack_size=2)) == structure_of(small(pack_size=2, min_order=2))
+    assert structure_of(small(pack_size=2, min_order=3)) == structure_of(small(pack_size=2, min_order=4))
+    assert structure_of(small(pack_size=2)) != structure_of(small(pack_size=2, min_order=3))

@@ -1,5 +1,6 @@
 """What a subclass of Dynamics can change, what the measures then count, and how its faults are named."""
 
+import functools
 from functools import cache
 
 import numpy as np
@@ -149,13 +150,23 @@ def test_barring_every_order_is_named():
         leadtime.solve(SHOP.replace(capacity=5), dynamics=never)
 
 
-def test_a_constructor_of_the_users_gets_the_range_and_lends_it_to_no_other_class():
+def test_a_constructor_of_the_users_finds_the_range_set():
     class Own(leadtime.Dynamics):
+        @functools.wraps(leadtime.Dynamics.__init__)
         def __init__(self, scenario, order_up_to=None, edited=False):
+            self.before = list(self.limits), self.watched
             self.other = leadtime.Dynamics(scenario)
             super().__init__(scenario, order_up_to)
-            self.seen = list(self.limits), self.watched
 
     made = Own.up_to([99], small(), None, True, (0,))
-    assert made.seen == ([99], (0,))
+    assert made.before == (made.limits, made.watched) == ([99], (0,))
     assert made.other.limits == Own(small()).limits == [6]
+
+
+def test_limits_that_are_set_before_our_constructor_are_kept():
+    class SmallShelf(leadtime.Dynamics):
+        def __init__(self, scenario, order_up_to=None, edited=False):
+            self.limits = [2]
+            super().__init__(scenario, order_up_to, edited)
+
+    assert leadtime.solve(small(), dynamics=SmallShelf).order_up_to == 2 < leadtime.solve(small()).order_up_to

@@ -34,7 +34,7 @@ class Bounds:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Figures:
+class SolvedNumbers:
     """Solution documents the fields."""
 
     scenario: Scenario
