@@ -68,6 +68,7 @@ def test_npz_files(cli):
     assert "bad.npz: not a readable" in cli.error("mdp", "bad.npz")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("horizon", [None, 3])
 def test_a_large_sparse_model_is_never_made_dense(horizon):
     size, random = 100_000, np.random.default_rng(1)
@@ -92,6 +93,7 @@ def test_a_long_chain_is_factorised_and_proven_by_the_lp():
     assert solution.certificate.kind == "dp-lp"
 
 
+@pytest.mark.slow
 def test_a_discount_very_near_one():
     weights = np.random.default_rng(0).random((5, 50, 50)) ** 8
     mdp = dp.from_arrays(weights / weights.sum(axis=2, keepdims=True), np.ones((50, 5)), discount=0.999999)

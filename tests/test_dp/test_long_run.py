@@ -86,6 +86,7 @@ def test_average_against_enumeration(model, method, sign):
     assert sign * solution.bias == pytest.approx(deviation @ earned(rewards, chosen), abs=1e-8)
 
 
+@pytest.mark.slow
 @given(small_mdps(), st.sampled_from([-1, -0.3, 0, 0.4, 1]))
 def test_constrained_average_against_enumeration(model, bound):
     moves, rewards, costs = model
@@ -209,6 +210,7 @@ def random_model(size, seed, islands=1, **options):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("islands", [1, 2])
 @pytest.mark.parametrize("options", [{"beta": 0.9}, {"beta": 0.9999}, {"criterion": "average"}])
 def test_iteration_agrees_with_policy_iteration(monkeypatch, options, islands):

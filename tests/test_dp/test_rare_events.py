@@ -24,6 +24,7 @@ def ladder(rungs, chance, prize=5):
     return rows
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["dp", "both"])
 @pytest.mark.parametrize(("rungs", "chance"), [(1, 1e-9), (1, 1e-12), (2, 1e-6), (3, 1e-12), (80, 0.5), (28, 1e-12)])
 def test_the_rare_way_to_a_better_gain_is_found(rungs, chance, method):

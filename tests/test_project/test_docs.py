@@ -40,6 +40,7 @@ def run_console(cli, block):
             assert text.removesuffix("...").rstrip() in output
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:infinite horizon")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 def test_a_page(cli, page, capsys):
@@ -70,6 +71,7 @@ def test_the_reference_lists_every_command_and_key():
     assert [name for name in names if not re.search(rf"`\[*{name}\]*`", text)] == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", sorted((EXAMPLES / "course").glob("*.ipynb")), ids=lambda path: path.stem)
 def test_a_notebook_runs_with_its_answers(path):
     notebook = nbformat.read(path, as_version=4)
@@ -107,6 +109,7 @@ def assert_same_output(now, before):
     assert ours == pytest.approx(theirs, rel=1e-6, abs=1e-7), now
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("module", WITH_EXAMPLES)
 def test_the_examples_in_a_docstring(cli, module):
     shutil.copytree(EXAMPLES, "examples")
@@ -132,6 +135,7 @@ def test_every_public_name_explains_its_arguments_and_result(package):
         assert [name for name in names if f" {name}: " not in text] == [], member
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "proofs"), [("custom_constraints", 4), ("custom_dynamics", 1)])
 def test_an_example_script(capsys, name, proofs):
     runpy.run_path(str(EXAMPLES / f"{name}.py"), run_name="__main__")

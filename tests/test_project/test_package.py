@@ -99,6 +99,7 @@ def python(*arguments, folder, **environment):
     return subprocess.run(command, cwd=folder, capture_output=True, text=True, env=os.environ | environment)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["dp", "validation"])
 def test_a_users_file_with_one_of_our_names(tmp_path, name):
     script = f"import leadtime; print(round(leadtime.solve(leadtime.load({str(PAPER)!r})).profit, 2))"
@@ -109,6 +110,7 @@ def test_a_users_file_with_one_of_our_names(tmp_path, name):
     assert f"{name}.py hides the package '{name}'" in python("other.py", folder=tmp_path).stderr.splitlines()[-1]
 
 
+@pytest.mark.slow
 def test_a_damaged_cache_of_compiled_loops_is_replaced(tmp_path):
     arguments = "-m", "leadtime", "solve", CASES / "periods-10000.toml", "--method", "dp", "--json"
     for ending, size in (("nothing", 0), ("nbi", 0), ("nbc", 50)):
@@ -121,6 +123,7 @@ def test_a_damaged_cache_of_compiled_loops_is_replaced(tmp_path):
     assert all(path.stat().st_size for path in tmp_path.rglob("*.nbi"))
 
 
+@pytest.mark.slow
 def test_a_cache_that_names_a_class_of_an_earlier_version_is_replaced(tmp_path):
     script = """
 from typing import NamedTuple
@@ -155,6 +158,7 @@ def test_small_jobs_skip_heavy_imports(arguments, unwanted):
     assert not imported & unwanted
 
 
+@pytest.mark.slow
 def test_the_wheel_runs_outside_the_checkout(tmp_path):
     source, unpacked = tmp_path / "source", tmp_path / "unpacked"
     for name in LAYERS:

@@ -38,6 +38,7 @@ def test_every_command_keeps_its_options():
         assert set(before) - set(options[command]) == set(), command
 
 
+@pytest.mark.slow
 def test_every_command_keeps_its_json_keys(tmp_path, monkeypatch):
     monkeypatch.chdir(shutil.copytree(EXAMPLES, tmp_path / "examples"))
     keys = surface.json_keys()

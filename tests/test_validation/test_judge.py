@@ -43,6 +43,7 @@ def test_a_failed_check_takes_away_its_end_of_the_bracket(certificate, bracket):
     assert certificate.bracket == bracket
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lost_cost", [1e6, 1e8, 1e10, 1e12])
 def test_a_huge_cost_that_is_never_paid_sets_no_tolerance(lost_cost):
     classes = (0, 20, 0.5, {}), (1, 15, 0.3, {"lost_cost": lost_cost})
@@ -71,6 +72,7 @@ def with_budget(fee, *more):
     return stall((10, 0, 0, fee), (0, 30, 0.8, {}), periods=30, capacity=30, constraints=limits)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scenario", [with_budget(0.1), with_budget(5, {"measure": "fill_rate", "min": 0.5})])
 def test_the_fluid_lp_is_a_relaxation_with_a_fee_and_a_budget(scenario):
     bounds = leadtime.solve(scenario, "bounds").bounds

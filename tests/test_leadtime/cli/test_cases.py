@@ -8,6 +8,7 @@ import leadtime
 SOLVABLE = [name for name, expected in EXPECTED.items() if expected["profit"] and "benchmark_only" not in expected]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SOLVABLE)
 def test_solve_matches(cli, name):
     expected, found = EXPECTED[name], cli.json("solve", CASES / f"{name}.toml")

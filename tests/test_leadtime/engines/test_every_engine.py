@@ -8,6 +8,7 @@ from types import SimpleNamespace
 from unittest import mock
 
 import numpy as np
+import pytest
 import reference
 from hypothesis import event, example, given, note
 from hypothesis import strategies as st
@@ -126,6 +127,7 @@ def hold_to(optimum, name, solution):
         assert solution.bounds.upper - solution.bounds.lower <= 2 * allowed
 
 
+@pytest.mark.slow
 @given(problems())
 @example(small(cycles=2, allow_reject=True, costs={"purchase": 10, "holding": 1e12, "salvage": 5, "order_fee": 30}))
 def test_without_constraints(scenario):
@@ -137,6 +139,7 @@ def test_without_constraints(scenario):
             hold_to(optimum, name, solution)
 
 
+@pytest.mark.slow
 @given(problems(constrained=True))
 def test_with_constraints(scenario):
     found = dict(answers(scenario))

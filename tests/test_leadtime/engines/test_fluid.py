@@ -18,6 +18,7 @@ def _fewer_paths(monkeypatch):
     monkeypatch.setattr(fluid, "_JUDGING", (3_000_000, 200, 4_000))
 
 
+@pytest.mark.slow
 @given(scenarios())
 def test_the_bracket_holds_the_optimum(scenario):
     solution, optimum = leadtime.solve(scenario, "bounds"), reference.optimum(scenario)
@@ -28,6 +29,7 @@ def test_the_bracket_holds_the_optimum(scenario):
     assert leadtime.simulate(solution, 2_000, confidence=0.999999)[0].profit.high >= solution.bounds.lower - 1e-7
 
 
+@pytest.mark.slow
 def test_a_bounded_answer_is_never_called_proven(cli, tmp_path):
     file = CASES / "volume-1000-five-lead-times.toml"
     text, found = cli("solve", file).stdout, cli.json("report", file, "--time-limit", 4)
@@ -46,6 +48,7 @@ def test_the_gap_decides_the_exit_status(cli):
     assert (exact["confidence"], exact["lower"]) == (1, pytest.approx(exact["upper"]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("capacity", [700, 450, 150])
 def test_scarce_capacity(capacity):
     solution = leadtime.solve(case("volume-1000-five-lead-times").replace(capacity=capacity))

@@ -51,6 +51,7 @@ def test_takes_its_moves_from_the_dynamics(only_swept, dynamics):
     assert stored.profit < leadtime.solve(scenario, "dp").profit - 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "constraints",
     [
@@ -99,6 +100,7 @@ def test_answers_as_the_stored_model_does(only_swept):
     assert solution.leftover == pytest.approx(stored.leftover)
 
 
+@pytest.mark.slow
 def test_studies_give_the_stored_figures(only_swept):
     scenario = volume(3, cycles=2)
 
@@ -127,6 +129,7 @@ def test_edits_are_honoured(only_swept):
     assert model.dual[model.limits["service"]] == pytest.approx(price, rel=1e-2)
 
 
+@pytest.mark.slow
 def test_commands_at_volume(cli, tmp_path):
     file = CASES / "volume-30.toml"
     assert all(
@@ -162,12 +165,14 @@ def test_cutting_likely_promises_is_not_proven(monkeypatch):
     assert solution.certificate.bound >= EXPECTED["volume-30"]["profit"]
 
 
+@pytest.mark.slow
 def test_a_wrong_sweep_is_caught(monkeypatch):
     true = BackwardPass._at_close
     monkeypatch.setattr(BackwardPass, "_at_close", lambda self, cycle: true(self, cycle) * 1.001)
     assert not leadtime.solve(case("volume-30")).certificate["policy_value"].ok
 
 
+@pytest.mark.slow
 def test_a_timid_sweep_is_caught(monkeypatch):
     true = BackwardPass._order_values
 

@@ -19,6 +19,7 @@ LEVELS = EXPECTED["paper"]["commitment_levels"]["long"]
 HOSTILE = '=cmd|"a\\" <b>&$x$ \\* End'
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["paper", "two-constraints", "order-sizes"])
 def test_glpk_solves_the_exports_and_its_solution_checks(cli, name):
     scenario = CASES / f"{name}.toml"
@@ -29,6 +30,7 @@ def test_glpk_solves_the_exports_and_its_solution_checks(cli, name):
     assert cli.json("check", scenario, "glpk.txt")["optimal"]
 
 
+@pytest.mark.slow
 def test_a_solution_of_another_lp_is_infeasible_or_suboptimal(cli):
     cli("export", PAPER, "--out", "m.lp")
     glpk_optimum("m.lp", "glpk.txt")
@@ -74,6 +76,7 @@ def test_prism_files_state_their_property_and_refuse_constraints(cli):
     assert "cannot hold them" in cli.error("export", CASES / "fill-rate.toml", "--out", "m.prism")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", ["highs", "glpk"])
 def test_a_second_opinion(cli, solver):
     if solver == "glpk" and not shutil.which("glpsol"):
@@ -106,6 +109,7 @@ def test_graphviz_reads_the_dot_file(tmp_path):
     assert plain.count("\nnode ") == len(network)
 
 
+@pytest.mark.slow
 @given(scenarios())
 def test_every_state_is_reachable_and_flow_is_conserved(scenario):
     network = leadtime.graph(scenario.replace(cycles=min(scenario.cycles, 2)))
@@ -160,6 +164,7 @@ def test_bad_levels_are_named(cli, levels, message):
     assert message in line
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["four-cycles", "three-lead-times-reject", "order-sizes", "two-constraints"])
 def test_written_tables_check_as_optimal(cli, name):
     cli("solve", CASES / f"{name}.toml", "--table", "table.csv")

@@ -7,6 +7,7 @@ from support import CASES, case, scenarios, shop, stall
 import leadtime
 
 
+@pytest.mark.slow
 @given(scenarios())
 @example(stall((70, 0, 21, 0), (0, 60, 1.0, {"sizes": [0.5, 0.5]}), periods=2, allow_reject=True))
 def test_the_average_profit_is_what_one_more_cycle_adds(scenario):
@@ -17,6 +18,7 @@ def test_the_average_profit_is_what_one_more_cycle_adds(scenario):
     assert solution.profit == pytest.approx(nearly, abs=5e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "limit",
     [{"measure": "fill_rate", "min": 0.99}, {"measure": "leftover", "max": 0.3}, {"measure": "fill_rate", "min": 1}],
@@ -31,6 +33,7 @@ def test_constrained_average_profit(limit):
     assert leadtime.simulate(solution, 500, confidence=0.999)[0].confirms
 
 
+@pytest.mark.slow
 def test_studies_of_the_average_profit(cli, tmp_path):
     file = CASES / "average-profit.toml"
     assert cli.json("solve", file, "--policy", "policy.csv")["profit"] == pytest.approx(102.75283)

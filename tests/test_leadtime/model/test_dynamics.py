@@ -36,6 +36,7 @@ def recursion(ways=lambda q: [(1, q)], factors=(1,), switch=0):
     return order(0, 0, 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("file", "expected"),
     [
@@ -84,6 +85,7 @@ class Overtime(leadtime.Dynamics):
         return [(1.0, states)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("dynamics", "keys"), [(AtLeastNine, {"min_order": 9}), (Penalty, {"short.lost_cost": 40}), (Overtime, None)]
 )

@@ -22,6 +22,7 @@ def profit(scenario, **options):
     return leadtime.solve(scenario, "dp", **options).profit
 
 
+@pytest.mark.slow
 @given(scenarios())
 def test_dp_and_lp_equal_the_literal_recursion(scenario):
     expected = reference.optimum(scenario)
@@ -50,6 +51,7 @@ def test_the_simulator_confirms_the_profit_and_breaks_no_promise(scenario):
     assert abs(result.leftover.mean - solution.leftover) <= result.leftover.high - result.leftover.mean + 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "path", ["paper", "capacity", "three-lead-times", "order-sizes", "two-constraints", "infinite"]
 )
@@ -71,11 +73,13 @@ def test_the_simulator_catches_an_unkept_promise(monkeypatch):
         leadtime.simulate(leadtime.solve(small(capacity=1, cycles=2)))
 
 
+@pytest.mark.slow
 @given(scenarios())
 def test_ample_capacity_equals_none(scenario):
     assert profit(scenario.replace(capacity=60)) == close(profit(scenario.replace(capacity=None)))
 
 
+@pytest.mark.slow
 @given(scenarios(), st.integers(0, 3))
 def test_more_capacity_never_lowers_profit(scenario, capacity):
     # Without the right to decline, capacity can force a loss-making order on the supplier.
@@ -152,6 +156,7 @@ def test_dynamics_can_be_changed_from_outside():
     assert solution.profit == close(profit(small()) - 5)
 
 
+@pytest.mark.slow
 def test_continuous_time_reaches_the_limit():
     solution = leadtime.solve(leadtime.load(EXAMPLES / "poisson.toml"))
     grid = solution.discretisation

@@ -51,6 +51,7 @@ def is_confirmed(solution):
     return found.profit.low - 1e-6 <= solution.profit <= found.profit.high + 1e-6
 
 
+@pytest.mark.slow
 @given(with_rules())
 def test_the_stored_model(scenario):
     solution = leadtime.solve(scenario, "dp", model="full")
@@ -61,6 +62,7 @@ def test_the_stored_model(scenario):
     assert solution.to_dict()["profit"] == solution.profit
 
 
+@pytest.mark.slow
 @given(with_rules())
 def test_the_sweep(only_swept, scenario):
     with only_swept():
@@ -70,6 +72,7 @@ def test_the_sweep(only_swept, scenario):
     assert is_confirmed(solution)
 
 
+@pytest.mark.slow
 @given(with_rules())
 def test_the_bounds(scenario):
     with mock.patch.multiple(fluid, _TUNING=(2_000, 8, 100), _JUDGING=(100_000, 200, 3_000)):
@@ -79,6 +82,7 @@ def test_the_bounds(scenario):
     assert leadtime.simulate(solution, 2_000, confidence=0.999999)[0].profit.high >= solution.bounds.lower - 1e-7
 
 
+@pytest.mark.slow
 @given(with_rules(reducible=True), st.sampled_from(["dp", "lp"]))
 def test_the_reduction(scenario, method):
     solution = leadtime.solve(scenario, method, model="reduced")
@@ -97,6 +101,7 @@ def test_imposed_levels(scenario, level):
     assert leadtime.solve(scenario, "dp", levels=level).profit == close_to(reference.optimum(scenario, levels))
 
 
+@pytest.mark.slow
 @given(with_rules(), st.booleans())
 def test_cycle_service(only_swept, scenario, swept):
     """A bound's shadow price, paid as a prize, gives the same optimum."""
@@ -145,6 +150,7 @@ EVERYTHING = shop(
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("limits", [[], [{"measure": "cycle_service", "class": "short", "min": 0.9}]])
 def test_every_command(cli, tmp_path, limits):
     leadtime.save(EVERYTHING.replace(constraints=limits), tmp_path / "all.toml")
@@ -176,6 +182,7 @@ POISSON = [math.exp(-5) * 5**d / math.factorial(d) for d in range(31)]
 GEOMETRIC = [(5 / 6) ** d / 6 for d in range(121)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("chances", "lost_cost", "delay", "cost"),
     [(POISSON, 4, 1, 4.04), (POISSON, 4, 3, 4.60), (POISSON, 19, 2, 7.66), (GEOMETRIC, 4, 2, 10.24)],

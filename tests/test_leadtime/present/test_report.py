@@ -22,6 +22,7 @@ class Tags(HTMLParser):
         self.sources += [value for key, value in attributes if key in ("src", "href")]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["paper", "two-constraints", "three-lead-times", "infinite"])
 def test_the_report_is_complete_and_self_contained(cli, name):
     profit = cli.json("report", EXAMPLES / f"{name}.toml")["profit"]

@@ -44,6 +44,7 @@ def answer(policy, question):
         return str(error)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*not proven")
 @pytest.mark.parametrize("is_saved", [False, True])
 @pytest.mark.parametrize(

@@ -33,6 +33,7 @@ STUDIES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", STUDIES)
 def test_every_study_is_a_table(name, monkeypatch):
     study, column = STUDIES[name]

@@ -53,6 +53,7 @@ def test_other_dynamics_keep_the_rates():
     assert leadtime.Problem.of(leadtime.solve(RATES, "dp"), Same).scenario == RATES
 
 
+@pytest.mark.slow
 def test_rates_with_infinite_cycles_and_a_constraint():
     scenario = leadtime.with_parameters(RATES, {"short.rate": 1, "long.rate": 1}).replace(
         cycles="infinite", discount=0.9, constraints=[{"measure": "fill_rate", "min": 0.97}]

@@ -48,6 +48,7 @@ def test_a_loose_constraint_has_slack_and_no_price():
     assert solution.profit == pytest.approx(leadtime.solve(small()).profit)
 
 
+@pytest.mark.slow
 @given(st.booleans().flatmap(lambda reducible: scenarios(reducible, must_wait=True)), st.data())
 def test_column_generation_equals_the_pyomo_lp(scenario, data):
     # Bounds between two real policies can be met together, and often bind.
@@ -89,6 +90,7 @@ def test_a_shelf_that_never_empties_needs_more_than_all_demand():
     assert (solution.order_up_to, solution.certificate.ok) == (7, True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["paper", "periods-400"])
 def test_bounds_that_allow_no_exception_are_met_exactly(name):
     # Any stock may be left over, and every period may bring an urgent order.
@@ -102,6 +104,7 @@ def test_bounds_that_allow_no_exception_are_met_exactly(name):
         )
 
 
+@pytest.mark.slow
 def test_no_exception_with_other_constraints_levels_and_infinite_cycles():
     limits = [{"measure": "fill_rate", "class": "short", "min": 1}, {"measure": "promised_units", "min": 1}]
     scenario = case("paper").replace(constraints=limits)
@@ -148,6 +151,7 @@ def test_the_deterministic_policy_is_the_best_of_all(rate):
     assert solve_directly(mdp, milp, dp.Budget()).objective == pytest.approx(best)
 
 
+@pytest.mark.slow
 def test_the_cost_of_never_randomising_is_reported(cli):
     assert "Never randomising costs 4.37" in cli("solve", CASES / "two-constraints.toml", "--deterministic").stdout
 
@@ -184,6 +188,7 @@ def test_no_time_at_all(cli):
     assert "time limit" in unconstrained["notes"][0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("measure", "customer"), [("fill_rate", "short"), ("leftover", None)])
 @pytest.mark.parametrize("others", [[], [{"measure": "promised_units", "max": 1.5}]])
 def test_the_frontier_is_exact_at_and_between_its_breakpoints(measure, customer, others):
@@ -220,6 +225,7 @@ def test_a_bound_at_its_extreme_has_one_side():
     )
 
 
+@pytest.mark.slow
 def test_no_exception_reaches_checks_frontiers_exact_arithmetic_and_milps():
     limit = [{"measure": "fill_rate", "class": "short", "min": 1}]
     rare = small(0.05, 0.05, periods=14, constraints=limit)  # the last unit sells with a chance of 6e-19

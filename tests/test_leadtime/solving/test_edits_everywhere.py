@@ -68,6 +68,7 @@ def test_the_optimum_pays(with_fee):
     assert leadtime.solve(with_fee).profit == pytest.approx(with_fee.profit)
 
 
+@pytest.mark.slow
 def test_every_rule_pays(with_fee):
     best_static = max(true_profit(level=level) for level in range(10))
     outcomes = {outcome.policy: outcome.profit for outcome in leadtime.compare(with_fee).outcomes}
@@ -100,6 +101,7 @@ def test_wrong_beliefs_pay(with_fee):
     assert dear.loss > 1 < ignorant.loss
 
 
+@pytest.mark.slow
 def test_the_frontier_pays(with_fee):
     curve = leadtime.frontier(with_fee, "fill_rate", "short")
     assert curve.proven
@@ -119,6 +121,7 @@ def test_a_sweep_pays(with_fee):
         assert (longer["status"], "name single flows" in longer["message"]) == ("error", True)
 
 
+@pytest.mark.slow
 def test_files_pay(with_fee, cli):
     leadtime.export(with_fee, "m.lp")
     assert glpk_optimum("m.lp", "glpk.txt") == pytest.approx(true_profit())
@@ -144,6 +147,7 @@ def with_trucks(scenario=SHOP, flows=None):
     return model
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flows", [True, False])
 def test_rows_and_variables_reach_everything(cli, flows):
     model = with_trucks(flows=flows)
@@ -173,6 +177,7 @@ def test_rows_and_variables_reach_everything(cli, flows):
             refused()
 
 
+@pytest.mark.slow
 def test_another_objective_is_refused_where_profit_is_ranked(cli):
     model = leadtime.build(SHOP)
     model.profit.deactivate()
@@ -189,6 +194,7 @@ def test_another_objective_is_refused_where_profit_is_ranked(cli):
     assert leadtime.simulate(solution, 20_000, confidence=0.999)[0].confirms
 
 
+@pytest.mark.slow
 def test_random_dynamics_are_simulated():
     class Spoilage(leadtime.Dynamics):
         def carry_over(self, cycle, states):
@@ -200,6 +206,7 @@ def test_random_dynamics_are_simulated():
         assert leadtime.solve(scenario).profit not in result.profit
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "duplicate", [lambda model: pickle.loads(pickle.dumps(model)), copy.deepcopy, pyo.ConcreteModel.clone]
 )
@@ -213,6 +220,7 @@ def test_a_built_model_can_be_copied(duplicate):
     assert twin.expected["lost"].value == pytest.approx(0.01)
 
 
+@pytest.mark.slow
 def test_the_commands_take_dynamics(cli):
     Path("rules.py").write_text(DYNAMICS_FILE)
     leadtime.save(SHOP, "s.toml")

@@ -22,6 +22,7 @@ def test_an_unedited_model_gives_the_optimum():
     assert solved_both_ways(leadtime.build(small())).profit == pytest.approx(leadtime.solve(small()).profit)
 
 
+@pytest.mark.slow
 def test_the_scenarios_constraints_are_there_and_can_be_dropped():
     model = leadtime.build(case("fill-rate"))
     assert leadtime.solve_model(model).constraints[0].shadow_price == pytest.approx(-2934.2792)
@@ -29,6 +30,7 @@ def test_the_scenarios_constraints_are_there_and_can_be_dropped():
     assert leadtime.solve_model(model).profit == pytest.approx(EXPECTED["paper"]["profit"])
 
 
+@pytest.mark.slow
 def test_named_measures_work_at_scale():
     model = leadtime.build(case("periods-400"))
     model.service = pyo.Constraint(expr=model.expected["fill_rate", "short"] >= 0.9999)
@@ -130,6 +132,7 @@ def test_a_far_second_bound_loosens_nothing(method):
     assert solution.constraints[0].value == pytest.approx(solution.measure("fill_rate", "short"), rel=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sense", [pyo.maximize, pyo.minimize])
 def test_duals_are_those_of_any_lp_solver_and_never_stale(sense):
     model = leadtime.build(shop(8, 70))
@@ -210,6 +213,7 @@ def test_another_models_variable_and_an_unbounded_one_are_refused():
             leadtime.solve_model(other, method)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["paper", "periods-400"])
 def test_a_rate_of_one_allows_no_exception(name):
     model = leadtime.build(case(name))

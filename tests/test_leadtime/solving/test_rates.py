@@ -20,6 +20,7 @@ def with_rates(sizes=(1.0,), **keys):
     return leadtime.Scenario(costs={"purchase": 70, "holding": 10, "salvage": 20}, classes=classes, **keys)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "scenario",
     [

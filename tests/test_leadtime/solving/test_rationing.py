@@ -11,6 +11,7 @@ from support import scenarios, small
 import leadtime
 
 
+@pytest.mark.slow
 @settings(max_examples=25)
 @given(scenarios(must_wait=True))
 def test_search_and_milp_agree_with_the_literal_recursion(scenario):
@@ -23,6 +24,7 @@ def test_search_and_milp_agree_with_the_literal_recursion(scenario):
     assert leadtime.ration(scenario, method="milp").profit == pytest.approx(found.profit, abs=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("changes", [0, 1, 2])
 @pytest.mark.parametrize("keys", [{}, {"capacity": 3, "cycles": 2}])
 def test_changing_levels_are_the_best_of_all(changes, keys):
@@ -40,6 +42,7 @@ def test_enough_changes_keep_the_whole_gain():
     assert leadtime.ration(small(), 5).gain_kept == pytest.approx(1)
 
 
+@pytest.mark.slow
 def test_levels_respect_constraints():
     scenario = small(constraints=[{"measure": "fill_rate", "class": "short", "min": 0.95}])
     found = leadtime.ration(scenario)

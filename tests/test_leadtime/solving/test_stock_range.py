@@ -15,6 +15,7 @@ def limited(*constraints, **keys):
     return shop(**keys, constraints=[{"measure": measure, side: bound} for measure, side, bound in constraints])
 
 
+@pytest.mark.slow
 def test_a_fee_makes_large_orders_pay_over_infinite_cycles():
     scenario = shop(8, 1, 0.7, classes=1, cycles="infinite", discount=0.99)
     solution = leadtime.solve(scenario, dynamics=paying(lambda quantity: -300 * (quantity > 0)))
@@ -63,6 +64,7 @@ def test_scenario_constraints_are_proven_for_any_stock(scenario, profit):
     assert solution.certificate.verdict.startswith("PROVEN: ")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flows", [True, False])
 @pytest.mark.parametrize("least", [5, 200])
 def test_a_minimum_in_pyomo_is_proven_for_any_stock(flows, least):
@@ -84,6 +86,7 @@ def test_rows_on_flows_cannot_be_escaped_through_more_stock():
         leadtime.solve_model(model)
 
 
+@pytest.mark.slow
 def test_constraints_that_need_much_stock_are_not_called_infeasible():
     solution = leadtime.solve(limited(("stockout_probability", "min", 0.99), ("leftover", "min", 2)))
     assert (solution.measure("stockout_probability"), solution.leftover) == pytest.approx((0.99, 2))
@@ -101,6 +104,7 @@ def test_a_conflict_holds_for_any_stock_or_names_its_range():
         leadtime.solve(scenario, dynamics=paying(lambda quantity: 0 * quantity))
 
 
+@pytest.mark.slow
 def test_a_bound_that_no_policy_attains_is_named():
     # Orders lose money, so the cheapest leftover is a huge order that is almost never placed.
     classes = [{"name": "short", "lead_time": 0, "price": 40, "arrival": 0.5}]
@@ -131,6 +135,7 @@ def test_a_high_level_gets_the_stock_that_it_needs():
     assert solution.profit == pytest.approx(leadtime.solve(scenario.replace(max_stock=40), levels=12).profit)
 
 
+@pytest.mark.slow
 @settings(max_examples=60)
 @given(st.booleans().flatmap(scenarios), st.integers(-4, 9), st.data())
 def test_feasible_minimums_are_proven_in_any_money(scenario, power, data):
@@ -194,6 +199,7 @@ def test_dynamics_may_read_and_set_their_limits():
         assert (solution.profit, solution.certificate.ok) == (pytest.approx(leadtime.solve(same).profit), True)
 
 
+@pytest.mark.slow
 def test_a_price_break_in_a_later_cycle_is_found():
     class Sale(leadtime.Dynamics):
         def replenish(self, cycle, states, quantity):

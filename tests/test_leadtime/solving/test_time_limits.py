@@ -21,6 +21,7 @@ def no_grace(monkeypatch):
     monkeypatch.setattr(budget, "LEAST_SECONDS", 0)
 
 
+@pytest.mark.slow
 def test_a_sweep_that_cannot_finish_is_not_started(monkeypatch):
     monkeypatch.setattr(SweptEngine, "solve", lambda *_: pytest.fail("started"))
     solution = leadtime.solve(volume(180), time_limit=2)
@@ -29,6 +30,7 @@ def test_a_sweep_that_cannot_finish_is_not_started(monkeypatch):
     assert solution.bounds.gap < 0.05
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "scenario", [case("volume-30"), small(capacity=3), small(periods=400), case("volume-30-rates")]
 )
@@ -39,6 +41,7 @@ def test_a_job_that_overruns_gives_way_to_bounds_in_any_thread(no_grace, scenari
     assert solution.bounds.lower <= leadtime.solve(scenario, "dp").profit <= solution.bounds.upper
 
 
+@pytest.mark.slow
 def test_it_is_stopped_between_two_periods(monkeypatch, no_grace):
     steps, real, limit = [], BackwardPass.step, dp.Budget()
 

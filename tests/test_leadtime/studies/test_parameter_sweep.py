@@ -22,6 +22,7 @@ def read(path):
         return list(csv.DictReader(stream))
 
 
+@pytest.mark.slow
 def test_a_grid_on_all_cores(cli):
     found = cli.json("sweep", PAPER, "--grid", "holding=30:70:40", "--grid", "long.price=95,90", "--out", "out.csv")
     assert found["counts"] == {"proven": 4}
@@ -29,6 +30,7 @@ def test_a_grid_on_all_cores(cli):
     assert not Path("out.csv.partial").exists()
 
 
+@pytest.mark.slow
 def test_a_table_keeps_going_past_bad_rows(cli):
     Path("t.csv").write_text("product,salvage,constraints.1.min\n=A1,20,\nb,99,\nc,n/a,\nd,,1.0\n")
     scenario = small(capacity=5, constraints=[{"measure": "fill_rate", "min": 0.5}])
@@ -61,6 +63,7 @@ def test_any_executor_and_no_stale_resume(tmp_path):
     assert changed.rows[0]["profit"] == leadtime.solve(leadtime.with_parameters(small(cycles=2), rows[0])).profit
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_on_loopback(cli):
     from distributed import LocalCluster
 
@@ -80,6 +83,7 @@ def start(*arguments):
     )
 
 
+@pytest.mark.slow
 @posix_only
 def test_a_killed_sweep_resumes(cli):
     arguments = ["sweep", EXAMPLES / "paper.toml", "--grid", "holding=31:70:1", "--out", "out.csv"]
@@ -96,6 +100,7 @@ def test_a_killed_sweep_resumes(cli):
     assert float(read("out.csv")[-1]["profit"]) == pytest.approx(319.798285)
 
 
+@pytest.mark.slow
 @posix_only
 def test_a_long_solve_shows_progress_and_stops_on_ctrl_c():
     with start("ration", CASES / "periods-400.toml", "--changes", 3) as process:
@@ -107,6 +112,7 @@ def test_a_long_solve_shows_progress_and_stops_on_ctrl_c():
     assert "Traceback" not in errors
 
 
+@pytest.mark.slow
 def test_a_sweep_needs_no_main_guard(cli):
     Path("study.py").write_text(
         f"""import leadtime

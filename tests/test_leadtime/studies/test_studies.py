@@ -16,6 +16,7 @@ from leadtime.paper.scenarios import pooling, responding
 from leadtime.scenario.choice import choice_shares
 
 
+@pytest.mark.slow
 def test_the_audit_accounts_for_every_figure(cli):
     figures = cli.json("paper", "--figures", "out")["figures"]
     by_status = Counter((figure["source"].split(",")[0], figure["status"]) for figure in figures)
@@ -47,6 +48,7 @@ def test_the_comparison_on_table_3():
     assert (stocked.leftover_mean, stocked.leftover_sd) == pytest.approx((0.41, 0.79), abs=0.005)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["infinite", "order-sizes", "capacity", "fill-rate"])
 def test_no_policy_beats_the_optimum(name):
     best, *others = leadtime.compare(leadtime.load(EXAMPLES / f"{name}.toml")).outcomes
@@ -143,6 +145,7 @@ def test_capacity_breaks_the_structure_with_a_true_counterexample():
     assert found["Theorem 3.1"].holds is False
 
 
+@pytest.mark.slow
 def test_rising_levels_and_a_fixed_fee_are_caught():
     class Fee(leadtime.Dynamics):
         def replenish(self, cycle, states, quantity):

@@ -146,6 +146,7 @@ def test_other_scripts_in_their_code_pages(tmp_path, encoding, word):
     assert len(log.seconds) == 9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("text", "hour"),
     [
