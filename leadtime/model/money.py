@@ -12,7 +12,7 @@ _ORDINARY = 100
 
 def _amounts(scenario: Scenario) -> list[float]:
     """The size of every price and cost other than 0."""
-    figures = [abs(value) for _, value in scenario.costs]
+    figures = [abs(value) for value in vars(scenario.costs).values()]
     for customer in scenario.classes:
         figures += [customer.price, customer.lost_cost, customer.waiting_cost]
     return [figure for figure in figures if figure > 0]
@@ -25,7 +25,8 @@ def smallest_amount(scenario: Scenario) -> float:
 def typical_amount(scenario: Scenario) -> float:
     """The least that a unit is bought or sold for."""
     per_unit = [scenario.costs.purchase, *(customer.price for customer in scenario.classes)]
-    return min((amount for amount in per_unit if amount > 0), default=smallest_amount(scenario))
+    paid = [amount for amount in per_unit if amount > 0]
+    return min(paid) if paid else smallest_amount(scenario)
 
 
 def tie_tolerance(scenario: Scenario) -> float:

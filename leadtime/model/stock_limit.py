@@ -17,13 +17,16 @@ def demand_ceiling(scenario: Scenario, certain: bool = False) -> int:
     """The most units that a cycle can ask for, or Bernstein's bound on them if that is lower and will do."""
     arrivals = scenario.arrivals_in(None)
     sizes = [customer.size_chances for customer in scenario.classes]
-    moments = [[sum(size**power * p for size, p in chances.items()) for chances in sizes] for power in (1, 2)]
-    largest, (mean, square) = np.array([max(chances) for chances in sizes]), np.array(moments) @ arrivals
-    variance, log_odds = max(0.0, float(square.sum() - mean @ mean)), -math.log(negligible(TAIL, scenario))
-    reach = int(largest.max()) * log_odds / 3
-    bernstein = mean.sum() + reach + math.sqrt(reach**2 + 2 * variance * log_odds)
-    most = int((largest[:, None] * (arrivals > 0)).max(axis=0).sum())
-    return most if certain else min(most, math.ceil(bernstein))
+    largest = [max(chances) for chances in sizes]
+    most = int(np.where(arrivals > 0, np.array(largest)[:, None], 0).max(axis=0).sum())
+    if certain:
+        return most
+    per_order = [[sum(size**power * p for size, p in chances.items()) for chances in sizes] for power in (1, 2)]
+    mean, square = per_order @ arrivals  # of each period's units
+    variance = max(0.0, float(square.sum() - mean @ mean))
+    log_odds = -math.log(negligible(TAIL, scenario))
+    reach = max(largest) * log_odds / 3
+    return min(most, math.ceil(mean.sum() + reach + math.sqrt(reach**2 + 2 * variance * log_odds)))
 
 
 def buys_ahead(scenario: Scenario) -> bool:

@@ -4,7 +4,7 @@ A rule is an optional key that changes the paper's model. Every key counts as on
 so a new key is refused by every engine until one says that it supports it.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
@@ -55,7 +55,17 @@ def rules_of(section: type[Section]) -> dict[str, Rule]:
     return rules
 
 
-def rules_set_in(section: Section) -> dict[str, Rule]:
-    """Those that are not at their defaults."""
-    fields = type(section).model_fields
-    return {key: rule for key, rule in rules_of(type(section)).items() if getattr(section, key) != fields[key].default}
+@cache
+def _defaults_of(section: type[Section]) -> list[tuple[str, Any, Rule]]:
+    return [(key, section.model_fields[key].default, rule) for key, rule in rules_of(section).items()]
+
+
+def rules_in_effect(scenario: Section, parts: Iterable[Section]) -> dict[str, Rule]:
+    """By key, those that the scenario or any of its parts sets to other than the default, to some effect."""
+    found = {}
+    for section in (scenario, *parts):
+        values = vars(section)
+        for key, default, rule in _defaults_of(type(section)):
+            if values[key] != default and (rule.effect is None or rule.effect(scenario) is not None):
+                found[key] = rule
+    return found

@@ -26,7 +26,7 @@ from leadtime.scenario.fields import (
     whole_in,
 )
 from leadtime.scenario.measures import MEASURES, MeasureTraits
-from leadtime.scenario.rules import BuiltInRule, Rule, rules_set_in
+from leadtime.scenario.rules import BuiltInRule, Rule, rules_in_effect
 
 MAX_CYCLES = 1_000
 MAX_CLASSES = 50
@@ -451,10 +451,7 @@ class Scenario(Section):
     @property
     def rules(self) -> dict[str, Rule]:
         """By key, the rules that are set and have an effect."""
-        found: dict[str, Rule] = {}
-        for section in (self, self.costs, *self.classes):
-            found |= rules_set_in(section)
-        return {key: rule for key, rule in found.items() if rule.effect is None or rule.effect(self) is not None}
+        return rules_in_effect(self, (self.costs, *self.classes))
 
     @property
     def has_new_rules(self) -> bool:

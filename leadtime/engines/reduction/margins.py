@@ -16,30 +16,29 @@ def selling_by_margins(
     scenario: Scenario, cycle: int, top: int, lowest: Ints, highest: Ints, budget: Budget | None
 ) -> tuple[Floats, Ints]:
     """The same as ``_selling_by_values``, except that a level is -1 where none is optimal."""
-    costs, arrivals = scenario.costs, scenario.arrivals_in(cycle)
-    can_wait = np.array([customer.lead_time > 0 for customer in scenario.classes])
+    costs, arrivals, waiting = scenario.costs, scenario.arrivals_in(cycle), np.array(scenario.waiting, dtype=np.int64)
     promise_cost = scenario.discount * costs.purchase
     gains = np.array([customer.price - promise_cost for customer in scenario.classes])
-    short, waiting = arrivals[~can_wait], arrivals[can_wait]
+    is_short = np.array([0.0 if customer.lead_time else 1.0 for customer in scenario.classes])
 
-    margin, found = np.full(top, -costs.holding), np.zeros(waiting.shape, dtype=np.int64)
-    orders = short.sum(axis=0), waiting, gains[~can_wait] @ short
-    terms = costs.holding_per_period, tie_tolerance(scenario), lowest[can_wait], highest[can_wait]
-    run_in_blocks(_margin_loop, scenario.n_periods, top + 1, (*orders, *terms, margin, found), budget)
+    margin, levels = np.full(top, -costs.holding), np.zeros(lowest.shape, dtype=np.int64)
+    orders = is_short @ arrivals, (is_short * gains) @ arrivals, arrivals, waiting
+    terms = costs.holding_per_period, tie_tolerance(scenario), lowest, highest
+    run_in_blocks(_margin_loop, scenario.n_periods, top + 1, (*orders, *terms, margin, levels), budget)
 
-    net_value = np.full(top + 1, gains[can_wait] @ waiting.sum(axis=1))
-    net_value[1:] += np.cumsum(margin + (promise_cost - costs.purchase))
-    levels = np.zeros(lowest.shape, dtype=np.int64)
-    levels[can_wait] = found
-    return net_value, levels
+    net_value = np.empty(top + 1)
+    net_value[0] = (gains - is_short * gains) @ arrivals.sum(axis=1)  # with no stock, all who can wait are promised
+    net_value[1:] = margin + (promise_cost - costs.purchase)
+    return net_value.cumsum(), levels
 
 
 def _margin_loop(
     first: int,
     last: int,
     short: Floats,
-    waiting: Floats,
     short_gain: Floats,
+    arrivals: Floats,
+    waiting: Ints,
     period_cost: float,
     tie: float,
     lowest: Ints,
@@ -50,8 +49,8 @@ def _margin_loop(
 ) -> None:
     """Steps back through the periods. ``margin[n - 1]`` is M[n], what the n-th unit is worth beyond a promise's cost.
 
-    Let s be the chance of an order that cannot wait (``short``), and w[k] that of the ``waiting`` class k. An order
-    that can wait is promised while the margin is not negative. With M net of the period's holding cost,
+    Let s be the chance of an order that cannot wait (``short``), and w[k] the ``arrivals`` of a ``waiting`` class k.
+    An order that can wait is promised while the margin is not negative. With M net of the period's holding cost,
 
         U[n]  = s M[n] + sum over k of w[k] min(M[n], 0)      (what using the n-th unit gives up)
         M'[n] = M[n] + U[n - 1] - U[n],                       with U[0] = ``short_gain``.
@@ -59,7 +58,7 @@ def _margin_loop(
     A class is promised at stocks up to its ``lowest`` level, where min(M[n], 0) becomes 0, and delivered above its
     ``highest``, where it becomes M[n]. Each class's level is written to ``levels``; -1 means that none is optimal.
     """
-    size, (groups, periods) = len(margin), levels.shape
+    size, periods = len(margin), levels.shape[1]
     above = used_up[1:]
     # Units that the remaining periods cannot sell all have one margin, so the last active cell stands for them.
     active = size
@@ -69,7 +68,7 @@ def _margin_loop(
         period = periods - 1 - step
         has_spread = active > 1 and margin[active - 2] != margin[active - 1]
         needed = active + 1 if has_spread else active
-        for group in range(groups):
+        for group in waiting:
             for bound in (lowest[group, period], highest[group, period]):
                 needed = max(needed, bound + 2) if bound < size else needed
         while active < min(needed, size):
@@ -79,9 +78,9 @@ def _margin_loop(
         for n in range(active):
             margin[n] -= period_cost
             above[n] = now * margin[n]
-        for group in range(groups):
+        for group in waiting:
             low, high = min(lowest[group, period], size), min(highest[group, period], size)
-            wait, level, end = waiting[group, period], low, min(high, active)
+            wait, level, end = arrivals[group, period], low, min(high, active)
             for n in range(active):
                 delivered = margin[n] if n >= high else min(margin[n], 0.0)
                 above[n] += wait * (delivered if n >= low else 0.0)

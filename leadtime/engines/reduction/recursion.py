@@ -85,23 +85,26 @@ class Reduction:
             selling, levels = known[alike]
             opening = selling + scenario.discount * self._after_demand(cycle, future)
             targets[cycle] = self._best_targets(cycle, opening) if imposed_targets is None else imposed_targets[cycle]
-            future = opening[targets[cycle]] - np.where(targets[cycle] > stock, costs.order_fee, 0.0)
+            future = opening[targets[cycle]]
+            if costs.order_fee:
+                future[targets[cycle] > stock] -= costs.order_fee
             # Imposed levels are kept as given; those found stop at the top of the range.
             tables.append(lowest[cycle] if lowest is highest else levels)
         owned = costs.purchase * scenario.initial_stock
-        by_opening = opening + owned - np.where(stock > scenario.initial_stock, costs.order_fee, 0.0)
+        by_opening = opening + owned
+        by_opening[scenario.initial_stock + 1 :] -= costs.order_fee
         plan = LevelPlan(self._demand, tuple(tables[::-1]), targets)
         return ReducedOptimum(plan, float(future[scenario.initial_stock] + owned), by_opening)
 
     def _after_demand(self, cycle: int, worth: Floats) -> Floats:
         """By opening stock y, E[worth((y - demand)+)]. Its steps are those of ``worth``, shifted by the demand."""
-        demand, steps = self._demand.in_cycle(cycle), np.diff(worth)
-        likely = np.flatnonzero(demand > _UNLIKELY)
+        demand, steps = self._demand.in_cycle(cycle), worth[1:] - worth[:-1]
+        likely = (demand > _UNLIKELY).nonzero()[0]
         least, most = likely[0], likely[-1]
-        expected = np.full(len(worth), worth[0])
-        if least < len(steps):
-            shifted = np.convolve(steps[: len(steps) - least], demand[least : most + 1])
-            expected[least + 1 :] += np.cumsum(shifted[: len(steps) - least])
+        expected, sellable = np.full(len(worth), worth[0]), len(steps) - least
+        if sellable > 0:
+            shifted = np.convolve(steps[:sellable], demand[least : most + 1][:sellable])
+            expected[least + 1 :] += shifted[:sellable].cumsum()
         return expected
 
     def _best_targets(self, cycle: int, opening: Floats) -> Ints:
@@ -112,9 +115,9 @@ class Reduction:
         smallest = scenario.smallest_order
         best, best_stock = _best_by_whole_packs(opening[: self.limits[cycle] + 1], scenario.pack_size, self._tie)
         # From a surplus x, an order reaches x + smallest, and whole packs above that.
-        ordered, staying = best[smallest:], opening[: len(best[smallest:])]
-        pays = np.flatnonzero(staying < _good_enough(ordered - scenario.costs.order_fee, self._tie))
-        targets[pays] = best_stock[pays + smallest]
+        ordering = best[smallest:] - scenario.costs.order_fee
+        pays = opening[: len(ordering)] < _good_enough(ordering, self._tie)
+        np.copyto(targets[: len(ordering)], best_stock[smallest:], where=pays)
         return targets
 
 
