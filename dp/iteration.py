@@ -94,5 +94,6 @@ def _finished(mdp: MDP, best: Optimum, change: Floats, gains: Floats) -> Optimum
     gain = np.full(first, (change.max() + change.min()) / 2)
     # Within a round, a state's gain is that of the rounds that it leads to; a side ledger leads to none.
     gains_within = backward_induction(mdp, np.zeros(mdp.n_pairs), next_round=gain).values
+    gains_within[:first] = gain  # without that rounding, so that the certificate sees one gain and can be brief
     is_exact = np.ptp(change) <= 1e-9 * (np.abs(gain[0]) + np.median(np.abs(gains[best.choice])))
     return Optimum(gains_within, best.choice, bool(is_exact), best.values - mdp.starts_a_round * gain[0])

@@ -14,6 +14,7 @@ from support import MDPS, glpk_optimum
 import dp
 import leadtime
 import lpmodels
+from dp import optimum
 from dp import optimum as optimum_module
 from dp.induction import Optimum
 from validation import long_run_lp
@@ -219,6 +220,12 @@ def test_iteration_agrees_with_policy_iteration(monkeypatch, options, islands):
     monkeypatch.setattr(optimum_module, "FACTORISABLE_STATES", 10**9)
     assert fast.certificate.ok
     assert fast.values == pytest.approx(dp.optimise(mdp).values, rel=1e-9)
+
+
+def test_a_large_average_that_mixes_well_needs_no_policy_iteration(monkeypatch):
+    for module in (optimum, long_run_lp):
+        monkeypatch.setattr(module, "best_average", None)
+    assert leadtime.solve_mdp(random_model(4_000, 0, criterion="average"), method="dp").certificate.ok
 
 
 def test_a_long_corridor():
