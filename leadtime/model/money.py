@@ -33,7 +33,10 @@ def tie_tolerance(scenario: Scenario) -> float:
     """Choices that differ by less money than this are tied: 1e-9 when prices are near 100."""
     costs = scenario.costs
     largest = max(costs.purchase, abs(costs.salvage), *(customer.price for customer in scenario.classes))
-    return 1e-11 * min(largest, _ORDINARY * typical_amount(scenario))
+    # Where an order brings nothing, the smallest cost may be all that its answer is about.
+    has_free_orders = any(customer.price == 0 for customer in scenario.classes)
+    least = smallest_amount(scenario) if has_free_orders else typical_amount(scenario)
+    return 1e-11 * min(largest, _ORDINARY * least)
 
 
 def negligible(chance: float, scenario: Scenario) -> float:

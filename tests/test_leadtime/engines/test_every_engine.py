@@ -12,7 +12,7 @@ import pytest
 import reference
 from hypothesis import event, example, given, note
 from hypothesis import strategies as st
-from support import small
+from support import small, stall
 
 import leadtime
 from leadtime.engines import table
@@ -130,6 +130,7 @@ def hold_to(optimum, name, solution):
 @pytest.mark.slow
 @given(problems())
 @example(small(cycles=2, allow_reject=True, costs={"purchase": 10, "holding": 1e12, "salvage": 5, "order_fee": 30}))
+@example(stall((1e12, 10, 3e11, 0), (1, 0, 0.3, {}), periods=2))
 def test_without_constraints(scenario):
     optimum = float(reference.optimum(in_fractions(scenario)))
     found = dict(answers(scenario))
