@@ -14,12 +14,18 @@ ROUNDING = 2e-14
 _ENTRIES_PER_THREAD = 150_000
 
 
+def least_that_ties(best: Floats, tie: float | Floats) -> Floats:
+    """The lowest value that counts as equal to the best: within ``tie`` of it, or within rounding."""
+    least: Floats = best - np.maximum(tie, ROUNDING * np.abs(best))
+    return least
+
+
 def best_pairs(pair_values: Floats, first_pair: Ints, tie: float | Floats) -> tuple[Floats, Ints]:
     """Each state's best value, and the first pair that ties with it."""
     best = np.maximum.reduceat(pair_values, first_pair[:-1])
     if len(best) == len(pair_values):
         return best, first_pair[:-1]
-    good_enough = best - np.maximum(tie, ROUNDING * np.abs(best))
+    good_enough = least_that_ties(best, tie)
     tied = pair_values >= np.repeat(good_enough, first_pair[1:] - first_pair[:-1])
     return best, first_true(tied, first_pair)
 

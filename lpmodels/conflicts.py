@@ -56,11 +56,26 @@ def explain(mdp: MDP, side: Side, budget: Budget, allowed: Bools | None = None) 
     return explain_by(lambda rows, reward: solve_constrained(mdp, rows, budget, reward=reward), side, budget)
 
 
+def may_be_met(solve: Solve, side: Side) -> bool:
+    """False only where the rows are shown to be infeasible; True also where that could not be settled."""
+    try:
+        solve(_without_gain(side), np.zeros(side.on_pairs.shape[1]))
+    except Infeasible:
+        return False
+    except SolverFailure:
+        pass
+    return True
+
+
+def _without_gain(side: Side) -> Side:
+    return replace(side, variables=replace(side.variables, gain=np.zeros(len(side.variables.names))))
+
+
 def explain_by(solve: Solve, side: Side, budget: Budget) -> ConstraintsConflict:
     """The same for any way of maximising a reward per pair under some of the rows."""
     count = len(side.names)
     nothing = np.zeros(side.on_pairs.shape[1])
-    side = replace(side, variables=replace(side.variables, gain=np.zeros(len(side.variables.names))))
+    side = _without_gain(side)
     settled = True
 
     def conflicts(rows: list[int]) -> bool:

@@ -95,8 +95,9 @@ def asides_of(solved: SolveRun) -> Asides:
     worth = None
     if _has_capacity_to_price(solution) and solution.certificate.ok:
         was_quick = time.monotonic() - solved.started < min(_QUICK_SECONDS, budget.remaining)
-        with suppress(TooLarge, SolverFailure, Infeasible):
-            worth = capacity_worth(solution, time_limit=budget) if was_quick else None
+        if was_quick:
+            with suppress(TooLarge, SolverFailure, Infeasible):
+                worth = capacity_worth(solution, time_limit=budget)
     return Asides(rule, worth)
 
 

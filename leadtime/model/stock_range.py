@@ -10,6 +10,7 @@ from leadtime.model.dynamics import Dynamics
 from leadtime.model.features import features
 from leadtime.model.goal import Goal, Term
 from leadtime.model.levels import ALWAYS_PROMISE, Levels, level_table
+from leadtime.model.options import Options
 from leadtime.model.problem import Problem
 from leadtime.model.stock_limit import SPARE_UNITS, buys_ahead, demand_ceiling, has_known_limit, stock_limits
 from leadtime.scenario.schema import Scenario
@@ -100,8 +101,15 @@ class StockRange:
         return wide
 
 
-def can_bound_spare_units(problem: Problem, stock: StockRange, goal: Goal, levels: Levels | None) -> bool:
-    """Whether the argument of ``with_spare_units`` holds."""
+def with_any_stock(problem: Problem, stock: StockRange, goal: Goal, side: Side, options: Options) -> Side | None:
+    """The rows with variables for stock beyond the range; None where nobody knows what such stock does."""
+    if not _can_bound_spare_units(problem, stock, goal, options.levels):
+        return None
+    return _with_spare_units(side, goal, problem.scenario, stock, options.order_up_to is None)
+
+
+def _can_bound_spare_units(problem: Problem, stock: StockRange, goal: Goal, levels: Levels | None) -> bool:
+    """Whether the argument of ``_with_spare_units`` holds."""
     scenario = problem.scenario
     if not problem.has_built_in_rules or not scenario.rules.keys() <= _RULES_FOR_SPARE_UNITS:
         return False
@@ -114,7 +122,7 @@ def can_bound_spare_units(problem: Problem, stock: StockRange, goal: Goal, level
     return has_known_limit(scenario) and not may_seek_fees and stock.outlasts(scenario, levels)
 
 
-def with_spare_units(side: Side, goal: Goal, scenario: Scenario, stock: StockRange, first_is_free: bool) -> Side:
+def _with_spare_units(side: Side, goal: Goal, scenario: Scenario, stock: StockRange, first_is_free: bool) -> Side:
     """The goal's rows, with a variable per cycle for the units that a policy might buy beyond the range.
 
     Under the standard rules such a unit changes no answer to an order, since demand cannot reach it. It is only

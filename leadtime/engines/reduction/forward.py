@@ -88,7 +88,7 @@ def _left_after(mass: Floats, asked: Floats) -> Floats:
     return np.bincount(left, spread, len(mass)).astype(np.float64, copy=False)
 
 
-def _otherwise(scenario: Scenario, customer: int) -> int:
+def answer_if_not_delivered(scenario: Scenario, customer: int) -> int:
     return promise(1) if scenario.classes[customer].lead_time else LOST
 
 
@@ -103,7 +103,8 @@ def _sell_single_units(flows: Flows, arrivals: Floats, levels: Ints, opening: Fl
     not_delivering[can_wait], not_delivering[~can_wait] = held, empty
     delivered = arrivals * np.maximum(0.0, total - not_delivering)
     for customer in range(len(scenario.classes)):
-        flows.units[customer, _otherwise(scenario, customer)] += arrivals[customer] @ not_delivering[customer]
+        otherwise = answer_if_not_delivered(scenario, customer)
+        flows.units[customer, otherwise] += arrivals[customer] @ not_delivering[customer]
     flows.units[:, DELIVER] += delivered.sum(axis=1)
     flows.stock_periods += float(np.sum(opening_stock - np.cumsum(delivered.sum(axis=0))))
     flows.closing[: len(mass)] += mass
@@ -124,6 +125,6 @@ def _sell_split_orders(flows: Flows, arrivals: Floats, levels: Ints, mass: Float
         flows.stock_periods += float(mass @ stock)
     for at, terms in enumerate(scenario.classes):
         asked = total * arrivals[at].sum() * terms.mean_size
-        flows.units[at, _otherwise(scenario, at)] += max(0.0, asked - delivered[at])
+        flows.units[at, answer_if_not_delivered(scenario, at)] += max(0.0, asked - delivered[at])
     flows.units[:, DELIVER] += delivered
     flows.closing += mass

@@ -7,8 +7,8 @@ import numpy as np
 from dp.arrays import Floats, Ints
 from leadtime.engines.plan import Plan, RandomChoice
 from leadtime.engines.reduction.demand import CycleDemand
-from leadtime.engines.reduction.forward import Flows, flows_of
-from leadtime.model.answers import DELIVER, LOST, Order, promise
+from leadtime.engines.reduction.forward import Flows, answer_if_not_delivered, flows_of
+from leadtime.model.answers import DELIVER, Order
 from leadtime.model.levels import LevelReading
 from leadtime.model.measures import Totals
 from leadtime.scenario.schema import Scenario
@@ -42,7 +42,7 @@ class LevelPlan(Plan):
         return np.maximum(0, target - position)[:, None], np.ones((len(states), 1))
 
     def answer_chances(self, cycle: int, period: int, states: Ints, order: Order) -> Floats:
-        otherwise = promise(1) if self.scenario.classes[order.customer].lead_time else LOST
+        otherwise = answer_if_not_delivered(self.scenario, order.customer)
         level = self.tables[cycle][order.customer, period - 1]
         answers = np.where(states[:, 0] > level, DELIVER, otherwise)
         return np.eye(DELIVER + states.shape[1])[answers]

@@ -15,7 +15,7 @@ import numpy as np
 
 from dp.arrays import Floats, Ints
 from dp.budget import Budget
-from dp.kernels import ROUNDING
+from dp.kernels import least_that_ties
 from leadtime.engines.reduction.conditions import is_papers_model
 from leadtime.engines.reduction.demand import CycleDemand, highest_stock, size_table
 from leadtime.engines.reduction.loops import run_in_blocks
@@ -116,14 +116,9 @@ class Reduction:
         best, best_stock = _best_by_whole_packs(opening[: self.limits[cycle] + 1], scenario.pack_size, self._tie)
         # From a surplus x, an order reaches x + smallest, and whole packs above that.
         ordering = best[smallest:] - scenario.costs.order_fee
-        pays = opening[: len(ordering)] < _good_enough(ordering, self._tie)
+        pays = opening[: len(ordering)] < least_that_ties(ordering, self._tie)
         np.copyto(targets[: len(ordering)], best_stock[smallest:], where=pays)
         return targets
-
-
-def _good_enough(best: Floats, tie: float) -> Floats:
-    least: Floats = best - np.maximum(tie, ROUNDING * np.abs(best))
-    return least
 
 
 def _best_by_whole_packs(worth: Floats, pack: int, tie: float) -> tuple[Floats, Ints]:
@@ -133,7 +128,7 @@ def _best_by_whole_packs(worth: Floats, pack: int, tie: float) -> tuple[Floats, 
     table = np.full((rows, pack), -np.inf)
     table.ravel()[: len(worth)] = worth
     best = np.maximum.accumulate(table[::-1])[::-1]
-    tied_stock = np.where(table >= _good_enough(best, tie), np.arange(table.size).reshape(rows, pack), table.size)
+    tied_stock = np.where(table >= least_that_ties(best, tie), np.arange(table.size).reshape(rows, pack), table.size)
     best_stock = np.minimum.accumulate(tied_stock[::-1])[::-1]
     return best.ravel()[: len(worth)], best_stock.ravel()[: len(worth)]
 

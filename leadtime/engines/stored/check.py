@@ -2,19 +2,14 @@
 
 from dataclasses import replace
 
-import numpy as np
-
 from dp.arrays import Bools
 from dp.budget import Budget
-from dp.errors import SolverFailure
 from dp.mdp import MDP
 from leadtime.model.goal import Goal
-from leadtime.model.options import Options
-from leadtime.model.problem import Problem
-from leadtime.model.stock_range import StockRange, can_bound_spare_units, with_spare_units
 from leadtime.scenario.schema import Scenario
+from lpmodels.conflicts import may_be_met
 from lpmodels.constrained import solve_constrained
-from lpmodels.side import Infeasible, Side
+from lpmodels.side import Side
 from validation.proof import Proof
 
 
@@ -25,20 +20,6 @@ def with_smallest_amount(proof: Proof, goal: Goal, scenario: Scenario) -> Proof:
     return proof.judged(proof.certificate.with_evidence(evidence))
 
 
-def with_any_stock(problem: Problem, stock: StockRange, goal: Goal, side: Side, options: Options) -> Side | None:
-    """The rows with variables for stock beyond the range; None where nobody knows what such stock does."""
-    if goal.needs_labels or not can_bound_spare_units(problem, stock, goal, options.levels):
-        return None
-    return with_spare_units(side, goal, problem.scenario, stock, options.order_up_to is None)
-
-
 def is_feasible(mdp: MDP, side: Side, budget: Budget, allowed: Bools | None) -> bool:
     """True also where that could not be settled."""
-    no_gain = replace(side, variables=replace(side.variables, gain=0 * side.variables.gain))
-    try:
-        solve_constrained(mdp, no_gain, budget, reward=np.zeros(mdp.n_pairs), allowed=allowed)
-    except Infeasible:
-        return False
-    except SolverFailure:
-        pass
-    return True
+    return may_be_met(lambda rows, reward: solve_constrained(mdp, rows, budget, reward=reward, allowed=allowed), side)

@@ -25,7 +25,7 @@ from leadtime.engines.growth import extent_of, promise_bounds
 from leadtime.engines.plan import Plan
 from leadtime.engines.shadow_prices import constraint_results
 from leadtime.engines.stored.adoption import adopt
-from leadtime.engines.stored.check import is_feasible, with_any_stock, with_smallest_amount
+from leadtime.engines.stored.check import is_feasible, with_smallest_amount
 from leadtime.engines.stored.expansion import Expansion
 from leadtime.engines.stored.inventory import InventoryModel
 from leadtime.engines.stored.plan import TablePlan
@@ -38,7 +38,7 @@ from leadtime.model.goal import Goal
 from leadtime.model.levels import level_table
 from leadtime.model.options import Options
 from leadtime.model.problem import Problem
-from leadtime.model.stock_range import StockRange
+from leadtime.model.stock_range import StockRange, with_any_stock
 from leadtime.scenario.schema import Scenario
 from lpmodels.conflicts import ConstraintsConflict, explain
 from lpmodels.constrained import solve_constrained
@@ -208,7 +208,7 @@ class StoredEngine(ExplainsConflicts, SearchesLevels, RanksFirstOrders):
         return with_smallest_amount(proof, goal, self.model.scenario)
 
     def _with_any_stock(self, goal: Goal, side: Side, options: Options) -> Side | None:
-        if not self.problem.has_goal or self.covers_all_stock:
+        if not self.problem.has_goal or self.covers_all_stock or goal.needs_labels:
             return None
         return with_any_stock(self.problem, self.stock, goal, side, options)
 

@@ -1,7 +1,6 @@
 """The full model at real volumes: swept a period at a time, and proven by a separate bound."""
 
 import time
-from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial
 
@@ -37,11 +36,11 @@ from leadtime.model.goal import Goal
 from leadtime.model.levels import level_table
 from leadtime.model.options import Options
 from leadtime.model.problem import Problem
-from leadtime.model.stock_range import StockRange, can_bound_spare_units, with_spare_units
-from lpmodels.conflicts import ConstraintsConflict, explain_by
+from leadtime.model.stock_range import StockRange, with_any_stock
+from lpmodels.conflicts import ConstraintsConflict, explain_by, may_be_met
 from lpmodels.highs import SolverFailure
 from lpmodels.kinks import rows_not_moved_alone
-from lpmodels.side import Infeasible, Kink, Side, SideSolution
+from lpmodels.side import Kink, Side, SideSolution
 from validation.audit import broken_rows
 from validation.checks import TOLERANCE
 
@@ -128,9 +127,9 @@ class SweptEngine(ExplainsConflicts, SearchesLevels, RanksFirstOrders):
 
     def _for_any_stock(self, goal: Goal, prices: Floats, found: Found, task: Task) -> float | None:
         """The bound stands if units past the range cost more than they bring at the prices."""
-        if not can_bound_spare_units(self.problem, self.stock, goal, task.options.levels):
+        wider = with_any_stock(self.problem, self.stock, goal, goal.side, task.options)
+        if wider is None:
             return None
-        wider = with_spare_units(goal.side, goal, self.problem.scenario, self.stock, task.options.order_up_to is None)
         return found.bound if np.isfinite(wider.dual_constant(prices, wider.variables.gain)) else None
 
     def conflict(self, task: Task, for_any_stock: bool) -> ConstraintsConflict | None:
@@ -143,21 +142,16 @@ class SweptEngine(ExplainsConflicts, SearchesLevels, RanksFirstOrders):
             return SideSolution(found.shares, found.point, found.objective, found.bound, np.zeros(0), "", finished)
 
         if for_any_stock and not self.covers_all_stock:
-            if not can_bound_spare_units(self.problem, self.stock, goal, task.options.levels):
+            wider = with_any_stock(self.problem, self.stock, goal, side, task.options)
+            if wider is None or may_be_met(solve, wider):
                 return None
-            side = with_spare_units(side, goal, self.problem.scenario, self.stock, task.options.order_up_to is None)
-            no_gain = replace(side, variables=replace(side.variables, gain=0 * side.variables.gain))
-            if _is_feasible(partial(solve, no_gain, 0 * goal.gain)):
-                return None
+            side = wider
         return explain_by(solve, side, task.budget)
 
     @property
     def highest_level(self) -> int:
         scenario = self.problem.scenario
-        most = (
-            self.stock.top
-            + scenario.n_periods * max(max(c.size_chances) for c in scenario.classes) * self._dynamics.width
-        )
+        most = self.stock.top + scenario.n_periods * scenario.largest_size * self._dynamics.width
         if scenario.capacity is not None and self.problem.has_built_in_rules:
             most = min(most, int(scenario.largest_orders(scenario.n_cycles).sum()))
         return max(scenario.initial_stock + most, self._dynamics.order_up_to or 0)
@@ -188,13 +182,3 @@ class SweptEngine(ExplainsConflicts, SearchesLevels, RanksFirstOrders):
         quantities = backward.layout.ordering[0].quantity.astype(np.int64)
         bought = units_bought(self._dynamics, 0, self._dynamics.starting(*[owned] * len(quantities)), quantities)
         return dict(sorted(zip((owned + bought).tolist(), backward.by_first_order.tolist(), strict=True)))
-
-
-def _is_feasible(solve: Callable[[], object]) -> bool:
-    try:
-        solve()
-    except Infeasible:
-        return False
-    except SolverFailure:
-        pass
-    return True
