@@ -36,8 +36,9 @@ def buys_ahead(scenario: Scenario) -> bool:
 
 
 def has_known_limit(scenario: Scenario) -> bool:
-    """With batches and no end, demand does not say how much to buy at once."""
-    return not (scenario.is_infinite and scenario.buys_in_batches and scenario.max_stock is None)
+    """Without an end, demand does not say how large a batch to buy, or how much to build up under a capacity."""
+    may_build_up = scenario.buys_in_batches or scenario.capacity is not None
+    return not (scenario.is_infinite and may_build_up and scenario.max_stock is None)
 
 
 def cycles_to_last(scenario: Scenario, ahead: bool) -> list[int]:

@@ -279,8 +279,6 @@ class Scenario(Section):
         for index, name in enumerate(names):
             if name in names[:index]:
                 raise FieldError(f"classes[{index + 1}].name", f"{self.classes[index].name!r} is used twice")
-        if self.is_infinite and self.capacity is not None and self.max_stock is None:
-            raise FieldError("max_stock", "needed with infinite cycles and a capacity, where stock can build up")
         for key in ("capacity", "demand_factor"):
             if isinstance(listed := getattr(self, key), tuple) and len(listed) != self.n_cycles:
                 cycles = "infinite cycles take one" if self.is_infinite else f"cycles is {self.cycles}"

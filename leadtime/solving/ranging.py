@@ -200,7 +200,7 @@ def _worth_doubling(
         passes += 10
     work = last.engine.pairs * passes
     if not is_quiet:
-        has_an_end = problem.scenario.capacity is not None
+        has_an_end = problem.scenario.capacity is not None and not problem.scenario.is_infinite
         return doublings < _DOUBLINGS or has_an_end or last.engine.pairs <= _AFFORDABLE
     if top < needed and work <= _AFFORDABLE_FOR_A_KNOWN_BREAK:
         return True
