@@ -35,6 +35,22 @@ class Edits:
         return bool(alone and side.on_pairs[0, column] == 1 and (side.lower[0], side.upper[0]) == ends)
 
 
+class NoFlows(InputError, AttributeError):
+    """It is an AttributeError too, so that ``hasattr(model, "flow")`` stays the way to ask."""
+
+
+class ModelWithoutFlows(pyo.ConcreteModel):  # type: ignore[misc]
+    """Says what to use in place of the parts that only a model with flows has."""
+
+    def __getattr__(self, name: str) -> Any:
+        if name in ("pairs", "flow", "balance", "definition"):
+            raise NoFlows(
+                f"model.{name}: this model has no flows, as it is large, is an average per cycle or was built with "
+                "flows=False; state the sum that you need with add_measure(model, name, function)"
+            )
+        return super().__getattr__(name)
+
+
 class Editable:
     """``model.expected[key]`` is a variable per measure. Given an MDP, so is ``model.flow[period, state, action]``.
 
@@ -42,7 +58,7 @@ class Editable:
     """
 
     def __init__(self, mdp: MDP | None):
-        self.model = model = pyo.ConcreteModel("occupancy") if mdp is None else primal_model(mdp)
+        self.model = model = ModelWithoutFlows("occupancy") if mdp is None else primal_model(mdp)
         model.measures = pyo.Set(dimen=None)
         model.expected = pyo.Var(model.measures, domain=pyo.Reals)
         self._keys: list[Hashable] = []

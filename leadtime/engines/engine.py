@@ -42,7 +42,10 @@ PAST_A_LIMIT = Cost(math.inf, math.inf)
 
 
 class Unsuited(Exception):
-    """The engine has found that it cannot answer this after all, so the next one should."""
+    """The engine has found that it cannot answer this after all, so the next one should.
+
+    Any message is for the user, should no other engine answer.
+    """
 
 
 @dataclass(frozen=True, eq=False)

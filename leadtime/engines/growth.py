@@ -25,7 +25,7 @@ class PromiseBounds:
     table: Ints
 
     def in_cycle(self, cycle: int) -> Ints:
-        """The table stops at the first cycle with a full history of promises."""
+        """The table stops at the first cycle with a full history of promises. Infinite cycles have only that one."""
         bounds: Ints = self.table[min(cycle, len(self.table) - 1)]
         return bounds
 
@@ -39,8 +39,11 @@ def later_sums(promised: Ints) -> Ints:
     return np.cumsum(promised[:, ::-1], axis=1)[:, ::-1]
 
 
-def promise_bounds(scenario: Scenario, tail: float, knots: int = 200) -> PromiseBounds:
-    """Bounds that demand passes with a probability under ``tail``, by Chernoff's inequality; certain if that is 0."""
+def promise_bounds(scenario: Scenario, tail: float, knots: int = 200, factor: float = 1.0) -> PromiseBounds:
+    """Bounds that demand passes with a probability under ``tail``, by Chernoff's inequality; certain if that is 0.
+
+    ``factor`` multiplies the demand.
+    """
     periods, ahead = scenario.n_periods, scenario.longest_lead_time
     elapsed = np.unique(np.linspace(0, periods, knots + 1).round().astype(np.int64))
     waits = np.array([customer.lead_time for customer in scenario.classes]) > np.arange(ahead)[:, None]
@@ -50,7 +53,7 @@ def promise_bounds(scenario: Scenario, tail: float, knots: int = 200) -> Promise
         return PromiseBounds(elapsed, certain.astype(np.int64))
     tilts, lengths = _TILTS / largest.max(), np.diff(elapsed)
     # Averaging the probabilities between two knots can only raise the bound.
-    chances = np.add.reduceat(scenario.arrivals_in(None), elapsed[:-1], axis=1) / lengths
+    chances = factor * np.add.reduceat(scenario.arrivals_in(None), elapsed[:-1], axis=1) / lengths
     sizes = (np.array(list(customer.size_chances.items())).T for customer in scenario.classes)
     per_order = np.array([np.expm1(np.outer(tilts, units)) @ shares for units, shares in sizes])
     per_span = lengths[:, None, None] * np.log1p(np.einsum("jc,ck,ct->kjt", waits, chances, per_order))
@@ -66,7 +69,7 @@ def _with_history(this_cycle: Floats | Ints, scenario: Scenario) -> Floats:
     table = np.repeat(this_cycle[None].astype(float), max(1, cycles), axis=0)
     for back in range(1, cycles):
         table[back:, :, : ahead - back] += this_cycle[-1, back:]
-    return table
+    return table[-1:] if scenario.is_infinite else table
 
 
 def count_promises(bounds: Ints) -> float:
@@ -106,11 +109,7 @@ def extent_of(scenario: Scenario, bounds: PromiseBounds, limits: Sequence[int], 
     counts = max(1.0, copies) * np.array(
         [[count_promises(np.minimum(row, most_promised).astype(np.int64)) for row in table] for table in bounds.table]
     )
-    history = (
-        np.full(len(tops), len(counts) - 1)
-        if scenario.is_infinite
-        else np.minimum(np.arange(len(tops)), len(counts) - 1)
-    )
+    history = np.minimum(np.arange(len(tops)), len(counts) - 1)
     rows, at_close = np.trapezoid(counts, bounds.elapsed)[history], counts[history, -1] * (tops + 1)
     return Extent(float(rows.sum()), float(rows @ (tops + 1)), float(at_close.max()), float(at_close.sum()))
 

@@ -147,3 +147,9 @@ def require_an_order(dynamics: Dynamics, cycle: int, states: Ints) -> tuple[Ints
             f"in cycle {cycle + 1} with stock {stock} and promises {promised}"
         )
     return least, most
+
+
+def require_probabilities(factors: Floats, any_order: Floats) -> None:
+    """Of a user's demand factors, and each period's chance of any order."""
+    if (busiest := factors.max() * any_order.max()) > 1 + 1e-9:
+        raise InputError(f"dynamics: demand_factor makes a period's probabilities sum to {busiest:.6g}, past 1")

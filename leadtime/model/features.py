@@ -58,7 +58,8 @@ _OF_A_GOAL: dict[str, Feature[Goal]] = {
     "cycle_service": Feature("cycle_service", lambda goal: any(term.traits.follows_misses for term in goal.terms)),
     "cycle_spend": Feature("one cycle's purchase_spend", _limits_one_cycles_spend),
     "no_exception": Feature("a bound that allows no exception", lambda goal: goal.allows_no_exception),
-    "flow_edits": Feature("edits that name states or actions", lambda goal: goal.needs_labels),
+    "flow_edits": Feature("edits that name states or actions", lambda goal: goal.layout is not None),
+    "own_measures": Feature("a measure from add_measure", lambda goal: any(term.own for term in goal.terms)),
     "own_variables": Feature("added variables or constants", lambda goal: bool(goal.side.variables.names)),
     "integer_variables": Feature("integer variables", lambda goal: bool(goal.side.variables.integer.any())),
 }

@@ -1,6 +1,6 @@
 """What is maximised, and within which limits: linear in some expected totals, whichever engine computes them."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Protocol
@@ -11,10 +11,10 @@ from scipy import sparse
 from dp.arrays import Floats
 from dp.errors import InputError
 from dp.mdp import MDP
-from leadtime.model.answers import State
 from leadtime.model.dynamics import Dynamics
 from leadtime.model.measures import Measure, define
 from leadtime.model.money import smallest_amount
+from leadtime.model.own_amounts import Label, OwnFunction, checked_value, sample_pairs
 from leadtime.model.weights import Weights
 from leadtime.scenario.fields import FieldError
 from leadtime.scenario.measures import MEASURES, MeasureTraits
@@ -34,26 +34,46 @@ class StoredModel(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class OwnMeasure:
-    """A user's function of period, state and action, and its values on the model that it was added to."""
+    """A user's function of period, state and action, and its values on the model that it was added to.
 
-    function: Callable[[int, State, str], float]
-    layout: StoredModel
+    Where that has no flows, the values are those of a ``sample`` of pairs. They only serve to notice a change.
+    """
+
+    function: OwnFunction
+    layout: StoredModel | None
     values: Floats
+    sample: Sequence[Label] = ()
 
     @staticmethod
-    def of(name: str, function: Callable[[int, State, str], float], model: StoredModel) -> "OwnMeasure":
-        labels: list[Any] = model.mdp.pair_labels
-        values: Floats = np.array([function(*label) for label in labels], dtype=float)
-        if values.ndim != 1 or not np.isfinite(values).all():
-            raise InputError(f"measure {name!r}: the function must return one finite number for every pair")
-        return OwnMeasure(function, model, values)
+    def of(name: str, function: OwnFunction, model: StoredModel) -> "OwnMeasure":
+        return OwnMeasure(function, model, _values(name, function, model.mdp.pair_labels))
+
+    @staticmethod
+    def sampled(name: str, function: OwnFunction, dynamics: Dynamics) -> "OwnMeasure":
+        sample = sample_pairs(dynamics)
+        return OwnMeasure(function, None, _values(name, function, sample), sample)
 
     def has_changed(self) -> bool:
         """Whether the function now gives other values, as a lambda in a loop does once the loop has moved on."""
+        labels = self.sample if self.layout is None else self.layout.mdp.pair_labels
         try:
-            return not np.array_equal(OwnMeasure.of("", self.function, self.layout).values, self.values)
+            return not np.array_equal(_values("", self.function, labels), self.values)
         except Exception:  # what it refers to may be gone
             return True
+
+    def require_unchanged(self, name: str) -> None:
+        if not self.has_changed():
+            return
+        if self.layout is not None:
+            raise InputError(f"measure {name!r}: its function has changed since the model was read; solve that again")
+        raise InputError(
+            f"measure {name!r}: its function has changed since it was added; a lambda in a loop must keep the "
+            "loop's variable, as in lambda period, state, action, limit=limit: ..."
+        )
+
+
+def _values(name: str, function: OwnFunction, labels: Sequence[Any]) -> Floats:
+    return np.array([checked_value(name, function(*label)) for label in labels])
 
 
 @dataclass(frozen=True)

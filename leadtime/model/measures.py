@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from dp.arrays import Floats, Ints
-from dp.errors import suggestion
+from dp.errors import InputError, suggestion
 from leadtime.model.answers import DELIVER
 from leadtime.model.state_layout import StateLayout
 from leadtime.model.state_range import Watched
@@ -83,6 +83,19 @@ class Measure:
         return self.of(
             total_of([(1.0, totals) for totals in by_cycle]) if self.cycle is None else by_cycle[self.cycle - 1]
         )
+
+
+def units_asked_for(rate: Measure) -> Measure:
+    """The rate's weight on every answer. Under the scenario's own demand it comes to 1."""
+    every_answer = np.repeat(rate.per_unit.max(axis=1, keepdims=True), rate.per_unit.shape[1], axis=1)
+    return replace(rate, per_unit=every_answer, asked=0.0)
+
+
+def demand_share(least: float, most: float) -> float:
+    """From what ``units_asked_for`` can come to under a user's dynamics. A rate is linear only if that is fixed."""
+    if most - least > 1e-8 * most or not most:
+        raise InputError("dynamics: demand_factor lets the policy change the demand, so a rate cannot be bounded")
+    return most
 
 
 def cycle_count(scenario: Scenario) -> float:

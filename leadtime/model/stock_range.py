@@ -101,6 +101,13 @@ class StockRange:
         return wide
 
 
+def without_limits(dynamics: Dynamics) -> Dynamics:
+    """The standard dynamics with all the stock that the scenario allows."""
+    wide, most = copy.copy(dynamics), dynamics.scenario.max_stock
+    wide.limits = [_ANY_STOCK if most is None else most] * len(dynamics.limits)
+    return wide
+
+
 def with_any_stock(problem: Problem, stock: StockRange, goal: Goal, side: Side, options: Options) -> Side | None:
     """The rows with variables for stock beyond the range; None where nobody knows what such stock does."""
     if not _can_bound_spare_units(problem, stock, goal, options.levels):
@@ -111,7 +118,7 @@ def with_any_stock(problem: Problem, stock: StockRange, goal: Goal, side: Side, 
 def _can_bound_spare_units(problem: Problem, stock: StockRange, goal: Goal, levels: Levels | None) -> bool:
     """Whether the argument of ``_with_spare_units`` holds."""
     scenario = problem.scenario
-    if not problem.has_built_in_rules or not scenario.rules.keys() <= _RULES_FOR_SPARE_UNITS:
+    if not problem.has_built_in_rules or goal.needs_labels or not scenario.rules.keys() <= _RULES_FOR_SPARE_UNITS:
         return False
     # A fee could be sought for its own sake.
     may_seek_fees = scenario.costs.order_fee > 0 and (

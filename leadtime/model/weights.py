@@ -1,13 +1,14 @@
 """An objective that blends the profit with named measures, cycle by cycle."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from leadtime.model.answers import DELIVER
 from leadtime.model.measures import Measure
+from leadtime.model.own_amounts import OwnAmounts, blend
 from leadtime.scenario.schema import Scenario
 
 
@@ -18,6 +19,8 @@ class Weights:
     scenario: Scenario
     money: float = 1.0
     priced: Sequence[tuple[float, Measure]] = ()
+    own: Sequence[tuple[float, Sequence[OwnAmounts]]] = ()  # a user's measures, each with its amounts per cycle
+    _blended: dict[int, OwnAmounts] = field(default_factory=dict, init=False, repr=False)
 
     def money_in(self, cycle: int) -> float:
         return float(self.money * self.scenario.discount**cycle)
@@ -36,3 +39,20 @@ class Weights:
         for price, measure in counted:
             missed |= {who: missed.get(who, 0.0) + price * weight for who, weight in measure.per_missed.items()}
         return Measure(per_unit, **amounts, per_missed=missed)
+
+    def own_in(self, cycle: int) -> OwnAmounts | None:
+        """The user's measures as one, if any is priced."""
+        if not self.own:
+            return None
+        if all(by_cycle[cycle] is by_cycle[0] for _, by_cycle in self.own):
+            cycle = 0
+        if cycle not in self._blended:
+            self._blended[cycle] = blend([(price, by_cycle[cycle]) for price, by_cycle in self.own])
+        return self._blended[cycle]
+
+    def is_like_the_next(self, cycle: int) -> bool:
+        """Whether the next cycle's objective is this one's, times the discount."""
+        if self.scenario.discount != 1:  # it does not apply to measures
+            return not self.priced and not self.own
+        singles_one_out = any(measure.cycle in (cycle + 1, cycle + 2) for _, measure in self.priced)
+        return not singles_one_out and all(by_cycle[cycle] is by_cycle[cycle + 1] for _, by_cycle in self.own)

@@ -94,14 +94,19 @@ class _Origin:
         used = (abs(side.on_pairs).sum(axis=0) > 0) | (gain != 0)
         has_flows = bool(used[:n_flows].any())
         used[:n_flows], used[n_flows] = has_flows, True
+        # Without flows, only the engine can total a measure of the user's, so it must know of all of them.
+        is_for_engine = np.array([term.own is not None and not n_flows for term in self.built.terms.values()])
+        used[n_flows:] |= is_for_engine
         terms = tuple(term for term, is_used in zip(self.built.terms.values(), used[n_flows:], strict=True) if is_used)
         goal = Goal(terms, side.on(used), gain[used], edits.minimise, self.built.inventory if has_flows else None)
         scenario = problem.scenario.replace(constraints=list(kept.values()))
-        is_edited = not (goal.keeps_objective and side.is_empty)
+        is_edited = is_for_engine.any() or not (goal.keeps_objective and side.is_empty)
         return _Reading(replace(problem, scenario=scenario, edits=goal if is_edited else None), edits, [*kept, *others])
 
     def _with_stale_measures_as_flows(self, side: Side, gain: Floats) -> tuple[Side, Floats]:
         """A function that has changed since it was added still means what its row in ``model.definition`` says."""
+        if self.built.inventory is None:
+            return side, gain
         matrix = sparse.vstack([side.on_pairs, sparse.csr_array(gain[None, :])], format="csr")
         for column, term in enumerate(self.built.terms.values(), start=self.editable.n_flows):
             if term.own is not None and matrix[:, [column]].count_nonzero() and term.own.has_changed():
@@ -143,9 +148,11 @@ def build(scenario: Source, *, flows: bool | None = None, dynamics: type[Dynamic
         try:
             limit = MAX_PYOMO_PAIRS if flows else _FLOWS_UNASKED
             inventory = InventoryModel(_range_of(problem).dynamics(problem), every_order=True, max_pairs=limit)
-        except TooLarge:
+        except TooLarge as error:
             if flows:
-                raise
+                raise TooLarge(
+                    f"flows: {error}; without flows, add_measure and the named measures still work"
+                ) from None
     origin = _Origin(_Built(problem, inventory), Editable(None if inventory is None else inventory.mdp))
     model = origin.editable.model
     model.profit = pyo.Objective(expr=origin.add("profit", PROFIT), sense=pyo.maximize)
@@ -179,7 +186,8 @@ def add_measure(model: Any, name: str, value: Callable[[int, State, str], float]
     Args:
         model: From ``build``.
         name: The measure's name.
-        value: Gives what ``(period, state, action)`` adds to the measure.
+        value: Gives what ``(period, state, action)`` adds to the measure. If the model is too large to store, it may
+            not read the promises or any further state, nor the stock for a replenishment.
 
     Returns:
         The Pyomo variable for the measure's expected total.
@@ -189,7 +197,8 @@ def add_measure(model: Any, name: str, value: Callable[[int, State, str], float]
     """
     origin = _origin_of(model)
     if origin.built.inventory is None:
-        raise InputError(f"measure {name!r}: needs a model built with flows=True")
+        dynamics = _range_of(origin.built.problem).dynamics(origin.built.problem)
+        return origin.add(name, Term(name, own=OwnMeasure.sampled(name, value, dynamics)))
     return origin.add(name, Term(name, own=OwnMeasure.of(name, value, origin.built.inventory)))
 
 
@@ -256,13 +265,13 @@ def _total(solution: Solution, term: Term) -> float:
         return solution.measure(term.name, term.customer)
     if term.own is None and (by_cycle := solution.plan.cycle_totals()) is not None:
         return term.measure(solution.scenario).over(by_cycle)
+    if term.own is not None and term.own.layout is None:
+        return solution.custom_measures[term.name]
     table = solution.as_table()
-    if (
-        term.own is not None
-        and table.model.dynamics.limits != term.own.layout.dynamics.limits
-        and term.own.has_changed()
-    ):
-        return float(term.own.values[counterparts(table.model, term.own.layout)] @ table.flow)
+    if term.own is not None and term.own.layout is not None:
+        is_on_other_range = table.model.dynamics.limits != term.own.layout.dynamics.limits
+        if is_on_other_range and term.own.has_changed():
+            return float(term.own.values[counterparts(table.model, term.own.layout)] @ table.flow)
     return float(term_values(table.model, term) @ table.flow)
 
 

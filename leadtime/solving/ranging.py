@@ -96,8 +96,10 @@ class Settled(Generic[Result]):
         """The certificate for the range, made into one for the problem."""
         trial, top = self.trial, self.trial.engine.stock.top
         check = Check(name, self.doubt, _SAME, f"stock {top if self.ok else self.widest:,}")
-        details = certificate.details | {"stock_range": None if self.for_any_stock and self.ok else self.widest}
-        certificate = replace(certificate, details=details)
+        # An engine that finds its own range has said how far its proof reaches.
+        own_range = certificate.details.get("stock_range")
+        reach = own_range or (None if self.for_any_stock and self.ok else self.widest)
+        certificate = replace(certificate, details=certificate.details | {"stock_range": reach})
         if not self.ok:
             bound = math.inf if trial.bound is None else max(trial.bound, certificate.bound)
             return certificate.with_bound(bound).extended(check, notes=(self.note,) if self.note else ())
@@ -107,7 +109,7 @@ class Settled(Generic[Result]):
             return certificate.extended(
                 check, summary="" if trial.engine.covers_all_stock else "more stock cannot help"
             )
-        scope = f"for stock up to {self.widest:,}"
+        scope = f"for stock up to {reach:,}"
         said = "" if certificate.scope or top == self.widest else f"stock beyond {top:,} added nothing"
         return replace(certificate, scope=scope).extended(check, summary=said)
 

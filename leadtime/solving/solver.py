@@ -61,7 +61,7 @@ class Solver:
     ) -> Result:
         """Puts a question to the first engine that can answer it. ``changes`` are to the options."""
         stock, options = stock or self.stock, replace(self.options, **changes) if changes else self.options
-        too_large = None
+        too_large, reason = None, ""
         for kind in engines_for(self.problem, options, stock):
             key = kind, stock, options.of_the_model
             try:
@@ -70,13 +70,13 @@ class Solver:
                         self.budget.report("building the model")
                         self._engines[key] = kind(self.problem, options, stock)
                     return question(self._engines[key])
-            except Unsuited:
-                continue
+            except Unsuited as error:
+                reason = str(error) or reason
             except TooLarge as error:  # larger than was estimated
                 too_large = error
         if too_large is not None and (options.max_pairs or options.method == "lp" or options.deterministic):
             raise too_large  # a limit of this task's own
-        raise refusal(self.problem, options)
+        raise TooLarge(reason) if reason else refusal(self.problem, options)
 
     def engine(self, stock: StockRange | None = None) -> Engine:
         """The quickest one."""

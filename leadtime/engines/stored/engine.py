@@ -64,7 +64,7 @@ class StoredEngine(ExplainsConflicts, SearchesLevels, RanksFirstOrders):
         *("holding_per_period", "lost_cost", "waiting_cost", "costly_opening_stock"),
         *("whole_orders", "split_orders", "long_promises", "infinite_cycles"),
         *("goal", "cycle_service", "cycle_spend", "no_exception", "average_without_exception", "deterministic"),
-        *("flow_edits", "own_variables", "integer_variables", "dynamics"),
+        *("flow_edits", "own_measures", "own_variables", "integer_variables", "dynamics"),
         *("stored_model", "method_lp", "model_full"),
     )
     model_name: ClassVar[str] = "full model"
@@ -208,7 +208,7 @@ class StoredEngine(ExplainsConflicts, SearchesLevels, RanksFirstOrders):
         return with_smallest_amount(proof, goal, self.model.scenario)
 
     def _with_any_stock(self, goal: Goal, side: Side, options: Options) -> Side | None:
-        if not self.problem.has_goal or self.covers_all_stock or goal.needs_labels:
+        if not self.problem.has_goal or self.covers_all_stock:
             return None
         return with_any_stock(self.problem, self.stock, goal, side, options)
 

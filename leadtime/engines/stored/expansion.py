@@ -6,7 +6,6 @@ import numpy as np
 from scipy import sparse
 
 from dp.arrays import Floats, Ints, Sparse, owners_of
-from dp.errors import InputError
 from dp.mdp import MDP
 from leadtime.engines.state_set import StateSet
 from leadtime.engines.stored.cycle import Cycle
@@ -25,11 +24,11 @@ def term_values(model: InventoryModel, term: Term) -> Floats:
     if term.own is None:
         return model.mdp.reward
     layout = term.own.layout
-    is_alike = type(model.dynamics) is type(layout.dynamics) and model.dynamics.limits == layout.dynamics.limits
-    if is_alike and structure_of(model.scenario) == structure_of(layout.scenario):
-        return term.own.values[counterparts(model, layout)]
-    if term.own.has_changed():
-        raise InputError(f"measure {term.name!r}: its function has changed since the model was read; solve that again")
+    if layout is not None:
+        is_alike = type(model.dynamics) is type(layout.dynamics) and model.dynamics.limits == layout.dynamics.limits
+        if is_alike and structure_of(model.scenario) == structure_of(layout.scenario):
+            return term.own.values[counterparts(model, layout)]
+    term.own.require_unchanged(term.name)
     return OwnMeasure.of(term.name, term.own.function, model).values
 
 

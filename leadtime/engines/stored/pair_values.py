@@ -1,15 +1,12 @@
 """A measure as a value for each pair of a stored model."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from dp.arrays import Floats
-from dp.errors import InputError
 from dp.optimum import optimise
 from leadtime.engines.stored.inventory import InventoryModel
 from leadtime.model.answers import DELIVER
-from leadtime.model.measures import Measure
+from leadtime.model.measures import Measure, demand_share, units_asked_for
 
 
 def pair_values(model: InventoryModel, measure: Measure) -> Floats:
@@ -37,10 +34,6 @@ def pair_values(model: InventoryModel, measure: Measure) -> Floats:
 
 
 def _share_asked(model: InventoryModel, measure: Measure) -> float:
-    """The true demand over the scenario's. A rate is linear only if no policy can change that."""
-    counted = measure.per_unit.max(axis=1, keepdims=True) + 0 * measure.per_unit
-    asked, mdp = pair_values(model, replace(measure, per_unit=counted, asked=0.0)), model.mdp
-    most, least = (sign * mdp.objective(optimise(mdp, sign * asked, exact_ties=True).values) for sign in (1, -1))
-    if most - least > 1e-9 * most or not most:
-        raise InputError("dynamics: demand_factor lets the policy change the demand, so a rate cannot be bounded")
-    return most
+    asked, mdp = pair_values(model, units_asked_for(measure)), model.mdp
+    least, most = (sign * mdp.objective(optimise(mdp, sign * asked, exact_ties=True).values) for sign in (-1, 1))
+    return demand_share(least, most)

@@ -8,13 +8,12 @@ from scipy import sparse
 
 from dp.arrays import Floats, Ints, Sparse
 from dp.budget import check_time
-from dp.errors import InputError
 from dp.mdp import Stage
 from leadtime.engines.stored.cycle import Cycle
 from leadtime.engines.stored.labels import StateLabels
 from leadtime.model.answers import DECLINE, DELIVER, LOST, answer_names
 from leadtime.model.dynamics import Dynamics
-from leadtime.model.events import order_chances, orders_of, serves_in_full, units_served
+from leadtime.model.events import order_chances, orders_of, require_probabilities, serves_in_full, units_served
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,8 +45,7 @@ class Periods:
         if not self.dynamics.overrides("demand_factor"):
             return None
         factors = self.dynamics.demand_factor(self.index, self.cycle.states.states[: self.cycle.counts[-2]])
-        if (busiest := factors.max() * self._chances.sum(axis=1).max()) > 1 + 1e-9:
-            raise InputError(f"dynamics: demand_factor makes a period's probabilities sum to {busiest:.6g}, past 1")
+        require_probabilities(factors, self._chances.sum(axis=1))
         return factors
 
     def chances(self, period: int) -> Floats:

@@ -10,23 +10,28 @@ import numpy as np
 from dp.arrays import Floats, Ints
 from dp.budget import Budget
 from dp.compiled import compiled, usable_cores
+from dp.fixed_point import iterate
 from dp.kernels import best_pairs
 from leadtime.engines.swept.backward_loops import backward_loop, choice_loop
 from leadtime.engines.swept.layout import Layout
 from leadtime.engines.swept.moves import Gains, Period
+from leadtime.engines.swept.repeating import Rise, even_rise, for_ever
 from leadtime.engines.swept.space import NEVER
+from leadtime.engines.swept.stakes import most_at_stake
+from leadtime.engines.swept.steps import expected_by_pair
 from leadtime.engines.swept.threads import over_rows
 from leadtime.model.money import tie_tolerance
 from leadtime.model.weights import Weights
 
-_KEPT_BYTES = 300_000_000  # of checkpoints from the first pass, which spare the forward pass from making them again
+_KEPT_BYTES = 600_000_000  # of checkpoints from the first pass, which spare the forward pass from making them again
 _NO_COST = np.zeros(0)
 
 
 class BackwardPass:
     """The best policy within the layout for some weights, under imposed ``levels`` if any. Periods count from 1.
 
-    Its results never change once it is made, so threads can share it.
+    The values at a period's end are net of that period's cost. With infinite cycles they are relative: they leave out
+    the same amount in every state. Its results never change once it is made, so threads can share it.
     """
 
     def __init__(
@@ -39,42 +44,98 @@ class BackwardPass:
         tie = tie_tolerance(layout.scenario)
         self.ties = [abs(weights.money_in(cycle)) * tie for cycle in range(layout.scenario.n_cycles)]
         starts = starts or [(np.zeros(0), np.zeros(0, dtype=np.int32))] * layout.scenario.n_cycles
-        self._entering = [values for values, _ in starts]  # per cycle and group
+        self.entering = [values for values, _ in starts]  # per cycle and group
         self.quantity = [units for _, units in starts]
+        self.value = math.nan  # the objective
+        self.leeway = 0.0  # how far that may be off, where infinite cycles have not quite settled
+        self.left_out = 0.0  # by the relative values within a cycle, under a discount
         self.by_first_order: Floats = np.zeros(0)
+        self.copied: set[int] = set()  # the cycles whose policy is that of the next
         self._kept: dict[int, dict[int, Floats]] = {}  # checkpoints by cycle
 
     @classmethod
     def over(
-        cls, layout: Layout, weights: Weights, levels: Ints | None, budget: Budget, title: str = "sweeping"
+        cls,
+        layout: Layout,
+        weights: Weights,
+        levels: Ints | None,
+        budget: Budget,
+        title: str = "sweeping",
+        near: "BackwardPass | None" = None,
     ) -> "BackwardPass":
-        """Goes through all the cycles."""
+        """Goes through all the cycles. Infinite ones settle sooner from the values of a pass that is ``near``."""
         backward = cls(layout, weights, levels)
-        backward._run(budget, title)
+        if layout.scenario.is_infinite:
+            backward._run_for_ever(budget, title, near)
+        else:
+            backward._run(budget, title)
         return backward
 
     def _run(self, budget: Budget, title: str) -> None:
-        layout, scenario = self.layout, self.layout.scenario
-        all_cells = sum(selling.space.size for selling in layout.selling)
-        keeps_all = 8 * all_cells * (scenario.n_periods // self.stride + 1) <= 2 * _KEPT_BYTES
-        outside = -layout.most_at_stake(self.weights)
+        layout, scenario, entering = self.layout, self.layout.scenario, self.entering
+        checkpoints = scenario.n_periods // self.stride + 1
+        keeps_all = 8 * checkpoints * sum(selling.space.size for selling in layout.selling) <= _KEPT_BYTES
+        for_leaving = most_at_stake(layout, self.weights)
         for cycle in reversed(range(scenario.n_cycles)):
+            rise = None
+            if cycle + 2 < scenario.n_cycles:
+                rise = even_rise(layout, self.weights, cycle, entering[cycle + 1], entering[cycle + 2])
+            if rise is not None:
+                entering[cycle] = entering[cycle + 1] / scenario.discount + rise.middle
+                self.quantity[cycle] = self.quantity[cycle + 1]
+                self.copied.add(cycle)
+                continue
             budget.report(f"{title}: cycle {cycle + 1} of {scenario.n_cycles}, backwards")
             opening, self._kept[cycle] = self._through_cycle(cycle, keep=keeps_all or cycle == 0)
-            by_pair = self._order_values(cycle, np.append(opening, outside))
-            ordering = layout.ordering[cycle]
-            self._entering[cycle], best = best_pairs(by_pair, ordering.first_pair, self.ties[cycle])
-            self.quantity[cycle] = ordering.quantity[best]
-        self.by_first_order = by_pair
+            entering[cycle] = self._best_orders(cycle, opening, for_leaving)
+        self.value = float(entering[0][0])
 
-    @property
-    def value(self) -> float:
-        return float(self._entering[0][0])
+    def _run_for_ever(self, budget: Budget, title: str, near: "BackwardPass | None") -> None:
+        """Relative value iteration: sweeps the cycle again, until it raises the values of all states alike."""
+        layout, start = self.layout, self.layout.start_group
+        for_leaving = most_at_stake(layout, self.weights)
+
+        def one_more_cycle(values: Floats) -> tuple[Floats, float]:
+            self.entering[0] = values
+            raised = self._best_orders(0, self._through_cycle(0, keep=False)[0], for_leaving)
+            rise = Rise.between(values, raised)
+            self.value = for_ever(layout, float(raised[start]), rise.middle)
+            self.leeway = for_ever(layout, float(raised[start]), rise.most) - self.value
+            self.left_out = self.value - float(raised[start])
+            budget.report(f"{title}: one more cycle earns from {rise.least:,.6f} to {rise.most:,.6f}")
+            return raised - raised[start], rise.unevenness
+
+        iterate(one_more_cycle, np.zeros(len(layout.ordering[0].groups.keys)) if near is None else near.entering[0])
+        self.by_first_order = self.by_first_order + self.left_out
+
+    def _best_orders(self, cycle: int, opening: Floats, for_leaving: float) -> Floats:
+        """Notes each group's quantity, and returns its value. An order that leaves the space pays ``for_leaving``."""
+        ordering = self.layout.ordering[cycle]
+        by_way = opening[ordering.target]
+        by_way[ordering.leaving] -= for_leaving
+        by_pair = self._order_values(cycle, expected_by_pair(by_way, ordering.chances))
+        values, best = best_pairs(by_pair, ordering.first_pair, self.ties[cycle])
+        self.quantity[cycle] = ordering.quantity[best]
+        if cycle == 0:
+            first, stop = ordering.first_pair[self.layout.start_group :][:2]
+            self.by_first_order = by_pair[first:stop].copy()
+        return values
+
+    def _order_values(self, cycle: int, onward: Floats) -> Floats:
+        ordering = self.layout.ordering[cycle]
+        return onward + self.order_gains(cycle, ordering.quantity, ordering.cash)
+
+    def order_gains(self, cycle: int, quantity: Ints, cash: Floats) -> Floats:
+        """What some orders add to the objective themselves."""
+        gains = (self.weights.money_in(cycle) - self.weights.measure_in(cycle).per_spent) * cash
+        if (own := self.weights.own_in(cycle)) is not None:
+            gains += own.ordering.take(quantity, mode="clip")
+        return gains
 
     @property
     def starts(self) -> list[tuple[Floats, Ints]]:
         """Per cycle: the value and the best order of each group of states that it can start in."""
-        return list(zip(self._entering, self.quantity, strict=True))
+        return list(zip(self.entering, self.quantity, strict=True))
 
     def forget(self) -> None:
         """Frees what can be recomputed."""
@@ -86,45 +147,63 @@ class BackwardPass:
     def gains(self, cycle: int) -> Gains:
         return Gains(self.weights.money_in(cycle), self.layout.bonus(self.weights, cycle))
 
+    def by_stock(self, cycle: int, number: int) -> Floats | None:
+        """(options, stocks): what a user's measures add to each answer in a period, if there are any."""
+        own = self.weights.own_in(cycle)
+        return None if own is None else own.answering[number - 1]
+
     def _period(self, cycle: int, number: int) -> Period:
         at = number - 1
         return Period(number, self.layout.chances(cycle)[at], self.may_deliver[at], self.must_deliver[at])
 
     def _at_close(self, cycle: int) -> Floats:
-        closing, selling = self.layout.closing[cycle], self.layout.selling[cycle]
+        layout, closing, selling = self.layout, self.layout.closing[cycle], self.layout.selling[cycle]
         measure, money = self.weights.measure_in(cycle), self.weights.money_in(cycle)
         values: Floats = money * (closing.cash - selling.period_cost if len(selling.period_cost) else closing.cash)
         if self.weights.priced:
-            values += self.layout.at_close(cycle, measure)
+            values += layout.at_close(cycle, measure)
+        if (own := self.weights.own_in(cycle)) is not None:
+            values += own.closing[selling.space.stock]
         for chance, group in closing.onward:
-            values += chance * self._entering[cycle + 1][group]
+            values += chance * (layout.onward_weight * self.entering[layout.following(cycle)])[group]
         return values
 
     def step(self, helpers: Executor, cycle: int, gains: Gains, number: int, later: Floats, out: Floats) -> None:
         """From the values at the end of the period with this ``number`` to those at its start."""
         selling, period = self.layout.selling[cycle], self._period(cycle, number)
         space, cost = selling.space, selling.period_cost if number > 1 else _NO_COST
-        if not self.layout.scenario.splits:
-            arguments = space.rows, selling.moves, gains, period, self.ties[cycle], cost, later, out
-            over_rows(helpers, compiled(backward_loop), space, number - 1, *arguments)
-            return
         cells = space.cells_after(number - 1)
-        out[:cells] = (1 - period.chances.sum()) * later[:cells]
+        if self.layout.scenario.splits:
+            self._step_by_units(helpers, cycle, period, later, out[:cells])
+        else:
+            terms = gains, self.by_stock(cycle, number), period, self.ties[cycle]
+            over_rows(
+                helpers, compiled(backward_loop), space, number - 1, space.rows, selling.moves, *terms, later, out
+            )
+        if len(selling.demand_factor):
+            # All that an order adds is in proportion to its chance.
+            out[:cells] = later[:cells] + selling.demand_factor[:cells] * (out[:cells] - later[:cells])
         if len(cost):
             out[:cells] -= gains.money * cost[:cells]
+        if (own := self.weights.own_in(cycle)) is not None:
+            out[:cells] += own.waiting[number - 1][space.stock[:cells]]
+
+    def _step_by_units(self, helpers: Executor, cycle: int, period: Period, later: Floats, out: Floats) -> None:
+        out[:] = (1 - period.chances.sum()) * later[: len(out)]
         for order in np.flatnonzero(period.chances).tolist():
             sizes = self.layout.scenario.classes[order].size_chances
-            for size, values in enumerate(self.unit_by_unit(helpers, cycle, number, order, later), start=1):
-                out[:cells] += period.chances[order] * sizes.get(size, 0.0) * values[:cells]
+            for size, values in enumerate(self.unit_by_unit(helpers, cycle, period.number, order, later), start=1):
+                out += period.chances[order] * sizes.get(size, 0.0) * values[: len(out)]
 
     def unit_by_unit(self, helpers: Executor, cycle: int, number: int, order: int, later: Floats) -> Iterator[Floats]:
         """The values with one unit of a split order still to answer, then with two, and so on."""
         layout, selling = self.layout, self.layout.selling[cycle]
         one_unit = self._period(cycle, number)._replace(chances=np.eye(len(layout.options.orders))[order])
-        arguments = selling.space.rows, selling.moves, self.gains(cycle), one_unit, self.ties[cycle], _NO_COST
+        terms = self.gains(cycle), self.by_stock(cycle, number), one_unit, self.ties[cycle]
         for _ in range(max(layout.scenario.classes[order].size_chances)):
             values = np.empty(selling.space.cells_after(number))
-            over_rows(helpers, compiled(backward_loop), selling.space, number, *arguments, later, values)
+            arguments = selling.space.rows, selling.moves, *terms, later, values
+            over_rows(helpers, compiled(backward_loop), selling.space, number, *arguments)
             yield values
             later = values
 
@@ -144,14 +223,8 @@ class BackwardPass:
                 later, values = values, later
         return later[: space.cells_after(0)], checkpoints
 
-    def _order_values(self, cycle: int, opening: Floats) -> Floats:
-        """The last of ``opening`` is for the orders that lead outside the space."""
-        ordering = self.layout.ordering[cycle]
-        values: Floats = opening[ordering.target] + self.weights.money_in(cycle) * ordering.cash
-        return values - self.weights.measure_in(cycle).per_spent * ordering.cash
-
     def choose(self, cycle: int, number: int, rows: Ints, spans: Ints, later: Floats, choice: Ints) -> None:
         """Fills in a period's ``choice[order, cell]``, for a span of stocks in each of some rows."""
         selling, period = self.layout.selling[cycle], self._period(cycle, number)
-        terms = self.gains(cycle), period, self.ties[cycle]
+        terms = self.gains(cycle), self.by_stock(cycle, number), period, self.ties[cycle]
         compiled(choice_loop)(rows, spans, selling.space.rows, selling.moves, *terms, later, choice)

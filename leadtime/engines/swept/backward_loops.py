@@ -23,17 +23,17 @@ def backward_loop(
     rows: SpaceRows,
     moves: Moves,
     gains: Gains,
+    by_stock: Floats | None,
     period: Period,
     tie: float,
-    period_cost: Floats,
     later: Floats,
     values: Floats,
 ) -> None:
     """One period back. Let V be the ``later`` values, and p[o] the chance of the order o. In each cell s,
 
-        values[s] = (1 - sum of p) V[s] + sum over o of p[o] max over o's options of (gain + V[target]) - cost[s].
+        values[s] = (1 - sum of p) V[s] + sum over o of p[o] max over o's options of (gain + V[target]).
 
-    Both arrays are net of the cost of the period that ends in each cell.
+    ``by_stock[option, stock]`` adds to the gain. Where it is None, numba compiles the loop without it.
     """
     low, base, top = rows
     first_option, delivery, first_segment, segments, cash = moves
@@ -47,9 +47,6 @@ def backward_loop(
         lowest, here, width = unsigned(low[row]), unsigned(base[row] + low[row]), unsigned(top + 1 - low[row])
         for at in range(width):
             values[here + at] = idle * later[here + at]
-        if len(period_cost):
-            for at in range(width):
-                values[here + at] -= money * period_cost[here + at]
         for order in range(len(chances)):
             chance = chances[order]
             if chance == 0.0:
@@ -74,12 +71,18 @@ def backward_loop(
                     for stock in range(start, free):
                         if best[stock] == -np.inf:
                             best[stock] = gain + later[shift + stock]
+                            if by_stock is not None:
+                                best[stock] += by_stock[option, stock]
                     mine, theirs = unsigned(free), unsigned(shift + free)
                     for at in range(unsigned(forced - free)):
                         value, so_far = gain + later[theirs + at], best[mine + at]
+                        if by_stock is not None:
+                            value += by_stock[option, mine + at]
                         best[mine + at] = value if value > so_far else so_far
                     for stock in range(forced, stop):
                         best[unsigned(stock)] = gain + later[unsigned(shift + stock)]
+                        if by_stock is not None:
+                            best[stock] += by_stock[option, stock]
             for at in range(width):
                 values[here + at] += chance * best[lowest + at]
 
@@ -90,6 +93,7 @@ def choice_loop(
     rows: SpaceRows,
     moves: Moves,
     gains: Gains,
+    by_stock: Floats | None,
     period: Period,
     tie: float,
     later: Floats,
@@ -126,6 +130,8 @@ def choice_loop(
                     for at in range(unsigned(max(0, stop - start))):
                         stock, so_far = start + np.int64(at), best[mine + at]
                         value = gain + later[theirs + at]
+                        if by_stock is not None:
+                            value += by_stock[option, mine + at]
                         value = -_BARRED if stock < may else _BARRED if stock >= must else value
                         better = value > so_far + margin
                         best[mine + at] = value if better else so_far

@@ -1,174 +1,179 @@
 """An upper bound on every policy, also those that leave the space. It shares no recursion with the backward pass.
 
-It is backward induction in which whatever was cut is worth at least its true value:
+It is backward induction in which whatever was cut is allowed for:
 
-- A promise too improbable to have a state is worth more than any path can earn. The policy may steer towards
-  it all it likes; that adds only its probability times that amount.
-- Stock past the hold limit is worth what the fluid LP allows. If the limit is high enough, even that does
-  not pay for holding the stock.
+- Stock past the hold limit is worth what ``hoarding`` allows. If the limit is high enough, even that does not pay
+  for holding the stock.
+- Under the standard rules, no policy can pass the cut on promises unless demand is unusual. The recursion leaves
+  such cycles aside, and each is then credited with the most that a cycle can change.
+- Under a user's rules, a state that was cut is worth more than any path can earn. The policy may steer towards it all
+  it likes; that adds only its probability times that amount.
 """
 
+import math
 from concurrent.futures import Executor, ThreadPoolExecutor
-from typing import Any
 
 import numpy as np
 
 from dp.arrays import Floats, Ints
 from dp.budget import Budget
 from dp.compiled import compiled, usable_cores
-from leadtime.engines.fluid.program import FluidProgram
+from dp.fixed_point import iterate
+from leadtime.engines.swept.bound_loops import gain_loop
+from leadtime.engines.swept.hoarding import Hoarding, Lines, cuts_stock
 from leadtime.engines.swept.layout import Layout
-from leadtime.engines.swept.moves import END_STOCK, FIRST_STOCK, IN_PLAY_AFTER, SHIFT, Gains, Moves, Period
-from leadtime.engines.swept.space import NEVER, SpaceRows
+from leadtime.engines.swept.moves import Gains, Period
+from leadtime.engines.swept.repeating import Rise, even_rise, for_ever
+from leadtime.engines.swept.space import NEVER
+from leadtime.engines.swept.stakes import at_stake_in, most_at_stake
+from leadtime.engines.swept.steps import expected_by_pair
 from leadtime.engines.swept.threads import over_rows
+from leadtime.engines.swept.unusual_demand import chance_of_unusual_demand
 from leadtime.model.weights import Weights
 
-
-def _gain_loop(
-    first_row: int,
-    last_row: int,
-    rows: SpaceRows,
-    moves: Moves,
-    gains: Gains,
-    period: Period,
-    windfall: float,
-    later: Floats,
-    values: Floats,
-) -> None:
-    """One period back. Let V be the ``later`` values, and p[o] the chance of the order o. In each cell s,
-
-    landing[o] = max over o's options of (gain + V[target]), or the ``windfall`` if a target was cut
-    values[s]  = V[s] + sum over o of p[o] (landing[o] - V[s]).
-    """
-    low, base, top = rows
-    first_option, delivery, first_segment, segments, cash = moves
-    money, bonus = gains
-    now, chances, may_deliver, must_deliver = period
-    unsigned: Any = np.uint64
-    landing, options = np.empty(top + 1), len(bonus)
-    for row in range(first_row, last_row):
-        cell, stock, count = unsigned(base[row] + low[row]), unsigned(low[row]), unsigned(top + 1 - low[row])
-        first_of_row = row * options
-        for at in range(count):
-            values[cell + at] = later[cell + at]
-        for order in range(len(chances)):
-            if chances[order] == 0.0:
-                continue
-            for at in range(count):
-                landing[stock + at] = -np.inf
-            for option in range(first_option[order], first_option[order + 1]):
-                if option == delivery[order]:
-                    continue
-                for segment in range(first_segment[first_of_row + option], first_segment[first_of_row + option + 1]):
-                    start, stop = segments[segment, FIRST_STOCK], segments[segment, END_STOCK]
-                    if segments[segment, IN_PLAY_AFTER] > now:
-                        landing[start:stop] = windfall
-                        continue
-                    here, there = unsigned(start), unsigned(segments[segment, SHIFT] + start)
-                    reward = money * cash[segment] + bonus[option]
-                    for at in range(unsigned(stop - start)):
-                        other, candidate = landing[here + at], reward + later[there + at]
-                        landing[here + at] = other if other > candidate else candidate
-            # The delivery comes last, since levels let it override the others.
-            option, may, must = delivery[order], may_deliver[order], must_deliver[order]
-            if option >= 0:
-                for segment in range(first_segment[first_of_row + option], first_segment[first_of_row + option + 1]):
-                    start, stop = segments[segment, FIRST_STOCK], segments[segment, END_STOCK]
-                    if segments[segment, IN_PLAY_AFTER] > now:
-                        landing[start:stop] = windfall
-                        continue
-                    here, there = unsigned(start), unsigned(segments[segment, SHIFT] + start)
-                    reward = money * cash[segment] + bonus[option]
-                    for at in range(unsigned(stop - start)):
-                        level, other, candidate = start + np.int64(at), landing[here + at], reward + later[there + at]
-                        delivers = (level >= must) | (other == -np.inf) | ((level >= may) & (candidate > other))
-                        landing[here + at] = candidate if delivers else other
-            chance = chances[order]
-            for at in range(count):
-                values[cell + at] += chance * (landing[stock + at] - later[cell + at])
+# Stands for an unknown value, since an infinite one would make NaNs. A bound that it has reached is no bound.
+_UNKNOWN, _SWAMPED = 1e100, 1e40
+_NO_LINES = Lines(np.zeros(0), np.zeros(0))
 
 
 class UpperBound:
-    """For one layout and one objective; ``within`` can then be asked for many ranges of levels."""
+    """For one layout and one objective; ``within`` can then be asked for many ranges of levels.
 
-    def __init__(self, layout: Layout, weights: Weights):
-        self.layout, self.weights, self.windfall = layout, weights, layout.most_at_stake(weights)
-        self._program = None if layout.cut.hold is None else FluidProgram(layout.scenario)
-        self._gain = None if self._program is None else self._program.gain(weights)
-        self._hoarding = [self._value_of_hoarding(cycle) for cycle in range(layout.scenario.n_cycles)]
+    If it is ``confined``, it bounds only the policies that keep to the hold limit. With infinite cycles it starts from
+    a ``guess`` at the relative values, which can make it quicker, but never wrong.
+    """
 
-    @property
-    def cuts_stock(self) -> bool:
-        return any(np.isfinite(values).any() for values in self._hoarding)
+    def __init__(self, layout: Layout, weights: Weights, guess: Floats, confined: bool = False):
+        self.layout, self.weights, self._guess = layout, weights, guess
+        self.is_confined, self.cuts_stock = confined, not confined and cuts_stock(layout)
+        self.from_unusual_demand = 0.0  # that part of the last bound
+        self._hoarding = Hoarding(layout, weights) if self.cuts_stock else None
+        self._windfall = self._unusual = 0.0
+        if not layout.has_built_in_rules:
+            self._windfall = _UNKNOWN if layout.scenario.is_infinite else most_at_stake(layout, weights)
+        elif self.cuts_stock or layout.can_be_left:
+            self._unusual = chance_of_unusual_demand(layout.scenario, layout.cut.promises)
 
-    def _value_of_hoarding(self, cycle: int) -> Floats:
-        """Per group, the most that the quantities left out could earn. The bound is linear in them, so try the ends."""
-        layout, ordering = self.layout, self.layout.ordering[cycle]
-        states, kept = ordering.groups.states, ordering.quantity[ordering.first_pair[1:] - 1]
-        if self._program is None:  # then no quantity was left out
-            return np.full(len(states), -np.inf)
-        most = layout.dynamics.order_range(cycle, states)[1]
-        cut, values = np.flatnonzero(most > kept), np.full(len(states), -np.inf)
-        if not cut.size:
-            return values
-        assert self._gain is not None
-        ends = [
-            (quantity, *layout.dynamics.replenish(cycle, states[cut], quantity))
-            for quantity in (layout.dynamics.rounded_up(kept[cut] + 1), most[cut])
-        ]
-        width = 1 + layout.dynamics.ahead
-        planes = np.array(
-            [self._program.plane(self._gain, cycle, anchor) for anchor in _anchors(ends[0][1][:, :width])]
-        )
-        money, per_spent = self.weights.money_in(cycle), self.weights.measure_in(cycle).per_spent
-        by_end = [
-            ((money - per_spent) * cash)[:, None] + planes[:, 0] + after[:, :width] @ planes[:, 1:].T
-            for _, after, cash in ends
-        ]
-        values[cut] = np.minimum(np.maximum(*by_end).min(axis=1), self.windfall)
-        return values
+    def confined(self) -> "UpperBound":
+        return UpperBound(self.layout, self.weights, self._guess, confined=True)
 
     def within(self, lowest: Ints | None, highest: Ints | None, budget: Budget) -> float:
         """The bound on policies that promise at stock up to the lowest levels, and deliver above the highest."""
-        layout, cycles = self.layout, self.layout.scenario.n_cycles
-        may, must, entering = layout.stock_thresholds(lowest, 0), layout.stock_thresholds(highest, NEVER), np.zeros(0)
-        for cycle in range(cycles - 1, -1, -1):
-            budget.report(f"bounding every other policy: cycle {cycle + 1} of {cycles}, backwards")
-            money, measure = self.weights.money_in(cycle), self.weights.measure_in(cycle)
-            closing, ordering = layout.closing[cycle], layout.ordering[cycle]
-            at_close = money * closing.cash + sum(chance * entering[group] for chance, group in closing.onward)
-            if self.weights.priced:
-                at_close += layout.at_close(cycle, measure)
-            opening = self._selling(cycle, at_close, may, must)
-            by_pair = (money - measure.per_spent) * ordering.cash + opening[ordering.target]
-            by_pair[ordering.target < 0] = self.windfall
-            entering = np.maximum(np.maximum.reduceat(by_pair, ordering.first_pair[:-1]), self._hoarding[cycle])
-        return float(entering[0])
+        if self.cuts_stock and self.weights.own:
+            return math.inf  # nobody knows what a user's measure makes of more stock
+        may, must = self.layout.stock_thresholds(lowest, 0), self.layout.stock_thresholds(highest, NEVER)
+        recursion = self._for_ever if self.layout.scenario.is_infinite else self._in_turn
+        bound = recursion(may, must, budget)
+        return bound if bound < _SWAMPED else math.inf
 
-    def _selling(self, cycle: int, later: Floats, may: Ints, must: Ints) -> Floats:
-        layout, selling = self.layout, self.layout.selling[cycle]
-        gains = Gains(self.weights.money_in(cycle), layout.bonus(self.weights, cycle))
+    def _in_turn(self, may: Ints, must: Ints, budget: Budget) -> float:
+        layout, scenario = self.layout, self.layout.scenario
+        lines = _NO_LINES if self._hoarding is None else self._hoarding.after_the_last_cycle()
+        entering: Floats = np.zeros(0)
+        for_unusual_demand = in_this_cycle = 0.0
+        recent: list[Floats] = []  # the values and the lines' constants of the next cycle, and of the one after
+        for cycle in reversed(range(scenario.n_cycles)):
+            rise = even_rise(layout, self.weights, cycle, *recent) if len(recent) == 2 else None
+            if rise is not None:
+                entering = entering / scenario.discount + rise.most
+                lines = Lines(lines.slopes / scenario.discount, lines.constants / scenario.discount + rise.most)
+                in_this_cycle /= scenario.discount
+            else:
+                budget.report(f"bounding every other policy: cycle {cycle + 1} of {scenario.n_cycles}, backwards")
+                opening = self._opening(cycle, entering, may, must)
+                entering = self._with_hoarding(cycle, self._best_orders(cycle, opening), lines)
+                if self._hoarding is not None:
+                    lines = self._hoarding.lines_before(cycle, opening, lines)
+                in_this_cycle = self._for_unusual_demand(cycle, opening)
+            for_unusual_demand += in_this_cycle
+            recent = [np.append(entering, lines.constants), *recent[:1]]
+        self.from_unusual_demand = for_unusual_demand
+        return float(entering[0]) + for_unusual_demand
+
+    def _for_ever(self, may: Ints, must: Ints, budget: Budget) -> float:
+        """Any values give a bound, by the most that one more cycle raises them. Those that rise alike give the best."""
+        layout, start, bounds = self.layout, self.layout.start_group, []
+
+        def one_more_cycle(values: Floats) -> tuple[Floats, float]:
+            opening = self._opening(0, layout.onward_weight * values, may, must)
+            raised, lines_rise = self._best_orders(0, opening), -math.inf
+            if self._hoarding is not None:
+                lines, lines_rise = self._hoarding.lines_for_ever(opening, Rise.between(values, raised).most)
+                raised = self._with_hoarding(0, raised, lines)
+            rise, unusual = Rise.between(values, raised), self._for_unusual_demand(0, opening)
+            bounds.append(for_ever(layout, float(raised[start]) + unusual, max(rise.most, lines_rise) + unusual))
+            self.from_unusual_demand = for_ever(layout, unusual, unusual)
+            budget.report(f"bounding every other policy: none earns over {min(bounds):,.6f}")
+            if rise.most > _SWAMPED:
+                return values, math.inf
+            self._guess = raised - raised[start]
+            return self._guess, rise.unevenness
+
+        iterate(one_more_cycle, self._guess)
+        return min(bounds)
+
+    def _for_unusual_demand(self, cycle: int, opening: Floats) -> float:
+        """Such a cycle can earn the most instead of the least, and end in the best state instead of the worst."""
+        known = opening[opening < _SWAMPED]
+        spread = float(np.ptp(known)) if known.size else 0.0
+        return self._unusual * 4 * (at_stake_in(self.layout, self.weights, cycle) + spread)
+
+    def _best_orders(self, cycle: int, opening: Floats) -> Floats:
+        """Per group, over the quantities that are listed."""
+        ordering = self.layout.ordering[cycle]
+        by_way = opening[ordering.target]
+        if self._windfall:
+            by_way[ordering.leaving] = self._windfall
+        per_cash = self.weights.money_in(cycle) - self.weights.measure_in(cycle).per_spent
+        by_pair = per_cash * ordering.cash + expected_by_pair(by_way, ordering.chances)
+        if (own := self.weights.own_in(cycle)) is not None:
+            by_pair += own.ordering[ordering.quantity]
+        best: Floats = np.maximum.reduceat(by_pair, ordering.first_pair[:-1])
+        return best
+
+    def _with_hoarding(self, cycle: int, entering: Floats, later: Lines) -> Floats:
+        if self._hoarding is None:
+            return entering
+        best: Floats = np.maximum(entering, np.minimum(self._hoarding.of_orders_left_out(cycle, later), _UNKNOWN))
+        return best
+
+    def _opening(self, cycle: int, following: Floats, may: Ints, must: Ints) -> Floats:
+        """The values just after the order, from those of the groups that the following cycle starts in."""
+        layout, selling, closing = self.layout, self.layout.selling[cycle], self.layout.closing[cycle]
+        gains, own = Gains(self.weights.money_in(cycle), layout.bonus(self.weights, cycle)), self.weights.own_in(cycle)
+        later = gains.money * closing.cash + sum(chance * following[group] for chance, group in closing.onward)
+        if self.weights.priced:
+            later += layout.at_close(cycle, self.weights.measure_in(cycle))
+        if own is not None:
+            later += own.closing[selling.space.stock]
         values, cost = np.zeros(len(later)), gains.money * selling.period_cost
         with ThreadPoolExecutor(usable_cores()) as helpers:
             for at in reversed(range(layout.scenario.n_periods)):
                 period = Period(at + 1, layout.chances(cycle)[at], may[at], must[at])
+                at_start, at_end = selling.space.cells_after(at), selling.space.cells_after(at + 1)
                 if len(cost):
-                    cells = selling.space.cells_after(period.number)
-                    later[:cells] -= cost[:cells]
+                    later[:at_end] -= cost[:at_end]
                 if layout.scenario.splits:
                     self._step_by_units(helpers, cycle, gains, period, later, values)
                 else:
                     self._step(helpers, cycle, at, gains, period, later, values)
+                if len(selling.demand_factor):
+                    values[:at_start] += (selling.demand_factor[:at_start] - 1) * (values[:at_start] - later[:at_start])
+                if own is not None:
+                    values[:at_start] += own.waiting[at, selling.space.stock[:at_start]]
                 later, values = values, later
-        return later
+        opening: Floats = later[: selling.space.cells_after(0)]
+        return opening
 
     def _step(
         self, helpers: Executor, cycle: int, elapsed: int, gains: Gains, period: Period, later: Floats, values: Floats
     ) -> None:
         """For the states in play once ``elapsed`` periods have gone."""
         space, moves = self.layout.selling[cycle].space, self.layout.selling[cycle].moves
-        arguments = space.rows, moves, gains, period, self.windfall, later, values
-        over_rows(helpers, compiled(_gain_loop), space, elapsed, *arguments)
+        own = self.weights.own_in(cycle)
+        by_stock = None if own is None else own.answering[period.number - 1]
+        arguments = space.rows, moves, gains, by_stock, period, self._windfall, later, values
+        over_rows(helpers, compiled(gain_loop), space, elapsed, *arguments)
 
     def _step_by_units(
         self, helpers: Executor, cycle: int, gains: Gains, period: Period, later: Floats, values: Floats
@@ -185,9 +190,3 @@ class UpperBound:
                 self._step(helpers, cycle, period.number, gains, one_unit, before, after)
                 values[:cells] += period.chances[order] * sizes.get(size, 0.0) * (after[:cells] - later[:cells])
                 before = after
-
-
-def _anchors(states: Ints) -> Ints:
-    """A few of the states, spread over how much they have promised."""
-    by_promises = np.argsort(states[:, 1:].sum(axis=1), kind="stable")
-    return np.unique(states[by_promises[np.linspace(0, len(states) - 1, 4).astype(int)]], axis=0)

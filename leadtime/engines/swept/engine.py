@@ -23,12 +23,13 @@ from leadtime.engines.engine import (
 from leadtime.engines.plan import Plan
 from leadtime.engines.shadow_prices import constraint_results
 from leadtime.engines.swept.check import certify, evaluation_of
-from leadtime.engines.swept.forward import evaluate
 from leadtime.engines.swept.layout import Layout
+from leadtime.engines.swept.ledger import evaluate
 from leadtime.engines.swept.level_bounds import LevelBounds
-from leadtime.engines.swept.mixture import Found, terms_of
+from leadtime.engines.swept.mixture import Found
 from leadtime.engines.swept.plan import SweptPlan
-from leadtime.engines.swept.sizing import cost_of, effort_of
+from leadtime.engines.swept.sizing import cost_of, effort_of, replaces_limits
+from leadtime.engines.swept.terms import Terms
 from leadtime.engines.swept.widening import Widening
 from leadtime.model.events import units_bought
 from leadtime.model.features import features, hooks
@@ -44,6 +45,9 @@ from lpmodels.side import Kink, Side, SideSolution
 from validation.audit import broken_rows
 from validation.checks import TOLERANCE
 
+_NO_LEEWAY = 1e-8  # as a share of the objective
+_LEAST_OVERLAP = 1e-6
+
 
 class SweptEngine(ExplainsConflicts, SearchesLevels, RanksFirstOrders):
     title = "the swept method"
@@ -51,11 +55,11 @@ class SweptEngine(ExplainsConflicts, SearchesLevels, RanksFirstOrders):
         *("capacity", "capacity_list", "max_stock", "allow_reject", "supplier_lead_time", "demand_factor"),
         *("min_order", "pack_size", "order_fee", "batches_over_cycles"),
         *("holding_per_period", "lost_cost", "waiting_cost", "costly_opening_stock"),
-        *("whole_orders", "split_orders", "long_promises"),
-        *("goal", "cycle_service", "cycle_spend", "own_variables", "dynamics", "model_full"),
+        *("whole_orders", "split_orders", "long_promises", "infinite_cycles"),
+        *("goal", "cycle_service", "cycle_spend", "own_variables", "own_measures", "dynamics", "model_full"),
     ) | hooks(
-        *("order_range", "rounded_up", "allows_order", "replenish", "coverable", "project"),
-        *("answers", "answer", "lose", "served", "period_cost"),
+        *("order_range", "rounded_up", "allows_order", "deliveries", "replenish", "coverable", "project"),
+        *("demand_factor", "answers", "answer", "lose", "served", "period_cost"),
         *("close", "carry_over", "settle", "bought_on_closing", "spent_on_closing"),
     )
     is_for_large_models = True
@@ -79,14 +83,18 @@ class SweptEngine(ExplainsConflicts, SearchesLevels, RanksFirstOrders):
 
     @cached_property
     def covers_all_stock(self) -> bool:
+        if replaces_limits(self.problem):
+            return True
         dynamics = self._dynamics
         unlimited = self.stock.unlimited(self.problem, dynamics)
         if self.problem.has_built_in_rules:
             # The layout leaves out high stocks, so it cannot show whether the range would stop them.
             scenario = dynamics.scenario
             most = scenario.initial_stock + np.cumsum(scenario.largest_orders(scenario.n_cycles))
+            if scenario.is_infinite and scenario.largest_order(0) != 0:
+                most[0] = np.inf
             return bool(np.all(np.minimum(unlimited.limits, most) <= dynamics.limits))
-        entering = [ordering.groups.states for ordering in self._widening.layout(Budget()).ordering]
+        entering = [ordering.groups.states for ordering in self._widening.search(Budget()).layout.ordering]
         return all(
             np.all(unlimited.order_range(c, s)[1] <= dynamics.order_range(c, s)[1]) for c, s in enumerate(entering)
         )
@@ -98,7 +106,9 @@ class SweptEngine(ExplainsConflicts, SearchesLevels, RanksFirstOrders):
         goal, scenario = task.goal or self.problem.goal, self.problem.scenario
         started = time.monotonic()
         found = self._widening.best(goal, goal.side, self._levels(task.options), task.budget)
-        objective = found.objective if found.is_settled else evaluation_of(found, goal).on_paths_inside
+        _require_one_steady_state(found)
+        is_own_figure = found.is_settled and found.policies[0].backward.leeway <= _NO_LEEWAY * abs(found.objective)
+        objective = found.objective if is_own_figure else evaluation_of(found, goal).on_paths_inside
         plan, layout = SweptPlan(found.shares.tolist(), found.policies), found.upper.layout
         states = sum(selling.space.cells_after(t) for selling in layout.selling for t in range(scenario.n_periods))
         method = f"backward induction, swept over {states:,} states"
@@ -110,8 +120,7 @@ class SweptEngine(ExplainsConflicts, SearchesLevels, RanksFirstOrders):
 
     def _with_goal(self, answer: Answer, found: Found, goal: Goal, task: Task) -> Answer:
         """Adds what the goal's terms and rows come to."""
-        layout = found.upper.layout
-        by_policy = np.array([terms_of(goal, layout, policy.ledger) for policy in found.policies])
+        by_policy = np.array([found.terms.totals(policy.ledger) for policy in found.policies])
         terms, prices = found.shares @ by_policy, np.zeros(0) if found.generated is None else found.generated.prices
         answer = replace(
             answer, columns=terms, point=found.point, bound_for_any_stock=self._for_any_stock(goal, prices, found, task)
@@ -128,7 +137,7 @@ class SweptEngine(ExplainsConflicts, SearchesLevels, RanksFirstOrders):
     def _for_any_stock(self, goal: Goal, prices: Floats, found: Found, task: Task) -> float | None:
         """The bound stands if units past the range cost more than they bring at the prices."""
         wider = with_any_stock(self.problem, self.stock, goal, goal.side, task.options)
-        if wider is None:
+        if wider is None or found.upper.is_confined:
             return None
         return found.bound if np.isfinite(wider.dual_constant(prices, wider.variables.gain)) else None
 
@@ -146,13 +155,16 @@ class SweptEngine(ExplainsConflicts, SearchesLevels, RanksFirstOrders):
             if wider is None or may_be_met(solve, wider):
                 return None
             side = wider
-        return explain_by(solve, side, task.budget)
+        conflict = explain_by(solve, side, task.budget)
+        if (most := self._widening.infeasible_up_to) is None:
+            return conflict
+        return ConstraintsConflict(conflict.conflicts, conflict.smallest, f"with stock up to {most:,}")
 
     @property
     def highest_level(self) -> int:
         scenario = self.problem.scenario
         most = self.stock.top + scenario.n_periods * scenario.largest_size * self._dynamics.width
-        if scenario.capacity is not None and self.problem.has_built_in_rules:
+        if scenario.capacity is not None and self.problem.has_built_in_rules and not scenario.is_infinite:
             most = min(most, int(scenario.largest_orders(scenario.n_cycles).sum()))
         return max(scenario.initial_stock + most, self._dynamics.order_up_to or 0)
 
@@ -169,16 +181,33 @@ class SweptEngine(ExplainsConflicts, SearchesLevels, RanksFirstOrders):
             for a, b in zip(layout.selling, theirs.selling, strict=True)
         ):
             raise TooLarge("the belief's dynamics reach other states, and the model is too large to store")
-        ledgers = [evaluate(layout, policy.backward, Budget()) for policy in plan.policies]
+        true_terms = Terms(layout, goal)
+        ledgers = [evaluate(layout, policy.backward, Budget(), true_terms.own) for policy in plan.policies]
         if max(ledger.escaped for ledger in ledgers) > 1e-7:
             raise SolverFailure("the true demand is too far past the believed for the plan to cover it")
-        terms = plan.shares @ np.array([terms_of(goal, layout, ledger) for ledger in ledgers])
+        terms = plan.shares @ np.array([true_terms.totals(ledger) for ledger in ledgers])
         broken, from_variables = broken_rows(goal.side, terms, TOLERANCE)
         return Earnings(float(goal.gain @ terms) + from_variables, None, tuple(goal.side.names[row] for row in broken))
 
     def by_first_order(self) -> dict[int, float]:
         goal, owned = self.problem.goal, self.problem.scenario.initial_stock
+        if self.problem.scenario.is_average:  # one order does not move an average
+            return {}
         backward = self._widening.best(goal, goal.side, None, Budget()).policies[0].backward
-        quantities = backward.layout.ordering[0].quantity.astype(np.int64)
+        ordering, start = backward.layout.ordering[0], backward.layout.start_group
+        quantities = ordering.quantity[ordering.first_pair[start] : ordering.first_pair[start + 1]].astype(np.int64)
         bought = units_bought(self._dynamics, 0, self._dynamics.starting(*[owned] * len(quantities)), quantities)
         return dict(sorted(zip((owned + bought).tolist(), backward.by_first_order.tolist(), strict=True)))
+
+
+def _require_one_steady_state(found: Found) -> None:
+    """In the long run, drawing lots in each state mixes several policies only if their paths meet."""
+    if len(found.policies) == 1 or not found.terms.layout.scenario.is_average:
+        return
+    starts = [policy.ledger.by_group for policy in found.policies]
+    meet = np.array([[np.minimum(ours, theirs).sum() > _LEAST_OVERLAP for theirs in starts] for ours in starts])
+    if not np.linalg.matrix_power(meet, len(starts)).all():
+        raise SolverFailure(
+            f"no stationary policy attains the optimum of {found.objective:.6f} a cycle: it takes a lot "
+            "between policies that hardly ever meet again; use a discount just below 1"
+        )

@@ -1,49 +1,35 @@
-"""A swept policy's expected results, from moving the probability of every state forward.
+"""Moves the probability of every state through one cycle of a swept policy, and books what happens.
 
-It shares no recursion with the backward pass, and it asks Dynamics afresh for every order, close and settlement.
+It shares no recursion with the backward pass, and it asks Dynamics afresh for every order and close.
 """
 
-from collections.abc import Generator, Iterator
-from dataclasses import dataclass, field
+from collections.abc import Generator, Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from dp.arrays import Floats, Ints
-from dp.budget import Budget, check_time
+from dp.budget import check_time
 from dp.compiled import compiled
-from leadtime.engines.swept.backward import BackwardPass
 from leadtime.engines.swept.forward_loops import level_loop, move_loop, support_loop
 from leadtime.engines.swept.layout import Layout
-from leadtime.engines.swept.replay import Replay
+from leadtime.engines.swept.replay import Replay, periods_in_play
 from leadtime.engines.swept.space import NEVER
 from leadtime.model.answers import answer_names
-from leadtime.model.events import quantity_range
+from leadtime.model.events import may_order, quantity_range
 from leadtime.model.measures import Totals
-from leadtime.model.money import typical_amount
-from leadtime.model.weights import Weights
+from leadtime.model.own_amounts import OwnAmounts
 
-_NEGLIGIBLE = 1e-19  # at ordinary stakes such a state is dropped, and counted with what leaves the space
 LIKELY_ROW = 1e-6  # levels are read where the promises are at least this likely
+_LIKELY_START = 1e-8
 
 
-@dataclass(eq=False)
-class Ledger:
-    """What a policy comes to, on the paths that stay inside the space."""
+class Spread(NamedTuple):
+    """States, and the probability of each."""
 
-    profit: float = 0.0
-    money_moved: float = 0.0  # the same amounts without their signs
-    by_cycle: list[Totals] = field(default_factory=list)
-    # Each is summed by itself, since 1 less the other would lose all below 1e-16.
-    stayed: float = 0.0  # the probability of those paths
-    escaped: float = 0.0  # and that of the others
-    # Per cycle, by (period, order): the most stock at which it is held back, and the least at which it is delivered.
-    held: list[Ints] = field(default_factory=list)
-    given: list[Ints] = field(default_factory=list)
-    entering: list[tuple[Ints, Floats]] = field(default_factory=list)  # per cycle, its likely first states
-
-    def book(self, mass: Floats, cash: Floats) -> None:
-        self.profit += float(mass @ cash)
-        self.money_moved += float(mass @ np.abs(cash))
+    states: Ints
+    mass: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,136 +50,177 @@ class Step:
     @property
     def elapsed(self) -> int:
         """The periods whose states are in play."""
-        return self.period if self.unit[1] else self.period - 1
+        return periods_in_play(self.period, self.unit[1])
 
 
-def walk(layout: Layout, replay: Replay, ledger: Ledger, budget: Budget) -> Iterator[Step]:
-    """Follows the replay's policy under the layout's rules and demand, filling in the ledger. Both have one space."""
-    scenario, dynamics = layout.scenario, layout.dynamics
-    stakes = layout.most_at_stake(replay.backward.weights) + layout.most_at_stake(Weights(scenario))
-    negligible = min(_NEGLIGIBLE, 1e-12 * typical_amount(scenario) / stakes)
-    states = dynamics.starting(scenario.initial_stock)
-    mass: Floats = np.ones(1)
-    for cycle in range(scenario.n_cycles):
-        budget.report(f"evaluating the policy: cycle {cycle + 1} of {scenario.n_cycles}")
-        space, worth = layout.selling[cycle].space, scenario.discount**cycle
-        quantity = replay.quantities(cycle, states)
-        yield Step(cycle, 0, mass, quantity, states)
-        ledger.entering.append((states[mass > 1e-8], mass[mass > 1e-8]))
-        least, most = quantity_range(dynamics, cycle, states)
-        after, cash = dynamics.replenish(cycle, states, quantity)
-        cells, in_play_after = space.locate(after)
-        stays = (
-            (in_play_after == 0)
-            & (quantity >= least)
-            & (quantity <= most)
-            & dynamics.allows_order(cycle, states, quantity)
-        )
-        ledger.escaped += float(mass[~stays].sum())
-        mass = mass * stays
-        ledger.book(mass, worth * cash)
-        spent = -float(mass @ cash)
+class Account:
+    """What one cycle comes to in its own money, on the paths that stay inside the space."""
 
-        opening = np.bincount(cells, mass, space.size).astype(np.float64)
-        selling = _Selling(layout, replay, cycle, ledger, negligible)
-        at_close = yield from selling.periods(opening)
+    totals: Totals
+    entering: Spread  # its likely first states
 
-        cells = np.flatnonzero(at_close > negligible)
-        ledger.escaped += float(at_close.sum(where=at_close <= negligible))
-        states, mass = space.states(cells), at_close[cells]
-        ledger.book(mass, worth * dynamics.close(cycle, states))
-        spent += float(mass @ dynamics.spent_on_closing(cycle, states))
-        missed = dict(zip(dynamics.watched, (mass @ states[:, dynamics.missed_columns]).tolist(), strict=True))
-        closing = np.bincount(states[:, 0], mass, space.top + 1).astype(np.float64)
-        ledger.by_cycle.append(Totals(_units(layout, selling.by_option), closing, spent, missed))
-        carried = dynamics.carry_over(cycle, states)
-        states, mass = np.concatenate([after for _, after in carried]), np.concatenate([p * mass for p, _ in carried])
-    ledger.book(mass, scenario.discount**scenario.n_cycles * dynamics.settle(states))
-    ledger.stayed = float(mass.sum())
+    def __init__(self, layout: Layout, own_measures: int):
+        self.profit = 0.0
+        self.money_moved = 0.0  # the same amounts without their signs
+        self.escaped = 0.0  # the probability of the other paths
+        self.own = np.zeros(own_measures)
+        # By (period, order): the most stock at which it is held back, and the least at which it is delivered.
+        shape = layout.scenario.n_periods, len(layout.options.orders)
+        self.held, self.given = np.zeros(shape, dtype=np.int64), np.full(shape, NEVER)
+
+    def book(self, mass: Floats, cash: Floats) -> None:
+        # einsum, since BLAS's threads would compete with ours.
+        self.profit += float(np.einsum("i,i", mass, cash))
+        self.money_moved += float(np.einsum("i,i", mass, np.abs(cash)))
 
 
-class _Selling:
-    """Moves the mass through the periods of one cycle."""
+class CycleWalk:
+    """Follows the replay's policy under the layout's rules and demand. Both have one space.
 
-    def __init__(self, layout: Layout, replay: Replay, cycle: int, ledger: Ledger, negligible: float):
-        self._layout, self._replay, self._cycle, self._ledger = layout, replay, cycle, ledger
-        self._negligible, self._worth = negligible, layout.scenario.discount**cycle
-        self._space, self._moves = layout.selling[cycle].space, layout.selling[cycle].moves
-        orders, rows, periods = len(layout.options.orders), len(self._space.low), layout.scenario.n_periods
-        self.by_option = np.zeros(len(layout.options.order))  # how often each is taken
-        self._choice = np.zeros((orders, self._space.size), dtype=np.int8)
+    A state with less than a ``negligible`` probability is dropped, and counted with what leaves the space. Once
+    ``steps`` has ended, it has the ``account``, the states that the cycle is ``leaving`` in, and their mass
+    ``by_group`` of the following cycle.
+    """
+
+    leaving: Spread
+    by_group: Floats
+
+    def __init__(
+        self,
+        layout: Layout,
+        replay: Replay,
+        cycle: int,
+        negligible: float,
+        own: Sequence[OwnAmounts] = (),
+        reads_levels: bool = False,
+    ):
+        self._layout, self._replay, self._cycle = layout, replay, cycle
+        self._negligible, self._own, self._reads_levels = negligible, own, reads_levels
+        self._selling, self._space = layout.selling[cycle], layout.selling[cycle].space
+        self.account = Account(layout, len(own))
+        self._by_option = np.zeros(len(layout.options.order))  # how often each is taken
+        rows = len(self._space.low)
         self._spans, self._row_mass = np.zeros((rows, 2), dtype=np.int64), np.zeros(rows)
-        self._held, self._given = np.zeros((periods, orders), dtype=np.int64), np.full((periods, orders), NEVER)
 
-    def periods(self, now: Floats) -> Generator[Step, None, Floats]:
+    def steps(self, entering: Spread) -> Iterator[Step]:
+        quantity = self._replay.quantities(self._cycle, entering.states)
+        yield Step(self._cycle, 0, entering.mass, quantity, entering.states)
+        opening = self._order(entering, quantity)
+        spent = -self.account.profit
+        at_close = yield from self._periods(opening)
+        self._close(at_close, spent)
+
+    def run(self, entering: Spread) -> "CycleWalk":
+        for _ in self.steps(entering):
+            pass
+        return self
+
+    def _order(self, entering: Spread, quantity: Ints) -> Floats:
+        """The mass of each cell just after the order."""
+        dynamics, cycle, account = self._layout.dynamics, self._cycle, self.account
+        states, mass = entering
+        account.entering = Spread(states[mass > _LIKELY_START], mass[mass > _LIKELY_START])
+        least, most = quantity_range(dynamics, cycle, states)
+        is_allowed = (quantity >= least) & (quantity <= most) & may_order(dynamics, cycle, states, quantity)
+        account.own += [np.sum(mass * amounts.ordering.take(quantity, mode="clip")) for amounts in self._own]
+        opening = np.zeros(self._space.size)
+        for chance, units in dynamics.deliveries(cycle, states, quantity):
+            after, cash = dynamics.replenish(cycle, states, units)
+            cells, in_play_after = self._space.locate(after)
+            stays, this_way = is_allowed & (in_play_after == 0), chance * mass
+            account.escaped += float(this_way[~stays].sum())
+            account.book(this_way[stays], cash[stays])
+            opening += np.bincount(cells[stays], this_way[stays], self._space.size)
+        return opening
+
+    def _periods(self, now: Floats) -> Generator[Step, None, Floats]:
         """From the mass just after the order, which it overwrites, to that at the close."""
-        layout = self._layout
-        moved: Floats = np.zeros(self._space.size)
-        period_cost = layout.selling[self._cycle].period_cost
+        layout, space, factor = self._layout, self._space, self._selling.demand_factor
+        moved: Floats = np.zeros(space.size)
         for period in range(1, layout.scenario.n_periods + 1):
             check_time()
-            cells, chances = self._space.cells_after(period), layout.chances(self._cycle)[period - 1]
+            cells, chances = space.cells_after(period), layout.chances(self._cycle)[period - 1]
+            if self._own:
+                by_stock = np.bincount(space.stock[:cells], now[:cells])
+                self.account.own += [amounts.waiting[period - 1, : len(by_stock)] @ by_stock for amounts in self._own]
+            moved[:cells] = 0.0
+            if len(factor):
+                # Orders that are f times as likely move the same mass as usual orders would from f times the mass.
+                moved[:cells] = (1 - factor[:cells]) * now[:cells]
+                now[:cells] *= factor[:cells]
             if layout.scenario.splits:
-                moved[:cells] = (1 - chances.sum()) * now[:cells]
+                moved[:cells] += (1 - chances.sum()) * now[:cells]
                 for order, chance in enumerate(chances):
                     moved[:cells] += yield from self._split_order(period, order, chance * now[:cells])
             else:
-                moved[:cells] = 0.0
-                yield from self._answer(Step(self._cycle, period, now, self._choice), chances, moved)
+                yield from self._answer(period, (0, 0), now, chances, moved)
             now, moved = moved, now
-            if len(period_cost):
-                # einsum, since BLAS's threads would compete with ours.
-                cost = self._worth * float(np.einsum("i,i", now[:cells], period_cost[:cells]))
-                self._ledger.profit -= cost
-                self._ledger.money_moved += abs(cost)
-        self._ledger.held.append(self._held)
-        self._ledger.given.append(self._given)
+            if len(self._selling.period_cost):
+                self.account.book(now[:cells], -self._selling.period_cost[:cells])
         return now
 
     def _split_order(self, period: int, order: int, arriving: Floats) -> Generator[Step, None, Floats]:
         """The mass once all units of one class's order are answered. Each size joins when that many remain."""
         sizes = self._layout.scenario.classes[order].size_chances
-        certain, answered = np.eye(len(self._choice))[order], np.zeros(len(arriving))
+        certain, answered = np.eye(len(self._layout.options.orders))[order], np.zeros(len(arriving))
         for remaining in range(max(sizes), 0, -1):
             waiting, answered = answered + sizes.get(remaining, 0.0) * arriving, np.zeros(len(arriving))
-            step = Step(self._cycle, period, waiting, self._choice, unit=(order, remaining))
-            yield from self._answer(step, certain, answered)
+            yield from self._answer(period, (order, remaining), waiting, certain, answered)
         return answered
 
-    def _answer(self, step: Step, chances: Floats, onto: Floats) -> Iterator[Step]:
-        """Adds to ``onto`` where the step's mass goes, and books its cash."""
-        space, moves, ledger, period = self._space, self._moves, self._ledger, step.period
-        count, spans = space.rows_after(step.elapsed), self._spans
-        ledger.escaped += compiled(support_loop, reorder=True)(
-            count, space.rows, step.mass, self._negligible, spans, self._row_mass
+    def _answer(
+        self, period: int, unit: tuple[int, int], mass: Floats, chances: Floats, onto: Floats
+    ) -> Iterator[Step]:
+        """Adds to ``onto`` where the mass goes, and books its cash. ``unit`` is as in a Step."""
+        space, moves, account, spans = self._space, self._selling.moves, self.account, self._spans
+        count = space.rows_after(periods_in_play(period, unit[1]))
+        account.escaped += compiled(support_loop, reorder=True)(
+            count, space.rows, mass, self._negligible, spans, self._row_mass
         )
         rows = np.flatnonzero(spans[:count, 1] > spans[:count, 0])
-        is_likely, occupied = (self._row_mass[rows] >= LIKELY_ROW) & (step.unit[1] <= 1), spans[rows]
-        whole = np.column_stack([space.low[rows], np.full(len(rows), space.top + 1)])
-        later = self._replay.after_unit(self._cycle, period, *step.unit)
-        wanted = np.where(is_likely[:, None], whole, occupied)
-        self._replay.backward.choose(self._cycle, period, rows, wanted, later, self._choice)
-        yield step
-        held, given = self._held[period - 1], self._given[period - 1]
-        compiled(level_loop)(rows[is_likely], space.base, moves, self._choice, held, given)
+        occupied, wanted, likely = spans[rows], spans[rows], np.zeros(0, dtype=np.int64)
+        if self._reads_levels and unit[1] <= 1:
+            is_likely = self._row_mass[rows] >= LIKELY_ROW
+            likely = rows[is_likely]
+            wanted[is_likely, 0], wanted[is_likely, 1] = space.low[likely], space.top + 1
+        choice = self._replay.choices(self._cycle, period, unit, rows, wanted)
+        yield Step(self._cycle, period, mass, choice, unit=unit)
+        compiled(level_loop)(likely, space.base, moves, choice, account.held[period - 1], account.given[period - 1])
+        by_stock = np.zeros(self._own[0].answering.shape[1:]) if self._own else None
         takings, money_moved, escaped = compiled(move_loop, reorder=True)(
-            rows, occupied, space.base, moves, period, chances, self._choice, step.mass, onto, self.by_option
+            rows, occupied, space.base, moves, period, chances, choice, mass, onto, self._by_option, by_stock
         )
-        ledger.profit += self._worth * takings
-        ledger.money_moved += self._worth * money_moved
-        ledger.escaped += escaped
+        account.profit += takings
+        account.money_moved += money_moved
+        account.escaped += escaped
+        if by_stock is not None:
+            account.own += [np.sum(amounts.answering[period - 1] * by_stock) for amounts in self._own]
 
+    def _close(self, at_close: Floats, spent: float) -> None:
+        layout, dynamics, cycle, account = self._layout, self._layout.dynamics, self._cycle, self.account
+        cells = np.flatnonzero(at_close > self._negligible)
+        account.escaped += float(at_close.sum(where=at_close <= self._negligible))
+        states, mass = self._space.states(cells), at_close[cells]
+        account.book(mass, dynamics.close(cycle, states))
+        spent += float(np.sum(mass * dynamics.spent_on_closing(cycle, states)))
+        missed = dict(zip(dynamics.watched, (mass @ states[:, dynamics.missed_columns]).tolist(), strict=True))
+        closing = np.bincount(states[:, 0], mass, self._space.top + 1).astype(np.float64)
+        account.own += [amounts.closing[: len(closing)] @ closing for amounts in self._own]
+        account.totals = Totals(self._units(), closing, spent, missed)
 
-def _units(layout: Layout, by_option: Floats) -> Floats:
-    customer, size = np.array(layout.options.orders)[layout.options.order].T
-    units = np.zeros((len(layout.scenario.classes), len(answer_names(layout.scenario.longest_lead_time))))
-    np.add.at(units, (customer, layout.options.answer), size * by_option)
-    return units
+        carried = dynamics.carry_over(cycle, states)
+        self.leaving = Spread(
+            np.concatenate([after for _, after in carried]), np.concatenate([chance * mass for chance, _ in carried])
+        )
+        self.by_group = np.zeros(0)
+        if not dynamics.is_last(cycle):
+            groups = np.concatenate([group[cells] for _, group in layout.closing[cycle].onward])
+            count = len(layout.ordering[layout.following(cycle)].groups.keys)
+            self.by_group = np.bincount(groups, self.leaving.mass, count).astype(np.float64)
 
-
-def evaluate(layout: Layout, backward: BackwardPass, budget: Budget) -> Ledger:
-    ledger = Ledger()
-    for _ in walk(layout, Replay(backward), ledger, budget):
-        pass
-    backward.forget()
-    return ledger
+    def _units(self) -> Floats:
+        scenario, options = self._layout.scenario, self._layout.options
+        customer, size = np.array(options.orders)[options.order].T
+        units = np.zeros((len(scenario.classes), len(answer_names(scenario.longest_lead_time))))
+        np.add.at(units, (customer, options.answer), size * self._by_option)
+        return units

@@ -45,6 +45,7 @@ def move_loop(
     mass: Floats,
     moved: Floats,
     by_option: Floats,
+    by_stock: Floats | None,
 ) -> tuple[float, float, float]:
     """One period forward, for a span of stocks in each of ``rows``.
 
@@ -52,6 +53,8 @@ def move_loop(
 
         (1 - sum of p) mass[s]    to moved[s], and
         p[o] mass[s]              to moved[the target of choice[o, s]], and to that option's count in ``by_option``.
+
+    ``by_stock``, unless it is None, counts the same by option and stock.
 
     Returns the cash with and without signs, and the mass whose target is not in play.
     """
@@ -82,6 +85,8 @@ def move_loop(
                         flow = chance * mass[here + at] * (chosen[here + at] == code)
                         moved[there + at] += flow
                         total += flow
+                        if by_stock is not None:
+                            by_stock[option, unsigned(start) + at] += flow
                     by_option[option] += total
                     takings += total * cash[segment]
                     money_moved += total * abs(cash[segment])

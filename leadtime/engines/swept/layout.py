@@ -1,73 +1,70 @@
 """Everything that a backward pass reads: each cycle's states, moves, replenishments and close."""
 
-from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from dp.arrays import Bools, Floats, Ints
+from dp.arrays import Floats, Ints
 from dp.budget import Budget
 from dp.errors import TooLarge
-from leadtime.engines.growth import count_promises
-from leadtime.engines.swept.further_state import further_states, further_states_by_probing
-from leadtime.engines.swept.moves import AnswerOptions, Moves, first_change, read_moves
+from leadtime.engines.swept.moves import AnswerOptions
 from leadtime.engines.swept.ordering import Groups, choices_within, group_states
 from leadtime.engines.swept.sizing import Cut
-from leadtime.engines.swept.space import Space, promises_within
+from leadtime.engines.swept.steps import ClosingStep, OrderingStep, SellingStep, ordering_step, selling_step
 from leadtime.model.dynamics import Dynamics
-from leadtime.model.events import order_chances
+from leadtime.model.events import Choices, order_chances
 from leadtime.model.measures import Measure
+from leadtime.model.stock_range import without_limits
 from leadtime.model.weights import Weights
 
-_MOST_CELLS = 60_000_000
-
-
-@dataclass(frozen=True, eq=False)
-class SellingStep:
-    space: Space
-    moves: Moves
-    period_cost: Floats  # per cell; empty if it is 0 everywhere
-
-
-@dataclass(frozen=True, eq=False)
-class OrderingStep:
-    groups: Groups
-    first_pair: Ints  # per group
-    quantity: Ints
-    target: Ints  # the cell, or -1 if that is not in play when the cycle starts
-    cash: Floats
-
-
-@dataclass(frozen=True, eq=False)
-class ClosingStep:
-    """Per cell. The last cycle's includes the final settlement, and leads nowhere."""
-
-    cash: Floats
-    spent: Floats | float
-    onward: list[tuple[float | Floats, Ints]]  # (probability, group in the next cycle)
+_MOST_ROUNDS = 60  # of laying out the cycle that repeats for ever
 
 
 class Layout:
-    """Under the standard rules, cycles with the same states share their arrays."""
+    """Under the standard rules, cycles with the same states share their arrays.
+
+    With infinite cycles there is one cycle, whose close leads to its own start.
+    """
 
     def __init__(self, dynamics: Dynamics, cut: Cut, budget: Budget):
-        self.dynamics, self.scenario, self.cut = dynamics, dynamics.scenario, cut
+        self.dynamics = without_limits(dynamics) if cut.replaces_limits else dynamics
+        self.scenario, self.cut = dynamics.scenario, cut
         self.options = AnswerOptions.of(dynamics)
+        self.has_built_in_rules = type(dynamics) is Dynamics and not self.scenario.has_new_rules
         self._chances: dict[float, Floats] = {}
         self.ordering: list[OrderingStep] = []
         self.selling: list[SellingStep] = []
         self.closing: list[ClosingStep] = []
-        start = dynamics.starting(self.scenario.initial_stock)
-        self._open(0, group_states(dynamics, 0, start)[0])
-        for cycle in range(1, self.scenario.n_cycles):
-            budget.report(f"laying out cycle {cycle + 1} of {self.scenario.n_cycles}")
-            if self._repeats(cycle):
-                self.closing.append(self.closing[-1])
-                self.ordering.append(self.ordering[-1])
-                self.selling.append(self.selling[-1])
-            else:
-                self._open(cycle, self._close(cycle - 1))
-        self._close_last()
+        self.start = dynamics.starting(self.scenario.initial_stock)
+        self.start_group = 0
+        if self.scenario.is_infinite:
+            self._lay_out_for_ever(budget)
+        else:
+            self._lay_out_in_turn(budget)
+
+    def following(self, cycle: int) -> int:
+        return 0 if self.scenario.is_infinite else cycle + 1
+
+    @property
+    def onward_weight(self) -> float:
+        """Of the following cycle's values. A finite horizon has the discount in each cycle's money instead."""
+        return self.scenario.discount if self.scenario.is_infinite else 1.0
+
+    @property
+    def top(self) -> int:
+        """The most stock in any cycle."""
+        return max(selling.space.top for selling in self.selling)
+
+    @cached_property
+    def busiest(self) -> float:
+        """The highest of a user's demand factors, or 1 if that is higher."""
+        return max(float(selling.demand_factor.max(initial=1.0)) for selling in self.selling)
+
+    @cached_property
+    def can_be_left(self) -> bool:
+        """Whether any answer or order leads to a state that was cut."""
+        by_an_answer = any(selling.can_be_left(self.scenario.splits) for selling in set(self.selling))
+        return by_an_answer or any(ordering.leaving.size for ordering in self.ordering)
 
     def chances(self, cycle: int) -> Floats:
         """(periods, orders)."""
@@ -81,83 +78,6 @@ class Layout:
         if measure.per_missed:
             return measure.in_closing(self.dynamics, space.states(np.arange(space.size))) + spent
         return measure.at_close(space.stock) + spent
-
-    def _is_like_the_one_before(self, cycle: int) -> bool:
-        is_steady = not isinstance(self.scenario.capacity, tuple) and not self.dynamics.delay
-        is_built_in = type(self.dynamics) is Dynamics and not self.scenario.has_new_rules
-        return is_built_in and is_steady and cycle >= len(self.cut.promises.table)
-
-    def _repeats(self, cycle: int) -> bool:
-        """Whether the close before this cycle, its order and its states are those of the cycle before."""
-        hold, limits = self.cut.hold, self.dynamics.limits
-        if cycle < 2 or not self._is_like_the_one_before(cycle) or self.selling[-1] is not self.selling[-2]:
-            return False
-        return limits[cycle] == limits[cycle - 1] or (hold is not None and hold <= limits[cycle])
-
-    def _open(self, cycle: int, groups: Groups) -> None:
-        hold = None if cycle == 0 and self.dynamics.order_up_to is not None else self.cut.hold
-        choices = choices_within(self.dynamics, cycle, groups.states, hold)
-        top = int(choices.after[:, 0].max()) + self.cut.headroom
-        if cycle and self._is_like_the_one_before(cycle) and top == self.selling[-1].space.top:
-            self.selling.append(self.selling[-1])
-        else:
-            self.selling.append(self._selling(cycle, top, choices.after))
-        cell, in_play_after = self.selling[-1].space.locate(choices.after)
-        target = np.where(in_play_after == 0, cell, -1).astype(np.int32)
-        self.ordering.append(
-            OrderingStep(groups, choices.first_pair, choices.quantity.astype(np.int32), target, choices.cash)
-        )
-
-    def _selling(self, cycle: int, top: int, opening: Ints) -> SellingStep:
-        dynamics, bounds, scenario = self.dynamics, self.cut.promises, self.scenario
-        most = top + scenario.largest_orders(scenario.n_cycles).max() * dynamics.ahead if dynamics.ahead else 0
-        most = np.inf if dynamics.overrides("answer", "coverable") else most
-        within = np.minimum(bounds.in_cycle(cycle), most).astype(np.int64)
-        copies = int(_MOST_CELLS // (count_promises(within[-1]) * (top + 1)))
-        too_large = TooLarge(f"the model has over {_MOST_CELLS:,} states in one period")
-        if not copies:
-            raise too_large
-        promised, in_play_after = promises_within(within, bounds.elapsed)
-        if self.cut.is_closed:
-            further = further_states(dynamics, cycle, opening, top, promised, copies)
-        else:
-            further = further_states_by_probing(dynamics, cycle, opening, top, copies)
-        if len(further) > copies:
-            raise too_large
-        rows = np.column_stack([promised.repeat(len(further), axis=0), np.tile(further, (len(promised), 1))])
-        space = Space(
-            rows, in_play_after.repeat(len(further)), np.zeros(len(rows), dtype=np.int64), top, dynamics.ahead
-        )
-        if not dynamics.overrides("answer", "coverable", "replenish"):
-            space = _coverable_part(dynamics, cycle, space)
-        cost = (
-            np.asarray(dynamics.period_cost(cycle, space.states(np.arange(space.size))), dtype=np.float64)
-            if dynamics.overrides("period_cost") or self.scenario.costs.holding_per_period
-            else np.zeros(0)
-        )
-        return SellingStep(space, read_moves(dynamics, cycle, space, self.options), np.ascontiguousarray(cost))
-
-    def _ending(self, cycle: int) -> tuple[Ints, Floats, list[tuple[float | Floats, Ints]]]:
-        space = self.selling[cycle].space
-        states = space.states(np.arange(space.size))
-        carried = self.dynamics.carry_over(cycle, states)
-        return states, np.array(self.dynamics.close(cycle, states), dtype=np.float64), carried
-
-    def _close(self, cycle: int) -> Groups:
-        """Returns the next cycle's groups."""
-        states, cash, carried = self._ending(cycle)
-        entering = carried[0][1] if len(carried) == 1 else np.concatenate([after for _, after in carried])
-        groups, group = group_states(self.dynamics, cycle + 1, entering)
-        onward = [(chance, part) for (chance, _), part in zip(carried, group.reshape(-1, len(states)), strict=True)]
-        self.closing.append(ClosingStep(cash, 0.0, onward))
-        return groups
-
-    def _close_last(self) -> None:
-        cycle = self.scenario.n_cycles - 1
-        states, cash, carried = self._ending(cycle)
-        for chance, after in carried:
-            cash += self.scenario.discount * chance * self.dynamics.settle(after)
-        self.closing.append(ClosingStep(cash, self.dynamics.spent_on_closing(cycle, states), []))
 
     def bonus(self, weights: Weights, cycle: int) -> Floats:
         """Per option, what the priced measures add to its cash."""
@@ -174,46 +94,88 @@ class Layout:
                 table[:, at] = levels[waiting.index(customer)] + size
         return table
 
-    def most_at_stake(self, weights: Weights) -> float:
-        """More than the objective of any path, and than its loss: every step at the largest amount of any step.
+    def is_like_the_next(self, cycle: int) -> bool:
+        """Whether this cycle and the next have the same states, moves and demand."""
+        after = cycle + 1
+        if after >= self.scenario.n_cycles or self.scenario.factor_in(cycle) != self.scenario.factor_in(after):
+            return False
+        return all(steps[cycle] is steps[after] for steps in (self.ordering, self.selling, self.closing))
 
-        Outside the space, stock and promises are allowed for as if demand had been at its most throughout.
-        """
-        scenario, costs, total = self.scenario, self.scenario.costs, 0.0
-        most_units = scenario.n_periods * scenario.largest_size * self.dynamics.width
-        most_units += max(*self.dynamics.limits, scenario.initial_stock)
-        per_unit = (
-            2 * costs.purchase + abs(costs.salvage) + costs.holding + scenario.n_periods * costs.holding_per_period
-        )
-        for cycle, (each_period, once) in enumerate(self._largest_cash):
-            measure, money = weights.measure_in(cycle), abs(weights.money_in(cycle))
-            total += (
-                scenario.n_periods
-                * (scenario.largest_size if scenario.splits else 1)
-                * (money * each_period + float(np.abs(self.bonus(weights, cycle)).max()))
-            )
-            total += most_units * (
-                money * per_unit + abs(measure.per_leftover) + 2 * costs.purchase * abs(measure.per_spent)
-            )
-            total += (money + abs(measure.per_spent)) * once + abs(measure.per_stockout) + abs(measure.per_stocked)
-            total += sum(map(abs, measure.per_missed.values()))
-        return total
+    def _lay_out_in_turn(self, budget: Budget) -> None:
+        self._open(0, group_states(self.dynamics, 0, self.start)[0])
+        for cycle in range(1, self.scenario.n_cycles):
+            budget.report(f"laying out cycle {cycle + 1} of {self.scenario.n_cycles}")
+            if self._repeats(cycle):
+                self.closing.append(self.closing[-1])
+                self.ordering.append(self.ordering[-1])
+                self.selling.append(self.selling[-1])
+            else:
+                closing, groups = self._close(cycle - 1, self.selling[-1])
+                self.closing.append(closing)
+                self._open(cycle, groups)
+        self.closing.append(self._last_close())
 
-    @cached_property
-    def _largest_cash(self) -> list[tuple[float, float]]:
-        def largest(*arrays: Floats) -> float:
-            return sum(max(float(array.max(initial=0.0)), -float(array.min(initial=0.0))) for array in arrays)
+    def _lay_out_for_ever(self, budget: Budget) -> None:
+        """Lays the cycle out again until it holds every state that its own close and an order lead to."""
+        dynamics, scenario = self.dynamics, self.scenario
+        opening = self._choices(0, group_states(dynamics, 0, self.start)[0]).after
+        if scenario.largest_order(0) != 0:
+            # Stock can build up to the limit, and saying so at once spares a round for each order that it takes.
+            limit = min(dynamics.limits[0], self.cut.hold or dynamics.limits[0])
+            opening = np.concatenate([opening, dynamics.starting(limit)])
+        for _ in range(_MOST_ROUNDS):
+            budget.report("laying out the cycle")
+            selling = selling_step(dynamics, self.cut, self.options, 0, opening)
+            closing, groups = self._close(0, selling)
+            choices = self._choices(0, groups)
+            if selling.holds(dynamics, choices.after):
+                self.selling, self.closing = [selling], [closing]
+                self.ordering = [ordering_step(groups, choices, selling.space)]
+                self.start_group = int(groups.find(dynamics, 0, self.start)[0])
+                return
+            opening = np.concatenate([opening, choices.after])
+        raise TooLarge("the states of the cycle keep growing from one cycle to the next")
 
-        parts = zip(self.selling, self.ordering, self.closing, strict=True)
-        return [(largest(s.moves.cash, s.period_cost), largest(o.cash, c.cash)) for s, o, c in parts]
+    def _may_share(self, cycle: int) -> bool:
+        """Whether nothing but the states themselves could make this cycle's moves differ from those before it."""
+        is_steady = not isinstance(self.scenario.capacity, tuple)
+        return self.has_built_in_rules and is_steady and cycle >= len(self.cut.promises.table)
 
+    def _repeats(self, cycle: int) -> bool:
+        """Whether the close before this cycle, its order and its states are those of the cycle before."""
+        hold, limits = self.cut.hold, self.dynamics.limits
+        if cycle < 2 or not self._may_share(cycle) or self.selling[-1] is not self.selling[-2]:
+            return False
+        return limits[cycle] == limits[cycle - 1] or (hold is not None and hold <= limits[cycle])
 
-def _coverable_part(dynamics: Dynamics, cycle: int, space: Space) -> Space:
-    rows = np.arange(len(space.low))
+    def _choices(self, cycle: int, groups: Groups) -> Choices:
+        hold = None if cycle == 0 and self.dynamics.order_up_to is not None else self.cut.hold
+        return choices_within(self.dynamics, cycle, groups.states, hold)
 
-    def coverable(stock: Ints) -> Bools:
-        return dynamics.covers(cycle, space.states_in(rows, stock))
+    def _open(self, cycle: int, groups: Groups) -> None:
+        choices = self._choices(cycle, groups)
+        before = self.selling[-1] if cycle and self._may_share(cycle) else None
+        self.selling.append(selling_step(self.dynamics, self.cut, self.options, cycle, choices.after, before))
+        self.ordering.append(ordering_step(groups, choices, self.selling[-1].space))
 
-    low = np.where(coverable(space.low), 0, first_change(coverable, space.low, space.top))
-    kept = low <= space.top
-    return replace(space, promised=space.promised[kept], in_play_after=space.in_play_after[kept], low=low[kept])
+    def _close(self, cycle: int, selling: SellingStep) -> tuple[ClosingStep, Groups]:
+        """With the following cycle's groups."""
+        cells = np.arange(selling.space.size)
+        cash = np.array(self.dynamics.close(cycle, selling.space.states(cells)), dtype=np.float64)
+        carried = self.dynamics.carry_over(cycle, selling.closing_states(self.dynamics, cells))
+        entering = [after for _, after in carried]
+        if self.scenario.is_infinite:
+            entering.append(self.start)
+        states = entering[0] if len(entering) == 1 else np.concatenate(entering)
+        groups, group = group_states(self.dynamics, self.following(cycle), states)
+        by_way = group[: len(carried) * len(cells)].reshape(len(carried), -1)
+        onward = [(chance, part) for (chance, _), part in zip(carried, by_way, strict=True)]
+        return ClosingStep(cash, 0.0, onward), groups
+
+    def _last_close(self) -> ClosingStep:
+        cycle, space = self.scenario.n_cycles - 1, self.selling[-1].space
+        states = space.states(np.arange(space.size))
+        cash = np.array(self.dynamics.close(cycle, states), dtype=np.float64)
+        for chance, after in self.dynamics.carry_over(cycle, states):
+            cash += self.scenario.discount * chance * self.dynamics.settle(after)
+        return ClosingStep(cash, self.dynamics.spent_on_closing(cycle, states), [])

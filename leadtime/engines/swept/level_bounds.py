@@ -39,7 +39,5 @@ class LevelBounds:
             found = self._widening.best(self._goal, side, levels, budget)
         except Infeasible:
             return -np.inf
-        assert found.generated is not None
-        constant = side.dual_constant(found.generated.prices, side.variables.gain)
-        self._priced = [*self._priced, (found.upper, constant)][-_PRICES_KEPT:]
+        self._priced = [*self._priced, (found.upper, found.constant)][-_PRICES_KEPT:]
         return found.bound

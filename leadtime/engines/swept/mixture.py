@@ -1,6 +1,6 @@
 """The best policy within one layout. Under constraints it is a mixture, which column generation finds."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -8,9 +8,8 @@ from dp.arrays import Floats, Ints
 from dp.budget import Budget
 from leadtime.engines.swept.backward import BackwardPass
 from leadtime.engines.swept.bound import UpperBound
-from leadtime.engines.swept.forward import Ledger
-from leadtime.engines.swept.layout import Layout
 from leadtime.engines.swept.plan import Policy
+from leadtime.engines.swept.terms import Terms
 from leadtime.model.goal import Goal
 from lpmodels.columns import Generated, generate_columns
 from lpmodels.master import Column
@@ -23,54 +22,76 @@ _COLUMN_GAP = 2e-8
 class Found:
     """The best mixture within one layout, and a bound on all policies."""
 
+    terms: Terms
     policies: list[Policy]
     shares: Floats
     objective: float
     bound: float
     upper: UpperBound
     generated: Generated | None = None
+    constant: float = 0.0  # what the rows' prices add to the figure of `upper`
     is_settled: bool = True  # False: what was cut may matter, so the backward pass's objective may not be the policy's
 
     @property
     def point(self) -> Floats:
         return np.zeros(0) if self.generated is None else self.generated.mixture.point
 
-
-def terms_of(goal: Goal, layout: Layout, ledger: Ledger) -> Floats:
-    """What each of the goal's terms comes to."""
-    measures = [term.measure(layout.scenario) for term in goal.terms[1:]]
-    return np.array([ledger.profit, *(measure.over(ledger.by_cycle) for measure in measures)])
-
-
-def best_policy(layout: Layout, goal: Goal, levels: Ints | None, budget: Budget) -> Found:
-    """Without constraints."""
-    weights = goal.weights(layout.scenario, goal.gain)
-    backward, upper = BackwardPass.over(layout, weights, levels, budget), UpperBound(layout, weights)
-    return Found([Policy(backward, budget)], np.ones(1), backward.value, upper.within(levels, levels, budget), upper)
+    def confined(self, levels: Ints | None, budget: Budget) -> "Found":
+        """With a bound on only those policies that keep to the hold limit."""
+        upper = self.upper.confined()
+        return replace(self, upper=upper, bound=upper.within(levels, levels, budget) + self.constant)
 
 
-def best_mixture(
-    layout: Layout, goal: Goal, side: Side, levels: Ints | None, budget: Budget, seconds_to_finish: float
-) -> Found:
-    """A small LP mixes the policies found so far, and its prices tell the next backward pass what to look for.
+class Search:
+    """Finds policies on one layout. With infinite cycles, each search starts from where the last one ended."""
 
-    At the last prices, the bound on the priced problem is one on the constrained problem too.
-    """
-    scenario = layout.scenario
-    columns: list[Column] = []
+    def __init__(self, terms: Terms):
+        self.terms, self.layout = terms, terms.layout
+        self._last: Policy | None = None
 
-    def pricing(weight: float, prices: Floats) -> tuple[float, Column]:
-        weights = goal.weights(scenario, side.priced(weight * goal.gain, prices))
-        backward = BackwardPass.over(layout, weights, levels, budget, f"pricing policy {len(columns) + 1}")
-        policy = Policy(backward, budget)
-        terms = terms_of(goal, layout, policy.ledger)
-        return backward.value, Column(policy, float(goal.gain @ terms), side.on_pairs @ terms, 1e-11 * side.unit)
+    def best_policy(self, goal: Goal, levels: Ints | None, budget: Budget) -> Found:
+        """Without constraints."""
+        policy = self._policy(goal.gain, levels, budget, "sweeping")
+        upper = self.upper_bound(goal.gain, policy)
+        return Found(
+            self.terms, [policy], np.ones(1), policy.backward.value, upper.within(levels, levels, budget), upper
+        )
 
-    kept_back = min(seconds_to_finish, budget.remaining / 2)
-    generated = generate_columns(side, pricing, budget.at_most(budget.remaining - kept_back), columns, _COLUMN_GAP)
-    mixture, prices = generated.mixture, generated.prices
-    used = np.flatnonzero(mixture.weights > 0)
-    upper = UpperBound(layout, goal.weights(scenario, side.priced(goal.gain, prices)))
-    bound = upper.within(levels, levels, budget) + side.dual_constant(prices, side.variables.gain)
-    policies = [columns[at].choice for at in used]
-    return Found(policies, mixture.weights[used], mixture.objective, bound, upper, generated)
+    def best_mixture(
+        self, goal: Goal, side: Side, levels: Ints | None, budget: Budget, seconds_to_finish: float
+    ) -> Found:
+        """A small LP mixes the policies found so far, and its prices tell the next backward pass what to look for.
+
+        At the last prices, the bound on the priced problem is one on the constrained problem too.
+        """
+        columns: list[Column] = []
+
+        def pricing(weight: float, prices: Floats) -> tuple[float, Column]:
+            gain = side.priced(weight * goal.gain, prices)
+            policy = self._policy(gain, levels, budget, f"pricing policy {len(columns) + 1}")
+            totals = self.terms.totals(policy.ledger)
+            column = Column(policy, float(goal.gain @ totals), side.on_pairs @ totals, 1e-11 * side.unit)
+            return policy.backward.value, column
+
+        kept_back = min(seconds_to_finish, budget.remaining / 2)
+        generated = generate_columns(side, pricing, budget.at_most(budget.remaining - kept_back), columns, _COLUMN_GAP)
+        mixture, prices = generated.mixture, generated.prices
+        used = np.flatnonzero(mixture.weights > 0)
+        upper = self.upper_bound(side.priced(goal.gain, prices), generated.best_priced.choice)
+        constant = side.dual_constant(prices, side.variables.gain)
+        bound = upper.within(levels, levels, budget) + constant
+        policies = [columns[at].choice for at in used]
+        return Found(self.terms, policies, mixture.weights[used], mixture.objective, bound, upper, generated, constant)
+
+    def upper_bound(self, gain: Floats, near: Policy | None = None) -> UpperBound:
+        """For these coefficients of the terms."""
+        near = near or self._last
+        assert near is not None
+        return UpperBound(self.layout, self.terms.weights(gain), near.backward.entering[0])
+
+    def _policy(self, gain: Floats, levels: Ints | None, budget: Budget, title: str) -> Policy:
+        near = self._last
+        weights = self.terms.weights(gain)
+        backward = BackwardPass.over(self.layout, weights, levels, budget, title, near.backward if near else None)
+        self._last = Policy(backward, budget, self.terms.own, near.known_ledger if near else None)
+        return self._last

@@ -6,6 +6,7 @@ due matters. So states are grouped by what ordering does to them, and each *grou
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -43,7 +44,7 @@ def group_states(dynamics: Dynamics, cycle: int, states: Ints) -> tuple[Groups, 
         groups = Groups(keys, states[first], by_effect)
         if (
             not by_effect
-            or not dynamics.overrides("replenish", "order_range", "allows_order")
+            or not dynamics.overrides("replenish", "allows_order", "deliveries")
             or _holds(dynamics, cycle, states, groups, group)
         ):
             break
@@ -80,17 +81,30 @@ def _holds(dynamics: Dynamics, cycle: int, states: Ints, groups: Groups, group: 
     for chunk in _chunks(len(states)):
         members = np.asfortranarray(states[by_group[chunk]])
         present, counts = np.unique(group[by_group[chunk]], return_counts=True)
-        for extra in range(1, int((most - least)[present].max()) + 1):
+        for extra in range(max(0, int((most - least)[present].max())) + 1):
             check_time()
             quantity = np.minimum(least + extra, np.maximum(least, most))[present]
-            their_after, their_cash = dynamics.replenish(cycle, groups.states[present], quantity)
-            after, cash = dynamics.replenish(cycle, members, np.repeat(quantity, counts))
-            allowed = dynamics.allows_order(cycle, members, np.repeat(quantity, counts))
-            their_allowed = dynamics.allows_order(cycle, groups.states[present], quantity)
-            pairs = ((cash, their_cash), (allowed, their_allowed), *zip(after.T, their_after.T, strict=True))
-            if not all(np.array_equal(ours, np.repeat(theirs, counts)) for ours, theirs in pairs):
+            theirs = _changed_effects(dynamics, cycle, groups.states[present], quantity)
+            ours = _changed_effects(dynamics, cycle, members, np.repeat(quantity, counts))
+            if len(ours) != len(theirs):
+                return False
+            if not all(np.array_equal(a, np.repeat(b, counts)) for a, b in zip(ours, theirs, strict=True)):
                 return False
     return True
+
+
+def _changed_effects(dynamics: Dynamics, cycle: int, states: Ints, quantity: Ints) -> list[Any]:
+    """What a user's methods make of an order, as arrays with an entry for each state. The keys cover the others."""
+    effects: list[Any] = []
+    if dynamics.overrides("allows_order"):
+        effects.append(dynamics.allows_order(cycle, states, quantity))
+    for chance, units in dynamics.deliveries(cycle, states, quantity):
+        if dynamics.overrides("deliveries"):
+            effects += [np.broadcast_to(chance, len(states)), units]
+        if dynamics.overrides("replenish"):
+            after, cash = dynamics.replenish(cycle, states, units)
+            effects += [cash, *after.T]
+    return effects
 
 
 def choices_within(dynamics: Dynamics, cycle: int, states: Ints, hold: int | None) -> Choices:

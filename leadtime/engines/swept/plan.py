@@ -14,7 +14,8 @@ from leadtime.engines.growth import promise_bounds
 from leadtime.engines.plan import Plan, RandomChoice
 from leadtime.engines.state_set import StateSet
 from leadtime.engines.swept.backward import BackwardPass
-from leadtime.engines.swept.forward import Ledger, Step, evaluate, walk
+from leadtime.engines.swept.forward import Spread, Step
+from leadtime.engines.swept.ledger import Ledger, OwnTables, evaluate, steps_of
 from leadtime.engines.swept.replay import Replay
 from leadtime.engines.swept.space import NEVER
 from leadtime.model.answers import Order, answer_names, state_of
@@ -32,11 +33,26 @@ class Policy:
 
     backward: BackwardPass
     budget: Budget | None = None  # for showing progress
+    own: OwnTables = ()  # to be totalled in its ledger
+    near: Ledger | None = None  # that of a similar policy, to start from
 
     @cached_property
     def ledger(self) -> Ledger:
-        ledger, self.budget = evaluate(self.backward.layout, self.backward, self.budget or Budget()), None
+        ledger = evaluate(self.backward.layout, self.backward, self.budget or Budget(), self.own, self.near)
+        self.budget = self.near = None
         return ledger
+
+    @property
+    def known_ledger(self) -> Ledger | None:
+        """Its own if that has been made, and else the one that it would start from."""
+        ledger: Ledger | None = vars(self).get("ledger", self.near)
+        return ledger
+
+    @property
+    def start(self) -> Spread:
+        """Where the walk through its cycles begins. With infinite cycles that is the typical start."""
+        layout = self.backward.layout
+        return self.ledger.start if layout.scenario.is_infinite else Spread(layout.start, np.ones(1))
 
 
 class SweptPlan(Plan):
@@ -62,7 +78,8 @@ class SweptPlan(Plan):
         return False
 
     def _all_steps(self, replays: list[Replay]) -> Iterator[tuple[Step, ...]]:
-        return zip(*(walk(self.layout, replay, Ledger(), Budget()) for replay in replays), strict=True)
+        walks = (steps_of(replay, policy.start) for replay, policy in zip(replays, self.policies, strict=True))
+        return zip(*walks, strict=True)
 
     def _steps_at(self, time: tuple[int, ...]) -> tuple[Step, ...]:
         """Going forward is cheap; going back starts again."""
@@ -123,18 +140,20 @@ class SweptPlan(Plan):
         )
 
     def doubt(self, cycle: int, period: int, state: Ints) -> str:
-        scenario = self.layout.scenario
-        if period > 0:
-            top, elapsed = self.layout.selling[cycle].space.top, period - 1
-        elif cycle > 0:  # an order is placed in a state in which the cycle before has closed
-            cycle -= 1
-            top, elapsed = self.layout.selling[cycle].space.top, scenario.n_periods
+        layout, scenario = self.layout, self.layout.scenario
+        if period == 0 and cycle == 0 and not scenario.is_infinite:
+            top, most_held, elapsed = scenario.initial_stock, None, 0
         else:
-            top, elapsed = scenario.initial_stock, 0
+            elapsed = period - 1
+            if period == 0:  # an order is placed in a state in which the cycle before has closed
+                cycle, elapsed = max(0, cycle - 1), scenario.n_periods
+            top, most_held = layout.selling[cycle].space.top, layout.selling[cycle].most_held
         if state[0] > top:
             return f"the model was solved for stock up to {top:,} here"
+        if most_held is not None and state[0] + layout.dynamics.on_order(state[None, :]).sum() > most_held:
+            return f"the model was solved for up to {most_held:,} units in stock and on order here"
         promised = state[1 : 1 + scenario.longest_lead_time]
-        if not promise_bounds(scenario, _NEAR_THE_EDGE).holds(cycle, elapsed, promised):
+        if not promise_bounds(scenario, _NEAR_THE_EDGE, factor=layout.busiest).holds(cycle, elapsed, promised):
             return "no policy is likely to have promised so much by then"
         return ""
 
@@ -142,20 +161,18 @@ class SweptPlan(Plan):
         """Known only where the backward pass's objective was the profit."""
         backward, selling = self.policies[0].backward, self.layout.selling[cycle]
         cells, in_play_after = selling.space.locate(state[None, :])
-        if (
-            backward.weights.priced
-            or backward.weights.money != 1
-            or in_play_after[0] >= period
-            or self.doubt(cycle, period, state)
-        ):
+        is_profit = backward.weights.money == 1 and not backward.weights.priced and not backward.weights.own
+        if not is_profit or self.layout.scenario.is_average:
+            return None
+        if in_play_after[0] >= period or self.doubt(cycle, period, state):
             return None
         cost = selling.period_cost[cells[0]] if period > 1 and len(selling.period_cost) else 0.0
         with self._turn:
             net = self._replays[0].later(cycle, period - 1)[cells[0]]
-        return float(net / backward.weights.money_in(cycle) + cost)
+        return float(net / backward.weights.money_in(cycle) + cost + backward.left_out)
 
     def entering(self, cycle: int) -> tuple[Ints, Floats] | None:
-        parts = [policy.ledger.entering[cycle] for policy in self.policies]
+        parts = [policy.ledger.accounts[cycle].entering for policy in self.policies]
         known = StateSet(self.layout.dynamics.width)
         numbers = known.add(np.concatenate([states for states, _ in parts]))
         masses = np.concatenate([share * mass for share, (_, mass) in zip(self.shares, parts, strict=True)])
@@ -171,8 +188,8 @@ class SweptPlan(Plan):
     def levels(self, cycle: int) -> LevelReading:
         """Read at every stock, wherever the promises are not improbable."""
         scenario, orders = self.layout.scenario, self.layout.options.orders
-        held = np.max([policy.ledger.held[cycle] for policy in self.policies], axis=0)
-        given = np.min([policy.ledger.given[cycle] for policy in self.policies], axis=0)
+        held = np.max([policy.ledger.accounts[cycle].held for policy in self.policies], axis=0)
+        given = np.min([policy.ledger.accounts[cycle].given for policy in self.policies], axis=0)
         levels, reasons = {}, []
         for customer, name in zip(scenario.waiting, scenario.waiting_names, strict=True):
             if (customer, 1) not in orders:

@@ -1,7 +1,8 @@
 """Recomputes a backward pass's values and decisions in any period.
 
 The pass keeps only what each cycle's order leads to. A period's values come from checkpoints about sqrt(T) periods
-apart, so going through the periods in order costs at most two more passes.
+apart, so going through the periods in order costs at most two more passes. A cycle that repeats for ever is gone
+through many times, so its decisions are kept if there is room.
 """
 
 from concurrent.futures import ThreadPoolExecutor
@@ -13,9 +14,16 @@ from dp.compiled import usable_cores
 from dp.kernels import best_pairs
 from leadtime.engines.swept.backward import BackwardPass
 from leadtime.engines.swept.ordering import choices_within
+from leadtime.engines.swept.sizing import MOST_KEPT_DECISIONS
+from leadtime.engines.swept.steps import expected_by_pair
 from leadtime.model.events import outcomes
 
 _DECISIVE = 1e200  # what an imposed level adds to an answer's worth, or takes from it
+
+
+def periods_in_play(period: int, remaining: int) -> int:
+    """Those whose states an answer can start from. Within a split order, they include the period itself."""
+    return period if remaining else period - 1
 
 
 class Replay:
@@ -29,6 +37,9 @@ class Replay:
         self._buffer: Floats = np.zeros((0, 0))
         self._units_of: tuple[int, ...] = ()
         self._units: list[Floats] = []
+        self._choice: Ints = np.zeros((0, 0), dtype=np.int8)
+        self._kept: dict[tuple[int, ...], Ints] = {}  # by period and unit
+        self._room = MOST_KEPT_DECISIONS if self._layout.scenario.is_infinite else 0
 
     def later(self, cycle: int, period: int) -> Floats:
         """Per cell in play, the value at the end of a period; period 0 is the order. It lasts until the next call."""
@@ -63,19 +74,40 @@ class Replay:
             self._units_of = cycle, period, order
         return self._units[remaining - 2]
 
+    def choices(self, cycle: int, period: int, unit: tuple[int, int], rows: Ints, spans: Ints) -> Ints:
+        """(orders, cells): the option that is taken, at least for a span of stocks in each of some rows.
+
+        ``unit`` is a split order and its remaining units, or (0, 0). The array lasts until the next call.
+        """
+        if (period, *unit) in self._kept:
+            return self._kept[period, *unit]
+        space, orders = self._layout.selling[cycle].space, len(self._layout.options.orders)
+        in_play = periods_in_play(period, unit[1])
+        cells, later = space.cells_after(in_play), self.after_unit(cycle, period, *unit)
+        if orders * cells > self._room:
+            if self._choice.shape[1] < space.size:
+                self._choice = np.zeros((orders, space.size), dtype=np.int8)
+            self.backward.choose(cycle, period, rows, spans, later, self._choice)
+            return self._choice
+        rows, choice = np.arange(space.rows_after(in_play)), np.zeros((orders, cells), dtype=np.int8)
+        whole = np.column_stack([space.low[rows], np.full(len(rows), space.top + 1)])
+        self.backward.choose(cycle, period, rows, whole, later, choice)
+        self._kept[period, *unit] = choice
+        self._room -= choice.size
+        return choice
+
     def answers(self, cycle: int, period: int, states: Ints, order: int, remaining: int = 0) -> Ints:
         """The answer to an order in any states."""
         layout, space = self._layout, self._layout.selling[cycle].space
-        later = self.after_unit(cycle, period, order, remaining)
-        elapsed = period if remaining else period - 1
+        unit = (order, remaining) if remaining else (0, 0)
         cells, in_play_after = space.locate(states)
-        inside, codes = in_play_after <= elapsed, np.zeros(len(states), dtype=np.int64)
+        inside, codes = in_play_after <= periods_in_play(period, remaining), np.zeros(len(states), dtype=np.int64)
         if inside.any():
             rows, stock = space.row_of(states[inside]), states[inside, 0]
-            choice = np.empty((len(layout.options.orders), space.cells_after(elapsed)), dtype=np.int8)
-            self.backward.choose(cycle, period, rows, np.column_stack([stock, stock + 1]), later, choice)
+            choice = self.choices(cycle, period, unit, rows, np.column_stack([stock, stock + 1]))
             codes[inside] = choice[order, cells[inside]]
         if not inside.all():
+            later = self.after_unit(cycle, period, *unit)
             codes[~inside] = self._choice_outside(cycle, period, states[~inside], order, later)
         answers: Ints = layout.options.answer[layout.selling[cycle].moves.first_option[order] + codes]
         return answers
@@ -87,6 +119,8 @@ class Replay:
         found = outcomes(layout.dynamics, cycle, states, layout.options.orders[order])
         for option, (allowed, after, cash) in enumerate(found, start=selling.moves.first_option[order]):
             value = money * cash + bonus[option] + later[selling.space.nearest(np.maximum(after, 0), period)]
+            if (by_stock := backward.by_stock(cycle, period)) is not None:
+                value += by_stock[option].take(states[:, 0], mode="clip")
             if option == selling.moves.delivery[order]:
                 may, must = backward.may_deliver[period - 1, order], backward.must_deliver[period - 1, order]
                 value = np.select([states[:, 0] < may, states[:, 0] >= must], [-_DECISIVE, _DECISIVE], value)
@@ -103,7 +137,7 @@ class Replay:
         if unknown.any():
             choices = choices_within(layout.dynamics, cycle, states[unknown], layout.cut.hold)
             nearest = layout.selling[cycle].space.nearest(np.maximum(choices.after, 0), 0)
-            values = self.later(cycle, 0)[nearest] + backward.weights.money_in(cycle) * choices.cash
-            values += backward.weights.measure_in(cycle).per_spent * choices.spent
+            values = expected_by_pair(self.later(cycle, 0)[nearest], choices.chances)
+            values += backward.order_gains(cycle, choices.quantity, choices.cash)
             quantity[unknown] = choices.quantity[best_pairs(values, choices.first_pair, backward.ties[cycle])[1]]
         return quantity

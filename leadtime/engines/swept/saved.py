@@ -20,10 +20,12 @@ from leadtime.engines.swept.sizing import Cut
 from leadtime.model.answers import answer_names
 from leadtime.model.dynamics import Dynamics
 from leadtime.model.measures import Measure
+from leadtime.model.own_amounts import OwnAmounts
 from leadtime.model.weights import Weights
 from leadtime.scenario.schema import Scenario
 
 _AMOUNTS = ("per_leftover", "per_stockout", "per_spent", "per_stocked")
+_FLAGS = ("is_closed", "trims_pipeline", "replaces_limits")  # of a cut; a file without one has it off
 _NONE = -1  # for a hold limit, and for "all classes"
 _MOST = 10**9  # units in any part of a state
 
@@ -35,7 +37,10 @@ def _fingerprint(layout: Layout) -> Floats:
             [
                 selling.space.size,
                 selling.moves.segments.sum(dtype=np.float64),
-                *(cash.sum() for cash in (selling.moves.cash, selling.period_cost, ordering.cash, closing.cash)),
+                selling.moves.cash.sum(),
+                selling.period_cost.sum() + selling.demand_factor.sum(),
+                ordering.cash.sum() + (0 if ordering.chances is None else ordering.chances.ravel() @ ordering.target),
+                closing.cash.sum(),
                 sum(np.sum(chance * group) for chance, group in closing.onward),
             ]
             for selling, ordering, closing in zip(layout.selling, layout.ordering, layout.closing, strict=True)
@@ -51,7 +56,7 @@ def pack(plan: SweptPlan) -> dict[str, Any]:
         "promise_bounds": cut.promises.table,
         "hold": _NONE if cut.hold is None else cut.hold,
         "headroom": cut.headroom,
-        "is_closed": cut.is_closed,
+        **{name: getattr(cut, name) for name in _FLAGS},
     }
     if type(layout.dynamics) is not Dynamics:
         arrays["fingerprint"] = _fingerprint(layout)
@@ -69,13 +74,14 @@ def pack(plan: SweptPlan) -> dict[str, Any]:
                 parts["per_unit"] = measure.per_unit
                 parts["amounts"] = [getattr(measure, name) for name in _AMOUNTS]
                 parts["per_missed"] = [(_NONE if who is None else who, w) for who, w in measure.per_missed.items()]
+            own = backward.weights.own_in(cycle)
+            if own is not None and (cycle == 0 or own is not backward.weights.own_in(0)):
+                parts |= {f"own_{name}": table for name, table in own._asdict().items()}
             arrays |= {f"{name}.{number}.{cycle}": part for name, part in parts.items()}
     return arrays
 
 
 def unpack(arrays: Arrays, dynamics: Dynamics) -> Adviser:
-    if dynamics.scenario.is_infinite:
-        raise Damaged("header", "a swept policy cannot have infinite cycles")
     layout = Layout(dynamics, _cut(arrays, dynamics.scenario), Budget())
     if "fingerprint" in arrays or type(dynamics) is not Dynamics:
         ours = _fingerprint(layout)
@@ -93,10 +99,13 @@ def _cut(arrays: Arrays, scenario: Scenario) -> Cut:
     if elapsed[0] != 0 or elapsed[-1] != scenario.n_periods or (np.diff(elapsed) <= 0).any():
         raise Damaged("promise_periods", "they must rise from 0 to the last period")
     ahead = scenario.longest_lead_time
-    bounds = arrays.whole("promise_bounds", (max(1, min(ahead, scenario.n_cycles)), len(elapsed), ahead), high=_MOST)
+    tables = max(1, min(ahead, scenario.n_cycles))
+    bounds = arrays.whole("promise_bounds", (tables, len(elapsed), ahead), high=_MOST)
     hold, headroom = int(arrays.whole("hold", (), _NONE, _MOST)), int(arrays.whole("headroom", (), high=_MOST))
-    is_closed = "is_closed" in arrays and bool(arrays.whole("is_closed", (), high=1))
-    return Cut(PromiseBounds(elapsed, bounds), None if hold == _NONE else hold, headroom, is_closed)
+    flags = {name: name in arrays and bool(arrays.whole(name, (), high=1)) for name in _FLAGS}
+    if flags["replaces_limits"] and hold == _NONE:
+        raise Damaged("replaces_limits", "there is no hold limit to replace them")
+    return Cut(PromiseBounds(elapsed, bounds), None if hold == _NONE else hold, headroom, **flags)
 
 
 def _rows_of_groups(arrays: Arrays, layout: Layout, cycle: int) -> Ints:
@@ -123,7 +132,9 @@ def _policy(arrays: Arrays, layout: Layout, number: int, rows: list[Ints]) -> Po
     priced = []
     if any(part in arrays for part in parts):
         priced = [(1.0, _measure(arrays, layout.dynamics, number, cycle)) for cycle in range(len(rows))]
-    weights = Weights(scenario, float(arrays.real(f"money.{number}", (), -1e100, 1e100)), priced)
+    weights = Weights(
+        scenario, float(arrays.real(f"money.{number}", (), -1e100, 1e100)), priced, _own(arrays, layout, number)
+    )
     levels = None
     if f"levels.{number}" in arrays:
         levels = arrays.whole(f"levels.{number}", (len(scenario.waiting), scenario.n_periods))
@@ -141,3 +152,19 @@ def _measure(arrays: Arrays, dynamics: Dynamics, number: int, cycle: int) -> Mea
     per_unit = arrays.real(f"per_unit.{number}.{cycle}", (len(dynamics.scenario.classes), answers))
     amounts = arrays.real(f"amounts.{number}.{cycle}", (len(_AMOUNTS),)).tolist()
     return Measure(per_unit, cycle=cycle + 1, per_missed=per_missed, **dict(zip(_AMOUNTS, amounts, strict=True)))
+
+
+def _own(arrays: Arrays, layout: Layout, number: int) -> list[tuple[float, list[OwnAmounts]]]:
+    """What a user's measures add at their prices. A cycle without tables has those of the first."""
+    periods, stocks = layout.scenario.n_periods, layout.top + 1
+    shapes = (None,), (periods, stocks), (periods, len(layout.options.order), stocks), (stocks,)
+    by_cycle: list[OwnAmounts] = []
+    for cycle in range(layout.scenario.n_cycles):
+        names = [f"own_{name}.{number}.{cycle}" for name in OwnAmounts._fields]
+        if any(name in arrays for name in names):
+            by_cycle.append(OwnAmounts(*map(arrays.real, names, shapes)))
+        elif by_cycle:
+            by_cycle.append(by_cycle[0])
+        else:
+            return []
+    return [(1.0, by_cycle)]

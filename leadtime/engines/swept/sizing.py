@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from leadtime.engines.engine import Cost
 from leadtime.engines.growth import PromiseBounds, demand_moments, extent_of, promise_bounds
 from leadtime.model.money import negligible
 from leadtime.model.problem import Problem
+from leadtime.model.stock_limit import has_known_limit
 from leadtime.model.stock_range import StockRange
 from leadtime.scenario.schema import Scenario
 
@@ -17,8 +19,13 @@ from leadtime.scenario.schema import Scenario
 _TAIL = 1e-11
 # Measured on two cores, in seconds.
 _PER_STATE_AND_OPTION, _PER_ROW_AND_OPTION, _PER_PERIOD = 0.12e-9, 7e-9, 50e-6
-_PER_CLOSING_STATE, _PER_ASKED_STATE, _PER_FLUID_CYCLE = 0.25e-6, 60e-9, 0.15e-3
+_PER_CLOSING_STATE, _PER_ASKED_STATE = 0.25e-6, 60e-9
 _PASSES_PER_SOLVE, _PASSES_PER_ROW = 5, 40
+# Infinite cycles take about as long as so many finite ones. A long horizon stops sweeping later, as its cycles repeat.
+_CYCLES_TO_SETTLE, _CYCLES_TO_REPEAT = 8, 80
+_SPREADS_TO_SPARE = 3.0
+_LONGEST_BATCH = 12  # cycles
+MOST_KEPT_DECISIONS = 500_000_000  # of a cycle that repeats for ever, at one byte each
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,24 +36,67 @@ class Cut:
     hold: int | None  # the most stock to order up to; None leaves that to the dynamics
     headroom: int = 0  # stock above what is ordered, for dynamics that add some during a cycle
     is_closed: bool = True  # False: the further state is only probed for, as in policies saved by version 0.1
+    trims_pipeline: bool = False  # whether to set aside states with more in stock and on order than any path has
+    replaces_limits: bool = False  # whether `hold` stands in for stock limits that are not known to be enough
 
 
-def cut_of(scenario: Scenario, is_built_in: bool, more_stock: int = 0, more_promises: int = 0, knots: int = 200) -> Cut:
-    """The first guess, or one with more room after so many failures of each kind."""
-    promises = promise_bounds(scenario, negligible(_TAIL, scenario) * 1e-3**more_promises, knots)
-    if not is_built_in:
-        # A user's rules may promise more, or later, than the orders ask.
-        if more_promises:
+class Room(NamedTuple):
+    """How often the cut has been widened for stock and for promises, and a user's highest factor of demand."""
+
+    stock: int = 0
+    promises: int = 0
+    demand_factor: float = 1.0
+
+
+_FIRST_GUESS = Room()
+
+
+def cut_of(problem: Problem, stock: StockRange, room: Room = _FIRST_GUESS, knots: int = 200) -> Cut:
+    scenario = problem.scenario
+    tail = negligible(_TAIL, scenario) * 1e-3**room.promises
+    if not problem.has_built_in_rules:
+        if scenario.is_infinite:  # nothing limits what such rules make of a path that has left, so none may leave
+            tail, knots = 0.0, knots if knots < 200 else scenario.n_periods
+        promises = promise_bounds(scenario, tail, knots, room.demand_factor)
+        if room.promises:  # a user's rules may promise more, or later, than the orders ask
             widest = np.broadcast_to(promises.table[-1, :, :1] + 1, promises.table.shape)
-            promises = replace(promises, table=widest * 2 ** (more_promises - 1))
-        return Cut(promises, None, 0)
-    if scenario.supplier_lead_time:  # an order does not lift the stock that a hold limit is about
-        return Cut(promises, None)
+            promises = replace(promises, table=widest * 2 ** (room.promises - 1))
+        return Cut(promises, None, stock.top * room.promises // 2)
+    promises = promise_bounds(scenario, tail, knots)
+    if not has_hold_limit(problem):
+        return Cut(promises, None, trims_pipeline=True)
+    return Cut(promises, _hold_limit(scenario, room.stock), replaces_limits=replaces_limits(problem))
+
+
+def has_hold_limit(problem: Problem) -> bool:
+    """Under a supplier lead time, an order does not lift the stock that such a limit is about."""
+    return problem.has_built_in_rules and not problem.scenario.supplier_lead_time
+
+
+def replaces_limits(problem: Problem) -> bool:
+    """Whether the engine finds the range of stock by itself, since demand does not give one."""
+    has_own_measures = any(term.own for term in problem.goal.terms)
+    return has_hold_limit(problem) and (has_own_measures or not has_known_limit(problem.scenario))
+
+
+def _hold_limit(scenario: Scenario, widenings: int) -> int:
+    """What a cycle can deliver, and a margin whose holding cost should outweigh the error of the bound on hoarding."""
     mean, variance = (float(moment.sum()) for moment in demand_moments(scenario, scenario.peak_factor))
-    spread = math.sqrt(variance) + max(max(customer.size_chances) for customer in scenario.classes) / 2
-    usual = min(mean + spread, scenario.largest_orders(scenario.n_cycles).max()) + scenario.smallest_order - 1
-    # The fluid LP's error grows with the cycles, and holding the stock past the limit has to outweigh it.
-    return Cut(promises, math.ceil(usual + (2 + math.sqrt(scenario.n_cycles)) * spread * 2**more_stock))
+    spread = math.sqrt(variance) + scenario.largest_size / 2
+    largest_order = float(scenario.largest_orders(scenario.n_cycles).max())
+    usual = min(mean + spread, largest_order) + scenario.smallest_order - 1
+    margin = _SPREADS_TO_SPARE * spread + min(_economic_batch(scenario, mean), largest_order)
+    return math.ceil(usual + margin * 2.0**widenings)
+
+
+def _economic_batch(scenario: Scenario, demand: float) -> float:
+    """The order at which the fee and the cost of holding would balance, if demand were steady."""
+    costs = scenario.costs
+    if not costs.order_fee:
+        return 0.0
+    cycles = _LONGEST_BATCH if scenario.is_infinite else min(_LONGEST_BATCH, scenario.n_cycles - 1)
+    holding = costs.holding + scenario.n_periods * costs.holding_per_period + (1 - scenario.discount) * costs.purchase
+    return min(cycles * demand, math.sqrt(2 * costs.order_fee * demand / holding) if holding else math.inf)
 
 
 @dataclass(frozen=True)
@@ -56,15 +106,26 @@ class Effort:
     gigabytes: float
 
 
-def effort_of(problem: Problem, stock: StockRange, more_stock: int = 0, more_promises: int = 0) -> Effort:
-    is_built_in = problem.has_built_in_rules
-    cut = cut_of(problem.scenario, is_built_in, more_stock, more_promises, knots=8)
-    return _effort_within(problem.scenario, stock.limits, cut, is_built_in, problem.copies_of_a_state)
+def effort_of(problem: Problem, stock: StockRange, room: Room = _FIRST_GUESS) -> Effort:
+    scenario, cut = problem.scenario, cut_of(problem, stock, room, knots=8)
+    limits = stock.at_least(scenario, cut.hold or 0).limits if cut.replaces_limits else stock.limits
+    effort = _effort_within(scenario, limits, cut, problem.has_built_in_rules, problem.copies_of_a_state)
+    if scenario.is_infinite:
+        return replace(effort, one_pass=_CYCLES_TO_SETTLE * effort.one_pass, layout=2 * effort.layout)
+    if _cycles_repeat(problem):
+        return replace(effort, one_pass=min(1.0, _CYCLES_TO_REPEAT / scenario.n_cycles) * effort.one_pass)
+    return effort
 
 
-def cost_of(problem: Problem, stock: StockRange, more_stock: int = 0, more_promises: int = 0) -> Cost:
+def _cycles_repeat(problem: Problem) -> bool:
+    scenario = problem.scenario
+    has_seasons = isinstance(scenario.capacity, tuple) or len(set(scenario.demand_factor or ())) > 1
+    return has_hold_limit(problem) and not has_seasons and (scenario.discount == 1 or not problem.has_goal)
+
+
+def cost_of(problem: Problem, stock: StockRange, room: Room = _FIRST_GUESS) -> Cost:
     """Of a solve with its proof."""
-    effort = effort_of(problem, stock, more_stock, more_promises)
+    effort = effort_of(problem, stock, room)
     passes = _PASSES_PER_SOLVE + _PASSES_PER_ROW * math.sqrt(len(problem.goal.side.names))
     return Cost(effort.layout + passes * effort.one_pass, 1_000 * effort.gigabytes)
 
@@ -89,7 +150,7 @@ def _effort_within(scenario: Scenario, limits: Sequence[int], cut: Cut, is_built
     if is_built_in:
         is_steady = not isinstance(scenario.capacity, tuple) and not scenario.supplier_lead_time
         kept = extent.closing * min(1.0, (4 + scenario.longest_lead_time) / cycles if is_steady else 1.0)
-        layout = kept * _PER_CLOSING_STATE + cycles**2 * options * _PER_FLUID_CYCLE / 10
+        layout = kept * _PER_CLOSING_STATE
         layout += kept / (quantities + 1) * options * 20 * _PER_ASKED_STATE
     else:
         kept = extent.closing
@@ -97,4 +158,5 @@ def _effort_within(scenario: Scenario, limits: Sequence[int], cut: Cut, is_built
     per_state = (
         8 * 2 * math.sqrt(periods) + orders + 30 * (2 + scenario.longest_lead_time) + 24 * options / (quantities + 1)
     )
-    return Effort(one_pass, layout, (extent.widest * per_state + 20 * kept) / 1e9)
+    decisions = min(MOST_KEPT_DECISIONS, orders * extent.states) if scenario.is_infinite else 0
+    return Effort(one_pass, layout, (extent.widest * per_state + 20 * kept + decisions) / 1e9)

@@ -53,6 +53,9 @@ def _answers_agree(layout: Layout, cycle: int, lots: np.random.Generator) -> boo
     space, moves, options = layout.selling[cycle].space, layout.selling[cycle].moves, len(layout.options.order)
     rows, stock = _sample(layout, cycle, lots)
     states, span = space.states_in(rows, stock), space.top + 1
+    factor = layout.selling[cycle].demand_factor
+    if (layout.dynamics.demand_factor(cycle, states) != (factor[space.base[rows] + stock] if len(factor) else 1)).any():
+        return False
     owner = owners_of(moves.first_segment)
     keys = owner * span + moves.segments[:, FIRST_STOCK]
     found = (outcome for order in layout.options.orders for outcome in outcomes(layout.dynamics, cycle, states, order))
@@ -76,13 +79,7 @@ def _answers_agree(layout: Layout, cycle: int, lots: np.random.Generator) -> boo
 
 def _orders_agree(layout: Layout, cycle: int, lots: np.random.Generator) -> bool:
     dynamics, ordering, space = layout.dynamics, layout.ordering[cycle], layout.selling[cycle].space
-    states, group = ordering.groups.states, np.zeros(1, dtype=np.int64)
-    if cycle:
-        before, closing = layout.selling[cycle - 1].space, layout.closing[cycle - 1]
-        cells = lots.integers(before.size, size=_ORDERS_TRIED)
-        carried = dynamics.carry_over(cycle - 1, before.states(cells))
-        states = np.concatenate([after for _, after in carried])
-        group = np.concatenate([groups[cells] for _, groups in closing.onward])
+    states, group = _first_states(layout, cycle, lots)
     first, stop = ordering.first_pair[group], ordering.first_pair[group + 1]
     least, most = quantity_range(dynamics, cycle, states)
     if (ordering.quantity[first] != least).any() or (ordering.quantity[stop - 1] > np.maximum(least, most)).any():
@@ -90,11 +87,32 @@ def _orders_agree(layout: Layout, cycle: int, lots: np.random.Generator) -> bool
     if not _lists_every_quantity(layout, cycle, states, group, lots):
         return False
     pair = lots.integers(first, stop)
-    after, cash = dynamics.replenish(cycle, states, ordering.quantity[pair].astype(np.int64))
-    inside = ordering.target[pair] >= 0
-    return np.array_equal(cash, ordering.cash[pair]) and np.array_equal(
-        space.states(ordering.target[pair][inside]), after[inside]
-    )
+    ways = dynamics.deliveries(cycle, states, ordering.quantity[pair].astype(np.int64))
+    if len(ways) * len(ordering.quantity) != len(ordering.target):
+        return False
+    expected_cash = np.zeros(len(pair))
+    for way, (chance, units) in enumerate(ways):
+        after, cash = dynamics.replenish(cycle, states, units)
+        expected_cash += chance * cash
+        if np.any(chance != (1.0 if ordering.chances is None else ordering.chances[pair, way])):
+            return False
+        place = pair * len(ways) + way
+        inside = ~np.isin(place, ordering.leaving) & (chance > 0)
+        if not np.array_equal(space.states(ordering.target[place[inside]]), after[inside]):
+            return False
+    return np.allclose(expected_cash, ordering.cash[pair], rtol=1e-14, atol=0)
+
+
+def _first_states(layout: Layout, cycle: int, lots: np.random.Generator) -> tuple[Ints, Ints]:
+    """Some states that the cycle may start in, and the groups that the layout has put them in."""
+    parts = [(layout.start, np.array([layout.start_group]))] if cycle == 0 else []
+    if cycle or layout.scenario.is_infinite:
+        before = max(0, cycle - 1)
+        cells = lots.integers(layout.selling[before].space.size, size=_ORDERS_TRIED)
+        carried = layout.dynamics.carry_over(before, layout.selling[before].closing_states(layout.dynamics, cells))
+        for (_, after), (_, groups) in zip(carried, layout.closing[before].onward, strict=True):
+            parts.append((after, groups[cells]))
+    return np.concatenate([states for states, _ in parts]), np.concatenate([groups for _, groups in parts])
 
 
 def _lists_every_quantity(layout: Layout, cycle: int, states: Ints, group: Ints, lots: np.random.Generator) -> bool:

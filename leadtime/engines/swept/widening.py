@@ -5,12 +5,13 @@ from dataclasses import replace
 from dp.arrays import Ints
 from dp.budget import Budget
 from dp.errors import OutOfTime, TooLarge
-from leadtime.engines.swept.bound import UpperBound
 from leadtime.engines.swept.check import evaluation_of
 from leadtime.engines.swept.layout import Layout
-from leadtime.engines.swept.mixture import Found, best_mixture, best_policy
-from leadtime.engines.swept.sizing import cost_of, cut_of, effort_of
+from leadtime.engines.swept.mixture import Found, Search
+from leadtime.engines.swept.sizing import Room, cost_of, cut_of, effort_of
+from leadtime.engines.swept.terms import Terms
 from leadtime.model.dynamics import Dynamics
+from leadtime.model.events import require_an_order
 from leadtime.model.goal import Goal
 from leadtime.model.problem import Problem
 from leadtime.model.stock_range import StockRange
@@ -20,6 +21,8 @@ from validation.checks import TOTAL_TOLERANCE
 
 _MOST_FOR_STOCK, _MOST_FOR_PROMISES = 5, 2  # widenings
 _PASSES_TO_FINISH = 12  # after column generation: the last pricing, the bound, and reading the policy
+# Once more stock has added nothing, a proof for any stock is pursued only while a solve takes no longer than this.
+_PATIENT_SECONDS = 30.0
 
 
 class Widening:
@@ -27,73 +30,115 @@ class Widening:
 
     def __init__(self, problem: Problem, stock: StockRange, dynamics: Dynamics):
         self._problem, self._stock, self._dynamics = problem, stock, dynamics
-        self._more_stock = self._more_promises = 0
-        self._layout: Layout | None = None
+        self._room = Room()
+        self._search: Search | None = None
+        self.infeasible_up_to: int | None = None  # the stock, if that is all that has been shown of some rows
 
-    def layout(self, budget: Budget) -> Layout:
-        if self._layout is None:
-            scenario, is_built_in = self._problem.scenario, self._problem.has_built_in_rules
-            cut = cut_of(scenario, is_built_in, self._more_stock, self._more_promises)
-            if not is_built_in and self._more_promises:
-                cut = replace(cut, headroom=self._stock.top * self._more_promises // 2)
-            self._layout = Layout(self._dynamics, cut, budget)
-        return self._layout
+    def search(self, budget: Budget) -> Search:
+        if self._search is None:
+            layout = self._laid_out(budget)
+            if layout.busiest > self._room.demand_factor:  # only the layout shows what a user's dynamics do to demand
+                self._room = self._room._replace(demand_factor=layout.busiest)
+                layout = self._laid_out(budget)
+            self._search = Search(Terms(layout, self._problem.goal))
+        return self._search
+
+    def _laid_out(self, budget: Budget) -> Layout:
+        return Layout(self._dynamics, cut_of(self._problem, self._stock, self._room), budget)
 
     def is_current(self, layout: Layout) -> bool:
-        return layout is self._layout
+        return self._search is not None and layout is self._search.layout
 
     def best(self, goal: Goal, side: Side, levels: Ints | None, budget: Budget) -> Found:
-        found = None
+        narrower: Found | None = None
         while True:
             try:
-                layout = self.layout(budget)
-                found = self._best_within(layout, goal, side, levels, budget)
+                search = self.search(budget)
+                found = self._best_within(search, goal, side, levels, budget)
             except (OutOfTime, TooLarge):
-                if found is None:
+                if narrower is None:
                     raise
-                return found  # the narrower answer has its own bounds
+                return narrower  # it has its own bounds
             except Infeasible as error:
-                self._widen_unless_infeasible(error, layout, goal, side, levels, budget)
+                self._widen_unless_infeasible(error, search, goal, side, levels, budget)
                 continue
-            # The policy moves at least as much money as it earns, so this mostly spares evaluating it.
-            if abs(found.bound - found.objective) <= TOTAL_TOLERANCE / 2 * abs(found.objective):
+            if _is_tight(found, goal):
                 return found
+            _require_orders(search.layout)
             evaluation = evaluation_of(found, goal)
             allowed = TOTAL_TOLERANCE / 2 * evaluation.evidence.scale
-            if evaluation.evidence.bound - evaluation.evidence.earned <= allowed:
-                return found
-            found = replace(found, is_settled=False)
-            if not self._widen(found.upper.cuts_stock and evaluation.at_risk < allowed / 2, budget):
-                return found
+            is_about_promises = max(evaluation.at_risk, found.upper.from_unusual_demand) >= allowed / 2
+            for_stock = found.upper.cuts_stock and not is_about_promises
+            if for_stock and narrower is not None and self._has_enough_stock(narrower, found, allowed):
+                confined = found.confined(levels, budget)
+                if _is_tight(confined, goal):
+                    return confined
+            narrower = replace(found, is_settled=False)
+            has_settled = all(policy.backward.leeway <= allowed for policy in found.policies)
+            if not has_settled or not self._widen(for_stock, budget):
+                return narrower
 
-    def _best_within(self, layout: Layout, goal: Goal, side: Side, levels: Ints | None, budget: Budget) -> Found:
+    def _best_within(self, search: Search, goal: Goal, side: Side, levels: Ints | None, budget: Budget) -> Found:
         if side.is_empty:
-            return best_policy(layout, goal, levels, budget)
+            return search.best_policy(goal, levels, budget)
         seconds_to_finish = _PASSES_TO_FINISH * effort_of(self._problem, self._stock).one_pass
-        return best_mixture(layout, goal, side, levels, budget, seconds_to_finish)
+        return search.best_mixture(goal, side, levels, budget, seconds_to_finish)
+
+    def _has_enough_stock(self, narrower: Found, found: Found, allowed: float) -> bool:
+        """Whether a higher hold limit has added nothing, and a proof for any stock is out of reach."""
+        cut = found.terms.layout.cut
+        if cut.hold == narrower.terms.layout.cut.hold or found.objective - narrower.objective > allowed:
+            return False
+        # Where the stock has no limit to reach, only a bound that is falling gives hope.
+        is_hopeless = cut.replaces_limits and not found.bound < narrower.bound - allowed
+        return is_hopeless or not self._can_afford_more_stock()
+
+    def _can_afford_more_stock(self) -> bool:
+        wider = self._room._replace(stock=self._room.stock + 1)
+        return wider.stock <= _MOST_FOR_STOCK and cost_of(self._problem, self._stock, wider).is_within(_PATIENT_SECONDS)
 
     def _widen_unless_infeasible(
-        self, error: Infeasible, layout: Layout, goal: Goal, side: Side, levels: Ints | None, budget: Budget
+        self, error: Infeasible, search: Search, goal: Goal, side: Side, levels: Ints | None, budget: Budget
     ) -> None:
         """No policy in the layout meets the rows. Raises that again if the bound shows it of all policies."""
         if error.prices is None:
             raise error
-        upper = UpperBound(layout, goal.weights(layout.scenario, side.priced(0 * goal.gain, error.prices)))
-        if upper.within(levels, levels, budget) + side.dual_constant(error.prices, 0 * side.variables.gain) < 0:
+        upper = search.upper_bound(side.priced(0 * goal.gain, error.prices))
+        constant = side.dual_constant(error.prices, 0 * side.variables.gain)
+        if upper.within(levels, levels, budget) + constant < 0:
+            raise error
+        has_tried_enough = upper.cuts_stock and self._room.stock and not self._can_afford_more_stock()
+        if has_tried_enough and upper.confined().within(levels, levels, budget) + constant < 0:
+            self.infeasible_up_to = search.layout.cut.hold
             raise error
         if not self._widen(upper.cuts_stock, budget):
             raise SolverFailure("no policy was found that meets the constraints, nor a proof that none does") from None
 
     def _widen(self, for_stock: bool, budget: Budget) -> bool:
         """Makes more room for stock if that is wanted and possible, and else for promises. False if it cannot."""
-        more_stock, more_promises = self._more_stock, self._more_promises
-        if for_stock and more_stock < _MOST_FOR_STOCK:
-            more_stock += 1
+        room = self._room
+        if for_stock and room.stock < _MOST_FOR_STOCK:
+            room = room._replace(stock=room.stock + 1)
         else:
-            more_promises += 1
-        if budget.expired or more_promises > _MOST_FOR_PROMISES:
+            room = room._replace(promises=room.promises + 1)
+        if budget.expired or room.promises > _MOST_FOR_PROMISES:
             return False
-        if not cost_of(self._problem, self._stock, more_stock, more_promises).is_within():
+        if not cost_of(self._problem, self._stock, room).is_within():
             return False
-        self._more_stock, self._more_promises, self._layout = more_stock, more_promises, None
+        self._room, self._search = room, None
         return True
+
+
+def _is_tight(found: Found, goal: Goal) -> bool:
+    # The policy moves at least as much money as it earns, so this mostly spares evaluating it.
+    if abs(found.bound - found.objective) <= TOTAL_TOLERANCE / 2 * abs(found.objective):
+        return True
+    evidence = evaluation_of(found, goal).evidence
+    return evidence.bound - evidence.earned <= TOTAL_TOLERANCE / 2 * evidence.scale
+
+
+def _require_orders(layout: Layout) -> None:
+    """A short delivery can leave a promise that no order is sure to keep. More room would not mend that."""
+    if layout.dynamics.overrides("deliveries"):
+        for cycle, ordering in enumerate(layout.ordering):
+            require_an_order(layout.dynamics, cycle, ordering.groups.states)

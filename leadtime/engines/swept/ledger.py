@@ -1,0 +1,163 @@
+"""What a swept policy comes to over the whole horizon, from walking its cycles forward."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from dp.arrays import Floats
+from dp.budget import Budget
+from dp.fixed_point import iterate
+from leadtime.engines.swept.backward import BackwardPass
+from leadtime.engines.swept.forward import Account, CycleWalk, Spread, Step
+from leadtime.engines.swept.layout import Layout
+from leadtime.engines.swept.replay import Replay
+from leadtime.engines.swept.stakes import most_at_stake
+from leadtime.model.measures import Totals, cycle_count, total_of
+from leadtime.model.money import typical_amount
+from leadtime.model.own_amounts import OwnAmounts
+from leadtime.model.weights import Weights
+
+_NEGLIGIBLE = 1e-19  # at ordinary stakes
+# Two cycles start alike if the probabilities of their groups differ by no more than this in all.
+_ALIKE = 2e-11
+
+OwnTables = Sequence[Sequence[OwnAmounts]]  # per measure of the user's, and per cycle
+
+
+@dataclass(frozen=True, eq=False)
+class Ledger:
+    """Its figures are for the paths that stay inside the space. Infinite cycles have one account, the typical one."""
+
+    accounts: list[Account]
+    counts: Floats  # how many cycles each account stands for
+    worth: Floats  # and what its money is multiplied by
+    settlement: Account
+    unaccounted: float  # the probability that neither stayed nor escaped
+    imbalance: float  # summed over the cycles that were not walked: by how much their start may differ
+    start: Spread  # of the first account's cycle
+    by_group: Floats  # the same by group
+
+    @property
+    def profit(self) -> float:
+        return float(self.worth @ [account.profit for account in (*self.accounts, self.settlement)])
+
+    @property
+    def money_moved(self) -> float:
+        return float(self.worth @ [account.money_moved for account in (*self.accounts, self.settlement)])
+
+    @property
+    def escaped(self) -> float:
+        """The expected number of times that a path leaves."""
+        return float(self.counts @ [account.escaped for account in self.accounts])
+
+    @property
+    def own(self) -> Floats:
+        totals: Floats = self.counts @ np.array([account.own for account in self.accounts])
+        return totals
+
+    @property
+    def by_cycle(self) -> list[Totals]:
+        return [total_of([(count, account.totals)]) for count, account in zip(self.counts, self.accounts, strict=True)]
+
+
+def evaluate(
+    layout: Layout, backward: BackwardPass, budget: Budget, own: OwnTables = (), near: Ledger | None = None
+) -> Ledger:
+    """Under the layout's rules and demand. Infinite cycles settle sooner from a ledger that is ``near``."""
+    if layout.scenario.is_infinite:
+        ledger = _for_ever(layout, backward, budget, own, near)
+    else:
+        ledger = _in_turn(layout, backward, budget, own)
+    backward.forget()
+    return ledger
+
+
+def _negligible(layout: Layout, backward: BackwardPass) -> float:
+    stakes = most_at_stake(layout, backward.weights) + most_at_stake(layout, Weights(layout.scenario))
+    return min(_NEGLIGIBLE, 1e-12 * typical_amount(layout.scenario) / stakes)
+
+
+def _in_turn(layout: Layout, backward: BackwardPass, budget: Budget, own: OwnTables) -> Ledger:
+    """A cycle with the policy, the demand and the start of the one before has its account too."""
+    scenario, replay, negligible = layout.scenario, Replay(backward), _negligible(layout, backward)
+    accounts: list[Account] = []
+    start = Spread(layout.start, np.ones(1))
+    entering, by_group = start, start.mass
+    drift, imbalance, escaped = np.inf, 0.0, 0.0
+    for cycle in range(scenario.n_cycles):
+        amounts = [tables[cycle] for tables in own]
+        is_repeated = cycle - 1 in backward.copied and layout.is_like_the_next(cycle - 1)
+        if is_repeated and drift <= _ALIKE and all(tables[cycle] is tables[cycle - 1] for tables in own):
+            accounts.append(accounts[-1])
+            imbalance += drift
+            continue
+        budget.report(f"evaluating the policy: cycle {cycle + 1} of {scenario.n_cycles}")
+        walk = CycleWalk(layout, replay, cycle, negligible, amounts, reads_levels=True).run(entering)
+        drift = float(np.abs(walk.by_group - by_group).sum()) if len(walk.by_group) == len(by_group) else np.inf
+        entering, by_group = walk.leaving, walk.by_group
+        accounts.append(walk.account)
+        escaped += walk.account.escaped
+    settlement = Account(layout, 0)
+    settlement.book(entering.mass, layout.dynamics.settle(entering.states))
+    worth = scenario.discount ** np.arange(scenario.n_cycles + 1.0)
+    unaccounted = abs(float(entering.mass.sum()) + escaped - 1)
+    return Ledger(accounts, np.ones(len(accounts)), worth, settlement, unaccounted, imbalance, start, start.mass)
+
+
+def _for_ever(layout: Layout, backward: BackwardPass, budget: Budget, own: OwnTables, near: Ledger | None) -> Ledger:
+    """Finds the typical start of a cycle: the one that the cycle leads to again.
+
+    Under a discount d, each cycle is followed by the very first start with the chance 1 - d. The typical cycle is then
+    the discounted sum of all cycles, times 1 - d.
+    """
+    replay, negligible = Replay(backward), _negligible(layout, backward)
+    groups, discount = layout.ordering[0].groups, layout.scenario.discount
+    first = np.zeros(len(groups.keys))
+    first[layout.start_group] = 1.0
+    walks: list[CycleWalk] = []
+
+    def next_start(walk: CycleWalk) -> Floats:
+        by_group: Floats = (1 - discount) * first + discount * walk.by_group
+        return by_group
+
+    def one_more_cycle(by_group: Floats) -> tuple[Floats, float]:
+        mass = _as_probabilities(by_group)
+        walks[:] = [CycleWalk(layout, replay, 0, negligible).run(Spread(groups.states[mass > 0], mass[mass > 0]))]
+        following = _as_probabilities(next_start(walks[0]))
+        drift = float(np.abs(following - mass).sum())
+        budget.report(f"evaluating the policy: its cycles still differ by {drift:.0e}")
+        return following, drift / _ALIKE
+
+    iterate(one_more_cycle, first if near is None else near.by_group)
+    # The account is made from the states themselves, so that it does not rest on their grouping.
+    typical = next_start(walks[0])
+    entering = _after(layout, walks[0].leaving)
+    walk = CycleWalk(layout, replay, 0, negligible, [tables[0] for tables in own], reads_levels=True).run(entering)
+    cycles = cycle_count(layout.scenario)
+    unaccounted = abs(float(walk.leaving.mass.sum()) + walk.account.escaped - float(entering.mass.sum()))
+    imbalance = cycles * float(np.abs(next_start(walk) - typical).sum())
+    counts, worth = np.array([cycles]), np.array([cycles, 0.0])
+    return Ledger([walk.account], counts, worth, Account(layout, 0), unaccounted, imbalance, entering, typical)
+
+
+def _as_probabilities(by_group: Floats) -> Floats:
+    """A blend of steps can dip below 0, and a step loses what leaves the space."""
+    mass: Floats = np.maximum(by_group, 0.0)
+    mass /= mass.sum() or 1.0
+    return mass
+
+
+def _after(layout: Layout, leaving: Spread) -> Spread:
+    """The start of the next typical cycle."""
+    discount = layout.scenario.discount
+    return Spread(np.concatenate([layout.start, leaving.states]), np.append(1 - discount, discount * leaving.mass))
+
+
+def steps_of(replay: Replay, entering: Spread) -> Iterator[Step]:
+    """From the start of a ledger: every step of the horizon, or those of the typical cycle."""
+    layout, negligible = replay.backward.layout, _negligible(replay.backward.layout, replay.backward)
+    for cycle in range(layout.scenario.n_cycles):
+        walk = CycleWalk(layout, replay, cycle, negligible)
+        yield from walk.steps(entering)
+        entering = walk.leaving
