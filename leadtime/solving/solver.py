@@ -51,6 +51,24 @@ class Solver:
         self.problem, self.options, self.budget = problem, options, budget
         self.stock = stock or StockRange.first(problem)
         self._engines: dict[tuple[Any, ...], Engine] = {}
+        self._plain_answers: dict[Engine, Answer] = {}  # the latest of each engine for large models
+        self._inherited: dict[Engine, Answer] = {}
+
+    def take_over(self, probe: "Solver") -> None:
+        """Takes the models and answers of a solver whose problem lacked only the correction to continuous time."""
+        for engine in probe._engines.values():
+            engine.problem = self.problem
+        self._engines, self._inherited = probe._engines, probe._plain_answers
+
+    def _solve_on(self, engine: Engine, task: Task) -> Answer:
+        # An engine for large models has no LP, so it answers alike whatever the method.
+        options = task.options
+        is_plain = task.goal is None and options.levels is None and not options.deterministic
+        if not (is_plain and engine.is_for_large_models):
+            return engine.solve(task)
+        answer = self._inherited.pop(engine) if engine in self._inherited else engine.solve(task)
+        self._plain_answers[engine] = answer
+        return answer
 
     def ask(
         self,
@@ -101,7 +119,8 @@ class Solver:
             except OutOfTime:
                 if not can_bound(self.problem, options):
                     raise
-        self._engines.clear()
+        for kept in (self._engines, self._plain_answers, self._inherited):
+            kept.clear()
         hurried = Task(replace(options, method="bounds"), task.budget.at_least(_BOUNDS_SECONDS), goal)
         answer, engine = self._answer(hurried, thorough, changes | {"method": "bounds"})
         return replace(answer, evidence=answer.certificate.extended(notes=(_TOO_LATE,))), engine
@@ -114,9 +133,9 @@ class Solver:
         return math.isfinite(seconds) and not is_in_time(seconds, task.budget)
 
     def _answer(self, task: Task, thorough: bool, changes: dict[str, Any]) -> tuple[Answer, Engine]:
-        problem, options = self.problem, task.options
+        problem, options, solve = self.problem, task.options, self._solve_on
         if not problem.needs_ranging:
-            answer, engine = self.ask(lambda engine: (engine.solve(task), engine), None, task.budget, **changes)
+            answer, engine = self.ask(lambda engine: (solve(engine, task), engine), None, task.budget, **changes)
             if engine.is_exact:
                 answer = replace(answer, evidence=partial(_with_ceiling, answer, problem, self.stock))
             return answer, engine
@@ -124,7 +143,9 @@ class Solver:
         def attempt(stock: StockRange, in_full: bool) -> Trial[Answer]:
             method = options.method if in_full else "dp"
             how = replace(task, options=replace(options, method=method, find_kinks=in_full and options.find_kinks))
-            return self.ask(partial(_trial, task=how), stock, task.budget, **(changes | {"method": method}))
+            return self.ask(
+                partial(_trial, task=how, solve=solve), stock, task.budget, **(changes | {"method": method})
+            )
 
         first = self._with_room_for_levels(options)
         settled = settle(problem, first, attempt, task.budget, thorough)
@@ -173,9 +194,9 @@ class Solver:
             return {stock: to_time.profit(profit) for stock, profit in engine.by_first_order().items()}
 
 
-def _trial(engine: Engine, task: Task) -> Trial[Answer]:
+def _trial(engine: Engine, task: Task, solve: Callable[[Engine, Task], Answer]) -> Trial[Answer]:
     try:
-        answer = engine.solve(task)
+        answer = solve(engine, task)
     except Infeasible as error:
         if error.args:
             raise
