@@ -55,13 +55,45 @@ def extrapolate(profits: list[float]) -> tuple[float, float]:
     return limit + (limit - limit_before) / 3, abs(limit - limit_before) + _UNSEEN_SHARE * abs(last_change)
 
 
+class _Probes:
+    """Solves the trial grids. It keeps the last one's solver, since the answer is mostly wanted on that grid."""
+
+    def __init__(self, budget: Budget):
+        self.budget = budget
+        self.last: Solver | None = None
+
+    def optimum(self, problem: Problem, options: Options) -> float:
+        self.last = None  # frees its memory for the finer grid
+        solver = Solver(problem, options, self.budget)
+        answer, _ = solver.answer(thorough=False)
+        self.last = solver
+        return answer.objective
+
+
+def solver_on_grid(problem: Problem, options: Options, budget: Budget, stock: StockRange | None = None) -> Solver:
+    """A solver for ``on_grid`` of the problem, with what was built and solved while that grid was chosen.
+
+    ``stock`` is the range to start from, unless the grid changes.
+    """
+    probes = _Probes(budget)
+    gridded = _choose_grid(problem, options, None, probes)
+    solver = Solver(gridded, options, budget, stock if gridded is problem else None)
+    if probes.last is not None and probes.last.problem.scenario.n_periods == gridded.scenario.n_periods:
+        solver.take_over(probes.last)
+    return solver
+
+
 def on_grid(
     problem: Problem, budget: Budget | None = None, options: Options = QUICK, periods: int | None = None
 ) -> Problem:
     """The problem with its periods chosen, if its rates leave them open. A policy's own ``periods`` are kept."""
+    return _choose_grid(problem, options, periods, _Probes(budget_of(budget)))
+
+
+def _choose_grid(problem: Problem, options: Options, periods: int | None, probes: _Probes) -> Problem:
     if problem.grid is not None and problem.grid.is_for_bounds and options.method != "bounds":
         problem = problem.with_rates()
-    scenario, limit = problem.scenario, budget_of(budget)
+    scenario, limit = problem.scenario, probes.budget
     if not scenario.needs_grid:
         return problem
     coarsest = coarsest_grid(scenario)
@@ -97,7 +129,7 @@ def on_grid(
         raise refusal(gridded(2 * coarsest), probe, exact_only=True)
 
     def profit_on(count: int) -> float:
-        return Solver(gridded(count), probe, limit).answer(thorough=False)[0].objective
+        return probes.optimum(gridded(count), probe)
 
     try:
         profits = _refined(scenario, profit_on, lambda count: _seconds(gridded(count), probe), limit)

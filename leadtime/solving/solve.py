@@ -8,7 +8,7 @@ from leadtime.model.levels import Levels
 from leadtime.model.options import QUICK, Method, ModelKind, Options, Start, TimeLimit, budget_of
 from leadtime.model.problem import Problem, Source
 from leadtime.results.solution import Solution
-from leadtime.solving.grid import on_grid
+from leadtime.solving.grid import solver_on_grid
 from leadtime.solving.solver import Solver
 
 
@@ -78,9 +78,8 @@ def solver_for(source: Source, options: Options = QUICK, time_limit: TimeLimit =
     """A solver for the problem behind any source. A solution's stock range is where it starts."""
     budget = budget_of(time_limit)
     if not isinstance(source, Solution):
-        return Solver(on_grid(Problem.of(source), budget, options), options, budget)
-    problem = on_grid(source.problem, budget, options)
-    return Solver(problem, options, budget, source.stock_range if problem is source.problem else None)
+        return solver_on_grid(Problem.of(source), options, budget)
+    return solver_on_grid(source.problem, options, budget, source.stock_range)
 
 
 def optimum_of(source: Source, solver: Solver) -> Solution:

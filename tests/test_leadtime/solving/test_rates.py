@@ -3,7 +3,11 @@
 import pytest
 
 import leadtime
+from leadtime.engines import table
 from leadtime.engines.fluid import engine as fluid
+from leadtime.engines.stored.engine import StoredEngine
+from leadtime.engines.swept.engine import SweptEngine
+from leadtime.solving.grid import on_grid
 
 
 @pytest.fixture(autouse=True)
@@ -46,3 +50,40 @@ def test_levels_for_rates_are_checked_on_their_own_grid(cli, tmp_path):
     assert (checked["optimal"], checked["profit"]) == (True, pytest.approx(solved["profit"]))
     (tmp_path / "older.csv").write_text("period,wait1\n" + "".join(f"{period},1\n" for period in range(1, 31)))
     assert cli.json("check", "rates.toml", "older.csv", status=1)["loss"] > 0
+
+
+def periods_at_each_call(monkeypatch, engine, method):
+    periods, original = [], getattr(engine, method)
+
+    def counted(self, *arguments):
+        result = original(self, *arguments)
+        periods.append(self.problem.scenario.n_periods)
+        return result
+
+    monkeypatch.setattr(engine, method, counted)
+    return periods
+
+
+@pytest.mark.parametrize(
+    ("engine", "method", "constraints"),
+    [
+        (StoredEngine, "dp", []),
+        (SweptEngine, "both", []),
+        (SweptEngine, "both", [{"measure": "fill_rate", "class": "wait0", "min": 0.7}]),
+    ],
+)
+def test_no_grid_is_built_twice(monkeypatch, engine, method, constraints):
+    monkeypatch.setattr(table, "ENGINES", (table.Row(engine),))
+    scenario = with_rates((0.7, 0.2, 0, 0.1), capacity=5, rate_tolerance=5, constraints=constraints)
+    afresh = leadtime.solve(on_grid(leadtime.Problem(scenario)), method)
+    built = periods_at_each_call(monkeypatch, engine, "__init__")
+    solved = periods_at_each_call(monkeypatch, engine, "solve")
+    solution = leadtime.solve(scenario, method)
+    assert built == sorted(set(built))
+    assert built[-1] == solution.discretisation.periods
+    if engine is SweptEngine:
+        assert solved == built
+    assert solution.certificate.ok
+    assert solution.discretisation.periods == afresh.discretisation.periods
+    assert solution.profit == pytest.approx(afresh.profit, rel=1e-12)
+    assert solution.profit == pytest.approx(solution.discretisation.extrapolated_profit, rel=1e-12)
