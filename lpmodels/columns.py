@@ -13,6 +13,7 @@ from dp.optimum import optimise
 from lpmodels.highs import SolverFailure
 from lpmodels.long_run import stationary_policy
 from lpmodels.master import FEASIBLE, Column, Mixture, best_mixture
+from lpmodels.price_guide import PriceGuide
 from lpmodels.side import Infeasible, Side, SideSolution
 
 # Given the objective's weight (1, or 0 while seeking feasibility) and the rows' prices: the most that any
@@ -32,46 +33,115 @@ class Generated:
 
 
 def generate_columns(
-    side: Side, pricing: Pricing, budget: Budget, columns: list[Column], gap: float = _GAP
+    side: Side,
+    pricing: Pricing,
+    budget: Budget,
+    columns: list[Column],
+    gap: float = _GAP,
+    *,
+    start: Floats | None = None,
+    guided: bool = True,
 ) -> Generated:
     """The LP optimum (integer variables relaxed), adding to ``columns`` as it goes.
 
     At any prices, the priced optimum bounds every feasible policy, so the bound is valid whenever the search stops.
+    The first prices are ``start``, such as those of a similar problem, or else 0. If ``guided``, most of the later ones
+    come from a curved model of the bound, which takes some milliseconds a round and saves rounds. The master's own
+    prices take over where that stalls, and only they can show that no policy is feasible, or that none is missing.
     """
+    search = _Search(side, pricing, budget, columns, gap, PriceGuide(side) if guided else None)
+    search.price(np.zeros(len(side.names)) if start is None else side.usable(start))
+    search.meet_the_rows()
+    mixture, finished = search.close_the_gap()
+    if guided and finished and not budget.expired:
+        search.drop_idle_prices(mixture)
+    return Generated(mixture, search.best.bound, search.best.prices, search.best.column, finished)
 
-    def price(weight: float, prices: Floats) -> tuple[float, Column, bool]:
-        optimum, column = pricing(weight, prices)
-        is_new = not any(c.gain == column.gain and np.array_equal(c.activity, column.activity) for c in columns)
+
+@dataclass(frozen=True, eq=False)
+class _Priced:
+    prices: Floats
+    bound: float
+    column: Column
+    is_new: bool
+
+
+class _Search:
+    """The columns so far, and the prices with the lowest bound."""
+
+    def __init__(
+        self, side: Side, pricing: Pricing, budget: Budget, columns: list[Column], gap: float, guide: PriceGuide | None
+    ):
+        self._side, self._pricing, self._budget = side, pricing, budget
+        self._columns, self._gap, self._guide = columns, gap, guide
+        self._best: _Priced | None = None
+        # The other half of the time is kept for the surer way to a feasible policy.
+        self._time_to_guess = budget.at_most(budget.remaining / 2)
+
+    @property
+    def best(self) -> _Priced:
+        assert self._best is not None
+        return self._best
+
+    def _add_column(self, weight: float, prices: Floats) -> _Priced:
+        optimum, column = self._pricing(weight, prices)
+        is_new = not any(c.gain == column.gain and np.array_equal(c.activity, column.activity) for c in self._columns)
         if is_new:
-            columns.append(column)
-        return optimum + side.dual_constant(prices, weight * side.variables.gain), column, is_new
+            self._columns.append(column)
+        bound = optimum + self._side.dual_constant(prices, weight * self._side.variables.gain)
+        return _Priced(prices, bound, column, is_new)
 
-    def shortfall() -> Mixture:
-        return best_mixture(side, columns, seek_feasible=True)
+    def price(self, prices: Floats) -> _Priced:
+        priced = self._add_column(1.0, prices)
+        if self._best is None or priced.bound <= self._best.bound:
+            self._best = priced
+        if self._guide is not None:
+            self._guide.record(prices, priced.column, priced.bound)
+        return priced
 
-    prices: Floats = np.zeros(len(side.names))
-    bound, best_priced, _ = price(1.0, prices)
-    while (mixture := shortfall()).objective < -FEASIBLE:
-        budget.report(f"seeking a feasible policy: {len(columns)} tried")
-        nearest, column, is_new = price(0.0, mixture.prices)
-        if nearest + np.sum(np.abs(mixture.prices) * column.rounding) < -FEASIBLE or not is_new:
-            proven = Infeasible()
-            proven.prices = mixture.prices
-            raise proven
-        if budget.expired and shortfall().objective < -FEASIBLE:
-            raise SolverFailure("the time limit was reached before any policy met the constraints")
-    while True:
-        mixture = best_mixture(side, columns, seek_feasible=False)
-        finished = bound - mixture.objective <= gap * abs(mixture.objective)
-        if finished or budget.expired:
-            break
-        budget.report(f"column generation: {mixture.objective:.6f}, at most {bound:.6f}")
-        new_bound, column, is_new = price(1.0, mixture.prices)
-        if new_bound <= bound:
-            bound, prices, best_priced = new_bound, mixture.prices, column
-        if finished := not is_new:
-            break
-    return Generated(mixture, bound, prices, best_priced, finished)
+    def _least_shortfall(self) -> Mixture:
+        return best_mixture(self._side, self._columns, seek_feasible=True)
+
+    def meet_the_rows(self) -> None:
+        """Adds columns until some mixture is feasible."""
+        while (mixture := self._least_shortfall()).objective < -FEASIBLE:
+            self._budget.report(f"seeking a feasible policy: {len(self._columns)} tried")
+            if self._guide is not None and not self._time_to_guess.expired:
+                guess = self._guide.while_unmet(-mixture.objective, mixture.prices, self._gap * abs(self.best.bound))
+                if guess is not None:
+                    self.price(guess)
+                    continue
+            nearest = self._add_column(0.0, mixture.prices)
+            rounding = np.sum(np.abs(mixture.prices) * nearest.column.rounding)
+            if nearest.bound + rounding < -FEASIBLE or not nearest.is_new:
+                proven = Infeasible()
+                proven.prices = mixture.prices
+                raise proven
+            if self._budget.expired and self._least_shortfall().objective < -FEASIBLE:
+                raise SolverFailure("the time limit was reached before any policy met the constraints")
+
+    def close_the_gap(self) -> tuple[Mixture, bool]:
+        """Adds columns until the best mixture reaches the bound. Returns that mixture, and False if time ran out."""
+        while True:
+            mixture = best_mixture(self._side, self._columns, seek_feasible=False)
+            gap, tolerance = self.best.bound - mixture.objective, self._gap * abs(mixture.objective)
+            if gap <= tolerance or self._budget.expired:
+                return mixture, gap <= tolerance
+            self._budget.report(f"column generation: {mixture.objective:.6f}, at most {self.best.bound:.6f}")
+            guess = None if self._guide is None else self._guide.while_open(gap, mixture.prices, tolerance)
+            if guess is not None:
+                self.price(guess)
+            elif not self.price(mixture.prices).is_new:
+                return mixture, True
+
+    def drop_idle_prices(self, mixture: Mixture) -> None:
+        """A guess can end within the gap with a small price on a row that does not bind, whose shadow price is 0."""
+        prices = np.where(mixture.prices == 0, 0.0, self.best.prices)
+        if np.array_equal(prices, self.best.prices):
+            return
+        priced = self.price(prices)
+        if priced.bound - mixture.objective <= self._gap * abs(mixture.objective):
+            self._best = priced
 
 
 def solve_by_columns(
@@ -95,7 +165,8 @@ def solve_by_columns(
         column = Column(best.choice, float(gains @ flow), side.on_pairs @ flow, side.rounding(flow))
         return mdp.objective(best.values), column
 
-    found = generate_columns(side, pricing, budget, columns)
+    # A stored model is priced quickly, and its tight gap ends on single facets, which the master finds best.
+    found = generate_columns(side, pricing, budget, columns, guided=False)
     mixture = found.mixture
     used = [(weight, column) for weight, column in zip(mixture.weights, columns, strict=False) if weight > 0]
     flow = np.sum([weight * occupancy(mdp, mdp.policy_of(column.choice)) for weight, column in used], axis=0)
