@@ -96,7 +96,7 @@ class _Search:
         if self._best is None or priced.bound <= self._best.bound:
             self._best = priced
         if self._guide is not None:
-            self._guide.record(prices, priced.column, priced.bound)
+            self._guide.record(prices, priced.column, priced.bound, priced.is_new)
         return priced
 
     def _least_shortfall(self) -> Mixture:

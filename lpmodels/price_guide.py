@@ -46,10 +46,13 @@ class PriceGuide:
         self._gains: list[float] = []
         self._activities: list[Floats] = []  # with the fixed variables
         self._bounds: list[float] = []
+        self._is_on_a_facet = False
         self._shortfall, self._gap = _Progress(), _Progress()
 
-    def record(self, prices: Floats, column: Column, bound: float) -> None:
+    def record(self, prices: Floats, column: Column, bound: float, is_new: bool) -> None:
         """The column is the best policy at these prices, which give this bound."""
+        # The same policy at other prices shows a flat facet, and the master finds the end of a facet at once.
+        self._is_on_a_facet = not is_new and bool(self._tried)
         self._tried.append(prices)
         self._gains.append(column.gain)
         self._activities.append(column.activity + self._side.on_variables @ self._fixed)
@@ -104,7 +107,7 @@ class PriceGuide:
 
     @property
     def _can_guess(self) -> bool:
-        return bool(self._is_fixed.all() and np.all(self._scale > 0))
+        return not self._is_on_a_facet and bool(self._is_fixed.all() and np.all(self._scale > 0))
 
     def _if_untried(self, prices: Floats) -> Floats | None:
         prices = self._side.usable(prices)
