@@ -8,6 +8,7 @@ import numpy as np
 from dp.arrays import Floats
 from dp.budget import Budget
 from dp.fixed_point import iterate
+from dp.kernels import ROUNDING
 from leadtime.engines.swept.backward import BackwardPass
 from leadtime.engines.swept.forward import Account, CycleWalk, Spread, Step
 from leadtime.engines.swept.layout import Layout
@@ -94,7 +95,7 @@ def _in_turn(layout: Layout, backward: BackwardPass, budget: Budget, own: OwnTab
             continue
         budget.report(f"evaluating the policy: cycle {cycle + 1} of {scenario.n_cycles}")
         walk = CycleWalk(layout, replay, cycle, negligible, amounts, reads_levels=True).run(entering)
-        drift = float(np.abs(walk.by_group - by_group).sum()) if len(walk.by_group) == len(by_group) else np.inf
+        drift = _difference(walk.by_group, by_group) if len(walk.by_group) == len(by_group) else np.inf
         entering, by_group = walk.leaving, walk.by_group
         accounts.append(walk.account)
         escaped += walk.account.escaped
@@ -125,7 +126,7 @@ def _for_ever(layout: Layout, backward: BackwardPass, budget: Budget, own: OwnTa
         mass = _as_probabilities(by_group)
         walks[:] = [CycleWalk(layout, replay, 0, negligible).run(Spread(groups.states[mass > 0], mass[mass > 0]))]
         following = _as_probabilities(next_start(walks[0]))
-        drift = float(np.abs(following - mass).sum())
+        drift = _difference(following, mass)
         budget.report(f"evaluating the policy: its cycles still differ by {drift:.0e}")
         return following, drift / _ALIKE
 
@@ -136,9 +137,14 @@ def _for_ever(layout: Layout, backward: BackwardPass, budget: Budget, own: OwnTa
     walk = CycleWalk(layout, replay, 0, negligible, [tables[0] for tables in own], reads_levels=True).run(entering)
     cycles = cycle_count(layout.scenario)
     unaccounted = abs(float(walk.leaving.mass.sum()) + walk.account.escaped - float(entering.mass.sum()))
-    imbalance = cycles * float(np.abs(next_start(walk) - typical).sum())
+    imbalance = cycles * _difference(next_start(walk), typical)
     counts, worth = np.array([cycles]), np.array([cycles, 0.0])
     return Ledger([walk.account], counts, worth, Account(layout, 0), unaccounted, imbalance, entering, typical)
+
+
+def _difference(ours: Floats, theirs: Floats) -> float:
+    """Between two sets of probabilities, in all, beyond their rounding."""
+    return max(0.0, float(np.abs(ours - theirs).sum()) - ROUNDING)
 
 
 def _as_probabilities(by_group: Floats) -> Floats:

@@ -58,11 +58,18 @@ class Search:
         )
 
     def best_mixture(
-        self, goal: Goal, side: Side, levels: Ints | None, budget: Budget, seconds_to_finish: float
+        self,
+        goal: Goal,
+        side: Side,
+        levels: Ints | None,
+        budget: Budget,
+        seconds_to_finish: float,
+        start: Floats | None,
     ) -> Found:
-        """A small LP mixes the policies found so far, and its prices tell the next backward pass what to look for.
+        """A small LP mixes the policies found so far, and prices on the rows tell the next pass what to look for.
 
-        At the last prices, the bound on the priced problem is one on the constrained problem too.
+        The prices ``start`` from a guess, if there is one. At the last of them, the bound on the priced problem is one
+        on the constrained problem too.
         """
         columns: list[Column] = []
 
@@ -74,7 +81,8 @@ class Search:
             return policy.backward.value, column
 
         kept_back = min(seconds_to_finish, budget.remaining / 2)
-        generated = generate_columns(side, pricing, budget.at_most(budget.remaining - kept_back), columns, _COLUMN_GAP)
+        for_search = budget.at_most(budget.remaining - kept_back)
+        generated = generate_columns(side, pricing, for_search, columns, _COLUMN_GAP, start=start)
         mixture, prices = generated.mixture, generated.prices
         used = np.flatnonzero(mixture.weights > 0)
         upper = self.upper_bound(side.priced(goal.gain, prices), generated.best_priced.choice)

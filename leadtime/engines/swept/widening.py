@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from dp.arrays import Ints
+from dp.arrays import Floats, Ints
 from dp.budget import Budget
 from dp.errors import OutOfTime, TooLarge
 from leadtime.engines.swept.check import evaluation_of
@@ -32,6 +32,7 @@ class Widening:
         self._problem, self._stock, self._dynamics = problem, stock, dynamics
         self._room = Room()
         self._search: Search | None = None
+        self.prices: Floats | None = None  # of the problem's own rows, from the last solve or a similar problem
         self.infeasible_up_to: int | None = None  # the stock, if that is all that has been shown of some rows
 
     def search(self, budget: Budget) -> Search:
@@ -55,6 +56,17 @@ class Widening:
             try:
                 search = self.search(budget)
                 found = self._best_within(search, goal, side, levels, budget)
+                if _is_tight(found, goal):
+                    return found
+                _require_orders(search.layout)
+                evaluation = evaluation_of(found, goal)
+                allowed = TOTAL_TOLERANCE / 2 * evaluation.evidence.scale
+                is_about_promises = max(evaluation.at_risk, found.upper.from_unusual_demand) >= allowed / 2
+                for_stock = found.upper.cuts_stock and not is_about_promises
+                if for_stock and narrower is not None and self._has_enough_stock(narrower, found, allowed):
+                    confined = found.confined(levels, budget)
+                    if _is_tight(confined, goal):
+                        return confined
             except (OutOfTime, TooLarge):
                 if narrower is None:
                     raise
@@ -62,17 +74,6 @@ class Widening:
             except Infeasible as error:
                 self._widen_unless_infeasible(error, search, goal, side, levels, budget)
                 continue
-            if _is_tight(found, goal):
-                return found
-            _require_orders(search.layout)
-            evaluation = evaluation_of(found, goal)
-            allowed = TOTAL_TOLERANCE / 2 * evaluation.evidence.scale
-            is_about_promises = max(evaluation.at_risk, found.upper.from_unusual_demand) >= allowed / 2
-            for_stock = found.upper.cuts_stock and not is_about_promises
-            if for_stock and narrower is not None and self._has_enough_stock(narrower, found, allowed):
-                confined = found.confined(levels, budget)
-                if _is_tight(confined, goal):
-                    return confined
             narrower = replace(found, is_settled=False)
             has_settled = all(policy.backward.leeway <= allowed for policy in found.policies)
             if not has_settled or not self._widen(for_stock, budget):
@@ -82,7 +83,11 @@ class Widening:
         if side.is_empty:
             return search.best_policy(goal, levels, budget)
         seconds_to_finish = _PASSES_TO_FINISH * effort_of(self._problem, self._stock).one_pass
-        return search.best_mixture(goal, side, levels, budget, seconds_to_finish)
+        is_own_goal = side is self._problem.goal.side and goal is self._problem.goal
+        found = search.best_mixture(goal, side, levels, budget, seconds_to_finish, self.prices if is_own_goal else None)
+        if is_own_goal and found.generated is not None:
+            self.prices = found.generated.prices
+        return found
 
     def _has_enough_stock(self, narrower: Found, found: Found, allowed: float) -> bool:
         """Whether a higher hold limit has added nothing, and a proof for any stock is out of reach."""
