@@ -1,1 +1,1 @@
-"""Bounds at any size: the LP over expected quantities, and a policy from its duals."""
+"""Bounds at any size: two relaxations that no policy can beat, and a simulated policy that they suggest."""

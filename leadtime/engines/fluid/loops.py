@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dp.arrays import Floats, Ints
-from leadtime.engines.fluid.protection import Rules
+from leadtime.engines.fluid.rules import Rules
 from leadtime.model.answers import DECLINE, DELIVER, LOST
 
 
@@ -19,7 +19,8 @@ def quantity_of(rules: Rules, cycle: int, state: Ints) -> int:
         least  = max of -a[j]
         wanted = max of target[j] - a[j].
 
-    It orders ``wanted``, within the ceiling, the capacity and the packs, but never less than ``least``.
+    It orders ``wanted``, within the ceiling, the capacity and the packs, but never less than ``least``. With a
+    reorder point, ``wanted`` is instead what lifts the position to its target, once it has fallen to that point.
     """
     available, least, wanted, needed, held = 1.0 * state[0], 0.0, -np.inf, 0.0, 0.0
     # Start 0 is this one. The order comes at start `delay`; before that come those on order, and after it later ones.
@@ -38,9 +39,16 @@ def quantity_of(rules: Rules, cycle: int, state: Ints) -> int:
     for start in range(rules.delay):
         room -= state[1 + rules.ahead + start]
     wanted = max(needed, min(wanted, rules.ceiling[cycle] * (1 + rules.delay) - held))
+    is_due = 2 * wanted >= rules.smallest_order
+    if len(rules.reorder_point):
+        position = held
+        if not rules.ignores_later_promises:
+            for start in range(rules.delay + 1, rules.ahead):
+                position -= state[start + 1]
+        wanted, is_due = rules.reorder_target[cycle] - position, position <= rules.reorder_point[cycle]
     nearest = max(rules.smallest_order, math.floor(wanted / rules.pack + 0.5) * rules.pack)
     most = min(rules.capacity[cycle], math.floor(room / rules.pack) * rules.pack)
-    chosen = min(nearest, most) if 2 * wanted >= rules.smallest_order and most >= rules.smallest_order else 0
+    chosen = min(nearest, most) if is_due and most >= rules.smallest_order else 0
     least = max(rules.smallest_order, math.ceil(least / rules.pack) * rules.pack) if least > 0 else 0
     return int(max(least, rules.first_order if cycle == 0 and rules.first_order >= 0 else chosen))
 
@@ -53,11 +61,13 @@ def answer_of(rules: Rules, cycle: int, period: int, state: Ints, customer: int,
         it can be served   if a[j] >= 0 for all j from L on,
         it is wanted       if a[j] >= reserve[j] of the better classes there,
         a unit is spare    if a[j] >= reserve[j] of all who cannot wait, for all j before L.
+
+    With ``promises_early``, it promises for the first start from which on a unit is spare.
     """
     starts, lead, everyone = rules.ahead, rules.lead_time[customer], len(rules.lead_time)
     knot, share, reserve = rules.knot[period], rules.share[period], rules.reserve
     can_deliver = can_serve = is_wanted = is_spare = True
-    available = 1.0 * state[0] - size
+    available, first_spare = 1.0 * state[0] - size, 1
     for ahead in range(reserve.shape[3]):
         if ahead:
             arriving = (
@@ -70,8 +80,8 @@ def answer_of(rules: Rules, cycle: int, period: int, state: Ints, customer: int,
         if ahead >= lead:
             can_serve &= available >= 0
             is_wanted &= available + 0.5 >= level
-        else:
-            is_spare &= available + 0.5 >= level
+        elif available + 0.5 < level:
+            is_spare, first_spare = False, ahead + 1
     if not can_serve:
         return LOST
     if lead and len(rules.levels):
@@ -82,7 +92,9 @@ def answer_of(rules: Rules, cycle: int, period: int, state: Ints, customer: int,
         is_wanted and (rules.pays[cycle, customer] or _is_surplus(rules, cycle, period, state, size))
     ):
         return DECLINE
-    return DELIVER if can_deliver and is_spare else DELIVER + lead
+    if can_deliver and is_spare:
+        return DELIVER
+    return DELIVER + (min(first_spare, lead) if rules.promises_early else lead)
 
 
 def _is_surplus(rules: Rules, cycle: int, period: int, state: Ints, size: int) -> bool:
@@ -111,7 +123,7 @@ def answer_loop(rules: Rules, cycle: int, period: int, states: Ints, customer: i
 class Arrivals(NamedTuple):
     orders: Ints  # (kinds, 2): a class and a size
     chances: Floats  # (periods, kinds), summed over the kinds so far
-    factors: Floats  # per cycle
+    factors: Floats  # per cycle of the scenario
     none_arrives: Floats  # (cycles, periods)
     is_poisson: bool  # then several orders can arrive in a period
 
@@ -140,14 +152,13 @@ def path_loop(rules: Rules, seed: int, start: Ints, arrivals: Arrivals, counts: 
     for path in range(len(units)):
         state = last[path]
         state[:] = start
-        for cycle in range(units.shape[1]):
-            entering[path, cycle] = state
-            bought[path, cycle] = quantity_of(rules, cycle, state)
-            state[0] += (state[starts + 1] if rules.delay else bought[path, cycle]) - (state[1] if starts else 0)
+        for elapsed in range(units.shape[1]):
+            cycle = min(elapsed, len(factors) - 1)  # infinite cycles repeat the first
+            entering[path, elapsed] = state
+            bought[path, elapsed] = quantity = quantity_of(rules, cycle, state)
+            state[0] += (state[starts + 1] if rules.delay else quantity) - (state[1] if starts else 0)
             for column in range(1, width):
-                state[column] = (
-                    0 if column == starts else bought[path, cycle] if column == width - 1 else state[column + 1]
-                )
+                state[column] = 0 if column == starts else quantity if column == width - 1 else state[column + 1]
             stock_periods = 0
             for period in range(len(chances)):
                 expected, term = chances[period, -1], none_arrives[cycle, period]
@@ -162,8 +173,8 @@ def path_loop(rules: Rules, seed: int, start: Ints, arrivals: Arrivals, counts: 
                     customer, size = orders[kind, 0], 1 if rules.splits else orders[kind, 1]
                     for _ in range(orders[kind, 1] if rules.splits else 1):
                         answer = answer_of(rules, cycle, period, state, customer, size)
-                        units[path, cycle, customer, answer] += size
+                        units[path, elapsed, customer, answer] += size
                         if answer >= DELIVER:
                             state[answer - DELIVER] += size if answer > DELIVER else -size
                 stock_periods += state[0]
-            closing[path, cycle], held[path, cycle] = state[0], stock_periods
+            closing[path, elapsed], held[path, elapsed] = state[0], stock_periods

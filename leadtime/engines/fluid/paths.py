@@ -10,14 +10,16 @@ import numpy as np
 from dp.arrays import Floats, Ints
 from dp.compiled import compiled, usable_cores
 from leadtime.engines.fluid.loops import HELPERS, Arrivals, Counts, path_loop
-from leadtime.engines.fluid.protection import Rules
+from leadtime.engines.fluid.rules import Rules
+from leadtime.engines.fluid.run import Run
 from leadtime.engines.growth import demand_by_cycle
 from leadtime.model.answers import DELIVER, Order
-from leadtime.model.measures import Measure, Totals
+from leadtime.model.measures import Measure, Totals, cycle_count
 from leadtime.scenario.schema import Scenario
 
 _BATCHES = 8  # whatever the number of cores, so that a seed gives the same paths everywhere
 _PATHS_PER_CONTROL = 25
+_STARTS_KEPT = 2_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +27,7 @@ class Paths:
     """Counts by (path, cycle), and each path's last state."""
 
     scenario: Scenario
+    run: Run
     units: Ints  # and by class and answer
     closing: Ints
     bought: Ints
@@ -32,11 +35,11 @@ class Paths:
     last: Ints
     entering: Ints  # the state before each order
 
-    @cached_property
-    def _owed(self) -> Ints:
-        ahead = self.scenario.longest_lead_time
-        owed: Ints = self.last[:, 1 : 1 + ahead].sum(axis=1) - self.last[:, 0] - self.last[:, 1 + ahead :].sum(axis=1)
-        return owed
+    def position(self, states: Ints) -> Ints:
+        """Stock and units on order, less all promises. The last axis has a state's columns."""
+        promised = states[..., 1 : 1 + self.scenario.longest_lead_time].sum(axis=-1)
+        position: Ints = states.sum(axis=-1) - 2 * promised
+        return position
 
     def profit(self) -> Floats:
         scenario, costs = self.scenario, self.scenario.costs
@@ -44,18 +47,28 @@ class Paths:
         per_unit = [[-c.lost_cost] * DELIVER + list(c.price - starts * c.waiting_cost) for c in scenario.classes]
         cash = np.einsum("pcka,ka->pc", self.units, np.array(per_unit)) - self._paid
         cash -= costs.holding * self.closing + costs.holding_per_period * self.held
-        settlement = -self._owed * np.where(self._owed > 0, costs.purchase, costs.salvage)
-        profit: Floats = np.column_stack([cash, settlement]) @ scenario.discount ** np.arange(scenario.n_cycles + 1.0)
-        return profit
+        profit: Floats = cash @ self.run.money
+        if scenario.is_infinite:
+            return profit
+        surplus = self.position(self.last)
+        settlement: Floats = surplus * np.where(surplus < 0, costs.purchase, costs.salvage)
+        return profit + scenario.discount**scenario.n_cycles * settlement
 
     @cached_property
     def _paid(self) -> Floats:
-        return self.scenario.costs.purchase * self.bought + self.scenario.costs.order_fee * (self.bought > 0)
+        costs, first = self.scenario.costs, self.run.settled
+        paid = costs.purchase * self.bought + costs.order_fee * (self.bought > 0)
+        if first < self.run.cycles:
+            # In the long run the units bought are those sold. Counting them so takes out most of the noise.
+            piled_up = self.position(self.last) - self.position(self.entering[:, first])
+            paid[:, first:] -= costs.purchase * piled_up[:, None] / (self.run.cycles - first)
+        return paid
 
     @cached_property
     def _spent(self) -> Floats:
         spent = self._paid.copy()
-        spent[:, -1] += self.scenario.costs.purchase * np.maximum(0, self._owed)
+        if not self.scenario.is_infinite:
+            spent[:, -1] += self.scenario.costs.purchase * np.maximum(0, -self.position(self.last))
         return spent
 
     def _missed(self, who: int | None) -> Floats:
@@ -68,34 +81,46 @@ class Paths:
         by_cycle += measure.per_spent * self._spent + sum(
             w * self._missed(who) for who, w in measure.per_missed.items()
         )
-        total: Floats = by_cycle.sum(axis=1) if measure.cycle is None else by_cycle[:, measure.cycle - 1]
+        total: Floats = by_cycle @ self.run.counted if measure.cycle is None else by_cycle[:, measure.cycle - 1]
         return total
 
     def totals(self) -> list[Totals]:
-        """Per cycle. Each class's answers are scaled to its expected demand, so that rates never pass 1."""
-        asked, units = demand_by_cycle(self.scenario), self.units.sum(axis=0).astype(float)
-        seen = units.sum(axis=2, keepdims=True)
-        units *= np.divide(asked[:, :, None], seen, out=np.zeros(seen.shape), where=seen > 0)
-        missed = {who: self._missed(who).mean(axis=0) for who in (None, *range(len(self.scenario.classes)))}
-        return [
-            Totals(
-                units[cycle],
-                np.bincount(self.closing[:, cycle]) / len(self.last),
-                float(self._spent[:, cycle].mean()),
-                {who: float(shares[cycle]) for who, shares in missed.items()},
+        """Per cycle; for infinite cycles, one for them all."""
+        scenario, asked = self.scenario, demand_by_cycle(self.scenario)
+        missed = {who: self._missed(who).mean(axis=0) for who in (None, *range(len(scenario.classes)))}
+
+        def over(cycles: slice, expected: Floats) -> Totals:
+            """Each class's answers are scaled to its expected demand, so that rates never pass 1."""
+            weights, closing = self.run.counted[cycles], self.closing[:, cycles]
+            units = np.einsum("cka,c->ka", self.units[:, cycles].sum(axis=0), weights)
+            seen = units.sum(axis=1, keepdims=True)
+            return Totals(
+                units * np.divide(expected[:, None], seen, out=np.zeros(seen.shape), where=seen > 0),
+                np.bincount(closing.ravel(), np.tile(weights, len(closing))) / len(closing),
+                float(self._spent[:, cycles].mean(axis=0) @ weights),
+                {who: float(shares[cycles] @ weights) for who, shares in missed.items()},
             )
-            for cycle in range(self.scenario.n_cycles)
-        ]
+
+        if scenario.is_infinite:
+            return [over(slice(None), cycle_count(scenario) * asked[0])]
+        return [over(slice(cycle, cycle + 1), asked[cycle]) for cycle in range(scenario.n_cycles)]
+
+    def some_starts(self) -> Ints:
+        """(samples, the scenario's cycles, columns): states in which its cycles began."""
+        if not self.scenario.is_infinite:
+            return self.entering[:_STARTS_KEPT].copy()
+        later_half = self.entering[:, self.run.cycles // 2 :].reshape(-1, 1, self.entering.shape[2])
+        return later_half[np.linspace(0, len(later_half) - 1, _STARTS_KEPT).astype(int)]
 
     def keeps_promises(self) -> bool:
         """From the counts alone: no stock is negative, no order passes the capacity, and what is owed can be bought."""
-        scenario, cycles, starts = self.scenario, self.scenario.n_cycles, self.units.shape[3] - DELIVER
+        scenario, cycles, starts = self.scenario, self.run.cycles, self.units.shape[3] - DELIVER
         capacity, due = scenario.largest_orders(cycles + starts), np.zeros((len(self.last), cycles + starts))
         for ahead in range(starts):
             due[:, ahead : ahead + cycles] += self.units[..., DELIVER + ahead].sum(axis=2)
         placed = np.column_stack([self.bought, np.tile(capacity[cycles:], (len(due), 1))])
         arriving = np.pad(placed, ((0, 0), (scenario.supplier_lead_time, 0)))[:, : cycles + starts]
-        stock = scenario.initial_stock + np.cumsum(arriving - due, axis=1)
+        stock = self.run.stock + np.cumsum(arriving - due, axis=1)
         is_batch = (self.bought >= scenario.smallest_order) & (self.bought % scenario.pack_size == 0)
         is_allowed = ((self.bought == 0) | is_batch) & (self.bought <= capacity[:cycles])
         return bool(np.array_equal(stock[:, :cycles], self.closing) and (stock >= 0).all() and is_allowed.all())
@@ -106,8 +131,7 @@ class Paths:
         Most of the noise is the luck of how much each class asked for. That has a known mean, so it is regressed out.
         """
         count, asked = len(samples), self.units.sum(axis=3)
-        worth = self.scenario.discount ** np.arange(self.scenario.n_cycles)
-        luck = np.einsum("pck,c->pk", asked - demand_by_cycle(self.scenario), worth)
+        luck = np.einsum("pck,c->pk", asked - demand_by_cycle(self.scenario), self.run.money)
         # A class that hardly ever orders would only add noise.
         luck = luck[:, (asked.sum(axis=1) > 0).sum(axis=0) >= _PATHS_PER_CONTROL][:, : count // _PATHS_PER_CONTROL]
         design = np.column_stack([np.ones(count), luck[:, luck.std(axis=0) > 1e-9]])
@@ -117,8 +141,8 @@ class Paths:
         return fitted[0], spread * float(np.linalg.norm(inverse[0])), freedom
 
 
-def simulate_paths(scenario: Scenario, rules: Rules, count: int, seed: Sequence[int], is_poisson: bool) -> Paths:
-    """About ``count`` paths. The same seed gives the same orders."""
+def simulate_paths(scenario: Scenario, rules: Rules, run: Run, seed: Sequence[int], is_poisson: bool) -> Paths:
+    """The same run and seed give the same orders."""
     orders = [Order(index, size) for index, customer in enumerate(scenario.classes) for size in customer.size_chances]
     arrivals, factors = scenario.arrivals, np.array(scenario.demand_factor or np.ones(scenario.n_cycles))
     chances = np.cumsum(
@@ -126,25 +150,21 @@ def simulate_paths(scenario: Scenario, rules: Rules, count: int, seed: Sequence[
     )
     expected = np.outer(factors, chances[:, -1])
     none_arrives = np.exp(-expected) if is_poisson else np.maximum(1e-300, 1 - expected)
-    width, each = 1 + scenario.longest_lead_time + scenario.supplier_lead_time, -(-count // _BATCHES)
-    shape = (_BATCHES, each, scenario.n_cycles)
+    width, each = 1 + scenario.longest_lead_time + scenario.supplier_lead_time, -(-run.paths // _BATCHES)
+    shape = (_BATCHES, each, run.cycles)
     arrays = [
         np.zeros(size, dtype=np.int64)
         for size in ((*shape, len(scenario.classes), DELIVER + 1 + scenario.longest_lead_time), shape, shape, shape)
     ]
     arrays += [np.zeros((_BATCHES, each, width), dtype=np.int64), np.zeros((*shape, width), dtype=np.int64)]
-    start, seeds = (
-        np.pad([scenario.initial_stock], (0, width - 1)),
-        np.random.SeedSequence(seed).generate_state(_BATCHES),
-    )
-
+    start, seeds = np.pad([run.stock], (0, width - 1)), np.random.SeedSequence(seed).generate_state(_BATCHES)
     demand = Arrivals(np.array(orders), chances, factors, none_arrives, is_poisson)
 
-    def run(batch: int) -> None:
+    def simulate_batch(batch: int) -> None:
         counts = Counts(*(array[batch] for array in arrays))
         compiled(path_loop, *HELPERS)(rules, int(seeds[batch]), start, demand, counts)
 
-    run(0)  # alone, so that one thread compiles
+    simulate_batch(0)  # alone, so that one thread compiles
     with ThreadPoolExecutor(usable_cores()) as helpers:
-        list(helpers.map(run, range(1, _BATCHES)))
-    return Paths(scenario, *(array.reshape(-1, *array.shape[2:]) for array in arrays))
+        list(helpers.map(simulate_batch, range(1, _BATCHES)))
+    return Paths(scenario, run, *(array.reshape(-1, *array.shape[2:]) for array in arrays))

@@ -7,7 +7,7 @@ import numpy as np
 from dp.arrays import Floats, Ints
 from dp.compiled import compiled
 from leadtime.engines.fluid.loops import HELPERS, answer_loop, quantity_loop
-from leadtime.engines.fluid.protection import Rules
+from leadtime.engines.fluid.rules import Rules
 from leadtime.engines.plan import Plan, RandomChoice
 from leadtime.model.answers import DELIVER, Order
 from leadtime.model.dynamics import Dynamics
@@ -46,10 +46,11 @@ class ProtectionPlan(Plan):
         return np.pad(states, ((0, 0), (0, self.dynamics.width - states.shape[1]))), counts / counts.sum()
 
     def levels(self, cycle: int) -> LevelReading:
-        reason = (
-            "It keeps back stock and capacity for the better orders to come, so each answer depends on the promises."
-        )
-        return LevelReading({}, (reason,))
+        if self.rules.reserve.any():
+            reason = "It keeps back stock and capacity for the better orders to come"
+        else:
+            reason = "It serves first come, first served"
+        return LevelReading({}, (f"{reason}, so each answer depends on the promises.",))
 
     def random_choices(self) -> list[RandomChoice]:
         return []

@@ -8,17 +8,15 @@ standard deviations of the demand that it protects; simulation tunes those.
 """
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from dp.arrays import Floats, Ints
 from leadtime.engines.fluid.program import FluidProgram, FluidSolution
+from leadtime.engines.fluid.rules import Rules, rules_of_scenario, starts_seen
 from leadtime.engines.growth import demand_moments
-from leadtime.scenario.schema import Scenario
 
-UNLIMITED = 1e15
-_LOOK_AHEAD = 24  # cycles past the longest lead time
 _MOST_KNOTS, _MOST_ENTRIES = 48, 4_000_000
 
 
@@ -31,28 +29,6 @@ class Safety(NamedTuple):
     stocking: float = 2.0  # for this cycle's urgent orders, when replenishing
     building: float = 2.0  # for the orders due at later starts, when replenishing
     overstocking: float = 0.0  # how far building may take the stock past what the cycle can deliver
-
-
-class Rules(NamedTuple):
-    """All that the compiled policy reads. A table's last start stands for all the later ones too."""
-
-    lead_time: Ints  # per class
-    may_decline: bool
-    capacity: Floats  # the largest order of each cycle, also past the horizon
-    most_stock: float
-    first_order: int  # -1: not imposed
-    levels: Ints  # (classes, periods), if imposed; else empty
-    knot: Ints  # per period, the knot before its end
-    share: Floats  # and how far it is from there to the next
-    reserve: Floats  # (cycles, knots, classes + 1, starts): for higher margins than a class's; last, for all planned
-    pays: Ints  # (cycles, classes): whether an order is worth buying a unit for
-    target: Floats  # (cycles, starts): what should be available after replenishing
-    ceiling: Floats  # per cycle: the stock past which building stops
-    ahead: int  # the columns of promises in a state; the units on order follow them
-    delay: int
-    smallest_order: int
-    pack: int
-    splits: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,6 +54,11 @@ class Protection:
             ceiling=self.usable + safety.overstocking * self.usable_deviation,
         )
 
+    def first_come(self) -> Rules:
+        """It protects nothing: it takes every order that it can, and delivers at once where it can."""
+        rules = self.rules(Safety())
+        return rules._replace(reserve=np.zeros_like(rules.reserve), pays=np.ones_like(rules.pays))
+
     def _folded(self, table: Floats) -> Floats:
         """Nothing is promised past the longest lead time, so the starts after it need one number: the worst."""
         last = max(self.template.ahead, self.template.delay) + 1
@@ -87,33 +68,13 @@ class Protection:
         return np.concatenate([table[..., :last], worst], axis=-1)
 
 
-def _starts_seen(scenario: Scenario) -> int:
-    return max(scenario.longest_lead_time, scenario.supplier_lead_time) + 2 + min(scenario.n_cycles - 1, _LOOK_AHEAD)
-
-
-def rules_of_scenario(scenario: Scenario, order_up_to: int | None) -> dict[str, Any]:
-    """The fields of Rules that are the same for every policy."""
-    return {
-        "lead_time": np.array([customer.lead_time for customer in scenario.classes]),
-        "may_decline": scenario.allow_reject,
-        "capacity": np.minimum(UNLIMITED, scenario.largest_orders(scenario.n_cycles + _starts_seen(scenario))),
-        "most_stock": UNLIMITED if scenario.max_stock is None else float(scenario.max_stock),
-        "first_order": -1 if order_up_to is None else order_up_to - scenario.initial_stock,
-        "ahead": scenario.longest_lead_time,
-        "delay": scenario.supplier_lead_time,
-        "smallest_order": scenario.smallest_order,
-        "pack": scenario.pack_size,
-        "splits": scenario.splits,
-    }
-
-
 def protection_from(
     program: FluidProgram, gain: Floats, solved: FluidSolution, levels: Ints | None, order_up_to: int | None
 ) -> Protection:
     """``gain`` is the LP's objective, with any further rows charged at their prices."""
     scenario, cycles, classes = program.scenario, program.scenario.n_cycles, len(program.scenario.classes)
     lead_time = np.array([customer.lead_time for customer in scenario.classes])
-    horizon = _starts_seen(scenario)
+    horizon = starts_seen(scenario)
     margin, pays = _margins(program, gain, solved, lead_time)
     planned = 1 - np.divide(
         solved.point[program.unserved], program.demand, out=np.zeros(margin.shape), where=program.demand > 0
@@ -121,7 +82,7 @@ def protection_from(
     planned = (
         np.clip(planned, 0.0, 1.0) if scenario.allow_reject else np.where(lead_time > 0, 1.0, np.maximum(planned, pays))
     )
-    counted = _counted(margin, pays, planned, horizon, 1e-7 * np.abs(gain[program.served]).max(axis=(1, 2)))
+    counted = _counted(program, margin, pays, planned, 1e-7 * np.abs(gain[program.served]).max(axis=(1, 2)))
     factors = np.array([scenario.factor_in(min(cycle, cycles - 1)) for cycle in range(cycles + horizon)])
     counted *= factors[np.arange(cycles)[:, None] + np.arange(horizon)][:, None, :, None]
     periods, planned = scenario.n_periods, planned * factors[:cycles, None]
@@ -157,20 +118,21 @@ def _margins(program: FluidProgram, gain: Floats, solved: FluidSolution, lead_ti
     worth = np.where(np.arange(starts) <= lead_time[:, None], gain[program.served], -np.inf)
     worth = worth - gain[program.unserved][:, :, None]
     buying = program.unit_gains(gain)
-    bought_in = np.maximum(0, due - program.scenario.supplier_lead_time)
-    pays = (worth + buying[bought_in]).max(axis=2) >= -1e-9 * np.abs(buying).max()
-    return (worth - solved.unit_values[due]).max(axis=2), 1.0 * pays
+    bought = program.at_starts(buying, due - program.scenario.supplier_lead_time)
+    pays = (worth + bought).max(axis=2) >= -1e-9 * np.abs(buying).max()
+    return (worth - program.at_starts(solved.unit_values, due)).max(axis=2), 1.0 * pays
 
 
-def _counted(margin: Floats, pays: Floats, planned: Floats, horizon: int, tie: Floats) -> Floats:
+def _counted(program: FluidProgram, margin: Floats, pays: Floats, planned: Floats, tie: Floats) -> Floats:
     """(cycles, classes + 1, cycles later, classes): the share of each later demand that an order must leave room for.
 
     That is all of a higher margin, and what the LP plans for another class of the same margin.
     """
     cycles, classes = margin.shape
-    later = np.arange(cycles)[:, None] + np.arange(horizon)
-    exists, later = (later < cycles)[:, None, :, None], np.minimum(later, cycles - 1)
-    lead = margin[later][:, None] - margin[:, :, None, None]
+    later = np.arange(cycles)[:, None] + np.arange(starts_seen(program.scenario))
+    exists = (program.scenario.is_infinite | (later < cycles))[:, None, :, None]
+    later_margin = np.stack([program.at_starts(of_class, later) for of_class in margin.T], axis=-1)
+    lead, later = later_margin[:, None] - margin[:, :, None, None], np.minimum(later, cycles - 1)
     is_tied = (np.abs(lead) <= tie[:, None, None, None]) & ~np.eye(classes, dtype=bool)[:, None, :]
     by_class = np.where(lead > tie[:, None, None, None], pays[later][:, None], is_tied * planned[later][:, None])
     counted: Floats = np.concatenate([by_class, planned[later][:, None]], axis=1) * exists

@@ -1,0 +1,133 @@
+"""What simulated paths show of a policy's objective and rows, and how far each figure may be off.
+
+A margin has up to three parts.
+
+1. **Noise**: a Student-t interval over the independent paths.
+2. **The unseen**: an event can be too rare to have been simulated, and still move the mean.
+3. **Drift**, for infinite cycles. Let V be the policy's value of a state. A cycle earns on average V(its state) less
+   discount * V(the next). So over the settled cycles, the mean per cycle differs from the policy's true rate only by
+   (V(first state) - V(last state)) / their number. Each path is charged that difference, as the distance between the
+   two states times the most that a unit can be worth. A path that is still using up stock, filling its order book or
+   living on one batch is thus denied what it gained by that. With a discount, the future after the last cycle starts
+   from the last state rather than from a typical one, and that distance is charged too.
+
+The worth of a unit is taken from the prices, the costs and the stock that the paths held. It is generous, not proven.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from dp.arrays import Floats
+from leadtime.engines.fluid.paths import Paths
+from leadtime.engines.fluid.program import FluidProgram
+from leadtime.engines.growth import demand_by_cycle, demand_moments
+from leadtime.model.goal import Goal
+from leadtime.model.measures import cycle_count
+from validation.intervals import deviations_for
+
+CONFIDENCE = 0.999
+
+
+class Estimates(NamedTuple):
+    terms: Floats  # the mean of each of the goal's terms
+    means: Floats  # of the objective, and then of each row
+    margins: Floats  # how far each of those may be off
+
+
+class Stakes(NamedTuple):
+    """The sizes of an objective's coefficients. With infinite cycles, they are those of one cycle."""
+
+    answered: float  # the largest, for a unit that is served or not
+    margin: float  # the largest, for buying and serving a unit rather than turning it away
+    bought: float  # the largest, for a unit
+    held: float  # for a unit in stock, summed over the cycles
+    placed: float  # for an order to the factory, summed likewise
+    service: float  # for ending empty or missing a unit, summed likewise
+
+
+def stakes_of(program: FluidProgram, gain: Floats) -> Stakes:
+    """``program`` has no opening cycles."""
+    if program.scenario.is_infinite:
+        gain = gain / cycle_count(program.scenario)
+    size = np.abs(gain)
+    margins = gain[program.served] - gain[program.unserved][:, :, None] + gain[program.ordered[0]]
+    return Stakes(
+        answered=float(max(size[program.served].max(), size[program.unserved].max())),
+        margin=float(np.abs(margins).max()),
+        bought=float(size[program.ordered].max()),
+        held=float(size[program.left].sum()),
+        placed=float(size[program.placed].sum()),
+        service=float(size[program.empty].sum() + size[program.missed].sum()),
+    )
+
+
+def estimates_of(paths: Paths, goal: Goal, program: FluidProgram, term_gains: Floats) -> Estimates:
+    """``term_gains`` are (terms, variables): each term's coefficients in the program."""
+    scenario, count = paths.scenario, len(goal.terms)
+    terms = np.column_stack([paths.profit(), *(paths.measure(term.measure(scenario)) for term in goal.terms[1:])])
+    forms = np.vstack([goal.gain, goal.side.on_pairs.toarray()])
+    means, errors, freedom = paths.estimate(np.hstack([terms, terms @ forms.T]))
+    stakes, stay = [stakes_of(program, gain) for gain in forms @ term_gains], _stay(paths)
+    margins = deviations_for(CONFIDENCE, freedom) * errors[count:] + _unseen(paths, stakes, stay)
+    if scenario.is_infinite:
+        margins += _drift(paths, stakes, stay)
+    return Estimates(means[:count], means[count:], margins)
+
+
+def _stay(paths: Paths) -> float:
+    """The cycles for which one more unit may be held. It is 1 for a finite horizon, whose stakes are summed already."""
+    scenario = paths.scenario
+    demand = float(demand_by_cycle(scenario).sum())
+    if not scenario.is_infinite or not demand:
+        return 1.0
+    first = paths.run.settled if scenario.is_average else 0
+    most_stock = int(paths.closing[:, first:].max()) + scenario.smallest_order + scenario.largest_size
+    return min(1 + most_stock / demand, math.inf if scenario.is_average else cycle_count(scenario))
+
+
+def _unseen(paths: Paths, stakes: list[Stakes], stay: float) -> Floats:
+    """As often as an event can happen and still be missed, times about the most that one customer's order can do.
+
+    Its units may be sold, lost or held to the end, and take the place of others. Or it may set off an order to
+    the factory: the fee, and the smallest order, which is then held to the end too.
+    """
+    scenario, units = paths.scenario, 2 * paths.scenario.largest_size
+    times = -math.log(1 - CONFIDENCE) / len(paths.last)
+    if scenario.is_infinite:
+        orders = cycle_count(scenario) * scenario.peak_factor * float(scenario.arrivals.sum())
+        times = min(times * float(paths.run.money.max()), orders)
+    swings = [
+        units * at.answered
+        + (units + scenario.smallest_order - 1) * (stay * at.held + at.bought)
+        + stay * at.service
+        + at.placed
+        for at in stakes
+    ]
+    return times * np.array(swings)
+
+
+def _drift(paths: Paths, stakes: list[Stakes], stay: float) -> Floats:
+    scenario, run = paths.scenario, paths.run
+    settled = paths.entering[:, run.settled :]
+    moved = settled[:, :1] if scenario.is_average else settled
+    # (paths, cycles). A unit that only moves between the stock and another column counts once.
+    change = paths.last[:, None] - moved
+    distance = np.abs(paths.position(change)) + np.abs(change[..., 1:]).sum(axis=-1)
+    orders = np.count_nonzero(paths.bought)
+    batch = paths.bought.sum() / orders if orders else scenario.smallest_order
+    deviation = math.sqrt(max(1.0, float(demand_moments(scenario, scenario.peak_factor)[1].sum())))
+    interest = min(1.0, (1 - scenario.discount) * (stay + scenario.longest_lead_time + scenario.supplier_lead_time))
+    # Beyond its cost, which the paths have counted already. A unit shifts a chance by about 1 / deviation a cycle.
+    worth = np.array(
+        [
+            at.margin + stay * (at.held + at.service / deviation) + interest * at.bought + at.placed / batch
+            for at in stakes
+        ]
+    )
+    drift: Floats = run.future * worth * distance[:, 0].mean() / settled.shape[1]
+    if scenario.is_average:
+        return drift
+    full_worth = worth + [at.bought for at in stakes]
+    return drift + scenario.discount**run.cycles * full_worth * float(distance.mean())
