@@ -22,7 +22,7 @@ from leadtime.scenario.schema import Scenario
 
 _ANSWERING = ("accepting", "delivering", "drawing_early")
 # The plain rule is tried at all of these first, since whole units make its profit a staircase with several peaks.
-_FIRST_SHIFTS = [Shifts(both, batch=batch, ending=both / 2) for both, batch in product((0, 2, -2, -4, 5), (0, 3, -2))]
+_FIRST_LEVELS, _FIRST_BATCHES = (0, 2, -2, -4, 5), (0, 3, -2)
 
 
 class Candidates:
@@ -47,7 +47,9 @@ class Candidates:
         def rules(shifts: Shifts) -> Rules:
             return self._ordering_by(first_come, self._season.shifted(points, shifts))
 
-        first = _FIRST_SHIFTS[self._best([rules(shifts) for shifts in _FIRST_SHIFTS], budget)]
+        batches = _FIRST_BATCHES if self._scenario.buys_in_batches else (0,)
+        grid = [Shifts(level, batch=batch, ending=level / 2) for batch, level in product(batches, _FIRST_LEVELS)]
+        first = grid[self._best([rules(shifts) for shifts in grid], budget)]
         best = tune(lambda settings: self._score(rules(Shifts(**settings))), self._adjustable(first), budget)
         return self._with_best_promises(rules(Shifts(**best)), budget)
 
@@ -65,19 +67,26 @@ class Candidates:
         tried = [self._ordering_by(protecting, *option) for option in options]
         points, ignores_later_promises = options[self._best(tried, budget)]
 
+        # Between batches the stock is unlike that for which the answers were tuned.
+        retuned = _ANSWERING if scenario.buys_in_batches else ()
+
         def rules(settings: Settings) -> Rules:
-            answering = safety._replace(**{name: settings[name] for name in _ANSWERING})
-            shifts = Shifts(**{name: value for name, value in settings.items() if name not in _ANSWERING})
+            answering = safety._replace(**{name: settings[name] for name in retuned})
+            shifts = Shifts(**{name: value for name, value in settings.items() if name not in retuned})
             shifted = self._season.shifted(points, shifts)
             return self._ordering_by(self._protection.rules(answering), shifted, ignores_later_promises)
 
-        first = {**self._adjustable(Shifts()), **{name: getattr(safety, name) for name in _ANSWERING}}
+        first = {**self._adjustable(Shifts()), **{name: getattr(safety, name) for name in retuned}}
         best = tune(lambda settings: self._score(rules(settings)), first, budget)
         return self._with_best_promises(rules(best), budget)
 
     def _adjustable(self, shifts: Shifts) -> Settings:
-        """Infinite cycles are all alike."""
-        unused = ("ending", "opening") if self._scenario.is_infinite else ()
+        """Those of the shifts that can matter."""
+        unused = set()
+        if self._scenario.is_infinite:
+            unused |= {"ending", "opening"}
+        if not self._scenario.buys_in_batches:
+            unused |= {"reordering", "batch"}
         return {name: value for name, value in shifts._asdict().items() if name not in unused}
 
     def _ordering_by(self, rules: Rules, points: ReorderPoints, ignores_later_promises: bool = False) -> Rules:

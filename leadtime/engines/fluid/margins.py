@@ -105,7 +105,8 @@ def _unseen(paths: Paths, stakes: list[Stakes], stay: float) -> Floats:
         + at.placed
         for at in stakes
     ]
-    return times * np.array(swings)
+    unseen: Floats = times * np.array(swings)
+    return unseen
 
 
 def _drift(paths: Paths, stakes: list[Stakes], stay: float) -> Floats:
@@ -127,7 +128,7 @@ def _drift(paths: Paths, stakes: list[Stakes], stay: float) -> Floats:
         ]
     )
     drift: Floats = run.future * worth * distance[:, 0].mean() / settled.shape[1]
-    if scenario.is_average:
-        return drift
-    full_worth = worth + [at.bought for at in stakes]
-    return drift + scenario.discount**run.cycles * full_worth * float(distance.mean())
+    if not scenario.is_average:
+        full_worth = worth + [at.bought for at in stakes]
+        drift += scenario.discount**run.cycles * full_worth * distance.mean()
+    return drift

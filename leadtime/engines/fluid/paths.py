@@ -57,7 +57,7 @@ class Paths:
     @cached_property
     def _paid(self) -> Floats:
         costs, first = self.scenario.costs, self.run.settled
-        paid = costs.purchase * self.bought + costs.order_fee * (self.bought > 0)
+        paid: Floats = costs.purchase * self.bought + costs.order_fee * (self.bought > 0)
         if first < self.run.cycles:
             # In the long run the units bought are those sold. Counting them so takes out most of the noise.
             piled_up = self.position(self.last) - self.position(self.entering[:, first])
@@ -110,7 +110,8 @@ class Paths:
         if not self.scenario.is_infinite:
             return self.entering[:_STARTS_KEPT].copy()
         later_half = self.entering[:, self.run.cycles // 2 :].reshape(-1, 1, self.entering.shape[2])
-        return later_half[np.linspace(0, len(later_half) - 1, _STARTS_KEPT).astype(int)]
+        evenly: Ints = np.linspace(0, len(later_half) - 1, _STARTS_KEPT).astype(np.int64)
+        return later_half[evenly]
 
     def keeps_promises(self) -> bool:
         """From the counts alone: no stock is negative, no order passes the capacity, and what is owed can be bought."""

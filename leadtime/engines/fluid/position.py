@@ -36,7 +36,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dp.arrays import Floats, Ints
+from dp.arrays import Bools, Floats, Ints
 from leadtime.engines.fluid.batching import economic_batch
 from leadtime.engines.fluid.demand import DemandLaw, Part, Transform, mean_excess, mean_shortfall, most_units
 from leadtime.engines.fluid.gains import CycleGains, best_margins, gains_in, salvage_gain
@@ -271,12 +271,12 @@ class PositionModel:
         cost: Floats = price * (short - promised[level])
         return cost
 
-    def is_steady(self, cycle: int) -> Floats:
+    def is_steady(self, cycle: int) -> Bools:
         """Per class, whether its margin pays for a good part of its share in a fee."""
         scenario = self.scenario
         batch = max(1.0, economic_batch(scenario, float(self._demand[cycle].sum())))
         noise = 1e-6 * self.book_values[cycle + 1]
-        steady: Floats = self.margins[cycle] > noise + max(0.0, -self._gains[cycle].placed) / batch / 2
+        steady: Bools = self.margins[cycle] > noise + max(0.0, -self._gains[cycle].placed) / batch / 2
         return steady
 
     @cached_property
@@ -309,7 +309,8 @@ class PositionModel:
 
     def settlement(self) -> Floats:
         """Per position after a finite horizon. What is owed is bought at its book value."""
-        return (salvage_gain(self._weights) - self.book_values[-1]) * np.maximum(0, self.span.positions)
+        written_off = float(self.book_values[-1]) - salvage_gain(self._weights)
+        return -written_off * np.maximum(0.0, self.span.positions)
 
     def opening(self, shortage: Shortage) -> float:
         """The initial stock's book value, less the costs of the windows that start before the horizon."""
