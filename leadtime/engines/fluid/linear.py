@@ -18,14 +18,12 @@ class Ranges:
     def __init__(self) -> None:
         self.lower: Floats = np.zeros(0)
         self.upper: Floats = np.zeros(0)
-        self.cycle: Floats = np.zeros(0)  # the first axis of each block
 
     def add(self, lower: Floats | float, upper: Floats | float) -> Ints:
         """Adds a block, and returns its numbers in the shape of its bounds."""
         lowest, highest = np.broadcast_arrays(lower, upper)
         numbers = len(self.lower) + np.arange(lowest.size).reshape(lowest.shape)
         self.lower, self.upper = np.append(self.lower, lowest), np.append(self.upper, highest)
-        self.cycle = np.append(self.cycle, np.indices(lowest.shape)[0])
         return numbers
 
 

@@ -51,7 +51,7 @@ class Paths:
         if scenario.is_infinite:
             return profit
         surplus = self.position(self.last)
-        settlement: Floats = surplus * np.where(surplus < 0, costs.purchase, costs.salvage)
+        settlement: Floats = np.where(surplus < 0, costs.purchase, costs.salvage) * surplus.astype(np.float64)
         return profit + scenario.discount**scenario.n_cycles * settlement
 
     @cached_property

@@ -25,7 +25,7 @@ from leadtime.model.measures import cycle_count
 from leadtime.model.weights import Weights
 from leadtime.scenario.schema import Scenario
 from lpmodels import highs
-from lpmodels.side import Infeasible, Side
+from lpmodels.side import Side
 
 _MOST_OPENING_CYCLES = 300
 _LEAST_WEIGHT = 1e-4  # a cycle that counts for less is not worth its own rows
@@ -127,9 +127,8 @@ class FluidProgram:
             columns = ShelfColumns(self.served[:, :, 0], self.unserved, self.in_passing, left)
             add_pace_rows(lp, scenario, factors, columns)
             add_safety_rows(lp, scenario, factors, columns, is_poisson)
-        self._shelf = np.zeros(0, dtype=np.int64)
         if scenario.max_stock is not None and not scenario.supplier_lead_time and scenario.smallest_order == 1:
-            self._shelf = shelf = lp.rows.add(-np.inf, np.full(self.cycles, _most_expected_stock(scenario)))
+            shelf = lp.rows.add(-np.inf, np.full(self.cycles, _most_expected_stock(scenario)))
             lp.enter(shelf, left, 1.0)
             lp.enter(shelf[:, None], self.served[:, :, 0], 1.0)
 
@@ -195,26 +194,6 @@ class FluidProgram:
         point, duals, bound = solve_for_bound(program)
         prices = np.bincount(row_of, duals[len(rows.lower) :] / ends.unit, len(side.names)).astype(np.float64)
         return FluidSolution(bound, point, duals[self._balance], prices)
-
-    def plane(self, gain: Floats, cycle: int, state: Ints) -> Floats:
-        """(constant, slopes): a linear function that is above the value of every state just after a cycle's
-        order, and as low as the LP allows at this one. The constant is infinite if the LP gives none.
-        """
-        all_rows, all_columns = self._lp.rows, self._lp.columns
-        rows, columns = np.flatnonzero(all_rows.cycle >= cycle), np.flatnonzero(all_columns.cycle >= cycle)
-        rows = np.setdiff1d(rows, self._shelf)  # those hold on average from the start, not from every state
-        lower, upper = all_columns.lower.copy(), all_columns.upper.copy()
-        lower[self.ordered[cycle]] = upper[self.ordered[cycle]] = 0.0
-        signs, balance = np.append(1.0, -np.ones(len(state) - 1)), self._balance[cycle : cycle + len(state)]
-        row_lower, row_upper = all_rows.lower.copy(), all_rows.upper.copy()
-        row_lower[balance] = row_upper[balance] = signs * state
-        bounds = row_lower[rows], row_upper[rows], lower[columns], upper[columns]
-        try:
-            _, duals, bound = solve_for_bound(highs.Program(gain[columns], self._matrix[rows][:, columns], *bounds))
-        except (Infeasible, highs.SolverFailure):
-            return np.append(np.inf, np.zeros(len(state)))
-        slopes = signs * duals[np.searchsorted(rows, balance)]
-        return np.append(bound - slopes @ state, slopes)
 
 
 def _most_expected_stock(scenario: Scenario) -> float:
