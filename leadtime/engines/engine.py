@@ -146,10 +146,11 @@ class SearchesLevels(Engine):
         """The highest worth trying: at this level nothing is delivered early."""
 
     @abstractmethod
-    def within_levels(self, lowest: Ints, highest: Ints, budget: Budget) -> tuple[float, Ints]:
+    def within_levels(self, lowest: Ints, highest: Ints, budget: Budget, to_beat: float) -> tuple[float, Ints]:
         """The optimum when the decisions between two tables of levels are free, and the levels nearest to it.
 
-        It is -inf if no such policy meets the constraints.
+        It is -inf if no such policy meets the constraints. A rough upper bound may stand in for it where that
+        settles whether the figure ``to_beat`` can be beaten.
         """
 
 

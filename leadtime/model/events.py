@@ -144,7 +144,8 @@ def require_an_order(dynamics: Dynamics, cycle: int, states: Ints) -> tuple[Ints
         stock, promised = states[stuck][0, 0], dynamics.promised(states[stuck])[0].tolist()
         raise InputError(
             f"dynamics: {' with '.join(methods)} leaves no quantity to order that keeps every promise, "
-            f"in cycle {cycle + 1} with stock {stock} and promises {promised}"
+            f"in cycle {cycle + 1} with stock {stock} and promises {promised}; "
+            "change coverable too, so that no more is promised than is sure to arrive"
         )
     return least, most
 

@@ -2,7 +2,6 @@
 
 import itertools
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -68,19 +67,27 @@ class LevelSearch:
         return max(self.engine.pairs, 500 * scenario.n_periods * scenario.n_cycles) * (1 + 10 * rows)
 
     def search(self, changes: int, budget: Budget) -> BestLevels:
-        relax = partial(self.engine.within_levels, budget=budget)
+        to_beat = -np.inf
+
+        def relax(lowest: Ints, highest: Ints) -> tuple[float, Ints]:
+            nonlocal to_beat
+            value, nearest = self.engine.within_levels(lowest, highest, budget, to_beat)
+            if np.array_equal(lowest, highest):
+                to_beat = max(to_beat, value)
+            return value, nearest
+
         best = best_levels_by_search(relax, self.shape, self.engine.highest_level, changes, budget)
         return best if changes else self._with_lowest_levels(best, budget)
 
     def _with_lowest_levels(self, best: BestLevels, budget: Budget) -> BestLevels:
         """Of tied static levels, the lowest serves customers soonest. Each class's is found by bisection."""
-        levels = best.levels
+        levels, as_good = best.levels, best.objective - 1e-12 * abs(best.objective)
         for group in range(self.shape[0]):
             low, high = 0, int(levels[group, 0])
             while low < high and not budget.expired:
                 lower = levels.copy()
                 lower[group] = middle = (low + high) // 2
-                if self.engine.within_levels(lower, lower, budget)[0] >= best.objective - 1e-12 * abs(best.objective):
+                if self.engine.within_levels(lower, lower, budget, as_good)[0] >= as_good:
                     levels, high = lower, middle
                 else:
                     low = middle + 1
@@ -88,7 +95,9 @@ class LevelSearch:
 
     def profit_within(self, lowest: Ints, highest: Ints, budget: Budget) -> float:
         """The best that any decisions between two tables of levels earn, in continuous time."""
-        return self.engine.problem.continuous_time.profit(self.engine.within_levels(lowest, highest, budget)[0])
+        return self.engine.problem.continuous_time.profit(
+            self.engine.within_levels(lowest, highest, budget, -np.inf)[0]
+        )
 
     def coverage(self, best: BestLevels, changes: int) -> tuple[Check, ...]:
         """Whether a finished search has bounded every rule."""

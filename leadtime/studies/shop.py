@@ -1,33 +1,17 @@
 """The supplier, order by order. It shares no code with the MDP, so it can catch a wrong one."""
 
-import math
-
 import numpy as np
 
 from dp.arrays import Floats, Ints
-from leadtime.engines.growth import demand_moments
 from leadtime.engines.plan import Plan
 from leadtime.model.answers import DECLINE, DELIVER, LOST, Order
 from leadtime.model.state_range import Watched
 from leadtime.scenario.schema import Scenario
-
-# An unending run is followed until a cycle's weight falls below this.
-_LAST_WEIGHT = 1e-7
-_WARM_UP, _AVERAGED, _MOST_CYCLES = 60, 120, 3_000_000
+from leadtime.studies.run_length import cycle_weights
 
 
 class RuleBroken(RuntimeError):
     """A policy broke a promise or another rule of the model."""
-
-
-def cycle_weights(scenario: Scenario) -> list[float]:
-    """Of each simulated cycle's cash. For an average, the first cycles only let the run forget its start."""
-    if scenario.is_average:
-        demand = float(demand_moments(scenario)[0].sum())
-        to_use_up = 2 * scenario.initial_stock / demand if demand else 0
-        return [0.0] * (_WARM_UP + min(2_000, math.ceil(to_use_up))) + [1 / _AVERAGED] * _AVERAGED
-    cycles = math.ceil(math.log(_LAST_WEIGHT, scenario.discount)) if scenario.is_infinite else scenario.n_cycles
-    return [scenario.discount**cycle for cycle in range(min(cycles, _MOST_CYCLES))]
 
 
 class Shop:
@@ -58,9 +42,9 @@ class Shop:
 
     @property
     def _worth(self) -> float:
-        if self.scenario.is_average:  # there is no settlement
-            return self._weights[self._cycle] if self._cycle < len(self._weights) else 0.0
-        return self.scenario.discount**self._cycle
+        if not self.scenario.is_infinite:
+            return self.scenario.discount**self._cycle
+        return self._weights[self._cycle] if self._cycle < len(self._weights) else 0.0  # there is no settlement
 
     @property
     def _count(self) -> float:

@@ -18,7 +18,8 @@ from leadtime.results.solution import Solution
 from leadtime.scenario.schema import Scenario
 from leadtime.solving.solve import solve
 from leadtime.studies.changed_shop import ChangedShop
-from leadtime.studies.shop import Shop, cycle_weights
+from leadtime.studies.run_length import cycle_weights, is_short
+from leadtime.studies.shop import Shop
 from validation.intervals import Estimate, estimate_mean, estimate_rate
 from validation.tabular import Record, Rows, Tabular, record_of
 
@@ -169,6 +170,8 @@ def simulate(
     cycles = len(cycle_weights(scenario))
     if max(paths, 1000) * cycles * scenario.n_periods > MAX_STEPS:
         raise TooLarge(f"paths: paths x cycles x periods is past the limit of {MAX_STEPS:,}; use fewer")
+    if is_short(scenario):
+        warnings.warn(f"each path has only {cycles} of the infinite cycles, so its start may still show", stacklevel=2)
     budget, asked = budget or Budget(), paths
     while isinstance(shops := _run(named, paths, seed, budget), float):
         paths = max(_FEWEST_PATHS, int(0.6 * shops * paths))

@@ -75,7 +75,7 @@ class ReductionEngine(SearchesLevels, RanksFirstOrders):
     def highest_level(self) -> int:
         return self._reduction.top
 
-    def within_levels(self, lowest: Ints, highest: Ints, budget: Budget) -> tuple[float, Ints]:
+    def within_levels(self, lowest: Ints, highest: Ints, budget: Budget, to_beat: float) -> tuple[float, Ints]:
         reduction = self._reduction
         solved = reduction.between(reduction.in_every_cycle(lowest), reduction.in_every_cycle(highest))
         return solved.profit, solved.plan.tables[0][list(self.problem.scenario.waiting)]

@@ -225,7 +225,7 @@ class StoredEngine(ExplainsConflicts, SearchesLevels, RanksFirstOrders):
     def highest_level(self) -> int:
         return self.rule.never
 
-    def within_levels(self, lowest: Ints, highest: Ints, budget: Budget) -> tuple[float, Ints]:
+    def within_levels(self, lowest: Ints, highest: Ints, budget: Budget, to_beat: float) -> tuple[float, Ints]:
         mdp, allowed = self.mdp, self.rule.allowed(lowest, highest)
         if self.side.is_empty:
             best = optimise(mdp, np.where(allowed, mdp.reward, -np.inf))

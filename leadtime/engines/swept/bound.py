@@ -33,6 +33,7 @@ from leadtime.model.weights import Weights
 
 # Stands for an unknown value, since an infinite one would make NaNs. A bound that it has reached is no bound.
 _UNKNOWN, _SWAMPED = 1e100, 1e40
+_RANKED = 2.0  # times its own uncertainty, by which a bound then beats the figure
 _NO_LINES = Lines(np.zeros(0), np.zeros(0))
 
 
@@ -57,13 +58,19 @@ class UpperBound:
     def confined(self) -> "UpperBound":
         return UpperBound(self.layout, self.weights, self._guess, confined=True)
 
-    def within(self, lowest: Ints | None, highest: Ints | None, budget: Budget) -> float:
-        """The bound on policies that promise at stock up to the lowest levels, and deliver above the highest."""
+    def within(self, lowest: Ints | None, highest: Ints | None, budget: Budget, to_beat: float = -math.inf) -> float:
+        """The bound on policies that promise at stock up to the lowest levels, and deliver above the highest.
+
+        Infinite cycles are followed only until it is clear whether they can beat the figure ``to_beat``.
+        """
         if self.cuts_stock and self.weights.own:
             return math.inf  # nobody knows what a user's measure makes of more stock
         may, must = self.layout.stock_thresholds(lowest, 0), self.layout.stock_thresholds(highest, NEVER)
-        recursion = self._for_ever if self.layout.scenario.is_infinite else self._in_turn
-        bound = recursion(may, must, budget)
+        if self.layout.scenario.is_infinite:
+            is_one_rule = lowest is None or highest is None or np.array_equal(lowest, highest)
+            bound = self._for_ever(may, must, budget, to_beat, is_one_rule)
+        else:
+            bound = self._in_turn(may, must, budget)
         return bound if bound < _SWAMPED else math.inf
 
     def _in_turn(self, may: Ints, must: Ints, budget: Budget) -> float:
@@ -90,7 +97,7 @@ class UpperBound:
         self.from_unusual_demand = for_unusual_demand
         return float(entering[0]) + for_unusual_demand
 
-    def _for_ever(self, may: Ints, must: Ints, budget: Budget) -> float:
+    def _for_ever(self, may: Ints, must: Ints, budget: Budget, to_beat: float, is_one_rule: bool) -> float:
         """Any values give a bound, by the most that one more cycle raises them. Those that rise alike give the best."""
         layout, start, bounds = self.layout, self.layout.start_group, []
 
@@ -107,7 +114,10 @@ class UpperBound:
             if rise.most > _SWAMPED:
                 return values, math.inf
             self._guess = raised - raised[start]
-            return self._guess, rise.unevenness
+            at_least = for_ever(layout, float(raised[start]), rise.least)
+            # A range of rules that beats the figure will be split, so its bound only has to rank it.
+            is_ranked = not is_one_rule and -math.inf < to_beat < at_least - _RANKED * (bounds[-1] - at_least)
+            return self._guess, 0.0 if is_ranked or bounds[-1] < to_beat else rise.unevenness
 
         iterate(one_more_cycle, self._guess)
         return min(bounds)

@@ -66,7 +66,8 @@ def certify(found: Found, goal: Goal) -> Certificate:
         evidence.compared("cut_states", evaluation.at_risk),
     ]
     if layout.scenario.is_infinite:
-        checks.append(Check("steady_state", max(ledger.imbalance / ledger.counts[0] for ledger in ledgers), TOLERANCE))
+        per_cycle = max(ledger.imbalance / float(ledger.counts[0]) for ledger in ledgers)
+        checks.append(Check("steady_state", per_cycle, TOLERANCE))
     if side.names:
         at_risk = np.array([_at_risk(found, row) for row in side.on_pairs.toarray()])
         at_risk /= side.unit_at(side.activity(evaluation.terms, found.point))

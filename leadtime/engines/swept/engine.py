@@ -35,6 +35,7 @@ from leadtime.model.events import units_bought
 from leadtime.model.features import features, hooks
 from leadtime.model.goal import Goal
 from leadtime.model.levels import level_table
+from leadtime.model.money import typical_amount
 from leadtime.model.options import Options
 from leadtime.model.problem import Problem
 from leadtime.model.stock_range import StockRange, with_any_stock
@@ -46,6 +47,7 @@ from validation.audit import broken_rows
 from validation.checks import TOLERANCE
 
 _NO_LEEWAY = 1e-8  # as a share of the objective
+_UNSETTLED = 1e-5  # likewise
 _LEAST_OVERLAP = 1e-6
 
 
@@ -106,6 +108,7 @@ class SweptEngine(ExplainsConflicts, SearchesLevels, RanksFirstOrders):
         goal, scenario = task.goal or self.problem.goal, self.problem.scenario
         started = time.monotonic()
         found = self._widening.best(goal, goal.side, self._levels(task.options), task.budget)
+        _require_settled_values(found)
         _require_one_steady_state(found)
         is_own_figure = found.is_settled and found.policies[0].backward.leeway <= _NO_LEEWAY * abs(found.objective)
         objective = found.objective if is_own_figure else evaluation_of(found, goal).on_paths_inside
@@ -168,8 +171,8 @@ class SweptEngine(ExplainsConflicts, SearchesLevels, RanksFirstOrders):
             most = min(most, int(scenario.largest_orders(scenario.n_cycles).sum()))
         return max(scenario.initial_stock + most, self._dynamics.order_up_to or 0)
 
-    def within_levels(self, lowest: Ints, highest: Ints, budget: Budget) -> tuple[float, Ints]:
-        return self._level_bounds.within(lowest, highest, budget), lowest
+    def within_levels(self, lowest: Ints, highest: Ints, budget: Budget, to_beat: float) -> tuple[float, Ints]:
+        return self._level_bounds.within(lowest, highest, budget, to_beat), lowest
 
     def follow(self, plan: Plan) -> Earnings:
         if not isinstance(plan, SweptPlan):
@@ -198,6 +201,16 @@ class SweptEngine(ExplainsConflicts, SearchesLevels, RanksFirstOrders):
         quantities = ordering.quantity[ordering.first_pair[start] : ordering.first_pair[start + 1]].astype(np.int64)
         bought = units_bought(self._dynamics, 0, self._dynamics.starting(*[owned] * len(quantities)), quantities)
         return dict(sorted(zip((owned + bought).tolist(), backward.by_first_order.tolist(), strict=True)))
+
+
+def _require_settled_values(found: Found) -> None:
+    """Value iteration needs one long-run average for all states. Orders that all come in pairs give two."""
+    scenario, leeway = found.terms.layout.scenario, max(policy.backward.leeway for policy in found.policies)
+    if scenario.is_average and leeway > _UNSETTLED * max(abs(found.objective), typical_amount(scenario)):
+        raise Unsuited(
+            "cycles: the long-run average depends on the state that it starts from, which needs a model that is "
+            "small enough to store; count in the lots in which goods are bought and sold, or use a discount below 1"
+        )
 
 
 def _require_one_steady_state(found: Found) -> None:

@@ -121,7 +121,7 @@ class Layout:
         opening = self._choices(0, group_states(dynamics, 0, self.start)[0]).after
         if scenario.largest_order(0) != 0:
             # Stock can build up to the limit, and saying so at once spares a round for each order that it takes.
-            limit = min(dynamics.limits[0], self.cut.hold or dynamics.limits[0])
+            limit = dynamics.limits[0] if self.cut.hold is None else min(dynamics.limits[0], self.cut.hold)
             opening = np.concatenate([opening, dynamics.starting(limit)])
         for _ in range(_MOST_ROUNDS):
             budget.report("laying out the cycle")

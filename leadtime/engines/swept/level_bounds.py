@@ -18,20 +18,22 @@ class LevelBounds:
         self._upper: UpperBound | None = None
         self._priced: list[tuple[UpperBound, float]] = []  # each with the constant of its prices
 
-    def within(self, lowest: Ints, highest: Ints, budget: Budget) -> float:
+    def within(self, lowest: Ints, highest: Ints, budget: Budget, to_beat: float) -> float:
         if self._goal.side.is_empty:
-            return self._unconstrained(lowest, highest, budget)
+            return self._unconstrained(lowest, highest, budget, to_beat)
         if np.array_equal(lowest, highest):
             return self._of_one_rule(lowest, budget)
         # For a range of levels, the Lagrangian bound at the prices of the last few single rules will do.
-        bounds = [upper.within(lowest, highest, Budget()) + constant for upper, constant in self._priced]
+        bounds = [
+            upper.within(lowest, highest, Budget(), to_beat - constant) + constant for upper, constant in self._priced
+        ]
         return min(bounds, default=np.inf)
 
-    def _unconstrained(self, lowest: Ints, highest: Ints, budget: Budget) -> float:
+    def _unconstrained(self, lowest: Ints, highest: Ints, budget: Budget, to_beat: float) -> float:
         if self._upper is None or not self._widening.is_current(self._upper.layout):
             # A rule that is worse than the optimum needs more room before the bound ignores what was cut.
             self._upper = self._widening.best(self._goal, self._goal.side, lowest, budget).upper
-        return self._upper.within(lowest, highest, Budget())
+        return self._upper.within(lowest, highest, Budget(), to_beat)
 
     def _of_one_rule(self, levels: Ints, budget: Budget) -> float:
         side = self._goal.side

@@ -136,7 +136,9 @@ class Widening:
 
 def _is_tight(found: Found, goal: Goal) -> bool:
     # The policy moves at least as much money as it earns, so this mostly spares evaluating it.
-    if abs(found.bound - found.objective) <= TOTAL_TOLERANCE / 2 * abs(found.objective):
+    # Under a user's rules only the evaluation shows whether there is always something to order.
+    is_near = abs(found.bound - found.objective) <= TOTAL_TOLERANCE / 2 * abs(found.objective)
+    if is_near and found.terms.layout.has_built_in_rules:
         return True
     evidence = evaluation_of(found, goal).evidence
     return evidence.bound - evidence.earned <= TOTAL_TOLERANCE / 2 * evidence.scale
