@@ -6,7 +6,7 @@ An engine works on one stock range; solving/ranging.py judges the range.
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 from dp.arrays import Floats, Ints
@@ -129,6 +129,11 @@ class Engine(ABC):
         """Evaluates a plan that was made for another scenario. Raises Unsuited if it cannot read its form."""
 
 
+def for_stock_up_to(most: int, certificate: Certificate) -> Certificate:
+    """The same proof, claimed only among the policies that hold no more."""
+    return replace(certificate, scope=f"for stock up to {most:,}", details=certificate.details | {"stock_range": most})
+
+
 class ExplainsConflicts(Engine):
     """Every engine that supports a goal does."""
 
@@ -144,6 +149,11 @@ class SearchesLevels(Engine):
     @abstractmethod
     def highest_level(self) -> int:
         """The highest worth trying: at this level nothing is delivered early."""
+
+    @property
+    def levels_bounded_up_to(self) -> int | None:
+        """The stock up to which all its bounds so far hold, if that is less than the range that it covers."""
+        return None
 
     @abstractmethod
     def within_levels(self, lowest: Ints, highest: Ints, budget: Budget, to_beat: float) -> tuple[float, Ints]:

@@ -9,6 +9,7 @@ import numpy as np
 
 from dp.budget import LEAST_SECONDS, Budget
 from dp.errors import InputError, require_choice
+from leadtime.engines.engine import for_stock_up_to
 from leadtime.model.options import QUICK, TimeLimit
 from leadtime.model.problem import Source
 from leadtime.results.solution import Solution
@@ -171,6 +172,8 @@ def ration(
         most = solver.problem.continuous_time.profit(best.bound)
         stopped = f"The time limit stopped the search: no levels earn over {most:.6f}."
         certificate = certificate.extended(notes=(stopped,))
+    if (most_stock := search.engine.levels_bounded_up_to) is not None:
+        certificate = for_stock_up_to(most_stock, certificate)
     if found.settled is not None:
         certificate = found.settled.judge(certificate, "level_search_stock_limit")
     by_level = {} if allowed_changes or method == "search" or budget.expired else search.every_level()

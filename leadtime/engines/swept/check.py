@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dp.arrays import Floats
+from leadtime.engines.engine import for_stock_up_to
 from leadtime.engines.swept.mixture import Found
 from leadtime.engines.swept.spot_check import check_demand, check_moves
 from leadtime.engines.swept.stakes import at_stake_in, most_at_stake
@@ -83,8 +84,6 @@ def certify(found: Found, goal: Goal) -> Certificate:
         certificate = certificate.extended(notes=("The search stopped early: this is the best feasible policy found.",))
     escaped = _escaped(found) / float(ledgers[0].counts[0])  # with infinite cycles, in each of them
     certificate = replace(certificate, details={"cut": {"probability": escaped, "most_stock": layout.top}})
-    if not found.upper.is_confined:
+    if not found.upper.is_confined or layout.cut.hold is None:
         return certificate
-    details = certificate.details | {"stock_range": layout.cut.hold}
-    certificate = replace(certificate, scope=f"for stock up to {layout.cut.hold:,}", details=details)
-    return certificate.extended(summary="a narrower range gave the same answer")
+    return for_stock_up_to(layout.cut.hold, certificate).extended(summary="a narrower range gave the same answer")

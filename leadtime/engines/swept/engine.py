@@ -171,6 +171,10 @@ class SweptEngine(ExplainsConflicts, SearchesLevels, RanksFirstOrders):
             most = min(most, int(scenario.largest_orders(scenario.n_cycles).sum()))
         return max(scenario.initial_stock + most, self._dynamics.order_up_to or 0)
 
+    @property
+    def levels_bounded_up_to(self) -> int | None:
+        return self._level_bounds.confined_to
+
     def within_levels(self, lowest: Ints, highest: Ints, budget: Budget, to_beat: float) -> tuple[float, Ints]:
         return self._level_bounds.within(lowest, highest, budget, to_beat), lowest
 

@@ -5,6 +5,7 @@ import numpy as np
 from dp.arrays import Ints
 from dp.budget import Budget
 from leadtime.engines.swept.bound import UpperBound
+from leadtime.engines.swept.mixture import Found
 from leadtime.engines.swept.widening import Widening
 from leadtime.model.goal import Goal
 from lpmodels.side import Infeasible
@@ -17,6 +18,7 @@ class LevelBounds:
         self._widening, self._goal = widening, goal
         self._upper: UpperBound | None = None
         self._priced: list[tuple[UpperBound, float]] = []  # each with the constant of its prices
+        self.confined_to: int | None = None  # the lowest hold limit that any of the bounds rests on
 
     def within(self, lowest: Ints, highest: Ints, budget: Budget, to_beat: float) -> float:
         if self._goal.side.is_empty:
@@ -32,14 +34,19 @@ class LevelBounds:
     def _unconstrained(self, lowest: Ints, highest: Ints, budget: Budget, to_beat: float) -> float:
         if self._upper is None or not self._widening.is_current(self._upper.layout):
             # A rule that is worse than the optimum needs more room before the bound ignores what was cut.
-            self._upper = self._widening.best(self._goal, self._goal.side, lowest, budget).upper
+            self._upper = self._best(lowest, budget).upper
         return self._upper.within(lowest, highest, Budget(), to_beat)
 
     def _of_one_rule(self, levels: Ints, budget: Budget) -> float:
-        side = self._goal.side
         try:
-            found = self._widening.best(self._goal, side, levels, budget)
+            found = self._best(levels, budget)
         except Infeasible:
             return -np.inf
         self._priced = [*self._priced, (found.upper, found.constant)][-_PRICES_KEPT:]
         return found.bound
+
+    def _best(self, levels: Ints, budget: Budget) -> Found:
+        found = self._widening.best(self._goal, self._goal.side, levels, budget)
+        if found.upper.is_confined and self.confined_to is None:  # the limit only ever rises
+            self.confined_to = found.upper.layout.cut.hold
+        return found

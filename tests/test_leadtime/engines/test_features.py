@@ -60,18 +60,20 @@ def test_each_changed_method_is_a_feature():
     assert leadtime.Problem(small(), paying(abs)).features == {"dynamics", "Dynamics.replenish"}
 
 
-def test_a_hook_that_an_engine_does_not_read_keeps_it_away(only_swept):
-    class Rebate(leadtime.Dynamics):
-        def spent_on_ordering(self, cycle, after, quantity, cash):
-            return -0.5 * cash
+class Rebate(leadtime.Dynamics):
+    def spent_on_ordering(self, cycle, after, quantity, cash):
+        return -0.5 * cash
 
+
+def test_a_hook_that_an_engine_does_not_read_keeps_it_away(only_swept):
     with only_swept(), pytest.raises(leadtime.InputError, match="Dynamics.spent_on_ordering: no method supports"):
         leadtime.solve(small(), dynamics=Rebate)
 
 
 def test_a_refusal_names_the_feature_before_the_size():
-    with pytest.raises(leadtime.TooLarge, match="^infinite cycles: not supported by the swept method or the bounds"):
-        leadtime.solve(volume(40, cycles="infinite", max_stock=120))
+    cause = "^a bound that allows no exception: not supported by the swept method or the bounds"
+    with pytest.raises(leadtime.TooLarge, match=cause):
+        leadtime.solve(volume(40, constraints=[{"measure": "fill_rate", "class": "wait0", "min": 1}]))
 
 
 def test_every_feature_has_an_engine_and_every_goal_can_be_explained():
@@ -101,13 +103,11 @@ def test_the_table_picks(scenario, options, title):
 
 
 def test_a_refusal_blames_each_engine_for_its_own_lack():
-    class Lossy(leadtime.Dynamics):
-        def deliveries(self, cycle, states, quantity):
-            return [(1.0, quantity)]
-
-    cause = r"^Dynamics.deliveries: not supported by the swept method \(nor changed dynamics by the bounds\), and"
+    cause = (
+        r"^Dynamics.spent_on_ordering: not supported by the swept method \(nor changed dynamics by the bounds\), and"
+    )
     with pytest.raises(leadtime.TooLarge, match=cause):
-        leadtime.solve(volume(100), dynamics=Lossy)
+        leadtime.solve(volume(100), dynamics=Rebate)
 
 
 def test_a_minimum_that_the_packs_imply_changes_no_state():

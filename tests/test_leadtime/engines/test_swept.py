@@ -1,7 +1,6 @@
 """The swept engine against the literal recursion and the stored model, with every feature, and with planted bugs."""
 
 import pickle
-from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -148,7 +147,7 @@ def test_a_state_that_was_cut_is_answered_with_a_warning():
 
 
 def test_too_tight_a_cut_is_widened_or_not_proven(monkeypatch):
-    monkeypatch.setattr(widening, "cut_of", lambda *a, **k: replace(sizing.cut_of(*a, **k), hold=12 + 20 * a[2]))
+    monkeypatch.setattr(sizing, "_hold_limit", lambda scenario, widenings: 12 + 20 * widenings)
     solution = leadtime.solve(case("volume-30"))
     assert solution.certificate.ok
     assert solution.profit == pytest.approx(EXPECTED["volume-30"]["profit"])
@@ -159,7 +158,7 @@ def test_too_tight_a_cut_is_widened_or_not_proven(monkeypatch):
 
 
 def test_cutting_likely_promises_is_not_proven(monkeypatch):
-    monkeypatch.setattr(widening, "cut_of", lambda scenario, *_, **__: sizing.cut_of(scenario, True, 0, -3))
+    monkeypatch.setattr(widening, "cut_of", lambda problem, stock, _: sizing.cut_of(problem, stock, sizing.Room(0, -3)))
     solution = leadtime.solve(case("volume-30"))
     assert not solution.certificate.ok
     assert solution.certificate.bound >= EXPECTED["volume-30"]["profit"]
