@@ -1,6 +1,7 @@
 """What a swept policy comes to over the whole horizon, from walking its cycles forward."""
 
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,7 +20,8 @@ from leadtime.model.money import typical_amount
 from leadtime.model.own_amounts import OwnAmounts
 from leadtime.model.weights import Weights
 
-_NEGLIGIBLE = 1e-19  # at ordinary stakes
+_CELLS_TO_WORK_AHEAD = 40_000
+_NEGLIGIBLE = 1e-18  # at ordinary stakes
 # Two cycles start alike if the probabilities of their groups differ by no more than this in all.
 _ALIKE = 2e-11
 
@@ -66,10 +68,14 @@ def evaluate(
     layout: Layout, backward: BackwardPass, budget: Budget, own: OwnTables = (), near: Ledger | None = None
 ) -> Ledger:
     """Under the layout's rules and demand. Infinite cycles settle sooner from a ledger that is ``near``."""
-    if layout.scenario.is_infinite:
-        ledger = _for_ever(layout, backward, budget, own, near)
-    else:
-        ledger = _in_turn(layout, backward, budget, own)
+    # The walk keeps one core busy, so another can recompute the values that it will need.
+    is_large = max(selling.space.size for selling in layout.selling) >= _CELLS_TO_WORK_AHEAD
+    with ThreadPoolExecutor(1) as helper:
+        replay = Replay(backward, helper if is_large else None)
+        if layout.scenario.is_infinite:
+            ledger = _for_ever(layout, replay, budget, own, near)
+        else:
+            ledger = _in_turn(layout, replay, budget, own)
     backward.forget()
     return ledger
 
@@ -79,16 +85,16 @@ def _negligible(layout: Layout, backward: BackwardPass) -> float:
     return min(_NEGLIGIBLE, 1e-12 * typical_amount(layout.scenario) / stakes)
 
 
-def _in_turn(layout: Layout, backward: BackwardPass, budget: Budget, own: OwnTables) -> Ledger:
+def _in_turn(layout: Layout, replay: Replay, budget: Budget, own: OwnTables) -> Ledger:
     """A cycle with the policy, the demand and the start of the one before has its account too."""
-    scenario, replay, negligible = layout.scenario, Replay(backward), _negligible(layout, backward)
+    scenario, negligible = layout.scenario, _negligible(layout, replay.backward)
     accounts: list[Account] = []
     start = Spread(layout.start, np.ones(1))
     entering, by_group = start, start.mass
     drift, imbalance, escaped = np.inf, 0.0, 0.0
     for cycle in range(scenario.n_cycles):
         amounts = [tables[cycle] for tables in own]
-        is_repeated = cycle - 1 in backward.copied and layout.is_like_the_next(cycle - 1)
+        is_repeated = cycle - 1 in replay.backward.copied and layout.is_like_the_next(cycle - 1)
         if is_repeated and drift <= _ALIKE and all(tables[cycle] is tables[cycle - 1] for tables in own):
             accounts.append(accounts[-1])
             imbalance += drift
@@ -106,13 +112,13 @@ def _in_turn(layout: Layout, backward: BackwardPass, budget: Budget, own: OwnTab
     return Ledger(accounts, np.ones(len(accounts)), worth, settlement, unaccounted, imbalance, start, start.mass)
 
 
-def _for_ever(layout: Layout, backward: BackwardPass, budget: Budget, own: OwnTables, near: Ledger | None) -> Ledger:
+def _for_ever(layout: Layout, replay: Replay, budget: Budget, own: OwnTables, near: Ledger | None) -> Ledger:
     """Finds the typical start of a cycle: the one that the cycle leads to again.
 
     Under a discount d, each cycle is followed by the very first start with the chance 1 - d. The typical cycle is then
     the discounted sum of all cycles, times 1 - d.
     """
-    replay, negligible = Replay(backward), _negligible(layout, backward)
+    negligible = _negligible(layout, replay.backward)
     groups, discount = layout.ordering[0].groups, layout.scenario.discount
     first = np.zeros(len(groups.keys))
     first[layout.start_group] = 1.0

@@ -168,7 +168,7 @@ class SweptPlan(Plan):
             return None
         cost = selling.period_cost[cells[0]] if period > 1 and len(selling.period_cost) else 0.0
         with self._turn:
-            net = self._replays[0].later(cycle, period - 1)[cells[0]]
+            net = self._replays[0].values.at(cycle, period - 1)[cells[0]]
         return float(net / backward.weights.money_in(cycle) + cost + backward.left_out)
 
     def entering(self, cycle: int) -> tuple[Ints, Floats] | None:

@@ -1,11 +1,9 @@
-"""Recomputes a backward pass's values and decisions in any period.
+"""Recomputes a backward pass's decisions, from its values.
 
-The pass keeps only what each cycle's order leads to. A period's values come from checkpoints about sqrt(T) periods
-apart, so going through the periods in order costs at most two more passes. A cycle that repeats for ever is gone
-through many times, so its decisions are kept if there is room.
+A cycle that repeats for ever is gone through many times, so its decisions are kept if there is room.
 """
 
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Executor, ThreadPoolExecutor
 
 import numpy as np
 
@@ -14,6 +12,7 @@ from dp.compiled import usable_cores
 from dp.kernels import best_pairs
 from leadtime.engines.swept.backward import BackwardPass
 from leadtime.engines.swept.ordering import choices_within
+from leadtime.engines.swept.period_values import PeriodValues
 from leadtime.engines.swept.sizing import MOST_KEPT_DECISIONS
 from leadtime.engines.swept.steps import expected_by_pair
 from leadtime.model.events import outcomes
@@ -29,48 +28,24 @@ def periods_in_play(period: int, remaining: int) -> int:
 class Replay:
     """It reuses its arrays, so it serves one caller at a time. Any number of replays can share a backward pass."""
 
-    def __init__(self, backward: BackwardPass):
+    def __init__(self, backward: BackwardPass, work_ahead: Executor | None = None):
         self.backward, self._layout = backward, backward.layout
-        self._cycle = -1
-        self._checkpoints: dict[int, Floats] = {}
-        self._block: dict[int, Floats] = {}  # by period, between two checkpoints
-        self._buffer: Floats = np.zeros((0, 0))
+        self.values = PeriodValues(backward, work_ahead)
         self._units_of: tuple[int, ...] = ()
         self._units: list[Floats] = []
         self._choice: Ints = np.zeros((0, 0), dtype=np.int8)
         self._kept: dict[tuple[int, ...], Ints] = {}  # by period and unit
         self._room = MOST_KEPT_DECISIONS if self._layout.scenario.is_infinite else 0
 
-    def later(self, cycle: int, period: int) -> Floats:
-        """Per cell in play, the value at the end of a period; period 0 is the order. It lasts until the next call."""
-        if cycle != self._cycle:
-            self._checkpoints, self._block, self._cycle = self.backward.checkpoints_of(cycle), {}, cycle
-        if period not in self._block:
-            self._recompute_block(cycle, period)
-        return self._block[period]
-
-    def _recompute_block(self, cycle: int, period: int) -> None:
-        stride, cells = self.backward.stride, self._layout.selling[cycle].space.size
-        checkpoint = min(self._layout.scenario.n_periods, -(-max(period, 1) // stride) * stride)
-        before = (checkpoint - 1) // stride * stride
-        earliest = before + 1 if before else 0
-        if self._buffer.shape[1] < cells:
-            self._buffer = np.empty((stride, cells))
-        self._block = {}  # its arrays are about to be overwritten, and this may be interrupted
-        block, gains = {checkpoint: self._checkpoints[checkpoint]}, self.backward.gains(cycle)
-        with ThreadPoolExecutor(usable_cores()) as helpers:
-            for step in range(checkpoint, earliest, -1):
-                block[step - 1] = self._buffer[checkpoint - step]
-                self.backward.step(helpers, cycle, gains, step, block[step], block[step - 1])
-        self._block = block
-
     def after_unit(self, cycle: int, period: int, order: int, remaining: int) -> Floats:
         """The values once an order is answered, or one of the ``remaining`` units of a split order."""
         if remaining <= 1:
-            return self.later(cycle, period)
+            return self.values.at(cycle, period)
         if self._units_of != (cycle, period, order):
             with ThreadPoolExecutor(usable_cores()) as helpers:
-                self._units = list(self.backward.unit_by_unit(helpers, cycle, period, order, self.later(cycle, period)))
+                self._units = list(
+                    self.backward.unit_by_unit(helpers, cycle, period, order, self.values.at(cycle, period))
+                )
             self._units_of = cycle, period, order
         return self._units[remaining - 2]
 
@@ -137,7 +112,7 @@ class Replay:
         if unknown.any():
             choices = choices_within(layout.dynamics, cycle, states[unknown], layout.cut.hold)
             nearest = layout.selling[cycle].space.nearest(np.maximum(choices.after, 0), 0)
-            values = expected_by_pair(self.later(cycle, 0)[nearest], choices.chances)
+            values = expected_by_pair(self.values.at(cycle, 0)[nearest], choices.chances)
             values += backward.order_gains(cycle, choices.quantity, choices.cash)
             quantity[unknown] = choices.quantity[best_pairs(values, choices.first_pair, backward.ties[cycle])[1]]
         return quantity

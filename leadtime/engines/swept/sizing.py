@@ -156,7 +156,7 @@ def _effort_within(scenario: Scenario, limits: Sequence[int], cut: Cut, is_built
         kept = extent.closing
         layout = kept * (_PER_CLOSING_STATE + (options + quantities / 3) * _PER_ASKED_STATE)
     per_state = (
-        8 * 2 * math.sqrt(periods) + orders + 30 * (2 + scenario.longest_lead_time) + 24 * options / (quantities + 1)
+        8 * 3 * math.sqrt(periods) + orders + 30 * (2 + scenario.longest_lead_time) + 24 * options / (quantities + 1)
     )
     decisions = min(MOST_KEPT_DECISIONS, orders * extent.states) if scenario.is_infinite else 0
     return Effort(one_pass, layout, (extent.widest * per_state + 20 * kept + decisions) / 1e9)
