@@ -13,7 +13,7 @@ import numpy as np
 
 import dp
 import leadtime
-from benchmarks import infinite, peers, rules, volumes
+from benchmarks import horizons, infinite, peers, rules, volumes
 from benchmarks.cases import DATA, EXPECTED, Row, agree, case
 from benchmarks.measure import allocated, run_command, timed
 from dp.compiled import usable_cores
@@ -133,8 +133,11 @@ def main() -> None:
             ("standard", "", in_process()),
             ("standard", "", whole_processes(folder)),
             ("volumes", "", volumes.whole_processes(folder)),
-            ("volumes", "", volumes.growth()),
+            ("volumes", "", volumes.against_a_bare_sweep()),
             ("volumes", "stormpy", volumes.against_storm(folder)),
+            ("horizons", "", horizons.proven(folder)),
+            ("horizons", "", horizons.bounded(folder)),
+            ("horizons", "", horizons.growth()),
             ("rules", "", rules.rows(folder)),
             ("infinite", "", infinite.rows()),
             ("logs", "", million_rows(folder)),

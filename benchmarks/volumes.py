@@ -5,12 +5,14 @@ from pathlib import Path
 
 import leadtime
 from benchmarks import peers
+from benchmarks.bare_sweep import bare_optimum
 from benchmarks.cases import EXPECTED, Row, agree, case
 from benchmarks.measure import run_command, timed
 
 _SERVICE = [{"measure": "fill_rate", "class": "wait0", "min": 0.999}]
 _LARGEST = "volume-1000-five-lead-times"
 _STORM_ORDERS = 20
+_BOX = (76, 146, 150)  # for volume-100
 
 
 def whole_processes(folder: Path) -> Iterator[Row]:
@@ -18,7 +20,7 @@ def whole_processes(folder: Path) -> Iterator[Row]:
         ("volume-30", "", {}, 0, 3, 500),
         ("volume-200-sizes", "", {}, 0, 5, 1000),
         ("volume-100", "", {}, 0, 30, 2000),
-        ("volume-100", ", fill rate 0.999", {"constraints": _SERVICE}, 1e-4, 120, 2000),
+        ("volume-100", ", fill rate 0.999", {"constraints": _SERVICE}, 0, 30, 2000),
         ("volume-500-two-classes", "", {}, 1e-6, 60, 2000),
         ("volume-30-rates", "", {}, 1e-3, 20, 1000),
         (_LARGEST, "", {}, 0.01, 60, 2000),
@@ -39,19 +41,16 @@ def whole_processes(folder: Path) -> Iterator[Row]:
         yield f"`solve` {name}{note}", f"{answer}, {run.seconds:.1f} s, {run.megabytes:,.0f} MB", target, met
 
 
-def growth() -> Iterator[Row]:
+def against_a_bare_sweep() -> Iterator[Row]:
     scenario = leadtime.load(case("volume-100"))
-    seconds, solution = timed(lambda: leadtime.solve(scenario), 1)
-    states = int(solution.method.split()[-2].replace(",", ""))
-    yield "volume-100 without the certificate", f"{seconds / states * 1e9:.1f} ns per state and period", "", None
-    times = [
-        timed(lambda cycles=cycles: _proven(leadtime.load(case("volume-30")).replace(cycles=cycles)), 1)[0]  # type: ignore[misc]
-        for cycles in (4, 40)
-    ]
-    yield "volume-30, 40 cycles against 4", f"{times[1] / times[0]:.0f}x the time ({times[1]:.1f} s)", "", None
+    bare, found = timed(lambda: bare_optimum(scenario, _BOX), 1)
+    agree("the bare sweep", found, EXPECTED["volume-100"]["profit"])
+    ours, _ = timed(lambda: proven_profit(scenario), 1)
+    measured = f"{ours / bare:.1f}x the time: {ours:.1f} s against {bare:.1f} s"
+    yield "volume-100, proven, against a bare sweep with no policy or proof", measured, "", None
 
 
-def _proven(scenario: leadtime.Scenario) -> float:
+def proven_profit(scenario: leadtime.Scenario) -> float:
     solution = leadtime.solve(scenario)
     if not solution.certificate.ok:
         raise SystemExit(solution.certificate.verdict)
@@ -63,7 +62,7 @@ def against_storm(folder: Path) -> Iterator[Row]:
     scenario = leadtime.load(case("volume-30")).replace(**size)
     leadtime.export(scenario, folder / "volume.prism")
     theirs, (found, states) = timed(lambda: peers.storm_value(folder / "volume.prism"), 1, warm_up=False)
-    ours, profit = timed(lambda: _proven(scenario), 3)
+    ours, profit = timed(lambda: proven_profit(scenario), 3)
     agree("Storm at volume", found, profit)
     measured = f"{theirs / ours:.0f}x: {ours:.2f} s against {theirs:.0f} s ({states:,} states)"
     yield f"volume-30's model at {_STORM_ORDERS} orders, proven, against Storm", measured, "100x", theirs / ours >= 100

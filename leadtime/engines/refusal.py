@@ -19,6 +19,17 @@ from leadtime.scenario.schema import Scenario
 # What is suggested has this much to spare, since sizes are estimates.
 _SPARE = 1.25
 _STORED_SECONDS = 10.0
+_NEAR_THE_LIMIT = "ask for a little less, such as a fill rate of 0.9999"
+# What to do without a feature, and still get nearly what was asked for.
+_WAYS_AROUND = {
+    "no_exception": _NEAR_THE_LIMIT,
+    "average_without_exception": _NEAR_THE_LIMIT,
+    "flow_edits": "build the model with flows=False, and state each sum with add_measure",
+    "integer_variables": "let the variables take any real value",
+    "deterministic": "let the policy draw lots",
+    "method_lp": "leave out --method lp, for a proof without the LP",
+    "stored_model": "solve without this task, and keep the policy with --save",
+}
 
 
 def refusal(problem: Problem, options: Options, exact_only: bool = False) -> InputError:
@@ -41,20 +52,44 @@ def refusal(problem: Problem, options: Options, exact_only: bool = False) -> Inp
         cause = f"periods: {size} are past the limit for an exact solution"
     else:
         cause = f"periods: {size} are past the limit"
-    return TooLarge(f"{cause}; {_advice(problem, options, exact_only)}")
+    advice = _smaller_sizes(problem, options, exact_only)
+    if way := _way_at_this_size(problem, options, exact_only):
+        advice += f"; or, at this size, {way}"
+    return TooLarge(f"{cause}; {advice}")
+
+
+def _way_at_this_size(problem: Problem, options: Options, exact_only: bool) -> str:
+    """The least change that lets an engine for large models take the problem; empty if none is known."""
+    stock = StockRange.first(problem)
+    for engine in table.all_engines():
+        unsupported = engine.unsupported(problem, options)
+        if not engine.is_for_large_models or not unsupported <= _WAYS_AROUND.keys():
+            continue
+        if not engine.cost(problem, options, stock).is_within():
+            continue
+        ways = list(dict.fromkeys(way for name, way in _WAYS_AROUND.items() if name in unsupported))
+        if exact_only and not engine.is_exact:
+            ways.append("use solve or compare, which give a policy with a bound")
+        if ways:
+            return ", and ".join(ways)
+    return ""
+
+
+def _rounded(orders: float, digits: int) -> str:
+    return f"{float(f'{orders:.{digits}g}'):,.10g}"
 
 
 def _size_in_words(scenario: Scenario) -> str:
     cycles = "infinite cycles" if scenario.is_infinite else counted(scenario.n_cycles, "cycle")
-    return f"{scenario.n_periods:,} periods ({scenario.arrivals.sum():,.4g} orders a cycle) over {cycles}"
+    return f"{scenario.n_periods:,} periods ({_rounded(scenario.arrivals.sum(), 4)} orders a cycle) over {cycles}"
 
 
-def _advice(problem: Problem, options: Options, exact_only: bool) -> str:
+def _smaller_sizes(problem: Problem, options: Options, exact_only: bool) -> str:
     scenario, sizes = problem.scenario, []
     periods = _largest(scenario.n_periods, lambda count: _fits(_shorter(problem, count), options, exact_only))
     if periods:
         orders = scenario.arrivals.sum() * periods / scenario.n_periods
-        sizes.append(f"{periods:,} periods ({orders:,.3g} orders a cycle)")
+        sizes.append(f"{periods:,} periods ({_rounded(orders, 3)} orders a cycle)")
     if not scenario.is_infinite:
         cycles = _largest(scenario.n_cycles, lambda count: _fits(_sooner(problem, count), options, exact_only))
         if cycles:

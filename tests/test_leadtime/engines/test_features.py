@@ -114,3 +114,21 @@ def test_a_minimum_that_the_packs_imply_changes_no_state():
     assert structure_of(small(pack_size=2)) == structure_of(small(pack_size=2, min_order=2))
     assert structure_of(small(pack_size=2, min_order=3)) == structure_of(small(pack_size=2, min_order=4))
     assert structure_of(small(pack_size=2)) != structure_of(small(pack_size=2, min_order=3))
+
+
+@pytest.mark.parametrize(
+    ("job", "advice"),
+    [
+        (lambda: leadtime.solve(volume(40, cycles="infinite"), "lp"), "leave out --method lp"),
+        (lambda: leadtime.solve(volume(40, constraints=[{"measure": "fill_rate", "min": 1}])), "ask for a little less"),
+        (lambda: leadtime.ration(volume(1000, cycles="infinite")), "use solve or compare"),
+    ],
+)
+def test_a_refusal_suggests_what_works_at_this_size(job, advice):
+    with pytest.raises(leadtime.TooLarge, match=f"would fit.*at this size, {advice}"):
+        job()
+
+
+def test_a_refusal_suggests_nothing_that_is_too_large_as_well():
+    with pytest.raises(leadtime.TooLarge, match=r"\(55,000 orders a cycle\).*in larger lots$"):
+        leadtime.solve(volume(55_000, cycles="infinite"), "lp")
