@@ -43,6 +43,8 @@ _HURRIED = (5_000_000, 200, 4_000)
 _HURRIED_SECONDS = 5.0
 _CHOOSING = 6  # times the effort of one step of tuning
 _ATTEMPTS = 5
+_OVERSHOOT = 1.2  # after a row is missed, the LP aims inside it by so many times the miss
+_TUNING_MARGINS_PER_JUDGED = 3  # judging has more paths, so its margins are taken to be this many times smaller
 _TUNING_SEED, _JUDGING_SEED, _CHOOSING_SEED = 1, 2, 3
 
 
@@ -98,20 +100,20 @@ class FluidEngine(ExplainsConflicts):
             paths = self._simulate(rules, effort, _JUDGING_SEED, attempt)
             terms, means, margins = self._estimates(paths, goal)
             below, above = side.lower - (means - margins)[1:], (means + margins)[1:] - side.upper
-            if (np.maximum(below, above) <= 0).all():
+            misses = np.maximum(below, above)
+            if (misses <= 0).all():
                 return self._answer(goal, bound, rules, paths, terms, float(margins[0]))
             # Aim further inside the rows that were missed, in the tuning and in the LP's plan.
-            allowance += np.where(np.maximum(below, above) > 0, margins[1:], 0.0)
-            aimed = replace(
-                aimed, lower=aimed.lower + 1.2 * np.maximum(below, 0), upper=aimed.upper - 1.2 * np.maximum(above, 0)
-            )
+            allowance += np.where(misses > 0, margins[1:], 0.0)
+            raised, lowered = _OVERSHOOT * np.maximum(below, 0), _OVERSHOOT * np.maximum(above, 0)
+            aimed = replace(aimed, lower=aimed.lower + raised, upper=aimed.upper - lowered)
             try:
                 planned = self._relaxations.planning.solve(aimed, goal.gain)
             except (Infeasible, SolverFailure):
                 aimed = side
             if budget.expired:
                 break
-        missed = side.names[np.maximum(below, above).argmax()]
+        missed = side.names[misses.argmax()]
         raise SolverFailure(f"no simulated policy met {missed} with confidence; none earns over {bound.value:,.2f}")
 
     def _best_rules(self, goal: Goal, planned: FluidSolution, allowance: Floats, task: Task) -> Rules:
@@ -128,7 +130,8 @@ class FluidEngine(ExplainsConflicts):
         def score(rules: Rules, effort: tuple[int, int, int], seed: int) -> Score:
             """Meeting the rows comes first."""
             _, means, margins = self._estimates(self._simulate(rules, effort, seed), goal)
-            missed = np.maximum(side.lower - means[1:], means[1:] - side.upper) + allowance + margins[1:] / 3
+            outside = np.maximum(side.lower - means[1:], means[1:] - side.upper)
+            missed = outside + allowance + margins[1:] / _TUNING_MARGINS_PER_JUDGED
             return -float(np.sum(np.maximum(missed, 0.0) / side.unit)), float(means[0])
 
         candidates = Candidates(scenario, protection, lambda rules: score(rules, _TUNING, _TUNING_SEED))
@@ -142,9 +145,11 @@ class FluidEngine(ExplainsConflicts):
     ) -> Answer:
         side, earned, upper = goal.side, float(goal.gain @ terms), bound.value
         lower = min(earned - margin, upper)
+        # The simulation contradicts the bound only if it is above it by more than twice its margin.
+        excess = max(0.0, earned - 2 * margin - upper)
         checks = (
             Check("promises_kept", float(not paths.keeps_promises()), 0.0),
-            Check("bound_holds", max(0.0, earned - 2 * margin - upper) / (abs(earned) + margin + 1e-300), 1e-9),
+            Check("bound_holds", excess / (abs(earned) + margin + 1e-300), 1e-9),
         )
         summary = f"on {len(paths.last):,} fresh paths it earns at least {lower:,.2f} with {CONFIDENCE:.1%} confidence"
         if side.names:

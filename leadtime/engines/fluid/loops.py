@@ -22,35 +22,44 @@ def quantity_of(rules: Rules, cycle: int, state: Ints) -> int:
     It orders ``wanted``, within the ceiling, the capacity and the packs, but never less than ``least``. With a
     reorder point, ``wanted`` is instead what lifts the position to its target, once it has fallen to that point.
     """
-    available, least, wanted, needed, held = 1.0 * state[0], 0.0, -np.inf, 0.0, 0.0
     # Start 0 is this one. The order comes at start `delay`; before that come those on order, and after it later ones.
-    for start in range(rules.target.shape[1]):
-        available -= state[start + 1] if start < rules.ahead else 0
-        if start < rules.delay:
-            available += state[1 + rules.ahead + start]
-            continue
-        if start == rules.delay:
-            needed, held = rules.target[cycle, start] - available, available
-        else:
-            available += rules.capacity[cycle + start - rules.delay]
-            wanted = max(wanted, rules.target[cycle, start] - available)
+    owned = state[0] + state[1 + rules.ahead : 1 + rules.ahead + rules.delay].sum()
+    on_arrival = float(owned - state[1 : 1 + min(rules.delay + 1, rules.ahead)].sum())
+    available, least, for_later_starts = on_arrival, max(0.0, -on_arrival), -np.inf
+    for start in range(rules.delay + 1, rules.target.shape[1]):
+        if start < rules.ahead:
+            available -= state[start + 1]
+        available += rules.capacity[cycle + start - rules.delay]
+        for_later_starts = max(for_later_starts, rules.target[cycle, start] - available)
         least = max(least, -available)
-    room = rules.most_stock - state[0] + (state[1] if rules.ahead else 0)
-    for start in range(rules.delay):
-        room -= state[1 + rules.ahead + start]
-    wanted = max(needed, min(wanted, rules.ceiling[cycle] * (1 + rules.delay) - held))
-    is_due = 2 * wanted >= rules.smallest_order
+
     if len(rules.reorder_point):
-        position = held
+        position = on_arrival
         if not rules.ignores_later_promises:
-            for start in range(rules.delay + 1, rules.ahead):
-                position -= state[start + 1]
+            position -= state[2 + rules.delay : 1 + rules.ahead].sum()
         wanted, is_due = rules.reorder_target[cycle] - position, position <= rules.reorder_point[cycle]
-    nearest = max(rules.smallest_order, math.floor(wanted / rules.pack + 0.5) * rules.pack)
+    else:
+        below_ceiling = rules.ceiling[cycle] * (1 + rules.delay) - on_arrival
+        wanted = max(rules.target[cycle, rules.delay] - on_arrival, min(for_later_starts, below_ceiling))
+        is_due = 2 * wanted >= rules.smallest_order
+    chosen = 0
+    if cycle == 0 and rules.first_order >= 0:
+        chosen = rules.first_order
+    elif is_due:
+        due_now = state[1] if rules.ahead else 0
+        chosen = _nearest_allowed(rules, cycle, wanted, rules.most_stock - (owned - due_now))
+    if least > 0:
+        return int(max(chosen, rules.smallest_order, math.ceil(least / rules.pack) * rules.pack))
+    return chosen
+
+
+def _nearest_allowed(rules: Rules, cycle: int, wanted: float, room: float) -> int:
+    """In whole packs, within the capacity and the room. It is 0 if those do not allow the smallest order."""
     most = min(rules.capacity[cycle], math.floor(room / rules.pack) * rules.pack)
-    chosen = min(nearest, most) if is_due and most >= rules.smallest_order else 0
-    least = max(rules.smallest_order, math.ceil(least / rules.pack) * rules.pack) if least > 0 else 0
-    return int(max(least, rules.first_order if cycle == 0 and rules.first_order >= 0 else chosen))
+    if most < rules.smallest_order:
+        return 0
+    nearest = max(rules.smallest_order, math.floor(wanted / rules.pack + 0.5) * rules.pack)
+    return int(min(nearest, most))
 
 
 def answer_of(rules: Rules, cycle: int, period: int, state: Ints, customer: int, size: int) -> int:
@@ -67,13 +76,15 @@ def answer_of(rules: Rules, cycle: int, period: int, state: Ints, customer: int,
     starts, lead, everyone = rules.ahead, rules.lead_time[customer], len(rules.lead_time)
     knot, share, reserve = rules.knot[period], rules.share[period], rules.reserve
     can_deliver = can_serve = is_wanted = is_spare = True
-    available, first_spare = 1.0 * state[0] - size, 1
+    available, first_spare = float(state[0] - size), 1
     for ahead in range(reserve.shape[3]):
         if ahead:
-            arriving = (
-                1.0 * state[starts + ahead] if ahead <= rules.delay else rules.capacity[cycle + ahead - rules.delay]
-            )
-            available += arriving - (state[ahead] if ahead <= starts else 0)
+            if ahead <= rules.delay:
+                available += state[starts + ahead]
+            else:
+                available += rules.capacity[cycle + ahead - rules.delay]
+            if ahead <= starts:
+                available -= state[ahead]
         group = customer if ahead >= lead else everyone
         level = (1 - share) * reserve[cycle, knot, group, ahead] + share * reserve[cycle, knot + 1, group, ahead]
         can_deliver &= available >= 0
@@ -88,10 +99,11 @@ def answer_of(rules: Rules, cycle: int, period: int, state: Ints, customer: int,
         is_spare = state[0] - size >= rules.levels[customer, period]
         if is_spare and can_deliver:
             return DELIVER
-    if rules.may_decline and not (
-        is_wanted and (rules.pays[cycle, customer] or _is_surplus(rules, cycle, period, state, size))
-    ):
-        return DECLINE
+    if rules.may_decline:
+        if not is_wanted:
+            return DECLINE
+        if not rules.pays[cycle, customer] and not _is_surplus(rules, cycle, period, state, size):
+            return DECLINE
     if can_deliver and is_spare:
         return DELIVER
     return DELIVER + (min(first_spare, lead) if rules.promises_early else lead)
@@ -105,7 +117,24 @@ def _is_surplus(rules: Rules, cycle: int, period: int, state: Ints, size: int) -
     return bool(spare >= rules.reserve[cycle, rules.knot[period], len(rules.lead_time), rules.ahead])
 
 
-HELPERS = (quantity_of, answer_of, _is_surplus)
+def _replenish(rules: Rules, state: Ints, quantity: int) -> None:
+    """Takes in what arrives, delivers the promises due, and moves all later ones and all on order one start closer."""
+    first_on_order = 1 + rules.ahead
+    if rules.delay:
+        state[0] += state[first_on_order]
+        for column in range(first_on_order, len(state) - 1):
+            state[column] = state[column + 1]
+        state[-1] = quantity
+    else:
+        state[0] += quantity
+    if rules.ahead:
+        state[0] -= state[1]
+        for column in range(1, rules.ahead):
+            state[column] = state[column + 1]
+        state[rules.ahead] = 0
+
+
+HELPERS = (quantity_of, _nearest_allowed, answer_of, _is_surplus, _replenish)
 
 
 def quantity_loop(rules: Rules, cycle: int, states: Ints, found: Ints) -> None:
@@ -148,7 +177,6 @@ def path_loop(rules: Rules, seed: int, start: Ints, arrivals: Arrivals, counts: 
     orders, chances, factors, none_arrives, is_poisson = arrivals
     units, closing, bought, held, last, entering = counts
     np.random.seed(seed)
-    starts, width = rules.ahead, len(start)
     for path in range(len(units)):
         state = last[path]
         state[:] = start
@@ -156,9 +184,7 @@ def path_loop(rules: Rules, seed: int, start: Ints, arrivals: Arrivals, counts: 
             cycle = min(elapsed, len(factors) - 1)  # infinite cycles repeat the first
             entering[path, elapsed] = state
             bought[path, elapsed] = quantity = quantity_of(rules, cycle, state)
-            state[0] += (state[starts + 1] if rules.delay else quantity) - (state[1] if starts else 0)
-            for column in range(1, width):
-                state[column] = 0 if column == starts else quantity if column == width - 1 else state[column + 1]
+            _replenish(rules, state, quantity)
             stock_periods = 0
             for period in range(len(chances)):
                 expected, term = chances[period, -1], none_arrives[cycle, period]
@@ -170,11 +196,15 @@ def path_loop(rules: Rules, seed: int, start: Ints, arrivals: Arrivals, counts: 
                     kind, draw = 0, np.random.random() * expected
                     while kind < len(orders) - 1 and draw >= chances[period, kind]:
                         kind += 1
-                    customer, size = orders[kind, 0], 1 if rules.splits else orders[kind, 1]
-                    for _ in range(orders[kind, 1] if rules.splits else 1):
+                    customer, size, parts = orders[kind, 0], orders[kind, 1], 1
+                    if rules.splits:
+                        size, parts = 1, size
+                    for _ in range(parts):
                         answer = answer_of(rules, cycle, period, state, customer, size)
                         units[path, elapsed, customer, answer] += size
-                        if answer >= DELIVER:
-                            state[answer - DELIVER] += size if answer > DELIVER else -size
+                        if answer == DELIVER:
+                            state[0] -= size
+                        elif answer > DELIVER:
+                            state[answer - DELIVER] += size
                 stock_periods += state[0]
             closing[path, elapsed], held[path, elapsed] = state[0], stock_periods

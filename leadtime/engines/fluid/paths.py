@@ -1,5 +1,6 @@
 """Simulates a protection-level policy, and estimates its expected totals."""
 
+import math
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -57,7 +58,7 @@ class Paths:
     @cached_property
     def _paid(self) -> Floats:
         costs, first = self.scenario.costs, self.run.settled
-        paid: Floats = costs.purchase * self.bought + costs.order_fee * (self.bought > 0)
+        paid: Floats = costs.purchase * self.bought + np.where(self.bought > 0, costs.order_fee, 0.0)
         if first < self.run.cycles:
             # In the long run the units bought are those sold. Counting them so takes out most of the noise.
             piled_up = self.position(self.last) - self.position(self.entering[:, first])
@@ -73,14 +74,14 @@ class Paths:
 
     def _missed(self, who: int | None) -> Floats:
         turned_away = self.units[..., :DELIVER].sum(axis=3)
-        missed: Floats = 1.0 * ((turned_away.sum(axis=2) if who is None else turned_away[..., who]) > 0)
-        return missed
+        units = turned_away.sum(axis=2) if who is None else turned_away[..., who]
+        return np.where(units > 0, 1.0, 0.0)
 
     def measure(self, measure: Measure) -> Floats:
         by_cycle = np.einsum("pcka,ka->pc", self.units, measure.per_unit) + measure.at_close(self.closing)
-        by_cycle += measure.per_spent * self._spent + sum(
-            w * self._missed(who) for who, w in measure.per_missed.items()
-        )
+        by_cycle += measure.per_spent * self._spent
+        for who, weight in measure.per_missed.items():
+            by_cycle += weight * self._missed(who)
         total: Floats = by_cycle @ self.run.counted if measure.cycle is None else by_cycle[:, measure.cycle - 1]
         return total
 
@@ -134,7 +135,9 @@ class Paths:
         count, asked = len(samples), self.units.sum(axis=3)
         luck = np.einsum("pck,c->pk", asked - demand_by_cycle(self.scenario), self.run.money)
         # A class that hardly ever orders would only add noise.
-        luck = luck[:, (asked.sum(axis=1) > 0).sum(axis=0) >= _PATHS_PER_CONTROL][:, : count // _PATHS_PER_CONTROL]
+        paths_with_orders = np.count_nonzero(asked.sum(axis=1), axis=0)
+        most_controls = count // _PATHS_PER_CONTROL
+        luck = luck[:, paths_with_orders >= _PATHS_PER_CONTROL][:, :most_controls]
         design = np.column_stack([np.ones(count), luck[:, luck.std(axis=0) > 1e-9]])
         inverse = np.linalg.pinv(design)
         fitted, freedom = inverse @ samples, count - design.shape[1]
@@ -142,30 +145,44 @@ class Paths:
         return fitted[0], spread * float(np.linalg.norm(inverse[0])), freedom
 
 
-def simulate_paths(scenario: Scenario, rules: Rules, run: Run, seed: Sequence[int], is_poisson: bool) -> Paths:
-    """The same run and seed give the same orders."""
-    orders = [Order(index, size) for index, customer in enumerate(scenario.classes) for size in customer.size_chances]
-    arrivals, factors = scenario.arrivals, np.array(scenario.demand_factor or np.ones(scenario.n_cycles))
-    chances = np.cumsum(
-        np.column_stack([arrivals[k] * scenario.classes[k].size_chances[size] for k, size in orders]), axis=1
-    )
+def _arrivals_of(scenario: Scenario, is_poisson: bool) -> Arrivals:
+    classes, arrivals = scenario.classes, scenario.arrivals
+    orders = [Order(index, size) for index, customer in enumerate(classes) for size in customer.size_chances]
+    by_order = [arrivals[index] * classes[index].size_chances[size] for index, size in orders]
+    chances = np.cumsum(np.column_stack(by_order), axis=1)
+    factors = np.array(scenario.demand_factor or np.ones(scenario.n_cycles))
     expected = np.outer(factors, chances[:, -1])
     none_arrives = np.exp(-expected) if is_poisson else np.maximum(1e-300, 1 - expected)
-    width, each = 1 + scenario.longest_lead_time + scenario.supplier_lead_time, -(-run.paths // _BATCHES)
-    shape = (_BATCHES, each, run.cycles)
-    arrays = [
-        np.zeros(size, dtype=np.int64)
-        for size in ((*shape, len(scenario.classes), DELIVER + 1 + scenario.longest_lead_time), shape, shape, shape)
-    ]
-    arrays += [np.zeros((_BATCHES, each, width), dtype=np.int64), np.zeros((*shape, width), dtype=np.int64)]
-    start, seeds = np.pad([run.stock], (0, width - 1)), np.random.SeedSequence(seed).generate_state(_BATCHES)
-    demand = Arrivals(np.array(orders), chances, factors, none_arrives, is_poisson)
+    return Arrivals(np.array(orders), chances, factors, none_arrives, is_poisson)
+
+
+def _empty_counts(scenario: Scenario, paths: int, cycles: int) -> Counts:
+    answers = DELIVER + 1 + scenario.longest_lead_time
+    width = 1 + scenario.longest_lead_time + scenario.supplier_lead_time
+    return Counts(
+        units=np.zeros((paths, cycles, len(scenario.classes), answers), dtype=np.int64),
+        closing=np.zeros((paths, cycles), dtype=np.int64),
+        bought=np.zeros((paths, cycles), dtype=np.int64),
+        held=np.zeros((paths, cycles), dtype=np.int64),
+        last=np.zeros((paths, width), dtype=np.int64),
+        entering=np.zeros((paths, cycles, width), dtype=np.int64),
+    )
+
+
+def simulate_paths(scenario: Scenario, rules: Rules, run: Run, seed: Sequence[int], is_poisson: bool) -> Paths:
+    """The same run and seed give the same orders."""
+    arrivals, per_batch = _arrivals_of(scenario, is_poisson), math.ceil(run.paths / _BATCHES)
+    counts = _empty_counts(scenario, _BATCHES * per_batch, run.cycles)
+    start = np.zeros_like(counts.last[0])
+    start[0] = run.stock
+    seeds = np.random.SeedSequence(seed).generate_state(_BATCHES)
 
     def simulate_batch(batch: int) -> None:
-        counts = Counts(*(array[batch] for array in arrays))
-        compiled(path_loop, *HELPERS)(rules, int(seeds[batch]), start, demand, counts)
+        paths = slice(batch * per_batch, (batch + 1) * per_batch)
+        of_batch = Counts(*(array[paths] for array in counts))
+        compiled(path_loop, *HELPERS)(rules, int(seeds[batch]), start, arrivals, of_batch)
 
     simulate_batch(0)  # alone, so that one thread compiles
-    with ThreadPoolExecutor(usable_cores()) as helpers:
-        list(helpers.map(simulate_batch, range(1, _BATCHES)))
-    return Paths(scenario, run, *(array.reshape(-1, *array.shape[2:]) for array in arrays))
+    with ThreadPoolExecutor(usable_cores()) as threads:
+        list(threads.map(simulate_batch, range(1, _BATCHES)))
+    return Paths(scenario, run, *counts)

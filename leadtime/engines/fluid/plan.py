@@ -31,14 +31,15 @@ class ProtectionPlan(Plan):
     def order_chances(self, cycle: int, states: Ints) -> tuple[Ints, Floats]:
         found = np.zeros(len(states), dtype=np.int64)
         compiled(quantity_loop, *HELPERS)(self.rules, cycle, np.ascontiguousarray(states, dtype=np.int64), found)
-        return found[:, None], 1.0 * (found <= self.rules.capacity[cycle])[:, None]
+        is_possible = found <= self.rules.capacity[cycle]
+        return found[:, None], np.where(is_possible, 1.0, 0.0)[:, None]
 
     def answer_chances(self, cycle: int, period: int, states: Ints, order: Order) -> Floats:
         found, rows = np.zeros(len(states), dtype=np.int64), np.ascontiguousarray(states, dtype=np.int64)
-        compiled(answer_loop, *HELPERS)(
-            self.rules, cycle, period - 1, rows, int(order.customer), 1 if self.rules.splits else int(order.size), found
-        )
-        chances: Floats = np.eye(DELIVER + 1 + self.rules.ahead)[found] * self.dynamics.covers(cycle, states)[:, None]
+        size = 1 if self.rules.splits else int(order.size)
+        compiled(answer_loop, *HELPERS)(self.rules, cycle, period - 1, rows, int(order.customer), size, found)
+        chances: Floats = np.eye(DELIVER + 1 + self.rules.ahead)[found]
+        chances[~self.dynamics.covers(cycle, states)] = 0.0
         return chances
 
     def entering(self, cycle: int) -> tuple[Ints, Floats] | None:

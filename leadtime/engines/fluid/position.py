@@ -242,8 +242,11 @@ class PositionModel:
     def refunds(self, shortage: Shortage) -> Floats:
         """Per class, for a unit that goes unserved, in the money of its own cycle."""
         prices = shortage.price * self.scenario.discount ** np.arange(self._delay + 1.0)
-        by_class = [prices[lead:].sum() * (index in shortage.classes) for index, lead in enumerate(self._lead_time)]
-        return np.array(by_class) if shortage.is_refunded else np.zeros(len(by_class))
+        refunds = np.zeros(len(self._lead_time))
+        if shortage.is_refunded:
+            for index in shortage.classes:
+                refunds[index] = prices[self._lead_time[index] :].sum()
+        return refunds
 
     def _reward_of_position(self, cycle: int) -> Floats:
         """All that does not depend on the shortage's price: holding, the fall in book value, and the floor."""

@@ -125,7 +125,8 @@ class PositionSolver:
 
 
 def _rounding(stage: Stage, values: Floats) -> float:
-    slopes = stage.per_ordered + (stage.taking_back if math.isfinite(stage.taking_back) else 0) + (stage.shedding or 0)
+    taking_back = stage.taking_back if math.isfinite(stage.taking_back) else 0.0
+    slopes = stage.per_ordered + taking_back + (stage.shedding or 0.0)
     return _ROUNDING * float(np.abs(values).max() + np.abs(stage.reward).max() + slopes * len(values))
 
 

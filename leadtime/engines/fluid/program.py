@@ -76,8 +76,8 @@ class FluidProgram:
         columns = self._lp.columns
         self.ordered = columns.add(least_ordered, most_ordered)
         self.left = columns.add(never_sold, np.full(self.starts, np.inf))
-        self.served = columns.add(0.0, self.demand[:, :, None] * can_wait)  # (cycles, classes, cycle starts ahead)
-        self.unserved = columns.add(0.0, self.demand * may_go_unserved)
+        self.served = columns.add(0.0, np.where(can_wait, self.demand[:, :, None], 0.0))  # by class and starts ahead
+        self.unserved = columns.add(0.0, np.where(may_go_unserved, self.demand, 0.0))
         self.empty = columns.add(0.0, np.ones(cycles))  # the chance of ending with no stock
         self.ended = columns.add(1.0, np.ones(cycles))
         self.missed = columns.add(0.0, np.ones((cycles, len(classes) + 1)))  # the chance, per class and then for any

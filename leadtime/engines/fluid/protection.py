@@ -12,12 +12,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dp.arrays import Floats, Ints
+from dp.arrays import Bools, Floats, Ints
 from leadtime.engines.fluid.program import FluidProgram, FluidSolution
 from leadtime.engines.fluid.rules import Rules, rules_of_scenario, starts_seen
 from leadtime.engines.growth import demand_moments
 
 _MOST_KNOTS, _MOST_ENTRIES = 48, 4_000_000
+_TIE = 1e-7  # margins count as equal within this share of the largest price
 
 
 class Safety(NamedTuple):
@@ -76,21 +77,12 @@ def protection_from(
     lead_time = np.array([customer.lead_time for customer in scenario.classes])
     horizon = starts_seen(scenario)
     margin, pays = _margins(program, gain, solved, lead_time)
-    planned = 1 - np.divide(
-        solved.point[program.unserved], program.demand, out=np.zeros(margin.shape), where=program.demand > 0
-    )
-    planned = (
-        np.clip(planned, 0.0, 1.0) if scenario.allow_reject else np.where(lead_time > 0, 1.0, np.maximum(planned, pays))
-    )
-    counted = _counted(program, margin, pays, planned, 1e-7 * np.abs(gain[program.served]).max(axis=(1, 2)))
+    planned = _planned_shares(program, solved, pays, lead_time)
+    counted = _counted(program, margin, pays, planned, _TIE * np.abs(gain[program.served]).max(axis=(1, 2)))
     factors = np.array([scenario.factor_in(min(cycle, cycles - 1)) for cycle in range(cycles + horizon)])
     counted *= factors[np.arange(cycles)[:, None] + np.arange(horizon)][:, None, :, None]
     periods, planned = scenario.n_periods, planned * factors[:cycles, None]
-    # Closer together towards the end of a cycle, where a standard deviation falls fastest.
-    count = int(np.clip(_MOST_ENTRIES // (cycles * (classes + 1) * horizon), 3, _MOST_KNOTS))
-    knots = np.unique(np.round(periods * (1 - np.linspace(1, 0, count) ** 2)).astype(int))
-    knot = np.minimum(np.searchsorted(knots, np.arange(1, periods + 1), side="right") - 1, len(knots) - 2)
-    share = (np.arange(1, periods + 1) - knots[knot]) / np.diff(knots)[knot]
+    knots, knot, share = _knots(periods, _MOST_ENTRIES // (cycles * (classes + 1) * horizon))
     moments = demand_moments(scenario)
     mean, variance = (_due_by_each_start(counted, moment, knots, lead_time) for moment in moments)
     by_class = np.zeros((classes, periods) if levels is not None else (0, 0), dtype=np.int64)
@@ -111,7 +103,26 @@ def protection_from(
     return Protection(template, mean, np.sqrt(variance), usable, np.sqrt(planned @ moments[1].sum(axis=1)))
 
 
-def _margins(program: FluidProgram, gain: Floats, solved: FluidSolution, lead_time: Ints) -> tuple[Floats, Floats]:
+def _knots(periods: int, most: int) -> tuple[Ints, Ints, Floats]:
+    """The periods at which levels are tabled; and per period, the knot before its end and its share of the way on."""
+    count = int(np.clip(most, 3, _MOST_KNOTS))
+    # Closer together towards the end of a cycle, where a standard deviation falls fastest.
+    knots = np.unique(np.round(periods * (1 - np.linspace(1, 0, count) ** 2)).astype(int))
+    ends = np.arange(1, periods + 1)
+    before = np.minimum(np.searchsorted(knots, ends, side="right") - 1, len(knots) - 2)
+    return knots, before, (ends - knots[before]) / np.diff(knots)[before]
+
+
+def _planned_shares(program: FluidProgram, solved: FluidSolution, pays: Bools, lead_time: Ints) -> Floats:
+    """(cycles, classes): the share of the demand that the policy plans to serve."""
+    demand = program.demand
+    served = 1 - np.divide(solved.point[program.unserved], demand, out=np.zeros(demand.shape), where=demand > 0)
+    if program.scenario.allow_reject:
+        return np.clip(served, 0.0, 1.0)
+    return np.where((lead_time > 0) | pays, 1.0, np.maximum(served, 0.0))
+
+
+def _margins(program: FluidProgram, gain: Floats, solved: FluidSolution, lead_time: Ints) -> tuple[Floats, Bools]:
     """(cycles, classes): what a unit of each order earns over its dual price, and whether it covers its purchase."""
     cycles, _, starts = program.served.shape
     due = np.arange(cycles)[:, None, None] + np.arange(starts)
@@ -120,10 +131,10 @@ def _margins(program: FluidProgram, gain: Floats, solved: FluidSolution, lead_ti
     buying = program.unit_gains(gain)
     bought = program.at_starts(buying, due - program.scenario.supplier_lead_time)
     pays = (worth + bought).max(axis=2) >= -1e-9 * np.abs(buying).max()
-    return (worth - program.at_starts(solved.unit_values, due)).max(axis=2), 1.0 * pays
+    return (worth - program.at_starts(solved.unit_values, due)).max(axis=2), pays
 
 
-def _counted(program: FluidProgram, margin: Floats, pays: Floats, planned: Floats, tie: Floats) -> Floats:
+def _counted(program: FluidProgram, margin: Floats, pays: Bools, planned: Floats, tie: Floats) -> Floats:
     """(cycles, classes + 1, cycles later, classes): the share of each later demand that an order must leave room for.
 
     That is all of a higher margin, and what the LP plans for another class of the same margin.
@@ -132,11 +143,14 @@ def _counted(program: FluidProgram, margin: Floats, pays: Floats, planned: Float
     later = np.arange(cycles)[:, None] + np.arange(starts_seen(program.scenario))
     exists = (program.scenario.is_infinite | (later < cycles))[:, None, :, None]
     later_margin = np.stack([program.at_starts(of_class, later) for of_class in margin.T], axis=-1)
-    lead, later = later_margin[:, None] - margin[:, :, None, None], np.minimum(later, cycles - 1)
-    is_tied = (np.abs(lead) <= tie[:, None, None, None]) & ~np.eye(classes, dtype=bool)[:, None, :]
-    by_class = np.where(lead > tie[:, None, None, None], pays[later][:, None], is_tied * planned[later][:, None])
-    counted: Floats = np.concatenate([by_class, planned[later][:, None]], axis=1) * exists
-    return counted
+    advantage, tolerance = later_margin[:, None] - margin[:, :, None, None], tie[:, None, None, None]
+    later = np.minimum(later, cycles - 1)
+    later_pays, later_planned = pays[later][:, None], planned[later][:, None]
+    is_another_class = ~np.eye(classes, dtype=bool)[:, None, :]
+    is_better = (advantage > tolerance) & later_pays
+    is_tied = (np.abs(advantage) <= tolerance) & is_another_class
+    by_class = np.select([is_better, is_tied], [1.0, later_planned], 0.0)
+    return np.where(exists, np.concatenate([by_class, later_planned], axis=1), 0.0)
 
 
 def _due_by_each_start(counted: Floats, by_period: Floats, knots: Ints, lead_time: Ints) -> Floats:
