@@ -17,6 +17,7 @@ import numpy as np
 from scipy import sparse
 
 from dp.arrays import Floats, Ints
+from leadtime.engines.fluid.demand import units_and_squares
 from leadtime.engines.fluid.gains import gains_in, salvage_gain
 from leadtime.engines.fluid.linear import Builder, solve_for_bound
 from leadtime.engines.fluid.shelf_time import ShelfColumns, add_pace_rows, add_safety_rows
@@ -128,7 +129,7 @@ class FluidProgram:
             add_pace_rows(lp, scenario, factors, columns)
             add_safety_rows(lp, scenario, factors, columns, is_poisson)
         if scenario.max_stock is not None and not scenario.supplier_lead_time and scenario.smallest_order == 1:
-            shelf = lp.rows.add(-np.inf, np.full(self.cycles, _most_expected_stock(scenario)))
+            shelf = lp.rows.add(-np.inf, np.full(self.cycles, _most_expected_stock(scenario, is_poisson)))
             lp.enter(shelf, left, 1.0)
             lp.enter(shelf[:, None], self.served[:, :, 0], 1.0)
 
@@ -196,7 +197,7 @@ class FluidProgram:
         return FluidSolution(bound, point, duals[self._balance], prices)
 
 
-def _most_expected_stock(scenario: Scenario) -> float:
+def _most_expected_stock(scenario: Scenario, is_poisson: bool) -> float:
     """After an order. Stock passes ``max_stock`` only for later promises that the capacity could not cover.
 
     Those are at most the demand that can wait so long, and Scarf's inequality bounds its excess.
@@ -206,5 +207,7 @@ def _most_expected_stock(scenario: Scenario) -> float:
         return most
     cycles = np.maximum(0, np.array([customer.lead_time for customer in scenario.classes]) - 1)
     mean, variance = (float(cycles @ moment.sum(axis=1)) for moment in demand_moments(scenario, scenario.peak_factor))
+    if is_poisson:  # it varies more than the same demand with one order a period
+        variance = scenario.peak_factor * float(cycles @ units_and_squares(scenario)[1])
     room = most + scenario.largest_orders(scenario.n_cycles).min() - mean
     return float(most + (np.sqrt(cycles.max() * variance + room**2) - room) / 2)

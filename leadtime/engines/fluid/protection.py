@@ -116,7 +116,7 @@ def _knots(periods: int, most: int) -> tuple[Ints, Ints, Floats]:
 def _planned_shares(program: FluidProgram, solved: FluidSolution, pays: Bools, lead_time: Ints) -> Floats:
     """(cycles, classes): the share of the demand that the policy plans to serve."""
     demand = program.demand
-    served = 1 - np.divide(solved.point[program.unserved], demand, out=np.zeros(demand.shape), where=demand > 0)
+    served: Floats = 1 - np.divide(solved.point[program.unserved], demand, out=np.zeros(demand.shape), where=demand > 0)
     if program.scenario.allow_reject:
         return np.clip(served, 0.0, 1.0)
     return np.where((lead_time > 0) | pays, 1.0, np.maximum(served, 0.0))
