@@ -10,6 +10,7 @@ from support import CASES, PAPER, case, scenarios, volume
 import leadtime
 from leadtime.engines.fluid import engine as fluid
 from leadtime.engines.fluid import paths
+from leadtime.engines.fluid.program import FluidProgram
 
 
 @pytest.fixture(autouse=True)
@@ -75,8 +76,8 @@ def test_the_judging_paths_are_fresh(monkeypatch):
 
 
 def test_a_wrong_bound_is_caught(monkeypatch):
-    true = fluid.FluidProgram.gain
-    monkeypatch.setattr(fluid.FluidProgram, "gain", lambda self, weights: 0.5 * true(self, weights))
+    true = FluidProgram.gain
+    monkeypatch.setattr(FluidProgram, "gain", lambda self, weights: 0.5 * true(self, weights))
     solution = leadtime.solve(volume(30), "bounds")
     assert not solution.certificate["bound_holds"].ok
     assert not solution.is_within(0.5)
