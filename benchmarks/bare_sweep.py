@@ -12,6 +12,7 @@ _BARRED = -1e30
 def bare_optimum(scenario: leadtime.Scenario, box: tuple[int, int, int]) -> float:
     """For lead times 0, 1 and 2 with a capacity and declining. The box is (promised later, promised next, stock)."""
     costs, capacity = scenario.costs, scenario.largest_order(0)
+    assert capacity is not None
     prices = np.array([customer.price for customer in scenario.classes])
     later, due, stock = np.indices(box)
     surplus = stock - due - later

@@ -72,7 +72,7 @@ def simulate(
         solutions, _, notes = standard_policies(optimum, solver)
         results = leadtime.simulate(solutions, paths, seed, confidence, run.budget)
         if len(results[0].profits) < paths:
-            notes.append(f"The time limit left room for only {len(results[0].profits):,} of the {paths:,} paths.")
+            notes.append(f"There was time for only {len(results[0].profits):,} of the {paths:,} paths.")
         paths = len(results[0].profits)
         page = describe_runs(results, confidence, f"{paths:,} paths from seed {seed}")
         outside = ", ".join(result.policy for result in results if not result.confirms)

@@ -1,7 +1,7 @@
 """What every solved policy can answer, however it is stored."""
 
 from dataclasses import dataclass
-from typing import ClassVar, Protocol
+from typing import ClassVar, NamedTuple, Protocol
 
 from dp.arrays import Floats, Ints
 from leadtime.model.answers import Order
@@ -18,6 +18,17 @@ class RandomChoice:
     state: str
     probability: float  # of reaching the state
     actions: dict[str, float]
+
+
+class Runs(NamedTuple):
+    """What each of some simulated runs came to. The last axis is the run."""
+
+    profit: Floats
+    leftover: Floats
+    asked: Floats  # units, by class
+    accepted: Floats
+    served_cycles: Floats  # by class: those in which it missed no unit
+    cycles: float  # out of so many
 
 
 class Decider(Protocol):
@@ -73,4 +84,8 @@ class Plan(Adviser, Protocol):
 
     def value(self, cycle: int, period: int, state: Ints) -> float | None:
         """The expected profit from the start of a period on, if it has that at hand."""
+        return None
+
+    def own_runs(self, most: int, seed: int, is_poisson: bool) -> Runs | None:
+        """If it has a quick simulator of its own: as many runs as that can afford. A seed stands for their orders."""
         return None

@@ -139,7 +139,7 @@ def backtest(
         split - calendar.first,
         runs,
         len(later),
-        summarise(shops, solutions, confidence),
+        summarise({name: shop.runs() for name, shop in shops.items()}, solutions, confidence),
         confidence,
         notes,
         _change(log, calendar.positions < split, split - calendar.first, later, runs * horizon),

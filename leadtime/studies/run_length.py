@@ -12,12 +12,7 @@ from leadtime.scenario.schema import Scenario
 _LAST_WEIGHT = 1e-7  # a discounted run is complete when its cycles count for less
 _USUAL_CYCLES, _FEWEST_CYCLES = 180, 60
 _MOST_TO_USE_UP = 2_000  # cycles, for a large initial stock
-AFFORDABLE_STEPS = 100_000
-
-
-def steps_per_cycle(scenario: Scenario) -> int:
-    """A step answers one kind of order in one period. It takes about as long for a thousand runs as for one."""
-    return scenario.n_periods * sum(len(customer.size_chances) for customer in scenario.classes)
+_AFFORDABLE_STEPS = 100_000
 
 
 def cycle_weights(scenario: Scenario) -> list[float]:
@@ -43,8 +38,14 @@ def is_short(scenario: Scenario) -> bool:
     return scenario.is_average or len(cycle_weights(scenario)) < _complete_cycles(scenario)
 
 
+def is_slow(scenario: Scenario) -> bool:
+    """Whether one policy's runs would take minutes, or would have to be short."""
+    steps = len(cycle_weights(scenario)) * _steps_per_cycle(scenario)
+    return steps > 2 * _AFFORDABLE_STEPS or is_short(scenario)
+
+
 def _affordable_cycles(scenario: Scenario) -> int:
-    cycles = max(_FEWEST_CYCLES, AFFORDABLE_STEPS // steps_per_cycle(scenario))
+    cycles = max(_FEWEST_CYCLES, _AFFORDABLE_STEPS // _steps_per_cycle(scenario))
     return min(cycles, _USUAL_CYCLES) if scenario.is_average else cycles
 
 
@@ -55,3 +56,8 @@ def _complete_cycles(scenario: Scenario) -> int:
 def _cycles_to_use_up(scenario: Scenario) -> int:
     demand = float(demand_moments(scenario)[0].sum())
     return min(_MOST_TO_USE_UP, math.ceil(2 * scenario.initial_stock / demand)) if demand else 0
+
+
+def _steps_per_cycle(scenario: Scenario) -> int:
+    """A step answers one kind of order in one period. It takes about as long for a thousand runs as for one."""
+    return scenario.n_periods * sum(len(customer.size_chances) for customer in scenario.classes)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from dp.arrays import Floats, Ints
-from leadtime.engines.plan import Plan
+from leadtime.engines.plan import Plan, Runs
 from leadtime.model.answers import DECLINE, DELIVER, LOST, Order
 from leadtime.model.state_range import Watched
 from leadtime.scenario.schema import Scenario
@@ -176,3 +176,6 @@ class Shop:
         costs, owed = self.scenario.costs, self.due.sum(axis=1) - self.on_order.sum(axis=1)
         cash = costs.salvage * np.maximum(0, self.stock - owed) - costs.purchase * np.maximum(0, owed - self.stock)
         self.profit += self._worth * cash
+
+    def runs(self) -> Runs:
+        return Runs(self.profit, self.leftover, self.asked, self.accepted, self.served_cycles, self.cycles)

@@ -11,6 +11,7 @@ import numpy as np
 from dp.arrays import Floats, Ints
 from dp.budget import Budget
 from dp.errors import InputError, TooLarge
+from leadtime.engines.plan import Runs
 from leadtime.model.answers import Order
 from leadtime.model.dynamics import Dynamics
 from leadtime.model.problem import Source
@@ -18,7 +19,7 @@ from leadtime.results.solution import Solution
 from leadtime.scenario.schema import Scenario
 from leadtime.solving.solve import solve
 from leadtime.studies.changed_shop import ChangedShop
-from leadtime.studies.run_length import cycle_weights, is_short
+from leadtime.studies.run_length import cycle_weights, is_short, is_slow
 from leadtime.studies.shop import Shop
 from validation.intervals import Estimate, estimate_mean, estimate_rate
 from validation.tabular import Record, Rows, Tabular, record_of
@@ -68,29 +69,26 @@ class Performance(Tabular):
         return [record_of(self) | record_of({"quantiles": self.quantiles, "worst_5_percent": self.worst_5_percent})]
 
 
-def summarise(shops: Mapping[str, Shop], solutions: Mapping[str, Solution], confidence: float) -> list[Performance]:
-    first = next(iter(shops.values()))
-    return [
-        Performance(
-            name,
-            solutions[name].profit,
-            estimate_mean(shop.profit, confidence),
-            estimate_mean(shop.profit - first.profit, confidence),
-            {
-                customer.name: estimate_rate(shop.accepted[index], shop.asked[index], confidence)
-                for index, customer in enumerate(shop.scenario.classes)
-            },
-            estimate_mean(shop.leftover, confidence),
-            shop.profit,
-            {
-                customer.name: estimate_rate(
-                    shop.served_cycles[index], np.full(len(shop.profit), shop.cycles), confidence
-                )
-                for index, customer in enumerate(shop.scenario.classes)
-            },
+def summarise(by_policy: Mapping[str, Runs], solutions: Mapping[str, Solution], confidence: float) -> list[Performance]:
+    first = next(iter(by_policy.values()))
+    performances = []
+    for name, runs in by_policy.items():
+        fill_rates, cycle_service, cycles = {}, {}, np.full(len(runs.profit), runs.cycles)
+        for index, customer in enumerate(next(iter(solutions.values())).scenario.classes):
+            fill_rates[customer.name] = estimate_rate(runs.accepted[index], runs.asked[index], confidence)
+            cycle_service[customer.name] = estimate_rate(runs.served_cycles[index], cycles, confidence)
+        performance = Performance(
+            policy=name,
+            expected_profit=solutions[name].profit,
+            profit=estimate_mean(runs.profit, confidence),
+            difference=estimate_mean(runs.profit - first.profit, confidence),
+            fill_rates=fill_rates,
+            leftover=estimate_mean(runs.leftover, confidence),
+            profits=runs.profit,
+            cycle_service=cycle_service,
         )
-        for name, shop in shops.items()
-    ]
+        performances.append(performance)
+    return performances
 
 
 def check_confidence(confidence: float) -> None:
@@ -163,21 +161,41 @@ def simulate(
     if not isinstance(solutions, Solution | Mapping):
         solutions = solve(solutions, "dp", time_limit=budget)
     named = {"optimal": solutions} if isinstance(solutions, Solution) else solutions
-    scenario = next(iter(named.values())).scenario
     check_confidence(confidence)
     if not 2 <= paths <= MAX_PATHS or seed < 0:
         raise InputError(f"paths must be from 2 to {MAX_PATHS:,}, and seed from 0 up")
-    cycles = len(cycle_weights(scenario))
+    runs = _own_runs(named, paths, seed) or _shop_runs(named, paths, seed, budget or Budget())
+    return Rows(summarise(runs, named, confidence))
+
+
+def _own_runs(named: Mapping[str, Solution], paths: int, seed: int) -> dict[str, Runs]:
+    """For runs that are too long for a Shop. Empty unless every policy can simulate itself."""
+    first = next(iter(named.values()))
+    if not is_slow(first.scenario) or any(solution.scenario != first.scenario for solution in named.values()):
+        return {}
+    found = {}
+    for name, solution in named.items():
+        runs = solution.plan.own_runs(paths, seed, is_poisson=first.problem.grid is not None)
+        if runs is None:
+            return {}
+        found[name] = runs
+    if (count := len(found[name].profit)) < paths:
+        warnings.warn(f"such long runs left room for only {count:,} of the {paths:,} paths", stacklevel=3)
+    return found
+
+
+def _shop_runs(named: Mapping[str, Solution], asked: int, seed: int, budget: Budget) -> dict[str, Runs]:
+    scenario = next(iter(named.values())).scenario
+    cycles, paths = len(cycle_weights(scenario)), asked
     if max(paths, 1000) * cycles * scenario.n_periods > MAX_STEPS:
         raise TooLarge(f"paths: paths x cycles x periods is past the limit of {MAX_STEPS:,}; use fewer")
     if is_short(scenario):
-        warnings.warn(f"each path has only {cycles} of the infinite cycles, so its start may still show", stacklevel=2)
-    budget, asked = budget or Budget(), paths
+        warnings.warn(f"each path has only {cycles} of the infinite cycles, so its start may still show", stacklevel=3)
     while isinstance(shops := _run(named, paths, seed, budget), float):
         paths = max(_FEWEST_PATHS, int(0.6 * shops * paths))
     if paths < asked:
-        warnings.warn(f"the time limit left room for only {paths:,} of the {asked:,} paths", stacklevel=2)
-    return Rows(summarise(shops, named, confidence))
+        warnings.warn(f"the time limit left room for only {paths:,} of the {asked:,} paths", stacklevel=3)
+    return {name: shop.runs() for name, shop in shops.items()}
 
 
 def _run(named: Mapping[str, Solution], paths: int, seed: int, budget: Budget) -> dict[str, Shop] | float:

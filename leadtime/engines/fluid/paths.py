@@ -14,6 +14,7 @@ from leadtime.engines.fluid.loops import HELPERS, Arrivals, Counts, path_loop
 from leadtime.engines.fluid.rules import Rules
 from leadtime.engines.fluid.run import Run
 from leadtime.engines.growth import demand_by_cycle
+from leadtime.engines.plan import Runs
 from leadtime.model.answers import DELIVER, Order
 from leadtime.model.measures import Measure, Totals, cycle_count
 from leadtime.scenario.schema import Scenario
@@ -105,6 +106,20 @@ class Paths:
         if scenario.is_infinite:
             return [over(slice(None), cycle_count(scenario) * asked[0])]
         return [over(slice(cycle, cycle + 1), asked[cycle]) for cycle in range(scenario.n_cycles)]
+
+    def runs(self) -> Runs:
+        """Of the paths that the run asked for. A few more may have been simulated, to fill the batches."""
+        wanted, counted = slice(self.run.paths), self.run.counted
+        units = np.einsum("pcka,c->kpa", self.units[wanted], counted)
+        is_served = [1 - self._missed(who)[wanted] for who in range(len(self.scenario.classes))]
+        return Runs(
+            profit=self.profit()[wanted],
+            leftover=self.closing[wanted] @ counted,
+            asked=units.sum(axis=2),
+            accepted=units[..., DELIVER:].sum(axis=2),
+            served_cycles=np.array(is_served) @ counted,
+            cycles=float(counted.sum()),
+        )
 
     def some_starts(self) -> Ints:
         """(samples, the scenario's cycles, columns): states in which its cycles began."""

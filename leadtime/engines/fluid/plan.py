@@ -7,12 +7,17 @@ import numpy as np
 from dp.arrays import Floats, Ints
 from dp.compiled import compiled
 from leadtime.engines.fluid.loops import HELPERS, answer_loop, quantity_loop
+from leadtime.engines.fluid.paths import simulate_paths
 from leadtime.engines.fluid.rules import Rules
-from leadtime.engines.plan import Plan, RandomChoice
+from leadtime.engines.fluid.run import Effort, run_for
+from leadtime.engines.plan import Plan, RandomChoice, Runs
 from leadtime.model.answers import DELIVER, Order
 from leadtime.model.dynamics import Dynamics
 from leadtime.model.levels import LevelReading
 from leadtime.model.measures import Totals, total_of
+
+_OWN_PERIODS, _FEWEST_OWN_PATHS = 200_000_000, 400
+_OWN_SEED = 4  # apart from those by which the policy was tuned and judged
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,3 +66,8 @@ class ProtectionPlan(Plan):
 
     def totals(self) -> Totals:
         return total_of([(1.0, totals) for totals in self.by_cycle])
+
+    def own_runs(self, most: int, seed: int, is_poisson: bool) -> Runs | None:
+        scenario = self.dynamics.scenario
+        run = run_for(scenario, Effort(_OWN_PERIODS, min(most, _FEWEST_OWN_PATHS), most))
+        return simulate_paths(scenario, self.rules, run, (_OWN_SEED, seed), is_poisson).runs()

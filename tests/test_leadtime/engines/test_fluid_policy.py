@@ -148,3 +148,20 @@ def test_a_released_policy_without_reorder_points_loads():
     policy = leadtime.load_policy(file)
     assert policy.plan.rules.reorder_point.size == 0
     assert policy.orders(policy.scenario.initial_stock) == {policy.order_up_to - policy.scenario.initial_stock: 1.0}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("horizon", [{"cycles": "infinite"}, {"cycles": "infinite", "discount": 0.99}, {"cycles": 110}])
+def test_runs_too_long_for_the_shop_are_simulated_by_the_policy(horizon):
+    scenario = volume(400, **horizon)
+    policies = {
+        name: leadtime.solve(scenario, "bounds", levels=levels, time_limit=1)
+        for name, levels in (("best", None), ("first come", 0))
+    }
+    best, first_come = leadtime.simulate(policies, 30, confidence=0.9999)
+    assert len(best.profits) == 30
+    assert best.profit.mean == pytest.approx(policies["best"].profit, rel=0.01)
+    assert best.fill_rates["wait2"].mean == pytest.approx(policies["best"].fill_rates["wait2"], abs=0.02)
+    assert best.leftover.mean == pytest.approx(policies["best"].leftover, rel=0.3)
+    assert first_come.difference.high < 0
+    assert leadtime.simulate(policies["best"], 30)[0].profits.tolist() == best.profits.tolist()
