@@ -11,7 +11,6 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import fft
 
 from dp.arrays import Floats, Ints
 from leadtime.scenario.schema import Scenario
@@ -26,6 +25,13 @@ class Part(NamedTuple):
 
     factor: float
     classes: tuple[int, ...]
+
+
+def quick_length(least: int) -> int:
+    """For a transform."""
+    from scipy.fft import next_fast_len  # slow to load, and every command imports this module
+
+    return int(next_fast_len(least, real=True))
 
 
 def most_units(scenario: Scenario, factors: float, exponent: float = _TAIL_EXPONENT) -> int:
@@ -63,11 +69,11 @@ class DemandLaw:
 
     def __init__(self, scenario: Scenario, is_poisson: bool, cycles: int):
         self._arrivals, self._is_poisson = scenario.arrivals, is_poisson
-        self.length: int = fft.next_fast_len(most_units(scenario, cycles * scenario.peak_factor) + 1, real=True)
+        self.length: int = quick_length(most_units(scenario, cycles * scenario.peak_factor) + 1)
         sizes = np.zeros((len(scenario.classes), self.length))
         for row, customer in zip(sizes, scenario.classes, strict=True):
             row[list(customer.size_chances)] = list(customer.size_chances.values())
-        self._per_order: Transform = fft.rfft(sizes, axis=1) - 1
+        self._per_order: Transform = np.fft.rfft(sizes, axis=1) - 1
         self._whole_cycles: dict[Part, Transform] = {}
         self._alike: dict[tuple[int, int], tuple[Floats, Ints]] = {}
 
@@ -93,7 +99,7 @@ class DemandLaw:
 
     def chances(self, transform: Transform) -> Floats:
         """The probability of 0, 1, 2, … units."""
-        chances: Floats = np.maximum(0.0, fft.irfft(transform, self.length))
+        chances: Floats = np.maximum(0.0, np.fft.irfft(transform, self.length))
         return chances
 
     def _distinct_periods(self, first: int, stop: int) -> tuple[Floats, Ints]:

@@ -15,11 +15,11 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft
 
 from dp.arrays import Floats
 from dp.budget import Budget
 from leadtime.engines.fluid.batching import NEVER, ReorderPoints
+from leadtime.engines.fluid.demand import quick_length
 from leadtime.engines.fluid.position import PositionModel, Shortage, Stage
 
 _ROUNDING = 1e-10  # of a cycle's largest value: far more than the transforms lose
@@ -151,6 +151,6 @@ def _mean_after_demand(values: Floats, chances: Floats) -> Floats:
     padded = np.append(np.full(len(chances) - 1, values[0]), values)
     if len(values) * len(chances) <= _DIRECT_PRODUCTS:
         return np.convolve(padded, chances, "valid")
-    length = fft.next_fast_len(len(padded), real=True)
-    wrapped: Floats = fft.irfft(fft.rfft(padded, length) * fft.rfft(chances, length), length)
+    length = quick_length(len(padded))
+    wrapped: Floats = np.fft.irfft(np.fft.rfft(padded, length) * np.fft.rfft(chances, length), length)
     return wrapped[len(chances) - 1 : len(padded)]

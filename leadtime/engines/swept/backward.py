@@ -137,6 +137,10 @@ class BackwardPass:
         """Per cycle: the value and the best order of each group of states that it can start in."""
         return list(zip(self.entering, self.quantity, strict=True))
 
+    @property
+    def kept_bytes(self) -> int:
+        return sum(values.nbytes for checkpoints in self._kept.values() for values in checkpoints.values())
+
     def forget(self) -> None:
         """Frees what can be recomputed."""
         self._kept = {}

@@ -12,7 +12,7 @@ import numpy as np
 from dp.arrays import Floats, Ints
 from dp.budget import check_time
 from dp.compiled import compiled
-from leadtime.engines.swept.forward_loops import level_loop, move_loop, support_loop
+from leadtime.engines.swept.forward_loops import clear_loop, level_loop, move_loop, support_loop
 from leadtime.engines.swept.layout import Layout
 from leadtime.engines.swept.replay import Replay, periods_in_play
 from leadtime.engines.swept.space import NEVER
@@ -136,14 +136,13 @@ class CycleWalk:
     def _periods(self, now: Floats) -> Generator[Step, None, Floats]:
         """From the mass just after the order, which it overwrites, to that at the close."""
         layout, space, factor = self._layout, self._space, self._selling.demand_factor
-        moved: Floats = np.zeros(space.size)
+        moved: Floats = np.zeros(space.size)  # the two swap, and each is cleared once it has been moved
         for period in range(1, layout.scenario.n_periods + 1):
             check_time()
             cells, chances = space.cells_after(period), layout.chances(self._cycle)[period - 1]
             if self._own:
                 by_stock = np.bincount(space.stock[:cells], now[:cells])
                 self.account.own += [amounts.waiting[period - 1, : len(by_stock)] @ by_stock for amounts in self._own]
-            moved[:cells] = 0.0
             if len(factor):
                 # Orders that are f times as likely move the same mass as usual orders would from f times the mass.
                 moved[:cells] = (1 - factor[:cells]) * now[:cells]
@@ -152,8 +151,10 @@ class CycleWalk:
                 moved[:cells] += (1 - chances.sum()) * now[:cells]
                 for order, chance in enumerate(chances):
                     moved[:cells] += yield from self._split_order(period, order, chance * now[:cells])
+                now[:cells] = 0.0
             else:
                 yield from self._answer(period, (0, 0), now, chances, moved)
+                compiled(clear_loop)(space.rows_after(period - 1), space.rows, self._row_mass, now)
             now, moved = moved, now
             if len(self._selling.period_cost):
                 self.account.book(now[:cells], -self._selling.period_cost[:cells])

@@ -34,6 +34,14 @@ def support_loop(count: int, rows: SpaceRows, mass: Floats, negligible: float, s
     return dropped
 
 
+def clear_loop(count: int, rows: SpaceRows, totals: Floats, mass: Floats) -> None:
+    """Sets the mass to 0 in those of the first ``count`` rows that have any. Most have none, and need no writing."""
+    low, base, top = rows
+    for row in range(count):
+        if totals[row] != 0.0:
+            mass[base[row] + low[row] : base[row] + top + 1] = 0.0
+
+
 def move_loop(
     rows: Ints,
     spans: Ints,

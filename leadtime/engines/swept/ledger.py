@@ -20,7 +20,6 @@ from leadtime.model.money import typical_amount
 from leadtime.model.own_amounts import OwnAmounts
 from leadtime.model.weights import Weights
 
-_CELLS_TO_WORK_AHEAD = 40_000
 _NEGLIGIBLE = 1e-18  # at ordinary stakes
 # Two cycles start alike if the probabilities of their groups differ by no more than this in all.
 _ALIKE = 2e-11
@@ -68,16 +67,11 @@ def evaluate(
     layout: Layout, backward: BackwardPass, budget: Budget, own: OwnTables = (), near: Ledger | None = None
 ) -> Ledger:
     """Under the layout's rules and demand. Infinite cycles settle sooner from a ledger that is ``near``."""
-    # The walk keeps one core busy, so another can recompute the values that it will need.
-    is_large = max(selling.space.size for selling in layout.selling) >= _CELLS_TO_WORK_AHEAD
     with ThreadPoolExecutor(1) as helper:
-        replay = Replay(backward, helper if is_large else None)
+        replay = Replay(backward, helper)
         if layout.scenario.is_infinite:
-            ledger = _for_ever(layout, replay, budget, own, near)
-        else:
-            ledger = _in_turn(layout, replay, budget, own)
-    backward.forget()
-    return ledger
+            return _for_ever(layout, replay, budget, own, near)
+        return _in_turn(layout, replay, budget, own)
 
 
 def _negligible(layout: Layout, backward: BackwardPass) -> float:
@@ -166,9 +160,13 @@ def _after(layout: Layout, leaving: Spread) -> Spread:
     return Spread(np.concatenate([layout.start, leaving.states]), np.append(1 - discount, discount * leaving.mass))
 
 
-def steps_of(replay: Replay, entering: Spread) -> Iterator[Step]:
-    """From the start of a ledger: every step of the horizon, or those of the typical cycle."""
-    layout, negligible = replay.backward.layout, _negligible(replay.backward.layout, replay.backward)
+def steps_of(replay: Replay, entering: Spread, negligible: float | None = None) -> Iterator[Step]:
+    """From the start of a ledger: every step of the horizon, or those of the typical cycle.
+
+    By default it drops the same improbable states as the ledger did.
+    """
+    layout = replay.backward.layout
+    negligible = negligible or _negligible(layout, replay.backward)
     for cycle in range(layout.scenario.n_cycles):
         walk = CycleWalk(layout, replay, cycle, negligible)
         yield from walk.steps(entering)

@@ -12,10 +12,11 @@ from leadtime.engines.swept.plan import Policy
 from leadtime.engines.swept.terms import Terms
 from leadtime.model.goal import Goal
 from lpmodels.columns import Generated, generate_columns
-from lpmodels.master import Column
+from lpmodels.master import FEASIBLE, Column, best_mixture
 from lpmodels.side import Side
 
 _COLUMN_GAP = 2e-8
+_MOST_BYTES_TO_KEEP = 250_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,6 +77,13 @@ class Search:
         def pricing(weight: float, prices: Floats) -> tuple[float, Column]:
             gain = side.priced(weight * goal.gain, prices)
             policy = self._policy(gain, levels, budget, f"pricing policy {len(columns) + 1}")
+            if weight and _closes_the_gap(side, columns, policy.backward.value, prices):
+                policy.backward.forget()
+                return policy.backward.value, columns[-1]  # evaluating the new policy would add nothing
+            # The answer is mostly a mixture of the last two policies, which are then walked through once more.
+            policy.keeps_checkpoints = policy.backward.kept_bytes <= _MOST_BYTES_TO_KEEP
+            for older in columns[:-1]:
+                older.choice.backward.forget()
             totals = self.terms.totals(policy.ledger)
             column = Column(policy, float(goal.gain @ totals), side.on_pairs @ totals, 1e-11 * side.unit)
             return policy.backward.value, column
@@ -103,3 +111,11 @@ class Search:
         backward = BackwardPass.over(self.layout, weights, levels, budget, title, near.backward if near else None)
         self._last = Policy(backward, budget, self.terms.own, near.known_ledger if near else None)
         return self._last
+
+
+def _closes_the_gap(side: Side, columns: list[Column], priced_optimum: float, prices: Floats) -> bool:
+    """Whether the bound at these prices shows that a mixture of the columns so far is the best."""
+    if not columns or best_mixture(side, columns, seek_feasible=True).objective < -FEASIBLE:
+        return False
+    earned = best_mixture(side, columns, seek_feasible=False).objective
+    return priced_optimum + side.dual_constant(prices, side.variables.gain) - earned <= _COLUMN_GAP * abs(earned)

@@ -12,11 +12,16 @@ from dp.arrays import Floats
 from dp.compiled import usable_cores
 from leadtime.engines.swept.backward import BackwardPass
 
+_CELLS_TO_WORK_AHEAD = 40_000
+
 Block = dict[int, Floats]  # by period
 
 
 class PeriodValues:
-    """For one caller at a time. Given an executor to ``work_ahead``, it prepares each next block in the meantime."""
+    """For one caller at a time. Given an executor to ``work_ahead``, it prepares each next block in the meantime.
+
+    That suits a walk through the periods, which keeps only one core busy.
+    """
 
     def __init__(self, backward: BackwardPass, work_ahead: Executor | None = None):
         self._backward, self._layout, self._work_ahead = backward, backward.layout, work_ahead
@@ -39,8 +44,8 @@ class PeriodValues:
             self._block = prepared
         else:
             self._block = self._block_with(period, buffer=0)
-        last = max(self._block)
-        if self._work_ahead is not None and last < self._layout.scenario.n_periods:
+        last, is_large = max(self._block), self._layout.selling[cycle].space.size >= _CELLS_TO_WORK_AHEAD
+        if self._work_ahead is not None and is_large and last < self._layout.scenario.n_periods:
             self._next = self._work_ahead.submit(self._block_with, last + 1, buffer=1)
         return self._block[period]
 

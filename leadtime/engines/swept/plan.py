@@ -15,16 +15,16 @@ from leadtime.engines.plan import Plan, RandomChoice
 from leadtime.engines.state_set import StateSet
 from leadtime.engines.swept.backward import BackwardPass
 from leadtime.engines.swept.forward import Spread, Step
-from leadtime.engines.swept.ledger import Ledger, OwnTables, evaluate, steps_of
+from leadtime.engines.swept.ledger import Ledger, OwnTables, evaluate
+from leadtime.engines.swept.lots import likeliest_lots, mass_in, steps_together
 from leadtime.engines.swept.replay import Replay
 from leadtime.engines.swept.space import NEVER
-from leadtime.model.answers import Order, answer_names, state_of
+from leadtime.model.answers import Order, answer_names
 from leadtime.model.events import quantity_range
 from leadtime.model.levels import LevelReading
 from leadtime.model.measures import Totals, total_of
 
 _NEAR_THE_EDGE = 1e-5  # the tail of the promises beyond which the cut may sway a decision
-_LISTED_CHANCE, _LISTED_CHOICES = 1e-9, 1_000
 
 
 @dataclass(eq=False)
@@ -35,11 +35,14 @@ class Policy:
     budget: Budget | None = None  # for showing progress
     own: OwnTables = ()  # to be totalled in its ledger
     near: Ledger | None = None  # that of a similar policy, to start from
+    keeps_checkpoints: bool = False  # once its ledger is made
 
     @cached_property
     def ledger(self) -> Ledger:
         ledger = evaluate(self.backward.layout, self.backward, self.budget or Budget(), self.own, self.near)
         self.budget = self.near = None
+        if not self.keeps_checkpoints:
+            self.backward.forget()
         return ledger
 
     @property
@@ -77,15 +80,11 @@ class SweptPlan(Plan):
     def is_small(self) -> bool:
         return False
 
-    def _all_steps(self, replays: list[Replay]) -> Iterator[tuple[Step, ...]]:
-        walks = (steps_of(replay, policy.start) for replay, policy in zip(replays, self.policies, strict=True))
-        return zip(*walks, strict=True)
-
     def _steps_at(self, time: tuple[int, ...]) -> tuple[Step, ...]:
         """Going forward is cheap; going back starts again."""
         cursor, self._cursor = self._cursor, None  # a walk that is interrupted cannot go on
         if cursor is None or cursor[1][0].time > time:
-            walks = self._all_steps(self._replays)
+            walks = steps_together(self._replays, [policy.start for policy in self.policies])
             cursor = walks, next(walks)
         walks, steps = cursor
         while steps[0].time < time:
@@ -97,18 +96,11 @@ class SweptPlan(Plan):
         """(states, policies). The weightiest policy decides where all agree, or none ever is."""
         odds = np.zeros(decisions.shape)
         if (differ := (decisions != decisions[:, :1]).any(axis=1)).any():
-            masses = [self._mass(step, states[differ]) for step in self._steps_at(time)]
+            masses = [mass_in(self.layout, step, states[differ]) for step in self._steps_at(time)]
             odds[differ] = np.column_stack(masses) * self.shares
         odds[odds.sum(axis=1) == 0, self.shares.argmax()] = 1.0
         normalised: Floats = odds / odds.sum(axis=1, keepdims=True)
         return normalised
-
-    def _mass(self, step: Step, states: Ints) -> Floats:
-        if step.states is None:
-            cells, in_play_after = self.layout.selling[step.cycle].space.locate(states)
-            return np.where(in_play_after <= step.elapsed, step.mass[np.minimum(cells, len(step.mass) - 1)], 0.0)
-        known = StateSet(states.shape[1])
-        return np.append(np.bincount(known.add(step.states), step.mass), 0.0)[known.find(states)]
 
     def order_chances(self, cycle: int, states: Ints) -> tuple[Ints, Floats]:
         with self._turn:
@@ -206,79 +198,9 @@ class SweptPlan(Plan):
         return LevelReading(levels, tuple(reasons))
 
     def random_choices(self) -> list[RandomChoice]:
-        """The likeliest, since policies that nearly tie differ in many improbable states."""
-        found: list[RandomChoice] = []
         if len(self.policies) == 1:
-            return found
-        replays = [Replay(policy.backward) for policy in self.policies]
-        for steps in self._all_steps(replays):
-            floor = found[-1].probability if len(found) == _LISTED_CHOICES else _LISTED_CHANCE
-            if steps[0].period == 0:
-                new = self._random_orders(steps, replays, floor)
-            else:
-                new = self._random_answers(steps, floor)
-            found = sorted([*found, *new], key=lambda choice: -choice.probability)[:_LISTED_CHOICES]
+            return []
+        found = likeliest_lots(self.shares, [(policy.backward, policy.start) for policy in self.policies])
+        for policy in self.policies:
+            policy.backward.forget()
         return found
-
-    def _random_orders(self, steps: tuple[Step, ...], replays: list[Replay], floor: float) -> Iterator[RandomChoice]:
-        states = np.unique(
-            np.concatenate([s.states[s.mass > floor / 2] for s in steps if s.states is not None]), axis=0
-        )
-        masses = np.column_stack([self._mass(step, states) for step in steps]) * self.shares
-        quantities = np.column_stack([replay.quantities(steps[0].cycle, states) for replay in replays])
-        for at in _mixed(masses, quantities, floor):
-            yield _choice(
-                self.layout.dynamics.more_names,
-                steps[0],
-                states[at],
-                (),
-                masses[at],
-                [f"order {quantity}" for quantity in quantities[at]],
-            )
-
-    def _random_answers(self, steps: tuple[Step, ...], floor: float) -> Iterator[RandomChoice]:
-        layout, cycle, period = self.layout, steps[0].cycle, steps[0].period
-        space, names = layout.selling[cycle].space, answer_names(layout.scenario.longest_lead_time)
-        count, (unit_of, remaining) = space.cells_after(steps[0].elapsed), steps[0].unit
-        cells = np.flatnonzero(np.logical_or.reduce([step.mass[:count] > floor for step in steps]))
-        masses = np.column_stack([step.mass[cells] for step in steps]) * self.shares
-        for at, (customer, size) in enumerate(layout.options.orders):
-            if remaining and at != unit_of:
-                continue
-            codes = np.column_stack([step.choice[at, cells] for step in steps])
-            differ = np.flatnonzero((codes != codes[:, :1]).any(axis=1))
-            reach = masses[differ] * (1.0 if remaining else layout.chances(cycle)[period - 1, at])
-            answers = layout.options.answer[layout.selling[cycle].moves.first_option[at] + codes[differ]]
-            for row in _mixed(reach, answers, floor):
-                state, order = (
-                    space.states(cells[differ[[row]]])[0],
-                    (layout.scenario.classes[customer].name, remaining or size),
-                )
-                yield _choice(
-                    self.layout.dynamics.more_names,
-                    steps[0],
-                    state,
-                    order,
-                    reach[row],
-                    [names[answer] for answer in answers[row]],
-                )
-
-
-def _mixed(masses: Floats, decisions: Ints, floor: float) -> list[int]:
-    """The likeliest states in which the policies that are really there decide differently."""
-    reach = masses.sum(axis=1)
-    main = np.take_along_axis(decisions, masses.argmax(axis=1)[:, None], axis=1)
-    mixed = np.flatnonzero((reach > floor) & ((masses * (decisions != main)).sum(axis=1) > 1e-9 * reach))
-    likeliest: list[int] = mixed[np.argsort(-reach[mixed])[:_LISTED_CHOICES]].tolist()
-    return likeliest
-
-
-def _choice(
-    more_names: tuple[str, ...], step: Step, state: Ints, order: tuple[Any, ...], masses: Floats, actions: list[str]
-) -> RandomChoice:
-    odds: dict[str, float] = {}
-    for action, mass in zip(actions, masses.tolist(), strict=True):
-        if mass:
-            odds[action] = odds.get(action, 0.0) + mass / float(masses.sum())
-    label = state_of(step.cycle + 1, state.tolist(), more_names, *order)
-    return RandomChoice(step.cycle + 1, step.period, str(label), float(masses.sum()), odds)
