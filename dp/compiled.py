@@ -15,12 +15,14 @@ _entries_so_far = 0
 
 
 @cache
-def _compile(loop: Callable[..., Any], reorder: bool, helpers: tuple[Callable[..., Any], ...]) -> Callable[..., Any]:
+def _compile(
+    loop: Callable[..., Any], reorder: bool, makes_arrays: bool, helpers: tuple[Callable[..., Any], ...]
+) -> Callable[..., Any]:
     import numba
 
     for helper in helpers:
         _inline(helper)
-    options = {"nogil": True, "fastmath": {"reassoc"} if reorder else False}
+    options = {"nogil": True, "fastmath": {"reassoc"} if reorder else False, "_nrt": makes_arrays}
     try:
         dispatcher = numba.njit(cache=True, **options)(loop)
     except RuntimeError:  # nowhere to write the cache
@@ -49,9 +51,12 @@ def _inline(helper: Callable[..., Any]) -> None:
     register_jitable(inline="always")(helper)
 
 
-def compiled(loop: Loop, *helpers: Callable[..., Any], reorder: bool = False) -> Loop:
-    """``helpers`` are the functions that it calls. ``reorder`` lets it add up sums in any order, which is faster."""
-    return cast(Loop, _compile(loop, reorder, helpers))
+def compiled(loop: Loop, *helpers: Callable[..., Any], reorder: bool = False, makes_arrays: bool = True) -> Loop:
+    """``helpers`` are the functions that it calls. ``reorder`` lets it add up sums in any order, which is faster.
+
+    A loop that never ``makes_arrays`` need not count references to them, which is slow where it passes many around.
+    """
+    return cast(Loop, _compile(loop, reorder, makes_arrays, helpers))
 
 
 def pays_to_compile(entries: int) -> bool:

@@ -188,16 +188,14 @@ def simulate_paths(scenario: Scenario, rules: Rules, run: Run, seed: Sequence[in
     """The same run and seed give the same orders."""
     arrivals, per_batch = _arrivals_of(scenario, is_poisson), math.ceil(run.paths / _BATCHES)
     counts = _empty_counts(scenario, _BATCHES * per_batch, run.cycles)
-    start = np.zeros_like(counts.last[0])
-    start[0] = run.stock
     seeds = np.random.SeedSequence(seed).generate_state(_BATCHES)
 
-    def simulate_batch(batch: int) -> None:
-        paths = slice(batch * per_batch, (batch + 1) * per_batch)
+    def simulate_batch(batch: int, count: int = per_batch) -> None:
+        paths = slice(batch * per_batch, batch * per_batch + count)
         of_batch = Counts(*(array[paths] for array in counts))
-        compiled(path_loop, *HELPERS)(rules, int(seeds[batch]), start, arrivals, of_batch)
+        compiled(path_loop, *HELPERS, makes_arrays=False)(rules, int(seeds[batch]), run.stock, arrivals, of_batch)
 
-    simulate_batch(0)  # alone, so that one thread compiles
+    simulate_batch(0, count=0)  # so that one thread compiles
     with ThreadPoolExecutor(usable_cores()) as threads:
-        list(threads.map(simulate_batch, range(1, _BATCHES)))
+        list(threads.map(simulate_batch, range(_BATCHES)))
     return Paths(scenario, run, *counts)
