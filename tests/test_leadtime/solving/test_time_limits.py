@@ -32,7 +32,8 @@ def test_a_sweep_that_cannot_finish_is_not_started(monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "scenario", [case("volume-30"), small(capacity=3), small(periods=400), case("volume-30-rates")]
+    "scenario",
+    [case("volume-30"), small(capacity=3), small(periods=400), case("volume-30-rates"), case("average-profit")],
 )
 def test_a_job_that_overruns_gives_way_to_bounds_in_any_thread(no_grace, scenario):
     with ThreadPoolExecutor(1) as pool:
@@ -59,7 +60,6 @@ def test_it_is_stopped_between_two_periods(monkeypatch, no_grace):
 @pytest.mark.parametrize(
     "job",
     [
-        lambda: leadtime.solve(case("average-profit"), time_limit=0),
         lambda: leadtime.solve(case("volume-30"), dynamics=type("Same", (leadtime.Dynamics,), {}), time_limit=0),
         lambda: leadtime.ration(case("volume-30"), time_limit=0),
         lambda: leadtime.graph(small(), time_limit=0),
