@@ -141,6 +141,11 @@ class ExplainsConflicts(Engine):
     def conflict(self, task: Task, for_any_stock: bool) -> ConstraintsConflict | None:
         """Why ``solve`` found nothing feasible. None if that cannot be shown ``for_any_stock``."""
 
+    @property
+    def infeasible_up_to(self) -> int | None:
+        """The most stock that a conflict was shown for, if that is less than the engine's range."""
+        return None
+
 
 class SearchesLevels(Engine):
     """It can bound whole ranges of rationing levels, as the search for the best ones needs."""

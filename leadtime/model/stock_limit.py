@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from leadtime.model.batches import room_for_a_batch
 from leadtime.model.money import negligible
 from leadtime.scenario.schema import Scenario
 
@@ -27,6 +28,11 @@ def demand_ceiling(scenario: Scenario, certain: bool = False) -> int:
     log_odds = -math.log(negligible(TAIL, scenario))
     reach = max(largest) * log_odds / 3
     return min(most, math.ceil(mean.sum() + reach + math.sqrt(reach**2 + 2 * variance * log_odds)))
+
+
+def _mean_demand(scenario: Scenario) -> float:
+    orders = scenario.arrivals_in(None).sum(axis=1)
+    return float(orders @ [customer.mean_size for customer in scenario.classes])
 
 
 def buys_ahead(scenario: Scenario) -> bool:
@@ -54,7 +60,7 @@ def stock_limits(scenario: Scenario, *, edited: bool = False, certain: bool = Fa
 
     A unit that cannot be sold in the cycle in which it arrives is as cheaply bought a cycle later, unless a
     capacity, batches, a budget for one cycle or the user's edits prevent that; then the rest of the horizon's
-    demand counts. There is room for the smallest order on top.
+    demand counts. There is room for the smallest order on top, and with no last cycle for the batch that a fee makes.
     """
     constrained = edited or bool(scenario.constraints)
     if scenario.max_stock is not None and (constrained or scenario.is_infinite):
@@ -64,6 +70,8 @@ def stock_limits(scenario: Scenario, *, edited: bool = False, certain: bool = Fa
         per_unit = scenario.costs.purchase if constraint.traits.is_money else 1.0
         if constraint.min is not None and constraint.traits.grows_with_stock and per_unit:
             spare += max(0, math.ceil(constraint.min / per_unit))
+    if scenario.is_infinite:
+        spare += math.ceil(room_for_a_batch(scenario, _mean_demand(scenario)))
     ceiling, lasting = demand_ceiling(scenario, certain), cycles_to_last(scenario, edited or buys_ahead(scenario))
     limits = [ceiling * cycles + spare + scenario.smallest_order - 1 for cycles in lasting]
     return limits if scenario.max_stock is None else [min(limit, scenario.max_stock) for limit in limits]

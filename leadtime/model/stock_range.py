@@ -120,13 +120,18 @@ def _can_bound_spare_units(problem: Problem, stock: StockRange, goal: Goal, leve
     scenario = problem.scenario
     if not problem.has_built_in_rules or goal.needs_labels or not scenario.rules.keys() <= _RULES_FOR_SPARE_UNITS:
         return False
-    # A fee could be sought for its own sake.
-    may_seek_fees = scenario.costs.order_fee > 0 and (
-        goal.gain[0] < 0
-        or any(term.is_measure and term.traits.is_money for term in goal.terms)
-        or goal.side.on_pairs[:, [0]].count_nonzero()
-    )
-    return has_known_limit(scenario) and not may_seek_fees and stock.outlasts(scenario, levels)
+    costs = scenario.costs
+    # Units that are never sold are then worth more than `_effect` says: they bring fees, or pile up for ever.
+    piles_up_for_free = scenario.is_average and not (costs.holding or costs.holding_per_period)
+    if (costs.order_fee > 0 or piles_up_for_free) and _may_reward_spending(goal):
+        return False
+    return has_known_limit(scenario) and stock.outlasts(scenario, levels)
+
+
+def _may_reward_spending(goal: Goal) -> bool:
+    profit_is_in_a_row = goal.side.on_pairs[:, [0]].count_nonzero() > 0
+    has_money_measure = any(term.is_measure and term.traits.is_money for term in goal.terms)
+    return bool(goal.gain[0] < 0) or has_money_measure or profit_is_in_a_row
 
 
 def _with_spare_units(side: Side, goal: Goal, scenario: Scenario, stock: StockRange, first_is_free: bool) -> Side:

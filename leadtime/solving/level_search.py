@@ -146,13 +146,14 @@ def find_levels(solver: Solver, changes: int, budget: Budget, by_milp: bool = Fa
         search = LevelSearch(solver, stock)
         with solver.budget.enforced():
             best = search.milp(changes, budget) if by_milp else search.search(changes, budget)
-        checks = search.coverage(best, changes)
+        checks, confined_to = search.coverage(best, changes), search.engine.levels_bounded_up_to
         if best.objective > -np.inf:
             found = FoundLevels(best, search, checks)
-            return Trial(search.engine, found, best.objective, smallest_amount(search.scenario), best.finished)
+            scale = smallest_amount(search.scenario)
+            return Trial(search.engine, found, best.objective, scale, best.finished, confined_to=confined_to)
         if not all(check.ok for check in checks):
             raise SolverFailure("the level search found nothing feasible, but its branches do not cover every rule")
-        return Trial(search.engine, None, conflict=ConstraintsConflict(()))
+        return Trial(search.engine, None, conflict=ConstraintsConflict(()), confined_to=confined_to)
 
     problem = solver.problem
     if not problem.needs_ranging:

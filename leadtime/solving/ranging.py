@@ -44,6 +44,12 @@ class Trial(Generic[Result]):
     bound: float | None = None
     conflict: ConstraintsConflict | None = None
     chance_at_limit: float = 0.0
+    confined_to: int | None = None  # the most stock that the proof covers, where the engine stopped short by itself
+
+    @property
+    def reach(self) -> int:
+        """The most stock that the proof covers."""
+        return self.engine.stock.top if self.confined_to is None else self.confined_to
 
     @property
     def gap(self) -> float:
@@ -69,7 +75,7 @@ def _share(higher: float, trial: Trial[Result]) -> float:
 @dataclass(frozen=True, eq=False)
 class Settled(Generic[Result]):
     trial: Trial[Result]  # on the narrowest range that gave the best answer
-    widest: int  # the highest stock that was tried
+    widest: int  # the most stock that any trial covered
     doubt: float  # what more stock added last, or might add, as a share; 0 if it adds nothing
     for_any_stock: bool  # the doubt is proven, and not only observed
     note: str = ""
@@ -86,10 +92,10 @@ class Settled(Generic[Result]):
             return trial.result
         if not self.ok or trial.conflict is None:
             raise SolverFailure(
-                f"no policy with stock up to {trial.engine.stock.top:,} meets the constraints, but more stock might; "
+                f"no policy with stock up to {trial.reach:,} meets the constraints, but more stock might; "
                 "set max_stock to the most that you can hold"
             )
-        scope = trial.conflict.scope if self.for_any_stock else f"with stock up to {self.widest:,}"
+        scope = "" if self.for_any_stock else f"with stock up to {self.widest:,}"
         raise ConstraintsConflict(trial.conflict.conflicts, trial.conflict.smallest, scope)
 
     def judge(self, certificate: Certificate, name: str = "stock_limit_reached") -> Certificate:
@@ -110,7 +116,7 @@ class Settled(Generic[Result]):
                 check, summary="" if trial.engine.covers_all_stock else "more stock cannot help"
             )
         scope = f"for stock up to {reach:,}"
-        said = "" if certificate.scope or top == self.widest else f"stock beyond {top:,} added nothing"
+        said = "" if certificate.scope or top >= self.widest else f"stock beyond {top:,} added nothing"
         return replace(certificate, scope=scope).extended(check, summary=said)
 
 
@@ -125,15 +131,15 @@ def settle(
     best = last = attempt(stock, True)
     if problem.goal.layout is not None and not best.engine.covers_all_stock:
         return _within_the_flows(problem, best, attempt, budget)
-    doubt, doublings, obstacle = math.inf, 0, ""
+    doubt, doublings, obstacle, widest = math.inf, 0, "", 0
     needed = _past_price_breaks(problem) if thorough and not problem.has_built_in_rules else 0
     while True:
-        stock = last.engine.stock
-        if last.engine.covers_all_stock:
-            return Settled(best if doubt <= _SAME else last, stock.top, 0.0, True)
+        stock, widest = last.engine.stock, max(widest, last.reach)
+        if last.engine.covers_all_stock:  # a wider range would change nothing
+            return Settled(best if doubt <= _SAME else last, widest, 0.0, for_any_stock=last.confined_to is None)
         if last.gap <= _SAME:
             narrowest = best if doubt <= _SAME and last.result is not None else last
-            return Settled(narrowest, stock.top, last.gap, True, bound=last.bound)
+            return Settled(narrowest, widest, last.gap, for_any_stock=last.confined_to is None, bound=last.bound)
         is_quiet = doubt <= _SAME and last.bound is None
         if not _worth_doubling(problem, best, last, is_quiet, doublings, thorough, needed):
             break
@@ -160,9 +166,9 @@ def settle(
             doublings += 1
         best = last if doubt > _SAME else best
     if last.bound is not None:
-        return Settled(last, stock.top, last.gap, True, _open_gap(problem, last, obstacle))
+        return Settled(last, widest, last.gap, True, _open_gap(problem, last, obstacle))
     note = f"More stock might earn more: {obstacle or 'the optimum kept rising with the range'}. {_ADVICE}"
-    return Settled(best, stock.top, doubt, False, note)
+    return Settled(best, widest, doubt, False, note)
 
 
 _ADVICE = "Set max_stock to the most that you can hold."

@@ -204,17 +204,25 @@ def _trial(engine: Engine, task: Task, solve: Callable[[Engine, Task], Answer]) 
         # Spare units that only last a cycle would misstate how near the constraints can be met.
         is_exact = engine.stock.ahead or engine.problem.scenario.is_infinite
         conflict = engine.conflict(task, for_any_stock=True) if is_exact else None
-        if conflict is not None:
-            return Trial(engine, None, bound=-np.inf, conflict=conflict)
-        return Trial(engine, None, conflict=engine.conflict(task, for_any_stock=False))
+        bound = None if conflict is None else -np.inf
+        conflict = conflict or engine.conflict(task, for_any_stock=False)
+        return Trial(engine, None, bound=bound, conflict=conflict, confined_to=engine.infeasible_up_to)
     certificate = answer.certificate
     # The certificate has judged the gap within the range; only what more stock adds to it is at issue here.
     bound = answer.bound_for_any_stock
     if bound is not None and bound <= certificate.bound:
         bound = answer.objective
     assert certificate.evidence is not None
-    figures = answer.objective, certificate.evidence.scale, certificate.ok, bound
-    return Trial(engine, replace(answer, evidence=certificate), *figures, chance_at_limit=answer.chance_at_limit)
+    return Trial(
+        engine,
+        replace(answer, evidence=certificate),
+        answer.objective,
+        certificate.evidence.scale,
+        is_proven=certificate.ok,
+        bound=bound,
+        chance_at_limit=answer.chance_at_limit,
+        confined_to=certificate.details.get("stock_range"),
+    )
 
 
 def _for_the_problem(answer: Answer, settled: Settled[Answer], engine: Engine) -> Certificate:

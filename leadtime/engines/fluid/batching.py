@@ -8,10 +8,10 @@ import numpy as np
 from dp.arrays import Floats, Ints
 from leadtime.engines.fluid.demand import units_and_squares
 from leadtime.engines.growth import demand_by_cycle
+from leadtime.model.batches import economic_batch
 from leadtime.scenario.schema import Scenario
 
 NEVER = -1e15  # as a reorder point
-_LONGEST_BATCH = 400  # cycles of demand, where holding costs nothing
 
 
 class ReorderPoints(NamedTuple):
@@ -29,16 +29,6 @@ class Shifts(NamedTuple):
     batch: float = 0.0  # the target alone
     ending: float = 0.0  # the targets that are to last until the horizon
     opening: float = 0.0  # the first cycle's target
-
-
-def economic_batch(scenario: Scenario, demand: float) -> float:
-    """The order that balances the fee against holding and interest, at so many units a cycle."""
-    costs = scenario.costs
-    if not costs.order_fee:
-        return 0.0
-    carrying = costs.holding + scenario.n_periods * costs.holding_per_period + (1 - scenario.discount) * costs.purchase
-    longest = _LONGEST_BATCH * demand
-    return min(longest, math.sqrt(2 * costs.order_fee * demand / carrying)) if carrying else longest
 
 
 class Season:

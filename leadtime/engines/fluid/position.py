@@ -37,10 +37,10 @@ from typing import NamedTuple
 import numpy as np
 
 from dp.arrays import Bools, Floats, Ints
-from leadtime.engines.fluid.batching import economic_batch
 from leadtime.engines.fluid.demand import DemandLaw, Part, Transform, mean_excess, mean_shortfall, most_units
 from leadtime.engines.fluid.gains import CycleGains, best_margins, gains_in, salvage_gain
 from leadtime.engines.growth import demand_by_cycle
+from leadtime.model.batches import economic_batch
 from leadtime.model.weights import Weights
 from leadtime.scenario.schema import Scenario
 

@@ -102,7 +102,7 @@ class BackwardPass:
             self.value = for_ever(layout, float(raised[start]), rise.middle)
             self.leeway = for_ever(layout, float(raised[start]), rise.most) - self.value
             self.left_out = self.value - float(raised[start])
-            budget.report(f"{title}: one more cycle earns from {rise.least:,.6f} to {rise.most:,.6f}")
+            budget.report(f"{title}: one more cycle adds from {rise.least:,.6f} to {rise.most:,.6f}")
             return raised - raised[start], rise.unevenness
 
         iterate(one_more_cycle, np.zeros(len(layout.ordering[0].groups.keys)) if near is None else near.entering[0])

@@ -33,7 +33,6 @@ from leadtime.model.weights import Weights
 
 # Stands for an unknown value, since an infinite one would make NaNs. A bound that it has reached is no bound.
 _UNKNOWN, _SWAMPED = 1e100, 1e40
-_RANKED = 2.0  # times its own uncertainty, by which a bound then beats the figure
 _NO_LINES = Lines(np.zeros(0), np.zeros(0))
 
 
@@ -115,15 +114,17 @@ class UpperBound:
                 return values, math.inf
             self._guess = raised - raised[start]
             at_least = for_ever(layout, float(raised[start]), rise.least)
-            # A range of rules that beats the figure will be split, so its bound only has to rank it.
-            is_ranked = not is_one_rule and -math.inf < to_beat < at_least - _RANKED * (bounds[-1] - at_least)
-            return self._guess, 0.0 if is_ranked or bounds[-1] < to_beat else rise.unevenness
+            is_decided = bounds[-1] < to_beat or (not is_one_rule and _clearly_beats(at_least, bounds[-1], to_beat))
+            return self._guess, 0.0 if is_decided else rise.unevenness
 
         iterate(one_more_cycle, self._guess)
         return min(bounds)
 
     def _for_unusual_demand(self, cycle: int, opening: Floats) -> float:
-        """Such a cycle can earn the most instead of the least, and end in the best state instead of the worst."""
+        """Such a cycle can earn the most instead of the least, and end in the best state instead of the worst.
+
+        Each of the two can be off by its whole size in either direction, and the result is doubled to be safe.
+        """
         known = opening[opening < _SWAMPED]
         spread = float(np.ptp(known)) if known.size else 0.0
         return self._unusual * 4 * (at_stake_in(self.layout, self.weights, cycle) + spread)
@@ -200,3 +201,8 @@ class UpperBound:
                 self._step(helpers, cycle, period.number, gains, one_unit, before, after)
                 values[:cells] += period.chances[order] * sizes.get(size, 0.0) * (after[:cells] - later[:cells])
                 before = after
+
+
+def _clearly_beats(at_least: float, at_most: float, figure: float) -> bool:
+    """By twice its own uncertainty. Such a range of rules will be split, so its bound only has to rank it."""
+    return figure > -math.inf and at_least - figure > 2 * (at_most - at_least)

@@ -93,7 +93,7 @@ class SweptEngine(ExplainsConflicts, SearchesLevels, RanksFirstOrders):
             # The layout leaves out high stocks, so it cannot show whether the range would stop them.
             scenario = dynamics.scenario
             most = scenario.initial_stock + np.cumsum(scenario.largest_orders(scenario.n_cycles))
-            if scenario.is_infinite and scenario.largest_order(0) != 0:
+            if scenario.is_infinite and scenario.largest_order(0) != 0:  # orders without end can build any stock
                 most[0] = np.inf
             return bool(np.all(np.minimum(unlimited.limits, most) <= dynamics.limits))
         entering = [ordering.groups.states for ordering in self._widening.search(Budget()).layout.ordering]
@@ -107,10 +107,11 @@ class SweptEngine(ExplainsConflicts, SearchesLevels, RanksFirstOrders):
     def solve(self, task: Task) -> Answer:
         goal, scenario = task.goal or self.problem.goal, self.problem.scenario
         started = time.monotonic()
-        found = self._widening.best(goal, goal.side, self._levels(task.options), task.budget)
+        found = self._widening.best(goal, self._levels(task.options), task.budget)
         _require_settled_values(found)
         _require_one_steady_state(found)
-        is_own_figure = found.is_settled and found.policies[0].backward.leeway <= _NO_LEEWAY * abs(found.objective)
+        leeway = found.policies[0].backward.leeway
+        is_own_figure = not found.cut_may_matter and leeway <= _NO_LEEWAY * abs(found.objective)
         objective = found.objective if is_own_figure else evaluation_of(found, goal).on_paths_inside
         plan, layout = SweptPlan(found.shares.tolist(), found.policies), found.upper.layout
         states = sum(selling.space.cells_after(t) for selling in layout.selling for t in range(scenario.n_periods))
@@ -149,7 +150,7 @@ class SweptEngine(ExplainsConflicts, SearchesLevels, RanksFirstOrders):
         side = goal.side
 
         def solve(rows: Side, gain: Floats) -> SideSolution:
-            found = self._widening.best(replace(goal, gain=gain), rows, levels, task.budget)
+            found = self._widening.best(replace(goal, gain=gain, side=rows), levels, task.budget)
             finished = found.generated is None or found.generated.finished
             return SideSolution(found.shares, found.point, found.objective, found.bound, np.zeros(0), "", finished)
 
@@ -158,10 +159,11 @@ class SweptEngine(ExplainsConflicts, SearchesLevels, RanksFirstOrders):
             if wider is None or may_be_met(solve, wider):
                 return None
             side = wider
-        conflict = explain_by(solve, side, task.budget)
-        if (most := self._widening.infeasible_up_to) is None:
-            return conflict
-        return ConstraintsConflict(conflict.conflicts, conflict.smallest, f"with stock up to {most:,}")
+        return explain_by(solve, side, task.budget)
+
+    @property
+    def infeasible_up_to(self) -> int | None:
+        return self._widening.infeasible_up_to
 
     @property
     def highest_level(self) -> int:
@@ -200,7 +202,7 @@ class SweptEngine(ExplainsConflicts, SearchesLevels, RanksFirstOrders):
         goal, owned = self.problem.goal, self.problem.scenario.initial_stock
         if self.problem.scenario.is_average:  # one order does not move an average
             return {}
-        backward = self._widening.best(goal, goal.side, None, Budget()).policies[0].backward
+        backward = self._widening.best(goal, None, Budget()).policies[0].backward
         ordering, start = backward.layout.ordering[0], backward.layout.start_group
         quantities = ordering.quantity[ordering.first_pair[start] : ordering.first_pair[start + 1]].astype(np.int64)
         bought = units_bought(self._dynamics, 0, self._dynamics.starting(*[owned] * len(quantities)), quantities)
@@ -209,12 +211,16 @@ class SweptEngine(ExplainsConflicts, SearchesLevels, RanksFirstOrders):
 
 def _require_settled_values(found: Found) -> None:
     """Value iteration needs one long-run average for all states. Orders that all come in pairs give two."""
-    scenario, leeway = found.terms.layout.scenario, max(policy.backward.leeway for policy in found.policies)
-    if scenario.is_average and leeway > _UNSETTLED * max(abs(found.objective), typical_amount(scenario)):
-        raise Unsuited(
-            "cycles: the long-run average depends on the state that it starts from, which needs a model that is "
-            "small enough to store; count in the lots in which goods are bought and sold, or use a discount below 1"
-        )
+    scenario = found.terms.layout.scenario
+    if not scenario.is_average:
+        return
+    for policy in found.policies:
+        if policy.backward.leeway > _UNSETTLED * max(abs(policy.backward.value), typical_amount(scenario)):
+            raise Unsuited(
+                "cycles: the long-run average did not settle, and the model is too large to store. That happens "
+                "where the average depends on the state that it starts from, or where stock lasts very many cycles; "
+                "count in the lots in which goods are bought and sold, or use a discount below 1"
+            )
 
 
 def _require_one_steady_state(found: Found) -> None:

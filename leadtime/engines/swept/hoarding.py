@@ -64,8 +64,14 @@ class Hoarding:
 
         They are returned with the discount, as the cycle before sees them. Where even hoarding for ever might earn
         more than the ``rise``, the rise that is returned is the higher one.
+
+        A line's constant c must cover the swept values, c + rise >= below + ordering, and the states above them,
+        c + rise >= above + ordering + discount * c. For an average c cancels there, so a slope serves or it does not.
         """
         slopes, discount = self._slopes(0), self._scenario.discount
+        if self._scenario.is_average and self._per_unit_in_stock(0) >= 0:
+            # A rise bounds the average only if no policy can run the values down without end, for free.
+            slopes = np.maximum(slopes, 0.0)
         ordering = self._ordering(0, slopes)
         per_cycle_above = self._above_the_top(0, slopes, discount * slopes) + ordering
         if self._scenario.is_average:

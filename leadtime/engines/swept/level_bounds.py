@@ -41,12 +41,17 @@ class LevelBounds:
         try:
             found = self._best(levels, budget)
         except Infeasible:
+            self._note_limit(self._widening.infeasible_up_to)
             return -np.inf
         self._priced = [*self._priced, (found.upper, found.constant)][-_PRICES_KEPT:]
         return found.bound
 
     def _best(self, levels: Ints, budget: Budget) -> Found:
-        found = self._widening.best(self._goal, self._goal.side, levels, budget)
-        if found.upper.is_confined and self.confined_to is None:  # the limit only ever rises
-            self.confined_to = found.upper.layout.cut.hold
+        found = self._widening.best(self._goal, levels, budget)
+        if found.upper.is_confined:
+            self._note_limit(found.upper.layout.cut.hold)
         return found
+
+    def _note_limit(self, hold: int | None) -> None:
+        if self.confined_to is None:  # the limit only ever rises, so the first is the lowest
+            self.confined_to = hold

@@ -31,7 +31,7 @@ class Found:
     upper: UpperBound
     generated: Generated | None = None
     constant: float = 0.0  # what the rows' prices add to the figure of `upper`
-    is_settled: bool = True  # False: what was cut may matter, so the backward pass's objective may not be the policy's
+    cut_may_matter: bool = False  # then the backward pass's objective may not be the policy's
 
     @property
     def point(self) -> Floats:
@@ -59,19 +59,14 @@ class Search:
         )
 
     def best_mixture(
-        self,
-        goal: Goal,
-        side: Side,
-        levels: Ints | None,
-        budget: Budget,
-        seconds_to_finish: float,
-        start: Floats | None,
+        self, goal: Goal, levels: Ints | None, budget: Budget, seconds_to_finish: float, start: Floats | None
     ) -> Found:
         """A small LP mixes the policies found so far, and prices on the rows tell the next pass what to look for.
 
         The prices ``start`` from a guess, if there is one. At the last of them, the bound on the priced problem is one
         on the constrained problem too.
         """
+        side = goal.side
         columns: list[Column] = []
 
         def pricing(weight: float, prices: Floats) -> tuple[float, Column]:

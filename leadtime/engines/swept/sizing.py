@@ -9,6 +9,7 @@ import numpy as np
 
 from leadtime.engines.engine import Cost
 from leadtime.engines.growth import PromiseBounds, demand_moments, extent_of, promise_bounds
+from leadtime.model.batches import room_for_a_batch
 from leadtime.model.money import negligible
 from leadtime.model.problem import Problem
 from leadtime.model.stock_limit import has_known_limit
@@ -24,7 +25,7 @@ _PASSES_PER_SOLVE, _PASSES_PER_ROW = 5, 40
 # Infinite cycles take about as long as so many finite ones. A long horizon stops sweeping later, as its cycles repeat.
 _CYCLES_TO_SETTLE, _CYCLES_TO_REPEAT = 8, 80
 _SPREADS_TO_SPARE = 2.0
-_LONGEST_BATCH = 12  # cycles
+_KNOTS, _KNOTS_TO_ESTIMATE = 200, 8  # the periods for which the bounds on promises are worked out
 MOST_KEPT_DECISIONS = 500_000_000  # of a cycle that repeats for ever, at one byte each
 
 
@@ -51,12 +52,13 @@ class Room(NamedTuple):
 _FIRST_GUESS = Room()
 
 
-def cut_of(problem: Problem, stock: StockRange, room: Room = _FIRST_GUESS, knots: int = 200) -> Cut:
-    scenario = problem.scenario
+def cut_of(problem: Problem, stock: StockRange, room: Room = _FIRST_GUESS, to_estimate: bool = False) -> Cut:
+    """A cut that is only ``to_estimate`` the work is coarser, and quicker to make."""
+    scenario, knots = problem.scenario, _KNOTS_TO_ESTIMATE if to_estimate else _KNOTS
     tail = negligible(_TAIL, scenario) * 1e-3**room.promises
     if not problem.has_built_in_rules:
         if scenario.is_infinite:  # nothing limits what such rules make of a path that has left, so none may leave
-            tail, knots = 0.0, knots if knots < 200 else scenario.n_periods
+            tail, knots = 0.0, knots if to_estimate else scenario.n_periods
         promises = promise_bounds(scenario, tail, knots, room.demand_factor)
         if room.promises:  # a user's rules may promise more, or later, than the orders ask
             widest = np.broadcast_to(promises.table[-1, :, :1] + 1, promises.table.shape)
@@ -85,18 +87,8 @@ def _hold_limit(scenario: Scenario, widenings: int) -> int:
     spread = math.sqrt(variance) + scenario.largest_size / 2
     largest_order = float(scenario.largest_orders(scenario.n_cycles).max())
     usual = min(mean + spread, largest_order) + scenario.smallest_order - 1
-    margin = _SPREADS_TO_SPARE * spread + min(_economic_batch(scenario, mean), largest_order)
+    margin = _SPREADS_TO_SPARE * spread + room_for_a_batch(scenario, mean)
     return math.ceil(usual + margin * 2.0**widenings)
-
-
-def _economic_batch(scenario: Scenario, demand: float) -> float:
-    """The order at which the fee and the cost of holding would balance, if demand were steady."""
-    costs = scenario.costs
-    if not costs.order_fee:
-        return 0.0
-    cycles = _LONGEST_BATCH if scenario.is_infinite else min(_LONGEST_BATCH, scenario.n_cycles - 1)
-    holding = costs.holding + scenario.n_periods * costs.holding_per_period + (1 - scenario.discount) * costs.purchase
-    return min(cycles * demand, math.sqrt(2 * costs.order_fee * demand / holding) if holding else math.inf)
 
 
 @dataclass(frozen=True)
@@ -107,9 +99,10 @@ class Effort:
 
 
 def effort_of(problem: Problem, stock: StockRange, room: Room = _FIRST_GUESS) -> Effort:
-    scenario, cut = problem.scenario, cut_of(problem, stock, room, knots=8)
-    limits = stock.at_least(scenario, cut.hold or 0).limits if cut.replaces_limits else stock.limits
-    effort = _effort_within(scenario, limits, cut, problem.has_built_in_rules, problem.copies_of_a_state)
+    scenario, cut = problem.scenario, cut_of(problem, stock, room, to_estimate=True)
+    if cut.hold is not None and cut.replaces_limits:
+        stock = stock.at_least(scenario, cut.hold)
+    effort = _effort_within(scenario, stock.limits, cut, problem.has_built_in_rules, problem.copies_of_a_state)
     if scenario.is_infinite:
         return replace(effort, one_pass=_CYCLES_TO_SETTLE * effort.one_pass, layout=2 * effort.layout)
     if _cycles_repeat(problem):
@@ -131,12 +124,8 @@ def cost_of(problem: Problem, stock: StockRange, room: Room = _FIRST_GUESS) -> C
 
 
 def _effort_within(scenario: Scenario, limits: Sequence[int], cut: Cut, is_built_in: bool, copies: float) -> Effort:
-    extent = extent_of(
-        scenario,
-        cut.promises,
-        np.minimum(limits, cut.hold or max(limits)).tolist(),
-        copies * (1 + scenario.supplier_lead_time),
-    )
+    tops = [limit if cut.hold is None else min(limit, cut.hold) for limit in limits]
+    extent = extent_of(scenario, cut.promises, tops, copies * (1 + scenario.supplier_lead_time))
     periods, cycles = scenario.n_periods, scenario.n_cycles
     orders = sum(len(customer.size_chances) for customer in scenario.classes)
     other_answers = 3 if scenario.allow_reject else 2  # deliver, lose, and perhaps decline
@@ -146,7 +135,7 @@ def _effort_within(scenario: Scenario, limits: Sequence[int], cut: Cut, is_built
     )
     one_pass = options * (extent.states * _PER_STATE_AND_OPTION + extent.rows * _PER_ROW_AND_OPTION)
     one_pass += periods * cycles * _PER_PERIOD + extent.closing * 15e-9
-    quantities = min(max(limits), cut.hold or math.inf, scenario.largest_orders(cycles).max())
+    quantities = min(max(tops), scenario.largest_orders(cycles).max())
     if is_built_in:
         is_steady = not isinstance(scenario.capacity, tuple) and not scenario.supplier_lead_time
         kept = extent.closing * min(1.0, (4 + scenario.longest_lead_time) / cycles if is_steady else 1.0)

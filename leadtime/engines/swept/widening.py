@@ -16,13 +16,15 @@ from leadtime.model.goal import Goal
 from leadtime.model.problem import Problem
 from leadtime.model.stock_range import StockRange
 from lpmodels.highs import SolverFailure
-from lpmodels.side import Infeasible, Side
+from lpmodels.side import Infeasible
 from validation.checks import TOTAL_TOLERANCE
 
 _MOST_FOR_STOCK, _MOST_FOR_PROMISES = 5, 2  # widenings
 _PASSES_TO_FINISH = 12  # after column generation: the last pricing, the bound, and reading the policy
 # Once more stock has added nothing, a proof for any stock is pursued only while a solve takes no longer than this.
 _PATIENT_SECONDS = 30.0
+# Constraints that no policy has met yet get more widenings, while a solve is this quick.
+_MOST_FOR_A_CONFLICT, _QUICK_SECONDS = 12, 3.0
 
 
 class Widening:
@@ -50,12 +52,18 @@ class Widening:
     def is_current(self, layout: Layout) -> bool:
         return self._search is not None and layout is self._search.layout
 
-    def best(self, goal: Goal, side: Side, levels: Ints | None, budget: Budget) -> Found:
+    def best(self, goal: Goal, levels: Ints | None, budget: Budget) -> Found:
+        """The first of these that comes about, as the cut is widened step by step:
+
+        1. The policy reaches the bound on all policies.
+        2. More stock has added nothing, and the policy reaches the bound on those that keep to the hold limit.
+        3. There is no more room or time. The last policy is returned with its bound, which it does not reach.
+        """
         narrower: Found | None = None
         while True:
             try:
                 search = self.search(budget)
-                found = self._best_within(search, goal, side, levels, budget)
+                found = self._best_within(search, goal, levels, budget)
                 if _is_tight(found, goal):
                     return found
                 _require_orders(search.layout)
@@ -70,21 +78,22 @@ class Widening:
             except (OutOfTime, TooLarge):
                 if narrower is None:
                     raise
-                return narrower  # it has its own bounds
+                return narrower
             except Infeasible as error:
-                self._widen_unless_infeasible(error, search, goal, side, levels, budget)
+                self._widen_unless_infeasible(error, search, goal, levels, budget)
                 continue
-            narrower = replace(found, is_settled=False)
-            has_settled = all(policy.backward.leeway <= allowed for policy in found.policies)
-            if not has_settled or not self._widen(for_stock, budget):
+            narrower = replace(found, cut_may_matter=True)
+            values_have_settled = all(policy.backward.leeway <= allowed for policy in found.policies)
+            is_for_stock = for_stock and self._room.stock < _MOST_FOR_STOCK
+            if not values_have_settled or not self._widen(is_for_stock, budget):
                 return narrower
 
-    def _best_within(self, search: Search, goal: Goal, side: Side, levels: Ints | None, budget: Budget) -> Found:
-        if side.is_empty:
+    def _best_within(self, search: Search, goal: Goal, levels: Ints | None, budget: Budget) -> Found:
+        if goal.side.is_empty:
             return search.best_policy(goal, levels, budget)
         seconds_to_finish = _PASSES_TO_FINISH * effort_of(self._problem, self._stock).one_pass
-        is_own_goal = side is self._problem.goal.side and goal is self._problem.goal
-        found = search.best_mixture(goal, side, levels, budget, seconds_to_finish, self.prices if is_own_goal else None)
+        is_own_goal = goal is self._problem.goal
+        found = search.best_mixture(goal, levels, budget, seconds_to_finish, self.prices if is_own_goal else None)
         if is_own_goal and found.generated is not None:
             self.prices = found.generated.prices
         return found
@@ -96,36 +105,39 @@ class Widening:
             return False
         # Where the stock has no limit to reach, only a bound that is falling gives hope.
         is_hopeless = cut.replaces_limits and not found.bound < narrower.bound - allowed
-        return is_hopeless or not self._can_afford_more_stock()
+        return is_hopeless or not self._can_afford_more_stock(_MOST_FOR_STOCK, _PATIENT_SECONDS)
 
-    def _can_afford_more_stock(self) -> bool:
+    def _can_afford_more_stock(self, most_widenings: int, seconds: float) -> bool:
         wider = self._room._replace(stock=self._room.stock + 1)
-        return wider.stock <= _MOST_FOR_STOCK and cost_of(self._problem, self._stock, wider).is_within(_PATIENT_SECONDS)
+        return wider.stock <= most_widenings and cost_of(self._problem, self._stock, wider).is_within(seconds)
 
     def _widen_unless_infeasible(
-        self, error: Infeasible, search: Search, goal: Goal, side: Side, levels: Ints | None, budget: Budget
+        self, error: Infeasible, search: Search, goal: Goal, levels: Ints | None, budget: Budget
     ) -> None:
         """No policy in the layout meets the rows. Raises that again if the bound shows it of all policies."""
         if error.prices is None:
             raise error
+        side = goal.side
         upper = search.upper_bound(side.priced(0 * goal.gain, error.prices))
         constant = side.dual_constant(error.prices, 0 * side.variables.gain)
         if upper.within(levels, levels, budget) + constant < 0:
             raise error
-        has_tried_enough = upper.cuts_stock and self._room.stock and not self._can_afford_more_stock()
-        if has_tried_enough and upper.confined().within(levels, levels, budget) + constant < 0:
-            self.infeasible_up_to = search.layout.cut.hold
+        for_stock = upper.cuts_stock and (
+            self._room.stock == 0
+            or self._can_afford_more_stock(_MOST_FOR_STOCK, _PATIENT_SECONDS)
+            or self._can_afford_more_stock(_MOST_FOR_A_CONFLICT, _QUICK_SECONDS)
+        )
+        if upper.cuts_stock and not for_stock and upper.confined().within(levels, levels, budget) + constant < 0:
+            if self.infeasible_up_to is None:  # the limit only ever rises, so the first is the lowest
+                self.infeasible_up_to = search.layout.cut.hold
             raise error
-        if not self._widen(upper.cuts_stock, budget):
+        if not self._widen(for_stock, budget):
             raise SolverFailure("no policy was found that meets the constraints, nor a proof that none does") from None
 
     def _widen(self, for_stock: bool, budget: Budget) -> bool:
-        """Makes more room for stock if that is wanted and possible, and else for promises. False if it cannot."""
+        """Makes more room for stock, or else for promises. False if it cannot."""
         room = self._room
-        if for_stock and room.stock < _MOST_FOR_STOCK:
-            room = room._replace(stock=room.stock + 1)
-        else:
-            room = room._replace(promises=room.promises + 1)
+        room = room._replace(stock=room.stock + 1) if for_stock else room._replace(promises=room.promises + 1)
         if budget.expired or room.promises > _MOST_FOR_PROMISES:
             return False
         if not cost_of(self._problem, self._stock, room).is_within():

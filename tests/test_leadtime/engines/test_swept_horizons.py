@@ -143,7 +143,7 @@ def test_an_average_that_depends_on_the_start_is_left_to_the_stored_model(only_s
     in_pairs = (0, 100, 0.4, {"sizes": [0, 1]}), (1, 90, 0.3, {"sizes": [0, 1]})
     scenario = stall((70, 10, 20, 0), *in_pairs, periods=3, cycles="infinite", pack_size=2, capacity=4, max_stock=8)
     assert leadtime.solve(scenario).certificate.ok
-    with only_swept(), pytest.raises(leadtime.TooLarge, match="depends on the state that it starts from"):
+    with only_swept(), pytest.raises(leadtime.TooLarge, match="did not settle"):
         leadtime.solve(scenario)
 
 
