@@ -21,29 +21,35 @@ _BLENDED = 20  # steps
 _PATIENCE = 8  # blended steps in a row that may fail to lower the error
 _DAMPING = 0.8
 _MOST_STEPS = 4_000
-_SAME_CHANGE = 1e-10
+_SAME_CHANGE = 1e-9
+_LONGEST_STRIDE = 1e4  # in plain steps
 
 
 def iterate(step: Step, point: Floats) -> None:
     """Calls ``step`` until its error is at most 1, or will fall no further. The last call is at the best point."""
     history: deque[tuple[Floats, Floats]] = deque(maxlen=_BLENDED)
-    best, least_error = point, math.inf
+    best, least_spread = point, math.inf
     failures, plain_steps_left, plain_run = 0, 0, _PATIENCE
-    change_before = np.zeros(len(point))
+    change_before, stride = np.zeros(len(point)), _DAMPING
     for _ in range(_MOST_STEPS):
         image, error = step(point)
         if error <= 1 or not math.isfinite(error):
             return
         change = image - point
-        is_best = error < least_error
+        spread = float(np.ptp(change))
+        is_best = spread < least_spread
         if is_best or plain_steps_left:
-            best, least_error = point, error
+            best, least_spread = point, spread
         failures = 0 if is_best else failures + 1
         if plain_steps_left:
-            if np.abs(change - change_before).max() <= _SAME_CHANGE * np.abs(change).max():
-                return  # parts of the chain that never meet drift apart at a steady rate
-            point, change_before = point + _DAMPING * change, change
-            plain_steps_left, failures = plain_steps_left - 1, 0
+            # A steady drift lasts until some decision changes, so it is followed in ever longer strides.
+            is_drifting = np.abs(change - change_before).max() <= _SAME_CHANGE * np.abs(change).max()
+            stride = 2 * stride if is_drifting else _DAMPING
+            if stride > _LONGEST_STRIDE:
+                return  # parts of the chain that never meet drift apart for ever
+            point, change_before, failures = point + stride * change, change, 0
+            if not is_drifting:
+                plain_steps_left -= 1
         elif failures < _PATIENCE:
             history.append((image, change))
             point = _blend(history)

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from dp.arrays import Floats, Sparse
+from dp.budget import check_time
 from dp.mdp import MDP
 
 # Up to this many states, even a densely filled factorisation is quick.
@@ -45,6 +46,7 @@ def by_gmres(apply: Callable[[Floats], Floats], constant: Floats) -> Floats | No
     system = LinearOperator((len(constant),) * 2, matvec=apply, dtype=float)
     solution = np.zeros(len(constant))
     for _ in range(5):
+        check_time()
         residual = constant - system @ solution
         if np.abs(residual).max() <= 1e-14 * np.abs(solution).max():
             return solution

@@ -32,6 +32,11 @@ def _wants_plain_lp(problem: Problem, options: Options) -> bool:
     return _wants_lp(problem, options) and not problem.has_goal
 
 
+def _wants_finite_lp(problem: Problem, options: Options) -> bool:
+    """With infinite cycles, HiGHS gives up long before storage does."""
+    return _wants_lp(problem, options) and not problem.scenario.is_infinite
+
+
 def _wants_full_model(problem: Problem, options: Options) -> bool:
     return options.model == "full"
 
@@ -57,7 +62,7 @@ ENGINES = (
     Row(ReductionEngine, seconds=100),
     Row(ReducedMDPEngine),
     Row(StoredEngine, megabytes=53),  # quicker than loading the swept engine's compiled loops
-    Row(StoredEngine, megabytes=FULL_LP_MEGABYTES, when=_wants_lp),
+    Row(StoredEngine, megabytes=FULL_LP_MEGABYTES, when=_wants_finite_lp),
     Row(StoredEngine, when=_wants_full_model),
     Row(SweptEngine, seconds=MOST_SECONDS),
     Row(StoredEngine),

@@ -50,7 +50,9 @@ class OwnMeasure:
 
     @staticmethod
     def sampled(name: str, function: OwnFunction, dynamics: Dynamics) -> "OwnMeasure":
-        sample = sample_pairs(dynamics)
+        sample = [label for label in sample_pairs(dynamics) if _has_a_value(function, label)]
+        if not sample:
+            _values(name, function, sample_pairs(dynamics))  # to raise its error
         return OwnMeasure(function, None, _values(name, function, sample), sample)
 
     def has_changed(self) -> bool:
@@ -70,6 +72,15 @@ class OwnMeasure:
             f"measure {name!r}: its function has changed since it was added; a lambda in a loop must keep the "
             "loop's variable, as in lambda period, state, action, limit=limit: ..."
         )
+
+
+def _has_a_value(function: OwnFunction, label: Label) -> bool:
+    """A function need not be written for a pair that cannot occur, such as a delivery from no stock."""
+    try:
+        function(*label)
+    except (ArithmeticError, LookupError):
+        return False
+    return True
 
 
 def _values(name: str, function: OwnFunction, labels: Sequence[Any]) -> Floats:

@@ -15,7 +15,7 @@ import numpy as np
 from dp.arrays import Floats
 from dp.budget import check_time
 from dp.errors import InputError
-from leadtime.model.answers import LOST, State, answer_names, state_of
+from leadtime.model.answers import DELIVER, LOST, State, answer_names, state_of
 from leadtime.model.dynamics import Dynamics
 from leadtime.model.events import orders_of
 
@@ -58,7 +58,7 @@ def tabulate(
 
 
 def sample_pairs(dynamics: Dynamics) -> list[Label]:
-    """Pairs of every kind, with their cycles, periods, stocks and promises drawn at random."""
+    """Pairs of every kind, with their cycles, periods, stocks and promises drawn at random. Some cannot occur."""
     scenario, lots, answers = dynamics.scenario, np.random.default_rng(0), _answers(dynamics)
     most = max(dynamics.limits[-1], scenario.initial_stock)
     labels = []
@@ -90,18 +90,22 @@ def _answers(dynamics: Dynamics) -> list[tuple[str, str, int]]:
 
 
 class _Watched(State):
-    """A state that notes which of its fields are read."""
+    """A state that notes which of its fields are read. Making a copy reads them all, so the copy need not."""
 
-    read: set[str]
+    read: set[str] | None = None
 
-    def __init__(self, state: State):
-        object.__getattribute__(self, "__dict__").update(vars(state), read=set())
+    @staticmethod
+    def of(state: State, read: set[str]) -> "_Watched":
+        watched = _Watched(**vars(state))
+        object.__setattr__(watched, "read", read)
+        return watched
 
     def __getattribute__(self, name: str) -> Any:
-        if name in _FIELDS:
-            self.read.add(name)
-        elif name == "__dict__":
-            self.read.update(_FIELDS)
+        read = object.__getattribute__(self, "read")
+        if read is not None and name in _FIELDS:
+            read.add(name)
+        elif read is not None and name in ("__dict__", "__reduce_ex__"):
+            read.update(_FIELDS)
         return object.__getattribute__(self, name)
 
     def __eq__(self, other: object) -> bool:
@@ -114,6 +118,8 @@ class _Tabulator:
     def __init__(self, name: str, function: OwnFunction, dynamics: Dynamics, most_stock: int):
         self._name, self._function, self._dynamics, self._most_stock = name, function, dynamics, most_stock
         self._calls, self.reads_cycle = 0, False
+        self._is_standard = type(dynamics) is Dynamics
+        self._delivering = answer_names(dynamics.scenario.longest_lead_time)[DELIVER]
         self._start = dynamics.starting(0)[0].tolist()
         self._barred = {"promised"} if dynamics.ahead else set()
         if dynamics.more_names:
@@ -123,19 +129,30 @@ class _Tabulator:
         scenario = self._dynamics.scenario
         periods, answers = range(1, scenario.n_periods + 1), _answers(self._dynamics)
         return OwnAmounts(
-            np.array([self._call(cycle, 0, 0, f"order {quantity}")[0] for quantity in range(most_bought + 1)]),
+            np.array([self._for_an_order(cycle, quantity) for quantity in range(most_bought + 1)]),
             np.array([self._by_stock(cycle, period, "wait") for period in periods]),
             np.array([[self._by_stock(cycle, period, *answer) for answer in answers] for period in periods]),
             self._by_stock(cycle, scenario.n_periods + 1, "close"),
         )
 
+    def _for_an_order(self, cycle: int, quantity: int) -> float:
+        dynamics = self._dynamics
+        if self._is_standard and not dynamics.allows_order(cycle, dynamics.starting(0), np.array([quantity]))[0]:
+            return 0.0
+        return self._call(cycle, 0, 0, f"order {quantity}")[0]
+
     def _by_stock(self, cycle: int, period: int, action: str, customer: str | None = None, size: int = 0) -> Floats:
+        """The function is not asked about a delivery of more than is in stock."""
         check_time()
-        first, reads_stock = self._call(cycle, period, 0, action, customer, size)
-        values = np.full(self._most_stock + 1, first)
-        if reads_stock:
-            for stock in range(1, len(values)):
-                values[stock] = self._call(cycle, period, stock, action, customer, size)[0]
+        values, least = np.zeros(self._most_stock + 1), 0
+        if self._is_standard and action == self._delivering:
+            least = 1 if self._dynamics.scenario.splits else size
+        for stock in range(least, len(values)):
+            value, reads_stock = self._call(cycle, period, stock, action, customer, size)
+            if not reads_stock:
+                values[stock:] = value
+                break
+            values[stock] = value
         return values
 
     def _call(
@@ -145,21 +162,32 @@ class _Tabulator:
         self._calls += 1
         if self._calls > _MOST_CALLS:
             raise NotTabular(f"measure {self._name!r}: its function would be called over {_MOST_CALLS:,} times")
-        state = _Watched(state_of(cycle + 1, [stock, *self._start[1:]], self._dynamics.more_names, customer, size))
-        value = checked_value(self._name, self._function(period, state, action))
-        barred = state.read & self._barred
+        state = state_of(cycle + 1, [stock, *self._start[1:]], self._dynamics.more_names, customer, size)
+        read: set[str] = set()
+        try:
+            value = checked_value(self._name, self._function(period, _Watched.of(state, read), action))
+        except (ArithmeticError, LookupError) as error:
+            self._require_tabular(read, period, action, size)
+            raise InputError(
+                f"measure {self._name!r}: its function fails for period {period}, the state ({state}) and the action "
+                f"{action!r} ({type(error).__name__}: {error})"
+            ) from error
+        self._require_tabular(read, period, action, size)
+        self.reads_cycle |= "cycle" in read
+        return value, "stock" in read
+
+    def _require_tabular(self, read: set[str], period: int, action: str, size: int) -> None:
+        barred = read & self._barred
         if period == 0:
-            barred |= state.read & {"stock"}
+            barred |= read & {"stock"}
         if size and self._dynamics.scenario.splits:
-            barred |= state.read & {"size"}
+            barred |= read & {"size"}
         if barred:
             raise NotTabular(
                 f"measure {self._name!r}: it reads state.{min(barred)} for the action {action!r}, which needs a model "
                 "that is small enough to store; at this size, test the action first, and read only the period, the "
-                "cycle, the order that waits and, except for a replenishment, the stock"
+                "cycle, the customer, the size (unless orders are split) and the stock (except for a replenishment)"
             )
-        self.reads_cycle |= "cycle" in state.read
-        return value, "stock" in state.read
 
 
 def checked_value(name: str, value: Any) -> float:

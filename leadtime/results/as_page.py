@@ -68,15 +68,13 @@ def _facts(solution: SolvedPolicy) -> dict[str, str]:
 
 
 def _profit(solution: SolvedPolicy) -> str:
-    text = f"{solution.profit:.6f}"
+    unit = " per cycle, in the long run" if solution.scenario.is_average else ""
     if solution.is_simulated:
-        text = f"{solution.profit:.2f} (simulated; {nearness(solution.bounds.gap)})"
-    elif solution.certificate.status is Status.UNPROVEN:
+        return f"{solution.profit:.2f}{unit} (simulated; {nearness(solution.bounds.gap)})"
+    if solution.certificate.status is Status.UNPROVEN:
         bound = solution.problem.continuous_time.objective(solution.certificate.bracket[1])
-        text += f" (UNPROVEN; the bound is {bound:.6f})"
-    if solution.scenario.is_average:
-        text += " per cycle, in the long run"
-    return text
+        return f"{solution.profit:.6f}{unit} (UNPROVEN; the bound is {bound:.6f})"
+    return f"{solution.profit:.6f}{unit}"
 
 
 def _first_order(solution: SolvedPolicy) -> str:

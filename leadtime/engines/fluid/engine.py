@@ -15,9 +15,9 @@ from leadtime.engines.fluid.plan import ProtectionPlan
 from leadtime.engines.fluid.position_bound import suggested_points
 from leadtime.engines.fluid.program import FluidSolution
 from leadtime.engines.fluid.protection import protection_from
-from leadtime.engines.fluid.relaxations import Relaxations, UpperBound
+from leadtime.engines.fluid.relaxations import NamedBound, Relaxations
 from leadtime.engines.fluid.rules import Rules
-from leadtime.engines.fluid.run import Effort, fewest_cycles, run_for
+from leadtime.engines.fluid.run import Sample, fewest_cycles, run_for
 from leadtime.engines.fluid.tuning import Score
 from leadtime.engines.plan import Plan
 from leadtime.engines.shadow_prices import constraint_results
@@ -38,10 +38,11 @@ MAX_STEPS = 4_000_000  # periods in all cycles
 MAX_VARIABLES = 300_000
 _MEGABYTES, _MEGABYTES_PER_VARIABLE = 300, 0.01
 # Simulated periods, and the fewest and most paths.
-_TUNING, _JUDGING = (1_500_000, 8, 2_000), (100_000_000, 200, 40_000)
-_HURRIED = (5_000_000, 200, 4_000)
+_TUNING = Sample(periods=1_500_000, fewest_paths=8, most_paths=2_000)
+_JUDGING = Sample(periods=100_000_000, fewest_paths=200, most_paths=40_000)
+_HURRIED = Sample(periods=5_000_000, fewest_paths=200, most_paths=4_000)
 _HURRIED_SECONDS = 5.0
-_CHOOSING = 6  # times the effort of one step of tuning
+_CHOOSING = 6  # times the sample of one step of tuning
 _ATTEMPTS = 5
 _OVERSHOOT = 1.2  # after a row is missed, the LP aims inside it by so many times the miss
 _TUNING_MARGINS_PER_JUDGED = 3  # judging has more paths, so its margins are taken to be this many times smaller
@@ -78,9 +79,9 @@ class FluidEngine(ExplainsConflicts):
     def _relaxations(self) -> Relaxations:
         return Relaxations(self.problem, self._dynamics.order_up_to)
 
-    def _simulate(self, rules: Rules, effort: tuple[int, int, int], *seed: int) -> Paths:
+    def _simulate(self, rules: Rules, sample: Sample, *seed: int) -> Paths:
         scenario = self.problem.scenario
-        run = run_for(scenario, Effort(*effort))
+        run = run_for(scenario, sample)
         return simulate_paths(scenario, rules, run, seed, is_poisson=self.problem.grid is not None)
 
     def _estimates(self, paths: Paths, goal: Goal) -> Estimates:
@@ -96,8 +97,8 @@ class FluidEngine(ExplainsConflicts):
         for attempt in range(_ATTEMPTS):
             rules = self._best_rules(goal, planned, allowance, task)
             budget.report("simulating the policy on fresh paths")
-            effort = _HURRIED if budget.remaining < _HURRIED_SECONDS else _JUDGING
-            paths = self._simulate(rules, effort, _JUDGING_SEED, attempt)
+            sample = _HURRIED if budget.remaining < _HURRIED_SECONDS else _JUDGING
+            paths = self._simulate(rules, sample, _JUDGING_SEED, attempt)
             terms, means, margins = self._estimates(paths, goal)
             below, above = side.lower - (means - margins)[1:], (means + margins)[1:] - side.upper
             misses = np.maximum(below, above)
@@ -114,7 +115,10 @@ class FluidEngine(ExplainsConflicts):
             if budget.expired:
                 break
         missed = side.names[misses.argmax()]
-        raise SolverFailure(f"no simulated policy met {missed} with confidence; none earns over {bound.value:,.2f}")
+        raise SolverFailure(
+            f"no simulated policy met {missed} with confidence; none earns over {bound.value:,.2f}. Loosen that "
+            "constraint, or count in larger lots so that an exact method can take the model"
+        )
 
     def _best_rules(self, goal: Goal, planned: FluidSolution, allowance: Floats, task: Task) -> Rules:
         """Tunes the candidates, and then compares them on more paths, which none was tuned on."""
@@ -127,21 +131,21 @@ class FluidEngine(ExplainsConflicts):
         model = self._relaxations.position_model(priced, planned, budget)
         suggested = [] if model is None else suggested_points(model, budget.at_most(budget.remaining / 4))
 
-        def score(rules: Rules, effort: tuple[int, int, int], seed: int) -> Score:
+        def score(rules: Rules, sample: Sample, seed: int) -> Score:
             """Meeting the rows comes first."""
-            _, means, margins = self._estimates(self._simulate(rules, effort, seed), goal)
+            _, means, margins = self._estimates(self._simulate(rules, sample, seed), goal)
             outside = np.maximum(side.lower - means[1:], means[1:] - side.upper)
             missed = outside + allowance + margins[1:] / _TUNING_MARGINS_PER_JUDGED
             return -float(np.sum(np.maximum(missed, 0.0) / side.unit)), float(means[0])
 
         candidates = Candidates(scenario, protection, lambda rules: score(rules, _TUNING, _TUNING_SEED))
         tuned = candidates.tuned(suggested, budget)
-        periods, fewest, most = _TUNING
         more = 1 if task.budget.remaining < _HURRIED_SECONDS else _CHOOSING
-        return max(tuned, key=lambda rules: score(rules, (more * periods, 2 * fewest, more * most), _CHOOSING_SEED))
+        choosing = Sample(more * _TUNING.periods, 2 * _TUNING.fewest_paths, more * _TUNING.most_paths)
+        return max(tuned, key=lambda rules: score(rules, choosing, _CHOOSING_SEED))
 
     def _answer(
-        self, goal: Goal, bound: UpperBound, rules: Rules, paths: Paths, terms: Floats, margin: float
+        self, goal: Goal, bound: NamedBound, rules: Rules, paths: Paths, terms: Floats, margin: float
     ) -> Answer:
         side, earned, upper = goal.side, float(goal.gain @ terms), bound.value
         lower = min(earned - margin, upper)

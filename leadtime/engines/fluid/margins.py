@@ -98,13 +98,11 @@ def _unseen(paths: Paths, stakes: list[Stakes], stay: float) -> Floats:
     if scenario.is_infinite:
         orders = cycle_count(scenario) * scenario.peak_factor * float(scenario.arrivals.sum())
         times = min(times * float(paths.run.money.max()), orders)
-    swings = [
-        units * at.answered
-        + (units + scenario.smallest_order - 1) * (stay * at.held + at.bought)
-        + stay * at.service
-        + at.placed
-        for at in stakes
-    ]
+    swings = []
+    for at in stakes:
+        for_the_customer = units * at.answered
+        for_spare_units = (units + scenario.smallest_order - 1) * (stay * at.held + at.bought)
+        swings.append(for_the_customer + for_spare_units + stay * at.service + at.placed)
     unseen: Floats = times * np.array(swings)
     return unseen
 
@@ -120,13 +118,14 @@ def _drift(paths: Paths, stakes: list[Stakes], stay: float) -> Floats:
     batch = paths.bought.sum() / orders if orders else scenario.smallest_order
     deviation = math.sqrt(max(1.0, float(demand_moments(scenario, scenario.peak_factor)[1].sum())))
     interest = min(1.0, (1 - scenario.discount) * (stay + scenario.longest_lead_time + scenario.supplier_lead_time))
-    # Beyond its cost, which the paths have counted already. A unit shifts a chance by about 1 / deviation a cycle.
-    worth = np.array(
-        [
-            at.margin + stay * (at.held + at.service / deviation) + interest * at.bought + at.placed / batch
-            for at in stakes
-        ]
-    )
+
+    def worth_of_a_unit(at: Stakes) -> float:
+        """Beyond its cost, which the paths have counted already."""
+        per_cycle_held = at.held + at.service / deviation  # a unit shifts a chance by about 1 / deviation
+        share_of_the_fee = at.placed / batch
+        return at.margin + stay * per_cycle_held + interest * at.bought + share_of_the_fee
+
+    worth = np.array([worth_of_a_unit(at) for at in stakes])
     drift: Floats = run.future * worth * distance[:, 0].mean() / settled.shape[1]
     if not scenario.is_average:
         full_worth = worth + [at.bought for at in stakes]

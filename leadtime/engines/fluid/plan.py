@@ -9,7 +9,7 @@ from dp.compiled import compiled
 from leadtime.engines.fluid.loops import HELPERS, answer_loop, quantity_loop
 from leadtime.engines.fluid.paths import simulate_paths
 from leadtime.engines.fluid.rules import Rules
-from leadtime.engines.fluid.run import Effort, run_for
+from leadtime.engines.fluid.run import Sample, run_for
 from leadtime.engines.plan import Plan, RandomChoice, Runs
 from leadtime.model.answers import DELIVER, Order
 from leadtime.model.dynamics import Dynamics
@@ -69,5 +69,5 @@ class ProtectionPlan(Plan):
 
     def own_runs(self, most: int, seed: int, is_poisson: bool) -> Runs | None:
         scenario = self.dynamics.scenario
-        run = run_for(scenario, Effort(_OWN_PERIODS, min(most, _FEWEST_OWN_PATHS), most))
+        run = run_for(scenario, Sample(_OWN_PERIODS, min(most, _FEWEST_OWN_PATHS), most))
         return simulate_paths(scenario, self.rules, run, (_OWN_SEED, seed), is_poisson).runs()

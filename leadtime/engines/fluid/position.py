@@ -257,7 +257,8 @@ class PositionModel:
                 holding[-1] = line[-1]
             promised = self._excess(self._promised_past(cycle))
             level = min(len(promised) - 1, -self.span.lowest)
-            # Any price is valid that makes the reward fall on below the lowest position.
+            # Below the lowest position the reward must go on falling, or the span would hide better positions. So
+            # the price outweighs all that a unit less can save: its book value, its margin and the fee.
             floor_price = values[cycle] + np.abs(self.margins[cycle]).max() + abs(self._gains[cycle].placed)
             floor = floor_price * (np.maximum(0, -level - positions) - promised[level])
             self._rewards[cycle] = -holding - (values[cycle] - values[cycle + 1]) * positions - floor

@@ -17,7 +17,7 @@ from lpmodels.side import Side
 
 
 @dataclass(frozen=True)
-class UpperBound:
+class NamedBound:
     value: float
     source: str  # as a verdict names it
 
@@ -49,17 +49,17 @@ class Relaxations:
         opening = opening_cycles(problem.scenario)
         self.tightest = GoalProgram(problem, order_up_to, opening) if opening else self.planning
 
-    def upper_bound(self, gain: Floats, planned: FluidSolution, budget: Budget) -> UpperBound:
+    def upper_bound(self, gain: Floats, planned: FluidSolution, budget: Budget) -> NamedBound:
         """``planned`` solves ``planning`` under the goal's rows. Those are charged at the LP's prices."""
         side = self._problem.goal.side
         fluid = planned if self.tightest is self.planning else self.tightest.solve(side, gain)
-        bound, prices = UpperBound(fluid.bound, "the fluid LP"), side.usable(fluid.prices)
+        bound, prices = NamedBound(fluid.bound, "the fluid LP"), side.usable(fluid.prices)
         model = self.position_model(side.priced(gain, prices), planned, budget)
         if model is None:
             return bound
         budget.report("bounding by the stock position")
         value = least_bound(model, self._order_up_to, budget) + side.dual_constant(prices, np.zeros(0))
-        return UpperBound(value, "a relaxation to the stock position") if value < bound.value else bound
+        return NamedBound(value, "a relaxation to the stock position") if value < bound.value else bound
 
     def position_model(self, gain: Floats, planned: FluidSolution, budget: Budget) -> PositionModel | None:
         """Its units are booked at the LP's values. None if there is no time for it, or no such model."""

@@ -23,7 +23,7 @@ _FEWEST_CYCLES, _CYCLES_PER_LEAD_TIME = 40, 5
 _CYCLES_OF_SURPLUS = 30  # more stock than that is more than any policy protects or builds
 
 
-class Effort(NamedTuple):
+class Sample(NamedTuple):
     periods: int  # in all paths together
     fewest_paths: int
     most_paths: int
@@ -50,17 +50,17 @@ def fewest_cycles(scenario: Scenario) -> int:
     return _FEWEST_CYCLES + _CYCLES_PER_LEAD_TIME * (scenario.longest_lead_time + scenario.supplier_lead_time)
 
 
-def run_for(scenario: Scenario, effort: Effort) -> Run:
+def run_for(scenario: Scenario, sample: Sample) -> Run:
     """It does not depend on the policy, so that all policies can be given the same paths."""
     counts = len(scenario.classes) * (DELIVER + 1 + scenario.longest_lead_time) + scenario.supplier_lead_time
-    cycles_in_all = min(effort.periods // scenario.n_periods, _MOST_COUNTS // max(counts, 8))
+    cycles_in_all = min(sample.periods // scenario.n_periods, _MOST_COUNTS // max(counts, 8))
     cycles, discount = fewest_cycles(scenario), scenario.discount
     if scenario.is_infinite:
         # Few long paths lose the least to their starts and ends.
-        cycles = max(cycles, cycles_in_all // effort.fewest_paths)
+        cycles = max(cycles, cycles_in_all // sample.fewest_paths)
         if not scenario.is_average:
             cycles = min(cycles, max(2, math.ceil(math.log(_LAST_WEIGHT, discount))))
-    paths = int(np.clip(cycles_in_all // cycles, effort.fewest_paths, effort.most_paths))
+    paths = int(np.clip(cycles_in_all // cycles, sample.fewest_paths, sample.most_paths))
     weights = discount ** np.arange(float(cycles))
     if not scenario.is_infinite:
         return Run(paths, scenario.initial_stock, weights, np.ones(cycles), cycles)

@@ -75,10 +75,8 @@ def certify(found: Found, goal: Goal) -> Certificate:
         violations = side.violation(evaluation.terms, found.point) + at_risk
         worst = int(violations.argmax())
         checks.append(Check("constraint_violation", float(violations[worst]), TOLERANCE, side.names[worst]))
-    summary = (
-        "the policy, evaluated forward, reaches a bound from separate code that values every cut state at its most "
-        f"(no LP): no policy earns over {max(0.0, evidence.bound - evidence.earned):.1e} more"
-    )
+    most_to_gain = max(0.0, evidence.bound - evidence.earned)
+    summary = f"a separate bound on all policies shows that none earns over {most_to_gain:.1e} more (no LP)"
     certificate = Certificate.judged("swept", summary, checks, evidence)
     if found.generated is not None and not found.generated.finished and not certificate.ok:
         certificate = certificate.extended(notes=("The search stopped early: this is the best feasible policy found.",))

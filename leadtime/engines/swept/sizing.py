@@ -23,7 +23,7 @@ _PER_STATE_AND_OPTION, _PER_ROW_AND_OPTION, _PER_PERIOD = 0.12e-9, 7e-9, 50e-6
 _PER_CLOSING_STATE, _PER_ASKED_STATE = 0.25e-6, 60e-9
 _PASSES_PER_SOLVE, _PASSES_PER_ROW = 5, 40
 # Infinite cycles take about as long as so many finite ones. A long horizon stops sweeping later, as its cycles repeat.
-_CYCLES_TO_SETTLE, _CYCLES_TO_REPEAT = 8, 80
+_CYCLES_TO_SETTLE, _CYCLES_TO_REPEAT = 24, 80
 _SPREADS_TO_SPARE = 2.0
 _KNOTS, _KNOTS_TO_ESTIMATE = 200, 8  # the periods for which the bounds on promises are worked out
 MOST_KEPT_DECISIONS = 500_000_000  # of a cycle that repeats for ever, at one byte each

@@ -82,9 +82,9 @@ class Widening:
             except Infeasible as error:
                 self._widen_unless_infeasible(error, search, goal, levels, budget)
                 continue
+            is_for_stock = for_stock and (narrower is None or self._room.stock < _MOST_FOR_STOCK)
             narrower = replace(found, cut_may_matter=True)
             values_have_settled = all(policy.backward.leeway <= allowed for policy in found.policies)
-            is_for_stock = for_stock and self._room.stock < _MOST_FOR_STOCK
             if not values_have_settled or not self._widen(is_for_stock, budget):
                 return narrower
 

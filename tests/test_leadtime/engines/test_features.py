@@ -15,8 +15,8 @@ from leadtime.model.stock_range import StockRange
 
 @pytest.fixture(autouse=True)
 def _fewer_paths(monkeypatch):
-    monkeypatch.setattr(fluid, "_TUNING", (100_000, 8, 300))
-    monkeypatch.setattr(fluid, "_JUDGING", (3_000_000, 200, 4_000))
+    monkeypatch.setattr(fluid, "_TUNING", fluid.Sample(100_000, 8, 300))
+    monkeypatch.setattr(fluid, "_JUDGING", fluid.Sample(3_000_000, 200, 4_000))
 
 
 def test_changed_dynamics_get_no_bound():

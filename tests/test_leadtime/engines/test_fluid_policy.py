@@ -12,7 +12,7 @@ from support import ROOT, stall, volume
 import leadtime
 from leadtime.engines.fluid import engine as fluid
 from leadtime.engines.fluid.paths import simulate_paths
-from leadtime.engines.fluid.run import Effort, run_for
+from leadtime.engines.fluid.run import Sample, run_for
 from leadtime.engines.growth import demand_by_cycle
 
 NEWER_ARRAYS = {"reorder_point", "reorder_target", "ignores_later_promises", "promises_early"}
@@ -20,8 +20,8 @@ NEWER_ARRAYS = {"reorder_point", "reorder_target", "ignores_later_promises", "pr
 
 @pytest.fixture(autouse=True)
 def _fewer_paths(monkeypatch):
-    monkeypatch.setattr(fluid, "_TUNING", (20_000, 8, 300))
-    monkeypatch.setattr(fluid, "_JUDGING", (500_000, 200, 4_000))
+    monkeypatch.setattr(fluid, "_TUNING", fluid.Sample(20_000, 8, 300))
+    monkeypatch.setattr(fluid, "_JUDGING", fluid.Sample(500_000, 200, 4_000))
 
 
 def unending(discount, **rules):
@@ -101,7 +101,7 @@ def plain_rule(scenario, template, reorder_cover, batch_cover):
 @given(bought_in_batches())
 def test_it_never_loses_to_a_plain_reorder_point(scenario):
     def profits(rules, paths, seed):
-        return simulate_paths(scenario, rules, run_for(scenario, Effort(0, paths, paths)), [seed], False).profit()
+        return simulate_paths(scenario, rules, run_for(scenario, Sample(0, paths, paths)), [seed], False).profit()
 
     bounded = leadtime.solve(scenario, "bounds").plan.rules
     covers = itertools.product((0, 1, 1.5, 2, 3, 4), (0, 1, 2, 4, 8))
@@ -113,8 +113,8 @@ def test_it_never_loses_to_a_plain_reorder_point(scenario):
 
 @pytest.mark.slow
 def test_the_gap_with_holding_per_period(monkeypatch):
-    monkeypatch.setattr(fluid, "_TUNING", (100_000, 8, 300))
-    monkeypatch.setattr(fluid, "_JUDGING", (3_000_000, 200, 4_000))
+    monkeypatch.setattr(fluid, "_TUNING", fluid.Sample(100_000, 8, 300))
+    monkeypatch.setattr(fluid, "_JUDGING", fluid.Sample(3_000_000, 200, 4_000))
     scenario = leadtime.with_parameters(volume(600), {"holding_per_period": 0.01})
     assert leadtime.solve(scenario, "bounds").bounds.gap < 0.008
 

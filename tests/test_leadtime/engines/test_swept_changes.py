@@ -1,5 +1,8 @@
 """The swept engine with random deliveries, demand that depends on the state, and a user's own measures."""
 
+import copy
+import dataclasses
+
 import pyomo.environ as pyo
 import pytest
 from support import EXAMPLES, case, volume
@@ -120,4 +123,36 @@ def test_what_needs_flows_is_refused_with_advice_that_works():
     backlog = leadtime.add_measure(model, "backlog", lambda period, state, action: sum(state.promised))
     model.limit = pyo.Constraint(expr=backlog <= 100)
     with pytest.raises(leadtime.TooLarge, match=r"measure 'backlog': it reads state.promised"):
+        leadtime.solve_model(model)
+
+
+def share_of_the_stock(period, state, action):
+    return 1 / state.stock if action == "deliver" else 0
+
+
+def by_the_pallet(period, state, action):
+    return {"order 0": 0, "order 2": 1, "order 4": 1.5}[action] if period == 0 else 0
+
+
+@pytest.mark.parametrize("function", [share_of_the_stock, by_the_pallet])
+def test_a_measure_need_not_be_written_for_pairs_that_cannot_occur(only_swept, function):
+    scenario = volume(2, cycles=2, capacity=4, pack_size=2, max_stock=4)
+    stored = leadtime.solve_model(limited(scenario, function, 1.2, flows=True))
+    with only_swept():
+        swept = leadtime.solve_model(limited(scenario, function, 1e3, flows=False))
+        bound = leadtime.solve_model(limited(scenario, function, 1.2, flows=False))
+    assert swept.profit == pytest.approx(leadtime.solve(scenario).profit)
+    assert bound.profit == pytest.approx(stored.profit, rel=1e-7)
+
+
+@pytest.mark.parametrize("copied", [copy.copy, dataclasses.replace])
+def test_a_measure_that_copies_the_state_has_read_all_of_it(only_swept, copied):
+    model = limited(volume(2, max_stock=4), lambda period, state, action: copied(state).stock, 5, flows=False)
+    with only_swept(), pytest.raises(leadtime.TooLarge, match=r"it reads state.promised"):
+        leadtime.solve_model(model)
+
+
+def test_a_measure_that_fails_on_a_real_pair_is_named(only_swept):
+    model = limited(volume(2, max_stock=4), lambda period, state, action: period and 1 / state.stock, 5, flows=False)
+    with only_swept(), pytest.raises(leadtime.InputError, match=r"'own': its function fails for period 1.*stock 0"):
         leadtime.solve_model(model)

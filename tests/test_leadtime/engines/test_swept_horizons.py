@@ -192,3 +192,57 @@ def test_a_simulated_run_stands_for_all_cycles(orders, discount, total):
     weights = cycle_weights(for_ever(orders, discount=discount))
     assert sum(weights) == pytest.approx(total, rel=1e-6)
     assert len(weights) * orders <= 60_000
+
+
+def costing(scenario, **costs):
+    return scenario.replace(costs={"purchase": 70, "holding": 10, "salvage": 20} | costs)
+
+
+def test_a_reward_past_the_hold_limit_is_not_ruled_out(only_swept):
+    model = leadtime.build(volume(3, cycles=2, capacity=None), flows=False)
+    huge = leadtime.add_measure(model, "huge", lambda period, state, action: action == "close" and state.stock >= 900)
+    model.total.expr += 1e6 * huge
+    with only_swept():
+        certificate = leadtime.solve_model(model).certificate
+    assert certificate.status is leadtime.Status.PROVEN_IN_RANGE
+    assert certificate.details["stock_range"] < 900
+
+
+def test_a_reward_for_piling_up_free_stock_is_not_ruled_out(only_swept):
+    model = leadtime.build(costing(for_ever(3, capacity=6), holding=0), flows=False)
+    model.total.expr += 1.2 * model.expected["purchase_spend"]
+    with only_swept():
+        assert leadtime.solve_model(model).certificate.status is not leadtime.Status.PROVEN
+
+
+def test_a_conflict_that_more_stock_would_end_says_how_far_it_holds():
+    scenario = costing(for_ever(3, capacity=None, constraints=[{"measure": "purchase_spend", "min": 300}]), holding=0)
+    with pytest.raises(leadtime.Infeasible, match="cannot be met with stock up to"):
+        leadtime.solve(scenario)
+
+
+def test_a_minimum_far_past_the_hold_limit_is_met(only_swept):
+    scenario = volume(3, cycles=3, capacity=None, constraints=[{"measure": "leftover", "min": 900}])
+    with only_swept():
+        solution = leadtime.solve(scenario)
+    assert solution.certificate.ok
+    assert solution.leftover == pytest.approx(900)
+
+
+def test_the_first_range_has_room_for_a_batch_that_pays_its_fee():
+    """In a range of some cycles' demand no order pays, so doubling that range would show no gain."""
+    solution = leadtime.solve(
+        costing(stall((70, 1, 20, 0), (0, 100, 0.5), periods=2, cycles="infinite"), holding=0.1, order_fee=2000)
+    )
+    by_the_square_root_law = 30 - (2 * 2000 * 0.1) ** 0.5
+    assert solution.certificate.ok
+    assert solution.profit == pytest.approx(by_the_square_root_law, abs=0.3)
+
+
+def test_values_settle_where_a_batch_lasts_many_cycles(only_swept):
+    scenario = costing(for_ever(3, capacity=None), holding=0.5, order_fee=600)
+    stored = leadtime.solve(scenario.replace(max_stock=110), model="full", method="dp")
+    with only_swept():
+        swept = leadtime.solve(scenario)
+    assert swept.certificate.ok
+    assert swept.profit == pytest.approx(stored.profit, rel=1e-7)

@@ -75,7 +75,7 @@ def test_the_sweep(only_swept, scenario):
 @pytest.mark.slow
 @given(with_rules())
 def test_the_bounds(scenario):
-    with mock.patch.multiple(fluid, _TUNING=(2_000, 8, 100), _JUDGING=(100_000, 200, 3_000)):
+    with mock.patch.multiple(fluid, _TUNING=fluid.Sample(2_000, 8, 100), _JUDGING=fluid.Sample(100_000, 200, 3_000)):
         solution = leadtime.solve(scenario, "bounds")
     assert solution.certificate.brackets
     assert solution.bounds.lower - 1e-7 <= reference.optimum(scenario) <= solution.bounds.upper + 1e-7
