@@ -151,6 +151,7 @@ def test_too_tight_a_cut_is_widened_or_not_proven(monkeypatch):
     solution = leadtime.solve(case("volume-30"))
     assert solution.certificate.ok
     assert solution.profit == pytest.approx(EXPECTED["volume-30"]["profit"])
+    monkeypatch.setattr(sizing, "_hold_limit", lambda scenario, widenings: 12 + widenings)
     monkeypatch.setattr(widening, "_MOST_FOR_STOCK", 0)
     solution = leadtime.solve(case("volume-30"))
     assert not solution.certificate.ok

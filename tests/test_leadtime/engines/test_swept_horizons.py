@@ -12,6 +12,7 @@ import leadtime
 from leadtime.engines.swept import sizing, widening
 from leadtime.engines.swept.backward import BackwardPass
 from leadtime.studies.run_length import cycle_weights
+from validation.judge import Status
 
 RULES = st.sampled_from(
     [
@@ -201,18 +202,18 @@ def costing(scenario, **costs):
 def test_a_reward_past_the_hold_limit_is_not_ruled_out(only_swept):
     model = leadtime.build(volume(3, cycles=2, capacity=None), flows=False)
     huge = leadtime.add_measure(model, "huge", lambda period, state, action: action == "close" and state.stock >= 900)
-    model.total.expr += 1e6 * huge
+    model.profit.expr += 1e6 * huge
     with only_swept():
         certificate = leadtime.solve_model(model).certificate
-    assert certificate.status is leadtime.Status.PROVEN_IN_RANGE
+    assert certificate.status is Status.PROVEN_IN_RANGE
     assert certificate.details["stock_range"] < 900
 
 
 def test_a_reward_for_piling_up_free_stock_is_not_ruled_out(only_swept):
     model = leadtime.build(costing(for_ever(3, capacity=6), holding=0), flows=False)
-    model.total.expr += 1.2 * model.expected["purchase_spend"]
+    model.profit.expr += 1.2 * model.expected["purchase_spend"]
     with only_swept():
-        assert leadtime.solve_model(model).certificate.status is not leadtime.Status.PROVEN
+        assert leadtime.solve_model(model).certificate.status is not Status.PROVEN
 
 
 def test_a_conflict_that_more_stock_would_end_says_how_far_it_holds():
@@ -232,7 +233,7 @@ def test_a_minimum_far_past_the_hold_limit_is_met(only_swept):
 def test_the_first_range_has_room_for_a_batch_that_pays_its_fee():
     """In a range of some cycles' demand no order pays, so doubling that range would show no gain."""
     solution = leadtime.solve(
-        costing(stall((70, 1, 20, 0), (0, 100, 0.5), periods=2, cycles="infinite"), holding=0.1, order_fee=2000)
+        costing(stall((70, 1, 20, 0), (0, 100, 0.5, {}), periods=2, cycles="infinite"), holding=0.1, order_fee=2000)
     )
     by_the_square_root_law = 30 - (2 * 2000 * 0.1) ** 0.5
     assert solution.certificate.ok
@@ -246,3 +247,8 @@ def test_values_settle_where_a_batch_lasts_many_cycles(only_swept):
         swept = leadtime.solve(scenario)
     assert swept.certificate.ok
     assert swept.profit == pytest.approx(stored.profit, rel=1e-7)
+
+
+def test_infinite_cycles_past_the_lp_are_swept_and_proven_for_any_stock():
+    certificate = leadtime.solve(for_ever(3, capacity=None, pack_size=60)).certificate
+    assert certificate.status is Status.PROVEN
