@@ -250,5 +250,5 @@ def test_values_settle_where_a_batch_lasts_many_cycles(only_swept):
 
 
 def test_infinite_cycles_past_the_lp_are_swept_and_proven_for_any_stock():
-    certificate = leadtime.solve(costing(for_ever(6, capacity=None, discount=0.9), order_fee=300)).certificate
+    certificate = leadtime.solve(costing(for_ever(10, capacity=None, discount=0.9), order_fee=300)).certificate
     assert certificate.status is Status.PROVEN
