@@ -38,7 +38,8 @@ from .reexports import Unbounded as Unbounded
 from .results.solution import Solution as Solution
 from .scenario.choice import Choice as Choice
 from .scenario.choice import Willingness as Willingness
-from .scenario.schema import Constraint as Constraint
+from .scenario.constraints import Constraint as Constraint
+from .scenario.constraints import SharedConstraint as SharedConstraint
 from .scenario.schema import Costs as Costs
 from .scenario.schema import CustomerClass as CustomerClass
 from .scenario.schema import Scenario as Scenario

@@ -10,6 +10,7 @@ from pydantic import BaseModel, ConfigDict, PlainValidator, ValidationError
 
 from dp.errors import InputError, suggestion
 
+MAX_CYCLES = 1_000
 MAX_PERIODS = 200_000
 MAX_MONEY = 1e12
 

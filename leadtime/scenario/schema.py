@@ -4,12 +4,14 @@ import re
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import Field, PlainValidator, StrictBool, field_validator, model_validator
+from pydantic import PlainValidator, StrictBool, model_validator
 
 from dp.arrays import Floats
 from dp.errors import suggestion
 from leadtime.scenario.choice import Choice, choice_shares
+from leadtime.scenario.constraints import Constraint, SharedConstraint
 from leadtime.scenario.fields import (
+    MAX_CYCLES,
     MAX_PERIODS,
     FieldError,
     Money,
@@ -25,10 +27,8 @@ from leadtime.scenario.fields import (
     shown,
     whole_in,
 )
-from leadtime.scenario.measures import MEASURES, MeasureTraits
 from leadtime.scenario.rules import BuiltInRule, Rule, rules_in_effect
 
-MAX_CYCLES = 1_000
 MAX_CLASSES = 50
 MAX_LEAD_TIME = 24
 MAX_ORDER_SIZE = 200
@@ -41,6 +41,20 @@ _ROUNDING = 1e-9
 _LeadTime = Annotated[int, PlainValidator(whole_in(0, MAX_LEAD_TIME))]
 _Capacity = Annotated[int | tuple[int, ...], one_or_list(whole_in(0, 1_000_000))]
 _Factors = Annotated[tuple[float, ...], PlainValidator(list_of(number_in(0, 1e6), MAX_CYCLES))]
+
+
+def _by_start(value: Any) -> tuple[float, ...]:
+    """A list of units, or one number for the first start. A table's cell writes a list as "3;2". Last zeros go."""
+    if isinstance(value, str) and re.fullmatch(r"\d+(\s*[;|]\s*\d+)+", value.strip()):
+        value = [int(part) for part in re.split("[;|]", value)]
+    listed = list(value) if isinstance(value, list | tuple | np.ndarray) else [value]
+    units = list(list_of(whole_in(0, 1_000_000), MAX_LEAD_TIME)(listed or [0]))
+    while units and not units[-1]:
+        units.pop()
+    return tuple(units)
+
+
+_ByStart = Annotated[tuple[int, ...], PlainValidator(_by_start)]
 
 
 class Costs(Section):
@@ -127,67 +141,6 @@ class CustomerClass(Section):
         return sum(size * chance for size, chance in self.size_chances.items())
 
 
-class Constraint(Section):
-    """Bounds on an expected measure.
-
-    Args:
-        measure: ``fill_rate``, ``immediate_rate``, ``promised_units``, ``cycle_service``, ``leftover``,
-            ``stockout_probability`` or ``purchase_spend``.
-        customer: Restricts it to one class. Files call this ``class``.
-        cycle: Restricts it to one cycle, from 1.
-        min: The least that it may be.
-        max: The most that it may be.
-
-    Raises:
-        InputError: A key is unknown or a value is not allowed; the message names the field.
-    """
-
-    measure: str
-    customer: str | None = Field(None, alias="class")
-    cycle: Annotated[int, PlainValidator(whole_in(1, MAX_CYCLES))] | None = None
-    min: Signed | None = None
-    max: Signed | None = None
-
-    @field_validator("measure")
-    @classmethod
-    def _known(cls, measure: str) -> str:
-        if measure.strip().lower() not in MEASURES:
-            raise ValueError(f"unknown measure {shown(measure)}; {suggestion(measure, MEASURES)}")
-        return measure.strip().lower()
-
-    @model_validator(mode="after")
-    def _consistent(self) -> Self:
-        if self.min is None and self.max is None:
-            raise FieldError("min", "give min, max or both")
-        if self.min is not None and self.max is not None and self.min > self.max:
-            raise FieldError("min", f"{self.min:g} is above max ({self.max:g})")
-        if self.customer is not None and not self.traits.per_class:
-            raise FieldError("class", f"{self.measure} is not measured per class")
-        for key, bound in (("min", self.min), ("max", self.max)):
-            if self.traits.is_rate and bound is not None and not 0 <= bound <= 1:
-                raise FieldError(key, f"{bound:g} is not from 0 to 1 (write 95% as 0.95)")
-        return self
-
-    @property
-    def traits(self) -> MeasureTraits:
-        """Those of its measure."""
-        return MEASURES[self.measure]
-
-    @property
-    def is_absolute(self) -> bool:
-        """Whether a single exception, however unlikely, breaks it."""
-        return (self.max == 0 and not self.traits.is_money) or (self.min == 1 and self.traits.is_rate)
-
-    @property
-    def name(self) -> str:
-        """What results call it."""
-        subject = self.measure + (f"[{self.customer}]" if self.customer else "")
-        subject += f" in cycle {self.cycle}" if self.cycle else ""
-        if self.min is not None and self.max is not None:
-            return f"{self.min:.12g} <= {subject} <= {self.max:.12g}"
-        return f"{subject} >= {self.min:.12g}" if self.min is not None else f"{subject} <= {self.max:.12g}"
-
-
 def _cycles(value: Any) -> int | str:
     if (isinstance(value, str) and value.strip().lower() == "infinite") or value == np.inf:
         return "infinite"
@@ -222,6 +175,9 @@ class Scenario(Section):
         rate_tolerance: With rates, the error in profit to aim for when choosing the periods.
         constraints: Each Constraint on an expected measure, or dictionaries of their keys.
         choice: A Choice, which derives the arrivals from what customers would pay.
+        initial_promised: The units promised for each coming cycle start. The first order is placed at start 1.
+        initial_on_order: The units that arrive at each coming cycle start. They were paid for earlier.
+        shared: Each SharedConstraint over the products of a catalogue, or dictionaries of their keys.
         notes: Remarks that the report shows.
 
     Raises:
@@ -264,12 +220,16 @@ class Scenario(Section):
     demand_factor: Annotated[
         _Factors | None, BuiltInRule("demand_factor", shapes_states=False, rewards_buying_ahead=False)
     ] = None
+    initial_promised: Annotated[_ByStart, BuiltInRule("initial_promised", rewards_buying_ahead=False)] = ()
+    initial_on_order: Annotated[_ByStart, BuiltInRule("initial_on_order", rewards_buying_ahead=False)] = ()
+    shared: tuple[SharedConstraint, ...] = ()
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         for key, count, limit in (
             ("classes", len(self.classes), MAX_CLASSES),
             ("constraints", len(self.constraints), MAX_CONSTRAINTS),
+            ("shared", len(self.shared), MAX_CONSTRAINTS),
         ):
             if count > limit:
                 raise FieldError(key, f"{count:,} are past the limit of {limit}")
@@ -316,11 +276,12 @@ class Scenario(Section):
             raise FieldError("demand_factor", f"{cause}, past 1; use more periods with lower probabilities")
 
     def _check_constraints(self) -> None:
-        for index, constraint in enumerate(self.constraints, start=1):
-            if constraint.cycle and (self.is_infinite or constraint.cycle > self.n_cycles):
-                raise FieldError(f"constraints[{index}].cycle", f"there is no cycle {constraint.cycle} to single out")
-            if constraint.customer is not None:
-                self.class_index(constraint.customer, f"constraints[{index}].class")
+        for key, constraints in (("constraints", self.constraints), ("shared", self.shared)):
+            for index, constraint in enumerate(constraints, start=1):
+                if constraint.cycle and (self.is_infinite or constraint.cycle > self.n_cycles):
+                    raise FieldError(f"{key}[{index}].cycle", f"there is no cycle {constraint.cycle} to single out")
+                if constraint.customer is not None:
+                    self.class_index(constraint.customer, f"{key}[{index}].class")
 
     def _list_lengths(self) -> dict[str, int]:
         series: dict[str, Any] = {f"classes[{i}].arrival": c.arrival for i, c in enumerate(self.classes, start=1)}

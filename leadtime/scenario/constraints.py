@@ -1,0 +1,101 @@
+"""Bounds on expected measures: of one product, or of all the products of a catalogue."""
+
+from typing import Annotated, Self
+
+from pydantic import Field, PlainValidator, field_validator, model_validator
+
+from dp.errors import suggestion
+from leadtime.scenario.fields import MAX_CYCLES, FieldError, Section, Signed, shown, whole_in
+from leadtime.scenario.measures import MEASURES, MeasureTraits
+
+
+class Constraint(Section):
+    """Bounds on an expected measure.
+
+    Args:
+        measure: ``fill_rate``, ``immediate_rate``, ``promised_units``, ``cycle_service``, ``leftover``,
+            ``stockout_probability`` or ``purchase_spend``.
+        customer: Restricts it to one class. Files call this ``class``.
+        cycle: Restricts it to one cycle, from 1.
+        min: The least that it may be.
+        max: The most that it may be.
+
+    Raises:
+        InputError: A key is unknown or a value is not allowed; the message names the field.
+    """
+
+    measure: str
+    customer: str | None = Field(None, alias="class")
+    cycle: Annotated[int, PlainValidator(whole_in(1, MAX_CYCLES))] | None = None
+    min: Signed | None = None
+    max: Signed | None = None
+
+    @field_validator("measure")
+    @classmethod
+    def _known(cls, measure: str) -> str:
+        if measure.strip().lower() not in MEASURES:
+            raise ValueError(f"unknown measure {shown(measure)}; {suggestion(measure, MEASURES)}")
+        return measure.strip().lower()
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.min is None and self.max is None:
+            raise FieldError("min", "give min, max or both")
+        if self.min is not None and self.max is not None and self.min > self.max:
+            raise FieldError("min", f"{self.min:g} is above max ({self.max:g})")
+        if self.customer is not None and not self.traits.per_class:
+            raise FieldError("class", f"{self.measure} is not measured per class")
+        for key, bound in (("min", self.min), ("max", self.max)):
+            if self.traits.is_rate and bound is not None and not 0 <= bound <= 1:
+                raise FieldError(key, f"{bound:g} is not from 0 to 1 (write 95% as 0.95)")
+        return self
+
+    @property
+    def traits(self) -> MeasureTraits:
+        """Those of its measure."""
+        return MEASURES[self.measure]
+
+    @property
+    def is_absolute(self) -> bool:
+        """Whether a single exception, however unlikely, breaks it."""
+        return (self.max == 0 and not self.traits.is_money) or (self.min == 1 and self.traits.is_rate)
+
+    @property
+    def subject(self) -> str:
+        """What it bounds, in words."""
+        whose = f"[{self.customer}]" if self.customer else ""
+        when = f" in cycle {self.cycle}" if self.cycle else ""
+        return self.measure + whose + when
+
+    @property
+    def name(self) -> str:
+        """What results call it."""
+        subject = self.subject
+        if self.min is not None and self.max is not None:
+            return f"{self.min:.12g} <= {subject} <= {self.max:.12g}"
+        return f"{subject} >= {self.min:.12g}" if self.min is not None else f"{subject} <= {self.max:.12g}"
+
+
+class SharedConstraint(Constraint):
+    """Bounds on an expected measure over all products. Only ``plan`` applies them.
+
+    Amounts are summed. A rate is the sum of its numerators over the sum of its denominators.
+
+    Args:
+        measure: As in Constraint.
+        customer: Restricts it to one class. Files call this ``class``.
+        cycle: Restricts it to one cycle, from 1.
+        min: The least that it may be.
+        max: The most that it may be.
+        weight: A column of the table of products, such as pallets per unit, that multiplies each product's part.
+
+    Raises:
+        InputError: A key is unknown or a value is not allowed; the message names the field.
+    """
+
+    weight: str | None = None
+
+    @property
+    def subject(self) -> str:
+        """What it bounds, in words."""
+        return super().subject + (f" by {self.weight}" if self.weight else "")
