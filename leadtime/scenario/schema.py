@@ -375,6 +375,11 @@ class Scenario(Section):
         return within_one
 
     @property
+    def stock_before_ordering(self) -> int:
+        """The opening stock and all units on order, less the promises due at once. The first order adds to this."""
+        return self.initial_stock + sum(self.initial_on_order) - sum(self.initial_promised[:1])
+
+    @property
     def smallest_order(self) -> int:
         """The fewest units that the minimum and the packs allow, if anything is ordered."""
         return max(1, -(-self.min_order // self.pack_size)) * self.pack_size
