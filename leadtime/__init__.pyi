@@ -1,4 +1,10 @@
 # The public names. Each is imported when it is first used.
+from .catalogue.links import build_catalogue as build_catalogue
+from .catalogue.order_list import CataloguePlan as CataloguePlan
+from .catalogue.planning import plan as plan
+from .catalogue.planning import profit_by_budget as profit_by_budget
+from .catalogue.products import Catalogue as Catalogue
+from .catalogue.products import read_catalogue as read_catalogue
 from .files.export import export as export
 from .files.export import latex as latex
 from .files.mdp_file import MDPFile as MDPFile
@@ -10,10 +16,11 @@ from .files.policy_out import write_policy as write_policy
 from .files.scenario_file import load as load
 from .files.scenario_file import save as save
 from .logs.backtesting import backtest as backtest
-from .logs.fitting import Terms as Terms
+from .logs.by_product import fit_catalogue as fit_catalogue
 from .logs.fitting import fit as fit
 from .logs.order_log import LogFormat as LogFormat
 from .logs.reading import read_log as read_log
+from .logs.terms import Terms as Terms
 from .model.answers import DECLINE as DECLINE
 from .model.answers import DELIVER as DELIVER
 from .model.answers import State as State

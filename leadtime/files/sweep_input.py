@@ -4,7 +4,7 @@ import difflib
 import itertools
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from decimal import Decimal, InvalidOperation
 from typing import Any
 
@@ -13,7 +13,7 @@ from leadtime.disk.naming import PathLike
 from leadtime.scenario.parameters import find_parameter, is_parameter, parameter_paths
 from leadtime.scenario.schema import Scenario
 from leadtime.tables.numbers import AmbiguousNumber, NumberReader
-from leadtime.tables.table import open_table
+from leadtime.tables.table import Table, key_of, open_table
 
 MAX_ROWS = 200_000
 _WORDS = {"true": True, "yes": True, "false": False, "no": False, "none": None, "infinite": "infinite"}
@@ -76,30 +76,42 @@ def table_rows(
 
     ``notes`` collects what had to be guessed about the file.
     """
+    table = open_table(path, header_words(scenario), encoding)
+    rows = parameter_rows(scenario, table, decimal)
+    if not any(is_parameter(scenario, name) for name in rows[0][1]):
+        raise table.error(f"no column is a parameter; expected some of {', '.join(parameter_paths(scenario))}")
+    if notes is not None:
+        notes += table.notes
+    return [row for _, row in rows]
+
+
+def header_words(scenario: Scenario) -> list[str]:
+    """The names by which a table of parameters is recognised."""
     known = list(parameter_paths(scenario))
-    table = open_table(
-        path, [*known, *(f"{group}.{name}" for group in ("costs", "classes") for name in known)], encoding
-    )
+    return [*known, *(f"{group}.{name}" for group in ("costs", "classes") for name in known)]
+
+
+def parameter_rows(
+    scenario: Scenario, table: Table, decimal: str | None, also_numeric: Collection[str] = ()
+) -> list[tuple[int, dict[str, Any]]]:
+    """Each row's line, and its cells by column. Those of parameters, and of the keys ``also_numeric``, are parsed."""
+    known = list(parameter_paths(scenario))
     columns = {name.strip(): table.column(name) for name in table.header if name.strip()}
-    settable = [name for name in columns if is_parameter(scenario, name)]
-    labels = [column for name, column in columns.items() if name not in settable]
+    numeric = [name for name in columns if is_parameter(scenario, name) or key_of(name) in also_numeric]
+    labels = [column for name, column in columns.items() if name not in numeric]
     records = table.records(MAX_ROWS, labels)
     for column in labels:
         holds_numbers = any(re.match(r"[^\w#]*\d", cells[column]) for _, cells in records)
         if holds_numbers and (near := difflib.get_close_matches(table.keys[column], known, n=1, cutoff=0.8)):
             raise table.error(f"unknown parameter; did you mean {near[0]!r}?", column=column)
-    if not settable:
-        raise table.error(f"no column is a parameter; expected some of {', '.join(known)}")
-    numbers = NumberReader(table, {cells[columns[name]] for _, cells in records for name in settable}, decimal)
-    if empty := [line for line, cells in records for name in settable if not cells[columns[name]]]:
+    numbers = NumberReader(table, {cells[columns[name]] for _, cells in records for name in numeric}, decimal)
+    if empty := [line for line, cells in records for name in numeric if not cells[columns[name]]]:
         table.note(f"{len(empty):,} empty cells, the first on {table.place(empty[0])}, keep the scenario's value")
     if any(cell for _, cells in records for at, cell in enumerate(cells) if at not in columns.values()):
         table.note("cells under no heading were not used")
-    if notes is not None:
-        notes += table.notes
 
     def value(line: int, name: str, text: str) -> Any:
-        if name not in settable or not text:
+        if name not in numeric or not text:
             return text
         try:
             return _WORDS[text.lower()] if text.lower() in _WORDS else _tidy(numbers.parse(text))
@@ -108,4 +120,6 @@ def table_rows(
         except InputError:
             return text  # validation fails this row alone
 
-    return [{name: value(line, name, cells[column]) for name, column in columns.items()} for line, cells in records]
+    return [
+        (line, {name: value(line, name, cells[column]) for name, column in columns.items()}) for line, cells in records
+    ]

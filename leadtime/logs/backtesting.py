@@ -6,11 +6,18 @@ from typing import Any
 import numpy as np
 
 from dp.arrays import Bools, Floats, Ints
+from dp.budget import Budget
 from dp.errors import InputError
+from leadtime.catalogue.products import Products
+from leadtime.catalogue.workers import Workers
 from leadtime.disk.naming import FileError
-from leadtime.logs.calendar import place_orders
-from leadtime.logs.fitting import Fit, Terms, fit_until
+from leadtime.logs.calendar import Calendar, place_orders
+from leadtime.logs.fitting import Fit, fit_until
 from leadtime.logs.order_log import OrderLog
+from leadtime.logs.rolling import roll
+from leadtime.logs.rolling_result import RollingBacktest
+from leadtime.logs.terms import Terms
+from leadtime.logs.tracking import HalfLife
 from leadtime.model.answers import Order
 from leadtime.model.options import TimeLimit, budget_of
 from leadtime.results.solution import Solution
@@ -19,6 +26,8 @@ from leadtime.studies.comparison import FIRST_COME, STATIC, standard_policies
 from leadtime.studies.shop import Shop
 from leadtime.studies.simulation import Performance, check_confidence, summarise
 from validation.tabular import Record, Rows, Tabular
+
+_TRAIN = 0.7
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,23 +85,33 @@ def backtest(
     cycle: str,
     terms: Terms,
     *,
-    train: float = 0.7,
+    train: float | None = None,
     start: str | None = None,
     parts: int | None = None,
     confidence: float = 0.95,
     time_limit: TimeLimit = None,
-) -> Backtest:
-    """Fits the first part of a log, and replays the rest under the optimal policy and two simple ones.
+    half_life: HalfLife = "auto",
+    rolling: bool = False,
+    products: Products | None = None,
+    min_orders: float = 0.0,
+    workers: int | None = None,
+) -> Backtest | RollingBacktest:
+    """Replays a log's later orders under the optimal policy of a fit to its earlier ones, and under simple rules.
 
     Args:
-        log: From ``read_log``.
+        log: From ``read_log``. If it has products, the backtest is rolling, for each of them and pooled.
         cycle: The length of a cycle, such as "8h", "7d", "2w" or "1mo".
         terms: The prices and costs.
-        train: The share of the whole cycles to fit on.
+        train: The share of the whole cycles that come before the replay. By default 0.7; or if rolling, 8 cycles.
         start: Any moment at which a cycle starts.
         parts: How many parts of the cycle get a rate of their own; by default its days.
         confidence: The probability that an interval covers the true mean.
-        time_limit: Seconds, by default 300. What it cuts short is reported as unproven.
+        time_limit: Seconds, by default 300. What it cuts short is reported as unproven, or as failed.
+        half_life: As for ``fit``.
+        rolling: Whether to fit and solve again before every cycle, and compare with two spreadsheet rules.
+        products: A table of each product's prices and rules, as for ``fit_catalogue``.
+        min_orders: Replays only the products with at least so many orders a cycle, over the whole log.
+        workers: How many cores a rolling backtest uses.
 
     Returns:
         Each policy's results with intervals, and a ``verdict`` in words.
@@ -101,13 +120,45 @@ def backtest(
         InputError: The log is too short, or a price or cost is missing.
     """
     check_confidence(confidence)
-    if not 0 < train < 1:
+    if train is not None and not 0 < train < 1:
         raise InputError(f"--train: {train} is not between 0 and 1")
+    if not min_orders >= 0:
+        raise InputError(f"--min-orders: {min_orders} is not a number from 0 up")
+    if log.format.product is None and (products is not None or min_orders):
+        raise InputError("--product: name the log's column of products, which --products and --min-orders are about")
     budget, calendar = budget_of(time_limit), place_orders(log, cycle, start)
+    if not rolling and log.format.product is None:
+        return _fitted_once(log, calendar, terms, train or _TRAIN, parts, half_life, confidence, budget)
+    with Workers(count=workers) as pool:
+        return roll(
+            log,
+            calendar,
+            terms,
+            products,
+            train=train,
+            parts=parts,
+            half_life=half_life,
+            min_orders=min_orders,
+            confidence=confidence,
+            workers=pool,
+            clock=budget,
+        )
+
+
+def _fitted_once(
+    log: OrderLog,
+    calendar: Calendar,
+    terms: Terms,
+    train: float,
+    parts: int | None,
+    half_life: HalfLife,
+    confidence: float,
+    budget: Budget,
+) -> Backtest:
     whole = calendar.whole_cycles
     split = whole.start + max(1, round(train * len(whole)))
     if terms.like is not None and terms.like.is_infinite:
-        raise InputError("cycles: a backtest needs a finite horizon")
+        raise InputError("cycles: a backtest needs a finite horizon, or --rolling")
     horizon = 1 if terms.like is None else terms.like.n_cycles
     runs = (whole.stop - split) // horizon
     if runs < 2:
@@ -115,7 +166,7 @@ def backtest(
             f"{log.path}: {len(whole)} whole cycles leave fewer than 2 runs to replay; "
             f"use a longer log, a shorter --cycle or a lower --train"
         )
-    fitted = fit_until(log, calendar, split, terms, parts)
+    fitted = fit_until(log, calendar, split, terms, parts, half_life)
     later = np.flatnonzero((calendar.positions >= split) & (calendar.positions < split + runs * horizon))
     if not later.size:
         raise FileError(f"{log.path}: the {runs * horizon} whole cycles after the training hold no order to replay")
@@ -142,18 +193,20 @@ def backtest(
         summarise({name: shop.runs() for name, shop in shops.items()}, solutions, confidence),
         confidence,
         notes,
-        _change(log, calendar.positions < split, split - calendar.first, later, runs * horizon),
+        _change(fitted, calendar.positions < split, split - calendar.first, later, runs * horizon),
     )
 
 
-def _change(log: OrderLog, earlier: Bools, cycles: float, later: Ints, later_cycles: int) -> str:
+def _change(fit: Fit, earlier: Bools, cycles: float, later: Ints, later_cycles: int) -> str:
     """The first class whose units per cycle differ by over a quarter, and by more than chance explains."""
-    groups = {"all classes": log.customer >= 0} | {
-        f"class {name}": log.customer == at for at, name in enumerate(log.format.lead_times)
+    log = fit.log
+    forecast = [float(np.sum(customer.rate or 0)) * customer.mean_size for customer in fit.scenario.classes]
+    groups = {"all classes": (log.customer >= 0, sum(forecast))} | {
+        f"class {name}": (log.customer == at, forecast[at]) for at, name in enumerate(log.format.lead_times)
     }
-    for name, own in groups.items():
+    for name, (own, fitted) in groups.items():
         before, after = log.size[earlier & own], log.size[later][own[later]]
-        fitted, replayed = before.sum() / cycles, after.sum() / later_cycles
+        replayed = after.sum() / later_cycles
         noise = np.sqrt((before**2).sum() / cycles**2 + (after**2).sum() / later_cycles**2)
         if abs(replayed - fitted) > max(0.25 * fitted, 3 * noise):
             return (

@@ -27,6 +27,7 @@ class Calendar:
     last: float
     natural_parts: int
     dates_only: bool
+    activity: Floats  # the positions of all its rows, filtered or not
 
     @property
     def whole_cycles(self) -> range:
@@ -49,9 +50,7 @@ def place_orders(log: OrderLog, cycle: str, start: str | None = None) -> Calenda
         raise InputError(f"--start: {start!r} is not a date such as 2026-01-05")
     seconds, dates_only = log.seconds, not (log.seconds % DAY).any()
     if dates_only:
-        # A day's orders are spread evenly over it, in the order of the file.
-        _, first, day, counts = np.unique(seconds, return_index=True, return_inverse=True, return_counts=True)
-        seconds = seconds + DAY * (np.arange(len(seconds)) - first[day] + 0.5) / counts[day]
+        seconds = _spread_over_days(seconds)
     earliest, latest = log.span
     opened, closed = earliest // DAY * DAY, (latest // DAY + 1) * DAY
     if spec[2] == "mo":
@@ -70,10 +69,23 @@ def place_orders(log: OrderLog, cycle: str, start: str | None = None) -> Calenda
         if (closed - opened) / length > MAX_CYCLES:
             raise TooLarge(f"--cycle: the log spans over {MAX_CYCLES:,} cycles of {cycle}")
         edges = np.arange(opened - (opened - anchor) % length, closed + length, length, dtype=np.float64)
-    positions = np.interp(np.concatenate([[opened, closed], seconds]), edges, np.arange(len(edges)))
+    cycles = np.arange(len(edges))
+    first_position, last_position = np.interp([opened, closed], edges, cycles).tolist()
+    # A row without a time of day stands for its whole day, as its order does.
+    activity = _spread_over_days(np.sort(log.activity)) if dates_only else log.activity
     days = length / DAY
     parts = int(days) if days.is_integer() and 1 < days <= 14 else 1 if dates_only and days < 4 else 4
-    return Calendar(cycle, _moment(float(edges[0])), positions[2:], positions[0], positions[1], parts, dates_only)
+    positions, active = np.interp(seconds, edges, cycles), np.interp(activity, edges, cycles)
+    return Calendar(
+        cycle, _moment(float(edges[0])), positions, first_position, last_position, parts, dates_only, active
+    )
+
+
+def _spread_over_days(seconds: Floats) -> Floats:
+    """A day's orders are spread evenly over it, in the order of the file."""
+    _, first, day, counts = np.unique(seconds // DAY, return_index=True, return_inverse=True, return_counts=True)
+    spread: Floats = DAY * (seconds // DAY + (np.arange(len(seconds)) - first[day] + 0.5) / counts[day])
+    return spread
 
 
 def _month_edges(opened: float, closed: float, months: int, anchor: float | None) -> Floats:

@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from dp.arrays import Bools, Floats
+from dp.arrays import Bools, Floats, Ints
 from leadtime.logs.order_log import LogFormat
 from leadtime.logs.sheet import Sheet
 from leadtime.tables.dates import DAY
@@ -51,10 +51,10 @@ def gap_warnings(seconds: Floats) -> list[str]:
         return []
     first, last = (times[gaps.argmax() + step].astype("datetime64[s]").astype("datetime64[D]") for step in (0, 1))
     share = gaps.max() / gaps.sum()
-    return [f"No order lies between {first} and {last}. That counts as no demand, and lowers the rates by {share:.0%}."]
+    return [f"No order lies between {first} and {last}. That lowers the plain mean of the rates by {share:.0%}."]
 
 
-def row_warnings(sheet: Sheet, table: Table, layout: LogFormat, has_times: bool) -> list[str]:
+def row_warnings(sheet: Sheet, table: Table, layout: LogFormat, has_times: bool, product: Ints) -> list[str]:
     (number, quantity), used, found = telling_columns(table), sheet.usable, []
     repeats = sheet.is_repeat & used
     # Without a number or a time of day, equal rows are usually different orders.
@@ -64,8 +64,9 @@ def row_warnings(sheet: Sheet, table: Table, layout: LogFormat, has_times: bool)
             "and were counted again; --drop-repeats leaves them out, and --order-id joins the rows of one order."
         )
     if number is not None and layout.order_id is None:
-        codes = sheet.columns[number].codes[used & ~repeats & sheet.columns[number].where(str.strip)]
-        if shared := len(codes) - np.count_nonzero(np.bincount(codes)):
+        numbered = sheet.columns[number].codes * (product.max() + 1) + product
+        codes = np.sort(numbered[used & ~repeats & sheet.columns[number].where(str.strip)])
+        if shared := np.count_nonzero(np.diff(codes) == 0):
             name = table.header[number].strip()
             found.append(
                 f"{shared:,} rows share their {name} with another, yet each counts as an order; see --order-id."

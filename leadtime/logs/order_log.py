@@ -3,8 +3,12 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from dp.arrays import Floats, Ints
 from leadtime.disk.naming import PathLike
+
+ALL_ORDERS = "all orders"  # the one product of a log that names none
 
 
 @dataclass(frozen=True)
@@ -27,6 +31,7 @@ class LogFormat:
         drop_repeats: Leaves out rows that equal an earlier one.
         split_orders: Whether part of an order may be served.
         batches: Joins a class's orders of the same moment, which implies ``split_orders``.
+        product: The column of its product, for ``fit_catalogue`` and a rolling backtest.
     """
 
     time: str | Sequence[str]
@@ -44,6 +49,7 @@ class LogFormat:
     drop_repeats: bool = False
     split_orders: bool = False
     batches: bool = False
+    product: str | None = None
 
 
 @dataclass(frozen=True)
@@ -69,6 +75,15 @@ class OrderLog:
     notes: list[str]
     warnings: list[str] = field(default_factory=list)
     rows_joined: int = 0  # to another row's order or batch
+    products: list[str] = field(default_factory=lambda: [ALL_ORDERS])
+    product: Ints = field(default_factory=lambda: np.zeros(0, dtype=np.int64))  # position in the products
+    activity: Floats = field(default_factory=lambda: np.zeros(0))  # the seconds of all the rows that set the span
+
+    def __post_init__(self) -> None:
+        if not len(self.product):
+            object.__setattr__(self, "product", np.zeros(len(self.seconds), dtype=np.int64))
+        if not len(self.activity):
+            object.__setattr__(self, "activity", self.seconds)
 
     @property
     def rows_used(self) -> int:

@@ -10,7 +10,7 @@ from dp.arrays import Bools, Floats, Ints, owners_of, starts_of
 from dp.errors import InputError
 from leadtime.disk.naming import PathLike, about
 from leadtime.logs.log_warnings import gap_warnings, row_warnings, stray, telling_columns
-from leadtime.logs.order_log import LogFormat, OrderLog
+from leadtime.logs.order_log import ALL_ORDERS, LogFormat, OrderLog
 from leadtime.logs.sheet import Column, Sheet
 from leadtime.scenario.schema import MAX_ORDER_SIZE
 from leadtime.tables.dates import DAY, read_dates
@@ -19,6 +19,7 @@ from leadtime.tables.numbers import AmbiguousNumber, NumberReader
 from leadtime.tables.table import Table, key_of, open_table
 
 _MANY_SKIPPED = 0.02
+_MOST_UNITS = 1_000_000_000  # in one order of a log with products
 
 
 def read_log(path: PathLike | Any, layout: LogFormat) -> OrderLog:
@@ -39,7 +40,8 @@ def read_log(path: PathLike | Any, layout: LogFormat) -> OrderLog:
         raise InputError("--lead-times: name each class once")
     if not 0 < layout.lot_size < np.inf or (layout.lot_size != 1 and layout.quantity is None):
         raise InputError("--lot-size: expected a positive number, together with --quantity")
-    names = [layout.customer, *layout.only, *layout.without, *filter(None, (layout.quantity, layout.order_id))]
+    optional = layout.quantity, layout.order_id, layout.product
+    names = [layout.customer, *layout.only, *layout.without, *filter(None, optional)]
     values = [value for wanted in (*layout.only.values(), *layout.without.values()) for value in _listed(wanted)]
     times = _listed(layout.time)
     if is_frame(path):
@@ -86,6 +88,10 @@ def read_log(path: PathLike | Any, layout: LogFormat) -> OrderLog:
     if far.any():
         where = f"{table.place(sheet.lines[far][0])} ({time.texts[time.codes[far][0]].strip()!r})"
         warnings.append(f"{far.sum():,} rows with a date far from all the others were left out, the first on {where}.")
+    if layout.product:
+        lost += sheet.skip(
+            f"{layout.product} is empty", column[layout.product], ~column[layout.product].where(str.strip)
+        )
     amounts: Floats = np.ones(len(seconds))
     if layout.quantity:
         amounts = _amounts(table, place[layout.quantity], sheet, layout.decimal)
@@ -102,15 +108,40 @@ def read_log(path: PathLike | Any, layout: LogFormat) -> OrderLog:
             f"{lost:,} rows could not be used. If they are real orders, the rates are up to {share:.0%} too low."
         )
     span = seconds[dated & ~far]
-    warnings += gap_warnings(span) + row_warnings(sheet, table, layout, bool((span % DAY).any()))
+    products, product = _products(column[layout.product] if layout.product else None, used)
+    warnings += gap_warnings(span) + row_warnings(sheet, table, layout, bool((span % DAY).any()), product)
     if unused := [repr(table.header[at].strip()) for at in table.unused_columns()]:
         more = ", and more" if len(unused) > 12 else ""
         notes.append(f"these columns were not used: {', '.join(unused[:12])}{more}")
     if not all(table.keys[min(table.used) :]):
         notes.append("cells under no heading were not used")
-    found = _as_orders(table, layout, orders[used], seconds[used], positions[used], amounts[used], notes)
-    ends, joined = (float(span.min()), float(span.max())), int(used.sum()) - len(found[0])
-    return OrderLog(table.path, layout, *found, ends, sheet.skipped, table.notes + notes, warnings, joined)
+    # Orders are told apart by their product as they are by their class.
+    kinds, numbers = product * len(classes) + positions, orders * len(products) + product
+    moments, kinds, lots = _as_orders(table, layout, numbers[used], seconds[used], kinds[used], amounts[used], notes)
+    return OrderLog(
+        table.path,
+        layout,
+        seconds=moments,
+        customer=kinds % len(classes),
+        size=lots,
+        span=(float(span.min()), float(span.max())),
+        skipped=sheet.skipped,
+        notes=table.notes + notes,
+        warnings=warnings,
+        rows_joined=int(used.sum()) - len(moments),
+        products=products,
+        product=kinds // len(classes),
+        activity=span,
+    )
+
+
+def _products(column: Column | None, used: Bools) -> tuple[list[str], Ints]:
+    """The names that the usable rows have, and each row's position among them. Only spaces at the ends are ignored."""
+    if column is None:
+        return [ALL_ORDERS], np.zeros(len(used), dtype=np.int64)
+    names = sorted({column.texts[code].strip() for code in np.unique(column.codes[used])})
+    position = {name: at for at, name in enumerate(names)}
+    return names, np.array([position.get(text.strip(), 0) for text in column.texts])[column.codes]
 
 
 def _listed(values: str | Sequence[str]) -> list[str]:
@@ -214,26 +245,28 @@ def _as_orders(
         seconds, customer, amounts = _merged(orders[by_time], seconds, customer, amounts)
         if mixed := len(seconds) - len(np.unique(orders)):
             notes.append(f"an order with lines of several classes counts once for each, which adds {mixed:,} orders")
+    # Each product gets a lot of its own later on.
+    most = MAX_ORDER_SIZE if layout.product is None else _MOST_UNITS
     lots = (
-        _in_lots(table, amounts, layout.lot_size, notes) if layout.quantity else np.ones(len(seconds), dtype=np.int64)
+        _in_lots(table, amounts, layout.lot_size, most, notes) if layout.quantity else np.ones(len(seconds), np.int64)
     )
     if not layout.batches:
         return seconds, customer, lots
     seconds, customer, sums = _merged(np.unique(seconds, return_inverse=True)[1], seconds, customer, lots)
-    first = starts_of(np.ceil(sums / MAX_ORDER_SIZE).astype(np.int64))
+    first = starts_of(np.ceil(sums / most).astype(np.int64))
     batch = owners_of(first)
     if len(batch) > len(sums):
-        notes.append(f"batches of over {MAX_ORDER_SIZE} lots were cut into several; a larger --lot-size avoids that")
-    left = sums[batch] - MAX_ORDER_SIZE * (np.arange(len(batch)) - first[batch])
-    return seconds[batch], customer[batch], np.minimum(left, MAX_ORDER_SIZE).astype(np.int64)
+        notes.append(f"batches of over {most:,} lots were cut into several; a larger --lot-size avoids that")
+    left = sums[batch] - most * (np.arange(len(batch)) - first[batch])
+    return seconds[batch], customer[batch], np.minimum(left, most).astype(np.int64)
 
 
-def _in_lots(table: Table, amounts: Floats, lot_size: float, notes: list[str]) -> Ints:
+def _in_lots(table: Table, amounts: Floats, lot_size: float, most: int, notes: list[str]) -> Ints:
     lots = np.maximum(1.0, np.floor(amounts / lot_size + 0.5))
-    if lots.max() > MAX_ORDER_SIZE:
+    if lots.max() > most:
         raise table.error(
-            f"the largest order is {lots.max():,.0f} lots, past the limit of {MAX_ORDER_SIZE}; "
-            f"use a --lot-size of {np.ceil(amounts.max() / MAX_ORDER_SIZE):,.0f} or more "
+            f"the largest order is {lots.max():,.0f} lots, past the limit of {most:,}; "
+            f"use a --lot-size of {np.ceil(amounts.max() / most):,.0f} or more "
             f"(the median order is {np.median(amounts):,.6g})"
         )
     if abs(change := float(lots.sum() * lot_size / amounts.sum() - 1)) > 0.005:

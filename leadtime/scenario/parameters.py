@@ -9,13 +9,14 @@ from leadtime.scenario.fields import FieldError
 from leadtime.scenario.rules import rules_of
 from leadtime.scenario.schema import Costs, CustomerClass, Scenario
 
+Place = tuple[str | int, ...]  # the keys that lead to a parameter in the scenario's tables
 _TOP_LEVEL = ("periods", "cycles", "discount", "initial_stock", *rules_of(Scenario))
 _OF_A_CLASS = ("price", "arrival", "rate", "lead_time", *rules_of(CustomerClass))
 
 
-def parameter_paths(scenario: Scenario) -> dict[str, tuple[str | int, ...]]:
+def parameter_paths(scenario: Scenario) -> dict[str, Place]:
     """Every settable name, with its place in the scenario's tables."""
-    paths: dict[str, tuple[str | int, ...]] = {key: (key,) for key in _TOP_LEVEL}
+    paths: dict[str, Place] = {key: (key,) for key in _TOP_LEVEL}
     paths |= {key: ("costs", key) for key in Costs.model_fields}
     for index, customer in enumerate(scenario.classes):
         for key in _OF_A_CLASS:
@@ -27,7 +28,7 @@ def parameter_paths(scenario: Scenario) -> dict[str, tuple[str | int, ...]]:
     return paths
 
 
-def find_parameter(scenario: Scenario, name: str) -> tuple[str | int, ...]:
+def find_parameter(scenario: Scenario, name: str) -> Place:
     """The place of a name, in any letter case, with or without ``costs.`` or ``classes.`` before it."""
     paths = parameter_paths(scenario)
     by_lower = {key.casefold(): path for key, path in paths.items()}
@@ -40,9 +41,18 @@ def find_parameter(scenario: Scenario, name: str) -> tuple[str | int, ...]:
 
 def with_parameters(scenario: Scenario, changes: Mapping[str, Any]) -> Scenario:
     """A validated copy: ``with_parameters(s, {"holding": 30, "long.price": 90})``."""
+    return with_values(scenario, {find_parameter(scenario, name): value for name, value in changes.items()})
+
+
+def with_values(scenario: Scenario, values: Mapping[Place, Any]) -> Scenario:
     data = scenario.to_dict()
-    for name, value in changes.items():
-        *tables, key = find_parameter(scenario, name)
+    set_values(data, values)
+    return Scenario(**data)
+
+
+def set_values(data: dict[str, Any], values: Mapping[Place, Any]) -> None:
+    """In a scenario's tables, which are not validated yet."""
+    for (*tables, key), value in values.items():
         table: Any = data
         for part in tables:
             table = table[part]
@@ -50,7 +60,6 @@ def with_parameters(scenario: Scenario, changes: Mapping[str, Any]) -> Scenario:
             table.pop("arrival", None)
             table.pop("rate", None)
         table[key] = value
-    return Scenario(**data)
 
 
 def with_arrivals(scenario: Scenario, arrivals: Iterable[Floats | float], **changes: Any) -> Scenario:

@@ -17,7 +17,7 @@ LAYERS = ["dp", "lpmodels", "validation", "leadtime"]
 
 
 SUBPACKAGES = ["disk", "tables", "scenario", "model", "engines", "results", "solving", "files"]
-SUBPACKAGES += ["studies", "logs", "paper", "present", "cli"]
+SUBPACKAGES += ["studies", "catalogue", "logs", "paper", "present", "cli"]
 ENGINES = ["stored", "reduction", "fluid", "swept"]
 MODULES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path

@@ -1,0 +1,1 @@
+"""Many products that share a budget and other limits."""

@@ -1,0 +1,163 @@
+"""A catalogue's plan: this cycle's order list, with its profit, its shadow prices and its certificate."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+from leadtime.disk.naming import FileError, PathLike
+from leadtime.engines.shadow_prices import ConstraintResult
+from leadtime.results.solved_numbers import Bounds
+from leadtime.tables.csv_out import write_csv
+from leadtime.tables.workbook_out import write_workbook
+from validation.certificate import Certificate, gap_between
+from validation.tabular import Record, Tabular
+
+
+@dataclass(frozen=True)
+class Policy:
+    """In units. An order that can wait is delivered now if that leaves at least its class's level in stock."""
+
+    chance: float
+    order: int
+    levels: dict[str, list[int]]  # by class, for each period; or with rates, for equal parts of the cycle
+
+
+@dataclass(frozen=True)
+class OrderLine:
+    """One product. Its order and levels are those of its likeliest policy, and its measures are over all of them."""
+
+    product: str
+    order: int
+    order_up_to: int
+    spend: float
+    profit: float
+    fill_rate: float | None
+    leftover: float | None
+    lot: int  # the units that the model counted as one
+    policies: list[Policy]  # the likeliest first; there are several where it draws lots
+    remarks: tuple[str, ...]
+    forecast: Mapping[str, Any] | None  # how its demand was forecast from a log
+
+    @property
+    def levels(self) -> dict[str, list[int]]:
+        return self.policies[0].levels
+
+
+@dataclass(frozen=True)
+class BudgetResult:
+    limit: float
+    shadow_price: float  # what one more unit of money would add to the profit, if orders could be drawn by lot
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class CataloguePlan(Tabular):
+    """What to order of each product, and how to answer its customers. It is optimal if ``certificate.ok``.
+
+    Attributes:
+        lines: The order list, with each product's ``order``, ``levels``, ``spend`` and ``profit``.
+        profit: The expected profit of all products.
+        budget: Its ``limit`` and ``shadow_price``, if there is one.
+        shared: Each shared constraint's value and shadow price, and then those of constraints added in Pyomo.
+        variables: The values of variables that were added in Pyomo.
+        certificate: The evidence that it is optimal, or of how far from optimal it can be.
+        method: How it was found.
+        failed: By name, why each product that is not on the list could not be planned.
+        unmatched: By name, the products that are in only one of the log and the table, and what was done with them.
+        notes: What else the reader must know.
+    """
+
+    lines: list[OrderLine]
+    profit: float
+    budget: BudgetResult | None
+    shared: tuple[ConstraintResult, ...]
+    variables: dict[str, float]
+    certificate: Certificate
+    method: str
+    failed: dict[str, str]
+    unmatched: dict[str, str]
+    notes: list[str]
+
+    @property
+    def orders(self) -> dict[str, int]:
+        """The units to order now, by product."""
+        return {line.product: line.order for line in self.lines}
+
+    @property
+    def spend(self) -> float:
+        """What those orders cost, with their fees."""
+        return float(sum(line.spend for line in self.lines))
+
+    @property
+    def bounds(self) -> Bounds:
+        """Where the best possible profit lies."""
+        lower, upper = self.certificate.bracket
+        return Bounds(lower, upper, gap_between(lower, upper), self.certificate.confidence)
+
+    def is_within(self, gap: float) -> bool:
+        """Whether it is proven optimal, or else known to lose at most this share of the best possible."""
+        return self.certificate.ok or self.bounds.gap <= gap
+
+    def __repr__(self) -> str:
+        return f"CataloguePlan({len(self.lines):,} products, profit={self.profit:.6f}, spend={self.spend:.2f})"
+
+    def to_dict(self) -> dict[str, Any]:
+        """The result as plain data, as ``--json`` prints it."""
+        return {
+            "profit": self.profit,
+            "proven": self.certificate.ok,
+            "orders": self.orders,
+            "spend": self.spend,
+            "budget": None if self.budget is None else asdict(self.budget),
+            "shared": [result.to_dict() for result in self.shared],
+            "variables": self.variables,
+            "bounds": asdict(self.bounds),
+            "certificate": self.certificate.to_dict(),
+            "method": self.method,
+            "products": [vars(line) | {"policies": list(map(vars, line.policies))} for line in self.lines],
+            "failed": self.failed,
+            "unmatched": self.unmatched,
+            "notes": self.notes,
+        }
+
+    def to_records(self) -> list[Record]:
+        """The order list. A product that was not planned has a row too, with no order and with the reason."""
+        classes = list(dict.fromkeys(name for line in self.lines for name in line.levels))
+        figures = ("product", "order", "order_up_to", "spend", "profit", "fill_rate", "leftover", "lot")
+        records = []
+        for line in self.lines:
+            levels = {f"{name}.levels": " ".join(map(str, line.levels.get(name, ()))) for name in classes}
+            records.append({key: getattr(line, key) for key in figures} | levels | {"remarks": " ".join(line.remarks)})
+        planned = self.orders
+        for name, cause in (self.unmatched | self.failed).items():
+            if name not in planned:
+                records.append(dict.fromkeys(records[0]) | {"product": name, "remarks": f"Not planned: {cause}"})
+        return records
+
+    def _remarks(self) -> list[str]:
+        return [self.certificate.verdict, *self.certificate.notes, *self.notes]
+
+    def save(self, path: PathLike) -> None:
+        """Writes the order list: as a workbook if the name ends in .xlsx, and otherwise as CSV."""
+        records = self.to_records()
+        header, rows = list(records[0]), [list(map(_rounded, record.values())) for record in records]
+        if is_workbook(path):
+            totals: list[list[Any]] = [
+                ["profit", self.profit],
+                ["spend", self.spend],
+                *([remark] for remark in self._remarks()),
+            ]
+            write_workbook(path, {"orders": [header, *rows], "summary": totals})
+        else:
+            write_csv(path, header, rows)
+
+
+def is_workbook(path: PathLike) -> bool:
+    ending = Path(path).suffix.lower()
+    if ending in (".xls", ".xlsm", ".xlsb", ".ods"):
+        raise FileError(f"{path}: cannot write this kind of workbook; use a name that ends in .xlsx or .csv")
+    return ending == ".xlsx"
+
+
+def _rounded(cell: Any) -> Any:
+    return round(cell, 6) + 0.0 if isinstance(cell, float) else cell

@@ -1,0 +1,132 @@
+"""Chooses a policy for every product, by the method that its limits call for."""
+
+from contextlib import suppress
+from dataclasses import dataclass, field
+from functools import cached_property, partial
+
+import numpy as np
+
+from dp.arrays import Floats
+from dp.budget import Budget
+from dp.errors import InputError, SolverFailure
+from leadtime.catalogue.choices import Choices, Selection
+from leadtime.catalogue.limits import Limits, Links, terms_for, with_absolute_limits
+from leadtime.catalogue.pricer import Pricer
+from leadtime.catalogue.pricing import Priced
+from leadtime.catalogue.products import Catalogue
+from leadtime.catalogue.relaxation import Relaxation, Relaxed, with_fewest_lots
+from leadtime.catalogue.whole_orders import Menus, best_within_budget, rounded_orders
+from leadtime.catalogue.workers import Workers
+from lpmodels.side import Infeasible, Side
+
+# Shares of the time that is left: for the first look at each product, for the LP, and for whole orders.
+_FOR_A_FIRST_LOOK, _FOR_THE_LP, _FOR_WHOLE_ORDERS = 0.25, 0.6, 0.6
+
+
+@dataclass(frozen=True, eq=False)
+class Chosen:
+    selection: Selection
+    side: Side
+    bound: float  # on all plans
+    method: str
+    relaxed: Relaxed | None = None  # if there are limits
+    has_whole_orders: bool = False  # imposed on the selection's policies
+    evaluated: Priced | None = None  # its policies with their advice, if that is at hand
+    notes: list[str] = field(default_factory=list)
+
+
+class Planner:
+    """It first tries each product alone. Those that fail are named in ``failed``, and the limits bind the rest."""
+
+    def __init__(self, catalogue: Catalogue, links: Links | None, has_budget: bool, workers: Workers, clock: Budget):
+        _require_a_horizon_for(catalogue, has_budget, has_rows=bool(catalogue.shared) or links is not None)
+        self.failed, self._clock = dict(catalogue.failed), clock
+        products = [with_absolute_limits(product, catalogue.shared) for product in catalogue.products]
+        terms, stands_alone = terms_for(catalogue.shared, links), not (catalogue.shared or links or has_budget)
+        pricer = Pricer(products, terms, workers, clock, stands_alone)
+        if stands_alone:
+            self._alone, causes = pricer.each_alone()
+        else:
+            self._alone, causes = None, pricer.failures(has_budget, self._share(_FOR_A_FIRST_LOOK))
+        self.failed |= {products[row].name: cause for row, cause in sorted(causes.items())}
+        self._require_products(len(products) - len(causes), links)
+        self.pricer = pricer.only([row for row in range(len(products)) if row not in causes])
+        self._limits = Limits(self.pricer.products, terms, catalogue.shared, links)
+
+    def _require_products(self, count: int, links: Links | None) -> None:
+        for name, _ in links.columns if links else ():
+            if name in self.failed:
+                raise SolverFailure(f"a constraint names the product {name!r}, which failed: {self.failed[name]}")
+        if not count:
+            examples = [f"{name}: {cause}" for name, cause in list(self.failed.items())[:3]]
+            raise InputError("; ".join(["no product can be planned", *examples]))
+
+    def _share(self, share: float) -> Budget:
+        return self._clock.at_most(share * self._clock.remaining)
+
+    def choose(self, budget: float | None, explains: bool = True) -> Chosen:
+        """Raises Infeasible if no plan meets the limits; if it ``explains``, with the smallest conflicting set."""
+        side = self._limits.with_budget(budget)
+        if side.is_empty:
+            return self._without_limits(side)
+        is_budget_alone = self._limits.side.is_empty
+        relaxation = Relaxation(self._menus.best if is_budget_alone else self.pricer.best, self._limits.shape)
+        try:
+            relaxed = relaxation.solve(side, self._limits.profit, self._share(_FOR_THE_LP))
+        except Infeasible:
+            if explains:
+                raise relaxation.conflict(side, self._clock) from None
+            raise
+        if budget is None:
+            selection = with_fewest_lots(relaxed.mixture, side)
+            return Chosen(selection, side, relaxed.bound, _BY_COLUMNS, relaxed, notes=_if_unfinished(relaxed.finished))
+        return self._under_a_budget(side, relaxed) if is_budget_alone else self._under_both(side, relaxed)
+
+    def _without_limits(self, side: Side) -> Chosen:
+        weights = self.pricer.for_profit
+        priced = self._alone or self.pricer.best(weights, with_advice=True)
+        selection = Selection(Choices.of(np.arange(len(weights)), priced, weights), np.ones(len(weights)), np.zeros(0))
+        return Chosen(selection, side, float(priced.bounds.sum()), "each product by itself", evaluated=priced)
+
+    @cached_property
+    def _menus(self) -> Menus:
+        return Menus.at(self.pricer, self.pricer.for_profit)
+
+    def _under_a_budget(self, side: Side, relaxed: Relaxed) -> Chosen:
+        clock = self._share(_FOR_WHOLE_ORDERS)
+        selection, bound = best_within_budget(self._menus, side, relaxed, self.pricer.for_profit, clock)
+        if selection is None:
+            raise SolverFailure("HiGHS found no whole orders within the budget in the time that was left")
+        method = f"{_BY_COLUMNS}, and a MILP for whole orders"
+        return Chosen(selection, side, bound, method, relaxed, True, notes=_if_unfinished(not clock.expired))
+
+    def _under_both(self, side: Side, relaxed: Relaxed) -> Chosen:
+        """Rounds the LP's first orders, and then solves the LP again with those imposed, for the levels."""
+        selection = rounded_orders(self.pricer, side, relaxed, self._share(_FOR_WHOLE_ORDERS))
+        orders = np.zeros(len(self.pricer.products), dtype=np.int64)
+        orders[selection.choices.product] = selection.choices.order
+        with_these_orders = Relaxation(partial(self.pricer.best, orders=orders), self._limits.shape)
+        start: Floats = np.append(relaxed.prices[:-1], 0.0)
+        with suppress(Infeasible, SolverFailure):  # the selection in hand meets the rows too
+            again = with_these_orders.solve(side, self._limits.profit, self._share(_FOR_THE_LP), start)
+            if again.objective > selection.profit:
+                selection = with_fewest_lots(again.mixture, side)
+        method = f"{_BY_COLUMNS}, with its first orders rounded by a MILP"
+        return Chosen(selection, side, relaxed.bound, method, relaxed, True, notes=_if_unfinished(relaxed.finished))
+
+
+_BY_COLUMNS = "column generation (HiGHS master, a DP for each product)"
+
+
+def _if_unfinished(finished: bool) -> list[str]:
+    return [] if finished else ["The time limit stopped the search: this is the best plan that was found."]
+
+
+def _require_a_horizon_for(catalogue: Catalogue, has_budget: bool, has_rows: bool) -> None:
+    scenarios = [product.scenario for product in catalogue.products]
+    if len({scenario.is_average for scenario in scenarios}) > 1:
+        raise InputError("cycles: an average per cycle cannot be added to the total profits of other products")
+    if has_budget and any(scenario.is_average for scenario in scenarios):
+        raise InputError("budget: one order does not move a long-run average; set a discount, such as 0.998 a week")
+    if has_budget and has_rows and any(scenario.is_infinite for scenario in scenarios):
+        raise InputError("budget: together with shared constraints it needs a finite number of cycles, such as 8")

@@ -1,0 +1,214 @@
+"""The front door for many products: from a catalogue to its order list."""
+
+import math
+from collections.abc import Iterable
+from concurrent.futures import Executor
+from dataclasses import replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from dp.arrays import Floats
+from dp.errors import InputError, SolverFailure
+from leadtime.catalogue.check import certify
+from leadtime.catalogue.limits import LISTED_TERMS, Links
+from leadtime.catalogue.order_list import BudgetResult, CataloguePlan, OrderLine, Policy
+from leadtime.catalogue.planner import Chosen, Planner
+from leadtime.catalogue.pricing import FIRST_TERM, PROFIT, Advice, Priced
+from leadtime.catalogue.products import GRID_FINENESS, Catalogue, Product, Products, read_catalogue
+from leadtime.catalogue.workers import Workers
+from leadtime.engines.shadow_prices import ConstraintResult, constraint_results
+from leadtime.model.options import TimeLimit, budget_of
+from leadtime.scenario.schema import Scenario
+from lpmodels.side import Infeasible, Kink
+
+_ON_A_GRID = (
+    f"Demand given as rates was solved on a grid with at least {GRID_FINENESS} periods for each order. The profit and "
+    "the proof are for that grid, where demand varies a little less than in continuous time."
+)
+
+
+def plan(
+    source: Scenario | Catalogue | Any,
+    products: Products | None = None,
+    *,
+    budget: float | None = None,
+    executor: Executor | None = None,
+    scheduler: str | None = None,
+    workers: int | None = None,
+    time_limit: TimeLimit = None,
+) -> CataloguePlan:
+    """Plans this cycle's orders for many products, within a budget and their shared constraints.
+
+    Args:
+        source: A scenario, together with ``products``; or a catalogue, or a model from ``build_catalogue``.
+        products: A CSV file, a workbook, a DataFrame or a list of dictionaries, as for ``read_catalogue``.
+        budget: The most to pay for all the first orders, with their fees. Each order is then one whole quantity.
+        executor: Any ``concurrent.futures`` executor. By default all cores are used.
+        scheduler: The address of a Dask scheduler.
+        workers: How many cores to use.
+        time_limit: Seconds, by default 300. What it cuts short is reported with its gap, or as failed.
+
+    Returns:
+        The plan. A product that cannot be planned is named in its ``failed``, and does not stop the rest.
+
+    Raises:
+        InputError: The table cannot be read, or no product can be planned.
+        Infeasible: No plan meets the limits.
+        SolverFailure: No plan was found.
+
+    Example:
+        >>> import leadtime
+        >>> shop = leadtime.load("examples/shop.toml")
+        >>> found = leadtime.plan(shop, "examples/catalogue.csv", budget=1500)
+        >>> found.spend <= 1500, found.certificate.ok
+        (True, True)
+    """
+    clock = budget_of(time_limit)
+    _check_budget(budget)
+    catalogue, links = catalogue_in(source, products)
+    with Workers(executor, scheduler, workers) as pool:
+        planner = Planner(catalogue, links, budget is not None, pool, clock)
+        chosen = planner.choose(budget)
+        choices = chosen.selection.choices
+        final = chosen.evaluated or planner.pricer.only(choices.product).best(
+            choices.weights, choices.order if chosen.has_whole_orders else None, with_advice=True
+        )
+        clock.report("checking the plan")
+        certificate = certify(chosen, final, planner.pricer, budget, len(planner.failed))
+    planned, expected = planner.pricer.products, chosen.selection.expected(final.figures)
+    notes = [*catalogue.notes, _ON_A_GRID] if any(product.parts for product in planned) else list(catalogue.notes)
+    return CataloguePlan(
+        lines=_order_lines(planned, chosen, final, expected),
+        profit=float(expected[:, PROFIT].sum()),
+        budget=None
+        if budget is None or chosen.relaxed is None
+        else BudgetResult(budget, float(chosen.relaxed.prices[-1])),
+        shared=_shared_results(catalogue, chosen, expected, budget is not None),
+        variables=dict(zip(chosen.side.variables.names, chosen.selection.point.tolist(), strict=True)),
+        certificate=certificate,
+        method=chosen.method,
+        failed=planner.failed,
+        unmatched=catalogue.unmatched,
+        notes=notes,
+    )
+
+
+def profit_by_budget(
+    source: Scenario | Catalogue | Any,
+    budgets: Iterable[float],
+    products: Products | None = None,
+    *,
+    time_limit: TimeLimit = None,
+) -> dict[float, float]:
+    """The profit of the best plan that is found for each of some budgets.
+
+    Args:
+        source: A scenario, together with ``products``; or a catalogue, or a model from ``build_catalogue``.
+        budgets: The budgets.
+        products: As for ``plan``.
+        time_limit: Seconds, by default 300.
+
+    Returns:
+        The profit by budget. A budget is left out if no plan was found for it, or if the time ran out before it.
+
+    Raises:
+        InputError: As for ``plan``.
+    """
+    clock, profits = budget_of(time_limit), {}
+    with Workers() as pool:
+        planner = Planner(*catalogue_in(source, products), True, pool, clock)
+        for budget in budgets:
+            _check_budget(budget)
+            if clock.expired:
+                break
+            try:
+                profits[budget] = planner.choose(budget, explains=False).selection.profit
+            except (Infeasible, SolverFailure):
+                continue
+    return profits
+
+
+def _check_budget(budget: Any) -> None:
+    if budget is not None and (
+        isinstance(budget, bool) or not isinstance(budget, Real) or not 0 <= float(budget) <= 1e18
+    ):
+        raise InputError(f"budget: {budget!r} is not an amount from 0 up")
+
+
+def catalogue_in(source: Any, products: Products | None) -> tuple[Catalogue, Links | None]:
+    reader = getattr(source, "_leadtime_catalogue", None)
+    if reader is None and not isinstance(source, Catalogue):
+        if products is None:
+            raise InputError("products: missing; a scenario needs a table of products")
+        return read_catalogue(source, products), None
+    if products is not None:
+        raise InputError("products: the catalogue has its products already")
+    return (source, None) if reader is None else (reader.catalogue, reader.links_in(source))
+
+
+def _order_lines(products: list[Product], chosen: Chosen, final: Priced, expected: Floats) -> list[OrderLine]:
+    selection = chosen.selection
+    rows_of: list[list[int]] = [[] for _ in products]
+    for row in np.argsort(-selection.chances, kind="stable").tolist():
+        rows_of[selection.choices.product[row]].append(row)
+    lines = []
+    for product, rows, figures in zip(products, rows_of, expected.tolist(), strict=True):
+        policies = [_policy(product, selection.chances[row], final.orders[row], final.advice[row]) for row in rows]
+        order, remarks = int(final.orders[rows[0]]), (*product.remarks, *final.advice[rows[0]].remarks)
+        listed = figures[FIRST_TERM:][: len(LISTED_TERMS)]
+        fill_rate, leftover = (None if math.isnan(figure) else figure for figure in listed)
+        lines.append(
+            OrderLine(
+                product=product.name,
+                order=order * product.lot,
+                order_up_to=product.stock_before_ordering + order * product.lot,
+                spend=product.cost_of(order),
+                profit=figures[PROFIT],
+                fill_rate=fill_rate,
+                leftover=leftover,
+                lot=product.lot,
+                policies=policies,
+                remarks=(*remarks, _lottery(policies)) if len(policies) > 1 else remarks,
+                forecast=product.forecast,
+            )
+        )
+    return lines
+
+
+def _policy(product: Product, chance: float, order: int, advice: Advice) -> Policy:
+    levels = {}
+    for name, by_period in advice.levels.items():
+        if product.parts is not None:  # each part's middle period stands for it
+            by_period = [
+                by_period[len(by_period) * (2 * part + 1) // (2 * product.parts)] for part in range(product.parts)
+            ]
+        levels[name] = [level * product.lot for level in by_period]
+    return Policy(float(chance), int(order) * product.lot, levels)
+
+
+def _lottery(policies: list[Policy]) -> str:
+    others = []
+    for policy in policies[1:]:
+        levels = "; ".join(f"{name} {' '.join(map(str, row))}" for name, row in policy.levels.items())
+        with_levels = f" with the levels {levels}" if policy.levels != policies[0].levels else ""
+        others.append(f"with chance {policy.chance:.4f} order {policy.order:,}{with_levels}")
+    return f"To meet the shared constraints exactly, draw lots: {', and '.join(others)} instead."
+
+
+def _shared_results(
+    catalogue: Catalogue, chosen: Chosen, expected: Floats, has_budget: bool
+) -> tuple[ConstraintResult, ...]:
+    if chosen.relaxed is None:
+        return ()
+    side, prices = chosen.side, chosen.relaxed.prices
+    activity = side.activity(np.nan_to_num(expected).ravel(), chosen.selection.point)
+    at_their_prices = {row: Kink(price, price) for row, price in enumerate(prices.tolist())}
+    results = list(constraint_results(side, activity, prices, at_their_prices, 1.0, "the profit"))
+    for row, constraint in enumerate(catalogue.shared):
+        if constraint.is_absolute:
+            unpriced: dict[str, Any] = dict.fromkeys(("shadow_price", "shadow_price_below", "shadow_price_above"))
+            meaning = "it allows no exception, so each product meets it alone, and it has no shadow price"
+            results[row] = replace(results[row], meaning=meaning, **unpriced)
+    return tuple(results[:-1] if has_budget else results)

@@ -1,0 +1,132 @@
+"""Prices a whole list of products: splits it into batches, and hands those to the workers."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from dp.arrays import Floats, Ints
+from dp.budget import Budget
+from dp.errors import InputError, SolverFailure
+from leadtime.catalogue.pricing import ANY_ORDER, Batch, Priced, for_profit
+from leadtime.catalogue.products import Product
+from leadtime.catalogue.quick_batch import QuickBatch, is_quick
+from leadtime.catalogue.solved_product import SolvedProduct
+from leadtime.catalogue.workers import Call, Workers
+from leadtime.model.goal import Term
+from lpmodels.side import Infeasible
+
+Result = TypeVar("Result")
+
+_BATCH_SIZE = 250
+_SMALLEST_BATCH = 50  # below this, a second core saves less than it costs
+_LEAST_SECONDS = 30.0  # for a product that has been solved once: a round of prices is of no use unless it is whole
+
+
+class Failure(NamedTuple):
+    cause: str
+
+
+class _Member(NamedTuple):
+    batch: Batch
+    rows: Ints  # of its products
+
+
+def _attempt(method: Callable[..., Result], *arguments: Any) -> Result | Failure:
+    """Runs on a worker."""
+    if arguments[-1] <= 0:
+        return Failure("the time limit was reached before its turn")
+    try:
+        return method(*arguments)
+    except (InputError, SolverFailure, Infeasible, MemoryError) as error:
+        return Failure(" ".join(str(error).split()) or "out of memory")
+
+
+class Pricer:
+    """``stands_alone``: no limit ties the products together, so a bounded answer will do where there is no other."""
+
+    def __init__(
+        self, products: Sequence[Product], terms: Sequence[Term], workers: Workers, clock: Budget, stands_alone: bool
+    ):
+        self.products, self.terms, self.workers, self.clock = list(products), terms, workers, clock
+        self.stands_alone = stands_alone
+        self.is_quick = np.array([is_quick(product, terms) for product in products], dtype=bool)
+        quick = np.flatnonzero(self.is_quick)
+        count = max(-(-len(quick) // _BATCH_SIZE), min(workers.count, -(-len(quick) // _SMALLEST_BATCH)))
+        self._quick = [
+            _Member(QuickBatch([products[row] for row in rows.tolist()], terms), rows)
+            for rows in (quick[first::count] for first in range(count))
+        ]
+        self._solved = [
+            _Member(SolvedProduct(products[row], terms, stands_alone), np.array([row]))
+            for row in np.flatnonzero(~self.is_quick).tolist()
+        ]
+
+    def only(self, rows: Sequence[int] | Ints) -> "Pricer":
+        """For some of the products, which may be named more than once."""
+        if np.array_equal(rows, np.arange(len(self.products))):
+            return self
+        return Pricer([self.products[row] for row in rows], self.terms, self.workers, self.clock, self.stands_alone)
+
+    @property
+    def for_profit(self) -> Floats:
+        return for_profit(len(self.products), len(self.terms))
+
+    def each_alone(self) -> tuple[Priced | None, dict[int, str]]:
+        """The most profitable policy of each product that has one, and by row why the others have none."""
+        weights, orders = self.for_profit, np.full(len(self.products), ANY_ORDER)
+        results = self._ask(lambda batch, rows: (batch.best, weights[rows], orders[rows], True), self.clock, 0)
+        return _joined([(rows, found) for rows, found in results if not isinstance(found, Failure)]), _causes(results)
+
+    def failures(self, needs_menus: bool, clock: Budget) -> dict[int, str]:
+        """By row, why a product cannot be priced in this time."""
+        weights, orders = self.for_profit, np.full(len(self.products), ANY_ORDER)
+        if needs_menus:
+            return _causes(self._ask(lambda batch, rows: (batch.menus, weights[rows]), clock, 0))
+        return _causes(self._ask(lambda batch, rows: (batch.best, weights[rows], orders[rows], False), clock, 0))
+
+    def best(self, weights: Floats, orders: Ints | None = None, with_advice: bool = False) -> Priced:
+        imposed = np.full(len(self.products), ANY_ORDER) if orders is None else orders
+        priced = _joined(self._ask_all(lambda batch, rows: (batch.best, weights[rows], imposed[rows], with_advice)))
+        assert priced is not None
+        return priced
+
+    def menus(self, weights: Floats) -> list[dict[int, float]]:
+        results = self._ask_all(lambda batch, rows: (batch.menus, weights[rows]))
+        by_row = {row: menu for rows, menus in results for row, menu in zip(rows.tolist(), menus, strict=True)}
+        return [by_row[row] for row in range(len(self.products))]
+
+    def _ask_all(self, question: Callable[[Batch, Ints], tuple[Any, ...]]) -> list[tuple[Ints, Any]]:
+        results = self._ask(question, self.clock, _LEAST_SECONDS)
+        for rows, found in results:
+            if isinstance(found, Failure):
+                raise SolverFailure(f"product {self.products[rows[0]].name!r} could not be priced: {found.cause}")
+        return results
+
+    def _ask(
+        self, question: Callable[[Batch, Ints], tuple[Any, ...]], clock: Budget, least_seconds: float
+    ) -> list[tuple[Ints, Any]]:
+        """``question`` gives a batch's method and its arguments, but for the seconds."""
+
+        def calls(members: list[_Member], least: float) -> Iterator[Call[Any]]:
+            for batch, rows in members:
+                yield _attempt, (*question(batch, rows), max(clock.remaining, least))
+
+        results, done = [], 0
+        for members, least in ((self._quick, _LEAST_SECONDS), (self._solved, least_seconds)):
+            for number, found in self.workers.run(calls(members, least), len(members), members is self._quick):
+                results.append((members[number].rows, found))
+                done += len(members[number].rows)
+                clock.report(f"pricing the products: {done:,} of {len(self.products):,}")
+        return results
+
+
+def _causes(results: list[tuple[Ints, Any]]) -> dict[int, str]:
+    return {row: found.cause for rows, found in results if isinstance(found, Failure) for row in rows.tolist()}
+
+
+def _joined(parts: list[tuple[Ints, Priced]]) -> Priced | None:
+    if not parts:
+        return None
+    rows = np.concatenate([rows for rows, _ in parts])
+    return Priced.joined([priced for _, priced in parts], np.argsort(rows))

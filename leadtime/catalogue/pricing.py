@@ -1,0 +1,69 @@
+"""The question that the catalogue puts to each product: what is your best policy at these weights?
+
+A policy comes to some *figures*: its expected profit, the cost of its first order, and then a value for each term
+that a limit or the order list needs. They are in units, whatever the product's lot. *Weights* are the coefficients of
+an objective over those figures, with a row for each product.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Protocol
+
+import numpy as np
+
+from dp.arrays import Bools, Floats, Ints
+
+PROFIT, SPEND, FIRST_TERM = 0, 1, 2  # the columns of figures and weights
+ANY_ORDER = -1
+
+
+def for_profit(products: int, terms: int) -> Floats:
+    weights = np.zeros((products, FIRST_TERM + terms))
+    weights[:, PROFIT] = 1.0
+    return weights
+
+
+@dataclass(frozen=True)
+class Advice:
+    """What a planner needs to know of one policy, in lots."""
+
+    levels: dict[str, list[int]]  # by class and period of the first cycle
+    remarks: tuple[str, ...] = ()
+    # Of a policy that is not proven optimal: what it earns at least, and how sure that is.
+    floor: float | None = None
+    confidence: float = 1.0
+
+
+@dataclass(frozen=True, eq=False)
+class Priced:
+    """A best policy for each of some products."""
+
+    orders: Ints  # the first order, in lots
+    figures: Floats  # (products, figures), from evaluating the policy
+    bounds: Floats  # no policy's weighted figures come to more
+    money_moved: Floats
+    is_confined: Bools  # the bound holds only for the stock that was considered
+    advice: list[Advice] = field(default_factory=list)  # if it was asked for
+
+    @staticmethod
+    def joined(parts: Sequence["Priced"], order: Ints) -> "Priced":
+        """The rows of all the parts, taken in this order."""
+        advice = [item for part in parts for item in part.advice]
+        return Priced(
+            np.concatenate([part.orders for part in parts])[order],
+            np.concatenate([part.figures for part in parts])[order],
+            np.concatenate([part.bounds for part in parts])[order],
+            np.concatenate([part.money_moved for part in parts])[order],
+            np.concatenate([part.is_confined for part in parts])[order],
+            [advice[at] for at in order] if advice else [],
+        )
+
+
+class Batch(Protocol):
+    """Some products that are priced in one call. It keeps no state, so any worker can take it, or take it again."""
+
+    def best(self, weights: Floats, orders: Ints, with_advice: bool, seconds: float) -> Priced:
+        """``orders`` imposes each product's first order, unless it is ANY_ORDER."""
+
+    def menus(self, weights: Floats, seconds: float) -> list[dict[int, float]]:
+        """For each product and first order, the best weighted figures. Orders past the best one may be left out."""

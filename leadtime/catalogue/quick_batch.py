@@ -1,0 +1,223 @@
+"""Prices thousands of small products a second: those with one cycle, no capacity and no constraints of their own."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from dp.arrays import Bools, Floats, Ints
+from dp.compiled import compiled, pays_to_compile
+from leadtime.catalogue import quick_loops as loops
+from leadtime.catalogue.pricing import ANY_ORDER, PROFIT, Advice, Priced
+from leadtime.catalogue.products import Product
+from leadtime.catalogue.quick_loops import ANSWERS, BOUGHT, BY_CLASS, EMPTY, HELD, LEFT, OWED, PLACED, SURPLUS
+from leadtime.catalogue.quick_terms import demands_of, figures_at_no_count, figures_per_count, kinds_of
+from leadtime.engines.growth import demand_moments
+from leadtime.model.features import features
+from leadtime.model.goal import Term
+from leadtime.model.stock_limit import SPARE_UNITS, demand_ceiling
+from leadtime.scenario.schema import Scenario
+
+_RULES = features(
+    *("max_stock", "demand_factor", "split_orders", "allow_reject", "holding_per_period", "lost_cost", "waiting_cost"),
+    *("min_order", "pack_size", "order_fee", "initial_promised", "initial_on_order"),
+)
+_MOST_ANSWERS = 300_000_000  # of one product, at a byte each
+_ROOM_TO_GROW = 1.5  # times the first guess at the highest stock
+_ENTRIES_PER_ANSWER = 1_500  # an interpreted answer costs as much as this many numpy entries
+_TIE = 1e-12  # as a share of the gain of a unit that is bought or sold
+_SETTLED = 1e-11  # likewise: what more stock may add, and still count for nothing
+_FEWEST_STOCKS_FOR_LEVELS = 30
+
+
+class Stocks(NamedTuple):
+    """The opening stocks of one product; or with arrays, of several."""
+
+    before: Ints  # before the first order. It is negative where promises are due
+    lowest: Ints  # after the smallest order that keeps the promises
+    smallest_order: Ints
+    pack: Ints
+    most_allowed: Ints  # by max_stock
+    first_guess: Ints  # at the highest stock worth considering
+    past_demand: Ints  # from here on, one more unit is never sold
+    most_affordable: Ints  # in memory
+
+
+def _stocks_of(scenario: Scenario) -> tuple[int, ...]:
+    before, smallest, pack = scenario.stock_before_ordering, scenario.smallest_order, scenario.pack_size
+    lowest = before if before >= 0 else before + max(smallest, -(before // pack) * pack)
+    later = sum(scenario.initial_promised[1:])
+    mean, variance = (float(moment.sum()) for moment in demand_moments(scenario, scenario.peak_factor))
+    most_allowed = max(lowest, 10**9 if scenario.max_stock is None else scenario.max_stock)
+    past_demand = max(demand_ceiling(scenario) + later + SPARE_UNITS + smallest - 1, lowest, before + smallest)
+    first_guess = min(max(lowest, later + math.ceil(mean + math.sqrt(variance)) + 1), past_demand, most_allowed)
+    most_affordable = math.isqrt(_MOST_ANSWERS // (scenario.n_periods * len(kinds_of(scenario)))) - 1
+    return before, lowest, smallest, pack, most_allowed, first_guess, past_demand, most_affordable
+
+
+def is_quick(product: Product, terms: Sequence[Term]) -> bool:
+    scenario = product.scenario
+    if scenario.cycles != 1 or scenario.constraints or not scenario.rules.keys() <= _RULES:
+        return False
+    if any(term.traits.follows_misses for term in terms):
+        return False
+    stocks = Stocks(*map(np.array, _stocks_of(scenario)))
+    wanted = max(_ROOM_TO_GROW * stocks.first_guess, stocks.before + stocks.smallest_order + stocks.first_guess)
+    return bool(min(wanted, stocks.past_demand) <= stocks.most_affordable)
+
+
+@dataclass(frozen=True, eq=False)
+class Solved:
+    """A row for each product that was solved."""
+
+    by_opening: Floats  # the best gain for each opening stock; -inf where no order leads to it
+    openings: Ints
+    counts: Floats
+    last_answers: Ints  # of the last product, by (period, kind, stock, surplus)
+
+
+class QuickBatch:
+    """Each product is solved up to a guess at its highest stock, which is raised until hindsight rules out more."""
+
+    def __init__(self, products: Sequence[Product], terms: Sequence[Term]):
+        scenarios = [product.scenario for product in products]
+        self.demands = demands_of(scenarios)
+        self.stocks = Stocks(*np.array([_stocks_of(scenario) for scenario in scenarios], dtype=np.int64).T)
+        self._per_count = np.array([figures_per_count(product, terms) for product in products])
+        self._at_no_count = np.array([figures_at_no_count(product, terms) for product in products])
+        self._mean_units = np.array(
+            [demand_moments(scenario, scenario.peak_factor)[0].sum(axis=1) for scenario in scenarios]
+        )
+        self._class_names = [customer.name for customer in scenarios[0].classes]
+
+    def best(self, weights: Floats, orders: Ints, with_advice: bool, seconds: float) -> Priced:
+        gains = self.gains_at(weights)
+        solved, is_confined = self.optimum(gains, orders)
+        figures = np.einsum("pfc,pc->pf", self._per_count, solved.counts) + self._at_no_count
+        bounds = solved.by_opening.max(axis=1) + np.sum(weights * self._at_no_count, axis=1)
+        moved = np.sum(np.abs(self._per_count[:, PROFIT]) * solved.counts, axis=1)
+        advice = [self._advice(row, gains, opening) for row, opening in enumerate(solved.openings) if with_advice]
+        return Priced(solved.openings - self.stocks.before, figures, bounds, moved, is_confined, advice)
+
+    def menus(self, weights: Floats, seconds: float) -> list[dict[int, float]]:
+        solved, _ = self.optimum(self.gains_at(weights), np.full(len(weights), ANY_ORDER))
+        by_opening = solved.by_opening + np.sum(weights * self._at_no_count, axis=1, keepdims=True)
+        return [
+            {stock - before: gain for stock, gain in enumerate(row) if gain > -math.inf}
+            for before, row in zip(self.stocks.before.tolist(), by_opening.tolist(), strict=True)
+        ]
+
+    def gains_at(self, weights: Floats) -> Floats:
+        """(products, counts)."""
+        gains: Floats = np.einsum("pf,pfc->pc", weights, self._per_count)
+        return gains
+
+    def optimum(self, gains: Floats, orders: Ints) -> tuple[Solved, Bools]:
+        """The best policies, and the products for which stock that was not considered might be better still."""
+        stocks, is_free = self.stocks, orders == ANY_ORDER
+        highest = np.minimum(stocks.past_demand, np.minimum(stocks.most_allowed, stocks.most_affordable))
+        tops = np.where(is_free, stocks.first_guess, stocks.before + orders)
+        allowance = _SETTLED * _unit_gain(gains) * (1 + self._mean_units.sum(axis=1))
+        by_opening = np.full((len(gains), max(highest.max(), tops.max()) + 1), -np.inf)
+        openings, counts = np.zeros(len(gains), dtype=np.int64), np.zeros(gains.shape)
+        rows = np.arange(len(gains))
+        while True:
+            solved = self.solve(rows, tops[rows], gains[rows], orders[rows])
+            by_opening[rows, : solved.by_opening.shape[1]] = solved.by_opening
+            openings[rows], counts[rows] = solved.openings, solved.counts
+            is_open = is_free & (self._most_above(tops, gains) > by_opening.max(axis=1) + allowance)
+            rows = np.flatnonzero(is_open & (tops < highest))
+            if not rows.size:
+                return Solved(by_opening[:, : tops.max() + 1], openings, counts, solved.last_answers), is_open
+            tops[rows] = np.minimum(highest, tops + tops // 2 + 2)[rows]
+
+    def solve(self, rows: Ints, tops: Ints, gains: Floats, orders: Ints, levels: Ints | None = None) -> Solved:
+        """Solves some of the products, up to these stocks. ``levels`` are static ones, by class."""
+        stocks, demands = Stocks(*(column[rows, None] for column in self.stocks)), self.demands
+        opening = np.arange(tops.max() + 1)
+        bought, owed = opening - stocks.before, np.maximum(0, demands.promised_later[rows, None] - opening)
+        is_allowed = (bought >= stocks.smallest_order) & (bought % stocks.pack == 0) & (opening <= stocks.most_allowed)
+        is_allowed = (is_allowed | (opening == stocks.lowest)) & (opening <= tops[:, None])
+        is_allowed &= (orders[:, None] == ANY_ORDER) | (orders[:, None] == bought)
+        of_ordering = gains[:, [BOUGHT]] * bought + gains[:, [PLACED]] * (bought > 0) + gains[:, [OWED]] * owed
+        by_opening = np.where(is_allowed, of_ordering, -np.inf)
+
+        levels = np.full(demands.can_wait[rows].shape, loops.FREE) if levels is None else levels
+        request = loops.Request(rows, tops, gains, _TIE * _unit_gain(gains), levels)
+        periods, kinds = np.diff(demands.first_period)[rows], np.diff(demands.first_kind)[rows]
+        answers = periods * kinds * (tops + 1) ** 2
+        room = np.empty(answers.max(), dtype=np.int8)
+        openings, counts = np.zeros(len(rows), dtype=np.int64), np.zeros(gains.shape)
+        loop = loops.solve_products
+        if pays_to_compile(int(answers.sum()) * _ENTRIES_PER_ANSWER):
+            loop = compiled(loop, loops.backward, loops.forward)
+        loop(demands, request, by_opening, openings, counts, room)
+
+        chosen = np.arange(len(rows)), openings
+        counts[:, BOUGHT], counts[:, PLACED] = bought[chosen], bought[chosen] > 0
+        counts[:, OWED] += owed[chosen]
+        last_answers = room[: answers[-1]].reshape(periods[-1], kinds[-1], tops[-1] + 1, tops[-1] + 1)
+        return Solved(by_opening, openings, counts, last_answers)
+
+    def _most_above(self, tops: Ints, gains: Floats) -> Floats:
+        """A bound on the policies that open with more stock than ``tops``.
+
+        With hindsight, every unit that is asked for gets its best answer, and the stock that no demand D can take is
+        left over. Let y be the opening stock less the promises. By Jensen's inequality at least (y - E D)+ is left,
+        so the bound is a line in y that bends down at E D. Past all demand, one more unit adds a constant.
+        """
+        stocks, demands = self.stocks, self.demands
+        by_answer = gains[:, BY_CLASS:].reshape(len(gains), -1, ANSWERS)
+        promising = np.where(demands.can_wait, by_answer[..., loops.PROMISED], -np.inf)
+        accepting = np.maximum(by_answer[..., loops.DELIVERED], promising) + gains[:, [OWED]]
+        from_demand = np.sum(self._mean_units * np.maximum(accepting, by_answer[..., loops.REFUSED]), axis=1)
+        per_surplus = gains[:, SURPLUS] + gains[:, OWED]  # as against a unit that saves buying one that is owed
+        per_unsold = gains[:, BOUGHT] + gains[:, SURPLUS] + gains[:, LEFT]
+
+        def with_hindsight(opening: Floats | Ints) -> Floats:
+            free = opening - demands.promised_later
+            ordering = gains[:, BOUGHT] * (opening - stocks.before) + gains[:, PLACED] - gains[:, OWED] * free
+            leftover = (per_surplus + gains[:, LEFT]) * np.maximum(0, free - self._mean_units.sum(axis=1))
+            bound: Floats = from_demand + ordering + leftover + np.maximum(0, gains[:, EMPTY])
+            return bound
+
+        next_up = np.maximum(tops + 1, stocks.before + stocks.smallest_order)
+        bend = np.maximum(next_up, demands.promised_later + self._mean_units.sum(axis=1))
+        stock_is_a_cost = (per_surplus <= 0) & (gains[:, LEFT] <= 0) & (gains[:, HELD] <= 0) & (per_unsold <= 0)
+        bound = np.where(stock_is_a_cost, np.maximum(with_hindsight(next_up), with_hindsight(bend)), np.inf)
+        never_sold = per_unsold + gains[:, HELD] * np.diff(demands.first_period)
+        is_pointless = (tops >= stocks.past_demand) & (never_sold <= 0)
+        return np.where(is_pointless | (next_up > stocks.most_allowed), -np.inf, bound)
+
+    def answers_of(self, row: int, gains: Floats, top: int, order: int, levels: Ints | None = None) -> Ints:
+        """One product's answers by (period, kind, stock, surplus). ``gains`` are those of all products."""
+        own_levels = None if levels is None else levels[[row]]
+        return self.solve(np.array([row]), np.array([top]), gains[[row]], np.array([order]), own_levels).last_answers
+
+    def _advice(self, row: int, gains: Floats, opening: int) -> Advice:
+        """The level is the highest stock at which a class's smallest order is held back, with nothing promised."""
+        demands, stocks = self.demands, self.stocks
+        wanted = max(opening, min(_FEWEST_STOCKS_FOR_LEVELS, stocks.past_demand[row], stocks.most_affordable[row]))
+        answers = self.answers_of(row, gains, wanted, opening - stocks.before[row])
+        kinds = slice(*demands.first_kind[row : row + 2])
+        customers, sizes, stock = demands.customer[kinds], demands.size[kinds], np.arange(wanted + 1)
+        levels = {}
+        for at in np.flatnonzero(demands.can_wait[row]):
+            kind = int(np.argmax(customers == at))
+            is_held_back = answers[:, kind, stock, stock] != loops.DELIVERED
+            levels[self._class_names[at]] = np.maximum(0, (is_held_back * stock).max(axis=1) - sizes[kind] + 1).tolist()
+        are_levels_all = not demands.may_decline[row] and (demands.splits[row] or sizes.max() == 1)
+        return Advice(levels, () if are_levels_all or not levels else (_ONLY_A_GUIDE,))
+
+
+_ONLY_A_GUIDE = "The levels are a guide: the best answer also depends on the order's size and on the promises."
+
+
+def _unit_gain(gains: Floats) -> Floats:
+    """About the least that buying or selling a unit comes to. A huge cost that is never paid must set no tolerance."""
+    delivering = gains[:, BY_CLASS + loops.DELIVERED :: ANSWERS]
+    sizes = np.abs(np.column_stack([gains[:, BOUGHT], delivering]))
+    least = np.where(sizes > 0, sizes, np.inf).min(axis=1)
+    return np.where(np.isfinite(least), least, 0.0)

@@ -1,0 +1,145 @@
+"""Prices any one product with the engines, as a problem whose objective is the weighted figures."""
+
+import math
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dp.arrays import Floats, Ints
+from dp.budget import Budget
+from dp.errors import InputError, SolverFailure
+from leadtime.catalogue.pricing import ANY_ORDER, FIRST_TERM, PROFIT, SPEND, Advice, Priced
+from leadtime.catalogue.products import Product
+from leadtime.model import goal as goals
+from leadtime.model.goal import Goal, Term
+from leadtime.model.options import QUICK
+from leadtime.model.problem import Problem
+from leadtime.model.replenishing import check_first_order
+from leadtime.model.stock_limit import has_known_limit
+from leadtime.results.solution import Solution
+from leadtime.solving.solver import Solver, solution_of
+from lpmodels.side import Infeasible, Side
+
+
+@dataclass(frozen=True, eq=False)
+class _Found:
+    solution: Solution
+    figures: Floats
+    solver: Solver
+
+
+@dataclass(frozen=True, eq=False)
+class SolvedProduct:
+    """A batch of one. Prices need proven answers, so only a product that ``stands_alone`` may have any other."""
+
+    product: Product
+    terms: Sequence[Term]
+    stands_alone: bool = False
+
+    def best(self, weights: Floats, orders: Ints, with_advice: bool, seconds: float) -> Priced:
+        own, order, clock = weights[0], int(orders[0]), Budget(seconds)
+        if self.product.scenario.is_infinite and order != ANY_ORDER:
+            return self._for_ever_after(own, order, clock)
+        found = self._solve(own, order, clock)
+        if order == ANY_ORDER and own[SPEND]:
+            menu = self._menu(own, found, clock)
+            order = max(sorted(menu), key=menu.__getitem__)
+            if found.solution.order_up_to_chances != {self._before + order: 1.0}:
+                found = self._solve(own, order, clock)
+        certificate = found.solution.certificate
+        bound = certificate.bound + own[SPEND] * found.figures[SPEND]
+        return self._priced(found, found.solution.order_up_to - self._before, found.figures, bound, with_advice)
+
+    def menus(self, weights: Floats, seconds: float) -> list[dict[int, float]]:
+        clock = Budget(seconds)
+        return [self._menu(weights[0], self._solve(weights[0], ANY_ORDER, clock), clock)]
+
+    @property
+    def _before(self) -> int:
+        return self.product.scenario.stock_before_ordering
+
+    def _solve(self, weights: Floats, order: int, clock: Budget) -> _Found:
+        """Leaves out the weight on the first order's cost, which no engine knows."""
+        scenario, units = self.product.scenario, np.array([self.product.units_in(term) for term in self.terms])
+        gain = np.append(weights[PROFIT], weights[FIRST_TERM:] * units)
+        needs_a_goal = gain[0] != 1 or gain[1:].any() or any(t.cycle or t.traits.follows_misses for t in self.terms)
+        goal = Goal((goals.PROFIT, *self.terms), Side.of([], len(gain)), gain) if needs_a_goal else None
+        order_up_to = None if order == ANY_ORDER else self._before + order
+        options = replace(QUICK, order_up_to=order_up_to, bounds_if_late=self.stands_alone)
+        solver = Solver(Problem(scenario, edits=goal), options, clock)
+        answer, engine = solver.answer(thorough=False)
+        solution = solution_of(answer, engine, options)
+        if not (solution.certificate.ok or self.stands_alone):
+            raise SolverFailure(f"under shared limits it needs a proven answer, and got {solution.certificate.verdict}")
+        if goal is None or answer.columns is None:
+            profit, measures = answer.objective, [term.measure(scenario).of(solution.totals) for term in self.terms]
+        else:
+            profit, *measures = answer.columns[: len(gain)].tolist()
+        first_orders = solution.order_up_to_chances.items()
+        spend = sum(chance * self.product.cost_of(stock - self._before) for stock, chance in first_orders)
+        return _Found(solution, np.array([profit, spend, *(measures * units)]), solver)
+
+    def _menu(self, weights: Floats, free: _Found, clock: Budget) -> dict[int, float]:
+        scenario = self.product.scenario
+        if scenario.constraints:
+            by_order = self._menu_under_constraints(weights, free, clock)
+        else:
+            by_order = {stock - self._before: value for stock, value in free.solver.by_first_order().items()}
+        return {order: value + weights[SPEND] * self.product.cost_of(order) for order, value in by_order.items()}
+
+    def _menu_under_constraints(self, weights: Floats, free: _Found, clock: Budget) -> dict[int, float]:
+        """Each first order has to meet them by itself, so each takes a solve."""
+        scenario, by_order = self.product.scenario, {}
+        if scenario.is_infinite:
+            raise InputError("constraints: under a budget, a product's own constraints need a finite number of cycles")
+        most = free.solver.stock.top + sum(scenario.initial_promised) + scenario.smallest_order
+        for order in range(most + 1):
+            if self._may_order(order):
+                with suppress(Infeasible):
+                    by_order[order] = self._solve(weights, order, clock).solution.objective_on_grid
+        if not by_order:
+            raise Infeasible("no single first order meets its constraints, and a budget allows no lottery of orders")
+        return by_order
+
+    def _may_order(self, order: int) -> bool:
+        try:
+            check_first_order(self.product.scenario, self._before + order)
+        except InputError:
+            return False
+        return True
+
+    def _for_ever_after(self, weights: Floats, order: int, clock: Budget) -> Priced:
+        """An infinite policy cannot be made to start otherwise. So for another order, only its profit is known."""
+        found = self._solve(weights, ANY_ORDER, clock)
+        figures = found.figures
+        if order != found.solution.order_up_to - self._before:
+            profit = found.solver.by_first_order()[self._before + order]
+            figures = np.array([profit, self.product.cost_of(order), *[math.nan] * len(self.terms)])
+        bound = weights[PROFIT] * figures[PROFIT] + weights[SPEND] * figures[SPEND]
+        priced = self._priced(found, order, figures, bound, with_advice=True)
+        # The certificate's argument about more stock is for the best first order only.
+        return replace(priced, is_confined=priced.is_confined | (not has_known_limit(self.product.scenario)))
+
+    def _priced(self, found: _Found, order: int, figures: Floats, bound: float, with_advice: bool) -> Priced:
+        certificate = found.solution.certificate
+        moved = 0.0 if certificate.evidence is None else certificate.evidence.money_moved
+        return Priced(
+            np.array([order]),
+            figures[None, :],
+            np.array([bound]),
+            np.array([moved if found.solution.problem.goal.keeps_objective else abs(figures[PROFIT]) + figures[SPEND]]),
+            np.array([bool(certificate.scope)]),
+            [self._advice(found.solution)] if with_advice else [],
+        )
+
+    def _advice(self, solution: Solution) -> Advice:
+        certificate, remarks = solution.certificate, list(solution.beyond_levels)
+        if len(chances := solution.order_up_to_chances) > 1:
+            lots = (f"{(stock - self._before) * self.product.lot:,} ({p:.1%})" for stock, p in chances.items())
+            remarks.append(f"Its own constraints make it draw lots between the orders {', '.join(lots)}.")
+        if certificate.ok:
+            return Advice(solution.commitment_levels, tuple(remarks))
+        remarks.append(f"{certificate.verdict}.")
+        return Advice(solution.commitment_levels, tuple(remarks), certificate.bracket[0], certificate.confidence)

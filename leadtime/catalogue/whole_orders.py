@@ -1,0 +1,120 @@
+"""Whole first orders within a budget.
+
+At the LP's prices, each first order of a product loses some amount against that product's best one. No plan that uses
+an order can earn more than the LP's bound less that *loss*. So only the orders with the smallest losses go into a MILP.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from dp.arrays import Floats, Ints, owners_of, starts_of
+from dp.budget import Budget
+from dp.errors import SolverFailure
+from leadtime.catalogue.choices import Choices, Picked, Selection, pick
+from leadtime.catalogue.pricer import Pricer
+from leadtime.catalogue.pricing import PROFIT, SPEND, Priced
+from leadtime.catalogue.relaxation import Relaxed
+from lpmodels.side import Side
+
+_FEWEST_RIVALS, _GROWTH = 100, 4  # orders that join the MILP at first, and how that number grows
+_CLOSE_ENOUGH = 1e-9  # as a share of the profit and the spend
+# With shared constraints: each order comes with the policies for these multiples of the LP's prices.
+_PRICE_FACTORS = (1.0, 0.5, 3.0)
+_ROUNDING_GAP, _ROUNDING_SECONDS = 1e-6, 10.0
+
+
+class Menus(NamedTuple):
+    """Every product's first orders, with the best weighted figures that each allows."""
+
+    first: Ints  # where each product's orders start, with the total last
+    order: Ints
+    value: Floats
+    spend: Floats
+
+    @staticmethod
+    def at(pricer: Pricer, weights: Floats) -> "Menus":
+        menus = pricer.menus(weights)
+        listed = [(product, order) for product, menu in zip(pricer.products, menus, strict=True) for order in menu]
+        return Menus(
+            starts_of(list(map(len, menus))),
+            np.array([order for _, order in listed]),
+            np.array([value for menu in menus for value in menu.values()]),
+            np.array([product.cost_of(order) for product, order in listed], dtype=float),
+        )
+
+    @property
+    def product(self) -> Ints:
+        return owners_of(self.first)
+
+    def losses(self, values: Floats) -> Floats:
+        losses: Floats = np.maximum.reduceat(values, self.first[:-1])[self.product] - values
+        return losses
+
+    def figures(self, rows: Ints, width: int) -> Floats:
+        """For menus of profit. The terms are left at 0."""
+        figures = np.zeros((len(rows), width))
+        figures[:, PROFIT], figures[:, SPEND] = self.value[rows], self.spend[rows]
+        return figures
+
+    def best(self, weights: Floats) -> Priced:
+        """For menus of profit: prices the products without solving them again."""
+        values = weights[self.product, PROFIT] * self.value + weights[self.product, SPEND] * self.spend
+        best_rows = np.flatnonzero(self.losses(values) == 0)
+        rows = best_rows[np.searchsorted(best_rows, self.first[:-1])]
+        nothing = np.zeros(len(rows))
+        return Priced(self.order[rows], self.figures(rows, weights.shape[1]), values[rows], nothing, nothing > 0)
+
+
+def _growing_cores(losses: Floats, products: int) -> Iterator[tuple[Ints, float]]:
+    """Ever more of the orders, by rising loss, each time with the smallest loss that is left out."""
+    ranked, rivals = np.argsort(losses, kind="stable"), _FEWEST_RIVALS
+    while products + rivals < len(ranked):
+        yield ranked[: products + rivals], float(losses[ranked[products + rivals]])
+        rivals *= _GROWTH
+    yield ranked, np.inf
+
+
+def best_within_budget(menus: Menus, side: Side, relaxed: Relaxed, for_profit: Floats, clock: Budget) -> Picked:
+    """Under a budget alone: the best whole orders, and a bound on all whole orders. ``menus`` are of profit."""
+    # The LP's own policies are among the choices, since one list of them is within the budget.
+    known = relaxed.mixture.choices
+    losses = menus.losses(menus.value - relaxed.prices[-1] * menus.spend)
+    allowance = _CLOSE_ENOUGH * (abs(relaxed.bound) + float(menus.best(for_profit).figures[:, SPEND].sum()))
+    best, bound = None, relaxed.bound
+    for rows, least_left_out in _growing_cores(losses, len(for_profit)):
+        clock.report(f"choosing whole orders: none earn over {bound:,.2f}")
+        product = menus.product[rows]
+        core = Choices(product, menus.order[rows], menus.figures(rows, for_profit.shape[1]), for_profit[product])
+        choices = Choices.joined([core, known._replace(weights=for_profit[known.product])])
+        picked = pick(choices, side, clock.at_least(1.0), whole_orders=True)
+        if picked.selection is not None and (best is None or picked.selection.profit >= best.profit):
+            best = picked.selection
+        bound = min(bound, max(picked.bound, relaxed.bound - least_left_out))
+        if clock.expired or (best is not None and bound - best.profit <= allowance):
+            break
+    return Picked(best, bound)
+
+
+def rounded_orders(pricer: Pricer, side: Side, relaxed: Relaxed, clock: Budget) -> Selection:
+    """Under a budget and other rows: good whole orders, with policies that meet the rows. They are not proven best."""
+    menus, for_profit = Menus.at(pricer, relaxed.weights), pricer.for_profit
+    for rows, _ in _growing_cores(menus.losses(menus.value), len(for_profit)):
+        clock.report("choosing whole orders")
+        has_rivals = np.bincount(menus.product[rows])[menus.product[rows]] > 1
+        product, order = menus.product[rows][has_rivals], menus.order[rows][has_rivals]
+        parts, rivals = [relaxed.mixture.choices], pricer.only(product)
+        for factor in _PRICE_FACTORS if product.size else ():
+            weights = (for_profit + factor * (relaxed.weights - for_profit))[product]
+            parts.append(Choices.of(product, rivals.best(weights, order), weights))
+        for_the_milp = clock.at_most(_ROUNDING_SECONDS).at_least(1.0)
+        picked = pick(Choices.joined(parts), side, for_the_milp, whole_orders=True, gap=_ROUNDING_GAP)
+        if picked.selection is not None:
+            return picked.selection
+        if clock.expired:
+            break
+    raise SolverFailure(
+        "the limits can be met if first orders are drawn by lot, but no whole orders were found that meet them; "
+        "raise the budget a little, or loosen a constraint"
+    )

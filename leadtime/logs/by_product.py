@@ -1,0 +1,155 @@
+"""A catalogue from an order log: each product's forecast, with its prices, stock and promises from a table."""
+
+import copy
+from collections import Counter
+from dataclasses import replace
+
+import numpy as np
+
+from dp.arrays import Ints, starts_of
+from dp.errors import InputError, counted
+from leadtime.catalogue.products import Catalogue, Product, Products, catalogue_of
+from leadtime.files.product_table import ProductTable, read_products
+from leadtime.logs.calendar import place_orders
+from leadtime.logs.forecast import Forecasts, Outlook
+from leadtime.logs.lots import product_in_lots
+from leadtime.logs.order_log import OrderLog
+from leadtime.logs.terms import Terms, require_filled_in, tables_of, with_stand_ins
+from leadtime.logs.tracking import HalfLife
+from leadtime.scenario.parameters import set_values
+from leadtime.scenario.schema import Scenario
+from leadtime.tables.table import key_of
+
+_NOT_IN_THE_TABLE = "it is in the log but not in the table"
+_NOT_IN_THE_LOG = "it is in the table but has no order in the log, so it is planned for no demand"
+_FEW_ORDERS = 10
+
+
+class LoggedProducts:
+    """The products of a log and of a table, matched by name. Without a table, all of the log's have the same terms."""
+
+    def __init__(self, log: OrderLog, terms: Terms, products: Products | None):
+        self._tables = tables_of(log, terms)
+        common = with_stand_ins(self._tables)
+        self.shared = common.shared
+        self._tables.pop("shared", None)
+        self._by_product = np.argsort(log.product, kind="stable")
+        self._first_order = starts_of(np.bincount(log.product, minlength=len(log.products)))
+        in_the_log = {name: series for series, name in enumerate(log.products)}
+        self.unmatched: dict[str, str] = {}
+        if products is None:
+            require_filled_in(self._tables)
+            if any(constraint.weight for constraint in self.shared):
+                raise InputError("shared: a weight names a column, so it needs a table of products")
+            self.table, self.series = ProductTable(), in_the_log
+        else:
+            self.table = read_products(common, products, log.format.encoding, log.format.decimal)
+            self.series = self._matched(in_the_log)
+        self.names = list(self.series if products is None else self.table.rows)
+
+    def _matched(self, in_the_log: dict[str, int]) -> dict[str, int]:
+        """By the table's name. Names that differ in case or spacing match only if neither could mean another."""
+        table = self.table
+        left_in_table = [name for name in table.rows if name not in in_the_log]
+        left_in_log = [name for name in in_the_log if name not in table.rows and name not in table.failed]
+        times_in_table, times_in_log = Counter(map(key_of, left_in_table)), Counter(map(key_of, left_in_log))
+        by_key = {key_of(name): name for name in left_in_log}
+        alike = {
+            name: by_key[key] for name in left_in_table if times_in_table[key := key_of(name)] == 1 == times_in_log[key]
+        }
+        if alike:
+            name = next(iter(alike))
+            table.notes.append(
+                f"{counted(len(alike), 'product')} matched in another spelling, as {name!r} and {alike[name]!r}"
+            )
+        self.unmatched = {name: _NOT_IN_THE_LOG for name in left_in_table if name not in alike}
+        matched_in_log = set(alike.values())
+        self.unmatched |= {name: _NOT_IN_THE_TABLE for name in left_in_log if name not in matched_in_log}
+        return {name: in_the_log[logged] for name in table.rows if (logged := alike.get(name, name)) in in_the_log}
+
+    def orders_of(self, name: str) -> Ints:
+        """Their places in the log, in time order."""
+        if name not in self.series:
+            return np.zeros(0, dtype=np.int64)
+        series = self.series[name]
+        return self._by_product[self._first_order[series] : self._first_order[series + 1]]
+
+    def without_demand(self, name: str) -> Scenario:
+        """Its prices, costs, rules and opening state, in units."""
+        tables = copy.deepcopy(self._tables)
+        if name in self.table.rows:
+            values = self.table.rows[name].values
+            if any(place[-1] in ("arrival", "rate") for place in values):
+                raise InputError("the log gives the demand, so the table must not set an arrival or a rate")
+            set_values(tables, values)
+        require_filled_in(tables)
+        return with_stand_ins(tables)
+
+
+def fit_catalogue(
+    log: OrderLog,
+    cycle: str,
+    terms: Terms | None = None,
+    products: Products | None = None,
+    *,
+    start: str | None = None,
+    parts: int | None = None,
+    half_life: HalfLife = "auto",
+) -> Catalogue:
+    """Forecasts the next cycle of every product in a log, for ``plan``. Each product gets a lot of its own.
+
+    Args:
+        log: From ``read_log``, with the ``product`` column named in its format.
+        cycle: The length of a cycle, such as "8h", "7d", "2w" or "1mo".
+        terms: The prices, costs and rules that the products have in common, and their shared constraints.
+        products: A table of each product's own, and of its stock and promises; as for ``read_catalogue``.
+        start: Any moment at which a cycle starts.
+        parts: How many parts of the cycle get a rate of their own; by default its days.
+        half_life: As for ``fit``. Products with few orders borrow theirs, and their shape of the cycle, from the rest.
+
+    Returns:
+        The catalogue. Its ``unmatched`` names the products that are in only one of the log and the table.
+
+    Raises:
+        InputError: The log has no products, or the cycle, the terms or the table do not fit it.
+    """
+    if log.format.product is None:
+        raise InputError("--product: name the log's column of products")
+    calendar, logged = place_orders(log, cycle, start), LoggedProducts(log, terms or Terms(), products)
+    forecasts = Forecasts(log, calendar, calendar.last, parts, half_life, by_product=True)
+    rates, outlooks = forecasts.rates(forecasts.cycles), list[Outlook]()
+
+    def product_named(name: str) -> Product:
+        orders, series = logged.orders_of(name), logged.series.get(name)
+        own_rates = np.zeros(rates.shape[1:]) if series is None else rates[series]
+        product = product_in_lots(name, logged.without_demand(name), own_rates, log.customer[orders], log.size[orders])
+        if series is None:
+            return replace(product, remarks=("The log has no order for it, so it is planned for no demand.",))
+        outlooks.append(forecasts.outlook(series, forecasts.cycles, own_rates))
+        thin = (f"Thin data: the log has {counted(len(orders), 'order')} for it.",) if len(orders) < _FEW_ORDERS else ()
+        return replace(product, remarks=(*thin, *product.remarks), forecast=vars(outlooks[-1]))
+
+    catalogue = catalogue_of(logged.names, product_named, logged.table, logged.shared)
+    notes = [_summary(log, outlooks), *log.warnings, *log.notes, *catalogue.notes]
+    if catalogue.products and all(product.scenario.cycles == 1 for product in catalogue.products):
+        notes.append(ONE_CYCLE)
+    return replace(catalogue, notes=notes, unmatched=logged.unmatched)
+
+
+ONE_CYCLE = (
+    "This plans one cycle, and salvages what is left at its end. For goods that keep, give a scenario with more cycles."
+)
+
+
+def _summary(log: OrderLog, outlooks: list[Outlook]) -> str:
+    half_lives = [outlook.half_life for outlook in outlooks if outlook.half_life is not None]
+    how = "No product's level is tracked."
+    if half_lives:
+        typical = float(np.median(half_lives))
+        how = f"The level of {counted(len(half_lives), 'product')} is tracked, with a median half-life of {typical:g} cycles."
+    forecast = sum(outlook.orders_per_cycle for outlook in outlooks)
+    plain = sum(outlook.plain_orders_per_cycle for outlook in outlooks)
+    return (
+        f"Used {log.rows_used:,} rows of the log and skipped {log.rows_skipped:,}. {how} The forecast for the next "
+        f"cycle is {forecast:,.1f} orders; the plain mean would be {plain:,.1f}."
+    )

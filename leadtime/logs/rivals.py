@@ -1,0 +1,64 @@
+"""What a planner does without a model: two spreadsheet rules, and stocking nothing. And, for scale, perfect foresight."""
+
+import math
+from collections.abc import Sequence
+from statistics import NormalDist
+
+from dp.arrays import Floats
+from leadtime.logs.stall import CyclePolicy, RealOrder, Stall
+from leadtime.model.answers import DELIVER, promise
+from leadtime.scenario.schema import Scenario
+
+SPREADSHEET_CYCLES = 8
+_HIGHEST_SERVICE = 0.999  # where holding costs nothing
+
+
+def _first_come(stall: Stall, order: RealOrder) -> int:
+    return DELIVER
+
+
+def _promise_if_it_can_wait(stall: Stall, order: RealOrder) -> int:
+    return promise(1)
+
+
+STOCK_NOTHING = CyclePolicy(0, _first_come)
+
+
+def spreadsheet_on_all(stall: Stall, past_units: Floats) -> CyclePolicy:
+    """``past_units`` are by cycle and class."""
+    everyone = range(len(stall.scenario.classes))
+    return CyclePolicy(_newsvendor(stall.scenario, past_units, everyone) - stall.position, _first_come)
+
+
+def spreadsheet_on_urgent(stall: Stall, past_units: Floats) -> CyclePolicy:
+    urgent = [at for at, customer in enumerate(stall.scenario.classes) if not customer.lead_time]
+    return CyclePolicy(_newsvendor(stall.scenario, past_units, urgent) - stall.position, _promise_if_it_can_wait)
+
+
+def _newsvendor(scenario: Scenario, past_units: Floats, classes: Sequence[int]) -> int:
+    """The stock at which a normal law, fitted to the last cycles, balances a unit too few against a unit too many."""
+    recent, costs = past_units[-SPREADSHEET_CYCLES:, list(classes)], scenario.costs
+    if not recent.any():
+        return 0
+    by_class = [scenario.classes[at].price + scenario.classes[at].lost_cost for at in classes]
+    too_few = float(recent.sum(axis=0) @ by_class / recent.sum()) - costs.purchase
+    regained = costs.salvage if scenario.cycles == 1 else costs.purchase
+    holding = costs.holding + (scenario.periods or 0) * costs.holding_per_period
+    too_many = costs.purchase + holding - scenario.discount * regained
+    if too_few <= 0:
+        return 0
+    deviations = NormalDist().inv_cdf(min(too_few / (too_few + max(0.0, too_many)), _HIGHEST_SERVICE))
+    demand, cycles = recent.sum(axis=1), 1 + scenario.supplier_lead_time
+    spread = float(demand.std(ddof=1)) if len(demand) > 1 else 0.0
+    return max(0, round(cycles * float(demand.mean()) + deviations * spread * math.sqrt(cycles)))
+
+
+def with_foresight(scenario: Scenario, units: Floats) -> Floats:
+    """By cycle: every unit is bought just when it is wanted, if that pays. Fees and limits on ordering are left out."""
+    margins = []
+    for customer in scenario.classes:
+        may_be_missed = scenario.allow_reject or not customer.lead_time
+        margin = customer.price - scenario.costs.purchase
+        margins.append(max(margin, -customer.lost_cost) if may_be_missed else margin)
+    profits: Floats = units @ margins
+    return profits

@@ -1,0 +1,223 @@
+"""A rolling backtest: before each cycle every product is fitted on its past and solved, and then meets its real orders."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from dp.arrays import Floats, Ints
+from dp.budget import Budget
+from dp.errors import InputError, OutOfTime, SolverFailure
+from leadtime.catalogue.products import Products
+from leadtime.catalogue.workers import Call, Workers
+from leadtime.disk.naming import FileError
+from leadtime.logs import rivals
+from leadtime.logs.by_product import LoggedProducts
+from leadtime.logs.calendar import Calendar
+from leadtime.logs.cycle_model import CycleModel, best_static, model_of
+from leadtime.logs.forecast import Forecasts
+from leadtime.logs.lots import product_in_lots
+from leadtime.logs.order_log import OrderLog
+from leadtime.logs.rolling_result import (
+    FORESIGHT,
+    NOTHING,
+    ON_ALL,
+    ON_URGENT,
+    OPTIMAL,
+    STATIC,
+    Replayed,
+    RollingBacktest,
+)
+from leadtime.logs.stall import CyclePolicy, RealOrder, Stall
+from leadtime.logs.terms import Terms
+from leadtime.logs.tracking import HalfLife
+from leadtime.scenario.schema import Scenario
+from lpmodels.side import Infeasible
+
+_TOO_LATE = "the time limit was reached before it was replayed"
+_EMPTY = {"initial_stock": 0, "initial_promised": (), "initial_on_order": ()}
+
+
+@dataclass(frozen=True, eq=False)
+class _History:
+    """All that a worker needs to replay one product."""
+
+    name: str
+    scenario: Scenario  # in units, without demand
+    positions: Floats
+    customer: Ints
+    size: Ints
+    first_whole: int  # the log's first whole cycle
+    cycles: range  # those to replay
+    rates: Floats  # (those cycles, classes, parts), each from the cycles before it
+
+    def units(self) -> Floats:
+        """(cycles, classes)."""
+        units, is_inside = np.zeros((self.cycles.stop, len(self.scenario.classes))), self.positions < self.cycles.stop
+        np.add.at(units, (self.positions[is_inside].astype(np.int64), self.customer[is_inside]), self.size[is_inside])
+        return units
+
+
+class _Replay:
+    """One product under every policy. Each policy has a stall of its own, since stock and promises may carry over."""
+
+    def __init__(self, history: _History, clock: Budget):
+        self._history, self._clock, self._units = history, clock, history.units()
+        self._stalls = {name: Stall(history.scenario) for name in (OPTIMAL, STATIC, ON_ALL, ON_URGENT, NOTHING)}
+        self._static_units = (0,) * len(history.scenario.waiting)
+        self._unproven = 0
+
+    def run(self) -> Replayed:
+        history, cycles = self._history, self._history.cycles
+        cash: dict[str, Floats] = {name: np.zeros(len(cycles)) for name in self._stalls}
+        bought: dict[str, list[int]] = {name: [] for name in self._stalls}
+        for at, cycle in enumerate(cycles):
+            if self._clock.expired:
+                raise OutOfTime(_TOO_LATE)
+            now = slice(*np.searchsorted(history.positions, [cycle, cycle + 1]))
+            times, customers, sizes = history.positions[now] - cycle, history.customer[now], history.size[now]
+            orders = list(map(RealOrder, times.tolist(), customers.tolist(), sizes.tolist()))
+            for name, policy in self._policies(cycle, history.rates[at], past=slice(now.start)).items():
+                units, cash[name][at] = self._stalls[name].run_cycle(policy, orders)
+                bought[name].append(units)
+        for name, stall in self._stalls.items():
+            cash[name][-1] += stall.settle()
+        cash[FORESIGHT] = rivals.with_foresight(history.scenario, self._units[cycles.start :])
+        accepted = {name: stall.accepted for name, stall in self._stalls.items()}
+        return Replayed(history.name, cash, bought, self._stalls[OPTIMAL].asked, accepted, self._unproven)
+
+    def _policies(self, cycle: int, rates: Floats, past: slice) -> dict[str, CyclePolicy]:
+        stalls, past_units = self._stalls, self._units[self._history.first_whole : cycle]
+        policies = {
+            OPTIMAL: rivals.STOCK_NOTHING,
+            STATIC: rivals.STOCK_NOTHING,
+            ON_ALL: rivals.spreadsheet_on_all(stalls[ON_ALL], past_units),
+            ON_URGENT: rivals.spreadsheet_on_urgent(stalls[ON_URGENT], past_units),
+            NOTHING: rivals.STOCK_NOTHING,
+        }
+        if not rates.any():  # it has had no order yet
+            return policies
+        model, lot = self._model_for(stalls[OPTIMAL], rates, past)
+        optimal = model.best()
+        self._unproven += not optimal.is_proven
+        if _state_of(stalls[STATIC]) != _state_of(stalls[OPTIMAL]):
+            model, lot = self._model_for(stalls[STATIC], rates, past)
+        levels, static = best_static(model, tuple(round(units / lot) for units in self._static_units))
+        self._static_units = tuple(level * lot for level in levels)
+        return policies | {OPTIMAL: optimal.policy, STATIC: static.policy}
+
+    def _model_for(self, stall: Stall, rates: Floats, past: slice) -> tuple[CycleModel, int]:
+        history = self._history
+        scenario = history.scenario if history.scenario.cycles == 1 else history.scenario.replace(**_state_of(stall))
+        product = product_in_lots(history.name, scenario, rates, history.customer[past], history.size[past])
+        return model_of(product, self._clock), product.lot
+
+
+def _state_of(stall: Stall) -> dict[str, object]:
+    return {"initial_stock": stall.stock, "initial_promised": stall.due, "initial_on_order": stall.on_order}
+
+
+def _replay(history: _History, seconds: float) -> Replayed | str:
+    """Runs on a worker. A text says why it failed."""
+    try:
+        return _Replay(history, Budget(seconds)).run()
+    except (InputError, SolverFailure, Infeasible, MemoryError) as error:
+        return " ".join(str(error).split()) or "out of memory"
+
+
+def roll(
+    log: OrderLog,
+    calendar: Calendar,
+    terms: Terms,
+    products: Products | None,
+    *,
+    train: float | None,
+    parts: int | None,
+    half_life: HalfLife,
+    min_orders: float,
+    confidence: float,
+    workers: Workers,
+    clock: Budget,
+) -> RollingBacktest:
+    cycles = _cycles_to_replay(log, calendar, train)
+    logged = LoggedProducts(log, terms, products)
+    clock.report("forecasting every cycle")
+    forecasts = Forecasts(log, calendar, cycles.stop, parts, half_life, by_product=True)
+    rates = np.stack([forecasts.rates(cycle) for cycle in cycles], axis=1)
+    fewest = max(1.0, min_orders * (calendar.last - calendar.first))
+    names = [name for name in logged.names if len(logged.orders_of(name)) >= fewest]
+    failed, histories = dict(logged.table.failed), []
+    for name in names:
+        orders = logged.orders_of(name)
+        try:
+            scenario = _to_replay(logged.without_demand(name))
+        except InputError as error:
+            failed[name] = str(error)
+            continue
+        own = calendar.positions[orders], log.customer[orders], log.size[orders]
+        histories.append(
+            _History(name, scenario, *own, calendar.whole_cycles.start, cycles, rates[logged.series[name]])
+        )
+
+    def calls() -> Iterator[Call[Replayed | str]]:
+        for history in histories:
+            yield _replay, (history, clock.remaining)
+
+    outcomes: dict[int, Replayed | str] = {}
+    for number, outcome in workers.run(calls(), len(histories), in_threads=False):
+        outcomes[number] = outcome
+        clock.report(f"replaying the products: {len(outcomes):,} of {len(histories):,}")
+    failed |= {histories[number].name: cause for number, cause in sorted(outcomes.items()) if isinstance(cause, str)}
+    replayed = [outcome for _, outcome in sorted(outcomes.items()) if isinstance(outcome, Replayed)]
+    _require_some(replayed, failed)
+    notes = [*log.notes, *logged.table.notes, *_assumptions([history.scenario for history in histories], calendar)]
+    if logged.shared:
+        notes.append("Each product was replayed alone, without the shared constraints.")
+    if rare := sum(name in logged.series for name in logged.names) - len(names):
+        notes.append(f"{rare:,} of the products had under {min_orders:g} orders a cycle, and were left out.")
+    return RollingBacktest(log, cycles.start - calendar.first, replayed, confidence, failed, logged.unmatched, notes)
+
+
+def _cycles_to_replay(log: OrderLog, calendar: Calendar, train: float | None) -> range:
+    whole = calendar.whole_cycles
+    learning = min(rivals.SPREADSHEET_CYCLES, len(whole) // 2) if train is None else round(train * len(whole))
+    cycles = range(whole.start + max(1, learning), whole.stop)
+    if len(cycles) < 2:
+        raise FileError(
+            f"{log.path}: {len(whole)} whole cycles leave fewer than 2 to replay; "
+            f"use a longer log, a shorter --cycle or a lower --train"
+        )
+    return cycles
+
+
+def _to_replay(scenario: Scenario) -> Scenario:
+    """The stock and the promises of today say nothing of the past, so the replay starts with none."""
+    if isinstance(scenario.capacity, tuple):
+        raise InputError("capacity: a rolling backtest needs one capacity for all cycles")
+    if scenario.has_new_rules:
+        raise InputError("backtest: not available with a rule that is not built in")
+    return scenario.replace(**_EMPTY)
+
+
+def _require_some(replayed: list[Replayed], failed: dict[str, str]) -> None:
+    if replayed:
+        return
+    if _TOO_LATE in failed.values():
+        raise OutOfTime("the time limit was reached before any product was replayed")
+    causes = [f"{name}: {cause}" for name, cause in list(failed.items())[:3]] or ["none has enough orders"]
+    raise InputError("; ".join(["no product can be replayed", *causes]))
+
+
+def _assumptions(scenarios: list[Scenario], calendar: Calendar) -> list[str]:
+    notes = []
+    if any(scenario.cycles == 1 for scenario in scenarios):
+        notes.append(
+            "Each cycle starts afresh and salvages its leftovers. For goods that keep, give a scenario with more cycles."
+        )
+    if any(scenario.cycles != 1 for scenario in scenarios):
+        notes.append(
+            "Stock and promises carry over between cycles, and are settled after the last. No cash is discounted."
+        )
+    if calendar.dates_only:
+        notes.append("The log has no times of day, so each day's orders were spread evenly in the order of the file.")
+    return notes

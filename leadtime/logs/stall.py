@@ -1,0 +1,123 @@
+"""One product's real orders, served one by one under a policy that is made anew for every cycle. It counts in units."""
+
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+from leadtime.model.answers import DECLINE, DELIVER, promise
+from leadtime.scenario.schema import Scenario
+
+
+class RealOrder(NamedTuple):
+    time: float  # the share of its cycle that has passed
+    customer: int
+    units: int
+
+
+class CyclePolicy(NamedTuple):
+    """The stall corrects what is impossible: it orders what the promises need, and serves an order as soon as it can."""
+
+    order: int
+    answer: Callable[["Stall", RealOrder], int]
+    lot: int | None = None  # a split order is answered so many units at a time; None: all that can be, alike
+
+
+class Stall:
+    """Goods keep if the scenario has more than one cycle. Otherwise every cycle ends with the final settlement."""
+
+    def __init__(self, scenario: Scenario):
+        self.scenario, self._capacity = scenario, scenario.largest_order(0)
+        self.stock = self.asked = self.accepted = 0
+        self.due, self.on_order = [0] * scenario.longest_lead_time, [0] * scenario.supplier_lead_time
+
+    @property
+    def position(self) -> int:
+        return self.stock + sum(self.on_order) - sum(self.due)
+
+    def run_cycle(self, policy: CyclePolicy, orders: Iterable[RealOrder]) -> tuple[int, float]:
+        """The units that were ordered, and the cycle's cash."""
+        scenario, costs = self.scenario, self.scenario.costs
+        bought = self._replenish(policy.order)
+        cash, periods_paid = -costs.purchase * bought - (costs.order_fee if bought else 0.0), 0
+        periods = scenario.periods or 0  # holding per period needs them set
+        for order in orders:
+            period = int(order.time * periods)
+            cash -= costs.holding_per_period * self.stock * (period - periods_paid)
+            cash += self._serve(policy, order)
+            periods_paid = period
+        cash -= (costs.holding + costs.holding_per_period * (periods - periods_paid)) * self.stock
+        return bought, cash + (self.settle() if scenario.cycles == 1 else 0.0)
+
+    def settle(self) -> float:
+        """Buys what is owed, or salvages what is left."""
+        surplus, costs = self.position, self.scenario.costs
+        self.stock, self.due, self.on_order = 0, [0] * len(self.due), [0] * len(self.on_order)
+        return surplus * (costs.salvage if surplus > 0 else costs.purchase)
+
+    def _replenish(self, wanted: int) -> int:
+        scenario = self.scenario
+        if scenario.max_stock is not None:
+            room = scenario.max_stock - (self.stock + sum(self.on_order) - sum(self.due[:1]))
+            wanted = min(
+                wanted, room // scenario.pack_size * scenario.pack_size if room >= scenario.smallest_order else 0
+            )
+        arriving, *later = [*self.on_order, 0]
+        self.stock, self.on_order = self.stock + arriving - sum(self.due[:1]), later
+        self.due = [*self.due[1:], 0] if self.due else []
+        # Orders placed before the supplier's lead time has passed cannot be helped by this one.
+        needed = -min(self._spare_by_start()[len(self.on_order) :], default=0)
+        units = max(wanted, needed)
+        units = max(scenario.smallest_order, -(-units // scenario.pack_size) * scenario.pack_size) if units > 0 else 0
+        units = units if self._capacity is None else min(units, self._capacity)
+        if self.on_order:
+            self.on_order[-1] = units
+        else:
+            self.stock += units
+        return units
+
+    def _spare_by_start(self) -> list[int]:
+        """The units that are free now, and after each coming cycle start if the largest orders are placed."""
+        spare = [self.stock]
+        for start, due in enumerate(self.due):
+            arriving = self.on_order[start] if start < len(self.on_order) else self._capacity
+            if arriving is None:
+                break
+            spare.append(spare[-1] + arriving - due)
+        return spare
+
+    def _serve(self, policy: CyclePolicy, order: RealOrder) -> float:
+        customer, cash, left = self.scenario.classes[order.customer], 0.0, order.units
+        self.asked += left
+        while left:
+            spare = self._spare_by_start()
+            room = [min(spare[ahead:], default=left) for ahead in range(customer.lead_time + 1)]
+            least = 1 if self.scenario.split_orders else left
+            possible = [ahead for ahead, units in enumerate(room) if units >= least]
+            if not possible:
+                return cash - customer.lost_cost * left
+            units = min(left, policy.lot or left) if self.scenario.split_orders else left
+            answer = policy.answer(self, order._replace(units=units)) if self._has_a_choice(possible) else DELIVER
+            if answer == DECLINE and self.scenario.allow_reject:
+                cash -= customer.lost_cost * units
+            else:
+                ahead = answer - DELIVER if answer - DELIVER in possible else _nearest(possible, answer)
+                units = min(units, room[ahead])
+                self._accept(units, ahead)
+                cash += (customer.price - ahead * customer.waiting_cost) * units
+            left -= units
+        return cash
+
+    def _has_a_choice(self, possible: list[int]) -> bool:
+        return len(possible) > 1 or self.scenario.allow_reject
+
+    def _accept(self, units: int, ahead: int) -> None:
+        self.accepted += units
+        if ahead:
+            self.due[ahead - 1] += units
+        else:
+            self.stock -= units
+
+
+def _nearest(possible: list[int], answer: int) -> int:
+    """The soonest way to serve an order; but a promise stays a promise, if it can."""
+    later = [ahead for ahead in possible if ahead]
+    return later[0] if later and answer >= promise(1) else possible[0]

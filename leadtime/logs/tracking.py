@@ -1,0 +1,121 @@
+"""Follows a level that moves: an exponentially weighted mean, whose half-life is chosen by its own forecasts.
+
+A *series* has a count for each cycle, and an *exposure*: how much of a full cycle that count stands for. Each half-life
+on a list forecasts every cycle from those before it, and is scored by the negative binomial likelihood of what came.
+That law allows for bursts, so that they are not taken for drift. The plain mean is kept unless it clearly loses.
+
+Every result has a column for each cycle, and uses only that cycle and earlier ones.
+"""
+
+import math
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from dp.arrays import Bools, Floats
+from dp.errors import InputError
+
+HalfLife = float | Literal["auto", "none"] | None  # in cycles. None is "none": the plain mean
+
+_HALF_LIVES = (1, 1.5, 2, 3, 4, 6, 8, 12, 16, 24, 32, 64, 128, 256, math.inf)
+_SHAPES = (0.5, 1, 2, 4, 8, 16, 32, 64, 256, 1e4)  # of the negative binomial. The larger, the nearer it is to Poisson
+_CLEAR_EVIDENCE = 5.0  # the log of the likelihood ratio against the plain mean; steady demand hardly ever reaches it
+_BORROWED_SERIES = 10  # a series hears the others' average evidence as if from so many
+_SURPRISE = 0.1  # orders added to what a forecast has seen, so that an order after a long silence is not impossible
+_UNLIKELY_WAIT = 0.002  # the chance of so late a first order, below which the series is taken to have started then
+
+
+class Tracked(NamedTuple):
+    """Each is (series, cycles)."""
+
+    level: Floats  # the forecast for one full cycle
+    half_life: Floats  # infinite for the plain mean
+    is_new: Bools  # the cycles before its first order were left out
+
+    @property
+    def is_plain(self) -> Bools:
+        plain: Bools = np.isinf(self.half_life) & ~self.is_new
+        return plain
+
+
+def checked_half_life(half_life: object) -> float | None:
+    """In cycles: infinite for the plain mean, and None for "auto"."""
+    word = half_life.strip().lower() if isinstance(half_life, str) else ""
+    if word == "auto":
+        return None
+    if word == "none" or half_life is None:
+        return math.inf
+    try:
+        cycles = float(str(half_life))
+    except ValueError:
+        cycles = math.nan
+    if not cycles >= 0.1:
+        raise InputError(f"--half-life: {half_life!r} is not auto, none, or a number of cycles from 0.1 up")
+    return cycles
+
+
+def track(counts: Floats, exposure: Floats, half_life: float | None, borrows: bool = False) -> Tracked:
+    """With no ``half_life`` it is chosen; and if it ``borrows``, with the help of the other series."""
+    exposure = np.broadcast_to(exposure, counts.shape)
+    has_started = np.cumsum(counts, axis=1) > 0
+    since_the_start = exposure * has_started
+    if half_life is None:
+        chosen = _best_half_lives(counts, since_the_start, borrows)
+    else:
+        chosen = np.full(counts.shape, half_life)
+    is_new = _started_late(counts, exposure, since_the_start) & (half_life != math.inf)
+    level = np.zeros(counts.shape)
+    for cycles in np.unique(chosen):
+        seen = np.where(is_new, _faded(since_the_start, cycles), _faded(exposure, cycles))
+        np.divide(_faded(counts, cycles), seen, out=level, where=(chosen == cycles) & (seen > 0))
+    return Tracked(level, chosen, is_new)
+
+
+def _faded(amounts: Floats, half_life: float) -> Floats:
+    """The sum so far, with each cycle's amount halved for every half-life since."""
+    from scipy.signal import lfilter
+
+    sums: Floats = lfilter([1.0], [1.0, -(0.5 ** (1 / half_life))], amounts, axis=1)
+    return sums
+
+
+def _best_half_lives(counts: Floats, exposure: Floats, borrows: bool) -> Floats:
+    plain = _likelihood(counts, exposure, math.inf)
+    others = np.count_nonzero(np.cumsum(counts, axis=1), axis=0) - 1
+    best, best_evidence = np.full(counts.shape, math.inf), np.full(counts.shape, _CLEAR_EVIDENCE)
+    for half_life in _HALF_LIVES[:-1]:
+        evidence = _likelihood(counts, exposure, half_life) - plain
+        if borrows:
+            of_the_others = evidence.sum(axis=0) - evidence
+            evidence = evidence + of_the_others * _BORROWED_SERIES / np.maximum(others, _BORROWED_SERIES)
+        best[evidence > best_evidence] = half_life
+        best_evidence = np.maximum(best_evidence, evidence)
+    return best
+
+
+def _likelihood(counts: Floats, exposure: Floats, half_life: float) -> Floats:
+    """The log-likelihood of the one-step forecasts so far, at the shape that suits them best, less a constant."""
+    from scipy.special import gammaln
+
+    orders, seen = _faded(counts, half_life)[:, :-1], _faded(exposure, half_life)[:, :-1]
+    is_scored = (seen > 1e-3) & (exposure[:, 1:] > 0)
+    came = counts[:, 1:][is_scored]
+    forecast = exposure[:, 1:][is_scored] * (orders[is_scored] + _SURPRISE) / seen[is_scored]
+    distinct, which = np.unique(came, return_inverse=True)
+    by_cycle, best = np.zeros(counts.shape), np.full(counts.shape, -np.inf)
+    for shape in _SHAPES:
+        ways = (gammaln(distinct + shape) - gammaln(shape))[which]
+        by_cycle[:, 1:][is_scored] = ways - came * np.log1p(shape / forecast) - shape * np.log1p(forecast / shape)
+        best = np.maximum(best, np.cumsum(by_cycle, axis=1))
+    return best
+
+
+def _started_late(counts: Floats, exposure: Floats, since_the_start: Floats) -> Bools:
+    """Under steady demand, each order falls after the first one's cycle with the share of the time that lies there.
+
+    Orders of one cycle may have come together, so they count for less than as many independent ones.
+    """
+    share = np.cumsum(since_the_start, axis=1) / np.maximum(np.cumsum(exposure, axis=1), 1e-12)
+    independent_orders = np.sqrt(np.cumsum(counts, axis=1) * np.cumsum(counts > 0, axis=1))
+    unlikely: Bools = share**independent_orders < _UNLIKELY_WAIT
+    return unlikely
