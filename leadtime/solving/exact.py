@@ -17,7 +17,7 @@ from leadtime.model.options import Options, TimeLimit, budget_of
 from leadtime.model.problem import Problem, Source
 from leadtime.model.stock_range import StockRange
 from leadtime.results.solution import Solution
-from leadtime.scenario.schema import Constraint
+from leadtime.scenario.constraints import Constraint
 from leadtime.solving.grid import on_grid
 from leadtime.solving.solver import Solver, solution_of
 from validation import exact
