@@ -1,7 +1,8 @@
 """How far the promises can grow, whatever the policy: for sizing a model before it is built, and for cutting it.
 
 The units promised for cycle start j or later came from classes that can wait that long: in this cycle from
-lead times of j or more, in the one before from j + 1 or more, and so on. So demand bounds each such sum.
+lead times of j or more, in the one before from j + 1 or more, and so on. So demand bounds each such sum,
+together with what is left of the opening state's promises.
 """
 
 import math
@@ -49,8 +50,9 @@ def promise_bounds(scenario: Scenario, tail: float, knots: int = 200, factor: fl
     waits = np.array([customer.lead_time for customer in scenario.classes]) > np.arange(ahead)[:, None]
     largest = np.array([max(customer.size_chances) for customer in scenario.classes])
     certain = _with_history(elapsed[:, None] * (waits * largest).max(axis=1, initial=0), scenario)
+    from_before = np.array([opening_promises(scenario, cycle) for cycle in range(len(certain))])[:, None, :]
     if not tail or not ahead:
-        return PromiseBounds(elapsed, certain.astype(np.int64))
+        return PromiseBounds(elapsed, certain.astype(np.int64) + from_before)
     tilts, lengths = _TILTS / largest.max(), np.diff(elapsed)
     # Averaging the probabilities between two knots can only raise the bound.
     chances = factor * np.add.reduceat(scenario.arrivals_in(None), elapsed[:-1], axis=1) / lengths
@@ -59,7 +61,13 @@ def promise_bounds(scenario: Scenario, tail: float, knots: int = 200, factor: fl
     per_span = lengths[:, None, None] * np.log1p(np.einsum("jc,ck,ct->kjt", waits, chances, per_order))
     so_far = np.concatenate([np.zeros((1, ahead, len(tilts))), np.cumsum(per_span, axis=0)])
     likely = ((_with_history(so_far, scenario) - math.log(tail)) / tilts).min(axis=-1)
-    return PromiseBounds(elapsed, np.minimum(certain, np.floor(likely)).astype(np.int64))
+    return PromiseBounds(elapsed, np.minimum(certain, np.floor(likely)).astype(np.int64) + from_before)
+
+
+def opening_promises(scenario: Scenario, cycle: int) -> Ints:
+    """Of the opening state's promises, the units for each start or a later one, as seen from within a cycle."""
+    promised = scenario.initial_promised[cycle + 1 :]
+    return np.array([sum(promised[start:]) for start in range(scenario.longest_lead_time)], dtype=np.int64)
 
 
 def _with_history(this_cycle: Floats | Ints, scenario: Scenario) -> Floats:
@@ -93,12 +101,12 @@ class Extent:
 
 def extent_of(scenario: Scenario, bounds: PromiseBounds, limits: Sequence[int], copies: float = 1.0) -> Extent:
     """``limits`` are the highest stocks to order up to. Any further state makes so many ``copies`` of each."""
-    tops = np.maximum(np.maximum.accumulate(limits), scenario.initial_stock).astype(float)
+    tops = np.maximum(np.maximum.accumulate(limits), scenario.opening.owned).astype(float)
     most_promised = math.inf
     capacities = scenario.largest_orders(len(tops))
     if scenario.capacity is not None:
         forever = math.inf if scenario.is_infinite and capacities.any() else 1
-        tops = np.minimum(tops, scenario.initial_stock + np.cumsum(capacities) * forever)
+        tops = np.minimum(tops, scenario.opening.owned + np.cumsum(capacities) * forever)
         most_promised = tops.max() + capacities.max() * scenario.longest_lead_time
     if delay := scenario.supplier_lead_time:
         packs = int(max(limits)) // scenario.pack_size

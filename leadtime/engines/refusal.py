@@ -107,6 +107,7 @@ def _shorter(problem: Problem, periods: int) -> Problem:
         key: value and np.ceil(np.multiply(value, periods / scenario.n_periods)).astype(int).tolist()
         for key, value in shrunk.items()
     }
+    shrunk["initial_promised"] = ()  # less capacity might not cover them
     steady = with_arrivals(scenario, scenario.arrivals.mean(axis=1).tolist(), periods=periods, **shrunk)
     return replace(problem, scenario=steady)
 

@@ -37,6 +37,13 @@ class Arrays:
         whole: Ints = np.asarray(array, dtype=dtype, order="C")
         return whole
 
+    def starts(self, name: str, shape: Shape, opening_stock: int, high: int = MOST_UNITS) -> Ints:
+        """States before an order. Only the stock can be negative, and only as far as the opening state's is."""
+        states = self.whole(name, shape, min(0, opening_stock), high)
+        if (states[:, 1:] < 0).any():
+            raise Damaged(name, "it holds a negative number that is no stock")
+        return states
+
     def real(self, name: str, shape: Shape, low: float = -1e200, high: float = 1e200) -> Floats:
         return np.asarray(self._within(name, shape, low, high), dtype=np.float64, order="C")
 

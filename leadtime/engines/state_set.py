@@ -9,7 +9,12 @@ from dp.errors import InputError, TooLarge
 
 
 class StateSet:
-    def __init__(self, width: int):
+    """With ``may_owe`` the stock can be negative, as it can in an opening state."""
+
+    def __init__(self, width: int, may_owe: bool = False):
+        self._lowest = np.zeros(width, dtype=np.int64)
+        if may_owe:
+            self._lowest[0] = np.iinfo(np.int64).min
         self.states: Ints = np.zeros((0, width), dtype=np.int64)
         self._radix = np.ones(width, dtype=np.int64)
         self._sorted_keys: Ints = np.zeros(0, dtype=np.int64)
@@ -32,12 +37,12 @@ class StateSet:
 
     def find(self, states: Ints) -> Ints:
         """Each state's number, or -1."""
-        inside = ((states >= 0) & (states < self._radix)).all(axis=1)
+        inside = ((states >= self._lowest) & (states < self._radix)).all(axis=1)
         return np.where(inside, self._look_up(self._keys(states)), -1)
 
     def add(self, states: Ints) -> Ints:
         """Each state's number, numbering the new ones in sorted order."""
-        if states.min(initial=0) < 0:
+        if states.min(initial=0) < 0 and (states < self._lowest).any():
             raise InputError("dynamics: an allowed action leads to negative stock or promises")
         needed = states.max(axis=0, initial=0) + 1
         if (needed > self._radix).any():
@@ -63,9 +68,18 @@ class RowIndex:
     """Finds states in an array of distinct ones."""
 
     def __init__(self, states: Ints):
-        self._known = StateSet(states.shape[1])
+        self._known = StateSet(states.shape[1], may_owe=True)
         self._rows: Ints = np.append(np.argsort(self._known.add(states)), -1)
 
     def find(self, states: Ints) -> Ints:
         """Each state's row, or -1."""
         return self._rows[self._known.find(states)]
+
+
+def find_by_surplus(listed: StateSet | RowIndex, position: Ints) -> tuple[Ints, Ints]:
+    """For orders that are listed by stock less promises: each position's row, and the units owed on top of its order.
+
+    A shortfall orders as a surplus of 0 does, unless it is the opening state's, which has a row of its own.
+    """
+    stock = np.where(listed.find(position)[:, None] >= 0, position, np.maximum(0, position))
+    return listed.find(stock), stock - position

@@ -85,11 +85,9 @@ class _Places:
     def of(self, row: Row, last_period: int) -> tuple[int | None, int, tuple[int, ...]]:
         whole = self._numbers.whole
         cycle = None if self._cycle is None else whole(row, self._cycle, 1, self._scenario.n_cycles) - 1
-        return (
-            cycle,
-            whole(row, self._period, 0, last_period),
-            tuple(whole(row, column) for column in self.columns),
-        )
+        period = whole(row, self._period, 0, last_period)
+        stock = whole(row, self.columns[0], min(0, self._scenario.stock_before_ordering) if period == 0 else 0)
+        return (cycle, period, (stock, *(whole(row, column) for column in self.columns[1:])))
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,7 +122,9 @@ class DecisionTable:
         owed = np.zeros(len(states), dtype=np.int64)
         if self.width == 1:  # the stock is what remains after the promises due, and any shortfall is bought on top
             position = states[:, 0] - states[:, 1:2].sum(axis=1)
-            states, owed = np.maximum(position, 0)[:, None], np.maximum(-position, 0)
+            has_row = np.array([bool(actions) for actions in self._look_up(cycle, 0, None, position[:, None])], bool)
+            stock = np.where(has_row, position, np.maximum(position, 0))  # the opening state's shortfall may have one
+            states, owed = stock[:, None], stock - position
         found = self._look_up(cycle, 0, None, states)
         shape = (len(found), max(1, *map(len, found)))
         quantities, chances = np.zeros(shape, dtype=np.int64), np.zeros(shape)

@@ -28,7 +28,7 @@ class Feature(NamedTuple, Generic[Subject]):
 
 
 def _swamps_the_prices(scenario: Scenario) -> bool:
-    return scenario.initial_stock > 0 and scenario.costs.purchase > _SWAMPING * typical_amount(scenario)
+    return scenario.stock_before_ordering != 0 and scenario.costs.purchase > _SWAMPING * typical_amount(scenario)
 
 
 def _limits_one_cycles_spend(goal: Goal) -> bool:
@@ -48,6 +48,13 @@ _OF_A_SCENARIO: dict[str, Feature[Scenario]] = {
     "long_promises": Feature(
         "lead times past 1 over several cycles",
         lambda scenario: scenario.longest_lead_time > 1 and scenario.cycles != 1,
+    ),
+    "later_promises": Feature(
+        "initial_promised past the first cycle start", lambda scenario: scenario.opening.promised_later > 0
+    ),
+    "forced_batch": Feature(
+        "a fee, minimum or packs when the promises due exceed the opening stock",
+        lambda scenario: scenario.buys_in_batches and scenario.stock_before_ordering < 0,
     ),
     "costly_opening_stock": Feature(
         "an opening stock whose cost would swamp the prices in rounding", _swamps_the_prices
@@ -84,6 +91,7 @@ WORDS: dict[str, str] = {
     **{name: feature.words for name, feature in _OF_A_SCENARIO.items()},
     **{name: feature.words for name, feature in _OF_A_GOAL.items()},
     "average_without_exception": "a long-run average that allows no exception",
+    "shortfall_without_end": "constraints over infinite cycles when the promises due exceed the opening stock",
     "deterministic": "a deterministic policy under constraints",
     "dynamics": "changed dynamics",
     **{f"Dynamics.{hook}": f"Dynamics.{hook}" for hook in _HOOKS},
@@ -96,6 +104,12 @@ def features(*names: str) -> Features:
     unknown = set(names) - WORDS.keys()
     assert not unknown, f"no such features: {unknown}"
     return frozenset(names)
+
+
+# Those of an engine that can start from any state.
+ANY_OPENING = features(
+    "initial_promised", "initial_on_order", "later_promises", "forced_batch", "shortfall_without_end"
+)
 
 
 def hooks(*methods: str) -> Features:
@@ -119,6 +133,8 @@ def goal_features(goal: Goal, scenario: Scenario) -> Features:
     found = _found_in(goal, _OF_A_GOAL)
     if scenario.is_average and goal.side.absolute.any():
         found |= {"average_without_exception"}
+    if scenario.is_infinite and scenario.stock_before_ordering < 0:
+        found |= {"shortfall_without_end"}
     return found
 
 

@@ -60,7 +60,7 @@ def tabulate(
 def sample_pairs(dynamics: Dynamics) -> list[Label]:
     """Pairs of every kind, with their cycles, periods, stocks and promises drawn at random. Some cannot occur."""
     scenario, lots, answers = dynamics.scenario, np.random.default_rng(0), _answers(dynamics)
-    most = max(dynamics.limits[-1], scenario.initial_stock)
+    most = max(dynamics.limits[-1], scenario.opening.owned)
     labels = []
     for cycle, period, answer, stock, promised, quantity in lots.integers(
         [scenario.n_cycles, scenario.n_periods, len(answers), most + 1, 3, most + 1], size=(_SAMPLED, 6)

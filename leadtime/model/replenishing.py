@@ -69,12 +69,13 @@ class Replenishing(StateLayout):
 
 
 def check_first_order(scenario: Scenario, order_up_to: int) -> None:
-    lowest, capacity = scenario.initial_stock, scenario.largest_order(0)
-    highest = 1_000_000 if capacity is None else lowest + capacity
+    held, capacity = scenario.stock_before_ordering, scenario.largest_order(0)
+    lowest = held + scenario.least_first_order
+    highest = max(lowest, 1_000_000) if capacity is None else held + capacity
     highest = highest if scenario.max_stock is None else min(highest, max(lowest, scenario.max_stock))
     if scenario.is_infinite:
         raise InputError("order_up_to: cannot be fixed with infinite cycles")
     if not isinstance(order_up_to, int | np.integer) or not lowest <= order_up_to <= highest:
         raise InputError(f"order_up_to: {order_up_to!r} is not a whole number from {lowest} to {highest:,}")
-    if (units := order_up_to - lowest) and (units < scenario.smallest_order or units % scenario.pack_size):
+    if (units := order_up_to - held) and (units < scenario.smallest_order or units % scenario.pack_size):
         raise InputError(f"order_up_to: min_order and pack_size do not allow an order of {units}")

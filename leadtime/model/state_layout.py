@@ -8,6 +8,7 @@ import numpy as np
 from dp.arrays import Bools, Ints
 from dp.errors import InputError, suggestion
 from leadtime.model.state_range import Watched
+from leadtime.scenario.opening import Opening
 from leadtime.scenario.schema import Scenario
 
 # By overriding these, a subclass asks that purchase_spend count units rather than cash.
@@ -63,10 +64,16 @@ class StateLayout:
         return position
 
     def starting(self, *stocks: int) -> Ints:
-        """The state before the first cycle, for each of these stocks."""
+        """For each of these stocks, a state with nothing promised or on order."""
         states = np.zeros((len(stocks), self.width), dtype=np.int64)
         states[:, 0], states[:, self.width - len(self.own_state) :] = stocks, list(self.own_state.values())
         return states
+
+    def opening_state(self, opening: Opening | None = None) -> Ints:
+        """As one row: the state before the first order, or before another if its ``opening`` is given."""
+        row, state = (opening or self.scenario.opening).as_row(self.ahead, self.delay), self.starting(0)
+        state[0, : len(row)] = row
+        return state
 
     def is_last(self, cycle: int) -> bool:
         """Whether the final settlement follows this cycle."""

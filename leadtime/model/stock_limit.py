@@ -66,6 +66,7 @@ def stock_limits(scenario: Scenario, *, edited: bool = False, certain: bool = Fa
     if scenario.max_stock is not None and (constrained or scenario.is_infinite):
         return [scenario.max_stock] * scenario.n_cycles
     spare = SPARE_UNITS if constrained else 0
+    spare += scenario.opening.promised_later  # they take stock as demand does
     for constraint in scenario.constraints:
         per_unit = scenario.costs.purchase if constraint.traits.is_money else 1.0
         if constraint.min is not None and constraint.traits.grows_with_stock and per_unit:

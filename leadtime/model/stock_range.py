@@ -21,6 +21,7 @@ _ANY_STOCK = 10**9
 _RULES_FOR_SPARE_UNITS = features(
     *("capacity", "max_stock", "allow_reject", "demand_factor", "split_orders"),
     *("min_order", "pack_size", "order_fee", "holding_per_period", "lost_cost", "waiting_cost"),
+    *("initial_promised", "initial_on_order"),
 )
 
 
@@ -66,7 +67,7 @@ class StockRange:
 
     def doubled(self, scenario: Scenario) -> "StockRange":
         limits = np.array(self.limits)
-        wider = limits + np.maximum(np.maximum(limits, 1), scenario.initial_stock)
+        wider = limits + np.maximum(np.maximum(limits, 1), scenario.opening.owned)
         if self.ahead or scenario.is_infinite:
             return self.at_least(scenario, tuple(wider))
         return StockRange(self.limits, True).at_least(scenario, tuple(np.maximum(wider, np.cumsum(limits[::-1])[::-1])))
@@ -78,12 +79,8 @@ class StockRange:
         table = level_table(scenario, levels)
         highest = int(table[table < ALWAYS_PROMISE].max(initial=0))
         cycles = np.arange(scenario.n_cycles, 0, -1) if self.ahead else 1
-        return bool(
-            np.all(
-                np.array(self.limits)
-                >= cycles * demand_ceiling(scenario) + highest + SPARE_UNITS + scenario.smallest_order - 1
-            )
-        )
+        taken = cycles * demand_ceiling(scenario) + scenario.opening.promised_later
+        return bool(np.all(np.array(self.limits) >= taken + highest + SPARE_UNITS + scenario.smallest_order - 1))
 
     def dynamics(
         self, problem: Problem, order_up_to: int | None = None, kind: type[Dynamics] | None = None

@@ -13,18 +13,24 @@ _RULES_UP_FRONT = 3
 
 def recommendation(solution: Solution, outcomes: list[Outcome]) -> list[str]:
     scenario, chances = solution.scenario, solution.order_up_to_chances
-    owned = scenario.initial_stock
+    owned, is_all_on_hand = scenario.stock_before_ordering, not (scenario.initial_promised or scenario.initial_on_order)
     if len(chances) > 1:
         draws = ", or ".join(
             f"{stock - owned} units with probability {chance:.1%}" for stock, chance in chances.items()
         )
         advice = [f"Order {draws}. Drawing lots meets the constraints at the least cost."]
     elif solution.order_up_to == owned:
-        advice = [f"Order nothing now: keep the {owned} units on hand." if owned else "Order nothing now."]
+        advice = [
+            f"Order nothing now: keep the {owned} units on hand." if owned and is_all_on_hand else "Order nothing now."
+        ]
     else:
         quantity = solution.order_up_to - owned
         units = "1 unit" if quantity == 1 else f"{quantity} units"
-        advice = [f"Order {units}, to have {solution.order_up_to} in stock." if owned else f"Order {units}."]
+        if is_all_on_hand:
+            advice = [f"Order {units}, to have {solution.order_up_to} in stock." if owned else f"Order {units}."]
+        else:
+            held = "in stock and on order" if scenario.supplier_lead_time else "in stock"
+            advice = [f"Order {units}, to have {solution.order_up_to} {held} after the promises due."]
     if solution.base_stocks and scenario.cycles != 1:
         later = solution.base_stocks[1:] or solution.base_stocks
         if len(set(later)) == 1:

@@ -13,6 +13,7 @@ from leadtime.engines.plan import Adviser
 from leadtime.model.answers import Order, answer_names
 from leadtime.model.dynamics import Dynamics
 from leadtime.model.events import askable_sizes, units_bought
+from leadtime.scenario.opening import Opening
 from leadtime.scenario.schema import Scenario
 
 Units = int | Sequence[int]
@@ -41,21 +42,22 @@ class Advising:
         raise NotImplementedError
 
     def _state(
-        self, stock: int, promised: Units, cycle: int, on_order: Units | None, more: Mapping[str, int] | None
+        self,
+        stock: int,
+        promised: Units,
+        cycle: int,
+        on_order: Units | None,
+        more: Mapping[str, int] | None,
+        in_cycle: bool = True,
     ) -> tuple[int, Ints]:
+        """Before an order, units can be due at once even if the state has no column for them."""
         scenario, dynamics = self.scenario, self._dynamics
         require_whole("cycle", cycle, 1, None if scenario.is_infinite else scenario.n_cycles)
         require_whole("stock", stock, 0, _MOST_UNITS)
-        state = dynamics.starting(stock)
-        for name, given, place in (
-            ("promised", promised, dynamics.promised(state)),
-            ("on_order", 0 if on_order is None else on_order, dynamics.on_order(state)),
-        ):
-            units, ahead = np.atleast_1d(given), place.shape[1]
-            is_whole = units.ndim == 1 and (not units.size or units.dtype.kind in "iu")
-            if not is_whole or units[ahead:].any() or (units < 0).any() or (units > _MOST_UNITS).any():
-                raise InputError(f"{name}: expected whole numbers for up to {ahead} coming cycle starts")
-            place[0, : len(units)] = units[:ahead]
+        fewest = 0 if in_cycle else 1
+        due = _by_start("promised", promised, max(fewest, dynamics.ahead))
+        arriving = _by_start("on_order", 0 if on_order is None else on_order, max(fewest, dynamics.delay))
+        state = dynamics.opening_state(Opening(int(stock), due, arriving))
         for name, value in (more or {}).items():
             require_whole(name, value, 0, _MOST_UNITS)
             state[0, dynamics.column(name)] = value
@@ -88,7 +90,7 @@ class Advising:
         on_order: Units | None = None,
         more: Mapping[str, int] | None = None,
     ) -> dict[int, float]:
-        """What to order at the start of a cycle.
+        """What to order at the start of a cycle. The scenario's opening state is no default for any argument.
 
         Args:
             stock: The units on hand.
@@ -104,7 +106,9 @@ class Advising:
         Raises:
             InputError: An argument is out of range, or no policy can be in that state.
         """
-        index, state = self._state(stock, promised, cycle, on_order, more)
+        index, state = self._state(stock, promised, cycle, on_order, more, in_cycle=False)
+        if (state[0, 1:] < 0).any():
+            raise InputError(f"promised: {promised} is more than the stock and the units that arrive now")
         self._warn_of_what_is_left_out(on_order, more, in_cycle=False)
         quantities, chances = self.plan.order_chances(index, state)
         if self.plan.ignores_promises:
@@ -188,6 +192,14 @@ class Advising:
         if len(answers) > 1:
             raise InputError(f"the policy chooses at random here, {answers}; draw from chances()")
         return next(iter(answers))
+
+
+def _by_start(name: str, given: Units, ahead: int) -> tuple[int, ...]:
+    units = np.atleast_1d(given)
+    is_whole = units.ndim == 1 and (not units.size or units.dtype.kind in "iu")
+    if not is_whole or units[ahead:].any() or (units < 0).any() or (units > _MOST_UNITS).any():
+        raise InputError(f"{name}: expected whole numbers for up to {ahead} coming cycle starts")
+    return tuple(units[:ahead].tolist())
 
 
 def _level_of_the_caller() -> int:

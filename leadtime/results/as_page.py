@@ -81,7 +81,7 @@ def _first_order(solution: SolvedPolicy) -> str:
     chances = solution.order_up_to_chances
     if len(chances) > 1:
         return " or ".join(f"{level} ({chance:.2%})" for level, chance in chances.items())
-    return f"{solution.order_up_to} (buy {solution.order_up_to - solution.scenario.initial_stock})"
+    return f"{solution.order_up_to} (buy {solution.order_up_to - solution.scenario.stock_before_ordering})"
 
 
 def _base_stocks(solution: SolvedPolicy) -> str:

@@ -30,7 +30,7 @@ class OrderingRule:
 def ordering_rules(plan: Plan, dynamics: Dynamics) -> list[OrderingRule]:
     """For the cycles after the first; or for the one that repeats. ``dynamics`` are those of the full model."""
     scenario, rules = dynamics.scenario, []
-    most_stock = scenario.initial_stock
+    most_stock = max(0, scenario.stock_before_ordering)
     for cycle in range(0 if scenario.is_infinite else 1, scenario.n_cycles):
         entering = plan.entering(cycle)
         if entering is None:

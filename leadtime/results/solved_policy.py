@@ -28,14 +28,14 @@ class SolvedPolicy(SolvedNumbers, Advising):
 
     @cached_property
     def order_up_to_chances(self) -> dict[int, float]:
-        """The stock after the first replenishment. Under constraints there may be several."""
-        stock = self.scenario.initial_stock
-        first = self.orders(stock, on_order=0, more=self._dynamics.own_state)
-        return {stock + quantity: chance for quantity, chance in first.items()}
+        """The stock and units on order after the first replenishment. Under constraints there may be several."""
+        stock, promised, on_order = self.scenario.opening
+        first = self.orders(stock, promised, on_order=on_order, more=self._dynamics.own_state)
+        return {self.scenario.stock_before_ordering + quantity: chance for quantity, chance in first.items()}
 
     @property
     def order_up_to(self) -> int:
-        """The (most likely) stock after the first replenishment."""
+        """The (most likely) stock and units on order after the first replenishment."""
         return max(self.order_up_to_chances, key=self.order_up_to_chances.__getitem__)
 
     @cached_property

@@ -27,6 +27,7 @@ from leadtime.scenario.fields import (
     shown,
     whole_in,
 )
+from leadtime.scenario.opening import Opening
 from leadtime.scenario.rules import BuiltInRule, Rule, rules_in_effect
 
 MAX_CLASSES = 50
@@ -245,7 +246,25 @@ class Scenario(Section):
                 raise FieldError(key, f"has {len(listed)} entries, but {cycles}")
         self._check_demand()
         self._check_constraints()
+        self._check_opening()
         return self
+
+    def _check_opening(self) -> None:
+        delay = self.supplier_lead_time
+        for key, most, limit in (
+            ("initial_promised", self.longest_lead_time, "the longest lead_time"),
+            ("initial_on_order", delay, "supplier_lead_time"),
+        ):
+            if (count := len(getattr(self, key))) > max(1, most):
+                raise FieldError(key, f"has units for cycle start {count}, but {limit} is {most}")
+        for start in range(1, len(self.initial_promised) + 1):
+            short = -self.opening.spare_by(start) - self.largest_orders(max(0, start - delay)).sum()
+            if short > 0:
+                due = sum(self.initial_promised[:start])
+                cause = f"{due:,} due by cycle start {start}, but only {due - int(short):,} can be there by then"
+                if start <= delay:
+                    raise FieldError("initial_promised", f"{cause}: no new order arrives before start {delay + 1}")
+                raise FieldError("initial_promised", f"{cause}: the capacity allows no more")
 
     def _check_demand(self) -> None:
         if self.choice is not None and (len(self.classes) != 2 or len(self.waiting) != 1):
@@ -375,9 +394,22 @@ class Scenario(Section):
         return within_one
 
     @property
+    def opening(self) -> Opening:
+        """The state before the first order."""
+        return Opening(self.initial_stock, self.initial_promised, self.initial_on_order)
+
+    @property
     def stock_before_ordering(self) -> int:
         """The opening stock and all units on order, less the promises due at once. The first order adds to this."""
         return self.initial_stock + sum(self.initial_on_order) - sum(self.initial_promised[:1])
+
+    @property
+    def least_first_order(self) -> int:
+        """The smallest allowed order that keeps the opening promises, if all later orders are the largest."""
+        delay, short = self.supplier_lead_time, 0.0
+        for start in range(delay + 1, len(self.initial_promised) + 1):
+            short = max(short, -self.opening.spare_by(start) - self.largest_orders(start - delay)[1:].sum())
+        return max(self.smallest_order, -(-int(short) // self.pack_size) * self.pack_size) if short else 0
 
     @property
     def smallest_order(self) -> int:

@@ -230,7 +230,7 @@ def _past_price_breaks(problem: Problem) -> int:
     """A stock beyond the last quantity at which changed dynamics reprice an order, such as a volume discount."""
     stock = StockRange.first(problem)
     dynamics, quantities = stock.dynamics(problem), np.arange(_LARGEST_ORDER_PROBED)
-    states = dynamics.starting(*[problem.scenario.initial_stock] * len(quantities))
+    states = dynamics.opening_state().repeat(len(quantities), axis=0)
     last_break = -1
     for cycle in range(problem.scenario.n_cycles):
         try:
@@ -243,4 +243,4 @@ def _past_price_breaks(problem: Problem) -> int:
             continue
         if breaks.size and breaks[-1] <= len(quantities) // 2:  # else the price changes for ever
             last_break = max(last_break, int(breaks[-1]))
-    return 0 if last_break < 0 else problem.scenario.initial_stock + last_break + 2
+    return 0 if last_break < 0 else problem.scenario.opening.owned + last_break + 2

@@ -18,7 +18,7 @@ class ChangedShop(Shop):
     ):
         super().__init__(dynamics.scenario, plan, runs, lots)
         self._dynamics, self._events = dynamics, events
-        self._rows = dynamics.starting(self.scenario.initial_stock).repeat(runs, axis=0)
+        self._rows = dynamics.opening_state().repeat(runs, axis=0)
         self.stock = self._rows[:, 0]
 
     def states(self, runs: Ints | slice) -> Ints:

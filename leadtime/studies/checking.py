@@ -184,7 +184,7 @@ def check_levels(
     mdp, allowed = engine.mdp, engine.rule.allowed(table, table)
     if order_up_to is not None:
         first = slice(0, mdp.first_pair[1])
-        allowed[first] = mdp.stages[0].action[first] == order_up_to - problem.scenario.initial_stock
+        allowed[first] = mdp.stages[0].action[first] == order_up_to - problem.scenario.stock_before_ordering
         if not allowed[first].any():
             raise InputError(f"order_up_to: the dynamics do not allow a first order up to {order_up_to}")
     try:

@@ -26,7 +26,8 @@ ALWAYS, SEPARATE = "always promise", "separate businesses"
 _RULES = (STATIC, FIRST_COME, ALWAYS)
 _GRACE_SECONDS = 1.0
 _RULES_FOR_SEPARATE_BUSINESSES = features(
-    "max_stock", "allow_reject", "demand_factor", "split_orders", "holding_per_period", "lost_cost", "waiting_cost"
+    *("max_stock", "allow_reject", "demand_factor", "split_orders", "holding_per_period", "lost_cost", "waiting_cost"),
+    *("initial_promised", "initial_on_order"),
 )
 
 
@@ -185,6 +186,8 @@ def compare(scenario: Source, *, order_up_to: int | None = None, time_limit: Tim
         notes.append("Separate businesses are left out: they cannot share a capacity or constraints.")
     elif not problem.scenario.rules.keys() <= _RULES_FOR_SEPARATE_BUSINESSES:
         notes.append("Separate businesses are left out: they need units that can be bought one by one, and at once.")
+    elif problem.scenario.opening.promised_later:
+        notes.append("Separate businesses are left out: they are not defined with opening promises for later cycles.")
     elif problem.scenario.waiting:
         try:
             separate = separate_businesses(problem.scenario, order_up_to, solver.budget)

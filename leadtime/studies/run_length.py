@@ -55,7 +55,7 @@ def _complete_cycles(scenario: Scenario) -> int:
 
 def _cycles_to_use_up(scenario: Scenario) -> int:
     demand = float(demand_moments(scenario)[0].sum())
-    return min(_MOST_TO_USE_UP, math.ceil(2 * scenario.initial_stock / demand)) if demand else 0
+    return min(_MOST_TO_USE_UP, math.ceil(2 * scenario.opening.owned / demand)) if demand else 0
 
 
 def _steps_per_cycle(scenario: Scenario) -> int:

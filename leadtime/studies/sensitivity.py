@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from dp.arrays import Ints
 from dp.budget import Budget
 from dp.errors import InputError
 from leadtime.engines.fluid.engine import upper_bound
@@ -28,11 +29,8 @@ def sensitivity_of(solution: Solution, known: Robustness | None, budget: Budget)
     if scenario.capacity is not None:
         capacities = np.array(scenario.capacity)
         step = scenario.pack_size * max(1, round(SHARE * capacities.mean() / scenario.pack_size))
-        lower, higher = (scenario.replace(capacity=np.maximum(0, capacities + by).tolist()) for by in (-step, step))
-        changes[f"capacity (by {step:,})"] = (
-            _best(solution, lower, budget) - before,
-            _best(solution, higher, budget) - before,
-        )
+        lower, higher = (_with_capacity(solution, capacities + by, budget) for by in (-step, step))
+        changes[f"capacity (by {step:,})"] = lower - before, higher - before
     beliefs = standard_beliefs(scenario, SHARE)
     if known is None:
         gains = {name: _best(solution, belief, budget) - before for name, belief in beliefs.items()}
@@ -42,6 +40,14 @@ def sensitivity_of(solution: Solution, known: Robustness | None, budget: Budget)
         if_lower, if_higher = (gains.get(f"{name} {change:+.0%}", math.nan) for change in (-SHARE, SHARE))
         changes[name.replace(".", " ").replace("_", " ")] = if_lower, if_higher
     return changes
+
+
+def _with_capacity(solution: Solution, capacities: Ints, budget: Budget) -> float:
+    try:
+        scenario = solution.scenario.replace(capacity=np.maximum(0, capacities).tolist())
+    except InputError:  # too little for the opening promises
+        return math.nan
+    return _best(solution, scenario, budget)
 
 
 def _best(solution: Solution, scenario: Scenario, budget: Budget) -> float:

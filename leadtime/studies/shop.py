@@ -30,11 +30,11 @@ class Shop:
         watched: Watched = (),
     ):
         self.scenario, self._plan, self._lots, self._improvise = scenario, plan, lots, improvise
-        self.stock = np.full(runs, scenario.initial_stock)
-        self.due = np.zeros((runs, scenario.longest_lead_time), dtype=np.int64)
+        ahead = scenario.longest_lead_time
+        opening = np.tile(scenario.opening.as_row(ahead, scenario.supplier_lead_time), (runs, 1))
+        self.stock, self.due, self.on_order = opening[:, 0], opening[:, 1 : 1 + ahead], opening[:, 1 + ahead :]
         self.profit, self.leftover = np.zeros(runs), np.zeros(runs)
         self.asked, self.accepted = np.zeros((2, len(scenario.classes), runs))
-        self.on_order = np.zeros((runs, scenario.supplier_lead_time), dtype=np.int64)
         self._watched, self._has_missed = watched, np.zeros((len(scenario.classes), runs), dtype=bool)
         self.served_cycles, self.cycles = np.zeros(self._has_missed.shape), 0.0
         self.improvised = 0

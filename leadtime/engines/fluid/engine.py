@@ -21,7 +21,7 @@ from leadtime.engines.fluid.run import Sample, fewest_cycles, run_for
 from leadtime.engines.fluid.tuning import Score
 from leadtime.engines.plan import Plan
 from leadtime.engines.shadow_prices import constraint_results
-from leadtime.model.features import features
+from leadtime.model.features import ANY_OPENING, features
 from leadtime.model.goal import Goal
 from leadtime.model.levels import level_table
 from leadtime.model.options import Options
@@ -52,6 +52,7 @@ _TUNING_SEED, _JUDGING_SEED, _CHOOSING_SEED = 1, 2, 3
 class FluidEngine(ExplainsConflicts):
     title = "the bounds"
     supports = features(
+        *ANY_OPENING,
         *("capacity", "capacity_list", "max_stock", "allow_reject", "supplier_lead_time", "demand_factor"),
         *("min_order", "pack_size", "order_fee", "batches_over_cycles"),
         *("holding_per_period", "lost_cost", "waiting_cost", "costly_opening_stock"),

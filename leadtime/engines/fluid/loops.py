@@ -168,8 +168,10 @@ class Counts(NamedTuple):
     entering: Ints  # the state before the order
 
 
-def path_loop(rules: Rules, seed: int, first_stock: int, arrivals: Arrivals, counts: Counts) -> None:
-    """Simulates each path, into empty ``counts``. The draws do not depend on the policy, so all see the same orders.
+def path_loop(rules: Rules, seed: int, arrivals: Arrivals, counts: Counts) -> None:
+    """Simulates each path from its state in ``counts.last``. The other counts are empty.
+
+    The draws do not depend on the policy, so all see the same orders.
 
     A period with m expected orders has n of them with the chance P(n) = P(n - 1) m / n, from P(0) = ``none_arrives``;
     on a grid it has at most one. One uniform lot is reduced by P(0), P(1), ... for as long as it lasts.
@@ -179,7 +181,6 @@ def path_loop(rules: Rules, seed: int, first_stock: int, arrivals: Arrivals, cou
     np.random.seed(seed)
     for path in range(len(units)):
         state = last[path]
-        state[0] = first_stock
         for elapsed in range(units.shape[1]):
             cycle = min(elapsed, len(factors) - 1)  # infinite cycles repeat the first
             for column in range(len(state)):

@@ -137,7 +137,8 @@ class Paths:
             due[:, ahead : ahead + cycles] += self.units[..., DELIVER + ahead].sum(axis=2)
         placed = np.column_stack([self.bought, np.tile(capacity[cycles:], (len(due), 1))])
         arriving = np.pad(placed, ((0, 0), (scenario.supplier_lead_time, 0)))[:, : cycles + starts]
-        stock = self.run.stock + np.cumsum(arriving - due, axis=1)
+        from_before = [self.run.opening.spare_by(start + 1) for start in range(cycles + starts)]
+        stock = np.array(from_before) + np.cumsum(arriving - due, axis=1)
         is_batch = (self.bought >= scenario.smallest_order) & (self.bought % scenario.pack_size == 0)
         is_allowed = ((self.bought == 0) | is_batch) & (self.bought <= capacity[:cycles])
         return bool(np.array_equal(stock[:, :cycles], self.closing) and (stock >= 0).all() and is_allowed.all())
@@ -188,12 +189,13 @@ def simulate_paths(scenario: Scenario, rules: Rules, run: Run, seed: Sequence[in
     """The same run and seed give the same orders."""
     arrivals, per_batch = _arrivals_of(scenario, is_poisson), math.ceil(run.paths / _BATCHES)
     counts = _empty_counts(scenario, _BATCHES * per_batch, run.cycles)
+    counts.last[:] = run.opening.as_row(scenario.longest_lead_time, scenario.supplier_lead_time)
     seeds = np.random.SeedSequence(seed).generate_state(_BATCHES)
 
     def simulate_batch(batch: int, count: int = per_batch) -> None:
         paths = slice(batch * per_batch, batch * per_batch + count)
         of_batch = Counts(*(array[paths] for array in counts))
-        compiled(path_loop, *HELPERS, makes_arrays=False)(rules, int(seeds[batch]), run.stock, arrivals, of_batch)
+        compiled(path_loop, *HELPERS, makes_arrays=False)(rules, int(seeds[batch]), arrivals, of_batch)
 
     simulate_batch(0, count=0)  # so that one thread compiles
     with ThreadPoolExecutor(usable_cores()) as threads:

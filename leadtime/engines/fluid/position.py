@@ -15,8 +15,9 @@ within it, and its demand is independent of y. Under every policy:
 
 The model charges the holding of 1. It adds 2 and 3, each times a price of its own; the slack of a true inequality can
 only raise a policy's objective. A shortage is thus charged to the window that foresees it, and each unserved unit is
-refunded once for every window that it lies in. The first D cycles have windows that start before the horizon, with the
-initial stock for y. Past the horizon there is no demand.
+refunded once for every window that it lies in. The first D cycles have windows that start before the horizon, with
+what the opening state leaves by their last start for y. Past the horizon there is no demand. The model does not hold
+if the opening state has promises past the first order's arrival, since demand then does not bound P.
 
 **Units are booked at a value**, which is their cost or more. Adding the change in the position's book value to each
 cycle leaves the total as it was. A sale then earns its margin over that value, and a position costs the value's fall.
@@ -84,7 +85,7 @@ class Span:
         return np.arange(self.lowest, self.highest + 1)
 
     def index(self, position: int) -> int:
-        return min(position, self.highest) - self.lowest
+        return min(max(position, self.lowest), self.highest) - self.lowest
 
 
 def cycles_in_a_total(scenario: Scenario) -> int:
@@ -111,13 +112,13 @@ def span_of(scenario: Scenario, most_positions: int) -> Span | None:
         wanted = min(wanted, likely_demand(scenario.n_cycles))
     wanted += 2 * scenario.smallest_order
     if not scenario.is_average:
-        wanted = max(wanted, scenario.initial_stock + in_window)
+        wanted = max(wanted, scenario.opening.position + in_window)
     highest = min(wanted, lowest + most_positions)
     if scenario.max_stock is None:
         return Span(lowest, highest, False, highest)
     # An order that promises force may pass max_stock, but it leaves less than one smallest order to spare.
     highest_target = max(scenario.max_stock, scenario.smallest_order)
-    ceiling = max(highest_target, scenario.initial_stock)
+    ceiling = max(highest_target, scenario.opening.position)
     return Span(lowest, min(highest, ceiling), ceiling <= highest, min(highest, highest_target))
 
 
@@ -317,12 +318,13 @@ class PositionModel:
         return -written_off * np.maximum(0.0, self.span.positions)
 
     def opening(self, shortage: Shortage) -> float:
-        """The initial stock's book value, less the costs of the windows that start before the horizon."""
+        """The opening position's book value, less the costs of the windows that start before the horizon."""
         if self.scenario.is_average:
             return 0.0
-        stock = np.array([self.scenario.initial_stock])
-        total = self.book_values[0] * stock
+        opening = self.scenario.opening
+        total = self.book_values[:1] * opening.position
         for window in range(-self._delay, 0):
+            stock = np.array([opening.spare_by(window + self._delay + 1)])
             total -= self._holding(window, stock)[0]
             total -= self._shortage_price(window, shortage) * self._short(window, shortage.classes, stock)
         return float(total[0])

@@ -24,8 +24,10 @@ _MOST_SETS = 3
 
 
 def position_model(weights: Weights, is_poisson: bool, scarcity: Floats) -> PositionModel | None:
-    """None where it is too large, or does not hold for this objective."""
+    """None where it is too large, or does not hold for this objective or this opening state."""
     scenario = weights.scenario
+    if len(scenario.initial_promised) > scenario.supplier_lead_time + 1:
+        return None
     span = span_of(scenario, min(_MOST_POSITIONS, _MOST_POSITIONS_IN_ALL // scenario.n_cycles))
     if span is None or transform_work(scenario, is_poisson, cycles_in_a_total(scenario)) > _MOST_TRANSFORM_WORK:
         return None

@@ -54,12 +54,14 @@ class PositionSolver:
             ordered = self._after_ordering(stage, values)
             values = self._before_ordering(stage, ordered)
             points[:, cycle] = self._reorder_point(stage, ordered, values)
-        stock = self._scenario.initial_stock
+        position = self._scenario.opening.position
         if self._order_up_to is None:
-            start = values[self._span.index(stock)]
+            start = values[self._span.index(position)]
         else:
-            units = self._order_up_to - stock
-            start = ordered[self._span.index(stock + units)] + stage.per_ordered * units - (stage.fee if units else 0)
+            units = self._order_up_to - self._scenario.stock_before_ordering
+            start = (
+                ordered[self._span.index(position + units)] + stage.per_ordered * units - (stage.fee if units else 0)
+            )
         opening = model.opening(shortage)
         return Relaxed(float(start + opening + rounding + _ROUNDING * abs(opening)), ReorderPoints(*points))
 
@@ -75,7 +77,7 @@ class PositionSolver:
             values -= values.max()
         self._values, bound = values, float(change.max()) + rounding
         if not scenario.is_average:
-            start, opening = before[self._span.index(scenario.initial_stock)], self._model.opening(shortage)
+            start, opening = before[self._span.index(scenario.opening.position)], self._model.opening(shortage)
             later = scenario.discount / (1 - scenario.discount) * bound
             bound = float(start + later + opening + rounding + _ROUNDING * abs(opening))
         reorder, target = self._reorder_point(stage, ordered, before)

@@ -7,7 +7,7 @@ settlement is written as further cycles without demand, in which what is still o
 
 With infinite cycles, the LP's last cycle stands for itself and all later ones. Its variables are their mean, in which
 the i-th has the weight (1 - discount) discount^i. The same mean of their rows gives its rows. Without a discount that
-is the long-run average, to which the initial stock adds nothing.
+is the long-run average, to which the opening state adds nothing.
 """
 
 import math
@@ -47,7 +47,7 @@ def opening_cycles(scenario: Scenario) -> int:
     if not scenario.is_infinite or scenario.is_average:
         return 0
     demand = float(demand_by_cycle(scenario).sum())
-    to_use_up = 2 * scenario.initial_stock / demand if demand else math.inf
+    to_use_up = 2 * scenario.opening.owned / demand if demand else math.inf
     to_fill = 2 * (scenario.supplier_lead_time + scenario.longest_lead_time + 1)
     return int(min(to_use_up + to_fill, math.log(_LEAST_WEIGHT, scenario.discount), _MOST_OPENING_CYCLES))
 
@@ -72,8 +72,8 @@ class FluidProgram:
         can_arrive = scenario.is_infinite | (np.arange(self.starts) + delay < self.starts)
         least_ordered, most_ordered = np.zeros(self.starts), np.where(can_arrive, self._largest, 0.0)
         if order_up_to is not None:
-            least_ordered[0] = most_ordered[0] = order_up_to - scenario.initial_stock
-        never_sold = scenario.initial_stock if scenario.is_average and not self.demand.any() else 0.0
+            least_ordered[0] = most_ordered[0] = order_up_to - scenario.stock_before_ordering
+        never_sold = max(0, scenario.opening.position) if scenario.is_average and not self.demand.any() else 0.0
         columns = self._lp.columns
         self.ordered = columns.add(least_ordered, most_ordered)
         self.left = columns.add(never_sold, np.full(self.starts, np.inf))
@@ -92,9 +92,13 @@ class FluidProgram:
     def _add_balance_rows(self) -> None:
         """What is left at the end of a cycle, and what it hands out, is what came into it."""
         scenario, inflow = self.scenario, np.zeros(self.starts)
-        inflow[0] = scenario.initial_stock
-        if scenario.is_infinite and self.cycles == 1:
-            inflow[0] *= 1 - scenario.discount
+        for units, sign in (
+            ([scenario.initial_stock], 1),
+            (scenario.initial_on_order, 1),
+            (scenario.initial_promised, -1),
+        ):
+            due = np.arange(len(units))
+            np.add.at(inflow, np.minimum(due, self.starts - 1), sign * self._share_at(due) * units)
         # On average more may come in than goes out, if the stock grows without end.
         self._balance = self._lp.rows.add(-np.inf if scenario.is_average else inflow, inflow)
         self._enter_flow(self.left, 0, 1.0)
@@ -103,15 +107,19 @@ class FluidProgram:
         for ahead in range(self.served.shape[2]):
             self._enter_flow(self.served[:, :, ahead], ahead, 1.0)
 
+    def _share_at(self, due: Ints) -> Floats:
+        """What a unit that comes or goes at each of these starts counts for, in the balance that it enters."""
+        last, discount = self.starts - 1, self.scenario.discount
+        if self.scenario.is_infinite:
+            return np.where(due < last, 1.0, (1 - discount) * discount ** np.maximum(0, due - last))
+        return np.where(due <= last, 1.0, 0.0)
+
     def _enter_flow(self, columns: Ints, ahead: int, sign: float) -> None:
         """Enters each cycle's columns in the balance of the cycle that comes ``ahead`` cycles later."""
-        source, last, discount = np.arange(len(columns)), self.starts - 1, self.scenario.discount
-        due = source + ahead
+        due, last = np.arange(len(columns)) + ahead, self.starts - 1
+        share = self._share_at(due)
         if self.scenario.is_infinite:
-            share = np.where(due < last, 1.0, (1 - discount) * discount ** np.maximum(0, due - last))
-            share[last] = discount**ahead
-        else:
-            share = np.where(due <= last, 1.0, 0.0)
+            share[last] = self.scenario.discount**ahead
         rows = self._balance[np.minimum(due, last)]
         self._lp.enter(rows[:, None], columns.reshape(len(columns), -1), sign * share[:, None])
 
@@ -200,9 +208,9 @@ class FluidProgram:
 def _most_expected_stock(scenario: Scenario, is_poisson: bool) -> float:
     """After an order. Stock passes ``max_stock`` only for later promises that the capacity could not cover.
 
-    Those are at most the demand that can wait so long, and Scarf's inequality bounds its excess.
+    Those are at most the opening state's, and the demand that can wait so long. Scarf's inequality bounds its excess.
     """
-    most = max(scenario.max_stock or 0, scenario.initial_stock)
+    most = max(scenario.max_stock or 0, scenario.stock_before_ordering)
     if scenario.capacity is None:
         return most
     cycles = np.maximum(0, np.array([customer.lead_time for customer in scenario.classes]) - 1)
@@ -210,4 +218,4 @@ def _most_expected_stock(scenario: Scenario, is_poisson: bool) -> float:
     if is_poisson:  # it varies more than the same demand with one order a period
         variance = scenario.peak_factor * float(cycles @ units_and_squares(scenario)[1])
     room = most + scenario.largest_orders(scenario.n_cycles).min() - mean
-    return float(most + (np.sqrt(cycles.max() * variance + room**2) - room) / 2)
+    return float(most + scenario.opening.promised_later + (np.sqrt(cycles.max() * variance + room**2) - room) / 2)

@@ -14,6 +14,7 @@ from dp.arrays import Floats
 from leadtime.engines.growth import demand_by_cycle, demand_moments
 from leadtime.model.answers import DELIVER
 from leadtime.model.batches import economic_batch
+from leadtime.scenario.opening import Opening
 from leadtime.scenario.schema import Scenario
 
 _MOST_COUNTS = 10_000_000
@@ -32,7 +33,7 @@ class Sample(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class Run:
     paths: int
-    stock: int  # at the start
+    opening: Opening
     money: Floats  # per cycle, the weight of its cash
     counted: Floats  # and its weight in the measures
     settled: int  # the first cycle that stands for later ones; past the last if none does
@@ -63,31 +64,32 @@ def run_for(scenario: Scenario, sample: Sample) -> Run:
     paths = int(np.clip(cycles_in_all // cycles, sample.fewest_paths, sample.most_paths))
     weights = discount ** np.arange(float(cycles))
     if not scenario.is_infinite:
-        return Run(paths, scenario.initial_stock, weights, np.ones(cycles), cycles)
-    settled, stock = math.ceil(_WARM_UP * cycles), scenario.initial_stock
+        return Run(paths, scenario.opening, weights, np.ones(cycles), cycles)
+    settled, opening = math.ceil(_WARM_UP * cycles), scenario.opening
     if scenario.is_average:
         weights, future = np.zeros(cycles), 1.0
-        stock, to_use_up = _stock_for_an_average(scenario)
+        opening, to_use_up = _opening_for_an_average(scenario)
         settled = min(settled + to_use_up, cycles // 2)
     else:
         future = discount**cycles / (1 - discount)
     weights[settled:] += future / (cycles - settled)
-    return Run(paths, stock, weights, weights, settled, future)
+    return Run(paths, opening, weights, weights, settled, future)
 
 
-def _stock_for_an_average(scenario: Scenario) -> tuple[int, int]:
-    """The stock to start from, and about how many cycles it lasts.
+def _opening_for_an_average(scenario: Scenario) -> tuple[Opening, int]:
+    """The state to start from, and about how many cycles its stock lasts.
 
     A policy sells a huge stock down without ordering, which adds nothing to its average, so the paths start further
     on. They keep the stock's remainder in the sizes of the customers' orders, since that may never sell.
     """
-    demand, stock = float(demand_by_cycle(scenario).sum()), scenario.initial_stock
+    demand, opening = float(demand_by_cycle(scenario).sum()), scenario.opening
     if not demand:
-        return stock, 0
+        return opening, 0
     cycles = _CYCLES_OF_SURPLUS + scenario.longest_lead_time + scenario.supplier_lead_time
     deviation = math.sqrt(cycles * float(demand_moments(scenario, scenario.peak_factor)[1].sum()))
     batch = max(economic_batch(scenario, demand), scenario.smallest_order)
     plenty = math.ceil(cycles * demand + 10 * deviation + 3 * batch + 20 * scenario.largest_size)
     step = math.gcd(*(size for customer in scenario.classes for size in customer.size_chances))
-    stock -= max(0, stock - plenty) // step * step
-    return stock, math.ceil(min(2 * stock / demand, 1e9))
+    surplus = max(0, opening.stock - sum(opening.promised) - plenty)
+    opening = opening._replace(stock=opening.stock - surplus // step * step)
+    return opening, math.ceil(min(2 * opening.owned / demand, 1e9))

@@ -56,7 +56,7 @@ def certify(
 
 def _evidence(scenario: Scenario, earned: float, bound: float, discounted: Totals) -> Evidence:
     """The opening stock is credited as if it had been bought, in every cycle that it lasts."""
-    rounding = _CREDIT_ROUNDING * scenario.costs.purchase * scenario.initial_stock * scenario.n_cycles
+    rounding = _CREDIT_ROUNDING * scenario.costs.purchase * abs(scenario.stock_before_ordering) * scenario.n_cycles
     moved = max(abs(earned), money_moved(scenario, discounted))
     return Evidence(earned - rounding, bound + rounding, moved, smallest_amount(scenario))
 

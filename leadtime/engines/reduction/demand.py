@@ -11,7 +11,7 @@ from leadtime.scenario.schema import Scenario
 
 
 def highest_stock(scenario: Scenario, limits: Sequence[int], order_up_to: int | None) -> int:
-    return max(*limits, scenario.initial_stock, order_up_to or 0)
+    return max(*limits, scenario.stock_before_ordering, order_up_to or 0)
 
 
 class CycleDemand:

@@ -70,8 +70,8 @@ class ReducedDynamics(Dynamics):
     def project(self, states: Ints, before_ordering: bool) -> Ints:
         if not before_ordering:
             return states[:, :1]
-        surplus: Ints = np.maximum(0, states[:, :1] - states[:, 1:].sum(axis=1, keepdims=True))
-        return surplus
+        position: Ints = states[:, :1] - states[:, 1:].sum(axis=1, keepdims=True)
+        return position
 
     # What is owed at a cycle's end is promised - stock + surplus; each part is counted where it is known.
 

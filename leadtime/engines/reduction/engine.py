@@ -92,5 +92,6 @@ class ReductionEngine(SearchesLevels, RanksFirstOrders):
 
     def by_first_order(self) -> dict[int, float]:
         scenario, profits = self.problem.scenario, self._reduction.optimum().by_opening.tolist()
-        ordered = range(scenario.initial_stock + scenario.smallest_order, len(profits), scenario.pack_size)
-        return {stock: profits[stock] for stock in (scenario.initial_stock, *ordered)}
+        surplus = max(0, scenario.stock_before_ordering)
+        ordered = range(surplus + scenario.smallest_order, len(profits), scenario.pack_size)
+        return {stock: profits[stock] for stock in (surplus, *ordered)}

@@ -58,7 +58,8 @@ def flows_of(demand: CycleDemand, tables: Sequence[Ints], targets: Ints, weights
     scenario, stock = demand.scenario, np.arange(demand.top + 1)
     answers = DELIVER + 1 + scenario.longest_lead_time
     flows = Flows(scenario, np.zeros((len(scenario.classes), answers)), np.zeros(len(stock)))
-    surplus: Floats = np.where(stock == scenario.initial_stock, 1.0, 0.0)
+    surplus: Floats = np.where(stock == max(0, scenario.stock_before_ordering), 1.0, 0.0)
+    flows.ordered = float(weights[0]) * max(0, -scenario.stock_before_ordering)
     first_alike: dict[tuple[float, int], int] = {}
     openings: dict[int, Floats] = {}  # by the first cycle of its kind
     for cycle, weight in enumerate(weights.tolist()):

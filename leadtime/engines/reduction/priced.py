@@ -32,8 +32,13 @@ class PricedReduction:
     order_up_to: int | None = None
 
     @property
+    def _surplus(self) -> int:
+        """That which the first cycle starts with."""
+        return max(0, self.scenario.stock_before_ordering)
+
+    @property
     def _stocks(self) -> Ints:
-        return np.arange(1 + max(*self.limits, self.scenario.initial_stock, self.order_up_to or 0))
+        return np.arange(1 + max(*self.limits, self._surplus, self.order_up_to or 0))
 
     def optimum(self) -> float:
         scenario = self.scenario
@@ -44,9 +49,9 @@ class PricedReduction:
             surplus = following - self._unit_cost(cycle + 1) * self._stocks
             opening = self._selling(cycle) + self._after_demand(cycle, surplus) - self._unit_cost(cycle) * self._stocks
             if scenario.buys_in_batches:  # then there is one cycle
-                return self._best_batch(opening) + self._unit_cost(0) * scenario.initial_stock
+                return self._best_batch(opening) + self._unit_cost(0) * scenario.stock_before_ordering
             following = opening[self._targets(cycle, opening)] + self._unit_cost(cycle) * self._stocks
-        return float(following[scenario.initial_stock])
+        return float(following[self._surplus] + self._unit_cost(0) * min(0, scenario.stock_before_ordering))
 
     def _after_demand(self, cycle: int, worth: Floats) -> Floats:
         """By opening stock (the first axis), the expected worth of what the cycle's demand leaves of it."""
@@ -59,7 +64,7 @@ class PricedReduction:
         return worth
 
     def _best_batch(self, opening: Floats) -> float:
-        scenario, owned = self.scenario, self.scenario.initial_stock
+        scenario, owned = self.scenario, self._surplus
         fee = (self.money - sum(price * measure.per_spent for price, measure in self.priced)) * scenario.costs.order_fee
         if self.order_up_to is not None:
             return float(opening[self.order_up_to] - fee if self.order_up_to > owned else opening[self.order_up_to])
@@ -138,7 +143,7 @@ class PricedReduction:
             usable = np.isfinite(selling[targets])  # no safe policy reaches the others
             system: Floats = np.eye(len(stocks)) - scenario.discount * to_surplus[targets] * usable[:, None]
             net = np.linalg.solve(system, np.where(usable, selling[targets], 0.0))
-        return float(net[scenario.initial_stock] + self._unit_cost(0) * scenario.initial_stock)
+        return float(net[self._surplus] + self._unit_cost(0) * scenario.stock_before_ordering)
 
     def _average(self, selling: Floats, to_surplus: Floats) -> float:
         """The gain of a small MDP in two stages: order up to any stock within the limit, and then sell."""
@@ -149,7 +154,7 @@ class PricedReduction:
         moves = sparse.csr_array((np.ones(len(target)), (np.arange(len(target)), target)))
         ordering = stage_from_pairs(surplus, target, 0.0 * target, moves)
         selling_stage = stage_from_pairs(stocks, 0 * stocks, selling, np.maximum(to_surplus, 0.0))
-        mdp = MDP((ordering, selling_stage), 1.0 * (stocks == self.scenario.initial_stock), 1.0, criterion="average")
+        mdp = MDP((ordering, selling_stage), 1.0 * (stocks == self._surplus), 1.0, criterion="average")
         return mdp.objective(optimise(mdp).values)
 
 

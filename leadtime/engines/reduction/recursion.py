@@ -90,11 +90,11 @@ class Reduction:
                 future[targets[cycle] > stock] -= costs.order_fee
             # Imposed levels are kept as given; those found stop at the top of the range.
             tables.append(lowest[cycle] if lowest is highest else levels)
-        owned = costs.purchase * scenario.initial_stock
+        surplus, owned = max(0, scenario.stock_before_ordering), costs.purchase * scenario.stock_before_ordering
         by_opening = opening + owned
-        by_opening[scenario.initial_stock + 1 :] -= costs.order_fee
+        by_opening[surplus + 1 :] -= costs.order_fee
         plan = LevelPlan(self._demand, tuple(tables[::-1]), targets)
-        return ReducedOptimum(plan, float(future[scenario.initial_stock] + owned), by_opening)
+        return ReducedOptimum(plan, float(future[surplus] + owned), by_opening)
 
     def _after_demand(self, cycle: int, worth: Floats) -> Floats:
         """By opening stock y, E[worth((y - demand)+)]. Its steps are those of ``worth``, shifted by the demand."""

@@ -91,4 +91,5 @@ def value_and_residual(
             reachable = by_opening.copy()
             reachable[: limits[cycle] + 1] = np.maximum.accumulate(by_opening[limits[cycle] :: -1])[::-1]
             residual += max(0.0, float(np.max(reachable - value)))
-    return float(value[scenario.initial_stock]) + costs.purchase * scenario.initial_stock, residual
+    held = scenario.stock_before_ordering
+    return float(value[max(0, held)]) + costs.purchase * held, residual

@@ -33,7 +33,7 @@ from leadtime.engines.stored.size import MAX_PERIODS_IN_ALL
 from leadtime.engines.stored.thresholds import nearest_levels, threshold_rule
 from leadtime.model.dynamics import Dynamics
 from leadtime.model.events import quantity_range, units_bought
-from leadtime.model.features import ANY_HOOK, features
+from leadtime.model.features import ANY_HOOK, ANY_OPENING, features
 from leadtime.model.goal import Goal
 from leadtime.model.levels import level_table
 from leadtime.model.options import Options
@@ -59,6 +59,7 @@ class StoredEngine(ExplainsConflicts, SearchesLevels, RanksFirstOrders):
 
     title = "the stored MDP"
     supports = ANY_HOOK | features(
+        *ANY_OPENING,
         *("capacity", "capacity_list", "max_stock", "allow_reject", "supplier_lead_time", "demand_factor"),
         *("min_order", "pack_size", "order_fee", "batches_over_cycles"),
         *("holding_per_period", "lost_cost", "waiting_cost", "costly_opening_stock"),
@@ -261,8 +262,8 @@ class StoredEngine(ExplainsConflicts, SearchesLevels, RanksFirstOrders):
         quantities = first.action[: first.first_pair[1]]
         bought = units_bought(self.model.dynamics, 0, entry[[0] * len(quantities)], quantities)
         # Of orders that come to the same stock, the best is listed.
-        ranked = sorted(zip((self.model.scenario.initial_stock + bought).tolist(), profits.tolist(), strict=False))
-        return dict(ranked)
+        stocks = self.model.scenario.stock_before_ordering + bought
+        return dict(sorted(zip(stocks.tolist(), profits.tolist(), strict=False)))
 
 
 def _decisions(scenario: Scenario) -> int:

@@ -24,7 +24,8 @@ class InventoryModel:
     """The MDP, and where each cycle and period lies in it. Cycles count from 0 and periods from 1.
 
     Finite horizons have the discount in their rewards, so that flows are plain probabilities.
-    ``all_openings`` adds lower opening stocks, so that levels can be read at every stock.
+    ``all_openings`` adds lower opening stocks, with nothing promised or on order, so that levels can be read at every
+    stock.
     """
 
     def __init__(
@@ -40,10 +41,12 @@ class InventoryModel:
         self.orders, self.periods = orders_of(scenario), scenario.n_periods
         self.answer_names = answer_names(scenario.longest_lead_time)
         guard = SizeGuard(dynamics, max_pairs)
-        entry = StateSet(dynamics.width)
-        lower = range(min(scenario.initial_stock, dynamics.limits[0] + 1) if all_openings else 0)
-        for stocks in ([scenario.initial_stock], lower):
-            entry.add(dynamics.starting(*stocks))
+        opening = dynamics.opening_state()
+        entry = StateSet(dynamics.width, may_owe=opening[0, 0] < 0)
+        entry.add(opening)
+        if all_openings:
+            highest = min(max(0, scenario.stock_before_ordering), dynamics.limits[0])
+            entry.add(dynamics.starting(*range(highest + 1)))
         self.cycles: list[Cycle] = []
         self._exits: list[tuple[Sparse, Sparse]] = []
         while len(self.cycles) < scenario.n_cycles:

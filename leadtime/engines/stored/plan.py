@@ -9,6 +9,7 @@ from dp.arrays import Floats, Ints
 from dp.chain import Chain
 from dp.evaluation import evaluate
 from leadtime.engines.plan import Plan, RandomChoice
+from leadtime.engines.state_set import find_by_surplus
 from leadtime.engines.stored.accounting import totals_of
 from leadtime.engines.stored.inventory import InventoryModel
 from leadtime.engines.stored.level_reading import read_levels
@@ -48,12 +49,10 @@ class TablePlan(Plan):
 
     def order_chances(self, cycle: int, states: Ints) -> tuple[Ints, Floats]:
         known = self.model.dynamics.project(states, before_ordering=True)
-        number = self.model.cycles[cycle].ordering.entry.find(known)
+        entry = self.model.cycles[cycle].ordering.entry
+        number, owed = find_by_surplus(entry, known) if self.ignores_promises else (entry.find(known), 0)
         quantity, chances = self._rows(self.model.ordering_stage(cycle), np.maximum(number, 0))
-        if self.model.dynamics.is_reduced:
-            owed = np.maximum(0, states[:, 1:].sum(axis=1) - states[:, 0])
-            quantity = quantity + owed[:, None]
-        return quantity, chances * (number >= 0)[:, None]
+        return quantity + owed, chances * (number >= 0)[:, None]
 
     def answer_chances(self, cycle: int, period: int, states: Ints, order: Order) -> Floats:
         model, layout = self.model, self.model.cycles[cycle]

@@ -8,7 +8,7 @@ import numpy as np
 from dp.arrays import Bools, Floats, Ints
 from leadtime.engines.plan import Adviser
 from leadtime.engines.saved_arrays import MOST_UNITS, Arrays, Damaged, require_sums_of_one
-from leadtime.engines.state_set import RowIndex, StateSet
+from leadtime.engines.state_set import RowIndex, StateSet, find_by_surplus
 from leadtime.engines.stored.plan import TablePlan
 from leadtime.model.answers import LOST, Order, answer_names
 from leadtime.model.dynamics import Dynamics
@@ -74,9 +74,10 @@ def unpack(arrays: Arrays, dynamics: Dynamics) -> Adviser:
 
 
 def _cycle(arrays: Arrays, scenario: Scenario, cycle: int, width: int) -> _Cycle:
-    starts, states = (arrays.whole(f"{name}.{cycle}", (None, width)) for name in ("starts", "states"))
+    starts = arrays.starts(f"starts.{cycle}", (None, width), scenario.stock_before_ordering)
+    states = arrays.whole(f"states.{cycle}", (None, width))
     for name, rows in (("starts", starts), ("states", states)):
-        if StateSet(width).add(rows).max() + 1 < len(rows):
+        if StateSet(width, may_owe=True).add(rows).max() + 1 < len(rows):
             raise Damaged(f"{name}.{cycle}", "a state is listed twice")
     chances = arrays.chances(f"chances.{cycle}", (len(starts), None))
     # A user's dynamics may buy less than nothing, as when stock is sent back.
@@ -136,8 +137,9 @@ class _Listed(Adviser):
         listed, owed = self.cycles[cycle], np.zeros((len(states), 1), dtype=np.int64)
         if self._ignores_promises:  # it is listed by surplus, and buys what is owed on top
             position = states[:, :1] - states[:, 1:].sum(axis=1, keepdims=True)
-            states, owed = np.maximum(0, position), np.maximum(0, -position)
-        rows = listed.starts.find(states)
+            rows, owed = find_by_surplus(listed.starts, position)
+        else:
+            rows = listed.starts.find(states)
         return listed.units[rows] + owed, listed.chances[rows] * (rows >= 0)[:, None]
 
     def answer_chances(self, cycle: int, period: int, states: Ints, order: Order) -> Floats:

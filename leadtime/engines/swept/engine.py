@@ -32,7 +32,7 @@ from leadtime.engines.swept.sizing import cost_of, effort_of, replaces_limits
 from leadtime.engines.swept.terms import Terms
 from leadtime.engines.swept.widening import Widening
 from leadtime.model.events import units_bought
-from leadtime.model.features import features, hooks
+from leadtime.model.features import ANY_OPENING, features, hooks
 from leadtime.model.goal import Goal
 from leadtime.model.levels import level_table
 from leadtime.model.money import typical_amount
@@ -54,6 +54,7 @@ _LEAST_OVERLAP = 1e-6
 class SweptEngine(ExplainsConflicts, SearchesLevels, RanksFirstOrders):
     title = "the swept method"
     supports = features(
+        *ANY_OPENING,
         *("capacity", "capacity_list", "max_stock", "allow_reject", "supplier_lead_time", "demand_factor"),
         *("min_order", "pack_size", "order_fee", "batches_over_cycles"),
         *("holding_per_period", "lost_cost", "waiting_cost", "costly_opening_stock"),
@@ -92,7 +93,7 @@ class SweptEngine(ExplainsConflicts, SearchesLevels, RanksFirstOrders):
         if self.problem.has_built_in_rules:
             # The layout leaves out high stocks, so it cannot show whether the range would stop them.
             scenario = dynamics.scenario
-            most = scenario.initial_stock + np.cumsum(scenario.largest_orders(scenario.n_cycles))
+            most = scenario.opening.owned + np.cumsum(scenario.largest_orders(scenario.n_cycles))
             if scenario.is_infinite and scenario.largest_order(0) != 0:  # orders without end can build any stock
                 most[0] = np.inf
             return bool(np.all(np.minimum(unlimited.limits, most) <= dynamics.limits))
@@ -171,7 +172,7 @@ class SweptEngine(ExplainsConflicts, SearchesLevels, RanksFirstOrders):
         most = self.stock.top + scenario.n_periods * scenario.largest_size * self._dynamics.width
         if scenario.capacity is not None and self.problem.has_built_in_rules and not scenario.is_infinite:
             most = min(most, int(scenario.largest_orders(scenario.n_cycles).sum()))
-        return max(scenario.initial_stock + most, self._dynamics.order_up_to or 0)
+        return max(scenario.opening.owned + most, self._dynamics.order_up_to or 0)
 
     @property
     def levels_bounded_up_to(self) -> int | None:
@@ -199,13 +200,13 @@ class SweptEngine(ExplainsConflicts, SearchesLevels, RanksFirstOrders):
         return Earnings(float(goal.gain @ terms) + from_variables, None, tuple(goal.side.names[row] for row in broken))
 
     def by_first_order(self) -> dict[int, float]:
-        goal, owned = self.problem.goal, self.problem.scenario.initial_stock
+        goal, owned = self.problem.goal, self.problem.scenario.stock_before_ordering
         if self.problem.scenario.is_average:  # one order does not move an average
             return {}
         backward = self._widening.best(goal, None, Budget()).policies[0].backward
         ordering, start = backward.layout.ordering[0], backward.layout.start_group
         quantities = ordering.quantity[ordering.first_pair[start] : ordering.first_pair[start + 1]].astype(np.int64)
-        bought = units_bought(self._dynamics, 0, self._dynamics.starting(*[owned] * len(quantities)), quantities)
+        bought = units_bought(self._dynamics, 0, backward.layout.start.repeat(len(quantities), axis=0), quantities)
         return dict(sorted(zip((owned + bought).tolist(), backward.by_first_order.tolist(), strict=True)))
 
 

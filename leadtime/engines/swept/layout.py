@@ -35,7 +35,7 @@ class Layout:
         self.ordering: list[OrderingStep] = []
         self.selling: list[SellingStep] = []
         self.closing: list[ClosingStep] = []
-        self.start = dynamics.starting(self.scenario.initial_stock)
+        self.start = dynamics.opening_state()
         self.start_group = 0
         if self.scenario.is_infinite:
             self._lay_out_for_ever(budget)

@@ -33,7 +33,7 @@ def mass_in(layout: Layout, step: Step, states: Ints) -> Floats:
     if step.states is None:
         cells, in_play_after = layout.selling[step.cycle].space.locate(states)
         return np.where(in_play_after <= step.elapsed, step.mass[np.minimum(cells, len(step.mass) - 1)], 0.0)
-    known = StateSet(states.shape[1])
+    known = StateSet(states.shape[1], may_owe=True)
     return np.append(np.bincount(known.add(step.states), step.mass), 0.0)[known.find(states)]
 
 

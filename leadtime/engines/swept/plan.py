@@ -133,7 +133,11 @@ class SweptPlan(Plan):
 
     def doubt(self, cycle: int, period: int, state: Ints) -> str:
         layout, scenario = self.layout, self.layout.scenario
+        if period == 0 and cycle == 0 and np.array_equal(state, layout.start[0]):
+            return ""
         if period == 0 and cycle == 0 and not scenario.is_infinite:
+            if scenario.initial_promised or scenario.initial_on_order:
+                return "the first cycle was solved for the scenario's opening state"
             top, most_held, elapsed = scenario.initial_stock, None, 0
         else:
             elapsed = period - 1
@@ -165,7 +169,7 @@ class SweptPlan(Plan):
 
     def entering(self, cycle: int) -> tuple[Ints, Floats] | None:
         parts = [policy.ledger.accounts[cycle].entering for policy in self.policies]
-        known = StateSet(self.layout.dynamics.width)
+        known = StateSet(self.layout.dynamics.width, may_owe=True)
         numbers = known.add(np.concatenate([states for states, _ in parts]))
         masses = np.concatenate([share * mass for share, (_, mass) in zip(self.shares, parts, strict=True)])
         return known.states, np.bincount(numbers, masses).astype(np.float64)

@@ -112,7 +112,7 @@ def _rows_of_groups(arrays: Arrays, layout: Layout, cycle: int) -> Ints:
     """Where the file has each of a cycle's groups. The layout's own order of them is no part of the format."""
     ordering = layout.ordering[cycle]
     made_for = layout.ordering.index(ordering)  # cycles that repeat share an earlier one's groups
-    starts = arrays.whole(f"starts.{cycle}", ordering.groups.states.shape, high=_MOST)
+    starts = arrays.starts(f"starts.{cycle}", ordering.groups.states.shape, int(layout.start[0, 0]), _MOST)
     groups = ordering.groups.find(layout.dynamics, made_for, starts)
     if not np.array_equal(np.sort(groups), np.arange(len(starts))):
         raise Damaged(f"starts.{cycle}", "these are not the states that the rules lead to")

@@ -88,7 +88,7 @@ def _hold_limit(scenario: Scenario, widenings: int) -> int:
     largest_order = float(scenario.largest_orders(scenario.n_cycles).max())
     usual = min(mean + spread, largest_order) + scenario.smallest_order - 1
     margin = _SPREADS_TO_SPARE * spread + room_for_a_batch(scenario, mean)
-    return math.ceil(usual + margin * 2.0**widenings)
+    return scenario.opening.promised_later + math.ceil(usual + margin * 2.0**widenings)
 
 
 @dataclass(frozen=True)

@@ -25,7 +25,7 @@ def at_stake_in(layout: Layout, weights: Weights, cycle: int) -> float:
 def _most_stock(layout: Layout) -> int:
     """That any order of the policy lifts the stock to."""
     limit = max(layout.dynamics.limits) if layout.cut.hold is None else layout.cut.hold
-    return max(limit, layout.scenario.initial_stock, layout.selling[0].space.top)
+    return max(limit, layout.scenario.opening.owned, layout.selling[0].space.top)
 
 
 def _at_stake(layout: Layout, weights: Weights, cycle: int, most_stock: int) -> float:
@@ -36,6 +36,7 @@ def _at_stake(layout: Layout, weights: Weights, cycle: int, most_stock: int) -> 
     per_answer = money * layout.selling[cycle].largest_cash + float(np.abs(layout.bonus(weights, cycle)).max())
 
     units = most_stock + scenario.n_periods * scenario.largest_size * layout.dynamics.width
+    units += sum(scenario.initial_promised) + sum(scenario.initial_on_order)
     holding = costs.holding + scenario.n_periods * costs.holding_per_period
     per_unit = money * (2 * costs.purchase + abs(costs.salvage) + holding)
     per_unit += abs(measure.per_leftover) + 2 * costs.purchase * abs(measure.per_spent)

@@ -136,6 +136,7 @@ def _columns_after_stock(dynamics: Dynamics, cut: Cut, cycle: int, top: int, ope
     """The promises, when each comes into play, and the further states."""
     scenario, bounds = dynamics.scenario, cut.promises
     most = top + scenario.largest_orders(scenario.n_cycles).max() * dynamics.ahead if dynamics.ahead else 0
+    most += sum(scenario.initial_on_order)  # no capacity limits those
     most = np.inf if dynamics.overrides("answer", "coverable") else most
     within = np.minimum(bounds.in_cycle(cycle), most).astype(np.int64)
     copies = int(_MOST_CELLS // (count_promises(within[-1]) * (top + 1)))

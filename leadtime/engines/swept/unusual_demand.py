@@ -8,7 +8,7 @@ nothing with the inequality by which the cut was chosen.
 import numpy as np
 
 from dp.arrays import Floats, Ints
-from leadtime.engines.growth import PromiseBounds
+from leadtime.engines.growth import PromiseBounds, opening_promises
 from leadtime.scenario.schema import Scenario
 
 
@@ -19,11 +19,11 @@ def chance_of_unusual_demand(scenario: Scenario, bounds: PromiseBounds) -> float
     worst = 0.0
     for cycles_before, table in enumerate(bounds.table):
         history = ahead if scenario.is_infinite else cycles_before
-        chance = 0.0
+        for_demand, chance = table - opening_promises(scenario, cycles_before), 0.0
         for start in range(ahead):
             # An order from k cycles ago is still promised for this start only if it could wait k more.
             earlier = [period for periods in by_start[start + 1 : start + 1 + history] for period in periods]
-            limits = table[np.searchsorted(bounds.elapsed, np.arange(scenario.n_periods + 1)), start]
+            limits = for_demand[np.searchsorted(bounds.elapsed, np.arange(scenario.n_periods + 1)), start]
             limits = np.append(np.full(len(earlier), limits[0]), limits[1:])
             chance += _chance_of_passing([*earlier, *by_start[start]], limits)
         worst = max(worst, chance)
