@@ -75,4 +75,6 @@ def optimum(scenario, levels=None, extra=lambda quantity: 0, service=(None, 0)):
             choices = now if now and n - size >= levels[customer.name][t] else others or now
         return max(choices, default=lost)
 
-    return replenish(0, scenario.initial_stock, (0,) * ahead, (0,) * delay)
+    promised, on_order = (*scenario.initial_promised, *[0] * ahead), (*scenario.initial_on_order, *[0] * (delay + 1))
+    stock = scenario.initial_stock + (0 if delay else on_order[0])
+    return replenish(0, stock, promised[:ahead], on_order[:delay])
