@@ -28,6 +28,7 @@ from .model.dynamics import Dynamics as Dynamics
 from .model.problem import Problem as Problem
 from .model.problem import with_parameters as with_parameters
 from .paper.audit import audit_paper as audit_paper
+from .present.catalogue_report import report_catalogue as report_catalogue
 from .present.figures import plot_frontier as plot_frontier
 from .present.figures import plot_lines as plot_lines
 from .present.figures import plot_policy as plot_policy

@@ -25,7 +25,7 @@ _RULES = features(
     *("min_order", "pack_size", "order_fee", "initial_promised", "initial_on_order"),
 )
 _MOST_ANSWERS = 300_000_000  # of one product, at a byte each
-_ROOM_TO_GROW = 1.5  # times the first guess at the highest stock
+_ROOM_TO_GROW = 1.8  # times the first guess at the highest stock
 _ENTRIES_PER_ANSWER = 1_500  # an interpreted answer costs as much as this many numpy entries
 _TIE = 1e-12  # as a share of the gain of a unit that is bought or sold
 _SETTLED = 1e-11  # likewise: what more stock may add, and still count for nothing
@@ -47,12 +47,11 @@ class Stocks(NamedTuple):
 
 def _stocks_of(scenario: Scenario) -> tuple[int, ...]:
     before, smallest, pack = scenario.stock_before_ordering, scenario.smallest_order, scenario.pack_size
-    lowest = before if before >= 0 else before + max(smallest, -(before // pack) * pack)
-    later = sum(scenario.initial_promised[1:])
+    lowest, later = before + scenario.least_first_order, scenario.opening.promised_later
     mean, variance = (float(moment.sum()) for moment in demand_moments(scenario, scenario.peak_factor))
     most_allowed = max(lowest, 10**9 if scenario.max_stock is None else scenario.max_stock)
     past_demand = max(demand_ceiling(scenario) + later + SPARE_UNITS + smallest - 1, lowest, before + smallest)
-    first_guess = min(max(lowest, later + math.ceil(mean + math.sqrt(variance)) + 1), past_demand, most_allowed)
+    first_guess = min(max(lowest, later + math.ceil(mean + math.sqrt(variance) / 3) + 1), past_demand, most_allowed)
     most_affordable = math.isqrt(_MOST_ANSWERS // (scenario.n_periods * len(kinds_of(scenario)))) - 1
     return before, lowest, smallest, pack, most_allowed, first_guess, past_demand, most_affordable
 
@@ -131,7 +130,7 @@ class QuickBatch:
             rows = np.flatnonzero(is_open & (tops < highest))
             if not rows.size:
                 return Solved(by_opening[:, : tops.max() + 1], openings, counts, solved.last_answers), is_open
-            tops[rows] = np.minimum(highest, tops + tops // 2 + 2)[rows]
+            tops[rows] = np.minimum(highest, tops + tops // 3 + 2)[rows]
 
     def solve(self, rows: Ints, tops: Ints, gains: Floats, orders: Ints, levels: Ints | None = None) -> Solved:
         """Solves some of the products, up to these stocks. ``levels`` are static ones, by class."""

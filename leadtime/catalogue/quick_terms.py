@@ -50,7 +50,7 @@ def demands_of(scenarios: Sequence[Scenario]) -> Demands:
         can_wait=np.array([[customer.lead_time > 0 for customer in scenario.classes] for scenario in scenarios]),
         splits=np.array([scenario.split_orders for scenario in scenarios]),
         may_decline=np.array([scenario.allow_reject for scenario in scenarios]),
-        promised_later=np.array([sum(scenario.initial_promised[1:]) for scenario in scenarios], dtype=np.int64),
+        promised_later=np.array([scenario.opening.promised_later for scenario in scenarios], dtype=np.int64),
     )
 
 

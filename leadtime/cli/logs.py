@@ -1,7 +1,7 @@
 """Commands that start from an order log."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated
 
 import typer
 
@@ -12,100 +12,34 @@ from leadtime.cli.common import (
     Decimal,
     Encoding,
     Seconds,
-    assignments,
     job,
-    listed,
 )
-
-if TYPE_CHECKING:
-    from leadtime.logs.fitting import Terms
-    from leadtime.logs.order_log import OrderLog
-
-Log = Annotated[Path, typer.Argument(metavar="LOG", help="The orders: CSV, TSV or xlsx (FILE#SHEET names a sheet).")]
-Time = Annotated[
-    list[str], typer.Option(metavar="COLUMN", help="When each order was placed. Repeat it for date and time.")
-]
-Customer = Annotated[str, typer.Option("--class", metavar="COLUMN", help="Each order's class.")]
-LeadTimes = Annotated[
-    str, typer.Option(metavar="CLASS=CYCLES,...", help="The classes to use, and how long each can wait.")
-]
-Cycle = Annotated[str, typer.Option(metavar="LENGTH", help="Such as 8h, 7d, 2w or 1mo.")]
-Start = Annotated[
-    str | None,
-    typer.Option(metavar="DATE", help="Any moment at which a cycle starts. Weeks default to Monday."),
-]
-Only = Annotated[
-    list[str] | None,
-    typer.Option("--filter", metavar="COLUMN=VALUE", help="Use only such rows; != leaves them out. Repeatable."),
-]
-Quantity = Annotated[
-    str | None, typer.Option(metavar="COLUMN", help="Each order's quantity; without it an order is one unit.")
-]
-LotSize = Annotated[float, typer.Option(metavar="N", help="The quantity that counts as one unit.")]
-Parts = Annotated[
-    int | None,
-    typer.Option(metavar="N", help="Parts of the cycle with a rate of their own; by default its days."),
-]
-Prices = Annotated[str | None, typer.Option(metavar="CLASS=PRICE,...", help="Per unit.")]
-Cost = Annotated[float | None, typer.Option(metavar="MONEY", help="Per unit.")]
-Like = Annotated[
-    Path | None,
-    typer.Option("--scenario", metavar="FILE", help="Take prices, costs and rules from this scenario."),
-]
-DateOrder = Annotated[str | None, typer.Option(metavar="dmy|mdy|ymd", help="If the dates are ambiguous.")]
-OrderId = Annotated[str | None, typer.Option(metavar="COLUMN", help="Rows that share it are lines of one order.")]
-Timezone = Annotated[str | None, typer.Option(metavar="ZONE", help="Move times to this clock, such as Europe/Paris.")]
-DropRepeats = Annotated[bool, typer.Option("--drop-repeats", help="Leave out rows that equal an earlier one.")]
-Split = Annotated[bool, typer.Option("--split-orders", help="Part of an order may be served.")]
-Batches = Annotated[
-    bool, typer.Option("--batches", help="Orders that arrive together are one batch, which may be split.")
-]
-
-_FORMAT_OPTIONS = (
-    "quantity",
-    "lot_size",
-    "date_order",
-    "decimal",
-    "encoding",
-    "order_id",
-    "timezone",
-    "drop_repeats",
-    "split_orders",
-    "batches",
+from leadtime.cli.log_options import (
+    Batches,
+    Cost,
+    Customer,
+    Cycle,
+    DateOrder,
+    DropRepeats,
+    HalfLife,
+    LeadTimes,
+    Like,
+    Log,
+    LotSize,
+    Only,
+    OrderId,
+    Parts,
+    Prices,
+    ProductColumn,
+    ProductsTable,
+    Quantity,
+    Split,
+    Start,
+    Time,
+    Timezone,
+    WorkerCount,
+    log_and_terms,
 )
-
-
-def _filters(texts: list[str]) -> tuple[dict[str, list[str]], dict[str, list[str]]]:
-    """The values to keep, and those to leave out, by column."""
-    from dp.errors import InputError
-
-    only: dict[str, list[str]] = {}
-    without: dict[str, list[str]] = {}
-    for text in texts:
-        name, equals, value = (part.strip() for part in text.partition("="))
-        if not equals or not name.removesuffix("!"):
-            raise InputError(f"--filter: {text!r} is neither COLUMN=VALUE nor COLUMN!=VALUE")
-        (without if name.endswith("!") else only).setdefault(name.removesuffix("!").strip(), []).append(value)
-    return only, without
-
-
-def _inputs(given: dict[str, Any]) -> tuple["OrderLog", "Terms"]:
-    """From the parameters that both commands share."""
-    import leadtime
-
-    only, without = _filters(given["only"] or [])
-    like = None if given["like"] is None else leadtime.load(given["like"])
-    prices = assignments("--prices", listed(given["prices"]), float)
-    terms = leadtime.Terms(prices, given["purchase"], given["holding"], given["salvage"], like)
-    layout = leadtime.LogFormat(
-        given["time"],
-        given["customer"],
-        assignments("--lead-times", listed(given["lead_times"]), int),
-        only,
-        without=without,
-        **{key: given[key] for key in _FORMAT_OPTIONS},
-    )
-    return leadtime.read_log(given["log"], layout), terms
 
 
 def fit(
@@ -125,6 +59,7 @@ def fit(
     quantity: Quantity = None,
     lot_size: LotSize = 1.0,
     parts: Parts = None,
+    half_life: HalfLife = "auto",
     prices: Prices = None,
     purchase: Cost = None,
     holding: Cost = None,
@@ -139,10 +74,10 @@ def fit(
     given = dict(locals())
     with job(as_json, None, writes=(out,)) as run:
         import leadtime
-        from leadtime.present.studies import describe_fit
+        from leadtime.present.logs import describe_fit
 
-        orders, terms = _inputs(given)
-        fitted = leadtime.fit(orders, cycle, terms, start=start, parts=parts)
+        orders, terms = log_and_terms(given)
+        fitted = leadtime.fit(orders, cycle, terms, start=start, parts=parts, half_life=half_life)
         fitted.save(out)
         run.finish(fitted.to_dict() | {"files": [str(out)]}, describe_fit(fitted).say(f"Wrote {out}."))
 
@@ -153,7 +88,16 @@ def backtest(
     customer: Customer,
     lead_times: LeadTimes,
     cycle: Cycle,
-    train: Annotated[float, typer.Option(metavar="SHARE", help="Of the cycles, to fit on.")] = 0.7,
+    train: Annotated[
+        float | None, typer.Option(metavar="SHARE", help="Of the cycles, before the replay: 0.7; if rolling, 8 cycles.")
+    ] = None,
+    rolling: Annotated[bool, typer.Option("--rolling", help="Fit and solve again before every cycle.")] = False,
+    product: ProductColumn = None,
+    products: ProductsTable = None,
+    min_orders: Annotated[
+        float, typer.Option(metavar="N", help="Replay only the products with so many orders a cycle.")
+    ] = 0.0,
+    workers: WorkerCount = None,
     start: Start = None,
     only: Only = None,
     order_id: OrderId = None,
@@ -164,6 +108,7 @@ def backtest(
     quantity: Quantity = None,
     lot_size: LotSize = 1.0,
     parts: Parts = None,
+    half_life: HalfLife = "auto",
     prices: Prices = None,
     purchase: Cost = None,
     holding: Cost = None,
@@ -180,9 +125,10 @@ def backtest(
     given = dict(locals())
     with job(as_json, seconds) as run:
         import leadtime
-        from leadtime.present.studies import describe_backtest
+        from leadtime.logs.rolling_result import RollingBacktest
+        from leadtime.present.logs import describe_backtest, describe_rolling
 
-        orders, terms = _inputs(given)
+        orders, terms = log_and_terms(given)
         result = leadtime.backtest(
             orders,
             cycle,
@@ -192,7 +138,14 @@ def backtest(
             parts=parts,
             confidence=confidence,
             time_limit=run.budget,
+            half_life=half_life,
+            rolling=rolling,
+            products=products,
+            min_orders=min_orders,
+            workers=workers,
         )
+        if isinstance(result, RollingBacktest):
+            run.finish(result.to_dict(), describe_rolling(result), ok=not result.failed)
         run.finish(result.to_dict(), describe_backtest(result))
 
 

@@ -88,7 +88,20 @@ def load(path: PathLike) -> Scenario:
     Raises:
         InputError: The message names the file, the field and the cause.
     """
+    return _scenario_of(read_tables(path), path)
+
+
+def load_without_demand(path: PathLike) -> Scenario:
+    """For use with a log, which gives the demand. So the file need not."""
     data = read_tables(path)
+    if "choice" not in data and "arrival_table" not in data and isinstance(data.get("classes"), list):
+        for customer in data["classes"]:
+            if isinstance(customer, dict) and "arrival" not in customer:
+                customer.setdefault("rate", 0.0)
+    return _scenario_of(data, path)
+
+
+def _scenario_of(data: dict[str, Any], path: PathLike) -> Scenario:
     with about(path):
         if unfilled := _unfilled(data):
             raise InputError(f'{", ".join(unfilled)}: replace "{PLACEHOLDER}" with a number')

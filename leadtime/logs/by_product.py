@@ -146,7 +146,8 @@ def _summary(log: OrderLog, outlooks: list[Outlook]) -> str:
     how = "No product's level is tracked."
     if half_lives:
         typical = float(np.median(half_lives))
-        how = f"The level of {counted(len(half_lives), 'product')} is tracked, with a median half-life of {typical:g} cycles."
+        tracked = counted(len(half_lives), "product")
+        how = f"The level of {tracked} is tracked, with a median half-life of {typical:g} cycles."
     forecast = sum(outlook.orders_per_cycle for outlook in outlooks)
     plain = sum(outlook.plain_orders_per_cycle for outlook in outlooks)
     return (

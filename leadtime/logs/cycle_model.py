@@ -18,6 +18,7 @@ from leadtime.solving.solve import solve
 from lpmodels.side import Infeasible
 
 Levels = tuple[int, ...]  # in lots, for each class that can wait
+_SPARE_LOTS = 4
 _ANSWERS = {loops.REFUSED: DECLINE, loops.DELIVERED: DELIVER, loops.PROMISED: promise(1)}
 
 
@@ -83,7 +84,8 @@ class _QuickModel:
         if levels is not None:
             by_class = np.zeros((1, len(product.scenario.classes)), dtype=np.int64)
             by_class[0, list(product.scenario.waiting)] = levels
-            top = np.array([solved.by_opening.shape[1] - 1])
+            # A static level is not expected to want far more stock than the optimum, and time grows with its square.
+            top = np.minimum(solved.by_opening.shape[1] - 1, 3 * solved.openings // 2 + _SPARE_LOTS)
             solved = self._batch.solve(np.array([0]), top, self._gains, np.array([ANY_ORDER]), by_class)
         order = int(solved.openings[0]) - product.scenario.stock_before_ordering
         policy = CyclePolicy(order * product.lot, self._answering(solved.last_answers), product.lot)

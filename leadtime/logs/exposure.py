@@ -1,4 +1,4 @@
-"""How much of each cycle a log has seen: not what lies outside it, and not the days on which the business was closed."""
+"""How much of each cycle a log has seen: not what lies outside it, nor the days on which all was closed."""
 
 from collections import deque
 

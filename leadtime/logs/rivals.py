@@ -1,4 +1,4 @@
-"""What a planner does without a model: two spreadsheet rules, and stocking nothing. And, for scale, perfect foresight."""
+"""The rivals of a rolling backtest: two spreadsheet rules, stocking nothing, and for scale, perfect foresight."""
 
 import math
 from collections.abc import Sequence

@@ -1,4 +1,4 @@
-"""A rolling backtest: before each cycle every product is fitted on its past and solved, and then meets its real orders."""
+"""A rolling backtest: before each cycle, every product is fitted on its past and solved. Then it meets its orders."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -170,7 +170,7 @@ def roll(
     failed |= {histories[number].name: cause for number, cause in sorted(outcomes.items()) if isinstance(cause, str)}
     replayed = [outcome for _, outcome in sorted(outcomes.items()) if isinstance(outcome, Replayed)]
     _require_some(replayed, failed)
-    notes = [*log.notes, *logged.table.notes, *_assumptions([history.scenario for history in histories], calendar)]
+    notes = [*logged.table.notes, *_assumptions([history.scenario for history in histories], calendar)]
     if logged.shared:
         notes.append("Each product was replayed alone, without the shared constraints.")
     if rare := sum(name in logged.series for name in logged.names) - len(names):
@@ -211,9 +211,7 @@ def _require_some(replayed: list[Replayed], failed: dict[str, str]) -> None:
 def _assumptions(scenarios: list[Scenario], calendar: Calendar) -> list[str]:
     notes = []
     if any(scenario.cycles == 1 for scenario in scenarios):
-        notes.append(
-            "Each cycle starts afresh and salvages its leftovers. For goods that keep, give a scenario with more cycles."
-        )
+        notes.append("Each cycle salvages its leftovers. For goods that keep, give a scenario with more cycles.")
     if any(scenario.cycles != 1 for scenario in scenarios):
         notes.append(
             "Stock and promises carry over between cycles, and are settled after the last. No cash is discounted."

@@ -122,7 +122,8 @@ class RollingBacktest(Tabular):
                 }
                 for product in self.products
             },
-            **{key: getattr(self, key) for key in ("failed", "unmatched", "warnings", "notes")},
+            **{key: getattr(self, key) for key in ("failed", "unmatched", "warnings")},
+            "notes": [*self.log.notes, *self.notes],
         }
 
     def to_records(self) -> list[Record]:

@@ -14,7 +14,7 @@ class RealOrder(NamedTuple):
 
 
 class CyclePolicy(NamedTuple):
-    """The stall corrects what is impossible: it orders what the promises need, and serves an order as soon as it can."""
+    """The stall corrects what is impossible: it orders what the promises need, and serves an order if it can."""
 
     order: int
     answer: Callable[["Stall", RealOrder], int]

@@ -8,14 +8,14 @@ Every result has a column for each cycle, and uses only that cycle and earlier o
 """
 
 import math
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from dp.arrays import Bools, Floats
 from dp.errors import InputError
 
-HalfLife = float | Literal["auto", "none"] | None  # in cycles. None is "none": the plain mean
+HalfLife = float | str | None  # in cycles, or "auto" or "none". None is "none": the plain mean
 
 _HALF_LIVES = (1, 1.5, 2, 3, 4, 6, 8, 12, 16, 24, 32, 64, 128, 256, math.inf)
 _SHAPES = (0.5, 1, 2, 4, 8, 16, 32, 64, 256, 1e4)  # of the negative binomial. The larger, the nearer it is to Poisson

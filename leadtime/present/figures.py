@@ -274,3 +274,14 @@ def plot_sensitivity(changes: Mapping[str, tuple[float, float]]) -> Picture:
     axes.axvline(0, color="#333333", linewidth=0.8)
     figure.legend(loc="outside upper center", ncols=2, frameon=False)
     return figure
+
+
+@styled()
+def plot_bars(amounts: Mapping[str, float], x: str) -> Picture:
+    """A bar for each name, the first on top."""
+    figure = Picture(figsize=(6.4, 1.0 + 0.28 * len(amounts)), layout="constrained")
+    axes, places = new_axes(x, "", figure=figure), -np.arange(len(amounts))
+    axes.barh(places, list(amounts.values()), 0.7, color=BLUE)
+    axes.set_yticks(places, list(map(shortened, amounts)))
+    axes.xaxis.set_major_locator(MaxNLocator(5))
+    return figure

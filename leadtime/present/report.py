@@ -1,21 +1,16 @@
 """One self-contained HTML page for the planner."""
 
-import base64
 import math
 from contextlib import suppress
-from dataclasses import dataclass, field
-from importlib import resources
-
-import jinja2
 
 from dp.budget import Budget
 from dp.errors import InputError, OutOfTime
-from leadtime.disk.atomic import write_text
 from leadtime.disk.naming import PathLike
 from leadtime.model.options import TimeLimit, budget_of
 from leadtime.model.problem import Source
 from leadtime.present import figures
 from leadtime.present.advice import recommendation, scenario_page
+from leadtime.present.html_page import Figure, Section, write_report
 from leadtime.present.policy_map import plot_policy_map
 from leadtime.present.studies import describe_comparison, describe_robustness
 from leadtime.results.ordering_rules import rule_rows
@@ -30,32 +25,14 @@ from leadtime.studies.sensitivity import SHARE, sensitivity_of
 from leadtime.studies.tradeoffs import profit_by_order
 from lpmodels.highs import SolverFailure
 from lpmodels.side import Infeasible
-from validation.certificate import nearness
 
 _STUDY_SECONDS = 30.0
 _OTHER_OBJECTIVE = "Left out: it ranks plans by profit, and this model has another objective."
 
 
-@dataclass(frozen=True)
-class _Figure:
-    picture: figures.Picture
-    caption: str
-
-    @property
-    def image(self) -> str:
-        return base64.b64encode(self.picture.to_bytes("svg")).decode()
-
-
-@dataclass(frozen=True)
-class _Section:
-    title: str
-    page: Page = field(default_factory=Page)
-    figures: list[_Figure] = field(default_factory=list)
-
-
-def _policy(solution: Solution) -> _Section:
+def _policy(solution: Solution) -> Section:
     scenario, levels = solution.scenario, solution.commitment_levels
-    section = _Section("Policy")
+    section = Section("Policy")
     # A simulated plan keeps to so narrow a band of stock that only the map shows its rule.
     if scenario.waiting and not solution.is_simulated:
         caption = "When to deliver an order that could wait, by period and stock."
@@ -65,12 +42,12 @@ def _policy(solution: Solution) -> _Section:
                 " that the plan meets there, and is blank where the plan never has the choice. So a sharp edge does"
                 " not rule out other answers in rarer states, which the notes below are about."
             )
-        section.figures.append(_Figure(figures.plot_policy(solution), caption))
+        section.figures.append(Figure(figures.plot_policy(solution), caption))
     if scenario.waiting and solution.beyond_levels and not solution.plan.ignores_promises:
         caption = "The likeliest answer by stock and promises, early and late in the first cycle."
         if solution._dynamics.width > 2:
             caption += " Later promises and any other state are those of a typical run."
-        section.figures.append(_Figure(plot_policy_map(solution), f"{caption} Blank states cannot occur."))
+        section.figures.append(Figure(plot_policy_map(solution), f"{caption} Blank states cannot occur."))
     if levels:
         level_rows(section.page.say("Deliver now when the stock is above this level:"), levels)
     promises_key(section.page.say(*solution.beyond_levels), solution.beyond_levels)
@@ -78,10 +55,10 @@ def _policy(solution: Solution) -> _Section:
     return section
 
 
-def _later_orders(solution: Solution) -> _Section:
+def _later_orders(solution: Solution) -> Section:
     if solution.base_stocks:  # the recommendation says it all
-        return _Section("Later orders")
-    return _Section("Later orders", rule_rows(Page(), solution.ordering_rules, solution.scenario.is_infinite))
+        return Section("Later orders")
+    return Section("Later orders", rule_rows(Page(), solution.ordering_rules, solution.scenario.is_infinite))
 
 
 def _worth(solution: Solution, budget: Budget) -> CapacityWorth | None:
@@ -91,20 +68,20 @@ def _worth(solution: Solution, budget: Budget) -> CapacityWorth | None:
     return None
 
 
-def _shadow_prices(solution: Solution, worth: CapacityWorth | None) -> _Section:
+def _shadow_prices(solution: Solution, worth: CapacityWorth | None) -> Section:
     page, has_capacity = Page(), solution.scenario.capacity is not None
     if not has_capacity and not solution.constraints:
-        return _Section("Shadow prices", page.say("No capacity or constraint holds the profit back."))
+        return Section("Shadow prices", page.say("No capacity or constraint holds the profit back."))
     page.say("A shadow price is what the profit changes by when a limit is raised by one unit.")
     if has_capacity:
         page.say(str(worth or "What more capacity is worth was not found within the limits."))
     if worth and solution.is_simulated:
         page.say("That is the change in the upper bound. Spare capacity may also help against bad luck.")
-    return _Section("Shadow prices", constraint_rows(page, solution.constraints))
+    return Section("Shadow prices", constraint_rows(page, solution.constraints))
 
 
-def _sensitivity(solution: Solution, budget: Budget) -> _Section:
-    section, plans = _Section("Sensitivity"), None
+def _sensitivity(solution: Solution, budget: Budget) -> Section:
+    section, plans = Section("Sensitivity"), None
     caption = f"What the best profit gains or loses if one figure is {SHARE:.0%} different and the plan adapts."
     if not solution.is_simulated:
         plans = robustness(solution, error=SHARE, time_limit=budget.at_most(_STUDY_SECONDS))
@@ -115,14 +92,14 @@ def _sensitivity(solution: Solution, budget: Budget) -> _Section:
         section.page.say("leadtime robustness simulates what plans made on a wrong figure would lose.")
     changes = sensitivity_of(solution, plans, budget.at_most(_STUDY_SECONDS))
     if found := {name: pair for name, pair in changes.items() if not all(map(math.isnan, pair))}:
-        section.figures.append(_Figure(figures.plot_sensitivity(found), caption))
+        section.figures.append(Figure(figures.plot_sensitivity(found), caption))
     if missing := [name for name, pair in changes.items() if math.isnan(sum(pair))]:
         section.page.say(f"For lack of time or of a feasible plan, bars are missing for: {', '.join(missing)}.")
     return section
 
 
-def _first_order(solution: Solution, budget: Budget) -> _Section:
-    section = _Section("Profit against order quantity")
+def _first_order(solution: Solution, budget: Budget) -> Section:
+    section = Section("Profit against order quantity")
     try:
         profits = {} if budget.overdue > 1 else profit_by_order(solution, time_limit=budget.at_most(_STUDY_SECONDS))
     except OutOfTime:
@@ -142,11 +119,11 @@ def _first_order(solution: Solution, budget: Budget) -> _Section:
             " The dashed line is this plan. It lies above the curve because it draws lots between orders, so the"
             " constraints need only hold on average. Each point on the curve must meet them with one order alone."
         )
-    section.figures.append(_Figure(picture, caption))
+    section.figures.append(Figure(picture, caption))
     return section
 
 
-def _service(solution: Solution, outcomes: list[Outcome]) -> _Section:
+def _service(solution: Solution, outcomes: list[Outcome]) -> Section:
     own = outcome_of("this plan", solution)
     page = Page().table(
         ["class", "accepted", "delivered now", "units promised"],
@@ -165,7 +142,7 @@ def _service(solution: Solution, outcomes: list[Outcome]) -> _Section:
     )
     leftovers = {o.policy: o.leftover_distribution for o in outcomes or [own] if o.policy not in (ALWAYS, SEPARATE)}
     picture = figures.plot_distributions(leftovers, "Stock left at a cycle's end")
-    return _Section("Service and leftover", page, [_Figure(picture, "How likely each leftover stock is.")])
+    return Section("Service and leftover", page, [Figure(picture, "How likely each leftover stock is.")])
 
 
 def report(
@@ -194,7 +171,7 @@ def report(
     budget = budget_of(time_limit)
     solution = source if isinstance(source, Solution) else solve(source, time_limit=budget)
     outcomes, worth, rivals = [], None, Page().say(_OTHER_OBJECTIVE)
-    curve, sensitivity = _Section(""), _Section("Sensitivity", Page().say(_OTHER_OBJECTIVE))
+    curve, sensitivity = Section(""), Section("Sensitivity", Page().say(_OTHER_OBJECTIVE))
     if solution.problem.goal.is_profit:
         worth = _worth(solution, budget)
         comparison = compare(solution, time_limit=budget.at_most(_STUDY_SECONDS))
@@ -206,21 +183,14 @@ def report(
         _later_orders(solution),
         _shadow_prices(solution, worth),
         sensitivity,
-        _Section("Comparison of policies", rivals),
+        Section("Comparison of policies", rivals),
         curve,
         _service(solution, outcomes),
     ]
-    text = resources.files("leadtime.present").joinpath("report.html.jinja").read_text("utf-8")
-    template = jinja2.Environment(autoescape=True).from_string(text, {"nearness": nearness})
     advice = recommendation(solution, outcomes)
     if worth and worth.gain >= 0.005:
         advice.append(str(worth))
     advice += [f"Caution: {note}" for note in solution.scenario.notes]
-    shown = [section for section in sections if section.figures or section.page.blocks]
-    write_text(
-        path,
-        template.render(
-            title=title, advice=advice, sections=shown, solution=solution, scenario=scenario_page(solution)
-        ),
-    )
+    inputs = Section("Scenario", scenario_page(solution))
+    write_report(path, title, advice, sections, solution, inputs, is_imposed=not solution.options.is_plain)
     return solution

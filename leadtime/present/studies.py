@@ -10,8 +10,6 @@ from leadtime.results.page import Page
 from leadtime.results.wording import constraint_rows, level_rows, verdict
 
 if TYPE_CHECKING:
-    from leadtime.logs.backtesting import Backtest
-    from leadtime.logs.fitting import Fit
     from leadtime.paper.audit import Figure
     from leadtime.solving.level_search import SimpleRule
     from leadtime.solving.rationing import Rationing
@@ -261,49 +259,3 @@ def describe_paper(figures: Sequence["Figure"], everything: bool) -> Page:
     )
     hint = "" if everything else " --all also lists those that match."
     return page.say(f"{len(figures)} figures in all.{hint}")
-
-
-def _log_rows(page: Page, fitted: "Fit") -> Page:
-    log = fitted.log
-    joined = f", which make {len(log.seconds):,} orders," if log.rows_used != len(log.seconds) else ""
-    page.say(f"Used {log.rows_used:,} rows{joined} and skipped {log.rows_skipped:,}.")
-    for group in log.skipped:
-        examples = ", ".join(f"{text!r} ({count:,})" for text, count in group.examples.items())
-        page.say(f"Skipped {group.rows:,} where {group.reason}, first on line {group.first_line}: {examples}.")
-    return page.say(*(f"Note: {note}." for note in log.notes))
-
-
-def describe_fit(fitted: "Fit") -> Page:
-    calendar = fitted.calendar
-    page = _log_rows(Page(), fitted)
-    page.say(
-        f"The log covers {calendar.last - calendar.first:.1f} cycles of {calendar.cycle}, "
-        f"counted from {calendar.start:%A %Y-%m-%d %H:%M}."
-    )
-    page.table(
-        ["class", "lead time", "orders", "per cycle", "mean size"],
-        (
-            [
-                c["name"],
-                str(c["lead_time"]),
-                f"{count:,}",
-                f"{sum(c['rate']):.3f}",
-                f"{sum(at * p for at, p in enumerate(c.get('sizes', [1]), start=1)):.2f}",
-            ]
-            for c, count in zip(fitted.tables["classes"], fitted.orders, strict=True)
-        ),
-    )
-    page.say(*(f"Warning: {warning}" for warning in fitted.warnings))
-    if fitted.to_fill_in:
-        page.say(f"Fill in before solving: {', '.join(fitted.to_fill_in)}.")
-    return page
-
-
-def describe_backtest(result: "Backtest") -> Page:
-    page = _log_rows(Page(), result.fit).say(*(f"Warning: {warning}" for warning in result.warnings))
-    what = (
-        f"Fitted on {result.training_cycles:.0f} cycles; "
-        f"replayed {result.orders:,} later orders in {result.runs} runs. Per run"
-    )
-    page.blocks += describe_runs(result.policies, result.confidence, what).blocks
-    return page.say(result.verdict, *result.notes)

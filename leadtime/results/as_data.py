@@ -31,6 +31,7 @@ def solution_data(solution: SolvedPolicy) -> dict[str, Any]:
         "variables": solution.variables,
         "discretisation": solution.discretisation and asdict(solution.discretisation),
         "bounds": asdict(solution.bounds),
+        "warnings": list(solution.scenario.notes),
         "certificate": solution.certificate.to_dict(),
     }
 

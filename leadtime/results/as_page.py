@@ -21,6 +21,7 @@ def solution_page(solution: SolvedPolicy, remarks: tuple[str, ...]) -> Page:
     page.say(*remarks)
     wording.constraint_rows(page, solution.constraints)
     wording.random_rows(page, solution.random_choices)
+    page.say(*(f"Warning: {note}" for note in solution.scenario.notes))
     _add_verdict(page, solution)
     return page
 

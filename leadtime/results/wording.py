@@ -1,7 +1,7 @@
 """The parts of a page that several results share."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from decimal import Decimal
 from fractions import Fraction
 
@@ -57,6 +57,20 @@ def constraint_rows(page: Page, constraints: Sequence[ConstraintResult]) -> Page
     if len(constraints) > LISTED:
         page.say(f"{len(constraints) - LISTED} more constraints are not shown.")
     return page
+
+
+def named_with_causes(title: str, causes: Mapping[str, str]) -> list[str]:
+    """A sentence for each cause, with the first few names that it is about."""
+    names_by_cause: dict[str, list[str]] = {}
+    for name, cause in causes.items():
+        names_by_cause.setdefault(cause, []).append(name)
+    sentences = []
+    for cause, names in list(names_by_cause.items())[:LISTED]:
+        more = f" and {len(names) - LISTED:,} more" if len(names) > LISTED else ""
+        sentences.append(f"{title}: {', '.join(names[:LISTED])}{more}: {cause}.")
+    if len(names_by_cause) > LISTED:
+        sentences.append(f"{title}: {len(causes):,} in all; --json names each of them.")
+    return sentences
 
 
 def random_rows(page: Page, choices: list[RandomChoice]) -> Page:

@@ -179,7 +179,7 @@ class Scenario(Section):
         initial_promised: The units promised for each coming cycle start. The first order is placed at start 1.
         initial_on_order: The units that arrive at each coming cycle start. They were paid for earlier.
         shared: Each SharedConstraint over the products of a catalogue, or dictionaries of their keys.
-        notes: Remarks that the report shows.
+        notes: Warnings, such as a fit's, that ``solve`` and the report show.
 
     Raises:
         InputError: A key is unknown or a value is not allowed; the message names the field.

@@ -1,5 +1,6 @@
 """The front door: from a scenario, or a problem, to its solution."""
 
+import warnings
 from dataclasses import replace
 
 from leadtime.engines.stored.plan import TablePlan
@@ -77,9 +78,12 @@ def solver_for_study(source: Source, time_limit: TimeLimit, order_up_to: int | N
 def solver_for(source: Source, options: Options = QUICK, time_limit: TimeLimit = None) -> Solver:
     """A solver for the problem behind any source. A solution's stock range is where it starts."""
     budget = budget_of(time_limit)
-    if not isinstance(source, Solution):
-        return solver_on_grid(Problem.of(source), options, budget)
-    return solver_on_grid(source.problem, options, budget, source.stock_range)
+    if isinstance(source, Solution):
+        return solver_on_grid(source.problem, options, budget, source.stock_range)
+    problem = Problem.of(source)
+    if problem.scenario.shared:
+        warnings.warn("[[shared]] constraints are left out: only plan applies them, to a catalogue", stacklevel=3)
+    return solver_on_grid(problem, options, budget)
 
 
 def optimum_of(source: Source, solver: Solver) -> Solution:

@@ -1,0 +1,173 @@
+"""The command for many products."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from leadtime.cli.common import GAP, SECONDS, AsJson, Decimal, Encoding, Gap, Job, Seconds, job
+from leadtime.cli.log_options import (
+    Batches,
+    Cost,
+    DateOrder,
+    DropRepeats,
+    HalfLife,
+    Like,
+    LotSize,
+    Only,
+    OrderId,
+    Parts,
+    Prices,
+    ProductColumn,
+    ProductsTable,
+    Quantity,
+    Split,
+    Start,
+    Timezone,
+    WorkerCount,
+    log_and_terms,
+)
+
+if TYPE_CHECKING:
+    from leadtime.catalogue.products import Catalogue
+    from leadtime.logs.order_log import OrderLog
+    from leadtime.logs.rolling_result import RollingBacktest
+    from leadtime.logs.terms import Terms
+
+_NEEDED_FOR_A_LOG = {
+    "time": "--time",
+    "customer": "--class",
+    "lead_times": "--lead-times",
+    "cycle": "--cycle",
+    "product": "--product",
+}
+_ONLY_FOR_A_LOG = (
+    *_NEEDED_FOR_A_LOG,
+    *("start", "only", "order_id", "drop_repeats", "split_orders", "batches", "timezone", "quantity", "lot_size"),
+    *("parts", "half_life", "prices", "purchase", "holding", "salvage", "like", "date_order"),
+)
+_FOR_THE_BACKTEST = 0.7  # of the time that is left
+
+
+def plan(
+    context: typer.Context,
+    file: Annotated[
+        Path | None, typer.Argument(metavar="[FILE]", help="A scenario (TOML): what the products have in common.")
+    ] = None,
+    products: ProductsTable = None,
+    budget: Annotated[
+        float | None, typer.Option(metavar="MONEY", help="The most to pay for all the first orders, with their fees.")
+    ] = None,
+    out: Annotated[Path | None, typer.Option(metavar="FILE", help="Write the order list (.csv or .xlsx).")] = None,
+    report: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Write a report (HTML); from a log, with a backtest.")
+    ] = None,
+    log: Annotated[
+        Path | None, typer.Option("--log", metavar="LOG", help="Forecast the demand from these orders.")
+    ] = None,
+    time: Annotated[
+        list[str] | None,
+        typer.Option(metavar="COLUMN", help="When each order was placed. Repeat it for date and time."),
+    ] = None,
+    customer: Annotated[str | None, typer.Option("--class", metavar="COLUMN", help="Each order's class.")] = None,
+    lead_times: Annotated[
+        str | None, typer.Option(metavar="CLASS=CYCLES,...", help="The classes to use, and how long each can wait.")
+    ] = None,
+    cycle: Annotated[str | None, typer.Option(metavar="LENGTH", help="Such as 8h, 7d, 2w or 1mo.")] = None,
+    product: ProductColumn = None,
+    start: Start = None,
+    only: Only = None,
+    order_id: OrderId = None,
+    drop_repeats: DropRepeats = False,
+    split_orders: Split = False,
+    batches: Batches = False,
+    timezone: Timezone = None,
+    quantity: Quantity = None,
+    lot_size: LotSize = 1.0,
+    parts: Parts = None,
+    half_life: HalfLife = "auto",
+    prices: Prices = None,
+    purchase: Cost = None,
+    holding: Cost = None,
+    salvage: Cost = None,
+    like: Like = None,
+    date_order: DateOrder = None,
+    decimal: Decimal = None,
+    encoding: Encoding = None,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Price the products on this Dask cluster.")
+    ] = None,
+    workers: WorkerCount = None,
+    gap: Gap = GAP,
+    seconds: Seconds = SECONDS,
+    as_json: AsJson = False,
+) -> None:
+    """Write this cycle's order list for many products."""
+    given = dict(locals())
+    with job(as_json, seconds, writes=(out, report)) as run:
+        import leadtime
+        from leadtime.catalogue.order_list import is_workbook
+        from leadtime.present.catalogue import describe_plan
+
+        _check_options(context, given)
+        if out is not None:
+            is_workbook(out)  # refuses an ending before the work
+        catalogue, logged = _catalogue(given)
+        found = leadtime.plan(catalogue, budget=budget, scheduler=scheduler, workers=workers, time_limit=run.budget)
+        if out is not None:
+            found.save(out)
+        if report is not None:
+            replayed = None if logged is None else _backtest(*logged, given, run)
+            leadtime.report_catalogue(catalogue, found, report, backtest=replayed, time_limit=run.budget)
+        files = [str(path) for path in (out, report) if path is not None]
+        page = describe_plan(found).say(*(f"Wrote {path}." for path in files))
+        run.finish(found.to_dict() | {"files": files}, page, ok=found.is_within(gap) and not found.failed)
+
+
+def _check_options(context: typer.Context, given: dict[str, Any]) -> None:
+    from dp.errors import InputError
+
+    if given["log"] is not None:
+        if missing := [option for name, option in _NEEDED_FOR_A_LOG.items() if not given[name]]:
+            raise InputError(f"--log: it also needs {', '.join(missing)}")
+        if given["file"] is not None and given["like"] is not None:
+            raise InputError("--scenario: FILE is the scenario already")
+        return
+    for option in context.command.params:
+        if option.name in _ONLY_FOR_A_LOG and given[option.name] not in (option.default, None, []):
+            raise InputError(f"{option.opts[0]}: it is only for use with --log")
+    if given["file"] is None or given["products"] is None:
+        raise InputError("give a scenario FILE and --products TABLE, or --log LOG")
+
+
+def _catalogue(given: dict[str, Any]) -> tuple["Catalogue", tuple["OrderLog", "Terms"] | None]:
+    import leadtime
+    from leadtime.files.scenario_file import load_without_demand
+
+    if given["log"] is None:
+        scenario, formats = leadtime.load(given["file"]), {key: given[key] for key in ("encoding", "decimal")}
+        return leadtime.read_catalogue(scenario, given["products"], **formats), None
+    orders, terms = log_and_terms(given, None if given["file"] is None else load_without_demand(given["file"]))
+    how = {key: given[key] for key in ("start", "parts", "half_life")}
+    return leadtime.fit_catalogue(orders, given["cycle"], terms, given["products"], **how), (orders, terms)
+
+
+def _backtest(orders: "OrderLog", terms: "Terms", given: dict[str, Any], run: Job) -> "RollingBacktest | None":
+    """The order list is worth having without it."""
+    import warnings
+
+    import leadtime
+    from leadtime.logs.rolling_result import RollingBacktest
+
+    how = {key: given[key] for key in ("start", "parts", "half_life", "products", "workers")}
+    clock = run.budget.at_most(_FOR_THE_BACKTEST * run.budget.remaining)
+    try:
+        replayed = leadtime.backtest(orders, given["cycle"], terms, time_limit=clock, **how)
+    except (leadtime.InputError, leadtime.SolverFailure) as error:
+        warnings.warn(f"the report has no backtest: {error}", stacklevel=1)
+        return None
+    assert isinstance(replayed, RollingBacktest)
+    return replayed
+
+
+COMMANDS = (plan,)

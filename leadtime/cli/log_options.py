@@ -1,0 +1,111 @@
+"""The options of the commands that read an order log."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from leadtime.cli.common import assignments, listed
+
+if TYPE_CHECKING:
+    from leadtime.logs.order_log import OrderLog
+    from leadtime.logs.terms import Terms
+    from leadtime.scenario.schema import Scenario
+
+Log = Annotated[Path, typer.Argument(metavar="LOG", help="The orders: CSV, TSV or xlsx (FILE#SHEET names a sheet).")]
+Time = Annotated[
+    list[str], typer.Option(metavar="COLUMN", help="When each order was placed. Repeat it for date and time.")
+]
+Customer = Annotated[str, typer.Option("--class", metavar="COLUMN", help="Each order's class.")]
+LeadTimes = Annotated[
+    str, typer.Option(metavar="CLASS=CYCLES,...", help="The classes to use, and how long each can wait.")
+]
+Cycle = Annotated[str, typer.Option(metavar="LENGTH", help="Such as 8h, 7d, 2w or 1mo.")]
+Start = Annotated[
+    str | None,
+    typer.Option(metavar="DATE", help="Any moment at which a cycle starts. Weeks default to Monday."),
+]
+Only = Annotated[
+    list[str] | None,
+    typer.Option("--filter", metavar="COLUMN=VALUE", help="Use only such rows; != leaves them out. Repeatable."),
+]
+Quantity = Annotated[
+    str | None, typer.Option(metavar="COLUMN", help="Each order's quantity; without it an order is one unit.")
+]
+LotSize = Annotated[float, typer.Option(metavar="N", help="The quantity that counts as one unit.")]
+Parts = Annotated[
+    int | None,
+    typer.Option(metavar="N", help="Parts of the cycle with a rate of their own; by default its days."),
+]
+Prices = Annotated[str | None, typer.Option(metavar="CLASS=PRICE,...", help="Per unit.")]
+Cost = Annotated[float | None, typer.Option(metavar="MONEY", help="Per unit.")]
+Like = Annotated[
+    Path | None,
+    typer.Option("--scenario", metavar="FILE", help="Take prices, costs and rules from this scenario."),
+]
+DateOrder = Annotated[str | None, typer.Option(metavar="dmy|mdy|ymd", help="If the dates are ambiguous.")]
+OrderId = Annotated[str | None, typer.Option(metavar="COLUMN", help="Rows that share it are lines of one order.")]
+Timezone = Annotated[str | None, typer.Option(metavar="ZONE", help="Move times to this clock, such as Europe/Paris.")]
+DropRepeats = Annotated[bool, typer.Option("--drop-repeats", help="Leave out rows that equal an earlier one.")]
+Split = Annotated[bool, typer.Option("--split-orders", help="Part of an order may be served.")]
+Batches = Annotated[
+    bool, typer.Option("--batches", help="Orders that arrive together are one batch, which may be split.")
+]
+HalfLife = Annotated[
+    str, typer.Option(metavar="auto|none|CYCLES", help="After how long an order weighs half in the forecast.")
+]
+ProductColumn = Annotated[str | None, typer.Option("--product", metavar="COLUMN", help="Each order's product.")]
+ProductsTable = Annotated[
+    Path | None,
+    typer.Option("--products", metavar="TABLE", help="A row for each product, with its name in the column product."),
+]
+WorkerCount = Annotated[int | None, typer.Option("--workers", metavar="N", help="By default, one for each core.")]
+
+_FORMAT_OPTIONS = (
+    "quantity",
+    "lot_size",
+    "date_order",
+    "decimal",
+    "encoding",
+    "order_id",
+    "timezone",
+    "drop_repeats",
+    "split_orders",
+    "batches",
+)
+
+
+def _filters(texts: list[str]) -> tuple[dict[str, list[str]], dict[str, list[str]]]:
+    """The values to keep, and those to leave out, by column."""
+    from dp.errors import InputError
+
+    only: dict[str, list[str]] = {}
+    without: dict[str, list[str]] = {}
+    for text in texts:
+        name, equals, value = (part.strip() for part in text.partition("="))
+        if not equals or not name.removesuffix("!"):
+            raise InputError(f"--filter: {text!r} is neither COLUMN=VALUE nor COLUMN!=VALUE")
+        (without if name.endswith("!") else only).setdefault(name.removesuffix("!").strip(), []).append(value)
+    return only, without
+
+
+def log_and_terms(given: dict[str, Any], like: "Scenario | None" = None) -> tuple["OrderLog", "Terms"]:
+    """From the parameters that these commands share. ``like`` stands in for the option --scenario."""
+    import leadtime
+    from leadtime.files.scenario_file import load_without_demand
+
+    only, without = _filters(given["only"] or [])
+    if given["like"] is not None:
+        like = load_without_demand(given["like"])
+    prices = assignments("--prices", listed(given["prices"]), float)
+    terms = leadtime.Terms(prices, given["purchase"], given["holding"], given["salvage"], like)
+    layout = leadtime.LogFormat(
+        given["time"],
+        given["customer"],
+        assignments("--lead-times", listed(given["lead_times"]), int),
+        only,
+        without=without,
+        product=given.get("product"),
+        **{key: given[key] for key in _FORMAT_OPTIONS},
+    )
+    return leadtime.read_log(given["log"], layout), terms

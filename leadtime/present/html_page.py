@@ -1,0 +1,62 @@
+"""The frame of a self-contained HTML report: advice, sections with their figures, and the certificate."""
+
+import base64
+from dataclasses import dataclass, field
+from importlib import resources
+from typing import Protocol
+
+import jinja2
+
+from leadtime.disk.atomic import write_text
+from leadtime.disk.naming import PathLike
+from leadtime.present import figures
+from leadtime.results.page import Page
+from leadtime.results.solved_numbers import Bounds
+from validation.certificate import Certificate, nearness
+
+
+@dataclass(frozen=True)
+class Figure:
+    picture: figures.Picture
+    caption: str
+
+    @property
+    def image(self) -> str:
+        return base64.b64encode(self.picture.to_bytes("svg")).decode()
+
+
+@dataclass(frozen=True)
+class Section:
+    title: str
+    page: Page = field(default_factory=Page)
+    figures: list[Figure] = field(default_factory=list)
+
+
+class Certified(Protocol):
+    @property
+    def certificate(self) -> Certificate: ...
+
+    @property
+    def bounds(self) -> Bounds: ...
+
+    @property
+    def method(self) -> str: ...
+
+
+def write_report(
+    path: PathLike,
+    title: str,
+    advice: list[str],
+    sections: list[Section],
+    result: Certified,
+    inputs: Section,
+    is_imposed: bool = False,
+) -> None:
+    """Empty sections are left out. ``inputs`` comes last. ``is_imposed``: the user fixed some of the decisions."""
+    text = resources.files("leadtime.present").joinpath("report.html.jinja").read_text("utf-8")
+    template = jinja2.Environment(autoescape=True).from_string(text, {"nearness": nearness})
+    shown = [section for section in sections if section.figures or section.page.blocks]
+    page = template.render(
+        title=title, advice=advice, sections=shown, result=result, inputs=inputs, is_imposed=is_imposed
+    )
+    write_text(path, page)

@@ -1,0 +1,86 @@
+"""Fits and backtests as pages."""
+
+from dp.errors import counted
+from leadtime.logs.backtesting import Backtest
+from leadtime.logs.fitting import Fit
+from leadtime.logs.order_log import OrderLog
+from leadtime.logs.rolling_result import RollingBacktest
+from leadtime.present.studies import describe_runs
+from leadtime.results.page import Page
+from leadtime.results.wording import named_with_causes
+
+
+def _log_rows(page: Page, log: OrderLog) -> Page:
+    joined = f", which make {len(log.seconds):,} orders," if log.rows_used != len(log.seconds) else ""
+    page.say(f"Used {log.rows_used:,} rows{joined} and skipped {log.rows_skipped:,}.")
+    for group in log.skipped:
+        examples = ", ".join(f"{text!r} ({count:,})" for text, count in group.examples.items())
+        page.say(f"Skipped {group.rows:,} where {group.reason}, first on line {group.first_line}: {examples}.")
+    return page.say(*(f"Note: {note}." for note in log.notes))
+
+
+def describe_fit(fitted: Fit) -> Page:
+    calendar = fitted.calendar
+    page = _log_rows(Page(), fitted.log)
+    page.say(
+        f"The log covers {calendar.last - calendar.first:.1f} cycles of {calendar.cycle}, "
+        f"counted from {calendar.start:%A %Y-%m-%d %H:%M}."
+    )
+    page.table(
+        ["class", "lead time", "orders", "per cycle", "mean size"],
+        (
+            [
+                c["name"],
+                str(c["lead_time"]),
+                f"{count:,}",
+                f"{sum(c['rate']):.3f}",
+                f"{sum(at * p for at, p in enumerate(c.get('sizes', [1]), start=1)):.2f}",
+            ]
+            for c, count in zip(fitted.tables["classes"], fitted.orders, strict=True)
+        ),
+    )
+    page.say(str(fitted.forecast), *(f"Warning: {warning}" for warning in fitted.warnings))
+    if fitted.to_fill_in:
+        page.say(f"Fill in before solving: {', '.join(fitted.to_fill_in)}.")
+    return page
+
+
+def describe_backtest(result: Backtest) -> Page:
+    page = _log_rows(Page(), result.fit.log).say(*(f"Warning: {warning}" for warning in result.warnings))
+    what = (
+        f"Fitted on {result.training_cycles:.0f} cycles; "
+        f"replayed {result.orders:,} later orders in {result.runs} runs. Per run"
+    )
+    page.blocks += describe_runs(result.policies, result.confidence, what).blocks
+    return page.say(result.verdict, str(result.fit.forecast), *result.notes)
+
+
+def describe_rolling(result: RollingBacktest) -> Page:
+    page = _log_rows(Page(), result.log).say(*(f"Warning: {warning}" for warning in result.warnings))
+    page.blocks += rolling_outcome(result).blocks
+    return page
+
+
+def rolling_outcome(result: RollingBacktest) -> Page:
+    whose = "" if result.log.format.product is None else f" of {counted(len(result.products), 'product')}"
+    page = Page().say(
+        f"Replayed {result.cycles:,} cycles{whose}, each after fitting and solving on the cycles before it. The last "
+        f"column is a {result.confidence:.0%} interval that takes the cycles for independent:"
+    )
+    page.table(
+        ["policy", "profit", "of foresight", "fill rate", "less the optimal, per cycle"],
+        (
+            [
+                pooled.policy,
+                f"{pooled.profit:,.2f}",
+                "" if pooled.share_of_foresight is None else f"{pooled.share_of_foresight:.1%}",
+                "" if pooled.fill_rate is None else f"{pooled.fill_rate:.1%}",
+                pooled.difference.text("+,.2f").replace("± +", "± ") if at else "",
+            ]
+            for at, pooled in enumerate(result.policies)
+        ),
+    )
+    page.say(result.verdict, *(f"{note}." if note[-1] != "." else note for note in result.notes))
+    return page.say(
+        *named_with_causes("Not replayed", result.failed), *named_with_causes("Unmatched", result.unmatched)
+    )
