@@ -1,5 +1,7 @@
 """Prices a whole list of products: splits it into batches, and hands those to the workers."""
 
+import copy
+import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, TypeVar
 
@@ -10,7 +12,8 @@ from dp.budget import Budget
 from dp.errors import InputError, SolverFailure
 from leadtime.catalogue.pricing import ANY_ORDER, Batch, Priced, for_profit
 from leadtime.catalogue.products import Product
-from leadtime.catalogue.quick_batch import QuickBatch, is_quick
+from leadtime.catalogue.quick_batch import QuickBatch
+from leadtime.catalogue.quick_form import QuickForm, quick_form
 from leadtime.catalogue.solved_product import SolvedProduct
 from leadtime.catalogue.workers import Call, Workers
 from leadtime.model.goal import Term
@@ -48,25 +51,29 @@ class Pricer:
     def __init__(
         self, products: Sequence[Product], terms: Sequence[Term], workers: Workers, clock: Budget, stands_alone: bool
     ):
-        self.products, self.terms, self.workers, self.clock = list(products), terms, workers, clock
-        self.stands_alone = stands_alone
-        self.is_quick = np.array([is_quick(product, terms) for product in products], dtype=bool)
-        quick = np.flatnonzero(self.is_quick)
-        count = max(-(-len(quick) // _BATCH_SIZE), min(workers.count, -(-len(quick) // _SMALLEST_BATCH)))
-        self._quick = [
-            _Member(QuickBatch([products[row] for row in rows.tolist()], terms), rows)
-            for rows in (quick[first::count] for first in range(count))
-        ]
+        self.terms, self.workers, self.clock, self.stands_alone = terms, workers, clock, stands_alone
+        self._take(list(products), [quick_form(product, terms) for product in products])
+
+    def _take(self, products: list[Product], forms: list[QuickForm | None]) -> None:
+        self.products, self._forms = products, forms
+        self.is_quick = np.array([form is not None for form in forms], dtype=bool)
+        quick, rows = [form for form in forms if form is not None], np.flatnonzero(self.is_quick)
+        for_every_core = min(self.workers.count, math.ceil(len(quick) / _SMALLEST_BATCH))
+        count = max(math.ceil(len(quick) / _BATCH_SIZE), for_every_core)
+        self._quick = [_Member(QuickBatch(quick[first::count]), rows[first::count]) for first in range(count)]
         self._solved = [
-            _Member(SolvedProduct(products[row], terms, stands_alone), np.array([row]))
+            _Member(SolvedProduct(products[row], self.terms, self.stands_alone), np.array([row]))
             for row in np.flatnonzero(~self.is_quick).tolist()
         ]
 
     def only(self, rows: Sequence[int] | Ints) -> "Pricer":
         """For some of the products, which may be named more than once."""
-        if np.array_equal(rows, np.arange(len(self.products))):
+        kept = list(map(int, rows))
+        if kept == list(range(len(self.products))):
             return self
-        return Pricer([self.products[row] for row in rows], self.terms, self.workers, self.clock, self.stands_alone)
+        some = copy.copy(self)
+        some._take([self.products[row] for row in kept], [self._forms[row] for row in kept])
+        return some
 
     @property
     def for_profit(self) -> Floats:

@@ -139,9 +139,9 @@ def on_a_grid(product: Product) -> Product:
     scenario = product.scenario
     if not scenario.needs_grid:
         return product
-    coarsest = coarsest_grid(scenario)
-    if coarsest * GRID_FINENESS > MAX_PERIODS:
+    periods = coarsest_grid(scenario, GRID_FINENESS)
+    if periods > MAX_PERIODS:
         raise InputError(f"rate: up to {MAX_PERIODS // GRID_FINENESS:,} orders a cycle would fit")
     listed = [len(customer.rate) for customer in scenario.classes if isinstance(customer.rate, tuple)]
     parts = max(listed) if max(listed, default=1) > 1 else _PARTS_FOR_A_STEADY_RATE
-    return replace(product, scenario=scenario.replace(periods=GRID_FINENESS * coarsest), parts=parts)
+    return replace(product, scenario=scenario.replace(periods=periods), parts=parts)

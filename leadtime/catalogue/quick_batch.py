@@ -1,9 +1,8 @@
-"""Prices thousands of small products a second: those with one cycle, no capacity and no constraints of their own."""
+"""Prices many products in one call of the quick loops."""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
@@ -11,60 +10,13 @@ from dp.arrays import Bools, Floats, Ints
 from dp.compiled import compiled, pays_to_compile
 from leadtime.catalogue import quick_loops as loops
 from leadtime.catalogue.pricing import ANY_ORDER, PROFIT, Advice, Priced
-from leadtime.catalogue.products import Product
+from leadtime.catalogue.quick_form import QuickForm, Stocks, demands_of
 from leadtime.catalogue.quick_loops import ANSWERS, BOUGHT, BY_CLASS, EMPTY, HELD, LEFT, OWED, PLACED, SURPLUS
-from leadtime.catalogue.quick_terms import demands_of, figures_at_no_count, figures_per_count, kinds_of
-from leadtime.engines.growth import demand_moments
-from leadtime.model.features import features
-from leadtime.model.goal import Term
-from leadtime.model.stock_limit import SPARE_UNITS, demand_ceiling
-from leadtime.scenario.schema import Scenario
 
-_RULES = features(
-    *("max_stock", "demand_factor", "split_orders", "allow_reject", "holding_per_period", "lost_cost", "waiting_cost"),
-    *("min_order", "pack_size", "order_fee", "initial_promised", "initial_on_order"),
-)
-_MOST_ANSWERS = 300_000_000  # of one product, at a byte each
-_ROOM_TO_GROW = 1.8  # times the first guess at the highest stock
 _ENTRIES_PER_ANSWER = 1_500  # an interpreted answer costs as much as this many numpy entries
 _TIE = 1e-12  # as a share of the gain of a unit that is bought or sold
 _SETTLED = 1e-11  # likewise: what more stock may add, and still count for nothing
 _FEWEST_STOCKS_FOR_LEVELS = 30
-
-
-class Stocks(NamedTuple):
-    """The opening stocks of one product; or with arrays, of several."""
-
-    before: Ints  # before the first order. It is negative where promises are due
-    lowest: Ints  # after the smallest order that keeps the promises
-    smallest_order: Ints
-    pack: Ints
-    most_allowed: Ints  # by max_stock
-    first_guess: Ints  # at the highest stock worth considering
-    past_demand: Ints  # from here on, one more unit is never sold
-    most_affordable: Ints  # in memory
-
-
-def _stocks_of(scenario: Scenario) -> tuple[int, ...]:
-    before, smallest, pack = scenario.stock_before_ordering, scenario.smallest_order, scenario.pack_size
-    lowest, later = before + scenario.least_first_order, scenario.opening.promised_later
-    mean, variance = (float(moment.sum()) for moment in demand_moments(scenario, scenario.peak_factor))
-    most_allowed = max(lowest, 10**9 if scenario.max_stock is None else scenario.max_stock)
-    past_demand = max(demand_ceiling(scenario) + later + SPARE_UNITS + smallest - 1, lowest, before + smallest)
-    first_guess = min(max(lowest, later + math.ceil(mean + math.sqrt(variance) / 3) + 1), past_demand, most_allowed)
-    most_affordable = math.isqrt(_MOST_ANSWERS // (scenario.n_periods * len(kinds_of(scenario)))) - 1
-    return before, lowest, smallest, pack, most_allowed, first_guess, past_demand, most_affordable
-
-
-def is_quick(product: Product, terms: Sequence[Term]) -> bool:
-    scenario = product.scenario
-    if scenario.cycles != 1 or scenario.constraints or not scenario.rules.keys() <= _RULES:
-        return False
-    if any(term.traits.follows_misses for term in terms):
-        return False
-    stocks = Stocks(*map(np.array, _stocks_of(scenario)))
-    wanted = max(_ROOM_TO_GROW * stocks.first_guess, stocks.before + stocks.smallest_order + stocks.first_guess)
-    return bool(min(wanted, stocks.past_demand) <= stocks.most_affordable)
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,16 +32,13 @@ class Solved:
 class QuickBatch:
     """Each product is solved up to a guess at its highest stock, which is raised until hindsight rules out more."""
 
-    def __init__(self, products: Sequence[Product], terms: Sequence[Term]):
-        scenarios = [product.scenario for product in products]
-        self.demands = demands_of(scenarios)
-        self.stocks = Stocks(*np.array([_stocks_of(scenario) for scenario in scenarios], dtype=np.int64).T)
-        self._per_count = np.array([figures_per_count(product, terms) for product in products])
-        self._at_no_count = np.array([figures_at_no_count(product, terms) for product in products])
-        self._mean_units = np.array(
-            [demand_moments(scenario, scenario.peak_factor)[0].sum(axis=1) for scenario in scenarios]
-        )
-        self._class_names = [customer.name for customer in scenarios[0].classes]
+    def __init__(self, forms: Sequence[QuickForm]):
+        self.demands = demands_of(forms)
+        self.stocks: Stocks[Ints] = Stocks(*np.array([form.stocks for form in forms], dtype=np.int64).T)
+        self._per_count = np.array([form.per_count for form in forms])
+        self._at_no_count = np.array([form.at_no_count for form in forms])
+        self._mean_units = np.array([form.mean_units for form in forms])
+        self._class_names = [customer.name for customer in forms[0].scenario.classes]
 
     def best(self, weights: Floats, orders: Ints, with_advice: bool, seconds: float) -> Priced:
         gains = self.gains_at(weights)

@@ -14,13 +14,19 @@ from leadtime.catalogue.pricing import ANY_ORDER, FIRST_TERM, PROFIT, SPEND, Adv
 from leadtime.catalogue.products import Product
 from leadtime.model import goal as goals
 from leadtime.model.goal import Goal, Term
-from leadtime.model.options import QUICK
+from leadtime.model.options import QUICK, Options
 from leadtime.model.problem import Problem
 from leadtime.model.replenishing import check_first_order
 from leadtime.model.stock_limit import has_known_limit
 from leadtime.results.solution import Solution
+from leadtime.scenario.schema import Scenario
 from leadtime.solving.solver import Solver, solution_of
 from lpmodels.side import Infeasible, Side
+
+
+def quickest_for(scenario: Scenario) -> Options:
+    """With infinite cycles the reduction is stored, and split orders make that far slower than the sweep."""
+    return replace(QUICK, may_reduce=not (scenario.is_infinite and scenario.splits))
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +73,7 @@ class SolvedProduct:
         needs_a_goal = gain[0] != 1 or gain[1:].any() or any(t.cycle or t.traits.follows_misses for t in self.terms)
         goal = Goal((goals.PROFIT, *self.terms), Side.of([], len(gain)), gain) if needs_a_goal else None
         order_up_to = None if order == ANY_ORDER else self._before + order
-        options = replace(QUICK, order_up_to=order_up_to, bounds_if_late=self.stands_alone)
+        options = replace(quickest_for(scenario), order_up_to=order_up_to, bounds_if_late=self.stands_alone)
         solver = Solver(Problem(scenario, edits=goal), options, clock)
         answer, engine = solver.answer(thorough=False)
         solution = solution_of(answer, engine, options)

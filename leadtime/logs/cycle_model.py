@@ -1,6 +1,7 @@
 """A product's fitted model of the coming cycle, and its policies as a stall follows them."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cache
 from typing import NamedTuple, Protocol
 
@@ -11,10 +12,13 @@ from dp.budget import Budget
 from leadtime.catalogue import quick_loops as loops
 from leadtime.catalogue.pricing import ANY_ORDER, for_profit
 from leadtime.catalogue.products import Product
-from leadtime.catalogue.quick_batch import QuickBatch, is_quick
+from leadtime.catalogue.quick_batch import QuickBatch
+from leadtime.catalogue.quick_form import QuickForm, quick_form
+from leadtime.catalogue.solved_product import quickest_for
+from leadtime.engines.reduction.conditions import is_reducible
 from leadtime.logs.stall import CyclePolicy, RealOrder, Stall
 from leadtime.model.answers import DECLINE, DELIVER, Order, promise
-from leadtime.solving.solve import solve
+from leadtime.solving.solve import solver_for
 from lpmodels.side import Infeasible
 
 Levels = tuple[int, ...]  # in lots, for each class that can wait
@@ -34,7 +38,12 @@ class CycleModel(Protocol):
 
 
 def model_of(product: Product, clock: Budget) -> CycleModel:
-    return _QuickModel(product) if is_quick(product, ()) else _SolvedModel(product, clock)
+    scenario = product.scenario
+    if scenario.is_infinite and not scenario.buys_in_batches and scenario.longest_lead_time <= 1:
+        form = quick_form(replace(product, scenario=scenario.replace(cycles=1)), ())
+    else:
+        form = quick_form(product, ())
+    return _SolvedModel(product, clock) if form is None else _QuickModel(product, form)
 
 
 def best_static(model: CycleModel, start: Levels) -> tuple[Levels, Valued]:
@@ -74,10 +83,21 @@ def _nearest_size(sizes: list[int], units: int, lot: int) -> int:
 
 
 class _QuickModel:
-    def __init__(self, product: Product):
-        self._product, self._batch = product, QuickBatch([product], ())
+    """One cycle. It stands for infinite ones too, if its surplus is valued at what it would cost to buy again.
+
+    Then every cycle starts below the best opening stock, and orders up to it. So the next cycle uses every unit that
+    is left, and the policy is optimal. With more stock than that, the levels of the reduction are still the best.
+    """
+
+    def __init__(self, product: Product, form: QuickForm):
+        scenario = product.scenario
+        self._product, self._batch = product, QuickBatch([form])
         self._gains = self._batch.gains_at(for_profit(1, 0))
-        self._optimum, self._is_confined = self._batch.optimum(self._gains, np.array([ANY_ORDER]))
+        if scenario.is_infinite:
+            self._gains[:, loops.SURPLUS] = -self._gains[:, loops.OWED]
+        self._optimum, is_confined = self._batch.optimum(self._gains, np.array([ANY_ORDER]))
+        may_be_overstocked = scenario.is_infinite and self._optimum.openings[0] == scenario.stock_before_ordering > 0
+        self._is_proven = not is_confined[0] and (not may_be_overstocked or is_reducible(scenario))
 
     def best(self, levels: Levels | None = None) -> Valued:
         solved, product = self._optimum, self._product
@@ -89,7 +109,7 @@ class _QuickModel:
             solved = self._batch.solve(np.array([0]), top, self._gains, np.array([ANY_ORDER]), by_class)
         order = int(solved.openings[0]) - product.scenario.stock_before_ordering
         policy = CyclePolicy(order * product.lot, self._answering(solved.last_answers), product.lot)
-        return Valued(float(solved.by_opening.max()), policy, not self._is_confined[0])
+        return Valued(float(solved.by_opening.max()), policy, self._is_proven)
 
     def _answering(self, answers: Ints) -> Callable[[Stall, RealOrder], int]:
         demands, product, top = self._batch.demands, self._product, answers.shape[-1] - 1
@@ -111,7 +131,8 @@ class _SolvedModel:
     def best(self, levels: Levels | None = None) -> Valued:
         product, scenario = self._product, self._product.scenario
         imposed = None if levels is None else dict(zip(scenario.waiting_names, levels, strict=True))
-        solution = solve(scenario, "dp", levels=imposed, time_limit=self._clock)
+        options = replace(quickest_for(scenario), levels=imposed, bounds_if_late=True)
+        solution = solver_for(scenario, options, self._clock).solve()
         not_missed = [0] * len(solution.problem.watched)
 
         def answer(stall: Stall, order: RealOrder) -> int:

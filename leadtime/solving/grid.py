@@ -37,10 +37,11 @@ _INFEASIBLE_GRIDS = 4
 _NEXT_GRID_AND_PROOF, _TWO_GRIDS_AND_PROOF = 5, 2
 
 
-def coarsest_grid(scenario: Scenario) -> int:
+def coarsest_grid(scenario: Scenario, periods_per_order: int = 1) -> int:
     """The fewest periods that hold the busiest part's orders, with edges on the rates' own where that is cheap."""
     rates = [np.atleast_1d(customer.rate or 0.0) for customer in scenario.classes]
-    needed = max(4, math.ceil(scenario.peak_factor * sum(rate.max() * len(rate) for rate in rates)))
+    at_the_busiest = scenario.peak_factor * sum(rate.max() * len(rate) for rate in rates)
+    needed = max(4, math.ceil(periods_per_order * at_the_busiest))
     step = math.lcm(*(len(rate) for rate in rates))
     step = step if step <= 200 else 1
     return step * math.ceil(needed / step)
