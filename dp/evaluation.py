@@ -141,8 +141,12 @@ def _fixed_point(
     if mdp.n_states <= FACTORISABLE_STATES or (len(mdp.stages) == 1 and factorises_sparsely(state_links(mdp, policy))):
         return None
     if len(mdp.stages) > 1 and len(constant) <= _DENSE_STATES and len(constant) * mdp.n_states <= _FILL:
-        one_round = _round_matrix(mdp, policy)
-        return np.linalg.solve(np.eye(len(constant)) - (one_round.T if forward else one_round), constant)
+        from scipy.linalg import lu_factor, lu_solve
+
+        # Transposed, the diagonal dominates each column. So no pivot mixes huge values into small ones.
+        factors = lu_factor(np.eye(len(constant)) - _round_matrix(mdp, policy).T, check_finite=False)
+        solution: Floats = lu_solve(factors, constant, trans=0 if forward else 1, check_finite=False)
+        return solution
     return by_gmres(lambda guess: guess - linear(guess), constant)
 
 

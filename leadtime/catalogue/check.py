@@ -38,6 +38,9 @@ def certify(chosen: Chosen, final: Priced, pricer: Pricer, budget: float | None,
     evidence = Evidence(float(chances @ floors), chosen.bound, float(chances @ final.money_moved), smallest)
     is_proven = np.array([advice.floor is None for advice in final.advice])
     checks = [_policy_values(chosen, final, is_proven, pricer), *_second_opinions(chosen, pricer)]
+    if unsound := [at for at, floor in enumerate(floors) if not math.isfinite(floor)]:
+        first = pricer.products[selection.choices.product[unsound[0]]]
+        checks.append(Check("products_with_failed_checks", len(unsound), 0.0, first.name))
     expected = selection.expected(np.nan_to_num(final.figures))
     if side.names:
         violations = side.violation(expected.ravel(), selection.point)

@@ -12,6 +12,7 @@ from dp.budget import Budget
 from dp.errors import InputError, SolverFailure
 from leadtime.catalogue.pricing import ANY_ORDER, FIRST_TERM, PROFIT, SPEND, Advice, Priced
 from leadtime.catalogue.products import Product
+from leadtime.engines.engine import Answer
 from leadtime.model import goal as goals
 from leadtime.model.goal import Goal, Term
 from leadtime.model.options import QUICK, Options
@@ -22,11 +23,27 @@ from leadtime.results.solution import Solution
 from leadtime.scenario.schema import Scenario
 from leadtime.solving.solver import Solver, solution_of
 from lpmodels.side import Infeasible, Side
+from validation.judge import Status
 
 
 def quickest_for(scenario: Scenario) -> Options:
     """With infinite cycles the reduction is stored, and split orders make that far slower than the sweep."""
     return replace(QUICK, may_reduce=not (scenario.is_infinite and scenario.splits))
+
+
+def proven_if_possible(problem: Problem, options: Options, clock: Budget) -> tuple[Solver, Answer, Solution]:
+    """Where stock lasts very many cycles, the sweep's values may not settle. The stored MDP gets a turn then."""
+
+    def solved(how: Options) -> tuple[Solver, Answer, Solution]:
+        solver = Solver(problem, how, clock)
+        answer, engine = solver.answer(thorough=False)
+        return solver, answer, solution_of(answer, engine, how)
+
+    solver, answer, solution = solved(options)
+    if solution.certificate.status is Status.UNPROVEN:
+        with suppress(InputError, SolverFailure):
+            return solved(replace(options, stored=True, bounds_if_late=False))
+    return solver, answer, solution
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,9 +91,7 @@ class SolvedProduct:
         goal = Goal((goals.PROFIT, *self.terms), Side.of([], len(gain)), gain) if needs_a_goal else None
         order_up_to = None if order == ANY_ORDER else self._before + order
         options = replace(quickest_for(scenario), order_up_to=order_up_to, bounds_if_late=self.stands_alone)
-        solver = Solver(Problem(scenario, edits=goal), options, clock)
-        answer, engine = solver.answer(thorough=False)
-        solution = solution_of(answer, engine, options)
+        solver, answer, solution = proven_if_possible(Problem(scenario, edits=goal), options, clock)
         if not (solution.certificate.ok or self.stands_alone):
             raise SolverFailure(f"under shared limits it needs a proven answer, and got {solution.certificate.verdict}")
         if goal is None or answer.columns is None:

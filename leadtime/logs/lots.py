@@ -19,19 +19,21 @@ _LOTS_IN_ONE_CYCLE, _LOTS_IN_SEVERAL = 50, 25
 _MOST_LOTS_IN_STOCK = 150
 _USUAL_ORDERS = 0.95  # the share of the orders by which the lot is chosen; the others may be of any size
 _LARGEST_LOT = 2.0  # in usual orders. Larger lots would make demand far more erratic than it is
-_NO_DEMAND = 1e-6  # orders in a part of the cycle; the forecast of a product that has died fades to less
+_NO_DEMAND = 1e-3  # orders in a cycle; the forecast of a product that has died fades to less
 _PER_UNIT_COSTS = ("purchase", "holding", "salvage", "holding_per_period")
 _PER_UNIT_TERMS = ("price", "lost_cost", "waiting_cost")
 
 
 def product_in_lots(name: str, in_units: Scenario, rates: Floats, customer: Ints, size: Ints) -> Product:
     """``in_units`` has all but the demand. ``rates`` are by class and part; the others are of the past orders."""
+    if rates.sum() < _NO_DEMAND:
+        rates = np.zeros(rates.shape)
     lots_wanted = _LOTS_IN_ONE_CYCLE if in_units.cycles == 1 else _LOTS_IN_SEVERAL
     lot = _lot_for(in_units, float(rates.sum()), size, lots_wanted)
     tables, largest = _in_lots(in_units, lot), lots_wanted * lot
     for at, own in enumerate(tables["classes"]):
         counted, own["sizes"] = _sizes_in_lots(np.minimum(size[customer == at], largest), lot)
-        own["rate"] = np.where(rates[at] < _NO_DEMAND, 0.0, counted * rates[at]).tolist()
+        own["rate"] = (counted * rates[at]).tolist()
     scenario, remarks = Scenario(**tables), []
     if huge := np.count_nonzero(size > largest):
         remarks.append(f"{huge:,} of its past orders were for over {largest:,} units, and count as that many.")

@@ -10,12 +10,12 @@ from leadtime.engines.reduction.residual import value_and_residual
 from leadtime.engines.stored.accounting import totals_of
 from leadtime.engines.stored.inventory import InventoryModel
 from leadtime.model.goal import Goal
-from leadtime.model.measures import Totals
+from leadtime.model.measures import Totals, cycle_count
 from leadtime.model.money import money_moved, smallest_amount
 from leadtime.scenario.schema import Scenario
 from validation.certificate import Certificate
 from validation.checks import TOLERANCE, relative
-from validation.judge import Evidence
+from validation.judge import Evidence, scale_of
 from validation.proof import Proof
 
 # The reduction credits stock and charges it again. The two cancel only to this share of their size.
@@ -83,7 +83,9 @@ def confirm(proof: Proof, model: InventoryModel, goal: Goal, columns: Floats, le
     evidence = _without_credits(proof, model, goal, columns)
     # The prices may cancel the objective, so the rounding is that of the priced terms too.
     priced_terms = float(np.abs(weights - goal.gain) @ np.abs(columns))
-    check = relative("separate_recursion", theirs - ours, evidence.scale + priced_terms, TOLERANCE)
+    # A policy may move no money at all, while rounding builds up in the values over all the cycles.
+    least_scale = scale_of(0.0, evidence.smallest_amount) * cycle_count(scenario)
+    check = relative("separate_recursion", theirs - ours, max(evidence.scale, least_scale) + priced_terms, TOLERANCE)
     return proof.judged(proof.certificate.with_evidence(evidence).extended(check))
 
 

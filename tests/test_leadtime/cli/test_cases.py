@@ -5,7 +5,8 @@ from support import CASES, EXPECTED, PAPER, case
 
 import leadtime
 
-SOLVABLE = [name for name, expected in EXPECTED.items() if expected["profit"] and "benchmark_only" not in expected]
+ONE_PRODUCT = {name: expected for name, expected in EXPECTED.items() if not name.startswith("catalogue/")}
+SOLVABLE = [name for name, expected in ONE_PRODUCT.items() if expected["profit"] and "benchmark_only" not in expected]
 
 
 @pytest.mark.slow
