@@ -63,6 +63,7 @@ class Selection:
 class Picked(NamedTuple):
     selection: Selection | None  # None if none was found that meets the rows
     bound: float  # on all selections from these choices
+    prices: Floats | None = None  # of the rows, unless the orders are whole
 
 
 def pick(choices: Choices, side: Side, clock: Budget, whole_orders: bool, gap: float = 1e-9) -> Picked:
@@ -91,7 +92,14 @@ def pick(choices: Choices, side: Side, clock: Budget, whole_orders: bool, gap: f
     chances /= np.bincount(choices.product, chances)[choices.product]
     used = np.flatnonzero(chances)
     selection = Selection(choices.rows(used), chances[used], outcome.point[is_open.sum() :][:own])
-    return Picked(selection, max(outcome.bound, selection.profit) if whole_orders else selection.profit)
+    if whole_orders:
+        return Picked(selection, max(outcome.bound, selection.profit))
+    return Picked(selection, selection.profit, side.usable(outcome.duals[: len(side.names)] * _stretch_of(side)))
+
+
+def _stretch_of(side: Side) -> Floats:
+    stretch: Floats = np.maximum(1.0, _ROW_SIZE / side.unit)
+    return stretch
 
 
 def _numbered(*keys: Ints) -> Ints:
@@ -110,7 +118,7 @@ def _program(choices: Choices, base: Floats, side: Side, whole_orders: bool) -> 
     change = choices.figures - base[choices.product]
     places = choices.product[:, None] * width + np.arange(width)
     entries = change.ravel(), (places.ravel(), np.repeat(np.arange(count), width))
-    stretch = np.maximum(1.0, _ROW_SIZE / side.unit)
+    stretch = _stretch_of(side)
     on_chances = sparse.diags_array(stretch) @ side.on_pairs @ sparse.csr_array(entries, shape=(base.size, count))
     on_chances.data[np.abs(on_chances.data) <= highs.SMALLEST] = 0.0
     at_base, rounding = side.on_pairs @ base.ravel(), side.rounding(base.ravel())

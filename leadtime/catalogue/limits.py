@@ -8,7 +8,7 @@ from scipy import sparse
 
 from dp.arrays import Floats
 from dp.errors import InputError
-from leadtime.catalogue.pricing import FIRST_TERM, PROFIT, SPEND
+from leadtime.catalogue.pricing import FIRST_TERM, SPEND
 from leadtime.catalogue.products import Product
 from leadtime.model.goal import Term
 from leadtime.scenario.constraints import Constraint, SharedConstraint
@@ -64,21 +64,18 @@ class Limits:
     ):
         self._products, self._terms = products, list(terms)
         self.shape = len(products), FIRST_TERM + len(terms)
+        self._size = self.shape[0] * self.shape[1]
         rows = [self._shared_row(number, constraint) for number, constraint in enumerate(shared, start=1)]
-        self.side = Side.of(rows, self.profit.size)
+        self.side = Side.of(rows, self._size)
         if links is not None:
             self.side = self.side.joined(self._linked_rows(links))
-
-    @property
-    def profit(self) -> Floats:
-        return self._on(PROFIT, 1.0)
 
     def with_budget(self, budget: float | None) -> Side:
         """The budget is the last row."""
         if budget is None:
             return self.side
         row = sides.Constraint(f"budget <= {budget:,.12g}", self._on(SPEND, 1.0), upper=budget)
-        return self.side.joined(Side.of([row], self.profit.size))
+        return self.side.joined(Side.of([row], self._size))
 
     def _place_of(self, figure: Figure) -> int:
         return FIRST_TERM + self._terms.index(figure) if isinstance(figure, Term) else figure
@@ -104,5 +101,5 @@ class Limits:
         row_of = {product.name: row for row, product in enumerate(self._products)}
         places = [row_of[name] * self.shape[1] + self._place_of(figure) for name, figure in links.columns]
         count = len(places)
-        spread = sparse.csr_array((np.ones(count), (np.arange(count), places)), shape=(count, self.profit.size))
+        spread = sparse.csr_array((np.ones(count), (np.arange(count), places)), shape=(count, self._size))
         return replace(links.side, on_pairs=sparse.csr_array(links.side.on_pairs @ spread))

@@ -54,7 +54,22 @@ class _Origin:
         on_figures, on_own = sparse.csr_array(matrix[:, used]), sparse.csr_array(matrix[:, count:])
         names = tuple(row.name for row in compiled.rows)
         side = Side(names, on_figures, on_own, compiled.lower, compiled.upper, own, compiled.offset)
-        return Links(side, [(keys[at][0], self.figures[keys[at][1]]) for at in used])
+        links = Links(side, [(keys[at][0], self.figures[keys[at][1]]) for at in used])
+        _refuse_rates_of_one(links)
+        return links
+
+
+def _refuse_rates_of_one(links: Links) -> None:
+    """No finite price rules out a miss that is unlikely enough, so such a row would hold only nearly."""
+    side = links.side
+    is_a_rate = np.array([isinstance(figure, Term) and figure.traits.is_rate for _, figure in links.columns])
+    for row, name in enumerate(side.names):
+        coefficients = side.on_pairs[[row]].toarray().ravel()
+        if side.on_variables[[row]].nnz or not coefficients.any() or coefficients[~is_a_rate].any():
+            continue
+        bound = side.lower[row] if coefficients.min() >= 0 else side.upper[row] if coefficients.max() <= 0 else np.nan
+        if abs(bound - coefficients.sum()) <= 1e-12 * abs(coefficients.sum()):
+            raise InputError(f"{name}: state a rate of 1 as a shared constraint, with a weight column for its products")
 
 
 def build_catalogue(catalogue: Catalogue) -> Any:

@@ -72,7 +72,7 @@ class Planner:
         is_budget_alone = self._limits.side.is_empty
         relaxation = Relaxation(self._menus.best if is_budget_alone else self.pricer.best, self._limits.shape)
         try:
-            relaxed = relaxation.solve(side, self._limits.profit, self._share(_FOR_THE_LP))
+            relaxed = relaxation.most_profitable(side, self._share(_FOR_THE_LP))
         except Infeasible:
             if explains:
                 raise relaxation.conflict(side, self._clock) from None
@@ -94,7 +94,7 @@ class Planner:
 
     def _under_a_budget(self, side: Side, relaxed: Relaxed) -> Chosen:
         clock = self._share(_FOR_WHOLE_ORDERS)
-        selection, bound = best_within_budget(self._menus, side, relaxed, self.pricer.for_profit, clock)
+        selection, bound, _ = best_within_budget(self._menus, side, relaxed, self.pricer.for_profit, clock)
         if selection is None:
             raise SolverFailure("HiGHS found no whole orders within the budget in the time that was left")
         method = f"{_BY_COLUMNS}, and a MILP for whole orders"
@@ -108,7 +108,7 @@ class Planner:
         with_these_orders = Relaxation(partial(self.pricer.best, orders=orders), self._limits.shape)
         start: Floats = np.append(relaxed.prices[:-1], 0.0)
         with suppress(Infeasible, SolverFailure):  # the selection in hand meets the rows too
-            again = with_these_orders.solve(side, self._limits.profit, self._share(_FOR_THE_LP), start)
+            again = with_these_orders.most_profitable(side, self._share(_FOR_THE_LP), start)
             if again.objective > selection.profit:
                 selection = with_fewest_lots(again.mixture, side)
         method = f"{_BY_COLUMNS}, with its first orders rounded by a MILP"

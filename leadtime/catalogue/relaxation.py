@@ -5,20 +5,32 @@ DP for each product. A column is the list of their best policies, so the master 
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from dp.arrays import Floats
 from dp.budget import Budget
 from leadtime.catalogue.choices import Choices, Selection, pick
-from leadtime.catalogue.pricing import Priced
+from leadtime.catalogue.many_rows import head_start
+from leadtime.catalogue.pricing import FIRST_TERM, Priced, for_profit
 from lpmodels.columns import generate_columns
 from lpmodels.conflicts import ConstraintsConflict, explain_by
 from lpmodels.master import Column
 from lpmodels.side import Side, SideSolution
 
+CONSIDERED_STOCK = "for the stock that was considered"
 _GAP = 1e-10
+_MANY_ROWS = 5
+_LP_ROUNDING = 1e-10  # of a row's size: by so much an LP's solution may miss it
+
+
+class _Policies(NamedTuple):
+    """What a column stands for."""
+
+    selection: Selection
+    is_confined: bool = False  # they are the best only for the stock that was considered
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,35 +51,51 @@ class Relaxation:
         self._best_at, self._shape = best_at, shape
         self._was_confined = False
 
-    def solve(self, side: Side, reward: Floats, clock: Budget, start: Floats | None = None) -> Relaxed:
-        """Raises plain Infeasible if no mixture meets the rows."""
+    def most_profitable(self, side: Side, clock: Budget, start: Floats | None = None) -> Relaxed:
+        """Raises plain Infeasible if no mixture meets the rows. ``start`` is a guess at their prices."""
+        profit, columns = for_profit(self._shape[0], self._shape[1] - FIRST_TERM), []
+        if len(side.names) >= _MANY_ROWS:
+            selection, start = head_start(self._best_at, side, profit, clock.at_most(clock.remaining / 2))
+            if selection is not None:
+                column = _column(_Policies(selection), side, profit.ravel())
+                columns.append(replace(column, rounding=np.maximum(column.rounding, _LP_ROUNDING * side.unit)))
+        return self._solve(side, profit.ravel(), clock, columns, start)
+
+    def _solve(
+        self, side: Side, reward: Floats, clock: Budget, columns: list[Column], start: Floats | None = None
+    ) -> Relaxed:
+        products = np.arange(self._shape[0])
 
         def pricing(weight: float, prices: Floats) -> tuple[float, Column]:
             weights = side.priced(weight * reward, prices).reshape(self._shape)
             priced = self._best_at(weights)
             self._was_confined = bool(priced.is_confined.any())
-            figures = np.nan_to_num(priced.figures).ravel()  # those that are unknown have no weight
-            column = Column((priced, weights), float(reward @ figures), side.on_pairs @ figures, side.rounding(figures))
-            return float(priced.bounds.sum()), column
+            one_each = Selection(Choices.of(products, priced, weights), np.ones(len(products)), np.zeros(0))
+            return float(priced.bounds.sum()), _column(_Policies(one_each, self._was_confined), side, reward)
 
-        columns: list[Column] = []
-        found = generate_columns(side, pricing, clock, columns, _GAP, start=start)
-        used = [(share, column) for share, column in zip(found.mixture.weights, columns, strict=False) if share > 0]
-        products = np.arange(self._shape[0])
-        choices = Choices.joined([Choices.of(products, *column.choice) for _, column in used])
-        mixture = Selection(choices, np.repeat([share for share, _ in used], len(products)), found.mixture.point)
-        priced, weights = found.best_priced.choice
-        is_confined = bool(priced.is_confined.any())
+        is_guided = len(side.names) < _MANY_ROWS  # with many, a guess at the prices costs more than it saves
+        found = generate_columns(side, pricing, clock, columns, _GAP, start=start, guided=is_guided)
+        shares = zip(found.mixture.weights, columns, strict=False)
+        used = [(share, column.choice.selection) for share, column in shares if share > 0]
+        choices = Choices.joined([selection.choices for _, selection in used])
+        chances = np.concatenate([share * selection.chances for share, selection in used])
+        at_the_prices: _Policies = found.best_priced.choice
         return Relaxed(
-            mixture, found.mixture.objective, found.bound, found.prices, weights, is_confined, found.finished
+            mixture=Selection(choices, chances, found.mixture.point),
+            objective=found.mixture.objective,
+            bound=found.bound,
+            prices=found.prices,
+            weights=at_the_prices.selection.choices.weights,
+            is_confined=at_the_prices.is_confined,
+            finished=found.finished,
         )
 
     def conflict(self, side: Side, clock: Budget) -> ConstraintsConflict:
-        """Explains rows that ``solve`` has just found infeasible."""
+        """Explains rows that ``most_profitable`` has just found infeasible."""
         scope = CONSIDERED_STOCK if self._was_confined else ""
 
         def solve(rows: Side, reward: Floats) -> SideSolution:
-            found = self.solve(rows, reward, clock)
+            found = self._solve(rows, reward, clock, [])
             nothing = np.zeros(0)
             return SideSolution(nothing, found.mixture.point, found.objective, found.bound, nothing, "", found.finished)
 
@@ -75,7 +103,10 @@ class Relaxation:
         return ConstraintsConflict(explained.conflicts, explained.smallest, scope)
 
 
-CONSIDERED_STOCK = "for the stock that was considered"
+def _column(policies: _Policies, side: Side, reward: Floats) -> Column:
+    selection = policies.selection
+    figures = selection.expected(np.nan_to_num(selection.choices.figures)).ravel()  # unknown ones have no weight
+    return Column(policies, float(reward @ figures), side.on_pairs @ figures, side.rounding(figures))
 
 
 def with_fewest_lots(mixture: Selection, side: Side) -> Selection:

@@ -40,7 +40,8 @@ def test_each_product_is_what_solve_gives_it():
 
 
 @pytest.mark.parametrize(
-    ("rate", "sizes"), [(0.027, [1.0]), (0.14, [0.6, 0.3, *[0] * 14, 0.1]), (2e-5, [0.5, *[0] * 22, 0.5])]
+    ("rate", "sizes"),
+    [(0.027, [1.0]), (0.14, [0.3, 0.3, 0.1, 0, 0.22, *[0] * 11, 0.08]), (2e-5, [0.5, *[0] * 22, 0.5])],
 )
 def test_goods_that_keep_and_hardly_sell_are_proven(rate, sizes):
     """Their policies move little or no money, so rounding is all that there is to judge."""

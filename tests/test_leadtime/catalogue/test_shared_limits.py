@@ -8,9 +8,11 @@ import pytest
 import reference
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.optimize import Bounds, LinearConstraint, milp
 from support import CASES, EXAMPLES, EXPECTED, shop
 
 import leadtime
+from lpmodels.pyomo_compile import compile_model
 
 PRODUCTS = CASES / "catalogue/products.csv"
 THREE = [
@@ -78,11 +80,8 @@ def test_a_budget_caps_only_the_first_orders(horizon):
 
 def single_lp(scenarios, link):
     """Every product's occupancy LP as a block of one model. ``link`` makes a constraint from the blocks."""
-    from scipy.optimize import Bounds, LinearConstraint, milp
 
-    from lpmodels.pyomo_compile import compile_model
-
-    model, blocks = pyo.ConcreteModel(), [leadtime.build_model(scenario) for scenario in scenarios]
+    model, blocks = pyo.ConcreteModel(), [leadtime.build(scenario) for scenario in scenarios]
     objectives = [next(block.component_data_objects(pyo.Objective)) for block in blocks]
     for number, (block, objective) in enumerate(zip(blocks, objectives, strict=True)):
         objective.deactivate()
@@ -90,9 +89,8 @@ def single_lp(scenarios, link):
     model.profit = pyo.Objective(expr=sum(objective.expr for objective in objectives), sense=pyo.maximize)
     model.link = pyo.Constraint(expr=link(blocks))
     lp = compile_model(model, [])
-    return (
-        lp.constant - milp(-lp.gain, constraints=LinearConstraint(lp.matrix, lp.lower, lp.upper), bounds=Bounds(0)).fun
-    )
+    bounds = Bounds([-np.inf if variable.lb is None else variable.lb for variable in lp.columns])
+    return lp.constant - milp(-lp.gain, constraints=LinearConstraint(lp.matrix, lp.lower, lp.upper), bounds=bounds).fun
 
 
 @pytest.mark.parametrize("rules", [{}, {"cycles": 2, "capacity": 3}])
@@ -103,7 +101,10 @@ def test_a_shared_rate_is_the_single_lp(rules):
 
     def link(blocks):
         return (
-            sum(share * block.fill_rate["short"] for share, block in zip(asked / asked.sum(), blocks, strict=True))
+            sum(
+                share * block.expected["fill_rate", "short"]
+                for share, block in zip(asked / asked.sum(), blocks, strict=True)
+            )
             >= 0.95
         )
 
@@ -118,7 +119,7 @@ def test_a_weighted_amount_is_the_single_lp():
     found = leadtime.plan(common.replace(shared=[limit]), THREE)
 
     def link(blocks):
-        return sum(row["pallets"] * block.leftover for row, block in zip(THREE, blocks, strict=True)) <= 0.5
+        return sum(row["pallets"] * block.expected["leftover"] for row, block in zip(THREE, blocks, strict=True)) <= 0.5
 
     assert found.profit == pytest.approx(single_lp(scenarios_of(common), link))
     assert sum(row["pallets"] * line.leftover for row, line in zip(THREE, found.lines, strict=True)) == pytest.approx(
@@ -221,7 +222,6 @@ def test_links_may_have_variables_of_their_own(model):
     assert (found.profit, found.variables["least"]) == pytest.approx((sum(alone), 0.97))
 
 
-@pytest.mark.slow
 def test_a_link_for_every_product():
     common = leadtime.load(EXAMPLES / "shop.toml")
     model = leadtime.build_catalogue(leadtime.read_catalogue(common, PRODUCTS))
@@ -248,3 +248,6 @@ def test_edits_that_would_be_ignored_are_refused(model):
     assert "bound it by a Constraint" in edited(lambda clone: clone.expected["a", "leftover"].setub(1))
     assert "objective" in edited(lambda clone: clone.profit.set_value(clone.expected["a", "profit"]))
     assert "integer" in edited(with_a_binary)
+    assert "a rate of 1" in edited(
+        lambda clone: clone.add_component("sure", pyo.Constraint(expr=clone.expected["a", "fill_rate"] >= 1))
+    )
