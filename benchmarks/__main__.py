@@ -13,7 +13,7 @@ import numpy as np
 
 import dp
 import leadtime
-from benchmarks import horizons, infinite, peers, rules, volumes
+from benchmarks import catalogue, horizons, infinite, peers, rules, volumes
 from benchmarks.cases import DATA, EXPECTED, Row, agree, case
 from benchmarks.measure import allocated, run_command, timed
 from dp.compiled import usable_cores
@@ -141,6 +141,10 @@ def main() -> None:
             ("rules", "", rules.rows(folder)),
             ("infinite", "", infinite.rows()),
             ("logs", "", million_rows(folder)),
+            ("catalogue", "", catalogue.reference_cases()),
+            ("catalogue", "", catalogue.at_scale(folder)),
+            ("catalogue", "", catalogue.against_one_lp(folder)),
+            ("retail", "", catalogue.real_log(folder)),
         ]
         for part, peer, rows in groups:
             if sys.argv[1:] and part not in sys.argv[1:]:
