@@ -61,8 +61,8 @@ def plan(
     Example:
         >>> import leadtime
         >>> shop = leadtime.load("examples/shop.toml")
-        >>> found = leadtime.plan(shop, "examples/catalogue.csv", budget=1500)
-        >>> found.spend <= 1500, found.certificate.ok
+        >>> found = leadtime.plan(shop, "examples/catalogue.csv", budget=750)
+        >>> found.spend <= 750, found.certificate.ok
         (True, True)
     """
     clock = budget_of(time_limit)

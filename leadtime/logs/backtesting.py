@@ -183,6 +183,8 @@ def _fitted_once(
             )
         if not solution.certificate.ok:
             notes.append(f"{name.capitalize()}: {solution.certificate.verdict}.")
+    if not fitted.forecast.is_plain:
+        notes.append("Demand moves, yet one forecast served the whole replay; --rolling makes a new one every cycle.")
     if calendar.dates_only:
         notes.append("The log has no times of day, so each day's orders were spread evenly in the order of the file.")
     return Backtest(

@@ -10,6 +10,7 @@ from dp.arrays import Ints, starts_of
 from dp.errors import InputError, counted
 from leadtime.catalogue.products import Catalogue, Product, Products, catalogue_of
 from leadtime.files.product_table import ProductTable, read_products
+from leadtime.logs.bursts import burst_warnings
 from leadtime.logs.calendar import place_orders
 from leadtime.logs.forecast import Forecasts, Outlook
 from leadtime.logs.lots import product_in_lots
@@ -130,7 +131,8 @@ def fit_catalogue(
         return replace(product, remarks=(*thin, *product.remarks), forecast=vars(outlooks[-1]))
 
     catalogue = catalogue_of(logged.names, product_named, logged.table, logged.shared)
-    notes = [_summary(log, outlooks), *log.warnings, *log.notes, *catalogue.notes]
+    bursts = burst_warnings(log, forecasts.by_whole_cycle[list(logged.series.values())])
+    notes = [_summary(log, outlooks), *bursts, *log.warnings, *log.notes, *catalogue.notes]
     if catalogue.products and all(product.scenario.cycles == 1 for product in catalogue.products):
         notes.append(ONE_CYCLE)
     return replace(catalogue, notes=notes, unmatched=logged.unmatched)

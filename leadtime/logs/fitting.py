@@ -11,6 +11,7 @@ from dp.errors import InputError, TooLarge
 from leadtime.disk.atomic import write_text
 from leadtime.disk.naming import PathLike
 from leadtime.engines.table import engines_for
+from leadtime.logs.bursts import burst_warnings
 from leadtime.logs.calendar import Calendar, place_orders
 from leadtime.logs.fitted_file import as_toml
 from leadtime.logs.forecast import Forecasts, Outlook
@@ -26,9 +27,7 @@ from leadtime.solving.grid import coarsest_grid
 from validation.tabular import Record, Tabular
 
 _THIN_ORDERS, _THIN_CYCLES = 30, 8
-_BURSTY = 2.0  # variance over mean of the orders per cycle; the model has 1
 _DRIFT = 1.5
-_NEARLY_WHOLE = 0.999  # of a cycle
 
 
 @dataclass(frozen=True, eq=False)
@@ -158,12 +157,11 @@ def fit_until(
         customer["rate"] = [float(f"{rate:.6g}") for rate in rates[index]]
         if log.size[own].max(initial=1) > 1:
             customer["sizes"] = [round(float(share), 9) for share in np.bincount(log.size[own])[1:] / orders[-1]]
-    by_whole_cycle = forecasts.orders_by_cycle[0, forecasts.exposure > _NEARLY_WHOLE]
     warnings = [
         *log.warnings,
         *_thin_data(log, end - calendar.first, orders),
-        *_bursts(log, by_whole_cycle),
-        *(_drift(by_whole_cycle) if outlook.is_plain else []),
+        *burst_warnings(log, forecasts.by_whole_cycle),
+        *(_drift(forecasts.by_whole_cycle[0]) if outlook.is_plain else []),
         *_solvability(tables),
     ]
     tables |= {"notes": warnings} if warnings else {}
@@ -180,31 +178,6 @@ def _thin_data(log: OrderLog, cycles: float, orders: list[int]) -> list[str]:
     if cycles < _THIN_CYCLES:
         found.append(f"Thin data: the log covers {cycles:.1f} cycles.")
     return found
-
-
-def _bursts(log: OrderLog, counts: Floats) -> list[str]:
-    """Each cycle is compared with the mean of its two neighbours, which a trend leaves where it is.
-
-    A step in the level makes two large differences, so the test leaves out the two largest. Neighbouring differences
-    overlap, so they count for half as many.
-    """
-    from scipy.special import chdtrc
-
-    local_mean = (counts[:-2] + counts[1:-1] + counts[2:]) / 3
-    bends = (counts[:-2] - 2 * counts[1:-1] + counts[2:])[local_mean > 0]
-    ratios = np.sort(bends**2 / (6 * local_mean[local_mean > 0]))  # each is 1 on average, for Poisson orders
-    usual = ratios[: -min(2, len(ratios) // 5) or None]
-    if len(usual) < 2 or usual.mean() <= _BURSTY or chdtrc(len(usual) / 2, usual.sum() / 2) >= 0.01:
-        return []
-    dispersion = np.mean((counts[:-2] - 2 * counts[1:-1] + counts[2:]) ** 2) / (6 * counts.mean())
-    warning = (
-        f"Orders are much burstier than the model assumes: around their trend, their variance per cycle is "
-        f"{dispersion:.1f} times their mean, not 1. Expect lower profit and service than it predicts; a backtest shows "
-        "how much."
-    )
-    if not log.format.batches:
-        warning += " If orders come together, --batches fits them as such, with split_orders."
-    return [warning]
 
 
 def _drift(counts: Floats) -> list[str]:

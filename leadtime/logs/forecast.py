@@ -19,6 +19,7 @@ from leadtime.logs.tracking import HalfLife, checked_half_life, track
 
 MAX_PARTS = 1_000
 MAX_COUNTS = 100_000_000  # by product, class, cycle and part
+_NEARLY_WHOLE = 0.999  # of a cycle
 _BORROWED_ORDERS = 20  # a product's shape is taken as if it also had so many orders in the shape of all products
 
 
@@ -73,11 +74,12 @@ class Forecasts:
         (rows,) = _counted((1, 1, *shape[2:]), calendar.activity, end, np.zeros(len(calendar.activity), np.int64))[0]
         is_closed = closed_parts(rows, self._cover)
         self._closed_cycles = np.cumsum(is_closed.sum(axis=1)) / parts
-        self.exposure = exposure_by_cycle(rows, self._cover * ~is_closed)
+        exposure = exposure_by_cycle(rows, self._cover * ~is_closed)
         by_class = self._orders.sum(axis=3)
-        self.orders_by_cycle = by_class.sum(axis=1)
-        self._levels = track(self.orders_by_cycle, self.exposure, fixed, self._borrows)
-        self._shares = [track(by_class[:, at], self.orders_by_cycle, fixed) for at in range(shape[1])]
+        by_cycle = by_class.sum(axis=1)
+        self.by_whole_cycle = by_cycle[:, exposure > _NEARLY_WHOLE]  # the orders of each series
+        self._levels = track(by_cycle, exposure, fixed, self._borrows)
+        self._shares = [track(by_class[:, at], by_cycle, fixed) for at in range(shape[1])]
 
     @property
     def cycles(self) -> int:

@@ -12,6 +12,7 @@ from leadtime.catalogue.products import Products
 from leadtime.catalogue.workers import Call, Workers
 from leadtime.disk.naming import FileError
 from leadtime.logs import rivals
+from leadtime.logs.bursts import burst_warnings
 from leadtime.logs.by_product import LoggedProducts
 from leadtime.logs.calendar import Calendar
 from leadtime.logs.cycle_model import CycleModel, best_static, model_of
@@ -171,6 +172,7 @@ def roll(
     replayed = [outcome for _, outcome in sorted(outcomes.items()) if isinstance(outcome, Replayed)]
     _require_some(replayed, failed)
     notes = [*logged.table.notes, *_assumptions([history.scenario for history in histories], calendar)]
+    notes += burst_warnings(log, forecasts.by_whole_cycle[[logged.series[name] for name in names]])
     if logged.shared:
         notes.append("Each product was replayed alone, without the shared constraints.")
     if rare := sum(name in logged.series for name in logged.names) - len(names):

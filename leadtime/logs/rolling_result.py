@@ -93,9 +93,11 @@ class RollingBacktest(Tabular):
         outcome = "lost to" if rival.difference.mean > 0 else "beat"
         points = "" if math.isnan(self.lead) else f", or {abs(100 * self.lead):.1f} points of the foresight profit"
         noise = "That could be chance" if 0.0 in rival.difference else "That is more than chance explains"
-        return (
-            f"The {OPTIMAL} {outcome} the {rival.policy} by {abs(rival.difference.mean):,.2f} a cycle{points}. {noise}."
-        )
+        amount = f"{abs(rival.difference.mean):,.2f} a cycle{points}"
+        verdict = f"The {OPTIMAL} {outcome} the {rival.policy} by {amount}. {noise}."
+        if self.cash_by_cycle(NOTHING).sum() > self.cash_by_cycle(OPTIMAL).sum():
+            verdict += f" Stocking nothing earned more than the {OPTIMAL}."
+        return verdict
 
     @property
     def warnings(self) -> list[str]:
