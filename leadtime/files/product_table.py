@@ -7,7 +7,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from dp.errors import InputError, TooLarge, suggestion
+from dp.errors import InputError, TooLarge, counted, suggestion
 from leadtime.files.sweep_input import MAX_ROWS, header_words, parameter_rows
 from leadtime.scenario.parameters import Place, find_parameter, is_parameter
 from leadtime.scenario.schema import Scenario
@@ -91,6 +91,9 @@ def _from_rows(
         else:
             values = {at: row[column] for column, at in places.items() if not _is_blank(row.get(column, ""))}
             table.rows[name] = ProductRow(place, values, {weight: row.get(c) for weight, c in weight_columns.items()})
+    bare = [name for name, row in table.rows.items() if not row.values]
+    if 0 < len(bare) < len(table.rows):  # it may be a footer
+        table.notes.append(f"{counted(len(bare), 'product')} got all values from the scenario, the first {bare[0]!r}")
     return table
 
 

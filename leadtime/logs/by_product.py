@@ -133,6 +133,8 @@ def fit_catalogue(
     catalogue = catalogue_of(logged.names, product_named, logged.table, logged.shared)
     bursts = burst_warnings(log, forecasts.by_whole_cycle[list(logged.series.values())])
     notes = [_summary(log, outlooks), *bursts, *log.warnings, *log.notes, *catalogue.notes]
+    if log.format.lot_size != 1:
+        notes.append(f"Orders, stock, prices and costs count {log.format.lot_size:g} of the log's units as one.")
     if catalogue.products and all(product.scenario.cycles == 1 for product in catalogue.products):
         notes.append(ONE_CYCLE)
     return replace(catalogue, notes=notes, unmatched=logged.unmatched)

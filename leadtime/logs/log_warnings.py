@@ -1,6 +1,7 @@
 """What a log may be hiding: stray dates, gaps, repeats, returns, and orders of several lines."""
 
 import re
+from collections import defaultdict
 
 import numpy as np
 
@@ -8,7 +9,7 @@ from dp.arrays import Bools, Floats, Ints
 from leadtime.logs.order_log import LogFormat
 from leadtime.logs.sheet import Sheet
 from leadtime.tables.dates import DAY
-from leadtime.tables.table import Table
+from leadtime.tables.table import Table, key_of
 
 _ID = re.compile(r"((order|invoice|amazon order) ?)?(id|no\.?|nr\.?|number|#)|order|invoice")
 _QUANTITY = re.compile(r".*\b(qty|quantity|units|menge|quantité|cantidad)\b.*")
@@ -52,6 +53,18 @@ def gap_warnings(seconds: Floats) -> list[str]:
     first, last = (times[gaps.argmax() + step].astype("datetime64[s]").astype("datetime64[D]") for step in (0, 1))
     share = gaps.max() / gaps.sum()
     return [f"No order lies between {first} and {last}. That lowers the plain mean of the rates by {share:.0%}."]
+
+
+def name_warnings(products: list[str]) -> list[str]:
+    """Codes that differ only in case may be different products, so they are never merged."""
+    spellings = defaultdict(list)
+    for name in products:
+        spellings[key_of(name).rstrip(".")].append(name)
+    alike = [names for names in spellings.values() if len(names) > 1]
+    if not alike:
+        return []
+    count, (one, other, *_) = sum(map(len, alike)), alike[0]
+    return [f"{count:,} products have nearly the name of another, as {one!r} and {other!r}. Each counts as its own."]
 
 
 def row_warnings(sheet: Sheet, table: Table, layout: LogFormat, has_times: bool, product: Ints) -> list[str]:

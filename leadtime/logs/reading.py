@@ -9,7 +9,7 @@ import numpy as np
 from dp.arrays import Bools, Floats, Ints, owners_of, starts_of
 from dp.errors import InputError
 from leadtime.disk.naming import PathLike, about
-from leadtime.logs.log_warnings import gap_warnings, row_warnings, stray, telling_columns
+from leadtime.logs.log_warnings import gap_warnings, name_warnings, row_warnings, stray, telling_columns
 from leadtime.logs.order_log import ALL_ORDERS, LogFormat, OrderLog
 from leadtime.logs.sheet import Column, Sheet
 from leadtime.scenario.schema import MAX_ORDER_SIZE
@@ -110,6 +110,7 @@ def read_log(path: PathLike | Any, layout: LogFormat) -> OrderLog:
     span = seconds[dated & ~far]
     products, product = _products(column[layout.product] if layout.product else None, used)
     warnings += gap_warnings(span) + row_warnings(sheet, table, layout, bool((span % DAY).any()), product)
+    warnings += name_warnings(products)
     if unused := [repr(table.header[at].strip()) for at in table.unused_columns()]:
         more = ", and more" if len(unused) > 12 else ""
         notes.append(f"these columns were not used: {', '.join(unused[:12])}{more}")

@@ -90,6 +90,11 @@ def test_a_column_that_is_not_used_is_named(cli):
     assert "'pallets'" in cli("plan", *SHOP, EXAMPLES / "catalogue.csv").stdout
 
 
+def test_a_row_with_only_a_name_is_pointed_out():
+    found = leadtime.plan(shop(), [{"product": "pump", "purchase": 60}, {"product": "Printed on Monday"}])
+    assert any("'Printed on Monday'" in note for note in found.notes)
+
+
 def test_names_stay_text_in_every_file(cli):
     Path("p.csv").write_text("product\n=1+1\n<script>x</script>\n$\\frac$\n")
     cli("plan", *SHOP, "p.csv", "--out", "o.csv", "--report", "r.html", "--budget", 600)

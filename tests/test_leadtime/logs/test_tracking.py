@@ -67,6 +67,12 @@ def test_new_dying_and_rare_products(tmp_path):
     assert found.orders["steady"] > found.orders["new"] > found.orders["dead"] == found.orders["rare"] == 0
 
 
+def test_names_that_are_nearly_alike_stay_apart_with_a_warning(tmp_path):
+    log = log_of(tmp_path, orders([5] * 3, "84661b") + orders([5] * 3, "84661B", seed=1), product="p")
+    assert log.products == ["84661B", "84661b"]
+    assert any("nearly the name of another" in warning for warning in log.warnings)
+
+
 def test_closed_weeks_do_not_lower_the_forecast(tmp_path):
     found = fitted(tmp_path, [*np.linspace(80, 200, 30), 0, 0, 200], half_life=2)
     assert found.forecast.orders_per_cycle == pytest.approx(200, rel=0.12)
