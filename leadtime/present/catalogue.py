@@ -1,5 +1,6 @@
 """A catalogue's plan as a page."""
 
+from collections import Counter
 from collections.abc import Sequence
 from itertools import groupby
 
@@ -9,6 +10,7 @@ from leadtime.results import wording
 from leadtime.results.page import Page
 
 _LINES_ON_SCREEN = 15
+_COMMON_REMARKS = 3
 _LONGEST_LEVELS = 16  # longer lists are given as runs
 
 
@@ -83,6 +85,8 @@ def remarks_on(plan: CataloguePlan) -> list[str]:
     ]
     drawn = [line for line in plan.lines if len(line.policies) > 1]
     sentences += [f"{line.product}: {line.remarks[-1]}" for line in drawn[: wording.LISTED]]
-    if with_remarks := sum(bool(line.remarks) for line in plan.lines):
-        sentences.append(f"The order list has remarks on {counted(with_remarks, 'product')}.")
+    times_made = Counter(remark for line in plan.lines if len(line.policies) == 1 for remark in line.remarks)
+    sentences += [f"{counted(times, 'product')}: {remark}" for remark, times in times_made.most_common(_COMMON_REMARKS)]
+    if len(times_made) > _COMMON_REMARKS:
+        sentences.append("The order list's file has every product's remarks.")
     return sentences
