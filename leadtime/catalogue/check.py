@@ -11,7 +11,7 @@ from leadtime.catalogue.planner import Chosen
 from leadtime.catalogue.pricer import Pricer
 from leadtime.catalogue.pricing import ANY_ORDER, PROFIT, SPEND, Priced
 from leadtime.catalogue.relaxation import CONSIDERED_STOCK
-from leadtime.catalogue.solved_product import SolvedProduct
+from leadtime.catalogue.whole_orders import BUDGET_ROUNDING
 from leadtime.engines.table import seconds_if_exact
 from leadtime.model.money import smallest_amount
 from leadtime.model.options import QUICK
@@ -21,7 +21,6 @@ from validation.certificate import Certificate
 from validation.checks import TOLERANCE
 from validation.judge import Check, Evidence
 
-_BUDGET_ROUNDING = 1e-12
 # So many products are drawn for a second opinion, and so many of those are solved, if each is estimated this quick.
 _DRAWN, _SECOND_OPINIONS, _QUICK_SECONDS = 20, 3, 0.03
 _SECONDS_FOR_AN_OPINION = 5.0
@@ -50,7 +49,7 @@ def certify(chosen: Chosen, final: Priced, pricer: Pricer, budget: float | None,
     if budget is not None:
         dearest = np.zeros(len(expected))
         np.maximum.at(dearest, selection.choices.product, final.figures[:, SPEND])
-        checks.append(Check("over_budget", max(0.0, dearest.sum() - budget) / (budget or 1.0), _BUDGET_ROUNDING))
+        checks.append(Check("over_budget", max(0.0, dearest.sum() - budget) / (budget or 1.0), BUDGET_ROUNDING))
 
     most_to_gain = max(0.0, evidence.bound - evidence.earned)
     certificate = Certificate.judged("catalogue", f"no plan earns over {most_to_gain:.1e} more", checks, evidence)
@@ -66,8 +65,12 @@ def certify(chosen: Chosen, final: Priced, pricer: Pricer, budget: float | None,
         )
     if final.is_confined.any() or (chosen.relaxed is not None and chosen.relaxed.is_confined):
         certificate = replace(certificate, scope=CONSIDERED_STOCK)
-    summary = f"that is without the {left_out:,} of the products that failed" if left_out else ""
-    return certificate.extended(notes=tuple(chosen.notes), summary=summary)
+    provisos = []
+    if any(product.lot > 1 for product in pricer.products):
+        provisos.append("that is for the model in whole lots")
+    if left_out:
+        provisos.append(f"that is without the {left_out:,} of the products that failed")
+    return certificate.extended(notes=tuple(chosen.notes), summary="; ".join(provisos))
 
 
 def _scale(weights: Floats, priced: Priced) -> Floats:
@@ -95,12 +98,13 @@ def _second_opinions(chosen: Chosen, pricer: Pricer) -> list[Check]:
         return []
     ours, errors = pricer.only(rows).best(weights[rows]), {}
     for at, row in enumerate(rows):
-        by_an_engine = SolvedProduct(pricer.products[row], pricer.terms)
+        by_an_engine = pricer.by_an_engine(row).batch
         try:
-            theirs = by_an_engine.best(weights[[row]], np.array([ANY_ORDER]), False, _SECONDS_FOR_AN_OPINION)
+            theirs = by_an_engine.best(weights[[row]], np.array([ANY_ORDER]), True, _SECONDS_FOR_AN_OPINION)
         except (InputError, SolverFailure):
             continue
-        if not ours.is_confined[at]:
+        is_exact = not theirs.is_confined[0] and theirs.advice[0].floor is None
+        if is_exact and not ours.is_confined[at]:
             scale = max(_scale(weights[rows], ours)[at], 1e-5 * smallest_amount(pricer.products[row].scenario))
             errors[pricer.products[row].name] = abs(float(theirs.bounds[0] - ours.bounds[at])) / scale
     if not errors:

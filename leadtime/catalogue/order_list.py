@@ -33,7 +33,7 @@ class OrderLine:
     spend: float
     profit: float
     fill_rate: float | None
-    leftover: float | None
+    leftover: float | None  # at the end of an average cycle
     lot: int  # the units that the model counted as one
     policies: list[Policy]  # the likeliest first; there are several where it draws lots
     remarks: tuple[str, ...]

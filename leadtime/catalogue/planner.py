@@ -2,25 +2,28 @@
 
 from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 
 from dp.arrays import Floats
 from dp.budget import Budget
 from dp.errors import InputError, SolverFailure
+from leadtime.catalogue import refusals
 from leadtime.catalogue.choices import Choices, Selection
 from leadtime.catalogue.limits import Limits, Links, terms_for, with_absolute_limits
 from leadtime.catalogue.pricer import Pricer
 from leadtime.catalogue.pricing import Priced
 from leadtime.catalogue.products import Catalogue
 from leadtime.catalogue.relaxation import Relaxation, Relaxed, with_fewest_lots
-from leadtime.catalogue.whole_orders import Menus, best_within_budget, rounded_orders
+from leadtime.catalogue.whole_orders import BUDGET_ROUNDING, Menus, best_within_budget, rounded_orders
 from leadtime.catalogue.workers import Workers
+from lpmodels.conflicts import Conflict, ConstraintsConflict
 from lpmodels.side import Infeasible, Side
 
-# Shares of the time that is left: for the first look at each product, for the LP, and for whole orders.
-_FOR_A_FIRST_LOOK, _FOR_THE_LP, _FOR_WHOLE_ORDERS = 0.25, 0.6, 0.6
+# Shares of the time that is left. Under limits every product is solved again: once for a budget alone, or else often.
+_FOR_THE_MENUS, _FOR_A_FIRST_LOOK = 0.6, 0.25
+_FOR_THE_LP, _FOR_WHOLE_ORDERS = 0.6, 0.6
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,19 +42,28 @@ class Planner:
     """It first tries each product alone. Those that fail are named in ``failed``, and the limits bind the rest."""
 
     def __init__(self, catalogue: Catalogue, links: Links | None, has_budget: bool, workers: Workers, clock: Budget):
-        _require_a_horizon_for(catalogue, has_budget, has_rows=bool(catalogue.shared) or links is not None)
-        self.failed, self._clock = dict(catalogue.failed), clock
+        has_rows = bool(catalogue.shared) or links is not None
+        refusals.require_a_horizon_for(catalogue, has_budget, has_rows)
+        self._clock, self._alone = clock, None
         products = [with_absolute_limits(product, catalogue.shared) for product in catalogue.products]
-        terms, stands_alone = terms_for(catalogue.shared, links), not (catalogue.shared or links or has_budget)
-        pricer = Pricer(products, terms, workers, clock, stands_alone)
-        if stands_alone:
-            self._alone, causes = pricer.each_alone()
+        terms = terms_for(catalogue.shared, links)
+        pricer = Pricer(products, terms, workers, clock, stands_alone=not (has_rows or has_budget))
+        refusals.require_a_price_on_spend(pricer, links)
+        menus: list[dict[int, float]] = []
+        if has_budget:
+            menus, failures = pricer.first_menus(self._share(_FOR_A_FIRST_LOOK if has_rows else _FOR_THE_MENUS))
+        elif has_rows:
+            _, failures = pricer.first_look(self._share(_FOR_A_FIRST_LOOK))
         else:
-            self._alone, causes = None, pricer.failures(has_budget, self._share(_FOR_A_FIRST_LOOK))
-        self.failed |= {products[row].name: cause for row, cause in sorted(causes.items())}
-        self._require_products(len(products) - len(causes), links)
-        self.pricer = pricer.only([row for row in range(len(products)) if row not in causes])
+            self._alone, failures = pricer.first_look(clock)
+        if not pricer.stands_alone:
+            refusals.require_a_turn_for_all(failures, len(products))
+            refusals.require_absolute_limits(catalogue, pricer, failures)
+        self.failed = catalogue.failed | {products[row].name: failures[row].cause for row in sorted(failures)}
+        self._require_products(len(products) - len(failures), links)
+        self.pricer = pricer.only([row for row in range(len(products)) if row not in failures])
         self._limits = Limits(self.pricer.products, terms, catalogue.shared, links)
+        self._menus = Menus.of(self.pricer.products if has_budget else [], menus)
 
     def _require_products(self, count: int, links: Links | None) -> None:
         for name, _ in links.columns if links else ():
@@ -70,6 +82,8 @@ class Planner:
         if side.is_empty:
             return self._without_limits(side)
         is_budget_alone = self._limits.side.is_empty
+        if budget is not None and is_budget_alone and self._menus.least_spend > budget * (1 + BUDGET_ROUNDING):
+            raise ConstraintsConflict((Conflict(side.names[0], 0, "max", budget, self._menus.least_spend),))
         relaxation = Relaxation(self._menus.best if is_budget_alone else self.pricer.best, self._limits.shape)
         try:
             relaxed = relaxation.most_profitable(side, self._share(_FOR_THE_LP))
@@ -88,15 +102,9 @@ class Planner:
         selection = Selection(Choices.of(np.arange(len(weights)), priced, weights), np.ones(len(weights)), np.zeros(0))
         return Chosen(selection, side, float(priced.bounds.sum()), "each product by itself", evaluated=priced)
 
-    @cached_property
-    def _menus(self) -> Menus:
-        return Menus.at(self.pricer, self.pricer.for_profit)
-
     def _under_a_budget(self, side: Side, relaxed: Relaxed) -> Chosen:
         clock = self._share(_FOR_WHOLE_ORDERS)
-        selection, bound, _ = best_within_budget(self._menus, side, relaxed, self.pricer.for_profit, clock)
-        if selection is None:
-            raise SolverFailure("HiGHS found no whole orders within the budget in the time that was left")
+        selection, bound = best_within_budget(self._menus, side, relaxed, self.pricer.for_profit, clock)
         method = f"{_BY_COLUMNS}, and a MILP for whole orders"
         return Chosen(selection, side, bound, method, relaxed, True, notes=_if_unfinished(not clock.expired))
 
@@ -120,13 +128,3 @@ _BY_COLUMNS = "column generation (HiGHS master, a DP for each product)"
 
 def _if_unfinished(finished: bool) -> list[str]:
     return [] if finished else ["The time limit stopped the search: this is the best plan that was found."]
-
-
-def _require_a_horizon_for(catalogue: Catalogue, has_budget: bool, has_rows: bool) -> None:
-    scenarios = [product.scenario for product in catalogue.products]
-    if len({scenario.is_average for scenario in scenarios}) > 1:
-        raise InputError("cycles: an average per cycle cannot be added to the total profits of other products")
-    if has_budget and any(scenario.is_average for scenario in scenarios):
-        raise InputError("budget: one order does not move a long-run average; set a discount, such as 0.998 a week")
-    if has_budget and has_rows and any(scenario.is_infinite for scenario in scenarios):
-        raise InputError("budget: together with shared constraints it needs a finite number of cycles, such as 8")

@@ -19,6 +19,7 @@ from leadtime.catalogue.pricing import FIRST_TERM, PROFIT, Advice, Priced
 from leadtime.catalogue.products import GRID_FINENESS, Catalogue, Product, Products, read_catalogue
 from leadtime.catalogue.workers import Workers
 from leadtime.engines.shadow_prices import ConstraintResult, constraint_results
+from leadtime.model.measures import cycle_count
 from leadtime.model.options import TimeLimit, budget_of
 from leadtime.scenario.schema import Scenario
 from lpmodels.side import Infeasible, Kink
@@ -162,12 +163,12 @@ def _order_lines(products: list[Product], chosen: Chosen, final: Priced, expecte
         lines.append(
             OrderLine(
                 product=product.name,
-                order=order * product.lot,
-                order_up_to=product.stock_before_ordering + order * product.lot,
-                spend=product.cost_of(order),
+                order=product.units_ordered(order),
+                order_up_to=product.stock_before_ordering + product.units_ordered(order),
+                spend=product.spend_on(order),
                 profit=figures[PROFIT],
                 fill_rate=fill_rate,
-                leftover=leftover,
+                leftover=None if leftover is None else leftover / cycle_count(product.scenario),
                 lot=product.lot,
                 policies=policies,
                 remarks=(*remarks, _lottery(policies)) if len(policies) > 1 else remarks,
@@ -185,7 +186,7 @@ def _policy(product: Product, chance: float, order: int, advice: Advice) -> Poli
                 by_period[len(by_period) * (2 * part + 1) // (2 * product.parts)] for part in range(product.parts)
             ]
         levels[name] = [level * product.lot for level in by_period]
-    return Policy(float(chance), int(order) * product.lot, levels)
+    return Policy(float(chance), product.units_ordered(int(order)), levels)
 
 
 def _lottery(policies: list[Policy]) -> str:

@@ -6,7 +6,7 @@ an objective over those figures, with a row for each product.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Protocol
 
 import numpy as np
@@ -66,4 +66,30 @@ class Batch(Protocol):
         """``orders`` imposes each product's first order, unless it is ANY_ORDER."""
 
     def menus(self, weights: Floats, seconds: float) -> list[dict[int, float]]:
-        """For each product and first order, the best weighted figures. Orders past the best one may be left out."""
+        """For each product and first order, the best weighted figures.
+
+        Orders past the best one may be left out, so a menu serves only where spending is never rewarded.
+        """
+
+
+@dataclass(frozen=True, eq=False)
+class Shifted:
+    """A batch whose real figures differ from those of its scenarios by constants, shaped (products, figures)."""
+
+    batch: Batch
+    shifts: Floats
+
+    def best(self, weights: Floats, orders: Ints, with_advice: bool, seconds: float) -> Priced:
+        priced = self.batch.best(weights, orders, with_advice, seconds)
+        advice = [
+            item if item.floor is None else replace(item, floor=item.floor + shift)
+            for item, shift in zip(priced.advice, self.shifts[:, PROFIT].tolist(), strict=False)
+        ]
+        bounds = priced.bounds + np.sum(weights * self.shifts, axis=1)
+        return replace(priced, figures=priced.figures + self.shifts, bounds=bounds, advice=advice)
+
+    def menus(self, weights: Floats, seconds: float) -> list[dict[int, float]]:
+        menus, shifts = self.batch.menus(weights, seconds), np.sum(weights * self.shifts, axis=1).tolist()
+        return [
+            {order: value + shift for order, value in menu.items()} for menu, shift in zip(menus, shifts, strict=True)
+        ]

@@ -35,6 +35,7 @@ class Product:
     parts: int | None = None  # with rates: the equal parts of the cycle for which levels are listed
     remarks: tuple[str, ...] = ()
     odd_units: int = 0  # of its stock before ordering, which were lost in rounding to lots
+    spared_units: int = 0  # of its first order's lots, which are for promises that only the rounding made
     forecast: Mapping[str, Any] | None = None  # how its demand was forecast from a log
 
     @property
@@ -54,9 +55,21 @@ class Product:
         return 1.0 if rate.cycle else cycle_count(self.scenario)
 
     def cost_of(self, order: int) -> float:
-        """What a first order of so many lots costs, with its fee."""
+        """What its scenario pays for a first order of so many lots, with the fee."""
         costs = self.scenario.costs
         return costs.purchase * order + costs.order_fee if order else 0.0
+
+    def units_ordered(self, order: int) -> int:
+        """For a first order of so many lots. Where units are spared, the promises make that at least one."""
+        return order * self.lot - self.spared_units
+
+    @property
+    def spared_cost(self) -> float:
+        return self.scenario.costs.purchase * self.spared_units / self.lot
+
+    def spend_on(self, order: int) -> float:
+        """What such an order really costs."""
+        return self.cost_of(order) - self.spared_cost
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -121,10 +134,17 @@ def catalogue_of(
         row = table.rows.get(name)
         try:
             product = product_named(name)
+            _require_cycles(product.scenario, shared)
             products.append(product if row is None else replace(product, weights=_checked(row.weights)))
         except InputError as error:
             failed[name] = str(error) if row is None else f"{row.place}: {error}"
     return Catalogue(products, shared, failed, list(table.notes))
+
+
+def _require_cycles(scenario: Scenario, shared: tuple[SharedConstraint, ...]) -> None:
+    for number, constraint in enumerate(shared, start=1):
+        if constraint.cycle and (scenario.is_infinite or constraint.cycle > scenario.n_cycles):
+            raise InputError(f"cycles: shared[{number}] singles out cycle {constraint.cycle}, which it does not have")
 
 
 def _checked(weights: Mapping[str, Any]) -> dict[str, float]:

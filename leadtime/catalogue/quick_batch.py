@@ -112,9 +112,17 @@ class QuickBatch:
     def _most_above(self, tops: Ints, gains: Floats) -> Floats:
         """A bound on the policies that open with more stock than ``tops``.
 
-        With hindsight, every unit that is asked for gets its best answer, and the stock that no demand D can take is
-        left over. Let y be the opening stock less the promises. By Jensen's inequality at least (y - E D)+ is left,
-        so the bound is a line in y that bends down at E D. Past all demand, one more unit adds a constant.
+        Let y be the opening stock less the later promises, and A the units that a policy accepts. It ends with a
+        surplus of (y - A)+, and owes A - y + (y - A)+. So its gain is the sum of
+
+            the order, and -OWED for each of the y units        a line in y
+            for each unit asked, its answer (and OWED if taken)  at most ``from_demand``, with the best answers
+            SURPLUS + OWED for each unit of surplus              ``per_surplus``
+            LEFT and HELD for the stock, which is at least the surplus
+
+        Where the last two lines are costs, they are least if all demand D is accepted, and by Jensen's inequality at
+        least (y - E D)+ is left. The bound is then a line in y that bends down at E D, so it is highest at the bend
+        or at the first stock above ``tops``. Past all demand, one more unit just adds ``never_sold``.
         """
         stocks, demands = self.stocks, self.demands
         by_answer = gains[:, BY_CLASS:].reshape(len(gains), -1, ANSWERS)

@@ -66,6 +66,11 @@ class QuickForm:
     per_count: Floats  # (figures, counts): what one of each count adds to each figure
     at_no_count: list[float]  # by figure. A rate of no demand is reported as 1
 
+    @property
+    def usual_answers(self) -> int:
+        """About how many one solve works out."""
+        return self.scenario.n_periods * len(self.kinds) * (self.stocks.first_guess + 1) ** 2
+
 
 def quick_form(product: Product, terms: Sequence[Term]) -> QuickForm | None:
     """None if the product needs an engine."""

@@ -93,7 +93,12 @@ class SolvedProduct:
         options = replace(quickest_for(scenario), order_up_to=order_up_to, bounds_if_late=self.stands_alone)
         solver, answer, solution = proven_if_possible(Problem(scenario, edits=goal), options, clock)
         if not (solution.certificate.ok or self.stands_alone):
-            raise SolverFailure(f"under shared limits it needs a proven answer, and got {solution.certificate.verdict}")
+            cause = f"under shared limits it needs a proven answer, and got {solution.certificate.verdict}"
+            if any(
+                term.traits.grows_with_stock and price > 0 for term, price in zip(self.terms, gain[1:], strict=True)
+            ):
+                cause += ". A minimum rewards ever more stock, so set a max_stock"
+            raise SolverFailure(cause)
         if goal is None or answer.columns is None:
             profit, measures = answer.objective, [term.measure(scenario).of(solution.totals) for term in self.terms]
         else:
@@ -158,7 +163,7 @@ class SolvedProduct:
     def _advice(self, solution: Solution) -> Advice:
         certificate, remarks = solution.certificate, list(solution.beyond_levels)
         if len(chances := solution.order_up_to_chances) > 1:
-            lots = (f"{(stock - self._before) * self.product.lot:,} ({p:.1%})" for stock, p in chances.items())
+            lots = (f"{self.product.units_ordered(stock - self._before):,} ({p:.1%})" for stock, p in chances.items())
             remarks.append(f"Its own constraints make it draw lots between the orders {', '.join(lots)}.")
         if certificate.ok:
             return Advice(solution.commitment_levels, tuple(remarks))

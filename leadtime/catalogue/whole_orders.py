@@ -4,7 +4,8 @@ At the LP's prices, each first order of a product loses some amount against that
 an order can earn more than the LP's bound less that *loss*. So only the orders with the smallest losses go into a MILP.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -15,9 +16,12 @@ from dp.errors import SolverFailure
 from leadtime.catalogue.choices import Choices, Picked, Selection, pick
 from leadtime.catalogue.pricer import Pricer
 from leadtime.catalogue.pricing import PROFIT, SPEND, Priced
+from leadtime.catalogue.products import Product
 from leadtime.catalogue.relaxation import Relaxed
 from lpmodels.side import Side
 
+BUDGET_ROUNDING = 1e-12  # as a share of the budget: a sum of prices may be off by this much
+_TIGHTENINGS = 12
 _FEWEST_RIVALS, _GROWTH = 100, 4  # orders that join the MILP at first, and how that number grows
 _CLOSE_ENOUGH = 1e-9  # as a share of the profit and the spend
 # With shared constraints: each order comes with the policies for these multiples of the LP's prices.
@@ -34,19 +38,32 @@ class Menus(NamedTuple):
     spend: Floats
 
     @staticmethod
-    def at(pricer: Pricer, weights: Floats) -> "Menus":
-        menus = pricer.menus(weights)
-        listed = [(product, order) for product, menu in zip(pricer.products, menus, strict=True) for order in menu]
+    def of(products: Sequence[Product], menus: list[dict[int, float]]) -> "Menus":
+        listed = [(product, order) for product, menu in zip(products, menus, strict=True) for order in menu]
         return Menus(
             starts_of(list(map(len, menus))),
             np.array([order for _, order in listed]),
             np.array([value for menu in menus for value in menu.values()]),
-            np.array([product.cost_of(order) for product, order in listed], dtype=float),
+            np.array([product.spend_on(order) for product, order in listed], dtype=float),
         )
 
     @property
     def product(self) -> Ints:
         return owners_of(self.first)
+
+    @property
+    def cheapest(self) -> Ints:
+        """The row of each product's smallest order, which is what its promises force."""
+        return np.lexsort((self.order, self.product))[self.first[:-1]]
+
+    @property
+    def least_spend(self) -> float:
+        return float(self.spend[self.cheapest].sum())
+
+    def choices(self, rows: Ints, for_profit: Floats) -> Choices:
+        """For menus of profit."""
+        product = self.product[rows]
+        return Choices(product, self.order[rows], self.figures(rows, for_profit.shape[1]), for_profit[product])
 
     def losses(self, values: Floats) -> Floats:
         losses: Floats = np.maximum.reduceat(values, self.first[:-1])[self.product] - values
@@ -76,30 +93,48 @@ def _growing_cores(losses: Floats, products: int) -> Iterator[tuple[Ints, float]
     yield ranked, np.inf
 
 
-def best_within_budget(menus: Menus, side: Side, relaxed: Relaxed, for_profit: Floats, clock: Budget) -> Picked:
+def _pick_within_budget(choices: Choices, side: Side, clock: Budget, gap: float = _CLOSE_ENOUGH) -> Picked:
+    """The budget is the last row. HiGHS may pass it by a hair, and is then given a lower one."""
+    budget, bound, margin = side.upper[-1], np.inf, 0.0
+    for _ in range(_TIGHTENINGS):
+        lowered = replace(side, upper=np.append(side.upper[:-1], budget - margin))
+        picked = pick(choices, lowered, clock.at_least(1.0), whole_orders=True, gap=gap)
+        bound = bound if margin else picked.bound
+        if picked.selection is None:
+            break
+        excess = float(picked.selection.chances @ picked.selection.choices.figures[:, SPEND]) - budget
+        if excess <= BUDGET_ROUNDING * budget:
+            return Picked(picked.selection, bound)
+        margin = 4 * max(margin, excess)
+    return Picked(None, bound)
+
+
+def best_within_budget(
+    menus: Menus, side: Side, relaxed: Relaxed, for_profit: Floats, clock: Budget
+) -> tuple[Selection, float]:
     """Under a budget alone: the best whole orders, and a bound on all whole orders. ``menus`` are of profit."""
     # The LP's own policies are among the choices, since one list of them is within the budget.
     known = relaxed.mixture.choices
+    known = known._replace(weights=for_profit[known.product])
     losses = menus.losses(menus.value - relaxed.prices[-1] * menus.spend)
     allowance = _CLOSE_ENOUGH * (abs(relaxed.bound) + float(menus.best(for_profit).figures[:, SPEND].sum()))
-    best, bound = None, relaxed.bound
+    best = Selection(menus.choices(menus.cheapest, for_profit), np.ones(len(for_profit)), np.zeros(0))
+    bound = relaxed.bound
     for rows, least_left_out in _growing_cores(losses, len(for_profit)):
         clock.report(f"choosing whole orders: none earn over {bound:,.2f}")
-        product = menus.product[rows]
-        core = Choices(product, menus.order[rows], menus.figures(rows, for_profit.shape[1]), for_profit[product])
-        choices = Choices.joined([core, known._replace(weights=for_profit[known.product])])
-        picked = pick(choices, side, clock.at_least(1.0), whole_orders=True)
-        if picked.selection is not None and (best is None or picked.selection.profit >= best.profit):
+        picked = _pick_within_budget(Choices.joined([menus.choices(rows, for_profit), known]), side, clock)
+        if picked.selection is not None and picked.selection.profit >= best.profit:
             best = picked.selection
-        bound = min(bound, max(picked.bound, relaxed.bound - least_left_out))
-        if clock.expired or (best is not None and bound - best.profit <= allowance):
+        if picked.bound > -np.inf:  # a verdict of infeasible can only be HiGHS's rounding
+            bound = min(bound, max(picked.bound, relaxed.bound - least_left_out))
+        if clock.expired or bound - best.profit <= allowance:
             break
-    return Picked(best, bound)
+    return best, bound
 
 
 def rounded_orders(pricer: Pricer, side: Side, relaxed: Relaxed, clock: Budget) -> Selection:
     """Under a budget and other rows: good whole orders, with policies that meet the rows. They are not proven best."""
-    menus, for_profit = Menus.at(pricer, relaxed.weights), pricer.for_profit
+    menus, for_profit = Menus.of(pricer.products, pricer.menus(relaxed.weights)), pricer.for_profit
     for rows, _ in _growing_cores(menus.losses(menus.value), len(for_profit)):
         clock.report("choosing whole orders")
         has_rivals = np.bincount(menus.product[rows])[menus.product[rows]] > 1
@@ -108,8 +143,7 @@ def rounded_orders(pricer: Pricer, side: Side, relaxed: Relaxed, clock: Budget) 
         for factor in _PRICE_FACTORS if product.size else ():
             weights = (for_profit + factor * (relaxed.weights - for_profit))[product]
             parts.append(Choices.of(product, rivals.best(weights, order), weights))
-        for_the_milp = clock.at_most(_ROUNDING_SECONDS).at_least(1.0)
-        picked = pick(Choices.joined(parts), side, for_the_milp, whole_orders=True, gap=_ROUNDING_GAP)
+        picked = _pick_within_budget(Choices.joined(parts), side, clock.at_most(_ROUNDING_SECONDS), _ROUNDING_GAP)
         if picked.selection is not None:
             return picked.selection
         if clock.expired:

@@ -108,7 +108,7 @@ class _QuickModel:
             top = np.minimum(solved.by_opening.shape[1] - 1, 3 * solved.openings // 2 + _SPARE_LOTS)
             solved = self._batch.solve(np.array([0]), top, self._gains, np.array([ANY_ORDER]), by_class)
         order = int(solved.openings[0]) - product.scenario.stock_before_ordering
-        policy = CyclePolicy(order * product.lot, self._answering(solved.last_answers), product.lot)
+        policy = CyclePolicy(product.units_ordered(order), self._answering(solved.last_answers), product.lot)
         return Valued(float(solved.by_opening.max()), policy, self._is_proven)
 
     def _answering(self, answers: Ints) -> Callable[[Stall, RealOrder], int]:
@@ -144,4 +144,6 @@ class _SolvedModel:
             return int(chances.argmax()) if chances[DECLINE:].any() else DELIVER  # it may not know the state
 
         order = solution.order_up_to - scenario.stock_before_ordering
-        return Valued(solution.profit, CyclePolicy(order * product.lot, answer, product.lot), solution.certificate.ok)
+        return Valued(
+            solution.profit, CyclePolicy(product.units_ordered(order), answer, product.lot), solution.certificate.ok
+        )

@@ -7,7 +7,7 @@ import numpy as np
 from dp.arrays import Bools, Floats, Ints
 
 _CYCLES_COMPARED, _FEWEST_COMPARED = 12, 3
-_BUSY = 8  # rows, in a part of the cycle. Below that, none may well be chance
+_BUSY = 10  # rows, in a cycle or a part of it. Below that, none may well be chance
 
 
 def parts_of(positions: Floats, parts: int) -> Ints:
@@ -33,6 +33,11 @@ def closed_parts(rows: Floats, cover: Floats) -> Bools:
             else:
                 recent.append(count)
     return is_closed
+
+
+def closed_cycles(rows: Floats, cover: Floats) -> Bools:
+    """Likewise for whole cycles, which shows a closing where single days are too quiet to."""
+    return closed_parts(rows.sum(axis=1, keepdims=True), cover.min(axis=1, keepdims=True))[:, 0]
 
 
 def _is_always_busy(counts: deque[float]) -> bool:

@@ -1,5 +1,6 @@
 """Each class's rate through the cycle and its order sizes, from a log."""
 
+import math
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
@@ -18,7 +19,7 @@ from leadtime.logs.forecast import Forecasts, Outlook
 from leadtime.logs.order_log import OrderLog
 from leadtime.logs.terms import Terms as Terms
 from leadtime.logs.terms import require_filled_in, tables_of, to_fill_in, with_stand_ins
-from leadtime.logs.tracking import HalfLife
+from leadtime.logs.tracking import HalfLife, checked_half_life
 from leadtime.model.options import QUICK
 from leadtime.model.problem import Problem
 from leadtime.model.stock_range import StockRange
@@ -157,11 +158,14 @@ def fit_until(
         customer["rate"] = [float(f"{rate:.6g}") for rate in rates[index]]
         if log.size[own].max(initial=1) > 1:
             customer["sizes"] = [round(float(share), 9) for share in np.bincount(log.size[own])[1:] / orders[-1]]
+    drift = _drift(forecasts.by_whole_cycle[0]) if outlook.is_plain else []
+    if not drift and checked_half_life(half_life) == math.inf:
+        drift = _unfollowed(Forecasts(log, calendar, end, parts, "auto", by_product=False), outlook)
     warnings = [
         *log.warnings,
         *_thin_data(log, end - calendar.first, orders),
         *burst_warnings(log, forecasts.by_whole_cycle),
-        *(_drift(forecasts.by_whole_cycle[0]) if outlook.is_plain else []),
+        *drift,
         *_solvability(tables),
     ]
     tables |= {"notes": warnings} if warnings else {}
@@ -192,6 +196,13 @@ def _drift(counts: Floats) -> list[str]:
         f"Demand drifts: {early.mean():.3g} orders per cycle in the first half, {late.mean():.3g} in the second. "
         "A --half-life in cycles makes the forecast follow it."
     ]
+
+
+def _unfollowed(tracked: Forecasts, plain: Outlook) -> list[str]:
+    orders = float(tracked.rates(tracked.cycles).sum())
+    if plain.orders_per_cycle / _DRIFT <= orders <= plain.orders_per_cycle * _DRIFT:
+        return []
+    return [f"Demand drifts: --half-life auto would forecast {orders:.3g} orders, not {plain.orders_per_cycle:.3g}."]
 
 
 def _solvability(tables: dict[str, Any]) -> list[str]:

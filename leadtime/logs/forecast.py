@@ -13,7 +13,7 @@ from dp.arrays import Bools, Floats, Ints
 from dp.errors import InputError, TooLarge, counted
 from leadtime.disk.naming import about
 from leadtime.logs.calendar import Calendar
-from leadtime.logs.exposure import closed_parts, covered, exposure_by_cycle, parts_of
+from leadtime.logs.exposure import closed_cycles, closed_parts, covered, exposure_by_cycle, parts_of
 from leadtime.logs.order_log import OrderLog
 from leadtime.logs.tracking import HalfLife, checked_half_life, track
 
@@ -32,11 +32,11 @@ class Outlook:
     tracks_shares: bool  # the classes' shares were tracked too
     orders_per_cycle: float
     plain_orders_per_cycle: float  # the mean over the whole log
-    closed_cycles: float  # the time that was left out of the tracking, since the whole log has no row in it
+    closed_cycles: float  # the time that was left out, since the whole log has no row in it
 
     @property
     def is_plain(self) -> bool:
-        return self.half_life is None and not self.is_new and not self.tracks_shares
+        return self.half_life is None and not self.is_new and not self.tracks_shares and not self.closed_cycles
 
     def __str__(self) -> str:
         if self.is_plain:
@@ -72,13 +72,18 @@ class Forecasts:
         self._orders = _counted(shape, calendar.positions, end, series * shape[1] + log.customer)
 
         (rows,) = _counted((1, 1, *shape[2:]), calendar.activity, end, np.zeros(len(calendar.activity), np.int64))[0]
-        is_closed = closed_parts(rows, self._cover)
-        self._closed_cycles = np.cumsum(is_closed.sum(axis=1)) / parts
+        # A closed cycle is left out even of a steady mean. Single closed days, such as holidays, belong in that.
+        is_closed_cycle = closed_cycles(rows, self._cover) & (fixed != math.inf)
+        is_closed = closed_parts(rows, self._cover) | is_closed_cycle[:, None]
+        self._open_cover = self._cover * ~is_closed_cycle[:, None]
+        self._cycles_closed = np.cumsum(is_closed_cycle)
+        self._time_closed = np.cumsum(is_closed.sum(axis=1)) / parts
         exposure = exposure_by_cycle(rows, self._cover * ~is_closed)
         by_class = self._orders.sum(axis=3)
         by_cycle = by_class.sum(axis=1)
         self.by_whole_cycle = by_cycle[:, exposure > _NEARLY_WHOLE]  # the orders of each series
         self._levels = track(by_cycle, exposure, fixed, self._borrows)
+        # A class's share is tracked as a level whose exposure is the number of all orders.
         self._shares = [track(by_class[:, at], by_cycle, fixed) for at in range(shape[1])]
 
     @property
@@ -88,7 +93,7 @@ class Forecasts:
     def rates(self, cycles: int) -> Floats:
         """(series, classes, parts): the expected orders of the cycle that follows the first so many."""
         orders, last = self._orders[:, :, :cycles].sum(axis=2), cycles - 1
-        cover = np.maximum(self._cover[:cycles].sum(axis=0), 1e-12)
+        cover = np.maximum(self._open_cover[:cycles].sum(axis=0), 1e-12)
         plain: Floats = orders / cover
         by_class = plain.sum(axis=2)
         shares = np.column_stack([share.level[:, last] for share in self._shares])
@@ -111,7 +116,7 @@ class Forecasts:
             tracks_shares=bool(self._tracks_shares(series, last)),
             orders_per_cycle=float(rates.sum()),
             plain_orders_per_cycle=float(plain.sum()),
-            closed_cycles=0.0 if levels.is_plain[series, last] else float(self._closed_cycles[last]),
+            closed_cycles=float((self._cycles_closed if levels.is_plain[series, last] else self._time_closed)[last]),
         )
 
     def _tracks_shares(self, series: int | slice, cycle: int) -> Bools:

@@ -20,7 +20,9 @@ HalfLife = float | str | None  # in cycles, or "auto" or "none". None is "none":
 _HALF_LIVES = (1, 1.5, 2, 3, 4, 6, 8, 12, 16, 24, 32, 64, 128, 256, math.inf)
 _SHAPES = (0.5, 1, 2, 4, 8, 16, 32, 64, 256, 1e4)  # of the negative binomial. The larger, the nearer it is to Poisson
 _CLEAR_EVIDENCE = 5.0  # the log of the likelihood ratio against the plain mean; steady demand hardly ever reaches it
-_BORROWED_SERIES = 10  # a series hears the others' average evidence as if from so many
+_BORROWED_SERIES = 10  # a series without orders hears the others' average evidence as if from so many
+_FEW_ORDERS = 100  # with so many of its own, it hears half as much
+_MOST_FROM_ONE = 10.0  # of evidence, so that a few series that stop dead cannot outvote many steady ones
 _SURPRISE = 0.1  # orders added to what a forecast has seen, so that an order after a long silence is not impossible
 _UNLIKELY_WAIT = 0.002  # the chance of so late a first order, below which the series is taken to have started then
 
@@ -82,12 +84,15 @@ def _faded(amounts: Floats, half_life: float) -> Floats:
 def _best_half_lives(counts: Floats, exposure: Floats, borrows: bool) -> Floats:
     plain = _likelihood(counts, exposure, math.inf)
     others = np.count_nonzero(np.cumsum(counts, axis=1), axis=0) - 1
+    heard = (
+        _BORROWED_SERIES / np.maximum(others, _BORROWED_SERIES) / (1 + (np.cumsum(counts, axis=1) / _FEW_ORDERS) ** 2)
+    )
     best, best_evidence = np.full(counts.shape, math.inf), np.full(counts.shape, _CLEAR_EVIDENCE)
     for half_life in _HALF_LIVES[:-1]:
         evidence = _likelihood(counts, exposure, half_life) - plain
         if borrows:
-            of_the_others = evidence.sum(axis=0) - evidence
-            evidence = evidence + of_the_others * _BORROWED_SERIES / np.maximum(others, _BORROWED_SERIES)
+            votes = np.clip(evidence, -_MOST_FROM_ONE, _MOST_FROM_ONE)
+            evidence = evidence + heard * (votes.sum(axis=0) - votes)
         best[evidence > best_evidence] = half_life
         best_evidence = np.maximum(best_evidence, evidence)
     return best
@@ -113,7 +118,8 @@ def _likelihood(counts: Floats, exposure: Floats, half_life: float) -> Floats:
 def _started_late(counts: Floats, exposure: Floats, since_the_start: Floats) -> Bools:
     """Under steady demand, each order falls after the first one's cycle with the share of the time that lies there.
 
-    Orders of one cycle may have come together, so they count for less than as many independent ones.
+    Orders of one cycle may have come together, so the number of independent ones lies between the number of orders and
+    that of cycles with an order. Their geometric mean stands for it.
     """
     share = np.cumsum(since_the_start, axis=1) / np.maximum(np.cumsum(exposure, axis=1), 1e-12)
     independent_orders = np.sqrt(np.cumsum(counts, axis=1) * np.cumsum(counts > 0, axis=1))

@@ -32,8 +32,8 @@ class Opening(NamedTuple):
     def as_row(self, ahead: int, delay: int) -> list[int]:
         """The stock, ``ahead`` columns of promises and ``delay`` columns of units on order.
 
-        A first entry that has no column arrives or leaves at once. So the stock is negative if there are no columns
-        at all, and the order has to make up a shortfall.
+        Without a supplier lead time there is no column for units on order, so they join the stock. If no class can wait
+        there is none for promises, so they leave it. The stock may then be negative, and the order makes that up.
         """
         stock = self.stock
         promised = [*self.promised, *[0] * ahead][:ahead]

@@ -76,6 +76,14 @@ def test_a_product_that_cannot_meet_its_own_constraint_fails_alone():
     assert (list(found.orders), list(found.failed)) == (["fine"], ["starved"])
 
 
+def test_the_leftover_is_that_of_one_cycle():
+    average, discounted = (
+        leadtime.plan(shop(cycles="infinite", discount=discount), [{"product": "p"}]).lines[0].leftover
+        for discount in (1, 0.9999)
+    )
+    assert discounted == pytest.approx(average, rel=1e-3)
+
+
 def test_a_table_as_a_spreadsheet_saves_it(cli):
     Path("clean.csv").write_text("product,purchase,stock\n007,60.5,2\nCafé,50,0\n", encoding="utf-8")
     Path("saved.csv").write_bytes(

@@ -176,6 +176,40 @@ def test_a_budget_must_pay_for_the_promises():
         leadtime.plan(shop(), THREE, budget=86.99)
 
 
+def test_a_budget_a_cent_short_is_kept():
+    rows = [{"product": at, "purchase": 1e5 + 7919.13 * at, "short.price": 4e5, "long.price": 3e5} for at in range(6)]
+    budget = leadtime.plan(shop(periods=3), rows).spend - 0.01
+    assert leadtime.plan(shop(periods=3), rows, budget=budget).spend <= budget
+
+
+def test_a_rate_of_one_that_one_product_cannot_reach_is_a_conflict():
+    with pytest.raises(leadtime.Infeasible, match="product 'a'"):
+        leadtime.plan(shop(shared=[FILL_RATE | {"min": 1}]), [{"product": "a", "capacity": 1}, {"product": "b"}])
+
+
+def test_a_product_must_have_the_cycle_that_a_shared_constraint_names():
+    common = shop(periods=3, cycles=2, shared=[FILL_RATE | {"cycle": 2}])
+    found = leadtime.plan(common, [{"product": "a", "cycles": 1}, {"product": "b"}])
+    assert list(found.orders) == ["b"]
+    assert "singles out cycle 2" in found.failed["a"]
+
+
+def test_a_budget_is_not_spent_on_the_products_that_came_first():
+    with pytest.raises(leadtime.SolverFailure, match="raise --time-limit"):
+        leadtime.plan(shop(), [{"product": "a"}, {"product": "b", "cycles": 2}], budget=300, time_limit=1e-9)
+
+
+def test_a_minimum_spend_is_met_or_refused():
+    def with_a_minimum(common):
+        model = leadtime.build_catalogue(leadtime.read_catalogue(common, [{"product": "a"}]))
+        model.least = pyo.Constraint(expr=model.expected["a", "spend"] >= 490)
+        return leadtime.plan(model)
+
+    assert with_a_minimum(shop()).profit == pytest.approx(leadtime.solve(shop(), order_up_to=7).profit)
+    with pytest.raises(leadtime.InputError, match="a minimum on the spend of 'a'"):
+        with_a_minimum(shop(capacity=50))
+
+
 def test_profit_rises_with_the_budget():
     profits = leadtime.profit_by_budget(shop(), [0, 100, 300, 1e6], THREE)
     assert list(profits) == [100, 300, 1e6]

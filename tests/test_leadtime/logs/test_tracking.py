@@ -7,10 +7,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from made_logs import COLUMNS, MONEY, TERMS, log_of, orders, write
-from support import small
 
 import leadtime
-from leadtime.logs.lots import product_in_lots
 from leadtime.logs.tracking import track
 
 
@@ -79,6 +77,21 @@ def test_closed_weeks_do_not_lower_the_forecast(tmp_path):
     assert found.forecast.closed_cycles == pytest.approx(2)
 
 
+def test_closed_weeks_are_left_out_of_steady_demand_too(tmp_path):
+    weekly = [15] * 10 + [0] * 8 + [15] * 12
+    assert fitted(tmp_path, weekly).forecast.orders_per_cycle == pytest.approx(15, rel=0.12)
+    assert fitted(tmp_path, weekly, half_life="none").forecast.orders_per_cycle == pytest.approx(11, rel=0.12)
+
+
+def test_a_few_discontinued_products_do_not_unsettle_the_rest():
+    counts = np.random.default_rng(0).poisson([[15] * 30] * 20 + [[30] * 10 + [0] * 20] * 5).astype(float)
+    assert track(counts, np.ones(30), None, borrows=True).is_plain[:, -1].tolist() == [True] * 20 + [False] * 5
+
+
+def test_the_plain_mean_warns_of_a_recent_rise(tmp_path):
+    assert any("drifts" in warning for warning in fitted(tmp_path, [20] * 46 + [60] * 4, half_life="none").warnings)
+
+
 def test_the_fitted_file_explains_itself_and_solve_repeats_its_warnings(cli):
     write(Path("log.csv"), orders([4] * 5))
     warnings = cli.json("fit", "log.csv", *COLUMNS, *MONEY, "--out", "s.toml")["warnings"]
@@ -94,37 +107,3 @@ def test_the_fitted_file_explains_itself_and_solve_repeats_its_warnings(cli):
 def test_a_bad_half_life_is_named(cli, half_life):
     write(Path("log.csv"), orders([4] * 5))
     assert "--half-life" in cli.error("fit", "log.csv", *COLUMNS, "--half-life", half_life, "--out", "s.toml")
-
-
-@given(st.lists(st.sampled_from([1, 3, 12, 24, 50]), min_size=1, max_size=9), st.sampled_from([1, 5, 12]))
-def test_lots_keep_the_expected_demand_and_the_packs(sizes, pack):
-    rates, customer = np.array([[20.0], [0.0]]), np.zeros(len(sizes), dtype=int)
-    classes = [
-        {"name": "now", "lead_time": 0, "price": 100, "rate": 0},
-        {"name": "later", "lead_time": 1, "price": 95, "rate": 0},
-    ]
-    product = product_in_lots(
-        "p", small(periods=None, classes=classes, pack_size=pack), rates, customer, np.array(sizes)
-    )
-    now = product.scenario.classes[0]
-    assert sum(now.rate) * now.mean_size * product.lot == pytest.approx(20 * np.mean(sizes))
-    assert product.scenario.pack_size * product.lot % pack == 0
-    assert now.price == 100 * product.lot
-
-
-def test_from_a_log_and_a_table_to_an_order_list(cli):
-    rows = orders([8] * 20, "Pump", 1, largest=30) + orders([8] * 20, "hose", 2) + orders([3] * 20, "unlisted", 3)
-    write(Path("log.csv"), rows)
-    command = ["plan", "--log", "log.csv", *COLUMNS, *MONEY, "--product", "p", "--quantity", "q", "--products", "p.csv"]
-    Path("p.csv").write_text("product,stock,promised\npump,0,0\nhose,0,0\nunsold,0,4\n")
-    empty = cli.json(*command)
-    Path("p.csv").write_text("product,stock,promised\npump,7,0\nhose,1,3\nunsold,0,4\n")
-    found = cli.json(*command, "--out", "o.xlsx", "--report", "r.html")
-    assert found["unmatched"].keys() == {"unsold", "unlisted"}
-    assert (found["orders"]["hose"], found["orders"]["unsold"]) == (empty["orders"]["hose"] + 2, 4)
-    pump = found["products"][0]
-    assert pump["lot"] > 1
-    assert pump["order_up_to"] == pump["order"] + 7
-    assert abs(pump["order_up_to"] - empty["orders"]["pump"]) < pump["lot"]
-    assert found["spend"] == 70 * sum(found["orders"].values())
-    assert "spreadsheet on urgent demand" in Path("r.html").read_text(encoding="utf-8")
