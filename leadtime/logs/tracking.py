@@ -22,7 +22,7 @@ _SHAPES = (0.5, 1, 2, 4, 8, 16, 32, 64, 256, 1e4)  # of the negative binomial. T
 _CLEAR_EVIDENCE = 5.0  # the log of the likelihood ratio against the plain mean; steady demand hardly ever reaches it
 _BORROWED_SERIES = 10  # a series without orders hears the others' average evidence as if from so many
 _FEW_ORDERS = 300  # with so many of its own, it hears half as much
-_MOST_FROM_ONE = 10.0  # of evidence, so that a few series that stop dead cannot outvote many steady ones
+_MOST_FROM_ONE = 4.0  # of evidence, so that a few series that stop dead cannot outvote many steady ones
 _SURPRISE = 0.1  # orders added to what a forecast has seen, so that an order after a long silence is not impossible
 _UNLIKELY_WAIT = 0.002  # the chance of so late a first order, below which the series is taken to have started then
 
