@@ -1,5 +1,6 @@
 """Paths, scenario builders and hypothesis strategies."""
 
+import csv
 import json
 from pathlib import Path
 
@@ -16,6 +17,11 @@ PAPER = CASES / "paper.toml"
 
 def case(name):
     return leadtime.load(CASES / f"{name}.toml")
+
+
+def rows_of(path):
+    with Path(path).open(encoding="utf-8", newline="") as stream:
+        return list(csv.DictReader(stream))
 
 
 def small(short=0.35, long=0.35, name="long", **keys):

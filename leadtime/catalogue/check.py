@@ -98,13 +98,12 @@ def _second_opinions(chosen: Chosen, pricer: Pricer) -> list[Check]:
         return []
     ours, errors = pricer.only(rows).best(weights[rows]), {}
     for at, row in enumerate(rows):
-        by_an_engine = pricer.by_an_engine(row).batch
+        by_an_engine = pricer.by_an_engine(row, stands_alone=False).batch  # so it gives a proven answer, or none
         try:
-            theirs = by_an_engine.best(weights[[row]], np.array([ANY_ORDER]), True, _SECONDS_FOR_AN_OPINION)
+            theirs = by_an_engine.best(weights[[row]], np.array([ANY_ORDER]), False, _SECONDS_FOR_AN_OPINION)
         except (InputError, SolverFailure):
             continue
-        is_exact = not theirs.is_confined[0] and theirs.advice[0].floor is None
-        if is_exact and not ours.is_confined[at]:
+        if not (theirs.is_confined[0] or ours.is_confined[at]):
             scale = max(_scale(weights[rows], ours)[at], 1e-5 * smallest_amount(pricer.products[row].scenario))
             errors[pricer.products[row].name] = abs(float(theirs.bounds[0] - ours.bounds[at])) / scale
     if not errors:

@@ -49,6 +49,11 @@ class Selection:
     chances: Floats
     point: Floats  # the values of an analyst's own variables
 
+    @staticmethod
+    def certain(choices: Choices) -> "Selection":
+        """For one choice of each product."""
+        return Selection(choices, np.ones(len(choices.product)), np.zeros(0))
+
     @property
     def profit(self) -> float:
         return float(self.chances @ self.choices.figures[:, PROFIT])

@@ -2,7 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -49,9 +49,10 @@ class Planner:
         terms = terms_for(catalogue.shared, links)
         pricer = Pricer(products, terms, workers, clock, stands_alone=not (has_rows or has_budget))
         refusals.require_a_price_on_spend(pricer, links)
-        menus: list[dict[int, float]] = []
+        self._first_menus: list[dict[int, float]] = []
         if has_budget:
-            menus, failures = pricer.first_menus(self._share(_FOR_A_FIRST_LOOK if has_rows else _FOR_THE_MENUS))
+            share = _FOR_A_FIRST_LOOK if has_rows else _FOR_THE_MENUS
+            self._first_menus, failures = pricer.first_menus(self._share(share))
         elif has_rows:
             _, failures = pricer.first_look(self._share(_FOR_A_FIRST_LOOK))
         else:
@@ -63,7 +64,6 @@ class Planner:
         self._require_products(len(products) - len(failures), links)
         self.pricer = pricer.only([row for row in range(len(products)) if row not in failures])
         self._limits = Limits(self.pricer.products, terms, catalogue.shared, links)
-        self._menus = Menus.of(self.pricer.products if has_budget else [], menus)
 
     def _require_products(self, count: int, links: Links | None) -> None:
         for name, _ in links.columns if links else ():
@@ -99,8 +99,12 @@ class Planner:
     def _without_limits(self, side: Side) -> Chosen:
         weights = self.pricer.for_profit
         priced = self._alone or self.pricer.best(weights, with_advice=True)
-        selection = Selection(Choices.of(np.arange(len(weights)), priced, weights), np.ones(len(weights)), np.zeros(0))
+        selection = Selection.certain(Choices.of(np.arange(len(weights)), priced, weights))
         return Chosen(selection, side, float(priced.bounds.sum()), "each product by itself", evaluated=priced)
+
+    @cached_property
+    def _menus(self) -> Menus:
+        return Menus.of(self.pricer.products, self._first_menus)
 
     def _under_a_budget(self, side: Side, relaxed: Relaxed) -> Chosen:
         clock = self._share(_FOR_WHOLE_ORDERS)

@@ -65,10 +65,10 @@ class Pricer:
         for_the_work = min(len(quick), math.ceil(sum(form.usual_answers for form in quick) / _ANSWERS_IN_A_BATCH))
         count = max(math.ceil(len(quick) / _BATCH_SIZE), for_every_core, for_the_work)
         self._quick = [self._member(QuickBatch(quick[first::count]), rows[first::count]) for first in range(count)]
-        self._solved = [self.by_an_engine(row) for row in np.flatnonzero(~self.is_quick).tolist()]
+        self._solved = [self.by_an_engine(row, self.stands_alone) for row in np.flatnonzero(~self.is_quick).tolist()]
 
-    def by_an_engine(self, row: int) -> Member:
-        return self._member(SolvedProduct(self.products[row], self.terms, self.stands_alone), np.array([row]))
+    def by_an_engine(self, row: int, stands_alone: bool) -> Member:
+        return self._member(SolvedProduct(self.products[row], self.terms, stands_alone), np.array([row]))
 
     def _member(self, batch: Batch, rows: Ints) -> Member:
         """Units that a product's real order spares add to its profit, and lower all that it spends."""

@@ -143,7 +143,7 @@ def catalogue_of(
 
 def _require_cycles(scenario: Scenario, shared: tuple[SharedConstraint, ...]) -> None:
     for number, constraint in enumerate(shared, start=1):
-        if constraint.cycle and (scenario.is_infinite or constraint.cycle > scenario.n_cycles):
+        if not scenario.has_cycle_of(constraint):
             raise InputError(f"cycles: shared[{number}] singles out cycle {constraint.cycle}, which it does not have")
 
 

@@ -70,7 +70,7 @@ class Relaxation:
             weights = side.priced(weight * reward, prices).reshape(self._shape)
             priced = self._best_at(weights)
             self._was_confined = bool(priced.is_confined.any())
-            one_each = Selection(Choices.of(products, priced, weights), np.ones(len(products)), np.zeros(0))
+            one_each = Selection.certain(Choices.of(products, priced, weights))
             return float(priced.bounds.sum()), _column(_Policies(one_each, self._was_confined), side, reward)
 
         is_guided = len(side.names) < _MANY_ROWS  # with many, a guess at the prices costs more than it saves

@@ -118,7 +118,7 @@ def best_within_budget(
     known = known._replace(weights=for_profit[known.product])
     losses = menus.losses(menus.value - relaxed.prices[-1] * menus.spend)
     allowance = _CLOSE_ENOUGH * (abs(relaxed.bound) + float(menus.best(for_profit).figures[:, SPEND].sum()))
-    best = Selection(menus.choices(menus.cheapest, for_profit), np.ones(len(for_profit)), np.zeros(0))
+    best = Selection.certain(menus.choices(menus.cheapest, for_profit))
     bound = relaxed.bound
     for rows, least_left_out in _growing_cores(losses, len(for_profit)):
         clock.report(f"choosing whole orders: none earn over {bound:,.2f}")

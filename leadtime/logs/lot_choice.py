@@ -41,6 +41,8 @@ def _fitted_to_limits(wanted: int, finest: int, scenario: Scenario) -> int:
     """Small enough that the tightest limit holds a few lots; and near that, the one that rounds the limits least."""
     capacities = [] if scenario.capacity is None else np.atleast_1d(scenario.capacity).tolist()
     ceilings = [limit for limit in {*capacities, scenario.max_stock} if limit]
+    if not ceilings and not scenario.min_order:
+        return wanted
     largest = max(finest, min([wanted, *(limit // _FEWEST_LOTS_IN_A_LIMIT for limit in ceilings)]))
 
     def rounding(lot: int) -> float:

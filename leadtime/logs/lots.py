@@ -92,7 +92,7 @@ def _opening_in_lots(scenario: Scenario, lot: int) -> _Opening:
 
     A shortfall is rounded up, so the model orders for some promises that do not exist. The real order spares those.
     """
-    at_once = scenario.initial_stock + sum(scenario.initial_on_order[:1]) - sum(scenario.initial_promised[:1])
+    at_once = scenario.opening.spare_by(1)
     stock = round(at_once / lot) if at_once >= 0 else at_once // lot
     on_order = [round(units / lot) for units in scenario.initial_on_order[1:]]
     tables = {

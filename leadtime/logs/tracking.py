@@ -83,10 +83,9 @@ def _faded(amounts: Floats, half_life: float) -> Floats:
 
 def _best_half_lives(counts: Floats, exposure: Floats, borrows: bool) -> Floats:
     plain = _likelihood(counts, exposure, math.inf)
-    others = np.count_nonzero(np.cumsum(counts, axis=1), axis=0) - 1
-    heard = (
-        _BORROWED_SERIES / np.maximum(others, _BORROWED_SERIES) / (1 + (np.cumsum(counts, axis=1) / _FEW_ORDERS) ** 2)
-    )
+    orders_so_far = np.cumsum(counts, axis=1)
+    others = np.count_nonzero(orders_so_far, axis=0) - 1
+    heard = _BORROWED_SERIES / np.maximum(others, _BORROWED_SERIES) / (1 + (orders_so_far / _FEW_ORDERS) ** 2)
     best, best_evidence = np.full(counts.shape, math.inf), np.full(counts.shape, _CLEAR_EVIDENCE)
     for half_life in _HALF_LIVES[:-1]:
         evidence = _likelihood(counts, exposure, half_life) - plain

@@ -294,10 +294,14 @@ class Scenario(Section):
             cause = f"{self.peak_factor:g} makes the probabilities in period {totals.argmax() + 1} sum to {busiest:.9g}"
             raise FieldError("demand_factor", f"{cause}, past 1; use more periods with lower probabilities")
 
+    def has_cycle_of(self, constraint: Constraint) -> bool:
+        """False if the constraint singles out a cycle that does not exist here, or one of infinitely many."""
+        return not constraint.cycle or (not self.is_infinite and constraint.cycle <= self.n_cycles)
+
     def _check_constraints(self) -> None:
         for key, constraints in (("constraints", self.constraints), ("shared", self.shared)):
             for index, constraint in enumerate(constraints, start=1):
-                if constraint.cycle and (self.is_infinite or constraint.cycle > self.n_cycles):
+                if not self.has_cycle_of(constraint):
                     raise FieldError(f"{key}[{index}].cycle", f"there is no cycle {constraint.cycle} to single out")
                 if constraint.customer is not None:
                     self.class_index(constraint.customer, f"{key}[{index}].class")

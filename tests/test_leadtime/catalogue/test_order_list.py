@@ -1,6 +1,5 @@
 """From a table of products to an order list: failures, files and workers."""
 
-import csv
 import os
 import signal
 import sys
@@ -8,16 +7,11 @@ import zipfile
 from pathlib import Path
 
 import pytest
-from support import CASES, EXAMPLES, EXPECTED, shop
+from support import CASES, EXAMPLES, EXPECTED, rows_of, shop
 
 import leadtime
 
 SHOP = [EXAMPLES / "shop.toml", "--products"]
-
-
-def rows_of(path):
-    with Path(path).open(encoding="utf-8-sig", newline="") as stream:
-        return list(csv.DictReader(stream))
 
 
 def test_each_product_is_what_solve_gives_it():

@@ -1,6 +1,5 @@
 """Sweeps, and stopping long jobs."""
 
-import csv
 import os
 import signal
 import subprocess
@@ -10,23 +9,18 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
-from support import CASES, EXAMPLES, PAPER, small
+from support import CASES, EXAMPLES, PAPER, rows_of, small
 
 import leadtime
 
 posix_only = pytest.mark.skipif(os.name != "posix", reason="sends POSIX signals")
 
 
-def read(path):
-    with open(path, encoding="utf-8", newline="") as stream:
-        return list(csv.DictReader(stream))
-
-
 @pytest.mark.slow
 def test_a_grid_on_all_cores(cli):
     found = cli.json("sweep", PAPER, "--grid", "holding=30:70:40", "--grid", "long.price=95,90", "--out", "out.csv")
     assert found["counts"] == {"proven": 4}
-    assert [float(row["profit"]) for row in read("out.csv")[::2]] == pytest.approx([326.86598, 319.798285])
+    assert [float(row["profit"]) for row in rows_of("out.csv")[::2]] == pytest.approx([326.86598, 319.798285])
     assert not Path("out.csv.partial").exists()
 
 
@@ -36,7 +30,7 @@ def test_a_table_keeps_going_past_bad_rows(cli):
     scenario = small(capacity=5, constraints=[{"measure": "fill_rate", "min": 0.5}])
     leadtime.save(scenario, "s.toml")
     cli("sweep", "s.toml", "--table", "t.csv", "--out", "out.csv", status=1)
-    rows = read("out.csv")
+    rows = rows_of("out.csv")
     assert [row["status"] for row in rows] == ["proven", "error", "error", "infeasible"]
     assert rows[0]["product"] == "'=A1"
     assert "below purchase" in rows[1]["message"]
@@ -69,7 +63,7 @@ def test_a_dask_cluster_on_loopback(cli):
 
     with LocalCluster(host="127.0.0.1", n_workers=1, dashboard_address="127.0.0.1:0", silence_logs=50) as cluster:
         cli("sweep", PAPER, "--grid", "holding=30,70", "--out", "o.csv", "--scheduler", cluster.scheduler_address)
-    assert [float(row["profit"]) for row in read("o.csv")] == pytest.approx([326.86598, 319.798285])
+    assert [float(row["profit"]) for row in rows_of("o.csv")] == pytest.approx([326.86598, 319.798285])
 
 
 def start(*arguments):
@@ -97,7 +91,7 @@ def test_a_killed_sweep_resumes(cli):
     with journal.open("a") as stream:
         stream.write('\n["torn')
     assert 2 <= cli.json(*arguments)["resumed"] < 40
-    assert float(read("out.csv")[-1]["profit"]) == pytest.approx(319.798285)
+    assert float(rows_of("out.csv")[-1]["profit"]) == pytest.approx(319.798285)
 
 
 @pytest.mark.slow
