@@ -48,8 +48,8 @@ from .scenario.choice import Choice as Choice
 from .scenario.choice import Willingness as Willingness
 from .scenario.constraints import Constraint as Constraint
 from .scenario.constraints import SharedConstraint as SharedConstraint
+from .scenario.customers import CustomerClass as CustomerClass
 from .scenario.schema import Costs as Costs
-from .scenario.schema import CustomerClass as CustomerClass
 from .scenario.schema import Scenario as Scenario
 from .solving.custom import add_measure as add_measure
 from .solving.custom import build as build

@@ -157,7 +157,7 @@ def _checked(weights: Mapping[str, Any]) -> dict[str, float]:
 def on_a_grid(product: Product) -> Product:
     """With its periods chosen, if its demand is given as rates."""
     scenario = product.scenario
-    if not scenario.needs_grid:
+    if not (scenario.needs_grid or scenario.is_pooled):
         return product
     periods = coarsest_grid(scenario, GRID_FINENESS)
     if periods > MAX_PERIODS:

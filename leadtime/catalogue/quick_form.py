@@ -143,7 +143,7 @@ def demands_of(forms: Sequence[QuickForm]) -> Demands:
         customer=np.array(customers, dtype=np.int64),
         size=np.array(sizes, dtype=np.int64),
         share=np.array(shares, dtype=np.float64),
-        can_wait=np.array([[customer.lead_time > 0 for customer in scenario.classes] for scenario in scenarios]),
+        can_wait=np.array([[customer.latest_start > 0 for customer in scenario.classes] for scenario in scenarios]),
         splits=np.array([scenario.split_orders for scenario in scenarios]),
         may_decline=np.array([scenario.allow_reject for scenario in scenarios]),
         promised_later=np.array([scenario.opening.promised_later for scenario in scenarios], dtype=np.int64),

@@ -104,7 +104,12 @@ class Engine(ABC):
 
     @classmethod
     def accepts(cls, problem: Problem, options: Options) -> bool:
-        return not cls.unsupported(problem, options)
+        return cls.is_made_for(problem) and not cls.unsupported(problem, options)
+
+    @classmethod
+    def is_made_for(cls, problem: Problem) -> bool:
+        """False where a special engine has nothing to do with the problem. No refusal names it then."""
+        return True
 
     @classmethod
     @abstractmethod

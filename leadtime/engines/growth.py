@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dp.arrays import Floats, Ints
+from leadtime.model.backlog import deepest_position
 from leadtime.scenario.schema import Scenario
 
 _TILTS = np.geomspace(1e-3, 30, 60)
@@ -47,7 +48,7 @@ def promise_bounds(scenario: Scenario, tail: float, knots: int = 200, factor: fl
     """
     periods, ahead = scenario.n_periods, scenario.longest_lead_time
     elapsed = np.unique(np.linspace(0, periods, knots + 1).round().astype(np.int64))
-    waits = np.array([customer.lead_time for customer in scenario.classes]) > np.arange(ahead)[:, None]
+    waits = np.array([customer.latest_start for customer in scenario.classes]) > np.arange(ahead)[:, None]
     largest = np.array([max(customer.size_chances) for customer in scenario.classes])
     certain = _with_history(elapsed[:, None] * (waits * largest).max(axis=1, initial=0), scenario)
     from_before = np.array([opening_promises(scenario, cycle) for cycle in range(len(certain))])[:, None, :]
@@ -120,6 +121,18 @@ def extent_of(scenario: Scenario, bounds: PromiseBounds, limits: Sequence[int], 
     history = np.minimum(np.arange(len(tops)), len(counts) - 1)
     rows, at_close = np.trapezoid(counts, bounds.elapsed)[history], counts[history, -1] * (tops + 1)
     return Extent(float(rows.sum()), float(rows @ (tops + 1)), float(at_close.max()), float(at_close.sum()))
+
+
+def backlog_sizes(scenario: Scenario, floor: int | None) -> float:
+    """About how many sizes the backlog can have in one period; 1 without backorders."""
+    if not scenario.has_backorders:
+        return 1.0
+    (largest,) = (max(customer.size_chances) for customer in scenario.classes if customer.backorders)
+    per_cycle = scenario.n_periods * largest
+    so_far = math.inf if scenario.is_infinite else scenario.n_cycles * per_cycle / 2
+    if floor is None:
+        return 1 + so_far
+    return 1 + min(so_far, scenario.supplier_lead_time * per_cycle - min(0, deepest_position(scenario, floor)))
 
 
 def demand_moments(scenario: Scenario, factor: float = 1.0) -> tuple[Floats, Floats]:

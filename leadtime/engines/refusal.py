@@ -34,7 +34,8 @@ _WAYS_AROUND = {
 
 def refusal(problem: Problem, options: Options, exact_only: bool = False) -> InputError:
     """Names the features that keep the engines for large models away, if there are any, and else the size."""
-    engines = [engine for engine in table.all_engines() if engine.is_exact or not exact_only]
+    engines = [engine for engine in table.all_engines() if engine.is_made_for(problem)]
+    engines = [engine for engine in engines if engine.is_exact or not exact_only]
     unsupported = {engine: engine.unsupported(problem, options) for engine in engines}
     if all(unsupported.values()):
         fewest = min(unsupported.values(), key=len)
@@ -43,15 +44,15 @@ def refusal(problem: Problem, options: Options, exact_only: bool = False) -> Inp
     for engine in engines:
         if engine.is_for_large_models and unsupported[engine]:
             kept_away.setdefault(in_words(unsupported[engine]), []).append(engine.title)
-    size = _size_in_words(problem.scenario)
+    size, key = _size_in_words(problem.scenario), "rate" if problem.scenario.is_pooled else "periods"
     if kept_away:
         (features, titles), *others = ((words, " or ".join(titles)) for words, titles in kept_away.items())
         also = "".join(f" (nor {words} by {title})" for words, title in others)
         cause = f"{features}: not supported by {titles}{also}, and {size} are past the limit of the other methods"
     elif exact_only:
-        cause = f"periods: {size} are past the limit for an exact solution"
+        cause = f"{key}: {size} are past the limit for an exact solution"
     else:
-        cause = f"periods: {size} are past the limit"
+        cause = f"{key}: {size} are past the limit"
     advice = _smaller_sizes(problem, options, exact_only)
     if way := _way_at_this_size(problem, options, exact_only):
         advice += f"; or, at this size, {way}"
@@ -81,6 +82,8 @@ def _rounded(orders: float, digits: int) -> str:
 
 def _size_in_words(scenario: Scenario) -> str:
     cycles = "infinite cycles" if scenario.is_infinite else counted(scenario.n_cycles, "cycle")
+    if scenario.is_pooled:
+        return f"{_rounded(scenario.classes[0].orders_per_cycle, 4)} orders a cycle over {cycles}"
     return f"{scenario.n_periods:,} periods ({_rounded(scenario.arrivals.sum(), 4)} orders a cycle) over {cycles}"
 
 
@@ -95,8 +98,21 @@ def _smaller_sizes(problem: Problem, options: Options, exact_only: bool) -> str:
         if cycles:
             sizes.append(counted(cycles, "cycle"))
     if not sizes:
-        return "shorten the longest lead_time, or lower max_stock and initial_stock"
+        return _levers(scenario)
     return f"{' or '.join(sizes)} would fit, so count stock and orders in larger lots"
+
+
+def _levers(scenario: Scenario) -> str:
+    """Names only the keys that are set."""
+    is_set = {
+        "shorten the longest lead_time": scenario.longest_lead_time > 1,
+        "shorten supplier_lead_time": scenario.supplier_lead_time > 0,
+        "lower initial_stock": scenario.initial_stock > 0,
+        "lower max_stock": scenario.max_stock is not None,
+    }
+    if scenario.has_backorders and len(scenario.classes) == 1 and scenario.largest_size > 1 and not scenario.splits:
+        is_set["set split_orders, so that the position is all the state"] = True
+    return ", or ".join(["count stock and orders in larger lots", *(lever for lever in is_set if is_set[lever])])
 
 
 def _shorter(problem: Problem, periods: int) -> Problem:

@@ -7,6 +7,8 @@ from dataclasses import dataclass
 from dp.errors import InputError
 from leadtime.engines.engine import MOST_MEGABYTES, MOST_SECONDS, Cost, Engine
 from leadtime.engines.fluid.engine import FluidEngine
+from leadtime.engines.pipeline.engine import PipelineEngine
+from leadtime.engines.position.engine import PositionEngine
 from leadtime.engines.reduction.as_mdp import ReducedMDPEngine
 from leadtime.engines.reduction.engine import ReductionEngine
 from leadtime.engines.stored.engine import StoredEngine
@@ -57,10 +59,13 @@ class Row:
 # The first row that applies, and whose limits hold the engine's estimate, answers. Stronger proofs come first.
 # A small limit on memory is no shortage: it marks the size up to which that row is the quick way.
 ENGINES = (
+    Row(PositionEngine, seconds=MOST_SECONDS),
     Row(StoredEngine, megabytes=0.8, when=_wants_plain_lp),  # so small that HiGHS solves it from a cold start
     Row(ReducedMDPEngine, megabytes=REDUCED_LP_MEGABYTES, when=_wants_lp),
     Row(ReductionEngine, seconds=100),
     Row(ReducedMDPEngine),
+    Row(StoredEngine, megabytes=5, when=_wants_lp),
+    Row(PipelineEngine, seconds=MOST_SECONDS),
     Row(StoredEngine, megabytes=53),  # quicker than loading the swept engine's compiled loops
     Row(StoredEngine, megabytes=FULL_LP_MEGABYTES, when=_wants_finite_lp),
     Row(StoredEngine, when=_wants_full_model),

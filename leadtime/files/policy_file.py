@@ -90,6 +90,7 @@ def save_policy(solution: Solution, path: PathLike) -> None:
         "watched": problem.watched,
         "dynamics": problem.dynamics and problem.dynamics.__name__,
         "own_state": dict(solution._dynamics.own_state),
+        "position_floor": solution.stock_range.floor,
     }
     arrays = _form(form).pack(solution.plan)
     text = json.dumps(header, default=lambda number: number.item())
@@ -157,7 +158,8 @@ def _policy(data: Any, arrays: Arrays, kind: type[Dynamics] | None) -> SavedPoli
         kind = type("Listed", (Dynamics,), {"own_state": header.own_state}) if header.own_state else Dynamics
     elif kind is None:
         raise InputError(f"dynamics: it was solved with {header.dynamics}; pass that class to load_policy")
-    rules = kind.up_to(header.stock_limits, scenario, header.imposed_order_up_to, header.edited, tuple(header.watched))
+    limits, watched = header.stock_limits, tuple(header.watched)
+    rules = kind.up_to(limits, scenario, header.imposed_order_up_to, header.edited, watched, header.position_floor)
     plan = _form(header.form).unpack(arrays, rules)
     if header.form == "listed" and header.dynamics is None and not scenario.has_new_rules:
         _form(header.form).require_standard_decisions(plan, rules)

@@ -15,9 +15,12 @@ FORMS = {
     "listed": "leadtime.engines.stored.saved",
     "swept": "leadtime.engines.swept.saved",
     "protection": "leadtime.engines.fluid.saved",
+    "position": "leadtime.engines.position.saved",
+    "pipeline": "leadtime.engines.pipeline.saved",
 }
 
 Units = Annotated[int, Field(ge=0, le=MOST_UNITS)]
+Position = Annotated[int, Field(ge=-MOST_UNITS, le=MOST_UNITS)]
 
 
 class Header(BaseModel):
@@ -28,7 +31,7 @@ class Header(BaseModel):
     form: str
     scenario: dict[str, Any]
     profit: float
-    order_up_to: Units
+    order_up_to: Position
     proven: bool
     verdict: str
     levels: dict[str, list[Units]] | None  # the commitment levels, if they give every answer to an order
@@ -38,6 +41,7 @@ class Header(BaseModel):
     watched: list[Units | None]
     dynamics: str | None
     own_state: dict[str, Units]
+    position_floor: Position | None = None  # with backorders
 
 
 def read_header(data: Any) -> tuple[Header, Scenario]:

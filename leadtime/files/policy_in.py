@@ -42,7 +42,7 @@ def _rows(table: Table) -> tuple[list[Row], NumberReader]:
 def last_period(table: Table) -> int:
     period = table.column("period", "t")
     rows, numbers = _rows(table)
-    return max([2, *(numbers.whole(row, period, 0, MAX_PERIODS) for row in rows)])
+    return max([1, *(numbers.whole(row, period, 0, MAX_PERIODS) for row in rows)])
 
 
 def read_levels(table: Table, scenario: Scenario) -> tuple[dict[str, list[int]], int | None]:

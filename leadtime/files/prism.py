@@ -103,7 +103,7 @@ def inventory_prism(scenario: Scenario) -> str:
         updates.append(f"(o'={number})")
         takings.append("0")
         add(f"deliver_{number}", f"o={number} & {guards[0]}", f"{onward} & (n'=n-{size})", delivery)
-        for due in promised[: customer.lead_time]:
+        for due in promised[: customer.latest_start]:
             guards.append(covered("n", [f"{m}+{size}" if m == due else m for m in promised]))
             update = f"{onward} & ({due}'={due}+{size})"
             add(f"promise_{due}_{number}", f"o={number} & {guards[-1]}", update, f"{price} - {held}*n")

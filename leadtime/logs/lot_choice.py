@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from dp.arrays import Ints
-from leadtime.scenario.schema import MAX_ORDER_SIZE, Scenario
+from leadtime.scenario.customers import MAX_ORDER_SIZE
+from leadtime.scenario.schema import Scenario
 
 # A busy cycle's demand is about so many lots. Each cycle more multiplies the work, so several cycles get fewer.
 _LOTS_IN_ONE_CYCLE, _LOTS_IN_SEVERAL = 50, 25

@@ -12,7 +12,7 @@ from leadtime.disk.naming import PathLike, about
 from leadtime.logs.log_warnings import gap_warnings, name_warnings, row_warnings, stray, telling_columns
 from leadtime.logs.order_log import ALL_ORDERS, LogFormat, OrderLog
 from leadtime.logs.sheet import Column, Sheet
-from leadtime.scenario.schema import MAX_ORDER_SIZE
+from leadtime.scenario.customers import MAX_ORDER_SIZE
 from leadtime.tables.dates import DAY, read_dates
 from leadtime.tables.frame import frame_table, is_frame
 from leadtime.tables.numbers import AmbiguousNumber, NumberReader

@@ -89,7 +89,7 @@ class Stall:
         self.asked += left
         while left:
             spare = self._spare_by_start()
-            room = [min(spare[ahead:], default=left) for ahead in range(customer.lead_time + 1)]
+            room = [min(spare[ahead:], default=left) for ahead in range(customer.latest_start + 1)]
             least = 1 if self.scenario.split_orders else left
             possible = [ahead for ahead, units in enumerate(room) if units >= least]
             if not possible:

@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from dp.arrays import Floats, Ints
+from leadtime.model.backlog import deepest_position
 from leadtime.model.hook_checks import check_hooks
 from leadtime.model.replenishing import Replenishing, check_first_order
 from leadtime.model.selling import Selling
@@ -68,11 +69,14 @@ class Dynamics(Replenishing, Selling):
         StateLayout.__init__(self, scenario, ahead, self.watched or watched_by(scenario))
         self.order_up_to = order_up_to
         self.limits = self.limits or stock_limits(scenario, edited=edited)
+        if self.position_floor is not None:
+            self.deepest_position = deepest_position(scenario, self.position_floor)
         if order_up_to is not None:
             check_first_order(scenario, order_up_to)
 
     def _cover(self, state_range: StateRange) -> None:
         self.limits, self.watched = list(state_range.limits), state_range.watched
+        self.position_floor = state_range.floor
 
     @classmethod
     def up_to(
@@ -82,13 +86,17 @@ class Dynamics(Replenishing, Selling):
         order_up_to: int | None,
         edited: bool,
         watched: Watched | None = None,
+        floor: int | None = None,
     ) -> Self:
         """With these stock limits, which a subclass's ``__init__`` can read or change."""
-        return cls(scenario, order_up_to, edited=edited, state_range=StateRange(tuple(limits), watched or ()))
+        state_range = StateRange(tuple(limits), watched or (), floor)
+        return cls(scenario, order_up_to, edited=edited, state_range=state_range)
 
     def close(self, cycle: int, states: Ints) -> Floats:
         """The cash at a cycle's end."""
-        return -self.costs.holding * states[:, 0]
+        waiting = self.scenario.backlog_cost * self.units_backordered(states).sum(axis=1)
+        cash: Floats = -self.costs.holding * states[:, 0] - waiting
+        return cash
 
     def carry_over(self, cycle: int, states: Ints) -> list[tuple[float | Floats, Ints]]:
         """(probability, states) for each way in which the cycle's last states reach the next cycle."""

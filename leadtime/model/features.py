@@ -13,8 +13,9 @@ from leadtime.model.goal import Goal
 from leadtime.model.money import typical_amount
 from leadtime.model.options import Options
 from leadtime.model.state_layout import StateLayout
-from leadtime.scenario.rules import rules_of
-from leadtime.scenario.schema import Costs, CustomerClass, Scenario
+from leadtime.scenario.customers import CustomerClass
+from leadtime.scenario.rules import BACKORDERS, rules_of
+from leadtime.scenario.schema import Costs, Scenario
 
 Features = frozenset[str]
 Subject = TypeVar("Subject")
@@ -39,7 +40,7 @@ _OF_A_SCENARIO: dict[str, Feature[Scenario]] = {
     "infinite_cycles": Feature("infinite cycles", lambda scenario: scenario.is_infinite),
     "capacity_list": Feature("a capacity for each cycle", lambda scenario: isinstance(scenario.capacity, tuple)),
     "whole_orders": Feature(
-        "orders of several units", lambda scenario: scenario.largest_size > 1 and not scenario.split_orders
+        "orders of several units", lambda scenario: scenario.largest_size > 1 and not scenario.splits
     ),
     "batches_over_cycles": Feature(
         "a fee, minimum or packs over several cycles",
@@ -88,6 +89,7 @@ _HOOKS = [
 # Every feature, with its words, in the order in which they are listed to users.
 WORDS: dict[str, str] = {
     **{key: rule.words for section in (Scenario, Costs, CustomerClass) for key, rule in rules_of(section).items()},
+    "backorders": BACKORDERS.words,
     **{name: feature.words for name, feature in _OF_A_SCENARIO.items()},
     **{name: feature.words for name, feature in _OF_A_GOAL.items()},
     "average_without_exception": "a long-run average that allows no exception",

@@ -11,11 +11,11 @@ _ORDINARY = 100
 
 
 def _amounts(scenario: Scenario) -> list[float]:
-    """The size of every price and cost other than 0."""
+    """The size of every price and cost other than 0; or 1, if there is none."""
     figures = [abs(value) for value in vars(scenario.costs).values()]
     for customer in scenario.classes:
         figures += [customer.price, customer.lost_cost, customer.waiting_cost]
-    return [figure for figure in figures if figure > 0]
+    return [figure for figure in figures if figure > 0] or [1.0]
 
 
 def smallest_amount(scenario: Scenario) -> float:
@@ -36,7 +36,7 @@ def tie_tolerance(scenario: Scenario) -> float:
     # Where an order brings nothing, the smallest cost may be all that its answer is about.
     has_free_orders = any(customer.price == 0 for customer in scenario.classes)
     least = smallest_amount(scenario) if has_free_orders else typical_amount(scenario)
-    return 1e-11 * min(largest, _ORDINARY * least)
+    return 1e-11 * min(largest or least, _ORDINARY * least)
 
 
 def negligible(chance: float, scenario: Scenario) -> float:

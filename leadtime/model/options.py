@@ -38,6 +38,7 @@ class Options:
     reachable_only: bool = False  # without the opening stocks that only serve to read levels
     find_kinks: bool = True  # False where nobody will read the shadow prices
     may_reduce: bool = True  # False: the plan is for use on another problem, which has no reduction
+    keeps_periods: bool = False  # rates get a grid in any case, since what follows may depend on the time in a cycle
     bounds_if_late: bool = False  # a bounded answer will do where the time is too short for an exact one
 
     def __post_init__(self) -> None:

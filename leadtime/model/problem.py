@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Any, Protocol, TypeAlias, overload
 
 from dp.errors import InputError
+from leadtime.model.backlog import needs_a_floor
 from leadtime.model.continuous_time import ContinuousTime, Discretisation
 from leadtime.model.dynamics import Dynamics
 from leadtime.model.features import Features, dynamics_features, goal_features, scenario_features
@@ -95,7 +96,9 @@ class Problem:
     @property
     def needs_ranging(self) -> bool:
         """Whether demand alone does not say how much stock to consider."""
-        return self.has_goal or not self.has_built_in_rules or not has_known_limit(self.scenario)
+        if self.has_goal or not self.has_built_in_rules:
+            return True
+        return not has_known_limit(self.scenario) or needs_a_floor(self.scenario)
 
     @cached_property
     def watched(self) -> Watched:
@@ -118,6 +121,8 @@ class Problem:
 
     def with_rates(self) -> "Problem":
         """As the user stated it. A changed problem needs a grid and a correction of its own."""
+        if self.scenario.is_pooled:
+            return replace(self, scenario=self.scenario.with_pooling(False))
         if self.grid is None:
             return self
         if self.edits is not None and self.edits.needs_labels:
@@ -182,6 +187,8 @@ def _problem_behind(source: Problem | HasProblem | BuiltModel) -> Problem:
 
 def structure_of(scenario: Scenario) -> list[Any]:
     """What decides the model's states and actions."""
+    if scenario.is_pooled:  # its sizes follow the rate
+        scenario = scenario.with_pooling(False)
     periods = None if scenario.needs_grid else scenario.n_periods
     classes = [(customer.name, customer.lead_time, set(customer.size_chances)) for customer in scenario.classes]
     rules = []

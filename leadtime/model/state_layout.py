@@ -11,6 +11,7 @@ from leadtime.model.state_range import Watched
 from leadtime.scenario.opening import Opening
 from leadtime.scenario.schema import Scenario
 
+BACKLOG = "backlog"  # the name of its column
 # By overriding these, a subclass asks that purchase_spend count units rather than cash.
 _ONLY_IF_OVERRIDDEN = {"bought_on_ordering", "bought_on_closing"}
 
@@ -18,8 +19,8 @@ _ONLY_IF_OVERRIDDEN = {"bought_on_ordering", "bought_on_closing"}
 class StateLayout:
     """A row of ``states`` has the stock on hand, and then the units promised for each coming cycle start.
 
-    Any further columns follow: the units on order, whether a watched class has missed a unit in this cycle, and
-    the ``own_state`` of a subclass.
+    Any further columns follow: the units on order, the backlog, whether a watched class has missed a unit in this
+    cycle, and the ``own_state`` of a subclass.
     """
 
     # Names of further whole numbers from 0 up, each with its value at the start.
@@ -32,9 +33,12 @@ class StateLayout:
         self.delay = scenario.supplier_lead_time
         on_order = [f"on_order_{start + 1}" for start in range(self.delay)]
         missed = ["missed" if at is None else f"missed_{scenario.classes[at].name}" for at in watched]
-        self.more_names = (*on_order, *missed, *self.own_state)
+        backlog = [BACKLOG] if scenario.has_backorders else []
+        if backlog and BACKLOG in self.own_state:
+            raise InputError(f"dynamics: own_state cannot have the name {BACKLOG!r}, which the backorders use")
+        self.more_names = (*on_order, *backlog, *missed, *self.own_state)
         self.width = 1 + ahead + len(self.more_names)
-        first_missed = 1 + ahead + self.delay
+        first_missed = 1 + ahead + self.delay + len(backlog)
         self.missed_columns = slice(first_missed, first_missed + len(missed))
 
     def overrides(self, *methods: str) -> bool:
@@ -58,9 +62,14 @@ class StateLayout:
         """The units that arrive at each coming cycle start."""
         return states[:, 1 + self.ahead : 1 + self.ahead + self.delay]
 
+    def units_backordered(self, states: Ints) -> Ints:
+        """The backlog as one column; or no column, if no class has backorders."""
+        return states[:, 1 + self.ahead + self.delay : self.missed_columns.start]
+
     def position(self, states: Ints) -> Ints:
-        """Stock and units on order, less all promises."""
-        position: Ints = states[:, 0] + self.on_order(states).sum(axis=1) - self.promised(states).sum(axis=1)
+        """Stock and units on order, less all promises and the backlog."""
+        owed = self.promised(states).sum(axis=1) + self.units_backordered(states).sum(axis=1)
+        position: Ints = states[:, 0] + self.on_order(states).sum(axis=1) - owed
         return position
 
     def starting(self, *stocks: int) -> Ints:
@@ -83,16 +92,19 @@ class StateLayout:
         """Whether every promise can still be kept, from the stock, the units on order and the largest orders."""
         if cycle is None and isinstance(self.scenario.capacity, tuple):
             raise InputError("dynamics: coverable needs its argument cycle when the capacity is a list")
-        spare = states[:, 0]
-        covered: Bools = spare >= 0
+        return self._free_stock(states, cycle or 0) >= 0
+
+    def _free_stock(self, states: Ints, cycle: int) -> Ints:
+        """The stock that no promise needs. It is negative if one cannot be kept."""
+        free = spare = states[:, 0]
         for start in range(1, self.ahead + 1):
             is_ordered = start <= self.delay
-            most = self.scenario.largest_order((cycle or 0) + start - self.delay) if not is_ordered else 0
+            most = self.scenario.largest_order(cycle + start - self.delay) if not is_ordered else 0
             if most is None:
                 break
             spare = spare + ((self.on_order(states)[:, start - 1] if is_ordered else most) - states[:, start])
-            covered &= spare >= 0
-        return covered
+            free = np.minimum(free, spare)
+        return free
 
     def covers(self, cycle: int, states: Ints) -> Bools:
         """``coverable``, which a subclass may have written without the cycle."""

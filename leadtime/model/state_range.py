@@ -12,6 +12,7 @@ Watched = tuple[int | None, ...]
 class StateRange:
     limits: tuple[int, ...]  # per cycle, the most stock to consider
     watched: Watched
+    floor: int | None = None  # with backorders, the position to order up to at least; see backlog.py
 
 
 def watched_by(scenario: Scenario) -> Watched:

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from leadtime.model.batches import room_for_a_batch
+from leadtime.model.cycle_demand import spread_and_mean
 from leadtime.model.money import negligible
 from leadtime.scenario.schema import Scenario
 
@@ -17,22 +18,14 @@ SPARE_UNITS = 2
 def demand_ceiling(scenario: Scenario, certain: bool = False) -> int:
     """The most units that a cycle can ask for, or Bernstein's bound on them if that is lower and will do."""
     arrivals = scenario.arrivals_in(None)
-    sizes = [customer.size_chances for customer in scenario.classes]
-    largest = [max(chances) for chances in sizes]
+    largest = [max(customer.size_chances) for customer in scenario.classes]
     most = int(np.where(arrivals > 0, np.array(largest)[:, None], 0).max(axis=0).sum())
     if certain:
         return most
-    per_order = [[sum(size**power * p for size, p in chances.items()) for chances in sizes] for power in (1, 2)]
-    mean, square = per_order @ arrivals  # of each period's units
-    variance = max(0.0, float(square.sum() - mean @ mean))
+    spread, mean = spread_and_mean(scenario)
     log_odds = -math.log(negligible(TAIL, scenario))
     reach = max(largest) * log_odds / 3
-    return min(most, math.ceil(mean.sum() + reach + math.sqrt(reach**2 + 2 * variance * log_odds)))
-
-
-def _mean_demand(scenario: Scenario) -> float:
-    orders = scenario.arrivals_in(None).sum(axis=1)
-    return float(orders @ [customer.mean_size for customer in scenario.classes])
+    return min(most, math.ceil(mean + reach + math.sqrt(reach**2 + 2 * spread**2 * log_odds)))
 
 
 def buys_ahead(scenario: Scenario) -> bool:
@@ -72,7 +65,7 @@ def stock_limits(scenario: Scenario, *, edited: bool = False, certain: bool = Fa
         if constraint.min is not None and constraint.traits.grows_with_stock and per_unit:
             spare += max(0, math.ceil(constraint.min / per_unit))
     if scenario.is_infinite:
-        spare += math.ceil(room_for_a_batch(scenario, _mean_demand(scenario)))
+        spare += math.ceil(room_for_a_batch(scenario, spread_and_mean(scenario)[1]))
     ceiling, lasting = demand_ceiling(scenario, certain), cycles_to_last(scenario, edited or buys_ahead(scenario))
     limits = [ceiling * cycles + spare + scenario.smallest_order - 1 for cycles in lasting]
     return limits if scenario.max_stock is None else [min(limit, scenario.max_stock) for limit in limits]

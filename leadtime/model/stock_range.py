@@ -1,11 +1,12 @@
 """The stock that a model considers, and what a unit beyond it would do."""
 
 import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from dp.arrays import Floats
+from leadtime.model.backlog import first_positions, needs_a_floor
 from leadtime.model.dynamics import Dynamics
 from leadtime.model.features import features
 from leadtime.model.goal import Goal, Term
@@ -21,7 +22,7 @@ _ANY_STOCK = 10**9
 _RULES_FOR_SPARE_UNITS = features(
     *("capacity", "max_stock", "allow_reject", "demand_factor", "split_orders"),
     *("min_order", "pack_size", "order_fee", "holding_per_period", "lost_cost", "waiting_cost"),
-    *("initial_promised", "initial_on_order"),
+    *("initial_promised", "initial_on_order", "backorders"),
 )
 
 
@@ -30,17 +31,22 @@ class StockRange:
     """Per cycle, the highest stock to order up to.
 
     ``ahead``: each limit exceeds the demand of the rest of the horizon, and not only that of its own cycle.
+    ``floor``: with backorders, the position to order up to at least; see backlog.py.
     """
 
     limits: tuple[int, ...]
     ahead: bool
+    floor: int | None = None
 
     @staticmethod
     def first(problem: Problem, certain: bool = False) -> "StockRange":
         """The range to try first. With ``certain`` it ignores no demand, however improbable."""
         scenario = problem.scenario
         if problem.edits is not None and problem.edits.layout is not None:
-            return StockRange(tuple(problem.edits.layout.dynamics.limits), True)
+            built = problem.edits.layout.dynamics
+            return StockRange(tuple(built.limits), True, built.position_floor)
+        if needs_a_floor(scenario):
+            return StockRange.with_a_floor(scenario)
         certain = certain or (problem.has_goal and problem.goal.allows_no_exception)
         is_changed = problem.is_edited or not problem.has_built_in_rules
         limits = stock_limits(scenario, edited=is_changed, certain=certain)
@@ -51,23 +57,39 @@ class StockRange:
             )
         return StockRange(tuple(limits), is_changed or buys_ahead(scenario) or scenario.cycles == 1)
 
+    @staticmethod
+    def with_a_floor(scenario: Scenario) -> "StockRange":
+        floor, top = first_positions(scenario)
+        if scenario.max_stock is not None:
+            top = min(top, scenario.max_stock)
+        return StockRange((top,) * scenario.n_cycles, True, min(floor, top - scenario.smallest_order))
+
     @property
     def top(self) -> int:
         return max(self.limits)
 
+    @property
+    def span(self) -> int:
+        """From the floor, or else from 0, to the top."""
+        return self.top - (self.floor or 0)
+
     def at_least(self, scenario: Scenario, limits: int | tuple[int, ...]) -> "StockRange":
         """With room for these stocks, as far as ``max_stock`` allows."""
-        raised = np.maximum(self.limits, limits)
-        return StockRange(
-            tuple(
-                np.minimum(raised, np.inf if scenario.max_stock is None else scenario.max_stock).astype(int).tolist()
-            ),
-            self.ahead,
-        )
+        most = np.inf if scenario.max_stock is None else scenario.max_stock
+        raised = np.minimum(np.maximum(self.limits, limits), most)
+        return replace(self, limits=tuple(raised.astype(int).tolist()))
+
+    def covering(self, scenario: Scenario, other: "StockRange") -> "StockRange":
+        """With room for every policy of the other range."""
+        floor = None if self.floor is None or other.floor is None else min(self.floor, other.floor)
+        return replace(self.at_least(scenario, other.limits), floor=floor)
 
     def doubled(self, scenario: Scenario) -> "StockRange":
         limits = np.array(self.limits)
         wider = limits + np.maximum(np.maximum(limits, 1), scenario.opening.owned)
+        if self.floor is not None:
+            lower = self.floor - max(1, abs(self.floor), (self.top - self.floor) // 2)
+            return replace(self.at_least(scenario, tuple(wider)), floor=lower)
         if self.ahead or scenario.is_infinite:
             return self.at_least(scenario, tuple(wider))
         return StockRange(self.limits, True).at_least(scenario, tuple(np.maximum(wider, np.cumsum(limits[::-1])[::-1])))
@@ -87,7 +109,7 @@ class StockRange:
     ) -> Dynamics:
         """The problem's dynamics on this range, or those of another ``kind``."""
         kind = kind or problem.dynamics or Dynamics
-        return kind.up_to(self.limits, problem.scenario, order_up_to, problem.is_edited, problem.watched)
+        return kind.up_to(self.limits, problem.scenario, order_up_to, problem.is_edited, problem.watched, self.floor)
 
     def unlimited(self, problem: Problem, dynamics: Dynamics) -> Dynamics:
         """The dynamics of this range with all the stock that the problem allows. Limits of their own stay."""
@@ -116,6 +138,8 @@ def _can_bound_spare_units(problem: Problem, stock: StockRange, goal: Goal, leve
     """Whether the argument of ``_with_spare_units`` holds."""
     scenario = problem.scenario
     if not problem.has_built_in_rules or goal.needs_labels or not scenario.rules.keys() <= _RULES_FOR_SPARE_UNITS:
+        return False
+    if stock.floor is not None:  # a lower one might help too
         return False
     costs = scenario.costs
     # Units that are never sold are then worth more than `_effect` says: they bring fees, or pile up for ever.

@@ -13,6 +13,7 @@ from leadtime.engines.plan import Adviser
 from leadtime.model.answers import Order, answer_names
 from leadtime.model.dynamics import Dynamics
 from leadtime.model.events import askable_sizes, units_bought
+from leadtime.model.state_layout import BACKLOG
 from leadtime.scenario.opening import Opening
 from leadtime.scenario.schema import Scenario
 
@@ -48,6 +49,7 @@ class Advising:
         cycle: int,
         on_order: Units | None,
         more: Mapping[str, int] | None,
+        backlog: int,
         in_cycle: bool = True,
     ) -> tuple[int, Ints]:
         """Before an order, units can be due at once even if the state has no column for them."""
@@ -58,6 +60,10 @@ class Advising:
         due = _by_start("promised", promised, max(fewest, dynamics.ahead))
         arriving = _by_start("on_order", 0 if on_order is None else on_order, max(fewest, dynamics.delay))
         state = dynamics.opening_state(Opening(int(stock), due, arriving))
+        require_whole("backlog", backlog, 0, _MOST_UNITS)
+        if backlog and not scenario.has_backorders:
+            raise InputError('backlog: no class has the lead time "any"')
+        dynamics.units_backordered(state)[:] = backlog
         for name, value in (more or {}).items():
             require_whole(name, value, 0, _MOST_UNITS)
             state[0, dynamics.column(name)] = value
@@ -67,6 +73,8 @@ class Advising:
         """Whether a class has missed a unit matters only ``in_cycle``."""
         dynamics = self._dynamics
         left_out = [name for name in dynamics.more_names if name not in (more or {})]
+        if self.scenario.has_backorders:  # it has an argument of its own
+            left_out = [name for name in left_out if name != BACKLOG]
         of_orders = dynamics.more_names[: dynamics.delay]
         if on_order is None and set(of_orders) & set(left_out):
             text = "on_order was left out, so this answer is for no units on order; pass on_order=0 if that is so"
@@ -89,6 +97,7 @@ class Advising:
         *,
         on_order: Units | None = None,
         more: Mapping[str, int] | None = None,
+        backlog: int = 0,
     ) -> dict[int, float]:
         """What to order at the start of a cycle. The scenario's opening state is no default for any argument.
 
@@ -99,6 +108,7 @@ class Advising:
             on_order: With a supplier lead time, the units that arrive at each coming cycle start. Left out, it is
                 taken for none, with a warning.
             more: Any other state, by name. Left out, it is taken to be as at the start, with a warning.
+            backlog: With backorders, the units that wait.
 
         Returns:
             The units to order, with their probabilities.
@@ -106,7 +116,7 @@ class Advising:
         Raises:
             InputError: An argument is out of range, or no policy can be in that state.
         """
-        index, state = self._state(stock, promised, cycle, on_order, more, in_cycle=False)
+        index, state = self._state(stock, promised, cycle, on_order, more, backlog, in_cycle=False)
         if (state[0, 1:] < 0).any():
             raise InputError(f"promised: {promised} is more than the stock and the units that arrive now")
         self._warn_of_what_is_left_out(on_order, more, in_cycle=False)
@@ -136,6 +146,7 @@ class Advising:
         cycle: int = 1,
         on_order: Units | None = None,
         more: Mapping[str, int] | None = None,
+        backlog: int = 0,
     ) -> dict[str, float]:
         """The answers to one order, with their probabilities.
 
@@ -149,6 +160,7 @@ class Advising:
             on_order: With a supplier lead time, the units that arrive at each coming cycle start. Left out, it is
                 taken for none, with a warning.
             more: Any other state, by name. Left out, it is taken to be as at the start, with a warning.
+            backlog: With backorders, the units that wait.
 
         Returns:
             For example ``{"deliver": 0.25, "promise": 0.75}``.
@@ -164,7 +176,7 @@ class Advising:
         position = candidates[0] if customer is None else scenario.class_index(customer, "customer")
         if size not in askable_sizes(scenario, position):
             raise InputError(f"size: class {scenario.classes[position].name} places no orders of {size}")
-        index, state = self._state(stock, promised, cycle, on_order, more)
+        index, state = self._state(stock, promised, cycle, on_order, more, backlog)
         self._warn_of_what_is_left_out(on_order, more, in_cycle=True)
         found = self.plan.answer_chances(index, period, state, Order(position, size))[0]
         if not found.any() and self._complete_levels is not None:
@@ -183,7 +195,7 @@ class Advising:
 
         Returns:
             ``deliver``, ``promise``, ``promise 2`` (for the cycle start after the next) and so on, ``decline``
-            or ``lost``.
+            or ``lost``. For backorders, ``promise`` means that the order joins the backlog.
 
         Raises:
             InputError: As ``chances``, and where the policy draws lots, so that there is no one answer.

@@ -76,7 +76,7 @@ class SolvedPolicy(SolvedNumbers, Advising):
         unconstrained = (
             self.scenario.capacity is None and self.problem.has_built_in_rules and not self._dynamics.more_names
         )
-        if unconstrained and not self.beyond_levels and all(len(c.sizes) == 1 for c in self.scenario.classes):
+        if unconstrained and not self.beyond_levels and self.scenario.largest_size == 1:
             return self.commitment_levels
         return None
 
@@ -98,10 +98,11 @@ class SolvedPolicy(SolvedNumbers, Advising):
         *,
         on_order: Units | None = None,
         more: Mapping[str, int] | None = None,
+        backlog: int = 0,
     ) -> float:
         """V(t, n, m): the expected profit from the start of a period on. Period T + 1 is the close."""
         require_whole("period", period, 1, self.scenario.n_periods + 1)
-        index, state = self._state(stock, promised, cycle, on_order, more)
+        index, state = self._state(stock, promised, cycle, on_order, more, backlog)
         self._warn_of_what_is_left_out(on_order, more, in_cycle=True)
         if (at_hand := self.plan.value(index, period, state[0])) is not None:
             return at_hand

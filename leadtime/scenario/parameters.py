@@ -5,9 +5,10 @@ from typing import Any
 
 from dp.arrays import Floats
 from dp.errors import suggestion
+from leadtime.scenario.customers import CustomerClass
 from leadtime.scenario.fields import FieldError
 from leadtime.scenario.rules import rules_of
-from leadtime.scenario.schema import Costs, CustomerClass, Scenario
+from leadtime.scenario.schema import Costs, Scenario
 
 Place = tuple[str | int, ...]  # the keys that lead to a parameter in the scenario's tables
 _TOP_LEVEL = ("periods", "cycles", "discount", "initial_stock", *rules_of(Scenario))

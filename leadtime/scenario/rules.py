@@ -16,7 +16,7 @@ _BASIC_KEYS = {
     *("periods", "cycles", "discount", "initial_stock", "costs", "classes"),
     *("constraints", "shared", "choice", "rate_tolerance", "notes"),
     *("purchase", "holding", "salvage"),
-    *("name", "lead_time", "price", "arrival", "rate", "sizes"),
+    *("name", "lead_time", "price", "arrival", "rate", "sizes", "pooled"),
 }
 
 
@@ -42,6 +42,10 @@ class Rule:
 
 class BuiltInRule(Rule):
     """A rule that the builders' shortcuts, the stock limits, the simulator and the exact check all allow for."""
+
+
+# This rule is a value of lead_time, and has no key of its own.
+BACKORDERS = BuiltInRule("backorders", rewards_buying_ahead=False)
 
 
 @cache

@@ -10,12 +10,12 @@ from dp.arrays import Floats
 from dp.errors import suggestion
 from leadtime.scenario.choice import Choice, choice_shares
 from leadtime.scenario.constraints import Constraint, SharedConstraint
+from leadtime.scenario.customers import MAX_LEAD_TIME, CustomerClass
 from leadtime.scenario.fields import (
     MAX_CYCLES,
     MAX_PERIODS,
     FieldError,
     Money,
-    Probabilities,
     Section,
     Series,
     Signed,
@@ -23,20 +23,16 @@ from leadtime.scenario.fields import (
     list_of,
     number_in,
     one_or_list,
-    probability,
     shown,
     whole_in,
 )
 from leadtime.scenario.opening import Opening
-from leadtime.scenario.rules import BuiltInRule, Rule, rules_in_effect
+from leadtime.scenario.rules import BACKORDERS, BuiltInRule, Rule, rules_in_effect, rules_of
 
 MAX_CLASSES = 50
-MAX_LEAD_TIME = 24
-MAX_ORDER_SIZE = 200
 MAX_CONSTRAINTS = 100
 
-# A policy file has these columns beside one per class.
-_RESERVED_NAMES = ("period", "order_up_to")
+_MOST_POOLED_UNITS = 20_000  # expected in a cycle
 _ROUNDING = 1e-9
 
 _LeadTime = Annotated[int, PlainValidator(whole_in(0, MAX_LEAD_TIME))]
@@ -64,7 +60,8 @@ class Costs(Section):
     Args:
         purchase: For each unit bought.
         holding: For each unit on hand at a cycle's end.
-        salvage: Received for each unit left after the last cycle. It is below ``purchase``, and may be negative.
+        salvage: Received for each unit left after the last cycle. It may be negative. It is below ``purchase``;
+            or equal to it, if holding or a capacity limits the order.
         holding_per_period: For each unit on hand at a period's end.
         order_fee: For each order to the factory, but not in the final settlement.
 
@@ -79,67 +76,6 @@ class Costs(Section):
         Money, BuiltInRule("holding_per_period", shapes_states=False, rewards_buying_ahead=False)
     ] = 0.0
     order_fee: Annotated[Money, BuiltInRule("an order fee", shapes_states=False)] = 0.0
-
-    @model_validator(mode="after")
-    def _salvage_below_purchase(self) -> Self:
-        if self.salvage >= self.purchase:
-            cause = f"{self.salvage:g} must be below purchase ({self.purchase:g}), or no order is too large"
-            raise FieldError("salvage", cause)
-        return self
-
-
-class CustomerClass(Section):
-    """Customers who pay the same and can wait equally long.
-
-    Args:
-        name: What results call them.
-        lead_time: How many cycle starts they can wait; 0 means that they need delivery now.
-        price: For each unit, paid on ordering.
-        arrival: The probability of an order in a period, or a list with one for each period.
-        rate: Instead of ``arrival``: Poisson orders per cycle, or a list of the orders in equal parts of it.
-        sizes: The probabilities that an order is for 1, 2, … units.
-        lost_cost: For each unit that is lost or declined.
-        waiting_cost: For each unit promised, and each cycle start that it waits.
-
-    Raises:
-        InputError: A key is unknown or a value is not allowed; the message names the field.
-    """
-
-    name: str
-    lead_time: _LeadTime
-    price: Money
-    arrival: Probabilities | None = None
-    rate: Annotated[Series, one_or_list(number_in(0, MAX_PERIODS))] | None = None
-    sizes: Annotated[tuple[float, ...], PlainValidator(list_of(probability, MAX_ORDER_SIZE))] = (1.0,)
-    lost_cost: Annotated[Money, BuiltInRule("lost_cost", shapes_states=False, rewards_buying_ahead=False)] = 0.0
-    waiting_cost: Annotated[Money, BuiltInRule("waiting_cost", shapes_states=False, rewards_buying_ahead=False)] = 0.0
-
-    @model_validator(mode="after")
-    def _consistent(self) -> Self:
-        if (
-            not self.name.strip()
-            or len(self.name) > 200
-            or re.search("[\\x00-\\x1f\\x7f-\\x9f\\ufffe\\uffff]", self.name)
-        ):
-            raise FieldError("name", "expected one line of 1 to 200 characters, without control characters")
-        if self.name.strip().lower() in _RESERVED_NAMES:
-            raise FieldError("name", f"{self.name!r} is the name of a column in policy files; choose another")
-        if self.arrival is not None and self.rate is not None:
-            raise FieldError("rate", "give arrival or rate, not both")
-        if abs(sum(self.sizes) - 1) > 1e-6:
-            raise FieldError("sizes", f"the probabilities sum to {sum(self.sizes):.9g}, not 1")
-        return self
-
-    @property
-    def size_chances(self) -> dict[int, float]:
-        """The sizes that occur, with probabilities that sum to 1."""
-        total = sum(self.sizes)
-        return {size: chance / total for size, chance in enumerate(self.sizes, start=1) if chance > 0}
-
-    @property
-    def mean_size(self) -> float:
-        """The expected units in one order."""
-        return sum(size * chance for size, chance in self.size_chances.items())
 
 
 def _cycles(value: Any) -> int | str:
@@ -159,7 +95,7 @@ class Scenario(Section):
     customer's order arrives. A scenario cannot be changed; ``replace`` gives a changed copy.
 
     Args:
-        costs: The Costs, or a dictionary of their keys.
+        costs: The Costs, or a dictionary of their keys. With a capacity of 0 they may be left out.
         classes: The CustomerClass of each kind of customer, or dictionaries of their keys.
         periods: The periods in a cycle. By default it is the arrival lists' length; with rates, it is chosen.
         cycles: A number, by default 1; or "infinite", which without a discount means the average per cycle.
@@ -225,6 +161,17 @@ class Scenario(Section):
     initial_on_order: Annotated[_ByStart, BuiltInRule("initial_on_order", rewards_buying_ahead=False)] = ()
     shared: tuple[SharedConstraint, ...] = ()
 
+    @model_validator(mode="before")
+    @classmethod
+    def _costs_of_a_fixed_stock(cls, keys: Any) -> Any:
+        """Where nothing can be bought, the costs may be left out."""
+        if not (isinstance(keys, dict) and isinstance(keys.get("capacity"), int) and keys["capacity"] == 0):
+            return keys
+        given = keys.get("costs", {})
+        if not isinstance(given, dict):
+            return keys
+        return keys | {"costs": {"purchase": 0, "holding": 0, "salvage": 0} | given}
+
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         for key, count, limit in (
@@ -244,10 +191,33 @@ class Scenario(Section):
             if isinstance(listed := getattr(self, key), tuple) and len(listed) != self.n_cycles:
                 cycles = "infinite cycles take one" if self.is_infinite else f"cycles is {self.cycles}"
                 raise FieldError(key, f"has {len(listed)} entries, but {cycles}")
+        if any(customer.pooled for customer in self.classes) and not self.can_be_pooled:
+            # This is a changed copy of a solved scenario, and needs a grid after all.
+            vars(self)["classes"] = tuple(customer.model_copy(update={"pooled": False}) for customer in self.classes)
+        self._check_salvage()
         self._check_demand()
+        self._check_backorders()
         self._check_constraints()
         self._check_opening()
         return self
+
+    def _check_salvage(self) -> None:
+        costs = self.costs
+        if costs.salvage < costs.purchase or (self.capacity == 0 and not self.has_backorders):
+            return
+        cause = f"{costs.salvage:g} must be below purchase ({costs.purchase:g}), or no order is too large"
+        if costs.salvage > costs.purchase:
+            raise FieldError("costs.salvage", cause)
+        if not (costs.holding or costs.holding_per_period) and self.capacity is None and self.max_stock is None:
+            raise FieldError("costs.salvage", f"{cause}; a holding cost, a capacity or max_stock would do as well")
+
+    def _check_backorders(self) -> None:
+        numbers = [number for number, customer in enumerate(self.classes, start=1) if customer.backorders]
+        if len(numbers) > 1:
+            raise FieldError(f"classes[{numbers[1]}].lead_time", 'only one class can have "any"')
+        if numbers and self.is_average and not self.backlog_cost and not (self.constraints or self.shared):
+            cause = "must be above 0 for backorders over infinite cycles, or it would pay never to deliver them"
+            raise FieldError(f"classes[{numbers[0]}].waiting_cost", cause)
 
     def _check_opening(self) -> None:
         delay = self.supplier_lead_time
@@ -329,19 +299,56 @@ class Scenario(Section):
     @property
     def needs_grid(self) -> bool:
         """Whether demand is in continuous time, with the number of periods left to the solver."""
-        return self.periods is None and not self._list_lengths()
+        return self.periods is None and not self._list_lengths() and not self.is_pooled
+
+    @property
+    def is_pooled(self) -> bool:
+        """Whether the cycle is one period, in which all of its Poisson orders arrive together."""
+        return self.classes[0].pooled
+
+    @property
+    def can_be_pooled(self) -> bool:
+        """Whether demand is a rate, and no good answer to an order depends on the time at which it comes.
+
+        One class that takes part of an order is best served from stock while that lasts. It is then promised the next
+        cycle start or backordered, if it can wait. So only the cycle's total matters.
+        """
+        customer, *others = self.classes
+        if others or customer.rate is None or self.periods is not None or self.demand_factor is not None:
+            return False
+        if self.allow_reject or self.costs.holding_per_period or customer.latest_start > 1:
+            return False
+        mean_size = sum(size * chance for size, chance in enumerate(customer.sizes, start=1))
+        is_divisible = self.split_orders or not any(customer.sizes[1:])
+        return is_divisible and customer.orders_per_cycle * mean_size <= _MOST_POOLED_UNITS
+
+    def with_pooling(self, pooled: bool) -> "Scenario":
+        """A copy whose demand is pooled, if it can be; or one whose demand is not."""
+        return self.replace(classes=[customer.to_dict() | {"pooled": pooled} for customer in self.classes])
 
     @property
     def n_periods(self) -> int:
         """The periods in a cycle."""
         if self.needs_grid:
             raise FieldError("periods", "not set; use the scenario of a solution, whose grid has been chosen")
+        if self.is_pooled:
+            return 1
         return self.periods or next(iter(self._list_lengths().values()))
 
     @property
     def longest_lead_time(self) -> int:
-        """The most cycle starts that any class can wait."""
-        return max(customer.lead_time for customer in self.classes)
+        """The most cycle starts that any class can be promised. Backorders count as 1."""
+        return max(1 if customer.backorders else customer.latest_start for customer in self.classes)
+
+    @property
+    def has_backorders(self) -> bool:
+        """Whether a class has the lead time "any"."""
+        return any(customer.backorders for customer in self.classes)
+
+    @property
+    def backlog_cost(self) -> float:
+        """What each backordered unit costs at a cycle's end."""
+        return sum(customer.waiting_cost for customer in self.classes if customer.backorders)
 
     @property
     def waiting(self) -> tuple[int, ...]:
@@ -364,6 +371,8 @@ class Scenario(Section):
     def _raw_arrivals(self) -> Floats:
         periods = self.n_periods
         table = np.empty((len(self.classes), periods))
+        if self.is_pooled:
+            return -np.expm1([[-self.classes[0].orders_per_cycle]])
         if self.choice is not None:
             long = self.waiting[0]
             shares = choice_shares(self.choice, self.classes[1 - long].price, self.classes[long].price, periods)
@@ -434,6 +443,11 @@ class Scenario(Section):
         )
 
     @property
+    def is_costs_alone(self) -> bool:
+        """Whether nothing is sold for money, so that results are told as costs."""
+        return not any(customer.price for customer in self.classes)
+
+    @property
     def buys_in_batches(self) -> bool:
         """Whether a fee, a minimum or packs can make it pay to buy more at once than is needed."""
         return self.smallest_order > 1 or self.costs.order_fee > 0
@@ -446,12 +460,17 @@ class Scenario(Section):
     @property
     def splits(self) -> bool:
         """Whether ``split_orders`` has anything to split."""
-        return self.split_orders and self.largest_size > 1
+        return (self.split_orders or self.is_pooled) and self.largest_size > 1
 
     @property
     def rules(self) -> dict[str, Rule]:
         """By key, the rules that are set and have an effect."""
-        return rules_in_effect(self, (self.costs, *self.classes))
+        rules = rules_in_effect(self, (self.costs, *self.classes))
+        if self.splits:  # pooled orders are split, whatever the key says
+            rules["split_orders"] = rules_of(Scenario)["split_orders"]
+        if self.has_backorders:
+            rules["backorders"] = BACKORDERS
+        return rules
 
     @property
     def has_new_rules(self) -> bool:

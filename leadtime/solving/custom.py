@@ -18,6 +18,7 @@ from leadtime.engines.stored.engine import StoredEngine
 from leadtime.engines.stored.expansion import counterparts, term_values
 from leadtime.engines.stored.inventory import InventoryModel
 from leadtime.model.answers import State
+from leadtime.model.backlog import needs_a_floor
 from leadtime.model.dynamics import Dynamics
 from leadtime.model.goal import PROFIT, Goal, OwnMeasure, Term
 from leadtime.model.measures import all_measures
@@ -141,7 +142,7 @@ def build(scenario: Source, *, flows: bool | None = None, dynamics: type[Dynamic
     problem = Problem.of(scenario, dynamics)
     if problem.edits is not None:
         raise InputError("scenario: it has Pyomo edits already; go on editing the model that they came from")
-    problem, inventory = on_grid(problem, None, replace(QUICK, stored=bool(flows))), None
+    problem, inventory = on_grid(problem, None, replace(QUICK, stored=bool(flows), keeps_periods=True)), None
     if flows and problem.scenario.is_average:
         raise InputError("flows: not available for an average per cycle; edit the measures, or see primal_model")
     if flows is not False and not problem.scenario.is_average:
@@ -169,6 +170,8 @@ def build(scenario: Source, *, flows: bool | None = None, dynamics: type[Dynamic
 
 def _range_of(problem: Problem) -> StockRange:
     """Edits may reward buying ahead, so a model is built with room for the rest of the horizon."""
+    if needs_a_floor(problem.scenario):
+        return StockRange.with_a_floor(problem.scenario).doubled(problem.scenario)
     certain = problem.goal.allows_no_exception
     return StockRange(tuple(stock_limits(problem.scenario, edited=True, certain=certain)), True)
 

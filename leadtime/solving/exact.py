@@ -15,6 +15,7 @@ from leadtime.model.answers import DELIVER
 from leadtime.model.measures import define
 from leadtime.model.options import Options, TimeLimit, budget_of
 from leadtime.model.problem import Problem, Source
+from leadtime.model.state_layout import BACKLOG
 from leadtime.model.stock_range import StockRange
 from leadtime.results.solution import Solution
 from leadtime.scenario.constraints import Constraint
@@ -99,11 +100,14 @@ class _Numbers:
 
         def per_unit(customer: int, answer: int) -> Fraction:
             price, waiting_cost, lost_cost = terms[customer]
-            return price - (answer - DELIVER) * waiting_cost if answer >= DELIVER else -lost_cost
+            if answer < DELIVER:
+                return -lost_cost
+            return price if self.scenario.classes[customer].backorders else price - (answer - DELIVER) * waiting_cost
 
         def at_close(state: list[int], position: int, is_last: bool) -> Fraction:
             settlement = (purchase if position < 0 else salvage) * position if is_last else ZERO
-            return discount * settlement - holding * state[0]
+            backlog = state[self.model.dynamics.column(BACKLOG)] if self.scenario.has_backorders else 0
+            return discount * settlement - holding * state[0] - decimal(self.scenario.backlog_cost) * backlog
 
         per_period = -decimal(costs.holding_per_period)
         return self.per_pair(
@@ -166,7 +170,7 @@ def solve_exactly(scenario: Source, method: Method = "both", *, time_limit: Time
         raise InputError("exact: not available with a rule that is not built in")
     if problem.scenario.is_infinite:
         raise InputError("exact: not available for infinite cycles")
-    options = Options(method, "full", max_pairs=exact.MAX_ENTRIES, stored=True, every_order=True)
+    options = Options(method, "full", max_pairs=exact.MAX_ENTRIES, stored=True, every_order=True, keeps_periods=True)
     problem = on_grid(problem, budget, options)
     solver = Solver(problem, options, budget, StockRange.first(problem, certain=True))
     try:

@@ -17,11 +17,13 @@ from leadtime.engines.refusal import refusal
 from leadtime.engines.table import can_bound, seconds_if_exact
 from leadtime.model.continuous_time import Discretisation
 from leadtime.model.levels import periods_of
+from leadtime.model.money import typical_amount
 from leadtime.model.options import QUICK, Options, budget_of
 from leadtime.model.problem import Problem
 from leadtime.model.stock_range import StockRange
 from leadtime.scenario.fields import MAX_PERIODS
 from leadtime.scenario.schema import Scenario
+from leadtime.solving.pooling import pooled
 from leadtime.solving.solver import Solver, is_in_time
 from lpmodels.highs import SolverFailure
 from lpmodels.side import Infeasible
@@ -93,6 +95,10 @@ def on_grid(
 
 def _choose_grid(problem: Problem, options: Options, periods: int | None, probes: _Probes) -> Problem:
     if problem.grid is not None and problem.grid.is_for_bounds and options.method != "bounds":
+        problem = problem.with_rates()
+    if (without_a_grid := pooled(problem, options, periods)) is not None:
+        return without_a_grid
+    if problem.scenario.is_pooled:
         problem = problem.with_rates()
     scenario, limit = problem.scenario, probes.budget
     if not scenario.needs_grid:
@@ -183,9 +189,8 @@ def _refined(
         worth = math.inf if len(profits) < 2 else _AFFORDABLE_SECONDS * 4
         if len(profits) > 2:
             profit, error = extrapolate(list(profits.values()))
-            if (
-                error <= min(scenario.rate_tolerance, _WANTED_SHARE * abs(profit))
-                or error <= 1e-12 * scenario.costs.purchase
+            if error <= min(scenario.rate_tolerance, _WANTED_SHARE * abs(profit)) or error <= 1e-12 * typical_amount(
+                scenario
             ):
                 return profits
             worth = _CHEAP_SECONDS if error <= _WANTED_SHARE * abs(profit) else _AFFORDABLE_SECONDS

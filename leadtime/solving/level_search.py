@@ -56,7 +56,7 @@ class LevelSearch:
 
     @property
     def suits_milp(self) -> bool:
-        if self.scenario.is_average:
+        if self.scenario.is_average or not self.engine.highest_level:
             return False
         return self._pairs <= 2 * MILP_STATES and self._solver.stored(self.engine.stock).mdp.n_states <= MILP_STATES
 

@@ -80,6 +80,7 @@ class Settled(Generic[Result]):
     for_any_stock: bool  # the doubt is proven, and not only observed
     note: str = ""
     bound: float | None = None  # what any stock could earn, where a trial has shown that it is no more
+    floor: int | None = None  # with backorders, the lowest that any trial covered
 
     @property
     def ok(self) -> bool:
@@ -116,6 +117,8 @@ class Settled(Generic[Result]):
                 check, summary="" if trial.engine.covers_all_stock else "more stock cannot help"
             )
         scope = f"for stock up to {reach:,}"
+        if self.floor is not None:
+            scope = f"for orders that bring stock less backlog to between {self.floor:,} and {reach:,}"
         said = "" if certificate.scope or top >= self.widest else f"stock beyond {top:,} added nothing"
         return replace(certificate, scope=scope).extended(check, summary=said)
 
@@ -168,7 +171,7 @@ def settle(
     if last.bound is not None:
         return Settled(last, widest, last.gap, True, _open_gap(problem, last, obstacle))
     note = f"More stock might earn more: {obstacle or 'the optimum kept rising with the range'}. {_ADVICE}"
-    return Settled(best, widest, doubt, False, note)
+    return Settled(best, widest, doubt, False, note, floor=last.engine.stock.floor)
 
 
 _ADVICE = "Set max_stock to the most that you can hold."
@@ -189,7 +192,7 @@ def _within_the_flows(
             doubt = attempt(stock.doubled(problem.scenario), False).moved_from(trial)
         except OutOfTime:
             return Settled(trial, stock.top, math.inf, False, "The time limit was reached before more stock was tried.")
-    return Settled(trial, stock.top, doubt, False, _PAST_THE_FLOWS)
+    return Settled(trial, stock.top, doubt, False, _PAST_THE_FLOWS, floor=stock.floor)
 
 
 def _worth_doubling(
@@ -212,7 +215,7 @@ def _worth_doubling(
         return doublings < _DOUBLINGS or has_an_end or last.engine.pairs <= _AFFORDABLE
     if top < needed and work <= _AFFORDABLE_FOR_A_KNOWN_BREAK:
         return True
-    return thorough and work <= _CHEAP and top < _FURTHEST * best.engine.stock.top
+    return thorough and work <= _CHEAP and last.engine.stock.span < _FURTHEST * best.engine.stock.span
 
 
 def _open_gap(problem: Problem, last: Trial[Result], obstacle: str) -> str:

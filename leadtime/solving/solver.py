@@ -226,9 +226,9 @@ def _trial(engine: Engine, task: Task, solve: Callable[[Engine, Task], Answer]) 
 
 
 def _for_the_problem(answer: Answer, settled: Settled[Answer], engine: Engine) -> Certificate:
-    rests_on_demand = (
-        settled.for_any_stock and settled.ok and not engine.covers_all_stock and engine.problem.has_built_in_rules
-    )
+    # A range with a floor is not chosen to outlast the demand, so its bound does not count on that.
+    may_outlast = not engine.covers_all_stock and engine.problem.has_built_in_rules and engine.stock.floor is None
+    rests_on_demand = settled.for_any_stock and settled.ok and may_outlast
     return settled.judge(_with_ceiling(answer, engine.problem, engine.stock) if rests_on_demand else answer.certificate)
 
 

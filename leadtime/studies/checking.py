@@ -75,8 +75,9 @@ def check(source: AnyModel, answer: PathLike, *, time_limit: TimeLimit = None) -
         )
     has_states = content.find("stock", "n") is not None
     is_values = has_states and content.find("decision", "action") is None and content.find("value") is not None
-    if problem.scenario.needs_grid:  # the file's own grid is the one to judge it on
-        problem = on_grid(problem, budget, periods=policy_in.last_period(content) - (1 if is_values else 0))
+    if problem.scenario.needs_grid or problem.scenario.is_pooled:  # the file's own grid is the one to judge it on
+        periods = policy_in.last_period(content) - (1 if is_values else 0)
+        problem = on_grid(problem, budget, periods=max(1 if problem.scenario.can_be_pooled else 2, periods))
     if has_states and content.find("decision", "action") is not None:
         return _corrected(_check_decisions(problem, content, budget), problem)
     if is_values and problem.scenario.is_average:
@@ -168,7 +169,7 @@ def check_levels(
         SolverFailure: No answer was found.
     """
     budget = budget_of(time_limit)
-    if Problem.of(scenario).scenario.needs_grid:
+    if Problem.of(scenario).scenario.needs_grid or Problem.of(scenario).scenario.is_pooled:
         scenario = on_grid(Problem.of(scenario), budget, periods=periods_of(levels))
     quick = solver_for(scenario, QUICK, budget)
     problem = quick.problem

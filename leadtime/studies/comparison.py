@@ -99,7 +99,7 @@ def separate_businesses(scenario: Scenario, order_up_to: int | None = None, time
     margin, cycles = 0.0, np.arange(scenario.n_cycles)
     for index in scenario.waiting:
         customer, by_start = scenario.classes[index], []
-        for ahead in range(1, customer.lead_time + 1):
+        for ahead in range(1, customer.latest_start + 1):
             paid = cycles + ahead if scenario.is_infinite else np.minimum(cycles + ahead, scenario.n_cycles)
             price = customer.price - ahead * customer.waiting_cost
             by_start.append(price * discount**cycles - scenario.costs.purchase * discount**paid)

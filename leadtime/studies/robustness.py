@@ -52,7 +52,7 @@ def shift_arrivals(scenario: Scenario, customer: str, shift: float = 0.0, factor
 @overload
 def shift_arrivals(scenario: Problem, customer: str, shift: float = 0.0, factor: float = 1.0) -> Problem: ...
 def shift_arrivals(scenario: Source, customer: str, shift: float = 0.0, factor: float = 1.0) -> Scenario | Problem:
-    """One class's probabilities scaled and moved, as far as each period has room.
+    """One class's probabilities scaled and moved, as far as each period has room; or if pooled, its rate.
 
     Args:
         scenario: A scenario; or a problem, a solution or an edited Pyomo model, whose changes are kept.
@@ -70,6 +70,9 @@ def shift_arrivals(scenario: Source, customer: str, shift: float = 0.0, factor: 
         problem = Problem.of(scenario)
         return problem.with_scenario(shift_arrivals(problem.scenario, customer, shift, factor))
     arrivals, index = scenario.arrivals, scenario.class_index(customer)
+    if scenario.is_pooled:
+        (only,) = scenario.classes
+        return scenario.replace(classes=[only.to_dict() | {"rate": max(0.0, factor * only.orders_per_cycle + shift)}])
     room = 1 / max(1.0, scenario.peak_factor) - (arrivals.sum(axis=0) - arrivals[index])
     arrivals[index] = np.clip(factor * arrivals[index] + shift, 0.0, np.maximum(room, 0.0))
     return with_arrivals(scenario, arrivals)
@@ -105,7 +108,10 @@ def _believed(truth: Problem, name: str, belief: Any) -> Problem:
     if isinstance(belief, Mapping):
         belief = with_parameters(truth.scenario, belief)
     scenario = Problem.of(belief).scenario
-    scenario = scenario.replace(periods=truth.scenario.n_periods) if scenario.needs_grid else scenario
+    if truth.scenario.is_pooled:
+        scenario = scenario.with_pooling(True)
+    elif scenario.needs_grid or scenario.is_pooled:
+        scenario = scenario.replace(periods=truth.scenario.n_periods)
     if structure_of(scenario) != structure_of(truth.scenario):
         raise InputError(f"{name}: a belief may differ only in costs, prices, discount and probabilities")
     believed = (truth if isinstance(belief, Scenario) else Problem.of(belief)).with_scenario(scenario)
@@ -156,7 +162,7 @@ def robustness(
         try:
             # A plan is made on the true grid, and a simulated one in continuous time if the truth is.
             planned = solver_for(replace(believed, grid=truth.grid), options, budget).solve()
-            stock = solver.stock.at_least(truth.scenario, planned.stock_range.limits)
+            stock = solver.stock.covering(truth.scenario, planned.stock_range)
             earned = solver.follow(planned.plan, stock, method=options.method)
         except Infeasible:
             notes.append(f"With {name}, no plan meets the constraints.")

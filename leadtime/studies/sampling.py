@@ -42,7 +42,6 @@ def sampled_states(solution: Solution, periods: Collection[int], paths: int = 50
     for period in range(1, max(periods) + 1):
         if period in periods:
             states[period] = shop.states(slice(None)).copy()
-        for runs, order in demand.arriving(period, lots.random(paths), shop.arrival_factor()):
-            shop.serve(runs, period, order)
+        shop.serve_all(period, demand.arriving(period, lots.random(paths), shop.arrival_factor()))
         shop.end_period()
     return states

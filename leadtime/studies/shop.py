@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from dp.arrays import Floats, Ints
+from dp.arrays import Bools, Floats, Ints
 from leadtime.engines.plan import Plan, Runs
 from leadtime.model.answers import DECLINE, DELIVER, LOST, Order
 from leadtime.model.state_range import Watched
+from leadtime.scenario.customers import CustomerClass
 from leadtime.scenario.schema import Scenario
 from leadtime.studies.run_length import cycle_weights
 
@@ -33,6 +34,7 @@ class Shop:
         ahead = scenario.longest_lead_time
         opening = np.tile(scenario.opening.as_row(ahead, scenario.supplier_lead_time), (runs, 1))
         self.stock, self.due, self.on_order = opening[:, 0], opening[:, 1 : 1 + ahead], opening[:, 1 + ahead :]
+        self.backlog = np.zeros(runs, dtype=np.int64)
         self.profit, self.leftover = np.zeros(runs), np.zeros(runs)
         self.asked, self.accepted = np.zeros((2, len(scenario.classes), runs))
         self._watched, self._has_missed = watched, np.zeros((len(scenario.classes), runs), dtype=bool)
@@ -60,7 +62,8 @@ class Shop:
             self._has_missed[:, runs].any(axis=0) if who is None else self._has_missed[who, runs]
             for who in self._watched
         ]
-        return np.column_stack([self.stock[runs], self.due[runs], self.on_order[runs], *missed])
+        backlog = [self.backlog[runs]] if self.scenario.has_backorders else []
+        return np.column_stack([self.stock[runs], self.due[runs], self.on_order[runs], *backlog, *missed])
 
     def arrival_factor(self) -> float | Floats:
         """What multiplies the arrival probabilities now; per run, where that differs."""
@@ -81,7 +84,7 @@ class Shop:
         quantities, chances = self._plan.order_chances(self._plan_cycle, self.states(runs))
         picked, unknown = self._draw(chances)
         quantity, capacity = quantities[runs, picked], scenario.largest_order(self._plan_cycle)
-        owed = np.maximum(0, self.due.sum(axis=1) - self.stock - self.on_order.sum(axis=1))
+        owed = np.maximum(0, self.due.sum(axis=1) + self.backlog - self.stock - self.on_order.sum(axis=1))
         owed = np.where(
             owed > 0, np.maximum(scenario.smallest_order, -(-owed // scenario.pack_size) * scenario.pack_size), 0
         )
@@ -99,23 +102,37 @@ class Shop:
             self.due = np.column_stack([self.due[:, 1:], np.zeros_like(self.stock)])
         if self.stock.min() < 0:
             raise RuleBroken("a promise was not kept")
+        delivered = np.minimum(self.backlog, self._spare(runs).min(axis=1).clip(0)).astype(np.int64)
+        self.stock, self.backlog = self.stock - delivered, self.backlog - delivered
 
-    def _possible(self, runs: Ints, customer: int, units: int) -> Ints:
-        """Per run: whether delivering now, and promising for each later cycle start, keeps every promise."""
-        scenario, delay = self.scenario, self.scenario.supplier_lead_time
-        possible = np.ones((len(runs), 1 + scenario.classes[customer].lead_time), dtype=np.int64)
-        possible[:, 0], spare = self.stock[runs] >= units, self.stock[runs]
+    def _spare(self, runs: Ints) -> Floats:
+        """Per run: the stock now, and the most that can be left after each coming cycle start."""
+        delay, spare = self.scenario.supplier_lead_time, [1.0 * self.stock[runs]]
         for ahead in range(1, self.due.shape[1] + 1):
-            arriving = (
-                self.on_order[runs, ahead - 1]
-                if ahead <= delay
-                else scenario.largest_order(self._plan_cycle + ahead - delay)
-            )
-            if arriving is None:
-                break
-            spare = spare + arriving - self.due[runs, ahead - 1]
-            possible[:, : ahead + 1] &= (spare >= units)[:, None]
-        return possible
+            largest = self.scenario.largest_order(self._plan_cycle + max(0, ahead - delay))
+            if_ordered_later = np.inf if largest is None else largest
+            arriving = self.on_order[runs, ahead - 1] if ahead <= delay else if_ordered_later
+            spare.append(spare[-1] + arriving - self.due[runs, ahead - 1])
+        return np.column_stack(spare)
+
+    def _possible(self, runs: Ints, customer: CustomerClass, units: int) -> Bools:
+        """Per run: whether delivering now, and promising for each later cycle start, keeps every promise."""
+        spare_from_then_on = np.minimum.accumulate(self._spare(runs)[:, ::-1], axis=1)[:, ::-1]
+        possible: Bools = spare_from_then_on[:, : 1 + customer.latest_start] >= units
+        return np.column_stack([possible, np.ones(len(runs), dtype=bool)]) if customer.backorders else possible
+
+    def serve_all(self, period: int, arrivals: list[tuple[Ints, Order]]) -> None:
+        """Each kind of order, with its runs. Split orders that have as many units left are answered together."""
+        if not self.scenario.splits:
+            for runs, order in arrivals:
+                self.serve(runs, period, order)
+            return
+        units_left = np.zeros(self.asked.shape, dtype=np.int64)
+        for runs, order in arrivals:
+            units_left[order.customer, runs] = order.size
+        for customer, sizes in enumerate(units_left):
+            for remaining in range(sizes.max(), 0, -1):
+                self._answer(np.flatnonzero(sizes >= remaining), period, Order(customer, remaining), 1)
 
     def serve(self, runs: Ints, period: int, order: Order) -> None:
         """The same kind of order arrives in each of these runs."""
@@ -135,7 +152,7 @@ class Shop:
             later = min(self.scenario.n_periods, 2 * later - period + 1)
             chances[open_rows] = self._plan.answer_chances(self._plan_cycle, later, states[open_rows], order)
         answers, unknown = self._draw(chances)
-        possible = self._possible(runs, order.customer, units)
+        possible = self._possible(runs, customer, units)
         answers[unknown] = np.where(possible.any(axis=1), DELIVER + possible.argmax(axis=1), LOST)[unknown]
         taken = np.flatnonzero(answers >= DELIVER)
         ahead = answers[taken] - DELIVER
@@ -146,10 +163,13 @@ class Shop:
             raise RuleBroken("an order that could be served was turned away")
         now, promised = runs[taken[ahead == 0]], runs[taken[ahead > 0]]
         self.stock[now] -= units
-        self.due[promised, ahead[ahead > 0] - 1] += units
-        per_unit = np.where(
-            answers >= DELIVER, customer.price - (answers - DELIVER) * customer.waiting_cost, -customer.lost_cost
-        )
+        if customer.backorders:
+            self.backlog[promised] += units
+        else:
+            self.due[promised, ahead[ahead > 0] - 1] += units
+        waiting_cost = 0.0 if customer.backorders else customer.waiting_cost  # a backlog is charged at each close
+        earned = customer.price - (answers - DELIVER) * waiting_cost
+        per_unit = np.where(answers >= DELIVER, earned, -customer.lost_cost)
         self.profit[runs] += self._worth * per_unit * units
         self._tally(order.customer, runs, units, units * (answers >= DELIVER))
 
@@ -164,6 +184,7 @@ class Shop:
 
     def close(self) -> None:
         self.profit -= self._worth * self.scenario.costs.holding * self.stock
+        self.profit -= self._worth * self.scenario.backlog_cost * self.backlog
         self._count_the_cycle()
 
     def _count_the_cycle(self) -> None:
@@ -173,7 +194,7 @@ class Shop:
         self._cycle += 1
 
     def settle(self) -> None:
-        costs, owed = self.scenario.costs, self.due.sum(axis=1) - self.on_order.sum(axis=1)
+        costs, owed = self.scenario.costs, self.due.sum(axis=1) + self.backlog - self.on_order.sum(axis=1)
         cash = costs.salvage * np.maximum(0, self.stock - owed) - costs.purchase * np.maximum(0, owed - self.stock)
         self.profit += self._worth * cash
 

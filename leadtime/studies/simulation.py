@@ -102,8 +102,9 @@ def shop_for(scenario: Scenario, solution: Solution, paths: int, seed: int) -> S
     if problem.has_built_in_rules:
         shop = Shop(scenario, solution.plan, paths, lots, watched=problem.watched)
     else:
-        limits, first = solution.stock_range.limits, solution.options.order_up_to
-        dynamics = (problem.dynamics or Dynamics).up_to(limits, scenario, first, True, problem.watched)
+        stock, first = solution.stock_range, solution.options.order_up_to
+        kind = problem.dynamics or Dynamics
+        dynamics = kind.up_to(stock.limits, scenario, first, True, problem.watched, stock.floor)
         shop = ChangedShop(dynamics, solution.plan, paths, lots, np.random.default_rng([seed, 2]))
     shop.profit += solution.added_profit
     return shop
@@ -214,8 +215,7 @@ def _run(named: Mapping[str, Solution], paths: int, seed: int, budget: Budget) -
                 return max(0.0, allowed - spent) * done / spent
             lots = random.random(paths)
             for shop in shops.values():
-                for runs, order in demand.arriving(period, lots, shop.arrival_factor()):
-                    shop.serve(runs, period, order)
+                shop.serve_all(period, demand.arriving(period, lots, shop.arrival_factor()))
                 shop.end_period()
         for shop in shops.values():
             shop.close()

@@ -11,6 +11,7 @@ from dp.errors import TooLarge
 from leadtime.engines.stored.plan import TablePlan
 from leadtime.model.answers import state_of
 from leadtime.results.solution import Solution
+from leadtime.scenario.fields import FieldError
 from leadtime.scenario.parameters import with_arrivals, with_parameters
 from leadtime.solving.solve import listed, solve
 from lpmodels.side import Infeasible
@@ -195,7 +196,9 @@ def _every_cycle(solution: Solution, plan: TablePlan) -> Iterator[str | None]:
 
 
 def _same_levels(solution: Solution, printed: bool) -> Iterator[str | None]:
-    scenario = with_arrivals(solution.scenario, solution.scenario.arrivals)  # holds the demand
+    scenario = solution.scenario
+    if scenario.choice is not None:  # holds the demand
+        scenario = with_arrivals(scenario, scenario.arrivals)
     costs = scenario.costs
     if not solution.commitment_levels:
         raise _Untestable("the policy has no levels")
@@ -219,7 +222,7 @@ def _same_levels(solution: Solution, printed: bool) -> Iterator[str | None]:
     for change in filter(None, changes):
         try:
             levels = solve(solution.problem.with_scenario(with_parameters(scenario, change)), "dp").commitment_levels
-        except Infeasible:
+        except (Infeasible, FieldError):  # such as a salvage that no longer fits the purchase cost
             continue
         said = ", ".join(f"{key.removeprefix('classes.')} = {value:g}" for key, value in change.items())
         for name, ours in solution.commitment_levels.items():

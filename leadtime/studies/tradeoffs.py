@@ -8,6 +8,7 @@ import numpy as np
 from dp.budget import LEAST_SECONDS
 from dp.errors import InputError
 from leadtime.engines.refusal import refusal
+from leadtime.model.first_come import is_helped_by_delivering
 from leadtime.model.goal import Term
 from leadtime.model.options import QUICK, TimeLimit, budget_of
 from leadtime.model.problem import Problem, Source
@@ -92,7 +93,9 @@ def frontier(
     bound = bound or ("min" if traits.is_service else "max")
     if bound not in ("min", "max"):
         raise InputError(f"bound: {bound!r} is neither min nor max")
-    problem = on_grid(_without_limits_on(problem, measure, customer), budget)
+    may_hold_back = bool(problem.scenario.waiting) and not is_helped_by_delivering(measure, bound)
+    problem = _without_limits_on(problem, measure, customer)
+    problem = on_grid(problem, budget, replace(QUICK, keeps_periods=may_hold_back))
     term, sign = _term_for(problem, measure, customer), 1.0 if bound == "min" else -1.0
     is_endless = problem.scenario.max_stock is None and problem.scenario.capacity is None and not problem.is_edited
     if bound == "min" and traits.grows_with_stock and is_endless:

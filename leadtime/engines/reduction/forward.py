@@ -96,7 +96,7 @@ def answer_if_not_delivered(scenario: Scenario, customer: int) -> int:
 def _sell_single_units(flows: Flows, arrivals: Floats, levels: Ints, opening: Floats) -> None:
     scenario, mass = flows.scenario, np.trim_zeros(opening, "b")
     total, opening_stock = mass.sum(), mass @ np.arange(len(mass))
-    can_wait = np.array([customer.lead_time > 0 for customer in scenario.classes])
+    can_wait = np.array([customer.latest_start > 0 for customer in scenario.classes])
     empty, held = np.empty(scenario.n_periods), np.empty(arrivals[can_wait].shape)
     arguments = arrivals[~can_wait].sum(axis=0), arrivals[can_wait], levels[can_wait], mass, empty, held
     run_in_blocks(drain_loop, scenario.n_periods, len(mass), arguments)

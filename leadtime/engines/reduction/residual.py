@@ -66,7 +66,7 @@ def value_and_residual(
     """The policy's profit in the paper's model, and the most that any other policy can earn beyond that."""
     scenario, costs, arrivals = plan.scenario, plan.scenario.costs, plan.scenario.arrivals
     stock, promise_cost = np.arange(plan.demand.top + 1), scenario.discount * costs.purchase
-    can_wait = np.array([customer.lead_time > 0 for customer in scenario.classes])
+    can_wait = np.array([customer.latest_start > 0 for customer in scenario.classes])
     revenue = np.array([[customer.price] for customer in scenario.classes]) * arrivals
     waiting, levels = arrivals[can_wait], plan.tables[0][can_wait]
 

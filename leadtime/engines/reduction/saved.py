@@ -21,7 +21,7 @@ def unpack(arrays: Arrays, dynamics: Dynamics) -> LevelPlan:
     scenario = dynamics.scenario
     if not is_reducible(scenario) or dynamics.more_names:
         raise Damaged("header", "levels and targets cannot describe a policy for its scenario")
-    can_wait = np.array([customer.lead_time > 0 for customer in scenario.classes])
+    can_wait = np.array([customer.latest_start > 0 for customer in scenario.classes])
     levels = arrays.whole("levels", (None, len(scenario.classes), scenario.n_periods))
     if len(levels) not in (1, scenario.n_cycles) or levels[:, ~can_wait].any():
         raise Damaged("levels", "expected them for one cycle or for all, and only for classes that can wait")

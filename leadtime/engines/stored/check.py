@@ -4,8 +4,14 @@ from dataclasses import replace
 
 from dp.arrays import Bools
 from dp.budget import Budget
+from dp.errors import SolverFailure
 from dp.mdp import MDP
+from leadtime.engines.stored.accounting import totals_of
+from leadtime.engines.stored.inventory import InventoryModel
+from leadtime.model.answers import LOST
+from leadtime.model.backlog import depth_check
 from leadtime.model.goal import Goal
+from leadtime.model.measures import cycle_count
 from leadtime.scenario.schema import Scenario
 from lpmodels.conflicts import may_be_met
 from lpmodels.constrained import solve_constrained
@@ -23,3 +29,19 @@ def with_smallest_amount(proof: Proof, goal: Goal, scenario: Scenario) -> Proof:
 def is_feasible(mdp: MDP, side: Side, budget: Budget, allowed: Bools | None) -> bool:
     """True also where that could not be settled."""
     return may_be_met(lambda rows, reward: solve_constrained(mdp, rows, budget, reward=reward, allowed=allowed), side)
+
+
+def with_depth_check(proof: Proof, model: InventoryModel) -> Proof:
+    """A backorder is lost only where the model ends, so the units lost show whether the policy gets there."""
+    scenario = model.scenario
+    backorders = [customer.backorders for customer in scenario.classes]
+    lost = float(totals_of(model, proof.flow).units[backorders, LOST].sum())
+    return proof.judged(proof.certificate.extended(depth_check(scenario, lost / cycle_count(scenario))))
+
+
+def require_stationary(proof: Proof) -> None:
+    if not proof.is_stationary:
+        raise SolverFailure(
+            f"no stationary policy attains the optimum of {proof.objective:.6f} a cycle: it takes a lot "
+            "between policies that never meet again; use a discount just below 1"
+        )

@@ -21,11 +21,11 @@ from leadtime.engines.engine import (
     SearchesLevels,
     Task,
 )
-from leadtime.engines.growth import extent_of, promise_bounds
+from leadtime.engines.growth import backlog_sizes, extent_of, promise_bounds
 from leadtime.engines.plan import Plan
 from leadtime.engines.shadow_prices import constraint_results
 from leadtime.engines.stored.adoption import adopt
-from leadtime.engines.stored.check import is_feasible, with_smallest_amount
+from leadtime.engines.stored.check import is_feasible, require_stationary, with_depth_check, with_smallest_amount
 from leadtime.engines.stored.expansion import Expansion
 from leadtime.engines.stored.inventory import InventoryModel
 from leadtime.engines.stored.plan import TablePlan
@@ -42,7 +42,6 @@ from leadtime.model.stock_range import StockRange, with_any_stock
 from leadtime.scenario.schema import Scenario
 from lpmodels.conflicts import ConstraintsConflict, explain
 from lpmodels.constrained import solve_constrained
-from lpmodels.highs import SolverFailure
 from lpmodels.side import Infeasible, Side
 from lpmodels.thresholds import ThresholdRule
 from validation.audit import broken_rows
@@ -63,7 +62,7 @@ class StoredEngine(ExplainsConflicts, SearchesLevels, RanksFirstOrders):
         *("capacity", "capacity_list", "max_stock", "allow_reject", "supplier_lead_time", "demand_factor"),
         *("min_order", "pack_size", "order_fee", "batches_over_cycles"),
         *("holding_per_period", "lost_cost", "waiting_cost", "costly_opening_stock"),
-        *("whole_orders", "split_orders", "long_promises", "infinite_cycles"),
+        *("whole_orders", "split_orders", "long_promises", "infinite_cycles", "backorders"),
         *("goal", "cycle_service", "cycle_spend", "no_exception", "average_without_exception", "deterministic"),
         *("flow_edits", "own_measures", "own_variables", "integer_variables", "dynamics"),
         *("stored_model", "method_lp", "model_full"),
@@ -87,7 +86,8 @@ class StoredEngine(ExplainsConflicts, SearchesLevels, RanksFirstOrders):
     def states_between_orders(cls, problem: Problem, stock: StockRange) -> float:
         scenario = problem.scenario
         promises = promise_bounds(scenario, 0.0, knots=8)
-        return extent_of(scenario, promises, stock.limits, problem.copies_of_a_state).states
+        copies = problem.copies_of_a_state * backlog_sizes(scenario, stock.floor)
+        return extent_of(scenario, promises, stock.limits, copies).states
 
     @classmethod
     def states(cls, problem: Problem, stock: StockRange) -> float:
@@ -126,7 +126,7 @@ class StoredEngine(ExplainsConflicts, SearchesLevels, RanksFirstOrders):
 
     @property
     def covers_all_stock(self) -> bool:
-        return not self._cut_short.size
+        return not self._cut_short.size and self.stock.floor is None
 
     @cached_property
     def expansion(self) -> Expansion:
@@ -170,11 +170,7 @@ class StoredEngine(ExplainsConflicts, SearchesLevels, RanksFirstOrders):
             explained=False,
         )
         proof = self.confirmed(proof, goal, options)
-        if not proof.is_stationary:
-            raise SolverFailure(
-                f"no stationary policy attains the optimum of {proof.objective:.6f} a cycle: it takes a lot "
-                "between policies that never meet again; use a discount just below 1"
-            )
+        require_stationary(proof)
         bound, wider = None, self._with_any_stock(goal, side, options)
         if wider is not None:
             bound, proof = bound_with_variables(proof, wider, budget, allowed)
@@ -206,7 +202,8 @@ class StoredEngine(ExplainsConflicts, SearchesLevels, RanksFirstOrders):
 
     def confirmed(self, proof: Proof, goal: Goal, options: Options) -> Proof:
         """With any further checks on the model itself."""
-        return with_smallest_amount(proof, goal, self.model.scenario)
+        proof = with_smallest_amount(proof, goal, self.model.scenario)
+        return proof if self.stock.floor is None else with_depth_check(proof, self.model)
 
     def _with_any_stock(self, goal: Goal, side: Side, options: Options) -> Side | None:
         if not self.problem.has_goal or self.covers_all_stock:
@@ -269,4 +266,6 @@ class StoredEngine(ExplainsConflicts, SearchesLevels, RanksFirstOrders):
 def _decisions(scenario: Scenario) -> int:
     """The decision nodes of one state in one period."""
     deciding = (c.size_chances for c in scenario.classes if c.lead_time or scenario.allow_reject)
-    return sum(map(max if scenario.splits else len, deciding))
+    # A pooled order that needs no decision still has a transition for each of its sizes.
+    as_much_again = scenario.largest_size // 4 if scenario.is_pooled else 0
+    return sum(map(max if scenario.splits else len, deciding)) + as_much_again

@@ -23,8 +23,10 @@ def _pairs_that_fit() -> int:
 
 
 def least_states(scenario: Scenario, limits: Sequence[int], width: int) -> int:
-    """A quick count of the states between orders: a lower bound without capacity, and 0 with it."""
+    """A quick count of the states between orders: a lower bound, which is 0 where a rule cuts states."""
     if scenario.capacity is not None or scenario.supplier_lead_time or scenario.smallest_order > 1:
+        return 0
+    if scenario.has_backorders:
         return 0
     # After t periods, t orders or fewer have been promised for the `width - 1` coming cycle starts.
     return sum(limit + 1 for limit in limits) * math.comb(scenario.n_periods + width - 1, width)

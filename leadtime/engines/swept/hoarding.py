@@ -133,7 +133,7 @@ class Hoarding:
         periods_left = np.arange(scenario.n_periods, 0, -1)
         holding_saved = money * (scenario.costs.holding + periods_left * scenario.costs.holding_per_period)
         accepted = money * customer.price + per_unit[DELIVER] + holding_saved - measure.per_leftover
-        for start in range(1, customer.lead_time + 1):
+        for start in range(1, customer.latest_start + 1):
             promised = money * (customer.price - start * customer.waiting_cost) + per_unit[DELIVER + start]
             accepted = np.maximum(accepted, promised)
         is_always_served = customer.lead_time and scenario.capacity is None and not scenario.allow_reject

@@ -130,7 +130,7 @@ def _effort_within(scenario: Scenario, limits: Sequence[int], cut: Cut, is_built
     orders = sum(len(customer.size_chances) for customer in scenario.classes)
     other_answers = 3 if scenario.allow_reject else 2  # deliver, lose, and perhaps decline
     options = sum(
-        (3 * max(c.size_chances) if scenario.splits else len(c.size_chances)) * (c.lead_time + other_answers)
+        (3 * max(c.size_chances) if scenario.splits else len(c.size_chances)) * (c.latest_start + other_answers)
         for c in scenario.classes
     )
     one_pass = options * (extent.states * _PER_STATE_AND_OPTION + extent.rows * _PER_ROW_AND_OPTION)

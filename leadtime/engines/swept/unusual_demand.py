@@ -35,7 +35,7 @@ def _units_by_period(scenario: Scenario, start: int) -> Floats:
     arrivals = scenario.arrivals_in(None)
     table = np.zeros((scenario.n_periods, scenario.largest_size + 1))
     for index, customer in enumerate(scenario.classes):
-        if customer.lead_time > start:
+        if customer.latest_start > start:
             for size, share in customer.size_chances.items():
                 table[:, size] += share * arrivals[index]
     table[:, 0] = np.maximum(0.0, 1 - table.sum(axis=1))

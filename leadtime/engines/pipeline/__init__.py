@@ -1,0 +1,1 @@
+"""One class that cannot wait, and a supplier who takes time: the classical lost-sales model."""

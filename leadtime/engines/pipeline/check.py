@@ -1,0 +1,66 @@
+"""What a table of orders earns, and a bound on all policies. It goes through the demands one by one, with no matrix."""
+
+import numpy as np
+
+from dp.arrays import Floats, Ints
+from dp.budget import check_time
+from leadtime.engines.pipeline.box import Box
+from leadtime.model.cycle_demand import cycle_demand
+
+_ROUNDING = 4e-16
+
+
+def _step(box: Box, cycle: int, later: Floats, orders: Ints | None) -> Floats:
+    """The values one cycle earlier, under these orders; or for None, under the best that the limits allow."""
+    scenario, costs, (customer,) = box.dynamics.scenario, box.dynamics.costs, box.dynamics.scenario.classes
+    demand, stock = cycle_demand(scenario, cycle), np.arange(box.top + 1)
+    cash = np.zeros(len(stock))
+    for asked, chance in enumerate(demand):
+        sold = np.minimum(stock, asked)
+        cash += chance * (customer.price * sold - customer.lost_cost * (asked - sold) - costs.holding * (stock - sold))
+
+    values = np.full(box.shape, -np.inf)
+    for quantity in (0, *box.quantities(cycle)):
+        check_time()
+        if later.ndim == 1:
+            onward = _after_demand(later, quantity, demand)
+        else:
+            by_arrival = [_after_demand(later[quantity], units, demand) for units in range(box.sizes_of_an_order)]
+            onward = np.stack(by_arrival, axis=-2)
+        paid = costs.purchase * quantity + costs.order_fee if quantity else 0.0
+        is_taken = box.may_order(quantity) | (quantity == 0)
+        if orders is not None:
+            is_taken &= orders == quantity
+        values = np.where(is_taken, np.maximum(values, cash - paid + scenario.discount * onward), values)
+    return values
+
+
+def _after_demand(later: Floats, arriving: int, demand: Floats) -> Floats:
+    """For each stock on the last axis, the expected value of what is left of it, once so many units have arrived."""
+    by_left = np.moveaxis(later[..., arriving:], -1, 0).copy()
+    expected = np.zeros((later.shape[-1], *later.shape[:-1]))
+    expected[: len(by_left)] = by_left[0]
+    by_left -= by_left[0].copy()  # so that running out needs no term of its own
+    for asked, chance in enumerate(demand[: len(by_left)]):
+        expected[asked : len(by_left)] += chance * by_left[: len(by_left) - asked]
+    return np.moveaxis(expected, 0, -1)
+
+
+def worth(box: Box, orders: Ints | None, settled: Floats | None) -> float:
+    """The least that the orders earn; or for None, the most that any policy does.
+
+    Infinite cycles take one step from the solver's ``settled`` values. Every further cycle adds between the least and
+    the most that this one adds to any state. These are the bounds of Odoni and of MacQueen.
+    """
+    scenario = box.dynamics.scenario
+    if settled is None:
+        values = scenario.costs.salvage * box.position
+        for cycle in reversed(range(scenario.n_cycles)):
+            values = _step(box, cycle, values, None if orders is None else orders[cycle])
+        return float(values[box.opening])
+    values = _step(box, 0, settled, None if orders is None else orders[0])
+    rises, rounding = (values - settled)[box.is_state], _ROUNDING * float(np.abs(settled).max())
+    rise = float(rises.max()) + rounding if orders is None else float(rises.min()) - rounding
+    if scenario.is_average:
+        return rise
+    return float(values[box.opening]) + rise * scenario.discount / (1 - scenario.discount)

@@ -1,0 +1,107 @@
+"""Value iteration over the stock and the units on order, with a whole cycle's demand in one step."""
+
+import math
+from functools import partial
+
+import numpy as np
+
+from dp.arrays import Floats
+from dp.budget import Budget
+from leadtime.engines.engine import PAST_A_LIMIT, Answer, Cost, Earnings, Engine, Task, Unsuited
+from leadtime.engines.pipeline.box import Box
+from leadtime.engines.pipeline.check import worth
+from leadtime.engines.pipeline.limits import limits_of
+from leadtime.engines.pipeline.plan import PipelinePlan
+from leadtime.engines.pipeline.recursion import Recursion
+from leadtime.engines.plan import Plan
+from leadtime.model.features import features
+from leadtime.model.measures import total_of
+from leadtime.model.money import money_moved, smallest_amount
+from leadtime.model.options import Options
+from leadtime.model.problem import Problem
+from leadtime.model.stock_range import StockRange
+from validation.certificate import Certificate
+from validation.judge import Evidence
+
+# Measured on two cores: for a pair in one pass, and further for each stock that it sums over.
+_SECONDS_PER_PAIR, _SECONDS_PER_TERM, _SECONDS_PER_CHECKED_TERM = 4e-9, 4e-11, 5e-10
+_PASSES_WITHOUT_END, _BYTES_PER_STATE = 70, 330
+_HIGHEST_POSITION = 5_000
+
+
+class PipelineEngine(Engine):
+    title = "the pipeline"
+    supports = features(
+        *("supplier_lead_time", "infinite_cycles", "initial_promised", "initial_on_order", "demand_factor"),
+        *("capacity", "capacity_list", "max_stock", "min_order", "pack_size", "order_fee", "batches_over_cycles"),
+        *("split_orders", "lost_cost", "waiting_cost", "costly_opening_stock"),
+    )
+
+    def __init__(self, problem: Problem, options: Options, stock: StockRange):
+        super().__init__(problem, options, stock)
+        self._box = Box(stock.dynamics(problem), limits_of(problem.scenario, stock))
+
+    @classmethod
+    def is_made_for(cls, problem: Problem) -> bool:
+        scenario = problem.scenario
+        return len(scenario.classes) == 1 and not scenario.waiting and scenario.supplier_lead_time > 0
+
+    @classmethod
+    def cost(cls, problem: Problem, options: Options, stock: StockRange) -> Cost:
+        scenario = problem.scenario
+        if options.order_up_to is not None or scenario.arrivals.sum() > _HIGHEST_POSITION:
+            return PAST_A_LIMIT
+        box = Box(stock.dynamics(problem), limits_of(scenario, stock))
+        if box.top > _HIGHEST_POSITION:
+            return PAST_A_LIMIT
+        states = float(math.prod(box.shape))
+        pairs, moves = states * box.sizes_of_an_order, float(box.sizes_of_an_order) * (box.top + 1) ** 2
+        passes = _PASSES_WITHOUT_END if scenario.is_infinite else 2 * scenario.n_cycles
+        per_pair = passes * (_SECONDS_PER_PAIR + box.top * _SECONDS_PER_TERM)
+        per_pair += scenario.n_cycles * box.top * _SECONDS_PER_CHECKED_TERM
+        kept = states * (_BYTES_PER_STATE if scenario.is_infinite else 60 + 4 * scenario.n_cycles)
+        return Cost(pairs * per_pair, (kept + 16 * moves) / 1e6)
+
+    @property
+    def covers_all_stock(self) -> bool:
+        return self.stock.top == self.problem.scenario.max_stock
+
+    def solve(self, task: Task) -> Answer:
+        box, recursion, scenario = self._box, Recursion(self._box), self.problem.scenario
+        settled = None
+        if scenario.is_infinite:
+            orders, settled = recursion.no_orders(), recursion.for_ever(task.budget)
+            profit = self._profit_for_ever(settled, recursion.step(0, settled, orders[0]))
+        else:
+            orders, profit = recursion.over_a_horizon()
+        plan = PipelinePlan(box, orders)
+        how = "value iteration" if scenario.is_infinite else "backward induction"
+        method = f"{how} over the stock and the units on order ({int(box.is_state.sum()):,} states)"
+        return Answer(plan, profit, method, partial(_certify, plan, profit, settled))
+
+    def _profit_for_ever(self, settled: Floats, stepped: Floats) -> float:
+        box, scenario = self._box, self.problem.scenario
+        rises = (stepped - settled)[box.is_state]
+        if np.ptp(rises) > 1e-5 * max(np.abs(rises).max(), smallest_amount(scenario)):
+            raise Unsuited  # the average depends on the start, as where all demand and all orders come in pairs
+        rise = float(rises.min() + rises.max()) / 2
+        if scenario.is_average:
+            return rise
+        return float(stepped[box.opening]) + rise * scenario.discount / (1 - scenario.discount)
+
+    def follow(self, plan: Plan) -> Earnings:
+        if not isinstance(plan, PipelinePlan):
+            raise Unsuited
+        box = Box(self._box.dynamics, plan.box.limits)
+        settled = Recursion(box).for_ever(Budget(), plan.orders[0]) if self.problem.scenario.is_infinite else None
+        return Earnings(worth(box, plan.orders, settled), None)
+
+
+def _certify(plan: PipelinePlan, profit: float, settled: Floats | None) -> Certificate:
+    box, scenario = plan.box, plan.box.dynamics.scenario
+    by_cycle = [(scenario.discount**cycle, totals) for cycle, totals in enumerate(plan.cycle_totals())]
+    moved = money_moved(scenario, total_of(by_cycle))
+    evidence = Evidence(worth(box, plan.orders, settled), worth(box, None, settled), moved, smallest_amount(scenario))
+    checks = [evidence.compared("policy_value", evidence.earned - profit)]
+    summary = f"the policy reaches a bound from a separate recursion over {int(box.is_state.sum()):,} states (no LP)"
+    return Certificate.judged("bellman-residual", summary, checks, evidence)

@@ -1,0 +1,146 @@
+"""Values backward and probabilities forward, each as products with one matrix that holds a cycle's demand."""
+
+from collections.abc import Iterator
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from dp.arrays import Floats, Ints
+from dp.budget import Budget, check_time
+from dp.fixed_point import iterate
+from leadtime.engines.pipeline.box import Box
+from leadtime.model.answers import DELIVER, LOST
+from leadtime.model.cycle_demand import cycle_demand
+from leadtime.model.measures import Totals
+from leadtime.model.money import smallest_amount, tie_tolerance
+
+_SAME_RISE, _ROUNDING, _SAME_MASS = 1e-9, 1e-14, 1e-10
+
+
+class Sales(NamedTuple):
+    """What a cycle does with each stock that it starts with."""
+
+    leaves: Floats  # (stock, stock left): probabilities
+    sold: Floats
+    lost: Floats
+    chance_of_a_miss: Floats
+    moves: Floats  # (units that arrive next x stock, next cycle's stock): probabilities
+
+
+class Recursion:
+    def __init__(self, box: Box):
+        self.box, self.scenario = box, box.dynamics.scenario
+        self._latest_sales = lru_cache(maxsize=1)(self._sales)
+
+    def sales(self, cycle: int) -> Sales:
+        return self._latest_sales(cycle if self.scenario.demand_factor else 0)
+
+    def _sales(self, cycle: int) -> Sales:
+        demand, top = cycle_demand(self.scenario, cycle), self.box.top
+        stock, asked = np.arange(top + 1)[:, None], np.arange(len(demand))
+        leaves = np.zeros((top + 1, top + 1))
+        np.add.at(leaves, (stock, np.maximum(0, stock - asked)), demand)
+        moves = np.zeros((self.box.sizes_of_an_order, top + 1, top + 1))
+        for arriving, chances in enumerate(moves):
+            chances[:, arriving:] = leaves[:, : top + 1 - arriving]
+        sold, lost = np.minimum(stock, asked) @ demand, np.maximum(0, asked - stock) @ demand
+        return Sales(leaves, sold, lost, (asked > stock) @ demand, moves.reshape(-1, top + 1))
+
+    def _onward(self, sales: Sales, later: Floats, quantities: list[int]) -> Iterator[Floats]:
+        """For each quantity, the expected ``later`` value from every state that orders it."""
+        if later.ndim == 1:  # the order is what arrives next
+            return iter((sales.moves @ later).reshape(-1, len(later))[quantities])
+        return ((later[q].reshape(-1, later.shape[-1]) @ sales.moves.T).reshape(later.shape) for q in quantities)
+
+    def step(self, cycle: int, later: Floats, orders: Ints | None = None, imposed: Ints | None = None) -> Floats:
+        """The values one cycle earlier, under the best quantities or the ``imposed`` ones.
+
+        The best are written into ``orders``, if that is given.
+        """
+        check_time()
+        scenario, costs = self.scenario, self.scenario.costs
+        sales, quantities = self.sales(cycle), self.box.quantities(cycle)
+        onward = self._onward(sales, scenario.discount * later, [0, *quantities])
+        best, tie = next(onward), tie_tolerance(scenario)
+        for quantity, value in zip(quantities, onward, strict=True):
+            value -= costs.purchase * quantity + costs.order_fee
+            if imposed is not None:
+                np.copyto(best, value, where=imposed == quantity)
+                continue
+            is_allowed = self.box.may_order(quantity)
+            if orders is not None:
+                orders[is_allowed & (value > best + tie)] = quantity
+            np.maximum(best, value, out=best, where=is_allowed)
+        (customer,) = scenario.classes
+        left = sales.leaves @ np.arange(len(sales.leaves))
+        values: Floats = best + (customer.price * sales.sold - customer.lost_cost * sales.lost - costs.holding * left)
+        return values
+
+    def no_orders(self) -> Ints:
+        orders: Ints = np.zeros((self.scenario.n_cycles, *self.box.shape), dtype=np.int16)
+        return orders
+
+    def over_a_horizon(self) -> tuple[Ints, float]:
+        """The best orders by cycle and state, and their profit."""
+        orders, values = self.no_orders(), self.scenario.costs.salvage * self.box.position
+        for cycle in reversed(range(self.scenario.n_cycles)):
+            values = self.step(cycle, values, orders[cycle])
+        return orders, float(values[self.box.opening])
+
+    def for_ever(self, budget: Budget, imposed: Ints | None = None) -> Floats:
+        """Values that one more cycle raises all alike. They are 0 in the empty state."""
+        is_state, values = self.box.is_state, np.zeros(self.box.shape)
+
+        def one_more_cycle(point: Floats) -> tuple[Floats, float]:
+            values[is_state] = point
+            stepped = self.step(0, values, imposed=imposed)[is_state]
+            rise = stepped - point
+            amount = max(abs(float(rise[0])), smallest_amount(self.scenario))
+            tolerance = max(_SAME_RISE * amount, _ROUNDING * float(np.abs(stepped).max()))
+            budget.report(f"value iteration: the values still move by {np.ptp(rise):.3g}")
+            return stepped - stepped[0], float(np.ptp(rise)) / tolerance
+
+        iterate(one_more_cycle, np.zeros(int(is_state.sum())))
+        return values
+
+    def _pushed(self, cycle: int, mass: Floats, orders: Ints) -> Floats:
+        """The probabilities one cycle later."""
+        check_time()
+        moves, later = self.sales(cycle).moves, np.zeros(mass.shape)
+        if mass.ndim == 1:
+            later += mass @ moves[orders.astype(np.int64) * len(mass) + np.arange(len(mass))]
+            return later
+        for quantity in (0, *self.box.quantities(cycle)):
+            ordering = np.where(orders == quantity, mass, 0.0)
+            later[quantity] = (ordering.reshape(-1, len(moves)) @ moves).reshape(mass.shape[1:])
+        return later
+
+    def masses(self, orders: Ints) -> Iterator[Floats]:
+        """For each cycle, the probability of each state. For infinite cycles: their average or discounted sum."""
+        scenario, start = self.scenario, np.zeros(self.box.shape)
+        start[self.box.opening] = 1.0
+        mass: Floats = start.copy()
+        is_state = self.box.is_state
+
+        def one_more_cycle(point: Floats) -> tuple[Floats, float]:
+            mass[is_state] = point
+            later = (1 - scenario.discount) * start + scenario.discount * self._pushed(0, mass, orders[0])
+            return later[is_state], float(np.abs(later - mass).sum()) / _SAME_MASS
+
+        if scenario.is_infinite:
+            iterate(one_more_cycle, start[is_state])
+            yield np.maximum(0.0, mass) / (1 if scenario.is_average else 1 - scenario.discount)
+            return
+        for cycle in range(scenario.n_cycles):
+            yield mass
+            mass = self._pushed(cycle, mass, orders[cycle])
+
+    def totals(self, cycle: int, mass: Floats, orders: Ints) -> Totals:
+        sales, costs = self.sales(cycle), self.scenario.costs
+        by_stock = mass.reshape(-1, mass.shape[-1]).sum(axis=0)
+        units = np.zeros((1, DELIVER + 1))
+        units[0, LOST], units[0, DELIVER] = by_stock @ sales.lost, by_stock @ sales.sold
+        spent = costs.purchase * float((mass * orders).sum()) + costs.order_fee * float(mass[orders > 0].sum())
+        missed = float(by_stock @ sales.chance_of_a_miss)
+        return Totals(units, by_stock @ sales.leaves, spent, {None: missed, 0: missed})

@@ -1,0 +1,1 @@
+"""One class with backorders: the classical model, whose state is the stock position alone."""

@@ -1,0 +1,209 @@
+"""The MDP over positions. Each cycle has two stages: an order raises the position, and then demand lowers it.
+
+The holding and waiting costs of a cycle are charged with the last order that arrives in time for it; see outlook.py.
+The first cycles, which no order reaches, add a constant.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cache, cached_property, reduce
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from dp.arrays import Floats, Ints, Sparse, owners_of
+from dp.budget import check_time
+from dp.mdp import MDP, Criterion, Stage, check_size
+from leadtime.engines.position.outlook import Outlook, chance_of_at_least, units_left, units_short
+from leadtime.engines.stored.labels import OrderLabels
+from leadtime.model.cycle_demand import added, cycle_demand
+from leadtime.model.dynamics import Dynamics
+from leadtime.model.events import choices_of
+from leadtime.model.goal import Term
+from leadtime.model.measures import Totals, cycle_count, total_of
+from leadtime.model.money import tie_tolerance
+from leadtime.model.stock_limit import demand_ceiling
+
+_NO_DEMAND = np.ones(1)
+
+
+class Orders(NamedTuple):
+    """The quantities that each position may order."""
+
+    first_pair: Ints
+    quantity: Ints
+    cash: Floats
+    reached: Ints  # the position after the order
+
+
+def states_at(dynamics: Dynamics, positions: Ints) -> Ints:
+    """A state of the full model for each position: all of it in stock, or all of it owed."""
+    states = dynamics.starting(*np.maximum(0, positions).tolist())
+    dynamics.units_backordered(states)[:, 0] = np.maximum(0, -positions)
+    return states
+
+
+def position_range(dynamics: Dynamics) -> tuple[int, int]:
+    """The lowest position that demand can leave, and the highest that there can be."""
+    scenario, floor = dynamics.scenario, dynamics.position_floor
+    opening = scenario.opening.position
+    highest = max(*dynamics.limits, opening, dynamics.order_up_to or 0)
+    if floor is None or dynamics.deepest_position is None:
+        return opening - scenario.n_cycles * demand_ceiling(scenario), highest
+    # Without a capacity, the first order lifts a low opening position to the floor at once.
+    lifted = max(0, floor - opening) if scenario.capacity is None else 0
+    return dynamics.deepest_position + lifted, highest
+
+
+class PositionModel:
+    """``before`` are the positions before an order, and ``after`` those after one. Cycles count from 0."""
+
+    def __init__(self, dynamics: Dynamics):
+        self.dynamics, self.scenario = dynamics, dynamics.scenario
+        scenario = self.scenario
+        self.lowest, highest = position_range(dynamics)
+        self.before: Ints = np.union1d(np.arange(self.lowest, highest + 1), [scenario.opening.position])
+        self.cycles = range(scenario.n_cycles)
+
+        # Cycles with the same demand, or the same rules for an order, share their arrays.
+        factors = [scenario.factor_in(cycle) for cycle in self.cycles]
+        self._demand_at = cache(lambda factor: cycle_demand(scenario, factors.index(factor)))
+        self._outlook_at, self._moves_at = cache(self._outlook_over), cache(self._moves_under)
+        self.orders: list[Orders] = []
+        for cycle in self.cycles:
+            self.orders.append(self.orders[-1] if self._orders_as_before(cycle) else self._orders_in(cycle))
+        self.after: Ints = np.arange(min(int(orders.reached.min()) for orders in self.orders), highest + 1)
+
+    def _orders_as_before(self, cycle: int) -> bool:
+        limits, largest = self.dynamics.limits, self.scenario.largest_order
+        return cycle > 1 and limits[cycle] == limits[cycle - 1] and largest(cycle) == largest(cycle - 1)
+
+    def _orders_in(self, cycle: int) -> Orders:
+        states = states_at(self.dynamics, self.before)
+        ends = self.dynamics.order_range(cycle, states)
+        found = choices_of(self.dynamics, cycle, states, ends, lambda pairs: check_size(pairs * len(self.cycles), 0))
+        reached = self.before[owners_of(found.first_pair)] + found.quantity
+        return Orders(found.first_pair.astype(np.int32), found.quantity, found.cash, reached)
+
+    def _factor_in(self, cycle: int) -> float:
+        return self.scenario.factor_in(0 if self.scenario.is_infinite else cycle)
+
+    def demand_in(self, cycle: int) -> Floats:
+        return self._demand_at(self._factor_in(cycle))
+
+    def _outlook_over(self, factors: tuple[float, ...], opening: int | None = None) -> Outlook:
+        *earlier, last = map(self._demand_at, factors)
+        positions = self.after if opening is None else np.array([opening])
+        return Outlook(positions, reduce(added, earlier, _NO_DEMAND), last)
+
+    def _outlooks(self) -> Iterator[tuple[int, int, float, Outlook]]:
+        """For each cycle: the cycle whose order it is charged with, its own number, a weight and its outlook."""
+        scenario, delay = self.scenario, self.scenario.supplier_lead_time
+        for cycle in range(delay + 1 if scenario.is_infinite else scenario.n_cycles):
+            check_time()
+            placed = max(0, cycle - delay)
+            factors = tuple(map(self._factor_in, range(placed, cycle + 1)))
+            opening = scenario.opening.spare_by(cycle + 1) if cycle < delay else None
+            weight = scenario.discount**cycle if scenario.is_infinite else 1.0
+            if scenario.is_infinite and opening is not None:  # it happens once, but is charged in every round
+                weight *= 1 - scenario.discount
+            yield placed, cycle, weight, self._outlook_at(factors, opening)
+
+    def _moves_under(self, factor: float) -> Sparse:
+        """(after, before): where demand takes each position. The model ends at the lowest."""
+        demand = self._demand_at(factor)
+        units = np.flatnonzero(demand)
+        check_size(0, len(units) * len(self.after) * len(self.cycles))
+        targets = np.searchsorted(self.before, np.maximum(self.lowest, self.after[:, None] - units))
+        rows = np.repeat(np.arange(len(self.after)), len(units))
+        chances = np.tile(demand[units], len(self.after))
+        return sparse.csr_array((chances, (rows, targets.ravel())), shape=(len(self.after), len(self.before)))
+
+    def values_of(self, term: Term) -> Floats:
+        """Per pair of the MDP, what it adds to the profit or to a measure."""
+        scenario, costs, last = self.scenario, self.scenario.costs, self.cycles[-1]
+        measure = term.measure(scenario) if term.is_measure else None
+
+        def weight_of(cycle: int) -> float:
+            if measure is not None:
+                return float(measure.cycle in (None, cycle + 1))
+            return 1.0 if scenario.is_infinite else scenario.discount**cycle
+
+        selling = np.zeros((len(self.cycles), len(self.after)))
+        for placed, cycle, weight, outlook in self._outlooks():
+            amounts = outlook.cash(scenario) if measure is None else outlook.counted_by(measure)
+            selling[placed] += weight * weight_of(cycle) * amounts
+        per_cash = 1.0 if measure is None else -measure.per_spent
+        if not scenario.is_infinite:
+            settlement = -costs.purchase * units_short(self.demand_in(last), self.after)
+            if measure is None:
+                settlement += costs.salvage * units_left(self.demand_in(last), self.after)
+                settlement *= scenario.discount
+            selling[last] += per_cash * weight_of(last) * settlement
+        ordering = (per_cash * weight_of(cycle) * orders.cash for cycle, orders in enumerate(self.orders))
+        return np.concatenate([part for stages in zip(ordering, selling, strict=True) for part in stages])
+
+    @cached_property
+    def mdp(self) -> MDP:
+        scenario = self.scenario
+        stages = [stage for cycle in self.cycles for stage in (self._ordering(cycle), self._selling(cycle))]
+        initial = 1.0 * (self.before == scenario.opening.position)
+        criterion: Criterion = "average" if scenario.is_average else "discounted"
+        bare = MDP(tuple(stages), initial, scenario.discount if scenario.is_infinite else None, criterion=criterion)
+        return bare.with_reward(self.values_of(Term("profit")), keep_ties=True)
+
+    def _ordering(self, cycle: int) -> Stage:
+        orders = self.orders[cycle]
+        return Stage(
+            first_pair=orders.first_pair,
+            action=orders.quantity,
+            reward=orders.cash,
+            first_entry=np.arange(len(orders.cash) + 1, dtype=np.int32),
+            target=(orders.reached - self.after[0]).astype(np.int32),
+            probability=np.ones(len(orders.cash)),
+            width=len(self.after),
+            period=0,
+            states=[f"cycle {cycle + 1}, position {position}" for position in self.before.tolist()],
+            actions=OrderLabels(int(orders.quantity.max())),
+            tie=self.scenario.discount**cycle * tie_tolerance(self.scenario),
+        )
+
+    def _selling(self, cycle: int) -> Stage:
+        count = len(self.after)
+        moves = sparse.csr_array((count, 0)) if self.dynamics.is_last(cycle) else self._moves_at(self._factor_in(cycle))
+        return Stage(
+            first_pair=np.arange(count + 1, dtype=np.int32),
+            action=np.zeros(count, dtype=np.int32),
+            reward=np.zeros(count),
+            first_entry=moves.indptr.astype(np.int32, copy=False),
+            target=moves.indices.astype(np.int32, copy=False),
+            probability=moves.data,
+            width=moves.shape[1],
+            period=1,
+            states=[f"cycle {cycle + 1}, position {position}" for position in self.after.tolist()],
+            actions=("sell",),
+            discount=self.scenario.discount if self.scenario.is_infinite else 1.0,
+        )
+
+    def ordering_pairs(self, cycle: int) -> slice:
+        return self.mdp.pairs_of(2 * cycle)
+
+    def _selling_pairs(self, cycle: int) -> slice:
+        return self.mdp.pairs_of(2 * cycle + 1)
+
+    def totals(self, flow: Floats) -> Totals:
+        parts = []
+        for placed, _, weight, outlook in self._outlooks():
+            mass = flow[self._selling_pairs(placed)]
+            parts.append((weight, outlook.totals(mass if outlook.positions is self.after else mass.sum(keepdims=True))))
+        return replace(total_of(parts), spent=float(self.values_of(Term("purchase_spend")) @ flow))
+
+    def chance_past_the_end(self, flow: Floats) -> float:
+        """Per cycle, that demand takes the position below the lowest."""
+        total = 0.0
+        for cycle in self.cycles:
+            if not self.dynamics.is_last(cycle):
+                falls_through = chance_of_at_least(self.demand_in(cycle), self.after - self.lowest + 1)
+                total += float(flow[self._selling_pairs(cycle)] @ falls_through)
+        return total / cycle_count(self.scenario)
