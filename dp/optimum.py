@@ -3,6 +3,7 @@
 import numpy as np
 
 from dp.arrays import Floats
+from dp.banded import Band
 from dp.budget import Budget, check_time
 from dp.evaluation import evaluate
 from dp.induction import Optimum, backward_induction
@@ -13,6 +14,8 @@ from dp.mdp import MDP
 
 # Cheap sweeps between evaluations, more each round, carry news down long chains of states.
 _SWEEPS_PER_EVALUATION = 10
+_FEWEST_IN_A_BAND = 200  # states
+_ROUNDS_WITHOUT_SWEEPS = 12  # in a band, where an evaluation costs about as little as a sweep
 
 
 def optimise(
@@ -47,20 +50,26 @@ def optimise(
     budget = budget or Budget()
     if mdp.criterion == "total":
         return best_total(mdp, mdp.reward if reward is None else reward, budget)
-    if mdp.n_states <= FACTORISABLE_STATES:
+    band = Band.of(mdp) if mdp.n_states >= _FEWEST_IN_A_BAND else None
+    if band is not None or mdp.n_states <= FACTORISABLE_STATES:
         best = backward_induction(mdp, reward, exact_ties=exact_ties)
     elif (best := iterate(mdp, reward, exact_ties, budget)).finished:
         return best
     if mdp.criterion == "average":
         return best_average(mdp, mdp.reward if reward is None else reward, best.choice, budget, exact_ties)
-    return _policy_iteration(mdp, reward, best, exact_ties, budget)
+    return _policy_iteration(mdp, reward, best, exact_ties, budget, band)
 
 
-def _policy_iteration(mdp: MDP, reward: Floats | None, best: Optimum, exact_ties: bool, budget: Budget) -> Optimum:
+def _policy_iteration(
+    mdp: MDP, reward: Floats | None, best: Optimum, exact_ties: bool, budget: Budget, band: Band | None
+) -> Optimum:
     first = len(mdp.initial)
     seen: set[int] = set()
     while True:
-        values = evaluate(mdp, mdp.policy_of(best.choice), reward)
+        if band is None:
+            values = evaluate(mdp, mdp.policy_of(best.choice), reward)
+        else:
+            values = band.values(best.choice, mdp.reward if reward is None else reward)
         seen.add(hash(best.choice.tobytes()))
         improved = backward_induction(mdp, reward, next_round=values[:first], exact_ties=exact_ties)
         gain = improved.values - values
@@ -72,7 +81,8 @@ def _policy_iteration(mdp: MDP, reward: Floats | None, best: Optimum, exact_ties
         check_time()
         budget.report(f"policy iteration {len(seen)}: largest gain {gain.max():.3g}")
         best = improved
-        sweeps = _SWEEPS_PER_EVALUATION * min(2 ** (len(seen) - 1), 64) if len(mdp.stages) == 1 else 0
+        rounds = len(seen) if band is None else len(seen) - _ROUNDS_WITHOUT_SWEEPS
+        sweeps = _SWEEPS_PER_EVALUATION * min(2 ** (rounds - 1), 64) if len(mdp.stages) == 1 and rounds > 0 else 0
         for _ in range(sweeps):
             best = backward_induction(mdp, reward, next_round=best.values[:first], exact_ties=exact_ties)
         if hash(best.choice.tobytes()) in seen:

@@ -3,6 +3,7 @@
 Pyomo's HiGHS interfaces can drop constraints without a word, so they are not used.
 """
 
+import time
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
@@ -17,13 +18,14 @@ from scipy import sparse
 
 from dp.arrays import Floats, Sparse
 from dp.budget import Budget
-from dp.errors import InputError
+from dp.errors import InputError, OutOfTime
 from lpmodels import highs
 from lpmodels.cold import solve_cold
 from lpmodels.side import Infeasible, Variables
 
-# GLPK's presolve and scaling lead it to singular bases on occupancy LPs.
-_OPTIONS = {"glpk": {"nopresol": "", "noscale": ""}}
+# The options to try in turn. GLPK's presolve is the quick way, but can lead it to a singular basis on these LPs.
+_OPTIONS: dict[str, list[dict[str, str]]] = {"glpk": [{}, {"nopresol": "", "noscale": ""}]}
+_NO_OPTIMUM = (pyo.TerminationCondition.infeasible, pyo.TerminationCondition.unbounded)
 # Of the components that can be active, and so can say something about the solution.
 _UNDERSTOOD = (pyo.Block, pyo.Constraint, pyo.Objective, pyo.Suffix)
 
@@ -184,7 +186,7 @@ def solve_pyomo(model: Any, time_limit: float | None = None) -> float:
 
 
 def solve_with(model: Any, solver_name: str, budget: Budget) -> float:
-    """The optimum according to any solver that Pyomo can find."""
+    """The optimum according to any solver that Pyomo can find. Raises Infeasible if it says that there is none."""
     from pyomo.common.log import LoggingIntercept
 
     with LoggingIntercept():
@@ -195,14 +197,30 @@ def solve_with(model: Any, solver_name: str, budget: Budget) -> float:
             available = False
         if not available:
             raise InputError(f"solver: Pyomo cannot find {solver_name!r}; install it, or try glpk, cbc or highs")
-        try:
-            seconds = int(min(budget.remaining, 1e6)) + 1
-            options = _OPTIONS.get(solver_name, {})
-            results = solver.solve(model, load_solutions=False, timelimit=seconds, options=options)
-            condition = results.solver.termination_condition
-            if condition == pyo.TerminationCondition.optimal:
-                model.solutions.load_from(results)
-                return float(pyo.value(model.total))
-        except Exception as error:
-            condition = error
-    raise highs.SolverFailure(f"{solver_name} did not solve the LP ({condition})")
+        *first_tries, last_try = _OPTIONS.get(solver_name, [{}])
+        for options in first_tries:
+            try:
+                return _optimum_by(solver, solver_name, model, options, budget)
+            except OutOfTime:
+                raise
+            except (Infeasible, highs.SolverFailure):
+                continue
+        return _optimum_by(solver, solver_name, model, last_try, budget)
+
+
+def _optimum_by(solver: Any, name: str, model: Any, options: dict[str, str], budget: Budget) -> float:
+    seconds, started = int(min(budget.remaining, 1e6)) + 1, time.monotonic()
+    try:
+        results = solver.solve(model, load_solutions=False, timelimit=seconds, options=options)
+        condition = results.solver.termination_condition
+        if condition == pyo.TerminationCondition.optimal:
+            model.solutions.load_from(results)
+            return float(pyo.value(model.total))
+    except Exception as error:  # its text is a command line, or a solver's whole log
+        condition = f"it stopped with {type(error).__name__}"
+    # Solvers report a time limit in many ways, and Pyomo may kill them first. So the clock decides too.
+    if condition == pyo.TerminationCondition.maxTimeLimit or time.monotonic() - started >= 0.9 * seconds:
+        raise OutOfTime(f"{name} ran out of time after {seconds:,} s")
+    if condition in _NO_OPTIMUM:
+        raise Infeasible(f"{name} calls the LP {condition}")
+    raise highs.SolverFailure(f"{name} did not solve the LP ({condition})")

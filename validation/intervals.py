@@ -1,7 +1,7 @@
 """Confidence intervals for simulated and replayed results."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -25,6 +25,10 @@ class Estimate:
     def __contains__(self, value: float) -> bool:
         rounding = 1e-9 * (1 + abs(value))
         return self.low - rounding <= value <= self.high + rounding
+
+    def times(self, sign: float) -> "Estimate":
+        """The estimate of the quantity itself for 1, and of its negative for -1."""
+        return self if sign > 0 else replace(self, mean=0.0 - self.mean, low=0.0 - self.high, high=0.0 - self.low)
 
     def text(self, spec: str = ",.2f") -> str:
         """The mean and the interval's half width, in a format such as ``.2f``."""

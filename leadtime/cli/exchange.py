@@ -51,13 +51,16 @@ def mdp(
             exact=exact,
             time_limit=run.budget,
         )
+        if given.has_initial and solution.traps is not None and solution.traps.include_a_start:
+            trap = solution.unbounded_states[0]
+            raise leadtime.InputError(f"{file}: initial: it may start in state {trap}, where the total is unbounded")
         if solver:
             from leadtime.solving.second_opinion import second_opinion
 
-            verdict = second_opinion(
-                given.mdp, solution.proof.side, solution.objective, solution.certificate, solver, run.budget
-            )
-            solution = replace(solution, proof=replace(solution.proof, certificate=verdict))
+            proof = solution.proof
+            objective = proof.mdp.sign * proof.objective
+            verdict = second_opinion(proof.mdp, proof.side, objective, proof.certificate, solver, run.budget)
+            solution = replace(solution, proof=replace(proof, certificate=verdict))
         has_start = given.has_initial or bool(given.constraints)
         page = solution.page(has_start)
         if has_start and not given.has_initial:
@@ -103,10 +106,13 @@ def check(
     """Judge a policy, value table or LP solution from elsewhere."""
     with job(as_json, seconds, (file, policy), dynamics=dynamics) as run:
         import leadtime
+        from leadtime.model.account import PROFITS, account_of
         from leadtime.present.studies import describe_audit
 
-        audit = leadtime.check(_load(file, run, dynamics), policy, time_limit=run.budget)
-        run.finish(audit.to_dict(), describe_audit(audit), audit.optimal)
+        source = _load(file, run, dynamics)
+        audit = leadtime.check(source, policy, time_limit=run.budget)
+        account = account_of(source.scenario) if isinstance(source, leadtime.Problem) else PROFITS
+        run.finish(audit.to_dict(), describe_audit(audit, account), audit.optimal)
 
 
 def export(

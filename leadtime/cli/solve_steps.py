@@ -10,6 +10,7 @@ import leadtime
 from dp.budget import Budget
 from dp.errors import InputError, SolverFailure, TooLarge
 from leadtime.files.policy_out import write_policy, write_values
+from leadtime.model.account import account_of
 from leadtime.model.levels import decisions_beyond_levels
 from leadtime.model.options import Options
 from leadtime.model.problem import Problem
@@ -86,7 +87,7 @@ def _needs_simple_rule(solution: Solution) -> bool:
 
 
 def _has_capacity_to_price(solution: Solution) -> bool:
-    return solution.scenario.capacity is not None and solution.options.is_plain
+    return solution.scenario.capacity not in (None, 0) and solution.options.is_plain
 
 
 def asides_of(solved: SolveRun) -> Asides:
@@ -104,7 +105,7 @@ def asides_of(solved: SolveRun) -> Asides:
 def page_of(solution: Solution, asides: Asides, with_checks: bool) -> Page:
     remarks = []
     if asides.rule:
-        remarks.append(rule_text(asides.rule, solution.profit))
+        remarks.append(rule_text(asides.rule, solution.profit, account_of(solution.scenario)))
     elif _needs_simple_rule(solution):
         remarks.append("leadtime ration searches for the best static levels, and shows what they lose.")
     if asides.worth:

@@ -36,10 +36,12 @@ def compare(
     """Compare the optimal policy with simpler ones, exactly."""
     with job(as_json, seconds, (file,), (plot,), dynamics=dynamics) as run:
         import leadtime
+        from leadtime.model.account import account_of
         from leadtime.present.studies import describe_comparison
 
-        result = leadtime.compare(run.problem(file), order_up_to=order_up_to, time_limit=run.budget)
-        page = describe_comparison(result)
+        problem = run.problem(file)
+        result = leadtime.compare(problem, order_up_to=order_up_to, time_limit=run.budget)
+        page = describe_comparison(result, account_of(problem.scenario))
         if plot:
             from leadtime.present.figures import plot_distributions
 
@@ -62,6 +64,7 @@ def simulate(
     """Simulate the policies on the same seeded orders."""
     with job(as_json, seconds, (file,), (out,), dynamics=dynamics) as run:
         import leadtime
+        from leadtime.model.account import account_of
         from leadtime.present.studies import describe_runs
         from leadtime.solving.solve import solver_for_study
         from leadtime.studies.comparison import standard_policies
@@ -74,16 +77,18 @@ def simulate(
         if len(results[0].profits) < paths:
             notes.append(f"There was time for only {len(results[0].profits):,} of the {paths:,} paths.")
         paths = len(results[0].profits)
-        page = describe_runs(results, confidence, f"{paths:,} paths from seed {seed}")
+        account = account_of(optimum.scenario)
+        page = describe_runs(results, confidence, f"{paths:,} paths from seed {seed}", account)
         outside = ", ".join(result.policy for result in results if not result.confirms)
         if outside:
             by_chance = f"By chance that happens {1 - confidence:.0%} of the time."
-            page.say(f"The model's profit is outside the interval for: {outside}. {by_chance}")
+            page.say(f"The model's {account.noun} is outside the interval for: {outside}. {by_chance}")
         else:
-            page.say("The model's profit lies in the interval for every policy.")
+            page.say(f"The model's {account.noun} lies in the interval for every policy.")
         if optimum.scenario.is_average:
             page.say(
-                "A path's profit is its average over many cycles, so one cycle varies far more than the quantiles show."
+                f"A path's {account.noun} is its average over many cycles, "
+                "so one cycle varies far more than the quantiles show."
             )
         page.say(*notes)
         if out:
@@ -124,6 +129,7 @@ def robustness(
     with job(as_json, seconds, (file,), dynamics=dynamics) as run:
         import leadtime
         from leadtime.files.sweep_input import parse_value
+        from leadtime.model.account import account_of
         from leadtime.present.studies import describe_robustness
         from leadtime.solving.solve import solver_for_study
 
@@ -133,7 +139,7 @@ def robustness(
             ((name, delta),) = assignments("--shift", [text], float).items()
             beliefs[f"{name} {delta:+g}"] = leadtime.shift_arrivals(scenario, name, delta)
         result = leadtime.robustness(scenario, beliefs or None, error=error, time_limit=run.budget)
-        run.finish(asdict(result), describe_robustness(result), result.finished)
+        run.finish(asdict(result), describe_robustness(result, account_of(scenario.scenario)), result.finished)
 
 
 def price(
@@ -195,10 +201,12 @@ def frontier(
     """Trace profit against one measure, with exact breakpoints."""
     with job(as_json, seconds, (file,), (out, plot), dynamics=dynamics) as run:
         import leadtime
+        from leadtime.model.account import account_of
         from leadtime.present.studies import describe_frontier
         from leadtime.tables.csv_out import write_csv
 
-        result = leadtime.frontier(run.problem(file), measure, customer, bound, time_limit=run.budget)
+        problem = run.problem(file)
+        result = leadtime.frontier(problem, measure, customer, bound, time_limit=run.budget)
         if out:
             write_csv(
                 out,
@@ -207,7 +215,8 @@ def frontier(
             )
         if plot:
             leadtime.save_figure(leadtime.plot_frontier(result), plot)
-        page = describe_frontier(result).say(*(f"Wrote {path}." for path in (out, plot) if path))
+        page = describe_frontier(result, account_of(problem.scenario))
+        page.say(*(f"Wrote {path}." for path in (out, plot) if path))
         run.finish(asdict(result), page, result.proven)
 
 

@@ -7,7 +7,12 @@ from typing import Any
 import numpy as np
 
 from dp.arrays import Floats
+from leadtime.model.account import COSTS, account_of
+from leadtime.model.goal import Goal
+from leadtime.scenario.schema import Scenario
 from lpmodels.side import Kink, Side
+
+_THE_COST = "the cost"  # it rises when the profit falls
 
 
 @dataclass(frozen=True)
@@ -27,6 +32,12 @@ class ConstraintResult:
 
     def to_dict(self) -> dict[str, Any]:
         return asdict(self)
+
+
+def name_of_the_objective(goal: Goal, scenario: Scenario) -> str:
+    if not goal.is_profit:
+        return "the objective"
+    return _THE_COST if account_of(scenario) is COSTS else "profit"
 
 
 def constraint_results(
@@ -72,7 +83,8 @@ def _effect(change: float, objective: str) -> str:
         return "leaves no feasible policy"
     if change == 0:
         return f"leaves {objective} as it is"
-    return f"{'raises' if change > 0 else 'lowers'} {objective}, at {abs(change):,.6g} per unit"
+    rises = change < 0 if objective == _THE_COST else change > 0
+    return f"{'raises' if rises else 'lowers'} {objective}, at {abs(change):,.6g} per unit"
 
 
 def _at_a_kink(bound: str, objective: str, below: float, above: float) -> str:

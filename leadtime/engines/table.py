@@ -64,10 +64,9 @@ ENGINES = (
     Row(ReducedMDPEngine, megabytes=REDUCED_LP_MEGABYTES, when=_wants_lp),
     Row(ReductionEngine, seconds=100),
     Row(ReducedMDPEngine),
-    Row(StoredEngine, megabytes=5, when=_wants_lp),
+    Row(StoredEngine, megabytes=FULL_LP_MEGABYTES, when=_wants_finite_lp),
     Row(PipelineEngine, seconds=MOST_SECONDS),
     Row(StoredEngine, megabytes=53),  # quicker than loading the swept engine's compiled loops
-    Row(StoredEngine, megabytes=FULL_LP_MEGABYTES, when=_wants_finite_lp),
     Row(StoredEngine, when=_wants_full_model),
     Row(SweptEngine, seconds=MOST_SECONDS),
     Row(StoredEngine),

@@ -40,6 +40,7 @@ def decisions_beyond_levels(scenario: Scenario, units_follow_levels: bool = Fals
     reasons = []
     if scenario.allow_reject:
         reasons.append("Whether to decline an order depends on the state.")
+    units_follow_levels = units_follow_levels or scenario.is_pooled
     if not units_follow_levels and any(max(scenario.classes[index].size_chances) > 1 for index in scenario.waiting):
         reasons.append("Orders of several units have rules of their own.")
     if scenario.longest_lead_time > 1 and (

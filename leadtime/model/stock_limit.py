@@ -13,6 +13,7 @@ from leadtime.scenario.schema import Scenario
 TAIL = 1e-18
 # Under constraints: one unit that keeps the shelf from ever emptying, and one that nothing sensible wants.
 SPARE_UNITS = 2
+_SPREADS_AT_THE_START = 2.5
 
 
 def demand_ceiling(scenario: Scenario, certain: bool = False) -> int:
@@ -48,6 +49,12 @@ def cycles_to_last(scenario: Scenario, ahead: bool) -> list[int]:
     return [left if ahead else min(left, until_sold) for left in range(scenario.n_cycles, 0, -1)]
 
 
+def _is_only_a_start(scenario: Scenario, constrained: bool) -> bool:
+    """Whether the range will be doubled anyway, in a model that grows with a high power of it."""
+    is_doubled = constrained or not has_known_limit(scenario)
+    return is_doubled and scenario.is_infinite and scenario.supplier_lead_time > 0 and not scenario.waiting
+
+
 def stock_limits(scenario: Scenario, *, edited: bool = False, certain: bool = False) -> list[int]:
     """Per cycle, the highest stock to order up to, beyond what is promised for later cycles.
 
@@ -67,5 +74,8 @@ def stock_limits(scenario: Scenario, *, edited: bool = False, certain: bool = Fa
     if scenario.is_infinite:
         spare += math.ceil(room_for_a_batch(scenario, spread_and_mean(scenario)[1]))
     ceiling, lasting = demand_ceiling(scenario, certain), cycles_to_last(scenario, edited or buys_ahead(scenario))
+    if not certain and _is_only_a_start(scenario, constrained):
+        spread, mean = spread_and_mean(scenario)
+        ceiling = min(ceiling, math.ceil(mean + _SPREADS_AT_THE_START * spread / math.sqrt(lasting[0])))
     limits = [ceiling * cycles + spare + scenario.smallest_order - 1 for cycles in lasting]
     return limits if scenario.max_stock is None else [min(limit, scenario.max_stock) for limit in limits]

@@ -2,6 +2,9 @@
 
 from typing import Any
 
+import numpy as np
+
+from leadtime.model.account import account_of
 from leadtime.results.ordering_rules import rule_lines
 from leadtime.results.page import Page
 from leadtime.results.solution import Solution
@@ -63,18 +66,20 @@ def recommendation(solution: Solution, outcomes: list[Outcome]) -> list[str]:
             )
     if solution.beyond_levels:
         advice.append("To get the plan's answer to any order, save it with: leadtime solve FILE --save POLICY")
-    rivals = [o for o in outcomes if o.policy == FIRST_COME]
+    account, rivals = account_of(scenario), [o for o in outcomes if o.policy == FIRST_COME]
     gain = "".join(
         f", {abs(lead):,.2f} {'less' if lead < -0.005 else 'more'} than first come first served"
-        for lead in (solution.profit - rival.profit for rival in rivals)
+        for lead in (account.shown(solution.profit - rival.profit) for rival in rivals)
     )
     per = " per cycle" if scenario.is_average else ""
-    profit = f"Expect a profit of {solution.profit:,.2f}{per}{gain}."
+    profit = f"Expect a {account.noun} of {account.shown(solution.profit):,.2f}{per}{gain}."
     return [advice[0], profit, *advice[1:]]
 
 
 def scenario_page(solution: Solution) -> Page:
-    scenario, arrivals = solution.scenario, solution.scenario.arrivals
+    scenario = solution.scenario
+    orders = [scenario.classes[0].orders_per_cycle] if scenario.is_pooled else scenario.arrivals.sum(axis=1).tolist()
+    sizes = [np.average(np.arange(1, len(c.sizes) + 1), weights=c.sizes) for c in scenario.classes]
     told_elsewhere = ("costs", "classes", "constraints", "choice", "notes")
     settings = {key: value for key, value in scenario.to_dict().items() if key not in told_elsewhere}
     settings = {"periods": scenario.n_periods, **settings, **scenario.costs.to_dict()}
@@ -82,9 +87,9 @@ def scenario_page(solution: Solution) -> Page:
     page = Page().table(
         ["class", "lead time", "price", "orders per cycle", "mean size", *(key.replace("_", " ") for key in goodwill)],
         (
-            [c.name, str(c.lead_time), f"{c.price:,.2f}", f"{row.sum():.2f}", f"{c.mean_size:.2f}"]
+            [c.name, str(c.lead_time), f"{c.price:,.2f}", f"{count:.2f}", f"{size:.2f}"]
             + [f"{getattr(c, key):,.2f}" for key in goodwill]
-            for c, row in zip(scenario.classes, arrivals, strict=True)
+            for c, count, size in zip(scenario.classes, orders, sizes, strict=True)
         ),
     )
     page.facts({key.replace("_", " "): _setting(value) for key, value in settings.items()})
@@ -96,7 +101,7 @@ def scenario_page(solution: Solution) -> Page:
             f"The model was edited in Pyomo; the edits' own terms add {solution.edited_profit:,.2f} to the profit."
         )
     if solution.discretisation:
-        page.say(f"Grid: {grid_text(solution.discretisation)}.")
+        page.say(f"Grid: {grid_text(solution.discretisation, account_of(scenario))}.")
     return page
 
 

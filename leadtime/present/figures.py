@@ -17,6 +17,7 @@ from dp.errors import InputError
 from leadtime.disk.atomic import replacing
 from leadtime.disk.naming import FileError, PathLike
 from leadtime.engines.stored.thresholds import threshold_rule
+from leadtime.model.account import PROFITS, Account
 from leadtime.results.solution import Solution
 from leadtime.studies.sampling import sampled_deliveries
 
@@ -262,13 +263,14 @@ def plot_distributions(distributions: Mapping[str, Sequence[float]], x: str) -> 
 
 
 @styled()
-def plot_sensitivity(changes: Mapping[str, tuple[float, float]]) -> Picture:
+def plot_sensitivity(changes: Mapping[str, tuple[float, float]], account: Account = PROFITS) -> Picture:
     """Bars for what the best profit gains when each figure is lower and higher, the largest effect on top."""
     ranked = sorted(changes, key=lambda name: np.nanmax(np.abs(changes[name])))[-_MOST_BARS:]
     figure = Picture(figsize=(6.4, 1.3 + 0.32 * len(ranked)), layout="constrained")
-    axes, places = new_axes("Change in the best profit", "", figure=figure), np.arange(len(ranked))
+    axes, places = new_axes(f"Change in the best {account.noun}", "", figure=figure), np.arange(len(ranked))
     for side, (label, colour) in enumerate((("if it is lower", ORANGE), ("if it is higher", BLUE))):
-        axes.barh(places + 0.2 - 0.4 * side, [changes[name][side] for name in ranked], 0.4, color=colour, label=label)
+        lengths = [account.shown(changes[name][side]) for name in ranked]
+        axes.barh(places + 0.2 - 0.4 * side, lengths, 0.4, color=colour, label=label)
     axes.set_yticks(places, list(map(shortened, ranked)))
     axes.xaxis.set_major_locator(MaxNLocator(5))
     axes.axvline(0, color="#333333", linewidth=0.8)

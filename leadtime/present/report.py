@@ -6,6 +6,7 @@ from contextlib import suppress
 from dp.budget import Budget
 from dp.errors import InputError, OutOfTime
 from leadtime.disk.naming import PathLike
+from leadtime.model.account import account_of
 from leadtime.model.options import TimeLimit, budget_of
 from leadtime.model.problem import Source
 from leadtime.present import figures
@@ -34,6 +35,8 @@ def _policy(solution: Solution) -> Section:
     scenario, levels = solution.scenario, solution.commitment_levels
     section = Section("Policy")
     # A simulated plan keeps to so narrow a band of stock that only the map shows its rule.
+    if solution._serves_first_come:
+        return Section("Policy", Page().say("Deliver every order now, as long as there is stock."))
     if scenario.waiting and not solution.is_simulated:
         caption = "When to deliver an order that could wait, by period and stock."
         if len(levels) < len(scenario.waiting):
@@ -70,36 +73,39 @@ def _worth(solution: Solution, budget: Budget) -> CapacityWorth | None:
 
 def _shadow_prices(solution: Solution, worth: CapacityWorth | None) -> Section:
     page, has_capacity = Page(), solution.scenario.capacity is not None
+    account = account_of(solution.scenario)
     if not has_capacity and not solution.constraints:
-        return Section("Shadow prices", page.say("No capacity or constraint holds the profit back."))
-    page.say("A shadow price is what the profit changes by when a limit is raised by one unit.")
+        return Section("Shadow prices", page.say("No capacity or constraint holds this plan back."))
+    page.say(f"A shadow price is what the {account.noun} changes by when a limit is raised by one unit.")
     if has_capacity:
         page.say(str(worth or "What more capacity is worth was not found within the limits."))
     if worth and solution.is_simulated:
         page.say("That is the change in the upper bound. Spare capacity may also help against bad luck.")
-    return Section("Shadow prices", constraint_rows(page, solution.constraints))
+    return Section("Shadow prices", constraint_rows(page, solution.constraints, account))
 
 
 def _sensitivity(solution: Solution, budget: Budget) -> Section:
     section, plans = Section("Sensitivity"), None
-    caption = f"What the best profit gains or loses if one figure is {SHARE:.0%} different and the plan adapts."
+    account = account_of(solution.scenario)
+    caption = f"How the best {account.noun} changes if one figure is {SHARE:.0%} different and the plan adapts."
     if not solution.is_simulated:
         plans = robustness(solution, error=SHARE, time_limit=budget.at_most(_STUDY_SECONDS))
         plans.plans.sort(key=lambda plan: -plan.loss)
-        section.page.blocks += describe_robustness(plans).blocks
+        section.page.blocks += describe_robustness(plans, account).blocks
     else:
         caption += " These are changes in the upper bound, so they leave out the effect of luck."
         section.page.say("leadtime robustness simulates what plans made on a wrong figure would lose.")
     changes = sensitivity_of(solution, plans, budget.at_most(_STUDY_SECONDS))
     if found := {name: pair for name, pair in changes.items() if not all(map(math.isnan, pair))}:
-        section.figures.append(Figure(figures.plot_sensitivity(found), caption))
+        section.figures.append(Figure(figures.plot_sensitivity(found, account), caption))
     if missing := [name for name, pair in changes.items() if math.isnan(sum(pair))]:
         section.page.say(f"For lack of time or of a feasible plan, bars are missing for: {', '.join(missing)}.")
     return section
 
 
 def _first_order(solution: Solution, budget: Budget) -> Section:
-    section = Section("Profit against order quantity")
+    account = account_of(solution.scenario)
+    section = Section(f"{account.noun.capitalize()} against order quantity")
     try:
         profits = {} if budget.overdue > 1 else profit_by_order(solution, time_limit=budget.at_most(_STUDY_SECONDS))
     except OutOfTime:
@@ -109,14 +115,15 @@ def _first_order(solution: Solution, budget: Budget) -> Section:
     curve = {at: profit for at, profit in profits.items() if profit >= floor or abs(at - solution.order_up_to) <= 3}
     if not curve:
         return section
-    picture = figures.plot_lines({"profit": curve}, "Stock after the first order", "Expected profit")
-    caption = "The profit for each first order, when every later decision is the best one for that order."
+    line = {at: account.shown(profit) for at, profit in curve.items()}
+    picture = figures.plot_lines({account.noun: line}, "Stock after the first order", f"Expected {account.noun}")
+    caption = f"The {account.noun} for each first order, when every later decision is the best one for that order."
     if solution.constraints:
         caption += " Orders that cannot meet the constraints are left out."
     if len(solution.order_up_to_chances) > 1:
-        picture.axes[0].axhline(solution.profit, color=figures.ORANGE, linestyle="--")
+        picture.axes[0].axhline(account.shown(solution.profit), color=figures.ORANGE, linestyle="--")
         caption += (
-            " The dashed line is this plan. It lies above the curve because it draws lots between orders, so the"
+            " The dashed line is this plan. It beats the curve because it draws lots between orders, so the"
             " constraints need only hold on average. Each point on the curve must meet them with one order alone."
         )
     section.figures.append(Figure(picture, caption))
@@ -175,7 +182,7 @@ def report(
     if solution.problem.goal.is_profit:
         worth = _worth(solution, budget)
         comparison = compare(solution, time_limit=budget.at_most(_STUDY_SECONDS))
-        rivals, outcomes = describe_comparison(comparison), comparison.outcomes
+        rivals, outcomes = describe_comparison(comparison, account_of(solution.scenario)), comparison.outcomes
         curve, sensitivity = _first_order(solution, budget), _sensitivity(solution, budget)
     budget.report("drawing the report")
     sections = [

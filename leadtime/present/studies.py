@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from leadtime.model.account import PROFITS, Account, account_of
 from leadtime.results.page import Page
 from leadtime.results.wording import constraint_rows, level_rows, verdict
 
@@ -34,13 +35,15 @@ def _loss(amount: float, digits: int = 2) -> str:
     return f"{round(amount, digits) + 0.0:,.{digits}f}"
 
 
-def rule_text(rule: "SimpleRule", optimum: float) -> str:
+def rule_text(rule: "SimpleRule", optimum: float, account: Account) -> str:
     levels = ", ".join(f"{name} {level}" for name, level in rule.levels.items())
     found = "The best static levels" if rule.is_best else "The best static levels found in a short search"
-    return f"{found} ({levels}) earn {rule.profit:,.2f}, which loses {max(0.0, optimum - rule.profit):,.2f}."
+    loss = max(0.0, optimum - rule.profit)
+    return f"{found} ({levels}) {account.verb} {account.shown(rule.profit):,.2f}, which loses {loss:,.2f}."
 
 
 def describe_rationing(result: "Rationing") -> Page:
+    account = account_of(result.static.scenario)
     per_period = all(isinstance(levels, list) for levels in result.levels.values())
     levels = ", ".join(f"{name} {level}" for name, level in result.levels.items())
     name = ("best" if result.certificate.ok else "UNPROVEN") + (
@@ -53,9 +56,9 @@ def describe_rationing(result: "Rationing") -> Page:
         dynamic: result.dynamic,
     }
     page = Page().table(
-        ["policy", "profit", "order up to", "loss"],
+        ["policy", account.noun, "order up to", "loss"],
         (
-            [label, f"{s.profit:.6f}", str(s.order_up_to), _loss(result.dynamic.profit - s.profit, 6)]
+            [label, f"{account.shown(s.profit):.6f}", str(s.order_up_to), _loss(result.dynamic.profit - s.profit, 6)]
             for label, s in policies.items()
             if s
         ),
@@ -78,15 +81,15 @@ def describe_rationing(result: "Rationing") -> Page:
         page.say(
             f"These levels keep {abs(result.gain_kept):.0%} of the dynamic policy's gain over first come first served."
         )
-    return verdict(constraint_rows(page, result.static.constraints), result.certificate)
+    return verdict(constraint_rows(page, result.static.constraints, account), result.certificate)
 
 
-def describe_comparison(result: "Comparison") -> Page:
+def describe_comparison(result: "Comparison", account: Account = PROFITS) -> Page:
     best, names = result.outcomes[0], list(result.outcomes[0].fill_rates)
     page = Page().table(
         [
             "policy",
-            "profit",
+            account.noun,
             "loss",
             "order up to",
             *(f"fill {name}" for name in names),
@@ -97,7 +100,7 @@ def describe_comparison(result: "Comparison") -> Page:
         (
             [
                 _with_status(o),
-                f"{o.profit:,.2f}",
+                f"{account.shown(o.profit):,.2f}",
                 _loss(best.profit - o.profit),
                 str(o.order_up_to),
                 *(f"{o.fill_rates[name]:.2%}" for name in names),
@@ -118,24 +121,26 @@ def describe_comparison(result: "Comparison") -> Page:
     )
 
 
-def describe_runs(results: Sequence["Performance"], confidence: float, what: str) -> Page:
+def describe_runs(results: Sequence["Performance"], confidence: float, what: str, account: Account = PROFITS) -> Page:
     page = Page().say(f"{what}, with {confidence * 100:g}% intervals:")
     page.table(
-        ["policy", "profit", "model says", "against the first", "leftover"],
+        ["policy", account.noun, "model says", "against the first", "leftover"],
         (
             [
                 r.policy,
-                r.profit.text(),
-                f"{r.expected_profit:,.2f}",
-                r.difference.text("+,.2f").replace("± +", "± ") if at else "",
+                r.profit.times(account.sign).text(),
+                f"{account.shown(r.expected_profit):,.2f}",
+                r.difference.times(account.sign).text("+,.2f").replace("± +", "± ") if at else "",
                 r.leftover.text(".3f"),
             ]
             for at, r in enumerate(results)
         ),
     )
+    # The quantiles are at even distances from both ends, so those of a cost are those of the profit in reverse.
+    spreads = [(r.worst_5_percent, *list(r.quantiles.values())[:: int(account.sign)]) for r in results]
     page.table(
-        ["profit's quantiles", "mean of worst 5%", *results[0].quantiles],
-        ([r.policy, *(f"{profit:,.2f}" for profit in (r.worst_5_percent, *r.quantiles.values()))] for r in results),
+        [f"{account.noun}'s quantiles", "mean of worst 5%", *results[0].quantiles],
+        ([r.policy, *(f"{account.shown(x):,.2f}" for x in row)] for r, row in zip(results, spreads, strict=True)),
     )
     names = list(results[0].fill_rates)
     return page.table(
@@ -144,16 +149,17 @@ def describe_runs(results: Sequence["Performance"], confidence: float, what: str
     )
 
 
-def describe_robustness(result: "Robustness") -> Page:
-    page = Page().say(f"The optimum earns {result.optimal_profit:,.2f}. Plans made on a wrong belief earn:")
+def describe_robustness(result: "Robustness", account: Account = PROFITS) -> Page:
+    verb, optimum = account.verb, account.shown(result.optimal_profit)
+    page = Page().say(f"The optimum {verb}s {optimum:,.2f}. Plans made on a wrong belief {verb}:")
     page.table(
-        ["belief", "order up to", "expects", "earns", "loss", "loss if reordered"],
+        ["belief", "order up to", "expects", f"{verb}s", "loss", "loss if reordered"],
         (
             [
                 f"{plan.belief} *" if plan.broken_constraints else plan.belief,
                 str(plan.believed_order_up_to),
-                f"{plan.believed_profit:,.2f}",
-                f"{plan.profit:,.2f}",
+                f"{account.shown(plan.believed_profit):,.2f}",
+                f"{account.shown(plan.profit):,.2f}",
                 _loss(plan.loss),
                 "-" if plan.profit_reordered is None else _loss(result.optimal_profit - plan.profit_reordered),
             ]
@@ -203,23 +209,28 @@ def describe_structure(claims: Sequence["Claim"]) -> Page:
     return page.say(*(f"{c.name}: {c.detail.rstrip('.')}." for c in claims if c.detail))
 
 
-def describe_frontier(result: "Frontier") -> Page:
+def describe_frontier(result: "Frontier", account: Account = PROFITS) -> Page:
     points = result.breakpoints
     shown = np.unique(np.linspace(0, len(points) - 1, _BREAKPOINTS_SHOWN).round().astype(int))
     page = Page().table(
-        [f"{result.bound} {result.measure}", "profit", "shadow price"],
+        [f"{result.bound} {result.measure}", account.noun, "shadow price"],
         (
-            [f"{p.value:.9f}", f"{p.profit:.6f}", "" if p.shadow_price is None else f"{p.shadow_price:+,.2f}"]
+            [
+                f"{p.value:.9f}",
+                f"{account.shown(p.profit):.6f}",
+                "" if p.shadow_price is None else f"{account.shown(p.shadow_price):+,.2f}",
+            ]
             for p in (points[at] for at in shown)
         ),
     )
     if len(shown) < len(points):
         page.say(f"{len(shown)} of {len(points)} breakpoints; --out FILE writes them all.")
-    page.say("Profit is linear between breakpoints; the shadow price is the slope just before each.")
+    noun = account.noun.capitalize()
+    page.say(f"{noun} is linear between breakpoints; the shadow price is the slope just before each.")
     return page.say(f"{result.verdict}.")
 
 
-def describe_audit(audit: "Audit") -> Page:
+def describe_audit(audit: "Audit", account: Account = PROFITS) -> Page:
     state = "OPTIMAL" if audit.optimal else "NOT OPTIMAL" if audit.feasible else "NOT FEASIBLE"
     if not audit.is_complete and not audit.problems:
         return Page().facts({"Checked": audit.kind, "Verdict": "INCOMPLETE"}).say(audit.coverage, "None is wrong.")
@@ -227,8 +238,8 @@ def describe_audit(audit: "Audit") -> Page:
         {
             "Checked": audit.kind,
             "Verdict": state,
-            "It earns": f"{audit.profit:.6f}",
-            "The optimum": f"{audit.optimal_profit:.6f}",
+            f"It {account.verb}s": f"{account.shown(audit.profit):.6f}",
+            "The optimum": f"{account.shown(audit.optimal_profit):.6f}",
             "Loss": _loss(audit.loss, 6) if abs(audit.loss) > 1e-5 or audit.optimal else f"{audit.loss:.3g}",
         }
     )

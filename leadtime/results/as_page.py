@@ -2,6 +2,7 @@
 
 import math
 
+from leadtime.model.account import Account, account_of
 from leadtime.results import wording
 from leadtime.results.ordering_rules import rule_rows
 from leadtime.results.page import Page
@@ -19,7 +20,7 @@ def solution_page(solution: SolvedPolicy, remarks: tuple[str, ...]) -> Page:
         rule_rows(page, solution.ordering_rules, solution.scenario.is_infinite)
     _add_levels(page, solution)
     page.say(*remarks)
-    wording.constraint_rows(page, solution.constraints)
+    wording.constraint_rows(page, solution.constraints, account_of(solution.scenario))
     wording.random_rows(page, solution.random_choices)
     page.say(*(f"Warning: {note}" for note in solution.scenario.notes))
     _add_verdict(page, solution)
@@ -27,7 +28,9 @@ def solution_page(solution: SolvedPolicy, remarks: tuple[str, ...]) -> Page:
 
 
 def _add_levels(page: Page, solution: SolvedPolicy) -> None:
-    if solution.commitment_levels:
+    if solution._serves_first_come:
+        page.say("Deliver every order now, as long as there is stock.")
+    elif solution.commitment_levels:
         when = " in the first cycle" if solution.scenario.n_cycles > 1 else ""
         page.say(f"Commitment levels{when} (deliver now when stock is above the level, else promise):")
         wording.level_rows(page, solution.commitment_levels)
@@ -42,7 +45,8 @@ def _add_verdict(page: Page, solution: SolvedPolicy) -> None:
     certificate = solution.certificate
     if (randomised := certificate.details.get("randomised_objective")) is not None:
         cost = max(0.0, randomised - solution.profit)
-        page.say(f"Never randomising costs {cost:.6f}, against {randomised:.6f} with lots.")
+        with_lots = account_of(solution.scenario).shown(randomised)
+        page.say(f"Never randomising costs {cost:.6f}, against {with_lots:.6f} with lots.")
     wording.verdict(page, certificate)
     if solution.discretisation:
         page.say("The proof is for the grid; the step to continuous time is an estimate.")
@@ -54,28 +58,38 @@ def _facts(solution: SolvedPolicy) -> dict[str, str]:
     """Those that are empty are not shown."""
     has_own_objective = solution.objective not in (None, solution.profit)
     own = list((solution.custom_measures | solution.variables).items())[: wording.LISTED]
+    account, exact = account_of(solution.scenario), solution.exact_profit
     return {
-        "Expected profit": _profit(solution),
+        f"Expected {account.noun}": _profit(solution, account),
         "Objective": f"{solution.objective:.6f}" if has_own_objective else "",
-        "Exactly": "" if solution.exact_profit is None else wording.fraction(solution.exact_profit),
+        "Exactly": "" if exact is None else wording.fraction(int(account.sign) * exact),
         "Order up to": _first_order(solution),
         "Base stock by cycle": _base_stocks(solution) if solution.scenario.cycles != 1 else "",
         "Fill rates": ", ".join(f"{name} {rate:.2%}" for name, rate in solution.fill_rates.items()),
+        "Delivered at once": _delivered_at_once(solution),
         "Expected leftover": f"{solution.leftover:.4f} units{_over_the_cycles(solution.scenario)}",
         **{name: f"{value:.6g}" for name, value in own},
-        "Grid": wording.grid_text(solution.discretisation),
+        "Grid": wording.grid_text(solution.discretisation, account),
+        "Demand": "exactly Poisson in each cycle, with no grid" if solution.scenario.is_pooled else "",
         "Method": solution.method,
     }
 
 
-def _profit(solution: SolvedPolicy) -> str:
+def _profit(solution: SolvedPolicy, account: Account) -> str:
+    amount = account.shown(solution.profit)
     unit = " per cycle, in the long run" if solution.scenario.is_average else ""
     if solution.is_simulated:
-        return f"{solution.profit:.2f}{unit} (simulated; {nearness(solution.bounds.gap)})"
+        return f"{amount:.2f}{unit} (simulated; {nearness(solution.bounds.gap)})"
     if solution.certificate.status is Status.UNPROVEN:
         bound = solution.problem.continuous_time.objective(solution.certificate.bracket[1])
-        return f"{solution.profit:.6f}{unit} (UNPROVEN; the bound is {bound:.6f})"
-    return f"{solution.profit:.6f}{unit}"
+        return f"{amount:.6f}{unit} (UNPROVEN; the bound is {account.shown(bound):.6f})"
+    return f"{amount:.6f}{unit}"
+
+
+def _delivered_at_once(solution: SolvedPolicy) -> str:
+    """Backorders count as filled, so their fill rate alone says little."""
+    names = [customer.name for customer in solution.scenario.classes if customer.backorders]
+    return ", ".join(f"{name} {solution.measure('immediate_rate', name):.2%}" for name in names)
 
 
 def _first_order(solution: SolvedPolicy) -> str:

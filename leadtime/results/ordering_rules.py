@@ -25,6 +25,7 @@ class OrderingRule:
     text: str
     table: list[tuple[str, float, str]] = field(default_factory=list)  # else the likeliest states: chance and order
     usually: str = ""  # and what the order mostly comes to
+    s_and_S: tuple[int, int] | None = None  # if the rule is to order up to S whenever the position is s or below
 
 
 def ordering_rules(plan: Plan, dynamics: Dynamics) -> list[OrderingRule]:
@@ -51,8 +52,10 @@ def _rule_of(plan: Plan, dynamics: Dynamics, cycle: int, states: Ints, mass: Flo
     bought = np.column_stack([units_bought(dynamics, cycle, states, column) for column in quantities.T])
     main, is_certain = bought[np.arange(len(states)), chances.argmax(axis=1)], chances.max(axis=1) > 1 - 1e-9
     held = "stock and units on order" if dynamics.delay else "stock"
-    positions = {f"{held} less promises" if dynamics.ahead else held: dynamics.position(states)}
-    if dynamics.ahead > 1:
+    owed = ["promises"] if any(customer.latest_start for customer in scenario.classes) else []
+    owed += ["backlog"] if scenario.has_backorders else []
+    positions = {f"{held} less {' and '.join(owed)}" if owed else held: dynamics.position(states)}
+    if dynamics.ahead > 1 and not scenario.has_backorders:
         positions[f"{held} less the promises due"] = dynamics.position(states) + dynamics.promised(states)[:, 1:].sum(
             axis=1
         )
@@ -60,8 +63,11 @@ def _rule_of(plan: Plan, dynamics: Dynamics, cycle: int, states: Ints, mass: Flo
         if is_certain[rows].all() and rows.any():
             for name, position in positions.items():
                 text = _in_words(name, position[rows], main[rows], scenario.largest_order(cycle), scenario.pack_size)
+                pair = _s_and_S(position[rows], main[rows])
+                if text and pair and scenario.has_backorders:
+                    text += f"; that is (s, S) = {pair}"
                 if text:
-                    return OrderingRule(cycle + 1, text)
+                    return OrderingRule(cycle + 1, text, s_and_S=pair)
     table = []
     for row in np.argsort(-mass, kind="stable")[: min(_TABLE_ROWS, max(1, int((mass > _LIKELY).sum())))]:
         orders = [
@@ -72,6 +78,16 @@ def _rule_of(plan: Plan, dynamics: Dynamics, cycle: int, states: Ints, mass: Flo
         label = state_of(1, states[row].tolist(), dynamics.more_names)
         table.append((str(label), float(mass[row] / mass.sum()), " or ".join(orders)))
     return OrderingRule(cycle + 1, "", table, _usually(bought.ravel(), (mass[:, None] * chances).ravel()))
+
+
+def _s_and_S(position: Ints, quantity: Ints) -> tuple[int, int] | None:
+    orders = quantity > 0
+    targets = np.unique((position + quantity)[orders])
+    if len(targets) != 1 or (position[~orders] <= position[orders].max()).any():
+        return None
+    # Where every position that occurs orders, the rule is a base stock.
+    reorder = targets[0] - 1 if orders.all() else position[orders].max()
+    return int(reorder), int(targets[0])
 
 
 def _usually(units: Ints, weights: Floats) -> str:

@@ -62,6 +62,13 @@ class SolvedPolicy(SolvedNumbers, Advising):
         """
         return self._reading.levels
 
+    @property
+    def _serves_first_come(self) -> bool:
+        """Whether there is one class, with backorders or pooled demand, and no stock is held back from it."""
+        levels = self.commitment_levels.values()
+        is_classical = len(self.scenario.classes) == 1 and (self.scenario.has_backorders or self.scenario.is_pooled)
+        return is_classical and bool(levels) and not self.beyond_levels and not any(map(any, levels))
+
     @cached_property
     def beyond_levels(self) -> tuple[str, ...]:
         """Why the levels do not give every answer to an order. Empty if they do."""

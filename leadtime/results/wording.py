@@ -9,6 +9,7 @@ import numpy as np
 
 from leadtime.engines.plan import RandomChoice
 from leadtime.engines.shadow_prices import ConstraintResult
+from leadtime.model.account import PROFITS, Account
 from leadtime.model.continuous_time import Discretisation
 from leadtime.results.page import Page
 from validation.certificate import Certificate
@@ -39,7 +40,7 @@ def level_rows(page: Page, levels: dict[str, list[int]]) -> Page:
     return page.table(["period", *(str(t + 1) for t in shown)], rows)
 
 
-def constraint_rows(page: Page, constraints: Sequence[ConstraintResult]) -> Page:
+def constraint_rows(page: Page, constraints: Sequence[ConstraintResult], account: Account = PROFITS) -> Page:
     binding = sorted(constraints, key=lambda c: not c.shadow_price) if len(constraints) > LISTED else constraints
     page.table(
         ["constraint", "value", "slack", "shadow price"],
@@ -48,7 +49,7 @@ def constraint_rows(page: Page, constraints: Sequence[ConstraintResult]) -> Page
                 c.name,
                 f"{c.value:.6g}",
                 f"{c.slack:.4g}",
-                "-" if c.shadow_price is None else f"{c.shadow_price:+,.4f}",
+                "-" if c.shadow_price is None else f"{account.shown(c.shadow_price):+,.4f}",
             ]
             for c in binding[:LISTED]
         ),
@@ -90,10 +91,11 @@ def random_rows(page: Page, choices: list[RandomChoice]) -> Page:
     return promises_key(page, (choice.state for choice in choices))
 
 
-def grid_text(grid: Discretisation | None) -> str:
+def grid_text(grid: Discretisation | None, account: Account) -> str:
     if grid is None:
         return ""
-    text = f"{grid.periods:,} periods; the profit is extrapolated to continuous time, to an estimated ±{grid.error:.3g}"
+    text = f"{grid.periods:,} periods; the {account.noun} is extrapolated to continuous time"
+    text += f", to an estimated ±{grid.error:.3g}"
     return text if grid.within_tolerance else f"{text} (a finer grid would take too long)"
 
 

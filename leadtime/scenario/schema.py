@@ -443,11 +443,6 @@ class Scenario(Section):
         )
 
     @property
-    def is_costs_alone(self) -> bool:
-        """Whether nothing is sold for money, so that results are told as costs."""
-        return not any(customer.price for customer in self.classes)
-
-    @property
     def buys_in_batches(self) -> bool:
         """Whether a fee, a minimum or packs can make it pay to buy more at once than is needed."""
         return self.smallest_order > 1 or self.costs.order_fee > 0

@@ -1,6 +1,7 @@
 """Any finite MDP, solved with the same certificate."""
 
-from collections.abc import Hashable, Sequence
+import math
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import cached_property
@@ -24,6 +25,7 @@ from validation.certificate import Certificate
 from validation.exact import as_written, check_exact_size, verify_exactly
 from validation.proof import Method, Proof, prove, with_kinks
 from validation.tabular import Record, Tabular
+from validation.traps import Traps, traps_of
 
 STAY = "stay for good"
 
@@ -77,11 +79,13 @@ class MDPSolution(Tabular):
         proof: The policy and its certificate, over all pairs.
         exact_objective: With ``exact``, the optimum as a fraction.
         exact_values: With ``exact`` and no constraints, the values as fractions.
+        traps: Under the total criterion, the states from which every policy loses without end, if there are any.
     """
 
     proof: Proof
     exact_objective: Fraction | None = None
     exact_values: list[Fraction] | None = None
+    traps: Traps | None = None
 
     @property
     def certificate(self) -> Certificate:
@@ -91,11 +95,15 @@ class MDPSolution(Tabular):
     @property
     def objective(self) -> float:
         """The expected value under the initial distribution (uniform if none was given)."""
+        if self.traps is not None and self.traps.include_a_start:
+            return -self.proof.mdp.sign * math.inf
         return self.proof.mdp.sign * self.proof.objective + 0.0
 
     @cached_property
     def _all_values(self) -> Floats:
         proof, mdp = self.proof, self.proof.mdp
+        if proof.values is not None and self.traps is not None:
+            return mdp.sign * np.where(self.traps.states, -np.inf, proof.values) + 0.0
         if proof.values is not None:
             return mdp.sign * proof.values + 0.0
         parts = [(weight, mdp.policy_of(choice)) for weight, choice in self._drawn] or [(1.0, proof.policy)]
@@ -118,6 +126,13 @@ class MDPSolution(Tabular):
     def states(self) -> list[Hashable]:
         """Their names, in the order of ``values`` and ``policy``."""
         return list(self.proof.mdp.stages[0].states)
+
+    @property
+    def unbounded_states(self) -> list[Hashable]:
+        """Under the total criterion, those from which every policy loses without end. Their values are infinite."""
+        if self.traps is None:
+            return []
+        return [state for state, is_one in zip(self.states, self.traps.states, strict=True) if is_one]
 
     @property
     def mixture(self) -> list[tuple[float, list[Hashable]]]:
@@ -164,6 +179,10 @@ class MDPSolution(Tabular):
             proof.side, proof.activity, proof.prices, proof.kinks, proof.mdp.sign, "the objective"
         )
 
+    def _exact_texts(self, as_text: Callable[[Fraction], str]) -> list[str]:
+        pairs = zip(self.exact_values or [], self.values.tolist(), strict=False)
+        return [as_text(exact) if math.isfinite(value) else str(value) for exact, value in pairs]
+
     def to_dict(self) -> dict[str, Any]:
         """The result as plain data, as ``--json`` prints it."""
         result = {
@@ -179,13 +198,15 @@ class MDPSolution(Tabular):
             result["states"] = self.states
         if self.proof.mdp.is_long_run:
             result |= {"criterion": self.proof.mdp.criterion, "stationary": self.proof.is_stationary}
+        if self.unbounded_states:
+            result["unbounded_states"] = self.unbounded_states
         if self.bias is not None:
             result["bias"] = self.bias.tolist()
         if self._drawn:
             result["mixture"] = [{"probability": weight, "policy": policy} for weight, policy in self.mixture]
-        if self.exact_objective is not None:
-            result["exact_objective"] = fraction_text(self.exact_objective)
-            result["exact_values"] = self.exact_values and [fraction_text(value) for value in self.exact_values]
+        if self.exact_objective is not None or self.exact_values:
+            result["exact_objective"] = None if self.exact_objective is None else fraction_text(self.exact_objective)
+            result["exact_values"] = self._exact_texts(fraction_text) or None
         return result
 
     def __repr__(self) -> str:
@@ -202,7 +223,7 @@ class MDPSolution(Tabular):
         columns = {"state": list(map(str, islice(mdp.stages[0].states, 2 * LISTED)))}
         columns["gain" if mdp.criterion == "average" else "value"] = [f"{value:.9g}" for value in values[shown]]
         if self.exact_values:
-            columns["exactly"] = list(map(fraction, self.exact_values[shown]))
+            columns["exactly"] = self._exact_texts(fraction)[shown]
         if self.bias is not None:
             columns["bias"] = [f"{value:.9g}" for value in self.bias[shown]]
         for number, (weight, policy) in enumerate(self.mixture, start=1):
@@ -212,6 +233,12 @@ class MDPSolution(Tabular):
         page.table(list(columns), map(list, zip(*columns.values(), strict=True)))
         if len(values) > 2 * LISTED:
             page.say(f"{len(values) - 2 * LISTED:,} more states are not shown.")
+        if unbounded := list(map(str, self.unbounded_states)):
+            more = f" and {len(unbounded) - LISTED:,} more" if len(unbounded) > LISTED else ""
+            page.say(
+                f"The total is unbounded from these states: {', '.join(unbounded[:LISTED])}{more}. Every policy may "
+                "lose for ever there, so no action is better than another. The other states keep away from them."
+            )
         return verdict(constraint_rows(page, self.constraints), self.certificate)
 
     def __str__(self) -> str:
@@ -281,9 +308,15 @@ def solve_mdp(
     if exact:
         check_exact_size(mdp)
     budget, side = budget_of(time_limit), Side.of(constraints, mdp.n_pairs)
+    # Constraints may force a policy into a trap, so they are left to the LP.
+    traps = None if constraints else traps_of(mdp, budget)
+    if traps is not None:
+        mdp, side = traps.rest, Side.of([], traps.rest.n_pairs)
     proof = with_kinks(prove(mdp, side, method=method, deterministic=deterministic, budget=budget), budget)
     if not exact:
-        return MDPSolution(proof)
+        return MDPSolution(proof, traps=traps)
     result = verify_exactly(as_written(mdp, side), proof.policy, proof.objective, proof.certificate, budget)
     policy = proof.policy if result.choice is None else mdp.policy_of(result.choice)
-    return MDPSolution(replace(proof, policy=policy, certificate=result.certificate), result.objective, result.values)
+    proof = replace(proof, policy=policy, certificate=result.certificate)
+    objective = None if traps is not None and traps.include_a_start else result.objective
+    return MDPSolution(proof, objective, result.values, traps)

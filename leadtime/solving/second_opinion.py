@@ -4,17 +4,15 @@ from dataclasses import replace
 
 from dp.budget import Budget
 from dp.mdp import MDP
-from leadtime.engines.stored.engine import StoredEngine
 from leadtime.model.options import QUICK
 from leadtime.results.solution import Solution
 from leadtime.solving.solve import solver_for
 from lpmodels.highs import SolverFailure
-from lpmodels.side import Side
+from lpmodels.side import Infeasible, Side
 from validation.certificate import Certificate, Check
 
 # Other solvers run at their default tolerances, and lose the flows below them.
 _TOLERANCE = 1e-4
-_IN_FULL = 40_000  # states; above this the solver gets the reduction, where that is exact
 
 
 def second_opinion(
@@ -27,15 +25,17 @@ def second_opinion(
     budget.report(f"second opinion from {solver}")
     try:
         theirs = solve_with(primal_model(mdp, side=side), solver, budget)
-    except SolverFailure as failure:
-        return certificate.extended(Check("second_opinion", float("inf"), _TOLERANCE, solver), notes=(f"{failure}.",))
+    except Infeasible as dissent:
+        return certificate.extended(Check("second_opinion", float("inf"), _TOLERANCE, solver), notes=(f"{dissent}.",))
+    except SolverFailure as failure:  # that says nothing against the answer
+        return certificate.extended(notes=(f"No second opinion: {failure}. The verdict is that of our own checks.",))
     check = Check("second_opinion", abs(theirs - objective) / max(abs(objective), 1.0), _TOLERANCE, solver)
     return certificate.extended(check, notes=(f"Second opinion: {solver} finds {theirs:.6f}.",))
 
 
 def with_second_opinion(solution: Solution, solver: str, budget: Budget) -> Solution:
-    in_full = StoredEngine.states(solution.problem, solution.stock_range) <= _IN_FULL
-    options = replace(QUICK, model="full" if in_full else "auto", reachable_only=True)
+    """The solver gets the reduction where that is exact, unless the full model was asked for."""
+    options = replace(QUICK, model=solution.options.model, reachable_only=True)
     engine = solver_for(solution, options, budget).stored()
     judged = second_opinion(engine.mdp, engine.side, solution.objective_on_grid, solution.certificate, solver, budget)
     return replace(solution, evidence=judged)

@@ -119,6 +119,8 @@ def standard_policies(
     solutions, best, notes = {DYNAMIC: optimum}, None, []
     if not optimum.scenario.waiting:
         return solutions, None, ["No class can wait, so there is nothing to ration."]
+    if optimum._serves_first_come:
+        return solutions, None, ["There is one class, so there is nothing to ration."]
     if optimum.is_simulated and STATIC in rules:
         rules = tuple(name for name in rules if name != STATIC)
         notes.append("The best static levels are left out: finding them needs an exact solution.")
@@ -184,6 +186,8 @@ def compare(scenario: Source, *, order_up_to: int | None = None, time_limit: Tim
         notes.append("Separate businesses are left out: they are not defined under changed dynamics or edits.")
     elif problem.scenario.capacity is not None or problem.has_goal:
         notes.append("Separate businesses are left out: they cannot share a capacity or constraints.")
+    elif problem.scenario.has_backorders:
+        notes.append("Separate businesses are left out: they are not defined with backorders.")
     elif not problem.scenario.rules.keys() <= _RULES_FOR_SEPARATE_BUSINESSES:
         notes.append("Separate businesses are left out: they need units that can be bought one by one, and at once.")
     elif problem.scenario.opening.promised_later:

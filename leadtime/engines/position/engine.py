@@ -26,8 +26,8 @@ from leadtime.engines.plan import Plan
 from leadtime.engines.position.check import bound_for_any_position
 from leadtime.engines.position.model import PositionModel, position_range, states_at
 from leadtime.engines.position.plan import PositionPlan
-from leadtime.engines.shadow_prices import constraint_results
-from leadtime.engines.stored.check import require_stationary, with_smallest_amount
+from leadtime.engines.shadow_prices import constraint_results, name_of_the_objective
+from leadtime.engines.stored.check import require_stationary, with_smallest_amount, without_a_slow_lp
 from leadtime.model.backlog import depth_check
 from leadtime.model.features import features
 from leadtime.model.first_come import favours_delivering
@@ -106,7 +106,8 @@ class PositionEngine(ExplainsConflicts, SearchesLevels, RanksFirstOrders):
             raise Unsuited
         assert options.method != "bounds"
         mdp, side = self._program(goal)
-        proof = prove(mdp, side, method=options.method, start=options.start, budget=task.budget, explained=False)
+        method = without_a_slow_lp(options.method, scenario)
+        proof = prove(mdp, side, method=method, start=options.start, budget=task.budget, explained=False)
         require_stationary(proof)
         proof = with_smallest_amount(proof, goal, scenario)
         depth = depth_check(scenario, self.model.chance_past_the_end(proof.flow))
@@ -115,7 +116,7 @@ class PositionEngine(ExplainsConflicts, SearchesLevels, RanksFirstOrders):
             proof, bound = self._for_any_position(proof)
         if options.find_kinks:
             proof = with_kinks(proof, task.budget)
-        objective = "profit" if goal.is_profit else "the objective"
+        objective = name_of_the_objective(goal, self.problem.scenario)
         return Answer(
             PositionPlan.of(self.model, proof.policy, proof.flow),
             proof.objective,

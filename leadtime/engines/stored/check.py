@@ -16,7 +16,7 @@ from leadtime.scenario.schema import Scenario
 from lpmodels.conflicts import may_be_met
 from lpmodels.constrained import solve_constrained
 from lpmodels.side import Side
-from validation.proof import Proof
+from validation.proof import Method, Proof
 
 
 def with_smallest_amount(proof: Proof, goal: Goal, scenario: Scenario) -> Proof:
@@ -45,3 +45,8 @@ def require_stationary(proof: Proof) -> None:
             f"no stationary policy attains the optimum of {proof.objective:.6f} a cycle: it takes a lot "
             "between policies that never meet again; use a discount just below 1"
         )
+
+
+def without_a_slow_lp(method: Method, scenario: Scenario) -> Method:
+    """Where a cycle's demand is one step, its tails are too thin for HiGHS to settle the LP of an average."""
+    return "dp" if method == "both" and scenario.is_average else method

@@ -23,9 +23,15 @@ from leadtime.engines.engine import (
 )
 from leadtime.engines.growth import backlog_sizes, extent_of, promise_bounds
 from leadtime.engines.plan import Plan
-from leadtime.engines.shadow_prices import constraint_results
+from leadtime.engines.shadow_prices import constraint_results, name_of_the_objective
 from leadtime.engines.stored.adoption import adopt
-from leadtime.engines.stored.check import is_feasible, require_stationary, with_depth_check, with_smallest_amount
+from leadtime.engines.stored.check import (
+    is_feasible,
+    require_stationary,
+    with_depth_check,
+    with_smallest_amount,
+    without_a_slow_lp,
+)
 from leadtime.engines.stored.expansion import Expansion
 from leadtime.engines.stored.inventory import InventoryModel
 from leadtime.engines.stored.plan import TablePlan
@@ -159,10 +165,11 @@ class StoredEngine(ExplainsConflicts, SearchesLevels, RanksFirstOrders):
         options, budget = task.options, task.budget
         goal, mdp, side, allowed = self._program(task)
         assert options.method != "bounds"
+        is_pooled = self.problem.scenario.is_pooled
         proof = prove(
             mdp,
             side,
-            method=options.method,
+            method=without_a_slow_lp(options.method, self.problem.scenario) if is_pooled else options.method,
             start=options.start,
             deterministic=options.deterministic,
             budget=budget,
@@ -187,7 +194,7 @@ class StoredEngine(ExplainsConflicts, SearchesLevels, RanksFirstOrders):
                 proof.prices,
                 proof.kinks,
                 mdp.sign,
-                "profit" if goal.is_profit else "the objective",
+                name_of_the_objective(goal, self.problem.scenario),
             ),
             self.expansion.columns(proof.flow),
             np.zeros(0) if proof.point is None else proof.point,

@@ -21,7 +21,7 @@ from leadtime.engines.engine import (
     Unsuited,
 )
 from leadtime.engines.plan import Plan
-from leadtime.engines.shadow_prices import constraint_results
+from leadtime.engines.shadow_prices import constraint_results, name_of_the_objective
 from leadtime.engines.swept.check import certify, evaluation_of
 from leadtime.engines.swept.layout import Layout
 from leadtime.engines.swept.ledger import evaluate
@@ -135,7 +135,7 @@ class SweptEngine(ExplainsConflicts, SearchesLevels, RanksFirstOrders):
         activity = goal.side.activity(terms, found.point)
         moves = found.shares[:, None] * (goal.side.on_pairs @ (by_policy - terms).T).T
         kinks = dict.fromkeys(rows_not_moved_alone(goal.side, activity, list(moves), found.point).tolist(), Kink())
-        sign, name = -1.0 if goal.minimise else 1.0, "profit" if goal.is_profit else "the objective"
+        sign, name = -1.0 if goal.minimise else 1.0, name_of_the_objective(goal, self.problem.scenario)
         results = constraint_results(goal.side, activity, prices, kinks, sign, name)
         return replace(answer, method=f"column generation (HiGHS master) and {answer.method}", constraints=results)
 

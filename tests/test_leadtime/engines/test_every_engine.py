@@ -36,8 +36,10 @@ def problems(draw, constrained=False):
         return pick(1e-12, 1e-9, 1e-5) if draw(st.integers(0, 5)) == 5 else pick(0.3, 0.25, 0.1, 1 / 3)
 
     cycles, periods, has_rules = pick(1, 2, 3), pick(2, 1, 3), draw(st.booleans())
-    purchase = amount(70, 5, 10)
+    purchase = amount(70, 5, 10, 0)
     costs = {"purchase": purchase, "holding": amount(10, 0, 1), "salvage": pick(0.3, 0, 0.9, -0.5) * purchase}
+    if not purchase:  # then holding must limit the order
+        costs["holding"] = amount(10, 1)
     classes = [
         {"name": f"c{at}", "lead_time": pick(0, 1, 1, 2), "price": amount(100, 95, 20, 0), "arrival": chance()}
         for at in range(pick(2, 1, 3))
@@ -53,6 +55,8 @@ def problems(draw, constrained=False):
     if draw(st.booleans()):  # what the reduction cannot take
         keys |= {"capacity": pick(None, 1, 2, 4, [3, 0, 2][:cycles]), "allow_reject": draw(st.booleans())}
         keys |= {"supplier_lead_time": pick(0, 0, 1), "max_stock": pick(None, None, 4)}
+        if draw(st.integers(0, 5)) == 5:  # a fixed stock may fetch more than it would cost
+            keys["capacity"], costs["salvage"] = 0, pick(0, 30, 200)
     scenario = leadtime.Scenario(periods=periods, costs=costs, classes=classes, **keys)
     if not constrained:
         return scenario
@@ -105,7 +109,7 @@ def most_money_moved(solution):
     """Undiscounted, and with all stock held through every period."""
     scenario, costs, totals = solution.scenario, solution.scenario.costs, solution.totals
     moved = totals.spent + (costs.holding + abs(costs.salvage)) * solution.leftover
-    moved += abs(costs.salvage) * totals.spent / costs.purchase
+    moved += abs(costs.salvage) * totals.spent / (costs.purchase or 1)
     moved += scenario.n_periods * costs.holding_per_period * (solution.leftover + totals.units.sum())
     for customer, (lost, declined, now, *later) in zip(scenario.classes, totals.units, strict=True):
         moved += customer.lost_cost * (lost + declined) + customer.price * (now + sum(later))

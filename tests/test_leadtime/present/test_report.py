@@ -41,7 +41,7 @@ def test_the_report_is_complete_and_self_contained(cli, name):
 
 def test_the_sensitivity_chart_shows_solved_optima(tmp_path, monkeypatch):
     scenario, drawn, plot = small(cycles=2, capacity=3), {}, figures.plot_sensitivity
-    monkeypatch.setattr(figures, "plot_sensitivity", lambda changes: drawn.update(changes) or plot(changes))
+    monkeypatch.setattr(figures, "plot_sensitivity", lambda changes, _: drawn.update(changes) or plot(changes))
     best = leadtime.solve(scenario).profit
     leadtime.report(leadtime.solve(scenario, levels=3), tmp_path / "r.html")
     for name, key, values in [("capacity (by 1)", "capacity", (2, 4)), ("long price", "long.price", (85.5, 104.5))]:
