@@ -189,9 +189,8 @@ def _refined(
         worth = math.inf if len(profits) < 2 else _AFFORDABLE_SECONDS * 4
         if len(profits) > 2:
             profit, error = extrapolate(list(profits.values()))
-            if error <= min(scenario.rate_tolerance, _WANTED_SHARE * abs(profit)) or error <= 1e-12 * typical_amount(
-                scenario
-            ):
+            is_only_rounding = error <= 1e-12 * typical_amount(scenario)
+            if is_only_rounding or error <= min(scenario.rate_tolerance, _WANTED_SHARE * abs(profit)):
                 return profits
             worth = _CHEAP_SECONDS if error <= _WANTED_SHARE * abs(profit) else _AFFORDABLE_SECONDS
             budget.report(f"choosing the grid: {periods // 2:,} periods leave an error near {error:.3g}")

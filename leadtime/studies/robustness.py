@@ -151,7 +151,9 @@ def robustness(
     truth.require_profit("robustness")
     optimum = optimum_of(scenario, solver)
     plans, notes, finished = [], [], optimum.is_within(DEFAULT_GAP)
-    options = replace(quick_like(optimum), may_reduce=optimum.plan.ignores_promises)
+    # A plan of the reduction is no use where the truth needs the promises. With these rules no belief has one.
+    is_never_reduced = truth.scenario.has_backorders or truth.scenario.supplier_lead_time > 0
+    options = replace(quick_like(optimum), may_reduce=optimum.plan.ignores_promises or is_never_reduced)
     for name, belief in (standard_beliefs(truth.scenario, error) if beliefs is None else beliefs).items():
         believed = _believed(truth, name, belief)
         if budget.expired:

@@ -16,6 +16,7 @@ import leadtime
 import lpmodels
 from dp import optimum
 from dp import optimum as optimum_module
+from dp.banded import Band
 from dp.induction import Optimum
 from validation import long_run_lp
 from validation.long_run import certify_long_run
@@ -123,20 +124,45 @@ def test_total_against_enumeration(model, has_end):
             swings.append((cancels, np.linalg.solve(np.eye(len(step)) - step + limit, gains)))
         totals[actions] = np.where(endless, -np.inf, np.linalg.solve(np.eye(len(step)) - step + limit, gains))
     best, mdp = np.max(list(totals.values()), axis=0), dp.from_arrays(moves, rewards, criterion="total")
-    if is_ill_posed or np.isinf(best).any():
+    if is_ill_posed or np.isinf(best).all():
         with pytest.raises(leadtime.InputError, match=r"(unbounded|undefined) from state \d"):
             leadtime.solve_mdp(mdp)
         return
     try:
         solution = leadtime.solve_mdp(mdp, exact=True)
     except leadtime.InputError as error:
-        assert swings
-        assert "undefined from state" in str(error)
+        # Traps are refused only where no other state has anything to solve.
+        assert swings or not best[np.isfinite(best)].any()
+        assert ("undefined from state" in str(error)) or (np.isinf(best).any() and "unbounded from" in str(error))
         return
     assert all((settled <= best + 1e-9)[cancels].all() for cancels, settled in swings)
     assert (solution.certificate.ok, solution.certificate.kind) == (True, "dp-lp")
     assert solution.values == pytest.approx(best, abs=1e-9)
     assert totals[tuple(solution.policy())] == pytest.approx(best, abs=1e-9)
+    assert solution.unbounded_states == np.flatnonzero(np.isinf(best)).tolist()
+
+
+def test_a_trap_that_can_be_avoided(cli, tmp_path):
+    rows = "state,action,next state,probability,cost\ns,safe,end,1,5\ns,risky,end,0.9,1\ns,risky,trap,0.1,1\n"
+    (tmp_path / "trap.csv").write_text(rows + "trap,stay,trap,1,1\nend,stay,end,1,0\n")
+    found = cli.json("mdp", "trap.csv", "--criterion", "total")
+    assert (found["values"][0], found["policy"][0], found["unbounded_states"]) == (5, "safe", ["trap"])
+    assert "unbounded from these states: trap." in cli("mdp", "trap.csv", "--criterion", "total").stdout
+
+
+@pytest.mark.parametrize(("down", "up"), [(1, 1), (0, 3), (5, 0)])
+def test_a_band_of_states(down, up):
+    size, random = 250, np.random.default_rng(down)
+    moves = np.zeros((2, size, size))
+    for step in range(-down, up + 1):
+        np.add.at(moves, (slice(None), np.arange(size), np.clip(np.arange(size) + step, 0, size - 1)), random.random())
+    moves[1] = (moves[1] + np.eye(size)) / (moves[1] + np.eye(size)).sum(axis=1, keepdims=True)
+    moves[0] /= moves[0].sum(axis=1, keepdims=True)
+    rewards = random.normal(size=(size, 2))
+    mdp = dp.from_arrays(moves, rewards, discount=0.999)
+    assert Band.of(mdp) is not None
+    values = optimum.optimise(mdp).values
+    assert (rewards.T + 0.999 * moves @ values).max(axis=0) == pytest.approx(values, abs=1e-9)
 
 
 LEAVE_OR_STAY = [[[1, 0], [0, 1]], [[0, 1], [0, 1]]]

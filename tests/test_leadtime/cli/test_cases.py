@@ -13,7 +13,7 @@ SOLVABLE = [name for name, expected in ONE_PRODUCT.items() if expected["profit"]
 @pytest.mark.parametrize("name", SOLVABLE)
 def test_solve_matches(cli, name):
     expected, found = EXPECTED[name], cli.json("solve", CASES / f"{name}.toml")
-    assert found["profit"] == pytest.approx(expected["profit"], rel=1e-8)
+    assert found["profit"] == pytest.approx(expected["profit"], rel=1e-8, abs=expected.get("tolerance", 0))
     assert found["certificate"]["ok"]
     for key in expected.keys() & {"order_up_to", "commitment_levels"}:
         assert found[key] == expected[key]

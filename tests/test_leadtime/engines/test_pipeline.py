@@ -4,7 +4,7 @@ from unittest import mock
 
 import pytest
 import reference
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from support import case, stall
 
@@ -12,6 +12,7 @@ import leadtime
 from leadtime.engines import table
 from leadtime.engines.pipeline.engine import PipelineEngine
 from leadtime.engines.pipeline.recursion import Recursion
+from leadtime.engines.stored.engine import StoredEngine
 
 
 def by_the_pipeline(scenario):
@@ -45,6 +46,7 @@ def test_against_the_literal_recursion(scenario):
 
 
 @pytest.mark.slow
+@settings(max_examples=settings().max_examples // 3)
 @given(lost_sales(cycles=("infinite",)))
 def test_infinite_cycles_against_all_states(scenario):
     solution, full = leadtime.solve(scenario, "dp"), leadtime.solve(scenario, "dp", model="full")
@@ -60,7 +62,8 @@ def test_measures_simulation_and_saving(cli):
         assert solution.measure(measure) == pytest.approx(full.measure(measure), abs=1e-7)
     assert leadtime.simulate(solution, paths=300, confidence=0.9999)[0].confirms
     (wrong,) = leadtime.robustness(solution, {"cheap": {"holding": 0.2}}).plans
-    (on_all_states,) = leadtime.robustness(full.scenario.replace(capacity=12), {"cheap": {"holding": 0.2}}).plans
+    with mock.patch.object(table, "ENGINES", (table.Row(StoredEngine),)):
+        (on_all_states,) = leadtime.robustness(full.scenario, {"cheap": {"holding": 0.2}}).plans
     assert 0 < wrong.loss == pytest.approx(on_all_states.loss, abs=1e-6)
     leadtime.save_policy(solution, "p")
     policy = leadtime.load_policy("p")

@@ -3,6 +3,7 @@
 import shutil
 import subprocess
 from pathlib import Path
+from unittest import mock
 
 import networkx as nx
 import numpy as np
@@ -84,6 +85,33 @@ def test_a_second_opinion(cli, solver):
     for command, source in (("solve", CASES / "fill-rate.toml"), ("mdp", MDPS / "puterman-two-state.json")):
         assert cli.json(command, source, "--solver", solver)["certificate"]["checks"]["second_opinion"]["error"] < 1e-6
     assert "cannot find 'nonesuch'" in cli.error("solve", PAPER, "--solver", "nonesuch")
+
+
+@pytest.mark.parametrize(
+    ("outcome", "said", "is_proven"),
+    [
+        ("maxTimeLimit", "No second opinion: slow ran out of time", True),
+        (
+            RuntimeError("slow --tmlim 3 /tmp/model.lp"),
+            "slow did not solve the LP (it stopped with RuntimeError)",
+            True,
+        ),
+        ("infeasible", "slow calls the LP infeasible", False),
+    ],
+)
+def test_a_solver_without_an_answer(cli, monkeypatch, outcome, said, is_proven):
+    import pyomo.environ as pyo
+
+    solver = mock.Mock()
+    if isinstance(outcome, Exception):
+        solver.solve.side_effect = outcome
+    else:
+        solver.solve.return_value.solver.termination_condition = pyo.TerminationCondition(outcome)
+    monkeypatch.setattr(pyo, "SolverFactory", lambda name: solver)
+    text = " ".join(cli("solve", PAPER, "--solver", "slow", status=0 if is_proven else 1).stdout.split())
+    assert said in text
+    assert "tmlim" not in text
+    assert solver.solve.call_args.args[0].nvariables() < 1_000  # the reduction
 
 
 def test_class_names_stay_text_in_every_file(cli):

@@ -138,7 +138,7 @@ def test_a_service_level(cycles):
 def test_a_goal_that_rewards_holding_back_needs_all_states():
     target = [{"measure": "stockout_probability", "max": 0}]
     solution = leadtime.solve(stall((0, 1, 0, 0), ("any", 0, 0.5, {"waiting_cost": 1}), periods=2, constraints=target))
-    assert solution.profit == pytest.approx(-2)  # one unit is kept, and each order waits
+    assert solution.profit == pytest.approx(-1.5)  # two units, of which the last is kept back
 
 
 def test_exact_arithmetic_and_own_dynamics():
@@ -157,7 +157,8 @@ def test_exact_arithmetic_and_own_dynamics():
 
 
 @pytest.mark.parametrize(
-    "scenario", [two_classes(periods=2), two_classes(periods=1, cycles="infinite"), case("backorders-cheap-waiting")]
+    "scenario",
+    [two_classes(periods=2), two_classes(periods=1, cycles="infinite", discount=0.5), case("backorders-cheap-waiting")],
 )
 def test_the_commands(cli, scenario):
     leadtime.save(scenario, "b.toml")
@@ -172,6 +173,19 @@ def test_the_commands(cli, scenario):
     cycle = scenario.n_cycles
     assert policy.orders(0, backlog=2, cycle=cycle) == solution.orders(0, backlog=2, cycle=cycle)
     assert policy.decide(1, 0, customer=scenario.classes[0].name) == "promise"
+
+
+@pytest.mark.parametrize("cycles", [3, "infinite"])
+def test_wrong_beliefs_on_positions_and_on_all_states(cycles):
+    buyers = ("any", 9, 0.4, {"waiting_cost": 4})
+    scenario = stall((5, 1, 0, 6), buyers, periods=2, cycles=cycles, discount=0.9, supplier_lead_time=1)
+    beliefs = {"no fee": {"order_fee": 0}, "dear": {"holding": 9}}
+    with only(PositionEngine):
+        quick = leadtime.robustness(scenario, beliefs)
+    with only(StoredEngine):
+        full = leadtime.robustness(scenario, beliefs)
+    assert len(quick.plans) == 2
+    assert [plan.loss for plan in quick.plans] == pytest.approx([plan.loss for plan in full.plans], abs=1e-7)
 
 
 def test_the_answer_is_s_and_S(cli):

@@ -34,7 +34,7 @@ def test_the_report_is_complete_and_self_contained(cli, name):
     ]
     assert ("One more unit of capacity in every cycle is worth" in page) == is_extended
     assert ("means 1 unit for the nearest cycle start" in page) == is_extended
-    assert ("It lies above the curve because it draws lots" in page) == (name == "two-constraints")
+    assert ("It beats the curve because it draws lots" in page) == (name == "two-constraints")
     assert f"Expect a profit of {profit:,.2f}" in page
     assert [source[:11] for source in Tags(page).sources] == ["data:image/"] * (4 + is_extended)
 

@@ -55,8 +55,8 @@ def test_other_dynamics_keep_the_rates():
 
 @pytest.mark.slow
 def test_rates_with_infinite_cycles_and_a_constraint():
-    scenario = leadtime.with_parameters(RATES, {"short.rate": 1, "long.rate": 1}).replace(
-        cycles="infinite", discount=0.9, constraints=[{"measure": "fill_rate", "min": 0.97}]
+    scenario = leadtime.with_parameters(RATES, {"short.rate": 0.5, "long.rate": 0.5}).replace(
+        cycles="infinite", discount=0.5, constraints=[{"measure": "fill_rate", "min": 0.97}]
     )
     solution = leadtime.solve(scenario.replace(rate_tolerance=20), "dp")
     assert solution.certificate.ok

@@ -33,7 +33,7 @@ TEXT = (EXAMPLES / "two-periods.toml").read_text()
         ("0.5", "0,5", "write decimals with a point"),
         ("0.5", "0.5\nrate = 1", "not both"),
         ("0.5", "0.5\nsizes = [0.5, 0.4]", "classes[1].sizes: the probabilities sum to 0.9"),
-        ("salvage = 20", "salvage = 40", "costs.salvage: 40 must be below purchase"),
+        ("salvage = 20", "salvage = 41", "costs.salvage: 41 must be below purchase"),
         ("salvage = 20", "", "costs.salvage: missing"),
         ('"long"', '"SHORT"', "classes[2].name: 'SHORT' is used twice"),
         ('"long"', "“long”", "straight quotes"),

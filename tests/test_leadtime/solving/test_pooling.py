@@ -34,7 +34,7 @@ def test_the_sizes_are_poisson(rate):
 def test_it_is_the_limit_of_fine_grids(scenario):
     exact = leadtime.solve(scenario, "dp")
     assert (exact.discretisation, exact.scenario.n_periods, exact.certificate.ok) == (None, 1, True)
-    coarse, fine = (leadtime.solve(scenario.replace(periods=periods), "dp").profit for periods in (30, 60))
+    coarse, fine = (leadtime.solve(scenario.replace(periods=periods), "dp").profit for periods in (60, 120))
     assert exact.profit == pytest.approx(2 * fine - coarse, abs=0.02)
 
 
