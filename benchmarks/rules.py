@@ -47,7 +47,7 @@ def _lost_sales(file: Path) -> Iterator[Row]:
         yield f"Zipkin, {demand}, lost cost {lost_cost}, lead times 1 to 4", measured, "3 s", max(times) <= 3
     for delay in (5, 6):
         leadtime.save(base.replace(supplier_lead_time=delay), file)
-        run = run_command("solve", file, "--json", "--gap", "1", repeats=1)
+        run = run_command("solve", file, "--json", "--gap", "1", "--time-limit", 1200, repeats=1)
         status = "proven" if run.data["proven"] else f"gap {run.data['bounds']['gap']:.0%}"
         measured = f"cost {-run.data['profit']:.3f}, {status}, {run.seconds:.0f} s, {run.megabytes:,.0f} MB"
         yield f"The same with Poisson demand and lost cost 19, lead time {delay}", measured, "", None

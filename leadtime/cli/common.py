@@ -216,7 +216,7 @@ def assignments(option: str, texts: list[str], convert: Callable[[str], Any]) ->
         try:
             found[name] = convert(value)
         except ValueError:
-            wanted = "a whole number" if convert is int else "a number"
+            wanted = "a number" if convert is float else "a whole number"
             raise InputError(f"{option}: {name}: {value!r} is not {wanted}") from None
     return found
 

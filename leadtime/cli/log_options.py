@@ -1,7 +1,7 @@
 """The options of the commands that read an order log."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
@@ -89,6 +89,10 @@ def _filters(texts: list[str]) -> tuple[dict[str, list[str]], dict[str, list[str
     return only, without
 
 
+def _lead_time(text: str) -> int | Literal["any"]:
+    return "any" if text.lower() == "any" else int(text)
+
+
 def log_and_terms(given: dict[str, Any], like: "Scenario | None" = None) -> tuple["OrderLog", "Terms"]:
     """From the parameters that these commands share. ``like`` stands in for the option --scenario."""
     import leadtime
@@ -102,7 +106,7 @@ def log_and_terms(given: dict[str, Any], like: "Scenario | None" = None) -> tupl
     layout = leadtime.LogFormat(
         given["time"],
         given["customer"],
-        assignments("--lead-times", listed(given["lead_times"]), int),
+        assignments("--lead-times", listed(given["lead_times"]), _lead_time),
         only,
         without=without,
         product=given.get("product"),

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Literal
 
 import numpy as np
 
@@ -18,7 +19,7 @@ class LogFormat:
     Args:
         time: The column of each order's time; or a date column and a time column.
         customer: The column of its class.
-        lead_times: The classes to use, with the cycles that each can wait.
+        lead_times: The classes to use, with the cycles that each can wait; "any" means backorders.
         only: Keeps only the rows with these values, one or several for each column.
         without: Leaves out the rows with these values.
         quantity: The column of its quantity. Without it, an order is one unit.
@@ -36,7 +37,7 @@ class LogFormat:
 
     time: str | Sequence[str]
     customer: str
-    lead_times: Mapping[str, int]
+    lead_times: Mapping[str, int | Literal["any"]]
     only: Mapping[str, str | Sequence[str]] = field(default_factory=dict)
     quantity: str | None = None
     lot_size: float = 1.0

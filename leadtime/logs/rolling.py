@@ -196,6 +196,8 @@ def _to_replay(scenario: Scenario) -> Scenario:
     """The stock and the promises of today say nothing of the past, so the replay starts with none."""
     if isinstance(scenario.capacity, tuple):
         raise InputError("capacity: a rolling backtest needs one capacity for all cycles")
+    if scenario.has_backorders:
+        raise InputError('--lead-times: a rolling backtest cannot replay the backorders of a class with "any"')
     if scenario.has_new_rules:
         raise InputError("backtest: not available with a rule that is not built in")
     return scenario.replace(**_EMPTY)

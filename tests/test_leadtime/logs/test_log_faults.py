@@ -121,3 +121,10 @@ def test_workbooks_as_they_look(tmp_path):
 def test_a_very_long_cell(cli):
     Path("log.csv").write_text(f'placed,service,note\n2026-03-02,rush,"{"x" * 200_000}"\n2026-03-03,slow,\n')
     assert cli.json("fit", "log.csv", *RUSH, "--cycle", "1d", "--out", "s.toml")["rows_used"] == 2
+
+
+def test_a_log_of_customers_who_wait_for_ever(cli):
+    options = [*COLUMNS, "--lead-times", "rush=any", "--cycle", "1d", "--prices", "rush=100", *MONEY[2:]]
+    cli.json("fit", LOGS / "growth.csv", *options, "--out", "s.toml")
+    assert leadtime.load("s.toml").has_backorders
+    assert "cannot replay the backorders" in cli.error("backtest", LOGS / "growth.csv", *options, "--rolling")
