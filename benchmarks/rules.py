@@ -8,7 +8,7 @@ from benchmarks.cases import EXPECTED, Row, agree, case
 from benchmarks.measure import run_command
 
 _GEOMETRIC = [(5 / 6) ** units / 6 for units in range(121)]
-_DEMANDS = {
+_DEMANDS: dict[str, dict[str, object]] = {
     "Poisson": {"rate": 5},
     "geometric": {
         "rate": None,

@@ -32,10 +32,10 @@ def traps_of(mdp: MDP, budget: Budget) -> Traps | None:
     is_trap = ~surely_reaching(mdp, mdp.per_state(1.0 * resting) > 0, np.ones(mdp.n_pairs, dtype=bool))
     in_a_trap = is_trap[mdp.state_of_pair]
     is_risky = ~in_a_trap & (mdp.transition @ is_trap > 0)
-    has_something_to_solve = (~in_a_trap & ~resting).any()
+    has_a_choice_outside = (~in_a_trap & ~resting).any()
     include_a_start = bool(mdp.initial[is_trap].any())
     starts_anywhere = np.ptp(mdp.initial) == 0  # as it does if no start was given
-    if not is_trap.any() or not has_something_to_solve or (include_a_start and not starts_anywhere):
+    if not is_trap.any() or not has_a_choice_outside or (include_a_start and not starts_anywhere):
         return None
     if not _surely_lose(mdp, is_trap, budget):
         return None

@@ -216,7 +216,7 @@ def assignments(option: str, texts: list[str], convert: Callable[[str], Any]) ->
         try:
             found[name] = convert(value)
         except ValueError:
-            wanted = "a number" if convert is float else "a whole number"
+            wanted = "a whole number" if option in ("--levels", "--lead-times") else "a number"
             raise InputError(f"{option}: {name}: {value!r} is not {wanted}") from None
     return found
 

@@ -53,7 +53,7 @@ def mdp(
         )
         if given.has_initial and solution.traps is not None and solution.traps.include_a_start:
             trap = solution.unbounded_states[0]
-            raise leadtime.InputError(f"{file}: initial: it may start in state {trap}, where the total is unbounded")
+            raise leadtime.InputError(f"initial: it may start in state {trap}, where the total is unbounded")
         if solver:
             from leadtime.solving.second_opinion import second_opinion
 

@@ -18,7 +18,7 @@ from leadtime.present.studies import rule_text
 from leadtime.results.page import Page
 from leadtime.results.solution import Solution
 from leadtime.solving.level_search import SimpleRule, simple_rule_if_quick
-from leadtime.solving.second_opinion import with_second_opinion
+from leadtime.solving.second_opinion import is_classical, with_second_opinion
 from leadtime.solving.solve import solver_for
 from leadtime.solving.solver import Solver
 from leadtime.studies.capacity import CapacityWorth, capacity_worth
@@ -70,7 +70,8 @@ def solved(
     if files.values and options.model == "auto":
         options = replace(options, model="full")
     # What lists the model's states should be refused before it is solved some other way.
-    is_listed = exact or bool(second_solver) or files.list_every_state(problem)
+    needs_lp = bool(second_solver) and not is_classical(problem)
+    is_listed = exact or needs_lp or files.list_every_state(problem)
     solver = solver_for(problem, replace(options, stored=is_listed, bounds_if_late=True), budget)
     if exact and options.method != "bounds":  # bounds store no model, so their own solve refuses them
         solution = leadtime.solve_exactly(solver.problem, options.method, time_limit=budget)

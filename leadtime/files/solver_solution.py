@@ -1,6 +1,7 @@
 """Another solver's solution of an exported LP."""
 
 import re
+import zipfile
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
@@ -33,6 +34,8 @@ def read_answer(path: PathLike, columns: Sequence[str]) -> Table | str:
     if Path(str(path).split("#")[0]).suffix.lower() in (".xlsx", ".xls", ".xlsm", ".ods"):
         table = open_table(path, [*columns, *_NAME_COLUMNS])
         text = "\n".join(" ".join(cells) for _, cells in table.every_row())
+    elif zipfile.is_zipfile(path):
+        raise FileError(f"{path}: not a table; check reads what solve --policy writes, not what --save does")
     else:
         text = read_text(path, MAX_BYTES)
     if re.search(r"^s (bas|ipt|mip) \d", text[:2000], re.MULTILINE):

@@ -22,7 +22,8 @@ from validation.certificate import Check
 
 _LISTED_IN_FULL = 120  # units that the whole horizon can ask for
 _SPREADS = 4.0
-_LONGEST_STRETCH = 4.0
+_LONGEST_STRETCH = 4.0  # of a batch, against the one that would be best without backorders
+_WORTH_STOCKING_FOR = 0.02  # the chance of a run of high demand that the first guess covers
 _BEYOND_THE_DEPTH, _TOLERATED = 1e-15, 1e-12  # chances: the one aimed for, and the one that a certificate accepts
 _TILTS = np.geomspace(1e-5, 30, 200)
 
@@ -34,6 +35,24 @@ def needs_a_floor(scenario: Scenario) -> bool:
     if scenario.is_infinite:
         return True
     return len(scenario.classes) == 1 and scenario.n_cycles * demand_ceiling(scenario) > _LISTED_IN_FULL
+
+
+def require_delivering_to_pay(scenario: Scenario) -> None:
+    """Refuses a model without constraints whose best policy lets the backlog grow for ever."""
+    if not scenario.is_infinite:
+        return
+    number = next(number for number, customer in enumerate(scenario.classes, start=1) if customer.backorders)
+    least = 0.0
+    if len(scenario.classes) == 1:  # with others, it may pay to clear the backlog for their sake
+        # A unit that is bought now saves its waiting cost in every cycle from its arrival on.
+        least = scenario.costs.purchase * (1 - scenario.discount) / scenario.discount**scenario.supplier_lead_time
+    elif not scenario.is_average:
+        return
+    if scenario.backlog_cost <= least:
+        raise InputError(
+            f"classes[{number}].waiting_cost: must be above {least:.6g} for backorders over infinite cycles, or it "
+            "would pay never to deliver them"
+        )
 
 
 def first_positions(scenario: Scenario) -> tuple[int, int]:
@@ -50,7 +69,7 @@ def first_positions(scenario: Scenario) -> tuple[int, int]:
     if not scenario.is_infinite:
         batch = min(batch, scenario.n_cycles * mean)
 
-    top = cycles * mean + safety + share_in_stock * batch + _excursion(scenario, 0.02)
+    top = cycles * mean + safety + share_in_stock * batch + _excursion(scenario, _WORTH_STOCKING_FOR)
     if scenario.is_infinite and len(scenario.classes) == 1:
         floor = cycles * mean - safety - (1 - share_in_stock) * batch
     else:  # it need not pay to stock for every class, or for the last cycles
@@ -83,10 +102,12 @@ def _excursion(scenario: Scenario, chance: float) -> float:
     rarity, tilts = -math.log(chance), _TILTS / scenario.largest_size
     growth = np.maximum(0.0, _log_moments_of_waiting_demand(scenario, tilts) - tilts * supply)
     if scenario.is_average:
-        if growth.all():
+        is_stable = (growth == 0).any()
+        if not is_stable:
+            rounded = " in orders that keep to pack_size and min_order" if scenario.smallest_order > 1 else ""
             raise InputError(
-                f"{cause}: it lets {supply:.6g} units a cycle through, which is too few for the customers who can "
-                "wait, so the backlog would grow without end; raise it, or set allow_reject"
+                f"{cause}: it lets {supply:.6g} units a cycle through{rounded}, which is too few for the "
+                "customers who can wait, so the backlog would grow without end; raise it, or set allow_reject"
             )
         return float(rarity / tilts[growth == 0].max())
     cycles = rarity / (1 - scenario.discount) if scenario.is_infinite else scenario.n_cycles

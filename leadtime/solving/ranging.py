@@ -118,7 +118,7 @@ class Settled(Generic[Result]):
             )
         scope = f"for stock up to {reach:,}"
         if self.floor is not None:
-            scope = f"for orders that bring stock less backlog to between {self.floor:,} and {reach:,}"
+            scope = f"for orders that bring the stock position to between {self.floor:,} and {reach:,}"
         said = "" if certificate.scope or top >= self.widest else f"stock beyond {top:,} added nothing"
         return replace(certificate, scope=scope).extended(check, summary=said)
 
@@ -170,11 +170,15 @@ def settle(
         best = last if doubt > _SAME else best
     if last.bound is not None:
         return Settled(last, widest, last.gap, True, _open_gap(problem, last, obstacle))
-    note = f"More stock might earn more: {obstacle or 'the optimum kept rising with the range'}. {_ADVICE}"
+    cause = obstacle or "the optimum kept rising with the range"
+    note = f"More stock might earn more: {cause}. {_ADVICE}"
+    if last.engine.stock.floor is not None:
+        note = f"A longer backlog or more stock might earn more: {cause}. {'' if obstacle else _CHEAP_WAITING}".strip()
     return Settled(best, widest, doubt, False, note, floor=last.engine.stock.floor)
 
 
 _ADVICE = "Set max_stock to the most that you can hold."
+_CHEAP_WAITING = "If waiting costs less than buying, raise waiting_cost, or set a least immediate_rate."
 _PAST_THE_FLOWS = f"More stock than model.flow covers might change the optimum. {_ADVICE} Then build the model again."
 
 

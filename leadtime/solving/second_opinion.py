@@ -3,16 +3,23 @@
 from dataclasses import replace
 
 from dp.budget import Budget
+from dp.errors import OutOfTime, TooLarge
 from dp.mdp import MDP
+from leadtime.engines.pipeline.engine import PipelineEngine
+from leadtime.engines.position.engine import PositionEngine
+from leadtime.engines.position.plan import PositionPlan
 from leadtime.model.options import QUICK
+from leadtime.model.problem import Problem
 from leadtime.results.solution import Solution
 from leadtime.solving.solve import solver_for
+from leadtime.solving.solver import is_in_time
 from lpmodels.highs import SolverFailure
 from lpmodels.side import Infeasible, Side
 from validation.certificate import Certificate, Check
 
 # Other solvers run at their default tolerances, and lose the flows below them.
 _TOLERANCE = 1e-4
+_SECONDS_PER_PAIR = 4e-5  # for Pyomo to build and write the LP
 
 
 def second_opinion(
@@ -22,20 +29,45 @@ def second_opinion(
     from lpmodels.pyomo_compile import solve_with
     from lpmodels.pyomo_models import primal_model
 
+    if not is_in_time(_SECONDS_PER_PAIR * mdp.n_pairs, budget):
+        return _without(certificate, f"writing an LP of {mdp.n_pairs:,} variables would pass the time limit")
     budget.report(f"second opinion from {solver}")
     try:
         theirs = solve_with(primal_model(mdp, side=side), solver, budget)
     except Infeasible as dissent:
         return certificate.extended(Check("second_opinion", float("inf"), _TOLERANCE, solver), notes=(f"{dissent}.",))
-    except SolverFailure as failure:  # that says nothing against the answer
-        return certificate.extended(notes=(f"No second opinion: {failure}. The verdict is that of our own checks.",))
+    except (SolverFailure, TooLarge) as failure:
+        return _without(certificate, str(failure))
     check = Check("second_opinion", abs(theirs - objective) / max(abs(objective), 1.0), _TOLERANCE, solver)
     return certificate.extended(check, notes=(f"Second opinion: {solver} finds {theirs:.6f}.",))
 
 
+def is_classical(problem: Problem) -> bool:
+    """Whether it has a method of its own, beside which its full model is huge."""
+    return PositionEngine.is_made_for(problem) or PipelineEngine.is_made_for(problem)
+
+
 def with_second_opinion(solution: Solution, solver: str, budget: Budget) -> Solution:
-    """The solver gets the reduction where that is exact, unless the full model was asked for."""
-    options = replace(QUICK, model=solution.options.model, reachable_only=True)
-    engine = solver_for(solution, options, budget).stored()
-    judged = second_opinion(engine.mdp, engine.side, solution.objective_on_grid, solution.certificate, solver, budget)
+    """The solver gets the smallest MDP that is exact, unless the full model was asked for."""
+    try:
+        mdp, side = _smallest_program(solution, budget)
+    except (TooLarge, OutOfTime):
+        judged = _without(solution.certificate, "the model is too large to write as an LP in time")
+    else:
+        judged = second_opinion(mdp, side, solution.objective_on_grid, solution.certificate, solver, budget)
     return replace(solution, evidence=judged)
+
+
+def _smallest_program(solution: Solution, budget: Budget) -> tuple[MDP, Side]:
+    if solution.is_simulated:
+        raise TooLarge
+    if isinstance(solution.plan, PositionPlan):
+        return PositionEngine(solution.problem, solution.options, solution.stock_range).program(solution.problem.goal)
+    options = replace(QUICK, model=solution.options.model, reachable_only=True)
+    engine = solver_for(solution, options, budget.at_most(budget.remaining / 2)).stored()
+    return engine.mdp, engine.side
+
+
+def _without(certificate: Certificate, cause: str) -> Certificate:
+    """That another solver gave no answer says nothing against ours."""
+    return certificate.extended(notes=(f"No second opinion: {cause}. The verdict is that of our own checks.",))

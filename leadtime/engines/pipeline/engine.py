@@ -72,6 +72,9 @@ class PipelineEngine(Engine):
         if scenario.is_infinite:
             orders, settled = recursion.no_orders(), recursion.for_ever(task.budget)
             profit = self._profit_for_ever(settled, recursion.step(0, settled, orders[0]))
+            orders_with_no_stock = orders.flat[0]
+            if not orders_with_no_stock and not scenario.classes[0].lost_cost:
+                raise Unsuited  # no money moves, and value iteration cannot prove a profit of exactly 0
         else:
             orders, profit = recursion.over_a_horizon()
         plan = PipelinePlan(box, orders)

@@ -47,7 +47,7 @@ def _chances_of_more(demand: Floats) -> Floats:
 
 
 def _chance_worth_putting_off(scenario: Scenario, units: Ints) -> Floats:
-    """``units`` is a position and one cycle's largest demand. By Wald's identity, they bound how long it lasts."""
+    """``units`` is a position plus one cycle's largest demand. By Wald's identity, it bounds how long stock lasts."""
     costs, (customer,) = scenario.costs, scenario.classes
     busiest, slowest = scenario.peak_factor, min(scenario.demand_factor or (1.0,))
     least_demand = spread_and_mean(scenario)[1] * slowest / busiest if busiest else 0.0

@@ -60,6 +60,7 @@ class _Recursion:
         values: Floats = discount * np.convolve(extended, demand, mode="valid") - charges[1:-1]
         if self._may_pass_the_top:
             bought = self._costs.purchase * np.arange(len(extended))
+            # For each position, the best of it and all higher ones, less the cost of buying up to them.
             topped_up = np.maximum.accumulate((extended - bought)[::-1])[::-1] + bought
             values[-1] = discount * float(topped_up[::-1][: len(demand)] @ demand) - charges[-2]
             if charges[-1] < charges[-2]:  # more stock would still lower the cost
@@ -76,8 +77,8 @@ class _Recursion:
         best = np.full(count, -np.inf)
         for quantity in range(scenario.smallest_order, min(largest, count - 1) + 1, scenario.pack_size):
             np.maximum(best[:-quantity], targets[quantity:], out=best[:-quantity])
-        best[0] = targets[1 : largest + 1].max(initial=-np.inf)
-        if self._may_pass_the_top and largest:
+        best[0] = targets[1 : largest + 1].max(initial=-np.inf)  # the lowest position may order any quantity
+        if self._may_pass_the_top and largest:  # an order that could pass the top may stop there instead
             best[-largest:] = np.maximum(best[-largest:], targets[-1])
         values: Floats = np.maximum(after, best + bought)
         return values
@@ -131,7 +132,8 @@ def _for_ever(model: PositionModel, recursion: _Recursion, solved: Floats) -> fl
         return np.inf
     slope = scenario.costs.purchase if scenario.is_average else min(scenario.costs.purchase, per_cycle / (1 - discount))
     values = np.interp(positions, model.before, solved)
-    # The solver has no values of its own for the lowest end, or for a gap below that. They get the usual rise.
+    # The solver has no values of its own for the lowest end, or for a gap below that. They are set so that one
+    # more cycle raises them by as much as it raises most other positions, which keeps the bound tight.
     stepped, is_low = recursion.step(0, values, slope), positions <= model.lowest
     usual_rise = np.median((stepped - values)[positions >= model.lowest])
     values[is_low] = stepped[is_low] - usual_rise

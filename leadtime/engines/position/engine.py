@@ -93,7 +93,7 @@ class PositionEngine(ExplainsConflicts, SearchesLevels, RanksFirstOrders):
         """(terms of the goal, pairs)."""
         return np.array([self.model.values_of(term) for term in self.problem.goal.terms])
 
-    def _program(self, goal: Goal) -> tuple[MDP, Side]:
+    def program(self, goal: Goal) -> tuple[MDP, Side]:
         """The MDP with the goal's objective as its reward, and the goal's rows."""
         mdp = self.model.mdp
         if not goal.keeps_objective:
@@ -105,7 +105,7 @@ class PositionEngine(ExplainsConflicts, SearchesLevels, RanksFirstOrders):
         if not favours_delivering(goal) or (options.levels is not None and level_table(scenario, options.levels).any()):
             raise Unsuited
         assert options.method != "bounds"
-        mdp, side = self._program(goal)
+        mdp, side = self.program(goal)
         method = without_a_slow_lp(options.method, scenario)
         proof = prove(mdp, side, method=method, start=options.start, budget=task.budget, explained=False)
         require_stationary(proof)
@@ -137,13 +137,14 @@ class PositionEngine(ExplainsConflicts, SearchesLevels, RanksFirstOrders):
         bound = bound_for_any_position(self.model, values[: len(self.model.before)])
         # The two recursions share no code, so a policy that beats the bound would show a fault in one of them.
         agreement = evidence.compared("separate_recursion", max(0.0, evidence.earned - bound))
+        # Half of the tolerance is left for the certificate's own gap.
         is_reached = evidence.compared("gap", 2 * (bound - evidence.earned)).ok
         return proof.judged(proof.certificate.extended(agreement)), bound if is_reached else None
 
     def conflict(self, task: Task, for_any_stock: bool) -> ConstraintsConflict | None:
         if for_any_stock and not self.covers_all_stock:
             return None
-        return explain(*self._program(task.goal or self.problem.goal), task.budget)
+        return explain(*self.program(task.goal or self.problem.goal), task.budget)
 
     @property
     def highest_level(self) -> int:
@@ -153,7 +154,7 @@ class PositionEngine(ExplainsConflicts, SearchesLevels, RanksFirstOrders):
     def within_levels(self, lowest: Ints, highest: Ints, budget: Budget, to_beat: float) -> tuple[float, Ints]:
         if lowest.any():
             raise TooLarge("levels: one above 0 needs the full model, which is too large; with one class, 0 is best")
-        mdp, side = self._program(self.problem.goal)
+        mdp, side = self.program(self.problem.goal)
         try:
             return prove(mdp, side, method="dp", budget=budget, explained=False).objective, lowest
         except Infeasible:
@@ -162,7 +163,7 @@ class PositionEngine(ExplainsConflicts, SearchesLevels, RanksFirstOrders):
     def follow(self, plan: Plan) -> Earnings:
         if not isinstance(plan, PositionPlan):
             raise Unsuited
-        model, (mdp, side) = self.model, self._program(self.problem.goal)
+        model, (mdp, side) = self.model, self.program(self.problem.goal)
         policy = np.ones(mdp.n_pairs)
         for cycle, orders in enumerate(model.orders):
             quantities, chances = plan.order_chances(cycle, states_at(model.dynamics, model.before))

@@ -37,6 +37,15 @@ class Orders(NamedTuple):
     reached: Ints  # the position after the order
 
 
+class Charge(NamedTuple):
+    """One cycle's holding and waiting costs, and the order that they are charged with."""
+
+    placed: int  # the cycle of that order
+    cycle: int
+    weight: float
+    outlook: Outlook
+
+
 def states_at(dynamics: Dynamics, positions: Ints) -> Ints:
     """A state of the full model for each position: all of it in stock, or all of it owed."""
     states = dynamics.starting(*np.maximum(0, positions).tolist())
@@ -77,6 +86,7 @@ class PositionModel:
 
     def _orders_as_before(self, cycle: int) -> bool:
         limits, largest = self.dynamics.limits, self.scenario.largest_order
+        # The first cycle is never like another, since its order may be imposed.
         return cycle > 1 and limits[cycle] == limits[cycle - 1] and largest(cycle) == largest(cycle - 1)
 
     def _orders_in(self, cycle: int) -> Orders:
@@ -97,8 +107,7 @@ class PositionModel:
         positions = self.after if opening is None else np.array([opening])
         return Outlook(positions, reduce(added, earlier, _NO_DEMAND), last)
 
-    def _outlooks(self) -> Iterator[tuple[int, int, float, Outlook]]:
-        """For each cycle: the cycle whose order it is charged with, its own number, a weight and its outlook."""
+    def _charges(self) -> Iterator[Charge]:
         scenario, delay = self.scenario, self.scenario.supplier_lead_time
         for cycle in range(delay + 1 if scenario.is_infinite else scenario.n_cycles):
             check_time()
@@ -106,9 +115,10 @@ class PositionModel:
             factors = tuple(map(self._factor_in, range(placed, cycle + 1)))
             opening = scenario.opening.spare_by(cycle + 1) if cycle < delay else None
             weight = scenario.discount**cycle if scenario.is_infinite else 1.0
-            if scenario.is_infinite and opening is not None:  # it happens once, but is charged in every round
+            if scenario.is_infinite and opening is not None:
+                # It happens once, but is charged in every round. An average gives it no weight at all.
                 weight *= 1 - scenario.discount
-            yield placed, cycle, weight, self._outlook_at(factors, opening)
+            yield Charge(placed, cycle, weight, self._outlook_at(factors, opening))
 
     def _moves_under(self, factor: float) -> Sparse:
         """(after, before): where demand takes each position. The model ends at the lowest."""
@@ -131,7 +141,7 @@ class PositionModel:
             return 1.0 if scenario.is_infinite else scenario.discount**cycle
 
         selling = np.zeros((len(self.cycles), len(self.after)))
-        for placed, cycle, weight, outlook in self._outlooks():
+        for placed, cycle, weight, outlook in self._charges():
             amounts = outlook.cash(scenario) if measure is None else outlook.counted_by(measure)
             selling[placed] += weight * weight_of(cycle) * amounts
         per_cash = 1.0 if measure is None else -measure.per_spent
@@ -194,9 +204,11 @@ class PositionModel:
 
     def totals(self, flow: Floats) -> Totals:
         parts = []
-        for placed, _, weight, outlook in self._outlooks():
+        for placed, cycle, weight, outlook in self._charges():
             mass = flow[self._selling_pairs(placed)]
-            parts.append((weight, outlook.totals(mass if outlook.positions is self.after else mass.sum(keepdims=True))))
+            if cycle < self.scenario.supplier_lead_time:  # no order reaches it, so it has the opening position alone
+                mass = mass.sum(keepdims=True)
+            parts.append((weight, outlook.totals(mass)))
         return replace(total_of(parts), spent=float(self.values_of(Term("purchase_spend")) @ flow))
 
     def chance_past_the_end(self, flow: Floats) -> float:

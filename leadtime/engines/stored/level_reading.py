@@ -12,12 +12,17 @@ def read_levels(model: InventoryModel, policy: Floats, index: int) -> LevelReadi
     """The commitment levels of one cycle."""
     cycle, selling, mdp = model.cycles[index], model.cycles[index].selling, model.mdp
     levels, reasons = {}, []
+    # Far below the floor, the end of the model sways the answers; see backlog.py.
+    floor = model.dynamics.position_floor
+    is_above_floor = (
+        True if floor is None else model.dynamics.position(cycle.states.states)[selling.node_state] >= floor
+    )
     for customer in model.scenario.waiting:
         name = model.scenario.classes[customer].name
         if (customer, 1) not in model.orders:
             reasons.append(f"Class {name} places no one-unit orders, so it has no level.")
             continue
-        is_unit = selling.node_order == model.orders.index(Order(customer, 1))
+        is_unit = is_above_floor & (selling.node_order == model.orders.index(Order(customer, 1)))
         nodes = np.flatnonzero(
             is_unit & (selling.delivery >= 0) & ((np.diff(selling.first_pair) > 1) | (not model.scenario.splits))
         )

@@ -90,3 +90,14 @@ def test_a_refusal_names_no_key_that_is_not_set():
     with pytest.raises(leadtime.TooLarge, match="shorten supplier_lead_time") as refusal:
         leadtime.solve(scenario, model="full", dynamics=type("Own", (leadtime.Dynamics,), {}))
     assert "max_stock" not in str(refusal.value)
+
+
+@pytest.mark.parametrize("changes", [{"discount": 0.9, "min_order": 15}, {"supplier_lead_time": 2, "max_stock": 20}])
+def test_a_product_that_is_not_worth_stocking(changes):
+    scenario = leadtime.Scenario(
+        **{"cycles": "infinite", "supplier_lead_time": 1} | changes,
+        costs={"purchase": 5, "holding": 4, "salvage": 0},
+        classes=[{"name": "a", "lead_time": 0, "price": 9, "rate": 0.3}],
+    )
+    solution = leadtime.solve(scenario)
+    assert (solution.profit, solution.certificate.ok) == (pytest.approx(0, abs=1e-12), True)

@@ -1,5 +1,6 @@
 """lead_time = "any", together with the other classes and rules."""
 
+import shutil
 from unittest import mock
 
 import numpy as np
@@ -212,3 +213,27 @@ def test_the_answer_is_s_and_S(cli):
 def test_refusals(change, message):
     with pytest.raises(leadtime.InputError, match=message):
         leadtime.solve(change(case("backorders-zheng-federgruen")))
+
+
+def waiting_for_ever(waiting_cost, purchase=0, others=(), **rules):
+    buyers = {"name": "a", "lead_time": "any", "price": 0, "waiting_cost": waiting_cost, "rate": 1}
+    costs = {"purchase": purchase, "holding": 1, "salvage": 0}
+    return leadtime.Scenario(cycles="infinite", costs=costs, classes=[buyers, *others], **rules)
+
+
+def test_waiting_that_is_cheaper_than_buying():
+    with pytest.raises(leadtime.InputError, match="waiting_cost: must be above 0.25 .* never to deliver"):
+        leadtime.solve(waiting_for_ever(0.1, purchase=5, discount=0.95))
+    assert leadtime.solve(waiting_for_ever(0.3, purchase=5, discount=0.95)).certificate.ok
+
+
+def test_the_end_of_the_model_does_not_spoil_the_levels():
+    urgent = {"name": "b", "lead_time": 0, "price": 0, "lost_cost": 9, "rate": 1}
+    assert leadtime.solve(waiting_for_ever(9, others=[urgent], periods=16)).commitment_levels == {"a": [0] * 16}
+
+
+@pytest.mark.skipif(not shutil.which("glpsol"), reason="needs GLPK")
+@pytest.mark.parametrize(("name", "words"), [("base-stock", "glpk finds -5.5797"), ("lost-sales", "No second opinion")])
+def test_another_solver_never_costs_the_answer(cli, name, words):
+    text = cli("solve", EXAMPLES / f"gallery/{name}.toml", "--solver", "glpk", "--time-limit", 6).stdout
+    assert ("PROVEN" in text, words in text) == (True, True)
