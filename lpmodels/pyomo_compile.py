@@ -23,8 +23,9 @@ from lpmodels import highs
 from lpmodels.cold import solve_cold
 from lpmodels.side import Infeasible, Variables
 
-# The options to try in turn. GLPK's presolve is the quick way, but can lead it to a singular basis on these LPs.
-_OPTIONS: dict[str, list[dict[str, str]]] = {"glpk": [{}, {"nopresol": "", "noscale": ""}]}
+# The options to try in turn. Chances of 1e-20 mislead GLPK's scaling, and it then calls a poor solution optimal.
+# Its presolve always scales, so that comes second.
+_OPTIONS: dict[str, list[dict[str, str]]] = {"glpk": [{"nopresol": "", "noscale": ""}, {}]}
 _NO_OPTIMUM = (pyo.TerminationCondition.infeasible, pyo.TerminationCondition.unbounded)
 # Of the components that can be active, and so can say something about the solution.
 _UNDERSTOOD = (pyo.Block, pyo.Constraint, pyo.Objective, pyo.Suffix)
