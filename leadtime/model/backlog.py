@@ -37,24 +37,6 @@ def needs_a_floor(scenario: Scenario) -> bool:
     return len(scenario.classes) == 1 and scenario.n_cycles * demand_ceiling(scenario) > _LISTED_IN_FULL
 
 
-def require_delivering_to_pay(scenario: Scenario) -> None:
-    """Refuses a model without constraints whose best policy lets the backlog grow for ever."""
-    if not scenario.is_infinite:
-        return
-    number = next(number for number, customer in enumerate(scenario.classes, start=1) if customer.backorders)
-    least = 0.0
-    if len(scenario.classes) == 1:  # with others, it may pay to clear the backlog for their sake
-        # A unit that is bought now saves its waiting cost in every cycle from its arrival on.
-        least = scenario.costs.purchase * (1 - scenario.discount) / scenario.discount**scenario.supplier_lead_time
-    elif not scenario.is_average:
-        return
-    if scenario.backlog_cost <= least:
-        raise InputError(
-            f"classes[{number}].waiting_cost: must be above {least:.6g} for backorders over infinite cycles, or it "
-            "would pay never to deliver them"
-        )
-
-
 def first_positions(scenario: Scenario) -> tuple[int, int]:
     """A guess at the lowest and the highest position that a good policy orders up to."""
     spread, mean = spread_and_mean(scenario)

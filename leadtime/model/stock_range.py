@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dp.arrays import Floats
-from leadtime.model.backlog import first_positions, needs_a_floor, require_delivering_to_pay
+from leadtime.model.backlog import first_positions, needs_a_floor
 from leadtime.model.dynamics import Dynamics
 from leadtime.model.features import features
 from leadtime.model.goal import Goal, Term
@@ -46,8 +46,6 @@ class StockRange:
             built = problem.edits.layout.dynamics
             return StockRange(tuple(built.limits), True, built.position_floor)
         if needs_a_floor(scenario):
-            if problem.has_built_in_rules and not problem.has_goal and not scenario.shared:
-                require_delivering_to_pay(scenario)
             return StockRange.with_a_floor(scenario)
         certain = certain or (problem.has_goal and problem.goal.allows_no_exception)
         is_changed = problem.is_edited or not problem.has_built_in_rules

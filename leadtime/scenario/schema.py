@@ -215,6 +215,9 @@ class Scenario(Section):
         numbers = [number for number, customer in enumerate(self.classes, start=1) if customer.backorders]
         if len(numbers) > 1:
             raise FieldError(f"classes[{numbers[1]}].lead_time", 'only one class can have "any"')
+        if numbers and self.is_average and not self.backlog_cost and not (self.constraints or self.shared):
+            cause = "must be above 0 for backorders over infinite cycles, or it would pay never to deliver them"
+            raise FieldError(f"classes[{numbers[0]}].waiting_cost", cause)
 
     def _check_opening(self) -> None:
         delay = self.supplier_lead_time

@@ -222,8 +222,9 @@ def waiting_for_ever(waiting_cost, purchase=0, others=(), **rules):
 
 
 def test_waiting_that_is_cheaper_than_buying():
-    with pytest.raises(leadtime.InputError, match="waiting_cost: must be above 0.25 .* never to deliver"):
-        leadtime.solve(waiting_for_ever(0.1, purchase=5, discount=0.95))
+    certificate = leadtime.solve(waiting_for_ever(0.1, purchase=5, discount=0.95)).certificate
+    assert not certificate.ok
+    assert "If waiting costs less than buying" in " ".join(certificate.notes)
     assert leadtime.solve(waiting_for_ever(0.3, purchase=5, discount=0.95)).certificate.ok
 
 
