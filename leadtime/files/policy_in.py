@@ -13,6 +13,7 @@ from dp.errors import suggestion
 from dp.mdp import MDP
 from leadtime.engines.stored.inventory import InventoryModel
 from leadtime.model.answers import Order, answer_names
+from leadtime.model.dynamics import Dynamics
 from leadtime.scenario.fields import MAX_PERIODS
 from leadtime.scenario.schema import Scenario
 from leadtime.tables.numbers import NumberReader
@@ -113,6 +114,18 @@ class DecisionTable:
             if max(acts)
         )
         return max(reached, default=0)
+
+    def lowest_target(self, dynamics: Dynamics) -> int | None:
+        """The lowest position that it is content to order up to, where a larger order would be allowed."""
+        largest = dynamics.scenario.largest_orders(dynamics.scenario.n_cycles).min()
+        targets = [
+            int(dynamics.position(np.array([state]))[0]) + min(acts)
+            for (_, _, order), by_state in self.rules.items()
+            if order is None
+            for state, acts in by_state.items()
+            if min(acts) < largest
+        ]
+        return min(targets, default=None)
 
     def _look_up(self, cycle: int, period: int, order: Order | None, states: Ints) -> list[dict[int, float]]:
         by_state = self.rules.get((cycle, period, order)) or self.rules.get((None, period, order), {})

@@ -37,6 +37,12 @@ def needs_a_floor(scenario: Scenario) -> bool:
     return len(scenario.classes) == 1 and scenario.n_cycles * demand_ceiling(scenario) > _LISTED_IN_FULL
 
 
+def is_waiting_cheaper_than_buying(scenario: Scenario) -> bool:
+    """A unit that is bought now saves its waiting cost in every cycle from its arrival on."""
+    saved = scenario.backlog_cost * scenario.discount**scenario.supplier_lead_time
+    return scenario.is_infinite and saved <= scenario.costs.purchase * (1 - scenario.discount)
+
+
 def first_positions(scenario: Scenario) -> tuple[int, int]:
     """A guess at the lowest and the highest position that a good policy orders up to."""
     spread, mean = spread_and_mean(scenario)

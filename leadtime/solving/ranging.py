@@ -14,6 +14,7 @@ import numpy as np
 from dp.budget import Budget
 from dp.errors import OutOfTime
 from leadtime.engines.engine import Engine
+from leadtime.model.backlog import is_waiting_cheaper_than_buying
 from leadtime.model.problem import Problem
 from leadtime.model.stock_range import StockRange
 from lpmodels.conflicts import ConstraintsConflict
@@ -107,6 +108,9 @@ class Settled(Generic[Result]):
         own_range = certificate.details.get("stock_range")
         reach = own_range or (None if self.for_any_stock and self.ok else self.widest)
         certificate = replace(certificate, details=certificate.details | {"stock_range": reach})
+        problem = trial.engine.problem
+        if self.floor is not None and not problem.has_goal and is_waiting_cheaper_than_buying(problem.scenario):
+            certificate = certificate.extended(notes=(_CHEAP_WAITING,))
         if not self.ok:
             bound = math.inf if trial.bound is None else max(trial.bound, certificate.bound)
             return certificate.with_bound(bound).extended(check, notes=(self.note,) if self.note else ())
@@ -173,12 +177,15 @@ def settle(
     cause = obstacle or "the optimum kept rising with the range"
     note = f"More stock might earn more: {cause}. {_ADVICE}"
     if last.engine.stock.floor is not None:
-        note = f"A longer backlog or more stock might earn more: {cause}. {'' if obstacle else _CHEAP_WAITING}".strip()
+        note = f"A longer backlog or more stock might earn more: {cause}."
     return Settled(best, widest, doubt, False, note, floor=last.engine.stock.floor)
 
 
 _ADVICE = "Set max_stock to the most that you can hold."
-_CHEAP_WAITING = "If waiting costs less than buying, raise waiting_cost, or set a least immediate_rate."
+_CHEAP_WAITING = (
+    "Waiting for ever costs less than buying. So an order at a long backlog may only mark where the model ends; "
+    "raise waiting_cost if backorders are to be delivered."
+)
 _PAST_THE_FLOWS = f"More stock than model.flow covers might change the optimum. {_ADVICE} Then build the model again."
 
 

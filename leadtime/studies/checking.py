@@ -232,10 +232,14 @@ def _check_levels_in_blocks(solver: Solver, table: Ints, order_up_to: int | None
 
 
 def _check_decisions(problem: Problem, table: Table, budget: Budget) -> Audit:
-    plan = policy_in.read_decisions(table, problem.scenario, StockRange.first(problem).dynamics(problem).more_names)
+    stock = StockRange.first(problem)
+    dynamics = stock.dynamics(problem)
+    plan = policy_in.read_decisions(table, problem.scenario, dynamics.more_names)
+    if stock.floor is not None and (lowest := plan.lowest_target(dynamics)) is not None:
+        stock = replace(stock, floor=min(stock.floor, lowest))  # a long backlog is allowed, even if it is not wise
     options = replace(_smallest(problem) if plan.width == 1 else replace(_STORED, model="full"), every_order=True)
     room = plan.highest_stock if problem.scenario.capacity is None else 0
-    engine, proof = _optimum(Solver(problem, options, budget), room)
+    engine, proof = _optimum(Solver(problem, options, budget, stock), room)
     mdp, adopted = engine.mdp, adopt(engine.model, plan)
     # A decision that is not allowed is replaced by the optimal one, so that the rest can still be judged.
     policy = np.where(adopted.illegal[mdp.state_of_pair], proof.policy, adopted.policy)

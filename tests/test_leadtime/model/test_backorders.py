@@ -105,7 +105,7 @@ def two_classes(**keys):
 def test_infinite_cycles_are_the_limit_of_many(rules):
     scenario = two_classes(periods=2, discount=0.4, **rules)
     for_ever = leadtime.solve(scenario.replace(cycles="infinite"), "dp")
-    assert "stock less backlog to between" in for_ever.certificate.verdict
+    assert "the stock position to between" in for_ever.certificate.verdict
     assert for_ever.profit == pytest.approx(leadtime.solve(scenario.replace(cycles=18), "dp").profit, abs=2e-4)
 
 
@@ -224,7 +224,7 @@ def waiting_for_ever(waiting_cost, purchase=0, others=(), **rules):
 def test_waiting_that_is_cheaper_than_buying():
     certificate = leadtime.solve(waiting_for_ever(0.1, purchase=5, discount=0.95)).certificate
     assert not certificate.ok
-    assert "If waiting costs less than buying" in " ".join(certificate.notes)
+    assert "Waiting for ever costs less than buying" in " ".join(certificate.notes)
     assert leadtime.solve(waiting_for_ever(0.3, purchase=5, discount=0.95)).certificate.ok
 
 
