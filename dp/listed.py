@@ -10,6 +10,7 @@ from scipy import sparse
 from dp.arrays import Ints
 from dp.errors import InputError
 from dp.mdp import MDP
+from dp.spellings import alike, likeness
 from dp.stages import assemble, checked_names, is_minimum, numbers, stage_from_pairs
 
 END = "end"
@@ -26,11 +27,22 @@ def _numbered(column: Sequence[Hashable], names: Any, field: str) -> tuple[list[
     )
     known = [int(name) if isinstance(name, np.integer) else name for name in known]
     number: dict[Hashable, int] = {name: at for at, name in enumerate(known)}
-    if all(isinstance(name, str) for name in known):  # then a number is a position
-        number |= {at: at for at in range(len(known))}
+    if not all(name in number for name in used):
+        number = _by_text_or_position(known, used) | number
+    if not all(isinstance(name, int) for name in known) and (pairs := alike(known)):
+        spelled = "; ".join(f"{one!r} and {other!r}" for one, other in pairs[:3])
+        warnings.warn(f"these {field} are spelled nearly alike, and were kept apart: {spelled}", stacklevel=3)
     if unknown := [name for name in used if name not in number]:
         raise InputError(f"transitions: {unknown[0]!r} is not one of the {field}")
     return known, np.array([number[name] for name in column], dtype=np.int64)
+
+
+def _by_text_or_position(known: list[Hashable], used: list[Hashable]) -> dict[Hashable, int]:
+    """2 and "2" find each other. A number is a position only if none of the names is a number."""
+    by_text = {str(name): at for at, name in enumerate(known)}
+    if all(isinstance(name, str) and not likeness(name).lstrip("-").isdecimal() for name in known):
+        return {at: at for at in range(len(known))}
+    return {name: by_text[str(name)] for name in used if str(name) in by_text}
 
 
 def from_transitions(

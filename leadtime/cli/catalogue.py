@@ -9,20 +9,26 @@ from leadtime.cli.common import GAP, SECONDS, AsJson, Decimal, Encoding, Gap, Jo
 from leadtime.cli.log_options import (
     Batches,
     Cost,
+    Customer,
     DateOrder,
     DropRepeats,
     HalfLife,
+    KeepSummaries,
     Like,
     LotSize,
     Only,
     OrderId,
+    OrderSize,
     Parts,
     Prices,
     ProductColumn,
     ProductsTable,
     Quantity,
+    Rows,
     Split,
     Start,
+    Time,
+    TimeFormat,
     Timezone,
     WorkerCount,
     log_and_terms,
@@ -35,8 +41,6 @@ if TYPE_CHECKING:
     from leadtime.logs.terms import Terms
 
 _NEEDED_FOR_A_LOG = {
-    "time": "--time",
-    "customer": "--class",
     "lead_times": "--lead-times",
     "cycle": "--cycle",
     "product": "--product",
@@ -45,6 +49,7 @@ _ONLY_FOR_A_LOG = (
     *_NEEDED_FOR_A_LOG,
     *("start", "only", "order_id", "drop_repeats", "split_orders", "batches", "timezone", "quantity", "lot_size"),
     *("parts", "half_life", "prices", "purchase", "holding", "salvage", "like", "date_order"),
+    *("time", "customer", "time_format", "rows", "order_size", "keep_summaries"),
 )
 _FOR_THE_BACKTEST = 0.7  # of the time that is left
 
@@ -65,11 +70,8 @@ def plan(
     log: Annotated[
         Path | None, typer.Option("--log", metavar="LOG", help="Forecast the demand from these orders.")
     ] = None,
-    time: Annotated[
-        list[str] | None,
-        typer.Option(metavar="COLUMN", help="When each order was placed. Repeat it for date and time."),
-    ] = None,
-    customer: Annotated[str | None, typer.Option("--class", metavar="COLUMN", help="Each order's class.")] = None,
+    time: Time = None,
+    customer: Customer = None,
     lead_times: Annotated[
         str | None, typer.Option(metavar="CLASS=CYCLES,...", help="The classes to use, and how long each can wait.")
     ] = None,
@@ -92,6 +94,10 @@ def plan(
     salvage: Cost = None,
     like: Like = None,
     date_order: DateOrder = None,
+    time_format: TimeFormat = None,
+    rows: Rows = "auto",
+    order_size: OrderSize = None,
+    keep_summaries: KeepSummaries = False,
     decimal: Decimal = None,
     encoding: Encoding = None,
     scheduler: Annotated[

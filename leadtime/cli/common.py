@@ -43,7 +43,9 @@ def _share(value: float) -> float:
 
 
 ScenarioFile = Annotated[Path, typer.Argument(metavar="FILE", help="A scenario (TOML).")]
-AnyModelFile = Annotated[Path, typer.Argument(metavar="FILE", help="A scenario (TOML), or an MDP (JSON or .npz).")]
+AnyModelFile = Annotated[
+    Path, typer.Argument(metavar="FILE", help="A scenario (TOML), or an MDP (JSON, .npz or a table).")
+]
 AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
 Seconds = Annotated[
     float, typer.Option("--time-limit", metavar="SECONDS", help="Then report the best found, as unproven.")

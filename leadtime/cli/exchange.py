@@ -2,21 +2,54 @@
 
 from dataclasses import replace
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from leadtime.cli.common import SECONDS, AnyModelFile, AsJson, DynamicsOption, Job, Method, MethodOption, Seconds, job
+from leadtime.cli.common import (
+    SECONDS,
+    AnyModelFile,
+    AsJson,
+    Decimal,
+    DynamicsOption,
+    Encoding,
+    Job,
+    Method,
+    MethodOption,
+    Seconds,
+    job,
+)
 from leadtime.cli.solving import Deterministic, Exact, Solver
 
+if TYPE_CHECKING:
+    from leadtime.files.mdp_file import MDPFile
 
-def _load(file: Path, run: Job, dynamics: str | None) -> Any:
+
+Horizon = Annotated[int | None, typer.Option(metavar="T", help="For a general MDP: the number of periods.")]
+Discount = Annotated[float | None, typer.Option(metavar="FACTOR", help="For a general MDP: per period.")]
+Criterion = Annotated[str | None, typer.Option(metavar="average|total", help="In place of a discount.")]
+Sense = Annotated[str | None, typer.Option(metavar="max|min", help="For a general MDP: rewards or costs.")]
+_OF_AN_MDP = ("horizon", "discount", "criterion", "sense")
+
+
+def _load_mdp(given: dict[str, Any]) -> "MDPFile":
+    """From a command's parameters."""
+    import leadtime
+
+    return leadtime.load_mdp(given["file"], **{key: given[key] for key in (*_OF_AN_MDP, "encoding", "decimal")})
+
+
+def _load(given: dict[str, Any], run: Job) -> Any:
     import leadtime
     from leadtime.files.mdp_file import is_mdp_file
 
-    if is_mdp_file(file) and dynamics is not None:
+    if not is_mdp_file(given["file"]):
+        if misplaced := [key for key in _OF_AN_MDP if given[key] is not None]:
+            raise leadtime.InputError(f"--{misplaced[0]} is for a general MDP; a scenario has keys of its own")
+        return run.problem(given["file"])
+    if given["dynamics"] is not None:
         raise leadtime.InputError("--dynamics changes a scenario's rules; a general MDP has none")
-    return leadtime.load_mdp(file) if is_mdp_file(file) else run.problem(file)
+    return _load_mdp(given)
 
 
 def mdp(
@@ -28,19 +61,22 @@ def mdp(
     deterministic: Deterministic = False,
     exact: Exact = False,
     solver: Solver = None,
-    horizon: Annotated[int | None, typer.Option(metavar="T", help="The number of periods.")] = None,
-    discount: Annotated[float | None, typer.Option(metavar="FACTOR", help="Per period.")] = None,
-    criterion: Annotated[str | None, typer.Option(metavar="average|total", help="In place of a discount.")] = None,
-    sense: Annotated[str | None, typer.Option(metavar="max|min")] = None,
+    horizon: Horizon = None,
+    discount: Discount = None,
+    criterion: Criterion = None,
+    sense: Sense = None,
+    encoding: Encoding = None,
+    decimal: Decimal = None,
     seconds: Seconds = SECONDS,
     as_json: AsJson = False,
 ) -> None:
     """Solve any finite MDP, with the same certificate."""
+    parameters = dict(locals())
     with job(as_json, seconds, (file,), (policy,)) as run:
         import leadtime
         from leadtime.tables.csv_out import write_csv
 
-        given = leadtime.load_mdp(file, horizon=horizon, discount=discount, criterion=criterion, sense=sense)
+        given = _load_mdp(parameters)
         if solver and deterministic:
             raise leadtime.InputError("--solver does not combine with --deterministic")
         solution = leadtime.solve_mdp(
@@ -100,17 +136,24 @@ def check(
         ),
     ],
     seconds: Seconds = SECONDS,
+    horizon: Horizon = None,
+    discount: Discount = None,
+    criterion: Criterion = None,
+    sense: Sense = None,
+    encoding: Encoding = None,
+    decimal: Decimal = None,
     dynamics: DynamicsOption = None,
     as_json: AsJson = False,
 ) -> None:
     """Judge a policy, value table or LP solution from elsewhere."""
+    parameters = dict(locals())
     with job(as_json, seconds, (file, policy), dynamics=dynamics) as run:
         import leadtime
         from leadtime.model.account import PROFITS, account_of
         from leadtime.present.studies import describe_audit
 
-        source = _load(file, run, dynamics)
-        audit = leadtime.check(source, policy, time_limit=run.budget)
+        source = _load(parameters, run)
+        audit = leadtime.check(source, policy, time_limit=run.budget, encoding=encoding, decimal=decimal)
         account = account_of(source.scenario) if isinstance(source, leadtime.Problem) else PROFITS
         run.finish(audit.to_dict(), describe_audit(audit, account), audit.optimal)
 
@@ -121,15 +164,22 @@ def export(
     file_format: Annotated[
         str | None, typer.Option("--format", metavar="NAME", help="The format, if not the ending's.")
     ] = None,
+    horizon: Horizon = None,
+    discount: Discount = None,
+    criterion: Criterion = None,
+    sense: Sense = None,
+    encoding: Encoding = None,
+    decimal: Decimal = None,
     dynamics: DynamicsOption = None,
     as_json: AsJson = False,
 ) -> None:
     """Write the model for another solver."""
+    parameters = dict(locals())
     with job(as_json, reads=(file,), writes=(out,), dynamics=dynamics) as run:
         import leadtime
         from leadtime.results.page import Page
 
-        written = leadtime.export(_load(file, run, dynamics), out, file_format)
+        written = leadtime.export(_load(parameters, run), out, file_format)
         remarks = {
             "mps": "It always minimises: a profit appears with its sign changed.",
             "npz": "It always maximises: a cost appears with its sign changed.",
@@ -145,16 +195,23 @@ def graph(
         typer.Option(metavar="FILE", help="Ending in .graphml, .dot, .png, .svg or .pdf. Repeatable."),
     ] = None,
     seconds: Seconds = SECONDS,
+    horizon: Horizon = None,
+    discount: Discount = None,
+    criterion: Criterion = None,
+    sense: Sense = None,
+    encoding: Encoding = None,
+    decimal: Decimal = None,
     dynamics: DynamicsOption = None,
     as_json: AsJson = False,
 ) -> None:
     """Check the state-transition graph, and write or draw it."""
+    parameters = dict(locals())
     with job(as_json, seconds, (file,), tuple(out or ()), dynamics=dynamics) as run:
         import leadtime
         from dp.graph import flow_imbalance, unreachable_states
         from leadtime.results.page import Page
 
-        source = _load(file, run, dynamics)
+        source = _load(parameters, run)
         network = leadtime.graph(source, run.budget)
         for path in out or []:
             run.budget.report(f"writing {path}")

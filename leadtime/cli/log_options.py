@@ -12,11 +12,19 @@ if TYPE_CHECKING:
     from leadtime.logs.terms import Terms
     from leadtime.scenario.schema import Scenario
 
-Log = Annotated[Path, typer.Argument(metavar="LOG", help="The orders: CSV, TSV or xlsx (FILE#SHEET names a sheet).")]
-Time = Annotated[
-    list[str], typer.Option(metavar="COLUMN", help="When each order was placed. Repeat it for date and time.")
+Log = Annotated[
+    Path, typer.Argument(metavar="LOG", help="The orders: CSV, TSV, Parquet or xlsx (FILE#SHEET names a sheet).")
 ]
-Customer = Annotated[str, typer.Option("--class", metavar="COLUMN", help="Each order's class.")]
+Time = Annotated[
+    list[str] | None,
+    typer.Option(
+        metavar="COLUMN",
+        help="When each order was placed. Repeat it for date and time; leave it out if each period has a column.",
+    ),
+]
+Customer = Annotated[
+    str | None, typer.Option("--class", metavar="COLUMN", help="Each order's class. One class needs none.")
+]
 LeadTimes = Annotated[
     str, typer.Option(metavar="CLASS=CYCLES,...", help="The classes to use, and how long each can wait.")
 ]
@@ -44,6 +52,14 @@ Like = Annotated[
     typer.Option("--scenario", metavar="FILE", help="Take prices, costs and rules from this scenario."),
 ]
 DateOrder = Annotated[str | None, typer.Option(metavar="dmy|mdy|ymd", help="If the dates are ambiguous.")]
+TimeFormat = Annotated[
+    str | None, typer.Option(metavar="PATTERN", help="For times that are not recognised, as in '%d.%m.%Y %H:%M'.")
+]
+Rows = Annotated[
+    str, typer.Option(metavar="auto|orders|totals", help="Whether a row is an order, or a period's total demand.")
+]
+OrderSize = Annotated[float | None, typer.Option(metavar="N", help="With totals, the quantity of a typical order.")]
+KeepSummaries = Annotated[bool, typer.Option("--keep-summaries", help="Count rows that only sum up others.")]
 OrderId = Annotated[str | None, typer.Option(metavar="COLUMN", help="Rows that share it are lines of one order.")]
 Timezone = Annotated[str | None, typer.Option(metavar="ZONE", help="Move times to this clock, such as Europe/Paris.")]
 DropRepeats = Annotated[bool, typer.Option("--drop-repeats", help="Leave out rows that equal an earlier one.")]
@@ -72,6 +88,10 @@ _FORMAT_OPTIONS = (
     "drop_repeats",
     "split_orders",
     "batches",
+    "time_format",
+    "rows",
+    "order_size",
+    "keep_summaries",
 )
 
 

@@ -74,6 +74,14 @@ class Encoding:
     errors: str = "strict"
     note: str = ""  # set where the reading is a guess
     is_doubtful: bool = False  # a guess between scripts, which often fails on a few words
+    is_code_page: bool = False  # one that was guessed
+
+
+@contextmanager
+def open_text(file: Path, encoding: Encoding) -> Iterator[io.TextIOWrapper]:
+    """Any line ends are read as newlines."""
+    with open_bytes(file) as stream:
+        yield io.TextIOWrapper(stream, encoding.name, encoding.errors)
 
 
 def detect_encoding(file: Path, declared: str | None = None, expected: Iterable[str] = ()) -> Encoding:
@@ -126,19 +134,19 @@ def _not_utf8(sample: bytes, expected: Iterable[str]) -> Encoding:
         lines = b"\n".join(line for line in sample.splitlines()[:5000] if not line.isascii())
         best = from_bytes(lines, cp_isolation=list(_OTHER_SCRIPTS)).best()
         name = best.encoding if best else name
-    return Encoding(name, "replace", f"the file is not UTF-8 and was read as {name}; --encoding names another", in_runs)
+    return Encoding(name, "replace", f"the file is not UTF-8 and was read as {name}", in_runs, is_code_page=True)
 
 
-def read_text(path: PathLike, limit: int, comment: str | None = None) -> str:
+def read_text(path: PathLike, limit: int, comment: str | None = None, declared: str | None = None) -> str:
     """A small file's text, with any line ends turned into newlines.
 
     Text in a doubtful code page is refused, except after the ``comment`` mark, where it does no harm.
     """
     file = checked_file(path, limit)
-    encoding = detect_encoding(file)
+    encoding = detect_encoding(file, declared)
     try:
-        with open_bytes(file) as stream:
-            text = io.TextIOWrapper(stream, encoding.name, encoding.errors).read().lstrip("\ufeff").rstrip("\x1a\0")
+        with open_text(file, encoding) as stream:
+            text = stream.read().lstrip("\ufeff").rstrip("\x1a\0")
     except UnicodeError:
         raise FileError(f"{path}: not valid {encoding.name} text; save it as UTF-8") from None
     for number, line in enumerate(text.split("\n") if encoding.is_doubtful and comment else (), start=1):

@@ -7,8 +7,9 @@ from typing import Any
 from dp.errors import InputError
 from leadtime.scenario.fields import MAX_PERIODS, probability
 from leadtime.tables.numbers import NumberReader
-from leadtime.tables.summaries import is_summary_word, summary_kind
-from leadtime.tables.table import Row, Table, key_of, open_table
+from leadtime.tables.opening import open_table
+from leadtime.tables.summaries import is_summary_word, summary_kind, words_in
+from leadtime.tables.table import Row, Table, key_of
 
 _NUMBER_THEM = "delete it if so, and else number the periods under the heading period"
 _PERIOD_NAMES = ("period", "periods", "sub-period", "subperiod", "sub period", "t")
@@ -22,7 +23,7 @@ def add_arrivals(data: dict[str, Any], path: Path) -> None:
     ):
         return  # validation says what is wrong
     names = [customer["name"] for customer in classes]
-    table = open_table(path, [*names, *_PERIOD_NAMES])
+    table = open_table(path, [*names, *_PERIOD_NAMES], spelling=None)
     in_rows = any(key_of(name) in table.keys for name in names) and not _labels_a_row(table, names)
     series = _from_rows(table, names) if in_rows else _from_columns(table, names)
     for customer in classes:
@@ -68,26 +69,31 @@ def _in_period_order(table: Table, periods: list[int], series: dict[str, list[fl
 
 
 def _from_rows(table: Table, names: list[str]) -> dict[str, list[float]]:
-    rows = table.records(MAX_PERIODS)
+    columns = {name: column for name in names if (column := table.find(name)) is not None}
+    period = table.find(*(name for name in _PERIOD_NAMES if name not in map(key_of, names)))
+
+    def is_period(cells: list[str]) -> bool:
+        if period is not None:
+            return cells[period][:1].isdigit()
+        return all(cells[at] for at in columns.values()) and not any(map(is_summary_word, words_in(cells)))
+
+    rows = table.records(MAX_PERIODS, is_period)
     numbers = NumberReader.of_rows(table, rows)
     series = {
         name: [_probability(table, numbers, cells[column], line, name) for line, cells in rows]
-        for name in names
-        if (column := table.find(name)) is not None
+        for name, column in columns.items()
     }
-    period = table.find(*(name for name in _PERIOD_NAMES if name not in map(key_of, names)))
-    if period is None:
-        columns = sorted(table.used)
-        figures = [[cells[at] for at in columns] for _, cells in rows]
-        if len(rows) > 3 and summary_kind(figures[-1], figures[:-1])[0] == "total":
-            raise table.error(f"this row may be a total; {_NUMBER_THEM}", rows[-1][0])
+    figures = [[cells[at] for at in columns.values()] for _, cells in rows]
+    if period is None and len(rows) > 3 and summary_kind(figures[-1], figures[:-1])[0] == "total":
+        raise table.error(f"this row may be a total; {_NUMBER_THEM}", rows[-1][0])
     table.account(rows)
     return _in_period_order(table, [] if period is None else [numbers.whole(row, period, 1) for row in rows], series)
 
 
 def _from_columns(table: Table, names: list[str]) -> dict[str, list[float]]:
     """A label may head several rows, as where the paper breaks a wide table into blocks."""
-    rows: list[Row] = list(itertools.islice(table.every_row(), MAX_PERIODS))
+    table.require_at_most(MAX_PERIODS)
+    rows: list[Row] = list(table.every_row())
     numbers, by_key = NumberReader.of_rows(table, rows), {key_of(name): name for name in names}
     series: dict[str, list[float]] = {}
     periods: list[int] = []
@@ -127,12 +133,12 @@ def _summary_column(table: Table, rows: list[Row], classes: dict[str, str]) -> i
     while len(filled) > 1:
         (name, *cells), others = columns[filled[-1]], [columns[at] for at in filled[:-1]]
         others = [column for column in others if not is_summary_word(column[0])]
-        kind, evidence = summary_kind(cells, [column[1:] for column in others])
+        kind, _ = summary_kind(cells, [column[1:] for column in others])
         is_numbered = all(column[0].strip().isdigit() for column in others)
         if name.strip().isdigit() or not (kind or is_summary_word(name)):
             break
         if not is_summary_word(name) and not is_numbered:
-            if kind == "average" and evidence < 2:
+            if kind == "average":  # a period may well lie midway
                 break
             raise table.error(f"the last column {name.strip()!r} may be the {kind} of the others; {_NUMBER_THEM}")
         table.note(f"the column {name.strip()!r} was left out as a summary")

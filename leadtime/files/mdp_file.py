@@ -3,6 +3,7 @@
 import json
 import re
 import zipfile
+from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -18,8 +19,10 @@ from dp.stages import is_minimum
 from leadtime.disk.atomic import replacing
 from leadtime.disk.naming import PathLike, about
 from leadtime.disk.text import checked_file, read_text
-from leadtime.files.transition_table import TABLE_ENDINGS, is_cost_table, read_transitions, record_as_row
+from leadtime.files.json_names import with_plain_names
+from leadtime.files.transition_table import TABLE_ENDINGS, from_records, read_transitions
 from leadtime.solving.general import mdp_constraint
+from leadtime.tables.opening import Spelling
 from lpmodels.side import Constraint
 
 MAX_JSON_BYTES = 100_000_000
@@ -45,8 +48,13 @@ class MDPFile:
     has_initial: bool
 
 
+def _ending(path: PathLike) -> str:
+    """Without the name of a sheet."""
+    return Path(re.sub(r"#[^./]*$", "", str(path))).suffix.lower()
+
+
 def is_mdp_file(path: PathLike) -> bool:
-    return Path(path).suffix.lower() in (".json", ".npz", *TABLE_ENDINGS)
+    return _ending(path) in (".json", ".npz", *TABLE_ENDINGS)
 
 
 def _require(data: dict[str, Any], keys: tuple[str, ...], where: str = "") -> None:
@@ -58,7 +66,7 @@ def _require(data: dict[str, Any], keys: tuple[str, ...], where: str = "") -> No
 def _checked_keys(pairs: Any, known: tuple[str, ...], required: tuple[str, ...], where: str = "") -> dict[str, Any]:
     if not isinstance(pairs, dict):
         raise InputError(f"{where.removesuffix('.') or 'the file'} must be an object with keys")
-    data = {key.strip().lower(): value for key, value in pairs.items()}
+    data = _no_repeats([(key.strip().lower(), value) for key, value in pairs.items()])
     for key in data:
         if key not in known:
             raise InputError(f"{where}{key}: unknown key; {suggestion(key, known)}")
@@ -67,9 +75,9 @@ def _checked_keys(pairs: Any, known: tuple[str, ...], required: tuple[str, ...],
 
 
 def _no_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    keys = [key.strip().lower() for key, _ in pairs]
+    keys = [key for key, _ in pairs]
     if len(set(keys)) < len(keys):
-        raise InputError(f"{max(keys, key=keys.count)}: given twice")
+        raise InputError(f"{Counter(keys).most_common(1)[0][0]}: given twice")
     return dict(pairs)
 
 
@@ -83,15 +91,14 @@ def _read_json(path: PathLike) -> dict[str, Any]:
     return data
 
 
-def _listed(data: dict[str, Any], path: PathLike, options: dict[str, Any]) -> list[Any] | None:
+def _listed(data: dict[str, Any], path: PathLike, options: dict[str, Any], spelling: Spelling) -> list[Any] | None:
     """The transitions as rows, unless they are matrices. Costs set the sense among the ``options``."""
     given = data.get("transitions")
     if isinstance(given, str):
-        rows, are_costs = read_transitions(Path(path).parent / given), is_cost_table(Path(path).parent / given)
+        rows, are_costs = read_transitions(Path(path).parent / given, spelling)
     elif isinstance(given, list) and given and isinstance(given[0], dict):
-        rows = [record_as_row(record, number) for number, record in enumerate(given, start=1)]
-        are_costs = any(key.lower() == "cost" for record in given for key in record)
-    elif "rewards" not in data and isinstance(given, list) and given and _is_flat(given[0]):
+        rows, are_costs = from_records(given)
+    elif "rewards" not in data and isinstance(given, list) and given and _is_a_transition(given[0]):
         rows, are_costs = given, False
     else:
         return None
@@ -102,8 +109,9 @@ def _listed(data: dict[str, Any], path: PathLike, options: dict[str, Any]) -> li
     return rows
 
 
-def _is_flat(row: Any) -> bool:
-    return isinstance(row, list) and not any(isinstance(entry, list) for entry in row)
+def _is_a_transition(row: Any) -> bool:
+    """A matrix has nothing but lists. A transition has numbers too, even where lists name its states."""
+    return isinstance(row, list) and not all(isinstance(entry, list) for entry in row)
 
 
 def _read_npz(path: PathLike) -> dict[str, Any]:
@@ -153,6 +161,8 @@ def load_mdp(
     discount: float | None = None,
     criterion: str | None = None,
     sense: str | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
 ) -> MDPFile:
     """Reads a general MDP. The keywords override the file's.
 
@@ -162,6 +172,8 @@ def load_mdp(
         discount: The weight of the next period, against this one.
         criterion: "discounted"; or without horizon and discount, "average" or "total".
         sense: "max" for rewards, or "min" for costs.
+        encoding: A table's encoding, if it is not recognised.
+        decimal: A table's decimal mark, if it is ambiguous.
 
     Returns:
         The ``mdp`` with its ``constraints``.
@@ -170,7 +182,7 @@ def load_mdp(
         InputError: The message names the file, the field and the cause.
     """
     with about(path):
-        ending = Path(re.sub(r"#[^./]*$", "", str(path))).suffix.lower()
+        ending, spelling = _ending(path), Spelling(encoding, decimal)
         given = {"horizon": horizon, "discount": discount, "criterion": criterion, "sense": sense}
         settings = {key: value for key, value in given.items() if value is not None}
         if ending in TABLE_ENDINGS:
@@ -185,7 +197,10 @@ def load_mdp(
         periods = options.get("horizon")
         if isinstance(periods, float) and (periods.is_integer() or periods == np.inf):
             options["horizon"] = None if periods == np.inf else int(periods)
-        if (rows := _listed(data, path, options)) is not None:
+        rows = _listed(data, path, options, spelling)
+        if ending == ".json":
+            rows = with_plain_names(rows or [], options) or None
+        if rows is not None:
             mdp = from_transitions(rows, **options)
         elif "r" in data:
             _checked_keys(options, _OPTIONS[:-2], ())

@@ -11,11 +11,13 @@ import numpy as np
 from dp.arrays import Floats, Ints
 from dp.errors import suggestion
 from dp.mdp import MDP
+from dp.spellings import likeness
 from leadtime.engines.stored.inventory import InventoryModel
 from leadtime.model.answers import Order, answer_names
 from leadtime.model.dynamics import Dynamics
 from leadtime.scenario.fields import MAX_PERIODS
 from leadtime.scenario.schema import Scenario
+from leadtime.tables.csv_out import inert
 from leadtime.tables.numbers import NumberReader
 from leadtime.tables.table import Row, Table, key_of
 
@@ -36,7 +38,9 @@ _SUM_TOLERANCE = 1e-5
 
 
 def _rows(table: Table) -> tuple[list[Row], NumberReader]:
-    rows = table.records(MAX_ROWS)
+    """Of a table with a period in each row."""
+    period = table.column("period", "t")
+    rows = table.records(MAX_ROWS, lambda cells: cells[period][:1].isdigit())
     return rows, NumberReader.of_rows(table, rows)
 
 
@@ -235,23 +239,34 @@ def _positions(table: Table, numbers: NumberReader, column: int, names: Sequence
     """Reads a state or an action by its name, or by its position where no name is a number."""
     if isinstance(names, range):
         return lambda row: numbers.whole(row, column, 0, len(names) - 1)
-    known = {key_of(str(name)): at for at, name in enumerate(names)} | {str(name): at for at, name in enumerate(names)}
-    has_numbers = any(name.isdigit() for name in known)
+    known = _by_text(names)
+    has_numbers = any(likeness(name).lstrip("-").isdecimal() for name in names)
 
     def position(row: Row) -> int:
         text = row[1][column]
-        found = known.get(text, known.get(key_of(text)))
-        if found is None and (has_numbers or not text.isdigit()):
-            raise table.error(f"{text!r} is unknown; {suggestion(text, list(map(str, names[:200])))}", row[0], column)
-        return numbers.whole(row, column, 0, len(names) - 1) if found is None else found
+        if text in known:
+            return known[text]
+        if text.isdigit() and not has_numbers:
+            return numbers.whole(row, column, 0, len(names) - 1)
+        near = [str(name) for name in names if likeness(name) == likeness(text)]
+        advice = f"did you mean {near[0]!r}?" if near else suggestion(text, list(map(str, names[:200])))
+        raise table.error(f"{text!r} is unknown; {advice}", row[0], column)
 
     return position
 
 
+def _by_text(names: Sequence[Hashable]) -> dict[str, int]:
+    """Our own CSV files put an apostrophe before a name that a spreadsheet would run."""
+    texts = [str(name).strip() for name in names]
+    return {inert(text): at for at, text in enumerate(texts)} | {text: at for at, text in enumerate(texts)}
+
+
 def read_mdp_table(table: Table, mdp: MDP) -> tuple[bool, Floats]:
     """(True, values per state) or (False, a policy). Without periods, actions hold in all and values in the first."""
-    rows, numbers = _rows(table)
     state_column, period, share = table.column("state"), table.find("period"), table.find("probability")
+    states = _by_text(mdp.stages[0].states)
+    rows = table.records(MAX_ROWS, lambda cells: cells[state_column] in states or cells[state_column].isdigit())
+    numbers = NumberReader.of_rows(table, rows)
     is_values = table.find("action", "decision") is None
     column = table.column("value", "gain") if is_values else table.column("action", "decision")
     last = len(mdp.stages) if mdp.repeats or is_values else len(mdp.stages) - 1

@@ -8,11 +8,13 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from dp.errors import InputError, TooLarge, counted, suggestion
+from dp.spellings import alike
 from leadtime.files.sweep_input import MAX_ROWS, header_words, parameter_rows
 from leadtime.scenario.parameters import Place, find_parameter, is_parameter
 from leadtime.scenario.schema import Scenario
 from leadtime.tables.frame import frame_table, is_frame
-from leadtime.tables.table import key_of, open_table
+from leadtime.tables.opening import Spelling, open_table
+from leadtime.tables.table import key_of
 
 NAME = "product"
 # What planners call the opening state.
@@ -44,17 +46,15 @@ def read_products(
     """From a file, a DataFrame or a list of dictionaries."""
     weights = [constraint.weight for constraint in scenario.shared if constraint.weight]
     if is_frame(source):
-        table = frame_table(source)
+        table = frame_table(source, decimal)
     elif isinstance(source, str | os.PathLike):
-        table = open_table(source, [NAME, *header_words(scenario), *weights], encoding)
+        table = open_table(source, [NAME, *header_words(scenario), *weights], Spelling(encoding, decimal))
     else:
         return _from_rows(scenario, _listed_rows(source), weights, [])
     for name in (NAME, *weights):
         table.column(name)
     numeric = {*map(key_of, weights), *_OTHER_NAMES}
-    rows = [
-        (f"{table.path}: {table.place(line)}", row) for line, row in parameter_rows(scenario, table, decimal, numeric)
-    ]
+    rows = [(f"{table.path}: {table.place(line)}", row) for line, row in parameter_rows(scenario, table, numeric)]
     try:
         return _from_rows(scenario, rows, weights, table.notes)
     except InputError as error:
@@ -91,6 +91,10 @@ def _from_rows(
         else:
             values = {at: row[column] for column, at in places.items() if not _is_blank(row.get(column, ""))}
             table.rows[name] = ProductRow(place, values, {weight: row.get(c) for weight, c in weight_columns.items()})
+    if pairs := alike(table.rows):
+        table.notes.append(
+            f"the products {pairs[0][0]!r} and {pairs[0][1]!r} are spelled nearly alike, and were kept apart"
+        )
     bare = [name for name, row in table.rows.items() if not row.values]
     if 0 < len(bare) < len(table.rows):  # it may be a footer
         table.notes.append(f"{counted(len(bare), 'product')} got all values from the scenario, the first {bare[0]!r}")

@@ -12,7 +12,8 @@ from dp.mdp import MDP
 from leadtime.disk.naming import FileError, PathLike
 from leadtime.disk.text import read_text
 from leadtime.tables.numbers import NumberReader
-from leadtime.tables.table import Table, open_table
+from leadtime.tables.opening import Spelling, open_table
+from leadtime.tables.table import Table
 from lpmodels.export import flow_names
 
 MAX_BYTES = 500_000_000
@@ -28,26 +29,26 @@ _VALUE = re.compile(
 )
 
 
-def read_answer(path: PathLike, columns: Sequence[str]) -> Table | str:
+def read_answer(path: PathLike, columns: Sequence[str], spelling: Spelling) -> Table | str:
     """A table with some of these columns, or the file's text if it names the exported variables."""
     table = None
-    if Path(str(path).split("#")[0]).suffix.lower() in (".xlsx", ".xls", ".xlsm", ".ods"):
-        table = open_table(path, [*columns, *_NAME_COLUMNS])
+    if Path(str(path).split("#")[0]).suffix.lower() in (".xlsx", ".xls", ".xlsm", ".ods", ".parquet"):
+        table = open_table(path, [*columns, *_NAME_COLUMNS], spelling)
         text = "\n".join(" ".join(cells) for _, cells in table.every_row())
     elif zipfile.is_zipfile(path):
         raise FileError(f"{path}: not a table; check reads what solve --policy writes, not what --save does")
     else:
-        text = read_text(path, MAX_BYTES)
+        text = read_text(path, MAX_BYTES, declared=spelling.encoding)
     if re.search(r"^s (bas|ipt|mip) \d", text[:2000], re.MULTILINE):
         raise FileError(f"{path}: this GLPK file has no variable names; write the solution with glpsol -o")
-    return text if _NAME.search(text) else table or open_table(path, columns)
+    return text if _NAME.search(text) else table or open_table(path, columns, spelling)
 
 
-def read_flows(path: PathLike, text: str, mdp: MDP) -> Floats:
+def read_flows(path: PathLike, text: str, mdp: MDP, spelling: Spelling) -> Floats:
     """Variables that are not listed are 0. The first mention counts, as HiGHS lists duals after values."""
     position = {name.lower(): index for index, name in enumerate(flow_names(mdp))}
     flow, seen = np.zeros(mdp.n_pairs), set()
-    table = _headed_table(path)
+    table = _headed_table(path, spelling)
     for name, value in _solver_entries(text) if table is None else _table_entries(table):
         index = position.get(name.lower())
         if index is None:
@@ -63,10 +64,10 @@ def read_flows(path: PathLike, text: str, mdp: MDP) -> Floats:
     return flow
 
 
-def _headed_table(path: PathLike) -> Table | None:
+def _headed_table(path: PathLike, spelling: Spelling) -> Table | None:
     """The file as a table, if it has a column of names and one of values."""
     try:
-        table = open_table(path, [*_NAME_COLUMNS, *_VALUE_COLUMNS])
+        table = open_table(path, [*_NAME_COLUMNS, *_VALUE_COLUMNS], spelling)
     except FileError:  # a solver's own layout need not parse as a table
         return None
     return None if None in (table.find(*_NAME_COLUMNS), table.find(*_VALUE_COLUMNS)) else table
@@ -74,7 +75,7 @@ def _headed_table(path: PathLike) -> Table | None:
 
 def _table_entries(table: Table) -> list[tuple[str, float]]:
     name_at, value_at = table.column(*_NAME_COLUMNS), table.column(*_VALUE_COLUMNS)
-    rows = table.records(_MAX_ROWS, labels=[name_at])
+    rows = table.records(_MAX_ROWS, lambda cells: bool(_NAME.fullmatch(cells[name_at])))
     numbers = NumberReader(table, [cells[value_at] for _, cells in rows])
     entries = [(row[1][name_at], numbers.number(row, value_at)) for row in rows if _NAME.fullmatch(row[1][name_at])]
     if others := [(line, cells[name_at]) for line, cells in rows if not _NAME.fullmatch(cells[name_at])]:

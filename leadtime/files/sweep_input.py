@@ -13,7 +13,9 @@ from leadtime.disk.naming import PathLike
 from leadtime.scenario.parameters import find_parameter, is_parameter, parameter_paths
 from leadtime.scenario.schema import Scenario
 from leadtime.tables.numbers import AmbiguousNumber, NumberReader
-from leadtime.tables.table import Table, key_of, open_table
+from leadtime.tables.opening import Spelling, open_table
+from leadtime.tables.summaries import words_in
+from leadtime.tables.table import Table, key_of
 
 MAX_ROWS = 200_000
 _WORDS = {"true": True, "yes": True, "false": False, "no": False, "none": None, "infinite": "infinite"}
@@ -76,8 +78,8 @@ def table_rows(
 
     ``notes`` collects what had to be guessed about the file.
     """
-    table = open_table(path, header_words(scenario), encoding)
-    rows = parameter_rows(scenario, table, decimal)
+    table = open_table(path, header_words(scenario), Spelling(encoding, decimal))
+    rows = parameter_rows(scenario, table)
     if not any(is_parameter(scenario, name) for name in rows[0][1]):
         raise table.error(f"no column is a parameter; expected some of {', '.join(parameter_paths(scenario))}")
     if notes is not None:
@@ -92,22 +94,29 @@ def header_words(scenario: Scenario) -> list[str]:
 
 
 def parameter_rows(
-    scenario: Scenario, table: Table, decimal: str | None, also_numeric: Collection[str] = ()
+    scenario: Scenario, table: Table, also_numeric: Collection[str] = ()
 ) -> list[tuple[int, dict[str, Any]]]:
     """Each row's line, and its cells by column. Those of parameters, and of the keys ``also_numeric``, are parsed."""
     known = list(parameter_paths(scenario))
     columns = {name.strip(): table.column(name) for name in table.header if name.strip()}
     numeric = [name for name in columns if is_parameter(scenario, name) or key_of(name) in also_numeric]
     labels = [column for name, column in columns.items() if name not in numeric]
-    records = table.records(MAX_ROWS, labels)
+
+    def is_record(cells: list[str]) -> bool:
+        """Any cell may be empty. Only text in place of a number shows that a row is something else."""
+        filled = [cells[columns[name]] for name in numeric] + [c for at, c in enumerate(cells) if at not in headed]
+        return all(word.lower() in _WORDS for word in words_in(filled))
+
+    headed = set(columns.values())
+    records = table.records(MAX_ROWS, is_record)
     for column in labels:
         holds_numbers = any(re.match(r"[^\w#]*\d", cells[column]) for _, cells in records)
         if holds_numbers and (near := difflib.get_close_matches(table.keys[column], known, n=1, cutoff=0.8)):
             raise table.error(f"unknown parameter; did you mean {near[0]!r}?", column=column)
-    numbers = NumberReader(table, {cells[columns[name]] for _, cells in records for name in numeric}, decimal)
+    numbers = NumberReader(table, {cells[columns[name]] for _, cells in records for name in numeric})
     if empty := [line for line, cells in records for name in numeric if not cells[columns[name]]]:
         table.note(f"{len(empty):,} empty cells, the first on {table.place(empty[0])}, keep the scenario's value")
-    if any(cell for _, cells in records for at, cell in enumerate(cells) if at not in columns.values()):
+    if any(cell for _, cells in records for at, cell in enumerate(cells) if at not in headed):
         table.note("cells under no heading were not used")
 
     def value(line: int, name: str, text: str) -> Any:

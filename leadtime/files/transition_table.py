@@ -1,74 +1,118 @@
 """An MDP's transitions, one to a row of a table or to a JSON object."""
 
 import re
-from typing import Any
+from functools import cache
+from typing import Any, NamedTuple
 
 from dp.errors import InputError, suggestion
 from leadtime.disk.naming import PathLike
 from leadtime.tables.numbers import NumberReader
-from leadtime.tables.table import key_of, open_table
+from leadtime.tables.opening import Spelling, open_table
+from leadtime.tables.table import Row, Table, key_of
 
-TABLE_ENDINGS = (".csv", ".tsv", ".txt", ".xlsx", ".xls", ".ods", ".gz")
+TABLE_ENDINGS = (".csv", ".tsv", ".txt", ".xlsx", ".xls", ".ods", ".gz", ".parquet")
 MAX_ROWS = 3_000_000
-_COLUMNS = (
-    ("state", "from", "from state", "s"),
-    ("action", "a"),
-    ("next state", "next", "to", "to state", "nextstate", "s'"),
-    ("probability", "prob", "p"),
-    ("reward", "cost", "r"),
-)
-_PLACE = {name: place for place, names in enumerate(_COLUMNS) for name in names}
+_REWARDS = ("reward", "rewards", "immediate reward", "expected reward", "payoff", "profit", "revenue", "utility")
+_COSTS = ("cost", "costs", "immediate cost", "expected cost")
+# If several headings of one field are there, the first in its list counts.
+_HEADINGS = {
+    "state": ("state", "from", "from state", "state from", "current state", "start state", "source", "origin", "s"),
+    "action": ("action", "decision", "control", "choice", "a"),
+    "next state": (
+        *("next state", "next", "to", "to state", "state to", "new state", "end state", "successor", "destination"),
+        *("target", "state'", "s'", "s’", "s′", "s prime", "s next", "next s", "s2", "sp"),
+    ),
+    "probability": (
+        "probability",
+        "probabilities",
+        "transition probability",
+        "transition prob",
+        "prob",
+        "chance",
+        "pr",
+        "p",
+    ),
+    "reward": (*_REWARDS, *_COSTS, "r"),
+}
+_UNIT = re.compile(r"\s*(\(.*\)|\[.*\]|[$€£¥%]|\.| in (?:\w{3}|[$€£¥%])| (?:usd|eur|gbp|chf|jpy))$")
+_WHOLE_NUMBER = re.compile(r"0|-?[1-9]\d{0,14}", re.ASCII)
 
 
-def record_as_row(record: Any, number: int) -> list[Any]:
-    """(state, action, next state, probability, reward); the reward may be left out."""
+class Transitions(NamedTuple):
+    rows: list[Any]  # each is (state, action, next state, probability, reward)
+    are_costs: bool
+
+
+@cache
+def _bare(heading: str) -> str:
+    """Without its unit and its spaces, so that "Cost ($)" is cost and "NextState" is next state."""
+    return _UNIT.sub("", key_of(heading)).replace(" ", "")
+
+
+_FIELD_OF = {_bare(heading): field for field, headings in _HEADINGS.items() for heading in headings}
+_COST_HEADINGS = frozenset(map(_bare, _COSTS))
+_REWARD_HEADINGS = frozenset(map(_bare, _REWARDS))
+
+
+def from_records(records: list[Any]) -> Transitions:
+    """From JSON objects. The reward may be left out."""
+    rows = [_as_row(record, number) for number, record in enumerate(records, start=1)]
+    keys = {_bare(key) for record in records for key in record}
+    if keys & _COST_HEADINGS and keys & _REWARD_HEADINGS:
+        raise InputError("transitions: some have a reward and others a cost; write a cost of 3 as a reward of -3")
+    return Transitions(rows, bool(keys & _COST_HEADINGS))
+
+
+def _as_row(record: Any, number: int) -> list[Any]:
     if not isinstance(record, dict):
         raise InputError(f"transitions[{number}]: expected an object, as the first one is")
-    row: list[Any] = [None, None, None, None, 0.0]
+    given: dict[str, Any] = {}
     for key, value in record.items():
-        if (place := _PLACE.get(key, _PLACE.get(key_of(key)))) is None:
-            raise InputError(f"transitions[{number}].{key}: unknown key; {suggestion(key, [n[0] for n in _COLUMNS])}")
-        row[place] = value
-    if None in row:
-        raise InputError(f"transitions[{number}]: {_COLUMNS[row.index(None)][0]} is missing")
-    return row
+        if (field := _FIELD_OF.get(_bare(key))) is None:
+            raise InputError(f"transitions[{number}].{key}: unknown key; {suggestion(key, _HEADINGS)}")
+        if field in given:
+            raise InputError(f"transitions[{number}].{key}: another key gives the {field} already")
+        given[field] = value
+    given.setdefault("reward", 0.0)
+    if missing := [field for field in _HEADINGS if given.get(field) is None]:
+        raise InputError(f"transitions[{number}]: {missing[0]} is missing")
+    return [given[field] for field in _HEADINGS]
 
 
-def read_transitions(path: PathLike) -> list[Any]:
-    """Names that differ only in letter case or spacing are one, and whole numbers stay numbers."""
-    table = open_table(path, list(_PLACE))
-    state, action, following, chance, reward = (table.column(*names) for names in _COLUMNS)
-    rows = table.records(MAX_ROWS)
-    table.account(rows)
-    numbers = NumberReader(table, {cells[column] for _, cells in rows for column in (chance, reward)})
-
-    def named(*columns: int) -> dict[str, Any]:
-        for line, cells in rows:
-            if empty := [column for column in columns if not cells[column]]:
-                raise table.error("the cell is empty", line, empty[0])
-        texts = dict.fromkeys(cells[column] for column in columns for _, cells in rows)
-        if all(re.fullmatch(r"-?\d{1,15}(\.0+)?", text) for text in texts):
-            return {text: int(float(text)) for text in texts}
-        spelling: dict[str, str] = {}
-        # Spellings that each have rows of their own are different names, as S and s may be.
-        own = {cells[columns[0]] for _, cells in rows}
-        return {
-            text: text if text in own and len(text) < 3 else spelling.setdefault(key_of(text), text) for text in texts
-        }
-
-    states, actions = named(state, following), named(action)
-    return [
-        (
-            states[row[1][state]],
-            actions[row[1][action]],
-            states[row[1][following]],
-            numbers.number(row, chance),
-            numbers.number(row, reward),
-        )
-        for row in rows
-    ]
+def read_transitions(path: PathLike, spelling: Spelling) -> Transitions:
+    """A name is its exact text. If all states, or all actions, are plain whole numbers, they stay numbers."""
+    table = open_table(path, [heading for headings in _HEADINGS.values() for heading in headings], spelling)
+    columns = state, action, following, chance, reward = [_column_for(table, field) for field in _HEADINGS]
+    records = table.records(MAX_ROWS, lambda cells: all(cells[column] for column in columns))
+    table.account(records)
+    numbers = NumberReader(table, {cells[column] for _, cells in records for column in (chance, reward)})
+    states, actions = _names(table, records, state, following), _names(table, records, action)
+    is_in_percent = "%" in table.header[chance]
+    rows = []
+    for record in records:
+        cells, probability = record[1], numbers.number(record, chance)
+        if is_in_percent and "%" not in cells[chance]:
+            probability /= 100
+        names = states[cells[state]], actions[cells[action]], states[cells[following]]
+        rows.append((*names, probability, numbers.number(record, reward)))
+    return Transitions(rows, _bare(table.header[reward]) in _COST_HEADINGS)
 
 
-def is_cost_table(path: PathLike) -> bool:
-    table = open_table(path, list(_PLACE))
-    return table.find("reward") is None and table.find("cost") is not None
+def _column_for(table: Table, field: str) -> int:
+    for heading in _HEADINGS[field]:
+        found = [name for name in table.header if _bare(name) == _bare(heading)]
+        if len(found) > 1:
+            raise table.error(f"both {found[0].strip()!r} and {found[1].strip()!r} could be the {field}")
+        if found:
+            return table.column(found[0])
+    return table.column(field)
+
+
+def _names(table: Table, records: list[Row], *columns: int) -> dict[str, str | int]:
+    """By their text."""
+    for line, cells in records:
+        if empty := [column for column in columns if not cells[column]]:
+            raise table.error("the cell is empty", line, empty[0])
+    texts = {cells[column] for column in columns for _, cells in records}
+    are_numbers = all(map(_WHOLE_NUMBER.fullmatch, texts))
+    return {text: int(text) if are_numbers else text for text in texts}

@@ -185,8 +185,7 @@ def _fitted_once(
             notes.append(f"{name.capitalize()}: {solution.certificate.verdict}.")
     if not fitted.forecast.is_plain:
         notes.append("Demand moves, yet one forecast served the whole replay; --rolling makes a new one every cycle.")
-    if calendar.dates_only:
-        notes.append("The log has no times of day, so each day's orders were spread evenly in the order of the file.")
+    notes += calendar.assumptions
     return Backtest(
         fitted,
         split - calendar.first,

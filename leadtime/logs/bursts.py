@@ -38,6 +38,8 @@ def burst_warnings(log: OrderLog, counts: Floats) -> list[str]:
         f"{np.median(ratios):.1f} times their mean, not 1. Expect lower profit and service than it predicts; a "
         "backtest shows how much."
     )
-    if not log.format.batches:
+    if log.is_of_totals:
+        warning += " A larger --order-size allows for that."
+    elif not log.format.batches:
         warning += " If orders come together, --batches fits them as such, with split_orders."
     return [warning]

@@ -1,13 +1,13 @@
 """A catalogue from an order log: each product's forecast, with its prices, stock and promises from a table."""
 
 import copy
-from collections import Counter
 from dataclasses import replace
 
 import numpy as np
 
 from dp.arrays import Ints, starts_of
 from dp.errors import InputError, counted
+from dp.spellings import likeness
 from leadtime.catalogue.products import Catalogue, Product, Products, catalogue_of
 from leadtime.files.product_table import ProductTable, read_products
 from leadtime.logs.bursts import burst_warnings
@@ -19,7 +19,6 @@ from leadtime.logs.terms import Terms, require_filled_in, tables_of, with_stand_
 from leadtime.logs.tracking import HalfLife
 from leadtime.scenario.parameters import set_values
 from leadtime.scenario.schema import Scenario
-from leadtime.tables.table import key_of
 
 _NOT_IN_THE_TABLE = "it is in the log but not in the table"
 _NOT_IN_THE_LOG = "it is in the table but has no order in the log, so it is planned for no demand"
@@ -49,24 +48,19 @@ class LoggedProducts:
         self.names = list(self.series if products is None else self.table.rows)
 
     def _matched(self, in_the_log: dict[str, int]) -> dict[str, int]:
-        """By the table's name. Names that differ in case or spacing match only if neither could mean another."""
+        """By exact name. Where a name is nearly one on the other side, the cause says so."""
         table = self.table
         left_in_table = [name for name in table.rows if name not in in_the_log]
         left_in_log = [name for name in in_the_log if name not in table.rows and name not in table.failed]
-        times_in_table, times_in_log = Counter(map(key_of, left_in_table)), Counter(map(key_of, left_in_log))
-        by_key = {key_of(name): name for name in left_in_log}
-        alike = {
-            name: by_key[key] for name in left_in_table if times_in_table[key := key_of(name)] == 1 == times_in_log[key]
-        }
-        if alike:
-            name = next(iter(alike))
-            table.notes.append(
-                f"{counted(len(alike), 'product')} matched in another spelling, as {name!r} and {alike[name]!r}"
-            )
-        self.unmatched = {name: _NOT_IN_THE_LOG for name in left_in_table if name not in alike}
-        matched_in_log = set(alike.values())
-        self.unmatched |= {name: _NOT_IN_THE_TABLE for name in left_in_log if name not in matched_in_log}
-        return {name: in_the_log[logged] for name in table.rows if (logged := alike.get(name, name)) in in_the_log}
+        for left, cause, others, side in (
+            (left_in_table, _NOT_IN_THE_LOG, left_in_log, "log"),
+            (left_in_log, _NOT_IN_THE_TABLE, left_in_table, "table"),
+        ):
+            by_likeness = {likeness(name): name for name in others}
+            for name in left:
+                near = by_likeness.get(likeness(name))
+                self.unmatched[name] = cause if near is None else f"{cause}; is it the {side}'s {near!r}?"
+        return {name: in_the_log[name] for name in table.rows if name in in_the_log}
 
     def orders_of(self, name: str) -> Ints:
         """Their places in the log, in time order."""

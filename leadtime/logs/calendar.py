@@ -9,7 +9,8 @@ import numpy as np
 from dp.arrays import Floats
 from dp.errors import InputError, TooLarge
 from leadtime.logs.order_log import OrderLog
-from leadtime.tables.dates import DAY, read_dates
+from leadtime.tables.dates import read_dates
+from leadtime.tables.periods import DAILY, DAY
 
 MAX_CYCLES = 1_000_000
 _UNITS = {"min": 60, "h": 3600, "d": DAY, "w": 7 * DAY}
@@ -27,6 +28,7 @@ class Calendar:
     last: float
     natural_parts: int
     dates_only: bool
+    assumptions: list[str]  # on when the orders came, which a replay depends on
     activity: Floats  # the positions of all its rows, filtered or not
 
     @property
@@ -40,7 +42,7 @@ def _moment(seconds: float) -> datetime:
 
 def place_orders(log: OrderLog, cycle: str, start: str | None = None) -> Calendar:
     """``start`` is any moment at which a cycle starts. By default weeks start on Monday, months on the 1st,
-    and other cycles on the log's first day.
+    and other cycles on the log's first day. Weekly totals bring their own first day.
     """
     spec = re.fullmatch(r"(\d{1,6}(?:\.\d+)?)\s*(min|mo|h|d|w)[a-z]*", cycle.strip().lower())
     if not spec or not float(spec[1]) or (spec[2] == "mo" and not spec[1].isdigit()):
@@ -48,8 +50,8 @@ def place_orders(log: OrderLog, cycle: str, start: str | None = None) -> Calenda
     anchor = None if start is None else float(read_dates([start], log.format.date_order, log.format.timezone)[0][0])
     if anchor is not None and np.isnan(anchor):
         raise InputError(f"--start: {start!r} is not a date such as 2026-01-05")
-    seconds, dates_only = log.seconds, not (log.seconds % DAY).any()
-    if dates_only:
+    seconds, dates_only = log.seconds, log.period is not None or not (log.seconds % DAY).any()
+    if dates_only and log.period is None:
         seconds = _spread_over_days(seconds)
     earliest, latest = log.span
     opened, closed = earliest // DAY * DAY, (latest // DAY + 1) * DAY
@@ -58,7 +60,8 @@ def place_orders(log: OrderLog, cycle: str, start: str | None = None) -> Calenda
     else:
         length = max(1, round(float(spec[1]) * _UNITS[spec[2]]))
         if anchor is None:
-            anchor = opened - (opened - _MONDAY) % _UNITS["w"] if length % _UNITS["w"] == 0 else opened
+            starts_on_monday = length % _UNITS["w"] == 0 and log.period in (None, DAILY)
+            anchor = opened - (opened - _MONDAY) % _UNITS["w"] if starts_on_monday else opened
         if length < DAY:
             if dates_only:
                 raise InputError(f"--cycle: {cycle} is shorter than a day, but the log has no times of day")
@@ -74,11 +77,32 @@ def place_orders(log: OrderLog, cycle: str, start: str | None = None) -> Calenda
     # A row without a time of day stands for its whole day, as its order does.
     activity = _spread_over_days(np.sort(log.activity)) if dates_only else log.activity
     days = length / DAY
-    parts = int(days) if days.is_integer() and 1 < days <= 14 else 1 if dates_only and days < 4 else 4
+    if log.period not in (None, DAILY):  # it shows no shape within a cycle
+        parts = 1
+    elif days.is_integer() and 1 < days <= 14:
+        parts = int(days)
+    else:
+        parts = 1 if dates_only and days < 4 else 4
     positions, active = np.interp(seconds, edges, cycles), np.interp(activity, edges, cycles)
     return Calendar(
-        cycle, _moment(float(edges[0])), positions, first_position, last_position, parts, dates_only, active
+        cycle,
+        _moment(float(edges[0])),
+        positions,
+        first_position,
+        last_position,
+        parts,
+        dates_only,
+        _assumptions(log, dates_only),
+        active,
     )
+
+
+def _assumptions(log: OrderLog, dates_only: bool) -> list[str]:
+    if log.period is not None:
+        return [f"The log has no time finer than {log.period}, so the replay spreads the demand evenly over each."]
+    if dates_only:
+        return ["The log has no times of day, so each day's orders were spread evenly in the order of the file."]
+    return []
 
 
 def _spread_over_days(seconds: Floats) -> Floats:

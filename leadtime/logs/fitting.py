@@ -17,6 +17,7 @@ from leadtime.logs.calendar import Calendar, place_orders
 from leadtime.logs.fitted_file import as_toml
 from leadtime.logs.forecast import Forecasts, Outlook
 from leadtime.logs.order_log import OrderLog
+from leadtime.logs.period_totals import READ_AS_TOTALS
 from leadtime.logs.terms import Terms as Terms
 from leadtime.logs.terms import require_filled_in, tables_of, to_fill_in, with_stand_ins
 from leadtime.logs.tracking import HalfLife, checked_half_life
@@ -59,9 +60,10 @@ class Fit(Tabular):
 
     def _heading(self) -> list[str]:
         log, calendar = self.log, self.calendar
-        unit = f"one lot of {log.format.lot_size:g}" if log.format.quantity else "one order"
+        unit = f"one lot of {log.format.lot_size:g}" if log.format.quantity or log.is_of_totals else "one order"
+        orders = "assumed orders, from the totals" if log.is_of_totals else "orders"
         return [
-            f"Fitted by `leadtime fit` to {len(log.seconds):,} orders in {Path(log.path).name}; "
+            f"Fitted by `leadtime fit` to {len(log.seconds):,} {orders} in {Path(log.path).name}; "
             f"{log.rows_skipped:,} rows were skipped.",
             f"Cycles of {calendar.cycle} start at {calendar.start:%A %Y-%m-%d %H:%M}. "
             f"Stock, prices and costs count {unit} as a unit.",
@@ -168,7 +170,10 @@ def fit_until(
         *drift,
         *_solvability(tables),
     ]
-    tables |= {"notes": warnings} if warnings else {}
+    # What was assumed of the orders changes the answer, so it travels with the scenario.
+    assumed = [f"{note[0].upper()}{note[1:]}." for note in log.notes if note.startswith(READ_AS_TOTALS)]
+    if warnings or assumed:
+        tables["notes"] = assumed + warnings
     return Fit(log, calendar, tables, orders, warnings, outlook)
 
 

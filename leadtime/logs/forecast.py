@@ -66,7 +66,7 @@ class Forecasts:
         if not 1 <= parts <= MAX_PARTS:
             raise InputError(f"--parts: {parts} is not from 1 to {MAX_PARTS:,}")
         series = log.product if by_product else np.zeros(len(log.seconds), dtype=np.int64)
-        shape = int(series.max()) + 1, len(log.format.lead_times), max(1, math.ceil(end - 1e-9)), parts
+        shape = len(log.products) if by_product else 1, len(log.format.lead_times), max(1, math.ceil(end - 1e-9)), parts
         self._cover = _checked_cover(log, calendar, end, shape)
         self._borrows = shape[0] > 1
         self._orders = _counted(shape, calendar.positions, end, series * shape[1] + log.customer)

@@ -1,18 +1,20 @@
 """What a log may be hiding: stray dates, gaps, repeats, returns, and orders of several lines."""
 
 import re
-from collections import defaultdict
 
 import numpy as np
 
 from dp.arrays import Bools, Floats, Ints
+from dp.spellings import alike
+from leadtime.logs.order_lines import has_own_number, is_rounded
 from leadtime.logs.order_log import LogFormat
 from leadtime.logs.sheet import Sheet
-from leadtime.tables.dates import DAY
-from leadtime.tables.table import Table, key_of
+from leadtime.tables.periods import DAY
+from leadtime.tables.table import Table
 
 _ID = re.compile(r"((order|invoice|amazon order) ?)?(id|no\.?|nr\.?|number|#)|order|invoice")
 _QUANTITY = re.compile(r".*\b(qty|quantity|units|menge|quantité|cantidad)\b.*")
+_NEGATIVE = re.compile(r"[-−(]\s*\d.*|\d[\d.,]*-")
 _MOST_STRAY = 0.02
 
 
@@ -57,39 +59,43 @@ def gap_warnings(seconds: Floats) -> list[str]:
 
 def name_warnings(products: list[str]) -> list[str]:
     """Codes that differ only in case may be different products, so they are never merged."""
-    spellings = defaultdict(list)
-    for name in products:
-        spellings[key_of(name).rstrip(".")].append(name)
-    alike = [names for names in spellings.values() if len(names) > 1]
-    if not alike:
-        return []
-    count, (one, other, *_) = sum(map(len, alike)), alike[0]
-    return [f"{count:,} products have nearly the name of another, as {one!r} and {other!r}. Each counts as its own."]
+    found = []
+    if pairs := alike(products):
+        count, (one, other) = len({name for pair in pairs for name in pair}), pairs[0]
+        found.append(
+            f"{count:,} products have nearly the name of another, as {one!r} and {other!r}. Each counts as its own."
+        )
+    if rounded := list(filter(is_rounded, products)):
+        found.append(f"A spreadsheet has rounded the product {rounded[0]!r}, which may now stand for several.")
+    return found
 
 
-def row_warnings(sheet: Sheet, table: Table, layout: LogFormat, has_times: bool, product: Ints) -> list[str]:
-    (number, quantity), used, found = telling_columns(table), sheet.usable, []
+def row_warnings(sheet: Sheet, layout: LogFormat, has_times: bool, product: Ints, are_totals: bool) -> list[str]:
+    (number, quantity), used, found = telling_columns(sheet.table), sheet.usable, []
     repeats = sheet.is_repeat & used
     # Without a number or a time of day, equal rows are usually different orders.
-    if repeats.any() and (number is not None or (has_times and repeats.sum() > 0.01 * used.sum())):
+    is_suspect = are_totals or number is not None or (has_times and repeats.sum() > 0.01 * used.sum())
+    if repeats.any() and (layout.quantity if layout.order_id else is_suspect):
+        outcome = "their quantities were added" if layout.order_id or are_totals else "were counted again"
+        advice = "" if layout.order_id or are_totals else ", and --order-id joins the rows of one order"
         found.append(
-            f"{repeats.sum():,} rows repeat an earlier one, the first on {table.place(sheet.lines[repeats][0])}, "
-            "and were counted again; --drop-repeats leaves them out, and --order-id joins the rows of one order."
+            f"{repeats.sum():,} rows repeat an earlier one, the first on {sheet.place(repeats)}, "
+            f"and {outcome}; --drop-repeats leaves them out{advice}."
         )
+    if are_totals:
+        return found
     if number is not None and layout.order_id is None:
         numbered = sheet.columns[number].codes * (product.max() + 1) + product
-        codes = np.sort(numbered[used & ~repeats & sheet.columns[number].where(str.strip)])
+        codes = np.sort(numbered[used & ~repeats & has_own_number(sheet.columns[number])])
         if shared := np.count_nonzero(np.diff(codes) == 0):
-            name = table.header[number].strip()
+            name = sheet.table.header[number].strip()
             found.append(
                 f"{shared:,} rows share their {name} with another, yet each counts as an order; see --order-id."
             )
     if quantity is not None and layout.quantity is None:
-        returns = (
-            sheet.columns[quantity].where(lambda text: re.fullmatch(r"[-−(]\s*\d.*|\d[\d.,]*-", text.strip())) & used
-        )
+        returns = sheet.columns[quantity].where(_NEGATIVE.fullmatch) & used
         if returns.any():
-            name = table.header[quantity].strip()
+            name = sheet.table.header[quantity].strip()
             found.append(
                 f"{returns.sum():,} rows have a negative {name} and may be returns, yet count as orders; "
                 "--quantity or --filter leaves them out."

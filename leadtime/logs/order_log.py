@@ -8,6 +8,7 @@ import numpy as np
 
 from dp.arrays import Floats, Ints
 from leadtime.disk.naming import PathLike
+from leadtime.tables.periods import Period
 
 ALL_ORDERS = "all orders"  # the one product of a log that names none
 
@@ -17,8 +18,9 @@ class LogFormat:
     """Which columns of a log mean what.
 
     Args:
-        time: The column of each order's time; or a date column and a time column.
-        customer: The column of its class.
+        time: The column of each order's time; or a date column and a time column. None means that the table has a
+            column for each period, headed by its date.
+        customer: The column of its class. With one class it may be None.
         lead_times: The classes to use, with the cycles that each can wait; "any" means backorders.
         only: Keeps only the rows with these values, one or several for each column.
         without: Leaves out the rows with these values.
@@ -33,11 +35,15 @@ class LogFormat:
         split_orders: Whether part of an order may be served.
         batches: Joins a class's orders of the same moment, which implies ``split_orders``.
         product: The column of its product, for ``fit_catalogue`` and a rolling backtest.
+        time_format: A pattern for ``strptime``, if the times are not recognised.
+        rows: Whether a row is one of the "orders", or one of the "totals" of a period. "auto" tells by the dates.
+        order_size: With totals, the quantity of a typical order. By default it follows from how much they vary.
+        keep_summaries: Counts the rows that only sum up others, which are otherwise left out.
     """
 
-    time: str | Sequence[str]
-    customer: str
-    lead_times: Mapping[str, int | Literal["any"]]
+    time: str | Sequence[str] | None = None
+    customer: str | None = None
+    lead_times: Mapping[str, int | Literal["any"]] = field(default_factory=dict)
     only: Mapping[str, str | Sequence[str]] = field(default_factory=dict)
     quantity: str | None = None
     lot_size: float = 1.0
@@ -51,6 +57,10 @@ class LogFormat:
     split_orders: bool = False
     batches: bool = False
     product: str | None = None
+    time_format: str | None = None
+    rows: str = "auto"
+    order_size: float | None = None
+    keep_summaries: bool = False
 
 
 @dataclass(frozen=True)
@@ -70,15 +80,17 @@ class OrderLog:
     seconds: Floats  # since 1970, on the log's own clock
     customer: Ints  # position in the format's lead times
     size: Ints  # in lots
-    # Of the rows of known classes, filtered or not: a week in which only other products sold still counts.
+    # Of all dated rows: a week in which only other products sold, or other classes bought, still counts.
     span: tuple[float, float]
     skipped: list[Skipped]
     notes: list[str]
     warnings: list[str] = field(default_factory=list)
-    rows_joined: int = 0  # to another row's order or batch
+    rows_joined: int = 0  # to another row's order or batch; below 0 where totals were split into orders
     products: list[str] = field(default_factory=lambda: [ALL_ORDERS])
     product: Ints = field(default_factory=lambda: np.zeros(0, dtype=np.int64))  # position in the products
     activity: Floats = field(default_factory=lambda: np.zeros(0))  # the seconds of all the rows that set the span
+    period: Period | None = None  # if the log knows no finer time; each period's orders are then spread over it
+    is_of_totals: bool = False  # its orders are assumed ones, which add up to the totals
 
     def __post_init__(self) -> None:
         if not len(self.product):

@@ -1,275 +1,308 @@
-"""Reads an order log, and accounts for every row and column."""
+"""Reads an order log, or a table of totals for each period, and accounts for every row and column."""
 
-import re
-from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from dp.arrays import Bools, Floats, Ints, owners_of, starts_of
+from dp.arrays import Bools, Floats, Ints
 from dp.errors import InputError
 from leadtime.disk.naming import PathLike, about
+from leadtime.logs import columns, period_totals
+from leadtime.logs.filters import apply_filters
 from leadtime.logs.log_warnings import gap_warnings, name_warnings, row_warnings, stray, telling_columns
+from leadtime.logs.order_lines import orders_by_number, summary_rows, without_reused_numbers
 from leadtime.logs.order_log import ALL_ORDERS, LogFormat, OrderLog
-from leadtime.logs.sheet import Column, Sheet
-from leadtime.scenario.customers import MAX_ORDER_SIZE
-from leadtime.tables.dates import DAY, read_dates
-from leadtime.tables.frame import frame_table, is_frame
-from leadtime.tables.numbers import AmbiguousNumber, NumberReader
-from leadtime.tables.table import Table, key_of, open_table
+from leadtime.logs.orders import Demand, as_orders
+from leadtime.logs.period_totals import Periods
+from leadtime.logs.sheet import Sheet
+from leadtime.tables.column import Column
+from leadtime.tables.periods import DAY, Period
+from leadtime.tables.table import key_of
 
 _MANY_SKIPPED = 0.02
-_MOST_UNITS = 1_000_000_000  # in one order of a log with products
+_KINDS_OF_ROW = ("auto", "orders", "totals")
 
 
 def read_log(path: PathLike | Any, layout: LogFormat) -> OrderLog:
     """Reads the orders in a log, and accounts for every row.
 
     Args:
-        path: A CSV file, a workbook, or a pandas DataFrame.
+        path: A CSV file, a workbook, a Parquet file or a pandas DataFrame.
         layout: Which columns mean what.
 
     Returns:
-        The usable orders, with the rows that were skipped and why.
+        The usable orders, with the rows that were skipped and why. Totals for each period become assumed orders.
 
     Raises:
         InputError: A column is missing, the dates are ambiguous, or no row can be used.
     """
-    classes = {key_of(name): index for index, name in enumerate(layout.lead_times)}
-    if not classes or len(classes) < len(layout.lead_times):
+    _check(layout)
+    reader = _Reader(path, layout)
+    reader.skip_what_is_not_wanted()
+    reader.skip_what_cannot_be_used()
+    with about(reader.table.path):
+        return reader.log()
+
+
+def _check(layout: LogFormat) -> None:
+    if not layout.lead_times or len(set(map(key_of, layout.lead_times))) < len(layout.lead_times):
         raise InputError("--lead-times: name each class once")
-    if not 0 < layout.lot_size < np.inf or (layout.lot_size != 1 and layout.quantity is None):
+    if layout.customer is None and len(layout.lead_times) > 1:
+        raise InputError("--class: name the column of each order's class; only a single class needs none")
+    has_quantities = layout.quantity is not None or not layout.time
+    if not 0 < layout.lot_size < np.inf or (layout.lot_size != 1 and not has_quantities):
         raise InputError("--lot-size: expected a positive number, together with --quantity")
-    optional = layout.quantity, layout.order_id, layout.product
-    names = [layout.customer, *layout.only, *layout.without, *filter(None, optional)]
-    values = [value for wanted in (*layout.only.values(), *layout.without.values()) for value in _listed(wanted)]
-    times = _listed(layout.time)
-    if is_frame(path):
-        table = frame_table(path)
-    else:
-        table = open_table(path, [*times, *_parts(times[0]), *names], layout.encoding, [*layout.lead_times, *values])
-    timing, place = _time_columns(table, times), {name: table.column(name) for name in names}
-    sheet = Sheet(table, [*table.used, *(at for at in telling_columns(table) if at is not None)])
-    column = {name: sheet.columns[at] for name, at in place.items()}
-    orders = np.arange(len(sheet.lines))
-    if layout.order_id:
-        orders = _orders(column[layout.order_id])
-        # Exports often state the time, the class and the status on an order's first line only.
-        for at in {*timing, *(place[name] for name in (layout.customer, *layout.only, *layout.without))}:
-            sheet.columns[at].fill_from(orders)
-    time, customer = _joined([sheet.columns[at] for at in timing]), column[layout.customer]
-    lost = sheet.skip(
-        "the row has more cells than the header", time, _shifted(sheet, table, place.get(layout.quantity or ""))
-    )
-    if layout.drop_repeats:
-        sheet.skip("the row repeats an earlier one", time, sheet.is_repeat)
-    for name, wanted in layout.only.items():
-        reason = f"{name} is not {' or '.join(map(repr, _listed(wanted)))}"
-        sheet.skip(reason, column[name], ~_matches(table, name, column[name], wanted))
-    for name, unwanted in layout.without.items():
-        sheet.skip(
-            f"{name} is {' or '.join(map(repr, _listed(unwanted)))}",
-            column[name],
-            _matches(table, name, column[name], unwanted),
-        )
-    try:
-        stamps, notes = read_dates(time.texts, layout.date_order, layout.timezone, table.counts_from_1904)
-    except InputError as error:
-        raise table.error(str(error), column=timing[0]) from None
-    seconds, positions = (
-        stamps[time.codes],
-        np.array([classes.get(key_of(t), -1) for t in customer.texts])[customer.codes],
-    )
-    lost += sheet.skip(f"{' and '.join(times)} is not a date", time, np.isnan(seconds))
-    lost += sheet.skip(f"{layout.customer} is not one of the classes in --lead-times", customer, positions < 0)
-    dated = ~np.isnan(seconds) & (positions >= 0)
-    far, warnings = stray(seconds, dated), []
-    sheet.skip("the date is far from all the others", time, far)
-    if far.any():
-        where = f"{table.place(sheet.lines[far][0])} ({time.texts[time.codes[far][0]].strip()!r})"
-        warnings.append(f"{far.sum():,} rows with a date far from all the others were left out, the first on {where}.")
-    if layout.product:
-        lost += sheet.skip(
-            f"{layout.product} is empty", column[layout.product], ~column[layout.product].where(str.strip)
-        )
-    amounts: Floats = np.ones(len(seconds))
-    if layout.quantity:
-        amounts = _amounts(table, place[layout.quantity], sheet, layout.decimal)
-        if returns := sheet.skip(f"{layout.quantity} is negative", column[layout.quantity], amounts < 0):
-            warnings.append(
-                f"{returns:,} rows with a negative --quantity were left out as returns; their orders still count."
+    if layout.rows not in _KINDS_OF_ROW:
+        raise InputError(f"--rows: {layout.rows!r} is not one of {', '.join(_KINDS_OF_ROW)}")
+    if layout.order_size is not None and not 0 < layout.order_size < np.inf:
+        raise InputError("--order-size: expected a positive number")
+    if not layout.time and (layout.quantity or layout.order_id or layout.rows == "orders"):
+        raise InputError("--time: name the column of each row's time")
+    if layout.rows == "totals" and (not has_quantities or layout.order_id):
+        raise InputError("--rows totals: it needs --quantity, and does not combine with --order-id")
+
+
+class _Reader:
+    """Each array has an entry for every row of the sheet."""
+
+    time: Column
+    quantity: Column | None
+    amounts: Floats  # NaN where a quantity is no number
+    orders: Ints | None = None  # rows of one order have the same number
+
+    def __init__(self, path: PathLike | Any, layout: LogFormat):
+        self.layout, self.warnings, self.lost = layout, list[str](), 0
+        self.table = table = columns.open_log(path, layout)
+        timing = columns.time_columns(table, columns.listed(layout.time))
+        for name in columns.named_columns(layout):
+            table.column(name)
+        if timing:
+            self.sheet = Sheet(table, [*table.used, *(at for at in telling_columns(table) if at is not None)])
+            self._read_rows(timing)
+        else:
+            periods, dates = columns.period_columns(table, layout)
+            self.sheet = Sheet(table, table.used)
+            self.time, self.dates, self.quantity = columns.unfold(self.sheet, periods, dates)
+            self.amounts = columns.amounts_in(self.sheet, self.quantity, None)
+        self.seconds = self.dates.seconds
+
+    def _column(self, name: str) -> Column:
+        return self.sheet.columns[self.table.column(name)]
+
+    def _read_rows(self, timing: list[int]) -> None:
+        """Exports often state the time, the class and the status on an order's first line only."""
+        layout, sheet = self.layout, self.sheet
+        self.quantity, self.amounts = None, np.ones(len(sheet))
+        if layout.quantity:
+            self.quantity = self._column(layout.quantity)
+            self.amounts = columns.amounts_in(sheet, self.quantity, self.table.column(layout.quantity))
+        times = [sheet.columns[at] for at in timing]
+        if layout.order_id:
+            has_time = np.any([column.is_filled for column in times], axis=0)
+            self.orders = orders_by_number(sheet, self._column(layout.order_id), has_time, self.amounts, self.warnings)
+            times = [column.filled_within(self.orders) for column in times]
+        self.time = columns.joined_times(times, layout)
+        self.dates = columns.dates_in(self.table, self.time, layout, timing[0])
+        if layout.order_id and self.orders is not None:
+            numbers = self._column(layout.order_id)
+            self.orders = without_reused_numbers(self.orders, self.dates.seconds, numbers, self.warnings)
+            for name in filter(None, (layout.customer, *layout.only, *layout.without)):
+                if name != layout.product:
+                    sheet.columns[self.table.column(name)] = self._column(name).filled_within(self.orders)
+
+    def skip_what_is_not_wanted(self) -> None:
+        self.lost += self.sheet.skip("the row has more cells than the header", self.time, self._shifted())
+        if self.layout.drop_repeats:
+            self.sheet.skip("the row repeats an earlier one", self.time, self.sheet.is_repeat)
+        if not self.layout.keep_summaries:
+            self._skip_summaries()
+        apply_filters(self.sheet, self.layout, self.warnings)
+
+    def _shifted(self) -> Bools:
+        """A separator without quotes does no harm if it can have come after the columns in use."""
+        sheet, table = self.sheet, self.table
+        has_spare_column = max(table.used) < len(table.header) - 1
+        quantity = None if self.layout.quantity is None else table.column(self.layout.quantity)
+        shifted, harmless = list[int](), list[int]()
+        for line, cells in sheet.overflowing.items():
+            may_be_in_a_number = quantity is not None and cells[quantity + 1].strip().isdigit()
+            (harmless if has_spare_column and self.layout.time and not may_be_in_a_number else shifted).append(line)
+        if harmless:
+            table.note(
+                f"{len(harmless):,} rows, the first on {table.place(harmless[0])}, have more cells than the header, "
+                "and were read as far as it"
             )
-        lost += sheet.skip(f"{layout.quantity} is not a positive number", column[layout.quantity], ~(amounts > 0))
-    if not (used := sheet.usable).any():
-        causes = "; ".join(f"in {g.rows:,} rows {g.reason} ({next(iter(g.examples))!r})" for g in sheet.skipped)
-        raise table.error("; ".join([f"no row can be used: {causes}", *table.notes]))
-    if (share := lost / (lost + used.sum())) > _MANY_SKIPPED:
-        warnings.append(
-            f"{lost:,} rows could not be used. If they are real orders, the rates are up to {share:.0%} too low."
+        return np.isin(sheet.lines, shifted)
+
+    def _skip_summaries(self) -> None:
+        """Those of an order, a date or the whole log would otherwise pass as demand."""
+        sheet = self.sheet
+        if self.quantity is None or not np.ptp(sheet.outlines):
+            return
+        groupings = [self.time.codes, np.zeros(len(sheet), dtype=np.int64)]
+        if self.layout.customer:
+            classes = self._column(self.layout.customer)
+            groupings.append(np.unique(self.time.codes * len(classes.texts) + classes.codes, return_inverse=True)[1])
+        if self.orders is not None:
+            groupings.insert(0, self.orders)
+        is_summary, may_be_one = np.zeros((2, len(sheet)), dtype=bool)
+        for groups in groupings:
+            rows = np.flatnonzero(sheet.usable & ~is_summary & ~np.isnan(self.seconds))
+            surely, perhaps = summary_rows(sheet.outlines[rows], groups[rows], self.amounts[rows])
+            is_summary[rows[surely]], may_be_one[rows[perhaps]] = True, True
+        if left_out := sheet.skip("the row only sums up others", self.quantity, is_summary):
+            self.warnings.append(
+                f"{left_out:,} rows only sum up others, the first on {sheet.place(is_summary)}, and were left out; "
+                "--keep-summaries counts them."
+            )
+        if (may_be_one := may_be_one & sheet.usable).any():
+            self.warnings.append(f"The row on {sheet.place(may_be_one)} may only sum up others, yet it counts.")
+
+    def skip_what_cannot_be_used(self) -> None:
+        layout, sheet = self.layout, self.sheet
+        is_dated = ~np.isnan(self.seconds)
+        self.lost += sheet.skip(f"{' and '.join(columns.listed(layout.time))} is not a date", self.time, ~is_dated)
+        self.customer = np.zeros(len(sheet), dtype=np.int64)
+        if layout.customer:
+            names, classes = self._column(layout.customer), list(map(key_of, layout.lead_times))
+            positions = [classes.index(key) if key in classes else -1 for key in map(key_of, names.texts)]
+            self.customer = np.array(positions)[names.codes]
+            reason = f"{layout.customer} is not one of the classes in --lead-times"
+            self.lost += sheet.skip(reason, names, self.customer < 0)
+            is_dated &= names.is_filled  # a footer may have a date too
+        self.is_observed = is_dated & ~self._skip_stray_dates(is_dated)
+        if layout.product:
+            products = self._column(layout.product)
+            self.lost += sheet.skip(f"{layout.product} is empty", products, ~products.is_filled)
+
+    def _skip_stray_dates(self, is_dated: Bools) -> Bools:
+        far = stray(self.seconds, is_dated)
+        self.sheet.skip("the date is far from all the others", self.time, far)
+        if far.any():
+            self.warnings.append(
+                f"{far.sum():,} rows with a date far from all the others were left out, the first on "
+                f"{self.sheet.place(far)} ({self.time[far.argmax()]!r})."
+            )
+        return far
+
+    def _skip_odd_quantities(self, are_totals: bool) -> None:
+        """A total of 0 is an observation. An order of 0 is none."""
+        if self.quantity is None:
+            return
+        name = self.layout.quantity or "the total"
+        if returns := self.sheet.skip(f"{name} is negative", self.quantity, self.amounts < 0):
+            outcome = "count as no demand" if are_totals else "were left out as returns; their orders still count"
+            self.warnings.append(f"{returns:,} rows with a negative --quantity {outcome}.")
+        if are_totals:
+            self.lost += self.sheet.skip(f"{name} is not a number", self.quantity, np.isnan(self.amounts))
+            self.is_observed &= ~np.isnan(self.amounts)  # such as the periods still to come
+        else:
+            self.lost += self.sheet.skip(f"{name} is not a positive number", self.quantity, ~(self.amounts > 0))
+
+    def _period_of_totals(self, rows: Demand) -> Period | None:
+        """None if each row is an order."""
+        layout, used = self.layout, np.flatnonzero(self.sheet.usable)
+        if layout.rows == "orders" or self.quantity is None or layout.order_id or not used.size:
+            return None
+        if layout.rows == "totals" or not layout.time or layout.order_size is not None:
+            return self.dates.period or period_totals.spacing_of(self.seconds[self.is_observed])
+        period = period_totals.period_of_totals(rows.take(used), self.dates.period)
+        # What was filtered out must keep to the same periods.
+        return period if period and period == (self.dates.period or self._spacing_of_all()) else None
+
+    def _spacing_of_all(self) -> Period:
+        return period_totals.spacing_of(self.seconds[self.is_observed])
+
+    def _products(self) -> tuple[list[str], Ints]:
+        """The names that the usable rows have, and each row's position among them."""
+        if self.layout.product is None:
+            return [ALL_ORDERS], np.zeros(len(self.sheet), dtype=np.int64)
+        column = self._column(self.layout.product)
+        names = sorted(column.texts[code] for code in np.unique(column.codes[self.sheet.usable]))
+        position = {name: at for at, name in enumerate(names)}
+        return names, np.array([position.get(text, 0) for text in column.texts])[column.codes]
+
+    def log(self) -> OrderLog:
+        layout, classes, notes = self.layout, len(self.layout.lead_times), self.dates.notes
+        totals = self._period_of_totals(
+            Demand(self.seconds, self._products()[1] * classes + self.customer, self.amounts)
         )
-    span = seconds[dated & ~far]
-    products, product = _products(column[layout.product] if layout.product else None, used)
-    warnings += gap_warnings(span) + row_warnings(sheet, table, layout, bool((span % DAY).any()), product)
-    warnings += name_warnings(products)
-    if unused := [repr(table.header[at].strip()) for at in table.unused_columns()]:
-        more = ", and more" if len(unused) > 12 else ""
-        notes.append(f"these columns were not used: {', '.join(unused[:12])}{more}")
-    if not all(table.keys[min(table.used) :]):
-        notes.append("cells under no heading were not used")
-    # Orders are told apart by their product as they are by their class.
-    kinds, numbers = product * len(classes) + positions, orders * len(products) + product
-    moments, kinds, lots = _as_orders(table, layout, numbers[used], seconds[used], kinds[used], amounts[used], notes)
-    return OrderLog(
-        table.path,
-        layout,
-        seconds=moments,
-        customer=kinds % len(classes),
-        size=lots,
-        span=(float(span.min()), float(span.max())),
-        skipped=sheet.skipped,
-        notes=table.notes + notes,
-        warnings=warnings,
-        rows_joined=int(used.sum()) - len(moments),
-        products=products,
-        product=kinds // len(classes),
-        activity=span,
-    )
-
-
-def _products(column: Column | None, used: Bools) -> tuple[list[str], Ints]:
-    """The names that the usable rows have, and each row's position among them. Only spaces at the ends are ignored."""
-    if column is None:
-        return [ALL_ORDERS], np.zeros(len(used), dtype=np.int64)
-    names = sorted({column.texts[code].strip() for code in np.unique(column.codes[used])})
-    position = {name: at for at, name in enumerate(names)}
-    return names, np.array([position.get(text.strip(), 0) for text in column.texts])[column.codes]
-
-
-def _listed(values: str | Sequence[str]) -> list[str]:
-    return [values] if isinstance(values, str) else list(values)
-
-
-def _parts(text: str) -> list[str]:
-    return [part.strip() for part in re.split(r"[,+|]", text)]
-
-
-def _time_columns(table: Table, names: list[str]) -> list[int]:
-    if len(names) == 1 and key_of(names[0]) not in table.keys:
-        names = _parts(names[0])
-    if len(found := list(dict.fromkeys(map(table.column, names)))) > 2:
-        raise InputError("--time: name one column, or a date column and a time column")
-    return found
-
-
-def _joined(columns: list[Column]) -> Column:
-    """A date column and a time column as one."""
-    if len(columns) == 1:
-        return columns[0]
-    day, clock = sorted(
-        columns, key=lambda column: np.mean([":" in text and len(text) < 16 for text in column.texts[:99]])
-    )
-    days = [re.sub(r"[ T]00:00(:00)?$", "", text.strip()) for text in day.texts]
-    clocks = list(map(_clock_text, clock.texts))
-    pairs, codes = np.unique(day.codes * len(clocks) + clock.codes, return_inverse=True)
-    return Column(
-        [f"{days[pair // len(clocks)]} {clocks[pair % len(clocks)]}".strip() for pair in pairs.tolist()], codes
-    )
-
-
-def _clock_text(text: str) -> str:
-    """A spreadsheet may give a share of the day, or a time on its day zero."""
-    if re.fullmatch(r"0[.,]\d{3,}|0[.,]\d|0", text := text.strip()):
-        minutes, seconds = divmod(round(float(text.replace(",", ".")) * DAY), 60)
-        return f"{minutes // 60}:{minutes % 60:02}:{seconds:02}"
-    return re.sub(r"^(\d\d?)(\d\d)$", r"\1:\2", re.sub(r"^(1899|1900|1904)-\d\d-\d\d[ T]", "", text))
-
-
-def _orders(numbers: Column) -> Ints:
-    """A group for each order number, and one for each row that has none."""
-    keys = np.unique([text.strip() for text in numbers.texts], return_inverse=True)[1][numbers.codes]
-    return np.where(numbers.where(str.strip), keys, len(numbers.texts) + np.arange(len(keys)))
-
-
-def _shifted(sheet: Sheet, table: Table, quantity: int | None) -> Bools:
-    """A separator without quotes does no harm if it can have come after the columns in use."""
-    shifted, has_spare_column = np.zeros(len(sheet.lines), dtype=bool), max(table.used) < len(table.header) - 1
-    for row, cells in sheet.overflowing.items():
-        may_be_in_a_number = quantity is not None and cells[quantity + 1].strip().isdigit()
-        shifted[row] = not has_spare_column or may_be_in_a_number
-    if harmless := [row for row in sheet.overflowing if not shifted[row]]:
-        first = table.place(sheet.lines[harmless[0]])
-        table.note(
-            f"{len(harmless):,} rows, the first on {first}, have more cells than the header, and were read as far as it"
+        if totals is None and layout.order_size is not None:
+            raise InputError("--order-size: it is only for totals, which need --quantity")
+        self._skip_odd_quantities(are_totals=totals is not None)
+        self._require_rows()
+        (products, product), used = self._products(), np.flatnonzero(self.sheet.usable)
+        rows = Demand(self.seconds[used], product[used] * classes + self.customer[used], self.amounts[used])
+        activity, period = self.seconds[self.is_observed], totals or self.dates.period
+        self._warn(activity, products, product, are_totals=totals is not None)
+        span = float(activity.min()), float(activity.max())
+        if period is not None:
+            periods = Periods.covering(period, activity)
+            if totals and (missing := periods.total - len(np.unique(periods.number_at(activity)))):
+                notes.append(f"{missing:,} of the periods have no row, and count as no demand")
+            # Every period was observed alike, so none is taken for a closing.
+            span, activity = (periods.edges[0], periods.edges[-1] - 1), (periods.edges[:-1] + periods.edges[1:]) / 2
+        if totals is not None:
+            orders = period_totals.assumed_orders(rows, periods, layout, notes)
+            splits = layout.split_orders or bool(orders.amount.max() > 1)
+            layout = replace(layout, split_orders=splits, batches=False)
+        else:
+            numbers = None if self.orders is None else (self.orders * len(products) + product)[used]
+            orders = as_orders(rows, numbers, layout, notes)
+            if period is not None:
+                notes.append(f"each date names {period}, so its orders were spread evenly over that")
+                orders = orders._replace(seconds=period_totals.spread_over(periods, orders.seconds))
+        return OrderLog(
+            self.table.path,
+            layout,
+            seconds=orders.seconds,
+            customer=orders.kind % classes,
+            size=orders.amount.astype(np.int64),
+            span=span,
+            skipped=self.sheet.skipped,
+            notes=self.table.notes + notes + self._unused_columns(),
+            warnings=self.warnings,
+            rows_joined=len(used) - len(orders.seconds),
+            products=products,
+            product=orders.kind // classes,
+            activity=activity,
+            period=period,
+            is_of_totals=totals is not None,
         )
-    return shifted
 
+    def _require_rows(self) -> None:
+        sheet = self.sheet
+        if not sheet.usable.any():
+            causes = [f"in {g.rows:,} rows {g.reason} ({next(iter(g.examples))!r})" for g in sheet.skipped]
+            raise self.table.error(
+                "no row can be used: " + "; ".join([*causes, *self._date_advice(), *self.table.notes])
+            )
 
-def _matches(table: Table, name: str, column: Column, values: str | Sequence[str]) -> Bools:
-    """A value that the column lacks may be a list, such as ``open,shipped``."""
-    present, wanted = set(map(key_of, column.texts)), set[str]()
-    for value in _listed(values):
-        wanted |= set(map(key_of, [value] if key_of(value) in present else re.split(r"[,|]", value)))
-    if absent := wanted - present:
-        table.note(f"no row has the {name} {min(absent)!r}")
-    return column.where(lambda text: key_of(text) in wanted)
+    def _date_advice(self) -> list[str]:
+        """If times that are written could not be read."""
+        is_unread = np.isnan(self.seconds) & self.time.is_filled
+        if is_unread.sum() <= max(1, _MANY_SKIPPED * len(self.sheet)) and not is_unread.all():
+            return []
+        return ["--time-format reads any other dates by a pattern, such as '%d.%m.%Y %H:%M'"]
 
+    def _warn(self, times: Floats, products: list[str], product: Ints, are_totals: bool) -> None:
+        sheet = self.sheet
+        if (share := self.lost / (self.lost + sheet.usable.sum())) > _MANY_SKIPPED:
+            too_low = f"If they are real orders, the rates are up to {share:.0%} too low"
+            self.warnings.append(f"{self.lost:,} rows could not be used. {'; '.join([too_low, *self._date_advice()])}.")
+        if (totals := sheet.says_total & sheet.usable).any() and not self.layout.keep_summaries:
+            self.warnings.append(
+                f"{totals.sum():,} rows look like totals, the first on {sheet.place(totals)}, yet count."
+            )
+        self.warnings += gap_warnings(times) + name_warnings(products)
+        self.warnings += row_warnings(sheet, self.layout, bool((times % DAY).any()), product, are_totals)
 
-def _amounts(table: Table, position: int, sheet: Sheet, decimal: str | None) -> Floats:
-    column = sheet.columns[position]
-    with about(table.path):
-        numbers = NumberReader(table, column.texts, decimal)
-    amounts = np.full(len(column.texts), np.nan)
-    for code, text in enumerate(column.texts):
-        try:
-            amounts[code] = numbers.parse(text)
-        except AmbiguousNumber as error:
-            raise table.error(str(error), int(sheet.lines[column.codes == code][0]), position) from None
-        except InputError:
-            continue
-    return amounts[column.codes]
-
-
-def _merged(keys: Ints, seconds: Floats, customer: Ints, amounts: Any) -> tuple[Floats, Ints, Floats]:
-    """Rows of one key and class, which are in time order, as one at the time of the first."""
-    _, first, group = np.unique(keys * (customer.max() + 1) + customer, return_index=True, return_inverse=True)
-    order = np.argsort(first)
-    return seconds[first[order]], customer[first[order]], np.bincount(group, amounts).astype(np.float64)[order]
-
-
-def _as_orders(
-    table: Table, layout: LogFormat, orders: Ints, seconds: Floats, customer: Ints, amounts: Floats, notes: list[str]
-) -> tuple[Floats, Ints, Ints]:
-    """(seconds, class, lots) in time order."""
-    by_time = np.argsort(seconds, kind="stable")
-    seconds, customer, amounts = seconds[by_time], customer[by_time], amounts[by_time]
-    if layout.order_id:
-        seconds, customer, amounts = _merged(orders[by_time], seconds, customer, amounts)
-        if mixed := len(seconds) - len(np.unique(orders)):
-            notes.append(f"an order with lines of several classes counts once for each, which adds {mixed:,} orders")
-    # Each product gets a lot of its own later on.
-    most = MAX_ORDER_SIZE if layout.product is None else _MOST_UNITS
-    lots = (
-        _in_lots(table, amounts, layout.lot_size, most, notes) if layout.quantity else np.ones(len(seconds), np.int64)
-    )
-    if not layout.batches:
-        return seconds, customer, lots
-    seconds, customer, sums = _merged(np.unique(seconds, return_inverse=True)[1], seconds, customer, lots)
-    first = starts_of(np.ceil(sums / most).astype(np.int64))
-    batch = owners_of(first)
-    if len(batch) > len(sums):
-        notes.append(f"batches of over {most:,} lots were cut into several; a larger --lot-size avoids that")
-    left = sums[batch] - most * (np.arange(len(batch)) - first[batch])
-    return seconds[batch], customer[batch], np.minimum(left, most).astype(np.int64)
-
-
-def _in_lots(table: Table, amounts: Floats, lot_size: float, most: int, notes: list[str]) -> Ints:
-    lots = np.maximum(1.0, np.floor(amounts / lot_size + 0.5))
-    if lots.max() > most:
-        raise table.error(
-            f"the largest order is {lots.max():,.0f} lots, past the limit of {most:,}; "
-            f"use a --lot-size of {np.ceil(amounts.max() / most):,.0f} or more "
-            f"(the median order is {np.median(amounts):,.6g})"
-        )
-    if abs(change := float(lots.sum() * lot_size / amounts.sum() - 1)) > 0.005:
-        notes.append(f"rounding each order to whole lots, at least one, changes the total quantity by {change:+.1%}")
-    return lots.astype(np.int64)
+    def _unused_columns(self) -> list[str]:
+        table, notes = self.table, []
+        if unused := [repr(table.header[at].strip()) for at in table.unused_columns()]:
+            more = ", and more" if len(unused) > 12 else ""
+            notes.append(f"these columns were not used: {', '.join(unused[:12])}{more}")
+        if not all(table.keys[min(table.used) :]):
+            notes.append("cells under no heading were not used")
+        return notes

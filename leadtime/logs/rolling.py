@@ -220,6 +220,5 @@ def _assumptions(scenarios: list[Scenario], calendar: Calendar) -> list[str]:
         notes.append(
             "Stock and promises carry over between cycles, and are settled after the last. No cash is discounted."
         )
-    if calendar.dates_only:
-        notes.append("The log has no times of day, so each day's orders were spread evenly in the order of the file.")
+    notes += calendar.assumptions
     return notes

@@ -1,65 +1,105 @@
 """The columns of a log that matter, and which of its rows are still in use."""
 
-import operator
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from dp.arrays import Bools, Ints
 from leadtime.logs.order_log import Skipped
+from leadtime.tables.blocks import TEXT, blocks_of, is_one_of
+from leadtime.tables.column import Column, is_filled
+from leadtime.tables.delimited import MAX_ROWS
+from leadtime.tables.summaries import TOTAL_WORDS
 from leadtime.tables.table import Table
 
 _EXAMPLES = 5
-
-
-@dataclass(eq=False)
-class Column:
-    """As codes into its distinct texts, so that each text is stored and judged once."""
-
-    texts: list[str]
-    codes: Ints
-
-    def where(self, test: Callable[[str], object]) -> Bools:
-        return np.array([bool(test(text)) for text in self.texts])[self.codes]
-
-    def fill_from(self, groups: Ints) -> None:
-        """An empty cell takes the text of the first filled one in its group."""
-        filled = np.flatnonzero(self.where(str.strip))
-        first = np.full(groups.max() + 1, -1)
-        first[groups[filled[::-1]]] = self.codes[filled[::-1]]
-        self.codes = np.where(self.where(str.strip) | (first[groups] < 0), self.codes, first[groups])
+SAYS_TOTAL = 1  # the lowest bit of a row's outline
+_OUTLINED_COLUMNS = 62
 
 
 class Sheet:
+    """A row's *outline* has a bit for each filled cell, and one for a cell that says "total"."""
+
     def __init__(self, table: Table, positions: Iterable[int]):
-        kept, width = sorted(set(positions)), len(table.header)
-        pick, lines, prints = operator.itemgetter(*kept, 0), list[int](), list[int]()
-        numbered: list[tuple[dict[str, int], list[int]]] = [({}, []) for _ in kept]
-        self.overflowing: dict[int, list[str]] = {}
-        for line, cells in table.rows():
-            if len(cells) > width and table.overflows(cells):
-                self.overflowing[len(lines)] = cells
-            lines.append(line)
-            prints.append(hash(tuple(cells)))
-            for text, (code_of, codes) in zip(pick(cells), numbered, strict=False):
-                codes.append(code_of.setdefault(text, len(code_of)))
-        if not lines:
+        table.require_at_most(MAX_ROWS)
+        self.table, self.skipped = table, list[Skipped]()
+        self.overflowing: dict[int, list[str]] = {}  # by line
+        kept: dict[int, list[Any]] = {at: [] for at in positions}
+        lines, outlines, fingerprints = [], [], []
+        for block in blocks_of(table):
+            outline, is_in_use = _outlines(block.columns)
+            is_in_use |= np.isin(block.lines, list(block.overflowing))
+            columns = block.columns if is_in_use.all() else [column.filter(is_in_use) for column in block.columns]
+            for at, parts in kept.items():
+                parts.append(columns[at])
+            lines.append(block.lines[is_in_use])
+            outlines.append(outline[is_in_use])
+            fingerprints.append(_fingerprints(columns))
+            self.overflowing |= block.overflowing
+        if not sum(map(len, lines)):
             raise table.error("there are no rows under the header")
-        self.columns = {
-            at: Column(list(texts), np.array(codes)) for at, (texts, codes) in zip(kept, numbered, strict=True)
-        }
-        self.lines, self.usable, self.skipped = np.array(lines), np.ones(len(lines), dtype=bool), list[Skipped]()
-        self.is_repeat = np.ones(len(lines), dtype=bool)
-        self.is_repeat[np.unique(prints, return_index=True)[1]] = False
+        self.columns = {at: Column(pa.concat_arrays(kept.pop(at))) for at in list(kept)}
+        self.lines: Ints = np.concatenate(lines)
+        self.outlines: Ints = np.concatenate(outlines)
+        self.is_repeat = _repeats(np.concatenate(fingerprints))
+        self.usable = np.ones(len(self), dtype=bool)
+
+    def __len__(self) -> int:
+        return len(self.lines)
+
+    @property
+    def says_total(self) -> Bools:
+        says: Bools = self.outlines & SAYS_TOTAL > 0
+        return says
+
+    def place(self, rows: Bools) -> str:
+        """Of the first of these rows."""
+        return self.table.place(int(self.lines[rows.argmax()]))
+
+    def repeat_rows(self, times: int) -> None:
+        """Makes so many rows of each, one after the other."""
+        rows = np.repeat(np.arange(len(self)), times)
+        self.columns = {at: column.take(rows) for at, column in self.columns.items()}
+        self.lines, self.outlines = self.lines[rows], self.outlines[rows]
+        self.is_repeat, self.usable = self.is_repeat[rows], self.usable[rows]
 
     def skip(self, reason: str, column: Column, is_bad: Bools) -> int:
         """Returns the number of rows that were still in use."""
-        bad = self.usable & is_bad
-        if bad.any():
-            counts = np.bincount(column.codes[bad])
-            top = np.argsort(-counts, kind="stable")[: min(_EXAMPLES, np.count_nonzero(counts))]
-            examples = {column.texts[code].strip()[:60]: int(counts[code]) for code in top}
-            self.skipped.append(Skipped(reason, int(bad.sum()), int(self.lines[bad.argmax()]), examples))
+        bad = np.flatnonzero(self.usable & is_bad)
+        if bad.size:
+            shown = column.take(bad)
+            counts = np.bincount(shown.codes)
+            examples = {shown.texts[at][:60]: int(counts[at]) for at in np.argsort(-counts, kind="stable")[:_EXAMPLES]}
+            self.skipped.append(Skipped(reason, bad.size, int(self.lines[bad[0]]), examples))
             self.usable[bad] = False
-        return int(bad.sum())
+        return bad.size
+
+
+def _outlines(columns: list[Any]) -> tuple[Ints, Bools]:
+    """Also which rows have any filled cell."""
+    words = pa.array([word + ending for word in TOTAL_WORDS for ending in ("", ":")], TEXT)
+    outline, has_text = np.zeros(len(columns[0]), dtype=np.int64), np.zeros(len(columns[0]), dtype=bool)
+    for at, column in enumerate(columns):
+        filled = is_filled(column)
+        has_text |= filled
+        outline |= SAYS_TOTAL * is_one_of(column, words)
+        if at < _OUTLINED_COLUMNS:
+            outline |= filled * (2 << at)
+    return outline, has_text
+
+
+def _fingerprints(columns: list[Any]) -> Ints:
+    rows = pc.binary_join_element_wise(*columns, pa.scalar("\x1f", TEXT)).to_numpy(zero_copy_only=False)
+    return np.fromiter(map(hash, rows), np.int64, len(rows))
+
+
+def _repeats(fingerprints: Ints) -> Bools:
+    """The rows that equal an earlier one."""
+    is_repeat = np.zeros(len(fingerprints), dtype=bool)
+    if not np.diff(np.sort(fingerprints)).all():  # far quicker than finding them
+        is_repeat[:] = True
+        is_repeat[np.unique(fingerprints, return_index=True)[1]] = False
+    return is_repeat

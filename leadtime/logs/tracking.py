@@ -74,10 +74,14 @@ def track(counts: Floats, exposure: Floats, half_life: float | None, borrows: bo
 
 
 def _faded(amounts: Floats, half_life: float) -> Floats:
-    """The sum so far, with each cycle's amount halved for every half-life since."""
-    from scipy.signal import lfilter
+    """The sum so far, with each cycle's amount halved for every half-life since.
 
-    sums: Floats = lfilter([1.0], [1.0, -(0.5 ** (1 / half_life))], amounts, axis=1)
+    Each pass doubles the number of cycles that a sum reaches back.
+    """
+    sums, reach = np.array(amounts, dtype=float), 1
+    while reach < sums.shape[1]:
+        sums[:, reach:] += 0.5 ** (reach / half_life) * sums[:, :-reach]
+        reach *= 2
     return sums
 
 

@@ -11,7 +11,8 @@ from leadtime.results.wording import named_with_causes
 
 
 def _log_rows(page: Page, log: OrderLog) -> Page:
-    joined = f", which make {len(log.seconds):,} orders," if log.rows_used != len(log.seconds) else ""
+    orders = "assumed orders" if log.is_of_totals else "orders"
+    joined = f", which make {len(log.seconds):,} {orders}," if log.rows_used != len(log.seconds) else ""
     page.say(f"Used {log.rows_used:,} rows{joined} and skipped {log.rows_skipped:,}.")
     for group in log.skipped:
         examples = ", ".join(f"{text!r} ({count:,})" for text, count in group.examples.items())

@@ -29,6 +29,7 @@ from leadtime.solving.grid import on_grid
 from leadtime.solving.level_search import LevelSearch
 from leadtime.solving.solve import solver_for
 from leadtime.solving.solver import Solver
+from leadtime.tables.opening import Spelling
 from leadtime.tables.table import Table
 from lpmodels.constrained import solve_constrained
 from lpmodels.highs import SolverFailure
@@ -49,13 +50,22 @@ _BLOCKS = 10
 _STORED = replace(QUICK, stored=True)
 
 
-def check(source: AnyModel, answer: PathLike, *, time_limit: TimeLimit = None) -> Audit:
+def check(
+    source: AnyModel,
+    answer: PathLike,
+    *,
+    time_limit: TimeLimit = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+) -> Audit:
     """Judges a file: levels, a decision table, a value table, or a solution of the exported LP.
 
     Args:
         source: A scenario, a problem or a general MDP.
         answer: The file to judge.
         time_limit: Seconds, by default 300. What it cuts short is reported as unproven.
+        encoding: The file's encoding, if it is not recognised.
+        decimal: Its decimal mark, if that is ambiguous.
 
     Returns:
         Whether it is feasible and optimal, what it loses, and its costliest decisions.
@@ -63,15 +73,15 @@ def check(source: AnyModel, answer: PathLike, *, time_limit: TimeLimit = None) -
     Raises:
         InputError: The file cannot be read, or does not fit the model.
     """
-    budget = budget_of(time_limit)
+    budget, spelling = budget_of(time_limit), Spelling(encoding, decimal)
     if isinstance(source, MDP | MDPFile):
-        return _check_for_mdp(source, answer, budget)
+        return _check_for_mdp(source, answer, spelling, budget)
     problem = Problem.of(source)
-    content = read_answer(answer, [*policy_in.COLUMNS, *problem.scenario.waiting_names])
+    content = read_answer(answer, [*policy_in.COLUMNS, *problem.scenario.waiting_names], spelling)
     if isinstance(content, str):
         engine, proof = _optimum(exporting_solver(problem, budget))
         return _corrected(
-            audit_flow(proof, read_flows(answer, content, engine.mdp), _describer(engine)), engine.problem
+            audit_flow(proof, read_flows(answer, content, engine.mdp, spelling), _describer(engine)), engine.problem
         )
     has_states = content.find("stock", "n") is not None
     is_values = has_states and content.find("decision", "action") is None and content.find("value") is not None
@@ -108,11 +118,11 @@ def _corrected(audit: Audit, problem: Problem) -> Audit:
     )
 
 
-def _check_for_mdp(source: MDP | MDPFile, answer: PathLike, budget: Budget) -> Audit:
+def _check_for_mdp(source: MDP | MDPFile, answer: PathLike, spelling: Spelling, budget: Budget) -> Audit:
     mdp, side = program_of(source)
-    content = read_answer(answer, policy_in.COLUMNS)
+    content = read_answer(answer, policy_in.COLUMNS, spelling)
     if isinstance(content, str):
-        return audit_flow(prove(mdp, side, budget=budget), read_flows(answer, content, mdp))
+        return audit_flow(prove(mdp, side, budget=budget), read_flows(answer, content, mdp, spelling))
     is_values, numbers = policy_in.read_mdp_table(content, mdp)
     proof = prove(mdp, side, budget=budget)
     with about(answer):

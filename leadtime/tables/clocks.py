@@ -3,7 +3,7 @@
 import re
 from datetime import UTC, datetime
 from typing import NamedTuple
-from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError, available_timezones
 
 import numpy as np
 
@@ -22,6 +22,22 @@ _HOURS = {"Z": 0, "UTC": 0, "GMT": 0, "WET": 0, "WEST": 1, "BST": 1, "CET": 1, "
 _HOURS |= {"EET": 2, "EEST": 3, "MSK": 3, "JST": 9, "KST": 9, "AEST": 10, "AEDT": 11, "NZST": 12, "NZDT": 13}
 _HOURS |= {"EST": -5, "EDT": -4, "CST": -6, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7}
 _QUARTER_HOUR = 900
+_DAY_IN_DIGITS = r"(?:19|20|21)\d\d[01]\d[0-3]\d"
+# How databases write a time, and the same in the usual way.
+_RESPELLINGS = tuple(
+    (re.compile(pattern), usual)
+    for pattern, usual in (
+        (r"^(\d{4}-\d\d-\d\d)-(\d\d)\.(\d\d)\.(\d\d)", r"\1 \2:\3:\4"),  # DB2
+        (r"(?<=\d )(\d\d?)\.(\d\d)\.(\d\d[.,]\d+)", r"\1:\2:\3"),  # Oracle
+        (r"(\d:\d\d:\d\d):(\d{3,7})", r"\1.\2"),  # SQL Server
+        (r"(?<=\d{4}):(?=\d\d:\d\d)", " "),  # SAS, and web servers
+        (r"^(\d\d)([.,])(\d{3})\2(\d{3})\2(\d{3})\2(\d{3})(?!\d)", r"\1\3\4\5\6"),  # SAP, shown in thousands
+        (rf"^({_DAY_IN_DIGITS})[ T_-]?(\d\d)(\d\d)(\d\d)(?:[.,](\d+)|(\d{{3}}))?(?!\d)", r"\1 \2:\3:\4.\5\g<6>0"),
+        (rf"^({_DAY_IN_DIGITS})[ T_-]?(\d\d)(\d\d)(?!\d)", r"\1 \2:\3"),
+        (r"^(20\d\d(?:0[1-9]|1[0-2])[0-3]\d)T?([0-2]\d)$", r"\1 \2:00"),  # as Unix time it would be after 2032
+    )
+)
+_ZONE_NAME = re.compile(r"\s+([A-Za-z]+(?:/[A-Za-z][\w+-]*)+|(?:[A-Z][a-z.]+ ){1,4}Time)$")
 
 
 class Clock(NamedTuple):
@@ -30,11 +46,17 @@ class Clock(NamedTuple):
 
 
 def find_clock(text: str) -> tuple[str, Clock] | None:
-    """The text without its time of day, and that time."""
+    """The text without its time of day and its zone, and that time."""
+    zone = ""
+    if named := _ZONE_NAME.search(text):
+        text, zone = text[: named.start()], named[1]
+    for pattern, usual in _RESPELLINGS:
+        text = pattern.sub(usual, text)
     for found in reversed(list(_CLOCK.finditer(text))):
         if len(re.findall(r"\d", rest := text[: found.start()] + text[found.end() :])) > 2:
-            return rest, _read(found)
-    return None
+            clock = _read(found)
+            return rest, clock._replace(zone=clock.zone or zone)
+    return (text, Clock(0.0)) if zone else None  # a day alone is the same day in any zone
 
 
 def _read(found: re.Match[str]) -> Clock:
@@ -61,6 +83,22 @@ def offset_of(zone: str, target: ZoneInfo | None = None) -> float:
         if moment.tzname() == zone and (own := moment.utcoffset()) is not None:
             return own.total_seconds()
     return 3600.0 * _HOURS.get(zone, np.nan)
+
+
+def region_of(zone: str) -> ZoneInfo | None:
+    """A zone such as Europe/Berlin, in any letter case. Its offset depends on the date."""
+    if "/" not in zone:
+        return None
+    name = next((name for name in available_timezones() if name.lower() == zone.lower()), None)
+    return None if name is None else ZoneInfo(name)
+
+
+def universal_times(region: ZoneInfo, local: Floats) -> Floats:
+    quarters, which = np.unique(np.nan_to_num(local) // _QUARTER_HOUR, return_inverse=True)
+    moments = (datetime.fromtimestamp(max(0.0, quarter * _QUARTER_HOUR), UTC) for quarter in quarters)
+    ahead = np.array([(moment - moment.replace(tzinfo=region)).total_seconds() for moment in moments])
+    universal: Floats = local - ahead[which]
+    return universal
 
 
 def zone_named(name: str) -> ZoneInfo:

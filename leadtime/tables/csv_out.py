@@ -8,7 +8,7 @@ from leadtime.disk.atomic import replacing
 from leadtime.disk.naming import PathLike
 
 
-def _inert(cell: Any) -> Any:
+def inert(cell: Any) -> Any:
     """A leading apostrophe stops a spreadsheet from running text as a formula."""
     if not isinstance(cell, str) or (
         not cell.lstrip().startswith(("=", "+", "-", "@")) and cell[:1] not in ("\t", "\r")
@@ -24,5 +24,5 @@ def _inert(cell: Any) -> Any:
 def write_csv(path: PathLike, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     with replacing(path) as draft, draft.open("w", encoding="utf-8", newline="") as stream:
         writer = csv.writer(stream, lineterminator="\n")
-        writer.writerow(map(_inert, header))
-        writer.writerows(map(_inert, row) for row in rows)
+        writer.writerow(map(inert, header))
+        writer.writerows(map(inert, row) for row in rows)

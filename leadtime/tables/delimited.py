@@ -1,58 +1,93 @@
-"""The rows of a CSV or TSV file."""
+"""The rows of a CSV or TSV file, read carefully: one by one, with any quotes and any number of cells."""
 
 import csv
-import io
+import itertools
 import re
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from leadtime.disk.naming import FileError, FileTooLarge
-from leadtime.disk.text import Encoding, open_bytes
+from leadtime.disk.text import Encoding, open_text
 from leadtime.tables.cells import Row
 
-MAX_ROWS = 10_000_000
+MAX_ROWS = 20_000_000
 _LONGEST_CELL = 50_000_000
+_BLOCK = 2_000_000  # characters
 _END = "\x1eend of file\x1e"
+_EMPTY_LINE = re.compile(r'\n[ \t,;|"]*(?=\n)')
 
 
-def text_reader(file: Path, encoding: Encoding, separator: str, notes: list[str]) -> Callable[[], Iterator[Row]]:
-    def split(lines: Iterable[str]) -> Iterator[list[str]]:
-        return csv.reader(lines, delimiter=separator, skipinitialspace=True)
+@dataclass(frozen=True)
+class TextFile:
+    file: Path
+    encoding: Encoding
+    separator: str
+    notes: list[str] = field(default_factory=list)
 
-    def read() -> Iterator[Row]:
+    def rows(self, first_line: int = 1) -> Iterator[Row]:
+        """Those that are not empty. A row must start on ``first_line``."""
         csv.field_size_limit(max(csv.field_size_limit(), _LONGEST_CELL))
         pending: list[str] = []  # the lines of the row that is being read
 
         def lines(stream: Iterable[str]) -> Iterator[str]:
-            for text in stream:
+            for text in itertools.islice(stream, first_line - 1, None):
                 pending.append(text)
                 yield text
             yield _END  # an unclosed quote would swallow the rest in silence; it swallows this too
 
-        line = 1
-        with open_bytes(file) as stream:
+        line = first_line
+        with open_text(self.file, self.encoding) as stream:
             try:
-                for cells in split(lines(io.TextIOWrapper(stream, encoding.name, encoding.errors))):
+                for cells in self._split(lines(stream)):
                     if cells and cells[-1].endswith(_END):
                         if pending:
-                            raise FileError(f"{file}: line {line}: a quote is opened and not closed")
-                    elif len(pending) > 1 and _holds_whole_rows(pending, cells, separator):
-                        if (note := f"line {line} has a stray quote, which was ignored") not in notes:
-                            notes.append(note)
-                        found = (next(split([text.rstrip("\n")])) for text in pending)
-                        yield from (row for row in enumerate(found, start=line) if any(map(str.strip, row[1])))
+                            raise FileError(f"{self.file}: line {line}: a quote is opened and not closed")
+                    elif len(pending) > 1 and _holds_whole_rows(pending, cells, self.separator):
+                        yield from self._without_a_stray_quote(pending, line)
                     elif cells and (cells[0].strip(" \t\xa0\x1a\0") or any(map(str.strip, cells[1:]))):
                         yield line, cells
                     line += len(pending)
                     pending.clear()
-                    if line > MAX_ROWS:
-                        raise FileTooLarge(f"{file}: past the limit of {MAX_ROWS:,} lines")
             except csv.Error as error:
-                raise FileError(f"{file}: line {line}: {error}; is a quote not closed?") from None
+                raise FileError(f"{self.file}: line {line}: {error}; is a quote not closed?") from None
             except UnicodeError:
-                raise FileError(f"{file}: not valid {encoding.name} near line {line}; see --encoding") from None
+                raise self._undecodable(line) from None
 
-    return read
+    def _split(self, lines: Iterable[str]) -> Iterator[list[str]]:
+        return csv.reader(lines, delimiter=self.separator, skipinitialspace=True)
+
+    def _without_a_stray_quote(self, lines: list[str], first_line: int) -> Iterator[Row]:
+        if (note := f"line {first_line} has a stray quote, which was ignored") not in self.notes:
+            self.notes.append(note)
+        for line, text in enumerate(lines, start=first_line):
+            cells = next(self._split([text.rstrip("\n")]))
+            if any(map(str.strip, cells)):
+                yield line, cells
+
+    def _undecodable(self, line: int) -> FileError:
+        return FileError(f"{self.file}: not valid {self.encoding.name} from line {line} on; save the file as UTF-8")
+
+    def blocks(self, first_line: int) -> Iterator[tuple[int, str]]:
+        """The text in blocks of whole lines, each with the number of its first line."""
+        line = first_line
+        with open_text(self.file, self.encoding) as stream:
+            try:
+                for _ in range(first_line - 1):
+                    stream.readline()
+                while block := stream.read(_BLOCK) + stream.readline():
+                    yield line, block if block.endswith("\n") else block + "\n"
+                    line += block.count("\n")
+            except UnicodeError:
+                raise self._undecodable(line) from None
+
+    def require_at_most(self, rows: int, first_line: int) -> None:
+        """Counts the filled lines without splitting them, so that a huge file is refused at once."""
+        filled = 0
+        for _, block in self.blocks(first_line):
+            filled += block.count("\n") - len(_EMPTY_LINE.findall("\n" + block))
+            if filled > rows:
+                raise FileTooLarge(f"{self.file}: past the limit of {rows:,} rows")
 
 
 def _holds_whole_rows(lines: list[str], cells: list[str], separator: str) -> bool:

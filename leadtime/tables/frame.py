@@ -17,7 +17,7 @@ def is_frame(source: object) -> bool:
     return all(hasattr(source, name) for name in ("columns", "iloc", "reset_index"))
 
 
-def frame_table(frame: Any) -> Table:
+def frame_table(frame: Any, decimal: str | None = None) -> Table:
     """A named index is a column like the others. Rows count from 1."""
     if any(name is not None and name not in frame.columns for name in frame.index.names):
         frame = frame.reset_index(allow_duplicates=True)
@@ -31,7 +31,7 @@ def frame_table(frame: Any) -> Table:
             if any(cells):
                 yield number, list(cells)
 
-    return Table(NAME, every_row, 0, header, None)
+    return Table(NAME, every_row, 0, header, stated_rows=len(frame), decimal=decimal)
 
 
 def _texts(column: Any) -> list[str]:

@@ -1,4 +1,4 @@
-"""Numbers as spreadsheets write them: decimal commas, thousands marks, percentages, currency signs."""
+"""Numbers as spreadsheets write them: decimal commas, thousands marks, percentages, currency signs, fractions."""
 
 import math
 import re
@@ -11,6 +11,8 @@ from leadtime.tables.table import Row, Table
 _NOISE = re.compile(r"^'|[$€£¥]|(?<=\d)[\s'’](?=\d{3}(?!\d))")
 _PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(\{mark}\d{{2,3}})*\{mark}\d{{3}}") for mark in ".,"}
+_FRACTION = re.compile(r"([+-]?\d{1,18})\s*[/⁄]\s*([1-9]\d{0,17})")
+_IN_ACCOUNTS = re.compile(r"\(\s*([\d.,]+)\s*\)|([\d.,]+)-")  # two ways to write a negative
 _OTHER = {".": ",", ",": "."}
 
 
@@ -19,7 +21,11 @@ class AmbiguousNumber(InputError):
 
 
 def _bare(text: str) -> str:
-    return _NOISE.sub("", unicodedata.normalize("NFKC", text).strip()).replace("\u2212", "-").removesuffix("%").strip()
+    if re.search(r"\d[¼-¾⅐-⅞]", text):  # 1½ would be normalised to 11/2
+        return text
+    bare = _NOISE.sub("", unicodedata.normalize("NFKC", text).strip()).replace("\u2212", "-").removesuffix("%").strip()
+    negative = _IN_ACCOUNTS.fullmatch(bare)
+    return f"-{negative[1] or negative[2]}" if negative else bare
 
 
 def _decimal_mark(bare: str) -> str | None:
@@ -33,9 +39,10 @@ def _decimal_mark(bare: str) -> str | None:
 
 
 class NumberReader:
-    """Reads 1,234 and 1.234 by what the table's other numbers show, or by ``decimal``."""
+    """Reads 1,234 and 1.234 by what the user has said, or else by what the table's other numbers show."""
 
-    def __init__(self, table: Table, samples: Iterable[str], decimal: str | None = None):
+    def __init__(self, table: Table, samples: Iterable[str]):
+        decimal = table.decimal
         if decimal not in (None, *_OTHER):
             raise InputError(f"--decimal: {decimal!r} is neither '.' nor ','")
         self._table = table
@@ -43,16 +50,19 @@ class NumberReader:
         self._mark = decimal or (seen.pop() if len(seen) == 1 else "." if table.separator == "," and not seen else None)
 
     @staticmethod
-    def of_rows(table: Table, rows: list[Row], decimal: str | None = None) -> "NumberReader":
-        return NumberReader(table, {cell for _, cells in rows for cell in cells if not cell.isdigit()}, decimal)
+    def of_rows(table: Table, rows: list[Row]) -> "NumberReader":
+        return NumberReader(table, {cell for _, cells in rows for cell in cells if not cell.isdigit()})
 
     def parse(self, text: str) -> float:
         bare = _bare(text)
+        if fraction_of := _FRACTION.fullmatch(bare):
+            return int(fraction_of[1]) / int(fraction_of[2]) / (100 if text.strip().endswith("%") else 1)
         mark = _decimal_mark(bare) or self._mark
         # A lone point is taken as decimal, except where semicolons hint at decimal commas.
         in_doubt = mark is None and ("," in bare or self._table.separator == ";")
         if in_doubt and any(pattern.fullmatch(bare) for pattern in _GROUPED.values()):
-            raise AmbiguousNumber(f"{text.strip()!r} could be decimal or thousands; settle it with --decimal")
+            remedy = "settle it with --decimal" if self._table.has_options else "write it without that mark, or add a 0"
+            raise AmbiguousNumber(f"{text.strip()!r} could be decimal or thousands; {remedy}")
         mark = mark or "."
         whole, _, fraction = bare.partition(mark)
         if _GROUPED[_OTHER[mark]].fullmatch(whole):

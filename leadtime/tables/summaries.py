@@ -1,4 +1,4 @@
-"""Recognises a total or an average at the end of a table by its arithmetic."""
+"""What a total or an average looks like. That alone never makes a complete record less than data."""
 
 import re
 from collections.abc import Sequence
@@ -7,16 +7,35 @@ import numpy as np
 
 from leadtime.tables.cells import key_of
 
-# Only a second opinion, for where the arithmetic could be chance.
-_WORDS = re.compile(
-    r"(grand |sub ?)?(totals?|sum|summe|gesamt\w*|somme|suma|soma|som|totale|totaal|totalt|summa|razem|celkem|toplam"
-    r"|итого|всего|合计|合計|总计|總計|합계|average|avg|mean|mittel\w*|durchschnitt|moyenne|media|média|promedio"
-    r"|gemiddeld\w*|среднее|平均|σ)[.:]?"
+TOTAL_WORDS = frozenset(
+    {
+        *("total", "totals", "subtotal", "sub total", "sub-total", "grand total", "order total", "sum", "summe"),
+        *("gesamt", "gesamtsumme", "gesamtergebnis", "zwischensumme", "zusammen", "somme", "total général", "suma"),
+        *("soma", "totale", "totaal", "totalt", "summa", "yhteensä", "razem", "celkem", "toplam", "итого", "всего"),
+        *("合计", "合計", "总计", "總計", "합계", "σ"),
+    }
 )
+_AVERAGE_WORDS = re.compile(
+    r"average|avg|mean|mittel\w*|durchschnitt|moyenne|media|média|promedio|gemiddeld\w*|среднее|平均"
+)
+_MOST_ROWS_SUMMED = 5_000  # in a longer table, only the word shows a total
 
 
 def is_summary_word(text: str) -> bool:
-    return bool(_WORDS.fullmatch(key_of(text)))
+    key = key_of(text).rstrip(".:")
+    return key in TOTAL_WORDS or bool(_AVERAGE_WORDS.fullmatch(key))
+
+
+def words_in(cells: Sequence[str]) -> list[str]:
+    """The cells that are text, and not a number or a spreadsheet's error."""
+    return [cell for cell in cells if re.search(r"[^\W\d]", cell) and cell[0] not in "#0123456789"]
+
+
+def sums_up(cells: Sequence[str], above: Sequence[Sequence[str]]) -> tuple[str, int]:
+    """As ``summary_kind``, for a table's last row."""
+    if len(above) > _MOST_ROWS_SUMMED:
+        return "", 0
+    return summary_kind(cells, [row for row in above if not any(map(is_summary_word, words_in(row)[:1]))])
 
 
 def _number(text: str) -> tuple[float, float]:

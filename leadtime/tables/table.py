@@ -1,26 +1,22 @@
-"""The one table reader: CSV, TSV or a workbook, as people save them."""
+"""A table with its header, whatever file it came from."""
 
 import difflib
 import itertools
-import os
-import re
 import warnings
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 from dp.errors import suggestion
 from leadtime.disk.naming import FileError, FileTooLarge, PathLike
-from leadtime.disk.text import checked_file, detect_encoding
 from leadtime.tables.cells import Row as Row
 from leadtime.tables.cells import key_of as key_of
-from leadtime.tables.delimited import text_reader
-from leadtime.tables.summaries import is_summary_word, summary_kind
-from leadtime.tables.workbook import read_sheets
+from leadtime.tables.delimited import TextFile
+from leadtime.tables.headers import HeaderSpotter
+from leadtime.tables.summaries import is_summary_word, sums_up, words_in
 
-MAX_BYTES = 2_000_000_000
-_HEADER_ROWS = 60
-_WORKBOOK_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+IsRecord = Callable[[list[str]], bool]
 
 
 @dataclass(frozen=True)
@@ -29,11 +25,19 @@ class Table:
     every_row: Callable[[], Iterator[Row]]  # the rows that are not empty, titles included
     header_line: int
     header: list[str]
-    separator: str | None  # None in a workbook
     notes: list[str] = field(default_factory=list)  # on what was guessed or left out
+    text: TextFile | None = None  # set for CSV and TSV
+    batches: Callable[[], Iterator[list[Any]]] | None = None  # set for Parquet: its columns, as Arrow's arrays of text
+    stated_rows: int = 0  # where the file says how many it has
     counts_from_1904: bool = False  # the workbook's day numbers
+    decimal: str | None = None  # the decimal mark, if the user has named it
+    has_options: bool = True  # whether the user can pass --decimal and --encoding for it
     used: set[int] = field(default_factory=set)  # the columns that were asked for
     asked: list[str] = field(default_factory=list)  # and all names that were
+
+    @property
+    def separator(self) -> str | None:
+        return None if self.text is None else self.text.separator
 
     def note(self, text: str) -> None:
         if text not in self.notes:
@@ -70,34 +74,83 @@ class Table:
             raise self.error("; ".join([f"no column {name!r}", suggestion(name, known), *self.notes]))
         return position
 
-    def rows(self) -> Iterator[Row]:
-        """The rows under the header, padded to its length. Repeats of the header are left out."""
-        width, first = len(self.header), self.header[0]
+    @cached_property
+    def header_spotter(self) -> HeaderSpotter:
+        return HeaderSpotter(self.header)
+
+    def first_line(self) -> int | None:
+        """That of the first row under the header, if there is one. It notes the titles on the way."""
         for line, cells in self.every_row():
+            if line > self.header_line:
+                return line
             if line < self.header_line and not cells[0].startswith("sep="):
                 self.note(f"{self.place(line)} is above the header, and was taken for a title")
-            elif line > self.header_line and cells[0] == first and cells == self.header:
-                self.note("repeats of the header were left out")
-            elif line > self.header_line:
+        return None
+
+    def require_at_most(self, rows: int) -> None:
+        """Refuses a larger table before it is read, where that can be told."""
+        if self.text is not None:
+            self.text.require_at_most(rows, self.header_line + 1)
+        if self.stated_rows > rows:
+            raise FileTooLarge(f"{self.path}: past the limit of {rows:,} rows")
+
+    def rows(self, first_line: int | None = None, needs_all_columns: bool = True) -> Iterator[Row]:
+        """The rows under the header, or from a line on, padded to the header's length.
+
+        A second header is left out, and the cells under it are put in the order of the first. It must have the same
+        columns; or without ``needs_all_columns``, those that were asked for.
+        """
+        first_line = first_line or self.first_line()
+        if first_line is None:
+            return
+        rows = self.every_row() if self.text is None else self.text.rows(first_line)
+        width, is_header = len(self.header), self.header_spotter.is_header
+        sources: list[int] | None = None  # for each column, where it stands under the latest header
+        latest_width = width
+        for line, cells in rows:
+            if line < first_line:
+                continue
+            if is_header(cells):
+                sources, latest_width = self._places_under(line, cells, needs_all_columns), len(cells)
+            elif sources is not None:
+                moved = [cells[at] if 0 <= at < len(cells) else "" for at in sources]
+                yield line, moved + cells[latest_width:]
+            else:
                 yield line, cells if len(cells) >= width else cells + [""] * (width - len(cells))
+
+    def _places_under(self, line: int, header: list[str], needs_all_columns: bool) -> list[int] | None:
+        """Where each column stands under a second header, or -1; None if nothing has moved."""
+        keys = [key_of(name) for name in header]
+        if keys == self.keys:
+            self.note("repeats of the header were left out")
+            return None
+        needed = {*keys, *self.keys} - {""} if needs_all_columns else {self.keys[at] for at in self.used}
+        for key in sorted(needed):
+            if (keys.count(key), self.keys.count(key)) != (1, 1):
+                raise self.error(f"a second header starts here, and the two do not each have one column {key!r}", line)
+        self.note(f"{self.place(line)} is a second header, and the rows below it were read by its columns")
+        return [keys.index(key) if key and key in keys else -1 for key in self.keys]
 
     def overflows(self, cells: list[str]) -> bool:
         """Whether a row runs past the header, as after a separator that was not quoted."""
         return self.separator is not None and any(map(str.strip, cells[len(self.header) :]))
 
-    def records(self, limit: int, labels: Collection[int] = ()) -> list[Row]:
-        """All rows of a small table, trimmed, without its comments and what sums it up. There is at least one.
+    def records(self, limit: int, is_record: IsRecord) -> list[Row]:
+        """All rows of a small table, trimmed. There is at least one.
 
-        A row that has only one of the ``labels`` is a row like any other.
+        A row that ``is_record`` is data, whatever it looks like. Of the others, comments and closing remarks are left
+        out, and the rest stay for the reader to refuse.
         """
+        self.require_at_most(limit)
         rows = [(line, [cell.strip() for cell in cells]) for line, cells in itertools.islice(self.rows(), limit + 1)]
         if len(rows) > limit:
             raise FileTooLarge(f"{self.path}: past the limit of {limit:,} rows")
-        while rows and (what := self._closing_remark(rows, labels)):
-            self.note(f"{self.place(rows[-1][0])} was left out as {what}: {next(filter(None, rows.pop()[1]))[:40]!r}")
+        while len(rows) > 1 and not is_record(rows[-1][1]) and (what := self._closing_remark(rows)):
+            line, cells = rows.pop()
+            self.note(f"{self.place(line)} was left out as {what}: {next(filter(None, cells))[:40]!r}")
         kept = []
         for line, cells in rows:
-            if cells[0].startswith(("# ", "##")) and 0 not in labels and not any(cells[1:]):
+            if cells[0].startswith(("# ", "##")) and not any(cells[1:]) and not is_record(cells):
                 self.note(f"{self.place(line)} was left out as a comment")
                 continue
             if self.overflows(cells):
@@ -105,33 +158,31 @@ class Table:
             kept.append((line, cells))
         if not kept:
             raise self.error("there are no rows under the header")
+        if is_record(kept[-1][1]) and self._looks_like_a_summary(kept):
+            self.note(f"{self.place(kept[-1][0])} looks like a summary of the rows above, but was used as data")
         return kept
 
-    def _closing_remark(self, rows: list[Row], labels: Collection[int]) -> str:
-        """What the last row is, unless it is data."""
-        cells, width = rows[-1][1], len(self.header)
-        words = [at for at, cell in enumerate(cells) if re.search(r"[^\W\d]", cell) and cell[0] not in "#0123456789"]
-        if not words or len(rows) < 2:
+    def _closing_remark(self, rows: list[Row]) -> str:
+        """What the last row is, which is no record; empty if it may be a faulty one."""
+        cells = rows[-1][1]
+        words = words_in(cells)
+        if len(words) != 1:
             return ""
         if sum(map(bool, cells)) == 1:
-            stands_out = sum(map(bool, self.keys)) > 1 or " " in cells[words[0]]
-            return "a note" if stands_out and words[0] not in labels else ""
-        # Text where the other rows have numbers, such as a period, shows that a row is no data.
-        is_out_of_place = words[0] < width and all(re.match(r"[-\d.,]|$", row[words[0]]) for _, row in rows[:-1][:50])
-        is_named = is_summary_word(cells[words[0]])
-        if is_named and is_out_of_place:
-            return "a summary"
-        if len(words) > 1 and not is_named:
-            return ""
-        above = [row for _, row in rows[:-1] if not is_summary_word(row[min(words[0], width - 1)])]
-        if is_out_of_place and words[0] not in labels:
-            above = [row for row in above if row[words[0]][:1].isdigit()] or above
-        kind, evidence = summary_kind(cells[:width], above)
-        if kind and (is_named or is_out_of_place or (evidence > 1 and len(above) > 2)):
-            return f"the {kind} of the rows above"
-        if kind or is_named:
-            self.note(f"{self.place(rows[-1][0])} looks like a summary, but was used as data")
-        return ""
+            stands_out = sum(map(bool, self.keys)) > 1 or " " in words[0]
+            return "a note" if stands_out else ""
+        kind, _ = sums_up(cells[: len(self.header)], [row for _, row in rows[:-1]])
+        return "a summary" if kind or is_summary_word(words[0]) else ""
+
+    def _looks_like_a_summary(self, rows: list[Row]) -> bool:
+        cells = rows[-1][1]
+        words = words_in(cells)
+        if len(rows) < 3 or not words:
+            return False
+        kind, figures = sums_up(cells[: len(self.header)], [row for _, row in rows[:-1]])
+        if is_summary_word(words[0]):
+            return bool(kind) or all(words[0] not in row for _, row in rows[:-1])
+        return kind == "total" and figures > 1 and len(words) == 1
 
     def unused_columns(self) -> list[int]:
         return [at for at, key in enumerate(self.keys) if key and at not in self.used]
@@ -152,52 +203,3 @@ class Table:
     def warn(self) -> None:
         while self.notes:
             warnings.warn(f"{self.path}: {self.notes.pop(0)}", stacklevel=3)
-
-
-def open_table(path: PathLike, names: Sequence[str], encoding: str | None = None, values: Sequence[str] = ()) -> Table:
-    """Finds the separator, sheet and header row under which most of ``names`` head columns.
-
-    ``orders.xlsx#March`` names a sheet. ``values`` are other words to expect, which help to tell the code page.
-    """
-    file_name, sheet = str(path), None
-    if "#" in file_name and not os.path.exists(file_name):
-        file_name, sheet = file_name.rsplit("#", 1)
-    file, wanted, notes = checked_file(file_name, MAX_BYTES), set(map(key_of, names)), list[str]()
-    with file.open("rb") as stream:
-        is_workbook = stream.read(4) in _WORKBOOK_MARKS
-    if is_workbook:
-        workbook = read_sheets(file, sheet)
-        readers = workbook.sheets
-    else:
-        found_encoding = detect_encoding(file, encoding, [*names, *values])
-        notes += filter(None, [found_encoding.note])
-        readers = {mark: text_reader(file, found_encoding, mark, []) for mark in ",;\t|"}
-    found, failure = [], None
-    for source, reader in readers.items():
-        top: list[Row] = []
-        try:
-            top.extend(itertools.islice(reader(), _HEADER_ROWS))
-        except FileError as error:  # perhaps only under the wrong separator
-            failure = error
-        if top:
-            line, cells = max(top, key=lambda row: _header_score(row[1], wanted))
-            found.append((_header_score(cells, wanted)[0], sum(map(bool, cells)), source, line, cells))
-    if not found:
-        raise failure or FileError(f"{path}: the file is empty")
-    matches, _, source, line, header = max(found, key=lambda candidate: candidate[:2])
-    if failure and not matches:
-        raise failure
-    rivals = [candidate[2] for candidate in found if candidate[0] == matches]
-    if is_workbook and matches and len(rivals) > 1:
-        raise FileError(f"{path}: the sheets {', '.join(rivals)} all fit; name one, as in {file.name}#{source}")
-    if is_workbook:
-        if len(found) > 1:
-            notes.append(f"only the sheet {source!r} was read")
-        return Table(path, readers[source], line, header, None, notes, workbook.counts_from_1904)
-    return Table(path, text_reader(file, found_encoding, source, notes), line, header, source, notes)
-
-
-def _header_score(cells: list[str], wanted: set[str]) -> tuple[int, int]:
-    """Wanted names first; then the most words, which a title has fewer of, and a row of numbers none."""
-    keys = [key_of(cell) for cell in cells[:2000]]
-    return len(wanted.intersection(keys)), sum(bool(re.match(r"[^\W\d]", key)) for key in keys)
