@@ -1,5 +1,7 @@
 """The command line. Commands import what they need when they run, which keeps ``--help`` quick."""
 
+import atexit
+import gc
 import sys
 
 import typer
@@ -42,4 +44,7 @@ def main() -> None:
         # A class name must not crash a console that cannot show it.
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")
+    # The libraries bring a million objects that last. Looking through them for garbage takes a fifth of a short run.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
     app(prog_name="leadtime")

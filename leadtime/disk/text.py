@@ -42,6 +42,11 @@ def open_bytes(file: Path) -> Iterator[Any]:
         raise FileError(f"{file}: cannot read: {error}") from None
 
 
+def is_packed(file: Path) -> bool:
+    with open_bytes(file) as stream:
+        return not isinstance(stream, io.BufferedReader)
+
+
 def _unpacked_size(stream: Any, limit: int) -> int:
     size = 0
     while size <= limit and (block := stream.read(_SAMPLE)):
@@ -61,8 +66,9 @@ def checked_file(path: PathLike, limit: int) -> Path:
             raise
         raise FileError(f"{path}: cannot read: {getattr(error, 'strerror', None) or error}") from None
     protect_input(file)
-    with open_bytes(file) as stream:
-        size = size if isinstance(stream, io.BufferedReader) else _unpacked_size(stream, limit)
+    if is_packed(file):
+        with open_bytes(file) as stream:
+            size = _unpacked_size(stream, limit)
     if size > limit:
         raise FileTooLarge(f"{path}: {size / 1e6:,.0f} MB is past the limit of {limit / 1e6:,.0f} MB")
     return file

@@ -190,17 +190,32 @@ def _thin_data(log: OrderLog, cycles: float, orders: list[int]) -> list[str]:
 
 
 def _drift(counts: Floats) -> list[str]:
+    """Compares the two halves of the log; and if they are alike, the two sides of its clearest step."""
     if len(counts) < 3 or not counts.any():
         return []
-    early, late = counts[: len(counts) // 2], counts[len(counts) // 2 :]
-    noise = np.sqrt(early.var() / len(early) + late.var() / len(late))
-    lower, higher = sorted((early.mean(), late.mean()))
-    if higher <= _DRIFT * lower or higher - lower <= 3 * noise:
-        return []
-    return [
-        f"Demand drifts: {early.mean():.3g} orders per cycle in the first half, {late.mean():.3g} in the second. "
-        "A --half-life in cycles makes the forecast follow it."
-    ]
+    for split, deviations in ((len(counts) // 2, 3), (_clearest_step(counts), 5)):
+        early, late = counts[:split], counts[split:]
+        noise = np.sqrt(early.var() / len(early) + late.var() / len(late))
+        is_half = split == len(counts) // 2
+        if not is_half:  # a few cycles may agree by chance
+            noise = max(noise, np.sqrt(max(early.var(), late.var(), counts.mean()) / min(len(early), len(late))))
+        lower, higher = sorted((early.mean(), late.mean()))
+        if higher > _DRIFT * lower and higher - lower > deviations * noise:
+            first, rest = ("half", "the second") if is_half else (f"{split} cycles", "the others")
+            return [
+                f"Demand drifts: {early.mean():.3g} orders per cycle in the first {first}, {late.mean():.3g} in "
+                f"{rest}. A --half-life in cycles makes the forecast follow it."
+            ]
+    return []
+
+
+def _clearest_step(counts: Floats) -> int:
+    """The number of cycles before it. Two or more lie on each side, where the log is long enough."""
+    before = np.arange(2, len(counts) - 1)
+    if not before.size:
+        return len(counts) // 2
+    surplus = np.cumsum(counts - counts.mean())[before - 1]
+    return int(before[np.argmax(surplus**2 / (before * (len(counts) - before)))])
 
 
 def _unfollowed(tracked: Forecasts, plain: Outlook) -> list[str]:

@@ -85,7 +85,7 @@ def row_warnings(sheet: Sheet, layout: LogFormat, has_times: bool, product: Ints
     if are_totals:
         return found
     if number is not None and layout.order_id is None:
-        numbered = sheet.columns[number].codes * (product.max() + 1) + product
+        numbered = sheet.columns[number].groups * (product.max() + 1) + product
         codes = np.sort(numbered[used & ~repeats & has_own_number(sheet.columns[number])])
         if shared := np.count_nonzero(np.diff(codes) == 0):
             name = sheet.table.header[number].strip()

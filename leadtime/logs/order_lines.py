@@ -34,12 +34,13 @@ def orders_by_number(sheet: Sheet, numbers: Column, has_time: Bools, amounts: Fl
     has_number, rows = has_own_number(numbers), np.arange(len(sheet))
     if (rounded := numbers.is_filled & ~has_number).any():
         warnings.append(
-            f"{rounded.sum():,} rows have an order number that a spreadsheet has rounded, as {numbers[rounded.argmax()]!r} "
-            f"on {sheet.place(rounded)}. Each counts as an order; export the numbers as text to join them."
+            f"{rounded.sum():,} rows have an order number that a spreadsheet has rounded, as "
+            f"{numbers[rounded.argmax()]!r} on {sheet.place(rounded)}. Each counts as an order; export the numbers as "
+            "text to join them."
         )
     continues = ~has_number & ~has_time & ~sheet.says_total
     continues[-1] &= not (len(sheet) > 3 and np.isclose(amounts[-1], np.nansum(amounts[:-1])))  # a grand total
-    groups = np.where(has_number, numbers.codes, len(sheet) + rows)
+    groups = np.where(has_number, numbers.groups, len(sheet) + rows)
     return groups[np.maximum.accumulate(np.where(continues, 0, rows))]
 
 

@@ -6,7 +6,9 @@ cells as the header. From the first block that is not plain, the careful reader 
 
 import itertools
 import re
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,7 +30,18 @@ class Block(NamedTuple):
 
 
 def blocks_of(table: Table) -> Iterator[Block]:
-    """Ask for the table's columns first: a second header must have those."""
+    """Ask for the table's columns first: a second header must have those.
+
+    Arrow works without Python's lock, so a second thread reads the next block while the caller has this one.
+    """
+    with closing(_blocks(table)) as blocks, ThreadPoolExecutor(1) as reader:
+        coming = reader.submit(lambda: next(blocks, None))
+        while block := coming.result():
+            coming = reader.submit(lambda: next(blocks, None))
+            yield block
+
+
+def _blocks(table: Table) -> Generator[Block, None, None]:
     if table.batches is not None:
         line = 1
         for columns in table.batches():

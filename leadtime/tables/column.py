@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, SupportsInt
 
 import numpy as np
 import pyarrow as pa
@@ -10,6 +10,8 @@ import pyarrow.compute as pc
 
 from dp.arrays import Bools, Ints
 from leadtime.tables.blocks import TEXT
+
+_MOST_DIGITS = 17
 
 
 class Column:
@@ -23,7 +25,7 @@ class Column:
     def __len__(self) -> int:
         return len(self.cells)
 
-    def __getitem__(self, row: int) -> str:
+    def __getitem__(self, row: SupportsInt) -> str:
         return str(self.cells[int(row)].as_py())
 
     @cached_property
@@ -41,6 +43,15 @@ class Column:
         """Each row's position in ``texts``."""
         codes: Ints = self._coded.indices.to_numpy().astype(np.int64)
         return codes
+
+    @property
+    def groups(self) -> Ints:
+        """A number below the count of rows for each, the same for equal texts. It is quick for many distinct ones."""
+        lengths = pc.binary_length(self.cells).to_numpy()
+        if lengths.max() > _MOST_DIGITS or not pc.all(pc.ascii_is_decimal(self.cells)).as_py():
+            return self.codes
+        # Sorting numbers is quicker than hashing their texts. The length tells 7 from 007.
+        return np.unique(self.cells.cast(pa.int64()).to_numpy() + 10**lengths, return_inverse=True)[1]
 
     @property
     def is_filled(self) -> Bools:

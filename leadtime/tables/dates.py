@@ -44,6 +44,7 @@ def read_dates(
     if order is not None and order not in DATE_ORDERS:
         raise InputError(f"--date-order: {order!r} is not one of {', '.join(DATE_ORDERS)}")
     column, notes = texts if isinstance(texts, Column) else Column.of(texts), list[str]()
+    seconds: Floats
     if time_format is None:
         column, within_the_hour = split_off_minutes(column)
         stamps = _as_spelled(column.texts, order, from_1904, notes)
@@ -77,10 +78,9 @@ def _as_spelled(texts: list[str], order: str | None, from_1904: bool, notes: lis
     spellings = [text.strip().lstrip("'") for text in days]
     starts, period = day_starts(spellings, order, from_1904, notes), None
     # In a column of days, a month is the heading of a subtotal.
-    is_no_day = np.isnan(starts)
-    if is_no_day.mean() > 0.5 and (named := named_periods(spellings)):
-        if np.count_nonzero(~np.isnan(named[1])) > np.count_nonzero(~is_no_day):
-            period, starts = named
+    named = named_periods(spellings) if np.isnan(starts).mean() > 0.5 else None
+    if named is not None and np.isnan(named[1]).sum() < np.isnan(starts).sum():
+        period, starts = named
     seconds = starts[np.array(which_day, dtype=np.intp)] + np.array([clock.seconds for clock in clocks])
     return _Stamps(seconds, Column.of([clock.zone for clock in clocks]), period)
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from leadtime.disk.naming import FileError, FileTooLarge
-from leadtime.disk.text import Encoding, open_text
+from leadtime.disk.text import Encoding, is_packed, open_text
 from leadtime.tables.cells import Row
 
 MAX_ROWS = 20_000_000
@@ -83,6 +83,8 @@ class TextFile:
 
     def require_at_most(self, rows: int, first_line: int) -> None:
         """Counts the filled lines without splitting them, so that a huge file is refused at once."""
+        if not is_packed(self.file) and self.file.stat().st_size < 2 * rows:
+            return
         filled = 0
         for _, block in self.blocks(first_line):
             filled += block.count("\n") - len(_EMPTY_LINE.findall("\n" + block))
