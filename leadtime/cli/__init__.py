@@ -2,6 +2,7 @@
 
 import atexit
 import gc
+import os
 import sys
 
 import typer
@@ -47,4 +48,6 @@ def main() -> None:
     # The libraries bring a million objects that last. Looking through them for garbage takes a fifth of a short run.
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)
+    # Arrow's own allocator keeps what it has freed from numpy.
+    os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
     app(prog_name="leadtime")

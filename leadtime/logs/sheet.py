@@ -42,7 +42,7 @@ class Sheet:
         if not sum(map(len, lines)):
             raise table.error("there are no rows under the header")
         self.columns = {at: Column(pa.concat_arrays(kept.pop(at))) for at in list(kept)}
-        pa.default_memory_pool().release_unused()  # numpy cannot use what Arrow has freed
+        pa.default_memory_pool().release_unused()
         self.lines: Ints = np.concatenate(lines)
         self.outlines: Ints = np.concatenate(outlines)
         self.is_repeat = _repeats(np.concatenate(fingerprints))

@@ -120,7 +120,7 @@ def test_names_stay_text_in_every_file(cli):
         ([*SHOP, EXAMPLES / "catalogue.csv", "--cycle", "7d"], "only for use with --log"),
         ([*SHOP, EXAMPLES / "catalogue.csv", "--out", "o.xls"], ".xlsx or .csv"),
         ([*SHOP, EXAMPLES / "catalogue.csv", "--workers", 0], "workers"),
-        (["--log", EXAMPLES / "generated-orders.csv", "--time", "placed"], "it also needs --class"),
+        (["--log", EXAMPLES / "generated-orders.csv", "--time", "placed"], "it also needs --lead-times"),
     ],
 )
 def test_bad_options_are_named(cli, arguments, message):

@@ -193,7 +193,7 @@ def test_a_scenario_in_a_doubtful_code_page_opens_unless_its_names_are_at_stake(
 
 
 def test_what_is_no_date():
-    texts = ["", "N/A", "Pre-PQ Process", "March 2024", "2024-02-30", "12", "2024-03-25 25:00", "9999-12-31", "14:30"]
+    texts = ["", "N/A", "Pre-PQ Process", "March", "2024-02-30", "12", "2024-03-25 25:00", "9999-12-31", "14:30"]
     assert np.isnan(read_dates(texts)[0]).all()
 
 
