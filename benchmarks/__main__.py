@@ -13,7 +13,7 @@ import numpy as np
 
 import dp
 import leadtime
-from benchmarks import catalogue, horizons, infinite, peers, rules, volumes
+from benchmarks import catalogue, horizons, infinite, logs, peers, rules, volumes
 from benchmarks.cases import DATA, EXPECTED, Row, agree, case
 from benchmarks.measure import allocated, run_command, timed
 from dp.compiled import usable_cores
@@ -108,18 +108,6 @@ def whole_processes(folder: Path) -> Iterator[Row]:
         yield work, f"{run.seconds:.2f} s", f"{limit} s", run.seconds <= limit
 
 
-def million_rows(folder: Path) -> Iterator[Row]:
-    random, log = np.random.default_rng(0), folder / "log.csv"
-    times = np.datetime64("2020-01-06") + np.sort(random.integers(0, 5 * 364 * 86_400, 10**6)).astype("m8[s]")
-    rows = zip(times.astype(str), random.choice(["now", "later"], 10**6), strict=True)
-    log.write_text("id,placed,service\n" + "".join(f"{n},{time},{kind}\n" for n, (time, kind) in enumerate(rows)))
-    options = ["--time", "placed", "--class", "service", "--lead-times", "now=0,later=1", "--cycle", "7d"]
-    run = run_command("fit", log, *options, "--out", folder / "fitted.toml", "--json")
-    agree("rows used", run.data["rows_used"], 10**6, 0)
-    measured = f"{run.seconds:.1f} s, {run.megabytes:,.0f} MB"
-    yield "`fit`, a million rows of CSV", measured, "10 s, 1,000 MB", run.seconds <= 10 and run.megabytes <= 1000
-
-
 def main() -> None:
     present = [name for name in ("highspy", "numba", "quantecon", "stormpy") if find_spec(name)]
     versions = ", ".join(f"{name} {version(name)}" for name in present)
@@ -140,7 +128,7 @@ def main() -> None:
             ("horizons", "", horizons.growth()),
             ("rules", "", rules.rows(folder)),
             ("infinite", "", infinite.rows()),
-            ("logs", "", million_rows(folder)),
+            ("logs", "", logs.rows(folder)),
             ("catalogue", "", catalogue.reference_cases()),
             ("catalogue", "", catalogue.at_scale(folder)),
             ("catalogue", "", catalogue.against_one_lp(folder)),

@@ -264,7 +264,7 @@ def test_a_long_corridor():
 
 
 MACHINE = (
-    "State;Action;Next state;Probability;Cost\nnew;run;new;0,5;0\nnew;run;Worn;0,5;0\n"
+    "State;Action;Next state;Probability;Cost\nnew;run;new;0,5;0\nnew;run;worn;0,5;0\n"
     + "worn;run;worn;1;3\nworn;=fix;new;1;6\n"
 )
 

@@ -30,7 +30,7 @@ def test_lots_keep_the_expected_demand_and_the_packs(sizes, pack):
 
 
 def test_from_a_log_and_a_table_to_an_order_list(cli):
-    rows = orders([8] * 20, "Pump", 1, largest=30) + orders([8] * 20, "hose", 2) + orders([3] * 20, "unlisted", 3)
+    rows = orders([8] * 20, "pump", 1, largest=30) + orders([8] * 20, "hose", 2) + orders([3] * 20, "unlisted", 3)
     write(Path("log.csv"), rows)
     command = ["plan", "--log", "log.csv", *COLUMNS, *MONEY, "--product", "p", "--quantity", "q", "--products", "p.csv"]
     Path("p.csv").write_text("product,stock,promised\npump,0,0\nhose,0,0\nunsold,0,4\n")
@@ -45,6 +45,8 @@ def test_from_a_log_and_a_table_to_an_order_list(cli):
     assert abs(pump["order_up_to"] - empty["orders"]["pump"]) < pump["lot"]
     assert found["spend"] == 70 * sum(found["orders"].values())
     assert "spreadsheet on urgent demand" in Path("r.html").read_text(encoding="utf-8")
+    Path("p.csv").write_text("product,stock\nPump,7\nhose,1\n")
+    assert "is it the log's 'pump'?" in cli.json(*command)["unmatched"]["Pump"]
 
 
 @pytest.fixture(scope="module")
