@@ -1,14 +1,17 @@
 """Names that differ, but probably mean one thing. They stay apart; the user is told."""
 
 import re
+import unicodedata
 from collections.abc import Hashable, Iterable
 
 _NUMBER = re.compile(r"(?P<sign>-?)\+?0*(?P<digits>\d+)(?:[.,]0*)?")
+_BETWEEN_WORDS = re.compile(r"(?<=[^\W_])[_-](?=[^\W\d_])")
 
 
 def likeness(name: Hashable) -> str:
     """The same for 2, "2.0" and "02", and for "Worn out" and "worn_out"."""
-    text = " ".join(re.sub(r"(?<=[^\W_])[_-](?=[^\W\d_])", " ", str(name)).split()).casefold().lstrip("'").rstrip(".")
+    text = unicodedata.normalize("NFKC", str(name)).casefold().lstrip("'").rstrip(".")
+    text = " ".join(_BETWEEN_WORDS.sub(" ", text).split())
     number = _NUMBER.fullmatch(text)
     return number["sign"] + number["digits"] if number else text
 

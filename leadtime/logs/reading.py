@@ -242,7 +242,8 @@ class _Reader:
             if totals and (missing := periods.total - len(np.unique(periods.number_at(activity)))):
                 notes.append(f"{missing:,} of the periods have no row, and count as no demand")
             # Every period was observed alike, so none is taken for a closing.
-            span, activity = (periods.edges[0], periods.edges[-1] - 1), (periods.edges[:-1] + periods.edges[1:]) / 2
+            edges = periods.edges
+            span, activity = (float(edges[0]), float(edges[-1]) - 1), (edges[:-1] + edges[1:]) / 2
         if totals is not None:
             orders = period_totals.assumed_orders(rows, periods, layout, notes)
             splits = layout.split_orders or bool(orders.amount.max() > 1)

@@ -15,6 +15,7 @@ MAX_ROWS = 20_000_000
 _LONGEST_CELL = 50_000_000
 _BLOCK = 2_000_000  # characters
 _END = "\x1eend of file\x1e"
+_NO_CONTENT = " \t\xa0\x1a\0`"  # spaces, the marks at a file's end, and the fence around pasted text
 _EMPTY_LINE = re.compile(r'\n[ \t,;|"]*(?=\n)')
 
 
@@ -45,7 +46,7 @@ class TextFile:
                             raise FileError(f"{self.file}: line {line}: a quote is opened and not closed")
                     elif len(pending) > 1 and _holds_whole_rows(pending, cells, self.separator):
                         yield from self._without_a_stray_quote(pending, line)
-                    elif cells and (cells[0].strip(" \t\xa0\x1a\0") or any(map(str.strip, cells[1:]))):
+                    elif cells and (cells[0].strip(_NO_CONTENT) or any(map(str.strip, cells[1:]))):
                         yield line, cells
                     line += len(pending)
                     pending.clear()
