@@ -50,6 +50,7 @@ def _by_plain_name(field: str, values: dict[str, Any], states: Any) -> dict[str,
     """A key such as "[0,1]" finds the state [0, 1], whatever its spaces."""
     listed = states if isinstance(states, list) else []
     lists = {name.replace(" ", ""): name for name in listed if isinstance(name, str) and name.startswith("[")}
+    lists |= {json.dumps(name): str(name) for name in listed if isinstance(name, bool)}
     known = {name for name in listed if isinstance(name, str)}
     plain = {}
     for key, value in values.items():

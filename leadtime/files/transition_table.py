@@ -12,28 +12,20 @@ from leadtime.tables.table import Row, Table, key_of
 
 TABLE_ENDINGS = (".csv", ".tsv", ".txt", ".xlsx", ".xls", ".ods", ".gz", ".parquet")
 MAX_ROWS = 3_000_000
-_REWARDS = ("reward", "rewards", "immediate reward", "expected reward", "payoff", "profit", "revenue", "utility")
+_REWARDS = ("reward", "r", "rewards", "immediate reward", "expected reward", "payoff", "profit", "revenue", "utility")
 _COSTS = ("cost", "costs", "immediate cost", "expected cost")
 # If several headings of one field are there, the first in its list counts.
 _HEADINGS = {
-    "state": ("state", "from", "from state", "state from", "current state", "start state", "source", "origin", "s"),
-    "action": ("action", "decision", "control", "choice", "a"),
+    "state": ("state", "from", "from state", "s", "state from", "current state", "start state", "source", "origin"),
+    "action": ("action", "a", "decision", "control", "choice"),
     "next state": (
-        *("next state", "next", "to", "to state", "state to", "new state", "end state", "successor", "destination"),
-        *("target", "state'", "s'", "s’", "s′", "s prime", "s next", "next s", "s2", "sp"),
+        *("next state", "next", "to", "to state", "s'", "s’", "s′", "state'", "state to", "new state", "end state"),
+        *("successor", "destination", "target", "s prime", "s next", "next s", "s2", "sp"),
     ),
-    "probability": (
-        "probability",
-        "probabilities",
-        "transition probability",
-        "transition prob",
-        "prob",
-        "chance",
-        "pr",
-        "p",
-    ),
-    "reward": (*_REWARDS, *_COSTS, "r"),
+    "probability": ("probability", "prob", "p", "probabilities", "transition probability", "chance", "pr"),
+    "reward": ("reward", "cost", *_REWARDS, *_COSTS),
 }
+_NEXT_TIME = re.compile(r"^(.*?)\W*t ?\+ ?1\W*$")
 _UNIT = re.compile(r"\s*(\(.*\)|\[.*\]|[$€£¥%]|\.| in (?:\w{3}|[$€£¥%])| (?:usd|eur|gbp|chf|jpy))$")
 _WHOLE_NUMBER = re.compile(r"0|-?[1-9]\d{0,14}", re.ASCII)
 
@@ -46,7 +38,8 @@ class Transitions(NamedTuple):
 @cache
 def _bare(heading: str) -> str:
     """Without its unit and its spaces, so that "Cost ($)" is cost and "NextState" is next state."""
-    return _UNIT.sub("", key_of(heading)).replace(" ", "")
+    key = _NEXT_TIME.sub(r"next \1", key_of(heading))  # as in "State (t+1)"
+    return _UNIT.sub("", key).replace(" ", "")
 
 
 _FIELD_OF = {_bare(heading): field for field, headings in _HEADINGS.items() for heading in headings}

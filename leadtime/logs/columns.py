@@ -1,33 +1,23 @@
-"""Opens a log, and finds its times and quantities: in columns of their own, or in a column for each period."""
+"""Opens a log, and reads its columns of times and quantities."""
 
 import re
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-import pyarrow as pa
 
 from dp.arrays import Floats
 from dp.errors import InputError
-from leadtime.disk.naming import FileTooLarge, PathLike, about
+from leadtime.disk.naming import PathLike, about
 from leadtime.logs.order_log import LogFormat
 from leadtime.logs.sheet import Sheet
 from leadtime.tables.column import Column
 from leadtime.tables.dates import Dates, read_dates
-from leadtime.tables.delimited import MAX_ROWS
 from leadtime.tables.frame import frame_table, is_frame
 from leadtime.tables.numbers import AmbiguousNumber, NumberReader
 from leadtime.tables.opening import Spelling, open_table
-from leadtime.tables.periods import DAY, periods_without_a_year
+from leadtime.tables.periods import DAY
 from leadtime.tables.table import Table, key_of
-
-
-class Wide(NamedTuple):
-    """A table with a column for each period, as a row for each of its cells."""
-
-    time: Column
-    dates: Dates
-    quantity: Column
 
 
 def listed(values: str | Sequence[str] | None) -> list[str]:
@@ -93,51 +83,6 @@ def dates_in(table: Table, times: Column, layout: LogFormat, column: int | None)
         return read_dates(times, layout.date_order, layout.timezone, table.counts_from_1904, layout.time_format)
     except InputError as error:
         raise table.error(str(error), column=column) from None
-
-
-def period_columns(table: Table, layout: LogFormat) -> tuple[list[int], Dates]:
-    """The columns that are headed by a period, and their dates."""
-    free = table.unused_columns()
-    headings = [table.header[at].strip() for at in free]
-    dates = dates_in(table, Column.of(headings), layout, None) if free else Dates(np.zeros(0), [])
-    if np.isnan(dates.seconds).all() and (found := periods_without_a_year(headings)):
-        dates = Dates(found[1], ["the headings have no year, so the years are made up"], found[0])
-    is_period = ~np.isnan(dates.seconds)
-    if is_period.sum() < 2:
-        raise table.error(
-            "--time: name the column of each order's time. Without it, the table needs a column for each period, "
-            "headed as in 2026-01-05, 2026-W02, 2026-01 or Jan; --time-format reads other headings"
-        )
-    first, last = np.flatnonzero(is_period)[[0, -1]]
-    if odd := [at for at in range(first, last) if not is_period[at]]:
-        table.note(f"the heading {headings[odd[0]]!r} stands among the periods, but is none")
-    columns = np.array(free)[is_period].tolist()
-    if len(set(dates.seconds[is_period])) < len(columns):
-        raise table.error("two columns are headed by the same period", table.header_line)
-    table.used.update(columns)
-    return columns, dates._replace(seconds=dates.seconds[is_period])
-
-
-def unfold(sheet: Sheet, columns: list[int], dates: Dates) -> Wide:
-    """Gives the sheet a row for each cell. An empty cell is 0, but empty columns at either end are no periods yet."""
-    table, rows = sheet.table, len(sheet)
-    filled = np.flatnonzero([sheet.columns[at].is_filled.any() for at in columns])
-    if not filled.size:
-        raise table.error("the columns of the periods are all empty")
-    kept = np.arange(filled[0], filled[-1] + 1)
-    if len(kept) < len(columns):
-        table.note(f"{len(columns) - len(kept):,} columns at the start or the end are empty, and were left out")
-    if rows * len(kept) > MAX_ROWS:
-        raise FileTooLarge(f"{table.path}: past the limit of {MAX_ROWS:,} totals")
-    cells = Column(pa.concat_arrays([sheet.columns.pop(columns[at]).cells for at in kept]))
-    if not cells.is_filled.all():
-        table.note("empty cells count as no demand")
-    by_row = np.arange(len(cells)).reshape(len(kept), rows).T.ravel()
-    quantity = cells.changed(lambda text: "0" if text in ("", "-", "–") else text).take(by_row)
-    sheet.repeat_rows(len(kept))
-    period = np.tile(kept, rows)
-    headings = Column.of([table.header[at].strip() for at in columns])
-    return Wide(headings.take(period), dates._replace(seconds=dates.seconds[period]), quantity)
 
 
 def amounts_in(sheet: Sheet, column: Column, position: int | None) -> Floats:

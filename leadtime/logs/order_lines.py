@@ -1,18 +1,18 @@
-"""Which rows of a log are lines of one order, and which only sum up others."""
+"""Which rows of a log are lines of one order."""
 
 import re
 
 import numpy as np
 
 from dp.arrays import Bools, Floats, Ints
-from leadtime.logs.sheet import SAYS_TOTAL, Sheet
+from leadtime.logs.sheet import Sheet
+from leadtime.logs.summary_rows import sure_sums
 from leadtime.tables.column import Column
 from leadtime.tables.periods import DAY
 
 _LONGEST_ORDER = 6 * DAY  # from its first line to its last; numbers that start again every week are further apart
 _ROUNDED = re.compile(r"\d(?:[.,](\d+))?E\+(\d\d)", re.IGNORECASE)
-_NEARLY_ALL, _BEYOND_CHANCE = 0.95, 3
-_MOST_OUTLINES = 50
+_FEWEST_ABOVE_A_TOTAL = 10
 
 
 def is_rounded(name: str) -> bool:
@@ -29,8 +29,15 @@ def has_own_number(numbers: Column) -> Bools:
     return has_number
 
 
-def orders_by_number(sheet: Sheet, numbers: Column, has_time: Bools, amounts: Floats, warnings: list[str]) -> Ints:
-    """A group for each order number. A row without one is an order by itself, or without a time too, a later line."""
+def later_lines(suspects: Bools, amounts: Floats) -> Bools:
+    """Of the rows without a number or a time, those that are no subtotal, and no total of all the rows above."""
+    places, figures = np.arange(len(amounts)), np.nan_to_num(amounts)
+    is_grand_total = (places >= _FEWEST_ABOVE_A_TOTAL) & np.isclose(2 * figures, np.cumsum(figures))
+    return suspects & ~is_grand_total & ~sure_sums(suspects, [0 * places], amounts, fewest_rows=2)
+
+
+def orders_by_number(sheet: Sheet, numbers: Column, is_later_line: Bools, warnings: list[str]) -> Ints:
+    """A group for each order number. A row without one is an order by itself, unless it continues the row above."""
     has_number, rows = has_own_number(numbers), np.arange(len(sheet))
     if (rounded := numbers.is_filled & ~has_number).any():
         warnings.append(
@@ -38,10 +45,14 @@ def orders_by_number(sheet: Sheet, numbers: Column, has_time: Bools, amounts: Fl
             f"{numbers[rounded.argmax()]!r} on {sheet.place(rounded)}. Each counts as an order; export the numbers as "
             "text to join them."
         )
-    continues = ~has_number & ~has_time & ~sheet.says_total
-    continues[-1] &= not (len(sheet) > 3 and np.isclose(amounts[-1], np.nansum(amounts[:-1])))  # a grand total
+    if is_later_line.any():
+        sheet.table.note(
+            f"{is_later_line.sum():,} rows with no number and no time, the first on {sheet.place(is_later_line)}, "
+            "were added to the order above them"
+        )
     groups = np.where(has_number, numbers.groups, len(sheet) + rows)
-    return groups[np.maximum.accumulate(np.where(continues, 0, rows))]
+    first_line_above = np.maximum.accumulate(np.where(is_later_line, 0, rows))
+    return groups[first_line_above]
 
 
 def without_reused_numbers(orders: Ints, seconds: Floats, numbers: Column, warnings: list[str]) -> Ints:
@@ -50,12 +61,22 @@ def without_reused_numbers(orders: Ints, seconds: Floats, numbers: Column, warni
     np.fmin.at(earliest, orders, seconds)
     np.fmax.at(latest, orders, seconds)
     is_reused = latest - earliest > _LONGEST_ORDER
+    takes_days = (latest - earliest >= DAY / 2) & (np.floor(latest / DAY) > np.floor(earliest / DAY)) & ~is_reused
+
+    def examples(is_named: Bools) -> str:
+        names = numbers.take(np.flatnonzero(is_named[orders])[:1000]).texts
+        return ", ".join(map(repr, [name for name in names if name][:3]))
+
+    if takes_days.any():
+        warnings.append(
+            f"{takes_days.sum():,} order numbers have rows on several days of a week, such as {examples(takes_days)}. "
+            "Each counts as one order; if the numbers are reused, leave out --order-id."
+        )
     rows = np.flatnonzero(is_reused[orders] & ~np.isnan(seconds))
     if not rows.size:
         return orders
-    examples = ", ".join(map(repr, [name for name in numbers.take(rows[:1000]).texts if name][:3]))
     warnings.append(
-        f"{is_reused.sum():,} order numbers come back after a week or more, such as {examples}. "
+        f"{is_reused.sum():,} order numbers come back after a week or more, such as {examples(is_reused)}. "
         "They were taken as reused, so only their rows of one day were joined."
     )
     days = (seconds[rows] // DAY).astype(np.int64)
@@ -63,31 +84,3 @@ def without_reused_numbers(orders: Ints, seconds: Floats, numbers: Column, warni
     separated = orders.copy()
     separated[rows] = len(is_reused) + np.unique(orders[rows] * (days.max() + 1) + days, return_inverse=True)[1]
     return separated
-
-
-def summary_rows(outlines: Ints, groups: Ints, amounts: Floats) -> tuple[Bools, Bools]:
-    """The rows that sum up the others of their group, such as an order: those that surely do, and those that may.
-
-    A sum alone shows nothing, since an order may well have lines of 2, 1 and 1. A summary also looks different from
-    the lines: it says "total", or other cells are filled. And nearly all rows that look like it are such sums.
-    """
-    surely, perhaps = np.zeros((2, len(groups)), dtype=bool)
-    amounts = np.nan_to_num(amounts)
-    others = np.bincount(groups)[groups] - 1
-    is_sum = (others > 0) & np.isclose(amounts, np.bincount(groups, amounts)[groups] - amounts)
-    kinds, counts = np.unique(outlines[is_sum & (amounts > 0)], return_counts=True)
-    for outline in kinds[np.argsort(-counts)][:_MOST_OUTLINES]:
-        looks_so = outlines == outline
-        is_alone = np.bincount(groups, looks_so)[groups] == 1
-        sums = looks_so & is_alone & is_sum
-        if sums.sum() < _NEARLY_ALL * looks_so.sum():
-            continue
-        of_several = np.count_nonzero(sums & (others > 1) & (amounts > 0))
-        # With one line beside it, either row could be the summary. It is the one that lacks a cell, or says so.
-        lacks_a_cell = (outlines[~looks_so & np.isin(groups, groups[sums])] & ~outline & ~SAYS_TOTAL).all()
-        is_varied = lacks_a_cell and len(np.unique(amounts[sums])) >= _BEYOND_CHANCE
-        if outline & SAYS_TOTAL or of_several >= _BEYOND_CHANCE or (is_varied and not surely.any()):
-            surely |= sums
-        elif of_several and lacks_a_cell:
-            perhaps |= sums
-    return surely, perhaps

@@ -13,10 +13,11 @@ from dp.arrays import Floats, Ints, owners_of, starts_of
 from dp.errors import InputError, TooLarge
 from leadtime.logs.order_log import LogFormat
 from leadtime.logs.orders import Demand, largest_order
-from leadtime.tables.periods import DAILY, DAY, Period
+from leadtime.tables.periods import DAILY, DAY, MONTHLY, Period
 
 READ_AS_TOTALS = "the table was read as the totals"
 _FEWEST_PERIODS, _NEARLY_ALL = 4, 0.8
+_FEWEST_ZEROS = 0.05  # of daily rows
 _MOST_TOTALS = 50_000_000
 # These keep very large, very steady totals from becoming millions of orders.
 _MOST_ORDERS_IN_A_PERIOD, _MOST_ORDERS = 1_000, 10_000_000
@@ -27,7 +28,7 @@ class Periods(NamedTuple):
 
     period: Period
     first: int  # in the period's unit, since 1970
-    total: int
+    how_many: int
 
     @staticmethod
     def covering(period: Period, seconds: Floats) -> "Periods":
@@ -39,7 +40,7 @@ class Periods(NamedTuple):
 
     @property
     def edges(self) -> Floats:
-        return self.period.start_of(self.first + self.period.length * np.arange(self.total + 1))
+        return self.period.start_of(self.first + self.period.length * np.arange(self.how_many + 1))
 
     def moments(self, number: Ints, share: Floats) -> Floats:
         """So far into each of these periods."""
@@ -47,40 +48,54 @@ class Periods(NamedTuple):
         return edges[number] + share * np.diff(edges)[number]
 
 
-def spacing_of(seconds: Floats) -> Period:
-    """The longest period that has each of these days at its start, or in the case of months, at the same place."""
+class Spacing(NamedTuple):
+    period: Period
+    is_exact: bool  # else the dates lie only about so far apart, as where a holiday moves one
+
+
+def spacing_of(seconds: Floats) -> Spacing:
+    """How far apart the days of these times lie."""
     days = np.unique(DAILY.units_at(seconds)).astype("datetime64[D]")
     if len(days) < 2:
-        return DAILY
-    months = days.astype("datetime64[M]")
+        return Spacing(DAILY, False)
+    months, gaps = days.astype("datetime64[M]"), np.diff(days).astype(np.int64)
+    month_gaps, usual_gap = np.diff(months).astype(np.int64), float(np.median(gaps))
     is_same_day, is_month_end = not np.ptp(days - months), ((days + 1).astype("datetime64[M]") > months).all()
     if is_same_day or is_month_end:
-        return Period("M", int(np.gcd.reduce(np.diff(months).astype(np.int64))))
-    return Period("D", int(np.gcd.reduce(np.diff(days).astype(np.int64))))
+        return Spacing(Period("M", int(np.gcd.reduce(month_gaps))), True)
+    if (step := int(np.gcd.reduce(gaps))) % 7 == 0:
+        return Spacing(Period("D", step), True)
+    if month_gaps.all() and np.mean(month_gaps == 1) >= _NEARLY_ALL:
+        return Spacing(MONTHLY, False)
+    if usual_gap in (7, 14, 28) and np.mean(np.abs(gaps - usual_gap) <= 2) >= _NEARLY_ALL:
+        return Spacing(Period("D", int(usual_gap)), False)
+    return Spacing(DAILY, True)
 
 
-def period_of_totals(rows: Demand, named: Period | None) -> Period | None:
-    """The period, if these rows look like its totals: one for each kind, or as many in every period.
+def on_the_usual_weekday(seconds: Floats, period: Period) -> Floats:
+    """Moves each date to the nearest start of a period of days."""
+    days = np.floor(seconds / DAY)
+    usual = np.bincount((days[~np.isnan(days)] % period.length).astype(np.int64)).argmax()
+    starts: Floats = DAY * (usual + period.length * np.round((days - usual) / period.length))
+    return starts
 
-    Dates must also be evenly spaced, and nearly all there. A total for each day looks just like one order a day, so
-    it takes a zero to tell them apart.
-    """
-    if (rows.seconds % DAY).any():
-        return None
-    period = named or spacing_of(rows.seconds)
-    periods = Periods.covering(period, rows.seconds)
+
+def is_a_full_table(rows: Demand, periods: Periods) -> bool:
+    """Whether nearly every period has rows, and nearly always the same number of them for a product and class."""
     number = periods.number_at(rows.seconds)
-    _, counts = np.unique(rows.kind * periods.total + number, return_counts=True)
-    if counts.min() < counts.max():
-        return None
-    if named is not None:
-        return named
     present = np.count_nonzero(np.bincount(number))
-    if present < _FEWEST_PERIODS:
-        return None
-    if period.unit == "D" and period.length % 7:
-        return DAILY if period == DAILY and (rows.amount == 0).any() else None
-    return period if period.unit == "M" or present >= _NEARLY_ALL * periods.total else None
+    return bool(present >= max(_FEWEST_PERIODS, _NEARLY_ALL * periods.how_many)) and is_even(rows, periods)
+
+
+def is_even(rows: Demand, periods: Periods) -> bool:
+    """Whether a product and class nearly always has the same number of rows in a period."""
+    _, counts = np.unique(rows.kind * periods.how_many + periods.number_at(rows.seconds), return_counts=True)
+    return bool(np.bincount(counts).max() >= _NEARLY_ALL * len(counts))
+
+
+def has_zeros(rows: Demand) -> bool:
+    """A total for each day looks just like one order a day. Only zeros tell them apart."""
+    return bool(np.mean(rows.amount == 0) >= _FEWEST_ZEROS)
 
 
 def spread_over(periods: Periods, seconds: Floats) -> Floats:
@@ -95,10 +110,10 @@ def spread_over(periods: Periods, seconds: Floats) -> Floats:
 def assumed_orders(rows: Demand, periods: Periods, layout: LogFormat, notes: list[str]) -> Demand:
     """Orders in whole lots, in time order, that add up to the totals."""
     kinds, kind_of = np.unique(rows.kind, return_inverse=True)
-    if len(kinds) * periods.total > _MOST_TOTALS:
-        raise TooLarge(f"{len(kinds):,} products and classes in {periods.total:,} periods are too many to count")
-    cell = kind_of * periods.total + periods.number_at(rows.seconds)
-    totals = np.bincount(cell, rows.amount / layout.lot_size, len(kinds) * periods.total).reshape(len(kinds), -1)
+    if len(kinds) * periods.how_many > _MOST_TOTALS:
+        raise TooLarge(f"{len(kinds):,} products and classes in {periods.how_many:,} periods are too many to count")
+    cell = kind_of * periods.how_many + periods.number_at(rows.seconds)
+    totals = np.bincount(cell, rows.amount / layout.lot_size, len(kinds) * periods.how_many).reshape(len(kinds), -1)
     # Rounding the running sum loses nothing over time.
     lots = np.diff(np.floor(np.cumsum(totals, axis=1) + 0.5 + 1e-9), axis=1, prepend=0.0)
     if not lots.any():
@@ -118,8 +133,8 @@ def assumed_orders(rows: Demand, periods: Periods, layout: LogFormat, notes: lis
             f"use a --lot-size of {needed:,.0f} or more"
         )
     notes.append(_assumption(periods, size[lots.any(axis=1)] * layout.lot_size, layout))
-    seconds = periods.moments(cell % periods.total, (turn + 0.5) / count)
-    return Demand(seconds, kinds[cell // periods.total], amounts).in_time_order()
+    seconds = periods.moments(cell % periods.how_many, (turn + 0.5) / count)
+    return Demand(seconds, kinds[cell // periods.how_many], amounts).in_time_order()
 
 
 def _typical_sizes(lots: Floats, layout: LogFormat) -> Floats:
@@ -137,10 +152,14 @@ def _typical_sizes(lots: Floats, layout: LogFormat) -> Floats:
 
 def _assumption(periods: Periods, sizes: Floats, layout: LogFormat) -> str:
     size = f"{sizes.min():,.6g}" if sizes.min() == sizes.max() else f"{sizes.min():,.6g} to {sizes.max():,.6g}"
-    why = "" if layout.order_size else " That size explains how much the totals vary; --order-size states another."
+    why = (
+        ""
+        if layout.order_size
+        else " That size was chosen to match how much the totals vary; --order-size states another."
+    )
     overrule = " If each row is one order, use --rows orders." if layout.rows == "auto" and layout.time else ""
     return (
-        f"{READ_AS_TOTALS} of {periods.total:,} periods of {periods.period}. Totals do not show the "
+        f"{READ_AS_TOTALS} of {periods.how_many:,} periods of {periods.period}. Totals do not show the "
         f"orders, so each is assumed to come evenly over its period, in orders of about {size} that may be served in "
         f"part.{why}{overrule}"
     ).removesuffix(".")

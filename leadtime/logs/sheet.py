@@ -9,35 +9,38 @@ import pyarrow.compute as pc
 
 from dp.arrays import Bools, Ints
 from leadtime.logs.order_log import Skipped
-from leadtime.tables.blocks import TEXT, blocks_of, is_one_of
+from leadtime.tables.blocks import TEXT, blocks_of
 from leadtime.tables.column import Column, is_filled
 from leadtime.tables.delimited import MAX_ROWS
-from leadtime.tables.summaries import TOTAL_WORDS
+from leadtime.tables.summaries import CLEAR_WORDS, OTHER_WORDS
 from leadtime.tables.table import Table
 
 _EXAMPLES = 5
-SAYS_TOTAL = 1  # the lowest bit of a row's outline
 _OUTLINED_COLUMNS = 62
+_BETWEEN_CELLS = "\x1f"
+_SAYS_TOTAL = rf"(^|[\x1f ])({CLEAR_WORDS})([:\x1f ]|$)|(^|\x1f)({OTHER_WORDS}):?(\x1f|$)"
 
 
 class Sheet:
-    """A row's *outline* has a bit for each filled cell, and one for a cell that says "total"."""
+    """Each array has an entry for every row. A row's *outline* has a bit for each cell that is filled."""
 
     def __init__(self, table: Table, positions: Iterable[int]):
         table.require_at_most(MAX_ROWS)
         self.table, self.skipped = table, list[Skipped]()
         self.overflowing: dict[int, list[str]] = {}  # by line
         kept: dict[int, list[Any]] = {at: [] for at in positions}
-        lines, outlines, fingerprints = [], [], []
+        lines, outlines, says_total, fingerprints = [], [], [], []
         for block in blocks_of(table):
-            outline, is_in_use = _outlines(block.columns)
-            is_in_use |= np.isin(block.lines, list(block.overflowing))
-            columns = block.columns if is_in_use.all() else [column.filter(is_in_use) for column in block.columns]
+            filled = list(map(is_filled, block.columns))
+            is_row = np.any(filled, axis=0) | np.isin(block.lines, list(block.overflowing))
+            columns = block.columns if is_row.all() else [column.filter(is_row) for column in block.columns]
             for at, parts in kept.items():
                 parts.append(columns[at])
-            lines.append(block.lines[is_in_use])
-            outlines.append(outline[is_in_use])
-            fingerprints.append(_fingerprints(columns))
+            rows = pc.binary_join_element_wise(*columns, pa.scalar(_BETWEEN_CELLS, TEXT))
+            lines.append(block.lines[is_row])
+            outlines.append(sum(cells[is_row] * outline_of(at) for at, cells in enumerate(filled)))
+            says_total.append(pc.match_substring_regex(rows, _SAYS_TOTAL, ignore_case=True).to_numpy(False))
+            fingerprints.append(np.fromiter(map(hash, rows.to_numpy(False)), np.int64, len(rows)))
             self.overflowing |= block.overflowing
         if not sum(map(len, lines)):
             raise table.error("there are no rows under the header")
@@ -45,26 +48,29 @@ class Sheet:
         pa.default_memory_pool().release_unused()
         self.lines: Ints = np.concatenate(lines)
         self.outlines: Ints = np.concatenate(outlines)
-        self.is_repeat = _repeats(np.concatenate(fingerprints))
-        self.usable = np.ones(len(self), dtype=bool)
+        self.says_total: Bools = np.concatenate(says_total)
+        self._fingerprints: Ints = np.concatenate(fingerprints)
+        self.is_repeat, self.usable = np.zeros(len(self), dtype=bool), np.ones(len(self), dtype=bool)
 
     def __len__(self) -> int:
         return len(self.lines)
 
-    @property
-    def says_total(self) -> Bools:
-        says: Bools = self.outlines & SAYS_TOTAL > 0
-        return says
+    def find_repeats(self, groups: Ints | int = 0) -> None:
+        """Marks the rows that equal an earlier one of their group. It can be done once."""
+        fingerprints = self._fingerprints + groups  # two hashes are hardly ever that close by chance
+        del self._fingerprints
+        if not np.diff(np.sort(fingerprints)).all():  # far quicker than finding them
+            self.is_repeat[:] = True
+            self.is_repeat[np.unique(fingerprints, return_index=True)[1]] = False
 
     def place(self, rows: Bools) -> str:
         """Of the first of these rows."""
         return self.table.place(int(self.lines[rows.argmax()]))
 
-    def repeat_rows(self, times: int) -> None:
-        """Makes so many rows of each, one after the other."""
-        rows = np.repeat(np.arange(len(self)), times)
+    def take(self, rows: Ints) -> None:
+        """Keeps these rows, some perhaps several times."""
         self.columns = {at: column.take(rows) for at, column in self.columns.items()}
-        self.lines, self.outlines = self.lines[rows], self.outlines[rows]
+        self.lines, self.outlines, self.says_total = self.lines[rows], self.outlines[rows], self.says_total[rows]
         self.is_repeat, self.usable = self.is_repeat[rows], self.usable[rows]
 
     def skip(self, reason: str, column: Column, is_bad: Bools) -> int:
@@ -79,28 +85,6 @@ class Sheet:
         return bad.size
 
 
-def _outlines(columns: list[Any]) -> tuple[Ints, Bools]:
-    """Also which rows have any filled cell."""
-    words = pa.array([word + ending for word in TOTAL_WORDS for ending in ("", ":")], TEXT)
-    outline, has_text = np.zeros(len(columns[0]), dtype=np.int64), np.zeros(len(columns[0]), dtype=bool)
-    for at, column in enumerate(columns):
-        filled = is_filled(column)
-        has_text |= filled
-        outline |= SAYS_TOTAL * is_one_of(column, words)
-        if at < _OUTLINED_COLUMNS:
-            outline |= filled * (2 << at)
-    return outline, has_text
-
-
-def _fingerprints(columns: list[Any]) -> Ints:
-    rows = pc.binary_join_element_wise(*columns, pa.scalar("\x1f", TEXT)).to_numpy(zero_copy_only=False)
-    return np.fromiter(map(hash, rows), np.int64, len(rows))
-
-
-def _repeats(fingerprints: Ints) -> Bools:
-    """The rows that equal an earlier one."""
-    is_repeat = np.zeros(len(fingerprints), dtype=bool)
-    if not np.diff(np.sort(fingerprints)).all():  # far quicker than finding them
-        is_repeat[:] = True
-        is_repeat[np.unique(fingerprints, return_index=True)[1]] = False
-    return is_repeat
+def outline_of(column: int) -> int:
+    """That of a row with only this cell filled. Columns far to the right are not told apart."""
+    return 1 << column if column < _OUTLINED_COLUMNS else 0

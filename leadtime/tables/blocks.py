@@ -89,15 +89,10 @@ def _plain_block(table: Table, first_line: int, text: str) -> Block | None:
 def _has_a_header(table: Table, columns: list[Any]) -> bool:
     spotter = table.header_spotter
     probes = pa.array(sorted(spotter.probes), TEXT)
-    headings = sum(is_one_of(column, probes).astype(np.int32) for column in columns)
-    suspects = np.flatnonzero(headings)
+    is_heading = [pc.is_in(pc.utf8_lower(column), probes).to_numpy(zero_copy_only=False) for column in columns]
+    suspects = np.flatnonzero(np.any(is_heading, axis=0))
     rows = zip(*(column.take(suspects).to_pylist() for column in columns), strict=True)
     return any(spotter.is_header(list(cells)) for cells in rows)
-
-
-def is_one_of(cells: Any, lower_case_words: Any) -> Any:
-    """For each cell, whatever its letter case."""
-    return pc.is_in(pc.utf8_lower(cells), lower_case_words).to_numpy(zero_copy_only=False)
 
 
 def _careful_blocks(table: Table, first_line: int) -> Iterator[Block]:

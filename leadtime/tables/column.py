@@ -75,8 +75,8 @@ class Column:
         joined = pc.binary_join_element_wise(self.cells, other.cells, pa.scalar(" ", TEXT))
         return Column(pc.utf8_trim_whitespace(joined))
 
-    def filled_within(self, groups: Ints) -> "Column":
-        """An empty cell takes the nearest filled one above it in its group, or else the nearest below."""
+    def filled_within(self, groups: Ints, also_from_below: bool) -> "Column":
+        """An empty cell takes the nearest filled one above it in its group, or else perhaps the nearest below."""
         has_text = self.is_filled
         if has_text.all():
             return self
@@ -85,7 +85,7 @@ class Column:
         above = np.maximum.accumulate(np.where(has_text, places, 0))
         below = np.minimum.accumulate(np.where(has_text, places, places[-1])[::-1])[::-1]
         source = places
-        for nearest in (below, above):
+        for nearest in (below, above) if also_from_below else (above,):
             source = np.where(has_text[nearest] & (group[nearest] == group), nearest, source)
         rows = np.empty_like(by_group)
         rows[by_group] = by_group[source]

@@ -52,9 +52,10 @@ def read_dates(
     else:
         stamps = _by_pattern(column.texts, time_format)
         seconds = stamps.seconds[column.codes]
-    if timezone is None:
+    target = None if timezone is None else zone_named(timezone)
+    if target is None or not any(stamps.zones.texts):
         return Dates(seconds, notes + _zone_notes([zone for zone in stamps.zones.texts if zone]), stamps.period)
-    moved = _moved(seconds, stamps.zones.texts, stamps.zones.codes[column.codes], zone_named(timezone))
+    moved = _moved(seconds, stamps.zones.texts, stamps.zones.codes[column.codes], target)
     return Dates(moved, [*notes, f"times that state a zone were moved to {timezone}"], stamps.period)
 
 
@@ -81,6 +82,8 @@ def _as_spelled(texts: list[str], order: str | None, from_1904: bool, notes: lis
     named = named_periods(spellings) if np.isnan(starts).mean() > 0.5 else None
     if named is not None and np.isnan(named[1]).sum() < np.isnan(starts).sum():
         period, starts = named
+        if example := next((text for text in spellings if re.fullmatch(r"\d{6}", text)), None):
+            notes.append(f"{example} was read as a year and a month; for weeks, use --time-format %G%V")
     seconds = starts[np.array(which_day, dtype=np.intp)] + np.array([clock.seconds for clock in clocks])
     return _Stamps(seconds, Column.of([clock.zone for clock in clocks]), period)
 
@@ -88,8 +91,13 @@ def _as_spelled(texts: list[str], order: str | None, from_1904: bool, notes: lis
 def _by_pattern(texts: list[str], pattern: str) -> _Stamps:
     fields = set(re.findall(r"%(.)", pattern))
     period = None
-    if not fields & set("YyGcx"):
-        raise InputError(f"--time-format: {pattern!r} has no year; an example is '%d.%m.%Y %H:%M'")
+    for is_wrong, cause in (
+        (not fields & set("YyGcx"), "has no year"),
+        ("M" in fields and not fields & set("HI"), "has minutes but no hour; a month is %m"),
+        ("p" in fields and "H" in fields, "has %p, which needs %I for the hour"),
+    ):
+        if is_wrong:
+            raise InputError(f"--time-format: {pattern!r} {cause}. An example is '%d.%m.%Y %H:%M'")
     suffix = ""
     if fields & set("UWV") and not fields & set("aAuw"):  # strptime ignores a week without a day
         period, pattern, suffix = WEEKLY, f"{pattern} %w", " 0" if "U" in fields else " 1"
@@ -104,7 +112,9 @@ def _by_pattern(texts: list[str], pattern: str) -> _Stamps:
                 raise InputError(f"--time-format: not a pattern for strptime ({error})") from None
             continue
         midnight = moment.replace(hour=0, minute=0, second=0, microsecond=0)
-        seconds[at], zones[at] = seconds_at(moment) + (moment - midnight).total_seconds(), f"{moment:%z}"[:5]
+        seconds[at] = seconds_at(moment) + (moment - midnight).total_seconds()
+        is_universal = "Z" in fields and re.search("UTC|GMT", text)  # strptime reads the name, and then forgets it
+        zones[at] = f"{moment:%z}"[:5] or ("UTC" if is_universal else "")
     return _Stamps(seconds, Column.of(zones), period)
 
 

@@ -15,6 +15,7 @@ DATE_ORDERS = ("dmy", "mdy", "ymd")
 UNIX = re.compile(r"\d{9,10}(?:[.,]\d+)?|\d{12,13}|/Date\((?P<milliseconds>\d{12,13})(?:[+-]\d{4})?\)/")
 _FIRST = {"dmy": "day", "mdy": "month", "ymd": "year"}
 _EXCEL_EPOCH, _DAYS_TO_1904 = 25_569, 1_462
+_FIRST_UNIX, _LAST_UNIX = 3e8, 2.2e9  # 1979 and 2039; 2601051430 is more likely a date in digits
 # Three numbers, perhaps with a weekday on either side.
 _WEEKDAY = r"\(?[^\W\d]{1,12}\.?\)?"
 _NUMERIC = re.compile(
@@ -97,12 +98,13 @@ def _require_the_year_last(dates: dict[str, Parts], order: str) -> None:
     if is_possible.sum() <= max(1, 0.9 * len(dates)):
         return
     firsts, _, lasts = ({int(number) for number in numbers} for numbers in zip(*dates.values(), strict=True))
-    if firsts == {1}:
+    if firsts == {1}:  # the 1st of each month, and not the year 2001
         return
     fits_better = np.isnan(year_last[is_possible]).any() or np.ptp(year_first[is_possible]) < np.ptp(
         year_last[is_possible]
     )
-    if fits_better or lasts == {1}:
+    would_all_be_in_2001 = lasts == {1}
+    if fits_better or would_all_be_in_2001:
         raise InputError(f"{next(iter(dates))!r} may start with its year; settle it with --date-order ymd, dmy or mdy")
 
 
@@ -131,4 +133,4 @@ def _from_one_word(text: str, from_1904: bool) -> float:
     if 20_000 <= value < 80_000:  # a spreadsheet's day number
         days = value + _DAYS_TO_1904 if from_1904 else value
         return float(round((days - _EXCEL_EPOCH) * DAY))
-    return next((value / unit for unit in (1, 1000) if 3e8 <= value / unit < 5e9), np.nan)  # Unix time
+    return next((value / unit for unit in (1, 1000) if _FIRST_UNIX <= value / unit < _LAST_UNIX), np.nan)

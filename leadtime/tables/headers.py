@@ -18,6 +18,10 @@ def header_score(cells: list[str], wanted: set[str], has_periods: bool) -> tuple
     return len(wanted.intersection(keys)), headings
 
 
+def looks_like_a_period(text: str) -> bool:
+    return bool(_PERIOD.match(text) or re.fullmatch(r"[^\W\d]{3,9}([- ]\d{2,4})", text))
+
+
 class HeaderSpotter:
     """Knows a header when it comes again, as where two exports were pasted together."""
 

@@ -71,7 +71,8 @@ def named_periods(texts: Sequence[str]) -> tuple[Period, Floats] | None:
         matches = ((period, pattern.fullmatch(text)) for period, pattern in _PATTERNS)
         if first := next(((period, match.groupdict()) for period, match in matches if match), None):
             found[at] = first
-    if not found or _could_be_something_else([texts[at] for at in found]):
+    # 202413 shows that 202401 is a week or a day.
+    if not found or any(int(texts[at][-2:]) > 12 for at in found if re.fullmatch(r"\d{4}[-/. _]?\d\d", texts[at])):
         return None
     months = months_in({(plain(parts["name"]),) for _, parts in found.values() if "name" in parts})
     kinds = [period for period, _ in found.values()]
@@ -80,16 +81,14 @@ def named_periods(texts: Sequence[str]) -> tuple[Period, Floats] | None:
         number = months.get(plain(parts["name"]), 0) if "name" in parts else int(parts["number"])
         if kind == period:
             starts[at] = _start(period, full_year(int(parts["year"])), number)
-    return None if np.isnan(starts).all() else (period, starts)
-
-
-def _could_be_something_else(texts: list[str]) -> bool:
-    """202413 shows that 202401 is a week or a day. Jan-05 beside Jan-06 is a day without its year."""
-    if any(int(text[-2:]) > 12 for text in texts if re.fullmatch(r"\d{4}[-/. _]?\d\d", text)):
-        return True
-    short = [found.groups() for text in texts if (found := re.fullmatch(r"(\D+)(\d\d)", text))]
-    years = {year for _, year in short}
-    return len(years) > 1 + (len(short) + 3) // 4
+    known = starts[~np.isnan(starts)]
+    if not known.size:
+        return None
+    # In Jan-05 the number may be a day. Taken for years, days leave the months far apart.
+    has_short_years = any(len(parts["year"]) == 2 for _, parts in found.values())
+    if has_short_years and np.ptp(MONTHLY.units_at(known)) > QUARTERLY.length * len(known):
+        return None
+    return period, starts
 
 
 def _start(period: Period, year: int, number: int) -> float:
@@ -101,24 +100,28 @@ def _start(period: Period, year: int, number: int) -> float:
         return np.nan
 
 
-def periods_without_a_year(headings: Sequence[str]) -> tuple[Period, Floats] | None:
-    """For headings such as Jan or Week 1, in their order. The years are made up; a lower number starts the next."""
+class Yearless(NamedTuple):
+    period: Period
+    starts: Floats  # in made-up years; NaN for any other heading
+    passes_new_year: bool
+
+
+def periods_without_a_year(headings: Sequence[str]) -> Yearless | None:
+    """For headings such as Jan or Week 1. They must follow each other, forwards or backwards."""
     weeks = [re.fullmatch(_WEEK, heading, re.IGNORECASE) for heading in headings]
     if any(weeks):
-        period, numbers = WEEKLY, [int(week["number"]) if week else 0 for week in weeks]
+        period, numbers = WEEKLY, np.array([int(week["number"]) if week else 0 for week in weeks])
     else:
-        months = months_in({(plain(heading),) for heading in headings})
-        period, numbers = (
-            MONTHLY,
-            [months.get(plain(name), 0) if name.rstrip(".").isalpha() else 0 for name in headings],
-        )
-    if np.count_nonzero(numbers) < 3:
-        return None
-    units, passed, latest = np.zeros(len(headings), dtype=np.int64), 0, 0
-    for at in np.flatnonzero(numbers):
-        if numbers[at] < latest:
-            passed += max(latest, 52 if period == WEEKLY else 12)
-        latest = numbers[at]
-        units[at] = (passed + latest - 1) * period.length
-    origin = period.units_at(np.array([seconds_at(date(_MADE_UP_YEAR, 1, 1))]))
-    return period, np.where(np.array(numbers) > 0, period.start_of(origin + units), np.nan)
+        names = [plain(heading) if heading.rstrip(".").isalpha() else "" for heading in headings]
+        months = months_in({(name,) for name in names if name})
+        period, numbers = MONTHLY, np.array([months.get(name, 0) for name in names])
+    places, last_of_a_year = np.flatnonzero(numbers), 52 if period == WEEKLY else 12
+    for in_order in (places, places[::-1]):
+        before, after = numbers[in_order[:-1]], numbers[in_order[1:]]
+        is_new_year = (after == 1) & (before >= last_of_a_year)
+        if len(places) >= 3 and ((after == before + 1) | is_new_year).all():
+            origin = period.units_at(np.array([seconds_at(date(_MADE_UP_YEAR, 1, 1))]))
+            starts = np.full(len(headings), np.nan)
+            starts[in_order] = period.start_of(origin + period.length * (before[0] - 1 + np.arange(len(places))))
+            return Yearless(period, starts, bool(is_new_year.any()))
+    return None

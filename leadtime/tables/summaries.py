@@ -7,23 +7,20 @@ import numpy as np
 
 from leadtime.tables.cells import key_of
 
-TOTAL_WORDS = frozenset(
-    {
-        *("total", "totals", "subtotal", "sub total", "sub-total", "grand total", "order total", "sum", "summe"),
-        *("gesamt", "gesamtsumme", "gesamtergebnis", "zwischensumme", "zusammen", "somme", "total général", "suma"),
-        *("soma", "totale", "totaal", "totalt", "summa", "yhteensä", "razem", "celkem", "toplam", "итого", "всего"),
-        *("合计", "合計", "总计", "總計", "합계", "σ"),
-    }
+# These mark a total wherever they stand in a cell, as in "North Total".
+CLEAR_WORDS = (
+    "totals?|sub-?total|summe|gesamt|gesamtsumme|gesamtergebnis|zwischensumme|totale|totaal|totalt|yhteensä|razem|celkem"
+    "|toplam|итого|всего|合计|合計|总计|總計|합계"
 )
-_AVERAGE_WORDS = re.compile(
-    r"average|avg|mean|mittel\w*|durchschnitt|moyenne|media|média|promedio|gemiddeld\w*|среднее|平均"
-)
+# These do only as the whole cell.
+OTHER_WORDS = "sum|somme|suma|soma|summa|zusammen|σ|all (?:products|items)|average|avg|durchschnitt|moyenne|promedio"
+_MORE_AVERAGES = r"mean|mittel\w*|media|média|gemiddeld\w*|среднее|平均"
+_SUMMARY = re.compile(rf"(.* )?({CLEAR_WORDS})( .*)?|{OTHER_WORDS}|{_MORE_AVERAGES}")
 _MOST_ROWS_SUMMED = 5_000  # in a longer table, only the word shows a total
 
 
 def is_summary_word(text: str) -> bool:
-    key = key_of(text).rstrip(".:")
-    return key in TOTAL_WORDS or bool(_AVERAGE_WORDS.fullmatch(key))
+    return bool(_SUMMARY.fullmatch(key_of(text).rstrip(".:")))
 
 
 def words_in(cells: Sequence[str]) -> list[str]:

@@ -52,6 +52,9 @@ def test_two_spellings_are_named(cli):
 
 def test_rewards_and_costs_are_not_mixed(cli):
     assert "some have a reward and others a cost" in cli.error("mdp", TABLES / "reward-or-cost.json")
+    step = {"state": "a", "to": "a", "p": 1}
+    mixed = [step | {"action": "x", "r": 1}, step | {"action": "y", "cost": 1}]
+    assert "some have a reward and others a cost" in cli.error("mdp", as_json(transitions=mixed))
     both = {"state": "a", "action": "x", "to": "a", "p": 1, "reward": 1, "cost": 1}
     assert "gives the reward already" in cli.error("mdp", as_json(transitions=[both]))
 
@@ -117,8 +120,8 @@ def test_distinct_names_stay_distinct(tmp_path, names):
 @pytest.mark.parametrize(
     "text",
     [
-        "FromState,Decision,ToState,Probability (%),Reward [EUR]\na,x,a,50,(4)\na,x,b,50%,-4\nb,x,b,100,0\n",
-        "Current state;Control;Successor;P(s'|s,a);Profit in USD\na;x;a;½;$(4)\na;x;b;1/2;4-\nb;x;b;1;0\n",
+        "State (t),Decision,State (t+1),Probability (%),Reward [EUR]\na,x,a,50,(4)\na,x,b,50%,-4\nb,x,b,100,0\n",
+        "FromState;Control;Successor;P(s'|s,a);Profit in USD\na;x;a;½;$(4)\na;x;b;1/2;4-\nb;x;b;1;0\n",
         HEADER + "a,x,a,0.5,-4\nreward,probability,state,action,next state\n-4,0.5,a,x,b\n0,1,b,x,b\n",
     ],
 )

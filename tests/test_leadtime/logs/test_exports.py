@@ -176,3 +176,100 @@ def test_plan_and_backtest_take_totals(cli):
     # The newsvendor's fractile is 30 / 90, which Poisson demand with a mean of 10 reaches at 9.
     assert (found["orders"]["pump"], found["orders"]["unsold"], found["certificate"]["ok"]) == (9, 0, True)
     assert "spreads the demand evenly" in cli("backtest", log, *options).stdout.replace("\n", " ")
+
+
+@pytest.mark.parametrize(
+    ("weekly", "closing"),
+    [
+        ([], [",,Report total,56", ",,End of report,"]),
+        ([], [",,,56", "Printed today,,,"]),
+        ([], [",,Altogether,56", ",,End of report,"]),
+        ([",,,14"], []),
+        ([",,This week,14"], []),
+    ],
+)
+def test_a_total_without_a_date_is_no_later_line(cli, weekly, closing):
+    rows = [row for n, day in enumerate(DAYS) for row in (f"{n},{day},mug,2", *(weekly if n % 7 == 6 else ()))]
+    assert orders_and_units(cli.json("fit", write("ref,when,item,qty", rows + closing), *WEEKLY, *LINES)) == (7, 14)
+
+
+def test_a_line_that_matches_its_neighbour_is_data(cli):
+    rows = [
+        f"{n},{day},{item},{1 + n % 4},{price}"
+        for n, day in enumerate(DAYS)
+        for item, price in (("pump", 9), ("hose", ""))
+    ]
+    assert orders_and_units(cli.json("fit", write("ref,when,item,qty,price", rows), *WEEKLY, *LINES)) == (7, 35)
+
+
+def test_later_lines_of_different_orders_are_no_repeats(cli):
+    rows = [row for n, day in enumerate(DAYS) for row in (f"{n},{day},,", ",,pump,1", ",,hose,2")]
+    found = cli.json("fit", write("ref,when,item,qty", rows), *WEEKLY, *LINES, "--drop-repeats")
+    assert (orders_and_units(found), [w for w in found["warnings"] if "Thin" not in w]) == ((7, 21), [])
+    twice = cli.json("fit", write("ref,when,item,qty", rows * 2), *WEEKLY, *LINES, "--drop-repeats")
+    assert orders_and_units(twice) == (7, 21)
+
+
+def test_a_status_is_not_copied_upward(cli):
+    rows = [f"{n},{day},{status}" for n, day in enumerate(DAYS) for status in ("", "cancelled")]
+    found = cli.json(
+        "fit", write("ref,when,status", rows), *WEEKLY, "--order-id", "ref", "--filter", "status!=cancelled"
+    )
+    assert orders_and_units(found) == (7, 7)
+
+
+def test_a_header_in_other_words(cli):
+    rows = [f"{day},1,9" for day in DAYS]
+    log = write("when,qty,price", [*rows, "when,Unit price,Quantity", *rows])
+    assert "line 30: a second header" in cli.error("fit", log, *WEEKLY, "--quantity", "qty")
+    log = write("when,qty,price", [*rows, "Datum,Preis,Menge", *rows])
+    assert "second header on line 30" in cli.json("fit", log, *WEEKLY, "--quantity", "qty")["warnings"][0]
+
+
+HALF_A_YEAR = "item,2025-01,2025-02,2025-03,2025-04,2025-05,2025-06"
+MONTHS = ",".join(f"{date(2025, month, 1):%b}" for month in range(1, 13))
+
+
+def wide(**totals):
+    return [name.replace("_", " ") + f",{units}" * 6 for name, units in totals.items()]
+
+
+@pytest.mark.parametrize(
+    ("header", "rows", "cycles", "units", "warning"),
+    [
+        (HALF_A_YEAR, wide(a=4, b=6, X_Total=10, c=1, d=2, Y_Total=3, Grand_Total=13), 6, 13, "were left out"),
+        (HALF_A_YEAR, wide(a=4, b=6, All_products=10), 6, 10, "were left out"),
+        (HALF_A_YEAR, wide(a=4, b=6, Both=10), 6, 20, "the sum of the others, as on line 4"),
+        (HALF_A_YEAR, wide(a=4, b=6, Average=5), 6, 15, "look like summaries"),
+        ("item,Mar,Feb,Jan,Dec,Nov,Oct", wide(a=10), 6, 10, ""),
+        (f"year,{MONTHS}", ["2024" + ",10" * 12, "2025" + ",10" * 3 + "," * 9], 15, 10, ""),
+    ],
+)
+def test_wide_tables(cli, header, rows, cycles, units, warning):
+    found = cli.json("fit", write(header, rows), "--cycle", "1mo", *PLAIN)
+    assert (found["cycles"], orders_and_units(found)[1]) == (cycles, units)
+    warnings = [text for text in found["warnings"] if "Thin data" not in text]
+    assert warning in warnings[0] if warning else not warnings
+
+
+@pytest.mark.parametrize(
+    ("header", "rows", "cause"),
+    [
+        ("item,Jan 31,Feb 28,Mar 31", ["a,1,1,1"], "--time-format"),
+        ("item,2025.09,2025.1,2025.11", ["a,1,1,1"], "dropped its last 0"),
+        ("item,2025-01,2025-02", ["a,1,1", "item,2025-03,2025-04", "a,1,1"], "line 3: other periods start here"),
+        ("year,Nov,Dec,Jan", ["2025,1,1,1"], "run into the next year"),
+    ],
+)
+def test_wide_tables_that_cannot_be_dated(cli, header, rows, cause):
+    assert cause in cli.error("fit", write(header, rows), "--cycle", "1mo", *PLAIN)
+
+
+def test_totals_with_a_blemish(cli):
+    mondays = [DAYS[0] + timedelta(7 * week) for week in range(20)]
+    rows, options = [f"{day},30" for day in mondays], [*WEEKLY, "--quantity", "qty"]
+    assert orders_and_units(cli.json("fit", write("when,qty", [*rows, f"{mondays[3]},-3"]), *options)) == (30, 30)
+    rows[5] = f"{mondays[5] - timedelta(2)},30"
+    assert "--rows totals" in cli.json("fit", write("when,qty", rows), *options)["warnings"][0]
+    found = cli.json("fit", "log.csv", *options, "--rows", "totals")
+    assert (found["cycles"], orders_and_units(found)) == (20, (30, 30))

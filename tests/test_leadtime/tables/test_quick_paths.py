@@ -27,10 +27,11 @@ def contents(path):
     try:
         table = open_table(path, ["a", "b", "c"], Spelling())
         sheet = Sheet(table, [table.column(name) for name in "abc"])
+        sheet.find_repeats()
     except leadtime.InputError as error:
         return str(error)
     columns = [column.cells.to_pylist() for column in sheet.columns.values()]
-    arrays = (sheet.lines, sheet.outlines, sheet.is_repeat)
+    arrays = (sheet.lines, sheet.outlines, sheet.says_total, sheet.is_repeat)
     return columns, [array.tolist() for array in arrays], sheet.overflowing, sorted(table.notes)
 
 

@@ -75,8 +75,15 @@ def test_a_short_year_first_is_never_taken_for_a_day(pattern, step):
 def test_a_pattern_reads_the_rest():
     found = read_dates(["006/25 at 2230+0100", "never"], timezone="UTC", time_format="%j/%y at %H%M%z")
     assert (found.seconds[0], np.isnan(found.seconds[1])) == (MOMENT.timestamp(), True)
+    in_tokyo = read_dates(["2025-01-06 12:30 UTC"], timezone="Asia/Tokyo", time_format="%Y-%m-%d %H:%M %Z")
+    assert in_tokyo.seconds[0] == MOMENT.timestamp()
     week = read_dates(["202502"], time_format="%G%V")
     assert (week.seconds[0], str(week.period)) == (MOMENT.replace(hour=0, minute=0).timestamp(), "a week")
-    for pattern, cause in (("%Y %Q", "not a pattern"), ("%d.%m.", "has no year"), ("%Y %Y", "not a pattern")):
+    for pattern, cause in (
+        ("%Y %Q", "not a pattern"),
+        ("%d.%m.", "has no year"),
+        ("%Y %Y", "not a pattern"),
+        ("%Y-%M", "a month is %m"),
+    ):
         with pytest.raises(leadtime.InputError, match=f"--time-format: .*{cause}"):
             read_dates(["2025"], time_format=pattern)

@@ -1,0 +1,207 @@
+"""A log's rows: the time, class, product and quantity of each, and which of them can be used."""
+
+from typing import Any
+
+import numpy as np
+
+from dp.arrays import Bools, Floats, Ints
+from leadtime.disk.naming import PathLike
+from leadtime.logs import columns
+from leadtime.logs.filters import apply_filters
+from leadtime.logs.log_warnings import stray, telling_columns
+from leadtime.logs.order_lines import later_lines, orders_by_number, without_reused_numbers
+from leadtime.logs.order_log import ALL_ORDERS, LogFormat
+from leadtime.logs.sheet import Sheet, outline_of
+from leadtime.logs.summary_rows import sums_without_a_word, sure_sums
+from leadtime.logs.wide import unfold
+from leadtime.tables.column import Column
+from leadtime.tables.dates import Dates
+from leadtime.tables.table import key_of
+
+
+class LogRows:
+    """Each array has an entry for every row of the sheet."""
+
+    sheet: Sheet
+    time: Column
+    dates: Dates
+    quantity: Column | None = None
+    amounts: Floats  # NaN where a quantity is no number
+    orders: Ints | None = None  # with order numbers: the same for the rows of one order
+    customer: Ints  # the position among the classes, or -1
+    is_observed: Bools  # whether the row shows that the log covers its time
+
+    def __init__(self, source: PathLike | Any, layout: LogFormat):
+        self.layout, self.warnings = layout, list[str]()
+        self.lost = 0  # rows that were skipped, though they may be real orders
+        self.table = table = columns.open_log(source, layout)
+        timing = columns.time_columns(table, columns.listed(layout.time))
+        for name in columns.named_columns(layout):
+            table.column(name)
+        if timing:
+            self.sheet = Sheet(table, [*table.used, *(at for at in telling_columns(table) if at is not None)])
+            self._read_rows(timing)
+        else:
+            self.sheet, self.time, self.dates, self.quantity = unfold(table, layout)
+            self.amounts = columns.amounts_in(self.sheet, self.quantity, None)
+        self._skip_what_is_not_wanted()
+        self._skip_what_cannot_be_used()
+
+    @property
+    def seconds(self) -> Floats:
+        return self.dates.seconds
+
+    def _column(self, name: str) -> Column:
+        return self.sheet.columns[self.table.column(name)]
+
+    def _read_rows(self, timing: list[int]) -> None:
+        layout, sheet = self.layout, self.sheet
+        self.amounts = np.broadcast_to(1.0, len(sheet))
+        if layout.quantity:
+            self.quantity = self._column(layout.quantity)
+            self.amounts = columns.amounts_in(sheet, self.quantity, self.table.column(layout.quantity))
+        times = [sheet.columns[at] for at in timing]
+        if layout.order_id:
+            self._read_orders(self._column(layout.order_id), times, timing[0])
+        else:
+            sheet.find_repeats()
+            self._read_times(times, timing[0])
+
+    def _read_times(self, times: list[Column], position: int) -> None:
+        self.time = columns.joined_times(times, self.layout)
+        self.dates = columns.dates_in(self.table, self.time, self.layout, position)
+        undated = np.flatnonzero(np.isnan(self.seconds))
+        is_heading = times[0].take(undated).where(lambda text: key_of(text) == self.table.keys[position])
+        if is_heading.any():
+            line = int(self.sheet.lines[undated[is_heading.argmax()]])
+            raise self.table.error("a second header starts here, with other headings; make them the same", line)
+
+    def _read_orders(self, numbers: Column, times: list[Column], position: int) -> None:
+        """Exports often state the number, the time, the class and the status on an order's first line only."""
+        layout, sheet = self.layout, self.sheet
+        has_time = np.any([column.is_filled for column in times], axis=0)
+        is_later_line = later_lines(~numbers.is_filled & ~has_time & ~self._looks_like_a_total(), self.amounts)
+        orders = orders_by_number(sheet, numbers, is_later_line, self.warnings)
+        self._read_times([column.filled_within(orders, also_from_below=True) for column in times], position)
+        self.orders = orders = without_reused_numbers(orders, self.seconds, numbers, self.warnings)
+        sheet.find_repeats(np.where(has_time, 0, orders))  # the later lines of different orders may well be alike
+        for name in filter(None, {layout.customer, *layout.only, *layout.without} - {layout.product}):
+            filled = self._column(name).filled_within(orders, also_from_below=name == layout.customer)
+            sheet.columns[self.table.column(name)] = filled
+
+    def _looks_like_a_total(self) -> Bools:
+        """It says so; or it has nothing but a quantity, though the table has columns for more, such as the item."""
+        table, says_total = self.table, self.sheet.says_total
+        if self.layout.quantity is None or not (table.unused_columns() or self.layout.product or self.layout.only):
+            return says_total
+        looks_so: Bools = says_total | (self.sheet.outlines == outline_of(table.column(self.layout.quantity)))
+        return looks_so
+
+    def _skip_what_is_not_wanted(self) -> None:
+        sheet = self.sheet
+        self.lost += sheet.skip("the row has more cells than the header", self.time, self._is_shifted())
+        if self.layout.drop_repeats:
+            sheet.skip("the row repeats an earlier one", self.time, sheet.is_repeat)
+        if self.quantity is not None and self.orders is not None:
+            has_lines = np.bincount(self.orders, self.quantity.is_filled)[self.orders] > 0
+            sheet.skip("the row has no quantity, but its order has", self.time, has_lines & ~self.quantity.is_filled)
+        if self.quantity is not None and not self.layout.keep_summaries:
+            self._skip_summaries(self.quantity)
+        apply_filters(sheet, self.layout, self.warnings)
+
+    def _is_shifted(self) -> Bools:
+        """The rows in which a separator without quotes may have moved a cell that is in use."""
+        sheet, table = self.sheet, self.table
+        has_spare_column = bool(self.layout.time) and max(table.used) < len(table.header) - 1
+        quantity = None if self.layout.quantity is None else table.column(self.layout.quantity)
+        shifted, harmless = list[int](), list[int]()
+        for line, cells in sheet.overflowing.items():
+            may_be_in_a_number = quantity is not None and cells[quantity + 1].strip().isdigit()
+            (harmless if has_spare_column and not may_be_in_a_number else shifted).append(line)
+        if harmless:
+            table.note(
+                f"{len(harmless):,} rows, the first on {table.place(harmless[0])}, have more cells than the header, "
+                "and were read as far as it"
+            )
+        return np.isin(sheet.lines, shifted)
+
+    def _skip_summaries(self, quantity: Column) -> None:
+        """Those of an order, of a date or of the whole log."""
+        sheet = self.sheet
+        if not (sheet.says_total.any() or np.ptp(sheet.outlines)):
+            return
+        groupings = [self.time.codes, np.zeros(len(sheet), dtype=np.int64)]
+        if self.layout.customer:
+            classes = self._column(self.layout.customer)
+            groupings.append(np.unique(self.time.codes * len(classes.texts) + classes.codes, return_inverse=True)[1])
+        if self.orders is not None:
+            groupings.insert(0, self.orders)
+        is_dated = ~np.isnan(self.seconds)
+        amounts = np.where(sheet.usable & is_dated, self.amounts, 0.0)
+        is_summary = sure_sums(sheet.says_total & sheet.usable & is_dated, groupings, amounts)
+        may_be_one = np.zeros(len(sheet), dtype=bool)
+        for groups in groupings:
+            rows = np.flatnonzero(sheet.usable & is_dated & ~is_summary)
+            surely, perhaps = sums_without_a_word(sheet.outlines[rows], groups[rows], self.amounts[rows])
+            if self.layout.product:  # a row that names its product is a complete record
+                surely, perhaps = surely & ~self._column(self.layout.product).is_filled[rows], surely | perhaps
+            is_summary[rows[surely]], may_be_one[rows[perhaps]] = True, True
+        if left_out := sheet.skip("the row only sums up others (see --keep-summaries)", quantity, is_summary):
+            self.warnings.append(
+                f"{left_out:,} rows only sum up others, the first on {sheet.place(is_summary)}, and were left out; "
+                "--keep-summaries counts them."
+            )
+        if (may_be_one := may_be_one & sheet.usable).any():
+            self.warnings.append(
+                f"{may_be_one.sum():,} rows may only sum up others, the first on {sheet.place(may_be_one)}, yet count."
+            )
+
+    def _skip_what_cannot_be_used(self) -> None:
+        layout, sheet = self.layout, self.sheet
+        is_dated = ~np.isnan(self.seconds)
+        sheet.skip("the row is a total without a date", self.time, ~is_dated & self._looks_like_a_total())
+        self.lost += sheet.skip(
+            f"{' and '.join(columns.listed(layout.time)) or 'the period'} is not a date", self.time, ~is_dated
+        )
+        self.customer = np.zeros(len(sheet), dtype=np.int64)
+        if layout.customer:
+            names, classes = self._column(layout.customer), list(map(key_of, layout.lead_times))
+            positions = [classes.index(key) if key in classes else -1 for key in map(key_of, names.texts)]
+            self.customer = np.array(positions)[names.codes]
+            reason = f"{layout.customer} is not one of the classes in --lead-times"
+            self.lost += sheet.skip(reason, names, self.customer < 0)
+            is_dated &= names.is_filled  # a footer may have a date too
+        far = stray(self.seconds, is_dated)
+        self.is_observed = is_dated & ~far
+        sheet.skip("the date is far from all the others", self.time, far)
+        if far.any():
+            self.warnings.append(
+                f"{far.sum():,} rows with a date far from all the others were left out, the first on "
+                f"{sheet.place(far)} ({self.time[far.argmax()]!r})."
+            )
+        if layout.product:
+            products = self._column(layout.product)
+            self.lost += sheet.skip(f"{layout.product} is empty", products, ~products.is_filled)
+
+    def skip_odd_quantities(self, are_totals: bool) -> None:
+        """A total of 0 is an observation. An order of 0 is none."""
+        if self.quantity is None:
+            return
+        name = self.layout.quantity or "the total"
+        if returns := self.sheet.skip(f"{name} is negative", self.quantity, self.amounts < 0):
+            outcome = "count as no demand" if are_totals else "were left out as returns; their orders still count"
+            self.warnings.append(f"{returns:,} rows with a negative --quantity {outcome}.")
+        if are_totals:
+            self.lost += self.sheet.skip(f"{name} is not a number", self.quantity, np.isnan(self.amounts))
+            self.is_observed &= ~np.isnan(self.amounts)  # such as the periods still to come
+        else:
+            self.lost += self.sheet.skip(f"{name} is not a positive number", self.quantity, ~(self.amounts > 0))
+
+    def products(self) -> tuple[list[str], Ints]:
+        """The names that the usable rows have, and each row's position among them."""
+        if self.layout.product is None:
+            return [ALL_ORDERS], np.broadcast_to(0, len(self.sheet))
+        column = self._column(self.layout.product)
+        names = sorted(column.texts[code] for code in np.unique(column.codes[self.sheet.usable]))
+        position = {name: at for at, name in enumerate(names)}
+        return names, np.array([position.get(text, 0) for text in column.texts])[column.codes]
