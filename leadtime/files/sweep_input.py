@@ -109,6 +109,8 @@ def parameter_rows(
 
     headed = set(columns.values())
     records = table.records(MAX_ROWS, is_record)
+    if len(records) > 1 and _gives_units(records[0][1], labels):
+        table.note(f"{table.place(records.pop(0)[0])} has no name and no number, and was taken for the columns' units")
     for column in labels:
         holds_numbers = any(re.match(r"[^\w#]*\d", cells[column]) for _, cells in records)
         if holds_numbers and (near := difflib.get_close_matches(table.keys[column], known, n=1, cutoff=0.8)):
@@ -132,3 +134,8 @@ def parameter_rows(
     return [
         (line, {name: value(line, name, cells[column]) for name, column in columns.items()}) for line, cells in records
     ]
+
+
+def _gives_units(cells: list[str], labels: list[int]) -> bool:
+    has_a_value = any(re.search(r"\d", cell) or cell.lower() in _WORDS for cell in cells)
+    return not has_a_value and not any(cells[at].strip("-") for at in labels)

@@ -33,7 +33,7 @@ def later_lines(suspects: Bools, amounts: Floats) -> Bools:
     """Of the rows without a number or a time, those that are no subtotal, and no total of all the rows above."""
     places, figures = np.arange(len(amounts)), np.nan_to_num(amounts)
     is_grand_total = (places >= _FEWEST_ABOVE_A_TOTAL) & np.isclose(2 * figures, np.cumsum(figures))
-    return suspects & ~is_grand_total & ~sure_sums(suspects, [0 * places], amounts, fewest_rows=2)
+    return suspects & ~is_grand_total & ~sure_sums(suspects, [0 * places], amounts)
 
 
 def orders_by_number(sheet: Sheet, numbers: Column, is_later_line: Bools, warnings: list[str]) -> Ints:

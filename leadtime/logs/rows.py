@@ -90,12 +90,13 @@ class LogRows:
             sheet.columns[self.table.column(name)] = filled
 
     def _looks_like_a_total(self) -> Bools:
-        """It says so; or it has nothing but a quantity, though the table has columns for more, such as the item."""
-        table, says_total = self.table, self.sheet.says_total
-        if self.layout.quantity is None or not (table.unused_columns() or self.layout.product or self.layout.only):
-            return says_total
-        looks_so: Bools = says_total | (self.sheet.outlines == outline_of(table.column(self.layout.quantity)))
-        return looks_so
+        """It says so; or it has nothing but a quantity, which sums up the rows above."""
+        sheet = self.sheet
+        if self.layout.quantity is None:
+            return sheet.says_total
+        is_bare = sheet.outlines == outline_of(self.table.column(self.layout.quantity))
+        whole_log, figures = np.zeros(len(sheet), dtype=np.int64), np.where(sheet.says_total, 0.0, self.amounts)
+        return sheet.says_total | sure_sums(is_bare, [whole_log], figures)
 
     def _skip_what_is_not_wanted(self) -> None:
         sheet = self.sheet
@@ -138,7 +139,7 @@ class LogRows:
             groupings.insert(0, self.orders)
         is_dated = ~np.isnan(self.seconds)
         amounts = np.where(sheet.usable & is_dated, self.amounts, 0.0)
-        is_summary = sure_sums(sheet.says_total & sheet.usable & is_dated, groupings, amounts)
+        is_summary = sure_sums(sheet.says_total & sheet.usable & is_dated, groupings, amounts, say_total=True)
         may_be_one = np.zeros(len(sheet), dtype=bool)
         for groups in groupings:
             rows = np.flatnonzero(sheet.usable & is_dated & ~is_summary)

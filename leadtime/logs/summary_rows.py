@@ -32,13 +32,15 @@ def rows_summed(suspects: Bools, groups: Ints, amounts: Floats) -> Ints:
     return summed
 
 
-def sure_sums(suspects: Bools, groupings: Iterable[Ints], amounts: Floats, fewest_rows: int = 1) -> Bools:
+def sure_sums(suspects: Bools, groupings: Iterable[Ints], amounts: Floats, say_total: bool = False) -> Bools:
     """The suspects that sum up very many rows. If nearly all suspects are sums, the others that are, too."""
     if not suspects.any():
         return suspects
     summed = np.max([rows_summed(suspects, groups, amounts) for groups in groupings], axis=0)
-    is_sum: Bools = summed >= fewest_rows
-    return is_sum if is_sum.sum() >= _NEARLY_ALL * suspects.sum() else summed >= _TOO_MANY_FOR_CHANCE
+    is_sum: Bools = summed > 0
+    # To equal a single row proves little: two lines of an order often have the same quantity.
+    is_telling = summed.max() > 1 or (say_total and is_sum.sum() >= _ENOUGH_SUMS)
+    return is_sum if is_telling and is_sum.sum() >= _NEARLY_ALL * suspects.sum() else summed >= _TOO_MANY_FOR_CHANCE
 
 
 def sums_without_a_word(outlines: Ints, groups: Ints, amounts: Floats) -> tuple[Bools, Bools]:

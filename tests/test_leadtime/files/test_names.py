@@ -68,6 +68,13 @@ def test_a_base_case_that_lies_midway():
     assert [row["case"] for row in table_rows(small(), TABLES / "sweep-base.csv")][-2:] == ["highish", "base"]
 
 
+def test_a_row_of_units(tmp_path):
+    (tmp_path / "t.csv").write_text("case,purchase\n,EUR\na,60\n")
+    notes = []
+    assert table_rows(small(), tmp_path / "t.csv", notes=notes) == [{"case": "a", "purchase": 60}]
+    assert "taken for the columns' units" in notes[0]
+
+
 def test_a_complete_total_is_kept_with_a_warning_and_any_other_is_left_out(cli):
     Path("t.csv").write_text("case,purchase,holding\na,60,5\nb,80,9\nTotal,140,14\n")
     notes = []

@@ -82,6 +82,9 @@ def test_a_refusal_names_the_way_out(cli):
     [
         (["{n},{day},mug,2", "{n},{day},jug,1", "{n},{day},cup,1"], (7, 28)),  # a line of 2, and not a sum
         (["{n},{day},mug,1", ",,jug,1"], (7, 14)),
+        (["{n},{day},mug,1", ",,,1"], (7, 14)),
+        (["{n},{day},mug,1", ",,,2"], (7, 21)),
+        (["{n},{day},mug,2", "{n},{day},Total,2"], (7, 14)),
         (["{n},{day},mug,1", ",,jug,2", ",,,3"], (7, 21)),
         (["{n},{day},mug,1", "{n},,jug,2", "{n},{day},Total,3"], (7, 21)),
         (["{n},{day},,", ",,mug,1", ",,jug,2"], (7, 21)),
