@@ -10,7 +10,7 @@ from scipy import sparse
 from dp.arrays import Ints
 from dp.errors import InputError
 from dp.mdp import MDP
-from dp.spellings import alike, likeness
+from dp.spellings import alike, is_a_number
 from dp.stages import assemble, checked_names, is_minimum, numbers, stage_from_pairs
 
 END = "end"
@@ -39,9 +39,9 @@ def _numbered(column: Sequence[Hashable], names: Any, field: str) -> tuple[list[
 
 def _by_text_or_position(known: list[Hashable], used: list[Hashable]) -> dict[Hashable, int]:
     """2 and "2" find each other. A number is a position only if none of the names is a number."""
-    by_text = {str(name): at for at, name in enumerate(known)}
-    if all(isinstance(name, str) and not likeness(name).lstrip("-").isdecimal() for name in known):
+    if all(isinstance(name, str) and not is_a_number(name) for name in known):
         return {at: at for at in range(len(known))}
+    by_text = {str(name): at for at, name in enumerate(known)}
     return {name: by_text[str(name)] for name in used if str(name) in by_text}
 
 

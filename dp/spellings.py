@@ -16,6 +16,11 @@ def likeness(name: Hashable) -> str:
     return number["sign"] + number["digits"] if number else text
 
 
+def is_a_number(name: Hashable) -> bool:
+    """A whole one, in any of its spellings."""
+    return likeness(name).lstrip("-").isdecimal()
+
+
 def alike(names: Iterable[Hashable]) -> list[tuple[Hashable, Hashable]]:
     """Pairs of distinct names with the same likeness."""
     first: dict[str, Hashable] = {}

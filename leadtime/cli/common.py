@@ -204,8 +204,10 @@ def job(
         fail("interrupted", 130)
 
 
-def assignments(option: str, texts: list[str], convert: Callable[[str], Any]) -> dict[str, Any]:
-    """``NAME=VALUE`` texts as a dict."""
+def assignments(
+    option: str, texts: list[str], convert: Callable[[str], Any], wanted: str = "a number"
+) -> dict[str, Any]:
+    """``NAME=VALUE`` texts as a dict. ``wanted`` says what ``convert`` takes."""
     from dp.errors import InputError
 
     found = {}
@@ -218,7 +220,6 @@ def assignments(option: str, texts: list[str], convert: Callable[[str], Any]) ->
         try:
             found[name] = convert(value)
         except ValueError:
-            wanted = "a whole number" if option in ("--levels", "--lead-times") else "a number"
             raise InputError(f"{option}: {name}: {value!r} is not {wanted}") from None
     return found
 

@@ -126,7 +126,7 @@ def log_and_terms(given: dict[str, Any], like: "Scenario | None" = None) -> tupl
     layout = leadtime.LogFormat(
         given["time"],
         given["customer"],
-        assignments("--lead-times", listed(given["lead_times"]), _lead_time),
+        assignments("--lead-times", listed(given["lead_times"]), _lead_time, "a whole number"),
         only,
         without=without,
         product=given.get("product"),

@@ -118,7 +118,7 @@ def _levels_in(text: str | None) -> int | dict[str, int] | None:
     """One level for all classes, or ``CLASS=L,...``."""
     if text is None:
         return None
-    return int(text) if text.isdecimal() else assignments("--levels", listed(text), int)
+    return int(text) if text.isdecimal() else assignments("--levels", listed(text), int, "a whole number")
 
 
 def ration(

@@ -11,7 +11,7 @@ import numpy as np
 from dp.arrays import Floats, Ints
 from dp.errors import suggestion
 from dp.mdp import MDP
-from dp.spellings import likeness
+from dp.spellings import is_a_number, likeness
 from leadtime.engines.stored.inventory import InventoryModel
 from leadtime.model.answers import Order, answer_names
 from leadtime.model.dynamics import Dynamics
@@ -240,7 +240,7 @@ def _positions(table: Table, numbers: NumberReader, column: int, names: Sequence
     if isinstance(names, range):
         return lambda row: numbers.whole(row, column, 0, len(names) - 1)
     known = _by_text(names)
-    has_numbers = any(likeness(name).lstrip("-").isdecimal() for name in names)
+    has_numbers = any(map(is_a_number, names))
 
     def position(row: Row) -> int:
         text = row[1][column]

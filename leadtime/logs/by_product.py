@@ -52,14 +52,8 @@ class LoggedProducts:
         table = self.table
         left_in_table = [name for name in table.rows if name not in in_the_log]
         left_in_log = [name for name in in_the_log if name not in table.rows and name not in table.failed]
-        for left, cause, others, side in (
-            (left_in_table, _NOT_IN_THE_LOG, left_in_log, "log"),
-            (left_in_log, _NOT_IN_THE_TABLE, left_in_table, "table"),
-        ):
-            by_likeness = {likeness(name): name for name in others}
-            for name in left:
-                near = by_likeness.get(likeness(name))
-                self.unmatched[name] = cause if near is None else f"{cause}; is it the {side}'s {near!r}?"
+        self.unmatched = _with_causes(left_in_table, _NOT_IN_THE_LOG, left_in_log, "log")
+        self.unmatched |= _with_causes(left_in_log, _NOT_IN_THE_TABLE, left_in_table, "table")
         return {name: in_the_log[name] for name in table.rows if name in in_the_log}
 
     def orders_of(self, name: str) -> Ints:
@@ -79,6 +73,15 @@ class LoggedProducts:
             set_values(tables, values)
         require_filled_in(tables)
         return with_stand_ins(tables)
+
+
+def _with_causes(names: list[str], cause: str, others: list[str], side: str) -> dict[str, str]:
+    """``others`` are the unmatched names of the other ``side``."""
+    by_likeness, causes = {likeness(name): name for name in others}, {}
+    for name in names:
+        near = by_likeness.get(likeness(name))
+        causes[name] = cause if near is None else f"{cause}; is it the {side}'s {near!r}?"
+    return causes
 
 
 def fit_catalogue(

@@ -9,8 +9,9 @@ import numpy as np
 from dp.arrays import Floats
 from dp.errors import InputError, TooLarge
 from leadtime.logs.order_log import OrderLog
+from leadtime.logs.period_totals import even_shares
 from leadtime.tables.dates import read_dates
-from leadtime.tables.periods import DAILY, DAY
+from leadtime.tables.periods import DAILY, DAY, Period
 
 MAX_CYCLES = 1_000_000
 _UNITS = {"min": 60, "h": 3600, "d": DAY, "w": 7 * DAY}
@@ -28,8 +29,17 @@ class Calendar:
     last: float
     natural_parts: int
     dates_only: bool
-    assumptions: list[str]  # on when the orders came, which a replay depends on
     activity: Floats  # the positions of all its rows, filtered or not
+    period: Period | None = None  # as in the log
+
+    @property
+    def assumptions(self) -> list[str]:
+        """On when the orders came, which a replay depends on."""
+        if self.period is not None:
+            return [f"The log has no time finer than {self.period}, so the replay spreads the demand evenly over each."]
+        if self.dates_only:
+            return ["The log has no times of day, so each day's orders were spread evenly in the order of the file."]
+        return []
 
     @property
     def whole_cycles(self) -> range:
@@ -85,30 +95,14 @@ def place_orders(log: OrderLog, cycle: str, start: str | None = None) -> Calenda
         parts = 1 if dates_only and days < 4 else 4
     positions, active = np.interp(seconds, edges, cycles), np.interp(activity, edges, cycles)
     return Calendar(
-        cycle,
-        _moment(float(edges[0])),
-        positions,
-        first_position,
-        last_position,
-        parts,
-        dates_only,
-        _assumptions(log, dates_only),
-        active,
+        cycle, _moment(float(edges[0])), positions, first_position, last_position, parts, dates_only, active, log.period
     )
-
-
-def _assumptions(log: OrderLog, dates_only: bool) -> list[str]:
-    if log.period is not None:
-        return [f"The log has no time finer than {log.period}, so the replay spreads the demand evenly over each."]
-    if dates_only:
-        return ["The log has no times of day, so each day's orders were spread evenly in the order of the file."]
-    return []
 
 
 def _spread_over_days(seconds: Floats) -> Floats:
     """A day's orders are spread evenly over it, in the order of the file."""
-    _, first, day, counts = np.unique(seconds // DAY, return_index=True, return_inverse=True, return_counts=True)
-    spread: Floats = DAY * (seconds // DAY + (np.arange(len(seconds)) - first[day] + 0.5) / counts[day])
+    days = DAILY.units_at(seconds)
+    spread: Floats = DAY * (days + even_shares(days))
     return spread
 
 

@@ -17,7 +17,6 @@ from leadtime.logs.calendar import Calendar, place_orders
 from leadtime.logs.fitted_file import as_toml
 from leadtime.logs.forecast import Forecasts, Outlook
 from leadtime.logs.order_log import OrderLog
-from leadtime.logs.period_totals import READ_AS_TOTALS
 from leadtime.logs.terms import Terms as Terms
 from leadtime.logs.terms import require_filled_in, tables_of, to_fill_in, with_stand_ins
 from leadtime.logs.tracking import HalfLife, checked_half_life
@@ -171,7 +170,7 @@ def fit_until(
         *_solvability(tables),
     ]
     # What was assumed of the orders changes the answer, so it travels with the scenario.
-    assumed = [f"{note[0].upper()}{note[1:]}." for note in log.notes if note.startswith(READ_AS_TOTALS)]
+    assumed = [f"{log.assumption[0].upper()}{log.assumption[1:]}."] if log.is_of_totals else []
     if warnings or assumed:
         tables["notes"] = assumed + warnings
     return Fit(log, calendar, tables, orders, warnings, outlook)
@@ -193,20 +192,33 @@ def _drift(counts: Floats) -> list[str]:
     """Compares the two halves of the log; and if they are alike, the two sides of its clearest step."""
     if len(counts) < 3 or not counts.any():
         return []
-    for split, deviations in ((len(counts) // 2, 3), (_clearest_step(counts), 5)):
-        early, late = counts[:split], counts[split:]
-        noise = np.sqrt(early.var() / len(early) + late.var() / len(late))
-        is_half = split == len(counts) // 2
-        if not is_half:  # a few cycles may agree by chance
-            noise = max(noise, np.sqrt(max(early.var(), late.var(), counts.mean()) / min(len(early), len(late))))
-        lower, higher = sorted((early.mean(), late.mean()))
-        if higher > _DRIFT * lower and higher - lower > deviations * noise:
-            first, rest = ("half", "the second") if is_half else (f"{split} cycles", "the others")
-            return [
-                f"Demand drifts: {early.mean():.3g} orders per cycle in the first {first}, {late.mean():.3g} in "
-                f"{rest}. A --half-life in cycles makes the forecast follow it."
-            ]
+    half, step = len(counts) // 2, _clearest_step(counts)
+    early, late = counts[:half], counts[half:]
+    if _differ(early, late, 3 * _noise_between(early, late)):
+        return [_drift_warning(early, late, "the first half", "the second")]
+    early, late = counts[:step], counts[step:]
+    # A few cycles may agree by chance, so the shorter side is taken to vary as much as any.
+    least_noise = np.sqrt(max(early.var(), late.var(), counts.mean()) / min(len(early), len(late)))
+    if step != half and _differ(early, late, 5 * max(_noise_between(early, late), least_noise)):
+        return [_drift_warning(early, late, f"the first {step} cycles", "the others")]
     return []
+
+
+def _noise_between(early: Floats, late: Floats) -> float:
+    """The standard error of the difference of their means."""
+    return float(np.sqrt(early.var() / len(early) + late.var() / len(late)))
+
+
+def _differ(early: Floats, late: Floats, by_chance: float) -> bool:
+    lower, higher = sorted((early.mean(), late.mean()))
+    return bool(higher > _DRIFT * lower and higher - lower > by_chance)
+
+
+def _drift_warning(early: Floats, late: Floats, first: str, rest: str) -> str:
+    return (
+        f"Demand drifts: {early.mean():.3g} orders per cycle in {first}, {late.mean():.3g} in {rest}. "
+        "A --half-life in cycles makes the forecast follow it."
+    )
 
 
 def _clearest_step(counts: Floats) -> int:

@@ -90,13 +90,17 @@ class OrderLog:
     product: Ints = field(default_factory=lambda: np.zeros(0, dtype=np.int64))  # position in the products
     activity: Floats = field(default_factory=lambda: np.zeros(0))  # the seconds of all the rows that set the span
     period: Period | None = None  # if the log knows no finer time; each period's orders are then spread over it
-    is_of_totals: bool = False  # its orders are assumed ones, which add up to the totals
+    assumption: str = ""  # for a table of totals: the note on the orders that were assumed to make them up
 
     def __post_init__(self) -> None:
         if not len(self.product):
             object.__setattr__(self, "product", np.zeros(len(self.seconds), dtype=np.int64))
         if not len(self.activity):
             object.__setattr__(self, "activity", self.seconds)
+
+    @property
+    def is_of_totals(self) -> bool:
+        return bool(self.assumption)
 
     @property
     def rows_used(self) -> int:

@@ -15,7 +15,6 @@ from leadtime.logs.order_log import LogFormat
 from leadtime.logs.orders import Demand, largest_order
 from leadtime.tables.periods import DAILY, DAY, MONTHLY, Period
 
-READ_AS_TOTALS = "the table was read as the totals"
 _FEWEST_PERIODS, _NEARLY_ALL = 4, 0.8
 _FEWEST_ZEROS = 0.05  # of daily rows
 _MOST_TOTALS = 50_000_000
@@ -87,9 +86,14 @@ def is_a_full_table(rows: Demand, periods: Periods) -> bool:
     return bool(present >= max(_FEWEST_PERIODS, _NEARLY_ALL * periods.how_many)) and is_even(rows, periods)
 
 
+def rows_per_total(rows: Demand, periods: Periods) -> Ints:
+    """For each product, class and period that has any."""
+    return np.unique(rows.kind * periods.how_many + periods.number_at(rows.seconds), return_counts=True)[1]
+
+
 def is_even(rows: Demand, periods: Periods) -> bool:
     """Whether a product and class nearly always has the same number of rows in a period."""
-    _, counts = np.unique(rows.kind * periods.how_many + periods.number_at(rows.seconds), return_counts=True)
+    counts = rows_per_total(rows, periods)
     return bool(np.bincount(counts).max() >= _NEARLY_ALL * len(counts))
 
 
@@ -98,17 +102,24 @@ def has_zeros(rows: Demand) -> bool:
     return bool(np.mean(rows.amount == 0) >= _FEWEST_ZEROS)
 
 
-def spread_over(periods: Periods, seconds: Floats) -> Floats:
-    """Orders that are dated by their period alone, spread evenly over it in the order of the file."""
-    number = periods.number_at(seconds)
+def even_shares(periods: Ints) -> Floats:
+    """How far into its period each order falls, if a period's orders are spread evenly in the order of the file."""
+    number = periods - periods.min()
     by_period, counts = np.argsort(number, kind="stable"), np.bincount(number)
     turn = np.empty(len(number))
     turn[by_period] = np.arange(len(number)) - starts_of(counts)[number[by_period]]
-    return periods.moments(number, (turn + 0.5) / counts[number])
+    shares: Floats = (turn + 0.5) / counts[number]
+    return shares
 
 
-def assumed_orders(rows: Demand, periods: Periods, layout: LogFormat, notes: list[str]) -> Demand:
-    """Orders in whole lots, in time order, that add up to the totals."""
+def spread_over(periods: Periods, seconds: Floats) -> Floats:
+    """For orders that are dated by their period alone."""
+    number = periods.number_at(seconds)
+    return periods.moments(number, even_shares(number))
+
+
+def assumed_orders(rows: Demand, periods: Periods, layout: LogFormat) -> tuple[Demand, str]:
+    """Orders in whole lots, in time order, that add up to the totals; and in words, what was assumed of them."""
     kinds, kind_of = np.unique(rows.kind, return_inverse=True)
     if len(kinds) * periods.how_many > _MOST_TOTALS:
         raise TooLarge(f"{len(kinds):,} products and classes in {periods.how_many:,} periods are too many to count")
@@ -132,9 +143,9 @@ def assumed_orders(rows: Demand, periods: Periods, layout: LogFormat, notes: lis
             f"the totals would make orders of {amounts.max():,.0f} lots, past the limit of {largest_order(layout):,}; "
             f"use a --lot-size of {needed:,.0f} or more"
         )
-    notes.append(_assumption(periods, size[lots.any(axis=1)] * layout.lot_size, layout))
     seconds = periods.moments(cell % periods.how_many, (turn + 0.5) / count)
-    return Demand(seconds, kinds[cell // periods.how_many], amounts).in_time_order()
+    orders = Demand(seconds, kinds[cell // periods.how_many], amounts).in_time_order()
+    return orders, _assumption(periods, size[lots.any(axis=1)] * layout.lot_size, layout)
 
 
 def _typical_sizes(lots: Floats, layout: LogFormat) -> Floats:
@@ -159,7 +170,7 @@ def _assumption(periods: Periods, sizes: Floats, layout: LogFormat) -> str:
     )
     overrule = " If each row is one order, use --rows orders." if layout.rows == "auto" and layout.time else ""
     return (
-        f"{READ_AS_TOTALS} of {periods.how_many:,} periods of {periods.period}. Totals do not show the "
+        f"the table was read as the totals of {periods.how_many:,} periods of {periods.period}. Totals do not show the "
         f"orders, so each is assumed to come evenly over its period, in orders of about {size} that may be served in "
         f"part.{why}{overrule}"
     ).removesuffix(".")

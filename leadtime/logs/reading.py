@@ -106,9 +106,11 @@ def _as_log(rows: LogRows, period_of_totals: Period | None) -> OrderLog:
     _warn(rows, times, products, product, are_totals=period_of_totals is not None)
     demand, period = _usable_demand(rows, product), period_of_totals or rows.dates.period
     periods = None if period is None else Periods.covering(period, times)
+    assumption = ""
     if periods is not None and period_of_totals is not None:
         _warn_of_totals(rows, demand, periods)
-        orders = period_totals.assumed_orders(demand, periods, layout, notes)
+        orders, assumption = period_totals.assumed_orders(demand, periods, layout)
+        notes.append(assumption)
         layout = replace(layout, split_orders=layout.split_orders or bool(orders.amount.max() > 1), batches=False)
     else:
         numbers = None if rows.orders is None else (rows.orders * len(products) + product)[rows.sheet.usable]
@@ -136,7 +138,7 @@ def _as_log(rows: LogRows, period_of_totals: Period | None) -> OrderLog:
         product=orders.kind // classes,
         activity=times,
         period=period,
-        is_of_totals=period_of_totals is not None,
+        assumption=assumption,
     )
 
 
@@ -161,24 +163,30 @@ def _warn(rows: LogRows, times: Floats, products: list[str], product: Ints, are_
         warnings.append(f"{rows.lost:,} rows could not be used. {'; '.join([too_low, *_date_advice(rows)])}.")
     if (totals := sheet.says_total & sheet.usable).any() and not rows.layout.keep_summaries:
         warnings.append(f"{totals.sum():,} rows look like summaries, the first on {sheet.place(totals)}, yet count.")
-    # Words in place of both the time and the quantity, with orders after them.
-    is_wordy = np.isnan(rows.seconds) & np.isnan(rows.amounts) & rows.time.is_filled & ~sheet.says_total
-    is_wordy[np.flatnonzero(sheet.usable)[-1] :] = False
-    if rows.quantity is not None and (is_wordy := is_wordy & rows.quantity.is_filled).any():
-        warnings.append(
-            f"There may be a second header on {sheet.place(is_wordy)}, yet the first one's columns were kept."
-        )
+    warnings += _header_warnings(rows)
     warnings += gap_warnings(times) + name_warnings(products)
     warnings += row_warnings(sheet, rows.layout, bool((times % DAY).any()), product, are_totals)
 
 
+def _header_warnings(rows: LogRows) -> list[str]:
+    """Of a row with words in place of both the time and the quantity, and with orders after it."""
+    sheet = rows.sheet
+    if rows.quantity is None:
+        return []
+    is_unread = np.isnan(rows.seconds) & np.isnan(rows.amounts)
+    is_wordy = is_unread & rows.time.is_filled & rows.quantity.is_filled & ~sheet.says_total
+    last_order = np.flatnonzero(sheet.usable)[-1]
+    if not is_wordy[:last_order].any():
+        return []
+    return [f"There may be a second header on {sheet.place(is_wordy)}, yet the first one's columns were kept."]
+
+
 def _warn_of_totals(rows: LogRows, demand: Demand, periods: Periods) -> None:
-    number = periods.number_at(demand.seconds)
     if missing := periods.how_many - len(np.unique(periods.number_at(rows.seconds[rows.is_observed]))):
         rows.warnings.append(f"{missing:,} of the {periods.how_many:,} periods have no figure, and count as no demand.")
-    if len(np.unique(demand.kind * periods.how_many + number)) < len(number):
+    if period_totals.rows_per_total(demand, periods).max() > 1:
         rows.table.note("rows of the same period, product and class were added up")
-    is_sum = sums_in_every_period(number, demand.amount)
+    is_sum = sums_in_every_period(periods.number_at(demand.seconds), demand.amount)
     if is_sum.any() and not rows.layout.keep_summaries:
         line = rows.table.place(int(rows.sheet.lines[rows.sheet.usable][is_sum.argmax()]))
         rows.warnings.append(

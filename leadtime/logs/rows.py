@@ -1,5 +1,6 @@
 """A log's rows: the time, class, product and quantity of each, and which of them can be used."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -80,7 +81,7 @@ class LogRows:
         """Exports often state the number, the time, the class and the status on an order's first line only."""
         layout, sheet = self.layout, self.sheet
         has_time = np.any([column.is_filled for column in times], axis=0)
-        is_later_line = later_lines(~numbers.is_filled & ~has_time & ~self._looks_like_a_total(), self.amounts)
+        is_later_line = later_lines(~numbers.is_filled & ~has_time & ~self._looks_like_a_total, self.amounts)
         orders = orders_by_number(sheet, numbers, is_later_line, self.warnings)
         self._read_times([column.filled_within(orders, also_from_below=True) for column in times], position)
         self.orders = orders = without_reused_numbers(orders, self.seconds, numbers, self.warnings)
@@ -89,6 +90,7 @@ class LogRows:
             filled = self._column(name).filled_within(orders, also_from_below=name == layout.customer)
             sheet.columns[self.table.column(name)] = filled
 
+    @cached_property
     def _looks_like_a_total(self) -> Bools:
         """It says so; or it has nothing but a quantity, which sums up the rows above."""
         sheet = self.sheet
@@ -131,10 +133,11 @@ class LogRows:
         sheet = self.sheet
         if not (sheet.says_total.any() or np.ptp(sheet.outlines)):
             return
-        groupings = [self.time.codes, np.zeros(len(sheet), dtype=np.int64)]
+        times = self.time.codes
+        groupings = [times, np.zeros(len(sheet), dtype=np.int64)]
         if self.layout.customer:
             classes = self._column(self.layout.customer)
-            groupings.append(np.unique(self.time.codes * len(classes.texts) + classes.codes, return_inverse=True)[1])
+            groupings.append(np.unique(times * len(classes.texts) + classes.codes, return_inverse=True)[1])
         if self.orders is not None:
             groupings.insert(0, self.orders)
         is_dated = ~np.isnan(self.seconds)
@@ -160,7 +163,7 @@ class LogRows:
     def _skip_what_cannot_be_used(self) -> None:
         layout, sheet = self.layout, self.sheet
         is_dated = ~np.isnan(self.seconds)
-        sheet.skip("the row is a total without a date", self.time, ~is_dated & self._looks_like_a_total())
+        sheet.skip("the row is a total without a date", self.time, ~is_dated & self._looks_like_a_total)
         self.lost += sheet.skip(
             f"{' and '.join(columns.listed(layout.time)) or 'the period'} is not a date", self.time, ~is_dated
         )

@@ -76,7 +76,7 @@ def track(counts: Floats, exposure: Floats, half_life: float | None, borrows: bo
 def _faded(amounts: Floats, half_life: float) -> Floats:
     """The sum so far, with each cycle's amount halved for every half-life since.
 
-    Each pass doubles the number of cycles that a sum reaches back.
+    Each pass doubles the number of cycles that a sum reaches back. scipy.signal would do it, but is slow to import.
     """
     sums, reach = np.array(amounts, dtype=float), 1
     while reach < sums.shape[1]:

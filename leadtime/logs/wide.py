@@ -37,9 +37,8 @@ def unfold(table: Table, layout: LogFormat) -> Unfolded:
     row, period = np.divmod(np.arange(len(sheet) * len(columns)), len(columns))
     by_column = Column(pa.concat_arrays([sheet.columns.pop(at).cells for at in columns]))
     cells = by_column.take(period * len(sheet) + row)
-    if (
-        is_heading := cells.where(lambda text: looks_like_a_period(text) and not re.fullmatch(r"[\d., ]+", text))
-    ).sum() > 1:
+    is_heading = cells.where(lambda text: looks_like_a_period(text) and not re.fullmatch(r"[\d., ]+", text))
+    if is_heading.sum() > 1:
         line = int(sheet.lines[row[is_heading.argmax()]])
         raise table.error("other periods start here; put all of them side by side, under one header", line)
     time = Column.of([table.header[at].strip() for at in columns]).take(period)

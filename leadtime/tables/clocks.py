@@ -1,6 +1,7 @@
 """Times of day, and the zones that they are written in."""
 
 import re
+from collections.abc import Callable
 from datetime import UTC, datetime
 from typing import NamedTuple
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError, available_timezones
@@ -93,14 +94,6 @@ def region_of(zone: str) -> ZoneInfo | None:
     return None if name is None else ZoneInfo(name)
 
 
-def universal_times(region: ZoneInfo, local: Floats) -> Floats:
-    quarters, which = np.unique(np.nan_to_num(local) // _QUARTER_HOUR, return_inverse=True)
-    moments = (datetime.fromtimestamp(max(0.0, quarter * _QUARTER_HOUR), UTC) for quarter in quarters)
-    ahead = np.array([(moment - moment.replace(tzinfo=region)).total_seconds() for moment in moments])
-    universal: Floats = local - ahead[which]
-    return universal
-
-
 def zone_named(name: str) -> ZoneInfo:
     try:
         return ZoneInfo(name.strip())
@@ -109,8 +102,15 @@ def zone_named(name: str) -> ZoneInfo:
 
 
 def on_the_clock_of(zone: ZoneInfo, universal: Floats) -> Floats:
-    quarters, which = np.unique(np.nan_to_num(universal) // _QUARTER_HOUR, return_inverse=True)
-    moments = (datetime.fromtimestamp(max(0.0, quarter * _QUARTER_HOUR), UTC).astimezone(zone) for quarter in quarters)
-    ahead = np.array([(moment.replace(tzinfo=UTC) - moment).total_seconds() for moment in moments])
-    local: Floats = universal + ahead[which]
-    return local
+    return universal + _seconds_ahead(universal, lambda moment: moment.astimezone(zone))
+
+
+def universal_times(region: ZoneInfo, local: Floats) -> Floats:
+    return local - _seconds_ahead(local, lambda moment: moment.replace(tzinfo=region))
+
+
+def _seconds_ahead(seconds: Floats, in_the_zone: Callable[[datetime], datetime]) -> Floats:
+    """How far a zone's clock is ahead of UTC at each time. It is looked up once for each quarter of an hour."""
+    quarters, which = np.unique(np.nan_to_num(seconds) // _QUARTER_HOUR, return_inverse=True)
+    moments = (in_the_zone(datetime.fromtimestamp(max(0.0, quarter * _QUARTER_HOUR), UTC)) for quarter in quarters)
+    return np.array([(moment.replace(tzinfo=UTC) - moment).total_seconds() for moment in moments])[which]

@@ -100,9 +100,8 @@ def _require_the_year_last(dates: dict[str, Parts], order: str) -> None:
     firsts, _, lasts = ({int(number) for number in numbers} for numbers in zip(*dates.values(), strict=True))
     if firsts == {1}:  # the 1st of each month, and not the year 2001
         return
-    fits_better = np.isnan(year_last[is_possible]).any() or np.ptp(year_first[is_possible]) < np.ptp(
-        year_last[is_possible]
-    )
+    year_last, year_first = year_last[is_possible], year_first[is_possible]
+    fits_better = np.isnan(year_last).any() or np.ptp(year_first) < np.ptp(year_last)
     would_all_be_in_2001 = lasts == {1}
     if fits_better or would_all_be_in_2001:
         raise InputError(f"{next(iter(dates))!r} may start with its year; settle it with --date-order ymd, dmy or mdy")

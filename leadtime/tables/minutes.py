@@ -40,7 +40,8 @@ def split_off_minutes(stamps: Column) -> tuple[Column, Floats]:
         return Column(pa.Array.from_buffers(TEXT, len(stamps), [None, offsets, pa.py_buffer(text)], offset=first))
 
     shapes = column_of(characters.translate(_WITHOUT_DIGITS))
-    by_shape, bounds = np.argsort(shapes.codes, kind="stable"), starts_of(np.bincount(shapes.codes))
+    shape_of = shapes.codes
+    by_shape, bounds = np.argsort(shape_of, kind="stable"), starts_of(np.bincount(shape_of))
     codes, seconds = np.frombuffer(characters, np.uint8), np.zeros(len(stamps))
     for number, shape in enumerate(shapes.texts):
         digits = _digits_in(shape.encode())

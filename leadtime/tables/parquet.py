@@ -10,6 +10,7 @@ import pyarrow.compute as pc
 from pyarrow import parquet
 
 from leadtime.disk.naming import FileError
+from leadtime.tables.blocks import TEXT
 from leadtime.tables.table import Row, Table
 
 
@@ -46,7 +47,7 @@ def _as_text(column: Any) -> Any:
         with suppress(pa.ArrowException):  # a long order number would be written with an exponent
             column = column.cast(pa.int64())
     try:
-        texts = column.cast(pa.large_string())
+        texts = column.cast(TEXT)
     except pa.ArrowException:  # lists, records and bytes
-        texts = pa.array([None if value is None else str(value) for value in column.to_pylist()], pa.large_string())
+        texts = pa.array([None if value is None else str(value) for value in column.to_pylist()], TEXT)
     return pc.fill_null(texts, "")

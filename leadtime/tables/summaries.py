@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from leadtime.tables.cells import key_of
+from leadtime.tables.cells import Row, key_of
 
 # These mark a total wherever they stand in a cell, as in "North Total".
 CLEAR_WORDS = (
@@ -28,11 +28,12 @@ def words_in(cells: Sequence[str]) -> list[str]:
     return [cell for cell in cells if re.search(r"[^\W\d]", cell) and cell[0] not in "#0123456789"]
 
 
-def sums_up(cells: Sequence[str], above: Sequence[Sequence[str]]) -> tuple[str, int]:
-    """As ``summary_kind``, for a table's last row."""
-    if len(above) > _MOST_ROWS_SUMMED:
+def last_sums_up(rows: Sequence[Row], width: int) -> tuple[str, int]:
+    """As ``summary_kind``, for a table's last row against those above it that are no summaries."""
+    if len(rows) - 1 > _MOST_ROWS_SUMMED:
         return "", 0
-    return summary_kind(cells, [row for row in above if not any(map(is_summary_word, words_in(row)[:1]))])
+    *above, last = (cells for _, cells in rows)
+    return summary_kind(last[:width], [row for row in above if not any(map(is_summary_word, words_in(row)[:1]))])
 
 
 def _number(text: str) -> tuple[float, float]:

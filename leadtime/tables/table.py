@@ -14,7 +14,7 @@ from leadtime.tables.cells import Row as Row
 from leadtime.tables.cells import key_of as key_of
 from leadtime.tables.delimited import TextFile
 from leadtime.tables.headers import HeaderSpotter
-from leadtime.tables.summaries import is_summary_word, sums_up, words_in
+from leadtime.tables.summaries import is_summary_word, last_sums_up, words_in
 
 IsRecord = Callable[[list[str]], bool]
 
@@ -171,7 +171,7 @@ class Table:
         if sum(map(bool, cells)) == 1:
             stands_out = sum(map(bool, self.keys)) > 1 or " " in words[0]
             return "a note" if stands_out else ""
-        kind, _ = sums_up(cells[: len(self.header)], [row for _, row in rows[:-1]])
+        kind, _ = last_sums_up(rows, len(self.header))
         return "a summary" if kind or is_summary_word(words[0]) else ""
 
     def _looks_like_a_summary(self, rows: list[Row]) -> bool:
@@ -179,7 +179,7 @@ class Table:
         words = words_in(cells)
         if len(rows) < 3 or not words:
             return False
-        kind, figures = sums_up(cells[: len(self.header)], [row for _, row in rows[:-1]])
+        kind, figures = last_sums_up(rows, len(self.header))
         if is_summary_word(words[0]):
             return bool(kind) or all(words[0] not in row for _, row in rows[:-1])
         return kind == "total" and figures > 1 and len(words) == 1
