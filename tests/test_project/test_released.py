@@ -12,10 +12,13 @@ import leadtime
 
 STORED = ROOT / "tests/data/released"
 RELEASES = [json.loads(path.read_text()) for path in sorted(STORED.glob("surface-*.json"))]
+STORED_ANSWERS = {
+    name: answers for path in STORED.glob("answers-*.json") for name, answers in json.loads(path.read_text()).items()
+}
 
 
 def released(section):
-    assert len(RELEASES) >= 2
+    assert len(RELEASES) >= 3
     return [entry for release in RELEASES for entry in release[section].items()]
 
 
@@ -75,3 +78,23 @@ def test_a_stored_sweep_is_a_table_for_another(cli):
     with open("again.csv", newline="") as stream:
         rows = list(csv.DictReader(stream))
     assert [float(row["profit"]) for row in rows] == pytest.approx([float(row["input.profit"]) for row in rows])
+
+
+@pytest.mark.filterwarnings("ignore:.*a reasonable one, not proven")
+@pytest.mark.parametrize("name", STORED_ANSWERS)
+def test_a_stored_policy_answers_as_it_did(name):
+    now, before = surface.stored_answers(STORED / name), STORED_ANSWERS[name]
+    assert now == before | {"profit": pytest.approx(before["profit"])}
+
+
+def test_a_stored_table_of_products_gives_the_stored_order_list(cli):
+    table = ["--products", STORED / "catalogue.csv"]
+    cli("plan", STORED / "shop.toml", *table, "--budget", 750, "--out", "again.csv", "--workers", 1)
+    with (
+        open("again.csv", newline="", encoding="utf-8-sig") as again,
+        open(STORED / "order-list.csv", newline="") as stored,
+    ):
+        for now, before in zip(csv.DictReader(again), csv.DictReader(stored), strict=True):
+            assert before.keys() <= now.keys()
+            assert (now["product"], now["order"]) == (before["product"], before["order"])
+            assert float(now["profit"]) == pytest.approx(float(before["profit"]))

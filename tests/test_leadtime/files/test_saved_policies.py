@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from support import EXAMPLES, PAPER, ROOT, case, scenarios, small
+from surface import Fee, answers, outcome
 
 import leadtime
 from leadtime.engines.swept.backward import BackwardPass
@@ -16,30 +17,6 @@ from leadtime.files.dynamics_file import load_dynamics
 
 RELEASED = ROOT / "tests/data/policies"
 FILL_RATE = [{"measure": "fill_rate", "class": "short", "min": 0.97}]
-
-
-def outcome(question, *arguments, **keywords):
-    try:
-        return {str(answer): round(chance, 9) for answer, chance in question(*arguments, **keywords).items()}
-    except leadtime.InputError as error:
-        return str(error)
-
-
-def answers(policy, count=120, **more):
-    """To seeded questions, also about states that cannot be."""
-    scenario, random, found = policy.scenario, np.random.default_rng(0), []
-    times = zip(
-        random.integers(scenario.n_cycles, size=count), random.integers(scenario.n_periods, size=count), strict=True
-    )
-    for cycle, period in sorted(times):
-        customer = scenario.classes[random.integers(len(scenario.classes))]
-        stock = int(random.integers(policy.order_up_to + 3))
-        promised = (random.integers(5, size=scenario.longest_lead_time) // 2).tolist()
-        state = {"cycle": int(cycle) + 1, "on_order": random.integers(3, size=scenario.supplier_lead_time).tolist()}
-        order = {"customer": customer.name, "size": int(random.integers(len(customer.sizes))) + 1}
-        found.append(outcome(policy.orders, stock, promised, **state, **more))
-        found.append(outcome(policy.chances, int(period) + 1, stock, promised, **order, **state, **more))
-    return found
 
 
 def assert_travels(solution, path, dynamics=None, **more):
@@ -96,12 +73,6 @@ def test_a_swept_policy_is_not_solved_again(tmp_path, only_swept, monkeypatch, k
     monkeypatch.setattr(BackwardPass, "_through_cycle", lambda self, c, keep: swept.append(c) or real(self, c, keep))
     leadtime.load_policy(tmp_path / "p").chances(2, 3, cycle=1)
     assert set(swept) == {0}
-
-
-class Fee(leadtime.Dynamics):
-    def replenish(self, cycle, states, quantity):
-        after, cash = super().replenish(cycle, states, quantity)
-        return after, cash - 25 * (quantity > 0)
 
 
 def test_only_a_swept_policy_needs_its_dynamics(tmp_path, only_swept):
