@@ -1,5 +1,6 @@
 """Chooses a policy for every product, by the method that its limits call for."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property, partial
@@ -13,7 +14,7 @@ from leadtime.catalogue import refusals
 from leadtime.catalogue.choices import Choices, Selection
 from leadtime.catalogue.limits import Limits, Links, terms_for, with_absolute_limits
 from leadtime.catalogue.pricer import Pricer
-from leadtime.catalogue.pricing import Priced
+from leadtime.catalogue.pricing import Menu, Priced
 from leadtime.catalogue.products import Catalogue
 from leadtime.catalogue.relaxation import Relaxation, Relaxed, with_fewest_lots
 from leadtime.catalogue.whole_orders import BUDGET_ROUNDING, Menus, best_within_budget, rounded_orders
@@ -36,6 +37,7 @@ class Chosen:
     has_whole_orders: bool = False  # imposed on the selection's policies
     evaluated: Priced | None = None  # its policies with their advice, if that is at hand
     notes: list[str] = field(default_factory=list)
+    menus: Sequence[Menu] = ()  # of profit, if the bound rests on them
 
 
 class Planner:
@@ -49,7 +51,7 @@ class Planner:
         terms = terms_for(catalogue.shared, links)
         pricer = Pricer(products, terms, workers, clock, stands_alone=not (has_rows or has_budget))
         refusals.require_a_price_on_spend(pricer, links)
-        self._first_menus: list[dict[int, float]] = []
+        self._first_menus: list[Menu] = []
         if has_budget:
             share = _FOR_A_FIRST_LOOK if has_rows else _FOR_THE_MENUS
             self._first_menus, failures = pricer.first_menus(self._share(share))
@@ -110,7 +112,8 @@ class Planner:
         clock = self._share(_FOR_WHOLE_ORDERS)
         selection, bound = best_within_budget(self._menus, side, relaxed, self.pricer.for_profit, clock)
         method = f"{_BY_COLUMNS}, and a MILP for whole orders"
-        return Chosen(selection, side, bound, method, relaxed, True, notes=_if_unfinished(not clock.expired))
+        notes = _if_unfinished(not clock.expired)
+        return Chosen(selection, side, bound, method, relaxed, True, notes=notes, menus=self._first_menus)
 
     def _under_both(self, side: Side, relaxed: Relaxed) -> Chosen:
         """Rounds the LP's first orders, and then solves the LP again with those imposed, for the levels."""

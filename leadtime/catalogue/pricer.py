@@ -10,7 +10,7 @@ import numpy as np
 from dp.arrays import Floats, Ints
 from dp.budget import LEAST_SECONDS, Budget
 from dp.errors import InputError, SolverFailure
-from leadtime.catalogue.pricing import ANY_ORDER, SPEND, Batch, Priced, Shifted, for_profit
+from leadtime.catalogue.pricing import ANY_ORDER, SPEND, Batch, Menu, Priced, Shifted, for_profit
 from leadtime.catalogue.products import Product
 from leadtime.catalogue.quick_batch import QuickBatch
 from leadtime.catalogue.quick_form import QuickForm, quick_form
@@ -101,7 +101,7 @@ class Pricer:
         results = self._ask(lambda batch, rows: (batch.best, weights[rows], orders[rows], self.stands_alone), clock)
         return _joined(_successes(results)), _failures(results)
 
-    def first_menus(self, clock: Budget) -> tuple[list[dict[int, float]], dict[int, Failure]]:
+    def first_menus(self, clock: Budget) -> tuple[list[Menu], dict[int, Failure]]:
         """Likewise, with their menus of profit."""
         weights = self.for_profit
         results = self._ask(lambda batch, rows: (batch.menus, weights[rows]), clock)
@@ -113,7 +113,7 @@ class Pricer:
         assert priced is not None
         return priced
 
-    def menus(self, weights: Floats) -> list[dict[int, float]]:
+    def menus(self, weights: Floats) -> list[Menu]:
         return _in_order(self._ask_all(lambda batch, rows: (batch.menus, weights[rows])))
 
     def _ask_all(self, question: Callable[[Batch, Ints], tuple[Any, ...]]) -> list[tuple[Ints, Any]]:
@@ -149,7 +149,7 @@ def _successes(results: list[tuple[Ints, Any]]) -> list[tuple[Ints, Any]]:
     return [(rows, found) for rows, found in results if not isinstance(found, Failure)]
 
 
-def _in_order(parts: list[tuple[Ints, list[dict[int, float]]]]) -> list[dict[int, float]]:
+def _in_order(parts: list[tuple[Ints, list[Menu]]]) -> list[Menu]:
     by_row = {row: menu for rows, menus in parts for row, menu in zip(rows.tolist(), menus, strict=True)}
     return [by_row[row] for row in sorted(by_row)]
 

@@ -7,11 +7,12 @@ an objective over those figures, with a row for each product.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from dp.arrays import Bools, Floats, Ints
+from leadtime.catalogue.products import Product
 
 PROFIT, SPEND, FIRST_TERM = 0, 1, 2  # the columns of figures and weights
 ANY_ORDER = -1
@@ -59,17 +60,31 @@ class Priced:
         )
 
 
+class Menu(NamedTuple):
+    """One product's first orders, each with the best weighted figures that it allows."""
+
+    by_order: dict[int, float]  # -inf where the order breaks the product's own constraints
+    is_confined: bool  # the figures are the best only for the stock and the backlog that were considered
+
+    @property
+    def best_order(self) -> int:
+        """The smallest, if several tie."""
+        return max(sorted(self.by_order), key=self.by_order.__getitem__)
+
+    def missing(self, product: Product) -> list[int]:
+        """The orders that it must list and does not. A smaller order than the best one can win under a budget."""
+        most = self.best_order if self.by_order else 0
+        return [order for order in product.orders_up_to(most) if order not in self.by_order]
+
+
 class Batch(Protocol):
     """Some products that are priced in one call. It keeps no state, so any worker can take it, or take it again."""
 
     def best(self, weights: Floats, orders: Ints, with_advice: bool, seconds: float) -> Priced:
         """``orders`` imposes each product's first order, unless it is ANY_ORDER."""
 
-    def menus(self, weights: Floats, seconds: float) -> list[dict[int, float]]:
-        """For each product and first order, the best weighted figures.
-
-        Orders past the best one may be left out, so a menu serves only where spending is never rewarded.
-        """
+    def menus(self, weights: Floats, seconds: float) -> list[Menu]:
+        """Orders past the best one may be left out, so a menu serves only where spending is never rewarded."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,8 +103,9 @@ class Shifted:
         bounds = priced.bounds + np.sum(weights * self.shifts, axis=1)
         return replace(priced, figures=priced.figures + self.shifts, bounds=bounds, advice=advice)
 
-    def menus(self, weights: Floats, seconds: float) -> list[dict[int, float]]:
+    def menus(self, weights: Floats, seconds: float) -> list[Menu]:
         menus, shifts = self.batch.menus(weights, seconds), np.sum(weights * self.shifts, axis=1).tolist()
         return [
-            {order: value + shift for order, value in menu.items()} for menu, shift in zip(menus, shifts, strict=True)
+            menu._replace(by_order={order: value + shift for order, value in menu.by_order.items()})
+            for menu, shift in zip(menus, shifts, strict=True)
         ]

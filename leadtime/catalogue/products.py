@@ -59,6 +59,11 @@ class Product:
         costs = self.scenario.costs
         return costs.purchase * order + costs.order_fee if order else 0.0
 
+    def orders_up_to(self, most: int) -> list[int]:
+        """The first orders that its promises, its minimum and its packs allow, in lots."""
+        least, pack = self.scenario.least_first_order, self.scenario.pack_size
+        return [least, *range(max(least + pack, self.scenario.smallest_order), most + 1, pack)]
+
     def units_ordered(self, order: int) -> int:
         """For a first order of so many lots. Where units are spared, the promises make that at least one."""
         return order * self.lot - self.spared_units

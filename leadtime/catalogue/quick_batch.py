@@ -9,7 +9,7 @@ import numpy as np
 from dp.arrays import Bools, Floats, Ints
 from dp.compiled import compiled, pays_to_compile
 from leadtime.catalogue import quick_loops as loops
-from leadtime.catalogue.pricing import ANY_ORDER, PROFIT, Advice, Priced
+from leadtime.catalogue.pricing import ANY_ORDER, PROFIT, Advice, Menu, Priced
 from leadtime.catalogue.quick_form import QuickForm, Stocks, demands_of
 from leadtime.catalogue.quick_loops import ANSWERS, BOUGHT, BY_CLASS, EMPTY, HELD, LEFT, OWED, PLACED, SURPLUS
 
@@ -49,12 +49,12 @@ class QuickBatch:
         advice = [self._advice(row, gains, opening) for row, opening in enumerate(solved.openings) if with_advice]
         return Priced(solved.openings - self.stocks.before, figures, bounds, moved, is_confined, advice)
 
-    def menus(self, weights: Floats, seconds: float) -> list[dict[int, float]]:
-        solved, _ = self.optimum(self.gains_at(weights), np.full(len(weights), ANY_ORDER))
+    def menus(self, weights: Floats, seconds: float) -> list[Menu]:
+        solved, is_confined = self.optimum(self.gains_at(weights), np.full(len(weights), ANY_ORDER))
         by_opening = solved.by_opening + np.sum(weights * self._at_no_count, axis=1, keepdims=True)
         return [
-            {stock - before: gain for stock, gain in enumerate(row) if gain > -math.inf}
-            for before, row in zip(self.stocks.before.tolist(), by_opening.tolist(), strict=True)
+            Menu({stock - before: gain for stock, gain in enumerate(row) if gain > -math.inf}, bool(confined))
+            for before, row, confined in zip(self.stocks.before.tolist(), by_opening.tolist(), is_confined, strict=True)
         ]
 
     def gains_at(self, weights: Floats) -> Floats:

@@ -10,7 +10,7 @@ import numpy as np
 from dp.arrays import Floats, Ints
 from dp.budget import Budget
 from dp.errors import InputError, SolverFailure
-from leadtime.catalogue.pricing import ANY_ORDER, FIRST_TERM, PROFIT, SPEND, Advice, Priced
+from leadtime.catalogue.pricing import ANY_ORDER, FIRST_TERM, PROFIT, SPEND, Advice, Menu, Priced
 from leadtime.catalogue.products import Product
 from leadtime.engines.engine import Answer
 from leadtime.model import goal as goals
@@ -66,16 +66,18 @@ class SolvedProduct:
         if self.product.scenario.is_infinite and order != ANY_ORDER:
             return self._for_ever_after(own, order, clock)
         found = self._solve(own, order, clock)
+        is_confined = False
         if order == ANY_ORDER and own[SPEND]:
             menu = self._menu(own, found, clock)
-            order = max(sorted(menu), key=menu.__getitem__)
+            order, is_confined = menu.best_order, menu.is_confined
             if found.solution.order_up_to_chances != {self._before + order: 1.0}:
                 found = self._solve(own, order, clock)
         certificate = found.solution.certificate
         bound = certificate.bound + own[SPEND] * found.figures[SPEND]
-        return self._priced(found, found.solution.order_up_to - self._before, found.figures, bound, with_advice)
+        priced = self._priced(found, found.solution.order_up_to - self._before, found.figures, bound, with_advice)
+        return replace(priced, is_confined=priced.is_confined | is_confined)
 
-    def menus(self, weights: Floats, seconds: float) -> list[dict[int, float]]:
+    def menus(self, weights: Floats, seconds: float) -> list[Menu]:
         clock = Budget(seconds)
         return [self._menu(weights[0], self._solve(weights[0], ANY_ORDER, clock), clock)]
 
@@ -107,25 +109,32 @@ class SolvedProduct:
         spend = sum(chance * self.product.cost_of(stock - self._before) for stock, chance in first_orders)
         return _Found(solution, np.array([profit, spend, *(measures * units)]), solver)
 
-    def _menu(self, weights: Floats, free: _Found, clock: Budget) -> dict[int, float]:
+    def _menu(self, weights: Floats, free: _Found, clock: Budget) -> Menu:
         scenario = self.product.scenario
         if scenario.constraints:
             by_order = self._menu_under_constraints(weights, free, clock)
         else:
             by_order = {stock - self._before: value for stock, value in free.solver.by_first_order().items()}
-        return {order: value + weights[SPEND] * self.product.cost_of(order) for order, value in by_order.items()}
+        with_spend = {order: value + weights[SPEND] * self.product.cost_of(order) for order, value in by_order.items()}
+        # The certificate's argument about more stock, or a longer backlog, is for the best first order only.
+        has_an_open_end = not has_known_limit(scenario) or free.solver.stock.cuts_the_backlog(scenario)
+        menu = Menu(with_spend, has_an_open_end or bool(free.solution.certificate.scope))
+        if missing := menu.missing(self.product):
+            raise SolverFailure(f"its first orders could not be ranked: the profit of ordering {missing[0]} is unknown")
+        return menu
 
     def _menu_under_constraints(self, weights: Floats, free: _Found, clock: Budget) -> dict[int, float]:
         """Each first order has to meet them by itself, so each takes a solve."""
-        scenario, by_order = self.product.scenario, {}
+        scenario = self.product.scenario
         if scenario.is_infinite:
             raise InputError("constraints: under a budget, a product's own constraints need a finite number of cycles")
         most = free.solver.stock.top + sum(scenario.initial_promised) + scenario.smallest_order
-        for order in range(most + 1):
-            if self._may_order(order):
-                with suppress(Infeasible):
-                    by_order[order] = self._solve(weights, order, clock).solution.objective_on_grid
-        if not by_order:
+        most += max(0, -self._before)
+        by_order = dict.fromkeys(filter(self._may_order, self.product.orders_up_to(most)), -math.inf)
+        for order in by_order:
+            with suppress(Infeasible):
+                by_order[order] = self._solve(weights, order, clock).solution.objective_on_grid
+        if max(by_order.values()) == -math.inf:
             raise Infeasible("no single first order meets its constraints, and a budget allows no lottery of orders")
         return by_order
 
@@ -144,9 +153,7 @@ class SolvedProduct:
             profit = found.solver.by_first_order()[self._before + order]
             figures = np.array([profit, self.product.cost_of(order), *[math.nan] * len(self.terms)])
         bound = weights[PROFIT] * figures[PROFIT] + weights[SPEND] * figures[SPEND]
-        priced = self._priced(found, order, figures, bound, with_advice=True)
-        # The certificate's argument about more stock is for the best first order only.
-        return replace(priced, is_confined=priced.is_confined | (not has_known_limit(self.product.scenario)))
+        return self._priced(found, order, figures, bound, with_advice=True)
 
     def _priced(self, found: _Found, order: int, figures: Floats, bound: float, with_advice: bool) -> Priced:
         certificate = found.solution.certificate

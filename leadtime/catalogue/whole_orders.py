@@ -10,12 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dp.arrays import Floats, Ints, owners_of, starts_of
+from dp.arrays import Bools, Floats, Ints, owners_of, starts_of
 from dp.budget import Budget
 from dp.errors import SolverFailure
 from leadtime.catalogue.choices import Choices, Picked, Selection, pick
 from leadtime.catalogue.pricer import Pricer
-from leadtime.catalogue.pricing import PROFIT, SPEND, Priced
+from leadtime.catalogue.pricing import PROFIT, SPEND, Menu, Priced
 from leadtime.catalogue.products import Product
 from leadtime.catalogue.relaxation import Relaxed
 from lpmodels.side import Side
@@ -36,15 +36,18 @@ class Menus(NamedTuple):
     order: Ints
     value: Floats
     spend: Floats
+    is_confined: Bools  # by product
 
     @staticmethod
-    def of(products: Sequence[Product], menus: list[dict[int, float]]) -> "Menus":
-        listed = [(product, order) for product, menu in zip(products, menus, strict=True) for order in menu]
+    def of(products: Sequence[Product], menus: Sequence[Menu]) -> "Menus":
+        possible = [{order: value for order, value in menu.by_order.items() if value > -np.inf} for menu in menus]
+        listed = [(product, order) for product, orders in zip(products, possible, strict=True) for order in orders]
         return Menus(
-            starts_of(list(map(len, menus))),
+            starts_of(list(map(len, possible))),
             np.array([order for _, order in listed]),
-            np.array([value for menu in menus for value in menu.values()]),
+            np.array([value for orders in possible for value in orders.values()]),
             np.array([product.spend_on(order) for product, order in listed], dtype=float),
+            np.array([menu.is_confined for menu in menus]),
         )
 
     @property
@@ -80,8 +83,8 @@ class Menus(NamedTuple):
         values = weights[self.product, PROFIT] * self.value + weights[self.product, SPEND] * self.spend
         best_rows = np.flatnonzero(self.losses(values) == 0)
         rows = best_rows[np.searchsorted(best_rows, self.first[:-1])]
-        nothing = np.zeros(len(rows))
-        return Priced(self.order[rows], self.figures(rows, weights.shape[1]), values[rows], nothing, nothing > 0)
+        figures = self.figures(rows, weights.shape[1])
+        return Priced(self.order[rows], figures, values[rows], np.zeros(len(rows)), self.is_confined)
 
 
 def _growing_cores(losses: Floats, products: int) -> Iterator[tuple[Ints, float]]:

@@ -199,4 +199,7 @@ class RanksFirstOrders(Engine):
 
     @abstractmethod
     def by_first_order(self) -> dict[int, float]:
-        """For a problem without constraints, the optimum for each stock after the first order."""
+        """For a total profit without constraints, the optimum for each stock after the first order.
+
+        It lists every order that the range allows, up to the best one at least.
+        """

@@ -37,6 +37,13 @@ def needs_a_floor(scenario: Scenario) -> bool:
     return len(scenario.classes) == 1 and scenario.n_cycles * demand_ceiling(scenario) > _LISTED_IN_FULL
 
 
+def lowest_reachable(scenario: Scenario) -> float:
+    """The position at which a supplier who never orders may start the last cycle. A floor there forces no order."""
+    if scenario.is_infinite:
+        return -math.inf
+    return scenario.opening.position - (scenario.n_cycles - 1) * demand_ceiling(scenario)
+
+
 def is_waiting_cheaper_than_buying(scenario: Scenario) -> bool:
     """A unit that is bought now saves its waiting cost in every cycle from its arrival on."""
     saved = scenario.backlog_cost * scenario.discount**scenario.supplier_lead_time

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dp.arrays import Floats
-from leadtime.model.backlog import first_positions, needs_a_floor
+from leadtime.model.backlog import first_positions, lowest_reachable, needs_a_floor
 from leadtime.model.dynamics import Dynamics
 from leadtime.model.features import features
 from leadtime.model.goal import Goal, Term
@@ -88,11 +88,20 @@ class StockRange:
         limits = np.array(self.limits)
         wider = limits + np.maximum(np.maximum(limits, 1), scenario.opening.owned)
         if self.floor is not None:
-            lower = self.floor - max(1, abs(self.floor), (self.top - self.floor) // 2)
-            return replace(self.at_least(scenario, tuple(wider)), floor=lower)
+            return self.deepened(scenario).at_least(scenario, tuple(wider))
         if self.ahead or scenario.is_infinite:
             return self.at_least(scenario, tuple(wider))
         return StockRange(self.limits, True).at_least(scenario, tuple(np.maximum(wider, np.cumsum(limits[::-1])[::-1])))
+
+    def deepened(self, scenario: Scenario) -> "StockRange":
+        """With room for about twice the backlog, as far as demand can take it."""
+        assert self.floor is not None
+        lower = self.floor - max(1, abs(self.floor), (self.top - self.floor) // 2)
+        return replace(self, floor=min(self.floor, int(max(lower, lowest_reachable(scenario)))))
+
+    def cuts_the_backlog(self, scenario: Scenario) -> bool:
+        """Whether its floor forces an order on a policy that would not place one."""
+        return self.floor is not None and self.floor > lowest_reachable(scenario)
 
     def outlasts(self, scenario: Scenario, levels: Levels | None) -> bool:
         """Whether demand leaves the top of the range above every level. If not, more stock could change an answer."""

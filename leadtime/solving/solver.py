@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from dp.budget import LEAST_SECONDS, Budget
-from dp.errors import OutOfTime, TooLarge
+from dp.errors import InputError, OutOfTime, TooLarge
 from leadtime.engines.ceiling_check import check_ceiling
 from leadtime.engines.engine import Answer, Earnings, Engine, ExplainsConflicts, RanksFirstOrders, Task, Unsuited
 from leadtime.engines.plan import Plan
@@ -34,6 +34,7 @@ Result = TypeVar("Result")
 
 _BOUNDS_SECONDS = 2.0  # what a bounded answer gets to tune its policy, even when the time is up
 _LONGEST_ESTIMATE = 200.0  # with more seconds left than this, an exact method is tried without estimating its time
+_DEEPENINGS, _SAME_PROFIT = 6, 1e-9  # of the floor, for a ranking of first orders
 _TOO_LATE = "The time limit was too short for an exact answer."
 
 
@@ -186,12 +187,40 @@ class Solver:
         return replace(on_grid, profit=to_time.profit(on_grid.profit), reordered=reordered)
 
     def by_first_order(self) -> dict[int, float]:
-        """Without constraints, the optimum for each stock after the first order; empty if the engine cannot tell."""
-        engine, to_time = self.engine(), self.problem.continuous_time
-        if not isinstance(engine, RanksFirstOrders):
-            return {}
-        with self.budget.enforced():
-            return {stock: to_time.profit(profit) for stock, profit in engine.by_first_order().items()}
+        """Without constraints, the optimum for each stock after the first order, from the smallest order up."""
+        if self.problem.scenario.is_average:
+            raise InputError("cycles: one order does not move a long-run average, so first orders cannot be ranked")
+        profits = self._ranked(self.stock) if self.stock.floor is None else self._ranked_below_the_floor()
+        return {stock: self.problem.continuous_time.profit(profit) for stock, profit in profits.items()}
+
+    def _ranked(self, stock: StockRange) -> dict[int, float]:
+        def rank(engine: Engine) -> dict[int, float]:
+            if not isinstance(engine, RanksFirstOrders):
+                raise Unsuited
+            return engine.by_first_order()
+
+        return self.ask(rank, stock, method="dp")
+
+    def _ranked_below_the_floor(self) -> dict[int, float]:
+        """The optimum's floor rules out small first orders, and may force the orders that follow them.
+
+        So it is lowered to the opening position, and then further until no profit moves.
+        """
+        scenario, floor = self.problem.scenario, self.stock.floor
+        assert floor is not None
+        stock = replace(self.stock, floor=min(floor, scenario.opening.position))
+        profits = self._ranked(stock)
+        for _ in range(_DEEPENINGS):
+            if not stock.cuts_the_backlog(scenario):
+                break
+            stock, before = stock.deepened(scenario), profits
+            try:
+                profits = self._ranked(stock)
+            except TooLarge:
+                break
+            if all(math.isclose(profits[reached], before[reached], rel_tol=_SAME_PROFIT) for reached in before):
+                break
+        return profits
 
 
 def _trial(engine: Engine, task: Task, solve: Callable[[Engine, Task], Answer]) -> Trial[Answer]:

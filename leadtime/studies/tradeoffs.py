@@ -177,8 +177,9 @@ class ProfitByOrder(dict[int, float], Tabular):
 
 
 def profit_by_order(solution: Solution, *, time_limit: TimeLimit = None) -> ProfitByOrder:
-    """The best profit for each stock after the first order; empty where the solution is only simulated.
+    """The best profit for each stock after the first order.
 
+    It is empty where the solution is only simulated, and for a long-run average, which one order does not move.
     Under constraints it covers the nearby stocks that can meet them, as far as the time allows.
 
     Args:
@@ -194,7 +195,9 @@ def profit_by_order(solution: Solution, *, time_limit: TimeLimit = None) -> Prof
     solver = solver_for(solution, quick_like(solution), time_limit)
     problem = solver.problem
     problem.require_profit("profit_by_order")
-    if problem.goal.side.is_empty or not solver.engine().is_exact:
+    if not solver.engine().is_exact or problem.scenario.is_average:
+        return ProfitByOrder()
+    if problem.goal.side.is_empty:
         if problem.needs_ranging and not isinstance(solution, Solution):
             solver.solve()  # settles the stock range
         return ProfitByOrder(solver.by_first_order())

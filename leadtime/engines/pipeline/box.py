@@ -20,6 +20,13 @@ class Box:
     dynamics: Dynamics
     limits: Limits
 
+    def with_room_for_the_first_order(self) -> "Box":
+        """An order that is imposed need not keep to the limits."""
+        if not self.first_order:
+            return self
+        position = self.dynamics.scenario.opening.position + self.first_order
+        return Box(self.dynamics, Limits(max(self.limits.position, position), max(self.limits.order, self.first_order)))
+
     @cached_property
     def top(self) -> int:
         """The highest position of any state. The opening one may be past the limits."""
@@ -44,6 +51,12 @@ class Box:
     def is_state(self) -> Bools:
         """The other cells only fill the box. No state leads to one of them."""
         return self.position <= self.top
+
+    @property
+    def first_order(self) -> int | None:
+        """The quantity, if that is imposed."""
+        imposed = self.dynamics.order_up_to
+        return None if imposed is None else imposed - self.dynamics.scenario.stock_before_ordering
 
     @property
     def opening(self) -> tuple[int, ...]:

@@ -55,9 +55,10 @@ def worth(box: Box, orders: Ints | None, settled: Floats | None) -> float:
     scenario = box.dynamics.scenario
     if settled is None:
         values = scenario.costs.salvage * box.position
-        for cycle in reversed(range(scenario.n_cycles)):
+        for cycle in reversed(range(1, scenario.n_cycles)):
             values = _step(box, cycle, values, None if orders is None else orders[cycle])
-        return float(values[box.opening])
+        imposed = None if box.first_order is None else np.full(box.shape, box.first_order)
+        return float(_step(box, 0, values, imposed if orders is None else orders[0])[box.opening])
     values = _step(box, 0, settled, None if orders is None else orders[0])
     rises, rounding = (values - settled)[box.is_state], _ROUNDING * float(np.abs(settled).max())
     rise = float(rises.max()) + rounding if orders is None else float(rises.min()) - rounding

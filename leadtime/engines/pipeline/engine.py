@@ -8,7 +8,7 @@ import numpy as np
 from dp.arrays import Floats
 from dp.budget import Budget
 from leadtime.engines.card.plan import dynamics_for_cards
-from leadtime.engines.engine import PAST_A_LIMIT, Answer, CardFigures, Cost, Earnings, Engine, Task, Unsuited
+from leadtime.engines.engine import PAST_A_LIMIT, Answer, CardFigures, Cost, Earnings, RanksFirstOrders, Task, Unsuited
 from leadtime.engines.pipeline.box import Box
 from leadtime.engines.pipeline.check import worth
 from leadtime.engines.pipeline.limits import Limits, limits_of
@@ -32,7 +32,7 @@ _HIGHEST_POSITION = 5_000
 _CARD_SECONDS = 3.0  # what evaluating a card may take, beyond twice the solve
 
 
-class PipelineEngine(Engine):
+class PipelineEngine(RanksFirstOrders):
     title = "the pipeline"
     supports = features(
         *("supplier_lead_time", "infinite_cycles", "initial_promised", "initial_on_order", "demand_factor"),
@@ -42,7 +42,7 @@ class PipelineEngine(Engine):
 
     def __init__(self, problem: Problem, options: Options, stock: StockRange):
         super().__init__(problem, options, stock)
-        self._box = Box(stock.dynamics(problem), limits_of(problem.scenario, stock))
+        self._box = _box_for(problem, options, stock)
 
     @classmethod
     def is_made_for(cls, problem: Problem) -> bool:
@@ -51,10 +51,9 @@ class PipelineEngine(Engine):
 
     @classmethod
     def cost(cls, problem: Problem, options: Options, stock: StockRange) -> Cost:
-        scenario = problem.scenario
-        if options.order_up_to is not None or scenario.arrivals.sum() > _HIGHEST_POSITION:
+        if problem.scenario.arrivals.sum() > _HIGHEST_POSITION:
             return PAST_A_LIMIT
-        return _cost_of(Box(stock.dynamics(problem), limits_of(scenario, stock)))
+        return _cost_of(_box_for(problem, options, stock))
 
     @property
     def covers_all_stock(self) -> bool:
@@ -86,6 +85,18 @@ class PipelineEngine(Engine):
             return rise
         return float(stepped[box.opening]) + rise * scenario.discount / (1 - scenario.discount)
 
+    def by_first_order(self) -> dict[int, float]:
+        scenario, recursion = self.problem.scenario, Recursion(self._box)
+        if scenario.is_infinite:
+            settled = recursion.for_ever(Budget())
+            stepped = recursion.step(0, settled)
+            # The settled values are relative ones, and this is what they lack.
+            left_out = self._profit_for_ever(settled, stepped) - float(stepped[self._box.opening])
+            profits = {units: value + left_out for units, value in recursion.by_first_order(settled).items()}
+        else:
+            profits = recursion.by_first_order(recursion.from_the_second_cycle(recursion.no_orders()))
+        return {scenario.stock_before_ordering + units: profit for units, profit in profits.items()}
+
     def follow(self, plan: Plan) -> Earnings:
         if not isinstance(plan, PipelinePlan):
             raise Unsuited
@@ -108,6 +119,11 @@ class PipelineEngine(Engine):
         orders[box.position + orders > highest] = 0  # the first order, in states other than the opening one
         plan = PipelinePlan(box, orders)
         return CardFigures(np.array([self.follow(plan).profit]), plan.totals)
+
+
+def _box_for(problem: Problem, options: Options, stock: StockRange) -> Box:
+    box = Box(stock.dynamics(problem, options.order_up_to), limits_of(problem.scenario, stock))
+    return box.with_room_for_the_first_order()
 
 
 def _cost_of(box: Box) -> Cost:

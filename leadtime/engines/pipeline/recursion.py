@@ -59,12 +59,9 @@ class Recursion:
         The best are written into ``orders``, if that is given.
         """
         check_time()
-        scenario, costs = self.scenario, self.scenario.costs
-        sales, quantities = self.sales(cycle), self.box.quantities(cycle)
-        onward = self._onward(sales, scenario.discount * later, [0, *quantities])
-        best, tie = next(onward), tie_tolerance(scenario)
-        for quantity, value in zip(quantities, onward, strict=True):
-            value -= costs.purchase * quantity + costs.order_fee
+        by_quantity, tie = self._by_quantity(cycle, later), tie_tolerance(self.scenario)
+        _, best = next(by_quantity)
+        for quantity, value in by_quantity:
             if imposed is not None:
                 np.copyto(best, value, where=imposed == quantity)
                 continue
@@ -72,10 +69,30 @@ class Recursion:
             if orders is not None:
                 orders[is_allowed & (value > best + tie)] = quantity
             np.maximum(best, value, out=best, where=is_allowed)
-        (customer,) = scenario.classes
-        left = sales.leaves @ np.arange(len(sales.leaves))
-        values: Floats = best + (customer.price * sales.sold - customer.lost_cost * sales.lost - costs.holding * left)
-        return values
+        return best + self._cash_by_stock(cycle)
+
+    def _by_quantity(self, cycle: int, later: Floats) -> Iterator[tuple[int, Floats]]:
+        """Each quantity from 0 up, and for every state the discounted ``later`` value less what the order costs."""
+        costs, quantities = self.scenario.costs, [0, *self.box.quantities(cycle)]
+        onward = self._onward(self.sales(cycle), self.scenario.discount * later, quantities)
+        for quantity, value in zip(quantities, onward, strict=True):
+            if quantity:
+                value -= costs.purchase * quantity + costs.order_fee
+            yield quantity, value
+
+    def _cash_by_stock(self, cycle: int) -> Floats:
+        """What the cycle's customers bring, less holding. No order of this cycle changes that."""
+        (customer,), sales = self.scenario.classes, self.sales(cycle)
+        holding = self.scenario.costs.holding * (sales.leaves @ np.arange(len(sales.leaves)))
+        cash: Floats = customer.price * sales.sold - customer.lost_cost * sales.lost - holding
+        return cash
+
+    def by_first_order(self, later: Floats) -> dict[int, float]:
+        """The opening state's value for each order that it may place. ``later`` are the second cycle's values."""
+        opening = self.box.opening
+        room, cash = self.box.limits.position - self.box.position[opening], self._cash_by_stock(0)[opening[-1]]
+        by_quantity = self._by_quantity(0, later)
+        return {quantity: float(value[opening] + cash) for quantity, value in by_quantity if quantity <= max(0, room)}
 
     def no_orders(self) -> Ints:
         orders: Ints = np.zeros((self.scenario.n_cycles, *self.box.shape), dtype=np.int16)
@@ -83,10 +100,20 @@ class Recursion:
 
     def over_a_horizon(self) -> tuple[Ints, float]:
         """The best orders by cycle and state, and their profit."""
-        orders, values = self.no_orders(), self.scenario.costs.salvage * self.box.position
-        for cycle in reversed(range(self.scenario.n_cycles)):
+        orders, first_order = self.no_orders(), self.box.first_order
+        later = self.from_the_second_cycle(orders)
+        values = self.step(0, later, orders[0])
+        if first_order is None:
+            return orders, float(values[self.box.opening])
+        orders[0][self.box.opening] = first_order
+        return orders, self.by_first_order(later)[first_order]
+
+    def from_the_second_cycle(self, orders: Ints) -> Floats:
+        """The values at its start, in a finite horizon. The best orders from then on are written into ``orders``."""
+        values: Floats = self.scenario.costs.salvage * self.box.position
+        for cycle in reversed(range(1, self.scenario.n_cycles)):
             values = self.step(cycle, values, orders[cycle])
-        return orders, float(values[self.box.opening])
+        return values
 
     def for_ever(self, budget: Budget, imposed: Ints | None = None) -> Floats:
         """Values that one more cycle raises all alike. They are 0 in the empty state."""

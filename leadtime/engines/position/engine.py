@@ -196,8 +196,6 @@ class PositionEngine(ExplainsConflicts, SearchesLevels, RanksFirstOrders):
         return CardFigures(self._terms @ flow, partial(model.totals, flow))
 
     def by_first_order(self) -> dict[int, float]:
-        if self.problem.scenario.is_average:  # one order does not move an average
-            return {}
         mdp, orders = self.model.mdp, self.model.orders[0]
         first, opening = mdp.stages[0], int(mdp.initial.argmax())
         profits = first.reward + first.transition @ optimise(mdp).values[mdp.targets_of(0)]

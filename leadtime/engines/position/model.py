@@ -60,8 +60,9 @@ def position_range(dynamics: Dynamics) -> tuple[int, int]:
     highest = max(*dynamics.limits, opening, dynamics.order_up_to or 0)
     if floor is None or dynamics.deepest_position is None:
         return opening - scenario.n_cycles * demand_ceiling(scenario), highest
-    # Without a capacity, the first order lifts a low opening position to the floor at once.
-    lifted = max(0, floor - opening) if scenario.capacity is None else 0
+    # Without a capacity, a free first order lifts a low opening position to the floor at once.
+    is_lifted = scenario.capacity is None and dynamics.order_up_to is None
+    lifted = max(0, floor - opening) if is_lifted else 0
     return dynamics.deepest_position + lifted, highest
 
 

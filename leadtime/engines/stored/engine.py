@@ -284,8 +284,6 @@ class StoredEngine(ExplainsConflicts, SearchesLevels, RanksFirstOrders):
         return CardFigures(self.expansion.columns(plan.flow), plan.totals)
 
     def by_first_order(self) -> dict[int, float]:
-        if self.model.scenario.is_average:  # one order does not move an average
-            return {}
         first, values = self.mdp.stages[0], optimise(self.mdp).values[self.mdp.targets_of(0)]
         profits, entry = first.reward + first.transition @ values, self.model.cycles[0].ordering.entry.states
         quantities = first.action[: first.first_pair[1]]

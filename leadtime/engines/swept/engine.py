@@ -220,8 +220,6 @@ class SweptEngine(ExplainsConflicts, SearchesLevels, RanksFirstOrders):
 
     def by_first_order(self) -> dict[int, float]:
         goal, owned = self.problem.goal, self.problem.scenario.stock_before_ordering
-        if self.problem.scenario.is_average:  # one order does not move an average
-            return {}
         backward = self._widening.best(goal, None, Budget()).policies[0].backward
         ordering, start = backward.layout.ordering[0], backward.layout.start_group
         quantities = ordering.quantity[ordering.first_pair[start] : ordering.first_pair[start + 1]].astype(np.int64)
