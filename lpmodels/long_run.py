@@ -7,6 +7,7 @@ Total: flows that balance with the starting mass, which may stop wherever a loop
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import NoReturn
 
 import numpy as np
 from scipy import sparse
@@ -87,7 +88,7 @@ def solve_long_run(
     if outcome.status == "infeasible":
         raise Infeasible
     if outcome.status == "unbounded":
-        raise highs.Unbounded(UNBOUNDED)
+        _explain_unbounded(mdp, side, reward, budget)
     if outcome.point is None or outcome.status != "optimal":
         raise highs.SolverFailure(f"HiGHS did not solve the LP ({outcome.detail})")
     duals = np.zeros(len(program.row_lower)) if own.integer.any() else outcome.duals
@@ -95,6 +96,19 @@ def solve_long_run(
     flow, other = np.split(np.maximum(outcome.point[:count], 0.0) / _MASS, [mdp.n_pairs])
     objective, values = float(program.gain @ outcome.point) / _MASS, duals[len(source) - mdp.n_states : len(source)]
     return LongRunLP(objective, flow, other, outcome.point[count:], values, prices, algorithm, outcome.iterations)
+
+
+def _explain_unbounded(mdp: MDP, side: Side, reward: Floats, budget: Budget) -> NoReturn:
+    """Only an endless total or an added variable can make the objective endless. Otherwise HiGHS is wrong."""
+    if mdp.criterion != "average":
+        optimise(mdp, reward, budget=budget)  # names a state, if the total is at fault
+    own = side.variables
+    if np.where(own.gain > 0, own.upper == np.inf, (own.gain < 0) & (own.lower == -np.inf)).any():
+        raise highs.Unbounded(UNBOUNDED)
+    raise highs.SolverFailure(
+        "HiGHS did not solve the LP: it found no optimum, though there is one. Some states may be left too rarely for "
+        'its tolerances; the method "dp" does not need it'
+    )
 
 
 def policy_of_lp(mdp: MDP, lp: LongRunLP, resting: Bools | None = None) -> Floats:
@@ -108,11 +122,7 @@ def policy_of_lp(mdp: MDP, lp: LongRunLP, resting: Bools | None = None) -> Float
 
 def solve_with_side(mdp: MDP, side: Side, reward: Floats, budget: Budget) -> SideSolution:
     """The LP with side constraints, and a stationary policy that has its flows if one is found."""
-    try:
-        lp = solve_long_run(mdp, side, reward, mdp.start, budget)
-    except highs.Unbounded:
-        optimise(mdp, reward, budget=budget)  # names a state, if the total is at fault
-        raise
+    lp = solve_long_run(mdp, side, reward, mdp.start, budget)
     method = f"LP (HiGHS {lp.algorithm} from a cold start)"
     figures = lp.point, lp.objective, lp.objective, lp.prices, method
     if mdp.criterion == "average":

@@ -25,7 +25,7 @@ _ABOUT_THE_GAP = {
     "stock_limit_reached",
     "value_error",
 }
-_ABOUT_THE_BOUND = {"bellman_residual", "demand_past_stock_limit", "gain_residual", "search_coverage"}
+_ABOUT_THE_BOUND = {"bellman_residual", "demand_past_stock_limit", "gain_residual", "order_limits", "search_coverage"}
 
 
 class Status(Enum):

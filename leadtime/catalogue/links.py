@@ -105,7 +105,7 @@ def build_catalogue(catalogue: Catalogue) -> Any:
     model._leadtime_catalogue = origin
     model.products = pyo.Set(initialize=[product.name for product in catalogue.products])
     model.measures = pyo.Set(initialize=list(origin.figures))
-    model.expected = pyo.Var(model.products, model.measures, dense=False)  # each is made when it is first used
+    model.expected = pyo.Var(model.products, model.measures, dense=True)  # a slice skips what does not exist yet
     model.profit = pyo.Objective(
         expr=sum(model.expected[name, "profit"] for name in model.products), sense=pyo.maximize
     )

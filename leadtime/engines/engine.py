@@ -109,6 +109,7 @@ class Engine(ABC):
     # A problem with any other feature is never given to it. model/features.py has the names.
     supports: ClassVar[Features]
     is_exact: ClassVar[bool] = True
+    sums_demand: ClassVar[bool] = False  # it works on the distribution of a whole cycle's demand
     is_for_large_models: ClassVar[bool] = False  # then no solve is made unasked, as an aside
 
     def __init__(self, problem: Problem, options: Options, stock: StockRange):

@@ -16,6 +16,7 @@ from dp.errors import OutOfTime, TooLarge
 from leadtime.engines.refusal import refusal
 from leadtime.engines.table import can_bound, seconds_if_exact
 from leadtime.model.continuous_time import Discretisation
+from leadtime.model.cuts import require_exceptions_for_rates
 from leadtime.model.levels import periods_of
 from leadtime.model.money import typical_amount
 from leadtime.model.options import QUICK, Options, budget_of
@@ -114,6 +115,7 @@ def _choose_grid(problem: Problem, options: Options, periods: int | None, probes
     def gridded(count: int) -> Problem:
         return problem.with_scenario(scenario.replace(periods=count))
 
+    require_exceptions_for_rates(gridded(coarsest))
     probe = replace(
         QUICK,
         model="reduced" if options.model == "reduced" else "auto",

@@ -12,9 +12,10 @@ from typing import Generic, TypeVar
 import numpy as np
 
 from dp.budget import Budget
-from dp.errors import OutOfTime
+from dp.errors import OutOfTime, TooLarge
 from leadtime.engines.engine import Engine
-from leadtime.model.backlog import is_waiting_cheaper_than_buying
+from leadtime.model.backlog import is_waiting_cheaper_than_buying, lowest_reachable
+from leadtime.model.goal import Goal
 from leadtime.model.problem import Problem
 from leadtime.model.stock_range import StockRange
 from lpmodels.conflicts import ConstraintsConflict
@@ -98,6 +99,8 @@ class Settled(Generic[Result]):
                 "set max_stock to the most that you can hold"
             )
         scope = "" if self.for_any_stock else f"with stock up to {self.widest:,}"
+        if self.floor is not None:
+            scope = f"by orders that bring the stock position to between {self.floor:,} and {self.widest:,}"
         raise ConstraintsConflict(trial.conflict.conflicts, trial.conflict.smallest, scope)
 
     def judge(self, certificate: Certificate, name: str = "stock_limit_reached") -> Certificate:
@@ -109,7 +112,8 @@ class Settled(Generic[Result]):
         reach = own_range or (None if self.for_any_stock and self.ok else self.widest)
         certificate = replace(certificate, details=certificate.details | {"stock_range": reach})
         problem = trial.engine.problem
-        if self.floor is not None and not problem.has_goal and is_waiting_cheaper_than_buying(problem.scenario):
+        has_rows = problem.has_goal and not problem.goal.side.is_empty
+        if self.floor is not None and not has_rows and is_waiting_cheaper_than_buying(problem.scenario):
             certificate = certificate.extended(notes=(_CHEAP_WAITING,))
         if not self.ok:
             bound = math.inf if trial.bound is None else max(trial.bound, certificate.bound)
@@ -135,6 +139,35 @@ def settle(
     thorough: bool = True,
 ) -> Settled[Result]:
     """``attempt(range, is_first)`` solves on one range. ``thorough`` goes on widening for as long as that is cheap."""
+    settled, scenario = _widened(problem, stock, attempt, budget, thorough), problem.scenario
+    if settled.trial.result is not None or settled.floor is None or not _may_forbid_forced_orders(problem.goal):
+        return settled
+    if scenario.is_infinite or problem.goal.layout is not None:
+        return settled
+    # The floor forces orders, so the conflict may be its doing, and stay the same until the floor is nearly gone.
+    without_a_floor = replace(stock, floor=int(lowest_reachable(scenario)))
+    try:
+        return _widened(problem, without_a_floor, attempt, budget, thorough)
+    except (TooLarge, OutOfTime) as error:
+        raise SolverFailure(
+            f"no policy that keeps the stock position above {settled.floor:,} meets the constraints, but a longer "
+            f"backlog might, and that could not be tried: {error}"
+        ) from None
+
+
+def _may_forbid_forced_orders(goal: Goal) -> bool:
+    """Whether a row may count what is spent. A limit on service or on stock gains nothing from a longer backlog."""
+    of_money = [goal.column(term) for term in goal.terms if term.traits.is_money]
+    return goal.needs_labels or goal.side.on_pairs[:, of_money].count_nonzero() > 0
+
+
+def _widened(
+    problem: Problem,
+    stock: StockRange,
+    attempt: Callable[[StockRange, bool], Trial[Result]],
+    budget: Budget,
+    thorough: bool,
+) -> Settled[Result]:
     best = last = attempt(stock, True)
     if problem.goal.layout is not None and not best.engine.covers_all_stock:
         return _within_the_flows(problem, best, attempt, budget)
@@ -176,8 +209,9 @@ def settle(
         return Settled(last, widest, last.gap, True, _open_gap(problem, last, obstacle))
     cause = obstacle or "the optimum kept rising with the range"
     note = f"More stock might earn more: {cause}. {_ADVICE}"
-    if last.engine.stock.floor is not None:
-        note = f"A longer backlog or more stock might earn more: {cause}."
+    if not last.engine.stock.cuts_the_backlog(problem.scenario):
+        return Settled(best, widest, doubt, False, note)
+    note = f"A longer backlog or more stock might earn more: {cause}."
     return Settled(best, widest, doubt, False, note, floor=last.engine.stock.floor)
 
 

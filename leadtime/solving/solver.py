@@ -12,12 +12,14 @@ import numpy as np
 from dp.budget import LEAST_SECONDS, Budget
 from dp.errors import InputError, OutOfTime, TooLarge
 from leadtime.engines.ceiling_check import check_ceiling
+from leadtime.engines.demand_check import check_demand
 from leadtime.engines.engine import Answer, Earnings, Engine, ExplainsConflicts, RanksFirstOrders, Task, Unsuited
 from leadtime.engines.plan import Plan
 from leadtime.engines.refusal import refusal
 from leadtime.engines.stored.engine import StoredEngine
 from leadtime.engines.table import can_bound, engines_for, seconds_if_exact
 from leadtime.model.continuous_time import ContinuousTime
+from leadtime.model.cuts import require_a_reason_to_deliver, require_exceptions_for_rates
 from leadtime.model.goal import PROFIT, Goal
 from leadtime.model.levels import ALWAYS_PROMISE, level_table
 from leadtime.model.options import Options
@@ -47,6 +49,9 @@ class Solver:
     """``problem`` has its periods set. ``stock`` is the range to start from; it grows as solves need more."""
 
     def __init__(self, problem: Problem, options: Options, budget: Budget, stock: StockRange | None = None):
+        require_a_reason_to_deliver(problem)
+        if problem.grid is not None or problem.scenario.is_pooled:
+            require_exceptions_for_rates(problem)
         if problem.grid is not None and problem.grid.is_for_bounds and can_bound(problem, options):
             options = replace(options, method="bounds")
         self.problem, self.options, self.budget = problem, options, budget
@@ -66,10 +71,10 @@ class Solver:
         options = task.options
         is_plain = task.goal is None and options.levels is None and not options.deterministic
         if not (is_plain and engine.is_for_large_models):
-            return engine.solve(task)
+            return _with_demand_checked(engine, engine.solve(task))
         answer = self._inherited.pop(engine) if engine in self._inherited else engine.solve(task)
         self._plain_answers[engine] = answer
-        return answer
+        return _with_demand_checked(engine, answer)
 
     def ask(
         self,
@@ -221,6 +226,13 @@ class Solver:
             if all(math.isclose(profits[reached], before[reached], rel_tol=_SAME_PROFIT) for reached in before):
                 break
         return profits
+
+
+def _with_demand_checked(engine: Engine, answer: Answer) -> Answer:
+    scenario = engine.problem.scenario
+    if not (engine.sums_demand or scenario.is_pooled):
+        return answer
+    return replace(answer, evidence=lambda: answer.certificate.extended(check_demand(scenario)))
 
 
 def _trial(engine: Engine, task: Task, solve: Callable[[Engine, Task], Answer]) -> Trial[Answer]:

@@ -10,7 +10,7 @@ from dp.budget import Budget
 from leadtime.engines.engine import MOST_SECONDS, Answer, CardFigures, Cost, Earnings, ExplainsConflicts, Task, Unsuited
 from leadtime.engines.fluid.candidates import Candidates
 from leadtime.engines.fluid.cards import rules_of_card
-from leadtime.engines.fluid.margins import CONFIDENCE, Estimates, estimates_of
+from leadtime.engines.fluid.margins import CONFIDENCE, Estimates, estimates_of, rare_orders_per_path
 from leadtime.engines.fluid.paths import Paths, simulate_paths
 from leadtime.engines.fluid.plan import ProtectionPlan
 from leadtime.engines.fluid.position_bound import suggested_points
@@ -51,6 +51,7 @@ _ATTEMPTS = 5
 _OVERSHOOT = 1.2  # after a row is missed, the LP aims inside it by so many times the miss
 _TUNING_MARGINS_PER_JUDGED = 3  # judging has more paths, so its margins are taken to be this many times smaller
 _TUNING_SEED, _JUDGING_SEED, _CHOOSING_SEED = 1, 2, 3
+_TOO_RARE = "some orders are too rare to simulate, and one of them can change the average for good"
 
 
 class FluidEngine(ExplainsConflicts):
@@ -161,6 +162,8 @@ class FluidEngine(ExplainsConflicts):
             Check("bound_holds", excess / (abs(earned) + margin + 1e-300), 1e-9),
         )
         summary = f"on {len(paths.last):,} fresh paths it earns at least {lower:,.2f} with {CONFIDENCE:.1%} confidence"
+        if self.problem.scenario.is_average and rare_orders_per_path(paths):
+            summary = f"on {len(paths.last):,} fresh paths it earns {lower:,.2f} or more (an estimate: {_TOO_RARE})"
         if side.names:
             summary += " and meets the constraints"
         summary += f", and {bound.source} shows that none earns over {upper:,.2f}"

@@ -1,10 +1,13 @@
 """What simulated paths show of a policy's objective and rows, and how far each figure may be off.
 
-A margin has up to three parts.
+A margin has up to four parts.
 
 1. **Noise**: a Student-t interval over the independent paths.
 2. **The unseen**: an event can be too rare to have been simulated, and still move the mean.
-3. **Drift**, for infinite cycles. Let V be the policy's value of a state. A cycle earns on average V(its state) less
+3. **A rare order with a lasting effect**: where orders are whole or goods come in batches, one unusual order can
+   leave a stock that blocks sales for good. Such orders are charged all that the rest of the horizon can lose. An
+   average has no end to that, so its margin is then only an estimate.
+4. **Drift**, for infinite cycles. Let V be the policy's value of a state. A cycle earns on average V(its state) less
    discount * V(the next). So over the settled cycles, the mean per cycle differs from the policy's true rate only by
    (V(first state) - V(last state)) / their number. Each path is charged that difference, as the distance between the
    two states times the most that a unit can be worth. A path that is still using up stock, filling its order book or
@@ -28,6 +31,8 @@ from leadtime.model.measures import cycle_count
 from validation.intervals import deviations_for
 
 CONFIDENCE = 0.999
+_SEEN_ENOUGH = 100  # times in all paths together: the noise then shows what such an order does
+_ROUNDING = 1e-13  # of a chance
 
 
 class Estimates(NamedTuple):
@@ -71,6 +76,8 @@ def estimates_of(paths: Paths, goal: Goal, program: FluidProgram, term_gains: Fl
     means, errors, freedom = paths.estimate(np.hstack([terms, terms @ forms.T]))
     stakes, stay = [stakes_of(program, gain) for gain in forms @ term_gains], _stay(paths)
     margins = deviations_for(CONFIDENCE, freedom) * errors[count:] + _unseen(paths, stakes, stay)
+    if not scenario.is_average:
+        margins += _rare_orders(paths, stakes)
     if scenario.is_infinite:
         margins += _drift(paths, stakes, stay)
     return Estimates(means[:count], means[count:], margins)
@@ -105,6 +112,36 @@ def _unseen(paths: Paths, stakes: list[Stakes], stay: float) -> Floats:
         swings.append(for_the_customer + for_spare_units + stay * at.service + at.placed)
     unseen: Floats = times * np.array(swings)
     return unseen
+
+
+def rare_orders_per_path(paths: Paths) -> float:
+    """The expected number of orders, or of gaps between orders, that may last and were too rare to judge."""
+    scenario = paths.scenario
+    has_whole_orders = scenario.largest_size > 1 and not scenario.splits
+    if not (has_whole_orders or scenario.buys_in_batches):  # demand then wears any difference in stock away
+        return 0.0
+    factors = np.array(scenario.demand_factor or [1.0] * scenario.n_cycles)
+    orders = factors.sum() * scenario.arrivals.sum(axis=1)  # by class
+    expected = [float(len(factors) * scenario.n_periods - orders.sum())]  # the periods without an order
+    for of_class, customer in zip(orders.tolist(), scenario.classes, strict=True):
+        expected += [of_class * share for share in customer.size_chances.values()]
+    repeats = len(paths.last) * paths.run.cycles / len(factors)
+    rare = sum(count for count in expected if count > _ROUNDING * scenario.n_periods and count * repeats < _SEEN_ENOUGH)
+    return rare * (cycle_count(scenario) if scenario.is_infinite else 1.0)
+
+
+def _rare_orders(paths: Paths, stakes: list[Stakes]) -> Floats:
+    """As often as such orders come, times the loss of every sale, with the highest stock held throughout."""
+    scenario, times = paths.scenario, min(1.0, rare_orders_per_path(paths))
+    cycles = cycle_count(scenario) if scenario.is_infinite else 1.0  # a finite horizon's stakes are summed already
+    units = cycles * float(demand_by_cycle(scenario).sum())
+    most_stock = int(paths.closing.max()) + scenario.smallest_order + scenario.largest_size
+    losses = []
+    for at in stakes:
+        of_stock = most_stock * (cycles * at.held + at.bought)
+        losses.append(units * max(at.margin, at.answered) + of_stock + cycles * (at.service + at.placed))
+    lost: Floats = times * np.array(losses)
+    return lost
 
 
 def _drift(paths: Paths, stakes: list[Stakes], stay: float) -> Floats:

@@ -5,7 +5,12 @@ import numpy as np
 from dp.arrays import Floats, Ints
 from dp.budget import check_time
 from leadtime.engines.pipeline.box import Box
+from leadtime.engines.pipeline.limits import Limits
 from leadtime.model.cycle_demand import cycle_demand
+from leadtime.model.money import negligible
+from leadtime.model.stock_limit import TAIL
+from leadtime.scenario.schema import Scenario
+from validation.certificate import Check
 
 _ROUNDING = 4e-16
 
@@ -19,8 +24,10 @@ def _step(box: Box, cycle: int, later: Floats, orders: Ints | None) -> Floats:
         sold = np.minimum(stock, asked)
         cash += chance * (customer.price * sold - customer.lost_cost * (asked - sold) - costs.holding * (stock - sold))
 
-    values = np.full(box.shape, -np.inf)
-    for quantity in (0, *box.quantities(cycle)):
+    values, capacity = np.full(box.shape, -np.inf), scenario.largest_order(cycle)
+    for quantity in range(1 + min(box.limits.order, box.limits.order if capacity is None else capacity)):
+        if quantity and (quantity < scenario.min_order or quantity % scenario.pack_size):
+            continue
         check_time()
         if later.ndim == 1:
             onward = _after_demand(later, quantity, demand)
@@ -28,7 +35,7 @@ def _step(box: Box, cycle: int, later: Floats, orders: Ints | None) -> Floats:
             by_arrival = [_after_demand(later[quantity], units, demand) for units in range(box.sizes_of_an_order)]
             onward = np.stack(by_arrival, axis=-2)
         paid = costs.purchase * quantity + costs.order_fee if quantity else 0.0
-        is_taken = box.may_order(quantity) | (quantity == 0)
+        is_taken = (box.position + quantity <= box.limits.position) | (quantity == 0)
         if orders is not None:
             is_taken &= orders == quantity
         values = np.where(is_taken, np.maximum(values, cash - paid + scenario.discount * onward), values)
@@ -44,6 +51,32 @@ def _after_demand(later: Floats, arriving: int, demand: Floats) -> Floats:
     for asked, chance in enumerate(demand[: len(by_left)]):
         expected[asked : len(by_left)] += chance * by_left[: len(by_left) - asked]
     return np.moveaxis(expected, 0, -1)
+
+
+def check_limits(scenario: Scenario, limits: Limits, top: int) -> Check:
+    """No good order may lie past the limits. ``top`` is the end of the stock range, which is judged elsewhere.
+
+    This restates the argument of limits.py. The error is how many times too likely the first unit past a limit is to
+    be asked for.
+    """
+    if scenario.capacity is not None or scenario.buys_in_batches:  # the argument does not hold
+        largest = min(top, scenario.largest_orders(scenario.n_cycles).max())
+        return Check("order_limits", float(limits.position < top or limits.order < largest), 0.0)
+    (customer,), holding, delay = scenario.classes, scenario.costs.holding, scenario.supplier_lead_time
+    demand = until_it_arrives = cycle_demand(scenario, None)
+    for _ in range(delay):
+        until_it_arrives = np.convolve(until_it_arrives, demand)
+
+    slowest = min(range(scenario.n_cycles), key=scenario.factor_in)
+    least_demand = float(scenario.arrivals_in(slowest).sum()) * customer.mean_size
+    cycles_held = delay + 1 + (limits.position + len(demand)) / max(least_demand, 1e-200)
+    cycles_held = cycles_held if scenario.is_infinite else min(cycles_held, scenario.n_cycles)
+    loss = customer.price + customer.lost_cost + max(0.0, -scenario.costs.salvage) + holding * cycles_held
+    allowed = max(holding / (holding + loss) if holding else 0.0, negligible(TAIL, scenario))
+
+    past_the_position = until_it_arrives[limits.position + 1 :].sum() if limits.position < top else 0.0
+    past_the_order = demand[limits.order + 1 :].sum() if limits.order < limits.position else 0.0
+    return Check("order_limits", float(max(past_the_position, past_the_order) / allowed), 1.001)
 
 
 def worth(box: Box, orders: Ints | None, settled: Floats | None) -> float:

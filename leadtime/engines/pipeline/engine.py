@@ -10,7 +10,7 @@ from dp.budget import Budget
 from leadtime.engines.card.plan import dynamics_for_cards
 from leadtime.engines.engine import PAST_A_LIMIT, Answer, CardFigures, Cost, Earnings, RanksFirstOrders, Task, Unsuited
 from leadtime.engines.pipeline.box import Box
-from leadtime.engines.pipeline.check import worth
+from leadtime.engines.pipeline.check import check_limits, worth
 from leadtime.engines.pipeline.limits import Limits, limits_of
 from leadtime.engines.pipeline.plan import PipelinePlan
 from leadtime.engines.pipeline.recursion import Recursion
@@ -34,6 +34,7 @@ _CARD_SECONDS = 3.0  # what evaluating a card may take, beyond twice the solve
 
 class PipelineEngine(RanksFirstOrders):
     title = "the pipeline"
+    sums_demand = True
     supports = features(
         *("supplier_lead_time", "infinite_cycles", "initial_promised", "initial_on_order", "demand_factor"),
         *("capacity", "capacity_list", "max_stock", "min_order", "pack_size", "order_fee", "batches_over_cycles"),
@@ -73,7 +74,7 @@ class PipelineEngine(RanksFirstOrders):
         plan = PipelinePlan(box, orders)
         how = "value iteration" if scenario.is_infinite else "backward induction"
         method = f"{how} over the stock and the units on order ({int(box.is_state.sum()):,} states)"
-        return Answer(plan, profit, method, partial(_certify, plan, profit, settled))
+        return Answer(plan, profit, method, partial(_certify, plan, profit, settled, self.stock))
 
     def _profit_for_ever(self, settled: Floats, stepped: Floats) -> float:
         box, scenario = self._box, self.problem.scenario
@@ -101,8 +102,13 @@ class PipelineEngine(RanksFirstOrders):
         if not isinstance(plan, PipelinePlan):
             raise Unsuited
         box = Box(self._box.dynamics, plan.box.limits)
-        settled = Recursion(box).for_ever(Budget(), plan.orders[0]) if self.problem.scenario.is_infinite else None
-        return Earnings(worth(box, plan.orders, settled), None)
+        if not self.problem.scenario.is_infinite:
+            return Earnings(worth(box, plan.orders, None), None)
+        # Values would only bound the profit where it depends on the start, so the probabilities are followed instead.
+        profit = Recursion(box).profit_for_ever(plan.orders)
+        if profit is None:
+            raise Unsuited
+        return Earnings(profit, None)
 
     def evaluate_card(self, card: Card, budget: Budget) -> CardFigures:
         """On a box of its own, since a card may order more than the optimum would."""
@@ -139,11 +145,12 @@ def _cost_of(box: Box) -> Cost:
     return Cost(pairs * per_pair, (kept + 16 * moves) / 1e6)
 
 
-def _certify(plan: PipelinePlan, profit: float, settled: Floats | None) -> Certificate:
+def _certify(plan: PipelinePlan, profit: float, settled: Floats | None, stock: StockRange) -> Certificate:
     box, scenario = plan.box, plan.box.dynamics.scenario
     by_cycle = [(scenario.discount**cycle, totals) for cycle, totals in enumerate(plan.cycle_totals())]
     moved = money_moved(scenario, total_of(by_cycle))
     evidence = Evidence(worth(box, plan.orders, settled), worth(box, None, settled), moved, smallest_amount(scenario))
-    checks = [evidence.compared("policy_value", evidence.earned - profit)]
+    limits = limits_of(scenario, stock) if box.first_order else box.limits
+    checks = [evidence.compared("policy_value", evidence.earned - profit), check_limits(scenario, limits, stock.top)]
     summary = f"the policy reaches a bound from a separate recursion over {int(box.is_state.sum()):,} states (no LP)"
     return Certificate.judged("bellman-residual", summary, checks, evidence)

@@ -12,7 +12,7 @@ from dp.fixed_point import iterate
 from leadtime.engines.pipeline.box import Box
 from leadtime.model.answers import DELIVER, LOST
 from leadtime.model.cycle_demand import cycle_demand
-from leadtime.model.measures import Totals
+from leadtime.model.measures import Totals, cycle_count
 from leadtime.model.money import smallest_amount, tie_tolerance
 
 _SAME_RISE, _ROUNDING, _SAME_MASS = 1e-9, 1e-14, 1e-10
@@ -53,18 +53,12 @@ class Recursion:
             return iter((sales.moves @ later).reshape(-1, len(later))[quantities])
         return ((later[q].reshape(-1, later.shape[-1]) @ sales.moves.T).reshape(later.shape) for q in quantities)
 
-    def step(self, cycle: int, later: Floats, orders: Ints | None = None, imposed: Ints | None = None) -> Floats:
-        """The values one cycle earlier, under the best quantities or the ``imposed`` ones.
-
-        The best are written into ``orders``, if that is given.
-        """
+    def step(self, cycle: int, later: Floats, orders: Ints | None = None) -> Floats:
+        """The values one cycle earlier, under the best quantities. Those are written into ``orders``, if given."""
         check_time()
         by_quantity, tie = self._by_quantity(cycle, later), tie_tolerance(self.scenario)
         _, best = next(by_quantity)
         for quantity, value in by_quantity:
-            if imposed is not None:
-                np.copyto(best, value, where=imposed == quantity)
-                continue
             is_allowed = self.box.may_order(quantity)
             if orders is not None:
                 orders[is_allowed & (value > best + tie)] = quantity
@@ -115,13 +109,13 @@ class Recursion:
             values = self.step(cycle, values, orders[cycle])
         return values
 
-    def for_ever(self, budget: Budget, imposed: Ints | None = None) -> Floats:
+    def for_ever(self, budget: Budget) -> Floats:
         """Values that one more cycle raises all alike. They are 0 in the empty state."""
         is_state, values = self.box.is_state, np.zeros(self.box.shape)
 
         def one_more_cycle(point: Floats) -> tuple[Floats, float]:
             values[is_state] = point
-            stepped = self.step(0, values, imposed=imposed)[is_state]
+            stepped = self.step(0, values)[is_state]
             rise = stepped - point
             amount = max(abs(float(rise[0])), smallest_amount(self.scenario))
             tolerance = max(_SAME_RISE * amount, _ROUNDING * float(np.abs(stepped).max()))
@@ -162,6 +156,17 @@ class Recursion:
         for cycle in range(scenario.n_cycles):
             yield mass
             mass = self._pushed(cycle, mass, orders[cycle])
+
+    def profit_for_ever(self, orders: Ints) -> float | None:
+        """What these orders earn from the opening state. None if the probabilities do not settle."""
+        (mass,), costs, discount = self.masses(orders), self.scenario.costs, self.scenario.discount
+        unsettled = discount * self._pushed(0, mass, orders[0]) - mass
+        unsettled[self.box.opening] += 0.0 if self.scenario.is_average else 1.0
+        cycles = cycle_count(self.scenario)
+        if max(np.abs(unsettled).sum(), abs(mass.sum() - cycles) / 100) > 100 * _SAME_MASS * cycles:
+            return None
+        paid = costs.purchase * orders[0] + costs.order_fee * (orders[0] > 0)
+        return float(np.sum(mass * (self._cash_by_stock(0) - paid)))
 
     def totals(self, cycle: int, mass: Floats, orders: Ints) -> Totals:
         sales, costs = self.sales(cycle), self.scenario.costs

@@ -29,6 +29,7 @@ from leadtime.engines.engine import (
 from leadtime.engines.plan import Plan
 from leadtime.engines.position.check import bound_for_any_position
 from leadtime.engines.position.model import PositionModel, position_range, states_at
+from leadtime.engines.position.model_check import ModelCheck
 from leadtime.engines.position.plan import PositionPlan
 from leadtime.engines.shadow_prices import constraint_results, name_of_the_objective
 from leadtime.engines.stored.check import require_stationary, with_smallest_amount, without_a_slow_lp
@@ -45,6 +46,7 @@ from leadtime.model.stock_range import StockRange
 from lpmodels.conflicts import ConstraintsConflict, explain
 from lpmodels.side import Infeasible, Side
 from validation.audit import broken_rows
+from validation.certificate import Check
 from validation.checks import TOLERANCE
 from validation.proof import Proof, prove, with_kinks
 
@@ -55,6 +57,7 @@ _SOLVES_WITHOUT_END, _SOLVES_FOR_A_GOAL = 10, 6
 
 class PositionEngine(ExplainsConflicts, SearchesLevels, RanksFirstOrders):
     title = "the position"
+    sums_demand = True
     supports = features(
         *("backorders", "infinite_cycles", "supplier_lead_time", "initial_on_order", "demand_factor", "split_orders"),
         *("capacity", "capacity_list", "max_stock", "min_order", "pack_size", "order_fee", "batches_over_cycles"),
@@ -64,6 +67,7 @@ class PositionEngine(ExplainsConflicts, SearchesLevels, RanksFirstOrders):
     def __init__(self, problem: Problem, options: Options, stock: StockRange):
         super().__init__(problem, options, stock)
         self.model = PositionModel(stock.dynamics(problem, options.order_up_to))
+        self._model_check = ModelCheck(self.model)
 
     @classmethod
     def is_made_for(cls, problem: Problem) -> bool:
@@ -98,6 +102,10 @@ class PositionEngine(ExplainsConflicts, SearchesLevels, RanksFirstOrders):
         """(terms of the goal, pairs)."""
         return np.array([self.model.values_of(term) for term in self.problem.goal.terms])
 
+    @cached_property
+    def _entry_checks(self) -> list[Check]:
+        return self._model_check.of_the_entries(self.problem.goal.terms, self._terms)
+
     def program(self, goal: Goal) -> tuple[MDP, Side]:
         """The MDP with the goal's objective as its reward, and the goal's rows."""
         mdp = self.model.mdp
@@ -116,7 +124,8 @@ class PositionEngine(ExplainsConflicts, SearchesLevels, RanksFirstOrders):
         require_stationary(proof)
         proof = with_smallest_amount(proof, goal, scenario)
         depth = depth_check(scenario, self.model.chance_past_the_end(proof.flow))
-        proof, bound = proof.judged(proof.certificate.extended(depth)), None
+        measures = self._model_check.of_the_measures(proof.flow)
+        proof, bound = proof.judged(proof.certificate.extended(depth, *self._entry_checks, measures)), None
         if not self.problem.has_goal and task.goal is None:
             proof, bound = self._for_any_position(proof)
         if options.find_kinks:
