@@ -34,17 +34,13 @@ def _error_in(scenario: Scenario, cycle: int) -> float:
 
 def _transform(chances: Floats, frequencies: Floats) -> NDArray[np.complex128]:
     """``chances`` are those of 0, 1, 2, … units."""
-    values: NDArray[np.complex128] = np.exp(1j * np.outer(frequencies, np.arange(len(chances)))) @ chances
-    return values
+    return np.asarray(np.exp(1j * np.outer(frequencies, np.arange(len(chances)))) @ chances, dtype=np.complex128)
 
 
 def _from_the_scenario(scenario: Scenario, cycle: int, frequencies: Floats) -> NDArray[np.complex128]:
     """Independent demands multiply their functions. Each class has ``added``: that of one order, less 1."""
     sizes = [np.array([0.0, *customer.sizes]) / sum(customer.sizes) for customer in scenario.classes]
     added = np.array([_transform(chances, frequencies) - 1 for chances in sizes])
-    values: NDArray[np.complex128]
     if scenario.is_pooled:
-        values = np.exp(np.sum(scenario.classes[0].rate or 0.0) * added[0])
-    else:
-        values = np.prod(1 + scenario.arrivals_in(cycle).T @ added, axis=0)
-    return values
+        return np.asarray(np.exp(np.sum(scenario.classes[0].rate or 0.0) * added[0]))
+    return np.asarray(np.prod(1 + scenario.arrivals_in(cycle).T @ added, axis=0))

@@ -96,7 +96,8 @@ class ModelCheck:
         measure = term.measure(scenario)
         amount: Floats = measure.per_unit[0, DELIVER] * (cycle.asked - cycle.backordered)
         amount += measure.per_unit[0, promise(1)] * cycle.backordered + measure.per_leftover * cycle.stock
-        return amount + measure.per_stockout * cycle.is_empty + measure.per_stocked * (1 - cycle.is_empty)
+        amount += measure.per_stockout * cycle.is_empty + measure.per_stocked * (1 - cycle.is_empty)
+        return amount
 
     def _values_of(self, term: Term) -> Floats:
         model, scenario, costs = self._model, self._scenario, self._scenario.costs
