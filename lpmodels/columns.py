@@ -1,12 +1,14 @@
 """Dantzig-Wolfe column generation: a HiGHS master mixes deterministic policies, and DP prices new ones."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 
 from dp.arrays import Bools, Floats
 from dp.budget import Budget
+from dp.errors import OutOfTime
 from dp.evaluation import occupancy, policy_from_flow
 from dp.mdp import MDP
 from dp.optimum import optimise
@@ -30,6 +32,10 @@ class Generated:
     prices: Floats  # those that give the bound
     best_priced: Column  # the best policy at those prices
     finished: bool
+
+
+class PricingCutShort(OutOfTime):
+    """A pricing step that raises this ends the search with the best mixture so far, if there is one."""
 
 
 def generate_columns(
@@ -129,9 +135,11 @@ class _Search:
                 return mixture, gap <= tolerance
             self._budget.report(f"column generation: {mixture.objective:.6f}, at most {self.best.bound:.6f}")
             guess = None if self._guide is None else self._guide.while_open(gap, mixture.prices, tolerance)
-            if guess is not None:
-                self.price(guess)
-            elif not self.price(mixture.prices).is_new:
+            try:
+                priced = self.price(mixture.prices if guess is None else guess)
+            except PricingCutShort:
+                return mixture, False
+            if guess is None and not priced.is_new:
                 return mixture, True
 
     def drop_idle_prices(self, mixture: Mixture) -> None:
@@ -139,9 +147,10 @@ class _Search:
         prices = np.where(mixture.prices == 0, 0.0, self.best.prices)
         if np.array_equal(prices, self.best.prices):
             return
-        priced = self.price(prices)
-        if priced.bound - mixture.objective <= self._gap * abs(mixture.objective):
-            self._best = priced
+        with suppress(PricingCutShort):
+            priced = self.price(prices)
+            if priced.bound - mixture.objective <= self._gap * abs(mixture.objective):
+                self._best = priced
 
 
 def solve_by_columns(

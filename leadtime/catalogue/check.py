@@ -1,22 +1,29 @@
 """The certificate of a catalogue's plan: its policies are solved and evaluated afresh, and held against the bound."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from dp.arrays import Floats
+from dp.budget import Budget
 from dp.errors import InputError, SolverFailure
 from leadtime.catalogue.planner import Chosen
 from leadtime.catalogue.pricer import Pricer
-from leadtime.catalogue.pricing import ANY_ORDER, PROFIT, SPEND, Priced
+from leadtime.catalogue.pricing import ANY_ORDER, FIRST_TERM, PROFIT, SPEND, Menu, Priced
+from leadtime.catalogue.products import Product
 from leadtime.catalogue.relaxation import CONSIDERED_STOCK
 from leadtime.catalogue.whole_orders import BUDGET_ROUNDING
+from leadtime.engines.demand_check import check_demand
 from leadtime.engines.table import seconds_if_exact
+from leadtime.model.goal import Term
 from leadtime.model.money import smallest_amount
 from leadtime.model.options import QUICK
 from leadtime.model.problem import Problem
 from leadtime.model.stock_range import StockRange
+from leadtime.scenario.constraints import SharedConstraint
+from lpmodels.side import Side
 from validation.certificate import Certificate
 from validation.checks import TOLERANCE
 from validation.judge import Check, Evidence
@@ -26,7 +33,14 @@ _DRAWN, _SECOND_OPINIONS, _QUICK_SECONDS = 20, 3, 0.03
 _SECONDS_FOR_AN_OPINION = 5.0
 
 
-def certify(chosen: Chosen, final: Priced, pricer: Pricer, budget: float | None, left_out: int) -> Certificate:
+def certify(
+    chosen: Chosen,
+    final: Priced,
+    pricer: Pricer,
+    shared: Sequence[SharedConstraint],
+    budget: float | None,
+    left_out: int,
+) -> Certificate:
     """``final`` has a row for each of the selection's choices."""
     selection, side = chosen.selection, chosen.side
     chances = selection.chances
@@ -37,6 +51,7 @@ def certify(chosen: Chosen, final: Priced, pricer: Pricer, budget: float | None,
     evidence = Evidence(float(chances @ floors), chosen.bound, float(chances @ final.money_moved), smallest)
     is_proven = np.array([advice.floor is None for advice in final.advice])
     checks = [_policy_values(chosen, final, is_proven, pricer), *_second_opinions(chosen, pricer)]
+    checks += [*_menu_checks(chosen.menus, pricer), *_demand_checks(pricer.products)]
     if unsound := [at for at, floor in enumerate(floors) if not math.isfinite(floor)]:
         first = pricer.products[selection.choices.product[unsound[0]]]
         checks.append(Check("products_with_failed_checks", len(unsound), 0.0, first.name))
@@ -46,6 +61,7 @@ def certify(chosen: Chosen, final: Priced, pricer: Pricer, budget: float | None,
         checks.append(
             Check("constraint_violation", float(violations.max()), TOLERANCE, side.names[violations.argmax()])
         )
+        checks += _shared_weights(side, shared, pricer)
     if budget is not None:
         dearest = np.zeros(len(expected))
         np.maximum.at(dearest, selection.choices.product, final.figures[:, SPEND])
@@ -111,6 +127,80 @@ def _second_opinions(chosen: Chosen, pricer: Pricer) -> list[Check]:
         return []
     worst = max(errors, key=errors.__getitem__)
     return [Check("second_opinion", errors[worst], 100 * TOLERANCE, worst)]
+
+
+def _menu_checks(menus: Sequence[Menu], pricer: Pricer) -> list[Check]:
+    """Every menu must be complete. Some are also held against solves: a free one, and some with an order imposed."""
+    if not menus:
+        return []
+    incomplete = [product.name for product, menu in zip(pricer.products, menus, strict=True) if menu.missing(product)]
+    checks = [Check("incomplete_menus", len(incomplete), 0.0, "".join(incomplete[:1]))]
+    drawn = np.random.default_rng(0).permutation(len(menus))[:_DRAWN]
+    is_cheap = pricer.only(drawn).estimated_seconds() <= _QUICK_SECONDS
+    asked = [
+        (row, order) for row in drawn[is_cheap].tolist() for order in _orders_to_try(pricer.products[row], menus[row])
+    ]
+    if not asked:
+        return checks
+    rows, orders = np.array(asked).T
+    some = pricer.only(rows)
+    priced, failures = some.attempt(some.for_profit, orders, False, Budget(_SECONDS_FOR_AN_OPINION))
+    if priced is None:
+        return checks
+    answered = [pair for at, pair in enumerate(asked) if at not in failures]
+    listed = [menus[row].by_order[menus[row].best_order if order == ANY_ORDER else order] for row, order in answered]
+    smallest = np.array([smallest_amount(pricer.products[row].scenario) for row, _ in answered])
+    sizes = np.maximum(_scale(some.for_profit[: len(answered)], priced), 1e-5 * smallest)
+    errors = np.abs(priced.figures[:, PROFIT] - listed) / sizes
+    worst = pricer.products[answered[int(errors.argmax())][0]]
+    return [*checks, Check("menu_values", float(errors.max()), 100 * TOLERANCE, worst.name)]
+
+
+def _orders_to_try(product: Product, menu: Menu) -> list[int]:
+    if product.scenario.constraints:  # each entry was a solve of its own
+        return []
+    if product.scenario.is_infinite:  # no order can be imposed
+        return [ANY_ORDER]
+    up_to_the_best = [order for order in sorted(menu.by_order) if order <= menu.best_order]
+    return list(dict.fromkeys([ANY_ORDER, up_to_the_best[0], up_to_the_best[len(up_to_the_best) // 2]]))
+
+
+def _demand_checks(products: Sequence[Product]) -> list[Check]:
+    """The quick loops and the engines take a Poisson total from the same code."""
+    pooled = [product for product in products if product.scenario.is_pooled]
+    drawn = [pooled[at] for at in np.random.default_rng(0).permutation(len(pooled))[:_DRAWN]]
+    checks = [replace(check_demand(product.scenario), where=product.name) for product in drawn]
+    return [max(checks, key=lambda check: check.error)] if checks else []
+
+
+def _shared_weights(side: Side, shared: Sequence[SharedConstraint], pricer: Pricer) -> list[Check]:
+    """Each product's part in a shared row, worked out again from its scenario."""
+    errors = {}
+    for row, limit in enumerate(shared):
+        parts = np.array([product.weights[limit.weight] if limit.weight else 1.0 for product in pricer.products])
+        if limit.traits.is_rate:
+            parts *= [_occasions(product, limit) for product in pricer.products]
+            parts /= parts.sum()
+        expected = np.zeros(pricer.for_profit.shape)
+        expected[:, FIRST_TERM + list(pricer.terms).index(Term(limit.measure, limit.customer, limit.cycle))] = parts
+        difference = side.on_pairs[[row]].toarray().ravel() - expected.ravel()
+        errors[limit.name] = float(np.abs(difference).sum() / (parts.sum() or 1.0))
+    if not errors:
+        return []
+    worst = max(errors, key=errors.__getitem__)
+    return [Check("shared_weights", errors[worst], TOLERANCE, worst)]
+
+
+def _occasions(product: Product, rate: SharedConstraint) -> float:
+    """How many things the product's rate is a share of: units asked for, or cycles."""
+    scenario = product.scenario
+    cycles = [rate.cycle - 1] if rate.cycle else range(scenario.n_cycles)
+    repeats = 1 / (1 - scenario.discount) if scenario.is_infinite and not scenario.is_average else 1.0
+    if rate.measure not in ("fill_rate", "immediate_rate"):
+        return repeats * len(cycles)
+    by_class = scenario.arrivals.sum(axis=1) * [customer.mean_size for customer in scenario.classes]
+    units = by_class.sum() if rate.customer is None else by_class[scenario.class_index(rate.customer)]
+    return float(repeats * product.lot * units * sum(map(scenario.factor_in, cycles)))
 
 
 def _is_cheap(problem: Problem) -> bool:

@@ -1,12 +1,13 @@
 """A catalogue's plan: this cycle's order list, with its profit, its shadow prices and its certificate."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
 from leadtime.disk.naming import FileError, PathLike
 from leadtime.engines.shadow_prices import ConstraintResult
+from leadtime.model.continuous_time import ContinuousTime
 from leadtime.results.solved_numbers import Bounds
 from leadtime.tables.csv_out import write_csv
 from leadtime.tables.workbook_out import write_workbook
@@ -65,6 +66,7 @@ class CataloguePlan(Tabular):
         failed: By name, why each product that is not on the list could not be planned.
         unmatched: By name, the products that are in only one of the log and the table, and what was done with them.
         notes: What else the reader must know.
+        continuous_time: With rates on grids: the ``correction`` that ``profit`` includes, and its estimated ``error``.
     """
 
     lines: list[OrderLine]
@@ -77,6 +79,7 @@ class CataloguePlan(Tabular):
     failed: dict[str, str]
     unmatched: dict[str, str]
     notes: list[str]
+    continuous_time: ContinuousTime = field(default_factory=ContinuousTime)
 
     @property
     def orders(self) -> dict[str, int]:
@@ -91,7 +94,7 @@ class CataloguePlan(Tabular):
     @property
     def bounds(self) -> Bounds:
         """Where the best possible profit lies."""
-        lower, upper = self.certificate.bracket
+        lower, upper = self.continuous_time.bracket(*self.certificate.bracket)
         return Bounds(lower, upper, gap_between(lower, upper), self.certificate.confidence)
 
     def is_within(self, gap: float) -> bool:
@@ -118,6 +121,7 @@ class CataloguePlan(Tabular):
             "failed": self.failed,
             "unmatched": self.unmatched,
             "notes": self.notes,
+            "grid_correction": self.continuous_time.correction,
         }
 
     def to_records(self) -> list[Record]:

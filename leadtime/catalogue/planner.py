@@ -16,6 +16,7 @@ from leadtime.catalogue.limits import Limits, Links, terms_for, with_absolute_li
 from leadtime.catalogue.pricer import Pricer
 from leadtime.catalogue.pricing import Menu, Priced
 from leadtime.catalogue.products import Catalogue
+from leadtime.catalogue.rates import on_fine_grids, with_exact_demand
 from leadtime.catalogue.relaxation import Relaxation, Relaxed, with_fewest_lots
 from leadtime.catalogue.whole_orders import BUDGET_ROUNDING, Menus, best_within_budget, rounded_orders
 from leadtime.catalogue.workers import Workers
@@ -23,7 +24,7 @@ from lpmodels.conflicts import Conflict, ConstraintsConflict
 from lpmodels.side import Infeasible, Side
 
 # Shares of the time that is left. Under limits every product is solved again: once for a budget alone, or else often.
-_FOR_THE_MENUS, _FOR_A_FIRST_LOOK = 0.6, 0.25
+_FOR_THE_GRIDS, _FOR_THE_MENUS, _FOR_A_FIRST_LOOK = 0.4, 0.6, 0.25
 _FOR_THE_LP, _FOR_WHOLE_ORDERS = 0.6, 0.6
 
 
@@ -47,9 +48,12 @@ class Planner:
         has_rows = bool(catalogue.shared) or links is not None
         refusals.require_a_horizon_for(catalogue, has_budget, has_rows)
         self._clock, self._alone = clock, None
+        terms, stands_alone = terms_for(catalogue.shared, links), not (has_rows or has_budget)
         products = [with_absolute_limits(product, catalogue.shared) for product in catalogue.products]
-        terms = terms_for(catalogue.shared, links)
-        pricer = Pricer(products, terms, workers, clock, stands_alone=not (has_rows or has_budget))
+        products = [with_exact_demand(product, catalogue.shared, links) for product in products]
+        for_the_grids = self._share(_FOR_THE_GRIDS if stands_alone else _FOR_THE_GRIDS / 2)
+        products = on_fine_grids(products, Pricer([], terms, workers, clock, False), has_rows, for_the_grids)
+        pricer = Pricer(products, terms, workers, clock, stands_alone)
         refusals.require_a_price_on_spend(pricer, links)
         self._first_menus: list[Menu] = []
         if has_budget:
@@ -60,9 +64,10 @@ class Planner:
         else:
             self._alone, failures = pricer.first_look(clock)
         if not pricer.stands_alone:
-            refusals.require_a_turn_for_all(failures, len(products))
+            refusals.require_a_turn_for_most(failures, len(products))
             refusals.require_absolute_limits(catalogue, pricer, failures)
         self.failed = catalogue.failed | {products[row].name: failures[row].cause for row in sorted(failures)}
+        self.late = 0 if stands_alone else sum(failure.is_late for failure in failures.values())
         self._require_products(len(products) - len(failures), links)
         self.pricer = pricer.only([row for row in range(len(products)) if row not in failures])
         self._limits = Limits(self.pricer.products, terms, catalogue.shared, links)

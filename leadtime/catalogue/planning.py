@@ -10,24 +10,28 @@ from typing import Any
 import numpy as np
 
 from dp.arrays import Floats
-from dp.errors import InputError, SolverFailure
+from dp.budget import Budget
+from dp.errors import InputError, SolverFailure, counted
 from leadtime.catalogue.check import certify
 from leadtime.catalogue.limits import LISTED_TERMS, Links
 from leadtime.catalogue.order_list import BudgetResult, CataloguePlan, OrderLine, Policy
 from leadtime.catalogue.planner import Chosen, Planner
-from leadtime.catalogue.pricing import FIRST_TERM, PROFIT, Advice, Priced
-from leadtime.catalogue.products import GRID_FINENESS, Catalogue, Product, Products, read_catalogue
+from leadtime.catalogue.pricer import Pricer
+from leadtime.catalogue.pricing import ANY_ORDER, FIRST_TERM, ONLY_A_GUIDE, PROFIT, Advice, Priced
+from leadtime.catalogue.products import Catalogue, Product, Products, read_catalogue
+from leadtime.catalogue.rates import corrections
 from leadtime.catalogue.workers import Workers
 from leadtime.engines.shadow_prices import ConstraintResult, constraint_results
+from leadtime.model.continuous_time import ContinuousTime
 from leadtime.model.measures import cycle_count
 from leadtime.model.options import TimeLimit, budget_of
 from leadtime.scenario.measures import MEASURES
 from leadtime.scenario.schema import Scenario
 from lpmodels.side import Infeasible, Kink
 
-_ON_A_GRID = (
-    f"Demand given as rates was solved on a grid with at least {GRID_FINENESS} periods for each order. The profit and "
-    "the proof are for that grid, where demand varies a little less than in continuous time."
+_TO_FINISH = 4.0  # seconds that each of the last steps gets, even when the time is up
+_LEVELS_WITHIN_A_PART = (
+    "The levels are a guide: each stands for a part of the cycle, within which the best one changes."
 )
 
 
@@ -48,7 +52,7 @@ def plan(
         products: A CSV file, a workbook, a DataFrame or a list of dictionaries, as for ``read_catalogue``.
         budget: The most to pay for all the first orders, with their fees. Each order is then one whole quantity.
         executor: Any ``concurrent.futures`` executor. By default all cores are used.
-        scheduler: The address of a Dask scheduler.
+        scheduler: The address of a Dask scheduler. It needs leadtime installed, as its workers do.
         workers: How many cores to use.
         time_limit: Seconds, by default 300. What it cuts short is reported with its gap, or as failed.
 
@@ -73,17 +77,15 @@ def plan(
     with Workers(executor, scheduler, workers) as pool:
         planner = Planner(catalogue, links, budget is not None, pool, clock)
         chosen = planner.choose(budget)
-        choices = chosen.selection.choices
-        final = chosen.evaluated or planner.pricer.only(choices.product).best(
-            choices.weights, choices.order if chosen.has_whole_orders else None, with_advice=True
-        )
+        final = chosen.evaluated or _evaluated(planner.pricer, chosen, clock.at_least(_TO_FINISH))
         clock.report("checking the plan")
-        certificate = certify(chosen, final, planner.pricer, budget, len(planner.failed))
+        certificate = certify(chosen, final, planner.pricer, catalogue.shared, budget, len(planner.failed))
+        added, error = _in_continuous_time(planner.pricer, chosen, clock)
     planned, expected = planner.pricer.products, chosen.selection.expected(final.figures)
-    notes = [*catalogue.notes, _ON_A_GRID] if any(product.parts for product in planned) else list(catalogue.notes)
+    profits = expected[:, PROFIT] + added
     return CataloguePlan(
-        lines=_order_lines(planned, chosen, final, expected),
-        profit=float(expected[:, PROFIT].sum()),
+        lines=_order_lines(planned, chosen, final, expected, profits),
+        profit=float(profits.sum()),
         budget=None
         if budget is None or chosen.relaxed is None
         else BudgetResult(budget, float(chosen.relaxed.prices[-1])),
@@ -93,8 +95,50 @@ def plan(
         method=chosen.method,
         failed=planner.failed,
         unmatched=catalogue.unmatched,
-        notes=notes,
+        notes=[*catalogue.notes, *_notes_on(planned, error, planner.late)],
+        continuous_time=ContinuousTime(float(added.sum()), error),
     )
+
+
+def _evaluated(pricer: Pricer, chosen: Chosen, clock: Budget) -> Priced:
+    """The chosen policies, solved afresh with their levels. One that comes too late keeps what is known of it."""
+    choices = chosen.selection.choices
+    orders = choices.order if chosen.has_whole_orders else np.full(len(choices.order), ANY_ORDER)
+    priced, failures = pricer.only(choices.product).attempt(choices.weights, orders, True, clock)
+    late, parts = np.array(sorted(failures), dtype=np.int64), [] if priced is None else [priced]
+    if not failures:
+        return parts[0]
+    figures, unknown = choices.figures[late], np.zeros(len(late))
+    if chosen.menus:  # they know only the profit and the spend
+        figures[:, FIRST_TERM:] = math.nan
+    advice = [
+        Advice({}, (f"Its order stands, but it has no levels and was not checked: {failures[row].cause}.",), -math.inf)
+        for row in late.tolist()
+    ]
+    parts.append(Priced(choices.order[late], figures, unknown, unknown, unknown > 0, advice))
+    return Priced.joined(parts, np.argsort(np.append(np.setdiff1d(np.arange(len(orders)), late), late)))
+
+
+def _in_continuous_time(pricer: Pricer, chosen: Chosen, clock: Budget) -> tuple[Floats, float]:
+    """What that adds to each product's profit, and an estimate of the error in the total."""
+    selection = chosen.selection
+    added, errors = corrections(pricer, selection.choices, chosen.has_whole_orders, clock)
+    return selection.expected(added[:, None])[:, 0], float(selection.chances @ errors)
+
+
+def _notes_on(products: list[Product], error: float, late: int) -> list[str]:
+    notes = []
+    if on_grids := sum(product.grid is not None for product in products):
+        notes.append(
+            f"The rates of {counted(on_grids, 'product')} were solved on grids of periods. The profit is extrapolated "
+            f"to continuous time, with an estimated error of {error:.2g}. The proof and the measures are for the grids."
+        )
+    if late:
+        notes.append(
+            f"The time limit left out {counted(late, 'product')}, and the whole budget and all shared limits went to "
+            "the others. Raise --time-limit before you order."
+        )
+    return notes
 
 
 def profit_by_budget(
@@ -126,9 +170,11 @@ def profit_by_budget(
             if clock.expired:
                 break
             try:
-                profits[budget] = planner.choose(budget, explains=False).selection.profit
+                chosen = planner.choose(budget, explains=False)
             except (Infeasible, SolverFailure):
                 continue
+            added, _ = _in_continuous_time(planner.pricer, chosen, clock)
+            profits[budget] = chosen.selection.profit + float(added.sum())
     return profits
 
 
@@ -150,15 +196,17 @@ def catalogue_in(source: Any, products: Products | None) -> tuple[Catalogue, Lin
     return (source, None) if reader is None else (reader.catalogue, reader.links_in(source))
 
 
-def _order_lines(products: list[Product], chosen: Chosen, final: Priced, expected: Floats) -> list[OrderLine]:
+def _order_lines(
+    products: list[Product], chosen: Chosen, final: Priced, expected: Floats, profits: Floats
+) -> list[OrderLine]:
     selection = chosen.selection
     rows_of: list[list[int]] = [[] for _ in products]
     for row in np.argsort(-selection.chances, kind="stable").tolist():
         rows_of[selection.choices.product[row]].append(row)
     lines = []
-    for product, rows, figures in zip(products, rows_of, expected.tolist(), strict=True):
+    for product, rows, figures, profit in zip(products, rows_of, expected.tolist(), profits.tolist(), strict=True):
         policies = [_policy(product, selection.chances[row], final.orders[row], final.advice[row]) for row in rows]
-        order, remarks = int(final.orders[rows[0]]), (*product.remarks, *final.advice[rows[0]].remarks)
+        order, remarks = int(final.orders[rows[0]]), _remarks_on(product, [final.advice[row] for row in rows])
         listed = figures[FIRST_TERM:][: len(LISTED_TERMS)]
         fill_rate, leftover = (None if math.isnan(figure) else figure for figure in listed)
         lines.append(
@@ -167,7 +215,7 @@ def _order_lines(products: list[Product], chosen: Chosen, final: Priced, expecte
                 order=product.units_ordered(order),
                 order_up_to=product.stock_before_ordering + product.units_ordered(order),
                 spend=product.spend_on(order),
-                profit=figures[PROFIT],
+                profit=profit,
                 fill_rate=fill_rate,
                 leftover=None if leftover is None else leftover / cycle_count(product.scenario),
                 lot=product.lot,
@@ -179,14 +227,29 @@ def _order_lines(products: list[Product], chosen: Chosen, final: Priced, expecte
     return lines
 
 
+def _remarks_on(product: Product, advice: list[Advice]) -> tuple[str, ...]:
+    """``advice`` is that of each policy that the product may draw."""
+    remarks = dict.fromkeys((*product.remarks, *(remark for item in advice for remark in item.remarks)))
+    by_period = [levels for item in advice for levels in item.levels.values()]
+    if ONLY_A_GUIDE not in remarks and not all(_is_listed_in_full(product, levels) for levels in by_period):
+        return (*remarks, _LEVELS_WITHIN_A_PART)
+    return tuple(remarks)
+
+
+def _listed(product: Product, by_period: list[int]) -> list[int]:
+    """With rates, each part's middle period stands for it."""
+    if product.parts is None:
+        return by_period
+    return [by_period[len(by_period) * (2 * part + 1) // (2 * product.parts)] for part in range(product.parts)]
+
+
+def _is_listed_in_full(product: Product, by_period: list[int]) -> bool:
+    listed = _listed(product, by_period)
+    return by_period == [listed[period * len(listed) // len(by_period)] for period in range(len(by_period))]
+
+
 def _policy(product: Product, chance: float, order: int, advice: Advice) -> Policy:
-    levels = {}
-    for name, by_period in advice.levels.items():
-        if product.parts is not None:  # each part's middle period stands for it
-            by_period = [
-                by_period[len(by_period) * (2 * part + 1) // (2 * product.parts)] for part in range(product.parts)
-            ]
-        levels[name] = [level * product.lot for level in by_period]
+    levels = {name: [level * product.lot for level in _listed(product, row)] for name, row in advice.levels.items()}
     return Policy(float(chance), product.units_ordered(int(order)), levels)
 
 

@@ -9,22 +9,29 @@ import numpy as np
 
 from dp.arrays import Floats, Ints
 from dp.budget import LEAST_SECONDS, Budget
-from dp.errors import InputError, SolverFailure
+from dp.errors import InputError, OutOfTime, SolverFailure
 from leadtime.catalogue.pricing import ANY_ORDER, SPEND, Batch, Menu, Priced, Shifted, for_profit
 from leadtime.catalogue.products import Product
 from leadtime.catalogue.quick_batch import QuickBatch
 from leadtime.catalogue.quick_form import QuickForm, quick_form
-from leadtime.catalogue.solved_product import SolvedProduct
+from leadtime.catalogue.solved_product import SolvedProduct, quickest_for
 from leadtime.catalogue.workers import Call, Workers
+from leadtime.engines.table import seconds_if_exact
 from leadtime.model.goal import Term
+from leadtime.model.problem import Problem
+from leadtime.model.stock_range import StockRange
 from lpmodels.side import Infeasible
 
 Result = TypeVar("Result")
+Question = Callable[[Batch, Ints], tuple[Any, ...]]  # gives a batch's method and its arguments, but for the seconds
+Answered = tuple[Ints, Any]  # the rows of a batch's products, and its result or Failure
 
 _BATCH_SIZE = 250
 _ANSWERS_IN_A_BATCH = 200_000_000  # about half a second, so that a time limit can come between batches
 _SMALLEST_BATCH = 50  # below this, a second core saves less than it costs
-_LEAST_SECONDS = 30.0  # for a product that has been solved once: a round of prices is of no use unless it is whole
+_TO_END_A_ROUND = 4.0  # seconds past the limit: a round of prices is of no use unless it is whole
+_QUICK_GRACE, _ENGINE_GRACE = 1.0, 3.0  # seconds that a worker's answer is awaited after its time is up
+_SECONDS_PER_ANSWER, _SECONDS_PER_PRODUCT = 5e-9, 1e-3  # in the quick loops, measured on two cores
 
 
 class Failure(NamedTuple):
@@ -38,12 +45,16 @@ class Member(NamedTuple):
     rows: Ints  # of its products
 
 
+_NO_TURN = Failure("the time limit was reached before its turn", is_late=True)
+_NO_ANSWER = Failure("the time limit was reached before a worker had answered for it", is_late=True)
+
+
 def _attempt(method: Callable[..., Result], *arguments: Any) -> Result | Failure:
     """Runs on a worker."""
-    if arguments[-1] <= 0:
-        return Failure("the time limit was reached before its turn", is_late=True)
     try:
         return method(*arguments)
+    except OutOfTime as error:
+        return Failure(str(error), is_late=True)
     except (InputError, SolverFailure, Infeasible, MemoryError) as error:
         return Failure(" ".join(str(error).split()) or "out of memory", is_infeasible=isinstance(error, Infeasible))
 
@@ -91,18 +102,38 @@ class Pricer:
         some._take([self.products[row] for row in kept], [self._forms[row] for row in kept])
         return some
 
+    def exactly(self, products: Sequence[Product]) -> "Pricer":
+        """For other products, which get a proven answer or none."""
+        return Pricer(products, self.terms, self.workers, self.clock, stands_alone=False)
+
+    def estimated_seconds(self) -> Floats:
+        """By product, for one exact solve; infinite where there is none."""
+        seconds = []
+        for product, form in zip(self.products, self._forms, strict=True):
+            if form is None:
+                problem = Problem(product.scenario)
+                seconds.append(seconds_if_exact(problem, quickest_for(product.scenario), StockRange.first(problem)))
+            else:
+                seconds.append(form.usual_answers * _SECONDS_PER_ANSWER)
+        return np.array([_SECONDS_PER_PRODUCT + each for each in seconds])
+
     @property
     def for_profit(self) -> Floats:
         return for_profit(len(self.products), len(self.terms))
 
     def first_look(self, clock: Budget) -> tuple[Priced | None, dict[int, Failure]]:
         """The most profitable policy of each product that has one in this time, and by row why the others have none."""
-        weights, orders = self.for_profit, np.full(len(self.products), ANY_ORDER)
-        results = self._ask(lambda batch, rows: (batch.best, weights[rows], orders[rows], self.stands_alone), clock)
+        return self.attempt(self.for_profit, np.full(len(self.products), ANY_ORDER), self.stands_alone, clock)
+
+    def attempt(
+        self, weights: Floats, orders: Ints, with_advice: bool, clock: Budget
+    ) -> tuple[Priced | None, dict[int, Failure]]:
+        """Like ``best``, but for the products that succeed in this time. By row, it says why the others do not."""
+        results = self._ask(lambda batch, rows: (batch.best, weights[rows], orders[rows], with_advice), clock)
         return _joined(_successes(results)), _failures(results)
 
     def first_menus(self, clock: Budget) -> tuple[list[Menu], dict[int, Failure]]:
-        """Likewise, with their menus of profit."""
+        """Like ``first_look``, with their menus of profit."""
         weights = self.for_profit
         results = self._ask(lambda batch, rows: (batch.menus, weights[rows]), clock)
         return _in_order(_successes(results)), _failures(results)
@@ -116,36 +147,42 @@ class Pricer:
     def menus(self, weights: Floats) -> list[Menu]:
         return _in_order(self._ask_all(lambda batch, rows: (batch.menus, weights[rows])))
 
-    def _ask_all(self, question: Callable[[Batch, Ints], tuple[Any, ...]]) -> list[tuple[Ints, Any]]:
-        results = self._ask(question, self.clock, _LEAST_SECONDS)
+    def _ask_all(self, question: Question) -> list[Answered]:
+        results = self._ask(question, Budget(self.clock.remaining + _TO_END_A_ROUND, self.clock.report))
         for rows, found in results:
             if isinstance(found, Failure):
-                raise SolverFailure(f"product {self.products[rows[0]].name!r} could not be priced: {found.cause}")
+                error = OutOfTime if found.is_late else SolverFailure
+                raise error(f"product {self.products[rows[0]].name!r} could not be priced: {found.cause}")
         return results
 
-    def _ask(
-        self, question: Callable[[Batch, Ints], tuple[Any, ...]], clock: Budget, least_seconds: float = 0.0
-    ) -> list[tuple[Ints, Any]]:
-        """``question`` gives a batch's method and its arguments, but for the seconds."""
+    def _ask(self, question: Question, clock: Budget) -> list[Answered]:
+        quick = self._answers(self._quick, question, clock.at_least(LEAST_SECONDS), are_quick=True)
+        return quick + self._answers(self._solved, question, clock, are_quick=False)
 
-        def calls(members: list[Member], time: Budget) -> Iterator[Call[Any]]:
-            for batch, rows in members:
-                yield _attempt, (*question(batch, rows), max(time.remaining, least_seconds))
+    def _answers(self, members: list[Member], question: Question, clock: Budget, are_quick: bool) -> list[Answered]:
+        answers: list[Any] = [_NO_TURN] * len(members)
 
-        results, done = [], 0
-        for members, time in ((self._quick, clock.at_least(LEAST_SECONDS)), (self._solved, clock)):
-            for number, found in self.workers.run(calls(members, time), len(members), members is self._quick):
-                results.append((members[number].rows, found))
-                done += len(members[number].rows)
-                clock.report(f"pricing the products: {done:,} of {len(self.products):,}")
-        return results
+        def calls() -> Iterator[Call[Any]]:
+            for number, (batch, rows) in enumerate(members):
+                if clock.expired:
+                    return
+                answers[number] = _NO_ANSWER
+                yield _attempt, (*question(batch, rows), clock.remaining)
+
+        patience = Budget(clock.remaining + (_QUICK_GRACE if are_quick else _ENGINE_GRACE))
+        done = 0 if are_quick else int(self.is_quick.sum())
+        for number, found in self.workers.run(calls(), len(members), are_quick, patience):
+            answers[number] = found
+            done += len(members[number].rows)
+            clock.report(f"pricing the products: {done:,} of {len(self.products):,}")
+        return [(member.rows, found) for member, found in zip(members, answers, strict=True)]
 
 
-def _failures(results: list[tuple[Ints, Any]]) -> dict[int, Failure]:
+def _failures(results: list[Answered]) -> dict[int, Failure]:
     return {row: found for rows, found in results if isinstance(found, Failure) for row in rows.tolist()}
 
 
-def _successes(results: list[tuple[Ints, Any]]) -> list[tuple[Ints, Any]]:
+def _successes(results: list[Answered]) -> list[Answered]:
     return [(rows, found) for rows, found in results if not isinstance(found, Failure)]
 
 

@@ -16,6 +16,7 @@ from leadtime.catalogue.products import Product
 
 PROFIT, SPEND, FIRST_TERM = 0, 1, 2  # the columns of figures and weights
 ANY_ORDER = -1
+ONLY_A_GUIDE = "The levels are a guide: the figures are those of a policy that does not always answer as they say."
 
 
 def for_profit(products: int, terms: int) -> Floats:

@@ -5,9 +5,10 @@ from dataclasses import dataclass, field, replace
 from numbers import Real
 from typing import Any
 
-from dp.errors import InputError
+from dp.errors import InputError, counted
 from leadtime.disk.naming import PathLike
 from leadtime.files.product_table import ProductTable, read_products
+from leadtime.model.continuous_time import ContinuousTime, Discretisation
 from leadtime.model.goal import Term
 from leadtime.model.measures import cycle_count
 from leadtime.model.problem import Problem
@@ -17,9 +18,13 @@ from leadtime.scenario.parameters import with_values
 from leadtime.scenario.schema import Scenario
 from leadtime.solving.grid import coarsest_grid
 
-# Rates get a grid on which even the busiest period has an order at most once in so many times.
+# Rates start on a grid whose busiest period has an order at most once in so many times. rates.py takes them further.
 GRID_FINENESS = 8
 _PARTS_FOR_A_STEADY_RATE = 4
+FOR_GOODS_THAT_KEEP = (
+    'To plan goods that keep, give a scenario with more cycles, or with cycles = "infinite" and a discount such as '
+    "0.998; or give the table a column cycles"
+)
 
 Products = PathLike | Sequence[Mapping[str, Any]] | Any  # or a DataFrame
 
@@ -37,6 +42,17 @@ class Product:
     odd_units: int = 0  # of its stock before ordering, which were lost in rounding to lots
     spared_units: int = 0  # of its first order's lots, which are for promises that only the rounding made
     forecast: Mapping[str, Any] | None = None  # how its demand was forecast from a log
+    grid: Discretisation | None = None  # with rates, if its profit was extrapolated from several grids
+
+    @property
+    def has_rates(self) -> bool:
+        """Whether its periods only stand for demand in continuous time."""
+        return self.parts is not None
+
+    @property
+    def continuous_time(self) -> ContinuousTime:
+        """Converts its best profit without limits."""
+        return ContinuousTime.beyond(self.grid, objective_is_profit=True)
 
     @property
     def stock_before_ordering(self) -> int:
@@ -140,6 +156,7 @@ def catalogue_of(
         try:
             product = product_named(name)
             _require_cycles(product.scenario, shared)
+            _require_time_to_arrive(product.scenario)
             products.append(product if row is None else replace(product, weights=_checked(row.weights)))
         except InputError as error:
             failed[name] = str(error) if row is None else f"{row.place}: {error}"
@@ -150,6 +167,16 @@ def _require_cycles(scenario: Scenario, shared: tuple[SharedConstraint, ...]) ->
     for number, constraint in enumerate(shared, start=1):
         if not scenario.has_cycle_of(constraint):
             raise InputError(f"cycles: shared[{number}] singles out cycle {constraint.cycle}, which it does not have")
+
+
+def _require_time_to_arrive(scenario: Scenario) -> None:
+    """Otherwise the list would say to order nothing, only because the horizon ends first."""
+    delay = scenario.supplier_lead_time
+    if not scenario.is_infinite and delay >= scenario.n_cycles:
+        raise InputError(
+            f"supplier_lead_time: an order takes {counted(delay, 'cycle')} to arrive, but the plan ends after "
+            f"{scenario.n_cycles}. {FOR_GOODS_THAT_KEEP}"
+        )
 
 
 def _checked(weights: Mapping[str, Any]) -> dict[str, float]:

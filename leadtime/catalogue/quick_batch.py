@@ -9,7 +9,7 @@ import numpy as np
 from dp.arrays import Bools, Floats, Ints
 from dp.compiled import compiled, pays_to_compile
 from leadtime.catalogue import quick_loops as loops
-from leadtime.catalogue.pricing import ANY_ORDER, PROFIT, Advice, Menu, Priced
+from leadtime.catalogue.pricing import ANY_ORDER, ONLY_A_GUIDE, PROFIT, Advice, Menu, Priced
 from leadtime.catalogue.quick_form import QuickForm, Stocks, demands_of
 from leadtime.catalogue.quick_loops import ANSWERS, BOUGHT, BY_CLASS, EMPTY, HELD, LEFT, OWED, PLACED, SURPLUS
 
@@ -159,16 +159,26 @@ class QuickBatch:
         answers = self.answers_of(row, gains, wanted, opening - stocks.before[row])
         kinds = slice(*demands.first_kind[row : row + 2])
         customers, sizes, stock = demands.customer[kinds], demands.size[kinds], np.arange(wanted + 1)
-        levels = {}
+        levels = np.zeros((len(self._class_names), len(answers)), dtype=np.int64)
         for at in np.flatnonzero(demands.can_wait[row]):
             kind = int(np.argmax(customers == at))
             is_held_back = answers[:, kind, stock, stock] != loops.DELIVERED
-            levels[self._class_names[at]] = np.maximum(0, (is_held_back * stock).max(axis=1) - sizes[kind] + 1).tolist()
-        are_levels_all = not demands.may_decline[row] and (demands.splits[row] or sizes.max() == 1)
-        return Advice(levels, () if are_levels_all or not levels else (_ONLY_A_GUIDE,))
+            levels[at] = np.maximum(0, (is_held_back * stock).max(axis=1) - sizes[kind] + 1)
+        listed = {self._class_names[at]: levels[at].tolist() for at in np.flatnonzero(demands.can_wait[row])}
+        return Advice(listed, () if self._follows_levels(row, answers, levels, opening) else (ONLY_A_GUIDE,))
 
-
-_ONLY_A_GUIDE = "The levels are a guide: the best answer also depends on the order's size and on the promises."
+    def _follows_levels(self, row: int, answers: Ints, levels: Ints, opening: int) -> bool:
+        """Whether the levels, by class and period, give the policy's answer at every stock up to the opening one."""
+        demands = self.demands
+        stock, surplus = np.tril_indices(opening + 1)
+        for at, kind in enumerate(range(*demands.first_kind[row : row + 2])):
+            customer, units = demands.customer[kind], 1 if demands.splits[row] else demands.size[kind]
+            otherwise = loops.PROMISED if demands.can_wait[row, customer] else loops.REFUSED
+            is_delivered = np.arange(opening + 1) - units >= levels[customer][:, None]
+            by_the_levels = np.where(is_delivered, loops.DELIVERED, otherwise).astype(np.int8)
+            if not np.array_equal(answers[:, at, stock, surplus], by_the_levels[:, stock]):
+                return False
+        return True
 
 
 def _unit_gain(gains: Floats) -> Floats:

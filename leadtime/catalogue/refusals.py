@@ -44,8 +44,9 @@ def require_a_price_on_spend(pricer: Pricer, links: Links | None) -> None:
             )
 
 
-def require_a_turn_for_all(failures: dict[int, Failure], products: int) -> None:
-    if late := sum(failure.is_late for failure in failures.values()):
+def require_a_turn_for_most(failures: dict[int, Failure], products: int) -> None:
+    late = sum(failure.is_late for failure in failures.values())
+    if late and 2 * late >= products:
         raise OutOfTime(
             f"the time limit is too short: under shared limits each product is solved several times, and {late:,} of "
             f"the {products:,} had no first turn; raise --time-limit"
@@ -56,7 +57,7 @@ def require_absolute_limits(catalogue: Catalogue, pricer: Pricer, failures: dict
     """Each product meets such a limit alone. If that is all that stops one, no plan meets it."""
     for row, failure in sorted(failures.items()):
         original = catalogue.products[row]
-        if failure.is_infeasible and pricer.products[row] is not original:
+        if failure.is_infeasible and pricer.products[row].scenario.constraints != original.scenario.constraints:
             without = Pricer([original], pricer.terms, pricer.workers, pricer.clock, stands_alone=True)
             if without.first_look(pricer.clock)[0] is not None:
                 raise Infeasible(

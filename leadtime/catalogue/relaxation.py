@@ -12,10 +12,11 @@ import numpy as np
 
 from dp.arrays import Floats
 from dp.budget import Budget
+from dp.errors import OutOfTime
 from leadtime.catalogue.choices import Choices, Selection, pick
 from leadtime.catalogue.many_rows import head_start
 from leadtime.catalogue.pricing import FIRST_TERM, Priced, for_profit
-from lpmodels.columns import generate_columns
+from lpmodels.columns import PricingCutShort, generate_columns
 from lpmodels.conflicts import ConstraintsConflict, explain_by
 from lpmodels.master import Column
 from lpmodels.side import Side, SideSolution
@@ -68,7 +69,10 @@ class Relaxation:
 
         def pricing(weight: float, prices: Floats) -> tuple[float, Column]:
             weights = side.priced(weight * reward, prices).reshape(self._shape)
-            priced = self._best_at(weights)
+            try:
+                priced = self._best_at(weights)
+            except OutOfTime as error:
+                raise PricingCutShort(*error.args) from None
             self._was_confined = bool(priced.is_confined.any())
             one_each = Selection.certain(Choices.of(products, priced, weights))
             return float(priced.bounds.sum()), _column(_Policies(one_each, self._was_confined), side, reward)

@@ -10,10 +10,11 @@ import numpy as np
 from dp.arrays import Floats, Ints
 from dp.budget import Budget
 from dp.errors import InputError, SolverFailure
-from leadtime.catalogue.pricing import ANY_ORDER, FIRST_TERM, PROFIT, SPEND, Advice, Menu, Priced
+from leadtime.catalogue.pricing import ANY_ORDER, FIRST_TERM, ONLY_A_GUIDE, PROFIT, SPEND, Advice, Menu, Priced
 from leadtime.catalogue.products import Product
 from leadtime.engines.engine import Answer
 from leadtime.model import goal as goals
+from leadtime.model.cuts import require_exceptions_for_rates
 from leadtime.model.goal import Goal, Term
 from leadtime.model.options import QUICK, Options
 from leadtime.model.problem import Problem
@@ -93,7 +94,10 @@ class SolvedProduct:
         goal = Goal((goals.PROFIT, *self.terms), Side.of([], len(gain)), gain) if needs_a_goal else None
         order_up_to = None if order == ANY_ORDER else self._before + order
         options = replace(quickest_for(scenario), order_up_to=order_up_to, bounds_if_late=self.stands_alone)
-        solver, answer, solution = proven_if_possible(Problem(scenario, edits=goal), options, clock)
+        problem = Problem(scenario, edits=goal)
+        if self.product.has_rates:
+            require_exceptions_for_rates(problem)
+        solver, answer, solution = proven_if_possible(problem, options, clock)
         if not (solution.certificate.ok or self.stands_alone):
             cause = f"under shared limits it needs a proven answer, and got {solution.certificate.verdict}"
             if any(
@@ -169,6 +173,9 @@ class SolvedProduct:
 
     def _advice(self, solution: Solution) -> Advice:
         certificate, remarks = solution.certificate, list(solution.beyond_levels)
+        draws_lots_for_answers = any(choice.period for choice in solution.random_choices)
+        if remarks or draws_lots_for_answers:
+            remarks.insert(0, ONLY_A_GUIDE)
         if len(chances := solution.order_up_to_chances) > 1:
             lots = (f"{self.product.units_ordered(stock - self._before):,} ({p:.1%})" for stock, p in chances.items())
             remarks.append(f"Its own constraints make it draw lots between the orders {', '.join(lots)}.")

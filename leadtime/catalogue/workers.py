@@ -6,9 +6,10 @@ from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExec
 from contextlib import ExitStack
 from typing import Any, Self, TypeVar
 
+from dp.budget import Budget
 from dp.compiled import usable_cores
 from dp.errors import InputError, SolverFailure
-from leadtime.studies.pools import executor_for
+from leadtime.studies.pools import NEEDS_THE_PACKAGE, executor_for
 
 Result = TypeVar("Result")
 Call = tuple[Callable[..., Result], tuple[Any, ...]]
@@ -35,24 +36,36 @@ class Workers:
     def __exit__(self, *error: Any) -> None:
         self._open.__exit__(*sys.exc_info())
 
-    def run(self, calls: Iterable[Call[Result]], count: int, in_threads: bool) -> Iterator[tuple[int, Result]]:
-        """Each call's number and result, as it ends. A call is drawn from ``calls`` only when there is room for it."""
+    def run(
+        self, calls: Iterable[Call[Result]], count: int, in_threads: bool, patience: Budget | None = None
+    ) -> Iterator[tuple[int, Result]]:
+        """Each call's number and result, as it ends. A call is drawn from ``calls`` only when there is room for it.
+
+        Once the ``patience`` has expired, the calls that other processes have not answered are given up.
+        """
         fewest = 2 if in_threads else _FEWEST_FOR_PROCESSES
         if not self._is_remote and (self.count == 1 or count < fewest):
             for number, (function, arguments) in enumerate(calls):
                 yield number, function(*arguments)
             return
-        pool, room = self._pool(in_threads and not self._is_remote), _IN_FLIGHT if self._is_remote else 2 * self.count
+        in_threads = in_threads and not self._is_remote
+        pool, room = self._pool(in_threads), _IN_FLIGHT if self._is_remote else 2 * self.count
+        if patience is None or in_threads:  # a thread cannot be stopped
+            patience = Budget()
         running: dict[Future[Result], int] = {}
         for number, (function, arguments) in enumerate(calls):
+            if patience.expired:
+                break
             try:
                 running[pool.submit(function, *arguments)] = number
             except Exception as error:  # each executor has its own
                 raise SolverFailure(f"the workers take no more work ({error!r})") from None
-            while len(running) >= room:
+            while len(running) >= room and not patience.expired:
                 yield from _finished(running)
-        while running:
+        while running and not patience.expired:
             yield from _finished(running)
+        for future in running:
+            future.cancel()
 
     def _pool(self, of_threads: bool) -> Executor:
         if of_threads not in self._pools:
@@ -65,10 +78,10 @@ class Workers:
 
 def _finished(running: dict[Future[Result], int]) -> Iterator[tuple[int, Result]]:
     # A future that is cancelled from outside wakes nobody, hence the timeout.
-    done = wait(running, 1.0, FIRST_COMPLETED).done
+    done = wait(running, 0.25, FIRST_COMPLETED).done
     if any(future.cancelled() for future in running):
         raise SolverFailure("the scheduler cancelled the work, as a restart does")
     for future in done:
         if (error := future.exception()) is not None:
-            raise SolverFailure(f"a worker failed: {error!r}")
+            raise SolverFailure(f"a worker failed: {error!r}. {NEEDS_THE_PACKAGE}")
         yield running.pop(future), future.result()

@@ -35,10 +35,12 @@ from leadtime.cli.log_options import (
 )
 
 if TYPE_CHECKING:
+    from leadtime.catalogue.order_list import CataloguePlan
     from leadtime.catalogue.products import Catalogue
     from leadtime.logs.order_log import OrderLog
     from leadtime.logs.rolling_result import RollingBacktest
     from leadtime.logs.terms import Terms
+    from leadtime.results.page import Page
 
 _NEEDED_FOR_A_LOG = {
     "lead_times": "--lead-times",
@@ -101,7 +103,7 @@ def plan(
     decimal: Decimal = None,
     encoding: Encoding = None,
     scheduler: Annotated[
-        str | None, typer.Option(metavar="ADDRESS", help="Price the products on this Dask cluster.")
+        str | None, typer.Option(metavar="ADDRESS", help="A Dask cluster. Its scheduler and workers need leadtime too.")
     ] = None,
     workers: WorkerCount = None,
     gap: Gap = GAP,
@@ -113,7 +115,6 @@ def plan(
     with job(as_json, seconds, writes=(out, report)) as run:
         import leadtime
         from leadtime.catalogue.order_list import is_workbook
-        from leadtime.present.catalogue import describe_plan
 
         _check_options(context, given)
         if out is not None:
@@ -123,11 +124,18 @@ def plan(
         if out is not None:
             found.save(out)
         if report is not None:
+            run.keep(*_output(found, out))
+            run.budget.report("writing the report")
             replayed = None if logged is None else _backtest(*logged, given, run)
             leadtime.report_catalogue(catalogue, found, report, backtest=replayed, time_limit=run.budget)
-        files = [str(path) for path in (out, report) if path is not None]
-        page = describe_plan(found).say(*(f"Wrote {path}." for path in files))
-        run.finish(found.to_dict() | {"files": files}, page, ok=found.is_within(gap) and not found.failed)
+        run.finish(*_output(found, out, report), ok=found.is_within(gap) and not found.failed)
+
+
+def _output(found: "CataloguePlan", *written: Path | None) -> tuple[dict[str, Any], "Page"]:
+    from leadtime.present.catalogue import describe_plan
+
+    files = [str(path) for path in written if path is not None]
+    return found.to_dict() | {"files": files}, describe_plan(found).say(*(f"Wrote {path}." for path in files))
 
 
 def _check_options(context: typer.Context, given: dict[str, Any]) -> None:

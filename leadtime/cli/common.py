@@ -83,6 +83,11 @@ class Job:
     budget: "Budget"
     _display: ExitStack
     _dynamics: str | None
+    finished: tuple[dict[str, Any], "Page"] | None = None
+
+    def keep(self, data: dict[str, Any], page: "Page") -> None:
+        """What to print if a later step runs out of time or memory, or finds no answer."""
+        self.finished = data, page
 
     def problem(self, file: Path) -> "Problem":
         """The scenario in the file, under the command's dynamics."""
@@ -141,13 +146,21 @@ def job(
     dynamics: str | None = None,
 ) -> Iterator[Job]:
     """Runs a command's body. An error that names no file is about the first one that it reads."""
-    doing = ["reading the input"]
+    doing, running = ["reading the input"], None
 
     def fail(message: str, exit_status: int, **extra: Any) -> NoReturn:
         print(f"leadtime: {message}", file=sys.stderr)
         if as_json:
             print(_json({"error": message, **extra}))
         raise typer.Exit(exit_status)
+
+    def stop(message: str, **extra: Any) -> NoReturn:
+        """A step could not be finished. What the steps before it have found is still given."""
+        if running is None or running.finished is None:
+            fail(message, 1, **extra)
+        data, page = running.finished
+        print(f"leadtime: {message}", file=sys.stderr)
+        running.finish(data | {"error": message}, page, ok=False)
 
     try:
         from dp.budget import Budget
@@ -184,15 +197,14 @@ def job(
             conflicts = [asdict(conflict) for conflict in getattr(error, "conflicts", ())]
             status = "infeasible" if isinstance(error, Infeasible) else "unsolved"
             message = str(error) or "the constraints cannot be met"
-            fail(message, 1, status=status, profit=None, conflicts=conflicts, certificate={"ok": False})
+            stop(message, status=status, profit=None, conflicts=conflicts, certificate={"ok": False})
         except Overdue:
-            fail(
+            stop(
                 f"the time limit of {seconds:g} s was reached at: {doing[0]}. That and all later steps are left out",
-                1,
                 status="unsolved",
             )
         except MemoryError:
-            fail("out of memory; use fewer periods or cycles, or --method dp", 1)
+            stop("out of memory; use fewer periods or cycles, or --method dp")
         except Exception as error:
             if isinstance(error, OSError) and not (code and blame(error, code)):
                 fail(f"{error.filename or 'standard output'}: {error.strerror or error}", 2)

@@ -1,10 +1,11 @@
-"""The steps of the command ``solve``: solve, look for asides, make the page, and write the files."""
+"""The steps of the command ``solve``: solve, write the files, look for asides, and make the page."""
 
 import time
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import leadtime
 from dp.budget import Budget
@@ -19,6 +20,7 @@ from leadtime.present.summary import add_checks, details_page, summary_page
 from leadtime.results.page import Page
 from leadtime.results.practical_rule import PracticalRule
 from leadtime.results.solution import Solution
+from leadtime.results.wording import plain_verdict
 from leadtime.solving.level_search import SimpleRule, simple_rule_if_quick
 from leadtime.solving.practical.finding import RuleFinder, rule_if_needed
 from leadtime.solving.second_opinion import is_classical, with_second_opinion
@@ -71,6 +73,21 @@ class Asides:
         }
 
 
+NO_ASIDES = Asides(None, "", None, None)
+
+
+class Written(NamedTuple):
+    """A file with the optimum's policy or values."""
+
+    verb: str
+    content: str
+    path: Path
+
+    def sentence(self, beside_a_rule: bool) -> str:
+        whose = "solver's " if beside_a_rule and self.content != "values" else ""
+        return f"{self.verb} the {whose}{self.content} to {self.path}."
+
+
 def solved(
     problem: Problem, options: Options, files: Files, exact: bool, second_solver: str | None, budget: Budget
 ) -> SolveRun:
@@ -89,9 +106,11 @@ def solved(
         solution = leadtime.solve_exactly(solver.problem, options.method, time_limit=budget)
     else:
         solution = solver.solve()
-    if second_solver:
-        solution = with_second_opinion(solution, second_solver, budget)
     return SolveRun(solution, solver, started)
+
+
+def with_second_solver(solved: SolveRun, name: str) -> SolveRun:
+    return replace(solved, solution=with_second_opinion(solved.solution, name, solved.solver.budget))
 
 
 def _needs_simple_rule(solution: Solution) -> bool:
@@ -120,7 +139,9 @@ def asides_of(solved: SolveRun, files: Files, with_rule: bool, with_static_level
     return Asides(rule, why_no_rule, simple_rule_if_quick(solved.solver) if needs_static_levels else None, worth)
 
 
-def page_of(solution: Solution, asides: Asides, with_details: bool, with_checks: bool) -> Page:
+def page_of(
+    solution: Solution, asides: Asides, written: Sequence[Written], with_details: bool, with_checks: bool
+) -> Page:
     remarks = [asides.why_no_rule, str(asides.worth or "")]
     rule = None if solution.has_simple_form else asides.rule
     if with_details:
@@ -134,21 +155,44 @@ def page_of(solution: Solution, asides: Asides, with_details: bool, with_checks:
     if with_checks:
         page.is_one_screen = False
         add_checks(page, solution)
-    return page
+    return page.say(*(file.sentence(beside_a_rule=rule is not None) for file in written))
 
 
-def write_files(solution: Solution, rule: PracticalRule | None, files: Files, page: Page) -> None:
-    """Says on the page what it has written."""
-    whose = "" if rule is None or solution.has_simple_form else "solver's "  # as against the rule's
-    for path, in_full in ((files.policy, False), (files.table, True)):
-        if path:
-            page.say(f"Wrote the {whose}{write_policy(solution, path, in_full)} to {path}.")
-    if files.values:
-        write_values(solution, files.values)
-        page.say(f"Wrote the values to {files.values}.")
+def headline(solution: Solution, written: Sequence[Written]) -> tuple[dict[str, Any], Page]:
+    """The data and the page of what is known at once, with no pass over the policy."""
+    certificate, account = solution.certificate, account_of(solution.scenario)
+    data = {
+        "profit": solution.profit,
+        "order_up_to": solution.order_up_to,
+        "proven": certificate.ok,
+        "method": solution.method,
+        "certificate": certificate.to_dict(),
+    }
+    facts = {
+        f"Expected {account.noun}": f"{account.shown(solution.profit):.6f}",
+        "Order up to": str(solution.order_up_to),
+    }
+    page = Page().facts(facts).say(plain_verdict(solution), *certificate.notes)
+    return data, page.say(*(file.sentence(beside_a_rule=False) for file in written))
+
+
+def write_optimum(solution: Solution, files: Files, budget: Budget) -> Iterator[Written]:
+    """The saved policy comes first, since it takes no further work."""
     if files.save:
         leadtime.save_policy(solution, files.save)
-        page.say(f"Saved the {whose}policy to {files.save}.")
+        yield Written("Saved", "policy", files.save)
+    for path, in_full in ((files.policy, False), (files.table, True)):
+        if path:
+            budget.report(f"writing {path}")
+            yield Written("Wrote", write_policy(solution, path, in_full), path)
+    if files.values:
+        budget.report(f"writing {files.values}")
+        write_values(solution, files.values)
+        yield Written("Wrote", "values", files.values)
+
+
+def write_rule_and_plot(solution: Solution, rule: PracticalRule | None, files: Files, page: Page) -> None:
+    """Says on the page what it has written."""
     if files.rule and rule is not None:
         leadtime.save_policy(rule, files.rule)
         page.say(

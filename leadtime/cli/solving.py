@@ -115,10 +115,22 @@ def solve(
         files = steps.Files(policy, table, values, save, plot, save_rule)
         options = Options(method.value, model.value, start.value, _levels_in(levels), order_up_to, deterministic)
         solved = steps.solved(problem, options, files, exact, solver, run.budget)
+        run.keep(*steps.headline(solved.solution, []))
+        if solver:
+            solved = steps.with_second_solver(solved, solver)
+        # Each step keeps what it adds, since the next one may use up the time.
+        solution, written = solved.solution, []
+        for file_written in steps.write_optimum(solution, files, run.budget):
+            written.append(file_written)
+            run.keep(*steps.headline(solution, written))
+        run.budget.report("working out the policy's measures")
+        data = solution.to_dict()
+        run.keep(data | steps.NO_ASIDES.to_dict(), steps.page_of(solution, steps.NO_ASIDES, written, details, checks))
         asides = steps.asides_of(solved, files, with_rule=not no_rule, with_static_levels=details or as_json)
-        page = steps.page_of(solved.solution, asides, details, checks)
-        steps.write_files(solved.solution, asides.rule, files, page)
-        run.finish(solved.solution.to_dict() | asides.to_dict(), page, solved.solution.is_within(gap))
+        data, page = data | asides.to_dict(), steps.page_of(solution, asides, written, details, checks)
+        run.keep(data, page)
+        steps.write_rule_and_plot(solution, asides.rule, files, page)
+        run.finish(data, page, solution.is_within(gap))
 
 
 def _levels_in(text: str | None) -> int | dict[str, int] | None:

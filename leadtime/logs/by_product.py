@@ -8,7 +8,7 @@ import numpy as np
 from dp.arrays import Ints, starts_of
 from dp.errors import InputError, counted
 from dp.spellings import likeness
-from leadtime.catalogue.products import Catalogue, Product, Products, catalogue_of
+from leadtime.catalogue.products import FOR_GOODS_THAT_KEEP, Catalogue, Product, Products, catalogue_of
 from leadtime.files.product_table import ProductTable, read_products
 from leadtime.logs.bursts import burst_warnings
 from leadtime.logs.calendar import place_orders
@@ -137,9 +137,7 @@ def fit_catalogue(
     return replace(catalogue, notes=notes, unmatched=logged.unmatched)
 
 
-ONE_CYCLE = (
-    "This plans one cycle, and salvages what is left at its end. For goods that keep, give a scenario with more cycles."
-)
+ONE_CYCLE = f"This plans one cycle, and salvages what is left at its end. {FOR_GOODS_THAT_KEEP}."
 
 
 def _summary(log: OrderLog, outlooks: list[Outlook]) -> str:

@@ -29,9 +29,9 @@ from leadtime.solving.solver import Solver, is_in_time
 from lpmodels.highs import SolverFailure
 from lpmodels.side import Infeasible
 
-_WANTED_SHARE = 1e-3  # of the profit
+WANTED_SHARE = 1e-3  # of the profit
 # A finer grid is tried if its estimated seconds are within the first, or for the wanted share within the second.
-_CHEAP_SECONDS, _AFFORDABLE_SECONDS = 2.0, 40.0
+CHEAP_SECONDS, AFFORDABLE_SECONDS = 2.0, 40.0
 # The best order can change between the finest grid and the limit, which no extrapolation sees.
 _UNSEEN_SHARE = 0.25
 _SIMULATED_GRID = 8
@@ -150,7 +150,7 @@ def _choose_grid(problem: Problem, options: Options, periods: int | None, probes
         return gridded(periods or max(profits, default=2 * coarsest))
     # What needs the stored model gets the finest grid that can be stored.
     periods = periods or next(
-        (count for count in reversed(profits) if _seconds(gridded(count), options) <= _AFFORDABLE_SECONDS), min(profits)
+        (count for count in reversed(profits) if _seconds(gridded(count), options) <= AFFORDABLE_SECONDS), min(profits)
     )
     profit, error = extrapolate(list(profits.values()))
     grid = Discretisation(
@@ -185,16 +185,16 @@ def _refined(
                 raise
             # A constraint may be out of reach on some grids only; the finest one counts.
             profits, failures = {}, failures + 1
-            if failures == _INFEASIBLE_GRIDS or 2 * periods > MAX_PERIODS or seconds(2 * periods) > _CHEAP_SECONDS:
+            if failures == _INFEASIBLE_GRIDS or 2 * periods > MAX_PERIODS or seconds(2 * periods) > CHEAP_SECONDS:
                 return {periods: math.nan}
         periods *= 2
-        worth = math.inf if len(profits) < 2 else _AFFORDABLE_SECONDS * 4
+        worth = math.inf if len(profits) < 2 else AFFORDABLE_SECONDS * 4
         if len(profits) > 2:
             profit, error = extrapolate(list(profits.values()))
             is_only_rounding = error <= 1e-12 * typical_amount(scenario)
-            if is_only_rounding or error <= min(scenario.rate_tolerance, _WANTED_SHARE * abs(profit)):
+            if is_only_rounding or error <= min(scenario.rate_tolerance, WANTED_SHARE * abs(profit)):
                 return profits
-            worth = _CHEAP_SECONDS if error <= _WANTED_SHARE * abs(profit) else _AFFORDABLE_SECONDS
+            worth = CHEAP_SECONDS if error <= WANTED_SHARE * abs(profit) else AFFORDABLE_SECONDS
             budget.report(f"choosing the grid: {periods // 2:,} periods leave an error near {error:.3g}")
         # The next grid takes twice as long as the last, and is then solved again with its proof.
         is_out_of_time = _NEXT_GRID_AND_PROOF * (time.monotonic() - started) >= budget.remaining

@@ -5,6 +5,7 @@ import os
 import signal
 import sys
 import threading
+import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, Future, ProcessPoolExecutor
 from contextlib import contextmanager
@@ -13,6 +14,7 @@ from typing import Any
 
 from dp.errors import InputError
 
+NEEDS_THE_PACKAGE = "On a cluster, the scheduler and every worker need the same version of leadtime"
 _MOST_WORKERS = {"win32": 61}
 _starting = threading.Lock()
 
@@ -24,13 +26,25 @@ class _ScriptlessPool(ProcessPoolExecutor):
     since its classes travel by value.
     """
 
+    def __init__(self, workers: int):
+        # HiGHS has deadlocked in forked processes.
+        super().__init__(workers, multiprocessing.get_context("spawn"), _prepare_worker)
+        self._unfinished: set[Future[Any]] = set()
+
+    @property
+    def is_busy(self) -> bool:
+        return bool(self._unfinished)
+
     def submit(self, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
         with _starting:
             script, sys.modules["__main__"] = sys.modules["__main__"], ModuleType("__main__")
             try:
-                return super().submit(fn, *args, **kwargs)
+                future = super().submit(fn, *args, **kwargs)
             finally:
                 sys.modules["__main__"] = script
+        self._unfinished.add(future)
+        future.add_done_callback(self._unfinished.discard)
+        return future
 
 
 def _prepare_worker() -> None:
@@ -60,20 +74,16 @@ def executor_for(executor: Executor | None, scheduler: str | None, workers: int)
         except (OSError, ValueError) as error:
             raise InputError(f"--scheduler: cannot reach {scheduler}: {error}") from None
         with client:
+            if not client.nthreads():
+                warnings.warn(f"{scheduler} has no workers yet, so the work waits for one", stacklevel=1)
             yield client.get_executor(pure=False)
     else:
-        # HiGHS has deadlocked in forked processes.
         others = set(multiprocessing.active_children())
-        pool = _ScriptlessPool(
-            min(workers, _MOST_WORKERS.get(sys.platform, workers)),
-            multiprocessing.get_context("spawn"),
-            _prepare_worker,
-        )
+        pool = _ScriptlessPool(min(workers, _MOST_WORKERS.get(sys.platform, workers)))
         try:
             yield pool
-        except BaseException:
-            for worker in set(multiprocessing.active_children()) - others:
-                worker.terminate()
-            raise
         finally:
+            if pool.is_busy:  # with work that nobody waits for any more
+                for worker in set(multiprocessing.active_children()) - others:
+                    worker.terminate()
             pool.shutdown(cancel_futures=True)

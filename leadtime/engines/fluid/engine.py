@@ -51,7 +51,7 @@ _ATTEMPTS = 5
 _OVERSHOOT = 1.2  # after a row is missed, the LP aims inside it by so many times the miss
 _TUNING_MARGINS_PER_JUDGED = 3  # judging has more paths, so its margins are taken to be this many times smaller
 _TUNING_SEED, _JUDGING_SEED, _CHOOSING_SEED = 1, 2, 3
-_TOO_RARE = "some orders are too rare to simulate, and one of them can change the average for good"
+_ONLY_AN_ESTIMATE = "The lower bound is an estimate: some orders are too rare to simulate, and one can change the average."
 
 
 class FluidEngine(ExplainsConflicts):
@@ -162,15 +162,16 @@ class FluidEngine(ExplainsConflicts):
             Check("bound_holds", excess / (abs(earned) + margin + 1e-300), 1e-9),
         )
         summary = f"on {len(paths.last):,} fresh paths it earns at least {lower:,.2f} with {CONFIDENCE:.1%} confidence"
-        if self.problem.scenario.is_average and rare_orders_per_path(paths):
-            summary = f"on {len(paths.last):,} fresh paths it earns {lower:,.2f} or more (an estimate: {_TOO_RARE})"
+        is_an_estimate = self.problem.scenario.is_average and rare_orders_per_path(paths) > 0
+        if is_an_estimate:
+            summary = f"on {len(paths.last):,} fresh paths it earns an estimated {lower:,.2f} or more"
         if side.names:
             summary += " and meets the constraints"
         summary += f", and {bound.source} shows that none earns over {upper:,.2f}"
         evidence = Evidence(lower, upper, abs(earned), goal.smallest_amount(self.problem.scenario))
         certificate = Certificate(
             "bounds", summary, checks, upper, floor=lower, confidence=CONFIDENCE, evidence=evidence
-        )
+        ).extended(notes=(_ONLY_AN_ESTIMATE,) if is_an_estimate else ())
         unpriced = constraint_results(side, side.on_pairs @ terms, None, {}, 1.0, "", goal.rate_rows)
         results = tuple(replace(result, meaning="a simulated policy has no shadow prices") for result in unpriced)
         plan = ProtectionPlan(self._dynamics, rules, paths.totals(), paths.some_starts())

@@ -1,0 +1,174 @@
+"""Products whose demand is a rate get what ``solve`` would give each of them: exact demand, or a fine enough grid.
+
+Where the time within a cycle cannot matter, the cycle's Poisson total is exact. Any other product is solved on grids
+that double, all products at a time, and its profit is extrapolated as in solving/grid.py. How far that goes depends on
+estimates of the work and not on the clock, so the same input gives the same list on any machine that has the time.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from dp.arrays import Floats, Ints
+from dp.budget import Budget
+from leadtime.catalogue.choices import Choices
+from leadtime.catalogue.limits import Links
+from leadtime.catalogue.pricer import Pricer
+from leadtime.catalogue.pricing import ANY_ORDER, PROFIT
+from leadtime.catalogue.products import GRID_FINENESS, Product
+from leadtime.model.continuous_time import Discretisation
+from leadtime.model.first_come import is_helped_by_delivering
+from leadtime.model.options import QUICK
+from leadtime.model.problem import Problem
+from leadtime.scenario.constraints import SharedConstraint
+from leadtime.scenario.fields import MAX_PERIODS
+from leadtime.solving.grid import AFFORDABLE_SECONDS, CHEAP_SECONDS, WANTED_SHARE, coarsest_grid, extrapolate
+from leadtime.solving.pooling import pooled
+
+_SURELY_SMALL = 100  # orders in a single cycle, whose exact demand needs no estimate of its size
+_FEWEST_GRIDS = 3  # for an estimate of the error
+# Estimated seconds that the whole catalogue may spend on grids past the usual one: to reach the wanted share of each
+# profit, and to go on from there to ``rate_tolerance``.
+_FOR_THE_SHARE, _FOR_THE_TOLERANCE = 40.0, 10.0
+_ROUNDS_OF_PRICES = 15  # under shared constraints, each product is solved about so many times
+
+NOT_EXTRAPOLATED = "Its profit is that of a grid of periods, on which demand varies a little less than a rate's does."
+ROUGH_GRID = f"Its profit in continuous time may be off by over {WANTED_SHARE:.1%}: a finer grid was too costly."
+
+
+def with_exact_demand(product: Product, shared: Sequence[SharedConstraint], links: Links | None) -> Product:
+    """With each cycle's Poisson orders pooled into one, if that changes nothing."""
+    if not product.has_rates or len(product.scenario.classes) > 1:
+        return product
+    scenario = product.scenario.replace(periods=None)
+    if not scenario.can_be_pooled or (scenario.waiting and _may_reward_holding_back(shared, links)):
+        return product
+    is_plain = scenario.cycles == 1 and not scenario.constraints and not scenario.has_new_rules
+    if is_plain and scenario.classes[0].orders_per_cycle <= _SURELY_SMALL:
+        return replace(product, scenario=scenario.with_pooling(True))
+    found = pooled(Problem(scenario), QUICK, None)
+    return product if found is None else replace(product, scenario=found.scenario)
+
+
+def _may_reward_holding_back(shared: Sequence[SharedConstraint], links: Links | None) -> bool:
+    bounds = [(limit.measure, end) for limit in shared for end in ("min", "max") if getattr(limit, end) is not None]
+    return links is not None or not all(is_helped_by_delivering(*bound) for bound in bounds)
+
+
+def _on_periods(product: Product, periods: int) -> Product:
+    """No grid from the coarsest up can be invalid, so the scenario is not checked again."""
+    return replace(product, scenario=product.scenario.model_copy(update={"periods": periods}))
+
+
+@dataclass
+class _Refinement:
+    """One product's way through the grids."""
+
+    row: int
+    product: Product
+    periods: int  # of the next grid
+    profits: list[float] = field(default_factory=list)
+
+    @property
+    def error(self) -> float:
+        return extrapolate(self.profits)[1] if len(self.profits) >= _FEWEST_GRIDS else math.inf
+
+    @property
+    def wanted_error(self) -> float:
+        return WANTED_SHARE * abs(self.profits[-1]) if self.profits else 0.0
+
+    @property
+    def is_finished(self) -> bool:
+        return self.periods > MAX_PERIODS or self.error <= min(self.product.scenario.rate_tolerance, self.wanted_error)
+
+    @property
+    def is_past_the_usual_grid(self) -> bool:
+        return len(self.profits) > math.log2(GRID_FINENESS)
+
+    def result(self) -> Product:
+        if len(self.profits) < _FEWEST_GRIDS:
+            return replace(self.product, remarks=(*self.product.remarks, NOT_EXTRAPOLATED))
+        finest, tolerance = _on_periods(self.product, self.periods // 2), self.product.scenario.rate_tolerance
+        profit, error = extrapolate(self.profits)
+        grid = Discretisation(self.periods // 2, error, profit, error <= tolerance, self.profits[-1])
+        is_rough = error > max(tolerance, self.wanted_error)
+        return replace(finest, grid=grid, remarks=(*finest.remarks, ROUGH_GRID) if is_rough else finest.remarks)
+
+
+def on_fine_grids(products: Sequence[Product], pricer: Pricer, has_rows: bool, clock: Budget) -> list[Product]:
+    """The products, each on its finest grid. ``pricer`` says how to price them."""
+    refinements = [
+        _Refinement(row, product, coarsest_grid(product.scenario))
+        for row, product in enumerate(products)
+        if product.has_rates and not product.scenario.is_pooled
+    ]
+    effort, going_on = _Effort(_ROUNDS_OF_PRICES if has_rows else 1), refinements
+    while going_on and not clock.expired:
+        clock.report(f"choosing grids for {len(going_on):,} products")
+        on_the_next = pricer.exactly([_on_periods(each.product, each.periods) for each in going_on])
+        rows = effort.affordable(going_on, on_the_next.estimated_seconds())
+        priced, failures = on_the_next.only(rows).first_look(clock)
+        solved = [going_on[row] for at, row in enumerate(rows) if at not in failures]
+        for each, profit in zip(solved, [] if priced is None else priced.figures[:, PROFIT].tolist(), strict=True):
+            each.profits.append(profit)
+            each.periods *= 2
+        going_on = [each for each in solved if not each.is_finished]
+    refined = {each.row: each.result() for each in refinements}
+    return [refined.get(row, product) for row, product in enumerate(products)]
+
+
+class _Effort:
+    """Shares the estimated seconds out among the products, the cheapest first."""
+
+    def __init__(self, solves: int):
+        self._for_the_share, self._for_the_tolerance = _FOR_THE_SHARE / solves, _FOR_THE_TOLERANCE / solves
+
+    def affordable(self, refinements: list[_Refinement], seconds: Floats) -> list[int]:
+        """The places of those whose next grid is to be solved."""
+        chosen = []
+        for at in np.argsort(seconds, kind="stable").tolist():
+            each, needed = refinements[at], float(seconds[at])
+            if needed > AFFORDABLE_SECONDS:
+                break
+            if not each.is_past_the_usual_grid:
+                chosen.append(at)
+            elif each.error > each.wanted_error and needed <= self._for_the_share:
+                self._for_the_share -= needed
+                chosen.append(at)
+            elif needed <= min(CHEAP_SECONDS, self._for_the_tolerance):
+                self._for_the_tolerance -= needed
+                chosen.append(at)
+        return sorted(chosen)
+
+
+def corrections(pricer: Pricer, choices: Choices, has_whole_orders: bool, clock: Budget) -> tuple[Floats, Floats]:
+    """By choice: what continuous time adds to its profit, and an estimate of the error in that.
+
+    Limits change a product's policy, and with it the correction. The optimum under limits moves from grid to grid as
+    the products' weighted figures do. So those are extrapolated, at the chosen weights and with any chosen order.
+    """
+    products = [pricer.products[row] for row in choices.product.tolist()]
+    alone = [product.continuous_time for product in products]
+    added, errors = np.array([each.correction for each in alone]), np.array([each.error for each in alone])
+    rows: Ints = np.flatnonzero([product.grid is not None for product in products])
+    if pricer.stands_alone or not rows.size:
+        return added, errors
+    weights = choices.weights[rows]
+    orders = choices.order[rows] if has_whole_orders else np.full(len(rows), ANY_ORDER)
+    by_grid = np.full((len(rows), _FEWEST_GRIDS), np.nan)
+    by_grid[:, -1] = np.sum(weights * np.nan_to_num(choices.figures[rows]), axis=1)
+    for column, coarser in enumerate((4, 2)):
+        on_it = [_on_periods(products[row], products[row].scenario.n_periods // coarser) for row in rows.tolist()]
+        priced, failures = pricer.exactly(on_it).attempt(weights, orders, False, clock)
+        if priced is not None:
+            solved = [at for at in range(len(rows)) if at not in failures]
+            by_grid[solved, column] = np.sum(weights[solved] * np.nan_to_num(priced.figures), axis=1)
+    for row, values in zip(rows.tolist(), by_grid.tolist(), strict=True):
+        if np.isnan(values).any():  # the correction without limits has to do
+            errors[row] += abs(added[row])
+        else:
+            limit, errors[row] = extrapolate(values)
+            added[row] = limit - values[-1]
+    return added, errors
