@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from dp.errors import InputError, TooLarge, counted
+from dp.mdp import MAX_PAIRS
 from leadtime.engines import table
 from leadtime.engines.engine import MOST_MEGABYTES
 from leadtime.engines.stored.engine import StoredEngine
@@ -15,10 +16,11 @@ from leadtime.model.problem import Problem
 from leadtime.model.stock_range import StockRange
 from leadtime.scenario.parameters import with_arrivals
 from leadtime.scenario.schema import Scenario
+from lpmodels import deterministic
 
 # What is suggested has this much to spare, since sizes are estimates.
 _SPARE = 1.25
-_STORED_SECONDS = 10.0
+_STORED_SECONDS, _FOR_DOUBLING = 10.0, 3
 _NEAR_THE_LIMIT = "ask for a little less, such as a fill rate of 0.9999"
 # What to do without a feature, and still get nearly what was asked for.
 _WAYS_AROUND = {
@@ -89,10 +91,19 @@ def _size_in_words(scenario: Scenario) -> str:
 
 def _smaller_sizes(problem: Problem, options: Options, exact_only: bool) -> str:
     scenario, sizes = problem.scenario, []
-    periods = _largest(scenario.n_periods, lambda count: _fits(_shorter(problem, count), options, exact_only))
+
+    def most_periods(*scalings: bool) -> int:
+        def fits(count: int) -> bool:
+            return all(_fits(_shorter(problem, count, is_scaled), options, exact_only) for is_scaled in scalings)
+
+        return _largest(scenario.n_periods, fits)
+
+    periods, proviso = most_periods(True, False), ""
+    if not periods and (scenario.capacity is not None or scenario.max_stock is not None):
+        periods, proviso = most_periods(True), ", with any capacity and max_stock cut in proportion"
     if periods:
         orders = scenario.arrivals.sum() * periods / scenario.n_periods
-        sizes.append(f"{periods:,} periods ({_rounded(orders, 3)} orders a cycle)")
+        sizes.append(f"{periods:,} periods ({_rounded(orders, 3)} orders a cycle{proviso})")
     if not scenario.is_infinite:
         cycles = _largest(scenario.n_cycles, lambda count: _fits(_sooner(problem, count), options, exact_only))
         if cycles:
@@ -115,15 +126,16 @@ def _levers(scenario: Scenario) -> str:
     return ", or ".join(["count stock and orders in larger lots", *(lever for lever in is_set if is_set[lever])])
 
 
-def _shorter(problem: Problem, periods: int) -> Problem:
-    """The same probabilities on average, and as much capacity per order."""
+def _shorter(problem: Problem, periods: int, is_scaled: bool) -> Problem:
+    """The same probabilities on average; and if it ``is_scaled``, as much capacity and room per order."""
     scenario = problem.scenario
-    shrunk = {key: getattr(scenario, key) for key in ("capacity", "max_stock")}
+    shrunk = {key: getattr(scenario, key) for key in ("capacity", "max_stock") if is_scaled}
     shrunk = {
         key: value and np.ceil(np.multiply(value, periods / scenario.n_periods)).astype(int).tolist()
         for key, value in shrunk.items()
     }
-    shrunk["initial_promised"] = ()  # less capacity might not cover them
+    if is_scaled:
+        shrunk["initial_promised"] = ()  # less capacity might not cover them
     steady = with_arrivals(scenario, scenario.arrivals.mean(axis=1).tolist(), periods=periods, **shrunk)
     return replace(problem, scenario=steady)
 
@@ -135,15 +147,24 @@ def _sooner(problem: Problem, cycles: int) -> Problem:
 
 
 def _fits(problem: Problem, options: Options, exact_only: bool) -> bool:
-    for row, cost in table.rows_for(problem, options, StockRange.first(problem)):
+    stock = StockRange.first(problem)
+    for row, cost in table.rows_for(problem, options, stock):
         if exact_only and not row.engine.is_exact:
             continue
-        if row.engine is StoredEngine:  # its builder stops well before its estimate's limit
-            if cost.is_within(_STORED_SECONDS, MOST_MEGABYTES / 3):
+        if issubclass(row.engine, StoredEngine):  # its builder stops well before its estimate's limit
+            is_quick = cost.is_within(_STORED_SECONDS, MOST_MEGABYTES / 3)
+            if is_quick and _SPARE * row.engine.most_pairs(problem, stock) <= _pairs_allowed(problem, options):
                 return True
         elif cost.is_within(row.seconds / _SPARE, row.megabytes / _SPARE):
             return True
     return False
+
+
+def _pairs_allowed(problem: Problem, options: Options) -> float:
+    """On the first stock range. Where that may have to be doubled, it must leave room for that."""
+    for_a_milp = deterministic.MAX_STATES if options.deterministic and problem.has_goal else None
+    limits = (MAX_PAIRS, options.max_pairs, options.usable_pairs, for_a_milp)
+    return min(limit for limit in limits if limit) / (_FOR_DOUBLING if problem.needs_ranging else 1)
 
 
 def _largest(too_many: int, fits: Callable[[int], bool]) -> int:

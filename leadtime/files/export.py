@@ -10,7 +10,7 @@ from dp.mdp import MDP, check_size
 from leadtime.disk.atomic import replacing, write_text
 from leadtime.disk.naming import FileError, PathLike
 from leadtime.files.mdp_file import MDPFile, write_arrays
-from leadtime.files.prism import has_inventory_prism, inventory_prism, listed_prism
+from leadtime.files.prism import MAX_LISTED_PAIRS, has_inventory_prism, inventory_prism, listed_prism
 from leadtime.model.options import QUICK, TimeLimit
 from leadtime.model.problem import Problem, Source
 from leadtime.model.stock_range import StockRange
@@ -30,17 +30,17 @@ _EXPORTED = replace(QUICK, model="full", stored=True, reachable_only=True)
 AnyModel: TypeAlias = Source | MDP | MDPFile
 
 
-def exporting_solver(source: Source, time_limit: TimeLimit = None) -> Solver:
-    return solver_for(source, _EXPORTED, time_limit)
+def exporting_solver(source: Source, time_limit: TimeLimit = None, usable_pairs: int | None = None) -> Solver:
+    return solver_for(source, replace(_EXPORTED, usable_pairs=usable_pairs), time_limit)
 
 
-def program_of(source: AnyModel, time_limit: TimeLimit = None) -> tuple[MDP, Side]:
+def program_of(source: AnyModel, time_limit: TimeLimit = None, usable_pairs: int | None = None) -> tuple[MDP, Side]:
     """The MDP and side constraints of a general MDP, or of a problem on a stock range that holds its optimum."""
     if isinstance(source, MDP | MDPFile):
         mdp, constraints = (source, ()) if isinstance(source, MDP) else (source.mdp, source.constraints)
         check_size(mdp.n_pairs, mdp.n_entries)
         return mdp, Side.of(constraints, mdp.n_pairs)
-    solver = exporting_solver(source, time_limit)
+    solver = exporting_solver(source, time_limit, usable_pairs)
     if solver.problem.needs_ranging and not solver.stored().covers_all_stock:
         solver.stock = _wide_enough(source, solver)
     return solver.stored().mdp, solver.stored().side
@@ -73,7 +73,7 @@ def latex(source: AnyModel) -> str:
     Raises:
         TooLarge: The LP has over 200 variables.
     """
-    return programs.latex(*program_of(source))
+    return programs.latex(*program_of(source, usable_pairs=programs.MAX_LATEX_PAIRS))
 
 
 def export(source: AnyModel, path: PathLike, file_format: str | None = None) -> str:
@@ -101,12 +101,14 @@ def export(source: AnyModel, path: PathLike, file_format: str | None = None) -> 
     if file_format == "prism" and problem and not problem.is_edited and has_inventory_prism(problem.scenario):
         write_text(path, inventory_prism(on_grid(problem).scenario))
     elif file_format == "prism":
-        write_text(path, listed_prism(program_of(source)[0]))
+        write_text(path, listed_prism(program_of(source, usable_pairs=MAX_LISTED_PAIRS)[0]))
     elif file_format == "npz":
         write_arrays(program_of(source)[0], path)
     elif file_format == "tex":
         write_text(path, f"\\[\n{latex(source)}\n\\]\n")
     else:
+        from lpmodels.pyomo_models import MAX_PYOMO_PAIRS
+
         with replacing(path) as draft:
-            programs.write_program(*program_of(source), draft, file_format)
+            programs.write_program(*program_of(source, usable_pairs=MAX_PYOMO_PAIRS), draft, file_format)
     return file_format

@@ -32,7 +32,8 @@ class Options:
     levels: Levels | None = None
     order_up_to: int | None = None
     deterministic: bool = False
-    max_pairs: int | None = None
+    max_pairs: int | None = None  # the builder stops there
+    usable_pairs: int | None = None  # the most that the caller's next step takes, which a refusal's advice must heed
     stored: bool = False  # the caller needs the MDP itself
     every_order: bool = False  # with a decision node also for orders that have one answer
     reachable_only: bool = False  # without the opening stocks that only serve to read levels

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from dp.graph import check_graph_size, transition_graph
+from dp.graph import MAX_NODES, check_graph_size, transition_graph
 from dp.mdp import MDP
 from leadtime.files.export import AnyModel, exporting_solver, program_of
 from leadtime.files.mdp_file import MDPFile
@@ -40,6 +40,6 @@ def _proof(source: AnyModel, time_limit: TimeLimit) -> Proof:
         mdp, side = program_of(source)
         check_graph_size(mdp)
         return prove(mdp, side, method="dp", budget=budget_of(time_limit))
-    solver = exporting_solver(source, time_limit)
+    solver = exporting_solver(source, time_limit, usable_pairs=MAX_NODES // 2)  # its states are nodes too
     check_graph_size(solver.stored().mdp)
     return solver.proof()

@@ -51,7 +51,9 @@ _ATTEMPTS = 5
 _OVERSHOOT = 1.2  # after a row is missed, the LP aims inside it by so many times the miss
 _TUNING_MARGINS_PER_JUDGED = 3  # judging has more paths, so its margins are taken to be this many times smaller
 _TUNING_SEED, _JUDGING_SEED, _CHOOSING_SEED = 1, 2, 3
-_ONLY_AN_ESTIMATE = "The lower bound is an estimate: some orders are too rare to simulate, and one can change the average."
+_ONLY_AN_ESTIMATE = (
+    "The lower bound is an estimate: some orders are too rare to simulate, and one can change the average."
+)
 
 
 class FluidEngine(ExplainsConflicts):

@@ -111,6 +111,15 @@ class StoredEngine(ExplainsConflicts, SearchesLevels, RanksFirstOrders):
         return cls.states_between_orders(problem, stock) * (1 + _decisions(scenario))
 
     @classmethod
+    def most_pairs(cls, problem: Problem, stock: StockRange) -> float:
+        """An estimate that errs on the high side: every answer at every decision, and every order at a cycle start."""
+        scenario = problem.scenario
+        in_a_period = cls.states_between_orders(problem, stock) / scenario.n_periods
+        quantities = min(stock.span, scenario.largest_orders(scenario.n_cycles).max()) / scenario.pack_size + 1
+        answers = 2 + scenario.allow_reject + (scenario.longest_lead_time > 1)
+        return float(answers * cls.states(problem, stock) + 3 * in_a_period * quantities)
+
+    @classmethod
     def cost(cls, problem: Problem, options: Options, stock: StockRange) -> Cost:
         scenario, states = problem.scenario, cls.states(problem, stock)
         if options.method == "lp" and not problem.has_goal and states > cls.most_lp_states:
