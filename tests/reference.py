@@ -1,17 +1,25 @@
 """The model as one literal recursion, sharing nothing with the package but the scenario."""
 
+import math
 from functools import cache
 
 
-def optimum(scenario, levels=None, extra=lambda quantity: 0, service=(None, 0)):
+def optimum(scenario, levels=None, extra=lambda quantity: 0, service=(None, 0), *, first=None, policy=None, cut=None):
     """``levels`` maps a waiting class to its level in each period. An order brings ``extra`` cash.
 
-    ``service`` is a class, and a prize for each cycle in which it misses no unit.
+    ``service`` is a class, and a prize for each cycle in which it misses no unit. ``first`` imposes the first order,
+    and gives -inf if that is not allowed. A ``policy`` takes every decision, through its ``orders`` and ``chances``.
+    Infinite cycles are ``cut`` to some number of them, and to a highest position.
     """
-    costs, periods, cycles, delay = scenario.costs, scenario.n_periods, scenario.cycles, scenario.supplier_lead_time
+    costs, periods, delay = scenario.costs, scenario.n_periods, scenario.supplier_lead_time
+    cycles, highest = cut or (scenario.cycles, None)
     ahead, arrivals = max(1, scenario.longest_lead_time), scenario.arrivals.tolist()
     plenty = 2 + periods * cycles * max(len(customer.sizes) for customer in scenario.classes)
-    plenty += scenario.min_order + scenario.pack_size - 1
+    plenty = highest or plenty + scenario.min_order + scenario.pack_size - 1
+
+    def as_arguments(cycle, m, o, b):
+        state = {"promised": m if scenario.waiting else 0, "cycle": 1 if cut else cycle + 1, "backlog": b}
+        return state | ({"on_order": o} if delay else {})
 
     def is_allowed(q):
         return q == 0 or (q >= scenario.min_order and q % scenario.pack_size == 0)
@@ -34,8 +42,10 @@ def optimum(scenario, levels=None, extra=lambda quantity: 0, service=(None, 0)):
         position = n + sum(o) - sum(m) - b
         if cycle == cycles:
             return (costs.salvage if position > 0 else costs.purchase) * position
-        found = []
-        for q in filter(is_allowed, range(1 + min(largest(cycle), max(0, plenty - position)))):
+        found, quantities = {}, range(1 + min(largest(cycle), max(0, plenty - position)))
+        if policy is not None:
+            quantities = policy.orders(n, **as_arguments(cycle, m, o, b))
+        for q in filter(is_allowed, quantities):
             arrives, *on_order = (*o, q)
             state = n + arrives - m[0], (*m[1:], 0), tuple(on_order)
             waiting = b
@@ -44,8 +54,10 @@ def optimum(scenario, levels=None, extra=lambda quantity: 0, service=(None, 0)):
             is_too_much = scenario.max_stock is not None and state[0] + sum(on_order) > scenario.max_stock
             if coverable(cycle, *state) and not (found and is_too_much):
                 paid = costs.purchase * q + costs.order_fee * (q > 0)
-                found.append(sell(cycle, 0, *state, waiting, False) - paid + extra(q))
-        return max(found)
+                found[q] = sell(cycle, 0, *state, waiting, False) - paid + extra(q)
+        if policy is not None:
+            return sum(chance * found[q] for q, chance in quantities.items())
+        return found.get(first, -math.inf) if cycle == 0 and first is not None else max(found.values())
 
     @cache
     def sell(cycle, t, n, m, o, b, missed):
@@ -56,6 +68,8 @@ def optimum(scenario, levels=None, extra=lambda quantity: 0, service=(None, 0)):
         factor = scenario.demand_factor[cycle] if scenario.demand_factor else 1
         for k, customer in enumerate(scenario.classes):
             for size, share in enumerate(customer.sizes, start=1):
+                if policy is not None and not factor * arrivals[k][t] * share:
+                    continue
                 parts = (size, 1) if scenario.split_orders else (1, size)
                 total += factor * arrivals[k][t] * share * (answer(cycle, t, n, m, o, b, missed, k, *parts) - idle)
         return total
@@ -69,18 +83,27 @@ def optimum(scenario, levels=None, extra=lambda quantity: 0, service=(None, 0)):
         def onward(stock, promised, missed=missed, backlog=b):
             return answer(cycle, t, stock, promised, o, backlog, missed, k, remaining - 1, size)
 
-        lost = onward(n, m, missed or customer.name == service[0]) - customer.lost_cost * size
-        now = [customer.price * size + onward(n - size, m)] if coverable(cycle, n - size, m, o) else []
-        others = [lost] * scenario.allow_reject
+        # An answer is its cash, and the arguments of `onward`.
+        lost = -customer.lost_cost * size, (n, m, missed or customer.name == service[0])
+        now = {"deliver": (customer.price * size, (n - size, m))} if coverable(cycle, n - size, m, o) else {}
+        others = {"decline": lost} if scenario.allow_reject else {}
         if customer.lead_time == "any":
-            others.append(customer.price * size + onward(n, m, backlog=b + size))
+            others["promise 1"] = customer.price * size, (n, m, missed, b + size)
         for j in range(0 if customer.lead_time == "any" else customer.lead_time):
             if coverable(cycle, n, later := (*m[:j], m[j] + size, *m[j + 1 :]), o):
-                others.append((customer.price - (j + 1) * customer.waiting_cost) * size + onward(n, later))
-        choices = now + others
+                others[f"promise {j + 1}"] = (customer.price - (j + 1) * customer.waiting_cost) * size, (n, later)
+        choices = now | others
         if levels and customer.lead_time:
             choices = now if now and n - size >= levels[customer.name][t] else others or now
-        return max(choices, default=lost)
+        if policy is None:
+            return max(cash + onward(*after) for cash, after in choices.values() or [lost])
+        if choices.keys() <= {"decline"}:
+            choices["lost"] = lost
+        chances = policy.chances(
+            t + 1, n, customer=customer.name, size=remaining * size, **as_arguments(cycle, m, o, b)
+        )
+        taken = [(chance, *choices["promise 1" if name == "promise" else name]) for name, chance in chances.items()]
+        return sum(chance * (cash + onward(*after)) for chance, cash, after in taken)
 
     promised, on_order = (*scenario.initial_promised, *[0] * ahead), (*scenario.initial_on_order, *[0] * (delay + 1))
     stock = scenario.initial_stock + (0 if delay else on_order[0])
