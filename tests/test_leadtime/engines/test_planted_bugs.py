@@ -1,24 +1,35 @@
 """A fault planted in any engine must cost it its proof."""
 
+import functools
 import heapq
+import inspect
 import itertools
+import sys
+import textwrap
 
 import numpy as np
 import pyomo.environ as pyo
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from support import case, small
+from support import case, small, stall
 
 import leadtime
 from dp import induction
+from leadtime.catalogue.limits import Limits
+from leadtime.catalogue.products import Product
+from leadtime.catalogue.quick_batch import QuickBatch
+from leadtime.engines.pipeline import limits
+from leadtime.engines.position import model as position
+from leadtime.engines.position import outlook
 from leadtime.engines.reduction import demand, loops, margins
 from leadtime.engines.reduction.dynamics import ReducedDynamics
 from leadtime.engines.swept import ordering
 from leadtime.engines.swept.layout import Layout
-from leadtime.model import stock_limit
+from leadtime.model import cycle_demand, stock_limit
 from leadtime.model.answers import DELIVER
 from leadtime.model.events import Choices
+from leadtime.scenario import poisson
 from lpmodels import branching, deterministic, threshold_search
 from lpmodels.side import Leaf
 from validation.coverage import boxes_cover, level_rules_cover
@@ -205,3 +216,135 @@ def test_in_the_swept_quantities(monkeypatch, only_swept, dropped):
     wrap(monkeypatch, ordering, "choices_of", without_one)
     with only_swept():
         assert failed(leadtime.solve(LATE_SUPPLIER).certificate) == {"moves_match_dynamics"}
+
+
+def with_one_line_changed(monkeypatch, owner, name, old, new):
+    """Plants a fault in the text of a function, for every module that has imported it."""
+    real = inspect.getattr_static(owner, name)
+    function = inspect.unwrap(getattr(real, "func", real))
+    source = textwrap.dedent(inspect.getsource(function))
+    assert source.count(old) == 1
+    made = {}
+    exec(source.replace(old, new), function.__globals__, made)
+    if isinstance(made[name], functools.cached_property):
+        made[name].__set_name__(owner, name)
+    importers = [module for module in list(sys.modules.values()) if vars(module).get(name) is real]
+    for holder in {owner, *importers}:
+        monkeypatch.setattr(holder, name, made[name])
+
+
+def backordering(**keys):
+    keys = {"periods": 4, "cycles": 4, "discount": 0.9, "supplier_lead_time": 1} | keys
+    return stall((5, 1, 2, 3), ("any", 12, 0.6, {"waiting_cost": 4}), **keys)
+
+
+ON_THE_POSITION = {
+    "finite": backordering(),
+    "for ever": backordering(cycles="infinite"),
+    "constrained": backordering(constraints=[{"measure": "immediate_rate", "min": 0.7}]),
+}
+POSITION_FAULTS = [
+    (outlook.Outlook, "cash", "scenario.backlog_cost *", "1.01 * scenario.backlog_cost *"),
+    (outlook.Outlook, "cash", "- scenario.costs.holding * self.stock", "- 0.99 * scenario.costs.holding * self.stock"),
+    (outlook.Outlook, "totals", "self.positions[0] -", "self.positions[0] + 1 -"),
+    (outlook, "units_short", "len(demand) - 1 -", "len(demand) -"),
+    (position.PositionModel, "_charges", "opening.spare_by(cycle + 1)", "opening.spare_by(cycle + 1) - 1"),
+    (position.PositionModel, "_moves_under", "self.after[:, None] - units", "self.after[:, None] - units - 1"),
+    (position.PositionModel, "_orders_in", "states, ends,", "states, (ends[0], np.maximum(ends[0], ends[1] - 1)),"),
+    (position.PositionModel, "values_of", "weight_of(cycle) * orders.cash", "weight_of(cycle) * 1.001 * orders.cash"),
+]
+
+
+@pytest.mark.parametrize("name", ON_THE_POSITION)
+@pytest.mark.parametrize("fault", POSITION_FAULTS, ids=lambda fault: fault[1])
+def test_in_the_mdp_over_positions(monkeypatch, name, fault):
+    assert "position" in leadtime.solve(ON_THE_POSITION[name], "dp").method
+    with_one_line_changed(monkeypatch, *fault)
+    certificate = leadtime.solve(ON_THE_POSITION[name], "dp").certificate
+    assert failed(certificate) & {"model_rewards", "model_transitions", "model_orders", "reported_measures"}
+
+
+@pytest.mark.parametrize(
+    ("measure", "fault"),
+    [
+        ("immediate_rate", ("backordered", "demand_before, self.positions", "demand_before, self.positions + 1")),
+        ("stockout_probability", ("chance_of_no_stock", "self.positions", "self.positions + 1")),
+    ],
+)
+def test_in_a_constraint_on_the_position(monkeypatch, measure, fault):
+    with_one_line_changed(monkeypatch, outlook.Outlook, *fault)
+    scenario = backordering(cycles="infinite", constraints=[{"measure": measure, "min": 0.5}])
+    assert "model_rewards" in failed(leadtime.solve(scenario, "dp").certificate)
+
+
+LOST_SALES = stall((5, 1, 0, 0), (0, 12, 0.5, {}), periods=8, cycles="infinite", supplier_lead_time=2)
+
+
+@pytest.mark.parametrize(
+    "fault",
+    [
+        ("limits_of", "scenario.supplier_lead_time + 1", "scenario.supplier_lead_time"),
+        ("limits_of", "min(order, position, stock.top)", "min(order - 2, position, stock.top)"),
+        ("_chance_worth_putting_off", "customer.price + customer.lost_cost +", "customer.lost_cost +"),
+    ],
+)
+def test_in_the_limits_of_the_pipeline(monkeypatch, fault):
+    scenario = leadtime.with_parameters(LOST_SALES, {"c0.price": 200})
+    assert leadtime.solve(scenario, "dp").certificate.ok
+    with_one_line_changed(monkeypatch, limits, *fault)
+    assert "order_limits" in failed(leadtime.solve(scenario, "dp").certificate)
+
+
+POISSON = stall((6, 1, 2, 0), (0, 20, None, {"rate": 3, "sizes": [0.7, 0.3]}), split_orders=True)
+DEMAND_FAULTS = [
+    (LOST_SALES, cycle_demand, "repeated", "count % 2", "1"),
+    (backordering(), cycle_demand, "added", "total > _NO_CHANCE", "total > 0.2"),
+    (backordering(demand_factor=[1, 1, 0.5, 1]), cycle_demand, "cycle_demand", "arrivals_in(cycle)", "arrivals_in(0)"),
+    (POISSON, poisson, "_poisson", "10 * math.sqrt(mean) + 20", "3 * math.sqrt(mean)"),
+    (POISSON, poisson, "pooled_sizes", "rate * share", "1.001 * rate * share"),
+]
+
+
+@pytest.mark.parametrize("fault", DEMAND_FAULTS, ids=lambda fault: fault[2])
+def test_in_the_demand_that_solver_and_check_share(monkeypatch, request, fault):
+    scenario, *line = fault
+    right = leadtime.solve(scenario, "dp").profit
+    with_one_line_changed(monkeypatch, *line)
+    poisson.pooled_sizes.cache_clear()
+    request.addfinalizer(poisson.pooled_sizes.cache_clear)
+    assert "demand_distribution" in failed(leadtime.solve(scenario, "dp").certificate)
+    found = leadtime.plan(scenario, [{"product": "a"}], workers=1)  # it may turn to an engine without the fault
+    assert not found.certificate.ok or found.profit == pytest.approx(right, abs=1e-7)
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        ("if gain > -math.inf", "if gain > -math.inf and stock != 1"),
+        ("if gain > -math.inf", "if gain > -math.inf and stock < 3"),
+        ("stock - before: gain", "stock - before: gain - 0.5 * (stock == 0)"),
+    ],
+)
+def test_in_the_menu_of_first_orders(monkeypatch, line):
+    products = [{"product": "a"}, {"product": "b", "purchase": 40}]
+    assert leadtime.plan(small(), products, budget=150, workers=1).certificate.ok
+    with_one_line_changed(monkeypatch, QuickBatch, "menus", *line)
+    assert failed(leadtime.plan(small(), products, budget=150, workers=1).certificate) & {
+        "incomplete_menus",
+        "menu_values",
+    }
+
+
+@pytest.mark.parametrize(
+    "fault",
+    [
+        (Limits, "_shared_row", "[product.denominator(term) for", "[1.0 for"),
+        (Product, "denominator", "measure.asked * self.lot", "measure.asked ** 0.5"),
+    ],
+)
+def test_in_the_weights_of_a_shared_rate(monkeypatch, fault):
+    common = small(shared=[{"measure": "fill_rate", "class": "short", "min": 0.97}])
+    products = [{"product": "a"}, {"product": "b", "short.arrival": 0.1}]
+    assert leadtime.plan(common, products, workers=1).certificate.ok
+    with_one_line_changed(monkeypatch, *fault)
+    assert "shared_weights" in failed(leadtime.plan(common, products, workers=1).certificate)
