@@ -42,7 +42,7 @@ def certify(
     left_out: int,
 ) -> Certificate:
     """``final`` has a row for each of the selection's choices."""
-    selection, side = chosen.selection, chosen.side
+    selection, side, pricer = chosen.selection, chosen.side, pricer.in_this_process()
     chances = selection.chances
     floors = [
         profit if a.floor is None else a.floor for a, profit in zip(final.advice, final.figures[:, PROFIT], strict=True)
@@ -136,10 +136,9 @@ def _menu_checks(menus: Sequence[Menu], pricer: Pricer) -> list[Check]:
     incomplete = [product.name for product, menu in zip(pricer.products, menus, strict=True) if menu.missing(product)]
     checks = [Check("incomplete_menus", len(incomplete), 0.0, "".join(incomplete[:1]))]
     drawn = np.random.default_rng(0).permutation(len(menus))[:_DRAWN]
-    is_cheap = pricer.only(drawn).estimated_seconds() <= _QUICK_SECONDS
-    asked = [
-        (row, order) for row in drawn[is_cheap].tolist() for order in _orders_to_try(pricer.products[row], menus[row])
-    ]
+    cheap = drawn[pricer.only(drawn).estimated_seconds() <= _QUICK_SECONDS]
+    tried = [*cheap[pricer.is_quick[cheap]].tolist(), *cheap[~pricer.is_quick[cheap]][:_SECOND_OPINIONS].tolist()]
+    asked = [(row, order) for row in tried for order in _orders_to_try(pricer.products[row], menus[row])]
     if not asked:
         return checks
     rows, orders = np.array(asked).T

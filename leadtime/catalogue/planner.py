@@ -16,7 +16,7 @@ from leadtime.catalogue.limits import Limits, Links, terms_for, with_absolute_li
 from leadtime.catalogue.pricer import Pricer
 from leadtime.catalogue.pricing import Menu, Priced
 from leadtime.catalogue.products import Catalogue
-from leadtime.catalogue.rates import on_fine_grids, with_exact_demand
+from leadtime.catalogue.rates import Corrections, corrections, on_fine_grids, on_finer_grids, with_exact_demand
 from leadtime.catalogue.relaxation import Relaxation, Relaxed, with_fewest_lots
 from leadtime.catalogue.whole_orders import BUDGET_ROUNDING, Menus, best_within_budget, rounded_orders
 from leadtime.catalogue.workers import Workers
@@ -83,8 +83,29 @@ class Planner:
     def _share(self, share: float) -> Budget:
         return self._clock.at_most(share * self._clock.remaining)
 
-    def choose(self, budget: float | None, explains: bool = True) -> Chosen:
-        """Raises Infeasible if no plan meets the limits; if it ``explains``, with the smallest conflicting set."""
+    def choose(self, budget: float | None, explains: bool = True) -> tuple[Chosen, Corrections]:
+        """Raises Infeasible if no plan meets the limits; if it ``explains``, with the smallest conflicting set.
+
+        Under shared constraints it chooses again on finer grids, for as long as that is needed and cheap.
+        """
+        chosen = self._choose(budget, explains)
+        while True:
+            found = corrections(self.pricer, chosen.selection, chosen.has_whole_orders, self._clock)
+            may_refine = not (self._limits.side.is_empty or chosen.notes or self._clock.expired)
+            finer = on_finer_grids(self.pricer, chosen.selection, found.errors) if may_refine else None
+            if finer is None:
+                return chosen, found
+            coarser, self.pricer = self.pricer, finer
+            try:
+                again = self._choose(budget, explains)
+            except SolverFailure:
+                again = None
+            if again is None or again.notes:  # it was cut short
+                self.pricer = coarser
+                return chosen, found
+            chosen = again
+
+    def _choose(self, budget: float | None, explains: bool) -> Chosen:
         side = self._limits.with_budget(budget)
         if side.is_empty:
             return self._without_limits(side)

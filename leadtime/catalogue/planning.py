@@ -19,7 +19,6 @@ from leadtime.catalogue.planner import Chosen, Planner
 from leadtime.catalogue.pricer import Pricer
 from leadtime.catalogue.pricing import ANY_ORDER, FIRST_TERM, ONLY_A_GUIDE, PROFIT, Advice, Priced
 from leadtime.catalogue.products import Catalogue, Product, Products, read_catalogue
-from leadtime.catalogue.rates import corrections
 from leadtime.catalogue.workers import Workers
 from leadtime.engines.shadow_prices import ConstraintResult, constraint_results
 from leadtime.model.continuous_time import ContinuousTime
@@ -76,13 +75,12 @@ def plan(
     catalogue, links = catalogue_in(source, products)
     with Workers(executor, scheduler, workers) as pool:
         planner = Planner(catalogue, links, budget is not None, pool, clock)
-        chosen = planner.choose(budget)
+        chosen, (added, errors) = planner.choose(budget)
         final = chosen.evaluated or _evaluated(planner.pricer, chosen, clock.at_least(_TO_FINISH))
         clock.report("checking the plan")
         certificate = certify(chosen, final, planner.pricer, catalogue.shared, budget, len(planner.failed))
-        added, error = _in_continuous_time(planner.pricer, chosen, clock)
     planned, expected = planner.pricer.products, chosen.selection.expected(final.figures)
-    profits = expected[:, PROFIT] + added
+    profits, error = expected[:, PROFIT] + added, float(errors.sum())
     return CataloguePlan(
         lines=_order_lines(planned, chosen, final, expected, profits),
         profit=float(profits.sum()),
@@ -117,13 +115,6 @@ def _evaluated(pricer: Pricer, chosen: Chosen, clock: Budget) -> Priced:
     ]
     parts.append(Priced(choices.order[late], figures, unknown, unknown, unknown > 0, advice))
     return Priced.joined(parts, np.argsort(np.append(np.setdiff1d(np.arange(len(orders)), late), late)))
-
-
-def _in_continuous_time(pricer: Pricer, chosen: Chosen, clock: Budget) -> tuple[Floats, float]:
-    """What that adds to each product's profit, and an estimate of the error in the total."""
-    selection = chosen.selection
-    added, errors = corrections(pricer, selection.choices, chosen.has_whole_orders, clock)
-    return selection.expected(added[:, None])[:, 0], float(selection.chances @ errors)
 
 
 def _notes_on(products: list[Product], error: float, late: int) -> list[str]:
@@ -170,10 +161,9 @@ def profit_by_budget(
             if clock.expired:
                 break
             try:
-                chosen = planner.choose(budget, explains=False)
+                chosen, (added, _) = planner.choose(budget, explains=False)
             except (Infeasible, SolverFailure):
                 continue
-            added, _ = _in_continuous_time(planner.pricer, chosen, clock)
             profits[budget] = chosen.selection.profit + float(added.sum())
     return profits
 

@@ -102,6 +102,12 @@ class Pricer:
         some._take([self.products[row] for row in kept], [self._forms[row] for row in kept])
         return some
 
+    def in_this_process(self) -> "Pricer":
+        """For a few quick solves, which are not worth a worker's start, and must not wait for one."""
+        here = copy.copy(self)
+        here.workers = Workers(count=1)
+        return here
+
     def exactly(self, products: Sequence[Product]) -> "Pricer":
         """For other products, which get a proven answer or none."""
         return Pricer(products, self.terms, self.workers, self.clock, stands_alone=False)

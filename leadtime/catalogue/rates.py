@@ -8,12 +8,13 @@ estimates of the work and not on the clock, so the same input gives the same lis
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from dp.arrays import Floats, Ints
 from dp.budget import Budget
-from leadtime.catalogue.choices import Choices
+from leadtime.catalogue.choices import Choices, Selection
 from leadtime.catalogue.limits import Links
 from leadtime.catalogue.pricer import Pricer
 from leadtime.catalogue.pricing import ANY_ORDER, PROFIT
@@ -143,12 +144,48 @@ class _Effort:
         return sorted(chosen)
 
 
-def corrections(pricer: Pricer, choices: Choices, has_whole_orders: bool, clock: Budget) -> tuple[Floats, Floats]:
-    """By choice: what continuous time adds to its profit, and an estimate of the error in that.
+class Corrections(NamedTuple):
+    """By product: what continuous time adds to its profit, and an estimate of the error in that."""
+
+    added: Floats
+    errors: Floats
+
+
+def on_finer_grids(pricer: Pricer, selection: Selection, errors: Floats) -> Pricer | None:
+    """For shared constraints, which can make a product far more sensitive to its grid than it is alone.
+
+    None if every product is within its tolerance, or if another search on finer grids is too costly.
+    """
+    products, profits = list(pricer.products), selection.expected(selection.choices.figures)[:, PROFIT]
+    for row, product in enumerate(pricer.products):
+        periods, wanted = 2 * product.scenario.n_periods, WANTED_SHARE * abs(profits[row])
+        if (
+            product.grid is not None
+            and errors[row] > min(product.scenario.rate_tolerance, wanted)
+            and periods <= MAX_PERIODS
+        ):
+            halfway = product.grid.grid_profit + product.continuous_time.correction / 2
+            grid = replace(product.grid, periods=periods, grid_profit=halfway)
+            products[row] = replace(_on_periods(product, periods), grid=grid)
+    if products == pricer.products:
+        return None
+    finer = pricer.exactly(products)
+    return finer if _ROUNDS_OF_PRICES * finer.estimated_seconds().sum() <= CHEAP_SECONDS else None
+
+
+def corrections(pricer: Pricer, selection: Selection, has_whole_orders: bool, clock: Budget) -> Corrections:
+    """Those of a plan's policies.
 
     Limits change a product's policy, and with it the correction. The optimum under limits moves from grid to grid as
     the products' weighted figures do. So those are extrapolated, at the chosen weights and with any chosen order.
     """
+    by_choice = _corrections_by_choice(pricer, selection.choices, has_whole_orders, clock)
+    return Corrections(*selection.expected(np.column_stack(by_choice)).T)
+
+
+def _corrections_by_choice(
+    pricer: Pricer, choices: Choices, has_whole_orders: bool, clock: Budget
+) -> tuple[Floats, Floats]:
     products = [pricer.products[row] for row in choices.product.tolist()]
     alone = [product.continuous_time for product in products]
     added, errors = np.array([each.correction for each in alone]), np.array([each.error for each in alone])

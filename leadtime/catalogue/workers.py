@@ -61,9 +61,9 @@ class Workers:
             except Exception as error:  # each executor has its own
                 raise SolverFailure(f"the workers take no more work ({error!r})") from None
             while len(running) >= room and not patience.expired:
-                yield from _finished(running)
+                yield from _finished(running, self._is_remote)
         while running and not patience.expired:
-            yield from _finished(running)
+            yield from _finished(running, self._is_remote)
         for future in running:
             future.cancel()
 
@@ -76,12 +76,12 @@ class Workers:
         return self._pools[of_threads]
 
 
-def _finished(running: dict[Future[Result], int]) -> Iterator[tuple[int, Result]]:
+def _finished(running: dict[Future[Result], int], is_remote: bool) -> Iterator[tuple[int, Result]]:
     # A future that is cancelled from outside wakes nobody, hence the timeout.
     done = wait(running, 0.25, FIRST_COMPLETED).done
     if any(future.cancelled() for future in running):
         raise SolverFailure("the scheduler cancelled the work, as a restart does")
     for future in done:
         if (error := future.exception()) is not None:
-            raise SolverFailure(f"a worker failed: {error!r}. {NEEDS_THE_PACKAGE}")
+            raise SolverFailure(f"a worker failed: {error!r}" + (f". {NEEDS_THE_PACKAGE}" if is_remote else ""))
         yield running.pop(future), future.result()

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from dp.arrays import Bools, Floats, Ints
+from dp.budget import check_time
 from dp.errors import InputError
 from leadtime.model.answers import DECLINE, DELIVER
 from leadtime.model.state_layout import StateLayout
@@ -133,6 +134,7 @@ _READERS: dict[str, Callable[[_Reply, Any], Any]] = {
 def _checked(name: str, method: Callable[..., Any]) -> Callable[..., Any]:
     @functools.wraps(method)
     def checked(self: StateLayout, *arguments: Any, **keywords: Any) -> Any:
+        check_time()  # a user's method may be slow, and some steps call it very often
         # Copies, so that a method that writes into its arguments cannot change the model's own states.
         copies = [value.copy(order="K") if isinstance(value, np.ndarray) else value for value in arguments]
         count = next((len(value) for value in (*arguments, *keywords.values()) if isinstance(value, np.ndarray)), 0)
