@@ -120,9 +120,10 @@ def _evaluated(pricer: Pricer, chosen: Chosen, clock: Budget) -> Priced:
 def _notes_on(products: list[Product], error: float, late: int) -> list[str]:
     notes = []
     if on_grids := sum(product.grid is not None for product in products):
+        rounded = float(f"{error:.2g}")
         notes.append(
             f"The rates of {counted(on_grids, 'product')} were solved on grids of periods. The profit is extrapolated "
-            f"to continuous time, with an estimated error of {error:.2g}. The proof and the measures are for the grids."
+            f"to continuous time, with an estimated error of {rounded:,g}. The proof and the measures are for the grids."
         )
     if late:
         notes.append(

@@ -44,6 +44,8 @@ def problems(draw, constrained=False):
         {"name": f"c{at}", "lead_time": pick(0, 1, 1, 2), "price": amount(100, 95, 20, 0), "arrival": chance()}
         for at in range(pick(2, 1, 3))
     ]
+    if draw(st.integers(0, 3)) == 3:  # backorders; alone, they are for the position engine
+        classes = [*classes[: pick(0, 0, 1)], classes[-1] | {"name": "last", "lead_time": "any"}]
     keys = {"cycles": cycles, "discount": pick(1.0, 0.9, 1e-3), "initial_stock": pick(0, 0, 2, 7)}
     if has_rules:
         costs |= {"order_fee": amount(0, 0, 15), "holding_per_period": amount(0, 0, 2.5)}
@@ -113,7 +115,7 @@ def most_money_moved(solution):
     moved += scenario.n_periods * costs.holding_per_period * (solution.leftover + totals.units.sum())
     for customer, (lost, declined, now, *later) in zip(scenario.classes, totals.units, strict=True):
         moved += customer.lost_cost * (lost + declined) + customer.price * (now + sum(later))
-        moved += 2 * customer.waiting_cost * sum(later)
+        moved += 3 * customer.waiting_cost * sum(later)
     return moved
 
 
@@ -134,6 +136,7 @@ def hold_to(optimum, name, solution):
 @pytest.mark.slow
 @given(problems())
 @example(small(cycles=2, allow_reject=True, costs={"purchase": 10, "holding": 1e12, "salvage": 5, "order_fee": 30}))
+@example(stall((5, 1, 2, 3), ("any", 12, 0.6, {"waiting_cost": 4}), periods=3, cycles=3, supplier_lead_time=1))
 @example(stall((1e12, 10, 3e11, 0), (1, 0, 0.3, {}), periods=2))
 def test_without_constraints(scenario):
     optimum = float(reference.optimum(in_fractions(scenario)))
