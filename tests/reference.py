@@ -18,7 +18,7 @@ def optimum(scenario, levels=None, extra=lambda quantity: 0, service=(None, 0), 
     plenty = highest or plenty + scenario.min_order + scenario.pack_size - 1
 
     def as_arguments(cycle, m, o, b):
-        state = {"promised": m if scenario.waiting else 0, "cycle": 1 if cut else cycle + 1, "backlog": b}
+        state = {"promised": m if any(m) else 0, "cycle": 1 if cut else cycle + 1, "backlog": b}
         return state | ({"on_order": o} if delay else {})
 
     def is_allowed(q):

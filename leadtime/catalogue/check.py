@@ -80,7 +80,9 @@ def certify(
         certificate = replace(
             certificate, summary=summary, checks=tuple(checks), floor=evidence.earned, confidence=confidence
         )
-    if final.is_confined.any() or (chosen.relaxed is not None and chosen.relaxed.is_confined):
+    is_below_the_lp = chosen.relaxed is not None and chosen.bound < chosen.relaxed.bound - TOLERANCE * evidence.scale
+    rests_on_confined_menus = is_below_the_lp and any(menu.is_confined for menu in chosen.menus)
+    if final.is_confined.any() or rests_on_confined_menus or (chosen.relaxed and chosen.relaxed.is_confined):
         certificate = replace(certificate, scope=CONSIDERED_STOCK)
     provisos = []
     if any(product.lot > 1 for product in pricer.products):
@@ -136,7 +138,7 @@ def _menu_checks(menus: Sequence[Menu], pricer: Pricer) -> list[Check]:
     incomplete = [product.name for product, menu in zip(pricer.products, menus, strict=True) if menu.missing(product)]
     checks = [Check("incomplete_menus", len(incomplete), 0.0, "".join(incomplete[:1]))]
     drawn = np.random.default_rng(0).permutation(len(menus))[:_DRAWN]
-    cheap = drawn[pricer.only(drawn).estimated_seconds() <= _QUICK_SECONDS]
+    cheap = drawn[pricer.only(drawn).estimated_seconds() <= 2 * _QUICK_SECONDS]
     tried = [*cheap[pricer.is_quick[cheap]].tolist(), *cheap[~pricer.is_quick[cheap]][:_SECOND_OPINIONS].tolist()]
     asked = [(row, order) for row in tried for order in _orders_to_try(pricer.products[row], menus[row])]
     if not asked:

@@ -56,6 +56,7 @@ class _Origin:
         side = Side(names, on_figures, on_own, compiled.lower, compiled.upper, own, compiled.offset)
         links = Links(side, [(keys[at][0], self.figures[keys[at][1]]) for at in used])
         _refuse_rates_of_one(links)
+        _refuse_bounds_on_the_tail(links, self.catalogue)
         return links
 
 
@@ -70,6 +71,19 @@ def _refuse_rates_of_one(links: Links) -> None:
         bound = side.lower[row] if coefficients.min() >= 0 else side.upper[row] if coefficients.max() <= 0 else np.nan
         if abs(bound - coefficients.sum()) <= 1e-12 * abs(coefficients.sum()):
             raise InputError(f"{name}: state a rate of 1 as a shared constraint, with a weight column for its products")
+
+
+def _refuse_bounds_on_the_tail(links: Links, catalogue: Catalogue) -> None:
+    """Demand given as a rate can pass any stock. A shared constraint is checked for that, product by product."""
+    side, with_rates = links.side, {product.name for product in catalogue.products if product.has_rates}
+    for row in np.flatnonzero(side.absolute).tolist():
+        for name, figure in (links.columns[column] for column in side.on_pairs[[row]].nonzero()[1]):
+            is_raised_by_demand = isinstance(figure, Term) and figure.name in ("stockout_probability", "promised_units")
+            if is_raised_by_demand and name in with_rates:
+                raise InputError(
+                    f"{side.names[row]}: it allows no exception, but demand given as a rate can pass any stock; "
+                    "allow a little, such as 0.0001"
+                )
 
 
 def build_catalogue(catalogue: Catalogue) -> Any:

@@ -26,6 +26,7 @@ from lpmodels.side import Infeasible, Side
 # Shares of the time that is left. Under limits every product is solved again: once for a budget alone, or else often.
 _FOR_THE_GRIDS, _FOR_THE_MENUS, _FOR_A_FIRST_LOOK = 0.4, 0.6, 0.25
 _FOR_THE_LP, _FOR_WHOLE_ORDERS = 0.6, 0.6
+_FOR_A_SMALL_JOB = 1.0  # seconds for the grids, and for the LP over menus, even when the time is up
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,8 +52,10 @@ class Planner:
         terms, stands_alone = terms_for(catalogue.shared, links), not (has_rows or has_budget)
         products = [with_absolute_limits(product, catalogue.shared) for product in catalogue.products]
         products = [with_exact_demand(product, catalogue.shared, links) for product in products]
-        for_the_grids = self._share(_FOR_THE_GRIDS if stands_alone else _FOR_THE_GRIDS / 2)
-        products = on_fine_grids(products, Pricer([], terms, workers, clock, False), has_rows, for_the_grids)
+        for_the_grids = self._share(_FOR_THE_GRIDS if stands_alone else _FOR_THE_GRIDS / 2).at_least(_FOR_A_SMALL_JOB)
+        products = on_fine_grids(
+            products, Pricer([], terms, workers, clock, False), has_budget, has_rows, for_the_grids
+        )
         pricer = Pricer(products, terms, workers, clock, stands_alone)
         refusals.require_a_price_on_spend(pricer, links)
         self._first_menus: list[Menu] = []
@@ -67,7 +70,7 @@ class Planner:
             refusals.require_a_turn_for_most(failures, len(products))
             refusals.require_absolute_limits(catalogue, pricer, failures)
         self.failed = catalogue.failed | {products[row].name: failures[row].cause for row in sorted(failures)}
-        self.late = 0 if stands_alone else sum(failure.is_late for failure in failures.values())
+        self.late_products = 0 if stands_alone else sum(failure.is_late for failure in failures.values())
         self._require_products(len(products) - len(failures), links)
         self.pricer = pricer.only([row for row in range(len(products)) if row not in failures])
         self._limits = Limits(self.pricer.products, terms, catalogue.shared, links)
@@ -113,8 +116,9 @@ class Planner:
         if budget is not None and is_budget_alone and self._menus.least_spend > budget * (1 + BUDGET_ROUNDING):
             raise ConstraintsConflict((Conflict(side.names[0], 0, "max", budget, self._menus.least_spend),))
         relaxation = Relaxation(self._menus.best if is_budget_alone else self.pricer.best, self._limits.shape)
+        clock = self._share(_FOR_THE_LP).at_least(_FOR_A_SMALL_JOB if is_budget_alone else 0)
         try:
-            relaxed = relaxation.most_profitable(side, self._share(_FOR_THE_LP))
+            relaxed = relaxation.most_profitable(side, clock)
         except Infeasible:
             if explains:
                 raise relaxation.conflict(side, self._clock) from None

@@ -19,6 +19,7 @@ from leadtime.catalogue.planner import Chosen, Planner
 from leadtime.catalogue.pricer import Pricer
 from leadtime.catalogue.pricing import ANY_ORDER, FIRST_TERM, ONLY_A_GUIDE, PROFIT, Advice, Priced
 from leadtime.catalogue.products import Catalogue, Product, Products, read_catalogue
+from leadtime.catalogue.rates import NOT_EXTRAPOLATED
 from leadtime.catalogue.workers import Workers
 from leadtime.engines.shadow_prices import ConstraintResult, constraint_results
 from leadtime.model.continuous_time import ContinuousTime
@@ -93,13 +94,13 @@ def plan(
         method=chosen.method,
         failed=planner.failed,
         unmatched=catalogue.unmatched,
-        notes=[*catalogue.notes, *_notes_on(planned, error, planner.late)],
+        notes=[*catalogue.notes, *_notes_on(planned, error, planner.late_products)],
         continuous_time=ContinuousTime(float(added.sum()), error),
     )
 
 
 def _evaluated(pricer: Pricer, chosen: Chosen, clock: Budget) -> Priced:
-    """The chosen policies, solved afresh with their levels. One that comes too late keeps what is known of it."""
+    """The chosen policies, solved afresh with their levels. One that fails now keeps what is known of it."""
     choices = chosen.selection.choices
     orders = choices.order if chosen.has_whole_orders else np.full(len(choices.order), ANY_ORDER)
     priced, failures = pricer.only(choices.product).attempt(choices.weights, orders, True, clock)
@@ -123,7 +124,12 @@ def _notes_on(products: list[Product], error: float, late: int) -> list[str]:
         rounded = float(f"{error:.2g}")
         notes.append(
             f"The rates of {counted(on_grids, 'product')} were solved on grids of periods. The profit is extrapolated "
-            f"to continuous time, with an estimated error of {rounded:,g}. The proof and the measures are for the grids."
+            f"to continuous time, with an estimated error of {rounded:,g}. The proof and measures are for the grids."
+        )
+    if as_on_a_grid := sum(NOT_EXTRAPOLATED in product.remarks for product in products):
+        notes.append(
+            f"The rates of {counted(as_on_a_grid, 'product')} were solved on one grid of periods, for lack of time or "
+            "for their size. The profit, the bounds and the proof are for that grid, where demand varies a little less."
         )
     if late:
         notes.append(
@@ -249,6 +255,8 @@ def _lottery(policies: list[Policy]) -> str:
     for policy in policies[1:]:
         levels = "; ".join(f"{name} {' '.join(map(str, row))}" for name, row in policy.levels.items())
         with_levels = f" with the levels {levels}" if policy.levels != policies[0].levels else ""
+        if not with_levels and policy.order == policies[0].order:
+            with_levels = " with answers that the listed levels do not show"
         others.append(f"with chance {policy.chance:.4f} order {policy.order:,}{with_levels}")
     return f"To meet the shared constraints exactly, draw lots: {', and '.join(others)} instead."
 

@@ -32,6 +32,7 @@ _SMALLEST_BATCH = 50  # below this, a second core saves less than it costs
 _TO_END_A_ROUND = 4.0  # seconds past the limit: a round of prices is of no use unless it is whole
 _QUICK_GRACE, _ENGINE_GRACE = 1.0, 3.0  # seconds that a worker's answer is awaited after its time is up
 _SECONDS_PER_ANSWER, _SECONDS_PER_PRODUCT = 5e-9, 1e-3  # in the quick loops, measured on two cores
+_SECONDS_PER_CERTIFICATE = 0.02  # an engine's estimate leaves out what even the smallest solve takes
 
 
 class Failure(NamedTuple):
@@ -118,7 +119,8 @@ class Pricer:
         for product, form in zip(self.products, self._forms, strict=True):
             if form is None:
                 problem = Problem(product.scenario)
-                seconds.append(seconds_if_exact(problem, quickest_for(product.scenario), StockRange.first(problem)))
+                solving = seconds_if_exact(problem, quickest_for(product.scenario), StockRange.first(problem))
+                seconds.append(solving + _SECONDS_PER_CERTIFICATE)
             else:
                 seconds.append(form.usual_answers * _SECONDS_PER_ANSWER)
         return np.array([_SECONDS_PER_PRODUCT + each for each in seconds])

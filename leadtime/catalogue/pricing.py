@@ -65,7 +65,9 @@ class Menu(NamedTuple):
     """One product's first orders, each with the best weighted figures that it allows."""
 
     by_order: dict[int, float]  # -inf where the order breaks the product's own constraints
-    is_confined: bool  # the figures are the best only for the stock and the backlog that were considered
+    # Whether a figure is the best only for the stock and the backlog that were considered: any, and the best order's.
+    is_confined: bool
+    is_best_confined: bool
 
     @property
     def best_order(self) -> int:

@@ -53,8 +53,10 @@ class QuickBatch:
         solved, is_confined = self.optimum(self.gains_at(weights), np.full(len(weights), ANY_ORDER))
         by_opening = solved.by_opening + np.sum(weights * self._at_no_count, axis=1, keepdims=True)
         return [
-            Menu({stock - before: gain for stock, gain in enumerate(row) if gain > -math.inf}, bool(confined))
-            for before, row, confined in zip(self.stocks.before.tolist(), by_opening.tolist(), is_confined, strict=True)
+            Menu({stock - before: gain for stock, gain in enumerate(row) if gain > -math.inf}, confined, confined)
+            for before, row, confined in zip(
+                self.stocks.before.tolist(), by_opening.tolist(), is_confined.tolist(), strict=True
+            )
         ]
 
     def gains_at(self, weights: Floats) -> Floats:

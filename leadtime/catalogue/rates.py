@@ -25,7 +25,14 @@ from leadtime.model.options import QUICK
 from leadtime.model.problem import Problem
 from leadtime.scenario.constraints import SharedConstraint
 from leadtime.scenario.fields import MAX_PERIODS
-from leadtime.solving.grid import AFFORDABLE_SECONDS, CHEAP_SECONDS, WANTED_SHARE, coarsest_grid, extrapolate
+from leadtime.solving.grid import (
+    AFFORDABLE_SECONDS,
+    CHEAP_SECONDS,
+    INFEASIBLE_GRIDS,
+    WANTED_SHARE,
+    coarsest_grid,
+    extrapolate,
+)
 from leadtime.solving.pooling import pooled
 
 _SURELY_SMALL = 100  # orders in a single cycle, whose exact demand needs no estimate of its size
@@ -70,7 +77,16 @@ class _Refinement:
     row: int
     product: Product
     periods: int  # of the next grid
-    profits: list[float] = field(default_factory=list)
+    profits: list[float] = field(default_factory=list)  # on the latest grids
+    infeasible_grids: int = 0
+
+    def record(self, profit: float | None) -> None:
+        """None where its constraints cannot be met. That can be so on some grids only, and the finest one counts."""
+        self.periods *= 2
+        if profit is None:
+            self.profits, self.infeasible_grids = [], self.infeasible_grids + 1
+        else:
+            self.profits.append(profit)
 
     @property
     def error(self) -> float:
@@ -82,40 +98,46 @@ class _Refinement:
 
     @property
     def is_finished(self) -> bool:
-        return self.periods > MAX_PERIODS or self.error <= min(self.product.scenario.rate_tolerance, self.wanted_error)
+        if self.periods > MAX_PERIODS or self.infeasible_grids == INFEASIBLE_GRIDS:
+            return True
+        return self.error <= min(self.product.scenario.rate_tolerance, self.wanted_error)
 
     @property
     def is_past_the_usual_grid(self) -> bool:
         return len(self.profits) > math.log2(GRID_FINENESS)
 
     def result(self) -> Product:
-        if len(self.profits) < _FEWEST_GRIDS:
-            return replace(self.product, remarks=(*self.product.remarks, NOT_EXTRAPOLATED))
         finest, tolerance = _on_periods(self.product, self.periods // 2), self.product.scenario.rate_tolerance
+        if len(self.profits) < _FEWEST_GRIDS:
+            finer = finest if finest.scenario.n_periods > self.product.scenario.n_periods else self.product
+            return replace(finer, remarks=(*finer.remarks, NOT_EXTRAPOLATED))
         profit, error = extrapolate(self.profits)
         grid = Discretisation(self.periods // 2, error, profit, error <= tolerance, self.profits[-1])
         is_rough = error > max(tolerance, self.wanted_error)
         return replace(finest, grid=grid, remarks=(*finest.remarks, ROUGH_GRID) if is_rough else finest.remarks)
 
 
-def on_fine_grids(products: Sequence[Product], pricer: Pricer, has_rows: bool, clock: Budget) -> list[Product]:
+def on_fine_grids(
+    products: Sequence[Product], pricer: Pricer, has_budget: bool, has_rows: bool, clock: Budget
+) -> list[Product]:
     """The products, each on its finest grid. ``pricer`` says how to price them."""
     refinements = [
         _Refinement(row, product, coarsest_grid(product.scenario))
         for row, product in enumerate(products)
         if product.has_rates and not product.scenario.is_pooled
     ]
-    effort, going_on = _Effort(_ROUNDS_OF_PRICES if has_rows else 1), refinements
+    effort, going_on = _Effort(has_budget, has_rows), refinements
     while going_on and not clock.expired:
         clock.report(f"choosing grids for {len(going_on):,} products")
         on_the_next = pricer.exactly([_on_periods(each.product, each.periods) for each in going_on])
         rows = effort.affordable(going_on, on_the_next.estimated_seconds())
         priced, failures = on_the_next.only(rows).first_look(clock)
-        solved = [going_on[row] for at, row in enumerate(rows) if at not in failures]
-        for each, profit in zip(solved, [] if priced is None else priced.figures[:, PROFIT].tolist(), strict=True):
-            each.profits.append(profit)
-            each.periods *= 2
-        going_on = [each for each in solved if not each.is_finished]
+        profits, answered = iter([] if priced is None else priced.figures[:, PROFIT].tolist()), []
+        for at, row in enumerate(rows):
+            if at not in failures or failures[at].is_infeasible:
+                going_on[row].record(None if at in failures else next(profits))
+                answered.append(going_on[row])
+        going_on = [each for each in answered if not each.is_finished]
     refined = {each.row: each.result() for each in refinements}
     return [refined.get(row, product) for row, product in enumerate(products)]
 
@@ -123,7 +145,8 @@ def on_fine_grids(products: Sequence[Product], pricer: Pricer, has_rows: bool, c
 class _Effort:
     """Shares the estimated seconds out among the products, the cheapest first."""
 
-    def __init__(self, solves: int):
+    def __init__(self, has_budget: bool, has_rows: bool):
+        self._has_budget, solves = has_budget, _ROUNDS_OF_PRICES if has_rows else 1
         self._for_the_share, self._for_the_tolerance = _FOR_THE_SHARE / solves, _FOR_THE_TOLERANCE / solves
 
     def affordable(self, refinements: list[_Refinement], seconds: Floats) -> list[int]:
@@ -135,6 +158,8 @@ class _Effort:
                 break
             if not each.is_past_the_usual_grid:
                 chosen.append(at)
+            elif self._has_budget and each.product.scenario.constraints:
+                continue  # each of its first orders will take a solve of its own
             elif each.error > each.wanted_error and needed <= self._for_the_share:
                 self._for_the_share -= needed
                 chosen.append(at)
@@ -164,6 +189,7 @@ def on_finer_grids(pricer: Pricer, selection: Selection, errors: Floats) -> Pric
             and errors[row] > min(product.scenario.rate_tolerance, wanted)
             and periods <= MAX_PERIODS
         ):
+            # Twice the periods about halve its correction without limits, which only serves as a fallback.
             halfway = product.grid.grid_profit + product.continuous_time.correction / 2
             grid = replace(product.grid, periods=periods, grid_profit=halfway)
             products[row] = replace(_on_periods(product, periods), grid=grid)
@@ -177,7 +203,8 @@ def corrections(pricer: Pricer, selection: Selection, has_whole_orders: bool, cl
     """Those of a plan's policies.
 
     Limits change a product's policy, and with it the correction. The optimum under limits moves from grid to grid as
-    the products' weighted figures do. So those are extrapolated, at the chosen weights and with any chosen order.
+    the products' weighted figures do. So those are extrapolated, at the weights for which each policy is the best, and
+    with any order that was imposed on it.
     """
     by_choice = _corrections_by_choice(pricer, selection.choices, has_whole_orders, clock)
     return Corrections(*selection.expected(np.column_stack(by_choice)).T)

@@ -122,7 +122,10 @@ class SolvedProduct:
         with_spend = {order: value + weights[SPEND] * self.product.cost_of(order) for order, value in by_order.items()}
         # The certificate's argument about more stock, or a longer backlog, is for the best first order only.
         has_an_open_end = not has_known_limit(scenario) or free.solver.stock.cuts_the_backlog(scenario)
-        menu = Menu(with_spend, has_an_open_end or bool(free.solution.certificate.scope))
+        has_a_scope = bool(free.solution.certificate.scope)
+        menu = Menu(
+            with_spend, has_a_scope or has_an_open_end, has_a_scope or (has_an_open_end and bool(weights[SPEND]))
+        )
         if missing := menu.missing(self.product):
             raise SolverFailure(f"its first orders could not be ranked: the profit of ordering {missing[0]} is unknown")
         return menu

@@ -36,7 +36,8 @@ class Menus(NamedTuple):
     order: Ints
     value: Floats
     spend: Floats
-    is_confined: Bools  # by product
+    is_confined: Bools  # by product, as in a Menu
+    is_best_confined: Bools
 
     @staticmethod
     def of(products: Sequence[Product], menus: Sequence[Menu]) -> "Menus":
@@ -48,6 +49,7 @@ class Menus(NamedTuple):
             np.array([value for orders in possible for value in orders.values()]),
             np.array([product.spend_on(order) for product, order in listed], dtype=float),
             np.array([menu.is_confined for menu in menus]),
+            np.array([menu.is_best_confined for menu in menus]),
         )
 
     @property
@@ -84,7 +86,8 @@ class Menus(NamedTuple):
         best_rows = np.flatnonzero(self.losses(values) == 0)
         rows = best_rows[np.searchsorted(best_rows, self.first[:-1])]
         figures = self.figures(rows, weights.shape[1])
-        return Priced(self.order[rows], figures, values[rows], np.zeros(len(rows)), self.is_confined)
+        is_confined = np.where(weights[:, SPEND] == 0, self.is_best_confined, self.is_confined)
+        return Priced(self.order[rows], figures, values[rows], np.zeros(len(rows)), is_confined)
 
 
 def _growing_cores(losses: Floats, products: int) -> Iterator[tuple[Ints, float]]:

@@ -103,7 +103,7 @@ def _smaller_sizes(problem: Problem, options: Options, exact_only: bool) -> str:
         periods, proviso = most_periods(True), ", with any capacity and max_stock cut in proportion"
     if periods:
         orders = scenario.arrivals.sum() * periods / scenario.n_periods
-        sizes.append(f"{periods:,} periods ({_rounded(orders, 3)} orders a cycle{proviso})")
+        sizes.append(f"{counted(periods, 'period')} ({_rounded(orders, 3)} orders a cycle{proviso})")
     if not scenario.is_infinite:
         cycles = _largest(scenario.n_cycles, lambda count: _fits(_sooner(problem, count), options, exact_only))
         if cycles:

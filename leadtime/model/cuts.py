@@ -29,9 +29,12 @@ def require_a_reason_to_deliver(problem: Problem) -> None:
     if problem.is_edited or scenario.has_new_rules:  # these may put a price on waiting
         return
     never_ordering = _totals_without_stock(scenario)
+    for_all_backorders = scenario.costs.purchase * float(never_ordering.units[:, promise(1)].sum())
     for constraint in scenario.constraints:
         value = define(scenario, constraint.measure, constraint.customer).of(never_ordering)
-        is_too_low = constraint.min is not None and value < constraint.min - 1e-12
+        # Spending less than the backorders cost still lets the backlog grow for ever.
+        within_reach = for_all_backorders - 1e-9 if constraint.traits.is_money else value + 1e-12
+        is_too_low = constraint.min is not None and within_reach < constraint.min
         is_too_high = constraint.max is not None and value > constraint.max + 1e-12
         if is_too_low or is_too_high:
             return
@@ -89,8 +92,12 @@ def _is_broken_by_high_demand(scenario: Scenario, term: Term) -> bool:
     if scenario.allow_reject:
         return False
     if term.name == "promised_units":
-        return any(customer.lead_time and _can_always_wait(scenario, customer) for customer in customers)
-    return term.name == "stockout_probability" and any(not customer.lead_time for customer in customers)
+        may_promise = scenario.largest_orders(scenario.n_cycles).any()
+        return any(customer.backorders or (customer.lead_time and may_promise) for customer in customers)
+    # Stock can be kept back only if the next order can always cover whoever waits instead.
+    is_covered_at_once = scenario.capacity is None and not scenario.supplier_lead_time
+    can_empty_a_delivery = any(customer.backorders for customer in customers) and not is_covered_at_once
+    return term.name == "stockout_probability" and (some_must_be_served_now or can_empty_a_delivery)
 
 
 def _can_always_wait(scenario: Scenario, customer: CustomerClass) -> bool:

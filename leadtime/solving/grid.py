@@ -36,7 +36,7 @@ CHEAP_SECONDS, AFFORDABLE_SECONDS = 2.0, 40.0
 _UNSEEN_SHARE = 0.25
 _SIMULATED_GRID = 8
 _RANGES_FOR_DYNAMICS = 4  # changed dynamics are solved on wider ranges too
-_INFEASIBLE_GRIDS = 4
+INFEASIBLE_GRIDS = 4
 _NEXT_GRID_AND_PROOF, _TWO_GRIDS_AND_PROOF = 5, 2
 
 
@@ -185,7 +185,7 @@ def _refined(
                 raise
             # A constraint may be out of reach on some grids only; the finest one counts.
             profits, failures = {}, failures + 1
-            if failures == _INFEASIBLE_GRIDS or 2 * periods > MAX_PERIODS or seconds(2 * periods) > CHEAP_SECONDS:
+            if failures == INFEASIBLE_GRIDS or 2 * periods > MAX_PERIODS or seconds(2 * periods) > CHEAP_SECONDS:
                 return {periods: math.nan}
         periods *= 2
         worth = math.inf if len(profits) < 2 else AFFORDABLE_SECONDS * 4

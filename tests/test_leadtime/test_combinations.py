@@ -205,14 +205,21 @@ def test_plan(scenario):
 @over_combinations
 def test_plan_under_a_budget(scenario):
     scenario, budget = scenario.replace(constraints=[]), 14
+    if scenario.is_average:
+        with pytest.raises(leadtime.InputError, match="average|capacity"):
+            leadtime.plan(scenario, PRODUCTS, budget=budget, workers=1)
+        return
     with or_a_refusal_by_name(scenario):
-        found = leadtime.plan(scenario, PRODUCTS, budget=budget, workers=1)
-        assert found.certificate.ok and not found.failed, (found.certificate.verdict, found.failed)
         menus = []
         for product in products_of(scenario):
             spends = {q: q * product.costs.purchase + product.costs.order_fee * (q > 0) for q in range(4)}
             menus.append([(spend, literally(product, first=q)) for q, spend in spends.items() if spend <= budget])
         within = [a[1] + b[1] for a, b in itertools.product(*menus) if a[0] + b[0] <= budget]
-        assert math.isfinite(max(within))
+        if not math.isfinite(max(within)):  # the promises need more than the budget
+            with pytest.raises(leadtime.ConstraintsConflict, match="budget"):
+                leadtime.plan(scenario, PRODUCTS, budget=budget, workers=1)
+            return
+        found = leadtime.plan(scenario, PRODUCTS, budget=budget, workers=1)
+        assert found.certificate.ok and not found.failed, (found.certificate.verdict, found.failed)
         assert found.spend <= budget
         assert found.profit == near(max(within), scenario)

@@ -10,7 +10,7 @@ from dp.budget import Budget
 from leadtime.engines.engine import MOST_SECONDS, Answer, CardFigures, Cost, Earnings, ExplainsConflicts, Task, Unsuited
 from leadtime.engines.fluid.candidates import Candidates
 from leadtime.engines.fluid.cards import rules_of_card
-from leadtime.engines.fluid.margins import CONFIDENCE, Estimates, estimates_of, rare_orders_per_path
+from leadtime.engines.fluid.margins import CONFIDENCE, Estimates, estimates_of, rare_orders_per_path, rows_are_estimates
 from leadtime.engines.fluid.paths import Paths, simulate_paths
 from leadtime.engines.fluid.plan import ProtectionPlan
 from leadtime.engines.fluid.position_bound import suggested_points
@@ -54,6 +54,7 @@ _TUNING_SEED, _JUDGING_SEED, _CHOOSING_SEED = 1, 2, 3
 _ONLY_AN_ESTIMATE = (
     "The lower bound is an estimate: some orders are too rare to simulate, and one can change the average."
 )
+_ROWS_ESTIMATED = "That the constraints are met is an estimate: some orders are too rare to simulate, and can last."
 
 
 class FluidEngine(ExplainsConflicts):
@@ -173,7 +174,11 @@ class FluidEngine(ExplainsConflicts):
         evidence = Evidence(lower, upper, abs(earned), goal.smallest_amount(self.problem.scenario))
         certificate = Certificate(
             "bounds", summary, checks, upper, floor=lower, confidence=CONFIDENCE, evidence=evidence
-        ).extended(notes=(_ONLY_AN_ESTIMATE,) if is_an_estimate else ())
+        )
+        if is_an_estimate:
+            certificate = certificate.extended(notes=(_ONLY_AN_ESTIMATE,))
+        if side.names and rows_are_estimates(paths):
+            certificate = certificate.extended(notes=(_ROWS_ESTIMATED,))
         unpriced = constraint_results(side, side.on_pairs @ terms, None, {}, 1.0, "", goal.rate_rows)
         results = tuple(replace(result, meaning="a simulated policy has no shadow prices") for result in unpriced)
         plan = ProtectionPlan(self._dynamics, rules, paths.totals(), paths.some_starts())

@@ -32,6 +32,7 @@ from validation.intervals import deviations_for
 
 CONFIDENCE = 0.999
 _SEEN_ENOUGH = 100  # times in all paths together: the noise then shows what such an order does
+_MOST_FOR_A_ROW = 1e-3  # rare orders in a path, which is about the share of a row's range that they are charged
 _ROUNDING = 1e-13  # of a chance
 
 
@@ -115,19 +116,28 @@ def _unseen(paths: Paths, stakes: list[Stakes], stay: float) -> Floats:
 
 
 def rare_orders_per_path(paths: Paths) -> float:
-    """The expected number of orders, or of gaps between orders, that may last and were too rare to judge."""
+    """The expected number of orders, or of periods without one, that may last and were too rare to judge."""
     scenario = paths.scenario
     has_whole_orders = scenario.largest_size > 1 and not scenario.splits
     if not (has_whole_orders or scenario.buys_in_batches):  # demand then wears any difference in stock away
         return 0.0
     factors = np.array(scenario.demand_factor or [1.0] * scenario.n_cycles)
     orders = factors.sum() * scenario.arrivals.sum(axis=1)  # by class
-    expected = [float(len(factors) * scenario.n_periods - orders.sum())]  # the periods without an order
+    expected = [(0, float(len(factors) * scenario.n_periods - orders.sum()))]  # a size, and how often it comes
     for of_class, customer in zip(orders.tolist(), scenario.classes, strict=True):
-        expected += [of_class * share for share in customer.size_chances.values()]
-    repeats = len(paths.last) * paths.run.cycles / len(factors)
-    rare = sum(count for count in expected if count > _ROUNDING * scenario.n_periods and count * repeats < _SEEN_ENOUGH)
+        expected += [(size, of_class * share) for size, share in customer.size_chances.items()]
+    often = _SEEN_ENOUGH * len(factors) / (len(paths.last) * paths.run.cycles)
+    common = [size for size, count in expected if count >= often]
+    steps_by_one = math.gcd(*(size - common[0] for size in common)) == 1
+    if steps_by_one and (1 in common or not has_whole_orders):  # so do common orders that can take any stock down
+        return 0.0
+    rare = sum(count for _, count in expected if _ROUNDING * scenario.n_periods < count < often)
     return rare * (cycle_count(scenario) if scenario.is_infinite else 1.0)
+
+
+def rows_are_estimates(paths: Paths) -> bool:
+    """Whether the rows' margins leave rare orders out. With few paths, no policy could clear so wide a margin."""
+    return rare_orders_per_path(paths) > (0.0 if paths.scenario.is_average else _MOST_FOR_A_ROW)
 
 
 def _rare_orders(paths: Paths, stakes: list[Stakes]) -> Floats:
@@ -141,6 +151,8 @@ def _rare_orders(paths: Paths, stakes: list[Stakes]) -> Floats:
         of_stock = most_stock * (cycles * at.held + at.bought)
         losses.append(units * max(at.margin, at.answered) + of_stock + cycles * (at.service + at.placed))
     lost: Floats = times * np.array(losses)
+    if rows_are_estimates(paths):
+        lost[1:] = 0.0
     return lost
 
 

@@ -16,6 +16,7 @@ from leadtime.model.measures import Totals, cycle_count
 from leadtime.model.money import smallest_amount, tie_tolerance
 
 _SAME_RISE, _ROUNDING, _SAME_MASS = 1e-9, 1e-14, 1e-10
+_SETTLED, _LEAKED = 1e-8, 1e-6  # shares of the probability that may still move, and that may have left the box
 
 
 class Sales(NamedTuple):
@@ -163,7 +164,7 @@ class Recursion:
         unsettled = discount * self._pushed(0, mass, orders[0]) - mass
         unsettled[self.box.opening] += 0.0 if self.scenario.is_average else 1.0
         cycles = cycle_count(self.scenario)
-        if max(np.abs(unsettled).sum(), abs(mass.sum() - cycles) / 100) > 100 * _SAME_MASS * cycles:
+        if np.abs(unsettled).sum() > _SETTLED * cycles or abs(mass.sum() - cycles) > _LEAKED * cycles:
             return None
         paid = costs.purchase * orders[0] + costs.order_fee * (orders[0] > 0)
         return float(np.sum(mass * (self._cash_by_stock(0) - paid)))

@@ -53,12 +53,13 @@ class ModelCheck:
 
     def of_the_measures(self, flow: Floats) -> Check:
         """The measures that a policy reports must be those of its flows."""
-        totals, errors = self._model.totals(flow), {}
+        totals, errors, used = self._model.totals(flow), {}, np.flatnonzero(flow)
         for term in _REPORTED:
             if not (measure := term.measure(self._scenario)).undefined:
-                values = self._values_of(term)
-                size = max(float(np.abs(values).max() * flow.sum()), 1e-300)
-                errors[term.name] = abs(measure.of(totals) - float(values @ flow)) / size
+                selling, per_paid = self._coefficients_of(term)
+                largest = max(float(np.abs(selling).max()), abs(measure.of(totals)), 1e-300)
+                found = self._at_pairs(selling, per_paid, used) @ flow[used]
+                errors[term.name] = abs(measure.of(totals) - float(found)) / (largest * float(flow.sum()))
         worst = max(errors, key=errors.__getitem__)
         return Check("reported_measures", errors[worst], _TOLERANCE, worst)
 
@@ -100,6 +101,21 @@ class ModelCheck:
         return amount
 
     def _values_of(self, term: Term) -> Floats:
+        return self._at_pairs(*self._coefficients_of(term), np.arange(self._model.mdp.n_pairs))
+
+    def _at_pairs(self, selling: Floats, per_paid: Floats, pairs: Ints) -> Floats:
+        """A term's values at some pairs, which are in rising order."""
+        mdp, costs, parts = self._model.mdp, self._scenario.costs, []
+        by_stage = np.split(pairs, np.searchsorted(pairs, mdp.pair_starts[1 : len(mdp.stages)]))
+        for cycle in self._model.cycles:
+            ordering, sold = (by_stage[stage] - mdp.pair_starts[stage] for stage in (2 * cycle, 2 * cycle + 1))
+            quantity = mdp.stages[2 * cycle].action[ordering]
+            paid = costs.purchase * quantity + costs.order_fee * (quantity > 0)
+            parts += [per_paid[cycle] * paid, selling[cycle, sold]]
+        return np.concatenate(parts)
+
+    def _coefficients_of(self, term: Term) -> tuple[Floats, Floats]:
+        """By cycle: what each position after the order adds to a term, and what each unit of money paid for it does."""
         model, scenario, costs = self._model, self._scenario, self._scenario.costs
         delay, discount, last = scenario.supplier_lead_time, scenario.discount, model.cycles[-1]
         per_spent = term.measure(scenario).per_spent if term.is_measure else -1.0
@@ -123,13 +139,7 @@ class ModelCheck:
             settled = per_spent * costs.purchase * end.backlog
             selling[last] += weight_of(last) * (settled if term.is_measure else discount * settled)
             selling[last] += 0.0 if term.is_measure else weight_of(last + 1) * costs.salvage * end.stock
-
-        parts = []
-        for cycle in model.cycles:
-            quantity = model.mdp.stages[2 * cycle].action
-            paid = costs.purchase * quantity + costs.order_fee * (quantity > 0)
-            parts += [weight_of(cycle) * per_spent * paid, selling[cycle]]
-        return np.concatenate(parts)
+        return selling, np.array([weight_of(cycle) * per_spent for cycle in model.cycles])
 
     def _transition_error(self, cycle: int) -> float:
         """An irregular function of the next position must have the right expectation from every pair."""

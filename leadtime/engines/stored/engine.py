@@ -117,7 +117,8 @@ class StoredEngine(ExplainsConflicts, SearchesLevels, RanksFirstOrders):
         in_a_period = cls.states_between_orders(problem, stock) / scenario.n_periods
         quantities = min(stock.span, scenario.largest_orders(scenario.n_cycles).max()) / scenario.pack_size + 1
         answers = 2 + scenario.allow_reject + (scenario.longest_lead_time > 1)
-        return float(answers * cls.states(problem, stock) + 3 * in_a_period * quantities)
+        at_a_cycle_start = 3 * in_a_period  # promises pile up through a cycle, so its end has the most states
+        return float(answers * cls.states(problem, stock) + at_a_cycle_start * quantities)
 
     @classmethod
     def cost(cls, problem: Problem, options: Options, stock: StockRange) -> Cost:

@@ -65,6 +65,23 @@ def test_a_shared_limit_gives_a_single_product_what_its_own_would():
     assert found.profit == pytest.approx(leadtime.solve(with_rates(*classes, constraints=limit), "dp").profit, abs=0.05)
 
 
+def test_a_limit_that_only_some_grids_meet_is_judged_on_the_finest():
+    def limited(**limit):
+        return with_rates((0, 21, 2), (1, 9, 1), max_stock=2, constraints=[limit])
+
+    only_on_fine_grids = limited(measure="stockout_probability", max=0.603)
+    found = leadtime.plan(only_on_fine_grids, [{"product": "a"}])
+    assert found.profit == pytest.approx(leadtime.solve(only_on_fine_grids, "dp").profit, abs=0.05)
+    with pytest.raises(leadtime.InputError, match="cannot be met"):
+        leadtime.plan(limited(measure="fill_rate", customer="c0", min=0.745), [{"product": "a"}])
+
+
+def test_a_budget_that_does_not_bind_leaves_the_proof_whole():
+    scenario = stall((5, 1, 0, 0), ("any", 12, 0.9, {"waiting_cost": 3}), periods=20, cycles=8)
+    assert not leadtime.plan(scenario, [{"product": "a"}], budget=1000).certificate.scope
+    assert "backlog" in leadtime.plan(scenario, [{"product": "a"}], budget=20).certificate.scope
+
+
 def test_an_order_that_cannot_arrive_is_refused_with_advice_that_works():
     rows = [{"product": "near"}, {"product": "far", "supplier_lead_time": 2}]
     found = leadtime.plan(with_rates((0, 10, 5)), rows)

@@ -36,6 +36,7 @@ def test_a_conflict_names_the_floor_that_it_rests_on():
     [
         {"shared": [{"measure": "fill_rate", "min": 0.5}]},
         {"constraints": [{"measure": "fill_rate", "min": 0.5}]},
+        {"constraints": [{"measure": "purchase_spend", "min": 1}]},
         {"constraints": [{"measure": "leftover", "max": 3}, {"measure": "cycle_service", "min": 0.9}]},
     ],
 )
@@ -63,6 +64,8 @@ def poisson(*lead_times, **keys):
         ((0, 1), {"measure": "cycle_service", "class": "c0", "min": 1}, {}),
         ((1,), {"measure": "immediate_rate", "min": 1}, {}),
         ((1,), {"measure": "fill_rate", "min": 1}, {"capacity": 40}),
+        ((1,), {"measure": "promised_units", "max": 0}, {"capacity": 100}),
+        (("any",), {"measure": "stockout_probability", "max": 0}, {"cycles": 2, "supplier_lead_time": 1}),
         ((0,), {"measure": "stockout_probability", "max": 0}, {}),
         (("any",), {"measure": "promised_units", "max": 0}, {}),
     ],
@@ -80,6 +83,10 @@ def test_a_rate_of_one_in_pyomo_is_out_of_reach_too():
     model.always = pyo.Constraint(expr=model.expected["fill_rate", "c0"] >= 1)
     with pytest.raises(leadtime.Infeasible, match="can pass any stock"):
         leadtime.solve_model(model)
+    model = leadtime.build_catalogue(leadtime.read_catalogue(poisson(0), [{"product": "a"}]))
+    model.never = pyo.Constraint(expr=model.expected["a", "stockout_probability"] <= 0)
+    with pytest.raises(leadtime.InputError, match="can pass any stock"):
+        leadtime.plan(model)
 
 
 def test_poisson_orders_that_can_always_wait_can_all_be_accepted():
@@ -120,6 +127,15 @@ def blocked_by_a_single(chance, cycles):
 def test_a_lower_bound_allows_for_a_rare_order_that_spoils_the_rest_of_the_horizon():
     scenario = blocked_by_a_single(2e-7, 400)
     assert leadtime.solve(scenario, "bounds", time_limit=4).bounds.lower <= leadtime.solve(scenario, "dp").profit
+
+
+@pytest.mark.slow
+def test_rare_large_orders_beside_common_single_ones_cost_no_allowance():
+    sizes = [2.0**-size for size in range(1, 20)]
+    scenario = stall(
+        (70, 10, 20, 0), (0, 100, 0.5, {"sizes": [*sizes, sizes[-1]]}), periods=400, cycles=4, capacity=400
+    )
+    assert leadtime.solve(scenario, "bounds", time_limit=4).bounds.gap < 0.02
 
 
 @pytest.mark.slow
