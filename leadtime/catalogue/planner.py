@@ -120,9 +120,11 @@ class Planner:
         try:
             relaxed = relaxation.most_profitable(side, clock)
         except Infeasible:
-            if explains:
-                raise relaxation.conflict(side, self._clock) from None
-            raise
+            if not explains:
+                raise
+            conflict = relaxation.conflict(side, self._clock)
+            scope = conflict.scope if budget is None else f"{conflict.scope} {_BY_LOT}".strip()
+            raise ConstraintsConflict(conflict.conflicts, conflict.smallest, scope) from None
         if budget is None:
             selection = with_fewest_lots(relaxed.mixture, side)
             return Chosen(selection, side, relaxed.bound, _BY_COLUMNS, relaxed, notes=_if_unfinished(relaxed.finished))
@@ -160,6 +162,7 @@ class Planner:
         return Chosen(selection, side, relaxed.bound, method, relaxed, True, notes=_if_unfinished(relaxed.finished))
 
 
+_BY_LOT = "even with first orders drawn by lot, so whole orders need a little more room than the figures below"
 _BY_COLUMNS = "column generation (HiGHS master, a DP for each product)"
 
 

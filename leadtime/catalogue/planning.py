@@ -119,17 +119,17 @@ def _evaluated(pricer: Pricer, chosen: Chosen, clock: Budget) -> Priced:
 
 
 def _notes_on(products: list[Product], error: float, late: int) -> list[str]:
-    notes = []
+    notes, rounded = [], float(f"{error:.2g}")
     if on_grids := sum(product.grid is not None for product in products):
-        rounded = float(f"{error:.2g}")
         notes.append(
             f"The rates of {counted(on_grids, 'product')} were solved on grids of periods. The profit is extrapolated "
             f"to continuous time, with an estimated error of {rounded:,g}. The proof and measures are for the grids."
         )
     if as_on_a_grid := sum(NOT_EXTRAPOLATED in product.remarks for product in products):
         notes.append(
-            f"The rates of {counted(as_on_a_grid, 'product')} were solved on one grid of periods, for lack of time or "
-            "for their size. The profit, the bounds and the proof are for that grid, where demand varies a little less."
+            f"The rates of {counted(as_on_a_grid, 'product')} were solved on one grid of periods, on which demand varies "
+            f"a little less. The profit may be too high by up to {rounded:,g}, and an order too low. A longer "
+            "--time-limit may allow finer grids."
         )
     if late:
         notes.append(

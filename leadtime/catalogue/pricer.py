@@ -4,6 +4,7 @@ import copy
 import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, TypeVar
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -33,6 +34,7 @@ _TO_END_A_ROUND = 4.0  # seconds past the limit: a round of prices is of no use 
 _QUICK_GRACE, _ENGINE_GRACE = 1.0, 3.0  # seconds that a worker's answer is awaited after its time is up
 _SECONDS_PER_ANSWER, _SECONDS_PER_PRODUCT = 5e-9, 1e-3  # in the quick loops, measured on two cores
 _SECONDS_PER_CERTIFICATE = 0.02  # an engine's estimate leaves out what even the smallest solve takes
+_ESTIMATES: WeakKeyDictionary[Product, float] = WeakKeyDictionary()
 
 
 class Failure(NamedTuple):
@@ -60,6 +62,16 @@ def _attempt(method: Callable[..., Result], *arguments: Any) -> Result | Failure
         return Failure(" ".join(str(error).split()) or "out of memory", is_infeasible=isinstance(error, Infeasible))
 
 
+def _seconds_by_an_engine(product: Product) -> float:
+    if product not in _ESTIMATES:
+        problem = Problem(product.scenario)
+        try:
+            _ESTIMATES[product] = seconds_if_exact(problem, quickest_for(product.scenario), StockRange.first(problem))
+        except InputError:  # its solve will say the same at once, and fail this product alone
+            _ESTIMATES[product] = 0.0
+    return _ESTIMATES[product]
+
+
 class Pricer:
     """``stands_alone``: no limit ties the products together, so a bounded answer will do where there is no other."""
 
@@ -77,7 +89,9 @@ class Pricer:
         for_the_work = min(len(quick), math.ceil(sum(form.usual_answers for form in quick) / _ANSWERS_IN_A_BATCH))
         count = max(math.ceil(len(quick) / _BATCH_SIZE), for_every_core, for_the_work)
         self._quick = [self._member(QuickBatch(quick[first::count]), rows[first::count]) for first in range(count)]
-        self._solved = [self.by_an_engine(row, self.stands_alone) for row in np.flatnonzero(~self.is_quick).tolist()]
+        # The cheapest go first, so that one slow product does not keep the others from their turn.
+        by_cost = sorted(np.flatnonzero(~self.is_quick).tolist(), key=lambda row: _seconds_by_an_engine(products[row]))
+        self._solved = [self.by_an_engine(row, self.stands_alone) for row in by_cost]
 
     def by_an_engine(self, row: int, stands_alone: bool) -> Member:
         return self._member(SolvedProduct(self.products[row], self.terms, stands_alone), np.array([row]))
@@ -118,9 +132,7 @@ class Pricer:
         seconds = []
         for product, form in zip(self.products, self._forms, strict=True):
             if form is None:
-                problem = Problem(product.scenario)
-                solving = seconds_if_exact(problem, quickest_for(product.scenario), StockRange.first(problem))
-                seconds.append(solving + _SECONDS_PER_CERTIFICATE)
+                seconds.append(_seconds_by_an_engine(product) + _SECONDS_PER_CERTIFICATE)
             else:
                 seconds.append(form.usual_answers * _SECONDS_PER_ANSWER)
         return np.array([_SECONDS_PER_PRODUCT + each for each in seconds])

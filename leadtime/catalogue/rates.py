@@ -20,7 +20,9 @@ from leadtime.catalogue.pricer import Pricer
 from leadtime.catalogue.pricing import ANY_ORDER, PROFIT
 from leadtime.catalogue.products import GRID_FINENESS, Product
 from leadtime.model.continuous_time import Discretisation
+from leadtime.model.cycle_demand import spread_and_mean
 from leadtime.model.first_come import is_helped_by_delivering
+from leadtime.model.measures import cycle_count
 from leadtime.model.options import QUICK
 from leadtime.model.problem import Problem
 from leadtime.scenario.constraints import SharedConstraint
@@ -210,12 +212,26 @@ def corrections(pricer: Pricer, selection: Selection, has_whole_orders: bool, cl
     return Corrections(*selection.expected(np.column_stack(by_choice)).T)
 
 
+def _most_on_one_grid(product: Product) -> float:
+    """A generous guess at the error of a profit that was not extrapolated.
+
+    The usual grid lacks at most an eighth of demand's variance, and so a sixteenth of its standard deviation. Each
+    further unit of that leaves about 0.4 units short and as many over, in every cycle.
+    """
+    scenario = product.scenario
+    deviation = spread_and_mean(scenario)[0] * math.sqrt(scenario.supplier_lead_time + 1)
+    if_short = max(customer.price + customer.lost_cost + customer.waiting_cost for customer in scenario.classes)
+    if_over = scenario.costs.holding + max(0.0, -scenario.costs.salvage)
+    return cycle_count(scenario) * 0.4 * deviation / (2 * GRID_FINENESS) * (if_short + if_over)
+
+
 def _corrections_by_choice(
     pricer: Pricer, choices: Choices, has_whole_orders: bool, clock: Budget
 ) -> tuple[Floats, Floats]:
     products = [pricer.products[row] for row in choices.product.tolist()]
     alone = [product.continuous_time for product in products]
     added, errors = np.array([each.correction for each in alone]), np.array([each.error for each in alone])
+    errors += [_most_on_one_grid(product) if NOT_EXTRAPOLATED in product.remarks else 0.0 for product in products]
     rows: Ints = np.flatnonzero([product.grid is not None for product in products])
     if pricer.stands_alone or not rows.size:
         return added, errors

@@ -49,7 +49,7 @@ def require_a_turn_for_most(failures: dict[int, Failure], products: int) -> None
     if late and 2 * late >= products:
         raise OutOfTime(
             f"the time limit is too short: under shared limits each product is solved several times, and {late:,} of "
-            f"the {products:,} had no first turn; raise --time-limit"
+            f"the {products:,} were not solved once; raise --time-limit, or check that a cluster has workers"
         )
 
 

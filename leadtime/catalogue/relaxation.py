@@ -21,7 +21,7 @@ from lpmodels.conflicts import ConstraintsConflict, explain_by
 from lpmodels.master import Column
 from lpmodels.side import Side, SideSolution
 
-CONSIDERED_STOCK = "for the stock and the backlog that were considered"
+CONSIDERED_STOCK = "for the stock positions that were considered"
 _GAP = 1e-10
 _MANY_ROWS = 5
 _LP_ROUNDING = 1e-10  # of a row's size: by so much an LP's solution may miss it

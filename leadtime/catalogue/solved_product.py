@@ -9,14 +9,14 @@ import numpy as np
 
 from dp.arrays import Floats, Ints
 from dp.budget import Budget
-from dp.errors import InputError, SolverFailure
+from dp.errors import InputError, OutOfTime, SolverFailure
 from leadtime.catalogue.pricing import ANY_ORDER, FIRST_TERM, ONLY_A_GUIDE, PROFIT, SPEND, Advice, Menu, Priced
 from leadtime.catalogue.products import Product
 from leadtime.engines.engine import Answer
 from leadtime.model import goal as goals
 from leadtime.model.cuts import require_exceptions_for_rates
 from leadtime.model.goal import Goal, Term
-from leadtime.model.options import QUICK, Options
+from leadtime.model.options import DEFAULT_GAP, QUICK, Options
 from leadtime.model.problem import Problem
 from leadtime.model.replenishing import check_first_order
 from leadtime.model.stock_limit import has_known_limit
@@ -29,7 +29,8 @@ from validation.judge import Status
 
 def quickest_for(scenario: Scenario) -> Options:
     """With infinite cycles the reduction is stored, and split orders make that far slower than the sweep."""
-    return replace(QUICK, may_reduce=not (scenario.is_infinite and scenario.splits))
+    has_no_reduction = scenario.has_backorders or scenario.supplier_lead_time > 0  # but a small model of its own
+    return replace(QUICK, may_reduce=has_no_reduction or not (scenario.is_infinite and scenario.splits))
 
 
 def proven_if_possible(problem: Problem, options: Options, clock: Budget) -> tuple[Solver, Answer, Solution]:
@@ -98,6 +99,8 @@ class SolvedProduct:
         if self.product.has_rates:
             require_exceptions_for_rates(problem)
         solver, answer, solution = proven_if_possible(problem, options, clock)
+        if clock.expired and solution.certificate.status is Status.UNPROVEN and not solution.is_within(DEFAULT_GAP):
+            raise OutOfTime("the time limit was reached before its policy was known to be any good")
         if not (solution.certificate.ok or self.stands_alone):
             cause = f"under shared limits it needs a proven answer, and got {solution.certificate.verdict}"
             if any(
@@ -177,7 +180,8 @@ class SolvedProduct:
     def _advice(self, solution: Solution) -> Advice:
         certificate, remarks = solution.certificate, list(solution.beyond_levels)
         draws_lots_for_answers = any(choice.period for choice in solution.random_choices)
-        if remarks or draws_lots_for_answers:
+        has_a_choice = bool(solution.scenario.waiting) or solution.scenario.allow_reject
+        if has_a_choice and (remarks or draws_lots_for_answers):
             remarks.insert(0, ONLY_A_GUIDE)
         if len(chances := solution.order_up_to_chances) > 1:
             lots = (f"{self.product.units_ordered(stock - self._before):,} ({p:.1%})" for stock, p in chances.items())

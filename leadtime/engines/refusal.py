@@ -61,6 +61,13 @@ def refusal(problem: Problem, options: Options, exact_only: bool = False) -> Inp
     return TooLarge(f"{cause}; {advice}")
 
 
+def require_usable_pairs(pairs: int, problem: Problem, options: Options) -> None:
+    """For a model that could be built, but is too large for the step that it was built for."""
+    if options.usable_pairs is not None and pairs > options.usable_pairs:
+        advice = _smaller_sizes(problem, options, exact_only=True)
+        raise TooLarge(f"{pairs:,} variables are past the limit of {options.usable_pairs:,} for this format; {advice}")
+
+
 def _way_at_this_size(problem: Problem, options: Options, exact_only: bool) -> str:
     """The least change that lets an engine for large models take the problem; empty if none is known."""
     stock = StockRange.first(problem)
@@ -101,6 +108,8 @@ def _smaller_sizes(problem: Problem, options: Options, exact_only: bool) -> str:
     periods, proviso = most_periods(True, False), ""
     if not periods and (scenario.capacity is not None or scenario.max_stock is not None):
         periods, proviso = most_periods(True), ", with any capacity and max_stock cut in proportion"
+    if not scenario.is_pooled and any(customer.rate is not None for customer in scenario.classes):
+        proviso += ", with periods set beside the rates"
     if periods:
         orders = scenario.arrivals.sum() * periods / scenario.n_periods
         sizes.append(f"{counted(periods, 'period')} ({_rounded(orders, 3)} orders a cycle{proviso})")

@@ -9,6 +9,7 @@ from dp.errors import InputError
 from dp.mdp import MDP, check_size
 from leadtime.disk.atomic import replacing, write_text
 from leadtime.disk.naming import FileError, PathLike
+from leadtime.engines.refusal import require_usable_pairs
 from leadtime.files.mdp_file import MDPFile, write_arrays
 from leadtime.files.prism import MAX_LISTED_PAIRS, has_inventory_prism, inventory_prism, listed_prism
 from leadtime.model.options import QUICK, TimeLimit
@@ -43,6 +44,7 @@ def program_of(source: AnyModel, time_limit: TimeLimit = None, usable_pairs: int
     solver = exporting_solver(source, time_limit, usable_pairs)
     if solver.problem.needs_ranging and not solver.stored().covers_all_stock:
         solver.stock = _wide_enough(source, solver)
+    require_usable_pairs(solver.stored().mdp.n_pairs, solver.problem, solver.options)
     return solver.stored().mdp, solver.stored().side
 
 

@@ -134,6 +134,8 @@ def _choose_grid(problem: Problem, options: Options, periods: int | None, probes
     is_late = bounds_if_late and not is_in_time(_TWO_GRIDS_AND_PROOF * _seconds(gridded(2 * coarsest), probe), limit)
     if options.method == "bounds" or (has_bounds and is_past_exact) or is_late:
         return for_bounds()
+    if options.stored and _seconds(gridded(periods or coarsest), options) == math.inf:
+        raise refusal(gridded(periods or coarsest), options)
     if _seconds(gridded(2 * coarsest), probe) == math.inf:
         raise refusal(gridded(2 * coarsest), probe, exact_only=True)
 

@@ -79,7 +79,8 @@ def literally(scenario, **how):
         return reference.optimum(scenario, **how)
     if not scenario.is_average:
         return reference.optimum(scenario, cut=(13, 8), **how)
-    shorter, longer = (reference.optimum(scenario, cut=(cycles, 8), **how) for cycles in (14, 20))
+    lengths = (14, 20) if scenario.capacity is None or "policy" not in how else (60, 66)  # a capacity settles slowly
+    shorter, longer = (reference.optimum(scenario, cut=(cycles, 8), **how) for cycles in lengths)
     return (longer - shorter) / 6
 
 

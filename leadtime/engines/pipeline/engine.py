@@ -29,6 +29,7 @@ from validation.judge import Evidence
 _SECONDS_PER_PAIR, _SECONDS_PER_TERM, _SECONDS_PER_CHECKED_TERM = 4e-9, 4e-11, 5e-10
 _PASSES_WITHOUT_END, _BYTES_PER_STATE = 70, 330
 _HIGHEST_POSITION = 5_000
+_PUT_OFF_SECONDS = 0.5
 _CARD_SECONDS = 3.0  # what evaluating a card may take, beyond twice the solve
 
 
@@ -74,7 +75,9 @@ class PipelineEngine(RanksFirstOrders):
         plan = PipelinePlan(box, orders)
         how = "value iteration" if scenario.is_infinite else "backward induction"
         method = f"{how} over the stock and the units on order ({int(box.is_state.sum()):,} states)"
-        return Answer(plan, profit, method, partial(_certify, plan, profit, settled, self.stock))
+        certify = partial(_certify, plan, profit, settled, self.stock)
+        # A check that is put off escapes the time limit, and this one can take longer than the solve.
+        return Answer(plan, profit, method, certify if _cost_of(box).is_within(_PUT_OFF_SECONDS) else certify())
 
     def _profit_for_ever(self, settled: Floats, stepped: Floats) -> float:
         box, scenario = self._box, self.problem.scenario

@@ -11,7 +11,9 @@ from support import EXAMPLES, PAPER, shop, stall
 
 import leadtime
 from dp.errors import OutOfTime
-from leadtime.catalogue import pricer
+from leadtime.catalogue import pricer, rates
+from leadtime.catalogue.pricing import ANY_ORDER
+from leadtime.catalogue.products import Product
 from leadtime.catalogue.solved_product import SolvedProduct
 from leadtime.cli import deadline, solve_steps
 
@@ -22,9 +24,9 @@ def with_rates(*classes, **keys):
 
 
 def test_a_poisson_product_gets_the_newsvendors_order():
-    rates = np.arange(1, 101) / 10
-    found = leadtime.plan(with_rates((0, 60, 1)), [{"product": str(rate), "c0.rate": rate} for rate in rates])
-    assert [line.order for line in found.lines] == stats.poisson.ppf(54 / 59, rates).tolist()
+    means = np.arange(1, 101) / 10
+    found = leadtime.plan(with_rates((0, 60, 1)), [{"product": str(rate), "c0.rate": rate} for rate in means])
+    assert [line.order for line in found.lines] == stats.poisson.ppf(54 / 59, means).tolist()
     assert found.lines[23].profit == pytest.approx(leadtime.solve(with_rates((0, 60, 2.4))).profit, abs=1e-9)
     assert found.certificate.ok
     assert not found.notes
@@ -79,7 +81,34 @@ def test_a_limit_that_only_some_grids_meet_is_judged_on_the_finest():
 def test_a_budget_that_does_not_bind_leaves_the_proof_whole():
     scenario = stall((5, 1, 0, 0), ("any", 12, 0.9, {"waiting_cost": 3}), periods=20, cycles=8)
     assert not leadtime.plan(scenario, [{"product": "a"}], budget=1000).certificate.scope
-    assert "backlog" in leadtime.plan(scenario, [{"product": "a"}], budget=20).certificate.scope
+    assert "stock positions" in leadtime.plan(scenario, [{"product": "a"}], budget=20).certificate.scope
+
+
+def test_goods_that_keep_get_the_small_model_that_solve_uses():
+    scenario = stall((60, 0.6, 0, 15), ("any", 80, None, {"rate": 14, "waiting_cost": 2}), supplier_lead_time=2)
+    scenario = scenario.replace(cycles="infinite", discount=0.998, pack_size=12)
+    solution = leadtime.solve(scenario, "dp")
+    found = leadtime.plan(scenario, [{"product": "a"}], time_limit=20)
+    assert found.certificate.ok
+    assert (found.orders["a"], found.profit) == (solution.order_up_to, pytest.approx(solution.profit))
+
+
+def test_a_profit_that_was_not_extrapolated_has_bounds_that_allow_for_it(monkeypatch):
+    scenario = with_rates((0, 60, 2.4), (1, 9, 1.1))
+    monkeypatch.setattr(rates, "AFFORDABLE_SECONDS", 0)
+    found = leadtime.plan(scenario, [{"product": "a"}])
+    assert found.bounds.lower < leadtime.solve(scenario, "dp").profit < found.profit - 0.1
+    assert "one grid" in found.notes[0]
+
+
+def test_a_policy_that_was_stopped_halfway_is_not_listed():
+    scenario = stall(
+        (60, 0.6, 0, 15), (0, 80, None, {"rate": 3}), supplier_lead_time=1, cycles="infinite", discount=0.998
+    )
+    pooled = leadtime.solve(scenario.replace(max_stock=12), "dp").scenario
+    unproven = SolvedProduct(Product("a", pooled.replace(max_stock=None)), (), stands_alone=True)
+    with pytest.raises(OutOfTime):
+        unproven.best(np.array([[1.0, 0.0]]), np.array([ANY_ORDER]), True, 0.0)
 
 
 def test_an_order_that_cannot_arrive_is_refused_with_advice_that_works():
