@@ -127,7 +127,7 @@ def _notes_on(products: list[Product], error: float, late: int) -> list[str]:
         )
     if as_on_a_grid := sum(NOT_EXTRAPOLATED in product.remarks for product in products):
         notes.append(
-            f"The rates of {counted(as_on_a_grid, 'product')} were solved on one grid of periods, on which demand varies "
+            f"The rates of {counted(as_on_a_grid, 'product')} were solved on one grid of periods, where demand varies "
             f"a little less. The profit may be too high by up to {rounded:,g}, and an order too low. A longer "
             "--time-limit may allow finer grids."
         )
