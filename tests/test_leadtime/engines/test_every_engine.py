@@ -57,7 +57,8 @@ def problems(draw, constrained=False):
     if draw(st.booleans()):  # what the reduction cannot take
         keys |= {"capacity": pick(None, 1, 2, 4, [3, 0, 2][:cycles]), "allow_reject": draw(st.booleans())}
         keys |= {"supplier_lead_time": pick(0, 0, 1), "max_stock": pick(None, None, 4)}
-        if draw(st.integers(0, 5)) == 5:  # a fixed stock may fetch more than it would cost
+        has_backorders = classes[-1]["lead_time"] == "any"
+        if draw(st.integers(0, 5)) == 5 and not has_backorders:  # a fixed stock may fetch more than it would cost
             keys["capacity"], costs["salvage"] = 0, pick(0, 30, 200)
     scenario = leadtime.Scenario(periods=periods, costs=costs, classes=classes, **keys)
     if not constrained:
