@@ -15,7 +15,7 @@ from leadtime.catalogue.pricing import ANY_ORDER, FIRST_TERM, PROFIT, SPEND, Men
 from leadtime.catalogue.products import Product
 from leadtime.catalogue.relaxation import CONSIDERED_STOCK
 from leadtime.catalogue.whole_orders import BUDGET_ROUNDING
-from leadtime.engines.demand_check import check_demand
+from leadtime.engines.demand_checks import check_demand
 from leadtime.engines.table import seconds_if_exact
 from leadtime.model.goal import Term
 from leadtime.model.money import smallest_amount
@@ -162,7 +162,8 @@ def _orders_to_try(product: Product, menu: Menu) -> list[int]:
         return []
     if product.scenario.is_infinite:  # no order can be imposed
         return [ANY_ORDER]
-    up_to_the_best = [order for order in sorted(menu.by_order) if order <= menu.best_order]
+    listed = sorted(menu.by_order)
+    up_to_the_best = listed[: listed.index(menu.best_order) + 1]
     return list(dict.fromkeys([ANY_ORDER, up_to_the_best[0], up_to_the_best[len(up_to_the_best) // 2]]))
 
 

@@ -9,6 +9,7 @@ from dp.errors import InputError, TooLarge
 from leadtime.catalogue.limits import Figure, Links
 from leadtime.catalogue.pricing import PROFIT, SPEND
 from leadtime.catalogue.products import Catalogue
+from leadtime.model.cuts import bound_on_the_tail
 from leadtime.model.goal import Term
 from leadtime.scenario.measures import MEASURES
 from lpmodels.side import Side
@@ -80,10 +81,7 @@ def _refuse_bounds_on_the_tail(links: Links, catalogue: Catalogue) -> None:
         for name, figure in (links.columns[column] for column in side.on_pairs[[row]].nonzero()[1]):
             is_raised_by_demand = isinstance(figure, Term) and figure.name in ("stockout_probability", "promised_units")
             if is_raised_by_demand and name in with_rates:
-                raise InputError(
-                    f"{side.names[row]}: it allows no exception, but demand given as a rate can pass any stock; "
-                    "allow a little, such as 0.0001"
-                )
+                raise bound_on_the_tail(side.names[row])
 
 
 def build_catalogue(catalogue: Catalogue) -> Any:

@@ -66,11 +66,11 @@ class Planner:
             _, failures = pricer.first_look(self._share(_FOR_A_FIRST_LOOK))
         else:
             self._alone, failures = pricer.first_look(clock)
-        if not pricer.stands_alone:
-            refusals.require_a_turn_for_most(failures, len(products))
+        self.late_products = 0 if stands_alone else sum(failure.is_late for failure in failures.values())
+        if not stands_alone:
+            refusals.require_a_turn_for_most(self.late_products, len(products))
             refusals.require_absolute_limits(catalogue, pricer, failures)
         self.failed = catalogue.failed | {products[row].name: failures[row].cause for row in sorted(failures)}
-        self.late_products = 0 if stands_alone else sum(failure.is_late for failure in failures.values())
         self._require_products(len(products) - len(failures), links)
         self.pricer = pricer.only([row for row in range(len(products)) if row not in failures])
         self._limits = Limits(self.pricer.products, terms, catalogue.shared, links)

@@ -19,7 +19,6 @@ from leadtime.catalogue.planner import Chosen, Planner
 from leadtime.catalogue.pricer import Pricer
 from leadtime.catalogue.pricing import ANY_ORDER, FIRST_TERM, ONLY_A_GUIDE, PROFIT, Advice, Priced
 from leadtime.catalogue.products import Catalogue, Product, Products, read_catalogue
-from leadtime.catalogue.rates import NOT_EXTRAPOLATED
 from leadtime.catalogue.workers import Workers
 from leadtime.engines.shadow_prices import ConstraintResult, constraint_results
 from leadtime.model.continuous_time import ContinuousTime
@@ -29,7 +28,7 @@ from leadtime.scenario.measures import MEASURES
 from leadtime.scenario.schema import Scenario
 from lpmodels.side import Infeasible, Kink
 
-_TO_FINISH = 4.0  # seconds that each of the last steps gets, even when the time is up
+_TO_FINISH = 4.0  # seconds that the chosen policies get to be solved afresh, even when the time is up
 _LEVELS_WITHIN_A_PART = (
     "The levels are a guide: each stands for a part of the cycle, within which the best one changes."
 )
@@ -125,7 +124,7 @@ def _notes_on(products: list[Product], error: float, late: int) -> list[str]:
             f"The rates of {counted(on_grids, 'product')} were solved on grids of periods. The profit is extrapolated "
             f"to continuous time, with an estimated error of {rounded:,g}. The proof and measures are for the grids."
         )
-    if as_on_a_grid := sum(NOT_EXTRAPOLATED in product.remarks for product in products):
+    if as_on_a_grid := sum(product.is_on_one_grid for product in products):
         notes.append(
             f"The rates of {counted(as_on_a_grid, 'product')} were solved on one grid of periods, where demand varies "
             f"a little less. The profit may be too high by up to {rounded:,g}, and an order too low. A longer "

@@ -50,6 +50,11 @@ class Product:
         return self.parts is not None
 
     @property
+    def is_on_one_grid(self) -> bool:
+        """Whether it has rates that are neither exact nor extrapolated."""
+        return self.has_rates and not self.scenario.is_pooled and self.grid is None
+
+    @property
     def continuous_time(self) -> ContinuousTime:
         """Converts its best profit without limits."""
         return ContinuousTime.beyond(self.grid, objective_is_profit=True)

@@ -89,15 +89,11 @@ def quick_form(product: Product, terms: Sequence[Term]) -> QuickForm | None:
     return QuickForm(scenario, stocks, kinds, means.sum(axis=1), _figures_per_count(product, measures), at_no_count)
 
 
-def _splits(scenario: Scenario) -> bool:
-    return scenario.split_orders or scenario.is_pooled
-
-
 def _kinds_of(scenario: Scenario) -> list[tuple[int, int, float]]:
     kinds = []
     for at, customer in enumerate(scenario.classes):
         chances = customer.size_chances
-        sizes = range(1, max(chances) + 1) if _splits(scenario) else chances
+        sizes = range(1, max(chances) + 1) if scenario.splits else chances
         kinds += [(at, size, chances.get(size, 0.0)) for size in sizes]
     return kinds
 
@@ -148,7 +144,7 @@ def demands_of(forms: Sequence[QuickForm]) -> Demands:
         size=np.array(sizes, dtype=np.int64),
         share=np.array(shares, dtype=np.float64),
         can_wait=np.array([[customer.latest_start > 0 for customer in scenario.classes] for scenario in scenarios]),
-        splits=np.array([_splits(scenario) for scenario in scenarios]),
+        splits=np.array([scenario.splits for scenario in scenarios]),
         may_decline=np.array([scenario.allow_reject for scenario in scenarios]),
         promised_later=np.array([scenario.opening.promised_later for scenario in scenarios], dtype=np.int64),
     )

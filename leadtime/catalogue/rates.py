@@ -126,7 +126,7 @@ def on_fine_grids(
     refinements = [
         _Refinement(row, product, coarsest_grid(product.scenario))
         for row, product in enumerate(products)
-        if product.has_rates and not product.scenario.is_pooled
+        if product.is_on_one_grid
     ]
     effort, going_on = _Effort(has_budget, has_rows), refinements
     while going_on and not clock.expired:
@@ -231,7 +231,7 @@ def _corrections_by_choice(
     products = [pricer.products[row] for row in choices.product.tolist()]
     alone = [product.continuous_time for product in products]
     added, errors = np.array([each.correction for each in alone]), np.array([each.error for each in alone])
-    errors += [_most_on_one_grid(product) if NOT_EXTRAPOLATED in product.remarks else 0.0 for product in products]
+    errors += [_most_on_one_grid(product) if product.is_on_one_grid else 0.0 for product in products]
     rows: Ints = np.flatnonzero([product.grid is not None for product in products])
     if pricer.stands_alone or not rows.size:
         return added, errors

@@ -44,8 +44,7 @@ def require_a_price_on_spend(pricer: Pricer, links: Links | None) -> None:
             )
 
 
-def require_a_turn_for_most(failures: dict[int, Failure], products: int) -> None:
-    late = sum(failure.is_late for failure in failures.values())
+def require_a_turn_for_most(late: int, products: int) -> None:
     if late and 2 * late >= products:
         raise OutOfTime(
             f"the time limit is too short: under shared limits each product is solved several times, and {late:,} of "

@@ -75,7 +75,12 @@ def require_exceptions_for_rates(problem: Problem) -> None:
                 continue
             if term.missed and problem.has_built_in_rules:
                 raise Infeasible(f"{name} cannot be met: {_ANY_STOCK}; ask for a little less, such as 0.9999")
-            raise InputError(f"{name}: it allows no exception, but {_ANY_STOCK}; allow a little, such as 0.0001")
+            raise bound_on_the_tail(name)
+
+
+def bound_on_the_tail(name: str) -> InputError:
+    """The refusal of a row that high demand breaks."""
+    return InputError(f"{name}: it allows no exception, but {_ANY_STOCK}; allow a little, such as 0.0001")
 
 
 def _is_broken_by_high_demand(scenario: Scenario, term: Term) -> bool:

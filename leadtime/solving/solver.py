@@ -11,8 +11,7 @@ import numpy as np
 
 from dp.budget import LEAST_SECONDS, Budget
 from dp.errors import InputError, OutOfTime, TooLarge
-from leadtime.engines.ceiling_check import check_ceiling
-from leadtime.engines.demand_check import check_demand
+from leadtime.engines.demand_checks import check_ceiling, check_demand
 from leadtime.engines.engine import Answer, Earnings, Engine, ExplainsConflicts, RanksFirstOrders, Task, Unsuited
 from leadtime.engines.plan import Plan
 from leadtime.engines.refusal import refusal

@@ -143,6 +143,8 @@ def rows_are_estimates(paths: Paths) -> bool:
 def _rare_orders(paths: Paths, stakes: list[Stakes]) -> Floats:
     """As often as such orders come, times the loss of every sale, with the highest stock held throughout."""
     scenario, times = paths.scenario, min(1.0, rare_orders_per_path(paths))
+    if not times:
+        return np.zeros(len(stakes))
     cycles = cycle_count(scenario) if scenario.is_infinite else 1.0  # a finite horizon's stakes are summed already
     units = cycles * float(demand_by_cycle(scenario).sum())
     most_stock = int(paths.closing.max()) + scenario.smallest_order + scenario.largest_size
