@@ -42,11 +42,11 @@ class ModelCheck:
     def of_the_entries(self, terms: tuple[Term, ...], values: Floats) -> list[Check]:
         """``values`` are the model's, by term and pair."""
         listed = [(PROFIT, self._model.mdp.reward), *zip(terms[1:], values[1:], strict=True)]
-        errors = {term.name: _relative_error(found, self._values_of(term)) for term, found in listed}
-        errors["profit"] = max(errors["profit"], _relative_error(values[0], self._model.mdp.reward))
+        errors = {term: _relative_error(found, self._values_of(term)) for term, found in listed}
+        errors[PROFIT] = max(errors[PROFIT], _relative_error(values[0], self._model.mdp.reward))
         worst = max(errors, key=errors.__getitem__)
         return [
-            Check("model_rewards", errors[worst], _TOLERANCE, worst),
+            Check("model_rewards", errors[worst], _TOLERANCE, worst.name),
             Check("model_transitions", max(map(self._transition_error, self._model.cycles)), _TOLERANCE),
             Check("model_orders", sum(map(self._wrong_orders, self._model.cycles)), 0.0),
         ]

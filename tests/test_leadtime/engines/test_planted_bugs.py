@@ -277,6 +277,13 @@ def test_in_a_constraint_on_the_position(monkeypatch, measure, fault):
     assert "model_rewards" in failed(leadtime.solve(scenario, "dp").certificate)
 
 
+def test_in_one_of_two_rows_on_the_same_measure(monkeypatch):
+    one_cycle_late = "measure.cycle in (None, cycle + 1)", "measure.cycle in (None, cycle + 2)"
+    with_one_line_changed(monkeypatch, position.PositionModel, "values_of", *one_cycle_late)
+    limits = [{"measure": "leftover", "max": 50, "cycle": 3}, {"measure": "leftover", "max": 100}]
+    assert "model_rewards" in failed(leadtime.solve(backordering(constraints=limits), "dp").certificate)
+
+
 LOST_SALES = stall((5, 1, 0, 0), (0, 12, 0.5, {}), periods=8, cycles="infinite", supplier_lead_time=2)
 
 
