@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from numbers import Real
 from typing import Any
 
@@ -11,6 +12,7 @@ from leadtime.files.product_table import ProductTable, read_products
 from leadtime.model.continuous_time import ContinuousTime, Discretisation
 from leadtime.model.goal import Term
 from leadtime.model.measures import cycle_count
+from leadtime.model.payoffs import Payoffs, cash_payoffs
 from leadtime.model.problem import Problem
 from leadtime.scenario.constraints import SharedConstraint
 from leadtime.scenario.fields import MAX_PERIODS
@@ -77,8 +79,11 @@ class Product:
 
     def cost_of(self, order: int) -> float:
         """What its scenario pays for a first order of so many lots, with the fee."""
-        costs = self.scenario.costs
-        return costs.purchase * order + costs.order_fee if order else 0.0
+        return float(0.0 - self._cash.of_orders(order))
+
+    @cached_property
+    def _cash(self) -> Payoffs:
+        return cash_payoffs(self.scenario)
 
     def orders_up_to(self, most: int) -> list[int]:
         """The first orders that its promises, its minimum and its packs allow, in lots."""
@@ -91,7 +96,7 @@ class Product:
 
     @property
     def spared_cost(self) -> float:
-        return self.scenario.costs.purchase * self.spared_units / self.lot
+        return -self._cash.bought * self.spared_units / self.lot if self.spared_units else 0.0
 
     def spend_on(self, order: int) -> float:
         """What such an order really costs."""

@@ -8,7 +8,7 @@ from typing import Generic, NamedTuple, TypeVar
 import numpy as np
 
 from dp.arrays import Floats, Ints, starts_of
-from leadtime.catalogue.pricing import FIRST_TERM, PROFIT, SPEND
+from leadtime.catalogue.pricing import FIRST_TERM
 from leadtime.catalogue.products import Product
 from leadtime.catalogue.quick_loops import (
     ANSWERS,
@@ -26,10 +26,11 @@ from leadtime.catalogue.quick_loops import (
     Demands,
 )
 from leadtime.engines.growth import demand_moments
-from leadtime.model.answers import DELIVER, LOST, promise
+from leadtime.model.answers import DELIVER, LOST
 from leadtime.model.features import features
 from leadtime.model.goal import Term
 from leadtime.model.measures import Measure
+from leadtime.model.payoffs import Payoffs, cash_payoffs, measure_payoffs
 from leadtime.model.stock_limit import SPARE_UNITS, demand_ceiling
 from leadtime.scenario.schema import Scenario
 
@@ -110,27 +111,25 @@ def _stocks_of(scenario: Scenario, usual_demand: float, kinds: int) -> Stocks[in
 
 def _figures_per_count(product: Product, measures: Mapping[Term, Measure]) -> Floats:
     """(figures, counts): what one of each count adds to each figure."""
-    scenario, costs = product.scenario, product.scenario.costs
-    table = np.zeros((FIRST_TERM + len(measures), BY_CLASS + ANSWERS * len(scenario.classes)))
-    by_answer = table[:, BY_CLASS:].reshape(len(table), -1, ANSWERS)  # a view
+    scenario, cash = product.scenario, cash_payoffs(product.scenario)
+    profit = _per_count(cash)
+    profit[[SURPLUS, OWED]] *= scenario.discount
+    first_spend = np.zeros(len(profit))
+    first_spend[[BOUGHT, PLACED]] = -cash.bought, -cash.placed
+    terms = [product.units_in(term) * _per_count(measure_payoffs(measure, cash)) for term, measure in measures.items()]
+    return np.array([profit, first_spend, *terms])
 
-    table[SPEND, BOUGHT], table[SPEND, PLACED] = costs.purchase, costs.order_fee
-    table[PROFIT] = -table[SPEND]
-    table[PROFIT, LEFT], table[PROFIT, HELD] = -costs.holding, -costs.holding_per_period
-    table[PROFIT, SURPLUS], table[PROFIT, OWED] = scenario.discount * costs.salvage, -scenario.discount * costs.purchase
-    for at, customer in enumerate(scenario.classes):
-        by_answer[PROFIT, at] = -customer.lost_cost, customer.price, customer.price - customer.waiting_cost
 
-    for figure, (term, measure) in enumerate(measures.items(), start=FIRST_TERM):
-        table[figure] = measure.per_spent * table[SPEND]
-        table[figure, OWED] = measure.per_spent * costs.purchase
-        table[figure, LEFT], table[figure, EMPTY] = measure.per_leftover, measure.per_stockout
-        by_answer[figure, :, REFUSED] = measure.per_unit[:, LOST]
-        by_answer[figure, :, DELIVERED] = measure.per_unit[:, DELIVER]
-        if scenario.longest_lead_time:
-            by_answer[figure, :, PROMISED] = measure.per_unit[:, promise(1)]
-        table[figure] *= product.units_in(term)
-    return table
+def _per_count(payoffs: Payoffs) -> Floats:
+    """The table in the order of the kernel's counts."""
+    totals = np.zeros(BY_CLASS)
+    totals[BOUGHT], totals[PLACED], totals[OWED] = payoffs.bought, payoffs.placed, payoffs.owed
+    totals[LEFT], totals[HELD], totals[SURPLUS] = payoffs.left, payoffs.held, payoffs.salvaged
+    totals[EMPTY] = payoffs.if_empty
+    by_answer = np.empty((len(payoffs.answered), ANSWERS))
+    by_answer[:, REFUSED], by_answer[:, DELIVERED] = payoffs.answered[:, LOST], payoffs.answered[:, DELIVER]
+    by_answer[:, PROMISED] = payoffs.served[:, :2][:, -1]  # it is never counted where no class can wait
+    return np.append(totals, by_answer)
 
 
 def demands_of(forms: Sequence[QuickForm]) -> Demands:

@@ -24,6 +24,7 @@ from leadtime.model.cycle_demand import spread_and_mean
 from leadtime.model.first_come import is_helped_by_delivering
 from leadtime.model.measures import cycle_count
 from leadtime.model.options import QUICK
+from leadtime.model.payoffs import cash_payoffs
 from leadtime.model.problem import Problem
 from leadtime.scenario.constraints import SharedConstraint
 from leadtime.scenario.fields import MAX_PERIODS
@@ -220,8 +221,9 @@ def _most_on_one_grid(product: Product) -> float:
     """
     scenario = product.scenario
     deviation = spread_and_mean(scenario)[0] * math.sqrt(scenario.supplier_lead_time + 1)
-    if_short = max(customer.price + customer.lost_cost + customer.waiting_cost for customer in scenario.classes)
-    if_over = scenario.costs.holding + max(0.0, -scenario.costs.salvage)
+    cash, waiting = cash_payoffs(scenario), [customer.waiting_cost for customer in scenario.classes]
+    if_short = float(np.max(cash.served[:, 0] - cash.unserved + waiting))
+    if_over = -cash.left + max(0.0, -cash.salvaged)
     return cycle_count(scenario) * 0.4 * deviation / (2 * GRID_FINENESS) * (if_short + if_over)
 
 

@@ -3,7 +3,8 @@
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
-from leadtime.model.answers import DECLINE, DELIVER, promise
+from leadtime.model.answers import DECLINE, DELIVER, LOST, promise
+from leadtime.model.payoffs import cash_payoffs
 from leadtime.scenario.schema import Scenario
 
 
@@ -26,6 +27,7 @@ class Stall:
 
     def __init__(self, scenario: Scenario):
         self.scenario, self._capacity = scenario, scenario.largest_order(0)
+        self.payoffs = cash_payoffs(scenario)
         self.stock = self.asked = self.accepted = 0
         self.due, self.on_order = [0] * scenario.longest_lead_time, [0] * scenario.supplier_lead_time
 
@@ -35,23 +37,23 @@ class Stall:
 
     def run_cycle(self, policy: CyclePolicy, orders: Iterable[RealOrder]) -> tuple[int, float]:
         """The units that were ordered, and the cycle's cash."""
-        scenario, costs = self.scenario, self.scenario.costs
+        scenario, payoffs = self.scenario, self.payoffs
         bought = self._replenish(policy.order)
-        cash, periods_paid = -costs.purchase * bought - (costs.order_fee if bought else 0.0), 0
+        cash, periods_paid = payoffs.of_orders(bought), 0
         periods = scenario.periods or 0  # holding per period needs them set
         for order in orders:
             period = int(order.time * periods)
-            cash -= costs.holding_per_period * self.stock * (period - periods_paid)
+            cash += payoffs.held * self.stock * (period - periods_paid)
             cash += self._serve(policy, order)
             periods_paid = period
-        cash -= (costs.holding + costs.holding_per_period * (periods - periods_paid)) * self.stock
+        cash += payoffs.kept_for(periods - periods_paid) * self.stock
         return bought, cash + (self.settle() if scenario.cycles == 1 else 0.0)
 
     def settle(self) -> float:
         """Buys what is owed, or salvages what is left."""
-        surplus, costs = self.position, self.scenario.costs
+        cash = float(self.payoffs.of_settlement(self.position))
         self.stock, self.due, self.on_order = 0, [0] * len(self.due), [0] * len(self.on_order)
-        return surplus * (costs.salvage if surplus > 0 else costs.purchase)
+        return cash
 
     def _replenish(self, wanted: int) -> int:
         scenario = self.scenario
@@ -86,6 +88,7 @@ class Stall:
 
     def _serve(self, policy: CyclePolicy, order: RealOrder) -> float:
         customer, cash, left = self.scenario.classes[order.customer], 0.0, order.units
+        per_unit: list[float] = self.payoffs.answered[order.customer].tolist()
         self.asked += left
         while left:
             spare = self._spare_by_start()
@@ -93,16 +96,16 @@ class Stall:
             least = 1 if self.scenario.split_orders else left
             possible = [ahead for ahead, units in enumerate(room) if units >= least]
             if not possible:
-                return cash - customer.lost_cost * left
+                return cash + per_unit[LOST] * left
             units = min(left, policy.lot or left) if self.scenario.split_orders else left
             answer = policy.answer(self, order._replace(units=units)) if self._has_a_choice(possible) else DELIVER
             if answer == DECLINE and self.scenario.allow_reject:
-                cash -= customer.lost_cost * units
+                cash += per_unit[DECLINE] * units
             else:
                 ahead = answer - DELIVER if answer - DELIVER in possible else _nearest(possible, answer)
                 units = min(units, room[ahead])
                 self._accept(units, ahead)
-                cash += (customer.price - ahead * customer.waiting_cost) * units
+                cash += per_unit[DELIVER + ahead] * units
             left -= units
         return cash
 

@@ -4,6 +4,7 @@ import numpy as np
 
 from leadtime.model.answers import DELIVER
 from leadtime.model.measures import Totals
+from leadtime.model.payoffs import cash_payoffs
 from leadtime.scenario.schema import Scenario
 
 # Amounts up to this many times the typical one are ordinary.
@@ -46,9 +47,8 @@ def negligible(chance: float, scenario: Scenario) -> float:
 
 def money_moved(scenario: Scenario, discounted: Totals) -> float:
     """What a policy receives and pays under the standard rules, leaving out salvage and holding per period."""
-    moved = discounted.spent + scenario.costs.holding * float(np.arange(len(discounted.closing)) @ discounted.closing)
-    for customer, units in zip(scenario.classes, discounted.units, strict=True):
-        accepted = units[DELIVER:]
-        moved += customer.lost_cost * units[:DELIVER].sum() + customer.price * accepted.sum()
-        moved += customer.waiting_cost * float(np.arange(len(accepted)) @ accepted)
-    return float(moved)
+    cash, leftover = cash_payoffs(scenario), np.arange(len(discounted.closing)) @ discounted.closing
+    on_delivery = cash.answered[:, [DELIVER]]
+    # A promise brings the price, and costs its waiting. Both are money that moves.
+    per_unit = np.abs(np.column_stack([cash.answered[:, :DELIVER], on_delivery + np.abs(on_delivery - cash.served)]))
+    return float(discounted.spent + abs(cash.left) * leftover + np.sum(per_unit * discounted.units))

@@ -12,6 +12,7 @@ from leadtime.model.features import features
 from leadtime.model.goal import Goal, Term
 from leadtime.model.levels import ALWAYS_PROMISE, Levels, level_table
 from leadtime.model.options import Options
+from leadtime.model.payoffs import cash_payoffs
 from leadtime.model.problem import Problem
 from leadtime.model.stock_limit import SPARE_UNITS, buys_ahead, demand_ceiling, has_known_limit, stock_limits
 from leadtime.scenario.schema import Scenario
@@ -150,10 +151,10 @@ def _can_bound_spare_units(problem: Problem, stock: StockRange, goal: Goal, leve
         return False
     if stock.floor is not None:  # a lower one might help too
         return False
-    costs = scenario.costs
+    cash = cash_payoffs(scenario)
     # Units that are never sold are then worth more than `_effect` says: they bring fees, or pile up for ever.
-    piles_up_for_free = scenario.is_average and not (costs.holding or costs.holding_per_period)
-    if (costs.order_fee > 0 or piles_up_for_free) and _may_reward_spending(goal):
+    piles_up_for_free = scenario.is_average and not cash.kept_for(scenario.n_periods)
+    if (cash.placed or piles_up_for_free) and _may_reward_spending(goal):
         return False
     return has_known_limit(scenario) and stock.outlasts(scenario, levels)
 
@@ -184,14 +185,14 @@ def _with_spare_units(side: Side, goal: Goal, scenario: Scenario, stock: StockRa
 
 def _effect(term: Term, scenario: Scenario, bought_in: int, ahead: bool) -> float:
     """What one unit that is never sold adds to a term."""
-    costs, discount = scenario.costs, scenario.discount
+    cash, discount = cash_payoffs(scenario), scenario.discount
     until = scenario.n_cycles if ahead else bought_in + 1
     is_salvaged = until == scenario.n_cycles and not scenario.is_infinite
     if not term.is_measure:
         weights: Floats = discount ** np.arange(bought_in, until + 1, dtype=float)
-        holding = costs.holding + scenario.n_periods * costs.holding_per_period
-        regained = costs.salvage if is_salvaged else costs.purchase
-        return float(weights[-1] * regained - weights[0] * costs.purchase - weights[:-1].sum() * holding)
+        kept = weights[:-1].sum() * cash.kept_for(scenario.n_periods)
+        regained = cash.salvaged if is_salvaged else -cash.bought
+        return float(weights[0] * cash.bought + kept + weights[-1] * regained)
     measure = term.measure(scenario)
 
     def counts(cycle: int) -> bool:
@@ -205,4 +206,4 @@ def _effect(term: Term, scenario: Scenario, bought_in: int, ahead: bool) -> floa
         saved = 1.0 if counts(until) else 0.0
     closes = sum(map(counts, range(bought_in, until)))
     bought = 1.0 if counts(bought_in) else 0.0
-    return measure.per_leftover * closes + measure.per_spent * costs.purchase * (bought - saved)
+    return measure.per_leftover * closes - measure.per_spent * cash.bought * (bought - saved)

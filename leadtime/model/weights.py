@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,18 +10,45 @@ import numpy as np
 from leadtime.model.answers import DELIVER
 from leadtime.model.measures import Measure
 from leadtime.model.own_amounts import OwnAmounts, blend
+from leadtime.model.payoffs import Payoffs, cash_payoffs, measure_payoffs, weighted_sum
 from leadtime.scenario.schema import Scenario
 
 
 @dataclass(frozen=True, eq=False)
 class Weights:
-    """``money * profit + sum(price * measure)``. Cycles count from 0."""
+    """The objective ``money * profit + sum(price * measure)``, such as a Lagrangian. Cycles count from 0."""
 
     scenario: Scenario
     money: float = 1.0
     priced: Sequence[tuple[float, Measure]] = ()
     own: Sequence[tuple[float, Sequence[OwnAmounts]]] = ()  # a user's measures, each with its amounts per cycle
     _blended: dict[int, OwnAmounts] = field(default_factory=dict, init=False, repr=False)
+
+    @staticmethod
+    def of_measure(scenario: Scenario, measure: Measure) -> "Weights":
+        """One measure alone."""
+        return Weights(scenario, 0.0, [(1.0, measure)])
+
+    @cached_property
+    def _cash(self) -> Payoffs:
+        return cash_payoffs(self.scenario)
+
+    def payoffs_in(self, cycle: int) -> Payoffs:
+        """A cycle's table, as present values at the start of the first cycle. It leaves out a user's own measures."""
+        scenario = self.scenario
+        if scenario.is_infinite:  # the measures of an unending run are discounted like its money
+            money, counted = self.money_in(cycle), scenario.discount**cycle
+        else:
+            money, counted = self.money_in(min(cycle, scenario.n_cycles)), 1.0
+        if not self.priced:
+            return weighted_sum((money, self._cash))
+        measured = measure_payoffs(self.measure_in(min(cycle, scenario.n_cycles - 1)), self._cash)
+        return weighted_sum((money, self._cash), (counted, measured))
+
+    @property
+    def at_settlement(self) -> Payoffs:
+        """The table for the final settlement of a finite horizon."""
+        return self.payoffs_in(self.scenario.n_cycles)
 
     def money_in(self, cycle: int) -> float:
         return float(self.money * self.scenario.discount**cycle)

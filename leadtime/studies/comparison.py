@@ -10,6 +10,7 @@ from leadtime.engines.growth import demand_by_cycle
 from leadtime.model.features import features
 from leadtime.model.levels import ALWAYS_PROMISE
 from leadtime.model.options import DEFAULT_GAP, QUICK, TimeLimit
+from leadtime.model.payoffs import cash_payoffs
 from leadtime.model.problem import Source
 from leadtime.results.solution import Solution
 from leadtime.scenario.parameters import with_arrivals
@@ -96,15 +97,14 @@ def separate_businesses(scenario: Scenario, order_up_to: int | None = None, time
     arrivals, discount = scenario.arrivals, scenario.discount
     urgent = with_arrivals(scenario, arrivals * [[not customer.lead_time] for customer in scenario.classes])
     stocked = urgent.replace(classes=[c.to_dict() | {"lead_time": 0} for c in urgent.classes], constraints=())
-    margin, cycles = 0.0, np.arange(scenario.n_cycles)
+    margin, cycles, cash = 0.0, np.arange(scenario.n_cycles), cash_payoffs(scenario)
     for index in scenario.waiting:
         customer, by_start = scenario.classes[index], []
         for ahead in range(1, customer.latest_start + 1):
             paid = cycles + ahead if scenario.is_infinite else np.minimum(cycles + ahead, scenario.n_cycles)
-            price = customer.price - ahead * customer.waiting_cost
-            by_start.append(price * discount**cycles - scenario.costs.purchase * discount**paid)
+            by_start.append(cash.served[index, ahead] * discount**cycles + cash.bought * discount**paid)
         if scenario.allow_reject:
-            by_start.append(-customer.lost_cost * discount**cycles)
+            by_start.append(cash.unserved[index] * discount**cycles)
         per_unit = np.max(by_start, axis=0)
         margin += float(per_unit @ demand_by_cycle(scenario)[:, index])
     margin /= 1 - discount if scenario.is_infinite and not scenario.is_average else 1

@@ -9,6 +9,7 @@ from dp.arrays import Floats, Ints
 from leadtime.engines.fluid.demand import units_and_squares
 from leadtime.engines.growth import demand_by_cycle
 from leadtime.model.batches import economic_batch
+from leadtime.model.payoffs import cash_payoffs
 from leadtime.scenario.schema import Scenario
 
 NEVER = -1e15  # as a reorder point
@@ -74,11 +75,11 @@ class Season:
 
     def plain_points(self) -> ReorderPoints:
         """The textbook rule: reorder at a safety stock, and buy an economic batch, but no more than can still sell."""
-        scenario, costs = self._scenario, self._scenario.costs
+        scenario, cash = self._scenario, cash_payoffs(self._scenario)
         reorder = self._due - self.promised_later + self._deviation
         target = np.minimum(reorder + self._batch, self._remaining)
-        margin = max(customer.price + customer.lost_cost for customer in scenario.classes) - costs.purchase
-        pays_the_fee = costs.order_fee / margin if margin > 0 else math.inf
+        margin = float((cash.served[:, 0] - cash.unserved).max()) + cash.bought
+        pays_the_fee = -cash.placed / margin if margin > 0 else math.inf
         least = np.maximum(np.minimum(self._batch, pays_the_fee), 1.0)
         reorder = np.minimum(reorder, np.minimum(target - least, self._remaining - scenario.smallest_order / 2))
         return ReorderPoints(np.where(self._is_in_time, reorder, NEVER), target)

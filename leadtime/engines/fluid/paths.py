@@ -16,7 +16,8 @@ from leadtime.engines.fluid.run import Run
 from leadtime.engines.growth import demand_by_cycle
 from leadtime.engines.plan import Runs
 from leadtime.model.answers import DELIVER, Order
-from leadtime.model.measures import Measure, Totals, cycle_count
+from leadtime.model.measures import Measure, Totals, cycle_count, define
+from leadtime.model.payoffs import Payoffs, cash_payoffs, measure_payoffs
 from leadtime.scenario.schema import Scenario
 
 _BATCHES = 8  # whatever the number of cores, so that a seed gives the same paths everywhere
@@ -43,52 +44,54 @@ class Paths:
         position: Ints = states.sum(axis=-1) - 2 * promised
         return position
 
-    def profit(self) -> Floats:
-        scenario, costs = self.scenario, self.scenario.costs
-        starts = np.arange(scenario.longest_lead_time + 1)
-        per_unit = [[-c.lost_cost] * DELIVER + list(c.price - starts * c.waiting_cost) for c in scenario.classes]
-        cash = np.einsum("pcka,ka->pc", self.units, np.array(per_unit)) - self._paid
-        cash -= costs.holding * self.closing + costs.holding_per_period * self.held
-        profit: Floats = cash @ self.run.money
-        if scenario.is_infinite:
-            return profit
-        surplus = self.position(self.last)
-        settlement: Floats = np.where(surplus < 0, costs.purchase, costs.salvage) * surplus.astype(np.float64)
-        return profit + scenario.discount**scenario.n_cycles * settlement
-
     @cached_property
-    def _paid(self) -> Floats:
-        costs, first = self.scenario.costs, self.run.settled
-        paid: Floats = costs.purchase * self.bought + np.where(self.bought > 0, costs.order_fee, 0.0)
+    def _cash(self) -> Payoffs:
+        return cash_payoffs(self.scenario)
+
+    def profit(self) -> Floats:
+        scenario = self.scenario
+        profit: Floats = self._by_cycle(self._cash) @ self.run.money
+        if not scenario.is_infinite:
+            profit += scenario.discount**scenario.n_cycles * self._cash.of_settlement(self.position(self.last))
+        return profit
+
+    def measure(self, measure: Measure) -> Floats:
+        by_cycle = self._counted(measure_payoffs(measure, self._cash))
+        total: Floats = by_cycle @ self.run.counted if measure.cycle is None else by_cycle[:, measure.cycle - 1]
+        return total
+
+    def _counted(self, payoffs: Payoffs) -> Floats:
+        """(paths, cycles) of a measure. The final settlement counts with the last cycle."""
+        by_cycle = self._by_cycle(payoffs)
+        if not self.scenario.is_infinite:
+            by_cycle[:, -1] += payoffs.of_settlement(self.position(self.last))
+        return by_cycle
+
+    def _by_cycle(self, payoffs: Payoffs) -> Floats:
+        """(paths, cycles): what the events of each cycle pay."""
+        total: Floats = np.einsum("pcka,ka->pc", self.units, payoffs.answered)
+        total += payoffs.of_orders(self.bought) + payoffs.left * self.closing + payoffs.held * self.held
+        if payoffs.if_empty or payoffs.if_stocked:
+            total += np.where(self.closing == 0, payoffs.if_empty, payoffs.if_stocked)
+        for who, weight in zip((*range(len(self.scenario.classes)), None), payoffs.missed.tolist(), strict=True):
+            if weight:
+                total += weight * self._missed(who)
+        first = self.run.settled
         if first < self.run.cycles:
             # In the long run the units bought are those sold. Counting them so takes out most of the noise.
             piled_up = self.position(self.last) - self.position(self.entering[:, first])
-            paid[:, first:] -= costs.purchase * piled_up[:, None] / (self.run.cycles - first)
-        return paid
-
-    @cached_property
-    def _spent(self) -> Floats:
-        spent = self._paid.copy()
-        if not self.scenario.is_infinite:
-            spent[:, -1] += self.scenario.costs.purchase * np.maximum(0, -self.position(self.last))
-        return spent
+            total[:, first:] -= payoffs.bought * piled_up[:, None] / (self.run.cycles - first)
+        return total
 
     def _missed(self, who: int | None) -> Floats:
         turned_away = self.units[..., :DELIVER].sum(axis=3)
         units = turned_away.sum(axis=2) if who is None else turned_away[..., who]
         return np.where(units > 0, 1.0, 0.0)
 
-    def measure(self, measure: Measure) -> Floats:
-        by_cycle = np.einsum("pcka,ka->pc", self.units, measure.per_unit) + measure.at_close(self.closing)
-        by_cycle += measure.per_spent * self._spent
-        for who, weight in measure.per_missed.items():
-            by_cycle += weight * self._missed(who)
-        total: Floats = by_cycle @ self.run.counted if measure.cycle is None else by_cycle[:, measure.cycle - 1]
-        return total
-
     def totals(self) -> list[Totals]:
         """Per cycle; for infinite cycles, one for them all."""
         scenario, asked = self.scenario, demand_by_cycle(self.scenario)
+        spent = self._counted(measure_payoffs(define(scenario, "purchase_spend"), self._cash))
         missed = {who: self._missed(who).mean(axis=0) for who in (None, *range(len(scenario.classes)))}
 
         def over(cycles: slice, expected: Floats) -> Totals:
@@ -99,7 +102,7 @@ class Paths:
             return Totals(
                 units * np.divide(expected[:, None], seen, out=np.zeros(seen.shape), where=seen > 0),
                 np.bincount(closing.ravel(), np.tile(weights, len(closing))) / len(closing),
-                float(self._spent[:, cycles].mean(axis=0) @ weights),
+                float(spent[:, cycles].mean(axis=0) @ weights),
                 {who: float(shares[cycles] @ weights) for who, shares in missed.items()},
             )
 

@@ -39,9 +39,9 @@ import numpy as np
 
 from dp.arrays import Bools, Floats, Ints
 from leadtime.engines.fluid.demand import DemandLaw, Part, Transform, mean_excess, mean_shortfall, most_units
-from leadtime.engines.fluid.gains import CycleGains, best_margins, gains_in, salvage_gain
 from leadtime.engines.growth import demand_by_cycle
 from leadtime.model.batches import economic_batch
+from leadtime.model.payoffs import Payoffs
 from leadtime.model.weights import Weights
 from leadtime.scenario.schema import Scenario
 
@@ -131,20 +131,28 @@ class PositionModel:
         self._law = DemandLaw(scenario, is_poisson, cycles_in_a_total(scenario))
         self._everyone = tuple(range(len(scenario.classes)))
         self._lead_time = np.array([customer.lead_time for customer in scenario.classes])
-        self._gains = [gains_in(weights, cycle) for cycle in range(scenario.n_cycles + self._delay + 1)]
+        self._payoffs = [weights.payoffs_in(cycle) for cycle in range(scenario.n_cycles + self._delay + 1)]
         self.book_values = self._book_values(scarcity)
         # (cycles, classes)
-        self.margins = np.array([best_margins(weights, gains) for gains in self._gains[: scenario.n_cycles]])
+        self.margins = np.array([self._best_margins(payoffs) for payoffs in self._payoffs[: scenario.n_cycles]])
         self.margins -= self.book_values[1:, None]
         self._rewards: dict[int, Floats] = {}
         self._shortages: dict[tuple[Part, ...], Floats] = {}
         self._steady_demands: dict[Part, Floats] = {}
         self._through_the_cycle: dict[float, Transform] = {}
 
+    def _best_margins(self, payoffs: Payoffs) -> Floats:
+        """Per class, the most by which serving a unit beats turning it away."""
+        is_in_time = np.arange(payoffs.served.shape[1]) <= self._lead_time[:, None]
+        margins: Floats = np.where(is_in_time, payoffs.served, -np.inf).max(axis=1) - payoffs.unserved
+        return margins
+
     def _book_values(self, scarcity: Floats) -> Floats:
         """Per cycle, and then for the one after. None rises by more than the holding cost."""
         scenario, cycles = self.scenario, self.scenario.n_cycles
-        values = np.array([-gains.bought for gains in self._gains[: cycles + 1]])
+        values = np.array([-payoffs.bought for payoffs in self._payoffs[: cycles + 1]])
+        if not scenario.is_infinite:
+            values[cycles] = -self._weights.at_settlement.owed
         if scenario.capacity is None:
             return values
         values[:cycles] = np.maximum(values[:cycles], scarcity)
@@ -158,9 +166,9 @@ class PositionModel:
     def is_valid(self) -> bool:
         """Whether more stock is always a burden, as the highest position assumes. A priced row can undo that."""
         scenario, values = self.scenario, self.book_values
-        if any(gains.closing > 0 or gains.held > 0 for gains in self._gains) or values.min() < 0:
+        if any(payoffs.left > 0 or payoffs.held > 0 for payoffs in self._payoffs) or values.min() < 0:
             return False
-        if not scenario.is_infinite and salvage_gain(self._weights) > values[-1]:
+        if not scenario.is_infinite and self._weights.at_settlement.salvaged > values[-1]:
             return False
         return all(values[at] >= values[at + 1] - self._holding_cost(at) for at in range(scenario.n_cycles))
 
@@ -176,19 +184,19 @@ class PositionModel:
         """Of a unit that stays through the window's last cycle."""
         if not self._exists(window + self._delay):
             return 0.0
-        gains = self._gains[window + self._delay]
-        return -gains.closing - self.scenario.n_periods * gains.held
+        payoffs = self._payoffs[window + self._delay]
+        return -payoffs.kept_for(self.scenario.n_periods)
 
     def _holding(self, window: int, positions: Ints) -> tuple[Floats, Floats]:
         """The cost by inequality 1, and a line below it whose slope is the whole holding cost."""
         last, law = window + self._delay, self._law
         if not self._exists(last):
             return np.zeros(len(positions)), np.zeros(len(positions))
-        gains = self._gains[last]
+        payoffs = self._payoffs[last]
         before = law.in_cycles(Part(self._factor(cycle), self._everyone) for cycle in range(window, last))
-        charged = [(-gains.closing, law.in_cycles([Part(self._factor(last), self._everyone)]))]
-        if gains.held:
-            charged.append((-gains.held * self.scenario.n_periods, self._so_far(self._factor(last))))
+        charged = [(-payoffs.left, law.in_cycles([Part(self._factor(last), self._everyone)]))]
+        if payoffs.held:
+            charged.append((-payoffs.held * self.scenario.n_periods, self._so_far(self._factor(last))))
         cost, line = np.zeros((2, len(positions)))
         for per_unit, in_last_cycle in charged:
             chances = law.chances(before * in_last_cycle)
@@ -260,7 +268,7 @@ class PositionModel:
             level = min(len(promised) - 1, -self.span.lowest)
             # Below the lowest position the reward must go on falling, or the span would hide better positions. So
             # the price outweighs all that a unit less can save: its book value, its margin and the fee.
-            floor_price = values[cycle] + np.abs(self.margins[cycle]).max() + abs(self._gains[cycle].placed)
+            floor_price = values[cycle] + np.abs(self.margins[cycle]).max() + abs(self._payoffs[cycle].placed)
             floor = floor_price * (np.maximum(0, -level - positions) - promised[level])
             self._rewards[cycle] = -holding - (values[cycle] - values[cycle + 1]) * positions - floor
         return self._rewards[cycle]
@@ -281,7 +289,7 @@ class PositionModel:
         scenario = self.scenario
         batch = max(1.0, economic_batch(scenario, float(self._demand[cycle].sum())))
         noise = 1e-6 * self.book_values[cycle + 1]
-        steady: Bools = self.margins[cycle] > noise + max(0.0, -self._gains[cycle].placed) / batch / 2
+        steady: Bools = self.margins[cycle] > noise + max(0.0, -self._payoffs[cycle].placed) / batch / 2
         return steady
 
     @cached_property
@@ -295,17 +303,17 @@ class PositionModel:
         return self._steady_demands[part]
 
     def stage(self, cycle: int, shortage: Shortage) -> Stage:
-        scenario, gains, demand = self.scenario, self._gains[cycle], self._demand[cycle]
+        scenario, payoffs, demand = self.scenario, self._payoffs[cycle], self._demand[cycle]
         refunds = self.refunds(shortage) * scenario.discount**cycle
         margins = self.margins[cycle] - refunds
         is_steady = self.is_steady(cycle)
         steady, others = np.flatnonzero(is_steady & (demand > 0)), np.flatnonzero(~is_steady & (demand > 0))
-        if_all_sold = demand @ (gains.unserved + refunds + np.maximum(0.0, margins)) + _most_for_service(gains)
+        if_all_sold = demand @ (payoffs.unserved + refunds + np.maximum(0.0, margins)) + _most_for_service(payoffs)
         capacity = scenario.largest_order(cycle)
         return Stage(
             reward=if_all_sold + self._reward_of_position(cycle) - self._shortage_cost(cycle, shortage),
-            fee=-gains.placed,
-            per_ordered=self.book_values[cycle] + gains.bought,
+            fee=-payoffs.placed,
+            per_ordered=self.book_values[cycle] + payoffs.bought,
             largest_order=math.inf if capacity is None else capacity,
             steady_demand=self._steady_demand(Part(self._factor(cycle), tuple(steady.tolist()))),
             taking_back=max(0.0, margins[steady].min(initial=math.inf)),
@@ -314,7 +322,7 @@ class PositionModel:
 
     def settlement(self) -> Floats:
         """Per position after a finite horizon. What is owed is bought at its book value."""
-        written_off = float(self.book_values[-1]) - salvage_gain(self._weights)
+        written_off = float(self.book_values[-1]) - self._weights.at_settlement.salvaged
         return -written_off * np.maximum(0.0, self.span.positions)
 
     def opening(self, shortage: Shortage) -> float:
@@ -330,6 +338,6 @@ class PositionModel:
         return float(total[0])
 
 
-def _most_for_service(gains: CycleGains) -> float:
+def _most_for_service(payoffs: Payoffs) -> float:
     """The model knows neither whether a cycle ends empty nor who misses a unit, so it is granted the better case."""
-    return gains.ended + max(0.0, gains.empty) + float(np.maximum(0.0, gains.missed).sum())
+    return max(payoffs.if_stocked, payoffs.if_empty) + float(np.maximum(0.0, payoffs.missed).sum())

@@ -18,7 +18,6 @@ from scipy import sparse
 
 from dp.arrays import Floats, Ints
 from leadtime.engines.fluid.demand import units_and_squares
-from leadtime.engines.fluid.gains import gains_in, salvage_gain
 from leadtime.engines.fluid.linear import Builder, solve_for_bound
 from leadtime.engines.fluid.shelf_time import ShelfColumns, add_pace_rows, add_safety_rows
 from leadtime.engines.growth import demand_by_cycle, demand_moments
@@ -171,21 +170,23 @@ class FluidProgram:
         """Each variable's coefficient in an objective."""
         scenario, gain = self.scenario, np.zeros(self._matrix.shape[1])
         for cycle in range(self.starts):
-            gains = gains_in(weights, cycle)
+            payoffs = weights.payoffs_in(cycle)
             repeats = cycle_count(scenario) if scenario.is_infinite and cycle == self.cycles - 1 else 1.0
-            gain[self.ordered[cycle]] = repeats * gains.bought
-            if cycle < len(self.placed):
-                gain[self.placed[cycle]] = repeats * gains.placed
-            if cycle < self.cycles:
-                gain[self.left[cycle]] = repeats * (gains.closing + scenario.n_periods * gains.held)
-                gain[self.served[cycle]] = repeats * gains.served
-                gain[self.unserved[cycle]] = repeats * gains.unserved
-                gain[self.empty[cycle]] = repeats * gains.empty
-                gain[self.ended[cycle]] = repeats * gains.ended
-                gain[self.missed[cycle]] = repeats * gains.missed
-                gain[self.in_passing[cycle]] = repeats * gains.held
+            if cycle >= self.cycles:
+                gain[self.ordered[cycle]] = payoffs.owed
+                continue
+            gain[self.ordered[cycle]] = repeats * payoffs.bought
+            if len(self.placed):
+                gain[self.placed[cycle]] = repeats * payoffs.placed
+            gain[self.left[cycle]] = repeats * payoffs.kept_for(scenario.n_periods)
+            gain[self.served[cycle]] = repeats * payoffs.served
+            gain[self.unserved[cycle]] = repeats * payoffs.unserved
+            gain[self.empty[cycle]] = repeats * (payoffs.if_empty - payoffs.if_stocked)
+            gain[self.ended[cycle]] = repeats * payoffs.if_stocked
+            gain[self.missed[cycle]] = repeats * payoffs.missed
+            gain[self.in_passing[cycle]] = repeats * payoffs.held
         if not scenario.is_infinite:
-            gain[self.left[-1]] = salvage_gain(weights)
+            gain[self.left[-1]] = weights.at_settlement.salvaged
         return gain
 
     def solve(self, gain: Floats, side: Side) -> FluidSolution:

@@ -20,6 +20,7 @@ import numpy as np
 from dp.arrays import Floats, Ints
 from leadtime.model.cycle_demand import cycle_demand, repeated, spread_and_mean
 from leadtime.model.money import negligible
+from leadtime.model.payoffs import cash_payoffs
 from leadtime.model.stock_limit import TAIL
 from leadtime.model.stock_range import StockRange
 from leadtime.scenario.schema import Scenario
@@ -48,13 +49,14 @@ def _chances_of_more(demand: Floats) -> Floats:
 
 def _chance_worth_putting_off(scenario: Scenario, units: Ints) -> Floats:
     """``units`` is a position plus one cycle's largest demand. By Wald's identity, it bounds how long stock lasts."""
-    costs, (customer,) = scenario.costs, scenario.classes
+    cash = cash_payoffs(scenario)
+    holding, lost_sale = -cash.left, float(cash.served[0, 0] - cash.unserved[0])
     busiest, slowest = scenario.peak_factor, min(scenario.demand_factor or (1.0,))
     least_demand = spread_and_mean(scenario)[1] * slowest / busiest if busiest else 0.0
     cycles_held = scenario.supplier_lead_time + 1 + units / max(least_demand, 1e-200)
     if not scenario.is_infinite:
         cycles_held = np.minimum(cycles_held, scenario.n_cycles)
-    loss = customer.price + customer.lost_cost + max(0.0, -costs.salvage) + costs.holding * cycles_held
-    chance = costs.holding / (costs.holding + loss) if costs.holding else np.zeros(len(units))
+    loss = lost_sale + max(0.0, -cash.salvaged) + holding * cycles_held
+    chance = holding / (holding + loss) if holding else np.zeros(len(units))
     at_least_negligible: Floats = np.maximum(chance, negligible(TAIL, scenario))
     return at_least_negligible

@@ -14,6 +14,7 @@ from leadtime.model.answers import DELIVER, LOST
 from leadtime.model.cycle_demand import cycle_demand
 from leadtime.model.measures import Totals, cycle_count
 from leadtime.model.money import smallest_amount, tie_tolerance
+from leadtime.model.payoffs import cash_payoffs
 
 _SAME_RISE, _ROUNDING, _SAME_MASS = 1e-9, 1e-14, 1e-10
 _SETTLED, _LEAKED = 1e-8, 1e-6  # shares of the probability that may still move, and that may have left the box
@@ -32,6 +33,7 @@ class Sales(NamedTuple):
 class Recursion:
     def __init__(self, box: Box):
         self.box, self.scenario = box, box.dynamics.scenario
+        self._cash = cash_payoffs(self.scenario)
         self._latest_sales = lru_cache(maxsize=1)(self._sales)
 
     def sales(self, cycle: int) -> Sales:
@@ -68,18 +70,18 @@ class Recursion:
 
     def _by_quantity(self, cycle: int, later: Floats) -> Iterator[tuple[int, Floats]]:
         """Each quantity from 0 up, and for every state the discounted ``later`` value less what the order costs."""
-        costs, quantities = self.scenario.costs, [0, *self.box.quantities(cycle)]
+        quantities = [0, *self.box.quantities(cycle)]
         onward = self._onward(self.sales(cycle), self.scenario.discount * later, quantities)
         for quantity, value in zip(quantities, onward, strict=True):
             if quantity:
-                value -= costs.purchase * quantity + costs.order_fee
+                value += self._cash.of_orders(quantity)
             yield quantity, value
 
     def _cash_by_stock(self, cycle: int) -> Floats:
         """What the cycle's customers bring, less holding. No order of this cycle changes that."""
-        (customer,), sales = self.scenario.classes, self.sales(cycle)
-        holding = self.scenario.costs.holding * (sales.leaves @ np.arange(len(sales.leaves)))
-        cash: Floats = customer.price * sales.sold - customer.lost_cost * sales.lost - holding
+        (per_unit,), sales = self._cash.answered, self.sales(cycle)
+        left = sales.leaves @ np.arange(len(sales.leaves))
+        cash: Floats = per_unit[DELIVER] * sales.sold + per_unit[LOST] * sales.lost + self._cash.left * left
         return cash
 
     def by_first_order(self, later: Floats) -> dict[int, float]:
@@ -105,7 +107,7 @@ class Recursion:
 
     def from_the_second_cycle(self, orders: Ints) -> Floats:
         """The values at its start, in a finite horizon. The best orders from then on are written into ``orders``."""
-        values: Floats = self.scenario.costs.salvage * self.box.position
+        values: Floats = self._cash.of_settlement(self.box.position)
         for cycle in reversed(range(1, self.scenario.n_cycles)):
             values = self.step(cycle, values, orders[cycle])
         return values
@@ -160,20 +162,19 @@ class Recursion:
 
     def profit_for_ever(self, orders: Ints) -> float | None:
         """What these orders earn from the opening state. None if the probabilities do not settle."""
-        (mass,), costs, discount = self.masses(orders), self.scenario.costs, self.scenario.discount
+        (mass,), discount = self.masses(orders), self.scenario.discount
         unsettled = discount * self._pushed(0, mass, orders[0]) - mass
         unsettled[self.box.opening] += 0.0 if self.scenario.is_average else 1.0
         cycles = cycle_count(self.scenario)
         if np.abs(unsettled).sum() > _SETTLED * cycles or abs(mass.sum() - cycles) > _LEAKED * cycles:
             return None
-        paid = costs.purchase * orders[0] + costs.order_fee * (orders[0] > 0)
-        return float(np.sum(mass * (self._cash_by_stock(0) - paid)))
+        return float(np.sum(mass * (self._cash_by_stock(0) + self._cash.of_orders(orders[0]))))
 
     def totals(self, cycle: int, mass: Floats, orders: Ints) -> Totals:
-        sales, costs = self.sales(cycle), self.scenario.costs
+        sales = self.sales(cycle)
         by_stock = mass.reshape(-1, mass.shape[-1]).sum(axis=0)
         units = np.zeros((1, DELIVER + 1))
         units[0, LOST], units[0, DELIVER] = by_stock @ sales.lost, by_stock @ sales.sold
-        spent = costs.purchase * float((mass * orders).sum()) + costs.order_fee * float(mass[orders > 0].sum())
+        spent = -float(np.sum(mass * self._cash.of_orders(orders)))
         missed = float(by_stock @ sales.chance_of_a_miss)
         return Totals(units, by_stock @ sales.leaves, spent, {None: missed, 0: missed})

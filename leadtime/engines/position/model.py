@@ -24,6 +24,7 @@ from leadtime.model.goal import Term
 from leadtime.model.measures import Totals, cycle_count, total_of
 from leadtime.model.money import tie_tolerance
 from leadtime.model.stock_limit import demand_ceiling
+from leadtime.model.weights import Weights
 
 _NO_DEMAND = np.ones(1)
 
@@ -33,7 +34,6 @@ class Orders(NamedTuple):
 
     first_pair: Ints
     quantity: Ints
-    cash: Floats
     reached: Ints  # the position after the order
 
 
@@ -95,7 +95,7 @@ class PositionModel:
         ends = self.dynamics.order_range(cycle, states)
         found = choices_of(self.dynamics, cycle, states, ends, lambda pairs: check_size(pairs * len(self.cycles), 0))
         reached = self.before[owners_of(found.first_pair)] + found.quantity
-        return Orders(found.first_pair.astype(np.int32), found.quantity, found.cash, reached)
+        return Orders(found.first_pair.astype(np.int32), found.quantity, reached)
 
     def _factor_in(self, cycle: int) -> float:
         return self.scenario.factor_in(0 if self.scenario.is_infinite else cycle)
@@ -133,26 +133,18 @@ class PositionModel:
 
     def values_of(self, term: Term) -> Floats:
         """Per pair of the MDP, what it adds to the profit or to a measure."""
-        scenario, costs, last = self.scenario, self.scenario.costs, self.cycles[-1]
-        measure = term.measure(scenario) if term.is_measure else None
-
-        def weight_of(cycle: int) -> float:
-            if measure is not None:
-                return float(measure.cycle in (None, cycle + 1))
-            return 1.0 if scenario.is_infinite else scenario.discount**cycle
+        scenario, last = self.scenario, self.cycles[-1]
+        weights = Weights.of_measure(scenario, term.measure(scenario)) if term.is_measure else Weights(scenario)
+        payoffs = [weights.payoffs_in(cycle) for cycle in self.cycles]
 
         selling = np.zeros((len(self.cycles), len(self.after)))
         for placed, cycle, weight, outlook in self._charges():
-            amounts = outlook.cash(scenario) if measure is None else outlook.counted_by(measure)
-            selling[placed] += weight * weight_of(cycle) * amounts
-        per_cash = 1.0 if measure is None else -measure.per_spent
+            selling[placed] += weight * outlook.worth(payoffs[min(cycle, last)])
         if not scenario.is_infinite:
-            settlement = -costs.purchase * units_short(self.demand_in(last), self.after)
-            if measure is None:
-                settlement += costs.salvage * units_left(self.demand_in(last), self.after)
-                settlement *= scenario.discount
-            selling[last] += per_cash * weight_of(last) * settlement
-        ordering = (per_cash * weight_of(cycle) * orders.cash for cycle, orders in enumerate(self.orders))
+            settlement, demand = weights.at_settlement, self.demand_in(last)
+            selling[last] += settlement.owed * units_short(demand, self.after)
+            selling[last] += settlement.salvaged * units_left(demand, self.after)
+        ordering = (payoffs[cycle].of_orders(orders.quantity) for cycle, orders in enumerate(self.orders))
         return np.concatenate([part for stages in zip(ordering, selling, strict=True) for part in stages])
 
     @cached_property
@@ -169,10 +161,10 @@ class PositionModel:
         return Stage(
             first_pair=orders.first_pair,
             action=orders.quantity,
-            reward=orders.cash,
-            first_entry=np.arange(len(orders.cash) + 1, dtype=np.int32),
+            reward=np.zeros(len(orders.quantity)),
+            first_entry=np.arange(len(orders.quantity) + 1, dtype=np.int32),
             target=(orders.reached - self.after[0]).astype(np.int32),
-            probability=np.ones(len(orders.cash)),
+            probability=np.ones(len(orders.quantity)),
             width=len(self.after),
             period=0,
             states=[f"cycle {cycle + 1}, position {position}" for position in self.before.tolist()],

@@ -10,10 +10,9 @@ from functools import cached_property
 import numpy as np
 
 from dp.arrays import Floats, Ints
-from leadtime.model.answers import DELIVER
 from leadtime.model.cycle_demand import added
-from leadtime.model.measures import Measure, Totals
-from leadtime.scenario.schema import Scenario
+from leadtime.model.measures import Totals
+from leadtime.model.payoffs import Payoffs
 
 
 def units_left(demand: Floats, positions: Ints) -> Floats:
@@ -66,18 +65,14 @@ class Outlook:
     def chance_of_no_stock(self) -> Floats:
         return chance_of_at_least(self._demand_in_all, self.positions)
 
-    def cash(self, scenario: Scenario) -> Floats:
-        revenue = scenario.classes[0].price * self.asked
-        cash: Floats = revenue - scenario.costs.holding * self.stock - scenario.backlog_cost * self.backlog
-        return cash
-
-    def counted_by(self, measure: Measure) -> Floats:
-        per_delivered, per_backordered = measure.per_unit[0, DELIVER:]
-        units = per_delivered * (self.asked - self.backordered) + per_backordered * self.backordered
+    def worth(self, payoffs: Payoffs) -> Floats:
+        """What the cycle's answers and its close add to an objective."""
+        per_delivered, per_backordered = payoffs.served[0]
+        answers = per_delivered * (self.asked - self.backordered) + per_backordered * self.backordered
         is_empty = self.chance_of_no_stock
-        closing = measure.per_stockout * is_empty + measure.per_stocked * (1 - is_empty)
-        counted: Floats = units + closing + measure.per_leftover * self.stock
-        return counted
+        by_ending = payoffs.if_empty * is_empty + payoffs.if_stocked * (1 - is_empty)
+        worth: Floats = answers + by_ending + payoffs.left * self.stock + payoffs.backlogged * self.backlog
+        return worth
 
     def totals(self, mass: Floats) -> Totals:
         """With this weight on each position. Nothing is ever lost, and the purchases are left out."""

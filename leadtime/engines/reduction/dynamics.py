@@ -11,6 +11,7 @@ from dp.arrays import Bools, Floats, Ints, owners_of, starts_of
 from leadtime.engines.reduction.demand import CycleDemand, highest_stock
 from leadtime.model.answers import DELIVER, Order
 from leadtime.model.dynamics import Dynamics
+from leadtime.model.payoffs import cash_payoffs
 from leadtime.scenario.schema import Scenario
 
 
@@ -21,7 +22,8 @@ class ReducedDynamics(Dynamics):
         super().__init__(scenario, order_up_to, edited)
         # Totals over infinite cycles are discounted, and what is owed is bought a cycle later.
         self.bought_per_promised_unit = scenario.discount if scenario.is_infinite else 1.0
-        self._later_purchase = scenario.discount * scenario.costs.purchase
+        self._cash = cash_payoffs(scenario)
+        self._later_purchase = -scenario.discount * self._cash.bought
         self._demand = CycleDemand(scenario, highest_stock(scenario, self.limits, order_up_to))
 
     def _expected_surplus(self, cycle: int, opening: Ints) -> Floats:
@@ -33,25 +35,18 @@ class ReducedDynamics(Dynamics):
     def replenish(self, cycle: int, states: Ints, quantity: Ints) -> tuple[Ints, Floats]:
         after = states + quantity[:, None]
         # Closing credits all stock, but the surplus saves no purchase: it is salvaged or carried over.
-        salvage = self.scenario.discount * self.costs.salvage if self.is_last(cycle) else 0.0
+        salvage = self.scenario.discount * self._cash.salvaged if self.is_last(cycle) else 0.0
         per_surplus = salvage - self._later_purchase
-        return after, per_surplus * self._expected_surplus(cycle, after) - self._paid(quantity)
-
-    def _paid(self, quantity: Ints) -> Floats:
-        return self.costs.purchase * quantity + self.costs.order_fee * (quantity > 0)
+        return after, per_surplus * self._expected_surplus(cycle, after) + self._cash.of_orders(quantity)
 
     def answer(self, cycle: int, states: Ints, order: Order, answer: int) -> tuple[Bools, Ints, Floats]:
-        price = np.full(len(states), self.scenario.classes[order.customer].price)
+        cash = np.full(len(states), self._cash.answered[order.customer, answer])
         if answer == DELIVER:
-            return states[:, 0] > 0, states - 1, price
-        return (
-            np.ones(len(states), dtype=bool),
-            states,
-            price - self._later_purchase - self.scenario.classes[order.customer].waiting_cost,
-        )
+            return states[:, 0] > 0, states - 1, cash
+        return np.ones(len(states), dtype=bool), states, cash - self._later_purchase
 
     def close(self, cycle: int, states: Ints) -> Floats:
-        return (self._later_purchase - self.costs.holding) * states[:, 0]
+        return (self._later_purchase + self._cash.left) * states[:, 0]
 
     def carry_over(self, cycle: int, states: Ints) -> list[tuple[float | Floats, Ints]]:
         return []

@@ -10,6 +10,7 @@ from leadtime.engines.reduction.demand import CycleDemand, size_table
 from leadtime.engines.reduction.loops import drain_loop, run_in_blocks
 from leadtime.model.answers import DELIVER, LOST, promise
 from leadtime.model.measures import Totals
+from leadtime.model.payoffs import cash_payoffs
 from leadtime.scenario.schema import Scenario
 
 
@@ -33,8 +34,8 @@ class Flows:
         return float(self.units[:, DELIVER + 1 :].sum() - leftover + self.surplus)
 
     def totals(self, owed_and_bought: float) -> Totals:
-        costs = self.scenario.costs
-        spent = costs.purchase * max(0.0, self.ordered + owed_and_bought) + costs.order_fee * self.orders
+        cash = cash_payoffs(self.scenario)
+        spent = -cash.bought * max(0.0, self.ordered + owed_and_bought) - cash.placed * self.orders
         return Totals(self.units, self.closing, spent)
 
     def discounted_totals(self) -> Totals:
@@ -43,14 +44,11 @@ class Flows:
 
     def profit(self) -> float:
         """Of flows whose weights are the discount."""
-        scenario, costs = self.scenario, self.scenario.costs
-        profit = scenario.discount * costs.salvage * self.last_surplus - self.discounted_totals().spent
-        profit -= costs.holding * float(self.closing @ np.arange(len(self.closing)))
-        profit -= costs.holding_per_period * self.stock_periods
-        for customer, units in zip(scenario.classes, self.units, strict=True):
-            profit += customer.price * units[DELIVER:].sum() - customer.lost_cost * units[LOST]
-            profit -= customer.waiting_cost * units[DELIVER + 1 :].sum()
-        return float(profit)
+        cash, leftover = cash_payoffs(self.scenario), self.closing @ np.arange(len(self.closing))
+        from_answers = np.sum(cash.answered * self.units)
+        from_stock = cash.left * leftover + cash.held * self.stock_periods
+        from_salvage = self.scenario.discount * cash.salvaged * self.last_surplus
+        return float(from_answers + from_stock + from_salvage - self.discounted_totals().spent)
 
 
 def flows_of(demand: CycleDemand, tables: Sequence[Ints], targets: Ints, weights: Floats) -> Flows:

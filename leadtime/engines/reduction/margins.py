@@ -8,27 +8,29 @@ import numpy as np
 from dp.arrays import Floats, Ints
 from dp.budget import Budget
 from leadtime.engines.reduction.loops import TINY, run_in_blocks
+from leadtime.model.answers import DELIVER
 from leadtime.model.money import tie_tolerance
+from leadtime.model.payoffs import Payoffs
 from leadtime.scenario.schema import Scenario
 
 
 def selling_by_margins(
-    scenario: Scenario, cycle: int, top: int, lowest: Ints, highest: Ints, budget: Budget | None
+    scenario: Scenario, cash: Payoffs, cycle: int, top: int, lowest: Ints, highest: Ints, budget: Budget | None
 ) -> tuple[Floats, Ints]:
     """The same as ``_selling_by_values``, except that a level is -1 where none is optimal."""
-    costs, arrivals, waiting = scenario.costs, scenario.arrivals_in(cycle), np.array(scenario.waiting, dtype=np.int64)
-    promise_cost = scenario.discount * costs.purchase
-    gains = np.array([customer.price - promise_cost for customer in scenario.classes])
+    arrivals, waiting = scenario.arrivals_in(cycle), np.array(scenario.waiting, dtype=np.int64)
+    promise_cost = -scenario.discount * cash.bought
+    gains = cash.answered[:, DELIVER] - promise_cost
     is_short = np.array([0.0 if customer.lead_time else 1.0 for customer in scenario.classes])
 
-    margin, levels = np.full(top, -costs.holding), np.zeros(lowest.shape, dtype=np.int64)
+    margin, levels = np.full(top, cash.left), np.zeros(lowest.shape, dtype=np.int64)
     orders = is_short @ arrivals, (is_short * gains) @ arrivals, arrivals, waiting
-    terms = costs.holding_per_period, tie_tolerance(scenario), lowest, highest
+    terms = -cash.held, tie_tolerance(scenario), lowest, highest
     run_in_blocks(_margin_loop, scenario.n_periods, top + 1, (*orders, *terms, margin, levels), budget)
 
     net_value = np.empty(top + 1)
     net_value[0] = (gains - is_short * gains) @ arrivals.sum(axis=1)  # with no stock, all who can wait are promised
-    net_value[1:] = margin + (promise_cost - costs.purchase)
+    net_value[1:] = margin + (promise_cost + cash.bought)
     return net_value.cumsum(), levels
 
 

@@ -21,7 +21,9 @@ from leadtime.engines.reduction.demand import CycleDemand, highest_stock, size_t
 from leadtime.engines.reduction.loops import run_in_blocks
 from leadtime.engines.reduction.margins import selling_by_margins
 from leadtime.engines.reduction.plan import LevelPlan
+from leadtime.model.answers import DELIVER, LOST, promise
 from leadtime.model.money import tie_tolerance, typical_amount
+from leadtime.model.payoffs import Payoffs, cash_payoffs
 from leadtime.scenario.schema import Scenario
 from validation.checks import TOLERANCE
 
@@ -42,7 +44,7 @@ class Reduction:
         self.scenario, self.limits, self.order_up_to = scenario, limits, order_up_to
         self.top = highest_stock(scenario, limits, order_up_to)
         self._demand, self._tie = CycleDemand(scenario, self.top), tie_tolerance(scenario)
-        self._by_margins = is_papers_model(scenario)
+        self._cash, self._by_margins = cash_payoffs(scenario), is_papers_model(scenario)
         self._selling = selling_by_margins if self._by_margins else _selling_by_values
 
     def in_every_cycle(self, levels: Ints | int) -> tuple[Ints, ...]:
@@ -71,9 +73,9 @@ class Reduction:
         imposed_targets: Ints | None = None,
     ) -> ReducedOptimum:
         """The best policy that promises at stocks up to the ``lowest`` levels, and delivers above the ``highest``."""
-        scenario, costs, stock = self.scenario, self.scenario.costs, np.arange(self.top + 1)
+        scenario, cash, stock = self.scenario, self._cash, np.arange(self.top + 1)
         # The surplus is valued as if it had to be bought again, so that its own cost drops out of the next order.
-        future: Floats = (costs.salvage - costs.purchase) * stock
+        future: Floats = (cash.salvaged + cash.bought) * stock
         targets = np.empty((scenario.n_cycles, self.top + 1), dtype=np.int64)
         tables: list[Ints] = []
         known: dict[tuple[float, int, int], tuple[Floats, Ints]] = {}
@@ -81,18 +83,18 @@ class Reduction:
             # Alike cycles share one array of levels, so its identity tells, without comparing every entry.
             alike = scenario.factor_in(cycle), id(lowest[cycle]), id(highest[cycle])
             if alike not in known:
-                known[alike] = self._selling(scenario, cycle, self.top, lowest[cycle], highest[cycle], budget)
+                known[alike] = self._selling(scenario, cash, cycle, self.top, lowest[cycle], highest[cycle], budget)
             selling, levels = known[alike]
             opening = selling + scenario.discount * self._after_demand(cycle, future)
             targets[cycle] = self._best_targets(cycle, opening) if imposed_targets is None else imposed_targets[cycle]
             future = opening[targets[cycle]]
-            if costs.order_fee:
-                future[targets[cycle] > stock] -= costs.order_fee
+            if cash.placed:
+                future[targets[cycle] > stock] += cash.placed
             # Imposed levels are kept as given; those found stop at the top of the range.
             tables.append(lowest[cycle] if lowest is highest else levels)
-        surplus, owned = max(0, scenario.stock_before_ordering), costs.purchase * scenario.stock_before_ordering
+        surplus, owned = max(0, scenario.stock_before_ordering), -cash.bought * scenario.stock_before_ordering
         by_opening = opening + owned
-        by_opening[surplus + 1 :] -= costs.order_fee
+        by_opening[surplus + 1 :] += cash.placed
         plan = LevelPlan(self._demand, tuple(tables[::-1]), targets)
         return ReducedOptimum(plan, float(future[surplus] + owned), by_opening)
 
@@ -115,7 +117,7 @@ class Reduction:
         smallest = scenario.smallest_order
         best, best_stock = _best_by_whole_packs(opening[: self.limits[cycle] + 1], scenario.pack_size, self._tie)
         # From a surplus x, an order reaches x + smallest, and whole packs above that.
-        ordering = best[smallest:] - scenario.costs.order_fee
+        ordering = best[smallest:] + self._cash.placed
         pays = opening[: len(ordering)] < least_that_ties(ordering, self._tie)
         np.copyto(targets[: len(ordering)], best_stock[smallest:], where=pays)
         return targets
@@ -134,24 +136,21 @@ def _best_by_whole_packs(worth: Floats, pack: int, tie: float) -> tuple[Floats, 
 
 
 def _selling_by_values(
-    scenario: Scenario, cycle: int, top: int, lowest: Ints, highest: Ints, budget: Budget | None
+    scenario: Scenario, cash: Payoffs, cycle: int, top: int, lowest: Ints, highest: Ints, budget: Budget | None
 ) -> tuple[Floats, Ints]:
     """A(y) - purchase * y for each opening stock y, and the levels (classes, periods) that earn it."""
-    costs, stock = scenario.costs, np.arange(top + 1)
-    promise_cost = scenario.discount * costs.purchase
+    stock, promise_cost = np.arange(top + 1), -scenario.discount * cash.bought
     gains = np.empty((len(scenario.classes), 2))
-    for at, customer in enumerate(scenario.classes):
-        if customer.lead_time:
-            gains[at] = customer.price, customer.price - promise_cost - customer.waiting_cost
-        else:
-            gains[at] = customer.price, -customer.lost_cost
-    value, levels = (promise_cost - costs.holding) * stock, np.zeros(lowest.shape, dtype=np.int64)
+    for at, (customer, per_unit) in enumerate(zip(scenario.classes, cash.answered, strict=True)):
+        otherwise = per_unit[promise(1)] - promise_cost if customer.lead_time else per_unit[LOST]
+        gains[at] = per_unit[DELIVER], otherwise
+    value, levels = (promise_cost + cash.left) * stock, np.zeros(lowest.shape, dtype=np.int64)
     largest = np.array([max(customer.size_chances) for customer in scenario.classes])
     orders = scenario.arrivals_in(cycle), size_table(scenario), largest
-    terms = gains, costs.holding_per_period, tie_tolerance(scenario), lowest, highest
+    terms = gains, -cash.held, tie_tolerance(scenario), lowest, highest
     arguments = *orders, *terms, levels, value, np.zeros((3, top + 1))
     run_in_blocks(_selling_loop, scenario.n_periods, (top + 1) * int(largest.sum()), arguments, budget)
-    return value - costs.purchase * stock, levels
+    return value + cash.bought * stock, levels
 
 
 def _selling_loop(

@@ -17,6 +17,7 @@ touch the swept values again in each. A few more units' holding outweighs that, 
 horizon. Several slopes are kept, and the lowest line counts.
 """
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -24,7 +25,7 @@ import numpy as np
 from dp.arrays import Floats, Ints
 from leadtime.engines.growth import demand_moments
 from leadtime.engines.swept.layout import Layout
-from leadtime.model.answers import DECLINE, DELIVER, LOST
+from leadtime.model.answers import DELIVER, promise
 from leadtime.model.weights import Weights
 
 _EVEN_SLOPES = 24
@@ -41,13 +42,12 @@ class Hoarding:
     def __init__(self, layout: Layout, weights: Weights):
         self._layout, self._weights, self._scenario = layout, weights, layout.scenario
         self._demand = demand_moments(layout.scenario)[0]  # (classes, periods)
+        self._payoffs_in = cache(weights.payoffs_in)
 
     def after_the_last_cycle(self) -> Lines:
         """The settlement: salvage for each unit left, and the purchase of each that is owed."""
-        costs, last = self._scenario.costs, self._scenario.n_cycles - 1
-        money = self._weights.money_in(last + 1)
-        per_left = money * costs.salvage
-        per_owed = (money - self._weights.measure_in(last).per_spent) * costs.purchase
+        settlement, last = self._weights.at_settlement, self._scenario.n_cycles - 1
+        per_left, per_owed = settlement.salvaged, -settlement.owed
         slopes = np.append(self._slopes(last), [per_left, per_owed])
         constants = np.maximum(0.0, slopes - per_owed) * self._most_promised(last, at_close=True)
         return Lines(slopes, np.where(slopes >= per_left, constants, np.inf))
@@ -94,8 +94,9 @@ class Hoarding:
         constants = self._selling(cycle, later.slopes) + later.constants
         by_end = []
         for quantity in (dynamics.rounded_up(listed[cut] + 1), most[cut]):
-            after, cash = dynamics.replenish(cycle, ordering.groups.states[cut], quantity)
-            whatever_the_line = self._per_cash_spent(cycle) * cash + self._per_unit_in_stock(cycle) * after[:, 0]
+            after, _ = dynamics.replenish(cycle, ordering.groups.states[cut], quantity)
+            of_the_order = self._payoffs_in(cycle).of_orders(quantity)
+            whatever_the_line = of_the_order + self._per_unit_in_stock(cycle) * after[:, 0]
             by_end.append(whatever_the_line[:, None] + np.outer(dynamics.position(after), later.slopes) + constants)
         values[cut] = np.maximum(*by_end).min(axis=1)
         return values
@@ -116,9 +117,8 @@ class Hoarding:
 
     def _selling(self, cycle: int, slopes: Floats) -> Floats:
         """Per slope, the most that a cycle's orders and its close add, beyond holding the opening stock throughout."""
-        scenario, measure = self._scenario, self._weights.measure_in(cycle)
-        total = np.full(len(slopes), float(max(measure.per_stockout, measure.per_stocked)))
-        total += sum(max(0.0, weight) for weight in measure.per_missed.values())
+        scenario, payoffs = self._scenario, self._payoffs_in(cycle)
+        total = np.full(len(slopes), max(payoffs.if_empty, payoffs.if_stocked) + np.maximum(0.0, payoffs.missed).sum())
         for index in range(len(scenario.classes)):
             accepted, refused = self._per_unit_answered(cycle, index)
             best = np.maximum(accepted[:, None] - slopes, refused)
@@ -127,49 +127,40 @@ class Hoarding:
 
     def _per_unit_answered(self, cycle: int, index: int) -> tuple[Floats, float]:
         """Of a class: per period the most that accepting a unit brings, and the most that not serving it does."""
-        scenario, customer = self._scenario, self._scenario.classes[index]
-        money, measure = self._weights.money_in(cycle), self._weights.measure_in(cycle)
-        per_unit = measure.per_unit[index]
+        scenario, customer, payoffs = self._scenario, self._scenario.classes[index], self._payoffs_in(cycle)
         periods_left = np.arange(scenario.n_periods, 0, -1)
-        holding_saved = money * (scenario.costs.holding + periods_left * scenario.costs.holding_per_period)
-        accepted = money * customer.price + per_unit[DELIVER] + holding_saved - measure.per_leftover
+        holding_saved = -(payoffs.left + periods_left * payoffs.held)
+        accepted = payoffs.answered[index, DELIVER] + holding_saved
         for start in range(1, customer.latest_start + 1):
-            promised = money * (customer.price - start * customer.waiting_cost) + per_unit[DELIVER + start]
-            accepted = np.maximum(accepted, promised)
+            accepted = np.maximum(accepted, payoffs.answered[index, promise(start)])
         is_always_served = customer.lead_time and scenario.capacity is None and not scenario.allow_reject
         if is_always_served:
             return accepted, -np.inf
-        return accepted, max(per_unit[LOST], per_unit[DECLINE]) - money * customer.lost_cost
+        return accepted, float(payoffs.unserved[index])
 
     def _ordering(self, cycle: int, slopes: Floats) -> Floats:
         """Per slope, the most that an order adds if each unit is worth that: none, the smallest or the largest."""
-        scenario, per_cash = self._scenario, self._per_cash_spent(cycle)
-        per_unit, largest = slopes - per_cash * scenario.costs.purchase, scenario.largest_order(cycle)
+        scenario, payoffs = self._scenario, self._payoffs_in(cycle)
+        per_unit, largest = slopes + payoffs.bought, scenario.largest_order(cycle)
         if largest == 0:
             return np.zeros(len(slopes))
         from_largest = np.inf if largest is None else per_unit * largest
         from_units = np.where(per_unit > 0, from_largest, per_unit * scenario.smallest_order)
-        gain: Floats = np.maximum(0.0, from_units - per_cash * scenario.costs.order_fee)
+        gain: Floats = np.maximum(0.0, from_units + payoffs.placed)
         return gain
 
     def _slopes(self, cycle: int) -> Floats:
         """Those at which buying a unit or accepting one just pays, and some evenly between them."""
-        costs = self._scenario.costs
-        turning = [self._per_cash_spent(cycle) * costs.purchase, self._weights.money_in(cycle) * costs.salvage]
+        turning = [-self._payoffs_in(cycle).bought, self._payoffs_in(cycle).salvaged]
         for index in range(len(self._scenario.classes)):
             accepted, refused = self._per_unit_answered(cycle, index)
             if np.isfinite(refused):
                 turning.append(float(accepted.mean()) - refused)
         return np.append(turning, np.linspace(min(turning), max(turning), _EVEN_SLOPES))
 
-    def _per_cash_spent(self, cycle: int) -> float:
-        return self._weights.money_in(cycle) - self._weights.measure_in(cycle).per_spent
-
     def _per_unit_in_stock(self, cycle: int) -> float:
         """What a unit adds that stays on the shelf for the whole cycle."""
-        costs = self._scenario.costs
-        holding = costs.holding + self._scenario.n_periods * costs.holding_per_period
-        return self._weights.measure_in(cycle).per_leftover - self._weights.money_in(cycle) * holding
+        return self._payoffs_in(cycle).kept_for(self._scenario.n_periods)
 
     def _most_promised(self, cycle: int, at_close: bool) -> int:
         """Unless demand is unusual, which the bound allows for by itself."""

@@ -30,19 +30,19 @@ def _most_stock(layout: Layout) -> int:
 
 def _at_stake(layout: Layout, weights: Weights, cycle: int, most_stock: int) -> float:
     """Every step at the largest amount of any step, with stock and promises as if demand were always at its most."""
-    scenario, costs = layout.scenario, layout.scenario.costs
+    scenario, payoffs = layout.scenario, weights.payoffs_in(cycle)
     measure, money = weights.measure_in(cycle), abs(weights.money_in(cycle))
     answers = scenario.n_periods * (scenario.largest_size if scenario.splits else 1)
     per_answer = money * layout.selling[cycle].largest_cash + float(np.abs(layout.bonus(weights, cycle)).max())
 
     units = most_stock + scenario.n_periods * scenario.largest_size * layout.dynamics.width
     units += sum(scenario.initial_promised) + sum(scenario.initial_on_order)
-    holding = costs.holding + scenario.n_periods * costs.holding_per_period
-    per_unit = money * (2 * costs.purchase + abs(costs.salvage) + holding)
-    per_unit += abs(measure.per_leftover) + 2 * costs.purchase * abs(measure.per_spent)
+    settlement = payoffs if scenario.is_infinite else weights.at_settlement
+    per_unit = abs(payoffs.bought) + max(abs(payoffs.owed), abs(settlement.owed)) + abs(payoffs.salvaged)
+    per_unit += abs(payoffs.left) + scenario.n_periods * abs(payoffs.held)
 
     once = (money + abs(measure.per_spent)) * (layout.ordering[cycle].largest_cash + layout.closing[cycle].largest_cash)
-    once += abs(measure.per_stockout) + abs(measure.per_stocked) + sum(map(abs, measure.per_missed.values()))
+    once += abs(payoffs.if_empty) + abs(payoffs.if_stocked) + float(np.abs(payoffs.missed).sum())
     if (own := weights.own_in(cycle)) is not None:
         per_answer += float(np.abs(own.waiting).max() + np.abs(own.answering).max())
         once += float(np.abs(own.ordering).max() + np.abs(own.closing).max())

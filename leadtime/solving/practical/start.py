@@ -15,6 +15,7 @@ from leadtime.engines.growth import demand_moments
 from leadtime.engines.plan import Deliveries
 from leadtime.model.card import NEVER, position_of
 from leadtime.model.dynamics import Dynamics
+from leadtime.model.payoffs import cash_payoffs
 from leadtime.model.timeline import Timeline
 from leadtime.results.ordering_rules import CycleOrders, orders_by_cycle
 from leadtime.results.solution import Solution
@@ -54,7 +55,8 @@ def more_urgent_demand(scenario: Scenario, timeline: Timeline) -> DemandToCome:
 
 
 def better_paying_demand(scenario: Scenario, timeline: Timeline) -> DemandToCome:
-    return demand_to_come(scenario, timeline, np.array([c.price + c.lost_cost for c in scenario.classes]))
+    cash = cash_payoffs(scenario)
+    return demand_to_come(scenario, timeline, cash.served[:, 0] - cash.unserved)
 
 
 def protective_reserves(scenario: Scenario, timeline: Timeline) -> Floats:

@@ -26,9 +26,10 @@ from leadtime.engines.reduction import demand, loops, margins
 from leadtime.engines.reduction.dynamics import ReducedDynamics
 from leadtime.engines.swept import ordering
 from leadtime.engines.swept.layout import Layout
-from leadtime.model import cycle_demand, stock_limit
+from leadtime.model import cycle_demand, payoffs, stock_limit
 from leadtime.model.answers import DELIVER
 from leadtime.model.events import Choices
+from leadtime.model.weights import Weights
 from leadtime.scenario import poisson
 from lpmodels import branching, deterministic, threshold_search
 from lpmodels.side import Leaf
@@ -244,14 +245,14 @@ ON_THE_POSITION = {
     "constrained": backordering(constraints=[{"measure": "immediate_rate", "min": 0.7}]),
 }
 POSITION_FAULTS = [
-    (outlook.Outlook, "cash", "scenario.backlog_cost *", "1.01 * scenario.backlog_cost *"),
-    (outlook.Outlook, "cash", "- scenario.costs.holding * self.stock", "- 0.99 * scenario.costs.holding * self.stock"),
+    (outlook.Outlook, "worth", "payoffs.backlogged *", "1.01 * payoffs.backlogged *"),
+    (payoffs, "cash_payoffs", "left=-costs.holding", "left=-0.99 * costs.holding"),
     (outlook.Outlook, "totals", "self.positions[0] -", "self.positions[0] + 1 -"),
     (outlook, "units_short", "len(demand) - 1 -", "len(demand) -"),
     (position.PositionModel, "_charges", "opening.spare_by(cycle + 1)", "opening.spare_by(cycle + 1) - 1"),
     (position.PositionModel, "_moves_under", "self.after[:, None] - units", "self.after[:, None] - units - 1"),
     (position.PositionModel, "_orders_in", "states, ends,", "states, (ends[0], np.maximum(ends[0], ends[1] - 1)),"),
-    (position.PositionModel, "values_of", "weight_of(cycle) * orders.cash", "weight_of(cycle) * 1.001 * orders.cash"),
+    (position.PositionModel, "values_of", "(payoffs[cycle].of_orders", "(1.001 * payoffs[cycle].of_orders"),
 ]
 
 
@@ -279,7 +280,7 @@ def test_in_a_constraint_on_the_position(monkeypatch, measure, fault):
 
 def test_in_one_of_two_rows_on_the_same_measure(monkeypatch):
     one_cycle_late = "measure.cycle in (None, cycle + 1)", "measure.cycle in (None, cycle + 2)"
-    with_one_line_changed(monkeypatch, position.PositionModel, "values_of", *one_cycle_late)
+    with_one_line_changed(monkeypatch, Weights, "measure_in", *one_cycle_late)
     limits = [{"measure": "leftover", "max": 50, "cycle": 3}, {"measure": "leftover", "max": 100}]
     assert "model_rewards" in failed(leadtime.solve(backordering(constraints=limits), "dp").certificate)
 
@@ -292,7 +293,7 @@ LOST_SALES = stall((5, 1, 0, 0), (0, 12, 0.5, {}), periods=8, cycles="infinite",
     [
         ("limits_of", "scenario.supplier_lead_time + 1", "scenario.supplier_lead_time"),
         ("limits_of", "min(order, position, stock.top)", "min(order - 2, position, stock.top)"),
-        ("_chance_worth_putting_off", "customer.price + customer.lost_cost +", "customer.lost_cost +"),
+        ("_chance_worth_putting_off", "loss = lost_sale +", "loss ="),
     ],
 )
 def test_in_the_limits_of_the_pipeline(monkeypatch, fault):
