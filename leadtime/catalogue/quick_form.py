@@ -25,8 +25,8 @@ from leadtime.catalogue.quick_loops import (
     SURPLUS,
     Demands,
 )
-from leadtime.engines.growth import demand_moments
 from leadtime.model.answers import DELIVER, LOST
+from leadtime.model.demand import demand_moments
 from leadtime.model.features import features
 from leadtime.model.goal import Term
 from leadtime.model.measures import Measure

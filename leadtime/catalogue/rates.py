@@ -20,7 +20,7 @@ from leadtime.catalogue.pricer import Pricer
 from leadtime.catalogue.pricing import ANY_ORDER, PROFIT
 from leadtime.catalogue.products import GRID_FINENESS, Product
 from leadtime.model.continuous_time import Discretisation
-from leadtime.model.cycle_demand import spread_and_mean
+from leadtime.model.demand import spread_and_mean
 from leadtime.model.first_come import is_helped_by_delivering
 from leadtime.model.measures import cycle_count
 from leadtime.model.options import QUICK

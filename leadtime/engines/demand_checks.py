@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dp.arrays import Floats
-from leadtime.model.cycle_demand import cycle_demand
+from leadtime.model.demand import cycle_demand
 from leadtime.model.money import negligible
 from leadtime.scenario.schema import Scenario
 from validation.certificate import Check

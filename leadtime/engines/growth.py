@@ -13,6 +13,7 @@ import numpy as np
 
 from dp.arrays import Floats, Ints
 from leadtime.model.backlog import deepest_position
+from leadtime.model.demand import largest_sizes, tilted_sizes
 from leadtime.scenario.schema import Scenario
 
 _TILTS = np.geomspace(1e-3, 30, 60)
@@ -49,7 +50,7 @@ def promise_bounds(scenario: Scenario, tail: float, knots: int = 200, factor: fl
     periods, ahead = scenario.n_periods, scenario.longest_lead_time
     elapsed = np.unique(np.linspace(0, periods, knots + 1).round().astype(np.int64))
     waits = np.array([customer.latest_start for customer in scenario.classes]) > np.arange(ahead)[:, None]
-    largest = np.array([max(customer.size_chances) for customer in scenario.classes])
+    largest = largest_sizes(scenario)
     certain = _with_history(elapsed[:, None] * (waits * largest).max(axis=1, initial=0), scenario)
     from_before = np.array([opening_promises(scenario, cycle) for cycle in range(len(certain))])[:, None, :]
     if not tail or not ahead:
@@ -57,8 +58,7 @@ def promise_bounds(scenario: Scenario, tail: float, knots: int = 200, factor: fl
     tilts, lengths = _TILTS / largest.max(), np.diff(elapsed)
     # Averaging the probabilities between two knots can only raise the bound.
     chances = factor * np.add.reduceat(scenario.arrivals_in(None), elapsed[:-1], axis=1) / lengths
-    sizes = (np.array(list(customer.size_chances.items())).T for customer in scenario.classes)
-    per_order = np.array([np.expm1(np.outer(tilts, units)) @ shares for units, shares in sizes])
+    per_order = tilted_sizes(scenario, tilts, range(len(largest)))
     per_span = lengths[:, None, None] * np.log1p(np.einsum("jc,ck,ct->kjt", waits, chances, per_order))
     so_far = np.concatenate([np.zeros((1, ahead, len(tilts))), np.cumsum(per_span, axis=0)])
     likely = ((_with_history(so_far, scenario) - math.log(tail)) / tilts).min(axis=-1)
@@ -133,18 +133,3 @@ def backlog_sizes(scenario: Scenario, floor: int | None) -> float:
     if floor is None:
         return 1 + so_far
     return 1 + min(so_far, scenario.supplier_lead_time * per_cycle - min(0, deepest_position(scenario, floor)))
-
-
-def demand_moments(scenario: Scenario, factor: float = 1.0) -> tuple[Floats, Floats]:
-    """(classes, periods): the mean and the variance of the units asked for, under a demand factor."""
-    arrivals = np.minimum(scenario.arrivals * factor, 1.0)
-    sizes = [customer.size_chances for customer in scenario.classes]
-    first, second = (
-        np.array([[sum(size**power * p for size, p in chances.items())] for chances in sizes]) for power in (1, 2)
-    )
-    return arrivals * first, arrivals * second - (arrivals * first) ** 2
-
-
-def demand_by_cycle(scenario: Scenario) -> Floats:
-    """(cycles, classes): the expected units asked for."""
-    return np.outer(scenario.demand_factor or np.ones(scenario.n_cycles), demand_moments(scenario)[0].sum(axis=1))

@@ -14,7 +14,7 @@ import numpy as np
 from dp.arrays import Floats
 from dp.errors import InputError
 from leadtime.model.batches import economic_batch
-from leadtime.model.cycle_demand import spread_and_mean
+from leadtime.model.demand import spread_and_mean, tilted_sizes
 from leadtime.model.money import negligible
 from leadtime.model.stock_limit import demand_ceiling
 from leadtime.scenario.schema import Scenario
@@ -127,9 +127,5 @@ def _log_moments_of_waiting_demand(scenario: Scenario, tilts: Floats) -> Floats:
     """For each tilt t, log E exp(t * units) of one cycle. Those who cannot wait get nothing during a backlog."""
     waiting = list(scenario.waiting)
     periods, repeats = np.unique(scenario.arrivals_in(None)[waiting].T, axis=0, return_counts=True)
-    per_order = []
-    for at in waiting:
-        sizes, chances = np.array(list(scenario.classes[at].size_chances.items())).T
-        per_order.append(np.expm1(np.outer(tilts, sizes)) @ chances)
-    moments: Floats = repeats @ np.log1p(periods @ np.array(per_order))
+    moments: Floats = repeats @ np.log1p(periods @ tilted_sizes(scenario, tilts, waiting))
     return moments

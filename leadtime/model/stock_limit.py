@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from leadtime.model.batches import room_for_a_batch
-from leadtime.model.cycle_demand import spread_and_mean
+from leadtime.model.demand import largest_sizes, spread_and_mean
 from leadtime.model.money import negligible
 from leadtime.scenario.schema import Scenario
 
@@ -18,14 +18,13 @@ _SPREADS_AT_THE_START = 2.5
 
 def demand_ceiling(scenario: Scenario, certain: bool = False) -> int:
     """The most units that a cycle can ask for, or Bernstein's bound on them if that is lower and will do."""
-    arrivals = scenario.arrivals_in(None)
-    largest = [max(customer.size_chances) for customer in scenario.classes]
-    most = int(np.where(arrivals > 0, np.array(largest)[:, None], 0).max(axis=0).sum())
+    arrivals, largest = scenario.arrivals_in(None), largest_sizes(scenario)
+    most = int(np.where(arrivals > 0, largest[:, None], 0).max(axis=0).sum())
     if certain:
         return most
     spread, mean = spread_and_mean(scenario)
     log_odds = -math.log(negligible(TAIL, scenario))
-    reach = max(largest) * log_odds / 3
+    reach = int(largest.max()) * log_odds / 3
     return min(most, math.ceil(mean + reach + math.sqrt(reach**2 + 2 * spread**2 * log_odds)))
 
 

@@ -8,8 +8,8 @@ from matplotlib.colors import ListedColormap
 from matplotlib.patches import Patch
 
 from dp.arrays import Ints
-from leadtime.engines.growth import demand_moments
 from leadtime.model.answers import DECLINE, DELIVER, LOST, Order
+from leadtime.model.demand import demand_moments
 from leadtime.model.timeline import moment_in_words
 from leadtime.present.figures import Picture, new_axes, shortened, styled, whole_ticks
 from leadtime.results.solution import Solution

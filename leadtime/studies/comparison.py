@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from dp.errors import OutOfTime, TooLarge
-from leadtime.engines.growth import demand_by_cycle
+from leadtime.model.demand import demand_by_cycle
 from leadtime.model.features import features
 from leadtime.model.levels import ALWAYS_PROMISE
 from leadtime.model.options import DEFAULT_GAP, QUICK, TimeLimit

@@ -6,7 +6,7 @@ they share the weight of all the cycles that never came, which for an average is
 
 import math
 
-from leadtime.engines.growth import demand_moments
+from leadtime.model.demand import demand_moments
 from leadtime.scenario.schema import Scenario
 
 _LAST_WEIGHT = 1e-7  # a discounted run is complete when its cycles count for less

@@ -6,9 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from dp.arrays import Floats, Ints
-from leadtime.engines.fluid.demand import units_and_squares
-from leadtime.engines.growth import demand_by_cycle
 from leadtime.model.batches import economic_batch
+from leadtime.model.demand import demand_by_cycle, poisson_moments
 from leadtime.model.payoffs import cash_payoffs
 from leadtime.scenario.schema import Scenario
 
@@ -39,7 +38,7 @@ class Season:
         self._scenario, delay = scenario, scenario.supplier_lead_time
         cycle = np.arange(scenario.n_cycles)[:, None]
         lead_time = np.array([customer.lead_time for customer in scenario.classes])
-        units, squares = units_and_squares(scenario)
+        units, squares = poisson_moments(scenario)
         # What falls due before the next cycle's order can arrive.
         self._due: Floats = self._factors(cycle, cycle + np.maximum(0, delay + 1 - lead_time)) @ units
         # What was promised for cycle starts after this order's arrival.

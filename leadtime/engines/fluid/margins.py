@@ -25,7 +25,7 @@ import numpy as np
 from dp.arrays import Floats
 from leadtime.engines.fluid.paths import Paths
 from leadtime.engines.fluid.program import FluidProgram
-from leadtime.engines.growth import demand_by_cycle, demand_moments
+from leadtime.model.demand import demand_by_cycle, demand_moments
 from leadtime.model.goal import Goal
 from leadtime.model.measures import cycle_count
 from validation.intervals import deviations_for

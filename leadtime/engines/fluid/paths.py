@@ -13,9 +13,9 @@ from dp.compiled import compiled, usable_cores
 from leadtime.engines.fluid.loops import HELPERS, Arrivals, Counts, path_loop
 from leadtime.engines.fluid.rules import Rules
 from leadtime.engines.fluid.run import Run
-from leadtime.engines.growth import demand_by_cycle
 from leadtime.engines.plan import Runs
 from leadtime.model.answers import DELIVER, Order
+from leadtime.model.demand import demand_by_cycle
 from leadtime.model.measures import Measure, Totals, cycle_count, define
 from leadtime.model.payoffs import Payoffs, cash_payoffs, measure_payoffs
 from leadtime.scenario.schema import Scenario

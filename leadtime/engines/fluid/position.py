@@ -38,9 +38,8 @@ from typing import NamedTuple
 import numpy as np
 
 from dp.arrays import Bools, Floats, Ints
-from leadtime.engines.fluid.demand import DemandLaw, Part, Transform, mean_excess, mean_shortfall, most_units
-from leadtime.engines.growth import demand_by_cycle
 from leadtime.model.batches import economic_batch
+from leadtime.model.demand import DemandLaw, Part, Transform, demand_by_cycle, most_units, units_left, units_short
 from leadtime.model.payoffs import Payoffs
 from leadtime.model.weights import Weights
 from leadtime.scenario.schema import Scenario
@@ -200,7 +199,7 @@ class PositionModel:
         cost, line = np.zeros((2, len(positions)))
         for per_unit, in_last_cycle in charged:
             chances = law.chances(before * in_last_cycle)
-            cost += per_unit * mean_shortfall(chances, positions)
+            cost += per_unit * units_left(chances, positions)
             line += per_unit * (positions - np.arange(law.length) @ chances)
         return cost, line
 
@@ -235,7 +234,7 @@ class PositionModel:
     def _excess(self, parts: tuple[Part, ...]) -> Floats:
         """E (their demand - level)^+ for the levels 0, 1, 2, …, up to one that it rarely passes."""
         if parts not in self._shortages:
-            excess = mean_excess(self._law.chances(self._law.in_cycles(parts)), np.arange(self._law.length))
+            excess = units_short(self._law.chances(self._law.in_cycles(parts)), np.arange(self._law.length))
             self._shortages[parts] = excess[: np.count_nonzero(excess > _RARE) + 1].copy()
         return self._shortages[parts]
 

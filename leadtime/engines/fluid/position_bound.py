@@ -8,10 +8,9 @@ import numpy as np
 from dp.arrays import Floats
 from dp.budget import Budget
 from leadtime.engines.fluid.batching import ReorderPoints
-from leadtime.engines.fluid.demand import transform_work
 from leadtime.engines.fluid.position import PositionModel, Shortage, cycles_in_a_total, span_of
 from leadtime.engines.fluid.position_values import PositionSolver
-from leadtime.engines.growth import demand_by_cycle
+from leadtime.model.demand import demand_by_cycle, transform_work
 from leadtime.model.weights import Weights
 
 # Past these sizes the model takes too long, and the fluid LP is the only bound.

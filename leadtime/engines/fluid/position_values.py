@@ -19,8 +19,8 @@ import numpy as np
 from dp.arrays import Floats
 from dp.budget import Budget
 from leadtime.engines.fluid.batching import NEVER, ReorderPoints
-from leadtime.engines.fluid.demand import quick_length
 from leadtime.engines.fluid.position import PositionModel, Shortage, Stage
+from leadtime.model.demand import quick_length
 
 _ROUNDING = 1e-10  # of a cycle's largest value: far more than the transforms lose
 _DIRECT_PRODUCTS = 400_000  # up to so many, a plain convolution is quicker than transforms

@@ -17,10 +17,9 @@ import numpy as np
 from scipy import sparse
 
 from dp.arrays import Floats, Ints
-from leadtime.engines.fluid.demand import units_and_squares
 from leadtime.engines.fluid.linear import Builder, solve_for_bound
 from leadtime.engines.fluid.shelf_time import ShelfColumns, add_pace_rows, add_safety_rows
-from leadtime.engines.growth import demand_by_cycle, demand_moments
+from leadtime.model.demand import demand_by_cycle, demand_moments, poisson_moments
 from leadtime.model.measures import cycle_count
 from leadtime.model.weights import Weights
 from leadtime.scenario.schema import Scenario
@@ -217,6 +216,6 @@ def _most_expected_stock(scenario: Scenario, is_poisson: bool) -> float:
     cycles = np.maximum(0, np.array([customer.lead_time for customer in scenario.classes]) - 1)
     mean, variance = (float(cycles @ moment.sum(axis=1)) for moment in demand_moments(scenario, scenario.peak_factor))
     if is_poisson:  # it varies more than the same demand with one order a period
-        variance = scenario.peak_factor * float(cycles @ units_and_squares(scenario)[1])
+        variance = scenario.peak_factor * float(cycles @ poisson_moments(scenario)[1])
     room = most + scenario.largest_orders(scenario.n_cycles).min() - mean
     return float(most + scenario.opening.promised_later + (np.sqrt(cycles.max() * variance + room**2) - room) / 2)

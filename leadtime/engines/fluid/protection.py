@@ -15,7 +15,7 @@ import numpy as np
 from dp.arrays import Bools, Floats, Ints
 from leadtime.engines.fluid.program import FluidProgram, FluidSolution
 from leadtime.engines.fluid.rules import Rules, rules_of_scenario, starts_seen
-from leadtime.engines.growth import demand_moments
+from leadtime.model.demand import demand_moments
 
 _MOST_KNOTS, _MOST_ENTRIES = 48, 4_000_000
 _TIE = 1e-7  # margins count as equal within this share of the largest price

@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from dp.arrays import Floats
-from leadtime.engines.growth import demand_by_cycle, demand_moments
 from leadtime.model.answers import DELIVER
 from leadtime.model.batches import economic_batch
+from leadtime.model.demand import demand_by_cycle, demand_moments
 from leadtime.scenario.opening import Opening
 from leadtime.scenario.schema import Scenario
 

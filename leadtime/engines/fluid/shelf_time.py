@@ -22,9 +22,8 @@ from typing import NamedTuple
 import numpy as np
 
 from dp.arrays import Floats, Ints
-from leadtime.engines.fluid.demand import DemandLaw, Part, transform_work
 from leadtime.engines.fluid.linear import Builder
-from leadtime.engines.growth import demand_moments
+from leadtime.model.demand import DemandLaw, Part, demand_moments, transform_work
 from leadtime.scenario.schema import Scenario
 
 _PACE_ROWS = 12  # per cycle and class

@@ -6,7 +6,7 @@ from dp.arrays import Floats, Ints
 from dp.budget import check_time
 from leadtime.engines.pipeline.box import Box
 from leadtime.engines.pipeline.limits import Limits
-from leadtime.model.cycle_demand import cycle_demand
+from leadtime.model.demand import cycle_demand
 from leadtime.model.money import negligible
 from leadtime.model.stock_limit import TAIL
 from leadtime.scenario.schema import Scenario

@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dp.arrays import Floats, Ints
-from leadtime.model.cycle_demand import cycle_demand, repeated, spread_and_mean
+from leadtime.model.demand import cycle_demand, repeated, spread_and_mean
 from leadtime.model.money import negligible
 from leadtime.model.payoffs import cash_payoffs
 from leadtime.model.stock_limit import TAIL
@@ -44,7 +44,7 @@ def limits_of(scenario: Scenario, stock: StockRange) -> Limits:
 
 def _chances_of_more(demand: Floats) -> Floats:
     """For 0, 1, 2, … units, the chance that more are asked for."""
-    return np.append(np.cumsum(demand[:0:-1])[::-1], 0.0)
+    return chance_of_at_least(demand, np.arange(len(demand)) + 1)
 
 
 def _chance_worth_putting_off(scenario: Scenario, units: Ints) -> Floats:

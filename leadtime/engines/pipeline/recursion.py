@@ -11,7 +11,7 @@ from dp.budget import Budget, check_time
 from dp.fixed_point import iterate
 from leadtime.engines.pipeline.box import Box
 from leadtime.model.answers import DELIVER, LOST
-from leadtime.model.cycle_demand import cycle_demand
+from leadtime.model.demand import cycle_demand
 from leadtime.model.measures import Totals, cycle_count
 from leadtime.model.money import smallest_amount, tie_tolerance
 from leadtime.model.payoffs import cash_payoffs

@@ -15,9 +15,9 @@ from scipy import sparse
 from dp.arrays import Floats, Ints, Sparse, owners_of
 from dp.budget import check_time
 from dp.mdp import MDP, Criterion, Stage, check_size
-from leadtime.engines.position.outlook import Outlook, chance_of_at_least, units_left, units_short
+from leadtime.engines.position.outlook import Outlook
 from leadtime.engines.stored.labels import OrderLabels
-from leadtime.model.cycle_demand import added, cycle_demand
+from leadtime.model.demand import added, chance_of_at_least, cycle_demand, units_left, units_short
 from leadtime.model.dynamics import Dynamics
 from leadtime.model.events import choices_of
 from leadtime.model.goal import Term

@@ -14,7 +14,7 @@ from dp.arrays import Floats, Ints, owners_of
 from dp.budget import check_time
 from leadtime.engines.position.model import PositionModel
 from leadtime.model.answers import DELIVER, promise
-from leadtime.model.cycle_demand import cycle_demand
+from leadtime.model.demand import cycle_demand
 from leadtime.model.goal import PROFIT, Term
 from validation.certificate import Check
 

@@ -10,26 +10,9 @@ from functools import cached_property
 import numpy as np
 
 from dp.arrays import Floats, Ints
-from leadtime.model.cycle_demand import added
+from leadtime.model.demand import added, chance_of_at_least, units_left, units_short
 from leadtime.model.measures import Totals
 from leadtime.model.payoffs import Payoffs
-
-
-def units_left(demand: Floats, positions: Ints) -> Floats:
-    """E max(0, position - demand), for each position."""
-    by_position = np.concatenate([[0.0], np.cumsum(np.cumsum(demand))])
-    left: Floats = by_position[np.clip(positions, 0, len(demand))] + np.maximum(0, positions - len(demand))
-    return left
-
-
-def units_short(demand: Floats, positions: Ints) -> Floats:
-    """E max(0, demand - position). It is the mirror image of ``units_left``, so a small tail keeps its digits."""
-    return units_left(demand[::-1], len(demand) - 1 - positions)
-
-
-def chance_of_at_least(demand: Floats, units: Ints) -> Floats:
-    tails: Floats = np.append(np.cumsum(demand[::-1])[::-1], 0.0)
-    return tails[np.clip(units, 0, len(demand))]
 
 
 @dataclass(frozen=True, eq=False)

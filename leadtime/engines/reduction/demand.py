@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from dp.arrays import Floats
-from dp.budget import check_time
 from leadtime.engines.reduction.loops import drain_loop, run_in_blocks
+from leadtime.model.demand import cycle_demand
 from leadtime.scenario.schema import Scenario
 
 
@@ -29,26 +29,10 @@ class CycleDemand:
         return self._by_factor[factor]
 
     def _units_asked(self, cycle: int) -> Floats:
-        arrivals, top = self.scenario.arrivals_in(cycle), self.top
-        if self.scenario.largest_size == 1:
-            return demand_distribution(arrivals.sum(axis=0), top)
-        mass: Floats = np.ones(1)
-        for in_period in arrivals.T @ size_table(self.scenario):
-            check_time()
-            in_period[0] = max(0.0, 1 - in_period.sum())
-            mass = np.convolve(mass, in_period)
-            if len(mass) > top:
-                mass = np.append(mass[:top], mass[top:].sum())
-        return mass
-
-
-def size_table(scenario: Scenario) -> Floats:
-    """(classes, sizes from 0): their probabilities."""
-    table = np.zeros((len(scenario.classes), scenario.largest_size + 1))
-    for row, customer in zip(table, scenario.classes, strict=True):
-        for size, chance in customer.size_chances.items():
-            row[size] = chance
-    return table
+        if self.scenario.largest_size > 1:
+            return cycle_demand(self.scenario, cycle, self.top)
+        # With 100,000 periods, only the compiled loop is quick enough.
+        return demand_distribution(self.scenario.arrivals_in(cycle).sum(axis=0), self.top)
 
 
 def demand_distribution(any_order: Floats, top: int) -> Floats:

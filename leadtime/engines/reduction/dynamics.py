@@ -10,6 +10,7 @@ import numpy as np
 from dp.arrays import Bools, Floats, Ints, owners_of, starts_of
 from leadtime.engines.reduction.demand import CycleDemand, highest_stock
 from leadtime.model.answers import DELIVER, Order
+from leadtime.model.demand import units_left
 from leadtime.model.dynamics import Dynamics
 from leadtime.model.payoffs import cash_payoffs
 from leadtime.scenario.schema import Scenario
@@ -27,10 +28,7 @@ class ReducedDynamics(Dynamics):
         self._demand = CycleDemand(scenario, highest_stock(scenario, self.limits, order_up_to))
 
     def _expected_surplus(self, cycle: int, opening: Ints) -> Floats:
-        at_most = np.ones(int(opening.max()))
-        known = np.cumsum(self._demand.in_cycle(cycle))[: len(at_most)]
-        at_most[: len(known)] = known
-        return np.concatenate([[0.0], np.cumsum(at_most)])[opening[:, 0]]
+        return units_left(self._demand.in_cycle(cycle), opening[:, 0])
 
     def replenish(self, cycle: int, states: Ints, quantity: Ints) -> tuple[Ints, Floats]:
         after = states + quantity[:, None]

@@ -6,9 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from dp.arrays import Floats, Ints
-from leadtime.engines.reduction.demand import CycleDemand, size_table
+from leadtime.engines.reduction.demand import CycleDemand
 from leadtime.engines.reduction.loops import drain_loop, run_in_blocks
 from leadtime.model.answers import DELIVER, LOST, promise
+from leadtime.model.demand import size_table
 from leadtime.model.measures import Totals
 from leadtime.model.payoffs import cash_payoffs
 from leadtime.scenario.schema import Scenario

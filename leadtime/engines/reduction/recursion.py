@@ -17,11 +17,12 @@ from dp.arrays import Floats, Ints
 from dp.budget import Budget
 from dp.kernels import least_that_ties
 from leadtime.engines.reduction.conditions import is_papers_model
-from leadtime.engines.reduction.demand import CycleDemand, highest_stock, size_table
+from leadtime.engines.reduction.demand import CycleDemand, highest_stock
 from leadtime.engines.reduction.loops import run_in_blocks
 from leadtime.engines.reduction.margins import selling_by_margins
 from leadtime.engines.reduction.plan import LevelPlan
 from leadtime.model.answers import DELIVER, LOST, promise
+from leadtime.model.demand import largest_sizes, size_table
 from leadtime.model.money import tie_tolerance, typical_amount
 from leadtime.model.payoffs import Payoffs, cash_payoffs
 from leadtime.scenario.schema import Scenario
@@ -145,7 +146,7 @@ def _selling_by_values(
         otherwise = per_unit[promise(1)] - promise_cost if customer.lead_time else per_unit[LOST]
         gains[at] = per_unit[DELIVER], otherwise
     value, levels = (promise_cost + cash.left) * stock, np.zeros(lowest.shape, dtype=np.int64)
-    largest = np.array([max(customer.size_chances) for customer in scenario.classes])
+    largest = largest_sizes(scenario)
     orders = scenario.arrivals_in(cycle), size_table(scenario), largest
     terms = gains, -cash.held, tie_tolerance(scenario), lowest, highest
     arguments = *orders, *terms, levels, value, np.zeros((3, top + 1))

@@ -23,9 +23,9 @@ from typing import NamedTuple
 import numpy as np
 
 from dp.arrays import Floats, Ints
-from leadtime.engines.growth import demand_moments
 from leadtime.engines.swept.layout import Layout
 from leadtime.model.answers import DELIVER, promise
+from leadtime.model.demand import demand_moments
 from leadtime.model.weights import Weights
 
 _EVEN_SLOPES = 24

@@ -8,8 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from leadtime.engines.engine import Cost
-from leadtime.engines.growth import PromiseBounds, demand_moments, extent_of, promise_bounds
+from leadtime.engines.growth import PromiseBounds, extent_of, promise_bounds
 from leadtime.model.batches import room_for_a_batch
+from leadtime.model.demand import demand_moments
 from leadtime.model.money import negligible
 from leadtime.model.problem import Problem
 from leadtime.model.stock_limit import has_known_limit

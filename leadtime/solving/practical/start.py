@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from dp.arrays import Floats, Ints
-from leadtime.engines.growth import demand_moments
 from leadtime.engines.plan import Deliveries
 from leadtime.model.card import NEVER, position_of
+from leadtime.model.demand import demand_moments
 from leadtime.model.dynamics import Dynamics
 from leadtime.model.payoffs import cash_payoffs
 from leadtime.model.timeline import Timeline

@@ -13,7 +13,7 @@ import leadtime
 from leadtime.engines.fluid import engine as fluid
 from leadtime.engines.fluid.paths import simulate_paths
 from leadtime.engines.fluid.run import Sample, run_for
-from leadtime.engines.growth import demand_by_cycle
+from leadtime.model.demand import demand_by_cycle
 
 NEWER_ARRAYS = {"reorder_point", "reorder_target", "ignores_later_promises", "promises_early"}
 

@@ -22,11 +22,12 @@ from leadtime.catalogue.quick_batch import QuickBatch
 from leadtime.engines.pipeline import limits
 from leadtime.engines.position import model as position
 from leadtime.engines.position import outlook
-from leadtime.engines.reduction import demand, loops, margins
+from leadtime.engines.reduction import demand as reduced_demand
+from leadtime.engines.reduction import loops, margins
 from leadtime.engines.reduction.dynamics import ReducedDynamics
 from leadtime.engines.swept import ordering
 from leadtime.engines.swept.layout import Layout
-from leadtime.model import cycle_demand, payoffs, stock_limit
+from leadtime.model import demand, payoffs, stock_limit
 from leadtime.model.answers import DELIVER
 from leadtime.model.events import Choices
 from leadtime.model.weights import Weights
@@ -71,8 +72,8 @@ def test_in_the_reduced_answers(monkeypatch, name, fault):
 @pytest.mark.parametrize("name", REDUCED)
 @pytest.mark.parametrize("method", ["dp", "both"])
 def test_in_the_demand_distribution(monkeypatch, name, method):
-    real = demand.demand_distribution
-    monkeypatch.setattr(demand, "demand_distribution", lambda chances, top: real(0.99 * chances, top))
+    real = reduced_demand.demand_distribution
+    monkeypatch.setattr(reduced_demand, "demand_distribution", lambda chances, top: real(0.99 * chances, top))
     found = failed(leadtime.solve(REDUCED[name], method, model="reduced").certificate)
     assert found & {"separate_recursion", "policy_value"}
 
@@ -248,7 +249,7 @@ POSITION_FAULTS = [
     (outlook.Outlook, "worth", "payoffs.backlogged *", "1.01 * payoffs.backlogged *"),
     (payoffs, "cash_payoffs", "left=-costs.holding", "left=-0.99 * costs.holding"),
     (outlook.Outlook, "totals", "self.positions[0] -", "self.positions[0] + 1 -"),
-    (outlook, "units_short", "len(demand) - 1 -", "len(demand) -"),
+    (demand, "units_short", "len(demand) - 1 -", "len(demand) -"),
     (position.PositionModel, "_charges", "opening.spare_by(cycle + 1)", "opening.spare_by(cycle + 1) - 1"),
     (position.PositionModel, "_moves_under", "self.after[:, None] - units", "self.after[:, None] - units - 1"),
     (position.PositionModel, "_orders_in", "states, ends,", "states, (ends[0], np.maximum(ends[0], ends[1] - 1)),"),
@@ -305,9 +306,9 @@ def test_in_the_limits_of_the_pipeline(monkeypatch, fault):
 
 POISSON = stall((6, 1, 2, 0), (0, 20, None, {"rate": 3, "sizes": [0.7, 0.3]}), split_orders=True)
 DEMAND_FAULTS = [
-    (LOST_SALES, cycle_demand, "repeated", "count % 2", "1"),
-    (backordering(), cycle_demand, "added", "total > _NO_CHANCE", "total > 0.2"),
-    (backordering(demand_factor=[1, 1, 0.5, 1]), cycle_demand, "cycle_demand", "arrivals_in(cycle)", "arrivals_in(0)"),
+    (LOST_SALES, demand, "repeated", "count % 2", "1"),
+    (backordering(), demand, "added", "total > _NO_CHANCE", "total > 0.2"),
+    (backordering(demand_factor=[1, 1, 0.5, 1]), demand, "cycle_demand", "arrivals_in(cycle)", "arrivals_in(0)"),
     (POISSON, poisson, "_poisson", "10 * math.sqrt(mean) + 20", "3 * math.sqrt(mean)"),
     (POISSON, poisson, "pooled_sizes", "rate * share", "1.001 * rate * share"),
 ]

@@ -1,0 +1,204 @@
+"""The units that customers ask for: their moments, their distribution, and the stock or shortage that they leave.
+
+A *distribution* is an array with the chance of 0, 1, 2, … units.
+"""
+
+import math
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dp.arrays import Floats, Ints
+from dp.budget import check_time
+from leadtime.scenario.schema import Scenario
+
+Transform: TypeAlias = NDArray[np.complex128]
+
+_NO_CHANCE = 1e-24  # a tail that is dropped, so that sums of many periods stay short
+_TAIL_EXPONENT = 42.0  # exp(-42) is below the rounding of a probability
+
+
+def size_table(scenario: Scenario) -> Floats:
+    """(classes, units from 0): the distribution of one order's size."""
+    table = np.zeros((len(scenario.classes), scenario.largest_size + 1))
+    for row, customer in zip(table, scenario.classes, strict=True):
+        chances = customer.size_chances
+        row[list(chances)] = list(chances.values())
+    return table
+
+
+def largest_sizes(scenario: Scenario) -> Ints:
+    """Per class, the most units in one order."""
+    return np.array([max(customer.size_chances) for customer in scenario.classes])
+
+
+def _size_moments(scenario: Scenario) -> tuple[Floats, Floats]:
+    """Per class, the mean and the mean square of one order's size."""
+    sizes = [customer.size_chances.items() for customer in scenario.classes]
+    mean = [sum(size * chance for size, chance in chances) for chances in sizes]
+    square = [sum(size**2 * chance for size, chance in chances) for chances in sizes]
+    return np.array(mean), np.array(square)
+
+
+def demand_moments(scenario: Scenario, factor: float = 1.0) -> tuple[Floats, Floats]:
+    """(classes, periods): the mean and the variance of the units asked for, under a demand factor."""
+    arrivals, (mean_size, square_size) = np.minimum(scenario.arrivals * factor, 1.0), _size_moments(scenario)
+    mean = arrivals * mean_size[:, None]
+    return mean, arrivals * square_size[:, None] - mean**2
+
+
+def demand_by_cycle(scenario: Scenario) -> Floats:
+    """(cycles, classes): the expected units asked for."""
+    return np.outer(scenario.demand_factor or np.ones(scenario.n_cycles), demand_moments(scenario)[0].sum(axis=1))
+
+
+def spread_and_mean(scenario: Scenario) -> tuple[float, float]:
+    """The standard deviation and the mean of all the units of the busiest cycle."""
+    mean, square = np.array(_size_moments(scenario)) @ scenario.arrivals_in(None)  # of each period's units
+    return math.sqrt(max(0.0, float(square.sum() - mean @ mean))), float(mean.sum())
+
+
+def poisson_moments(scenario: Scenario) -> tuple[Floats, Floats]:
+    """Per class, the mean and the variance of a cycle's units if orders are Poisson. On a grid they vary less."""
+    orders, (mean_size, square_size) = scenario.arrivals.sum(axis=1), _size_moments(scenario)
+    return orders * mean_size, orders * square_size
+
+
+def tilted_sizes(scenario: Scenario, tilts: Floats, classes: Sequence[int]) -> Floats:
+    """(classes, tilts): E exp(tilt * size) - 1, for one order. Chernoff's and Lundberg's inequalities need it."""
+    sizes = (np.array(list(scenario.classes[at].size_chances.items())).T for at in classes)
+    return np.array([np.expm1(np.outer(tilts, units)) @ chances for units, chances in sizes])
+
+
+def most_units(scenario: Scenario, factors: float, exponent: float = _TAIL_EXPONENT) -> int:
+    """Demand over cycles whose factors have this sum passes it with a chance under exp(-exponent) (Bernstein)."""
+    mean, variance = (factors * float(moment.sum()) for moment in poisson_moments(scenario))
+    return math.ceil(mean + math.sqrt(2 * variance * exponent) + 2 / 3 * scenario.largest_size * exponent)
+
+
+def cycle_demand(scenario: Scenario, cycle: int | None, top: int | None = None) -> Floats:
+    """The distribution of all the units of a cycle, which counts from 0; for None, of the busiest.
+
+    It is made by convolution, so that even its far tail is exact. ``top`` is as in ``added``.
+    """
+    sizes = size_table(scenario)
+    periods, repeats = np.unique(scenario.arrivals_in(cycle).T, axis=0, return_counts=True)
+    total: Floats = np.ones(1)
+    for arrivals, count in zip(periods, repeats.tolist(), strict=True):
+        check_time()
+        in_a_period = arrivals @ sizes
+        in_a_period[0] = max(0.0, 1 - arrivals.sum())
+        total = added(total, repeated(in_a_period, count, top), top)
+    return total
+
+
+def added(first: Floats, second: Floats, top: int | None = None) -> Floats:
+    """The distribution of the sum of two independent demands.
+
+    A negligible tail is truncated. With a ``top`` nothing is, and the entry for that many units includes all above.
+    """
+    total = np.convolve(first, second)
+    if top is None:
+        total = total[: np.flatnonzero(total > _NO_CHANCE)[-1] + 1]
+    elif len(total) > top:
+        total = np.append(total[:top], total[top:].sum())
+    scaled: Floats = total / total.sum()
+    return scaled
+
+
+def repeated(demand: Floats, count: int, top: int | None = None) -> Floats:
+    """The distribution of the sum of so many copies, by repeated doubling."""
+    if count <= 1:
+        return demand if count else np.ones(1)
+    half = repeated(demand, count // 2, top)
+    return added(added(half, half, top), repeated(demand, count % 2), top)
+
+
+def units_left(demand: Floats, stocks: Ints) -> Floats:
+    """The expected leftover, E max(0, stock - demand), for each stock."""
+    at_most = np.cumsum(demand)
+    by_stock = np.append(0.0, np.cumsum(at_most))
+    left: Floats = by_stock[np.clip(stocks, 0, len(demand))] + np.maximum(0, stocks - len(demand)) * at_most[-1]
+    return left
+
+
+def units_short(demand: Floats, stocks: Ints) -> Floats:
+    """The loss function, E max(0, demand - stock). It mirrors ``units_left``, so a small tail keeps its digits."""
+    return units_left(demand[::-1], len(demand) - 1 - stocks)
+
+
+def chance_of_at_least(demand: Floats, units: Ints) -> Floats:
+    tails: Floats = np.append(np.cumsum(demand[::-1])[::-1], 0.0)
+    return tails[np.clip(units, 0, len(demand))]
+
+
+class Part(NamedTuple):
+    """The demand of some classes in one cycle."""
+
+    factor: float
+    classes: tuple[int, ...]
+
+
+def quick_length(least: int) -> int:
+    """A length from this one up, for which a Fourier transform is quick."""
+    from scipy.fft import next_fast_len  # slow to load, and every command imports this module
+
+    return int(next_fast_len(least, real=True))
+
+
+class DemandLaw:
+    """Distributions by Fourier transform, for any classes and periods, and totals over at most ``cycles`` cycles.
+
+    Periods are independent, so the transform of a total is the product of its periods' transforms. If an order of class
+    k comes with the chance p[k], and its size has the transform s[k], then a period's transform is 1 + sum of
+    p[k] (s[k] - 1). Poisson demand has the exponential of that sum instead.
+
+    It is quick at any size, but each probability is right only to about 1e-16, so it says nothing of the far tail.
+    """
+
+    def __init__(self, scenario: Scenario, is_poisson: bool, cycles: int):
+        self._arrivals, self._is_poisson = scenario.arrivals, is_poisson
+        self.length: int = quick_length(most_units(scenario, cycles * scenario.peak_factor) + 1)
+        self._per_order: Transform = np.fft.rfft(size_table(scenario), self.length, axis=1) - 1
+        self._whole_cycles: dict[Part, Transform] = {}
+        self._alike: dict[tuple[int, int], tuple[Floats, Ints]] = {}
+
+    def in_periods(self, part: Part, first: int, stop: int) -> Transform:
+        """Of the periods from ``first`` up to ``stop``, counted from 0."""
+        chances, counts = self._distinct_periods(first, stop)
+        chances, per_order = part.factor * chances[:, list(part.classes)], self._per_order[list(part.classes)]
+        if self._is_poisson:
+            return np.asarray(np.exp(counts @ chances @ per_order), dtype=np.complex128)
+        product = np.ones(per_order.shape[1], dtype=np.complex128)
+        for in_period, count in zip(chances, counts.tolist(), strict=True):
+            product *= (1 + in_period @ per_order) ** count
+        return product
+
+    def in_cycles(self, parts: Iterable[Part]) -> Transform:
+        """Each part is another cycle's."""
+        product = np.ones(self._per_order.shape[1], dtype=np.complex128)
+        for part in parts:
+            if part not in self._whole_cycles:
+                self._whole_cycles[part] = self.in_periods(part, 0, self._arrivals.shape[1])
+            product *= self._whole_cycles[part]
+        return product
+
+    def chances(self, transform: Transform) -> Floats:
+        """The probability of 0, 1, 2, … units."""
+        chances: Floats = np.maximum(0.0, np.fft.irfft(transform, self.length))
+        return chances
+
+    def _distinct_periods(self, first: int, stop: int) -> tuple[Floats, Ints]:
+        """(kinds of period, classes): the chance of an order; and how many periods are of each kind."""
+        if (first, stop) not in self._alike:
+            self._alike[first, stop] = np.unique(self._arrivals[:, first:stop].T, axis=0, return_counts=True)
+        return self._alike[first, stop]
+
+
+def transform_work(scenario: Scenario, is_poisson: bool, cycles: int) -> int:
+    """About the products that it takes to transform every different cycle once."""
+    kinds_of_period = 1 if is_poisson else np.unique(scenario.arrivals, axis=1).shape[1]
+    kinds_of_cycle = len(set(scenario.demand_factor or (1.0,)))
+    return kinds_of_cycle * kinds_of_period * most_units(scenario, cycles * scenario.peak_factor)
