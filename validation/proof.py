@@ -260,7 +260,7 @@ def _unconstrained(mdp: MDP, side: Side, method: Method, start: Start, budget: B
 
 
 _NOT_STATIONARY = {
-    "average": "It takes a lot, drawn once at the start, between the deterministic policies of the mixture.",
+    "average": "It needs one random choice, made at the start, between the deterministic policies of the mixture.",
     "total": "Where the chances sum to less than 1, the policy takes the rest to stay in a free loop for good.",
 }
 

@@ -11,9 +11,8 @@ from typing import ClassVar
 
 from dp.arrays import Floats, Ints
 from dp.budget import Budget
-from leadtime.engines.plan import Plan
+from leadtime.engines.plan import Decider, Plan
 from leadtime.engines.shadow_prices import ConstraintResult
-from leadtime.model.card import Card
 from leadtime.model.features import Features, option_features
 from leadtime.model.goal import Goal
 from leadtime.model.measures import Totals
@@ -81,26 +80,19 @@ class Answer:
         return self.evidence if isinstance(self.evidence, Certificate) else self.evidence()
 
 
-@dataclass(frozen=True)
-class Earnings:
-    """What a plan made for another scenario comes to in this one."""
-
-    profit: float
-    reordered: float | None  # with its answers to orders, but the best order quantities
-    broken_constraints: tuple[str, ...] = ()
-
-
 @dataclass(frozen=True, eq=False)
-class CardFigures:
-    """What a card comes to."""
+class Evaluation:
+    """What a given policy comes to in an engine's problem."""
 
     columns: Floats  # those of the problem's goal
     totals: Callable[[], Totals]
     # Where it was simulated: how far the objective, and then each row, may be off.
     margins: Floats | None = None
+    # Where the engine can tell: the profit with the same answers to customers, but the best order quantities.
+    with_best_orders: Callable[[], float] | None = None
 
 
-# A card's figures count as exact if the paths that leave an engine's states have at most this probability.
+# An evaluation counts as exact if the paths that leave an engine's states have at most this probability.
 NEGLIGIBLE_ESCAPE = 1e-7
 
 
@@ -147,12 +139,11 @@ class Engine(ABC):
         """Raises plain Infeasible if no policy in the range meets the constraints."""
 
     @abstractmethod
-    def follow(self, plan: Plan) -> Earnings:
-        """Evaluates a plan that was made for another scenario. Raises Unsuited if it cannot read its form."""
+    def evaluate(self, policy: Decider, budget: Budget) -> Evaluation:
+        """Evaluates a card, or a policy that was solved for other costs or another demand.
 
-    @abstractmethod
-    def evaluate_card(self, card: Card, budget: Budget) -> CardFigures:
-        """Raises Unsuited if the card leads to states that the engine does not hold."""
+        Raises Unsuited if the engine cannot read the policy's form, or does not hold the states that it leads to.
+        """
 
 
 def for_stock_up_to(most: int, certificate: Certificate) -> Certificate:

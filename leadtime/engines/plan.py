@@ -44,6 +44,11 @@ class Decider(Protocol):
     A state that the plan does not know gets a row of zero probabilities.
     """
 
+    @property
+    def ignores_promises(self) -> bool:
+        """Whether it is a policy of the reduction."""
+        return False
+
     def order_chances(self, cycle: int, states: Ints) -> tuple[Ints, Floats]:
         """Quantities to order and their probabilities, both (states, alternatives)."""
 
@@ -52,11 +57,6 @@ class Decider(Protocol):
 
 
 class Adviser(Decider, Protocol):
-    @property
-    def ignores_promises(self) -> bool:
-        """Whether it is a plan of the reduction."""
-        return False
-
     def doubt(self, cycle: int, period: int, state: Ints) -> str:
         """Why its answer in this state is not covered by its certificate, if so."""
         return ""

@@ -12,6 +12,7 @@ from dp.arrays import Floats, Ints
 from dp.errors import suggestion
 from dp.mdp import MDP
 from dp.spellings import is_a_number, likeness
+from leadtime.engines.plan import Decider
 from leadtime.engines.stored.inventory import InventoryModel
 from leadtime.model.answers import Order, answer_names
 from leadtime.model.dynamics import Dynamics
@@ -96,7 +97,7 @@ class _Places:
 
 
 @dataclass(frozen=True, eq=False)
-class DecisionTable:
+class DecisionTable(Decider):
     """Rows by (cycle, period, order) and state. Without promised columns a row holds whatever is promised."""
 
     rules: dict[tuple[int | None, int, Order | None], dict[tuple[int, ...], dict[int, float]]]

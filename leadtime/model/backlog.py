@@ -13,8 +13,10 @@ import numpy as np
 
 from dp.arrays import Floats
 from dp.errors import InputError
+from leadtime.model.answers import LOST
 from leadtime.model.batches import economic_batch
 from leadtime.model.demand import spread_and_mean, tilted_sizes
+from leadtime.model.measures import Totals, cycle_count
 from leadtime.model.money import negligible
 from leadtime.model.stock_limit import demand_ceiling
 from leadtime.scenario.schema import Scenario
@@ -85,6 +87,12 @@ def depth_check(scenario: Scenario, chance: float) -> Check:
     return Check("backlog_past_its_limit", chance, max(1e-14, negligible(_TOLERATED, scenario)))
 
 
+def backorders_lost(scenario: Scenario, totals: Totals) -> float:
+    """Per cycle. A backorder is lost only where the model ends, so this shows whether a policy gets there."""
+    backorders = [customer.backorders for customer in scenario.classes]
+    return float(totals.units[backorders, LOST].sum()) / cycle_count(scenario)
+
+
 def _excursion(scenario: Scenario, chance: float) -> float:
     """How far a run of high demand can outstrip the largest orders, but for this chance.
 
@@ -127,5 +135,5 @@ def _log_moments_of_waiting_demand(scenario: Scenario, tilts: Floats) -> Floats:
     """For each tilt t, log E exp(t * units) of one cycle. Those who cannot wait get nothing during a backlog."""
     waiting = list(scenario.waiting)
     periods, repeats = np.unique(scenario.arrivals_in(None)[waiting].T, axis=0, return_counts=True)
-    moments: Floats = repeats @ np.log1p(periods @ tilted_sizes(scenario, tilts, waiting))
+    moments: Floats = np.log1p(periods @ tilted_sizes(scenario, tilts, waiting)).T @ repeats
     return moments

@@ -280,7 +280,8 @@ def _total(solution: Solution, term: Term) -> float:
 
 def _write_back(origin: _Origin, reading: _Reading, answer: Answer, engine: Engine, totals: Floats) -> tuple[str, ...]:
     """Gives the model's variables and rows their values and duals. Returns notes on what it cannot hold."""
-    built, proof, goal = origin.built.inventory, answer.proof, reading.problem.goal
+    built, goal = origin.built.inventory, reading.problem.goal
+    proof = answer.proof if isinstance(engine, StoredEngine) else None  # only that MDP has the model's pairs
     if proof is None:
         shown = np.array([result.shadow_price for result in answer.constraints], dtype=float)
         prices = -shown if goal.minimise else shown

@@ -62,7 +62,8 @@ def _smallest_program(solution: Solution, budget: Budget) -> tuple[MDP, Side]:
     if solution.is_simulated:
         raise TooLarge
     if isinstance(solution.plan, PositionPlan):
-        return PositionEngine(solution.problem, solution.options, solution.stock_range).program(solution.problem.goal)
+        on_positions = PositionEngine(solution.problem, solution.options, solution.stock_range)
+        return on_positions.mdp, on_positions.side
     options = replace(QUICK, model=solution.options.model, reachable_only=True)
     engine = solver_for(solution, options, budget.at_most(budget.remaining / 2)).stored()
     return engine.mdp, engine.side

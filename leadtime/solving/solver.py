@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from contextlib import nullcontext, suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, TypeVar
 
@@ -12,7 +12,7 @@ import numpy as np
 from dp.budget import LEAST_SECONDS, Budget
 from dp.errors import InputError, OutOfTime, TooLarge
 from leadtime.engines.demand_checks import check_ceiling, check_demand
-from leadtime.engines.engine import Answer, Earnings, Engine, ExplainsConflicts, RanksFirstOrders, Task, Unsuited
+from leadtime.engines.engine import Answer, Engine, ExplainsConflicts, RanksFirstOrders, Task, Unsuited
 from leadtime.engines.plan import Plan
 from leadtime.engines.refusal import refusal
 from leadtime.engines.stored.engine import StoredEngine
@@ -27,7 +27,9 @@ from leadtime.model.stock_range import StockRange
 from leadtime.results.solution import Solution
 from leadtime.solving.ranging import Settled, Trial, settle
 from lpmodels.side import CONSTANT, Infeasible
+from validation.audit import broken_rows
 from validation.certificate import Certificate
+from validation.checks import TOLERANCE
 from validation.proof import Proof
 
 Result = TypeVar("Result")
@@ -37,6 +39,15 @@ _BOUNDS_SECONDS = 2.0  # what a bounded answer gets to tune its policy, even whe
 _LONGEST_ESTIMATE = 200.0  # with more seconds left than this, an exact method is tried without estimating its time
 _DEEPENINGS, _SAME_PROFIT = 6, 1e-9  # of the floor, for a ranking of first orders
 _TOO_LATE = "The time limit was too short for an exact answer."
+
+
+@dataclass(frozen=True)
+class Earnings:
+    """What a policy that was made for another scenario comes to in this one."""
+
+    profit: float
+    reordered: float | None  # with its answers to orders, but the best order quantities
+    broken_constraints: tuple[str, ...]
 
 
 def is_in_time(seconds: float, budget: Budget) -> bool:
@@ -186,9 +197,17 @@ class Solver:
 
     def follow(self, plan: Plan, stock: StockRange, **changes: Any) -> Earnings:
         """What a plan that was made for another scenario earns in this one."""
-        on_grid, to_time = self.ask(lambda engine: engine.follow(plan), stock, **changes), self.problem.continuous_time
-        reordered = None if on_grid.reordered is None else to_time.profit(on_grid.reordered)
-        return replace(on_grid, profit=to_time.profit(on_grid.profit), reordered=reordered)
+        goal, to_time = self.problem.goal, self.problem.continuous_time
+
+        def earnings(engine: Engine) -> Earnings:
+            found = engine.evaluate(plan, Budget())
+            broken, from_variables = broken_rows(goal.side, found.columns, TOLERANCE)
+            profit, reordered = float(goal.gain @ found.columns) + from_variables, None
+            if found.with_best_orders is not None and goal.side.is_empty:
+                reordered = to_time.profit(found.with_best_orders())
+            return Earnings(to_time.profit(profit), reordered, tuple(goal.side.names[row] for row in broken))
+
+        return self.ask(earnings, stock, **changes)
 
     def by_first_order(self) -> dict[int, float]:
         """Without constraints, the optimum for each stock after the first order, from the smallest order up."""

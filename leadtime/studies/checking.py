@@ -134,7 +134,7 @@ def _check_rule(rule: PracticalRule, budget: Budget) -> Audit:
         return audit
     with suppress(Unsuited, TooLarge, SolverFailure):
         engine, proof = _optimum(Solver(problem, _smallest(problem), budget, stock))
-        policy = engine.card_on_model(rule.plan.card).policy
+        policy, _ = engine.on_pairs(rule.plan)
         return replace(audit, mistakes=audit_policy(proof, policy, _describer(engine)).mistakes)
     return audit
 
@@ -275,7 +275,7 @@ def _check_decisions(problem: Problem, table: Table, budget: Budget) -> Audit:
     # A decision that is not allowed is replaced by the optimal one, so that the rest can still be judged.
     policy = np.where(adopted.illegal[mdp.state_of_pair], proof.policy, adopted.policy)
     if not plan.has_orders:
-        policy = np.where(engine.model.is_ordering, engine.with_best_orders(adopted.completed(proof.policy)), policy)
+        policy = np.where(engine.is_ordering, engine.with_best_orders(adopted.completed(proof.policy)), policy)
     with about(table.path):
         audit = replace(audit_policy(proof, policy, _describer(engine)), kind="decision table")
     if not plan.has_orders:

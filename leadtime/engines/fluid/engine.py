@@ -7,7 +7,8 @@ import numpy as np
 
 from dp.arrays import Floats
 from dp.budget import Budget
-from leadtime.engines.engine import MOST_SECONDS, Answer, CardFigures, Cost, Earnings, ExplainsConflicts, Task, Unsuited
+from leadtime.engines.card.plan import CardPlan
+from leadtime.engines.engine import MOST_SECONDS, Answer, Cost, Evaluation, ExplainsConflicts, Task, Unsuited
 from leadtime.engines.fluid.candidates import Candidates
 from leadtime.engines.fluid.cards import rules_of_card
 from leadtime.engines.fluid.margins import CONFIDENCE, Estimates, estimates_of, rare_orders_per_path, rows_are_estimates
@@ -20,7 +21,7 @@ from leadtime.engines.fluid.relaxations import NamedBound, Relaxations
 from leadtime.engines.fluid.rules import Rules
 from leadtime.engines.fluid.run import Sample, fewest_cycles, run_for
 from leadtime.engines.fluid.tuning import Score
-from leadtime.engines.plan import Plan
+from leadtime.engines.plan import Decider
 from leadtime.engines.shadow_prices import constraint_results
 from leadtime.model.card import Card
 from leadtime.model.features import ANY_OPENING, features
@@ -192,21 +193,17 @@ class FluidEngine(ExplainsConflicts):
         found = explain_by(solve, self.problem.goal.side, task.budget)
         return ConstraintsConflict(found.conflicts, False, "even if demand were always at its average")
 
-    def follow(self, plan: Plan) -> Earnings:
-        if not isinstance(plan, ProtectionPlan):
-            raise Unsuited
-        side = self.problem.goal.side
-        means = self._estimates(self._simulate(plan.rules, _JUDGING, _JUDGING_SEED, 0), self.problem.goal).means
-        broken = np.flatnonzero((means[1:] < side.lower) | (means[1:] > side.upper))
-        return Earnings(float(means[0]), None, tuple(side.names[row] for row in broken))
-
-    def evaluate_card(self, card: Card, budget: Budget) -> CardFigures:
+    def evaluate(self, policy: Decider, budget: Budget) -> Evaluation:
         """On the paths that a bounded answer is judged on, so that the difference of the two has little noise."""
-        sample = _HURRIED if budget.remaining < _HURRIED_SECONDS else _JUDGING
-        paths = self._simulate(rules_of_card(card, self.problem.scenario), sample, _JUDGING_SEED, 0)
+        if isinstance(policy, CardPlan):
+            rules = rules_of_card(policy.card, self.problem.scenario)
+        elif isinstance(policy, ProtectionPlan):
+            rules = policy.rules
+        else:
+            raise Unsuited
+        paths = self._simulate(rules, _HURRIED if budget.remaining < _HURRIED_SECONDS else _JUDGING, _JUDGING_SEED, 0)
         terms, _, margins = self._estimates(paths, self.problem.goal)
-        totals = total_of([(1.0, of_cycle) for of_cycle in paths.totals()])
-        return CardFigures(terms, lambda: totals, margins)
+        return Evaluation(terms, lambda: total_of([(1.0, of_cycle) for of_cycle in paths.totals()]), margins)
 
     def estimate_card(self, card: Card) -> Floats:
         """The goal's terms on a small sample. All cards meet the same orders, so it can tell which of two is better."""

@@ -7,15 +7,14 @@ import numpy as np
 
 from dp.arrays import Floats
 from dp.budget import Budget
-from leadtime.engines.card.plan import dynamics_for_cards
-from leadtime.engines.engine import PAST_A_LIMIT, Answer, CardFigures, Cost, Earnings, RanksFirstOrders, Task, Unsuited
+from leadtime.engines.card.plan import CardPlan
+from leadtime.engines.engine import PAST_A_LIMIT, Answer, Cost, Evaluation, RanksFirstOrders, Task, Unsuited
 from leadtime.engines.pipeline.box import Box
 from leadtime.engines.pipeline.check import check_limits, worth
 from leadtime.engines.pipeline.limits import Limits, limits_of
 from leadtime.engines.pipeline.plan import PipelinePlan
 from leadtime.engines.pipeline.recursion import Recursion
-from leadtime.engines.plan import Plan
-from leadtime.model.card import Card
+from leadtime.engines.plan import Decider
 from leadtime.model.features import features
 from leadtime.model.measures import total_of
 from leadtime.model.money import money_moved, smallest_amount
@@ -101,21 +100,25 @@ class PipelineEngine(RanksFirstOrders):
             profits = recursion.by_first_order(recursion.from_the_second_cycle(recursion.no_orders()))
         return {scenario.stock_before_ordering + units: profit for units, profit in profits.items()}
 
-    def follow(self, plan: Plan) -> Earnings:
-        if not isinstance(plan, PipelinePlan):
+    def evaluate(self, policy: Decider, budget: Budget) -> Evaluation:
+        if isinstance(policy, CardPlan):
+            plan = self._as_a_table(policy)
+        elif isinstance(policy, PipelinePlan):
+            plan = PipelinePlan(Box(self._box.dynamics, policy.box.limits), policy.orders)
+        else:
             raise Unsuited
-        box = Box(self._box.dynamics, plan.box.limits)
-        if not self.problem.scenario.is_infinite:
-            return Earnings(worth(box, plan.orders, None), None)
-        # Values would only bound the profit where it depends on the start, so the probabilities are followed instead.
-        profit = Recursion(box).profit_for_ever(plan.orders)
+        if self.problem.scenario.is_infinite:
+            # Values would only bound the profit where it depends on the start, so the probabilities are followed.
+            profit = Recursion(plan.box).profit_for_ever(plan.orders)
+        else:
+            profit = worth(plan.box, plan.orders, None)
         if profit is None:
             raise Unsuited
-        return Earnings(profit, None)
+        return Evaluation(np.array([profit]), plan.totals)
 
-    def evaluate_card(self, card: Card, budget: Budget) -> CardFigures:
+    def _as_a_table(self, policy: CardPlan) -> PipelinePlan:
         """On a box of its own, since a card may order more than the optimum would."""
-        scenario, dynamics = self.problem.scenario, dynamics_for_cards(self.problem, self.stock)
+        scenario, card, dynamics = self.problem.scenario, policy.card, policy.dynamics
         after_first_order = scenario.opening.position + (card.first_order or 0)
         highest = max(after_first_order, int(card.target.max()) + scenario.smallest_order + scenario.pack_size)
         with_no_stock = [card.quantities(dynamics, cycle, dynamics.starting(0)) for cycle in range(scenario.n_cycles)]
@@ -126,8 +129,7 @@ class PipelineEngine(RanksFirstOrders):
         for cycle, by_cell in enumerate(orders):
             by_cell[box.is_state] = card.quantities(dynamics, cycle, states)
         orders[box.position + orders > highest] = 0  # the first order, in states other than the opening one
-        plan = PipelinePlan(box, orders)
-        return CardFigures(np.array([self.follow(plan).profit]), plan.totals)
+        return PipelinePlan(box, orders)
 
 
 def _box_for(problem: Problem, options: Options, stock: StockRange) -> Box:

@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dp.arrays import Floats, Ints
-from leadtime.model.demand import cycle_demand, repeated, spread_and_mean
+from leadtime.model.demand import chance_of_at_least, cycle_demand, repeated, spread_and_mean
 from leadtime.model.money import negligible
 from leadtime.model.payoffs import cash_payoffs
 from leadtime.model.stock_limit import TAIL

@@ -1,62 +1,42 @@
 """The MDP over positions, solved by DP and as an LP, and then bounded for any position."""
 
-from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
 from dp.arrays import Floats, Ints, owners_of
 from dp.budget import Budget
 from dp.errors import TooLarge
 from dp.evaluation import occupancy
 from dp.kernels import best_pairs
-from dp.mdp import MDP
-from dp.optimum import optimise
-from leadtime.engines.card.plan import dynamics_for_cards
-from leadtime.engines.engine import (
-    NEGLIGIBLE_ESCAPE,
-    Answer,
-    CardFigures,
-    Cost,
-    Earnings,
-    ExplainsConflicts,
-    RanksFirstOrders,
-    SearchesLevels,
-    Task,
-    Unsuited,
-)
-from leadtime.engines.plan import Plan
+from leadtime.engines.card.plan import CardPlan
+from leadtime.engines.engine import NEGLIGIBLE_ESCAPE, Answer, Cost, Task, Unsuited
+from leadtime.engines.mdp_engine import GoalOnPairs, MDPEngine
+from leadtime.engines.plan import Decider
 from leadtime.engines.position.check import bound_for_any_position
 from leadtime.engines.position.model import PositionModel, position_range, states_at
 from leadtime.engines.position.model_check import ModelCheck
 from leadtime.engines.position.plan import PositionPlan
-from leadtime.engines.shadow_prices import constraint_results, name_of_the_objective
-from leadtime.engines.stored.check import require_stationary, with_smallest_amount, without_a_slow_lp
 from leadtime.model.backlog import depth_check
-from leadtime.model.card import Card
 from leadtime.model.features import features
 from leadtime.model.first_come import favours_delivering
-from leadtime.model.goal import Goal
 from leadtime.model.levels import level_table
+from leadtime.model.measures import Totals
 from leadtime.model.options import Options
 from leadtime.model.problem import Problem
 from leadtime.model.stock_limit import demand_ceiling
 from leadtime.model.stock_range import StockRange
-from lpmodels.conflicts import ConstraintsConflict, explain
-from lpmodels.side import Infeasible, Side
-from validation.audit import broken_rows
 from validation.certificate import Check
-from validation.checks import TOLERANCE
-from validation.proof import Proof, prove, with_kinks
+from validation.proof import Proof
 
 # For a pair or a transition, measured on two cores.
 _SECONDS_EACH, _BYTES_EACH = 0.15e-6, 150
 _SOLVES_WITHOUT_END, _SOLVES_FOR_A_GOAL = 10, 6
 
 
-class PositionEngine(ExplainsConflicts, SearchesLevels, RanksFirstOrders):
+class PositionEngine(MDPEngine):
     title = "the position"
+    model_name = "stock position"
     sums_demand = True
     supports = features(
         *("backorders", "infinite_cycles", "supplier_lead_time", "initial_on_order", "demand_factor", "split_orders"),
@@ -66,7 +46,8 @@ class PositionEngine(ExplainsConflicts, SearchesLevels, RanksFirstOrders):
 
     def __init__(self, problem: Problem, options: Options, stock: StockRange):
         super().__init__(problem, options, stock)
-        self.model = PositionModel(stock.dynamics(problem, options.order_up_to))
+        self.dynamics = stock.dynamics(problem, options.order_up_to)
+        self.model = PositionModel(self.dynamics)
         self._model_check = ModelCheck(self.model)
 
     @classmethod
@@ -98,49 +79,25 @@ class PositionEngine(ExplainsConflicts, SearchesLevels, RanksFirstOrders):
         return self.stock.floor is None and self.stock.top == self.problem.scenario.max_stock
 
     @cached_property
-    def _terms(self) -> Floats:
-        """(terms of the goal, pairs)."""
-        return np.array([self.model.values_of(term) for term in self.problem.goal.terms])
+    def goal_on_pairs(self) -> GoalOnPairs:
+        return GoalOnPairs(self.model.mdp, [self.model.values_of(term) for term in self.problem.goal.terms])
 
     @cached_property
     def _entry_checks(self) -> list[Check]:
-        return self._model_check.of_the_entries(self.problem.goal.terms, self._terms)
-
-    def program(self, goal: Goal) -> tuple[MDP, Side]:
-        """The MDP with the goal's objective as its reward, and the goal's rows."""
-        mdp = self.model.mdp
-        if not goal.keeps_objective:
-            mdp = replace(mdp.with_reward(goal.gain @ self._terms, keep_ties=goal.is_profit), minimise=goal.minimise)
-        return mdp, replace(goal.side, on_pairs=sparse.csr_array(goal.side.on_pairs @ self._terms))
+        return self._model_check.of_the_entries(self.problem.goal.terms, self.goal_on_pairs.terms)
 
     def solve(self, task: Task) -> Answer:
-        options, scenario, goal = task.options, self.problem.scenario, task.goal or self.problem.goal
-        if not favours_delivering(goal) or (options.levels is not None and level_table(scenario, options.levels).any()):
+        levels = task.options.levels
+        holds_stock_back = levels is not None and level_table(self.problem.scenario, levels).any()
+        if holds_stock_back or not favours_delivering(task.goal or self.problem.goal):
             raise Unsuited
-        assert options.method != "bounds"
-        mdp, side = self.program(goal)
-        method = without_a_slow_lp(options.method, scenario)
-        proof = prove(mdp, side, method=method, start=options.start, budget=task.budget, explained=False)
-        require_stationary(proof)
-        proof = with_smallest_amount(proof, goal, scenario)
-        depth = depth_check(scenario, self.model.chance_past_the_end(proof.flow))
+        return super().solve(task)
+
+    def confirmed(self, proof: Proof, task: Task) -> tuple[Proof, float | None]:
+        depth = depth_check(self.problem.scenario, self.model.chance_past_the_end(proof.flow))
         measures = self._model_check.of_the_measures(proof.flow)
-        proof, bound = proof.judged(proof.certificate.extended(depth, *self._entry_checks, measures)), None
-        if not self.problem.has_goal and task.goal is None:
-            proof, bound = self._for_any_position(proof)
-        if options.find_kinks:
-            proof = with_kinks(proof, task.budget)
-        objective = name_of_the_objective(goal, self.problem.scenario)
-        return Answer(
-            PositionPlan.of(self.model, proof.policy, proof.flow),
-            proof.objective,
-            f"{proof.method} on the stock position",
-            proof.certificate,
-            constraint_results(side, proof.activity, proof.prices, proof.kinks, mdp.sign, objective, goal.rate_rows),
-            self._terms @ proof.flow,
-            np.zeros(0),
-            bound,
-        )
+        proof = proof.judged(proof.certificate.extended(depth, *self._entry_checks, measures))
+        return (proof, None) if self.problem.has_goal or task.goal else self._for_any_position(proof)
 
     def _for_any_position(self, proof: Proof) -> tuple[Proof, float | None]:
         """The bound, if the policy reaches it. If not, the range is widened until that adds nothing."""
@@ -155,58 +112,44 @@ class PositionEngine(ExplainsConflicts, SearchesLevels, RanksFirstOrders):
         is_reached = evidence.compared("gap", 2 * (bound - evidence.earned)).ok
         return proof.judged(proof.certificate.extended(agreement)), bound if is_reached else None
 
-    def conflict(self, task: Task, for_any_stock: bool) -> ConstraintsConflict | None:
-        if for_any_stock and not self.covers_all_stock:
-            return None
-        return explain(*self.program(task.goal or self.problem.goal), task.budget)
-
     @property
     def highest_level(self) -> int:
         """No other class needs the stock, so none is held back."""
         return 0
 
-    def within_levels(self, lowest: Ints, highest: Ints, budget: Budget, to_beat: float) -> tuple[float, Ints]:
+    def allowed_between(self, lowest: Ints, highest: Ints) -> None:
         if lowest.any():
             raise TooLarge("levels: one above 0 needs the full model, which is too large; with one class, 0 is best")
-        mdp, side = self.program(self.problem.goal)
-        try:
-            return prove(mdp, side, method="dp", budget=budget, explained=False).objective, lowest
-        except Infeasible:
-            return -np.inf, lowest
 
-    def follow(self, plan: Plan) -> Earnings:
-        if not isinstance(plan, PositionPlan):
+    def within_levels(self, lowest: Ints, highest: Ints, budget: Budget, to_beat: float) -> tuple[float, Ints]:
+        return self.best_between(lowest, highest)[0], lowest
+
+    def plan_of(self, policy: Floats, flow: Floats) -> PositionPlan:
+        return PositionPlan.of(self.model, policy, flow)
+
+    def totals_of(self, flow: Floats) -> Totals:
+        return self.model.totals(flow)
+
+    def on_pairs(self, policy: Decider) -> tuple[Floats, Floats]:
+        """For a policy that serves first come, first served. Where the MDP lacks its order, the nearest stands in."""
+        if isinstance(policy, CardPlan):
+            is_first_come = not (policy.card.levels.any() or policy.card.reserves.any())
+        else:
+            is_first_come = isinstance(policy, PositionPlan)
+        if not is_first_come:
             raise Unsuited
-        model, (mdp, side) = self.model, self.program(self.problem.goal)
-        policy = np.ones(mdp.n_pairs)
+        model, states = self.model, states_at(self.dynamics, self.model.before)
+        chances, is_other_order = np.ones(self.mdp.n_pairs), np.zeros(self.mdp.n_pairs, dtype=bool)
         for cycle, orders in enumerate(model.orders):
-            quantities, chances = plan.order_chances(cycle, states_at(model.dynamics, model.before))
-            owner = owners_of(orders.first_pair)
-            is_taken = quantities[owner] == orders.quantity[:, None]
-            policy[model.ordering_pairs(cycle)] = (chances[owner] * is_taken).sum(axis=1)
-        flow = occupancy(mdp, policy)
-        broken, _ = broken_rows(side, flow, TOLERANCE)
-        # Its answers to customers are the best ones, so with the best orders it would be the optimum.
-        reordered = mdp.objective(optimise(mdp).values) if side.is_empty else None
-        return Earnings(float(mdp.reward @ flow), reordered, tuple(side.names[row] for row in broken))
-
-    def evaluate_card(self, card: Card, budget: Budget) -> CardFigures:
-        if card.levels.any() or card.reserves.any():
+            pairs, owner = model.ordering_pairs(cycle), owners_of(orders.first_pair)
+            quantities, odds = policy.order_chances(cycle, states)
+            chances[pairs] = 0.0
+            for wanted, chance in zip(quantities.T, odds.T, strict=True):
+                distance = np.abs(orders.quantity - wanted[owner]).astype(np.float64)
+                nearest = best_pairs(-distance, orders.first_pair, 0.0)[1]
+                chances[pairs.start + nearest] += chance
+                is_other_order[pairs.start + nearest] |= (distance[nearest] > 0) & (chance > 0)
+        flow = occupancy(self.mdp, chances)
+        if flow[is_other_order].sum() + model.chance_past_the_end(flow) > NEGLIGIBLE_ESCAPE:
             raise Unsuited
-        model, mdp = self.model, self.model.mdp
-        dynamics, states = dynamics_for_cards(self.problem, self.stock), states_at(model.dynamics, model.before)
-        off_by = np.zeros(mdp.n_pairs)  # from the card's quantity
-        for cycle, orders in enumerate(model.orders):
-            wanted = card.quantities(dynamics, cycle, states)[owners_of(orders.first_pair)]
-            off_by[model.ordering_pairs(cycle)] = np.abs(orders.quantity - wanted)
-        flow = occupancy(mdp, mdp.policy_of(best_pairs(-off_by, mdp.first_pair, 0.0)[1]))
-        if flow[off_by > 0].sum() + model.chance_past_the_end(flow) > NEGLIGIBLE_ESCAPE:
-            raise Unsuited
-        return CardFigures(self._terms @ flow, partial(model.totals, flow))
-
-    def by_first_order(self) -> dict[int, float]:
-        mdp, orders = self.model.mdp, self.model.orders[0]
-        first, opening = mdp.stages[0], int(mdp.initial.argmax())
-        profits = first.reward + first.transition @ optimise(mdp).values[mdp.targets_of(0)]
-        pairs = slice(orders.first_pair[opening], orders.first_pair[opening + 1])
-        return dict(zip(orders.reached[pairs].tolist(), profits[pairs].tolist(), strict=True))
+        return chances, flow

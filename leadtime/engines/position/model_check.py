@@ -4,7 +4,7 @@ Each entry is worked out again from the scenario. The model has formulas for the
 writes an amount down for every net stock, and averages it over one cycle's demand after another.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache
 from typing import NamedTuple
 
@@ -39,7 +39,7 @@ class ModelCheck:
         self._demand_at = cache(lambda factor: cycle_demand(self._scenario, self._factors.index(factor)))
         self._cycle_after = cache(self._last_cycle_of)
 
-    def of_the_entries(self, terms: tuple[Term, ...], values: Floats) -> list[Check]:
+    def of_the_entries(self, terms: tuple[Term, ...], values: Sequence[Floats]) -> list[Check]:
         """``values`` are the model's, by term and pair."""
         listed = [(PROFIT, self._model.mdp.reward), *zip(terms[1:], values[1:], strict=True)]
         errors = {term: _relative_error(found, self._values_of(term)) for term, found in listed}

@@ -1,17 +1,15 @@
 """The reduction as a stored MDP. That takes more memory, but gives it an LP, constraints and infinite cycles."""
 
-from leadtime.engines.engine import Earnings, Unsuited
-from leadtime.engines.plan import Plan
+from dp.arrays import Floats
+from leadtime.engines.card.plan import CardPlan
+from leadtime.engines.engine import Task, Unsuited
+from leadtime.engines.plan import Decider
 from leadtime.engines.reduction.check import confirm
 from leadtime.engines.reduction.conditions import EXACT_WITH, can_follow
 from leadtime.engines.reduction.dynamics import ReducedDynamics
 from leadtime.engines.stored.engine import StoredEngine
-from leadtime.engines.stored.plan import TablePlan
-from leadtime.model.card import Card
 from leadtime.model.features import features
-from leadtime.model.goal import Goal
 from leadtime.model.levels import level_table
-from leadtime.model.options import Options
 from leadtime.model.problem import Problem
 from leadtime.model.stock_range import StockRange
 from validation.proof import LP_STATES, Proof
@@ -33,16 +31,16 @@ class ReducedMDPEngine(StoredEngine):
     def states_between_orders(cls, problem: Problem, stock: StockRange) -> float:
         return problem.scenario.n_periods * sum(limit + 1 for limit in stock.limits)
 
-    def confirmed(self, proof: Proof, goal: Goal, options: Options) -> Proof:
-        levels = None if options.levels is None else level_table(self.model.scenario, options.levels)
-        return confirm(proof, self.model, goal, self.expansion.columns(proof.flow), levels)
+    def confirmed(self, proof: Proof, task: Task) -> tuple[Proof, float | None]:
+        goal, imposed = task.goal or self.problem.goal, task.options.levels
+        levels = None if imposed is None else level_table(self.model.scenario, imposed)
+        return confirm(proof, self.model, goal, self.goal_on_pairs.columns(proof.flow), levels), None
 
-    def follow(self, plan: Plan) -> Earnings:
-        if not plan.ignores_promises:
+    def on_pairs(self, policy: Decider) -> tuple[Floats, Floats]:
+        if isinstance(policy, CardPlan):
+            ignores_promises = can_follow(policy.card, self.problem.scenario)
+        else:
+            ignores_promises = policy.ignores_promises
+        if not ignores_promises:
             raise Unsuited
-        return super().follow(plan)
-
-    def card_on_model(self, card: Card) -> TablePlan:
-        if not can_follow(card, self.problem.scenario):
-            raise Unsuited
-        return super().card_on_model(card)
+        return super().on_pairs(policy)

@@ -6,23 +6,22 @@ import numpy as np
 
 from dp.arrays import Ints
 from dp.budget import Budget
+from leadtime.engines.card.plan import CardPlan
 from leadtime.engines.engine import (
     Answer,
-    CardFigures,
     Cost,
-    Earnings,
+    Evaluation,
     RanksFirstOrders,
     SearchesLevels,
     Task,
     Unsuited,
 )
-from leadtime.engines.plan import Plan
+from leadtime.engines.plan import Decider
 from leadtime.engines.reduction.check import certify
 from leadtime.engines.reduction.conditions import EXACT_WITH, can_follow, is_papers_model
 from leadtime.engines.reduction.demand import highest_stock
 from leadtime.engines.reduction.plan import LevelPlan
 from leadtime.engines.reduction.recursion import Reduction
-from leadtime.model.card import Card
 from leadtime.model.features import features
 from leadtime.model.levels import level_table
 from leadtime.model.options import Options
@@ -90,26 +89,31 @@ class ReductionEngine(SearchesLevels, RanksFirstOrders):
         solved = reduction.between(reduction.in_every_cycle(lowest), reduction.in_every_cycle(highest))
         return solved.profit, solved.plan.tables[0][list(self.problem.scenario.waiting)]
 
-    def follow(self, plan: Plan) -> Earnings:
-        reduction = self._reduction
-        if not isinstance(plan, LevelPlan) or plan.demand.top > reduction.top:
-            raise Unsuited
-        # From a surplus past the plan's range, it orders nothing.
-        targets = np.tile(np.arange(reduction.top + 1), (len(plan.targets), 1))
-        targets[:, : plan.demand.top + 1] = plan.targets
-        as_planned = reduction.between(plan.tables, plan.tables, imposed_targets=targets)
-        return Earnings(as_planned.profit, reduction.between(plan.tables, plan.tables).profit)
+    def evaluate(self, policy: Decider, budget: Budget) -> Evaluation:
+        reduction, (levels, targets) = self._reduction, self._levels_and_targets(policy)
+        solved = reduction.between(levels, levels, budget, imposed_targets=targets)
+        return Evaluation(
+            np.array([solved.profit]),
+            solved.plan.totals,
+            with_best_orders=lambda: reduction.between(levels, levels).profit,
+        )
 
-    def evaluate_card(self, card: Card, budget: Budget) -> CardFigures:
+    def _levels_and_targets(self, policy: Decider) -> tuple[tuple[Ints, ...], Ints]:
+        """As a LevelPlan holds them, for this engine's range of stock."""
         reduction, scenario = self._reduction, self.problem.scenario
+        surplus = np.arange(reduction.top + 1)
+        if isinstance(policy, LevelPlan) and policy.demand.top <= reduction.top:
+            targets = np.tile(surplus, (scenario.n_cycles, 1))  # from a surplus past its range, it orders nothing
+            targets[:, : policy.demand.top + 1] = policy.targets
+            return policy.tables, targets
+        if not isinstance(policy, CardPlan) or not can_follow(card := policy.card, scenario):
+            raise Unsuited
         assert card.first_order is not None
         by_cycle = np.append(scenario.stock_before_ordering + card.first_order, card.target[1:])
-        if not can_follow(card, scenario) or by_cycle.max() > reduction.top:
+        if by_cycle.max() > reduction.top:
             raise Unsuited
         levels = reduction.in_every_cycle(card.levels_in(scenario.n_periods)[list(scenario.waiting)])
-        targets = np.maximum(by_cycle[:, None], np.arange(reduction.top + 1))
-        solved = reduction.between(levels, levels, budget, imposed_targets=targets)
-        return CardFigures(np.array([solved.profit]), solved.plan.totals)
+        return levels, np.maximum(by_cycle[:, None], surplus)
 
     def by_first_order(self) -> dict[int, float]:
         scenario, profits = self.problem.scenario, self._reduction.optimum().by_opening.tolist()

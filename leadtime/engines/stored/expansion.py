@@ -1,12 +1,10 @@
 """A goal written out over the pairs of a stored model."""
 
-from dataclasses import replace
-
 import numpy as np
 from scipy import sparse
 
-from dp.arrays import Floats, Ints, Sparse, owners_of
-from dp.mdp import MDP
+from dp.arrays import Floats, Ints, owners_of
+from leadtime.engines.mdp_engine import GoalOnPairs
 from leadtime.engines.state_set import StateSet
 from leadtime.engines.stored.cycle import Cycle
 from leadtime.engines.stored.inventory import InventoryModel
@@ -14,7 +12,6 @@ from leadtime.engines.stored.pair_values import pair_values
 from leadtime.engines.stored.periods import positions
 from leadtime.model.goal import Goal, OwnMeasure, StoredModel, Term
 from leadtime.model.problem import structure_of
-from lpmodels.side import Side
 
 
 def term_values(model: InventoryModel, term: Term) -> Floats:
@@ -32,49 +29,14 @@ def term_values(model: InventoryModel, term: Term) -> Floats:
     return OwnMeasure.of(term.name, term.own.function, model).values
 
 
-class Expansion:
-    """Serves all goals with the same columns."""
-
-    def __init__(self, model: InventoryModel, goal: Goal):
-        self._model, self._terms = model, [term_values(model, term) for term in goal.terms]
-        self._n_flows = goal.n_flows
-        self._flows: Sparse = None
-        if goal.layout is not None:
-            counterpart = counterparts(model, goal.layout)
-            pairs = np.flatnonzero(counterpart >= 0)
-            shape = (goal.n_flows, model.mdp.n_pairs)
-            self._flows = sparse.csr_array((np.ones(len(pairs)), (counterpart[pairs], pairs)), shape=shape)
-
-    def mdp(self, goal: Goal) -> MDP:
-        """The model's MDP, with the goal's objective as its reward."""
-        if goal.keeps_objective:
-            return self._model.mdp
-        reward = self.per_pair(goal.gain)
-        return replace(self._model.mdp.with_reward(reward, keep_ties=goal.is_profit), minimise=goal.minimise)
-
-    def per_pair(self, weights: Floats) -> Floats:
-        """From a weight per column of the goal."""
-        total = np.zeros(self._model.mdp.n_pairs) if self._flows is None else weights[: self._n_flows] @ self._flows
-        for weight, values in zip(weights[self._n_flows :], self._terms, strict=True):
-            if weight:
-                total += weight * values
-        return total
-
-    def side(self, goal: Goal) -> Side:
-        rows = sparse.csr_array(goal.side.on_pairs)
-        matrix = sparse.csr_array((rows.shape[0], self._model.mdp.n_pairs))
-        if self._flows is not None:
-            matrix = rows[:, : self._n_flows] @ self._flows
-        for column, values in enumerate(self._terms, start=self._n_flows):
-            if rows[:, [column]].count_nonzero():
-                matrix = matrix + rows[:, [column]] @ sparse.csr_array(values[None, :])
-        return replace(goal.side, on_pairs=matrix)
-
-    def columns(self, flow: Floats) -> Floats:
-        """What each column of the goal comes to."""
-        flows = [] if self._flows is None else self._flows @ flow
-        # einsum, since starting the threads of BLAS takes longer than this sum.
-        return np.concatenate([flows, [np.einsum("i,i", values, flow) for values in self._terms]])
+def goal_on_pairs(model: InventoryModel, goal: Goal) -> GoalOnPairs:
+    flows = None
+    if goal.layout is not None:
+        counterpart = counterparts(model, goal.layout)
+        pairs = np.flatnonzero(counterpart >= 0)
+        shape = (goal.n_flows, model.mdp.n_pairs)
+        flows = sparse.csr_array((np.ones(len(pairs)), (counterpart[pairs], pairs)), shape=shape)
+    return GoalOnPairs(model.mdp, [term_values(model, term) for term in goal.terms], flows)
 
 
 def counterparts(model: InventoryModel, other: StoredModel) -> Ints:

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from dp.arrays import Bools, Floats, Ints, Sparse
+from dp.arrays import Floats, Ints, Sparse
 from dp.mdp import MDP, Criterion, Stage
 from leadtime.engines.state_set import StateSet
 from leadtime.engines.stored.cycle import Cycle, deciding_orders, enumerate_cycle
@@ -83,14 +83,6 @@ class InventoryModel:
 
     def closing_stage(self, cycle: int) -> int:
         return self.arrival_stage(cycle, self.periods + 1)
-
-    @cached_property
-    def is_ordering(self) -> Bools:
-        """Per pair: whether it is a replenishment."""
-        ordering = np.zeros(self.mdp.n_pairs, dtype=bool)
-        for cycle in range(len(self.cycles)):
-            ordering[self.mdp.pairs_of(self.ordering_stage(cycle))] = True
-        return ordering
 
     @cached_property
     def mdp(self) -> MDP:

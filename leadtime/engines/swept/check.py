@@ -16,7 +16,7 @@ from validation.judge import Evidence
 
 
 @dataclass(frozen=True, eq=False)
-class Evaluation:
+class MixtureValue:
     """What the forward pass makes of a mixture."""
 
     terms: Floats
@@ -25,13 +25,13 @@ class Evaluation:
     evidence: Evidence
 
 
-def evaluation_of(found: Found, goal: Goal) -> Evaluation:
+def value_of(found: Found, goal: Goal) -> MixtureValue:
     ledgers = [policy.ledger for policy in found.policies]
     terms = found.shares @ np.array([found.terms.totals(ledger) for ledger in ledgers])
     inside, at_risk = goal.value(terms, found.point), _at_risk(found, goal.gain, _spread_of_values(found))
     moved = goal.money_moved(terms, found.point, float(found.shares @ [ledger.money_moved for ledger in ledgers]))
     evidence = Evidence(inside - at_risk, found.bound, moved, goal.smallest_amount(found.terms.layout.scenario))
-    return Evaluation(terms, inside, at_risk, evidence)
+    return MixtureValue(terms, inside, at_risk, evidence)
 
 
 def _spread_of_values(found: Found) -> float:
@@ -55,7 +55,7 @@ def _at_risk(found: Found, per_term: Floats, spread: float = 0.0) -> float:
 
 def certify(found: Found, goal: Goal) -> Certificate:
     """The policy is evaluated forward, and must reach the separate bound less all that its cut paths could lose."""
-    layout, side, evaluation = found.terms.layout, goal.side, evaluation_of(found, goal)
+    layout, side, evaluation = found.terms.layout, goal.side, value_of(found, goal)
     evidence, ledgers = evaluation.evidence, [policy.ledger for policy in found.policies]
     leeway = found.policies[0].backward.leeway if found.generated is None else 0.0
     disagreement = abs(evaluation.on_paths_inside - found.objective)

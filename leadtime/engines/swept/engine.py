@@ -9,33 +9,31 @@ import numpy as np
 from dp.arrays import Floats, Ints
 from dp.budget import Budget
 from dp.errors import TooLarge
-from leadtime.engines.card.plan import dynamics_for_cards
+from leadtime.engines.card.plan import CardPlan
 from leadtime.engines.engine import (
     NEGLIGIBLE_ESCAPE,
     PAIRS_PER_SECOND,
     Answer,
-    CardFigures,
     Cost,
-    Earnings,
+    Evaluation,
     ExplainsConflicts,
     RanksFirstOrders,
     SearchesLevels,
     Task,
     Unsuited,
 )
-from leadtime.engines.plan import Plan
+from leadtime.engines.plan import Decider
 from leadtime.engines.shadow_prices import constraint_results, name_of_the_objective
 from leadtime.engines.swept.cards import CardDecisions
-from leadtime.engines.swept.check import certify, evaluation_of
+from leadtime.engines.swept.check import certify, value_of
 from leadtime.engines.swept.layout import Layout
-from leadtime.engines.swept.ledger import evaluate, ledger_of
+from leadtime.engines.swept.ledger import Ledger, evaluate, ledger_of
 from leadtime.engines.swept.level_bounds import LevelBounds
 from leadtime.engines.swept.mixture import Found
 from leadtime.engines.swept.plan import SweptPlan
 from leadtime.engines.swept.sizing import cost_of, effort_of, replaces_limits
 from leadtime.engines.swept.terms import Terms
 from leadtime.engines.swept.widening import Widening
-from leadtime.model.card import Card
 from leadtime.model.events import units_bought
 from leadtime.model.features import ANY_OPENING, features, hooks
 from leadtime.model.goal import Goal
@@ -49,8 +47,6 @@ from lpmodels.conflicts import ConstraintsConflict, explain_by, may_be_met
 from lpmodels.highs import SolverFailure
 from lpmodels.kinks import rows_not_moved_alone
 from lpmodels.side import Kink, Side, SideSolution
-from validation.audit import broken_rows
-from validation.checks import TOLERANCE
 
 _NO_LEEWAY = 1e-8  # as a share of the objective
 _UNSETTLED = 1e-5  # likewise
@@ -120,7 +116,7 @@ class SweptEngine(ExplainsConflicts, SearchesLevels, RanksFirstOrders):
         _require_one_steady_state(found)
         leeway = found.policies[0].backward.leeway
         is_own_figure = not found.cut_may_matter and leeway <= _NO_LEEWAY * abs(found.objective)
-        objective = found.objective if is_own_figure else evaluation_of(found, goal).on_paths_inside
+        objective = found.objective if is_own_figure else value_of(found, goal).on_paths_inside
         plan, layout = SweptPlan(found.shares.tolist(), found.policies), found.upper.layout
         states = sum(selling.space.cells_after(t) for selling in layout.selling for t in range(scenario.n_periods))
         method = f"backward induction, swept over {states:,} states"
@@ -188,32 +184,38 @@ class SweptEngine(ExplainsConflicts, SearchesLevels, RanksFirstOrders):
     def within_levels(self, lowest: Ints, highest: Ints, budget: Budget, to_beat: float) -> tuple[float, Ints]:
         return self._level_bounds.within(lowest, highest, budget, to_beat), lowest
 
-    def follow(self, plan: Plan) -> Earnings:
-        if not isinstance(plan, SweptPlan):
+    def evaluate(self, policy: Decider, budget: Budget) -> Evaluation:
+        if isinstance(policy, CardPlan):
+            terms, ledger = self._ledger_of_a_card(policy, budget)
+            shares, ledgers = [1.0], [ledger]
+        elif isinstance(policy, SweptPlan):
+            terms, shares = Terms(self._laid_out_like(policy.layout, budget), self.problem.goal), policy.shares.tolist()
+            ledgers = [evaluate(terms.layout, each.backward, budget, terms.own) for each in policy.policies]
+            if max(ledger.escaped for ledger in ledgers) > NEGLIGIBLE_ESCAPE:
+                raise SolverFailure("the true demand is too far past the believed for the plan to cover it")
+        else:
             raise Unsuited
-        goal, theirs = self.problem.goal, plan.layout
-        layout = Layout(StockRange(tuple(theirs.dynamics.limits), True).dynamics(self.problem), theirs.cut, Budget())
-        if any(
-            not np.array_equal(a.space.start, b.space.start)
-            for a, b in zip(layout.selling, theirs.selling, strict=True)
-        ):
-            raise TooLarge("the belief's dynamics reach other states, and the model is too large to store")
-        true_terms = Terms(layout, goal)
-        ledgers = [evaluate(layout, policy.backward, Budget(), true_terms.own) for policy in plan.policies]
-        if max(ledger.escaped for ledger in ledgers) > 1e-7:
-            raise SolverFailure("the true demand is too far past the believed for the plan to cover it")
-        terms = plan.shares @ np.array([true_terms.totals(ledger) for ledger in ledgers])
-        broken, from_variables = broken_rows(goal.side, terms, TOLERANCE)
-        return Earnings(float(goal.gain @ terms) + from_variables, None, tuple(goal.side.names[row] for row in broken))
+        columns = np.array(shares) @ np.array([terms.totals(ledger) for ledger in ledgers])
+        mixed = list(zip(shares, ledgers, strict=True))
+        return Evaluation(columns, lambda: total_of([(share, each) for share, one in mixed for each in one.by_cycle]))
 
-    def evaluate_card(self, card: Card, budget: Budget) -> CardFigures:
+    def _laid_out_like(self, theirs: Layout, budget: Budget) -> Layout:
+        """This problem on the states of another."""
+        layout = Layout(StockRange(tuple(theirs.dynamics.limits), True).dynamics(self.problem), theirs.cut, budget)
+        for ours, other in zip(layout.selling, theirs.selling, strict=True):
+            if not np.array_equal(ours.space.start, other.space.start):
+                raise TooLarge("the belief's dynamics reach other states, and the model is too large to store")
+        return layout
+
+    def _ledger_of_a_card(self, policy: CardPlan, budget: Budget) -> tuple[Terms, Ledger]:
         """A card may hold more stock than the optimum does, so the layout is widened once if paths leave it."""
-        dynamics = dynamics_for_cards(self.problem, self.stock)
         while True:
             terms = self._widening.search(budget).terms
-            ledger = ledger_of(terms.layout, CardDecisions(terms.layout, card, dynamics), budget, terms.own)
+            ledger = ledger_of(
+                terms.layout, CardDecisions(terms.layout, policy.card, policy.dynamics), budget, terms.own
+            )
             if ledger.escaped + ledger.imbalance <= NEGLIGIBLE_ESCAPE:
-                return CardFigures(terms.totals(ledger), partial(total_of, [(1.0, each) for each in ledger.by_cycle]))
+                return terms, ledger
             if self._has_room_for_cards or terms.layout.cut.hold is None or not self._widening.widen(True, budget):
                 raise Unsuited
             self._has_room_for_cards = True
@@ -249,6 +251,6 @@ def _require_one_steady_state(found: Found) -> None:
     meet = np.array([[np.minimum(ours, theirs).sum() > _LEAST_OVERLAP for theirs in starts] for ours in starts])
     if not np.linalg.matrix_power(meet, len(starts)).all():
         raise SolverFailure(
-            f"no stationary policy attains the optimum of {found.objective:.6f} a cycle: it takes a lot "
-            "between policies that hardly ever meet again; use a discount just below 1"
+            f"no stationary policy attains the optimum of {found.objective:.6f} a cycle: it needs a random choice "
+            "between policies with hardly a state in common; use a discount just below 1"
         )

@@ -5,7 +5,7 @@ from dataclasses import replace
 from dp.arrays import Floats, Ints
 from dp.budget import Budget
 from dp.errors import OutOfTime, TooLarge
-from leadtime.engines.swept.check import evaluation_of
+from leadtime.engines.swept.check import value_of
 from leadtime.engines.swept.layout import Layout
 from leadtime.engines.swept.mixture import Found, Search
 from leadtime.engines.swept.sizing import Room, cost_of, cut_of, effort_of
@@ -67,7 +67,7 @@ class Widening:
                 if _is_tight(found, goal):
                     return found
                 _require_orders(search.layout)
-                evaluation = evaluation_of(found, goal)
+                evaluation = value_of(found, goal)
                 allowed = TOTAL_TOLERANCE / 2 * evaluation.evidence.scale
                 is_about_promises = max(evaluation.at_risk, found.upper.from_unusual_demand) >= allowed / 2
                 for_stock = found.upper.cuts_stock and not is_about_promises
@@ -152,7 +152,7 @@ def _is_tight(found: Found, goal: Goal) -> bool:
     is_near = abs(found.bound - found.objective) <= TOTAL_TOLERANCE / 2 * abs(found.objective)
     if is_near and found.terms.layout.has_built_in_rules:
         return True
-    evidence = evaluation_of(found, goal).evidence
+    evidence = value_of(found, goal).evidence
     return evidence.bound - evidence.earned <= TOTAL_TOLERANCE / 2 * evidence.scale
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from dp.arrays import Floats
 from dp.errors import SolverFailure, TooLarge
 from leadtime.engines.card.plan import CardPlan, dynamics_for_cards
-from leadtime.engines.engine import CardFigures, Engine, Unsuited
+from leadtime.engines.engine import Engine, Evaluation, Unsuited
 from leadtime.engines.fluid.engine import FluidEngine
 from leadtime.engines.table import can_bound
 from leadtime.model.card import Card
@@ -102,16 +102,17 @@ class RuleFinder:
     def evaluated(self, card: Card) -> PracticalRule:
         """Exactly, unless the optimum is simulated too, or the card leaves the states that its engine can hold."""
         self._budget.report("evaluating the practical rule")
+        policy = CardPlan(card, self.dynamics)
         with self._budget.enforced():
             try:
-                figures = self._engine.evaluate_card(card, self._budget)
+                figures = self._engine.evaluate(policy, self._budget)
             except Unsuited:
                 if not can_bound(self._problem, QUICK):
                     raise SolverFailure("the rule leads to states past those that the model was solved for") from None
-                figures = FluidEngine(self._problem, QUICK, self._solver.stock).evaluate_card(card, self._budget)
-        return self._rule_of(card, figures)
+                figures = FluidEngine(self._problem, QUICK, self._solver.stock).evaluate(policy, self._budget)
+        return self._rule_of(policy, figures)
 
-    def _rule_of(self, card: Card, figures: CardFigures) -> PracticalRule:
+    def _rule_of(self, policy: CardPlan, figures: Evaluation) -> PracticalRule:
         goal, side, columns = self._problem.goal, self._problem.goal.side, figures.columns
         point = best_variables(side, columns, TOLERANCE)
         profit, activity = goal.value(columns, point), side.activity(columns, point)
@@ -124,7 +125,7 @@ class RuleFinder:
         rows = zip(side.names, (activity + side.offset).tolist(), margins[1:].tolist(), is_met.tolist(), strict=True)
         return PracticalRule(
             optimum=self._optimum,
-            plan=CardPlan(card, self.dynamics),
+            plan=policy,
             profit=profit,
             is_simulated=figures.margins is not None,
             margin=float(margins[0]),
@@ -139,7 +140,7 @@ class RuleFinder:
             return self._by_simulation(starts)
 
         def exactly(card: Card) -> Floats:
-            return self._engine.evaluate_card(card, self._budget).columns
+            return self._engine.evaluate(CardPlan(card, self.dynamics), self._budget).columns
 
         with self._budget.enforced():
             best = self._search(starts, self._problem.goal, exactly, max(_FEWEST_TRIES, tries), is_exact=True)

@@ -97,13 +97,13 @@ def test_every_exact_engine_gives_the_literal_profit(drawn):
     scenario, draft = drawn
     problem, stock, plan = set_up(scenario, draft)
     stored = StoredEngine(problem, QUICK, stock)
-    totals = stored.evaluate_card(plan.card, Budget()).totals()
+    totals = stored.evaluate(plan, Budget()).totals()
     expected = pytest.approx(card_profit(scenario, as_json(scenario, plan, totals)), abs=1e-8)
     assert stored.model.mdp.reward @ tabulate(stored.model, plan).flow == expected  # so decide() answers as the card
     for kind in table.all_engines():
         if kind.is_exact and kind.accepts(problem, QUICK):
             try:
-                figures = kind(problem, QUICK, stock).evaluate_card(plan.card, Budget())
+                figures = kind(problem, QUICK, stock).evaluate(plan, Budget())
             except Unsuited:
                 continue
             event(kind.title)
@@ -140,9 +140,7 @@ def test_long_horizons_are_swept_to_the_stored_figure(keys):
     draft = topping_up(scenario, 3.0, levels=np.ones(reserves.shape), reserves=reserves)
     problem, stock, plan = set_up(scenario, draft)
     stock = replace(stock, limits=(ROOM,) * scenario.n_cycles)
-    stored, swept = (
-        kind(problem, QUICK, stock).evaluate_card(plan.card, Budget()) for kind in (StoredEngine, SweptEngine)
-    )
+    stored, swept = (kind(problem, QUICK, stock).evaluate(plan, Budget()) for kind in (StoredEngine, SweptEngine))
     assert swept.columns == pytest.approx(stored.columns, rel=1e-8)
 
 
@@ -154,7 +152,7 @@ def test_the_classical_engines_give_the_stored_figure(lead_time, cycles):
     problem, stock, plan = set_up(scenario, topping_up(scenario, 5.0, batch=np.full(scenario.n_cycles, 2.0)))
     stock = replace(stock, limits=(8,) * scenario.n_cycles)
     special = next(table.engines_for(problem, QUICK, stock)) if lead_time else table.PipelineEngine
-    ours, stored = (kind(problem, QUICK, stock).evaluate_card(plan.card, Budget()) for kind in (special, StoredEngine))
+    ours, stored = (kind(problem, QUICK, stock).evaluate(plan, Budget()) for kind in (special, StoredEngine))
     assert special is not StoredEngine
     assert ours.columns == pytest.approx(stored.columns, rel=1e-7)
 
@@ -164,4 +162,4 @@ def test_a_card_that_leaves_the_model_gets_no_figure(kind):
     scenario = volume(3, capacity=None)
     problem, stock, plan = set_up(scenario, topping_up(scenario, 500.0))
     with pytest.raises(Unsuited):
-        kind(problem, QUICK, stock).evaluate_card(plan.card, Budget())
+        kind(problem, QUICK, stock).evaluate(plan, Budget())
