@@ -16,6 +16,7 @@ import numpy as np
 from dp.arrays import Floats
 from dp.budget import Budget, check_time
 from dp.compiled import pays_to_compile, usable_cores
+from dp.fixed_point import infinite_total
 from dp.induction import Optimum, backward_induction
 from dp.kernels import bellman_step
 from dp.mdp import MDP
@@ -36,7 +37,7 @@ def iterate(mdp: MDP, reward: Floats | None, exact_ties: bool, budget: Budget) -
 
     def extrapolated(values: Floats, change: Floats) -> Floats:
         common = float(change.max() + change.min()) / 2
-        moved: Floats = values - values[0] if is_average else values + common * discount / (1 - discount)
+        moved: Floats = values - values[0] if is_average else values + infinite_total(0.0, common, discount)
         return moved
 
     if len(mdp.stages) == 1:

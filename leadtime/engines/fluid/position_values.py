@@ -6,11 +6,10 @@ With U the values before the next cycle's order, one cycle back is
     ordered(y) = reward(y) + E closing(y - the steady demand)
     before(x)  = max of ordered(x), and of  ordered(x + q) + per_ordered q - fee  over the allowed orders q.
 
-For infinite cycles it iterates. Whatever the values U, no policy averages more than the largest entry of
-before - U (Odoni). With a discount d, none earns more than before + d / (1 - d) times that entry (MacQueen). So the
-bound is valid wherever the iteration stops.
+For infinite cycles it iterates. The bounds of Odoni and MacQueen are valid wherever that stops.
 """
 
+import itertools
 import math
 from typing import NamedTuple
 
@@ -18,13 +17,13 @@ import numpy as np
 
 from dp.arrays import Floats
 from dp.budget import Budget
+from dp.fixed_point import BellmanStep, infinite_total, relative_value_iteration
 from leadtime.engines.fluid.batching import NEVER, ReorderPoints
 from leadtime.engines.fluid.position import PositionModel, Shortage, Stage
 from leadtime.model.demand import quick_length
 
 _ROUNDING = 1e-10  # of a cycle's largest value: far more than the transforms lose
 _DIRECT_PRODUCTS = 400_000  # up to so many, a plain convolution is quicker than transforms
-_DAMPING = 0.7  # orders that come at nearly fixed intervals would keep plain iteration swinging
 _SETTLED = 2e-6  # of a cycle's profit
 _MOST_ITERATIONS, _MOST_ITERATED_POSITIONS = 1_500, 6_000_000
 
@@ -66,22 +65,26 @@ class PositionSolver:
         return Relaxed(float(start + opening + rounding + _ROUNDING * abs(opening)), ReorderPoints(*points))
 
     def _iterate(self, shortage: Shortage, budget: Budget) -> Relaxed:
-        scenario, stage, values = self._scenario, self._model.stage(0, shortage), self._values
-        for _ in range(min(_MOST_ITERATIONS, _MOST_ITERATED_POSITIONS // len(values))):
-            ordered = self._after_ordering(stage, scenario.discount * values)
-            before = self._before_ordering(stage, ordered)
-            change, rounding = before - values, _rounding(stage, values)
-            if np.ptp(change) <= _SETTLED * np.abs(change).max() + rounding or budget.expired:
-                break
-            values = values + _DAMPING * change
-            values -= values.max()
-        self._values, bound = values, float(change.max()) + rounding
-        if not scenario.is_average:
-            start, opening = before[self._span.index(scenario.opening.position)], self._model.opening(shortage)
-            later = scenario.discount / (1 - scenario.discount) * bound
-            bound = float(start + later + opening + rounding + _ROUNDING * abs(opening))
-        reorder, target = self._reorder_point(stage, ordered, before)
-        return Relaxed(bound, ReorderPoints(np.array([reorder]), np.array([target])))
+        scenario, stage = self._scenario, self._model.stage(0, shortage)
+        steps, most_steps = itertools.count(1), min(_MOST_ITERATIONS, _MOST_ITERATED_POSITIONS // len(self._values))
+
+        def one_more_cycle(values: Floats) -> Floats:
+            return self._before_ordering(stage, self._after_ordering(stage, scenario.discount * values))
+
+        def is_enough(step: BellmanStep) -> bool:
+            least, most, _ = step.rise
+            is_settled = most - least <= _SETTLED * max(abs(least), abs(most)) + _rounding(stage, step.before)
+            return is_settled or next(steps) >= most_steps or budget.expired
+
+        start = self._span.index(scenario.opening.position)
+        last = relative_value_iteration(one_more_cycle, self._values, start, scenario.discount, is_enough)
+        self._values, rounding, opening = last.before, _rounding(stage, last.before), self._model.opening(shortage)
+        bound = last.total(last.rise.most) + infinite_total(rounding, rounding, scenario.discount)
+        ordered = self._after_ordering(stage, scenario.discount * last.before)
+        reorder, target = self._reorder_point(stage, ordered, last.after)
+        return Relaxed(
+            bound + opening + _ROUNDING * abs(opening), ReorderPoints(np.array([reorder]), np.array([target]))
+        )
 
     def _after_ordering(self, stage: Stage, following: Floats) -> Floats:
         closing, chances = following, stage.steady_demand

@@ -4,6 +4,7 @@ import numpy as np
 
 from dp.arrays import Floats, Ints
 from dp.budget import check_time
+from dp.fixed_point import infinite_total
 from leadtime.engines.pipeline.box import Box
 from leadtime.engines.pipeline.limits import Limits
 from leadtime.model.demand import cycle_demand
@@ -95,6 +96,4 @@ def worth(box: Box, orders: Ints | None, settled: Floats | None) -> float:
     values = _step(box, 0, settled, None if orders is None else orders[0])
     rises, rounding = (values - settled)[box.is_state], _ROUNDING * float(np.abs(settled).max())
     rise = float(rises.max()) + rounding if orders is None else float(rises.min()) - rounding
-    if scenario.is_average:
-        return rise
-    return float(values[box.opening]) + rise * scenario.discount / (1 - scenario.discount)
+    return infinite_total(float(values[box.opening]), rise, scenario.discount)

@@ -7,6 +7,7 @@ import numpy as np
 
 from dp.arrays import Floats
 from dp.budget import Budget
+from dp.fixed_point import BellmanStep
 from leadtime.engines.card.plan import CardPlan
 from leadtime.engines.engine import PAST_A_LIMIT, Answer, Cost, Evaluation, RanksFirstOrders, Task, Unsuited
 from leadtime.engines.pipeline.box import Box
@@ -29,6 +30,7 @@ _SECONDS_PER_PAIR, _SECONDS_PER_TERM, _SECONDS_PER_CHECKED_TERM = 4e-9, 4e-11, 5
 _PASSES_WITHOUT_END, _BYTES_PER_STATE = 70, 330
 _HIGHEST_POSITION = 5_000
 _PUT_OFF_SECONDS = 0.5
+_UNSETTLED = 1e-5  # as a share of what a cycle adds
 _CARD_SECONDS = 3.0  # what evaluating a card may take, beyond twice the solve
 
 
@@ -64,8 +66,9 @@ class PipelineEngine(RanksFirstOrders):
         box, recursion, scenario = self._box, Recursion(self._box), self.problem.scenario
         settled = None
         if scenario.is_infinite:
-            orders, settled = recursion.no_orders(), recursion.for_ever(task.budget)
-            profit = self._profit_for_ever(settled, recursion.step(0, settled, orders[0]))
+            settled, last = self._settled(recursion, task.budget)
+            orders, profit = recursion.no_orders(), last.estimate
+            recursion.step(0, settled, orders[0])
             orders_with_no_stock = orders.flat[0]
             if not orders_with_no_stock and not scenario.classes[0].lost_cost:
                 raise Unsuited  # no money moves, and value iteration cannot prove a profit of exactly 0
@@ -78,24 +81,18 @@ class PipelineEngine(RanksFirstOrders):
         # A check that is put off escapes the time limit, and this one can take longer than the solve.
         return Answer(plan, profit, method, certify if _cost_of(box).is_within(_PUT_OFF_SECONDS) else certify())
 
-    def _profit_for_ever(self, settled: Floats, stepped: Floats) -> float:
-        box, scenario = self._box, self.problem.scenario
-        rises = (stepped - settled)[box.is_state]
-        if np.ptp(rises) > 1e-5 * max(np.abs(rises).max(), smallest_amount(scenario)):
+    def _settled(self, recursion: Recursion, budget: Budget) -> tuple[Floats, BellmanStep]:
+        settled, last = recursion.for_ever(budget)
+        least, most, _ = last.rise
+        if most - least > _UNSETTLED * max(abs(least), abs(most), smallest_amount(self.problem.scenario)):
             raise Unsuited  # the average depends on the start, as where all demand and all orders come in pairs
-        rise = float(rises.min() + rises.max()) / 2
-        if scenario.is_average:
-            return rise
-        return float(stepped[box.opening]) + rise * scenario.discount / (1 - scenario.discount)
+        return settled, last
 
     def by_first_order(self) -> dict[int, float]:
         scenario, recursion = self.problem.scenario, Recursion(self._box)
         if scenario.is_infinite:
-            settled = recursion.for_ever(Budget())
-            stepped = recursion.step(0, settled)
-            # The settled values are relative ones, and this is what they lack.
-            left_out = self._profit_for_ever(settled, stepped) - float(stepped[self._box.opening])
-            profits = {units: value + left_out for units, value in recursion.by_first_order(settled).items()}
+            settled, last = self._settled(recursion, Budget())
+            profits = {units: value + last.left_out for units, value in recursion.by_first_order(settled).items()}
         else:
             profits = recursion.by_first_order(recursion.from_the_second_cycle(recursion.no_orders()))
         return {scenario.stock_before_ordering + units: profit for units, profit in profits.items()}

@@ -8,7 +8,7 @@ import numpy as np
 
 from dp.arrays import Floats, Ints
 from dp.budget import Budget, check_time
-from dp.fixed_point import iterate
+from dp.fixed_point import BellmanStep, relative_value_iteration, steady_state
 from leadtime.engines.pipeline.box import Box
 from leadtime.model.answers import DELIVER, LOST
 from leadtime.model.demand import cycle_demand
@@ -16,8 +16,8 @@ from leadtime.model.measures import Totals, cycle_count
 from leadtime.model.money import smallest_amount, tie_tolerance
 from leadtime.model.payoffs import cash_payoffs
 
-_SAME_RISE, _ROUNDING, _SAME_MASS = 1e-9, 1e-14, 1e-10
-_SETTLED, _LEAKED = 1e-8, 1e-6  # shares of the probability that may still move, and that may have left the box
+# Shares of the probability that may still move from one cycle to the next: the aim, and the most that is accepted.
+_SAME_MASS, _SETTLED = 1e-10, 1e-8
 
 
 class Sales(NamedTuple):
@@ -112,21 +112,25 @@ class Recursion:
             values = self.step(cycle, values, orders[cycle])
         return values
 
-    def for_ever(self, budget: Budget) -> Floats:
-        """Values that one more cycle raises all alike. They are 0 in the empty state."""
-        is_state, values = self.box.is_state, np.zeros(self.box.shape)
+    def for_ever(self, budget: Budget) -> tuple[Floats, BellmanStep]:
+        """Relative values that one more cycle raises all alike, in the shape of the box; and that last step."""
+        box, is_state, values = self.box, self.box.is_state, np.zeros(self.box.shape)
 
-        def one_more_cycle(point: Floats) -> tuple[Floats, float]:
-            values[is_state] = point
-            stepped = self.step(0, values)[is_state]
-            rise = stepped - point
-            amount = max(abs(float(rise[0])), smallest_amount(self.scenario))
-            tolerance = max(_SAME_RISE * amount, _ROUNDING * float(np.abs(stepped).max()))
-            budget.report(f"value iteration: the values still move by {np.ptp(rise):.3g}")
-            return stepped - stepped[0], float(np.ptp(rise)) / tolerance
+        def one_more_cycle(by_state: Floats) -> Floats:
+            values[is_state] = by_state
+            stepped: Floats = self.step(0, values)[is_state]
+            return stepped
 
-        iterate(one_more_cycle, np.zeros(int(is_state.sum())))
-        return values
+        def report(step: BellmanStep) -> None:
+            budget.report(f"value iteration: the values still move by {step.rise.most - step.rise.least:.3g}")
+
+        start = np.count_nonzero(is_state.ravel()[: np.ravel_multi_index(box.opening, box.shape)])
+        guess, discount, smallest = (
+            np.zeros(int(is_state.sum())),
+            self.scenario.discount,
+            smallest_amount(self.scenario),
+        )
+        return values, relative_value_iteration(one_more_cycle, guess, int(start), discount, report, smallest)
 
     def _pushed(self, cycle: int, mass: Floats, orders: Ints) -> Floats:
         """The probabilities one cycle later."""
@@ -147,14 +151,14 @@ class Recursion:
         mass: Floats = start.copy()
         is_state = self.box.is_state
 
-        def one_more_cycle(point: Floats) -> tuple[Floats, float]:
-            mass[is_state] = point
-            later = (1 - scenario.discount) * start + scenario.discount * self._pushed(0, mass, orders[0])
-            return later[is_state], float(np.abs(later - mass).sum()) / _SAME_MASS
+        def one_more_cycle(by_state: Floats) -> Floats:
+            mass[is_state] = by_state
+            later: Floats = self._pushed(0, mass, orders[0])[is_state]
+            return later
 
         if scenario.is_infinite:
-            iterate(one_more_cycle, start[is_state])
-            yield np.maximum(0.0, mass) / (1 if scenario.is_average else 1 - scenario.discount)
+            mass[is_state] = steady_state(one_more_cycle, start[is_state], scenario.discount, _SAME_MASS)
+            yield mass * cycle_count(scenario)
             return
         for cycle in range(scenario.n_cycles):
             yield mass
@@ -165,8 +169,7 @@ class Recursion:
         (mass,), discount = self.masses(orders), self.scenario.discount
         unsettled = discount * self._pushed(0, mass, orders[0]) - mass
         unsettled[self.box.opening] += 0.0 if self.scenario.is_average else 1.0
-        cycles = cycle_count(self.scenario)
-        if np.abs(unsettled).sum() > _SETTLED * cycles or abs(mass.sum() - cycles) > _LEAKED * cycles:
+        if np.abs(unsettled).sum() > _SETTLED * cycle_count(self.scenario):
             return None
         return float(np.sum(mass * (self._cash_by_stock(0) + self._cash.of_orders(orders[0]))))
 

@@ -17,6 +17,7 @@ import numpy as np
 
 from dp.arrays import Floats, Ints
 from dp.budget import check_time
+from dp.fixed_point import infinite_total
 from leadtime.engines.position.model import PositionModel
 
 
@@ -140,6 +141,4 @@ def _for_ever(model: PositionModel, recursion: _Recursion, solved: Floats) -> fl
 
     stepped = recursion.step(0, values, slope)
     rise = float((stepped - values).max())
-    if scenario.is_average:
-        return rise
-    return float(stepped[scenario.opening.position - positions[0]]) + rise * discount / (1 - discount)
+    return infinite_total(float(stepped[scenario.opening.position - positions[0]]), rise, discount)

@@ -10,12 +10,11 @@ import numpy as np
 from dp.arrays import Floats, Ints
 from dp.budget import Budget
 from dp.compiled import compiled, usable_cores
-from dp.fixed_point import iterate
+from dp.fixed_point import BellmanStep, relative_value_iteration
 from dp.kernels import best_pairs
 from leadtime.engines.swept.backward_loops import backward_loop, choice_loop
-from leadtime.engines.swept.layout import Layout
+from leadtime.engines.swept.layout import Layout, even_rise
 from leadtime.engines.swept.moves import Gains, Period
-from leadtime.engines.swept.repeating import Rise, even_rise, for_ever
 from leadtime.engines.swept.space import NEVER
 from leadtime.engines.swept.stakes import most_at_stake
 from leadtime.engines.swept.steps import expected_by_pair
@@ -92,20 +91,20 @@ class BackwardPass:
 
     def _run_for_ever(self, budget: Budget, title: str, near: "BackwardPass | None") -> None:
         """Relative value iteration: sweeps the cycle again, until it raises the values of all states alike."""
-        layout, start = self.layout, self.layout.start_group
+        layout = self.layout
         for_leaving = most_at_stake(layout, self.weights)
 
-        def one_more_cycle(values: Floats) -> tuple[Floats, float]:
+        def one_more_cycle(values: Floats) -> Floats:
             self.entering[0] = values
-            raised = self._best_orders(0, self._through_cycle(0, keep=False)[0], for_leaving)
-            rise = Rise.between(values, raised)
-            self.value = for_ever(layout, float(raised[start]), rise.middle)
-            self.leeway = for_ever(layout, float(raised[start]), rise.most) - self.value
-            self.left_out = self.value - float(raised[start])
-            budget.report(f"{title}: one more cycle adds from {rise.least:,.6f} to {rise.most:,.6f}")
-            return raised - raised[start], rise.unevenness
+            return self._best_orders(0, self._through_cycle(0, keep=False)[0], for_leaving)
 
-        iterate(one_more_cycle, np.zeros(len(layout.ordering[0].groups.keys)) if near is None else near.entering[0])
+        def report(step: BellmanStep) -> None:
+            budget.report(f"{title}: one more cycle adds from {step.rise.least:,.6f} to {step.rise.most:,.6f}")
+
+        guess = np.zeros(len(layout.ordering[0].groups.keys)) if near is None else near.entering[0]
+        last = relative_value_iteration(one_more_cycle, guess, layout.start_group, layout.scenario.discount, report)
+        self.value, self.left_out = last.estimate, last.left_out
+        self.leeway = last.total(last.rise.most) - last.estimate
         self.by_first_order = self.by_first_order + self.left_out
 
     def _best_orders(self, cycle: int, opening: Floats, for_leaving: float) -> Floats:

@@ -18,12 +18,11 @@ import numpy as np
 from dp.arrays import Floats, Ints
 from dp.budget import Budget
 from dp.compiled import compiled, usable_cores
-from dp.fixed_point import iterate
+from dp.fixed_point import BellmanStep, Rise, infinite_total, relative_value_iteration
 from leadtime.engines.swept.bound_loops import gain_loop
 from leadtime.engines.swept.hoarding import Hoarding, Lines, cuts_stock
-from leadtime.engines.swept.layout import Layout
+from leadtime.engines.swept.layout import Layout, even_rise
 from leadtime.engines.swept.moves import Gains, Period
-from leadtime.engines.swept.repeating import Rise, even_rise, for_ever
 from leadtime.engines.swept.space import NEVER
 from leadtime.engines.swept.stakes import at_stake_in, most_at_stake
 from leadtime.engines.swept.steps import expected_by_pair
@@ -98,26 +97,29 @@ class UpperBound:
 
     def _for_ever(self, may: Ints, must: Ints, budget: Budget, to_beat: float, is_one_rule: bool) -> float:
         """Any values give a bound, by the most that one more cycle raises them. Those that rise alike give the best."""
-        layout, start, bounds = self.layout, self.layout.start_group, []
+        layout, discount, bounds = self.layout, self.layout.scenario.discount, []
+        lines_rise, unusual = -math.inf, 0.0
 
-        def one_more_cycle(values: Floats) -> tuple[Floats, float]:
+        def one_more_cycle(values: Floats) -> Floats:
+            nonlocal lines_rise, unusual
             opening = self._opening(0, layout.onward_weight * values, may, must)
-            raised, lines_rise = self._best_orders(0, opening), -math.inf
-            if self._hoarding is not None:
-                lines, lines_rise = self._hoarding.lines_for_ever(opening, Rise.between(values, raised).most)
-                raised = self._with_hoarding(0, raised, lines)
-            rise, unusual = Rise.between(values, raised), self._for_unusual_demand(0, opening)
-            bounds.append(for_ever(layout, float(raised[start]) + unusual, max(rise.most, lines_rise) + unusual))
-            self.from_unusual_demand = for_ever(layout, unusual, unusual)
-            budget.report(f"bounding every other policy: none earns over {min(bounds):,.6f}")
-            if rise.most > _SWAMPED:
-                return values, math.inf
-            self._guess = raised - raised[start]
-            at_least = for_ever(layout, float(raised[start]), rise.least)
-            is_decided = bounds[-1] < to_beat or (not is_one_rule and _clearly_beats(at_least, bounds[-1], to_beat))
-            return self._guess, 0.0 if is_decided else rise.unevenness
+            raised, unusual = self._best_orders(0, opening), self._for_unusual_demand(0, opening)
+            if self._hoarding is None:
+                return raised
+            lines, lines_rise = self._hoarding.lines_for_ever(opening, Rise.between(values, raised).most)
+            return self._with_hoarding(0, raised, lines)
 
-        iterate(one_more_cycle, self._guess)
+        def is_decided(step: BellmanStep) -> bool:
+            self.from_unusual_demand = infinite_total(unusual, unusual, discount)
+            bounds.append(step.total(max(step.rise.most, lines_rise)) + self.from_unusual_demand)
+            budget.report(f"bounding every other policy: none earns over {min(bounds):,.6f}")
+            if step.rise.most > _SWAMPED:
+                return True
+            self._guess = step.after - step.after[step.start]
+            will_be_split = not is_one_rule and _clearly_beats(step.total(step.rise.least), bounds[-1], to_beat)
+            return bounds[-1] < to_beat or will_be_split
+
+        relative_value_iteration(one_more_cycle, self._guess, layout.start_group, discount, is_decided)
         return min(bounds)
 
     def _for_unusual_demand(self, cycle: int, opening: Floats) -> float:

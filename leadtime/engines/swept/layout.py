@@ -7,6 +7,7 @@ import numpy as np
 from dp.arrays import Floats, Ints
 from dp.budget import Budget
 from dp.errors import TooLarge
+from dp.fixed_point import Rise
 from leadtime.engines.swept.moves import AnswerOptions
 from leadtime.engines.swept.ordering import Groups, choices_within, group_states
 from leadtime.engines.swept.sizing import Cut
@@ -179,3 +180,17 @@ class Layout:
         for chance, after in self.dynamics.carry_over(cycle, states):
             cash += self.scenario.discount * chance * self.dynamics.settle(after)
         return ClosingStep(cash, self.dynamics.spent_on_closing(cycle, states), [])
+
+
+def even_rise(layout: Layout, weights: Weights, cycle: int, next_values: Floats, values_after: Floats) -> Rise | None:
+    """The rise, if the two cycles after this one show that its values are ``next_values / discount`` plus a constant.
+
+    Once one cycle raises all values alike, so do all like it. The earlier cycles of a long horizon then need no sweep.
+    """
+    if not (layout.is_like_the_next(cycle) and weights.is_like_the_next(cycle)):
+        return None
+    is_finite = np.isfinite(next_values)
+    if not np.array_equal(is_finite, np.isfinite(values_after)):
+        return None
+    rise = Rise.between(values_after[is_finite] / layout.scenario.discount, next_values[is_finite])
+    return rise if rise.unevenness() <= 1 else None

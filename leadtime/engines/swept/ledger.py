@@ -8,8 +8,7 @@ import numpy as np
 
 from dp.arrays import Floats
 from dp.budget import Budget
-from dp.fixed_point import iterate
-from dp.kernels import ROUNDING
+from dp.fixed_point import steady_state, total_difference
 from leadtime.engines.swept.backward import BackwardPass
 from leadtime.engines.swept.forward import Account, CycleWalk, Decisions, Spread, Step
 from leadtime.engines.swept.layout import Layout
@@ -105,7 +104,7 @@ def _in_turn(layout: Layout, decisions: Decisions, budget: Budget, own: OwnTable
             continue
         budget.report(f"evaluating the policy: cycle {cycle + 1} of {scenario.n_cycles}")
         walk = CycleWalk(layout, decisions, cycle, negligible, amounts, reads_levels).run(entering)
-        drift = _difference(walk.by_group, by_group) if len(walk.by_group) == len(by_group) else np.inf
+        drift = total_difference(walk.by_group, by_group) if len(walk.by_group) == len(by_group) else np.inf
         entering, by_group = walk.leaving, walk.by_group
         accounts.append(walk.account)
         escaped += walk.account.escaped
@@ -119,11 +118,7 @@ def _in_turn(layout: Layout, decisions: Decisions, budget: Budget, own: OwnTable
 def _for_ever(
     layout: Layout, decisions: Decisions, budget: Budget, own: OwnTables, near: Ledger | None, reads_levels: bool
 ) -> Ledger:
-    """Finds the typical start of a cycle: the one that the cycle leads to again.
-
-    Under a discount d, each cycle is followed by the very first start with the chance 1 - d. The typical cycle is then
-    the discounted sum of all cycles, times 1 - d.
-    """
+    """Finds the steady state, and makes the account of one typical cycle from there."""
     negligible = _negligible(layout, decisions)
     groups, discount = layout.ordering[0].groups, layout.scenario.discount
     first = np.zeros(len(groups.keys))
@@ -134,36 +129,23 @@ def _for_ever(
         by_group: Floats = (1 - discount) * first + discount * walk.by_group
         return by_group
 
-    def one_more_cycle(by_group: Floats) -> tuple[Floats, float]:
-        mass = _as_probabilities(by_group)
+    def one_more_cycle(mass: Floats) -> Floats:
         walks[:] = [CycleWalk(layout, decisions, 0, negligible).run(Spread(groups.states[mass > 0], mass[mass > 0]))]
-        following = _as_probabilities(next_start(walks[0]))
-        drift = _difference(following, mass)
-        budget.report(f"evaluating the policy: its cycles still differ by {drift:.0e}")
-        return following, drift / _ALIKE
+        return walks[0].by_group
 
-    iterate(one_more_cycle, first if near is None else near.by_group)
+    def report(drift: float) -> None:
+        budget.report(f"evaluating the policy: its cycles still differ by {drift:.0e}")
+
+    steady_state(one_more_cycle, first, discount, _ALIKE, None if near is None else near.by_group, report)
     # The account is made from the states themselves, so that it does not rest on their grouping.
     typical = next_start(walks[0])
     entering = _after(layout, walks[0].leaving)
     walk = CycleWalk(layout, decisions, 0, negligible, [tables[0] for tables in own], reads_levels).run(entering)
     cycles = cycle_count(layout.scenario)
     unaccounted = abs(float(walk.leaving.mass.sum()) + walk.account.escaped - float(entering.mass.sum()))
-    imbalance = cycles * _difference(next_start(walk), typical)
+    imbalance = cycles * total_difference(next_start(walk), typical)
     counts, worth = np.array([cycles]), np.array([cycles, 0.0])
     return Ledger([walk.account], counts, worth, Account(layout, 0), unaccounted, imbalance, entering, typical)
-
-
-def _difference(ours: Floats, theirs: Floats) -> float:
-    """Between two sets of probabilities, in all, beyond their rounding."""
-    return max(0.0, float(np.abs(ours - theirs).sum()) - ROUNDING)
-
-
-def _as_probabilities(by_group: Floats) -> Floats:
-    """A blend of steps can dip below 0, and a step loses what leaves the space."""
-    mass: Floats = np.maximum(by_group, 0.0)
-    mass /= mass.sum() or 1.0
-    return mass
 
 
 def _after(layout: Layout, leaving: Spread) -> Spread:
