@@ -1,10 +1,11 @@
-"""Branch and bound on the side's integer variables, over any way of solving the LP."""
+"""Branch and bound: one best-first search, and its use on the integer variables of side constraints."""
 
 import heapq
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import replace
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -13,63 +14,106 @@ from dp.budget import Budget
 from lpmodels.highs import MIP_GAP, SolverFailure
 from lpmodels.side import Infeasible, Leaf, Side, SideSolution, Variables
 
+Region = TypeVar("Region")
+
 _NEARLY_WHOLE = 1e-6
 
 
+class Node(NamedTuple, Generic[Region]):
+    """A part of what is searched, and the most that anything in it earns: -inf if nothing in it is feasible."""
+
+    region: Region
+    bound: float
+    is_leaf: bool = False  # then it is not to be split
+
+
+class Tree(NamedTuple, Generic[Region]):
+    """Where a search ended. Its leaves cover the whole region, so that a check can confirm that none was lost."""
+
+    leaves: list[Node[Region]]
+    is_finished: bool
+    splits: int
+
+
+def best_first(
+    roots: Iterable[Node[Region]],
+    split: Callable[[Node[Region]], Iterable[Node[Region]]],
+    is_beaten: Callable[[float], bool],
+    must_stop: Callable[[], bool],
+) -> Tree[Region]:
+    """Splits the node with the highest bound, until the best solution so far beats that bound.
+
+    The caller keeps that solution (the incumbent), and updates it as it splits. Of tied nodes the newest goes first,
+    which leads down to a solution soon.
+    """
+    queue: list[tuple[float, int, Node[Region]]] = []
+    leaves: list[Node[Region]] = []
+    age, splits = itertools.count(), 0
+
+    def add(nodes: Iterable[Node[Region]]) -> None:
+        for node in nodes:
+            if node.is_leaf or node.bound == -np.inf:
+                leaves.append(node)
+            else:
+                heapq.heappush(queue, (-node.bound, -next(age), node))
+
+    def is_finished() -> bool:
+        return not queue or is_beaten(queue[0][2].bound)
+
+    add(roots)
+    while not is_finished() and not must_stop():
+        add(split(heapq.heappop(queue)[2]))
+        splits += 1
+    return Tree(leaves + [node for _, _, node in queue], is_finished(), splits)
+
+
 def branch_on_integers(side: Side, relax: Callable[[Side], SideSolution], budget: Budget) -> SideSolution:
-    """Best bound first. ``relax`` solves a side with its integer variables relaxed.
+    """Branch and price. ``relax`` solves a side with its integer variables relaxed.
 
     A point counts only once its integers are rounded and the LP is solved again with them fixed, since a
     big-M coefficient turns 1e-10 into a real amount. If that falls short of the node's bound, the node is split.
     """
-    order, root = itertools.count(), side.variables
-    lower = np.where(root.integer, np.ceil(root.lower), root.lower)
-    upper = np.where(root.integer, np.floor(root.upper), root.upper)
-    queue = [(-np.inf, next(order), replace(root, lower=lower, upper=upper))]
+    is_integer = side.variables.integer
     best: SideSolution | None = None
-    leaves: list[Leaf] = []
-
-    def close(variables: Variables, bound: float) -> None:
-        leaves.append(Leaf(variables.lower[root.integer], variables.upper[root.integer], bound))
 
     def is_beaten(bound: float) -> bool:
         return best is not None and bound <= best.objective + MIP_GAP * abs(best.objective)
 
-    while queue and not (budget.expired and best is not None):
-        parent, _, variables = heapq.heappop(queue)
-        if is_beaten(-parent):
-            close(variables, -parent)
-            continue
+    def split(node: Node[Variables]) -> list[Node[Variables]]:
+        """The node has its parent's bound so far. Its own LP is solved here."""
+        nonlocal best
+        variables = node.region
         try:
-            node = relax(replace(side, variables=variables))
+            relaxed = relax(replace(side, variables=variables))
         except Infeasible:
-            close(variables, -np.inf)
-            continue
-        point = np.clip(node.point, variables.lower, variables.upper)
-        distance = np.abs(point - np.round(point)) * root.integer
-        is_fixed = not (root.integer & (variables.lower < variables.upper)).any()
+            return [Node(variables, -np.inf)]
+        point = np.clip(relaxed.point, variables.lower, variables.upper)
+        distance = np.abs(point - np.round(point)) * is_integer
+        is_fixed = not (is_integer & (variables.lower < variables.upper)).any()
         if distance.max() <= _NEARLY_WHOLE:
             with suppress(Infeasible):
-                whole = node if is_fixed else relax(replace(side, variables=variables.fixed_at(point)))
+                whole = relaxed if is_fixed else relax(replace(side, variables=variables.fixed_at(point)))
                 best = whole if best is None or whole.objective > best.objective else best
-        halves = () if is_fixed or is_beaten(node.bound) else _halves(variables, point, distance)
+        halves = () if is_fixed or is_beaten(relaxed.bound) else _halves(variables, point, distance)
         if not halves:
-            close(variables, node.bound)
-        elif budget.expired and best is None:
+            return [Node(variables, relaxed.bound, is_leaf=True)]
+        if budget.expired and best is None:
             raise SolverFailure("the time limit was reached before any integer solution was found")
-        for half in halves:
-            heapq.heappush(queue, (-node.bound, next(order), half))
+        return [Node(half, relaxed.bound) for half in reversed(halves)]
+
+    lower = np.where(is_integer, np.ceil(side.variables.lower), side.variables.lower)
+    upper = np.where(is_integer, np.floor(side.variables.upper), side.variables.upper)
+    root = Node(replace(side.variables, lower=lower, upper=upper), np.inf)
+    tree = best_first([root], split, is_beaten, lambda: budget.expired and best is not None)
     if best is None:
         raise Infeasible
-    for parent, _, variables in queue:
-        close(variables, -parent)
-    bound = max(best.objective, *(leaf.bound for leaf in leaves))
+    leaves = tuple(Leaf(box.lower[is_integer], box.upper[is_integer], bound) for box, bound, _ in tree.leaves)
     return replace(
         best,
-        bound=bound,
+        bound=max([best.objective, *(leaf.bound for leaf in leaves)]),
         method="branch and price",
-        finished=not queue and best.finished,
-        leaves=tuple(leaves),
+        finished=tree.is_finished and best.finished,
+        leaves=leaves,
         is_by_columns=False,
     )
 

@@ -1,8 +1,8 @@
 """The best policy that never randomises, under side constraints, as a MILP."""
 
-import heapq
 import itertools
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -12,6 +12,7 @@ from dp.budget import Budget
 from dp.errors import TooLarge
 from dp.evaluation import likeliest, occupancy
 from dp.mdp import MDP
+from lpmodels.branching import Node, best_first
 from lpmodels.columns import solve_by_columns
 from lpmodels.direct import solve_directly
 from lpmodels.highs import SolverFailure
@@ -24,6 +25,13 @@ _BRANCHING_SECONDS = 10.0
 GAP = 5e-8
 
 Taken = dict[int, bool]  # per pair that was branched on, whether the policy takes it
+
+
+class _Choices(NamedTuple):
+    """A node of the search, with the LP's optimum there while it may still be split."""
+
+    taken: Taken
+    relaxed: SideSolution | None
 
 
 def flow_ceiling(mdp: MDP) -> Floats:
@@ -106,39 +114,36 @@ def _better(first: SideSolution | None, second: SideSolution | None) -> SideSolu
 def _branch_and_round(mdp: MDP, side: Side, budget: Budget) -> tuple[SideSolution | None, tuple[Leaf, ...]]:
     """The best policy found, and the search's leaves. Each node takes or bars the LP's weightiest random choice."""
     best: SideSolution | None = None
-    order = itertools.count()
-    queue: list[tuple[float, int, Taken, SideSolution]] = []
-    closed: list[tuple[Taken, float]] = []
+    splits = itertools.count(1)
 
-    def visit(taken: Taken) -> None:
+    def relaxed(taken: Taken) -> Node[_Choices]:
         try:
-            node = solve_by_columns(mdp, side, Budget(), allowed=_allowed(mdp, taken))
+            solved = solve_by_columns(mdp, side, Budget(), allowed=_allowed(mdp, taken))
         except Infeasible:
-            closed.append((taken, -np.inf))
-            return
-        heapq.heappush(queue, (-node.bound, -next(order), taken, node))
+            return Node(_Choices(taken, None), -np.inf)
+        return Node(_Choices(taken, solved), solved.bound)
 
-    visit({})
-    nodes = 0
-    while queue and not _closed(mdp, best, -queue[0][0]):
-        _, _, taken, node = queue[0]
+    def split(node: Node[_Choices]) -> list[Node[_Choices]]:
+        nonlocal best
+        taken, solved = node.region
+        assert solved is not None
         budget.report(f"deterministic policy: {best.objective if best else -np.inf:.6f}, at most {node.bound:.6f}")
-        main = likeliest(mdp, node.policy)
-        spare = occupancy(mdp, node.policy) * (1 - main)
-        nodes += 1
+        main = likeliest(mdp, solved.policy)
+        off_the_main = occupancy(mdp, solved.policy) * (1 - main)
+        is_deterministic = off_the_main.max() <= 0
         # Rounding costs more than branching, so it is tried at ever longer intervals.
-        if best is None or nodes.bit_count() == 1 or spare.max() <= 0:
-            best = _better(best, round_policy(mdp, side, node.policy, node.prices, budget))
-        if budget.expired:
-            break
-        heapq.heappop(queue)
-        if spare.max() <= 0:
-            closed.append((taken, node.bound))
-            continue
-        pair = int(np.flatnonzero(main)[mdp.state_of_pair[spare.argmax()]])
-        visit(taken | {pair: False})
-        visit(taken | {pair: True})
-    return best, _as_leaves(closed + [(taken, node.bound) for _, _, taken, node in queue])
+        if next(splits).bit_count() == 1 or best is None or is_deterministic:
+            best = _better(best, round_policy(mdp, side, solved.policy, solved.prices, budget))
+        if is_deterministic or budget.expired:
+            return [Node(_Choices(taken, None), node.bound, is_leaf=True)]
+        pair = int(np.flatnonzero(main)[mdp.state_of_pair[off_the_main.argmax()]])
+        return [relaxed(taken | {pair: False}), relaxed(taken | {pair: True})]
+
+    root = relaxed({})
+    # The root is rounded even when the time is up, so that there is an answer.
+    first = [root] if root.bound == -np.inf else split(root)
+    tree = best_first(first, split, lambda bound: _closed(mdp, best, bound), lambda: budget.expired)
+    return best, _as_leaves([(node.region.taken, node.bound) for node in tree.leaves])
 
 
 def _allowed(mdp: MDP, taken: Taken) -> Bools:

@@ -1,13 +1,14 @@
 """The best threshold levels by branch and bound, for models where the MILP is too slow."""
 
-import heapq
 import itertools
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from dp.arrays import Ints
 from dp.budget import Budget
+from lpmodels.branching import Node, best_first
 from lpmodels.highs import SolverFailure
 from lpmodels.side import Leaf
 from lpmodels.thresholds import BestLevels
@@ -20,6 +21,14 @@ _GAP = 1e-10
 _SMALL_LEVEL = 8
 
 
+class _Ranges(NamedTuple):
+    """A node of the search. Each table is (groups, slots)."""
+
+    lowest: Ints
+    highest: Ints
+    wanted: Ints  # the levels nearest to the relaxation's decisions
+
+
 def best_levels_by_search(
     relax: Relaxation, shape: tuple[int, int], never: int, changes: int, budget: Budget
 ) -> BestLevels:
@@ -28,12 +37,9 @@ def best_levels_by_search(
     A node is a range of levels for each slot. Freeing the decisions inside the ranges bounds all the
     node's rules with one DP solve. If no levels meet the constraints, the objective is -inf.
     """
-    order = itertools.count()
-    queue: list[tuple[float, int, Ints, Ints, Ints]] = []
     best_value = -np.inf
     best: Ints | None = None
     tried: dict[bytes, float] = {}
-    leaves: list[Leaf] = []
 
     def beats_best(value: float) -> bool:
         return value > -np.inf if best is None else value > best_value + _GAP * abs(best_value)
@@ -46,42 +52,37 @@ def best_levels_by_search(
                 best, best_value = levels, value
         return tried[levels.tobytes()]
 
-    def visit(lowest: Ints, highest: Ints) -> None:
+    def bounded(lowest: Ints, highest: Ints) -> list[Node[_Ranges]]:
+        """The node for these ranges; none if no rule in them has few enough changes."""
         if not all(_tighten(low, high, changes) for low, high in zip(lowest, highest, strict=True)):
-            return
+            return []
         if np.array_equal(lowest, highest):
-            leaves.append(Leaf(lowest, highest, attempt(lowest)))
-            return
+            return [Node(_Ranges(lowest, highest, lowest), attempt(lowest), is_leaf=True)]
         bound, wanted = relax(lowest, highest)
-        if beats_best(bound):
-            heapq.heappush(queue, (-bound, -next(order), lowest, highest, np.clip(wanted, lowest, highest)))
-        else:
-            leaves.append(Leaf(lowest, highest, bound))
+        return [Node(_Ranges(lowest, highest, np.clip(wanted, lowest, highest)), bound)]
 
-    zeros = np.zeros(shape, dtype=np.int64)
-    attempt(zeros)
-    visit(zeros.copy(), zeros + never)
-    nodes = 0
-    while queue and beats_best(-queue[0][0]) and not budget.expired:
-        bound, _, lowest, highest, wanted = heapq.heappop(queue)
-        nodes += 1
-        budget.report(f"level search: {best_value:.6f}, at most {-bound:.6f}, {nodes:,} nodes")
+    def split(node: Node[_Ranges]) -> list[Node[_Ranges]]:
+        lowest, highest, wanted = node.region
+        budget.report(f"level search: {best_value:.6f}, at most {node.bound:.6f}, {len(tried):,} rules tried")
         rounded = np.array([_round(*rows, changes) for rows in zip(wanted, lowest, highest, strict=True)])
         attempt(rounded)
         group, slot, cut = _branch(lowest, highest, wanted, rounded)
         below, above = highest.copy(), lowest.copy()
         below[group, slot], above[group, slot] = cut, cut + 1
-        visit(above, highest.copy())
-        visit(lowest.copy(), below)
-    finished = not queue or not beats_best(-queue[0][0])
+        return bounded(above, highest.copy()) + bounded(lowest.copy(), below)
+
+    zeros = np.zeros(shape, dtype=np.int64)
+    attempt(zeros)
+    roots = bounded(zeros.copy(), zeros + never)
+    tree = best_first(roots, split, lambda bound: not beats_best(bound), lambda: budget.expired)
+    leaves = tuple(Leaf(ranges.lowest, ranges.highest, bound) for ranges, bound, _ in tree.leaves)
     if best is None:
-        if finished:
-            return BestLevels(zeros, -np.inf, -np.inf, True, "branch and bound", tuple(leaves))
+        if tree.is_finished:
+            return BestLevels(zeros, -np.inf, -np.inf, True, "branch and bound", leaves)
         raise SolverFailure("the time limit was reached before any levels met the constraints")
-    leaves += [Leaf(lowest, highest, -bound) for bound, _, lowest, highest, _ in queue]
     bound = max([best_value, *(leaf.bound for leaf in leaves)])
-    method = f"branch and bound with DP bounds (nodes: {nodes:,})"
-    return BestLevels(best, best_value, bound, finished, method, tuple(leaves))
+    method = f"branch and bound with DP bounds (nodes: {tree.splits:,})"
+    return BestLevels(best, best_value, bound, tree.is_finished, method, leaves)
 
 
 def _runs(lowest: list[int], highest: list[int]) -> tuple[Ints, Ints, Ints]:

@@ -31,6 +31,7 @@ _CHEAP, _FURTHEST = 60_000, 16
 _DOUBLINGS, _AFFORDABLE = 3, 150_000
 _AFFORDABLE_FOR_A_KNOWN_BREAK = 1_500_000
 _LARGEST_ORDER_PROBED = 20_000
+_DEEPENINGS, _SAME_PROFIT = 6, 1e-9  # of the floor, for a ranking of first orders
 
 
 @dataclass(frozen=True, eq=False)
@@ -155,6 +156,30 @@ def settle(
             f"no policy that keeps the stock position above {settled.floor:,} meets the constraints, but a longer "
             f"backlog might, and that could not be tried: {error}"
         ) from None
+
+
+def ranked_on_any_floor(
+    problem: Problem, stock: StockRange, rank: Callable[[StockRange], dict[int, float]]
+) -> dict[int, float]:
+    """The profit of each first order. The optimum's floor rules out small ones, and may force the orders that follow.
+
+    So it is lowered to the opening position, and then further until no profit moves.
+    """
+    scenario = problem.scenario
+    if stock.floor is not None:
+        stock = replace(stock, floor=min(stock.floor, scenario.opening.position))
+    profits = rank(stock)
+    for _ in range(_DEEPENINGS):
+        if not stock.cuts_the_backlog(scenario):
+            break
+        stock, before = stock.deepened(scenario), profits
+        try:
+            profits = rank(stock)
+        except TooLarge:
+            break
+        if all(math.isclose(profits[reached], before[reached], rel_tol=_SAME_PROFIT) for reached in before):
+            break
+    return profits
 
 
 def _may_forbid_forced_orders(goal: Goal) -> bool:

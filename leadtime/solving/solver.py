@@ -25,7 +25,7 @@ from leadtime.model.options import Options
 from leadtime.model.problem import Problem
 from leadtime.model.stock_range import StockRange
 from leadtime.results.solution import Solution
-from leadtime.solving.ranging import Settled, Trial, settle
+from leadtime.solving.ranging import Settled, Trial, ranked_on_any_floor, settle
 from lpmodels.side import CONSTANT, Infeasible
 from validation.audit import broken_rows
 from validation.certificate import Certificate
@@ -37,7 +37,6 @@ Result = TypeVar("Result")
 
 _BOUNDS_SECONDS = 2.0  # what a bounded answer gets to tune its policy, even when the time is up
 _LONGEST_ESTIMATE = 200.0  # with more seconds left than this, an exact method is tried without estimating its time
-_DEEPENINGS, _SAME_PROFIT = 6, 1e-9  # of the floor, for a ranking of first orders
 _TOO_LATE = "The time limit was too short for an exact answer."
 
 
@@ -213,7 +212,7 @@ class Solver:
         """Without constraints, the optimum for each stock after the first order, from the smallest order up."""
         if self.problem.scenario.is_average:
             raise InputError("cycles: one order does not move a long-run average, so first orders cannot be ranked")
-        profits = self._ranked(self.stock) if self.stock.floor is None else self._ranked_below_the_floor()
+        profits = ranked_on_any_floor(self.problem, self.stock, self._ranked)
         return {stock: self.problem.continuous_time.profit(profit) for stock, profit in profits.items()}
 
     def _ranked(self, stock: StockRange) -> dict[int, float]:
@@ -223,27 +222,6 @@ class Solver:
             return engine.by_first_order()
 
         return self.ask(rank, stock, method="dp")
-
-    def _ranked_below_the_floor(self) -> dict[int, float]:
-        """The optimum's floor rules out small first orders, and may force the orders that follow them.
-
-        So it is lowered to the opening position, and then further until no profit moves.
-        """
-        scenario, floor = self.problem.scenario, self.stock.floor
-        assert floor is not None
-        stock = replace(self.stock, floor=min(floor, scenario.opening.position))
-        profits = self._ranked(stock)
-        for _ in range(_DEEPENINGS):
-            if not stock.cuts_the_backlog(scenario):
-                break
-            stock, before = stock.deepened(scenario), profits
-            try:
-                profits = self._ranked(stock)
-            except TooLarge:
-                break
-            if all(math.isclose(profits[reached], before[reached], rel_tol=_SAME_PROFIT) for reached in before):
-                break
-        return profits
 
 
 def _with_demand_checked(engine: Engine, answer: Answer) -> Answer:

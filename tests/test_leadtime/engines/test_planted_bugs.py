@@ -32,7 +32,7 @@ from leadtime.model.answers import DELIVER
 from leadtime.model.events import Choices
 from leadtime.model.weights import Weights
 from leadtime.scenario import poisson
-from lpmodels import branching, deterministic, threshold_search
+from lpmodels import branching
 from lpmodels.side import Leaf
 from validation.coverage import boxes_cover, level_rules_cover
 
@@ -152,7 +152,7 @@ class Forgetful:
 @pytest.mark.parametrize("changes", [None, 1])
 @pytest.mark.parametrize("lost", [0, 1])
 def test_in_the_level_search(monkeypatch, changes, lost):
-    monkeypatch.setattr(threshold_search, "heapq", Forgetful(lost))
+    monkeypatch.setattr(branching, "heapq", Forgetful(lost))
     assert "search_coverage" in failed(leadtime.ration(case("paper-h30"), changes, method="search").certificate)
 
 
@@ -166,7 +166,7 @@ def test_in_branch_and_price(monkeypatch):
 
 
 def test_in_the_search_for_a_deterministic_policy(monkeypatch):
-    monkeypatch.setattr(deterministic, "heapq", Forgetful(1))
+    monkeypatch.setattr(branching, "heapq", Forgetful(1))
     scenario = small(periods=2, max_stock=2, constraints=[{"measure": "immediate_rate", "min": 0.85}])
     assert "search_coverage" in failed(leadtime.solve(scenario, deterministic=True).certificate)
 
