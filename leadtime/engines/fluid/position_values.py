@@ -38,7 +38,7 @@ class PositionSolver:
 
     def __init__(self, model: PositionModel, order_up_to: int | None):
         self._model, self._span, self._scenario, self._order_up_to = model, model.span, model.scenario, order_up_to
-        self._values = np.zeros(len(model.span.positions))
+        self._values: Floats = np.zeros(len(model.span.positions))
 
     def solve(self, shortage: Shortage, budget: Budget) -> Relaxed:
         if self._scenario.is_infinite:
