@@ -8,9 +8,8 @@ import numpy as np
 from scipy import sparse
 
 from dp.arrays import Ints
-from dp.errors import InputError
+from dp.errors import InputError, alike, is_a_number
 from dp.mdp import MDP
-from dp.spellings import alike, is_a_number
 from dp.stages import assemble, checked_names, is_minimum, numbers, stage_from_pairs
 
 END = "end"

@@ -1,14 +1,26 @@
-"""The optimum of any MDP, by the method that suits its horizon and criterion."""
+"""The optimum of any MDP, by the method that suits its horizon and criterion.
+
+A sweep shrinks the error in the values by the discount. But most of that error is soon the same in every state,
+and that part can be added at once: with a discount it is a geometric series, and without one it is the gain.
+What is left shrinks as fast as the chain mixes, even for a discount of 0.999.
+
+Most sweeps only look at each state's best actions so far. A sweep over all actions has the last word.
+"""
+
+from collections.abc import Callable
+from concurrent.futures import Executor, ThreadPoolExecutor
+from dataclasses import replace
 
 import numpy as np
 
 from dp.arrays import Floats
-from dp.banded import Band
 from dp.budget import Budget, check_time
+from dp.compiled import pays_to_compile, usable_cores
 from dp.evaluation import evaluate
+from dp.fixed_point import infinite_total
 from dp.induction import Optimum, backward_induction
-from dp.iteration import iterate
-from dp.links import FACTORISABLE_STATES
+from dp.kernels import bellman_step
+from dp.links import FACTORISABLE_STATES, Band
 from dp.long_run import best_average, best_total
 from dp.mdp import MDP
 
@@ -16,6 +28,11 @@ from dp.mdp import MDP
 _SWEEPS_PER_EVALUATION = 10
 _FEWEST_IN_A_BAND = 200  # states
 _ROUNDS_WITHOUT_SWEEPS = 12  # in a band, where an evaluation costs about as little as a sweep
+
+_SHORTLISTS = 2
+_MARGIN = 0.5  # of how unevenly the values last moved
+# It gives up if this many sweeps do not cut the error to a tenth.
+_PATIENCE = 45
 
 
 def optimise(
@@ -87,3 +104,76 @@ def _policy_iteration(
             best = backward_induction(mdp, reward, next_round=best.values[:first], exact_ties=exact_ties)
         if hash(best.choice.tobytes()) in seen:
             best = improved
+
+
+def iterate(mdp: MDP, reward: Floats | None, exact_ties: bool, budget: Budget) -> Optimum:
+    """If it is not ``finished``, only its choice is of use, as a start for policy iteration."""
+    first, discount, is_average = len(mdp.initial), mdp.round_discount or 0.0, mdp.criterion == "average"
+    fast, gains = pays_to_compile(12 * mdp.n_entries), mdp.reward if reward is None else reward
+    wanted = 5e-14 if is_average else float(np.clip(1e-10 * (1 - discount), 4e-15, 1e-11))
+    values: Floats = np.zeros(first)
+    sweeps, mark = 0, (0, np.inf)
+
+    def extrapolated(values: Floats, change: Floats) -> Floats:
+        common = float(change.max() + change.min()) / 2
+        moved: Floats = values - values[0] if is_average else values + infinite_total(0.0, common, discount)
+        return moved
+
+    if len(mdp.stages) == 1:
+        with ThreadPoolExecutor(usable_cores()) as helpers:
+            values = _head_start(mdp, gains, extrapolated, wanted, helpers if fast else None)
+    while True:
+        best = backward_induction(mdp, reward, next_round=values, exact_ties=exact_ties, use_compiled=fast)
+        change, sweeps = best.values[:first] - values, sweeps + 1
+        span, size = float(np.ptp(change)), float(np.abs(best.values).max())
+        if (span if is_average else np.abs(change).max()) <= wanted * size:
+            return _finished(mdp, best, change, gains)
+        if span < mark[1] / 10:
+            mark = sweeps, span
+        if sweeps - mark[0] > _PATIENCE or budget.expired or not np.isfinite(span):
+            return Optimum(best.values, best.choice, finished=False)
+        check_time()
+        budget.report(f"value iteration {sweeps}: the values still move by {span:.3g}")
+        values = extrapolated(best.values[:first], change)
+
+
+def _head_start(
+    mdp: MDP, gains: Floats, extrapolated: Callable[[Floats, Floats], Floats], wanted: float, helpers: Executor | None
+) -> Floats:
+    """Nearly optimal values of one stage. It lists the actions within reach of the best, and iterates on those."""
+    stage, by_pair = replace(mdp.stages[0], reward=gains), gains
+    values: Floats = np.zeros(stage.n_states)
+    choice = np.empty(stage.n_states, dtype=np.int32)
+    for attempt in range(_SHORTLISTS):
+        best = np.maximum.reduceat(by_pair, stage.first_pair[:-1])
+        span = float(np.ptp(best - values))
+        # The first list has only the rewards to go by, and is soon replaced.
+        margin, enough = (_MARGIN * span, 0.0) if attempt else (0.0, span / 100)
+        short = stage.restricted(by_pair >= best[mdp.state_of_pair] - margin)
+        values = best
+        for _ in range(_PATIENCE):
+            later = np.empty(len(values))
+            bellman_step(short, short.reward, 0.0, values, 0, later, choice, helpers)
+            change = later - values
+            values = extrapolated(later, change)
+            if np.ptp(change) <= max(enough, wanted * np.abs(values).max() / 2):
+                break
+        if attempt == _SHORTLISTS - 1:
+            break
+        by_pair = gains + mdp.expected(values)
+    return values
+
+
+def _finished(mdp: MDP, best: Optimum, change: Floats, gains: Floats) -> Optimum:
+    """The error must also be small beside each state's own terms, which one huge value could hide."""
+    first = len(mdp.initial)
+    own = np.abs(best.values[:first]) + np.abs(gains[best.choice[:first]]) + min(1.0, np.abs(best.values).max())
+    if mdp.criterion != "average":
+        is_exact = np.all(np.abs(change) <= 2e-9 * (1 - (mdp.round_discount or 0.0)) * own)
+        return Optimum(best.values, best.choice, finished=bool(is_exact))
+    gain = np.full(first, (change.max() + change.min()) / 2)
+    # Within a round, a state's gain is that of the rounds that it leads to; a side ledger leads to none.
+    gains_within = backward_induction(mdp, np.zeros(mdp.n_pairs), next_round=gain).values
+    gains_within[:first] = gain  # without that rounding, so that the certificate sees one gain and can be brief
+    is_exact = np.ptp(change) <= 1e-9 * (np.abs(gain[0]) + np.median(np.abs(gains[best.choice])))
+    return Optimum(gains_within, best.choice, bool(is_exact), best.values - mdp.starts_a_round * gain[0])

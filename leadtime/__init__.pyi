@@ -32,8 +32,8 @@ from .present.catalogue_report import report_catalogue as report_catalogue
 from .present.figures import plot_frontier as plot_frontier
 from .present.figures import plot_lines as plot_lines
 from .present.figures import save_figure as save_figure
+from .present.graph_file import draw_graph as draw_graph
 from .present.graph_file import write_graph as write_graph
-from .present.graph_picture import draw_graph as draw_graph
 from .present.policy_plot import plot_policy as plot_policy
 from .present.report import report as report
 from .reexports import Certificate as Certificate
@@ -63,8 +63,6 @@ from .solving.practical.finding import practical_rule as practical_rule
 from .solving.rationing import Rationing as Rationing
 from .solving.rationing import ration as ration
 from .solving.solve import solve as solve
-from .studies.capacity import CapacityWorth as CapacityWorth
-from .studies.capacity import capacity_worth as capacity_worth
 from .studies.checking import check as check
 from .studies.checking import check_levels as check_levels
 from .studies.comparison import compare as compare
@@ -74,6 +72,8 @@ from .studies.pricing import best_price as best_price
 from .studies.pricing import split_gain as split_gain
 from .studies.robustness import robustness as robustness
 from .studies.robustness import shift_arrivals as shift_arrivals
+from .studies.sensitivity import CapacityWorth as CapacityWorth
+from .studies.sensitivity import capacity_worth as capacity_worth
 from .studies.simulation import simulate as simulate
 from .studies.structure import check_structure as check_structure
 from .studies.tradeoffs import frontier as frontier

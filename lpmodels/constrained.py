@@ -1,11 +1,17 @@
-"""Chooses how to solve an MDP with side constraints."""
+"""Chooses how to solve an MDP with side constraints. Rows that allow no exception are met by barring actions.
 
-from dataclasses import replace
+A chance of 1e-30 breaks these, and no LP tolerance sees that. They are met by barring actions instead.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
 
 from dp.arrays import Bools, Floats
 from dp.budget import Budget
 from dp.mdp import MDP
-from lpmodels.barring import bar, safe_choices
+from dp.optimum import optimise
+from dp.structure import end_components, safe_pairs
 from lpmodels.branching import branch_on_integers
 from lpmodels.columns import solve_by_columns
 from lpmodels.direct import solve_directly
@@ -17,6 +23,81 @@ from lpmodels.side import Infeasible, Side, SideSolution
 MASTER_ROWS = 40
 DIRECT_STATES = 10_000
 _BRANCHED_VARIABLES = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Barred:
+    """An MDP without the pairs that risk an exception, and its rows with the absolute bounds lifted."""
+
+    mdp: MDP
+    side: Side
+    kept: Bools | None  # over the whole MDP's pairs; None if all are
+
+    def on(self, side: Side) -> Side:
+        """Other rows over the whole MDP's pairs, for the kept ones."""
+        return side if self.kept is None else side.on(self.kept)
+
+    def narrowed(self, per_pair: Floats) -> Floats:
+        return per_pair if self.kept is None else per_pair[self.kept]
+
+    def spread(self, per_kept_pair: Floats) -> Floats:
+        """Over the whole MDP's pairs, with 0 for the barred ones."""
+        if self.kept is None:
+            return per_kept_pair
+        whole = np.zeros(len(self.kept))
+        whole[self.kept] = per_kept_pair
+        return whole
+
+
+def safe_choices(mdp: MDP, side: Side, allowed: Bools | None = None) -> tuple[Bools | None, Side]:
+    """Those of the allowed pairs that never risk an exception, and the rows that remain to be met.
+
+    Raises Infeasible if every policy risks one.
+    """
+    if not side.absolute.any():
+        return allowed, side
+    forbidden = abs(side.on_pairs[np.flatnonzero(side.absolute)]).sum(axis=0) > 0
+    if mdp.criterion == "average":
+        return _safe_in_the_long_run(mdp, forbidden, allowed), side
+    safe = safe_pairs(mdp, forbidden if allowed is None else forbidden | ~allowed)
+    if safe is None:
+        raise Infeasible
+    lower, upper = np.where(side.absolute, -np.inf, side.lower), np.where(side.absolute, np.inf, side.upper)
+    return safe if allowed is None else safe & allowed, replace(side, lower=lower, upper=upper)
+
+
+def _safe_in_the_long_run(mdp: MDP, forbidden: Bools, allowed: Bools | None) -> Bools | None:
+    """An average allows exceptions on the way. So the rows stay, and pairs are barred only if all safe loops join."""
+    usable = np.ones(mdp.n_pairs, dtype=bool) if allowed is None else allowed
+    loops, labels = end_components(mdp, usable & ~forbidden)
+    if not loops.any():
+        raise Infeasible
+    if np.ptp(labels[mdp.state_of_pair[loops]]):
+        return allowed
+    anywhere = replace(mdp, initial=0 * mdp.initial)
+    safe = safe_pairs(anywhere, forbidden | ~usable)
+    return allowed if safe is None else safe & usable
+
+
+def bar(mdp: MDP, side: Side, allowed: Bools | None = None) -> Barred:
+    """The MDP with only the safe choices."""
+    kept, rest = safe_choices(mdp, side, allowed)
+    if kept is not None and side.absolute.any() and not mdp.is_long_run:
+        kept = kept & _least_harm(mdp, side, kept)
+    return Barred(mdp, rest, None) if kept is None else Barred(mdp.restricted(kept), rest.on(kept), kept)
+
+
+def _least_harm(mdp: MDP, side: Side, kept: Bools) -> Bools:
+    """No safe policy reaches a state from which an exception cannot be ruled out, but a user may still ask what
+    to do there. These are the pairs that keep the expected exceptions lowest.
+    """
+    harm = np.where(kept, -abs(side.on_pairs[np.flatnonzero(side.absolute)]).sum(axis=0), -np.inf)
+    by_pair = harm + mdp.transition @ optimise(mdp, harm, exact_ties=True).values
+    best = np.maximum.reduceat(by_pair, mdp.first_pair[:-1])[mdp.state_of_pair]
+    safe = safe_pairs(mdp, harm < 0, in_doomed_states=False)
+    assert safe is not None
+    least: Bools = safe | (by_pair >= best * (1 + 1e-9))
+    return least
 
 
 def solve_constrained(

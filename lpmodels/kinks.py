@@ -1,4 +1,4 @@
-"""Shadow prices at a kink, where lowering a bound and raising it change the optimum at different rates."""
+"""Vertices of the LP: moves a randomised policy to one, and finds the one-sided shadow prices at a kink."""
 
 from dataclasses import replace
 
@@ -6,18 +6,56 @@ import numpy as np
 
 from dp.arrays import Bools, Floats, Ints
 from dp.budget import Budget
-from dp.evaluation import likeliest, occupancy
+from dp.evaluation import likeliest, occupancy, policy_from_flow
 from dp.mdp import MDP
 from lpmodels.constrained import solve_constrained
 from lpmodels.highs import SolverFailure
-from lpmodels.purify import flow_shift
 from lpmodels.side import Infeasible, Kink, Side
+
+_NEGLIGIBLE_FLOW = 1e-15
+_PAIR_VISITS = 50_000_000  # effort limit; stopping early leaves a policy that is as good, only less tidy
 
 # All in a row's own unit.
 BINDING = 1e-9
 _STEPS = (1e-5, 1e-8, 1e-11)
 _MOST_PROBED_ROWS = 8
 _MOST_RANDOM_CHOICES = 200
+
+
+def purify(mdp: MDP, side: Side, policy: Floats, reward: Floats) -> Floats:
+    """A policy with the same constraint values, no less reward, and at most one random choice per row.
+
+    With more random choices than rows, some blend of shifts between them leaves every row unchanged.
+    Following that blend until a flow reaches zero removes one choice.
+    """
+    rows = len(side.names)
+    flow = occupancy(mdp, policy)
+    for _ in range(1 + _PAIR_VISITS // ((rows + 2) * max(mdp.n_pairs, 20_000))):
+        policy = policy_from_flow(mdp, flow, likeliest(mdp, policy), _NEGLIGIBLE_FLOW)
+        main = likeliest(mdp, policy)
+        spare = np.flatnonzero((policy > 0) & (main == 0))
+        if len(spare) <= rows:
+            break
+        moved = spare[np.argsort(flow[spare])[: rows + 1]]
+        usual = np.flatnonzero(main)[mdp.state_of_pair[moved]]
+        shifts = np.array([flow_shift(mdp, policy, pair) for pair in np.column_stack([moved, usual])])
+        effects = (side.on_pairs @ shifts.T) / side.unit[:, None]
+        direction = (np.linalg.svd(effects)[2][-1] if rows else np.ones(1)) @ shifts
+        direction *= 1.0 if reward @ direction >= 0 else -1.0
+        shrinking = np.flatnonzero((policy > 0) & (policy < 1) & (direction < 0))
+        if not shrinking.size:
+            break
+        room = flow[shrinking] / -direction[shrinking]
+        flow = flow + room.min() * direction
+        flow[shrinking[room.argmin()]] = 0.0
+    return policy_from_flow(mdp, flow, likeliest(mdp, policy), _NEGLIGIBLE_FLOW)
+
+
+def flow_shift(mdp: MDP, policy: Floats, to_and_from: Ints) -> Floats:
+    """The change in occupancy when a unit of flow moves from one pair of a state to another."""
+    direct = np.zeros(mdp.n_pairs)
+    direct[to_and_from] = 1.0, -1.0
+    return direct + occupancy(mdp, policy, mdp.transition.T @ direct)
 
 
 def doubtful_rows(mdp: MDP, side: Side, policy: Floats, point: Floats) -> Ints:

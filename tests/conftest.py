@@ -5,7 +5,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 from typer.testing import CliRunner
 
-from leadtime.cli import app, deadline
+from leadtime.cli import app, common
 from leadtime.engines import table
 from leadtime.engines.swept.engine import SweptEngine
 
@@ -34,7 +34,7 @@ class Command:
 @pytest.fixture
 def cli(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(deadline, "GRACE_SECONDS", 200)  # a busy machine must not fail a test
+    monkeypatch.setattr(common, "GRACE_SECONDS", 200)  # a busy machine must not fail a test
     return Command()
 
 

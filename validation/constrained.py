@@ -1,6 +1,15 @@
-"""The certificate of a policy under side constraints."""
+"""The certificate of a policy under side constraints.
 
+Every point gets a pseudo-random weight whose total over a box is cheap to compute. A dropped or a doubled
+branch then shows as a difference between the leaves' total and the range's.
+"""
+
+import math
+import random
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache
+from typing import Any
 
 import numpy as np
 
@@ -14,16 +23,18 @@ from dp.optimum import optimise
 from dp.structure import reachable
 from lpmodels.long_run import flow_of, resting_pairs
 from lpmodels.side import Leaf, Side, SideSolution, Variables
-from validation.certificate import Certificate
+from validation.certificate import Certificate, Check
 from validation.checks import TOLERANCE, TOTAL_TOLERANCE, Residuals, evidence_of, flow_residual, probabilities
-from validation.coverage import boxes_cover
-from validation.judge import Check, Evidence
+from validation.judge import Evidence
 from validation.long_run import average_errors, total_errors
 
 # At the optimal prices a loop can earn exactly nothing, and rounding can make that a gain without end.
 _PRICE_NUDGES = (1.0, 1 + 1e-10, 1 - 1e-10)
 _STATES_EVALUATED_TWICE = 200_000
 _ROWS_EVALUATED_TWICE = 50
+
+_PRIME = 2**61 - 1
+_CELLS_AT_ONCE = 200_000
 
 
 @dataclass(frozen=True)
@@ -154,3 +165,56 @@ def _leaves_cover(variables: Variables, leaves: tuple[Leaf, ...]) -> Check:
         return boxes_cover(variables.lower[variables.integer], variables.upper[variables.integer], leaves)
     binaries = len(leaves[0].lowest) if leaves else 0
     return boxes_cover([0] * binaries, [1] * binaries, leaves)
+
+
+def _check(covered: bool) -> Check:
+    return Check("search_coverage", float(not covered), 0.0, "" if covered else "a branch that was never bounded")
+
+
+def boxes_cover(lowest: Any, highest: Any, leaves: Sequence[Leaf]) -> Check:
+    """For boxes of whole numbers, whose ends may be infinite."""
+    lots = random.Random(0)
+
+    @cache
+    def total_below(axis: int, edge: float) -> int:
+        return lots.randrange(_PRIME)
+
+    def weight(low: Any, high: Any) -> int:
+        total = 1
+        for axis, (first, last) in enumerate(zip(np.ceil(low).tolist(), np.floor(high).tolist(), strict=True)):
+            total = total * (total_below(axis, last + 1) - total_below(axis, first)) % _PRIME
+        return total
+
+    return _check(sum(weight(leaf.lowest, leaf.highest) for leaf in leaves) % _PRIME == weight(lowest, highest))
+
+
+def level_rules_cover(shape: tuple[int, int], never: int, changes: int, leaves: Sequence[Leaf]) -> Check:
+    """For the rules whose levels, from 0 to ``never``, change at most ``changes`` times per group."""
+    if changes == 0:
+        static = [Leaf(leaf.lowest.max(axis=1), leaf.highest.min(axis=1), leaf.bound) for leaf in leaves]
+        return boxes_cover([0] * shape[0], [never] * shape[0], static)
+    changes = min(changes, shape[1] - 1)
+    # Odd, so that no product of them is 0 in arithmetic that wraps round at 2^64.
+    weights = np.random.default_rng(0).integers(0, 2**64, (*shape, never + 1), dtype=np.uint64) | np.uint64(1)
+    whole = Leaf(np.zeros(shape, dtype=int), np.full(shape, never), math.inf)
+    step = max(1, _CELLS_AT_ONCE // ((changes + 1) * (never + 1)))
+    parts = (_rule_weight(leaves[first : first + step], weights, changes) for first in range(0, len(leaves), step))
+    return _check(sum(parts) % 2**64 == _rule_weight([whole], weights, changes))
+
+
+def _rule_weight(leaves: Sequence[Leaf], weights: Any, changes: int) -> int:
+    """The total over the leaves' rules. A rule weighs the product of its levels' weights where they begin."""
+    lowest, highest = np.array([leaf.lowest for leaf in leaves]), np.array([leaf.highest for leaf in leaves])
+    levels, totals = np.arange(weights.shape[2]), np.ones(len(leaves), dtype=np.uint64)
+    for group, by_slot in enumerate(weights):
+        # Per leaf, changes so far and present level: the weight of the rules up to this slot.
+        so_far = np.zeros((len(leaves), changes + 1, len(levels)), dtype=np.uint64)
+        so_far[:, 0] = by_slot[0]
+        for slot, starting in enumerate(by_slot):
+            if slot:
+                from_others = so_far[:, :-1].sum(axis=2, keepdims=True) - so_far[:, :-1]
+                so_far[:, 1:] += from_others * starting
+            inside = (levels >= lowest[:, group, slot, None]) & (levels <= highest[:, group, slot, None])
+            so_far *= inside[:, None, :]
+        totals *= so_far.sum(axis=(1, 2))
+    return sum(totals.tolist()) % 2**64

@@ -17,6 +17,10 @@ that leaves those policies out says so, and fails if the graph alone shows one t
 
 The second argument gives each policy's error as a share of the money that *it* moves. Where gains and losses cancel,
 a policy that ties with ours may move far more than ours does, so the bound allows for the most that any tie moves.
+
+A total is finite only if the policy surely comes to rest in a loop that earns nothing. A *trap* is a state from which
+no policy is sure to, and whose best average per step is a loss. No other state should ever risk a trap. So those
+actions are barred, and the rest is solved as usual.
 """
 
 from dataclasses import dataclass, replace
@@ -31,6 +35,7 @@ from dp.induction import Optimum
 from dp.links import state_links
 from dp.long_run import best_total
 from dp.mdp import MDP
+from dp.optimum import optimise
 from dp.precise import ROUNDING, Precise, Steps
 from dp.structure import end_components, free_loops, reachable, surely_reaching
 from validation.certificate import Certificate
@@ -284,3 +289,39 @@ def pair_losses(mdp: MDP, best: Optimum, reward: Floats) -> tuple[Floats, Floats
         return -(reward + steps.change(best.precise_values)[0]), np.zeros(mdp.n_pairs)
     charged = (mdp.starts_a_round * best.values)[mdp.state_of_pair]
     return -(reward - charged + steps.change(best.precise_bias)[0]), -steps.change(best.precise_values)[0]
+
+
+@dataclass(frozen=True, eq=False)
+class Traps:
+    states: Bools
+    include_a_start: bool
+    rest: MDP  # with the same states. The traps earn nothing in it, and no other state leads to one
+
+
+def traps_of(mdp: MDP, budget: Budget) -> Traps | None:
+    """None if there are none. Also None where the solver is to refuse the model, and say why."""
+    if mdp.criterion != "total" or len(mdp.stages) > 1:
+        return None
+    resting = free_loops(mdp, mdp.reward)
+    is_trap = ~surely_reaching(mdp, mdp.per_state(1.0 * resting) > 0, np.ones(mdp.n_pairs, dtype=bool))
+    in_a_trap = is_trap[mdp.state_of_pair]
+    is_risky = ~in_a_trap & (mdp.transition @ is_trap > 0)
+    has_a_choice_outside = (~in_a_trap & ~resting).any()
+    include_a_start = bool(mdp.initial[is_trap].any())
+    starts_anywhere = np.ptp(mdp.initial) == 0  # as it does if no start was given
+    if not is_trap.any() or not has_a_choice_outside or (include_a_start and not starts_anywhere):
+        return None
+    if not _surely_lose(mdp, is_trap, budget):
+        return None
+    initial = np.where(is_trap, 0.0, mdp.initial)
+    rest = mdp.with_reward(np.where(in_a_trap, 0.0, mdp.reward), keep_ties=True).restricted(~is_risky)
+    return Traps(is_trap, include_a_start, replace(rest, initial=initial / initial.sum()))
+
+
+def _surely_lose(mdp: MDP, is_trap: Bools, budget: Budget) -> bool:
+    """Whether the best average is proven to be below 0 in each trap, and nowhere is it above 0."""
+    by_average = replace(mdp, criterion="average")
+    best = optimise(by_average, budget=budget)
+    errors = errors_of(by_average, best, mdp.reward)
+    is_proven = best.finished and all(check.ok for check in errors.bound_checks)
+    return is_proven and bool((best.values + errors.above < 0)[is_trap].all() and (best.values <= errors.above).all())

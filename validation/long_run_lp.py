@@ -16,10 +16,9 @@ from lpmodels.long_run import LongRunLP, policy_of_lp, solve_long_run
 from lpmodels.side import Infeasible, Side
 from validation.certificate import Certificate, Check
 from validation.checks import TOTAL_TOLERANCE, probabilities
-from validation.exact import MAX_ENTRIES, MAX_RECURRING_STATES, as_written
+from validation.exact import MAX_ENTRIES, MAX_RECURRING_STATES, Rationals, as_written, exact_optimum, exact_values
 from validation.judge import Evidence
 from validation.long_run import certify_long_run
-from validation.rational import Rationals, exact_optimum, exact_values
 
 # These LPs have no triangular basis to start from, so they are solved cold.
 _LP_PAIRS, _LP_SECONDS = 60_000, 5.0

@@ -1,5 +1,6 @@
 """Solves any MDP by the methods asked for, and has each answer judged."""
 
+import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Literal, get_args
@@ -13,19 +14,17 @@ from dp.evaluation import occupancy
 from dp.links import FACTORISABLE_STATES, factorises_sparsely, state_links
 from dp.mdp import MDP, check_size
 from dp.optimum import optimise
-from lpmodels.barring import bar
 from lpmodels.conflicts import explain
-from lpmodels.constrained import DIRECT_STATES, solve_constrained
+from lpmodels.constrained import DIRECT_STATES, bar, solve_constrained
 from lpmodels.deterministic import solve_deterministic
 from lpmodels.direct import solve_directly
 from lpmodels.highs import SolverFailure
-from lpmodels.kinks import doubtful_rows, find_kinks, rows_not_moved_alone
+from lpmodels.kinks import doubtful_rows, find_kinks, purify, rows_not_moved_alone
 from lpmodels.long_run import flow_of, solve_long_run
 from lpmodels.occupancy import Start, solve_occupancy
-from lpmodels.purify import purify
 from lpmodels.side import Infeasible, Kink, Side, SideSolution
 from validation.certificate import Certificate
-from validation.checks import Residuals, certify, relative
+from validation.checks import TOLERANCE, Residuals, certify, relative
 from validation.constrained import certify_constrained
 from validation.long_run import errors_of
 from validation.long_run_lp import prove_long_run
@@ -331,3 +330,33 @@ def _deterministic(mdp: MDP, side: Side, randomised: SideSolution, budget: Budge
     certificate, _ = certify_constrained(mdp, side, found, by_prices=False)
     certificate = replace(certificate, details={"randomised_objective": mdp.sign * randomised.objective})
     return Proof(mdp, side, found.policy, found.objective, certificate, found.method)
+
+
+def bound_with_variables(
+    proof: Proof, wider: Side, budget: Budget, allowed: Bools | None
+) -> tuple[float | None, Proof]:
+    """A bound on the optimum under ``wider``, the proof's side with more variables that run from 0 up.
+
+    The proof's own bound stands if the variables only do harm, or cost more than they bring at the shadow
+    prices. Otherwise the wider model is solved, and if it is no better, the returned proof has its prices.
+    The bound is None for a deterministic policy, which no LP bounds closely.
+    """
+    added = slice(len(proof.side.variables.names), None)
+    gain, on_rows = wider.variables.gain[added], wider.on_variables[:, added].toarray()
+    helps = (on_rows > 0) & np.isfinite(wider.lower)[:, None] | (on_rows < 0) & np.isfinite(wider.upper)[:, None]
+    if (gain <= 0).all() and not helps.any():
+        return proof.certificate.bound, proof
+    if proof.prices is None and not proof.side.is_empty:
+        return None, proof
+    prices = None if wider.variables.integer.any() else proof.prices  # with integers they prove nothing
+    if prices is not None and math.isfinite(wider.dual_constant(prices, wider.variables.gain)):
+        return proof.certificate.bound, proof
+    budget.report("bounding what more stock could earn")
+    try:
+        relaxed = prove(proof.mdp, wider, method="dp", budget=budget, allowed=allowed, explained=False)
+    except SolverFailure:
+        return math.inf, proof
+    size = float(np.abs(proof.mdp.reward) @ proof.flow)
+    if prices is not None and relaxed.certificate.ok and relaxed.objective - proof.objective <= TOLERANCE * size:
+        proof = replace(proof, prices=relaxed.prices)
+    return relaxed.certificate.bound, proof

@@ -11,7 +11,7 @@ from leadtime.catalogue.pricing import PROFIT, SPEND
 from leadtime.catalogue.products import Catalogue
 from leadtime.model.cuts import bound_on_the_tail
 from leadtime.model.goal import Term
-from leadtime.scenario.measures import MEASURES
+from leadtime.scenario.constraints import MEASURES
 from lpmodels.side import Side
 
 MAX_LINKS = 200

@@ -5,12 +5,11 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
-from leadtime.disk.naming import FileError, PathLike
+from leadtime.disk import FileError, PathLike
 from leadtime.engines.shadow_prices import ConstraintResult
 from leadtime.model.continuous_time import ContinuousTime
-from leadtime.results.solved_numbers import Bounds
-from leadtime.tables.csv_out import write_csv
-from leadtime.tables.workbook_out import write_workbook
+from leadtime.results.solved import Bounds
+from leadtime.tables.writing import write_csv, write_workbook
 from validation.certificate import Certificate, gap_between
 from validation.tabular import Record, Tabular
 

@@ -9,17 +9,16 @@ import numpy as np
 
 from dp.arrays import Floats
 from dp.budget import Budget
-from dp.errors import InputError, SolverFailure
-from leadtime.catalogue import refusals
+from dp.errors import InputError, OutOfTime, SolverFailure
 from leadtime.catalogue.choices import Choices, Selection
 from leadtime.catalogue.limits import Limits, Links, terms_for, with_absolute_limits
-from leadtime.catalogue.pricer import Pricer
-from leadtime.catalogue.pricing import Menu, Priced
+from leadtime.catalogue.pricer import Failure, Pricer
+from leadtime.catalogue.pricing import SPEND, Menu, Priced
 from leadtime.catalogue.products import Catalogue
 from leadtime.catalogue.rates import Corrections, corrections, on_fine_grids, on_finer_grids, with_exact_demand
 from leadtime.catalogue.relaxation import Relaxation, Relaxed, with_fewest_lots
 from leadtime.catalogue.whole_orders import BUDGET_ROUNDING, Menus, best_within_budget, rounded_orders
-from leadtime.catalogue.workers import Workers
+from leadtime.studies.workers import Workers
 from lpmodels.conflicts import Conflict, ConstraintsConflict
 from lpmodels.side import Infeasible, Side
 
@@ -47,7 +46,7 @@ class Planner:
 
     def __init__(self, catalogue: Catalogue, links: Links | None, has_budget: bool, workers: Workers, clock: Budget):
         has_rows = bool(catalogue.shared) or links is not None
-        refusals.require_a_horizon_for(catalogue, has_budget, has_rows)
+        require_a_horizon_for(catalogue, has_budget, has_rows)
         self._clock, self._alone = clock, None
         terms, stands_alone = terms_for(catalogue.shared, links), not (has_rows or has_budget)
         products = [with_absolute_limits(product, catalogue.shared) for product in catalogue.products]
@@ -57,7 +56,7 @@ class Planner:
             products, Pricer([], terms, workers, clock, False), has_budget, has_rows, for_the_grids
         )
         pricer = Pricer(products, terms, workers, clock, stands_alone)
-        refusals.require_a_price_on_spend(pricer, links)
+        require_a_price_on_spend(pricer, links)
         self._first_menus: list[Menu] = []
         if has_budget:
             share = _FOR_A_FIRST_LOOK if has_rows else _FOR_THE_MENUS
@@ -68,8 +67,8 @@ class Planner:
             self._alone, failures = pricer.first_look(clock)
         self.late_products = 0 if stands_alone else sum(failure.is_late for failure in failures.values())
         if not stands_alone:
-            refusals.require_a_turn_for_most(self.late_products, len(products))
-            refusals.require_absolute_limits(catalogue, pricer, failures)
+            require_a_turn_for_most(self.late_products, len(products))
+            require_absolute_limits(catalogue, pricer, failures)
         self.failed = catalogue.failed | {products[row].name: failures[row].cause for row in sorted(failures)}
         self._require_products(len(products) - len(failures), links)
         self.pricer = pricer.only([row for row in range(len(products)) if row not in failures])
@@ -168,3 +167,57 @@ _BY_COLUMNS = "column generation (HiGHS master, a DP for each product)"
 
 def _if_unfinished(finished: bool) -> list[str]:
     return [] if finished else ["The time limit stopped the search: this is the best plan that was found."]
+
+
+def require_a_horizon_for(catalogue: Catalogue, has_budget: bool, has_rows: bool) -> None:
+    scenarios = [product.scenario for product in catalogue.products]
+    if len({scenario.is_average for scenario in scenarios}) > 1:
+        raise InputError("cycles: an average per cycle cannot be added to the total profits of other products")
+    if has_budget and any(scenario.is_average for scenario in scenarios):
+        raise InputError("budget: one order does not move a long-run average; set a discount, such as 0.998 a week")
+    if has_budget and has_rows and any(scenario.is_infinite for scenario in scenarios):
+        raise InputError("budget: together with shared constraints it needs a finite number of cycles, such as 8")
+
+
+def require_a_price_on_spend(pricer: Pricer, links: Links | None) -> None:
+    """An engine lists first orders only up to the best one, and cannot impose one on infinite cycles."""
+    if links is None:
+        return
+    by_engine = {
+        product.name: product
+        for product, is_quick in zip(pricer.products, pricer.is_quick, strict=True)
+        if not is_quick
+    }
+    side = links.side
+    for column, (name, figure) in enumerate(links.columns):
+        if figure != SPEND or name not in by_engine:
+            continue
+        if by_engine[name].scenario.is_infinite:
+            raise InputError(f"product {name!r}: a constraint on its spend needs a finite number of cycles")
+        coefficients = side.on_pairs[:, [column]].toarray().ravel()
+        rewards = ((coefficients > 0) & np.isfinite(side.lower)) | ((coefficients < 0) & np.isfinite(side.upper))
+        if rewards.any():
+            raise InputError(
+                f"{side.names[rewards.argmax()]}: a minimum on the spend of {name!r} needs one cycle, with no capacity "
+                "and no constraints of its own"
+            )
+
+
+def require_a_turn_for_most(late: int, products: int) -> None:
+    if late and 2 * late >= products:
+        raise OutOfTime(
+            f"the time limit is too short: under shared limits each product is solved several times, and {late:,} of "
+            f"the {products:,} were not solved once; raise --time-limit, or check that a cluster has workers"
+        )
+
+
+def require_absolute_limits(catalogue: Catalogue, pricer: Pricer, failures: dict[int, Failure]) -> None:
+    """Each product meets such a limit alone. If that is all that stops one, no plan meets it."""
+    for row, failure in sorted(failures.items()):
+        original = catalogue.products[row]
+        if failure.is_infeasible and pricer.products[row].scenario.constraints != original.scenario.constraints:
+            without = Pricer([original], pricer.terms, pricer.workers, pricer.clock, stands_alone=True)
+            if without.first_look(pricer.clock)[0] is not None:
+                raise Infeasible(
+                    f"a shared limit allows no exception, and for product {original.name!r} {failure.cause}"
+                )

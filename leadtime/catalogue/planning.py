@@ -19,13 +19,13 @@ from leadtime.catalogue.planner import Chosen, Planner
 from leadtime.catalogue.pricer import Pricer
 from leadtime.catalogue.pricing import ANY_ORDER, FIRST_TERM, ONLY_A_GUIDE, PROFIT, Advice, Priced
 from leadtime.catalogue.products import Catalogue, Product, Products, read_catalogue
-from leadtime.catalogue.workers import Workers
 from leadtime.engines.shadow_prices import ConstraintResult, constraint_results
 from leadtime.model.continuous_time import ContinuousTime
 from leadtime.model.measures import cycle_count
 from leadtime.model.options import TimeLimit, budget_of
-from leadtime.scenario.measures import MEASURES
+from leadtime.scenario.constraints import MEASURES
 from leadtime.scenario.schema import Scenario
+from leadtime.studies.workers import Workers
 from lpmodels.side import Infeasible, Kink
 
 _TO_FINISH = 4.0  # seconds that the chosen policies get to be solved afresh, even when the time is up

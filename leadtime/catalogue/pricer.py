@@ -11,16 +11,15 @@ import numpy as np
 from dp.arrays import Floats, Ints
 from dp.budget import LEAST_SECONDS, Budget
 from dp.errors import InputError, OutOfTime, SolverFailure
+from leadtime.catalogue.one_cycle import QuickBatch, QuickForm, quick_form
 from leadtime.catalogue.pricing import ANY_ORDER, SPEND, Batch, Menu, Priced, Shifted, for_profit
 from leadtime.catalogue.products import Product
-from leadtime.catalogue.quick_batch import QuickBatch
-from leadtime.catalogue.quick_form import QuickForm, quick_form
 from leadtime.catalogue.solved_product import SolvedProduct, quickest_for
-from leadtime.catalogue.workers import Call, Workers
 from leadtime.engines.table import seconds_if_exact
 from leadtime.model.goal import Term
 from leadtime.model.problem import Problem
 from leadtime.model.stock_range import StockRange
+from leadtime.studies.workers import Call, Workers
 from lpmodels.side import Infeasible
 
 Result = TypeVar("Result")

@@ -7,8 +7,8 @@ from numbers import Real
 from typing import Any
 
 from dp.errors import InputError, counted
-from leadtime.disk.naming import PathLike
-from leadtime.files.product_table import ProductTable, read_products
+from leadtime.disk import PathLike
+from leadtime.files.parameter_tables import ProductTable, read_products
 from leadtime.model.continuous_time import ContinuousTime, Discretisation
 from leadtime.model.goal import Term
 from leadtime.model.measures import cycle_count

@@ -35,8 +35,8 @@ from leadtime.solving.grid import (
     WANTED_SHARE,
     coarsest_grid,
     extrapolate,
+    pooled,
 )
-from leadtime.solving.pooling import pooled
 
 _SURELY_SMALL = 100  # orders in a single cycle, whose exact demand needs no estimate of its size
 _FEWEST_GRIDS = 3  # for an estimate of the error

@@ -2,6 +2,10 @@
 
 The LP has each product's occupancy, and a few rows that link them. At any prices on those rows it falls apart into one
 DP for each product. A column is the list of their best policies, so the master stays as small as the linking rows.
+
+A master whose columns are whole lists of policies needs a round for every few corners of the prices, and with many rows
+there are too many. This one has a column for each policy of each product, so it can combine all that it has seen. It is
+larger, but takes few rounds. Its rows may be missed at a high penalty, so that it always has prices to offer.
 """
 
 from collections.abc import Callable
@@ -14,17 +18,18 @@ from dp.arrays import Floats
 from dp.budget import Budget
 from dp.errors import OutOfTime
 from leadtime.catalogue.choices import Choices, Selection, pick
-from leadtime.catalogue.many_rows import head_start
-from leadtime.catalogue.pricing import FIRST_TERM, Priced, for_profit
+from leadtime.catalogue.pricing import FIRST_TERM, PROFIT, Priced, for_profit
 from lpmodels.columns import PricingCutShort, generate_columns
 from lpmodels.conflicts import ConstraintsConflict, explain_by
 from lpmodels.master import Column
-from lpmodels.side import Side, SideSolution
+from lpmodels.side import Side, SideSolution, Variables
 
 CONSIDERED_STOCK = "for the stock positions that were considered"
 _GAP = 1e-10
 _MANY_ROWS = 5
 _LP_ROUNDING = 1e-10  # of a row's size: by so much an LP's solution may miss it
+
+_PENALTY = 1e3  # for missing a row by its own size, as a multiple of the money that all products move
 
 
 class _Policies(NamedTuple):
@@ -119,3 +124,43 @@ def with_fewest_lots(mixture: Selection, side: Side) -> Selection:
     """
     picked = pick(mixture.choices, side, Budget(), whole_orders=False).selection
     return picked or mixture
+
+
+class HeadStart(NamedTuple):
+    selection: Selection | None  # it may miss the rows
+    prices: Floats
+
+
+def head_start(best_at: Callable[[Floats], Priced], side: Side, profit: Floats, clock: Budget) -> HeadStart:
+    """``profit`` is the weights of the objective, shaped (products, figures)."""
+    products = np.arange(len(profit))
+
+    def choices_at(prices: Floats) -> tuple[Choices, Priced]:
+        weights = side.priced(profit.ravel(), prices).reshape(profit.shape)
+        priced = best_at(weights)
+        return Choices.of(products, priced, weights), priced
+
+    found = HeadStart(None, np.zeros(len(side.names)))
+    known, alone = choices_at(found.prices)
+    money = float(np.maximum(alone.money_moved, np.abs(alone.figures[:, PROFIT])).sum()) or 1.0
+    elastic = _with_penalties(side, _PENALTY * money / side.unit)
+    while not clock.expired:
+        clock.report(f"column generation: {len(known.product):,} policies of single products")
+        picked = pick(known, elastic, clock, whole_orders=False)
+        if picked.selection is None or picked.prices is None:
+            break
+        found = HeadStart(picked.selection, picked.prices)
+        more = Choices.joined([known, choices_at(picked.prices)[0]]).distinct()
+        if len(more.product) == len(known.product):
+            break
+        known = more
+    return found
+
+
+def _with_penalties(side: Side, penalties: Floats) -> Side:
+    """Each row gets a variable that raises it and one that lowers it."""
+    rows = len(side.names)
+    names = tuple(f"{name} {way}" for way in ("raised", "lowered") for name in side.names)
+    nothing = np.zeros(2 * rows)
+    misses = Variables(names, nothing, nothing + np.inf, -np.tile(penalties, 2), nothing.astype(bool))
+    return side.with_variables(misses, np.hstack([np.eye(rows), -np.eye(rows)]))

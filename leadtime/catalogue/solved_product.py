@@ -15,10 +15,10 @@ from leadtime.catalogue.products import Product
 from leadtime.engines.engine import Answer
 from leadtime.model import goal as goals
 from leadtime.model.cuts import require_exceptions_for_rates
+from leadtime.model.dynamics import check_first_order
 from leadtime.model.goal import Goal, Term
 from leadtime.model.options import DEFAULT_GAP, QUICK, Options
 from leadtime.model.problem import Problem
-from leadtime.model.replenishing import check_first_order
 from leadtime.model.stock_limit import has_known_limit
 from leadtime.results.solution import Solution
 from leadtime.scenario.schema import Scenario

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from leadtime.cli.common import GAP, SECONDS, AsJson, Decimal, Encoding, Gap, Job, Seconds, job
-from leadtime.cli.log_options import (
+from leadtime.cli.logs import (
     Batches,
     Cost,
     Customer,

@@ -1,9 +1,12 @@
 """What all commands share: options, progress, output, and errors as exit statuses."""
 
+import _thread
 import json
 import math
 import os
+import signal
 import sys
+import threading
 import time
 import warnings
 from collections.abc import Callable, Iterator
@@ -15,12 +18,15 @@ from typing import TYPE_CHECKING, Annotated, Any, NoReturn
 
 import typer
 
-from leadtime.cli.deadline import Overdue, deadline
-
 if TYPE_CHECKING:
     from dp.budget import Budget
     from leadtime.model.problem import Problem
     from leadtime.results.page import Page
+
+# Past the limit, this long (or a tenth of the limit) is left to find a bounded answer and to write what was found.
+GRACE_SECONDS = 15.0
+# A shell's background job ignores SIGINT, and Python then skips its handler. No real signal is sent.
+_ALARM = getattr(signal, "SIGUSR2", signal.SIGINT)
 
 
 class Method(StrEnum):
@@ -165,8 +171,7 @@ def job(
     try:
         from dp.budget import Budget
         from dp.errors import InputError
-        from leadtime.disk.atomic import guarding
-        from leadtime.disk.naming import about
+        from leadtime.disk import about, guarding
         from leadtime.files.dynamics_file import blame, split_reference
         from lpmodels.highs import SolverFailure
         from lpmodels.side import Infeasible
@@ -245,3 +250,34 @@ def listed(text: str | None) -> list[str]:
         elif piece.strip():
             parts.append(piece)
     return parts
+
+
+class Overdue(Exception):
+    pass
+
+
+@contextmanager
+def deadline(seconds: float | None) -> Iterator[None]:
+    """Interrupts as Ctrl-C does, which every solver call and every write is safe against."""
+    if seconds is None or not seconds < 1e6 or threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    has_rung = threading.Event()
+
+    def ring() -> None:
+        has_rung.set()
+        _thread.interrupt_main(_ALARM)
+
+    handler_before = signal.signal(_ALARM, signal.default_int_handler)
+    alarm = threading.Timer(seconds + max(GRACE_SECONDS, seconds / 10), ring)
+    alarm.daemon = True
+    alarm.start()
+    try:
+        yield
+    except (KeyboardInterrupt, SystemError):  # compiled code wraps the one in the other
+        if has_rung.is_set():
+            raise Overdue from None
+        raise
+    finally:
+        alarm.cancel()
+        signal.signal(_ALARM, handler_before)

@@ -74,7 +74,7 @@ def mdp(
     parameters = dict(locals())
     with job(as_json, seconds, (file,), (policy,)) as run:
         import leadtime
-        from leadtime.tables.csv_out import write_csv
+        from leadtime.tables.writing import write_csv
 
         given = _load_mdp(parameters)
         if solver and deterministic:
@@ -149,7 +149,7 @@ def check(
     parameters = dict(locals())
     with job(as_json, seconds, (file, policy), dynamics=dynamics) as run:
         import leadtime
-        from leadtime.model.account import PROFITS, account_of
+        from leadtime.model.money import PROFITS, account_of
         from leadtime.present.studies import describe_audit
 
         source = _load(parameters, run)

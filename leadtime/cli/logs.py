@@ -1,7 +1,7 @@
-"""Commands that start from an order log."""
+"""The commands that start from an order log, and their options."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
@@ -12,38 +12,137 @@ from leadtime.cli.common import (
     Decimal,
     Encoding,
     Seconds,
+    assignments,
     job,
+    listed,
 )
-from leadtime.cli.log_options import (
-    Batches,
-    Cost,
-    Customer,
-    Cycle,
-    DateOrder,
-    DropRepeats,
-    HalfLife,
-    KeepSummaries,
-    LeadTimes,
-    Like,
-    Log,
-    LotSize,
-    Only,
-    OrderId,
-    OrderSize,
-    Parts,
-    Prices,
-    ProductColumn,
-    ProductsTable,
-    Quantity,
-    Rows,
-    Split,
-    Start,
-    Time,
-    TimeFormat,
-    Timezone,
-    WorkerCount,
-    log_and_terms,
+
+if TYPE_CHECKING:
+    from leadtime.logs.order_log import OrderLog
+    from leadtime.logs.terms import Terms
+    from leadtime.scenario.schema import Scenario
+
+Log = Annotated[
+    Path, typer.Argument(metavar="LOG", help="The orders: CSV, TSV, Parquet or xlsx (FILE#SHEET names a sheet).")
+]
+Time = Annotated[
+    list[str] | None,
+    typer.Option(
+        metavar="COLUMN",
+        help="When each order was placed. Repeat it for date and time; leave it out if each period has a column.",
+    ),
+]
+Customer = Annotated[
+    str | None, typer.Option("--class", metavar="COLUMN", help="Each order's class. One class needs none.")
+]
+LeadTimes = Annotated[
+    str, typer.Option(metavar="CLASS=CYCLES,...", help="The classes to use, and how long each can wait.")
+]
+Cycle = Annotated[str, typer.Option(metavar="LENGTH", help="Such as 8h, 7d, 2w or 1mo.")]
+Start = Annotated[
+    str | None,
+    typer.Option(metavar="DATE", help="Any moment at which a cycle starts. Weeks default to Monday."),
+]
+Only = Annotated[
+    list[str] | None,
+    typer.Option("--filter", metavar="COLUMN=VALUE", help="Use only such rows; != leaves them out. Repeatable."),
+]
+Quantity = Annotated[
+    str | None, typer.Option(metavar="COLUMN", help="Each order's quantity; without it an order is one unit.")
+]
+LotSize = Annotated[float, typer.Option(metavar="N", help="The quantity that counts as one unit.")]
+Parts = Annotated[
+    int | None,
+    typer.Option(metavar="N", help="Parts of the cycle with a rate of their own; by default its days."),
+]
+Prices = Annotated[str | None, typer.Option(metavar="CLASS=PRICE,...", help="Per unit.")]
+Cost = Annotated[float | None, typer.Option(metavar="MONEY", help="Per unit.")]
+Like = Annotated[
+    Path | None,
+    typer.Option("--scenario", metavar="FILE", help="Take prices, costs and rules from this scenario."),
+]
+DateOrder = Annotated[str | None, typer.Option(metavar="dmy|mdy|ymd", help="If the dates are ambiguous.")]
+TimeFormat = Annotated[
+    str | None, typer.Option(metavar="PATTERN", help="For times that are not recognised, as in '%d.%m.%Y %H:%M'.")
+]
+Rows = Annotated[
+    str, typer.Option(metavar="auto|orders|totals", help="Whether a row is an order, or a period's total demand.")
+]
+OrderSize = Annotated[float | None, typer.Option(metavar="N", help="With totals, the quantity of a typical order.")]
+KeepSummaries = Annotated[bool, typer.Option("--keep-summaries", help="Count rows that only sum up others.")]
+OrderId = Annotated[str | None, typer.Option(metavar="COLUMN", help="Rows that share it are lines of one order.")]
+Timezone = Annotated[str | None, typer.Option(metavar="ZONE", help="Move times to this clock, such as Europe/Paris.")]
+DropRepeats = Annotated[bool, typer.Option("--drop-repeats", help="Leave out rows that equal an earlier one.")]
+Split = Annotated[bool, typer.Option("--split-orders", help="Part of an order may be served.")]
+Batches = Annotated[
+    bool, typer.Option("--batches", help="Orders that arrive together are one batch, which may be split.")
+]
+HalfLife = Annotated[
+    str, typer.Option(metavar="auto|none|CYCLES", help="After how long an order weighs half in the forecast.")
+]
+ProductColumn = Annotated[str | None, typer.Option("--product", metavar="COLUMN", help="Each order's product.")]
+ProductsTable = Annotated[
+    Path | None,
+    typer.Option("--products", metavar="TABLE", help="A row for each product, with its name in the column product."),
+]
+WorkerCount = Annotated[int | None, typer.Option("--workers", metavar="N", help="By default, one for each core.")]
+
+_FORMAT_OPTIONS = (
+    "quantity",
+    "lot_size",
+    "date_order",
+    "decimal",
+    "encoding",
+    "order_id",
+    "timezone",
+    "drop_repeats",
+    "split_orders",
+    "batches",
+    "time_format",
+    "rows",
+    "order_size",
+    "keep_summaries",
 )
+
+
+def _filters(texts: list[str]) -> tuple[dict[str, list[str]], dict[str, list[str]]]:
+    """The values to keep, and those to leave out, by column."""
+    from dp.errors import InputError
+
+    only: dict[str, list[str]] = {}
+    without: dict[str, list[str]] = {}
+    for text in texts:
+        name, equals, value = (part.strip() for part in text.partition("="))
+        if not equals or not name.removesuffix("!"):
+            raise InputError(f"--filter: {text!r} is neither COLUMN=VALUE nor COLUMN!=VALUE")
+        (without if name.endswith("!") else only).setdefault(name.removesuffix("!").strip(), []).append(value)
+    return only, without
+
+
+def _lead_time(text: str) -> int | Literal["any"]:
+    return "any" if text.lower() == "any" else int(text)
+
+
+def log_and_terms(given: dict[str, Any], like: "Scenario | None" = None) -> tuple["OrderLog", "Terms"]:
+    """From the parameters that these commands share. ``like`` stands in for the option --scenario."""
+    import leadtime
+    from leadtime.files.scenario_file import load_without_demand
+
+    only, without = _filters(given["only"] or [])
+    if given["like"] is not None:
+        like = load_without_demand(given["like"])
+    prices = assignments("--prices", listed(given["prices"]), float)
+    terms = leadtime.Terms(prices, given["purchase"], given["holding"], given["salvage"], like)
+    layout = leadtime.LogFormat(
+        given["time"],
+        given["customer"],
+        assignments("--lead-times", listed(given["lead_times"]), _lead_time, "a whole number"),
+        only,
+        without=without,
+        product=given.get("product"),
+        **{key: given[key] for key in _FORMAT_OPTIONS},
+    )
+    return leadtime.read_log(given["log"], layout), terms
 
 
 def fit(

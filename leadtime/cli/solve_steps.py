@@ -11,8 +11,8 @@ import leadtime
 from dp.budget import Budget
 from dp.errors import InputError, SolverFailure, TooLarge
 from leadtime.files.policy_out import write_policy, write_values
-from leadtime.model.account import account_of
 from leadtime.model.levels import decisions_beyond_levels
+from leadtime.model.money import account_of
 from leadtime.model.options import Options
 from leadtime.model.problem import Problem
 from leadtime.present.studies import rule_text
@@ -26,7 +26,7 @@ from leadtime.solving.practical.finding import RuleFinder, rule_if_needed
 from leadtime.solving.second_opinion import is_classical, with_second_opinion
 from leadtime.solving.solve import solver_for
 from leadtime.solving.solver import Solver
-from leadtime.studies.capacity import CapacityWorth, capacity_worth
+from leadtime.studies.sensitivity import CapacityWorth, capacity_worth
 from lpmodels.side import Infeasible
 
 # After a solve that took longer, a second one is not started unasked.

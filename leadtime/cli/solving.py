@@ -56,8 +56,7 @@ def init(
     with job(as_json, writes=(file,)) as run:
         from importlib import resources
 
-        from leadtime.disk.atomic import write_text
-        from leadtime.disk.naming import FileError
+        from leadtime.disk import FileError, write_text
         from leadtime.results.page import Page
 
         if file.exists() and not force:

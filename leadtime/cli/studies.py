@@ -36,7 +36,7 @@ def compare(
     """Compare the optimal policy with simpler ones, exactly."""
     with job(as_json, seconds, (file,), (plot,), dynamics=dynamics) as run:
         import leadtime
-        from leadtime.model.account import account_of
+        from leadtime.model.money import account_of
         from leadtime.present.studies import describe_comparison
 
         problem = run.problem(file)
@@ -67,14 +67,14 @@ def simulate(
     """Simulate the policies on the same seeded orders."""
     with job(as_json, seconds, (file, rule_file), (out,), dynamics=dynamics) as run:
         import leadtime
-        from leadtime.model.account import account_of
+        from leadtime.model.money import account_of
         from leadtime.present.studies import describe_runs
         from leadtime.solving.practical.finding import RuleFinder, rule_if_needed
         from leadtime.solving.solve import solver_for_study
         from leadtime.studies.comparison import standard_policies
         from leadtime.studies.saved_rules import load_rule, rule_for
         from leadtime.studies.simulation import PRACTICAL_RULE
-        from leadtime.tables.csv_out import write_csv
+        from leadtime.tables.writing import write_csv
 
         solver = solver_for_study(run.problem(file), run.budget.at_most(seconds / 2))
         optimum = solver.solve()
@@ -142,8 +142,8 @@ def robustness(
     """Price the mistake of planning with wrong figures."""
     with job(as_json, seconds, (file,), dynamics=dynamics) as run:
         import leadtime
-        from leadtime.files.sweep_input import parse_value
-        from leadtime.model.account import account_of
+        from leadtime.files.parameter_tables import parse_value
+        from leadtime.model.money import account_of
         from leadtime.present.studies import describe_robustness
         from leadtime.solving.solve import solver_for_study
 
@@ -215,9 +215,9 @@ def frontier(
     """Trace profit against one measure, with exact breakpoints."""
     with job(as_json, seconds, (file,), (out, plot), dynamics=dynamics) as run:
         import leadtime
-        from leadtime.model.account import account_of
+        from leadtime.model.money import account_of
         from leadtime.present.studies import describe_frontier
-        from leadtime.tables.csv_out import write_csv
+        from leadtime.tables.writing import write_csv
 
         problem = run.problem(file)
         result = leadtime.frontier(problem, measure, customer, bound, time_limit=run.budget)
@@ -257,7 +257,7 @@ def sweep(
     """Solve many variants in parallel; rerun to resume."""
     with job(as_json, None, (file, table), (out, Path(f"{out}.partial")), dynamics=dynamics) as run:
         import leadtime
-        from leadtime.files.sweep_input import MAX_ROWS, grid_rows, table_rows
+        from leadtime.files.parameter_tables import MAX_ROWS, grid_rows, table_rows
         from leadtime.results.page import Page
         from leadtime.scenario.parameters import is_parameter
 

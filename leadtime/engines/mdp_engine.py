@@ -31,8 +31,7 @@ from leadtime.model.options import Options
 from lpmodels.conflicts import ConstraintsConflict, explain, may_be_met
 from lpmodels.constrained import solve_constrained
 from lpmodels.side import Infeasible, Side, SideSolution
-from validation.proof import Proof, prove, with_kinks
-from validation.relaxation import bound_with_variables
+from validation.proof import Proof, bound_with_variables, prove, with_kinks
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from dp.arrays import Floats
-from leadtime.model.account import COSTS, account_of
 from leadtime.model.goal import Goal
+from leadtime.model.money import COSTS, account_of
 from leadtime.scenario.schema import Scenario
 from lpmodels.side import Kink, Side
 

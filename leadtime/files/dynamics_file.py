@@ -7,8 +7,7 @@ from pathlib import Path
 from types import ModuleType
 
 from dp.errors import suggestion
-from leadtime.disk.naming import FileError
-from leadtime.disk.text import read_text
+from leadtime.disk import FileError, read_text
 from leadtime.model.dynamics import Dynamics
 
 MAX_BYTES = 10_000_000

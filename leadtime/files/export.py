@@ -7,9 +7,8 @@ from typing import TypeAlias
 
 from dp.errors import InputError
 from dp.mdp import MDP, check_size
-from leadtime.disk.atomic import replacing, write_text
-from leadtime.disk.naming import FileError, PathLike
-from leadtime.engines.refusal import require_usable_pairs
+from leadtime.disk import FileError, PathLike, replacing, write_text
+from leadtime.engines.table import require_usable_pairs
 from leadtime.files.mdp_file import MDPFile, write_arrays
 from leadtime.files.prism import MAX_LISTED_PAIRS, has_inventory_prism, inventory_prism, listed_prism
 from leadtime.model.options import QUICK, TimeLimit

@@ -4,6 +4,7 @@ import json
 import re
 import zipfile
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -16,10 +17,7 @@ from dp.errors import InputError, TooLarge, suggestion
 from dp.listed import from_transitions
 from dp.mdp import MDP
 from dp.stages import is_minimum
-from leadtime.disk.atomic import replacing
-from leadtime.disk.naming import PathLike, about
-from leadtime.disk.text import checked_file, read_text
-from leadtime.files.json_names import with_plain_names
+from leadtime.disk import PathLike, about, checked_file, read_text, replacing
 from leadtime.files.transition_table import TABLE_ENDINGS, from_records, read_transitions
 from leadtime.solving.general import mdp_constraint
 from leadtime.tables.opening import Spelling
@@ -31,6 +29,8 @@ _OPTIONS = ("horizon", "discount", "sense", "terminal", "initial", "criterion", 
 _LAYOUT = ("transitions", "rewards", "constraints")
 _PAIR_LAYOUT = ("r", "q", "beta", "s_indices", "a_indices", "q_data", "q_indices", "q_indptr", "q_shape")
 _REMARKS = ("name", "description", "source")
+
+_COLUMNS = {"states": (0, 2), "actions": (1,)}
 
 
 @dataclass(frozen=True, eq=False)
@@ -243,3 +243,55 @@ def write_arrays(mdp: MDP, path: PathLike) -> None:
     parts = {f"Q_{name}": getattr(matrix, name) for name in ("data", "indices", "indptr", "shape")}
     with replacing(path) as draft, draft.open("wb") as stream:
         np.savez_compressed(stream, R=reward, s_indices=states, a_indices=actions, initial=start, **parts, **options)
+
+
+def with_plain_names(rows: list[Any], options: dict[str, Any]) -> list[Any]:
+    """The transitions with their names made plain. Those among the ``options`` are changed in place."""
+    rows = [list(row) if isinstance(row, list | tuple) else row for row in rows]
+    whole = [row for row in rows if isinstance(row, list) and len(row) == 5]  # the others are refused later
+    for number, row in enumerate(whole, start=1):
+        if isinstance(row[3], bool) or isinstance(row[4], bool):
+            raise InputError(f"transitions: row {number}: true and false are not numbers")
+    for field, columns in _COLUMNS.items():
+        listed = options[field] if isinstance(options.get(field), list) else []
+        plain = _namer([*listed, *(row[column] for row in whole for column in columns)])
+        if listed:
+            options[field] = list(map(plain, listed))
+        for row in whole:
+            for column in columns:
+                row[column] = plain(row[column])
+    for field in ("initial", "terminal"):
+        if isinstance(options.get(field), dict):
+            options[field] = _by_plain_name(field, options[field], options.get("states") or [row[0] for row in whole])
+    return rows
+
+
+def _namer(names: list[Any]) -> Callable[[Any], Any]:
+    """A list becomes its text, such as "[0, 1]". So does true beside other names, since Python takes it for 1."""
+    has_other_than_truths = not all(isinstance(name, bool) for name in names)
+    texts = {name.strip() for name in names if isinstance(name, str)}
+
+    def plain(name: Any) -> Any:
+        if isinstance(name, list) or (isinstance(name, bool) and has_other_than_truths):
+            text = json.dumps(name, ensure_ascii=False)
+            if text in texts:
+                raise InputError(f"the name {text} is given both with and without quotes")
+            return text
+        return name.strip() if isinstance(name, str) else name
+
+    return plain
+
+
+def _by_plain_name(field: str, values: dict[str, Any], states: Any) -> dict[str, Any]:
+    """A key such as "[0,1]" finds the state [0, 1], whatever its spaces."""
+    listed = states if isinstance(states, list) else []
+    lists = {name.replace(" ", ""): name for name in listed if isinstance(name, str) and name.startswith("[")}
+    lists |= {json.dumps(name): str(name) for name in listed if isinstance(name, bool)}
+    known = {name for name in listed if isinstance(name, str)}
+    plain = {}
+    for key, value in values.items():
+        name = key.strip() if key.strip() in known else lists.get(key.replace(" ", ""), key.strip())
+        if name in plain:
+            raise InputError(f"{field}: {name!r} is given twice")
+        plain[name] = value
+    return plain

@@ -9,18 +9,17 @@ from functools import cache
 import numpy as np
 
 from dp.arrays import Floats, Ints
-from dp.errors import suggestion
+from dp.errors import is_a_number, likeness, suggestion
 from dp.mdp import MDP
-from dp.spellings import is_a_number, likeness
 from leadtime.engines.plan import Decider
 from leadtime.engines.stored.inventory import InventoryModel
 from leadtime.model.answers import Order, answer_names
 from leadtime.model.dynamics import Dynamics
 from leadtime.scenario.fields import MAX_PERIODS
 from leadtime.scenario.schema import Scenario
-from leadtime.tables.csv_out import inert
 from leadtime.tables.numbers import NumberReader
 from leadtime.tables.table import Row, Table, key_of
+from leadtime.tables.writing import inert
 
 MAX_ROWS = 3_000_000
 COLUMNS = (

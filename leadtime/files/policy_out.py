@@ -3,14 +3,14 @@
 from collections.abc import Iterator
 from typing import Any
 
-from leadtime.disk.naming import PathLike
+from leadtime.disk import PathLike
 from leadtime.engines.stored.inventory import InventoryModel
 from leadtime.engines.stored.plan import TablePlan
 from leadtime.model.levels import Levels, level_table
 from leadtime.results.solution import Solution
 from leadtime.scenario.schema import Scenario
 from leadtime.solving.solve import listed
-from leadtime.tables.csv_out import write_csv
+from leadtime.tables.writing import write_csv
 
 
 def _state_columns(model: InventoryModel) -> list[str]:

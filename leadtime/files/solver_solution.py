@@ -9,8 +9,7 @@ import numpy as np
 
 from dp.arrays import Floats
 from dp.mdp import MDP
-from leadtime.disk.naming import FileError, PathLike
-from leadtime.disk.text import read_text
+from leadtime.disk import FileError, PathLike, read_text
 from leadtime.tables.numbers import NumberReader
 from leadtime.tables.opening import Spelling, open_table
 from leadtime.tables.table import Table

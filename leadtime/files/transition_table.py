@@ -5,7 +5,7 @@ from functools import cache
 from typing import Any, NamedTuple
 
 from dp.errors import InputError, suggestion
-from leadtime.disk.naming import PathLike
+from leadtime.disk import PathLike
 from leadtime.tables.numbers import NumberReader
 from leadtime.tables.opening import Spelling, open_table
 from leadtime.tables.table import Row, Table, key_of

@@ -9,8 +9,7 @@ from dp.arrays import Bools, Floats, Ints
 from dp.budget import Budget
 from dp.errors import InputError
 from leadtime.catalogue.products import Products
-from leadtime.catalogue.workers import Workers
-from leadtime.disk.naming import FileError
+from leadtime.disk import FileError
 from leadtime.logs.calendar import Calendar, place_orders
 from leadtime.logs.fitting import Fit, fit_until
 from leadtime.logs.order_log import OrderLog
@@ -25,6 +24,7 @@ from leadtime.solving.solve import solver_for_study
 from leadtime.studies.comparison import FIRST_COME, STATIC, standard_policies
 from leadtime.studies.shop import Shop
 from leadtime.studies.simulation import Performance, check_confidence, summarise
+from leadtime.studies.workers import Workers
 from validation.tabular import Record, Rows, Tabular
 
 _TRAIN = 0.7

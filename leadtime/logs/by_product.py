@@ -6,17 +6,15 @@ from dataclasses import replace
 import numpy as np
 
 from dp.arrays import Ints, starts_of
-from dp.errors import InputError, counted
-from dp.spellings import likeness
+from dp.errors import InputError, counted, likeness
 from leadtime.catalogue.products import FOR_GOODS_THAT_KEEP, Catalogue, Product, Products, catalogue_of
-from leadtime.files.product_table import ProductTable, read_products
-from leadtime.logs.bursts import burst_warnings
+from leadtime.files.parameter_tables import ProductTable, read_products
 from leadtime.logs.calendar import place_orders
 from leadtime.logs.forecast import Forecasts, Outlook
 from leadtime.logs.lots import product_in_lots
 from leadtime.logs.order_log import OrderLog
 from leadtime.logs.terms import Terms, require_filled_in, tables_of, with_stand_ins
-from leadtime.logs.tracking import HalfLife
+from leadtime.logs.tracking import HalfLife, burst_warnings
 from leadtime.scenario.parameters import set_values
 from leadtime.scenario.schema import Scenario
 

@@ -9,21 +9,20 @@ import numpy as np
 
 from dp.arrays import Ints
 from dp.budget import Budget
-from leadtime.catalogue import quick_loops as loops
+from leadtime.catalogue import one_cycle_kernel as kernel
+from leadtime.catalogue.one_cycle import QuickBatch, QuickForm, quick_form
 from leadtime.catalogue.pricing import ANY_ORDER, for_profit
 from leadtime.catalogue.products import Product
-from leadtime.catalogue.quick_batch import QuickBatch
-from leadtime.catalogue.quick_form import QuickForm, quick_form
 from leadtime.catalogue.solved_product import quickest_for
-from leadtime.engines.reduction.conditions import is_reducible
-from leadtime.logs.stall import CyclePolicy, RealOrder, Stall
+from leadtime.engines.reduction.dynamics import is_reducible
+from leadtime.logs.replay import CyclePolicy, RealOrder, Stall
 from leadtime.model.answers import DECLINE, DELIVER, Order, promise
 from leadtime.solving.solve import solver_for
 from lpmodels.side import Infeasible
 
 Levels = tuple[int, ...]  # in lots, for each class that can wait
 _SPARE_LOTS = 4
-_ANSWERS = {loops.REFUSED: DECLINE, loops.DELIVERED: DELIVER, loops.PROMISED: promise(1)}
+_ANSWERS = {kernel.REFUSED: DECLINE, kernel.DELIVERED: DELIVER, kernel.PROMISED: promise(1)}
 
 
 class Valued(NamedTuple):
@@ -94,7 +93,7 @@ class _QuickModel:
         self._product, self._batch = product, QuickBatch([form])
         self._gains = self._batch.gains_at(for_profit(1, 0))
         if scenario.is_infinite:
-            self._gains[:, loops.SURPLUS] = -self._gains[:, loops.OWED]
+            self._gains[:, kernel.SURPLUS] = -self._gains[:, kernel.OWED]
         self._optimum, is_confined = self._batch.optimum(self._gains, np.array([ANY_ORDER]))
         may_be_overstocked = scenario.is_infinite and self._optimum.openings[0] == scenario.stock_before_ordering > 0
         self._is_proven = not is_confined[0] and (not may_be_overstocked or is_reducible(scenario))

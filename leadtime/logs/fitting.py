@@ -1,6 +1,7 @@
 """Each class's rate through the cycle and its order sizes, from a log."""
 
 import math
+import textwrap
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
@@ -9,17 +10,15 @@ import numpy as np
 
 from dp.arrays import Floats
 from dp.errors import InputError, TooLarge
-from leadtime.disk.atomic import write_text
-from leadtime.disk.naming import PathLike
+from leadtime.disk import PathLike, write_text
 from leadtime.engines.table import engines_for
-from leadtime.logs.bursts import burst_warnings
+from leadtime.files.scenario_file import PLACEHOLDER
 from leadtime.logs.calendar import Calendar, place_orders
-from leadtime.logs.fitted_file import as_toml
 from leadtime.logs.forecast import Forecasts, Outlook
 from leadtime.logs.order_log import OrderLog
 from leadtime.logs.terms import Terms as Terms
 from leadtime.logs.terms import require_filled_in, tables_of, to_fill_in, with_stand_ins
-from leadtime.logs.tracking import HalfLife, checked_half_life
+from leadtime.logs.tracking import HalfLife, burst_warnings, checked_half_life
 from leadtime.model.options import QUICK
 from leadtime.model.problem import Problem
 from leadtime.model.stock_range import StockRange
@@ -29,6 +28,14 @@ from validation.tabular import Record, Tabular
 
 _THIN_ORDERS, _THIN_CYCLES = 30, 8
 _DRIFT = 1.5
+
+_WIDTH = 118
+_ONE_CYCLE = (
+    "This is one cycle: what is left at its end is salvaged, and what is still promised is bought then. For goods that "
+    'keep, add cycles = "infinite" (or a number) below this comment, and let holding be the cost of keeping a unit '
+    "for one cycle. initial_stock and initial_promised give what you hold and owe today."
+)
+_OWN_TABLES = ("costs", "classes", "constraints", "shared", "notes")
 
 
 @dataclass(frozen=True, eq=False)
@@ -256,3 +263,39 @@ def _solvability(tables: dict[str, Any]) -> list[str]:
         remedies = f"--split-orders if part of an order may be served, or {remedies}"
     outcome = "too large to solve" if engine is None else "too large to solve exactly, and will get bounds"
     return [f"This scenario is {outcome}; use {remedies}."]
+
+
+def as_toml(tables: dict[str, Any], orders: list[int], heading: list[str]) -> str:
+    """``orders`` are those that each class was fitted to."""
+    import tomli_w
+
+    lines = []
+    for remark in [*heading, _ONE_CYCLE] if tables.get("cycles", 1) == 1 else heading:
+        # A line break or control character in a name would end the comment.
+        printable = "".join(char if char.isprintable() else " " for char in remark)
+        lines += [f"# {line}" for line in textwrap.wrap(printable, _WIDTH, break_on_hyphens=False)]
+    lines += _entries({key: value for key, value in tables.items() if key not in _OWN_TABLES}, {})
+    if "notes" in tables:
+        lines.append(tomli_w.dumps({"notes": tables["notes"]}).strip())
+    lines += ["", "[costs]", *_entries(tables["costs"], {"holding": "per unit on hand at a cycle's end"})]
+    for customer, count in zip(tables["classes"], orders, strict=True):
+        comments = {
+            "rate": f"expected orders in equal parts of the cycle, from {count:,} orders",
+            "sizes": "chances of 1, 2, ... lots",
+        }
+        lines += ["", "[[classes]]", *_entries(customer, comments)]
+    for key in ("constraints", "shared"):
+        for constraint in tables.get(key, []):
+            lines += ["", f"[[{key}]]", *_entries(constraint, {})]
+    return "\n".join([*lines, ""])
+
+
+def _entries(table: dict[str, Any], comments: dict[str, str]) -> list[str]:
+    import tomli_w
+
+    lines = []
+    for key, value in table.items():
+        line = f"{key} = {value}" if isinstance(value, list) else tomli_w.dumps({key: value}).strip()
+        comment = "replace with a number" if value == PLACEHOLDER and key != "name" else comments.get(key)
+        lines.append(f"{line}  # {comment}" if comment else line)
+    return lines

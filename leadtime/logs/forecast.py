@@ -11,9 +11,8 @@ import numpy as np
 
 from dp.arrays import Bools, Floats, Ints
 from dp.errors import InputError, TooLarge, counted
-from leadtime.disk.naming import about
-from leadtime.logs.calendar import Calendar
-from leadtime.logs.exposure import closed_cycles, closed_parts, covered, exposure_by_cycle, parts_of
+from leadtime.disk import about
+from leadtime.logs.calendar import Calendar, closed_cycles, closed_parts, covered, exposure_by_cycle, parts_of
 from leadtime.logs.order_log import OrderLog
 from leadtime.logs.tracking import HalfLife, checked_half_life, track
 

@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from dp.arrays import Bools, Floats, Ints
-from dp.spellings import alike
+from dp.errors import alike
 from leadtime.logs.order_lines import has_own_number, is_rounded
 from leadtime.logs.order_log import LogFormat
 from leadtime.logs.sheet import Sheet

@@ -11,8 +11,7 @@ import numpy as np
 
 from dp.arrays import Floats, Ints, owners_of, starts_of
 from dp.errors import InputError, TooLarge
-from leadtime.logs.order_log import LogFormat
-from leadtime.logs.orders import Demand, largest_order
+from leadtime.logs.order_log import Demand, LogFormat, largest_order
 from leadtime.tables.periods import DAILY, DAY, MONTHLY, Period
 
 _FEWEST_PERIODS, _NEARLY_ALL = 4, 0.8

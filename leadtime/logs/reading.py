@@ -7,14 +7,13 @@ import numpy as np
 
 from dp.arrays import Floats, Ints
 from dp.errors import InputError
-from leadtime.disk.naming import PathLike, about
+from leadtime.disk import PathLike, about
 from leadtime.logs import period_totals
 from leadtime.logs.log_warnings import gap_warnings, name_warnings, row_warnings
-from leadtime.logs.order_log import LogFormat, OrderLog
-from leadtime.logs.orders import Demand, as_orders
+from leadtime.logs.order_lines import sums_in_every_period
+from leadtime.logs.order_log import Demand, LogFormat, OrderLog, as_orders
 from leadtime.logs.period_totals import Periods, Spacing
 from leadtime.logs.rows import LogRows
-from leadtime.logs.summary_rows import sums_in_every_period
 from leadtime.tables.periods import DAILY, DAY, Period
 from leadtime.tables.table import Table, key_of
 

@@ -9,16 +9,23 @@ from dp.arrays import Floats, Ints
 from dp.budget import Budget
 from dp.errors import InputError, OutOfTime, SolverFailure
 from leadtime.catalogue.products import Products
-from leadtime.catalogue.workers import Call, Workers
-from leadtime.disk.naming import FileError
-from leadtime.logs import rivals
-from leadtime.logs.bursts import burst_warnings
+from leadtime.disk import FileError
 from leadtime.logs.by_product import LoggedProducts
 from leadtime.logs.calendar import Calendar
 from leadtime.logs.cycle_model import CycleModel, best_static, model_of
 from leadtime.logs.forecast import Forecasts
 from leadtime.logs.lots import product_in_lots
 from leadtime.logs.order_log import OrderLog
+from leadtime.logs.replay import (
+    SPREADSHEET_CYCLES,
+    STOCK_NOTHING,
+    CyclePolicy,
+    RealOrder,
+    Stall,
+    spreadsheet_on_all,
+    spreadsheet_on_urgent,
+    with_foresight,
+)
 from leadtime.logs.rolling_result import (
     FORESIGHT,
     NOTHING,
@@ -29,10 +36,10 @@ from leadtime.logs.rolling_result import (
     Replayed,
     RollingBacktest,
 )
-from leadtime.logs.stall import CyclePolicy, RealOrder, Stall
 from leadtime.logs.terms import Terms
-from leadtime.logs.tracking import HalfLife
+from leadtime.logs.tracking import HalfLife, burst_warnings
 from leadtime.scenario.schema import Scenario
+from leadtime.studies.workers import Call, Workers
 from lpmodels.side import Infeasible
 
 _TOO_LATE = "the time limit was reached before it was replayed"
@@ -83,18 +90,18 @@ class _Replay:
                 bought[name].append(units)
         for name, stall in self._stalls.items():
             cash[name][-1] += stall.settle()
-        cash[FORESIGHT] = rivals.with_foresight(history.scenario, self._units[cycles.start :])
+        cash[FORESIGHT] = with_foresight(history.scenario, self._units[cycles.start :])
         accepted = {name: stall.accepted for name, stall in self._stalls.items()}
         return Replayed(history.name, cash, bought, self._stalls[OPTIMAL].asked, accepted, self._unproven)
 
     def _policies(self, cycle: int, rates: Floats, past: slice) -> dict[str, CyclePolicy]:
         stalls, past_units = self._stalls, self._units[self._history.first_whole : cycle]
         policies = {
-            OPTIMAL: rivals.STOCK_NOTHING,
-            STATIC: rivals.STOCK_NOTHING,
-            ON_ALL: rivals.spreadsheet_on_all(stalls[ON_ALL], past_units),
-            ON_URGENT: rivals.spreadsheet_on_urgent(stalls[ON_URGENT], past_units),
-            NOTHING: rivals.STOCK_NOTHING,
+            OPTIMAL: STOCK_NOTHING,
+            STATIC: STOCK_NOTHING,
+            ON_ALL: spreadsheet_on_all(stalls[ON_ALL], past_units),
+            ON_URGENT: spreadsheet_on_urgent(stalls[ON_URGENT], past_units),
+            NOTHING: STOCK_NOTHING,
         }
         if not rates.any():  # it has had no order yet
             return policies
@@ -182,7 +189,7 @@ def roll(
 
 def _cycles_to_replay(log: OrderLog, calendar: Calendar, train: float | None) -> range:
     whole = calendar.whole_cycles
-    learning = min(rivals.SPREADSHEET_CYCLES, len(whole) // 2) if train is None else round(train * len(whole))
+    learning = min(SPREADSHEET_CYCLES, len(whole) // 2) if train is None else round(train * len(whole))
     cycles = range(whole.start + max(1, learning), whole.stop)
     if len(cycles) < 2:
         raise FileError(

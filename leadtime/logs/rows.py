@@ -6,16 +6,30 @@ from typing import Any
 import numpy as np
 
 from dp.arrays import Bools, Floats, Ints
-from leadtime.disk.naming import PathLike
-from leadtime.logs import columns
-from leadtime.logs.filters import apply_filters
+from leadtime.disk import PathLike
 from leadtime.logs.log_warnings import stray, telling_columns
-from leadtime.logs.order_lines import later_lines, orders_by_number, without_reused_numbers
+from leadtime.logs.order_lines import (
+    later_lines,
+    orders_by_number,
+    sums_without_a_word,
+    sure_sums,
+    without_reused_numbers,
+)
 from leadtime.logs.order_log import ALL_ORDERS, LogFormat
-from leadtime.logs.sheet import Sheet, outline_of
-from leadtime.logs.summary_rows import sums_without_a_word, sure_sums
+from leadtime.logs.sheet import (
+    Sheet,
+    amounts_in,
+    apply_filters,
+    dates_in,
+    joined_times,
+    listed,
+    named_columns,
+    open_log,
+    outline_of,
+    time_columns,
+)
 from leadtime.logs.wide import unfold
-from leadtime.tables.column import Column
+from leadtime.tables.blocks import Column
 from leadtime.tables.dates import Dates
 from leadtime.tables.table import key_of
 
@@ -35,16 +49,16 @@ class LogRows:
     def __init__(self, source: PathLike | Any, layout: LogFormat):
         self.layout, self.warnings = layout, list[str]()
         self.lost = 0  # rows that were skipped, though they may be real orders
-        self.table = table = columns.open_log(source, layout)
-        timing = columns.time_columns(table, columns.listed(layout.time))
-        for name in columns.named_columns(layout):
+        self.table = table = open_log(source, layout)
+        timing = time_columns(table, listed(layout.time))
+        for name in named_columns(layout):
             table.column(name)
         if timing:
             self.sheet = Sheet(table, [*table.used, *(at for at in telling_columns(table) if at is not None)])
             self._read_rows(timing)
         else:
             self.sheet, self.time, self.dates, self.quantity = unfold(table, layout)
-            self.amounts = columns.amounts_in(self.sheet, self.quantity, None)
+            self.amounts = amounts_in(self.sheet, self.quantity, None)
         self._skip_what_is_not_wanted()
         self._skip_what_cannot_be_used()
 
@@ -60,7 +74,7 @@ class LogRows:
         self.amounts = np.broadcast_to(1.0, len(sheet))
         if layout.quantity:
             self.quantity = self._column(layout.quantity)
-            self.amounts = columns.amounts_in(sheet, self.quantity, self.table.column(layout.quantity))
+            self.amounts = amounts_in(sheet, self.quantity, self.table.column(layout.quantity))
         times = [sheet.columns[at] for at in timing]
         if layout.order_id:
             self._read_orders(self._column(layout.order_id), times, timing[0])
@@ -69,8 +83,8 @@ class LogRows:
             self._read_times(times, timing[0])
 
     def _read_times(self, times: list[Column], position: int) -> None:
-        self.time = columns.joined_times(times, self.layout)
-        self.dates = columns.dates_in(self.table, self.time, self.layout, position)
+        self.time = joined_times(times, self.layout)
+        self.dates = dates_in(self.table, self.time, self.layout, position)
         undated = np.flatnonzero(np.isnan(self.seconds))
         is_heading = times[0].take(undated).where(lambda text: key_of(text) == self.table.keys[position])
         if is_heading.any():
@@ -165,7 +179,7 @@ class LogRows:
         is_dated = ~np.isnan(self.seconds)
         sheet.skip("the row is a total without a date", self.time, ~is_dated & self._looks_like_a_total)
         self.lost += sheet.skip(
-            f"{' and '.join(columns.listed(layout.time)) or 'the period'} is not a date", self.time, ~is_dated
+            f"{' and '.join(listed(layout.time)) or 'the period'} is not a date", self.time, ~is_dated
         )
         self.customer = np.zeros(len(sheet), dtype=np.int64)
         if layout.customer:

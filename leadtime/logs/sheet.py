@@ -1,24 +1,33 @@
-"""The columns of a log that matter, and which of its rows are still in use."""
+"""The columns of a log that matter: opens it, reads its times and quantities, and leaves out unwanted rows."""
 
-from collections.abc import Iterable
+import re
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from dp.arrays import Bools, Ints
-from leadtime.logs.order_log import Skipped
-from leadtime.tables.blocks import TEXT, blocks_of
-from leadtime.tables.column import Column, is_filled
+from dp.arrays import Bools, Floats, Ints
+from dp.errors import InputError, likeness
+from leadtime.disk import PathLike, about
+from leadtime.logs.order_log import LogFormat, Skipped
+from leadtime.tables.blocks import TEXT, Column, blocks_of, is_filled
+from leadtime.tables.dates import Dates, read_dates
 from leadtime.tables.delimited import MAX_ROWS
-from leadtime.tables.summaries import CLEAR_WORDS, OTHER_WORDS
-from leadtime.tables.table import Table
+from leadtime.tables.numbers import AmbiguousNumber, NumberReader
+from leadtime.tables.opening import Spelling, open_table
+from leadtime.tables.periods import DAY
+from leadtime.tables.rows import CLEAR_WORDS, OTHER_WORDS
+from leadtime.tables.table import Table, key_of
+from leadtime.tables.typed import frame_table, is_frame
 
 _EXAMPLES = 5
 _OUTLINED_COLUMNS = 62
 _BETWEEN_CELLS = "\x1f"
 _SAYS_TOTAL = rf"(^|[\x1f ])({CLEAR_WORDS})([:\x1f ]|$)|(^|\x1f)({OTHER_WORDS}):?(\x1f|$)"
+
+_OF_PRODUCTS = re.compile(r"\b(product|sku|item|article|artikel|material|part|stock ?code)\b")
 
 
 class Sheet:
@@ -88,3 +97,117 @@ class Sheet:
 def outline_of(column: int) -> int:
     """That of a row with only this cell filled. Columns far to the right are not told apart."""
     return 1 << column if column < _OUTLINED_COLUMNS else 0
+
+
+def listed(values: str | Sequence[str] | None) -> list[str]:
+    return [values] if isinstance(values, str) else list(values or ())
+
+
+def named_columns(layout: LogFormat) -> list[str]:
+    """All but those of the time."""
+    optional = layout.customer, layout.quantity, layout.order_id, layout.product
+    return [*filter(None, optional), *layout.only, *layout.without]
+
+
+def open_log(source: PathLike | Any, layout: LogFormat) -> Table:
+    if is_frame(source):
+        return frame_table(source, layout.decimal)
+    times = listed(layout.time)
+    names = [*times, *(part for name in times for part in _parts(name)), *named_columns(layout)]
+    values = [value for wanted in (*layout.only.values(), *layout.without.values()) for value in listed(wanted)]
+    spelling = Spelling(layout.encoding, layout.decimal)
+    return open_table(source, names, spelling, [*layout.lead_times, *values], has_periods=not times)
+
+
+def _parts(text: str) -> list[str]:
+    return [part.strip() for part in re.split(r"[,+|]", text)]
+
+
+def time_columns(table: Table, names: list[str]) -> list[int]:
+    if len(names) == 1 and key_of(names[0]) not in table.keys:
+        names = _parts(names[0])
+    if len(found := list(dict.fromkeys(map(table.column, names)))) > 2:
+        raise InputError("--time: name one column, or a date column and a time column")
+    return found
+
+
+def joined_times(columns: list[Column], layout: LogFormat) -> Column:
+    """A date column and a time column as one."""
+    if len(columns) == 1:
+        return columns[0]
+    if layout.time_format is not None:  # the pattern is for the cells as they stand
+        return columns[0].joined_with(columns[1])
+    day, clock = sorted(columns, key=_share_of_clock_times)
+    days = day.changed(lambda text: re.sub(r"[ T]00:00(:00(\.0+)?)?$", "", text))
+    has_seconds = any(text.isdigit() and len(text) > 4 for text in clock.texts)
+    return days.joined_with(clock.changed(lambda text: _clock_text(text, has_seconds)))
+
+
+def _share_of_clock_times(column: Column) -> float:
+    return float(np.mean([bool(re.fullmatch(r"\d\d?:.{2,16}|\d{1,6}|0[.,]\d+", text)) for text in column.texts[:99]]))
+
+
+def _clock_text(text: str, has_seconds: bool) -> str:
+    """A spreadsheet may give a share of the day, a time on its day zero, or digits that have lost their first zeros."""
+    if re.fullmatch(r"0[.,]\d{3,}|0[.,]\d|0[.,](25|75)", text):
+        minutes, seconds = divmod(round(float(text.replace(",", ".")) * DAY), 60)
+        return f"{minutes // 60}:{minutes % 60:02}:{seconds:02}"
+    if re.fullmatch(r"\d{1,6}", text):
+        return ":".join(re.findall("..", text.zfill(6 if has_seconds else 4)))
+    return re.sub(r"^(1899|1900|1904)-\d\d-\d\d[ T]", "", text)
+
+
+def dates_in(table: Table, times: Column, layout: LogFormat, column: int | None) -> Dates:
+    try:
+        return read_dates(times, layout.date_order, layout.timezone, table.counts_from_1904, layout.time_format)
+    except InputError as error:
+        raise table.error(str(error), column=column) from None
+
+
+def amounts_in(sheet: Sheet, column: Column, position: int | None) -> Floats:
+    """NaN where a cell is no number."""
+    table = sheet.table
+    with about(table.path):
+        numbers = NumberReader(table, column.texts)
+    amounts = np.full(len(column.texts), np.nan)
+    for code, text in enumerate(column.texts):
+        try:
+            amounts[code] = numbers.parse(text)
+        except AmbiguousNumber as error:
+            raise table.error(str(error), int(sheet.lines[column.codes == code][0]), position) from None
+        except InputError:
+            continue
+    return amounts[column.codes]
+
+
+def apply_filters(sheet: Sheet, layout: LogFormat, warnings: list[str]) -> None:
+    for filters, keeps, verb in ((layout.only, True, "is not"), (layout.without, False, "is")):
+        for name, values in filters.items():
+            matches = _matches(sheet, name, values, layout, warnings)
+            reason = f"{name} {verb} {' or '.join(map(repr, listed(values)))}"
+            sheet.skip(reason, sheet.columns[sheet.table.column(name)], ~matches if keeps else matches)
+
+
+def _matches(sheet: Sheet, name: str, values: str | Sequence[str], layout: LogFormat, warnings: list[str]) -> Bools:
+    """A value matches in any letter case, but never two products. One that no row has may be a list: ``a,b``."""
+    column = sheet.columns[sheet.table.column(name)]
+    spellings: dict[str, list[str]] = {}
+    for text in column.texts:
+        spellings.setdefault(likeness(text), []).append(text)
+    is_of_products = key_of(name) == key_of(layout.product or "") or bool(_OF_PRODUCTS.search(key_of(name)))
+    wanted = set[str]()
+    for given in listed(values):
+        for value in map(str.strip, [given] if likeness(given) in spellings else re.split(r"[,|]", given)):
+            found = spellings.get(likeness(value), [])
+            if not found:
+                sheet.table.note(f"no row has the {name} {value!r}")
+            elif len(found) > 1 and is_of_products:
+                other = next(text for text in found if text != value)
+                warnings.append(
+                    f"--filter: the {name} {other!r} is spelled nearly as {value!r}, but counts as another."
+                )
+                found = [value]
+            elif len(found) > 1:
+                sheet.table.note(f"the {name} {value!r} also matched {next(t for t in found if t != value)!r}")
+            wanted.update(found)
+    return column.where(wanted.__contains__)

@@ -13,7 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 from dp.arrays import Bools, Floats
-from dp.errors import InputError
+from dp.errors import InputError, counted
+from leadtime.logs.order_log import OrderLog
 
 HalfLife = float | str | None  # in cycles, or "auto" or "none". None is "none": the plain mean
 
@@ -25,6 +26,8 @@ _FEW_ORDERS = 300  # with so many of its own, it hears half as much
 _MOST_FROM_ONE = 4.0  # of evidence, so that a few series that stop dead cannot outvote many steady ones
 _SURPRISE = 0.1  # orders added to what a forecast has seen, so that an order after a long silence is not impossible
 _UNLIKELY_WAIT = 0.002  # the chance of so late a first order, below which the series is taken to have started then
+
+_BURSTY = 2.0  # variance over mean of the orders per cycle; the model has 1
 
 
 class Tracked(NamedTuple):
@@ -128,3 +131,39 @@ def _started_late(counts: Floats, exposure: Floats, since_the_start: Floats) -> 
     independent_orders = np.sqrt(np.cumsum(counts, axis=1) * np.cumsum(counts > 0, axis=1))
     unlikely: Bools = share**independent_orders < _UNLIKELY_WAIT
     return unlikely
+
+
+def burstiness(counts: Floats) -> float | None:
+    """The variance of the orders per cycle around their trend, over their mean; None unless that is clearly too high.
+
+    Each cycle is compared with the mean of its two neighbours, which a trend leaves where it is. A step in the level
+    makes two large differences, so the test leaves out the two largest. Neighbouring differences overlap, so they count
+    for half as many.
+    """
+    from scipy.special import chdtrc
+
+    local_mean = (counts[:-2] + counts[1:-1] + counts[2:]) / 3
+    variances = (counts[:-2] - 2 * counts[1:-1] + counts[2:]) ** 2 / 6
+    ratios = np.sort(variances[local_mean > 0] / local_mean[local_mean > 0])  # each is 1 on average, for Poisson orders
+    usual = ratios[: -min(2, len(ratios) // 5) or None]
+    if len(usual) < 2 or usual.mean() <= _BURSTY or chdtrc(len(usual) / 2, usual.sum() / 2) >= 0.01:
+        return None
+    return float(variances.mean() / counts.mean())
+
+
+def burst_warnings(log: OrderLog, counts: Floats) -> list[str]:
+    """``counts`` are the orders by product and whole cycle."""
+    ratios = [ratio for ratio in map(burstiness, counts) if ratio is not None]
+    if not ratios:
+        return []
+    whose = "Orders" if len(counts) == 1 else f"The orders of {counted(len(ratios), 'product')}"
+    warning = (
+        f"{whose} are much burstier than the model assumes: around their trend, their variance per cycle is "
+        f"{np.median(ratios):.1f} times their mean, not 1. Expect lower profit and service than it predicts; a "
+        "backtest shows how much."
+    )
+    if log.is_of_totals:
+        warning += " A larger --order-size allows for that."
+    elif not log.format.batches:
+        warning += " If orders come together, --batches fits them as such, with split_orders."
+    return [warning]

@@ -6,15 +6,14 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from leadtime.disk.naming import FileTooLarge
-from leadtime.logs.columns import dates_in
+from leadtime.disk import FileTooLarge
 from leadtime.logs.order_log import LogFormat
-from leadtime.logs.sheet import Sheet
-from leadtime.tables.column import Column
+from leadtime.logs.sheet import Sheet, dates_in
+from leadtime.tables.blocks import Column
 from leadtime.tables.dates import Dates
 from leadtime.tables.delimited import MAX_ROWS
-from leadtime.tables.headers import looks_like_a_period
 from leadtime.tables.periods import periods_without_a_year
+from leadtime.tables.rows import looks_like_a_period
 from leadtime.tables.table import Table
 
 _YEAR_HEADINGS = ("year", "yr", "fy", "fiscal year", "calendar year", "jahr", "année", "año", "anno", "jaar")

@@ -14,11 +14,10 @@ import numpy as np
 from dp.arrays import Floats
 from dp.errors import InputError
 from leadtime.model.answers import LOST
-from leadtime.model.batches import economic_batch
 from leadtime.model.demand import spread_and_mean, tilted_sizes
 from leadtime.model.measures import Totals, cycle_count
 from leadtime.model.money import negligible
-from leadtime.model.stock_limit import demand_ceiling
+from leadtime.model.stock_limit import demand_ceiling, economic_batch
 from leadtime.scenario.schema import Scenario
 from validation.certificate import Check
 

@@ -6,18 +6,19 @@ from typing import Any, Self
 
 import numpy as np
 
-from dp.arrays import Floats, Ints
+from dp.arrays import Bools, Floats, Ints
+from dp.errors import InputError
+from leadtime.model.answers import DECLINE, DELIVER, Order, promise
 from leadtime.model.backlog import deepest_position
 from leadtime.model.hook_checks import check_hooks
-from leadtime.model.replenishing import Replenishing, check_first_order
-from leadtime.model.selling import Selling
-from leadtime.model.state_layout import StateLayout
-from leadtime.model.state_range import StateRange, Watched, watched_by
+from leadtime.model.state_layout import StateLayout, StateRange, Watched, watched_by
 from leadtime.model.stock_limit import stock_limits
 from leadtime.scenario.schema import Scenario
 
+_ANY_QUANTITY = 10**12
 
-class Dynamics(Replenishing, Selling):
+
+class Dynamics(StateLayout):
     """The events of a cycle, each applied to many states at once: replenish, sell, close.
 
     ``states`` has a row per state: stock on hand, the units promised for each coming cycle start, and then any
@@ -44,8 +45,11 @@ class Dynamics(Replenishing, Selling):
     is_standard = True  # marks the class that `overrides` compares with
     is_reduced = False
     # Empty until a range is given, or the constructor works them out.
-    limits: list[int] = []
+    limits: list[int] = []  # per cycle, the most stock to consider
     watched: Watched = ()
+    # With backorders: the position to order up to at least, and the one at which the model ends.
+    position_floor: int | None = None
+    deepest_position: int | None = None
     bought_per_promised_unit = 0.0
 
     def __init_subclass__(cls, **keywords: Any):
@@ -91,6 +95,163 @@ class Dynamics(Replenishing, Selling):
         """With these stock limits, which a subclass's ``__init__`` can read or change."""
         state_range = StateRange(tuple(limits), watched or (), floor)
         return cls(scenario, order_up_to, edited=edited, state_range=state_range)
+
+    # Replenishing: what may be ordered, and what an order does.
+
+    def order_range(self, cycle: int, states: Ints) -> tuple[Ints, Ints]:
+        """The least and the most units to consider ordering. The least keeps every promise."""
+        scenario, promised, on_order = self.scenario, self.promised(states), self.on_order(states)
+        on_hand = states[:, 0] + on_order[:, :1].sum(axis=1) - promised[:, :1].sum(axis=1)
+        # Under a supplier lead time, this order comes too late for what is due now.
+        least = np.zeros_like(on_hand) if self.delay else np.maximum(0, -on_hand)
+        spare = on_hand
+        for start in range(1, self.ahead):
+            # This order is the one that arrives `delay` starts from now.
+            later = scenario.largest_order(cycle + start - self.delay) if start > self.delay else 0
+            if later is None:
+                break
+            spare = spare + (on_order[:, start] if start < self.delay else later) - promised[:, start]
+            least = np.maximum(least, -spare) if start >= self.delay else least
+        least, held = self.rounded_up(least), on_hand + on_order[:, 1:].sum(axis=1)
+        if cycle == 0 and self.order_up_to is not None:
+            return (np.maximum(least, self.order_up_to - held),) * 2
+        capacity = scenario.largest_order(cycle)
+        buys_ahead = capacity is not None or self.delay or scenario.buys_in_batches
+        ceiling = self.limits[cycle] + (promised[:, 1:].sum(axis=1) if buys_ahead else 0)
+        if scenario.has_backorders:
+            return self._range_with_backlog(cycle, states, least, ceiling - held)
+        if scenario.max_stock is not None and buys_ahead:
+            ceiling = np.minimum(ceiling, scenario.max_stock)
+        most = ceiling - held if capacity is None else np.minimum(capacity, ceiling - held)
+        return least, np.maximum(least, self._rounded_down(most))
+
+    def _range_with_backlog(self, cycle: int, states: Ints, least: Ints, room: Ints) -> tuple[Ints, Ints]:
+        """``room`` is what the stock limit leaves to order. The backlog may be bought on top of that."""
+        max_stock, capacity = self.scenario.max_stock, self.scenario.largest_order(cycle)
+        most = room + self.units_backordered(states)[:, 0]
+        if capacity is not None:
+            most = np.minimum(most, capacity)
+        if max_stock is not None:
+            # Backorders that are delivered at once do not count. Beyond them, each unit ordered is one more held.
+            excess = self._held_after(cycle, states, np.full(len(states), _ANY_QUANTITY)) - max_stock
+            is_full = self._held_after(cycle, states, least) > max_stock
+            most = np.where(is_full, least, np.minimum(most, _ANY_QUANTITY - excess))
+        most = np.maximum(least, self._rounded_down(most))
+        if self.position_floor is not None:
+            least = np.clip(self.rounded_up(self.position_floor - self.position(states)), least, most)
+        return least, most
+
+    def _held_after(self, cycle: int, states: Ints, quantity: Ints) -> Ints:
+        """The stock and units on order after an order, under the standard rules."""
+        after, _ = Dynamics.replenish(self, cycle, states, quantity)
+        held: Ints = after[:, 0] + self.on_order(after).sum(axis=1)
+        return held
+
+    def rounded_up(self, units: Ints) -> Ints:
+        """The smallest order that the minimum and the packs allow for so many units."""
+        smallest, pack = self.scenario.smallest_order, self.scenario.pack_size
+        return units if smallest == 1 else np.where(units > 0, np.maximum(smallest, -(-units // pack) * pack), 0)
+
+    def _rounded_down(self, units: Ints) -> Ints:
+        smallest, pack = self.scenario.smallest_order, self.scenario.pack_size
+        return units if smallest == 1 else np.where(units >= smallest, units // pack * pack, 0)
+
+    def allows_order(self, cycle: int, states: Ints, quantity: Ints) -> Bools:
+        """Whether each quantity may be ordered."""
+        allowed: Bools = quantity == self.rounded_up(quantity)
+        return allowed
+
+    def deliveries(self, cycle: int, states: Ints, quantity: Ints) -> list[tuple[float | Floats, Ints]]:
+        """(probability, units) for each amount that the supplier may send. Those units go to ``replenish``."""
+        return [(1.0, quantity)]
+
+    def replenish(self, cycle: int, states: Ints, quantity: Ints) -> tuple[Ints, Floats]:
+        """The units are paid for, whatever is due arrives, and the promises due are delivered, and then backorders."""
+        after, promised, on_order = states.copy(order="K"), self.promised(states), self.on_order(states)
+        after[:, 0] += (on_order[:, 0] if self.delay else quantity) - promised[:, :1].sum(axis=1)
+        if self.ahead:
+            self.promised(after)[:, :-1], self.promised(after)[:, -1] = promised[:, 1:], 0
+        if self.delay:
+            self.on_order(after)[:, :-1], self.on_order(after)[:, -1] = on_order[:, 1:], quantity
+        after[:, self.missed_columns] = 0
+        if self.scenario.has_backorders:
+            self._deliver_backorders(cycle, after)
+        cash: Floats = -self.costs.purchase * quantity
+        return after, cash - self.costs.order_fee * (quantity > 0) if self.costs.order_fee else cash
+
+    def _deliver_backorders(self, cycle: int, states: Ints) -> None:
+        """In place, as far as the states stay coverable."""
+        backlog = self.units_backordered(states)[:, 0]
+        delivered = np.clip(self._free_stock(states, cycle), 0, backlog)
+        states[:, 0] -= delivered
+        backlog -= delivered
+        # A subclass may keep more stock for its promises, so units are taken back until it is content.
+        while self.overrides("coverable") and (too_many := (delivered > 0) & ~self.covers(cycle, states)).any():
+            states[:, 0] += too_many
+            backlog += too_many
+            delivered -= too_many
+
+    # Selling: how often orders come, and what each answer does.
+
+    def demand_factor(self, cycle: int, states: Ints) -> Floats:
+        """What multiplies the arrival probabilities in each state, besides the scenario's own factor."""
+        return np.ones(len(states))
+
+    def answers(self, order: Order) -> list[int]:
+        """The answers to consider. Of tied answers the first is chosen."""
+        customer = self.scenario.classes[order.customer]
+        # To backorder is to promise without a date. It takes the code of a promise for the next start.
+        lead_time = 1 if customer.backorders else min(customer.latest_start, max(1, self.ahead))
+        answers = [*map(promise, range(1, lead_time + 1)), DELIVER]
+        if self.scenario.allow_reject:
+            answers.append(DECLINE)
+        return answers
+
+    def answer(self, cycle: int, states: Ints, order: Order, answer: int) -> tuple[Bools, Ints, Floats]:
+        """Where the answer is allowed, the states after it, and the cash. With none allowed, the order is lost."""
+        customer = self.scenario.classes[order.customer]
+        if answer == DECLINE:
+            # An order that cannot be served is lost, not declined. A backorder can always be served.
+            servable = [self.answer(cycle, states, order, other)[0] for other in self.answers(order)[:-1]]
+            return np.logical_or.reduce(servable) | customer.backorders, *self.lose(cycle, states, order)
+        if customer.backorders and answer > DELIVER:
+            return self._backorder(states, order)
+        after = states.copy(order="K")
+        after[:, answer - DELIVER] += -order.size if answer == DELIVER else order.size
+        per_unit = customer.price - (answer - DELIVER) * customer.waiting_cost
+        return self.covers(cycle, after), after, np.full(len(states), per_unit * order.size)
+
+    def _backorder(self, states: Ints, order: Order) -> tuple[Bools, Ints, Floats]:
+        """Its waiting is charged at each close."""
+        after, price = states.copy(order="K"), self.scenario.classes[order.customer].price
+        self.units_backordered(after)[:] += order.size
+        deepest = -np.inf if self.deepest_position is None else self.deepest_position
+        return self.position(after) >= deepest, after, np.full(len(states), price * order.size)
+
+    def lose(self, cycle: int, states: Ints, order: Order) -> tuple[Ints, Floats]:
+        """The states and the cash after an order that is lost or declined."""
+        cost = self.scenario.classes[order.customer].lost_cost * order.size
+        return states.copy(order="K"), np.full(len(states), 0.0 - cost)
+
+    def served(self, cycle: int, states: Ints, order: Order, answer: int) -> tuple[Ints, Ints]:
+        """The units that an accepting answer delivers now, and that it promises. The measures count these.
+
+        They are read from how the stock and the promises change. An answer that is paid for and changes
+        neither is taken to serve the whole order from elsewhere.
+        """
+        _, after, cash = self.answer(cycle, states, order, answer)
+        now = np.clip(states[:, 0] - after[:, 0], 0, order.size)
+        change = after - states
+        newly_owed = self.promised(change).sum(axis=1) + self.units_backordered(change).sum(axis=1)
+        later = np.clip(newly_owed, 0, order.size - now)
+        from_elsewhere = order.size * ((now + later == 0) & (cash > 0))
+        return (now + from_elsewhere, later) if answer == DELIVER else (now, later + from_elsewhere)
+
+    def period_cost(self, cycle: int, states: Ints) -> Floats:
+        """Charged at the end of each period."""
+        return self.costs.holding_per_period * states[:, 0]
+
+    # Closing.
 
     def close(self, cycle: int, states: Ints) -> Floats:
         """The cash at a cycle's end."""
@@ -159,3 +320,16 @@ def _taking_a_range(constructor: Callable[..., None]) -> Callable[..., None]:
         constructor(self, *arguments, **keywords)
 
     return with_range
+
+
+def check_first_order(scenario: Scenario, order_up_to: int) -> None:
+    held, capacity = scenario.stock_before_ordering, scenario.largest_order(0)
+    lowest = held + scenario.least_first_order
+    highest = max(lowest, 1_000_000) if capacity is None else held + capacity
+    highest = highest if scenario.max_stock is None else min(highest, max(lowest, scenario.max_stock))
+    if scenario.is_infinite:
+        raise InputError("order_up_to: cannot be fixed with infinite cycles")
+    if not isinstance(order_up_to, int | np.integer) or not lowest <= order_up_to <= highest:
+        raise InputError(f"order_up_to: {order_up_to!r} is not a whole number from {lowest} to {highest:,}")
+    if (units := order_up_to - held) and (units < scenario.smallest_order or units % scenario.pack_size):
+        raise InputError(f"order_up_to: min_order and pack_size do not allow an order of {units}")

@@ -8,10 +8,9 @@ import numpy as np
 from dp.arrays import Floats, Ints
 from dp.errors import InputError, suggestion
 from leadtime.model.answers import DELIVER
-from leadtime.model.state_layout import StateLayout
-from leadtime.model.state_range import Watched
+from leadtime.model.state_layout import StateLayout, Watched
+from leadtime.scenario.constraints import MEASURES
 from leadtime.scenario.fields import FieldError
-from leadtime.scenario.measures import MEASURES
 from leadtime.scenario.schema import Scenario
 
 

@@ -1,4 +1,9 @@
-"""The scale of a scenario's money. A huge amount may be one that no good policy pays, so none sets a tolerance."""
+"""A scenario's money: its scale, from which tolerances follow, and whether results are told as a profit or a cost.
+
+A huge amount may be one that no good policy pays, so none sets a tolerance.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -52,3 +57,25 @@ def money_moved(scenario: Scenario, discounted: Totals) -> float:
     # A promise brings the price, and costs its waiting. Both are money that moves.
     per_unit = np.abs(np.column_stack([cash.answered[:, :DELIVER], on_delivery + np.abs(on_delivery - cash.served)]))
     return float(discounted.spent + abs(cash.left) * leftover + np.sum(per_unit * discounted.units))
+
+
+class Account(NamedTuple):
+    noun: str
+    verb: str  # what a policy does: it earns, or it costs
+    sign: float
+
+    @property
+    def at_best(self) -> str:
+        """The words before a bound on all policies."""
+        return "at most" if self.sign > 0 else "at least"
+
+    def shown(self, profit: float) -> float:
+        return self.sign * profit + 0.0
+
+
+PROFITS, COSTS = Account("profit", "earn", 1.0), Account("cost", "cost", -1.0)
+
+
+def account_of(scenario: Scenario) -> Account:
+    """A model in which every price is 0 is one of costs alone."""
+    return PROFITS if any(customer.price for customer in scenario.classes) else COSTS

@@ -12,7 +12,7 @@ from leadtime.model.continuous_time import ContinuousTime, Discretisation
 from leadtime.model.dynamics import Dynamics
 from leadtime.model.features import Features, dynamics_features, goal_features, scenario_features
 from leadtime.model.goal import Goal, goal_of
-from leadtime.model.state_range import Watched, watched_by
+from leadtime.model.state_layout import Watched, watched_by
 from leadtime.model.stock_limit import has_known_limit
 from leadtime.scenario import parameters
 from leadtime.scenario.rules import rules_of

@@ -1,19 +1,35 @@
-"""What the columns of a state mean."""
+"""What the columns of a state mean, and which states a model must cover."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
 
 from dp.arrays import Bools, Ints
 from dp.errors import InputError, suggestion
-from leadtime.model.state_range import Watched
 from leadtime.scenario.opening import Opening
 from leadtime.scenario.schema import Scenario
+
+# Whose service in a cycle is followed: a class's position, or None for all classes together.
+Watched = tuple[int | None, ...]
 
 BACKLOG = "backlog"  # the name of its column
 # By overriding these, a subclass asks that purchase_spend count units rather than cash.
 _ONLY_IF_OVERRIDDEN = {"bought_on_ordering", "bought_on_closing"}
+
+
+@dataclass(frozen=True)
+class StateRange:
+    limits: tuple[int, ...]  # per cycle, the most stock to consider
+    watched: Watched
+    floor: int | None = None  # with backorders, the position to order up to at least; see backlog.py
+
+
+def watched_by(scenario: Scenario) -> Watched:
+    """Those that the scenario's constraints ask about."""
+    names = [constraint.customer for constraint in scenario.constraints if constraint.traits.follows_misses]
+    return tuple(dict.fromkeys(None if name is None else scenario.class_index(name) for name in names))
 
 
 class StateLayout:

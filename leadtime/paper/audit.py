@@ -8,7 +8,7 @@ import numpy as np
 
 from dp.arrays import Floats
 from leadtime.paper import printed
-from leadtime.paper.scenarios import NOBODY, pooling, responding, table_9
+from leadtime.paper.printed import NOBODY, pooling, responding, table_9
 from leadtime.scenario.schema import Scenario
 from leadtime.solving.level_search import best_simple_rule
 from leadtime.solving.solve import solve

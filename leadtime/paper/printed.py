@@ -1,4 +1,15 @@
-"""The figures that Wang and Yan (2006) print, as text so that their precision is known. For comparison only."""
+"""What Wang and Yan (2006) print: their scenarios, from the formulas, and their figures, for comparison only.
+
+The figures are text, so that their precision is known.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from dp.arrays import Floats
+from leadtime.scenario.schema import Scenario
+from leadtime.studies.pricing import shares_of, with_demand
 
 HOLDING_COSTS = (70, 60, 50, 40, 30)
 TABLE_1 = {
@@ -68,3 +79,31 @@ SECTION_5_1 = {
     "levels of h = 50": "321.10",
 }
 SECTION_7 = {"choice": "319.80", "non-choice": "249.62", "improvement %": "28.1"}
+
+NOBODY: Floats = (np.arange(1, 17) - 7) ** 2 / 100 + 0.1  # section 6.1
+
+
+def _scenario(holding: float, alpha: float, demand: dict[str, Floats], **keys: Any) -> Scenario:
+    classes = [
+        {"name": "short", "lead_time": 0, "price": 100, **demand},
+        {"name": "long", "lead_time": 1, "price": 100 * alpha, **demand},
+    ]
+    tables: dict[str, Any] = {"costs": {"purchase": 70, "holding": holding, "salvage": 20}, "classes": classes}
+    return Scenario(**tables, **keys)
+
+
+def pooling(holding: float = 70, alpha: float = 0.95, periods: int = 16) -> Scenario:
+    """Table 3's demand."""
+    return _scenario(holding, alpha, {"arrival": (1 - NOBODY[:periods]) / 2})
+
+
+def responding(holding: float = 70, alpha: float = 0.95) -> Scenario:
+    """Section 7's customers, whose demand follows the price."""
+    willingness = {"scale": 100 / NOBODY}
+    return _scenario(holding, alpha, {}, choice={"short": willingness, "long": willingness, "premium": 3})
+
+
+def table_9(holding: float = 70, alpha: float = 0.95, periods: int = 16) -> Scenario:
+    """The demand of alpha = 0.95, held at every price."""
+    shares = shares_of(responding())
+    return with_demand(responding(holding, alpha), shares.short[:periods], shares.long[:periods])

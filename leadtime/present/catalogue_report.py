@@ -9,7 +9,7 @@ from dp.errors import InputError, SolverFailure, counted
 from leadtime.catalogue.order_list import CataloguePlan
 from leadtime.catalogue.planning import profit_by_budget
 from leadtime.catalogue.products import Catalogue
-from leadtime.disk.naming import PathLike
+from leadtime.disk import PathLike
 from leadtime.logs.rolling_result import NOTHING, ON_ALL, ON_URGENT, OPTIMAL, RollingBacktest
 from leadtime.model.options import TimeLimit, budget_of
 from leadtime.present import figures

@@ -12,9 +12,8 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from leadtime.disk.atomic import replacing
-from leadtime.disk.naming import FileError, PathLike
-from leadtime.model.account import PROFITS, Account
+from leadtime.disk import FileError, PathLike, replacing
+from leadtime.model.money import PROFITS, Account
 
 if TYPE_CHECKING:
     from leadtime.studies.tradeoffs import Frontier

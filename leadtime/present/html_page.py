@@ -7,11 +7,10 @@ from typing import Protocol
 
 import jinja2
 
-from leadtime.disk.atomic import write_text
-from leadtime.disk.naming import PathLike
+from leadtime.disk import PathLike, write_text
 from leadtime.present import figures
 from leadtime.results.page import Page
-from leadtime.results.solved_numbers import Bounds
+from leadtime.results.solved import Bounds
 from validation.certificate import Certificate, nearness
 
 

@@ -2,9 +2,9 @@
 
 from pathlib import Path
 
-from leadtime.disk.naming import PathLike
+from leadtime.disk import PathLike
 from leadtime.paper import printed
-from leadtime.paper.scenarios import responding, table_9
+from leadtime.paper.printed import responding, table_9
 from leadtime.present.figures import plot_levels, plot_lines, save_figure
 from leadtime.present.policy_plot import plot_policy
 from leadtime.scenario.schema import Scenario

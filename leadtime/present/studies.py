@@ -6,12 +6,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from leadtime.model.account import PROFITS, Account, account_of
+from leadtime.model.money import PROFITS, Account, account_of
 from leadtime.model.timeline import Timeline, moment_in_words
 from leadtime.results.page import Page
-from leadtime.results.precision import certain_digits, with_error
-from leadtime.results.wording import amount_text, constraint_rows, level_rows, verdict
-from leadtime.scenario.measures import MEASURES, MeasureTraits
+from leadtime.results.wording import amount_text, certain_digits, constraint_rows, level_rows, verdict, with_error
+from leadtime.scenario.constraints import MEASURES, MeasureTraits
 
 if TYPE_CHECKING:
     from leadtime.paper.audit import Figure

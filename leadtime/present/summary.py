@@ -3,14 +3,13 @@
 from collections.abc import Sequence
 
 from leadtime.engines.shadow_prices import ConstraintResult
-from leadtime.model.account import account_of
+from leadtime.model.money import account_of
 from leadtime.results import wording
-from leadtime.results.as_page import add_levels, add_verdict, facts_of
 from leadtime.results.ordering_rules import rule_lines
 from leadtime.results.page import Page
 from leadtime.results.practical_rule import PracticalRule
-from leadtime.results.precision import certain_digits
-from leadtime.results.solution import Solution
+from leadtime.results.solution import Solution, add_levels, add_verdict, facts_of
+from leadtime.results.wording import certain_digits
 
 _ORDERING_LINES, _CONSTRAINTS = 6, 4
 

@@ -6,21 +6,20 @@ from typing import Any, cast
 import numpy as np
 
 from dp.errors import InputError
-from leadtime.engines.card.plan import CardPlan
+from leadtime.engines.card import CardPlan
 from leadtime.engines.plan import Plan
-from leadtime.model.account import account_of
 from leadtime.model.card import NEVER
 from leadtime.model.dynamics import Dynamics
 from leadtime.model.measures import Totals, define
+from leadtime.model.money import account_of
 from leadtime.model.problem import Problem
 from leadtime.model.stock_range import StockRange
 from leadtime.model.timeline import Timeline
 from leadtime.results.advising import Advising
 from leadtime.results.card_words import add_card, spans_of
 from leadtime.results.page import Page
-from leadtime.results.precision import certain_digits, decimals_for, rate_text
 from leadtime.results.solution import Solution
-from leadtime.results.wording import rounded_amount
+from leadtime.results.wording import certain_digits, decimals_for, rate_text, rounded_amount
 from leadtime.scenario.schema import Scenario
 from validation.certificate import Certificate, gap_between, nearness
 from validation.tabular import Record, Tabular, record_of

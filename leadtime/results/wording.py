@@ -1,4 +1,4 @@
-"""The parts of a page that several results share."""
+"""The parts of a page that several results share, with no more digits than their errors allow."""
 
 import math
 import re
@@ -8,17 +8,51 @@ from fractions import Fraction
 
 from leadtime.engines.plan import RandomChoice
 from leadtime.engines.shadow_prices import ConstraintResult, price_in_words
-from leadtime.model.account import COSTS, PROFITS, Account, account_of
 from leadtime.model.continuous_time import Discretisation
+from leadtime.model.money import COSTS, PROFITS, Account, account_of
 from leadtime.model.timeline import Timeline, moment_in_words
 from leadtime.results.page import Page
-from leadtime.results.precision import certain_digits, decimals_for, with_error
-from leadtime.results.solved_numbers import SolvedNumbers
+from leadtime.results.solved import Solved
 from leadtime.scenario.schema import Scenario
 from validation.certificate import Certificate, nearness
 from validation.judge import Status
 
+_MOST_DECIMALS = 6
+
 LISTED = 12
+
+
+def with_error(value: float, error: float) -> str:
+    """Such as "224.20 ± 0.03". The error is rounded up to one digit, and the value stops at the same place."""
+    if not 10.0**-_MOST_DECIMALS < error < math.inf:
+        return certain_digits(value, error)
+    place = math.floor(math.log10(error))
+    decimals, error = max(0, -place), math.ceil(error / 10.0**place - 1e-9) * 10.0**place
+    return f"{round(value, -place) + 0.0:.{decimals}f} ± {error:.{decimals}f}"
+
+
+def certain_digits(value: float, error: float, most_decimals: int = _MOST_DECIMALS) -> str:
+    """With those decimals that the error cannot move by more than half of the last."""
+    error = max(error if math.isfinite(error) else 0.0, 1e-13 * abs(value))  # floats have an error of their own
+    decimals = most_decimals if not error else min(most_decimals, max(0, math.floor(-math.log10(2 * error))))
+    return f"{round(value, decimals) + 0.0:.{decimals}f}"
+
+
+def decimals_for(amount: float) -> int:
+    """Cents; or for a small amount, enough to give it four digits."""
+    if not amount or not math.isfinite(amount):
+        return 2
+    return min(_MOST_DECIMALS, max(2, 3 - math.floor(math.log10(abs(amount)))))
+
+
+def rate_text(rate: float, is_exact: bool) -> str:
+    """A rate from a grid or a simulation is good to about a tenth of a point."""
+    return f"{rate:.2%}" if is_exact else f"{rate:.1%}"
+
+
+def units_text(units: float, is_exact: bool) -> str:
+    """Units from a grid or a simulation are good to a few percent."""
+    return f"{units:.4f}" if is_exact else f"about {float(f'{units:.2g}'):,.10g}"
 
 
 def verdict(page: Page, certificate: Certificate) -> Page:
@@ -100,7 +134,7 @@ def grid_text(grid: Discretisation | None, account: Account) -> str:
     return text if grid.within_tolerance else f"{text} (a finer one would take too long)"
 
 
-def amount_text(solution: SolvedNumbers, profit: float) -> str:
+def amount_text(solution: Solved, profit: float) -> str:
     """A profit of the solution, or of another policy for its problem, as the account shows it."""
     amount, error = account_of(solution.scenario).shown(profit), solution._error
     return certain_digits(amount, error) if solution._is_exact else with_error(amount, error)
@@ -113,7 +147,7 @@ def rounded_amount(scenario: Scenario, profit: float, error: float) -> str:
     return f"{text} per cycle" if scenario.is_average else text
 
 
-def plain_verdict(solution: SolvedNumbers, beside_a_rule: bool = False) -> str:
+def plain_verdict(solution: Solved, beside_a_rule: bool = False) -> str:
     """What is known of the answer, without how that was shown. ``beside_a_rule``, it says which answer is meant."""
     certificate, problem = solution.certificate, solution.problem
     if certificate.status is Status.BOUNDED:

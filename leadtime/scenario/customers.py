@@ -1,10 +1,14 @@
 """A class of customers: what they pay, how long they wait, and how much they ask for."""
 
+import math
 import re
+from functools import lru_cache
 from typing import Annotated, Any, Literal, Self
 
+import numpy as np
 from pydantic import PlainValidator, StrictBool, model_validator
 
+from dp.arrays import Floats
 from leadtime.scenario.fields import (
     MAX_PERIODS,
     FieldError,
@@ -19,13 +23,14 @@ from leadtime.scenario.fields import (
     shown,
     whole_in,
 )
-from leadtime.scenario.poisson import pooled_sizes
 from leadtime.scenario.rules import BuiltInRule
 
 MAX_LEAD_TIME = 24
 MAX_ORDER_SIZE = 200
 # A policy file has these columns beside one per class.
 _RESERVED_NAMES = ("period", "order_up_to")
+
+_NO_CHANCE = 1e-19  # beside the likeliest amount: far below the rounding of any profit
 
 
 def _lead_time(value: Any) -> int | str:
@@ -110,3 +115,34 @@ class CustomerClass(Section):
     def mean_size(self) -> float:
         """The expected units in one order."""
         return sum(size * chance for size, chance in self.size_chances.items())
+
+
+@lru_cache(maxsize=64)
+def pooled_sizes(rate: float, sizes: tuple[float, ...]) -> dict[int, float]:
+    """The probability of each total, given that any order arrives. ``sizes`` are those of 1, 2, … units in one order.
+
+    The orders of each size are a Poisson number of their own, so the total is built up size by size.
+    """
+    total = np.ones(1)
+    for size, share in enumerate(sizes, start=1):
+        counts = _poisson(rate * share / sum(sizes))
+        with_this_size = np.zeros(len(total) + size * (len(counts) - 1))
+        for count in np.flatnonzero(counts).tolist():
+            with_this_size[size * count : size * count + len(total)] += counts[count] * total
+        possible = np.flatnonzero(with_this_size > _NO_CHANCE * with_this_size[1:].max(initial=0))
+        total = with_this_size[: possible[-1] + 1]
+    total[0] = 0.0
+    if not total.any():
+        return {1: 1.0}
+    units = np.flatnonzero(total > _NO_CHANCE * total.max())
+    return dict(zip(units.tolist(), (total[units] / total[units].sum()).tolist(), strict=True))
+
+
+def _poisson(mean: float) -> Floats:
+    """The chances of 0, 1, 2, … Each follows from its neighbour, starting at the likeliest, so that none overflows."""
+    likeliest, last = math.floor(mean), math.ceil(mean + 10 * math.sqrt(mean) + 20)
+    above = np.cumprod(mean / np.arange(likeliest + 1, last + 1))
+    below = np.cumprod(np.arange(likeliest, 0, -1) / max(1.0, mean))[::-1]
+    weights = np.concatenate([below, [1.0], above])
+    chances: Floats = np.where(weights > _NO_CHANCE * min(1.0, mean), weights, 0.0) / weights.sum()
+    return chances

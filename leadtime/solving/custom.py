@@ -15,8 +15,8 @@ from dp.errors import InputError, TooLarge
 from dp.optimum import optimise
 from leadtime.engines.engine import Answer, Engine
 from leadtime.engines.stored.engine import StoredEngine
-from leadtime.engines.stored.expansion import counterparts, term_values
 from leadtime.engines.stored.inventory import InventoryModel
+from leadtime.engines.stored.terms import counterparts, term_values
 from leadtime.model.answers import State
 from leadtime.model.backlog import needs_a_floor
 from leadtime.model.dynamics import Dynamics

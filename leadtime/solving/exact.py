@@ -22,8 +22,8 @@ from leadtime.scenario.constraints import Constraint
 from leadtime.solving.grid import on_grid
 from leadtime.solving.solver import Solver, solution_of
 from validation import exact
+from validation.exact import ZERO, ExactMDP, Rationals, decimal
 from validation.proof import Method
-from validation.rational import ZERO, ExactMDP, Rationals, decimal
 
 
 @dataclass(frozen=True)

@@ -23,9 +23,9 @@ from leadtime.results.wording import LISTED, constraint_rows, fraction, fraction
 from lpmodels.side import Constraint, Side
 from validation.certificate import Certificate
 from validation.exact import as_written, check_exact_size, verify_exactly
+from validation.long_run import Traps, traps_of
 from validation.proof import Method, Proof, prove, with_kinks
 from validation.tabular import Record, Tabular
-from validation.traps import Traps, traps_of
 
 STAY = "stay for good"
 

@@ -13,10 +13,11 @@ import numpy as np
 
 from dp.budget import Budget
 from dp.errors import OutOfTime, TooLarge
-from leadtime.engines.refusal import refusal
-from leadtime.engines.table import can_bound, seconds_if_exact
+from leadtime.engines.table import can_bound, refusal, seconds_if_exact
 from leadtime.model.continuous_time import Discretisation
 from leadtime.model.cuts import require_exceptions_for_rates
+from leadtime.model.features import hooks
+from leadtime.model.first_come import favours_delivering
 from leadtime.model.levels import periods_of
 from leadtime.model.money import typical_amount
 from leadtime.model.options import QUICK, Options, budget_of
@@ -24,7 +25,6 @@ from leadtime.model.problem import Problem
 from leadtime.model.stock_range import StockRange
 from leadtime.scenario.fields import MAX_PERIODS
 from leadtime.scenario.schema import Scenario
-from leadtime.solving.pooling import pooled
 from leadtime.solving.solver import Solver, is_in_time
 from lpmodels.highs import SolverFailure
 from lpmodels.side import Infeasible
@@ -38,6 +38,9 @@ _SIMULATED_GRID = 8
 _RANGES_FOR_DYNAMICS = 4  # changed dynamics are solved on wider ranges too
 INFEASIBLE_GRIDS = 4
 _NEXT_GRID_AND_PROOF, _TWO_GRIDS_AND_PROOF = 5, 2
+
+# Changing one of these can give the supplier a choice within the cycle, or make its timing count.
+_WITHIN_A_CYCLE = hooks("demand_factor", "answers", "answer", "lose", "served", "period_cost", "coverable")
 
 
 def coarsest_grid(scenario: Scenario, periods_per_order: int = 1) -> int:
@@ -202,3 +205,26 @@ def _refined(
         is_out_of_time = _NEXT_GRID_AND_PROOF * (time.monotonic() - started) >= budget.remaining
         if periods > MAX_PERIODS or (len(profits) > 1 and (is_out_of_time or seconds(periods) > worth)):
             return profits
+
+
+def pooled(problem: Problem, options: Options, periods: int | None) -> Problem | None:
+    """The problem with each cycle's orders as one, or None if it needs a grid. ``periods`` are those of a policy."""
+    scenario = problem.scenario
+    has_own_periods = (periods or periods_of(options.levels) or 1) > 1
+    if not scenario.can_be_pooled or has_own_periods or options.method == "bounds" or options.keeps_periods:
+        return None
+    found = problem if scenario.is_pooled else problem.with_scenario(scenario.with_pooling(True))
+    if not _is_blind_to_time(found):
+        return None
+    is_too_large = seconds_if_exact(found, options, StockRange.first(found)) == math.inf
+    return None if is_too_large and can_bound(found, options) else found
+
+
+def _is_blind_to_time(problem: Problem) -> bool:
+    """A pooled order shows the cycle's whole demand at once. No policy must be able to gain by that."""
+    scenario = problem.scenario
+    if scenario.has_new_rules or problem.features & _WITHIN_A_CYCLE or problem.goal.needs_labels:
+        return False
+    if not scenario.waiting:  # there is nothing to decide
+        return True
+    return problem.dynamics is None and favours_delivering(problem.goal)

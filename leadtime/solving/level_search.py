@@ -10,8 +10,8 @@ from dp.arrays import Ints
 from dp.budget import Budget
 from dp.errors import InputError, TooLarge
 from leadtime.engines.engine import SearchesLevels
-from leadtime.engines.refusal import refusal
 from leadtime.engines.stored.engine import StoredEngine
+from leadtime.engines.table import refusal
 from leadtime.model.money import smallest_amount
 from leadtime.model.options import QUICK, TimeLimit
 from leadtime.model.problem import Source
@@ -23,10 +23,9 @@ from leadtime.solving.solver import Solver
 from lpmodels.conflicts import ConstraintsConflict
 from lpmodels.highs import SolverFailure
 from lpmodels.side import Infeasible
-from lpmodels.threshold_search import best_levels_by_search
-from lpmodels.thresholds import BestLevels, best_levels_by_milp
+from lpmodels.thresholds import BestLevels, best_levels_by_milp, best_levels_by_search
 from validation.certificate import Check
-from validation.coverage import level_rules_cover
+from validation.constrained import level_rules_cover
 
 MILP_STATES = 1_500  # where it runs unasked
 _MILP_LIMIT = 200_000

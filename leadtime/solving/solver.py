@@ -14,9 +14,8 @@ from dp.errors import InputError, OutOfTime, TooLarge
 from leadtime.engines.demand_checks import check_ceiling, check_demand
 from leadtime.engines.engine import Answer, Engine, ExplainsConflicts, RanksFirstOrders, Task, Unsuited
 from leadtime.engines.plan import Plan
-from leadtime.engines.refusal import refusal
 from leadtime.engines.stored.engine import StoredEngine
-from leadtime.engines.table import can_bound, engines_for, seconds_if_exact
+from leadtime.engines.table import can_bound, engines_for, refusal, seconds_if_exact
 from leadtime.model.continuous_time import ContinuousTime
 from leadtime.model.cuts import require_a_reason_to_deliver, require_exceptions_for_rates
 from leadtime.model.goal import PROFIT, Goal

@@ -12,9 +12,9 @@ from dp.budget import Budget
 from dp.errors import InputError, TooLarge
 from dp.evaluation import occupancy
 from dp.mdp import MDP
-from leadtime.disk.naming import PathLike, about
+from leadtime.disk import PathLike, about
 from leadtime.engines.engine import Unsuited
-from leadtime.engines.reduction.as_mdp import ReducedMDPEngine
+from leadtime.engines.reduction.engine import ReducedMDPEngine
 from leadtime.engines.stored.adoption import adopt
 from leadtime.engines.stored.engine import StoredEngine
 from leadtime.engines.table import FULL_LP_MEGABYTES, REDUCED_LP_MEGABYTES
@@ -23,10 +23,10 @@ from leadtime.files.export import AnyModel, exporting_solver, program_of
 from leadtime.files.mdp_file import MDPFile
 from leadtime.files.policy_file import is_policy_file
 from leadtime.files.solver_solution import read_answer, read_flows
+from leadtime.model.dynamics import check_first_order
 from leadtime.model.levels import Levels, level_table, periods_of
 from leadtime.model.options import QUICK, Options, TimeLimit, budget_of
 from leadtime.model.problem import Problem, Source
-from leadtime.model.replenishing import check_first_order
 from leadtime.model.stock_range import StockRange
 from leadtime.results.practical_rule import PracticalRule
 from leadtime.solving.grid import on_grid

@@ -22,14 +22,14 @@ import cloudpickle
 from dp.budget import Budget
 from dp.compiled import usable_cores
 from dp.errors import InputError, require_choice
-from leadtime.disk.naming import FileError, PathLike
+from leadtime.disk import FileError, PathLike
 from leadtime.model.options import DEFAULT_GAP, Method
 from leadtime.model.problem import Problem, Source, with_parameters
 from leadtime.results.solution import Solution
 from leadtime.scenario.parameters import is_parameter
 from leadtime.solving.solve import solve
-from leadtime.studies.pools import executor_for
-from leadtime.tables.csv_out import write_csv
+from leadtime.studies.workers import executor_for
+from leadtime.tables.writing import write_csv
 from lpmodels.highs import SolverFailure
 from lpmodels.side import Infeasible
 from validation.judge import Status

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 from dp.budget import Budget
 from dp.errors import InputError
-from leadtime.disk.naming import FileError, PathLike
-from leadtime.engines.card.plan import CardPlan
+from leadtime.disk import FileError, PathLike
+from leadtime.engines.card import CardPlan
 from leadtime.files.policy_file import SavedPolicy, load_policy
 from leadtime.model.dynamics import Dynamics
 from leadtime.model.problem import Problem

@@ -2,7 +2,7 @@
 
 import time
 import warnings
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
@@ -11,9 +11,9 @@ import numpy as np
 from dp.arrays import Floats, Ints
 from dp.budget import Budget
 from dp.errors import InputError, TooLarge
-from leadtime.engines.card.plan import CardPlan
-from leadtime.engines.fluid.cards import rules_of_card
+from leadtime.engines.card import CardPlan
 from leadtime.engines.fluid.plan import ProtectionPlan
+from leadtime.engines.fluid.rules import rules_of_card
 from leadtime.engines.plan import Plan, Runs
 from leadtime.engines.table import can_bound
 from leadtime.files.policy_file import SavedPolicy
@@ -25,10 +25,9 @@ from leadtime.results.practical_rule import PracticalRule
 from leadtime.results.solution import Solution
 from leadtime.scenario.schema import Scenario
 from leadtime.solving.solve import solve
-from leadtime.studies.changed_shop import ChangedShop
 from leadtime.studies.run_length import cycle_weights, is_short, is_slow
 from leadtime.studies.saved_rules import rule_as_saved
-from leadtime.studies.shop import Shop
+from leadtime.studies.shop import ChangedShop, Shop
 from validation.intervals import Estimate, estimate_mean, estimate_rate
 from validation.tabular import Record, Rows, Tabular, record_of
 
@@ -39,6 +38,9 @@ MAX_PATHS = 2_000_000
 MAX_STEPS = 2_000_000_000
 _FEWEST_PATHS = 200
 _QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
+
+SAMPLED_PATHS = 2_000
+_DRAWN_BLOCKS = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -249,3 +251,39 @@ def _run(named: Mapping[str, Solution], paths: int, seed: int, budget: Budget) -
     for shop in shops.values():
         shop.settle()
     return shops
+
+
+def sampled_deliveries(solution: Solution, paths: int = SAMPLED_PATHS) -> Floats:
+    """(classes that can wait, periods, stock): the share delivered now in the first cycle; NaN where none is met."""
+    scenario = solution.scenario
+    shop = shop_for(scenario, solution, paths, 0)
+    shop.replenish()
+    # A long cycle is drawn in blocks of periods, so that each cell has met some orders.
+    blocks = min(scenario.n_periods, _DRAWN_BLOCKS)
+    met, delivered = np.zeros((2, len(scenario.waiting), blocks, int(shop.stock.max()) + 1))
+    demand, lots = Demand(scenario), np.random.default_rng(0)
+    for period in range(1, scenario.n_periods + 1):
+        for runs, order in demand.arriving(period, lots.random(paths), shop.arrival_factor()):
+            before = shop.stock[runs]
+            shop.serve(runs, period, order)
+            if order.customer in scenario.waiting:
+                place = scenario.waiting.index(order.customer), (period - 1) * blocks // scenario.n_periods
+                stock = np.minimum(before, met.shape[2] - 1)
+                np.add.at(met[place], stock, before >= (1 if scenario.splits else order.size))
+                np.add.at(delivered[place], stock, shop.stock[runs] < before)
+        shop.end_period()
+    shares: Floats = np.divide(delivered, met, out=np.full(met.shape, np.nan), where=met > 0)
+    return shares
+
+
+def sampled_states(solution: Solution, periods: Collection[int], paths: int = 500) -> dict[int, Ints]:
+    """The state of each path at the start of these periods."""
+    shop, demand = shop_for(solution.scenario, solution, paths, 0), Demand(solution.scenario)
+    shop.replenish()
+    lots, states = np.random.default_rng(0), {}
+    for period in range(1, max(periods) + 1):
+        if period in periods:
+            states[period] = shop.states(slice(None)).copy()
+        shop.serve_all(period, demand.arriving(period, lots.random(paths), shop.arrival_factor()))
+        shop.end_period()
+    return states

@@ -7,14 +7,14 @@ import numpy as np
 
 from dp.budget import LEAST_SECONDS
 from dp.errors import InputError
-from leadtime.engines.refusal import refusal
+from leadtime.engines.table import refusal
 from leadtime.model.first_come import is_helped_by_delivering
 from leadtime.model.goal import Term
 from leadtime.model.options import QUICK, TimeLimit, budget_of
 from leadtime.model.problem import Problem, Source
 from leadtime.model.stock_range import StockRange
 from leadtime.results.solution import Solution
-from leadtime.scenario.measures import MEASURES, MeasureTraits
+from leadtime.scenario.constraints import MEASURES, MeasureTraits
 from leadtime.solving.grid import on_grid
 from leadtime.solving.solve import quick_like, solver_for
 from leadtime.solving.solver import Solver

@@ -10,7 +10,7 @@ import numpy as np
 
 from dp.arrays import Floats
 from dp.errors import InputError
-from leadtime.tables.month_names import half_of_day, plain
+from leadtime.tables.periods import half_of_day, plain
 
 _CLOCK = re.compile(
     r"(?:(?<=\d)[Tt]|[\s,]+(?:at\s+|um\s+|à\s+|[-–]\s+)?)(?P<before>[^\x00-\u2fff]{2}\s*)?"

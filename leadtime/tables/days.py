@@ -8,8 +8,7 @@ import numpy as np
 
 from dp.arrays import Floats
 from dp.errors import InputError
-from leadtime.tables.month_names import months_in, plain
-from leadtime.tables.periods import DAY, full_year, seconds_at
+from leadtime.tables.periods import DAY, full_year, months_in, plain, seconds_at
 
 DATE_ORDERS = ("dmy", "mdy", "ymd")
 UNIX = re.compile(r"\d{9,10}(?:[.,]\d+)?|\d{12,13}|/Date\((?P<milliseconds>\d{12,13})(?:[+-]\d{4})?\)/")

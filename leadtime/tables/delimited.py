@@ -7,9 +7,8 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from leadtime.disk.naming import FileError, FileTooLarge
-from leadtime.disk.text import Encoding, is_packed, open_text
-from leadtime.tables.cells import Row
+from leadtime.disk import Encoding, FileError, FileTooLarge, is_packed, open_text
+from leadtime.tables.rows import Row
 
 MAX_ROWS = 20_000_000
 _LONGEST_CELL = 50_000_000

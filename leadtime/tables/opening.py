@@ -7,11 +7,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
-from leadtime.disk.naming import FileError, PathLike
-from leadtime.disk.text import checked_file, detect_encoding
-from leadtime.tables.cells import Row, key_of
+from leadtime.disk import FileError, PathLike, checked_file, detect_encoding
 from leadtime.tables.delimited import TextFile
-from leadtime.tables.headers import header_score
+from leadtime.tables.rows import Row, header_score, key_of
 from leadtime.tables.table import Table
 from leadtime.tables.workbook import read_sheets
 
@@ -54,7 +52,7 @@ def open_table(
     with file.open("rb") as stream:
         mark = stream.read(4)
     if mark == _PARQUET_MARK:
-        from leadtime.tables.parquet import parquet_table
+        from leadtime.tables.typed import parquet_table
 
         table = parquet_table(file)
     elif mark in _WORKBOOK_MARKS:

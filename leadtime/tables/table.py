@@ -9,12 +9,11 @@ from functools import cached_property
 from typing import Any
 
 from dp.errors import suggestion
-from leadtime.disk.naming import FileError, FileTooLarge, PathLike
-from leadtime.tables.cells import Row as Row
-from leadtime.tables.cells import key_of as key_of
+from leadtime.disk import FileError, FileTooLarge, PathLike
 from leadtime.tables.delimited import TextFile
-from leadtime.tables.headers import HeaderSpotter
-from leadtime.tables.summaries import is_summary_word, last_sums_up, words_in
+from leadtime.tables.rows import HeaderSpotter, is_summary_word, last_sums_up, words_in
+from leadtime.tables.rows import Row as Row
+from leadtime.tables.rows import key_of as key_of
 
 IsRecord = Callable[[list[str]], bool]
 

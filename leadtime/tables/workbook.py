@@ -17,8 +17,8 @@ from pathlib import Path
 from typing import Any
 
 from dp.errors import suggestion
-from leadtime.disk.naming import FileError, FileTooLarge
-from leadtime.tables.cells import Row, key_of, number_text
+from leadtime.disk import FileError, FileTooLarge
+from leadtime.tables.rows import Row, key_of, number_text
 
 MAX_CELLS = 30_000_000
 _MAX_XML_BYTES, _SMALL_XML_BYTES = 1_000_000_000, 20_000_000

@@ -16,8 +16,8 @@ import leadtime
 import lpmodels
 from dp import optimum
 from dp import optimum as optimum_module
-from dp.banded import Band
 from dp.induction import Optimum
+from dp.links import Band
 from validation import long_run_lp
 from validation.long_run import certify_long_run
 

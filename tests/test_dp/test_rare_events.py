@@ -11,9 +11,8 @@ import dp
 import leadtime
 from dp.induction import Optimum
 from lpmodels.side import Side
-from validation.exact import as_written
+from validation.exact import as_written, exact_optimum, exact_values
 from validation.long_run import certify_long_run
-from validation.rational import exact_optimum, exact_values
 
 
 def ladder(rungs, chance, prize=5):

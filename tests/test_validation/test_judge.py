@@ -11,7 +11,7 @@ import leadtime
 from leadtime.engines.swept.backward import BackwardPass
 from leadtime.model.options import QUICK
 from leadtime.solving.solver import Solver
-from leadtime.studies import capacity
+from leadtime.studies import sensitivity
 from validation import Certificate, Check, Status, judge
 from validation.judge import Evidence
 
@@ -139,7 +139,7 @@ def test_a_solver_builds_again_for_another_first_order():
 
 
 def test_the_worth_of_capacity_is_exact_only_if_both_solves_are_proven(monkeypatch):
-    solution, real = leadtime.solve(volume(3)), capacity.solver_for
+    solution, real = leadtime.solve(volume(3)), sensitivity.solver_for
     assert leadtime.capacity_worth(solution).is_exact
 
     def unproven(*arguments):
@@ -147,7 +147,7 @@ def test_the_worth_of_capacity_is_exact_only_if_both_solves_are_proven(monkeypat
         return real(*arguments)
 
     proven = solution.certificate
-    monkeypatch.setattr(capacity, "solver_for", unproven)
+    monkeypatch.setattr(sensitivity, "solver_for", unproven)
     assert not leadtime.capacity_worth(solution).is_exact
 
 

@@ -1,33 +1,31 @@
 """An answer at any size: a certain upper bound from two relaxations, and a simulated policy that they suggest."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from dp.arrays import Floats
 from dp.budget import Budget
-from leadtime.engines.card.plan import CardPlan
+from leadtime.engines.card import CardPlan
 from leadtime.engines.engine import MOST_SECONDS, Answer, Cost, Evaluation, ExplainsConflicts, Task, Unsuited
-from leadtime.engines.fluid.candidates import Candidates
-from leadtime.engines.fluid.cards import rules_of_card
+from leadtime.engines.fluid.candidates import Candidates, Score
 from leadtime.engines.fluid.margins import CONFIDENCE, Estimates, estimates_of, rare_orders_per_path, rows_are_estimates
-from leadtime.engines.fluid.paths import Paths, simulate_paths
+from leadtime.engines.fluid.paths import Paths, Sample, fewest_cycles, run_for, simulate_paths
 from leadtime.engines.fluid.plan import ProtectionPlan
-from leadtime.engines.fluid.position_bound import suggested_points
-from leadtime.engines.fluid.program import FluidSolution
+from leadtime.engines.fluid.position import PositionModel
+from leadtime.engines.fluid.position_bound import least_bound, position_model, suggested_points
+from leadtime.engines.fluid.program import FluidProgram, FluidSolution, opening_cycles
 from leadtime.engines.fluid.protection import protection_from
-from leadtime.engines.fluid.relaxations import NamedBound, Relaxations
-from leadtime.engines.fluid.rules import Rules
-from leadtime.engines.fluid.run import Sample, fewest_cycles, run_for
-from leadtime.engines.fluid.tuning import Score
+from leadtime.engines.fluid.rules import Rules, rules_of_card
 from leadtime.engines.plan import Decider
 from leadtime.engines.shadow_prices import constraint_results
 from leadtime.model.card import Card
 from leadtime.model.features import ANY_OPENING, features
 from leadtime.model.goal import Goal
 from leadtime.model.levels import level_table
-from leadtime.model.measures import total_of
+from leadtime.model.measures import cycle_count, total_of
 from leadtime.model.options import Options
 from leadtime.model.problem import Problem
 from leadtime.model.stock_range import StockRange
@@ -56,6 +54,63 @@ _ONLY_AN_ESTIMATE = (
     "The lower bound is an estimate: some orders are too rare to simulate, and one can change the average."
 )
 _ROWS_ESTIMATED = "That the constraints are met is an estimate: some orders are too rare to simulate, and can last."
+
+
+@dataclass(frozen=True)
+class NamedBound:
+    value: float
+    source: str  # as a verdict names it
+
+
+class GoalProgram:
+    """A fluid LP that takes objectives and rows in the terms of a problem's goal."""
+
+    def __init__(self, problem: Problem, order_up_to: int | None, opening: int):
+        self._problem = problem
+        self.program = FluidProgram(problem.scenario, order_up_to, problem.grid is not None, opening)
+
+    @cached_property
+    def term_gains(self) -> Floats:
+        """(terms, variables)."""
+        goal, scenario = self._problem.goal, self._problem.scenario
+        return np.array([self.program.gain(goal.weights(scenario, picked)) for picked in np.eye(len(goal.terms))])
+
+    def solve(self, side: Side, gain: Floats) -> FluidSolution:
+        on_variables = replace(side, on_pairs=sparse.csr_array(side.on_pairs @ self.term_gains))
+        return self.program.solve(gain @ self.term_gains, on_variables)
+
+
+class Relaxations:
+    """``planning`` is the LP with the scenario's own cycles, from which policies are made."""
+
+    def __init__(self, problem: Problem, order_up_to: int | None):
+        self._problem, self._order_up_to = problem, order_up_to
+        self.planning = GoalProgram(problem, order_up_to, opening=0)
+        opening = opening_cycles(problem.scenario)
+        self.tightest = GoalProgram(problem, order_up_to, opening) if opening else self.planning
+
+    def upper_bound(self, gain: Floats, planned: FluidSolution, budget: Budget) -> NamedBound:
+        """``planned`` solves ``planning`` under the goal's rows. Those are charged at the LP's prices."""
+        side = self._problem.goal.side
+        fluid = planned if self.tightest is self.planning else self.tightest.solve(side, gain)
+        bound, prices = NamedBound(fluid.bound, "the fluid LP"), side.usable(fluid.prices)
+        model = self.position_model(side.priced(gain, prices), planned, budget)
+        if model is None:
+            return bound
+        budget.report("bounding by the stock position")
+        value = least_bound(model, self._order_up_to, budget) + side.dual_constant(prices, np.zeros(0))
+        return NamedBound(value, "a relaxation to the stock position") if value < bound.value else bound
+
+    def position_model(self, gain: Floats, planned: FluidSolution, budget: Budget) -> PositionModel | None:
+        """Its units are booked at the LP's values. None if there is no time for it, or no such model."""
+        if budget.expired:
+            return None
+        problem, scenario = self._problem, self._problem.scenario
+        arrivals = np.arange(scenario.n_cycles) + scenario.supplier_lead_time
+        scarcity = self.planning.program.at_starts(planned.unit_values, arrivals)
+        if scenario.is_infinite:
+            scarcity /= cycle_count(scenario)
+        return position_model(problem.goal.weights(scenario, gain), problem.grid is not None, scarcity)
 
 
 class FluidEngine(ExplainsConflicts):

@@ -38,10 +38,10 @@ from typing import NamedTuple
 import numpy as np
 
 from dp.arrays import Bools, Floats, Ints
-from leadtime.model.batches import economic_batch
 from leadtime.model.demand import DemandLaw, Part, Transform, demand_by_cycle, most_units, units_left, units_short
+from leadtime.model.goal import Weights
 from leadtime.model.payoffs import Payoffs
-from leadtime.model.weights import Weights
+from leadtime.model.stock_limit import economic_batch
 from leadtime.scenario.schema import Scenario
 
 _HOLDING_SPANS = 48  # in a cycle; each is charged for the stock at its end

@@ -12,22 +12,86 @@ is the long-run average, to which the opening state adds nothing.
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from dp.arrays import Floats, Ints
-from leadtime.engines.fluid.linear import Builder, solve_for_bound
-from leadtime.engines.fluid.shelf_time import ShelfColumns, add_pace_rows, add_safety_rows
-from leadtime.model.demand import demand_by_cycle, demand_moments, poisson_moments
+from dp.arrays import Floats, Ints, Sparse
+from dp.budget import Budget
+from leadtime.model.demand import DemandLaw, Part, demand_by_cycle, demand_moments, poisson_moments, transform_work
+from leadtime.model.goal import Weights
 from leadtime.model.measures import cycle_count
-from leadtime.model.weights import Weights
 from leadtime.scenario.schema import Scenario
 from lpmodels import highs
-from lpmodels.side import Side
+from lpmodels.cold import solve_cold
+from lpmodels.side import Infeasible, Side
+
+_NOISE, _ROUNDING = 1e-9, 1e-15
 
 _MOST_OPENING_CYCLES = 300
 _LEAST_WEIGHT = 1e-4  # a cycle that counts for less is not worth its own rows
+
+_PACE_ROWS = 12  # per cycle and class
+_MOST_SPANS, _MOST_SPANS_IN_ALL = 24, 1_500
+_SHORTAGE_CHANCES = np.array([0.9, 0.7, 0.55, 0.4, 0.3, 0.2, 0.13, 0.08, 0.04, 0.02, 0.007, 0.001])
+_MOST_TRANSFORM_WORK = 3e8
+_TANGENT_ROUNDING = 1e-9
+
+
+class Ranges:
+    """The bounds of an LP's variables, or of its rows."""
+
+    def __init__(self) -> None:
+        self.lower: Floats = np.zeros(0)
+        self.upper: Floats = np.zeros(0)
+
+    def add(self, lower: Floats | float, upper: Floats | float) -> Ints:
+        """Adds a block, and returns its numbers in the shape of its bounds."""
+        lowest, highest = np.broadcast_arrays(lower, upper)
+        numbers = len(self.lower) + np.arange(lowest.size).reshape(lowest.shape)
+        self.lower, self.upper = np.append(self.lower, lowest), np.append(self.upper, highest)
+        return numbers
+
+
+class Builder:
+    def __init__(self) -> None:
+        self.columns, self.rows = Ranges(), Ranges()
+        self._entries: list[tuple[Ints, Ints, Floats]] = []
+
+    def enter(self, rows: Ints, columns: Ints, values: Floats | float) -> None:
+        """The three are broadcast together. Entries in the same place add up."""
+        row, column, value = (part.ravel() for part in np.broadcast_arrays(rows, columns, values))
+        self._entries.append((row, column, value.astype(float)))
+
+    def matrix(self) -> Sparse:
+        rows, columns, values = (np.concatenate(part) for part in zip(*self._entries, strict=True))
+        matrix = sparse.csr_array((values, (rows, columns)), shape=(len(self.rows.lower), len(self.columns.lower)))
+        matrix.eliminate_zeros()
+        return matrix
+
+
+def solve_for_bound(program: highs.Program) -> tuple[Floats, Floats, float]:
+    """The optimal point, the duals, and the bound that those prove by themselves."""
+    outcome, _ = solve_cold(program, ("dual simplex", "interior point"), Budget())
+    if outcome.status == "infeasible":
+        raise Infeasible
+    if outcome.status == "unbounded":
+        raise highs.Unbounded("the model is unbounded: every further unit of stock improves the objective")
+    if outcome.point is None:
+        raise highs.SolverFailure(f"HiGHS did not solve the fluid LP ({outcome.detail})")
+    row_ends = np.where(outcome.duals > 0, program.row_upper, program.row_lower)
+    duals = np.where(np.isfinite(row_ends), outcome.duals, 0.0)
+    reduced = program.gain - program.matrix.T @ duals
+    ends = np.where(reduced > 0, program.upper, program.lower)
+    is_noise = np.abs(reduced) <= _NOISE * (np.abs(program.gain) + abs(program.matrix.T) @ np.abs(duals))
+    # A reduced gain within the rounding of its own terms is taken for 0, or an unbounded variable would make the
+    # bound infinite. As a margin, it is still counted on as many units as this solution and the demand hold.
+    plenty = np.abs(outcome.point).sum() + np.abs(program.row_lower[np.isfinite(program.row_lower)]).sum()
+    ends = np.where(np.isinf(ends) & is_noise, plenty, ends)
+    terms = np.append(duals * np.where(duals != 0, row_ends, 0.0), reduced * ends)
+    # Huge costs can cancel in the sum.
+    return outcome.point, duals, float(terms.sum() + _ROUNDING * np.abs(terms).sum())
 
 
 @dataclass(frozen=True, eq=False)
@@ -219,3 +283,83 @@ def _most_expected_stock(scenario: Scenario, is_poisson: bool) -> float:
         variance = scenario.peak_factor * float(cycles @ poisson_moments(scenario)[1])
     room = most + scenario.largest_orders(scenario.n_cycles).min() - mean
     return float(most + scenario.opening.promised_later + (np.sqrt(cycles.max() * variance + room**2) - room) / 2)
+
+
+class ShelfColumns(NamedTuple):
+    """The variables, by cycle and class, of the rows that keep the LP from understating ``holding_per_period``.
+
+    Summed over a cycle's periods, the stock is the closing stock in every period, plus the periods that each unit
+    delivered in the cycle was held *in passing*. Two facts bound the latter.
+
+    1. Customers come at their own pace. Through each of the first r periods, the units delivered later are on the
+       shelf.
+    2. Urgent demand is uncertain. Let n be the stock after some period, D the urgent demand still to come, and U the
+       part of it that goes unserved. Then U >= (D - n)^+. Since D is independent of n, Jensen's inequality gives E U >=
+       E (D - E n)^+, which is above its tangent at any level k:
+
+           E U >= E[D; D > k] - P(D > k) E n.
+
+       The stock n goes to urgent orders (D - U), or it is *spare*: delivered to customers who could wait, or left. So
+
+           P(D <= k) E U + P(D > k) E spare >= E[D - E D; D > k],
+
+       and this stays true with all of the cycle's unserved urgent units for U.
+    """
+
+    delivered: Ints
+    unserved: Ints
+    in_passing: Ints
+    left: Ints  # by cycle alone
+
+
+def add_pace_rows(lp: Builder, scenario: Scenario, factors: Floats, columns: ShelfColumns) -> None:
+    """The first fact."""
+    spans = np.unique(np.linspace(1, scenario.n_periods, _PACE_ROWS).astype(int))
+    asked_so_far = np.cumsum(demand_moments(scenario)[0], axis=1)
+    gone = np.multiply.outer(factors, np.cumsum(asked_so_far, axis=1)[:, spans - 1])
+    rows = lp.rows.add(-gone, np.inf)
+    lp.enter(rows, columns.in_passing[:, :, None], 1.0)
+    lp.enter(rows, columns.delivered[:, :, None], -1.0 * spans)
+
+
+def add_safety_rows(lp: Builder, scenario: Scenario, factors: Floats, columns: ShelfColumns, is_poisson: bool) -> None:
+    """The second fact, at the start of each of a few spans of periods."""
+    waiting = list(scenario.waiting)
+    urgent = [index for index in range(len(scenario.classes)) if index not in waiting]
+    if not urgent or transform_work(scenario, is_poisson, 1) > _MOST_TRANSFORM_WORK:
+        return
+    spans = int(np.clip(_MOST_SPANS_IN_ALL // len(factors), 1, _MOST_SPANS))
+    edges = np.unique(np.linspace(0, scenario.n_periods, spans + 1).astype(int))
+    # The units delivered, from each span's start on, to customers who could wait.
+    early = lp.columns.add(0.0, np.full((len(factors), len(edges) - 1), np.inf))
+    in_all = lp.rows.add(np.zeros(len(factors)), 0.0)
+    lp.enter(in_all, early[:, 0], 1.0)
+    lp.enter(in_all[:, None], columns.delivered[:, waiting], -1.0)
+    # They were on the shelf through the span before.
+    held = lp.rows.add(np.zeros(len(factors)), np.inf)
+    lp.enter(held[:, None], columns.in_passing[:, waiting], 1.0)
+    lp.enter(held[:, None], early[:, 1:], -1.0 * np.diff(edges)[:-1])
+
+    law = DemandLaw(scenario, is_poisson, 1)
+    by_factor = {factor: _tangents(law, Part(factor, tuple(urgent)), edges) for factor in set(factors.tolist())}
+    short, surprise = np.stack([by_factor[factor] for factor in factors.tolist()], axis=1)
+    rows = lp.rows.add(surprise, np.inf)  # (cycles, spans, levels)
+    lp.enter(rows[..., None], columns.unserved[:, None, None, urgent], 1 - short[..., None])
+    lp.enter(rows, early[:, :, None], short)
+    lp.enter(rows, columns.left[:, None, None], short)
+
+
+def _tangents(law: DemandLaw, urgent: Part, edges: Ints) -> Floats:
+    """(2, spans, levels): P(D > k) and E[D - E D; D > k], for the demand D from each span's start on."""
+    found = np.zeros((2, len(edges) - 1, len(_SHORTAGE_CHANCES)))
+    units, still_to_come = np.arange(law.length), law.in_cycles([])
+    for span in reversed(range(len(edges) - 1)):
+        still_to_come = still_to_come * law.in_periods(urgent, int(edges[span]), int(edges[span + 1]))
+        chances = law.chances(still_to_come)
+        at_most, mean = np.cumsum(chances), float(units @ chances)
+        levels = np.searchsorted(at_most, 1 - _SHORTAGE_CHANCES)
+        short = 1 - at_most[levels]
+        surprise = np.cumsum((mean - units) * chances)[levels] - _TANGENT_ROUNDING * law.length
+        # A row of rounding errors would only trouble the solver.
+        found[:, span] = np.where(short > _SHORTAGE_CHANCES[-1] / 1e3, [short, surprise], 0.0)
+    return found

@@ -5,8 +5,7 @@ import numpy as np
 from dp.arrays import Floats, Ints
 from dp.budget import check_time
 from dp.fixed_point import infinite_total
-from leadtime.engines.pipeline.box import Box
-from leadtime.engines.pipeline.limits import Limits
+from leadtime.engines.pipeline.box import Box, Limits
 from leadtime.model.demand import cycle_demand
 from leadtime.model.money import negligible
 from leadtime.model.stock_limit import TAIL

@@ -8,11 +8,10 @@ import numpy as np
 from dp.arrays import Floats
 from dp.budget import Budget
 from dp.fixed_point import BellmanStep
-from leadtime.engines.card.plan import CardPlan
+from leadtime.engines.card import CardPlan
 from leadtime.engines.engine import PAST_A_LIMIT, Answer, Cost, Evaluation, RanksFirstOrders, Task, Unsuited
-from leadtime.engines.pipeline.box import Box
+from leadtime.engines.pipeline.box import Box, Limits, limits_of
 from leadtime.engines.pipeline.check import check_limits, worth
-from leadtime.engines.pipeline.limits import Limits, limits_of
 from leadtime.engines.pipeline.plan import PipelinePlan
 from leadtime.engines.pipeline.recursion import Recursion
 from leadtime.engines.plan import Decider

@@ -1,28 +1,212 @@
-"""A bound on all policies, whatever positions they go to. It shares only the demand with the MDP.
+"""The two checks of the position engine: that its MDP is right, and that no position outside it would earn more.
 
-It is a backward recursion over the same positions, in which each end stands for all that lie beyond it.
-
-- Above the highest, a unit is worth at most its purchase cost, since holding only grows from there. So the highest
-  position may buy further units after it has seen the demand, without a fee or a capacity.
-- Below the lowest, each further unit owed costs at least a *slope*. It is either bought, or waits one more cycle. So
-  the lowest position may order any quantity within the capacity, without the minimum or the packs.
-
-Both ends are better off than the positions that they stand for. If no good policy gains by that, the bound is reached.
-With infinite cycles, one step from the solver's values is enough: no cycle can add more than it adds to any of them.
+Both work from the scenario. They share only the distribution of demand with the MDP.
 """
 
+from collections.abc import Callable, Sequence
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
-from dp.arrays import Floats, Ints
+from dp.arrays import Floats, Ints, owners_of
 from dp.budget import check_time
 from dp.fixed_point import infinite_total
 from leadtime.engines.position.model import PositionModel
+from leadtime.model.answers import DELIVER, promise
+from leadtime.model.demand import cycle_demand
+from leadtime.model.goal import PROFIT, Term
+from validation.certificate import Check
+
+_TOLERANCE = 1e-9  # of a term's largest entry
+_REPORTED = tuple(map(Term, ("immediate_rate", "promised_units", "leftover", "stockout_probability", "purchase_spend")))
+
+
+class _Cycle(NamedTuple):
+    """Expectations for one cycle, by the position from which demand started."""
+
+    asked: float
+    backordered: Floats
+    stock: Floats  # at its end
+    backlog: Floats
+    is_empty: Floats
+
+
+class ModelCheck:
+    """Confirms the MDP over positions entry by entry. A proof on that MDP is worth no more than its entries.
+
+    Each entry is worked out again from the scenario. The model has formulas for the expected stock and backlog. This
+    code writes an amount down for every net stock, and averages it over one cycle's demand after another.
+    """
+
+    def __init__(self, model: PositionModel):
+        self._model, self._scenario = model, model.scenario
+        self._factors = [self._scenario.factor_in(cycle) for cycle in model.cycles]
+        self._demand_at = cache(lambda factor: cycle_demand(self._scenario, self._factors.index(factor)))
+        self._cycle_after = cache(self._last_cycle_of)
+
+    def of_the_entries(self, terms: tuple[Term, ...], values: Sequence[Floats]) -> list[Check]:
+        """``values`` are the model's, by term and pair."""
+        listed = [(PROFIT, self._model.mdp.reward), *zip(terms[1:], values[1:], strict=True)]
+        errors = {term: _relative_error(found, self._values_of(term)) for term, found in listed}
+        errors[PROFIT] = max(errors[PROFIT], _relative_error(values[0], self._model.mdp.reward))
+        worst = max(errors, key=errors.__getitem__)
+        return [
+            Check("model_rewards", errors[worst], _TOLERANCE, worst.name),
+            Check("model_transitions", max(map(self._transition_error, self._model.cycles)), _TOLERANCE),
+            Check("model_orders", sum(map(self._wrong_orders, self._model.cycles)), 0.0),
+        ]
+
+    def of_the_measures(self, flow: Floats) -> Check:
+        """The measures that a policy reports must be those of its flows."""
+        totals, errors, used = self._model.totals(flow), {}, np.flatnonzero(flow)
+        for term in _REPORTED:
+            if not (measure := term.measure(self._scenario)).undefined:
+                selling, per_paid = self._coefficients_of(term)
+                largest = max(float(np.abs(selling).max()), abs(measure.of(totals)), 1e-300)
+                found = self._at_pairs(selling, per_paid, used) @ flow[used]
+                errors[term.name] = abs(measure.of(totals) - float(found)) / (largest * float(flow.sum()))
+        worst = max(errors, key=errors.__getitem__)
+        return Check("reported_measures", errors[worst], _TOLERANCE, worst)
+
+    def _last_cycle_of(self, factors: tuple[float, ...], lowest: int, highest: int) -> _Cycle:
+        """For a run of cycles with these demand factors, during which nothing arrives."""
+        check_time()
+        demands = [self._demand_at(factor) for factor in factors]
+
+        def expected(amount_at: Callable[[Floats], Floats], met: list[Floats]) -> Floats:
+            averaged = amount_at(np.arange(lowest - sum(len(demand) - 1 for demand in met), highest + 1.0))
+            for demand in met:
+                averaged = np.convolve(averaged, demand, mode="valid")
+            return averaged
+
+        backlog = expected(lambda net_stock: np.maximum(0, -net_stock), demands)
+        backlog_before = expected(lambda net_stock: np.maximum(0, -net_stock), demands[:-1])
+        return _Cycle(
+            asked=float(demands[-1] @ np.arange(len(demands[-1]))),
+            backordered=backlog - backlog_before,
+            stock=expected(lambda net_stock: np.maximum(0, net_stock), demands),
+            backlog=backlog,
+            is_empty=expected(lambda net_stock: 1.0 * (net_stock <= 0), demands),
+        )
+
+    def _after(self, cycles: range, positions: Ints) -> _Cycle:
+        factors = tuple(self._factors[0 if self._scenario.is_infinite else cycle] for cycle in cycles)
+        return self._cycle_after(factors, int(positions[0]), int(positions[-1]))
+
+    def _amount(self, term: Term, cycle: _Cycle) -> Floats:
+        """What a cycle adds to a term, apart from its order."""
+        scenario, (customer,) = self._scenario, self._scenario.classes
+        if not term.is_measure:
+            costs = scenario.costs.holding * cycle.stock + customer.waiting_cost * cycle.backlog
+            return customer.price * cycle.asked - costs
+        measure = term.measure(scenario)
+        amount: Floats = measure.per_unit[0, DELIVER] * (cycle.asked - cycle.backordered)
+        amount += measure.per_unit[0, promise(1)] * cycle.backordered + measure.per_leftover * cycle.stock
+        amount += measure.per_stockout * cycle.is_empty + measure.per_stocked * (1 - cycle.is_empty)
+        return amount
+
+    def _values_of(self, term: Term) -> Floats:
+        return self._at_pairs(*self._coefficients_of(term), np.arange(self._model.mdp.n_pairs))
+
+    def _at_pairs(self, selling: Floats, per_paid: Floats, pairs: Ints) -> Floats:
+        """A term's values at some pairs, which are in rising order."""
+        mdp, costs, parts = self._model.mdp, self._scenario.costs, []
+        by_stage = np.split(pairs, np.searchsorted(pairs, mdp.pair_starts[1 : len(mdp.stages)]))
+        for cycle in self._model.cycles:
+            ordering, sold = (by_stage[stage] - mdp.pair_starts[stage] for stage in (2 * cycle, 2 * cycle + 1))
+            quantity = mdp.stages[2 * cycle].action[ordering]
+            paid = costs.purchase * quantity + costs.order_fee * (quantity > 0)
+            parts += [per_paid[cycle] * paid, selling[cycle, sold]]
+        return np.concatenate(parts)
+
+    def _coefficients_of(self, term: Term) -> tuple[Floats, Floats]:
+        """By cycle: what each position after the order adds to a term, and what each unit of money paid for it does."""
+        model, scenario, costs = self._model, self._scenario, self._scenario.costs
+        delay, discount, last = scenario.supplier_lead_time, scenario.discount, model.cycles[-1]
+        per_spent = term.measure(scenario).per_spent if term.is_measure else -1.0
+
+        def weight_of(cycle: int) -> float:
+            if term.is_measure and not scenario.is_infinite:
+                return float(term.cycle in (None, cycle + 1))
+            return float(discount**cycle)
+
+        selling = np.zeros((len(model.cycles), len(model.after)))
+        for cycle in range(delay if scenario.is_infinite else min(delay, scenario.n_cycles)):  # no order reaches these
+            at_the_opening = self._after(range(cycle + 1), np.array([scenario.opening.spare_by(cycle + 1)]))
+            share_of_a_round = 1 - discount if scenario.is_infinite else 1.0
+            selling[0] += share_of_a_round * weight_of(cycle) * self._amount(term, at_the_opening)
+        for placed in model.cycles:
+            if scenario.is_infinite or placed + delay <= last:
+                on_arrival = self._after(range(placed, placed + delay + 1), model.after)
+                selling[placed] += weight_of(placed + delay) * self._amount(term, on_arrival)
+        if not scenario.is_infinite:
+            end = self._after(range(last, last + 1), model.after)
+            settled = per_spent * costs.purchase * end.backlog
+            selling[last] += weight_of(last) * (settled if term.is_measure else discount * settled)
+            selling[last] += 0.0 if term.is_measure else weight_of(last + 1) * costs.salvage * end.stock
+        return selling, np.array([weight_of(cycle) * per_spent for cycle in model.cycles])
+
+    def _transition_error(self, cycle: int) -> float:
+        """An irregular function of the next position must have the right expectation from every pair."""
+        model, scenario = self._model, self._scenario
+        ordering, selling = model.mdp.stages[2 * cycle : 2 * cycle + 2]
+        reached = model.before[owners_of(ordering.first_pair)] + ordering.action
+        is_wrong = (model.after[ordering.target] != reached).any() or (ordering.probability != 1).any()
+        is_wrong |= model.before @ model.mdp.initial != scenario.opening.position
+        is_wrong |= ordering.discount * selling.discount != (scenario.discount if scenario.is_infinite else 1.0)
+        if is_wrong or model.dynamics.is_last(cycle):
+            return float(is_wrong)
+        demand = self._demand_at(self._factors[cycle])
+        left = np.maximum(model.lowest, np.arange(model.after[0] - (len(demand) - 1), model.after[-1] + 1))
+        expected = np.convolve(_irregular(left), demand, mode="valid")
+        return float(np.abs(selling.transition @ _irregular(model.before) - expected).max())
+
+    def _wrong_orders(self, cycle: int) -> int:
+        """Counts the orders that break a rule, and the positions that lack an order into the range."""
+        model, scenario, dynamics = self._model, self._scenario, self._model.dynamics
+        stage = model.mdp.stages[2 * cycle]
+        owner, quantity = owners_of(stage.first_pair), stage.action.astype(np.int64)
+        reached = model.before[owner] + quantity
+        if cycle == 0 and dynamics.order_up_to is not None:
+            from_the_opening = reached[model.before[owner] == scenario.opening.position]
+            return int(from_the_opening.tolist() != [dynamics.order_up_to])
+        capacity, pack, smallest = scenario.largest_order(cycle), scenario.pack_size, scenario.smallest_order
+        largest = np.inf if capacity is None else capacity
+        fits = reached <= (np.inf if scenario.max_stock is None else scenario.max_stock)
+        is_allowed = (quantity == 0) | ((quantity >= smallest) & (quantity <= largest) & (quantity % pack == 0) & fits)
+
+        floor = -np.inf if dynamics.position_floor is None else dynamics.position_floor
+        fewest_packs = np.ceil(np.maximum(smallest, floor - model.before) / pack)
+        most_packs = np.floor(np.minimum(largest, dynamics.limits[cycle] - model.before) / pack)
+        wanted = np.maximum(0, most_packs - fewest_packs + 1) + (model.before >= floor)
+        is_in_range = (reached >= floor) & ((reached <= dynamics.limits[cycle]) | (quantity == 0))
+        return int((~is_allowed).sum() + (np.bincount(owner, is_in_range) != wanted).sum())
+
+
+def _irregular(positions: Ints) -> Floats:
+    values: Floats = np.sin(positions) + np.sin(positions / 37.0)
+    return values
+
+
+def _relative_error(found: Floats, expected: Floats) -> float:
+    return float(np.abs(found - expected).max() / max(float(np.abs(expected).max()), 1e-300))
 
 
 class _Recursion:
-    """Values leave out the revenue, which no policy changes."""
+    """A bound on all policies, whatever positions they go to. It shares only the demand with the MDP.
+
+    It is a backward recursion over the same positions, in which each end stands for all that lie beyond it.
+
+    - Above the highest, a unit is worth at most its purchase cost, since holding only grows from there. So the highest
+      position may buy further units after it has seen the demand, without a fee or a capacity.
+    - Below the lowest, each further unit owed costs at least a *slope*. It is either bought, or waits one more cycle.
+      So the lowest position may order any quantity within the capacity, without the minimum or the packs.
+
+    Both ends are better off than the positions that they stand for. If no good policy gains by that, the bound is
+    reached. With infinite cycles, one step from the solver's values is enough: no cycle can add more than it adds to
+    any of them. Values leave out the revenue, which no policy changes.
+    """
 
     def __init__(self, model: PositionModel):
         self._model, self._scenario, self._costs = model, model.scenario, model.scenario.costs

@@ -9,13 +9,12 @@ from dp.budget import Budget
 from dp.errors import TooLarge
 from dp.evaluation import occupancy
 from dp.kernels import best_pairs
-from leadtime.engines.card.plan import CardPlan
+from leadtime.engines.card import CardPlan
 from leadtime.engines.engine import NEGLIGIBLE_ESCAPE, Answer, Cost, Task, Unsuited
 from leadtime.engines.mdp_engine import GoalOnPairs, MDPEngine
 from leadtime.engines.plan import Decider
-from leadtime.engines.position.check import bound_for_any_position
+from leadtime.engines.position.check import ModelCheck, bound_for_any_position
 from leadtime.engines.position.model import PositionModel, position_range, states_at
-from leadtime.engines.position.model_check import ModelCheck
 from leadtime.engines.position.plan import PositionPlan
 from leadtime.model.backlog import depth_check
 from leadtime.model.features import features

@@ -1,11 +1,11 @@
 """The MDP over positions. Each cycle has two stages: an order raises the position, and then demand lowers it.
 
-The holding and waiting costs of a cycle are charged with the last order that arrives in time for it; see outlook.py.
+The holding and waiting costs of a cycle are charged with the last order that arrives in time for it; see Outlook.
 The first cycles, which no order reaches, add a constant.
 """
 
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cache, cached_property, reduce
 from typing import NamedTuple
 
@@ -15,18 +15,75 @@ from scipy import sparse
 from dp.arrays import Floats, Ints, Sparse, owners_of
 from dp.budget import check_time
 from dp.mdp import MDP, Criterion, Stage, check_size
-from leadtime.engines.position.outlook import Outlook
-from leadtime.engines.stored.labels import OrderLabels
+from leadtime.engines.stored.periods import OrderLabels
 from leadtime.model.demand import added, chance_of_at_least, cycle_demand, units_left, units_short
 from leadtime.model.dynamics import Dynamics
 from leadtime.model.events import choices_of
-from leadtime.model.goal import Term
+from leadtime.model.goal import Term, Weights
 from leadtime.model.measures import Totals, cycle_count, total_of
 from leadtime.model.money import tie_tolerance
+from leadtime.model.payoffs import Payoffs
 from leadtime.model.stock_limit import demand_ceiling
-from leadtime.model.weights import Weights
 
 _NO_DEMAND = np.ones(1)
+
+
+@dataclass(frozen=True, eq=False)
+class Outlook:
+    """What a position leads to in the cycle in which the latest order arrives.
+
+    By then everything that was on order has arrived, and nothing that was ordered later. So the stock less the backlog
+    is the position less the demand in between. That is why the position is all that a policy needs to know.
+
+    Its results are expectations for that cycle, one for each of the consecutive ``positions``.
+    """
+
+    positions: Ints
+    demand_before: Floats  # from the order until that cycle starts
+    demand: Floats  # of that cycle
+
+    @cached_property
+    def _demand_in_all(self) -> Floats:
+        return added(self.demand_before, self.demand)
+
+    @cached_property
+    def asked(self) -> float:
+        return float(np.arange(len(self.demand)) @ self.demand)
+
+    @cached_property
+    def stock(self) -> Floats:
+        return units_left(self._demand_in_all, self.positions)
+
+    @cached_property
+    def backlog(self) -> Floats:
+        return units_short(self._demand_in_all, self.positions)
+
+    @cached_property
+    def backordered(self) -> Floats:
+        """The units that join the backlog during the cycle."""
+        return np.clip(self.backlog - units_short(self.demand_before, self.positions), 0.0, self.asked)
+
+    @cached_property
+    def chance_of_no_stock(self) -> Floats:
+        return chance_of_at_least(self._demand_in_all, self.positions)
+
+    def worth(self, payoffs: Payoffs) -> Floats:
+        """What the cycle's answers and its close add to an objective."""
+        per_delivered, per_backordered = payoffs.served[0]
+        answers = per_delivered * (self.asked - self.backordered) + per_backordered * self.backordered
+        is_empty = self.chance_of_no_stock
+        by_ending = payoffs.if_empty * is_empty + payoffs.if_stocked * (1 - is_empty)
+        worth: Floats = answers + by_ending + payoffs.left * self.stock + payoffs.backlogged * self.backlog
+        return worth
+
+    def totals(self, mass: Floats) -> Totals:
+        """With this weight on each position. Nothing is ever lost, and the purchases are left out."""
+        backordered = float(mass @ self.backordered)
+        units = np.array([[0.0, 0.0, self.asked * mass.sum() - backordered, backordered]])
+        by_net_stock = np.convolve(mass, self._demand_in_all[::-1])
+        lowest = self.positions[0] - (len(self._demand_in_all) - 1)
+        closing = np.bincount(np.maximum(0, lowest + np.arange(len(by_net_stock))), by_net_stock)
+        return Totals(units, closing.astype(np.float64), 0.0, {None: 0.0, 0: 0.0})
 
 
 class Orders(NamedTuple):

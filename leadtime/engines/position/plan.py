@@ -1,12 +1,17 @@
-"""A policy over positions: an order for each, and every customer served from stock while that lasts."""
+"""A policy with an order for each position, and its saved form "position".
+
+Every customer is served from stock while that lasts.
+"""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from dp.arrays import Floats, Ints, owners_of
 from leadtime.engines.plan import Adviser, Plan, RandomChoice
 from leadtime.engines.position.model import PositionModel, states_at
+from leadtime.engines.saved_arrays import MOST_UNITS, Arrays, Damaged
 from leadtime.model.answers import DELIVER, Order, promise
 from leadtime.model.dynamics import Dynamics
 from leadtime.model.levels import LevelReading
@@ -97,3 +102,22 @@ class PositionPlan(PositionOrders, Plan):
 
     def totals(self) -> Totals:
         return self.model.totals(self.flow)
+
+
+def pack(plan: PositionOrders) -> dict[str, Any]:
+    """``quantities`` and ``chances`` are (cycles, positions, alternatives)."""
+    return {"positions": plan.positions, "quantities": plan.quantities, "chances": plan.chances}
+
+
+def unpack(arrays: Arrays, dynamics: Dynamics) -> PositionOrders:
+    scenario = dynamics.scenario
+    if len(scenario.classes) > 1 or not scenario.has_backorders:
+        raise Damaged("header", "positions cannot describe a policy for its scenario")
+    positions = arrays.whole("positions", (None,), low=-MOST_UNITS)
+    if (np.diff(positions) <= 0).any():
+        raise Damaged("positions", "they do not rise")
+    chances = arrays.chances("chances", (scenario.n_cycles, len(positions), None))
+    quantities = arrays.whole("quantities", chances.shape)
+    if (quantities != dynamics.rounded_up(quantities)).any():
+        raise Damaged("quantities", "one of them cannot be ordered")
+    return PositionOrders(dynamics, positions, quantities, chances)

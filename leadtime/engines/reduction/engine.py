@@ -1,12 +1,16 @@
-"""The reduction without an MDP, in O(N + T) memory."""
+"""The reduction's two engines.
+
+One needs no MDP, and O(N + T) memory. The other stores the reduced MDP, which takes more memory, but gives it an LP,
+constraints and infinite cycles.
+"""
 
 from functools import partial
 
 import numpy as np
 
-from dp.arrays import Ints
+from dp.arrays import Floats, Ints
 from dp.budget import Budget
-from leadtime.engines.card.plan import CardPlan
+from leadtime.engines.card import CardPlan
 from leadtime.engines.engine import (
     Answer,
     Cost,
@@ -17,17 +21,19 @@ from leadtime.engines.engine import (
     Unsuited,
 )
 from leadtime.engines.plan import Decider
-from leadtime.engines.reduction.check import certify
-from leadtime.engines.reduction.conditions import EXACT_WITH, can_follow, is_papers_model
-from leadtime.engines.reduction.demand import highest_stock
+from leadtime.engines.reduction.check import certify, confirm
+from leadtime.engines.reduction.dynamics import EXACT_WITH, ReducedDynamics, can_follow, is_papers_model
+from leadtime.engines.reduction.forward import highest_stock
 from leadtime.engines.reduction.plan import LevelPlan
 from leadtime.engines.reduction.recursion import Reduction
+from leadtime.engines.stored.engine import StoredEngine
+from leadtime.model.dynamics import check_first_order
 from leadtime.model.features import features
 from leadtime.model.levels import level_table
 from leadtime.model.options import Options
 from leadtime.model.problem import Problem
-from leadtime.model.replenishing import check_first_order
 from leadtime.model.stock_range import StockRange
+from validation.proof import LP_STATES, Proof
 
 # A cell is one stock in one step, and a target one stock in one cycle.
 _SECONDS_PER_MARGIN_CELL, _SECONDS_PER_VALUE_CELL, _SECONDS_PER_TARGET = 100 / 3e10, 5e-9, 2e-6
@@ -120,3 +126,34 @@ class ReductionEngine(SearchesLevels, RanksFirstOrders):
         surplus = max(0, scenario.stock_before_ordering)
         ordered = range(surplus + scenario.smallest_order, len(profits), scenario.pack_size)
         return {stock: profits[stock] for stock in (surplus, *ordered)}
+
+
+class ReducedMDPEngine(StoredEngine):
+    title = "the reduced MDP"
+    # Not "deterministic": such a policy may use the promises in place of chance.
+    supports = EXACT_WITH | features(
+        *("infinite_cycles", "goal", "no_exception", "own_variables", "integer_variables"),
+        *("stored_model", "method_lp", "model_reduced"),
+    )
+    model_name = "O(TN) reduction"
+    dynamics_class = ReducedDynamics
+    bytes_per_state = 300
+    most_lp_states = LP_STATES
+
+    @classmethod
+    def states_between_orders(cls, problem: Problem, stock: StockRange) -> float:
+        return problem.scenario.n_periods * sum(limit + 1 for limit in stock.limits)
+
+    def confirmed(self, proof: Proof, task: Task) -> tuple[Proof, float | None]:
+        goal, imposed = task.goal or self.problem.goal, task.options.levels
+        levels = None if imposed is None else level_table(self.model.scenario, imposed)
+        return confirm(proof, self.model, goal, self.goal_on_pairs.columns(proof.flow), levels), None
+
+    def on_pairs(self, policy: Decider) -> tuple[Floats, Floats]:
+        if isinstance(policy, CardPlan):
+            ignores_promises = can_follow(policy.card, self.problem.scenario)
+        else:
+            ignores_promises = policy.ignores_promises
+        if not ignores_promises:
+            raise Unsuited
+        return super().on_pairs(policy)

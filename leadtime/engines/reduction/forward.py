@@ -1,18 +1,124 @@
-"""What a policy of levels and targets comes to, from moving the distribution of the stock forward."""
+"""Moves the distribution of the stock forward: for a cycle's demand, and for what a policy of levels comes to."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from dp.arrays import Floats, Ints
-from leadtime.engines.reduction.demand import CycleDemand
-from leadtime.engines.reduction.loops import drain_loop, run_in_blocks
+from dp.budget import Budget, check_time
+from dp.compiled import compiled, pays_to_compile
 from leadtime.model.answers import DELIVER, LOST, promise
-from leadtime.model.demand import size_table
+from leadtime.model.demand import cycle_demand, size_table
 from leadtime.model.measures import Totals
 from leadtime.model.payoffs import cash_payoffs
 from leadtime.scenario.schema import Scenario
+
+_ENTRIES_PER_CELL = 750  # an interpreted cell costs as much as this many numpy entries
+_CELLS_PER_BLOCK = 200_000_000
+# Smaller numbers are set to 0 before they become subnormal, which processors handle slowly.
+TINY = 1e-250
+
+
+def run_in_blocks(
+    loop: Callable[..., None],
+    periods: int,
+    stocks: int,
+    arguments: tuple[Any, ...],
+    budget: Budget | None = None,
+) -> None:
+    """Calls ``loop(first, last, *arguments, scratch)`` on blocks of steps, so that progress shows and Ctrl-C works."""
+    runner = compiled(loop) if pays_to_compile(periods * stocks * _ENTRIES_PER_CELL) else loop
+    # Allocating inside a loop would double the time that it takes to compile.
+    block, scratch = max(1, _CELLS_PER_BLOCK // stocks), np.zeros(stocks)
+    for first in range(0, periods, block):
+        check_time()
+        if budget is not None and first:
+            budget.report(f"period {first:,} of {periods:,}")
+        runner(first, min(periods, first + block), *arguments, scratch)
+
+
+def drain_loop(
+    first: int,
+    last: int,
+    short: Floats,
+    waiting: Floats,
+    levels: Ints,
+    mass: Floats,
+    empty: Floats,
+    held: Floats,
+    leaving: Floats,
+) -> None:
+    """Moves the stock's distribution forward through the periods, for orders of one unit.
+
+    Let m[n] be the mass at stock n, and d[n] the chance that a unit is delivered there in this period: that of an
+    order that cannot wait (``short``), plus that of each ``waiting`` class whose level is below n. Then
+
+        m'[n] = m[n] - d[n] m[n] + d[n + 1] m[n + 1],    with d[0] = 0.
+
+    It notes per period the mass at 0 in ``empty``, and that at or below each class's level in ``held``.
+    """
+    # Only the stocks from bottom + 1 to top hold any mass, besides stock 0.
+    bottom, top = 0, len(mass) - 1
+    for period in range(first, last):
+        while top > bottom and mass[top] == 0:
+            top -= 1
+        while bottom < top and mass[bottom + 1] == 0:
+            bottom += 1
+        stocked, from_above = mass[bottom + 1 : top + 1], leaving[1:]
+        now, empty[period] = short[period], mass[0]
+        for n in range(len(stocked)):
+            leaving[n] = now * stocked[n]
+        leaving[len(stocked)] = 0.0
+        for group in range(len(levels)):
+            wait, level, total = waiting[group, period], levels[group, period] - bottom, mass[0]
+            for n in range(min(level, len(stocked))):
+                total += stocked[n]
+            held[group, period] = total
+            for n in range(len(stocked)):
+                leaving[n] += wait * stocked[n] if n >= level else 0.0
+        for n in range(len(stocked)):
+            value = stocked[n] - leaving[n] + from_above[n]
+            stocked[n] = value if value > TINY else 0.0
+        mass[bottom] += leaving[0]
+        bottom = max(0, bottom - 1)
+
+
+def highest_stock(scenario: Scenario, limits: Sequence[int], order_up_to: int | None) -> int:
+    return max(*limits, scenario.stock_before_ordering, order_up_to or 0)
+
+
+class CycleDemand:
+    """For stocks up to ``top``. Cycles with the same demand factor share their distribution."""
+
+    def __init__(self, scenario: Scenario, top: int):
+        self.scenario, self.top = scenario, top
+        self._by_factor: dict[float, Floats] = {}
+
+    def in_cycle(self, cycle: int) -> Floats:
+        """P(units asked for = d), for d from 0 to at most ``top``. The last entry includes all above."""
+        factor = self.scenario.factor_in(cycle)
+        if factor not in self._by_factor:
+            self._by_factor[factor] = self._units_asked(cycle)
+        return self._by_factor[factor]
+
+    def _units_asked(self, cycle: int) -> Floats:
+        if self.scenario.largest_size > 1:
+            return cycle_demand(self.scenario, cycle, self.top)
+        # With 100,000 periods, only the compiled loop is quick enough.
+        return demand_distribution(self.scenario.arrivals_in(cycle).sum(axis=0), self.top)
+
+
+def demand_distribution(any_order: Floats, top: int) -> Floats:
+    """P(orders in a cycle = d) for d from 0 to min(top, periods); the last entry includes all above."""
+    periods = len(any_order)
+    mass = np.zeros(min(top, periods) + 1)
+    mass[-1] = 1.0
+    nobody = np.zeros((0, periods))
+    arguments = (any_order, nobody, nobody.astype(np.int64), mass, np.empty(periods), nobody)
+    run_in_blocks(drain_loop, periods, len(mass), arguments)
+    return mass[::-1].copy()
 
 
 @dataclass(eq=False)

@@ -1,14 +1,20 @@
-"""The reduction's policy: a level for each class and period, and a stock to order up to from each surplus."""
+"""The reduction's policy, and its saved form "levels".
+
+It has a level for each class and period, and a stock to order up to from each surplus.
+"""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from dp.arrays import Floats, Ints
 from leadtime.engines.plan import Plan, RandomChoice
-from leadtime.engines.reduction.demand import CycleDemand
-from leadtime.engines.reduction.forward import Flows, answer_if_not_delivered, flows_of
+from leadtime.engines.reduction.dynamics import is_reducible
+from leadtime.engines.reduction.forward import CycleDemand, Flows, answer_if_not_delivered, flows_of, highest_stock
+from leadtime.engines.saved_arrays import Arrays, Damaged
 from leadtime.model.answers import DELIVER, Order
+from leadtime.model.dynamics import Dynamics
 from leadtime.model.levels import LevelReading
 from leadtime.model.measures import Totals
 from leadtime.scenario.schema import Scenario
@@ -70,3 +76,25 @@ class LevelPlan(Plan):
             found.append(flows.totals(owed_before + flows.owed if cycle == last else owed_before))
             owed_before = flows.owed
         return found
+
+
+def pack(plan: LevelPlan) -> dict[str, Any]:
+    """``levels`` are (cycles, classes, periods). A single cycle stands for all."""
+    are_alike = all(table is plan.tables[0] for table in plan.tables)
+    return {"levels": np.array(plan.tables[:1] if are_alike else plan.tables), "targets": plan.targets}
+
+
+def unpack(arrays: Arrays, dynamics: Dynamics) -> LevelPlan:
+    scenario = dynamics.scenario
+    if not is_reducible(scenario) or dynamics.more_names:
+        raise Damaged("header", "levels and targets cannot describe a policy for its scenario")
+    can_wait = np.array([customer.latest_start > 0 for customer in scenario.classes])
+    levels = arrays.whole("levels", (None, len(scenario.classes), scenario.n_periods))
+    if len(levels) not in (1, scenario.n_cycles) or levels[:, ~can_wait].any():
+        raise Damaged("levels", "expected them for one cycle or for all, and only for classes that can wait")
+    top = highest_stock(scenario, dynamics.limits, dynamics.order_up_to)
+    targets = arrays.whole("targets", (scenario.n_cycles, top + 1), high=top)
+    if (targets < np.arange(top + 1)).any():
+        raise Damaged("targets", "one is below the stock that it is for")
+    tables = (levels[0],) * scenario.n_cycles if len(levels) == 1 else tuple(levels)
+    return LevelPlan(CycleDemand(scenario, top), tables, targets)

@@ -1,15 +1,21 @@
-"""Puts a plan made elsewhere onto a model's pairs."""
+"""Puts decisions that were made elsewhere onto the MDP's pairs: another policy, a card, or rationing levels."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from dp.arrays import Bools, Floats, owners_of
+from dp.arrays import Bools, Floats, Ints, owners_of
 from dp.evaluation import occupancy
+from dp.kernels import best_pairs
 from dp.mdp import MDP
 from leadtime.engines.plan import Decider
 from leadtime.engines.stored.inventory import InventoryModel
 from leadtime.engines.stored.plan import TablePlan
+from leadtime.model.answers import DELIVER
+from leadtime.model.card import Card, left_to_sell
+from leadtime.model.dynamics import Dynamics
+from lpmodels.thresholds import ThresholdRule
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,3 +61,88 @@ def tabulate(model: InventoryModel, plan: Decider) -> TablePlan:
     mdp = model.mdp
     policy = adopt(model, plan).completed(mdp.policy_of(mdp.first_pair[:-1]))
     return TablePlan(model, policy, occupancy(mdp, policy))
+
+
+class _Answers(NamedTuple):
+    """For each pair of the MDP that answers an order. The last two are what is left if the order is accepted."""
+
+    pair: Ints
+    period: Ints  # from 0
+    customer: Ints
+    answer: Ints
+    stock: Ints
+    to_sell: Ints  # if the class may be promised
+
+
+class CardPolicies:
+    """``dynamics`` are the model's, without its range of stock."""
+
+    def __init__(self, model: InventoryModel, dynamics: Dynamics):
+        self._model, self._dynamics = model, dynamics
+        parts = []
+        for cycle in range(len(model.cycles)):
+            of_cycle = self._by_pair_of(cycle)
+            for period in range(model.periods):
+                for stage, block in model.blocks(cycle, period + 1):
+                    pairs = model.mdp.pair_starts[stage] + np.arange(len(block.pairs))
+                    parts.append((pairs, np.full(len(pairs), period), *of_cycle[:, block.pairs]))
+        self._answers = _Answers(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def _by_pair_of(self, cycle: int) -> Ints:
+        """The last four fields of _Answers, for the pairs that the cycle's periods share."""
+        selling, states = self._model.cycles[cycle].selling, self._model.cycles[cycle].states.states
+        customer, size = np.array(self._model.orders)[selling.node_order[selling.node_of_pair]].T
+        state, classes = selling.node_state[selling.node_of_pair], range(len(self._model.scenario.classes))
+        to_sell = np.array([left_to_sell(self._dynamics, cycle, states, each, may_promise=True) for each in classes])
+        return np.array([customer, selling.answer, states[state, 0] - size, to_sell[customer, state] - size])
+
+    def policy(self, card: Card) -> tuple[Floats, Bools]:
+        """The policy, and the pairs that order another quantity than the card, because the model lacks that one."""
+        model, answers = self._model, self._answers
+        cell = answers.customer, answers.period
+        to_sell = np.where(card.may_promise[answers.customer], answers.to_sell, answers.stock)
+        keeps_level = (answers.stock >= card.levels_in(model.periods)[cell]).astype(np.int8)
+        keeps_reserve = (to_sell >= card.reserves_in(model.periods)[cell]).astype(np.int8)
+        ranks = card.ranks(model.scenario.longest_lead_time)
+
+        preference = np.zeros(model.mdp.n_pairs)
+        preference[answers.pair] = ranks[answers.customer, answers.answer, keeps_level, keeps_reserve]
+        for index, cycle in enumerate(model.cycles):
+            ordering = cycle.ordering
+            wanted = card.quantities(self._dynamics, index, ordering.entry.states)[owners_of(ordering.first_pair)]
+            preference[model.mdp.pairs_of(model.ordering_stage(index))] = -np.abs(ordering.quantity - wanted)
+        return model.mdp.policy_of(best_pairs(preference, model.mdp.first_pair, 0.0)[1]), preference < 0
+
+
+def threshold_rule(model: InventoryModel) -> ThresholdRule:
+    """Deliver to a class that can wait exactly when that is allowed and leaves at least its level."""
+    waiting = model.scenario.waiting
+    group_of = np.array([waiting.index(k) if k in waiting else -1 for k, _ in model.orders], dtype=np.int32)
+    size_of = np.array([size for _, size in model.orders], dtype=np.int32)
+    parts = []
+    for index, cycle in enumerate(model.cycles):
+        selling, node = cycle.selling, cycle.selling.node_of_pair
+        is_ruled = (
+            (group_of[selling.node_order[node]] >= 0)
+            & (selling.delivery[node] >= 0)
+            & (np.diff(selling.first_pair)[node] > 1)
+        )
+        order = selling.node_order[node]
+        left = (cycle.states.states[selling.node_state[node], 0] - size_of[order]).astype(np.int32)
+        delivers, group = selling.answer == DELIVER, group_of[order]
+        for period in range(1, model.periods + 1):
+            for stage, block in model.blocks(index, period):
+                local = np.flatnonzero(is_ruled[block.pairs])
+                pairs, slot = block.pairs[local], np.full(len(local), period - 1, dtype=np.int32)
+                parts.append((local + model.mdp.pair_starts[stage], delivers[pairs], group[pairs], slot, left[pairs]))
+    pair, is_trigger, groups, slots, scores = (np.concatenate(column) for column in zip(*parts, strict=True))
+    return ThresholdRule(pair, is_trigger, groups, slots, scores, (len(waiting), model.periods), model.mdp.n_pairs)
+
+
+def nearest_levels(rule: ThresholdRule, policy: Floats) -> Ints:
+    """Per class and period, the level that disagrees with the fewest of the policy's decisions."""
+    size = (*rule.shape, rule.never + 1)
+    cell = np.ravel_multi_index((rule.group, rule.slot, rule.score + 1), size)
+    votes = np.bincount(cell, policy[rule.pair] * (1 - 2.0 * rule.is_trigger), int(np.prod(size)))
+    levels: Ints = np.cumsum(votes.reshape(size), axis=2).argmax(axis=2)
+    return levels

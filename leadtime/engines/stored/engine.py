@@ -10,19 +10,16 @@ from dp.arrays import Bools, Floats, Ints
 from dp.budget import Budget
 from dp.evaluation import occupancy
 from dp.optimum import optimise
-from leadtime.engines.card.plan import CardPlan, dynamics_for_cards
+from leadtime.engines.card import CardPlan, dynamics_for_cards
 from leadtime.engines.engine import NEGLIGIBLE_ESCAPE, PAST_A_LIMIT, Answer, Cost, Task, Unsuited
 from leadtime.engines.growth import backlog_sizes, extent_of, promise_bounds
 from leadtime.engines.mdp_engine import GoalOnPairs, MDPEngine
 from leadtime.engines.plan import Decider
-from leadtime.engines.stored.accounting import totals_of
-from leadtime.engines.stored.adoption import adopt
-from leadtime.engines.stored.cards import CardPolicies
-from leadtime.engines.stored.expansion import goal_on_pairs
+from leadtime.engines.stored.adoption import CardPolicies, adopt, nearest_levels, threshold_rule
+from leadtime.engines.stored.cycle import MAX_PERIODS_IN_ALL
 from leadtime.engines.stored.inventory import InventoryModel
-from leadtime.engines.stored.plan import TablePlan
-from leadtime.engines.stored.size import MAX_PERIODS_IN_ALL
-from leadtime.engines.stored.thresholds import nearest_levels, threshold_rule
+from leadtime.engines.stored.plan import TablePlan, totals_of
+from leadtime.engines.stored.terms import goal_on_pairs
 from leadtime.model.backlog import backorders_lost, depth_check
 from leadtime.model.dynamics import Dynamics
 from leadtime.model.events import quantity_range

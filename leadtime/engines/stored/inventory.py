@@ -9,11 +9,8 @@ from scipy import sparse
 from dp.arrays import Floats, Ints, Sparse
 from dp.mdp import MDP, Criterion, Stage
 from leadtime.engines.state_set import StateSet
-from leadtime.engines.stored.cycle import Cycle, deciding_orders, enumerate_cycle
-from leadtime.engines.stored.labels import OrderLabels, StateLabels
-from leadtime.engines.stored.periods import Block, Periods
-from leadtime.engines.stored.size import SizeGuard
-from leadtime.engines.stored.split_periods import SplitPeriods
+from leadtime.engines.stored.cycle import Cycle, SizeGuard, deciding_orders, enumerate_cycle
+from leadtime.engines.stored.periods import Block, OrderLabels, Periods, SplitPeriods, StateLabels
 from leadtime.model.answers import answer_names
 from leadtime.model.dynamics import Dynamics
 from leadtime.model.events import orders_of

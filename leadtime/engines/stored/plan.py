@@ -1,4 +1,4 @@
-"""A policy stored as probabilities over the MDP's pairs."""
+"""A policy as probabilities over the MDP's pairs, and what is read from it: its levels, its totals and its service."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -8,15 +8,15 @@ import numpy as np
 from dp.arrays import Floats, Ints
 from dp.chain import Chain
 from dp.evaluation import evaluate
+from dp.kernels import flow_step
 from leadtime.engines.plan import Deliveries, Plan, RandomChoice
 from leadtime.engines.state_set import find_by_surplus
-from leadtime.engines.stored.accounting import totals_of
 from leadtime.engines.stored.inventory import InventoryModel
-from leadtime.engines.stored.level_reading import first_deliveries, read_levels
 from leadtime.engines.stored.periods import positions
-from leadtime.model.answers import Order, State
+from leadtime.model.answers import DELIVER, Order, State
 from leadtime.model.levels import LevelReading
-from leadtime.model.measures import Totals
+from leadtime.model.measures import Totals, cycle_count
+from leadtime.model.timeline import moment_in_words
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,3 +101,110 @@ class TablePlan(Plan):
 
     def totals(self) -> Totals:
         return totals_of(self.model, self.flow)
+
+
+def read_levels(model: InventoryModel, policy: Floats, index: int) -> LevelReading:
+    """The commitment levels of one cycle."""
+    cycle, selling, mdp = model.cycles[index], model.cycles[index].selling, model.mdp
+    levels, reasons = {}, []
+    # Far below the floor, the end of the model sways the answers; see backlog.py.
+    floor = model.dynamics.position_floor
+    is_above_floor = (
+        True if floor is None else model.dynamics.position(cycle.states.states)[selling.node_state] >= floor
+    )
+    for customer in model.scenario.waiting:
+        name = model.scenario.classes[customer].name
+        if (customer, 1) not in model.orders:
+            reasons.append(f"Class {name} places no one-unit orders, so it has no level.")
+            continue
+        is_unit = is_above_floor & (selling.node_order == model.orders.index(Order(customer, 1)))
+        nodes = np.flatnonzero(
+            is_unit & (selling.delivery >= 0) & ((np.diff(selling.first_pair) > 1) | (not model.scenario.splits))
+        )
+        stocks, pairs = cycle.states.states[selling.node_state[nodes], 0], selling.delivery[nodes]
+        found = []
+        for period in range(1, model.periods + 1):
+            stage, block = model.blocks(index, period)[-1]
+            count = np.searchsorted(nodes, block.nodes[-1] + 1 if len(block.nodes) else 0)
+            local = np.searchsorted(block.pairs, pairs[:count]) if block.remaining else pairs[:count]
+            share, stock = policy[mdp.pair_starts[stage] + local], stocks[:count]
+            found.append(int(stock[share < 1].max(initial=0)))
+            odd = np.flatnonzero((share > 0) & (stock <= found[-1]))
+            if odd.size:
+                delivered = odd[stock[odd].argmin()]
+                held = np.flatnonzero((share < 1) & (stock == found[-1]))[0]
+                first, second = (mdp.stages[stage].states[nodes[at]] for at in (delivered, held))
+                cause = f"delivers at ({first}) but not at ({second})"
+                cause = f"chooses at random at ({first})" if share[delivered] < 1 else cause
+                when = moment_in_words(model.scenario, period)
+                reasons.append(f"Class {name} has no single level: {when} the policy {cause}.")
+                break
+        else:
+            levels[name] = found
+    return LevelReading(levels, tuple(reasons))
+
+
+def first_deliveries(model: InventoryModel, flow: Floats) -> Deliveries:
+    cycle, waiting = model.cycles[0], model.scenario.waiting
+    selling, node = cycle.selling, cycle.selling.node_of_pair
+    customer = np.array([order.customer for order in model.orders])[selling.node_order[node]]
+    stock, can_deliver = cycle.states.states[selling.node_state[node], 0], selling.delivery[node] >= 0
+    possible, made = np.zeros((2, len(model.scenario.classes), model.periods, int(stock.max(initial=0)) + 1))
+    for period in range(model.periods):
+        for stage, block in model.blocks(0, period + 1):
+            place, taken = (customer[block.pairs], stock[block.pairs]), flow[model.mdp.pairs_of(stage)]
+            np.add.at(possible[:, period], place, taken * can_deliver[block.pairs])
+            np.add.at(made[:, period], place, taken * (selling.answer[block.pairs] == DELIVER))
+    return Deliveries(possible[list(waiting)], made[list(waiting)])
+
+
+def totals_of(model: InventoryModel, flow: Floats) -> Totals:
+    mdp, dynamics, scenario = model.mdp, model.dynamics, model.scenario
+    units = np.zeros((len(scenario.classes), len(model.answer_names)))
+    closing = np.zeros(1 + max(int(cycle.states.states[:, 0].max()) for cycle in model.cycles))
+    spent, missed = 0.0, np.zeros(len(dynamics.watched))
+    for index, (cycle, periods) in enumerate(zip(model.cycles, model.selling, strict=True)):
+        selling, states = cycle.selling, cycle.states.states
+        arrived, decided = np.zeros(selling.node.shape), np.zeros(len(selling.answer))
+        for period in range(1, model.periods + 1):
+            arriving = flow[mdp.pairs_of(model.arrival_stage(index, period))]
+            arrived[: len(arriving)] += arriving[:, None] * periods.chances(period)
+            for stage, block in model.blocks(index, period):
+                decided[block.pairs if block.remaining else slice(len(block.pairs))] += flow[mdp.pairs_of(stage)]
+        units += (arrived.ravel() @ periods.forced_units + decided @ periods.decided_units).reshape(units.shape)
+        ending = flow[mdp.pairs_of(model.closing_stage(index))]
+        closing += np.bincount(states[:, 0], ending, len(closing))
+        missed += ending @ states[:, dynamics.missed_columns]
+        spent += float(flow[mdp.pairs_of(model.ordering_stage(index))] @ cycle.ordering.spent)
+        spent += float(ending @ dynamics.spent_on_closing(index, states))
+    spent += dynamics.costs.purchase * dynamics.bought_per_promised_unit * float(units[:, DELIVER + 1 :].sum())
+    return Totals(units, closing, spent, dict(zip(dynamics.watched, missed.tolist(), strict=True)))
+
+
+def unwatched_service(plan: TablePlan, who: int | None) -> float:
+    """Follows each cycle from its order to its close, dropping the paths on which the class misses a unit."""
+    model, mdp, served = plan.model, plan.model.mdp, 0.0
+    is_miss = np.zeros((len(model.scenario.classes), len(model.answer_names)))
+    is_miss[slice(None) if who is None else who, :DELIVER] = 1.0
+    for index, (cycle, periods) in enumerate(zip(model.cycles, model.selling, strict=True)):
+        decided_misses = periods.decided_units @ is_miss.ravel() > 0
+        opening, closing = model.ordering_stage(index), model.closing_stage(index)
+        mass = np.zeros(mdp.n_states + len(mdp.initial))
+        mass[mdp.targets_of(opening)] = mdp.stages[opening].transition.T @ plan.flow[mdp.pairs_of(opening)]
+        for period in range(1, model.periods + 1):
+            arrival, following = (model.arrival_stage(index, at) for at in (period, period + 1))
+            here = mass[mdp.states_of(arrival)]
+            mass[mdp.targets_of(arrival)] += mdp.stages[arrival].transition.T @ here
+            mass[mdp.states_of(following)] -= periods.missing(period, here, is_miss.ravel())[: cycle.counts[period]]
+            for stage, block in model.blocks(index, period):
+                policy = plan.policy[mdp.pairs_of(stage)] * ~decided_misses[block.pairs]
+                flow_step(
+                    mdp.stages[stage],
+                    mass[mdp.states_of(stage)],
+                    policy,
+                    policy.copy(),
+                    mass[mdp.targets_of(stage)],
+                    False,
+                )
+        served += float(mass[mdp.states_of(closing)].sum())
+    return served / cycle_count(model.scenario)

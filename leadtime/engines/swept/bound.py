@@ -12,6 +12,7 @@ It is backward induction in which whatever was cut is allowed for:
 
 import math
 from concurrent.futures import Executor, ThreadPoolExecutor
+from typing import Any
 
 import numpy as np
 
@@ -19,16 +20,28 @@ from dp.arrays import Floats, Ints
 from dp.budget import Budget
 from dp.compiled import compiled, usable_cores
 from dp.fixed_point import BellmanStep, Rise, infinite_total, relative_value_iteration
-from leadtime.engines.swept.bound_loops import gain_loop
-from leadtime.engines.swept.hoarding import Hoarding, Lines, cuts_stock
-from leadtime.engines.swept.layout import Layout, even_rise
-from leadtime.engines.swept.moves import Gains, Period
-from leadtime.engines.swept.space import NEVER
-from leadtime.engines.swept.stakes import at_stake_in, most_at_stake
-from leadtime.engines.swept.steps import expected_by_pair
-from leadtime.engines.swept.threads import over_rows
-from leadtime.engines.swept.unusual_demand import chance_of_unusual_demand
-from leadtime.model.weights import Weights
+from leadtime.engines.swept.layout import Layout, even_rise, expected_by_pair
+from leadtime.engines.swept.space import (
+    END_STOCK,
+    FIRST_STOCK,
+    IN_PLAY_AFTER,
+    NEVER,
+    SHIFT,
+    Gains,
+    Moves,
+    Period,
+    SpaceRows,
+    over_rows,
+)
+from leadtime.engines.swept.truncation import (
+    Hoarding,
+    Lines,
+    at_stake_in,
+    chance_of_unusual_demand,
+    cuts_stock,
+    most_at_stake,
+)
+from leadtime.model.goal import Weights
 
 # Stands for an unknown value, since an infinite one would make NaNs. A bound that it has reached is no bound.
 _UNKNOWN, _SWAMPED = 1e100, 1e40
@@ -208,3 +221,78 @@ class UpperBound:
 def _clearly_beats(at_least: float, at_most: float, figure: float) -> bool:
     """By twice its own uncertainty. Such a range of rules will be split, so its bound only has to rank it."""
     return figure > -math.inf and at_least - figure > 2 * (at_most - at_least)
+
+
+def gain_loop(
+    first_row: int,
+    last_row: int,
+    rows: SpaceRows,
+    moves: Moves,
+    gains: Gains,
+    by_stock: Floats | None,
+    period: Period,
+    windfall: float,
+    later: Floats,
+    values: Floats,
+) -> None:
+    """One period back. Let V be the ``later`` values, and p[o] the chance of the order o. In each cell s,
+
+    landing[o] = max over o's options of (gain + by_stock[option, stock] + V[target])
+    values[s]  = V[s] + sum over o of p[o] (landing[o] - V[s]).
+
+    An option whose target was cut is worth the ``windfall``. If that is 0, it is worth V[s], as if no order had come.
+    """
+    low, base, top = rows
+    first_option, delivery, first_segment, segments, cash = moves
+    money, bonus = gains
+    now, chances, may_deliver, must_deliver = period
+    unsigned: Any = np.uint64
+    landing, options = np.empty(top + 1), len(bonus)
+    for row in range(first_row, last_row):
+        cell, stock, count = unsigned(base[row] + low[row]), unsigned(low[row]), unsigned(top + 1 - low[row])
+        first_of_row = row * options
+        for at in range(count):
+            values[cell + at] = later[cell + at]
+        for order in range(len(chances)):
+            if chances[order] == 0.0:
+                continue
+            for at in range(count):
+                landing[stock + at] = -np.inf
+            for option in range(first_option[order], first_option[order + 1]):
+                if option == delivery[order]:
+                    continue
+                for segment in range(first_segment[first_of_row + option], first_segment[first_of_row + option + 1]):
+                    start, stop = segments[segment, FIRST_STOCK], segments[segment, END_STOCK]
+                    here, there = unsigned(start), unsigned(segments[segment, SHIFT] + start)
+                    reward = money * cash[segment] + bonus[option]
+                    if segments[segment, IN_PLAY_AFTER] > now:
+                        if windfall:
+                            landing[start:stop] = windfall
+                            continue
+                        there, reward = unsigned(base[row] + start), 0.0
+                    for at in range(unsigned(stop - start)):
+                        other, candidate = landing[here + at], reward + later[there + at]
+                        if by_stock is not None:
+                            candidate += by_stock[option, here + at]
+                        landing[here + at] = other if other > candidate else candidate
+            # The delivery comes last, since levels let it override the others.
+            option, may, must = delivery[order], may_deliver[order], must_deliver[order]
+            if option >= 0:
+                for segment in range(first_segment[first_of_row + option], first_segment[first_of_row + option + 1]):
+                    start, stop = segments[segment, FIRST_STOCK], segments[segment, END_STOCK]
+                    here, there = unsigned(start), unsigned(segments[segment, SHIFT] + start)
+                    reward = money * cash[segment] + bonus[option]
+                    if segments[segment, IN_PLAY_AFTER] > now:
+                        if windfall:
+                            landing[start:stop] = windfall
+                            continue
+                        there, reward = unsigned(base[row] + start), 0.0
+                    for at in range(unsigned(stop - start)):
+                        level, other, candidate = start + np.int64(at), landing[here + at], reward + later[there + at]
+                        if by_stock is not None:
+                            candidate += by_stock[option, here + at]
+                        delivers = (level >= must) | (other == -np.inf) | ((level >= may) & (candidate > other))
+                        landing[here + at] = candidate if delivers else other
+            chance = chances[order]
+            for at in range(count):
+                values[cell + at] += chance * (landing[stock + at] - later[cell + at])

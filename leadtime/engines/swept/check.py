@@ -1,56 +1,24 @@
-"""The swept certificate. forward.py says what the policy earns, and bound.py what any policy could."""
+"""The swept certificate. forward.py says what the policy earns, and bound.py what any policy could.
 
-from dataclasses import dataclass, replace
+Those two and the backward pass all read one layout. So that is compared with the scenario, and with Dynamics itself.
+"""
+
+from dataclasses import replace
 
 import numpy as np
 
-from dp.arrays import Floats
+from dp.arrays import Ints, owners_of
 from leadtime.engines.engine import for_stock_up_to
-from leadtime.engines.swept.mixture import Found
-from leadtime.engines.swept.spot_check import check_demand, check_moves
-from leadtime.engines.swept.stakes import at_stake_in, most_at_stake
+from leadtime.engines.swept.layout import Layout
+from leadtime.engines.swept.search import Found, at_risk_of, escaped_of, value_of
+from leadtime.engines.swept.space import END_STOCK, FIRST_STOCK, IN_PLAY_AFTER, NEVER, SHIFT
+from leadtime.model.events import may_order, outcomes, quantity_range
 from leadtime.model.goal import Goal
 from validation.certificate import Certificate, Check
 from validation.checks import TOLERANCE
-from validation.judge import Evidence
 
-
-@dataclass(frozen=True, eq=False)
-class MixtureValue:
-    """What the forward pass makes of a mixture."""
-
-    terms: Floats
-    on_paths_inside: float  # the objective, on the paths that never leave the space
-    at_risk: float  # the most by which the true objective could be lower
-    evidence: Evidence
-
-
-def value_of(found: Found, goal: Goal) -> MixtureValue:
-    ledgers = [policy.ledger for policy in found.policies]
-    terms = found.shares @ np.array([found.terms.totals(ledger) for ledger in ledgers])
-    inside, at_risk = goal.value(terms, found.point), _at_risk(found, goal.gain, _spread_of_values(found))
-    moved = goal.money_moved(terms, found.point, float(found.shares @ [ledger.money_moved for ledger in ledgers]))
-    evidence = Evidence(inside - at_risk, found.bound, moved, goal.smallest_amount(found.terms.layout.scenario))
-    return MixtureValue(terms, inside, at_risk, evidence)
-
-
-def _spread_of_values(found: Found) -> float:
-    """How much the state that a cycle starts in can matter. Only cycles that were not walked need it."""
-    if not any(policy.ledger.imbalance for policy in found.policies):
-        return 0.0
-    return max(float(np.ptp(values)) for policy in found.policies for values in policy.backward.entering)
-
-
-def _escaped(found: Found) -> float:
-    return float(found.shares @ [policy.ledger.escaped for policy in found.policies])
-
-
-def _at_risk(found: Found, per_term: Floats, spread: float = 0.0) -> float:
-    """By how much a sum of the terms may be off: from paths that leave the space, and cycles that were not walked."""
-    layout, weights = found.terms.layout, found.terms.weights(per_term)
-    imbalance = float(found.shares @ [policy.ledger.imbalance for policy in found.policies])
-    from_escapes = _escaped(found) * (most_at_stake(layout, weights) + spread)
-    return from_escapes + imbalance * (at_stake_in(layout, weights, 0) + spread)
+_ANSWERS_TRIED = 60_000
+_ORDERS_TRIED = 5_000
 
 
 def certify(found: Found, goal: Goal) -> Certificate:
@@ -70,7 +38,7 @@ def certify(found: Found, goal: Goal) -> Certificate:
         per_cycle = max(ledger.imbalance / float(ledger.counts[0]) for ledger in ledgers)
         checks.append(Check("steady_state", per_cycle, TOLERANCE))
     if side.names:
-        at_risk = np.array([_at_risk(found, row) for row in side.on_pairs.toarray()])
+        at_risk = np.array([at_risk_of(found, row) for row in side.on_pairs.toarray()])
         at_risk /= side.unit_at(side.activity(evaluation.terms, found.point))
         violations = side.violation(evaluation.terms, found.point) + at_risk
         worst = int(violations.argmax())
@@ -80,8 +48,129 @@ def certify(found: Found, goal: Goal) -> Certificate:
     certificate = Certificate.judged("swept", summary, checks, evidence)
     if found.generated is not None and not found.generated.finished and not certificate.ok:
         certificate = certificate.extended(notes=("The search stopped early: this is the best feasible policy found.",))
-    escaped = _escaped(found) / float(ledgers[0].counts[0])  # with infinite cycles, in each of them
+    escaped = escaped_of(found) / float(ledgers[0].counts[0])  # with infinite cycles, in each of them
     certificate = replace(certificate, details={"cut": {"probability": escaped, "most_stock": layout.top}})
     if not found.upper.is_confined or layout.cut.hold is None:
         return certificate
     return for_stock_up_to(layout.cut.hold, certificate).extended(summary="a narrower range gave the same answer")
+
+
+def check_demand(layout: Layout) -> Check:
+    """Every kind of order is there, with the scenario's probability in each period."""
+    scenario, arrivals, worst = layout.scenario, layout.scenario.arrivals, 0.0
+    shares: dict[tuple[int, int], float] = {}
+    for at, customer in enumerate(scenario.classes):
+        by_size = {1: 1.0} if scenario.splits else customer.size_chances
+        shares |= {(at, size): share for size, share in by_size.items()}
+    if sorted(shares) != sorted(layout.options.orders):
+        return Check("demand_matches_scenario", 1.0, 0.0, "a kind of order")
+    unscaled = np.column_stack([arrivals[at] * shares[at, size] for at, size in layout.options.orders])
+    for cycle in range(scenario.n_cycles):
+        expected = scenario.factor_in(cycle) * unscaled
+        worst = max(worst, float(np.max(np.abs(layout.chances(cycle) - expected) / (expected + 1e-300))))
+    return Check("demand_matches_scenario", worst, 1e-8)
+
+
+def check_moves(layout: Layout) -> Check:
+    """Tries random states, and the stocks on either side of where segments end, in each cycle with its own arrays."""
+    lots, cycles = np.random.default_rng(0), layout.scenario.n_cycles
+    for cycle in range(cycles):
+        is_inner_repeat = 0 < cycle < cycles - 1 and layout.ordering[cycle - 1] is layout.ordering[cycle + 1]
+        if not is_inner_repeat and not (_answers_agree(layout, cycle, lots) and _orders_agree(layout, cycle, lots)):
+            return Check("moves_match_dynamics", 1.0, 0.0, f"cycle {cycle + 1}")
+    return Check("moves_match_dynamics", 0.0, 0.0)
+
+
+def _sample(layout: Layout, cycle: int, lots: np.random.Generator) -> tuple[Ints, Ints]:
+    space, moves, options = layout.selling[cycle].space, layout.selling[cycle].moves, len(layout.options.order)
+    count = max(200, _ANSWERS_TRIED // options)
+    picked = lots.integers(len(moves.cash), size=count)
+    at_edges = (np.searchsorted(moves.first_segment, picked, side="right") - 1) // options
+    edges = moves.segments[picked, lots.choice([FIRST_STOCK, END_STOCK], count)] - lots.integers(2, size=count)
+    rows = np.append(at_edges, lots.integers(len(space.low), size=count))
+    return rows, np.clip(np.append(edges, lots.integers(space.top + 1, size=count)), space.low[rows], space.top)
+
+
+def _answers_agree(layout: Layout, cycle: int, lots: np.random.Generator) -> bool:
+    space, moves, options = layout.selling[cycle].space, layout.selling[cycle].moves, len(layout.options.order)
+    rows, stock = _sample(layout, cycle, lots)
+    states, span = space.states_in(rows, stock), space.top + 1
+    factor = layout.selling[cycle].demand_factor
+    if (layout.dynamics.demand_factor(cycle, states) != (factor[space.base[rows] + stock] if len(factor) else 1)).any():
+        return False
+    owner = owners_of(moves.first_segment)
+    keys = owner * span + moves.segments[:, FIRST_STOCK]
+    found = (outcome for order in layout.options.orders for outcome in outcomes(layout.dynamics, cycle, states, order))
+    for option, (allowed, after, cash) in enumerate(found):
+        segment = np.searchsorted(keys, (rows * options + option) * span + stock, side="right") - 1
+        packed = moves.segments[segment]
+        is_packed = (
+            (owner[segment] == rows * options + option)
+            & (packed[:, FIRST_STOCK] <= stock)
+            & (stock < packed[:, END_STOCK])
+        )
+        inside = allowed & (packed[:, IN_PLAY_AFTER] != NEVER)
+        if (is_packed != allowed).any() or (moves.cash[segment] != cash)[allowed].any():
+            return False
+        if not np.array_equal(
+            space.states(np.clip((packed[:, SHIFT] + stock)[inside], 0, space.size - 1)), after[inside]
+        ):
+            return False
+    return True
+
+
+def _orders_agree(layout: Layout, cycle: int, lots: np.random.Generator) -> bool:
+    dynamics, ordering, space = layout.dynamics, layout.ordering[cycle], layout.selling[cycle].space
+    states, group = _first_states(layout, cycle, lots)
+    first, stop = ordering.first_pair[group], ordering.first_pair[group + 1]
+    least, most = quantity_range(dynamics, cycle, states)
+    if (ordering.quantity[first] != least).any() or (ordering.quantity[stop - 1] > np.maximum(least, most)).any():
+        return False
+    if not _lists_every_quantity(layout, cycle, states, group, lots):
+        return False
+    pair = lots.integers(first, stop)
+    ways = dynamics.deliveries(cycle, states, ordering.quantity[pair].astype(np.int64))
+    if len(ways) * len(ordering.quantity) != len(ordering.target):
+        return False
+    expected_cash = np.zeros(len(pair))
+    for way, (chance, units) in enumerate(ways):
+        after, cash = dynamics.replenish(cycle, states, units)
+        expected_cash += chance * cash
+        if np.any(chance != (1.0 if ordering.chances is None else ordering.chances[pair, way])):
+            return False
+        place = pair * len(ways) + way
+        inside = ~np.isin(place, ordering.leaving) & (chance > 0)
+        if not np.array_equal(space.states(ordering.target[place[inside]]), after[inside]):
+            return False
+    return np.allclose(expected_cash, ordering.cash[pair], rtol=1e-14, atol=0)
+
+
+def _first_states(layout: Layout, cycle: int, lots: np.random.Generator) -> tuple[Ints, Ints]:
+    """Some states that the cycle may start in, and the groups that the layout has put them in."""
+    parts = [(layout.start, np.array([layout.start_group]))] if cycle == 0 else []
+    if cycle or layout.scenario.is_infinite:
+        before = max(0, cycle - 1)
+        cells = lots.integers(layout.selling[before].space.size, size=_ORDERS_TRIED)
+        carried = layout.dynamics.carry_over(before, layout.selling[before].closing_states(layout.dynamics, cells))
+        for (_, after), (_, groups) in zip(carried, layout.closing[before].onward, strict=True):
+            parts.append((after, groups[cells]))
+    return np.concatenate([states for states, _ in parts]), np.concatenate([groups for _, groups in parts])
+
+
+def _lists_every_quantity(layout: Layout, cycle: int, states: Ints, group: Ints, lots: np.random.Generator) -> bool:
+    """Tries the largest, the next past the last that is listed, and one at random.
+
+    Only a hold limit may end the list early, as the bound then values the quantities past it.
+    """
+    dynamics, ordering = layout.dynamics, layout.ordering[cycle]
+    least, most = quantity_range(dynamics, cycle, states)
+    last = ordering.quantity[ordering.first_pair[group + 1] - 1].astype(np.int64)
+    most = np.maximum(least, most) if layout.cut.hold is None else last
+    span = int(max(most.max(), ordering.quantity.max())) + 1
+    listed = owners_of(ordering.first_pair) * span + ordering.quantity
+    for quantity in (most, np.minimum(dynamics.rounded_up(last + 1), most), lots.integers(least, most + 1)):
+        wanted = group.astype(np.int64) * span + quantity
+        is_listed = listed[np.minimum(np.searchsorted(listed, wanted), len(listed) - 1)] == wanted
+        if (may_order(dynamics, cycle, states, quantity) & ~is_listed).any():
+            return False
+    return True

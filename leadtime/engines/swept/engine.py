@@ -9,7 +9,7 @@ import numpy as np
 from dp.arrays import Floats, Ints
 from dp.budget import Budget
 from dp.errors import TooLarge
-from leadtime.engines.card.plan import CardPlan
+from leadtime.engines.card import CardPlan
 from leadtime.engines.engine import (
     NEGLIGIBLE_ESCAPE,
     PAIRS_PER_SECOND,
@@ -24,16 +24,13 @@ from leadtime.engines.engine import (
 )
 from leadtime.engines.plan import Decider
 from leadtime.engines.shadow_prices import constraint_results, name_of_the_objective
-from leadtime.engines.swept.cards import CardDecisions
-from leadtime.engines.swept.check import certify, value_of
+from leadtime.engines.swept.check import certify
+from leadtime.engines.swept.decisions import CardDecisions
 from leadtime.engines.swept.layout import Layout
-from leadtime.engines.swept.ledger import Ledger, evaluate, ledger_of
-from leadtime.engines.swept.level_bounds import LevelBounds
-from leadtime.engines.swept.mixture import Found
+from leadtime.engines.swept.ledger import Ledger, Terms, evaluate, ledger_of
 from leadtime.engines.swept.plan import SweptPlan
+from leadtime.engines.swept.search import Found, LevelBounds, Widening, value_of
 from leadtime.engines.swept.sizing import cost_of, effort_of, replaces_limits
-from leadtime.engines.swept.terms import Terms
-from leadtime.engines.swept.widening import Widening
 from leadtime.model.events import units_bought
 from leadtime.model.features import ANY_OPENING, features, hooks
 from leadtime.model.goal import Goal

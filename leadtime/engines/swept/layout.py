@@ -1,24 +1,306 @@
-"""Everything that a backward pass reads: each cycle's states, moves, replenishments and close."""
+"""Everything that a backward pass reads: for each cycle, the arrays of its three steps, ordering, selling and closing.
 
+A replenishment can have a million states, with a hundred quantities each. But most states offer the same choice as
+many others: under the standard rules only the stock less the promises due matters. So states are grouped by what
+ordering does to them, and each *group* is solved once.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from dp.arrays import Floats, Ints
-from dp.budget import Budget
+from dp.arrays import Bools, Floats, Ints, owners_of
+from dp.budget import Budget, check_time
 from dp.errors import TooLarge
 from dp.fixed_point import Rise
-from leadtime.engines.swept.moves import AnswerOptions
-from leadtime.engines.swept.ordering import Groups, choices_within, group_states
+from leadtime.engines.growth import count_promises
+from leadtime.engines.state_set import RowIndex
 from leadtime.engines.swept.sizing import Cut
-from leadtime.engines.swept.steps import ClosingStep, OrderingStep, SellingStep, ordering_step, selling_step
+from leadtime.engines.swept.space import (
+    IN_PLAY_AFTER,
+    AnswerOptions,
+    Moves,
+    Space,
+    first_change,
+    further_states,
+    further_states_by_probing,
+    promises_within,
+    read_moves,
+)
 from leadtime.model.dynamics import Dynamics
-from leadtime.model.events import Choices, order_chances
+from leadtime.model.events import Choices, choices_of, order_chances, quantity_range, require_probabilities
+from leadtime.model.goal import Weights
 from leadtime.model.measures import Measure
 from leadtime.model.stock_range import without_limits
-from leadtime.model.weights import Weights
+
+MAX_PAIRS = 40_000_000
+_AT_ONCE = 50_000
+_MIXER = np.uint64(0x9E3779B97F4A7C15)
+
+_MOST_CELLS = 60_000_000
+_NOTHING: Floats = np.zeros(0)
 
 _MOST_ROUNDS = 60  # of laying out the cycle that repeats for ever
+
+
+@dataclass(frozen=True, eq=False)
+class Groups:
+    """The states before one cycle's order."""
+
+    keys: Ints  # sorted
+    states: Ints  # one of each group
+    by_effect: bool  # False: every state is its own group
+
+    def find(self, dynamics: Dynamics, cycle: int, states: Ints) -> Ints:
+        """Each state's group, or -1."""
+        keys = _keys(dynamics, cycle, states, self.by_effect)
+        group = np.minimum(np.searchsorted(self.keys, keys), len(self.keys) - 1)
+        return np.where(self.keys[group] == keys, group, -1)
+
+
+def group_states(dynamics: Dynamics, cycle: int, states: Ints) -> tuple[Groups, Ints]:
+    """The groups, and each state's. A user's rules are tried with every quantity, to confirm the grouping."""
+    for by_effect in (True, False):
+        chunks = [_keys(dynamics, cycle, states[chunk], by_effect) for chunk in _chunks(len(states))]
+        keys, first, group = np.unique(np.concatenate(chunks), return_index=True, return_inverse=True)
+        groups = Groups(keys, states[first], by_effect)
+        if (
+            not by_effect
+            or not dynamics.overrides("replenish", "allows_order", "deliveries")
+            or _holds(dynamics, cycle, states, groups, group)
+        ):
+            break
+    return groups, group.astype(np.int32)
+
+
+def _chunks(count: int) -> Iterator[slice]:
+    for first in range(0, count, _AT_ONCE):
+        check_time()
+        yield slice(first, first + _AT_ONCE)
+
+
+def _keys(dynamics: Dynamics, cycle: int, states: Ints, by_effect: bool) -> Ints:
+    """A 64-bit hash of the state, or of its range of quantities and what the two ends of that do."""
+    columns = list(states.T)
+    if by_effect:
+        least, most = quantity_range(dynamics, cycle, states)
+        columns = [least, most]
+        for quantity in (least, np.maximum(least, most)):
+            after, cash = dynamics.replenish(cycle, states, quantity)
+            columns += [*after.T, (np.asarray(cash, dtype=np.float64) + 0.0).view(np.int64)]
+    keys = np.zeros(len(states), dtype=np.uint64)
+    for column in columns:
+        keys += np.asarray(column, dtype=np.int64).view(np.uint64)
+        keys *= _MIXER
+        keys ^= keys >> np.uint64(29)
+    return keys.view(np.int64)
+
+
+def _holds(dynamics: Dynamics, cycle: int, states: Ints, groups: Groups, group: Ints) -> bool:
+    """Whether every quantity does to every state what it does to the one that stands for its group."""
+    least, most = quantity_range(dynamics, cycle, groups.states)
+    by_group = np.argsort(group, kind="stable")
+    for chunk in _chunks(len(states)):
+        members = np.asfortranarray(states[by_group[chunk]])
+        present, counts = np.unique(group[by_group[chunk]], return_counts=True)
+        for extra in range(max(0, int((most - least)[present].max())) + 1):
+            check_time()
+            quantity = np.minimum(least + extra, np.maximum(least, most))[present]
+            theirs = _changed_effects(dynamics, cycle, groups.states[present], quantity)
+            ours = _changed_effects(dynamics, cycle, members, np.repeat(quantity, counts))
+            if len(ours) != len(theirs):
+                return False
+            if not all(np.array_equal(a, np.repeat(b, counts)) for a, b in zip(ours, theirs, strict=True)):
+                return False
+    return True
+
+
+def _changed_effects(dynamics: Dynamics, cycle: int, states: Ints, quantity: Ints) -> list[Any]:
+    """What a user's methods make of an order, as arrays with an entry for each state. The keys cover the others."""
+    effects: list[Any] = []
+    if dynamics.overrides("allows_order"):
+        effects.append(dynamics.allows_order(cycle, states, quantity))
+    for chance, units in dynamics.deliveries(cycle, states, quantity):
+        if dynamics.overrides("deliveries"):
+            effects += [np.broadcast_to(chance, len(states)), units]
+        if dynamics.overrides("replenish"):
+            after, cash = dynamics.replenish(cycle, states, units)
+            effects += [cash, *after.T]
+    return effects
+
+
+def choices_within(dynamics: Dynamics, cycle: int, states: Ints, hold: int | None) -> Choices:
+    """With ``hold``, quantities that would lift the stock past it are left out, unless they are the least."""
+    least, most = quantity_range(dynamics, cycle, states)
+    most = np.maximum(least, most)  # only states that no policy reaches have no quantity at all
+    if hold is not None:
+        room = hold - dynamics.replenish(cycle, states, least)[0][:, 0]
+        most = np.clip(least + room, least, most)
+    return choices_of(dynamics, cycle, states, (least, most), _guard)
+
+
+def _guard(pairs: int) -> None:
+    if pairs > MAX_PAIRS:
+        raise TooLarge(f"the model has {pairs:,} distinct replenishments in a cycle, past the limit of {MAX_PAIRS:,}")
+
+
+def _largest(*arrays: Floats) -> float:
+    return sum(max(float(array.max(initial=0.0)), -float(array.min(initial=0.0))) for array in arrays)
+
+
+@dataclass(frozen=True, eq=False)
+class OrderingStep:
+    """A *pair* is a group with one of its quantities. The supplier may deliver it in several *ways*."""
+
+    groups: Groups
+    first_pair: Ints  # per group
+    quantity: Ints
+    cash: Floats
+    chances: Floats | None  # (pairs, ways); None where there is one way
+    target: Ints  # per pair and way: the cell, or the nearest one if that is not in play when the cycle starts
+    leaving: Ints  # the places in `target` where it is not
+
+    @cached_property
+    def largest_cash(self) -> float:
+        return _largest(self.cash)
+
+
+def expected_by_pair(by_way: Floats, chances: Floats | None) -> Floats:
+    """From an amount for each pair and each way of delivering it."""
+    if chances is None:
+        return by_way
+    by_pair: Floats = (by_way.reshape(chances.shape) * chances).sum(axis=1)
+    return by_pair
+
+
+def ordering_step(groups: Groups, choices: Choices, space: Space) -> OrderingStep:
+    target, in_play_after = space.locate(choices.after)
+    leaving = np.flatnonzero(in_play_after > 0)
+    if leaving.size:
+        target[leaving] = space.nearest(np.maximum(choices.after[leaving], 0), 0)
+    quantity = choices.quantity.astype(np.int32)
+    return OrderingStep(
+        groups, choices.first_pair, quantity, choices.cash, choices.chances, target.astype(np.int32), leaving
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class SellingStep:
+    space: Space
+    moves: Moves
+    period_cost: Floats  # per cell; empty if it is 0 everywhere
+    demand_factor: Floats  # per cell; empty if it is 1 everywhere
+    further: Ints  # the values that the columns after the promises can have
+    most_held: int | None  # of stock and units on order together, where no path can have more
+
+    @cached_property
+    def largest_cash(self) -> float:
+        return _largest(self.moves.cash, self.period_cost)
+
+    def can_be_left(self, splits: bool) -> bool:
+        """Whether any answer leads to a state that is not in play by then."""
+        options = len(self.moves.first_segment) // len(self.space.low)
+        earliest_period = self.space.in_play_after[owners_of(self.moves.first_segment) // options]
+        if not splits:  # with them, the state can be one that an earlier unit of the same order led to
+            earliest_period = earliest_period + 1
+        return bool((self.moves.segments[:, IN_PLAY_AFTER] > earliest_period).any())
+
+    def holds(self, dynamics: Dynamics, opening: Ints) -> bool:
+        """Whether it has the stocks and the further states of all these."""
+        if opening[:, 0].max() > self.space.top:
+            return False
+        if self.most_held is not None and _held(dynamics, opening).max() > self.most_held:
+            return False
+        further = np.maximum(opening[:, 1 + dynamics.ahead :], 0)
+        return not dynamics.more_names or bool((RowIndex(self.further).find(further) >= 0).all())
+
+    def closing_states(self, dynamics: Dynamics, cells: Ints) -> Ints:
+        """The cells' states, with less stock where stock and units on order pass ``most_held``.
+
+        No path gets there. As they are, such states would raise the next cycle's top, and so on in every cycle.
+        """
+        states = self.space.states(cells)
+        if self.most_held is not None:
+            lowest = self.space.low[self.space.row_of(states)]
+            excess = np.maximum(0, _held(dynamics, states) - self.most_held)
+            states[:, 0] = np.maximum(lowest, states[:, 0] - excess)
+        return states
+
+
+def _held(dynamics: Dynamics, states: Ints) -> Ints:
+    held: Ints = states[:, 0] + dynamics.on_order(states).sum(axis=1)
+    return held
+
+
+def selling_step(
+    dynamics: Dynamics, cut: Cut, options: AnswerOptions, cycle: int, opening: Ints, before: SellingStep | None = None
+) -> SellingStep:
+    """For the states just after the order. It is the step ``before`` itself, if that has the same states."""
+    top = int(opening[:, 0].max()) + cut.headroom
+    most_held = int(_held(dynamics, opening).max()) if cut.trims_pipeline else None
+    promised, in_play_after, further = _columns_after_stock(dynamics, cut, cycle, top, opening)
+    is_as_high = before is not None and (top, most_held) == (before.space.top, before.most_held)
+    if before is not None and is_as_high and np.array_equal(further, before.further):
+        return before
+    rows = np.column_stack([promised.repeat(len(further), axis=0), np.tile(further, (len(promised), 1))])
+    space = Space(rows, in_play_after.repeat(len(further)), np.zeros(len(rows), dtype=np.int64), top, dynamics.ahead)
+    if not dynamics.overrides("answer", "coverable", "replenish"):
+        space = _coverable_part(dynamics, cycle, space)
+    cost = factor = _NOTHING
+    if dynamics.overrides("period_cost") or dynamics.costs.holding_per_period:
+        cost = dynamics.period_cost(cycle, space.states(np.arange(space.size)))
+    if dynamics.overrides("demand_factor"):
+        factor = dynamics.demand_factor(cycle, space.states(np.arange(space.size)))
+        require_probabilities(factor, dynamics.scenario.arrivals_in(cycle).sum(axis=0))
+    return SellingStep(space, read_moves(dynamics, cycle, space, options), cost, factor, further, most_held)
+
+
+def _columns_after_stock(dynamics: Dynamics, cut: Cut, cycle: int, top: int, opening: Ints) -> tuple[Ints, Ints, Ints]:
+    """The promises, when each comes into play, and the further states."""
+    scenario, bounds = dynamics.scenario, cut.promises
+    most = top + scenario.largest_orders(scenario.n_cycles).max() * dynamics.ahead if dynamics.ahead else 0
+    most += sum(scenario.initial_on_order)  # no capacity limits those
+    most = np.inf if dynamics.overrides("answer", "coverable") else most
+    within = np.minimum(bounds.in_cycle(cycle), most).astype(np.int64)
+    copies = int(_MOST_CELLS // (count_promises(within[-1]) * (top + 1)))
+    too_large = TooLarge(f"the model has over {_MOST_CELLS:,} states in one period")
+    if not copies:
+        raise too_large
+    promised, in_play_after = promises_within(within, bounds.elapsed)
+    if cut.is_closed:
+        further = further_states(dynamics, cycle, opening, top, promised, copies)
+    else:
+        further = further_states_by_probing(dynamics, cycle, opening, top, copies)
+    if len(further) > copies:
+        raise too_large
+    return promised, in_play_after, further
+
+
+def _coverable_part(dynamics: Dynamics, cycle: int, space: Space) -> Space:
+    rows = np.arange(len(space.low))
+
+    def coverable(stock: Ints) -> Bools:
+        return dynamics.covers(cycle, space.states_in(rows, stock))
+
+    low = np.where(coverable(space.low), 0, first_change(coverable, space.low, space.top))
+    kept = low <= space.top
+    return replace(space, promised=space.promised[kept], in_play_after=space.in_play_after[kept], low=low[kept])
+
+
+@dataclass(frozen=True, eq=False)
+class ClosingStep:
+    """Per cell. The last cycle's includes the final settlement, and leads nowhere."""
+
+    cash: Floats
+    spent: Floats | float
+    onward: list[tuple[float | Floats, Ints]]  # (probability, group in the following cycle)
+
+    @cached_property
+    def largest_cash(self) -> float:
+        return _largest(self.cash)
 
 
 class Layout:

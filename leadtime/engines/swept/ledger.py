@@ -1,23 +1,24 @@
-"""What a swept policy comes to over the whole horizon, from walking its cycles forward."""
+"""What a swept policy comes to over the whole horizon: its profit, its totals, and each term of a goal."""
 
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from dp.arrays import Floats
 from dp.budget import Budget
 from dp.fixed_point import steady_state, total_difference
+from leadtime.engines.engine import Unsuited
 from leadtime.engines.swept.backward import BackwardPass
+from leadtime.engines.swept.decisions import Replay
 from leadtime.engines.swept.forward import Account, CycleWalk, Decisions, Spread, Step
 from leadtime.engines.swept.layout import Layout
-from leadtime.engines.swept.replay import Replay
-from leadtime.engines.swept.stakes import most_at_stake
-from leadtime.model.measures import Totals, cycle_count, total_of
+from leadtime.engines.swept.truncation import most_at_stake
+from leadtime.model.goal import Goal, Term, Weights
+from leadtime.model.measures import Totals, cycle_count, demand_share, total_of, units_asked_for
 from leadtime.model.money import typical_amount
-from leadtime.model.own_amounts import OwnAmounts
-from leadtime.model.weights import Weights
+from leadtime.model.own_amounts import NotTabular, OwnAmounts, tabulate
 
 _NEGLIGIBLE = 1e-18  # at ordinary stakes
 # Two cycles start alike if the probabilities of their groups differ by no more than this in all.
@@ -165,3 +166,54 @@ def steps_of(replay: Replay, entering: Spread, negligible: float | None = None) 
         walk = CycleWalk(layout, replay, cycle, negligible)
         yield from walk.steps(entering)
         entering = walk.leaving
+
+
+class Terms:
+    """It serves all goals with the same terms."""
+
+    def __init__(self, layout: Layout, goal: Goal):
+        self.layout, self._goal = layout, goal
+        self._is_own = np.array([term.own is not None for term in goal.terms])
+        self.own = [self._tabulated(term) for term in goal.terms if term.own is not None]
+        self._demand_shares = np.array([self._demand_share(term) for term in goal.terms])
+
+    def weights(self, per_term: Floats) -> Weights:
+        """The objective with these coefficients."""
+        of_named = np.where(self._is_own, 0.0, per_term / self._demand_shares)
+        own = [
+            (price, tables) for price, tables in zip(per_term[self._is_own].tolist(), self.own, strict=True) if price
+        ]
+        return replace(self._goal.weights(self.layout.scenario, of_named), own=own)
+
+    def totals(self, ledger: Ledger) -> Floats:
+        """What each term comes to."""
+        totals, by_cycle = np.zeros(len(self._is_own)), ledger.by_cycle
+        totals[0], totals[self._is_own] = ledger.profit, ledger.own
+        for at, term in enumerate(self._goal.terms):
+            if term.is_measure:
+                totals[at] = term.measure(self.layout.scenario).over(by_cycle)
+        return totals
+
+    def _tabulated(self, term: Term) -> list[OwnAmounts]:
+        assert term.own is not None
+        term.own.require_unchanged(term.name)
+        most_bought = max(int(ordering.quantity.max()) for ordering in set(self.layout.ordering))
+        try:
+            return tabulate(term.name, term.own.function, self.layout.dynamics, self.layout.top, most_bought)
+        except NotTabular as reason:
+            raise Unsuited(str(reason)) from None
+
+    def _demand_share(self, term: Term) -> float:
+        """Of a rate: the true demand over the scenario's, which its weights divide by."""
+        layout = self.layout
+        if not term.is_measure or not layout.dynamics.overrides("demand_factor"):
+            return 1.0
+        measure = term.measure(layout.scenario)
+        if not measure.asked:
+            return 1.0
+
+        def best(sign: float) -> float:
+            weights = Weights(layout.scenario, 0.0, [(sign, units_asked_for(measure))])
+            return sign * BackwardPass.over(layout, weights, None, Budget()).value
+
+        return demand_share(best(-1.0), best(1.0))

@@ -19,9 +19,9 @@ from leadtime.engines.swept.plan import Policy, SweptPlan
 from leadtime.engines.swept.sizing import Cut
 from leadtime.model.answers import answer_names
 from leadtime.model.dynamics import Dynamics
+from leadtime.model.goal import Weights
 from leadtime.model.measures import Measure
 from leadtime.model.own_amounts import OwnAmounts
-from leadtime.model.weights import Weights
 from leadtime.scenario.schema import Scenario
 
 _AMOUNTS = ("per_leftover", "per_stockout", "per_spent", "per_stocked")

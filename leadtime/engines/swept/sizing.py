@@ -9,11 +9,10 @@ import numpy as np
 
 from leadtime.engines.engine import Cost
 from leadtime.engines.growth import PromiseBounds, extent_of, promise_bounds
-from leadtime.model.batches import room_for_a_batch
 from leadtime.model.demand import demand_moments
 from leadtime.model.money import negligible
 from leadtime.model.problem import Problem
-from leadtime.model.stock_limit import has_known_limit
+from leadtime.model.stock_limit import has_known_limit, room_for_a_batch
 from leadtime.model.stock_range import StockRange
 from leadtime.scenario.schema import Scenario
 

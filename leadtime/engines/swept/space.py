@@ -1,16 +1,38 @@
-"""The states that one cycle is swept over."""
+"""The states of one swept cycle, and the moves that each answer makes between them.
 
+Along a row of states an answer mostly moves each stock in the same way, for the same cash. So its moves are read from
+Dynamics once, and kept as *segments*: runs of stocks whose targets are consecutive cells. Rules that vary more give
+shorter runs.
+"""
+
+import itertools
+from collections.abc import Callable, Iterator
+from concurrent.futures import Executor
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from dp.arrays import Ints, owners_of, starts_of
+from dp.arrays import Bools, Floats, Ints, owners_of, starts_of
+from dp.budget import check_time
+from dp.compiled import usable_cores
+from dp.errors import TooLarge
 from leadtime.engines.growth import later_sums
-from leadtime.engines.state_set import RowIndex
+from leadtime.engines.state_set import RowIndex, StateSet
+from leadtime.model.answers import DELIVER, LOST, Order
+from leadtime.model.dynamics import Dynamics
+from leadtime.model.events import Outcome, orders_of, outcomes, units_served
 
 NEVER = 2**30
+
+_STATES_AT_ONCE = 200_000
+
+FIRST_STOCK, END_STOCK, SHIFT, IN_PLAY_AFTER = range(4)
+MAX_SEGMENTS = 60_000_000
+_CELLS_AT_ONCE = 100_000
+
+_CELLS_PER_THREAD = 40_000  # with fewer, waking a thread costs more than it saves
 
 
 class SpaceRows(NamedTuple):
@@ -116,3 +138,207 @@ def promises_within(bounds: Ints, elapsed: Ints) -> tuple[Ints, Ints]:
     in_play_after = np.append(0, elapsed[:-1] + 1)[knot]
     order = np.argsort(in_play_after, kind="stable")
     return promised[order], in_play_after[order]
+
+
+def further_states(dynamics: Dynamics, cycle: int, opening: Ints, top: int, promised: Ints, most: int) -> Ints:
+    """By closure: from those just after the order, all that answers lead to at any stock and with any promises.
+
+    It stops early once there are more than ``most``.
+    """
+    if dynamics.more_names and dynamics.overrides("answer", "lose"):
+        plain = np.column_stack([np.tile(np.arange(top + 1), len(promised)), promised.repeat(top + 1, axis=0)])
+        return _closure(dynamics, opening, lambda further: _reached(dynamics, cycle, plain, further), most)
+    # The standard answers only ever note that a watched class has missed a unit.
+    first = 1 + dynamics.ahead
+    missed = range(dynamics.missed_columns.start - first, dynamics.missed_columns.stop - first)
+    return _closure(dynamics, opening, lambda further: _with_one_more_miss(further, missed), most)
+
+
+def further_states_by_probing(dynamics: Dynamics, cycle: int, opening: Ints, top: int, most: int) -> Ints:
+    """Only what answers lead to at two stocks with no promises. Policies saved by version 0.1 were laid out so."""
+    plain = np.pad([[0], [top]], ((0, 0), (0, dynamics.ahead)))
+    return _closure(dynamics, opening, lambda further: _reached(dynamics, cycle, plain, further, False), most)
+
+
+def _closure(dynamics: Dynamics, opening: Ints, successors: Callable[[Ints], Ints], most: int) -> Ints:
+    if not dynamics.more_names:
+        return np.zeros((1, 0), dtype=np.int64)
+    known, followed = StateSet(len(dynamics.more_names)), 0
+    known.add(opening[:, 1 + dynamics.ahead :])
+    # A counter could grow for ever, but a cycle has only so many answers.
+    for _ in range(dynamics.scenario.n_periods * dynamics.scenario.largest_size):
+        if followed == len(known) or len(known) > most:
+            break
+        new, followed = known.states[followed:], len(known)
+        known.add(successors(new))
+    return known.states
+
+
+def _reached(dynamics: Dynamics, cycle: int, plain: Ints, further: Ints, only_allowed: bool = True) -> Ints:
+    """Where one answer takes these further states, with each of the ``plain`` rows of stock and promises."""
+    reached, count = StateSet(further.shape[1]), len(plain) * len(further)
+    for first, order in itertools.product(range(0, count, _STATES_AT_ONCE), orders_of(dynamics.scenario)):
+        check_time()
+        which_further, which_plain = np.divmod(np.arange(first, min(count, first + _STATES_AT_ONCE)), len(plain))
+        before = further[which_further]
+        for allowed, after, _ in outcomes(dynamics, cycle, np.hstack([plain[which_plain], before]), order):
+            after = np.maximum(after[:, plain.shape[1] :], 0)
+            changed = (after != before).any(axis=1)
+            reached.add(after[changed & allowed if only_allowed else changed])
+    return reached.states
+
+
+def _with_one_more_miss(further: Ints, missed: range) -> Ints:
+    copies = [further]
+    for column in missed:
+        copies.append(further.copy())
+        copies[-1][:, column] = 1
+    return np.concatenate(copies)
+
+
+class Moves(NamedTuple):
+    """An *option* is an order with one of its answers. An order's options are in the order that wins ties."""
+
+    first_option: Ints  # per order
+    delivery: Ints  # per order: its option that delivers, or -1
+    first_segment: Ints  # per row and option
+    # Stocks from FIRST_STOCK to just below END_STOCK lead to the cell SHIFT + stock. That is in play once
+    # IN_PLAY_AFTER periods have gone.
+    segments: Ints
+    cash: Floats  # per segment
+
+
+class Gains(NamedTuple):
+    """An option adds ``money * cash + bonus[option]`` to the objective."""
+
+    money: float
+    bonus: Floats
+
+
+class Period(NamedTuple):
+    """Below ``may_deliver`` an order is delivered only if nothing else is allowed; from ``must_deliver`` always."""
+
+    number: int  # from 1
+    chances: Floats  # these three are per order
+    may_deliver: Ints
+    must_deliver: Ints
+
+
+@dataclass(frozen=True, eq=False)
+class AnswerOptions:
+    orders: list[Order]
+    order: Ints  # per option
+    answer: Ints
+
+    @staticmethod
+    def of(dynamics: Dynamics) -> "AnswerOptions":
+        orders = orders_of(dynamics.scenario)
+        pairs = np.array(
+            [(at, answer) for at, order in enumerate(orders) for answer in (*dynamics.answers(order), LOST)]
+        )
+        return AnswerOptions(orders, pairs[:, 0], pairs[:, 1])
+
+
+def first_change(flags: Callable[[Ints], Bools], low: Ints, top: int) -> Ints:
+    """Per row, by bisection: the first stock at which a flag that changes at most once differs from that at ``low``."""
+    at_low, below, above = flags(low), low, np.full(len(low), top + 1)
+    while (above - below > 1).any():
+        middle = (below + above) // 2
+        changed = flags(middle) != at_low
+        below, above = np.where(changed, below, middle), np.where(changed, middle, above)
+    return above
+
+
+def read_moves(dynamics: Dynamics, cycle: int, space: Space, options: AnswerOptions) -> Moves:
+    """Standard answers are asked only where they can change along a row; a user's are asked in every state."""
+    parts, total = [], 0
+    for first_option, order in zip(
+        np.searchsorted(options.order, range(len(options.orders))), options.orders, strict=True
+    ):
+        probes = (
+            _every_state(space)
+            if dynamics.overrides("answer", "answers", "coverable", "lose", "served")
+            else _turning_points(dynamics, cycle, space, order)
+        )
+        for rows, stock in probes:
+            check_time()
+            for option, outcome in enumerate(
+                outcomes(dynamics, cycle, space.states_in(rows, stock), order), start=first_option
+            ):
+                if dynamics.overrides("answer", "served"):
+                    _require_whole(
+                        dynamics, cycle, space.states_in(rows, stock)[outcome[0]], order, options.answer[option]
+                    )
+                row, segments, cash = _segments(space, rows, stock, outcome)
+                parts.append((row * len(options.order) + option, segments, cash))
+                if (total := total + len(cash)) > MAX_SEGMENTS:
+                    raise TooLarge(f"dynamics: their answers take over {MAX_SEGMENTS:,} distinct moves in one cycle")
+    owner, segments, cash = (np.concatenate(column) for column in zip(*parts, strict=True))
+    by_owner = np.argsort(owner, kind="stable")
+    delivery = np.full(len(options.orders), -1)
+    delivery[options.order[options.answer == DELIVER]] = np.flatnonzero(options.answer == DELIVER)
+    return Moves(
+        starts_of(np.bincount(options.order)),
+        delivery,
+        starts_of(np.bincount(owner, minlength=len(space.low) * len(options.order))),
+        np.ascontiguousarray(segments[by_owner], dtype=np.int32),
+        cash[by_owner],
+    )
+
+
+def _require_whole(dynamics: Dynamics, cycle: int, states: Ints, order: Order, answer: int) -> None:
+    if answer >= DELIVER and len(states):
+        served = units_served(dynamics, cycle, states, order, answer)
+        if (served[int(answer > DELIVER)] != order.size).any():
+            raise TooLarge("dynamics: answers that serve part of an order need the stored model")
+
+
+def _every_state(space: Space) -> Iterator[tuple[Ints, Ints]]:
+    step = max(1, _CELLS_AT_ONCE // (space.top + 1))
+    for first in range(0, len(space.low), step):
+        starts = space.start[first : first + step + 1]
+        yield first + owners_of(starts), space.stock[starts[0] : starts[-1]].astype(np.int64)
+
+
+def _turning_points(dynamics: Dynamics, cycle: int, space: Space, order: Order) -> Iterator[tuple[Ints, Ints]]:
+    """Under the standard rules, more stock never forbids an answer and does not change its cash."""
+    rows, points = np.arange(len(space.low)), [space.low]
+    for answer in dynamics.answers(order):
+        if answer >= DELIVER:
+
+            def allowed(stock: Ints, answer: int = answer) -> Bools:
+                return dynamics.answer(cycle, space.states_in(rows, stock), order, answer)[0]
+
+            points.append(first_change(allowed, space.low, space.top))
+    stocks = np.sort(np.column_stack(points), axis=1)
+    distinct = (np.diff(stocks, axis=1, prepend=-1) > 0) & (stocks <= space.top)
+    yield np.nonzero(distinct)[0], stocks[distinct]
+
+
+def _segments(space: Space, rows: Ints, stock: Ints, outcome: Outcome) -> tuple[Ints, Ints, Floats]:
+    """From probes sorted by row and stock, each of which stands for the stocks up to the next."""
+    allowed, after, cash = outcome
+    cell, in_play_after = space.locate(after)
+    shift, cash = np.where(in_play_after == NEVER, 0, cell - stock), np.asarray(cash, dtype=np.float64)
+    begins = np.ones(len(rows), dtype=bool)
+    begins[1:] = np.logical_or.reduce(
+        [column[1:] != column[:-1] for column in (rows, allowed, shift, in_play_after, cash)]
+    )
+    first = np.flatnonzero(begins)
+    ends_row = np.append(rows[first][1:] != rows[first][:-1], True)
+    stop = np.where(ends_row, space.top + 1, np.roll(stock[first], -1))[allowed[first]]
+    first = first[allowed[first]]
+    return rows[first], np.column_stack([stock[first], stop, shift[first], in_play_after[first]]), cash[first]
+
+
+def over_rows(helpers: Executor, loop: Callable[..., None], space: Space, elapsed: int, *arguments: Any) -> None:
+    """Calls ``loop(first row, last row, *arguments)`` on shares of the rows in play."""
+    check_time()
+    rows = space.rows_after(elapsed)
+    cells = int(space.start[rows])
+    parts = min(usable_cores(), cells // _CELLS_PER_THREAD) if cells >= 2 * _CELLS_PER_THREAD else 1
+    cuts = [0, *(int(np.searchsorted(space.start, cells * part // parts)) for part in range(1, parts)), rows]
+    others = [helpers.submit(loop, cuts[part], cuts[part + 1], *arguments) for part in range(1, parts)]
+    loop(0, cuts[1], *arguments)
+    for other in others:
+        other.result()

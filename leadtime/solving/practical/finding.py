@@ -12,7 +12,7 @@ import numpy as np
 
 from dp.arrays import Floats
 from dp.errors import SolverFailure, TooLarge
-from leadtime.engines.card.plan import CardPlan, dynamics_for_cards
+from leadtime.engines.card import CardPlan, dynamics_for_cards
 from leadtime.engines.engine import Engine, Evaluation, Unsuited
 from leadtime.engines.fluid.engine import FluidEngine
 from leadtime.engines.table import can_bound
@@ -25,10 +25,8 @@ from leadtime.model.timeline import Timeline
 from leadtime.results.practical_rule import PracticalRule, RuleConstraint
 from leadtime.results.solution import Solution
 from leadtime.solving.grid import coarsest_grid
-from leadtime.solving.practical.draft import Draft
-from leadtime.solving.practical.moves import cell_shifts, order_shifts, row_shifts
-from leadtime.solving.practical.search import CardSearch
-from leadtime.solving.practical.start import first_drafts
+from leadtime.solving.practical.search import CardSearch, cell_shifts, order_shifts, row_shifts
+from leadtime.solving.practical.start import Draft, first_drafts
 from leadtime.solving.solve import optimum_of, solver_for_study
 from leadtime.solving.solver import Solver
 from lpmodels.completion import best_variables

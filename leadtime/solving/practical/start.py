@@ -1,18 +1,18 @@
-"""The cards that the search starts from.
+"""The cards that the search starts from, as drafts whose numbers are not yet rounded.
 
 Their orders are fitted to those of the optimum. Their levels keep back what more urgent customers are expected to ask
 for in the rest of the cycle.
 """
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from dp.arrays import Floats, Ints
+from dp.arrays import Bools, Floats, Ints
 from leadtime.engines.plan import Deliveries
-from leadtime.model.card import NEVER, position_of
+from leadtime.model.card import NEVER, Card, nearest_allowed, position_of
 from leadtime.model.demand import demand_moments
 from leadtime.model.dynamics import Dynamics
 from leadtime.model.payoffs import cash_payoffs
@@ -20,7 +20,6 @@ from leadtime.model.timeline import Timeline
 from leadtime.results.ordering_rules import CycleOrders, orders_by_cycle
 from leadtime.results.solution import Solution
 from leadtime.scenario.schema import Scenario
-from leadtime.solving.practical.draft import Draft
 
 _CYCLES_KEPT_APART = 4
 # With more cycles, one shares the next one's rule if that misses its orders by only so many deviations of demand more.
@@ -28,6 +27,55 @@ _SAME_RULE = 0.15
 _FEW_ANSWERS = 1e-4  # a share of them that is too small to tell two levels apart
 _AMPLE_DEVIATIONS = 4.0
 _USUAL_ORDER = 0.9  # the quantile of the optimum's orders at which a cap starts
+
+
+@dataclass(frozen=True, eq=False)
+class Draft:
+    """The fields are those of a Card."""
+
+    first_order: float
+    target: Floats
+    batch: Floats  # the target less the reorder point
+    cap: float  # infinite if there is none
+    counts_later_promises: bool
+    levels: Floats
+    reserves: Floats
+    by_period: bool
+    may_promise: Bools
+    promises_early: bool
+
+    def card(self, dynamics: Dynamics) -> Card:
+        scenario, pack = dynamics.scenario, dynamics.scenario.pack_size
+        first_order, cap = None, None
+        if not scenario.is_infinite:
+            wanted = np.array([pack * round(self.first_order / pack)])
+            first_order = int(nearest_allowed(dynamics, 0, dynamics.opening_state(), wanted)[0])
+        if np.isfinite(self.cap):
+            cap = max(scenario.smallest_order, pack * round(self.cap / pack))
+        orders = self.target > NEVER / 2
+        target = np.where(orders, _whole(self.target), 0)
+        return Card(
+            first_order=first_order,
+            reorder_point=np.where(orders, target - np.maximum(1, _whole(self.batch)), NEVER),
+            target=target,
+            cap=cap,
+            counts_later_promises=self.counts_later_promises,
+            levels=np.where(self.may_promise[:, None], as_on_the_card(self.levels), 0),
+            reserves=as_on_the_card(self.reserves),
+            by_period=self.by_period,
+            may_promise=self.may_promise,
+            promises_early=self.promises_early,
+        )
+
+
+def as_on_the_card(rows: Floats) -> Ints:
+    """A draft's levels or reserves in whole units, none below 0."""
+    return np.maximum(0, _whole(rows))
+
+
+def _whole(numbers: Floats) -> Ints:
+    whole: Ints = np.floor(numbers + 0.5).astype(np.int64)
+    return whole
 
 
 class DemandToCome(NamedTuple):

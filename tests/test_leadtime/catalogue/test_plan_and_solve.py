@@ -15,7 +15,7 @@ from leadtime.catalogue import pricer, rates
 from leadtime.catalogue.pricing import ANY_ORDER
 from leadtime.catalogue.products import Product
 from leadtime.catalogue.solved_product import SolvedProduct
-from leadtime.cli import deadline, solve_steps
+from leadtime.cli import common, solve_steps
 
 
 def with_rates(*classes, **keys):
@@ -237,7 +237,7 @@ def test_a_cluster_without_workers_is_given_up_at_the_limit(cli):
 
 
 def overdue(*arguments, **keywords):
-    raise deadline.Overdue
+    raise common.Overdue
 
 
 def test_an_order_list_is_printed_when_its_report_runs_out_of_time(cli, monkeypatch, tmp_path):

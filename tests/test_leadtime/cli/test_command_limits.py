@@ -13,7 +13,7 @@ import pytest
 from support import CASES, PAPER, ROOT, small
 
 import leadtime
-from leadtime.cli import deadline
+from leadtime.cli import common
 from leadtime.studies import simulation
 
 LOGS, TABLES = ROOT / "tests/data/faults/logs", ROOT / "tests/data/faults/tables"
@@ -75,7 +75,7 @@ def test_simulate_runs_the_paths_that_there_is_time_for(cli, monkeypatch):
 
 
 def test_work_that_cannot_stop_itself_is_stopped(cli, monkeypatch):
-    monkeypatch.setattr(deadline, "GRACE_SECONDS", 0)
+    monkeypatch.setattr(common, "GRACE_SECONDS", 0)
     done = cli("graph", CASES / "three-lead-times-reject.toml", "--out", "g.graphml", "--time-limit", 0.01, status=1)
     assert "time limit of 0.01 s was reached" in done.stderr
     assert not list(Path().iterdir())

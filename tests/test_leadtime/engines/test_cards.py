@@ -12,10 +12,10 @@ from support import stall, volume
 import leadtime
 from dp.budget import Budget
 from leadtime.engines import table
-from leadtime.engines.card.plan import CardPlan, dynamics_for_cards
+from leadtime.engines.card import CardPlan, dynamics_for_cards
 from leadtime.engines.engine import Unsuited
-from leadtime.engines.fluid.cards import rules_of_card
 from leadtime.engines.fluid.plan import ProtectionPlan
+from leadtime.engines.fluid.rules import rules_of_card
 from leadtime.engines.stored.adoption import tabulate
 from leadtime.engines.stored.engine import StoredEngine
 from leadtime.engines.swept.engine import SweptEngine
@@ -25,7 +25,7 @@ from leadtime.model.events import orders_of
 from leadtime.model.options import QUICK
 from leadtime.model.stock_range import StockRange
 from leadtime.results.practical_rule import PracticalRule
-from leadtime.solving.practical.draft import Draft
+from leadtime.solving.practical.start import Draft
 
 ROOM = 16  # more stock than any card here holds
 

@@ -11,8 +11,7 @@ from support import ROOT, stall, volume
 
 import leadtime
 from leadtime.engines.fluid import engine as fluid
-from leadtime.engines.fluid.paths import simulate_paths
-from leadtime.engines.fluid.run import Sample, run_for
+from leadtime.engines.fluid.paths import Sample, run_for, simulate_paths
 from leadtime.model.demand import demand_by_cycle
 
 NEWER_ARRAYS = {"reorder_point", "reorder_target", "ignores_later_promises", "promises_early"}

@@ -9,9 +9,8 @@ from scipy import sparse
 from support import case, stall, volume
 
 import leadtime
-from leadtime.engines.fluid.engine import upper_bound
+from leadtime.engines.fluid.engine import Relaxations, upper_bound
 from leadtime.engines.fluid.program import FluidProgram
-from leadtime.engines.fluid.relaxations import Relaxations
 
 HORIZONS = ["finite", "average", "discounted"]
 

@@ -17,24 +17,22 @@ from support import case, small, stall
 import leadtime
 from dp import induction
 from leadtime.catalogue.limits import Limits
+from leadtime.catalogue.one_cycle import QuickBatch
 from leadtime.catalogue.products import Product
-from leadtime.catalogue.quick_batch import QuickBatch
-from leadtime.engines.pipeline import limits
+from leadtime.engines.pipeline import box
 from leadtime.engines.position import model as position
-from leadtime.engines.position import outlook
-from leadtime.engines.reduction import demand as reduced_demand
-from leadtime.engines.reduction import loops, margins
+from leadtime.engines.reduction import forward, recursion
 from leadtime.engines.reduction.dynamics import ReducedDynamics
-from leadtime.engines.swept import ordering
+from leadtime.engines.swept import layout
 from leadtime.engines.swept.layout import Layout
 from leadtime.model import demand, payoffs, stock_limit
 from leadtime.model.answers import DELIVER
 from leadtime.model.events import Choices
-from leadtime.model.weights import Weights
-from leadtime.scenario import poisson
+from leadtime.model.goal import Weights
+from leadtime.scenario import customers
 from lpmodels import branching
 from lpmodels.side import Leaf
-from validation.coverage import boxes_cover, level_rules_cover
+from validation.constrained import boxes_cover, level_rules_cover
 
 SERVICE = [{"measure": "fill_rate", "class": "short", "min": 0.97}]
 REDUCED = {
@@ -72,8 +70,8 @@ def test_in_the_reduced_answers(monkeypatch, name, fault):
 @pytest.mark.parametrize("name", REDUCED)
 @pytest.mark.parametrize("method", ["dp", "both"])
 def test_in_the_demand_distribution(monkeypatch, name, method):
-    real = reduced_demand.demand_distribution
-    monkeypatch.setattr(reduced_demand, "demand_distribution", lambda chances, top: real(0.99 * chances, top))
+    real = forward.demand_distribution
+    monkeypatch.setattr(forward, "demand_distribution", lambda chances, top: real(0.99 * chances, top))
     found = failed(leadtime.solve(REDUCED[name], method, model="reduced").certificate)
     assert found & {"separate_recursion", "policy_value"}
 
@@ -102,9 +100,9 @@ def test_in_the_demand_ceiling(monkeypatch, scenario, options):
 
 def test_in_the_kernel(monkeypatch):
     def careless(loop, periods, stocks, arguments, budget):
-        loops.run_in_blocks(loop, periods, stocks, (0.99 * arguments[0], *arguments[1:]), budget)
+        forward.run_in_blocks(loop, periods, stocks, (0.99 * arguments[0], *arguments[1:]), budget)
 
-    monkeypatch.setattr(margins, "run_in_blocks", careless)
+    monkeypatch.setattr(recursion, "run_in_blocks", careless)
     assert "policy_value" in failed(leadtime.solve(small(), "dp").certificate)
 
 
@@ -161,12 +159,12 @@ def test_in_branch_and_price(monkeypatch):
     model.trucks = pyo.Var(domain=pyo.NonNegativeIntegers)
     model.room = pyo.Constraint(expr=model.expected["promised_units"] <= 0.4 * model.trucks)
     model.profit.expr -= 4 * model.trucks
-    monkeypatch.setattr(branching, "heapq", Forgetful(0))
+    monkeypatch.setattr(branching, "heapq", Forgetful(1))
     assert "search_coverage" in failed(leadtime.solve_model(model).certificate)
 
 
 def test_in_the_search_for_a_deterministic_policy(monkeypatch):
-    monkeypatch.setattr(branching, "heapq", Forgetful(1))
+    monkeypatch.setattr(branching, "heapq", Forgetful(0))
     scenario = small(periods=2, max_stock=2, constraints=[{"measure": "immediate_rate", "min": 0.85}])
     assert "search_coverage" in failed(leadtime.solve(scenario, deterministic=True).certificate)
 
@@ -215,7 +213,7 @@ def test_in_the_swept_quantities(monkeypatch, only_swept, dropped):
         parts = (part[kept] for part in (choices.quantity, choices.cash, choices.spent, choices.after))
         return Choices(first_pair, *parts, None)
 
-    wrap(monkeypatch, ordering, "choices_of", without_one)
+    wrap(monkeypatch, layout, "choices_of", without_one)
     with only_swept():
         assert failed(leadtime.solve(LATE_SUPPLIER).certificate) == {"moves_match_dynamics"}
 
@@ -246,9 +244,9 @@ ON_THE_POSITION = {
     "constrained": backordering(constraints=[{"measure": "immediate_rate", "min": 0.7}]),
 }
 POSITION_FAULTS = [
-    (outlook.Outlook, "worth", "payoffs.backlogged *", "1.01 * payoffs.backlogged *"),
+    (position.Outlook, "worth", "payoffs.backlogged *", "1.01 * payoffs.backlogged *"),
     (payoffs, "cash_payoffs", "left=-costs.holding", "left=-0.99 * costs.holding"),
-    (outlook.Outlook, "totals", "self.positions[0] -", "self.positions[0] + 1 -"),
+    (position.Outlook, "totals", "self.positions[0] -", "self.positions[0] + 1 -"),
     (demand, "units_short", "len(demand) - 1 -", "len(demand) -"),
     (position.PositionModel, "_charges", "opening.spare_by(cycle + 1)", "opening.spare_by(cycle + 1) - 1"),
     (position.PositionModel, "_moves_under", "self.after[:, None] - units", "self.after[:, None] - units - 1"),
@@ -274,7 +272,7 @@ def test_in_the_mdp_over_positions(monkeypatch, name, fault):
     ],
 )
 def test_in_a_constraint_on_the_position(monkeypatch, measure, fault):
-    with_one_line_changed(monkeypatch, outlook.Outlook, *fault)
+    with_one_line_changed(monkeypatch, position.Outlook, *fault)
     scenario = backordering(cycles="infinite", constraints=[{"measure": measure, "min": 0.5}])
     assert "model_rewards" in failed(leadtime.solve(scenario, "dp").certificate)
 
@@ -300,7 +298,7 @@ LOST_SALES = stall((5, 1, 0, 0), (0, 12, 0.5, {}), periods=8, cycles="infinite",
 def test_in_the_limits_of_the_pipeline(monkeypatch, fault):
     scenario = leadtime.with_parameters(LOST_SALES, {"c0.price": 200})
     assert leadtime.solve(scenario, "dp").certificate.ok
-    with_one_line_changed(monkeypatch, limits, *fault)
+    with_one_line_changed(monkeypatch, box, *fault)
     assert "order_limits" in failed(leadtime.solve(scenario, "dp").certificate)
 
 
@@ -309,8 +307,8 @@ DEMAND_FAULTS = [
     (LOST_SALES, demand, "repeated", "count % 2", "1"),
     (backordering(), demand, "added", "total > _NO_CHANCE", "total > 0.2"),
     (backordering(demand_factor=[1, 1, 0.5, 1]), demand, "cycle_demand", "arrivals_in(cycle)", "arrivals_in(0)"),
-    (POISSON, poisson, "_poisson", "10 * math.sqrt(mean) + 20", "3 * math.sqrt(mean)"),
-    (POISSON, poisson, "pooled_sizes", "rate * share", "1.001 * rate * share"),
+    (POISSON, customers, "_poisson", "10 * math.sqrt(mean) + 20", "3 * math.sqrt(mean)"),
+    (POISSON, customers, "pooled_sizes", "rate * share", "1.001 * rate * share"),
 ]
 
 
@@ -319,8 +317,8 @@ def test_in_the_demand_that_solver_and_check_share(monkeypatch, request, fault):
     scenario, *line = fault
     right = leadtime.solve(scenario, "dp").profit
     with_one_line_changed(monkeypatch, *line)
-    poisson.pooled_sizes.cache_clear()
-    request.addfinalizer(poisson.pooled_sizes.cache_clear)
+    customers.pooled_sizes.cache_clear()
+    request.addfinalizer(customers.pooled_sizes.cache_clear)
     assert "demand_distribution" in failed(leadtime.solve(scenario, "dp").certificate)
     found = leadtime.plan(scenario, [{"product": "a"}], workers=1)  # it may turn to an engine without the fault
     assert not found.certificate.ok or found.profit == pytest.approx(right, abs=1e-7)

@@ -9,7 +9,7 @@ from support import case, scenarios, small
 
 import leadtime
 from dp import compiled
-from leadtime.engines.reduction import loops, recursion
+from leadtime.engines.reduction import forward, recursion
 from leadtime.model.measures import all_measures
 from leadtime.model.options import Options
 from leadtime.model.stock_limit import stock_limits
@@ -74,7 +74,7 @@ def test_blocks_of_periods_join_up(monkeypatch):
         return [figure for s in solutions for figure in (s.profit, s.leftover, *s.commitment_levels["long"])]
 
     whole = figures()
-    monkeypatch.setattr(loops, "_CELLS_PER_BLOCK", 50)
+    monkeypatch.setattr(forward, "_CELLS_PER_BLOCK", 50)
     assert figures() == whole
 
 

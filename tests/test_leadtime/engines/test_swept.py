@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from support import CASES, EXPECTED, case, paying, scenarios, volume
 
 import leadtime
-from leadtime.engines.swept import layout, sizing, widening
+from leadtime.engines.swept import layout, search, sizing
 from leadtime.engines.swept.backward import BackwardPass
 
 
@@ -152,14 +152,14 @@ def test_too_tight_a_cut_is_widened_or_not_proven(monkeypatch):
     assert solution.certificate.ok
     assert solution.profit == pytest.approx(EXPECTED["volume-30"]["profit"])
     monkeypatch.setattr(sizing, "_hold_limit", lambda scenario, widenings: 12 + widenings)
-    monkeypatch.setattr(widening, "_MOST_FOR_STOCK", 0)
+    monkeypatch.setattr(search, "_MOST_FOR_STOCK", 0)
     solution = leadtime.solve(case("volume-30"))
     assert not solution.certificate.ok
     assert solution.profit + 1 < EXPECTED["volume-30"]["profit"] <= solution.certificate.bound
 
 
 def test_cutting_likely_promises_is_not_proven(monkeypatch):
-    monkeypatch.setattr(widening, "cut_of", lambda problem, stock, _: sizing.cut_of(problem, stock, sizing.Room(0, -3)))
+    monkeypatch.setattr(search, "cut_of", lambda problem, stock, _: sizing.cut_of(problem, stock, sizing.Room(0, -3)))
     solution = leadtime.solve(case("volume-30"))
     assert not solution.certificate.ok
     assert solution.certificate.bound >= EXPECTED["volume-30"]["profit"]

@@ -10,8 +10,8 @@ from support import EXAMPLES, ROOT, small
 
 import leadtime
 from leadtime.files import transition_table
-from leadtime.files.sweep_input import table_rows
-from leadtime.tables.csv_out import write_csv
+from leadtime.files.parameter_tables import table_rows
+from leadtime.tables.writing import write_csv
 
 TABLES = ROOT / "tests/data/faults/tables"
 HEADER = "state,action,next state,probability,reward\n"

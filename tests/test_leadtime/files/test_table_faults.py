@@ -7,7 +7,7 @@ import pytest
 from support import ROOT, small
 
 import leadtime
-from leadtime.files.sweep_input import table_rows
+from leadtime.files.parameter_tables import table_rows
 from lpmodels.export import flow_names
 
 LOGS, TABLES = ROOT / "tests/data/faults/logs", ROOT / "tests/data/faults/tables"

@@ -10,10 +10,9 @@ from support import shop
 import leadtime
 from dp.budget import Budget
 from leadtime.catalogue.products import Product
-from leadtime.logs import rivals
 from leadtime.logs.cycle_model import best_static, model_of
+from leadtime.logs.replay import STOCK_NOTHING, RealOrder, Stall, spreadsheet_on_all, spreadsheet_on_urgent
 from leadtime.logs.rolling_result import FORESIGHT, NOTHING, OPTIMAL
-from leadtime.logs.stall import RealOrder, Stall
 
 KEEPING = leadtime.Terms(like=shop(holding=3, cycles="infinite"), prices={"now": 100, "later": 95})
 WAVE = 9 + 7 * np.sin(np.arange(20) / 3)
@@ -84,18 +83,18 @@ def test_for_ever_the_quick_model_orders_what_solve_orders():
 
 def test_stock_and_promises_carry_over_where_goods_keep():
     stall, urgent, patient = Stall(shop(cycles=9)), RealOrder(0.1, 0, 1), RealOrder(0.2, 1, 3)
-    three_in_stock = rivals.STOCK_NOTHING._replace(order=3)
+    three_in_stock = STOCK_NOTHING._replace(order=3)
     assert stall.run_cycle(three_in_stock, [urgent, patient]) == (3, -3 * 70 + 100 + 3 * 95 - 2 * 10)
     assert (stall.stock, stall.due) == (2, [3])
-    assert stall.run_cycle(rivals.STOCK_NOTHING, [urgent]) == (1, -70)
+    assert stall.run_cycle(STOCK_NOTHING, [urgent]) == (1, -70)
     assert stall.settle() == 0
 
 
 def test_the_spreadsheets_by_hand():
     stall, past = Stall(shop(holding=30)), np.array([[99, 99]] + [[8, 10], [12, 20]] * 4)
     # A unit too few loses 30, and one too many 80. So the stock is 0.605 deviations under the mean.
-    assert rivals.spreadsheet_on_urgent(stall, past).order == round(10 - 0.605 * 2.138)
-    assert rivals.spreadsheet_on_all(stall, past).order == round(25 - 0.668 * 7.483)
+    assert spreadsheet_on_urgent(stall, past).order == round(10 - 0.605 * 2.138)
+    assert spreadsheet_on_all(stall, past).order == round(25 - 0.668 * 7.483)
 
 
 def test_products_are_pooled_and_foresight_is_the_most(cli):

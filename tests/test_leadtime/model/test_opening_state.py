@@ -12,8 +12,7 @@ from support import paying, small
 import leadtime
 from leadtime.engines import table
 from leadtime.engines.fluid import engine as fluid
-from leadtime.engines.reduction.as_mdp import ReducedMDPEngine
-from leadtime.engines.reduction.engine import ReductionEngine
+from leadtime.engines.reduction.engine import ReducedMDPEngine, ReductionEngine
 from leadtime.engines.stored.engine import StoredEngine
 from leadtime.engines.swept.engine import SweptEngine
 from leadtime.files.prism import has_inventory_prism

@@ -8,7 +8,7 @@ from support import CASES, EXAMPLES, PAPER, case, small, volume
 
 import leadtime
 from leadtime.present.policy_plot import caption_of, delivered_shares
-from leadtime.results.precision import certain_digits, with_error
+from leadtime.results.wording import certain_digits, with_error
 
 SOLVABLE = [path for path in sorted(EXAMPLES.rglob("*.toml")) if path.stem not in ("infeasible", "ruff")]
 

@@ -9,7 +9,7 @@ from support import CASES, case, small, volume
 import dp
 import leadtime
 from dp import budget
-from leadtime.cli import deadline
+from leadtime.cli import common
 from leadtime.engines.swept.backward import BackwardPass
 from leadtime.engines.swept.engine import SweptEngine
 from validation import Status
@@ -98,7 +98,7 @@ def test_the_last_stop_works_where_sigint_is_ignored(cli, monkeypatch, tmp_path)
         "            time.sleep(0.01)\n"
         "        raise SystemExit('not stopped')\n"
     )
-    monkeypatch.setattr(deadline, "GRACE_SECONDS", 0)
+    monkeypatch.setattr(common, "GRACE_SECONDS", 0)
     before = signal.signal(signal.SIGINT, signal.SIG_IGN)
     try:
         done = cli("solve", CASES / "paper.toml", "--dynamics", "slow.py:Slow", "--time-limit", 0.5, status=1)

@@ -12,7 +12,7 @@ from support import EXAMPLES, PAPER, case, small
 
 import leadtime
 from leadtime.paper import audit
-from leadtime.paper.scenarios import pooling, responding
+from leadtime.paper.printed import pooling, responding
 from leadtime.scenario.choice import choice_shares
 
 

@@ -11,8 +11,8 @@ import pytest
 from support import EXAMPLES, small
 
 import leadtime
-from leadtime.disk.atomic import replacing
-from leadtime.files.sweep_input import table_rows
+from leadtime.disk import replacing
+from leadtime.files.parameter_tables import table_rows
 from leadtime.tables.dates import read_dates
 
 ARRIVALS = [["period", "short", "spät"], [1, 0.25, 0.455], [2, 0.35, 0.4], [3, 0.125, 0]]

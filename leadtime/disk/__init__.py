@@ -1,1 +1,0 @@
-"""Reading text and writing files safely. It knows nothing of inventory."""

@@ -1,0 +1,279 @@
+"""What the states that the layout leaves out can be worth. The certificate charges the truncation with these bounds.
+
+- *Path bounds* are crude limits on what any path can earn or lose. They value the improbable paths that leave.
+- The *chance of unusual demand* says how improbable those are, whatever the policy.
+- The *stock bound* values the orders past the hold limit, which a policy could place at will.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dp.arrays import Floats, Ints
+from leadtime.engines.growth import PromiseBounds, opening_promises
+from leadtime.engines.swept.layout import Layout
+from leadtime.model.answers import DELIVER, promise
+from leadtime.model.demand import demand_moments
+from leadtime.model.goal import Weights
+from leadtime.scenario.schema import Scenario
+
+_EVEN_SLOPES = 24
+
+
+def most_at_stake(layout: Layout, weights: Weights) -> float:
+    """More than the objective of any path, and than its loss.
+
+    With infinite cycles it is that of the cycles which a path spends outside, until its promises have fallen due.
+    """
+    scenario, most_stock = layout.scenario, _most_stock(layout)
+    if scenario.is_infinite:
+        return (scenario.longest_lead_time + 2) * _at_stake(layout, weights, 0, most_stock)
+    return sum(_at_stake(layout, weights, cycle, most_stock) for cycle in range(scenario.n_cycles))
+
+
+def at_stake_in(layout: Layout, weights: Weights, cycle: int) -> float:
+    """The same for one cycle."""
+    return _at_stake(layout, weights, cycle, _most_stock(layout))
+
+
+def _most_stock(layout: Layout) -> int:
+    """That any order of the policy lifts the stock to."""
+    limit = max(layout.dynamics.limits) if layout.cut.hold is None else layout.cut.hold
+    return max(limit, layout.scenario.opening.owned, layout.selling[0].space.top)
+
+
+def _at_stake(layout: Layout, weights: Weights, cycle: int, most_stock: int) -> float:
+    """Every step at the largest amount of any step, with stock and promises as if demand were always at its most."""
+    scenario, payoffs = layout.scenario, weights.payoffs_in(cycle)
+    measure, money = weights.measure_in(cycle), abs(weights.money_in(cycle))
+    answers = scenario.n_periods * (scenario.largest_size if scenario.splits else 1)
+    per_answer = money * layout.selling[cycle].largest_cash + float(np.abs(layout.bonus(weights, cycle)).max())
+
+    units = most_stock + scenario.n_periods * scenario.largest_size * layout.dynamics.width
+    units += sum(scenario.initial_promised) + sum(scenario.initial_on_order)
+    settlement = payoffs if scenario.is_infinite else weights.at_settlement
+    per_unit = abs(payoffs.bought) + max(abs(payoffs.owed), abs(settlement.owed)) + abs(payoffs.salvaged)
+    per_unit += abs(payoffs.left) + scenario.n_periods * abs(payoffs.held)
+
+    once = (money + abs(measure.per_spent)) * (layout.ordering[cycle].largest_cash + layout.closing[cycle].largest_cash)
+    once += abs(payoffs.if_empty) + abs(payoffs.if_stocked) + float(np.abs(payoffs.missed).sum())
+    if (own := weights.own_in(cycle)) is not None:
+        per_answer += float(np.abs(own.waiting).max() + np.abs(own.answering).max())
+        once += float(np.abs(own.ordering).max() + np.abs(own.closing).max())
+    return answers * per_answer + units * per_unit + once
+
+
+def chance_of_unusual_demand(scenario: Scenario, bounds: PromiseBounds) -> float:
+    """The chance that a cycle's demand lets any policy promise more than the cut allows for. It is that of the worst cycle.
+
+    Under the standard rules, what is promised for a cycle start or a later one is at most what was asked for by the
+    classes that can wait so long. No policy has a say in that. This follows its exact distribution through the periods,
+    and shares nothing with the inequality by which the cut was chosen.
+    """
+    ahead = scenario.longest_lead_time
+    by_start = [_units_by_period(scenario, start) for start in range(ahead)]
+    worst = 0.0
+    for cycles_before, table in enumerate(bounds.table):
+        history = ahead if scenario.is_infinite else cycles_before
+        for_demand, chance = table - opening_promises(scenario, cycles_before), 0.0
+        for start in range(ahead):
+            # An order from k cycles ago is still promised for this start only if it could wait k more.
+            earlier = [period for periods in by_start[start + 1 : start + 1 + history] for period in periods]
+            limits = for_demand[np.searchsorted(bounds.elapsed, np.arange(scenario.n_periods + 1)), start]
+            limits = np.append(np.full(len(earlier), limits[0]), limits[1:])
+            chance += _chance_of_passing([*earlier, *by_start[start]], limits)
+        worst = max(worst, chance)
+    return worst
+
+
+def _units_by_period(scenario: Scenario, start: int) -> Floats:
+    """(periods, units): the distribution of what is asked for by the classes that can wait past ``start`` starts."""
+    arrivals = scenario.arrivals_in(None)
+    table = np.zeros((scenario.n_periods, scenario.largest_size + 1))
+    for index, customer in enumerate(scenario.classes):
+        if customer.latest_start > start:
+            for size, share in customer.size_chances.items():
+                table[:, size] += share * arrivals[index]
+    table[:, 0] = np.maximum(0.0, 1 - table.sum(axis=1))
+    return table
+
+
+def _chance_of_passing(periods: list[Floats], limits: Ints) -> float:
+    """That the running total of the periods' units is ever above that period's limit."""
+    so_far, passed = np.ones(1), 0.0
+    for units, limit in zip(periods, limits.tolist(), strict=True):
+        so_far = np.convolve(so_far, units)
+        passed += float(so_far[limit + 1 :].sum())
+        so_far = so_far[: limit + 1]
+    return passed
+
+
+class Lines(NamedTuple):
+    """Each is above the value of every state before a cycle's order. An infinite constant says nothing."""
+
+    slopes: Floats
+    constants: Floats
+
+
+class Hoarding:
+    """What stock above the hold limit can be worth, under the standard rules.
+
+    The idea is to bound what one more unit is worth. Call x the *position*: the stock less all promises. For a slope s,
+    a *line* c + s x is kept that lies above the value of every state at a cycle's start, however much stock it has.
+
+    Take a line c' + s' x for the next cycle's start, and a state with the stock n just after the order. Each unit that
+    is accepted lowers the position by one, so it brings at most its price less s'. Each unit of stock costs its holding
+    h, unless it is delivered. So the state is worth at most
+
+        selling(s') + c' + s' x - h n,
+
+    where selling(s') is the expected demand, each unit with its best answer as if stock never ran short. That values
+    every order past the hold limit. With the swept values below the limit, it also gives this cycle's own lines.
+
+    The bound is too high by what shortage and safety stock cost in one cycle, however many cycles follow, since the
+    lines touch the swept values again in each. A few more units' holding outweighs that, so the limit need not grow
+    with the horizon. Several slopes are kept, and the lowest line counts.
+    """
+
+    def __init__(self, layout: Layout, weights: Weights):
+        self._layout, self._weights, self._scenario = layout, weights, layout.scenario
+        self._demand = demand_moments(layout.scenario)[0]  # (classes, periods)
+        self._payoffs = [weights.payoffs_in(cycle) for cycle in range(layout.scenario.n_cycles)]
+
+    def after_the_last_cycle(self) -> Lines:
+        """The settlement: salvage for each unit left, and the purchase of each that is owed."""
+        settlement, last = self._weights.at_settlement, self._scenario.n_cycles - 1
+        per_left, per_owed = settlement.salvaged, -settlement.owed
+        slopes = np.append(self._slopes(last), [per_left, per_owed])
+        constants = np.maximum(0.0, slopes - per_owed) * self._most_promised(last, at_close=True)
+        return Lines(slopes, np.where(slopes >= per_left, constants, np.inf))
+
+    def lines_before(self, cycle: int, opening: Floats, later: Lines) -> Lines:
+        """From the swept values just after this cycle's order, and the lines of the next cycle."""
+        slopes = self._slopes(cycle)
+        by_next_line = self._above_the_top(cycle, slopes[:, None], later.slopes) + later.constants
+        constants = np.maximum(self._below_the_top(cycle, slopes, opening), by_next_line.min(axis=1))
+        return Lines(slopes, constants + self._ordering(cycle, slopes))
+
+    def lines_for_ever(self, opening: Floats, rise: float) -> tuple[Lines, float]:
+        """With infinite cycles: lines that rise by no more than the swept values do from one cycle to the next.
+
+        They are returned with the discount, as the cycle before sees them. Where even hoarding for ever might earn
+        more than the ``rise``, the rise that is returned is the higher one.
+
+        A line's constant c must cover the swept values, c + rise >= below + ordering, and the states above them,
+        c + rise >= above + ordering + discount * c. For an average c cancels there, so a slope serves or it does not.
+        """
+        slopes, discount = self._slopes(0), self._scenario.discount
+        if self._scenario.is_average and self._per_unit_in_stock(0) >= 0:
+            # A rise bounds the average only if no policy can run the values down without end, for free.
+            slopes = np.maximum(slopes, 0.0)
+        ordering = self._ordering(0, slopes)
+        per_cycle_above = self._above_the_top(0, slopes, discount * slopes) + ordering
+        if self._scenario.is_average:
+            rise = max(rise, float(per_cycle_above.min()))
+            from_above = np.where(per_cycle_above <= rise, -np.inf, np.inf)
+        else:
+            from_above = (per_cycle_above - rise) / (1 - discount)
+        if not np.isfinite(rise):
+            return Lines(slopes, np.full(len(slopes), np.inf)), rise
+        constants = np.maximum(self._below_the_top(0, slopes, opening) + ordering - rise, from_above)
+        return Lines(discount * slopes, discount * constants), rise
+
+    def of_orders_left_out(self, cycle: int, later: Lines) -> Floats:
+        """Per group, the most that its larger quantities could earn. That is linear in them, so it tries both ends."""
+        dynamics, ordering = self._layout.dynamics, self._layout.ordering[cycle]
+        listed, most = quantities_listed_and_allowed(self._layout, cycle)
+        values, cut = np.full(len(most), -np.inf), np.flatnonzero(most > listed)
+        if not cut.size:
+            return values
+        constants = self._selling(cycle, later.slopes) + later.constants
+        by_end = []
+        for quantity in (dynamics.rounded_up(listed[cut] + 1), most[cut]):
+            after, _ = dynamics.replenish(cycle, ordering.groups.states[cut], quantity)
+            of_the_order = self._payoffs[cycle].of_orders(quantity)
+            whatever_the_line = of_the_order + self._per_unit_in_stock(cycle) * after[:, 0]
+            by_end.append(whatever_the_line[:, None] + np.outer(dynamics.position(after), later.slopes) + constants)
+        values[cut] = np.maximum(*by_end).min(axis=1)
+        return values
+
+    def _below_the_top(self, cycle: int, slopes: Floats, opening: Floats) -> Floats:
+        """Per slope, the least constant that puts a line above all the swept values just after the order."""
+        space = self._layout.selling[cycle].space
+        position = self._layout.dynamics.position(space.states(np.arange(len(opening))))
+        return np.array([np.max(opening - slope * position) for slope in slopes])
+
+    def _above_the_top(self, cycle: int, slopes: Floats, next_slopes: Floats) -> Floats:
+        """What a line's constant must exceed the next cycle's by, to lie above all states with more stock."""
+        per_unit = next_slopes + self._per_unit_in_stock(cycle) - slopes
+        from_stock = np.where(per_unit <= 0, per_unit * (self._layout.selling[cycle].space.top + 1), np.inf)
+        from_promises = np.maximum(0.0, slopes - next_slopes) * self._most_promised(cycle, at_close=False)
+        needed: Floats = self._selling(cycle, next_slopes) + from_stock + from_promises
+        return needed
+
+    def _selling(self, cycle: int, slopes: Floats) -> Floats:
+        """Per slope, the most that a cycle's orders and its close add, beyond holding the opening stock throughout."""
+        scenario, payoffs = self._scenario, self._payoffs[cycle]
+        total = np.full(len(slopes), max(payoffs.if_empty, payoffs.if_stocked) + np.maximum(0.0, payoffs.missed).sum())
+        for index in range(len(scenario.classes)):
+            accepted, refused = self._per_unit_answered(cycle, index)
+            best = np.maximum(accepted[:, None] - slopes, refused)
+            total += scenario.factor_in(cycle) * np.einsum("t,ts->s", self._demand[index], best)
+        return total
+
+    def _per_unit_answered(self, cycle: int, index: int) -> tuple[Floats, float]:
+        """Of a class: per period the most that accepting a unit brings, and the most that not serving it does."""
+        scenario, customer, payoffs = self._scenario, self._scenario.classes[index], self._payoffs[cycle]
+        periods_left = np.arange(scenario.n_periods, 0, -1)
+        holding_saved = -(payoffs.left + periods_left * payoffs.held)
+        accepted = payoffs.answered[index, DELIVER] + holding_saved
+        for start in range(1, customer.latest_start + 1):
+            accepted = np.maximum(accepted, payoffs.answered[index, promise(start)])
+        is_always_served = customer.lead_time and scenario.capacity is None and not scenario.allow_reject
+        if is_always_served:
+            return accepted, -np.inf
+        return accepted, float(payoffs.unserved[index])
+
+    def _ordering(self, cycle: int, slopes: Floats) -> Floats:
+        """Per slope, the most that an order adds if each unit is worth that: none, the smallest or the largest."""
+        scenario, payoffs = self._scenario, self._payoffs[cycle]
+        per_unit, largest = slopes + payoffs.bought, scenario.largest_order(cycle)
+        if largest == 0:
+            return np.zeros(len(slopes))
+        from_largest = np.inf if largest is None else per_unit * largest
+        from_units = np.where(per_unit > 0, from_largest, per_unit * scenario.smallest_order)
+        gain: Floats = np.maximum(0.0, from_units + payoffs.placed)
+        return gain
+
+    def _slopes(self, cycle: int) -> Floats:
+        """Those at which buying a unit or accepting one just pays, and some evenly between them."""
+        turning = [-self._payoffs[cycle].bought, self._payoffs[cycle].salvaged]
+        for index in range(len(self._scenario.classes)):
+            accepted, refused = self._per_unit_answered(cycle, index)
+            if np.isfinite(refused):
+                turning.append(float(accepted.mean()) - refused)
+        return np.append(turning, np.linspace(min(turning), max(turning), _EVEN_SLOPES))
+
+    def _per_unit_in_stock(self, cycle: int) -> float:
+        """What a unit adds that stays on the shelf for the whole cycle."""
+        return self._payoffs[cycle].kept_for(self._scenario.n_periods)
+
+    def _most_promised(self, cycle: int, at_close: bool) -> int:
+        """Unless demand is unusual, which the bound allows for by itself."""
+        bounds = self._layout.cut.promises.in_cycle(cycle)
+        return int(bounds[-1 if at_close else 0].max(initial=0))
+
+
+def quantities_listed_and_allowed(layout: Layout, cycle: int) -> tuple[Ints, Ints]:
+    """Per group, the largest of each."""
+    ordering = layout.ordering[cycle]
+    listed = ordering.quantity[ordering.first_pair[1:] - 1].astype(np.int64)
+    return listed, layout.dynamics.order_range(cycle, ordering.groups.states)[1]
+
+
+def cuts_stock(layout: Layout) -> bool:
+    """Whether the hold limit leaves out any order."""
+    if layout.cut.hold is None:
+        return False
+    cycles = (cycle for cycle in range(layout.scenario.n_cycles) if not layout.is_like_the_next(cycle))
+    return any(np.less(*quantities_listed_and_allowed(layout, cycle)).any() for cycle in cycles)

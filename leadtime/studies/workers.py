@@ -1,0 +1,166 @@
+"""Where many solves run: threads for compiled loops, and for all else processes, Dask or the caller's executor."""
+
+import multiprocessing
+import os
+import signal
+import sys
+import threading
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import FIRST_COMPLETED, Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor, wait
+from contextlib import ExitStack, contextmanager
+from types import ModuleType
+from typing import Any, Self, TypeVar
+
+from dp.budget import Budget
+from dp.compiled import usable_cores
+from dp.errors import InputError, SolverFailure
+
+NEEDS_THE_PACKAGE = "On a cluster, the scheduler and every worker need the same version of leadtime"
+_MOST_WORKERS = {"win32": 61}
+_starting = threading.Lock()
+
+Result = TypeVar("Result")
+Call = tuple[Callable[..., Result], tuple[Any, ...]]
+
+_FEWEST_FOR_PROCESSES = 8  # calls; starting the processes takes a second or two
+_IN_FLIGHT = 64  # on a cluster
+
+
+class _ScriptlessPool(ProcessPoolExecutor):
+    """Its workers do not run the caller's script again, so that needs no main guard.
+
+    A spawned process imports whatever ``__main__`` is when ``submit`` starts it. Nothing from the script is missed,
+    since its classes travel by value.
+    """
+
+    def __init__(self, workers: int):
+        # HiGHS has deadlocked in forked processes.
+        super().__init__(workers, multiprocessing.get_context("spawn"), _prepare_worker)
+        self._unfinished: set[Future[Any]] = set()
+
+    @property
+    def is_busy(self) -> bool:
+        return bool(self._unfinished)
+
+    def submit(self, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
+        with _starting:
+            script, sys.modules["__main__"] = sys.modules["__main__"], ModuleType("__main__")
+            try:
+                future = super().submit(fn, *args, **kwargs)
+            finally:
+                sys.modules["__main__"] = script
+        self._unfinished.add(future)
+        future.add_done_callback(self._unfinished.discard)
+        return future
+
+
+def _prepare_worker() -> None:
+    """Leaves Ctrl-C to the parent, and ends with it even when it is killed."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    parent = multiprocessing.parent_process()
+
+    def watch() -> None:
+        if parent is not None:
+            parent.join()
+            os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
+
+
+@contextmanager
+def executor_for(executor: Executor | None, scheduler: str | None, workers: int) -> Iterator[Executor]:
+    if executor is not None:
+        yield executor
+    elif scheduler is not None:
+        try:
+            from distributed import Client
+        except ImportError:
+            raise InputError("--scheduler: needs Dask; install leadtime with its [dask] extra") from None
+        try:
+            client = Client(scheduler, timeout=10, set_as_default=False)
+        except (OSError, ValueError) as error:
+            raise InputError(f"--scheduler: cannot reach {scheduler}: {error}") from None
+        with client:
+            if not client.nthreads():
+                warnings.warn(f"{scheduler} has no workers yet, so the work waits for one", stacklevel=1)
+            yield client.get_executor(pure=False)
+    else:
+        others = set(multiprocessing.active_children())
+        pool = _ScriptlessPool(min(workers, _MOST_WORKERS.get(sys.platform, workers)))
+        try:
+            yield pool
+        finally:
+            if pool.is_busy:  # with work that nobody waits for any more
+                for worker in set(multiprocessing.active_children()) - others:
+                    worker.terminate()
+            pool.shutdown(cancel_futures=True)
+
+
+class Workers:
+    """A context that starts each pool when it is first needed. Dask itself repeats the calls of a worker that dies."""
+
+    def __init__(self, executor: Executor | None = None, scheduler: str | None = None, count: int | None = None):
+        if count is not None and count < 1:
+            raise InputError(f"workers: {count} is not a whole number from 1 up")
+        self.count = count or usable_cores()
+        self._executor, self._scheduler = executor, scheduler
+        self._is_remote = executor is not None or scheduler is not None
+        self._pools: dict[bool, Executor] = {}
+        self._open = ExitStack()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: Any) -> None:
+        self._open.__exit__(*sys.exc_info())
+
+    def run(
+        self, calls: Iterable[Call[Result]], count: int, in_threads: bool, patience: Budget | None = None
+    ) -> Iterator[tuple[int, Result]]:
+        """Each call's number and result, as it ends. A call is drawn from ``calls`` only when there is room for it.
+
+        Once the ``patience`` has expired, the calls that other processes have not answered are given up.
+        """
+        fewest = 2 if in_threads else _FEWEST_FOR_PROCESSES
+        if not self._is_remote and (self.count == 1 or count < fewest):
+            for number, (function, arguments) in enumerate(calls):
+                yield number, function(*arguments)
+            return
+        in_threads = in_threads and not self._is_remote
+        pool, room = self._pool(in_threads), _IN_FLIGHT if self._is_remote else 2 * self.count
+        if patience is None or in_threads:  # a thread cannot be stopped
+            patience = Budget()
+        running: dict[Future[Result], int] = {}
+        for number, (function, arguments) in enumerate(calls):
+            if patience.expired:
+                break
+            try:
+                running[pool.submit(function, *arguments)] = number
+            except Exception as error:  # each executor has its own
+                raise SolverFailure(f"the workers take no more work ({error!r})") from None
+            while len(running) >= room and not patience.expired:
+                yield from _finished(running, self._is_remote)
+        while running and not patience.expired:
+            yield from _finished(running, self._is_remote)
+        for future in running:
+            future.cancel()
+
+    def _pool(self, of_threads: bool) -> Executor:
+        if of_threads not in self._pools:
+            pool = ThreadPoolExecutor(self.count) if of_threads else None
+            self._pools[of_threads] = self._open.enter_context(
+                pool or executor_for(self._executor, self._scheduler, self.count)
+            )
+        return self._pools[of_threads]
+
+
+def _finished(running: dict[Future[Result], int], is_remote: bool) -> Iterator[tuple[int, Result]]:
+    # A future that is cancelled from outside wakes nobody, hence the timeout.
+    done = wait(running, 0.25, FIRST_COMPLETED).done
+    if any(future.cancelled() for future in running):
+        raise SolverFailure("the scheduler cancelled the work, as a restart does")
+    for future in done:
+        if (error := future.exception()) is not None:
+            raise SolverFailure(f"a worker failed: {error!r}" + (f". {NEEDS_THE_PACKAGE}" if is_remote else ""))
+        yield running.pop(future), future.result()
