@@ -13,7 +13,7 @@ from scipy import sparse
 import leadtime
 from benchmarks.cases import EXPECTED, Row, agree, case
 from benchmarks.measure import run_command, timed
-from dp.budget import Budget
+from dp.deadline import Deadline
 from lpmodels import highs
 from lpmodels.pyomo_compile import compile_model
 
@@ -116,7 +116,7 @@ def against_one_lp(folder: Path) -> Iterator[Row]:
         ours, found = timed(partial(leadtime.plan, catalogue, budget=budget), 3)
         program, finished = _single_lp(catalogue, budget), {}
         for algorithm in algorithms:
-            solve = partial(highs.run, program, algorithm, Budget(_SECONDS_FOR_HIGHS))
+            solve = partial(highs.run, program, algorithm, Deadline(_SECONDS_FOR_HIGHS))
             seconds, outcome = timed(solve, 1, warm_up=False)
             if outcome.status == "optimal" and outcome.point is not None:
                 agree(f"HiGHS on {count} products", float(program.gain @ outcome.point), found.bounds.upper)

@@ -1,9 +1,10 @@
 # The public names. Each is imported when it is first used.
-from .budget import Budget as Budget
 from .builders import from_arrays as from_arrays
 from .builders import from_function as from_function
 from .builders import from_pymdptoolbox as from_pymdptoolbox
 from .builders import from_quantecon as from_quantecon
+from .deadline import Budget as Budget
+from .deadline import Deadline as Deadline
 from .errors import InputError as InputError
 from .errors import TooLarge as TooLarge
 from .evaluation import evaluate as evaluate

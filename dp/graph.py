@@ -6,8 +6,8 @@ import networkx as nx
 import numpy as np
 
 from dp.arrays import Floats
-from dp.budget import check_time
 from dp.chain import Chain
+from dp.deadline import check_time
 from dp.errors import TooLarge
 from dp.evaluation import evaluate, occupancy
 from dp.mdp import MDP

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from dp.arrays import Floats, Ints, Sparse, owners_of, starts_of
-from dp.budget import check_time
+from dp.deadline import check_time
 from dp.mdp import MDP
 
 # Up to this many states, even a densely filled factorisation is quick.

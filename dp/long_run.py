@@ -7,8 +7,8 @@ once it is beyond the rounding of its own terms, however small it is: it may rec
 import numpy as np
 
 from dp.arrays import Bools, Floats, Ints
-from dp.budget import Budget, check_time
 from dp.chain import Chain, steps_of
+from dp.deadline import Deadline, check_time
 from dp.errors import InputError
 from dp.induction import Optimum, backward_induction
 from dp.kernels import best_pairs
@@ -25,7 +25,7 @@ _MOST_BLIND_STEPS = 20
 _ADVICE = "use criterion average, or a discount"
 
 
-def best_average(mdp: MDP, reward: Floats, choice: Ints, budget: Budget, exact_ties: bool = False) -> Optimum:
+def best_average(mdp: MDP, reward: Floats, choice: Ints, deadline: Deadline, exact_ties: bool = False) -> Optimum:
     """Howard's multichain method: first move towards classes of higher gain, and else improve the bias.
 
     An action is kept unless another is strictly better, which is what makes it end.
@@ -50,10 +50,10 @@ def best_average(mdp: MDP, reward: Floats, choice: Ints, budget: Budget, exact_t
                 choice = improved = backward_induction(mdp, advantage, exact_ties=exact_ties).choice
                 seen.add(hash(choice.tobytes()))
         has_ended = hash(improved.tobytes()) in seen or blind_steps > _MOST_BLIND_STEPS
-        if has_ended or budget.expired:
+        if has_ended or deadline.expired:
             return Optimum(gain.high, choice, has_ended, bias.high, (gain.low, bias.low))
         check_time()
-        budget.report(f"policy iteration {len(seen)}: gain {mdp.sign * mdp.objective(gain.high):.9g}")
+        deadline.report(f"policy iteration {len(seen)}: gain {mdp.sign * mdp.objective(gain.high):.9g}")
         choice = improved
 
 
@@ -71,7 +71,7 @@ def _advantage_in_bias(mdp: MDP, steps: Steps, reward: Floats, choice: Ints, gai
     return _beyond_rounding(worth - worth[choice][owner], size + size[choice][owner] + mdp.smallest_reward)
 
 
-def best_total(mdp: MDP, reward: Floats, budget: Budget) -> Optimum:
+def best_total(mdp: MDP, reward: Floats, deadline: Deadline) -> Optimum:
     """Starts from a policy that ends in loops that earn nothing, and changes an action only for a better one.
 
     A loop that such a change closes must earn something, so the total is then unbounded. Any other policy on
@@ -79,16 +79,18 @@ def best_total(mdp: MDP, reward: Floats, budget: Budget) -> Optimum:
     """
     choice, stuck = heading_for(mdp, free_loops(mdp, reward), np.isfinite(reward))
     if stuck.any():
-        raise _without_end(mdp, reward, backward_induction(mdp, reward).choice, stuck, budget)
-    best, endless = _improve_total(mdp, reward, choice, np.ones(mdp.n_states, dtype=bool), budget)
+        raise _without_end(mdp, reward, backward_induction(mdp, reward).choice, stuck, deadline)
+    best, endless = _improve_total(mdp, reward, choice, np.ones(mdp.n_states, dtype=bool), deadline)
     if endless.any():
-        raise _without_end(mdp, reward, best.choice, endless, budget)
+        raise _without_end(mdp, reward, best.choice, endless, deadline)
     if best.finished:
         _require_defined(mdp, reward, best.precise_values)
     return best
 
 
-def best_total_among_resting(mdp: MDP, reward: Floats, resting: Bools, budget: Budget) -> tuple[Optimum, Bools] | None:
+def best_total_among_resting(
+    mdp: MDP, reward: Floats, resting: Bools, deadline: Deadline
+) -> tuple[Optimum, Bools] | None:
     """The same among the policies that surely get from the start to the ``resting`` pairs; and the pairs they can use.
 
     None if a loop on their way earns without end.
@@ -104,11 +106,11 @@ def best_total_among_resting(mdp: MDP, reward: Floats, resting: Bools, budget: B
     links.eliminate_zeros()
     counted = reachable(links, mdp.start > 0) & ~stuck
     usable &= counted[mdp.state_of_pair]
-    best, endless = _improve_total(mdp, np.where(usable, reward, -np.inf), choice, counted, budget)
+    best, endless = _improve_total(mdp, np.where(usable, reward, -np.inf), choice, counted, deadline)
     return None if endless.any() else (best, usable)
 
 
-def _improve_total(mdp: MDP, reward: Floats, choice: Ints, counted: Bools, budget: Budget) -> tuple[Optimum, Bools]:
+def _improve_total(mdp: MDP, reward: Floats, choice: Ints, counted: Bools, deadline: Deadline) -> tuple[Optimum, Bools]:
     """Policy iteration on the ``counted`` states. It stops early at a policy with endless states, and returns those."""
     steps, seen, blind_steps = steps_of(mdp), set[int](), 0
     while True:
@@ -128,10 +130,10 @@ def _improve_total(mdp: MDP, reward: Floats, choice: Ints, counted: Bools, budge
         has_ended = hash(improved.tobytes()) in seen or blind_steps > _MOST_BLIND_STEPS
         if not chain.is_accurate and Chain(mdp, mdp.policy_of(improved[counted])).is_endless(reward).any():
             has_ended = True
-        if has_ended or budget.expired:
+        if has_ended or deadline.expired:
             return Optimum(values.high, choice, has_ended, remainders=(values.low, None)), endless
         check_time()
-        budget.report(f"policy iteration {len(seen)}: total {mdp.sign * mdp.objective(values.high):.9g}")
+        deadline.report(f"policy iteration {len(seen)}: total {mdp.sign * mdp.objective(values.high):.9g}")
         choice = improved
 
 
@@ -173,9 +175,9 @@ def _undefined(mdp: MDP, state: int) -> InputError:
     return InputError(f"criterion: the total is undefined from {mdp.describe_state(state)}: {cause}; {_ADVICE}")
 
 
-def _without_end(mdp: MDP, reward: Floats, choice: Ints, suspects: Bools, budget: Budget) -> InputError:
+def _without_end(mdp: MDP, reward: Floats, choice: Ints, suspects: Bools, deadline: Deadline) -> InputError:
     """The best average says which way the total runs."""
-    best = best_average(mdp, reward, choice, budget)
+    best = best_average(mdp, reward, choice, deadline)
     gain, moved = best.values, Chain(mdp, mdp.policy_of(best.choice)).gain(np.abs(reward))
     has_direction = suspects & (np.abs(gain) > _TIED * moved)
     if not has_direction.any():

@@ -14,8 +14,8 @@ from dataclasses import replace
 import numpy as np
 
 from dp.arrays import Floats
-from dp.budget import Budget, check_time
 from dp.compiled import pays_to_compile, usable_cores
+from dp.deadline import Deadline, check_time
 from dp.evaluation import evaluate
 from dp.fixed_point import infinite_total
 from dp.induction import Optimum, backward_induction
@@ -36,7 +36,7 @@ _PATIENCE = 45
 
 
 def optimise(
-    mdp: MDP, reward: Floats | None = None, *, exact_ties: bool = False, budget: Budget | None = None
+    mdp: MDP, reward: Floats | None = None, *, exact_ties: bool = False, budget: Deadline | None = None
 ) -> Optimum:
     """Solves an MDP, without a proof.
 
@@ -64,7 +64,7 @@ def optimise(
     """
     if not mdp.repeats:
         return backward_induction(mdp, reward, exact_ties=exact_ties)
-    budget = budget or Budget()
+    budget = budget or Deadline()
     if mdp.criterion == "total":
         return best_total(mdp, mdp.reward if reward is None else reward, budget)
     band = Band.of(mdp) if mdp.n_states >= _FEWEST_IN_A_BAND else None
@@ -78,7 +78,7 @@ def optimise(
 
 
 def _policy_iteration(
-    mdp: MDP, reward: Floats | None, best: Optimum, exact_ties: bool, budget: Budget, band: Band | None
+    mdp: MDP, reward: Floats | None, best: Optimum, exact_ties: bool, deadline: Deadline, band: Band | None
 ) -> Optimum:
     first = len(mdp.initial)
     seen: set[int] = set()
@@ -93,10 +93,10 @@ def _policy_iteration(
         # A policy met before means that only rounding or ties tell the candidates apart.
         if hash(improved.choice.tobytes()) in seen or np.all(gain <= 1e-13 * np.abs(values)):
             return improved
-        if budget.expired:
+        if deadline.expired:
             return Optimum(values, best.choice, finished=False)
         check_time()
-        budget.report(f"policy iteration {len(seen)}: largest gain {gain.max():.3g}")
+        deadline.report(f"policy iteration {len(seen)}: largest gain {gain.max():.3g}")
         best = improved
         rounds = len(seen) if band is None else len(seen) - _ROUNDS_WITHOUT_SWEEPS
         sweeps = _SWEEPS_PER_EVALUATION * min(2 ** (rounds - 1), 64) if len(mdp.stages) == 1 and rounds > 0 else 0
@@ -106,7 +106,7 @@ def _policy_iteration(
             best = improved
 
 
-def iterate(mdp: MDP, reward: Floats | None, exact_ties: bool, budget: Budget) -> Optimum:
+def iterate(mdp: MDP, reward: Floats | None, exact_ties: bool, deadline: Deadline) -> Optimum:
     """If it is not ``finished``, only its choice is of use, as a start for policy iteration."""
     first, discount, is_average = len(mdp.initial), mdp.round_discount or 0.0, mdp.criterion == "average"
     fast, gains = pays_to_compile(12 * mdp.n_entries), mdp.reward if reward is None else reward
@@ -130,10 +130,10 @@ def iterate(mdp: MDP, reward: Floats | None, exact_ties: bool, budget: Budget) -
             return _finished(mdp, best, change, gains)
         if span < mark[1] / 10:
             mark = sweeps, span
-        if sweeps - mark[0] > _PATIENCE or budget.expired or not np.isfinite(span):
+        if sweeps - mark[0] > _PATIENCE or deadline.expired or not np.isfinite(span):
             return Optimum(best.values, best.choice, finished=False)
         check_time()
-        budget.report(f"value iteration {sweeps}: the values still move by {span:.3g}")
+        deadline.report(f"value iteration {sweeps}: the values still move by {span:.3g}")
         values = extrapolated(best.values[:first], change)
 
 

@@ -10,7 +10,7 @@ from typing import Generic, NamedTuple, TypeVar
 import numpy as np
 
 from dp.arrays import Floats
-from dp.budget import Budget
+from dp.deadline import Deadline
 from lpmodels.highs import MIP_GAP, SolverFailure
 from lpmodels.side import Infeasible, Leaf, Side, SideSolution, Variables
 
@@ -67,7 +67,7 @@ def best_first(
     return Tree(leaves + [node for _, _, node in queue], is_finished(), splits)
 
 
-def branch_on_integers(side: Side, relax: Callable[[Side], SideSolution], budget: Budget) -> SideSolution:
+def branch_on_integers(side: Side, relax: Callable[[Side], SideSolution], deadline: Deadline) -> SideSolution:
     """Branch and price. ``relax`` solves a side with its integer variables relaxed.
 
     A point counts only once its integers are rounded and the LP is solved again with them fixed, since a
@@ -97,14 +97,14 @@ def branch_on_integers(side: Side, relax: Callable[[Side], SideSolution], budget
         halves = () if is_fixed or is_beaten(relaxed.bound) else _halves(variables, point, distance)
         if not halves:
             return [Node(variables, relaxed.bound, is_leaf=True)]
-        if budget.expired and best is None:
+        if deadline.expired and best is None:
             raise SolverFailure("the time limit was reached before any integer solution was found")
         return [Node(half, relaxed.bound) for half in reversed(halves)]
 
     lower = np.where(is_integer, np.ceil(side.variables.lower), side.variables.lower)
     upper = np.where(is_integer, np.floor(side.variables.upper), side.variables.upper)
     root = Node(replace(side.variables, lower=lower, upper=upper), np.inf)
-    tree = best_first([root], split, is_beaten, lambda: budget.expired and best is not None)
+    tree = best_first([root], split, is_beaten, lambda: deadline.expired and best is not None)
     if best is None:
         raise Infeasible
     leaves = tuple(Leaf(box.lower[is_integer], box.upper[is_integer], bound) for box, bound, _ in tree.leaves)

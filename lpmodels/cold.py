@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from dp.arrays import Floats
-from dp.budget import Budget
+from dp.deadline import Deadline
 from lpmodels import highs
 from lpmodels.highs import Algorithm, Outcome, Program
 
@@ -18,7 +18,7 @@ _ROUNDED_VIOLATION = 1e-7
 def solve_cold(
     program: Program,
     algorithms: Sequence[Algorithm],
-    budget: Budget,
+    deadline: Deadline,
     *,
     incumbent: Floats | None = None,
     gap: float = highs.MIP_GAP,
@@ -32,21 +32,23 @@ def solve_cold(
         program.integer,
     )
     if program.integer is not None and program.integer.any():
-        budget.report(f"MILP with {len(rows):,} rows: branch and bound")
+        deadline.report(f"MILP with {len(rows):,} rows: branch and bound")
         algorithm: Algorithm = "branch and bound"
-        outcome = _whole(scaled, algorithms, budget, None if incumbent is None else incumbent / columns, gap)
+        outcome = _whole(scaled, algorithms, deadline, None if incumbent is None else incumbent / columns, gap)
     else:
-        outcome, algorithm = _first_to_answer(scaled, algorithms, budget)
+        outcome, algorithm = _first_to_answer(scaled, algorithms, deadline)
     if outcome.point is not None:
         duals = outcome.duals * rows if len(outcome.duals) else outcome.duals
         outcome = replace(outcome, point=outcome.point * columns, duals=duals)
     return outcome, algorithm
 
 
-def _first_to_answer(program: Program, algorithms: Sequence[Algorithm], budget: Budget) -> tuple[Outcome, Algorithm]:
+def _first_to_answer(
+    program: Program, algorithms: Sequence[Algorithm], deadline: Deadline
+) -> tuple[Outcome, Algorithm]:
     for algorithm in algorithms:
-        budget.report(f"LP with {len(program.row_lower):,} rows: {algorithm}")
-        outcome = highs.run(program, algorithm, budget)
+        deadline.report(f"LP with {len(program.row_lower):,} rows: {algorithm}")
+        outcome = highs.run(program, algorithm, deadline)
         if outcome.status != "failed":
             break
     return outcome, algorithm
@@ -77,13 +79,13 @@ def _scales(program: Program) -> tuple[Floats, Floats]:
 
 
 def _whole(
-    program: Program, algorithms: Sequence[Algorithm], budget: Budget, incumbent: Floats | None, gap: float
+    program: Program, algorithms: Sequence[Algorithm], deadline: Deadline, incumbent: Floats | None, gap: float
 ) -> Outcome:
     """HiGHS takes 1e-9 for 0, which a big-M coefficient turns into a real amount.
 
     So the integers are rounded, and if the best point with those is worse, the search goes on either side.
     """
-    outcome = highs.run(program, "branch and bound", budget, incumbent=incumbent, gap=gap)
+    outcome = highs.run(program, "branch and bound", deadline, incumbent=incumbent, gap=gap)
     if outcome.point is None:
         return outcome
     assert program.integer is not None
@@ -92,7 +94,7 @@ def _whole(
     if highs.violation_of(program, rounded) <= _ROUNDED_VIOLATION:
         return replace(outcome, point=rounded)
     lower, upper = (np.where(program.integer, rounded, end) for end in (program.lower, program.upper))
-    fixed, _ = _first_to_answer(replace(program, lower=lower, upper=upper, integer=None), algorithms, Budget())
+    fixed, _ = _first_to_answer(replace(program, lower=lower, upper=upper, integer=None), algorithms, Deadline())
     claimed = float(program.gain @ point)
     if fixed.point is not None and program.gain @ fixed.point >= claimed - gap * abs(claimed):
         return replace(outcome, point=fixed.point)
@@ -102,7 +104,7 @@ def _whole(
     split = np.arange(len(point)) == effect.argmax()
     below = replace(program, upper=np.where(split, np.floor(point), program.upper))
     above = replace(program, lower=np.where(split, np.ceil(point), program.lower))
-    halves = [_whole(half, algorithms, budget, None, gap) for half in (below, above)]
+    halves = [_whole(half, algorithms, deadline, None, gap) for half in (below, above)]
     return _best_of(program, [half for half in halves if half.status != "infeasible"], outcome.bound)
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dp.arrays import Bools, Floats
-from dp.budget import Budget
+from dp.deadline import Deadline
 from dp.errors import OutOfTime
 from dp.evaluation import occupancy, policy_from_flow
 from dp.mdp import MDP
@@ -41,7 +41,7 @@ class PricingCutShort(OutOfTime):
 def generate_columns(
     side: Side,
     pricing: Pricing,
-    budget: Budget,
+    deadline: Deadline,
     columns: list[Column],
     gap: float = _GAP,
     *,
@@ -55,11 +55,11 @@ def generate_columns(
     come from a curved model of the bound, which takes some milliseconds a round and saves rounds. The master's own
     prices take over where that stalls, and only they can show that no policy is feasible, or that none is missing.
     """
-    search = _Search(side, pricing, budget, columns, gap, PriceGuide(side) if guided else None)
+    search = _Search(side, pricing, deadline, columns, gap, PriceGuide(side) if guided else None)
     search.price(np.zeros(len(side.names)) if start is None else side.usable(start))
     search.meet_the_rows()
     mixture, finished = search.close_the_gap()
-    if guided and finished and not budget.expired:
+    if guided and finished and not deadline.expired:
         search.drop_idle_prices(mixture)
     return Generated(mixture, search.best.bound, search.best.prices, search.best.column, finished)
 
@@ -76,13 +76,19 @@ class _Search:
     """The columns so far, and the prices with the lowest bound."""
 
     def __init__(
-        self, side: Side, pricing: Pricing, budget: Budget, columns: list[Column], gap: float, guide: PriceGuide | None
+        self,
+        side: Side,
+        pricing: Pricing,
+        deadline: Deadline,
+        columns: list[Column],
+        gap: float,
+        guide: PriceGuide | None,
     ):
-        self._side, self._pricing, self._budget = side, pricing, budget
+        self._side, self._pricing, self._deadline = side, pricing, deadline
         self._columns, self._gap, self._guide = columns, gap, guide
         self._best: _Priced | None = None
         # The other half of the time is kept for the surer way to a feasible policy.
-        self._time_to_guess = budget.at_most(budget.remaining / 2)
+        self._time_to_guess = deadline.at_most(deadline.remaining / 2)
 
     @property
     def best(self) -> _Priced:
@@ -111,7 +117,7 @@ class _Search:
     def meet_the_rows(self) -> None:
         """Adds columns until some mixture is feasible."""
         while (mixture := self._least_shortfall()).objective < -FEASIBLE:
-            self._budget.report(f"seeking a feasible policy: {len(self._columns)} tried")
+            self._deadline.report(f"seeking a feasible policy: {len(self._columns)} tried")
             if self._guide is not None and not self._time_to_guess.expired:
                 guess = self._guide.while_unmet(-mixture.objective, mixture.prices, self._gap * abs(self.best.bound))
                 if guess is not None:
@@ -123,7 +129,7 @@ class _Search:
                 proven = Infeasible()
                 proven.prices = mixture.prices
                 raise proven
-            if self._budget.expired and self._least_shortfall().objective < -FEASIBLE:
+            if self._deadline.expired and self._least_shortfall().objective < -FEASIBLE:
                 raise SolverFailure("the time limit was reached before any policy met the constraints")
 
     def close_the_gap(self) -> tuple[Mixture, bool]:
@@ -131,9 +137,9 @@ class _Search:
         while True:
             mixture = best_mixture(self._side, self._columns, seek_feasible=False)
             gap, tolerance = self.best.bound - mixture.objective, self._gap * abs(mixture.objective)
-            if gap <= tolerance or self._budget.expired:
+            if gap <= tolerance or self._deadline.expired:
                 return mixture, gap <= tolerance
-            self._budget.report(f"column generation: {mixture.objective:.6f}, at most {self.best.bound:.6f}")
+            self._deadline.report(f"column generation: {mixture.objective:.6f}, at most {self.best.bound:.6f}")
             guess = None if self._guide is None else self._guide.while_open(gap, mixture.prices, tolerance)
             try:
                 priced = self.price(mixture.prices if guess is None else guess)
@@ -156,7 +162,7 @@ class _Search:
 def solve_by_columns(
     mdp: MDP,
     side: Side,
-    budget: Budget,
+    deadline: Deadline,
     *,
     reward: Floats | None = None,
     allowed: Bools | None = None,
@@ -175,7 +181,7 @@ def solve_by_columns(
         return mdp.objective(best.values), column
 
     # A stored model is priced quickly, and its tight gap ends on single facets, which the master finds best.
-    found = generate_columns(side, pricing, budget, columns, guided=False)
+    found = generate_columns(side, pricing, deadline, columns, guided=False)
     mixture = found.mixture
     used = [(weight, column) for weight, column in zip(mixture.weights, columns, strict=False) if weight > 0]
     flow = np.sum([weight * occupancy(mdp, mdp.policy_of(column.choice)) for weight, column in used], axis=0)
@@ -187,7 +193,7 @@ def solve_by_columns(
     parts = tuple((float(weight), column.choice) for weight, column in used)
     guesses = map(mdp.policy_of, [found.best_priced.choice, *(choice for _, choice in parts)])
     alone = mdp.policy_of(parts[0][1]) if len(parts) == 1 else None
-    stationary = stationary_policy(mdp, flow, guesses, budget)
+    stationary = stationary_policy(mdp, flow, guesses, deadline)
     stationary = alone if stationary is None else stationary
     return SideSolution(
         policy if stationary is None else stationary,

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from dp.arrays import Floats
-from dp.budget import Budget
+from dp.deadline import Deadline
 from lpmodels import highs
 from lpmodels.cold import solve_cold
 from lpmodels.side import Side
@@ -35,7 +35,7 @@ def best_variables(side: Side, flow: Floats, tolerance: float) -> Floats:
         np.append(own.integer, nothing > 0),
     )
     for attempt in (lenient, elastic):
-        outcome, _ = solve_cold(attempt, ("dual simplex", "interior point"), Budget())
+        outcome, _ = solve_cold(attempt, ("dual simplex", "interior point"), Deadline())
         if outcome.point is not None:
             return outcome.point[: len(own.names)]
     raise highs.SolverFailure(f"HiGHS found no values for the added variables ({outcome.detail})")

@@ -7,7 +7,7 @@ from itertools import combinations
 import numpy as np
 
 from dp.arrays import Bools, Floats
-from dp.budget import Budget
+from dp.deadline import Deadline
 from dp.mdp import MDP
 from lpmodels.constrained import solve_constrained
 from lpmodels.highs import SolverFailure
@@ -50,11 +50,11 @@ class ConstraintsConflict(Infeasible):
         return "\n".join(lines)
 
 
-def explain(mdp: MDP, side: Side, budget: Budget, allowed: Bools | None = None) -> ConstraintsConflict:
+def explain(mdp: MDP, side: Side, deadline: Deadline, allowed: Bools | None = None) -> ConstraintsConflict:
     """The conflict in rows that are known to be infeasible with the allowed pairs."""
     if allowed is not None:
         mdp, side = mdp.restricted(allowed), side.on(allowed)
-    return explain_by(lambda rows, reward: solve_constrained(mdp, rows, budget, reward=reward), side, budget)
+    return explain_by(lambda rows, reward: solve_constrained(mdp, rows, deadline, reward=reward), side, deadline)
 
 
 def may_be_met(solve: Solve, side: Side) -> bool:
@@ -72,7 +72,7 @@ def _without_gain(side: Side) -> Side:
     return replace(side, variables=replace(side.variables, gain=np.zeros(len(side.variables.names))))
 
 
-def explain_by(solve: Solve, side: Side, budget: Budget) -> ConstraintsConflict:
+def explain_by(solve: Solve, side: Side, deadline: Deadline) -> ConstraintsConflict:
     """The same for any way of maximising a reward per pair under some of the rows."""
     count = len(side.names)
     nothing = np.zeros(side.on_pairs.shape[1])
@@ -97,7 +97,7 @@ def explain_by(solve: Solve, side: Side, budget: Budget) -> ConstraintsConflict:
         members = next((rows for rows in subsets if conflicts(rows)), members)
     else:
         block = count // 2
-        while block and not budget.expired:
+        while block and not deadline.expired:
             for dropped in [set(members[at : at + block]) for at in range(0, len(members), block)]:
                 rest = [row for row in members if row not in dropped]
                 members = rest if rest and conflicts(rest) else members

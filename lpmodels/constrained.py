@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dp.arrays import Bools, Floats
-from dp.budget import Budget
+from dp.deadline import Deadline
 from dp.mdp import MDP
 from dp.optimum import optimise
 from dp.structure import end_components, safe_pairs
@@ -103,7 +103,7 @@ def _least_harm(mdp: MDP, side: Side, kept: Bools) -> Bools:
 def solve_constrained(
     mdp: MDP,
     side: Side,
-    budget: Budget,
+    deadline: Deadline,
     *,
     reward: Floats | None = None,
     prefer_direct: bool = False,
@@ -119,22 +119,22 @@ def solve_constrained(
     pool: list[Column] = []
 
     def relaxed(rows: Side) -> SideSolution:
-        return solve_by_columns(mdp, rows, budget, reward=reward, allowed=allowed, pool=pool)
+        return solve_by_columns(mdp, rows, deadline, reward=reward, allowed=allowed, pool=pool)
 
     def by_columns() -> SideSolution:
-        return branch_on_integers(side, relaxed, budget) if integers else relaxed(side)
+        return branch_on_integers(side, relaxed, deadline) if integers else relaxed(side)
 
     def directly() -> SideSolution:
         barred = bar(mdp, side, allowed)
         found = solve_directly(
-            barred.mdp, barred.side, budget, reward=None if reward is None else barred.narrowed(reward)
+            barred.mdp, barred.side, deadline, reward=None if reward is None else barred.narrowed(reward)
         )
         if not integers:
             return replace(found, policy=barred.spread(found.policy))
         # Shadow prices and an accurate policy come from the LP with the integers fixed.
         fixed = replace(side, variables=side.variables.fixed_at(found.point))
         try:
-            polished = solve_constrained(mdp, fixed, Budget(), reward=reward, allowed=allowed)
+            polished = solve_constrained(mdp, fixed, Deadline(), reward=reward, allowed=allowed)
         except Infeasible:
             raise SolverFailure("the MILP's integers meet the constraints only within HiGHS's tolerances") from None
         return replace(polished, bound=found.bound, method=found.method, finished=found.finished, is_by_columns=False)
@@ -146,7 +146,7 @@ def solve_constrained(
     try:
         return first()
     except SolverFailure as failure:
-        if isinstance(failure, Unbounded) or budget.expired or not (small or direct_first):
+        if isinstance(failure, Unbounded) or deadline.expired or not (small or direct_first):
             raise
         try:
             return second()

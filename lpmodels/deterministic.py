@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from dp.arrays import Bools, Floats, Ints
-from dp.budget import Budget
+from dp.deadline import Deadline
 from dp.errors import TooLarge
 from dp.evaluation import evaluate, likeliest, occupancy
 from dp.mdp import MDP
@@ -71,7 +71,7 @@ def _one_action_per_state(mdp: MDP, pairs: Ints) -> Side:
     )
 
 
-def solve_deterministic(mdp: MDP, side: Side, budget: Budget) -> SideSolution:
+def solve_deterministic(mdp: MDP, side: Side, deadline: Deadline) -> SideSolution:
     """Branches on the LP's random choices first; if a gap remains, HiGHS takes the whole MILP from there.
 
     ``side`` has no variables.
@@ -80,7 +80,7 @@ def solve_deterministic(mdp: MDP, side: Side, budget: Budget) -> SideSolution:
         raise TooLarge(
             f"the deterministic MILP takes up to {MAX_STATES:,} states, not {mdp.n_states:,}; use fewer periods"
         )
-    best, leaves = _branch_and_round(mdp, side, budget.at_most(min(budget.remaining / 2, _BRANCHING_SECONDS)))
+    best, leaves = _branch_and_round(mdp, side, deadline.at_most(min(deadline.remaining / 2, _BRANCHING_SECONDS)))
     bound = max([best.objective if best else -np.inf, *(leaf.bound for leaf in leaves)])
     if best is None and bound == -np.inf:
         raise Infeasible
@@ -91,14 +91,14 @@ def solve_deterministic(mdp: MDP, side: Side, budget: Budget) -> SideSolution:
     start = None if best is None else (best.policy, best.policy[pairs])
     milp = side.joined(_one_action_per_state(mdp, pairs))
     try:
-        found = solve_directly(mdp, milp, budget, incumbent=start, gap=GAP / 2)
+        found = solve_directly(mdp, milp, deadline, incumbent=start, gap=GAP / 2)
     except (SolverFailure, Infeasible):
         if best is None:
             raise
         return replace(best, bound=bound, finished=False)
     policy = np.ones(mdp.n_pairs)
     policy[pairs] = found.point
-    best = _better(best, round_policy(mdp, side, policy, np.zeros(len(side.names)), Budget(1.0)))
+    best = _better(best, round_policy(mdp, side, policy, np.zeros(len(side.names)), Deadline(1.0)))
     if best is None:
         raise SolverFailure("the MILP's policy misses a constraint when it is evaluated exactly")
     bound = max(best.objective, min(found.bound, bound))
@@ -116,14 +116,14 @@ def _better(first: SideSolution | None, second: SideSolution | None) -> SideSolu
     return max((s for s in (first, second) if s is not None), key=lambda s: s.objective, default=None)
 
 
-def _branch_and_round(mdp: MDP, side: Side, budget: Budget) -> tuple[SideSolution | None, tuple[Leaf, ...]]:
+def _branch_and_round(mdp: MDP, side: Side, deadline: Deadline) -> tuple[SideSolution | None, tuple[Leaf, ...]]:
     """The best policy found, and the search's leaves. Each node takes or bars the LP's weightiest random choice."""
     best: SideSolution | None = None
     splits = itertools.count(1)
 
     def relaxed(taken: Taken) -> Node[_Choices]:
         try:
-            solved = solve_by_columns(mdp, side, Budget(), allowed=_allowed(mdp, taken))
+            solved = solve_by_columns(mdp, side, Deadline(), allowed=_allowed(mdp, taken))
         except Infeasible:
             return Node(_Choices(taken, None), -np.inf)
         return Node(_Choices(taken, solved), solved.bound)
@@ -132,14 +132,14 @@ def _branch_and_round(mdp: MDP, side: Side, budget: Budget) -> tuple[SideSolutio
         nonlocal best
         taken, solved = node.region
         assert solved is not None
-        budget.report(f"deterministic policy: {best.objective if best else -np.inf:.6f}, at most {node.bound:.6f}")
+        deadline.report(f"deterministic policy: {best.objective if best else -np.inf:.6f}, at most {node.bound:.6f}")
         main = likeliest(mdp, solved.policy)
         off_the_main = occupancy(mdp, solved.policy) * (1 - main)
         is_deterministic = off_the_main.max() <= 0
         # Rounding costs more than branching, so it is tried at ever longer intervals.
         if next(splits).bit_count() == 1 or best is None or is_deterministic:
-            best = _better(best, round_policy(mdp, side, solved.policy, solved.prices, budget))
-        if is_deterministic or budget.expired:
+            best = _better(best, round_policy(mdp, side, solved.policy, solved.prices, deadline))
+        if is_deterministic or deadline.expired:
             return [Node(_Choices(taken, None), node.bound, is_leaf=True)]
         pair = int(np.flatnonzero(main)[mdp.state_of_pair[off_the_main.argmax()]])
         return [relaxed(taken | {pair: False}), relaxed(taken | {pair: True})]
@@ -147,7 +147,7 @@ def _branch_and_round(mdp: MDP, side: Side, budget: Budget) -> tuple[SideSolutio
     root = relaxed({})
     # The root is rounded even when the time is up, so that there is an answer.
     first = [root] if root.bound == -np.inf else split(root)
-    tree = best_first(first, split, lambda bound: _closed(mdp, best, bound), lambda: budget.expired)
+    tree = best_first(first, split, lambda bound: _closed(mdp, best, bound), lambda: deadline.expired)
     return best, _as_leaves([(node.region.taken, node.bound) for node in tree.leaves])
 
 
@@ -170,7 +170,7 @@ def _as_leaves(ends: list[tuple[Taken, float]]) -> tuple[Leaf, ...]:
     )
 
 
-def round_policy(mdp: MDP, side: Side, policy: Floats, prices: Floats, budget: Budget) -> SideSolution | None:
+def round_policy(mdp: MDP, side: Side, policy: Floats, prices: Floats, deadline: Deadline) -> SideSolution | None:
     """Switches the action in a few states at a time, chosen by a small knapsack MILP.
 
     One switch changes each total by the state's occupancy times the action's advantage. Several
@@ -187,7 +187,7 @@ def round_policy(mdp: MDP, side: Side, policy: Floats, prices: Floats, budget: B
         mass = mdp.per_state(flow)[mdp.state_of_pair]
         effects = np.array([mass * _advantage(mdp, policy, row) for row in rows])
         others = np.flatnonzero((policy == 0) & (mass > 0))
-        switches = _choose(mdp, side, side.activity(flow, nothing), effects, others, prices, budget)
+        switches = _choose(mdp, side, side.activity(flow, nothing), effects, others, prices, deadline)
         if not switches.size:
             break
         policy = np.where(np.isin(mdp.state_of_pair, mdp.state_of_pair[switches]), 0.0, policy)
@@ -202,7 +202,7 @@ def _advantage(mdp: MDP, policy: Floats, per_pair: Floats) -> Floats:
 
 
 def _choose(
-    mdp: MDP, side: Side, activity: Floats, effects: Floats, others: Ints, prices: Floats, budget: Budget
+    mdp: MDP, side: Side, activity: Floats, effects: Floats, others: Ints, prices: Floats, deadline: Deadline
 ) -> Ints:
     gains, moves = effects[0, others], effects[1:, others]
     # Worth trying: switches that move the rows noticeably, and waste least at the shadow prices.
@@ -224,5 +224,5 @@ def _choose(
         ones,
         ones > 0,
     )
-    outcome = highs.run(program, "branch and bound", budget.at_most(_SECONDS_PER_ROUND), gap=1e-4)
+    outcome = highs.run(program, "branch and bound", deadline.at_most(_SECONDS_PER_ROUND), gap=1e-4)
     return picked[:0] if outcome.point is None else others[picked[outcome.point > 0.5]]

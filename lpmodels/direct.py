@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from dp.arrays import Floats
-from dp.budget import Budget
+from dp.deadline import Deadline
 from dp.evaluation import occupancy, policy_from_flow
 from dp.mdp import MDP
 from dp.optimum import optimise
@@ -22,7 +22,7 @@ _MASS = 1e3
 def solve_directly(
     mdp: MDP,
     side: Side,
-    budget: Budget,
+    deadline: Deadline,
     *,
     reward: Floats | None = None,
     incumbent: tuple[Floats, Floats] | None = None,
@@ -31,7 +31,7 @@ def solve_directly(
     """Solves cold. ``incumbent`` is a feasible (policy, variables) for branch and bound to beat."""
     gains = mdp.reward if reward is None else reward
     if mdp.is_long_run:
-        return solve_with_side(mdp, side, gains, budget)
+        return solve_with_side(mdp, side, gains, deadline)
     extra = side.variables
     ends, origin = side.one_sided
     per_unit = sparse.diags_array(1 / ends.unit)
@@ -48,7 +48,7 @@ def solve_directly(
     )
     mixed = bool(extra.integer.any())
     start = None if incumbent is None else np.concatenate([_MASS * occupancy(mdp, incumbent[0]), incumbent[1]])
-    outcome, algorithm = solve_cold(program, ("interior point", "dual simplex"), budget, incumbent=start, gap=gap)
+    outcome, algorithm = solve_cold(program, ("interior point", "dual simplex"), deadline, incumbent=start, gap=gap)
     if outcome.status == "infeasible":
         raise Infeasible
     if outcome.status == "unbounded":

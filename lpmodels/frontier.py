@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dp.budget import Budget
+from dp.deadline import Deadline
 from dp.errors import OutOfTime
 
 # A point counts as a breakpoint if it lies above its neighbours' chord by this share of the objective.
@@ -25,7 +25,7 @@ class Curve:
     finished: bool  # False: time ran out, so the true curve may lie above these points' chords
 
 
-def trace_frontier(best: Callable[[float, float], Point], measure_size: float, budget: Budget) -> Curve:
+def trace_frontier(best: Callable[[float, float], Point], measure_size: float, deadline: Deadline) -> Curve:
     """The best objective for each minimum on a measure whose values are of about ``measure_size``.
 
     ``best(a, b)`` maximises a * objective + b * measure. The curve is concave and piecewise linear, so
@@ -35,7 +35,7 @@ def trace_frontier(best: Callable[[float, float], Point], measure_size: float, b
     height = RESOLUTION * max(abs(left.objective), abs(right.objective), 1e-300)
     width = 1e-13 * max(abs(left.measure), abs(right.measure), measure_size)
     points, chords = [left, right], [(0.0, left, right)]
-    while chords and not budget.expired:
+    while chords and not deadline.expired:
         _, low, high = heapq.heappop(chords)
         if high.measure - low.measure <= width or low.objective - high.objective <= height:
             continue
@@ -49,7 +49,7 @@ def trace_frontier(best: Callable[[float, float], Point], measure_size: float, b
             points.append(found)
             heapq.heappush(chords, (-above, low, found))
             heapq.heappush(chords, (-above, found, high))
-            budget.report(f"frontier: {len(points)} breakpoints")
+            deadline.report(f"frontier: {len(points)} breakpoints")
     return Curve(_corners(points, width, height), not chords)
 
 

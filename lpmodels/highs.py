@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from dp.arrays import Bools, Floats, Sparse
-from dp.budget import Budget
+from dp.deadline import Deadline
 from dp.errors import SolverFailure as SolverFailure
 
 Status = Literal["optimal", "infeasible", "unbounded", "infeasible or unbounded", "time limit", "failed"]
@@ -59,7 +59,7 @@ class Outcome:
 def run(
     program: Program,
     algorithm: Algorithm,
-    budget: Budget,
+    deadline: Deadline,
     *,
     basic: Bools | None = None,
     incumbent: Floats | None = None,
@@ -67,7 +67,7 @@ def run(
     gap: float = MIP_GAP,
 ) -> Outcome:
     """Solves once. ``basic`` marks the columns of a starting basis of an all-equality program."""
-    if budget.expired:
+    if deadline.expired:
         return Outcome("time limit", "no time was left")
     matrix = sparse.csc_array(program.matrix)
     if not matrix.shape[1]:
@@ -87,13 +87,13 @@ def run(
             session.start_from(basic)
         if incumbent is not None:
             session.suggest(incumbent)
-        outcome = session.solve(budget)
+        outcome = session.solve(deadline)
         if dropped is not None and algorithm != "branch and bound":
-            outcome = session.correct(outcome, dropped, budget)
+            outcome = session.correct(outcome, dropped, deadline)
     except SolverFailure as failure:
         return Outcome("failed", str(failure))
     if outcome.status == "infeasible or unbounded":
-        outcome = _infeasible_or_unbounded(program, algorithm, budget, tolerance)
+        outcome = _infeasible_or_unbounded(program, algorithm, deadline, tolerance)
     if dropped is not None and outcome.status in ("infeasible", "unbounded"):
         return Outcome("failed", f"{outcome.status}, but only after dropping coefficients of {SMALLEST:g} or less")
     if outcome.point is not None and (violation := violation_of(program, outcome.point)) > 1e-5:
@@ -108,11 +108,11 @@ def _without_columns(program: Program) -> Outcome:
     return Outcome("optimal", "empty", np.zeros(0), np.zeros(len(program.row_lower)), 0.0)
 
 
-def _infeasible_or_unbounded(program: Program, algorithm: Algorithm, budget: Budget, tolerance: float) -> Outcome:
+def _infeasible_or_unbounded(program: Program, algorithm: Algorithm, deadline: Deadline, tolerance: float) -> Outcome:
     """Tells the two apart: with no objective, a model cannot be unbounded."""
     if not program.gain.any():
         return Outcome("infeasible", "infeasible")
-    feasibility = run(replace(program, gain=0 * program.gain), algorithm, budget, tolerance=tolerance)
+    feasibility = run(replace(program, gain=0 * program.gain), algorithm, deadline, tolerance=tolerance)
     return feasibility if feasibility.point is None else Outcome("unbounded", "unbounded")
 
 
@@ -221,9 +221,9 @@ class _Session:
             if not worker.is_alive():
                 self._highs.HandleUserInterrupt = False
 
-    def solve(self, budget: Budget) -> Outcome:
+    def solve(self, deadline: Deadline) -> Outcome:
         # HiGHS counts its time limit over all runs of one object.
-        self._set("time_limit", self._highs.getRunTime() + max(budget.remaining, 1e-3))
+        self._set("time_limit", self._highs.getRunTime() + max(deadline.remaining, 1e-3))
         self._run()
         kinds, found = self._api.HighsModelStatus, self._highs.getModelStatus()
         known: dict[Any, Status] = {
@@ -245,7 +245,7 @@ class _Session:
         duals = np.array(solution.row_dual) / self._scale
         return Outcome(status, detail, np.array(solution.col_value), duals, bound, steps)
 
-    def correct(self, outcome: Outcome, dropped: Sparse, budget: Budget) -> Outcome:
+    def correct(self, outcome: Outcome, dropped: Sparse, deadline: Deadline) -> Outcome:
         """Moves the entries that HiGHS would drop into the gains, at the current duals, until that settles.
 
         Without this, a probability of 1e-12 of reaching a value of 1e12 would count for nothing.
@@ -261,5 +261,5 @@ class _Session:
             applied = correction
             costs = self._scale * (program.gain - correction)
             self._require(self._highs.changeColsCost(columns, np.arange(columns, dtype=np.int32), costs), "costs")
-            outcome = self.solve(budget)
+            outcome = self.solve(deadline)
         return outcome

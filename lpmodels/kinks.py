@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from dp.arrays import Bools, Floats, Ints
-from dp.budget import Budget
+from dp.deadline import Deadline
 from dp.evaluation import likeliest, occupancy, policy_from_flow
 from dp.mdp import MDP
 from lpmodels.constrained import solve_constrained
@@ -97,7 +97,13 @@ def _moved_alone(reach: Floats) -> Bools:
 
 
 def find_kinks(
-    mdp: MDP, side: Side, rows: Ints, activity: Floats, objective: float, budget: Budget, allowed: Bools | None = None
+    mdp: MDP,
+    side: Side,
+    rows: Ints,
+    activity: Floats,
+    objective: float,
+    deadline: Deadline,
+    allowed: Bools | None = None,
 ) -> dict[int, Kink]:
     """Solves again with each of these rows' bounds moved a little either way. ``side`` has no integers."""
     if len(rows) > _MOST_PROBED_ROWS:
@@ -110,7 +116,7 @@ def find_kinks(
             lower, upper = side.lower.copy(), side.upper.copy()
             lower[row], upper[row] = np.where(ends == bound, bound + step, ends)
             try:
-                moved = solve_constrained(mdp, replace(side, lower=lower, upper=upper), budget, allowed=allowed)
+                moved = solve_constrained(mdp, replace(side, lower=lower, upper=upper), deadline, allowed=allowed)
             except Infeasible:
                 if abs(step) <= 2 * _STEPS[1] * max(side.unit[row], abs(bound)):
                     return -direction * np.inf

@@ -13,8 +13,8 @@ import numpy as np
 from scipy import sparse
 
 from dp.arrays import Bools, Floats, Ints, Sparse
-from dp.budget import Budget
 from dp.chain import Chain
+from dp.deadline import Deadline
 from dp.evaluation import occupancy, policy_from_flow
 from dp.links import state_links
 from dp.mdp import MDP
@@ -60,7 +60,7 @@ def solve_long_run(
     side: Side,
     reward: Floats,
     start: Floats,
-    budget: Budget,
+    deadline: Deadline,
     algorithms: tuple[highs.Algorithm, ...] = ("dual simplex", "interior point"),
 ) -> LongRunLP:
     """Solves cold, from the mass ``start``. Raises Infeasible, Unbounded or SolverFailure."""
@@ -84,11 +84,11 @@ def solve_long_run(
         np.concatenate([most_flow, most_other, own.upper]),
         np.append(np.zeros(count, dtype=bool), own.integer),
     )
-    outcome, algorithm = solve_cold(program, algorithms, budget)
+    outcome, algorithm = solve_cold(program, algorithms, deadline)
     if outcome.status == "infeasible":
         raise Infeasible
     if outcome.status == "unbounded":
-        _explain_unbounded(mdp, side, reward, budget)
+        _explain_unbounded(mdp, side, reward, deadline)
     if outcome.point is None or outcome.status != "optimal":
         raise highs.SolverFailure(f"HiGHS did not solve the LP ({outcome.detail})")
     duals = np.zeros(len(program.row_lower)) if own.integer.any() else outcome.duals
@@ -98,10 +98,10 @@ def solve_long_run(
     return LongRunLP(objective, flow, other, outcome.point[count:], values, prices, algorithm, outcome.iterations)
 
 
-def _explain_unbounded(mdp: MDP, side: Side, reward: Floats, budget: Budget) -> NoReturn:
+def _explain_unbounded(mdp: MDP, side: Side, reward: Floats, deadline: Deadline) -> NoReturn:
     """Only an endless total or an added variable can make the objective endless. Otherwise HiGHS is wrong."""
     if mdp.criterion != "average":
-        optimise(mdp, reward, budget=budget)  # names a state, if the total is at fault
+        optimise(mdp, reward, budget=deadline)  # names a state, if the total is at fault
     own = side.variables
     if np.where(own.gain > 0, own.upper == np.inf, (own.gain < 0) & (own.lower == -np.inf)).any():
         raise highs.Unbounded(UNBOUNDED)
@@ -120,13 +120,13 @@ def policy_of_lp(mdp: MDP, lp: LongRunLP, resting: Bools | None = None) -> Float
     return policy_from_flow(mdp, lp.flow + rest * lp.other[mdp.state_of_pair], rest, negligible=1e-14)
 
 
-def solve_with_side(mdp: MDP, side: Side, reward: Floats, budget: Budget) -> SideSolution:
+def solve_with_side(mdp: MDP, side: Side, reward: Floats, deadline: Deadline) -> SideSolution:
     """The LP with side constraints, and a stationary policy that has its flows if one is found."""
-    lp = solve_long_run(mdp, side, reward, mdp.start, budget)
+    lp = solve_long_run(mdp, side, reward, mdp.start, deadline)
     method = f"LP (HiGHS {lp.algorithm} from a cold start)"
     figures = lp.point, lp.objective, lp.objective, lp.prices, method
     if mdp.criterion == "average":
-        policy = stationary_policy(mdp, lp.flow, [policy_of_lp(mdp, lp)], budget)
+        policy = stationary_policy(mdp, lp.flow, [policy_of_lp(mdp, lp)], deadline)
         if policy is None:
             raise highs.SolverFailure("no stationary policy was found with the LP's flows")
         return SideSolution(policy, *figures)
@@ -143,7 +143,7 @@ def _is_same(flow: Floats, wanted: Floats) -> bool:
     return bool(np.abs(flow - wanted).sum() <= _SAME_FLOW * max(1.0, float(wanted.sum())))
 
 
-def stationary_policy(mdp: MDP, flow: Floats, guesses: Iterable[Floats], budget: Budget) -> Floats | None:
+def stationary_policy(mdp: MDP, flow: Floats, guesses: Iterable[Floats], deadline: Deadline) -> Floats | None:
     """A policy with these long-run flows, or None if there is none.
 
     The flows fix what it does where they recur. Elsewhere it must bring the right share of the start to each
@@ -163,7 +163,7 @@ def stationary_policy(mdp: MDP, flow: Floats, guesses: Iterable[Floats], budget:
     program = highs.Program(
         nothing - 1, joined @ balance_matrix(mdp)[:, outside], source, source, nothing, nothing + np.inf
     )
-    outcome, _ = solve_cold(program, ("dual simplex", "interior point"), budget)
+    outcome, _ = solve_cold(program, ("dual simplex", "interior point"), deadline)
     if outcome.point is None or not inside.size:
         return None
     policy = policy_from_flow(mdp, np.bincount(outside, outcome.point, mdp.n_pairs).astype(float), policy)

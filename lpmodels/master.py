@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from dp.arrays import Floats
-from dp.budget import Budget
+from dp.deadline import Deadline
 from lpmodels import highs
 from lpmodels.side import Infeasible, Side
 
@@ -97,7 +97,7 @@ def _variable_scale(coefficients: Floats) -> Floats:
 
 def _solve(program: highs.Program) -> tuple[Floats, Floats]:
     for algorithm, tolerance in _ATTEMPTS:
-        outcome = highs.run(program, algorithm, Budget(), tolerance=tolerance)
+        outcome = highs.run(program, algorithm, Deadline(), tolerance=tolerance)
         if outcome.point is not None:
             return outcome.point, outcome.duals
         if outcome.status == "unbounded":

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from dp.arrays import Floats, Ints, Sparse
-from dp.budget import Budget
+from dp.deadline import Deadline
 from dp.induction import greedy
 from dp.mdp import MDP
 from dp.optimum import optimise
@@ -60,7 +60,7 @@ def balance_matrix(mdp: MDP) -> Sparse:
 
 
 def solve_occupancy(
-    mdp: MDP, *, start: Start = "auto", starting_choice: Ints | None = None, budget: Budget | None = None
+    mdp: MDP, *, start: Start = "auto", starting_choice: Ints | None = None, budget: Deadline | None = None
 ) -> OccupancySolution:
     """Solves the LP, trying each way in turn until one gives duals that satisfy the dual LP.
 
@@ -79,7 +79,7 @@ def solve_occupancy(
     Raises:
         SolverFailure: No way gave a solution.
     """
-    budget = budget or Budget()
+    budget = budget or Deadline()
     ones, zeros = np.ones(mdp.n_states), np.zeros(mdp.n_pairs)
     program = highs.Program(mdp.reward, balance_matrix(mdp), ones, ones, zeros, np.full(mdp.n_pairs, np.inf))
     cold: list[tuple[bool, highs.Algorithm]] = [

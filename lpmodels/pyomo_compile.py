@@ -17,7 +17,7 @@ from pyomo.repn import generate_standard_repn
 from scipy import sparse
 
 from dp.arrays import Floats, Sparse
-from dp.budget import Budget
+from dp.deadline import Deadline
 from dp.errors import InputError, OutOfTime
 from lpmodels import highs
 from lpmodels.cold import solve_cold
@@ -171,7 +171,7 @@ def solve_pyomo(model: Any, time_limit: float | None = None) -> float:
     variables = variables_of(found.columns, found.gain)
     bounds = found.lower, found.upper, variables.lower, variables.upper
     program = highs.Program(found.gain, found.matrix, *bounds, variables.integer)
-    outcome, _ = solve_cold(program, ("interior point", "primal simplex"), Budget(time_limit))
+    outcome, _ = solve_cold(program, ("interior point", "primal simplex"), Deadline(time_limit))
     if outcome.status == "infeasible":
         raise Infeasible("the model is infeasible")
     if outcome.status == "unbounded":
@@ -186,7 +186,7 @@ def solve_pyomo(model: Any, time_limit: float | None = None) -> float:
     return found.sign * float(found.gain @ outcome.point + found.constant)
 
 
-def solve_with(model: Any, solver_name: str, budget: Budget) -> float:
+def solve_with(model: Any, solver_name: str, deadline: Deadline) -> float:
     """The optimum according to any solver that Pyomo can find. Raises Infeasible if it says that there is none."""
     from pyomo.common.log import LoggingIntercept
 
@@ -201,16 +201,16 @@ def solve_with(model: Any, solver_name: str, budget: Budget) -> float:
         *first_tries, last_try = _OPTIONS.get(solver_name, [{}])
         for options in first_tries:
             try:
-                return _optimum_by(solver, solver_name, model, options, budget)
+                return _optimum_by(solver, solver_name, model, options, deadline)
             except OutOfTime:
                 raise
             except (Infeasible, highs.SolverFailure):
                 continue
-        return _optimum_by(solver, solver_name, model, last_try, budget)
+        return _optimum_by(solver, solver_name, model, last_try, deadline)
 
 
-def _optimum_by(solver: Any, name: str, model: Any, options: dict[str, str], budget: Budget) -> float:
-    seconds, started = int(min(budget.remaining, 1e6)) + 1, time.monotonic()
+def _optimum_by(solver: Any, name: str, model: Any, options: dict[str, str], deadline: Deadline) -> float:
+    seconds, started = int(min(deadline.remaining, 1e6)) + 1, time.monotonic()
     try:
         results = solver.solve(model, load_solutions=False, timelimit=seconds, options=options)
         condition = results.solver.termination_condition

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from dp.arrays import Bools, Ints
-from dp.budget import Budget
+from dp.deadline import Deadline
 from dp.mdp import MDP
 from lpmodels.branching import Node, best_first
 from lpmodels.constrained import bar
@@ -118,11 +118,11 @@ def threshold_rows(mdp: MDP, rule: ThresholdRule, changes: int) -> Side:
     )
 
 
-def best_levels_by_milp(mdp: MDP, side: Side, rule: ThresholdRule, changes: int, budget: Budget) -> BestLevels:
+def best_levels_by_milp(mdp: MDP, side: Side, rule: ThresholdRule, changes: int, deadline: Deadline) -> BestLevels:
     """The best levels, and every other decision with them."""
     barred = bar(mdp, side)
     rows = threshold_rows(mdp, rule, changes)
-    found = solve_directly(barred.mdp, barred.side.joined(barred.on(rows)), budget)
+    found = solve_directly(barred.mdp, barred.side.joined(barred.on(rows)), deadline)
     groups, slots = rule.shape[0], rule.shape[1] if changes else 1
     fires = found.point[len(side.variables.names) :][: groups * slots * rule.never].reshape(groups, slots, rule.never)
     levels = np.broadcast_to((fires < 0.5).sum(axis=2), rule.shape).copy()
@@ -138,7 +138,7 @@ class _Ranges(NamedTuple):
 
 
 def best_levels_by_search(
-    relax: Relaxation, shape: tuple[int, int], never: int, changes: int, budget: Budget
+    relax: Relaxation, shape: tuple[int, int], never: int, changes: int, deadline: Deadline
 ) -> BestLevels:
     """Levels from 0 to ``never`` that change at most ``changes`` times per group.
 
@@ -171,7 +171,7 @@ def best_levels_by_search(
 
     def split(node: Node[_Ranges]) -> list[Node[_Ranges]]:
         lowest, highest, wanted = node.region
-        budget.report(f"level search: {best_value:.6f}, at most {node.bound:.6f}, {len(tried):,} rules tried")
+        deadline.report(f"level search: {best_value:.6f}, at most {node.bound:.6f}, {len(tried):,} rules tried")
         rounded = np.array([_round(*rows, changes) for rows in zip(wanted, lowest, highest, strict=True)])
         attempt(rounded)
         group, slot, cut = _branch(lowest, highest, wanted, rounded)
@@ -182,7 +182,7 @@ def best_levels_by_search(
     zeros = np.zeros(shape, dtype=np.int64)
     attempt(zeros)
     roots = bounded(zeros.copy(), zeros + never)
-    tree = best_first(roots, split, lambda bound: not beats_best(bound), lambda: budget.expired)
+    tree = best_first(roots, split, lambda bound: not beats_best(bound), lambda: deadline.expired)
     leaves = tuple(Leaf(ranges.lowest, ranges.highest, bound) for ranges, bound, _ in tree.leaves)
     if best is None:
         if tree.is_finished:

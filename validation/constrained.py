@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 
 from dp.arrays import Floats
-from dp.budget import Budget
 from dp.chain import Chain
+from dp.deadline import Deadline
 from dp.evaluation import evaluate
 from dp.long_run import best_total_among_resting
 from dp.mdp import MDP
@@ -116,7 +116,7 @@ def _bound_on_a_total(mdp: MDP, side: Side, prices: Floats) -> _Bound:
     resting = resting_pairs(mdp, side)
     for nudge in _PRICE_NUDGES:
         priced = side.priced(mdp.reward, nudge * prices)
-        found = best_total_among_resting(mdp, priced, resting, Budget())
+        found = best_total_among_resting(mdp, priced, resting, Deadline())
         if found is None:
             continue
         best, usable = found

@@ -9,8 +9,8 @@ from fractions import Fraction
 import numpy as np
 
 from dp.arrays import Floats, Ints
-from dp.budget import Budget
 from dp.chain import Chain
+from dp.deadline import Deadline
 from dp.errors import TooLarge
 from dp.mdp import MDP
 from dp.structure import free_loops, heading_for
@@ -85,14 +85,14 @@ def _expected(exact: ExactMDP, pair: int, values: Rationals) -> Fraction:
 
 
 def _long_run_optimum(
-    exact: ExactMDP, reward: Rationals, choice: list[int], budget: Budget
+    exact: ExactMDP, reward: Rationals, choice: list[int], deadline: Deadline
 ) -> tuple[Rationals, list[int]]:
     """Multichain policy iteration. A total starts from a policy that comes to rest wherever it can."""
     mdp, given = exact.mdp, choice
     if mdp.criterion == "total":
         resting = free_loops(mdp, np.array([float(amount != 0) for amount in reward]))
         choice = heading_for(mdp, resting, np.ones(mdp.n_pairs, dtype=bool))[0].tolist()
-    while not budget.expired:
+    while not deadline.expired:
         gain, bias = _gain_and_bias(exact, reward, choice)
         ranks = [
             (_expected(exact, pair, gain), amount + _expected(exact, pair, bias)) for pair, amount in enumerate(reward)
@@ -131,17 +131,19 @@ def exact_values(exact: ExactMDP, reward: Rationals, choice: list[int]) -> Ratio
     return values
 
 
-def exact_optimum(exact: ExactMDP, reward: Rationals, choice: list[int], budget: Budget) -> tuple[Rationals, list[int]]:
+def exact_optimum(
+    exact: ExactMDP, reward: Rationals, choice: list[int], deadline: Deadline
+) -> tuple[Rationals, list[int]]:
     """Optimal values and choices; a given choice is kept wherever nothing is strictly better."""
     if exact.mdp.is_long_run:
-        return _long_run_optimum(exact, reward, choice, budget)
+        return _long_run_optimum(exact, reward, choice, deadline)
     mdp, choice = exact.mdp, choice.copy()
     first_pair = mdp.first_pair.tolist()
     while True:
         values = exact_values(exact, reward, choice) if mdp.repeats else [ZERO] * mdp.n_states
         before = choice.copy()
         for state in reversed(range(mdp.n_states)):
-            if state % 1000 == 0 and budget.expired:
+            if state % 1000 == 0 and deadline.expired:
                 raise SolverFailure("the time limit was reached during exact verification")
             pairs = range(first_pair[state], first_pair[state + 1])
             worth = {
@@ -204,7 +206,7 @@ def _at_start(exact: ExactMDP, values: Rationals) -> Fraction:
     return _dot(weights, values) / sum(weights)
 
 
-def _constrained_optimum(exact: ExactMDP, seeds: list[list[int]], budget: Budget) -> Fraction:
+def _constrained_optimum(exact: ExactMDP, seeds: list[list[int]], deadline: Deadline) -> Fraction:
     """The simplex method over mixtures of deterministic policies, with exact DP to find the entering one.
 
     A column is its excess over each row's bound, then 1 if it is a policy, then its reward.
@@ -240,7 +242,7 @@ def _constrained_optimum(exact: ExactMDP, seeds: list[list[int]], budget: Budget
                 priced = [reward_weight * reward for reward in exact.reward]
                 for price, (row, _, sign) in zip(prices, exact.rows, strict=False):
                     priced = [a - price * sign * b if b and price else a for a, b in zip(priced, row, strict=True)]
-                entering = column_of(exact_optimum(exact, priced, seeds[0], budget)[1])
+                entering = column_of(exact_optimum(exact, priced, seeds[0], deadline)[1])
                 if _dot(worth, entering) <= 0:
                     return prices[-1]
                 known.append(entering)
@@ -264,20 +266,20 @@ class ExactResult:
 
 
 def verify_exactly(
-    exact: ExactMDP, policy: Floats, claimed: float, certificate: Certificate, budget: Budget
+    exact: ExactMDP, policy: Floats, claimed: float, certificate: Certificate, deadline: Deadline
 ) -> ExactResult:
     """Finds the exact optimum from the given policy, and adds its comparison with ``claimed`` to the certificate."""
     mdp, sign = exact.mdp, int(exact.mdp.sign)
-    budget.report("verifying in rational arithmetic")
+    deadline.report("verifying in rational arithmetic")
     supports = np.split(np.flatnonzero(policy > 0), np.cumsum(mdp.per_state((policy > 0) * 1.0)).astype(int)[:-1])
     seeds = [
         list(seed) for seed in itertools.islice(itertools.product(*(pairs.tolist() for pairs in supports)), _SEEDS)
     ]
     values, choice, notes = None, None, []
     if exact.rows:
-        optimum = _constrained_optimum(exact, seeds, budget)
+        optimum = _constrained_optimum(exact, seeds, deadline)
     else:
-        every_value, best = exact_optimum(exact, exact.reward, seeds[0], budget)
+        every_value, best = exact_optimum(exact, exact.reward, seeds[0], deadline)
         optimum, choice = _at_start(exact, every_value), np.array(best)
         values = [sign * value for value in every_value[: len(mdp.initial)]]
         if changed := int((choice != seeds[0]).sum()):

@@ -28,8 +28,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dp.arrays import Bools, Floats
-from dp.budget import Budget
 from dp.chain import Chain, steps_of
+from dp.deadline import Deadline
 from dp.errors import InputError
 from dp.induction import Optimum
 from dp.links import state_links
@@ -265,7 +265,7 @@ def _most_money_moved(mdp: MDP, reward: Floats, among: Bools) -> Floats:
     """From each state, by any policy of these pairs. Its amounts have one sign, so nothing cancels in this solve."""
     has_none = mdp.per_state(1.0 * among) == 0
     amounts = np.where(among, np.abs(reward), np.where(has_none[mdp.state_of_pair], 0.0, -np.inf))
-    return best_total(mdp, amounts, Budget()).values
+    return best_total(mdp, amounts, Deadline()).values
 
 
 def errors_of(mdp: MDP, best: Optimum, reward: Floats) -> ValueErrors:
@@ -298,7 +298,7 @@ class Traps:
     rest: MDP  # with the same states. The traps earn nothing in it, and no other state leads to one
 
 
-def traps_of(mdp: MDP, budget: Budget) -> Traps | None:
+def traps_of(mdp: MDP, deadline: Deadline) -> Traps | None:
     """None if there are none. Also None where the solver is to refuse the model, and say why."""
     if mdp.criterion != "total" or len(mdp.stages) > 1:
         return None
@@ -311,17 +311,17 @@ def traps_of(mdp: MDP, budget: Budget) -> Traps | None:
     starts_anywhere = np.ptp(mdp.initial) == 0  # as it does if no start was given
     if not is_trap.any() or not has_a_choice_outside or (include_a_start and not starts_anywhere):
         return None
-    if not _surely_lose(mdp, is_trap, budget):
+    if not _surely_lose(mdp, is_trap, deadline):
         return None
     initial = np.where(is_trap, 0.0, mdp.initial)
     rest = mdp.with_reward(np.where(in_a_trap, 0.0, mdp.reward), keep_ties=True).restricted(~is_risky)
     return Traps(is_trap, include_a_start, replace(rest, initial=initial / initial.sum()))
 
 
-def _surely_lose(mdp: MDP, is_trap: Bools, budget: Budget) -> bool:
+def _surely_lose(mdp: MDP, is_trap: Bools, deadline: Deadline) -> bool:
     """Whether the best average is proven to be below 0 in each trap, and nowhere is it above 0."""
     by_average = replace(mdp, criterion="average")
-    best = optimise(by_average, budget=budget)
+    best = optimise(by_average, budget=deadline)
     errors = errors_of(by_average, best, mdp.reward)
     is_proven = best.finished and all(check.ok for check in errors.bound_checks)
     return is_proven and bool((best.values + errors.above < 0)[is_trap].all() and (best.values <= errors.above).all())

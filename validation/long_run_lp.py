@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from dp.budget import Budget
+from dp.deadline import Deadline
 from dp.errors import TooLarge
 from dp.evaluation import evaluate, likeliest
 from dp.induction import Optimum
@@ -26,28 +26,28 @@ _EXACT_SECONDS = 30.0
 _ALGORITHMS: tuple[highs.Algorithm, ...] = ("dual simplex", "interior point", "primal simplex")
 
 
-def prove_long_run(mdp: MDP, method: str, budget: Budget) -> tuple[Optimum, Certificate, str]:
+def prove_long_run(mdp: MDP, method: str, deadline: Deadline) -> tuple[Optimum, Certificate, str]:
     """The optimum without constraints, its certificate, and the method's name."""
     if method == "lp" and mdp.n_pairs > 20 * _LP_PAIRS:
         raise TooLarge(f"method lp: {mdp.n_pairs:,} pairs are past its limit of {20 * _LP_PAIRS:,}; use the default")
-    solved = [_solved(mdp, _ALGORITHMS, budget)] if method == "lp" and mdp.criterion == "average" else []
+    solved = [_solved(mdp, _ALGORITHMS, deadline)] if method == "lp" and mdp.criterion == "average" else []
     if solved:
         # The LP leaves the actions open where its flows are negligible. Improving those is pivoting on.
         choice = np.flatnonzero(likeliest(mdp, policy_of_lp(mdp, solved[0])))
-        best, name = best_average(mdp, mdp.reward, choice, budget), "LP, then policy iteration from its policy"
+        best, name = best_average(mdp, mdp.reward, choice, deadline), "LP, then policy iteration from its policy"
     else:
-        best, name = optimise(mdp, budget=budget), "policy iteration"
+        best, name = optimise(mdp, budget=deadline), "policy iteration"
     certificate = _certificate(mdp, best)
     if best.finished and not certificate.ok and mdp.criterion == "average" and best.remainders[0] is None:
         # Value iteration's answer is not precise enough where a gain is near 0.
-        best = best_average(mdp, mdp.reward, best.choice, budget)
+        best = best_average(mdp, mdp.reward, best.choice, deadline)
         certificate = _certificate(mdp, best)
     if not best.finished:
         return best, certificate.extended(notes=("The time limit stopped policy iteration.",)), name
     # A note says that the proof leaves out some policies.
     fits_fractions = mdp.stochastic and mdp.n_states <= MAX_RECURRING_STATES and mdp.n_entries <= MAX_ENTRIES
     if fits_fractions and (certificate.notes or not certificate.ok):
-        return _in_fractions(mdp, best, certificate, name, budget)
+        return _in_fractions(mdp, best, certificate, name, deadline)
     if not certificate.ok:
         note = "Some states may be left too rarely for floating-point arithmetic."
         return best, certificate.extended(notes=(note,)), name
@@ -56,7 +56,7 @@ def prove_long_run(mdp: MDP, method: str, budget: Budget) -> tuple[Optimum, Cert
     if method == "both" and mdp.n_pairs > _LP_PAIRS:
         note = f"The LP was not solved: {mdp.n_pairs:,} pairs are past its limit of {_LP_PAIRS:,}."
         return best, certificate.extended(notes=(note,)), name
-    share = budget if method == "lp" else budget.at_most(_LP_SECONDS)
+    share = deadline if method == "lp" else deadline.at_most(_LP_SECONDS)
     certificate = _with_lp(mdp, best, certificate, solved, share)
     if certificate.kind == "dp-lp" and not solved:
         name += " and LP"
@@ -68,12 +68,12 @@ def _certificate(mdp: MDP, best: Optimum) -> Certificate:
 
 
 def _in_fractions(
-    mdp: MDP, best: Optimum, certificate: Certificate, name: str, budget: Budget
+    mdp: MDP, best: Optimum, certificate: Certificate, name: str, deadline: Deadline
 ) -> tuple[Optimum, Certificate, str]:
     """Floats cannot follow a way that takes some 1e15 steps. A small model can go on in rational arithmetic."""
     exact = as_written(mdp, Side.of([], mdp.n_pairs))
     try:
-        values, choice = exact_optimum(exact, exact.reward, best.choice.tolist(), budget.at_most(_EXACT_SECONDS))
+        values, choice = exact_optimum(exact, exact.reward, best.choice.tolist(), deadline.at_most(_EXACT_SECONDS))
     except highs.SolverFailure as failure:
         return best, certificate.extended(notes=(f"No proof in rational arithmetic: {failure}.",)), name
     earned, moved = (exact_values(exact, amounts, choice) for amounts in (exact.reward, list(map(abs, exact.reward))))
@@ -88,22 +88,24 @@ def _in_fractions(
     return optimum, Certificate.judged("rational", summary, checks, evidence), f"{name} in rational arithmetic"
 
 
-def _solved(mdp: MDP, algorithms: tuple[highs.Algorithm, ...], budget: Budget) -> LongRunLP:
+def _solved(mdp: MDP, algorithms: tuple[highs.Algorithm, ...], deadline: Deadline) -> LongRunLP:
     """With mass on every state, so that the duals are the values everywhere."""
     try:
-        return solve_long_run(mdp, Side.of([], mdp.n_pairs), mdp.reward, mdp.starts_a_round, budget, algorithms)
+        return solve_long_run(mdp, Side.of([], mdp.n_pairs), mdp.reward, mdp.starts_a_round, deadline, algorithms)
     except Infeasible:
         raise highs.SolverFailure("HiGHS calls the LP infeasible") from None
 
 
-def _with_lp(mdp: MDP, best: Optimum, certificate: Certificate, solved: list[LongRunLP], budget: Budget) -> Certificate:
+def _with_lp(
+    mdp: MDP, best: Optimum, certificate: Certificate, solved: list[LongRunLP], deadline: Deadline
+) -> Certificate:
     """An LP that disagrees refutes the optimum if its own policy earns more, and is otherwise inaccurate."""
     first, cause = len(mdp.initial), ""
     typical = 1e-2 * float(np.abs(mdp.reward[best.choice]).mean()) * len(mdp.stages)
     size = np.abs(best.values[:first]) + max(typical, 1e-3 * min(1.0, float(np.abs(mdp.reward).max())), 1e-300)
     for attempt, algorithm in enumerate(_ALGORITHMS):
         try:
-            lp = solved[attempt] if attempt < len(solved) else _solved(mdp, (algorithm,), budget)
+            lp = solved[attempt] if attempt < len(solved) else _solved(mdp, (algorithm,), deadline)
         except highs.SolverFailure as failure:
             cause = str(failure)
             continue

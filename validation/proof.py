@@ -8,7 +8,7 @@ from typing import Literal, get_args
 import numpy as np
 
 from dp.arrays import Bools, Floats, Ints
-from dp.budget import Budget
+from dp.deadline import Deadline
 from dp.errors import InputError, TooLarge, require_choice
 from dp.evaluation import occupancy
 from dp.links import FACTORISABLE_STATES, factorises_sparsely, state_links
@@ -116,7 +116,7 @@ def prove(
     start: Start = "auto",
     deterministic: bool = False,
     reward: Floats | None = None,
-    budget: Budget | None = None,
+    budget: Deadline | None = None,
     allowed: Bools | None = None,
     explained: bool = True,
 ) -> Proof:
@@ -143,7 +143,7 @@ def prove(
     require_choice("method", method, get_args(Method))
     require_choice("start", start, get_args(Start))
     check_size(mdp.n_pairs, mdp.n_entries)
-    budget = budget or Budget()
+    budget = budget or Deadline()
     side = Side.of([], mdp.n_pairs) if side is None else side
     goal = mdp if reward is None else mdp.with_reward(reward)
     try:
@@ -163,7 +163,7 @@ def prove(
     return replace(proof, mdp=mdp, side=side, policy=barred.spread(proof.policy), mixture=mixture)
 
 
-def with_kinks(proof: Proof, budget: Budget, side: Side | None = None, allowed: Bools | None = None) -> Proof:
+def with_kinks(proof: Proof, deadline: Deadline, side: Side | None = None, allowed: Bools | None = None) -> Proof:
     """Adds both rates for each row whose shadow price may be one-sided.
 
     ``side`` is the proof's own, with any further variables that are 0 at the optimum.
@@ -182,28 +182,28 @@ def with_kinks(proof: Proof, budget: Budget, side: Side | None = None, allowed: 
         rows = doubtful_rows(mdp, side, proof.policy, point)
     if not rows.size:
         return proof
-    budget.report("finding the shadow prices on both sides of a kink")
-    kinks = find_kinks(proof.mdp, side, rows, activity, proof.objective, budget.at_most(_KINK_SECONDS), allowed)
+    deadline.report("finding the shadow prices on both sides of a kink")
+    kinks = find_kinks(proof.mdp, side, rows, activity, proof.objective, deadline.at_most(_KINK_SECONDS), allowed)
     return replace(proof, kinks=kinks)
 
 
-def _constrained(mdp: MDP, side: Side, method: Method, deterministic: bool, budget: Budget) -> Proof:
+def _constrained(mdp: MDP, side: Side, method: Method, deterministic: bool, deadline: Deadline) -> Proof:
     if deterministic and mdp.is_long_run:
         raise InputError(f"deterministic: not available under constraints on a long-run {mdp.criterion}")
     try:
-        found = solve_constrained(mdp, side, budget, prefer_direct=method == "lp")
+        found = solve_constrained(mdp, side, deadline, prefer_direct=method == "lp")
     except Infeasible as error:
         if error.prices is not None:
             _require_no_policy_meets(mdp, side, error.prices)
         raise
     if deterministic:
-        return _deterministic(mdp, side, found, budget)
+        return _deterministic(mdp, side, found, deadline)
     proof = _judged(mdp, side, found)
-    if method == "lp" and not proof.certificate.ok and not budget.expired:
+    if method == "lp" and not proof.certificate.ok and not deadline.expired:
         # The direct LP's flows are only as accurate as HiGHS's tolerances.
-        return _judged(mdp, side, solve_constrained(mdp, side, budget))
+        return _judged(mdp, side, solve_constrained(mdp, side, deadline))
     if method == "both" and found.is_by_columns and proof.certificate.ok:
-        return _with_direct_lp(proof, budget)
+        return _with_direct_lp(proof, deadline)
     return proof
 
 
@@ -222,16 +222,16 @@ def _require_no_policy_meets(mdp: MDP, side: Side, prices: Floats) -> None:
         raise SolverFailure("no feasible policy was found, but the proof that there is none does not hold") from None
 
 
-def _unconstrained(mdp: MDP, side: Side, method: Method, start: Start, budget: Budget) -> Proof:
+def _unconstrained(mdp: MDP, side: Side, method: Method, start: Start, deadline: Deadline) -> Proof:
     if mdp.is_long_run:
-        best, certificate, name = prove_long_run(mdp, method, budget)
+        best, certificate, name = prove_long_run(mdp, method, deadline)
         figures = mdp.policy_of(best.choice), mdp.objective(best.values), certificate, name, best.values
         return Proof(mdp, side, *figures, bias=best.bias)
     obstacle = None if method == "dp" else lp_obstacle(mdp)
     if method == "lp":
         if obstacle:
             raise TooLarge(f"method lp: {obstacle}; the default method proves it by its Bellman residual")
-        lp = solve_occupancy(mdp, start=start, budget=budget)
+        lp = solve_occupancy(mdp, start=start, budget=deadline)
         policy = mdp.policy_of(lp.choice)
         certificate = certify(mdp, lp.values, policy, lp)
         certificate = replace(
@@ -241,18 +241,18 @@ def _unconstrained(mdp: MDP, side: Side, method: Method, start: Start, budget: B
             checks=tuple(check for check in certificate.checks if check.name != "value_difference"),
         )
         return Proof(mdp, side, policy, mdp.objective(lp.values), certificate, "LP", lp.values)
-    budget.report(f"dynamic programming over {mdp.n_states:,} states")
-    best = optimise(mdp, budget=budget)
+    deadline.report(f"dynamic programming over {mdp.n_states:,} states")
+    best = optimise(mdp, budget=deadline)
     policy, name = mdp.policy_of(best.choice), "policy iteration" if mdp.repeats else "backward induction"
     second, notes = None, [] if best.finished else ["The time limit stopped policy iteration."]
     if method == "both" and obstacle:
         notes.append(f"The LP was not solved: {obstacle}.")
     elif method == "both":
         try:
-            second = solve_occupancy(mdp, start=start, starting_choice=best.choice, budget=budget)
+            second = solve_occupancy(mdp, start=start, starting_choice=best.choice, budget=deadline)
         except SolverFailure as failure:
             notes.append(f"No second proof: {failure}.")
-    budget.report("checking the answer")
+    deadline.report("checking the answer")
     certificate = certify(mdp, best.values, policy, second).extended(notes=tuple(notes))
     name += " and LP" if second else ""
     return Proof(mdp, side, policy, mdp.objective(best.values), certificate, name, best.values)
@@ -300,11 +300,11 @@ def _judged(mdp: MDP, side: Side, found: SideSolution) -> Proof:
     return Proof(mdp, side, found.policy, found.objective, certificate, found.method, None, *figures)
 
 
-def _with_direct_lp(proof: Proof, budget: Budget) -> Proof:
+def _with_direct_lp(proof: Proof, deadline: Deadline) -> Proof:
     if proof.mdp.n_states > DIRECT_STATES:
         return proof
     try:
-        mdp, share = proof.mdp, budget.at_most(_SECOND_OPINION_SECONDS)
+        mdp, share = proof.mdp, deadline.at_most(_SECOND_OPINION_SECONDS)
         if mdp.is_long_run:
             direct = solve_long_run(mdp, proof.side, mdp.reward, mdp.start, share).objective
         else:
@@ -320,11 +320,11 @@ def _with_direct_lp(proof: Proof, budget: Budget) -> Proof:
     return replace(proof, certificate=certificate, method=f"{proof.method} and direct LP")
 
 
-def _deterministic(mdp: MDP, side: Side, randomised: SideSolution, budget: Budget) -> Proof:
+def _deterministic(mdp: MDP, side: Side, randomised: SideSolution, deadline: Deadline) -> Proof:
     if side.variables.names:
         raise InputError("deterministic: not available together with added variables")
     try:
-        found = solve_deterministic(mdp, side, budget)
+        found = solve_deterministic(mdp, side, deadline)
     except Infeasible:
         raise Infeasible("no deterministic policy meets the constraints; a randomised one does") from None
     certificate, _ = certify_constrained(mdp, side, found, by_prices=False)
@@ -333,7 +333,7 @@ def _deterministic(mdp: MDP, side: Side, randomised: SideSolution, budget: Budge
 
 
 def bound_with_variables(
-    proof: Proof, wider: Side, budget: Budget, allowed: Bools | None
+    proof: Proof, wider: Side, deadline: Deadline, allowed: Bools | None
 ) -> tuple[float | None, Proof]:
     """A bound on the optimum under ``wider``, the proof's side with more variables that run from 0 up.
 
@@ -351,9 +351,9 @@ def bound_with_variables(
     prices = None if wider.variables.integer.any() else proof.prices  # with integers they prove nothing
     if prices is not None and math.isfinite(wider.dual_constant(prices, wider.variables.gain)):
         return proof.certificate.bound, proof
-    budget.report("bounding what more stock could earn")
+    deadline.report("bounding what more stock could earn")
     try:
-        relaxed = prove(proof.mdp, wider, method="dp", budget=budget, allowed=allowed, explained=False)
+        relaxed = prove(proof.mdp, wider, method="dp", budget=deadline, allowed=allowed, explained=False)
     except SolverFailure:
         return math.inf, proof
     size = float(np.abs(proof.mdp.reward) @ proof.flow)

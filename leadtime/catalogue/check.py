@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from dp.arrays import Floats
-from dp.budget import Budget
+from dp.deadline import Deadline
 from dp.errors import InputError, SolverFailure
 from leadtime.catalogue.planner import Chosen
 from leadtime.catalogue.pricer import Pricer
@@ -145,7 +145,7 @@ def _menu_checks(menus: Sequence[Menu], pricer: Pricer) -> list[Check]:
         return checks
     rows, orders = np.array(asked).T
     some = pricer.only(rows)
-    priced, failures = some.attempt(some.for_profit, orders, False, Budget(_SECONDS_FOR_AN_OPINION))
+    priced, failures = some.attempt(some.for_profit, orders, False, Deadline(_SECONDS_FOR_AN_OPINION))
     if priced is None:
         return checks
     answered = [pair for at, pair in enumerate(asked) if at not in failures]

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from dp.arrays import Floats, Ints, Sparse
-from dp.budget import Budget
+from dp.deadline import Deadline
 from leadtime.catalogue.pricing import PROFIT, Priced
 from lpmodels import highs
 from lpmodels.side import Side
@@ -71,7 +71,7 @@ class Picked(NamedTuple):
     prices: Floats | None = None  # of the rows, unless the orders are whole
 
 
-def pick(choices: Choices, side: Side, clock: Budget, whole_orders: bool, gap: float = 1e-9) -> Picked:
+def pick(choices: Choices, side: Side, deadline: Deadline, whole_orders: bool, gap: float = 1e-9) -> Picked:
     """The most profitable selection that meets the rows. Every product must have a choice.
 
     A variable is the chance of a choice. Its coefficients are the differences from its product's first choice, so the
@@ -84,7 +84,7 @@ def pick(choices: Choices, side: Side, clock: Budget, whole_orders: bool, gap: f
     open_choices = choices.rows(np.flatnonzero(is_open))
     program = _program(open_choices, base, side, whole_orders)
     algorithm: highs.Algorithm = "branch and bound" if whole_orders else "dual simplex"
-    outcome = highs.run(program, algorithm, clock, tolerance=1e-9, gap=gap)
+    outcome = highs.run(program, algorithm, deadline, tolerance=1e-9, gap=gap)
     if outcome.point is None:
         return Picked(None, -np.inf if outcome.status == "infeasible" else outcome.bound)
 

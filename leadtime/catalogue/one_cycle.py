@@ -69,7 +69,7 @@ class Stocks(NamedTuple, Generic[Count]):
 
 
 @dataclass(frozen=True, eq=False)
-class QuickForm:
+class KernelInputs:
     scenario: Scenario
     stocks: Stocks[int]
     kinds: list[tuple[int, int, float]]  # of order: its class, its size, and its share of the class's orders
@@ -83,7 +83,7 @@ class QuickForm:
         return self.scenario.n_periods * len(self.kinds) * (self.stocks.first_guess + 1) ** 2
 
 
-def quick_form(product: Product, terms: Sequence[Term]) -> QuickForm | None:
+def kernel_inputs(product: Product, terms: Sequence[Term]) -> KernelInputs | None:
     """None if the product needs an engine."""
     scenario = product.scenario
     if scenario.cycles != 1 or scenario.constraints or not scenario.rules.keys() <= _RULES:
@@ -97,7 +97,7 @@ def quick_form(product: Product, terms: Sequence[Term]) -> QuickForm | None:
         return None
     measures = {term: term.measure(scenario) for term in terms}
     at_no_count = [0.0] * FIRST_TERM + [float(measure.undefined) for measure in measures.values()]
-    return QuickForm(scenario, stocks, kinds, means.sum(axis=1), _figures_per_count(product, measures), at_no_count)
+    return KernelInputs(scenario, stocks, kinds, means.sum(axis=1), _figures_per_count(product, measures), at_no_count)
 
 
 def _kinds_of(scenario: Scenario) -> list[tuple[int, int, float]]:
@@ -142,7 +142,7 @@ def _per_count(payoffs: Payoffs) -> Floats:
     return np.append(totals, by_answer)
 
 
-def demands_of(forms: Sequence[QuickForm]) -> Demands:
+def demands_of(forms: Sequence[KernelInputs]) -> Demands:
     scenarios = [form.scenario for form in forms]
     customers, sizes, shares = zip(*(kind for form in forms for kind in form.kinds), strict=True)
     return Demands(
@@ -160,7 +160,7 @@ def demands_of(forms: Sequence[QuickForm]) -> Demands:
 
 
 @dataclass(frozen=True, eq=False)
-class Solved:
+class KernelResults:
     """A row for each product that was solved."""
 
     by_opening: Floats  # the best gain for each opening stock; -inf where no order leads to it
@@ -169,10 +169,10 @@ class Solved:
     last_answers: Ints  # of the last product, by (period, kind, stock, surplus)
 
 
-class QuickBatch:
+class KernelBatch:
     """Each product is solved up to a guess at its highest stock, which is raised until hindsight rules out more."""
 
-    def __init__(self, forms: Sequence[QuickForm]):
+    def __init__(self, forms: Sequence[KernelInputs]):
         self.demands = demands_of(forms)
         self.stocks: Stocks[Ints] = Stocks(*np.array([form.stocks for form in forms], dtype=np.int64).T)
         self._per_count = np.array([form.per_count for form in forms])
@@ -204,7 +204,7 @@ class QuickBatch:
         gains: Floats = np.einsum("pf,pfc->pc", weights, self._per_count)
         return gains
 
-    def optimum(self, gains: Floats, orders: Ints) -> tuple[Solved, Bools]:
+    def optimum(self, gains: Floats, orders: Ints) -> tuple[KernelResults, Bools]:
         """The best policies, and the products for which stock that was not considered might be better still."""
         stocks, is_free = self.stocks, orders == ANY_ORDER
         highest = np.minimum(stocks.past_demand, np.minimum(stocks.most_allowed, stocks.most_affordable))
@@ -220,10 +220,10 @@ class QuickBatch:
             is_open = is_free & (self._most_above(tops, gains) > by_opening.max(axis=1) + allowance)
             rows = np.flatnonzero(is_open & (tops < highest))
             if not rows.size:
-                return Solved(by_opening[:, : tops.max() + 1], openings, counts, solved.last_answers), is_open
+                return KernelResults(by_opening[:, : tops.max() + 1], openings, counts, solved.last_answers), is_open
             tops[rows] = np.minimum(highest, tops + tops // 3 + 2)[rows]
 
-    def solve(self, rows: Ints, tops: Ints, gains: Floats, orders: Ints, levels: Ints | None = None) -> Solved:
+    def solve(self, rows: Ints, tops: Ints, gains: Floats, orders: Ints, levels: Ints | None = None) -> KernelResults:
         """Solves some of the products, up to these stocks. ``levels`` are static ones, by class."""
         stocks, demands = Stocks(*(column[rows, None] for column in self.stocks)), self.demands
         opening = np.arange(tops.max() + 1)
@@ -249,7 +249,7 @@ class QuickBatch:
         counts[:, BOUGHT], counts[:, PLACED] = bought[chosen], bought[chosen] > 0
         counts[:, OWED] += owed[chosen]
         last_answers = room[: answers[-1]].reshape(periods[-1], kinds[-1], tops[-1] + 1, tops[-1] + 1)
-        return Solved(by_opening, openings, counts, last_answers)
+        return KernelResults(by_opening, openings, counts, last_answers)
 
     def _most_above(self, tops: Ints, gains: Floats) -> Floats:
         """A bound on the policies that open with more stock than ``tops``.

@@ -8,7 +8,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from dp.arrays import Floats
-from dp.budget import Budget
+from dp.deadline import Deadline
 from dp.errors import InputError, OutOfTime, SolverFailure
 from leadtime.catalogue.choices import Choices, Selection
 from leadtime.catalogue.limits import Limits, Links, terms_for, with_absolute_limits
@@ -44,18 +44,20 @@ class Chosen:
 class Planner:
     """It first tries each product alone. Those that fail are named in ``failed``, and the limits bind the rest."""
 
-    def __init__(self, catalogue: Catalogue, links: Links | None, has_budget: bool, workers: Workers, clock: Budget):
+    def __init__(
+        self, catalogue: Catalogue, links: Links | None, has_budget: bool, workers: Workers, deadline: Deadline
+    ):
         has_rows = bool(catalogue.shared) or links is not None
         require_a_horizon_for(catalogue, has_budget, has_rows)
-        self._clock, self._alone = clock, None
+        self._deadline, self._alone = deadline, None
         terms, stands_alone = terms_for(catalogue.shared, links), not (has_rows or has_budget)
         products = [with_absolute_limits(product, catalogue.shared) for product in catalogue.products]
         products = [with_exact_demand(product, catalogue.shared, links) for product in products]
         for_the_grids = self._share(_FOR_THE_GRIDS if stands_alone else _FOR_THE_GRIDS / 2).at_least(_FOR_A_SMALL_JOB)
         products = on_fine_grids(
-            products, Pricer([], terms, workers, clock, False), has_budget, has_rows, for_the_grids
+            products, Pricer([], terms, workers, deadline, False), has_budget, has_rows, for_the_grids
         )
-        pricer = Pricer(products, terms, workers, clock, stands_alone)
+        pricer = Pricer(products, terms, workers, deadline, stands_alone)
         require_a_price_on_spend(pricer, links)
         self._first_menus: list[Menu] = []
         if has_budget:
@@ -64,7 +66,7 @@ class Planner:
         elif has_rows:
             _, failures = pricer.first_look(self._share(_FOR_A_FIRST_LOOK))
         else:
-            self._alone, failures = pricer.first_look(clock)
+            self._alone, failures = pricer.first_look(deadline)
         self.late_products = 0 if stands_alone else sum(failure.is_late for failure in failures.values())
         if not stands_alone:
             require_a_turn_for_most(self.late_products, len(products))
@@ -82,8 +84,8 @@ class Planner:
             examples = [f"{name}: {cause}" for name, cause in list(self.failed.items())[:3]]
             raise InputError("; ".join(["no product can be planned", *examples]))
 
-    def _share(self, share: float) -> Budget:
-        return self._clock.at_most(share * self._clock.remaining)
+    def _share(self, share: float) -> Deadline:
+        return self._deadline.at_most(share * self._deadline.remaining)
 
     def choose(self, budget: float | None, explains: bool = True) -> tuple[Chosen, Corrections]:
         """Raises Infeasible if no plan meets the limits; if it ``explains``, with the smallest conflicting set.
@@ -92,8 +94,8 @@ class Planner:
         """
         chosen = self._choose(budget, explains)
         while True:
-            found = corrections(self.pricer, chosen.selection, chosen.has_whole_orders, self._clock)
-            may_refine = not (self._limits.side.is_empty or chosen.notes or self._clock.expired)
+            found = corrections(self.pricer, chosen.selection, chosen.has_whole_orders, self._deadline)
+            may_refine = not (self._limits.side.is_empty or chosen.notes or self._deadline.expired)
             finer = on_finer_grids(self.pricer, chosen.selection, found.errors) if may_refine else None
             if finer is None:
                 return chosen, found
@@ -115,14 +117,14 @@ class Planner:
         if budget is not None and is_budget_alone and self._menus.least_spend > budget * (1 + BUDGET_ROUNDING):
             raise ConstraintsConflict((Conflict(side.names[0], 0, "max", budget, self._menus.least_spend),))
         relaxation = Relaxation(self._menus.best if is_budget_alone else self.pricer.best, self._limits.shape)
-        clock = self._share(_FOR_THE_LP).at_least(_FOR_A_SMALL_JOB if is_budget_alone else 0)
+        deadline = self._share(_FOR_THE_LP).at_least(_FOR_A_SMALL_JOB if is_budget_alone else 0)
         try:
-            relaxed = relaxation.most_profitable(side, clock)
+            relaxed = relaxation.most_profitable(side, deadline)
         except Infeasible:
             if not explains:
                 raise
-            conflict = relaxation.conflict(side, self._clock)
-            scope = conflict.scope if budget is None else f"{conflict.scope} {_BY_LOT}".strip()
+            conflict = relaxation.conflict(side, self._deadline)
+            scope = conflict.scope if budget is None else f"{conflict.scope} {_RANDOMISED}".strip()
             raise ConstraintsConflict(conflict.conflicts, conflict.smallest, scope) from None
         if budget is None:
             selection = with_fewest_lots(relaxed.mixture, side)
@@ -140,10 +142,10 @@ class Planner:
         return Menus.of(self.pricer.products, self._first_menus)
 
     def _under_a_budget(self, side: Side, relaxed: Relaxed) -> Chosen:
-        clock = self._share(_FOR_WHOLE_ORDERS)
-        selection, bound = best_within_budget(self._menus, side, relaxed, self.pricer.for_profit, clock)
+        deadline = self._share(_FOR_WHOLE_ORDERS)
+        selection, bound = best_within_budget(self._menus, side, relaxed, self.pricer.for_profit, deadline)
         method = f"{_BY_COLUMNS}, and a MILP for whole orders"
-        notes = _if_unfinished(not clock.expired)
+        notes = _if_unfinished(not deadline.expired)
         return Chosen(selection, side, bound, method, relaxed, True, notes=notes, menus=self._first_menus)
 
     def _under_both(self, side: Side, relaxed: Relaxed) -> Chosen:
@@ -161,7 +163,7 @@ class Planner:
         return Chosen(selection, side, relaxed.bound, method, relaxed, True, notes=_if_unfinished(relaxed.finished))
 
 
-_BY_LOT = "even with first orders drawn by lot, so whole orders need a little more room than the figures below"
+_RANDOMISED = "even with first orders drawn by lot, so whole orders need a little more room than the figures below"
 _BY_COLUMNS = "column generation (HiGHS master, a DP for each product)"
 
 
@@ -216,8 +218,8 @@ def require_absolute_limits(catalogue: Catalogue, pricer: Pricer, failures: dict
     for row, failure in sorted(failures.items()):
         original = catalogue.products[row]
         if failure.is_infeasible and pricer.products[row].scenario.constraints != original.scenario.constraints:
-            without = Pricer([original], pricer.terms, pricer.workers, pricer.clock, stands_alone=True)
-            if without.first_look(pricer.clock)[0] is not None:
+            without = Pricer([original], pricer.terms, pricer.workers, pricer.deadline, stands_alone=True)
+            if without.first_look(pricer.deadline)[0] is not None:
                 raise Infeasible(
                     f"a shared limit allows no exception, and for product {original.name!r} {failure.cause}"
                 )

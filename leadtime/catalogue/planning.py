@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from dp.arrays import Floats
-from dp.budget import Budget
+from dp.deadline import Deadline
 from dp.errors import InputError, SolverFailure, counted
 from leadtime.catalogue.check import certify
 from leadtime.catalogue.limits import LISTED_TERMS, Links
@@ -22,7 +22,7 @@ from leadtime.catalogue.products import Catalogue, Product, Products, read_catal
 from leadtime.engines.shadow_prices import ConstraintResult, constraint_results
 from leadtime.model.continuous_time import ContinuousTime
 from leadtime.model.measures import cycle_count
-from leadtime.model.options import TimeLimit, budget_of
+from leadtime.model.options import TimeLimit, deadline_of
 from leadtime.scenario.constraints import MEASURES
 from leadtime.scenario.schema import Scenario
 from leadtime.studies.workers import Workers
@@ -70,14 +70,14 @@ def plan(
         >>> found.spend <= 750, found.certificate.ok
         (True, True)
     """
-    clock = budget_of(time_limit)
+    deadline = deadline_of(time_limit)
     _check_budget(budget)
     catalogue, links = catalogue_in(source, products)
     with Workers(executor, scheduler, workers) as pool:
-        planner = Planner(catalogue, links, budget is not None, pool, clock)
+        planner = Planner(catalogue, links, budget is not None, pool, deadline)
         chosen, (added, errors) = planner.choose(budget)
-        final = chosen.evaluated or _evaluated(planner.pricer, chosen, clock.at_least(_TO_FINISH))
-        clock.report("checking the plan")
+        final = chosen.evaluated or _evaluated(planner.pricer, chosen, deadline.at_least(_TO_FINISH))
+        deadline.report("checking the plan")
         certificate = certify(chosen, final, planner.pricer, catalogue.shared, budget, len(planner.failed))
     planned, expected = planner.pricer.products, chosen.selection.expected(final.figures)
     profits, error = expected[:, PROFIT] + added, float(errors.sum())
@@ -98,11 +98,11 @@ def plan(
     )
 
 
-def _evaluated(pricer: Pricer, chosen: Chosen, clock: Budget) -> Priced:
+def _evaluated(pricer: Pricer, chosen: Chosen, deadline: Deadline) -> Priced:
     """The chosen policies, solved afresh with their levels. One that fails now keeps what is known of it."""
     choices = chosen.selection.choices
     orders = choices.order if chosen.has_whole_orders else np.full(len(choices.order), ANY_ORDER)
-    priced, failures = pricer.only(choices.product).attempt(choices.weights, orders, True, clock)
+    priced, failures = pricer.only(choices.product).attempt(choices.weights, orders, True, deadline)
     late, parts = np.array(sorted(failures), dtype=np.int64), [] if priced is None else [priced]
     if not failures:
         return parts[0]
@@ -159,12 +159,12 @@ def profit_by_budget(
     Raises:
         InputError: As for ``plan``.
     """
-    clock, profits = budget_of(time_limit), {}
+    deadline, profits = deadline_of(time_limit), {}
     with Workers() as pool:
-        planner = Planner(*catalogue_in(source, products), True, pool, clock)
+        planner = Planner(*catalogue_in(source, products), True, pool, deadline)
         for budget in budgets:
             _check_budget(budget)
-            if clock.expired:
+            if deadline.expired:
                 break
             try:
                 chosen, (added, _) = planner.choose(budget, explains=False)

@@ -9,9 +9,9 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from dp.arrays import Floats, Ints
-from dp.budget import LEAST_SECONDS, Budget
+from dp.deadline import LEAST_SECONDS, Deadline
 from dp.errors import InputError, OutOfTime, SolverFailure
-from leadtime.catalogue.one_cycle import QuickBatch, QuickForm, quick_form
+from leadtime.catalogue.one_cycle import KernelBatch, KernelInputs, kernel_inputs
 from leadtime.catalogue.pricing import ANY_ORDER, SPEND, Batch, Menu, Priced, Shifted, for_profit
 from leadtime.catalogue.products import Product
 from leadtime.catalogue.solved_product import SolvedProduct, quickest_for
@@ -75,19 +75,24 @@ class Pricer:
     """``stands_alone``: no limit ties the products together, so a bounded answer will do where there is no other."""
 
     def __init__(
-        self, products: Sequence[Product], terms: Sequence[Term], workers: Workers, clock: Budget, stands_alone: bool
+        self,
+        products: Sequence[Product],
+        terms: Sequence[Term],
+        workers: Workers,
+        deadline: Deadline,
+        stands_alone: bool,
     ):
-        self.terms, self.workers, self.clock, self.stands_alone = terms, workers, clock, stands_alone
-        self._take(list(products), [quick_form(product, terms) for product in products])
+        self.terms, self.workers, self.deadline, self.stands_alone = terms, workers, deadline, stands_alone
+        self._take(list(products), [kernel_inputs(product, terms) for product in products])
 
-    def _take(self, products: list[Product], forms: list[QuickForm | None]) -> None:
+    def _take(self, products: list[Product], forms: list[KernelInputs | None]) -> None:
         self.products, self._forms = products, forms
         self.is_quick = np.array([form is not None for form in forms], dtype=bool)
         quick, rows = [form for form in forms if form is not None], np.flatnonzero(self.is_quick)
         for_every_core = min(self.workers.count, math.ceil(len(quick) / _SMALLEST_BATCH))
         for_the_work = min(len(quick), math.ceil(sum(form.usual_answers for form in quick) / _ANSWERS_IN_A_BATCH))
         count = max(math.ceil(len(quick) / _BATCH_SIZE), for_every_core, for_the_work)
-        self._quick = [self._member(QuickBatch(quick[first::count]), rows[first::count]) for first in range(count)]
+        self._quick = [self._member(KernelBatch(quick[first::count]), rows[first::count]) for first in range(count)]
         # The cheapest go first, so that one slow product does not keep the others from their turn.
         by_cost = sorted(np.flatnonzero(~self.is_quick).tolist(), key=lambda row: _seconds_by_an_engine(products[row]))
         self._solved = [self.by_an_engine(row, self.stands_alone) for row in by_cost]
@@ -124,7 +129,7 @@ class Pricer:
 
     def exactly(self, products: Sequence[Product]) -> "Pricer":
         """For other products, which get a proven answer or none."""
-        return Pricer(products, self.terms, self.workers, self.clock, stands_alone=False)
+        return Pricer(products, self.terms, self.workers, self.deadline, stands_alone=False)
 
     def estimated_seconds(self) -> Floats:
         """By product, for one exact solve; infinite where there is none."""
@@ -140,21 +145,21 @@ class Pricer:
     def for_profit(self) -> Floats:
         return for_profit(len(self.products), len(self.terms))
 
-    def first_look(self, clock: Budget) -> tuple[Priced | None, dict[int, Failure]]:
+    def first_look(self, deadline: Deadline) -> tuple[Priced | None, dict[int, Failure]]:
         """The most profitable policy of each product that has one in this time, and by row why the others have none."""
-        return self.attempt(self.for_profit, np.full(len(self.products), ANY_ORDER), self.stands_alone, clock)
+        return self.attempt(self.for_profit, np.full(len(self.products), ANY_ORDER), self.stands_alone, deadline)
 
     def attempt(
-        self, weights: Floats, orders: Ints, with_advice: bool, clock: Budget
+        self, weights: Floats, orders: Ints, with_advice: bool, deadline: Deadline
     ) -> tuple[Priced | None, dict[int, Failure]]:
         """Like ``best``, but for the products that succeed in this time. By row, it says why the others do not."""
-        results = self._ask(lambda batch, rows: (batch.best, weights[rows], orders[rows], with_advice), clock)
+        results = self._ask(lambda batch, rows: (batch.best, weights[rows], orders[rows], with_advice), deadline)
         return _joined(_successes(results)), _failures(results)
 
-    def first_menus(self, clock: Budget) -> tuple[list[Menu], dict[int, Failure]]:
+    def first_menus(self, deadline: Deadline) -> tuple[list[Menu], dict[int, Failure]]:
         """Like ``first_look``, with their menus of profit."""
         weights = self.for_profit
-        results = self._ask(lambda batch, rows: (batch.menus, weights[rows]), clock)
+        results = self._ask(lambda batch, rows: (batch.menus, weights[rows]), deadline)
         return _in_order(_successes(results)), _failures(results)
 
     def best(self, weights: Floats, orders: Ints | None = None, with_advice: bool = False) -> Priced:
@@ -167,33 +172,35 @@ class Pricer:
         return _in_order(self._ask_all(lambda batch, rows: (batch.menus, weights[rows])))
 
     def _ask_all(self, question: Question) -> list[Answered]:
-        results = self._ask(question, Budget(self.clock.remaining + _TO_END_A_ROUND, self.clock.report))
+        results = self._ask(question, Deadline(self.deadline.remaining + _TO_END_A_ROUND, self.deadline.report))
         for rows, found in results:
             if isinstance(found, Failure):
                 error = OutOfTime if found.is_late else SolverFailure
                 raise error(f"product {self.products[rows[0]].name!r} could not be priced: {found.cause}")
         return results
 
-    def _ask(self, question: Question, clock: Budget) -> list[Answered]:
-        quick = self._answers(self._quick, question, clock.at_least(LEAST_SECONDS), are_quick=True)
-        return quick + self._answers(self._solved, question, clock, are_quick=False)
+    def _ask(self, question: Question, deadline: Deadline) -> list[Answered]:
+        quick = self._answers(self._quick, question, deadline.at_least(LEAST_SECONDS), are_quick=True)
+        return quick + self._answers(self._solved, question, deadline, are_quick=False)
 
-    def _answers(self, members: list[Member], question: Question, clock: Budget, are_quick: bool) -> list[Answered]:
+    def _answers(
+        self, members: list[Member], question: Question, deadline: Deadline, are_quick: bool
+    ) -> list[Answered]:
         answers: list[Any] = [_NO_TURN] * len(members)
 
         def calls() -> Iterator[Call[Any]]:
             for number, (batch, rows) in enumerate(members):
-                if clock.expired:
+                if deadline.expired:
                     return
                 answers[number] = _NO_ANSWER
-                yield _attempt, (*question(batch, rows), clock.remaining)
+                yield _attempt, (*question(batch, rows), deadline.remaining)
 
-        patience = Budget(clock.remaining + (_QUICK_GRACE if are_quick else _ENGINE_GRACE))
+        patience = Deadline(deadline.remaining + (_QUICK_GRACE if are_quick else _ENGINE_GRACE))
         done = 0 if are_quick else int(self.is_quick.sum())
         for number, found in self.workers.run(calls(), len(members), are_quick, patience):
             answers[number] = found
             done += len(members[number].rows)
-            clock.report(f"pricing the products: {done:,} of {len(self.products):,}")
+            deadline.report(f"pricing the products: {done:,} of {len(self.products):,}")
         return [(member.rows, found) for member, found in zip(members, answers, strict=True)]
 
 

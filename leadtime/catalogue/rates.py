@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dp.arrays import Floats, Ints
-from dp.budget import Budget
+from dp.deadline import Deadline
 from leadtime.catalogue.choices import Choices, Selection
 from leadtime.catalogue.limits import Links
 from leadtime.catalogue.pricer import Pricer
@@ -121,7 +121,7 @@ class _Refinement:
 
 
 def on_fine_grids(
-    products: Sequence[Product], pricer: Pricer, has_budget: bool, has_rows: bool, clock: Budget
+    products: Sequence[Product], pricer: Pricer, has_budget: bool, has_rows: bool, deadline: Deadline
 ) -> list[Product]:
     """The products, each on its finest grid. ``pricer`` says how to price them."""
     refinements = [
@@ -130,11 +130,11 @@ def on_fine_grids(
         if product.is_on_one_grid
     ]
     effort, going_on = _Effort(has_budget, has_rows), refinements
-    while going_on and not clock.expired:
-        clock.report(f"choosing grids for {len(going_on):,} products")
+    while going_on and not deadline.expired:
+        deadline.report(f"choosing grids for {len(going_on):,} products")
         on_the_next = pricer.exactly([_on_periods(each.product, each.periods) for each in going_on])
         rows = effort.affordable(going_on, on_the_next.estimated_seconds())
-        priced, failures = on_the_next.only(rows).first_look(clock)
+        priced, failures = on_the_next.only(rows).first_look(deadline)
         profits, answered = iter([] if priced is None else priced.figures[:, PROFIT].tolist()), []
         for at, row in enumerate(rows):
             if at not in failures or failures[at].is_infeasible:
@@ -202,14 +202,14 @@ def on_finer_grids(pricer: Pricer, selection: Selection, errors: Floats) -> Pric
     return finer if _ROUNDS_OF_PRICES * finer.estimated_seconds().sum() <= CHEAP_SECONDS else None
 
 
-def corrections(pricer: Pricer, selection: Selection, has_whole_orders: bool, clock: Budget) -> Corrections:
+def corrections(pricer: Pricer, selection: Selection, has_whole_orders: bool, deadline: Deadline) -> Corrections:
     """Those of a plan's policies.
 
     Limits change a product's policy, and with it the correction. The optimum under limits moves from grid to grid as
     the products' weighted figures do. So those are extrapolated, at the weights for which each policy is the best, and
     with any order that was imposed on it.
     """
-    by_choice = _corrections_by_choice(pricer, selection.choices, has_whole_orders, clock)
+    by_choice = _corrections_by_choice(pricer, selection.choices, has_whole_orders, deadline)
     return Corrections(*selection.expected(np.column_stack(by_choice)).T)
 
 
@@ -228,7 +228,7 @@ def _most_on_one_grid(product: Product) -> float:
 
 
 def _corrections_by_choice(
-    pricer: Pricer, choices: Choices, has_whole_orders: bool, clock: Budget
+    pricer: Pricer, choices: Choices, has_whole_orders: bool, deadline: Deadline
 ) -> tuple[Floats, Floats]:
     products = [pricer.products[row] for row in choices.product.tolist()]
     alone = [product.continuous_time for product in products]
@@ -243,7 +243,7 @@ def _corrections_by_choice(
     by_grid[:, -1] = np.sum(weights * np.nan_to_num(choices.figures[rows]), axis=1)
     for column, coarser in enumerate((4, 2)):
         on_it = [_on_periods(products[row], products[row].scenario.n_periods // coarser) for row in rows.tolist()]
-        priced, failures = pricer.exactly(on_it).attempt(weights, orders, False, clock)
+        priced, failures = pricer.exactly(on_it).attempt(weights, orders, False, deadline)
         if priced is not None:
             solved = [at for at in range(len(rows)) if at not in failures]
             by_grid[solved, column] = np.sum(weights[solved] * np.nan_to_num(priced.figures), axis=1)

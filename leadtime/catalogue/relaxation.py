@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dp.arrays import Floats
-from dp.budget import Budget
+from dp.deadline import Deadline
 from dp.errors import OutOfTime
 from leadtime.catalogue.choices import Choices, Selection, pick
 from leadtime.catalogue.pricing import FIRST_TERM, PROFIT, Priced, for_profit
@@ -57,18 +57,18 @@ class Relaxation:
         self._best_at, self._shape = best_at, shape
         self._was_confined = False
 
-    def most_profitable(self, side: Side, clock: Budget, start: Floats | None = None) -> Relaxed:
+    def most_profitable(self, side: Side, deadline: Deadline, start: Floats | None = None) -> Relaxed:
         """Raises plain Infeasible if no mixture meets the rows. ``start`` is a guess at their prices."""
         profit, columns = for_profit(self._shape[0], self._shape[1] - FIRST_TERM), []
         if len(side.names) >= _MANY_ROWS:
-            selection, start = head_start(self._best_at, side, profit, clock.at_most(clock.remaining / 2))
+            selection, start = head_start(self._best_at, side, profit, deadline.at_most(deadline.remaining / 2))
             if selection is not None:
                 column = _column(_Policies(selection), side, profit.ravel())
                 columns.append(replace(column, rounding=np.maximum(column.rounding, _LP_ROUNDING * side.unit)))
-        return self._solve(side, profit.ravel(), clock, columns, start)
+        return self._solve(side, profit.ravel(), deadline, columns, start)
 
     def _solve(
-        self, side: Side, reward: Floats, clock: Budget, columns: list[Column], start: Floats | None = None
+        self, side: Side, reward: Floats, deadline: Deadline, columns: list[Column], start: Floats | None = None
     ) -> Relaxed:
         products = np.arange(self._shape[0])
 
@@ -83,7 +83,7 @@ class Relaxation:
             return float(priced.bounds.sum()), _column(_Policies(one_each, self._was_confined), side, reward)
 
         is_guided = len(side.names) < _MANY_ROWS  # with many, a guess at the prices costs more than it saves
-        found = generate_columns(side, pricing, clock, columns, _GAP, start=start, guided=is_guided)
+        found = generate_columns(side, pricing, deadline, columns, _GAP, start=start, guided=is_guided)
         shares = zip(found.mixture.weights, columns, strict=False)
         used = [(share, column.choice.selection) for share, column in shares if share > 0]
         choices = Choices.joined([selection.choices for _, selection in used])
@@ -99,16 +99,16 @@ class Relaxation:
             finished=found.finished,
         )
 
-    def conflict(self, side: Side, clock: Budget) -> ConstraintsConflict:
+    def conflict(self, side: Side, deadline: Deadline) -> ConstraintsConflict:
         """Explains rows that ``most_profitable`` has just found infeasible."""
         scope = CONSIDERED_STOCK if self._was_confined else ""
 
         def solve(rows: Side, reward: Floats) -> SideSolution:
-            found = self._solve(rows, reward, clock, [])
+            found = self._solve(rows, reward, deadline, [])
             nothing = np.zeros(0)
             return SideSolution(nothing, found.mixture.point, found.objective, found.bound, nothing, "", found.finished)
 
-        explained = explain_by(solve, side, clock)
+        explained = explain_by(solve, side, deadline)
         return ConstraintsConflict(explained.conflicts, explained.smallest, scope)
 
 
@@ -122,7 +122,7 @@ def with_fewest_lots(mixture: Selection, side: Side) -> Selection:
     """The master draws one lot for the whole catalogue. At a vertex of the LP in which each product draws its own, no
     more products draw lots than there are rows.
     """
-    picked = pick(mixture.choices, side, Budget(), whole_orders=False).selection
+    picked = pick(mixture.choices, side, Deadline(), whole_orders=False).selection
     return picked or mixture
 
 
@@ -131,7 +131,7 @@ class HeadStart(NamedTuple):
     prices: Floats
 
 
-def head_start(best_at: Callable[[Floats], Priced], side: Side, profit: Floats, clock: Budget) -> HeadStart:
+def head_start(best_at: Callable[[Floats], Priced], side: Side, profit: Floats, deadline: Deadline) -> HeadStart:
     """``profit`` is the weights of the objective, shaped (products, figures)."""
     products = np.arange(len(profit))
 
@@ -144,9 +144,9 @@ def head_start(best_at: Callable[[Floats], Priced], side: Side, profit: Floats, 
     known, alone = choices_at(found.prices)
     money = float(np.maximum(alone.money_moved, np.abs(alone.figures[:, PROFIT])).sum()) or 1.0
     elastic = _with_penalties(side, _PENALTY * money / side.unit)
-    while not clock.expired:
-        clock.report(f"column generation: {len(known.product):,} policies of single products")
-        picked = pick(known, elastic, clock, whole_orders=False)
+    while not deadline.expired:
+        deadline.report(f"column generation: {len(known.product):,} policies of single products")
+        picked = pick(known, elastic, deadline, whole_orders=False)
         if picked.selection is None or picked.prices is None:
             break
         found = HeadStart(picked.selection, picked.prices)

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dp.arrays import Floats, Ints
-from dp.budget import Budget
+from dp.deadline import Deadline
 from dp.errors import InputError, OutOfTime, SolverFailure
 from leadtime.catalogue.pricing import ANY_ORDER, FIRST_TERM, ONLY_A_GUIDE, PROFIT, SPEND, Advice, Menu, Priced
 from leadtime.catalogue.products import Product
@@ -33,11 +33,11 @@ def quickest_for(scenario: Scenario) -> Options:
     return replace(QUICK, may_reduce=has_no_reduction or not (scenario.is_infinite and scenario.splits))
 
 
-def proven_if_possible(problem: Problem, options: Options, clock: Budget) -> tuple[Solver, Answer, Solution]:
+def proven_if_possible(problem: Problem, options: Options, deadline: Deadline) -> tuple[Solver, Answer, Solution]:
     """Where stock lasts very many cycles, the sweep's values may not settle. The stored MDP gets a turn then."""
 
     def solved(how: Options) -> tuple[Solver, Answer, Solution]:
-        solver = Solver(problem, how, clock)
+        solver = Solver(problem, how, deadline)
         answer, engine = solver.answer(thorough=False)
         return solver, answer, solution_of(answer, engine, how)
 
@@ -64,30 +64,30 @@ class SolvedProduct:
     stands_alone: bool = False
 
     def best(self, weights: Floats, orders: Ints, with_advice: bool, seconds: float) -> Priced:
-        own, order, clock = weights[0], int(orders[0]), Budget(seconds)
+        own, order, deadline = weights[0], int(orders[0]), Deadline(seconds)
         if self.product.scenario.is_infinite and order != ANY_ORDER:
-            return self._for_ever_after(own, order, clock)
-        found = self._solve(own, order, clock)
+            return self._for_ever_after(own, order, deadline)
+        found = self._solve(own, order, deadline)
         is_confined = False
         if order == ANY_ORDER and own[SPEND]:
-            menu = self._menu(own, found, clock)
+            menu = self._menu(own, found, deadline)
             order, is_confined = menu.best_order, menu.is_confined
             if found.solution.order_up_to_chances != {self._before + order: 1.0}:
-                found = self._solve(own, order, clock)
+                found = self._solve(own, order, deadline)
         certificate = found.solution.certificate
         bound = certificate.bound + own[SPEND] * found.figures[SPEND]
         priced = self._priced(found, found.solution.order_up_to - self._before, found.figures, bound, with_advice)
         return replace(priced, is_confined=priced.is_confined | is_confined)
 
     def menus(self, weights: Floats, seconds: float) -> list[Menu]:
-        clock = Budget(seconds)
-        return [self._menu(weights[0], self._solve(weights[0], ANY_ORDER, clock), clock)]
+        deadline = Deadline(seconds)
+        return [self._menu(weights[0], self._solve(weights[0], ANY_ORDER, deadline), deadline)]
 
     @property
     def _before(self) -> int:
         return self.product.scenario.stock_before_ordering
 
-    def _solve(self, weights: Floats, order: int, clock: Budget) -> _Found:
+    def _solve(self, weights: Floats, order: int, deadline: Deadline) -> _Found:
         """Leaves out the weight on the first order's cost, which no engine knows."""
         scenario, units = self.product.scenario, np.array([self.product.units_in(term) for term in self.terms])
         gain = np.append(weights[PROFIT], weights[FIRST_TERM:] * units)
@@ -98,8 +98,8 @@ class SolvedProduct:
         problem = Problem(scenario, edits=goal)
         if self.product.has_rates:
             require_exceptions_for_rates(problem)
-        solver, answer, solution = proven_if_possible(problem, options, clock)
-        if clock.expired and solution.certificate.status is Status.UNPROVEN and not solution.is_within(DEFAULT_GAP):
+        solver, answer, solution = proven_if_possible(problem, options, deadline)
+        if deadline.expired and solution.certificate.status is Status.UNPROVEN and not solution.is_within(DEFAULT_GAP):
             raise OutOfTime("the time limit was reached before its policy was known to be any good")
         if not (solution.certificate.ok or self.stands_alone):
             cause = f"under shared limits it needs a proven answer, and got {solution.certificate.verdict}"
@@ -116,10 +116,10 @@ class SolvedProduct:
         spend = sum(chance * self.product.cost_of(stock - self._before) for stock, chance in first_orders)
         return _Found(solution, np.array([profit, spend, *(measures * units)]), solver)
 
-    def _menu(self, weights: Floats, free: _Found, clock: Budget) -> Menu:
+    def _menu(self, weights: Floats, free: _Found, deadline: Deadline) -> Menu:
         scenario = self.product.scenario
         if scenario.constraints:
-            by_order = self._menu_under_constraints(weights, free, clock)
+            by_order = self._menu_under_constraints(weights, free, deadline)
         else:
             by_order = {stock - self._before: value for stock, value in free.solver.by_first_order().items()}
         with_spend = {order: value + weights[SPEND] * self.product.cost_of(order) for order, value in by_order.items()}
@@ -133,7 +133,7 @@ class SolvedProduct:
             raise SolverFailure(f"its first orders could not be ranked: the profit of ordering {missing[0]} is unknown")
         return menu
 
-    def _menu_under_constraints(self, weights: Floats, free: _Found, clock: Budget) -> dict[int, float]:
+    def _menu_under_constraints(self, weights: Floats, free: _Found, deadline: Deadline) -> dict[int, float]:
         """Each first order has to meet them by itself, so each takes a solve."""
         scenario = self.product.scenario
         if scenario.is_infinite:
@@ -143,7 +143,7 @@ class SolvedProduct:
         by_order = dict.fromkeys(filter(self._may_order, self.product.orders_up_to(most)), -math.inf)
         for order in by_order:
             with suppress(Infeasible):
-                by_order[order] = self._solve(weights, order, clock).solution.objective_on_grid
+                by_order[order] = self._solve(weights, order, deadline).solution.objective_on_grid
         if max(by_order.values()) == -math.inf:
             raise Infeasible("no single first order meets its constraints, and a budget allows no lottery of orders")
         return by_order
@@ -155,9 +155,9 @@ class SolvedProduct:
             return False
         return True
 
-    def _for_ever_after(self, weights: Floats, order: int, clock: Budget) -> Priced:
+    def _for_ever_after(self, weights: Floats, order: int, deadline: Deadline) -> Priced:
         """An infinite policy cannot be made to start otherwise. So for another order, only its profit is known."""
-        found = self._solve(weights, ANY_ORDER, clock)
+        found = self._solve(weights, ANY_ORDER, deadline)
         figures = found.figures
         if order != found.solution.order_up_to - self._before:
             profit = found.solver.by_first_order()[self._before + order]

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dp.arrays import Bools, Floats, Ints, owners_of, starts_of
-from dp.budget import Budget
+from dp.deadline import Deadline
 from dp.errors import SolverFailure
 from leadtime.catalogue.choices import Choices, Picked, Selection, pick
 from leadtime.catalogue.pricer import Pricer
@@ -99,12 +99,12 @@ def _growing_cores(losses: Floats, products: int) -> Iterator[tuple[Ints, float]
     yield ranked, np.inf
 
 
-def _pick_within_budget(choices: Choices, side: Side, clock: Budget, gap: float = _CLOSE_ENOUGH) -> Picked:
+def _pick_within_budget(choices: Choices, side: Side, deadline: Deadline, gap: float = _CLOSE_ENOUGH) -> Picked:
     """The budget is the last row. HiGHS may pass it by a hair, and is then given a lower one."""
     budget, bound, margin = side.upper[-1], np.inf, 0.0
     for _ in range(_TIGHTENINGS):
         lowered = replace(side, upper=np.append(side.upper[:-1], budget - margin))
-        picked = pick(choices, lowered, clock.at_least(1.0), whole_orders=True, gap=gap)
+        picked = pick(choices, lowered, deadline.at_least(1.0), whole_orders=True, gap=gap)
         bound = bound if margin else picked.bound
         if picked.selection is None:
             break
@@ -116,7 +116,7 @@ def _pick_within_budget(choices: Choices, side: Side, clock: Budget, gap: float 
 
 
 def best_within_budget(
-    menus: Menus, side: Side, relaxed: Relaxed, for_profit: Floats, clock: Budget
+    menus: Menus, side: Side, relaxed: Relaxed, for_profit: Floats, deadline: Deadline
 ) -> tuple[Selection, float]:
     """Under a budget alone: the best whole orders, and a bound on all whole orders. ``menus`` are of profit."""
     # The LP's own policies are among the choices, since one list of them is within the budget.
@@ -127,32 +127,32 @@ def best_within_budget(
     best = Selection.certain(menus.choices(menus.cheapest, for_profit))
     bound = relaxed.bound
     for rows, least_left_out in _growing_cores(losses, len(for_profit)):
-        clock.report(f"choosing whole orders: none earn over {bound:,.2f}")
-        picked = _pick_within_budget(Choices.joined([menus.choices(rows, for_profit), known]), side, clock)
+        deadline.report(f"choosing whole orders: none earn over {bound:,.2f}")
+        picked = _pick_within_budget(Choices.joined([menus.choices(rows, for_profit), known]), side, deadline)
         if picked.selection is not None and picked.selection.profit >= best.profit:
             best = picked.selection
         if picked.bound > -np.inf:  # a verdict of infeasible can only be HiGHS's rounding
             bound = min(bound, max(picked.bound, relaxed.bound - least_left_out))
-        if clock.expired or bound - best.profit <= allowance:
+        if deadline.expired or bound - best.profit <= allowance:
             break
     return best, bound
 
 
-def rounded_orders(pricer: Pricer, side: Side, relaxed: Relaxed, clock: Budget) -> Selection:
+def rounded_orders(pricer: Pricer, side: Side, relaxed: Relaxed, deadline: Deadline) -> Selection:
     """Under a budget and other rows: good whole orders, with policies that meet the rows. They are not proven best."""
     menus, for_profit = Menus.of(pricer.products, pricer.menus(relaxed.weights)), pricer.for_profit
     for rows, _ in _growing_cores(menus.losses(menus.value), len(for_profit)):
-        clock.report("choosing whole orders")
+        deadline.report("choosing whole orders")
         has_rivals = np.bincount(menus.product[rows])[menus.product[rows]] > 1
         product, order = menus.product[rows][has_rivals], menus.order[rows][has_rivals]
         parts, rivals = [relaxed.mixture.choices], pricer.only(product)
         for factor in _PRICE_FACTORS if product.size else ():
             weights = (for_profit + factor * (relaxed.weights - for_profit))[product]
             parts.append(Choices.of(product, rivals.best(weights, order), weights))
-        picked = _pick_within_budget(Choices.joined(parts), side, clock.at_most(_ROUNDING_SECONDS), _ROUNDING_GAP)
+        picked = _pick_within_budget(Choices.joined(parts), side, deadline.at_most(_ROUNDING_SECONDS), _ROUNDING_GAP)
         if picked.selection is not None:
             return picked.selection
-        if clock.expired:
+        if deadline.expired:
             break
     raise SolverFailure(
         "the limits can be met if first orders are drawn by lot, but no whole orders were found that meet them; "

@@ -120,14 +120,14 @@ def plan(
         if out is not None:
             is_workbook(out)  # refuses an ending before the work
         catalogue, logged = _catalogue(given)
-        found = leadtime.plan(catalogue, budget=budget, scheduler=scheduler, workers=workers, time_limit=run.budget)
+        found = leadtime.plan(catalogue, budget=budget, scheduler=scheduler, workers=workers, time_limit=run.deadline)
         if out is not None:
             found.save(out)
         if report is not None:
             run.keep(*_output(found, out))
-            run.budget.report("writing the report")
+            run.deadline.report("writing the report")
             replayed = None if logged is None else _backtest(*logged, given, run)
-            leadtime.report_catalogue(catalogue, found, report, backtest=replayed, time_limit=run.budget)
+            leadtime.report_catalogue(catalogue, found, report, backtest=replayed, time_limit=run.deadline)
         run.finish(*_output(found, out, report), ok=found.is_within(gap) and not found.failed)
 
 
@@ -174,9 +174,9 @@ def _backtest(orders: "OrderLog", terms: "Terms", given: dict[str, Any], run: Jo
     from leadtime.logs.rolling_result import RollingBacktest
 
     how = {key: given[key] for key in ("start", "parts", "half_life", "products", "workers")}
-    clock = run.budget.at_most(_FOR_THE_BACKTEST * run.budget.remaining)
+    deadline = run.deadline.at_most(_FOR_THE_BACKTEST * run.deadline.remaining)
     try:
-        replayed = leadtime.backtest(orders, given["cycle"], terms, time_limit=clock, **how)
+        replayed = leadtime.backtest(orders, given["cycle"], terms, time_limit=deadline, **how)
     except (leadtime.InputError, leadtime.SolverFailure) as error:
         warnings.warn(f"the report has no backtest: {error}", stacklevel=1)
         return None

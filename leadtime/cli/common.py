@@ -19,7 +19,7 @@ from typing import TYPE_CHECKING, Annotated, Any, NoReturn
 import typer
 
 if TYPE_CHECKING:
-    from dp.budget import Budget
+    from dp.deadline import Deadline
     from leadtime.model.problem import Problem
     from leadtime.results.page import Page
 
@@ -86,7 +86,7 @@ _QUIET_SECONDS = 3.0
 @dataclass
 class Job:
     as_json: bool
-    budget: "Budget"
+    deadline: "Deadline"
     _display: ExitStack
     _dynamics: str | None
     finished: tuple[dict[str, Any], "Page"] | None = None
@@ -169,7 +169,7 @@ def job(
         running.finish(data | {"error": message}, page, ok=False)
 
     try:
-        from dp.budget import Budget
+        from dp.deadline import Deadline
         from dp.errors import InputError
         from leadtime.disk import about, guarding
         from leadtime.files.dynamics_file import blame, split_reference
@@ -185,8 +185,8 @@ def job(
                     doing[0] = text
                     show(text)
 
-                running = Job(as_json, Budget(seconds, report), display, dynamics)
-                display.enter_context(deadline(seconds))
+                running = Job(as_json, Deadline(seconds, report), display, dynamics)
+                display.enter_context(watchdog(seconds))
                 # Standard output is for the result alone, whatever a user's code prints.
                 display.enter_context(redirect_stdout(sys.stderr))
                 display.enter_context(warnings.catch_warnings())
@@ -257,7 +257,7 @@ class Overdue(Exception):
 
 
 @contextmanager
-def deadline(seconds: float | None) -> Iterator[None]:
+def watchdog(seconds: float | None) -> Iterator[None]:
     """Interrupts as Ctrl-C does, which every solver call and every write is safe against."""
     if seconds is None or not seconds < 1e6 or threading.current_thread() is not threading.main_thread():
         yield

@@ -85,7 +85,7 @@ def mdp(
             method.value,
             deterministic=deterministic,
             exact=exact,
-            time_limit=run.budget,
+            time_limit=run.deadline,
         )
         if given.has_initial and solution.traps is not None and solution.traps.include_a_start:
             trap = solution.unbounded_states[0]
@@ -95,7 +95,7 @@ def mdp(
 
             proof = solution.proof
             objective = proof.mdp.sign * proof.objective
-            verdict = second_opinion(proof.mdp, proof.side, objective, proof.certificate, solver, run.budget)
+            verdict = second_opinion(proof.mdp, proof.side, objective, proof.certificate, solver, run.deadline)
             solution = replace(solution, proof=replace(proof, certificate=verdict))
         has_start = given.has_initial or bool(given.constraints)
         page = solution.page(has_start)
@@ -149,13 +149,13 @@ def check(
     parameters = dict(locals())
     with job(as_json, seconds, (file, policy), dynamics=dynamics) as run:
         import leadtime
-        from leadtime.model.money import PROFITS, account_of
+        from leadtime.model.money import PROFITS, framing_of
         from leadtime.present.studies import describe_audit
 
         source = _load(parameters, run)
-        audit = leadtime.check(source, policy, time_limit=run.budget, encoding=encoding, decimal=decimal)
-        account = account_of(source.scenario) if isinstance(source, leadtime.Problem) else PROFITS
-        run.finish(audit.to_dict(), describe_audit(audit, account), audit.optimal)
+        audit = leadtime.check(source, policy, time_limit=run.deadline, encoding=encoding, decimal=decimal)
+        framing = framing_of(source.scenario) if isinstance(source, leadtime.Problem) else PROFITS
+        run.finish(audit.to_dict(), describe_audit(audit, framing), audit.optimal)
 
 
 def export(
@@ -212,11 +212,11 @@ def graph(
         from leadtime.results.page import Page
 
         source = _load(parameters, run)
-        network = leadtime.graph(source, run.budget)
+        network = leadtime.graph(source, run.deadline)
         for path in out or []:
-            run.budget.report(f"writing {path}")
+            run.deadline.report(f"writing {path}")
             leadtime.write_graph(network, path)
-        run.budget.report("checking the graph")
+        run.deadline.report("checking the graph")
         states = sum(kind == "state" for _, kind in network.nodes(data="kind"))
         unreachable, imbalance = len(unreachable_states(network)), flow_imbalance(network)
         data = {

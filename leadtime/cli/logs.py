@@ -248,7 +248,7 @@ def backtest(
             start=start,
             parts=parts,
             confidence=confidence,
-            time_limit=run.budget,
+            time_limit=run.deadline,
             half_life=half_life,
             rolling=rolling,
             products=products,

@@ -8,11 +8,11 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import leadtime
-from dp.budget import Budget
+from dp.deadline import Deadline
 from dp.errors import InputError, SolverFailure, TooLarge
 from leadtime.files.policy_out import write_policy, write_values
 from leadtime.model.levels import decisions_beyond_levels
-from leadtime.model.money import account_of
+from leadtime.model.money import framing_of
 from leadtime.model.options import Options
 from leadtime.model.problem import Problem
 from leadtime.present.studies import rule_text
@@ -89,7 +89,7 @@ class Written(NamedTuple):
 
 
 def solved(
-    problem: Problem, options: Options, files: Files, exact: bool, second_solver: str | None, budget: Budget
+    problem: Problem, options: Options, files: Files, exact: bool, second_solver: str | None, deadline: Deadline
 ) -> SolveRun:
     started = time.monotonic()
     if not options.is_plain and (exact or second_solver):
@@ -101,16 +101,16 @@ def solved(
     # What lists the model's states should be refused before it is solved some other way.
     needs_lp = bool(second_solver) and not is_classical(problem)
     is_listed = exact or needs_lp or files.list_every_state(problem)
-    solver = solver_for(problem, replace(options, stored=is_listed, bounds_if_late=True), budget)
+    solver = solver_for(problem, replace(options, stored=is_listed, bounds_if_late=True), deadline)
     if exact and options.method != "bounds":  # bounds store no model, so their own solve refuses them
-        solution = leadtime.solve_exactly(solver.problem, options.method, time_limit=budget)
+        solution = leadtime.solve_exactly(solver.problem, options.method, time_limit=deadline)
     else:
         solution = solver.solve()
     return SolveRun(solution, solver, started)
 
 
 def with_second_solver(solved: SolveRun, name: str) -> SolveRun:
-    return replace(solved, solution=with_second_opinion(solved.solution, name, solved.solver.budget))
+    return replace(solved, solution=with_second_opinion(solved.solution, name, solved.solver.deadline))
 
 
 def _needs_simple_rule(solution: Solution) -> bool:
@@ -123,13 +123,13 @@ def _has_capacity_to_price(solution: Solution) -> bool:
 
 
 def asides_of(solved: SolveRun, files: Files, with_rule: bool, with_static_levels: bool) -> Asides:
-    solution, budget = solved.solution, solved.solver.budget
+    solution, deadline = solved.solution, solved.solver.deadline
     worth = None
     if _has_capacity_to_price(solution) and solution.certificate.ok:
-        was_quick = time.monotonic() - solved.started < min(_QUICK_SECONDS, budget.remaining)
+        was_quick = time.monotonic() - solved.started < min(_QUICK_SECONDS, deadline.remaining)
         if was_quick:
             with suppress(TooLarge, SolverFailure, Infeasible):
-                worth = capacity_worth(solution, time_limit=budget)
+                worth = capacity_worth(solution, time_limit=deadline)
     rule, why_no_rule = None, ""
     if files.rule:
         rule = RuleFinder(solved.solver, solution).best_rule()
@@ -146,7 +146,7 @@ def page_of(
     rule = None if solution.has_simple_form else asides.rule
     if with_details:
         if asides.static_levels:
-            remarks.append(rule_text(asides.static_levels, solution.profit, account_of(solution.scenario)))
+            remarks.append(rule_text(asides.static_levels, solution.profit, framing_of(solution.scenario)))
         elif _needs_simple_rule(solution):
             remarks.append("leadtime ration searches for the best static levels, and shows what they lose.")
         if not asides.worth and _has_capacity_to_price(solution):
@@ -160,7 +160,7 @@ def page_of(
 
 def headline(solution: Solution, written: Sequence[Written]) -> tuple[dict[str, Any], Page]:
     """The data and the page of what is known at once, with no pass over the policy."""
-    certificate, account = solution.certificate, account_of(solution.scenario)
+    certificate, framing = solution.certificate, framing_of(solution.scenario)
     data = {
         "profit": solution.profit,
         "order_up_to": solution.order_up_to,
@@ -169,24 +169,24 @@ def headline(solution: Solution, written: Sequence[Written]) -> tuple[dict[str, 
         "certificate": certificate.to_dict(),
     }
     facts = {
-        f"Expected {account.noun}": f"{account.shown(solution.profit):.6f}",
+        f"Expected {framing.noun}": f"{framing.shown(solution.profit):.6f}",
         "Order up to": str(solution.order_up_to),
     }
     page = Page().facts(facts).say(plain_verdict(solution), *certificate.notes)
     return data, page.say(*(file.sentence(beside_a_rule=False) for file in written))
 
 
-def write_optimum(solution: Solution, files: Files, budget: Budget) -> Iterator[Written]:
+def write_optimum(solution: Solution, files: Files, deadline: Deadline) -> Iterator[Written]:
     """The saved policy comes first, since it takes no further work."""
     if files.save:
         leadtime.save_policy(solution, files.save)
         yield Written("Saved", "policy", files.save)
     for path, in_full in ((files.policy, False), (files.table, True)):
         if path:
-            budget.report(f"writing {path}")
+            deadline.report(f"writing {path}")
             yield Written("Wrote", write_policy(solution, path, in_full), path)
     if files.values:
-        budget.report(f"writing {files.values}")
+        deadline.report(f"writing {files.values}")
         write_values(solution, files.values)
         yield Written("Wrote", "values", files.values)
 

@@ -113,16 +113,16 @@ def solve(
         problem = run.problem(file)
         files = steps.Files(policy, table, values, save, plot, save_rule)
         options = Options(method.value, model.value, start.value, _levels_in(levels), order_up_to, deterministic)
-        solved = steps.solved(problem, options, files, exact, solver, run.budget)
+        solved = steps.solved(problem, options, files, exact, solver, run.deadline)
         run.keep(*steps.headline(solved.solution, []))
         if solver:
             solved = steps.with_second_solver(solved, solver)
         # Each step keeps what it adds, since the next one may use up the time.
         solution, written = solved.solution, []
-        for file_written in steps.write_optimum(solution, files, run.budget):
+        for file_written in steps.write_optimum(solution, files, run.deadline):
             written.append(file_written)
             run.keep(*steps.headline(solution, written))
-        run.budget.report("working out the policy's measures")
+        run.deadline.report("working out the policy's measures")
         data = solution.to_dict()
         run.keep(data | steps.NO_ASIDES.to_dict(), steps.page_of(solution, steps.NO_ASIDES, written, details, checks))
         asides = steps.asides_of(solved, files, with_rule=not no_rule, with_static_levels=details or as_json)
@@ -158,7 +158,7 @@ def ration(
         from leadtime.files.policy_out import write_levels
         from leadtime.present.studies import describe_rationing
 
-        result = leadtime.ration(run.problem(file), changes, method=method.value, time_limit=run.budget)
+        result = leadtime.ration(run.problem(file), changes, method=method.value, time_limit=run.deadline)
         page = describe_rationing(result)
         if policy:
             write_levels(result.static.scenario, result.levels, policy)
@@ -182,7 +182,7 @@ def report(
         from leadtime.results.wording import plain_verdict
 
         heading = title or f"Stocking and promising plan: {file.stem}"
-        solution = leadtime.report(run.problem(file), out, title=heading, time_limit=run.budget)
+        solution = leadtime.report(run.problem(file), out, title=heading, time_limit=run.deadline)
         page = Page().say(f"Wrote {out}.", *solution.certificate.notes, plain_verdict(solution))
         run.finish(solution.to_dict() | {"files": [str(out)]}, page, solution.is_within(gap))
 

@@ -36,12 +36,12 @@ def compare(
     """Compare the optimal policy with simpler ones, exactly."""
     with job(as_json, seconds, (file,), (plot,), dynamics=dynamics) as run:
         import leadtime
-        from leadtime.model.money import account_of
+        from leadtime.model.money import framing_of
         from leadtime.present.studies import describe_comparison
 
         problem = run.problem(file)
-        result = leadtime.compare(problem, order_up_to=order_up_to, time_limit=run.budget)
-        page = describe_comparison(result, account_of(problem.scenario))
+        result = leadtime.compare(problem, order_up_to=order_up_to, time_limit=run.deadline)
+        page = describe_comparison(result, framing_of(problem.scenario))
         if plot:
             from leadtime.present.figures import plot_distributions
 
@@ -67,7 +67,7 @@ def simulate(
     """Simulate the policies on the same seeded orders."""
     with job(as_json, seconds, (file, rule_file), (out,), dynamics=dynamics) as run:
         import leadtime
-        from leadtime.model.money import account_of
+        from leadtime.model.money import framing_of
         from leadtime.present.studies import describe_runs
         from leadtime.solving.practical.finding import RuleFinder, rule_if_needed
         from leadtime.solving.solve import solver_for_study
@@ -76,7 +76,7 @@ def simulate(
         from leadtime.studies.simulation import PRACTICAL_RULE
         from leadtime.tables.writing import write_csv
 
-        solver = solver_for_study(run.problem(file), run.budget.at_most(seconds / 2))
+        solver = solver_for_study(run.problem(file), run.deadline.at_most(seconds / 2))
         optimum = solver.solve()
         standard, _, notes = standard_policies(optimum, solver)
         if rule_file is None:
@@ -87,21 +87,21 @@ def simulate(
         notes += filter(None, [why_no_rule])
         if rule is not None and not rule.meets_constraints:
             notes.append(rule.verdict)
-        results = leadtime.simulate(solutions, paths, seed, confidence, run.budget)
+        results = leadtime.simulate(solutions, paths, seed, confidence, run.deadline)
         if len(results[0].profits) < paths:
             notes.append(f"There was time for only {len(results[0].profits):,} of the {paths:,} paths.")
         paths = len(results[0].profits)
-        account = account_of(optimum.scenario)
-        page = describe_runs(results, confidence, f"{paths:,} paths from seed {seed}", account)
+        framing = framing_of(optimum.scenario)
+        page = describe_runs(results, confidence, f"{paths:,} paths from seed {seed}", framing)
         outside = ", ".join(result.policy for result in results if not result.confirms)
         if outside:
             by_chance = f"By chance that happens {1 - confidence:.0%} of the time."
-            page.say(f"The model's {account.noun} is outside the interval for: {outside}. {by_chance}")
+            page.say(f"The model's {framing.noun} is outside the interval for: {outside}. {by_chance}")
         else:
-            page.say(f"The model's {account.noun} lies in the interval for every policy.")
+            page.say(f"The model's {framing.noun} lies in the interval for every policy.")
         if optimum.scenario.is_average:
             page.say(
-                f"A path's {account.noun} is its average over many cycles, "
+                f"A path's {framing.noun} is its average over many cycles, "
                 "so one cycle varies far more than the quantiles show."
             )
         page.say(*notes)
@@ -143,17 +143,17 @@ def robustness(
     with job(as_json, seconds, (file,), dynamics=dynamics) as run:
         import leadtime
         from leadtime.files.parameter_tables import parse_value
-        from leadtime.model.money import account_of
+        from leadtime.model.money import framing_of
         from leadtime.present.studies import describe_robustness
         from leadtime.solving.solve import solver_for_study
 
-        scenario = solver_for_study(run.problem(file), run.budget).problem
+        scenario = solver_for_study(run.problem(file), run.deadline).problem
         beliefs: dict[str, Any] = {text: assignments("--assume", listed(text), parse_value) for text in assume or []}
         for text in shift or []:
             ((name, delta),) = assignments("--shift", [text], float).items()
             beliefs[f"{name} {delta:+g}"] = leadtime.shift_arrivals(scenario, name, delta)
-        result = leadtime.robustness(scenario, beliefs or None, error=error, time_limit=run.budget)
-        run.finish(asdict(result), describe_robustness(result, account_of(scenario.scenario)), result.finished)
+        result = leadtime.robustness(scenario, beliefs or None, error=error, time_limit=run.deadline)
+        run.finish(asdict(result), describe_robustness(result, framing_of(scenario.scenario)), result.finished)
 
 
 def price(
@@ -171,7 +171,7 @@ def price(
         import leadtime
         from leadtime.present.studies import describe_pricing
 
-        result = leadtime.best_price(leadtime.load(file), low, high, time_limit=run.budget)
+        result = leadtime.best_price(leadtime.load(file), low, high, time_limit=run.deadline)
         page = describe_pricing(result)
         if plot:
             from leadtime.present.figures import plot_lines
@@ -191,7 +191,7 @@ def structure(
         import leadtime
         from leadtime.present.studies import describe_structure
 
-        claims = leadtime.check_structure(leadtime.solve(run.problem(file), "dp", time_limit=run.budget))
+        claims = leadtime.check_structure(leadtime.solve(run.problem(file), "dp", time_limit=run.deadline))
         # Lemma 5.1 as printed is known to be false, so its failure is no news.
         ok = all(claim.holds is not False for claim in claims if "as printed" not in claim.name)
         run.finish({"claims": [asdict(claim) for claim in claims]}, describe_structure(claims), ok)
@@ -215,12 +215,12 @@ def frontier(
     """Trace profit against one measure, with exact breakpoints."""
     with job(as_json, seconds, (file,), (out, plot), dynamics=dynamics) as run:
         import leadtime
-        from leadtime.model.money import account_of
+        from leadtime.model.money import framing_of
         from leadtime.present.studies import describe_frontier
         from leadtime.tables.writing import write_csv
 
         problem = run.problem(file)
-        result = leadtime.frontier(problem, measure, customer, bound, time_limit=run.budget)
+        result = leadtime.frontier(problem, measure, customer, bound, time_limit=run.deadline)
         if out:
             write_csv(
                 out,
@@ -229,7 +229,7 @@ def frontier(
             )
         if plot:
             leadtime.save_figure(leadtime.plot_frontier(result), plot)
-        page = describe_frontier(result, account_of(problem.scenario))
+        page = describe_frontier(result, framing_of(problem.scenario))
         page.say(*(f"Wrote {path}." for path in (out, plot) if path))
         run.finish(asdict(result), page, result.proven)
 
@@ -281,7 +281,7 @@ def sweep(
             scheduler=scheduler,
             workers=workers,
             time_limit=seconds,
-            on_progress=run.budget.report,
+            on_progress=run.deadline.report,
         )
         counts, labels = result.counts, [name for name in rows[0] if not is_parameter(scenario, name)]
         page = Page().say(

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from dp.arrays import Floats, Ints
-from leadtime.engines.plan import Adviser
+from leadtime.engines.policy import Adviser
 from leadtime.engines.saved_arrays import MOST_UNITS, Arrays, Damaged
 from leadtime.model.answers import LOST, Order
 from leadtime.model.card import Card, left_to_sell
@@ -28,7 +28,7 @@ def dynamics_for_cards(problem: Problem, stock: StockRange, dynamics: Dynamics |
 
 
 @dataclass(frozen=True, eq=False)
-class CardPlan(Adviser):
+class CardPolicy(Adviser):
     form = "card"
 
     card: Card
@@ -66,12 +66,12 @@ class CardPlan(Adviser):
         return chances
 
 
-def pack(plan: CardPlan) -> dict[str, Any]:
+def pack(policy: CardPolicy) -> dict[str, Any]:
     """The fields of the card. One that is None is left out."""
-    return {name: value for name in Card.__dataclass_fields__ if (value := getattr(plan.card, name)) is not None}
+    return {name: value for name in Card.__dataclass_fields__ if (value := getattr(policy.card, name)) is not None}
 
 
-def unpack(arrays: Arrays, dynamics: Dynamics) -> CardPlan:
+def unpack(arrays: Arrays, dynamics: Dynamics) -> CardPolicy:
     scenario = dynamics.scenario
     cycles, classes = scenario.n_cycles, len(scenario.classes)
     flags = {name: bool(arrays.whole(name, (), high=1)) for name in _FLAGS}
@@ -88,4 +88,4 @@ def unpack(arrays: Arrays, dynamics: Dynamics) -> CardPlan:
     )
     if card.cap is not None and card.cap % scenario.pack_size:
         raise Damaged("cap", "it is no whole number of packs")
-    return CardPlan(card, dynamics)
+    return CardPolicy(card, dynamics)

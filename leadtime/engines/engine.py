@@ -10,8 +10,8 @@ from dataclasses import dataclass, replace
 from typing import ClassVar
 
 from dp.arrays import Floats, Ints
-from dp.budget import Budget
-from leadtime.engines.plan import Decider, Plan
+from dp.deadline import Deadline
+from leadtime.engines.policy import Decider, SolvedPolicy
 from leadtime.engines.shadow_prices import ConstraintResult
 from leadtime.model.features import Features, option_features
 from leadtime.model.goal import Goal
@@ -54,7 +54,7 @@ class Task:
     """One solve of an engine's problem. ``goal`` replaces the problem's, and differs only in its objective."""
 
     options: Options
-    budget: Budget
+    deadline: Deadline
     goal: Goal | None = None
 
 
@@ -62,7 +62,7 @@ class Task:
 class Answer:
     """Figures are in the maximising sense."""
 
-    plan: Plan
+    policy: SolvedPolicy
     objective: float
     method: str
     evidence: Certificate | Callable[[], Certificate]  # or how to get it, where that is the larger job
@@ -139,7 +139,7 @@ class Engine(ABC):
         """Raises plain Infeasible if no policy in the range meets the constraints."""
 
     @abstractmethod
-    def evaluate(self, policy: Decider, budget: Budget) -> Evaluation:
+    def evaluate(self, policy: Decider, deadline: Deadline) -> Evaluation:
         """Evaluates a card, or a policy that was solved for other costs or another demand.
 
         Raises Unsuited if the engine cannot read the policy's form, or does not hold the states that it leads to.
@@ -178,7 +178,7 @@ class SearchesLevels(Engine):
         return None
 
     @abstractmethod
-    def within_levels(self, lowest: Ints, highest: Ints, budget: Budget, to_beat: float) -> tuple[float, Ints]:
+    def within_levels(self, lowest: Ints, highest: Ints, deadline: Deadline, to_beat: float) -> tuple[float, Ints]:
         """The optimum when the decisions between two tables of levels are free, and the levels nearest to it.
 
         It is -inf if no such policy meets the constraints. A rough upper bound may stand in for it where that

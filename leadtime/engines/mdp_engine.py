@@ -14,13 +14,13 @@ import numpy as np
 from scipy import sparse
 
 from dp.arrays import Bools, Floats, Ints, Sparse
-from dp.budget import Budget
+from dp.deadline import Deadline
 from dp.errors import SolverFailure
 from dp.evaluation import occupancy
 from dp.mdp import MDP
 from dp.optimum import optimise
 from leadtime.engines.engine import Answer, Evaluation, ExplainsConflicts, RanksFirstOrders, SearchesLevels, Task
-from leadtime.engines.plan import Decider, Plan
+from leadtime.engines.policy import Decider, SolvedPolicy
 from leadtime.engines.shadow_prices import constraint_results, name_of_the_objective
 from leadtime.model.dynamics import Dynamics
 from leadtime.model.events import units_bought
@@ -94,7 +94,7 @@ class MDPEngine(ExplainsConflicts, SearchesLevels, RanksFirstOrders):
         """The proof with checks of the MDP itself; and a bound on policies with any stock, if those give one."""
 
     @abstractmethod
-    def plan_of(self, policy: Floats, flow: Floats) -> Plan:
+    def solved_policy(self, policy: Floats, flow: Floats) -> SolvedPolicy:
         """From a probability for each pair, and the occupancy."""
 
     @abstractmethod
@@ -134,7 +134,7 @@ class MDPEngine(ExplainsConflicts, SearchesLevels, RanksFirstOrders):
         return task.goal, self.goal_on_pairs.mdp(task.goal), side, allowed
 
     def solve(self, task: Task) -> Answer:
-        options, budget, scenario = task.options, task.budget, self.problem.scenario
+        options, deadline, scenario = task.options, task.deadline, self.problem.scenario
         goal, mdp, side, allowed = self._program(task)
         assert options.method != "bounds"
         # Where a cycle's demand is one step, its tails are too thin for HiGHS to settle the LP of an average.
@@ -145,7 +145,7 @@ class MDPEngine(ExplainsConflicts, SearchesLevels, RanksFirstOrders):
             method="dp" if has_a_slow_lp and options.method == "both" else options.method,
             start=options.start,
             deterministic=options.deterministic,
-            budget=budget,
+            budget=deadline,
             allowed=allowed,
             explained=False,
         )
@@ -155,12 +155,12 @@ class MDPEngine(ExplainsConflicts, SearchesLevels, RanksFirstOrders):
         evidence = replace(proof.certificate.evidence, smallest_amount=goal.smallest_amount(scenario))
         proof, bound = self.confirmed(proof.judged(proof.certificate.with_evidence(evidence)), task)
         if (wider := self.with_any_stock(goal, side, options)) is not None:
-            bound, proof = bound_with_variables(proof, wider, budget, allowed)
+            bound, proof = bound_with_variables(proof, wider, deadline, allowed)
         if options.find_kinks:
-            proof = with_kinks(proof, budget, wider, allowed)
+            proof = with_kinks(proof, deadline, wider, allowed)
         objective = name_of_the_objective(goal, scenario)
         return Answer(
-            self.plan_of(proof.policy, proof.flow),
+            self.solved_policy(proof.policy, proof.flow),
             proof.objective,
             f"{proof.method} on the {self.model_name}",
             proof.certificate,
@@ -175,14 +175,14 @@ class MDPEngine(ExplainsConflicts, SearchesLevels, RanksFirstOrders):
         goal, mdp, side, allowed = self._program(task)
 
         def solve(rows: Side, reward: Floats) -> SideSolution:
-            return solve_constrained(mdp, rows, task.budget, reward=reward, allowed=allowed)
+            return solve_constrained(mdp, rows, task.deadline, reward=reward, allowed=allowed)
 
         if for_any_stock and not self.covers_all_stock:
             wider = self.with_any_stock(goal, side, task.options)
             if wider is None or may_be_met(solve, wider):
                 return None
             side = wider
-        return explain(mdp, side, task.budget, allowed)
+        return explain(mdp, side, task.deadline, allowed)
 
     def best_between(self, lowest: Ints, highest: Ints) -> tuple[float, Floats | None]:
         """The optimum with free decisions between two tables of levels, and its policy; None if none is feasible."""
@@ -191,12 +191,12 @@ class MDPEngine(ExplainsConflicts, SearchesLevels, RanksFirstOrders):
             best = optimise(mdp, None if allowed is None else np.where(allowed, mdp.reward, -np.inf))
             return mdp.objective(best.values), mdp.policy_of(best.choice)
         try:
-            found = solve_constrained(mdp, self.side, Budget(), allowed=allowed)
+            found = solve_constrained(mdp, self.side, Deadline(), allowed=allowed)
         except Infeasible:
             return -np.inf, None
         return max(found.objective, found.bound), found.policy
 
-    def evaluate(self, policy: Decider, budget: Budget) -> Evaluation:
+    def evaluate(self, policy: Decider, deadline: Deadline) -> Evaluation:
         chances, flow = self.on_pairs(policy)
         return Evaluation(
             self.goal_on_pairs.columns(flow),

@@ -9,7 +9,7 @@ import numpy as np
 
 from dp.arrays import Floats
 from leadtime.model.goal import Goal
-from leadtime.model.money import COSTS, account_of
+from leadtime.model.money import COSTS, framing_of
 from leadtime.scenario.schema import Scenario
 from lpmodels.side import Kink, Side
 
@@ -39,7 +39,7 @@ class ConstraintResult:
 def name_of_the_objective(goal: Goal, scenario: Scenario) -> str:
     if not goal.is_profit:
         return "the objective"
-    return _THE_COST if account_of(scenario) is COSTS else "profit"
+    return _THE_COST if framing_of(scenario) is COSTS else "profit"
 
 
 def constraint_results(

@@ -49,7 +49,9 @@ def program_of(source: AnyModel, time_limit: TimeLimit = None, usable_pairs: int
 
 def _wide_enough(source: Source, solver: Solver) -> StockRange:
     try:
-        solution = source if isinstance(source, Solution) else solver_for(solver.problem, QUICK, solver.budget).solve()
+        solution = (
+            source if isinstance(source, Solution) else solver_for(solver.problem, QUICK, solver.deadline).solve()
+        )
     except Infeasible:
         return solver.stock  # another solver can confirm that
     except SolverFailure:

@@ -12,7 +12,7 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from dp.errors import InputError
 from leadtime.disk import FileError, FileTooLarge, PathLike, about, checked_file, replacing
-from leadtime.engines.plan import Adviser
+from leadtime.engines.policy import Adviser
 from leadtime.engines.saved_arrays import MOST_UNITS, Arrays, Damaged
 from leadtime.model.dynamics import Dynamics
 from leadtime.results.advising import Advising
@@ -23,12 +23,12 @@ from leadtime.scenario.schema import Scenario
 FORMAT, VERSION = "leadtime policy", 1
 # By the word for each form of a plan, the module that packs and unpacks it. The words are part of the format.
 FORMS = {
-    "levels": "leadtime.engines.reduction.plan",
+    "levels": "leadtime.engines.reduction.policy",
     "listed": "leadtime.engines.stored.saved",
     "swept": "leadtime.engines.swept.saved",
-    "protection": "leadtime.engines.fluid.plan",
-    "position": "leadtime.engines.position.plan",
-    "pipeline": "leadtime.engines.pipeline.plan",
+    "protection": "leadtime.engines.fluid.policy",
+    "position": "leadtime.engines.position.policy",
+    "pipeline": "leadtime.engines.pipeline.policy",
     "card": "leadtime.engines.card",
 }
 
@@ -233,8 +233,8 @@ def _policy(data: Any, arrays: Arrays, kind: type[Dynamics] | None) -> SavedPoli
         raise InputError(f"dynamics: it was solved with {header.dynamics}; pass that class to load_policy")
     limits, watched = header.stock_limits, tuple(header.watched)
     rules = kind.up_to(limits, scenario, header.imposed_order_up_to, header.edited, watched, header.position_floor)
-    plan = _form(header.form).unpack(arrays, rules)
+    policy = _form(header.form).unpack(arrays, rules)
     if header.form == "listed" and header.dynamics is None and not scenario.has_new_rules:
-        _form(header.form).require_standard_decisions(plan, rules)
+        _form(header.form).require_standard_decisions(policy, rules)
     figures = header.profit, header.order_up_to, header.proven, header.verdict
-    return SavedPolicy(scenario, *figures, plan, rules, header.levels)
+    return SavedPolicy(scenario, *figures, policy, rules, header.levels)

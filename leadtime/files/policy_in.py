@@ -11,7 +11,7 @@ import numpy as np
 from dp.arrays import Floats, Ints
 from dp.errors import is_a_number, likeness, suggestion
 from dp.mdp import MDP
-from leadtime.engines.plan import Decider
+from leadtime.engines.policy import Decider
 from leadtime.engines.stored.inventory import InventoryModel
 from leadtime.model.answers import Order, answer_names
 from leadtime.model.dynamics import Dynamics

@@ -5,7 +5,7 @@ from typing import Any
 
 from leadtime.disk import PathLike
 from leadtime.engines.stored.inventory import InventoryModel
-from leadtime.engines.stored.plan import TablePlan
+from leadtime.engines.stored.policy import TablePolicy
 from leadtime.model.levels import Levels, level_table
 from leadtime.results.solution import Solution
 from leadtime.scenario.schema import Scenario
@@ -23,14 +23,14 @@ def _state_columns(model: InventoryModel) -> list[str]:
     ]
 
 
-def decision_rows(plan: TablePlan) -> Iterator[list[Any]]:
+def decision_rows(table: TablePolicy) -> Iterator[list[Any]]:
     """A row per replenishment state (period 0) and per order that has a choice; several where it randomises."""
-    model, mdp = plan.model, plan.model.mdp
+    model, mdp = table.model, table.model.mdp
     for index in range(len(model.cycles)):
         selling = (stage for period in range(1, model.periods + 1) for stage, _ in model.blocks(index, period))
         for number in (model.ordering_stage(index), *selling):
             stage = mdp.stages[number]
-            for owner, action, chance in mdp.taken(plan.policy, number):
+            for owner, action, chance in mdp.taken(table.policy, number):
                 state: Any = stage.states[owner]
                 order = [state.customer, state.size or None]
                 yield [
@@ -60,11 +60,11 @@ def write_policy(solution: Solution, path: PathLike, table: bool = False) -> str
         InputError: The file cannot be written, or the policy is too large to list; see ``save_policy``.
     """
     if table or solution.beyond_levels or solution.random_choices or not solution.commitment_levels:
-        plan = listed(solution)
+        policy = listed(solution)
         write_csv(
             path,
-            [*_state_columns(plan.model), "class", "size", "decision", "probability"],
-            decision_rows(plan),
+            [*_state_columns(policy.model), "class", "size", "decision", "probability"],
+            decision_rows(policy),
         )
         return "decision table"
     write_levels(solution.scenario, solution.commitment_levels, path)
@@ -78,8 +78,8 @@ def write_levels(scenario: Scenario, levels: Levels, path: PathLike) -> None:
 
 def write_values(solution: Solution, path: PathLike) -> None:
     """V(t, n, m) at the start of each period and at the close, in the money of its own cycle."""
-    plan = listed(solution, full=True)
-    model, values = plan.model, plan.values
+    policy = listed(solution, full=True)
+    model, values = policy.model, policy.values
 
     def rows() -> Iterator[list[Any]]:
         for index, cycle in enumerate(model.cycles):

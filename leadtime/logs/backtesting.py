@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from dp.arrays import Bools, Floats, Ints
-from dp.budget import Budget
+from dp.deadline import Deadline
 from dp.errors import InputError
 from leadtime.catalogue.products import Products
 from leadtime.disk import FileError
@@ -18,7 +18,7 @@ from leadtime.logs.rolling_result import RollingBacktest
 from leadtime.logs.terms import Terms
 from leadtime.logs.tracking import HalfLife
 from leadtime.model.answers import Order
-from leadtime.model.options import TimeLimit, budget_of
+from leadtime.model.options import TimeLimit, deadline_of
 from leadtime.results.solution import Solution
 from leadtime.solving.solve import solver_for_study
 from leadtime.studies.comparison import FIRST_COME, STATIC, standard_policies
@@ -126,9 +126,9 @@ def backtest(
         raise InputError(f"--min-orders: {min_orders} is not a number from 0 up")
     if log.format.product is None and (products is not None or min_orders):
         raise InputError("--product: name the log's column of products, which --products and --min-orders are about")
-    budget, calendar = budget_of(time_limit), place_orders(log, cycle, start)
+    deadline, calendar = deadline_of(time_limit), place_orders(log, cycle, start)
     if not rolling and log.format.product is None:
-        return _fitted_once(log, calendar, terms, train or _TRAIN, parts, half_life, confidence, budget)
+        return _fitted_once(log, calendar, terms, train or _TRAIN, parts, half_life, confidence, deadline)
     with Workers(count=workers) as pool:
         return roll(
             log,
@@ -141,7 +141,7 @@ def backtest(
             min_orders=min_orders,
             confidence=confidence,
             workers=pool,
-            clock=budget,
+            deadline=deadline,
         )
 
 
@@ -153,7 +153,7 @@ def _fitted_once(
     parts: int | None,
     half_life: HalfLife,
     confidence: float,
-    budget: Budget,
+    deadline: Deadline,
 ) -> Backtest:
     whole = calendar.whole_cycles
     split = whole.start + max(1, round(train * len(whole)))
@@ -170,11 +170,11 @@ def _fitted_once(
     later = np.flatnonzero((calendar.positions >= split) & (calendar.positions < split + runs * horizon))
     if not later.size:
         raise FileError(f"{log.path}: the {runs * horizon} whole cycles after the training hold no order to replay")
-    solver = solver_for_study(fitted.scenario, budget.at_most(budget.remaining / 2))
+    solver = solver_for_study(fitted.scenario, deadline.at_most(deadline.remaining / 2))
     solutions, _, notes = standard_policies(solver.solve(), solver, (STATIC, FIRST_COME))
     shops = {}
     for name, solution in solutions.items():
-        budget.report(f"replaying {len(later):,} orders: {name}")
+        deadline.report(f"replaying {len(later):,} orders: {name}")
         shops[name] = replay(solution, runs, calendar.positions[later] - split, log.customer[later], log.size[later])
         if shops[name].improvised:
             notes.append(

@@ -8,14 +8,14 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from dp.arrays import Ints
-from dp.budget import Budget
+from dp.deadline import Deadline
 from leadtime.catalogue import one_cycle_kernel as kernel
-from leadtime.catalogue.one_cycle import QuickBatch, QuickForm, quick_form
+from leadtime.catalogue.one_cycle import KernelBatch, KernelInputs, kernel_inputs
 from leadtime.catalogue.pricing import ANY_ORDER, for_profit
 from leadtime.catalogue.products import Product
 from leadtime.catalogue.solved_product import quickest_for
 from leadtime.engines.reduction.dynamics import is_reducible
-from leadtime.logs.replay import CyclePolicy, RealOrder, Stall
+from leadtime.logs.replay import CyclePolicy, RealOrder, Replay
 from leadtime.model.answers import DECLINE, DELIVER, Order, promise
 from leadtime.solving.solve import solver_for
 from lpmodels.side import Infeasible
@@ -36,13 +36,13 @@ class CycleModel(Protocol):
         """The optimal policy, or the best with these static levels."""
 
 
-def model_of(product: Product, clock: Budget) -> CycleModel:
+def model_of(product: Product, deadline: Deadline) -> CycleModel:
     scenario = product.scenario
     if scenario.is_infinite and not scenario.buys_in_batches and scenario.longest_lead_time <= 1:
-        form = quick_form(replace(product, scenario=scenario.replace(cycles=1)), ())
+        form = kernel_inputs(replace(product, scenario=scenario.replace(cycles=1)), ())
     else:
-        form = quick_form(product, ())
-    return _SolvedModel(product, clock) if form is None else _QuickModel(product, form)
+        form = kernel_inputs(product, ())
+    return _SolvedModel(product, deadline) if form is None else _QuickModel(product, form)
 
 
 def best_static(model: CycleModel, start: Levels) -> tuple[Levels, Valued]:
@@ -88,9 +88,9 @@ class _QuickModel:
     is left, and the policy is optimal. With more stock than that, the levels of the reduction are still the best.
     """
 
-    def __init__(self, product: Product, form: QuickForm):
+    def __init__(self, product: Product, form: KernelInputs):
         scenario = product.scenario
-        self._product, self._batch = product, QuickBatch([form])
+        self._product, self._batch = product, KernelBatch([form])
         self._gains = self._batch.gains_at(for_profit(1, 0))
         if scenario.is_infinite:
             self._gains[:, kernel.SURPLUS] = -self._gains[:, kernel.OWED]
@@ -110,32 +110,32 @@ class _QuickModel:
         policy = CyclePolicy(product.units_ordered(order), self._answering(solved.last_answers), product.lot)
         return Valued(float(solved.by_opening.max()), policy, self._is_proven)
 
-    def _answering(self, answers: Ints) -> Callable[[Stall, RealOrder], int]:
+    def _answering(self, answers: Ints) -> Callable[[Replay, RealOrder], int]:
         demands, product, top = self._batch.demands, self._product, answers.shape[-1] - 1
 
-        def answer(stall: Stall, order: RealOrder) -> int:
+        def answer(replay: Replay, order: RealOrder) -> int:
             kinds = np.flatnonzero(demands.customer == order.customer)
             kind = kinds[_nearest_size(demands.size[kinds].tolist(), order.units, product.lot)]
-            stock = min(round(stall.stock / product.lot), top)
-            surplus = min(max(0, round(stall.position / product.lot)), stock)
+            stock = min(round(replay.stock / product.lot), top)
+            surplus = min(max(0, round(replay.position / product.lot)), stock)
             return _ANSWERS[answers[_period_of(order, product), kind, stock, surplus]]
 
         return answer
 
 
 class _SolvedModel:
-    def __init__(self, product: Product, clock: Budget):
-        self._product, self._clock = product, clock
+    def __init__(self, product: Product, deadline: Deadline):
+        self._product, self._deadline = product, deadline
 
     def best(self, levels: Levels | None = None) -> Valued:
         product, scenario = self._product, self._product.scenario
         imposed = None if levels is None else dict(zip(scenario.waiting_names, levels, strict=True))
         options = replace(quickest_for(scenario), levels=imposed, bounds_if_late=True)
-        solution = solver_for(scenario, options, self._clock).solve()
+        solution = solver_for(scenario, options, self._deadline).solve()
         not_missed = [0] * len(solution.problem.watched)
 
-        def answer(stall: Stall, order: RealOrder) -> int:
-            state = [round(units / product.lot) for units in (stall.stock, *stall.due, *stall.on_order)]
+        def answer(replay: Replay, order: RealOrder) -> int:
+            state = [round(units / product.lot) for units in (replay.stock, *replay.due, *replay.on_order)]
             sizes = [1] if scenario.split_orders else list(scenario.classes[order.customer].size_chances)
             fitted = Order(order.customer, sizes[_nearest_size(sizes, order.units, product.lot)])
             period = _period_of(order, product) + 1

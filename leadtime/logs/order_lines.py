@@ -11,7 +11,7 @@ import numpy as np
 
 from dp.arrays import Bools, Floats, Ints
 from leadtime.logs.sheet import Sheet
-from leadtime.tables.blocks import Column
+from leadtime.tables.blocks import TextColumn
 from leadtime.tables.periods import DAY
 
 _NEARLY_ALL = 0.95
@@ -94,7 +94,7 @@ def is_rounded(name: str) -> bool:
     return found is not None and len(found[1] or "") < int(found[2])
 
 
-def has_own_number(numbers: Column) -> Bools:
+def has_own_number(numbers: TextColumn) -> Bools:
     """Whether each row has a number that tells its order from others."""
     has_number = numbers.is_filled
     suspects = np.flatnonzero(numbers.containing("+"))
@@ -109,7 +109,7 @@ def later_lines(suspects: Bools, amounts: Floats) -> Bools:
     return suspects & ~is_grand_total & ~sure_sums(suspects, [0 * places], amounts)
 
 
-def orders_by_number(sheet: Sheet, numbers: Column, is_later_line: Bools, warnings: list[str]) -> Ints:
+def orders_by_number(sheet: Sheet, numbers: TextColumn, is_later_line: Bools, warnings: list[str]) -> Ints:
     """A group for each order number. A row without one is an order by itself, unless it continues the row above."""
     has_number, rows = has_own_number(numbers), np.arange(len(sheet))
     if (rounded := numbers.is_filled & ~has_number).any():
@@ -128,7 +128,7 @@ def orders_by_number(sheet: Sheet, numbers: Column, is_later_line: Bools, warnin
     return groups[first_line_above]
 
 
-def without_reused_numbers(orders: Ints, seconds: Floats, numbers: Column, warnings: list[str]) -> Ints:
+def without_reused_numbers(orders: Ints, seconds: Floats, numbers: TextColumn, warnings: list[str]) -> Ints:
     """A number whose rows lie a week or more apart was used again. It then stands for one order on each day."""
     earliest, latest = np.full(orders.max() + 1, np.inf), np.full(orders.max() + 1, -np.inf)
     np.fmin.at(earliest, orders, seconds)

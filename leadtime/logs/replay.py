@@ -27,11 +27,11 @@ class CyclePolicy(NamedTuple):
     """The stall corrects what is impossible: it orders what the promises need, and serves an order if it can."""
 
     order: int
-    answer: Callable[["Stall", RealOrder], int]
+    answer: Callable[["Replay", RealOrder], int]
     lot: int | None = None  # a split order is answered so many units at a time; None: all that can be, alike
 
 
-class Stall:
+class Replay:
     """Goods keep if the scenario has more than one cycle. Otherwise every cycle ends with the final settlement."""
 
     def __init__(self, scenario: Scenario):
@@ -135,31 +135,31 @@ def _nearest(possible: list[int], answer: int) -> int:
     return later[0] if later and answer >= promise(1) else possible[0]
 
 
-def _first_come(stall: Stall, order: RealOrder) -> int:
+def _first_come(replay: Replay, order: RealOrder) -> int:
     return DELIVER
 
 
-def _promise_if_it_can_wait(stall: Stall, order: RealOrder) -> int:
+def _promise_if_it_can_wait(replay: Replay, order: RealOrder) -> int:
     return promise(1)
 
 
 STOCK_NOTHING = CyclePolicy(0, _first_come)
 
 
-def spreadsheet_on_all(stall: Stall, past_units: Floats) -> CyclePolicy:
+def spreadsheet_on_all(replay: Replay, past_units: Floats) -> CyclePolicy:
     """``past_units`` are by cycle and class."""
-    everyone = range(len(stall.scenario.classes))
-    return CyclePolicy(_newsvendor(stall, past_units, everyone) - stall.position, _first_come)
+    everyone = range(len(replay.scenario.classes))
+    return CyclePolicy(_newsvendor(replay, past_units, everyone) - replay.position, _first_come)
 
 
-def spreadsheet_on_urgent(stall: Stall, past_units: Floats) -> CyclePolicy:
-    urgent = [at for at, customer in enumerate(stall.scenario.classes) if not customer.lead_time]
-    return CyclePolicy(_newsvendor(stall, past_units, urgent) - stall.position, _promise_if_it_can_wait)
+def spreadsheet_on_urgent(replay: Replay, past_units: Floats) -> CyclePolicy:
+    urgent = [at for at, customer in enumerate(replay.scenario.classes) if not customer.lead_time]
+    return CyclePolicy(_newsvendor(replay, past_units, urgent) - replay.position, _promise_if_it_can_wait)
 
 
-def _newsvendor(stall: Stall, past_units: Floats, classes: Sequence[int]) -> int:
+def _newsvendor(replay: Replay, past_units: Floats, classes: Sequence[int]) -> int:
     """The stock at which a normal law, fitted to the last cycles, balances a unit too few against a unit too many."""
-    scenario, cash, recent = stall.scenario, stall.payoffs, past_units[-SPREADSHEET_CYCLES:, list(classes)]
+    scenario, cash, recent = replay.scenario, replay.payoffs, past_units[-SPREADSHEET_CYCLES:, list(classes)]
     if not recent.any():
         return 0
     by_class = (cash.served[:, 0] - cash.unserved)[list(classes)]

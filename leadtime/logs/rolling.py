@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dp.arrays import Floats, Ints
-from dp.budget import Budget
+from dp.deadline import Deadline
 from dp.errors import InputError, OutOfTime, SolverFailure
 from leadtime.catalogue.products import Products
 from leadtime.disk import FileError
@@ -21,7 +21,7 @@ from leadtime.logs.replay import (
     STOCK_NOTHING,
     CyclePolicy,
     RealOrder,
-    Stall,
+    Replay,
     spreadsheet_on_all,
     spreadsheet_on_urgent,
     with_foresight,
@@ -69,9 +69,9 @@ class _History:
 class _Replay:
     """One product under every policy. Each policy has a stall of its own, since stock and promises may carry over."""
 
-    def __init__(self, history: _History, clock: Budget):
-        self._history, self._clock, self._units = history, clock, history.units()
-        self._stalls = {name: Stall(history.scenario) for name in (OPTIMAL, STATIC, ON_ALL, ON_URGENT, NOTHING)}
+    def __init__(self, history: _History, deadline: Deadline):
+        self._history, self._deadline, self._units = history, deadline, history.units()
+        self._stalls = {name: Replay(history.scenario) for name in (OPTIMAL, STATIC, ON_ALL, ON_URGENT, NOTHING)}
         self._static_units = (0,) * len(history.scenario.waiting)
         self._unproven = 0
 
@@ -80,7 +80,7 @@ class _Replay:
         cash: dict[str, Floats] = {name: np.zeros(len(cycles)) for name in self._stalls}
         bought: dict[str, list[int]] = {name: [] for name in self._stalls}
         for at, cycle in enumerate(cycles):
-            if self._clock.expired:
+            if self._deadline.expired:
                 raise OutOfTime(_TOO_LATE)
             now = slice(*np.searchsorted(history.positions, [cycle, cycle + 1]))
             times, customers, sizes = history.positions[now] - cycle, history.customer[now], history.size[now]
@@ -88,47 +88,47 @@ class _Replay:
             for name, policy in self._policies(cycle, history.rates[at], past=slice(now.start)).items():
                 units, cash[name][at] = self._stalls[name].run_cycle(policy, orders)
                 bought[name].append(units)
-        for name, stall in self._stalls.items():
-            cash[name][-1] += stall.settle()
+        for name, replay in self._stalls.items():
+            cash[name][-1] += replay.settle()
         cash[FORESIGHT] = with_foresight(history.scenario, self._units[cycles.start :])
-        accepted = {name: stall.accepted for name, stall in self._stalls.items()}
+        accepted = {name: replay.accepted for name, replay in self._stalls.items()}
         return Replayed(history.name, cash, bought, self._stalls[OPTIMAL].asked, accepted, self._unproven)
 
     def _policies(self, cycle: int, rates: Floats, past: slice) -> dict[str, CyclePolicy]:
-        stalls, past_units = self._stalls, self._units[self._history.first_whole : cycle]
+        replays, past_units = self._stalls, self._units[self._history.first_whole : cycle]
         policies = {
             OPTIMAL: STOCK_NOTHING,
             STATIC: STOCK_NOTHING,
-            ON_ALL: spreadsheet_on_all(stalls[ON_ALL], past_units),
-            ON_URGENT: spreadsheet_on_urgent(stalls[ON_URGENT], past_units),
+            ON_ALL: spreadsheet_on_all(replays[ON_ALL], past_units),
+            ON_URGENT: spreadsheet_on_urgent(replays[ON_URGENT], past_units),
             NOTHING: STOCK_NOTHING,
         }
         if not rates.any():  # it has had no order yet
             return policies
-        model, lot = self._model_for(stalls[OPTIMAL], rates, past)
+        model, lot = self._model_for(replays[OPTIMAL], rates, past)
         optimal = model.best()
         self._unproven += not optimal.is_proven
-        if _state_of(stalls[STATIC]) != _state_of(stalls[OPTIMAL]):
-            model, lot = self._model_for(stalls[STATIC], rates, past)
+        if _state_of(replays[STATIC]) != _state_of(replays[OPTIMAL]):
+            model, lot = self._model_for(replays[STATIC], rates, past)
         levels, static = best_static(model, tuple(round(units / lot) for units in self._static_units))
         self._static_units = tuple(level * lot for level in levels)
         return policies | {OPTIMAL: optimal.policy, STATIC: static.policy}
 
-    def _model_for(self, stall: Stall, rates: Floats, past: slice) -> tuple[CycleModel, int]:
+    def _model_for(self, replay: Replay, rates: Floats, past: slice) -> tuple[CycleModel, int]:
         history = self._history
-        scenario = history.scenario if history.scenario.cycles == 1 else history.scenario.replace(**_state_of(stall))
+        scenario = history.scenario if history.scenario.cycles == 1 else history.scenario.replace(**_state_of(replay))
         product = product_in_lots(history.name, scenario, rates, history.customer[past], history.size[past])
-        return model_of(product, self._clock), product.lot
+        return model_of(product, self._deadline), product.lot
 
 
-def _state_of(stall: Stall) -> dict[str, object]:
-    return {"initial_stock": stall.stock, "initial_promised": stall.due, "initial_on_order": stall.on_order}
+def _state_of(replay: Replay) -> dict[str, object]:
+    return {"initial_stock": replay.stock, "initial_promised": replay.due, "initial_on_order": replay.on_order}
 
 
 def _replay(history: _History, seconds: float) -> Replayed | str:
     """Runs on a worker. A text says why it failed."""
     try:
-        return _Replay(history, Budget(seconds)).run()
+        return _Replay(history, Deadline(seconds)).run()
     except (InputError, SolverFailure, Infeasible, MemoryError) as error:
         return " ".join(str(error).split()) or "out of memory"
 
@@ -145,11 +145,11 @@ def roll(
     min_orders: float,
     confidence: float,
     workers: Workers,
-    clock: Budget,
+    deadline: Deadline,
 ) -> RollingBacktest:
     cycles = _cycles_to_replay(log, calendar, train)
     logged = LoggedProducts(log, terms, products)
-    clock.report("forecasting every cycle")
+    deadline.report("forecasting every cycle")
     forecasts = Forecasts(log, calendar, cycles.stop, parts, half_life, by_product=True)
     rates = np.stack([forecasts.rates(cycle) for cycle in cycles], axis=1)
     fewest = max(1.0, min_orders * (calendar.last - calendar.first))
@@ -169,12 +169,12 @@ def roll(
 
     def calls() -> Iterator[Call[Replayed | str]]:
         for history in histories:
-            yield _replay, (history, clock.remaining)
+            yield _replay, (history, deadline.remaining)
 
     outcomes: dict[int, Replayed | str] = {}
     for number, outcome in workers.run(calls(), len(histories), in_threads=False):
         outcomes[number] = outcome
-        clock.report(f"replaying the products: {len(outcomes):,} of {len(histories):,}")
+        deadline.report(f"replaying the products: {len(outcomes):,} of {len(histories):,}")
     failed |= {histories[number].name: cause for number, cause in sorted(outcomes.items()) if isinstance(cause, str)}
     replayed = [outcome for _, outcome in sorted(outcomes.items()) if isinstance(outcome, Replayed)]
     _require_some(replayed, failed)

@@ -29,7 +29,7 @@ from leadtime.logs.sheet import (
     time_columns,
 )
 from leadtime.logs.wide import unfold
-from leadtime.tables.blocks import Column
+from leadtime.tables.blocks import TextColumn
 from leadtime.tables.dates import Dates
 from leadtime.tables.table import key_of
 
@@ -38,9 +38,9 @@ class LogRows:
     """Each array has an entry for every row of the sheet."""
 
     sheet: Sheet
-    time: Column
+    time: TextColumn
     dates: Dates
-    quantity: Column | None = None
+    quantity: TextColumn | None = None
     amounts: Floats  # NaN where a quantity is no number
     orders: Ints | None = None  # with order numbers: the same for the rows of one order
     customer: Ints  # the position among the classes, or -1
@@ -66,7 +66,7 @@ class LogRows:
     def seconds(self) -> Floats:
         return self.dates.seconds
 
-    def _column(self, name: str) -> Column:
+    def _column(self, name: str) -> TextColumn:
         return self.sheet.columns[self.table.column(name)]
 
     def _read_rows(self, timing: list[int]) -> None:
@@ -82,7 +82,7 @@ class LogRows:
             sheet.find_repeats()
             self._read_times(times, timing[0])
 
-    def _read_times(self, times: list[Column], position: int) -> None:
+    def _read_times(self, times: list[TextColumn], position: int) -> None:
         self.time = joined_times(times, self.layout)
         self.dates = dates_in(self.table, self.time, self.layout, position)
         undated = np.flatnonzero(np.isnan(self.seconds))
@@ -91,7 +91,7 @@ class LogRows:
             line = int(self.sheet.lines[undated[is_heading.argmax()]])
             raise self.table.error("a second header starts here, with other headings; make them the same", line)
 
-    def _read_orders(self, numbers: Column, times: list[Column], position: int) -> None:
+    def _read_orders(self, numbers: TextColumn, times: list[TextColumn], position: int) -> None:
         """Exports often state the number, the time, the class and the status on an order's first line only."""
         layout, sheet = self.layout, self.sheet
         has_time = np.any([column.is_filled for column in times], axis=0)
@@ -142,7 +142,7 @@ class LogRows:
             )
         return np.isin(sheet.lines, shifted)
 
-    def _skip_summaries(self, quantity: Column) -> None:
+    def _skip_summaries(self, quantity: TextColumn) -> None:
         """Those of an order, of a date or of the whole log."""
         sheet = self.sheet
         if not (sheet.says_total.any() or np.ptp(sheet.outlines)):

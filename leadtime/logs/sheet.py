@@ -12,7 +12,7 @@ from dp.arrays import Bools, Floats, Ints
 from dp.errors import InputError, likeness
 from leadtime.disk import PathLike, about
 from leadtime.logs.order_log import LogFormat, Skipped
-from leadtime.tables.blocks import TEXT, Column, blocks_of, is_filled
+from leadtime.tables.blocks import TEXT, TextColumn, blocks_of, is_filled
 from leadtime.tables.dates import Dates, read_dates
 from leadtime.tables.delimited import MAX_ROWS
 from leadtime.tables.numbers import AmbiguousNumber, NumberReader
@@ -53,7 +53,7 @@ class Sheet:
             self.overflowing |= block.overflowing
         if not sum(map(len, lines)):
             raise table.error("there are no rows under the header")
-        self.columns = {at: Column(pa.concat_arrays(kept.pop(at))) for at in list(kept)}
+        self.columns = {at: TextColumn(pa.concat_arrays(kept.pop(at))) for at in list(kept)}
         pa.default_memory_pool().release_unused()
         self.lines: Ints = np.concatenate(lines)
         self.outlines: Ints = np.concatenate(outlines)
@@ -82,7 +82,7 @@ class Sheet:
         self.lines, self.outlines, self.says_total = self.lines[rows], self.outlines[rows], self.says_total[rows]
         self.is_repeat, self.usable = self.is_repeat[rows], self.usable[rows]
 
-    def skip(self, reason: str, column: Column, is_bad: Bools) -> int:
+    def skip(self, reason: str, column: TextColumn, is_bad: Bools) -> int:
         """Returns the number of rows that were still in use."""
         bad = np.flatnonzero(self.usable & is_bad)
         if bad.size:
@@ -131,7 +131,7 @@ def time_columns(table: Table, names: list[str]) -> list[int]:
     return found
 
 
-def joined_times(columns: list[Column], layout: LogFormat) -> Column:
+def joined_times(columns: list[TextColumn], layout: LogFormat) -> TextColumn:
     """A date column and a time column as one."""
     if len(columns) == 1:
         return columns[0]
@@ -143,7 +143,7 @@ def joined_times(columns: list[Column], layout: LogFormat) -> Column:
     return days.joined_with(clock.changed(lambda text: _clock_text(text, has_seconds)))
 
 
-def _share_of_clock_times(column: Column) -> float:
+def _share_of_clock_times(column: TextColumn) -> float:
     return float(np.mean([bool(re.fullmatch(r"\d\d?:.{2,16}|\d{1,6}|0[.,]\d+", text)) for text in column.texts[:99]]))
 
 
@@ -157,14 +157,14 @@ def _clock_text(text: str, has_seconds: bool) -> str:
     return re.sub(r"^(1899|1900|1904)-\d\d-\d\d[ T]", "", text)
 
 
-def dates_in(table: Table, times: Column, layout: LogFormat, column: int | None) -> Dates:
+def dates_in(table: Table, times: TextColumn, layout: LogFormat, column: int | None) -> Dates:
     try:
         return read_dates(times, layout.date_order, layout.timezone, table.counts_from_1904, layout.time_format)
     except InputError as error:
         raise table.error(str(error), column=column) from None
 
 
-def amounts_in(sheet: Sheet, column: Column, position: int | None) -> Floats:
+def amounts_in(sheet: Sheet, column: TextColumn, position: int | None) -> Floats:
     """NaN where a cell is no number."""
     table = sheet.table
     with about(table.path):

@@ -9,7 +9,7 @@ import pyarrow as pa
 from leadtime.disk import FileTooLarge
 from leadtime.logs.order_log import LogFormat
 from leadtime.logs.sheet import Sheet, dates_in
-from leadtime.tables.blocks import Column
+from leadtime.tables.blocks import TextColumn
 from leadtime.tables.dates import Dates
 from leadtime.tables.delimited import MAX_ROWS
 from leadtime.tables.periods import periods_without_a_year
@@ -21,9 +21,9 @@ _YEAR_HEADINGS = ("year", "yr", "fy", "fiscal year", "calendar year", "jahr", "a
 
 class Unfolded(NamedTuple):
     sheet: Sheet
-    time: Column
+    time: TextColumn
     dates: Dates
-    quantity: Column
+    quantity: TextColumn
 
 
 def unfold(table: Table, layout: LogFormat) -> Unfolded:
@@ -34,13 +34,13 @@ def unfold(table: Table, layout: LogFormat) -> Unfolded:
     if len(sheet) * len(columns) > MAX_ROWS:
         raise FileTooLarge(f"{table.path}: past the limit of {MAX_ROWS:,} totals")
     row, period = np.divmod(np.arange(len(sheet) * len(columns)), len(columns))
-    by_column = Column(pa.concat_arrays([sheet.columns.pop(at).cells for at in columns]))
+    by_column = TextColumn(pa.concat_arrays([sheet.columns.pop(at).cells for at in columns]))
     cells = by_column.take(period * len(sheet) + row)
     is_heading = cells.where(lambda text: looks_like_a_period(text) and not re.fullmatch(r"[\d., ]+", text))
     if is_heading.sum() > 1:
         line = int(sheet.lines[row[is_heading.argmax()]])
         raise table.error("other periods start here; put all of them side by side, under one header", line)
-    time = Column.of([table.header[at].strip() for at in columns]).take(period)
+    time = TextColumn.of([table.header[at].strip() for at in columns]).take(period)
     if year is None:
         dates = dates._replace(seconds=dates.seconds[period])
     else:
@@ -66,7 +66,7 @@ def _period_columns(table: Table, layout: LogFormat) -> tuple[list[int], Dates, 
     """The columns that are headed by a period, and their dates. If those have no year: the column that has it."""
     free, year = table.unused_columns(), None
     headings = [table.header[at].strip() for at in free]
-    dates = dates_in(table, Column.of(headings), layout, None) if free else Dates(np.zeros(0), [])
+    dates = dates_in(table, TextColumn.of(headings), layout, None) if free else Dates(np.zeros(0), [])
     if np.isnan(dates.seconds).all() and (found := periods_without_a_year(headings)):
         dates = Dates(found.starts, ["the headings have no year, so the years are made up"], found.period)
         year = table.find(*_YEAR_HEADINGS)

@@ -20,7 +20,7 @@ from leadtime.model.dynamics import Dynamics
 from leadtime.model.events import may_order, quantity_range
 from leadtime.scenario.schema import Scenario
 
-NEVER = -(10**9)  # a reorder point or a reserve that no state falls to
+OUT_OF_REACH = -(10**9)  # a reorder point or a reserve that no state falls to
 _PLENTY = 10**9
 
 
@@ -73,7 +73,7 @@ class Card:
     def reserves_in(self, periods: int) -> Ints:
         """(classes, periods). A reserve of 0 is none at all, so it is given as a figure that every state keeps."""
         reserves = self._in_periods(self.reserves, periods)
-        return np.where(reserves > 0, reserves, NEVER)
+        return np.where(reserves > 0, reserves, OUT_OF_REACH)
 
     def _in_periods(self, table: Ints, periods: int) -> Ints:
         """A half is rounded down."""

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dp.arrays import Floats, Ints
-from dp.budget import check_time
+from dp.deadline import check_time
 from leadtime.scenario.schema import Scenario
 
 Transform: TypeAlias = NDArray[np.complex128]

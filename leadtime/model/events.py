@@ -87,7 +87,7 @@ def quantity_range(dynamics: Dynamics, cycle: int, states: Ints) -> tuple[Ints, 
 
 
 @dataclass(frozen=True, eq=False)
-class Choices:
+class OrderChoices:
     """The quantities that some states may order. ``after`` has a row for each pair and each way that it may go."""
 
     first_pair: Ints
@@ -100,7 +100,7 @@ class Choices:
 
 def choices_of(
     dynamics: Dynamics, cycle: int, states: Ints, ends: tuple[Ints, Ints], guard: Callable[[int], None]
-) -> Choices:
+) -> OrderChoices:
     """From the least quantity to the most. ``guard`` is told their number before the memory is taken."""
     (least, most), scenario = ends, dynamics.scenario
     step = 1 if dynamics.overrides("allows_order", "deliveries", "order_range") else scenario.pack_size
@@ -115,7 +115,7 @@ def choices_of(
     if not dynamics.overrides("deliveries"):
         after, cash = dynamics.replenish(cycle, before, quantity)
         cash = np.asarray(cash, dtype=np.float64)
-        return Choices(
+        return OrderChoices(
             first_pair, quantity, cash, dynamics.spent_on_ordering(cycle, after, quantity, cash), after, None
         )
     ways = [
@@ -126,7 +126,7 @@ def choices_of(
     # A way that cannot happen may lead anywhere, so the likeliest stands in for it.
     likeliest = afters[np.arange(len(afters)), chances.argmax(axis=1)]
     after, cash = np.where(chances[:, :, None] > 0, afters, likeliest[:, None]), (chances * cashes).sum(axis=1)
-    return Choices(first_pair, quantity, cash, -cash, after.reshape(-1, dynamics.width), chances)
+    return OrderChoices(first_pair, quantity, cash, -cash, after.reshape(-1, dynamics.width), chances)
 
 
 def units_bought(dynamics: Dynamics, cycle: int, states: Ints, quantity: Ints) -> Ints:

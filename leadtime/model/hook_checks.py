@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from dp.arrays import Bools, Floats, Ints
-from dp.budget import check_time
+from dp.deadline import check_time
 from dp.errors import InputError
 from leadtime.model.answers import DECLINE, DELIVER
 from leadtime.model.state_layout import StateLayout

@@ -59,7 +59,7 @@ def money_moved(scenario: Scenario, discounted: Totals) -> float:
     return float(discounted.spent + abs(cash.left) * leftover + np.sum(per_unit * discounted.units))
 
 
-class Account(NamedTuple):
+class Framing(NamedTuple):
     noun: str
     verb: str  # what a policy does: it earns, or it costs
     sign: float
@@ -73,9 +73,9 @@ class Account(NamedTuple):
         return self.sign * profit + 0.0
 
 
-PROFITS, COSTS = Account("profit", "earn", 1.0), Account("cost", "cost", -1.0)
+PROFITS, COSTS = Framing("profit", "earn", 1.0), Framing("cost", "cost", -1.0)
 
 
-def account_of(scenario: Scenario) -> Account:
+def framing_of(scenario: Scenario) -> Framing:
     """A model in which every price is 0 is one of costs alone."""
     return PROFITS if any(customer.price for customer in scenario.classes) else COSTS

@@ -3,23 +3,23 @@
 from dataclasses import dataclass
 from typing import Literal, get_args
 
-from dp.budget import Budget
+from dp.deadline import Deadline
 from dp.errors import require_choice
 from leadtime.model.levels import Levels
 
 Method = Literal["both", "dp", "lp", "bounds"]
 ModelKind = Literal["auto", "full", "reduced"]
 Start = Literal["auto", "cold", "warm"]
-TimeLimit = float | Budget | None
+TimeLimit = float | Deadline | None
 
 DEFAULT_SECONDS = 300.0
 DEFAULT_GAP = 0.01  # how near to the best a bounded answer must be to count as done
 
 
-def budget_of(time_limit: TimeLimit) -> Budget:
-    if isinstance(time_limit, Budget):
+def deadline_of(time_limit: TimeLimit) -> Deadline:
+    if isinstance(time_limit, Deadline):
         return time_limit
-    return Budget(DEFAULT_SECONDS if time_limit is None else time_limit)
+    return Deadline(DEFAULT_SECONDS if time_limit is None else time_limit)
 
 
 @dataclass(frozen=True)

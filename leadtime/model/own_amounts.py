@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dp.arrays import Floats
-from dp.budget import check_time
+from dp.deadline import check_time
 from dp.errors import InputError
 from leadtime.model.answers import DELIVER, LOST, State, answer_names, state_of
 from leadtime.model.dynamics import Dynamics

@@ -97,14 +97,14 @@ def _section_5() -> Iterator[Figure]:
     )
 
     plans = robustness(cases[1], {"70": {"holding": 70}, "50": {"holding": 50}}).plans
-    found = [static[1], dynamic[1], *(plan.profit_reordered or math.nan for plan in plans)]
+    found = [static[1], dynamic[1], *(policy.profit_reordered or math.nan for policy in plans)]
     texts = " ".join(printed.SECTION_5_1.values())
     yield from _row(
         "Section 5.1, h = 60", list(printed.SECTION_5_1), texts, found, _LEVEL_ZERO, [level_0[1], *found[1:]]
     )
 
     beliefs = {f"{name} {shift:+}": shift_arrivals(cases[0], name, shift) for name, shift in printed.SWINGS}
-    found = [plan.profit_reordered or math.nan for plan in robustness(cases[0], beliefs).plans]
+    found = [policy.profit_reordered or math.nan for policy in robustness(cases[0], beliefs).plans]
     yield from _row("Table 2, profit", list(beliefs), printed.TABLE_2["profit"], found)
     yield from _row("Table 2, change %", list(beliefs), printed.TABLE_2["change %"], _gain(found, dynamic[:1] * 4))
     yield from _row("Table 2, optimal", [""], printed.TABLE_2["optimal"], dynamic[:1])

@@ -4,17 +4,17 @@ from typing import Any
 
 import numpy as np
 
-from dp.budget import Budget
+from dp.deadline import Deadline
 from dp.errors import InputError, SolverFailure, counted
 from leadtime.catalogue.order_list import CataloguePlan
 from leadtime.catalogue.planning import profit_by_budget
 from leadtime.catalogue.products import Catalogue
 from leadtime.disk import PathLike
 from leadtime.logs.rolling_result import NOTHING, ON_ALL, ON_URGENT, OPTIMAL, RollingBacktest
-from leadtime.model.options import TimeLimit, budget_of
+from leadtime.model.options import TimeLimit, deadline_of
 from leadtime.present import figures
 from leadtime.present.catalogue import budget_text, dearest, order_rows, remarks_on
-from leadtime.present.html_page import Figure, Section, write_report
+from leadtime.present.html_page import ReportFigure, ReportSection, write_report
 from leadtime.present.logs import rolling_outcome
 from leadtime.results.page import Page
 from leadtime.results.wording import constraint_rows
@@ -48,16 +48,16 @@ def report_catalogue(
     Raises:
         InputError: The file cannot be written.
     """
-    clock = budget_of(time_limit)
+    clock = deadline_of(time_limit)
     sections = [
         _spending(plan),
         _budget_curve(source, plan, clock.at_most(min(_SECONDS_FOR_THE_CURVE, clock.remaining / 2))),
-        Section("Shared constraints", constraint_rows(Page(), plan.shared)),
+        ReportSection("Shared constraints", constraint_rows(Page(), plan.shared)),
         _backtest(backtest),
         _order_list(plan),
     ]
     clock.report("drawing the report")
-    notes = Section("Notes", Page().say(*(f"{note.rstrip('.')}." for note in plan.notes or ["There are none"])))
+    notes = ReportSection("Notes", Page().say(*(f"{note.rstrip('.')}." for note in plan.notes or ["There are none"])))
     write_report(path, title, _advice(plan, backtest), sections, plan, notes)
 
 
@@ -73,43 +73,43 @@ def _advice(plan: CataloguePlan, backtest: RollingBacktest | None) -> list[str]:
     return list(filter(None, advice))
 
 
-def _spending(plan: CataloguePlan) -> Section:
-    section, ranked = Section("Where the budget goes"), [line for line in dearest(plan) if line.spend > 0]
+def _spending(plan: CataloguePlan) -> ReportSection:
+    section, ranked = ReportSection("Where the budget goes"), [line for line in dearest(plan) if line.spend > 0]
     if not ranked:
-        return Section(section.title, Page().say("Nothing is ordered."))
+        return ReportSection(section.title, Page().say("Nothing is ordered."))
     bars = figures.plot_bars({line.product: line.spend for line in ranked[:_BARS]}, "Cost of the first order")
-    section.figures.append(Figure(bars, "The dearest orders."))
+    section.figures.append(ReportFigure(bars, "The dearest orders."))
     so_far = np.cumsum([line.spend for line in ranked]) / plan.spend
     half, most = (int(np.searchsorted(so_far, share)) + 1 for share in (0.5, 0.9))
     section.page.say(f"Half of the spend goes to {counted(half, 'product')}, and 90% of it to {most:,}.")
     return section
 
 
-def _budget_curve(source: Catalogue | Any, plan: CataloguePlan, clock: Budget) -> Section:
-    section = Section("Profit against budget")
+def _budget_curve(source: Catalogue | Any, plan: CataloguePlan, clock: Deadline) -> ReportSection:
+    section = ReportSection("Profit against budget")
     own = plan.spend if plan.budget is None else min(plan.budget.limit, 1.5 * plan.spend) or plan.budget.limit
     if not own:
         return section
     try:
         profits = profit_by_budget(source, [share * own for share in _BUDGET_SHARES], time_limit=clock)
     except (InputError, SolverFailure) as error:
-        return Section(section.title, Page().say(f"Left out: {error}."))
+        return ReportSection(section.title, Page().say(f"Left out: {error}."))
     if len(profits) < len(_BUDGET_SHARES):
         section.page.say("Budgets are left out where no plan meets the limits, or where the time ran out.")
     if plan.budget is not None:
         profits[own] = plan.profit
     if len(profits) > 1:
-        picture = figures.plot_lines({"profit": dict(sorted(profits.items()))}, "Budget", "Expected profit")
+        picture = figures.plot_lines({"profit": dict(sorted(profits.items()))}, "Deadline", "Expected profit")
         picture.axes[0].axvline(plan.spend, color=figures.ORANGE, linestyle="--")
         section.figures.append(
-            Figure(picture, "The best plan found for each budget. The dashed line is this plan's spend.")
+            ReportFigure(picture, "The best plan found for each budget. The dashed line is this plan's spend.")
         )
     return section
 
 
-def _backtest(backtest: RollingBacktest | None) -> Section:
+def _backtest(backtest: RollingBacktest | None) -> ReportSection:
     if backtest is None:
-        return Section("Backtest", Page().say("None was made. It takes an order log of some cycles."))
+        return ReportSection("Backtest", Page().say("None was made. It takes an order log of some cycles."))
     page = rolling_outcome(backtest).say("The backtest has no budget: it judges the forecast and the model.")
     without_stock = backtest.cash_by_cycle(NOTHING)
     gains = {
@@ -117,15 +117,17 @@ def _backtest(backtest: RollingBacktest | None) -> Section:
         for policy in (OPTIMAL, ON_URGENT, ON_ALL)
     }
     picture = figures.plot_lines(gains, "Cycles replayed", "Gain over stocking nothing")
-    return Section("Backtest", page, [Figure(picture, "What each policy had earned so far, beyond stocking nothing.")])
+    return ReportSection(
+        "Backtest", page, [ReportFigure(picture, "What each policy had earned so far, beyond stocking nothing.")]
+    )
 
 
-def _order_list(plan: CataloguePlan) -> Section:
+def _order_list(plan: CataloguePlan) -> ReportSection:
     page = Page().say(
         "Deliver an order that could wait if that leaves at least its class's level in stock, and otherwise promise "
         "it. The levels run from the start of the cycle to its end; 3x5 means a level of 3 for 5 periods."
     )
     if len(plan.lines) <= _MOST_LINES:
-        return Section("Order list", order_rows(page, plan.lines))
+        return ReportSection("Order list", order_rows(page, plan.lines))
     page.say(f"These are the {_MOST_LINES:,} dearest orders. The CSV file or workbook has all {len(plan.lines):,}.")
-    return Section("Order list", order_rows(page, dearest(plan)[:_MOST_LINES]))
+    return ReportSection("Order list", order_rows(page, dearest(plan)[:_MOST_LINES]))

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from leadtime.disk import FileError, PathLike, replacing
-from leadtime.model.money import PROFITS, Account
+from leadtime.model.money import PROFITS, Framing
 
 if TYPE_CHECKING:
     from leadtime.studies.tradeoffs import Frontier
@@ -167,13 +167,13 @@ def plot_distributions(distributions: Mapping[str, Sequence[float]], x: str) -> 
 
 
 @styled()
-def plot_sensitivity(changes: Mapping[str, tuple[float, float]], account: Account = PROFITS) -> Picture:
+def plot_sensitivity(changes: Mapping[str, tuple[float, float]], framing: Framing = PROFITS) -> Picture:
     """Bars for what the best profit gains when each figure is lower and higher, the largest effect on top."""
     ranked = sorted(changes, key=lambda name: np.nanmax(np.abs(changes[name])))[-_MOST_BARS:]
     figure = Picture(figsize=(6.4, 1.3 + 0.32 * len(ranked)), layout="constrained")
-    axes, places = new_axes(f"Change in the best {account.noun}", "", figure=figure), np.arange(len(ranked))
+    axes, places = new_axes(f"Change in the best {framing.noun}", "", figure=figure), np.arange(len(ranked))
     for side, (label, colour) in enumerate((("if it is lower", ORANGE), ("if it is higher", BLUE))):
-        lengths = [account.shown(changes[name][side]) for name in ranked]
+        lengths = [framing.shown(changes[name][side]) for name in ranked]
         axes.barh(places + 0.2 - 0.4 * side, lengths, 0.4, color=colour, label=label)
     axes.set_yticks(places, list(map(shortened, ranked)))
     axes.xaxis.set_major_locator(MaxNLocator(5))

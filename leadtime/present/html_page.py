@@ -15,7 +15,7 @@ from validation.certificate import Certificate, nearness
 
 
 @dataclass(frozen=True)
-class Figure:
+class ReportFigure:
     picture: figures.Picture
     caption: str
 
@@ -25,10 +25,10 @@ class Figure:
 
 
 @dataclass(frozen=True)
-class Section:
+class ReportSection:
     title: str
     page: Page = field(default_factory=Page)
-    figures: list[Figure] = field(default_factory=list)
+    figures: list[ReportFigure] = field(default_factory=list)
 
 
 class Certified(Protocol):
@@ -46,9 +46,9 @@ def write_report(
     path: PathLike,
     title: str,
     advice: list[str],
-    sections: list[Section],
+    sections: list[ReportSection],
     result: Certified,
-    inputs: Section,
+    inputs: ReportSection,
     is_imposed: bool = False,
     leads_with_rule: bool = False,
 ) -> None:

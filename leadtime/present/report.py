@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from dp.budget import Budget
+from dp.deadline import Deadline
 from dp.errors import InputError, OutOfTime
 from leadtime.disk import PathLike
-from leadtime.model.money import account_of
-from leadtime.model.options import Options, TimeLimit, budget_of
+from leadtime.model.money import framing_of
+from leadtime.model.options import Options, TimeLimit, deadline_of
 from leadtime.model.problem import Source
 from leadtime.model.timeline import Timeline
 from leadtime.present import figures
-from leadtime.present.html_page import Figure, Section, write_report
+from leadtime.present.html_page import ReportFigure, ReportSection, write_report
 from leadtime.present.policy_plot import caption_of, plot_policy, plot_policy_map
 from leadtime.present.studies import describe_comparison, describe_robustness
 from leadtime.present.summary import add_constraints, name_of
@@ -39,27 +39,27 @@ _OTHER_OBJECTIVE = "Left out: it ranks plans by profit, and this model has anoth
 _RULES_UP_FRONT = 3
 
 
-def _practical_rule(solution: Solution, rule: PracticalRule | None) -> Section:
+def _practical_rule(solution: Solution, rule: PracticalRule | None) -> ReportSection:
     if rule is None:
-        return Section("Practical rule")
+        return ReportSection("Practical rule")
     page = add_constraints(rule.page(), solution, rule, len(solution.constraints))
-    return Section("Practical rule", page.say(f"The rest of this report is about {name_of(solution).lower()}."))
+    return ReportSection("Practical rule", page.say(f"The rest of this report is about {name_of(solution).lower()}."))
 
 
-def _policy(solution: Solution) -> Section:
+def _policy(solution: Solution) -> ReportSection:
     scenario, levels = solution.scenario, solution.commitment_levels
-    section = Section("Policy")
+    section = ReportSection("Policy")
     if solution._serves_first_come:
-        return Section("Policy", Page().say("Deliver every order now, as long as there is stock."))
+        return ReportSection("Policy", Page().say("Deliver every order now, as long as there is stock."))
     # A simulated plan keeps to so narrow a band of stock that only the map shows its rule.
     if scenario.waiting and not solution.is_simulated:
-        section.figures.append(Figure(plot_policy(solution), caption_of(solution)))
+        section.figures.append(ReportFigure(plot_policy(solution), caption_of(solution)))
     if scenario.waiting and solution.beyond_levels and not solution.plan.ignores_promises:
         caption = "The likeliest answer by stock and promises, early and late in the first cycle."
         caption += " The axes reach as far as sampled runs do."
         if solution._dynamics.width > 2:
             caption += " Later promises and any other state are those of a typical run."
-        section.figures.append(Figure(plot_policy_map(solution), f"{caption} Blank states cannot occur."))
+        section.figures.append(ReportFigure(plot_policy_map(solution), f"{caption} Blank states cannot occur."))
     if levels:
         section.page.say("Deliver now when the stock is above this level:")
         level_rows(section.page, levels, Timeline.of(solution.problem))
@@ -68,58 +68,58 @@ def _policy(solution: Solution) -> Section:
     return section
 
 
-def _later_orders(solution: Solution) -> Section:
+def _later_orders(solution: Solution) -> ReportSection:
     if solution.base_stocks:  # the recommendation says it all
-        return Section("Later orders")
-    return Section("Later orders", rule_rows(Page(), solution.ordering_rules, solution.scenario.is_infinite))
+        return ReportSection("Later orders")
+    return ReportSection("Later orders", rule_rows(Page(), solution.ordering_rules, solution.scenario.is_infinite))
 
 
-def _worth(solution: Solution, budget: Budget) -> CapacityWorth | None:
-    if solution.scenario.capacity is not None and not budget.expired:
+def _worth(solution: Solution, deadline: Deadline) -> CapacityWorth | None:
+    if solution.scenario.capacity is not None and not deadline.expired:
         with suppress(InputError, SolverFailure, Infeasible):
-            return capacity_worth(solution, time_limit=budget.at_most(_STUDY_SECONDS))
+            return capacity_worth(solution, time_limit=deadline.at_most(_STUDY_SECONDS))
     return None
 
 
-def _shadow_prices(solution: Solution, worth: CapacityWorth | None) -> Section:
+def _shadow_prices(solution: Solution, worth: CapacityWorth | None) -> ReportSection:
     page, has_capacity = Page(), solution.scenario.capacity is not None
-    account = account_of(solution.scenario)
+    framing = framing_of(solution.scenario)
     if not has_capacity and not solution.constraints:
-        return Section("Shadow prices", page.say("No capacity or constraint holds this plan back."))
-    page.say(f"A shadow price is what the {account.noun} changes by when a limit is raised by one unit.")
+        return ReportSection("Shadow prices", page.say("No capacity or constraint holds this plan back."))
+    page.say(f"A shadow price is what the {framing.noun} changes by when a limit is raised by one unit.")
     if any(constraint.is_rate for constraint in solution.constraints):
         page.say("For a rate, it is the change for one percentage point.")
     if has_capacity:
         page.say(str(worth or "What more capacity is worth was not found within the limits."))
     if worth and solution.is_simulated:
         page.say("That is the change in the upper bound. Spare capacity may also help against bad luck.")
-    return Section("Shadow prices", constraint_rows(page, solution.constraints, account))
+    return ReportSection("Shadow prices", constraint_rows(page, solution.constraints, framing))
 
 
-def _sensitivity(solution: Solution, budget: Budget) -> Section:
-    section, plans = Section("Sensitivity"), None
-    account = account_of(solution.scenario)
-    caption = f"How the best {account.noun} changes if one figure is {SHARE:.0%} different and the plan adapts."
+def _sensitivity(solution: Solution, deadline: Deadline) -> ReportSection:
+    section, plans = ReportSection("Sensitivity"), None
+    framing = framing_of(solution.scenario)
+    caption = f"How the best {framing.noun} changes if one figure is {SHARE:.0%} different and the plan adapts."
     if not solution.is_simulated:
-        plans = robustness(solution, error=SHARE, time_limit=budget.at_most(_STUDY_SECONDS))
-        plans.plans.sort(key=lambda plan: -plan.loss)
-        section.page.blocks += describe_robustness(plans, account).blocks
+        plans = robustness(solution, error=SHARE, time_limit=deadline.at_most(_STUDY_SECONDS))
+        plans.plans.sort(key=lambda policy: -policy.loss)
+        section.page.blocks += describe_robustness(plans, framing).blocks
     else:
         caption += " These are changes in the upper bound, so they leave out the effect of luck."
         section.page.say("leadtime robustness simulates what plans made on a wrong figure would lose.")
-    changes = sensitivity_of(solution, plans, budget.at_most(_STUDY_SECONDS))
+    changes = sensitivity_of(solution, plans, deadline.at_most(_STUDY_SECONDS))
     if found := {name: pair for name, pair in changes.items() if not all(map(math.isnan, pair))}:
-        section.figures.append(Figure(figures.plot_sensitivity(found, account), caption))
+        section.figures.append(ReportFigure(figures.plot_sensitivity(found, framing), caption))
     if missing := [name for name, pair in changes.items() if math.isnan(sum(pair))]:
         section.page.say(f"For lack of time or of a feasible plan, bars are missing for: {', '.join(missing)}.")
     return section
 
 
-def _first_order(solution: Solution, budget: Budget) -> Section:
-    account = account_of(solution.scenario)
-    section = Section(f"{account.noun.capitalize()} against order quantity")
+def _first_order(solution: Solution, deadline: Deadline) -> ReportSection:
+    framing = framing_of(solution.scenario)
+    section = ReportSection(f"{framing.noun.capitalize()} against order quantity")
     try:
-        profits = {} if budget.overdue > 1 else profit_by_order(solution, time_limit=budget.at_most(_STUDY_SECONDS))
+        profits = {} if deadline.overdue > 1 else profit_by_order(solution, time_limit=deadline.at_most(_STUDY_SECONDS))
     except OutOfTime:
         return section
     # Cut off where most of the profit is gone, so that the peak stays readable.
@@ -127,22 +127,22 @@ def _first_order(solution: Solution, budget: Budget) -> Section:
     curve = {at: profit for at, profit in profits.items() if profit >= floor or abs(at - solution.order_up_to) <= 3}
     if not curve:
         return section
-    line = {at: account.shown(profit) for at, profit in curve.items()}
-    picture = figures.plot_lines({account.noun: line}, "Stock after the first order", f"Expected {account.noun}")
-    caption = f"The {account.noun} for each first order, when every later decision is the best one for that order."
+    line = {at: framing.shown(profit) for at, profit in curve.items()}
+    picture = figures.plot_lines({framing.noun: line}, "Stock after the first order", f"Expected {framing.noun}")
+    caption = f"The {framing.noun} for each first order, when every later decision is the best one for that order."
     if solution.constraints:
         caption += " Orders that cannot meet the constraints are left out."
     if len(solution.order_up_to_chances) > 1:
-        picture.axes[0].axhline(account.shown(solution.profit), color=figures.ORANGE, linestyle="--")
+        picture.axes[0].axhline(framing.shown(solution.profit), color=figures.ORANGE, linestyle="--")
         caption += (
             " The dashed line is this plan. It beats the curve because it draws lots between orders, so the"
             " constraints need only hold on average. Each point on the curve must meet them with one order alone."
         )
-    section.figures.append(Figure(picture, caption))
+    section.figures.append(ReportFigure(picture, caption))
     return section
 
 
-def _service(solution: Solution, outcomes: list[Outcome]) -> Section:
+def _service(solution: Solution, outcomes: list[Outcome]) -> ReportSection:
     own = outcome_of("this plan", solution)
     page = Page().table(
         ["class", "accepted", "delivered now", "units promised"],
@@ -161,7 +161,7 @@ def _service(solution: Solution, outcomes: list[Outcome]) -> Section:
     )
     leftovers = {o.policy: o.leftover_distribution for o in outcomes or [own] if o.policy not in (ALWAYS, SEPARATE)}
     picture = figures.plot_distributions(leftovers, "Stock left at a cycle's end")
-    return Section("Service and leftover", page, [Figure(picture, "How likely each leftover stock is.")])
+    return ReportSection("Service and leftover", page, [ReportFigure(picture, "How likely each leftover stock is.")])
 
 
 def report(
@@ -187,25 +187,25 @@ def report(
         Infeasible: No policy meets the constraints.
         SolverFailure: No answer was found.
     """
-    budget = budget_of(time_limit)
-    solver = solver_for(source, Options(bounds_if_late=True), budget)
+    deadline = deadline_of(time_limit)
+    solver = solver_for(source, Options(bounds_if_late=True), deadline)
     solution = source if isinstance(source, Solution) else solver.solve()
     rule, why_no_rule = rule_if_needed(solver, solution)
     outcomes, worth, rivals = [], None, Page().say(_OTHER_OBJECTIVE)
-    curve, sensitivity = Section(""), Section("Sensitivity", Page().say(_OTHER_OBJECTIVE))
+    curve, sensitivity = ReportSection(""), ReportSection("Sensitivity", Page().say(_OTHER_OBJECTIVE))
     if solution.problem.goal.is_profit:
-        worth = _worth(solution, budget)
-        comparison = compare(solution, time_limit=budget.at_most(_STUDY_SECONDS))
-        rivals, outcomes = describe_comparison(comparison, account_of(solution.scenario)), comparison.outcomes
-        curve, sensitivity = _first_order(solution, budget), _sensitivity(solution, budget)
-    budget.report("drawing the report")
+        worth = _worth(solution, deadline)
+        comparison = compare(solution, time_limit=deadline.at_most(_STUDY_SECONDS))
+        rivals, outcomes = describe_comparison(comparison, framing_of(solution.scenario)), comparison.outcomes
+        curve, sensitivity = _first_order(solution, deadline), _sensitivity(solution, deadline)
+    deadline.report("drawing the report")
     sections = [
         _practical_rule(solution, rule),
         _policy(solution),
         _later_orders(solution),
         _shadow_prices(solution, worth),
         sensitivity,
-        Section("Comparison of policies", rivals),
+        ReportSection("Comparison of policies", rivals),
         curve,
         _service(solution, outcomes),
     ]
@@ -218,7 +218,7 @@ def report(
     if worth and worth.gain >= 0.005:
         advice.append(str(worth))
     advice += [f"Caution: {note}" for note in solution.scenario.notes]
-    inputs = Section("Scenario", scenario_page(solution))
+    inputs = ReportSection("Scenario", scenario_page(solution))
     write_report(
         path,
         title,
@@ -284,17 +284,17 @@ def recommendation(solution: Solution, outcomes: list[Outcome]) -> list[str]:
             )
     if solution.beyond_levels:
         advice.append("To get the plan's answer to any order, save it with: leadtime solve FILE --save POLICY")
-    account, rivals = account_of(scenario), [o for o in outcomes if o.policy == FIRST_COME]
+    framing, rivals = framing_of(scenario), [o for o in outcomes if o.policy == FIRST_COME]
     gain = "".join(
         f", {abs(lead):,.2f} {'less' if lead < -0.005 else 'more'} than first come first served"
-        for lead in (account.shown(solution.profit - rival.profit) for rival in rivals)
+        for lead in (framing.shown(solution.profit - rival.profit) for rival in rivals)
     )
-    profit = f"Expect a {account.noun} of {rounded_amount(scenario, solution.profit, solution._noise)}{gain}."
+    profit = f"Expect a {framing.noun} of {rounded_amount(scenario, solution.profit, solution._noise)}{gain}."
     return [advice[0], profit, *advice[1:]]
 
 
 def recommendation_of_a_rule(rule: PracticalRule, outcomes: list[Outcome]) -> list[str]:
-    solution, account = rule.optimum, account_of(rule.scenario)
+    solution, framing = rule.optimum, framing_of(rule.scenario)
     advice = [
         first_order_in_words(rule.plan.card, rule._dynamics),
         "Then follow the practical rule below.",
@@ -305,7 +305,7 @@ def recommendation_of_a_rule(rule: PracticalRule, outcomes: list[Outcome]) -> li
     profits = {outcome.policy.capitalize(): outcome.profit for outcome in outcomes if outcome.policy == FIRST_COME}
     profits[f"{name_of(solution)}, which has no simple form,"] = solution.profit
     for policy, profit in profits.items():
-        advice.append(f"{policy} {account.verb}s {rounded_amount(solution.scenario, profit, solution._noise)}.")
+        advice.append(f"{policy} {framing.verb}s {rounded_amount(solution.scenario, profit, solution._noise)}.")
     return advice
 
 
@@ -334,7 +334,7 @@ def scenario_page(solution: Solution) -> Page:
             f"The model was edited in Pyomo; the edits' own terms add {solution.edited_profit:,.2f} to the profit."
         )
     if solution.discretisation:
-        page.say(f"Grid: {grid_text(solution.discretisation, account_of(scenario))}.")
+        page.say(f"Grid: {grid_text(solution.discretisation, framing_of(scenario))}.")
     return page
 
 

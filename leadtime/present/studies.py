@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from leadtime.model.money import PROFITS, Account, account_of
+from leadtime.model.money import PROFITS, Framing, framing_of
 from leadtime.model.timeline import Timeline, moment_in_words
 from leadtime.results.page import Page
 from leadtime.results.wording import amount_text, certain_digits, constraint_rows, level_rows, verdict, with_error
@@ -37,15 +37,15 @@ def _loss(amount: float, digits: int = 2) -> str:
     return f"{round(amount, digits) + 0.0:,.{digits}f}"
 
 
-def rule_text(rule: "SimpleRule", optimum: float, account: Account) -> str:
+def rule_text(rule: "SimpleRule", optimum: float, framing: Framing) -> str:
     levels = ", ".join(f"{name} {level}" for name, level in rule.levels.items())
     found = "The best static levels" if rule.is_best else "The best static levels found in a short search"
     loss = max(0.0, optimum - rule.profit)
-    return f"{found} ({levels}) {account.verb} {account.shown(rule.profit):,.2f}, which loses {loss:,.2f}."
+    return f"{found} ({levels}) {framing.verb} {framing.shown(rule.profit):,.2f}, which loses {loss:,.2f}."
 
 
 def describe_rationing(result: "Rationing") -> Page:
-    account = account_of(result.static.scenario)
+    framing = framing_of(result.static.scenario)
     per_period = all(isinstance(levels, list) for levels in result.levels.values())
     levels = ", ".join(f"{name} {level}" for name, level in result.levels.items())
     name = ("best" if result.certificate.ok else "UNPROVEN") + (
@@ -58,7 +58,7 @@ def describe_rationing(result: "Rationing") -> Page:
         dynamic: result.dynamic,
     }
     page = Page().table(
-        ["policy", account.noun, "order up to", "loss"],
+        ["policy", framing.noun, "order up to", "loss"],
         (
             [
                 label,
@@ -93,15 +93,15 @@ def describe_rationing(result: "Rationing") -> Page:
         page.say(
             f"These levels keep {abs(result.gain_kept):.0%} of the dynamic policy's gain over first come first served."
         )
-    return verdict(constraint_rows(page, result.static.constraints, account), result.certificate)
+    return verdict(constraint_rows(page, result.static.constraints, framing), result.certificate)
 
 
-def describe_comparison(result: "Comparison", account: Account = PROFITS) -> Page:
+def describe_comparison(result: "Comparison", framing: Framing = PROFITS) -> Page:
     best, names = result.outcomes[0], list(result.outcomes[0].fill_rates)
     page = Page().table(
         [
             "policy",
-            account.noun,
+            framing.noun,
             "loss",
             "order up to",
             *(f"fill {name}" for name in names),
@@ -112,7 +112,7 @@ def describe_comparison(result: "Comparison", account: Account = PROFITS) -> Pag
         (
             [
                 _with_status(o),
-                f"{account.shown(o.profit):,.2f}",
+                f"{framing.shown(o.profit):,.2f}",
                 _loss(best.profit - o.profit),
                 str(o.order_up_to),
                 *(f"{o.fill_rates[name]:.2%}" for name in names),
@@ -133,26 +133,26 @@ def describe_comparison(result: "Comparison", account: Account = PROFITS) -> Pag
     )
 
 
-def describe_runs(results: Sequence["Performance"], confidence: float, what: str, account: Account = PROFITS) -> Page:
+def describe_runs(results: Sequence["Performance"], confidence: float, what: str, framing: Framing = PROFITS) -> Page:
     page = Page().say(f"{what}, with {confidence * 100:g}% intervals:")
     page.table(
-        ["policy", account.noun, "model says", "against the first", "leftover"],
+        ["policy", framing.noun, "model says", "against the first", "leftover"],
         (
             [
                 r.policy,
-                r.profit.times(account.sign).text(),
-                f"{account.shown(r.expected_profit):,.2f}",
-                r.difference.times(account.sign).text("+,.2f").replace("± +", "± ") if at else "",
+                r.profit.times(framing.sign).text(),
+                f"{framing.shown(r.expected_profit):,.2f}",
+                r.difference.times(framing.sign).text("+,.2f").replace("± +", "± ") if at else "",
                 r.leftover.text(".3f"),
             ]
             for at, r in enumerate(results)
         ),
     )
     # The quantiles are at even distances from both ends, so those of a cost are those of the profit in reverse.
-    spreads = [(r.worst_5_percent, *list(r.quantiles.values())[:: int(account.sign)]) for r in results]
+    spreads = [(r.worst_5_percent, *list(r.quantiles.values())[:: int(framing.sign)]) for r in results]
     page.table(
-        [f"{account.noun}'s quantiles", "mean of worst 5%", *results[0].quantiles],
-        ([r.policy, *(f"{account.shown(x):,.2f}" for x in row)] for r, row in zip(results, spreads, strict=True)),
+        [f"{framing.noun}'s quantiles", "mean of worst 5%", *results[0].quantiles],
+        ([r.policy, *(f"{framing.shown(x):,.2f}" for x in row)] for r, row in zip(results, spreads, strict=True)),
     )
     names = list(results[0].fill_rates)
     return page.table(
@@ -161,24 +161,24 @@ def describe_runs(results: Sequence["Performance"], confidence: float, what: str
     )
 
 
-def describe_robustness(result: "Robustness", account: Account = PROFITS) -> Page:
-    verb, optimum = account.verb, account.shown(result.optimal_profit)
+def describe_robustness(result: "Robustness", framing: Framing = PROFITS) -> Page:
+    verb, optimum = framing.verb, framing.shown(result.optimal_profit)
     page = Page().say(f"The optimum {verb}s {optimum:,.2f}. Plans made on a wrong belief {verb}:")
     page.table(
         ["belief", "order up to", "expects", f"{verb}s", "loss", "loss if reordered"],
         (
             [
-                f"{plan.belief} *" if plan.broken_constraints else plan.belief,
-                str(plan.believed_order_up_to),
-                f"{account.shown(plan.believed_profit):,.2f}",
-                f"{account.shown(plan.profit):,.2f}",
-                _loss(plan.loss),
-                "-" if plan.profit_reordered is None else _loss(result.optimal_profit - plan.profit_reordered),
+                f"{policy.belief} *" if policy.broken_constraints else policy.belief,
+                str(policy.believed_order_up_to),
+                f"{framing.shown(policy.believed_profit):,.2f}",
+                f"{framing.shown(policy.profit):,.2f}",
+                _loss(policy.loss),
+                "-" if policy.profit_reordered is None else _loss(result.optimal_profit - policy.profit_reordered),
             ]
-            for plan in result.plans
+            for policy in result.plans
         ),
     )
-    if broken := sorted({name for plan in result.plans for name in plan.broken_constraints}):
+    if broken := sorted({name for policy in result.plans for name in policy.broken_constraints}):
         page.say(f"* This plan breaks a constraint ({'; '.join(broken)}), so its loss can be negative.")
     return page.say(
         "'Expects' is the optimum if the belief were true. "
@@ -221,30 +221,30 @@ def describe_structure(claims: Sequence["Claim"]) -> Page:
     return page.say(*(f"{c.name}: {c.detail.rstrip('.')}." for c in claims if c.detail))
 
 
-def describe_frontier(result: "Frontier", account: Account = PROFITS) -> Page:
+def describe_frontier(result: "Frontier", framing: Framing = PROFITS) -> Page:
     points = result.breakpoints
     is_rate = MEASURES.get(result.measure.partition("[")[0], MeasureTraits()).is_rate
     shown = np.unique(np.linspace(0, len(points) - 1, _BREAKPOINTS_SHOWN).round().astype(int))
     page = Page().table(
-        [f"{result.bound} {result.measure}", account.noun, "shadow price"],
+        [f"{result.bound} {result.measure}", framing.noun, "shadow price"],
         (
             [
                 f"{p.value:.9f}",
-                f"{account.shown(p.profit):.6f}",
-                "" if p.shadow_price is None else f"{account.shown(p.shadow_price) / (100 if is_rate else 1):+,.2f}",
+                f"{framing.shown(p.profit):.6f}",
+                "" if p.shadow_price is None else f"{framing.shown(p.shadow_price) / (100 if is_rate else 1):+,.2f}",
             ]
             for p in (points[at] for at in shown)
         ),
     )
     if len(shown) < len(points):
         page.say(f"{len(shown)} of {len(points)} breakpoints; --out FILE writes them all.")
-    noun = account.noun.capitalize()
+    noun = framing.noun.capitalize()
     per = "percentage point" if is_rate else "unit"
     page.say(f"{noun} is linear between breakpoints. The shadow price is the slope just before each, per {per}.")
     return page.say(f"{result.verdict}.")
 
 
-def describe_audit(audit: "Audit", account: Account = PROFITS) -> Page:
+def describe_audit(audit: "Audit", framing: Framing = PROFITS) -> Page:
     state = "OPTIMAL" if audit.optimal else "NOT OPTIMAL" if audit.feasible else "NOT FEASIBLE"
     if not audit.is_complete and not audit.problems:
         return Page().facts({"Checked": audit.kind, "Verdict": "INCOMPLETE"}).say(audit.coverage, "None is wrong.")
@@ -253,8 +253,8 @@ def describe_audit(audit: "Audit", account: Account = PROFITS) -> Page:
         {
             "Checked": audit.kind,
             "Verdict": state,
-            f"It {account.verb}s": with_error(account.shown(audit.profit), audit.error),
-            "The optimum": with_error(account.shown(audit.optimal_profit), audit.error),
+            f"It {framing.verb}s": with_error(framing.shown(audit.profit), audit.error),
+            "The optimum": with_error(framing.shown(audit.optimal_profit), audit.error),
             "Loss": _loss(audit.loss, 6) if is_loss_exact else f"{audit.loss:.3g}",
         }
     )

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from leadtime.engines.shadow_prices import ConstraintResult
-from leadtime.model.money import account_of
+from leadtime.model.money import framing_of
 from leadtime.results import wording
 from leadtime.results.ordering_rules import rule_lines
 from leadtime.results.page import Page
@@ -63,7 +63,7 @@ def _add_simple_form(page: Page, solution: Solution) -> None:
 
 def add_constraints(page: Page, solution: Solution, rule: PracticalRule | None, most: int) -> Page:
     """What each comes to under the rule and under the optimum, and its shadow price."""
-    constraints, account = solution.constraints, account_of(solution.scenario)
+    constraints, framing = solution.constraints, framing_of(solution.scenario)
     under_rule = {} if rule is None else {row.name: row for row in rule.constraints}
     shown, rows = wording.most_binding(constraints, most), []
     for constraint in shown:
@@ -73,13 +73,13 @@ def add_constraints(page: Page, solution: Solution, rule: PracticalRule | None, 
         # A simulated optimum is judged on as many paths as the rule, so its values are about as far off.
         error = 0.0 if not solution.is_simulated else row.margin if row else 1e-3 * abs(constraint.value)
         own = _value(constraint, constraint.value, error)
-        rows.append([constraint.name, *of_rule, own, wording.shadow_price(constraint, account)])
+        rows.append([constraint.name, *of_rule, own, wording.shadow_price(constraint, framing)])
     values = ["value"] if rule is None else ["rule", "optimum" if solution.certificate.ok else "solver's"]
     page.table(["constraint", *values, "shadow price"], rows)
     if len(shown) < len(constraints):
         page.say(f"--details has {len(constraints) - len(shown)} more constraints.")
     if any(constraint.shadow_price for constraint in shown):
-        noun = account.noun if solution.problem.goal.is_profit else "objective"
+        noun = framing.noun if solution.problem.goal.is_profit else "objective"
         page.say(f"A shadow price is the change in the best {noun} when that bound is raised.")
     unusual = [c for c in shown if c.one_sided or c.shadow_price is None]
     return page.say(*wording.named_with_causes("Note", {c.name: c.meaning for c in unusual}))

@@ -10,7 +10,7 @@ import numpy as np
 
 from dp.arrays import Ints
 from dp.errors import InputError
-from leadtime.engines.plan import Adviser
+from leadtime.engines.policy import Adviser
 from leadtime.model.answers import Order, answer_names
 from leadtime.model.dynamics import Dynamics
 from leadtime.model.events import askable_sizes, units_bought

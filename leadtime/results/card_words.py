@@ -7,7 +7,7 @@ import numpy as np
 
 from dp.arrays import Bools, Ints
 from dp.errors import counted
-from leadtime.model.card import NEVER, Card
+from leadtime.model.card import OUT_OF_REACH, Card
 from leadtime.model.dynamics import Dynamics
 from leadtime.model.timeline import Timeline
 from leadtime.results.ordering_rules import position_in_words
@@ -70,10 +70,10 @@ def _add_orders(page: Page, card: Card, dynamics: Dynamics, in_full: bool) -> No
         return
     when = "In every cycle" if scenario.is_infinite else "In later cycles"
     position = position_in_words(dynamics, card.counts_later_promises)
-    has_points = any(span.reorder_point not in (NEVER, span.target - 1) for span in spans)
+    has_points = any(span.reorder_point not in (OUT_OF_REACH, span.target - 1) for span in spans)
     if len(spans) == 1:
         _, _, point, target = spans[0]
-        if point == NEVER:
+        if point == OUT_OF_REACH:
             page.say(f"{when}, order only what the promises need.")
             return
         rule = f"when {position} is {point} or below, bring it" if has_points else f"bring {position}"
@@ -100,7 +100,10 @@ def _limits(card: Card, scenario: Scenario) -> str:
 def _add_spans(page: Page, spans: list[Span], has_points: bool, in_full: bool) -> None:
     """As many tables as it takes for each to fit on a line."""
     cells = [
-        [span.label, *(["-"] * 2 if span.reorder_point == NEVER else [str(span.reorder_point), str(span.target)])]
+        [
+            span.label,
+            *(["-"] * 2 if span.reorder_point == OUT_OF_REACH else [str(span.reorder_point), str(span.target)]),
+        ]
         for span in spans
     ]
     per_table = (WIDTH - _LABEL_WIDTH) // (2 + max(len(cell) for column in cells for cell in column))
@@ -111,7 +114,7 @@ def _add_spans(page: Page, spans: list[Span], has_points: bool, in_full: bool) -
         page.table(["cycle", *labels], rows)
     if shown < len(spans):
         page.say(f"--details has the cycles from {spans[shown].first} on.")
-    if any(span.reorder_point == NEVER for span in spans[:shown]):
+    if any(span.reorder_point == OUT_OF_REACH for span in spans[:shown]):
         page.say("A dash means that nothing is ordered, but for what the promises need.")
 
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dp.arrays import Floats, Ints
-from leadtime.engines.plan import Plan
+from leadtime.engines.policy import SolvedPolicy
 from leadtime.model.answers import state_of
 from leadtime.model.card import position_of
 from leadtime.model.dynamics import Dynamics
@@ -45,17 +45,17 @@ class CycleOrders(NamedTuple):
         return (self.mass[:, None] * self.chances).ravel()
 
 
-def orders_by_cycle(plan: Plan, dynamics: Dynamics) -> Iterator[CycleOrders]:
+def orders_by_cycle(policy: SolvedPolicy, dynamics: Dynamics) -> Iterator[CycleOrders]:
     """For the cycles after the first; or for the one that repeats. ``dynamics`` are those of the full model."""
     scenario = dynamics.scenario
     most_stock = max(0, scenario.stock_before_ordering)
     for cycle in range(0 if scenario.is_infinite else 1, scenario.n_cycles):
-        entering = plan.entering(cycle)
+        entering = policy.entering(cycle)
         if entering is None:
-            targets, chances = plan.order_chances(max(0, cycle - 1), dynamics.starting(0))
+            targets, chances = policy.order_chances(max(0, cycle - 1), dynamics.starting(0))
             most_stock = max(most_stock, int(targets[chances > 0].max(initial=0)))
             entering = _by_position(dynamics, most_stock)
-        quantities, chances = plan.order_chances(cycle, entering[0])
+        quantities, chances = policy.order_chances(cycle, entering[0])
         known = chances.any(axis=1)
         states, mass, bought = entering[0][known], entering[1][known], quantities[known]
         if len(states):
@@ -63,8 +63,8 @@ def orders_by_cycle(plan: Plan, dynamics: Dynamics) -> Iterator[CycleOrders]:
         yield CycleOrders(cycle, states, mass, bought, chances[known])
 
 
-def ordering_rules(plan: Plan, dynamics: Dynamics) -> list[OrderingRule]:
-    return [_rule_of(dynamics, orders) for orders in orders_by_cycle(plan, dynamics)]
+def ordering_rules(policy: SolvedPolicy, dynamics: Dynamics) -> list[OrderingRule]:
+    return [_rule_of(dynamics, orders) for orders in orders_by_cycle(policy, dynamics)]
 
 
 def position_in_words(dynamics: Dynamics, counts_later_promises: bool) -> str:

@@ -6,12 +6,12 @@ from typing import Any, cast
 import numpy as np
 
 from dp.errors import InputError
-from leadtime.engines.card import CardPlan
-from leadtime.engines.plan import Plan
-from leadtime.model.card import NEVER
+from leadtime.engines.card import CardPolicy
+from leadtime.engines.policy import SolvedPolicy
+from leadtime.model.card import OUT_OF_REACH
 from leadtime.model.dynamics import Dynamics
 from leadtime.model.measures import Totals, define
-from leadtime.model.money import account_of
+from leadtime.model.money import framing_of
 from leadtime.model.problem import Problem
 from leadtime.model.stock_range import StockRange
 from leadtime.model.timeline import Timeline
@@ -48,7 +48,7 @@ class PracticalRule(Advising, Tabular):
     """
 
     optimum: Solution
-    plan: CardPlan
+    plan: CardPolicy
     profit: float
     is_simulated: bool
     margin: float
@@ -107,9 +107,9 @@ class PracticalRule(Advising, Tabular):
     @property
     def verdict(self) -> str:
         """One sentence that says what it earns and loses."""
-        optimum, account = self.optimum, account_of(self.scenario)
+        optimum, framing = self.optimum, framing_of(self.scenario)
         decimals, error = decimals_for(self.profit), self.margin if self.is_simulated else optimum._noise
-        text = f"A practical rule {account.verb}s {rounded_amount(self.scenario, self.profit, error)}"
+        text = f"A practical rule {framing.verb}s {rounded_amount(self.scenario, self.profit, error)}"
         if self.is_simulated:
             text += " (simulated)"
         if not self.meets_constraints:
@@ -121,7 +121,7 @@ class PracticalRule(Advising, Tabular):
             return f"{text}, about as much as the optimum."
         size = certain_digits(abs(self.loss), error / 2, decimals)
         share = f" ({abs(self.loss / optimum.profit):.{1 if error else 2}%})" if optimum.profit else ""
-        is_more = account.shown(self.profit) > account.shown(optimum.profit)
+        is_more = framing.shown(self.profit) > framing.shown(optimum.profit)
         return f"{text}: {size}{share} {'more' if is_more else 'less'} than the optimum."
 
     def _unmet(self) -> str:
@@ -131,8 +131,8 @@ class PracticalRule(Advising, Tabular):
     def _as_solution(self) -> Solution:
         """For code that needs only a policy, its problem and its profit. It has no certificate."""
         any_stock = StockRange(tuple(self._dynamics.limits), True)
-        plan, unchecked = cast(Plan, self.plan), Certificate("none", "", ())
-        return replace(self.optimum, plan=plan, profit=self.profit, stock_range=any_stock, evidence=unchecked)
+        policy, unchecked = cast(SolvedPolicy, self.plan), Certificate("none", "", ())
+        return replace(self.optimum, plan=policy, profit=self.profit, stock_range=any_stock, evidence=unchecked)
 
     def page(self, in_full: bool = True) -> Page:
         """The card. Unless it is ``in_full``, a long table of later orders is cut to the width of a screen."""
@@ -151,7 +151,7 @@ class PracticalRule(Advising, Tabular):
             {"from_cycle": first, "to_cycle": None if self.scenario.is_infinite else last}
             | (
                 {"reorder_point": None, "target": None}
-                if point == NEVER
+                if point == OUT_OF_REACH
                 else {"reorder_point": point, "target": target}
             )
             for first, last, point, target in spans_of(card)

@@ -4,8 +4,8 @@ import math
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from leadtime.engines.stored.plan import TablePlan
-from leadtime.model.money import account_of
+from leadtime.engines.stored.policy import TablePolicy
+from leadtime.model.money import framing_of
 from leadtime.model.timeline import Timeline
 from leadtime.results import wording
 from leadtime.results.ordering_rules import rule_rows
@@ -94,8 +94,8 @@ def _solution_data(solution: Solved) -> dict[str, Any]:
 def _measures(solution: Solved) -> dict[str, Any]:
     names = [customer.name for customer in solution.scenario.classes]
     # Unless the state follows a class's misses, they take a pass of their own.
-    plan = solution.plan
-    is_cheap = isinstance(plan, TablePlan) and plan.model.mdp.n_pairs * len(names) < _CHEAP_PAIRS
+    policy = solution.plan
+    is_cheap = isinstance(policy, TablePolicy) and policy.model.mdp.n_pairs * len(names) < _CHEAP_PAIRS
     followed = [name for at, name in enumerate(names) if is_cheap or at in solution.totals.missed]
     measures: dict[str, Any] = {}
     for measure, traits in MEASURES.items():
@@ -116,7 +116,7 @@ def solution_page(solution: Solved, remarks: tuple[str, ...]) -> Page:
         page.say("One level per period does not describe this policy.", *solution.beyond_levels)
         wording.promises_key(page, solution.beyond_levels)
     page.say(*remarks)
-    wording.constraint_rows(page, solution.constraints, account_of(solution.scenario))
+    wording.constraint_rows(page, solution.constraints, framing_of(solution.scenario))
     wording.random_rows(page, solution.random_choices, solution.scenario)
     return add_verdict(page, solution)
 
@@ -144,19 +144,19 @@ def add_verdict(page: Page, solution: Solved, beside_a_rule: bool = False) -> Pa
 def facts_of(solution: Solved, with_service: bool = True) -> dict[str, str]:
     has_own_objective = solution.objective not in (None, solution.profit)
     own = list((solution.custom_measures | solution.variables).items())[: wording.LISTED]
-    account, exact, scenario = account_of(solution.scenario), solution.exact_profit, solution.scenario
+    framing, exact, scenario = framing_of(solution.scenario), solution.exact_profit, solution.scenario
     bound = solution.bounds.upper
     has_gap = not solution.certificate.ok and not has_own_objective and bound < math.inf
     facts = {
-        f"Expected {account.noun}": _profit(solution),
-        "Best possible": f"{account.at_best} {_outwards(account.shown(bound), account.sign)}" if has_gap else "",
+        f"Expected {framing.noun}": _profit(solution),
+        "Best possible": f"{framing.at_best} {_outwards(framing.shown(bound), framing.sign)}" if has_gap else "",
         "Objective": f"{solution.objective:.6f}" if has_own_objective else "",
-        "Exactly": "" if exact is None else wording.fraction(int(account.sign) * exact),
+        "Exactly": "" if exact is None else wording.fraction(int(framing.sign) * exact),
         "Order up to": _first_order(solution),
         "Base stock by cycle": _base_stocks(solution) if scenario.cycles != 1 and with_service else "",
         **(_service(solution) if with_service else {}),
         **{name: f"{value:.6g}" for name, value in own},
-        "Grid": wording.grid_text(solution.discretisation, account),
+        "Grid": wording.grid_text(solution.discretisation, framing),
     }
     return {name: text for name, text in facts.items() if text}
 

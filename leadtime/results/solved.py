@@ -9,12 +9,12 @@ import numpy as np
 
 from dp.arrays import Floats, Ints
 from dp.errors import InputError
-from leadtime.engines.plan import Plan, RandomChoice
+from leadtime.engines.policy import RandomChoice, SolvedPolicy
 from leadtime.engines.reduction.dynamics import ReducedDynamics, is_reducible
 from leadtime.engines.shadow_prices import ConstraintResult
 from leadtime.engines.stored.adoption import tabulate
 from leadtime.engines.stored.inventory import InventoryModel
-from leadtime.engines.stored.plan import TablePlan, unwatched_service
+from leadtime.engines.stored.policy import TablePolicy, unwatched_service
 from leadtime.model.continuous_time import ContinuousTime, Discretisation
 from leadtime.model.dynamics import Dynamics
 from leadtime.model.levels import LevelReading, decisions_beyond_levels
@@ -34,22 +34,22 @@ _UNCHECKED = Certificate("none", "", ())
 class Tabulation:
     """It builds each MDP when that is first needed."""
 
-    plan: Plan
+    plan: SolvedPolicy
     problem: Problem
     stock: StockRange
     order_up_to: int | None
 
     @cached_property
-    def full(self) -> TablePlan:
+    def full(self) -> TablePolicy:
         return self._on_mdp(reduced=False)
 
     @cached_property
-    def smallest(self) -> TablePlan:
+    def smallest(self) -> TablePolicy:
         """On the reduced MDP, if the plan ignores the promises."""
         return self._on_mdp(reduced=True) if self.plan.ignores_promises else self.full
 
-    def _on_mdp(self, reduced: bool) -> TablePlan:
-        if isinstance(self.plan, TablePlan) and self.plan.ignores_promises == reduced:
+    def _on_mdp(self, reduced: bool) -> TablePolicy:
+        if isinstance(self.plan, TablePolicy) and self.plan.ignores_promises == reduced:
             return self.plan
         dynamics = self.stock.dynamics(self.problem, self.order_up_to, ReducedDynamics if reduced else None)
         return tabulate(InventoryModel(dynamics), self.plan)
@@ -81,7 +81,7 @@ class Solved(Advising):
     scenario: Scenario
     profit: float
     method: str
-    plan: Plan
+    plan: SolvedPolicy
     options: Options
     constraints: tuple[ConstraintResult, ...] = ()
     discretisation: Discretisation | None = None
@@ -275,7 +275,7 @@ class Solved(Advising):
         """The states in which the policy draws lots, the likeliest first."""
         return self.plan.random_choices()
 
-    def as_table(self, full: bool = False) -> TablePlan:
+    def as_table(self, full: bool = False) -> TablePolicy:
         """The same policy as probabilities on an MDP; with ``full``, on the unreduced one."""
         return self._tabulation.full if full else self._tabulation.smallest
 

@@ -6,10 +6,10 @@ from collections.abc import Iterable, Mapping, Sequence
 from decimal import Decimal
 from fractions import Fraction
 
-from leadtime.engines.plan import RandomChoice
+from leadtime.engines.policy import RandomChoice
 from leadtime.engines.shadow_prices import ConstraintResult, price_in_words
 from leadtime.model.continuous_time import Discretisation
-from leadtime.model.money import COSTS, PROFITS, Account, account_of
+from leadtime.model.money import COSTS, PROFITS, Framing, framing_of
 from leadtime.model.timeline import Timeline, moment_in_words
 from leadtime.results.page import Page
 from leadtime.results.solved import Solved
@@ -71,10 +71,10 @@ def level_rows(page: Page, levels: Mapping[str, Sequence[int]], timeline: Timeli
     return page.table([timeline.title, *timeline.labels], rows)
 
 
-def shadow_price(constraint: ConstraintResult, account: Account) -> str:
+def shadow_price(constraint: ConstraintResult, framing: Framing) -> str:
     if constraint.shadow_price is None:
         return "-"
-    price = account.shown(constraint.shadow_price)
+    price = framing.shown(constraint.shadow_price)
     words = price_in_words(price, constraint.is_rate).replace("percentage point", "point")
     return f"+{words}" if price > 0 else words
 
@@ -84,11 +84,11 @@ def most_binding(constraints: Sequence[ConstraintResult], count: int) -> Sequenc
     return constraints if len(constraints) <= count else sorted(constraints, key=lambda c: not c.shadow_price)[:count]
 
 
-def constraint_rows(page: Page, constraints: Sequence[ConstraintResult], account: Account = PROFITS) -> Page:
+def constraint_rows(page: Page, constraints: Sequence[ConstraintResult], framing: Framing = PROFITS) -> Page:
     shown = most_binding(constraints, LISTED)
     page.table(
         ["constraint", "value", "slack", "shadow price"],
-        ([c.name, f"{c.value:.6g}", f"{c.slack:.4g}", shadow_price(c, account)] for c in shown),
+        ([c.name, f"{c.value:.6g}", f"{c.slack:.4g}", shadow_price(c, framing)] for c in shown),
     )
     page.say(*(f"{c.name}: {c.meaning}." for c in shown if c.shadow_price != 0 or c.one_sided))
     if len(constraints) > LISTED:
@@ -127,22 +127,22 @@ def random_rows(page: Page, choices: list[RandomChoice], scenario: Scenario) -> 
     return promises_key(page, (choice.state for choice in choices))
 
 
-def grid_text(grid: Discretisation | None, account: Account) -> str:
+def grid_text(grid: Discretisation | None, framing: Framing) -> str:
     if grid is None:
         return ""
-    text = f"{grid.periods:,} periods; the {account.noun} is extrapolated, and its error estimated"
+    text = f"{grid.periods:,} periods; the {framing.noun} is extrapolated, and its error estimated"
     return text if grid.within_tolerance else f"{text} (a finer one would take too long)"
 
 
 def amount_text(solution: Solved, profit: float) -> str:
     """A profit of the solution, or of another policy for its problem, as the account shows it."""
-    amount, error = account_of(solution.scenario).shown(profit), solution._error
+    amount, error = framing_of(solution.scenario).shown(profit), solution._error
     return certain_digits(amount, error) if solution._is_exact else with_error(amount, error)
 
 
 def rounded_amount(scenario: Scenario, profit: float, error: float) -> str:
     """For a sentence: to the cent, or as far as its error allows."""
-    amount = account_of(scenario).shown(profit)
+    amount = framing_of(scenario).shown(profit)
     text = with_error(amount, error) if error else f"{amount:,.{decimals_for(amount)}f}"
     return f"{text} per cycle" if scenario.is_average else text
 
@@ -164,7 +164,7 @@ def plain_verdict(solution: Solved, beside_a_rule: bool = False) -> str:
         rivals = "feasible policy without lots"
     elif solution.constraints:
         rivals = "policy that meets the constraints"
-    better = "costs less" if account_of(solution.scenario) is COSTS else "earns more"
+    better = "costs less" if framing_of(solution.scenario) is COSTS else "earns more"
     if problem.has_goal and not problem.goal.is_profit:
         better = "has a better objective"
     than = " than this optimum" if beside_a_rule else ""

@@ -22,7 +22,7 @@ from leadtime.model.backlog import needs_a_floor
 from leadtime.model.dynamics import Dynamics
 from leadtime.model.goal import PROFIT, Goal, OwnMeasure, Term
 from leadtime.model.measures import all_measures
-from leadtime.model.options import QUICK, Method, Options, TimeLimit, budget_of
+from leadtime.model.options import QUICK, Method, Options, TimeLimit, deadline_of
 from leadtime.model.problem import Problem, Source
 from leadtime.model.stock_limit import stock_limits
 from leadtime.model.stock_range import StockRange
@@ -243,7 +243,7 @@ def solve_model(model: Any, method: Method = "both", *, time_limit: TimeLimit = 
     if problem.goal.layout is None:
         stock = stock.at_least(problem.scenario, StockRange.first(problem).limits)
     try:
-        answer, engine = Solver(problem, options, budget_of(time_limit), stock).answer()
+        answer, engine = Solver(problem, options, deadline_of(time_limit), stock).answer()
     except ConstraintsConflict as error:
         rows = [reading.rows[conflict.row] for conflict in error.conflicts]
         renamed = (replace(c, name=names[row], row=row) for c, row in zip(error.conflicts, rows, strict=True))

@@ -10,10 +10,10 @@ from dp.arrays import Floats
 from dp.errors import InputError, TooLarge
 from dp.evaluation import occupancy
 from leadtime.engines.stored.inventory import InventoryModel
-from leadtime.engines.stored.plan import TablePlan
+from leadtime.engines.stored.policy import TablePolicy
 from leadtime.model.answers import DELIVER
 from leadtime.model.measures import define
-from leadtime.model.options import Options, TimeLimit, budget_of
+from leadtime.model.options import Options, TimeLimit, deadline_of
 from leadtime.model.problem import Problem, Source
 from leadtime.model.state_layout import BACKLOG
 from leadtime.model.stock_range import StockRange
@@ -164,15 +164,15 @@ def solve_exactly(scenario: Source, method: Method = "both", *, time_limit: Time
         Infeasible: No policy meets the constraints.
         SolverFailure: No answer was found.
     """
-    budget, problem = budget_of(time_limit), Problem.of(scenario)
+    deadline, problem = deadline_of(time_limit), Problem.of(scenario)
     problem.require_standard("exact arithmetic, which needs every figure as it was written,")
     if problem.scenario.has_new_rules:
         raise InputError("exact: not available with a rule that is not built in")
     if problem.scenario.is_infinite:
         raise InputError("exact: not available for infinite cycles")
     options = Options(method, "full", max_pairs=exact.MAX_ENTRIES, stored=True, every_order=True, keeps_periods=True)
-    problem = on_grid(problem, budget, options)
-    solver = Solver(problem, options, budget, StockRange.first(problem, certain=True))
+    problem = on_grid(problem, deadline, options)
+    solver = Solver(problem, options, deadline, StockRange.first(problem, certain=True))
     try:
         first = solver.stored()
     except TooLarge as error:
@@ -185,7 +185,7 @@ def solve_exactly(scenario: Source, method: Method = "both", *, time_limit: Time
     numbers = _Numbers(model)
     rows = exact.exact_rows(proof.side, [numbers.measure(constraint) for constraint in problem.scenario.constraints])
     rational = ExactMDP(model.mdp, numbers.reward(), exact.exact_moves(model.mdp, numbers.probabilities()), rows)
-    result = exact.verify_exactly(rational, proof.policy, proof.objective, answer.certificate, budget)
+    result = exact.verify_exactly(rational, proof.policy, proof.objective, answer.certificate, deadline)
     policy = proof.policy if result.choice is None else model.mdp.policy_of(result.choice)
-    answer = replace(answer, plan=TablePlan(model, policy, occupancy(model.mdp, policy)), evidence=result.certificate)
+    answer = replace(answer, plan=TablePolicy(model, policy, occupancy(model.mdp, policy)), evidence=result.certificate)
     return replace(solution_of(answer, engine, options), exact_profit=result.objective)

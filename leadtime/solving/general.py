@@ -17,7 +17,7 @@ from dp.evaluation import evaluate
 from dp.mdp import MDP, check_size
 from dp.stages import numbers
 from leadtime.engines.shadow_prices import ConstraintResult, constraint_results
-from leadtime.model.options import TimeLimit, budget_of
+from leadtime.model.options import TimeLimit, deadline_of
 from leadtime.results.page import Page
 from leadtime.results.wording import LISTED, constraint_rows, fraction, fraction_text, verdict
 from lpmodels.side import Constraint, Side
@@ -307,15 +307,15 @@ def solve_mdp(
         raise InputError("exact: not available under constraints on a total")
     if exact:
         check_exact_size(mdp)
-    budget, side = budget_of(time_limit), Side.of(constraints, mdp.n_pairs)
+    deadline, side = deadline_of(time_limit), Side.of(constraints, mdp.n_pairs)
     # Constraints may force a policy into a trap, so they are left to the LP.
-    traps = None if constraints else traps_of(mdp, budget)
+    traps = None if constraints else traps_of(mdp, deadline)
     if traps is not None:
         mdp, side = traps.rest, Side.of([], traps.rest.n_pairs)
-    proof = with_kinks(prove(mdp, side, method=method, deterministic=deterministic, budget=budget), budget)
+    proof = with_kinks(prove(mdp, side, method=method, deterministic=deterministic, budget=deadline), deadline)
     if not exact:
         return MDPSolution(proof, traps=traps)
-    result = verify_exactly(as_written(mdp, side), proof.policy, proof.objective, proof.certificate, budget)
+    result = verify_exactly(as_written(mdp, side), proof.policy, proof.objective, proof.certificate, deadline)
     policy = proof.policy if result.choice is None else mdp.policy_of(result.choice)
     proof = replace(proof, policy=policy, certificate=result.certificate)
     objective = None if traps is not None and traps.include_a_start else result.objective

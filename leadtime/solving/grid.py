@@ -11,7 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from dp.budget import Budget
+from dp.deadline import Deadline
 from dp.errors import OutOfTime, TooLarge
 from leadtime.engines.table import can_bound, refusal, seconds_if_exact
 from leadtime.model.continuous_time import Discretisation
@@ -20,7 +20,7 @@ from leadtime.model.features import hooks
 from leadtime.model.first_come import favours_delivering
 from leadtime.model.levels import periods_of
 from leadtime.model.money import typical_amount
-from leadtime.model.options import QUICK, Options, budget_of
+from leadtime.model.options import QUICK, Options, deadline_of
 from leadtime.model.problem import Problem
 from leadtime.model.stock_range import StockRange
 from leadtime.scenario.fields import MAX_PERIODS
@@ -65,36 +65,36 @@ def extrapolate(profits: list[float]) -> tuple[float, float]:
 class _Probes:
     """Solves the trial grids. It keeps the last one's solver, since the answer is mostly wanted on that grid."""
 
-    def __init__(self, budget: Budget):
-        self.budget = budget
+    def __init__(self, deadline: Deadline):
+        self.deadline = deadline
         self.last: Solver | None = None
 
     def optimum(self, problem: Problem, options: Options) -> float:
         self.last = None  # frees its memory for the finer grid
-        solver = Solver(problem, options, self.budget)
+        solver = Solver(problem, options, self.deadline)
         answer, _ = solver.answer(thorough=False)
         self.last = solver
         return answer.objective
 
 
-def solver_on_grid(problem: Problem, options: Options, budget: Budget, stock: StockRange | None = None) -> Solver:
+def solver_on_grid(problem: Problem, options: Options, deadline: Deadline, stock: StockRange | None = None) -> Solver:
     """A solver for ``on_grid`` of the problem, with what was built and solved while that grid was chosen.
 
     ``stock`` is the range to start from, unless the grid changes.
     """
-    probes = _Probes(budget)
+    probes = _Probes(deadline)
     gridded = _choose_grid(problem, options, None, probes)
-    solver = Solver(gridded, options, budget, stock if gridded is problem else None)
+    solver = Solver(gridded, options, deadline, stock if gridded is problem else None)
     if probes.last is not None and probes.last.problem.scenario.n_periods == gridded.scenario.n_periods:
         solver.take_over(probes.last)
     return solver
 
 
 def on_grid(
-    problem: Problem, budget: Budget | None = None, options: Options = QUICK, periods: int | None = None
+    problem: Problem, deadline: Deadline | None = None, options: Options = QUICK, periods: int | None = None
 ) -> Problem:
     """The problem with its periods chosen, if its rates leave them open. A policy's own ``periods`` are kept."""
-    return _choose_grid(problem, options, periods, _Probes(budget_of(budget)))
+    return _choose_grid(problem, options, periods, _Probes(deadline_of(deadline)))
 
 
 def _choose_grid(problem: Problem, options: Options, periods: int | None, probes: _Probes) -> Problem:
@@ -104,7 +104,7 @@ def _choose_grid(problem: Problem, options: Options, periods: int | None, probes
         return without_a_grid
     if problem.scenario.is_pooled:
         problem = problem.with_rates()
-    scenario, limit = problem.scenario, probes.budget
+    scenario, limit = problem.scenario, probes.deadline
     if not scenario.needs_grid:
         return problem
     coarsest = coarsest_grid(scenario)
@@ -175,7 +175,7 @@ def _seconds(problem: Problem, options: Options) -> float:
 
 
 def _refined(
-    scenario: Scenario, profit_on: Callable[[int], float], seconds: Callable[[int], float], budget: Budget
+    scenario: Scenario, profit_on: Callable[[int], float], seconds: Callable[[int], float], deadline: Deadline
 ) -> dict[int, float]:
     """The profit by grid. It doubles until the error is within ``rate_tolerance``, or the next grid is too costly."""
     periods, failures, profits = coarsest_grid(scenario), 0, dict[int, float]()
@@ -200,9 +200,9 @@ def _refined(
             if is_only_rounding or error <= min(scenario.rate_tolerance, WANTED_SHARE * abs(profit)):
                 return profits
             worth = CHEAP_SECONDS if error <= WANTED_SHARE * abs(profit) else AFFORDABLE_SECONDS
-            budget.report(f"choosing the grid: {periods // 2:,} periods leave an error near {error:.3g}")
+            deadline.report(f"choosing the grid: {periods // 2:,} periods leave an error near {error:.3g}")
         # The next grid takes twice as long as the last, and is then solved again with its proof.
-        is_out_of_time = _NEXT_GRID_AND_PROOF * (time.monotonic() - started) >= budget.remaining
+        is_out_of_time = _NEXT_GRID_AND_PROOF * (time.monotonic() - started) >= deadline.remaining
         if periods > MAX_PERIODS or (len(profits) > 1 and (is_out_of_time or seconds(periods) > worth)):
             return profits
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from dp.arrays import Ints
-from dp.budget import Budget
+from dp.deadline import Deadline
 from dp.errors import InputError, TooLarge
 from leadtime.engines.engine import SearchesLevels
 from leadtime.engines.stored.engine import StoredEngine
@@ -65,37 +65,37 @@ class LevelSearch:
         scenario, rows = self.scenario, len(self.engine.problem.goal.side.names)
         return max(self.engine.pairs, 500 * scenario.n_periods * scenario.n_cycles) * (1 + 10 * rows)
 
-    def search(self, changes: int, budget: Budget) -> BestLevels:
+    def search(self, changes: int, deadline: Deadline) -> BestLevels:
         to_beat = -np.inf
 
         def relax(lowest: Ints, highest: Ints) -> tuple[float, Ints]:
             nonlocal to_beat
-            value, nearest = self.engine.within_levels(lowest, highest, budget, to_beat)
+            value, nearest = self.engine.within_levels(lowest, highest, deadline, to_beat)
             if np.array_equal(lowest, highest):
                 to_beat = max(to_beat, value)
             return value, nearest
 
-        best = best_levels_by_search(relax, self.shape, self.engine.highest_level, changes, budget)
-        return best if changes else self._with_lowest_levels(best, budget)
+        best = best_levels_by_search(relax, self.shape, self.engine.highest_level, changes, deadline)
+        return best if changes else self._with_lowest_levels(best, deadline)
 
-    def _with_lowest_levels(self, best: BestLevels, budget: Budget) -> BestLevels:
+    def _with_lowest_levels(self, best: BestLevels, deadline: Deadline) -> BestLevels:
         """Of tied static levels, the lowest serves customers soonest. Each class's is found by bisection."""
         levels, as_good = best.levels, best.objective - 1e-12 * abs(best.objective)
         for group in range(self.shape[0]):
             low, high = 0, int(levels[group, 0])
-            while low < high and not budget.expired:
+            while low < high and not deadline.expired:
                 lower = levels.copy()
                 lower[group] = middle = (low + high) // 2
-                if self.engine.within_levels(lower, lower, budget, as_good)[0] >= as_good:
+                if self.engine.within_levels(lower, lower, deadline, as_good)[0] >= as_good:
                     levels, high = lower, middle
                 else:
                     low = middle + 1
         return replace(best, levels=levels)
 
-    def profit_within(self, lowest: Ints, highest: Ints, budget: Budget) -> float:
+    def profit_within(self, lowest: Ints, highest: Ints, deadline: Deadline) -> float:
         """The best that any decisions between two tables of levels earn, in continuous time."""
         return self.engine.problem.continuous_time.profit(
-            self.engine.within_levels(lowest, highest, budget, -np.inf)[0]
+            self.engine.within_levels(lowest, highest, deadline, -np.inf)[0]
         )
 
     def coverage(self, best: BestLevels, changes: int) -> tuple[Check, ...]:
@@ -104,14 +104,14 @@ class LevelSearch:
             return ()
         return (level_rules_cover(self.shape, self.engine.highest_level, changes, best.leaves),)
 
-    def milp(self, changes: int, budget: Budget) -> BestLevels:
+    def milp(self, changes: int, deadline: Deadline) -> BestLevels:
         if self.scenario.is_average:
             raise InputError("method milp: not available for an average per cycle; use search")
         if self._pairs > _MILP_LIMIT:
             raise TooLarge(f"method milp: {self._pairs:,} pairs are past its limit of {_MILP_LIMIT:,}; use search")
         stored = self._solver.stored(self.engine.stock)
         try:
-            return best_levels_by_milp(stored.mdp, stored.side, stored.rule, changes, budget)
+            return best_levels_by_milp(stored.mdp, stored.side, stored.rule, changes, deadline)
         except Infeasible:
             return BestLevels(np.zeros(self.shape, dtype=np.int64), -np.inf, -np.inf, True, "MILP")
 
@@ -122,7 +122,7 @@ class LevelSearch:
         profits = {}
         for levels in itertools.product(range(self.engine.highest_level + 1), repeat=self.shape[0]):
             table = np.repeat(np.array(levels)[:, None], self.shape[1], axis=1)
-            profits[levels] = self.profit_within(table, table, Budget())
+            profits[levels] = self.profit_within(table, table, Deadline())
         return profits
 
 
@@ -138,13 +138,13 @@ class FoundLevels:
         return self.best.finished and all(check.ok for check in self.checks) and (not self.settled or self.settled.ok)
 
 
-def find_levels(solver: Solver, changes: int, budget: Budget, by_milp: bool = False) -> FoundLevels:
+def find_levels(solver: Solver, changes: int, deadline: Deadline, by_milp: bool = False) -> FoundLevels:
     """The best levels, on a stock range that is wide enough. Raises Infeasible if none meet the constraints."""
 
     def attempt(stock: StockRange, is_first: bool) -> Trial[FoundLevels]:
         search = LevelSearch(solver, stock)
-        with solver.budget.enforced():
-            best = search.milp(changes, budget) if by_milp else search.search(changes, budget)
+        with solver.deadline.enforced():
+            best = search.milp(changes, deadline) if by_milp else search.search(changes, deadline)
         checks, confined_to = search.coverage(best, changes), search.engine.levels_bounded_up_to
         if best.objective > -np.inf:
             found = FoundLevels(best, search, checks)
@@ -159,7 +159,7 @@ def find_levels(solver: Solver, changes: int, budget: Budget, by_milp: bool = Fa
         found = attempt(solver.stock, True).result
         assert found is not None
         return found
-    settled = settle(problem, solver.stock, attempt, budget, thorough=not problem.has_goal)
+    settled = settle(problem, solver.stock, attempt, deadline, thorough=not problem.has_goal)
     try:
         return replace(settled.result(), settled=settled)
     except ConstraintsConflict as conflict:
@@ -178,16 +178,16 @@ class SimpleRule:
     is_best: bool  # False: the search was cut short
 
 
-def simple_rule(solver: Solver, budget: Budget) -> SimpleRule:
+def simple_rule(solver: Solver, deadline: Deadline) -> SimpleRule:
     """The best static levels, without a certificate. Raises Infeasible or SolverFailure if none were found."""
-    found = find_levels(solver, 0, budget)
+    found = find_levels(solver, 0, deadline)
     levels = named_levels(solver.problem.scenario, found.best.levels, False)
     return SimpleRule(levels, solver.problem.continuous_time.profit(found.best.objective), found.is_best)
 
 
 def best_simple_rule(source: Source, time_limit: TimeLimit = None) -> SimpleRule:
     solver = solver_for(source, QUICK, time_limit)
-    return simple_rule(solver, solver.budget)
+    return simple_rule(solver, solver.deadline)
 
 
 def simple_rule_if_quick(solver: Solver) -> SimpleRule | None:
@@ -197,6 +197,6 @@ def simple_rule_if_quick(solver: Solver) -> SimpleRule | None:
     if LevelSearch(solver).effort > _ASIDE_EFFORT:
         return None
     try:
-        return simple_rule(solver, solver.budget.at_most(_ASIDE_SECONDS))
+        return simple_rule(solver, solver.deadline.at_most(_ASIDE_SECONDS))
     except (Infeasible, SolverFailure):
         return None

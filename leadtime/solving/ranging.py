@@ -11,7 +11,7 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
-from dp.budget import Budget
+from dp.deadline import Deadline
 from dp.errors import OutOfTime, TooLarge
 from leadtime.engines.engine import Engine
 from leadtime.model.backlog import is_waiting_cheaper_than_buying, lowest_reachable
@@ -138,11 +138,11 @@ def settle(
     problem: Problem,
     stock: StockRange,
     attempt: Callable[[StockRange, bool], Trial[Result]],
-    budget: Budget,
+    deadline: Deadline,
     thorough: bool = True,
 ) -> Settled[Result]:
     """``attempt(range, is_first)`` solves on one range. ``thorough`` goes on widening for as long as that is cheap."""
-    settled, scenario = _widened(problem, stock, attempt, budget, thorough), problem.scenario
+    settled, scenario = _widened(problem, stock, attempt, deadline, thorough), problem.scenario
     if settled.trial.result is not None or settled.floor is None or not _may_forbid_forced_orders(problem.goal):
         return settled
     if scenario.is_infinite or problem.goal.layout is not None:
@@ -150,7 +150,7 @@ def settle(
     # The floor forces orders, so the conflict may be its doing, and stay the same until the floor is nearly gone.
     without_a_floor = replace(stock, floor=int(lowest_reachable(scenario)))
     try:
-        return _widened(problem, without_a_floor, attempt, budget, thorough)
+        return _widened(problem, without_a_floor, attempt, deadline, thorough)
     except (TooLarge, OutOfTime) as error:
         raise SolverFailure(
             f"no policy that keeps the stock position above {settled.floor:,} meets the constraints, but a longer "
@@ -192,12 +192,12 @@ def _widened(
     problem: Problem,
     stock: StockRange,
     attempt: Callable[[StockRange, bool], Trial[Result]],
-    budget: Budget,
+    deadline: Deadline,
     thorough: bool,
 ) -> Settled[Result]:
     best = last = attempt(stock, True)
     if problem.goal.layout is not None and not best.engine.covers_all_stock:
-        return _within_the_flows(problem, best, attempt, budget)
+        return _within_the_flows(problem, best, attempt, deadline)
     doubt, doublings, obstacle, widest = math.inf, 0, "", 0
     needed = _past_price_breaks(problem) if thorough and not problem.has_built_in_rules else 0
     while True:
@@ -210,10 +210,10 @@ def _widened(
         is_quiet = doubt <= _SAME and last.bound is None
         if not _worth_doubling(problem, best, last, is_quiet, doublings, thorough, needed):
             break
-        if budget.expired or not last.is_proven:
-            obstacle = "the time limit was reached" if budget.expired else "the last range was not proven"
+        if deadline.expired or not last.is_proven:
+            obstacle = "the time limit was reached" if deadline.expired else "the last range was not proven"
             break
-        budget.report(f"trying more stock than {stock.top:,}")
+        deadline.report(f"trying more stock than {stock.top:,}")
         try:
             wider = attempt(stock.doubled(problem.scenario), False)
         except Exception as error:  # a user's code may not be written for so much stock
@@ -252,7 +252,7 @@ _PAST_THE_FLOWS = f"More stock than model.flow covers might change the optimum. 
 
 
 def _within_the_flows(
-    problem: Problem, trial: Trial[Result], attempt: Callable[[StockRange, bool], Trial[Result]], budget: Budget
+    problem: Problem, trial: Trial[Result], attempt: Callable[[StockRange, bool], Trial[Result]], deadline: Deadline
 ) -> Settled[Result]:
     """Rows on single flows say nothing of more stock, so the proof is for the range that they were written on.
 
@@ -260,7 +260,7 @@ def _within_the_flows(
     """
     stock, doubt = trial.engine.stock, trial.chance_at_limit
     if doubt <= _SAME and trial.is_proven:
-        budget.report(f"trying more stock than {stock.top:,}")
+        deadline.report(f"trying more stock than {stock.top:,}")
         try:
             doubt = attempt(stock.doubled(problem.scenario), False).moved_from(trial)
         except OutOfTime:

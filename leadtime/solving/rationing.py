@@ -7,7 +7,7 @@ from typing import Any, Literal, get_args
 
 import numpy as np
 
-from dp.budget import LEAST_SECONDS, Budget
+from dp.deadline import LEAST_SECONDS, Deadline
 from dp.errors import InputError, require_choice
 from leadtime.engines.engine import for_stock_up_to
 from leadtime.model.options import QUICK, TimeLimit
@@ -149,18 +149,21 @@ def ration(
     solver, allowed_changes = solver_for(scenario, QUICK, time_limit), changes or 0
     solver.problem.require_profit("ration")
     LevelSearch(solver)  # refuses what it cannot do before the optimum is paid for
-    budget, started = solver.budget, time.monotonic()
+    deadline, started = solver.deadline, time.monotonic()
     dynamic = optimum_of(scenario, solver)
     # The levels that are found, and first come first served, each take about as long to solve as the optimum did.
-    kept_back = min(_SOLVES_AFTER_SEARCH * (time.monotonic() - started), budget.remaining / 2)
+    kept_back = min(_SOLVES_AFTER_SEARCH * (time.monotonic() - started), deadline.remaining / 2)
     try:
-        found = find_levels(solver, allowed_changes, budget.at_most(budget.remaining - kept_back), method == "milp")
+        found = find_levels(solver, allowed_changes, deadline.at_most(deadline.remaining - kept_back), method == "milp")
     except Infeasible as error:
         raise Infeasible(f"{error}, although a dynamic policy does") from None
     best, search = found.best, found.search
     levels, solver.stock = named_levels(dynamic.scenario, best.levels, changes is not None), search.engine.stock
     static = solver.solve(
-        budget=budget.at_least(LEAST_SECONDS), method="dp" if budget.expired else "both", levels=levels, find_kinks=True
+        deadline=deadline.at_least(LEAST_SECONDS),
+        method="dp" if deadline.expired else "both",
+        levels=levels,
+        find_kinks=True,
     )
     bounds = [leaf.bound for leaf in best.leaves] if best.leaves else [best.bound]
     certificate = static.certificate.with_bound(max(best.objective, static.certificate.bound, *bounds))
@@ -176,26 +179,26 @@ def ration(
         certificate = for_stock_up_to(most_stock, certificate)
     if found.settled is not None:
         certificate = found.settled.judge(certificate, "level_search_stock_limit")
-    by_level = {} if allowed_changes or method == "search" or budget.expired else search.every_level()
+    by_level = {} if allowed_changes or method == "search" or deadline.expired else search.every_level()
     if by_level:
         check = evidence.compared("every_level_difference", max(by_level.values()) - static.profit)
         certificate = certificate.extended(check, summary="a DP for every level agrees")
     if method == "both" and not allowed_changes and search.suits_milp:
-        certificate = _with_milp(certificate, search, static.objective_on_grid, evidence.scale, budget)
+        certificate = _with_milp(certificate, search, static.objective_on_grid, evidence.scale, deadline)
     first_come, failure = None, ""
     try:
         with suppress(Infeasible):
-            first_come = solver.solve(budget=budget.at_least(LEAST_SECONDS), levels=0)
+            first_come = solver.solve(deadline=deadline.at_least(LEAST_SECONDS), levels=0)
     except SolverFailure as error:
         failure = str(error)
     return Rationing(levels, static, first_come, dynamic, best.method, certificate, by_level, failure)
 
 
 def _with_milp(
-    certificate: Certificate, search: LevelSearch, profit: float, size: float, budget: Budget
+    certificate: Certificate, search: LevelSearch, profit: float, size: float, deadline: Deadline
 ) -> Certificate:
     try:
-        found = search.milp(0, budget.at_most(_MILP_SECONDS))
+        found = search.milp(0, deadline.at_most(_MILP_SECONDS))
     except SolverFailure as failure:
         return certificate.extended(notes=(f"No second opinion from the MILP: {failure}.",))
     if found.objective == -np.inf:

@@ -2,12 +2,12 @@
 
 from dataclasses import replace
 
-from dp.budget import Budget
+from dp.deadline import Deadline
 from dp.errors import OutOfTime, TooLarge
 from dp.mdp import MDP
 from leadtime.engines.pipeline.engine import PipelineEngine
 from leadtime.engines.position.engine import PositionEngine
-from leadtime.engines.position.plan import PositionPlan
+from leadtime.engines.position.policy import PositionPolicy
 from leadtime.model.options import QUICK
 from leadtime.model.problem import Problem
 from leadtime.results.solution import Solution
@@ -23,17 +23,17 @@ _SECONDS_PER_PAIR = 4e-5  # for Pyomo to build and write the LP
 
 
 def second_opinion(
-    mdp: MDP, side: Side, objective: float, certificate: Certificate, solver: str, budget: Budget
+    mdp: MDP, side: Side, objective: float, certificate: Certificate, solver: str, deadline: Deadline
 ) -> Certificate:
     """The certificate with one more check: the solver's optimum against ``objective`` (in the user's sense)."""
     from lpmodels.pyomo_compile import solve_with
     from lpmodels.pyomo_models import primal_model
 
-    if not is_in_time(_SECONDS_PER_PAIR * mdp.n_pairs, budget):
+    if not is_in_time(_SECONDS_PER_PAIR * mdp.n_pairs, deadline):
         return _without(certificate, f"writing an LP of {mdp.n_pairs:,} variables would pass the time limit")
-    budget.report(f"second opinion from {solver}")
+    deadline.report(f"second opinion from {solver}")
     try:
-        theirs = solve_with(primal_model(mdp, side=side), solver, budget)
+        theirs = solve_with(primal_model(mdp, side=side), solver, deadline)
     except Infeasible as dissent:
         return certificate.extended(Check("second_opinion", float("inf"), _TOLERANCE, solver), notes=(f"{dissent}.",))
     except (SolverFailure, TooLarge) as failure:
@@ -47,25 +47,25 @@ def is_classical(problem: Problem) -> bool:
     return PositionEngine.is_made_for(problem) or PipelineEngine.is_made_for(problem)
 
 
-def with_second_opinion(solution: Solution, solver: str, budget: Budget) -> Solution:
+def with_second_opinion(solution: Solution, solver: str, deadline: Deadline) -> Solution:
     """The solver gets the smallest MDP that is exact, unless the full model was asked for."""
     try:
-        mdp, side = _smallest_program(solution, budget)
+        mdp, side = _smallest_program(solution, deadline)
     except (TooLarge, OutOfTime):
         judged = _without(solution.certificate, "the model is too large to write as an LP in time")
     else:
-        judged = second_opinion(mdp, side, solution.objective_on_grid, solution.certificate, solver, budget)
+        judged = second_opinion(mdp, side, solution.objective_on_grid, solution.certificate, solver, deadline)
     return replace(solution, evidence=judged)
 
 
-def _smallest_program(solution: Solution, budget: Budget) -> tuple[MDP, Side]:
+def _smallest_program(solution: Solution, deadline: Deadline) -> tuple[MDP, Side]:
     if solution.is_simulated:
         raise TooLarge
-    if isinstance(solution.plan, PositionPlan):
+    if isinstance(solution.plan, PositionPolicy):
         on_positions = PositionEngine(solution.problem, solution.options, solution.stock_range)
         return on_positions.mdp, on_positions.side
     options = replace(QUICK, model=solution.options.model, reachable_only=True)
-    engine = solver_for(solution, options, budget.at_most(budget.remaining / 2)).stored()
+    engine = solver_for(solution, options, deadline.at_most(deadline.remaining / 2)).stored()
     return engine.mdp, engine.side
 
 

@@ -3,10 +3,10 @@
 import warnings
 from dataclasses import replace
 
-from leadtime.engines.stored.plan import TablePlan
+from leadtime.engines.stored.policy import TablePolicy
 from leadtime.model.dynamics import Dynamics
 from leadtime.model.levels import Levels
-from leadtime.model.options import QUICK, Method, ModelKind, Options, Start, TimeLimit, budget_of
+from leadtime.model.options import QUICK, Method, ModelKind, Options, Start, TimeLimit, deadline_of
 from leadtime.model.problem import Problem, Source
 from leadtime.results.solution import Solution
 from leadtime.solving.grid import solver_on_grid
@@ -77,13 +77,13 @@ def solver_for_study(source: Source, time_limit: TimeLimit, order_up_to: int | N
 
 def solver_for(source: Source, options: Options = QUICK, time_limit: TimeLimit = None) -> Solver:
     """A solver for the problem behind any source. A solution's stock range is where it starts."""
-    budget = budget_of(time_limit)
+    deadline = deadline_of(time_limit)
     if isinstance(source, Solution):
-        return solver_on_grid(source.problem, options, budget, source.stock_range)
+        return solver_on_grid(source.problem, options, deadline, source.stock_range)
     problem = Problem.of(source)
     if problem.scenario.shared:
         warnings.warn("[[shared]] constraints are left out: only plan applies them, to a catalogue", stacklevel=3)
-    return solver_on_grid(problem, options, budget)
+    return solver_on_grid(problem, options, deadline)
 
 
 def optimum_of(source: Source, solver: Solver) -> Solution:
@@ -96,7 +96,7 @@ def optimum_of(source: Source, solver: Solver) -> Solution:
     return source if is_it else solver.solve()
 
 
-def listed(solution: Solution, full: bool = False) -> TablePlan:
+def listed(solution: Solution, full: bool = False) -> TablePolicy:
     """The policy in every state. A swept one says nothing sure of the states that it cut, so it is solved again."""
     if solution.plan.is_small or solution.is_simulated:
         return solution.as_table(full)

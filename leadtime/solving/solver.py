@@ -9,11 +9,11 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from dp.budget import LEAST_SECONDS, Budget
+from dp.deadline import LEAST_SECONDS, Deadline
 from dp.errors import InputError, OutOfTime, TooLarge
 from leadtime.engines.demand_checks import check_ceiling, check_demand
 from leadtime.engines.engine import Answer, Engine, ExplainsConflicts, RanksFirstOrders, Task, Unsuited
-from leadtime.engines.plan import Plan
+from leadtime.engines.policy import SolvedPolicy
 from leadtime.engines.stored.engine import StoredEngine
 from leadtime.engines.table import can_bound, engines_for, refusal, seconds_if_exact
 from leadtime.model.continuous_time import ContinuousTime
@@ -48,21 +48,21 @@ class Earnings:
     broken_constraints: tuple[str, ...]
 
 
-def is_in_time(seconds: float, budget: Budget) -> bool:
+def is_in_time(seconds: float, deadline: Deadline) -> bool:
     """Whether a job with this estimate is worth starting."""
-    return seconds <= max(budget.remaining, LEAST_SECONDS)
+    return seconds <= max(deadline.remaining, LEAST_SECONDS)
 
 
 class Solver:
     """``problem`` has its periods set. ``stock`` is the range to start from; it grows as solves need more."""
 
-    def __init__(self, problem: Problem, options: Options, budget: Budget, stock: StockRange | None = None):
+    def __init__(self, problem: Problem, options: Options, deadline: Deadline, stock: StockRange | None = None):
         require_a_reason_to_deliver(problem)
         if problem.grid is not None or problem.scenario.is_pooled:
             require_exceptions_for_rates(problem)
         if problem.grid is not None and problem.grid.is_for_bounds and can_bound(problem, options):
             options = replace(options, method="bounds")
-        self.problem, self.options, self.budget = problem, options, budget
+        self.problem, self.options, self.deadline = problem, options, deadline
         self.stock = stock or StockRange.first(problem)
         self._engines: dict[tuple[Any, ...], Engine] = {}
         self._plain_answers: dict[Engine, Answer] = {}  # the latest of each engine for large models
@@ -88,7 +88,7 @@ class Solver:
         self,
         question: Callable[[Engine], Result],
         stock: StockRange | None = None,
-        budget: Budget | None = None,
+        deadline: Deadline | None = None,
         **changes: Any,
     ) -> Result:
         """Puts a question to the first engine that can answer it. ``changes`` are to the options."""
@@ -97,9 +97,9 @@ class Solver:
         for kind in engines_for(self.problem, options, stock):
             key = kind, stock, options.of_the_model
             try:
-                with (budget or self.budget).enforced() if kind.is_exact else nullcontext():
+                with (deadline or self.deadline).enforced() if kind.is_exact else nullcontext():
                     if key not in self._engines:
-                        self.budget.report("building the model")
+                        self.deadline.report("building the model")
                         self._engines[key] = kind(self.problem, options, stock)
                     return question(self._engines[key])
             except Unsuited as error:
@@ -120,14 +120,14 @@ class Solver:
         return engine
 
     def answer(
-        self, goal: Goal | None = None, *, thorough: bool = True, budget: Budget | None = None, **changes: Any
+        self, goal: Goal | None = None, *, thorough: bool = True, deadline: Deadline | None = None, **changes: Any
     ) -> tuple[Answer, Engine]:
         """The optimum on a range that is wide enough, with a certificate that says so. ``changes`` as in ``ask``."""
         options = replace(self.options, **changes) if changes else self.options
-        task = Task(options, budget or self.budget, goal)
+        task = Task(options, deadline or self.deadline, goal)
         if not options.bounds_if_late or options.method == "bounds":
             return self._answer(task, thorough, changes)
-        if task.budget.remaining > _LONGEST_ESTIMATE or not self._is_too_slow(task):
+        if task.deadline.remaining > _LONGEST_ESTIMATE or not self._is_too_slow(task):
             try:
                 return self._answer(task, thorough, changes)
             except OutOfTime:
@@ -135,7 +135,7 @@ class Solver:
                     raise
         for kept in (self._engines, self._plain_answers, self._inherited):
             kept.clear()
-        hurried = Task(replace(options, method="bounds"), task.budget.at_least(_BOUNDS_SECONDS), goal)
+        hurried = Task(replace(options, method="bounds"), task.deadline.at_least(_BOUNDS_SECONDS), goal)
         answer, engine = self._answer(hurried, thorough, changes | {"method": "bounds"})
         return replace(answer, evidence=answer.certificate.extended(notes=(_TOO_LATE,))), engine
 
@@ -144,12 +144,12 @@ class Solver:
         if not can_bound(self.problem, task.options):
             return False
         seconds = seconds_if_exact(self.problem, task.options, self.stock)
-        return math.isfinite(seconds) and not is_in_time(seconds, task.budget)
+        return math.isfinite(seconds) and not is_in_time(seconds, task.deadline)
 
     def _answer(self, task: Task, thorough: bool, changes: dict[str, Any]) -> tuple[Answer, Engine]:
         problem, options, solve = self.problem, task.options, self._solve_on
         if not problem.needs_ranging:
-            answer, engine = self.ask(lambda engine: (solve(engine, task), engine), None, task.budget, **changes)
+            answer, engine = self.ask(lambda engine: (solve(engine, task), engine), None, task.deadline, **changes)
             if engine.is_exact:
                 answer = replace(answer, evidence=partial(_with_ceiling, answer, problem, self.stock))
             return answer, engine
@@ -158,14 +158,14 @@ class Solver:
             method = options.method if in_full else "dp"
             how = replace(task, options=replace(options, method=method, find_kinks=in_full and options.find_kinks))
             return self.ask(
-                partial(_trial, task=how, solve=solve), stock, task.budget, **(changes | {"method": method})
+                partial(_trial, task=how, solve=solve), stock, task.deadline, **(changes | {"method": method})
             )
 
         first = self._with_room_for_levels(options)
-        settled = settle(problem, first, attempt, task.budget, thorough)
+        settled = settle(problem, first, attempt, task.deadline, thorough)
         answer, engine = settled.result(), settled.trial.engine
         was_probed = engine.stock != first and (options.method != "dp" or options.find_kinks)
-        if was_probed and settled.ok and not task.budget.expired:
+        if was_probed and settled.ok and not task.deadline.expired:
             with suppress(OutOfTime):  # the answer in hand is proven too
                 again = attempt(engine.stock, True)
                 if again.result is not None and again.is_proven:
@@ -189,16 +189,16 @@ class Solver:
         highest = min(int(levels[levels < ALWAYS_PROMISE].max(initial=0)), self.stock.top)
         return self.stock.at_least(self.problem.scenario, tuple(np.array(self.stock.limits) + highest))
 
-    def solve(self, *, budget: Budget | None = None, **changes: Any) -> Solution:
-        answer, engine = self.answer(budget=budget, **changes)
+    def solve(self, *, deadline: Deadline | None = None, **changes: Any) -> Solution:
+        answer, engine = self.answer(deadline=deadline, **changes)
         return solution_of(answer, engine, replace(self.options, **changes) if changes else self.options)
 
-    def follow(self, plan: Plan, stock: StockRange, **changes: Any) -> Earnings:
+    def follow(self, policy: SolvedPolicy, stock: StockRange, **changes: Any) -> Earnings:
         """What a plan that was made for another scenario earns in this one."""
         goal, to_time = self.problem.goal, self.problem.continuous_time
 
         def earnings(engine: Engine) -> Earnings:
-            found = engine.evaluate(plan, Budget())
+            found = engine.evaluate(policy, Deadline())
             broken, from_variables = broken_rows(goal.side, found.columns, TOLERANCE)
             profit, reordered = float(goal.gain @ found.columns) + from_variables, None
             if found.with_best_orders is not None and goal.side.is_empty:
@@ -285,7 +285,7 @@ def solution_of(answer: Answer, engine: Engine, options: Options) -> Solution:
         problem.scenario,
         to_time.profit(answer.objective),
         answer.method,
-        answer.plan,
+        answer.policy,
         options,
         answer.constraints,
         grid,

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from dp.arrays import Ints
-from dp.budget import Budget
+from dp.deadline import Deadline
 from dp.errors import InputError, TooLarge
 from dp.evaluation import occupancy
 from dp.mdp import MDP
@@ -25,7 +25,7 @@ from leadtime.files.policy_file import is_policy_file
 from leadtime.files.solver_solution import read_answer, read_flows
 from leadtime.model.dynamics import check_first_order
 from leadtime.model.levels import Levels, level_table, periods_of
-from leadtime.model.options import QUICK, Options, TimeLimit, budget_of
+from leadtime.model.options import QUICK, Options, TimeLimit, deadline_of
 from leadtime.model.problem import Problem, Source
 from leadtime.model.stock_range import StockRange
 from leadtime.results.practical_rule import PracticalRule
@@ -79,17 +79,17 @@ def check(
     Raises:
         InputError: The file cannot be read, or does not fit the model.
     """
-    budget, spelling = budget_of(time_limit), Spelling(encoding, decimal)
+    deadline, spelling = deadline_of(time_limit), Spelling(encoding, decimal)
     if isinstance(source, MDP | MDPFile):
-        return _check_for_mdp(source, answer, spelling, budget)
+        return _check_for_mdp(source, answer, spelling, deadline)
     problem = Problem.of(source)
     if is_policy_file(answer):
-        solver = solver_for_study(problem, budget)
-        plan = load_rule(answer, solver.problem)
-        return _check_rule(rule_for(RuleFinder(solver, solver.solve()), plan), budget)
+        solver = solver_for_study(problem, deadline)
+        policy = load_rule(answer, solver.problem)
+        return _check_rule(rule_for(RuleFinder(solver, solver.solve()), policy), deadline)
     content = read_answer(answer, [*policy_in.COLUMNS, *problem.scenario.waiting_names], spelling)
     if isinstance(content, str):
-        engine, proof = _optimum(exporting_solver(problem, budget))
+        engine, proof = _optimum(exporting_solver(problem, deadline))
         return _corrected(
             audit_flow(proof, read_flows(answer, content, engine.mdp, spelling), _describer(engine)), engine.problem
         )
@@ -97,13 +97,13 @@ def check(
     is_values = has_states and content.find("decision", "action") is None and content.find("value") is not None
     if problem.scenario.needs_grid or problem.scenario.is_pooled:  # the file's own grid is the one to judge it on
         periods = policy_in.last_period(content) - (1 if is_values else 0)
-        problem = on_grid(problem, budget, periods=max(1 if problem.scenario.can_be_pooled else 2, periods))
+        problem = on_grid(problem, deadline, periods=max(1 if problem.scenario.can_be_pooled else 2, periods))
     if has_states and content.find("decision", "action") is not None:
-        return _corrected(_check_decisions(problem, content, budget), problem)
+        return _corrected(_check_decisions(problem, content, deadline), problem)
     if is_values and problem.scenario.is_average:
         raise content.error("an average per cycle has only relative values; check its levels or decisions instead")
     if is_values:
-        engine, proof = _optimum(Solver(problem, replace(_STORED, model="full"), budget))
+        engine, proof = _optimum(Solver(problem, replace(_STORED, model="full"), deadline))
         values = policy_in.read_values(content, engine.model)
         with about(answer):
             audit = _corrected(audit_values(proof, values, _describer(engine)), problem)
@@ -118,7 +118,7 @@ def check(
             check_first_order(problem.scenario, order_up_to)
     left_open = "the orders" if order_up_to is None else "any later orders"
     coverage = f"The levels leave {left_open} and all other choices open, so the best ones for them were used."
-    return replace(check_levels(problem, levels, order_up_to, time_limit=budget), coverage=coverage)
+    return replace(check_levels(problem, levels, order_up_to, time_limit=deadline), coverage=coverage)
 
 
 def _corrected(audit: Audit, problem: Problem) -> Audit:
@@ -127,25 +127,25 @@ def _corrected(audit: Audit, problem: Problem) -> Audit:
     return replace(audit, profit=profit, optimal_profit=optimum, error=to_time.error)
 
 
-def _check_rule(rule: PracticalRule, budget: Budget) -> Audit:
+def _check_rule(rule: PracticalRule, deadline: Deadline) -> Audit:
     """Where the model is small enough to store, its costliest decisions are listed too."""
     audit, problem, stock = audit_of(rule), rule.problem, rule.optimum.stock_range
     if rule.is_simulated or problem.scenario.is_infinite or _is_past_the_lp(problem, stock):
         return audit
     with suppress(Unsuited, TooLarge, SolverFailure):
-        engine, proof = _optimum(Solver(problem, _smallest(problem), budget, stock))
+        engine, proof = _optimum(Solver(problem, _smallest(problem), deadline, stock))
         policy, _ = engine.on_pairs(rule.plan)
         return replace(audit, mistakes=audit_policy(proof, policy, _describer(engine)).mistakes)
     return audit
 
 
-def _check_for_mdp(source: MDP | MDPFile, answer: PathLike, spelling: Spelling, budget: Budget) -> Audit:
+def _check_for_mdp(source: MDP | MDPFile, answer: PathLike, spelling: Spelling, deadline: Deadline) -> Audit:
     mdp, side = program_of(source)
     content = read_answer(answer, policy_in.COLUMNS, spelling)
     if isinstance(content, str):
-        return audit_flow(prove(mdp, side, budget=budget), read_flows(answer, content, mdp, spelling))
+        return audit_flow(prove(mdp, side, budget=deadline), read_flows(answer, content, mdp, spelling))
     is_values, numbers = policy_in.read_mdp_table(content, mdp)
-    proof = prove(mdp, side, budget=budget)
+    proof = prove(mdp, side, budget=deadline)
     with about(answer):
         if not is_values:
             return audit_policy(proof, numbers)
@@ -199,10 +199,10 @@ def check_levels(
         Infeasible: No policy meets the constraints.
         SolverFailure: No answer was found.
     """
-    budget = budget_of(time_limit)
+    deadline = deadline_of(time_limit)
     if Problem.of(scenario).scenario.needs_grid or Problem.of(scenario).scenario.is_pooled:
-        scenario = on_grid(Problem.of(scenario), budget, periods=periods_of(levels))
-    quick = solver_for(scenario, QUICK, budget)
+        scenario = on_grid(Problem.of(scenario), deadline, periods=periods_of(levels))
+    quick = solver_for(scenario, QUICK, deadline)
     problem = quick.problem
     table = level_table(problem.scenario, levels)
     if order_up_to is not None:
@@ -211,8 +211,8 @@ def check_levels(
         return _check_levels_in_blocks(quick, table, order_up_to)
     room = order_up_to or 0
     if problem.needs_ranging:
-        room = max(room, _stock_that_suits(problem, levels, order_up_to, budget))
-    engine, proof = _optimum(Solver(problem, _smallest(problem), budget, quick.stock), room)
+        room = max(room, _stock_that_suits(problem, levels, order_up_to, deadline))
+    engine, proof = _optimum(Solver(problem, _smallest(problem), deadline, quick.stock), room)
     mdp, allowed = engine.mdp, engine.rule.allowed(table, table)
     if order_up_to is not None:
         first = slice(0, mdp.first_pair[1])
@@ -220,9 +220,9 @@ def check_levels(
         if not allowed[first].any():
             raise InputError(f"order_up_to: the dynamics do not allow a first order up to {order_up_to}")
     try:
-        best = solve_constrained(mdp, proof.side, budget, allowed=allowed)
+        best = solve_constrained(mdp, proof.side, deadline, allowed=allowed)
     except Infeasible:  # the audit then names the constraints that the levels break
-        best = solve_constrained(mdp, Side.of([], mdp.n_pairs), budget, allowed=allowed)
+        best = solve_constrained(mdp, Side.of([], mdp.n_pairs), deadline, allowed=allowed)
     return _corrected(replace(audit_policy(proof, best.policy, _describer(engine)), kind="levels"), problem)
 
 
@@ -232,24 +232,24 @@ def _is_past_the_lp(problem: Problem, stock: StockRange) -> bool:
     return StoredEngine.cost(problem, QUICK, stock).megabytes > FULL_LP_MEGABYTES and not problem.scenario.is_infinite
 
 
-def _stock_that_suits(problem: Problem, levels: Levels, order_up_to: int | None, budget: Budget) -> int:
+def _stock_that_suits(problem: Problem, levels: Levels, order_up_to: int | None, deadline: Deadline) -> int:
     """The levels may need more stock than the optimum does."""
     try:
-        return Solver(problem, replace(QUICK, levels=levels, order_up_to=order_up_to), budget).solve().stock_range.top
+        return Solver(problem, replace(QUICK, levels=levels, order_up_to=order_up_to), deadline).solve().stock_range.top
     except (Infeasible, SolverFailure):
         return 0
 
 
 def _check_levels_in_blocks(solver: Solver, table: Ints, order_up_to: int | None) -> Audit:
     """Past the MDP's size, the loss is split by freeing the periods a block at a time, last first."""
-    imposing = Solver(solver.problem, replace(QUICK, order_up_to=order_up_to), solver.budget, solver.stock)
+    imposing = Solver(solver.problem, replace(QUICK, order_up_to=order_up_to), solver.deadline, solver.stock)
     search, optimum, periods = LevelSearch(imposing), solver.solve(), table.shape[1]
     edges = np.unique(np.linspace(0, periods, _BLOCKS + 1).astype(int))
     profits = []
     for edge in edges:
         is_fixed = np.arange(periods) < edge
         lowest, highest = np.where(is_fixed, table, 0), np.where(is_fixed, table, search.engine.highest_level)
-        profits.append(search.profit_within(lowest, highest, solver.budget))
+        profits.append(search.profit_within(lowest, highest, solver.deadline))
     orders = f"order up to {order_up_to}", f"order up to {optimum.order_up_to}"
     mistakes = [Mistake("period 0", *orders, optimum.profit - profits[0])]
     for at, cost in enumerate(-np.diff(profits)):
@@ -262,23 +262,23 @@ def _check_levels_in_blocks(solver: Solver, table: Ints, order_up_to: int | None
     return Audit("levels", profits[-1], optimum.profit, loss, True, optimal, (), ranked, optimum.certificate)
 
 
-def _check_decisions(problem: Problem, table: Table, budget: Budget) -> Audit:
+def _check_decisions(problem: Problem, table: Table, deadline: Deadline) -> Audit:
     stock = StockRange.first(problem)
     dynamics = stock.dynamics(problem)
-    plan = policy_in.read_decisions(table, problem.scenario, dynamics.more_names)
-    if stock.floor is not None and (lowest := plan.lowest_target(dynamics)) is not None:
+    given = policy_in.read_decisions(table, problem.scenario, dynamics.more_names)
+    if stock.floor is not None and (lowest := given.lowest_target(dynamics)) is not None:
         stock = replace(stock, floor=min(stock.floor, lowest))  # a long backlog is allowed, even if it is not wise
-    options = replace(_smallest(problem) if plan.width == 1 else replace(_STORED, model="full"), every_order=True)
-    room = plan.highest_stock if problem.scenario.capacity is None else 0
-    engine, proof = _optimum(Solver(problem, options, budget, stock), room)
-    mdp, adopted = engine.mdp, adopt(engine.model, plan)
+    options = replace(_smallest(problem) if given.width == 1 else replace(_STORED, model="full"), every_order=True)
+    room = given.highest_stock if problem.scenario.capacity is None else 0
+    engine, proof = _optimum(Solver(problem, options, deadline, stock), room)
+    mdp, adopted = engine.mdp, adopt(engine.model, given)
     # A decision that is not allowed is replaced by the optimal one, so that the rest can still be judged.
     policy = np.where(adopted.illegal[mdp.state_of_pair], proof.policy, adopted.policy)
-    if not plan.has_orders:
+    if not given.has_orders:
         policy = np.where(engine.is_ordering, engine.with_best_orders(adopted.completed(proof.policy)), policy)
     with about(table.path):
         audit = replace(audit_policy(proof, policy, _describer(engine)), kind="decision table")
-    if not plan.has_orders:
+    if not given.has_orders:
         audit = replace(audit, coverage="The table has no orders, so the best ones for its answers were used.")
     broken = np.flatnonzero(adopted.illegal & (mdp.per_state(occupancy(mdp, policy)) > 0))
     if not broken.size:

@@ -125,14 +125,18 @@ def standard_policies(
         rules = tuple(name for name in rules if name != STATIC)
         notes.append("The best static levels are left out: finding them needs an exact solution.")
     for name in rules:
-        if solver.budget.overdue > _GRACE_SECONDS:
+        if solver.deadline.overdue > _GRACE_SECONDS:
             notes.append(f"{name.capitalize()} is left out: the time limit was reached.")
             continue
         try:
-            best = simple_rule(solver, solver.budget.at_most(0.7 * solver.budget.remaining)) if name == STATIC else best
+            best = (
+                simple_rule(solver, solver.deadline.at_most(0.7 * solver.deadline.remaining))
+                if name == STATIC
+                else best
+            )
             levels: Any = {STATIC: best and best.levels, FIRST_COME: 0, ALWAYS: ALWAYS_PROMISE}[name]
             solutions[name] = solver.solve(
-                budget=solver.budget.at_least(_GRACE_SECONDS),
+                deadline=solver.deadline.at_least(_GRACE_SECONDS),
                 levels=levels,
                 method=quick_like(optimum).method,
                 bounds_if_late=False,
@@ -179,7 +183,7 @@ def compare(scenario: Source, *, order_up_to: int | None = None, time_limit: Tim
     problem = solver.problem
     problem.require_profit("compare")
     solutions, rule, notes = standard_policies(optimum_of(scenario, solver), solver)
-    ran_out_of_time = solver.budget.expired and len(solutions) <= len(_RULES) and bool(problem.scenario.waiting)
+    ran_out_of_time = solver.deadline.expired and len(solutions) <= len(_RULES) and bool(problem.scenario.waiting)
     unproven = STATIC if rule and not rule.is_best else None
     outcomes = [outcome_of(name, solution, proven=name != unproven) for name, solution in solutions.items()]
     if problem.is_edited:
@@ -194,7 +198,7 @@ def compare(scenario: Source, *, order_up_to: int | None = None, time_limit: Tim
         notes.append("Separate businesses are left out: they are not defined with opening promises for later cycles.")
     elif problem.scenario.waiting:
         try:
-            separate = separate_businesses(problem.scenario, order_up_to, solver.budget)
+            separate = separate_businesses(problem.scenario, order_up_to, solver.deadline)
             outcomes.append(replace(separate, profit=problem.continuous_time.profit(separate.profit)))
         except OutOfTime:
             notes.append("Separate businesses are left out: the time limit was reached.")

@@ -6,7 +6,7 @@ from dp.graph import MAX_NODES, check_graph_size, transition_graph
 from dp.mdp import MDP
 from leadtime.files.export import AnyModel, exporting_solver, program_of
 from leadtime.files.mdp_file import MDPFile
-from leadtime.model.options import TimeLimit, budget_of
+from leadtime.model.options import TimeLimit, deadline_of
 from validation.proof import Proof, prove
 
 
@@ -26,9 +26,9 @@ def graph(source: AnyModel, time_limit: TimeLimit = None) -> Any:
         Infeasible: No policy meets the constraints.
         SolverFailure: No answer was found.
     """
-    proof = _proof(source, budget := budget_of(time_limit))
-    budget.report("building the graph")
-    with budget.enforced():
+    proof = _proof(source, deadline := deadline_of(time_limit))
+    deadline.report("building the graph")
+    with deadline.enforced():
         network = transition_graph(proof.mdp, proof.policy)
     network.graph.update(verdict=proof.certificate.verdict, proven=proof.certificate.ok)
     return network
@@ -39,7 +39,7 @@ def _proof(source: AnyModel, time_limit: TimeLimit) -> Proof:
     if isinstance(source, MDP | MDPFile):
         mdp, side = program_of(source)
         check_graph_size(mdp)
-        return prove(mdp, side, method="dp", budget=budget_of(time_limit))
+        return prove(mdp, side, method="dp", budget=deadline_of(time_limit))
     solver = exporting_solver(source, time_limit, usable_pairs=MAX_NODES // 2)  # its states are nodes too
     check_graph_size(solver.stored().mdp)
     return solver.proof()

@@ -19,8 +19,8 @@ from typing import Any, get_args
 
 import cloudpickle
 
-from dp.budget import Budget
 from dp.compiled import usable_cores
+from dp.deadline import Deadline
 from dp.errors import InputError, require_choice
 from leadtime.disk import FileError, PathLike
 from leadtime.model.options import DEFAULT_GAP, Method
@@ -155,7 +155,7 @@ def sweep(
         SolverFailure: The executor broke.
     """
     require_choice("method", method, get_args(Method))
-    Budget(time_limit)  # refuses a bad limit once, rather than in every row
+    Deadline(time_limit)  # refuses a bad limit once, rather than in every row
     if workers is not None and workers < 1:
         raise InputError(f"workers: {workers} is not a whole number from 1 up")
     problem = Problem.of(scenario)

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from dp.arrays import Floats
-from dp.budget import Budget
+from dp.deadline import Deadline
 from dp.errors import InputError
-from leadtime.model.options import QUICK, TimeLimit, budget_of
+from leadtime.model.options import QUICK, TimeLimit, deadline_of
 from leadtime.model.problem import Problem, Source
 from leadtime.scenario.choice import Shares, choice_shares
 from leadtime.scenario.parameters import with_arrivals, with_parameters
@@ -92,22 +92,22 @@ def split_gain(scenario: Source) -> Gain:
     Raises:
         InputError: There is no ``choice`` table.
     """
-    return _split_gain(_standard_scenario(scenario), budget_of(None))
+    return _split_gain(_standard_scenario(scenario), deadline_of(None))
 
 
-def _profit(scenario: Scenario, budget: Budget) -> float:
+def _profit(scenario: Scenario, deadline: Deadline) -> float:
     """Exact, since the gains are small differences of such profits."""
-    return solver_for(scenario, QUICK, budget).solve().profit
+    return solver_for(scenario, QUICK, deadline).solve().profit
 
 
-def _split_gain(scenario: Scenario, budget: Budget) -> Gain:
+def _split_gain(scenario: Scenario, deadline: Deadline) -> Gain:
     shares = shares_of(scenario)
     if scenario.capacity is not None or scenario.constraints or scenario.buys_in_batches or scenario.supplier_lead_time:
         cause = "under a capacity, constraints, batches or a supplier lead time"
         raise InputError(f"choice: the gain cannot be split {cause}; sweep the price instead")
     steps = without_choice(scenario), with_demand(scenario, shares.short, shares.cannibalised), scenario
-    base, switched, joined = (separate_businesses(step, time_limit=budget).profit for step in steps)
-    pooled = _profit(scenario, budget)
+    base, switched, joined = (separate_businesses(step, time_limit=deadline).profit for step in steps)
+    pooled = _profit(scenario, deadline)
     price = scenario.classes[scenario.waiting[0]].price
     return Gain(price, pooled, base, switched - base, joined - switched, pooled - joined)
 
@@ -132,8 +132,8 @@ def best_price(
     from scipy.optimize import minimize_scalar
 
     scenario = _standard_scenario(scenario)
-    budget = budget_of(time_limit)
-    current, long = _split_gain(scenario, budget), scenario.waiting[0]
+    deadline = deadline_of(time_limit)
+    current, long = _split_gain(scenario, deadline), scenario.waiting[0]
     high = scenario.classes[1 - long].price if high is None else high
     low = min(scenario.costs.purchase, high / 2) if low is None else low
     if not 0 <= low < high < np.inf:
@@ -145,10 +145,10 @@ def best_price(
     curve: dict[float, float] = {}
 
     def loss(price: float) -> float:
-        if curve and budget.expired:
+        if curve and deadline.expired:
             raise SolverFailure("time limit")
-        budget.report(f"trying the price {price:.4f}")
-        curve[float(price)] = _profit(at(price), budget)
+        deadline.report(f"trying the price {price:.4f}")
+        curve[float(price)] = _profit(at(price), deadline)
         return -curve[float(price)]
 
     prices, finished = np.linspace(low, high, _GRID), True
@@ -160,5 +160,5 @@ def best_price(
             minimize_scalar(loss, bounds=span, method="bounded", options={"xatol": 1e-6 * high})
     except SolverFailure:
         finished = False
-    best = _split_gain(at(max(curve, key=curve.__getitem__)), budget) if curve else current
+    best = _split_gain(at(max(curve, key=curve.__getitem__)), deadline) if curve else current
     return Pricing(best, current, sorted(curve.items()), finished)

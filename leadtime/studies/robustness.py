@@ -147,7 +147,7 @@ def robustness(
         SolverFailure: No answer was found.
     """
     solver = solver_for_study(scenario, time_limit)
-    truth, budget = solver.problem, solver.budget
+    truth, deadline = solver.problem, solver.deadline
     truth.require_profit("robustness")
     optimum = optimum_of(scenario, solver)
     plans, notes, finished = [], [], optimum.is_within(DEFAULT_GAP)
@@ -156,14 +156,14 @@ def robustness(
     options = replace(quick_like(optimum), may_reduce=optimum.plan.ignores_promises or is_never_reduced)
     for name, belief in (standard_beliefs(truth.scenario, error) if beliefs is None else beliefs).items():
         believed = _believed(truth, name, belief)
-        if budget.expired:
+        if deadline.expired:
             notes.append(f"The time limit was reached before {name} and the beliefs after it.")
             finished = False
             break
-        budget.report(f"planning with {name}")
+        deadline.report(f"planning with {name}")
         try:
             # A plan is made on the true grid, and a simulated one in continuous time if the truth is.
-            planned = solver_for(replace(believed, grid=truth.grid), options, budget).solve()
+            planned = solver_for(replace(believed, grid=truth.grid), options, deadline).solve()
             stock = solver.stock.covering(truth.scenario, planned.stock_range)
             earned = solver.follow(planned.plan, stock, method=options.method)
         except Infeasible:

@@ -2,10 +2,10 @@
 
 from dataclasses import replace
 
-from dp.budget import Budget
+from dp.deadline import Deadline
 from dp.errors import InputError
 from leadtime.disk import FileError, PathLike
-from leadtime.engines.card import CardPlan
+from leadtime.engines.card import CardPolicy
 from leadtime.files.policy_file import SavedPolicy, load_policy
 from leadtime.model.dynamics import Dynamics
 from leadtime.model.problem import Problem
@@ -16,10 +16,10 @@ from leadtime.solving.solve import solver_for_study
 from validation.audit import POLICY_TOLERANCE, Audit
 
 
-def load_rule(path: PathLike, problem: Problem) -> CardPlan:
+def load_rule(path: PathLike, problem: Problem) -> CardPolicy:
     """Raises InputError, naming the file, unless it holds a rule that has a meaning in this problem."""
     saved = load_policy(path, problem.dynamics)
-    if not isinstance(saved.plan, CardPlan):
+    if not isinstance(saved.plan, CardPolicy):
         raise FileError(f"{path}: not a table or a practical rule; use what solve --policy or --save-rule writes")
     by_period = saved.plan.card.by_period
     theirs, ours = _shape(saved.scenario, by_period), _shape(problem.scenario, by_period)
@@ -29,20 +29,20 @@ def load_rule(path: PathLike, problem: Problem) -> CardPlan:
     return saved.plan
 
 
-def rule_for(finder: RuleFinder, plan: CardPlan) -> PracticalRule:
+def rule_for(finder: RuleFinder, policy: CardPolicy) -> PracticalRule:
     """A saved card, with what it earns in the finder's problem."""
-    card = plan.card
+    card = policy.card
     if card.first_order is not None:  # the opening state may need more, or the capacity allow less
         card = replace(card, first_order=card.opening_quantity(finder.dynamics))
     return finder.evaluated(card)
 
 
-def rule_as_saved(saved: SavedPolicy, budget: Budget | None) -> PracticalRule:
+def rule_as_saved(saved: SavedPolicy, deadline: Deadline | None) -> PracticalRule:
     """With what it earns in the scenario that it was saved with."""
-    if not isinstance(saved.plan, CardPlan):
+    if not isinstance(saved.plan, CardPolicy):
         raise InputError("solutions: of saved policies, only a practical rule can be simulated; solve the others again")
     kind = type(saved.plan.dynamics)
-    solver = solver_for_study(Problem(saved.scenario, None if kind is Dynamics else kind), budget)
+    solver = solver_for_study(Problem(saved.scenario, None if kind is Dynamics else kind), deadline)
     return rule_for(RuleFinder(solver, solver.solve()), saved.plan)
 
 

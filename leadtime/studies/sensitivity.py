@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dp.arrays import Ints
-from dp.budget import Budget
+from dp.deadline import Deadline
 from dp.errors import InputError
 from leadtime.engines.fluid.engine import upper_bound
 from leadtime.model.options import TimeLimit
@@ -22,7 +22,7 @@ from validation.tabular import Tabular
 SHARE = 0.1  # by which each figure is varied
 
 
-def sensitivity_of(solution: Solution, known: Robustness | None, budget: Budget) -> dict[str, tuple[float, float]]:
+def sensitivity_of(solution: Solution, known: Robustness | None, deadline: Deadline) -> dict[str, tuple[float, float]]:
     """By figure, the change when it is lower and when it is higher. NaN where there is no answer in time.
 
     ``known`` has the optima for all but the capacity. A bounded solution has none, and gets the change in its bound.
@@ -32,35 +32,35 @@ def sensitivity_of(solution: Solution, known: Robustness | None, budget: Budget)
     if scenario.capacity is not None:
         capacities = np.array(scenario.capacity)
         step = scenario.pack_size * max(1, round(SHARE * capacities.mean() / scenario.pack_size))
-        lower, higher = (_with_capacity(solution, capacities + by, budget) for by in (-step, step))
+        lower, higher = (_with_capacity(solution, capacities + by, deadline) for by in (-step, step))
         changes[f"capacity (by {step:,})"] = lower - before, higher - before
     beliefs = standard_beliefs(scenario, SHARE)
     if known is None:
-        gains = {name: _best(solution, belief, budget) - before for name, belief in beliefs.items()}
+        gains = {name: _best(solution, belief, deadline) - before for name, belief in beliefs.items()}
     else:
-        gains = {plan.belief: plan.believed_profit - before for plan in known.plans}
+        gains = {policy.belief: policy.believed_profit - before for policy in known.plans}
     for name in dict.fromkeys(belief.rpartition(" ")[0] for belief in beliefs):
         if_lower, if_higher = (gains.get(f"{name} {change:+.0%}", math.nan) for change in (-SHARE, SHARE))
         changes[name.replace(".", " ").replace("_", " ")] = if_lower, if_higher
     return changes
 
 
-def _with_capacity(solution: Solution, capacities: Ints, budget: Budget) -> float:
+def _with_capacity(solution: Solution, capacities: Ints, deadline: Deadline) -> float:
     try:
         scenario = solution.scenario.replace(capacity=np.maximum(0, capacities).tolist())
     except InputError:  # too little for the opening promises
         return math.nan
-    return _best(solution, scenario, budget)
+    return _best(solution, scenario, deadline)
 
 
-def _best(solution: Solution, scenario: Scenario, budget: Budget) -> float:
-    if budget.expired:
+def _best(solution: Solution, scenario: Scenario, deadline: Deadline) -> float:
+    if deadline.expired:
         return math.nan
     try:
         problem = replace(solution.problem.with_scenario(scenario), grid=solution.problem.grid)
         if solution.is_simulated:
             return upper_bound(problem, solution.options.order_up_to)
-        found = solver_for(problem, quick_like(solution), budget).solve()
+        found = solver_for(problem, quick_like(solution), deadline).solve()
     except (InputError, Infeasible, SolverFailure):
         return math.nan
     return found.profit if found.certificate.ok else math.nan
@@ -112,5 +112,5 @@ def capacity_worth(source: Source, *, time_limit: TimeLimit = None) -> CapacityW
     wider = replace(problem.with_scenario(scenario.replace(capacity=(capacities + units).tolist())), grid=problem.grid)
     if before.is_simulated:
         return CapacityWorth(units, upper_bound(wider, solver.options.order_up_to) - before.certificate.bound, False)
-    after = solver_for(wider, quick_like(before), solver.budget).solve()
+    after = solver_for(wider, quick_like(before), solver.deadline).solve()
     return CapacityWorth(units, after.profit - before.profit, before.certificate.ok and after.certificate.ok)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from dp.arrays import Bools, Floats, Ints
-from leadtime.engines.plan import Plan, Runs
+from leadtime.engines.policy import Runs, SolvedPolicy
 from leadtime.model.answers import DECLINE, DELIVER, LOST, Order
 from leadtime.model.dynamics import Dynamics
 from leadtime.model.events import may_order, outcomes, quantity_range, units_served
@@ -26,13 +26,13 @@ class Shop:
     def __init__(
         self,
         scenario: Scenario,
-        plan: Plan,
+        policy: SolvedPolicy,
         runs: int,
         lots: np.random.Generator,
         improvise: bool = False,
         watched: Watched = (),
     ):
-        self.scenario, self._plan, self._lots, self._improvise = scenario, plan, lots, improvise
+        self.scenario, self._plan, self._lots, self._improvise = scenario, policy, lots, improvise
         ahead = scenario.longest_lead_time
         opening = np.tile(scenario.opening.as_row(ahead, scenario.supplier_lead_time), (runs, 1))
         self.stock, self.due, self.on_order = opening[:, 0], opening[:, 1 : 1 + ahead], opening[:, 1 + ahead :]
@@ -208,9 +208,14 @@ class ChangedShop(Shop):
     """``events`` draws what the dynamics leave to chance."""
 
     def __init__(
-        self, dynamics: Dynamics, plan: Plan, runs: int, lots: np.random.Generator, events: np.random.Generator
+        self,
+        dynamics: Dynamics,
+        policy: SolvedPolicy,
+        runs: int,
+        lots: np.random.Generator,
+        events: np.random.Generator,
     ):
-        super().__init__(dynamics.scenario, plan, runs, lots)
+        super().__init__(dynamics.scenario, policy, runs, lots)
         self._dynamics, self._events = dynamics, events
         self._rows = dynamics.opening_state().repeat(runs, axis=0)
         self.stock = self._rows[:, 0]

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from dp.arrays import Floats, Ints
-from dp.budget import Budget
+from dp.deadline import Deadline
 from dp.errors import InputError, TooLarge
-from leadtime.engines.card import CardPlan
-from leadtime.engines.fluid.plan import ProtectionPlan
+from leadtime.engines.card import CardPolicy
+from leadtime.engines.fluid.policy import ProtectionPolicy
 from leadtime.engines.fluid.rules import rules_of_card
-from leadtime.engines.plan import Plan, Runs
+from leadtime.engines.policy import Runs, SolvedPolicy
 from leadtime.engines.table import can_bound
 from leadtime.files.policy_file import SavedPolicy
 from leadtime.model.answers import Order
@@ -123,7 +123,7 @@ def shop_for(scenario: Scenario, solution: Solution, paths: int, seed: int) -> S
     return shop
 
 
-class Demand:
+class DrawnDemand:
     """One lot for each run and period says which order arrives, if any."""
 
     def __init__(self, scenario: Scenario):
@@ -145,7 +145,7 @@ def simulate(
     paths: int = 10_000,
     seed: int = 0,
     confidence: float = 0.95,
-    budget: Budget | None = None,
+    deadline: Deadline | None = None,
 ) -> Rows[Performance]:
     """Runs each policy on the same random orders, drawn from the first one's scenario, under its own dynamics.
 
@@ -172,23 +172,23 @@ def simulate(
         >>> run.confirms  # the model's profit lies in the interval around the simulated mean
         True
     """
-    named = _by_name(solutions, budget)
+    named = _by_name(solutions, deadline)
     check_confidence(confidence)
     if not 2 <= paths <= MAX_PATHS or seed < 0:
         raise InputError(f"paths must be from 2 to {MAX_PATHS:,}, and seed from 0 up")
-    runs = _own_runs(named, paths, seed) or _shop_runs(named, paths, seed, budget or Budget())
+    runs = _own_runs(named, paths, seed) or _shop_runs(named, paths, seed, deadline or Deadline())
     return Rows(summarise(runs, named, confidence))
 
 
-def _by_name(given: Source | SavedPolicy | Mapping[str, Policy], budget: Budget | None) -> dict[str, Solution]:
+def _by_name(given: Source | SavedPolicy | Mapping[str, Policy], deadline: Deadline | None) -> dict[str, Solution]:
     if isinstance(given, PracticalRule | SavedPolicy):
         given = {PRACTICAL_RULE: given}
     if not isinstance(given, Mapping):
-        given = {"optimal": given if isinstance(given, Solution) else solve(given, "dp", time_limit=budget)}
+        given = {"optimal": given if isinstance(given, Solution) else solve(given, "dp", time_limit=deadline)}
     named = {}
     for name, policy in given.items():
         if isinstance(policy, SavedPolicy):
-            policy = rule_as_saved(policy, budget)
+            policy = rule_as_saved(policy, deadline)
         named[name] = policy._as_solution() if isinstance(policy, PracticalRule) else policy
     return named
 
@@ -200,12 +200,12 @@ def _own_runs(named: Mapping[str, Solution], paths: int, seed: int) -> dict[str,
         return {}
     found = {}
     for name, solution in named.items():
-        plan: Plan | CardPlan = solution.plan
-        if isinstance(plan, CardPlan):
+        policy: SolvedPolicy | CardPolicy = solution.plan
+        if isinstance(policy, CardPolicy):
             if not can_bound(solution.problem, QUICK):
                 return {}
-            plan = ProtectionPlan.following(plan.dynamics, rules_of_card(plan.card, solution.scenario))
-        runs = plan.own_runs(paths, seed, is_poisson=first.problem.grid is not None)
+            policy = ProtectionPolicy.following(policy.dynamics, rules_of_card(policy.card, solution.scenario))
+        runs = policy.own_runs(paths, seed, is_poisson=first.problem.grid is not None)
         if runs is None:
             return {}
         found[name] = runs
@@ -214,31 +214,31 @@ def _own_runs(named: Mapping[str, Solution], paths: int, seed: int) -> dict[str,
     return found
 
 
-def _shop_runs(named: Mapping[str, Solution], asked: int, seed: int, budget: Budget) -> dict[str, Runs]:
+def _shop_runs(named: Mapping[str, Solution], asked: int, seed: int, deadline: Deadline) -> dict[str, Runs]:
     scenario = next(iter(named.values())).scenario
     cycles, paths = len(cycle_weights(scenario)), asked
     if max(paths, 1000) * cycles * scenario.n_periods > MAX_STEPS:
         raise TooLarge(f"paths: paths x cycles x periods is past the limit of {MAX_STEPS:,}; use fewer")
     if is_short(scenario):
         warnings.warn(f"each path has only {cycles} of the infinite cycles, so its start may still show", stacklevel=3)
-    while isinstance(shops := _run(named, paths, seed, budget), float):
+    while isinstance(shops := _run(named, paths, seed, deadline), float):
         paths = max(_FEWEST_PATHS, int(0.6 * shops * paths))
     if paths < asked:
         warnings.warn(f"the time limit left room for only {paths:,} of the {asked:,} paths", stacklevel=3)
     return {name: shop.runs() for name, shop in shops.items()}
 
 
-def _run(named: Mapping[str, Solution], paths: int, seed: int, budget: Budget) -> dict[str, Shop] | float:
+def _run(named: Mapping[str, Solution], paths: int, seed: int, deadline: Deadline) -> dict[str, Shop] | float:
     """The finished runs; or as soon as its pace shows that time will run out, the share that there is time for."""
     scenario = next(iter(named.values())).scenario
-    cycles, started, allowed = len(cycle_weights(scenario)), time.monotonic(), max(budget.remaining, 1.0)
-    demand, random = Demand(scenario), np.random.default_rng([seed, 0])
+    cycles, started, allowed = len(cycle_weights(scenario)), time.monotonic(), max(deadline.remaining, 1.0)
+    demand, random = DrawnDemand(scenario), np.random.default_rng([seed, 0])
     shops = {name: shop_for(scenario, solution, paths, seed) for name, solution in named.items()}
     for cycle in range(cycles):
         for shop in shops.values():
             shop.replenish()
         for period in range(1, scenario.n_periods + 1):
-            budget.report(f"simulating cycle {cycle + 1}, period {period}")
+            deadline.report(f"simulating cycle {cycle + 1}, period {period}")
             done, spent = (cycle + (period - 1) / scenario.n_periods) / cycles, time.monotonic() - started
             if paths > _FEWEST_PATHS and spent > allowed / 8 and spent > done * (allowed + 0.5) > 0:
                 return max(0.0, allowed - spent) * done / spent
@@ -261,7 +261,7 @@ def sampled_deliveries(solution: Solution, paths: int = SAMPLED_PATHS) -> Floats
     # A long cycle is drawn in blocks of periods, so that each cell has met some orders.
     blocks = min(scenario.n_periods, _DRAWN_BLOCKS)
     met, delivered = np.zeros((2, len(scenario.waiting), blocks, int(shop.stock.max()) + 1))
-    demand, lots = Demand(scenario), np.random.default_rng(0)
+    demand, lots = DrawnDemand(scenario), np.random.default_rng(0)
     for period in range(1, scenario.n_periods + 1):
         for runs, order in demand.arriving(period, lots.random(paths), shop.arrival_factor()):
             before = shop.stock[runs]
@@ -278,7 +278,7 @@ def sampled_deliveries(solution: Solution, paths: int = SAMPLED_PATHS) -> Floats
 
 def sampled_states(solution: Solution, periods: Collection[int], paths: int = 500) -> dict[int, Ints]:
     """The state of each path at the start of these periods."""
-    shop, demand = shop_for(solution.scenario, solution, paths, 0), Demand(solution.scenario)
+    shop, demand = shop_for(solution.scenario, solution, paths, 0), DrawnDemand(solution.scenario)
     shop.replenish()
     lots, states = np.random.default_rng(0), {}
     for period in range(1, max(periods) + 1):

@@ -8,7 +8,7 @@ import numpy as np
 
 from dp.arrays import Floats
 from dp.errors import TooLarge
-from leadtime.engines.stored.plan import TablePlan
+from leadtime.engines.stored.policy import TablePolicy
 from leadtime.model.answers import state_of
 from leadtime.results.solution import Solution
 from leadtime.scenario.fields import FieldError
@@ -67,15 +67,15 @@ def check_structure(solution: Solution) -> Rows[Claim]:
         A row for each claim: whether it holds, and a counterexample if not.
     """
     solution = solution if isinstance(solution, Solution) else solve(solution, "dp")
-    grid: tuple[TablePlan, Floats] | None = None
+    grid: tuple[TablePolicy, Floats] | None = None
     obstacle = ""
     try:
-        plan = listed(solution, full=True)
-        grid = plan, plan.values
+        policy = listed(solution, full=True)
+        grid = policy, policy.values
     except TooLarge:
         obstacle = "the full (n, m) model is too large"
 
-    def full() -> tuple[TablePlan, Floats]:
+    def full() -> tuple[TablePolicy, Floats]:
         if grid is None:
             raise _Untestable(obstacle)
         return grid
@@ -123,8 +123,8 @@ def _run(name: str, statement: str, cases: Callable[[], Iterator[str | None]]) -
     return Claim(name, statement, True, "") if tested else Claim(name, statement, None, "the model has no such case")
 
 
-def _inequality(plan: TablePlan, values: Floats, terms: Terms, equal: bool) -> Iterator[str | None]:
-    model = plan.model
+def _inequality(policy: TablePolicy, values: Floats, terms: Terms, equal: bool) -> Iterator[str | None]:
+    model = policy.model
     if not model.dynamics.ahead and any(m for _, _, m in terms):
         return
     for index, cycle in enumerate(model.cycles):
@@ -154,9 +154,9 @@ def _falling_levels(solution: Solution, cycles: int) -> Iterator[str | None]:
             )
 
 
-def _first_base_stock(plan: TablePlan, values: Floats) -> Iterator[str | None]:
+def _first_base_stock(policy: TablePolicy, values: Floats) -> Iterator[str | None]:
     """A base stock is optimal from every opening stock if profit never rises again past its peak."""
-    model = plan.model
+    model = policy.model
     stocks = model.cycles[0].states.states[: model.cycles[0].counts[0]]
     rows = np.flatnonzero(~stocks[:, 1:].any(axis=1))
     rows = rows[np.argsort(stocks[rows, 0])]
@@ -164,17 +164,17 @@ def _first_base_stock(plan: TablePlan, values: Floats) -> Iterator[str | None]:
     for at in range(int(profit.argmax()), len(rows) - 1):
         rises = profit[at + 1] - profit[at] > 1e-9 * (1 + abs(profit[at]))
         yield f"stock {stocks[rows[at], 0]} is past the best, yet more would pay" if rises else None
-    yield from _base_stock(plan, 0)
+    yield from _base_stock(policy, 0)
 
 
-def _base_stock(plan: TablePlan, cycle: int) -> Iterator[str | None]:
+def _base_stock(table: TablePolicy, cycle: int) -> Iterator[str | None]:
     """Each order must bring the stock as near to one target as its range allows."""
-    ordering, states = plan.model.cycles[cycle].ordering, plan.model.cycles[cycle].states.states
-    chosen = np.flatnonzero(plan.policy[plan.model.mdp.pairs_of(plan.model.ordering_stage(cycle))] > 0)
+    ordering, states = table.model.cycles[cycle].ordering, table.model.cycles[cycle].states.states
+    chosen = np.flatnonzero(table.policy[table.model.mdp.pairs_of(table.model.ordering_stage(cycle))] > 0)
     owner = np.searchsorted(ordering.first_pair, chosen, side="right") - 1
     if ordering.chances is not None:
         raise _Untestable("the delivery is random")
-    dynamics = plan.model.dynamics
+    dynamics = table.model.dynamics
     stock = (states[:, 0] + dynamics.on_order(states).sum(axis=1))[ordering.target[chosen]]
     wanted = np.where(chosen > ordering.first_pair[owner], stock, -1)
     content = np.where(chosen < ordering.first_pair[owner + 1] - 1, stock, np.iinfo(np.int64).max)
@@ -189,10 +189,10 @@ def _base_stock(plan: TablePlan, cycle: int) -> Iterator[str | None]:
     )
 
 
-def _every_cycle(solution: Solution, plan: TablePlan) -> Iterator[str | None]:
+def _every_cycle(solution: Solution, policy: TablePolicy) -> Iterator[str | None]:
     yield from _falling_levels(solution, solution.scenario.n_cycles)
     for cycle in range(solution.scenario.n_cycles):
-        yield from _base_stock(plan, cycle)
+        yield from _base_stock(policy, cycle)
 
 
 def _same_levels(solution: Solution, printed: bool) -> Iterator[str | None]:

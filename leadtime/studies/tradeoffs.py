@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dp.budget import LEAST_SECONDS
+from dp.deadline import LEAST_SECONDS
 from dp.errors import InputError
 from leadtime.engines.table import refusal
 from leadtime.model.first_come import is_helped_by_delivering
 from leadtime.model.goal import Term
-from leadtime.model.options import QUICK, TimeLimit, budget_of
+from leadtime.model.options import QUICK, TimeLimit, deadline_of
 from leadtime.model.problem import Problem, Source
 from leadtime.model.stock_range import StockRange
 from leadtime.results.solution import Solution
@@ -87,7 +87,7 @@ def frontier(
         >>> round(freest.profit, 2), round(fullest.value, 6), curve.proven
         (319.8, 1.0, True)
     """
-    problem, budget, measure = Problem.of(scenario), budget_of(time_limit), measure.strip().lower()
+    problem, deadline, measure = Problem.of(scenario), deadline_of(time_limit), measure.strip().lower()
     problem.require_profit("frontier")
     traits = MEASURES.get(measure, MeasureTraits())  # an unknown name is refused below
     bound = bound or ("min" if traits.is_service else "max")
@@ -95,7 +95,7 @@ def frontier(
         raise InputError(f"bound: {bound!r} is neither min nor max")
     may_hold_back = bool(problem.scenario.waiting) and not is_helped_by_delivering(measure, bound)
     problem = _without_limits_on(problem, measure, customer)
-    problem = on_grid(problem, budget, replace(QUICK, keeps_periods=may_hold_back))
+    problem = on_grid(problem, deadline, replace(QUICK, keeps_periods=may_hold_back))
     term, sign = _term_for(problem, measure, customer), 1.0 if bound == "min" else -1.0
     is_endless = problem.scenario.max_stock is None and problem.scenario.capacity is None and not problem.is_edited
     if bound == "min" and traits.grows_with_stock and is_endless:
@@ -105,7 +105,7 @@ def frontier(
         raise InputError("frontier: with integer variables profit is not concave in a bound; sweep the bound instead")
     traced = replace(problem, scenario=problem.scenario.replace(constraints=()), edits=goal)
     stock = StockRange.first(traced)
-    solver = Solver(traced, QUICK, budget, stock.at_least(problem.scenario, StockRange.first(problem).limits))
+    solver = Solver(traced, QUICK, deadline, stock.at_least(problem.scenario, StockRange.first(problem).limits))
     if not solver.engine().is_exact:
         raise refusal(traced, QUICK, exact_only=True)
     certificates: list[Certificate] = []
@@ -113,13 +113,13 @@ def frontier(
     def best(weight: float, price: float) -> Point:
         # A point that has been started gets a moment to finish, and the two ends get the widest search for more stock.
         tilted, is_an_end = goal.tilted(weight, term, sign * price), len(certificates) < 2
-        answer, _ = solver.answer(tilted, thorough=is_an_end, budget=budget.at_least(LEAST_SECONDS))
+        answer, _ = solver.answer(tilted, thorough=is_an_end, deadline=deadline.at_least(LEAST_SECONDS))
         certificates.append(answer.certificate)
         assert answer.columns is not None
         assert answer.point is not None
         return Point(sign * float(answer.columns[goal.column(term)]), goal.value(answer.columns, answer.point))
 
-    curve = trace_frontier(best, _unit_of(term, problem), budget)
+    curve = trace_frontier(best, _unit_of(term, problem), deadline)
     values = [sign * point.measure + 0.0 for point in curve.points]
     profits = [problem.continuous_time.profit(point.objective) for point in curve.points]
     slopes = [None, *(np.diff(profits) / np.diff(values)).tolist()]
@@ -208,9 +208,9 @@ def profit_by_order(solution: Solution, *, time_limit: TimeLimit = None) -> Prof
         options = replace(QUICK, order_up_to=optimum.order_up_to + step)
         # An InputError means that this stock cannot be ordered.
         with suppress(Infeasible, SolverFailure, InputError):
-            found = solver_for(optimum, options, solver.budget).solve()
+            found = solver_for(optimum, options, solver.deadline).solve()
             if found.certificate.ok:
                 profits[optimum.order_up_to + step] = found.profit
-        if solver.budget.expired:
+        if solver.deadline.expired:
             break
     return ProfitByOrder(sorted(profits.items()))

@@ -12,8 +12,8 @@ from contextlib import ExitStack, contextmanager
 from types import ModuleType
 from typing import Any, Self, TypeVar
 
-from dp.budget import Budget
 from dp.compiled import usable_cores
+from dp.deadline import Deadline
 from dp.errors import InputError, SolverFailure
 
 NEEDS_THE_PACKAGE = "On a cluster, the scheduler and every worker need the same version of leadtime"
@@ -116,7 +116,7 @@ class Workers:
         self._open.__exit__(*sys.exc_info())
 
     def run(
-        self, calls: Iterable[Call[Result]], count: int, in_threads: bool, patience: Budget | None = None
+        self, calls: Iterable[Call[Result]], count: int, in_threads: bool, patience: Deadline | None = None
     ) -> Iterator[tuple[int, Result]]:
         """Each call's number and result, as it ends. A call is drawn from ``calls`` only when there is room for it.
 
@@ -130,7 +130,7 @@ class Workers:
         in_threads = in_threads and not self._is_remote
         pool, room = self._pool(in_threads), _IN_FLIGHT if self._is_remote else 2 * self.count
         if patience is None or in_threads:  # a thread cannot be stopped
-            patience = Budget()
+            patience = Deadline()
         running: dict[Future[Result], int] = {}
         for number, (function, arguments) in enumerate(calls):
             if patience.expired:

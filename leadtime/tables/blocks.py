@@ -114,13 +114,13 @@ def _overflowing(table: Table, rows: list[Row]) -> dict[int, list[str]]:
     return {line: cells for line, cells in rows if len(cells) > width and table.overflows(cells)}
 
 
-class Column:
+class TextColumn:
     def __init__(self, cells: Any):
         self.cells = cells  # trimmed
 
     @staticmethod
-    def of(texts: Sequence[str]) -> "Column":
-        return Column(pa.array(texts, TEXT))
+    def of(texts: Sequence[str]) -> "TextColumn":
+        return TextColumn(pa.array(texts, TEXT))
 
     def __len__(self) -> int:
         return len(self.cells)
@@ -164,18 +164,18 @@ class Column:
         found: Bools = pc.match_substring(self.cells, part).to_numpy(zero_copy_only=False)
         return found
 
-    def take(self, rows: Ints) -> "Column":
-        return Column(self.cells.take(rows))
+    def take(self, rows: Ints) -> "TextColumn":
+        return TextColumn(self.cells.take(rows))
 
-    def changed(self, change: Callable[[str], str]) -> "Column":
-        return Column.of(list(map(change, self.texts))).take(self.codes)
+    def changed(self, change: Callable[[str], str]) -> "TextColumn":
+        return TextColumn.of(list(map(change, self.texts))).take(self.codes)
 
-    def joined_with(self, other: "Column") -> "Column":
+    def joined_with(self, other: "TextColumn") -> "TextColumn":
         """With a space between each two cells."""
         joined = pc.binary_join_element_wise(self.cells, other.cells, pa.scalar(" ", TEXT))
-        return Column(pc.utf8_trim_whitespace(joined))
+        return TextColumn(pc.utf8_trim_whitespace(joined))
 
-    def filled_within(self, groups: Ints, also_from_below: bool) -> "Column":
+    def filled_within(self, groups: Ints, also_from_below: bool) -> "TextColumn":
         """An empty cell takes the nearest filled one above it in its group, or else perhaps the nearest below."""
         has_text = self.is_filled
         if has_text.all():

@@ -17,7 +17,7 @@ import pyarrow as pa
 
 from dp.arrays import Floats, Ints, starts_of
 from dp.errors import InputError
-from leadtime.tables.blocks import TEXT, Column
+from leadtime.tables.blocks import TEXT, TextColumn
 from leadtime.tables.clocks import Clock, find_clock, offset_of, on_the_clock_of, region_of, universal_times, zone_named
 from leadtime.tables.days import DATE_ORDERS, UNIX, day_starts
 from leadtime.tables.periods import MONTHLY, WEEKLY, Period, named_periods, seconds_at
@@ -48,12 +48,12 @@ class _Stamps(NamedTuple):
     """Of the distinct texts, as they are written."""
 
     seconds: Floats
-    zones: Column
+    zones: TextColumn
     period: Period | None
 
 
 def read_dates(
-    texts: Sequence[str] | Column,
+    texts: Sequence[str] | TextColumn,
     order: str | None = None,
     timezone: str | None = None,
     from_1904: bool = False,
@@ -62,7 +62,7 @@ def read_dates(
     """With a ``timezone``, times that state their zone are moved to its clock. ``time_format`` is strptime's."""
     if order is not None and order not in DATE_ORDERS:
         raise InputError(f"--date-order: {order!r} is not one of {', '.join(DATE_ORDERS)}")
-    column, notes = texts if isinstance(texts, Column) else Column.of(texts), list[str]()
+    column, notes = texts if isinstance(texts, TextColumn) else TextColumn.of(texts), list[str]()
     seconds: Floats
     if time_format is None:
         column, within_the_hour = split_off_minutes(column)
@@ -104,7 +104,7 @@ def _as_spelled(texts: list[str], order: str | None, from_1904: bool, notes: lis
         if example := next((text for text in spellings if re.fullmatch(r"\d{6}", text)), None):
             notes.append(f"{example} was read as a year and a month; for weeks, use --time-format %G%V")
     seconds = starts[np.array(which_day, dtype=np.intp)] + np.array([clock.seconds for clock in clocks])
-    return _Stamps(seconds, Column.of([clock.zone for clock in clocks]), period)
+    return _Stamps(seconds, TextColumn.of([clock.zone for clock in clocks]), period)
 
 
 def _by_pattern(texts: list[str], pattern: str) -> _Stamps:
@@ -134,7 +134,7 @@ def _by_pattern(texts: list[str], pattern: str) -> _Stamps:
         seconds[at] = seconds_at(moment) + (moment - midnight).total_seconds()
         is_universal = "Z" in fields and re.search("UTC|GMT", text)  # strptime reads the name, and then forgets it
         zones[at] = f"{moment:%z}"[:5] or ("UTC" if is_universal else "")
-    return _Stamps(seconds, Column.of(zones), period)
+    return _Stamps(seconds, TextColumn.of(zones), period)
 
 
 def _moved(seconds: Floats, zones: list[str], zone_of: Ints, target: ZoneInfo) -> Floats:
@@ -163,15 +163,15 @@ def _zone_notes(zones: list[str]) -> list[str]:
     return ["days follow the clock as it is written, whatever its zone"] if stated else []
 
 
-def split_off_minutes(stamps: Column) -> tuple[Column, Floats]:
+def split_off_minutes(stamps: TextColumn) -> tuple[TextColumn, Floats]:
     """The stamps on their full hour, and the seconds since then. A stamp of any other shape is left as it is."""
     _, offsets, content = stamps.cells.buffers()
     first = stamps.cells.offset
     starts = np.frombuffer(offsets, np.int64)[first : first + len(stamps)]
     characters = bytearray(content or b"")
 
-    def column_of(text: bytearray) -> Column:
-        return Column(pa.Array.from_buffers(TEXT, len(stamps), [None, offsets, pa.py_buffer(text)], offset=first))
+    def column_of(text: bytearray) -> TextColumn:
+        return TextColumn(pa.Array.from_buffers(TEXT, len(stamps), [None, offsets, pa.py_buffer(text)], offset=first))
 
     shapes = column_of(characters.translate(_WITHOUT_DIGITS))
     shape_of = shapes.codes

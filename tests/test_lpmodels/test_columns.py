@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import optimize, sparse
 
-from dp.budget import Budget
+from dp.deadline import Deadline
 from lpmodels.columns import generate_columns
 from lpmodels.highs import SolverFailure
 from lpmodels.master import Column
@@ -40,7 +40,7 @@ class Products:
 
     def solve(self, side, gap=GAP, budget=None, **keys):
         self.calls = 0
-        return generate_columns(side, self.pricing, budget or Budget(), [], gap, **keys)
+        return generate_columns(side, self.pricing, budget or Deadline(), [], gap, **keys)
 
     def optimum(self, side):
         count, levels = self.gain.shape
@@ -130,9 +130,9 @@ def test_infeasible_rows_come_with_their_proof(rows):
 def test_without_time_the_answer_is_feasible_and_bounded():
     products = Products(1)
     side = products.side(0.99)
-    found = products.solve(side, budget=Budget(0))
+    found = products.solve(side, budget=Deadline(0))
     assert (found.finished, products.calls) == (False, 2)
     assert found.mixture.objective < products.optimum(side) < found.bound
     with pytest.raises(SolverFailure, match="time limit"):
         opposed = Products(2)
-        opposed.solve(replace(opposed.side([0.99, -np.inf]), upper=np.array([np.inf, 0.97])), budget=Budget(0))
+        opposed.solve(replace(opposed.side([0.99, -np.inf]), upper=np.array([np.inf, 0.97])), budget=Deadline(0))

@@ -16,7 +16,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from dp.arrays import Floats, Ints
-from dp.budget import Budget
+from dp.deadline import Deadline
 from leadtime.engines.fluid.protection import Protection, Safety
 from leadtime.engines.fluid.rules import Rules
 from leadtime.model.demand import demand_by_cycle, poisson_moments
@@ -24,7 +24,7 @@ from leadtime.model.payoffs import cash_payoffs
 from leadtime.model.stock_limit import economic_batch
 from leadtime.scenario.schema import Scenario
 
-NEVER = -1e15  # as a reorder point
+NO_REORDER_POINT = -1e15  # as a reorder point
 
 Settings: TypeAlias = Mapping[str, float]
 Score: TypeAlias = tuple[float, float]  # how near the rows are to being met, and then the objective
@@ -104,7 +104,7 @@ class Season:
         pays_the_fee = -cash.placed / margin if margin > 0 else math.inf
         least = np.maximum(np.minimum(self._batch, pays_the_fee), 1.0)
         reorder = np.minimum(reorder, np.minimum(target - least, self._remaining - scenario.smallest_order / 2))
-        return ReorderPoints(np.where(self._is_in_time, reorder, NEVER), target)
+        return ReorderPoints(np.where(self._is_in_time, reorder, NO_REORDER_POINT), target)
 
     def shifted(self, points: ReorderPoints, shifts: Shifts) -> ReorderPoints:
         is_last_batch = points.target >= self._remaining - self._remaining_deviation
@@ -117,18 +117,18 @@ class Season:
         return ReorderPoints(np.floor(reorder), np.round(target))
 
 
-def tune(score: Callable[[Settings], Score], start: Settings, budget: Budget) -> Settings:
+def tune(score: Callable[[Settings], Score], start: Settings, deadline: Deadline) -> Settings:
     """Moves each setting in turn for as long as that raises the score, with ever smaller steps."""
-    if budget.expired:
+    if deadline.expired:
         return start
     best, best_score = start, score(start)
     for step in _STEPS:
         for name in start:
-            budget.report(f"tuning the policy: {best_score[1]:,.2f}")
+            deadline.report(f"tuning the policy: {best_score[1]:,.2f}")
             for direction in (step, -step):
                 before = best
                 for _ in range(_STRIDES):
-                    if budget.expired:
+                    if deadline.expired:
                         return best
                     trial = {**best, name: best[name] + direction}
                     if (trial_score := score(trial)) <= best_score:
@@ -144,18 +144,18 @@ class Candidates:
         self._scenario, self._protection, self._score = scenario, protection, score
         self._season = Season(scenario)
 
-    def tuned(self, suggested: Sequence[ReorderPoints], budget: Budget) -> list[Rules]:
+    def tuned(self, suggested: Sequence[ReorderPoints], deadline: Deadline) -> list[Rules]:
         """Each of the three searches gets a share of the time that is left."""
-        safety = self._tuned_safety(budget.at_most(budget.remaining / 3))
+        safety = self._tuned_safety(deadline.at_most(deadline.remaining / 3))
         topping_up = self._protection.rules(safety)
-        plain = self.plain(budget.at_most(budget.remaining / 2))
+        plain = self.plain(deadline.at_most(deadline.remaining / 2))
         starts = [*suggested, ReorderPoints(plain.reorder_point, plain.reorder_target)]
-        batching = self._batching(starts, safety, budget)
-        never = np.full(self._scenario.n_cycles, NEVER)
+        batching = self._batching(starts, safety, deadline)
+        never = np.full(self._scenario.n_cycles, NO_REORDER_POINT)
         idle = topping_up._replace(reorder_point=never, reorder_target=np.zeros_like(never))
-        return [self._with_best_promises(topping_up, budget), batching, plain, idle]
+        return [self._with_best_promises(topping_up, deadline), batching, plain, idle]
 
-    def plain(self, budget: Budget) -> Rules:
+    def plain(self, deadline: Deadline) -> Rules:
         first_come, points = self._protection.first_come(), self._season.plain_points()
 
         def rules(shifts: Shifts) -> Rules:
@@ -163,23 +163,23 @@ class Candidates:
 
         batches = _FIRST_BATCHES if self._scenario.buys_in_batches else (0,)
         grid = [Shifts(level, batch=batch, ending=level / 2) for batch, level in product(batches, _FIRST_LEVELS)]
-        first = grid[self._best([rules(shifts) for shifts in grid], budget)]
-        best = tune(lambda settings: self._score(rules(Shifts(**settings))), self._adjustable(first), budget)
-        return self._with_best_promises(rules(Shifts(**best)), budget)
+        first = grid[self._best([rules(shifts) for shifts in grid], deadline)]
+        best = tune(lambda settings: self._score(rules(Shifts(**settings))), self._adjustable(first), deadline)
+        return self._with_best_promises(rules(Shifts(**best)), deadline)
 
-    def _tuned_safety(self, budget: Budget) -> Safety:
+    def _tuned_safety(self, deadline: Deadline) -> Safety:
         def score(settings: Settings) -> Score:
             return self._score(self._protection.rules(Safety(**settings)))
 
-        return Safety(**tune(score, Safety()._asdict(), budget))
+        return Safety(**tune(score, Safety()._asdict(), deadline))
 
-    def _batching(self, starts: Sequence[ReorderPoints], safety: Safety, budget: Budget) -> Rules:
+    def _batching(self, starts: Sequence[ReorderPoints], safety: Safety, deadline: Deadline) -> Rules:
         """Tunes the ordering and the answers together, from the best of the starts."""
         scenario, protecting = self._scenario, self._protection.rules(safety)
         has_later_promises = scenario.longest_lead_time > scenario.supplier_lead_time + 1
         options = list(product(starts, (False, True) if has_later_promises else (False,)))
         tried = [self._ordering_by(protecting, *option) for option in options]
-        points, ignores_later_promises = options[self._best(tried, budget)]
+        points, ignores_later_promises = options[self._best(tried, deadline)]
 
         # Between batches the stock is unlike that for which the answers were tuned.
         retuned = _ANSWERING if scenario.buys_in_batches else ()
@@ -191,8 +191,8 @@ class Candidates:
             return self._ordering_by(self._protection.rules(answering), shifted, ignores_later_promises)
 
         first = {**self._adjustable(Shifts()), **{name: getattr(safety, name) for name in retuned}}
-        best = tune(lambda settings: self._score(rules(settings)), first, budget)
-        return self._with_best_promises(rules(best), budget)
+        best = tune(lambda settings: self._score(rules(settings)), first, deadline)
+        return self._with_best_promises(rules(best), deadline)
 
     def _adjustable(self, shifts: Shifts) -> Settings:
         """Those of the shifts that can matter."""
@@ -212,13 +212,13 @@ class Candidates:
             ignores_later_promises=ignores_later_promises,
         )
 
-    def _with_best_promises(self, rules: Rules, budget: Budget) -> Rules:
+    def _with_best_promises(self, rules: Rules, deadline: Deadline) -> Rules:
         if self._scenario.longest_lead_time < 2:
             return rules
         both = [rules, rules._replace(promises_early=True)]
-        return both[self._best(both, budget)]
+        return both[self._best(both, deadline)]
 
-    def _best(self, tried: Sequence[Rules], budget: Budget) -> int:
+    def _best(self, tried: Sequence[Rules], deadline: Deadline) -> int:
         """Of those that there is time for; the first if there is time for none."""
-        scores = [self._score(rules) for rules in tried if not budget.expired]
+        scores = [self._score(rules) for rules in tried if not deadline.expired]
         return scores.index(max(scores)) if scores else 0

@@ -7,19 +7,19 @@ import numpy as np
 from scipy import sparse
 
 from dp.arrays import Floats
-from dp.budget import Budget
-from leadtime.engines.card import CardPlan
+from dp.deadline import Deadline
+from leadtime.engines.card import CardPolicy
 from leadtime.engines.engine import MOST_SECONDS, Answer, Cost, Evaluation, ExplainsConflicts, Task, Unsuited
 from leadtime.engines.fluid.candidates import Candidates, Score
 from leadtime.engines.fluid.margins import CONFIDENCE, Estimates, estimates_of, rare_orders_per_path, rows_are_estimates
 from leadtime.engines.fluid.paths import Paths, Sample, fewest_cycles, run_for, simulate_paths
-from leadtime.engines.fluid.plan import ProtectionPlan
-from leadtime.engines.fluid.position import PositionModel
-from leadtime.engines.fluid.position_bound import least_bound, position_model, suggested_points
+from leadtime.engines.fluid.policy import ProtectionPolicy
+from leadtime.engines.fluid.position import PositionRelaxation
+from leadtime.engines.fluid.position_bound import least_bound, position_relaxation, suggested_points
 from leadtime.engines.fluid.program import FluidProgram, FluidSolution, opening_cycles
 from leadtime.engines.fluid.protection import protection_from
 from leadtime.engines.fluid.rules import Rules, rules_of_card
-from leadtime.engines.plan import Decider
+from leadtime.engines.policy import Decider
 from leadtime.engines.shadow_prices import constraint_results
 from leadtime.model.card import Card
 from leadtime.model.features import ANY_OPENING, features
@@ -89,28 +89,30 @@ class Relaxations:
         opening = opening_cycles(problem.scenario)
         self.tightest = GoalProgram(problem, order_up_to, opening) if opening else self.planning
 
-    def upper_bound(self, gain: Floats, planned: FluidSolution, budget: Budget) -> NamedBound:
+    def upper_bound(self, gain: Floats, planned: FluidSolution, deadline: Deadline) -> NamedBound:
         """``planned`` solves ``planning`` under the goal's rows. Those are charged at the LP's prices."""
         side = self._problem.goal.side
         fluid = planned if self.tightest is self.planning else self.tightest.solve(side, gain)
         bound, prices = NamedBound(fluid.bound, "the fluid LP"), side.usable(fluid.prices)
-        model = self.position_model(side.priced(gain, prices), planned, budget)
+        model = self.position_relaxation(side.priced(gain, prices), planned, deadline)
         if model is None:
             return bound
-        budget.report("bounding by the stock position")
-        value = least_bound(model, self._order_up_to, budget) + side.dual_constant(prices, np.zeros(0))
+        deadline.report("bounding by the stock position")
+        value = least_bound(model, self._order_up_to, deadline) + side.dual_constant(prices, np.zeros(0))
         return NamedBound(value, "a relaxation to the stock position") if value < bound.value else bound
 
-    def position_model(self, gain: Floats, planned: FluidSolution, budget: Budget) -> PositionModel | None:
+    def position_relaxation(
+        self, gain: Floats, planned: FluidSolution, deadline: Deadline
+    ) -> PositionRelaxation | None:
         """Its units are booked at the LP's values. None if there is no time for it, or no such model."""
-        if budget.expired:
+        if deadline.expired:
             return None
         problem, scenario = self._problem, self._problem.scenario
         arrivals = np.arange(scenario.n_cycles) + scenario.supplier_lead_time
         scarcity = self.planning.program.at_starts(planned.unit_values, arrivals)
         if scenario.is_infinite:
             scarcity /= cycle_count(scenario)
-        return position_model(problem.goal.weights(scenario, gain), problem.grid is not None, scarcity)
+        return position_relaxation(problem.goal.weights(scenario, gain), problem.grid is not None, scarcity)
 
 
 class FluidEngine(ExplainsConflicts):
@@ -154,15 +156,15 @@ class FluidEngine(ExplainsConflicts):
         return estimates_of(paths, goal, planning.program, planning.term_gains)
 
     def solve(self, task: Task) -> Answer:
-        goal, side, budget = task.goal or self.problem.goal, self.problem.goal.side, task.budget
-        budget.report("solving the fluid LP")
+        goal, side, deadline = task.goal or self.problem.goal, self.problem.goal.side, task.deadline
+        deadline.report("solving the fluid LP")
         planned = self._relaxations.planning.solve(side, goal.gain)
-        bound = self._relaxations.upper_bound(goal.gain, planned, budget.at_most(budget.remaining / 4))
+        bound = self._relaxations.upper_bound(goal.gain, planned, deadline.at_most(deadline.remaining / 4))
         allowance, aimed = np.zeros(len(side.names)), side
         for attempt in range(_ATTEMPTS):
             rules = self._best_rules(goal, planned, allowance, task)
-            budget.report("simulating the policy on fresh paths")
-            sample = _HURRIED if budget.remaining < _HURRIED_SECONDS else _JUDGING
+            deadline.report("simulating the policy on fresh paths")
+            sample = _HURRIED if deadline.remaining < _HURRIED_SECONDS else _JUDGING
             paths = self._simulate(rules, sample, _JUDGING_SEED, attempt)
             terms, means, margins = self._estimates(paths, goal)
             below, above = side.lower - (means - margins)[1:], (means + margins)[1:] - side.upper
@@ -177,7 +179,7 @@ class FluidEngine(ExplainsConflicts):
                 planned = self._relaxations.planning.solve(aimed, goal.gain)
             except (Infeasible, SolverFailure):
                 aimed = side
-            if budget.expired:
+            if deadline.expired:
                 break
         missed = side.names[misses.argmax()]
         raise SolverFailure(
@@ -188,13 +190,13 @@ class FluidEngine(ExplainsConflicts):
     def _best_rules(self, goal: Goal, planned: FluidSolution, allowance: Floats, task: Task) -> Rules:
         """Tunes the candidates, and then compares them on more paths, which none was tuned on."""
         scenario, side, options = self.problem.scenario, goal.side, task.options
-        planning, budget = self._relaxations.planning, task.budget.at_most(task.budget.remaining / 2)
+        planning, deadline = self._relaxations.planning, task.deadline.at_most(task.deadline.remaining / 2)
         levels = None if options.levels is None else level_table(scenario, options.levels)
         priced = side.priced(goal.gain, planned.prices)
         gain = priced @ planning.term_gains
         protection = protection_from(planning.program, gain, planned, levels, options.order_up_to)
-        model = self._relaxations.position_model(priced, planned, budget)
-        suggested = [] if model is None else suggested_points(model, budget.at_most(budget.remaining / 4))
+        model = self._relaxations.position_relaxation(priced, planned, deadline)
+        suggested = [] if model is None else suggested_points(model, deadline.at_most(deadline.remaining / 4))
 
         def score(rules: Rules, sample: Sample, seed: int) -> Score:
             """Meeting the rows comes first."""
@@ -204,8 +206,8 @@ class FluidEngine(ExplainsConflicts):
             return -float(np.sum(np.maximum(missed, 0.0) / side.unit)), float(means[0])
 
         candidates = Candidates(scenario, protection, lambda rules: score(rules, _TUNING, _TUNING_SEED))
-        tuned = candidates.tuned(suggested, budget)
-        more = 1 if task.budget.remaining < _HURRIED_SECONDS else _CHOOSING
+        tuned = candidates.tuned(suggested, deadline)
+        more = 1 if task.deadline.remaining < _HURRIED_SECONDS else _CHOOSING
         choosing = Sample(more * _TUNING.periods, 2 * _TUNING.fewest_paths, more * _TUNING.most_paths)
         return max(tuned, key=lambda rules: score(rules, choosing, _CHOOSING_SEED))
 
@@ -237,26 +239,26 @@ class FluidEngine(ExplainsConflicts):
             certificate = certificate.extended(notes=(_ROWS_ESTIMATED,))
         unpriced = constraint_results(side, side.on_pairs @ terms, None, {}, 1.0, "", goal.rate_rows)
         results = tuple(replace(result, meaning="a simulated policy has no shadow prices") for result in unpriced)
-        plan = ProtectionPlan(self._dynamics, rules, paths.totals(), paths.some_starts())
-        return Answer(plan, min(earned, upper), _method_of(rules), certificate, results, terms, np.zeros(0))
+        policy = ProtectionPolicy(self._dynamics, rules, paths.totals(), paths.some_starts())
+        return Answer(policy, min(earned, upper), _method_of(rules), certificate, results, terms, np.zeros(0))
 
     def conflict(self, task: Task, for_any_stock: bool) -> ConstraintsConflict:
         def solve(rows: Side, gain: Floats) -> SideSolution:
             bound, nothing = self._relaxations.tightest.solve(rows, gain).bound, np.zeros(0)
             return SideSolution(nothing, nothing, bound, bound, nothing, "")
 
-        found = explain_by(solve, self.problem.goal.side, task.budget)
+        found = explain_by(solve, self.problem.goal.side, task.deadline)
         return ConstraintsConflict(found.conflicts, False, "even if demand were always at its average")
 
-    def evaluate(self, policy: Decider, budget: Budget) -> Evaluation:
+    def evaluate(self, policy: Decider, deadline: Deadline) -> Evaluation:
         """On the paths that a bounded answer is judged on, so that the difference of the two has little noise."""
-        if isinstance(policy, CardPlan):
+        if isinstance(policy, CardPolicy):
             rules = rules_of_card(policy.card, self.problem.scenario)
-        elif isinstance(policy, ProtectionPlan):
+        elif isinstance(policy, ProtectionPolicy):
             rules = policy.rules
         else:
             raise Unsuited
-        paths = self._simulate(rules, _HURRIED if budget.remaining < _HURRIED_SECONDS else _JUDGING, _JUDGING_SEED, 0)
+        paths = self._simulate(rules, _HURRIED if deadline.remaining < _HURRIED_SECONDS else _JUDGING, _JUDGING_SEED, 0)
         terms, _, margins = self._estimates(paths, self.problem.goal)
         return Evaluation(terms, lambda: total_of([(1.0, of_cycle) for of_cycle in paths.totals()]), margins)
 
@@ -280,4 +282,4 @@ def _method_of(rules: Rules) -> str:
 def upper_bound(problem: Problem, order_up_to: int | None) -> float:
     """The bound alone, without the policy that takes most of the time."""
     relaxations, goal = Relaxations(problem, order_up_to), problem.goal
-    return relaxations.upper_bound(goal.gain, relaxations.planning.solve(goal.side, goal.gain), Budget()).value
+    return relaxations.upper_bound(goal.gain, relaxations.planning.solve(goal.side, goal.gain), Deadline()).value

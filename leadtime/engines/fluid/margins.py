@@ -42,7 +42,7 @@ class Estimates(NamedTuple):
     margins: Floats  # how far each of those may be off
 
 
-class Stakes(NamedTuple):
+class CoefficientSizes(NamedTuple):
     """The sizes of an objective's coefficients. With infinite cycles, they are those of one cycle."""
 
     answered: float  # the largest, for a unit that is served or not
@@ -53,13 +53,13 @@ class Stakes(NamedTuple):
     service: float  # for ending empty or missing a unit, summed likewise
 
 
-def stakes_of(program: FluidProgram, gain: Floats) -> Stakes:
+def coefficient_sizes(program: FluidProgram, gain: Floats) -> CoefficientSizes:
     """``program`` has no opening cycles."""
     if program.scenario.is_infinite:
         gain = gain / cycle_count(program.scenario)
     size = np.abs(gain)
     margins = gain[program.served] - gain[program.unserved][:, :, None] + gain[program.ordered[0]]
-    return Stakes(
+    return CoefficientSizes(
         answered=float(max(size[program.served].max(), size[program.unserved].max())),
         margin=float(np.abs(margins).max()),
         bought=float(size[program.ordered].max()),
@@ -75,12 +75,12 @@ def estimates_of(paths: Paths, goal: Goal, program: FluidProgram, term_gains: Fl
     terms = np.column_stack([paths.profit(), *(paths.measure(term.measure(scenario)) for term in goal.terms[1:])])
     forms = np.vstack([goal.gain, goal.side.on_pairs.toarray()])
     means, errors, freedom = paths.estimate(np.hstack([terms, terms @ forms.T]))
-    stakes, stay = [stakes_of(program, gain) for gain in forms @ term_gains], _stay(paths)
-    margins = deviations_for(CONFIDENCE, freedom) * errors[count:] + _unseen(paths, stakes, stay)
+    sizes, stay = [coefficient_sizes(program, gain) for gain in forms @ term_gains], _stay(paths)
+    margins = deviations_for(CONFIDENCE, freedom) * errors[count:] + _unseen(paths, sizes, stay)
     if not scenario.is_average:
-        margins += _rare_orders(paths, stakes)
+        margins += _rare_orders(paths, sizes)
     if scenario.is_infinite:
-        margins += _drift(paths, stakes, stay)
+        margins += _drift(paths, sizes, stay)
     return Estimates(means[:count], means[count:], margins)
 
 
@@ -95,7 +95,7 @@ def _stay(paths: Paths) -> float:
     return min(1 + most_stock / demand, math.inf if scenario.is_average else cycle_count(scenario))
 
 
-def _unseen(paths: Paths, stakes: list[Stakes], stay: float) -> Floats:
+def _unseen(paths: Paths, sizes: list[CoefficientSizes], stay: float) -> Floats:
     """As often as an event can happen and still be missed, times about the most that one customer's order can do.
 
     Its units may be sold, lost or held to the end, and take the place of others. Or it may set off an order to
@@ -107,7 +107,7 @@ def _unseen(paths: Paths, stakes: list[Stakes], stay: float) -> Floats:
         orders = cycle_count(scenario) * scenario.peak_factor * float(scenario.arrivals.sum())
         times = min(times * float(paths.run.money.max()), orders)
     swings = []
-    for at in stakes:
+    for at in sizes:
         for_the_customer = units * at.answered
         for_spare_units = (units + scenario.smallest_order - 1) * (stay * at.held + at.bought)
         swings.append(for_the_customer + for_spare_units + stay * at.service + at.placed)
@@ -140,16 +140,16 @@ def rows_are_estimates(paths: Paths) -> bool:
     return rare_orders_per_path(paths) > (0.0 if paths.scenario.is_average else _MOST_FOR_A_ROW)
 
 
-def _rare_orders(paths: Paths, stakes: list[Stakes]) -> Floats:
+def _rare_orders(paths: Paths, sizes: list[CoefficientSizes]) -> Floats:
     """As often as such orders come, times the loss of every sale, with the highest stock held throughout."""
     scenario, times = paths.scenario, min(1.0, rare_orders_per_path(paths))
     if not times:
-        return np.zeros(len(stakes))
+        return np.zeros(len(sizes))
     cycles = cycle_count(scenario) if scenario.is_infinite else 1.0  # a finite horizon's stakes are summed already
     units = cycles * float(demand_by_cycle(scenario).sum())
     most_stock = int(paths.closing.max()) + scenario.smallest_order + scenario.largest_size
     losses = []
-    for at in stakes:
+    for at in sizes:
         of_stock = most_stock * (cycles * at.held + at.bought)
         losses.append(units * max(at.margin, at.answered) + of_stock + cycles * (at.service + at.placed))
     lost: Floats = times * np.array(losses)
@@ -158,7 +158,7 @@ def _rare_orders(paths: Paths, stakes: list[Stakes]) -> Floats:
     return lost
 
 
-def _drift(paths: Paths, stakes: list[Stakes], stay: float) -> Floats:
+def _drift(paths: Paths, sizes: list[CoefficientSizes], stay: float) -> Floats:
     scenario, run = paths.scenario, paths.run
     settled = paths.entering[:, run.settled :]
     moved = settled[:, :1] if scenario.is_average else settled
@@ -170,15 +170,15 @@ def _drift(paths: Paths, stakes: list[Stakes], stay: float) -> Floats:
     deviation = math.sqrt(max(1.0, float(demand_moments(scenario, scenario.peak_factor)[1].sum())))
     interest = min(1.0, (1 - scenario.discount) * (stay + scenario.longest_lead_time + scenario.supplier_lead_time))
 
-    def worth_of_a_unit(at: Stakes) -> float:
+    def worth_of_a_unit(at: CoefficientSizes) -> float:
         """Beyond its cost, which the paths have counted already."""
         per_cycle_held = at.held + at.service / deviation  # a unit shifts a chance by about 1 / deviation
         share_of_the_fee = at.placed / batch
         return at.margin + stay * per_cycle_held + interest * at.bought + share_of_the_fee
 
-    worth = np.array([worth_of_a_unit(at) for at in stakes])
+    worth = np.array([worth_of_a_unit(at) for at in sizes])
     drift: Floats = run.future * worth * distance[:, 0].mean() / settled.shape[1]
     if not scenario.is_average:
-        full_worth = worth + [at.bought for at in stakes]
+        full_worth = worth + [at.bought for at in sizes]
         drift += scenario.discount**run.cycles * full_worth * distance.mean()
     return drift

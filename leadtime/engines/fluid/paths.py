@@ -16,7 +16,7 @@ import numpy as np
 from dp.arrays import Floats, Ints
 from dp.compiled import compiled, usable_cores
 from leadtime.engines.fluid.rules import HELPERS, Arrivals, Counts, Rules, path_loop
-from leadtime.engines.plan import Runs
+from leadtime.engines.policy import Runs
 from leadtime.model.answers import DELIVER, Order
 from leadtime.model.demand import demand_by_cycle, demand_moments
 from leadtime.model.measures import Measure, Totals, cycle_count, define

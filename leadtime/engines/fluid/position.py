@@ -58,7 +58,7 @@ class Shortage(NamedTuple):
     is_refunded: bool = True  # if not, the model is no relaxation, but a better guide to ordering
 
 
-class Stage(NamedTuple):
+class RelaxedCycle(NamedTuple):
     """One cycle of the model, in present values."""
 
     reward: Floats  # per position after the order
@@ -71,7 +71,7 @@ class Stage(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Span:
+class PositionRange:
     """The positions that are told apart."""
 
     lowest: int
@@ -92,7 +92,7 @@ def cycles_in_a_total(scenario: Scenario) -> int:
     return max(scenario.supplier_lead_time + 1, scenario.longest_lead_time)
 
 
-def span_of(scenario: Scenario, most_positions: int) -> Span | None:
+def range_of(scenario: Scenario, most_positions: int) -> PositionRange | None:
     """None if so few positions cannot even hold a window's demand."""
 
     def likely_demand(cycles: float) -> int:
@@ -114,17 +114,17 @@ def span_of(scenario: Scenario, most_positions: int) -> Span | None:
         wanted = max(wanted, scenario.opening.position + in_window)
     highest = min(wanted, lowest + most_positions)
     if scenario.max_stock is None:
-        return Span(lowest, highest, False, highest)
+        return PositionRange(lowest, highest, False, highest)
     # An order that promises force may pass max_stock, but it leaves less than one smallest order to spare.
     highest_target = max(scenario.max_stock, scenario.smallest_order)
     ceiling = max(highest_target, scenario.opening.position)
-    return Span(lowest, min(highest, ceiling), ceiling <= highest, min(highest, highest_target))
+    return PositionRange(lowest, min(highest, ceiling), ceiling <= highest, min(highest, highest_target))
 
 
-class PositionModel:
+class PositionRelaxation:
     """``scarcity`` is, per cycle, the present value to book a unit at if the capacity makes that more than its cost."""
 
-    def __init__(self, weights: Weights, is_poisson: bool, span: Span, scarcity: Floats):
+    def __init__(self, weights: Weights, is_poisson: bool, span: PositionRange, scarcity: Floats):
         self.scenario = scenario = weights.scenario
         self.span, self._weights, self._delay = span, weights, scenario.supplier_lead_time
         self._law = DemandLaw(scenario, is_poisson, cycles_in_a_total(scenario))
@@ -301,7 +301,7 @@ class PositionModel:
             self._steady_demands[part] = self._law.chances(self._law.in_cycles([part]))[:length].copy()
         return self._steady_demands[part]
 
-    def stage(self, cycle: int, shortage: Shortage) -> Stage:
+    def stage(self, cycle: int, shortage: Shortage) -> RelaxedCycle:
         scenario, payoffs, demand = self.scenario, self._payoffs[cycle], self._demand[cycle]
         refunds = self.refunds(shortage) * scenario.discount**cycle
         margins = self.margins[cycle] - refunds
@@ -309,7 +309,7 @@ class PositionModel:
         steady, others = np.flatnonzero(is_steady & (demand > 0)), np.flatnonzero(~is_steady & (demand > 0))
         if_all_sold = demand @ (payoffs.unserved + refunds + np.maximum(0.0, margins)) + _most_for_service(payoffs)
         capacity = scenario.largest_order(cycle)
-        return Stage(
+        return RelaxedCycle(
             reward=if_all_sold + self._reward_of_position(cycle) - self._shortage_cost(cycle, shortage),
             fee=-payoffs.placed,
             per_ordered=self.book_values[cycle] + payoffs.bought,

@@ -17,10 +17,10 @@ from typing import NamedTuple
 import numpy as np
 
 from dp.arrays import Floats
-from dp.budget import Budget
+from dp.deadline import Deadline
 from dp.fixed_point import BellmanStep, infinite_total, relative_value_iteration
-from leadtime.engines.fluid.candidates import NEVER, ReorderPoints
-from leadtime.engines.fluid.position import PositionModel, Shortage, Stage, cycles_in_a_total, span_of
+from leadtime.engines.fluid.candidates import NO_REORDER_POINT, ReorderPoints
+from leadtime.engines.fluid.position import PositionRelaxation, RelaxedCycle, Shortage, cycles_in_a_total, range_of
 from leadtime.model.demand import demand_by_cycle, quick_length, transform_work
 from leadtime.model.goal import Weights
 
@@ -38,7 +38,7 @@ _WIDER_MARGIN = 1.5  # leaving out the classes with thinner margins is tried if 
 _MOST_SETS = 3
 
 
-class Relaxed(NamedTuple):
+class RelaxedOptimum(NamedTuple):
     bound: float  # infinite if time ran out
     points: ReorderPoints | None  # nearest to how the model orders
 
@@ -46,18 +46,18 @@ class Relaxed(NamedTuple):
 class PositionSolver:
     """Each solve of infinite cycles starts from the values of the one before."""
 
-    def __init__(self, model: PositionModel, order_up_to: int | None):
+    def __init__(self, model: PositionRelaxation, order_up_to: int | None):
         self._model, self._span, self._scenario, self._order_up_to = model, model.span, model.scenario, order_up_to
         self._values: Floats = np.zeros(len(model.span.positions))
 
-    def solve(self, shortage: Shortage, budget: Budget) -> Relaxed:
+    def solve(self, shortage: Shortage, deadline: Deadline) -> RelaxedOptimum:
         if self._scenario.is_infinite:
-            return self._iterate(shortage, budget)
+            return self._iterate(shortage, deadline)
         model, cycles = self._model, self._scenario.n_cycles
         values, rounding, points = model.settlement(), 0.0, np.zeros((2, cycles))
         for cycle in reversed(range(cycles)):
-            if budget.expired:
-                return Relaxed(math.inf, None)
+            if deadline.expired:
+                return RelaxedOptimum(math.inf, None)
             stage = model.stage(cycle, shortage)
             rounding += _rounding(stage, values)
             ordered = self._after_ordering(stage, values)
@@ -72,9 +72,9 @@ class PositionSolver:
                 ordered[self._span.index(position + units)] + stage.per_ordered * units - (stage.fee if units else 0)
             )
         opening = model.opening(shortage)
-        return Relaxed(float(start + opening + rounding + _ROUNDING * abs(opening)), ReorderPoints(*points))
+        return RelaxedOptimum(float(start + opening + rounding + _ROUNDING * abs(opening)), ReorderPoints(*points))
 
-    def _iterate(self, shortage: Shortage, budget: Budget) -> Relaxed:
+    def _iterate(self, shortage: Shortage, deadline: Deadline) -> RelaxedOptimum:
         scenario, stage = self._scenario, self._model.stage(0, shortage)
         steps, most_steps = itertools.count(1), min(_MOST_ITERATIONS, _MOST_ITERATED_POSITIONS // len(self._values))
 
@@ -84,7 +84,7 @@ class PositionSolver:
         def is_enough(step: BellmanStep) -> bool:
             least, most, _ = step.rise
             is_settled = most - least <= _SETTLED * max(abs(least), abs(most)) + _rounding(stage, step.before)
-            return is_settled or next(steps) >= most_steps or budget.expired
+            return is_settled or next(steps) >= most_steps or deadline.expired
 
         start = self._span.index(scenario.opening.position)
         last = relative_value_iteration(one_more_cycle, self._values, start, scenario.discount, is_enough)
@@ -92,11 +92,11 @@ class PositionSolver:
         bound = last.total(last.rise.most) + infinite_total(rounding, rounding, scenario.discount)
         ordered = self._after_ordering(stage, scenario.discount * last.before)
         reorder, target = self._reorder_point(stage, ordered, last.after)
-        return Relaxed(
+        return RelaxedOptimum(
             bound + opening + _ROUNDING * abs(opening), ReorderPoints(np.array([reorder]), np.array([target]))
         )
 
-    def _after_ordering(self, stage: Stage, following: Floats) -> Floats:
+    def _after_ordering(self, stage: RelaxedCycle, following: Floats) -> Floats:
         closing, chances = following, stage.steady_demand
         if stage.shedding is not None:
             closing = _best_below(closing, stage.shedding)
@@ -109,7 +109,7 @@ class PositionSolver:
             expected[-1] = chances @ best_within[np.minimum(np.arange(len(chances)), len(closing) - 1)]
         return stage.reward + expected
 
-    def _before_ordering(self, stage: Stage, ordered: Floats) -> Floats:
+    def _before_ordering(self, stage: RelaxedCycle, ordered: Floats) -> Floats:
         span, smallest, pack = self._span, self._scenario.smallest_order, self._scenario.pack_size
         if stage.largest_order < smallest:
             return ordered
@@ -129,17 +129,17 @@ class PositionSolver:
         before: Floats = np.maximum(ordered, best - stage.fee)
         return before
 
-    def _reorder_point(self, stage: Stage, ordered: Floats, before: Floats) -> tuple[float, float]:
+    def _reorder_point(self, stage: RelaxedCycle, ordered: Floats, before: Floats) -> tuple[float, float]:
         """The highest position from which the model orders, below the best one to order up to; and that one."""
         positions = self._span.positions
         worth = np.where(positions <= self._span.highest_target, ordered + stage.per_ordered * positions, -np.inf)
         noise = _rounding(stage, ordered)
         target = int(np.argmax(worth >= worth.max() - noise))
         ordering = np.flatnonzero(before[:target] > ordered[:target] + noise)
-        return float(positions[ordering[-1]]) if len(ordering) else NEVER, float(positions[target])
+        return float(positions[ordering[-1]]) if len(ordering) else NO_REORDER_POINT, float(positions[target])
 
 
-def _rounding(stage: Stage, values: Floats) -> float:
+def _rounding(stage: RelaxedCycle, values: Floats) -> float:
     taking_back = stage.taking_back if math.isfinite(stage.taking_back) else 0.0
     slopes = stage.per_ordered + taking_back + (stage.shedding or 0.0)
     return _ROUNDING * float(np.abs(values).max() + np.abs(stage.reward).max() + slopes * len(values))
@@ -171,38 +171,40 @@ def _mean_after_demand(values: Floats, chances: Floats) -> Floats:
     return wrapped[len(chances) - 1 : len(padded)]
 
 
-def position_model(weights: Weights, is_poisson: bool, scarcity: Floats) -> PositionModel | None:
+def position_relaxation(weights: Weights, is_poisson: bool, scarcity: Floats) -> PositionRelaxation | None:
     """None where it is too large, or does not hold for this objective or this opening state."""
     scenario = weights.scenario
     if len(scenario.initial_promised) > scenario.supplier_lead_time + 1:
         return None
-    span = span_of(scenario, min(_MOST_POSITIONS, _MOST_POSITIONS_IN_ALL // scenario.n_cycles))
+    span = range_of(scenario, min(_MOST_POSITIONS, _MOST_POSITIONS_IN_ALL // scenario.n_cycles))
     if span is None or transform_work(scenario, is_poisson, cycles_in_a_total(scenario)) > _MOST_TRANSFORM_WORK:
         return None
-    model = PositionModel(weights, is_poisson, span, scarcity)
+    model = PositionRelaxation(weights, is_poisson, span, scarcity)
     return model if model.is_valid else None
 
 
-def least_bound(model: PositionModel, order_up_to: int | None, budget: Budget) -> float:
+def least_bound(model: PositionRelaxation, order_up_to: int | None, deadline: Deadline) -> float:
     """Every price gives a valid bound, so the search may stop at any time."""
     solver = PositionSolver(model, order_up_to)
 
     def least_for(dearest: Shortage) -> float:
-        return _minimum(lambda share: solver.solve(dearest._replace(price=share * dearest.price), budget).bound, budget)
+        return _minimum(
+            lambda share: solver.solve(dearest._replace(price=share * dearest.price), deadline).bound, deadline
+        )
 
     return min(map(least_for, _dearest_shortages(model)))
 
 
-def suggested_points(model: PositionModel, budget: Budget) -> list[ReorderPoints]:
+def suggested_points(model: PositionRelaxation, deadline: Deadline) -> list[ReorderPoints]:
     """How the model orders if a lost unit's margin is shared among its windows, and if each is charged all of it."""
     solver, shared = PositionSolver(model, None), _dearest_shortages(model)[0]._replace(is_refunded=False)
     windows = model.scenario.supplier_lead_time + 1
     prices = dict.fromkeys((shared.price, windows * shared.price))
-    solved = (solver.solve(shared._replace(price=price), budget) for price in prices)
+    solved = (solver.solve(shared._replace(price=price), deadline) for price in prices)
     return [relaxed.points for relaxed in solved if relaxed.points is not None]
 
 
-def _dearest_shortages(model: PositionModel) -> list[Shortage]:
+def _dearest_shortages(model: PositionRelaxation) -> list[Shortage]:
     """Sets of classes to count in a shortage, each with the price at which a refund takes a class's whole margin."""
     scenario = model.scenario
     everyone, worth = tuple(range(len(scenario.classes))), scenario.discount ** np.arange(scenario.n_cycles)
@@ -219,13 +221,13 @@ def _dearest_shortages(model: PositionModel) -> list[Shortage]:
     return found[:_MOST_SETS] or [Shortage((), float(margins.max()))]
 
 
-def _minimum(function: Callable[[float], float], budget: Budget) -> float:
+def _minimum(function: Callable[[float], float], deadline: Deadline) -> float:
     """The least value that a golden-section search between 0 and 1 meets. The function is convex, or nearly so."""
     low, high = 0.0, 1.0
     left, right = 1 - _GOLDEN, _GOLDEN
     at_right, at_left = function(right), function(left)
     for _ in range(_SEARCH_STEPS):
-        if budget.expired:
+        if deadline.expired:
             break
         if at_left < at_right:
             high, right, at_right = right, left, at_left

@@ -18,7 +18,7 @@ import numpy as np
 from scipy import sparse
 
 from dp.arrays import Floats, Ints, Sparse
-from dp.budget import Budget
+from dp.deadline import Deadline
 from leadtime.model.demand import DemandLaw, Part, demand_by_cycle, demand_moments, poisson_moments, transform_work
 from leadtime.model.goal import Weights
 from leadtime.model.measures import cycle_count
@@ -73,7 +73,7 @@ class Builder:
 
 def solve_for_bound(program: highs.Program) -> tuple[Floats, Floats, float]:
     """The optimal point, the duals, and the bound that those prove by themselves."""
-    outcome, _ = solve_cold(program, ("dual simplex", "interior point"), Budget())
+    outcome, _ = solve_cold(program, ("dual simplex", "interior point"), Deadline())
     if outcome.status == "infeasible":
         raise Infeasible
     if outcome.status == "unbounded":

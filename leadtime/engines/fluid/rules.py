@@ -275,11 +275,11 @@ def path_loop(rules: Rules, seed: int, arrivals: Arrivals, counts: Counts) -> No
             stock_periods = 0
             for period in range(len(chances)):
                 expected, term = chances[period, -1], none_arrives[cycle, period]
-                lot, count = np.random.random() - term, 0
-                while lot >= 0 and term > 0:
+                uniform, count = np.random.random() - term, 0
+                while uniform >= 0 and term > 0:
                     count += 1
                     term = term * factors[cycle] * expected / count if is_poisson else np.inf
-                    lot -= term
+                    uniform -= term
                     kind, draw = 0, np.random.random() * expected
                     while kind < len(orders) - 1 and draw >= chances[period, kind]:
                         kind += 1

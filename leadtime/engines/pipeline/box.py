@@ -21,7 +21,7 @@ from leadtime.model.stock_range import StockRange
 from leadtime.scenario.schema import Scenario
 
 
-class Limits(NamedTuple):
+class OrderLimits(NamedTuple):
     """The most that it can pay to order, and to have in stock and on order.
 
     Take the last unit of an order, and put it off by one cycle. Sell the oldest units first.
@@ -43,15 +43,15 @@ class Limits(NamedTuple):
     order: int
 
 
-def limits_of(scenario: Scenario, stock: StockRange) -> Limits:
+def limits_of(scenario: Scenario, stock: StockRange) -> OrderLimits:
     if scenario.capacity is not None or scenario.buys_in_batches:
-        return Limits(stock.top, int(min(stock.top, scenario.largest_orders(scenario.n_cycles).max())))
+        return OrderLimits(stock.top, int(min(stock.top, scenario.largest_orders(scenario.n_cycles).max())))
     demand = cycle_demand(scenario, None)
     until_it_arrives = _chances_of_more(repeated(demand, scenario.supplier_lead_time + 1))
     worth_putting_off = _chance_worth_putting_off(scenario, np.arange(len(until_it_arrives)) + len(demand))
     position = int(np.argmax(until_it_arrives <= worth_putting_off))
     order = int(np.argmax(_chances_of_more(demand) <= worth_putting_off[position]))
-    return Limits(min(position, stock.top), min(order, position, stock.top))
+    return OrderLimits(min(position, stock.top), min(order, position, stock.top))
 
 
 def _chances_of_more(demand: Floats) -> Floats:
@@ -77,14 +77,16 @@ def _chance_worth_putting_off(scenario: Scenario, units: Ints) -> Floats:
 @dataclass(frozen=True, eq=False)
 class Box:
     dynamics: Dynamics
-    limits: Limits
+    limits: OrderLimits
 
     def with_room_for_the_first_order(self) -> "Box":
         """An order that is imposed need not keep to the limits."""
         if not self.first_order:
             return self
         position = self.dynamics.scenario.opening.position + self.first_order
-        return Box(self.dynamics, Limits(max(self.limits.position, position), max(self.limits.order, self.first_order)))
+        return Box(
+            self.dynamics, OrderLimits(max(self.limits.position, position), max(self.limits.order, self.first_order))
+        )
 
     @cached_property
     def top(self) -> int:

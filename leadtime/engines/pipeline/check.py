@@ -3,9 +3,9 @@
 import numpy as np
 
 from dp.arrays import Floats, Ints
-from dp.budget import check_time
+from dp.deadline import check_time
 from dp.fixed_point import infinite_total
-from leadtime.engines.pipeline.box import Box, Limits
+from leadtime.engines.pipeline.box import Box, OrderLimits
 from leadtime.model.demand import cycle_demand
 from leadtime.model.money import negligible
 from leadtime.model.stock_limit import TAIL
@@ -53,7 +53,7 @@ def _after_demand(later: Floats, arriving: int, demand: Floats) -> Floats:
     return np.moveaxis(expected, 0, -1)
 
 
-def check_limits(scenario: Scenario, limits: Limits, top: int) -> Check:
+def check_limits(scenario: Scenario, limits: OrderLimits, top: int) -> Check:
     """No good order may lie past the limits. ``top`` is the end of the stock range, which is judged elsewhere.
 
     This restates the argument of limits.py. The error is how many times too likely the first unit past a limit is to

@@ -6,15 +6,15 @@ from functools import partial
 import numpy as np
 
 from dp.arrays import Floats
-from dp.budget import Budget
+from dp.deadline import Deadline
 from dp.fixed_point import BellmanStep
-from leadtime.engines.card import CardPlan
+from leadtime.engines.card import CardPolicy
 from leadtime.engines.engine import PAST_A_LIMIT, Answer, Cost, Evaluation, RanksFirstOrders, Task, Unsuited
-from leadtime.engines.pipeline.box import Box, Limits, limits_of
+from leadtime.engines.pipeline.box import Box, OrderLimits, limits_of
 from leadtime.engines.pipeline.check import check_limits, worth
-from leadtime.engines.pipeline.plan import PipelinePlan
+from leadtime.engines.pipeline.policy import PipelinePolicy
 from leadtime.engines.pipeline.recursion import Recursion
-from leadtime.engines.plan import Decider
+from leadtime.engines.policy import Decider
 from leadtime.model.features import features
 from leadtime.model.measures import total_of
 from leadtime.model.money import money_moved, smallest_amount
@@ -65,7 +65,7 @@ class PipelineEngine(RanksFirstOrders):
         box, recursion, scenario = self._box, Recursion(self._box), self.problem.scenario
         settled = None
         if scenario.is_infinite:
-            settled, last = self._settled(recursion, task.budget)
+            settled, last = self._settled(recursion, task.deadline)
             orders, profit = recursion.no_orders(), last.estimate
             recursion.step(0, settled, orders[0])
             orders_with_no_stock = orders.flat[0]
@@ -73,15 +73,15 @@ class PipelineEngine(RanksFirstOrders):
                 raise Unsuited  # no money moves, and value iteration cannot prove a profit of exactly 0
         else:
             orders, profit = recursion.over_a_horizon()
-        plan = PipelinePlan(box, orders)
+        policy = PipelinePolicy(box, orders)
         how = "value iteration" if scenario.is_infinite else "backward induction"
         method = f"{how} over the stock and the units on order ({int(box.is_state.sum()):,} states)"
-        certify = partial(_certify, plan, profit, settled, self.stock)
+        certify = partial(_certify, policy, profit, settled, self.stock)
         # A check that is put off escapes the time limit, and this one can take longer than the solve.
-        return Answer(plan, profit, method, certify if _cost_of(box).is_within(_PUT_OFF_SECONDS) else certify())
+        return Answer(policy, profit, method, certify if _cost_of(box).is_within(_PUT_OFF_SECONDS) else certify())
 
-    def _settled(self, recursion: Recursion, budget: Budget) -> tuple[Floats, BellmanStep]:
-        settled, last = recursion.for_ever(budget)
+    def _settled(self, recursion: Recursion, deadline: Deadline) -> tuple[Floats, BellmanStep]:
+        settled, last = recursion.for_ever(deadline)
         least, most, _ = last.rise
         if most - least > _UNSETTLED * max(abs(least), abs(most), smallest_amount(self.problem.scenario)):
             raise Unsuited  # the average depends on the start, as where all demand and all orders come in pairs
@@ -90,42 +90,42 @@ class PipelineEngine(RanksFirstOrders):
     def by_first_order(self) -> dict[int, float]:
         scenario, recursion = self.problem.scenario, Recursion(self._box)
         if scenario.is_infinite:
-            settled, last = self._settled(recursion, Budget())
+            settled, last = self._settled(recursion, Deadline())
             profits = {units: value + last.left_out for units, value in recursion.by_first_order(settled).items()}
         else:
             profits = recursion.by_first_order(recursion.from_the_second_cycle(recursion.no_orders()))
         return {scenario.stock_before_ordering + units: profit for units, profit in profits.items()}
 
-    def evaluate(self, policy: Decider, budget: Budget) -> Evaluation:
-        if isinstance(policy, CardPlan):
-            plan = self._as_a_table(policy)
-        elif isinstance(policy, PipelinePlan):
-            plan = PipelinePlan(Box(self._box.dynamics, policy.box.limits), policy.orders)
+    def evaluate(self, policy: Decider, deadline: Deadline) -> Evaluation:
+        if isinstance(policy, CardPolicy):
+            given = self._as_a_table(policy)
+        elif isinstance(policy, PipelinePolicy):
+            given = PipelinePolicy(Box(self._box.dynamics, policy.box.limits), policy.orders)
         else:
             raise Unsuited
         if self.problem.scenario.is_infinite:
             # Values would only bound the profit where it depends on the start, so the probabilities are followed.
-            profit = Recursion(plan.box).profit_for_ever(plan.orders)
+            profit = Recursion(given.box).profit_for_ever(given.orders)
         else:
-            profit = worth(plan.box, plan.orders, None)
+            profit = worth(given.box, given.orders, None)
         if profit is None:
             raise Unsuited
-        return Evaluation(np.array([profit]), plan.totals)
+        return Evaluation(np.array([profit]), given.totals)
 
-    def _as_a_table(self, policy: CardPlan) -> PipelinePlan:
+    def _as_a_table(self, policy: CardPolicy) -> PipelinePolicy:
         """On a box of its own, since a card may order more than the optimum would."""
         scenario, card, dynamics = self.problem.scenario, policy.card, policy.dynamics
         after_first_order = scenario.opening.position + (card.first_order or 0)
         highest = max(after_first_order, int(card.target.max()) + scenario.smallest_order + scenario.pack_size)
         with_no_stock = [card.quantities(dynamics, cycle, dynamics.starting(0)) for cycle in range(scenario.n_cycles)]
-        box = Box(self._box.dynamics, Limits(highest, int(np.max(with_no_stock))))
+        box = Box(self._box.dynamics, OrderLimits(highest, int(np.max(with_no_stock))))
         if card.reserves.any() or not _cost_of(box).is_within(_CARD_SECONDS + 2 * _cost_of(self._box).seconds):
             raise Unsuited
         orders, states = Recursion(box).no_orders(), box.states_in(np.argwhere(box.is_state).T)
         for cycle, by_cell in enumerate(orders):
             by_cell[box.is_state] = card.quantities(dynamics, cycle, states)
         orders[box.position + orders > highest] = 0  # the first order, in states other than the opening one
-        return PipelinePlan(box, orders)
+        return PipelinePolicy(box, orders)
 
 
 def _box_for(problem: Problem, options: Options, stock: StockRange) -> Box:
@@ -146,11 +146,11 @@ def _cost_of(box: Box) -> Cost:
     return Cost(pairs * per_pair, (kept + 16 * moves) / 1e6)
 
 
-def _certify(plan: PipelinePlan, profit: float, settled: Floats | None, stock: StockRange) -> Certificate:
-    box, scenario = plan.box, plan.box.dynamics.scenario
-    by_cycle = [(scenario.discount**cycle, totals) for cycle, totals in enumerate(plan.cycle_totals())]
+def _certify(policy: PipelinePolicy, profit: float, settled: Floats | None, stock: StockRange) -> Certificate:
+    box, scenario = policy.box, policy.box.dynamics.scenario
+    by_cycle = [(scenario.discount**cycle, totals) for cycle, totals in enumerate(policy.cycle_totals())]
     moved = money_moved(scenario, total_of(by_cycle))
-    evidence = Evidence(worth(box, plan.orders, settled), worth(box, None, settled), moved, smallest_amount(scenario))
+    evidence = Evidence(worth(box, policy.orders, settled), worth(box, None, settled), moved, smallest_amount(scenario))
     limits = limits_of(scenario, stock) if box.first_order else box.limits
     checks = [evidence.compared("policy_value", evidence.earned - profit), check_limits(scenario, limits, stock.top)]
     summary = f"the policy reaches a bound from a separate recursion over {int(box.is_state.sum()):,} states (no LP)"

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dp.arrays import Floats, Ints
-from dp.budget import Budget, check_time
+from dp.deadline import Deadline, check_time
 from dp.fixed_point import BellmanStep, relative_value_iteration, steady_state
 from leadtime.engines.pipeline.box import Box
 from leadtime.model.answers import DELIVER, LOST
@@ -112,7 +112,7 @@ class Recursion:
             values = self.step(cycle, values, orders[cycle])
         return values
 
-    def for_ever(self, budget: Budget) -> tuple[Floats, BellmanStep]:
+    def for_ever(self, deadline: Deadline) -> tuple[Floats, BellmanStep]:
         """Relative values that one more cycle raises all alike, in the shape of the box; and that last step."""
         box, is_state, values = self.box, self.box.is_state, np.zeros(self.box.shape)
 
@@ -122,7 +122,7 @@ class Recursion:
             return stepped
 
         def report(step: BellmanStep) -> None:
-            budget.report(f"value iteration: the values still move by {step.rise.most - step.rise.least:.3g}")
+            deadline.report(f"value iteration: the values still move by {step.rise.most - step.rise.least:.3g}")
 
         start = np.count_nonzero(is_state.ravel()[: np.ravel_multi_index(box.opening, box.shape)])
         guess, discount, smallest = (

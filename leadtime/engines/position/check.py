@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dp.arrays import Floats, Ints, owners_of
-from dp.budget import check_time
+from dp.deadline import check_time
 from dp.fixed_point import infinite_total
 from leadtime.engines.position.model import PositionModel
 from leadtime.model.answers import DELIVER, promise

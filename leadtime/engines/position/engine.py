@@ -5,17 +5,17 @@ from functools import cached_property
 import numpy as np
 
 from dp.arrays import Floats, Ints, owners_of
-from dp.budget import Budget
+from dp.deadline import Deadline
 from dp.errors import TooLarge
 from dp.evaluation import occupancy
 from dp.kernels import best_pairs
-from leadtime.engines.card import CardPlan
+from leadtime.engines.card import CardPolicy
 from leadtime.engines.engine import NEGLIGIBLE_ESCAPE, Answer, Cost, Task, Unsuited
 from leadtime.engines.mdp_engine import GoalOnPairs, MDPEngine
-from leadtime.engines.plan import Decider
+from leadtime.engines.policy import Decider
 from leadtime.engines.position.check import ModelCheck, bound_for_any_position
 from leadtime.engines.position.model import PositionModel, position_range, states_at
-from leadtime.engines.position.plan import PositionPlan
+from leadtime.engines.position.policy import PositionPolicy
 from leadtime.model.backlog import depth_check
 from leadtime.model.features import features
 from leadtime.model.first_come import favours_delivering
@@ -120,21 +120,21 @@ class PositionEngine(MDPEngine):
         if lowest.any():
             raise TooLarge("levels: one above 0 needs the full model, which is too large; with one class, 0 is best")
 
-    def within_levels(self, lowest: Ints, highest: Ints, budget: Budget, to_beat: float) -> tuple[float, Ints]:
+    def within_levels(self, lowest: Ints, highest: Ints, deadline: Deadline, to_beat: float) -> tuple[float, Ints]:
         return self.best_between(lowest, highest)[0], lowest
 
-    def plan_of(self, policy: Floats, flow: Floats) -> PositionPlan:
-        return PositionPlan.of(self.model, policy, flow)
+    def solved_policy(self, policy: Floats, flow: Floats) -> PositionPolicy:
+        return PositionPolicy.of(self.model, policy, flow)
 
     def totals_of(self, flow: Floats) -> Totals:
         return self.model.totals(flow)
 
     def on_pairs(self, policy: Decider) -> tuple[Floats, Floats]:
         """For a policy that serves first come, first served. Where the MDP lacks its order, the nearest stands in."""
-        if isinstance(policy, CardPlan):
+        if isinstance(policy, CardPolicy):
             is_first_come = not (policy.card.levels.any() or policy.card.reserves.any())
         else:
-            is_first_come = isinstance(policy, PositionPlan)
+            is_first_come = isinstance(policy, PositionPolicy)
         if not is_first_come:
             raise Unsuited
         model, states = self.model, states_at(self.dynamics, self.model.before)

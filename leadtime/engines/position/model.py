@@ -1,6 +1,6 @@
 """The MDP over positions. Each cycle has two stages: an order raises the position, and then demand lowers it.
 
-The holding and waiting costs of a cycle are charged with the last order that arrives in time for it; see Outlook.
+The holding and waiting costs of a cycle are charged with the last order that arrives in time for it; see OnArrival.
 The first cycles, which no order reaches, add a constant.
 """
 
@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from dp.arrays import Floats, Ints, Sparse, owners_of
-from dp.budget import check_time
+from dp.deadline import check_time
 from dp.mdp import MDP, Criterion, Stage, check_size
 from leadtime.engines.stored.periods import OrderLabels
 from leadtime.model.demand import added, chance_of_at_least, cycle_demand, units_left, units_short
@@ -29,7 +29,7 @@ _NO_DEMAND = np.ones(1)
 
 
 @dataclass(frozen=True, eq=False)
-class Outlook:
+class OnArrival:
     """What a position leads to in the cycle in which the latest order arrives.
 
     By then everything that was on order has arrived, and nothing that was ordered later. So the stock less the backlog
@@ -100,7 +100,7 @@ class Charge(NamedTuple):
     placed: int  # the cycle of that order
     cycle: int
     weight: float
-    outlook: Outlook
+    on_arrival: OnArrival
 
 
 def states_at(dynamics: Dynamics, positions: Ints) -> Ints:
@@ -136,7 +136,7 @@ class PositionModel:
         # Cycles with the same demand, or the same rules for an order, share their arrays.
         factors = [scenario.factor_in(cycle) for cycle in self.cycles]
         self._demand_at = cache(lambda factor: cycle_demand(scenario, factors.index(factor)))
-        self._outlook_at, self._moves_at = cache(self._outlook_over), cache(self._moves_under)
+        self._on_arrival_at, self._moves_at = cache(self._on_arrival_over), cache(self._moves_under)
         self.orders: list[Orders] = []
         for cycle in self.cycles:
             self.orders.append(self.orders[-1] if self._orders_as_before(cycle) else self._orders_in(cycle))
@@ -160,10 +160,10 @@ class PositionModel:
     def demand_in(self, cycle: int) -> Floats:
         return self._demand_at(self._factor_in(cycle))
 
-    def _outlook_over(self, factors: tuple[float, ...], opening: int | None = None) -> Outlook:
+    def _on_arrival_over(self, factors: tuple[float, ...], opening: int | None = None) -> OnArrival:
         *earlier, last = map(self._demand_at, factors)
         positions = self.after if opening is None else np.array([opening])
-        return Outlook(positions, reduce(added, earlier, _NO_DEMAND), last)
+        return OnArrival(positions, reduce(added, earlier, _NO_DEMAND), last)
 
     def _charges(self) -> Iterator[Charge]:
         scenario, delay = self.scenario, self.scenario.supplier_lead_time
@@ -176,7 +176,7 @@ class PositionModel:
             if scenario.is_infinite and opening is not None:
                 # It happens once, but is charged in every round. An average gives it no weight at all.
                 weight *= 1 - scenario.discount
-            yield Charge(placed, cycle, weight, self._outlook_at(factors, opening))
+            yield Charge(placed, cycle, weight, self._on_arrival_at(factors, opening))
 
     def _moves_under(self, factor: float) -> Sparse:
         """(after, before): where demand takes each position. The model ends at the lowest."""
@@ -195,8 +195,8 @@ class PositionModel:
         payoffs = [weights.payoffs_in(cycle) for cycle in self.cycles]
 
         selling = np.zeros((len(self.cycles), len(self.after)))
-        for placed, cycle, weight, outlook in self._charges():
-            selling[placed] += weight * outlook.worth(payoffs[min(cycle, last)])
+        for placed, cycle, weight, on_arrival in self._charges():
+            selling[placed] += weight * on_arrival.worth(payoffs[min(cycle, last)])
         if not scenario.is_infinite:
             settlement, demand = weights.at_settlement, self.demand_in(last)
             selling[last] += settlement.owed * units_short(demand, self.after)
@@ -254,11 +254,11 @@ class PositionModel:
 
     def totals(self, flow: Floats) -> Totals:
         parts = []
-        for placed, cycle, weight, outlook in self._charges():
+        for placed, cycle, weight, on_arrival in self._charges():
             mass = flow[self._selling_pairs(placed)]
             if cycle < self.scenario.supplier_lead_time:  # no order reaches it, so it has the opening position alone
                 mass = mass.sum(keepdims=True)
-            parts.append((weight, outlook.totals(mass)))
+            parts.append((weight, on_arrival.totals(mass)))
         return replace(total_of(parts), spent=float(self.values_of(Term("purchase_spend")) @ flow))
 
     def chance_past_the_end(self, flow: Floats) -> float:

@@ -19,10 +19,10 @@ from dp.optimum import optimise
 from dp.stages import stage_from_pairs
 from leadtime.engines.reduction.dynamics import is_papers_model
 from leadtime.engines.reduction.forward import run_in_blocks
-from leadtime.engines.reduction.plan import LevelPlan
+from leadtime.engines.reduction.policy import LevelPolicy
 from leadtime.engines.reduction.recursion import ReducedOptimum, Reduction
 from leadtime.engines.stored.inventory import InventoryModel
-from leadtime.engines.stored.plan import totals_of
+from leadtime.engines.stored.policy import totals_of
 from leadtime.model.answers import DELIVER, LOST
 from leadtime.model.goal import Goal
 from leadtime.model.measures import Measure, Totals, cycle_count
@@ -42,10 +42,10 @@ def certify(
 ) -> Certificate:
     """For an answer that was found without an MDP. The paper's model has a bound that is as quick as its solve."""
     scenario = reduction.scenario
-    flows = solved.plan.flows(scenario.discount ** np.arange(scenario.n_cycles))
+    flows = solved.policy.flows(scenario.discount ** np.arange(scenario.n_cycles))
     if is_papers_model(scenario):
         profit, residual = value_and_residual(
-            solved.plan, reduction.limits, reduction.order_up_to, imposed_levels is not None
+            solved.policy, reduction.limits, reduction.order_up_to, imposed_levels is not None
         )
         evidence = _evidence(scenario, profit, profit + residual, flows.discounted_totals())
         checks = (
@@ -165,14 +165,14 @@ def _value_loop(
 
 
 def value_and_residual(
-    plan: LevelPlan, limits: Sequence[int], order_up_to: int | None, levels_are_imposed: bool
+    policy: LevelPolicy, limits: Sequence[int], order_up_to: int | None, levels_are_imposed: bool
 ) -> tuple[float, float]:
     """The policy's profit in the paper's model, and the most that any other policy can earn beyond that."""
-    scenario, costs, arrivals = plan.scenario, plan.scenario.costs, plan.scenario.arrivals
-    stock, promise_cost = np.arange(plan.demand.top + 1), scenario.discount * costs.purchase
+    scenario, costs, arrivals = policy.scenario, policy.scenario.costs, policy.scenario.arrivals
+    stock, promise_cost = np.arange(policy.demand.top + 1), scenario.discount * costs.purchase
     can_wait = np.array([customer.latest_start > 0 for customer in scenario.classes])
     revenue = np.array([[customer.price] for customer in scenario.classes]) * arrivals
-    waiting, levels = arrivals[can_wait], plan.tables[0][can_wait]
+    waiting, levels = arrivals[can_wait], policy.tables[0][can_wait]
 
     selling: Floats = (promise_cost - costs.holding) * stock
     regret = np.zeros((len(waiting), scenario.n_periods + 1))
@@ -189,7 +189,7 @@ def value_and_residual(
     for cycle in reversed(range(scenario.n_cycles)):
         run_in_blocks(_value_loop, scenario.n_periods, len(stock), (*any_order, value, regret[:0]))
         by_opening = selling + scenario.discount * value
-        value = by_opening[plan.targets[cycle]]
+        value = by_opening[policy.targets[cycle]]
         residual = scenario.discount * residual + in_selling
         if cycle > 0 or order_up_to is None:
             reachable = by_opening.copy()

@@ -9,8 +9,8 @@ from functools import partial
 import numpy as np
 
 from dp.arrays import Floats, Ints
-from dp.budget import Budget
-from leadtime.engines.card import CardPlan
+from dp.deadline import Deadline
+from leadtime.engines.card import CardPolicy
 from leadtime.engines.engine import (
     Answer,
     Cost,
@@ -20,11 +20,11 @@ from leadtime.engines.engine import (
     Task,
     Unsuited,
 )
-from leadtime.engines.plan import Decider
+from leadtime.engines.policy import Decider
 from leadtime.engines.reduction.check import certify, confirm
 from leadtime.engines.reduction.dynamics import EXACT_WITH, ReducedDynamics, can_follow, is_papers_model
 from leadtime.engines.reduction.forward import highest_stock
-from leadtime.engines.reduction.plan import LevelPlan
+from leadtime.engines.reduction.policy import LevelPolicy
 from leadtime.engines.reduction.recursion import Reduction
 from leadtime.engines.stored.engine import StoredEngine
 from leadtime.model.dynamics import check_first_order
@@ -76,43 +76,43 @@ class ReductionEngine(SearchesLevels, RanksFirstOrders):
     def solve(self, task: Task) -> Answer:
         reduction, levels = self._reduction, None
         if task.options.levels is None:
-            solved = reduction.optimum(task.budget)
+            solved = reduction.optimum(task.deadline)
             if not reduction.levels_describe(solved):
                 raise Unsuited
         else:
             levels = level_table(self.problem.scenario, task.options.levels)
             imposed = reduction.in_every_cycle(levels)
-            solved = reduction.between(imposed, imposed, task.budget)
+            solved = reduction.between(imposed, imposed, task.deadline)
         evidence = partial(certify, reduction, solved, levels, lp_was_wanted=task.options.method == "both")
-        return Answer(solved.plan, solved.profit, "backward induction on the O(TN) reduction", evidence)
+        return Answer(solved.policy, solved.profit, "backward induction on the O(TN) reduction", evidence)
 
     @property
     def highest_level(self) -> int:
         return self._reduction.top
 
-    def within_levels(self, lowest: Ints, highest: Ints, budget: Budget, to_beat: float) -> tuple[float, Ints]:
+    def within_levels(self, lowest: Ints, highest: Ints, deadline: Deadline, to_beat: float) -> tuple[float, Ints]:
         reduction = self._reduction
         solved = reduction.between(reduction.in_every_cycle(lowest), reduction.in_every_cycle(highest))
-        return solved.profit, solved.plan.tables[0][list(self.problem.scenario.waiting)]
+        return solved.profit, solved.policy.tables[0][list(self.problem.scenario.waiting)]
 
-    def evaluate(self, policy: Decider, budget: Budget) -> Evaluation:
+    def evaluate(self, policy: Decider, deadline: Deadline) -> Evaluation:
         reduction, (levels, targets) = self._reduction, self._levels_and_targets(policy)
-        solved = reduction.between(levels, levels, budget, imposed_targets=targets)
+        solved = reduction.between(levels, levels, deadline, imposed_targets=targets)
         return Evaluation(
             np.array([solved.profit]),
-            solved.plan.totals,
+            solved.policy.totals,
             with_best_orders=lambda: reduction.between(levels, levels).profit,
         )
 
     def _levels_and_targets(self, policy: Decider) -> tuple[tuple[Ints, ...], Ints]:
-        """As a LevelPlan holds them, for this engine's range of stock."""
+        """As a LevelPolicy holds them, for this engine's range of stock."""
         reduction, scenario = self._reduction, self.problem.scenario
         surplus = np.arange(reduction.top + 1)
-        if isinstance(policy, LevelPlan) and policy.demand.top <= reduction.top:
+        if isinstance(policy, LevelPolicy) and policy.demand.top <= reduction.top:
             targets = np.tile(surplus, (scenario.n_cycles, 1))  # from a surplus past its range, it orders nothing
             targets[:, : policy.demand.top + 1] = policy.targets
             return policy.tables, targets
-        if not isinstance(policy, CardPlan) or not can_follow(card := policy.card, scenario):
+        if not isinstance(policy, CardPolicy) or not can_follow(card := policy.card, scenario):
             raise Unsuited
         assert card.first_order is not None
         by_cycle = np.append(scenario.stock_before_ordering + card.first_order, card.target[1:])
@@ -150,7 +150,7 @@ class ReducedMDPEngine(StoredEngine):
         return confirm(proof, self.model, goal, self.goal_on_pairs.columns(proof.flow), levels), None
 
     def on_pairs(self, policy: Decider) -> tuple[Floats, Floats]:
-        if isinstance(policy, CardPlan):
+        if isinstance(policy, CardPolicy):
             ignores_promises = can_follow(policy.card, self.problem.scenario)
         else:
             ignores_promises = policy.ignores_promises

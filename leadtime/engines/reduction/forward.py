@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from dp.arrays import Floats, Ints
-from dp.budget import Budget, check_time
 from dp.compiled import compiled, pays_to_compile
+from dp.deadline import Deadline, check_time
 from leadtime.model.answers import DELIVER, LOST, promise
 from leadtime.model.demand import cycle_demand, size_table
 from leadtime.model.measures import Totals
@@ -26,7 +26,7 @@ def run_in_blocks(
     periods: int,
     stocks: int,
     arguments: tuple[Any, ...],
-    budget: Budget | None = None,
+    deadline: Deadline | None = None,
 ) -> None:
     """Calls ``loop(first, last, *arguments, scratch)`` on blocks of steps, so that progress shows and Ctrl-C works."""
     runner = compiled(loop) if pays_to_compile(periods * stocks * _ENTRIES_PER_CELL) else loop
@@ -34,8 +34,8 @@ def run_in_blocks(
     block, scratch = max(1, _CELLS_PER_BLOCK // stocks), np.zeros(stocks)
     for first in range(0, periods, block):
         check_time()
-        if budget is not None and first:
-            budget.report(f"period {first:,} of {periods:,}")
+        if deadline is not None and first:
+            deadline.report(f"period {first:,} of {periods:,}")
         runner(first, min(periods, first + block), *arguments, scratch)
 
 

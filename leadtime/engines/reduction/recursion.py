@@ -14,11 +14,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from dp.arrays import Floats, Ints
-from dp.budget import Budget
+from dp.deadline import Deadline
 from dp.kernels import least_that_ties
 from leadtime.engines.reduction.dynamics import is_papers_model
 from leadtime.engines.reduction.forward import TINY, CycleDemand, highest_stock, run_in_blocks
-from leadtime.engines.reduction.plan import LevelPlan
+from leadtime.engines.reduction.policy import LevelPolicy
 from leadtime.model.answers import DELIVER, LOST, promise
 from leadtime.model.demand import largest_sizes, size_table
 from leadtime.model.money import tie_tolerance, typical_amount
@@ -31,7 +31,7 @@ _UNLIKELY = 1e-30  # a demand with a smaller chance cannot change a float
 
 @dataclass(frozen=True, eq=False)
 class ReducedOptimum:
-    plan: LevelPlan
+    policy: LevelPolicy
     profit: float
     by_opening: Floats  # the profit for each stock after the first order
 
@@ -53,12 +53,12 @@ class Reduction:
         table[list(scenario.waiting)] = levels
         return (table,) * scenario.n_cycles
 
-    def optimum(self, budget: Budget | None = None) -> ReducedOptimum:
-        return self.between(self.in_every_cycle(0), self.in_every_cycle(self.top), budget)
+    def optimum(self, deadline: Deadline | None = None) -> ReducedOptimum:
+        return self.between(self.in_every_cycle(0), self.in_every_cycle(self.top), deadline)
 
     def levels_describe(self, optimum: ReducedOptimum) -> bool:
         """Whether one level for each class and period gives all of the optimum's answers."""
-        levels = optimum.plan.tables
+        levels = optimum.policy.tables
         if self._by_margins:
             return bool(levels[0].min() >= 0)
         lost = optimum.profit - self.between(levels, levels).profit
@@ -68,7 +68,7 @@ class Reduction:
         self,
         lowest: Sequence[Ints],
         highest: Sequence[Ints],
-        budget: Budget | None = None,
+        deadline: Deadline | None = None,
         imposed_targets: Ints | None = None,
     ) -> ReducedOptimum:
         """The best policy that promises at stocks up to the ``lowest`` levels, and delivers above the ``highest``."""
@@ -82,7 +82,7 @@ class Reduction:
             # Alike cycles share one array of levels, so its identity tells, without comparing every entry.
             alike = scenario.factor_in(cycle), id(lowest[cycle]), id(highest[cycle])
             if alike not in known:
-                known[alike] = self._selling(scenario, cash, cycle, self.top, lowest[cycle], highest[cycle], budget)
+                known[alike] = self._selling(scenario, cash, cycle, self.top, lowest[cycle], highest[cycle], deadline)
             selling, levels = known[alike]
             opening = selling + scenario.discount * self._after_demand(cycle, future)
             targets[cycle] = self._best_targets(cycle, opening) if imposed_targets is None else imposed_targets[cycle]
@@ -94,8 +94,8 @@ class Reduction:
         surplus, owned = max(0, scenario.stock_before_ordering), -cash.bought * scenario.stock_before_ordering
         by_opening = opening + owned
         by_opening[surplus + 1 :] += cash.placed
-        plan = LevelPlan(self._demand, tuple(tables[::-1]), targets)
-        return ReducedOptimum(plan, float(future[surplus] + owned), by_opening)
+        policy = LevelPolicy(self._demand, tuple(tables[::-1]), targets)
+        return ReducedOptimum(policy, float(future[surplus] + owned), by_opening)
 
     def _after_demand(self, cycle: int, worth: Floats) -> Floats:
         """By opening stock y, E[worth((y - demand)+)]. Its steps are those of ``worth``, shifted by the demand."""
@@ -135,7 +135,7 @@ def _best_by_whole_packs(worth: Floats, pack: int, tie: float) -> tuple[Floats, 
 
 
 def _selling_by_values(
-    scenario: Scenario, cash: Payoffs, cycle: int, top: int, lowest: Ints, highest: Ints, budget: Budget | None
+    scenario: Scenario, cash: Payoffs, cycle: int, top: int, lowest: Ints, highest: Ints, deadline: Deadline | None
 ) -> tuple[Floats, Ints]:
     """A(y) - purchase * y for each opening stock y, and the levels (classes, periods) that earn it."""
     stock, promise_cost = np.arange(top + 1), -scenario.discount * cash.bought
@@ -148,7 +148,7 @@ def _selling_by_values(
     orders = scenario.arrivals_in(cycle), size_table(scenario), largest
     terms = gains, -cash.held, tie_tolerance(scenario), lowest, highest
     arguments = *orders, *terms, levels, value, np.zeros((3, top + 1))
-    run_in_blocks(_selling_loop, scenario.n_periods, (top + 1) * int(largest.sum()), arguments, budget)
+    run_in_blocks(_selling_loop, scenario.n_periods, (top + 1) * int(largest.sum()), arguments, deadline)
     return value + cash.bought * stock, levels
 
 
@@ -209,7 +209,7 @@ def _selling_loop(
 
 
 def selling_by_margins(
-    scenario: Scenario, cash: Payoffs, cycle: int, top: int, lowest: Ints, highest: Ints, budget: Budget | None
+    scenario: Scenario, cash: Payoffs, cycle: int, top: int, lowest: Ints, highest: Ints, deadline: Deadline | None
 ) -> tuple[Floats, Ints]:
     """A quicker ``_selling_by_values`` for the paper's model. A level is -1 where none is optimal.
 
@@ -224,7 +224,7 @@ def selling_by_margins(
     margin, levels = np.full(top, cash.left), np.zeros(lowest.shape, dtype=np.int64)
     orders = is_short @ arrivals, (is_short * gains) @ arrivals, arrivals, waiting
     terms = -cash.held, tie_tolerance(scenario), lowest, highest
-    run_in_blocks(_margin_loop, scenario.n_periods, top + 1, (*orders, *terms, margin, levels), budget)
+    run_in_blocks(_margin_loop, scenario.n_periods, top + 1, (*orders, *terms, margin, levels), deadline)
 
     net_value = np.empty(top + 1)
     net_value[0] = (gains - is_short * gains) @ arrivals.sum(axis=1)  # with no stock, all who can wait are promised

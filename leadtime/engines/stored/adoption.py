@@ -9,9 +9,9 @@ from dp.arrays import Bools, Floats, Ints, owners_of
 from dp.evaluation import occupancy
 from dp.kernels import best_pairs
 from dp.mdp import MDP
-from leadtime.engines.plan import Decider
+from leadtime.engines.policy import Decider
 from leadtime.engines.stored.inventory import InventoryModel
-from leadtime.engines.stored.plan import TablePlan
+from leadtime.engines.stored.policy import TablePolicy
 from leadtime.model.answers import DELIVER
 from leadtime.model.card import Card, left_to_sell
 from leadtime.model.dynamics import Dynamics
@@ -29,12 +29,12 @@ class Adopted:
         return np.where(covered[self.mdp.state_of_pair], self.policy, elsewhere)
 
 
-def adopt(model: InventoryModel, plan: Decider) -> Adopted:
+def adopt(model: InventoryModel, given: Decider) -> Adopted:
     mdp, padding = model.mdp, ((0, 0), (0, model.scenario.longest_lead_time - model.dynamics.ahead))
     policy, stated = np.zeros(mdp.n_pairs), np.zeros(mdp.n_states)
     for index, cycle in enumerate(model.cycles):
         ordering, selling, states = cycle.ordering, cycle.selling, np.pad(cycle.states.states, padding)
-        quantities, chances = plan.order_chances(index, np.pad(ordering.entry.states, padding))
+        quantities, chances = given.order_chances(index, np.pad(ordering.entry.states, padding))
         owner, stage = owners_of(ordering.first_pair), model.ordering_stage(index)
         policy[mdp.pairs_of(stage)] = (chances[owner] * (quantities[owner] == ordering.quantity[:, None])).sum(axis=1)
         stated[mdp.states_of(stage)] = chances.sum(axis=1)
@@ -45,7 +45,7 @@ def adopt(model: InventoryModel, plan: Decider) -> Adopted:
                 for number, order in enumerate(model.orders):
                     if (nodes := np.flatnonzero(kinds == number)).size:
                         asked = states[selling.node_state[block.nodes[nodes]]]
-                        known[nodes] = plan.answer_chances(
+                        known[nodes] = given.answer_chances(
                             index, period, asked, order._replace(size=block.remaining or order.size)
                         )
                 policy[mdp.pairs_of(stage)] = known[owner, mdp.stages[stage].action]
@@ -56,11 +56,11 @@ def adopt(model: InventoryModel, plan: Decider) -> Adopted:
     return Adopted(mdp, policy, illegal)
 
 
-def tabulate(model: InventoryModel, plan: Decider) -> TablePlan:
+def tabulate(model: InventoryModel, given: Decider) -> TablePolicy:
     """The plan on the model. States that it does not know, and so never reaches, take their first action."""
     mdp = model.mdp
-    policy = adopt(model, plan).completed(mdp.policy_of(mdp.first_pair[:-1]))
-    return TablePlan(model, policy, occupancy(mdp, policy))
+    policy = adopt(model, given).completed(mdp.policy_of(mdp.first_pair[:-1]))
+    return TablePolicy(model, policy, occupancy(mdp, policy))
 
 
 class _Answers(NamedTuple):

@@ -14,7 +14,7 @@ from functools import cached_property
 import numpy as np
 
 from dp.arrays import Bools, Floats, Ints, owners_of, starts_of
-from dp.budget import check_time
+from dp.deadline import check_time
 from dp.errors import TooLarge
 from dp.mdp import MAX_PAIRS
 from leadtime.engines.state_set import StateSet

@@ -7,18 +7,18 @@ from typing import ClassVar
 import numpy as np
 
 from dp.arrays import Bools, Floats, Ints
-from dp.budget import Budget
+from dp.deadline import Deadline
 from dp.evaluation import occupancy
 from dp.optimum import optimise
-from leadtime.engines.card import CardPlan, dynamics_for_cards
+from leadtime.engines.card import CardPolicy, dynamics_for_cards
 from leadtime.engines.engine import NEGLIGIBLE_ESCAPE, PAST_A_LIMIT, Answer, Cost, Task, Unsuited
 from leadtime.engines.growth import backlog_sizes, extent_of, promise_bounds
 from leadtime.engines.mdp_engine import GoalOnPairs, MDPEngine
-from leadtime.engines.plan import Decider
+from leadtime.engines.policy import Decider
 from leadtime.engines.stored.adoption import CardPolicies, adopt, nearest_levels, threshold_rule
 from leadtime.engines.stored.cycle import MAX_PERIODS_IN_ALL
 from leadtime.engines.stored.inventory import InventoryModel
-from leadtime.engines.stored.plan import TablePlan, totals_of
+from leadtime.engines.stored.policy import TablePolicy, totals_of
 from leadtime.engines.stored.terms import goal_on_pairs
 from leadtime.model.backlog import backorders_lost, depth_check
 from leadtime.model.dynamics import Dynamics
@@ -160,12 +160,12 @@ class StoredEngine(MDPEngine):
     def allowed_between(self, lowest: Ints, highest: Ints) -> Bools:
         return self.rule.allowed(lowest, highest)
 
-    def within_levels(self, lowest: Ints, highest: Ints, budget: Budget, to_beat: float) -> tuple[float, Ints]:
+    def within_levels(self, lowest: Ints, highest: Ints, deadline: Deadline, to_beat: float) -> tuple[float, Ints]:
         value, policy = self.best_between(lowest, highest)
         return value, lowest if policy is None or lowest is highest else nearest_levels(self.rule, policy)
 
-    def plan_of(self, policy: Floats, flow: Floats) -> TablePlan:
-        return TablePlan(self.model, policy, flow)
+    def solved_policy(self, policy: Floats, flow: Floats) -> TablePolicy:
+        return TablePolicy(self.model, policy, flow)
 
     def totals_of(self, flow: Floats) -> Totals:
         return totals_of(self.model, flow)
@@ -177,7 +177,7 @@ class StoredEngine(MDPEngine):
     def on_pairs(self, policy: Decider) -> tuple[Floats, Floats]:
         """Where a solved policy says nothing, the optimum decides. A card must stay within the model."""
         mdp = self.mdp
-        if not isinstance(policy, CardPlan):
+        if not isinstance(policy, CardPolicy):
             chances = adopt(self.model, policy).completed(mdp.policy_of(optimise(mdp).choice))
             return chances, occupancy(mdp, chances)
         chances, is_other_order = self._card_policies.policy(policy.card)

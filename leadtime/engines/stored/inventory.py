@@ -10,7 +10,7 @@ from dp.arrays import Floats, Ints, Sparse
 from dp.mdp import MDP, Criterion, Stage
 from leadtime.engines.state_set import StateSet
 from leadtime.engines.stored.cycle import Cycle, SizeGuard, deciding_orders, enumerate_cycle
-from leadtime.engines.stored.periods import Block, OrderLabels, Periods, SplitPeriods, StateLabels
+from leadtime.engines.stored.periods import DecisionStage, OrderLabels, PeriodStages, SplitPeriodStages, StateLabels
 from leadtime.model.answers import answer_names
 from leadtime.model.dynamics import Dynamics
 from leadtime.model.events import orders_of
@@ -60,7 +60,7 @@ class InventoryModel:
         # A split order has a decision stage for each number of units that may remain.
         sizes = np.array([max(scenario.classes[customer].size_chances) for customer, _ in self.orders])
         self._decisions = int(sizes[deciding_orders(dynamics, every_order)].max(initial=1)) if scenario.splits else 1
-        kind = SplitPeriods if scenario.splits else Periods
+        kind = SplitPeriodStages if scenario.splits else PeriodStages
         self.selling = [kind(dynamics, index, cycle, self._decisions) for index, cycle in enumerate(self.cycles)]
 
     def ordering_stage(self, cycle: int) -> int:
@@ -74,7 +74,7 @@ class InventoryModel:
         """The period's last."""
         return self.arrival_stage(cycle, period + 1) - 1
 
-    def blocks(self, cycle: int, period: int) -> list[tuple[int, Block]]:
+    def blocks(self, cycle: int, period: int) -> list[tuple[int, DecisionStage]]:
         """The period's decision stages, each with its number."""
         return list(enumerate(self.selling[cycle].blocks(period), start=self.arrival_stage(cycle, period) + 1))
 

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from dp.arrays import Floats, Ints, Sparse, owners_of, starts_of
-from dp.budget import check_time
+from dp.deadline import check_time
 from dp.mdp import Stage
 from leadtime.engines.stored.cycle import Cycle
 from leadtime.model.answers import DECLINE, DELIVER, LOST, answer_names, state_of
@@ -54,7 +54,7 @@ class OrderLabels(Sequence[Hashable]):
 
 
 @dataclass(frozen=True, eq=False)
-class Block:
+class DecisionStage:
     """One decision stage: which of the cycle's nodes and pairs it has, in their order."""
 
     nodes: Ints
@@ -68,8 +68,8 @@ def positions(numbers: Ints, wanted: Ints) -> Ints:
     return np.where(numbers[found] == wanted, found, -1) if len(numbers) else np.full(len(wanted), -1)
 
 
-class Periods:
-    """Periods count from 1. A period's states, nodes and pairs are the first so many of the cycle's."""
+class PeriodStages:
+    """PeriodStages count from 1. A period's states, nodes and pairs are the first so many of the cycle's."""
 
     def __init__(self, dynamics: Dynamics, index: int, cycle: Cycle, decisions: int):
         self.dynamics, self.scenario, self.index, self.cycle = dynamics, dynamics.scenario, index, cycle
@@ -103,10 +103,10 @@ class Periods:
     def _zeros(self) -> Ints:
         return np.zeros(len(self.cycle.states), dtype=np.int32)
 
-    def blocks(self, period: int) -> list[Block]:
+    def blocks(self, period: int) -> list[DecisionStage]:
         selling = self.cycle.selling
         nodes = int(np.searchsorted(selling.node_state, self.cycle.counts[period - 1]))
-        return [Block(self._counting[:nodes], self._counting[: selling.first_pair[nodes]])]
+        return [DecisionStage(self._counting[:nodes], self._counting[: selling.first_pair[nodes]])]
 
     def _booked(self, state: Ints, order: Ints, answer: Ints) -> Sparse:
         """(answers given, classes x kinds of answer): the units that each really delivers, promises or turns away."""
@@ -153,7 +153,7 @@ class Periods:
             np.float64
         )
 
-    def _labels(self, count: int, block: Block | None = None) -> StateLabels:
+    def _labels(self, count: int, block: DecisionStage | None = None) -> StateLabels:
         cycle, selling = self.cycle, self.cycle.selling
         if block is None:
             return StateLabels(self.index + 1, cycle.states.states, count, self.dynamics.more_names)
@@ -213,7 +213,7 @@ class Periods:
         return stages[::-1]
 
 
-class SplitPeriods(Periods):
+class SplitPeriodStages(PeriodStages):
     """An order of d units enters the stage for d units remaining, and goes on through those for fewer.
 
     A class that has no choice needs no stages: its units are followed to their end once, for all periods.
@@ -234,7 +234,7 @@ class SplitPeriods(Periods):
     def _known(self) -> dict[tuple[int, tuple[int, ...]], tuple[Ints, Ints]]:
         return {}
 
-    def blocks(self, period: int) -> list[Block]:
+    def blocks(self, period: int) -> list[DecisionStage]:
         selling, found = self.cycle.selling, []
         for remaining in range(self.decisions, 0, -1):
             count, classes = int(self.cycle.steps[period - 1, -remaining]), self._classes_at(remaining)
@@ -243,7 +243,7 @@ class SplitPeriods(Periods):
                 first = starts_of(np.diff(selling.first_pair)[nodes])
                 owner = owners_of(first)
                 self._known[key] = nodes, selling.first_pair[nodes][owner] + np.arange(len(owner)) - first[owner]
-            found.append(Block(*self._known[key], remaining))
+            found.append(DecisionStage(*self._known[key], remaining))
         return found
 
     @cached_property
@@ -310,7 +310,7 @@ class SplitPeriods(Periods):
                 )
         return stages
 
-    def _answered(self, block: Block) -> tuple[Ints, Ints, Floats, Ints]:
+    def _answered(self, block: DecisionStage) -> tuple[Ints, Ints, Floats, Ints]:
         selling = self.cycle.selling
         target, cash = selling.target[block.pairs], selling.cash[block.pairs]
         if block.remaining == 1:
@@ -323,7 +323,7 @@ class SplitPeriods(Periods):
         first_pair = starts_of(np.diff(selling.first_pair)[block.nodes]).astype(np.int32)
         return first_pair, selling.answer[block.pairs], self._weight * cash, target.astype(np.int32)
 
-    def _arrival(self, period: int, blocks: list[Block], forced: Floats, counting: Ints) -> Stage:
+    def _arrival(self, period: int, blocks: list[DecisionStage], forced: Floats, counting: Ints) -> Stage:
         count, starts = self.cycle.counts[period - 1], starts_of([len(block.nodes) for block in blocks])
         chances, states = np.broadcast_to(self.chances(period), (count, len(self.orders))), np.arange(count)
         idle = np.maximum(0.0, 1 - chances.sum(axis=1))

@@ -6,33 +6,33 @@ from typing import Any
 import numpy as np
 
 from dp.arrays import Bools, Floats, Ints
-from leadtime.engines.plan import Adviser
+from leadtime.engines.policy import Adviser
 from leadtime.engines.saved_arrays import MOST_UNITS, Arrays, Damaged, require_sums_of_one
 from leadtime.engines.state_set import RowIndex, StateSet, find_by_surplus
-from leadtime.engines.stored.plan import TablePlan
+from leadtime.engines.stored.policy import TablePolicy
 from leadtime.model.answers import LOST, Order, answer_names
 from leadtime.model.dynamics import Dynamics
 from leadtime.model.events import askable_sizes, may_order, outcomes, quantity_range, units_bought
 from leadtime.scenario.schema import Scenario
 
-_UNKNOWN, _BY_LOT = -1, -2
+_UNKNOWN, _RANDOMISED = -1, -2
 
 
 def _orders(scenario: Scenario) -> list[Order]:
     return [Order(at, size) for at in range(len(scenario.classes)) for size in askable_sizes(scenario, at)]
 
 
-def pack(plan: TablePlan) -> dict[str, Any]:
+def pack(policy: TablePolicy) -> dict[str, Any]:
     """Per cycle: the states that it ``starts`` in with their orders, and the ``states`` within it with their answers.
 
     An answer is a code for each period, order and state. Where it is drawn by lot, ``lots`` has a row with those three
     places and the probabilities.
     """
-    model, orders = plan.model, _orders(plan.model.scenario)
-    arrays: dict[str, Any] = {"ignores_promises": plan.ignores_promises}
+    model, orders = policy.model, _orders(policy.model.scenario)
+    arrays: dict[str, Any] = {"ignores_promises": policy.ignores_promises}
     for index, cycle in enumerate(model.cycles):
         starts, states = cycle.ordering.entry.states, cycle.states.states
-        quantities, chances = plan.order_chances(index, starts)
+        quantities, chances = policy.order_chances(index, starts)
         likeliest = np.argsort(-chances, axis=1, kind="stable")[:, : (chances > 0).sum(axis=1).max()]
         quantities, chances = np.take_along_axis(quantities, likeliest, 1), np.take_along_axis(chances, likeliest, 1)
         bought = np.column_stack([units_bought(model.dynamics, index, starts, column) for column in quantities.T])
@@ -41,9 +41,9 @@ def pack(plan: TablePlan) -> dict[str, Any]:
         for period in range(model.periods):
             in_play = states[: cycle.counts[period + 1]]
             for at, order in enumerate(orders):
-                found = plan.answer_chances(index, period + 1, in_play, order)
+                found = policy.answer_chances(index, period + 1, in_play, order)
                 ways = (found > 0).sum(axis=1)
-                codes = np.select([ways == 1, ways > 1], [found.argmax(axis=1), _BY_LOT], _UNKNOWN)
+                codes = np.select([ways == 1, ways > 1], [found.argmax(axis=1), _RANDOMISED], _UNKNOWN)
                 answers[period, at, : len(in_play)] = codes
                 drawn = np.flatnonzero(ways > 1)
                 lots.append(np.column_stack([np.tile([period, at], (len(drawn), 1)), drawn, found[drawn]]))
@@ -86,8 +86,8 @@ def _cycle(arrays: Arrays, scenario: Scenario, cycle: int, width: int) -> _Cycle
         len(answer_names(scenario.longest_lead_time)),
         (scenario.n_periods, len(_orders(scenario)), len(states)),
     )
-    answers = arrays.whole(f"answers.{cycle}", shape, _BY_LOT, kinds - 1, np.int8)
-    drawn = np.argwhere(answers == _BY_LOT)
+    answers = arrays.whole(f"answers.{cycle}", shape, _RANDOMISED, kinds - 1, np.int8)
+    drawn = np.argwhere(answers == _RANDOMISED)
     lots = arrays.real(f"lots.{cycle}", (len(drawn), 3 + kinds), low=0)
     if not np.array_equal(lots[:, :3], drawn):
         raise Damaged(f"lots.{cycle}", "they are not for the answers that are drawn by lot")
@@ -95,10 +95,10 @@ def _cycle(arrays: Arrays, scenario: Scenario, cycle: int, width: int) -> _Cycle
     return _Cycle(RowIndex(starts), units, chances, RowIndex(states), answers, lots, starts, states)
 
 
-def require_standard_decisions(plan: Adviser, dynamics: Dynamics) -> None:
+def require_standard_decisions(policy: Adviser, dynamics: Dynamics) -> None:
     """Of a policy that was solved with the standard rules, which say what it can have decided."""
-    assert isinstance(plan, _Listed)
-    for cycle, listed in enumerate(plan.cycles):
+    assert isinstance(policy, _Listed)
+    for cycle, listed in enumerate(policy.cycles):
         padding = (0, 0), (0, dynamics.width - listed.start_rows.shape[1])
         starts, states = np.pad(listed.start_rows, padding), np.pad(listed.state_rows, padding)
         least, most = quantity_range(dynamics, cycle, starts)
@@ -147,7 +147,7 @@ class _Listed(Adviser):
         rows = listed.states.find(states[:, :1] if self._ignores_promises else states)
         codes = np.where(rows >= 0, listed.answers[period - 1, at, rows], _UNKNOWN)
         chances: Floats = 1.0 * (codes[:, None] == np.arange(self._answers))
-        for drawn in np.flatnonzero(codes == _BY_LOT):
+        for drawn in np.flatnonzero(codes == _RANDOMISED):
             is_its_lot = (listed.lots[:, :3] == (period - 1, at, rows[drawn])).all(axis=1)
             chances[drawn] = listed.lots[is_its_lot][0, 3:]
         return chances

@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from dp.arrays import Floats, Ints
-from dp.budget import Budget
 from dp.compiled import compiled, usable_cores
+from dp.deadline import Deadline
 from dp.fixed_point import BellmanStep, relative_value_iteration
 from dp.kernels import ROUNDING, best_pairs
 from leadtime.engines.swept.layout import Layout, even_rise, expected_by_pair
@@ -21,15 +21,15 @@ from leadtime.engines.swept.space import (
     END_STOCK,
     FIRST_STOCK,
     IN_PLAY_AFTER,
-    NEVER,
+    PAST_ALL_STOCK,
     SHIFT,
-    Gains,
     Moves,
-    Period,
+    OptionGains,
+    PeriodInputs,
     SpaceRows,
     over_rows,
 )
-from leadtime.engines.swept.truncation import most_at_stake
+from leadtime.engines.swept.truncation import largest_path_reward
 from leadtime.model.goal import Weights
 from leadtime.model.money import tie_tolerance
 
@@ -52,7 +52,10 @@ class BackwardPass:
     ):
         """With the ``starts`` of an earlier pass, an answer needs only its own cycle again. Without, use ``over``."""
         self.layout, self.weights, self.levels = layout, weights, levels
-        self.may_deliver, self.must_deliver = layout.stock_thresholds(levels, 0), layout.stock_thresholds(levels, NEVER)
+        self.may_deliver, self.must_deliver = (
+            layout.stock_thresholds(levels, 0),
+            layout.stock_thresholds(levels, PAST_ALL_STOCK),
+        )
         self.stride = math.isqrt(layout.scenario.n_periods) + 1  # between checkpoints
         tie = tie_tolerance(layout.scenario)
         self.ties = [abs(weights.money_in(cycle)) * tie for cycle in range(layout.scenario.n_cycles)]
@@ -72,23 +75,23 @@ class BackwardPass:
         layout: Layout,
         weights: Weights,
         levels: Ints | None,
-        budget: Budget,
+        deadline: Deadline,
         title: str = "sweeping",
         near: "BackwardPass | None" = None,
     ) -> "BackwardPass":
         """Goes through all the cycles. Infinite ones settle sooner from the values of a pass that is ``near``."""
         backward = cls(layout, weights, levels)
         if layout.scenario.is_infinite:
-            backward._run_for_ever(budget, title, near)
+            backward._run_for_ever(deadline, title, near)
         else:
-            backward._run(budget, title)
+            backward._run(deadline, title)
         return backward
 
-    def _run(self, budget: Budget, title: str) -> None:
+    def _run(self, deadline: Deadline, title: str) -> None:
         layout, scenario, entering = self.layout, self.layout.scenario, self.entering
         checkpoints = scenario.n_periods // self.stride + 1
         keeps_all = 8 * checkpoints * sum(selling.space.size for selling in layout.selling) <= _KEPT_BYTES
-        for_leaving = most_at_stake(layout, self.weights)
+        for_leaving = largest_path_reward(layout, self.weights)
         for cycle in reversed(range(scenario.n_cycles)):
             rise = None
             if cycle + 2 < scenario.n_cycles:
@@ -98,22 +101,22 @@ class BackwardPass:
                 self.quantity[cycle] = self.quantity[cycle + 1]
                 self.copied.add(cycle)
                 continue
-            budget.report(f"{title}: cycle {cycle + 1} of {scenario.n_cycles}, backwards")
+            deadline.report(f"{title}: cycle {cycle + 1} of {scenario.n_cycles}, backwards")
             opening, self._kept[cycle] = self._through_cycle(cycle, keep=keeps_all or cycle == 0)
             entering[cycle] = self._best_orders(cycle, opening, for_leaving)
         self.value = float(entering[0][0])
 
-    def _run_for_ever(self, budget: Budget, title: str, near: "BackwardPass | None") -> None:
+    def _run_for_ever(self, deadline: Deadline, title: str, near: "BackwardPass | None") -> None:
         """Relative value iteration: sweeps the cycle again, until it raises the values of all states alike."""
         layout = self.layout
-        for_leaving = most_at_stake(layout, self.weights)
+        for_leaving = largest_path_reward(layout, self.weights)
 
         def one_more_cycle(values: Floats) -> Floats:
             self.entering[0] = values
             return self._best_orders(0, self._through_cycle(0, keep=False)[0], for_leaving)
 
         def report(step: BellmanStep) -> None:
-            budget.report(f"{title}: one more cycle adds from {step.rise.least:,.6f} to {step.rise.most:,.6f}")
+            deadline.report(f"{title}: one more cycle adds from {step.rise.least:,.6f} to {step.rise.most:,.6f}")
 
         guess = np.zeros(len(layout.ordering[0].groups.keys)) if near is None else near.entering[0]
         last = relative_value_iteration(one_more_cycle, guess, layout.start_group, layout.scenario.discount, report)
@@ -161,17 +164,17 @@ class BackwardPass:
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_kept": {}}
 
-    def gains(self, cycle: int) -> Gains:
-        return Gains(self.weights.money_in(cycle), self.layout.bonus(self.weights, cycle))
+    def gains(self, cycle: int) -> OptionGains:
+        return OptionGains(self.weights.money_in(cycle), self.layout.bonus(self.weights, cycle))
 
     def by_stock(self, cycle: int, number: int) -> Floats | None:
         """(options, stocks): what a user's measures add to each answer in a period, if there are any."""
         own = self.weights.own_in(cycle)
         return None if own is None else own.answering[number - 1]
 
-    def _period(self, cycle: int, number: int) -> Period:
+    def _period(self, cycle: int, number: int) -> PeriodInputs:
         at = number - 1
-        return Period(number, self.layout.chances(cycle)[at], self.may_deliver[at], self.must_deliver[at])
+        return PeriodInputs(number, self.layout.chances(cycle)[at], self.may_deliver[at], self.must_deliver[at])
 
     def _at_close(self, cycle: int) -> Floats:
         layout, closing, selling = self.layout, self.layout.closing[cycle], self.layout.selling[cycle]
@@ -185,7 +188,7 @@ class BackwardPass:
             values += chance * (layout.onward_weight * self.entering[layout.following(cycle)])[group]
         return values
 
-    def step(self, helpers: Executor, cycle: int, gains: Gains, number: int, later: Floats, out: Floats) -> None:
+    def step(self, helpers: Executor, cycle: int, gains: OptionGains, number: int, later: Floats, out: Floats) -> None:
         """From the values at the end of the period with this ``number`` to those at its start."""
         selling, period = self.layout.selling[cycle], self._period(cycle, number)
         space, cost = selling.space, selling.period_cost if number > 1 else _NO_COST
@@ -205,7 +208,7 @@ class BackwardPass:
         if (own := self.weights.own_in(cycle)) is not None:
             out[:cells] += own.waiting[number - 1][space.stock[:cells]]
 
-    def _step_by_units(self, helpers: Executor, cycle: int, period: Period, later: Floats, out: Floats) -> None:
+    def _step_by_units(self, helpers: Executor, cycle: int, period: PeriodInputs, later: Floats, out: Floats) -> None:
         out[:] = (1 - period.chances.sum()) * later[: len(out)]
         for order in np.flatnonzero(period.chances).tolist():
             sizes = self.layout.scenario.classes[order].size_chances
@@ -252,9 +255,9 @@ def backward_loop(
     last_row: int,
     rows: SpaceRows,
     moves: Moves,
-    gains: Gains,
+    gains: OptionGains,
     by_stock: Floats | None,
-    period: Period,
+    period: PeriodInputs,
     tie: float,
     later: Floats,
     values: Floats,
@@ -322,9 +325,9 @@ def choice_loop(
     spans: Ints,
     rows: SpaceRows,
     moves: Moves,
-    gains: Gains,
+    gains: OptionGains,
     by_stock: Floats | None,
-    period: Period,
+    period: PeriodInputs,
     tie: float,
     later: Floats,
     choice: Ints,

@@ -17,29 +17,29 @@ from typing import Any
 import numpy as np
 
 from dp.arrays import Floats, Ints
-from dp.budget import Budget
 from dp.compiled import compiled, usable_cores
+from dp.deadline import Deadline
 from dp.fixed_point import BellmanStep, Rise, infinite_total, relative_value_iteration
 from leadtime.engines.swept.layout import Layout, even_rise, expected_by_pair
 from leadtime.engines.swept.space import (
     END_STOCK,
     FIRST_STOCK,
     IN_PLAY_AFTER,
-    NEVER,
+    PAST_ALL_STOCK,
     SHIFT,
-    Gains,
     Moves,
-    Period,
+    OptionGains,
+    PeriodInputs,
     SpaceRows,
     over_rows,
 )
 from leadtime.engines.swept.truncation import (
-    Hoarding,
     Lines,
-    at_stake_in,
+    StockBound,
     chance_of_unusual_demand,
-    cuts_stock,
-    most_at_stake,
+    largest_cycle_reward,
+    largest_path_reward,
+    truncates_stock,
 )
 from leadtime.model.goal import Weights
 
@@ -57,36 +57,38 @@ class UpperBound:
 
     def __init__(self, layout: Layout, weights: Weights, guess: Floats, confined: bool = False):
         self.layout, self.weights, self._guess = layout, weights, guess
-        self.is_confined, self.cuts_stock = confined, not confined and cuts_stock(layout)
+        self.is_confined, self.truncates_stock = confined, not confined and truncates_stock(layout)
         self.from_unusual_demand = 0.0  # that part of the last bound
-        self._hoarding = Hoarding(layout, weights) if self.cuts_stock else None
-        self._windfall = self._unusual = 0.0
+        self._stock_bound = StockBound(layout, weights) if self.truncates_stock else None
+        self._optimistic_value = self._unusual = 0.0
         if not layout.has_built_in_rules:
-            self._windfall = _UNKNOWN if layout.scenario.is_infinite else most_at_stake(layout, weights)
-        elif self.cuts_stock or layout.can_be_left:
-            self._unusual = chance_of_unusual_demand(layout.scenario, layout.cut.promises)
+            self._optimistic_value = _UNKNOWN if layout.scenario.is_infinite else largest_path_reward(layout, weights)
+        elif self.truncates_stock or layout.can_be_left:
+            self._unusual = chance_of_unusual_demand(layout.scenario, layout.truncation.promises)
 
     def confined(self) -> "UpperBound":
         return UpperBound(self.layout, self.weights, self._guess, confined=True)
 
-    def within(self, lowest: Ints | None, highest: Ints | None, budget: Budget, to_beat: float = -math.inf) -> float:
+    def within(
+        self, lowest: Ints | None, highest: Ints | None, deadline: Deadline, to_beat: float = -math.inf
+    ) -> float:
         """The bound on policies that promise at stock up to the lowest levels, and deliver above the highest.
 
         Infinite cycles are followed only until it is clear whether they can beat the figure ``to_beat``.
         """
-        if self.cuts_stock and self.weights.own:
+        if self.truncates_stock and self.weights.own:
             return math.inf  # nobody knows what a user's measure makes of more stock
-        may, must = self.layout.stock_thresholds(lowest, 0), self.layout.stock_thresholds(highest, NEVER)
+        may, must = self.layout.stock_thresholds(lowest, 0), self.layout.stock_thresholds(highest, PAST_ALL_STOCK)
         if self.layout.scenario.is_infinite:
             is_one_rule = lowest is None or highest is None or np.array_equal(lowest, highest)
-            bound = self._for_ever(may, must, budget, to_beat, is_one_rule)
+            bound = self._for_ever(may, must, deadline, to_beat, is_one_rule)
         else:
-            bound = self._in_turn(may, must, budget)
+            bound = self._in_turn(may, must, deadline)
         return bound if bound < _SWAMPED else math.inf
 
-    def _in_turn(self, may: Ints, must: Ints, budget: Budget) -> float:
+    def _in_turn(self, may: Ints, must: Ints, deadline: Deadline) -> float:
         layout, scenario = self.layout, self.layout.scenario
-        lines = _NO_LINES if self._hoarding is None else self._hoarding.after_the_last_cycle()
+        lines = _NO_LINES if self._stock_bound is None else self._stock_bound.after_the_last_cycle()
         entering: Floats = np.zeros(0)
         for_unusual_demand = in_this_cycle = 0.0
         recent: list[Floats] = []  # the values and the lines' constants of the next cycle, and of the one after
@@ -97,18 +99,18 @@ class UpperBound:
                 lines = Lines(lines.slopes / scenario.discount, lines.constants / scenario.discount + rise.most)
                 in_this_cycle /= scenario.discount
             else:
-                budget.report(f"bounding every other policy: cycle {cycle + 1} of {scenario.n_cycles}, backwards")
+                deadline.report(f"bounding every other policy: cycle {cycle + 1} of {scenario.n_cycles}, backwards")
                 opening = self._opening(cycle, entering, may, must)
-                entering = self._with_hoarding(cycle, self._best_orders(cycle, opening), lines)
-                if self._hoarding is not None:
-                    lines = self._hoarding.lines_before(cycle, opening, lines)
+                entering = self._with_stock_bound(cycle, self._best_orders(cycle, opening), lines)
+                if self._stock_bound is not None:
+                    lines = self._stock_bound.lines_before(cycle, opening, lines)
                 in_this_cycle = self._for_unusual_demand(cycle, opening)
             for_unusual_demand += in_this_cycle
             recent = [np.append(entering, lines.constants), *recent[:1]]
         self.from_unusual_demand = for_unusual_demand
         return float(entering[0]) + for_unusual_demand
 
-    def _for_ever(self, may: Ints, must: Ints, budget: Budget, to_beat: float, is_one_rule: bool) -> float:
+    def _for_ever(self, may: Ints, must: Ints, deadline: Deadline, to_beat: float, is_one_rule: bool) -> float:
         """Any values give a bound, by the most that one more cycle raises them. Those that rise alike give the best."""
         layout, discount, bounds = self.layout, self.layout.scenario.discount, []
         lines_rise, unusual = -math.inf, 0.0
@@ -117,15 +119,15 @@ class UpperBound:
             nonlocal lines_rise, unusual
             opening = self._opening(0, layout.onward_weight * values, may, must)
             raised, unusual = self._best_orders(0, opening), self._for_unusual_demand(0, opening)
-            if self._hoarding is None:
+            if self._stock_bound is None:
                 return raised
-            lines, lines_rise = self._hoarding.lines_for_ever(opening, Rise.between(values, raised).most)
-            return self._with_hoarding(0, raised, lines)
+            lines, lines_rise = self._stock_bound.lines_for_ever(opening, Rise.between(values, raised).most)
+            return self._with_stock_bound(0, raised, lines)
 
         def is_decided(step: BellmanStep) -> bool:
             self.from_unusual_demand = infinite_total(unusual, unusual, discount)
             bounds.append(step.total(max(step.rise.most, lines_rise)) + self.from_unusual_demand)
-            budget.report(f"bounding every other policy: none earns over {min(bounds):,.6f}")
+            deadline.report(f"bounding every other policy: none earns over {min(bounds):,.6f}")
             if step.rise.most > _SWAMPED:
                 return True
             self._guess = step.after - step.after[step.start]
@@ -142,14 +144,14 @@ class UpperBound:
         """
         known = opening[opening < _SWAMPED]
         spread = float(np.ptp(known)) if known.size else 0.0
-        return self._unusual * 4 * (at_stake_in(self.layout, self.weights, cycle) + spread)
+        return self._unusual * 4 * (largest_cycle_reward(self.layout, self.weights, cycle) + spread)
 
     def _best_orders(self, cycle: int, opening: Floats) -> Floats:
         """Per group, over the quantities that are listed."""
         ordering = self.layout.ordering[cycle]
         by_way = opening[ordering.target]
-        if self._windfall:
-            by_way[ordering.leaving] = self._windfall
+        if self._optimistic_value:
+            by_way[ordering.leaving] = self._optimistic_value
         per_cash = self.weights.money_in(cycle) - self.weights.measure_in(cycle).per_spent
         by_pair = per_cash * ordering.cash + expected_by_pair(by_way, ordering.chances)
         if (own := self.weights.own_in(cycle)) is not None:
@@ -157,16 +159,19 @@ class UpperBound:
         best: Floats = np.maximum.reduceat(by_pair, ordering.first_pair[:-1])
         return best
 
-    def _with_hoarding(self, cycle: int, entering: Floats, later: Lines) -> Floats:
-        if self._hoarding is None:
+    def _with_stock_bound(self, cycle: int, entering: Floats, later: Lines) -> Floats:
+        if self._stock_bound is None:
             return entering
-        best: Floats = np.maximum(entering, np.minimum(self._hoarding.of_orders_left_out(cycle, later), _UNKNOWN))
+        best: Floats = np.maximum(entering, np.minimum(self._stock_bound.of_orders_left_out(cycle, later), _UNKNOWN))
         return best
 
     def _opening(self, cycle: int, following: Floats, may: Ints, must: Ints) -> Floats:
         """The values just after the order, from those of the groups that the following cycle starts in."""
         layout, selling, closing = self.layout, self.layout.selling[cycle], self.layout.closing[cycle]
-        gains, own = Gains(self.weights.money_in(cycle), layout.bonus(self.weights, cycle)), self.weights.own_in(cycle)
+        gains, own = (
+            OptionGains(self.weights.money_in(cycle), layout.bonus(self.weights, cycle)),
+            self.weights.own_in(cycle),
+        )
         later = gains.money * closing.cash + sum(chance * following[group] for chance, group in closing.onward)
         if self.weights.priced:
             later += layout.at_close(cycle, self.weights.measure_in(cycle))
@@ -175,7 +180,7 @@ class UpperBound:
         values, cost = np.zeros(len(later)), gains.money * selling.period_cost
         with ThreadPoolExecutor(usable_cores()) as helpers:
             for at in reversed(range(layout.scenario.n_periods)):
-                period = Period(at + 1, layout.chances(cycle)[at], may[at], must[at])
+                period = PeriodInputs(at + 1, layout.chances(cycle)[at], may[at], must[at])
                 at_start, at_end = selling.space.cells_after(at), selling.space.cells_after(at + 1)
                 if len(cost):
                     later[:at_end] -= cost[:at_end]
@@ -192,17 +197,24 @@ class UpperBound:
         return opening
 
     def _step(
-        self, helpers: Executor, cycle: int, elapsed: int, gains: Gains, period: Period, later: Floats, values: Floats
+        self,
+        helpers: Executor,
+        cycle: int,
+        elapsed: int,
+        gains: OptionGains,
+        period: PeriodInputs,
+        later: Floats,
+        values: Floats,
     ) -> None:
         """For the states in play once ``elapsed`` periods have gone."""
         space, moves = self.layout.selling[cycle].space, self.layout.selling[cycle].moves
         own = self.weights.own_in(cycle)
         by_stock = None if own is None else own.answering[period.number - 1]
-        arguments = space.rows, moves, gains, by_stock, period, self._windfall, later, values
-        over_rows(helpers, compiled(gain_loop), space, elapsed, *arguments)
+        arguments = space.rows, moves, gains, by_stock, period, self._optimistic_value, later, values
+        over_rows(helpers, compiled(bound_loop), space, elapsed, *arguments)
 
     def _step_by_units(
-        self, helpers: Executor, cycle: int, gains: Gains, period: Period, later: Floats, values: Floats
+        self, helpers: Executor, cycle: int, gains: OptionGains, period: PeriodInputs, later: Floats, values: Floats
     ) -> None:
         """A split order of n units is n one-unit orders in a row."""
         space = self.layout.selling[cycle].space
@@ -223,15 +235,15 @@ def _clearly_beats(at_least: float, at_most: float, figure: float) -> bool:
     return figure > -math.inf and at_least - figure > 2 * (at_most - at_least)
 
 
-def gain_loop(
+def bound_loop(
     first_row: int,
     last_row: int,
     rows: SpaceRows,
     moves: Moves,
-    gains: Gains,
+    gains: OptionGains,
     by_stock: Floats | None,
-    period: Period,
-    windfall: float,
+    period: PeriodInputs,
+    optimistic_value: float,
     later: Floats,
     values: Floats,
 ) -> None:
@@ -240,7 +252,8 @@ def gain_loop(
     landing[o] = max over o's options of (gain + by_stock[option, stock] + V[target])
     values[s]  = V[s] + sum over o of p[o] (landing[o] - V[s]).
 
-    An option whose target was cut is worth the ``windfall``. If that is 0, it is worth V[s], as if no order had come.
+    An option whose target was cut is worth the ``optimistic_value``. If that is 0, it is worth V[s], as if no order had
+    come.
     """
     low, base, top = rows
     first_option, delivery, first_segment, segments, cash = moves
@@ -266,8 +279,8 @@ def gain_loop(
                     here, there = unsigned(start), unsigned(segments[segment, SHIFT] + start)
                     reward = money * cash[segment] + bonus[option]
                     if segments[segment, IN_PLAY_AFTER] > now:
-                        if windfall:
-                            landing[start:stop] = windfall
+                        if optimistic_value:
+                            landing[start:stop] = optimistic_value
                             continue
                         there, reward = unsigned(base[row] + start), 0.0
                     for at in range(unsigned(stop - start)):
@@ -283,8 +296,8 @@ def gain_loop(
                     here, there = unsigned(start), unsigned(segments[segment, SHIFT] + start)
                     reward = money * cash[segment] + bonus[option]
                     if segments[segment, IN_PLAY_AFTER] > now:
-                        if windfall:
-                            landing[start:stop] = windfall
+                        if optimistic_value:
+                            landing[start:stop] = optimistic_value
                             continue
                         there, reward = unsigned(base[row] + start), 0.0
                     for at in range(unsigned(stop - start)):

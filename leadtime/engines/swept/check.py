@@ -10,8 +10,8 @@ import numpy as np
 from dp.arrays import Ints, owners_of
 from leadtime.engines.engine import for_stock_up_to
 from leadtime.engines.swept.layout import Layout
-from leadtime.engines.swept.search import Found, at_risk_of, escaped_of, value_of
-from leadtime.engines.swept.space import END_STOCK, FIRST_STOCK, IN_PLAY_AFTER, NEVER, SHIFT
+from leadtime.engines.swept.search import BestMixture, chance_of_leaving, possible_error, value_of
+from leadtime.engines.swept.space import END_STOCK, FIRST_STOCK, IN_PLAY_AFTER, NOT_IN_PLAY, SHIFT
 from leadtime.model.events import may_order, outcomes, quantity_range
 from leadtime.model.goal import Goal
 from validation.certificate import Certificate, Check
@@ -21,7 +21,7 @@ _ANSWERS_TRIED = 60_000
 _ORDERS_TRIED = 5_000
 
 
-def certify(found: Found, goal: Goal) -> Certificate:
+def certify(found: BestMixture, goal: Goal) -> Certificate:
     """The policy is evaluated forward, and must reach the separate bound less all that its cut paths could lose."""
     layout, side, evaluation = found.terms.layout, goal.side, value_of(found, goal)
     evidence, ledgers = evaluation.evidence, [policy.ledger for policy in found.policies]
@@ -38,7 +38,7 @@ def certify(found: Found, goal: Goal) -> Certificate:
         per_cycle = max(ledger.imbalance / float(ledger.counts[0]) for ledger in ledgers)
         checks.append(Check("steady_state", per_cycle, TOLERANCE))
     if side.names:
-        at_risk = np.array([at_risk_of(found, row) for row in side.on_pairs.toarray()])
+        at_risk = np.array([possible_error(found, row) for row in side.on_pairs.toarray()])
         at_risk /= side.unit_at(side.activity(evaluation.terms, found.point))
         violations = side.violation(evaluation.terms, found.point) + at_risk
         worst = int(violations.argmax())
@@ -48,11 +48,13 @@ def certify(found: Found, goal: Goal) -> Certificate:
     certificate = Certificate.judged("swept", summary, checks, evidence)
     if found.generated is not None and not found.generated.finished and not certificate.ok:
         certificate = certificate.extended(notes=("The search stopped early: this is the best feasible policy found.",))
-    escaped = escaped_of(found) / float(ledgers[0].counts[0])  # with infinite cycles, in each of them
+    escaped = chance_of_leaving(found) / float(ledgers[0].counts[0])  # with infinite cycles, in each of them
     certificate = replace(certificate, details={"cut": {"probability": escaped, "most_stock": layout.top}})
-    if not found.upper.is_confined or layout.cut.hold is None:
+    if not found.upper.is_confined or layout.truncation.hold is None:
         return certificate
-    return for_stock_up_to(layout.cut.hold, certificate).extended(summary="a narrower range gave the same answer")
+    return for_stock_up_to(layout.truncation.hold, certificate).extended(
+        summary="a narrower range gave the same answer"
+    )
 
 
 def check_demand(layout: Layout) -> Check:
@@ -73,27 +75,27 @@ def check_demand(layout: Layout) -> Check:
 
 def check_moves(layout: Layout) -> Check:
     """Tries random states, and the stocks on either side of where segments end, in each cycle with its own arrays."""
-    lots, cycles = np.random.default_rng(0), layout.scenario.n_cycles
+    random, cycles = np.random.default_rng(0), layout.scenario.n_cycles
     for cycle in range(cycles):
         is_inner_repeat = 0 < cycle < cycles - 1 and layout.ordering[cycle - 1] is layout.ordering[cycle + 1]
-        if not is_inner_repeat and not (_answers_agree(layout, cycle, lots) and _orders_agree(layout, cycle, lots)):
+        if not is_inner_repeat and not (_answers_agree(layout, cycle, random) and _orders_agree(layout, cycle, random)):
             return Check("moves_match_dynamics", 1.0, 0.0, f"cycle {cycle + 1}")
     return Check("moves_match_dynamics", 0.0, 0.0)
 
 
-def _sample(layout: Layout, cycle: int, lots: np.random.Generator) -> tuple[Ints, Ints]:
+def _sample(layout: Layout, cycle: int, random: np.random.Generator) -> tuple[Ints, Ints]:
     space, moves, options = layout.selling[cycle].space, layout.selling[cycle].moves, len(layout.options.order)
     count = max(200, _ANSWERS_TRIED // options)
-    picked = lots.integers(len(moves.cash), size=count)
+    picked = random.integers(len(moves.cash), size=count)
     at_edges = (np.searchsorted(moves.first_segment, picked, side="right") - 1) // options
-    edges = moves.segments[picked, lots.choice([FIRST_STOCK, END_STOCK], count)] - lots.integers(2, size=count)
-    rows = np.append(at_edges, lots.integers(len(space.low), size=count))
-    return rows, np.clip(np.append(edges, lots.integers(space.top + 1, size=count)), space.low[rows], space.top)
+    edges = moves.segments[picked, random.choice([FIRST_STOCK, END_STOCK], count)] - random.integers(2, size=count)
+    rows = np.append(at_edges, random.integers(len(space.low), size=count))
+    return rows, np.clip(np.append(edges, random.integers(space.top + 1, size=count)), space.low[rows], space.top)
 
 
-def _answers_agree(layout: Layout, cycle: int, lots: np.random.Generator) -> bool:
+def _answers_agree(layout: Layout, cycle: int, random: np.random.Generator) -> bool:
     space, moves, options = layout.selling[cycle].space, layout.selling[cycle].moves, len(layout.options.order)
-    rows, stock = _sample(layout, cycle, lots)
+    rows, stock = _sample(layout, cycle, random)
     states, span = space.states_in(rows, stock), space.top + 1
     factor = layout.selling[cycle].demand_factor
     if (layout.dynamics.demand_factor(cycle, states) != (factor[space.base[rows] + stock] if len(factor) else 1)).any():
@@ -109,7 +111,7 @@ def _answers_agree(layout: Layout, cycle: int, lots: np.random.Generator) -> boo
             & (packed[:, FIRST_STOCK] <= stock)
             & (stock < packed[:, END_STOCK])
         )
-        inside = allowed & (packed[:, IN_PLAY_AFTER] != NEVER)
+        inside = allowed & (packed[:, IN_PLAY_AFTER] != NOT_IN_PLAY)
         if (is_packed != allowed).any() or (moves.cash[segment] != cash)[allowed].any():
             return False
         if not np.array_equal(
@@ -119,16 +121,16 @@ def _answers_agree(layout: Layout, cycle: int, lots: np.random.Generator) -> boo
     return True
 
 
-def _orders_agree(layout: Layout, cycle: int, lots: np.random.Generator) -> bool:
+def _orders_agree(layout: Layout, cycle: int, random: np.random.Generator) -> bool:
     dynamics, ordering, space = layout.dynamics, layout.ordering[cycle], layout.selling[cycle].space
-    states, group = _first_states(layout, cycle, lots)
+    states, group = _first_states(layout, cycle, random)
     first, stop = ordering.first_pair[group], ordering.first_pair[group + 1]
     least, most = quantity_range(dynamics, cycle, states)
     if (ordering.quantity[first] != least).any() or (ordering.quantity[stop - 1] > np.maximum(least, most)).any():
         return False
-    if not _lists_every_quantity(layout, cycle, states, group, lots):
+    if not _lists_every_quantity(layout, cycle, states, group, random):
         return False
-    pair = lots.integers(first, stop)
+    pair = random.integers(first, stop)
     ways = dynamics.deliveries(cycle, states, ordering.quantity[pair].astype(np.int64))
     if len(ways) * len(ordering.quantity) != len(ordering.target):
         return False
@@ -145,19 +147,19 @@ def _orders_agree(layout: Layout, cycle: int, lots: np.random.Generator) -> bool
     return np.allclose(expected_cash, ordering.cash[pair], rtol=1e-14, atol=0)
 
 
-def _first_states(layout: Layout, cycle: int, lots: np.random.Generator) -> tuple[Ints, Ints]:
+def _first_states(layout: Layout, cycle: int, random: np.random.Generator) -> tuple[Ints, Ints]:
     """Some states that the cycle may start in, and the groups that the layout has put them in."""
     parts = [(layout.start, np.array([layout.start_group]))] if cycle == 0 else []
     if cycle or layout.scenario.is_infinite:
         before = max(0, cycle - 1)
-        cells = lots.integers(layout.selling[before].space.size, size=_ORDERS_TRIED)
+        cells = random.integers(layout.selling[before].space.size, size=_ORDERS_TRIED)
         carried = layout.dynamics.carry_over(before, layout.selling[before].closing_states(layout.dynamics, cells))
         for (_, after), (_, groups) in zip(carried, layout.closing[before].onward, strict=True):
             parts.append((after, groups[cells]))
     return np.concatenate([states for states, _ in parts]), np.concatenate([groups for _, groups in parts])
 
 
-def _lists_every_quantity(layout: Layout, cycle: int, states: Ints, group: Ints, lots: np.random.Generator) -> bool:
+def _lists_every_quantity(layout: Layout, cycle: int, states: Ints, group: Ints, random: np.random.Generator) -> bool:
     """Tries the largest, the next past the last that is listed, and one at random.
 
     Only a hold limit may end the list early, as the bound then values the quantities past it.
@@ -165,10 +167,10 @@ def _lists_every_quantity(layout: Layout, cycle: int, states: Ints, group: Ints,
     dynamics, ordering = layout.dynamics, layout.ordering[cycle]
     least, most = quantity_range(dynamics, cycle, states)
     last = ordering.quantity[ordering.first_pair[group + 1] - 1].astype(np.int64)
-    most = np.maximum(least, most) if layout.cut.hold is None else last
+    most = np.maximum(least, most) if layout.truncation.hold is None else last
     span = int(max(most.max(), ordering.quantity.max())) + 1
     listed = owners_of(ordering.first_pair) * span + ordering.quantity
-    for quantity in (most, np.minimum(dynamics.rounded_up(last + 1), most), lots.integers(least, most + 1)):
+    for quantity in (most, np.minimum(dynamics.rounded_up(last + 1), most), random.integers(least, most + 1)):
         wanted = group.astype(np.int64) * span + quantity
         is_listed = listed[np.minimum(np.searchsorted(listed, wanted), len(listed) - 1)] == wanted
         if (may_order(dynamics, cycle, states, quantity) & ~is_listed).any():

@@ -81,8 +81,8 @@ def periods_in_play(period: int, remaining: int) -> int:
     return period if remaining else period - 1
 
 
-class Replay:
-    """It reuses its arrays, so it serves one caller at a time. Any number of replays can share a backward pass."""
+class RecomputedDecisions:
+    """It reuses its arrays, so it serves one caller at a time. Any number of recomputed can share a backward pass."""
 
     def __init__(self, backward: BackwardPass, work_ahead: Executor | None = None):
         self.backward, self._layout = backward, backward.layout
@@ -170,7 +170,7 @@ class Replay:
         quantity = backward.quantity[cycle][group].astype(np.int64)
         unknown = group < 0
         if unknown.any():
-            choices = choices_within(layout.dynamics, cycle, states[unknown], layout.cut.hold)
+            choices = choices_within(layout.dynamics, cycle, states[unknown], layout.truncation.hold)
             nearest = layout.selling[cycle].space.nearest(np.maximum(choices.after, 0), 0)
             values = expected_by_pair(self.values.at(cycle, 0)[nearest], choices.chances)
             values += backward.order_gains(cycle, choices.quantity, choices.cash)

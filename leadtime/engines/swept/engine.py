@@ -7,9 +7,9 @@ from functools import cached_property, partial
 import numpy as np
 
 from dp.arrays import Floats, Ints
-from dp.budget import Budget
+from dp.deadline import Deadline
 from dp.errors import TooLarge
-from leadtime.engines.card import CardPlan
+from leadtime.engines.card import CardPolicy
 from leadtime.engines.engine import (
     NEGLIGIBLE_ESCAPE,
     PAIRS_PER_SECOND,
@@ -22,14 +22,14 @@ from leadtime.engines.engine import (
     Task,
     Unsuited,
 )
-from leadtime.engines.plan import Decider
+from leadtime.engines.policy import Decider
 from leadtime.engines.shadow_prices import constraint_results, name_of_the_objective
 from leadtime.engines.swept.check import certify
 from leadtime.engines.swept.decisions import CardDecisions
 from leadtime.engines.swept.layout import Layout
-from leadtime.engines.swept.ledger import Ledger, Terms, evaluate, ledger_of
-from leadtime.engines.swept.plan import SweptPlan
-from leadtime.engines.swept.search import Found, LevelBounds, Widening, value_of
+from leadtime.engines.swept.ledger import GoalOnLayout, Ledger, evaluate, ledger_of
+from leadtime.engines.swept.policy import SweptPolicy
+from leadtime.engines.swept.search import BestMixture, LevelBounds, Widening, value_of
 from leadtime.engines.swept.sizing import cost_of, effort_of, replaces_limits
 from leadtime.model.events import units_bought
 from leadtime.model.features import ANY_OPENING, features, hooks
@@ -97,7 +97,7 @@ class SweptEngine(ExplainsConflicts, SearchesLevels, RanksFirstOrders):
             if scenario.is_infinite and scenario.largest_order(0) != 0:  # orders without end can build any stock
                 most[0] = np.inf
             return bool(np.all(np.minimum(unlimited.limits, most) <= dynamics.limits))
-        entering = [ordering.groups.states for ordering in self._widening.search(Budget()).layout.ordering]
+        entering = [ordering.groups.states for ordering in self._widening.search(Deadline()).layout.ordering]
         return all(
             np.all(unlimited.order_range(c, s)[1] <= dynamics.order_range(c, s)[1]) for c, s in enumerate(entering)
         )
@@ -108,22 +108,22 @@ class SweptEngine(ExplainsConflicts, SearchesLevels, RanksFirstOrders):
     def solve(self, task: Task) -> Answer:
         goal, scenario = task.goal or self.problem.goal, self.problem.scenario
         started = time.monotonic()
-        found = self._widening.best(goal, self._levels(task.options), task.budget)
+        found = self._widening.best(goal, self._levels(task.options), task.deadline)
         _require_settled_values(found)
         _require_one_steady_state(found)
         leeway = found.policies[0].backward.leeway
-        is_own_figure = not found.cut_may_matter and leeway <= _NO_LEEWAY * abs(found.objective)
+        is_own_figure = not found.truncation_may_matter and leeway <= _NO_LEEWAY * abs(found.objective)
         objective = found.objective if is_own_figure else value_of(found, goal).on_paths_inside
-        plan, layout = SweptPlan(found.shares.tolist(), found.policies), found.upper.layout
+        policy, layout = SweptPolicy(found.shares.tolist(), found.policies), found.upper.layout
         states = sum(selling.space.cells_after(t) for selling in layout.selling for t in range(scenario.n_periods))
         method = f"backward induction, swept over {states:,} states"
-        answer = Answer(plan, objective, method, partial(certify, found, goal))
-        if task.budget.remaining < 2 * (time.monotonic() - started):
+        answer = Answer(policy, objective, method, partial(certify, found, goal))
+        if task.deadline.remaining < 2 * (time.monotonic() - started):
             # Left until it is read, the certificate would take the job past its time limit.
             answer = replace(answer, evidence=answer.certificate)
         return self._with_goal(answer, found, goal, task) if self.problem.has_goal else answer
 
-    def _with_goal(self, answer: Answer, found: Found, goal: Goal, task: Task) -> Answer:
+    def _with_goal(self, answer: Answer, found: BestMixture, goal: Goal, task: Task) -> Answer:
         """Adds what the goal's terms and rows come to."""
         by_policy = np.array([found.terms.totals(policy.ledger) for policy in found.policies])
         terms, prices = found.shares @ by_policy, np.zeros(0) if found.generated is None else found.generated.prices
@@ -139,7 +139,7 @@ class SweptEngine(ExplainsConflicts, SearchesLevels, RanksFirstOrders):
         results = constraint_results(goal.side, activity, prices, kinks, sign, name, goal.rate_rows)
         return replace(answer, method=f"column generation (HiGHS master) and {answer.method}", constraints=results)
 
-    def _for_any_stock(self, goal: Goal, prices: Floats, found: Found, task: Task) -> float | None:
+    def _for_any_stock(self, goal: Goal, prices: Floats, found: BestMixture, task: Task) -> float | None:
         """The bound stands if units past the range cost more than they bring at the prices."""
         wider = with_any_stock(self.problem, self.stock, goal, goal.side, task.options)
         if wider is None or found.upper.is_confined:
@@ -151,7 +151,7 @@ class SweptEngine(ExplainsConflicts, SearchesLevels, RanksFirstOrders):
         side = goal.side
 
         def solve(rows: Side, gain: Floats) -> SideSolution:
-            found = self._widening.best(replace(goal, gain=gain, side=rows), levels, task.budget)
+            found = self._widening.best(replace(goal, gain=gain, side=rows), levels, task.deadline)
             finished = found.generated is None or found.generated.finished
             return SideSolution(found.shares, found.point, found.objective, found.bound, np.zeros(0), "", finished)
 
@@ -160,7 +160,7 @@ class SweptEngine(ExplainsConflicts, SearchesLevels, RanksFirstOrders):
             if wider is None or may_be_met(solve, wider):
                 return None
             side = wider
-        return explain_by(solve, side, task.budget)
+        return explain_by(solve, side, task.deadline)
 
     @property
     def infeasible_up_to(self) -> int | None:
@@ -178,16 +178,19 @@ class SweptEngine(ExplainsConflicts, SearchesLevels, RanksFirstOrders):
     def levels_bounded_up_to(self) -> int | None:
         return self._level_bounds.confined_to
 
-    def within_levels(self, lowest: Ints, highest: Ints, budget: Budget, to_beat: float) -> tuple[float, Ints]:
-        return self._level_bounds.within(lowest, highest, budget, to_beat), lowest
+    def within_levels(self, lowest: Ints, highest: Ints, deadline: Deadline, to_beat: float) -> tuple[float, Ints]:
+        return self._level_bounds.within(lowest, highest, deadline, to_beat), lowest
 
-    def evaluate(self, policy: Decider, budget: Budget) -> Evaluation:
-        if isinstance(policy, CardPlan):
-            terms, ledger = self._ledger_of_a_card(policy, budget)
+    def evaluate(self, policy: Decider, deadline: Deadline) -> Evaluation:
+        if isinstance(policy, CardPolicy):
+            terms, ledger = self._ledger_of_a_card(policy, deadline)
             shares, ledgers = [1.0], [ledger]
-        elif isinstance(policy, SweptPlan):
-            terms, shares = Terms(self._laid_out_like(policy.layout, budget), self.problem.goal), policy.shares.tolist()
-            ledgers = [evaluate(terms.layout, each.backward, budget, terms.own) for each in policy.policies]
+        elif isinstance(policy, SweptPolicy):
+            terms, shares = (
+                GoalOnLayout(self._laid_out_like(policy.layout, deadline), self.problem.goal),
+                policy.shares.tolist(),
+            )
+            ledgers = [evaluate(terms.layout, each.backward, deadline, terms.own) for each in policy.policies]
             if max(ledger.escaped for ledger in ledgers) > NEGLIGIBLE_ESCAPE:
                 raise SolverFailure("the true demand is too far past the believed for the plan to cover it")
         else:
@@ -196,37 +199,43 @@ class SweptEngine(ExplainsConflicts, SearchesLevels, RanksFirstOrders):
         mixed = list(zip(shares, ledgers, strict=True))
         return Evaluation(columns, lambda: total_of([(share, each) for share, one in mixed for each in one.by_cycle]))
 
-    def _laid_out_like(self, theirs: Layout, budget: Budget) -> Layout:
+    def _laid_out_like(self, theirs: Layout, deadline: Deadline) -> Layout:
         """This problem on the states of another."""
-        layout = Layout(StockRange(tuple(theirs.dynamics.limits), True).dynamics(self.problem), theirs.cut, budget)
+        layout = Layout(
+            StockRange(tuple(theirs.dynamics.limits), True).dynamics(self.problem), theirs.truncation, deadline
+        )
         for ours, other in zip(layout.selling, theirs.selling, strict=True):
             if not np.array_equal(ours.space.start, other.space.start):
                 raise TooLarge("the belief's dynamics reach other states, and the model is too large to store")
         return layout
 
-    def _ledger_of_a_card(self, policy: CardPlan, budget: Budget) -> tuple[Terms, Ledger]:
+    def _ledger_of_a_card(self, policy: CardPolicy, deadline: Deadline) -> tuple[GoalOnLayout, Ledger]:
         """A card may hold more stock than the optimum does, so the layout is widened once if paths leave it."""
         while True:
-            terms = self._widening.search(budget).terms
+            terms = self._widening.search(deadline).terms
             ledger = ledger_of(
-                terms.layout, CardDecisions(terms.layout, policy.card, policy.dynamics), budget, terms.own
+                terms.layout, CardDecisions(terms.layout, policy.card, policy.dynamics), deadline, terms.own
             )
             if ledger.escaped + ledger.imbalance <= NEGLIGIBLE_ESCAPE:
                 return terms, ledger
-            if self._has_room_for_cards or terms.layout.cut.hold is None or not self._widening.widen(True, budget):
+            if (
+                self._has_room_for_cards
+                or terms.layout.truncation.hold is None
+                or not self._widening.widen(True, deadline)
+            ):
                 raise Unsuited
             self._has_room_for_cards = True
 
     def by_first_order(self) -> dict[int, float]:
         goal, owned = self.problem.goal, self.problem.scenario.stock_before_ordering
-        backward = self._widening.best(goal, None, Budget()).policies[0].backward
+        backward = self._widening.best(goal, None, Deadline()).policies[0].backward
         ordering, start = backward.layout.ordering[0], backward.layout.start_group
         quantities = ordering.quantity[ordering.first_pair[start] : ordering.first_pair[start + 1]].astype(np.int64)
         bought = units_bought(self._dynamics, 0, backward.layout.start.repeat(len(quantities), axis=0), quantities)
         return dict(sorted(zip((owned + bought).tolist(), backward.by_first_order.tolist(), strict=True)))
 
 
-def _require_settled_values(found: Found) -> None:
+def _require_settled_values(found: BestMixture) -> None:
     """Value iteration needs one long-run average for all states. Orders that all come in pairs give two."""
     scenario = found.terms.layout.scenario
     if not scenario.is_average:
@@ -240,7 +249,7 @@ def _require_settled_values(found: Found) -> None:
             )
 
 
-def _require_one_steady_state(found: Found) -> None:
+def _require_one_steady_state(found: BestMixture) -> None:
     """In the long run, drawing lots in each state mixes several policies only if their paths meet."""
     if len(found.policies) == 1 or not found.terms.layout.scenario.is_average:
         return

@@ -10,11 +10,19 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from dp.arrays import Floats, Ints
-from dp.budget import check_time
 from dp.compiled import compiled
+from dp.deadline import check_time
 from leadtime.engines.swept.decisions import periods_in_play
 from leadtime.engines.swept.layout import Layout
-from leadtime.engines.swept.space import END_STOCK, FIRST_STOCK, IN_PLAY_AFTER, NEVER, SHIFT, Moves, SpaceRows
+from leadtime.engines.swept.space import (
+    END_STOCK,
+    FIRST_STOCK,
+    IN_PLAY_AFTER,
+    PAST_ALL_STOCK,
+    SHIFT,
+    Moves,
+    SpaceRows,
+)
 from leadtime.model.answers import answer_names
 from leadtime.model.events import may_order, quantity_range
 from leadtime.model.goal import Weights
@@ -25,7 +33,7 @@ LIKELY_ROW = 1e-6  # levels are read where the promises are at least this likely
 _LIKELY_START = 1e-8
 
 
-class Spread(NamedTuple):
+class Occupancy(NamedTuple):
     """States, and the probability of each."""
 
     states: Ints
@@ -33,7 +41,7 @@ class Spread(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Step:
+class WalkStep:
     """The start of a period, or with period 0 the moment before the order. It lasts until the next step."""
 
     cycle: int
@@ -54,7 +62,7 @@ class Step:
 
 
 class Decisions(Protocol):
-    """A deterministic policy over a layout: a Replay of a backward pass, or a card."""
+    """A deterministic policy over a layout: a RecomputedDecisions of a backward pass, or a card."""
 
     weights: Weights  # what it is judged by
 
@@ -66,11 +74,11 @@ class Decisions(Protocol):
     def choices(self, cycle: int, period: int, unit: tuple[int, int], rows: Ints, spans: Ints) -> Ints: ...
 
 
-class Account:
+class CycleAccount:
     """What one cycle comes to in its own money, on the paths that stay inside the space."""
 
     totals: Totals
-    entering: Spread  # its likely first states
+    entering: Occupancy  # its likely first states
 
     def __init__(self, layout: Layout, own_measures: int):
         self.profit = 0.0
@@ -79,7 +87,7 @@ class Account:
         self.own = np.zeros(own_measures)
         # By (period, order): the most stock at which it is held back, and the least at which it is delivered.
         shape = layout.scenario.n_periods, len(layout.options.orders)
-        self.held, self.given = np.zeros(shape, dtype=np.int64), np.full(shape, NEVER)
+        self.held, self.given = np.zeros(shape, dtype=np.int64), np.full(shape, PAST_ALL_STOCK)
 
     def book(self, mass: Floats, cash: Floats) -> None:
         # einsum, since BLAS's threads would compete with ours.
@@ -95,7 +103,7 @@ class CycleWalk:
     ``by_group`` of the following cycle.
     """
 
-    leaving: Spread
+    leaving: Occupancy
     by_group: Floats
 
     def __init__(
@@ -110,29 +118,29 @@ class CycleWalk:
         self._layout, self._decisions, self._cycle = layout, decisions, cycle
         self._negligible, self._own, self._reads_levels = negligible, own, reads_levels
         self._selling, self._space = layout.selling[cycle], layout.selling[cycle].space
-        self.account = Account(layout, len(own))
+        self.account = CycleAccount(layout, len(own))
         self._by_option = np.zeros(len(layout.options.order))  # how often each is taken
         rows = len(self._space.low)
         self._spans, self._row_mass = np.zeros((rows, 2), dtype=np.int64), np.zeros(rows)
 
-    def steps(self, entering: Spread) -> Iterator[Step]:
+    def steps(self, entering: Occupancy) -> Iterator[WalkStep]:
         quantity = self._decisions.quantities(self._cycle, entering.states)
-        yield Step(self._cycle, 0, entering.mass, quantity, entering.states)
+        yield WalkStep(self._cycle, 0, entering.mass, quantity, entering.states)
         opening = self._order(entering, quantity)
         spent = -self.account.profit
         at_close = yield from self._periods(opening)
         self._close(at_close, spent)
 
-    def run(self, entering: Spread) -> "CycleWalk":
+    def run(self, entering: Occupancy) -> "CycleWalk":
         for _ in self.steps(entering):
             pass
         return self
 
-    def _order(self, entering: Spread, quantity: Ints) -> Floats:
+    def _order(self, entering: Occupancy, quantity: Ints) -> Floats:
         """The mass of each cell just after the order."""
         dynamics, cycle, account = self._layout.dynamics, self._cycle, self.account
         states, mass = entering
-        account.entering = Spread(states[mass > _LIKELY_START], mass[mass > _LIKELY_START])
+        account.entering = Occupancy(states[mass > _LIKELY_START], mass[mass > _LIKELY_START])
         least, most = quantity_range(dynamics, cycle, states)
         is_allowed = (quantity >= least) & (quantity <= most) & may_order(dynamics, cycle, states, quantity)
         account.own += [np.sum(mass * amounts.ordering.take(quantity, mode="clip")) for amounts in self._own]
@@ -146,7 +154,7 @@ class CycleWalk:
             opening += np.bincount(cells[stays], this_way[stays], self._space.size)
         return opening
 
-    def _periods(self, now: Floats) -> Generator[Step, None, Floats]:
+    def _periods(self, now: Floats) -> Generator[WalkStep, None, Floats]:
         """From the mass just after the order, which it overwrites, to that at the close."""
         layout, space, factor = self._layout, self._space, self._selling.demand_factor
         moved: Floats = np.zeros(space.size)  # the two swap, and each is cleared once it has been moved
@@ -173,7 +181,7 @@ class CycleWalk:
                 self.account.book(now[:cells], -self._selling.period_cost[:cells])
         return now
 
-    def _split_order(self, period: int, order: int, arriving: Floats) -> Generator[Step, None, Floats]:
+    def _split_order(self, period: int, order: int, arriving: Floats) -> Generator[WalkStep, None, Floats]:
         """The mass once all units of one class's order are answered. Each size joins when that many remain."""
         sizes = self._layout.scenario.classes[order].size_chances
         certain, answered = np.eye(len(self._layout.options.orders))[order], np.zeros(len(arriving))
@@ -184,8 +192,8 @@ class CycleWalk:
 
     def _answer(
         self, period: int, unit: tuple[int, int], mass: Floats, chances: Floats, onto: Floats
-    ) -> Iterator[Step]:
-        """Adds to ``onto`` where the mass goes, and books its cash. ``unit`` is as in a Step."""
+    ) -> Iterator[WalkStep]:
+        """Adds to ``onto`` where the mass goes, and books its cash. ``unit`` is as in a WalkStep."""
         space, moves, account, spans = self._space, self._selling.moves, self.account, self._spans
         count = space.rows_after(periods_in_play(period, unit[1]))
         account.escaped += compiled(support_loop, reorder=True)(
@@ -198,7 +206,7 @@ class CycleWalk:
             likely = rows[is_likely]
             wanted[is_likely, 0], wanted[is_likely, 1] = space.low[likely], space.top + 1
         choice = self._decisions.choices(self._cycle, period, unit, rows, wanted)
-        yield Step(self._cycle, period, mass, choice, unit=unit)
+        yield WalkStep(self._cycle, period, mass, choice, unit=unit)
         compiled(level_loop)(likely, space.base, moves, choice, account.held[period - 1], account.given[period - 1])
         by_stock = np.zeros(self._own[0].answering.shape[1:]) if self._own else None
         takings, money_moved, escaped = compiled(move_loop, reorder=True)(
@@ -223,7 +231,7 @@ class CycleWalk:
         account.totals = Totals(self._units(), closing, spent, missed)
 
         carried = dynamics.carry_over(cycle, states)
-        self.leaving = Spread(
+        self.leaving = Occupancy(
             np.concatenate([after for _, after in carried]), np.concatenate([chance * mass for chance, _ in carried])
         )
         self.by_group = np.zeros(0)
@@ -351,5 +359,5 @@ def level_loop(rows: Ints, base: Ints, moves: Moves, choice: Ints, held: Ints, g
             for segment in range(first_segment[row * options + option], first_segment[row * options + option + 1]):
                 for stock in range(np.int64(segments[segment, FIRST_STOCK]), np.int64(segments[segment, END_STOCK])):
                     delivers = chosen[np.uint64(base[row] + stock)] == code
-                    most, least = max(most, 0 if delivers else stock), min(least, stock if delivers else NEVER)
+                    most, least = max(most, 0 if delivers else stock), min(least, stock if delivers else PAST_ALL_STOCK)
             held[order], given[order] = most, least

@@ -13,12 +13,12 @@ from typing import Any
 import numpy as np
 
 from dp.arrays import Bools, Floats, Ints, owners_of
-from dp.budget import Budget, check_time
+from dp.deadline import Deadline, check_time
 from dp.errors import TooLarge
 from dp.fixed_point import Rise
 from leadtime.engines.growth import count_promises
 from leadtime.engines.state_set import RowIndex
-from leadtime.engines.swept.sizing import Cut
+from leadtime.engines.swept.sizing import Truncation
 from leadtime.engines.swept.space import (
     IN_PLAY_AFTER,
     AnswerOptions,
@@ -31,7 +31,7 @@ from leadtime.engines.swept.space import (
     read_moves,
 )
 from leadtime.model.dynamics import Dynamics
-from leadtime.model.events import Choices, choices_of, order_chances, quantity_range, require_probabilities
+from leadtime.model.events import OrderChoices, choices_of, order_chances, quantity_range, require_probabilities
 from leadtime.model.goal import Weights
 from leadtime.model.measures import Measure
 from leadtime.model.stock_range import without_limits
@@ -132,7 +132,7 @@ def _changed_effects(dynamics: Dynamics, cycle: int, states: Ints, quantity: Int
     return effects
 
 
-def choices_within(dynamics: Dynamics, cycle: int, states: Ints, hold: int | None) -> Choices:
+def choices_within(dynamics: Dynamics, cycle: int, states: Ints, hold: int | None) -> OrderChoices:
     """With ``hold``, quantities that would lift the stock past it are left out, unless they are the least."""
     least, most = quantity_range(dynamics, cycle, states)
     most = np.maximum(least, most)  # only states that no policy reaches have no quantity at all
@@ -176,7 +176,7 @@ def expected_by_pair(by_way: Floats, chances: Floats | None) -> Floats:
     return by_pair
 
 
-def ordering_step(groups: Groups, choices: Choices, space: Space) -> OrderingStep:
+def ordering_step(groups: Groups, choices: OrderChoices, space: Space) -> OrderingStep:
     target, in_play_after = space.locate(choices.after)
     leaving = np.flatnonzero(in_play_after > 0)
     if leaving.size:
@@ -236,12 +236,17 @@ def _held(dynamics: Dynamics, states: Ints) -> Ints:
 
 
 def selling_step(
-    dynamics: Dynamics, cut: Cut, options: AnswerOptions, cycle: int, opening: Ints, before: SellingStep | None = None
+    dynamics: Dynamics,
+    truncation: Truncation,
+    options: AnswerOptions,
+    cycle: int,
+    opening: Ints,
+    before: SellingStep | None = None,
 ) -> SellingStep:
     """For the states just after the order. It is the step ``before`` itself, if that has the same states."""
-    top = int(opening[:, 0].max()) + cut.headroom
-    most_held = int(_held(dynamics, opening).max()) if cut.trims_pipeline else None
-    promised, in_play_after, further = _columns_after_stock(dynamics, cut, cycle, top, opening)
+    top = int(opening[:, 0].max()) + truncation.headroom
+    most_held = int(_held(dynamics, opening).max()) if truncation.trims_pipeline else None
+    promised, in_play_after, further = _columns_after_stock(dynamics, truncation, cycle, top, opening)
     is_as_high = before is not None and (top, most_held) == (before.space.top, before.most_held)
     if before is not None and is_as_high and np.array_equal(further, before.further):
         return before
@@ -258,9 +263,11 @@ def selling_step(
     return SellingStep(space, read_moves(dynamics, cycle, space, options), cost, factor, further, most_held)
 
 
-def _columns_after_stock(dynamics: Dynamics, cut: Cut, cycle: int, top: int, opening: Ints) -> tuple[Ints, Ints, Ints]:
+def _columns_after_stock(
+    dynamics: Dynamics, truncation: Truncation, cycle: int, top: int, opening: Ints
+) -> tuple[Ints, Ints, Ints]:
     """The promises, when each comes into play, and the further states."""
-    scenario, bounds = dynamics.scenario, cut.promises
+    scenario, bounds = dynamics.scenario, truncation.promises
     most = top + scenario.largest_orders(scenario.n_cycles).max() * dynamics.ahead if dynamics.ahead else 0
     most += sum(scenario.initial_on_order)  # no capacity limits those
     most = np.inf if dynamics.overrides("answer", "coverable") else most
@@ -270,7 +277,7 @@ def _columns_after_stock(dynamics: Dynamics, cut: Cut, cycle: int, top: int, ope
     if not copies:
         raise too_large
     promised, in_play_after = promises_within(within, bounds.elapsed)
-    if cut.is_closed:
+    if truncation.is_closed:
         further = further_states(dynamics, cycle, opening, top, promised, copies)
     else:
         further = further_states_by_probing(dynamics, cycle, opening, top, copies)
@@ -309,9 +316,9 @@ class Layout:
     With infinite cycles there is one cycle, whose close leads to its own start.
     """
 
-    def __init__(self, dynamics: Dynamics, cut: Cut, budget: Budget):
-        self.dynamics = without_limits(dynamics) if cut.replaces_limits else dynamics
-        self.scenario, self.cut = dynamics.scenario, cut
+    def __init__(self, dynamics: Dynamics, truncation: Truncation, deadline: Deadline):
+        self.dynamics = without_limits(dynamics) if truncation.replaces_limits else dynamics
+        self.scenario, self.truncation = dynamics.scenario, truncation
         self.options = AnswerOptions.of(dynamics)
         self.has_built_in_rules = type(dynamics) is Dynamics and not self.scenario.has_new_rules
         self._chances: dict[float, Floats] = {}
@@ -321,9 +328,9 @@ class Layout:
         self.start = dynamics.opening_state()
         self.start_group = 0
         if self.scenario.is_infinite:
-            self._lay_out_for_ever(budget)
+            self._lay_out_for_ever(deadline)
         else:
-            self._lay_out_in_turn(budget)
+            self._lay_out_in_turn(deadline)
 
     def following(self, cycle: int) -> int:
         return 0 if self.scenario.is_infinite else cycle + 1
@@ -384,10 +391,10 @@ class Layout:
             return False
         return all(steps[cycle] is steps[after] for steps in (self.ordering, self.selling, self.closing))
 
-    def _lay_out_in_turn(self, budget: Budget) -> None:
+    def _lay_out_in_turn(self, deadline: Deadline) -> None:
         self._open(0, group_states(self.dynamics, 0, self.start)[0])
         for cycle in range(1, self.scenario.n_cycles):
-            budget.report(f"laying out cycle {cycle + 1} of {self.scenario.n_cycles}")
+            deadline.report(f"laying out cycle {cycle + 1} of {self.scenario.n_cycles}")
             if self._repeats(cycle):
                 self.closing.append(self.closing[-1])
                 self.ordering.append(self.ordering[-1])
@@ -398,17 +405,19 @@ class Layout:
                 self._open(cycle, groups)
         self.closing.append(self._last_close())
 
-    def _lay_out_for_ever(self, budget: Budget) -> None:
+    def _lay_out_for_ever(self, deadline: Deadline) -> None:
         """Lays the cycle out again until it holds every state that its own close and an order lead to."""
         dynamics, scenario = self.dynamics, self.scenario
         opening = self._choices(0, group_states(dynamics, 0, self.start)[0]).after
         if scenario.largest_order(0) != 0:
             # Stock can build up to the limit, and saying so at once spares a round for each order that it takes.
-            limit = dynamics.limits[0] if self.cut.hold is None else min(dynamics.limits[0], self.cut.hold)
+            limit = (
+                dynamics.limits[0] if self.truncation.hold is None else min(dynamics.limits[0], self.truncation.hold)
+            )
             opening = np.concatenate([opening, dynamics.starting(limit)])
         for _ in range(_MOST_ROUNDS):
-            budget.report("laying out the cycle")
-            selling = selling_step(dynamics, self.cut, self.options, 0, opening)
+            deadline.report("laying out the cycle")
+            selling = selling_step(dynamics, self.truncation, self.options, 0, opening)
             closing, groups = self._close(0, selling)
             choices = self._choices(0, groups)
             if selling.holds(dynamics, choices.after):
@@ -422,23 +431,23 @@ class Layout:
     def _may_share(self, cycle: int) -> bool:
         """Whether nothing but the states themselves could make this cycle's moves differ from those before it."""
         is_steady = not isinstance(self.scenario.capacity, tuple)
-        return self.has_built_in_rules and is_steady and cycle >= len(self.cut.promises.table)
+        return self.has_built_in_rules and is_steady and cycle >= len(self.truncation.promises.table)
 
     def _repeats(self, cycle: int) -> bool:
         """Whether the close before this cycle, its order and its states are those of the cycle before."""
-        hold, limits = self.cut.hold, self.dynamics.limits
+        hold, limits = self.truncation.hold, self.dynamics.limits
         if cycle < 2 or not self._may_share(cycle) or self.selling[-1] is not self.selling[-2]:
             return False
         return limits[cycle] == limits[cycle - 1] or (hold is not None and hold <= limits[cycle])
 
-    def _choices(self, cycle: int, groups: Groups) -> Choices:
-        hold = None if cycle == 0 and self.dynamics.order_up_to is not None else self.cut.hold
+    def _choices(self, cycle: int, groups: Groups) -> OrderChoices:
+        hold = None if cycle == 0 and self.dynamics.order_up_to is not None else self.truncation.hold
         return choices_within(self.dynamics, cycle, groups.states, hold)
 
     def _open(self, cycle: int, groups: Groups) -> None:
         choices = self._choices(cycle, groups)
         before = self.selling[-1] if cycle and self._may_share(cycle) else None
-        self.selling.append(selling_step(self.dynamics, self.cut, self.options, cycle, choices.after, before))
+        self.selling.append(selling_step(self.dynamics, self.truncation, self.options, cycle, choices.after, before))
         self.ordering.append(ordering_step(groups, choices, self.selling[-1].space))
 
     def _close(self, cycle: int, selling: SellingStep) -> tuple[ClosingStep, Groups]:

@@ -7,20 +7,20 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dp.arrays import Floats
-from dp.budget import Budget
+from dp.deadline import Deadline
 from dp.fixed_point import steady_state, total_difference
 from leadtime.engines.engine import Unsuited
 from leadtime.engines.swept.backward import BackwardPass
-from leadtime.engines.swept.decisions import Replay
-from leadtime.engines.swept.forward import Account, CycleWalk, Decisions, Spread, Step
+from leadtime.engines.swept.decisions import RecomputedDecisions
+from leadtime.engines.swept.forward import CycleAccount, CycleWalk, Decisions, Occupancy, WalkStep
 from leadtime.engines.swept.layout import Layout
-from leadtime.engines.swept.truncation import most_at_stake
+from leadtime.engines.swept.truncation import largest_path_reward
 from leadtime.model.goal import Goal, Term, Weights
 from leadtime.model.measures import Totals, cycle_count, demand_share, total_of, units_asked_for
 from leadtime.model.money import typical_amount
 from leadtime.model.own_amounts import NotTabular, OwnAmounts, tabulate
 
-_NEGLIGIBLE = 1e-18  # at ordinary stakes
+_NEGLIGIBLE = 1e-18  # at ordinary largest_reward
 # Two cycles start alike if the probabilities of their groups differ by no more than this in all.
 _ALIKE = 2e-11
 
@@ -31,13 +31,13 @@ OwnTables = Sequence[Sequence[OwnAmounts]]  # per measure of the user's, and per
 class Ledger:
     """Its figures are for the paths that stay inside the space. Infinite cycles have one account, the typical one."""
 
-    accounts: list[Account]
+    accounts: list[CycleAccount]
     counts: Floats  # how many cycles each account stands for
     worth: Floats  # and what its money is multiplied by
-    settlement: Account
+    settlement: CycleAccount
     unaccounted: float  # the probability that neither stayed nor escaped
     imbalance: float  # summed over the cycles that were not walked: by how much their start may differ
-    start: Spread  # of the first account's cycle
+    start: Occupancy  # of the first account's cycle
     by_group: Floats  # the same by group
 
     @property
@@ -64,36 +64,38 @@ class Ledger:
 
 
 def evaluate(
-    layout: Layout, backward: BackwardPass, budget: Budget, own: OwnTables = (), near: Ledger | None = None
+    layout: Layout, backward: BackwardPass, deadline: Deadline, own: OwnTables = (), near: Ledger | None = None
 ) -> Ledger:
     """Under the layout's rules and demand. Infinite cycles settle sooner from a ledger that is ``near``."""
     with ThreadPoolExecutor(1) as helper:
-        return ledger_of(layout, Replay(backward, helper), budget, own, near, reads_levels=True)
+        return ledger_of(layout, RecomputedDecisions(backward, helper), deadline, own, near, reads_levels=True)
 
 
 def ledger_of(
     layout: Layout,
     decisions: Decisions,
-    budget: Budget,
+    deadline: Deadline,
     own: OwnTables,
     near: Ledger | None = None,
     reads_levels: bool = False,
 ) -> Ledger:
     if layout.scenario.is_infinite:
-        return _for_ever(layout, decisions, budget, own, near, reads_levels)
-    return _in_turn(layout, decisions, budget, own, reads_levels)
+        return _for_ever(layout, decisions, deadline, own, near, reads_levels)
+    return _in_turn(layout, decisions, deadline, own, reads_levels)
 
 
 def _negligible(layout: Layout, decisions: Decisions) -> float:
-    stakes = most_at_stake(layout, decisions.weights) + most_at_stake(layout, Weights(layout.scenario))
-    return min(_NEGLIGIBLE, 1e-12 * typical_amount(layout.scenario) / stakes)
+    largest_reward = largest_path_reward(layout, decisions.weights) + largest_path_reward(
+        layout, Weights(layout.scenario)
+    )
+    return min(_NEGLIGIBLE, 1e-12 * typical_amount(layout.scenario) / largest_reward)
 
 
-def _in_turn(layout: Layout, decisions: Decisions, budget: Budget, own: OwnTables, reads_levels: bool) -> Ledger:
+def _in_turn(layout: Layout, decisions: Decisions, deadline: Deadline, own: OwnTables, reads_levels: bool) -> Ledger:
     """A cycle with the policy, the demand and the start of the one before has its account too."""
     scenario, negligible = layout.scenario, _negligible(layout, decisions)
-    accounts: list[Account] = []
-    start = Spread(layout.start, np.ones(1))
+    accounts: list[CycleAccount] = []
+    start = Occupancy(layout.start, np.ones(1))
     entering, by_group = start, start.mass
     drift, imbalance, escaped = np.inf, 0.0, 0.0
     for cycle in range(scenario.n_cycles):
@@ -103,13 +105,13 @@ def _in_turn(layout: Layout, decisions: Decisions, budget: Budget, own: OwnTable
             accounts.append(accounts[-1])
             imbalance += drift
             continue
-        budget.report(f"evaluating the policy: cycle {cycle + 1} of {scenario.n_cycles}")
+        deadline.report(f"evaluating the policy: cycle {cycle + 1} of {scenario.n_cycles}")
         walk = CycleWalk(layout, decisions, cycle, negligible, amounts, reads_levels).run(entering)
         drift = total_difference(walk.by_group, by_group) if len(walk.by_group) == len(by_group) else np.inf
         entering, by_group = walk.leaving, walk.by_group
         accounts.append(walk.account)
         escaped += walk.account.escaped
-    settlement = Account(layout, 0)
+    settlement = CycleAccount(layout, 0)
     settlement.book(entering.mass, layout.dynamics.settle(entering.states))
     worth = scenario.discount ** np.arange(scenario.n_cycles + 1.0)
     unaccounted = abs(float(entering.mass.sum()) + escaped - 1)
@@ -117,7 +119,7 @@ def _in_turn(layout: Layout, decisions: Decisions, budget: Budget, own: OwnTable
 
 
 def _for_ever(
-    layout: Layout, decisions: Decisions, budget: Budget, own: OwnTables, near: Ledger | None, reads_levels: bool
+    layout: Layout, decisions: Decisions, deadline: Deadline, own: OwnTables, near: Ledger | None, reads_levels: bool
 ) -> Ledger:
     """Finds the steady state, and makes the account of one typical cycle from there."""
     negligible = _negligible(layout, decisions)
@@ -131,11 +133,11 @@ def _for_ever(
         return by_group
 
     def one_more_cycle(mass: Floats) -> Floats:
-        walks[:] = [CycleWalk(layout, decisions, 0, negligible).run(Spread(groups.states[mass > 0], mass[mass > 0]))]
+        walks[:] = [CycleWalk(layout, decisions, 0, negligible).run(Occupancy(groups.states[mass > 0], mass[mass > 0]))]
         return walks[0].by_group
 
     def report(drift: float) -> None:
-        budget.report(f"evaluating the policy: its cycles still differ by {drift:.0e}")
+        deadline.report(f"evaluating the policy: its cycles still differ by {drift:.0e}")
 
     steady_state(one_more_cycle, first, discount, _ALIKE, None if near is None else near.by_group, report)
     # The account is made from the states themselves, so that it does not rest on their grouping.
@@ -146,29 +148,31 @@ def _for_ever(
     unaccounted = abs(float(walk.leaving.mass.sum()) + walk.account.escaped - float(entering.mass.sum()))
     imbalance = cycles * total_difference(next_start(walk), typical)
     counts, worth = np.array([cycles]), np.array([cycles, 0.0])
-    return Ledger([walk.account], counts, worth, Account(layout, 0), unaccounted, imbalance, entering, typical)
+    return Ledger([walk.account], counts, worth, CycleAccount(layout, 0), unaccounted, imbalance, entering, typical)
 
 
-def _after(layout: Layout, leaving: Spread) -> Spread:
+def _after(layout: Layout, leaving: Occupancy) -> Occupancy:
     """The start of the next typical cycle."""
     discount = layout.scenario.discount
-    return Spread(np.concatenate([layout.start, leaving.states]), np.append(1 - discount, discount * leaving.mass))
+    return Occupancy(np.concatenate([layout.start, leaving.states]), np.append(1 - discount, discount * leaving.mass))
 
 
-def steps_of(replay: Replay, entering: Spread, negligible: float | None = None) -> Iterator[Step]:
+def steps_of(
+    recomputed: RecomputedDecisions, entering: Occupancy, negligible: float | None = None
+) -> Iterator[WalkStep]:
     """From the start of a ledger: every step of the horizon, or those of the typical cycle.
 
     By default it drops the same improbable states as the ledger did.
     """
-    layout = replay.backward.layout
-    negligible = negligible or _negligible(layout, replay)
+    layout = recomputed.backward.layout
+    negligible = negligible or _negligible(layout, recomputed)
     for cycle in range(layout.scenario.n_cycles):
-        walk = CycleWalk(layout, replay, cycle, negligible)
+        walk = CycleWalk(layout, recomputed, cycle, negligible)
         yield from walk.steps(entering)
         entering = walk.leaving
 
 
-class Terms:
+class GoalOnLayout:
     """It serves all goals with the same terms."""
 
     def __init__(self, layout: Layout, goal: Goal):
@@ -214,6 +218,6 @@ class Terms:
 
         def best(sign: float) -> float:
             weights = Weights(layout.scenario, 0.0, [(sign, units_asked_for(measure))])
-            return sign * BackwardPass.over(layout, weights, None, Budget()).value
+            return sign * BackwardPass.over(layout, weights, None, Deadline()).value
 
         return demand_share(best(-1.0), best(1.0))

@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 
 from dp.arrays import Floats, Ints
-from dp.budget import Budget
+from dp.deadline import Deadline
 from dp.errors import InputError
 from leadtime.engines.growth import PromiseBounds
-from leadtime.engines.plan import Adviser
+from leadtime.engines.policy import Adviser
 from leadtime.engines.saved_arrays import Arrays, Damaged
 from leadtime.engines.swept.backward import BackwardPass
 from leadtime.engines.swept.layout import Layout
-from leadtime.engines.swept.plan import Policy, SweptPlan
-from leadtime.engines.swept.sizing import Cut
+from leadtime.engines.swept.policy import DeterministicPolicy, SweptPolicy
+from leadtime.engines.swept.sizing import Truncation
 from leadtime.model.answers import answer_names
 from leadtime.model.dynamics import Dynamics
 from leadtime.model.goal import Weights
@@ -48,21 +48,21 @@ def _fingerprint(layout: Layout) -> Floats:
     )
 
 
-def pack(plan: SweptPlan) -> dict[str, Any]:
-    layout, cut = plan.layout, plan.layout.cut
+def pack(given: SweptPolicy) -> dict[str, Any]:
+    layout, truncation = given.layout, given.layout.truncation
     arrays: dict[str, Any] = {
-        "shares": plan.shares,
-        "promise_periods": cut.promises.elapsed,
-        "promise_bounds": cut.promises.table,
-        "hold": _NONE if cut.hold is None else cut.hold,
-        "headroom": cut.headroom,
-        **{name: getattr(cut, name) for name in _FLAGS},
+        "shares": given.shares,
+        "promise_periods": truncation.promises.elapsed,
+        "promise_bounds": truncation.promises.table,
+        "hold": _NONE if truncation.hold is None else truncation.hold,
+        "headroom": truncation.headroom,
+        **{name: getattr(truncation, name) for name in _FLAGS},
     }
     if type(layout.dynamics) is not Dynamics:
         arrays["fingerprint"] = _fingerprint(layout)
     for cycle, ordering in enumerate(layout.ordering):
         arrays[f"starts.{cycle}"] = ordering.groups.states
-    for number, policy in enumerate(plan.policies):
+    for number, policy in enumerate(given.policies):
         backward = policy.backward
         arrays[f"money.{number}"] = backward.weights.money
         if backward.levels is not None:
@@ -82,7 +82,7 @@ def pack(plan: SweptPlan) -> dict[str, Any]:
 
 
 def unpack(arrays: Arrays, dynamics: Dynamics) -> Adviser:
-    layout = Layout(dynamics, _cut(arrays, dynamics.scenario), Budget())
+    layout = Layout(dynamics, _truncation(arrays, dynamics.scenario), Deadline())
     if "fingerprint" in arrays or type(dynamics) is not Dynamics:
         ours = _fingerprint(layout)
         if not np.allclose(arrays.real("fingerprint", ours.shape), ours, rtol=1e-12):
@@ -91,10 +91,10 @@ def unpack(arrays: Arrays, dynamics: Dynamics) -> Adviser:
     shares = arrays.chances("shares", (None,))
     if f"money.{len(shares)}" in arrays:
         raise Damaged("shares", "the file has more policies")
-    return SweptPlan(shares.tolist(), [_policy(arrays, layout, number, rows) for number in range(len(shares))])
+    return SweptPolicy(shares.tolist(), [_policy(arrays, layout, number, rows) for number in range(len(shares))])
 
 
-def _cut(arrays: Arrays, scenario: Scenario) -> Cut:
+def _truncation(arrays: Arrays, scenario: Scenario) -> Truncation:
     elapsed = arrays.whole("promise_periods", (None,))
     if elapsed[0] != 0 or elapsed[-1] != scenario.n_periods or (np.diff(elapsed) <= 0).any():
         raise Damaged("promise_periods", "they must rise from 0 to the last period")
@@ -105,7 +105,7 @@ def _cut(arrays: Arrays, scenario: Scenario) -> Cut:
     flags = {name: name in arrays and bool(arrays.whole(name, (), high=1)) for name in _FLAGS}
     if flags["replaces_limits"] and hold == _NONE:
         raise Damaged("replaces_limits", "there is no hold limit to replace them")
-    return Cut(PromiseBounds(elapsed, bounds), None if hold == _NONE else hold, headroom, **flags)
+    return Truncation(PromiseBounds(elapsed, bounds), None if hold == _NONE else hold, headroom, **flags)
 
 
 def _rows_of_groups(arrays: Arrays, layout: Layout, cycle: int) -> Ints:
@@ -119,7 +119,7 @@ def _rows_of_groups(arrays: Arrays, layout: Layout, cycle: int) -> Ints:
     return np.argsort(groups)
 
 
-def _policy(arrays: Arrays, layout: Layout, number: int, rows: list[Ints]) -> Policy:
+def _policy(arrays: Arrays, layout: Layout, number: int, rows: list[Ints]) -> DeterministicPolicy:
     scenario, starts = layout.scenario, []
     for cycle, (order, ordering) in enumerate(zip(rows, layout.ordering, strict=True)):
         values, units = f"values.{number}.{cycle}", f"units.{number}.{cycle}"
@@ -138,7 +138,7 @@ def _policy(arrays: Arrays, layout: Layout, number: int, rows: list[Ints]) -> Po
     levels = None
     if f"levels.{number}" in arrays:
         levels = arrays.whole(f"levels.{number}", (len(scenario.waiting), scenario.n_periods))
-    return Policy(BackwardPass(layout, weights, levels, starts))
+    return DeterministicPolicy(BackwardPass(layout, weights, levels, starts))
 
 
 def _measure(arrays: Arrays, dynamics: Dynamics, number: int, cycle: int) -> Measure:

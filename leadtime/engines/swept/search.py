@@ -8,15 +8,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dp.arrays import Floats, Ints
-from dp.budget import Budget
+from dp.deadline import Deadline
 from dp.errors import OutOfTime, TooLarge
 from leadtime.engines.swept.backward import BackwardPass
 from leadtime.engines.swept.bound import UpperBound
 from leadtime.engines.swept.layout import Layout
-from leadtime.engines.swept.ledger import Terms
-from leadtime.engines.swept.plan import Policy
-from leadtime.engines.swept.sizing import Room, cost_of, cut_of, effort_of
-from leadtime.engines.swept.truncation import at_stake_in, most_at_stake
+from leadtime.engines.swept.ledger import GoalOnLayout
+from leadtime.engines.swept.policy import DeterministicPolicy
+from leadtime.engines.swept.sizing import Widenings, cost_of, effort_of, truncation_of
+from leadtime.engines.swept.truncation import largest_cycle_reward, largest_path_reward
 from leadtime.model.dynamics import Dynamics
 from leadtime.model.events import require_an_order
 from leadtime.model.goal import Goal
@@ -43,27 +43,27 @@ _PRICES_KEPT = 3
 
 
 @dataclass(frozen=True, eq=False)
-class Found:
+class BestMixture:
     """The best mixture within one layout, and a bound on all policies."""
 
-    terms: Terms
-    policies: list[Policy]
+    terms: GoalOnLayout
+    policies: list[DeterministicPolicy]
     shares: Floats
     objective: float
     bound: float
     upper: UpperBound
     generated: Generated | None = None
     constant: float = 0.0  # what the rows' prices add to the figure of `upper`
-    cut_may_matter: bool = False  # then the backward pass's objective may not be the policy's
+    truncation_may_matter: bool = False  # then the backward pass's objective may not be the policy's
 
     @property
     def point(self) -> Floats:
         return np.zeros(0) if self.generated is None else self.generated.mixture.point
 
-    def confined(self, levels: Ints | None, budget: Budget) -> "Found":
+    def confined(self, levels: Ints | None, deadline: Deadline) -> "BestMixture":
         """With a bound on only those policies that keep to the hold limit."""
         upper = self.upper.confined()
-        return replace(self, upper=upper, bound=upper.within(levels, levels, budget) + self.constant)
+        return replace(self, upper=upper, bound=upper.within(levels, levels, deadline) + self.constant)
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,52 +76,52 @@ class MixtureValue:
     evidence: Evidence
 
 
-def value_of(found: Found, goal: Goal) -> MixtureValue:
+def value_of(found: BestMixture, goal: Goal) -> MixtureValue:
     ledgers = [policy.ledger for policy in found.policies]
     terms = found.shares @ np.array([found.terms.totals(ledger) for ledger in ledgers])
-    inside, at_risk = goal.value(terms, found.point), at_risk_of(found, goal.gain, _spread_of_values(found))
+    inside, at_risk = goal.value(terms, found.point), possible_error(found, goal.gain, _spread_of_values(found))
     moved = goal.money_moved(terms, found.point, float(found.shares @ [ledger.money_moved for ledger in ledgers]))
     evidence = Evidence(inside - at_risk, found.bound, moved, goal.smallest_amount(found.terms.layout.scenario))
     return MixtureValue(terms, inside, at_risk, evidence)
 
 
-def _spread_of_values(found: Found) -> float:
+def _spread_of_values(found: BestMixture) -> float:
     """How much the state that a cycle starts in can matter. Only cycles that were not walked need it."""
     if not any(policy.ledger.imbalance for policy in found.policies):
         return 0.0
     return max(float(np.ptp(values)) for policy in found.policies for values in policy.backward.entering)
 
 
-def escaped_of(found: Found) -> float:
+def chance_of_leaving(found: BestMixture) -> float:
     return float(found.shares @ [policy.ledger.escaped for policy in found.policies])
 
 
-def at_risk_of(found: Found, per_term: Floats, spread: float = 0.0) -> float:
+def possible_error(found: BestMixture, per_term: Floats, spread: float = 0.0) -> float:
     """By how much a sum of the terms may be off: from paths that leave the space, and cycles that were not walked."""
     layout, weights = found.terms.layout, found.terms.weights(per_term)
     imbalance = float(found.shares @ [policy.ledger.imbalance for policy in found.policies])
-    from_escapes = escaped_of(found) * (most_at_stake(layout, weights) + spread)
-    return from_escapes + imbalance * (at_stake_in(layout, weights, 0) + spread)
+    from_escapes = chance_of_leaving(found) * (largest_path_reward(layout, weights) + spread)
+    return from_escapes + imbalance * (largest_cycle_reward(layout, weights, 0) + spread)
 
 
 class Search:
     """Finds policies on one layout. With infinite cycles, each search starts from where the last one ended."""
 
-    def __init__(self, terms: Terms):
+    def __init__(self, terms: GoalOnLayout):
         self.terms, self.layout = terms, terms.layout
-        self._last: Policy | None = None
+        self._last: DeterministicPolicy | None = None
 
-    def best_policy(self, goal: Goal, levels: Ints | None, budget: Budget) -> Found:
+    def best_policy(self, goal: Goal, levels: Ints | None, deadline: Deadline) -> BestMixture:
         """Without constraints."""
-        policy = self._policy(goal.gain, levels, budget, "sweeping")
+        policy = self._policy(goal.gain, levels, deadline, "sweeping")
         upper = self.upper_bound(goal.gain, policy)
-        return Found(
-            self.terms, [policy], np.ones(1), policy.backward.value, upper.within(levels, levels, budget), upper
+        return BestMixture(
+            self.terms, [policy], np.ones(1), policy.backward.value, upper.within(levels, levels, deadline), upper
         )
 
     def best_mixture(
-        self, goal: Goal, levels: Ints | None, budget: Budget, seconds_to_finish: float, start: Floats | None
-    ) -> Found:
+        self, goal: Goal, levels: Ints | None, deadline: Deadline, seconds_to_finish: float, start: Floats | None
+    ) -> BestMixture:
         """A small LP mixes the policies found so far, and prices on the rows tell the next pass what to look for.
 
         The prices ``start`` from a guess, if there is one. At the last of them, the bound on the priced problem is one
@@ -132,7 +132,7 @@ class Search:
 
         def pricing(weight: float, prices: Floats) -> tuple[float, Column]:
             gain = side.priced(weight * goal.gain, prices)
-            policy = self._policy(gain, levels, budget, f"pricing policy {len(columns) + 1}")
+            policy = self._policy(gain, levels, deadline, f"pricing policy {len(columns) + 1}")
             if weight and _closes_the_gap(side, columns, policy.backward.value, prices):
                 policy.backward.forget()
                 return policy.backward.value, columns[-1]  # evaluating the new policy would add nothing
@@ -144,28 +144,30 @@ class Search:
             column = Column(policy, float(goal.gain @ totals), side.on_pairs @ totals, 1e-11 * side.unit)
             return policy.backward.value, column
 
-        kept_back = min(seconds_to_finish, budget.remaining / 2)
-        for_search = budget.at_most(budget.remaining - kept_back)
+        kept_back = min(seconds_to_finish, deadline.remaining / 2)
+        for_search = deadline.at_most(deadline.remaining - kept_back)
         generated = generate_columns(side, pricing, for_search, columns, _COLUMN_GAP, start=start)
         mixture, prices = generated.mixture, generated.prices
         used = np.flatnonzero(mixture.weights > 0)
         upper = self.upper_bound(side.priced(goal.gain, prices), generated.best_priced.choice)
         constant = side.dual_constant(prices, side.variables.gain)
-        bound = upper.within(levels, levels, budget) + constant
+        bound = upper.within(levels, levels, deadline) + constant
         policies = [columns[at].choice for at in used]
-        return Found(self.terms, policies, mixture.weights[used], mixture.objective, bound, upper, generated, constant)
+        return BestMixture(
+            self.terms, policies, mixture.weights[used], mixture.objective, bound, upper, generated, constant
+        )
 
-    def upper_bound(self, gain: Floats, near: Policy | None = None) -> UpperBound:
+    def upper_bound(self, gain: Floats, near: DeterministicPolicy | None = None) -> UpperBound:
         """For these coefficients of the terms."""
         near = near or self._last
         assert near is not None
         return UpperBound(self.layout, self.terms.weights(gain), near.backward.entering[0])
 
-    def _policy(self, gain: Floats, levels: Ints | None, budget: Budget, title: str) -> Policy:
+    def _policy(self, gain: Floats, levels: Ints | None, deadline: Deadline, title: str) -> DeterministicPolicy:
         near = self._last
         weights = self.terms.weights(gain)
-        backward = BackwardPass.over(self.layout, weights, levels, budget, title, near.backward if near else None)
-        self._last = Policy(backward, budget, self.terms.own, near.known_ledger if near else None)
+        backward = BackwardPass.over(self.layout, weights, levels, deadline, title, near.backward if near else None)
+        self._last = DeterministicPolicy(backward, deadline, self.terms.own, near.known_ledger if near else None)
         return self._last
 
 
@@ -182,47 +184,47 @@ class Widening:
 
     def __init__(self, problem: Problem, stock: StockRange, dynamics: Dynamics):
         self._problem, self._stock, self._dynamics = problem, stock, dynamics
-        self._room = Room()
+        self._room = Widenings()
         self._search: Search | None = None
         self.prices: Floats | None = None  # of the problem's own rows, from the last solve or a similar problem
         self.infeasible_up_to: int | None = None  # the stock, if that is all that has been shown of some rows
 
-    def search(self, budget: Budget) -> Search:
+    def search(self, deadline: Deadline) -> Search:
         if self._search is None:
-            layout = self._laid_out(budget)
+            layout = self._laid_out(deadline)
             if layout.busiest > self._room.demand_factor:  # only the layout shows what a user's dynamics do to demand
                 self._room = self._room._replace(demand_factor=layout.busiest)
-                layout = self._laid_out(budget)
-            self._search = Search(Terms(layout, self._problem.goal))
+                layout = self._laid_out(deadline)
+            self._search = Search(GoalOnLayout(layout, self._problem.goal))
         return self._search
 
-    def _laid_out(self, budget: Budget) -> Layout:
-        return Layout(self._dynamics, cut_of(self._problem, self._stock, self._room), budget)
+    def _laid_out(self, deadline: Deadline) -> Layout:
+        return Layout(self._dynamics, truncation_of(self._problem, self._stock, self._room), deadline)
 
     def is_current(self, layout: Layout) -> bool:
         return self._search is not None and layout is self._search.layout
 
-    def best(self, goal: Goal, levels: Ints | None, budget: Budget) -> Found:
+    def best(self, goal: Goal, levels: Ints | None, deadline: Deadline) -> BestMixture:
         """The first of these that comes about, as the cut is widened step by step:
 
         1. The policy reaches the bound on all policies.
         2. More stock has added nothing, and the policy reaches the bound on those that keep to the hold limit.
         3. There is no more room or time. The last policy is returned with its bound, which it does not reach.
         """
-        narrower: Found | None = None
+        narrower: BestMixture | None = None
         while True:
             try:
-                search = self.search(budget)
-                found = self._best_within(search, goal, levels, budget)
+                search = self.search(deadline)
+                found = self._best_within(search, goal, levels, deadline)
                 if _is_tight(found, goal):
                     return found
                 _require_orders(search.layout)
                 evaluation = value_of(found, goal)
                 allowed = TOTAL_TOLERANCE / 2 * evaluation.evidence.scale
                 is_about_promises = max(evaluation.at_risk, found.upper.from_unusual_demand) >= allowed / 2
-                for_stock = found.upper.cuts_stock and not is_about_promises
+                for_stock = found.upper.truncates_stock and not is_about_promises
                 if for_stock and narrower is not None and self._has_enough_stock(narrower, found, allowed):
-                    confined = found.confined(levels, budget)
+                    confined = found.confined(levels, deadline)
                     if _is_tight(confined, goal):
                         return confined
             except (OutOfTime, TooLarge):
@@ -230,31 +232,31 @@ class Widening:
                     raise
                 return narrower
             except Infeasible as error:
-                self._widen_unless_infeasible(error, search, goal, levels, budget)
+                self._widen_unless_infeasible(error, search, goal, levels, deadline)
                 continue
             is_for_stock = for_stock and (narrower is None or self._room.stock < _MOST_FOR_STOCK)
-            narrower = replace(found, cut_may_matter=True)
+            narrower = replace(found, truncation_may_matter=True)
             values_have_settled = all(policy.backward.leeway <= allowed for policy in found.policies)
-            if not values_have_settled or not self.widen(is_for_stock, budget):
+            if not values_have_settled or not self.widen(is_for_stock, deadline):
                 return narrower
 
-    def _best_within(self, search: Search, goal: Goal, levels: Ints | None, budget: Budget) -> Found:
+    def _best_within(self, search: Search, goal: Goal, levels: Ints | None, deadline: Deadline) -> BestMixture:
         if goal.side.is_empty:
-            return search.best_policy(goal, levels, budget)
+            return search.best_policy(goal, levels, deadline)
         seconds_to_finish = _PASSES_TO_FINISH * effort_of(self._problem, self._stock).one_pass
         is_own_goal = goal is self._problem.goal
-        found = search.best_mixture(goal, levels, budget, seconds_to_finish, self.prices if is_own_goal else None)
+        found = search.best_mixture(goal, levels, deadline, seconds_to_finish, self.prices if is_own_goal else None)
         if is_own_goal and found.generated is not None:
             self.prices = found.generated.prices
         return found
 
-    def _has_enough_stock(self, narrower: Found, found: Found, allowed: float) -> bool:
+    def _has_enough_stock(self, narrower: BestMixture, found: BestMixture, allowed: float) -> bool:
         """Whether a higher hold limit has added nothing, and a proof for any stock is out of reach."""
-        cut = found.terms.layout.cut
-        if cut.hold == narrower.terms.layout.cut.hold or found.objective - narrower.objective > allowed:
+        truncation = found.terms.layout.truncation
+        if truncation.hold == narrower.terms.layout.truncation.hold or found.objective - narrower.objective > allowed:
             return False
         # Where the stock has no limit to reach, only a bound that is falling gives hope.
-        is_hopeless = cut.replaces_limits and not found.bound < narrower.bound - allowed
+        is_hopeless = truncation.replaces_limits and not found.bound < narrower.bound - allowed
         return is_hopeless or not self._can_afford_more_stock(_MOST_FOR_STOCK, _PATIENT_SECONDS)
 
     def _can_afford_more_stock(self, most_widenings: int, seconds: float) -> bool:
@@ -262,7 +264,7 @@ class Widening:
         return wider.stock <= most_widenings and cost_of(self._problem, self._stock, wider).is_within(seconds)
 
     def _widen_unless_infeasible(
-        self, error: Infeasible, search: Search, goal: Goal, levels: Ints | None, budget: Budget
+        self, error: Infeasible, search: Search, goal: Goal, levels: Ints | None, deadline: Deadline
     ) -> None:
         """No policy in the layout meets the rows. Raises that again if the bound shows it of all policies."""
         if error.prices is None:
@@ -270,25 +272,25 @@ class Widening:
         side = goal.side
         upper = search.upper_bound(side.priced(0 * goal.gain, error.prices))
         constant = side.dual_constant(error.prices, 0 * side.variables.gain)
-        if upper.within(levels, levels, budget) + constant < 0:
+        if upper.within(levels, levels, deadline) + constant < 0:
             raise error
-        for_stock = upper.cuts_stock and (
+        for_stock = upper.truncates_stock and (
             self._room.stock == 0
             or self._can_afford_more_stock(_MOST_FOR_STOCK, _PATIENT_SECONDS)
             or self._can_afford_more_stock(_MOST_FOR_A_CONFLICT, _QUICK_SECONDS)
         )
-        if upper.cuts_stock and not for_stock and upper.confined().within(levels, levels, budget) + constant < 0:
+        if upper.truncates_stock and not for_stock and upper.confined().within(levels, levels, deadline) + constant < 0:
             if self.infeasible_up_to is None:  # the limit only ever rises, so the first is the lowest
-                self.infeasible_up_to = search.layout.cut.hold
+                self.infeasible_up_to = search.layout.truncation.hold
             raise error
-        if not self.widen(for_stock, budget):
+        if not self.widen(for_stock, deadline):
             raise SolverFailure("no policy was found that meets the constraints, nor a proof that none does") from None
 
-    def widen(self, for_stock: bool, budget: Budget) -> bool:
+    def widen(self, for_stock: bool, deadline: Deadline) -> bool:
         """Makes more room for stock, or else for promises. False if it cannot."""
         room = self._room
         room = room._replace(stock=room.stock + 1) if for_stock else room._replace(promises=room.promises + 1)
-        if budget.expired or room.promises > _MOST_FOR_PROMISES:
+        if deadline.expired or room.promises > _MOST_FOR_PROMISES:
             return False
         if not cost_of(self._problem, self._stock, room).is_within():
             return False
@@ -296,7 +298,7 @@ class Widening:
         return True
 
 
-def _is_tight(found: Found, goal: Goal) -> bool:
+def _is_tight(found: BestMixture, goal: Goal) -> bool:
     # The policy moves at least as much money as it earns, so this mostly spares evaluating it.
     # Under a user's rules only the evaluation shows whether there is always something to order.
     is_near = abs(found.bound - found.objective) <= TOTAL_TOLERANCE / 2 * abs(found.objective)
@@ -320,36 +322,36 @@ class LevelBounds:
         self._priced: list[tuple[UpperBound, float]] = []  # each with the constant of its prices
         self.confined_to: int | None = None  # the lowest hold limit that any of the bounds rests on
 
-    def within(self, lowest: Ints, highest: Ints, budget: Budget, to_beat: float) -> float:
+    def within(self, lowest: Ints, highest: Ints, deadline: Deadline, to_beat: float) -> float:
         if self._goal.side.is_empty:
-            return self._unconstrained(lowest, highest, budget, to_beat)
+            return self._unconstrained(lowest, highest, deadline, to_beat)
         if np.array_equal(lowest, highest):
-            return self._of_one_rule(lowest, budget)
+            return self._of_one_rule(lowest, deadline)
         # For a range of levels, the Lagrangian bound at the prices of the last few single rules will do.
         bounds = [
-            upper.within(lowest, highest, Budget(), to_beat - constant) + constant for upper, constant in self._priced
+            upper.within(lowest, highest, Deadline(), to_beat - constant) + constant for upper, constant in self._priced
         ]
         return min(bounds, default=np.inf)
 
-    def _unconstrained(self, lowest: Ints, highest: Ints, budget: Budget, to_beat: float) -> float:
+    def _unconstrained(self, lowest: Ints, highest: Ints, deadline: Deadline, to_beat: float) -> float:
         if self._upper is None or not self._widening.is_current(self._upper.layout):
             # A rule that is worse than the optimum needs more room before the bound ignores what was cut.
-            self._upper = self._best(lowest, budget).upper
-        return self._upper.within(lowest, highest, Budget(), to_beat)
+            self._upper = self._best(lowest, deadline).upper
+        return self._upper.within(lowest, highest, Deadline(), to_beat)
 
-    def _of_one_rule(self, levels: Ints, budget: Budget) -> float:
+    def _of_one_rule(self, levels: Ints, deadline: Deadline) -> float:
         try:
-            found = self._best(levels, budget)
+            found = self._best(levels, deadline)
         except Infeasible:
             self._note_limit(self._widening.infeasible_up_to)
             return -np.inf
         self._priced = [*self._priced, (found.upper, found.constant)][-_PRICES_KEPT:]
         return found.bound
 
-    def _best(self, levels: Ints, budget: Budget) -> Found:
-        found = self._widening.best(self._goal, levels, budget)
+    def _best(self, levels: Ints, deadline: Deadline) -> BestMixture:
+        found = self._widening.best(self._goal, levels, deadline)
         if found.upper.is_confined:
-            self._note_limit(found.upper.layout.cut.hold)
+            self._note_limit(found.upper.layout.truncation.hold)
         return found
 
     def _note_limit(self, hold: int | None) -> None:

@@ -30,7 +30,7 @@ MOST_KEPT_DECISIONS = 500_000_000  # of a cycle that repeats for ever, at one by
 
 
 @dataclass(frozen=True, eq=False)
-class Cut:
+class Truncation:
     """What is left out. It needs no justification here: the certificate bounds what it could be worth."""
 
     promises: PromiseBounds
@@ -41,7 +41,7 @@ class Cut:
     replaces_limits: bool = False  # whether `hold` stands in for stock limits that are not known to be enough
 
 
-class Room(NamedTuple):
+class Widenings(NamedTuple):
     """How often the cut has been widened for stock and for promises, and a user's highest factor of demand."""
 
     stock: int = 0
@@ -49,10 +49,12 @@ class Room(NamedTuple):
     demand_factor: float = 1.0
 
 
-_FIRST_GUESS = Room()
+_NOT_WIDENED = Widenings()
 
 
-def cut_of(problem: Problem, stock: StockRange, room: Room = _FIRST_GUESS, to_estimate: bool = False) -> Cut:
+def truncation_of(
+    problem: Problem, stock: StockRange, room: Widenings = _NOT_WIDENED, to_estimate: bool = False
+) -> Truncation:
     """A cut that is only ``to_estimate`` the work is coarser, and quicker to make."""
     scenario, knots = problem.scenario, _KNOTS_TO_ESTIMATE if to_estimate else _KNOTS
     tail = negligible(_TAIL, scenario) * 1e-3**room.promises
@@ -63,11 +65,11 @@ def cut_of(problem: Problem, stock: StockRange, room: Room = _FIRST_GUESS, to_es
         if room.promises:  # a user's rules may promise more, or later, than the orders ask
             widest = np.broadcast_to(promises.table[-1, :, :1] + 1, promises.table.shape)
             promises = replace(promises, table=widest * 2 ** (room.promises - 1))
-        return Cut(promises, None, stock.top * room.promises // 2)
+        return Truncation(promises, None, stock.top * room.promises // 2)
     promises = promise_bounds(scenario, tail, knots)
     if not has_hold_limit(problem):
-        return Cut(promises, None, trims_pipeline=True)
-    return Cut(promises, _hold_limit(scenario, room.stock), replaces_limits=replaces_limits(problem))
+        return Truncation(promises, None, trims_pipeline=True)
+    return Truncation(promises, _hold_limit(scenario, room.stock), replaces_limits=replaces_limits(problem))
 
 
 def has_hold_limit(problem: Problem) -> bool:
@@ -98,11 +100,11 @@ class Effort:
     gigabytes: float
 
 
-def effort_of(problem: Problem, stock: StockRange, room: Room = _FIRST_GUESS) -> Effort:
-    scenario, cut = problem.scenario, cut_of(problem, stock, room, to_estimate=True)
-    if cut.hold is not None and cut.replaces_limits:
-        stock = stock.at_least(scenario, cut.hold)
-    effort = _effort_within(scenario, stock.limits, cut, problem.has_built_in_rules, problem.copies_of_a_state)
+def effort_of(problem: Problem, stock: StockRange, room: Widenings = _NOT_WIDENED) -> Effort:
+    scenario, truncation = problem.scenario, truncation_of(problem, stock, room, to_estimate=True)
+    if truncation.hold is not None and truncation.replaces_limits:
+        stock = stock.at_least(scenario, truncation.hold)
+    effort = _effort_within(scenario, stock.limits, truncation, problem.has_built_in_rules, problem.copies_of_a_state)
     if scenario.is_infinite:
         return replace(effort, one_pass=_CYCLES_TO_SETTLE * effort.one_pass, layout=2 * effort.layout)
     if _cycles_repeat(problem):
@@ -116,16 +118,18 @@ def _cycles_repeat(problem: Problem) -> bool:
     return has_hold_limit(problem) and not has_seasons and (scenario.discount == 1 or not problem.has_goal)
 
 
-def cost_of(problem: Problem, stock: StockRange, room: Room = _FIRST_GUESS) -> Cost:
+def cost_of(problem: Problem, stock: StockRange, room: Widenings = _NOT_WIDENED) -> Cost:
     """Of a solve with its proof."""
     effort = effort_of(problem, stock, room)
     passes = _PASSES_PER_SOLVE + _PASSES_PER_ROW * math.sqrt(len(problem.goal.side.names))
     return Cost(effort.layout + passes * effort.one_pass, 1_000 * effort.gigabytes)
 
 
-def _effort_within(scenario: Scenario, limits: Sequence[int], cut: Cut, is_built_in: bool, copies: float) -> Effort:
-    tops = [limit if cut.hold is None else min(limit, cut.hold) for limit in limits]
-    extent = extent_of(scenario, cut.promises, tops, copies * (1 + scenario.supplier_lead_time))
+def _effort_within(
+    scenario: Scenario, limits: Sequence[int], truncation: Truncation, is_built_in: bool, copies: float
+) -> Effort:
+    tops = [limit if truncation.hold is None else min(limit, truncation.hold) for limit in limits]
+    extent = extent_of(scenario, truncation.promises, tops, copies * (1 + scenario.supplier_lead_time))
     periods, cycles = scenario.n_periods, scenario.n_cycles
     orders = sum(len(customer.size_chances) for customer in scenario.classes)
     other_answers = 3 if scenario.allow_reject else 2  # deliver, lose, and perhaps decline

@@ -15,8 +15,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dp.arrays import Bools, Floats, Ints, owners_of, starts_of
-from dp.budget import check_time
 from dp.compiled import usable_cores
+from dp.deadline import check_time
 from dp.errors import TooLarge
 from leadtime.engines.growth import later_sums
 from leadtime.engines.state_set import RowIndex, StateSet
@@ -24,7 +24,8 @@ from leadtime.model.answers import DELIVER, LOST, Order
 from leadtime.model.dynamics import Dynamics
 from leadtime.model.events import Outcome, orders_of, outcomes, units_served
 
-NEVER = 2**30
+NOT_IN_PLAY = 2**30  # when a state outside the space comes into play
+PAST_ALL_STOCK = 2**30  # a threshold that no stock reaches
 
 _STATES_AT_ONCE = 200_000
 
@@ -106,10 +107,10 @@ class Space:
         return self._index.find(without_stock)
 
     def locate(self, states: Ints) -> tuple[Ints, Ints]:
-        """Each state's cell, and when it comes into play: NEVER if it is not in the space."""
+        """Each state's cell, and when it comes into play: NOT_IN_PLAY if it is not in the space."""
         rows, stock = self.row_of(states), states[:, 0]
         inside = (rows >= 0) & (stock >= self.low[rows]) & (stock <= self.top)
-        return np.where(inside, self.base[rows] + stock, 0), np.where(inside, self.in_play_after[rows], NEVER)
+        return np.where(inside, self.base[rows] + stock, 0), np.where(inside, self.in_play_after[rows], NOT_IN_PLAY)
 
     def nearest(self, states: Ints, elapsed: int) -> Ints:
         """A cell in play for every state: with less stock, and then fewer promises, where it is outside."""
@@ -208,14 +209,14 @@ class Moves(NamedTuple):
     cash: Floats  # per segment
 
 
-class Gains(NamedTuple):
+class OptionGains(NamedTuple):
     """An option adds ``money * cash + bonus[option]`` to the objective."""
 
     money: float
     bonus: Floats
 
 
-class Period(NamedTuple):
+class PeriodInputs(NamedTuple):
     """Below ``may_deliver`` an order is delivered only if nothing else is allowed; from ``must_deliver`` always."""
 
     number: int  # from 1
@@ -319,7 +320,7 @@ def _segments(space: Space, rows: Ints, stock: Ints, outcome: Outcome) -> tuple[
     """From probes sorted by row and stock, each of which stands for the stocks up to the next."""
     allowed, after, cash = outcome
     cell, in_play_after = space.locate(after)
-    shift, cash = np.where(in_play_after == NEVER, 0, cell - stock), np.asarray(cash, dtype=np.float64)
+    shift, cash = np.where(in_play_after == NOT_IN_PLAY, 0, cell - stock), np.asarray(cash, dtype=np.float64)
     begins = np.ones(len(rows), dtype=bool)
     begins[1:] = np.logical_or.reduce(
         [column[1:] != column[:-1] for column in (rows, allowed, shift, in_play_after, cash)]

@@ -20,29 +20,29 @@ from leadtime.scenario.schema import Scenario
 _EVEN_SLOPES = 24
 
 
-def most_at_stake(layout: Layout, weights: Weights) -> float:
+def largest_path_reward(layout: Layout, weights: Weights) -> float:
     """More than the objective of any path, and than its loss.
 
     With infinite cycles it is that of the cycles which a path spends outside, until its promises have fallen due.
     """
     scenario, most_stock = layout.scenario, _most_stock(layout)
     if scenario.is_infinite:
-        return (scenario.longest_lead_time + 2) * _at_stake(layout, weights, 0, most_stock)
-    return sum(_at_stake(layout, weights, cycle, most_stock) for cycle in range(scenario.n_cycles))
+        return (scenario.longest_lead_time + 2) * _largest_reward(layout, weights, 0, most_stock)
+    return sum(_largest_reward(layout, weights, cycle, most_stock) for cycle in range(scenario.n_cycles))
 
 
-def at_stake_in(layout: Layout, weights: Weights, cycle: int) -> float:
+def largest_cycle_reward(layout: Layout, weights: Weights, cycle: int) -> float:
     """The same for one cycle."""
-    return _at_stake(layout, weights, cycle, _most_stock(layout))
+    return _largest_reward(layout, weights, cycle, _most_stock(layout))
 
 
 def _most_stock(layout: Layout) -> int:
     """That any order of the policy lifts the stock to."""
-    limit = max(layout.dynamics.limits) if layout.cut.hold is None else layout.cut.hold
+    limit = max(layout.dynamics.limits) if layout.truncation.hold is None else layout.truncation.hold
     return max(limit, layout.scenario.opening.owned, layout.selling[0].space.top)
 
 
-def _at_stake(layout: Layout, weights: Weights, cycle: int, most_stock: int) -> float:
+def _largest_reward(layout: Layout, weights: Weights, cycle: int, most_stock: int) -> float:
     """Every step at the largest amount of any step, with stock and promises as if demand were always at its most."""
     scenario, payoffs = layout.scenario, weights.payoffs_in(cycle)
     measure, money = weights.measure_in(cycle), abs(weights.money_in(cycle))
@@ -115,7 +115,7 @@ class Lines(NamedTuple):
     constants: Floats
 
 
-class Hoarding:
+class StockBound:
     """What stock above the hold limit can be worth, under the standard rules.
 
     The idea is to bound what one more unit is worth. Call x the *position*: the stock less all promises. For a slope s,
@@ -260,7 +260,7 @@ class Hoarding:
 
     def _most_promised(self, cycle: int, at_close: bool) -> int:
         """Unless demand is unusual, which the bound allows for by itself."""
-        bounds = self._layout.cut.promises.in_cycle(cycle)
+        bounds = self._layout.truncation.promises.in_cycle(cycle)
         return int(bounds[-1 if at_close else 0].max(initial=0))
 
 
@@ -271,9 +271,9 @@ def quantities_listed_and_allowed(layout: Layout, cycle: int) -> tuple[Ints, Int
     return listed, layout.dynamics.order_range(cycle, ordering.groups.states)[1]
 
 
-def cuts_stock(layout: Layout) -> bool:
+def truncates_stock(layout: Layout) -> bool:
     """Whether the hold limit leaves out any order."""
-    if layout.cut.hold is None:
+    if layout.truncation.hold is None:
         return False
     cycles = (cycle for cycle in range(layout.scenario.n_cycles) if not layout.is_like_the_next(cycle))
     return any(np.less(*quantities_listed_and_allowed(layout, cycle)).any() for cycle in cycles)

@@ -12,7 +12,7 @@ import numpy as np
 
 from dp.arrays import Floats
 from dp.errors import SolverFailure, TooLarge
-from leadtime.engines.card import CardPlan, dynamics_for_cards
+from leadtime.engines.card import CardPolicy, dynamics_for_cards
 from leadtime.engines.engine import Engine, Evaluation, Unsuited
 from leadtime.engines.fluid.engine import FluidEngine
 from leadtime.engines.table import can_bound
@@ -76,7 +76,7 @@ def rule_if_needed(solver: Solver, optimum: Solution) -> tuple[PracticalRule | N
     """As an aside to a solve: the rule, or a sentence on why there is none. Both are empty if none is needed."""
     if optimum.options.imposes_decisions or optimum.has_simple_form or not optimum.problem.goal.is_profit:
         return None, ""
-    if solver.budget.remaining < _LEAST_SECONDS:
+    if solver.deadline.remaining < _LEAST_SECONDS:
         return None, "There was no time left to look for a practical rule."
     try:
         return RuleFinder(solver, optimum).best_rule(), ""
@@ -88,7 +88,7 @@ class RuleFinder:
     def __init__(self, solver: Solver, optimum: Solution):
         solver.problem.require_profit("a practical rule")
         self._solver, self._optimum, self._problem = solver, optimum, optimum.problem
-        self._budget = solver.budget
+        self._deadline = solver.deadline
         self.dynamics = dynamics_for_cards(optimum.problem, optimum.stock_range)
 
     @cached_property
@@ -99,18 +99,18 @@ class RuleFinder:
 
     def evaluated(self, card: Card) -> PracticalRule:
         """Exactly, unless the optimum is simulated too, or the card leaves the states that its engine can hold."""
-        self._budget.report("evaluating the practical rule")
-        policy = CardPlan(card, self.dynamics)
-        with self._budget.enforced():
+        self._deadline.report("evaluating the practical rule")
+        policy = CardPolicy(card, self.dynamics)
+        with self._deadline.enforced():
             try:
-                figures = self._engine.evaluate(policy, self._budget)
+                figures = self._engine.evaluate(policy, self._deadline)
             except Unsuited:
                 if not can_bound(self._problem, QUICK):
                     raise SolverFailure("the rule leads to states past those that the model was solved for") from None
-                figures = FluidEngine(self._problem, QUICK, self._solver.stock).evaluate(policy, self._budget)
+                figures = FluidEngine(self._problem, QUICK, self._solver.stock).evaluate(policy, self._deadline)
         return self._rule_of(policy, figures)
 
-    def _rule_of(self, policy: CardPlan, figures: Evaluation) -> PracticalRule:
+    def _rule_of(self, policy: CardPolicy, figures: Evaluation) -> PracticalRule:
         goal, side, columns = self._problem.goal, self._problem.goal.side, figures.columns
         point = best_variables(side, columns, TOLERANCE)
         profit, activity = goal.value(columns, point), side.activity(columns, point)
@@ -138,9 +138,9 @@ class RuleFinder:
             return self._by_simulation(starts)
 
         def exactly(card: Card) -> Floats:
-            return self._engine.evaluate(CardPlan(card, self.dynamics), self._budget).columns
+            return self._engine.evaluate(CardPolicy(card, self.dynamics), self._deadline).columns
 
-        with self._budget.enforced():
+        with self._deadline.enforced():
             best = self._search(starts, self._problem.goal, exactly, max(_FEWEST_TRIES, tries), is_exact=True)
         return self.evaluated(best.card(self.dynamics))
 
@@ -165,7 +165,7 @@ class RuleFinder:
         shadow_prices = np.array([abs(row.shadow_price or 0.0) for row in self._optimum.constraints])
         usual = _USUAL_PRICE * abs(self._optimum.profit)
         prices = np.where(shadow_prices > 0, shadow_prices * goal.side.unit, usual)
-        search = CardSearch(dynamics, goal, evaluate, tries, self._budget.at_most(self._budget.remaining / 2))
+        search = CardSearch(dynamics, goal, evaluate, tries, self._deadline.at_most(self._deadline.remaining / 2))
         return search.best(starts, stages, prices)
 
     def _by_simulation(self, starts: list[Draft]) -> PracticalRule:
@@ -178,7 +178,7 @@ class RuleFinder:
             card = draft.card(self.dynamics)
             found.append(rule := self.evaluated(card))
             # The first card may meet the rows with too much to spare, so there is always a second.
-            if not side.names or (rule.meets_constraints and attempt > 0) or self._budget.expired:
+            if not side.names or (rule.meets_constraints and attempt > 0) or self._deadline.expired:
                 break
             values, margins = np.array([(row.value, row.margin) for row in rule.constraints]).T
             off_by = side.on_pairs @ simulator.estimate_card(card) + side.offset - values

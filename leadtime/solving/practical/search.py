@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dp.arrays import Floats
-from dp.budget import Budget
+from dp.deadline import Deadline
 from leadtime.engines.engine import Unsuited
 from leadtime.model.card import Card
 from leadtime.model.dynamics import Dynamics
@@ -161,9 +161,11 @@ def standing_of(columns: Floats, goal: Goal) -> Standing:
 class CardSearch:
     """``evaluate`` gives a card's columns of the goal, or raises Unsuited. At most ``tries`` cards are evaluated."""
 
-    def __init__(self, dynamics: Dynamics, goal: Goal, evaluate: Callable[[Card], Floats], tries: int, budget: Budget):
+    def __init__(
+        self, dynamics: Dynamics, goal: Goal, evaluate: Callable[[Card], Floats], tries: int, deadline: Deadline
+    ):
         self._dynamics, self._goal, self._evaluate = dynamics, goal, evaluate
-        self._tries, self._budget = tries, budget
+        self._tries, self._deadline = tries, deadline
         self._tried: dict[tuple[object, ...], tuple[Draft, Standing]] = {}
         self._unusable = Standing(-math.inf, np.full(len(goal.side.names), 1e9))
 
@@ -180,9 +182,9 @@ class CardSearch:
     def _standing(self, draft: Draft, is_needed: bool = False) -> Standing:
         card = draft.card(self._dynamics)
         if card.key not in self._tried:
-            if self._budget.expired or (len(self._tried) >= self._tries and not is_needed):
+            if self._deadline.expired or (len(self._tried) >= self._tries and not is_needed):
                 return self._unusable
-            self._budget.report(f"looking for a practical rule: {len(self._tried):,} tried")
+            self._deadline.report(f"looking for a practical rule: {len(self._tried):,} tried")
             try:
                 self._tried[card.key] = draft, standing_of(self._evaluate(card), self._goal)
             except Unsuited:
@@ -206,7 +208,7 @@ class CardSearch:
             return is_better
 
         for step in (*_STEPS, *[_STEPS[-1]] * _ROUNDS):
-            if len(self._tried) >= self._tries or self._budget.expired:
+            if len(self._tried) >= self._tries or self._deadline.expired:
                 break
             for other in switched(draft, self._dynamics):
                 took(other)

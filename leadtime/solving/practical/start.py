@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from dp.arrays import Bools, Floats, Ints
-from leadtime.engines.plan import Deliveries
-from leadtime.model.card import NEVER, Card, nearest_allowed, position_of
+from leadtime.engines.policy import Deliveries
+from leadtime.model.card import OUT_OF_REACH, Card, nearest_allowed, position_of
 from leadtime.model.demand import demand_moments
 from leadtime.model.dynamics import Dynamics
 from leadtime.model.payoffs import cash_payoffs
@@ -52,11 +52,11 @@ class Draft:
             first_order = int(nearest_allowed(dynamics, 0, dynamics.opening_state(), wanted)[0])
         if np.isfinite(self.cap):
             cap = max(scenario.smallest_order, pack * round(self.cap / pack))
-        orders = self.target > NEVER / 2
+        orders = self.target > OUT_OF_REACH / 2
         target = np.where(orders, _whole(self.target), 0)
         return Card(
             first_order=first_order,
-            reorder_point=np.where(orders, target - np.maximum(1, _whole(self.batch)), NEVER),
+            reorder_point=np.where(orders, target - np.maximum(1, _whole(self.batch)), OUT_OF_REACH),
             target=target,
             cap=cap,
             counts_later_promises=self.counts_later_promises,
@@ -228,7 +228,7 @@ def _fitted_orders(
     scenario = dynamics.scenario
     largest_orders = np.minimum(cap, scenario.largest_orders(scenario.n_cycles))
     leeway = _SAME_RULE * deviation_of_a_cycle(scenario) if len(by_cycle) > _CYCLES_KEPT_APART else 1e-9
-    rules = np.tile([float(NEVER), 1.0], (scenario.n_cycles, 1))
+    rules = np.tile([float(OUT_OF_REACH), 1.0], (scenario.n_cycles, 1))
     following = None
     for orders in reversed(by_cycle):
         position = position_of(dynamics, orders.states, counts_later_promises).repeat(orders.bought.shape[1])
@@ -252,7 +252,7 @@ def _best_fit(observed: _Observed, has_batches: bool) -> tuple[float, float]:
     """The target and the batch. The reorder point is the one that best parts the states that order from the others."""
     is_order = (observed.quantity > 0) & (observed.chance > 0)
     if not is_order.any():
-        return NEVER, 1.0
+        return OUT_OF_REACH, 1.0
     targets = np.unique((observed.position + observed.quantity)[is_order]).tolist()
     reorder = math.inf
     if has_batches:

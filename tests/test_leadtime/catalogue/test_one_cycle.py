@@ -11,7 +11,7 @@ from support import shop
 
 import leadtime
 from leadtime.catalogue import one_cycle, one_cycle_kernel
-from leadtime.catalogue.one_cycle import QuickBatch, quick_form
+from leadtime.catalogue.one_cycle import KernelBatch, kernel_inputs
 from leadtime.catalogue.pricing import ANY_ORDER, FIRST_TERM, PROFIT, SPEND, for_profit
 from leadtime.catalogue.products import Product
 from leadtime.catalogue.solved_product import SolvedProduct
@@ -22,7 +22,7 @@ TERMS = (Term("fill_rate", "a"), Term("immediate_rate"), Term("leftover"), Term(
 
 
 @st.composite
-def one_cycle(draw):
+def single_cycle(draw):
     def pick(*options):
         return draw(st.sampled_from(options))
 
@@ -56,12 +56,12 @@ def one_cycle(draw):
 
 
 def batch_of(scenario, terms=()):
-    form = quick_form(Product("p", scenario), terms)
+    form = kernel_inputs(Product("p", scenario), terms)
     assume(form is not None)
-    return QuickBatch([form])
+    return KernelBatch([form])
 
 
-@given(one_cycle())
+@given(single_cycle())
 def test_the_profit_is_the_literal_recursions(scenario):
     priced = batch_of(scenario).best(for_profit(1, 0), FREE, False, 60)
     expected = pytest.approx(reference.optimum(scenario), abs=1e-8)
@@ -69,7 +69,7 @@ def test_the_profit_is_the_literal_recursions(scenario):
     assert not priced.is_confined[0]
 
 
-@given(one_cycle(), st.integers(0, 3))
+@given(single_cycle(), st.integers(0, 3))
 def test_a_static_level_earns_what_the_literal_recursion_says(scenario, level):
     batch, levels = batch_of(scenario), {name: [level] * scenario.n_periods for name in scenario.waiting_names}
     top = np.minimum(batch.stocks.past_demand, batch.stocks.most_allowed)
@@ -77,7 +77,7 @@ def test_a_static_level_earns_what_the_literal_recursion_says(scenario, level):
     assert solved.by_opening.max() == pytest.approx(reference.optimum(scenario, levels), abs=1e-8)
 
 
-@given(one_cycle(), st.sampled_from([0.0, -0.4]))
+@given(single_cycle(), st.sampled_from([0.0, -0.4]))
 def test_a_price_on_the_first_order_is_a_dearer_first_order(scenario, price):
     weights, costs = for_profit(1, 0), scenario.costs
     weights[0, SPEND] = price
@@ -86,7 +86,7 @@ def test_a_price_on_the_first_order_is_a_dearer_first_order(scenario, price):
 
 
 @pytest.mark.slow
-@given(one_cycle(), st.tuples(*[st.sampled_from(pair) for pair in ([0, 400], [0, 90, -90], [0, -15], [0, -0.2])]))
+@given(single_cycle(), st.tuples(*[st.sampled_from(pair) for pair in ([0, 400], [0, 90, -90], [0, -15], [0, -0.2])]))
 def test_priced_measures_agree_with_the_engines(scenario, prices):
     weights = for_profit(1, len(TERMS))
     weights[0, FIRST_TERM:] = prices

@@ -10,17 +10,17 @@ from reference_card import card_profit
 from support import stall, volume
 
 import leadtime
-from dp.budget import Budget
+from dp.deadline import Deadline
 from leadtime.engines import table
-from leadtime.engines.card import CardPlan, dynamics_for_cards
+from leadtime.engines.card import CardPolicy, dynamics_for_cards
 from leadtime.engines.engine import Unsuited
-from leadtime.engines.fluid.plan import ProtectionPlan
+from leadtime.engines.fluid.policy import ProtectionPolicy
 from leadtime.engines.fluid.rules import rules_of_card
 from leadtime.engines.stored.adoption import tabulate
 from leadtime.engines.stored.engine import StoredEngine
 from leadtime.engines.swept.engine import SweptEngine
 from leadtime.model.answers import DELIVER
-from leadtime.model.card import NEVER
+from leadtime.model.card import OUT_OF_REACH
 from leadtime.model.events import orders_of
 from leadtime.model.options import QUICK
 from leadtime.model.stock_range import StockRange
@@ -65,7 +65,7 @@ def scenarios_with_cards(draw):
         first_order=pick(2, 0, 4),
         target=numbers(0, 4, cycles)
         if is_plain
-        else np.where(numbers(0, 6, cycles) == 6, NEVER, numbers(-1, 4, cycles)),
+        else np.where(numbers(0, 6, cycles) == 6, OUT_OF_REACH, numbers(-1, 4, cycles)),
         batch=np.ones(cycles) if is_plain else numbers(1, 3, cycles),
         cap=np.inf if is_plain else pick(np.inf, 2),
         counts_later_promises=draw(st.booleans()),
@@ -82,7 +82,7 @@ def set_up(scenario, draft):
     problem = leadtime.Problem(scenario)
     stock = StockRange.first(problem).at_least(scenario, ROOM)
     dynamics = dynamics_for_cards(problem, stock)
-    return problem, stock, CardPlan(draft.card(dynamics), dynamics)
+    return problem, stock, CardPolicy(draft.card(dynamics), dynamics)
 
 
 def as_json(scenario, plan, totals):
@@ -97,13 +97,13 @@ def test_every_exact_engine_gives_the_literal_profit(drawn):
     scenario, draft = drawn
     problem, stock, plan = set_up(scenario, draft)
     stored = StoredEngine(problem, QUICK, stock)
-    totals = stored.evaluate(plan, Budget()).totals()
+    totals = stored.evaluate(plan, Deadline()).totals()
     expected = pytest.approx(card_profit(scenario, as_json(scenario, plan, totals)), abs=1e-8)
     assert stored.model.mdp.reward @ tabulate(stored.model, plan).flow == expected  # so decide() answers as the card
     for kind in table.all_engines():
         if kind.is_exact and kind.accepts(problem, QUICK):
             try:
-                figures = kind(problem, QUICK, stock).evaluate(plan, Budget())
+                figures = kind(problem, QUICK, stock).evaluate(plan, Deadline())
             except Unsuited:
                 continue
             event(kind.title)
@@ -116,7 +116,7 @@ def test_every_exact_engine_gives_the_literal_profit(drawn):
 def test_the_compiled_simulation_decides_as_the_card_does(drawn):
     scenario, draft = drawn
     problem, stock, plan = set_up(scenario, draft)
-    compiled = ProtectionPlan.following(plan.dynamics, rules_of_card(plan.card, scenario))
+    compiled = ProtectionPolicy.following(plan.dynamics, rules_of_card(plan.card, scenario))
     for index, cycle in enumerate(StoredEngine(problem, replace(QUICK, reachable_only=True), stock).model.cycles):
         entering, states = cycle.ordering.entry.states, cycle.states.states
         assert np.array_equal(compiled.order_chances(index, entering)[0], plan.order_chances(index, entering)[0])
@@ -140,7 +140,7 @@ def test_long_horizons_are_swept_to_the_stored_figure(keys):
     draft = topping_up(scenario, 3.0, levels=np.ones(reserves.shape), reserves=reserves)
     problem, stock, plan = set_up(scenario, draft)
     stock = replace(stock, limits=(ROOM,) * scenario.n_cycles)
-    stored, swept = (kind(problem, QUICK, stock).evaluate(plan, Budget()) for kind in (StoredEngine, SweptEngine))
+    stored, swept = (kind(problem, QUICK, stock).evaluate(plan, Deadline()) for kind in (StoredEngine, SweptEngine))
     assert swept.columns == pytest.approx(stored.columns, rel=1e-8)
 
 
@@ -152,7 +152,7 @@ def test_the_classical_engines_give_the_stored_figure(lead_time, cycles):
     problem, stock, plan = set_up(scenario, topping_up(scenario, 5.0, batch=np.full(scenario.n_cycles, 2.0)))
     stock = replace(stock, limits=(8,) * scenario.n_cycles)
     special = next(table.engines_for(problem, QUICK, stock)) if lead_time else table.PipelineEngine
-    ours, stored = (kind(problem, QUICK, stock).evaluate(plan, Budget()) for kind in (special, StoredEngine))
+    ours, stored = (kind(problem, QUICK, stock).evaluate(plan, Deadline()) for kind in (special, StoredEngine))
     assert special is not StoredEngine
     assert ours.columns == pytest.approx(stored.columns, rel=1e-7)
 
@@ -162,4 +162,4 @@ def test_a_card_that_leaves_the_model_gets_no_figure(kind):
     scenario = volume(3, capacity=None)
     problem, stock, plan = set_up(scenario, topping_up(scenario, 500.0))
     with pytest.raises(Unsuited):
-        kind(problem, QUICK, stock).evaluate(plan, Budget())
+        kind(problem, QUICK, stock).evaluate(plan, Deadline())

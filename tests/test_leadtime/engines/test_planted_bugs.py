@@ -17,7 +17,7 @@ from support import case, small, stall
 import leadtime
 from dp import induction
 from leadtime.catalogue.limits import Limits
-from leadtime.catalogue.one_cycle import QuickBatch
+from leadtime.catalogue.one_cycle import KernelBatch
 from leadtime.catalogue.products import Product
 from leadtime.engines.pipeline import box
 from leadtime.engines.position import model as position
@@ -27,7 +27,7 @@ from leadtime.engines.swept import layout
 from leadtime.engines.swept.layout import Layout
 from leadtime.model import demand, payoffs, stock_limit
 from leadtime.model.answers import DELIVER
-from leadtime.model.events import Choices
+from leadtime.model.events import OrderChoices
 from leadtime.model.goal import Weights
 from leadtime.scenario import customers
 from lpmodels import branching
@@ -211,7 +211,7 @@ def test_in_the_swept_quantities(monkeypatch, only_swept, dropped):
         kept = (choices.quantity != dropped) | np.isin(np.arange(len(choices.quantity)), choices.first_pair)
         first_pair = np.append(0, np.cumsum(kept))[choices.first_pair]
         parts = (part[kept] for part in (choices.quantity, choices.cash, choices.spent, choices.after))
-        return Choices(first_pair, *parts, None)
+        return OrderChoices(first_pair, *parts, None)
 
     wrap(monkeypatch, layout, "choices_of", without_one)
     with only_swept():
@@ -244,9 +244,9 @@ ON_THE_POSITION = {
     "constrained": backordering(constraints=[{"measure": "immediate_rate", "min": 0.7}]),
 }
 POSITION_FAULTS = [
-    (position.Outlook, "worth", "payoffs.backlogged *", "1.01 * payoffs.backlogged *"),
+    (position.OnArrival, "worth", "payoffs.backlogged *", "1.01 * payoffs.backlogged *"),
     (payoffs, "cash_payoffs", "left=-costs.holding", "left=-0.99 * costs.holding"),
-    (position.Outlook, "totals", "self.positions[0] -", "self.positions[0] + 1 -"),
+    (position.OnArrival, "totals", "self.positions[0] -", "self.positions[0] + 1 -"),
     (demand, "units_short", "len(demand) - 1 -", "len(demand) -"),
     (position.PositionModel, "_charges", "opening.spare_by(cycle + 1)", "opening.spare_by(cycle + 1) - 1"),
     (position.PositionModel, "_moves_under", "self.after[:, None] - units", "self.after[:, None] - units - 1"),
@@ -272,7 +272,7 @@ def test_in_the_mdp_over_positions(monkeypatch, name, fault):
     ],
 )
 def test_in_a_constraint_on_the_position(monkeypatch, measure, fault):
-    with_one_line_changed(monkeypatch, position.Outlook, *fault)
+    with_one_line_changed(monkeypatch, position.OnArrival, *fault)
     scenario = backordering(cycles="infinite", constraints=[{"measure": measure, "min": 0.5}])
     assert "model_rewards" in failed(leadtime.solve(scenario, "dp").certificate)
 
@@ -335,7 +335,7 @@ def test_in_the_demand_that_solver_and_check_share(monkeypatch, request, fault):
 def test_in_the_menu_of_first_orders(monkeypatch, line):
     products = [{"product": "a"}, {"product": "b", "purchase": 40}]
     assert leadtime.plan(small(), products, budget=150, workers=1).certificate.ok
-    with_one_line_changed(monkeypatch, QuickBatch, "menus", *line)
+    with_one_line_changed(monkeypatch, KernelBatch, "menus", *line)
     assert failed(leadtime.plan(small(), products, budget=150, workers=1).certificate) & {
         "incomplete_menus",
         "menu_values",

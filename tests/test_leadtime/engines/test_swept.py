@@ -159,7 +159,9 @@ def test_too_tight_a_cut_is_widened_or_not_proven(monkeypatch):
 
 
 def test_cutting_likely_promises_is_not_proven(monkeypatch):
-    monkeypatch.setattr(search, "cut_of", lambda problem, stock, _: sizing.cut_of(problem, stock, sizing.Room(0, -3)))
+    monkeypatch.setattr(
+        search, "truncation_of", lambda problem, stock, _: sizing.truncation_of(problem, stock, sizing.Widenings(0, -3))
+    )
     solution = leadtime.solve(case("volume-30"))
     assert not solution.certificate.ok
     assert solution.certificate.bound >= EXPECTED["volume-30"]["profit"]

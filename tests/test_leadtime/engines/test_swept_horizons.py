@@ -176,13 +176,13 @@ def test_the_stock_in_range_does_not_grow_with_the_horizon():
 
 
 def test_values_that_have_not_settled_prove_nothing(only_swept, monkeypatch):
-    monkeypatch.setattr("leadtime.engines.swept.backward.iterate", lambda step, point: step(point))
+    monkeypatch.setattr("dp.fixed_point._find_fixed_point", lambda step, point: step(point))
     with only_swept():
         assert not leadtime.solve(for_ever(4, discount=0.9)).certificate.ok
 
 
 def test_a_start_that_is_not_typical_proves_nothing(only_swept, monkeypatch):
-    monkeypatch.setattr("leadtime.engines.swept.ledger.iterate", lambda step, point: step(point))
+    monkeypatch.setattr("dp.fixed_point._find_fixed_point", lambda step, point: step(point))
     with only_swept():
         assert not leadtime.solve(for_ever(4)).certificate["steady_state"].ok
 

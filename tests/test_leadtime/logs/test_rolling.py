@@ -8,10 +8,10 @@ from made_logs import COLUMNS, MONEY, TERMS, log_of, orders, write
 from support import shop
 
 import leadtime
-from dp.budget import Budget
+from dp.deadline import Deadline
 from leadtime.catalogue.products import Product
 from leadtime.logs.cycle_model import best_static, model_of
-from leadtime.logs.replay import STOCK_NOTHING, RealOrder, Stall, spreadsheet_on_all, spreadsheet_on_urgent
+from leadtime.logs.replay import STOCK_NOTHING, RealOrder, Replay, spreadsheet_on_all, spreadsheet_on_urgent
 from leadtime.logs.rolling_result import FORESIGHT, NOTHING, OPTIMAL
 
 KEEPING = leadtime.Terms(like=shop(holding=3, cycles="infinite"), prices={"now": 100, "later": 95})
@@ -51,7 +51,7 @@ def expected_cash(scenario, policy):
         came = [
             RealOrder((period + 0.5) / periods, *kinds[kind][:2]) for period, kind in enumerate(path) if kinds[kind][1]
         ]
-        total += np.prod([kinds[kind][2] for kind in path]) * Stall(scenario).run_cycle(policy, came)[1]
+        total += np.prod([kinds[kind][2] for kind in path]) * Replay(scenario).run_cycle(policy, came)[1]
     return total
 
 
@@ -68,7 +68,7 @@ def expected_cash(scenario, policy):
 def test_on_the_models_own_demand_the_stall_earns_the_models_profit(sizes, rules):
     classes = [customer | {"sizes": sizes} for customer in shop().to_dict()["classes"]]
     scenario = leadtime.with_parameters(shop(periods=4).replace(classes=classes), rules)
-    model = model_of(Product("p", scenario), Budget())
+    model = model_of(Product("p", scenario), Deadline())
     assert expected_cash(scenario, model.best().policy) == pytest.approx(leadtime.solve(scenario, "dp").profit)
     assert expected_cash(scenario, best_static(model, (0,))[1].policy) == pytest.approx(
         leadtime.ration(scenario).profit
@@ -78,23 +78,23 @@ def test_on_the_models_own_demand_the_stall_earns_the_models_profit(sizes, rules
 def test_for_ever_the_quick_model_orders_what_solve_orders():
     scenario = shop(periods=10, holding=3, cycles="infinite", discount=0.99, initial_promised=[2])
     solution = leadtime.solve(scenario, "dp")
-    assert model_of(Product("p", scenario), Budget()).best().policy.order == solution.order_up_to + 2
+    assert model_of(Product("p", scenario), Deadline()).best().policy.order == solution.order_up_to + 2
 
 
 def test_stock_and_promises_carry_over_where_goods_keep():
-    stall, urgent, patient = Stall(shop(cycles=9)), RealOrder(0.1, 0, 1), RealOrder(0.2, 1, 3)
+    replay, urgent, patient = Replay(shop(cycles=9)), RealOrder(0.1, 0, 1), RealOrder(0.2, 1, 3)
     three_in_stock = STOCK_NOTHING._replace(order=3)
-    assert stall.run_cycle(three_in_stock, [urgent, patient]) == (3, -3 * 70 + 100 + 3 * 95 - 2 * 10)
-    assert (stall.stock, stall.due) == (2, [3])
-    assert stall.run_cycle(STOCK_NOTHING, [urgent]) == (1, -70)
-    assert stall.settle() == 0
+    assert replay.run_cycle(three_in_stock, [urgent, patient]) == (3, -3 * 70 + 100 + 3 * 95 - 2 * 10)
+    assert (replay.stock, replay.due) == (2, [3])
+    assert replay.run_cycle(STOCK_NOTHING, [urgent]) == (1, -70)
+    assert replay.settle() == 0
 
 
 def test_the_spreadsheets_by_hand():
-    stall, past = Stall(shop(holding=30)), np.array([[99, 99]] + [[8, 10], [12, 20]] * 4)
+    replay, past = Replay(shop(holding=30)), np.array([[99, 99]] + [[8, 10], [12, 20]] * 4)
     # A unit too few loses 30, and one too many 80. So the stock is 0.605 deviations under the mean.
-    assert spreadsheet_on_urgent(stall, past).order == round(10 - 0.605 * 2.138)
-    assert spreadsheet_on_all(stall, past).order == round(25 - 0.668 * 7.483)
+    assert spreadsheet_on_urgent(replay, past).order == round(10 - 0.605 * 2.138)
+    assert spreadsheet_on_all(replay, past).order == round(25 - 0.668 * 7.483)
 
 
 def test_products_are_pooled_and_foresight_is_the_most(cli):

@@ -162,9 +162,9 @@ def test_the_sizes_that_a_refusal_suggests_are_taken(cli, command):
 
 
 def test_slow_dynamics_are_not_called_once_the_time_is_up(monkeypatch):
-    monkeypatch.setattr(dp.budget, "LEAST_SECONDS", 0)
-    monkeypatch.setattr(dp.budget, "GRACE_SECONDS", 0)
-    budget, late_calls = dp.budget.Budget(0.3), []
+    monkeypatch.setattr(dp.deadline, "LEAST_SECONDS", 0)
+    monkeypatch.setattr(dp.deadline, "GRACE_SECONDS", 0)
+    budget, late_calls = dp.deadline.Deadline(0.3), []
 
     class Slow(leadtime.Dynamics):
         def answer(self, cycle, states, order, answer):

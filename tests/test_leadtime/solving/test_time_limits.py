@@ -73,7 +73,7 @@ def test_what_bounds_cannot_answer_says_that_time_ran_out(no_grace, job):
 def test_a_solution_can_be_read_after_its_time_is_up(no_grace):
     limit = dp.Budget(250)
     solution = leadtime.solve(case("volume-30"), time_limit=limit)
-    limit._deadline = 0.0
+    limit._ends_at = 0.0
     assert solution.certificate.ok
 
 

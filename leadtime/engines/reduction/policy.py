@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from dp.arrays import Floats, Ints
-from leadtime.engines.plan import Plan, RandomChoice
+from leadtime.engines.policy import RandomChoice, SolvedPolicy
 from leadtime.engines.reduction.dynamics import is_reducible
 from leadtime.engines.reduction.forward import CycleDemand, Flows, answer_if_not_delivered, flows_of, highest_stock
 from leadtime.engines.saved_arrays import Arrays, Damaged
@@ -21,7 +21,7 @@ from leadtime.scenario.schema import Scenario
 
 
 @dataclass(frozen=True, eq=False)
-class LevelPlan(Plan):
+class LevelPolicy(SolvedPolicy):
     form = "levels"
 
     demand: CycleDemand
@@ -78,13 +78,13 @@ class LevelPlan(Plan):
         return found
 
 
-def pack(plan: LevelPlan) -> dict[str, Any]:
+def pack(policy: LevelPolicy) -> dict[str, Any]:
     """``levels`` are (cycles, classes, periods). A single cycle stands for all."""
-    are_alike = all(table is plan.tables[0] for table in plan.tables)
-    return {"levels": np.array(plan.tables[:1] if are_alike else plan.tables), "targets": plan.targets}
+    are_alike = all(table is policy.tables[0] for table in policy.tables)
+    return {"levels": np.array(policy.tables[:1] if are_alike else policy.tables), "targets": policy.targets}
 
 
-def unpack(arrays: Arrays, dynamics: Dynamics) -> LevelPlan:
+def unpack(arrays: Arrays, dynamics: Dynamics) -> LevelPolicy:
     scenario = dynamics.scenario
     if not is_reducible(scenario) or dynamics.more_names:
         raise Damaged("header", "levels and targets cannot describe a policy for its scenario")
@@ -97,4 +97,4 @@ def unpack(arrays: Arrays, dynamics: Dynamics) -> LevelPlan:
     if (targets < np.arange(top + 1)).any():
         raise Damaged("targets", "one is below the stock that it is for")
     tables = (levels[0],) * scenario.n_cycles if len(levels) == 1 else tuple(levels)
-    return LevelPlan(CycleDemand(scenario, top), tables, targets)
+    return LevelPolicy(CycleDemand(scenario, top), tables, targets)

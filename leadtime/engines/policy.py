@@ -62,7 +62,7 @@ class Adviser(Decider, Protocol):
         return ""
 
 
-class Plan(Adviser, Protocol):
+class SolvedPolicy(Adviser, Protocol):
     form: ClassVar[str]  # the word by which a policy file names its arrays; see files/policy_file.py
 
     @property

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from dp.arrays import Floats, Ints
-from leadtime.engines.pipeline.box import Box, Limits
+from leadtime.engines.pipeline.box import Box, OrderLimits
 from leadtime.engines.pipeline.recursion import Recursion
-from leadtime.engines.plan import Plan, RandomChoice
+from leadtime.engines.policy import RandomChoice, SolvedPolicy
 from leadtime.engines.saved_arrays import Arrays, Damaged
 from leadtime.model.answers import DELIVER, LOST, Order
 from leadtime.model.dynamics import Dynamics
@@ -23,7 +23,7 @@ _LIKELY = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
-class PipelinePlan(Plan):
+class PipelinePolicy(SolvedPolicy):
     form = "pipeline"
 
     box: Box
@@ -77,19 +77,19 @@ class PipelinePlan(Plan):
         return total_of([(1.0, totals) for totals in self.cycle_totals()])
 
 
-def pack(plan: PipelinePlan) -> dict[str, Any]:
+def pack(policy: PipelinePolicy) -> dict[str, Any]:
     """``limits`` are those on the position and on one order. box.py gives the axes of each cycle's ``orders``."""
-    return {"limits": np.array(plan.box.limits), "orders": plan.orders}
+    return {"limits": np.array(policy.box.limits), "orders": policy.orders}
 
 
-def unpack(arrays: Arrays, dynamics: Dynamics) -> PipelinePlan:
+def unpack(arrays: Arrays, dynamics: Dynamics) -> PipelinePolicy:
     scenario = dynamics.scenario
     if scenario.waiting or not scenario.supplier_lead_time:
         raise Damaged("header", "a pipeline cannot describe a policy for its scenario")
-    box = Box(dynamics, Limits(*arrays.whole("limits", (2,)).tolist()))
+    box = Box(dynamics, OrderLimits(*arrays.whole("limits", (2,)).tolist()))
     orders = arrays.whole("orders", (scenario.n_cycles, *box.shape), high=box.limits.order, dtype=np.int16)
     for cycle, quantities in enumerate(orders):
         is_too_much = (quantities > 0) & (box.position + quantities > box.limits.position)
         if is_too_much.any() or not np.isin(quantities, [0, *box.quantities(cycle)]).all():
             raise Damaged("orders", "it has a quantity that cannot be ordered")
-    return PipelinePlan(box, orders)
+    return PipelinePolicy(box, orders)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from dp.arrays import Floats, Ints, owners_of
-from leadtime.engines.plan import Adviser, Plan, RandomChoice
+from leadtime.engines.policy import Adviser, RandomChoice, SolvedPolicy
 from leadtime.engines.position.model import PositionModel, states_at
 from leadtime.engines.saved_arrays import MOST_UNITS, Arrays, Damaged
 from leadtime.model.answers import DELIVER, Order, promise
@@ -54,14 +54,14 @@ class PositionOrders(Adviser):
 
 
 @dataclass(frozen=True, eq=False)
-class PositionPlan(PositionOrders, Plan):
+class PositionPolicy(PositionOrders, SolvedPolicy):
     form = "position"
 
     model: PositionModel
     flow: Floats
 
     @staticmethod
-    def of(model: PositionModel, policy: Floats, flow: Floats) -> "PositionPlan":
+    def of(model: PositionModel, policy: Floats, flow: Floats) -> "PositionPolicy":
         """From probabilities over the pairs of the model's MDP."""
         taken = [np.flatnonzero(policy[model.ordering_pairs(cycle)]) for cycle in model.cycles]
         rows = [owners_of(orders.first_pair)[pairs] for orders, pairs in zip(model.orders, taken, strict=True)]
@@ -71,7 +71,7 @@ class PositionPlan(PositionOrders, Plan):
             alternative = np.arange(len(row)) - np.searchsorted(row, row)
             quantities[cycle, row, alternative] = model.orders[cycle].quantity[pairs]
             chances[cycle, row, alternative] = policy[model.ordering_pairs(cycle)][pairs]
-        return PositionPlan(model.dynamics, model.before, quantities, chances, model, flow)
+        return PositionPolicy(model.dynamics, model.before, quantities, chances, model, flow)
 
     @property
     def is_all_levels(self) -> bool:
@@ -104,9 +104,9 @@ class PositionPlan(PositionOrders, Plan):
         return self.model.totals(self.flow)
 
 
-def pack(plan: PositionOrders) -> dict[str, Any]:
+def pack(policy: PositionOrders) -> dict[str, Any]:
     """``quantities`` and ``chances`` are (cycles, positions, alternatives)."""
-    return {"positions": plan.positions, "quantities": plan.quantities, "chances": plan.chances}
+    return {"positions": policy.positions, "quantities": policy.quantities, "chances": policy.chances}
 
 
 def unpack(arrays: Arrays, dynamics: Dynamics) -> PositionOrders:

@@ -1,7 +1,7 @@
 """A time limit and a progress channel, shared by all the steps of one job.
 
-A search that can stop with its best answer so far asks ``budget.expired``. A loop that has nothing to show until it
-ends calls ``check_time``, which raises OutOfTime inside a ``with budget.enforced()``, and does nothing elsewhere.
+A search that can stop with its best answer so far asks ``deadline.expired``. A loop that has nothing to show until it
+ends calls ``check_time``, which raises OutOfTime inside a ``with deadline.enforced()``, and does nothing elsewhere.
 """
 
 import math
@@ -23,7 +23,7 @@ def check_time() -> None:
         raise OutOfTime("the time limit was reached before there was an answer")
 
 
-class Budget:
+class Deadline:
     """The time left for a job.
 
     Args:
@@ -37,13 +37,13 @@ class Budget:
     def __init__(self, seconds: float | None = None, on_progress: Callable[[str], None] | None = None):
         if seconds is not None and not seconds >= 0:
             raise InputError(f"time limit: {seconds} is not a number of seconds from 0 up")
-        self._deadline = math.inf if seconds is None else time.monotonic() + seconds
+        self._ends_at = math.inf if seconds is None else time.monotonic() + seconds
         self._on_progress = on_progress
 
     @property
     def remaining(self) -> float:
         """The seconds that are left."""
-        return max(0.0, self._deadline - time.monotonic())
+        return max(0.0, self._ends_at - time.monotonic())
 
     @property
     def expired(self) -> bool:
@@ -53,22 +53,22 @@ class Budget:
     @property
     def overdue(self) -> float:
         """The seconds since it expired."""
-        return max(0.0, time.monotonic() - self._deadline)
+        return max(0.0, time.monotonic() - self._ends_at)
 
-    def at_most(self, seconds: float) -> "Budget":
-        """A share of this budget, for a step that must leave time to the others."""
-        share = Budget(seconds, self._on_progress)
-        share._deadline = min(share._deadline, self._deadline)
+    def at_most(self, seconds: float) -> "Deadline":
+        """A share of the time, for a step that must leave time to the others."""
+        share = Deadline(seconds, self._on_progress)
+        share._ends_at = min(share._ends_at, self._ends_at)
         return share
 
-    def at_least(self, seconds: float) -> "Budget":
-        """This budget, or a little more for a step without which there would be no answer."""
-        return self if self.remaining >= seconds else Budget(seconds, self._on_progress)
+    def at_least(self, seconds: float) -> "Deadline":
+        """This deadline, or a slightly later one for a step without which there would be no answer."""
+        return self if self.remaining >= seconds else Deadline(seconds, self._on_progress)
 
     @contextmanager
     def enforced(self) -> Iterator[None]:
         """Within it, the long loops of this thread raise OutOfTime soon after the limit."""
-        stop_at = max(self._deadline + GRACE_SECONDS, time.monotonic() + LEAST_SECONDS)
+        stop_at = max(self._ends_at + GRACE_SECONDS, time.monotonic() + LEAST_SECONDS)
         token = _stop_at.set(min(stop_at, _stop_at.get()))
         try:
             yield
@@ -79,3 +79,6 @@ class Budget:
         """Passes a line of progress on."""
         if self._on_progress is not None:
             self._on_progress(text)
+
+
+Budget = Deadline  # its released name

@@ -13,16 +13,16 @@ from typing import Any
 import numpy as np
 
 from dp.arrays import Bools, Floats, Ints, owners_of
-from dp.budget import Budget
+from dp.deadline import Deadline
 from leadtime.engines.growth import promise_bounds
-from leadtime.engines.plan import Deliveries, Plan, RandomChoice
+from leadtime.engines.policy import Deliveries, RandomChoice, SolvedPolicy
 from leadtime.engines.state_set import StateSet
 from leadtime.engines.swept.backward import BackwardPass
-from leadtime.engines.swept.decisions import Replay
-from leadtime.engines.swept.forward import CycleWalk, Spread, Step
+from leadtime.engines.swept.decisions import RecomputedDecisions
+from leadtime.engines.swept.forward import CycleWalk, Occupancy, WalkStep
 from leadtime.engines.swept.layout import Layout, SellingStep
 from leadtime.engines.swept.ledger import Ledger, OwnTables, evaluate, steps_of
-from leadtime.engines.swept.space import END_STOCK, FIRST_STOCK, NEVER
+from leadtime.engines.swept.space import END_STOCK, FIRST_STOCK, PAST_ALL_STOCK
 from leadtime.model.answers import Order, answer_names, state_of
 from leadtime.model.events import quantity_range
 from leadtime.model.levels import LevelReading
@@ -36,14 +36,14 @@ _NEAR_THE_EDGE = 1e-5  # the tail of the promises beyond which the cut may sway 
 
 
 def steps_together(
-    replays: Sequence[Replay], starts: Sequence[Spread], negligible: float | None = None
-) -> Iterator[tuple[Step, ...]]:
+    recomputed: Sequence[RecomputedDecisions], starts: Sequence[Occupancy], negligible: float | None = None
+) -> Iterator[tuple[WalkStep, ...]]:
     """Each step of all the policies."""
-    walks = (steps_of(replay, start, negligible) for replay, start in zip(replays, starts, strict=True))
+    walks = (steps_of(recomputed, start, negligible) for recomputed, start in zip(recomputed, starts, strict=True))
     return zip(*walks, strict=True)
 
 
-def mass_in(layout: Layout, step: Step, states: Ints) -> Floats:
+def mass_in(layout: Layout, step: WalkStep, states: Ints) -> Floats:
     """The probability of each of some states at a step."""
     if step.states is None:
         cells, in_play_after = layout.selling[step.cycle].space.locate(states)
@@ -52,15 +52,15 @@ def mass_in(layout: Layout, step: Step, states: Ints) -> Floats:
     return np.append(np.bincount(known.add(step.states), step.mass), 0.0)[known.find(states)]
 
 
-def likeliest_lots(shares: Floats, policies: Sequence[tuple[BackwardPass, Spread]]) -> list[RandomChoice]:
+def likeliest_random_choices(shares: Floats, policies: Sequence[tuple[BackwardPass, Occupancy]]) -> list[RandomChoice]:
     """Of policies with their starts. Those that nearly tie differ in too many improbable states to list all."""
     layout, found = policies[0][0].layout, list[RandomChoice]()
     with ThreadPoolExecutor(1) as helper:
-        replays = [Replay(backward, helper) for backward, _ in policies]
-        for steps in steps_together(replays, [start for _, start in policies], _TOO_RARE_TO_FOLLOW):
+        recomputed = [RecomputedDecisions(backward, helper) for backward, _ in policies]
+        for steps in steps_together(recomputed, [start for _, start in policies], _TOO_RARE_TO_FOLLOW):
             floor = found[-1].probability if len(found) == _LISTED_CHOICES else _LISTED_CHANCE
             if steps[0].period == 0:
-                new = _random_orders(layout, shares, steps, replays, floor)
+                new = _random_orders(layout, shares, steps, recomputed, floor)
             else:
                 new = _random_answers(layout, shares, steps, floor)
             found = sorted([*found, *new], key=lambda choice: -choice.probability)[:_LISTED_CHOICES]
@@ -68,18 +68,20 @@ def likeliest_lots(shares: Floats, policies: Sequence[tuple[BackwardPass, Spread
 
 
 def _random_orders(
-    layout: Layout, shares: Floats, steps: tuple[Step, ...], replays: list[Replay], floor: float
+    layout: Layout, shares: Floats, steps: tuple[WalkStep, ...], recomputed: list[RecomputedDecisions], floor: float
 ) -> Iterator[RandomChoice]:
     likely = [step.states[step.mass > floor / 2] for step in steps if step.states is not None]
     states = np.unique(np.concatenate(likely), axis=0)
     masses = np.column_stack([mass_in(layout, step, states) for step in steps]) * shares
-    quantities = np.column_stack([replay.quantities(steps[0].cycle, states) for replay in replays])
+    quantities = np.column_stack([recomputed.quantities(steps[0].cycle, states) for recomputed in recomputed])
     for at in _mixed(masses, quantities, floor):
         actions = [f"order {quantity}" for quantity in quantities[at]]
         yield _choice(layout.dynamics.more_names, steps[0], states[at], (), masses[at], actions)
 
 
-def _random_answers(layout: Layout, shares: Floats, steps: tuple[Step, ...], floor: float) -> Iterator[RandomChoice]:
+def _random_answers(
+    layout: Layout, shares: Floats, steps: tuple[WalkStep, ...], floor: float
+) -> Iterator[RandomChoice]:
     cycle, period = steps[0].cycle, steps[0].period
     space, names = layout.selling[cycle].space, answer_names(layout.scenario.longest_lead_time)
     count, (unit_of, remaining) = space.cells_after(steps[0].elapsed), steps[0].unit
@@ -109,7 +111,7 @@ def _mixed(masses: Floats, decisions: Ints, floor: float) -> list[int]:
 
 
 def _choice(
-    more_names: tuple[str, ...], step: Step, state: Ints, order: tuple[Any, ...], masses: Floats, actions: list[str]
+    more_names: tuple[str, ...], step: WalkStep, state: Ints, order: tuple[Any, ...], masses: Floats, actions: list[str]
 ) -> RandomChoice:
     odds: dict[str, float] = {}
     for action, mass in zip(actions, masses.tolist(), strict=True):
@@ -119,7 +121,7 @@ def _choice(
     return RandomChoice(step.cycle + 1, step.period, str(label), float(masses.sum()), odds)
 
 
-def first_deliveries(backward: BackwardPass, start: Spread) -> Deliveries:
+def first_deliveries(backward: BackwardPass, start: Occupancy) -> Deliveries:
     layout, scenario = backward.layout, backward.layout.scenario
     selling, orders = layout.selling[0], layout.options.orders
     space, moves = selling.space, selling.moves
@@ -127,7 +129,7 @@ def first_deliveries(backward: BackwardPass, start: Spread) -> Deliveries:
     can_deliver = {at: _cells_that_allow(selling, moves.delivery[at]) for at in can_wait}
     possible, made = np.zeros((2, len(scenario.waiting), scenario.n_periods, space.top + 1))
     with ThreadPoolExecutor(1) as helper:
-        for step in CycleWalk(layout, Replay(backward, helper), 0, _TOO_RARE_TO_FOLLOW).steps(start):
+        for step in CycleWalk(layout, RecomputedDecisions(backward, helper), 0, _TOO_RARE_TO_FOLLOW).steps(start):
             if not step.period:
                 continue
             reached = np.flatnonzero(step.mass[: space.cells_after(step.elapsed)] > _TOO_RARE_TO_FOLLOW)
@@ -153,19 +155,19 @@ def _cells_that_allow(selling: SellingStep, option: int) -> Bools:
 
 
 @dataclass(eq=False)
-class Policy:
+class DeterministicPolicy:
     """One backward pass's deterministic policy."""
 
     backward: BackwardPass
-    budget: Budget | None = None  # for showing progress
+    deadline: Deadline | None = None  # for showing progress
     own: OwnTables = ()  # to be totalled in its ledger
     near: Ledger | None = None  # that of a similar policy, to start from
     keeps_checkpoints: bool = False  # once its ledger is made
 
     @cached_property
     def ledger(self) -> Ledger:
-        ledger = evaluate(self.backward.layout, self.backward, self.budget or Budget(), self.own, self.near)
-        self.budget = self.near = None
+        ledger = evaluate(self.backward.layout, self.backward, self.deadline or Deadline(), self.own, self.near)
+        self.deadline = self.near = None
         if not self.keeps_checkpoints:
             self.backward.forget()
         return ledger
@@ -177,13 +179,13 @@ class Policy:
         return ledger
 
     @property
-    def start(self) -> Spread:
+    def start(self) -> Occupancy:
         """Where the walk through its cycles begins. With infinite cycles that is the typical start."""
         layout = self.backward.layout
-        return self.ledger.start if layout.scenario.is_infinite else Spread(layout.start, np.ones(1))
+        return self.ledger.start if layout.scenario.is_infinite else Occupancy(layout.start, np.ones(1))
 
 
-class SweptPlan(Plan):
+class SweptPolicy(SolvedPolicy):
     """Drawing one of the policies at the start is the same as drawing afresh in each state, with each policy
     weighted by its chance of being there. That is how a mixture answers, so the plan needs no memory.
 
@@ -192,24 +194,24 @@ class SweptPlan(Plan):
 
     form = "swept"
 
-    def __init__(self, shares: Sequence[float], policies: Sequence[Policy]):
+    def __init__(self, shares: Sequence[float], policies: Sequence[DeterministicPolicy]):
         self.shares, self.policies, self.layout = np.array(shares), list(policies), policies[0].backward.layout
         self._turn = threading.Lock()
-        self._replays = [Replay(policy.backward) for policy in policies]
-        self._cursor: tuple[Iterator[tuple[Step, ...]], tuple[Step, ...]] | None = None
+        self._recomputed = [RecomputedDecisions(policy.backward) for policy in policies]
+        self._cursor: tuple[Iterator[tuple[WalkStep, ...]], tuple[WalkStep, ...]] | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return SweptPlan, (self.shares.tolist(), self.policies)
+        return SweptPolicy, (self.shares.tolist(), self.policies)
 
     @property
     def is_small(self) -> bool:
         return False
 
-    def _steps_at(self, time: tuple[int, ...]) -> tuple[Step, ...]:
+    def _steps_at(self, time: tuple[int, ...]) -> tuple[WalkStep, ...]:
         """Going forward is cheap; going back starts again."""
         cursor, self._cursor = self._cursor, None  # a walk that is interrupted cannot go on
         if cursor is None or cursor[1][0].time > time:
-            walks = steps_together(self._replays, [policy.start for policy in self.policies])
+            walks = steps_together(self._recomputed, [policy.start for policy in self.policies])
             cursor = walks, next(walks)
         walks, steps = cursor
         while steps[0].time < time:
@@ -229,7 +231,7 @@ class SweptPlan(Plan):
 
     def order_chances(self, cycle: int, states: Ints) -> tuple[Ints, Floats]:
         with self._turn:
-            quantities = np.column_stack([replay.quantities(cycle, states) for replay in self._replays])
+            quantities = np.column_stack([recomputed.quantities(cycle, states) for recomputed in self._recomputed])
             odds = self._odds((cycle, 0, 0, 0), states, quantities)
         same = quantities[:, :, None] == quantities[:, None, :]
         is_first = same.argmax(axis=2) == np.arange(len(self.policies))
@@ -247,7 +249,10 @@ class SweptPlan(Plan):
         if order in (orders := self.layout.options.orders):
             with self._turn:
                 answers = np.column_stack(
-                    [replay.answers(cycle, period, states, orders.index(order), remaining) for replay in self._replays]
+                    [
+                        recomputed.answers(cycle, period, states, orders.index(order), remaining)
+                        for recomputed in self._recomputed
+                    ]
                 )
                 odds = self._odds(time, states, answers)
             np.add.at(chances, (np.arange(len(states))[:, None], answers), odds)
@@ -289,7 +294,7 @@ class SweptPlan(Plan):
             return None
         cost = selling.period_cost[cells[0]] if period > 1 and len(selling.period_cost) else 0.0
         with self._turn:
-            net = self._replays[0].values.at(cycle, period - 1)[cells[0]]
+            net = self._recomputed[0].values.at(cycle, period - 1)[cells[0]]
         return float(net / backward.weights.money_in(cycle) + cost + backward.left_out)
 
     def entering(self, cycle: int) -> tuple[Ints, Floats] | None:
@@ -317,7 +322,7 @@ class SweptPlan(Plan):
                 reasons.append(f"Class {name} places no one-unit orders, so it has no level.")
                 continue
             at = orders.index(Order(customer, 1))
-            if not (odd := np.flatnonzero((given[:, at] <= held[:, at]) & (given[:, at] < NEVER))).size:
+            if not (odd := np.flatnonzero((given[:, at] <= held[:, at]) & (given[:, at] < PAST_ALL_STOCK))).size:
                 levels[name] = held[:, at].tolist()
                 continue
             cause = f"may deliver at stock {given[odd[0], at]} and yet hold back at stock {held[odd[0], at]}"
@@ -334,7 +339,7 @@ class SweptPlan(Plan):
     def random_choices(self) -> list[RandomChoice]:
         if len(self.policies) == 1:
             return []
-        found = likeliest_lots(self.shares, [(policy.backward, policy.start) for policy in self.policies])
+        found = likeliest_random_choices(self.shares, [(policy.backward, policy.start) for policy in self.policies])
         for policy in self.policies:
             policy.backward.forget()
         return found

@@ -9,7 +9,7 @@ from dp.arrays import Floats, Ints
 from dp.compiled import compiled
 from leadtime.engines.fluid.paths import Sample, run_for, simulate_paths
 from leadtime.engines.fluid.rules import HELPERS, Rules, answer_loop, quantity_loop, rules_of_scenario
-from leadtime.engines.plan import Adviser, Plan, RandomChoice, Runs
+from leadtime.engines.policy import Adviser, RandomChoice, Runs, SolvedPolicy
 from leadtime.engines.saved_arrays import Arrays, Damaged
 from leadtime.model.answers import DELIVER, Order
 from leadtime.model.dynamics import Dynamics
@@ -21,7 +21,7 @@ _OWN_SEED = 4  # apart from those by which the policy was tuned and judged
 
 
 @dataclass(frozen=True, eq=False)
-class ProtectionPlan(Plan):
+class ProtectionPolicy(SolvedPolicy):
     form = "protection"
 
     dynamics: Dynamics
@@ -30,10 +30,10 @@ class ProtectionPlan(Plan):
     first_states: Ints  # (some paths, cycles, columns)
 
     @staticmethod
-    def following(dynamics: Dynamics, rules: Rules) -> "ProtectionPlan":
+    def following(dynamics: Dynamics, rules: Rules) -> "ProtectionPolicy":
         """One that has not been simulated yet, and so has no totals."""
         no_states = np.zeros((0, dynamics.scenario.n_cycles, dynamics.width), dtype=np.int64)
-        return ProtectionPlan(dynamics, rules, [], no_states)
+        return ProtectionPolicy(dynamics, rules, [], no_states)
 
     @property
     def is_small(self) -> bool:
@@ -79,8 +79,8 @@ class ProtectionPlan(Plan):
         return simulate_paths(scenario, self.rules, run, (_OWN_SEED, seed), is_poisson).runs()
 
 
-def pack(plan: ProtectionPlan) -> dict[str, Any]:
-    return plan.rules._asdict()
+def pack(policy: ProtectionPolicy) -> dict[str, Any]:
+    return policy.rules._asdict()
 
 
 def unpack(arrays: Arrays, dynamics: Dynamics) -> Adviser:
@@ -114,4 +114,4 @@ def unpack(arrays: Arrays, dynamics: Dynamics) -> Adviser:
             ignores_later_promises=bool(arrays.whole("ignores_later_promises", (), high=1)),
             promises_early=bool(arrays.whole("promises_early", (), high=1)),
         )
-    return ProtectionPlan.following(dynamics, rules)
+    return ProtectionPolicy.following(dynamics, rules)
