@@ -13,7 +13,7 @@ from dp.stages import as_matrix, assemble, check_horizon, checked_names, is_mini
 
 
 def _stack_actions(by_action: Any) -> Sparse:
-    """(A, S, S), dense or a sequence of dense and sparse matrices, as one (A * S, S) matrix."""
+    """One (A * S, S) matrix, from an (A, S, S) array or a sequence of A dense or sparse matrices."""
     matrices = [as_matrix(matrix, f"transitions[{index}]") for index, matrix in enumerate(by_action)]
     size = matrices[0].shape[0]
     for index, matrix in enumerate(matrices):
@@ -124,7 +124,7 @@ def from_pymdptoolbox(transitions: Any, reward: Any, discount: float = 1.0, **op
 
 
 def expected_rewards(transitions: Any, reward: Any) -> Any:
-    """(S, A), from pymdptoolbox's rewards per state, per pair or per transition."""
+    """The reward by state and action, from pymdptoolbox's rewards per state, per pair or per transition."""
     if _depth(reward) == 3:
         chances, gains = _stack_actions(transitions), _stack_actions(reward)
         if chances.shape != gains.shape:

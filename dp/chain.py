@@ -26,18 +26,21 @@ _SAME_GAIN = 2e-14
 
 
 def _lasting_states(mdp: MDP, links: Sparse) -> Bools:
-    """A side ledger ends within its round, and belongs to no class."""
+    """The states that can belong to a closed class. A side ledger ends within its round, so it cannot."""
     return np.ones(mdp.n_states, dtype=bool) if mdp.stochastic else reachable(links.T, mdp.starts_a_round > 0)
 
 
 def steps_of(mdp: MDP) -> Steps:
-    """A row for each pair."""
+    """The MDP's transitions as Steps, with a row for each pair."""
     links = None if mdp.stochastic else state_links(mdp, np.ones(mdp.n_pairs))
     return Steps(mdp.transition, mdp.state_of_pair, _lasting_states(mdp, links))
 
 
 class Chain:
-    """Rewards are per pair, and results per state. Where the policy's chances sum to less than 1, the rest stops."""
+    """The Markov chain of a policy. Rewards are per pair, and results per state.
+
+    Where the policy's chances in a state sum to less than 1, the process stops with the rest.
+    """
 
     def __init__(self, mdp: MDP, policy: Floats):
         self.mdp, self.policy, self.links = mdp, policy, state_links(mdp, policy)
@@ -123,7 +126,7 @@ class Chain:
         return values
 
     def _by_state(self, by_class: Floats) -> Floats:
-        """0 outside the closed classes."""
+        """Gives each state the figure of its closed class, and 0 outside those."""
         spread: Floats = np.append(by_class, 0.0)[self.classes]
         return spread
 
@@ -178,7 +181,7 @@ class Chain:
         return self.is_recurrent & (self._per_state(np.abs(reward)) > 0)
 
     def total(self, reward: Floats) -> Floats:
-        """Infinite from where it can go on earning or paying for ever, and NaN where that averages 0."""
+        """Each state's total reward: infinite if it can go on earning or paying for ever, and NaN if that averages 0."""
         total = self.precise_total(reward).high
         if (endless := self.is_endless(reward)).any():
             gain, noise = self.gain(reward), 1e-12 * self.gain(np.abs(reward))

@@ -1,4 +1,4 @@
-"""Errors whose message is written for the user, and words for such messages."""
+"""Errors whose message is written for the user, and help in wording such messages."""
 
 import difflib
 import re
@@ -45,7 +45,7 @@ def counted(count: int, noun: str) -> str:
 
 
 def likeness(name: Hashable) -> str:
-    """The same for 2, "2.0" and "02", and for "Worn out" and "worn_out"."""
+    """A key that is the same for names that probably mean one thing: 2, "2.0" and "02", or "Worn out" and "worn_out"."""
     text = unicodedata.normalize("NFKC", str(name)).casefold().lstrip("'").rstrip(".")
     text = " ".join(_BETWEEN_WORDS.sub(" ", text).split())
     number = _NUMBER.fullmatch(text)
@@ -53,12 +53,12 @@ def likeness(name: Hashable) -> str:
 
 
 def is_a_number(name: Hashable) -> bool:
-    """A whole one, in any of its spellings."""
+    """Whether a name is a whole number, in any of its spellings."""
     return likeness(name).lstrip("-").isdecimal()
 
 
 def alike(names: Iterable[Hashable]) -> list[tuple[Hashable, Hashable]]:
-    """Pairs of distinct names with the same likeness."""
+    """Pairs of distinct names with the same likeness. They stay apart, and the user is told."""
     first: dict[str, Hashable] = {}
     pairs = ((first.setdefault(likeness(name), name), name) for name in names)
     return [(one, other) for one, other in pairs if one != other]

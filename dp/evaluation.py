@@ -106,7 +106,7 @@ def occupancy(mdp: MDP, policy: Floats, source: Floats | None = None) -> Floats:
 
 
 def _without_transients(mdp: MDP, policy: Floats, flow: Floats) -> Floats:
-    """Iteration leaves traces on states that the long run never sees."""
+    """Removes the traces of flow that iteration leaves on states which the long run never sees."""
     chain = Chain(mdp, policy)
     return flow * reachable(chain.links, chain.is_recurrent)[mdp.state_of_pair]
 
@@ -162,7 +162,10 @@ def _factorised(chain: Sparse, constant: Floats) -> Floats:
 
 
 def _settled(one_round: Callable[[Floats], Floats], mass: Floats) -> Floats | None:
-    """Where the rounds lead in the long run, if they get there soon. A tenth stays behind, so no cycle can last."""
+    """The stationary distribution by power iteration; None if that takes too many rounds.
+
+    A tenth of the mass stays behind in each round, so that a periodic chain settles too.
+    """
     for _ in range(_SETTLING_ROUNDS):
         moved = one_round(mass)
         if np.abs(moved - mass).sum() <= 1e-14:

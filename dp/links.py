@@ -1,8 +1,4 @@
-"""The links between states under a policy, and linear equations with their pattern.
-
-Such a chain mixes slowly, so value iteration is of no use. But its equations form a narrow band, which LAPACK solves
-in about the time of one sweep.
-"""
+"""The links between states under a policy, and ways to solve linear equations that have their pattern."""
 
 from collections.abc import Callable
 
@@ -62,7 +58,11 @@ def by_gmres(apply: Callable[[Floats], Floats], constant: Floats) -> Floats | No
 
 
 class Band:
-    """For one discounted stage that repeats."""
+    """Evaluates policies quickly where every transition goes to a state with a nearby number, as in a queue.
+
+    Such a chain mixes slowly, so value iteration is of no use. But its equations form a narrow band, which LAPACK
+    solves in about the time of one sweep. The MDP must be one discounted stage that repeats.
+    """
 
     def __init__(self, mdp: MDP):
         self._stage = mdp.stages[0]
@@ -72,7 +72,7 @@ class Band:
 
     @staticmethod
     def of(mdp: MDP) -> "Band | None":
-        """None if the MDP is of another kind, or if its transitions go too far."""
+        """The MDP's band; None if the MDP is of another kind, or if its transitions go too far."""
         if len(mdp.stages) > 1 or mdp.is_long_run or not mdp.stochastic:
             return None
         # A few states mostly settle it, which spares a large model the pass over all of its transitions.

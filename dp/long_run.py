@@ -62,7 +62,10 @@ def _beyond_rounding(advantage: Floats, size: Floats) -> Floats:
 
 
 def _advantage_in_bias(mdp: MDP, steps: Steps, reward: Floats, choice: Ints, gain: Precise, bias: Precise) -> Floats:
-    """Over the chosen pair. This one adds to the gain only once, so a trace of the smallest reward is nothing."""
+    """What each pair adds to the bias (the relative value), over the chosen pair.
+
+    It counts only once, so an advantage far below the smallest reward is taken for rounding.
+    """
     owner = mdp.state_of_pair
     charged = (mdp.starts_a_round * gain.high)[owner]
     change, size = steps.change(bias)
@@ -176,7 +179,7 @@ def _undefined(mdp: MDP, state: int) -> InputError:
 
 
 def _without_end(mdp: MDP, reward: Floats, choice: Ints, suspects: Bools, deadline: Deadline) -> InputError:
-    """The best average says which way the total runs."""
+    """The error for a total that has no end. The best average says whether it is a gain or a loss."""
     best = best_average(mdp, reward, choice, deadline)
     gain, moved = best.values, Chain(mdp, mdp.policy_of(best.choice)).gain(np.abs(reward))
     has_direction = suspects & (np.abs(gain) > _TIED * moved)

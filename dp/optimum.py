@@ -1,11 +1,4 @@
-"""The optimum of any MDP, by the method that suits its horizon and criterion.
-
-A sweep shrinks the error in the values by the discount. But most of that error is soon the same in every state,
-and that part can be added at once: with a discount it is a geometric series, and without one it is the gain.
-What is left shrinks as fast as the chain mixes, even for a discount of 0.999.
-
-Most sweeps only look at each state's best actions so far. A sweep over all actions has the last word.
-"""
+"""The optimum of any MDP, by the method that suits it: backward induction, value iteration or policy iteration."""
 
 from collections.abc import Callable
 from concurrent.futures import Executor, ThreadPoolExecutor
@@ -107,7 +100,15 @@ def _policy_iteration(
 
 
 def iterate(mdp: MDP, reward: Floats | None, exact_ties: bool, deadline: Deadline) -> Optimum:
-    """If it is not ``finished``, only its choice is of use, as a start for policy iteration."""
+    """Value iteration with shortlists, for large MDPs that repeat and mix well.
+
+    A sweep shrinks the error in the values by the discount. But most of that error is soon the same in every state, and
+    that part can be added at once: with a discount it is a geometric series, and without one it is the gain. What is
+    left shrinks as fast as the chain mixes, even for a discount of 0.999.
+
+    Most sweeps only look at each state's best actions so far. A sweep over all actions has the last word. If the result
+    is not ``finished``, only its choice is of use, as a start for policy iteration.
+    """
     first, discount, is_average = len(mdp.initial), mdp.round_discount or 0.0, mdp.criterion == "average"
     fast, gains = pays_to_compile(12 * mdp.n_entries), mdp.reward if reward is None else reward
     wanted = 5e-14 if is_average else float(np.clip(1e-10 * (1 - discount), 4e-15, 1e-11))
@@ -165,7 +166,10 @@ def _head_start(
 
 
 def _finished(mdp: MDP, best: Optimum, change: Floats, gains: Floats) -> Optimum:
-    """The error must also be small beside each state's own terms, which one huge value could hide."""
+    """The optimum, marked as finished only if the error is small beside each state's own terms.
+
+    One huge value could hide the error of all the others.
+    """
     first = len(mdp.initial)
     own = np.abs(best.values[:first]) + np.abs(gains[best.choice[:first]]) + min(1.0, np.abs(best.values).max())
     if mdp.criterion != "average":

@@ -144,7 +144,7 @@ def check_horizon(horizon: Any, discount: Any, criterion: Any) -> Criterion:
 
 
 def _per_state(data: Any, field: str, states: Sequence[Hashable]) -> Floats:
-    """From a number for each state, or a mapping from some of their names."""
+    """An array with a number for each state, from a sequence or from a mapping of some of their names."""
     size = len(states)
     if isinstance(data, Mapping):
         given, names = {str(name): value for name, value in data.items()}, list(map(str, states))

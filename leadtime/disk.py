@@ -43,6 +43,8 @@ class FileError(InputError):
 
 
 class FileTooLarge(FileError, TooLarge):
+    """A file is past a size limit."""
+
     pass
 
 
@@ -72,7 +74,7 @@ def _resolved(path: PathLike) -> Path:
 
 
 def _descriptor(path: PathLike) -> int | None:
-    """That of a name such as /dev/stdout, which must be written to and not replaced."""
+    """The descriptor behind a name such as /dev/stdout, which must be written to and not replaced."""
     number = re.fullmatch(r"/(?:dev|proc/self)/fd/(\d+)", os.fspath(path))
     return int(number[1]) if number else {"/dev/stdout": 1, "/dev/stderr": 2}.get(os.fspath(path))
 
@@ -111,7 +113,7 @@ def write_text(path: PathLike, text: str) -> None:
 
 
 def protect_input(file: Path) -> None:
-    """Called for every file that is read, so also for those that another file names."""
+    """Notes that a file is an input, so that no result replaces it. It is called for every file that is read."""
     for output in _outputs.get():
         if os.path.exists(output) and os.path.samefile(output, file):
             raise FileError(f"{output}: cannot write: the command also reads this file")
@@ -181,6 +183,8 @@ def checked_file(path: PathLike, limit: int) -> Path:
 
 @dataclass(frozen=True)
 class Encoding:
+    """How to decode a file, and how sure that is."""
+
     name: str
     errors: str = "strict"
     note: str = ""  # set where the reading is a guess
@@ -196,7 +200,7 @@ def open_text(file: Path, encoding: Encoding) -> Iterator[io.TextIOWrapper]:
 
 
 def detect_encoding(file: Path, declared: str | None = None, expected: Iterable[str] = ()) -> Encoding:
-    """``expected`` are words that the file should hold; they tell one code page from another."""
+    """Finds a file's encoding. ``expected`` are words that it should hold, which tell code pages apart."""
     if declared is not None:
         try:
             b" ".decode(declared, "ignore")

@@ -27,6 +27,8 @@ _GAP = 1e-12
 
 @dataclass(frozen=True, eq=False)
 class Generated:
+    """What column generation found: the best mixture, and the Lagrangian bound with its prices."""
+
     mixture: Mixture
     bound: float
     prices: Floats  # those that give the bound

@@ -21,6 +21,8 @@ Solve = Callable[[Side, Floats], SideSolution]
 
 @dataclass(frozen=True)
 class Conflict:
+    """One constraint of a conflict, with the nearest that any policy can come to its bound."""
+
     name: str
     row: int
     kind: str  # "min" or "max": the bound to loosen

@@ -1,6 +1,7 @@
-"""Chooses how to solve an MDP with side constraints. Rows that allow no exception are met by barring actions.
+"""Chooses how to solve an MDP with side constraints.
 
-A chance of 1e-30 breaks these, and no LP tolerance sees that. They are met by barring actions instead.
+Some rows allow no exception, such as a fill rate of 1. A chance of 1e-30 breaks those, and no LP tolerance sees that.
+So they are met by barring every action that risks an exception.
 """
 
 from dataclasses import dataclass, replace
@@ -41,7 +42,7 @@ class Barred:
         return per_pair if self.kept is None else per_pair[self.kept]
 
     def spread(self, per_kept_pair: Floats) -> Floats:
-        """Over the whole MDP's pairs, with 0 for the barred ones."""
+        """Puts figures of the kept pairs back among all pairs, with 0 for the barred ones."""
         if self.kept is None:
             return per_kept_pair
         whole = np.zeros(len(self.kept))

@@ -1,4 +1,4 @@
-"""The best policy that never randomises, under side constraints, as a MILP."""
+"""The best deterministic policy under side constraints: by branch and bound with rounding, and else as a MILP."""
 
 import itertools
 from dataclasses import replace
@@ -162,7 +162,7 @@ def _allowed(mdp: MDP, taken: Taken) -> Bools:
 
 
 def _as_leaves(ends: list[tuple[Taken, float]]) -> tuple[Leaf, ...]:
-    """As boxes over one binary for each pair that was branched on."""
+    """The ends of the search as boxes over one binary for each pair that was branched on."""
     pairs = sorted({pair for taken, _ in ends for pair in taken})
     return tuple(
         Leaf([int(taken.get(pair, 0)) for pair in pairs], [int(taken.get(pair, 1)) for pair in pairs], bound)
@@ -171,10 +171,11 @@ def _as_leaves(ends: list[tuple[Taken, float]]) -> tuple[Leaf, ...]:
 
 
 def round_policy(mdp: MDP, side: Side, policy: Floats, prices: Floats, deadline: Deadline) -> SideSolution | None:
-    """Switches the action in a few states at a time, chosen by a small knapsack MILP.
+    """Rounds a randomised policy to a feasible deterministic one that loses little.
 
-    One switch changes each total by the state's occupancy times the action's advantage. Several
-    interact a little, so each round evaluates exactly and corrects what the last one left.
+    It switches the action in a few states at a time, chosen by a small knapsack MILP. One switch changes each total by
+    the state's occupancy times the action's advantage. Several interact a little, so each round evaluates exactly and
+    corrects what the last one left.
     """
     policy, nothing = likeliest(mdp, policy), np.zeros(0)
     rows = [mdp.reward, *side.on_pairs.toarray()]

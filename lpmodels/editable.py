@@ -36,7 +36,10 @@ class Edits:
 
 
 class NoFlows(InputError, AttributeError):
-    """It is an AttributeError too, so that ``hasattr(model, "flow")`` stays the way to ask."""
+    """The error for using a part that only a model with flows has.
+
+    It is an AttributeError too, so that ``hasattr(model, "flow")`` stays the way to ask.
+    """
 
 
 class ModelWithoutFlows(pyo.ConcreteModel):  # type: ignore[misc]
@@ -74,7 +77,7 @@ class Editable:
         return len(self._flows)
 
     def add_measure(self, key: Hashable, values: Floats | None) -> Any:
-        """``values`` are per flow, if there are flows."""
+        """Adds a variable for an expected measure. ``values`` are per flow, if there are flows."""
         if key in self._keys:
             raise InputError(f"measure {key!r} exists already")
         self._keys.append(key)

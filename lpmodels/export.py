@@ -36,7 +36,7 @@ def flow_names(mdp: MDP) -> list[str]:
 
 
 def write_program(mdp: MDP, side: Side, path: Path, file_format: str) -> None:
-    """``lp`` keeps the sense. ``mps`` always minimises, as not every reader knows OBJSENSE."""
+    """Writes the LP to a file. The format ``mps`` always minimises, as not every reader knows OBJSENSE."""
     import pyomo.environ as pyo
     from pyomo.opt import WriterFactory
 

@@ -15,12 +15,16 @@ RESOLUTION = 1e-9
 
 @dataclass(frozen=True, order=True)
 class Point:
+    """One policy's measure and objective."""
+
     measure: float
     objective: float
 
 
 @dataclass(frozen=True)
 class Curve:
+    """The breakpoints of a frontier. It is not ``finished`` if time ran out."""
+
     points: tuple[Point, ...]  # from the best objective to the highest measure; linear in between
     finished: bool  # False: time ran out, so the true curve may lie above these points' chords
 

@@ -48,6 +48,8 @@ class Program:
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
+    """What one call of HiGHS gave. It has a point only if that passed our check."""
+
     status: Status
     detail: str
     point: Floats | None = None  # feasible; after a time limit, the best found

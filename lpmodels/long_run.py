@@ -45,6 +45,8 @@ def resting_pairs(mdp: MDP, side: Side | None = None, reward: Floats | None = No
 
 @dataclass(frozen=True, eq=False)
 class LongRunLP:
+    """The solution of a long-run LP, with its duals."""
+
     objective: float
     flow: Floats
     other: Floats  # the transient flow per pair, or the mass that stops in each state

@@ -34,6 +34,8 @@ class Column:
 
 @dataclass(frozen=True, eq=False)
 class Mixture:
+    """The master LP's solution: a weight for each column, and a price for each row."""
+
     weights: Floats
     point: Floats
     objective: float

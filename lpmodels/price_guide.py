@@ -1,10 +1,10 @@
-"""Chooses the prices that column generation tries, for as long as that does better than the master's own.
+"""Chooses the prices that column generation tries, by a curved model of the Lagrangian bound.
 
 Each policy gives a plane below the bound, which touches it at the prices where the policy was found. The master LP
 knows only these planes, so it takes the bound for a few flat facets, and its prices jump about. A large model's bound
 is curved, with a kink wherever a weighty decision flips. So here each plane is bent upwards around its own prices:
 
-    model(p) = max over policies i of  gain[i] - excess[i] @ p + bend[i] * step(i, p) @ curvature @ step(i, p) / 2
+model(p) = max over policies i of gain[i] - excess[i] @ p + bend[i] * step(i, p) @ curvature @ step(i, p) / 2
 
 The curvature is the largest that the points near the best one allow. Where the bound is smooth, the model's lowest
 point is thus a damped Newton step, and where it is piecewise linear, the master's prices. Nothing here need be exact:
@@ -90,7 +90,7 @@ class PriceModel:
         return rise
 
     def _heights(self, prices: Floats) -> Floats:
-        """Of each bent plane, above the lowest bound seen."""
+        """The height of each bent plane at these prices, above the lowest bound seen."""
         rise: Floats = self._bend * self._rise(self._steps_to(prices))
         heights: Floats = self._planes.at(prices) - self._lowest_seen + rise
         return heights
@@ -107,7 +107,7 @@ class PriceModel:
         return -float(self._heights(prices).max())
 
     def lowest_point(self, lower: Floats, upper: Floats) -> Floats:
-        """Within a box around the centre, in which no price changes its sign."""
+        """The prices that minimise the model, within a box around the centre in which no price changes its sign."""
         from scipy.optimize import minimize
 
         # The unknowns are the move from the centre and the model's height, both scaled to be about 1.
@@ -142,7 +142,7 @@ class PriceModel:
         return np.where(np.abs(prices) < 1e-9 * self.size, 0.0, prices)
 
     def step_towards(self, target: Floats, rise: float) -> Floats:
-        """From the centre towards the target, until the curvature has raised the bound by so much."""
+        """Prices on the way from the centre to the target, where the curvature has raised the bound by ``rise``."""
         move = target - self.centre
         whole_rise = float(self._rise(move / self.size))
         if whole_rise <= rise:
@@ -183,11 +183,11 @@ class _Progress:
 
 
 class PriceGuide:
-    """A guess of None leaves the prices to the master. Unless the shortfall or the gap keeps halving, the master gets
-    at least every other turn, so the search ends as surely as it would without a guide.
+    """Guesses the next prices. A guess of None leaves them to the master LP.
 
-    There are no guesses if the rows have variables that are not fixed. Those confine the prices in ways that only the
-    master knows.
+    Unless the shortfall or the gap keeps halving, the master gets at least every other turn, so the search ends as
+    surely as it would without a guide. There are no guesses if the rows have variables that are not fixed. Those
+    confine the prices in ways that only the master knows.
     """
 
     def __init__(self, side: Side):
@@ -272,7 +272,7 @@ class PriceGuide:
         return np.where(self._centre != 0, np.sign(self._centre), tighter)
 
     def _model(self, expected: Floats) -> PriceModel:
-        """``expected`` is the magnitude of the price for rows that have none yet."""
+        """The curved model so far. ``expected`` is the magnitude of the price for rows that have none yet."""
         ends = np.where(self._signs() > 0, self._side.upper, self._side.lower)
         excess = np.where(np.isfinite(ends), np.array(self._activities) - ends, 0.0)
         planes = Planes(np.array(self._gains), excess)

@@ -62,7 +62,10 @@ def variables_of(columns: list[Any], gain: Floats) -> Variables:
 
 
 def compile_model(model: Any, first_columns: Iterable[Any] = (), skip: Iterable[Any] = ()) -> Compiled:
-    """``first_columns`` come first whether used or not; the constraint components in ``skip`` are left out."""
+    """Reads a linear Pyomo model as matrices.
+
+    ``first_columns`` come first whether used or not. The constraint components in ``skip`` are left out.
+    """
     for kind in model.collect_ctypes(active=True):
         is_foreign = issubclass(kind, ActiveComponent) and kind not in _UNDERSTOOD
         if is_foreign and next(model.component_data_objects(kind, active=True), None) is not None:

@@ -35,6 +35,8 @@ class Constraint:
 
 @dataclass(frozen=True, eq=False)
 class Variables:
+    """The side constraints' own variables, beside the occupancy, with their bounds and their gain in the objective."""
+
     names: tuple[str, ...] = ()
     lower: Floats = field(default_factory=lambda: np.zeros(0))
     upper: Floats = field(default_factory=lambda: np.zeros(0))
@@ -247,7 +249,7 @@ class Kink:
 
     @property
     def rate(self) -> float:
-        """That of raising the bound if it can be raised, and else that of lowering it."""
+        """The shadow price to report: that of raising the bound if it can be raised, and else that of lowering it."""
         return next((rate for rate in (self.above, self.below) if np.isfinite(rate)), np.nan)
 
 

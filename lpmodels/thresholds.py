@@ -57,6 +57,8 @@ class ThresholdRule:
 
 @dataclass(frozen=True, eq=False)
 class BestLevels:
+    """The best threshold levels that a search found, and a bound on all levels."""
+
     levels: Ints  # (groups, slots)
     objective: float
     bound: float

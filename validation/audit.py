@@ -33,6 +33,8 @@ Describe = Callable[[int], str]
 
 @dataclass(frozen=True)
 class Mistake:
+    """A decision that loses against the optimum: where it is, what would be better, and what it costs."""
+
     where: str
     chosen: str
     better: str

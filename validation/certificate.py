@@ -18,7 +18,7 @@ def gap_between(lower: float, upper: float) -> float:
 
 
 def nearness(gap: float) -> str:
-    """In words, rounded up so that it never claims too much."""
+    """A gap in words, rounded up so that it never claims too much."""
     if not math.isfinite(gap):
         return "with no percentage to give"
     digit = 10.0 ** (math.floor(math.log10(100 * gap)) - 1) if gap else 1.0

@@ -1,8 +1,4 @@
-"""The certificate of a policy under side constraints.
-
-Every point gets a pseudo-random weight whose total over a box is cheap to compute. A dropped or a doubled
-branch then shows as a difference between the leaves' total and the range's.
-"""
+"""The certificate of a policy under side constraints: by the Lagrangian bound, or by the leaves of a search."""
 
 import math
 import random
@@ -146,7 +142,7 @@ def _flows_match_values(mdp: MDP, side: Side, found: SideSolution, flow: Floats,
 
 
 def _from_the_start(mdp: MDP, values: Floats) -> float:
-    """A state that is never started from may have an infinite total."""
+    """The expected value at the start. It skips the states that have no mass there, whose totals may be infinite."""
     starts = mdp.start > 0
     return float(mdp.start[starts] @ values[starts])
 
@@ -172,7 +168,11 @@ def _check(covered: bool) -> Check:
 
 
 def boxes_cover(lowest: Any, highest: Any, leaves: Sequence[Leaf]) -> Check:
-    """For boxes of whole numbers, whose ends may be infinite."""
+    """Checks that a search's leaves cover a box of whole numbers, each point once. Its ends may be infinite.
+
+    Every point gets a pseudo-random weight whose total over a box is cheap to compute. A dropped or a doubled branch
+    then shows as a difference between the leaves' total and the box's.
+    """
     lots = random.Random(0)
 
     @cache
@@ -189,7 +189,7 @@ def boxes_cover(lowest: Any, highest: Any, leaves: Sequence[Leaf]) -> Check:
 
 
 def level_rules_cover(shape: tuple[int, int], never: int, changes: int, leaves: Sequence[Leaf]) -> Check:
-    """For the rules whose levels, from 0 to ``never``, change at most ``changes`` times per group."""
+    """Like ``boxes_cover``, for the rules with levels from 0 to ``never`` and at most ``changes`` changes per group."""
     if changes == 0:
         static = [Leaf(leaf.lowest.max(axis=1), leaf.highest.min(axis=1), leaf.bound) for leaf in leaves]
         return boxes_cover([0] * shape[0], [never] * shape[0], static)

@@ -55,7 +55,7 @@ def solve_linear(rows: list[Rationals]) -> Rationals:
 
 
 def _gain_and_bias(exact: ExactMDP, reward: Rationals, choice: list[int]) -> tuple[Rationals, Rationals]:
-    """As in dp.chain: in each closed class, the first state's column carries the gain."""
+    """A policy's gain and bias in fractions. As in dp.chain, each closed class's first column carries its gain."""
     size = exact.mdp.n_states
     classes = Chain(exact.mdp, exact.mdp.policy_of(np.array(choice))).classes.tolist()
     anchor = [classes.index(number) if number >= 0 else None for number in classes]
@@ -168,7 +168,7 @@ def check_exact_size(mdp: MDP) -> None:
 
 
 def exact_rows(side: Side, values: Sequence[Rationals]) -> list[tuple[Rationals, Fraction, int]]:
-    """``values`` are those of the rows as the user wrote them."""
+    """Each finite bound of a row, as its values, its bound and its sign. ``values`` are as the user wrote them."""
     ends = (
         (row, float(bounds[row] + side.offset[row]), sign)
         for bounds, sign in ((side.upper, 1), (side.lower, -1))
@@ -178,7 +178,7 @@ def exact_rows(side: Side, values: Sequence[Rationals]) -> list[tuple[Rationals,
 
 
 def exact_moves(mdp: MDP, probabilities: Sequence[Rationals]) -> list[list[tuple[int, Fraction]]]:
-    """From each stage's transition probabilities."""
+    """Each pair's transitions in fractions, from each stage's probabilities."""
     moves = []
     for stage, start, chances in zip(mdp.stages, mdp.state_starts[1:], probabilities, strict=True):
         discount, targets = decimal(stage.discount), ((stage.target + start) % mdp.n_states).tolist()
@@ -230,7 +230,7 @@ def _constrained_optimum(exact: ExactMDP, seeds: list[list[int]], deadline: Dead
         return solve_linear([[column[row] for column in basis] + [vector[row]] for row in range(count + 1)])
 
     def maximise(reward_weight: int) -> Fraction:
-        """With weight 0, minimises the artificial columns instead."""
+        """Pivots to the optimum. With the weight 0 it minimises the artificial columns instead (phase 1)."""
         while True:
             costs = [Fraction(-1) if column in artificial else reward_weight * column[-1] for column in basis]
             prices = solve_linear([[*column[:-1], cost] for column, cost in zip(basis, costs, strict=True)])
@@ -259,6 +259,8 @@ def _constrained_optimum(exact: ExactMDP, seeds: list[list[int]], deadline: Dead
 
 @dataclass(frozen=True, eq=False)
 class ExactResult:
+    """The optimum in fractions, and the certificate that compares it with the one in floats."""
+
     objective: Fraction  # in the user's sense
     values: Rationals | None  # of the first stage; None under constraints
     choice: Ints | None  # an exactly optimal policy, equal to the given one wherever that is optimal

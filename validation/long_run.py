@@ -18,8 +18,8 @@ that leaves those policies out says so, and fails if the graph alone shows one t
 The second argument gives each policy's error as a share of the money that *it* moves. Where gains and losses cancel,
 a policy that ties with ours may move far more than ours does, so the bound allows for the most that any tie moves.
 
-A total is finite only if the policy surely comes to rest in a loop that earns nothing. A *trap* is a state from which
-no policy is sure to, and whose best average per step is a loss. No other state should ever risk a trap. So those
+*Traps.* A total is finite only if the policy surely comes to rest in a loop that earns nothing. A trap is a state from
+which no policy is sure to, and whose best average per step is a loss. No other state should ever risk a trap. So those
 actions are barred, and the rest is solved as usual.
 """
 
@@ -90,7 +90,7 @@ def _worst(mdp: MDP, name: str, per_state: Floats, tolerance: float) -> Check:
 
 
 class _Residuals:
-    """Those of the equation v = reward + P v, for each pair."""
+    """The residuals of the equation v = reward + P v, for each pair."""
 
     def __init__(self, mdp: MDP, steps: Steps, values: Precise, reward: Floats | float):
         self._mdp = mdp
@@ -262,7 +262,10 @@ def total_errors(mdp: MDP, best: Optimum, reward: Floats, resting: Bools, usable
 
 
 def _most_money_moved(mdp: MDP, reward: Floats, among: Bools) -> Floats:
-    """From each state, by any policy of these pairs. Its amounts have one sign, so nothing cancels in this solve."""
+    """The most money that any policy of these pairs moves, from each state.
+
+    Its amounts have one sign, so nothing cancels in this solve.
+    """
     has_none = mdp.per_state(1.0 * among) == 0
     amounts = np.where(among, np.abs(reward), np.where(has_none[mdp.state_of_pair], 0.0, -np.inf))
     return best_total(mdp, amounts, Deadline()).values
@@ -293,13 +296,15 @@ def pair_losses(mdp: MDP, best: Optimum, reward: Floats) -> tuple[Floats, Floats
 
 @dataclass(frozen=True, eq=False)
 class Traps:
+    """The states from which every policy loses without end, and the MDP without them."""
+
     states: Bools
     include_a_start: bool
     rest: MDP  # with the same states. The traps earn nothing in it, and no other state leads to one
 
 
 def traps_of(mdp: MDP, deadline: Deadline) -> Traps | None:
-    """None if there are none. Also None where the solver is to refuse the model, and say why."""
+    """The MDP's traps; None if there are none, or if the solver is to refuse the model and say why."""
     if mdp.criterion != "total" or len(mdp.stages) > 1:
         return None
     resting = free_loops(mdp, mdp.reward)

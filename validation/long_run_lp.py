@@ -89,7 +89,7 @@ def _in_fractions(
 
 
 def _solved(mdp: MDP, algorithms: tuple[highs.Algorithm, ...], deadline: Deadline) -> LongRunLP:
-    """With mass on every state, so that the duals are the values everywhere."""
+    """The LP's solution with mass on every state, so that the duals are the values everywhere."""
     try:
         return solve_long_run(mdp, Side.of([], mdp.n_pairs), mdp.reward, mdp.starts_a_round, deadline, algorithms)
     except Infeasible:

@@ -41,7 +41,7 @@ def certify(
     budget: float | None,
     left_out: int,
 ) -> Certificate:
-    """``final`` has a row for each of the selection's choices."""
+    """Judges a plan. ``final`` is its policies solved afresh, with a row for each of the selection's choices."""
     selection, side, pricer = chosen.selection, chosen.side, pricer.in_this_process()
     chances = selection.chances
     floors = [
@@ -109,9 +109,9 @@ def _policy_values(chosen: Chosen, final: Priced, is_proven: Floats, pricer: Pri
 
 
 def _second_opinions(chosen: Chosen, pricer: Pricer) -> list[Check]:
-    """The quick loops share no code with the engines. So some of their products are priced by the engines too."""
+    """Prices some of the one-cycle kernel's products by the engines too, which share no code with it."""
     weights = pricer.for_profit if chosen.relaxed is None else chosen.relaxed.weights
-    drawn = np.random.default_rng(0).permutation(np.flatnonzero(pricer.is_quick))[:_DRAWN]
+    drawn = np.random.default_rng(0).permutation(np.flatnonzero(pricer.uses_kernel))[:_DRAWN]
     rows = [row for row in drawn.tolist() if _is_cheap(Problem(pricer.products[row].scenario))][:_SECOND_OPINIONS]
     if not rows:
         return []
@@ -139,7 +139,7 @@ def _menu_checks(menus: Sequence[Menu], pricer: Pricer) -> list[Check]:
     checks = [Check("incomplete_menus", len(incomplete), 0.0, "".join(incomplete[:1]))]
     drawn = np.random.default_rng(0).permutation(len(menus))[:_DRAWN]
     cheap = drawn[pricer.only(drawn).estimated_seconds() <= 2 * _QUICK_SECONDS]
-    tried = [*cheap[pricer.is_quick[cheap]].tolist(), *cheap[~pricer.is_quick[cheap]][:_SECOND_OPINIONS].tolist()]
+    tried = [*cheap[pricer.uses_kernel[cheap]].tolist(), *cheap[~pricer.uses_kernel[cheap]][:_SECOND_OPINIONS].tolist()]
     asked = [(row, order) for row in tried for order in _orders_to_try(pricer.products[row], menus[row])]
     if not asked:
         return checks
@@ -168,7 +168,7 @@ def _orders_to_try(product: Product, menu: Menu) -> list[int]:
 
 
 def _demand_checks(products: Sequence[Product]) -> list[Check]:
-    """The quick loops and the engines take a Poisson total from the same code."""
+    """Checks the Poisson totals, which the one-cycle kernel and the engines take from the same code."""
     pooled = [product for product in products if product.scenario.is_pooled]
     drawn = [pooled[at] for at in np.random.default_rng(0).permutation(len(pooled))[:_DRAWN]]
     checks = [replace(check_demand(product.scenario), where=product.name) for product in drawn]

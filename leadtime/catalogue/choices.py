@@ -18,7 +18,7 @@ _NO_SHARE = 1e-12
 
 
 class Choices(NamedTuple):
-    """A row for each policy."""
+    """Some known policies of the products, with a row for each policy."""
 
     product: Ints
     order: Ints  # its first order
@@ -37,13 +37,13 @@ class Choices(NamedTuple):
         return Choices(self.product[kept], self.order[kept], self.figures[kept], self.weights[kept])
 
     def distinct(self) -> "Choices":
-        """Sorted by product and order."""
+        """The same choices without repeats, sorted by product and order."""
         return self.rows(np.unique(np.column_stack([self.product, self.order, self.figures]), True, axis=0)[1])
 
 
 @dataclass(frozen=True, eq=False)
 class Selection:
-    """Each product draws one of its ``choices`` by lot. Nearly all have only one."""
+    """The chance with which each product takes each of its ``choices``. Nearly all have only one."""
 
     choices: Choices
     chances: Floats
@@ -51,7 +51,7 @@ class Selection:
 
     @staticmethod
     def certain(choices: Choices) -> "Selection":
-        """For one choice of each product."""
+        """The selection in which each product has one choice, and takes it for sure."""
         return Selection(choices, np.ones(len(choices.product)), np.zeros(0))
 
     @property
@@ -59,13 +59,15 @@ class Selection:
         return float(self.chances @ self.choices.figures[:, PROFIT])
 
     def expected(self, figures: Floats) -> Floats:
-        """By product, from figures by choice."""
+        """Each product's expected figures, from the figures of each choice."""
         totals = np.zeros((self.choices.product.max() + 1, figures.shape[1]))
         np.add.at(totals, self.choices.product, self.chances[:, None] * figures)
         return totals
 
 
 class Picked(NamedTuple):
+    """The best selection that an LP or a MILP found, with its bound and the prices of its rows."""
+
     selection: Selection | None  # None if none was found that meets the rows
     bound: float  # on all selections from these choices
     prices: Floats | None = None  # of the rows, unless the orders are whole
@@ -118,7 +120,10 @@ def _sums_over(groups: Ints) -> Sparse:
 
 
 def _program(choices: Choices, base: Floats, side: Side, whole_orders: bool) -> highs.Program:
-    """Its columns are the chances, the side's variables, any binaries, and a 1 that carries the base's profit."""
+    """The LP or MILP of ``pick``.
+
+    Its columns are the chances, the side's variables, any binaries, and a 1 that carries the base's profit.
+    """
     count, width = choices.figures.shape
     change = choices.figures - base[choices.product]
     places = choices.product[:, None] * width + np.arange(width)

@@ -62,7 +62,7 @@ class _Origin:
 
 
 def _refuse_rates_of_one(links: Links) -> None:
-    """No finite price rules out a miss that is unlikely enough, so such a row would hold only nearly."""
+    """Refuses a row that allows no miss. No finite price rules out one that is unlikely enough."""
     side = links.side
     is_a_rate = np.array([isinstance(figure, Term) and figure.traits.is_rate for _, figure in links.columns])
     for row, name in enumerate(side.names):
@@ -75,7 +75,7 @@ def _refuse_rates_of_one(links: Links) -> None:
 
 
 def _refuse_bounds_on_the_tail(links: Links, catalogue: Catalogue) -> None:
-    """Demand given as a rate can pass any stock. A shared constraint is checked for that, product by product."""
+    """Refuses a row that high Poisson demand breaks, since that can pass any stock."""
     side, with_rates = links.side, {product.name for product in catalogue.products if product.has_rates}
     for row in np.flatnonzero(side.absolute).tolist():
         for name, figure in (links.columns[column] for column in side.on_pairs[[row]].nonzero()[1]):

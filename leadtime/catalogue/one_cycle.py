@@ -70,6 +70,8 @@ class Stocks(NamedTuple, Generic[Count]):
 
 @dataclass(frozen=True, eq=False)
 class KernelInputs:
+    """The inputs of the one-cycle kernel, for one product."""
+
     scenario: Scenario
     stocks: Stocks[int]
     kinds: list[tuple[int, int, float]]  # of order: its class, its size, and its share of the class's orders
@@ -79,12 +81,12 @@ class KernelInputs:
 
     @property
     def usual_answers(self) -> int:
-        """About how many one solve works out."""
+        """About how many answers to orders one solve works out, as a measure of its time."""
         return self.scenario.n_periods * len(self.kinds) * (self.stocks.first_guess + 1) ** 2
 
 
 def kernel_inputs(product: Product, terms: Sequence[Term]) -> KernelInputs | None:
-    """None if the product needs an engine."""
+    """The kernel's inputs for a product; None if it needs an engine."""
     scenario = product.scenario
     if scenario.cycles != 1 or scenario.constraints or not scenario.rules.keys() <= _RULES:
         return None
@@ -170,7 +172,10 @@ class KernelResults:
 
 
 class KernelBatch:
-    """Each product is solved up to a guess at its highest stock, which is raised until hindsight rules out more."""
+    """Products that the kernel solves together.
+
+    Each is solved up to a guess at its highest stock, which is raised until a hindsight bound rules out more.
+    """
 
     def __init__(self, forms: Sequence[KernelInputs]):
         self.demands = demands_of(forms)
@@ -200,7 +205,7 @@ class KernelBatch:
         ]
 
     def gains_at(self, weights: Floats) -> Floats:
-        """(products, counts)."""
+        """(products, counts): what one of each count adds to the objective with these weights."""
         gains: Floats = np.einsum("pf,pfc->pc", weights, self._per_count)
         return gains
 

@@ -16,7 +16,10 @@ from validation.tabular import Record, Tabular
 
 @dataclass(frozen=True)
 class Policy:
-    """In units. An order that can wait is delivered now if that leaves at least its class's level in stock."""
+    """One policy of a product, in units.
+
+    An order that can wait is delivered now if that leaves at least its class's level in stock.
+    """
 
     chance: float
     order: int
@@ -46,8 +49,10 @@ class OrderLine:
 
 @dataclass(frozen=True)
 class BudgetResult:
+    """The budget of a plan, and its shadow price."""
+
     limit: float
-    shadow_price: float  # what one more unit of money would add to the profit, if orders could be drawn by lot
+    shadow_price: float  # what one more unit of money would add to the profit, if orders could be randomised
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -1,4 +1,8 @@
-"""Chooses a policy for every product, by the method that its limits call for."""
+"""Chooses a policy for every product, by the method that its limits call for.
+
+A product that fails is left out of the plan. But under shared limits that would give its share to the others, so some
+failures stop the whole plan.
+"""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -16,7 +20,7 @@ from leadtime.catalogue.pricer import Failure, Pricer
 from leadtime.catalogue.pricing import SPEND, Menu, Priced
 from leadtime.catalogue.products import Catalogue
 from leadtime.catalogue.rates import Corrections, corrections, on_fine_grids, on_finer_grids, with_exact_demand
-from leadtime.catalogue.relaxation import Relaxation, Relaxed, with_fewest_lots
+from leadtime.catalogue.relaxation import Relaxation, Relaxed, with_fewest_randomised
 from leadtime.catalogue.whole_orders import BUDGET_ROUNDING, Menus, best_within_budget, rounded_orders
 from leadtime.studies.workers import Workers
 from lpmodels.conflicts import Conflict, ConstraintsConflict
@@ -30,6 +34,8 @@ _FOR_A_SMALL_JOB = 1.0  # seconds for the grids, and for the LP over menus, even
 
 @dataclass(frozen=True, eq=False)
 class Chosen:
+    """The policies that the planner chose, and a bound on all plans."""
+
     selection: Selection
     side: Side
     bound: float  # on all plans
@@ -42,7 +48,7 @@ class Chosen:
 
 
 class Planner:
-    """It first tries each product alone. Those that fail are named in ``failed``, and the limits bind the rest."""
+    """Makes a plan. It first tries each product alone, and names those that fail in ``failed``."""
 
     def __init__(
         self, catalogue: Catalogue, links: Links | None, has_budget: bool, workers: Workers, deadline: Deadline
@@ -127,7 +133,7 @@ class Planner:
             scope = conflict.scope if budget is None else f"{conflict.scope} {_RANDOMISED}".strip()
             raise ConstraintsConflict(conflict.conflicts, conflict.smallest, scope) from None
         if budget is None:
-            selection = with_fewest_lots(relaxed.mixture, side)
+            selection = with_fewest_randomised(relaxed.mixture, side)
             return Chosen(selection, side, relaxed.bound, _BY_COLUMNS, relaxed, notes=_if_unfinished(relaxed.finished))
         return self._under_a_budget(side, relaxed) if is_budget_alone else self._under_both(side, relaxed)
 
@@ -158,7 +164,7 @@ class Planner:
         with suppress(Infeasible, SolverFailure):  # the selection in hand meets the rows too
             again = with_these_orders.most_profitable(side, self._share(_FOR_THE_LP), start)
             if again.objective > selection.profit:
-                selection = with_fewest_lots(again.mixture, side)
+                selection = with_fewest_randomised(again.mixture, side)
         method = f"{_BY_COLUMNS}, with its first orders rounded by a MILP"
         return Chosen(selection, side, relaxed.bound, method, relaxed, True, notes=_if_unfinished(relaxed.finished))
 
@@ -182,13 +188,16 @@ def require_a_horizon_for(catalogue: Catalogue, has_budget: bool, has_rows: bool
 
 
 def require_a_price_on_spend(pricer: Pricer, links: Links | None) -> None:
-    """An engine lists first orders only up to the best one, and cannot impose one on infinite cycles."""
+    """Refuses a link on a product's spend that its engine could not honour.
+
+    An engine lists first orders only up to the best one, and cannot impose one on infinite cycles.
+    """
     if links is None:
         return
     by_engine = {
         product.name: product
-        for product, is_quick in zip(pricer.products, pricer.is_quick, strict=True)
-        if not is_quick
+        for product, uses_kernel in zip(pricer.products, pricer.uses_kernel, strict=True)
+        if not uses_kernel
     }
     side = links.side
     for column, (name, figure) in enumerate(links.columns):
@@ -214,7 +223,7 @@ def require_a_turn_for_most(late: int, products: int) -> None:
 
 
 def require_absolute_limits(catalogue: Catalogue, pricer: Pricer, failures: dict[int, Failure]) -> None:
-    """Each product meets such a limit alone. If that is all that stops one, no plan meets it."""
+    """Raises Infeasible if a shared limit that allows no exception is all that stops some product."""
     for row, failure in sorted(failures.items()):
         original = catalogue.products[row]
         if failure.is_infeasible and pricer.products[row].scenario.constraints != original.scenario.constraints:

@@ -224,7 +224,7 @@ def _order_lines(
 
 
 def _remarks_on(product: Product, advice: list[Advice]) -> tuple[str, ...]:
-    """``advice`` is that of each policy that the product may draw."""
+    """The order list's remarks on one product. ``advice`` is that of each policy that it may draw."""
     remarks = dict.fromkeys((*product.remarks, *(remark for item in advice for remark in item.remarks)))
     by_period = [levels for item in advice for levels in item.levels.values()]
     if ONLY_A_GUIDE not in remarks and not all(_is_listed_in_full(product, levels) for levels in by_period):
@@ -233,7 +233,7 @@ def _remarks_on(product: Product, advice: list[Advice]) -> tuple[str, ...]:
 
 
 def _listed(product: Product, by_period: list[int]) -> list[int]:
-    """With rates, each part's middle period stands for it."""
+    """The levels as the order list shows them. With rates, each part's middle period stands for the part."""
     if product.parts is None:
         return by_period
     return [by_period[len(by_period) * (2 * part + 1) // (2 * product.parts)] for part in range(product.parts)]

@@ -30,19 +30,23 @@ _BATCH_SIZE = 250
 _ANSWERS_IN_A_BATCH = 200_000_000  # about half a second, so that a time limit can come between batches
 _SMALLEST_BATCH = 50  # below this, a second core saves less than it costs
 _TO_END_A_ROUND = 4.0  # seconds past the limit: a round of prices is of no use unless it is whole
-_QUICK_GRACE, _ENGINE_GRACE = 1.0, 3.0  # seconds that a worker's answer is awaited after its time is up
-_SECONDS_PER_ANSWER, _SECONDS_PER_PRODUCT = 5e-9, 1e-3  # in the quick loops, measured on two cores
+_KERNEL_GRACE, _ENGINE_GRACE = 1.0, 3.0  # seconds that a worker's answer is awaited after its time is up
+_SECONDS_PER_ANSWER, _SECONDS_PER_PRODUCT = 5e-9, 1e-3  # in the one-cycle kernel, measured on two cores
 _SECONDS_PER_CERTIFICATE = 0.02  # an engine's estimate leaves out what even the smallest solve takes
 _ESTIMATES: WeakKeyDictionary[Product, float] = WeakKeyDictionary()
 
 
 class Failure(NamedTuple):
+    """Why a product could not be priced."""
+
     cause: str
     is_late: bool = False
     is_infeasible: bool = False
 
 
 class Member(NamedTuple):
+    """A batch of products, and their rows in the pricer's list."""
+
     batch: Batch
     rows: Ints  # of its products
 
@@ -52,7 +56,7 @@ _NO_ANSWER = Failure("the time limit was reached before a worker had answered fo
 
 
 def _attempt(method: Callable[..., Result], *arguments: Any) -> Result | Failure:
-    """Runs on a worker."""
+    """Calls a batch's method on a worker, and returns its error as a Failure."""
     try:
         return method(*arguments)
     except OutOfTime as error:
@@ -72,7 +76,10 @@ def _seconds_by_an_engine(product: Product) -> float:
 
 
 class Pricer:
-    """``stands_alone``: no limit ties the products together, so a bounded answer will do where there is no other."""
+    """Finds each product's best policy at some weights: the pricing step of column generation.
+
+    If the products ``stands_alone``, no limit ties them together, so a bounded answer will do where there is no other.
+    """
 
     def __init__(
         self,
@@ -87,33 +94,35 @@ class Pricer:
 
     def _take(self, products: list[Product], forms: list[KernelInputs | None]) -> None:
         self.products, self._forms = products, forms
-        self.is_quick = np.array([form is not None for form in forms], dtype=bool)
-        quick, rows = [form for form in forms if form is not None], np.flatnonzero(self.is_quick)
+        self.uses_kernel = np.array([form is not None for form in forms], dtype=bool)
+        quick, rows = [form for form in forms if form is not None], np.flatnonzero(self.uses_kernel)
         for_every_core = min(self.workers.count, math.ceil(len(quick) / _SMALLEST_BATCH))
         for_the_work = min(len(quick), math.ceil(sum(form.usual_answers for form in quick) / _ANSWERS_IN_A_BATCH))
         count = max(math.ceil(len(quick) / _BATCH_SIZE), for_every_core, for_the_work)
-        self._quick = [self._member(KernelBatch(quick[first::count]), rows[first::count]) for first in range(count)]
+        self._by_kernel = [self._member(KernelBatch(quick[first::count]), rows[first::count]) for first in range(count)]
         # The cheapest go first, so that one slow product does not keep the others from their turn.
-        by_cost = sorted(np.flatnonzero(~self.is_quick).tolist(), key=lambda row: _seconds_by_an_engine(products[row]))
-        self._solved = [self.by_an_engine(row, self.stands_alone) for row in by_cost]
+        by_cost = sorted(
+            np.flatnonzero(~self.uses_kernel).tolist(), key=lambda row: _seconds_by_an_engine(products[row])
+        )
+        self._by_engines = [self.by_an_engine(row, self.stands_alone) for row in by_cost]
 
     def by_an_engine(self, row: int, stands_alone: bool) -> Member:
         return self._member(SolvedProduct(self.products[row], self.terms, stands_alone), np.array([row]))
 
     def _member(self, batch: Batch, rows: Ints) -> Member:
-        """Units that a product's real order spares add to its profit, and lower all that it spends."""
-        spared = np.array([self.products[row].spared_cost for row in rows.tolist()])
-        if not spared.any():
+        """Wraps a batch so that it refunds the units that rounding to lots ordered in excess."""
+        excess = np.array([self.products[row].excess_cost for row in rows.tolist()])
+        if not excess.any():
             return Member(batch, rows)
         counts_spend = [term.traits.is_money and term.cycle in (None, 1) for term in self.terms]
-        per_spared = np.array([1.0, -1.0, *(-1.0 if counts else 0.0 for counts in counts_spend)])
+        per_excess = np.array([1.0, -1.0, *(-1.0 if counts else 0.0 for counts in counts_spend)])
         lasts = np.array([not self.products[row].scenario.is_average for row in rows.tolist()])
-        shifts = np.outer(spared * lasts, per_spared)  # one order does not move a long-run average
-        shifts[:, SPEND] = -spared
+        shifts = np.outer(excess * lasts, per_excess)  # one order does not move a long-run average
+        shifts[:, SPEND] = -excess
         return Member(Shifted(batch, shifts), rows)
 
     def only(self, rows: Sequence[int] | Ints) -> "Pricer":
-        """For some of the products, which may be named more than once."""
+        """A pricer for some of the products, which may be named more than once."""
         kept = list(map(int, rows))
         if kept == list(range(len(self.products))):
             return self
@@ -122,17 +131,17 @@ class Pricer:
         return some
 
     def in_this_process(self) -> "Pricer":
-        """For a few quick solves, which are not worth a worker's start, and must not wait for one."""
+        """A pricer without workers, for a few quick solves that are not worth starting one or waiting for one."""
         here = copy.copy(self)
         here.workers = Workers(count=1)
         return here
 
     def exactly(self, products: Sequence[Product]) -> "Pricer":
-        """For other products, which get a proven answer or none."""
+        """A pricer for other products, which get a proven answer or none."""
         return Pricer(products, self.terms, self.workers, self.deadline, stands_alone=False)
 
     def estimated_seconds(self) -> Floats:
-        """By product, for one exact solve; infinite where there is none."""
+        """The time of one exact solve of each product; infinite where there is none."""
         seconds = []
         for product, form in zip(self.products, self._forms, strict=True):
             if form is None:
@@ -180,11 +189,11 @@ class Pricer:
         return results
 
     def _ask(self, question: Question, deadline: Deadline) -> list[Answered]:
-        quick = self._answers(self._quick, question, deadline.at_least(LEAST_SECONDS), are_quick=True)
-        return quick + self._answers(self._solved, question, deadline, are_quick=False)
+        quick = self._answers(self._by_kernel, question, deadline.at_least(LEAST_SECONDS), use_kernel=True)
+        return quick + self._answers(self._by_engines, question, deadline, use_kernel=False)
 
     def _answers(
-        self, members: list[Member], question: Question, deadline: Deadline, are_quick: bool
+        self, members: list[Member], question: Question, deadline: Deadline, use_kernel: bool
     ) -> list[Answered]:
         answers: list[Any] = [_NO_TURN] * len(members)
 
@@ -195,9 +204,9 @@ class Pricer:
                 answers[number] = _NO_ANSWER
                 yield _attempt, (*question(batch, rows), deadline.remaining)
 
-        patience = Deadline(deadline.remaining + (_QUICK_GRACE if are_quick else _ENGINE_GRACE))
-        done = 0 if are_quick else int(self.is_quick.sum())
-        for number, found in self.workers.run(calls(), len(members), are_quick, patience):
+        patience = Deadline(deadline.remaining + (_KERNEL_GRACE if use_kernel else _ENGINE_GRACE))
+        done = 0 if use_kernel else int(self.uses_kernel.sum())
+        for number, found in self.workers.run(calls(), len(members), use_kernel, patience):
             answers[number] = found
             done += len(members[number].rows)
             deadline.report(f"pricing the products: {done:,} of {len(self.products):,}")

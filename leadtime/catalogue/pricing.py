@@ -84,10 +84,13 @@ class Batch(Protocol):
     """Some products that are priced in one call. It keeps no state, so any worker can take it, or take it again."""
 
     def best(self, weights: Floats, orders: Ints, with_advice: bool, seconds: float) -> Priced:
-        """``orders`` imposes each product's first order, unless it is ANY_ORDER."""
+        """Each product's best policy. ``orders`` imposes its first order, unless that is ANY_ORDER."""
 
     def menus(self, weights: Floats, seconds: float) -> list[Menu]:
-        """Orders past the best one may be left out, so a menu serves only where spending is never rewarded."""
+        """Each product's menu of first orders.
+
+        Orders past the best one may be left out, so a menu serves only where spending is never rewarded.
+        """
 
 
 @dataclass(frozen=True, eq=False)

@@ -33,7 +33,7 @@ Products = PathLike | Sequence[Mapping[str, Any]] | Any  # or a DataFrame
 
 @dataclass(frozen=True, eq=False)
 class Product:
-    """Its scenario has its periods set, and counts in lots of ``lot`` units."""
+    """One product of a catalogue. Its scenario has its periods set, and counts in lots of ``lot`` units."""
 
     name: str
     scenario: Scenario
@@ -42,7 +42,7 @@ class Product:
     parts: int | None = None  # with rates: the equal parts of the cycle for which levels are listed
     remarks: tuple[str, ...] = ()
     odd_units: int = 0  # of its stock before ordering, which were lost in rounding to lots
-    spared_units: int = 0  # of its first order's lots, which are for promises that only the rounding made
+    excess_units: int = 0  # in its first order, for promises that only the rounding to lots made
     forecast: Mapping[str, Any] | None = None  # how its demand was forecast from a log
     grid: Discretisation | None = None  # with rates, if its profit was extrapolated from several grids
 
@@ -58,12 +58,12 @@ class Product:
 
     @property
     def continuous_time(self) -> ContinuousTime:
-        """Converts its best profit without limits."""
+        """Converts the product's best profit without limits from its grid to continuous time."""
         return ContinuousTime.beyond(self.grid, objective_is_profit=True)
 
     @property
     def stock_before_ordering(self) -> int:
-        """In units."""
+        """The opening stock and the units on order, less the promises due at once. It counts in units, not lots."""
         return self.scenario.stock_before_ordering * self.lot + self.odd_units
 
     def units_in(self, term: Term) -> int:
@@ -91,16 +91,16 @@ class Product:
         return [least, *range(max(least + pack, self.scenario.smallest_order), most + 1, pack)]
 
     def units_ordered(self, order: int) -> int:
-        """For a first order of so many lots. Where units are spared, the promises make that at least one."""
-        return order * self.lot - self.spared_units
+        """The units to really order for a first order of so many lots, without those that only rounding asked for."""
+        return order * self.lot - self.excess_units
 
     @property
-    def spared_cost(self) -> float:
-        return -self._cash.bought * self.spared_units / self.lot if self.spared_units else 0.0
+    def excess_cost(self) -> float:
+        return -self._cash.bought * self.excess_units / self.lot if self.excess_units else 0.0
 
     def spend_on(self, order: int) -> float:
         """What such an order really costs."""
-        return self.cost_of(order) - self.spared_cost
+        return self.cost_of(order) - self.excess_cost
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -197,7 +197,7 @@ def _checked(weights: Mapping[str, Any]) -> dict[str, float]:
 
 
 def on_a_grid(product: Product) -> Product:
-    """With its periods chosen, if its demand is given as rates."""
+    """The product with its periods chosen, if its demand is given as rates."""
     scenario = product.scenario
     if not (scenario.needs_grid or scenario.is_pooled):
         return product

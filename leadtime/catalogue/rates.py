@@ -50,7 +50,7 @@ ROUGH_GRID = f"Its profit in continuous time may be off by over {WANTED_SHARE:.1
 
 
 def with_exact_demand(product: Product, shared: Sequence[SharedConstraint], links: Links | None) -> Product:
-    """With each cycle's Poisson orders pooled into one, if that changes nothing."""
+    """The product with each cycle's Poisson orders pooled into one, if that changes nothing."""
     if not product.has_rates or len(product.scenario.classes) > 1:
         return product
     scenario = product.scenario.replace(periods=None)
@@ -69,7 +69,7 @@ def _may_reward_holding_back(shared: Sequence[SharedConstraint], links: Links | 
 
 
 def _on_periods(product: Product, periods: int) -> Product:
-    """No grid from the coarsest up can be invalid, so the scenario is not checked again."""
+    """The product on another grid. None from the coarsest up can be invalid, so it is not validated again."""
     return replace(product, scenario=product.scenario.model_copy(update={"periods": periods}))
 
 
@@ -84,7 +84,10 @@ class _Refinement:
     infeasible_grids: int = 0
 
     def record(self, profit: float | None) -> None:
-        """None where its constraints cannot be met. That can be so on some grids only, and the finest one counts."""
+        """Notes the profit on the latest grid, or None if its constraints cannot be met there.
+
+        That can be so on some grids only, and the finest one counts.
+        """
         self.periods *= 2
         if profit is None:
             self.profits, self.infeasible_grids = [], self.infeasible_grids + 1
@@ -180,7 +183,7 @@ class Corrections(NamedTuple):
 
 
 def on_finer_grids(pricer: Pricer, selection: Selection, errors: Floats) -> Pricer | None:
-    """For shared constraints, which can make a product far more sensitive to its grid than it is alone.
+    """A pricer on finer grids, since shared constraints can make a product far more sensitive to its grid.
 
     None if every product is within its tolerance, or if another search on finer grids is too costly.
     """
@@ -203,7 +206,7 @@ def on_finer_grids(pricer: Pricer, selection: Selection, errors: Floats) -> Pric
 
 
 def corrections(pricer: Pricer, selection: Selection, has_whole_orders: bool, deadline: Deadline) -> Corrections:
-    """Those of a plan's policies.
+    """What continuous time adds to the profits of a plan's policies.
 
     Limits change a product's policy, and with it the correction. The optimum under limits moves from grid to grid as
     the products' weighted figures do. So those are extrapolated, at the weights for which each policy is the best, and

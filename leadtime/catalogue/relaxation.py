@@ -1,11 +1,7 @@
-"""The catalogue's LP, in which first orders too may be drawn by lot, solved by column generation.
+"""The catalogue's LP, in which first orders too may be randomised, solved by Lagrangian column generation.
 
 The LP has each product's occupancy, and a few rows that link them. At any prices on those rows it falls apart into one
 DP for each product. A column is the list of their best policies, so the master stays as small as the linking rows.
-
-A master whose columns are whole lists of policies needs a round for every few corners of the prices, and with many rows
-there are too many. This one has a column for each policy of each product, so it can combine all that it has seen. It is
-larger, but takes few rounds. Its rows may be missed at a high penalty, so that it always has prices to offer.
 """
 
 from collections.abc import Callable
@@ -41,6 +37,8 @@ class _Policies(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Relaxed:
+    """The LP's optimum: a mixture of lists of policies, with its bound and prices."""
+
     mixture: Selection  # as the master found it
     objective: float
     bound: float
@@ -51,14 +49,14 @@ class Relaxed:
 
 
 class Relaxation:
-    """``best_at`` gives each product's best policy at some weights, which have the ``shape`` (products, figures)."""
+    """The LP. ``best_at`` gives each product's best policy at weights of the ``shape`` (products, figures)."""
 
     def __init__(self, best_at: Callable[[Floats], Priced], shape: tuple[int, int]):
         self._best_at, self._shape = best_at, shape
         self._was_confined = False
 
     def most_profitable(self, side: Side, deadline: Deadline, start: Floats | None = None) -> Relaxed:
-        """Raises plain Infeasible if no mixture meets the rows. ``start`` is a guess at their prices."""
+        """Solves the LP, from a guess ``start`` at the prices. Raises plain Infeasible if no mixture meets the rows."""
         profit, columns = for_profit(self._shape[0], self._shape[1] - FIRST_TERM), []
         if len(side.names) >= _MANY_ROWS:
             selection, start = head_start(self._best_at, side, profit, deadline.at_most(deadline.remaining / 2))
@@ -118,21 +116,31 @@ def _column(policies: _Policies, side: Side, reward: Floats) -> Column:
     return Column(policies, float(reward @ figures), side.on_pairs @ figures, side.rounding(figures))
 
 
-def with_fewest_lots(mixture: Selection, side: Side) -> Selection:
-    """The master draws one lot for the whole catalogue. At a vertex of the LP in which each product draws its own, no
-    more products draw lots than there are rows.
+def with_fewest_randomised(mixture: Selection, side: Side) -> Selection:
+    """The same optimum with few randomised products.
+
+    The master makes one random choice for the whole catalogue. At a vertex of the LP in which each product makes its
+    own, no more products are randomised than there are rows.
     """
     picked = pick(mixture.choices, side, Deadline(), whole_orders=False).selection
     return picked or mixture
 
 
 class HeadStart(NamedTuple):
+    """Policies and prices from which column generation needs few more rounds."""
+
     selection: Selection | None  # it may miss the rows
     prices: Floats
 
 
 def head_start(best_at: Callable[[Floats], Priced], side: Side, profit: Floats, deadline: Deadline) -> HeadStart:
-    """``profit`` is the weights of the objective, shaped (products, figures)."""
+    """Finds nearly optimal prices where many rows link the products. ``profit`` has the objective's weights.
+
+    A master whose columns are whole lists of policies needs a round for every few corners of the prices, and with many
+    rows there are too many. This one has a column for each policy of each product, so it can combine all that it has
+    seen. It is larger, but takes few rounds. Its rows may be missed at a high penalty, so that it always has prices to
+    offer.
+    """
     products = np.arange(len(profit))
 
     def choices_at(prices: Floats) -> tuple[Choices, Priced]:

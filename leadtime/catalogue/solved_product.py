@@ -28,13 +28,19 @@ from validation.judge import Status
 
 
 def quickest_for(scenario: Scenario) -> Options:
-    """With infinite cycles the reduction is stored, and split orders make that far slower than the sweep."""
+    """The options that solve a product soonest.
+
+    With infinite cycles the reduction is stored, and split orders make that far slower than the sweep.
+    """
     has_no_reduction = scenario.has_backorders or scenario.supplier_lead_time > 0  # but a small model of its own
     return replace(QUICK, may_reduce=has_no_reduction or not (scenario.is_infinite and scenario.splits))
 
 
 def proven_if_possible(problem: Problem, options: Options, deadline: Deadline) -> tuple[Solver, Answer, Solution]:
-    """Where stock lasts very many cycles, the sweep's values may not settle. The stored MDP gets a turn then."""
+    """Solves a product, and again on the stored MDP if the first answer is unproven.
+
+    Where stock lasts very many cycles, the sweep's values may not settle.
+    """
 
     def solved(how: Options) -> tuple[Solver, Answer, Solution]:
         solver = Solver(problem, how, deadline)
@@ -88,7 +94,7 @@ class SolvedProduct:
         return self.product.scenario.stock_before_ordering
 
     def _solve(self, weights: Floats, order: int, deadline: Deadline) -> _Found:
-        """Leaves out the weight on the first order's cost, which no engine knows."""
+        """Solves at these weights, but for that on the first order's cost, which no engine knows."""
         scenario, units = self.product.scenario, np.array([self.product.units_in(term) for term in self.terms])
         gain = np.append(weights[PROFIT], weights[FIRST_TERM:] * units)
         needs_a_goal = gain[0] != 1 or gain[1:].any() or any(t.cycle or t.traits.follows_misses for t in self.terms)
@@ -134,7 +140,7 @@ class SolvedProduct:
         return menu
 
     def _menu_under_constraints(self, weights: Floats, free: _Found, deadline: Deadline) -> dict[int, float]:
-        """Each first order has to meet them by itself, so each takes a solve."""
+        """The menu by one solve for each first order, since each has to meet the product's constraints by itself."""
         scenario = self.product.scenario
         if scenario.is_infinite:
             raise InputError("constraints: under a budget, a product's own constraints need a finite number of cycles")
@@ -156,7 +162,11 @@ class SolvedProduct:
         return True
 
     def _for_ever_after(self, weights: Floats, order: int, deadline: Deadline) -> Priced:
-        """An infinite policy cannot be made to start otherwise. So for another order, only its profit is known."""
+        """The figures of an imposed first order with infinite cycles.
+
+        A stationary policy cannot be made to start otherwise. So for an order other than its own, only the profit is
+        known.
+        """
         found = self._solve(weights, ANY_ORDER, deadline)
         figures = found.figures
         if order != found.solution.order_up_to - self._before:

@@ -66,7 +66,7 @@ class Menus(NamedTuple):
         return float(self.spend[self.cheapest].sum())
 
     def choices(self, rows: Ints, for_profit: Floats) -> Choices:
-        """For menus of profit."""
+        """Some rows as Choices. The menus must be of profit."""
         product = self.product[rows]
         return Choices(product, self.order[rows], self.figures(rows, for_profit.shape[1]), for_profit[product])
 
@@ -75,13 +75,13 @@ class Menus(NamedTuple):
         return losses
 
     def figures(self, rows: Ints, width: int) -> Floats:
-        """For menus of profit. The terms are left at 0."""
+        """The profit and the spend of some rows, with the terms left at 0. The menus must be of profit."""
         figures = np.zeros((len(rows), width))
         figures[:, PROFIT], figures[:, SPEND] = self.value[rows], self.spend[rows]
         return figures
 
     def best(self, weights: Floats) -> Priced:
-        """For menus of profit: prices the products without solving them again."""
+        """Prices the products without solving them again. The menus must be of profit."""
         values = weights[self.product, PROFIT] * self.value + weights[self.product, SPEND] * self.spend
         best_rows = np.flatnonzero(self.losses(values) == 0)
         rows = best_rows[np.searchsorted(best_rows, self.first[:-1])]

@@ -167,7 +167,7 @@ def _catalogue(given: dict[str, Any]) -> tuple["Catalogue", tuple["OrderLog", "T
 
 
 def _backtest(orders: "OrderLog", terms: "Terms", given: dict[str, Any], run: Job) -> "RollingBacktest | None":
-    """The order list is worth having without it."""
+    """The backtest for the report, if it can be made. The order list is worth having without it."""
     import warnings
 
     import leadtime

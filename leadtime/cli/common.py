@@ -85,6 +85,8 @@ _QUIET_SECONDS = 3.0
 
 @dataclass
 class Job:
+    """One run of a command: its deadline, and what it will print."""
+
     as_json: bool
     deadline: "Deadline"
     _display: ExitStack
@@ -125,7 +127,7 @@ def _json(data: Any) -> str:
 
 
 def _progress(display: ExitStack) -> Callable[[str], None]:
-    """On standard error: a spinner on a terminal, and elsewhere a line every few seconds."""
+    """Shows progress on standard error: a spinner on a terminal, and elsewhere a line every few seconds."""
     if sys.stderr.isatty():
         from rich.console import Console
         from rich.text import Text
@@ -253,12 +255,17 @@ def listed(text: str | None) -> list[str]:
 
 
 class Overdue(Exception):
+    """The watchdog has interrupted the command."""
+
     pass
 
 
 @contextmanager
 def watchdog(seconds: float | None) -> Iterator[None]:
-    """Interrupts as Ctrl-C does, which every solver call and every write is safe against."""
+    """The last stop of a time limit, for code that does not watch the clock, such as a user's dynamics.
+
+    It interrupts as Ctrl-C does, which every solver call and every write is safe against.
+    """
     if seconds is None or not seconds < 1e6 or threading.current_thread() is not threading.main_thread():
         yield
         return

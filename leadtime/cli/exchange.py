@@ -33,7 +33,7 @@ _OF_AN_MDP = ("horizon", "discount", "criterion", "sense")
 
 
 def _load_mdp(given: dict[str, Any]) -> "MDPFile":
-    """From a command's parameters."""
+    """Loads the MDP that a command's parameters describe."""
     import leadtime
 
     return leadtime.load_mdp(given["file"], **{key: given[key] for key in (*_OF_AN_MDP, "encoding", "decimal")})

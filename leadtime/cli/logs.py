@@ -124,7 +124,7 @@ def _lead_time(text: str) -> int | Literal["any"]:
 
 
 def log_and_terms(given: dict[str, Any], like: "Scenario | None" = None) -> tuple["OrderLog", "Terms"]:
-    """From the parameters that these commands share. ``like`` stands in for the option --scenario."""
+    """The log and the terms that a command's parameters describe. ``like`` stands in for --scenario."""
     import leadtime
     from leadtime.files.scenario_file import load_without_demand
 

@@ -35,7 +35,7 @@ _QUICK_SECONDS = 12.0
 
 @dataclass(frozen=True)
 class Files:
-    """Those that the user asked for."""
+    """The files that the user asked for."""
 
     policy: Path | None
     table: Path | None
@@ -51,6 +51,8 @@ class Files:
 
 @dataclass(frozen=True)
 class SolveRun:
+    """A solution, with the solver that the later steps reuse."""
+
     solution: Solution
     solver: Solver
     started: float  # by time.monotonic

@@ -29,6 +29,8 @@ def dynamics_for_cards(problem: Problem, stock: StockRange, dynamics: Dynamics |
 
 @dataclass(frozen=True, eq=False)
 class CardPolicy(Adviser):
+    """A card's answers in any state, under any dynamics."""
+
     form = "card"
 
     card: Card

@@ -67,12 +67,12 @@ def _error_in(scenario: Scenario, cycle: int) -> float:
 
 
 def _transform(chances: Floats, frequencies: Floats) -> NDArray[np.complex128]:
-    """``chances`` are those of 0, 1, 2, … units."""
+    """The characteristic function of a distribution of 0, 1, 2, … units, at these frequencies."""
     return np.asarray(np.exp(1j * np.outer(frequencies, np.arange(len(chances)))) @ chances, dtype=np.complex128)
 
 
 def _from_the_scenario(scenario: Scenario, cycle: int, frequencies: Floats) -> NDArray[np.complex128]:
-    """Independent demands multiply their functions. Each class has ``added``: that of one order, less 1."""
+    """The characteristic function of a cycle's demand, in closed form. Independent demands multiply theirs."""
     sizes = [np.array([0.0, *customer.sizes]) / sum(customer.sizes) for customer in scenario.classes]
     added = np.array([_transform(chances, frequencies) - 1 for chances in sizes])
     if scenario.is_pooled:

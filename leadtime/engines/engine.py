@@ -60,7 +60,7 @@ class Task:
 
 @dataclass(frozen=True, eq=False)
 class Answer:
-    """Figures are in the maximising sense."""
+    """What an engine found: a policy, its objective and the evidence. Figures are in the maximising sense."""
 
     policy: SolvedPolicy
     objective: float
@@ -97,6 +97,8 @@ NEGLIGIBLE_ESCAPE = 1e-7
 
 
 class Engine(ABC):
+    """One way to solve a problem, on one range of stock."""
+
     title: ClassVar[str]  # what refusals and the manual call it
     # A problem with any other feature is never given to it. model/features.py has the names.
     supports: ClassVar[Features]
@@ -136,7 +138,7 @@ class Engine(ABC):
 
     @abstractmethod
     def solve(self, task: Task) -> Answer:
-        """Raises plain Infeasible if no policy in the range meets the constraints."""
+        """Finds the best policy. Raises plain Infeasible if none in the range meets the constraints."""
 
     @abstractmethod
     def evaluate(self, policy: Decider, deadline: Deadline) -> Evaluation:
@@ -152,7 +154,7 @@ def for_stock_up_to(most: int, certificate: Certificate) -> Certificate:
 
 
 class ExplainsConflicts(Engine):
-    """Every engine that supports a goal does."""
+    """An engine that can say why constraints cannot be met. Every engine that supports a goal is one."""
 
     @abstractmethod
     def conflict(self, task: Task, for_any_stock: bool) -> ConstraintsConflict | None:
@@ -165,7 +167,7 @@ class ExplainsConflicts(Engine):
 
 
 class SearchesLevels(Engine):
-    """It can bound whole ranges of rationing levels, as the search for the best ones needs."""
+    """An engine that can bound whole ranges of rationing levels, as the search for the best ones needs."""
 
     @property
     @abstractmethod
@@ -187,7 +189,7 @@ class SearchesLevels(Engine):
 
 
 class RanksFirstOrders(Engine):
-    """It is exact enough to tell neighbouring orders apart."""
+    """An engine that is exact enough to tell neighbouring first orders apart."""
 
     @abstractmethod
     def by_first_order(self) -> dict[int, float]:

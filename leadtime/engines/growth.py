@@ -1,4 +1,4 @@
-"""How far the promises can grow, whatever the policy: for sizing a model before it is built, and for cutting it.
+"""How far the promises can grow, whatever the policy: for sizing a model before it is built, and for truncating it.
 
 The units promised for cycle start j or later came from classes that can wait that long: in this cycle from
 lead times of j or more, in the one before from j + 1 or more, and so on. So demand bounds each such sum,
@@ -66,7 +66,7 @@ def promise_bounds(scenario: Scenario, tail: float, knots: int = 200, factor: fl
 
 
 def opening_promises(scenario: Scenario, cycle: int) -> Ints:
-    """Of the opening state's promises, the units for each start or a later one, as seen from within a cycle."""
+    """The opening state's units that are promised for each start or a later one, as seen from within a cycle."""
     promised = scenario.initial_promised[cycle + 1 :]
     return np.array([sum(promised[start:]) for start in range(scenario.longest_lead_time)], dtype=np.int64)
 
@@ -92,7 +92,7 @@ def count_promises(bounds: Ints) -> float:
 
 @dataclass(frozen=True)
 class Extent:
-    """An estimate. A row is one promise vector, with every stock."""
+    """An estimate of a model's size. A row is one promise vector, with every stock."""
 
     rows: float  # over all periods and cycles
     states: float  # the same, between orders
@@ -101,7 +101,7 @@ class Extent:
 
 
 def extent_of(scenario: Scenario, bounds: PromiseBounds, limits: Sequence[int], copies: float = 1.0) -> Extent:
-    """``limits`` are the highest stocks to order up to. Any further state makes so many ``copies`` of each."""
+    """Estimates the states up to these stock ``limits``. Any further state makes so many ``copies`` of each."""
     tops = np.maximum(np.maximum.accumulate(limits), scenario.opening.owned).astype(float)
     most_promised = math.inf
     capacities = scenario.largest_orders(len(tops))

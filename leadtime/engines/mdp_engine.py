@@ -47,7 +47,7 @@ class GoalOnPairs:
         return 0 if self.flows is None else int(self.flows.shape[0])
 
     def mdp(self, goal: Goal) -> MDP:
-        """With the goal's objective as its reward."""
+        """The MDP with the goal's objective as its reward."""
         if goal.keeps_objective:
             return self.profit_mdp
         on_flows, on_terms = np.split(goal.gain, [self._n_flows])
@@ -76,7 +76,10 @@ class GoalOnPairs:
 
 
 class MDPEngine(ExplainsConflicts, SearchesLevels, RanksFirstOrders):
-    """Its MDP starts with the first order. A stage with the period 0 is an order, and its actions are quantities."""
+    """An engine that holds an MDP, whose first stage is the first order.
+
+    Every stage with the period 0 is an order, and its actions are the quantities.
+    """
 
     model_name: ClassVar[str]
     dynamics: Dynamics
@@ -95,11 +98,11 @@ class MDPEngine(ExplainsConflicts, SearchesLevels, RanksFirstOrders):
 
     @abstractmethod
     def solved_policy(self, policy: Floats, flow: Floats) -> SolvedPolicy:
-        """From a probability for each pair, and the occupancy."""
+        """The engine's own form of a policy, from a probability for each pair and the occupancy."""
 
     @abstractmethod
     def on_pairs(self, policy: Decider) -> tuple[Floats, Floats]:
-        """The other way: a probability for each pair, and the occupancy. Raises Unsuited as ``evaluate`` does."""
+        """Any policy as a probability for each pair, and its occupancy. Raises Unsuited as ``evaluate`` does."""
 
     @abstractmethod
     def totals_of(self, flow: Floats) -> Totals: ...
@@ -110,7 +113,7 @@ class MDPEngine(ExplainsConflicts, SearchesLevels, RanksFirstOrders):
 
     @cached_property
     def mdp(self) -> MDP:
-        """With the problem's objective as its reward."""
+        """The MDP with the problem's objective as its reward."""
         return self.goal_on_pairs.mdp(self.problem.goal)
 
     @cached_property

@@ -11,7 +11,7 @@ from leadtime.model.measures import Totals
 
 @dataclass(frozen=True)
 class RandomChoice:
-    """A state at which the policy draws lots."""
+    """A state in which a randomised policy draws lots."""
 
     cycle: int
     period: int  # 0 is the replenishment
@@ -39,9 +39,9 @@ class Deliveries(NamedTuple):
 
 
 class Decider(Protocol):
-    """States are rows as in Dynamics. Cycles count from 0.
+    """Anything that can decide in a state. States are rows as in Dynamics, and cycles count from 0.
 
-    A state that the plan does not know gets a row of zero probabilities.
+    A state that it does not know gets a row of zero probabilities.
     """
 
     @property
@@ -53,16 +53,20 @@ class Decider(Protocol):
         """Quantities to order and their probabilities, both (states, alternatives)."""
 
     def answer_chances(self, cycle: int, period: int, states: Ints, order: Order) -> Floats:
-        """(states, answers)."""
+        """(states, answers): the probability of each answer to an order."""
 
 
 class Adviser(Decider, Protocol):
+    """A Decider that also knows where its certificate ends. A saved policy is one."""
+
     def doubt(self, cycle: int, period: int, state: Ints) -> str:
         """Why its answer in this state is not covered by its certificate, if so."""
         return ""
 
 
 class SolvedPolicy(Adviser, Protocol):
+    """An Adviser as an engine returns it, which also knows what it comes to."""
+
     form: ClassVar[str]  # the word by which a policy file names its arrays; see files/policy_file.py
 
     @property
@@ -98,5 +102,5 @@ class SolvedPolicy(Adviser, Protocol):
         return None
 
     def own_runs(self, most: int, seed: int, is_poisson: bool) -> Runs | None:
-        """If it has a quick simulator of its own: as many runs as that can afford. A seed stands for their orders."""
+        """Runs from its own quick simulator, if it has one: as many as that can afford. A seed fixes their orders."""
         return None

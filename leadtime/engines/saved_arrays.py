@@ -21,6 +21,8 @@ class Damaged(ValueError):
 
 
 class Arrays:
+    """Hands out a file's arrays by name, once their shape and their range are as expected."""
+
     def __init__(self, arrays: Mapping[str, Any]):
         self._arrays = arrays
 

@@ -18,6 +18,8 @@ _THE_COST = "the cost"  # it rises when the profit falls
 
 @dataclass(frozen=True)
 class ConstraintResult:
+    """One constraint's value, slack and shadow price (its Lagrange multiplier)."""
+
     name: str
     value: float
     min: float | None
@@ -51,7 +53,7 @@ def constraint_results(
     objective: str,
     rates: Collection[int] = (),
 ) -> tuple[ConstraintResult, ...]:
-    """In the user's terms: with each row's constants, and for an objective of this ``sign`` and name.
+    """Each row's result in the user's terms: with its constants, and for an objective of this ``sign`` and name.
 
     ``rates`` are the rows that bound a rate.
     """
@@ -100,7 +102,7 @@ def _effect(change: float, objective: str, is_rate: bool) -> str:
 
 
 def price_in_words(price: float, is_rate: bool) -> str:
-    """To four digits. A rate cannot rise by a whole unit, so its price is for a hundredth of one."""
+    """A shadow price to four digits. A rate cannot rise by a whole unit, so its price is for a hundredth of one."""
     amount = float(f"{price / 100 if is_rate else price:.4g}")
     return f"{amount:,.10g} per {'percentage point' if is_rate else 'unit'}"
 

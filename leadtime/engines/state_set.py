@@ -9,7 +9,7 @@ from dp.errors import InputError, TooLarge
 
 
 class StateSet:
-    """With ``may_owe`` the stock can be negative, as it can in an opening state."""
+    """Numbers states as they are found. With ``may_owe`` the stock can be negative, as in an opening state."""
 
     def __init__(self, width: int, may_owe: bool = False):
         self._lowest = np.zeros(width, dtype=np.int64)

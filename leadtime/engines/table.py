@@ -55,7 +55,7 @@ def _wants_plain_lp(problem: Problem, options: Options) -> bool:
 
 
 def _wants_finite_lp(problem: Problem, options: Options) -> bool:
-    """With infinite cycles, HiGHS gives up long before storage does."""
+    """Whether the LP is wanted for a finite horizon. With infinite cycles, HiGHS gives up long before storage does."""
     return _wants_lp(problem, options) and not problem.scenario.is_infinite
 
 
@@ -65,6 +65,8 @@ def _wants_full_model(problem: Problem, options: Options) -> bool:
 
 @dataclass(frozen=True)
 class Row:
+    """An engine, and the cases and sizes in which it gets its turn."""
+
     engine: type[Engine]
     seconds: float = math.inf
     megabytes: float = MOST_MEGABYTES
@@ -95,7 +97,7 @@ ENGINES = (
 
 
 def all_engines() -> list[type[Engine]]:
-    """Those that support the fewest features come first, and those for large models last."""
+    """Every engine: those that support the fewest features first, and those for large models last."""
     engines = dict.fromkeys(row.engine for row in ENGINES)
     return sorted(engines, key=lambda engine: (engine.is_for_large_models, not engine.is_exact, len(engine.supports)))
 
@@ -171,7 +173,7 @@ def refusal(problem: Problem, options: Options, exact_only: bool = False) -> Inp
 
 
 def require_usable_pairs(pairs: int, problem: Problem, options: Options) -> None:
-    """For a model that could be built, but is too large for the step that it was built for."""
+    """Refuses a model that could be built, but is too large for the step that it was built for."""
     if options.usable_pairs is not None and pairs > options.usable_pairs:
         advice = _smaller_sizes(problem, options, exact_only=True)
         raise TooLarge(f"{pairs:,} variables are past the limit of {options.usable_pairs:,} for this format; {advice}")
@@ -279,14 +281,14 @@ def _fits(problem: Problem, options: Options, exact_only: bool) -> bool:
 
 
 def _pairs_allowed(problem: Problem, options: Options) -> float:
-    """On the first stock range. Where that may have to be doubled, it must leave room for that."""
+    """The most pairs of a model on the first stock range. Where that may have to be doubled, it leaves room."""
     for_a_milp = deterministic.MAX_STATES if options.deterministic and problem.has_goal else None
     limits = (MAX_PAIRS, options.max_pairs, options.usable_pairs, for_a_milp)
     return min(limit for limit in limits if limit) / (_FOR_DOUBLING if problem.needs_ranging else 1)
 
 
 def _largest(too_many: int, fits: Callable[[int], bool]) -> int:
-    """By bisection, to within a few percent; 0 if nothing fits."""
+    """The largest count that fits, by bisection to within a few percent; 0 if none does."""
     low, high = 0, too_many
     while high - low > max(1, low // 20):
         middle = min(high - 1, max(low + 1, int((max(low, 1) * high) ** 0.5)))

@@ -49,7 +49,7 @@ class MDPFile:
 
 
 def _ending(path: PathLike) -> str:
-    """Without the name of a sheet."""
+    """The file's ending in lower case, without the name of a sheet."""
     return Path(re.sub(r"#[^./]*$", "", str(path))).suffix.lower()
 
 
@@ -110,7 +110,7 @@ def _listed(data: dict[str, Any], path: PathLike, options: dict[str, Any], spell
 
 
 def _is_a_transition(row: Any) -> bool:
-    """A matrix has nothing but lists. A transition has numbers too, even where lists name its states."""
+    """Whether a JSON list is a transition and not a matrix: it has numbers too, even where lists name its states."""
     return isinstance(row, list) and not all(isinstance(entry, list) for entry in row)
 
 
@@ -246,7 +246,10 @@ def write_arrays(mdp: MDP, path: PathLike) -> None:
 
 
 def with_plain_names(rows: list[Any], options: dict[str, Any]) -> list[Any]:
-    """The transitions with their names made plain. Those among the ``options`` are changed in place."""
+    """The transitions with JSON's names of states and actions made into names that Python keeps apart.
+
+    Those among the ``options`` are changed in place.
+    """
     rows = [list(row) if isinstance(row, list | tuple) else row for row in rows]
     whole = [row for row in rows if isinstance(row, list) and len(row) == 5]  # the others are refused later
     for number, row in enumerate(whole, start=1):

@@ -156,6 +156,8 @@ def _gives_units(cells: list[str], labels: list[int]) -> bool:
 
 @dataclass(frozen=True)
 class ProductRow:
+    """One product's row: where it stands, the parameters that it sets, and its weights in shared constraints."""
+
     place: str  # for messages, such as "products.csv: line 7"
     values: dict[Place, Any]  # an empty cell keeps the scenario's value
     weights: dict[str, Any]  # by the columns that shared constraints name
@@ -163,6 +165,8 @@ class ProductRow:
 
 @dataclass(frozen=True)
 class ProductTable:
+    """The products of a table by name, and why any others could not be read."""
+
     rows: dict[str, ProductRow] = field(default_factory=dict)
     failed: dict[str, str] = field(default_factory=dict)  # rows without a name of their own
     notes: list[str] = field(default_factory=list)
@@ -171,7 +175,7 @@ class ProductTable:
 def read_products(
     scenario: Scenario, source: Any, encoding: str | None = None, decimal: str | None = None
 ) -> ProductTable:
-    """From a file, a DataFrame or a list of dictionaries."""
+    """Reads the products from a file, a DataFrame or a list of dictionaries."""
     weights = [constraint.weight for constraint in scenario.shared if constraint.weight]
     if is_frame(source):
         table = frame_table(source, decimal)

@@ -21,7 +21,7 @@ from leadtime.results.solution import Solution
 from leadtime.scenario.schema import Scenario
 
 FORMAT, VERSION = "leadtime policy", 1
-# By the word for each form of a plan, the module that packs and unpacks it. The words are part of the format.
+# By the word for each form of a policy, the module that packs and unpacks it. The words are part of the format.
 FORMS = {
     "levels": "leadtime.engines.reduction.policy",
     "listed": "leadtime.engines.stored.saved",
@@ -39,6 +39,8 @@ MAX_BYTES = 4_000_000_000
 
 
 class Header(BaseModel):
+    """What a policy file says of itself. It is validated, since it may have been damaged or edited."""
+
     model_config = ConfigDict(frozen=True, strict=True, allow_inf_nan=False)
 
     format: str = FORMAT

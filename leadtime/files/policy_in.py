@@ -38,7 +38,7 @@ _SUM_TOLERANCE = 1e-5
 
 
 def _rows(table: Table) -> tuple[list[Row], NumberReader]:
-    """Of a table with a period in each row."""
+    """The records of a table with a period in each row, and a reader for its numbers."""
     period = table.column("period", "t")
     rows = table.records(MAX_ROWS, lambda cells: cells[period][:1].isdigit())
     return rows, NumberReader.of_rows(table, rows)
@@ -262,7 +262,10 @@ def _by_text(names: Sequence[Hashable]) -> dict[str, int]:
 
 
 def read_mdp_table(table: Table, mdp: MDP) -> tuple[bool, Floats]:
-    """(True, values per state) or (False, a policy). Without periods, actions hold in all and values in the first."""
+    """Reads values or a policy for a general MDP, as (True, values per state) or (False, the policy).
+
+    Without a column of periods, actions hold in all periods, and values in the first.
+    """
     state_column, period, share = table.column("state"), table.find("period"), table.find("probability")
     states = _by_text(mdp.stages[0].states)
     rows = table.records(MAX_ROWS, lambda cells: cells[state_column] in states or cells[state_column].isdigit())

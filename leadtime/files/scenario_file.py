@@ -99,7 +99,7 @@ def load(path: PathLike) -> Scenario:
 
 
 def load_without_demand(path: PathLike) -> Scenario:
-    """For use with a log, which gives the demand. So the file need not."""
+    """Loads a scenario whose demand an order log will give, so that the file need not."""
     data = read_tables(path)
     if "choice" not in data and "arrival_table" not in data and isinstance(data.get("classes"), list):
         for customer in data["classes"]:

@@ -31,13 +31,15 @@ _WHOLE_NUMBER = re.compile(r"0|-?[1-9]\d{0,14}", re.ASCII)
 
 
 class Transitions(NamedTuple):
+    """The rows of an MDP, and whether their amounts are costs."""
+
     rows: list[Any]  # each is (state, action, next state, probability, reward)
     are_costs: bool
 
 
 @cache
 def _bare(heading: str) -> str:
-    """Without its unit and its spaces, so that "Cost ($)" is cost and "NextState" is next state."""
+    """A heading without its unit and its spaces, so that "Cost ($)" is cost and "NextState" is next state."""
     key = _NEXT_TIME.sub(r"next \1", key_of(heading))  # as in "State (t+1)"
     return _UNIT.sub("", key).replace(" ", "")
 
@@ -48,7 +50,7 @@ _REWARD_HEADINGS = frozenset(map(_bare, _REWARDS))
 
 
 def from_records(records: list[Any]) -> Transitions:
-    """From JSON objects. The reward may be left out."""
+    """Reads transitions from JSON objects. The reward may be left out."""
     rows = [_as_row(record, number) for number, record in enumerate(records, start=1)]
     keys = {_bare(key) for record in records for key in record}
     if keys & _COST_HEADINGS and keys & _REWARD_HEADINGS:
@@ -102,7 +104,7 @@ def _column_for(table: Table, field: str) -> int:
 
 
 def _names(table: Table, records: list[Row], *columns: int) -> dict[str, str | int]:
-    """By their text."""
+    """The name that each text stands for: a number if all are plain whole numbers, and else the text."""
     for line, cells in records:
         if empty := [column for column in columns if not cells[column]]:
             raise table.error("the cell is empty", line, empty[0])

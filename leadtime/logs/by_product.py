@@ -46,7 +46,7 @@ class LoggedProducts:
         self.names = list(self.series if products is None else self.table.rows)
 
     def _matched(self, in_the_log: dict[str, int]) -> dict[str, int]:
-        """By exact name. Where a name is nearly one on the other side, the cause says so."""
+        """The products that are in both, matched by exact name. Where a name nearly matches, the cause says so."""
         table = self.table
         left_in_table = [name for name in table.rows if name not in in_the_log]
         left_in_log = [name for name in in_the_log if name not in table.rows and name not in table.failed]
@@ -55,14 +55,14 @@ class LoggedProducts:
         return {name: in_the_log[name] for name in table.rows if name in in_the_log}
 
     def orders_of(self, name: str) -> Ints:
-        """Their places in the log, in time order."""
+        """Where a product's orders stand in the log, in time order."""
         if name not in self.series:
             return np.zeros(0, dtype=np.int64)
         series = self.series[name]
         return self._by_product[self._first_order[series] : self._first_order[series + 1]]
 
     def without_demand(self, name: str) -> Scenario:
-        """Its prices, costs, rules and opening state, in units."""
+        """A product's prices, costs, rules and opening state, in units."""
         tables = copy.deepcopy(self._tables)
         if name in self.table.rows:
             values = self.table.rows[name].values
@@ -74,7 +74,7 @@ class LoggedProducts:
 
 
 def _with_causes(names: list[str], cause: str, others: list[str], side: str) -> dict[str, str]:
-    """``others`` are the unmatched names of the other ``side``."""
+    """Why each name is unmatched. ``others`` are the unmatched names of the other ``side``."""
     by_likeness, causes = {likeness(name): name for name in others}, {}
     for name in names:
         near = by_likeness.get(likeness(name))

@@ -40,7 +40,7 @@ class Calendar:
 
     @property
     def assumptions(self) -> list[str]:
-        """On when the orders came, which a replay depends on."""
+        """Sentences on what was assumed of the orders' times, which a replay depends on."""
         if self.period is not None:
             return [f"The log has no time finer than {self.period}, so the replay spreads the demand evenly over each."]
         if self.dates_only:
@@ -62,8 +62,10 @@ def _moment(seconds: float) -> datetime:
 
 
 def place_orders(log: OrderLog, cycle: str, start: str | None = None) -> Calendar:
-    """``start`` is any moment at which a cycle starts. By default weeks start on Monday, months on the 1st,
-    and other cycles on the log's first day. Weekly totals bring their own first day.
+    """Finds the cycle of each order, and its place in that.
+
+    ``start`` is any moment at which a cycle starts. By default weeks start on Monday, months on the 1st, and other
+    cycles on the log's first day. Weekly totals bring their own first day.
     """
     spec = re.fullmatch(r"(\d{1,6}(?:\.\d+)?)\s*(min|mo|h|d|w)[a-z]*", cycle.strip().lower())
     if not spec or not float(spec[1]) or (spec[2] == "mo" and not spec[1].isdigit()):
@@ -156,7 +158,7 @@ def closed_parts(rows: Floats, cover: Floats) -> Bools:
 
 
 def closed_cycles(rows: Floats, cover: Floats) -> Bools:
-    """Likewise for whole cycles, which shows a closing where single days are too quiet to."""
+    """The cycles in which the business was closed. That shows where single days are too quiet to tell."""
     return closed_parts(rows.sum(axis=1, keepdims=True), cover.min(axis=1, keepdims=True))[:, 0]
 
 

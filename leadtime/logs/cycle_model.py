@@ -1,4 +1,4 @@
-"""A product's fitted model of the coming cycle, and its policies as a stall follows them."""
+"""A product's fitted model of the coming cycle, and its policies in the form that a replay follows."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -26,12 +26,16 @@ _ANSWERS = {kernel.REFUSED: DECLINE, kernel.DELIVERED: DELIVER, kernel.PROMISED:
 
 
 class Valued(NamedTuple):
+    """A policy for one cycle, with the profit that the model expects of it."""
+
     profit: float  # in the model
     policy: CyclePolicy
     is_proven: bool = True
 
 
 class CycleModel(Protocol):
+    """A product's model of the coming cycle, solved by the one-cycle kernel or by the engines."""
+
     def best(self, levels: Levels | None = None) -> Valued:
         """The optimal policy, or the best with these static levels."""
 
@@ -42,7 +46,7 @@ def model_of(product: Product, deadline: Deadline) -> CycleModel:
         form = kernel_inputs(replace(product, scenario=scenario.replace(cycles=1)), ())
     else:
         form = kernel_inputs(product, ())
-    return _SolvedModel(product, deadline) if form is None else _QuickModel(product, form)
+    return _SolvedModel(product, deadline) if form is None else _KernelModel(product, form)
 
 
 def best_static(model: CycleModel, start: Levels) -> tuple[Levels, Valued]:
@@ -71,7 +75,7 @@ def best_static(model: CycleModel, start: Levels) -> tuple[Levels, Valued]:
 
 
 def _period_of(order: RealOrder, product: Product) -> int:
-    """From 0."""
+    """The period in which an order falls, from 0."""
     periods = product.scenario.n_periods
     return min(int(order.time * periods), periods - 1)
 
@@ -81,7 +85,7 @@ def _nearest_size(sizes: list[int], units: int, lot: int) -> int:
     return min(range(len(sizes)), key=lambda at: abs(sizes[at] * lot - units))
 
 
-class _QuickModel:
+class _KernelModel:
     """One cycle. It stands for infinite ones too, if its surplus is valued at what it would cost to buy again.
 
     Then every cycle starts below the best opening stock, and orders up to it. So the next cycle uses every unit that

@@ -1,4 +1,4 @@
-"""Each class's rate through the cycle and its order sizes, from a log."""
+"""Estimates each class's rate through the cycle and its order sizes from a log, and writes them as a scenario."""
 
 import math
 import textwrap
@@ -40,6 +40,8 @@ _OWN_TABLES = ("costs", "classes", "constraints", "shared", "notes")
 
 @dataclass(frozen=True, eq=False)
 class Fit(Tabular):
+    """A scenario that was fitted to a log, with what the fit rests on and its warnings."""
+
     log: OrderLog
     calendar: Calendar
     tables: dict[str, Any]  # the scenario's keys, with a placeholder for each figure not given
@@ -198,7 +200,10 @@ def _thin_data(log: OrderLog, cycles: float, orders: list[int]) -> list[str]:
 
 
 def _drift(counts: Floats) -> list[str]:
-    """Compares the two halves of the log; and if they are alike, the two sides of its clearest step."""
+    """Warnings of a change in the level of demand.
+
+    It compares the two halves of the log; and if they are alike, the two sides of its clearest step.
+    """
     if len(counts) < 3 or not counts.any():
         return []
     half, step = len(counts) // 2, _clearest_step(counts)
@@ -231,7 +236,7 @@ def _drift_warning(early: Floats, late: Floats, first: str, rest: str) -> str:
 
 
 def _clearest_step(counts: Floats) -> int:
-    """The number of cycles before it. Two or more lie on each side, where the log is long enough."""
+    """The number of cycles before the clearest step. Two or more lie on each side, if the log is long enough."""
     before = np.arange(2, len(counts) - 1)
     if not before.size:
         return len(counts) // 2
@@ -266,7 +271,7 @@ def _solvability(tables: dict[str, Any]) -> list[str]:
 
 
 def as_toml(tables: dict[str, Any], orders: list[int], heading: list[str]) -> str:
-    """``orders`` are those that each class was fitted to."""
+    """The fitted scenario as TOML with comments. ``orders`` counts those that each class was fitted to."""
     import tomli_w
 
     lines = []

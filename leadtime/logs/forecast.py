@@ -56,7 +56,10 @@ class Outlook:
 
 
 class Forecasts:
-    """From the orders before the position ``end``. A *series* is a product, or without ``by_product`` the whole log."""
+    """Forecasts from the orders before the position ``end``.
+
+    A *series* is a product, or without ``by_product`` the whole log.
+    """
 
     def __init__(
         self, log: OrderLog, calendar: Calendar, end: float, parts: int | None, half_life: HalfLife, by_product: bool
@@ -105,7 +108,7 @@ class Forecasts:
         return plain if is_plain.all() else by_class[..., None] * _as_shares(plain)
 
     def outlook(self, series: int, cycles: int, rates: Floats) -> Outlook:
-        """``rates`` are those of this series after so many cycles."""
+        """How one series was forecast after so many cycles. ``rates`` are its forecast."""
         last, levels = cycles - 1, self._levels
         half_life = float(levels.half_life[series, last])
         plain = self._orders[series, :, :cycles].sum(axis=(0, 1)) / self._cover[:cycles].sum(axis=0)
@@ -140,7 +143,7 @@ def _checked_cover(log: OrderLog, calendar: Calendar, end: float, shape: tuple[i
 
 
 def _counted(shape: tuple[int, ...], positions: Floats, end: float, group: Ints) -> Floats:
-    """By group, cycle and part. The groups take the first two axes of the shape."""
+    """Counts the orders by group, cycle and part. The groups take the first two axes of the shape."""
     cycles, parts = shape[2:]
     is_seen = positions < end
     cycle = np.minimum(positions[is_seen].astype(np.int64), cycles - 1)
@@ -149,6 +152,6 @@ def _counted(shape: tuple[int, ...], positions: Floats, end: float, group: Ints)
 
 
 def _as_shares(amounts: Floats) -> Floats:
-    """Along the last axis. Nothing stays nothing."""
+    """Scales the last axis to a sum of 1. A row of zeros stays as it is."""
     shares: Floats = amounts / np.maximum(amounts.sum(axis=-1, keepdims=True), 1e-300)
     return shares

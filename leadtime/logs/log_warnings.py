@@ -19,7 +19,7 @@ _MOST_STRAY = 0.02
 
 
 def telling_columns(table: Table) -> tuple[int | None, int | None]:
-    """Those that look like an order's number, and like its quantity."""
+    """The columns that look like an order's number, and like its quantity."""
     # Shopify calls the number "Name".
     numbers = [
         at

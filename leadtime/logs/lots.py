@@ -29,12 +29,17 @@ _PER_UNIT_TERMS = ("price", "lost_cost", "waiting_cost")
 
 
 class Lot(NamedTuple):
+    """How many units a model counts as one, and the largest order that it takes."""
+
     units: int
     largest_order: int  # in units; larger past orders count as this
 
 
 def lot_for(scenario: Scenario, orders: float, size: Ints) -> Lot:
-    """``orders`` are those expected in a cycle, and ``size`` has the units of each past order."""
+    """Chooses a product's lot. Small lots are more exact, and the work grows with the square of their number.
+
+    ``orders`` are those expected in a cycle, and ``size`` has the units of each past order.
+    """
     lots_wanted = _LOTS_IN_ONE_CYCLE if scenario.cycles == 1 else _LOTS_IN_SEVERAL
     if size.max(initial=1) == 1:
         return Lot(1, 1)
@@ -79,7 +84,10 @@ class _Opening(NamedTuple):
 
 
 def product_in_lots(name: str, in_units: Scenario, rates: Floats, customer: Ints, size: Ints) -> Product:
-    """``in_units`` has all but the demand. ``rates`` are by class and part; the others are of the past orders."""
+    """A product whose scenario counts in lots.
+
+    ``in_units`` has all but the demand. ``rates`` are by class and part, and the other arrays describe the past orders.
+    """
     if rates.sum() < _NO_DEMAND:
         rates = np.zeros(rates.shape)
     lot, largest = lot_for(in_units, float(rates.sum()), size)
@@ -95,7 +103,7 @@ def product_in_lots(name: str, in_units: Scenario, rates: Floats, customer: Ints
     remarks = _rounded_limits(in_units, scenario, lot)
     if huge := np.count_nonzero(size > largest):
         remarks.append(f"{huge:,} of its past orders were for over {largest:,} units, and count as that many.")
-    product = Product(name, scenario, lot, remarks=tuple(remarks), odd_units=opening.odd, spared_units=opening.spared)
+    product = Product(name, scenario, lot, remarks=tuple(remarks), odd_units=opening.odd, excess_units=opening.spared)
     return on_a_grid(product)
 
 
@@ -119,7 +127,7 @@ def _sizes_in_lots(size: Ints, lot: int) -> tuple[float, list[float]]:
 
 
 def _in_lots(scenario: Scenario, lot: int, opening: _Opening) -> dict[str, Any]:
-    """Its tables. Limits are rounded so that a first order that the model allows is allowed in units too."""
+    """The scenario's tables in lots. Limits are rounded so that an order allowed in lots is allowed in units too."""
     tables = scenario.to_dict()
     if lot == 1:
         return tables
@@ -139,9 +147,10 @@ def _in_lots(scenario: Scenario, lot: int, opening: _Opening) -> dict[str, Any]:
 
 
 def _opening_in_lots(scenario: Scenario, lot: int) -> _Opening:
-    """What arrives and leaves at the first cycle start is netted first, so that it is rounded only once.
+    """The opening state in lots. What arrives and leaves at once is netted first, so that it is rounded only once.
 
-    A shortfall is rounded up, so the model orders for some promises that do not exist. The real order spares those.
+    A shortfall is rounded up, so the model orders for some promises that do not exist. The real order leaves those
+    units out.
     """
     at_once = scenario.opening.spare_by(1)
     stock = round(at_once / lot) if at_once >= 0 else at_once // lot

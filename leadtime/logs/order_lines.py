@@ -1,7 +1,8 @@
-"""Which rows of a log are no orders by themselves: totals, which would double the demand, and lines of one order.
+"""Finds the rows of a log that are no orders by themselves: totals, and the lines of one order.
 
-A sum alone shows nothing, since an order may well have lines of 2, 1 and 1. So a row must first be a *suspect*, by a
-word such as "total" or by a cell that it lacks. And the sum must be more than chance.
+A total would double the demand. But a sum alone shows nothing, since an order may well have lines of 2, 1 and 1. So a
+row must first be a *suspect*, by a word such as "total" or by a cell that it lacks. And the sum must be more than
+chance.
 """
 
 import re
@@ -103,7 +104,7 @@ def has_own_number(numbers: TextColumn) -> Bools:
 
 
 def later_lines(suspects: Bools, amounts: Floats) -> Bools:
-    """Of the rows without a number or a time, those that are no subtotal, and no total of all the rows above."""
+    """The rows without a number or a time that continue an order: no subtotal, and no total of all the rows above."""
     places, figures = np.arange(len(amounts)), np.nan_to_num(amounts)
     is_grand_total = (places >= _FEWEST_ABOVE_A_TOTAL) & np.isclose(2 * figures, np.cumsum(figures))
     return suspects & ~is_grand_total & ~sure_sums(suspects, [0 * places], amounts)

@@ -69,6 +69,8 @@ class LogFormat:
 
 @dataclass(frozen=True)
 class Skipped:
+    """Rows that were left out for one reason, with examples."""
+
     reason: str
     rows: int
     first_line: int
@@ -130,12 +132,12 @@ class Demand(NamedTuple):
 
 
 def largest_order(layout: LogFormat) -> int:
-    """In lots. Each product gets a lot of its own later on."""
+    """The most lots in one order. With products it is far more, since each gets its own lot later on."""
     return MAX_ORDER_SIZE if layout.product is None else _MOST_UNITS
 
 
 def as_orders(rows: Demand, numbers: Ints | None, layout: LogFormat, notes: list[str]) -> Demand:
-    """In time order. Rows with the same one of the ``numbers`` are joined."""
+    """The rows as orders in time order. Rows with the same one of the ``numbers`` are joined."""
     by_time = np.argsort(rows.seconds, kind="stable")
     orders = rows.take(by_time)
     if numbers is not None:

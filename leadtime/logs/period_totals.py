@@ -22,7 +22,7 @@ _MOST_ORDERS_IN_A_PERIOD, _MOST_ORDERS = 1_000, 10_000_000
 
 
 class Periods(NamedTuple):
-    """An unbroken run of them."""
+    """An unbroken run of days, weeks or months."""
 
     period: Period
     first: int  # in the period's unit, since 1970
@@ -41,12 +41,14 @@ class Periods(NamedTuple):
         return self.period.start_of(self.first + self.period.length * np.arange(self.how_many + 1))
 
     def moments(self, number: Ints, share: Floats) -> Floats:
-        """So far into each of these periods."""
+        """The times that lie this share of the way into each of these periods."""
         edges = self.edges
         return edges[number] + share * np.diff(edges)[number]
 
 
 class Spacing(NamedTuple):
+    """The period between the dates of a table, and whether they keep to it exactly."""
+
     period: Period
     is_exact: bool  # else the dates lie only about so far apart, as where a holiday moves one
 
@@ -86,7 +88,7 @@ def is_a_full_table(rows: Demand, periods: Periods) -> bool:
 
 
 def rows_per_total(rows: Demand, periods: Periods) -> Ints:
-    """For each product, class and period that has any."""
+    """The number of rows of each product, class and period that has any."""
     return np.unique(rows.kind * periods.how_many + periods.number_at(rows.seconds), return_counts=True)[1]
 
 
@@ -97,7 +99,7 @@ def is_even(rows: Demand, periods: Periods) -> bool:
 
 
 def has_zeros(rows: Demand) -> bool:
-    """A total for each day looks just like one order a day. Only zeros tell them apart."""
+    """Whether there are totals of 0. Only those tell a total for each day from one order a day."""
     return bool(np.mean(rows.amount == 0) >= _FEWEST_ZEROS)
 
 
@@ -112,7 +114,7 @@ def even_shares(periods: Ints) -> Floats:
 
 
 def spread_over(periods: Periods, seconds: Floats) -> Floats:
-    """For orders that are dated by their period alone."""
+    """Times for orders that are dated by their period alone: evenly spread over it."""
     number = periods.number_at(seconds)
     return periods.moments(number, even_shares(number))
 
@@ -148,7 +150,7 @@ def assumed_orders(rows: Demand, periods: Periods, layout: LogFormat) -> tuple[D
 
 
 def _typical_sizes(lots: Floats, layout: LogFormat) -> Floats:
-    """For each kind, in lots."""
+    """The lots in a typical order, for each product and class."""
     if layout.order_size is not None:
         return np.full(len(lots), max(1.0, layout.order_size / layout.lot_size))
     mean, variance = lots.mean(axis=1), np.zeros(len(lots))

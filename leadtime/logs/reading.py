@@ -69,7 +69,7 @@ def _usable_demand(rows: LogRows, product: Ints) -> Demand:
 
 
 def _period_of_totals(rows: LogRows) -> Period | None:
-    """None if each row is an order. Where that is in doubt, it says so."""
+    """The period that each row is a total of; None if each row is an order. It warns where that is in doubt."""
     layout, named = rows.layout, rows.dates.period
     if layout.rows == "orders" or rows.quantity is None or layout.order_id or not rows.sheet.usable.any():
         return None
@@ -148,7 +148,7 @@ def _require_usable_rows(rows: LogRows) -> None:
 
 
 def _date_advice(rows: LogRows) -> list[str]:
-    """If more than a few times are written, but could not be read."""
+    """Advice on --time-format, if more than a few times are written but could not be read."""
     is_unread = np.isnan(rows.seconds) & rows.time.is_filled
     if is_unread.sum() <= max(1, _MANY_SKIPPED * len(is_unread)) and not is_unread.all():
         return []
@@ -168,7 +168,7 @@ def _warn(rows: LogRows, times: Floats, products: list[str], product: Ints, are_
 
 
 def _header_warnings(rows: LogRows) -> list[str]:
-    """Of a row with words in place of both the time and the quantity, and with orders after it."""
+    """Warns of a likely second header: words in place of both the time and the quantity, with orders after it."""
     sheet = rows.sheet
     if rows.quantity is None:
         return []

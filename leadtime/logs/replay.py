@@ -18,13 +18,18 @@ _HIGHEST_SERVICE = 0.999  # where holding costs nothing
 
 
 class RealOrder(NamedTuple):
+    """One order of the log."""
+
     time: float  # the share of its cycle that has passed
     customer: int
     units: int
 
 
 class CyclePolicy(NamedTuple):
-    """The stall corrects what is impossible: it orders what the promises need, and serves an order if it can."""
+    """One cycle's order, and its answers to customers.
+
+    The replay repairs an infeasible decision: it orders what the promises need, and serves an order if it can.
+    """
 
     order: int
     answer: Callable[["Replay", RealOrder], int]
@@ -32,7 +37,10 @@ class CyclePolicy(NamedTuple):
 
 
 class Replay:
-    """Goods keep if the scenario has more than one cycle. Otherwise every cycle ends with the final settlement."""
+    """One product's stock and promises as its real orders come in.
+
+    Goods keep if the scenario has more than one cycle. Otherwise every cycle ends with the final settlement.
+    """
 
     def __init__(self, scenario: Scenario):
         self.scenario, self._capacity = scenario, scenario.largest_order(0)
@@ -45,7 +53,7 @@ class Replay:
         return self.stock + sum(self.on_order) - sum(self.due)
 
     def run_cycle(self, policy: CyclePolicy, orders: Iterable[RealOrder]) -> tuple[int, float]:
-        """The units that were ordered, and the cycle's cash."""
+        """Orders, and then serves a cycle's customers. Returns the units that were ordered, and the cycle's cash."""
         scenario, payoffs = self.scenario, self.payoffs
         bought = self._replenish(policy.order)
         cash, periods_paid = payoffs.of_orders(bought), 0
@@ -147,12 +155,13 @@ STOCK_NOTHING = CyclePolicy(0, _first_come)
 
 
 def spreadsheet_on_all(replay: Replay, past_units: Floats) -> CyclePolicy:
-    """``past_units`` are by cycle and class."""
+    """A newsvendor on all demand, served first come, first served. ``past_units`` are by cycle and class."""
     everyone = range(len(replay.scenario.classes))
     return CyclePolicy(_newsvendor(replay, past_units, everyone) - replay.position, _first_come)
 
 
 def spreadsheet_on_urgent(replay: Replay, past_units: Floats) -> CyclePolicy:
+    """A newsvendor on the demand that cannot wait. All other orders are promised."""
     urgent = [at for at, customer in enumerate(replay.scenario.classes) if not customer.lead_time]
     return CyclePolicy(_newsvendor(replay, past_units, urgent) - replay.position, _promise_if_it_can_wait)
 
@@ -175,7 +184,10 @@ def _newsvendor(replay: Replay, past_units: Floats, classes: Sequence[int]) -> i
 
 
 def with_foresight(scenario: Scenario, units: Floats) -> Floats:
-    """By cycle: every unit is bought just when it is wanted, if that pays. Fees and limits on ordering are left out."""
+    """Each cycle's profit if every unit is bought just when it is wanted, provided that it pays.
+
+    Fees and limits on ordering are left out.
+    """
     margins, cash = [], cash_payoffs(scenario)
     for customer, per_unit in zip(scenario.classes, cash.answered, strict=True):
         may_be_missed = scenario.allow_reject or not customer.lead_time

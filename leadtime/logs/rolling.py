@@ -60,25 +60,25 @@ class _History:
     rates: Floats  # (those cycles, classes, parts), each from the cycles before it
 
     def units(self) -> Floats:
-        """(cycles, classes)."""
+        """(cycles, classes): the units that were asked for."""
         units, is_inside = np.zeros((self.cycles.stop, len(self.scenario.classes))), self.positions < self.cycles.stop
         np.add.at(units, (self.positions[is_inside].astype(np.int64), self.customer[is_inside]), self.size[is_inside])
         return units
 
 
-class _Replay:
-    """One product under every policy. Each policy has a stall of its own, since stock and promises may carry over."""
+class _ProductRun:
+    """One product under every policy. Each policy has its own replay, since stock and promises may carry over."""
 
     def __init__(self, history: _History, deadline: Deadline):
         self._history, self._deadline, self._units = history, deadline, history.units()
-        self._stalls = {name: Replay(history.scenario) for name in (OPTIMAL, STATIC, ON_ALL, ON_URGENT, NOTHING)}
+        self._replays = {name: Replay(history.scenario) for name in (OPTIMAL, STATIC, ON_ALL, ON_URGENT, NOTHING)}
         self._static_units = (0,) * len(history.scenario.waiting)
         self._unproven = 0
 
     def run(self) -> Replayed:
         history, cycles = self._history, self._history.cycles
-        cash: dict[str, Floats] = {name: np.zeros(len(cycles)) for name in self._stalls}
-        bought: dict[str, list[int]] = {name: [] for name in self._stalls}
+        cash: dict[str, Floats] = {name: np.zeros(len(cycles)) for name in self._replays}
+        bought: dict[str, list[int]] = {name: [] for name in self._replays}
         for at, cycle in enumerate(cycles):
             if self._deadline.expired:
                 raise OutOfTime(_TOO_LATE)
@@ -86,16 +86,16 @@ class _Replay:
             times, customers, sizes = history.positions[now] - cycle, history.customer[now], history.size[now]
             orders = list(map(RealOrder, times.tolist(), customers.tolist(), sizes.tolist()))
             for name, policy in self._policies(cycle, history.rates[at], past=slice(now.start)).items():
-                units, cash[name][at] = self._stalls[name].run_cycle(policy, orders)
+                units, cash[name][at] = self._replays[name].run_cycle(policy, orders)
                 bought[name].append(units)
-        for name, replay in self._stalls.items():
+        for name, replay in self._replays.items():
             cash[name][-1] += replay.settle()
         cash[FORESIGHT] = with_foresight(history.scenario, self._units[cycles.start :])
-        accepted = {name: replay.accepted for name, replay in self._stalls.items()}
-        return Replayed(history.name, cash, bought, self._stalls[OPTIMAL].asked, accepted, self._unproven)
+        accepted = {name: replay.accepted for name, replay in self._replays.items()}
+        return Replayed(history.name, cash, bought, self._replays[OPTIMAL].asked, accepted, self._unproven)
 
     def _policies(self, cycle: int, rates: Floats, past: slice) -> dict[str, CyclePolicy]:
-        replays, past_units = self._stalls, self._units[self._history.first_whole : cycle]
+        replays, past_units = self._replays, self._units[self._history.first_whole : cycle]
         policies = {
             OPTIMAL: STOCK_NOTHING,
             STATIC: STOCK_NOTHING,
@@ -126,9 +126,9 @@ def _state_of(replay: Replay) -> dict[str, object]:
 
 
 def _replay(history: _History, seconds: float) -> Replayed | str:
-    """Runs on a worker. A text says why it failed."""
+    """Replays one product on a worker. If that fails, it returns the cause as text."""
     try:
-        return _Replay(history, Deadline(seconds)).run()
+        return _ProductRun(history, Deadline(seconds)).run()
     except (InputError, SolverFailure, Infeasible, MemoryError) as error:
         return " ".join(str(error).split()) or "out of memory"
 
@@ -200,7 +200,7 @@ def _cycles_to_replay(log: OrderLog, calendar: Calendar, train: float | None) ->
 
 
 def _to_replay(scenario: Scenario) -> Scenario:
-    """The stock and the promises of today say nothing of the past, so the replay starts with none."""
+    """A product's scenario with an empty opening state, since today's stock and promises say nothing of the past."""
     if isinstance(scenario.capacity, tuple):
         raise InputError("capacity: a rolling backtest needs one capacity for all cycles")
     if scenario.has_backorders:

@@ -18,7 +18,7 @@ ON_ALL, ON_URGENT = "spreadsheet on all demand", "spreadsheet on urgent demand"
 
 @dataclass(frozen=True, eq=False)
 class Replayed:
-    """One product. Its dictionaries are by policy."""
+    """What the policies earned on one product. Its dictionaries are by policy."""
 
     product: str
     cash: dict[str, Floats]  # by cycle
@@ -34,7 +34,7 @@ class Replayed:
 
 @dataclass(frozen=True)
 class Pooled:
-    """One policy, over all products."""
+    """What one policy earned over all products."""
 
     policy: str
     profit: float  # over all the cycles
@@ -45,6 +45,8 @@ class Pooled:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class RollingBacktest(Tabular):
+    """What each policy earned on the real orders, when it was made anew before every cycle."""
+
     log: OrderLog
     training_cycles: float  # before the first that was replayed
     products: list[Replayed]
@@ -81,7 +83,7 @@ class RollingBacktest(Tabular):
 
     @property
     def lead(self) -> float:
-        """Of the optimal policy over the better spreadsheet rule, as a share of the profit with perfect foresight."""
+        """The optimal policy's lead over the better spreadsheet rule, as a share of the profit with perfect foresight."""
         ours, theirs = self.policies[0].share_of_foresight, self.better_spreadsheet.share_of_foresight
         return math.nan if ours is None or theirs is None else ours - theirs
 

@@ -35,7 +35,7 @@ from leadtime.tables.table import key_of
 
 
 class LogRows:
-    """Each array has an entry for every row of the sheet."""
+    """Reads a log's rows, and marks those that cannot be used. Each array has an entry for every row of the sheet."""
 
     sheet: Sheet
     time: TextColumn
@@ -92,7 +92,7 @@ class LogRows:
             raise self.table.error("a second header starts here, with other headings; make them the same", line)
 
     def _read_orders(self, numbers: TextColumn, times: list[TextColumn], position: int) -> None:
-        """Exports often state the number, the time, the class and the status on an order's first line only."""
+        """Joins the lines of each order. Exports often state its number, time, class and status on the first line only."""
         layout, sheet = self.layout, self.sheet
         has_time = np.any([column.is_filled for column in times], axis=0)
         is_later_line = later_lines(~numbers.is_filled & ~has_time & ~self._looks_like_a_total, self.amounts)
@@ -106,7 +106,7 @@ class LogRows:
 
     @cached_property
     def _looks_like_a_total(self) -> Bools:
-        """It says so; or it has nothing but a quantity, which sums up the rows above."""
+        """The rows that say "total", or that have nothing but a quantity which sums up the rows above."""
         sheet = self.sheet
         if self.layout.quantity is None:
             return sheet.says_total
@@ -143,7 +143,7 @@ class LogRows:
         return np.isin(sheet.lines, shifted)
 
     def _skip_summaries(self, quantity: TextColumn) -> None:
-        """Those of an order, of a date or of the whole log."""
+        """Leaves out the totals of an order, of a date or of the whole log."""
         sheet = self.sheet
         if not (sheet.says_total.any() or np.ptp(sheet.outlines)):
             return
@@ -202,7 +202,7 @@ class LogRows:
             self.lost += sheet.skip(f"{layout.product} is empty", products, ~products.is_filled)
 
     def skip_odd_quantities(self, are_totals: bool) -> None:
-        """A total of 0 is an observation. An order of 0 is none."""
+        """Leaves out quantities that are no demand. A total of 0 is an observation, but an order of 0 is none."""
         if self.quantity is None:
             return
         name = self.layout.quantity or "the total"

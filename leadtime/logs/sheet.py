@@ -31,7 +31,7 @@ _OF_PRODUCTS = re.compile(r"\b(product|sku|item|article|artikel|material|part|st
 
 
 class Sheet:
-    """Each array has an entry for every row. A row's *outline* has a bit for each cell that is filled."""
+    """The columns in use, and which rows still are. A row's *outline* has a bit for each cell that is filled."""
 
     def __init__(self, table: Table, positions: Iterable[int]):
         table.require_at_most(MAX_ROWS)
@@ -73,7 +73,7 @@ class Sheet:
             self.is_repeat[np.unique(fingerprints, return_index=True)[1]] = False
 
     def place(self, rows: Bools) -> str:
-        """Of the first of these rows."""
+        """Where the first of these rows stands in the file, for a message."""
         return self.table.place(int(self.lines[rows.argmax()]))
 
     def take(self, rows: Ints) -> None:
@@ -83,7 +83,7 @@ class Sheet:
         self.is_repeat, self.usable = self.is_repeat[rows], self.usable[rows]
 
     def skip(self, reason: str, column: TextColumn, is_bad: Bools) -> int:
-        """Returns the number of rows that were still in use."""
+        """Leaves some rows out, for a reason. Returns how many of them were still in use."""
         bad = np.flatnonzero(self.usable & is_bad)
         if bad.size:
             shown = column.take(bad)
@@ -95,7 +95,7 @@ class Sheet:
 
 
 def outline_of(column: int) -> int:
-    """That of a row with only this cell filled. Columns far to the right are not told apart."""
+    """The outline of a row with only this cell filled. Columns far to the right are not told apart."""
     return 1 << column if column < _OUTLINED_COLUMNS else 0
 
 
@@ -104,7 +104,7 @@ def listed(values: str | Sequence[str] | None) -> list[str]:
 
 
 def named_columns(layout: LogFormat) -> list[str]:
-    """All but those of the time."""
+    """The columns that the user has named, apart from those of the time."""
     optional = layout.customer, layout.quantity, layout.order_id, layout.product
     return [*filter(None, optional), *layout.only, *layout.without]
 
@@ -165,7 +165,7 @@ def dates_in(table: Table, times: TextColumn, layout: LogFormat, column: int | N
 
 
 def amounts_in(sheet: Sheet, column: TextColumn, position: int | None) -> Floats:
-    """NaN where a cell is no number."""
+    """The number in each cell of a column; NaN where there is none."""
     table = sheet.table
     with about(table.path):
         numbers = NumberReader(table, column.texts)

@@ -33,7 +33,7 @@ class Terms:
 
 
 def tables_of(log: OrderLog, terms: Terms) -> dict[str, Any]:
-    """With a placeholder for each price or cost that is not given."""
+    """The scenario's tables for a log, with a placeholder for each price or cost that is not given."""
     names = {key_of(name): name for name in log.format.lead_times}
     for name in terms.prices:
         if key_of(name) not in names:

@@ -21,8 +21,8 @@ HalfLife = float | str | None  # in cycles, or "auto" or "none". None is "none":
 _HALF_LIVES = (1, 1.5, 2, 3, 4, 6, 8, 12, 16, 24, 32, 64, 128, 256, math.inf)
 _SHAPES = (0.5, 1, 2, 4, 8, 16, 32, 64, 256, 1e4)  # of the negative binomial. The larger, the nearer it is to Poisson
 _CLEAR_EVIDENCE = 5.0  # the log of the likelihood ratio against the plain mean; steady demand hardly ever reaches it
-_BORROWED_SERIES = 10  # a series without orders hears the others' average evidence as if from so many
-_FEW_ORDERS = 300  # with so many of its own, it hears half as much
+_BORROWED_SERIES = 10  # the prior weight of the other products, in series
+_FEW_ORDERS = 300  # with so many orders of its own, a series gives that prior half the weight
 _MOST_FROM_ONE = 4.0  # of evidence, so that a few series that stop dead cannot outvote many steady ones
 _SURPRISE = 0.1  # orders added to what a forecast has seen, so that an order after a long silence is not impossible
 _UNLIKELY_WAIT = 0.002  # the chance of so late a first order, below which the series is taken to have started then
@@ -31,7 +31,7 @@ _BURSTY = 2.0  # variance over mean of the orders per cycle; the model has 1
 
 
 class Tracked(NamedTuple):
-    """Each is (series, cycles)."""
+    """The level of each series after each cycle, and how it was found. Each array is (series, cycles)."""
 
     level: Floats  # the forecast for one full cycle
     half_life: Floats  # infinite for the plain mean
@@ -44,7 +44,7 @@ class Tracked(NamedTuple):
 
 
 def checked_half_life(half_life: object) -> float | None:
-    """In cycles: infinite for the plain mean, and None for "auto"."""
+    """The user's half-life in cycles: infinite for the plain mean, and None for "auto"."""
     word = half_life.strip().lower() if isinstance(half_life, str) else ""
     if word == "auto":
         return None
@@ -60,7 +60,7 @@ def checked_half_life(half_life: object) -> float | None:
 
 
 def track(counts: Floats, exposure: Floats, half_life: float | None, borrows: bool = False) -> Tracked:
-    """With no ``half_life`` it is chosen; and if it ``borrows``, with the help of the other series."""
+    """Follows each series. Without a ``half_life`` it chooses one, if it ``borrows`` with the other series as a prior."""
     exposure = np.broadcast_to(exposure, counts.shape)
     has_started = np.cumsum(counts, axis=1) > 0
     since_the_start = exposure * has_started
@@ -152,7 +152,7 @@ def burstiness(counts: Floats) -> float | None:
 
 
 def burst_warnings(log: OrderLog, counts: Floats) -> list[str]:
-    """``counts`` are the orders by product and whole cycle."""
+    """Warns of orders that come in bursts, which the model does not expect. ``counts`` are by product and cycle."""
     ratios = [ratio for ratio in map(burstiness, counts) if ratio is not None]
     if not ratios:
         return []

@@ -20,6 +20,8 @@ _YEAR_HEADINGS = ("year", "yr", "fy", "fiscal year", "calendar year", "jahr", "a
 
 
 class Unfolded(NamedTuple):
+    """A wide table as a log, with a row for each of its cells."""
+
     sheet: Sheet
     time: TextColumn
     dates: Dates
@@ -27,7 +29,10 @@ class Unfolded(NamedTuple):
 
 
 def unfold(table: Table, layout: LogFormat) -> Unfolded:
-    """An empty cell is 0. But where all cells are empty at the start or the end, no period was observed."""
+    """Makes a row of each cell.
+
+    An empty cell is 0. But where all cells are empty at the start or the end, no period was observed.
+    """
     columns, dates, year = _period_columns(table, layout)
     sheet = Sheet(table, table.used)
     sheet.find_repeats()

@@ -17,6 +17,8 @@ def answer_names(longest_lead_time: int) -> tuple[str, ...]:
 
 
 class Order(NamedTuple):
+    """A customer's order."""
+
     customer: int  # position of its class
     size: int
 

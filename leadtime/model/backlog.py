@@ -82,7 +82,7 @@ def deepest_position(scenario: Scenario, floor: int) -> int:
 
 
 def depth_check(scenario: Scenario, chance: float) -> Check:
-    """``chance`` is that of a cycle in which the model's end stops a backorder."""
+    """Checks the ``chance`` of a cycle in which the model's end stops a backorder. It must be negligible."""
     return Check("backlog_past_its_limit", chance, max(1e-14, negligible(_TOLERATED, scenario)))
 
 

@@ -67,11 +67,11 @@ class Card:
         return column, remainder / periods
 
     def levels_in(self, periods: int) -> Ints:
-        """(classes, periods)."""
+        """(classes, periods): the level in each period."""
         return self._in_periods(self.levels, periods)
 
     def reserves_in(self, periods: int) -> Ints:
-        """(classes, periods). A reserve of 0 is none at all, so it is given as a figure that every state keeps."""
+        """(classes, periods): the reserve in each period. One of 0 is none, so it is a figure that every state keeps."""
         reserves = self._in_periods(self.reserves, periods)
         return np.where(reserves > 0, reserves, OUT_OF_REACH)
 

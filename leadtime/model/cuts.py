@@ -1,4 +1,4 @@
-"""Refuses the problems whose answer would only show where the model was cut.
+"""Refuses the problems whose answer would only show where the model was truncated.
 
 A finite model leaves out the far tail of Poisson demand, and the longest backlogs. That is harmless where what lies
 beyond is unlikely or costly. It is not where a bound allows no exception, or where a backlog costs nothing.
@@ -22,7 +22,7 @@ _ANY_STOCK = "demand given as a rate can pass any stock"
 
 
 def require_a_reason_to_deliver(problem: Problem) -> None:
-    """In a long-run average, backorders that cost nothing are best never delivered, unless a constraint forbids it."""
+    """Refuses backorders that cost nothing in a long-run average, unless a constraint makes it deliver them."""
     scenario = problem.scenario
     if not (scenario.has_backorders and scenario.is_average) or scenario.backlog_cost:
         return
@@ -59,7 +59,10 @@ def _totals_without_stock(scenario: Scenario) -> Totals:
 
 
 def require_exceptions_for_rates(problem: Problem) -> None:
-    """For a problem whose periods stand for Poisson demand. It has a largest demand, which the real one has not."""
+    """Refuses a bound that allows no exception, if high Poisson demand would break it.
+
+    A model on periods has a largest demand, which the real one has not.
+    """
     if not problem.has_goal or not problem.goal.allows_no_exception:
         return
     goal = problem.goal

@@ -166,7 +166,7 @@ class DemandLaw:
         self._alike: dict[tuple[int, int], tuple[Floats, Ints]] = {}
 
     def in_periods(self, part: Part, first: int, stop: int) -> Transform:
-        """Of the periods from ``first`` up to ``stop``, counted from 0."""
+        """The transform of the demand in the periods from ``first`` up to ``stop``, counted from 0."""
         chances, counts = self._distinct_periods(first, stop)
         chances, per_order = part.factor * chances[:, list(part.classes)], self._per_order[list(part.classes)]
         if self._is_poisson:
@@ -177,7 +177,7 @@ class DemandLaw:
         return product
 
     def in_cycles(self, parts: Iterable[Part]) -> Transform:
-        """Each part is another cycle's."""
+        """The transform of the total of some parts, each from another cycle."""
         product = np.ones(self._per_order.shape[1], dtype=np.complex128)
         for part in parts:
             if part not in self._whole_cycles:

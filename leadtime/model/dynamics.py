@@ -92,7 +92,7 @@ class Dynamics(StateLayout):
         watched: Watched | None = None,
         floor: int | None = None,
     ) -> Self:
-        """With these stock limits, which a subclass's ``__init__`` can read or change."""
+        """An instance with these stock limits, which a subclass's ``__init__`` can read or change."""
         state_range = StateRange(tuple(limits), watched or (), floor)
         return cls(scenario, order_up_to, edited=edited, state_range=state_range)
 
@@ -126,7 +126,7 @@ class Dynamics(StateLayout):
         return least, np.maximum(least, self._rounded_down(most))
 
     def _range_with_backlog(self, cycle: int, states: Ints, least: Ints, room: Ints) -> tuple[Ints, Ints]:
-        """``room`` is what the stock limit leaves to order. The backlog may be bought on top of that."""
+        """``order_range`` with backorders. The backlog may be bought on top of the ``room`` that the limit leaves."""
         max_stock, capacity = self.scenario.max_stock, self.scenario.largest_order(cycle)
         most = room + self.units_backordered(states)[:, 0]
         if capacity is not None:
@@ -180,7 +180,7 @@ class Dynamics(StateLayout):
         return after, cash - self.costs.order_fee * (quantity > 0) if self.costs.order_fee else cash
 
     def _deliver_backorders(self, cycle: int, states: Ints) -> None:
-        """In place, as far as the states stay coverable."""
+        """Delivers backorders in place, as far as the states stay coverable."""
         backlog = self.units_backordered(states)[:, 0]
         delivered = np.clip(self._free_stock(states, cycle), 0, backlog)
         states[:, 0] -= delivered
@@ -222,7 +222,7 @@ class Dynamics(StateLayout):
         return self.covers(cycle, after), after, np.full(len(states), per_unit * order.size)
 
     def _backorder(self, states: Ints, order: Order) -> tuple[Bools, Ints, Floats]:
-        """Its waiting is charged at each close."""
+        """Adds an order to the backlog. Its waiting is charged at each close."""
         after, price = states.copy(order="K"), self.scenario.classes[order.customer].price
         self.units_backordered(after)[:] += order.size
         deepest = -np.inf if self.deepest_position is None else self.deepest_position

@@ -29,13 +29,13 @@ def askable_sizes(scenario: Scenario, customer: int) -> Collection[int]:
 
 
 def order_chances(scenario: Scenario, orders: list[Order], cycle: int) -> Floats:
-    """(periods, orders). That of a split order's unit is the chance of any order of its class."""
+    """(periods, orders): the chance of each. That of a split order's unit is the chance of any order of its class."""
     classes, arrivals = scenario.classes, scenario.arrivals_in(cycle)
     return np.column_stack([arrivals[k] * (scenario.splits or classes[k].size_chances[size]) for k, size in orders])
 
 
 def outcomes(dynamics: Dynamics, cycle: int, states: Ints, order: Order) -> list[Outcome]:
-    """Of each of the order's answers, and last of losing it: where it happens, the states after it, and the cash."""
+    """For each of the order's answers, and last for losing it: where it happens, the states after it, and the cash."""
     answers = dynamics.answers(order)
     found = [dynamics.answer(cycle, states, order, answer) for answer in answers]
     unserved = ~np.logical_or.reduce([allowed for allowed, _, _ in found])
@@ -53,7 +53,7 @@ def serves_in_full(dynamics: Dynamics) -> bool:
 
 
 def units_served(dynamics: Dynamics, cycle: int, states: Ints, order: Order, answer: int) -> tuple[Ints, Ints]:
-    """Those delivered now, and those promised."""
+    """The units that an answer delivers now, and those that it promises."""
     if answer > DECLINE and not serves_in_full(dynamics):
         return dynamics.served(cycle, states, order, answer)
     now = order.size if answer == DELIVER else 0
@@ -101,7 +101,7 @@ class OrderChoices:
 def choices_of(
     dynamics: Dynamics, cycle: int, states: Ints, ends: tuple[Ints, Ints], guard: Callable[[int], None]
 ) -> OrderChoices:
-    """From the least quantity to the most. ``guard`` is told their number before the memory is taken."""
+    """Lists every order between two ``ends``. ``guard`` is told their number before the memory is taken."""
     (least, most), scenario = ends, dynamics.scenario
     step = 1 if dynamics.overrides("allows_order", "deliveries", "order_range") else scenario.pack_size
     first_pair = starts_of((most - least) // step + 1)
@@ -151,6 +151,6 @@ def require_an_order(dynamics: Dynamics, cycle: int, states: Ints) -> tuple[Ints
 
 
 def require_probabilities(factors: Floats, any_order: Floats) -> None:
-    """Of a user's demand factors, and each period's chance of any order."""
+    """Raises InputError if a user's demand factors lift a period's chance of any order past 1."""
     if (busiest := factors.max() * any_order.max()) > 1 + 1e-9:
         raise InputError(f"dynamics: demand_factor makes a period's probabilities sum to {busiest:.6g}, past 1")

@@ -24,6 +24,8 @@ _SWAMPING = 1e5  # times the typical amount
 
 
 class Feature(NamedTuple, Generic[Subject]):
+    """What a refusal calls a feature, and the test that finds it."""
+
     words: str
     is_in: Callable[[Subject], bool]
 
@@ -153,7 +155,7 @@ def option_features(options: Options, goal: Goal | None) -> Features:
 
 
 def in_words(names: Iterable[str]) -> str:
-    """Such as "a capacity and packs"."""
+    """Some features as a refusal names them, such as "a capacity and packs"."""
     wanted = set(names)
     if "dynamics" in wanted:  # then the single methods add nothing
         wanted -= ANY_HOOK

@@ -35,7 +35,7 @@ class Weights:
 
     @staticmethod
     def of_measure(scenario: Scenario, measure: Measure) -> "Weights":
-        """One measure alone."""
+        """The objective that is one measure alone."""
         return Weights(scenario, 0.0, [(1.0, measure)])
 
     @cached_property
@@ -253,7 +253,7 @@ class Goal:
         )
 
     def tilted(self, weight: float, term: Term, price: float) -> "Goal":
-        """With ``weight * objective + price * term`` as its objective."""
+        """The goal with ``weight * objective + price * term`` as its objective."""
         gain, own = weight * self.gain, self.side.variables
         gain[self.column(term)] += price
         return replace(self, gain=gain, side=replace(self.side, variables=replace(own, gain=weight * own.gain)))

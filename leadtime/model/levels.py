@@ -15,7 +15,7 @@ ALWAYS_PROMISE = 2**40
 
 
 def level_table(scenario: Scenario, levels: Levels) -> Ints:
-    """(classes that can wait, periods). A single number serves all the classes."""
+    """(classes that can wait, periods): the user's levels. A single number serves all the classes."""
     given = levels if isinstance(levels, Mapping) else dict.fromkeys(scenario.waiting_names, levels)
     by_class = {scenario.class_index(name, "levels"): values for name, values in given.items()}
     if set(by_class) != set(scenario.waiting):
@@ -31,6 +31,8 @@ def level_table(scenario: Scenario, levels: Levels) -> Ints:
 
 @dataclass(frozen=True)
 class LevelReading:
+    """The commitment levels that a policy turns out to have."""
+
     levels: dict[str, list[int]]  # of the classes whose one-unit orders follow a level in every period
     reasons: tuple[str, ...]  # why the others have none
 

@@ -36,6 +36,8 @@ def total_of(parts: Sequence[tuple[float, Totals]]) -> Totals:
 
 @dataclass(frozen=True, eq=False)
 class Measure:
+    """An expected total that is linear in the occupancy: a weight for each answer, for the close and for spending."""
+
     per_unit: Floats  # (classes, answers)
     per_leftover: float = 0.0
     per_stockout: float = 0.0
@@ -91,7 +93,10 @@ def units_asked_for(rate: Measure) -> Measure:
 
 
 def demand_share(least: float, most: float) -> float:
-    """From what ``units_asked_for`` can come to under a user's dynamics. A rate is linear only if that is fixed."""
+    """The demand under a user's dynamics, from the least and the most that ``units_asked_for`` can come to.
+
+    A rate is linear only if no policy can change that.
+    """
     if most - least > 1e-8 * most or not most:
         raise InputError("dynamics: demand_factor lets the policy change the demand, so a rate cannot be bounded")
     return most
@@ -172,7 +177,7 @@ def define(scenario: Scenario, name: str, customer: str | None = None, cycle: in
 
 
 def all_measures(scenario: Scenario, watched: Watched = ()) -> dict[tuple[str, str | None], Measure]:
-    """By (name, class). A measure that follows misses is known only for those who are ``watched``."""
+    """Every measure by (name, class). One that follows misses is known only for those who are ``watched``."""
     found = {}
     for name, traits in MEASURES.items():
         subjects: dict[int | None, str | None] = {None: None}

@@ -60,6 +60,8 @@ def money_moved(scenario: Scenario, discounted: Totals) -> float:
 
 
 class Framing(NamedTuple):
+    """Whether results are told as a profit or as a cost. JSON, CSV files and attributes always hold the profit."""
+
     noun: str
     verb: str  # what a policy does: it earns, or it costs
     sign: float

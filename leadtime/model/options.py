@@ -38,7 +38,7 @@ class Options:
     every_order: bool = False  # with a decision node also for orders that have one answer
     reachable_only: bool = False  # without the opening stocks that only serve to read levels
     find_kinks: bool = True  # False where nobody will read the shadow prices
-    may_reduce: bool = True  # False: the plan is for use on another problem, which has no reduction
+    may_reduce: bool = True  # False: the policy is for use on another problem, which has no reduction
     keeps_periods: bool = False  # rates get a grid in any case, since what follows may depend on the time in a cycle
     bounds_if_late: bool = False  # a bounded answer will do where the time is too short for an exact one
 
@@ -48,7 +48,7 @@ class Options:
 
     @property
     def of_the_model(self) -> tuple[object, ...]:
-        """Those that an engine builds into its model."""
+        """The options that an engine builds into its model."""
         return self.order_up_to, self.max_pairs, self.every_order, self.reachable_only
 
     @property

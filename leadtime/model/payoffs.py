@@ -98,5 +98,5 @@ def measure_payoffs(measure: Measure, cash: Payoffs) -> Payoffs:
 
 
 def weighted_sum(*parts: tuple[float, Payoffs]) -> Payoffs:
-    """Of some tables, each with its weight."""
+    """The sum of some tables, each times its weight."""
     return Payoffs._make(sum(weight * getattr(table, event) for weight, table in parts) for event in Payoffs._fields)

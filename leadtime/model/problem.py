@@ -120,7 +120,9 @@ class Problem:
         return goal_of(self.scenario, self.edits)
 
     def with_rates(self) -> "Problem":
-        """As the user stated it. A changed problem needs a grid and a correction of its own."""
+        """The problem as the user stated it, without a grid. A changed problem needs a grid and a correction of its
+        own.
+        """
         if self.scenario.is_pooled:
             return replace(self, scenario=self.scenario.with_pooling(False))
         if self.grid is None:
@@ -163,6 +165,8 @@ class HasProblem(Protocol):
 
 
 class ModelReader(Protocol):
+    """Reads the edits of a Pyomo model."""
+
     def problem_in(self, model: "BuiltModel") -> Problem: ...
 
 

@@ -21,13 +21,15 @@ _ONLY_IF_OVERRIDDEN = {"bought_on_ordering", "bought_on_closing"}
 
 @dataclass(frozen=True)
 class StateRange:
+    """The states that a model must cover."""
+
     limits: tuple[int, ...]  # per cycle, the most stock to consider
     watched: Watched
     floor: int | None = None  # with backorders, the position to order up to at least; see backlog.py
 
 
 def watched_by(scenario: Scenario) -> Watched:
-    """Those that the scenario's constraints ask about."""
+    """The classes whose cycle service the scenario's constraints ask about."""
     names = [constraint.customer for constraint in scenario.constraints if constraint.traits.follows_misses]
     return tuple(dict.fromkeys(None if name is None else scenario.class_index(name) for name in names))
 

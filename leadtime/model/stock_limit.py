@@ -37,7 +37,10 @@ def buys_ahead(scenario: Scenario) -> bool:
 
 
 def has_known_limit(scenario: Scenario) -> bool:
-    """Without an end, demand does not say how large a batch to buy, or how much to build up under a capacity."""
+    """Whether demand says how much stock to consider.
+
+    With infinite cycles it does not say how large a batch to buy, or how much to build up under a capacity.
+    """
     may_build_up = scenario.buys_in_batches or scenario.capacity is not None
     return not (scenario.is_infinite and may_build_up and scenario.max_stock is None)
 
@@ -83,7 +86,7 @@ def stock_limits(scenario: Scenario, *, edited: bool = False, certain: bool = Fa
 
 
 def economic_batch(scenario: Scenario, demand: float) -> float:
-    """The order that balances the fee against holding and interest, at so many units a cycle."""
+    """The economic order quantity, at so many units a cycle. It is a first guess, and no proof uses it."""
     fee, carrying, longest = scenario.costs.order_fee, _carrying_cost(scenario), _LONGEST_BATCH * demand
     if not fee:
         return 0.0
@@ -91,7 +94,7 @@ def economic_batch(scenario: Scenario, demand: float) -> float:
 
 
 def room_for_a_batch(scenario: Scenario, demand: float) -> float:
-    """The stock that a first range should leave for it.
+    """The stock that a first range should leave for the economic batch.
 
     With no last cycle that is the whole batch: in a narrower range no order may pay its fee, and doubling that range
     would show no gain.
@@ -103,6 +106,6 @@ def room_for_a_batch(scenario: Scenario, demand: float) -> float:
 
 
 def _carrying_cost(scenario: Scenario) -> float:
-    """Of one unit for one cycle."""
+    """The holding cost and interest of one unit for one cycle."""
     costs = scenario.costs
     return costs.holding + scenario.n_periods * costs.holding_per_period + (1 - scenario.discount) * costs.purchase

@@ -71,17 +71,17 @@ class StockRange:
 
     @property
     def span(self) -> int:
-        """From the floor, or else from 0, to the top."""
+        """The width of the range: from the floor, or else from 0, to the top."""
         return self.top - (self.floor or 0)
 
     def at_least(self, scenario: Scenario, limits: int | tuple[int, ...]) -> "StockRange":
-        """With room for these stocks, as far as ``max_stock`` allows."""
+        """The range with room for these stocks, as far as ``max_stock`` allows."""
         most = np.inf if scenario.max_stock is None else scenario.max_stock
         raised = np.minimum(np.maximum(self.limits, limits), most)
         return replace(self, limits=tuple(raised.astype(int).tolist()))
 
     def covering(self, scenario: Scenario, other: "StockRange") -> "StockRange":
-        """With room for every policy of the other range."""
+        """The range with room for every policy of the other range."""
         floor = None if self.floor is None or other.floor is None else min(self.floor, other.floor)
         return replace(self.at_least(scenario, other.limits), floor=floor)
 
@@ -95,7 +95,7 @@ class StockRange:
         return StockRange(self.limits, True).at_least(scenario, tuple(np.maximum(wider, np.cumsum(limits[::-1])[::-1])))
 
     def deepened(self, scenario: Scenario) -> "StockRange":
-        """With room for about twice the backlog, as far as demand can take it."""
+        """The range with room for about twice the backlog, as far as demand can take it."""
         assert self.floor is not None
         lower = self.floor - max(1, abs(self.floor), (self.top - self.floor) // 2)
         return replace(self, floor=min(self.floor, int(max(lower, lowest_reachable(scenario)))))

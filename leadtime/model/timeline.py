@@ -13,7 +13,7 @@ _MARKS = 11  # the start, and each tenth
 
 @dataclass(frozen=True)
 class Timeline:
-    """Unless it goes ``by_period``, its labels are evenly spaced from the cycle's start to its end."""
+    """Labels for moments of a cycle. Unless it goes ``by_period``, they are evenly spaced from its start to its end."""
 
     title: str
     labels: list[str]
@@ -57,7 +57,7 @@ def period_at(time: float, n_periods: int) -> int:
 
 
 def moment_in_words(scenario: Scenario, period: int) -> str:
-    """Such as "in period 3"; or where demand comes as rates, "on Tuesday" or "40% into the cycle"."""
+    """A period as "in period 3"; or where demand comes as rates, as "on Tuesday" or "40% into the cycle"."""
     share = (period - 1) / scenario.n_periods
     if scenario.is_pooled or any(customer.rate is None for customer in scenario.classes):
         return f"in period {period}"

@@ -25,6 +25,8 @@ _FIFTEEN = "the printed value is that of 15 sub-periods, not 16"
 
 @dataclass(frozen=True)
 class Figure:
+    """One printed figure, beside its recomputation."""
+
     source: str
     printed: float
     computed: float

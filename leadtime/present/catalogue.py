@@ -78,7 +78,7 @@ def budget_text(plan: CataloguePlan) -> str:
 
 
 def remarks_on(plan: CataloguePlan) -> list[str]:
-    """On the products that need a planner's attention."""
+    """Sentences on the products that need a planner's attention."""
     sentences = [
         *wording.named_with_causes("Not planned", plan.failed),
         *wording.named_with_causes("Unmatched", plan.unmatched),

@@ -16,6 +16,8 @@ from validation.certificate import Certificate, nearness
 
 @dataclass(frozen=True)
 class ReportFigure:
+    """A picture with its caption."""
+
     picture: figures.Picture
     caption: str
 
@@ -26,12 +28,16 @@ class ReportFigure:
 
 @dataclass(frozen=True)
 class ReportSection:
+    """A titled part of a report: its text, and then its figures."""
+
     title: str
     page: Page = field(default_factory=Page)
     figures: list[ReportFigure] = field(default_factory=list)
 
 
 class Certified(Protocol):
+    """A result whose certificate a report can show."""
+
     @property
     def certificate(self) -> Certificate: ...
 

@@ -88,7 +88,10 @@ def caption_of(solution: Solution) -> str:
 
 
 def delivered_shares(solution: Solution) -> Floats:
-    """(classes that can wait, periods, stock) in the first cycle; NaN where the plan has next to no such choice."""
+    """(classes that can wait, periods, stock): the share of the first cycle's orders that are delivered now.
+
+    It is NaN where the policy has next to no such choice.
+    """
     deliveries = solution.plan.first_deliveries()
     if deliveries is None:
         return sampled_deliveries(solution)

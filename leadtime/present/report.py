@@ -1,4 +1,4 @@
-"""One self-contained HTML page for the planner."""
+"""One self-contained HTML page for the planner: advice in plain words, what it depends on, and the scenario."""
 
 import math
 from contextlib import suppress
@@ -20,10 +20,10 @@ from leadtime.present.studies import describe_comparison, describe_robustness
 from leadtime.present.summary import add_constraints, name_of
 from leadtime.results.card_words import first_order_in_words
 from leadtime.results.ordering_rules import rule_lines, rule_rows
-from leadtime.results.page import Page
+from leadtime.results.page import Page, promises_key
 from leadtime.results.practical_rule import PracticalRule
 from leadtime.results.solution import Solution
-from leadtime.results.wording import constraint_rows, grid_text, level_rows, promises_key, random_rows, rounded_amount
+from leadtime.results.wording import constraint_rows, grid_text, level_rows, random_rows, rounded_amount
 from leadtime.solving.practical.finding import rule_if_needed
 from leadtime.solving.solve import solver_for
 from leadtime.studies.comparison import ALWAYS, FIRST_COME, SEPARATE, Outcome, compare, outcome_of

@@ -25,7 +25,7 @@ _MOST_UNITS = 10**9
 
 
 class Advising:
-    """Turns a planner's words into a state, asks the plan, and names its answer."""
+    """Turns a planner's words into a state, asks the policy, and names its answer."""
 
     if TYPE_CHECKING:  # the fields of the classes that use this one
 
@@ -54,7 +54,10 @@ class Advising:
         backlog: int,
         in_cycle: bool = True,
     ) -> tuple[int, Ints]:
-        """Before an order, units can be due at once even if the state has no column for them."""
+        """The cycle from 0, and the state as a row, from a planner's arguments.
+
+        Before an order, units can be due at once even if the state has no column for them.
+        """
         scenario, dynamics = self.scenario, self._dynamics
         require_whole("cycle", cycle, 1, None if scenario.is_infinite else scenario.n_cycles)
         require_whole("stock", stock, 0, _MOST_UNITS)
@@ -72,7 +75,7 @@ class Advising:
         return min(cycle, scenario.n_cycles) - 1, state
 
     def _warn_of_what_is_left_out(self, on_order: Units | None, more: Mapping[str, int] | None, in_cycle: bool) -> None:
-        """Whether a class has missed a unit matters only ``in_cycle``."""
+        """Warns of the parts of the state that the caller did not give. Missed units matter only ``in_cycle``."""
         dynamics = self._dynamics
         left_out = [name for name in dynamics.more_names if name not in (more or {})]
         if self.scenario.has_backorders:  # it has an argument of its own
@@ -235,7 +238,7 @@ def _by_start(name: str, given: Units, ahead: int) -> tuple[int, ...]:
 
 
 def _level_of_the_caller() -> int:
-    """For a warning: Python shows each once for a line of code, so that line should be the user's."""
+    """The stack level of the user's own line. Python shows a warning once for each line of code."""
     level, frame = 1, sys._getframe(1)
     while frame.f_back is not None and frame.f_globals.get("__name__", "").startswith("leadtime."):
         level, frame = level + 1, frame.f_back

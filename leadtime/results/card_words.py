@@ -31,7 +31,7 @@ class Span(NamedTuple):
 
 
 def spans_of(card: Card) -> list[Span]:
-    """Of the cycles that order by the rule."""
+    """The runs of cycles that order alike, among those that order by the rule."""
     first = 1 if card.first_order is None else 2
     spans = []
     for rule, cycles in groupby(
@@ -44,7 +44,7 @@ def spans_of(card: Card) -> list[Span]:
 
 
 def add_card(page: Page, card: Card, dynamics: Dynamics, timeline: Timeline, in_full: bool) -> Page:
-    """Unless it is ``in_full``, the table of later orders stops at the edge of the screen."""
+    """Writes a card on a page. Unless it is ``in_full``, the table of later orders stops at the edge of the screen."""
     _add_orders(page, card, dynamics, in_full)
     _add_answers(page, card, dynamics.scenario, timeline)
     if _has_promises_to_keep(dynamics.scenario):
@@ -53,7 +53,10 @@ def add_card(page: Page, card: Card, dynamics: Dynamics, timeline: Timeline, in_
 
 
 def _has_promises_to_keep(scenario: Scenario) -> bool:
-    """Without a capacity or a supplier lead time, the settlement after a single cycle keeps them all."""
+    """Whether the card must say how to keep promises.
+
+    Without a capacity or a supplier lead time, the settlement after a single cycle keeps them all.
+    """
     can_promise = any(customer.latest_start for customer in scenario.classes)
     return can_promise and (scenario.cycles != 1 or scenario.capacity is not None or scenario.supplier_lead_time > 0)
 
@@ -98,7 +101,7 @@ def _limits(card: Card, scenario: Scenario) -> str:
 
 
 def _add_spans(page: Page, spans: list[Span], has_points: bool, in_full: bool) -> None:
-    """As many tables as it takes for each to fit on a line."""
+    """Writes the later orders, in as many tables as it takes for each to fit on a line."""
     cells = [
         [
             span.label,

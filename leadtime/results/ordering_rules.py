@@ -12,8 +12,7 @@ from leadtime.model.answers import state_of
 from leadtime.model.card import position_of
 from leadtime.model.dynamics import Dynamics
 from leadtime.model.events import units_bought
-from leadtime.results.page import Page
-from leadtime.results.wording import promises_key
+from leadtime.results.page import Page, promises_key
 
 _LIKELY, _TABLE_ROWS, _TABLES = 1e-7, 6, 3
 _WORTH_LISTING = 0.005  # the chance of the likeliest start
@@ -21,7 +20,10 @@ _WORTH_LISTING = 0.005  # the chance of the likeliest start
 
 @dataclass(frozen=True)
 class OrderingRule:
-    """``text`` holds in every state that the cycle starts in with a probability over 1e-7; it may be empty."""
+    """How a cycle orders: in words, or else as a table.
+
+    ``text`` holds in every state that the cycle starts in with a probability over 1e-7. It may be empty.
+    """
 
     cycle: int  # from 1
     text: str
@@ -46,7 +48,7 @@ class CycleOrders(NamedTuple):
 
 
 def orders_by_cycle(policy: SolvedPolicy, dynamics: Dynamics) -> Iterator[CycleOrders]:
-    """For the cycles after the first; or for the one that repeats. ``dynamics`` are those of the full model."""
+    """The orders of each cycle after the first, or of the one that repeats. ``dynamics`` are the full model's."""
     scenario = dynamics.scenario
     most_stock = max(0, scenario.stock_before_ordering)
     for cycle in range(0 if scenario.is_infinite else 1, scenario.n_cycles):
@@ -132,7 +134,7 @@ def _usually(units: Ints, weights: Floats) -> str:
 
 
 def _by_position(dynamics: Dynamics, most_stock: int) -> tuple[Ints, Floats]:
-    """For the reduction, whose orders depend on stock less promises alone: each surplus, and a few shortfalls."""
+    """The states to show for the reduction, which orders by stock less promises: each surplus, and a few shortfalls."""
     states = dynamics.starting(*range(most_stock + 1))
     if dynamics.ahead:
         owing = dynamics.starting(0, 0)

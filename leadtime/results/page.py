@@ -13,6 +13,8 @@ _PAGE_WIDTH, _WRAPPED = 96, 14  # in characters: what the report fits, and where
 
 @dataclass(frozen=True)
 class Grid:
+    """A table of text."""
+
     header: Sequence[str]
     rows: list[Sequence[str]]
 
@@ -24,6 +26,8 @@ class Grid:
 
 @dataclass
 class Page:
+    """Sentences, named facts and tables, in the order in which they are shown."""
+
     blocks: list[str | dict[str, str] | Grid] = field(default_factory=list)
     is_one_screen: bool = False  # then it gives up blank lines until it fits
 
@@ -58,6 +62,13 @@ class Page:
 
     def html(self) -> str:
         return "\n".join(_as_html(block) for block in self.blocks if block)
+
+
+def promises_key(page: Page, states: Iterable[str]) -> Page:
+    """Explains a table's "promised 1+0", where it has that and the page has not done so yet."""
+    key = "'Promised 1+0' means 1 unit for the nearest cycle start, 0 for the one after, and so on."
+    is_needed = any(re.search(r"promised \d+\+", state) for state in states)
+    return page.say(key) if is_needed and key not in page.blocks else page
 
 
 def _as_text(block: str | dict[str, str] | Grid) -> str:

@@ -27,6 +27,8 @@ from validation.tabular import Record, Tabular, record_of
 
 @dataclass(frozen=True)
 class RuleConstraint:
+    """What a constraint comes to under a practical rule."""
+
     name: str
     value: float
     margin: float  # how far a simulated value may be off
@@ -129,7 +131,7 @@ class PracticalRule(Advising, Tabular):
         return f"{'is NOT SHOWN TO MEET' if self.is_simulated else 'does NOT MEET'} {names}"
 
     def _as_solution(self) -> Solution:
-        """For code that needs only a policy, its problem and its profit. It has no certificate."""
+        """The rule as a Solution without a certificate, for code that needs only a policy, its problem and its profit."""
         any_stock = StockRange(tuple(self._dynamics.limits), True)
         policy, unchecked = cast(SolvedPolicy, self.plan), Certificate("none", "", ())
         return replace(self.optimum, plan=policy, profit=self.profit, stock_range=any_stock, evidence=unchecked)

@@ -9,7 +9,7 @@ from leadtime.model.money import framing_of
 from leadtime.model.timeline import Timeline
 from leadtime.results import wording
 from leadtime.results.ordering_rules import rule_rows
-from leadtime.results.page import Page
+from leadtime.results.page import Page, promises_key
 from leadtime.results.solved import Solved
 from leadtime.results.wording import certain_digits, decimals_for, rate_text, units_text
 from leadtime.scenario.constraints import MEASURES
@@ -114,7 +114,7 @@ def solution_page(solution: Solved, remarks: tuple[str, ...]) -> Page:
     add_levels(page, solution)
     if solution.beyond_levels:
         page.say("One level per period does not describe this policy.", *solution.beyond_levels)
-        wording.promises_key(page, solution.beyond_levels)
+        promises_key(page, solution.beyond_levels)
     page.say(*remarks)
     wording.constraint_rows(page, solution.constraints, framing_of(solution.scenario))
     wording.random_rows(page, solution.random_choices, solution.scenario)
@@ -132,7 +132,7 @@ def add_levels(page: Page, solution: Solved) -> None:
 
 
 def add_verdict(page: Page, solution: Solved, beside_a_rule: bool = False) -> Page:
-    """With all that qualifies it."""
+    """Writes the verdict on a page, with all the warnings and notes that qualify it."""
     certificate = solution.certificate
     page.say(*(f"Warning: {note}" for note in solution.scenario.notes))
     if (randomised := certificate.details.get("randomised_objective")) is not None:
@@ -171,7 +171,7 @@ def _profit(solution: Solved) -> str:
 
 
 def _outwards(bound: float, sign: float) -> str:
-    """Rounded away from the policy, so that it is still a bound."""
+    """A bound as text, rounded away from the policy so that it is still a bound."""
     decimals = decimals_for(bound)
     return f"{sign * math.ceil(sign * bound * 10**decimals) / 10**decimals + 0.0:.{decimals}f}"
 
@@ -186,7 +186,7 @@ def _service(solution: Solved) -> dict[str, str]:
 
 
 def _delivered_at_once(solution: Solved) -> str:
-    """Backorders count as filled, so their fill rate alone says little."""
+    """The immediate rate of a class with backorders. Those count as filled, so its fill rate alone says little."""
     names = [customer.name for customer in solution.scenario.classes if customer.backorders]
     return ", ".join(
         f"{name} {rate_text(solution.measure('immediate_rate', name), solution._is_exact)}" for name in names

@@ -32,7 +32,10 @@ _UNCHECKED = Certificate("none", "", ())
 
 @dataclass(frozen=True, eq=False)
 class Tabulation:
-    """It builds each MDP when that is first needed."""
+    """A policy of any form as probabilities on a stored MDP, for the questions that only those can answer.
+
+    It builds each MDP when that is first needed.
+    """
 
     plan: SolvedPolicy
     problem: Problem
@@ -45,7 +48,7 @@ class Tabulation:
 
     @cached_property
     def smallest(self) -> TablePolicy:
-        """On the reduced MDP, if the plan ignores the promises."""
+        """The policy on the reduced MDP if it ignores the promises, and else on the full one."""
         return self._on_mdp(reduced=True) if self.plan.ignores_promises else self.full
 
     def _on_mdp(self, reduced: bool) -> TablePolicy:
@@ -55,7 +58,7 @@ class Tabulation:
         return tabulate(InventoryModel(dynamics), self.plan)
 
     def value(self, cycle: int, period: int, state: Ints) -> float | None:
-        """In the money of its own cycle, which counts from 0. None if no policy reaches the state."""
+        """A state's value in the money of its own cycle, which counts from 0. None if no policy reaches the state."""
         model = self.full.model
         number = int(model.cycles[cycle].states.find(state[None, :])[0])
         if not 0 <= number < model.cycles[cycle].counts[period - 1]:
@@ -66,7 +69,10 @@ class Tabulation:
 
 @dataclass(frozen=True)
 class Bounds:
-    """``upper`` is certain. ``lower`` is what the policy earns, with ``confidence``. An unchecked end is infinite."""
+    """Where the optimum lies.
+
+    ``upper`` is certain. ``lower`` is what the policy earns, with ``confidence``. An unchecked end is infinite.
+    """
 
     lower: float
     upper: float
@@ -76,7 +82,7 @@ class Bounds:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Solved(Advising):
-    """Solution documents the fields. Its pages need a type to read that does not import them, and this is it."""
+    """All of a Solution but its text, which is written from this class. Solution documents the fields."""
 
     scenario: Scenario
     profit: float
@@ -272,7 +278,7 @@ class Solved(Advising):
 
     @cached_property
     def random_choices(self) -> list[RandomChoice]:
-        """The states in which the policy draws lots, the likeliest first."""
+        """The states in which the policy draws lots (is randomised), the likeliest first."""
         return self.plan.random_choices()
 
     def as_table(self, full: bool = False) -> TablePolicy:

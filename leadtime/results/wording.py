@@ -1,8 +1,7 @@
 """The parts of a page that several results share, with no more digits than their errors allow."""
 
 import math
-import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from decimal import Decimal
 from fractions import Fraction
 
@@ -11,7 +10,7 @@ from leadtime.engines.shadow_prices import ConstraintResult, price_in_words
 from leadtime.model.continuous_time import Discretisation
 from leadtime.model.money import COSTS, PROFITS, Framing, framing_of
 from leadtime.model.timeline import Timeline, moment_in_words
-from leadtime.results.page import Page
+from leadtime.results.page import Page, promises_key
 from leadtime.results.solved import Solved
 from leadtime.scenario.schema import Scenario
 from validation.certificate import Certificate, nearness
@@ -23,7 +22,7 @@ LISTED = 12
 
 
 def with_error(value: float, error: float) -> str:
-    """Such as "224.20 ± 0.03". The error is rounded up to one digit, and the value stops at the same place."""
+    """A value as "224.20 ± 0.03". The error is rounded up to one digit, and the value stops at the same place."""
     if not 10.0**-_MOST_DECIMALS < error < math.inf:
         return certain_digits(value, error)
     place = math.floor(math.log10(error))
@@ -32,7 +31,7 @@ def with_error(value: float, error: float) -> str:
 
 
 def certain_digits(value: float, error: float, most_decimals: int = _MOST_DECIMALS) -> str:
-    """With those decimals that the error cannot move by more than half of the last."""
+    """A value with those decimals that its error cannot move by more than half of the last."""
     error = max(error if math.isfinite(error) else 0.0, 1e-13 * abs(value))  # floats have an error of their own
     decimals = most_decimals if not error else min(most_decimals, max(0, math.floor(-math.log10(2 * error))))
     return f"{round(value, decimals) + 0.0:.{decimals}f}"
@@ -66,7 +65,7 @@ def fraction(value: Fraction) -> str:
 
 
 def level_rows(page: Page, levels: Mapping[str, Sequence[int]], timeline: Timeline) -> Page:
-    """``levels`` has one for each period."""
+    """Writes a table of levels on a page. ``levels`` has one for each class and period."""
     rows = ([name, *(str(row[period - 1]) for period in timeline.periods)] for name, row in levels.items())
     return page.table([timeline.title, *timeline.labels], rows)
 
@@ -80,7 +79,7 @@ def shadow_price(constraint: ConstraintResult, framing: Framing) -> str:
 
 
 def most_binding(constraints: Sequence[ConstraintResult], count: int) -> Sequence[ConstraintResult]:
-    """In their own order, unless some must be left out."""
+    """The constraints to show: all in their own order, or if there are too many, the binding ones first."""
     return constraints if len(constraints) <= count else sorted(constraints, key=lambda c: not c.shadow_price)[:count]
 
 
@@ -135,13 +134,13 @@ def grid_text(grid: Discretisation | None, framing: Framing) -> str:
 
 
 def amount_text(solution: Solved, profit: float) -> str:
-    """A profit of the solution, or of another policy for its problem, as the account shows it."""
+    """A profit as text, framed as a profit or a cost. It may be the solution's, or another policy's."""
     amount, error = framing_of(solution.scenario).shown(profit), solution._error
     return certain_digits(amount, error) if solution._is_exact else with_error(amount, error)
 
 
 def rounded_amount(scenario: Scenario, profit: float, error: float) -> str:
-    """For a sentence: to the cent, or as far as its error allows."""
+    """A profit for a sentence: to the cent, or as far as its error allows."""
     amount = framing_of(scenario).shown(profit)
     text = with_error(amount, error) if error else f"{amount:,.{decimals_for(amount)}f}"
     return f"{text} per cycle" if scenario.is_average else text
@@ -172,12 +171,5 @@ def plain_verdict(solution: Solved, beside_a_rule: bool = False) -> str:
 
 
 def fraction_text(value: Fraction) -> str:
-    """As ``str``, which refuses integers of more than 4,300 digits."""
+    """A fraction as text. ``str`` would refuse integers of more than 4,300 digits."""
     return f"{Decimal(value.numerator):f}/{Decimal(value.denominator):f}".removesuffix("/1")
-
-
-def promises_key(page: Page, states: Iterable[str]) -> Page:
-    """Explains a table's "promised 1+0", where it has that and the page has not done so yet."""
-    key = "'Promised 1+0' means 1 unit for the nearest cycle start, 0 for the one after, and so on."
-    is_needed = any(re.search(r"promised \d+\+", state) for state in states)
-    return page.say(key) if is_needed and key not in page.blocks else page

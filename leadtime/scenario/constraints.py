@@ -87,7 +87,7 @@ class Constraint(Section):
 
     @property
     def traits(self) -> MeasureTraits:
-        """Those of its measure."""
+        """The traits of its measure."""
         return MEASURES[self.measure]
 
     @property

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 
 class Opening(NamedTuple):
-    """``promised`` and ``on_order`` have the units for each coming cycle start. The first is this replenishment."""
+    """The stock, and the units ``promised`` and ``on_order`` for each cycle start from this replenishment on."""
 
     stock: int
     promised: tuple[int, ...]

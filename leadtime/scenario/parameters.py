@@ -52,7 +52,7 @@ def with_values(scenario: Scenario, values: Mapping[Place, Any]) -> Scenario:
 
 
 def set_values(data: dict[str, Any], values: Mapping[Place, Any]) -> None:
-    """In a scenario's tables, which are not validated yet."""
+    """Sets values in a scenario's tables, in place. They are not validated here."""
     for (*tables, key), value in values.items():
         table: Any = data
         for part in tables:

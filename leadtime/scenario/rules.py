@@ -65,7 +65,7 @@ def _defaults_of(section: type[Section]) -> list[tuple[str, Any, Rule]]:
 
 
 def rules_in_effect(scenario: Section, parts: Iterable[Section]) -> dict[str, Rule]:
-    """By key, those that the scenario or any of its parts sets to other than the default, to some effect."""
+    """By key, the rules that the scenario or any of its parts sets to other than the default, to some effect."""
     found = {}
     for section in (scenario, *parts):
         values = vars(section)

@@ -402,7 +402,7 @@ class Scenario(Section):
         return max(self.demand_factor or (1.0,))
 
     def arrivals_in(self, cycle: int | None) -> Floats:
-        """With a cycle's demand factor; for None, with the highest."""
+        """The arrival probabilities with a cycle's demand factor; for None, with the highest factor."""
         if self.demand_factor is None:
             return self.arrivals
         table = self.arrivals * (self.peak_factor if cycle is None else self.factor_in(cycle))
@@ -433,14 +433,17 @@ class Scenario(Section):
         return max(1, -(-self.min_order // self.pack_size)) * self.pack_size
 
     def largest_order(self, cycle: int) -> int | None:
-        """None without a capacity. Cycles count from 0, and those past the horizon are like the last."""
+        """The largest order that a cycle allows; None without a capacity.
+
+        Cycles count from 0, and those past the horizon are like the last.
+        """
         if self.capacity is None:
             return None
         capacity = self.capacity if isinstance(self.capacity, int) else self.capacity[min(cycle, self.n_cycles - 1)]
         return capacity // self.pack_size * self.pack_size if capacity >= self.smallest_order else 0
 
     def largest_orders(self, cycles: int) -> Floats:
-        """For the first so many cycles; infinite without a capacity."""
+        """The largest order of each of the first so many cycles; infinite without a capacity."""
         return np.array(
             [np.inf if self.capacity is None else self.largest_order(cycle) for cycle in range(cycles)], float
         )

@@ -38,7 +38,7 @@ class _Amounts:
 
 
 class _Numbers:
-    """For a model that has a decision node for every order."""
+    """A stored model's rewards and probabilities in fractions. It must have a decision node for every order."""
 
     def __init__(self, model: InventoryModel):
         self.model, self.scenario = model, model.scenario
@@ -187,5 +187,7 @@ def solve_exactly(scenario: Source, method: Method = "both", *, time_limit: Time
     rational = ExactMDP(model.mdp, numbers.reward(), exact.exact_moves(model.mdp, numbers.probabilities()), rows)
     result = exact.verify_exactly(rational, proof.policy, proof.objective, answer.certificate, deadline)
     policy = proof.policy if result.choice is None else model.mdp.policy_of(result.choice)
-    answer = replace(answer, plan=TablePolicy(model, policy, occupancy(model.mdp, policy)), evidence=result.certificate)
+    answer = replace(
+        answer, policy=TablePolicy(model, policy, occupancy(model.mdp, policy)), evidence=result.certificate
+    )
     return replace(solution_of(answer, engine, options), exact_profit=result.objective)

@@ -116,7 +116,7 @@ class MDPSolution(Tabular):
 
     @cached_property
     def bias(self) -> Floats | None:
-        """Under the average criterion, what the policy earns in all from each state beyond its gain per step."""
+        """Under the average criterion, each state's relative value: what it earns in all beyond the gain per step."""
         mdp = self.proof.mdp
         if mdp.criterion != "average" or self._drawn:
             return None
@@ -141,7 +141,7 @@ class MDPSolution(Tabular):
 
     @property
     def values(self) -> Floats:
-        """Of the first stage. Under the average criterion they are gains."""
+        """Each state's value in the first stage. Under the average criterion they are gains."""
         return self.values_in(1)
 
     def _stage(self, period: int) -> int:

@@ -2,6 +2,9 @@
 
 One order per period understates the variance of demand, so a grid's profit is off by about a constant over
 its number of periods. Each doubling halves that, which shows what is left to go.
+
+Where the time within a cycle cannot matter, no grid is needed. The cycle's orders are then *pooled* into one, whose
+size is the exact Poisson total.
 """
 
 import math
@@ -169,7 +172,7 @@ def _choose_grid(problem: Problem, options: Options, periods: int | None, probes
 
 
 def _seconds(problem: Problem, options: Options) -> float:
-    """To solve it exactly; infinite if no engine can."""
+    """The estimated time of an exact solve; infinite if no engine can make one."""
     seconds = seconds_if_exact(problem, options, StockRange.first(problem))
     return seconds if problem.has_built_in_rules else _RANGES_FOR_DYNAMICS * seconds
 

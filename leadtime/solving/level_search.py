@@ -48,7 +48,7 @@ class LevelSearch:
 
     @property
     def _pairs(self) -> int:
-        """Of the model that the MILP would be stated on."""
+        """The state-action pairs of the model that the MILP would be stated on."""
         if self.engine.is_for_large_models:
             return 2 * int(min(StoredEngine.states(self.engine.problem, self.engine.stock), 1e15))
         return self.engine.pairs
@@ -79,7 +79,7 @@ class LevelSearch:
         return best if changes else self._with_lowest_levels(best, deadline)
 
     def _with_lowest_levels(self, best: BestLevels, deadline: Deadline) -> BestLevels:
-        """Of tied static levels, the lowest serves customers soonest. Each class's is found by bisection."""
+        """Lowers static levels as far as they tie, which serves customers soonest. It bisects, class by class."""
         levels, as_good = best.levels, best.objective - 1e-12 * abs(best.objective)
         for group in range(self.shape[0]):
             low, high = 0, int(levels[group, 0])
@@ -128,6 +128,8 @@ class LevelSearch:
 
 @dataclass(frozen=True, eq=False)
 class FoundLevels:
+    """The best levels that a search found, with the checks on that search."""
+
     best: BestLevels
     search: LevelSearch
     checks: tuple[Check, ...]
@@ -173,6 +175,8 @@ def named_levels(scenario: Scenario, table: Ints, per_period: bool) -> dict[str,
 
 @dataclass(frozen=True)
 class SimpleRule:
+    """One static level for each class that can wait, and what that earns."""
+
     levels: dict[str, int]
     profit: float
     is_best: bool  # False: the search was cut short
@@ -191,7 +195,7 @@ def best_simple_rule(source: Source, time_limit: TimeLimit = None) -> SimpleRule
 
 
 def simple_rule_if_quick(solver: Solver) -> SimpleRule | None:
-    """As an aside to a solve: None if none was found, or where the search would keep the user waiting."""
+    """The best static levels as an aside to a solve; None if there are none, or if the search would be slow."""
     if not solver.problem.scenario.waiting or solver.engine().is_for_large_models:
         return None
     if LevelSearch(solver).effort > _ASIDE_EFFORT:

@@ -1,4 +1,4 @@
-"""Finds a stock range that is wide enough, and says how that is known.
+"""Finds a stock range that is wide enough, and says how it is known that this truncation is harmless.
 
 That a policy stays below its limit proves nothing once profit is not concave. So either the engine bounds
 what more stock could earn, or the range is doubled until the answer has stopped moving.
@@ -77,6 +77,8 @@ def _share(higher: float, trial: Trial[Result]) -> float:
 
 @dataclass(frozen=True, eq=False)
 class Settled(Generic[Result]):
+    """Where the widening ended: the best trial, and what is known of the stock beyond it."""
+
     trial: Trial[Result]  # on the narrowest range that gave the best answer
     widest: int  # the most stock that any trial covered
     doubt: float  # what more stock added last, or might add, as a share; 0 if it adds nothing
@@ -90,7 +92,7 @@ class Settled(Generic[Result]):
         return self.doubt <= _SAME
 
     def result(self) -> Result:
-        """Raises the conflict if there is no result."""
+        """The best trial's result. Raises its conflict if it has none."""
         trial = self.trial
         if trial.result is not None:
             return trial.result
@@ -141,7 +143,10 @@ def settle(
     deadline: Deadline,
     thorough: bool = True,
 ) -> Settled[Result]:
-    """``attempt(range, is_first)`` solves on one range. ``thorough`` goes on widening for as long as that is cheap."""
+    """Widens the stock range until more stock is shown, or seen, to add nothing.
+
+    ``attempt(range, is_first)`` solves on one range. ``thorough`` goes on widening for as long as that is cheap.
+    """
     settled, scenario = _widened(problem, stock, attempt, deadline, thorough), problem.scenario
     if settled.trial.result is not None or settled.floor is None or not _may_forbid_forced_orders(problem.goal):
         return settled

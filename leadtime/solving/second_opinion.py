@@ -70,5 +70,5 @@ def _smallest_program(solution: Solution, deadline: Deadline) -> tuple[MDP, Side
 
 
 def _without(certificate: Certificate, cause: str) -> Certificate:
-    """That another solver gave no answer says nothing against ours."""
+    """The certificate with a note on why the other solver gave no answer. That says nothing against ours."""
     return certificate.extended(notes=(f"No second opinion: {cause}. The verdict is that of our own checks.",))

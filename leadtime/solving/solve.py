@@ -65,13 +65,16 @@ def solve(
 
 
 def quick_like(source: Source) -> Options:
-    """For a study of the source: a solution that was asked for with bounds is studied with bounds."""
+    """The options for a study of the source. A solution that was asked for with bounds is studied with bounds."""
     is_bounded = isinstance(source, Solution) and source.is_simulated
     return replace(QUICK, method="bounds") if is_bounded else QUICK
 
 
 def solver_for_study(source: Source, time_limit: TimeLimit, order_up_to: int | None = None) -> Solver:
-    """For a study that can make do with a bounded optimum. Its further solves should be ``quick_like`` that one."""
+    """A solver for a study that can make do with a bounded optimum.
+
+    The study's further solves should be ``quick_like`` that one.
+    """
     return solver_for(source, replace(quick_like(source), order_up_to=order_up_to, bounds_if_late=True), time_limit)
 
 
@@ -97,7 +100,7 @@ def optimum_of(source: Source, solver: Solver) -> Solution:
 
 
 def listed(solution: Solution, full: bool = False) -> TablePolicy:
-    """The policy in every state. A swept one says nothing sure of the states that it cut, so it is solved again."""
+    """The policy in every state. A swept one says nothing sure of the truncated states, so it is solved again."""
     if solution.plan.is_small or solution.is_simulated:
         return solution.as_table(full)
     return solver_for(solution, replace(solution.options, method="dp", stored=True)).solve().as_table(full)

@@ -54,7 +54,10 @@ def is_in_time(seconds: float, deadline: Deadline) -> bool:
 
 
 class Solver:
-    """``problem`` has its periods set. ``stock`` is the range to start from; it grows as solves need more."""
+    """Puts questions about one problem to the engines, and keeps the models that they build.
+
+    ``problem`` has its periods set. ``stock`` is the range to start from; it grows as solves need more.
+    """
 
     def __init__(self, problem: Problem, options: Options, deadline: Deadline, stock: StockRange | None = None):
         require_a_reason_to_deliver(problem)
@@ -111,7 +114,7 @@ class Solver:
         raise TooLarge(reason) if reason else refusal(self.problem, options)
 
     def engine(self, stock: StockRange | None = None) -> Engine:
-        """The quickest one."""
+        """The engine that would solve the problem quickest."""
         return self.ask(lambda engine: engine, stock, method="bounds" if self.options.method == "bounds" else "dp")
 
     def stored(self, stock: StockRange | None = None) -> StoredEngine:
@@ -176,13 +179,13 @@ class Solver:
         return replace(answer, evidence=certificate), engine
 
     def proof(self, **changes: Any) -> Proof:
-        """The optimum on the MDP of ``stored``, as that is afterwards."""
+        """The optimum with its proof on the stored MDP. ``stored`` gives that same MDP afterwards."""
         answer, _ = self.answer(stored=True, **changes)
         assert answer.proof is not None
         return answer.proof.judged(answer.certificate)
 
     def _with_room_for_levels(self, options: Options) -> StockRange:
-        """Under constraints it can pay to stock all that can sell on top of an imposed level."""
+        """The range to start from. Under constraints it can pay to stock all that can sell on top of an imposed level."""
         if options.levels is None or self.problem.goal.layout is not None:
             return self.stock
         levels = level_table(self.problem.scenario, options.levels)
@@ -194,7 +197,7 @@ class Solver:
         return solution_of(answer, engine, replace(self.options, **changes) if changes else self.options)
 
     def follow(self, policy: SolvedPolicy, stock: StockRange, **changes: Any) -> Earnings:
-        """What a plan that was made for another scenario earns in this one."""
+        """What a policy that was made for another scenario earns in this one."""
         goal, to_time = self.problem.goal, self.problem.continuous_time
 
         def earnings(engine: Engine) -> Earnings:

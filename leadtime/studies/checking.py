@@ -128,7 +128,7 @@ def _corrected(audit: Audit, problem: Problem) -> Audit:
 
 
 def _check_rule(rule: PracticalRule, deadline: Deadline) -> Audit:
-    """Where the model is small enough to store, its costliest decisions are listed too."""
+    """Audits a practical rule. Where the model is small enough to store, it lists the costliest decisions too."""
     audit, problem, stock = audit_of(rule), rule.problem, rule.optimum.stock_range
     if rule.is_simulated or problem.scenario.is_infinite or _is_past_the_lp(problem, stock):
         return audit
@@ -154,7 +154,7 @@ def _check_for_mdp(source: MDP | MDPFile, answer: PathLike, spelling: Spelling, 
 
 
 def _optimum(solver: Solver, room: int = 0) -> tuple[StoredEngine, Proof]:
-    """``room`` is a stock that someone else orders up to, which may be more than is worth considering."""
+    """The stored engine and its proof, with ``room`` for the stock that someone else's policy orders up to."""
     solver.stock = solver.stock.at_least(solver.problem.scenario, room)
     answer, engine = solver.answer(method="both")
     assert isinstance(engine, StoredEngine)
@@ -233,7 +233,7 @@ def _is_past_the_lp(problem: Problem, stock: StockRange) -> bool:
 
 
 def _stock_that_suits(problem: Problem, levels: Levels, order_up_to: int | None, deadline: Deadline) -> int:
-    """The levels may need more stock than the optimum does."""
+    """A stock range for imposed levels, which may need more stock than the optimum does."""
     try:
         return Solver(problem, replace(QUICK, levels=levels, order_up_to=order_up_to), deadline).solve().stock_range.top
     except (Infeasible, SolverFailure):

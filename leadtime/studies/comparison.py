@@ -50,6 +50,8 @@ class Outcome:
 
 @dataclass(frozen=True)
 class Comparison(Tabular):
+    """The outcomes of the optimal policy and of some simpler ones."""
+
     outcomes: list[Outcome]
     static_levels: dict[str, int] | None
     notes: list[str]

@@ -35,7 +35,7 @@ def graph(source: AnyModel, time_limit: TimeLimit = None) -> Any:
 
 
 def _proof(source: AnyModel, time_limit: TimeLimit) -> Proof:
-    """The size is checked before the solve, so that a refusal is quick."""
+    """The optimum to draw. The size is checked before the solve, so that a refusal is quick."""
     if isinstance(source, MDP | MDPFile):
         mdp, side = program_of(source)
         check_graph_size(mdp)

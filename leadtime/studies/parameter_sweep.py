@@ -42,7 +42,10 @@ _RESULTS = ("status", "profit", "order_up_to", "leftover")
 
 @dataclass(frozen=True)
 class Sweep(Tabular):
-    """``status`` is proven, bounded (within 1% of the best), unproven, infeasible or error."""
+    """A row of results for each variant.
+
+    Its ``status`` is proven, bounded (within 1% of the best), unproven, infeasible or error.
+    """
 
     rows: list[dict[str, Any]]
     resumed: int
@@ -58,7 +61,7 @@ class Sweep(Tabular):
 
 
 def solve_row(base: bytes, changes: dict[str, Any], method: Method, seconds: float | None) -> dict[str, Any]:
-    """``base`` is the problem, pickled so that a user's local classes and lambdas reach other processes."""
+    """Solves one variant. ``base`` is the problem, pickled so that local classes and lambdas reach other processes."""
     try:
         solution = solve(with_parameters(cloudpickle.loads(base), changes), method, time_limit=seconds)
         fill_rates = {f"fill_rate.{name}": rate for name, rate in solution.fill_rates.items()}

@@ -69,7 +69,7 @@ def with_demand(scenario: Scenario, short: Floats, long: Floats) -> Scenario:
 
 
 def without_choice(scenario: Scenario) -> Scenario:
-    """Only delivery now is on offer."""
+    """The scenario in which only delivery now is on offer."""
     shares = shares_of(scenario)
     return with_demand(scenario, shares.without_choice, 0 * shares.long)
 
@@ -96,7 +96,7 @@ def split_gain(scenario: Source) -> Gain:
 
 
 def _profit(scenario: Scenario, deadline: Deadline) -> float:
-    """Exact, since the gains are small differences of such profits."""
+    """The exact optimum. Bounds would not do, since the gains are small differences of such profits."""
     return solver_for(scenario, QUICK, deadline).solve().profit
 
 

@@ -20,20 +20,22 @@ from validation.tabular import Record, Tabular, record_of
 
 @dataclass(frozen=True)
 class Misplanning:
-    """What a plan made on a wrong belief earns in the true scenario."""
+    """What a policy made on a wrong belief earns in the true scenario."""
 
     belief: str
     believed_profit: float  # the optimum if the belief were true
     believed_order_up_to: int
     profit: float
     loss: float
-    # With the plan's answers to orders but the right order quantities: the paper's convention.
+    # With the policy's answers to orders but the right order quantities: the paper's convention.
     profit_reordered: float | None
     broken_constraints: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
 class Robustness(Tabular):
+    """The true optimum, and what the policy of each wrong belief loses against it."""
+
     optimal_profit: float
     plans: list[Misplanning]
     notes: list[str]
@@ -104,7 +106,10 @@ def standard_beliefs(scenario: Scenario, error: float = 0.1) -> dict[str, Scenar
 
 
 def _believed(truth: Problem, name: str, belief: Any) -> Problem:
-    """A scenario, or parameter changes, keep the true dynamics and edits; a problem or a solution has its own."""
+    """The problem as a belief has it.
+
+    A scenario, or parameter changes, keep the true dynamics and edits. A problem or a solution has its own.
+    """
     if isinstance(belief, Mapping):
         belief = with_parameters(truth.scenario, belief)
     scenario = Problem.of(belief).scenario
@@ -151,7 +156,7 @@ def robustness(
     truth.require_profit("robustness")
     optimum = optimum_of(scenario, solver)
     plans, notes, finished = [], [], optimum.is_within(DEFAULT_GAP)
-    # A plan of the reduction is no use where the truth needs the promises. With these rules no belief has one.
+    # A policy of the reduction is no use where the truth needs the promises. With these rules no belief has one.
     is_never_reduced = truth.scenario.has_backorders or truth.scenario.supplier_lead_time > 0
     options = replace(quick_like(optimum), may_reduce=optimum.plan.ignores_promises or is_never_reduced)
     for name, belief in (standard_beliefs(truth.scenario, error) if beliefs is None else beliefs).items():
@@ -162,7 +167,7 @@ def robustness(
             break
         deadline.report(f"planning with {name}")
         try:
-            # A plan is made on the true grid, and a simulated one in continuous time if the truth is.
+            # A policy is made on the true grid, and a simulated one in continuous time if the truth is.
             planned = solver_for(replace(believed, grid=truth.grid), options, deadline).solve()
             stock = solver.stock.covering(truth.scenario, planned.stock_range)
             earned = solver.follow(planned.plan, stock, method=options.method)

@@ -17,7 +17,7 @@ from validation.audit import POLICY_TOLERANCE, Audit
 
 
 def load_rule(path: PathLike, problem: Problem) -> CardPolicy:
-    """Raises InputError, naming the file, unless it holds a rule that has a meaning in this problem."""
+    """Loads a saved card. Raises InputError, naming the file, unless it has a meaning in this problem."""
     saved = load_policy(path, problem.dynamics)
     if not isinstance(saved.plan, CardPolicy):
         raise FileError(f"{path}: not a table or a practical rule; use what solve --policy or --save-rule writes")
@@ -38,7 +38,7 @@ def rule_for(finder: RuleFinder, policy: CardPolicy) -> PracticalRule:
 
 
 def rule_as_saved(saved: SavedPolicy, deadline: Deadline | None) -> PracticalRule:
-    """With what it earns in the scenario that it was saved with."""
+    """A saved card, with what it earns in the scenario that it was saved with."""
     if not isinstance(saved.plan, CardPolicy):
         raise InputError("solutions: of saved policies, only a practical rule can be simulated; solve the others again")
     kind = type(saved.plan.dynamics)

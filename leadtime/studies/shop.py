@@ -1,4 +1,7 @@
-"""The supplier, order by order. It shares no code with the MDP, so it can catch a wrong one."""
+"""The simulator's supplier, who serves order by order.
+
+``Shop`` states the standard rules afresh. It shares no code with the MDP, so it can catch a wrong one.
+"""
 
 import numpy as np
 
@@ -20,7 +23,7 @@ class RuleBroken(RuntimeError):
 class Shop:
     """Many independent runs of one policy, side by side.
 
-    With ``improvise``, a state that the plan does not know gets first come first served rather than an error.
+    With ``improvise``, a state that the policy does not know gets first come first served rather than an error.
     """
 
     def __init__(
@@ -205,7 +208,10 @@ class Shop:
 
 
 class ChangedShop(Shop):
-    """``events`` draws what the dynamics leave to chance."""
+    """The supplier under a user's dynamics. It shares those with the MDP, and nothing else.
+
+    ``events`` draws what the dynamics leave to chance.
+    """
 
     def __init__(
         self,
@@ -224,7 +230,7 @@ class ChangedShop(Shop):
         return self._rows[runs]
 
     def _drawn(self, ways: list[tuple[float | Floats, Ints]]) -> Ints:
-        """For each run, the row of one of the ways."""
+        """Draws one of the ways for each run, and returns its row."""
         lot, found = self._events.random(len(self._rows)), ways[0][1].copy()
         for chance, rows in ways:
             is_hit = (lot >= 0) & (lot < chance)

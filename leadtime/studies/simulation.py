@@ -1,4 +1,4 @@
-"""Seeded paths, with the same orders for every policy."""
+"""Simulates policies on seeded paths, with the same orders for each: for their profit, and for drawing them."""
 
 import time
 import warnings
@@ -124,7 +124,7 @@ def shop_for(scenario: Scenario, solution: Solution, paths: int, seed: int) -> S
 
 
 class DrawnDemand:
-    """One lot for each run and period says which order arrives, if any."""
+    """The orders of all runs. One uniform draw for each run and period says which order arrives, if any."""
 
     def __init__(self, scenario: Scenario):
         kinds = [(k, size, chance) for k, c in enumerate(scenario.classes) for size, chance in c.size_chances.items()]
@@ -194,7 +194,7 @@ def _by_name(given: Source | SavedPolicy | Mapping[str, Policy], deadline: Deadl
 
 
 def _own_runs(named: Mapping[str, Solution], paths: int, seed: int) -> dict[str, Runs]:
-    """For runs that are too long for a Shop. Empty unless every policy can simulate itself."""
+    """Runs by the policies' own simulators, where a Shop would take too long. Empty unless every policy has one."""
     first = next(iter(named.values()))
     if not is_slow(first.scenario) or any(solution.scenario != first.scenario for solution in named.values()):
         return {}

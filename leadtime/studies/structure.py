@@ -45,6 +45,8 @@ _INEQUALITIES: tuple[tuple[str, str, Terms, bool], ...] = (
 
 @dataclass(frozen=True)
 class Claim:
+    """One of the paper's claims, and whether it holds. That is None if it does not apply to the model."""
+
     name: str
     statement: str
     holds: bool | None  # None: it could not be tested here
@@ -111,7 +113,7 @@ def check_structure(solution: Solution) -> Rows[Claim]:
 
 
 def _run(name: str, statement: str, cases: Callable[[], Iterator[str | None]]) -> Claim:
-    """``cases`` yields None for each case that holds, or a counterexample."""
+    """Tests a claim. ``cases`` yields None for each case that holds, or a counterexample."""
     tested = False
     try:
         for counterexample in cases():

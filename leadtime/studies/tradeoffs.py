@@ -29,6 +29,8 @@ _ORDERS_TRIED = 6  # on each side of the optimum, under constraints
 
 @dataclass(frozen=True)
 class Breakpoint:
+    """A corner of the frontier."""
+
     value: float
     profit: float
     shadow_price: float | None  # of the piece that ends here: profit per unit rise of the bound
@@ -36,7 +38,11 @@ class Breakpoint:
 
 @dataclass(frozen=True)
 class Frontier(Tabular):
-    """From the most profitable policy to the tightest bound that can be met; profit is linear in between."""
+    """The best profit for each bound on a measure.
+
+    Its breakpoints run from the most profitable policy to the tightest bound that can be met. Profit is linear in
+    between.
+    """
 
     measure: str
     bound: str  # "min" or "max"

@@ -7,9 +7,9 @@ import sys
 import threading
 import warnings
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import FIRST_COMPLETED, Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor, wait
-from contextlib import ExitStack, contextmanager
-from types import ModuleType
+from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
+from contextlib import ExitStack, contextmanager, suppress
+from multiprocessing.connection import Connection
 from typing import Any, Self, TypeVar
 
 from dp.compiled import usable_cores
@@ -18,7 +18,6 @@ from dp.errors import InputError, SolverFailure
 
 NEEDS_THE_PACKAGE = "On a cluster, the scheduler and every worker need the same version of leadtime"
 _MOST_WORKERS = {"win32": 61}
-_starting = threading.Lock()
 
 Result = TypeVar("Result")
 Call = tuple[Callable[..., Result], tuple[Any, ...]]
@@ -27,43 +26,33 @@ _FEWEST_FOR_PROCESSES = 8  # calls; starting the processes takes a second or two
 _IN_FLIGHT = 64  # on a cluster
 
 
-class _ScriptlessPool(ProcessPoolExecutor):
-    """Its workers do not run the caller's script again, so that needs no main guard.
+@contextmanager
+def _own_processes(count: int) -> Iterator[Executor]:
+    """loky starts each worker afresh, since HiGHS has deadlocked in forked processes.
 
-    A spawned process imports whatever ``__main__`` is when ``submit`` starts it. Nothing from the script is missed,
-    since its classes travel by value.
+    Its workers do not run the caller's script again, so that needs no main guard. The script's classes travel by value.
     """
+    import loky
 
-    def __init__(self, workers: int):
-        # HiGHS has deadlocked in forked processes.
-        super().__init__(workers, multiprocessing.get_context("spawn"), _prepare_worker)
-        self._unfinished: set[Future[Any]] = set()
-
-    @property
-    def is_busy(self) -> bool:
-        return bool(self._unfinished)
-
-    def submit(self, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
-        with _starting:
-            script, sys.modules["__main__"] = sys.modules["__main__"], ModuleType("__main__")
-            try:
-                future = super().submit(fn, *args, **kwargs)
-            finally:
-                sys.modules["__main__"] = script
-        self._unfinished.add(future)
-        future.add_done_callback(self._unfinished.discard)
-        return future
+    # loky replaces a worker whose memory has grown, which loses no work.
+    warnings.filterwarnings("ignore", "A worker stopped while some jobs were given")
+    workers_end, our_end = multiprocessing.Pipe(duplex=False)
+    pool = loky.ProcessPoolExecutor(count, initializer=_prepare_worker, initargs=(workers_end,))
+    with workers_end, our_end:
+        try:
+            yield pool
+        finally:
+            pool.shutdown(kill_workers=True)  # nobody waits for any work that is left
 
 
-def _prepare_worker() -> None:
-    """Leaves Ctrl-C to the parent, and ends with it even when it is killed."""
+def _prepare_worker(to_the_parent: Connection) -> None:
+    """Leaves Ctrl-C to the parent, and ends with it even when it is killed: the pipe then closes."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    parent = multiprocessing.parent_process()
 
     def watch() -> None:
-        if parent is not None:
-            parent.join()
-            os._exit(1)
+        with suppress(OSError):
+            to_the_parent.poll(None)
+        os._exit(1)
 
     threading.Thread(target=watch, daemon=True).start()
 
@@ -86,19 +75,15 @@ def executor_for(executor: Executor | None, scheduler: str | None, workers: int)
                 warnings.warn(f"{scheduler} has no workers yet, so the work waits for one", stacklevel=1)
             yield client.get_executor(pure=False)
     else:
-        others = set(multiprocessing.active_children())
-        pool = _ScriptlessPool(min(workers, _MOST_WORKERS.get(sys.platform, workers)))
-        try:
+        with _own_processes(min(workers, _MOST_WORKERS.get(sys.platform, workers))) as pool:
             yield pool
-        finally:
-            if pool.is_busy:  # with work that nobody waits for any more
-                for worker in set(multiprocessing.active_children()) - others:
-                    worker.terminate()
-            pool.shutdown(cancel_futures=True)
 
 
 class Workers:
-    """A context that starts each pool when it is first needed. Dask itself repeats the calls of a worker that dies."""
+    """Runs many calls, and starts each pool when it is first needed. Use it in a ``with`` statement.
+
+    Dask itself repeats the calls of a worker that dies.
+    """
 
     def __init__(self, executor: Executor | None = None, scheduler: str | None = None, count: int | None = None):
         if count is not None and count < 1:

@@ -27,13 +27,15 @@ _MOST_DIGITS = 17
 
 
 class Block(NamedTuple):
+    """Some rows of a table, by column."""
+
     lines: Ints
     columns: list[Any]  # one for each heading; a row may be all empty
     overflowing: dict[int, list[str]]  # by line, the rows that run past the header
 
 
 def blocks_of(table: Table) -> Iterator[Block]:
-    """Ask for the table's columns first: a second header must have those.
+    """The table's rows in blocks. Ask for its columns first, since a second header must have those.
 
     Arrow works without Python's lock, so a second thread reads the next block while the caller has this one.
     """
@@ -115,6 +117,8 @@ def _overflowing(table: Table, rows: list[Row]) -> dict[int, list[str]]:
 
 
 class TextColumn:
+    """A long column of text. It stays in Arrow's memory, and Python looks at each distinct text only once."""
+
     def __init__(self, cells: Any):
         self.cells = cells  # trimmed
 
@@ -134,7 +138,7 @@ class TextColumn:
 
     @cached_property
     def texts(self) -> list[str]:
-        """The distinct ones, in the order in which they first come."""
+        """The distinct texts, in the order in which they first come."""
         texts: list[str] = self._coded.dictionary.to_pylist()
         return texts
 
@@ -171,7 +175,7 @@ class TextColumn:
         return TextColumn.of(list(map(change, self.texts))).take(self.codes)
 
     def joined_with(self, other: "TextColumn") -> "TextColumn":
-        """With a space between each two cells."""
+        """Each cell joined to the other column's, with a space between them."""
         joined = pc.binary_join_element_wise(self.cells, other.cells, pa.scalar(" ", TEXT))
         return TextColumn(pc.utf8_trim_whitespace(joined))
 

@@ -42,6 +42,8 @@ _ZONE_NAME = re.compile(r"\s+([A-Za-z]+(?:/[A-Za-z][\w+-]*)+|(?:[A-Z][a-z.]+ ){1
 
 
 class Clock(NamedTuple):
+    """A time of day, and the zone that it states."""
+
     seconds: float  # since midnight; NaN if there is no such time
     zone: str = ""  # as written: a name or an offset
 

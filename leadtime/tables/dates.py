@@ -1,10 +1,4 @@
-"""A column of time stamps: each is a day, perhaps with a time of day and a zone; or it names a week or a month.
-
-A million stamps are nearly all distinct, but they fall in a few thousand hours. So the minutes and seconds are read
-here with numpy, and set to zero in the text. The careful reader then meets each hour once.
-
-A stamp's *shape* is its text with every digit as 0. A column has few shapes, and each says where the digits stand.
-"""
+"""A column of time stamps: each is a day, perhaps with a time of day and a zone; or it names a week or a month."""
 
 import re
 from collections.abc import Sequence
@@ -39,13 +33,15 @@ _WITHOUT_DIGITS = bytes.maketrans(b"123456789", b"000000000")
 
 
 class Dates(NamedTuple):
+    """A column of times in seconds, with notes on what had to be guessed."""
+
     seconds: Floats  # since 1970 on the log's own clock; NaN where a text is no date
     notes: list[str]  # on how they were read
     period: Period | None = None  # if the texts name weeks or months; the seconds are then their starts
 
 
 class _Stamps(NamedTuple):
-    """Of the distinct texts, as they are written."""
+    """The times of the distinct texts, before any change of zone."""
 
     seconds: Floats
     zones: TextColumn
@@ -59,7 +55,10 @@ def read_dates(
     from_1904: bool = False,
     time_format: str | None = None,
 ) -> Dates:
-    """With a ``timezone``, times that state their zone are moved to its clock. ``time_format`` is strptime's."""
+    """Reads a column of time stamps.
+
+    With a ``timezone``, times that state their zone are moved to its clock. ``time_format`` is strptime's.
+    """
     if order is not None and order not in DATE_ORDERS:
         raise InputError(f"--date-order: {order!r} is not one of {', '.join(DATE_ORDERS)}")
     column, notes = texts if isinstance(texts, TextColumn) else TextColumn.of(texts), list[str]()
@@ -79,7 +78,7 @@ def read_dates(
 
 
 def _as_spelled(texts: list[str], order: str | None, from_1904: bool, notes: list[str]) -> _Stamps:
-    """Days and clock times repeat far more than their combinations, so each is parsed once."""
+    """Parses the texts. Days and clock times repeat far more than their combinations, so each is parsed once."""
     days: dict[str, int] = {}
     known: dict[str, Clock] = {}
     which_day, clocks = [], []
@@ -164,7 +163,13 @@ def _zone_notes(zones: list[str]) -> list[str]:
 
 
 def split_off_minutes(stamps: TextColumn) -> tuple[TextColumn, Floats]:
-    """The stamps on their full hour, and the seconds since then. A stamp of any other shape is left as it is."""
+    """The stamps on their full hour, and the seconds since then. A stamp of any other shape is left as it is.
+
+    A million stamps are nearly all distinct, but they fall in a few thousand hours. So the minutes and seconds are read
+    here with numpy, and set to zero in the text. The careful reader then meets each hour once.
+
+    A stamp's *shape* is its text with every digit as 0. A column has few shapes, and each says where the digits stand.
+    """
     _, offsets, content = stamps.cells.buffers()
     first = stamps.cells.offset
     starts = np.frombuffer(offsets, np.int64)[first : first + len(stamps)]

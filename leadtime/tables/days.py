@@ -51,7 +51,7 @@ def day_starts(spellings: list[str], order: str | None, from_1904: bool, notes: 
 
 
 def _with_month_names(spellings: list[str]) -> dict[str, Parts]:
-    """Those with a month's name and two numbers: the first number, the month and the second."""
+    """The spellings that have a month's name and two numbers, as the first number, the month and the second."""
     words = {
         text: tuple(map(plain, re.findall(r"[^\d\s,./-]{2,}", text)))
         for text in spellings

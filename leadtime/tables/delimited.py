@@ -20,13 +20,15 @@ _EMPTY_LINE = re.compile(r'\n[ \t,;|"]*(?=\n)')
 
 @dataclass(frozen=True)
 class TextFile:
+    """A CSV or TSV file whose encoding and separator are known."""
+
     file: Path
     encoding: Encoding
     separator: str
     notes: list[str] = field(default_factory=list)
 
     def rows(self, first_line: int = 1) -> Iterator[Row]:
-        """Those that are not empty. A row must start on ``first_line``."""
+        """The rows that are not empty. A row must start on ``first_line``."""
         csv.field_size_limit(max(csv.field_size_limit(), _LONGEST_CELL))
         pending: list[str] = []  # the lines of the row that is being read
 

@@ -17,6 +17,8 @@ _OTHER = {".": ",", ",": "."}
 
 
 class AmbiguousNumber(InputError):
+    """A number such as 1,234, where nothing shows which mark is the decimal one."""
+
     pass
 
 

@@ -24,7 +24,7 @@ _NAME = r"(?P<name>[^\W\d]{3,})\.?"
 
 
 def plain(word: str) -> str:
-    """Without case, accents and points."""
+    """A word without case, accents and points."""
     return "".join(char for char in unicodedata.normalize("NFKD", word.casefold()) if char.isalpha())
 
 
@@ -95,7 +95,7 @@ class Period(NamedTuple):
         return usual.get(self, f"{self.length} {'days' if self.unit == 'D' else 'months'}")
 
     def units_at(self, seconds: Floats) -> Ints:
-        """The days or months since 1970."""
+        """The days or months since 1970, at these times."""
         return np.floor(seconds).astype("datetime64[s]").astype(f"datetime64[{self.unit}]").astype(np.int64)
 
     def start_of(self, units: Ints) -> Floats:
@@ -119,7 +119,7 @@ _PATTERNS = [(period, re.compile(pattern, re.IGNORECASE)) for period, pattern in
 
 
 def seconds_at(day: date) -> float:
-    """Since 1970; NaN for a year that no log has."""
+    """The seconds since 1970 at these days or months; NaN for a year that no log has."""
     return float(day.toordinal() - _EPOCH) * DAY if FIRST_YEAR <= day.year <= LAST_YEAR else np.nan
 
 
@@ -166,13 +166,15 @@ def _start(period: Period, year: int, number: int) -> float:
 
 
 class Yearless(NamedTuple):
+    """Periods whose headings name no year."""
+
     period: Period
     starts: Floats  # in made-up years; NaN for any other heading
     passes_new_year: bool
 
 
 def periods_without_a_year(headings: Sequence[str]) -> Yearless | None:
-    """For headings such as Jan or Week 1. They must follow each other, forwards or backwards."""
+    """Reads headings such as Jan or Week 1. They must follow each other, forwards or backwards."""
     weeks = [re.fullmatch(_WEEK, heading, re.IGNORECASE) for heading in headings]
     if any(weeks):
         period, numbers = WEEKLY, np.array([int(week["number"]) if week else 0 for week in weeks])

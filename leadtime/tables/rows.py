@@ -37,9 +37,10 @@ def number_text(value: float) -> str:
 
 
 def header_score(cells: list[str], wanted: set[str], has_periods: bool) -> tuple[int, int]:
-    """Wanted names first; then the most words, which a title has fewer of, and a row of numbers none.
+    """How much a row looks like the header.
 
-    With ``has_periods``, dates head columns as words do.
+    Wanted names count first; then the number of words, which a title has fewer of, and a row of numbers none. With
+    ``has_periods``, dates head columns as words do.
     """
     keys = [key_of(cell) for cell in cells[:2000]]
     headings = sum(bool(_WORD.match(key) or (has_periods and _PERIOD.match(key))) for key in keys)
@@ -94,7 +95,7 @@ def last_sums_up(rows: Sequence[Row], width: int) -> tuple[str, int]:
 
 
 def _number(text: str) -> tuple[float, float]:
-    """Roughly, with either decimal mark: its value, and how far rounding may have moved it."""
+    """A cell's number with either decimal mark, and how far rounding may have moved it."""
     parts = re.fullmatch(r"[^\w.,-]*(-?\d*)(?:[.,](\d+))?\s*(%?)\W*", text.strip())
     if not parts or not (parts[1].strip("-") or parts[2]):
         return np.nan, 0.0
@@ -104,7 +105,10 @@ def _number(text: str) -> tuple[float, float]:
 
 
 def summary_kind(candidate: Sequence[str], others: Sequence[Sequence[str]]) -> tuple[str, int]:
-    """("total" or "average", the figures that show it) if all of the candidate's numbers are such; else ("", 0)."""
+    """Whether all of a row's numbers are the "total" or the "average" of the others, and how many figures show it.
+
+    It is ("", 0) if they are neither.
+    """
     values, slack = np.array([_number(text) for text in candidate]).reshape(-1, 2).T
     filled = np.flatnonzero(~np.isnan(values))
     if len(others) < 2 or not filled.size:

@@ -20,6 +20,8 @@ IsRecord = Callable[[list[str]], bool]
 
 @dataclass(frozen=True)
 class Table:
+    """A header, and the rows under it. It notes what had to be guessed, and which columns were used."""
+
     path: PathLike
     every_row: Callable[[], Iterator[Row]]  # the rows that are not empty, titles included
     header_line: int
@@ -78,7 +80,7 @@ class Table:
         return HeaderSpotter(self.header)
 
     def first_line(self) -> int | None:
-        """That of the first row under the header, if there is one. It notes the titles on the way."""
+        """The line of the first row under the header, if there is one. It notes the titles on the way."""
         for line, cells in self.every_row():
             if line > self.header_line:
                 return line
@@ -187,7 +189,7 @@ class Table:
         return [at for at, key in enumerate(self.keys) if key and at not in self.used]
 
     def account(self, rows: list[Row]) -> None:
-        """Once a reader has taken what it needs: warns of the rest. A near miss of a wanted column is an error."""
+        """Warns of the columns that no reader has used. A near miss of a wanted column is an error."""
         missing = [key_of(name) for name in self.asked if key_of(name) not in self.keys]
         for at in self.unused_columns():
             if near := difflib.get_close_matches(self.keys[at], missing, n=1, cutoff=0.8):

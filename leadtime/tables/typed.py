@@ -27,7 +27,7 @@ def is_frame(source: object) -> bool:
 
 
 def frame_table(frame: Any, decimal: str | None = None) -> Table:
-    """A named index is a column like the others. Rows count from 1."""
+    """A DataFrame as a table. A named index is a column like the others. Rows count from 1."""
     if any(name is not None and name not in frame.columns for name in frame.index.names):
         frame = frame.reset_index(allow_duplicates=True)
     header = [str(name) for name in frame.columns]
@@ -65,7 +65,7 @@ def _opened(file: Path) -> Iterator[Any]:
 
 
 def parquet_table(file: Path) -> Table:
-    """Rows count from 1."""
+    """A Parquet file as a table. Rows count from 1."""
 
     def batches() -> Iterator[list[Any]]:
         with _opened(file) as content:

@@ -33,7 +33,7 @@ _MERGED = re.compile(rb'mergeCell ref="([A-Z]+)(\d+):([A-Z]+)(\d+)"')
 
 
 def _column(letters: bytes) -> int:
-    """From 0."""
+    """The position of a column such as "AB", from 0."""
     return sum((letter - 64) * 26**place for place, letter in enumerate(letters[::-1])) - 1
 
 
@@ -47,6 +47,8 @@ class _Extras:
 
 @dataclass(frozen=True)
 class Workbook:
+    """The rows of each sheet, and the day from which its dates count."""
+
     sheets: dict[str, Callable[[], Iterator[Row]]]
     counts_from_1904: bool
 

@@ -62,7 +62,7 @@ def test_imports_have_no_cycle():
 
 def test_each_engine_has_the_same_parts_and_uses_only_those_before_it():
     for at, engine in enumerate(ENGINES):
-        assert {f"leadtime.engines.{engine}.{part}" for part in ("engine", "plan", "saved")} <= MODULES.keys()
+        assert {f"leadtime.engines.{engine}.{part}" for part in ("engine", "policy")} <= MODULES.keys()
         own = [module for module in MODULES if module.startswith(f"leadtime.engines.{engine}.")]
         later = tuple(f"leadtime.engines.{name}." for name in ENGINES[at + 1 :])
         assert [name for module in own for name in imports_of(module) if name.startswith(later)] == []

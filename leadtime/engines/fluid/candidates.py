@@ -1,4 +1,4 @@
-"""The policies that compete for a bounded answer. Each is tuned on the same paths.
+"""The policies that compete for a bounded answer, and the coordinate search that tunes each on the same paths.
 
 | Candidate | Orders by | Answers by |
 |---|---|---|
@@ -38,7 +38,7 @@ _FIRST_LEVELS, _FIRST_BATCHES = (0, 2, -2, -4, 5), (0, 3, -2)
 
 
 class ReorderPoints(NamedTuple):
-    """Per cycle."""
+    """An (s, S) rule for each cycle: when the position is at ``reorder`` or below, order up to ``target``."""
 
     reorder: Floats
     target: Floats
@@ -140,12 +140,14 @@ def tune(score: Callable[[Settings], Score], start: Settings, deadline: Deadline
 
 
 class Candidates:
+    """Makes the candidates for one problem, and tunes them by a ``score`` from simulation."""
+
     def __init__(self, scenario: Scenario, protection: Protection, score: Callable[[Rules], Score]):
         self._scenario, self._protection, self._score = scenario, protection, score
         self._season = Season(scenario)
 
     def tuned(self, suggested: Sequence[ReorderPoints], deadline: Deadline) -> list[Rules]:
-        """Each of the three searches gets a share of the time that is left."""
+        """The tuned candidates. Each of the three searches gets a share of the time that is left."""
         safety = self._tuned_safety(deadline.at_most(deadline.remaining / 3))
         topping_up = self._protection.rules(safety)
         plain = self.plain(deadline.at_most(deadline.remaining / 2))
@@ -195,7 +197,7 @@ class Candidates:
         return self._with_best_promises(rules(best), deadline)
 
     def _adjustable(self, shifts: Shifts) -> Settings:
-        """Those of the shifts that can matter."""
+        """The shifts that can matter in this scenario."""
         unused = set()
         if self._scenario.is_infinite:
             unused |= {"ending", "opening"}
@@ -204,7 +206,10 @@ class Candidates:
         return {name: value for name, value in shifts._asdict().items() if name not in unused}
 
     def _ordering_by(self, rules: Rules, points: ReorderPoints, ignores_later_promises: bool = False) -> Rules:
-        """Leaving the later promises out raises the position, so the points rise by their mean."""
+        """The rules with these reorder points.
+
+        Leaving the later promises out raises the position, so the points then rise by their mean.
+        """
         lift = np.round(self._season.promised_later) if ignores_later_promises else 0.0
         return rules._replace(
             reorder_point=points.reorder + lift,
@@ -219,6 +224,6 @@ class Candidates:
         return both[self._best(both, deadline)]
 
     def _best(self, tried: Sequence[Rules], deadline: Deadline) -> int:
-        """Of those that there is time for; the first if there is time for none."""
+        """The place of the best among the rules that there is time to score; 0 if there is time for none."""
         scores = [self._score(rules) for rules in tried if not deadline.expired]
         return scores.index(max(scores)) if scores else 0

@@ -58,6 +58,8 @@ _ROWS_ESTIMATED = "That the constraints are met is an estimate: some orders are 
 
 @dataclass(frozen=True)
 class NamedBound:
+    """An upper bound, and the relaxation that gave it."""
+
     value: float
     source: str  # as a verdict names it
 
@@ -71,7 +73,7 @@ class GoalProgram:
 
     @cached_property
     def term_gains(self) -> Floats:
-        """(terms, variables)."""
+        """(terms, variables): each term's coefficients in the LP."""
         goal, scenario = self._problem.goal, self._problem.scenario
         return np.array([self.program.gain(goal.weights(scenario, picked)) for picked in np.eye(len(goal.terms))])
 
@@ -81,7 +83,10 @@ class GoalProgram:
 
 
 class Relaxations:
-    """``planning`` is the LP with the scenario's own cycles, from which policies are made."""
+    """The two upper bounds, by the fluid LP and by the position relaxation.
+
+    ``planning`` is the LP with the scenario's own cycles, from which policies are made.
+    """
 
     def __init__(self, problem: Problem, order_up_to: int | None):
         self._problem, self._order_up_to = problem, order_up_to
@@ -90,7 +95,11 @@ class Relaxations:
         self.tightest = GoalProgram(problem, order_up_to, opening) if opening else self.planning
 
     def upper_bound(self, gain: Floats, planned: FluidSolution, deadline: Deadline) -> NamedBound:
-        """``planned`` solves ``planning`` under the goal's rows. Those are charged at the LP's prices."""
+        """The lesser of the two bounds.
+
+        ``planned`` solves ``planning`` under the goal's rows. The position relaxation takes those into its Lagrangian,
+        at the LP's prices.
+        """
         side = self._problem.goal.side
         fluid = planned if self.tightest is self.planning else self.tightest.solve(side, gain)
         bound, prices = NamedBound(fluid.bound, "the fluid LP"), side.usable(fluid.prices)
@@ -104,7 +113,7 @@ class Relaxations:
     def position_relaxation(
         self, gain: Floats, planned: FluidSolution, deadline: Deadline
     ) -> PositionRelaxation | None:
-        """Its units are booked at the LP's values. None if there is no time for it, or no such model."""
+        """The relaxation with its units booked at the LP's values. None if there is no time for it, or none holds."""
         if deadline.expired:
             return None
         problem, scenario = self._problem, self._problem.scenario
@@ -116,6 +125,8 @@ class Relaxations:
 
 
 class FluidEngine(ExplainsConflicts):
+    """Bounds the optimum from both sides, where no exact engine can take the problem."""
+
     title = "the bounds"
     supports = features(
         *ANY_OPENING,
@@ -251,7 +262,9 @@ class FluidEngine(ExplainsConflicts):
         return ConstraintsConflict(found.conflicts, False, "even if demand were always at its average")
 
     def evaluate(self, policy: Decider, deadline: Deadline) -> Evaluation:
-        """On the paths that a bounded answer is judged on, so that the difference of the two has little noise."""
+        """Simulates on the paths that a bounded answer is judged on, so that the difference of the two has little
+        noise.
+        """
         if isinstance(policy, CardPolicy):
             rules = rules_of_card(policy.card, self.problem.scenario)
         elif isinstance(policy, ProtectionPolicy):

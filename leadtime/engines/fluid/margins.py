@@ -37,6 +37,8 @@ _ROUNDING = 1e-13  # of a chance
 
 
 class Estimates(NamedTuple):
+    """Simulated means, and their margins of error."""
+
     terms: Floats  # the mean of each of the goal's terms
     means: Floats  # of the objective, and then of each row
     margins: Floats  # how far each of those may be off
@@ -54,7 +56,7 @@ class CoefficientSizes(NamedTuple):
 
 
 def coefficient_sizes(program: FluidProgram, gain: Floats) -> CoefficientSizes:
-    """``program`` has no opening cycles."""
+    """The sizes of an objective's coefficients in a program that has no opening cycles."""
     if program.scenario.is_infinite:
         gain = gain / cycle_count(program.scenario)
     size = np.abs(gain)
@@ -70,7 +72,7 @@ def coefficient_sizes(program: FluidProgram, gain: Floats) -> CoefficientSizes:
 
 
 def estimates_of(paths: Paths, goal: Goal, program: FluidProgram, term_gains: Floats) -> Estimates:
-    """``term_gains`` are (terms, variables): each term's coefficients in the program."""
+    """Estimates the goal from some paths. ``term_gains`` has each term's coefficients in the program."""
     scenario, count = paths.scenario, len(goal.terms)
     terms = np.column_stack([paths.profit(), *(paths.measure(term.measure(scenario)) for term in goal.terms[1:])])
     forms = np.vstack([goal.gain, goal.side.on_pairs.toarray()])
@@ -85,7 +87,7 @@ def estimates_of(paths: Paths, goal: Goal, program: FluidProgram, term_gains: Fl
 
 
 def _stay(paths: Paths) -> float:
-    """The cycles for which one more unit may be held. It is 1 for a finite horizon, whose stakes are summed already."""
+    """The cycles for which one more unit may be held. It is 1 for a finite horizon, whose sizes are summed already."""
     scenario = paths.scenario
     demand = float(demand_by_cycle(scenario).sum())
     if not scenario.is_infinite or not demand:
@@ -96,7 +98,7 @@ def _stay(paths: Paths) -> float:
 
 
 def _unseen(paths: Paths, sizes: list[CoefficientSizes], stay: float) -> Floats:
-    """As often as an event can happen and still be missed, times about the most that one customer's order can do.
+    """Part 2 of the margins: as often as an event can happen unseen, times the most that one order can do.
 
     Its units may be sold, lost or held to the end, and take the place of others. Or it may set off an order to
     the factory: the fee, and the smallest order, which is then held to the end too.
@@ -141,11 +143,11 @@ def rows_are_estimates(paths: Paths) -> bool:
 
 
 def _rare_orders(paths: Paths, sizes: list[CoefficientSizes]) -> Floats:
-    """As often as such orders come, times the loss of every sale, with the highest stock held throughout."""
+    """Part 3 of the margins: as often as such orders come, times the loss of every sale, with the most stock held."""
     scenario, times = paths.scenario, min(1.0, rare_orders_per_path(paths))
     if not times:
         return np.zeros(len(sizes))
-    cycles = cycle_count(scenario) if scenario.is_infinite else 1.0  # a finite horizon's stakes are summed already
+    cycles = cycle_count(scenario) if scenario.is_infinite else 1.0  # a finite horizon's sizes are summed already
     units = cycles * float(demand_by_cycle(scenario).sum())
     most_stock = int(paths.closing.max()) + scenario.smallest_order + scenario.largest_size
     losses = []
@@ -159,6 +161,7 @@ def _rare_orders(paths: Paths, sizes: list[CoefficientSizes]) -> Floats:
 
 
 def _drift(paths: Paths, sizes: list[CoefficientSizes], stay: float) -> Floats:
+    """Part 4 of the margins: what a path may have gained by ending in another state than it began in."""
     scenario, run = paths.scenario, paths.run
     settled = paths.entering[:, run.settled :]
     moved = settled[:, :1] if scenario.is_average else settled

@@ -37,6 +37,8 @@ _STARTS_KEPT = 2_000
 
 
 class Sample(NamedTuple):
+    """How much to simulate."""
+
     periods: int  # in all paths together
     fewest_paths: int
     most_paths: int
@@ -44,6 +46,8 @@ class Sample(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Run:
+    """The number of paths, the state that they start in, and the weight of each of their cycles."""
+
     paths: int
     opening: Opening
     money: Floats  # per cycle, the weight of its cash
@@ -57,14 +61,14 @@ class Run:
 
 
 def fewest_cycles(scenario: Scenario) -> int:
-    """In a path."""
+    """The fewest cycles in a path."""
     if not scenario.is_infinite:
         return scenario.n_cycles
     return _FEWEST_CYCLES + _CYCLES_PER_LEAD_TIME * (scenario.longest_lead_time + scenario.supplier_lead_time)
 
 
 def run_for(scenario: Scenario, sample: Sample) -> Run:
-    """It does not depend on the policy, so that all policies can be given the same paths."""
+    """The run for a sample. It does not depend on the policy, so that all policies can be given the same paths."""
     counts = len(scenario.classes) * (DELIVER + 1 + scenario.longest_lead_time) + scenario.supplier_lead_time
     cycles_in_all = min(sample.periods // scenario.n_periods, _MOST_COUNTS // max(counts, 8))
     cycles, discount = fewest_cycles(scenario), scenario.discount
@@ -193,7 +197,7 @@ class Paths:
         return [over(slice(cycle, cycle + 1), asked[cycle]) for cycle in range(scenario.n_cycles)]
 
     def runs(self) -> Runs:
-        """Of the paths that the run asked for. A few more may have been simulated, to fill the batches."""
+        """What each path came to. A few more may have been simulated to fill the batches, and those are left out."""
         wanted, counted = slice(self.run.paths), self.run.counted
         units = np.einsum("pcka,c->kpa", self.units[wanted], counted)
         is_served = [1 - self._missed(who)[wanted] for who in range(len(self.scenario.classes))]
@@ -271,7 +275,7 @@ def _empty_counts(scenario: Scenario, paths: int, cycles: int) -> Counts:
 
 
 def simulate_paths(scenario: Scenario, rules: Rules, run: Run, seed: Sequence[int], is_poisson: bool) -> Paths:
-    """The same run and seed give the same orders."""
+    """Simulates the policy. The same run and seed give the same orders."""
     arrivals, per_batch = _arrivals_of(scenario, is_poisson), math.ceil(run.paths / _BATCHES)
     counts = _empty_counts(scenario, _BATCHES * per_batch, run.cycles)
     counts.last[:] = run.opening.as_row(scenario.longest_lead_time, scenario.supplier_lead_time)

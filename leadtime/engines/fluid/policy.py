@@ -22,6 +22,8 @@ _OWN_SEED = 4  # apart from those by which the policy was tuned and judged
 
 @dataclass(frozen=True, eq=False)
 class ProtectionPolicy(SolvedPolicy):
+    """A policy that the compiled loops answer for, with the totals of its simulation."""
+
     form = "protection"
 
     dynamics: Dynamics
@@ -31,7 +33,7 @@ class ProtectionPolicy(SolvedPolicy):
 
     @staticmethod
     def following(dynamics: Dynamics, rules: Rules) -> "ProtectionPolicy":
-        """One that has not been simulated yet, and so has no totals."""
+        """The policy of some rules that have not been simulated yet, and so have no totals."""
         no_states = np.zeros((0, dynamics.scenario.n_cycles, dynamics.width), dtype=np.int64)
         return ProtectionPolicy(dynamics, rules, [], no_states)
 

@@ -93,7 +93,7 @@ def cycles_in_a_total(scenario: Scenario) -> int:
 
 
 def range_of(scenario: Scenario, most_positions: int) -> PositionRange | None:
-    """None if so few positions cannot even hold a window's demand."""
+    """The positions to tell apart; None if so few cannot even hold a window's demand."""
 
     def likely_demand(cycles: float) -> int:
         return most_units(scenario, cycles * scenario.peak_factor, _RANGE_EXPONENT)
@@ -122,7 +122,10 @@ def range_of(scenario: Scenario, most_positions: int) -> PositionRange | None:
 
 
 class PositionRelaxation:
-    """``scarcity`` is, per cycle, the present value to book a unit at if the capacity makes that more than its cost."""
+    """The relaxation for one objective.
+
+    ``scarcity`` is, per cycle, the present value to book a unit at if the capacity makes that more than its cost.
+    """
 
     def __init__(self, weights: Weights, is_poisson: bool, span: PositionRange, scarcity: Floats):
         self.scenario = scenario = weights.scenario
@@ -180,7 +183,7 @@ class PositionRelaxation:
         return self.scenario.factor_in(0 if self.scenario.is_infinite else cycle)
 
     def _holding_cost(self, window: int) -> float:
-        """Of a unit that stays through the window's last cycle."""
+        """The cost of a unit that stays through the window's last cycle."""
         if not self._exists(window + self._delay):
             return 0.0
         payoffs = self._payoffs[window + self._delay]
@@ -204,7 +207,7 @@ class PositionRelaxation:
         return cost, line
 
     def _so_far(self, factor: float) -> Transform:
-        """Of a cycle's demand up to a period that is drawn at random, and on to the end of that period's span."""
+        """The transform of a cycle's demand up to a period drawn at random, and on to the end of that period's span."""
         if factor not in self._through_the_cycle:
             periods, so_far = self.scenario.n_periods, self._law.in_cycles([])
             edges = np.unique(np.linspace(0, periods, _HOLDING_SPANS + 1).astype(int)).tolist()

@@ -39,12 +39,14 @@ _MOST_SETS = 3
 
 
 class RelaxedOptimum(NamedTuple):
+    """What the relaxation comes to at one price of a shortage."""
+
     bound: float  # infinite if time ran out
     points: ReorderPoints | None  # nearest to how the model orders
 
 
 class PositionSolver:
-    """Each solve of infinite cycles starts from the values of the one before."""
+    """Solves the relaxation by DP. Each solve of infinite cycles starts from the values of the one before."""
 
     def __init__(self, model: PositionRelaxation, order_up_to: int | None):
         self._model, self._span, self._scenario, self._order_up_to = model, model.span, model.scenario, order_up_to
@@ -172,7 +174,7 @@ def _mean_after_demand(values: Floats, chances: Floats) -> Floats:
 
 
 def position_relaxation(weights: Weights, is_poisson: bool, scarcity: Floats) -> PositionRelaxation | None:
-    """None where it is too large, or does not hold for this objective or this opening state."""
+    """The relaxation; None where it is too large, or does not hold for this objective or this opening state."""
     scenario = weights.scenario
     if len(scenario.initial_promised) > scenario.supplier_lead_time + 1:
         return None
@@ -184,7 +186,7 @@ def position_relaxation(weights: Weights, is_poisson: bool, scarcity: Floats) ->
 
 
 def least_bound(model: PositionRelaxation, order_up_to: int | None, deadline: Deadline) -> float:
-    """Every price gives a valid bound, so the search may stop at any time."""
+    """The least bound over the prices of a shortage. Every price gives a valid one, so the search may stop early."""
     solver = PositionSolver(model, order_up_to)
 
     def least_for(dearest: Shortage) -> float:

@@ -55,6 +55,8 @@ class Ranges:
 
 
 class Builder:
+    """Builds a sparse LP block by block."""
+
     def __init__(self) -> None:
         self.columns, self.rows = Ranges(), Ranges()
         self._entries: list[tuple[Ints, Ints, Floats]] = []
@@ -72,7 +74,10 @@ class Builder:
 
 
 def solve_for_bound(program: highs.Program) -> tuple[Floats, Floats, float]:
-    """The optimal point, the duals, and the bound that those prove by themselves."""
+    """Solves an LP for a bound that does not rest on the solver's accuracy.
+
+    Returns the optimal point, the duals, and the Lagrangian bound that those prove by themselves.
+    """
     outcome, _ = solve_cold(program, ("dual simplex", "interior point"), Deadline())
     if outcome.status == "infeasible":
         raise Infeasible
@@ -96,7 +101,7 @@ def solve_for_bound(program: highs.Program) -> tuple[Floats, Floats, float]:
 
 @dataclass(frozen=True, eq=False)
 class FluidSolution:
-    """``bound`` is certain: it is the Lagrangian at the duals, however accurate those are."""
+    """The LP's solution. ``bound`` is certain: it is the Lagrangian at the duals, however accurate those are."""
 
     bound: float
     point: Floats
@@ -115,7 +120,7 @@ def opening_cycles(scenario: Scenario) -> int:
 
 
 class FluidProgram:
-    """Each variable's number is in an array named for its kind, whose first axis is the cycle.
+    """The LP of one scenario. Each variable's number is in an array named for its kind, whose first axis is the cycle.
 
     With infinite cycles, ``opening`` of them come before the one that stands for all the others.
     """
@@ -253,7 +258,7 @@ class FluidProgram:
         return gain
 
     def solve(self, gain: Floats, side: Side) -> FluidSolution:
-        """Under further rows on the variables. Raises Infeasible or Unbounded."""
+        """Solves the LP under further rows on its variables. Raises Infeasible or Unbounded."""
         rows, columns = self._lp.rows, self._lp.columns
         ends, row_of = side.one_sided
         program = highs.Program(
@@ -313,7 +318,7 @@ class ShelfColumns(NamedTuple):
 
 
 def add_pace_rows(lp: Builder, scenario: Scenario, factors: Floats, columns: ShelfColumns) -> None:
-    """The first fact."""
+    """Adds the rows for the first fact of ShelfColumns: customers come at their own pace."""
     spans = np.unique(np.linspace(1, scenario.n_periods, _PACE_ROWS).astype(int))
     asked_so_far = np.cumsum(demand_moments(scenario)[0], axis=1)
     gone = np.multiply.outer(factors, np.cumsum(asked_so_far, axis=1)[:, spans - 1])
@@ -323,7 +328,7 @@ def add_pace_rows(lp: Builder, scenario: Scenario, factors: Floats, columns: She
 
 
 def add_safety_rows(lp: Builder, scenario: Scenario, factors: Floats, columns: ShelfColumns, is_poisson: bool) -> None:
-    """The second fact, at the start of each of a few spans of periods."""
+    """Adds the rows for the second fact of ShelfColumns, at the start of each of a few spans of periods."""
     waiting = list(scenario.waiting)
     urgent = [index for index in range(len(scenario.classes)) if index not in waiting]
     if not urgent or transform_work(scenario, is_poisson, 1) > _MOST_TRANSFORM_WORK:

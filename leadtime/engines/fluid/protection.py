@@ -22,7 +22,7 @@ _TIE = 1e-7  # margins count as equal within this share of the largest price
 
 
 class Safety(NamedTuple):
-    """In standard deviations."""
+    """The safety margins of the protection levels, in standard deviations."""
 
     accepting: float = 0.0  # for the orders with a higher margin
     delivering: float = 1.5  # for this cycle's urgent orders, before delivering one that could wait
@@ -56,12 +56,14 @@ class Protection:
         )
 
     def first_come(self) -> Rules:
-        """It protects nothing: it takes every order that it can, and delivers at once where it can."""
+        """Rules that protect nothing: they take every order that they can, and deliver at once where they can."""
         rules = self.rules(Safety())
         return rules._replace(reserve=np.zeros_like(rules.reserve), pays=np.ones_like(rules.pays))
 
     def _folded(self, table: Floats) -> Floats:
-        """Nothing is promised past the longest lead time, so the starts after it need one number: the worst."""
+        """The table with one number, the worst, for all starts past the longest lead time. Nothing is promised for
+        those.
+        """
         last = max(self.template.ahead, self.template.delay) + 1
         windows = np.arange(len(table))[:, None] + np.arange(last, table.shape[-1])
         arriving = np.cumsum(self.template.capacity[windows - self.template.delay], axis=1)
@@ -72,7 +74,7 @@ class Protection:
 def protection_from(
     program: FluidProgram, gain: Floats, solved: FluidSolution, levels: Ints | None, order_up_to: int | None
 ) -> Protection:
-    """``gain`` is the LP's objective, with any further rows charged at their prices."""
+    """The demand to protect, from the LP's solution. ``gain`` is its Lagrangian, with any rows at their prices."""
     scenario, cycles, classes = program.scenario, program.scenario.n_cycles, len(program.scenario.classes)
     lead_time = np.array([customer.lead_time for customer in scenario.classes])
     horizon = starts_seen(scenario)

@@ -68,7 +68,10 @@ def rules_of_scenario(scenario: Scenario, order_up_to: int | None) -> dict[str, 
 
 
 def rules_of_card(card: Card, scenario: Scenario) -> Rules:
-    """A class that is never promised is given the lead time 0. Nothing is kept back but the card's reserves."""
+    """A card in the tables of the compiled loops.
+
+    A class that is never promised is given the lead time 0. Nothing is kept back but the card's reserves.
+    """
     cycles, (classes, columns) = scenario.n_cycles, card.reserves.shape
     starts = max(scenario.longest_lead_time, scenario.supplier_lead_time) + 2
     knot, share = card.places(scenario.n_periods)
@@ -139,7 +142,7 @@ def quantity_of(rules: Rules, cycle: int, state: Ints) -> int:
 
 
 def _nearest_allowed(rules: Rules, cycle: int, wanted: float, room: float) -> int:
-    """In whole packs, within the capacity, the cap and the room. It is 0 if those do not allow the smallest order."""
+    """The order nearest to the wanted one, in whole packs and within all limits; 0 if those allow no order."""
     most = min(rules.capacity[cycle], rules.cap, math.floor(room / rules.pack) * rules.pack)
     if most < rules.smallest_order:
         return 0
@@ -223,18 +226,20 @@ HELPERS = (quantity_of, _nearest_allowed, answer_of, _is_surplus, _replenish)
 
 
 def quantity_loop(rules: Rules, cycle: int, states: Ints, found: Ints) -> None:
-    """``quantity_of`` each state."""
+    """Fills ``found`` with the order of each state."""
     for row in range(len(states)):
         found[row] = quantity_of(rules, cycle, states[row])
 
 
 def answer_loop(rules: Rules, cycle: int, period: int, states: Ints, customer: int, size: int, found: Ints) -> None:
-    """``answer_of`` each state."""
+    """Fills ``found`` with the answer in each state."""
     for row in range(len(states)):
         found[row] = answer_of(rules, cycle, period, states[row], customer, size)
 
 
 class Arrivals(NamedTuple):
+    """The demand, as the compiled simulation reads it."""
+
     orders: Ints  # (kinds, 2): a class and a size
     chances: Floats  # (periods, kinds), summed over the kinds so far
     factors: Floats  # per cycle of the scenario
@@ -259,7 +264,7 @@ def path_loop(rules: Rules, seed: int, arrivals: Arrivals, counts: Counts) -> No
     The draws do not depend on the policy, so all see the same orders.
 
     A period with m expected orders has n of them with the chance P(n) = P(n - 1) m / n, from P(0) = ``none_arrives``;
-    on a grid it has at most one. One uniform lot is reduced by P(0), P(1), ... for as long as it lasts.
+    on a grid it has at most one. One uniform draw is reduced by P(0), P(1), ... for as long as it lasts.
     """
     orders, chances, factors, none_arrives, is_poisson = arrivals
     units, closing, bought, held, last, entering = counts

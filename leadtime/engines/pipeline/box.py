@@ -60,7 +60,10 @@ def _chances_of_more(demand: Floats) -> Floats:
 
 
 def _chance_worth_putting_off(scenario: Scenario, units: Ints) -> Floats:
-    """``units`` is a position plus one cycle's largest demand. By Wald's identity, it bounds how long stock lasts."""
+    """The chance of selling below which a unit is better ordered a cycle later.
+
+    ``units`` is a position plus one cycle's largest demand. By Wald's identity, it bounds how long stock lasts.
+    """
     cash = cash_payoffs(scenario)
     holding, lost_sale = -cash.left, float(cash.served[0, 0] - cash.unserved[0])
     busiest, slowest = scenario.peak_factor, min(scenario.demand_factor or (1.0,))
@@ -76,11 +79,13 @@ def _chance_worth_putting_off(scenario: Scenario, units: Ints) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class Box:
+    """The shape of the array of states, and the way between its cells and the states of the full model."""
+
     dynamics: Dynamics
     limits: OrderLimits
 
     def with_room_for_the_first_order(self) -> "Box":
-        """An order that is imposed need not keep to the limits."""
+        """The box with limits that hold an imposed first order, which need not keep to the usual ones."""
         if not self.first_order:
             return self
         position = self.dynamics.scenario.opening.position + self.first_order
@@ -124,7 +129,7 @@ class Box:
         return tuple(self.cells_of(self.dynamics.opening_state())[:, 0].tolist())
 
     def cells_of(self, states: Ints) -> Ints:
-        """(axes, states), from states of the full model. They may lie outside the box."""
+        """(axes, states): the cell of each state of the full model. It may lie outside the box."""
         on_order = self.dynamics.on_order(states)
         return np.vstack([on_order[:, :0:-1].T, states[:, 0] + on_order[:, 0]])
 
@@ -134,7 +139,7 @@ class Box:
         return states
 
     def quantities(self, cycle: int) -> list[int]:
-        """Those other than 0 that the rules and the limit on one order allow."""
+        """The quantities other than 0 that the rules and the limit on one order allow."""
         scenario, capacity = self.dynamics.scenario, self.dynamics.scenario.largest_order(cycle)
         largest = self.limits.order if capacity is None else min(self.limits.order, capacity)
         return list(range(scenario.smallest_order, largest + 1, scenario.pack_size))

@@ -54,9 +54,9 @@ def _after_demand(later: Floats, arriving: int, demand: Floats) -> Floats:
 
 
 def check_limits(scenario: Scenario, limits: OrderLimits, top: int) -> Check:
-    """No good order may lie past the limits. ``top`` is the end of the stock range, which is judged elsewhere.
+    """Checks that no good order lies past the limits. ``top`` is the end of the stock range, which is judged elsewhere.
 
-    This restates the argument of limits.py. The error is how many times too likely the first unit past a limit is to
+    This restates the argument of OrderLimits. The error is how many times too likely the first unit past a limit is to
     be asked for.
     """
     if scenario.capacity is not None or scenario.buys_in_batches:  # the argument does not hold

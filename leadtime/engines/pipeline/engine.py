@@ -34,6 +34,8 @@ _CARD_SECONDS = 3.0  # what evaluating a card may take, beyond twice the solve
 
 
 class PipelineEngine(RanksFirstOrders):
+    """Solves the lost-sales model with a supplier lead time, for one class."""
+
     title = "the pipeline"
     sums_demand = True
     supports = features(
@@ -81,6 +83,7 @@ class PipelineEngine(RanksFirstOrders):
         return Answer(policy, profit, method, certify if _cost_of(box).is_within(_PUT_OFF_SECONDS) else certify())
 
     def _settled(self, recursion: Recursion, deadline: Deadline) -> tuple[Floats, BellmanStep]:
+        """The relative values of infinite cycles, and their last step. Raises Unsuited if they do not settle."""
         settled, last = recursion.for_ever(deadline)
         least, most, _ = last.rise
         if most - least > _UNSETTLED * max(abs(least), abs(most), smallest_amount(self.problem.scenario)):
@@ -113,7 +116,7 @@ class PipelineEngine(RanksFirstOrders):
         return Evaluation(np.array([profit]), given.totals)
 
     def _as_a_table(self, policy: CardPolicy) -> PipelinePolicy:
-        """On a box of its own, since a card may order more than the optimum would."""
+        """A card's orders as a table. That has a box of its own, since a card may order more than the optimum would."""
         scenario, card, dynamics = self.problem.scenario, policy.card, policy.dynamics
         after_first_order = scenario.opening.position + (card.first_order or 0)
         highest = max(after_first_order, int(card.target.max()) + scenario.smallest_order + scenario.pack_size)

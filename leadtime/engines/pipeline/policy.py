@@ -24,6 +24,8 @@ _LIKELY = 1e-9
 
 @dataclass(frozen=True, eq=False)
 class PipelinePolicy(SolvedPolicy):
+    """The quantity to order in each cell of a box, for each cycle."""
+
     form = "pipeline"
 
     box: Box
@@ -34,7 +36,7 @@ class PipelinePolicy(SolvedPolicy):
         return False
 
     def order_chances(self, cycle: int, states: Ints) -> tuple[Ints, Floats]:
-        """Where an order on its way is larger than the box holds, the excess counts as stock."""
+        """Looks the orders up. Where one on its way is larger than the box holds, the excess counts as stock."""
         cells = self.box.cells_of(states)
         excess = np.maximum(0, cells[:-1] - (self.box.sizes_of_an_order - 1))
         cells[:-1] -= excess
@@ -78,7 +80,7 @@ class PipelinePolicy(SolvedPolicy):
 
 
 def pack(policy: PipelinePolicy) -> dict[str, Any]:
-    """``limits`` are those on the position and on one order. box.py gives the axes of each cycle's ``orders``."""
+    """The arrays to save: the ``limits`` on the position and on one order, and each cycle's ``orders`` as in the box."""
     return {"limits": np.array(policy.box.limits), "orders": policy.orders}
 
 

@@ -31,6 +31,8 @@ class Sales(NamedTuple):
 
 
 class Recursion:
+    """The Bellman operator on a box, and the forward step of the occupancy."""
+
     def __init__(self, box: Box):
         self.box, self.scenario = box, box.dynamics.scenario
         self._cash = cash_payoffs(self.scenario)
@@ -145,7 +147,7 @@ class Recursion:
         return later
 
     def masses(self, orders: Ints) -> Iterator[Floats]:
-        """For each cycle, the probability of each state. For infinite cycles: their average or discounted sum."""
+        """The occupancy of each cycle. For infinite cycles there is one: their average or their discounted sum."""
         scenario, start = self.scenario, np.zeros(self.box.shape)
         start[self.box.opening] = 1.0
         mass: Floats = start.copy()

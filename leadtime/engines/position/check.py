@@ -46,7 +46,7 @@ class ModelCheck:
         self._cycle_after = cache(self._last_cycle_of)
 
     def of_the_entries(self, terms: tuple[Term, ...], values: Sequence[Floats]) -> list[Check]:
-        """``values`` are the model's, by term and pair."""
+        """Checks the MDP's rewards, transitions and orders. ``values`` are the model's, by term and pair."""
         listed = [(PROFIT, self._model.mdp.reward), *zip(terms[1:], values[1:], strict=True)]
         errors = {term: _relative_error(found, self._values_of(term)) for term, found in listed}
         errors[PROFIT] = max(errors[PROFIT], _relative_error(values[0], self._model.mdp.reward))
@@ -70,7 +70,7 @@ class ModelCheck:
         return Check("reported_measures", errors[worst], _TOLERANCE, worst)
 
     def _last_cycle_of(self, factors: tuple[float, ...], lowest: int, highest: int) -> _Cycle:
-        """For a run of cycles with these demand factors, during which nothing arrives."""
+        """What happens in the last of a run of cycles with these demand factors, during which nothing arrives."""
         check_time()
         demands = [self._demand_at(factor) for factor in factors]
 
@@ -274,7 +274,7 @@ class _Recursion:
 
 
 def bound_for_any_position(model: PositionModel, values: Floats) -> float:
-    """``values`` are the solver's, before an order. For an average they are relative ones."""
+    """A bound on all policies. ``values`` are the solver's before an order; for an average, relative values."""
     scenario, recursion = model.scenario, _Recursion(model)
     with np.errstate(invalid="ignore"):
         bound = _for_ever(model, recursion, values) if scenario.is_infinite else _over_a_horizon(model, recursion)

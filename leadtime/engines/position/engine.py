@@ -34,6 +34,8 @@ _SOLVES_WITHOUT_END, _SOLVES_FOR_A_GOAL = 10, 6
 
 
 class PositionEngine(MDPEngine):
+    """Solves one class with backorders on the stock position, which is all the state that it needs."""
+
     title = "the position"
     model_name = "stock position"
     sums_demand = True
@@ -113,7 +115,7 @@ class PositionEngine(MDPEngine):
 
     @property
     def highest_level(self) -> int:
-        """No other class needs the stock, so none is held back."""
+        """It is 0: no other class needs the stock, so none is held back."""
         return 0
 
     def allowed_between(self, lowest: Ints, highest: Ints) -> None:
@@ -130,7 +132,7 @@ class PositionEngine(MDPEngine):
         return self.model.totals(flow)
 
     def on_pairs(self, policy: Decider) -> tuple[Floats, Floats]:
-        """For a policy that serves first come, first served. Where the MDP lacks its order, the nearest stands in."""
+        """Takes only policies that serve first come, first served. Where the MDP lacks an order, the nearest stands in."""
         if isinstance(policy, CardPolicy):
             is_first_come = not (policy.card.levels.any() or policy.card.reserves.any())
         else:

@@ -77,7 +77,7 @@ class OnArrival:
         return worth
 
     def totals(self, mass: Floats) -> Totals:
-        """With this weight on each position. Nothing is ever lost, and the purchases are left out."""
+        """The totals with this weight on each position. Nothing is ever lost, and the purchases are left out."""
         backordered = float(mass @ self.backordered)
         units = np.array([[0.0, 0.0, self.asked * mass.sum() - backordered, backordered]])
         by_net_stock = np.convolve(mass, self._demand_in_all[::-1])
@@ -124,7 +124,10 @@ def position_range(dynamics: Dynamics) -> tuple[int, int]:
 
 
 class PositionModel:
-    """``before`` are the positions before an order, and ``after`` those after one. Cycles count from 0."""
+    """Builds the MDP. ``before`` are the positions before an order, and ``after`` those after one.
+
+    Cycles count from 0.
+    """
 
     def __init__(self, dynamics: Dynamics):
         self.dynamics, self.scenario = dynamics, dynamics.scenario

@@ -22,6 +22,8 @@ _LIKELY = 1e-7
 
 @dataclass(frozen=True, eq=False)
 class PositionOrders(Adviser):
+    """The orders of each cycle and position, with their probabilities. This much is saved."""
+
     dynamics: Dynamics
     positions: Ints  # sorted
     quantities: Ints  # (cycles, positions, alternatives)
@@ -55,6 +57,8 @@ class PositionOrders(Adviser):
 
 @dataclass(frozen=True, eq=False)
 class PositionPolicy(PositionOrders, SolvedPolicy):
+    """Those orders with the model and the occupancy that they were solved with."""
+
     form = "position"
 
     model: PositionModel
@@ -62,7 +66,7 @@ class PositionPolicy(PositionOrders, SolvedPolicy):
 
     @staticmethod
     def of(model: PositionModel, policy: Floats, flow: Floats) -> "PositionPolicy":
-        """From probabilities over the pairs of the model's MDP."""
+        """The policy that has these probabilities over the pairs of the model's MDP."""
         taken = [np.flatnonzero(policy[model.ordering_pairs(cycle)]) for cycle in model.cycles]
         rows = [owners_of(orders.first_pair)[pairs] for orders, pairs in zip(model.orders, taken, strict=True)]
         shape = len(taken), len(model.before), max(int(np.bincount(row).max()) for row in rows)
@@ -81,7 +85,10 @@ class PositionPolicy(PositionOrders, SolvedPolicy):
         return np.add.reduceat(self.flow[self.model.ordering_pairs(cycle)], self.model.orders[cycle].first_pair[:-1])
 
     def entering(self, cycle: int) -> tuple[Ints, Floats]:
-        """Below the floor a position has to order, which says nothing of the rule unless it is likely."""
+        """The states that a cycle starts in.
+
+        Below the floor a position has to order, which says nothing of the rule. So it is shown only if it is likely.
+        """
         mass, floor = self._mass_in(cycle), self.dynamics.position_floor
         shown = (mass > _LIKELY) | (floor is None or self.positions >= floor)
         return states_at(self.dynamics, self.positions[shown]), mass[shown]
@@ -105,7 +112,7 @@ class PositionPolicy(PositionOrders, SolvedPolicy):
 
 
 def pack(policy: PositionOrders) -> dict[str, Any]:
-    """``quantities`` and ``chances`` are (cycles, positions, alternatives)."""
+    """The arrays to save. ``quantities`` and ``chances`` are (cycles, positions, alternatives)."""
     return {"positions": policy.positions, "quantities": policy.quantities, "chances": policy.chances}
 
 

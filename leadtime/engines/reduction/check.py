@@ -40,7 +40,7 @@ _CREDIT_ROUNDING = 1e-15
 def certify(
     reduction: Reduction, solved: ReducedOptimum, imposed_levels: Ints | None, lp_was_wanted: bool
 ) -> Certificate:
-    """For an answer that was found without an MDP. The paper's model has a bound that is as quick as its solve."""
+    """The certificate of an answer that was found without an MDP."""
     scenario = reduction.scenario
     flows = solved.policy.flows(scenario.discount ** np.arange(scenario.n_cycles))
     if is_papers_model(scenario):
@@ -70,14 +70,14 @@ def certify(
 
 
 def _evidence(scenario: Scenario, earned: float, bound: float, discounted: Totals) -> Evidence:
-    """The opening stock is credited as if it had been bought, in every cycle that it lasts."""
+    """The evidence, widened by the rounding of the opening stock. That is credited in every cycle that it lasts."""
     rounding = _CREDIT_ROUNDING * scenario.costs.purchase * abs(scenario.stock_before_ordering) * scenario.n_cycles
     moved = max(abs(earned), money_moved(scenario, discounted))
     return Evidence(earned - rounding, bound + rounding, moved, smallest_amount(scenario))
 
 
 def confirm(proof: Proof, model: InventoryModel, goal: Goal, columns: Floats, levels: Ints | None) -> Proof:
-    """For an answer on the reduced MDP: other code must find the same optimum, with the rows at their prices.
+    """Checks an answer on the reduced MDP: other code must find the same optimum of the Lagrangian.
 
     ``columns`` are what the goal's terms come to.
     """
@@ -105,7 +105,7 @@ def confirm(proof: Proof, model: InventoryModel, goal: Goal, columns: Floats, le
 
 
 def _without_credits(proof: Proof, model: InventoryModel, goal: Goal, columns: Floats) -> Evidence:
-    """The reduced MDP credits stock at the close and charges it again, which is no money that the policy moves."""
+    """The evidence without the reduced MDP's credits for closing stock, which are no money that the policy moves."""
     scenario, evidence = model.scenario, proof.certificate.evidence
     assert evidence is not None
     cycles = np.arange(len(model.cycles) + 1)
@@ -213,7 +213,7 @@ class PricedReduction:
 
     @property
     def _surplus(self) -> int:
-        """That which the first cycle starts with."""
+        """The surplus that the first cycle starts with."""
         return max(0, self.scenario.stock_before_ordering)
 
     @property
@@ -339,5 +339,5 @@ class PricedReduction:
 
 
 def _times(price: float, amounts: Floats) -> Floats:
-    """With an infinite price of nothing being 0."""
+    """The price times each amount, where an infinite price of nothing is 0."""
     return np.multiply(price, amounts, out=np.zeros(amounts.shape), where=amounts != 0)

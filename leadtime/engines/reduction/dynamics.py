@@ -33,7 +33,7 @@ def is_reducible(scenario: Scenario) -> bool:
 
 
 def is_papers_model(scenario: Scenario) -> bool:
-    """Of a reducible scenario: whether orders are for one unit, cycles are alike, and refusals cost nothing."""
+    """Whether a reducible scenario has orders for one unit, cycles that are alike, and refusals that cost nothing."""
     return scenario.rules.keys() <= _PAPERS_RULES
 
 
@@ -46,6 +46,8 @@ def can_follow(card: Card, scenario: Scenario) -> bool:
 
 
 class ReducedDynamics(Dynamics):
+    """The rules of the reduced MDP, in which a state has no promises."""
+
     is_reduced = True
 
     def __init__(self, scenario: Scenario, order_up_to: int | None = None, edited: bool = False):

@@ -42,6 +42,8 @@ _BYTES_PER_TARGET = 24
 
 
 class ReductionEngine(SearchesLevels, RanksFirstOrders):
+    """Solves the reduction without an MDP."""
+
     title = "the reduction"
     supports = EXACT_WITH | features("model_reduced")
 
@@ -105,7 +107,7 @@ class ReductionEngine(SearchesLevels, RanksFirstOrders):
         )
 
     def _levels_and_targets(self, policy: Decider) -> tuple[tuple[Ints, ...], Ints]:
-        """As a LevelPolicy holds them, for this engine's range of stock."""
+        """A policy's levels and order-up-to targets, for this engine's range of stock."""
         reduction, scenario = self._reduction, self.problem.scenario
         surplus = np.arange(reduction.top + 1)
         if isinstance(policy, LevelPolicy) and policy.demand.top <= reduction.top:
@@ -129,6 +131,8 @@ class ReductionEngine(SearchesLevels, RanksFirstOrders):
 
 
 class ReducedMDPEngine(StoredEngine):
+    """The stored engine on the reduced dynamics."""
+
     title = "the reduced MDP"
     # Not "deterministic": such a policy may use the promises in place of chance.
     supports = EXACT_WITH | features(

@@ -90,7 +90,10 @@ def highest_stock(scenario: Scenario, limits: Sequence[int], order_up_to: int | 
 
 
 class CycleDemand:
-    """For stocks up to ``top``. Cycles with the same demand factor share their distribution."""
+    """Each cycle's distribution of demand, which alone decides the surplus that the next cycle starts with.
+
+    It is for stocks up to ``top``. Cycles with the same demand factor share their distribution.
+    """
 
     def __init__(self, scenario: Scenario, top: int):
         self.scenario, self.top = scenario, top
@@ -146,11 +149,11 @@ class Flows:
         return Totals(self.units, self.closing, spent)
 
     def discounted_totals(self) -> Totals:
-        """Of flows whose weights are the discount. What is owed is bought a cycle later."""
+        """The totals, if the cycles were weighted by the discount. What is owed is bought a cycle later."""
         return self.totals(self.scenario.discount * self.owed)
 
     def profit(self) -> float:
-        """Of flows whose weights are the discount."""
+        """The profit, if the cycles were weighted by the discount."""
         cash, leftover = cash_payoffs(self.scenario), self.closing @ np.arange(len(self.closing))
         from_answers = np.sum(cash.answered * self.units)
         from_stock = cash.left * leftover + cash.held * self.stock_periods
@@ -159,7 +162,10 @@ class Flows:
 
 
 def flows_of(demand: CycleDemand, tables: Sequence[Ints], targets: Ints, weights: Floats) -> Flows:
-    """Selling is linear in the opening stock's distribution, so cycles that are alike are sold in one pass."""
+    """What a policy of levels and targets comes to, with a weight for each cycle.
+
+    Selling is linear in the opening stock's distribution, so cycles that are alike are sold in one pass.
+    """
     scenario, stock = demand.scenario, np.arange(demand.top + 1)
     answers = DELIVER + 1 + scenario.longest_lead_time
     flows = Flows(scenario, np.zeros((len(scenario.classes), answers)), np.zeros(len(stock)))

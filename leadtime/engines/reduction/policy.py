@@ -22,6 +22,8 @@ from leadtime.scenario.schema import Scenario
 
 @dataclass(frozen=True, eq=False)
 class LevelPolicy(SolvedPolicy):
+    """Commitment levels, and base stocks."""
+
     form = "levels"
 
     demand: CycleDemand
@@ -42,7 +44,7 @@ class LevelPolicy(SolvedPolicy):
         return True
 
     def order_chances(self, cycle: int, states: Ints) -> tuple[Ints, Floats]:
-        """It brings stock less promises to the target that goes with the surplus."""
+        """Orders what brings stock less promises to the target that goes with the surplus."""
         position = states[:, 0] - states[:, 1:].sum(axis=1)
         target = self.targets[cycle, np.clip(position, 0, self.demand.top)]
         return np.maximum(0, target - position)[:, None], np.ones((len(states), 1))
@@ -61,7 +63,7 @@ class LevelPolicy(SolvedPolicy):
         return []
 
     def flows(self, weights: Floats) -> Flows:
-        """With a weight for each cycle, or for the first so many."""
+        """What the policy comes to, with a weight for each cycle or for the first so many."""
         return flows_of(self.demand, self.tables, self.targets, weights)
 
     def totals(self) -> Totals:
@@ -79,7 +81,7 @@ class LevelPolicy(SolvedPolicy):
 
 
 def pack(policy: LevelPolicy) -> dict[str, Any]:
-    """``levels`` are (cycles, classes, periods). A single cycle stands for all."""
+    """The arrays to save. ``levels`` are (cycles, classes, periods), and a single cycle stands for all."""
     are_alike = all(table is policy.tables[0] for table in policy.tables)
     return {"levels": np.array(policy.tables[:1] if are_alike else policy.tables), "targets": policy.targets}
 

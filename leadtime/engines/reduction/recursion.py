@@ -31,13 +31,15 @@ _UNLIKELY = 1e-30  # a demand with a smaller chance cannot change a float
 
 @dataclass(frozen=True, eq=False)
 class ReducedOptimum:
+    """The best policy of the reduction, and its profit."""
+
     policy: LevelPolicy
     profit: float
     by_opening: Floats  # the profit for each stock after the first order
 
 
 class Reduction:
-    """``limits`` are per cycle, the highest stock to order up to."""
+    """Solves one scenario's reduction. ``limits`` has the highest stock to order up to in each cycle."""
 
     def __init__(self, scenario: Scenario, limits: Sequence[int], order_up_to: int | None = None):
         self.scenario, self.limits, self.order_up_to = scenario, limits, order_up_to
@@ -47,7 +49,7 @@ class Reduction:
         self._selling = selling_by_margins if self._by_margins else _selling_by_values
 
     def in_every_cycle(self, levels: Ints | int) -> tuple[Ints, ...]:
-        """Levels as a plan holds them, from one level, or from a row for each class that can wait."""
+        """Levels as a LevelPolicy holds them, from one level, or from a row for each class that can wait."""
         scenario = self.scenario
         table = np.zeros((len(scenario.classes), scenario.n_periods), dtype=np.int64)
         table[list(scenario.waiting)] = levels

@@ -1,4 +1,4 @@
-"""Puts decisions that were made elsewhere onto the MDP's pairs: another policy, a card, or rationing levels."""
+"""Puts a policy that was made elsewhere onto the MDP's pairs: any Decider, or more quickly a card."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -12,17 +12,17 @@ from dp.mdp import MDP
 from leadtime.engines.policy import Decider
 from leadtime.engines.stored.inventory import InventoryModel
 from leadtime.engines.stored.policy import TablePolicy
-from leadtime.model.answers import DELIVER
 from leadtime.model.card import Card, left_to_sell
 from leadtime.model.dynamics import Dynamics
-from lpmodels.thresholds import ThresholdRule
 
 
 @dataclass(frozen=True, eq=False)
 class Adopted:
+    """A policy as a probability for each pair, as far as it has anything to say."""
+
     mdp: MDP
-    policy: Floats  # 0 for all of a state's pairs where the plan is silent
-    illegal: Bools  # per state: the plan does something that is not allowed there
+    policy: Floats  # 0 for all of a state's pairs where the policy is silent
+    illegal: Bools  # per state: the policy does something that is not allowed there
 
     def completed(self, elsewhere: Floats) -> Floats:
         covered = np.abs(self.mdp.per_state(self.policy) - 1) < 1e-9
@@ -57,14 +57,14 @@ def adopt(model: InventoryModel, given: Decider) -> Adopted:
 
 
 def tabulate(model: InventoryModel, given: Decider) -> TablePolicy:
-    """The plan on the model. States that it does not know, and so never reaches, take their first action."""
+    """The policy on the model. States that it does not know, and so never reaches, take their first action."""
     mdp = model.mdp
     policy = adopt(model, given).completed(mdp.policy_of(mdp.first_pair[:-1]))
     return TablePolicy(model, policy, occupancy(mdp, policy))
 
 
 class _Answers(NamedTuple):
-    """For each pair of the MDP that answers an order. The last two are what is left if the order is accepted."""
+    """Facts on each pair that answers an order. The last two are what is left if the order is accepted."""
 
     pair: Ints
     period: Ints  # from 0
@@ -75,7 +75,10 @@ class _Answers(NamedTuple):
 
 
 class CardPolicies:
-    """``dynamics`` are the model's, without its range of stock."""
+    """Puts cards onto a model's pairs. For a search's sake, it looks up once what does not depend on the card.
+
+    ``dynamics`` are the model's, without its range of stock.
+    """
 
     def __init__(self, model: InventoryModel, dynamics: Dynamics):
         self._model, self._dynamics = model, dynamics
@@ -112,37 +115,3 @@ class CardPolicies:
             wanted = card.quantities(self._dynamics, index, ordering.entry.states)[owners_of(ordering.first_pair)]
             preference[model.mdp.pairs_of(model.ordering_stage(index))] = -np.abs(ordering.quantity - wanted)
         return model.mdp.policy_of(best_pairs(preference, model.mdp.first_pair, 0.0)[1]), preference < 0
-
-
-def threshold_rule(model: InventoryModel) -> ThresholdRule:
-    """Deliver to a class that can wait exactly when that is allowed and leaves at least its level."""
-    waiting = model.scenario.waiting
-    group_of = np.array([waiting.index(k) if k in waiting else -1 for k, _ in model.orders], dtype=np.int32)
-    size_of = np.array([size for _, size in model.orders], dtype=np.int32)
-    parts = []
-    for index, cycle in enumerate(model.cycles):
-        selling, node = cycle.selling, cycle.selling.node_of_pair
-        is_ruled = (
-            (group_of[selling.node_order[node]] >= 0)
-            & (selling.delivery[node] >= 0)
-            & (np.diff(selling.first_pair)[node] > 1)
-        )
-        order = selling.node_order[node]
-        left = (cycle.states.states[selling.node_state[node], 0] - size_of[order]).astype(np.int32)
-        delivers, group = selling.answer == DELIVER, group_of[order]
-        for period in range(1, model.periods + 1):
-            for stage, block in model.blocks(index, period):
-                local = np.flatnonzero(is_ruled[block.pairs])
-                pairs, slot = block.pairs[local], np.full(len(local), period - 1, dtype=np.int32)
-                parts.append((local + model.mdp.pair_starts[stage], delivers[pairs], group[pairs], slot, left[pairs]))
-    pair, is_trigger, groups, slots, scores = (np.concatenate(column) for column in zip(*parts, strict=True))
-    return ThresholdRule(pair, is_trigger, groups, slots, scores, (len(waiting), model.periods), model.mdp.n_pairs)
-
-
-def nearest_levels(rule: ThresholdRule, policy: Floats) -> Ints:
-    """Per class and period, the level that disagrees with the fewest of the policy's decisions."""
-    size = (*rule.shape, rule.never + 1)
-    cell = np.ravel_multi_index((rule.group, rule.slot, rule.score + 1), size)
-    votes = np.bincount(cell, policy[rule.pair] * (1 - 2.0 * rule.is_trigger), int(np.prod(size)))
-    levels: Ints = np.cumsum(votes.reshape(size), axis=2).argmax(axis=2)
-    return levels

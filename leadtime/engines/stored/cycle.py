@@ -126,6 +126,8 @@ class AnswerPairs:
 
 @dataclass(frozen=True, eq=False)
 class Cycle:
+    """One cycle's orders, states and answers."""
+
     ordering: OrderPairs
     states: StateSet
     counts: list[int]  # states at the start of each period, and at the close
@@ -140,14 +142,17 @@ class Cycle:
 
 
 def deciding_orders(dynamics: Dynamics, every_order: bool) -> Bools:
-    """Where orders are split: the classes whose units get decision nodes."""
+    """Which classes' units get decision nodes, where orders are split."""
     return np.array([every_order or len(dynamics.answers(order)) > 1 for order in orders_of(dynamics.scenario)])
 
 
 def enumerate_cycle(
     dynamics: Dynamics, cycle: int, entry: StateSet, guard: SizeGuard, pairs_before: int, every_order: bool
 ) -> Cycle:
-    """``every_order`` gives a decision node also to orders that have a single answer."""
+    """Finds all that a cycle can reach from the ``entry`` states.
+
+    ``every_order`` gives a decision node also to orders that have a single answer.
+    """
     scenario, orders = dynamics.scenario, orders_of(dynamics.scenario)
     states = StateSet(dynamics.width)
     ordering = _ordering(dynamics, cycle, entry, states, guard)
@@ -208,7 +213,7 @@ def _ordering(dynamics: Dynamics, cycle: int, entry: StateSet, states: StateSet,
 
 
 def _selling(options: Ints, target: Ints, cash: Floats, period_cash: Floats, always_decided: Bools) -> AnswerPairs:
-    """From (states, options) tables, where a target of -1 marks an answer that is not allowed."""
+    """Packs the answers from (states, options) tables, in which a target of -1 marks one that is not allowed."""
     starts = np.searchsorted(options[:, 0], np.arange(len(always_decided)))
     choices = np.add.reduceat(target >= 0, starts, axis=1, dtype=np.int32)
     state, option = np.nonzero(target >= 0)

@@ -15,11 +15,12 @@ from leadtime.engines.engine import NEGLIGIBLE_ESCAPE, PAST_A_LIMIT, Answer, Cos
 from leadtime.engines.growth import backlog_sizes, extent_of, promise_bounds
 from leadtime.engines.mdp_engine import GoalOnPairs, MDPEngine
 from leadtime.engines.policy import Decider
-from leadtime.engines.stored.adoption import CardPolicies, adopt, nearest_levels, threshold_rule
+from leadtime.engines.stored.adoption import CardPolicies, adopt
 from leadtime.engines.stored.cycle import MAX_PERIODS_IN_ALL
 from leadtime.engines.stored.inventory import InventoryModel
 from leadtime.engines.stored.policy import TablePolicy, totals_of
 from leadtime.engines.stored.terms import goal_on_pairs
+from leadtime.model.answers import DELIVER
 from leadtime.model.backlog import backorders_lost, depth_check
 from leadtime.model.dynamics import Dynamics
 from leadtime.model.events import quantity_range
@@ -77,7 +78,7 @@ class StoredEngine(MDPEngine):
 
     @classmethod
     def states(cls, problem: Problem, stock: StockRange) -> float:
-        """About those of the MDP, which has a decision node for each order that can have several answers."""
+        """About the number of the MDP's states. It has a decision node for each order that can have several answers."""
         scenario = problem.scenario
         if scenario.n_periods * scenario.n_cycles > MAX_PERIODS_IN_ALL:
             return np.inf
@@ -175,7 +176,7 @@ class StoredEngine(MDPEngine):
         return CardPolicies(self.model, dynamics_for_cards(self.problem, self.stock, self.dynamics))
 
     def on_pairs(self, policy: Decider) -> tuple[Floats, Floats]:
-        """Where a solved policy says nothing, the optimum decides. A card must stay within the model."""
+        """Where a solved policy says nothing, the optimum decides for it. A card must stay within the model."""
         mdp = self.mdp
         if not isinstance(policy, CardPolicy):
             chances = adopt(self.model, policy).completed(mdp.policy_of(optimise(mdp).choice))
@@ -185,6 +186,40 @@ class StoredEngine(MDPEngine):
         if flow[is_other_order].sum() + self._backorders_lost(flow) > NEGLIGIBLE_ESCAPE:
             raise Unsuited
         return chances, flow
+
+
+def threshold_rule(model: InventoryModel) -> ThresholdRule:
+    """Deliver to a class that can wait exactly when that is allowed and leaves at least its level."""
+    waiting = model.scenario.waiting
+    group_of = np.array([waiting.index(k) if k in waiting else -1 for k, _ in model.orders], dtype=np.int32)
+    size_of = np.array([size for _, size in model.orders], dtype=np.int32)
+    parts = []
+    for index, cycle in enumerate(model.cycles):
+        selling, node = cycle.selling, cycle.selling.node_of_pair
+        is_ruled = (
+            (group_of[selling.node_order[node]] >= 0)
+            & (selling.delivery[node] >= 0)
+            & (np.diff(selling.first_pair)[node] > 1)
+        )
+        order = selling.node_order[node]
+        left = (cycle.states.states[selling.node_state[node], 0] - size_of[order]).astype(np.int32)
+        delivers, group = selling.answer == DELIVER, group_of[order]
+        for period in range(1, model.periods + 1):
+            for stage, block in model.blocks(index, period):
+                local = np.flatnonzero(is_ruled[block.pairs])
+                pairs, slot = block.pairs[local], np.full(len(local), period - 1, dtype=np.int32)
+                parts.append((local + model.mdp.pair_starts[stage], delivers[pairs], group[pairs], slot, left[pairs]))
+    pair, is_trigger, groups, slots, scores = (np.concatenate(column) for column in zip(*parts, strict=True))
+    return ThresholdRule(pair, is_trigger, groups, slots, scores, (len(waiting), model.periods), model.mdp.n_pairs)
+
+
+def nearest_levels(rule: ThresholdRule, policy: Floats) -> Ints:
+    """Per class and period, the level that disagrees with the fewest of the policy's decisions."""
+    size = (*rule.shape, rule.never + 1)
+    cell = np.ravel_multi_index((rule.group, rule.slot, rule.score + 1), size)
+    votes = np.bincount(cell, policy[rule.pair] * (1 - 2.0 * rule.is_trigger), int(np.prod(size)))
+    levels: Ints = np.cumsum(votes.reshape(size), axis=2).argmax(axis=2)
+    return levels
 
 
 def _decisions(scenario: Scenario) -> int:

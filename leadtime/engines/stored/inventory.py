@@ -70,10 +70,6 @@ class InventoryModel:
         """Period ``periods + 1`` is the close."""
         return self.ordering_stage(cycle) + (1 + self._decisions) * (period - 1) + 1
 
-    def decision_stage(self, cycle: int, period: int) -> int:
-        """The period's last."""
-        return self.arrival_stage(cycle, period + 1) - 1
-
     def blocks(self, cycle: int, period: int) -> list[tuple[int, DecisionStage]]:
         """The period's decision stages, each with its number."""
         return list(enumerate(self.selling[cycle].blocks(period), start=self.arrival_stage(cycle, period) + 1))

@@ -19,6 +19,8 @@ from leadtime.model.events import order_chances, orders_of, require_probabilitie
 
 @dataclass(frozen=True, eq=False)
 class StateLabels(Sequence[Hashable]):
+    """The names of a stage's states, made only when someone looks at them."""
+
     cycle: int  # from 1
     states: Ints
     size: int
@@ -42,6 +44,8 @@ class StateLabels(Sequence[Hashable]):
 
 @dataclass(frozen=True)
 class OrderLabels(Sequence[Hashable]):
+    """The names of the order quantities, made likewise."""
+
     most: int
 
     def __len__(self) -> int:
@@ -69,7 +73,10 @@ def positions(numbers: Ints, wanted: Ints) -> Ints:
 
 
 class PeriodStages:
-    """PeriodStages count from 1. A period's states, nodes and pairs are the first so many of the cycle's."""
+    """Makes the stages of a cycle's periods, which count from 1.
+
+    A period's states, nodes and pairs are the first so many of the cycle's.
+    """
 
     def __init__(self, dynamics: Dynamics, index: int, cycle: Cycle, decisions: int):
         self.dynamics, self.scenario, self.index, self.cycle = dynamics, dynamics.scenario, index, cycle
@@ -128,13 +135,13 @@ class PeriodStages:
 
     @cached_property
     def decided_units(self) -> Sparse:
-        """By pair."""
+        """(pairs, classes x answers): the units that each pair books."""
         selling, node = self.cycle.selling, self.cycle.selling.node_of_pair
         return self._booked(selling.node_state[node], selling.node_order[node], selling.answer)
 
     @cached_property
     def forced_units(self) -> Sparse:
-        """By state and order, flattened; nothing where there is a node."""
+        """The same for orders that have no decision node, with a row for each state and order."""
         return self._of_one_answer()
 
     def _of_one_answer(self) -> Sparse:
@@ -145,7 +152,7 @@ class PeriodStages:
         )
 
     def missing(self, period: int, mass: Floats, is_miss: Floats) -> Floats:
-        """Of this mass on a period's states: what reaches each state by a forced answer that misses a unit."""
+        """The part of this mass on a period's states that reaches each state by a forced answer that misses a unit."""
         selling, count = self.cycle.selling, len(mass)
         misses = (self.forced_units @ is_miss > 0).reshape(selling.node.shape)[:count]
         flow = mass[:, None] * self.chances(period) * misses
@@ -170,7 +177,7 @@ class PeriodStages:
         return Stage(counting[: count + 1], wait, reward, *moves, width, period, self._labels(count), ("wait",))
 
     def stages(self, tie: float, counting: Ints, ones: Floats) -> list[Stage]:
-        """``counting`` and ``ones`` are long arrays for the stages to share."""
+        """The stages of all periods. ``counting`` and ``ones`` are long arrays for them to share."""
         cycle, selling = self.cycle, self.cycle.selling
         size, spread = len(selling.node), len(self.orders) + 1
         # Per state, one transition for each order and one for none: to a node, or past the nodes.
@@ -214,9 +221,10 @@ class PeriodStages:
 
 
 class SplitPeriodStages(PeriodStages):
-    """An order of d units enters the stage for d units remaining, and goes on through those for fewer.
+    """The stages of periods whose orders are answered a unit at a time.
 
-    A class that has no choice needs no stages: its units are followed to their end once, for all periods.
+    An order of d units enters the stage for d units remaining, and goes on through those for fewer. A class that has no
+    choice needs no stages: its units are followed to their end once, for all periods.
     """
 
     @cached_property

@@ -21,6 +21,8 @@ from leadtime.model.timeline import moment_in_words
 
 @dataclass(frozen=True, eq=False)
 class TablePolicy(SolvedPolicy):
+    """A probability for each state-action pair of a stored model, and the occupancy (``flow``) that those give."""
+
     form = "listed"
 
     model: InventoryModel
@@ -182,7 +184,10 @@ def totals_of(model: InventoryModel, flow: Floats) -> Totals:
 
 
 def unwatched_service(table: TablePolicy, who: int | None) -> float:
-    """Follows each cycle from its order to its close, dropping the paths on which the class misses a unit."""
+    """The cycle service of a class whose misses the state does not follow.
+
+    It follows each cycle from its order to its close, and drops the paths on which the class misses a unit.
+    """
     model, mdp, served = table.model, table.model.mdp, 0.0
     is_miss = np.zeros((len(model.scenario.classes), len(model.answer_names)))
     is_miss[slice(None) if who is None else who, :DELIVER] = 1.0

@@ -25,7 +25,7 @@ def _orders(scenario: Scenario) -> list[Order]:
 def pack(policy: TablePolicy) -> dict[str, Any]:
     """Per cycle: the states that it ``starts`` in with their orders, and the ``states`` within it with their answers.
 
-    An answer is a code for each period, order and state. Where it is drawn by lot, ``lots`` has a row with those three
+    An answer is a code for each period, order and state. Where it is randomised, ``lots`` has a row with those three
     places and the probabilities.
     """
     model, orders = policy.model, _orders(policy.model.scenario)
@@ -96,7 +96,7 @@ def _cycle(arrays: Arrays, scenario: Scenario, cycle: int, width: int) -> _Cycle
 
 
 def require_standard_decisions(policy: Adviser, dynamics: Dynamics) -> None:
-    """Of a policy that was solved with the standard rules, which say what it can have decided."""
+    """Raises Damaged if a policy that was solved with the standard rules has a decision that they do not allow."""
     assert isinstance(policy, _Listed)
     for cycle, listed in enumerate(policy.cycles):
         padding = (0, 0), (0, dynamics.width - listed.start_rows.shape[1])
@@ -116,7 +116,7 @@ def require_standard_decisions(policy: Adviser, dynamics: Dynamics) -> None:
 
 
 def _allowed_answers(dynamics: Dynamics, cycle: int, states: Ints, order: Order) -> Bools:
-    """(states, answers)."""
+    """(states, answers): whether the rules allow each answer to an order."""
     order = Order(order.customer, 1) if dynamics.scenario.splits else order
     allowed = np.zeros((len(states), len(answer_names(dynamics.scenario.longest_lead_time))), dtype=bool)
     for answer, outcome in zip((*dynamics.answers(order), LOST), outcomes(dynamics, cycle, states, order), strict=True):

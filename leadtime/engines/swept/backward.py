@@ -50,7 +50,7 @@ class BackwardPass:
     def __init__(
         self, layout: Layout, weights: Weights, levels: Ints | None, starts: list[tuple[Floats, Ints]] | None = None
     ):
-        """With the ``starts`` of an earlier pass, an answer needs only its own cycle again. Without, use ``over``."""
+        """Use ``over``, unless the ``starts`` of an earlier pass are known. An answer then needs only its own cycle."""
         self.layout, self.weights, self.levels = layout, weights, levels
         self.may_deliver, self.must_deliver = (
             layout.stock_thresholds(levels, 0),
@@ -189,7 +189,7 @@ class BackwardPass:
         return values
 
     def step(self, helpers: Executor, cycle: int, gains: OptionGains, number: int, later: Floats, out: Floats) -> None:
-        """From the values at the end of the period with this ``number`` to those at its start."""
+        """Fills ``out`` with the values at the start of a period, from the ``later`` ones at its end."""
         selling, period = self.layout.selling[cycle], self._period(cycle, number)
         space, cost = selling.space, selling.period_cost if number > 1 else _NO_COST
         cells = space.cells_after(number - 1)
@@ -228,7 +228,7 @@ class BackwardPass:
             later = values
 
     def checkpoints_of(self, cycle: int) -> dict[int, Floats]:
-        """By period, the values at its end: for every ``stride`` periods, and for the last."""
+        """The values at the end of every ``stride`` periods and of the last, by period."""
         return self._kept.get(cycle) or self._through_cycle(cycle, keep=True)[1]
 
     def _through_cycle(self, cycle: int, keep: bool) -> tuple[Floats, dict[int, Floats]]:

@@ -1,13 +1,13 @@
 """An upper bound on every policy, also those that leave the space. It shares no recursion with the backward pass.
 
-It is backward induction in which whatever was cut is allowed for:
+It is backward induction that allows for all that the truncation leaves out:
 
-- Stock past the hold limit is worth what ``hoarding`` allows. If the limit is high enough, even that does not pay
+- Stock past the hold limit is worth what the StockBound allows. If the limit is high enough, even that does not pay
   for holding the stock.
-- Under the standard rules, no policy can pass the cut on promises unless demand is unusual. The recursion leaves
+- Under the standard rules, no policy can pass the limits on promises unless demand is unusual. The recursion leaves
   such cycles aside, and each is then credited with the most that a cycle can change.
-- Under a user's rules, a state that was cut is worth more than any path can earn. The policy may steer towards it all
-  it likes; that adds only its probability times that amount.
+- Under a user's rules, a truncated state is worth more than any path can earn. The policy may steer towards it all it
+  likes; that adds only its probability times that amount.
 """
 
 import math
@@ -49,7 +49,7 @@ _NO_LINES = Lines(np.zeros(0), np.zeros(0))
 
 
 class UpperBound:
-    """For one layout and one objective; ``within`` can then be asked for many ranges of levels.
+    """The bound for one layout and one objective. ``within`` can then be asked for many ranges of levels.
 
     If it is ``confined``, it bounds only the policies that keep to the hold limit. With infinite cycles it starts from
     a ``guess`` at the relative values, which can make it quicker, but never wrong.
@@ -111,7 +111,9 @@ class UpperBound:
         return float(entering[0]) + for_unusual_demand
 
     def _for_ever(self, may: Ints, must: Ints, deadline: Deadline, to_beat: float, is_one_rule: bool) -> float:
-        """Any values give a bound, by the most that one more cycle raises them. Those that rise alike give the best."""
+        """The bound for infinite cycles, by the most that one more cycle raises any values. Relative values give the
+        best.
+        """
         layout, discount, bounds = self.layout, self.layout.scenario.discount, []
         lines_rise, unusual = -math.inf, 0.0
 
@@ -138,16 +140,17 @@ class UpperBound:
         return min(bounds)
 
     def _for_unusual_demand(self, cycle: int, opening: Floats) -> float:
-        """Such a cycle can earn the most instead of the least, and end in the best state instead of the worst.
+        """What a cycle of unusual demand may add, times its chance.
 
-        Each of the two can be off by its whole size in either direction, and the result is doubled to be safe.
+        Such a cycle can earn the most instead of the least, and end in the best state instead of the worst. Each of the
+        two can be off by its whole size in either direction, and the result is doubled to be safe.
         """
         known = opening[opening < _SWAMPED]
         spread = float(np.ptp(known)) if known.size else 0.0
         return self._unusual * 4 * (largest_cycle_reward(self.layout, self.weights, cycle) + spread)
 
     def _best_orders(self, cycle: int, opening: Floats) -> Floats:
-        """Per group, over the quantities that are listed."""
+        """Each group's value, with the best of the quantities that are listed."""
         ordering = self.layout.ordering[cycle]
         by_way = opening[ordering.target]
         if self._optimistic_value:
@@ -206,7 +209,7 @@ class UpperBound:
         later: Floats,
         values: Floats,
     ) -> None:
-        """For the states in play once ``elapsed`` periods have gone."""
+        """One period back, for the states in play once ``elapsed`` periods have gone."""
         space, moves = self.layout.selling[cycle].space, self.layout.selling[cycle].moves
         own = self.weights.own_in(cycle)
         by_stock = None if own is None else own.answering[period.number - 1]
@@ -231,7 +234,10 @@ class UpperBound:
 
 
 def _clearly_beats(at_least: float, at_most: float, figure: float) -> bool:
-    """By twice its own uncertainty. Such a range of rules will be split, so its bound only has to rank it."""
+    """Whether a bound beats the figure by twice its own uncertainty.
+
+    Such a range of rules will be split, so its bound only has to rank it.
+    """
     return figure > -math.inf and at_least - figure > 2 * (at_most - at_least)
 
 
@@ -252,8 +258,8 @@ def bound_loop(
     landing[o] = max over o's options of (gain + by_stock[option, stock] + V[target])
     values[s]  = V[s] + sum over o of p[o] (landing[o] - V[s]).
 
-    An option whose target was cut is worth the ``optimistic_value``. If that is 0, it is worth V[s], as if no order had
-    come.
+    An option whose target was truncated is worth the ``optimistic_value``. If that is 0, it is worth V[s], as if no
+    order had come.
     """
     low, base, top = rows
     first_option, delivery, first_segment, segments, cash = moves

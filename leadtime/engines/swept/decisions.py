@@ -29,9 +29,10 @@ _DECISIVE = 1e200  # what an imposed level adds to an answer's worth, or takes f
 
 
 class PeriodValues:
-    """For one caller at a time. Given an executor to ``work_ahead``, it prepares each next block in the meantime.
+    """Recomputes a backward pass's values in any period, for one caller at a time.
 
-    That suits a walk through the periods, which keeps only one core busy.
+    Given an executor to ``work_ahead``, it prepares each next block in the meantime. That suits a walk through the
+    periods, which keeps only one core busy.
     """
 
     def __init__(self, backward: BackwardPass, work_ahead: Executor | None = None):
@@ -77,12 +78,15 @@ class PeriodValues:
 
 
 def periods_in_play(period: int, remaining: int) -> int:
-    """Those whose states an answer can start from. Within a split order, they include the period itself."""
+    """The periods whose states an answer can start from. Within a split order, they include the period itself."""
     return period if remaining else period - 1
 
 
 class RecomputedDecisions:
-    """It reuses its arrays, so it serves one caller at a time. Any number of recomputed can share a backward pass."""
+    """The Decisions of a backward pass, recomputed from its values.
+
+    It reuses its arrays, so it serves one caller at a time. Any number of these can share a backward pass.
+    """
 
     def __init__(self, backward: BackwardPass, work_ahead: Executor | None = None):
         self.backward, self._layout = backward, backward.layout
@@ -148,7 +152,7 @@ class RecomputedDecisions:
         return answers
 
     def _choice_outside(self, cycle: int, period: int, states: Ints, order: int, later: Floats) -> Ints:
-        """Outside the space, the nearest states' values stand in."""
+        """The choice in states outside the space, where the nearest states' values stand in."""
         backward, layout, selling = self.backward, self._layout, self._layout.selling[cycle]
         money, bonus, worth = backward.weights.money_in(cycle), layout.bonus(backward.weights, cycle), []
         found = outcomes(layout.dynamics, cycle, states, layout.options.orders[order])
@@ -206,7 +210,7 @@ class CardDecisions:
         return self._card.quantities(self._dynamics, cycle, states)
 
     def _to_sell_beyond_stock(self, cycle: int) -> Ints:
-        """(rows, orders). Along a row, each further unit in stock is one more to sell."""
+        """(rows, orders): what is left to sell at a stock of 0. Along a row, each unit in stock adds one."""
         if self._to_sell_of is None or self._to_sell_of[0] != cycle:
             space, may_promise = self._layout.selling[cycle].space, self._card.may_promise
             empty = space.states_in(np.arange(len(space.low)), np.zeros(len(space.low), dtype=np.int64))

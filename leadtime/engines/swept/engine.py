@@ -51,6 +51,8 @@ _LEAST_OVERLAP = 1e-6
 
 
 class SweptEngine(ExplainsConflicts, SearchesLevels, RanksFirstOrders):
+    """Solves the full model without storing it, within a truncation that the certificate pays for."""
+
     title = "the swept method"
     supports = features(
         *ANY_OPENING,
@@ -79,7 +81,7 @@ class SweptEngine(ExplainsConflicts, SearchesLevels, RanksFirstOrders):
 
     @cached_property
     def pairs(self) -> int:
-        """A user's dynamics are asked in every state, so their layout counts too."""
+        """The work of one pass. A user's dynamics are asked in every state, so their layout counts too."""
         effort = effort_of(self.problem, self.stock)
         seconds = effort.one_pass if self.problem.has_built_in_rules else effort.one_pass + effort.layout
         return int(seconds * PAIRS_PER_SECOND)
@@ -140,7 +142,7 @@ class SweptEngine(ExplainsConflicts, SearchesLevels, RanksFirstOrders):
         return replace(answer, method=f"column generation (HiGHS master) and {answer.method}", constraints=results)
 
     def _for_any_stock(self, goal: Goal, prices: Floats, found: BestMixture, task: Task) -> float | None:
-        """The bound stands if units past the range cost more than they bring at the prices."""
+        """The bound, if it holds for any stock: units past the range must cost more than they bring at the prices."""
         wider = with_any_stock(self.problem, self.stock, goal, goal.side, task.options)
         if wider is None or found.upper.is_confined:
             return None
@@ -236,7 +238,10 @@ class SweptEngine(ExplainsConflicts, SearchesLevels, RanksFirstOrders):
 
 
 def _require_settled_values(found: BestMixture) -> None:
-    """Value iteration needs one long-run average for all states. Orders that all come in pairs give two."""
+    """Raises Unsuited unless relative value iteration has settled.
+
+    That needs one long-run average for all states. Orders that all come in pairs give two.
+    """
     scenario = found.terms.layout.scenario
     if not scenario.is_average:
         return
@@ -250,7 +255,7 @@ def _require_settled_values(found: BestMixture) -> None:
 
 
 def _require_one_steady_state(found: BestMixture) -> None:
-    """In the long run, drawing lots in each state mixes several policies only if their paths meet."""
+    """Refuses a mixture that no stationary randomised policy can match in the long run, since its paths never meet."""
     if len(found.policies) == 1 or not found.terms.layout.scenario.is_average:
         return
     starts = [policy.ledger.by_group for policy in found.policies]

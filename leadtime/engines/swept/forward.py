@@ -34,7 +34,7 @@ _LIKELY_START = 1e-8
 
 
 class Occupancy(NamedTuple):
-    """States, and the probability of each."""
+    """Some states, and the probability of each."""
 
     states: Ints
     mass: Floats
@@ -62,7 +62,7 @@ class WalkStep:
 
 
 class Decisions(Protocol):
-    """A deterministic policy over a layout: a RecomputedDecisions of a backward pass, or a card."""
+    """A deterministic policy over a layout: that of a backward pass, or of a card."""
 
     weights: Weights  # what it is judged by
 
@@ -155,7 +155,7 @@ class CycleWalk:
         return opening
 
     def _periods(self, now: Floats) -> Generator[WalkStep, None, Floats]:
-        """From the mass just after the order, which it overwrites, to that at the close."""
+        """Moves the mass from just after the order, which it overwrites, to the close."""
         layout, space, factor = self._layout, self._space, self._selling.demand_factor
         moved: Floats = np.zeros(space.size)  # the two swap, and each is cleared once it has been moved
         for period in range(1, layout.scenario.n_periods + 1):

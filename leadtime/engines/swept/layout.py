@@ -133,7 +133,7 @@ def _changed_effects(dynamics: Dynamics, cycle: int, states: Ints, quantity: Int
 
 
 def choices_within(dynamics: Dynamics, cycle: int, states: Ints, hold: int | None) -> OrderChoices:
-    """With ``hold``, quantities that would lift the stock past it are left out, unless they are the least."""
+    """The orders of some states. Those that lift the stock past ``hold`` are left out, unless they are the least."""
     least, most = quantity_range(dynamics, cycle, states)
     most = np.maximum(least, most)  # only states that no policy reaches have no quantity at all
     if hold is not None:
@@ -169,7 +169,7 @@ class OrderingStep:
 
 
 def expected_by_pair(by_way: Floats, chances: Floats | None) -> Floats:
-    """From an amount for each pair and each way of delivering it."""
+    """Each pair's expected amount, from one for each way in which its order may be delivered."""
     if chances is None:
         return by_way
     by_pair: Floats = (by_way.reshape(chances.shape) * chances).sum(axis=1)
@@ -189,6 +189,8 @@ def ordering_step(groups: Groups, choices: OrderChoices, space: Space) -> Orderi
 
 @dataclass(frozen=True, eq=False)
 class SellingStep:
+    """The states of a cycle's periods, and the moves between them."""
+
     space: Space
     moves: Moves
     period_cost: Floats  # per cell; empty if it is 0 everywhere
@@ -243,7 +245,10 @@ def selling_step(
     opening: Ints,
     before: SellingStep | None = None,
 ) -> SellingStep:
-    """For the states just after the order. It is the step ``before`` itself, if that has the same states."""
+    """Lays out a cycle's periods from the states just after its order.
+
+    It returns the step ``before`` itself, if that has the same states.
+    """
     top = int(opening[:, 0].max()) + truncation.headroom
     most_held = int(_held(dynamics, opening).max()) if truncation.trims_pipeline else None
     promised, in_play_after, further = _columns_after_stock(dynamics, truncation, cycle, top, opening)
@@ -299,7 +304,7 @@ def _coverable_part(dynamics: Dynamics, cycle: int, space: Space) -> Space:
 
 @dataclass(frozen=True, eq=False)
 class ClosingStep:
-    """Per cell. The last cycle's includes the final settlement, and leads nowhere."""
+    """The cash of each cell's close, and where it leads. The last cycle's includes the settlement, and leads nowhere."""
 
     cash: Floats
     spent: Floats | float
@@ -311,7 +316,7 @@ class ClosingStep:
 
 
 class Layout:
-    """Under the standard rules, cycles with the same states share their arrays.
+    """The steps of all cycles. Under the standard rules, cycles with the same states share their arrays.
 
     With infinite cycles there is one cycle, whose close leads to its own start.
     """
@@ -337,7 +342,7 @@ class Layout:
 
     @property
     def onward_weight(self) -> float:
-        """Of the following cycle's values. A finite horizon has the discount in each cycle's money instead."""
+        """The discount on the following cycle's values. A finite horizon has it in each cycle's money instead."""
         return self.scenario.discount if self.scenario.is_infinite else 1.0
 
     @property
@@ -352,12 +357,12 @@ class Layout:
 
     @cached_property
     def can_be_left(self) -> bool:
-        """Whether any answer or order leads to a state that was cut."""
+        """Whether any answer or order leads to a truncated state."""
         by_an_answer = any(selling.can_be_left(self.scenario.splits) for selling in set(self.selling))
         return by_an_answer or any(ordering.leaving.size for ordering in self.ordering)
 
     def chances(self, cycle: int) -> Floats:
-        """(periods, orders)."""
+        """(periods, orders): the chance that each order arrives."""
         if (factor := self.scenario.factor_in(cycle)) not in self._chances:
             self._chances[factor] = np.ascontiguousarray(order_chances(self.scenario, self.options.orders, cycle))
         return self._chances[factor]
@@ -451,7 +456,7 @@ class Layout:
         self.ordering.append(ordering_step(groups, choices, self.selling[-1].space))
 
     def _close(self, cycle: int, selling: SellingStep) -> tuple[ClosingStep, Groups]:
-        """With the following cycle's groups."""
+        """A cycle's closing step, and the groups of the following cycle's order."""
         cells = np.arange(selling.space.size)
         cash = np.array(self.dynamics.close(cycle, selling.space.states(cells)), dtype=np.float64)
         carried = self.dynamics.carry_over(cycle, selling.closing_states(self.dynamics, cells))

@@ -29,7 +29,10 @@ OwnTables = Sequence[Sequence[OwnAmounts]]  # per measure of the user's, and per
 
 @dataclass(frozen=True, eq=False)
 class Ledger:
-    """Its figures are for the paths that stay inside the space. Infinite cycles have one account, the typical one."""
+    """The accounts of a policy's cycles, on the paths that stay inside the space.
+
+    Infinite cycles have one account, that of the steady state.
+    """
 
     accounts: list[CycleAccount]
     counts: Floats  # how many cycles each account stands for
@@ -66,7 +69,10 @@ class Ledger:
 def evaluate(
     layout: Layout, backward: BackwardPass, deadline: Deadline, own: OwnTables = (), near: Ledger | None = None
 ) -> Ledger:
-    """Under the layout's rules and demand. Infinite cycles settle sooner from a ledger that is ``near``."""
+    """The ledger of a backward pass's policy, under the layout's rules and demand.
+
+    Infinite cycles settle sooner from a ledger that is ``near``.
+    """
     with ThreadPoolExecutor(1) as helper:
         return ledger_of(layout, RecomputedDecisions(backward, helper), deadline, own, near, reads_levels=True)
 
@@ -92,7 +98,7 @@ def _negligible(layout: Layout, decisions: Decisions) -> float:
 
 
 def _in_turn(layout: Layout, decisions: Decisions, deadline: Deadline, own: OwnTables, reads_levels: bool) -> Ledger:
-    """A cycle with the policy, the demand and the start of the one before has its account too."""
+    """The ledger of a finite horizon. A cycle with the policy, demand and start of the one before shares its account."""
     scenario, negligible = layout.scenario, _negligible(layout, decisions)
     accounts: list[CycleAccount] = []
     start = Occupancy(layout.start, np.ones(1))
@@ -173,7 +179,10 @@ def steps_of(
 
 
 class GoalOnLayout:
-    """It serves all goals with the same terms."""
+    """A goal's terms on one layout: as weights for a backward pass, and as totals from a ledger.
+
+    It serves all goals with the same terms.
+    """
 
     def __init__(self, layout: Layout, goal: Goal):
         self.layout, self._goal = layout, goal
@@ -208,7 +217,7 @@ class GoalOnLayout:
             raise Unsuited(str(reason)) from None
 
     def _demand_share(self, term: Term) -> float:
-        """Of a rate: the true demand over the scenario's, which its weights divide by."""
+        """The true demand over the scenario's, which the weights of a rate divide by."""
         layout = self.layout
         if not term.is_measure or not layout.dynamics.overrides("demand_factor"):
             return 1.0

@@ -32,7 +32,7 @@ from leadtime.model.timeline import moment_in_words
 _LISTED_CHANCE, _LISTED_CHOICES = 1e-9, 1_000
 _TOO_RARE_TO_FOLLOW = 1e-15
 
-_NEAR_THE_EDGE = 1e-5  # the tail of the promises beyond which the cut may sway a decision
+_NEAR_THE_EDGE = 1e-5  # the tail of the promises beyond which the truncation may sway a decision
 
 
 def steps_together(
@@ -53,7 +53,7 @@ def mass_in(layout: Layout, step: WalkStep, states: Ints) -> Floats:
 
 
 def likeliest_random_choices(shares: Floats, policies: Sequence[tuple[BackwardPass, Occupancy]]) -> list[RandomChoice]:
-    """Of policies with their starts. Those that nearly tie differ in too many improbable states to list all."""
+    """The likeliest states in which a mixture is randomised. Policies that nearly tie differ in too many to list."""
     layout, found = policies[0][0].layout, list[RandomChoice]()
     with ThreadPoolExecutor(1) as helper:
         recomputed = [RecomputedDecisions(backward, helper) for backward, _ in policies]
@@ -122,6 +122,7 @@ def _choice(
 
 
 def first_deliveries(backward: BackwardPass, start: Occupancy) -> Deliveries:
+    """At which stocks a policy delivers to those who could wait, from a walk through its first cycle."""
     layout, scenario = backward.layout, backward.layout.scenario
     selling, orders = layout.selling[0], layout.options.orders
     space, moves = selling.space, selling.moves
@@ -174,7 +175,7 @@ class DeterministicPolicy:
 
     @property
     def known_ledger(self) -> Ledger | None:
-        """Its own if that has been made, and else the one that it would start from."""
+        """Its own ledger if that has been made, and else the one that it would start from."""
         ledger: Ledger | None = vars(self).get("ledger", self.near)
         return ledger
 
@@ -186,8 +187,10 @@ class DeterministicPolicy:
 
 
 class SweptPolicy(SolvedPolicy):
-    """Drawing one of the policies at the start is the same as drawing afresh in each state, with each policy
-    weighted by its chance of being there. That is how a mixture answers, so the plan needs no memory.
+    """A mixture of deterministic policies, which answers as a randomised policy.
+
+    Drawing one of them at the start is the same as drawing afresh in each state, with each policy weighted by its
+    occupancy there. So the mixture needs no memory.
 
     The values that were last recomputed are kept for the next question, so threads take turns to ask.
     """
@@ -208,7 +211,7 @@ class SweptPolicy(SolvedPolicy):
         return False
 
     def _steps_at(self, time: tuple[int, ...]) -> tuple[WalkStep, ...]:
-        """Going forward is cheap; going back starts again."""
+        """The step of each policy's walk at this time. Going forward is cheap, and going back starts again."""
         cursor, self._cursor = self._cursor, None  # a walk that is interrupted cannot go on
         if cursor is None or cursor[1][0].time > time:
             walks = steps_together(self._recomputed, [policy.start for policy in self.policies])
@@ -220,7 +223,9 @@ class SweptPolicy(SolvedPolicy):
         return steps
 
     def _odds(self, time: tuple[int, ...], states: Ints, decisions: Ints) -> Floats:
-        """(states, policies). The weightiest policy decides where all agree, or none ever is."""
+        """(states, policies): the chance that each policy decides. The weightiest does where all agree, or none ever
+        is.
+        """
         odds = np.zeros(decisions.shape)
         if (differ := (decisions != decisions[:, :1]).any(axis=1)).any():
             masses = [mass_in(self.layout, step, states[differ]) for step in self._steps_at(time)]
@@ -284,7 +289,7 @@ class SweptPolicy(SolvedPolicy):
         return ""
 
     def value(self, cycle: int, period: int, state: Ints) -> float | None:
-        """Known only where the backward pass's objective was the profit."""
+        """A state's value. It is known only where the backward pass's objective was the profit."""
         backward, selling = self.policies[0].backward, self.layout.selling[cycle]
         cells, in_play_after = selling.space.locate(state[None, :])
         is_profit = backward.weights.money == 1 and not backward.weights.priced and not backward.weights.own
@@ -312,7 +317,7 @@ class SweptPolicy(SolvedPolicy):
         return total_of([(1.0, totals) for totals in self.cycle_totals()])
 
     def levels(self, cycle: int) -> LevelReading:
-        """Read at every stock, wherever the promises are not improbable."""
+        """The commitment levels, read at every stock wherever the promises are not improbable."""
         scenario, orders = self.layout.scenario, self.layout.options.orders
         held = np.max([policy.ledger.accounts[cycle].held for policy in self.policies], axis=0)
         given = np.min([policy.ledger.accounts[cycle].given for policy in self.policies], axis=0)

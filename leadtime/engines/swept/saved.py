@@ -25,7 +25,7 @@ from leadtime.model.own_amounts import OwnAmounts
 from leadtime.scenario.schema import Scenario
 
 _AMOUNTS = ("per_leftover", "per_stockout", "per_spent", "per_stocked")
-_FLAGS = ("is_closed", "trims_pipeline", "replaces_limits")  # of a cut; a file without one has it off
+_FLAGS = ("is_closed", "trims_pipeline", "replaces_limits")  # of a truncation; a file without one has it off
 _NONE = -1  # for a hold limit, and for "all classes"
 _MOST = 10**9  # units in any part of a state
 

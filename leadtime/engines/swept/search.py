@@ -61,7 +61,7 @@ class BestMixture:
         return np.zeros(0) if self.generated is None else self.generated.mixture.point
 
     def confined(self, levels: Ints | None, deadline: Deadline) -> "BestMixture":
-        """With a bound on only those policies that keep to the hold limit."""
+        """The same mixture, with a bound on only those policies that keep to the hold limit."""
         upper = self.upper.confined()
         return replace(self, upper=upper, bound=upper.within(levels, levels, deadline) + self.constant)
 
@@ -112,7 +112,7 @@ class Search:
         self._last: DeterministicPolicy | None = None
 
     def best_policy(self, goal: Goal, levels: Ints | None, deadline: Deadline) -> BestMixture:
-        """Without constraints."""
+        """The best policy without constraints."""
         policy = self._policy(goal.gain, levels, deadline, "sweeping")
         upper = self.upper_bound(goal.gain, policy)
         return BestMixture(
@@ -122,7 +122,7 @@ class Search:
     def best_mixture(
         self, goal: Goal, levels: Ints | None, deadline: Deadline, seconds_to_finish: float, start: Floats | None
     ) -> BestMixture:
-        """A small LP mixes the policies found so far, and prices on the rows tell the next pass what to look for.
+        """Column generation: a small LP mixes the policies so far, and its prices set the Lagrangian of the next pass.
 
         The prices ``start`` from a guess, if there is one. At the last of them, the bound on the priced problem is one
         on the constrained problem too.
@@ -158,7 +158,7 @@ class Search:
         )
 
     def upper_bound(self, gain: Floats, near: DeterministicPolicy | None = None) -> UpperBound:
-        """For these coefficients of the terms."""
+        """The bound for the objective with these coefficients of the terms."""
         near = near or self._last
         assert near is not None
         return UpperBound(self.layout, self.terms.weights(gain), near.backward.entering[0])
@@ -180,7 +180,7 @@ def _closes_the_gap(side: Side, columns: list[Column], priced_optimum: float, pr
 
 
 class Widening:
-    """It keeps its widest layout, for the next solve of the same problem."""
+    """Solves within ever wider truncations. It keeps its widest layout, for the next solve of the same problem."""
 
     def __init__(self, problem: Problem, stock: StockRange, dynamics: Dynamics):
         self._problem, self._stock, self._dynamics = problem, stock, dynamics
@@ -205,7 +205,7 @@ class Widening:
         return self._search is not None and layout is self._search.layout
 
     def best(self, goal: Goal, levels: Ints | None, deadline: Deadline) -> BestMixture:
-        """The first of these that comes about, as the cut is widened step by step:
+        """Widens the truncation step by step, until one of these comes about:
 
         1. The policy reaches the bound on all policies.
         2. More stock has added nothing, and the policy reaches the bound on those that keep to the hold limit.
@@ -309,13 +309,18 @@ def _is_tight(found: BestMixture, goal: Goal) -> bool:
 
 
 def _require_orders(layout: Layout) -> None:
-    """A short delivery can leave a promise that no order is sure to keep. More room would not mend that."""
+    """Raises InputError if a short delivery can leave a promise that no order is sure to keep.
+
+    More room would not mend that.
+    """
     if layout.dynamics.overrides("deliveries"):
         for cycle, ordering in enumerate(layout.ordering):
             require_an_order(layout.dynamics, cycle, ordering.groups.states)
 
 
 class LevelBounds:
+    """Bounds on whole ranges of rationing levels, for the search for the best ones."""
+
     def __init__(self, widening: Widening, goal: Goal):
         self._widening, self._goal = widening, goal
         self._upper: UpperBound | None = None
@@ -335,7 +340,7 @@ class LevelBounds:
 
     def _unconstrained(self, lowest: Ints, highest: Ints, deadline: Deadline, to_beat: float) -> float:
         if self._upper is None or not self._widening.is_current(self._upper.layout):
-            # A rule that is worse than the optimum needs more room before the bound ignores what was cut.
+            # A rule that is worse than the optimum needs more room before the bound ignores what was truncated.
             self._upper = self._best(lowest, deadline).upper
         return self._upper.within(lowest, highest, Deadline(), to_beat)
 

@@ -1,4 +1,4 @@
-"""Where to cut a model, and what sweeping it would cost, before anything is built."""
+"""Where to truncate a model, and what sweeping it would cost, before anything is built."""
 
 import math
 from collections.abc import Sequence
@@ -42,7 +42,7 @@ class Truncation:
 
 
 class Widenings(NamedTuple):
-    """How often the cut has been widened for stock and for promises, and a user's highest factor of demand."""
+    """How often the truncation has been widened for stock and for promises, and a user's highest factor of demand."""
 
     stock: int = 0
     promises: int = 0
@@ -55,7 +55,7 @@ _NOT_WIDENED = Widenings()
 def truncation_of(
     problem: Problem, stock: StockRange, room: Widenings = _NOT_WIDENED, to_estimate: bool = False
 ) -> Truncation:
-    """A cut that is only ``to_estimate`` the work is coarser, and quicker to make."""
+    """Chooses the truncation. One that is only ``to_estimate`` the work is coarser, and quicker to make."""
     scenario, knots = problem.scenario, _KNOTS_TO_ESTIMATE if to_estimate else _KNOTS
     tail = negligible(_TAIL, scenario) * 1e-3**room.promises
     if not problem.has_built_in_rules:
@@ -73,7 +73,10 @@ def truncation_of(
 
 
 def has_hold_limit(problem: Problem) -> bool:
-    """Under a supplier lead time, an order does not lift the stock that such a limit is about."""
+    """Whether orders stop at a *hold limit* on the stock, past which the StockBound values them.
+
+    Under a supplier lead time, an order does not lift the stock that such a limit is about.
+    """
     return problem.has_built_in_rules and not problem.scenario.supplier_lead_time
 
 
@@ -84,7 +87,7 @@ def replaces_limits(problem: Problem) -> bool:
 
 
 def _hold_limit(scenario: Scenario, widenings: int) -> int:
-    """What a cycle can deliver, and a margin whose holding cost should outweigh the error of the bound on hoarding."""
+    """What a cycle can deliver, and a margin whose holding cost should outweigh the error of the StockBound."""
     mean, variance = (float(moment.sum()) for moment in demand_moments(scenario, scenario.peak_factor))
     spread = math.sqrt(variance) + scenario.largest_size / 2
     largest_order = float(scenario.largest_orders(scenario.n_cycles).max())
@@ -95,6 +98,8 @@ def _hold_limit(scenario: Scenario, widenings: int) -> int:
 
 @dataclass(frozen=True)
 class Effort:
+    """An estimate of the time and the memory of a sweep."""
+
     one_pass: float  # seconds
     layout: float  # seconds
     gigabytes: float
@@ -119,7 +124,7 @@ def _cycles_repeat(problem: Problem) -> bool:
 
 
 def cost_of(problem: Problem, stock: StockRange, room: Widenings = _NOT_WIDENED) -> Cost:
-    """Of a solve with its proof."""
+    """The cost of a solve with its proof."""
     effort = effort_of(problem, stock, room)
     passes = _PASSES_PER_SOLVE + _PASSES_PER_ROW * math.sqrt(len(problem.goal.side.names))
     return Cost(effort.layout + passes * effort.one_pass, 1_000 * effort.gigabytes)

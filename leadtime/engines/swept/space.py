@@ -46,10 +46,11 @@ class SpaceRows(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Space:
-    """A *row* is one value of all but the stock, with every stock from its ``low`` to ``top`` in consecutive cells.
+    """The states of a cycle's periods, as *cells* of one array.
 
-    A row comes into play once ``in_play_after`` periods have gone. Rows are sorted by that, so the states in play
-    are always the first so many.
+    A *row* is one value of all but the stock, with every stock from its ``low`` to ``top`` in consecutive cells. A row
+    comes into play once ``in_play_after`` periods have gone. Rows are sorted by that, so the states in play are always
+    the first so many.
     """
 
     promised: Ints  # (rows, columns after the stock)
@@ -142,9 +143,10 @@ def promises_within(bounds: Ints, elapsed: Ints) -> tuple[Ints, Ints]:
 
 
 def further_states(dynamics: Dynamics, cycle: int, opening: Ints, top: int, promised: Ints, most: int) -> Ints:
-    """By closure: from those just after the order, all that answers lead to at any stock and with any promises.
+    """What the states can hold past the stock and the promises: units on order, missed units and a user's own.
 
-    It stops early once there are more than ``most``.
+    These are the values just after the order, and all that answers lead to from there, at any stock and with any
+    promises. It stops early once there are more than ``most``.
     """
     if dynamics.more_names and dynamics.overrides("answer", "lose"):
         plain = np.column_stack([np.tile(np.arange(top + 1), len(promised)), promised.repeat(top + 1, axis=0)])
@@ -198,7 +200,10 @@ def _with_one_more_miss(further: Ints, missed: range) -> Ints:
 
 
 class Moves(NamedTuple):
-    """An *option* is an order with one of its answers. An order's options are in the order that wins ties."""
+    """The segments of every row and option, packed for the compiled loops.
+
+    An *option* is an order with one of its answers. An order's options are in the order that wins ties.
+    """
 
     first_option: Ints  # per order
     delivery: Ints  # per order: its option that delivers, or -1
@@ -217,7 +222,10 @@ class OptionGains(NamedTuple):
 
 
 class PeriodInputs(NamedTuple):
-    """Below ``may_deliver`` an order is delivered only if nothing else is allowed; from ``must_deliver`` always."""
+    """One period's demand and imposed levels, for the compiled loops.
+
+    Below ``may_deliver`` an order is delivered only if nothing else is allowed, and from ``must_deliver`` always.
+    """
 
     number: int  # from 1
     chances: Floats  # these three are per order
@@ -227,6 +235,8 @@ class PeriodInputs(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class AnswerOptions:
+    """Every kind of order with each of its answers, in the order of the loops' *options*."""
+
     orders: list[Order]
     order: Ints  # per option
     answer: Ints
@@ -251,7 +261,7 @@ def first_change(flags: Callable[[Ints], Bools], low: Ints, top: int) -> Ints:
 
 
 def read_moves(dynamics: Dynamics, cycle: int, space: Space, options: AnswerOptions) -> Moves:
-    """Standard answers are asked only where they can change along a row; a user's are asked in every state."""
+    """Asks Dynamics for the moves: a user's in every state, and the standard ones only where they can change."""
     parts, total = [], 0
     for first_option, order in zip(
         np.searchsorted(options.order, range(len(options.orders))), options.orders, strict=True
@@ -302,7 +312,10 @@ def _every_state(space: Space) -> Iterator[tuple[Ints, Ints]]:
 
 
 def _turning_points(dynamics: Dynamics, cycle: int, space: Space, order: Order) -> Iterator[tuple[Ints, Ints]]:
-    """Under the standard rules, more stock never forbids an answer and does not change its cash."""
+    """The stocks in each row at which an answer becomes allowed.
+
+    Under the standard rules, more stock never forbids an answer and does not change its cash.
+    """
     rows, points = np.arange(len(space.low)), [space.low]
     for answer in dynamics.answers(order):
         if answer >= DELIVER:
@@ -317,7 +330,7 @@ def _turning_points(dynamics: Dynamics, cycle: int, space: Space, order: Order) 
 
 
 def _segments(space: Space, rows: Ints, stock: Ints, outcome: Outcome) -> tuple[Ints, Ints, Floats]:
-    """From probes sorted by row and stock, each of which stands for the stocks up to the next."""
+    """Makes segments of probes that are sorted by row and stock. Each stands for the stocks up to the next."""
     allowed, after, cash = outcome
     cell, in_play_after = space.locate(after)
     shift, cash = np.where(in_play_after == NOT_IN_PLAY, 0, cell - stock), np.asarray(cash, dtype=np.float64)

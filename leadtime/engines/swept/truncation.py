@@ -21,9 +21,9 @@ _EVEN_SLOPES = 24
 
 
 def largest_path_reward(layout: Layout, weights: Weights) -> float:
-    """More than the objective of any path, and than its loss.
+    """More than any path can earn or lose.
 
-    With infinite cycles it is that of the cycles which a path spends outside, until its promises have fallen due.
+    With infinite cycles it covers the cycles that a path spends outside the space, until its promises have fallen due.
     """
     scenario, most_stock = layout.scenario, _most_stock(layout)
     if scenario.is_infinite:
@@ -32,12 +32,12 @@ def largest_path_reward(layout: Layout, weights: Weights) -> float:
 
 
 def largest_cycle_reward(layout: Layout, weights: Weights, cycle: int) -> float:
-    """The same for one cycle."""
+    """More than any path can earn or lose in one cycle."""
     return _largest_reward(layout, weights, cycle, _most_stock(layout))
 
 
 def _most_stock(layout: Layout) -> int:
-    """That any order of the policy lifts the stock to."""
+    """The most that any order of the policy lifts the stock to."""
     limit = max(layout.dynamics.limits) if layout.truncation.hold is None else layout.truncation.hold
     return max(limit, layout.scenario.opening.owned, layout.selling[0].space.top)
 
@@ -64,11 +64,11 @@ def _largest_reward(layout: Layout, weights: Weights, cycle: int, most_stock: in
 
 
 def chance_of_unusual_demand(scenario: Scenario, bounds: PromiseBounds) -> float:
-    """The chance that a cycle's demand lets any policy promise more than the cut allows for. It is that of the worst cycle.
+    """The chance that demand lets some policy promise more than the truncation holds, in the worst cycle.
 
     Under the standard rules, what is promised for a cycle start or a later one is at most what was asked for by the
     classes that can wait so long. No policy has a say in that. This follows its exact distribution through the periods,
-    and shares nothing with the inequality by which the cut was chosen.
+    and shares nothing with the inequality by which the truncation was chosen.
     """
     ahead = scenario.longest_lead_time
     by_start = [_units_by_period(scenario, start) for start in range(ahead)]
@@ -99,7 +99,7 @@ def _units_by_period(scenario: Scenario, start: int) -> Floats:
 
 
 def _chance_of_passing(periods: list[Floats], limits: Ints) -> float:
-    """That the running total of the periods' units is ever above that period's limit."""
+    """The chance that the running total of the periods' units is ever above that period's limit."""
     so_far, passed = np.ones(1), 0.0
     for units, limit in zip(periods, limits.tolist(), strict=True):
         so_far = np.convolve(so_far, units)
@@ -109,7 +109,7 @@ def _chance_of_passing(periods: list[Floats], limits: Ints) -> float:
 
 
 class Lines(NamedTuple):
-    """Each is above the value of every state before a cycle's order. An infinite constant says nothing."""
+    """Lines in the position, each above the value of every state before an order. An infinite constant says nothing."""
 
     slopes: Floats
     constants: Floats
@@ -149,7 +149,7 @@ class StockBound:
         return Lines(slopes, np.where(slopes >= per_left, constants, np.inf))
 
     def lines_before(self, cycle: int, opening: Floats, later: Lines) -> Lines:
-        """From the swept values just after this cycle's order, and the lines of the next cycle."""
+        """This cycle's lines, from the swept values just after its order and the lines of the next cycle."""
         slopes = self._slopes(cycle)
         by_next_line = self._above_the_top(cycle, slopes[:, None], later.slopes) + later.constants
         constants = np.maximum(self._below_the_top(cycle, slopes, opening), by_next_line.min(axis=1))
@@ -158,8 +158,8 @@ class StockBound:
     def lines_for_ever(self, opening: Floats, rise: float) -> tuple[Lines, float]:
         """With infinite cycles: lines that rise by no more than the swept values do from one cycle to the next.
 
-        They are returned with the discount, as the cycle before sees them. Where even hoarding for ever might earn
-        more than the ``rise``, the rise that is returned is the higher one.
+        They are returned with the discount, as the cycle before sees them. Where even piling up stock for ever might
+        earn more than the ``rise``, the rise that is returned is the higher one.
 
         A line's constant c must cover the swept values, c + rise >= below + ordering, and the states above them,
         c + rise >= above + ordering + discount * c. For an average c cancels there, so a slope serves or it does not.
@@ -184,17 +184,17 @@ class StockBound:
         """Per group, the most that its larger quantities could earn. That is linear in them, so it tries both ends."""
         dynamics, ordering = self._layout.dynamics, self._layout.ordering[cycle]
         listed, most = quantities_listed_and_allowed(self._layout, cycle)
-        values, cut = np.full(len(most), -np.inf), np.flatnonzero(most > listed)
-        if not cut.size:
+        values, groups = np.full(len(most), -np.inf), np.flatnonzero(most > listed)
+        if not groups.size:
             return values
         constants = self._selling(cycle, later.slopes) + later.constants
         by_end = []
-        for quantity in (dynamics.rounded_up(listed[cut] + 1), most[cut]):
-            after, _ = dynamics.replenish(cycle, ordering.groups.states[cut], quantity)
+        for quantity in (dynamics.rounded_up(listed[groups] + 1), most[groups]):
+            after, _ = dynamics.replenish(cycle, ordering.groups.states[groups], quantity)
             of_the_order = self._payoffs[cycle].of_orders(quantity)
             whatever_the_line = of_the_order + self._per_unit_in_stock(cycle) * after[:, 0]
             by_end.append(whatever_the_line[:, None] + np.outer(dynamics.position(after), later.slopes) + constants)
-        values[cut] = np.maximum(*by_end).min(axis=1)
+        values[groups] = np.maximum(*by_end).min(axis=1)
         return values
 
     def _below_the_top(self, cycle: int, slopes: Floats, opening: Floats) -> Floats:
@@ -222,7 +222,7 @@ class StockBound:
         return total
 
     def _per_unit_answered(self, cycle: int, index: int) -> tuple[Floats, float]:
-        """Of a class: per period the most that accepting a unit brings, and the most that not serving it does."""
+        """The most that accepting a class's unit brings in each period, and the most that not serving it does."""
         scenario, customer, payoffs = self._scenario, self._scenario.classes[index], self._payoffs[cycle]
         periods_left = np.arange(scenario.n_periods, 0, -1)
         holding_saved = -(payoffs.left + periods_left * payoffs.held)
@@ -246,7 +246,7 @@ class StockBound:
         return gain
 
     def _slopes(self, cycle: int) -> Floats:
-        """Those at which buying a unit or accepting one just pays, and some evenly between them."""
+        """The slopes at which buying a unit or accepting one just pays, and some evenly between them."""
         turning = [-self._payoffs[cycle].bought, self._payoffs[cycle].salvaged]
         for index in range(len(self._scenario.classes)):
             accepted, refused = self._per_unit_answered(cycle, index)
@@ -259,7 +259,7 @@ class StockBound:
         return self._payoffs[cycle].kept_for(self._scenario.n_periods)
 
     def _most_promised(self, cycle: int, at_close: bool) -> int:
-        """Unless demand is unusual, which the bound allows for by itself."""
+        """The most units that can be promised, unless demand is unusual. The bound allows for that by itself."""
         bounds = self._layout.truncation.promises.in_cycle(cycle)
         return int(bounds[-1 if at_close else 0].max(initial=0))
 

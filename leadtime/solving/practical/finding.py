@@ -85,6 +85,8 @@ def rule_if_needed(solver: Solver, optimum: Solution) -> tuple[PracticalRule | N
 
 
 class RuleFinder:
+    """Searches for cards, and evaluates them, for one problem whose optimum is known."""
+
     def __init__(self, solver: Solver, optimum: Solution):
         solver.problem.require_profit("a practical rule")
         self._solver, self._optimum, self._problem = solver, optimum, optimum.problem
@@ -98,7 +100,7 @@ class RuleFinder:
         return self._solver.engine(self._optimum.stock_range)
 
     def evaluated(self, card: Card) -> PracticalRule:
-        """Exactly, unless the optimum is simulated too, or the card leaves the states that its engine can hold."""
+        """The card with what it earns. That is exact, unless the optimum is simulated or the card leaves its states."""
         self._deadline.report("evaluating the practical rule")
         policy = CardPolicy(card, self.dynamics)
         with self._deadline.enforced():
@@ -169,7 +171,10 @@ class RuleFinder:
         return search.best(starts, stages, prices)
 
     def _by_simulation(self, starts: list[Draft]) -> PracticalRule:
-        """A simulation puts each row a little off. So the bounds are moved by what it was off for the last card."""
+        """Searches with simulated figures, and evaluates only the winner properly.
+
+        A simulation puts each row a little off. So the bounds are moved by what it was off for the last card.
+        """
         problem, goal, side = self._problem, self._problem.goal, self._problem.goal.side
         simulator = FluidEngine(_on_a_coarse_grid(problem), QUICK, StockRange.first(problem))
         aimed, found = goal, list[PracticalRule]()
@@ -192,7 +197,7 @@ class RuleFinder:
 
 
 def _on_a_coarse_grid(problem: Problem) -> Problem:
-    """For simulating rates. Any number of orders can then arrive in a period, so a few periods will do."""
+    """The problem with few periods, for simulating rates. Any number of orders can then arrive in a period."""
     if problem.grid is None:
         return problem
     coarsest = coarsest_grid(problem.scenario)

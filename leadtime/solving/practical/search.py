@@ -140,6 +140,8 @@ def shortened(draft: Draft) -> Iterator[Draft]:
 
 
 class Standing(NamedTuple):
+    """How good a card is: its objective, and by how much it misses each constraint."""
+
     objective: float
     misses: Floats  # for each row, as a share of its bound
 
@@ -149,7 +151,7 @@ class Standing(NamedTuple):
 
     @property
     def rank(self) -> tuple[float, float]:
-        """Meeting the rows comes first."""
+        """A key to compare cards by. Meeting the constraints comes first."""
         return 0.0 if self.is_feasible else -float(self.misses.sum()), self.objective
 
 
@@ -159,7 +161,10 @@ def standing_of(columns: Floats, goal: Goal) -> Standing:
 
 
 class CardSearch:
-    """``evaluate`` gives a card's columns of the goal, or raises Unsuited. At most ``tries`` cards are evaluated."""
+    """The local search, which evaluates at most ``tries`` cards.
+
+    ``evaluate`` gives a card's columns of the goal, or raises Unsuited.
+    """
 
     def __init__(
         self, dynamics: Dynamics, goal: Goal, evaluate: Callable[[Card], Floats], tries: int, deadline: Deadline
@@ -222,7 +227,7 @@ class CardSearch:
         return draft
 
     def _shortest(self, draft: Draft) -> Draft:
-        """Without the lines that add next to nothing."""
+        """The draft without the lines that add next to nothing."""
         best = self._standing(draft)
         for shorter in shortened(draft):
             standing = self._standing(shorter, is_needed=True)

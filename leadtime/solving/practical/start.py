@@ -31,7 +31,7 @@ _USUAL_ORDER = 0.9  # the quantile of the optimum's orders at which a cap starts
 
 @dataclass(frozen=True, eq=False)
 class Draft:
-    """The fields are those of a Card."""
+    """A card during the search. Its numbers are not yet rounded, so small steps can add up."""
 
     first_order: float
     target: Floats
@@ -86,7 +86,7 @@ class DemandToCome(NamedTuple):
 
 
 def demand_to_come(scenario: Scenario, timeline: Timeline, standing: Floats) -> DemandToCome:
-    """For each class, from the classes that have a higher ``standing``."""
+    """For each class, the demand still to come from the classes that have a higher ``standing``."""
     is_above = standing[None, :] > standing[:, None]
     # The order at hand takes up its own period. The cycle's end comes after the last one.
     periods_gone = timeline.periods if timeline.by_period else [*timeline.periods[:-1], scenario.n_periods]
@@ -122,7 +122,11 @@ def deviation_of_a_cycle(scenario: Scenario) -> float:
 
 
 def first_drafts(optimum: Solution, dynamics: Dynamics) -> list[Draft]:
-    """For each way to count the position and each first order that the optimum may draw; with reserves and without."""
+    """The cards to start from.
+
+    There is one for each way to count the position and each first order that the optimum may draw, with reserves and
+    without.
+    """
     scenario, timeline = optimum.scenario, Timeline.of(optimum.problem)
     levels = _first_levels(optimum, timeline)
     by_cycle = [orders for orders in orders_by_cycle(optimum.plan, optimum._dynamics) if len(orders.states)]

@@ -115,7 +115,7 @@ def test_the_stock_limit_loses_nothing():
 
 def test_periods_share_their_arrays():
     model = InventoryModel(Dynamics(small()))
-    second, last = (model.mdp.stages[model.decision_stage(0, period)] for period in (2, 6))
+    second, last = (model.mdp.stages[model.blocks(0, period)[-1][0]] for period in (2, 6))
     assert np.shares_memory(second.target, last.target)
     assert np.shares_memory(second.transition.indices, last.target)
 
