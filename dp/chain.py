@@ -181,7 +181,7 @@ class Chain:
         return self.is_recurrent & (self._per_state(np.abs(reward)) > 0)
 
     def total(self, reward: Floats) -> Floats:
-        """Each state's total reward: infinite if it can go on earning or paying for ever, and NaN if that averages 0."""
+        """Each state's total reward: infinite if it can earn or pay for ever, and NaN if that averages 0."""
         total = self.precise_total(reward).high
         if (endless := self.is_endless(reward)).any():
             gain, noise = self.gain(reward), 1e-12 * self.gain(np.abs(reward))

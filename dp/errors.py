@@ -45,7 +45,7 @@ def counted(count: int, noun: str) -> str:
 
 
 def likeness(name: Hashable) -> str:
-    """A key that is the same for names that probably mean one thing: 2, "2.0" and "02", or "Worn out" and "worn_out"."""
+    """One key for names that probably mean the same: 2, "2.0" and "02", or "Worn out" and "worn_out"."""
     text = unicodedata.normalize("NFKC", str(name)).casefold().lstrip("'").rstrip(".")
     text = " ".join(_BETWEEN_WORDS.sub(" ", text).split())
     number = _NUMBER.fullmatch(text)

@@ -45,8 +45,6 @@ class FileError(InputError):
 class FileTooLarge(FileError, TooLarge):
     """A file is past a size limit."""
 
-    pass
-
 
 @contextmanager
 def about(path: PathLike) -> Iterator[None]:

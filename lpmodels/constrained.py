@@ -89,8 +89,9 @@ def bar(mdp: MDP, side: Side, allowed: Bools | None = None) -> Barred:
 
 
 def _least_harm(mdp: MDP, side: Side, kept: Bools) -> Bools:
-    """No safe policy reaches a state from which an exception cannot be ruled out, but a user may still ask what
-    to do there. These are the pairs that keep the expected exceptions lowest.
+    """The pairs that keep the expected number of exceptions lowest.
+
+    No safe policy reaches a state from which an exception cannot be ruled out, but a user may ask what to do there.
     """
     harm = np.where(kept, -abs(side.on_pairs[np.flatnonzero(side.absolute)]).sum(axis=0), -np.inf)
     by_pair = harm + mdp.transition @ optimise(mdp, harm, exact_ties=True).values

@@ -108,8 +108,9 @@ class _Residuals:
         return (is_off & self.is_too_fine) | (allowed & self._underflows)
 
     def judged(self, name: str, sign: int, among: Bools) -> tuple[Check, Floats]:
-        """Of these pairs' residuals with this sign: the largest share of its own terms that one is, and what those
-        that are too fine for that could add up to, from each state.
+        """Checks these pairs' residuals with this sign, each as a share of its own terms.
+
+        Also gives, from each state, the most that the residuals too fine to judge that way could add up to.
         """
         counted = among & ~(sign * self.residual <= 0)
         shares = np.zeros(self._mdp.n_pairs)

@@ -78,7 +78,7 @@ def _seconds_by_an_engine(product: Product) -> float:
 class Pricer:
     """Finds each product's best policy at some weights: the pricing step of column generation.
 
-    If the products ``stands_alone``, no limit ties them together, so a bounded answer will do where there is no other.
+    With ``stands_alone``, no limit ties the products together, so a bounded answer will do where there is no other.
     """
 
     def __init__(
@@ -92,14 +92,17 @@ class Pricer:
         self.terms, self.workers, self.deadline, self.stands_alone = terms, workers, deadline, stands_alone
         self._take(list(products), [kernel_inputs(product, terms) for product in products])
 
-    def _take(self, products: list[Product], forms: list[KernelInputs | None]) -> None:
-        self.products, self._forms = products, forms
-        self.uses_kernel = np.array([form is not None for form in forms], dtype=bool)
-        quick, rows = [form for form in forms if form is not None], np.flatnonzero(self.uses_kernel)
-        for_every_core = min(self.workers.count, math.ceil(len(quick) / _SMALLEST_BATCH))
-        for_the_work = min(len(quick), math.ceil(sum(form.usual_answers for form in quick) / _ANSWERS_IN_A_BATCH))
-        count = max(math.ceil(len(quick) / _BATCH_SIZE), for_every_core, for_the_work)
-        self._by_kernel = [self._member(KernelBatch(quick[first::count]), rows[first::count]) for first in range(count)]
+    def _take(self, products: list[Product], inputs: list[KernelInputs | None]) -> None:
+        self.products, self._inputs = products, inputs
+        self.uses_kernel = np.array([one is not None for one in inputs], dtype=bool)
+        rows = np.flatnonzero(self.uses_kernel)
+        simple = [one for one in inputs if one is not None]
+        for_every_core = min(self.workers.count, math.ceil(len(simple) / _SMALLEST_BATCH))
+        for_the_work = min(len(simple), math.ceil(sum(one.usual_answers for one in simple) / _ANSWERS_IN_A_BATCH))
+        count = max(math.ceil(len(simple) / _BATCH_SIZE), for_every_core, for_the_work)
+        self._by_kernel = [
+            self._member(KernelBatch(simple[first::count]), rows[first::count]) for first in range(count)
+        ]
         # The cheapest go first, so that one slow product does not keep the others from their turn.
         by_cost = sorted(
             np.flatnonzero(~self.uses_kernel).tolist(), key=lambda row: _seconds_by_an_engine(products[row])
@@ -127,7 +130,7 @@ class Pricer:
         if kept == list(range(len(self.products))):
             return self
         some = copy.copy(self)
-        some._take([self.products[row] for row in kept], [self._forms[row] for row in kept])
+        some._take([self.products[row] for row in kept], [self._inputs[row] for row in kept])
         return some
 
     def in_this_process(self) -> "Pricer":
@@ -143,11 +146,11 @@ class Pricer:
     def estimated_seconds(self) -> Floats:
         """The time of one exact solve of each product; infinite where there is none."""
         seconds = []
-        for product, form in zip(self.products, self._forms, strict=True):
-            if form is None:
+        for product, inputs in zip(self.products, self._inputs, strict=True):
+            if inputs is None:
                 seconds.append(_seconds_by_an_engine(product) + _SECONDS_PER_CERTIFICATE)
             else:
-                seconds.append(form.usual_answers * _SECONDS_PER_ANSWER)
+                seconds.append(inputs.usual_answers * _SECONDS_PER_ANSWER)
         return np.array([_SECONDS_PER_PRODUCT + each for each in seconds])
 
     @property
@@ -189,8 +192,8 @@ class Pricer:
         return results
 
     def _ask(self, question: Question, deadline: Deadline) -> list[Answered]:
-        quick = self._answers(self._by_kernel, question, deadline.at_least(LEAST_SECONDS), use_kernel=True)
-        return quick + self._answers(self._by_engines, question, deadline, use_kernel=False)
+        by_kernel = self._answers(self._by_kernel, question, deadline.at_least(LEAST_SECONDS), use_kernel=True)
+        return by_kernel + self._answers(self._by_engines, question, deadline, use_kernel=False)
 
     def _answers(
         self, members: list[Member], question: Question, deadline: Deadline, use_kernel: bool

@@ -257,8 +257,6 @@ def listed(text: str | None) -> list[str]:
 class Overdue(Exception):
     """The watchdog has interrupted the command."""
 
-    pass
-
 
 @contextmanager
 def watchdog(seconds: float | None) -> Iterator[None]:

@@ -83,7 +83,7 @@ class RollingBacktest(Tabular):
 
     @property
     def lead(self) -> float:
-        """The optimal policy's lead over the better spreadsheet rule, as a share of the profit with perfect foresight."""
+        """The optimal policy's lead over the better spreadsheet rule, as a share of the profit with foresight."""
         ours, theirs = self.policies[0].share_of_foresight, self.better_spreadsheet.share_of_foresight
         return math.nan if ours is None or theirs is None else ours - theirs
 

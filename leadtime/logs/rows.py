@@ -92,7 +92,7 @@ class LogRows:
             raise self.table.error("a second header starts here, with other headings; make them the same", line)
 
     def _read_orders(self, numbers: TextColumn, times: list[TextColumn], position: int) -> None:
-        """Joins the lines of each order. Exports often state its number, time, class and status on the first line only."""
+        """Joins the lines of each order. Exports often state its number, time, class and status only once."""
         layout, sheet = self.layout, self.sheet
         has_time = np.any([column.is_filled for column in times], axis=0)
         is_later_line = later_lines(~numbers.is_filled & ~has_time & ~self._looks_like_a_total, self.amounts)

@@ -60,7 +60,7 @@ def checked_half_life(half_life: object) -> float | None:
 
 
 def track(counts: Floats, exposure: Floats, half_life: float | None, borrows: bool = False) -> Tracked:
-    """Follows each series. Without a ``half_life`` it chooses one, if it ``borrows`` with the other series as a prior."""
+    """Smooths each series. A missing ``half_life`` is fitted; the other series are its prior if it ``borrows``."""
     exposure = np.broadcast_to(exposure, counts.shape)
     has_started = np.cumsum(counts, axis=1) > 0
     since_the_start = exposure * has_started

@@ -71,7 +71,7 @@ class Card:
         return self._in_periods(self.levels, periods)
 
     def reserves_in(self, periods: int) -> Ints:
-        """(classes, periods): the reserve in each period. One of 0 is none, so it is a figure that every state keeps."""
+        """(classes, periods): the reserve in each period. No reserve becomes a figure that every state keeps."""
         reserves = self._in_periods(self.reserves, periods)
         return np.where(reserves > 0, reserves, OUT_OF_REACH)
 

@@ -120,9 +120,7 @@ class Problem:
         return goal_of(self.scenario, self.edits)
 
     def with_rates(self) -> "Problem":
-        """The problem as the user stated it, without a grid. A changed problem needs a grid and a correction of its
-        own.
-        """
+        """The problem as the user stated it, without a grid. A changed problem needs a grid of its own."""
         if self.scenario.is_pooled:
             return replace(self, scenario=self.scenario.with_pooling(False))
         if self.grid is None:

@@ -131,7 +131,7 @@ class PracticalRule(Advising, Tabular):
         return f"{'is NOT SHOWN TO MEET' if self.is_simulated else 'does NOT MEET'} {names}"
 
     def _as_solution(self) -> Solution:
-        """The rule as a Solution without a certificate, for code that needs only a policy, its problem and its profit."""
+        """The rule as a Solution without a certificate, for code that needs only a policy and its profit."""
         any_stock = StockRange(tuple(self._dynamics.limits), True)
         policy, unchecked = cast(SolvedPolicy, self.plan), Certificate("none", "", ())
         return replace(self.optimum, plan=policy, profit=self.profit, stock_range=any_stock, evidence=unchecked)

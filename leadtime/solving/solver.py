@@ -185,7 +185,7 @@ class Solver:
         return answer.proof.judged(answer.certificate)
 
     def _with_room_for_levels(self, options: Options) -> StockRange:
-        """The range to start from. Under constraints it can pay to stock all that can sell on top of an imposed level."""
+        """The range to start from. Under constraints it can pay to stock all that can sell above an imposed level."""
         if options.levels is None or self.problem.goal.layout is not None:
             return self.stock
         levels = level_table(self.problem.scenario, options.levels)

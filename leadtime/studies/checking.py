@@ -265,20 +265,20 @@ def _check_levels_in_blocks(solver: Solver, table: Ints, order_up_to: int | None
 def _check_decisions(problem: Problem, table: Table, deadline: Deadline) -> Audit:
     stock = StockRange.first(problem)
     dynamics = stock.dynamics(problem)
-    given = policy_in.read_decisions(table, problem.scenario, dynamics.more_names)
-    if stock.floor is not None and (lowest := given.lowest_target(dynamics)) is not None:
+    decisions = policy_in.read_decisions(table, problem.scenario, dynamics.more_names)
+    if stock.floor is not None and (lowest := decisions.lowest_target(dynamics)) is not None:
         stock = replace(stock, floor=min(stock.floor, lowest))  # a long backlog is allowed, even if it is not wise
-    options = replace(_smallest(problem) if given.width == 1 else replace(_STORED, model="full"), every_order=True)
-    room = given.highest_stock if problem.scenario.capacity is None else 0
+    options = replace(_smallest(problem) if decisions.width == 1 else replace(_STORED, model="full"), every_order=True)
+    room = decisions.highest_stock if problem.scenario.capacity is None else 0
     engine, proof = _optimum(Solver(problem, options, deadline, stock), room)
-    mdp, adopted = engine.mdp, adopt(engine.model, given)
+    mdp, adopted = engine.mdp, adopt(engine.model, decisions)
     # A decision that is not allowed is replaced by the optimal one, so that the rest can still be judged.
     policy = np.where(adopted.illegal[mdp.state_of_pair], proof.policy, adopted.policy)
-    if not given.has_orders:
+    if not decisions.has_orders:
         policy = np.where(engine.is_ordering, engine.with_best_orders(adopted.completed(proof.policy)), policy)
     with about(table.path):
         audit = replace(audit_policy(proof, policy, _describer(engine)), kind="decision table")
-    if not given.has_orders:
+    if not decisions.has_orders:
         audit = replace(audit, coverage="The table has no orders, so the best ones for its answers were used.")
     broken = np.flatnonzero(adopted.illegal & (mdp.per_state(occupancy(mdp, policy)) > 0))
     if not broken.size:

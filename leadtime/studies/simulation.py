@@ -145,7 +145,7 @@ def simulate(
     paths: int = 10_000,
     seed: int = 0,
     confidence: float = 0.95,
-    deadline: Deadline | None = None,
+    budget: Deadline | None = None,
 ) -> Rows[Performance]:
     """Runs each policy on the same random orders, drawn from the first one's scenario, under its own dynamics.
 
@@ -172,11 +172,11 @@ def simulate(
         >>> run.confirms  # the model's profit lies in the interval around the simulated mean
         True
     """
-    named = _by_name(solutions, deadline)
+    named = _by_name(solutions, budget)
     check_confidence(confidence)
     if not 2 <= paths <= MAX_PATHS or seed < 0:
         raise InputError(f"paths must be from 2 to {MAX_PATHS:,}, and seed from 0 up")
-    runs = _own_runs(named, paths, seed) or _shop_runs(named, paths, seed, deadline or Deadline())
+    runs = _own_runs(named, paths, seed) or _shop_runs(named, paths, seed, budget or Deadline())
     return Rows(summarise(runs, named, confidence))
 
 

@@ -19,8 +19,6 @@ _OTHER = {".": ",", ",": "."}
 class AmbiguousNumber(InputError):
     """A number such as 1,234, where nothing shows which mark is the decimal one."""
 
-    pass
-
 
 def _bare(text: str) -> str:
     if re.search(r"\d[¼-¾⅐-⅞]", text):  # 1½ would be normalised to 11/2

@@ -95,11 +95,13 @@ def test_the_reductions_bound_catches_wrong_answers(name, bound):
     best = reduction.optimum()
     assert judge(best).ok
     assert "policy_value" in failures(judge(replace(best, profit=best.profit + 1e-2)))
-    levels = reduction.in_every_cycle(best.plan.tables[0][1:] + 1)
+    levels = reduction.in_every_cycle(best.policy.tables[0][1:] + 1)
     certificate = judge(reduction.between(levels, levels))
     assert failures(certificate) == {bound, "duality_gap"}
     assert certificate.bound >= best.profit - 1e-9
-    hoarding = reduction.between(best.plan.tables, best.plan.tables, imposed_targets=np.maximum(best.plan.targets, 12))
+    hoarding = reduction.between(
+        best.policy.tables, best.policy.tables, imposed_targets=np.maximum(best.policy.targets, 12)
+    )
     assert failures(judge(hoarding)) == {bound, "duality_gap"}
 
 

@@ -262,9 +262,7 @@ class FluidEngine(ExplainsConflicts):
         return ConstraintsConflict(found.conflicts, False, "even if demand were always at its average")
 
     def evaluate(self, policy: Decider, deadline: Deadline) -> Evaluation:
-        """Simulates on the paths that a bounded answer is judged on, so that the difference of the two has little
-        noise.
-        """
+        """Simulates on the paths that judge a bounded answer, so that their difference has little noise."""
         if isinstance(policy, CardPolicy):
             rules = rules_of_card(policy.card, self.problem.scenario)
         elif isinstance(policy, ProtectionPolicy):

@@ -61,9 +61,7 @@ class Protection:
         return rules._replace(reserve=np.zeros_like(rules.reserve), pays=np.ones_like(rules.pays))
 
     def _folded(self, table: Floats) -> Floats:
-        """The table with one number, the worst, for all starts past the longest lead time. Nothing is promised for
-        those.
-        """
+        """The table with one number, the worst, for all starts past the longest lead time."""
         last = max(self.template.ahead, self.template.delay) + 1
         windows = np.arange(len(table))[:, None] + np.arange(last, table.shape[-1])
         arriving = np.cumsum(self.template.capacity[windows - self.template.delay], axis=1)

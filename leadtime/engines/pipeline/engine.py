@@ -101,19 +101,19 @@ class PipelineEngine(RanksFirstOrders):
 
     def evaluate(self, policy: Decider, deadline: Deadline) -> Evaluation:
         if isinstance(policy, CardPolicy):
-            given = self._as_a_table(policy)
+            in_box = self._as_a_table(policy)
         elif isinstance(policy, PipelinePolicy):
-            given = PipelinePolicy(Box(self._box.dynamics, policy.box.limits), policy.orders)
+            in_box = PipelinePolicy(Box(self._box.dynamics, policy.box.limits), policy.orders)
         else:
             raise Unsuited
         if self.problem.scenario.is_infinite:
             # Values would only bound the profit where it depends on the start, so the probabilities are followed.
-            profit = Recursion(given.box).profit_for_ever(given.orders)
+            profit = Recursion(in_box.box).profit_for_ever(in_box.orders)
         else:
-            profit = worth(given.box, given.orders, None)
+            profit = worth(in_box.box, in_box.orders, None)
         if profit is None:
             raise Unsuited
-        return Evaluation(np.array([profit]), given.totals)
+        return Evaluation(np.array([profit]), in_box.totals)
 
     def _as_a_table(self, policy: CardPolicy) -> PipelinePolicy:
         """A card's orders as a table. That has a box of its own, since a card may order more than the optimum would."""

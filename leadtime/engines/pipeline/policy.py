@@ -80,7 +80,7 @@ class PipelinePolicy(SolvedPolicy):
 
 
 def pack(policy: PipelinePolicy) -> dict[str, Any]:
-    """The arrays to save: the ``limits`` on the position and on one order, and each cycle's ``orders`` as in the box."""
+    """The arrays to save: the ``limits`` on the position and on one order, and each cycle's ``orders``."""
     return {"limits": np.array(policy.box.limits), "orders": policy.orders}
 
 

@@ -132,7 +132,7 @@ class PositionEngine(MDPEngine):
         return self.model.totals(flow)
 
     def on_pairs(self, policy: Decider) -> tuple[Floats, Floats]:
-        """Takes only policies that serve first come, first served. Where the MDP lacks an order, the nearest stands in."""
+        """Takes only first-come, first-served policies. Where the MDP lacks an order, the nearest stands in."""
         if isinstance(policy, CardPolicy):
             is_first_come = not (policy.card.levels.any() or policy.card.reserves.any())
         else:

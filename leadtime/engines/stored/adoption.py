@@ -29,12 +29,12 @@ class Adopted:
         return np.where(covered[self.mdp.state_of_pair], self.policy, elsewhere)
 
 
-def adopt(model: InventoryModel, given: Decider) -> Adopted:
+def adopt(model: InventoryModel, decider: Decider) -> Adopted:
     mdp, padding = model.mdp, ((0, 0), (0, model.scenario.longest_lead_time - model.dynamics.ahead))
     policy, stated = np.zeros(mdp.n_pairs), np.zeros(mdp.n_states)
     for index, cycle in enumerate(model.cycles):
         ordering, selling, states = cycle.ordering, cycle.selling, np.pad(cycle.states.states, padding)
-        quantities, chances = given.order_chances(index, np.pad(ordering.entry.states, padding))
+        quantities, chances = decider.order_chances(index, np.pad(ordering.entry.states, padding))
         owner, stage = owners_of(ordering.first_pair), model.ordering_stage(index)
         policy[mdp.pairs_of(stage)] = (chances[owner] * (quantities[owner] == ordering.quantity[:, None])).sum(axis=1)
         stated[mdp.states_of(stage)] = chances.sum(axis=1)
@@ -45,7 +45,7 @@ def adopt(model: InventoryModel, given: Decider) -> Adopted:
                 for number, order in enumerate(model.orders):
                     if (nodes := np.flatnonzero(kinds == number)).size:
                         asked = states[selling.node_state[block.nodes[nodes]]]
-                        known[nodes] = given.answer_chances(
+                        known[nodes] = decider.answer_chances(
                             index, period, asked, order._replace(size=block.remaining or order.size)
                         )
                 policy[mdp.pairs_of(stage)] = known[owner, mdp.stages[stage].action]
@@ -56,10 +56,10 @@ def adopt(model: InventoryModel, given: Decider) -> Adopted:
     return Adopted(mdp, policy, illegal)
 
 
-def tabulate(model: InventoryModel, given: Decider) -> TablePolicy:
+def tabulate(model: InventoryModel, decider: Decider) -> TablePolicy:
     """The policy on the model. States that it does not know, and so never reaches, take their first action."""
     mdp = model.mdp
-    policy = adopt(model, given).completed(mdp.policy_of(mdp.first_pair[:-1]))
+    policy = adopt(model, decider).completed(mdp.policy_of(mdp.first_pair[:-1]))
     return TablePolicy(model, policy, occupancy(mdp, policy))
 
 

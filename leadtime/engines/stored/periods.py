@@ -256,8 +256,10 @@ class SplitPeriodStages(PeriodStages):
 
     @cached_property
     def _followed(self) -> tuple[dict[int, Sparse], Sparse]:
-        """For the classes without a choice: where an order leaves each state; and by (state, order), flattened,
-        how often one of its units is answered in each (state, order).
+        """What the classes without a choice do.
+
+        First, where an order leaves each state. Second, by (state, order), flattened: how often one of its units is
+        answered in each (state, order).
         """
         selling, count, classes = self.cycle.selling, self.cycle.counts[-2], len(self.orders)
         ends, visits = {}, sparse.csr_array((selling.node.size,) * 2)

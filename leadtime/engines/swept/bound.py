@@ -111,9 +111,7 @@ class UpperBound:
         return float(entering[0]) + for_unusual_demand
 
     def _for_ever(self, may: Ints, must: Ints, deadline: Deadline, to_beat: float, is_one_rule: bool) -> float:
-        """The bound for infinite cycles, by the most that one more cycle raises any values. Relative values give the
-        best.
-        """
+        """The bound for infinite cycles, from the most that one more cycle raises the relative values."""
         layout, discount, bounds = self.layout, self.layout.scenario.discount, []
         lines_rise, unusual = -math.inf, 0.0
 

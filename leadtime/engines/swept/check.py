@@ -22,7 +22,7 @@ _ORDERS_TRIED = 5_000
 
 
 def certify(found: BestMixture, goal: Goal) -> Certificate:
-    """The policy is evaluated forward. Less all that its truncated paths could lose, it must reach the separate bound."""
+    """Evaluates the policy forward. Less what its truncated paths could lose, it must reach the separate bound."""
     layout, side, evaluation = found.terms.layout, goal.side, value_of(found, goal)
     evidence, ledgers = evaluation.evidence, [policy.ledger for policy in found.policies]
     leeway = found.policies[0].backward.leeway if found.generated is None else 0.0

@@ -304,7 +304,7 @@ def _coverable_part(dynamics: Dynamics, cycle: int, space: Space) -> Space:
 
 @dataclass(frozen=True, eq=False)
 class ClosingStep:
-    """The cash of each cell's close, and where it leads. The last cycle's includes the settlement, and leads nowhere."""
+    """The cash of each cell's close, and where it leads. The last cycle's includes the settlement."""
 
     cash: Floats
     spent: Floats | float

@@ -98,7 +98,7 @@ def _negligible(layout: Layout, decisions: Decisions) -> float:
 
 
 def _in_turn(layout: Layout, decisions: Decisions, deadline: Deadline, own: OwnTables, reads_levels: bool) -> Ledger:
-    """The ledger of a finite horizon. A cycle with the policy, demand and start of the one before shares its account."""
+    """The ledger of a finite horizon. A cycle that repeats the one before shares its account."""
     scenario, negligible = layout.scenario, _negligible(layout, decisions)
     accounts: list[CycleAccount] = []
     start = Occupancy(layout.start, np.ones(1))

@@ -223,8 +223,9 @@ class SweptPolicy(SolvedPolicy):
         return steps
 
     def _odds(self, time: tuple[int, ...], states: Ints, decisions: Ints) -> Floats:
-        """(states, policies): the chance that each policy decides. The weightiest does where all agree, or none ever
-        is.
+        """(states, policies): the chance that each policy of the mixture decides.
+
+        The one with the largest share decides where all agree, and in states that none reaches.
         """
         odds = np.zeros(decisions.shape)
         if (differ := (decisions != decisions[:, :1]).any(axis=1)).any():

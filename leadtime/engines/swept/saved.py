@@ -48,10 +48,10 @@ def _fingerprint(layout: Layout) -> Floats:
     )
 
 
-def pack(given: SweptPolicy) -> dict[str, Any]:
-    layout, truncation = given.layout, given.layout.truncation
+def pack(mixture: SweptPolicy) -> dict[str, Any]:
+    layout, truncation = mixture.layout, mixture.layout.truncation
     arrays: dict[str, Any] = {
-        "shares": given.shares,
+        "shares": mixture.shares,
         "promise_periods": truncation.promises.elapsed,
         "promise_bounds": truncation.promises.table,
         "hold": _NONE if truncation.hold is None else truncation.hold,
@@ -62,7 +62,7 @@ def pack(given: SweptPolicy) -> dict[str, Any]:
         arrays["fingerprint"] = _fingerprint(layout)
     for cycle, ordering in enumerate(layout.ordering):
         arrays[f"starts.{cycle}"] = ordering.groups.states
-    for number, policy in enumerate(given.policies):
+    for number, policy in enumerate(mixture.policies):
         backward = policy.backward
         arrays[f"money.{number}"] = backward.weights.money
         if backward.levels is not None:

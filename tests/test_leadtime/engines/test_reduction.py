@@ -90,7 +90,7 @@ def test_the_fast_path_equals_the_general_recursion(scenario):
         by_values, _ = optimum()
     assert by_margins.by_opening == pytest.approx(by_values.by_opening, abs=1e-8)
     if has_levels:
-        flows = by_margins.plan.flows(scenario.discount ** np.arange(scenario.n_cycles))
+        flows = by_margins.policy.flows(scenario.discount ** np.arange(scenario.n_cycles))
         assert flows.profit() == pytest.approx(by_values.profit, abs=1e-8)
 
 

@@ -8,7 +8,7 @@ from support import CASES, case, small, volume
 
 import dp
 import leadtime
-from dp import budget
+from dp import deadline
 from leadtime.cli import common
 from leadtime.engines.swept.backward import BackwardPass
 from leadtime.engines.swept.engine import SweptEngine
@@ -17,8 +17,8 @@ from validation import Status
 
 @pytest.fixture
 def no_grace(monkeypatch):
-    monkeypatch.setattr(budget, "GRACE_SECONDS", 0)
-    monkeypatch.setattr(budget, "LEAST_SECONDS", 0)
+    monkeypatch.setattr(deadline, "GRACE_SECONDS", 0)
+    monkeypatch.setattr(deadline, "LEAST_SECONDS", 0)
 
 
 @pytest.mark.slow
