@@ -182,7 +182,7 @@ def test_values_that_have_not_settled_prove_nothing(only_swept, monkeypatch):
 
 
 def test_a_start_that_is_not_typical_proves_nothing(only_swept, monkeypatch):
-    monkeypatch.setattr("dp.fixed_point._find_fixed_point", lambda step, point: step(point))
+    monkeypatch.setattr("leadtime.engines.swept.ledger.steady_state", lambda forward, start, *_: forward(start))
     with only_swept():
         assert not leadtime.solve(for_ever(4)).certificate["steady_state"].ok
 

@@ -49,7 +49,7 @@ def test_it_is_stopped_between_two_periods(monkeypatch, no_grace):
     def step(*arguments):
         steps.append(None)
         if len(steps) == 3:
-            budget._stop_at.set(0.0)
+            deadline._stop_at.set(0.0)
         real(*arguments)
 
     monkeypatch.setattr(BackwardPass, "step", step)
