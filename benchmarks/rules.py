@@ -30,6 +30,9 @@ def _backorders() -> Iterator[Row]:
         agree(name, run.data["profit"], EXPECTED[name]["profit"])
         measured = f"{'proven' if run.data['proven'] else 'unproven'}, {run.seconds:.1f} s"
         yield f"`solve` {name}", measured, "proven, 5 s", run.data["proven"] and run.seconds <= 5
+    run = run_command("solve", case("volume-30-backorders"), "--json")
+    measured = f"{'proven' if run.data['proven'] else 'unproven'}, {run.seconds:.1f} s, {run.megabytes:,.0f} MB"
+    yield "`solve` volume-30-backorders", measured, "proven, 15 s", run.data["proven"] and run.seconds <= 15
 
 
 def _lost_sales(file: Path) -> Iterator[Row]:

@@ -1,13 +1,10 @@
 import json
-from unittest import mock
 
 import pytest
 from hypothesis import HealthCheck, settings
 from typer.testing import CliRunner
 
 from leadtime.cli import app, common
-from leadtime.engines import table
-from leadtime.engines.swept.engine import SweptEngine
 
 settings.register_profile(
     "quick", derandomize=True, max_examples=40, deadline=None, database=None, suppress_health_check=list(HealthCheck)
@@ -36,9 +33,3 @@ def cli(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(common, "GRACE_SECONDS", 200)  # a busy machine must not fail a test
     return Command()
-
-
-@pytest.fixture
-def only_swept():
-    """Within it, small models get the engine for large ones."""
-    return lambda: mock.patch.object(table, "ENGINES", (table.Row(SweptEngine),))

@@ -1,18 +1,60 @@
-"""Paths, scenario builders and hypothesis strategies."""
+"""Paths, scenario builders, hypothesis strategies, and the switches that behaviour tests need inside the package."""
 
 import csv
 import json
+import math
+import runpy
 from pathlib import Path
+from unittest import mock
 
 import swiglpk as glpk
 from hypothesis import strategies as st
 
 import leadtime
+from leadtime.engines import table
+from leadtime.engines.fluid import engine as fluid
+from leadtime.model.options import Options
 
 ROOT = Path(__file__).parents[1]
 EXAMPLES, CASES, MDPS = ROOT / "examples", ROOT / "tests/data/cases", ROOT / "tests/data/mdps"
 EXPECTED = json.loads((CASES / "expected.json").read_text())
 PAPER = CASES / "paper.toml"
+
+
+# By their names in lower case: "stored", "swept", "reduction", "reducedmdp", "position", "pipeline" and "fluid".
+ENGINES = {engine.__name__.removesuffix("Engine").lower(): engine for engine in table.all_engines()}
+
+
+def only(engine):
+    """Within it, this engine gets every problem, whatever its size."""
+    return mock.patch.object(table, "ENGINES", (table.Row(ENGINES[engine], megabytes=math.inf),))
+
+
+def accepts(engine, scenario):
+    return ENGINES[engine].accepts(leadtime.Problem(scenario), Options("dp"))
+
+
+def few_paths(tuning=(2_000, 8, 100), judging=(100_000, 200, 3_000)):
+    """Within it, a bounded answer simulates less. Each sample is (periods in all, fewest paths, most paths)."""
+    return mock.patch.multiple(fluid, _TUNING=fluid.Sample(*tuning), _JUDGING=fluid.Sample(*judging))
+
+
+def example_dynamics(file):
+    """The subclass of Dynamics in a file of examples/."""
+    defined = runpy.run_path(str(EXAMPLES / file)).values()
+    (kind,) = (each for each in defined if isinstance(each, type) and leadtime.Dynamics in each.__bases__)
+    return kind
+
+
+def defined_measures(scenario):
+    """(name, class) of each measure that any solution has, and whose demand is not 0."""
+    asked = {
+        customer.name: total for customer, total in zip(scenario.classes, scenario.arrivals.sum(axis=1), strict=True)
+    }
+    asked[None] = sum(asked.values())
+    rates = [(name, who) for name in ("fill_rate", "immediate_rate") for who in asked if asked[who]]
+    counts = [("promised_units", who) for who in asked]
+    return [*rates, *counts, *((name, None) for name in ("leftover", "stockout_probability", "purchase_spend"))]
 
 
 def case(name):
@@ -125,3 +167,47 @@ def stall(costs, *classes, **rules):
     ]
     amounts = dict(zip(("purchase", "holding", "salvage", "order_fee"), costs, strict=True))
     return leadtime.Scenario(costs=amounts, classes=named, **rules)
+
+
+@st.composite
+def with_backorders(draw, others=(0, 1, 2), cycles=(1, 2, 3)):
+    def pick(*options):
+        return draw(st.sampled_from(options))
+
+    count, cycles = pick(*others), pick(*cycles)
+    classes = [
+        {
+            "name": f"c{at}",
+            "lead_time": pick(0, 1, 2) if at else "any",
+            "price": pick(100, 60, 0),
+            "arrival": pick(0.3, 0.1, 1 / 3),
+            "sizes": pick([1.0], [1.0], [0.5, 0.5]),
+            "waiting_cost": pick(9, 40, 0.5),
+            "lost_cost": pick(0, 8),
+        }
+        for at in range(count + 1)
+    ]
+    is_finite, delay, purchase = cycles != "infinite", pick(0, 0, 1, 2), pick(70, 5, 0)
+    keys = {
+        "periods": pick(1, 2),
+        "cycles": cycles,
+        "discount": pick(1.0, 0.9, 0.5),
+        "initial_stock": pick(0, 0, 3),
+        "initial_on_order": [pick(0, 2) for _ in range(delay)],
+        "capacity": pick(None, None, 2, 3, *([1, [3, 0, 2, 1][:cycles]] if is_finite else [])),
+        "max_stock": pick(None, None, 4),
+        "min_order": pick(0, 0, 2),
+        "pack_size": pick(1, 1, 2),
+        "supplier_lead_time": delay,
+        "split_orders": pick(True, True, False),
+        "demand_factor": pick(None, [1, 0.5, 0, 1][:cycles]) if is_finite else None,
+        "allow_reject": pick(False, False, True) if count else False,
+    }
+    costs = {"purchase": purchase, "holding": pick(10, 1), "salvage": pick(0.3, 1, -0.5) * purchase}
+    costs |= {"order_fee": pick(0, 15), "holding_per_period": pick(0, 2.5) if count else 0}
+    return leadtime.Scenario(costs=costs, classes=classes, **keys)
+
+
+def backorders_and_urgent(**keys):
+    patient = ("any", 90, 0.3, {"waiting_cost": 6})
+    return stall((70, 4, 20, 10), patient, (0, 120, 0.3, {}), **({"periods": 3, "cycles": 3} | keys))

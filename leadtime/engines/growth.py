@@ -1,8 +1,8 @@
-"""How far the promises can grow, whatever the policy: for sizing a model before it is built, and for truncating it.
+"""How far promises and backlog can grow, whatever the policy: for sizing a model, and for truncating it.
 
 The units promised for cycle start j or later came from classes that can wait that long: in this cycle from
 lead times of j or more, in the one before from j + 1 or more, and so on. So demand bounds each such sum,
-together with what is left of the opening state's promises.
+together with what is left of the opening state's promises. The backlog is at most all that its class has asked for.
 """
 
 import math
@@ -121,6 +121,23 @@ def extent_of(scenario: Scenario, bounds: PromiseBounds, limits: Sequence[int], 
     history = np.minimum(np.arange(len(tops)), len(counts) - 1)
     rows, at_close = np.trapezoid(counts, bounds.elapsed)[history], counts[history, -1] * (tops + 1)
     return Extent(float(rows.sum()), float(rows @ (tops + 1)), float(at_close.max()), float(at_close.sum()))
+
+
+def likely_backlog(scenario: Scenario, tail: float, elapsed: int, factor: float = 1.0) -> Ints:
+    """Per cycle, once ``elapsed`` of its periods have gone: a backlog that is passed with a chance under ``tail``.
+
+    This is Chernoff's inequality for Poisson demand, which has the heavier tail. ``factor`` multiplies the demand.
+    """
+    (index,) = (index for index, customer in enumerate(scenario.classes) if customer.backorders)
+    arrivals, largest = factor * scenario.arrivals[index], largest_sizes(scenario)[index]
+    by_cycle = np.array([scenario.factor_in(cycle) for cycle in range(scenario.n_cycles)])
+    orders = (np.cumsum(by_cycle) - by_cycle) * arrivals.sum() + by_cycle * arrivals[:elapsed].sum()
+    tilts = _TILTS / largest
+    log_moments = np.outer(orders, tilted_sizes(scenario, tilts, [index]))
+    likely = np.floor(((log_moments - math.log(tail)) / tilts).min(axis=1))
+    certain = largest * (scenario.n_periods * np.arange(scenario.n_cycles) + elapsed)
+    limits: Ints = np.minimum(certain, likely).astype(np.int64)
+    return limits
 
 
 def backlog_sizes(scenario: Scenario, floor: int | None) -> float:

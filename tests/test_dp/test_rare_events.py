@@ -144,7 +144,7 @@ def rare_mdps(draw):
 
 def optimum_of(mdp):
     exact = as_written(mdp, Side.of([], mdp.n_pairs))
-    return exact_optimum(exact, exact.reward, mdp.first_pair[:-1].tolist(), dp.Budget())[0]
+    return exact_optimum(exact, exact.reward, mdp.first_pair[:-1].tolist(), dp.Deadline())[0]
 
 
 @given(rare_mdps())

@@ -69,6 +69,6 @@ def test_a_solving_thread_gives_up_its_scheduler(monkeypatch):
     monkeypatch.setattr(highspy.Highs, name, staticmethod(lambda blocking: threads.append(threading.current_thread())))
     one = np.ones(1)
     program = highs.Program(one, sparse.csr_array([[2.0]]), 0 * one, 3 * one, 0 * one, 9 * one, one > 0)
-    assert highs.run(program, "branch and bound", dp.Budget()).point.tolist() == [1]
+    assert highs.run(program, "branch and bound", dp.Deadline()).point.tolist() == [1]
     assert len(threads) == 1
     assert threads[0] is not threading.main_thread()

@@ -8,7 +8,7 @@ import sys
 
 import numpy as np
 import pytest
-from support import ROOT, small, volume
+from support import ROOT, paying, small, volume
 
 import leadtime
 
@@ -70,6 +70,30 @@ def test_adding_a_rule(tmp_path):
     assert "a shelf fee: not supported by the swept method or the bounds" in copy.run("solve")["error"]
 
 
+def test_adding_a_linear_cost(tmp_path):
+    copy = Copy(tmp_path)
+    for diff in diffs_under("Add a linear cost"):
+        copy.apply(diff)
+    scenario = volume(12)
+    copy.write(scenario, after="[costs]\n", added="inspection = 3\n")
+    expected = leadtime.solve(scenario, dynamics=paying(lambda quantity: -3.0 * quantity)).profit
+    found = copy.run("solve", "--no-rule")
+    assert (found["profit"], found["proven"]) == (pytest.approx(expected), True)
+    bounds = copy.run("solve", "--method", "bounds")["bounds"]
+    assert bounds["lower"] <= expected <= bounds["upper"] < leadtime.solve(scenario).profit
+    assert not copy.run("simulate", "--paths", "2000")["policies"][0]["confirms"]
+
+
+def test_the_map_names_every_file_that_reads_a_cost():
+    """These others only judge the size of a cost, or change it."""
+    others = {"model/money", "scenario/schema", "studies/structure"}
+    checks = {f"engines/{engine}/check" for engine in ("reduction", "position", "pipeline")}
+    on_the_map = {"model/dynamics", "model/payoffs", "studies/shop", "solving/exact", "files/prism", *checks}
+    package = ROOT / "leadtime"
+    readers = [path for path in package.rglob("*.py") if "costs.salvage" in path.read_text(encoding="utf-8")]
+    assert {path.relative_to(package).with_suffix("").as_posix() for path in readers} == on_the_map | others
+
+
 class NoThree(leadtime.Dynamics):
     def allows_order(self, cycle, states, quantity):
         return quantity != 3
@@ -92,24 +116,23 @@ class VolumeDiscount(leadtime.Dynamics):
 
 
 @pytest.mark.parametrize(
-    ("rules", "file", "standard", "changed"),
+    ("rules", "standard", "changed"),
     [
-        (NoThree, "replenishing", "quantity == self.rounded_up(quantity)", "quantity != 3"),
-        (ShortDeliveries, "replenishing", "[(1.0, quantity)]", "[(0.5, quantity), (0.5, np.maximum(0, quantity - 2))]"),
-        (BareShelves, "selling", "return np.ones(len(states))", "return np.where(states[:, 0] < 3, 0.5, 1.0)"),
+        (NoThree, "quantity == self.rounded_up(quantity)", "quantity != 3"),
+        (ShortDeliveries, "[(1.0, quantity)]", "[(0.5, quantity), (0.5, np.maximum(0, quantity - 2))]"),
+        (BareShelves, "return np.ones(len(states))", "return np.where(states[:, 0] < 3, 0.5, 1.0)"),
         (
             VolumeDiscount,
-            "replenishing",
             "-self.costs.purchase * quantity",
             "quantity * (60.0 * (quantity == 20) - 70)",
         ),
     ],
 )
-def test_a_new_rule_counts_in_the_methods_that_shortcuts_skip(tmp_path, rules, file, standard, changed):
+def test_a_new_rule_counts_in_the_methods_that_shortcuts_skip(tmp_path, rules, standard, changed):
     copy, (key, _, claim) = Copy(tmp_path), diffs_under("Add a rule")
     copy.apply(key)
     copy.apply(claim)
-    path = tmp_path / f"leadtime/model/{file}.py"
+    path = tmp_path / "leadtime/model/dynamics.py"
     path.write_text(path.read_text(encoding="utf-8").replace(standard, changed), encoding="utf-8")
     scenario = small(costs={"purchase": 70, "holding": 5, "salvage": 20})
     copy.write(scenario, after="[costs]\n", added="shelf_fee = 1\n")

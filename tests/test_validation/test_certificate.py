@@ -107,7 +107,7 @@ def test_the_reductions_bound_catches_wrong_answers(name, bound):
 
 def test_the_constrained_certificate_catches_wrong_answers():
     mdp, side = program_of(small(constraints=[{"measure": "fill_rate", "class": "short", "min": 0.97}]))
-    found = solve_by_columns(mdp, side, dp.Budget())
+    found = solve_by_columns(mdp, side, dp.Deadline())
 
     def judge(answer):
         return certify_constrained(mdp, side, answer)[0]

@@ -4,7 +4,7 @@ import math
 
 import pytest
 import reference
-from support import ROOT, small, stall, volume
+from support import ROOT, only, small, stall, volume
 
 import dp
 import leadtime
@@ -53,10 +53,10 @@ def test_a_huge_cost_that_is_never_paid_sets_no_tolerance(lost_cost):
     assert solution.bounds.gap < 1e-6
 
 
-def test_a_sweep_that_claims_too_much_gives_no_lower_bound(monkeypatch, only_swept):
+def test_a_sweep_that_claims_too_much_gives_no_lower_bound(monkeypatch):
     true = BackwardPass._at_close
     monkeypatch.setattr(BackwardPass, "_at_close", lambda self, cycle: true(self, cycle) + 5)
-    with only_swept():
+    with only("swept"):
         solution = leadtime.solve(small(capacity=3))
     assert solution.bounds.lower == -math.inf
     assert not solution.is_within(0.5)
@@ -123,17 +123,17 @@ class SalesFromStockTwo(leadtime.Dynamics):
         (None, [{"measure": "cycle_service", "class": "long", "min": 0.9}]),
     ],
 )
-def test_the_sweep_finds_every_further_state(only_swept, dynamics, constraints):
+def test_the_sweep_finds_every_further_state(dynamics, constraints):
     scenario = small(cycles=2, capacity=4, constraints=constraints)
     stored = leadtime.solve(scenario, dynamics=dynamics)
-    with only_swept():
+    with only("swept"):
         swept = leadtime.solve(scenario, dynamics=dynamics)
     assert swept.certificate.ok
     assert swept.profit == pytest.approx(stored.profit, rel=1e-7)
 
 
 def test_a_solver_builds_again_for_another_first_order():
-    solver = Solver(leadtime.Problem(small()), QUICK, dp.Budget())
+    solver = Solver(leadtime.Problem(small()), QUICK, dp.Deadline())
     assert solver.solve().profit == pytest.approx(reference.optimum(small()))
     assert solver.solve(order_up_to=1).profit == pytest.approx(leadtime.solve(small(), order_up_to=1).profit)
 

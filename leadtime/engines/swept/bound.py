@@ -4,8 +4,8 @@ It is backward induction that allows for all that the truncation leaves out:
 
 - Stock past the hold limit is worth what the StockBound allows. If the limit is high enough, even that does not pay
   for holding the stock.
-- Under the standard rules, no policy can pass the limits on promises unless demand is unusual. The recursion leaves
-  such cycles aside, and each is then credited with the most that a cycle can change.
+- Under the standard rules, no policy can pass the limits on promises and backlog unless demand is unusual. The
+  recursion leaves such cycles aside, and each is then credited with the most that a cycle can change.
 - Under a user's rules, a truncated state is worth more than any path can earn. The policy may steer towards it all it
   likes; that adds only its probability times that amount.
 """
@@ -64,7 +64,7 @@ class UpperBound:
         if not layout.has_built_in_rules:
             self._optimistic_value = _UNKNOWN if layout.scenario.is_infinite else largest_path_reward(layout, weights)
         elif self.truncates_stock or layout.can_be_left:
-            self._unusual = chance_of_unusual_demand(layout.scenario, layout.truncation.promises)
+            self._unusual = chance_of_unusual_demand(layout.scenario, layout.truncation)
 
     def confined(self) -> "UpperBound":
         return UpperBound(self.layout, self.weights, self._guess, confined=True)

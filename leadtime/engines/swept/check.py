@@ -12,6 +12,7 @@ from leadtime.engines.engine import for_stock_up_to
 from leadtime.engines.swept.layout import Layout
 from leadtime.engines.swept.search import BestMixture, chance_of_leaving, possible_error, value_of
 from leadtime.engines.swept.space import END_STOCK, FIRST_STOCK, IN_PLAY_AFTER, NOT_IN_PLAY, SHIFT
+from leadtime.model.backlog import depth_check
 from leadtime.model.events import may_order, outcomes, quantity_range
 from leadtime.model.goal import Goal
 from validation.certificate import Certificate, Check
@@ -37,6 +38,9 @@ def certify(found: BestMixture, goal: Goal) -> Certificate:
     if layout.scenario.is_infinite:
         per_cycle = max(ledger.imbalance / float(ledger.counts[0]) for ledger in ledgers)
         checks.append(Check("steady_state", per_cycle, TOLERANCE))
+    if layout.dynamics.position_floor is not None:
+        lost = found.shares @ [ledger.backorders_lost(layout) for ledger in ledgers]
+        checks.append(depth_check(layout.scenario, float(lost)))
     if side.names:
         at_risk = np.array([possible_error(found, row) for row in side.on_pairs.toarray()])
         at_risk /= side.unit_at(side.activity(evaluation.terms, found.point))

@@ -59,7 +59,7 @@ class SweptEngine(ExplainsConflicts, SearchesLevels, RanksFirstOrders):
         *("capacity", "capacity_list", "max_stock", "allow_reject", "supplier_lead_time", "demand_factor"),
         *("min_order", "pack_size", "order_fee", "batches_over_cycles"),
         *("holding_per_period", "lost_cost", "waiting_cost", "costly_opening_stock"),
-        *("whole_orders", "split_orders", "long_promises", "infinite_cycles"),
+        *("whole_orders", "split_orders", "long_promises", "infinite_cycles", "backorders"),
         *("goal", "cycle_service", "cycle_spend", "own_variables", "own_measures", "dynamics", "model_full"),
     ) | hooks(
         *("order_range", "rounded_up", "allows_order", "deliveries", "replenish", "coverable", "project"),
@@ -90,6 +90,8 @@ class SweptEngine(ExplainsConflicts, SearchesLevels, RanksFirstOrders):
     def covers_all_stock(self) -> bool:
         if replaces_limits(self.problem):
             return True
+        if self.stock.floor is not None:
+            return False
         dynamics = self._dynamics
         unlimited = self.stock.unlimited(self.problem, dynamics)
         if self.problem.has_built_in_rules:
@@ -188,12 +190,10 @@ class SweptEngine(ExplainsConflicts, SearchesLevels, RanksFirstOrders):
             terms, ledger = self._ledger_of_a_card(policy, deadline)
             shares, ledgers = [1.0], [ledger]
         elif isinstance(policy, SweptPolicy):
-            terms, shares = (
-                GoalOnLayout(self._laid_out_like(policy.layout, deadline), self.problem.goal),
-                policy.shares.tolist(),
-            )
+            terms = GoalOnLayout(self._laid_out_like(policy.layout, deadline), self.problem.goal)
+            shares = policy.shares.tolist()
             ledgers = [evaluate(terms.layout, each.backward, deadline, terms.own) for each in policy.policies]
-            if max(ledger.escaped for ledger in ledgers) > NEGLIGIBLE_ESCAPE:
+            if max(ledger.escaped + ledger.backorders_lost(terms.layout) for ledger in ledgers) > NEGLIGIBLE_ESCAPE:
                 raise SolverFailure("the true demand is too far past the believed for the plan to cover it")
         else:
             raise Unsuited
@@ -203,9 +203,8 @@ class SweptEngine(ExplainsConflicts, SearchesLevels, RanksFirstOrders):
 
     def _laid_out_like(self, theirs: Layout, deadline: Deadline) -> Layout:
         """This problem on the states of another."""
-        layout = Layout(
-            StockRange(tuple(theirs.dynamics.limits), True).dynamics(self.problem), theirs.truncation, deadline
-        )
+        stock = StockRange(tuple(theirs.dynamics.limits), True, theirs.dynamics.position_floor)
+        layout = Layout(stock.dynamics(self.problem), theirs.truncation, deadline)
         for ours, other in zip(layout.selling, theirs.selling, strict=True):
             if not np.array_equal(ours.space.start, other.space.start):
                 raise TooLarge("the belief's dynamics reach other states, and the model is too large to store")
@@ -218,7 +217,7 @@ class SweptEngine(ExplainsConflicts, SearchesLevels, RanksFirstOrders):
             ledger = ledger_of(
                 terms.layout, CardDecisions(terms.layout, policy.card, policy.dynamics), deadline, terms.own
             )
-            if ledger.escaped + ledger.imbalance <= NEGLIGIBLE_ESCAPE:
+            if ledger.escaped + ledger.imbalance + ledger.backorders_lost(terms.layout) <= NEGLIGIBLE_ESCAPE:
                 return terms, ledger
             if (
                 self._has_room_for_cards

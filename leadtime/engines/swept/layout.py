@@ -137,8 +137,9 @@ def choices_within(dynamics: Dynamics, cycle: int, states: Ints, hold: int | Non
     least, most = quantity_range(dynamics, cycle, states)
     most = np.maximum(least, most)  # only states that no policy reaches have no quantity at all
     if hold is not None:
-        room = hold - dynamics.replenish(cycle, states, least)[0][:, 0]
-        most = np.clip(least + room, least, most)
+        after, _ = dynamics.replenish(cycle, states, least)
+        room = np.maximum(0, hold - after[:, 0]) + dynamics.units_backordered(after).sum(axis=1)
+        most = np.minimum(least + room, most)
     return choices_of(dynamics, cycle, states, (least, most), _guard)
 
 
@@ -196,7 +197,7 @@ class SellingStep:
     period_cost: Floats  # per cell; empty if it is 0 everywhere
     demand_factor: Floats  # per cell; empty if it is 1 everywhere
     further: Ints  # the values that the columns after the promises can have
-    most_held: int | None  # of stock and units on order together, where no path can have more
+    most_held: int | None  # the most `units_held`, where no path can have more
 
     @cached_property
     def largest_cash(self) -> float:
@@ -210,11 +211,15 @@ class SellingStep:
             earliest_period = earliest_period + 1
         return bool((self.moves.segments[:, IN_PLAY_AFTER] > earliest_period).any())
 
+    def longest_backlog(self, dynamics: Dynamics) -> int:
+        states = np.pad(self.further, ((0, 0), (1 + dynamics.ahead, 0)))
+        return int(dynamics.units_backordered(states).max(initial=0))
+
     def holds(self, dynamics: Dynamics, opening: Ints) -> bool:
         """Whether it has the stocks and the further states of all these."""
         if opening[:, 0].max() > self.space.top:
             return False
-        if self.most_held is not None and _held(dynamics, opening).max() > self.most_held:
+        if self.most_held is not None and units_held(dynamics, opening).max() > self.most_held:
             return False
         further = np.maximum(opening[:, 1 + dynamics.ahead :], 0)
         return not dynamics.more_names or bool((RowIndex(self.further).find(further) >= 0).all())
@@ -227,13 +232,14 @@ class SellingStep:
         states = self.space.states(cells)
         if self.most_held is not None:
             lowest = self.space.low[self.space.row_of(states)]
-            excess = np.maximum(0, _held(dynamics, states) - self.most_held)
+            excess = np.maximum(0, units_held(dynamics, states) - self.most_held)
             states[:, 0] = np.maximum(lowest, states[:, 0] - excess)
         return states
 
 
-def _held(dynamics: Dynamics, states: Ints) -> Ints:
-    held: Ints = states[:, 0] + dynamics.on_order(states).sum(axis=1)
+def units_held(dynamics: Dynamics, states: Ints) -> Ints:
+    """The stock and the units on order, less the backlog. No answer raises that."""
+    held: Ints = dynamics.position(states) + dynamics.promised(states).sum(axis=1)
     return held
 
 
@@ -250,7 +256,7 @@ def selling_step(
     It returns the step ``before`` itself, if that has the same states.
     """
     top = int(opening[:, 0].max()) + truncation.headroom
-    most_held = int(_held(dynamics, opening).max()) if truncation.trims_pipeline else None
+    most_held = int(units_held(dynamics, opening).max()) if truncation.trims_pipeline else None
     promised, in_play_after, further = _columns_after_stock(dynamics, truncation, cycle, top, opening)
     is_as_high = before is not None and (top, most_held) == (before.space.top, before.most_held)
     if before is not None and is_as_high and np.array_equal(further, before.further):
@@ -283,7 +289,7 @@ def _columns_after_stock(
         raise too_large
     promised, in_play_after = promises_within(within, bounds.elapsed)
     if truncation.is_closed:
-        further = further_states(dynamics, cycle, opening, top, promised, copies)
+        further = further_states(dynamics, cycle, opening, top, promised, copies, truncation.backlog_in(cycle))
     else:
         further = further_states_by_probing(dynamics, cycle, opening, top, copies)
     if len(further) > copies:
@@ -435,8 +441,12 @@ class Layout:
 
     def _may_share(self, cycle: int) -> bool:
         """Whether nothing but the states themselves could make this cycle's moves differ from those before it."""
-        is_steady = not isinstance(self.scenario.capacity, tuple)
-        return self.has_built_in_rules and is_steady and cycle >= len(self.truncation.promises.table)
+        truncation = self.truncation
+        if isinstance(self.scenario.capacity, tuple) or truncation.backlog_in(cycle) != truncation.backlog_in(
+            cycle - 1
+        ):
+            return False
+        return self.has_built_in_rules and cycle >= len(truncation.promises.table)
 
     def _repeats(self, cycle: int) -> bool:
         """Whether the close before this cycle, its order and its states are those of the cycle before."""

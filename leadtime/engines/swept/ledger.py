@@ -15,6 +15,7 @@ from leadtime.engines.swept.decisions import RecomputedDecisions
 from leadtime.engines.swept.forward import CycleAccount, CycleWalk, Decisions, Occupancy, WalkStep
 from leadtime.engines.swept.layout import Layout
 from leadtime.engines.swept.truncation import largest_path_reward
+from leadtime.model.backlog import backorders_lost
 from leadtime.model.goal import Goal, Term, Weights
 from leadtime.model.measures import Totals, cycle_count, demand_share, total_of, units_asked_for
 from leadtime.model.money import typical_amount
@@ -64,6 +65,12 @@ class Ledger:
     @property
     def by_cycle(self) -> list[Totals]:
         return [total_of([(count, account.totals)]) for count, account in zip(self.counts, self.accounts, strict=True)]
+
+    def backorders_lost(self, layout: Layout) -> float:
+        """Per cycle, the units that cannot join the backlog because the model ends there."""
+        if layout.dynamics.position_floor is None:
+            return 0.0
+        return backorders_lost(layout.scenario, total_of([(1.0, totals) for totals in self.by_cycle]))
 
 
 def evaluate(

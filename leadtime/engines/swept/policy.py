@@ -14,13 +14,13 @@ import numpy as np
 
 from dp.arrays import Bools, Floats, Ints, owners_of
 from dp.deadline import Deadline
-from leadtime.engines.growth import promise_bounds
+from leadtime.engines.growth import likely_backlog, promise_bounds
 from leadtime.engines.policy import Deliveries, RandomChoice, SolvedPolicy
 from leadtime.engines.state_set import StateSet
 from leadtime.engines.swept.backward import BackwardPass
 from leadtime.engines.swept.decisions import RecomputedDecisions
 from leadtime.engines.swept.forward import CycleWalk, Occupancy, WalkStep
-from leadtime.engines.swept.layout import Layout, SellingStep
+from leadtime.engines.swept.layout import Layout, SellingStep, units_held
 from leadtime.engines.swept.ledger import Ledger, OwnTables, evaluate, steps_of
 from leadtime.engines.swept.space import END_STOCK, FIRST_STOCK, PAST_ALL_STOCK
 from leadtime.model.answers import Order, answer_names, state_of
@@ -274,20 +274,31 @@ class SweptPolicy(SolvedPolicy):
         if period == 0 and cycle == 0 and not scenario.is_infinite:
             if scenario.initial_promised or scenario.initial_on_order:
                 return "the first cycle was solved for the scenario's opening state"
-            top, most_held, elapsed = scenario.initial_stock, None, 0
+            top, most_held, elapsed, longest_backlog = scenario.initial_stock, None, 0, 0
         else:
             elapsed = period - 1
             if period == 0:  # an order is placed in a state in which the cycle before has closed
                 cycle, elapsed = max(0, cycle - 1), scenario.n_periods
             top, most_held = layout.selling[cycle].space.top, layout.selling[cycle].most_held
+            longest_backlog = self._longest_sound_backlog(cycle, elapsed)
         if state[0] > top:
             return f"the model was solved for stock up to {top:,} here"
-        if most_held is not None and state[0] + layout.dynamics.on_order(state[None, :]).sum() > most_held:
-            return f"the model was solved for up to {most_held:,} units in stock and on order here"
+        if most_held is not None and units_held(layout.dynamics, state[None, :])[0] > most_held:
+            beyond = " beyond the backlog" if scenario.has_backorders else ""
+            return f"the model was solved for up to {most_held:,} units in stock and on order{beyond} here"
+        if layout.dynamics.units_backordered(state[None, :]).sum() > longest_backlog:
+            return f"the model was solved for a backlog of up to {longest_backlog:,} here"
         promised = state[1 : 1 + scenario.longest_lead_time]
         if not promise_bounds(scenario, _NEAR_THE_EDGE, factor=layout.busiest).holds(cycle, elapsed, promised):
             return "no policy is likely to have promised so much by then"
         return ""
+
+    def _longest_sound_backlog(self, cycle: int, elapsed: int) -> int:
+        """The longest backlog at which the truncation does not sway a decision."""
+        layout = self.layout
+        if not layout.truncation.backlog:
+            return layout.selling[cycle].longest_backlog(layout.dynamics)
+        return int(likely_backlog(layout.scenario, _NEAR_THE_EDGE, elapsed, layout.busiest)[cycle])
 
     def value(self, cycle: int, period: int, state: Ints) -> float | None:
         """A state's value. It is known only where the backward pass's objective was the profit."""

@@ -22,7 +22,6 @@ from leadtime.model.dynamics import Dynamics
 from leadtime.model.goal import Weights
 from leadtime.model.measures import Measure
 from leadtime.model.own_amounts import OwnAmounts
-from leadtime.scenario.schema import Scenario
 
 _AMOUNTS = ("per_leftover", "per_stockout", "per_spent", "per_stocked")
 _FLAGS = ("is_closed", "trims_pipeline", "replaces_limits")  # of a truncation; a file without one has it off
@@ -58,6 +57,8 @@ def pack(mixture: SweptPolicy) -> dict[str, Any]:
         "headroom": truncation.headroom,
         **{name: getattr(truncation, name) for name in _FLAGS},
     }
+    if truncation.backlog:
+        arrays["backlog"] = truncation.backlog
     if type(layout.dynamics) is not Dynamics:
         arrays["fingerprint"] = _fingerprint(layout)
     for cycle, ordering in enumerate(layout.ordering):
@@ -82,7 +83,7 @@ def pack(mixture: SweptPolicy) -> dict[str, Any]:
 
 
 def unpack(arrays: Arrays, dynamics: Dynamics) -> Adviser:
-    layout = Layout(dynamics, _truncation(arrays, dynamics.scenario), Deadline())
+    layout = Layout(dynamics, _truncation(arrays, dynamics), Deadline())
     if "fingerprint" in arrays or type(dynamics) is not Dynamics:
         ours = _fingerprint(layout)
         if not np.allclose(arrays.real("fingerprint", ours.shape), ours, rtol=1e-12):
@@ -94,7 +95,8 @@ def unpack(arrays: Arrays, dynamics: Dynamics) -> Adviser:
     return SweptPolicy(shares.tolist(), [_policy(arrays, layout, number, rows) for number in range(len(shares))])
 
 
-def _truncation(arrays: Arrays, scenario: Scenario) -> Truncation:
+def _truncation(arrays: Arrays, dynamics: Dynamics) -> Truncation:
+    scenario = dynamics.scenario
     elapsed = arrays.whole("promise_periods", (None,))
     if elapsed[0] != 0 or elapsed[-1] != scenario.n_periods or (np.diff(elapsed) <= 0).any():
         raise Damaged("promise_periods", "they must rise from 0 to the last period")
@@ -105,7 +107,12 @@ def _truncation(arrays: Arrays, scenario: Scenario) -> Truncation:
     flags = {name: name in arrays and bool(arrays.whole(name, (), high=1)) for name in _FLAGS}
     if flags["replaces_limits"] and hold == _NONE:
         raise Damaged("replaces_limits", "there is no hold limit to replace them")
-    return Truncation(PromiseBounds(elapsed, bounds), None if hold == _NONE else hold, headroom, **flags)
+    backlog = []
+    if scenario.has_backorders and dynamics.position_floor is None:
+        backlog = arrays.whole("backlog", (scenario.n_cycles,), high=_MOST).tolist()
+    return Truncation(
+        PromiseBounds(elapsed, bounds), None if hold == _NONE else hold, headroom, **flags, backlog=tuple(backlog)
+    )
 
 
 def _rows_of_groups(arrays: Arrays, layout: Layout, cycle: int) -> Ints:

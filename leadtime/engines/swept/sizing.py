@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from leadtime.engines.engine import Cost
-from leadtime.engines.growth import PromiseBounds, extent_of, promise_bounds
+from leadtime.engines.growth import PromiseBounds, backlog_sizes, extent_of, likely_backlog, promise_bounds
+from leadtime.model.backlog import needs_a_floor
 from leadtime.model.demand import demand_moments
 from leadtime.model.money import negligible
 from leadtime.model.problem import Problem
@@ -39,6 +40,10 @@ class Truncation:
     is_closed: bool = True  # False: the further state is only probed for, as in policies saved by version 0.1
     trims_pipeline: bool = False  # whether to set aside states with more in stock and on order than any path has
     replaces_limits: bool = False  # whether `hold` stands in for stock limits that are not known to be enough
+    backlog: tuple[int, ...] = ()  # per cycle, the longest; empty without one, or where a floor ends the model
+
+    def backlog_in(self, cycle: int) -> int | None:
+        return self.backlog[cycle] if self.backlog else None
 
 
 class Widenings(NamedTuple):
@@ -58,6 +63,9 @@ def truncation_of(
     """Chooses the truncation. One that is only ``to_estimate`` the work is coarser, and quicker to make."""
     scenario, knots = problem.scenario, _KNOTS_TO_ESTIMATE if to_estimate else _KNOTS
     tail = negligible(_TAIL, scenario) * 1e-3**room.promises
+    backlog: tuple[int, ...] = ()
+    if scenario.has_backorders and not needs_a_floor(scenario):
+        backlog = tuple(likely_backlog(scenario, tail, scenario.n_periods, room.demand_factor).tolist())
     if not problem.has_built_in_rules:
         if scenario.is_infinite:  # nothing limits what such rules make of a path that has left, so none may leave
             tail, knots = 0.0, knots if to_estimate else scenario.n_periods
@@ -65,19 +73,22 @@ def truncation_of(
         if room.promises:  # a user's rules may promise more, or later, than the orders ask
             widest = np.broadcast_to(promises.table[-1, :, :1] + 1, promises.table.shape)
             promises = replace(promises, table=widest * 2 ** (room.promises - 1))
-        return Truncation(promises, None, stock.top * room.promises // 2)
+        return Truncation(promises, None, stock.top * room.promises // 2, backlog=backlog)
     promises = promise_bounds(scenario, tail, knots)
     if not has_hold_limit(problem):
-        return Truncation(promises, None, trims_pipeline=True)
-    return Truncation(promises, _hold_limit(scenario, room.stock), replaces_limits=replaces_limits(problem))
+        return Truncation(promises, None, trims_pipeline=True, backlog=backlog)
+    hold = _hold_limit(scenario, room.stock)
+    return Truncation(promises, hold, replaces_limits=replaces_limits(problem), backlog=backlog)
 
 
 def has_hold_limit(problem: Problem) -> bool:
     """Whether orders stop at a *hold limit* on the stock, past which the StockBound values them.
 
-    Under a supplier lead time, an order does not lift the stock that such a limit is about.
+    Under a supplier lead time, an order does not lift the stock that such a limit is about. A range with a floor
+    on the position is widened as a whole, in solving/ranging.py.
     """
-    return problem.has_built_in_rules and not problem.scenario.supplier_lead_time
+    scenario = problem.scenario
+    return problem.has_built_in_rules and not scenario.supplier_lead_time and not needs_a_floor(scenario)
 
 
 def replaces_limits(problem: Problem) -> bool:
@@ -109,7 +120,9 @@ def effort_of(problem: Problem, stock: StockRange, room: Widenings = _NOT_WIDENE
     scenario, truncation = problem.scenario, truncation_of(problem, stock, room, to_estimate=True)
     if truncation.hold is not None and truncation.replaces_limits:
         stock = stock.at_least(scenario, truncation.hold)
-    effort = _effort_within(scenario, stock.limits, truncation, problem.has_built_in_rules, problem.copies_of_a_state)
+    backlogs = 1 + max(truncation.backlog) if truncation.backlog else backlog_sizes(scenario, stock.floor)
+    copies = problem.copies_of_a_state * backlogs
+    effort = _effort_within(scenario, stock.limits, truncation, problem.has_built_in_rules, copies)
     if scenario.is_infinite:
         return replace(effort, one_pass=_CYCLES_TO_SETTLE * effort.one_pass, layout=2 * effort.layout)
     if _cycles_repeat(problem):
@@ -120,7 +133,9 @@ def effort_of(problem: Problem, stock: StockRange, room: Widenings = _NOT_WIDENE
 def _cycles_repeat(problem: Problem) -> bool:
     scenario = problem.scenario
     has_seasons = isinstance(scenario.capacity, tuple) or len(set(scenario.demand_factor or ())) > 1
-    return has_hold_limit(problem) and not has_seasons and (scenario.discount == 1 or not problem.has_goal)
+    if has_seasons or scenario.has_backorders:  # each cycle can have a longer backlog than the one before
+        return False
+    return has_hold_limit(problem) and (scenario.discount == 1 or not problem.has_goal)
 
 
 def cost_of(problem: Problem, stock: StockRange, room: Widenings = _NOT_WIDENED) -> Cost:
@@ -146,7 +161,7 @@ def _effort_within(
     one_pass += periods * cycles * _PER_PERIOD + extent.closing * 15e-9
     quantities = min(max(tops), scenario.largest_orders(cycles).max())
     if is_built_in:
-        is_steady = not isinstance(scenario.capacity, tuple) and not scenario.supplier_lead_time
+        is_steady = not (isinstance(scenario.capacity, tuple) or scenario.supplier_lead_time or truncation.backlog)
         kept = extent.closing * min(1.0, (4 + scenario.longest_lead_time) / cycles if is_steady else 1.0)
         layout = kept * _PER_CLOSING_STATE
         layout += kept / (quantities + 1) * options * 20 * _PER_ASKED_STATE

@@ -23,6 +23,7 @@ from leadtime.engines.state_set import RowIndex, StateSet
 from leadtime.model.answers import DELIVER, LOST, Order
 from leadtime.model.dynamics import Dynamics
 from leadtime.model.events import Outcome, orders_of, outcomes, units_served
+from leadtime.model.state_layout import BACKLOG
 
 NOT_IN_PLAY = 2**30  # when a state outside the space comes into play
 PAST_ALL_STOCK = 2**30  # a threshold that no stock reaches
@@ -142,8 +143,10 @@ def promises_within(bounds: Ints, elapsed: Ints) -> tuple[Ints, Ints]:
     return promised[order], in_play_after[order]
 
 
-def further_states(dynamics: Dynamics, cycle: int, opening: Ints, top: int, promised: Ints, most: int) -> Ints:
-    """What the states can hold past the stock and the promises: units on order, missed units and a user's own.
+def further_states(
+    dynamics: Dynamics, cycle: int, opening: Ints, top: int, promised: Ints, most: int, longest_backlog: int | None
+) -> Ints:
+    """What the states can hold past the stock and the promises: units on order, backlog, missed units and a user's own.
 
     These are the values just after the order, and all that answers lead to from there, at any stock and with any
     promises. It stops early once there are more than ``most``.
@@ -151,10 +154,13 @@ def further_states(dynamics: Dynamics, cycle: int, opening: Ints, top: int, prom
     if dynamics.more_names and dynamics.overrides("answer", "lose"):
         plain = np.column_stack([np.tile(np.arange(top + 1), len(promised)), promised.repeat(top + 1, axis=0)])
         return _closure(dynamics, opening, lambda further: _reached(dynamics, cycle, plain, further), most)
-    # The standard answers only ever note that a watched class has missed a unit.
+    # The standard answers only ever note that a watched class has missed a unit, or add to the backlog.
     first = 1 + dynamics.ahead
     missed = range(dynamics.missed_columns.start - first, dynamics.missed_columns.stop - first)
-    return _closure(dynamics, opening, lambda further: _with_one_more_miss(further, missed), most)
+    further = _closure(dynamics, opening, lambda further: _with_one_more_miss(further, missed), most)
+    if not dynamics.scenario.has_backorders:
+        return further
+    return _with_longer_backlogs(dynamics, further, top, longest_backlog, most)
 
 
 def further_states_by_probing(dynamics: Dynamics, cycle: int, opening: Ints, top: int, most: int) -> Ints:
@@ -197,6 +203,24 @@ def _with_one_more_miss(further: Ints, missed: range) -> Ints:
         copies.append(further.copy())
         copies[-1][:, column] = 1
     return np.concatenate(copies)
+
+
+def _with_longer_backlogs(dynamics: Dynamics, further: Ints, top: int, longest: int | None, most: int) -> Ints:
+    """The further states with every backlog from their own up to the ``longest``, or else to where the model ends."""
+    column = dynamics.more_names.index(BACKLOG)
+    by_backlog = further[np.argsort(further[:, column], kind="stable")]
+    _, shortest = np.unique(np.delete(by_backlog, column, axis=1), axis=0, return_index=True)
+    seeds = by_backlog[shortest]
+    if longest is None:
+        assert dynamics.deepest_position is not None
+        limits = top + seeds[:, : dynamics.delay].sum(axis=1) - dynamics.deepest_position
+    else:
+        limits = np.full(len(seeds), longest)
+    first = np.minimum(starts_of(np.maximum(0, limits - seeds[:, column]) + 1), most + 1)
+    owner = owners_of(first)
+    longer = seeds[owner]
+    longer[:, column] += np.arange(len(owner)) - first[owner]
+    return np.unique(np.concatenate([further, longer]), axis=0)
 
 
 class Moves(NamedTuple):

@@ -12,6 +12,7 @@ import numpy as np
 from dp.arrays import Floats, Ints
 from leadtime.engines.growth import PromiseBounds, opening_promises
 from leadtime.engines.swept.layout import Layout
+from leadtime.engines.swept.sizing import Truncation
 from leadtime.model.answers import DELIVER, promise
 from leadtime.model.demand import demand_moments
 from leadtime.model.goal import Weights
@@ -42,6 +43,17 @@ def _most_stock(layout: Layout) -> int:
     return max(limit, layout.scenario.opening.owned, layout.selling[0].space.top)
 
 
+def _most_backlog(layout: Layout, cycle: int) -> int:
+    """On any path. With infinite cycles: on one that has left the space, until its promises have fallen due."""
+    scenario = layout.scenario
+    if not scenario.has_backorders:
+        return 0
+    per_cycle = scenario.n_periods * scenario.largest_size
+    if not scenario.is_infinite:
+        return (cycle + 1) * per_cycle
+    return layout.selling[0].longest_backlog(layout.dynamics) + (scenario.longest_lead_time + 2) * per_cycle
+
+
 def _largest_reward(layout: Layout, weights: Weights, cycle: int, most_stock: int) -> float:
     """Every step at the largest amount of any step, with stock and promises as if demand were always at its most."""
     scenario, payoffs = layout.scenario, weights.payoffs_in(cycle)
@@ -50,10 +62,10 @@ def _largest_reward(layout: Layout, weights: Weights, cycle: int, most_stock: in
     per_answer = money * layout.selling[cycle].largest_cash + float(np.abs(layout.bonus(weights, cycle)).max())
 
     units = most_stock + scenario.n_periods * scenario.largest_size * layout.dynamics.width
-    units += sum(scenario.initial_promised) + sum(scenario.initial_on_order)
+    units += sum(scenario.initial_promised) + sum(scenario.initial_on_order) + _most_backlog(layout, cycle)
     settlement = payoffs if scenario.is_infinite else weights.at_settlement
     per_unit = abs(payoffs.bought) + max(abs(payoffs.owed), abs(settlement.owed)) + abs(payoffs.salvaged)
-    per_unit += abs(payoffs.left) + scenario.n_periods * abs(payoffs.held)
+    per_unit += abs(payoffs.left) + scenario.n_periods * abs(payoffs.held) + abs(payoffs.backlogged)
 
     once = (money + abs(measure.per_spent)) * (layout.ordering[cycle].largest_cash + layout.closing[cycle].largest_cash)
     once += abs(payoffs.if_empty) + abs(payoffs.if_stocked) + float(np.abs(payoffs.missed).sum())
@@ -63,15 +75,31 @@ def _largest_reward(layout: Layout, weights: Weights, cycle: int, most_stock: in
     return answers * per_answer + units * per_unit + once
 
 
-def chance_of_unusual_demand(scenario: Scenario, bounds: PromiseBounds) -> float:
-    """The chance that demand lets some policy promise more than the truncation holds, in the worst cycle.
+def chance_of_unusual_demand(scenario: Scenario, truncation: Truncation) -> float:
+    """The chance that demand lets some policy owe more than the truncation holds, in the worst cycle.
 
-    Under the standard rules, what is promised for a cycle start or a later one is at most what was asked for by the
-    classes that can wait so long. No policy has a say in that. This follows its exact distribution through the periods,
-    and shares nothing with the inequality by which the truncation was chosen.
+    Under the standard rules, what is owed is at most what was asked for by the classes that can wait so long. No policy
+    has a say in that. This follows its exact distribution through the periods, and shares nothing with the inequality
+    by which the truncation was chosen.
     """
+    return _chance_of_more_promises(scenario, truncation.promises) + _chance_of_more_backlog(scenario, truncation)
+
+
+def _chance_of_more_backlog(scenario: Scenario, truncation: Truncation) -> float:
+    """A backlog may never be cleared, so this is the chance of passing the limit in any cycle."""
+    backorders = [customer.backorders for customer in scenario.classes]
+    periods = [
+        units for cycle in range(len(truncation.backlog)) for units in _units_by_period(scenario, backorders, cycle)
+    ]
+    return _chance_of_passing(periods, np.repeat(truncation.backlog, scenario.n_periods))
+
+
+def _chance_of_more_promises(scenario: Scenario, bounds: PromiseBounds) -> float:
     ahead = scenario.longest_lead_time
-    by_start = [_units_by_period(scenario, start) for start in range(ahead)]
+    by_start = [
+        _units_by_period(scenario, [customer.latest_start > start for customer in scenario.classes])
+        for start in range(ahead)
+    ]
     worst = 0.0
     for cycles_before, table in enumerate(bounds.table):
         history = ahead if scenario.is_infinite else cycles_before
@@ -86,12 +114,12 @@ def chance_of_unusual_demand(scenario: Scenario, bounds: PromiseBounds) -> float
     return worst
 
 
-def _units_by_period(scenario: Scenario, start: int) -> Floats:
-    """(periods, units): the distribution of what is asked for by the classes that can wait past ``start`` starts."""
-    arrivals = scenario.arrivals_in(None)
+def _units_by_period(scenario: Scenario, is_counted: list[bool], cycle: int | None = None) -> Floats:
+    """(periods, units): the distribution of what some classes ask for in a cycle; by default, in the busiest."""
+    arrivals = scenario.arrivals_in(cycle)
     table = np.zeros((scenario.n_periods, scenario.largest_size + 1))
     for index, customer in enumerate(scenario.classes):
-        if customer.latest_start > start:
+        if is_counted[index]:
             for size, share in customer.size_chances.items():
                 table[:, size] += share * arrivals[index]
     table[:, 0] = np.maximum(0.0, 1 - table.sum(axis=1))
@@ -118,8 +146,9 @@ class Lines(NamedTuple):
 class StockBound:
     """What stock above the hold limit can be worth, under the standard rules.
 
-    The idea is to bound what one more unit is worth. Call x the *position*: the stock less all promises. For a slope s,
-    a *line* c + s x is kept that lies above the value of every state at a cycle's start, however much stock it has.
+    The idea is to bound what one more unit is worth. Call x the *position*: the stock less all that is owed. For a
+    slope s, a *line* c + s x is kept that lies above the value of every state at a cycle's start, however much stock it
+    has.
 
     Take a line c' + s' x for the next cycle's start, and a state with the stock n just after the order. Each unit that
     is accepted lowers the position by one, so it brings at most its price less s'. Each unit of stock costs its holding
@@ -145,7 +174,7 @@ class StockBound:
         settlement, last = self._weights.at_settlement, self._scenario.n_cycles - 1
         per_left, per_owed = settlement.salvaged, -settlement.owed
         slopes = np.append(self._slopes(last), [per_left, per_owed])
-        constants = np.maximum(0.0, slopes - per_owed) * self._most_promised(last, at_close=True)
+        constants = np.maximum(0.0, slopes - per_owed) * self._most_owed(last, at_close=True)
         return Lines(slopes, np.where(slopes >= per_left, constants, np.inf))
 
     def lines_before(self, cycle: int, opening: Floats, later: Lines) -> Lines:
@@ -207,7 +236,7 @@ class StockBound:
         """What a line's constant must exceed the next cycle's by, to lie above all states with more stock."""
         per_unit = next_slopes + self._per_unit_in_stock(cycle) - slopes
         from_stock = np.where(per_unit <= 0, per_unit * (self._layout.selling[cycle].space.top + 1), np.inf)
-        from_promises = np.maximum(0.0, slopes - next_slopes) * self._most_promised(cycle, at_close=False)
+        from_promises = np.maximum(0.0, slopes - next_slopes) * self._most_owed(cycle, at_close=False)
         needed: Floats = self._selling(cycle, next_slopes) + from_stock + from_promises
         return needed
 
@@ -215,6 +244,7 @@ class StockBound:
         """Per slope, the most that a cycle's orders and its close add, beyond holding the opening stock throughout."""
         scenario, payoffs = self._scenario, self._payoffs[cycle]
         total = np.full(len(slopes), max(payoffs.if_empty, payoffs.if_stocked) + np.maximum(0.0, payoffs.missed).sum())
+        total += max(0.0, payoffs.backlogged) * (self._layout.truncation.backlog_in(cycle) or 0)
         for index in range(len(scenario.classes)):
             accepted, refused = self._per_unit_answered(cycle, index)
             best = np.maximum(accepted[:, None] - slopes, refused)
@@ -229,8 +259,10 @@ class StockBound:
         accepted = payoffs.answered[index, DELIVER] + holding_saved
         for start in range(1, customer.latest_start + 1):
             accepted = np.maximum(accepted, payoffs.answered[index, promise(start)])
-        is_always_served = customer.lead_time and scenario.capacity is None and not scenario.allow_reject
-        if is_always_served:
+        if customer.backorders:  # it waits at least through this cycle's close
+            accepted = np.maximum(accepted, payoffs.answered[index, promise(1)] + payoffs.backlogged)
+        can_always_wait = customer.backorders or (customer.latest_start and scenario.capacity is None)
+        if can_always_wait and not scenario.allow_reject:
             return accepted, -np.inf
         return accepted, float(payoffs.unserved[index])
 
@@ -258,10 +290,13 @@ class StockBound:
         """What a unit adds that stays on the shelf for the whole cycle."""
         return self._payoffs[cycle].kept_for(self._scenario.n_periods)
 
-    def _most_promised(self, cycle: int, at_close: bool) -> int:
-        """The most units that can be promised, unless demand is unusual. The bound allows for that by itself."""
-        bounds = self._layout.truncation.promises.in_cycle(cycle)
-        return int(bounds[-1 if at_close else 0].max(initial=0))
+    def _most_owed(self, cycle: int, at_close: bool) -> int:
+        """At the close, or just after an order to above the top. Unusual demand is allowed for elsewhere."""
+        truncation = self._layout.truncation
+        promised = int(truncation.promises.in_cycle(cycle)[-1 if at_close else 0].max(initial=0))
+        # An order leaves a backlog only where the promises need all the stock.
+        may_have_backlog = at_close or self._layout.selling[cycle].space.top < promised
+        return promised + (truncation.backlog_in(cycle) or 0) * may_have_backlog
 
 
 def quantities_listed_and_allowed(layout: Layout, cycle: int) -> tuple[Ints, Ints]:

@@ -5,21 +5,16 @@
 
 from fractions import Fraction
 from types import SimpleNamespace
-from unittest import mock
 
 import numpy as np
 import pytest
 import reference
 from hypothesis import event, example, given, note
 from hypothesis import strategies as st
-from support import small, stall
+from support import ENGINES, accepts, few_paths, only, small, stall
 
 import leadtime
-from leadtime.engines import table
-from leadtime.engines.fluid import engine as fluid
-from leadtime.model.options import Options
 
-ENGINES = table.all_engines()
 MEASURES = ["fill_rate", "immediate_rate", "leftover", "purchase_spend", "promised_units", "stockout_probability"]
 
 
@@ -95,17 +90,16 @@ def in_fractions(scenario):
 def answers(scenario):
     """By each engine that accepts the problem: a solution, or the error that says why there is none."""
     for engine in ENGINES:
-        only_this = mock.patch.object(table, "ENGINES", (table.Row(engine, megabytes=np.inf),))
-        with only_this, mock.patch.object(fluid, "_JUDGING", fluid._HURRIED):
-            if not engine.accepts(leadtime.Problem(scenario), Options("dp")):
+        with only(engine), few_paths((1_500_000, 8, 2_000), (5_000_000, 200, 4_000)):
+            if not accepts(engine, scenario):
                 continue
             try:
                 solution = leadtime.solve(scenario, "dp")
-                event(f"{engine.__name__}: {solution.certificate.status.value}")
-                yield engine.__name__, solution
+                event(f"{engine}: {solution.certificate.status.value}")
+                yield engine, solution
             except (leadtime.Infeasible, leadtime.SolverFailure) as error:
-                event(f"{engine.__name__}: {type(error).__name__}")
-                yield engine.__name__, error
+                event(f"{engine}: {type(error).__name__}")
+                yield engine, error
 
 
 def most_money_moved(solution):
@@ -142,7 +136,7 @@ def hold_to(optimum, name, solution):
 def test_without_constraints(scenario):
     optimum = float(reference.optimum(in_fractions(scenario)))
     found = dict(answers(scenario))
-    assert found["StoredEngine"].certificate.ok
+    assert found["stored"].certificate.ok
     for name, solution in found.items():
         if not isinstance(solution, leadtime.SolverFailure):
             hold_to(optimum, name, solution)

@@ -1,7 +1,7 @@
 """Engines take only the features that they list, and a refusal names the others."""
 
 import pytest
-from support import case, paying, small, volume
+from support import case, only, paying, small, volume
 
 import leadtime
 from leadtime.engines import table
@@ -65,8 +65,8 @@ class Rebate(leadtime.Dynamics):
         return -0.5 * cash
 
 
-def test_a_hook_that_an_engine_does_not_read_keeps_it_away(only_swept):
-    with only_swept(), pytest.raises(leadtime.InputError, match="Dynamics.spent_on_ordering: no method supports"):
+def test_a_hook_that_an_engine_does_not_read_keeps_it_away():
+    with only("swept"), pytest.raises(leadtime.InputError, match="Dynamics.spent_on_ordering: no method supports"):
         leadtime.solve(small(), dynamics=Rebate)
 
 

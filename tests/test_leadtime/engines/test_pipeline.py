@@ -6,17 +6,14 @@ import pytest
 import reference
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import case, stall
+from support import case, only, stall
 
 import leadtime
-from leadtime.engines import table
-from leadtime.engines.pipeline.engine import PipelineEngine
 from leadtime.engines.pipeline.recursion import Recursion
-from leadtime.engines.stored.engine import StoredEngine
 
 
 def by_the_pipeline(scenario):
-    with mock.patch.object(table, "ENGINES", (table.Row(PipelineEngine),)):
+    with only("pipeline"):
         return leadtime.solve(scenario, "dp")
 
 
@@ -62,7 +59,7 @@ def test_measures_simulation_and_saving(cli):
         assert solution.measure(measure) == pytest.approx(full.measure(measure), abs=1e-7)
     assert leadtime.simulate(solution, paths=300, confidence=0.9999)[0].confirms
     (wrong,) = leadtime.robustness(solution, {"cheap": {"holding": 0.2}}).plans
-    with mock.patch.object(table, "ENGINES", (table.Row(StoredEngine),)):
+    with only("stored"):
         (on_all_states,) = leadtime.robustness(full.scenario, {"cheap": {"holding": 0.2}}).plans
     assert 0 < wrong.loss == pytest.approx(on_all_states.loss, abs=1e-6)
     leadtime.save_policy(solution, "p")

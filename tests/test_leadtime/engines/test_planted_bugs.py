@@ -12,7 +12,7 @@ import pyomo.environ as pyo
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from support import case, small, stall
+from support import case, only, small, stall
 
 import leadtime
 from dp import induction
@@ -197,16 +197,16 @@ LATE_SUPPLIER = small(cycles=3, capacity=4, supplier_lead_time=1)
 
 
 @pytest.mark.parametrize("scenario", [small(cycles=2, capacity=4), LATE_SUPPLIER])
-def test_in_the_swept_probabilities(monkeypatch, only_swept, scenario):
+def test_in_the_swept_probabilities(monkeypatch, scenario):
     wrap(monkeypatch, Layout, "chances", lambda chances, *_: 0.9 * chances)
-    with only_swept():
+    with only("swept"):
         solution = leadtime.solve(scenario)
     assert failed(solution.certificate) == {"demand_matches_scenario"}
     assert (solution.bounds.lower, solution.bounds.upper) == (-np.inf, np.inf)
 
 
 @pytest.mark.parametrize("dropped", [4, 2])
-def test_in_the_swept_quantities(monkeypatch, only_swept, dropped):
+def test_in_the_swept_quantities(monkeypatch, dropped):
     def without_one(choices, *_):
         kept = (choices.quantity != dropped) | np.isin(np.arange(len(choices.quantity)), choices.first_pair)
         first_pair = np.append(0, np.cumsum(kept))[choices.first_pair]
@@ -214,7 +214,7 @@ def test_in_the_swept_quantities(monkeypatch, only_swept, dropped):
         return OrderChoices(first_pair, *parts, None)
 
     wrap(monkeypatch, layout, "choices_of", without_one)
-    with only_swept():
+    with only("swept"):
         assert failed(leadtime.solve(LATE_SUPPLIER).certificate) == {"moves_match_dynamics"}
 
 

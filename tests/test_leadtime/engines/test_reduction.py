@@ -5,7 +5,7 @@ from unittest import mock
 import numpy as np
 import pytest
 from hypothesis import given
-from support import case, scenarios, small
+from support import case, only, scenarios, small
 
 import leadtime
 from dp import compiled
@@ -95,9 +95,9 @@ def test_the_fast_path_equals_the_general_recursion(scenario):
 
 
 @pytest.mark.parametrize("keys", [{}, {"demand_factor": [1, 0.5, 1]}, {"initial_stock": 9}])
-def test_each_cycles_totals_are_the_full_models(only_swept, keys):
+def test_each_cycles_totals_are_the_full_models(keys):
     scenario = small(cycles=3, discount=0.9, **keys)
-    with only_swept():
+    with only("swept"):
         expected = leadtime.solve(scenario, "dp").plan.cycle_totals()
     for ours, theirs in zip(leadtime.solve(scenario, "dp").plan.cycle_totals(), expected, strict=True):
         assert ours.spent == pytest.approx(theirs.spent)

@@ -7,7 +7,7 @@ import pytest
 import reference
 from hypothesis import given
 from hypothesis import strategies as st
-from support import CASES, EXPECTED, case, paying, scenarios, volume
+from support import CASES, EXPECTED, case, only, paying, scenarios, volume
 
 import leadtime
 from leadtime.engines.swept import layout, search, sizing
@@ -15,8 +15,8 @@ from leadtime.engines.swept.backward import BackwardPass
 
 
 @given(scenarios())
-def test_agrees_with_the_recursion(only_swept, scenario):
-    with only_swept():
+def test_agrees_with_the_recursion(scenario):
+    with only("swept"):
         solution = leadtime.solve(scenario)
     assert (solution.certificate.kind, solution.certificate.ok) == ("swept", True)
     assert solution.profit == pytest.approx(reference.optimum(scenario), rel=1e-9, abs=1e-8)
@@ -24,9 +24,9 @@ def test_agrees_with_the_recursion(only_swept, scenario):
 
 
 @given(scenarios(must_wait=True), st.integers(0, 3))
-def test_imposed_levels(only_swept, scenario, level):
+def test_imposed_levels(scenario, level):
     levels = {name: [level] * scenario.n_periods for name in scenario.waiting_names}
-    with only_swept():
+    with only("swept"):
         solution = leadtime.solve(scenario, levels=levels)
     assert solution.certificate.ok
     assert solution.profit == pytest.approx(leadtime.solve(scenario, "dp", levels=levels).profit, rel=1e-9, abs=1e-8)
@@ -40,10 +40,10 @@ class Spoilage(leadtime.Dynamics):
 
 
 @pytest.mark.parametrize("dynamics", [Spoilage, paying(lambda quantity: -40.0 * (quantity > 0))])
-def test_takes_its_moves_from_the_dynamics(only_swept, dynamics):
+def test_takes_its_moves_from_the_dynamics(dynamics):
     scenario = volume(3, capacity=None, max_stock=8, cycles=3)
     stored = leadtime.solve(scenario, "dp", dynamics=dynamics)
-    with only_swept():
+    with only("swept"):
         solution = leadtime.solve(scenario, dynamics=dynamics)
     assert solution.certificate.ok
     assert solution.profit == pytest.approx(stored.profit, rel=1e-9)
@@ -59,10 +59,10 @@ def test_takes_its_moves_from_the_dynamics(only_swept, dynamics):
         [{"measure": "purchase_spend", "cycle": 2, "max": 150}],
     ],
 )
-def test_constraints_and_their_prices(only_swept, constraints):
+def test_constraints_and_their_prices(constraints):
     scenario = volume(4, cycles=3, constraints=constraints)
     stored = leadtime.solve(scenario)
-    with only_swept():
+    with only("swept"):
         solution = leadtime.solve(scenario)
     assert solution.certificate.ok
     assert solution.profit == pytest.approx(stored.profit, rel=1e-7)
@@ -73,19 +73,19 @@ def test_constraints_and_their_prices(only_swept, constraints):
     assert leadtime.simulate(solution, 20_000, confidence=0.999)[0].confirms
 
 
-def test_conflicts_are_explained(only_swept):
+def test_conflicts_are_explained():
     scenario = volume(4, capacity=1, constraints=[{"measure": "fill_rate", "min": 0.9}])
     with pytest.raises(leadtime.ConstraintsConflict) as stored:
         leadtime.solve(scenario)
-    with only_swept(), pytest.raises(leadtime.ConstraintsConflict) as ours:
+    with only("swept"), pytest.raises(leadtime.ConstraintsConflict) as ours:
         leadtime.solve(scenario)
     assert ours.value.conflicts[0].attainable == pytest.approx(stored.value.conflicts[0].attainable, rel=1e-6)
 
 
-def test_answers_as_the_stored_model_does(only_swept):
+def test_answers_as_the_stored_model_does():
     scenario = volume(5, discount=0.95)
     stored = leadtime.solve(scenario, "dp")
-    with only_swept():
+    with only("swept"):
         solution = pickle.loads(pickle.dumps(leadtime.solve(scenario)))
     for cycle, period, stock, promised in [(1, 1, 4, (0, 0)), (2, 7, 2, (3, 1)), (4, 8, 1, (2, 2)), (2, 3, 0, (1, 1))]:
         for name in ("wait0", "wait1", "wait2"):
@@ -100,7 +100,7 @@ def test_answers_as_the_stored_model_does(only_swept):
 
 
 @pytest.mark.slow
-def test_studies_give_the_stored_figures(only_swept):
+def test_studies_give_the_stored_figures():
     scenario = volume(3, cycles=2)
 
     def figures():
@@ -113,15 +113,15 @@ def test_studies_give_the_stored_figures(only_swept):
         ]
 
     stored = figures()
-    with only_swept():
+    with only("swept"):
         assert figures() == pytest.approx(stored, rel=1e-7)
 
 
-def test_edits_are_honoured(only_swept):
+def test_edits_are_honoured():
     model = leadtime.build(volume(4, cycles=2), flows=False)
     model.limits["service"] = model.expected["fill_rate", "wait0"] >= 0.99
     stored, price = leadtime.solve_model(model), model.dual[model.limits["service"]]
-    with only_swept():
+    with only("swept"):
         solution = leadtime.solve_model(model)
     assert (solution.certificate.kind, solution.certificate.ok) == ("swept", True)
     assert solution.profit == pytest.approx(stored.profit, rel=1e-7)

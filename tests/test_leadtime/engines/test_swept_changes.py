@@ -5,13 +5,12 @@ import dataclasses
 
 import pyomo.environ as pyo
 import pytest
-from support import EXAMPLES, case, volume
+from support import case, example_dynamics, only, volume
 
 import leadtime
-from leadtime.files.dynamics_file import load_dynamics
 
-RandomYield = load_dynamics(f"{EXAMPLES}/random_yield.py:RandomYield")
-Regimes = load_dynamics(f"{EXAMPLES}/demand_regimes.py:Regimes")
+RandomYield = example_dynamics("random_yield.py")
+Regimes = example_dynamics("demand_regimes.py")
 
 
 class Display(leadtime.Dynamics):
@@ -31,10 +30,10 @@ class Display(leadtime.Dynamics):
         {"cycles": 2, "constraints": [{"measure": "leftover", "max": 0.4}]},
     ],
 )
-def test_agrees_with_the_stored_model(only_swept, dynamics, keys):
+def test_agrees_with_the_stored_model(dynamics, keys):
     scenario = volume(3, capacity=None, max_stock=7, **keys)
     stored = leadtime.solve(scenario, "dp", dynamics=dynamics)
-    with only_swept():
+    with only("swept"):
         solution = leadtime.solve(scenario, dynamics=dynamics)
     assert solution.certificate.ok
     assert solution.profit == pytest.approx(stored.profit, rel=1e-7)
@@ -53,8 +52,8 @@ def test_the_examples_pass_toy_size(tmp_path, dynamics):
 
 
 @pytest.mark.parametrize("cycles", [3, "infinite"])
-def test_a_promise_that_a_short_delivery_would_break_is_an_error(only_swept, cycles):
-    with only_swept(), pytest.raises(leadtime.InputError, match="leaves no quantity to order.*change coverable"):
+def test_a_promise_that_a_short_delivery_would_break_is_an_error(cycles):
+    with only("swept"), pytest.raises(leadtime.InputError, match="leaves no quantity to order.*change coverable"):
         leadtime.solve(volume(4, cycles=cycles), dynamics=RandomYield)
 
 
@@ -85,11 +84,11 @@ def limited(scenario, function, most, **options):
         (orders_placed, 1.5, {"cycles": 3}),
     ],
 )
-def test_a_measure_without_flows_is_the_one_with_them(only_swept, function, most, keys):
+def test_a_measure_without_flows_is_the_one_with_them(function, most, keys):
     scenario = volume(2, max_stock=5, **keys)
     stored = leadtime.solve_model(limited(scenario, function, most, flows=True))
     without_flows = leadtime.solve_model(limited(scenario, function, most, flows=False))
-    with only_swept():
+    with only("swept"):
         swept = leadtime.solve_model(limited(scenario, function, most, flows=False))
     assert stored.profit < leadtime.solve(scenario).profit - 1e-3
     for solution in (without_flows, swept):
@@ -135,10 +134,10 @@ def by_the_pallet(period, state, action):
 
 
 @pytest.mark.parametrize("function", [share_of_the_stock, by_the_pallet])
-def test_a_measure_need_not_be_written_for_pairs_that_cannot_occur(only_swept, function):
+def test_a_measure_need_not_be_written_for_pairs_that_cannot_occur(function):
     scenario = volume(2, cycles=2, capacity=4, pack_size=2, max_stock=4)
     stored = leadtime.solve_model(limited(scenario, function, 1.2, flows=True))
-    with only_swept():
+    with only("swept"):
         swept = leadtime.solve_model(limited(scenario, function, 1e3, flows=False))
         bound = leadtime.solve_model(limited(scenario, function, 1.2, flows=False))
     assert swept.profit == pytest.approx(leadtime.solve(scenario).profit)
@@ -146,13 +145,13 @@ def test_a_measure_need_not_be_written_for_pairs_that_cannot_occur(only_swept, f
 
 
 @pytest.mark.parametrize("copied", [copy.copy, dataclasses.replace])
-def test_a_measure_that_copies_the_state_has_read_all_of_it(only_swept, copied):
+def test_a_measure_that_copies_the_state_has_read_all_of_it(copied):
     model = limited(volume(2, max_stock=4), lambda period, state, action: copied(state).stock, 5, flows=False)
-    with only_swept(), pytest.raises(leadtime.TooLarge, match=r"it reads state.promised"):
+    with only("swept"), pytest.raises(leadtime.TooLarge, match=r"it reads state.promised"):
         leadtime.solve_model(model)
 
 
-def test_a_measure_that_fails_on_a_real_pair_is_named(only_swept):
+def test_a_measure_that_fails_on_a_real_pair_is_named():
     model = limited(volume(2, max_stock=4), lambda period, state, action: period and 1 / state.stock, 5, flows=False)
-    with only_swept(), pytest.raises(leadtime.InputError, match=r"'own': its function fails for period 1.*stock 0"):
+    with only("swept"), pytest.raises(leadtime.InputError, match=r"'own': its function fails for period 1.*stock 0"):
         leadtime.solve_model(model)

@@ -8,12 +8,11 @@ import sys
 import numpy as np
 import pytest
 from hypothesis import given, settings
-from support import EXAMPLES, PAPER, ROOT, case, scenarios, small
+from support import PAPER, ROOT, case, example_dynamics, only, scenarios, small
 from surface import Fee, answers, outcome
 
 import leadtime
 from leadtime.engines.swept.backward import BackwardPass
-from leadtime.files.dynamics_file import load_dynamics
 
 RELEASED = ROOT / "tests/data/policies"
 FILL_RATE = [{"measure": "fill_rate", "class": "short", "min": 0.97}]
@@ -65,8 +64,8 @@ def test_lots_are_saved(tmp_path, model):
 @pytest.mark.parametrize(
     "keys", [{}, {"cycles": 9}, {"constraints": FILL_RATE}, {"supplier_lead_time": 1, "initial_stock": 3}]
 )
-def test_a_swept_policy_is_not_solved_again(tmp_path, only_swept, monkeypatch, keys):
-    with only_swept():
+def test_a_swept_policy_is_not_solved_again(tmp_path, monkeypatch, keys):
+    with only("swept"):
         solution = leadtime.solve(small(**{"cycles": 3, "capacity": 4, "allow_reject": True} | keys))
     assert_travels(solution, tmp_path / "p")
     swept, real = [], BackwardPass._through_cycle
@@ -75,11 +74,11 @@ def test_a_swept_policy_is_not_solved_again(tmp_path, only_swept, monkeypatch, k
     assert set(swept) == {0}
 
 
-def test_only_a_swept_policy_needs_its_dynamics(tmp_path, only_swept):
-    regimes = load_dynamics(f"{EXAMPLES}/demand_regimes.py:Regimes")
+def test_only_a_swept_policy_needs_its_dynamics(tmp_path):
+    regimes = example_dynamics("demand_regimes.py")
     listed = leadtime.solve(small(cycles=2, max_stock=6), dynamics=regimes)
     assert_travels(listed, tmp_path / "p", more=dict.fromkeys(regimes.own_state, 1))
-    with only_swept():
+    with only("swept"):
         assert_travels(leadtime.solve(small(cycles=2, capacity=4), dynamics=Fee), tmp_path / "p", Fee)
     with pytest.raises(leadtime.InputError, match="solved with Fee; pass that class"):
         leadtime.load_policy(tmp_path / "p")

@@ -8,7 +8,6 @@ import pytest
 from support import ROOT, small
 
 import leadtime
-from leadtime.tables.dates import read_dates
 
 LOGS, TABLES = ROOT / "tests/data/faults/logs", ROOT / "tests/data/faults/tables"
 COLUMNS = ["--time", "placed", "--class", "service"]
@@ -97,14 +96,6 @@ def test_batches(cli):
     assert (found["classes"]["rush"]["rate"], found["classes"]["rush"]["sizes"]) == ([1], [0, 0.7, 0, 0, 0, 0.3])
     assert leadtime.load("s.toml").split_orders
     assert cli.json("backtest", LOGS / "growth.csv", *RUSH, "--cycle", "1d", *MONEY, "--batches")["orders"] == 12
-
-
-def test_zones():
-    texts = ["2025-07-01 23:30-04:00", "2025-07-02 05:30 CEST", "1751427000", "2025-07-02 05:30"]
-    assert "mixes zones" in read_dates(texts)[1][0]
-    expected = datetime(2025, 7, 2, 5, 30, tzinfo=UTC).timestamp()
-    assert read_dates(texts, timezone="Europe/Berlin")[0].tolist() == [expected] * 4
-    assert read_dates(["2024-03-04 Mon"])[0] == read_dates(["2024-03-04"])[0]
 
 
 def test_workbooks_as_they_look(tmp_path):

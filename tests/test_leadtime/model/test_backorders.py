@@ -8,59 +8,14 @@ import pytest
 import reference
 from hypothesis import assume, given
 from hypothesis import strategies as st
-from support import EXAMPLES, case, stall
+from support import EXAMPLES, backorders_and_urgent, case, only, stall, with_backorders
 
 import leadtime
-from leadtime.engines import table
 from leadtime.engines.position import check
 from leadtime.engines.position.engine import PositionEngine
-from leadtime.engines.stored.engine import StoredEngine
 from leadtime.model import backlog, dynamics
 from leadtime.model.options import QUICK
 from leadtime.model.stock_range import StockRange
-
-
-@st.composite
-def with_backorders(draw, others=(0, 1, 2), cycles=(1, 2, 3)):
-    def pick(*options):
-        return draw(st.sampled_from(options))
-
-    count, cycles = pick(*others), pick(*cycles)
-    classes = [
-        {
-            "name": f"c{at}",
-            "lead_time": pick(0, 1, 2) if at else "any",
-            "price": pick(100, 60, 0),
-            "arrival": pick(0.3, 0.1, 1 / 3),
-            "sizes": pick([1.0], [1.0], [0.5, 0.5]),
-            "waiting_cost": pick(9, 40, 0.5),
-            "lost_cost": pick(0, 8),
-        }
-        for at in range(count + 1)
-    ]
-    is_finite, delay, purchase = cycles != "infinite", pick(0, 0, 1, 2), pick(70, 5, 0)
-    keys = {
-        "periods": pick(1, 2),
-        "cycles": cycles,
-        "discount": pick(1.0, 0.9, 0.5),
-        "initial_stock": pick(0, 0, 3),
-        "initial_on_order": [pick(0, 2) for _ in range(delay)],
-        "capacity": pick(None, None, 2, 3, *([1, [3, 0, 2, 1][:cycles]] if is_finite else [])),
-        "max_stock": pick(None, None, 4),
-        "min_order": pick(0, 0, 2),
-        "pack_size": pick(1, 1, 2),
-        "supplier_lead_time": delay,
-        "split_orders": pick(True, True, False),
-        "demand_factor": pick(None, [1, 0.5, 0, 1][:cycles]) if is_finite else None,
-        "allow_reject": pick(False, False, True) if count else False,
-    }
-    costs = {"purchase": purchase, "holding": pick(10, 1), "salvage": pick(0.3, 1, -0.5) * purchase}
-    costs |= {"order_fee": pick(0, 15), "holding_per_period": pick(0, 2.5) if count else 0}
-    return leadtime.Scenario(costs=costs, classes=classes, **keys)
-
-
-def only(engine):
-    return mock.patch.object(table, "ENGINES", (table.Row(engine),))
 
 
 @given(with_backorders())
@@ -96,14 +51,9 @@ def test_the_bound_holds_on_a_range_that_is_too_narrow(scenario, depth, top):
     assert check.bound_for_any_position(model, np.zeros(0)) >= reference.optimum(scenario) - 1e-8
 
 
-def two_classes(**keys):
-    patient = ("any", 90, 0.3, {"waiting_cost": 6})
-    return stall((70, 4, 20, 10), patient, (0, 120, 0.3, {}), **({"periods": 3, "cycles": 3} | keys))
-
-
 @pytest.mark.parametrize("rules", [{}, {"capacity": 2}, {"capacity": 1, "allow_reject": True}, {"pack_size": 2}])
 def test_infinite_cycles_are_the_limit_of_many(rules):
-    scenario = two_classes(periods=2, discount=0.4, **rules)
+    scenario = backorders_and_urgent(periods=2, discount=0.4, **rules)
     for_ever = leadtime.solve(scenario.replace(cycles="infinite"), "dp")
     assert "the stock position to between" in for_ever.certificate.verdict
     assert for_ever.profit == pytest.approx(leadtime.solve(scenario.replace(cycles=18), "dp").profit, abs=2e-4)
@@ -127,7 +77,7 @@ def test_a_service_level(cycles):
     scenario = stall((0, 1, 0, 3), buyers, periods=2, cycles=cycles, constraints=target, supplier_lead_time=1)
     scenario = scenario.replace(initial_stock=1)
     solution = leadtime.solve(scenario, "dp")
-    with only(StoredEngine):
+    with only("stored"):
         full = leadtime.solve(scenario, "dp")
     assert "position" in solution.method
     assert solution.certificate.ok
@@ -147,7 +97,7 @@ def test_exact_arithmetic_and_own_dynamics():
         def close(self, cycle, states):
             return super().close(cycle, states) - 1
 
-    scenario = two_classes(periods=2, cycles=2)
+    scenario = backorders_and_urgent(periods=2, cycles=2)
     optimum = reference.optimum(scenario)
     assert float(leadtime.solve_exactly(scenario).exact_profit) == pytest.approx(optimum)
     changed = leadtime.solve(scenario, dynamics=Rent)
@@ -159,7 +109,11 @@ def test_exact_arithmetic_and_own_dynamics():
 
 @pytest.mark.parametrize(
     "scenario",
-    [two_classes(periods=2), two_classes(periods=1, cycles="infinite", discount=0.5), case("backorders-cheap-waiting")],
+    [
+        backorders_and_urgent(periods=2),
+        backorders_and_urgent(periods=1, cycles="infinite", discount=0.5),
+        case("backorders-cheap-waiting"),
+    ],
 )
 def test_the_commands(cli, scenario):
     leadtime.save(scenario, "b.toml")
@@ -181,9 +135,9 @@ def test_wrong_beliefs_on_positions_and_on_all_states(cycles):
     buyers = ("any", 9, 0.4, {"waiting_cost": 4})
     scenario = stall((5, 1, 0, 6), buyers, periods=2, cycles=cycles, discount=0.9, supplier_lead_time=1)
     beliefs = {"no fee": {"order_fee": 0}, "dear": {"holding": 9}}
-    with only(PositionEngine):
+    with only("position"):
         quick = leadtime.robustness(scenario, beliefs)
-    with only(StoredEngine):
+    with only("stored"):
         full = leadtime.robustness(scenario, beliefs)
     assert len(quick.plans) == 2
     assert [plan.loss for plan in quick.plans] == pytest.approx([plan.loss for plan in full.plans], abs=1e-7)

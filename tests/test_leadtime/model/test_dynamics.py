@@ -6,10 +6,9 @@ from functools import cache
 import numpy as np
 import pytest
 import reference
-from support import EXAMPLES, paying, shop, small
+from support import EXAMPLES, example_dynamics, only, paying, shop, small
 
 import leadtime
-from leadtime.files.dynamics_file import load_dynamics
 
 SHOP = shop(4, holding=3, cycles=3)
 
@@ -45,7 +44,7 @@ def recursion(ways=lambda q: [(1, q)], factors=(1,), switch=0):
     ],
 )
 def test_the_examples(cli, tmp_path, file, expected):
-    solution = leadtime.solve(SHOP, dynamics=load_dynamics(str(EXAMPLES / file)))
+    solution = leadtime.solve(SHOP, dynamics=example_dynamics(file))
     assert (solution.profit, solution.certificate.ok) == (pytest.approx(recursion(**expected)), True)
     found = leadtime.simulate(solution, 20_000, confidence=0.999)[0]
     assert found.confirms
@@ -89,9 +88,9 @@ class Overtime(leadtime.Dynamics):
 @pytest.mark.parametrize(
     ("dynamics", "keys"), [(AtLeastNine, {"min_order": 9}), (Penalty, {"short.lost_cost": 40}), (Overtime, None)]
 )
-def test_one_method_is_enough(only_swept, dynamics, keys):
+def test_one_method_is_enough(dynamics, keys):
     stored = leadtime.solve(SHOP, dynamics=dynamics)
-    with only_swept():
+    with only("swept"):
         swept = leadtime.solve(SHOP, dynamics=dynamics)
     assert (stored.certificate.ok, swept.certificate.ok) == (True, True)
     assert swept.profit == pytest.approx(stored.profit)

@@ -8,10 +8,7 @@ from hypothesis import strategies as st
 from support import EXAMPLES, case, scenarios, small
 
 import leadtime
-from leadtime.engines.stored.inventory import InventoryModel
-from leadtime.model.dynamics import Dynamics
-from leadtime.model.stock_limit import demand_ceiling
-from leadtime.studies.shop import RuleBroken
+from leadtime import Dynamics
 
 
 def close(value):
@@ -69,7 +66,7 @@ def test_the_simulator_catches_a_wrong_model(monkeypatch):
 
 def test_the_simulator_catches_an_unkept_promise(monkeypatch):
     monkeypatch.setattr(Dynamics, "coverable", lambda self, states: states[:, 0] >= 0)
-    with pytest.raises(RuleBroken):
+    with pytest.raises(RuntimeError, match="promise"):
         leadtime.simulate(leadtime.solve(small(capacity=1, cycles=2)))
 
 
@@ -109,12 +106,12 @@ def test_infinite_cycles_are_the_limit_of_many(keys):
 
 def test_the_stock_limit_loses_nothing():
     scenario = small(0.02, 0.02, periods=120, costs={"purchase": 1, "holding": 0, "salvage": 0.999999})
-    assert demand_ceiling(scenario) < 60
+    assert leadtime.solve(scenario).stock_range.top < 70
     assert max(profit(scenario, order_up_to=stock) for stock in range(121)) == close(profit(scenario))
 
 
 def test_periods_share_their_arrays():
-    model = InventoryModel(Dynamics(small()))
+    model = leadtime.solve(small(), model="full").as_table(full=True).model
     second, last = (model.mdp.stages[model.blocks(0, period)[-1][0]] for period in (2, 6))
     assert np.shares_memory(second.target, last.target)
     assert np.shares_memory(second.transition.indices, last.target)

@@ -1,22 +1,12 @@
 """Promises and units on order before the first replenishment, on every engine and through every study."""
 
-from unittest import mock
-
-import numpy as np
 import pytest
 import reference
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
-from support import paying, small
+from support import ENGINES, accepts, few_paths, only, paying, small
 
 import leadtime
-from leadtime.engines import table
-from leadtime.engines.fluid import engine as fluid
-from leadtime.engines.reduction.engine import ReducedMDPEngine, ReductionEngine
-from leadtime.engines.stored.engine import StoredEngine
-from leadtime.engines.swept.engine import SweptEngine
-from leadtime.files.prism import has_inventory_prism
-from leadtime.model.options import Options
 
 EXAMPLES = settings().max_examples
 
@@ -60,14 +50,15 @@ def openings(draw, reducible=False, infinite=False):
         assume(False)
 
 
-def only(engine):
-    return mock.patch.object(table, "ENGINES", (table.Row(engine, megabytes=np.inf),))
-
-
 def solved_by(engine, scenario, **options):
-    assume(engine.accepts(leadtime.Problem(scenario), Options("dp")))
+    assume(accepts(engine, scenario))
     with only(engine):
         return leadtime.solve(scenario, "dp", **options)
+
+
+def upper_bound(scenario):
+    with few_paths((500, 8, 8), (500, 50, 50)):
+        return leadtime.solve(scenario, "bounds").bounds.upper
 
 
 def assert_optimal(solution, optimum):
@@ -75,11 +66,11 @@ def assert_optimal(solution, optimum):
     assert solution.profit == pytest.approx(optimum, abs=1e-5)
 
 
-@pytest.mark.parametrize("engine", [StoredEngine, SweptEngine, ReductionEngine, ReducedMDPEngine])
+@pytest.mark.parametrize("engine", ["stored", "swept", "reduction", "reducedmdp"])
 @settings(max_examples=EXAMPLES * 3 // 4)
 @given(st.data())
 def test_exact_engines_agree_with_the_recursion(engine, data):
-    scenario = data.draw(openings(reducible=engine in (ReductionEngine, ReducedMDPEngine)))
+    scenario = data.draw(openings(reducible=engine in ("reduction", "reducedmdp")))
     solution, optimum = solved_by(engine, scenario), reference.optimum(scenario)
     assert_optimal(solution, optimum)
     assert_optimal(solved_by(engine, scenario, order_up_to=solution.order_up_to), optimum)
@@ -90,14 +81,14 @@ def test_exact_engines_agree_with_the_recursion(engine, data):
     assert f"(buy {solution.order_up_to - scenario.stock_before_ordering})" in str(solution)
 
 
-@pytest.mark.parametrize("engine", [SweptEngine, ReducedMDPEngine])
+@pytest.mark.parametrize("engine", ["swept", "reducedmdp"])
 @settings(max_examples=EXAMPLES // 4)
 @given(st.data())
 def test_infinite_cycles(engine, data):
-    scenario = data.draw(openings(reducible=engine is ReducedMDPEngine, infinite=True))
-    optimum = solved_by(StoredEngine, scenario).profit
+    scenario = data.draw(openings(reducible=engine == "reducedmdp", infinite=True))
+    optimum = solved_by("stored", scenario).profit
     assert_optimal(solved_by(engine, scenario), optimum)
-    assert fluid.upper_bound(leadtime.Problem(scenario), None) >= optimum - 1e-6
+    assert upper_bound(scenario) >= optimum - 1e-6
 
 
 def test_infinite_cycles_are_the_limit_of_many():
@@ -106,15 +97,15 @@ def test_infinite_cycles_are_the_limit_of_many():
     assert_optimal(leadtime.solve(scenario.replace(cycles="infinite")), optimum)
 
 
-@pytest.mark.parametrize("engine", [SweptEngine, ReducedMDPEngine])
+@pytest.mark.parametrize("engine", ["swept", "reducedmdp"])
 @settings(max_examples=EXAMPLES // 5)
 @given(st.data())
 def test_constraints(engine, data):
-    scenario = data.draw(openings(reducible=engine is ReducedMDPEngine))
-    spend = solved_by(StoredEngine, scenario).measure("purchase_spend")
+    scenario = data.draw(openings(reducible=engine == "reducedmdp"))
+    spend = solved_by("stored", scenario).measure("purchase_spend")
     scenario = scenario.replace(constraints=[{"measure": "purchase_spend", "max": max(1.0, spend - 20)}])
     try:
-        optimum = solved_by(StoredEngine, scenario).profit
+        optimum = solved_by("stored", scenario).profit
     except leadtime.Infeasible:
         assume(False)
     solution = solved_by(engine, scenario)
@@ -124,7 +115,7 @@ def test_constraints(engine, data):
 
 @given(openings())
 def test_the_upper_bound_holds(scenario):
-    assert fluid.upper_bound(leadtime.Problem(scenario), None) >= reference.optimum(scenario) - 1e-6
+    assert upper_bound(scenario) >= reference.optimum(scenario) - 1e-6
 
 
 SCENARIOS = {
@@ -138,12 +129,11 @@ each_scenario = pytest.mark.parametrize("scenario", SCENARIOS.values(), ids=SCEN
 
 
 @each_scenario
-@pytest.mark.parametrize("engine", table.all_engines())
+@pytest.mark.parametrize("engine", ENGINES)
 def test_simulating_and_saving(scenario, engine, tmp_path):
-    if not engine.accepts(leadtime.Problem(scenario), Options("dp")):
+    if not accepts(engine, scenario):
         return
-    few = fluid.Sample(periods=20_000, fewest_paths=200, most_paths=2_000)
-    with mock.patch.multiple(fluid, _JUDGING=few, _TUNING=few._replace(most_paths=200)), only(engine):
+    with few_paths((20_000, 200, 200), (20_000, 200, 2_000)), only(engine):
         solution = leadtime.solve(scenario, "dp")
     optimum = reference.optimum(scenario)
     assert solution.bounds.lower - 1e-5 <= optimum <= solution.bounds.upper + 1e-5
@@ -164,7 +154,7 @@ def test_studies_and_files(scenario, tmp_path):
     assert leadtime.check(scenario, tmp_path / "policy.csv").optimal
 
 
-@pytest.mark.parametrize("engine", [ReductionEngine, ReducedMDPEngine, StoredEngine, SweptEngine])
+@pytest.mark.parametrize("engine", ["reduction", "reducedmdp", "stored", "swept"])
 def test_rationing_and_the_table_of_a_shortfall(engine, tmp_path):
     scenario = SCENARIOS["a shortfall"].replace(periods=3)
     with only(engine):
@@ -180,14 +170,17 @@ def test_a_sweep_takes_one_number_or_a_list():
         assert result["profit"] == pytest.approx(reference.optimum(waiting(0, 2, **row)))
 
 
-def test_prism_lists_the_states():
+@pytest.mark.parametrize(
+    ("opening", "is_from_the_rules"), [({}, True), ({"initial_promised": 1}, False), ({"initial_on_order": 1}, False)]
+)
+def test_prism_lists_the_states_of_another_opening(tmp_path, opening, is_from_the_rules):
     """The model that is written from the rules starts with nothing promised."""
-    assert not has_inventory_prism(small(initial_promised=1))
-    assert not has_inventory_prism(small(initial_on_order=1))
+    leadtime.export(small(**opening), tmp_path / "model.prism")
+    assert ("stock :" in (tmp_path / "model.prism").read_text()) == is_from_the_rules
 
 
 @each_scenario
-@pytest.mark.parametrize("engine", [StoredEngine, SweptEngine])
+@pytest.mark.parametrize("engine", ["stored", "swept"])
 def test_changed_dynamics(scenario, engine):
     def rebate(quantity):
         return 9 * (quantity >= 2)
@@ -198,7 +191,7 @@ def test_changed_dynamics(scenario, engine):
     assert leadtime.simulate(solution, 1_000, confidence=0.999)[0].confirms
 
 
-@pytest.mark.parametrize("engine", [StoredEngine, SweptEngine])
+@pytest.mark.parametrize("engine", ["stored", "swept"])
 def test_promises_far_past_the_demand(engine):
     scenario = waiting(0, 2, initial_promised=[0, 40])
     budget = {"measure": "purchase_spend", "cycle": 2, "max": 500}

@@ -8,10 +8,9 @@ import pytest
 import reference
 from hypothesis import given
 from hypothesis import strategies as st
-from support import CASES, case, glpk_optimum, scenarios, shop
+from support import CASES, case, few_paths, glpk_optimum, only, scenarios, shop
 
 import leadtime
-from leadtime.engines.fluid import engine as fluid
 
 
 @st.composite
@@ -64,8 +63,8 @@ def test_the_stored_model(scenario):
 
 @pytest.mark.slow
 @given(with_rules())
-def test_the_sweep(only_swept, scenario):
-    with only_swept():
+def test_the_sweep(scenario):
+    with only("swept"):
         solution = leadtime.solve(scenario)
     assert solution.certificate.ok
     assert solution.profit == close_to(reference.optimum(scenario))
@@ -75,7 +74,7 @@ def test_the_sweep(only_swept, scenario):
 @pytest.mark.slow
 @given(with_rules())
 def test_the_bounds(scenario):
-    with mock.patch.multiple(fluid, _TUNING=fluid.Sample(2_000, 8, 100), _JUDGING=fluid.Sample(100_000, 200, 3_000)):
+    with few_paths():
         solution = leadtime.solve(scenario, "bounds")
     assert solution.certificate.brackets
     assert solution.bounds.lower - 1e-7 <= reference.optimum(scenario) <= solution.bounds.upper + 1e-7
@@ -103,7 +102,7 @@ def test_imposed_levels(scenario, level):
 
 @pytest.mark.slow
 @given(with_rules(), st.booleans())
-def test_cycle_service(only_swept, scenario, swept):
+def test_cycle_service(scenario, swept):
     """A bound's shadow price, paid as a prize, gives the same optimum."""
     scenario, name = scenario.replace(discount=1), scenario.classes[0].name
     free = leadtime.solve(scenario, "dp").measure("cycle_service", name)
@@ -111,7 +110,7 @@ def test_cycle_service(only_swept, scenario, swept):
         constraints=[{"measure": "cycle_service", "class": name, "min": min(0.999, free + 0.02)}]
     )
     try:
-        with only_swept() if swept else mock.MagicMock():
+        with only("swept") if swept else mock.MagicMock():
             solution = leadtime.solve(limited, "dp")
     except leadtime.ConstraintsConflict as conflict:
         most = reference.optimum(scenario, service=(name, 1e9)) / 1e9 / scenario.cycles

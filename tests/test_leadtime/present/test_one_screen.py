@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 import pytest
-from support import CASES, EXAMPLES, PAPER, case, small, volume
+from support import CASES, EXAMPLES, PAPER, case, only, small, volume
 
 import leadtime
 from leadtime.present.policy_plot import caption_of, delivered_shares
@@ -59,10 +59,10 @@ def test_a_figure_stops_where_its_error_starts(value, error, text):
     assert with_error(value, error) == text
 
 
-def test_a_proven_figure_shows_no_digit_that_its_bounds_leave_open(only_swept):
+def test_a_proven_figure_shows_no_digit_that_its_bounds_leave_open():
     assert certain_digits(2968.103146, 2e-5) == "2968.1031"
     endless = leadtime.load(EXAMPLES / "two-periods.toml").replace(periods=1, cycles=1000, capacity=1)
-    with only_swept():
+    with only("swept"):
         assert re.match(r"Expected profit +39996\.0+\n", str(leadtime.solve(endless, "dp")))
 
 
@@ -127,9 +127,9 @@ def test_a_fit_knows_whether_its_cycle_is_a_week_of_whole_days(cycle, start, day
     "changes",
     [{}, {"cycles": "infinite"}, {"constraints": [{"measure": "immediate_rate", "class": "wait1", "min": 0.9}]}],
 )
-def test_the_swept_policy_map_has_the_stored_models_probabilities(only_swept, changes):
+def test_the_swept_policy_map_has_the_stored_models_probabilities(changes):
     scenario = volume(3, **{"cycles": 2, "allow_reject": False} | changes)
-    with only_swept():
+    with only("swept"):
         swept = leadtime.solve(scenario, "dp")
     for ours, stored in zip(swept.plan.first_deliveries(), swept.as_table().first_deliveries(), strict=True):
         stocks = min(ours.shape[2], stored.shape[2])

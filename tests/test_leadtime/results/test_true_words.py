@@ -4,7 +4,6 @@ import pytest
 from support import small, stall
 
 import leadtime
-from leadtime.present.summary import summary_page
 
 RATES = leadtime.Scenario(
     costs={"purchase": 70, "holding": 30, "salvage": 20},
@@ -21,14 +20,15 @@ def test_the_ordering_rule_buys_what_is_promised(keys):
     assert [rule.text for rule in solution.ordering_rules] == ["bring stock less promises up to 0"]
 
 
-def test_every_cycle_has_its_ordering_rule_and_the_page_says_what_it_leaves_out():
+def test_every_cycle_has_its_ordering_rule_and_the_page_says_what_it_leaves_out(cli):
     steady = leadtime.solve(stall((10, 1, 0, 0), (0, 20, 0.5, {}), periods=6, cycles=40))
     assert [rule.cycle for rule in steady.ordering_rules] == list(range(2, 41))
     assert "and 24 more" in " ".join(str(steady).split())
     seasons = {"demand_factor": [1, 0.3] * 20, "capacity": 20}
     seasonal = leadtime.solve(steady.scenario.replace(**seasons))
     assert "Cycle 40: " in str(seasonal)
-    assert "--details has the later cycles." in summary_page(seasonal, None, ()).text()
+    leadtime.save(seasonal.scenario, "seasonal.toml")
+    assert "--details has the later cycles." in " ".join(cli("solve", "seasonal.toml", "--no-rule").stdout.split())
 
 
 @pytest.mark.parametrize("options", [{"method": "dp"}, {"model": "reduced"}])

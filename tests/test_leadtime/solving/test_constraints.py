@@ -6,13 +6,12 @@ import numpy as np
 import pytest
 from hypothesis import assume, given
 from hypothesis import strategies as st
-from support import CASES, case, scenarios, small
+from support import CASES, case, defined_measures, scenarios, small
 
 import dp
 import leadtime
 import lpmodels
 from leadtime.files.export import program_of
-from leadtime.model.measures import all_measures
 from lpmodels.deterministic import _one_action_per_state
 from lpmodels.direct import solve_directly
 
@@ -54,7 +53,7 @@ def test_column_generation_equals_the_pyomo_lp(scenario, data):
     # Bounds between two real policies can be met together, and often bind.
     scenario = scenario.replace(max_stock=7)
     ends = [leadtime.solve(scenario, "dp", levels=level) for level in (0, 3)]
-    keys = [key for key, measure in all_measures(scenario).items() if not measure.undefined]
+    keys = defined_measures(scenario)
     constraints = []
     for name, customer in data.draw(st.lists(st.sampled_from(keys), min_size=1, max_size=3)):
         value = min(np.mean([end.measure(name, customer) for end in ends]), 1e9 if "_r" not in name else 1)
@@ -148,7 +147,7 @@ def test_the_deterministic_policy_is_the_best_of_all(rate):
     assert (solution.certificate.ok, solution.random_choices) == (True, [])
     assert solution.profit == pytest.approx(best)
     milp = side.joined(_one_action_per_state(mdp, np.arange(mdp.n_pairs)))
-    assert solve_directly(mdp, milp, dp.Budget()).objective == pytest.approx(best)
+    assert solve_directly(mdp, milp, dp.Deadline()).objective == pytest.approx(best)
 
 
 @pytest.mark.slow
@@ -156,7 +155,7 @@ def test_the_cost_of_never_randomising_is_reported(cli):
     assert "Never randomising costs 4.37" in cli("solve", CASES / "two-constraints.toml", "--deterministic").stdout
 
 
-class Steps(dp.Budget):
+class Steps(dp.Deadline):
     """Runs out after a number of progress reports, whatever the machine's speed."""
 
     def __init__(self, steps):

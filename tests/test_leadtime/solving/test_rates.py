@@ -1,19 +1,16 @@
 """Demand in continuous time."""
 
 import pytest
+from support import ENGINES, few_paths, only
 
 import leadtime
-from leadtime.engines import table
-from leadtime.engines.fluid import engine as fluid
-from leadtime.engines.stored.engine import StoredEngine
-from leadtime.engines.swept.engine import SweptEngine
 from leadtime.solving.grid import on_grid
 
 
 @pytest.fixture(autouse=True)
-def _fewer_paths(monkeypatch):
-    monkeypatch.setattr(fluid, "_TUNING", fluid.Sample(100_000, 8, 300))
-    monkeypatch.setattr(fluid, "_JUDGING", fluid.Sample(3_000_000, 200, 4_000))
+def _fewer_paths():
+    with few_paths((100_000, 8, 300), (3_000_000, 200, 4_000)):
+        yield
 
 
 def with_rates(sizes=(1.0,), **keys):
@@ -67,21 +64,21 @@ def periods_at_each_call(monkeypatch, engine, method):
 @pytest.mark.parametrize(
     ("engine", "method", "constraints"),
     [
-        (StoredEngine, "dp", []),
-        (SweptEngine, "both", []),
-        (SweptEngine, "both", [{"measure": "fill_rate", "class": "wait0", "min": 0.7}]),
+        ("stored", "dp", []),
+        ("swept", "both", []),
+        ("swept", "both", [{"measure": "fill_rate", "class": "wait0", "min": 0.7}]),
     ],
 )
 def test_no_grid_is_built_twice(monkeypatch, engine, method, constraints):
-    monkeypatch.setattr(table, "ENGINES", (table.Row(engine),))
     scenario = with_rates((0.7, 0.2, 0, 0.1), capacity=5, rate_tolerance=5, constraints=constraints)
-    afresh = leadtime.solve(on_grid(leadtime.Problem(scenario)), method)
-    built = periods_at_each_call(monkeypatch, engine, "__init__")
-    solved = periods_at_each_call(monkeypatch, engine, "solve")
-    solution = leadtime.solve(scenario, method)
+    with only(engine):
+        afresh = leadtime.solve(on_grid(leadtime.Problem(scenario)), method)
+        built = periods_at_each_call(monkeypatch, ENGINES[engine], "__init__")
+        solved = periods_at_each_call(monkeypatch, ENGINES[engine], "solve")
+        solution = leadtime.solve(scenario, method)
     assert built == sorted(set(built))
     assert built[-1] == solution.discretisation.periods
-    if engine is SweptEngine:
+    if engine == "swept":
         assert solved == built
     assert solution.certificate.ok
     assert solution.discretisation.periods == afresh.discretisation.periods

@@ -5,10 +5,9 @@ import pyomo.environ as pyo
 import pytest
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
-from support import paying, scenarios, shop
+from support import defined_measures, paying, scenarios, shop
 
 import leadtime
-from leadtime.model.measures import all_measures
 
 
 def limited(*constraints, **keys):
@@ -145,7 +144,7 @@ def test_feasible_minimums_are_proven_in_any_money(scenario, power, data):
     # What a mixture of two real policies comes to can be met.
     quantities = st.integers(0, 12 if scenario.capacity is None else scenario.capacity)
     ends = [leadtime.solve(scenario, "dp", order_up_to=scenario.initial_stock + data.draw(quantities)) for _ in "ab"]
-    keys = [key for key, measure in all_measures(scenario).items() if not measure.undefined]
+    keys = defined_measures(scenario)
     subjects = st.sampled_from([("leftover", None), ("purchase_spend", None)]) | st.sampled_from(keys)
     constraints = []
     for name, customer in data.draw(st.lists(subjects, min_size=1, max_size=2)):

@@ -44,7 +44,7 @@ def test_a_job_that_overruns_gives_way_to_bounds_in_any_thread(no_grace, scenari
 
 @pytest.mark.slow
 def test_it_is_stopped_between_two_periods(monkeypatch, no_grace):
-    steps, real, limit = [], BackwardPass.step, dp.Budget()
+    steps, real, limit = [], BackwardPass.step, dp.Deadline()
 
     def step(*arguments):
         steps.append(None)
@@ -71,7 +71,7 @@ def test_what_bounds_cannot_answer_says_that_time_ran_out(no_grace, job):
 
 
 def test_a_solution_can_be_read_after_its_time_is_up(no_grace):
-    limit = dp.Budget(250)
+    limit = dp.Deadline(250)
     solution = leadtime.solve(case("volume-30"), time_limit=limit)
     limit._ends_at = 0.0
     assert solution.certificate.ok

@@ -87,3 +87,11 @@ def test_a_pattern_reads_the_rest():
     ):
         with pytest.raises(leadtime.InputError, match=f"--time-format: .*{cause}"):
             read_dates(["2025"], time_format=pattern)
+
+
+def test_zones():
+    texts = ["2025-07-01 23:30-04:00", "2025-07-02 05:30 CEST", "1751427000", "2025-07-02 05:30"]
+    assert "mixes zones" in read_dates(texts)[1][0]
+    expected = datetime(2025, 7, 2, 5, 30, tzinfo=UTC).timestamp()
+    assert read_dates(texts, timezone="Europe/Berlin")[0].tolist() == [expected] * 4
+    assert read_dates(["2024-03-04 Mon"])[0] == read_dates(["2024-03-04"])[0]
