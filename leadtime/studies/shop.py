@@ -35,7 +35,7 @@ class Shop:
         improvise: bool = False,
         watched: Watched = (),
     ):
-        self.scenario, self._plan, self._lots, self._improvise = scenario, policy, lots, improvise
+        self.scenario, self._policy, self._lots, self._improvise = scenario, policy, lots, improvise
         ahead = scenario.longest_lead_time
         opening = np.tile(scenario.opening.as_row(ahead, scenario.supplier_lead_time), (runs, 1))
         self.stock, self.due, self.on_order = opening[:, 0], opening[:, 1 : 1 + ahead], opening[:, 1 + ahead :]
@@ -59,7 +59,7 @@ class Shop:
         return self._worth if self.scenario.is_infinite else 1.0
 
     @property
-    def _plan_cycle(self) -> int:
+    def _policy_cycle(self) -> int:
         return 0 if self.scenario.is_infinite else self._cycle
 
     def states(self, runs: Ints | slice) -> Ints:
@@ -72,7 +72,7 @@ class Shop:
 
     def arrival_factor(self) -> float | Floats:
         """What multiplies the arrival probabilities now; per run, where that differs."""
-        return self.scenario.factor_in(self._plan_cycle)
+        return self.scenario.factor_in(self._policy_cycle)
 
     def _draw(self, chances: Floats) -> tuple[Ints, Ints]:
         """An alternative for each row, and the rows that offer none."""
@@ -86,9 +86,9 @@ class Shop:
 
     def replenish(self) -> None:
         scenario, runs = self.scenario, np.arange(len(self.stock))
-        quantities, chances = self._plan.order_chances(self._plan_cycle, self.states(runs))
+        quantities, chances = self._policy.order_chances(self._policy_cycle, self.states(runs))
         picked, unknown = self._draw(chances)
-        quantity, capacity = quantities[runs, picked], scenario.largest_order(self._plan_cycle)
+        quantity, capacity = quantities[runs, picked], scenario.largest_order(self._policy_cycle)
         owed = np.maximum(0, self.due.sum(axis=1) + self.backlog - self.stock - self.on_order.sum(axis=1))
         owed = np.where(
             owed > 0, np.maximum(scenario.smallest_order, -(-owed // scenario.pack_size) * scenario.pack_size), 0
@@ -114,7 +114,7 @@ class Shop:
         """Per run: the stock now, and the most that can be left after each coming cycle start."""
         delay, spare = self.scenario.supplier_lead_time, [1.0 * self.stock[runs]]
         for ahead in range(1, self.due.shape[1] + 1):
-            largest = self.scenario.largest_order(self._plan_cycle + max(0, ahead - delay))
+            largest = self.scenario.largest_order(self._policy_cycle + max(0, ahead - delay))
             if_ordered_later = np.inf if largest is None else largest
             arriving = self.on_order[runs, ahead - 1] if ahead <= delay else if_ordered_later
             spare.append(spare[-1] + arriving - self.due[runs, ahead - 1])
@@ -150,12 +150,12 @@ class Shop:
 
     def _answer(self, runs: Ints, period: int, order: Order, units: int) -> None:
         states, customer = self.states(runs), self.scenario.classes[order.customer]
-        chances = self._plan.answer_chances(self._plan_cycle, period, states, order)
+        chances = self._policy.answer_chances(self._policy_cycle, period, states, order)
         later = period
         # After several orders in one period, the state is one that the model reaches a little later.
         while self._improvise and later < self.scenario.n_periods and (open_rows := ~chances.any(axis=1)).any():
             later = min(self.scenario.n_periods, 2 * later - period + 1)
-            chances[open_rows] = self._plan.answer_chances(self._plan_cycle, later, states[open_rows], order)
+            chances[open_rows] = self._policy.answer_chances(self._policy_cycle, later, states[open_rows], order)
         answers, unknown = self._draw(chances)
         possible = self._possible(runs, customer, units)
         answers[unknown] = np.where(possible.any(axis=1), DELIVER + possible.argmax(axis=1), LOST)[unknown]
@@ -240,11 +240,11 @@ class ChangedShop(Shop):
     def arrival_factor(self) -> float | Floats:
         if not self._dynamics.overrides("demand_factor"):
             return super().arrival_factor()
-        return super().arrival_factor() * self._dynamics.demand_factor(self._plan_cycle, self._rows)
+        return super().arrival_factor() * self._dynamics.demand_factor(self._policy_cycle, self._rows)
 
     def replenish(self) -> None:
-        dynamics, states, cycle = self._dynamics, self._rows, self._plan_cycle
-        quantities, chances = self._plan.order_chances(cycle, states)
+        dynamics, states, cycle = self._dynamics, self._rows, self._policy_cycle
+        quantities, chances = self._policy.order_chances(cycle, states)
         quantity = quantities[np.arange(len(states)), self._draw(chances)[0]]
         least, most = quantity_range(dynamics, cycle, states)
         if ((quantity < least) | (quantity > most) | ~may_order(dynamics, cycle, states, quantity)).any():
@@ -254,8 +254,13 @@ class ChangedShop(Shop):
         self.profit += self._worth * cash
 
     def _answer(self, runs: Ints, period: int, order: Order, units: int) -> None:
-        dynamics, states, cycle, unit = self._dynamics, self._rows[runs], self._plan_cycle, Order(order.customer, units)
-        answers, _ = self._draw(self._plan.answer_chances(cycle, period, states, order))
+        dynamics, states, cycle, unit = (
+            self._dynamics,
+            self._rows[runs],
+            self._policy_cycle,
+            Order(order.customer, units),
+        )
+        answers, _ = self._draw(self._policy.answer_chances(cycle, period, states, order))
         understood, accepted = np.zeros(len(runs), dtype=bool), np.zeros(len(runs), dtype=np.int64)
         for answer, (allowed, after, cash) in zip(
             (*dynamics.answers(unit), LOST), outcomes(dynamics, cycle, states, unit), strict=True
@@ -270,11 +275,11 @@ class ChangedShop(Shop):
         self._tally(order.customer, runs, units, accepted)
 
     def end_period(self) -> None:
-        self.profit -= self._worth * self._dynamics.period_cost(self._plan_cycle, self._rows)
+        self.profit -= self._worth * self._dynamics.period_cost(self._policy_cycle, self._rows)
 
     def close(self) -> None:
-        self.profit += self._worth * self._dynamics.close(self._plan_cycle, self._rows)
-        carried = self._drawn(self._dynamics.carry_over(self._plan_cycle, self._rows))
+        self.profit += self._worth * self._dynamics.close(self._policy_cycle, self._rows)
+        carried = self._drawn(self._dynamics.carry_over(self._policy_cycle, self._rows))
         self._count_the_cycle()
         self._rows[:] = carried
 

@@ -7,7 +7,7 @@ import pytest
 import reference
 from hypothesis import given
 from hypothesis import strategies as st
-from support import CASES, EXPECTED, case, only, paying, scenarios, volume
+from support import CASES, EXPECTED, case, only, paying, scenarios, small, volume
 
 import leadtime
 from leadtime.engines.swept import layout, search, sizing
@@ -196,3 +196,31 @@ def test_wrong_moves_are_caught(monkeypatch):
 
     monkeypatch.setattr(layout.Layout, "__init__", with_richer_moves)
     assert not leadtime.solve(case("volume-30")).certificate.ok
+
+
+@pytest.mark.slow
+def test_levels_under_constraints():
+    scenario = small(capacity=4, cycles=2, constraints=[{"measure": "fill_rate", "class": "short", "min": 0.9}])
+    stored = leadtime.ration(scenario, method="search")
+    with only("swept"):
+        swept = leadtime.ration(scenario, method="search")
+    assert swept.certificate.ok
+    assert (swept.profit, swept.levels) == (pytest.approx(stored.profit), stored.levels)
+
+
+def test_a_policy_for_cycle_service_is_saved(tmp_path):
+    scenario = small(capacity=4, cycles=2, constraints=[{"measure": "cycle_service", "class": "short", "min": 0.9}])
+    with only("swept"):
+        solution = leadtime.solve(scenario)
+    assert solution.constraints[0].shadow_price
+    leadtime.save_policy(solution, tmp_path / "policy")
+    saved = leadtime.load_policy(tmp_path / "policy")
+    for stock in range(5):
+        assert saved.orders(stock, 1, cycle=2) == pytest.approx(solution.orders(stock, 1, cycle=2))
+
+
+def test_a_conflict_holds_for_any_stock():
+    limits = [{"measure": "fill_rate", "min": 0.99}, {"measure": "leftover", "max": 0.01}]
+    with only("swept"), pytest.raises(leadtime.ConstraintsConflict) as raised:
+        leadtime.solve(small(constraints=limits))
+    assert "with stock up to" not in str(raised.value)

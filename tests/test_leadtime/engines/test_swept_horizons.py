@@ -64,7 +64,7 @@ def test_the_range_is_found_without_max_stock(discount):
 @pytest.mark.parametrize("cycles", ["infinite", 30])
 @pytest.mark.parametrize("discount", [1, 0.9])
 @pytest.mark.parametrize("hold", [0, 1, 3])
-def test_the_bound_on_hoarding_holds_however_low_the_limit(monkeypatch, cycles, discount, hold):
+def test_the_stock_bound_holds_however_low_the_limit(monkeypatch, cycles, discount, hold):
     costs = {"purchase": 70, "holding": 1, "salvage": 20, "order_fee": 90}
     scenario = volume(2, cycles=cycles, discount=discount, capacity=9, max_stock=12).replace(costs=costs)
     optimum = leadtime.solve(scenario, "dp").profit
