@@ -49,6 +49,7 @@ class Products:
         return -optimize.milp(-self.gain.ravel(), constraints=[one_each, rows]).fun
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("rows", "share"), [(1, 0.8), (2, 0.7), (3, 0.5), (5, 0.5)])
 def test_guided_prices_reach_the_optimum_in_fewer_rounds(rows, share):
     calls = {True: 0, False: 0}

@@ -49,6 +49,7 @@ def test_seats(seats, revenue):
     assert (round(solution.profit, 2), solution.certificate.ok) == (revenue, True)
 
 
+@pytest.mark.slow
 def test_wagner_whitin():
     cost, orders = runpy.run_path(str(GALLERY / "wagner_whitin.py"))["solve"]()
     assert (cost, (np.flatnonzero(orders) + 1).tolist()) == (864, [1, 3, 5, 8, 10, 11])

@@ -77,6 +77,7 @@ def test_a_solution_loads_no_solver(tmp_path):
     assert not loaded & solvers
 
 
+@pytest.mark.slow
 def test_no_text_or_list_is_multiplied_by_a_condition():
     def is_condition(node):
         is_not = isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.Not)

@@ -118,16 +118,25 @@ class RecomputedDecisions:
 
         ``unit`` is a split order and its remaining units, or (0, 0). The array lasts until the next call.
         """
+        if self._choice.shape[1] < self._layout.selling[cycle].space.size:
+            self._choice = self._blank(cycle)
+        return self._choices_into(self._choice, cycle, period, unit, rows, spans)
+
+    def _blank(self, cycle: int) -> Ints:
+        return np.zeros((len(self._layout.options.orders), self._layout.selling[cycle].space.size), dtype=np.int8)
+
+    def _choices_into(
+        self, scratch: Ints, cycle: int, period: int, unit: tuple[int, int], rows: Ints, spans: Ints
+    ) -> Ints:
+        """As ``choices``. It writes to the ``scratch`` array, unless there is room to keep the whole period's."""
         if (period, *unit) in self._kept:
             return self._kept[period, *unit]
         space, orders = self._layout.selling[cycle].space, len(self._layout.options.orders)
         in_play = periods_in_play(period, unit[1])
         cells, later = space.cells_after(in_play), self.after_unit(cycle, period, *unit)
         if orders * cells > self._room:
-            if self._choice.shape[1] < space.size:
-                self._choice = np.zeros((orders, space.size), dtype=np.int8)
-            self.backward.choose(cycle, period, rows, spans, later, self._choice)
-            return self._choice
+            self.backward.choose(cycle, period, rows, spans, later, scratch)
+            return scratch
         rows, choice = np.arange(space.rows_after(in_play)), np.zeros((orders, cells), dtype=np.int8)
         whole = np.column_stack([space.low[rows], np.full(len(rows), space.top + 1)])
         self.backward.choose(cycle, period, rows, whole, later, choice)
@@ -143,7 +152,9 @@ class RecomputedDecisions:
         inside, codes = in_play_after <= periods_in_play(period, remaining), np.zeros(len(states), dtype=np.int64)
         if inside.any():
             rows, stock = space.row_of(states[inside]), states[inside, 0]
-            choice = self.choices(cycle, period, unit, rows, np.column_stack([stock, stock + 1]))
+            # A new array, since a walk that is paused between two periods still reads the one from `choices`.
+            spans = np.column_stack([stock, stock + 1])
+            choice = self._choices_into(self._blank(cycle), cycle, period, unit, rows, spans)
             codes[inside] = choice[order, cells[inside]]
         if not inside.all():
             later = self.after_unit(cycle, period, *unit)

@@ -33,6 +33,7 @@ def test_each_product_is_what_solve_gives_it():
     assert found.certificate.ok
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("rate", "sizes"),
     [(0.027, [1.0]), (0.14, [0.3, 0.3, 0.1, 0, 0.22, *[0] * 11, 0.08]), (2e-5, [0.5, *[0] * 22, 0.5])],

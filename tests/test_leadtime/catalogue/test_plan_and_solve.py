@@ -60,6 +60,7 @@ def test_under_a_budget_the_profit_is_that_of_the_order_in_continuous_time(order
     }
 
 
+@pytest.mark.slow
 def test_a_shared_limit_gives_a_single_product_what_its_own_would():
     limit = [{"measure": "fill_rate", "class": "c0", "min": 0.99}]
     classes = (0, 15, 2.4), (1, 9, 1.1)

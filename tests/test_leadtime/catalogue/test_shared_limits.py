@@ -256,6 +256,7 @@ def test_links_may_have_variables_of_their_own(model):
     assert (found.profit, found.variables["least"]) == pytest.approx((sum(alone), 0.97))
 
 
+@pytest.mark.slow
 def test_a_link_for_every_product():
     common = leadtime.load(EXAMPLES / "shop.toml")
     model = leadtime.build_catalogue(leadtime.read_catalogue(common, PRODUCTS))

@@ -91,6 +91,7 @@ def as_json(scenario, plan, totals):
     return rule.to_dict()
 
 
+@pytest.mark.slow
 @settings(max_examples=max(80, settings.default.max_examples))
 @given(scenarios_with_cards())
 def test_every_exact_engine_gives_the_literal_profit(drawn):

@@ -59,6 +59,7 @@ def test_scarce_capacity(capacity):
     assert solution.orders(0, (capacity, 0, 0, 0), 2) == {capacity: 1.0}
 
 
+@pytest.mark.slow
 def test_constraints_are_met_and_bracketed():
     scenario = volume(30, constraints=[{"measure": "fill_rate", "class": "wait2", "min": 0.97}])
     solution, exact = leadtime.solve(scenario, "bounds"), leadtime.solve(scenario)

@@ -7,7 +7,7 @@ import pytest
 import reference
 from hypothesis import given
 from hypothesis import strategies as st
-from support import CASES, EXPECTED, case, only, paying, scenarios, small, volume
+from support import CASES, EXPECTED, case, only, paying, scenarios, small, stall, volume
 
 import leadtime
 from leadtime.engines.swept import layout, search, sizing
@@ -224,3 +224,13 @@ def test_a_conflict_holds_for_any_stock():
     with only("swept"), pytest.raises(leadtime.ConstraintsConflict) as raised:
         leadtime.solve(small(constraints=limits))
     assert "with stock up to" not in str(raised.value)
+
+
+def test_asking_a_mixture_period_after_period_keeps_its_odds():
+    classes = [(0, 100, 0.35, {}), (3, 95, 0.35, {})]
+    opening = {"initial_stock": 4, "initial_promised": (1, 2, 1), "initial_on_order": (2,)}
+    limit = [{"measure": "purchase_spend", "max": 127.5}]
+    scenario = stall((70, 1, 20, 0), *classes, periods=2, cycles=3, discount=0.9, constraints=limit, **opening)
+    with only("swept"):
+        solution = leadtime.solve(scenario, "dp")
+    assert solution.as_table(full=True).totals().spent == pytest.approx(127.5)

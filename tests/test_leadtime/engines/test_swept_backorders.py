@@ -79,6 +79,7 @@ def test_studies_give_the_stored_figures(scenario):
     assert swept == pytest.approx(stored, rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rules", [{}, {"cycles": "infinite", "discount": 0.5, "periods": 3}])
 def test_a_saved_policy_answers_as_the_stored_model_does(tmp_path, rules):
     scenario = three_classes(**rules)
@@ -115,6 +116,7 @@ def test_own_dynamics(dynamics):
     assert swept.profit < leadtime.solve(three_classes(), "dp").profit - 0.01
 
 
+@pytest.mark.slow
 @given(with_backorders(cycles=(2, 3)))
 def test_the_bound_holds_however_low_the_hold_limit(scenario):
     with only("swept"), pytest.MonkeyPatch.context() as patch:

@@ -75,6 +75,7 @@ def limited(scenario, function, most, **options):
     return model
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("function", "most", "keys"),
     [

@@ -30,6 +30,7 @@ def for_ever(orders, **keys):
     return volume(orders, cycles="infinite", **keys)
 
 
+@pytest.mark.slow
 @settings(max_examples=20)
 @given(scenarios(), RULES)
 def test_a_discounted_total_is_the_limit_of_the_recursion(scenario, rules):
@@ -61,6 +62,7 @@ def test_the_range_is_found_without_max_stock(discount):
     assert cramped.profit + 1 < solution.profit == pytest.approx(roomy.profit, rel=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cycles", ["infinite", 30])
 @pytest.mark.parametrize("discount", [1, 0.9])
 @pytest.mark.parametrize("hold", [0, 1, 3])
@@ -169,6 +171,7 @@ def test_a_late_season_is_not_taken_for_a_repeat():
     assert solution.profit == pytest.approx(leadtime.solve(scenario, "dp").profit, rel=1e-8)
 
 
+@pytest.mark.slow
 def test_the_stock_in_range_does_not_grow_with_the_horizon():
     short, long = (leadtime.solve(case("volume-30").replace(cycles=cycles)) for cycles in (4, 26))
     assert (short.certificate.ok, long.certificate.ok) == (True, True)
@@ -222,6 +225,7 @@ def test_a_conflict_that_more_stock_would_end_says_how_far_it_holds():
         leadtime.solve(scenario)
 
 
+@pytest.mark.slow
 def test_a_minimum_far_past_the_hold_limit_is_met():
     scenario = volume(3, cycles=3, capacity=None, constraints=[{"measure": "leftover", "min": 900}])
     with only("swept"):

@@ -36,6 +36,7 @@ def test_a_total_is_no_period(cli, text):
     assert "left out" in done.stderr
 
 
+@pytest.mark.slow
 def test_sweep_tables(cli):
     def counts(table, status=0):
         return cli.json("sweep", FOUR, "--table", TABLES / table, "--out", "out.csv", "--workers", 1, status=status)[

@@ -29,6 +29,7 @@ def test_lots_keep_the_expected_demand_and_the_packs(sizes, pack):
     assert now.price == 100 * product.lot
 
 
+@pytest.mark.slow
 def test_from_a_log_and_a_table_to_an_order_list(cli):
     rows = orders([8] * 20, "pump", 1, largest=30) + orders([8] * 20, "hose", 2) + orders([3] * 20, "unlisted", 3)
     write(Path("log.csv"), rows)
@@ -60,6 +61,7 @@ def in_bulk(tmp_path_factory):
     return plan
 
 
+@pytest.mark.slow
 @settings(max_examples=25)
 @given(
     st.fixed_dictionaries(
@@ -83,6 +85,7 @@ def test_the_order_is_allowed_in_units(in_bulk, row):
     assert "in whole lots" in found.certificate.verdict
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rules", [{}, {"capacity": 60}])
 def test_a_promise_of_one_unit_costs_one_unit(in_bulk, rules):
     found = in_bulk(70, promised=1, **rules)
@@ -92,6 +95,7 @@ def test_a_promise_of_one_unit_costs_one_unit(in_bulk, rules):
         assert found.profit == pytest.approx(in_bulk(0).profit - 70)
 
 
+@pytest.mark.slow
 def test_a_capacity_under_one_usual_lot_is_used(in_bulk):
     assert 15 <= in_bulk(capacity=25).orders["p"] <= 25
     assert in_bulk(capacity=100, min_order=100).orders == {"p": 100}

@@ -107,6 +107,7 @@ def test_exact_arithmetic_and_own_dynamics():
     assert leadtime.solve(scenario, levels=levels).profit == pytest.approx(reference.optimum(scenario, levels))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "scenario",
     [
@@ -130,6 +131,7 @@ def test_the_commands(cli, scenario):
     assert policy.decide(1, 0, customer=scenario.classes[0].name) == "promise"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cycles", [3, "infinite"])
 def test_wrong_beliefs_on_positions_and_on_all_states(cycles):
     buyers = ("any", 9, 0.4, {"waiting_cost": 4})
@@ -182,6 +184,7 @@ def test_waiting_that_is_cheaper_than_buying():
     assert leadtime.solve(waiting_for_ever(0.3, purchase=5, discount=0.95)).certificate.ok
 
 
+@pytest.mark.slow
 def test_the_end_of_the_model_does_not_spoil_the_levels():
     urgent = {"name": "b", "lead_time": 0, "price": 0, "lost_cost": 9, "rate": 1}
     assert leadtime.solve(waiting_for_ever(9, others=[urgent], periods=16)).commitment_levels == {"a": [0] * 16}

@@ -30,6 +30,7 @@ def test_dp_and_lp_equal_the_literal_recursion(scenario):
         assert solution.certificate.kind == {"both": "dp-lp", "lp": "lp"}[method]
 
 
+@pytest.mark.slow
 @given(scenarios(must_wait=True), st.data())
 def test_imposed_levels_equal_the_literal_recursion(scenario, data):
     row = st.lists(st.integers(0, 3), min_size=scenario.n_periods, max_size=scenario.n_periods)
@@ -66,7 +67,7 @@ def test_the_simulator_catches_a_wrong_model(monkeypatch):
 
 def test_the_simulator_catches_an_unkept_promise(monkeypatch):
     monkeypatch.setattr(Dynamics, "coverable", lambda self, states: states[:, 0] >= 0)
-    with pytest.raises(RuntimeError, match="promise"):
+    with pytest.raises(RuntimeError, match="cannot be served in time"):
         leadtime.simulate(leadtime.solve(small(capacity=1, cycles=2)))
 
 

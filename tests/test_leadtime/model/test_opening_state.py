@@ -81,6 +81,7 @@ def test_exact_engines_agree_with_the_recursion(engine, data):
     assert f"(buy {solution.order_up_to - scenario.stock_before_ordering})" in str(solution)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("engine", ["swept", "reducedmdp"])
 @settings(max_examples=EXAMPLES // 4)
 @given(st.data())
@@ -97,6 +98,7 @@ def test_infinite_cycles_are_the_limit_of_many():
     assert_optimal(leadtime.solve(scenario.replace(cycles="infinite")), optimum)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("engine", ["swept", "reducedmdp"])
 @settings(max_examples=EXAMPLES // 5)
 @given(st.data())
@@ -113,6 +115,7 @@ def test_constraints(engine, data):
     assert solution.as_table(full=True).totals().spent == pytest.approx(solution.measure("purchase_spend"), abs=1e-5)
 
 
+@pytest.mark.slow
 @given(openings())
 def test_the_upper_bound_holds(scenario):
     assert upper_bound(scenario) >= reference.optimum(scenario) - 1e-6
@@ -164,6 +167,7 @@ def test_rationing_and_the_table_of_a_shortfall(engine, tmp_path):
     assert leadtime.check(scenario, tmp_path / "policy.csv").optimal
 
 
+@pytest.mark.slow
 def test_a_sweep_takes_one_number_or_a_list():
     rows = [{"initial_promised": 3, "initial_on_order": 1}, {"initial_promised": "1;2"}]
     for row, result in zip(rows, leadtime.sweep(waiting(0, 2), rows).rows, strict=True):
@@ -176,7 +180,7 @@ def test_a_sweep_takes_one_number_or_a_list():
 def test_prism_lists_the_states_of_another_opening(tmp_path, opening, is_from_the_rules):
     """The model that is written from the rules starts with nothing promised."""
     leadtime.export(small(**opening), tmp_path / "model.prism")
-    assert ("stock :" in (tmp_path / "model.prism").read_text()) == is_from_the_rules
+    assert ("// cycles closed" in (tmp_path / "model.prism").read_text()) == is_from_the_rules
 
 
 @each_scenario

@@ -20,6 +20,7 @@ def weekly():
     return leadtime.solve(small(periods=None, classes=classes, week_starts="wed", rate_tolerance=1), "dp")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", SOLVABLE, ids=lambda path: path.stem)
 def test_every_example_fits_one_screen(cli, path):
     text = cli("solve", path).stdout
@@ -31,6 +32,7 @@ def test_every_example_fits_one_screen(cli, path):
     assert ("no simple form" in text) == lines[0].startswith("A practical rule")
 
 
+@pytest.mark.slow
 def test_the_rest_is_behind_options(cli):
     path = CASES / "two-constraints.toml"
     details, checks = (cli("solve", path, option).stdout for option in ("--details", "--checks"))
@@ -41,6 +43,7 @@ def test_the_rest_is_behind_options(cli):
     assert "duality gap" in checks
 
 
+@pytest.mark.slow
 def test_a_rates_shadow_price_is_per_point_in_the_text_alone(cli):
     path = CASES / "two-constraints.toml"
     rate, leftover = cli.json("solve", path)["constraints"]

@@ -31,6 +31,7 @@ def test_it_keeps_over_99_percent_with_three_lead_times(rule):
     assert is_confirmed(rule)
 
 
+@pytest.mark.slow
 def test_it_keeps_over_99_percent_at_volume_and_is_evaluated_exactly():
     rule = leadtime.practical_rule(case("volume-30"))
     assert 0.99 * rule.optimum.profit < rule.profit < rule.optimum.profit
@@ -38,6 +39,7 @@ def test_it_keeps_over_99_percent_at_volume_and_is_evaluated_exactly():
     assert is_confirmed(rule)
 
 
+@pytest.mark.slow
 @settings(max_examples=max(20, settings.default.max_examples // 2))
 @given(scenarios())
 def test_its_profit_is_that_of_its_card_and_never_beats_the_optimum(scenario):
@@ -77,6 +79,7 @@ def test_it_meets_the_constraints(name):
         assert (constraint.min or 0) <= value <= (constraint.max or np.inf)
 
 
+@pytest.mark.slow
 def test_it_says_when_only_lots_can_meet_a_constraint(cli):
     limit = {"measure": "leftover", "min": 0.1, "max": 0.11}  # no units leave 0, and one leaves 0.2
     leadtime.save(leadtime.load(EXAMPLES / "two-periods.toml").replace(periods=1, constraints=[limit]), "s.toml")
@@ -103,6 +106,7 @@ def test_the_card_says_how_to_round_and_that_promises_come_first():
     assert "Always order what promises need" in text
 
 
+@pytest.mark.slow
 def test_a_search_by_simulation_still_meets_a_constraint_exactly(monkeypatch):
     monkeypatch.setattr(finding, "_SEARCH_PAIRS", 0)
     rule = leadtime.practical_rule(volume(6, constraints=[{"measure": "fill_rate", "class": "wait0", "min": 0.96}]))
@@ -110,6 +114,7 @@ def test_a_search_by_simulation_still_meets_a_constraint_exactly(monkeypatch):
     assert rule.fill_rates["wait0"] >= 0.96
 
 
+@pytest.mark.slow
 def test_a_bounded_answer_gets_a_simulated_rule_that_says_so():
     scenario = volume(6)
     rule = leadtime.practical_rule(leadtime.solve(scenario, "bounds", time_limit=4), time_limit=8)
@@ -174,6 +179,7 @@ def test_check_judges_a_saved_rule_also_after_a_change(cli, rule):
     assert simulated["expected_profit"] == pytest.approx(card_profit(tighter, card))
 
 
+@pytest.mark.slow
 def test_the_command_gives_a_rule_only_where_one_is_needed(cli, rule):
     assert cli.json("solve", THREE)["practical_rule"]["profit"] == rule.profit
     for arguments in ([PAPER], [THREE, "--no-rule"], [THREE, "--levels", "2"]):

@@ -61,6 +61,7 @@ def periods_at_each_call(monkeypatch, engine, method):
     return periods
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("engine", "method", "constraints"),
     [

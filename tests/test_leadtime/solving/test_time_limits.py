@@ -83,6 +83,7 @@ def test_compare_gives_no_solve_more_time(no_grace):
     assert not result.is_settled
 
 
+@pytest.mark.slow
 def test_a_sweep_of_variants_keeps_each_rows_limit(no_grace):
     with ThreadPoolExecutor(1) as pool:
         result = leadtime.sweep(volume(180), [{"holding": 9}], executor=pool, time_limit=2)

@@ -112,9 +112,8 @@ def test_a_sweep_reports_an_executor_that_fails(tmp_path):
 
 @pytest.mark.parametrize(("executor", "message"), [(Refusing, "take no more work"), (Failing, "a worker failed")])
 def test_a_plan_reports_an_executor_that_fails(executor, message):
-    catalogue = {"a": small(cycles=2), "b": shop(cycles=2)}
     with pytest.raises(leadtime.SolverFailure, match=message):
-        leadtime.plan(catalogue, executor=executor(1))
+        leadtime.plan(small(cycles=2), [{"product": "a"}, {"product": "b"}], executor=executor(1))
 
 
 def test_only_a_practical_rule_is_simulated_or_checked_from_a_file(tmp_path):

@@ -41,6 +41,7 @@ def as_line(cells):
     return buffer.getvalue()[:-1]
 
 
+@pytest.mark.slow
 @settings(max_examples=300)
 @given(
     st.lists(st.one_of(*[st.lists(CELLS, min_size=3, max_size=3).map(as_line)] * 4, ODD_LINES), max_size=12),
