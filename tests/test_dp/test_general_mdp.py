@@ -184,6 +184,7 @@ def test_values_are_right_at_every_state_and_the_policy_earns_them(arrays, metho
     assert dp.evaluate(mdp, solution.proof.policy)[: len(rewards)] == close
 
 
+@pytest.mark.slow
 @given(random_arrays(), st.sampled_from(["<=", ">=", "=="]))
 def test_side_constraints_are_exactly_optimal(arrays, op):
     transitions, rewards, options = arrays
@@ -226,6 +227,7 @@ def test_rounding_at_a_huge_unreached_value_does_not_void_the_bound():
     assert solved(mdp, leadtime.mdp_constraint(mdp, [[0], [1], [2]], "<=", 0)).certificate.bound == pytest.approx(0)
 
 
+@pytest.mark.slow
 def test_the_compiled_kernel_on_two_threads_equals_numpy(monkeypatch):
     monkeypatch.setattr(kernels, "_ENTRIES_PER_THREAD", 10)
     mdp = leadtime.solve(case("capacity-reject"), "dp").plan.model.mdp
@@ -241,6 +243,7 @@ def test_exact_answers(cli):
     assert float(leadtime.solve_exactly(case("paper")).exact_profit) == pytest.approx(319.798285, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_very_long_fractions_can_be_printed():
     solution = solved(dp.from_arrays(P, R, horizon=400, discount=2 / 3), exact=True)
     assert len(solution.to_dict()["exact_objective"]) > 10_000
@@ -253,6 +256,7 @@ def test_exact_arithmetic_sees_what_floats_cannot():
     assert (solution.exact_values, solution.policy()) == ([10**17 + 1], [1])
 
 
+@pytest.mark.slow
 @given(scenarios())
 def test_exact_scenarios(scenario):
     solution = leadtime.solve_exactly(scenario.replace(cycles=min(scenario.cycles, 2)), "dp")

@@ -254,6 +254,7 @@ def test_a_large_average_that_mixes_well_needs_no_policy_iteration(monkeypatch):
     assert leadtime.solve_mdp(random_model(4_000, 0, criterion="average"), method="dp").certificate.ok
 
 
+@pytest.mark.slow
 def test_a_long_corridor():
     size = 5_000
     rows = [

@@ -55,6 +55,7 @@ def test_wagner_whitin():
     assert (cost, (np.flatnonzero(orders) + 1).tolist()) == (864, [1, 3, 5, 8, 10, 11])
 
 
+@pytest.mark.slow
 def test_the_perishable_product():
     entry = runpy.run_path(str(GALLERY / "perishable.py"))
     solution = leadtime.solve(entry["SCENARIO"], dynamics=entry["Perishable"])

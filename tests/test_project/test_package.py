@@ -68,6 +68,7 @@ def test_each_engine_has_the_same_parts_and_uses_only_those_before_it():
         assert [name for module in own for name in imports_of(module) if name.startswith(later)] == []
 
 
+@pytest.mark.slow
 def test_a_solution_loads_no_solver(tmp_path):
     done = python("-c", "import sys, leadtime.results.solution; print(*sys.modules)", folder=tmp_path)
     loaded = set(done.stdout.split())
@@ -147,6 +148,7 @@ def test_every_public_name_exists(layer):
     assert not [name for name in package.__all__ if isinstance(getattr(package, name), type(sys))]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "unwanted"),
     [(["--help"], {"numpy", "pydantic", "rich"}), (["solve", PAPER], {"numba", "pyomo", "matplotlib", "networkx"})],

@@ -73,6 +73,7 @@ def test_stored_models_open(cli):
     assert sum(rates) == pytest.approx(514 / 52, rel=0.01)
 
 
+@pytest.mark.slow
 def test_a_stored_sweep_is_a_table_for_another(cli):
     cli("sweep", STORED / "two-periods.toml", "--table", STORED / "sweep.csv", "--out", "again.csv", "--workers", 1)
     with open("again.csv", newline="") as stream:

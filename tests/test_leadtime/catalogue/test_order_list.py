@@ -98,6 +98,7 @@ def test_a_row_with_only_a_name_is_pointed_out():
     assert any("'Printed on Monday'" in note for note in found.notes)
 
 
+@pytest.mark.slow
 def test_names_stay_text_in_every_file(cli):
     Path("p.csv").write_text("product\n=1+1\n<script>x</script>\n$\\frac$\n")
     cli("plan", *SHOP, "p.csv", "--out", "o.csv", "--report", "r.html", "--budget", 600)

@@ -68,6 +68,7 @@ def test_a_shared_limit_gives_a_single_product_what_its_own_would():
     assert found.profit == pytest.approx(leadtime.solve(with_rates(*classes, constraints=limit), "dp").profit, abs=0.05)
 
 
+@pytest.mark.slow
 def test_a_limit_that_only_some_grids_meet_is_judged_on_the_finest():
     def limited(**limit):
         return with_rates((0, 21, 2), (1, 9, 1), max_stock=2, constraints=[limit])
@@ -219,6 +220,7 @@ class AnswersTheFirst(Executor):
         return future
 
 
+@pytest.mark.slow
 def test_workers_are_not_awaited_past_the_limit(monkeypatch):
     monkeypatch.setattr(pricer, "_ENGINE_GRACE", 0.1)
     found = leadtime.plan(shop(), [{"product": "quick"}, *THREE], executor=AnswersTheFirst(), time_limit=0.5)
@@ -241,6 +243,7 @@ def overdue(*arguments, **keywords):
     raise common.Overdue
 
 
+@pytest.mark.slow
 def test_an_order_list_is_printed_when_its_report_runs_out_of_time(cli, monkeypatch, tmp_path):
     monkeypatch.setattr(leadtime, "report_catalogue", overdue)
     files = ["--out", "orders.csv", "--report", "report.html"]

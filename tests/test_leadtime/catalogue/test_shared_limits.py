@@ -27,6 +27,7 @@ def scenarios_of(common, rows=THREE):
     return [product.scenario for product in leadtime.read_catalogue(common, rows).products]
 
 
+@pytest.mark.slow
 def test_the_reference_cases(cli):
     command, expected = ["plan", CASES / "catalogue/shop.toml", "--products", PRODUCTS], EXPECTED["catalogue/shop"]
     free, within = cli.json(*command), cli.json(*command, "--budget", 3000)
@@ -53,6 +54,7 @@ def best_by_brute_force(scenarios, budget):
     return max(profit for spend, profit in totals if spend <= budget)
 
 
+@pytest.mark.slow
 @settings(max_examples=15)
 @given(st.integers(250, 700), st.sampled_from([{}, {"order_fee": 12}, {"pack_size": 2}, {"capacity": 2}]))
 def test_a_budget_gets_the_best_whole_orders(budget, rules):
@@ -149,6 +151,7 @@ def test_the_shadow_price_is_the_slope():
     assert slope < 0
 
 
+@pytest.mark.slow
 def test_both_limits_give_whole_orders_and_a_gap():
     common = leadtime.load(CASES / "catalogue/shop-fill-rate.toml")
     found = leadtime.plan(common, PRODUCTS, budget=8700)

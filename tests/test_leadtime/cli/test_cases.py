@@ -43,6 +43,7 @@ def test_past_the_lp_the_bound_is_named():
     assert "LP was not solved" in certificate.notes[0]
 
 
+@pytest.mark.slow
 def test_flat_profit_gives_the_smallest_order():
     solution = leadtime.solve(case("periods-400"), "dp")
     profits = leadtime.profit_by_order(solution)

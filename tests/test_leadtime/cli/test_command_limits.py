@@ -29,6 +29,7 @@ def test_no_input_is_overwritten(cli):
         assert Path(output).read_bytes() == before
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX files")
 def test_odd_places_to_write(cli, monkeypatch):
     os.symlink("loop.csv", "loop.csv")
@@ -56,6 +57,7 @@ def test_odd_places_to_write(cli, monkeypatch):
     assert "levels.csv: cannot write: No space left" in cli.error("solve", FOUR, "--policy", "levels.csv")
 
 
+@pytest.mark.slow
 def test_a_cancelled_sweep_says_how_to_resume():
     class Restarting(Executor):
         def submit(self, *_):

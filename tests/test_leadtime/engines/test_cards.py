@@ -134,6 +134,7 @@ def topping_up(scenario, target, **changes):
     return replace(Draft(target, *fields, may_promise, False), **changes)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("keys", [{"cycles": "infinite"}, {"cycles": "infinite", "discount": 0.9}, {"cycles": 60}])
 def test_long_horizons_are_swept_to_the_stored_figure(keys):
     scenario = volume(3, **keys)

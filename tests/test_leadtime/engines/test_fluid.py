@@ -41,6 +41,7 @@ def test_a_bounded_answer_is_never_called_proven(cli, tmp_path):
     assert 0 < found["bounds"]["gap"] < 0.01 < 0.99 <= found["bounds"]["confidence"] < 1
 
 
+@pytest.mark.slow
 def test_the_gap_decides_the_exit_status(cli):
     cli("solve", PAPER, "--method", "bounds", status=1)
     cli("solve", PAPER, "--method", "bounds", "--gap", 0.5)
@@ -76,6 +77,7 @@ def test_the_judging_paths_are_fresh(monkeypatch):
     assert seeds[-1] not in seeds[:-1]
 
 
+@pytest.mark.slow
 def test_a_wrong_bound_is_caught(monkeypatch):
     true = FluidProgram.gain
     monkeypatch.setattr(FluidProgram, "gain", lambda self, weights: 0.5 * true(self, weights))
@@ -84,6 +86,7 @@ def test_a_wrong_bound_is_caught(monkeypatch):
     assert not solution.is_within(0.5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("change", [{"max_stock": 100}, {"holding_per_period": 0.01}])
 def test_the_bound_knows_the_shelf_and_its_cost(change):
     assert leadtime.solve(leadtime.with_parameters(volume(600), change)).bounds.gap < 0.015

@@ -89,6 +89,7 @@ def test_a_refusal_names_no_key_that_is_not_set():
     assert "max_stock" not in str(refusal.value)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("changes", [{"discount": 0.9, "min_order": 15}, {"supplier_lead_time": 2, "max_stock": 20}])
 def test_a_product_that_is_not_worth_stocking(changes):
     scenario = leadtime.Scenario(

@@ -24,6 +24,7 @@ def profit(scenario, **options):
     return leadtime.solve(scenario, "dp", **options).profit
 
 
+@pytest.mark.slow
 @given(scenarios(reducible=True))
 def test_the_reduction_equals_the_full_model(scenario):
     full = leadtime.solve(scenario, "dp", model="full")
@@ -57,6 +58,7 @@ def test_compiled_and_interpreted_loops_agree(monkeypatch):
     assert answers[0] == pytest.approx(answers[1], rel=1e-12)
 
 
+@pytest.mark.slow
 def test_the_kernel_equals_the_mdp_where_its_tails_underflow():
     rising = np.linspace(0.1, 0.6, 900)
     costs = {"purchase": 70, "holding": 5, "salvage": 20, "holding_per_period": 0.05}

@@ -23,6 +23,7 @@ def test_agrees_with_the_recursion(scenario):
     assert solution.bounds.lower <= solution.profit + 1e-8 <= solution.bounds.upper + 2e-8
 
 
+@pytest.mark.slow
 @given(scenarios(must_wait=True), st.integers(0, 3))
 def test_imposed_levels(scenario, level):
     levels = {name: [level] * scenario.n_periods for name in scenario.waiting_names}
@@ -146,6 +147,7 @@ def test_a_state_that_was_cut_is_answered_with_a_warning():
         assert solution.decide(5, 500, customer="wait1", cycle=2) == "deliver"
 
 
+@pytest.mark.slow
 def test_too_tight_a_cut_is_widened_or_not_proven(monkeypatch):
     monkeypatch.setattr(sizing, "_hold_limit", lambda scenario, widenings: 12 + 20 * widenings)
     solution = leadtime.solve(case("volume-30"))

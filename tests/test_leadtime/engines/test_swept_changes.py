@@ -134,6 +134,7 @@ def by_the_pallet(period, state, action):
     return {"order 0": 0, "order 2": 1, "order 4": 1.5}[action] if period == 0 else 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("function", [share_of_the_stock, by_the_pallet])
 def test_a_measure_need_not_be_written_for_pairs_that_cannot_occur(function):
     scenario = volume(2, cycles=2, capacity=4, pack_size=2, max_stock=4)
@@ -145,6 +146,7 @@ def test_a_measure_need_not_be_written_for_pairs_that_cannot_occur(function):
     assert bound.profit == pytest.approx(stored.profit, rel=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("copied", [copy.copy, dataclasses.replace])
 def test_a_measure_that_copies_the_state_has_read_all_of_it(copied):
     model = limited(volume(2, max_stock=4), lambda period, state, action: copied(state).stock, 5, flows=False)

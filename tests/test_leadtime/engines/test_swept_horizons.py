@@ -234,6 +234,7 @@ def test_a_minimum_far_past_the_hold_limit_is_met():
     assert solution.leftover == pytest.approx(900)
 
 
+@pytest.mark.slow
 def test_the_first_range_has_room_for_a_batch_that_pays_its_fee():
     """In a range of some cycles' demand no order pays, so doubling that range would show no gain."""
     solution = leadtime.solve(
@@ -244,6 +245,7 @@ def test_the_first_range_has_room_for_a_batch_that_pays_its_fee():
     assert solution.profit == pytest.approx(by_the_square_root_law, abs=0.3)
 
 
+@pytest.mark.slow
 def test_values_settle_where_a_batch_lasts_many_cycles():
     scenario = costing(for_ever(3, capacity=None), holding=0.5, order_fee=600)
     stored = leadtime.solve(scenario.replace(max_stock=110), model="full", method="dp")

@@ -110,6 +110,7 @@ def test_names_in_json(cli):
     assert "not numbers" in cli.error("mdp", as_json(transitions=[["a", "x", "a", True, 1]]))
 
 
+@pytest.mark.slow
 @given(st.lists(st.text("0 1.aA_-=sS", min_size=1, max_size=3).map(str.strip).filter(bool), min_size=1, unique=True))
 @pytest.mark.filterwarnings("ignore:these states")
 def test_distinct_names_stay_distinct(tmp_path, names):

@@ -28,6 +28,7 @@ def assert_travels(solution, path, dynamics=None, **more):
     return expected
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "options"),
     [
@@ -43,6 +44,7 @@ def test_a_saved_policy_answers_as_its_solution(tmp_path, name, options):
     assert sum(isinstance(answer, dict) for answer in found) > 40
 
 
+@pytest.mark.slow
 @settings(max_examples=15)
 @given(scenarios())
 def test_any_small_policy_travels(tmp_path_factory, scenario):

@@ -69,6 +69,7 @@ def test_the_faults_of_totals(cli, file, units):
     assert "is assumed to come evenly" in leadtime.load("out.toml").notes[0]
 
 
+@pytest.mark.slow
 def test_a_refusal_names_the_way_out(cli):
     log = write("when", [f"{day:%j of %Y}" for day in DAYS])
     assert "--time-format" in cli.error("fit", log, *WEEKLY)
@@ -129,6 +130,7 @@ HEADINGS = {
 }
 
 
+@pytest.mark.slow
 @given(
     st.sampled_from([(cycle, heading) for cycle, headings in HEADINGS.items() for heading in headings]),
     st.lists(st.tuples(st.integers(0, 150), st.integers(0, 3)), min_size=4, max_size=20).filter(np.any),
@@ -237,6 +239,7 @@ def wide(**totals):
     return [name.replace("_", " ") + f",{units}" * 6 for name, units in totals.items()]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("header", "rows", "cycles", "units", "warning"),
     [

@@ -125,6 +125,7 @@ def test_the_backtest_sees_no_future_and_admits_a_loss(cli):
     assert "lost to first come first served" in found["verdict"]
 
 
+@pytest.mark.slow
 def test_a_log_as_a_procurement_system_exports_it(cli):
     """Tabs, bare carriage returns, US dates with short years, and words where a date was not captured."""
     modes, rows = ["Air", "Air Charter", "Truck", "Ocean", "N/A"], ["ID\tFirst Sent Date\tShipment Mode\tVendor"]

@@ -27,6 +27,7 @@ def test_against_the_literal_recursion(scenario):
     assert run.confirms or np.ptp(run.profits) == 0
 
 
+@pytest.mark.slow
 @given(with_backorders(others=(0,), cycles=(1, 3, 4)), st.booleans())
 def test_the_position_is_all_the_state(scenario, has_a_floor):
     assume(PositionEngine.accepts(leadtime.Problem(scenario), QUICK))
@@ -41,6 +42,7 @@ def test_the_position_is_all_the_state(scenario, has_a_floor):
     assert solution.leftover == pytest.approx(np.arange(len(on_all_states.closing)) @ on_all_states.closing, abs=1e-9)
 
 
+@pytest.mark.slow
 @given(with_backorders(others=(0,), cycles=(3, 4)), st.integers(0, 2), st.integers(0, 2))
 def test_the_bound_holds_on_a_range_that_is_too_narrow(scenario, depth, top):
     problem = leadtime.Problem(scenario)
@@ -51,6 +53,7 @@ def test_the_bound_holds_on_a_range_that_is_too_narrow(scenario, depth, top):
     assert check.bound_for_any_position(model, np.zeros(0)) >= reference.optimum(scenario) - 1e-8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rules", [{}, {"capacity": 2}, {"capacity": 1, "allow_reject": True}, {"pack_size": 2}])
 def test_infinite_cycles_are_the_limit_of_many(rules):
     scenario = backorders_and_urgent(periods=2, discount=0.4, **rules)
@@ -70,6 +73,7 @@ def test_infinite_cycles_on_positions_and_on_all_states(rules):
         assert quick.measure(measure) == pytest.approx(full.measure(measure), abs=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cycles", [3, "infinite"])
 def test_a_service_level(cycles):
     buyers = ("any", 0, 0.4, {"waiting_cost": 0.2})
@@ -190,6 +194,7 @@ def test_the_end_of_the_model_does_not_spoil_the_levels():
     assert leadtime.solve(waiting_for_ever(9, others=[urgent], periods=16)).commitment_levels == {"a": [0] * 16}
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("glpsol"), reason="needs GLPK")
 @pytest.mark.parametrize(("name", "words"), [("s-and-S", "glpk finds -35.02155"), ("lost-sales", "No second opinion")])
 def test_another_solver_never_costs_the_answer(cli, name, words):

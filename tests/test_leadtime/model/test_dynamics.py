@@ -105,6 +105,7 @@ class Partial(leadtime.Dynamics):
         return sent > 0, states - sent[:, None], 100 * sent
 
 
+@pytest.mark.slow
 def test_a_fill_rate_counts_what_was_delivered():
     scenario = shop(classes=1).replace(classes=[shop().classes[0].to_dict() | {"sizes": [0.3, 0.3, 0.4]}])
     solution, split = leadtime.solve(scenario, dynamics=Partial), leadtime.solve(scenario.replace(split_orders=True))

@@ -136,6 +136,7 @@ def test_a_base_stock_per_cycle_with_promises_delivered_first():
         assert solution.orders(stock=1, promised=4, cycle=2) == {13: 1.0}
 
 
+@pytest.mark.slow
 def test_a_policy_without_levels_says_why_and_what_a_rule_loses(cli):
     found = cli.json("solve", EXAMPLES / "three-lead-times.toml")
     assert found["commitment_levels"] == {}

@@ -147,6 +147,7 @@ def test_simulating_and_saving(scenario, engine, tmp_path):
     assert orders == {solution.order_up_to - scenario.stock_before_ordering: 1.0}
 
 
+@pytest.mark.slow
 @each_scenario
 def test_studies_and_files(scenario, tmp_path):
     solution, optimum = leadtime.solve(scenario), reference.optimum(scenario)

@@ -199,6 +199,7 @@ def test_batches_without_end_find_their_own_range():
     assert "or below, order up to" in solution.ordering_rules[0].text
 
 
+@pytest.mark.slow
 def test_large_split_orders_run_on_the_reduction():
     classes = [c.to_dict() | {"sizes": [1 / 150] * 150} for c in shop().classes]
     solution = leadtime.solve(shop(60, cycles=2, split_orders=True).replace(classes=classes))
@@ -212,6 +213,7 @@ def test_ordering_rules_say_what_the_policy_does(cli):
     assert len(leadtime.solve(lost_sales(POISSON, 4, 2, 20), "dp").ordering_rules[0].table) == 6
 
 
+@pytest.mark.slow
 def test_the_worth_of_capacity(cli):
     more = reference.optimum(case("seasons").replace(capacity=[7, 7, 2, 5])) - reference.optimum(case("seasons"))
     assert cli.json("solve", CASES / "seasons.toml")["capacity_worth"]["gain"] == close_to(more)

@@ -62,6 +62,7 @@ def test_a_figure_stops_where_its_error_starts(value, error, text):
     assert with_error(value, error) == text
 
 
+@pytest.mark.slow
 def test_a_proven_figure_shows_no_digit_that_its_bounds_leave_open():
     assert certain_digits(2968.103146, 2e-5) == "2968.1031"
     endless = leadtime.load(EXAMPLES / "two-periods.toml").replace(periods=1, cycles=1000, capacity=1)
@@ -140,6 +141,7 @@ def test_the_swept_policy_map_has_the_stored_models_probabilities(changes):
         assert ours.sum() == pytest.approx(stored.sum())
 
 
+@pytest.mark.slow
 def test_the_volume_map_has_no_holes_and_a_sampled_one_says_so():
     exact = leadtime.solve(case("volume-30"), "dp")
     for is_drawn in np.isfinite(delivered_shares(exact)).reshape(-1, delivered_shares(exact).shape[2]):

@@ -51,6 +51,7 @@ def test_the_sensitivity_chart_shows_solved_optima(tmp_path, monkeypatch):
         assert drawn[name] == pytest.approx([optimum - best for optimum in optima])
 
 
+@pytest.mark.slow
 def test_names_stay_text_in_the_report_and_in_notebooks(tmp_path):
     name = "<script>alert('$x^$')</script>"
     scenario = small(name=name, constraints=[{"measure": "immediate_rate", "class": name, "min": 0.8}])

@@ -20,6 +20,7 @@ def test_the_ordering_rule_buys_what_is_promised(keys):
     assert [rule.text for rule in solution.ordering_rules] == ["bring stock less promises up to 0"]
 
 
+@pytest.mark.slow
 def test_every_cycle_has_its_ordering_rule_and_the_page_says_what_it_leaves_out(cli):
     steady = leadtime.solve(stall((10, 1, 0, 0), (0, 20, 0.5, {}), periods=6, cycles=40))
     assert [rule.cycle for rule in steady.ordering_rules] == list(range(2, 41))
@@ -41,6 +42,7 @@ def test_no_order_is_part_of_a_pack(tmp_path, options):
             policy.orders(0, 3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["dp", "bounds"])
 def test_a_changed_solution_with_rates_gets_its_own_grid(method):
     from_scenario = leadtime.solve(leadtime.with_parameters(RATES, {"short.rate": 20}), "dp")

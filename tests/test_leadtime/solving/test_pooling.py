@@ -38,6 +38,7 @@ def test_it_is_the_limit_of_fine_grids(scenario):
     assert exact.profit == pytest.approx(2 * fine - coarse, abs=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "scenario",
     [
@@ -52,6 +53,7 @@ def test_other_models_keep_their_grid(scenario):
     assert leadtime.solve(scenario.replace(rate_tolerance=1), "dp").discretisation is not None
 
 
+@pytest.mark.slow
 def test_a_changed_copy_follows_its_rate():
     solved = leadtime.solve(one_class()).scenario
     for changes in ({"buyers.rate": 5}, {"allow_reject": True}, {"periods": 12}):

@@ -56,6 +56,7 @@ def test_an_optimum_of_a_simple_form_is_its_own_rule(name):
     assert rule.loss == pytest.approx(0, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_it_declines_cheap_orders_where_capacity_is_short():
     rule = leadtime.practical_rule(case("capacity-reject"))
     assert rule.profit > 0.99 * rule.optimum.profit
@@ -63,6 +64,7 @@ def test_it_declines_cheap_orders_where_capacity_is_short():
     assert rule.decide(1, stock=5, cycle=3) == "promise"  # no later customer needs that capacity
 
 
+@pytest.mark.slow
 def test_lost_sales_get_a_capped_base_stock():
     rule = leadtime.practical_rule(leadtime.load(EXAMPLES / "gallery/lost-sales.toml"))
     assert rule.to_dict()["cap"] == 6
@@ -92,6 +94,7 @@ def test_it_says_when_only_lots_can_meet_a_constraint(cli):
     assert "follow the practical rule" not in Path("report.html").read_text(encoding="utf-8")
 
 
+@pytest.mark.slow
 def test_it_finds_a_card_far_from_the_optimums_to_meet_a_strict_constraint():
     classes = (0, 100, 0.27, {}), (1, 70, 0.15, {}), (2, 150, 0.11, {"sizes": [0.5, 0.5], "lost_cost": 20})
     always = {"measure": "immediate_rate", "class": "c0", "min": 1}
@@ -123,6 +126,7 @@ def test_a_bounded_answer_gets_a_simulated_rule_that_says_so():
     assert abs(rule.profit - card_profit(rule.scenario, rule.to_dict())) < rule.margin
 
 
+@pytest.mark.slow
 def test_rules_of_the_users_own_and_pyomo_edits_are_kept(tmp_path):
     fee = paying(lambda quantity: -30.0 * (quantity > 0))
     scenario = small(cycles=3, capacity=6)
@@ -165,6 +169,7 @@ def test_a_damaged_rule_is_refused(rule, tmp_path, name, value):
         leadtime.load_policy(tmp_path / "bad.npz")
 
 
+@pytest.mark.slow
 def test_check_judges_a_saved_rule_also_after_a_change(cli, rule):
     leadtime.save_policy(rule, "rule")
     audit = cli.json("check", THREE, "rule", status=1)

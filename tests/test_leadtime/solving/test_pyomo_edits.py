@@ -175,6 +175,7 @@ def test_constants_and_fixed_variables_are_reported_as_written():
     assert (conflict.name, conflict.bound, conflict.attainable) == ("space", pytest.approx(7.05), pytest.approx(8))
 
 
+@pytest.mark.slow
 def test_sets_and_transformed_logic():
     model = leadtime.build(shop(8, 70))
     model.options = pyo.SetOf([1, 2])

@@ -147,11 +147,13 @@ def test_the_simulator_catches_a_model_that_breaks_the_rules(monkeypatch, keys, 
         )
 
 
+@pytest.mark.slow
 def test_claims_that_a_model_cannot_test_are_neither_true_nor_false():
     claims = leadtime.check_structure(leadtime.solve(shop(cycles=2), dynamics=example_dynamics("random_yield.py")))
     assert any(claim.holds is None and "the delivery is random" in claim.detail for claim in claims)
 
 
+@pytest.mark.slow
 def test_the_worth_of_capacity_for_a_bounded_answer_is_that_of_its_bound():
     scenario = volume(30, capacity=20)
     with few_paths():
