@@ -1,4 +1,4 @@
-"""The steps of the command ``solve``: solve, write the files, look for asides, and make the page."""
+"""The steps of the command ``solve``: solve, write the files, look for a practical rule, and make the page."""
 
 import time
 from collections.abc import Iterator, Sequence
@@ -60,7 +60,7 @@ class SolveRun:
 
 @dataclass(frozen=True)
 class Asides:
-    """What further searches and solves have found, where there was time for them."""
+    """What ``solve`` reports beside the optimum, where there was time for the further searches and solves."""
 
     rule: PracticalRule | None
     why_no_rule: str  # if one was wanted

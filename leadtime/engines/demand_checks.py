@@ -22,7 +22,7 @@ _TOLERANCE = 1e-10  # of a characteristic function
 
 
 def check_ceiling(scenario: Scenario, limits: Sequence[int], ahead: bool, spare: int, certain: bool) -> Check:
-    """The chance that demand leaves fewer than ``spare`` units of a limit. With ``certain``, it must be 0.
+    """The chance that demand takes a stock limit down to under ``spare`` units. With ``certain``, it must be 0.
 
     A limit must last its own cycle, or if ``ahead`` the rest of the horizon. The chance is Chernoff's bound.
     """
@@ -32,18 +32,18 @@ def check_ceiling(scenario: Scenario, limits: Sequence[int], ahead: bool, spare:
     left = np.arange(len(limits), 0, -1)  # the cycles to go
     if scenario.is_infinite:
         left += scenario.supplier_lead_time
-    keeps = ahead or any(rule.rewards_buying_ahead for rule in scenario.rules.values())
-    lasting = left if keeps else np.minimum(left, scenario.supplier_lead_time + 1)
+    buys_ahead = ahead or any(rule.rewards_buying_ahead for rule in scenario.rules.values())
+    cycles_to_last = left if buys_ahead else np.minimum(left, scenario.supplier_lead_time + 1)
     enough = np.array(limits) - spare - (scenario.smallest_order - 1)
-    doubtful = (enough < lasting * most) & (np.array(limits) != scenario.max_stock)
-    chance = float(doubtful.any())
-    if doubtful.any() and not certain:
+    may_run_out = (enough < cycles_to_last * most) & (np.array(limits) != scenario.max_stock)
+    chance = float(may_run_out.any())
+    if may_run_out.any() and not certain:
         # log E[exp(tilt * demand)] of one cycle; then P(demand > d) <= exp(that - tilt * (d + 1)) for every tilt.
         tilts = _TILTS / largest.max()
         sizes = [np.array(list(customer.size_chances.items())).T for customer in scenario.classes]
         by_class = np.array([np.expm1(np.outer(tilts, units)) @ chances for units, chances in sizes])
         growth = np.array([repeats @ np.log1p(periods @ per_order) for per_order in by_class.T])
-        exponents = np.outer(lasting[doubtful], growth) - np.outer(enough[doubtful] + 1, tilts)
+        exponents = np.outer(cycles_to_last[may_run_out], growth) - np.outer(enough[may_run_out] + 1, tilts)
         chance = float(np.exp(min(0.0, exponents.min(axis=1).max())))
     return Check("demand_past_stock_limit", chance, negligible(_NEGLIGIBLE, scenario), f"stock {limits[0]}")
 

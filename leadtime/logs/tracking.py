@@ -24,7 +24,7 @@ _CLEAR_EVIDENCE = 5.0  # the log of the likelihood ratio against the plain mean;
 _BORROWED_SERIES = 10  # the prior weight of the other products, in series
 _FEW_ORDERS = 300  # with so many orders of its own, a series gives that prior half the weight
 _MOST_FROM_ONE = 4.0  # of evidence, so that a few series that stop dead cannot outvote many steady ones
-_SURPRISE = 0.1  # orders added to what a forecast has seen, so that an order after a long silence is not impossible
+_PRIOR_ORDERS = 0.1  # orders added to what a forecast has seen, so that an order after a long silence is not impossible
 _UNLIKELY_WAIT = 0.002  # the chance of so late a first order, below which the series is taken to have started then
 
 _BURSTY = 2.0  # variance over mean of the orders per cycle; the model has 1
@@ -71,12 +71,12 @@ def track(counts: Floats, exposure: Floats, half_life: float | None, borrows: bo
     is_new = _started_late(counts, exposure, since_the_start) & (half_life != math.inf)
     level = np.zeros(counts.shape)
     for cycles in np.unique(chosen):
-        seen = np.where(is_new, _faded(since_the_start, cycles), _faded(exposure, cycles))
-        np.divide(_faded(counts, cycles), seen, out=level, where=(chosen == cycles) & (seen > 0))
+        seen = np.where(is_new, _decayed_sums(since_the_start, cycles), _decayed_sums(exposure, cycles))
+        np.divide(_decayed_sums(counts, cycles), seen, out=level, where=(chosen == cycles) & (seen > 0))
     return Tracked(level, chosen, is_new)
 
 
-def _faded(amounts: Floats, half_life: float) -> Floats:
+def _decayed_sums(amounts: Floats, half_life: float) -> Floats:
     """The sum so far, with each cycle's amount halved for every half-life since.
 
     Each pass doubles the number of cycles that a sum reaches back. scipy.signal would do it, but is slow to import.
@@ -92,13 +92,13 @@ def _best_half_lives(counts: Floats, exposure: Floats, borrows: bool) -> Floats:
     plain = _likelihood(counts, exposure, math.inf)
     orders_so_far = np.cumsum(counts, axis=1)
     others = np.count_nonzero(orders_so_far, axis=0) - 1
-    heard = _BORROWED_SERIES / np.maximum(others, _BORROWED_SERIES) / (1 + (orders_so_far / _FEW_ORDERS) ** 2)
+    prior_weight = _BORROWED_SERIES / np.maximum(others, _BORROWED_SERIES) / (1 + (orders_so_far / _FEW_ORDERS) ** 2)
     best, best_evidence = np.full(counts.shape, math.inf), np.full(counts.shape, _CLEAR_EVIDENCE)
     for half_life in _HALF_LIVES[:-1]:
         evidence = _likelihood(counts, exposure, half_life) - plain
         if borrows:
             votes = np.clip(evidence, -_MOST_FROM_ONE, _MOST_FROM_ONE)
-            evidence = evidence + heard * (votes.sum(axis=0) - votes)
+            evidence = evidence + prior_weight * (votes.sum(axis=0) - votes)
         best[evidence > best_evidence] = half_life
         best_evidence = np.maximum(best_evidence, evidence)
     return best
@@ -108,15 +108,17 @@ def _likelihood(counts: Floats, exposure: Floats, half_life: float) -> Floats:
     """The log-likelihood of the one-step forecasts so far, at the shape that suits them best, less a constant."""
     from scipy.special import gammaln
 
-    orders, seen = _faded(counts, half_life)[:, :-1], _faded(exposure, half_life)[:, :-1]
+    orders, seen = _decayed_sums(counts, half_life)[:, :-1], _decayed_sums(exposure, half_life)[:, :-1]
     is_scored = (seen > 1e-3) & (exposure[:, 1:] > 0)
-    came = counts[:, 1:][is_scored]
-    forecast = exposure[:, 1:][is_scored] * (orders[is_scored] + _SURPRISE) / seen[is_scored]
-    distinct, which = np.unique(came, return_inverse=True)
+    observed = counts[:, 1:][is_scored]
+    forecast = exposure[:, 1:][is_scored] * (orders[is_scored] + _PRIOR_ORDERS) / seen[is_scored]
+    distinct, which = np.unique(observed, return_inverse=True)
     by_cycle, best = np.zeros(counts.shape), np.full(counts.shape, -np.inf)
     for shape in _SHAPES:
-        ways = (gammaln(distinct + shape) - gammaln(shape))[which]
-        by_cycle[:, 1:][is_scored] = ways - came * np.log1p(shape / forecast) - shape * np.log1p(forecast / shape)
+        log_coefficients = (gammaln(distinct + shape) - gammaln(shape))[which]
+        by_cycle[:, 1:][is_scored] = (
+            log_coefficients - observed * np.log1p(shape / forecast) - shape * np.log1p(forecast / shape)
+        )
         best = np.maximum(best, np.cumsum(by_cycle, axis=1))
     return best
 

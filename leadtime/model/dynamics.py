@@ -214,19 +214,15 @@ class Dynamics(StateLayout):
             # An order that cannot be served is lost, not declined. A backorder can always be served.
             servable = [self.answer(cycle, states, order, other)[0] for other in self.answers(order)[:-1]]
             return np.logical_or.reduce(servable) | customer.backorders, *self.lose(cycle, states, order)
+        starts_waited = 0 if customer.backorders else answer - DELIVER  # a backlog is charged at each close instead
+        per_unit = customer.price - starts_waited * customer.waiting_cost
+        after, cash = states.copy(order="K"), np.full(len(states), per_unit * order.size)
         if customer.backorders and answer > DELIVER:
-            return self._backorder(states, order)
-        after = states.copy(order="K")
+            self.units_backordered(after)[:] += order.size
+            deepest = -np.inf if self.deepest_position is None else self.deepest_position
+            return self.position(after) >= deepest, after, cash
         after[:, answer - DELIVER] += -order.size if answer == DELIVER else order.size
-        per_unit = customer.price - (answer - DELIVER) * customer.waiting_cost
-        return self.covers(cycle, after), after, np.full(len(states), per_unit * order.size)
-
-    def _backorder(self, states: Ints, order: Order) -> tuple[Bools, Ints, Floats]:
-        """Adds an order to the backlog. Its waiting is charged at each close."""
-        after, price = states.copy(order="K"), self.scenario.classes[order.customer].price
-        self.units_backordered(after)[:] += order.size
-        deepest = -np.inf if self.deepest_position is None else self.deepest_position
-        return self.position(after) >= deepest, after, np.full(len(states), price * order.size)
+        return self.covers(cycle, after), after, cash
 
     def lose(self, cycle: int, states: Ints, order: Order) -> tuple[Ints, Floats]:
         """The states and the cash after an order that is lost or declined."""

@@ -20,7 +20,9 @@ class Payoffs(NamedTuple):
 
     bought: float  # a unit that is ordered
     placed: float  # an order, whatever its size
-    answered: Floats  # (classes, answers): a unit that gets this answer
+    # (classes, answers): a unit that is lost, declined, delivered, or promised for start 1, 2, … A backorder counts as
+    # a promise for start 1.
+    answered: Floats
     held: float  # a unit on hand at the end of a period
     left: float  # a unit on hand at the close
     backlogged: float  # a unit of the backlog at the close

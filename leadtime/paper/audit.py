@@ -8,7 +8,7 @@ import numpy as np
 
 from dp.arrays import Floats
 from leadtime.paper import printed
-from leadtime.paper.printed import NOBODY, pooling, responding, table_9
+from leadtime.paper.printed import CHANCE_OF_NO_ORDER, pooling, responding, table_9
 from leadtime.scenario.schema import Scenario
 from leadtime.solving.level_search import best_simple_rule
 from leadtime.solving.solve import solve
@@ -179,7 +179,7 @@ def _section_6() -> Iterator[Figure]:
 def _section_7() -> Iterator[Figure]:
     shares = shares_of(responding())
     for name, values in zip(
-        printed.TABLE_8, (1 - shares.without_choice, shares.without_choice, 100 / NOBODY), strict=True
+        printed.TABLE_8, (1 - shares.without_choice, shares.without_choice, 100 / CHANCE_OF_NO_ORDER), strict=True
     ):
         yield from _row(f"Table 8, {name}", _BY_PERIOD, printed.TABLE_8[name], values)
 

@@ -19,9 +19,9 @@ TABLE_1 = {
 }
 SWINGS = (("long", -0.05), ("long", 0.05), ("short", -0.05), ("short", 0.05))
 TABLE_2 = {"profit": "319.22 315.20 318.13 315.20", "change %": "-0.2 -1.4 -0.5 -1.4", "optimal": "319.80"}
-_NOBODY = "0.46 0.35 0.26 0.19 0.14 0.11 0.10 0.11 0.14 0.19 0.26 0.35 0.46 0.59 0.74 0.91"
+_PRINTED_PI_0 = "0.46 0.35 0.26 0.19 0.14 0.11 0.10 0.11 0.14 0.19 0.26 0.35 0.46 0.59 0.74 0.91"
 TABLE_3 = {
-    "pi_0": _NOBODY,
+    "pi_0": _PRINTED_PI_0,
     "pi_s = pi_f": "0.270 0.325 0.370 0.405 0.430 0.445 0.450 0.445 0.430 0.405 0.370 0.325 0.270 0.205 0.130 0.045",
 }
 TABLE_4_ALPHAS = (1.00, 0.98, 0.95, 0.90, 0.80)
@@ -43,7 +43,7 @@ TABLE_7 = {
 }
 TABLE_7_SAMPLES = 50
 TABLE_8 = {
-    "pi_0": _NOBODY,
+    "pi_0": _PRINTED_PI_0,
     "pi_s": "0.54 0.65 0.74 0.81 0.86 0.89 0.90 0.89 0.86 0.81 0.74 0.65 0.54 0.41 0.26 0.09",
     "W_s": "217.39 285.71 384.62 526.32 714.29 909.09 1000.00 909.09 "
     "714.29 526.32 384.62 285.71 217.39 169.49 135.14 109.89",
@@ -80,7 +80,7 @@ SECTION_5_1 = {
 }
 SECTION_7 = {"choice": "319.80", "non-choice": "249.62", "improvement %": "28.1"}
 
-NOBODY: Floats = (np.arange(1, 17) - 7) ** 2 / 100 + 0.1  # section 6.1
+CHANCE_OF_NO_ORDER: Floats = (np.arange(1, 17) - 7) ** 2 / 100 + 0.1  # section 6.1
 
 
 def _scenario(holding: float, alpha: float, demand: dict[str, Floats], **keys: Any) -> Scenario:
@@ -94,12 +94,12 @@ def _scenario(holding: float, alpha: float, demand: dict[str, Floats], **keys: A
 
 def pooling(holding: float = 70, alpha: float = 0.95, periods: int = 16) -> Scenario:
     """Table 3's demand."""
-    return _scenario(holding, alpha, {"arrival": (1 - NOBODY[:periods]) / 2})
+    return _scenario(holding, alpha, {"arrival": (1 - CHANCE_OF_NO_ORDER[:periods]) / 2})
 
 
 def responding(holding: float = 70, alpha: float = 0.95) -> Scenario:
     """Section 7's customers, whose demand follows the price."""
-    willingness = {"scale": 100 / NOBODY}
+    willingness = {"scale": 100 / CHANCE_OF_NO_ORDER}
     return _scenario(holding, alpha, {}, choice={"short": willingness, "long": willingness, "premium": 3})
 
 

@@ -104,6 +104,9 @@ class Settled(Generic[Result]):
         scope = "" if self.for_any_stock else f"with stock up to {self.widest:,}"
         if self.floor is not None:
             scope = f"by orders that bring the stock position to between {self.floor:,} and {self.widest:,}"
+        scenario = trial.engine.problem.scenario
+        if not scenario.is_pooled and any(customer.rate is not None for customer in scenario.classes):
+            scope = f"{scope} on a grid of {scenario.n_periods:,} periods (a finer grid may allow less)".strip()
         raise ConstraintsConflict(trial.conflict.conflicts, trial.conflict.smallest, scope)
 
     def judge(self, certificate: Certificate, name: str = "stock_limit_reached") -> Certificate:

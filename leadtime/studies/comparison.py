@@ -7,7 +7,7 @@ import numpy as np
 
 from dp.errors import OutOfTime, TooLarge
 from leadtime.model.demand import demand_by_cycle
-from leadtime.model.features import features
+from leadtime.model.features import features, in_words
 from leadtime.model.levels import ALWAYS_PROMISE
 from leadtime.model.options import DEFAULT_GAP, QUICK, TimeLimit
 from leadtime.model.payoffs import cash_payoffs
@@ -192,10 +192,8 @@ def compare(scenario: Source, *, order_up_to: int | None = None, time_limit: Tim
         notes.append("Separate businesses are left out: they are not defined under changed dynamics or edits.")
     elif problem.scenario.capacity is not None or problem.has_goal:
         notes.append("Separate businesses are left out: they cannot share a capacity or constraints.")
-    elif problem.scenario.has_backorders:
-        notes.append("Separate businesses are left out: they are not defined with backorders.")
-    elif not problem.scenario.rules.keys() <= _RULES_FOR_SEPARATE_BUSINESSES:
-        notes.append("Separate businesses are left out: they need units that can be bought one by one, and at once.")
+    elif other_rules := problem.scenario.rules.keys() - _RULES_FOR_SEPARATE_BUSINESSES:
+        notes.append(f"Separate businesses are left out: they are not defined with {in_words(other_rules)}.")
     elif problem.scenario.opening.promised_later:
         notes.append("Separate businesses are left out: they are not defined with opening promises for later cycles.")
     elif problem.scenario.waiting:

@@ -34,11 +34,11 @@ def _own_processes(count: int) -> Iterator[Executor]:
     """
     import loky
 
-    # loky replaces a worker whose memory has grown, which loses no work.
-    warnings.filterwarnings("ignore", "A worker stopped while some jobs were given")
     workers_end, our_end = multiprocessing.Pipe(duplex=False)
     pool = loky.ProcessPoolExecutor(count, initializer=_prepare_worker, initargs=(workers_end,))
-    with workers_end, our_end:
+    with workers_end, our_end, warnings.catch_warnings():
+        # loky replaces a worker whose memory has grown, which loses no work.
+        warnings.filterwarnings("ignore", "A worker stopped while some jobs were given")
         try:
             yield pool
         finally:

@@ -85,12 +85,13 @@ def test_adding_a_linear_cost(tmp_path):
 
 
 def test_the_map_names_every_file_that_reads_a_cost():
-    """These others only judge the size of a cost, or change it."""
-    others = {"model/money", "scenario/schema", "studies/structure"}
+    others = {f"model/{name}" for name in ("money", "features", "stock_limit", "backlog", "cuts")}
+    others |= {"scenario/schema", "engines/stored/terms", "engines/stored/policy"}
+    others |= {f"studies/{name}" for name in ("structure", "pricing", "tradeoffs")}
     checks = {f"engines/{engine}/check" for engine in ("reduction", "position", "pipeline")}
     on_the_map = {"model/dynamics", "model/payoffs", "studies/shop", "solving/exact", "files/prism", *checks}
-    package = ROOT / "leadtime"
-    readers = [path for path in package.rglob("*.py") if "costs.salvage" in path.read_text(encoding="utf-8")]
+    package, reads_a_cost = ROOT / "leadtime", re.compile(r"costs\.(purchase|holding|salvage)\b")
+    readers = [path for path in package.rglob("*.py") if reads_a_cost.search(path.read_text(encoding="utf-8"))]
     assert {path.relative_to(package).with_suffix("").as_posix() for path in readers} == on_the_map | others
 
 

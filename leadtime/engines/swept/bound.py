@@ -5,7 +5,7 @@ It is backward induction that allows for all that the truncation leaves out:
 - Stock past the hold limit is worth what the StockBound allows. If the limit is high enough, even that does not pay
   for holding the stock.
 - Under the standard rules, no policy can pass the limits on promises and backlog unless demand is unusual. The
-  recursion leaves such cycles aside, and each is then credited with the most that a cycle can change.
+  recursion ignores such demand. The bound then adds its chance, times the most that one cycle can change the total.
 - Under a user's rules, a truncated state is worth more than any path can earn. The policy may steer towards it all it
   likes; that adds only its probability times that amount.
 """
@@ -44,7 +44,7 @@ from leadtime.engines.swept.truncation import (
 from leadtime.model.goal import Weights
 
 # Stands for an unknown value, since an infinite one would make NaNs. A bound that it has reached is no bound.
-_UNKNOWN, _SWAMPED = 1e100, 1e40
+_UNKNOWN, _NEARLY_UNKNOWN = 1e100, 1e40
 _NO_LINES = Lines(np.zeros(0), np.zeros(0))
 
 
@@ -81,12 +81,12 @@ class UpperBound:
         may, must = self.layout.stock_thresholds(lowest, 0), self.layout.stock_thresholds(highest, PAST_ALL_STOCK)
         if self.layout.scenario.is_infinite:
             is_one_rule = lowest is None or highest is None or np.array_equal(lowest, highest)
-            bound = self._for_ever(may, must, deadline, to_beat, is_one_rule)
+            bound = self._over_infinite_cycles(may, must, deadline, to_beat, is_one_rule)
         else:
-            bound = self._in_turn(may, must, deadline)
-        return bound if bound < _SWAMPED else math.inf
+            bound = self._over_finite_cycles(may, must, deadline)
+        return bound if bound < _NEARLY_UNKNOWN else math.inf
 
-    def _in_turn(self, may: Ints, must: Ints, deadline: Deadline) -> float:
+    def _over_finite_cycles(self, may: Ints, must: Ints, deadline: Deadline) -> float:
         layout, scenario = self.layout, self.layout.scenario
         lines = _NO_LINES if self._stock_bound is None else self._stock_bound.after_the_last_cycle()
         entering: Floats = np.zeros(0)
@@ -110,7 +110,9 @@ class UpperBound:
         self.from_unusual_demand = for_unusual_demand
         return float(entering[0]) + for_unusual_demand
 
-    def _for_ever(self, may: Ints, must: Ints, deadline: Deadline, to_beat: float, is_one_rule: bool) -> float:
+    def _over_infinite_cycles(
+        self, may: Ints, must: Ints, deadline: Deadline, to_beat: float, is_one_rule: bool
+    ) -> float:
         """The bound for infinite cycles, from the most that one more cycle raises the relative values."""
         layout, discount, bounds = self.layout, self.layout.scenario.discount, []
         lines_rise, unusual = -math.inf, 0.0
@@ -128,7 +130,7 @@ class UpperBound:
             self.from_unusual_demand = infinite_total(unusual, unusual, discount)
             bounds.append(step.total(max(step.rise.most, lines_rise)) + self.from_unusual_demand)
             deadline.report(f"bounding every other policy: none earns over {min(bounds):,.6f}")
-            if step.rise.most > _SWAMPED:
+            if step.rise.most > _NEARLY_UNKNOWN:
                 return True
             self._guess = step.after - step.after[step.start]
             will_be_split = not is_one_rule and _clearly_beats(step.total(step.rise.least), bounds[-1], to_beat)
@@ -143,7 +145,7 @@ class UpperBound:
         Such a cycle can earn the most instead of the least, and end in the best state instead of the worst. Each of the
         two can be off by its whole size in either direction, and the result is doubled to be safe.
         """
-        known = opening[opening < _SWAMPED]
+        known = opening[opening < _NEARLY_UNKNOWN]
         spread = float(np.ptp(known)) if known.size else 0.0
         return self._unusual * 4 * (largest_cycle_reward(self.layout, self.weights, cycle) + spread)
 

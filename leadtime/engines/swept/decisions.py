@@ -18,7 +18,7 @@ from leadtime.engines.swept.sizing import MOST_KEPT_DECISIONS
 from leadtime.engines.swept.space import END_STOCK, FIRST_STOCK, Moves
 from leadtime.model.card import Card, cycles_with_a_reserve, left_to_sell
 from leadtime.model.dynamics import Dynamics
-from leadtime.model.events import outcomes
+from leadtime.model.events import outcomes, quantity_range
 from leadtime.model.goal import Weights
 
 _CELLS_TO_WORK_AHEAD = 40_000
@@ -185,12 +185,23 @@ class RecomputedDecisions:
         quantity = backward.quantity[cycle][group].astype(np.int64)
         unknown = group < 0
         if unknown.any():
-            choices = choices_within(layout.dynamics, cycle, states[unknown], layout.truncation.hold)
+            stand_ins = self._with_a_known_backlog(cycle, states[unknown])
+            choices = choices_within(layout.dynamics, cycle, stand_ins, layout.truncation.hold)
             nearest = layout.selling[cycle].space.nearest(np.maximum(choices.after, 0), 0)
             values = expected_by_pair(self.values.at(cycle, 0)[nearest], choices.chances)
             values += backward.order_gains(cycle, choices.quantity, choices.cash)
             quantity[unknown] = choices.quantity[best_pairs(values, choices.first_pair, backward.ties[cycle])[1]]
+            if layout.scenario.has_backorders:
+                least, _ = quantity_range(layout.dynamics, cycle, states[unknown])
+                quantity[unknown] = np.maximum(least, quantity[unknown])
         return quantity
+
+    def _with_a_known_backlog(self, cycle: int, states: Ints) -> Ints:
+        """Shortens a backlog past the layout's. Else every order would lead to the same edge, and so seem useless."""
+        dynamics, shortened = self._layout.dynamics, states.copy()
+        longest = self._layout.selling[max(0, cycle - 1)].longest_backlog(dynamics)
+        dynamics.units_backordered(shortened)[:] = np.minimum(dynamics.units_backordered(states), longest)
+        return shortened
 
 
 class CardDecisions:

@@ -194,7 +194,7 @@ class SweptEngine(ExplainsConflicts, SearchesLevels, RanksFirstOrders):
             shares = policy.shares.tolist()
             ledgers = [evaluate(terms.layout, each.backward, deadline, terms.own) for each in policy.policies]
             if max(ledger.escaped + ledger.backorders_lost(terms.layout) for ledger in ledgers) > NEGLIGIBLE_ESCAPE:
-                raise SolverFailure("the true demand is too far past the believed for the plan to cover it")
+                raise SolverFailure("the true demand is too far past the believed for the policy to cover it")
         else:
             raise Unsuited
         columns = np.array(shares) @ np.array([terms.totals(ledger) for ledger in ledgers])

@@ -7,10 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from leadtime.engines.engine import Cost
+from leadtime.engines.engine import PAST_A_LIMIT, Cost
 from leadtime.engines.growth import PromiseBounds, backlog_sizes, extent_of, likely_backlog, promise_bounds
 from leadtime.model.backlog import needs_a_floor
 from leadtime.model.demand import demand_moments
+from leadtime.model.features import hooks
 from leadtime.model.money import negligible
 from leadtime.model.problem import Problem
 from leadtime.model.stock_limit import has_known_limit, room_for_a_batch
@@ -73,12 +74,19 @@ def truncation_of(
         if room.promises:  # a user's rules may promise more, or later, than the orders ask
             widest = np.broadcast_to(promises.table[-1, :, :1] + 1, promises.table.shape)
             promises = replace(promises, table=widest * 2 ** (room.promises - 1))
-        return Truncation(promises, None, stock.top * room.promises // 2, backlog=backlog)
+        headroom = stock.top * room.promises // 2
+        return Truncation(promises, None, headroom, trims_pipeline=_may_trim_pipeline(problem), backlog=backlog)
     promises = promise_bounds(scenario, tail, knots)
     if not has_hold_limit(problem):
         return Truncation(promises, None, trims_pipeline=True, backlog=backlog)
     hold = _hold_limit(scenario, room.stock)
     return Truncation(promises, hold, replaces_limits=replaces_limits(problem), backlog=backlog)
+
+
+def _may_trim_pipeline(problem: Problem) -> bool:
+    """Whether there are units on order, and the answers to customers are the standard ones, which never add to them."""
+    changes_answers = problem.scenario.has_new_rules or problem.features & hooks("answer", "lose")
+    return problem.scenario.supplier_lead_time > 0 and not changes_answers
 
 
 def has_hold_limit(problem: Problem) -> bool:
@@ -140,6 +148,8 @@ def _cycles_repeat(problem: Problem) -> bool:
 
 def cost_of(problem: Problem, stock: StockRange, room: Widenings = _NOT_WIDENED) -> Cost:
     """The cost of a solve with its proof."""
+    if problem.scenario.is_infinite and problem.scenario.supplier_lead_time and not _may_trim_pipeline(problem):
+        return PAST_A_LIMIT  # the top stock with units on order would raise the top, in every cycle
     effort = effort_of(problem, stock, room)
     passes = _PASSES_PER_SOLVE + _PASSES_PER_ROW * math.sqrt(len(problem.goal.side.names))
     return Cost(effort.layout + passes * effort.one_pass, 1_000 * effort.gigabytes)

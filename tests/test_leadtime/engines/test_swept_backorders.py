@@ -143,3 +143,22 @@ def test_thirty_orders_a_cycle():
     assert solution.certificate.status is Status.PROVEN
     assert solution.certificate.details["cut"]["probability"] < 1e-9
     assert leadtime.simulate(solution, paths=4_000, confidence=0.999)[0].confirms
+
+
+def test_a_backlog_past_the_model_is_still_ordered_for():
+    with only("swept"):
+        solution = leadtime.solve(three_classes(), "dp")
+    with pytest.warns(UserWarning, match="not proven"):
+        assert solution.orders(0, 1, cycle=2, backlog=500) == solution.orders(0, 1, cycle=2, backlog=4) == {3: 1.0}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dynamics", [CostlyQueue, Balking])
+def test_own_dynamics_for_ever_with_a_supplier_lead_time(dynamics):
+    classes = [(1, 100, 0.3, {}), ("any", 90, 0.3, {"waiting_cost": 20})]
+    rules = {"periods": 6, "cycles": "infinite", "discount": 0.9, "capacity": 6, "supplier_lead_time": 1}
+    scenario = stall((70, 10, 20, 0), *classes, **rules)
+    solution = leadtime.solve(scenario, "dp", dynamics=dynamics, time_limit=30)
+    with only("stored"):
+        stored = leadtime.solve(scenario, "dp", dynamics=dynamics)
+    assert (solution.profit, solution.certificate.status) == (pytest.approx(stored.profit), stored.certificate.status)

@@ -85,3 +85,9 @@ def test_no_grid_is_built_twice(monkeypatch, engine, method, constraints):
     assert solution.discretisation.periods == afresh.discretisation.periods
     assert solution.profit == pytest.approx(afresh.profit, rel=1e-12)
     assert solution.profit == pytest.approx(solution.discretisation.extrapolated_profit, rel=1e-12)
+
+
+def test_a_conflict_names_its_grid():
+    scenario = with_rates(capacity=1, constraints=[{"measure": "fill_rate", "min": 0.99}])
+    with pytest.raises(leadtime.Infeasible, match=r"on a grid of \d+ periods"):
+        leadtime.solve(scenario)

@@ -5,8 +5,9 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support import EXAMPLES, PAPER, case, example_dynamics, few_paths, rows_of, shop, small, volume
+from support import EXAMPLES, PAPER, case, example_dynamics, few_paths, only, rows_of, shop, small, volume
 
+import dp
 import leadtime
 from leadtime import Dynamics
 
@@ -170,3 +171,18 @@ def test_the_commands_write_their_files(cli):
     assert (len(profits), np.mean(profits)) == (50, pytest.approx(first["profit"]["mean"]))
     leadtime.save(small(periods=40, short=0.1, long=0.1), "long.toml")
     assert " at first, then " in cli("ration", "long.toml", "--changes", 1).stdout
+
+
+def test_a_belief_whose_solve_was_cut_short_is_left_out(monkeypatch):
+    scenario, limit = volume(4, constraints=[{"measure": "fill_rate", "class": "wait0", "min": 0.97}]), dp.Deadline(250)
+
+    def run_out_of_time(text):
+        if text.startswith("column generation"):
+            monkeypatch.setattr(dp.Deadline, "expired", property(lambda deadline: deadline.remaining < 1e6))
+
+    with only("swept"):
+        optimum = leadtime.solve(scenario)
+        monkeypatch.setattr(dp.Deadline, "report", lambda _, text: run_out_of_time(text))
+        result = leadtime.robustness(optimum, {"dear": {"holding": 20}}, time_limit=limit)
+    assert (result.plans, result.finished) == ([], False)
+    assert "that belief is left out" in result.notes[0]
