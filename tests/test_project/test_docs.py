@@ -47,7 +47,7 @@ def test_a_page(cli, page, capsys):
     shutil.copytree(EXAMPLES, "examples")
     text, names = page.read_text(encoding="utf-8"), {}
     for language, block in re.findall(r"^```(\w*)\n(.*?)^```", text, re.DOTALL | re.MULTILINE):
-        assert language in ("console", "python", "toml", "diff")
+        assert language in ("console", "python", "toml", "diff", "text")
         if language == "console":
             run_console(cli, block)
         elif language == "python":
