@@ -67,8 +67,10 @@ def best_first(
     return Tree(leaves + [node for _, _, node in queue], is_finished(), splits)
 
 
-def branch_on_integers(side: Side, relax: Callable[[Side], SideSolution], deadline: Deadline) -> SideSolution:
-    """Branch and price. ``relax`` solves a side with its integer variables relaxed.
+def branch_on_integers(
+    side: Side, relax: Callable[[Side], SideSolution], deadline: Deadline, gap: float = MIP_GAP
+) -> SideSolution:
+    """Branch and price. ``relax`` solves a side with its integer variables relaxed, to within the relative ``gap``.
 
     A point counts only once its integers are rounded and the LP is solved again with them fixed, since a
     big-M coefficient turns 1e-10 into a real amount. If that falls short of the node's bound, the node is split.
@@ -77,7 +79,15 @@ def branch_on_integers(side: Side, relax: Callable[[Side], SideSolution], deadli
     best: SideSolution | None = None
 
     def is_beaten(bound: float) -> bool:
-        return best is not None and bound <= best.objective + MIP_GAP * abs(best.objective)
+        return best is not None and bound <= best.objective + gap * abs(best.objective)
+
+    def split_in_time(node: Node[Variables]) -> list[Node[Variables]]:
+        try:
+            return split(node)
+        except SolverFailure:
+            if best is None or not deadline.expired:
+                raise
+            return [node]  # it stays open, with the bound that it has
 
     def split(node: Node[Variables]) -> list[Node[Variables]]:
         """The node has its parent's bound so far. Its own LP is solved here."""
@@ -104,7 +114,7 @@ def branch_on_integers(side: Side, relax: Callable[[Side], SideSolution], deadli
     lower = np.where(is_integer, np.ceil(side.variables.lower), side.variables.lower)
     upper = np.where(is_integer, np.floor(side.variables.upper), side.variables.upper)
     root = Node(replace(side.variables, lower=lower, upper=upper), np.inf)
-    tree = best_first([root], split, is_beaten, lambda: deadline.expired and best is not None)
+    tree = best_first([root], split_in_time, is_beaten, lambda: deadline.expired and best is not None)
     if best is None:
         raise Infeasible
     leaves = tuple(Leaf(box.lower[is_integer], box.upper[is_integer], bound) for box, bound, _ in tree.leaves)

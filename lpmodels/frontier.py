@@ -34,6 +34,8 @@ def trace_frontier(best: Callable[[float, float], Point], measure_size: float, d
 
     ``best(a, b)`` maximises a * objective + b * measure. The curve is concave and piecewise linear, so
     pricing the measure at a chord's slope either finds a point above the chord or proves that there is none.
+
+    The chord over the widest range of the measure goes first, so a curve that is cut short has its points spread out.
     """
     left, right = best(1.0, 0.0), best(0.0, 1.0)
     height = RESOLUTION * max(abs(left.objective), abs(right.objective), 1e-300)
@@ -51,8 +53,8 @@ def trace_frontier(best: Callable[[float, float], Point], measure_size: float, d
         above = found.objective - low.objective + price * (found.measure - low.measure)
         if above > height + price * width:
             points.append(found)
-            heapq.heappush(chords, (-above, low, found))
-            heapq.heappush(chords, (-above, found, high))
+            heapq.heappush(chords, (low.measure - found.measure, low, found))
+            heapq.heappush(chords, (found.measure - high.measure, found, high))
             deadline.report(f"frontier: {len(points)} breakpoints")
     return Curve(_corners(points, width, height), not chords)
 

@@ -184,7 +184,9 @@ def _shared_weights(side: Side, shared: Sequence[SharedConstraint], pricer: Pric
             parts *= [_occasions(product, limit) for product in pricer.products]
             parts /= parts.sum()
         expected = np.zeros(pricer.for_profit.shape)
-        expected[:, FIRST_TERM + list(pricer.terms).index(Term(limit.measure, limit.customer, limit.cycle))] = parts
+        expected[:, FIRST_TERM + list(pricer.terms).index(Term(limit.measure, limit.customer, limit.single_cycle))] = (
+            parts
+        )
         difference = side.on_pairs[[row]].toarray().ravel() - expected.ravel()
         errors[limit.name] = float(np.abs(difference).sum() / (parts.sum() or 1.0))
     if not errors:
@@ -196,7 +198,7 @@ def _shared_weights(side: Side, shared: Sequence[SharedConstraint], pricer: Pric
 def _occasions(product: Product, rate: SharedConstraint) -> float:
     """How many things the product's rate is a share of: units asked for, or cycles."""
     scenario = product.scenario
-    cycles = [rate.cycle - 1] if rate.cycle else range(scenario.n_cycles)
+    cycles = [rate.single_cycle - 1] if rate.single_cycle else range(scenario.n_cycles)
     repeats = 1 / (1 - scenario.discount) if scenario.is_infinite and not scenario.is_average else 1.0
     if rate.measure not in ("fill_rate", "immediate_rate"):
         return repeats * len(cycles)

@@ -33,7 +33,7 @@ def terms_for(shared: Sequence[SharedConstraint], links: Links | None) -> tuple[
 
 
 def _term_of(constraint: Constraint) -> Term:
-    return Term(constraint.measure, constraint.customer, constraint.cycle)
+    return Term.of(constraint)
 
 
 def with_absolute_limits(product: Product, shared: Sequence[SharedConstraint]) -> Product:

@@ -1,8 +1,8 @@
 """What each constraint came to, and what it costs."""
 
 import math
-from collections.abc import Collection
-from dataclasses import asdict, dataclass
+from collections.abc import Collection, Sequence
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -33,6 +33,8 @@ class ConstraintResult:
     shadow_price_below: float | None = None
     shadow_price_above: float | None = None
     is_rate: bool = False  # then `meaning` is per percentage point; the figures are per unit all the same
+    cycle: int | None = None  # that a constraint of the scenario singles out
+    stated_as: str | None = None  # the name of the constraint with `cycle = "each"` that this one comes from
 
     def to_dict(self) -> dict[str, Any]:
         return asdict(self)
@@ -84,6 +86,15 @@ def constraint_results(
         sides = one_sided, _finite(below), _finite(above)
         results.append(ConstraintResult(name, value, *figures, meaning, *sides, is_rate=row in rates))
     return tuple(results)
+
+
+def with_cycles(results: Sequence[ConstraintResult], scenario: Scenario) -> tuple[ConstraintResult, ...]:
+    """Marks the results of the scenario's own constraints, which come first, with their cycles."""
+    marked = list(results)
+    rows = ((stated, single) for stated in scenario.constraints for single in scenario.spelt_out(stated))
+    for row, (result, (stated, single)) in enumerate(zip(results, rows, strict=False)):
+        marked[row] = replace(result, cycle=single.single_cycle, stated_as=None if stated is single else stated.name)
+    return tuple(marked)
 
 
 def _finite(number: float) -> float | None:

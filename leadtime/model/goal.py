@@ -17,6 +17,7 @@ from leadtime.model.measures import Measure, define
 from leadtime.model.money import smallest_amount
 from leadtime.model.own_amounts import Label, OwnAmounts, OwnFunction, blend, checked_value, sample_pairs
 from leadtime.model.payoffs import Payoffs, cash_payoffs, measure_payoffs, weighted_sum
+from leadtime.scenario import constraints
 from leadtime.scenario.constraints import MEASURES, MeasureTraits
 from leadtime.scenario.fields import FieldError
 from leadtime.scenario.schema import Scenario
@@ -170,6 +171,11 @@ class Term:
     own: OwnMeasure | None = None
     missed: bool = False  # 1 less the rate
 
+    @staticmethod
+    def of(constraint: constraints.Constraint) -> "Term":
+        """What a single constraint bounds."""
+        return Term(constraint.measure, constraint.customer, constraint.single_cycle)
+
     @property
     def is_measure(self) -> bool:
         return self.own is None and self.name != "profit"
@@ -286,14 +292,14 @@ class Goal:
 def goal_of(scenario: Scenario, edits: Goal | None) -> Goal:
     """The scenario's constraints, in their order, and then the edits."""
     goal = edits or Goal.plain()
-    terms = [Term(constraint.measure, constraint.customer, constraint.cycle) for constraint in scenario.constraints]
-    for number, term in enumerate(terms, start=1):
-        if term.measure(scenario).undefined:
-            raise FieldError(f"constraints[{number}]", f"{term.name} has no meaning where no order arrives")
-        goal = goal.with_term(term)
+    for number, stated in enumerate(scenario.constraints, start=1):
+        for term in map(Term.of, scenario.spelt_out(stated)):
+            if term.measure(scenario).undefined:
+                raise FieldError(f"constraints[{number}]", f"{term.name} has no meaning where no order arrives")
+            goal = goal.with_term(term)
     rows = []
-    for term, constraint in zip(terms, scenario.constraints, strict=True):
-        picked = 1.0 * (np.arange(len(goal.gain)) == goal.column(term))
+    for constraint in scenario.single_constraints:
+        picked = 1.0 * (np.arange(len(goal.gain)) == goal.column(Term.of(constraint)))
         lower = -np.inf if constraint.min is None else constraint.min
         rows.append(Constraint(constraint.name, picked, lower, np.inf if constraint.max is None else constraint.max))
     if rows:

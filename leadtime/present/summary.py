@@ -12,6 +12,7 @@ from leadtime.results.solution import Solution, add_levels, add_verdict, facts_o
 from leadtime.results.wording import certain_digits
 
 _ORDERING_LINES, _CONSTRAINTS = 6, 4
+_CYCLES = 13  # in the table of a constraint on each cycle
 
 
 def summary_page(solution: Solution, rule: PracticalRule | None, remarks: Sequence[str]) -> Page:
@@ -65,17 +66,24 @@ def add_constraints(page: Page, solution: Solution, rule: PracticalRule | None, 
     """What each comes to under the rule and under the optimum, and its shadow price."""
     constraints, framing = solution.constraints, framing_of(solution.scenario)
     under_rule = {} if rule is None else {row.name: row for row in rule.constraints}
-    shown, rows = wording.most_binding(constraints, most), []
-    for constraint in shown:
+    values = ["value"] if rule is None else ["rule", "optimum" if solution.certificate.ok else "solver's"]
+
+    def figures(constraint: ConstraintResult) -> list[str]:
         of_rule = []
         if (row := under_rule.get(constraint.name)) is not None:
             of_rule = [_value(constraint, row.value, row.margin) + (", met" if row.is_met else ", NOT MET")]
         # A simulated optimum is judged on as many paths as the rule, so its values are about as far off.
         error = 0.0 if not solution.is_simulated else row.margin if row else 1e-3 * abs(constraint.value)
-        own = _value(constraint, constraint.value, error)
-        rows.append([constraint.name, *of_rule, own, wording.shadow_price(constraint, framing)])
-    values = ["value"] if rule is None else ["rule", "optimum" if solution.certificate.ok else "solver's"]
-    page.table(["constraint", *values, "shadow price"], rows)
+        return [*of_rule, _value(constraint, constraint.value, error), wording.shadow_price(constraint, framing)]
+
+    alone, by_cycle = wording.split_by_cycle(constraints)
+    shown = list(wording.most_binding(alone, most))
+    page.table(["constraint", *values, "shadow price"], [[each.name, *figures(each)] for each in shown])
+    for name, results in by_cycle.items():
+        listed = results[: max(most, _CYCLES)]
+        page.say(f"{name}:")
+        page.table(["cycle", *values, "shadow price"], [[str(each.cycle), *figures(each)] for each in listed])
+        shown += listed
     if len(shown) < len(constraints):
         page.say(f"--details has {len(constraints) - len(shown)} more constraints.")
     if any(constraint.shadow_price for constraint in shown):

@@ -15,6 +15,7 @@ from leadtime.engines.shadow_prices import ConstraintResult
 from leadtime.engines.stored.adoption import tabulate
 from leadtime.engines.stored.inventory import InventoryModel
 from leadtime.engines.stored.policy import TablePolicy, unwatched_service
+from leadtime.engines.stored.terms import pair_values
 from leadtime.model.continuous_time import ContinuousTime, Discretisation
 from leadtime.model.dynamics import Dynamics
 from leadtime.model.levels import LevelReading, decisions_beyond_levels
@@ -172,14 +173,35 @@ class Solved(Advising):
     def _tabulation(self) -> Tabulation:
         return Tabulation(self.plan, self.problem, self.stock_range, self.options.order_up_to)
 
-    def measure(self, name: str, customer: str | None = None) -> float:
-        """An expected measure, of one class or of all."""
+    def measure(self, name: str, customer: str | None = None, cycle: int | None = None) -> float:
+        """An expected measure, of one class or of all; over the whole horizon, or in one ``cycle``, counted from 1."""
+        if cycle is not None:
+            self._require_a_measure_by_cycle(name, cycle)
         if name in self.custom_measures:
             return self.custom_measures[name]
-        measure = define(self.scenario, name, customer)
+        measure = define(self.scenario, name, customer, cycle)
         if unwatched := [who for who in measure.per_missed if who not in self.totals.missed]:
-            return unwatched_service(self._tabulation.smallest, unwatched[0])
-        return measure.of(self.totals)
+            return unwatched_service(self._tabulation.smallest, unwatched[0], cycle)
+        if cycle is None or measure.undefined:
+            return measure.of(self.totals)
+        if self._cycle_totals is not None:
+            return measure.over(self._cycle_totals)
+        # The reduction books a promised unit's purchase in the cycle of the promise, not in that of the order.
+        table = self.as_table(full=bool(measure.per_spent))
+        if measure.per_missed:
+            return unwatched_service(table, next(iter(measure.per_missed)), cycle)
+        return float(pair_values(table.model, measure) @ table.flow)
+
+    def _require_a_measure_by_cycle(self, name: str, cycle: int) -> None:
+        if self.scenario.is_infinite:
+            raise InputError("cycle: one of infinitely many cannot be singled out")
+        require_whole("cycle", cycle, 1, self.scenario.n_cycles)
+        if name in self.custom_measures:
+            raise InputError(f"cycle: {name} is known only as a total; add a measure that tests state.cycle")
+
+    @cached_property
+    def _cycle_totals(self) -> list[Totals] | None:
+        return self.plan.cycle_totals()
 
     @property
     def fill_rates(self) -> dict[str, float]:

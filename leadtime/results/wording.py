@@ -83,12 +83,28 @@ def most_binding(constraints: Sequence[ConstraintResult], count: int) -> Sequenc
     return constraints if len(constraints) <= count else sorted(constraints, key=lambda c: not c.shadow_price)[:count]
 
 
+def split_by_cycle(
+    constraints: Sequence[ConstraintResult],
+) -> tuple[list[ConstraintResult], dict[str, list[ConstraintResult]]]:
+    """The constraints that stand alone; and by its name, the results of each that holds in each cycle."""
+    by_cycle: dict[str, list[ConstraintResult]] = {}
+    for constraint in constraints:
+        if constraint.stated_as is not None:
+            by_cycle.setdefault(constraint.stated_as, []).append(constraint)
+    return [constraint for constraint in constraints if constraint.stated_as is None], by_cycle
+
+
 def constraint_rows(page: Page, constraints: Sequence[ConstraintResult], framing: Framing = PROFITS) -> Page:
+    def figures(constraint: ConstraintResult) -> list[str]:
+        return [f"{constraint.value:.6g}", f"{constraint.slack:.4g}", shadow_price(constraint, framing)]
+
+    constraints, by_cycle = split_by_cycle(constraints)
+    for name, results in by_cycle.items():
+        page.say(f"{name}:")
+        page.table(["cycle", "value", "slack", "shadow price"], ([str(c.cycle), *figures(c)] for c in results))
     shown = most_binding(constraints, LISTED)
-    page.table(
-        ["constraint", "value", "slack", "shadow price"],
-        ([c.name, f"{c.value:.6g}", f"{c.slack:.4g}", shadow_price(c, framing)] for c in shown),
-    )
+    if shown or not by_cycle:
+        page.table(["constraint", "value", "slack", "shadow price"], ([c.name, *figures(c)] for c in shown))
     page.say(*(f"{c.name}: {c.meaning}." for c in shown if c.shadow_price != 0 or c.one_sided))
     if len(constraints) > LISTED:
         page.say(f"{len(constraints) - LISTED} more constraints are not shown.")

@@ -4,7 +4,7 @@ model/measures.py says what each measure counts.
 """
 
 from dataclasses import dataclass
-from typing import Annotated, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, PlainValidator, field_validator, model_validator
 
@@ -44,6 +44,14 @@ MEASURES = {
 }
 
 
+def _cycle(value: Any) -> int | str:
+    if not isinstance(value, str) or value.strip().isdigit():
+        return whole_in(1, MAX_CYCLES)(value)
+    if value.strip().lower() != "each":
+        raise ValueError(f'{shown(value)} is neither the number of a cycle nor "each"')
+    return "each"
+
+
 class Constraint(Section):
     """Bounds on an expected measure.
 
@@ -51,7 +59,7 @@ class Constraint(Section):
         measure: ``fill_rate``, ``immediate_rate``, ``promised_units``, ``cycle_service``, ``leftover``,
             ``stockout_probability`` or ``purchase_spend``.
         customer: Restricts it to one class. Files call this ``class``.
-        cycle: Restricts it to one cycle, from 1.
+        cycle: Restricts it to one cycle, from 1. "each" stands for one such constraint for every cycle.
         min: The least that it may be.
         max: The most that it may be.
 
@@ -61,7 +69,7 @@ class Constraint(Section):
 
     measure: str
     customer: str | None = Field(None, alias="class")
-    cycle: Annotated[int, PlainValidator(whole_in(1, MAX_CYCLES))] | None = None
+    cycle: Annotated[int | Literal["each"], PlainValidator(_cycle)] | None = None
     min: Signed | None = None
     max: Signed | None = None
 
@@ -91,6 +99,12 @@ class Constraint(Section):
         return MEASURES[self.measure]
 
     @property
+    def single_cycle(self) -> int | None:
+        """The one cycle that it is about, if any. Use ``Scenario.single_constraints`` to spell out "each" first."""
+        assert self.cycle != "each"
+        return self.cycle
+
+    @property
     def is_absolute(self) -> bool:
         """Whether a single exception, however unlikely, breaks it."""
         return (self.max == 0 and not self.traits.is_money) or (self.min == 1 and self.traits.is_rate)
@@ -100,6 +114,8 @@ class Constraint(Section):
         """What it bounds, in words."""
         whose = f"[{self.customer}]" if self.customer else ""
         when = f" in cycle {self.cycle}" if self.cycle else ""
+        if self.cycle == "each":
+            when = " in each cycle"
         return self.measure + whose + when
 
     @property
@@ -129,6 +145,12 @@ class SharedConstraint(Constraint):
     """
 
     weight: str | None = None
+
+    @model_validator(mode="after")
+    def _names_its_cycle(self) -> Self:
+        if self.cycle == "each":
+            raise FieldError("cycle", 'products can differ in their cycles, so "each" is unclear; name the cycles')
+        return self
 
     @property
     def subject(self) -> str:

@@ -1,12 +1,13 @@
 """Changing a scenario's parameters, as sweeps and sensitivity studies do."""
 
+import re
 from collections.abc import Iterable, Mapping
 from typing import Any
 
 from dp.arrays import Floats
 from dp.errors import suggestion
 from leadtime.scenario.customers import CustomerClass
-from leadtime.scenario.fields import FieldError
+from leadtime.scenario.fields import MAX_CYCLES, FieldError
 from leadtime.scenario.rules import rules_of
 from leadtime.scenario.schema import Costs, Scenario
 
@@ -30,13 +31,18 @@ def parameter_paths(scenario: Scenario) -> dict[str, Place]:
 
 
 def find_parameter(scenario: Scenario, name: str) -> Place:
-    """The place of a name, in any letter case, with or without ``costs.`` or ``classes.`` before it."""
+    """The place of a name, in any letter case, with or without ``costs.`` or ``classes.`` before it.
+
+    ``capacity.3`` is the capacity of cycle 3.
+    """
     paths = parameter_paths(scenario)
     by_lower = {key.casefold(): path for key, path in paths.items()}
     key = name.strip().casefold()
     for candidate in (key, key.removeprefix("costs."), key.removeprefix("classes."), key.replace(" ", "_")):
         if candidate in by_lower:
             return by_lower[candidate]
+    if one_cycle := re.fullmatch(r"capacity\.([1-9][0-9]{0,5})", key):
+        return "capacity", int(one_cycle[1]) - 1
     raise FieldError(name, f"unknown parameter; {suggestion(name, paths)}")
 
 
@@ -53,7 +59,10 @@ def with_values(scenario: Scenario, values: Mapping[Place, Any]) -> Scenario:
 
 def set_values(data: dict[str, Any], values: Mapping[Place, Any]) -> None:
     """Sets values in a scenario's tables, in place. They are not validated here."""
+    by_cycle = {int(place[1]): value for place, value in values.items() if place[0] == "capacity" and place[1:]}
     for (*tables, key), value in values.items():
+        if tables == ["capacity"]:
+            continue
         table: Any = data
         for part in tables:
             table = table[part]
@@ -61,6 +70,21 @@ def set_values(data: dict[str, Any], values: Mapping[Place, Any]) -> None:
             table.pop("arrival", None)
             table.pop("rate", None)
         table[key] = value
+    if by_cycle:  # last, so that they apply to any new capacity or number of cycles
+        data["capacity"] = _capacities(data, by_cycle)
+
+
+def _capacities(data: Mapping[str, Any], by_cycle: Mapping[int, Any]) -> list[Any]:
+    """The capacity as a list, with new values in some cycles, which count from 0."""
+    capacity, cycles, name = data.get("capacity"), data.get("cycles", 1), f"capacity.{max(by_cycle) + 1}"
+    if capacity is None:
+        raise FieldError(name, "the other cycles have no capacity; set capacity too")
+    if isinstance(cycles, str) and not cycles.strip().isdigit():
+        raise FieldError(name, "needs a finite number of cycles")
+    listed = list(capacity) if isinstance(capacity, list | tuple) else [capacity] * int(min(float(cycles), MAX_CYCLES))
+    if max(by_cycle) >= len(listed):
+        raise FieldError(name, f"there is no such cycle; cycles is {len(listed)}")
+    return [by_cycle.get(cycle, usual) for cycle, usual in enumerate(listed)]
 
 
 def with_arrivals(scenario: Scenario, arrivals: Iterable[Floats | float], **changes: Any) -> Scenario:

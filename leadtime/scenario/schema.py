@@ -32,6 +32,7 @@ from leadtime.scenario.rules import BACKORDERS, BuiltInRule, Rule, rules_in_effe
 
 MAX_CLASSES = 50
 MAX_CONSTRAINTS = 100
+MAX_SINGLE_CONSTRAINTS = 1_000  # with cycle = "each" spelt out
 
 _MOST_POOLED_UNITS = 20_000  # expected in a cycle
 _ROUNDING = 1e-9
@@ -269,15 +270,38 @@ class Scenario(Section):
 
     def has_cycle_of(self, constraint: Constraint) -> bool:
         """False if the constraint singles out a cycle that does not exist here, or one of infinitely many."""
-        return not constraint.cycle or (not self.is_infinite and constraint.cycle <= self.n_cycles)
+        if constraint.cycle is None:
+            return True
+        return not self.is_infinite and (constraint.cycle == "each" or constraint.cycle <= self.n_cycles)
+
+    def spelt_out(self, constraint: Constraint) -> list[Constraint]:
+        """The constraint itself, or for "each" one for every cycle. A cycle without demand has no service to bound."""
+        if constraint.cycle != "each":
+            return [constraint]
+        cycles = list(range(self.n_cycles))
+        if constraint.traits.is_service:
+            cycles = [cycle for cycle in cycles if self.factor_in(cycle)] or cycles
+        return [constraint.model_copy(update={"cycle": cycle + 1}) for cycle in cycles]
+
+    @property
+    def single_constraints(self) -> list[Constraint]:
+        """The constraints as the rows of the LP, with each ``cycle = "each"`` spelt out."""
+        return [single for constraint in self.constraints for single in self.spelt_out(constraint)]
 
     def _check_constraints(self) -> None:
         for key, constraints in (("constraints", self.constraints), ("shared", self.shared)):
             for index, constraint in enumerate(constraints, start=1):
+                if constraint.cycle == "each" and self.is_infinite:
+                    raise FieldError(f"{key}[{index}].cycle", '"each" needs a finite number of cycles; leave it out')
                 if not self.has_cycle_of(constraint):
                     raise FieldError(f"{key}[{index}].cycle", f"there is no cycle {constraint.cycle} to single out")
                 if constraint.customer is not None:
                     self.class_index(constraint.customer, f"{key}[{index}].class")
+        rows = sum(self.n_cycles if constraint.cycle == "each" else 1 for constraint in self.constraints)
+        if rows > MAX_SINGLE_CONSTRAINTS:
+            raise FieldError(
+                "constraints", f'with "each" they make {rows:,}, past the limit of {MAX_SINGLE_CONSTRAINTS:,}'
+            )
 
     def _list_lengths(self) -> dict[str, int]:
         series: dict[str, Any] = {f"classes[{i}].arrival": c.arrival for i, c in enumerate(self.classes, start=1)}

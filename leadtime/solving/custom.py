@@ -27,6 +27,8 @@ from leadtime.model.problem import Problem, Source
 from leadtime.model.stock_limit import stock_limits
 from leadtime.model.stock_range import StockRange
 from leadtime.results.solution import Solution
+from leadtime.scenario.constraints import Constraint
+from leadtime.scenario.schema import Scenario
 from leadtime.solving.grid import on_grid
 from leadtime.solving.solver import Solver, solution_of
 from lpmodels.conflicts import ConstraintsConflict
@@ -82,7 +84,7 @@ class _Origin:
         keys, side = list(self.built.terms), edits.side
         place = {id(row): index for index, row in enumerate(edits.rows)}
         kept = {}
-        for constraint in problem.scenario.constraints:
+        for constraint in problem.scenario.single_constraints:
             row = (
                 place.get(id(self.editable.model.limits[constraint.name])) if self._has_limit(constraint.name) else None
             )
@@ -100,7 +102,7 @@ class _Origin:
         used[n_flows:] |= is_for_engine
         terms = tuple(term for term, is_used in zip(self.built.terms.values(), used[n_flows:], strict=True) if is_used)
         goal = Goal(terms, side.on(used), gain[used], edits.minimise, self.built.inventory if has_flows else None)
-        scenario = problem.scenario.replace(constraints=list(kept.values()))
+        scenario = problem.scenario.replace(constraints=_as_stated(problem.scenario, list(kept.values())))
         is_edited = is_for_engine.any() or not (goal.keeps_objective and side.is_empty)
         return _Reading(replace(problem, scenario=scenario, edits=goal if is_edited else None), edits, [*kept, *others])
 
@@ -160,9 +162,9 @@ def build(scenario: Source, *, flows: bool | None = None, dynamics: type[Dynamic
     for name, customer in all_measures(problem.scenario, problem.watched):
         origin.add(name if customer is None else (name, customer), Term(name, customer))
     model.limits = pyo.Constraint(pyo.Any)
-    for constraint in problem.scenario.constraints:
+    for constraint in problem.scenario.single_constraints:
         if constraint.name not in model.limits:
-            value = origin.add(constraint.name, Term(constraint.measure, constraint.customer, constraint.cycle))
+            value = origin.add(constraint.name, Term.of(constraint))
             model.limits[constraint.name] = (constraint.min, value, constraint.max)
     model._leadtime = origin
     return model
@@ -261,13 +263,20 @@ def solve_model(model: Any, method: Method = "both", *, time_limit: TimeLimit = 
     )
 
 
+def _as_stated(scenario: Scenario, kept: list[Constraint]) -> list[Constraint]:
+    """Some of a scenario's single constraints. A ``cycle = "each"`` is put back where all of its own are there."""
+    found = []
+    for stated in scenario.constraints:
+        singles = scenario.spelt_out(stated)
+        found += [stated] if all(single in kept for single in singles) else [each for each in singles if each in kept]
+    return found
+
+
 def _total(solution: Solution, term: Term) -> float:
     if term == PROFIT:
         return solution.profit - solution.added_profit
-    if term.is_measure and term.cycle is None:
-        return solution.measure(term.name, term.customer)
-    if term.own is None and (by_cycle := solution.plan.cycle_totals()) is not None:
-        return term.measure(solution.scenario).over(by_cycle)
+    if term.is_measure:
+        return solution.measure(term.name, term.customer, term.cycle)
     if term.own is not None and term.own.layout is None:
         return solution.custom_measures[term.name]
     table = solution.as_table()

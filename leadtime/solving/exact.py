@@ -116,9 +116,9 @@ class _Numbers:
 
     def measure(self, constraint: Constraint) -> Rationals:
         model, dynamics = self.model, self.model.dynamics
-        measure = define(self.scenario, constraint.measure, constraint.customer, constraint.cycle)
+        measure = define(self.scenario, constraint.measure, constraint.customer, constraint.single_cycle)
         counted = (measure.per_unit != 0).tolist()
-        cycles = [constraint.cycle - 1] if constraint.cycle else range(len(model.cycles))
+        cycles = [measure.cycle - 1] if measure.cycle else range(len(model.cycles))
         sizes = [
             sum(size * p for size, p in enumerate(shares, start=1)) if any(row) else ZERO
             for row, shares in zip(counted, self.shares, strict=True)
@@ -183,7 +183,9 @@ def solve_exactly(scenario: Source, method: Method = "both", *, time_limit: Time
     assert proof is not None
     exact.check_exact_size(model.mdp)
     numbers = _Numbers(model)
-    rows = exact.exact_rows(proof.side, [numbers.measure(constraint) for constraint in problem.scenario.constraints])
+    rows = exact.exact_rows(
+        proof.side, [numbers.measure(constraint) for constraint in problem.scenario.single_constraints]
+    )
     rational = ExactMDP(model.mdp, numbers.reward(), exact.exact_moves(model.mdp, numbers.probabilities()), rows)
     result = exact.verify_exactly(rational, proof.policy, proof.objective, answer.certificate, deadline)
     policy = proof.policy if result.choice is None else model.mdp.policy_of(result.choice)

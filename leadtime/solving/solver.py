@@ -14,6 +14,7 @@ from dp.errors import InputError, OutOfTime, TooLarge
 from leadtime.engines.demand_checks import check_ceiling, check_demand
 from leadtime.engines.engine import Answer, Engine, ExplainsConflicts, RanksFirstOrders, Task, Unsuited
 from leadtime.engines.policy import SolvedPolicy
+from leadtime.engines.shadow_prices import with_cycles
 from leadtime.engines.stored.engine import StoredEngine
 from leadtime.engines.table import can_bound, engines_for, refusal, seconds_if_exact
 from leadtime.model.continuous_time import ContinuousTime
@@ -290,7 +291,7 @@ def solution_of(answer: Answer, engine: Engine, options: Options) -> Solution:
         answer.method,
         answer.policy,
         options,
-        answer.constraints,
+        with_cycles(answer.constraints, problem.scenario),
         grid,
         problem=problem,
         stock_range=engine.stock,

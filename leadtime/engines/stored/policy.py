@@ -183,8 +183,8 @@ def totals_of(model: InventoryModel, flow: Floats) -> Totals:
     return Totals(units, closing, spent, dict(zip(dynamics.watched, missed.tolist(), strict=True)))
 
 
-def unwatched_service(table: TablePolicy, who: int | None) -> float:
-    """The cycle service of a class whose misses the state does not follow.
+def unwatched_service(table: TablePolicy, who: int | None, only_cycle: int | None = None) -> float:
+    """The cycle service of a class whose misses the state does not follow; in all cycles, or in one, counted from 1.
 
     It follows each cycle from its order to its close, and drops the paths on which the class misses a unit.
     """
@@ -192,6 +192,8 @@ def unwatched_service(table: TablePolicy, who: int | None) -> float:
     is_miss = np.zeros((len(model.scenario.classes), len(model.answer_names)))
     is_miss[slice(None) if who is None else who, :DELIVER] = 1.0
     for index, (cycle, periods) in enumerate(zip(model.cycles, model.selling, strict=True)):
+        if only_cycle not in (None, index + 1):
+            continue
         decided_misses = periods.decided_units @ is_miss.ravel() > 0
         opening, closing = model.ordering_stage(index), model.closing_stage(index)
         mass = np.zeros(mdp.n_states + len(mdp.initial))
@@ -212,4 +214,4 @@ def unwatched_service(table: TablePolicy, who: int | None) -> float:
                     False,
                 )
         served += float(mass[mdp.states_of(closing)].sum())
-    return served / cycle_count(model.scenario)
+    return served if only_cycle else served / cycle_count(model.scenario)

@@ -17,6 +17,7 @@ from leadtime.model.events import may_order, outcomes, quantity_range
 from leadtime.model.goal import Goal
 from validation.certificate import Certificate, Check
 from validation.checks import TOLERANCE
+from validation.constrained import boxes_cover
 
 _ANSWERS_TRIED = 60_000
 _ORDERS_TRIED = 5_000
@@ -47,18 +48,19 @@ def certify(found: BestMixture, goal: Goal) -> Certificate:
         violations = side.violation(evaluation.terms, found.point) + at_risk
         worst = int(violations.argmax())
         checks.append(Check("constraint_violation", float(violations[worst]), TOLERANCE, side.names[worst]))
+    if found.branching is not None:
+        own = side.variables
+        checks.append(boxes_cover(own.lower[own.integer], own.upper[own.integer], found.branching.leaves))
     most_to_gain = max(0.0, evidence.bound - evidence.earned)
     summary = f"a separate bound on all policies shows that none earns over {most_to_gain:.1e} more (no LP)"
     certificate = Certificate.judged("swept", summary, checks, evidence)
-    if found.generated is not None and not found.generated.finished and not certificate.ok:
+    if not found.is_finished and not certificate.ok:
         certificate = certificate.extended(notes=("The search stopped early: this is the best feasible policy found.",))
     escaped = chance_of_leaving(found) / float(ledgers[0].counts[0])  # with infinite cycles, in each of them
     certificate = replace(certificate, details={"cut": {"probability": escaped, "most_stock": layout.top}})
-    if not found.upper.is_confined or layout.truncation.hold is None:
+    if found.confined_to is None:
         return certificate
-    return for_stock_up_to(layout.truncation.hold, certificate).extended(
-        summary="a narrower range gave the same answer"
-    )
+    return for_stock_up_to(found.confined_to, certificate).extended(summary="a narrower range gave the same answer")
 
 
 def check_demand(layout: Layout) -> Check:

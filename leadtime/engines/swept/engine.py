@@ -60,7 +60,16 @@ class SweptEngine(ExplainsConflicts, SearchesLevels, RanksFirstOrders):
         *("min_order", "pack_size", "order_fee", "batches_over_cycles"),
         *("holding_per_period", "lost_cost", "waiting_cost", "costly_opening_stock"),
         *("whole_orders", "split_orders", "long_promises", "infinite_cycles", "backorders"),
-        *("goal", "cycle_service", "cycle_spend", "own_variables", "own_measures", "dynamics", "model_full"),
+        *(
+            "goal",
+            "cycle_service",
+            "cycle_spend",
+            "own_variables",
+            "integer_variables",
+            "own_measures",
+            "dynamics",
+            "model_full",
+        ),
     ) | hooks(
         *("order_range", "rounded_up", "allows_order", "deliveries", "replenish", "coverable", "project"),
         *("demand_factor", "answers", "answer", "lose", "served", "period_cost"),
@@ -132,7 +141,7 @@ class SweptEngine(ExplainsConflicts, SearchesLevels, RanksFirstOrders):
         by_policy = np.array([found.terms.totals(policy.ledger) for policy in found.policies])
         terms, prices = found.shares @ by_policy, np.zeros(0) if found.generated is None else found.generated.prices
         answer = replace(
-            answer, columns=terms, point=found.point, bound_for_any_stock=self._for_any_stock(goal, prices, found, task)
+            answer, columns=terms, point=found.point, bound_for_any_stock=self._for_any_stock(goal, found, task)
         )
         if found.generated is None:
             return answer
@@ -141,14 +150,18 @@ class SweptEngine(ExplainsConflicts, SearchesLevels, RanksFirstOrders):
         kinks = dict.fromkeys(rows_not_moved_alone(goal.side, activity, list(moves), found.point).tolist(), Kink())
         sign, name = -1.0 if goal.minimise else 1.0, name_of_the_objective(goal, self.problem.scenario)
         results = constraint_results(goal.side, activity, prices, kinks, sign, name, goal.rate_rows)
-        return replace(answer, method=f"column generation (HiGHS master) and {answer.method}", constraints=results)
+        search = "column generation" if found.branching is None else "branch and price"
+        return replace(answer, method=f"{search} (HiGHS master) and {answer.method}", constraints=results)
 
-    def _for_any_stock(self, goal: Goal, prices: Floats, found: BestMixture, task: Task) -> float | None:
+    def _for_any_stock(self, goal: Goal, found: BestMixture, task: Task) -> float | None:
         """The bound, if it holds for any stock: units past the range must cost more than they bring at the prices."""
-        wider = with_any_stock(self.problem, self.stock, goal, goal.side, task.options)
-        if wider is None or found.upper.is_confined:
+        if found.confined_to is not None:
             return None
-        return found.bound if np.isfinite(wider.dual_constant(prices, wider.variables.gain)) else None
+        for side, prices, weight in found.proofs(goal.side):
+            wider = with_any_stock(self.problem, self.stock, goal, side, task.options)
+            if wider is None or not np.isfinite(wider.dual_constant(prices, weight * wider.variables.gain)):
+                return None
+        return found.bound
 
     def conflict(self, task: Task, for_any_stock: bool) -> ConstraintsConflict | None:
         goal, levels = task.goal or self.problem.goal, self._levels(task.options)
@@ -156,8 +169,9 @@ class SweptEngine(ExplainsConflicts, SearchesLevels, RanksFirstOrders):
 
         def solve(rows: Side, gain: Floats) -> SideSolution:
             found = self._widening.best(replace(goal, gain=gain, side=rows), levels, task.deadline)
-            finished = found.generated is None or found.generated.finished
-            return SideSolution(found.shares, found.point, found.objective, found.bound, np.zeros(0), "", finished)
+            return SideSolution(
+                found.shares, found.point, found.objective, found.bound, np.zeros(0), "", found.is_finished
+            )
 
         if for_any_stock and not self.covers_all_stock:
             wider = with_any_stock(self.problem, self.stock, goal, side, task.options)

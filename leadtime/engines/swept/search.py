@@ -1,9 +1,11 @@
 """Searches for the best policy within a truncation, and widens that until the bound shows that it is harmless.
 
-Under constraints the best policy is a mixture, which Lagrangian column generation finds.
+Under constraints the best policy is a mixture, which Lagrangian column generation finds. With integer variables, each
+node of a branch and bound is such a search: that is branch and price.
 """
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,10 +24,11 @@ from leadtime.model.events import require_an_order
 from leadtime.model.goal import Goal
 from leadtime.model.problem import Problem
 from leadtime.model.stock_range import StockRange
+from lpmodels.branching import branch_on_integers
 from lpmodels.columns import Generated, generate_columns
 from lpmodels.highs import SolverFailure
 from lpmodels.master import FEASIBLE, Column, best_mixture
-from lpmodels.side import Infeasible, Side
+from lpmodels.side import Infeasible, Leaf, Side, SideSolution
 from validation.checks import TOTAL_TOLERANCE
 from validation.judge import Evidence
 
@@ -42,6 +45,25 @@ _MOST_FOR_A_CONFLICT, _QUICK_SECONDS = 12, 3.0
 _PRICES_KEPT = 3
 
 
+class NodeProof(NamedTuple):
+    """The prices that bound one node of branch and price. With the weight 0, they show that it is infeasible."""
+
+    side: Side
+    prices: Floats
+    weight: float = 1.0
+
+
+@dataclass(frozen=True, eq=False)
+class Branching:
+    """How branch and price ended."""
+
+    root: "BestMixture"  # with all the integers relaxed
+    leaves: tuple[Leaf, ...]
+    proofs: tuple[NodeProof, ...]
+    confined_to: int | None  # the lowest hold limit that the bound of any node rests on
+    is_finished: bool
+
+
 @dataclass(frozen=True, eq=False)
 class BestMixture:
     """The best mixture within one layout, and a bound on all policies."""
@@ -55,6 +77,26 @@ class BestMixture:
     generated: Generated | None = None
     constant: float = 0.0  # what the rows' prices add to the figure of `upper`
     truncation_may_matter: bool = False  # then the backward pass's objective may not be the policy's
+    branching: Branching | None = None  # with integer variables; all else is then about the best whole values
+
+    @property
+    def confined_to(self) -> int | None:
+        """The hold limit, if the bound is only on the policies that keep to it."""
+        if self.branching is not None:
+            return self.branching.confined_to
+        return self.upper.layout.truncation.hold if self.upper.is_confined else None
+
+    @property
+    def is_finished(self) -> bool:
+        if self.branching is not None:
+            return self.branching.is_finished
+        return self.generated is None or self.generated.finished
+
+    def proofs(self, side: Side) -> tuple[NodeProof, ...]:
+        """All the prices that the bound rests on."""
+        if self.branching is not None:
+            return self.branching.proofs
+        return (NodeProof(side, np.zeros(0) if self.generated is None else self.generated.prices),)
 
     @property
     def point(self) -> Floats:
@@ -110,6 +152,7 @@ class Search:
     def __init__(self, terms: GoalOnLayout):
         self.terms, self.layout = terms, terms.layout
         self._last: DeterministicPolicy | None = None
+        self.columns: list[Column] | None = None  # while the nodes of branch and price share them
 
     def best_policy(self, goal: Goal, levels: Ints | None, deadline: Deadline) -> BestMixture:
         """The best policy without constraints."""
@@ -128,7 +171,7 @@ class Search:
         on the constrained problem too.
         """
         side = goal.side
-        columns: list[Column] = []
+        columns = [] if self.columns is None else self.columns
 
         def pricing(weight: float, prices: Floats) -> tuple[float, Column]:
             gain = side.priced(weight * goal.gain, prices)
@@ -205,6 +248,42 @@ class Widening:
         return self._search is not None and layout is self._search.layout
 
     def best(self, goal: Goal, levels: Ints | None, deadline: Deadline) -> BestMixture:
+        """The best policy, and a bound on all. Raises Infeasible if none meets the rows."""
+        if not goal.side.variables.integer.any():
+            return self._best_relaxed(goal, levels, deadline)
+        try:
+            return self._branch_and_price(goal, levels, deadline)
+        finally:
+            if self._search is not None:
+                self._search.columns = None
+
+    def _branch_and_price(self, goal: Goal, levels: Ints | None, deadline: Deadline) -> BestMixture:
+        """The nodes differ only in the variables' bounds, so each starts with the policies of those before it."""
+        nodes: list[BestMixture] = []
+        proofs: list[NodeProof] = []
+
+        def relax(side: Side) -> SideSolution:
+            search = self.search(deadline)
+            search.columns = search.columns or []
+            try:
+                node = self._best_relaxed(replace(goal, side=side), levels, deadline)
+            except Infeasible as error:
+                if error.prices is not None:
+                    proofs.append(NodeProof(side, error.prices, 0.0))
+                raise
+            nodes.append(node)
+            proofs.extend(node.proofs(side))
+            return SideSolution(node.shares, node.point, node.objective, node.bound, np.zeros(0), "", node.is_finished)
+
+        whole = branch_on_integers(goal.side, relax, deadline, 2 * _COLUMN_GAP)
+        assert whole.leaves is not None
+        limits = [self.infeasible_up_to, *(node.confined_to for node in nodes)]
+        confined_to = min((limit for limit in limits if limit is not None), default=None)
+        branching = Branching(nodes[0], whole.leaves, tuple(proofs), confined_to, whole.finished)
+        best = next(node for node in nodes if node.shares is whole.policy)
+        return replace(best, bound=whole.bound, branching=branching)
+
+    def _best_relaxed(self, goal: Goal, levels: Ints | None, deadline: Deadline) -> BestMixture:
         """Widens the truncation step by step, until one of these comes about:
 
         1. The policy reaches the bound on all policies.
@@ -350,13 +429,13 @@ class LevelBounds:
         except Infeasible:
             self._note_limit(self._widening.infeasible_up_to)
             return -np.inf
-        self._priced = [*self._priced, (found.upper, found.constant)][-_PRICES_KEPT:]
+        relaxed = found if found.branching is None else found.branching.root
+        self._priced = [*self._priced, (relaxed.upper, relaxed.constant)][-_PRICES_KEPT:]
         return found.bound
 
     def _best(self, levels: Ints, deadline: Deadline) -> BestMixture:
         found = self._widening.best(self._goal, levels, deadline)
-        if found.upper.is_confined:
-            self._note_limit(found.upper.layout.truncation.hold)
+        self._note_limit(found.confined_to)
         return found
 
     def _note_limit(self, hold: int | None) -> None:
