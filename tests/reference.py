@@ -24,37 +24,50 @@ def optimum(scenario, levels=None, extra=lambda quantity: 0, service=(None, 0), 
     def is_allowed(q):
         return q == 0 or (q >= scenario.min_order and q % scenario.pack_size == 0)
 
+    def regular(cycle, is_broken):
+        capacity = 10**6 if scenario.capacity is None else scenario.capacity
+        capacity = capacity if isinstance(capacity, int) else capacity[min(cycle, cycles - 1)]
+        return min(capacity, scenario.breakdown_capacity) if is_broken and scenario.breakdown_chance else capacity
+
     @cache
-    def largest(cycle):
-        capacity = scenario.capacity
-        if capacity is None:
-            return 10**6
-        return max(
-            filter(is_allowed, range(1 + (capacity if isinstance(capacity, int) else capacity[min(cycle, cycles - 1)])))
-        )
+    def largest(cycle, is_broken=False, overtime=scenario.overtime_capacity):
+        return next(filter(is_allowed, range(regular(cycle, is_broken) + overtime, -1, -1)))
+
+    def excess(cycle, n, m, o, overtime):
+        arriving = [o[j] if j < delay else largest(cycle + j + 1 - delay, True, overtime) for j in range(ahead)]
+        return max(0, *(sum(m[:j]) - n - sum(arriving[:j]) for j in range(1, ahead + 1)))
 
     def coverable(cycle, n, m, o):
-        arriving = [o[j] if j < delay else largest(cycle + j + 1 - delay) for j in range(ahead)]
-        return n >= 0 and all(sum(m[:j]) <= n + sum(arriving[:j]) for j in range(1, ahead + 1))
+        return n >= 0 and not excess(cycle, n, m, o, scenario.overtime_capacity)
 
     @cache
     def replenish(cycle, n, m, o, b):
         position = n + sum(o) - sum(m) - b
         if cycle == cycles:
-            return (costs.salvage if position > 0 else costs.purchase) * position
+            for_overtime = costs.overtime * excess(cycle - 1, n, m, o, 0)
+            return (costs.salvage if position > 0 else costs.purchase) * position - for_overtime
         found, quantities = {}, range(1 + min(largest(cycle), max(0, plenty - position)))
         if policy is not None:
             quantities = policy.orders(n, **as_arguments(cycle, m, o, b))
-        for q in filter(is_allowed, quantities):
-            arrives, *on_order = (*o, q)
+
+        def outcome(q, is_broken):
+            sent = min(q, largest(cycle, is_broken))
+            arrives, *on_order = (*o, sent)
             state = n + arrives - m[0], (*m[1:], 0), tuple(on_order)
             waiting = b
             while waiting and coverable(cycle, state[0] - 1, *state[1:]):
                 state, waiting = (state[0] - 1, *state[1:]), waiting - 1
-            is_too_much = scenario.max_stock is not None and state[0] + sum(on_order) > scenario.max_stock
-            if coverable(cycle, *state) and not (found and is_too_much):
-                paid = costs.purchase * q + costs.order_fee * (q > 0)
-                found[q] = sell(cycle, 0, *state, waiting, False) - paid + extra(q)
+            paid = costs.purchase * sent + costs.order_fee * (sent > 0)
+            return state, waiting, paid + costs.overtime * max(0, sent - regular(cycle, is_broken)) - extra(sent)
+
+        for q in filter(is_allowed, quantities):
+            ways = [(1 - scenario.breakdown_chance, outcome(q, False)), (scenario.breakdown_chance, outcome(q, True))]
+            stock, _, on_order = ways[0][1][0]
+            is_too_much = scenario.max_stock is not None and stock + sum(on_order) > scenario.max_stock
+            if all(coverable(cycle, *state) for _, (state, _, _) in ways) and not (found and is_too_much):
+                found[q] = sum(
+                    chance * (sell(cycle, 0, *state, waiting, False) - paid) for chance, (state, waiting, paid) in ways
+                )
         if policy is not None:
             return sum(chance * found[q] for q, chance in quantities.items())
         return found.get(first, -math.inf) if cycle == 0 and first is not None else max(found.values())

@@ -10,6 +10,7 @@ from dp.errors import InputError, counted
 from leadtime.disk import PathLike
 from leadtime.files.parameter_tables import ProductTable, read_products
 from leadtime.model.continuous_time import ContinuousTime, Discretisation
+from leadtime.model.factory import most_paid_for
 from leadtime.model.goal import Term
 from leadtime.model.measures import cycle_count
 from leadtime.model.payoffs import Payoffs, cash_payoffs
@@ -79,7 +80,7 @@ class Product:
 
     def cost_of(self, order: int) -> float:
         """What its scenario pays for a first order of so many lots, with the fee."""
-        return float(0.0 - self._cash.of_orders(order))
+        return most_paid_for(self.scenario, self._cash, order)
 
     @cached_property
     def _cash(self) -> Payoffs:

@@ -29,6 +29,7 @@ REDUCED_LP_MEGABYTES, FULL_LP_MEGABYTES = 180.0, 200.0
 # What is suggested has this much to spare, since sizes are estimates.
 _SPARE = 1.25
 _STORED_SECONDS, _FOR_DOUBLING = 10.0, 3
+_SCALED_WITH_DEMAND = ("capacity", "overtime_capacity", "breakdown_capacity", "max_stock")
 _NEAR_THE_LIMIT = "ask for a little less, such as a fill rate of 0.9999"
 # What to do without a feature, and still get nearly what was asked for.
 _WAYS_AROUND = {
@@ -249,7 +250,7 @@ def _levers(scenario: Scenario) -> str:
 def _shorter(problem: Problem, periods: int, is_scaled: bool) -> Problem:
     """The same probabilities on average; and if it ``is_scaled``, as much capacity and room per order."""
     scenario = problem.scenario
-    shrunk = {key: getattr(scenario, key) for key in ("capacity", "max_stock") if is_scaled}
+    shrunk = {key: getattr(scenario, key) for key in _SCALED_WITH_DEMAND if is_scaled}
     shrunk = {
         key: value and np.ceil(np.multiply(value, periods / scenario.n_periods)).astype(int).tolist()
         for key, value in shrunk.items()

@@ -222,9 +222,8 @@ def replay(solution: Solution, runs: int, positions: Floats, customer: Ints, siz
     scenario = solution.scenario
     if scenario.has_new_rules:
         raise InputError("backtest: not available with a rule that is not built in")
-    shop = Shop(
-        scenario, solution.plan, runs, np.random.default_rng(0), improvise=True, watched=solution.problem.watched
-    )
+    lots, events = np.random.default_rng(0), np.random.default_rng(1)
+    shop = Shop(scenario, solution.plan, runs, lots, improvise=True, watched=solution.problem.watched, events=events)
     step = (positions * scenario.n_periods).astype(np.int64)
     turn = np.arange(len(step)) - np.searchsorted(step, step)
     run, step = np.divmod(step, scenario.n_cycles * scenario.n_periods)

@@ -24,7 +24,7 @@ _LARGEST_LOT = 2.0  # in mean orders, for the sake of a busy cycle. More would m
 _FEWEST_LOTS_IN_A_LIMIT = 5
 
 _NO_DEMAND = 1e-3  # orders in a cycle; the forecast of a product that has died fades to less
-_PER_UNIT_COSTS = ("purchase", "holding", "salvage", "holding_per_period")
+_PER_UNIT_COSTS = ("purchase", "holding", "salvage", "holding_per_period", "overtime")
 _PER_UNIT_TERMS = ("price", "lost_cost", "waiting_cost")
 
 
@@ -139,6 +139,7 @@ def _in_lots(scenario: Scenario, lot: int, opening: _Opening) -> dict[str, Any]:
             constraint |= {end: constraint[end] / lot for end in ("min", "max") if end in constraint}
     if scenario.capacity is not None:
         tables["capacity"] = (np.array(scenario.capacity) // lot).tolist()
+    tables |= {key: tables[key] // lot for key in ("overtime_capacity", "breakdown_capacity") if tables.get(key)}
     if scenario.max_stock is not None:
         tables["max_stock"] = max(0, scenario.max_stock - max(0, opening.odd - opening.spared)) // lot
     if scenario.min_order:

@@ -102,11 +102,14 @@ def _excursion(scenario: Scenario, chance: float) -> float:
     if supply == math.inf or scenario.allow_reject:
         return 0.0
     rarity, tilts = -math.log(chance), _TILTS / scenario.largest_size
-    growth = np.maximum(0.0, _log_moments_of_waiting_demand(scenario, tilts) - tilts * supply)
+    growth = np.maximum(
+        0.0, _log_moments_of_waiting_demand(scenario, tilts) + _log_moments_of_supply(scenario, supply, -tilts)
+    )
     if scenario.is_average:
         is_stable = (growth == 0).any()
         if not is_stable:
             rounded = " in orders that keep to pack_size and min_order" if scenario.smallest_order > 1 else ""
+            rounded += ", and fewer in a breakdown" if scenario.breakdown_chance else ""
             raise InputError(
                 f"{cause}: it lets {supply:.6g} units a cycle through{rounded}, which is too few for the "
                 "customers who can wait, so the backlog would grow without end; raise it, or set allow_reject"
@@ -128,6 +131,17 @@ def _supply_per_cycle(scenario: Scenario) -> tuple[float, str]:
         return 0.0, "max_stock" if largest else "capacity"
     on_their_way = most_on_order // order
     return (order, "capacity") if on_their_way >= delay else (order * on_their_way / delay, "max_stock")
+
+
+def _log_moments_of_supply(scenario: Scenario, supply: float, tilts: Floats) -> Floats:
+    """For each tilt t, log E exp(t * units) of what is sent, when a breakdown may cut the usual ``supply``."""
+    chance = scenario.breakdown_chance
+    if not chance:
+        return tilts * supply
+    in_a_breakdown = min(supply, float(scenario.sure_supplies(scenario.n_cycles).min()))
+    with np.errstate(divide="ignore"):
+        moments: Floats = np.logaddexp(np.log1p(-chance) + tilts * supply, math.log(chance) + tilts * in_a_breakdown)
+    return moments
 
 
 def _log_moments_of_waiting_demand(scenario: Scenario, tilts: Floats) -> Floats:

@@ -136,10 +136,10 @@ def left_to_sell(dynamics: Dynamics, cycle: int, states: Ints, customer: int, ma
     """What a reserve is compared with: stock and all that can arrive by the class's last start, less what is due."""
     scenario, plenty = dynamics.scenario, np.full(len(states), _PLENTY)
     last_start = scenario.classes[customer].latest_start if may_promise else 0
-    largest_orders = [scenario.largest_order(cycle + 1 + later) for later in range(last_start - dynamics.delay)]
-    if cycle >= cycles_with_a_reserve(scenario, last_start) or None in largest_orders:
+    supplies = [scenario.sure_supply(cycle + 1 + later) for later in range(last_start - dynamics.delay)]
+    if cycle >= cycles_with_a_reserve(scenario, last_start) or None in supplies:
         return plenty
-    arriving = dynamics.on_order(states)[:, :last_start].sum(axis=1) + sum(filter(None, largest_orders))
+    arriving = dynamics.on_order(states)[:, :last_start].sum(axis=1) + sum(filter(None, supplies))
     left: Ints = states[:, 0] + arriving - dynamics.promised(states)[:, :last_start].sum(axis=1)
     return left
 

@@ -107,7 +107,7 @@ class Dynamics(StateLayout):
         spare = on_hand
         for start in range(1, self.ahead):
             # This order is the one that arrives `delay` starts from now.
-            later = scenario.largest_order(cycle + start - self.delay) if start > self.delay else 0
+            later = scenario.sure_supply(cycle + start - self.delay) if start > self.delay else 0
             if later is None:
                 break
             spare = spare + (on_order[:, start] if start < self.delay else later) - promised[:, start]
@@ -162,7 +162,10 @@ class Dynamics(StateLayout):
         return allowed
 
     def deliveries(self, cycle: int, states: Ints, quantity: Ints) -> list[tuple[float | Floats, Ints]]:
-        """(probability, units) for each amount that the supplier may send. Those units go to ``replenish``."""
+        """(probability, units) for each amount that the supplier may send. Those units go to ``replenish``.
+
+        A breakdown has already cut the ``quantity``. Its overtime is charged apart from ``replenish``.
+        """
         return [(1.0, quantity)]
 
     def replenish(self, cycle: int, states: Ints, quantity: Ints) -> tuple[Ints, Floats]:
@@ -260,9 +263,11 @@ class Dynamics(StateLayout):
         return [(1.0, states)]
 
     def settle(self, states: Ints) -> Floats:
-        """After the last cycle: buy what is still owed, or salvage what is left."""
+        """After the last cycle: buy what is still owed, in overtime where need be, or salvage what is left."""
         surplus = self.position(states)
         cash: Floats = np.where(surplus < 0, self.costs.purchase, self.costs.salvage) * surplus
+        if self.scenario.overtime_capacity:
+            cash -= self.costs.overtime * self.overtime_to_settle(states)
         return cash
 
     # Hooks of the reduced model.

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,11 +10,20 @@ from dp.arrays import Bools, Floats, Ints, owners_of, starts_of
 from dp.errors import InputError
 from leadtime.model.answers import DECLINE, DELIVER, LOST, Order
 from leadtime.model.dynamics import Dynamics
+from leadtime.model.factory import production
 from leadtime.scenario.schema import Scenario
 
 _FURTHEST_ORDER = 20_000
 
 Outcome = tuple[Bools, Ints, Floats]
+
+
+class OrderOutcome(NamedTuple):
+    """One way in which some orders to the factory may go."""
+
+    chance: float | Floats
+    after: Ints
+    cash: Floats
 
 
 def orders_of(scenario: Scenario) -> list[Order]:
@@ -61,12 +71,28 @@ def units_served(dynamics: Dynamics, cycle: int, states: Ints, order: Order, ans
     return np.full(len(states), now), np.full(len(states), later)
 
 
+def is_supply_random(dynamics: Dynamics) -> bool:
+    return dynamics.scenario.breakdown_chance > 0 or dynamics.overrides("deliveries")
+
+
+def order_outcomes(dynamics: Dynamics, cycle: int, states: Ints, quantity: Ints) -> list[OrderOutcome]:
+    """Each way in which some orders may go: through the factory, then ``deliveries``, and then ``replenish``."""
+    found = []
+    for chance, sent, in_overtime in production(dynamics.scenario, cycle, quantity):
+        for share, units in dynamics.deliveries(cycle, states, sent):
+            after, cash = dynamics.replenish(cycle, states, units)
+            if dynamics.scenario.overtime_capacity:
+                cash = cash - dynamics.costs.overtime * in_overtime
+            found.append(OrderOutcome(chance * share, after, np.asarray(cash, dtype=np.float64)))
+    return found
+
+
 def may_order(dynamics: Dynamics, cycle: int, states: Ints, quantity: Ints) -> Bools:
     """A quantity within the range must be allowed, and keep every promise whatever the supplier sends."""
     allowed = dynamics.allows_order(cycle, states, quantity)
     if dynamics.overrides("deliveries"):
-        for chance, units in dynamics.deliveries(cycle, states, quantity):
-            allowed = allowed & (dynamics.covers(cycle, dynamics.replenish(cycle, states, units)[0]) | (chance == 0))
+        for chance, after, _ in order_outcomes(dynamics, cycle, states, quantity):
+            allowed = allowed & (dynamics.covers(cycle, after) | (chance == 0))
     return allowed
 
 
@@ -111,17 +137,13 @@ def choices_of(
     if scenario.smallest_order > step or dynamics.overrides("allows_order", "deliveries"):
         kept = may_order(dynamics, cycle, states[owner], quantity) | (quantity == least[owner])
         owner, quantity, first_pair = owner[kept], quantity[kept], starts_of(kept)[first_pair]
-    before = states.T[:, owner].T
-    if not dynamics.overrides("deliveries"):
-        after, cash = dynamics.replenish(cycle, before, quantity)
-        cash = np.asarray(cash, dtype=np.float64)
+    found = order_outcomes(dynamics, cycle, states.T[:, owner].T, quantity)
+    if not is_supply_random(dynamics):
+        ((_, after, cash),) = found
         return OrderChoices(
             first_pair, quantity, cash, dynamics.spent_on_ordering(cycle, after, quantity, cash), after, None
         )
-    ways = [
-        (np.broadcast_to(chance, len(units)), *dynamics.replenish(cycle, before, units))
-        for chance, units in dynamics.deliveries(cycle, before, quantity)
-    ]
+    ways = [(np.broadcast_to(chance, len(quantity)), after, cash) for chance, after, cash in found]
     chances, afters, cashes = (np.stack(part, axis=1) for part in zip(*ways, strict=True))
     # A way that cannot happen may lead anywhere, so the likeliest stands in for it.
     likeliest = afters[np.arange(len(afters)), chances.argmax(axis=1)]

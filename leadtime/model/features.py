@@ -159,4 +159,4 @@ def in_words(names: Iterable[str]) -> str:
     wanted = set(names)
     if "dynamics" in wanted:  # then the single methods add nothing
         wanted -= ANY_HOOK
-    return " and ".join(words for name, words in WORDS.items() if name in wanted)
+    return " and ".join(dict.fromkeys(words for name, words in WORDS.items() if name in wanted))

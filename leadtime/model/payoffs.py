@@ -20,6 +20,7 @@ class Payoffs(NamedTuple):
 
     bought: float  # a unit that is ordered
     placed: float  # an order, whatever its size
+    overtime: float  # on top, a unit beyond the regular capacity; in the final settlement too
     # (classes, answers): a unit that is lost, declined, delivered, or promised for start 1, 2, … A backorder counts as
     # a promise for start 1.
     answered: Floats
@@ -48,9 +49,9 @@ class Payoffs(NamedTuple):
         """A unit that stays on the shelf through so many periods and the close."""
         return periods * self.held + self.left
 
-    def of_orders(self, quantity: Ints | int) -> Any:
-        """Ordering each quantity."""
-        return self.bought * quantity + self.placed * (quantity > 0)
+    def of_orders(self, quantity: Ints | int, in_overtime: Ints | int = 0) -> Any:
+        """Buying each quantity, with so many of its units made in overtime."""
+        return self.bought * quantity + self.placed * (quantity > 0) + self.overtime * in_overtime
 
     def of_settlement(self, position: Ints | int) -> Any:
         """Ending the horizon with each position."""
@@ -69,6 +70,7 @@ def cash_payoffs(scenario: Scenario) -> Payoffs:
     return Payoffs(
         bought=-costs.purchase,
         placed=-costs.order_fee,
+        overtime=-costs.overtime if scenario.overtime_capacity else 0.0,
         answered=np.array(answered, dtype=np.float64),
         held=-costs.holding_per_period,
         left=-costs.holding,
@@ -87,6 +89,7 @@ def measure_payoffs(measure: Measure, cash: Payoffs) -> Payoffs:
     return Payoffs(
         bought=-measure.per_spent * cash.bought,
         placed=-measure.per_spent * cash.placed,
+        overtime=-measure.per_spent * cash.overtime,
         answered=measure.per_unit,
         held=0.0,
         left=measure.per_leftover,

@@ -107,17 +107,23 @@ class StateLayout:
         return cycle == self.scenario.n_cycles - 1 and not self.scenario.is_infinite
 
     def coverable(self, states: Ints, cycle: int | None = None) -> Bools:
-        """Whether every promise can still be kept, from the stock, the units on order and the largest orders."""
+        """Whether every promise can still be kept, from the stock, the units on order and the sure supply."""
         if cycle is None and isinstance(self.scenario.capacity, tuple):
             raise InputError("dynamics: coverable needs its argument cycle when the capacity is a list")
         return self._free_stock(states, cycle or 0) >= 0
 
-    def _free_stock(self, states: Ints, cycle: int) -> Ints:
+    def overtime_to_settle(self, states: Ints) -> Ints:
+        """After the last cycle: the promised units that the regular capacity cannot be sure to make in time."""
+        excess: Ints = np.maximum(0, -self._free_stock(states, self.scenario.n_cycles - 1, with_overtime=False))
+        return excess
+
+    def _free_stock(self, states: Ints, cycle: int, with_overtime: bool = True) -> Ints:
         """The stock that no promise needs. It is negative if one cannot be kept."""
+        supply = self.scenario.sure_supply if with_overtime else self.scenario.sure_regular_supply
         free = spare = states[:, 0]
         for start in range(1, self.ahead + 1):
             is_ordered = start <= self.delay
-            most = self.scenario.largest_order(cycle + start - self.delay) if not is_ordered else 0
+            most = supply(cycle + start - self.delay) if not is_ordered else 0
             if most is None:
                 break
             spare = spare + ((self.on_order(states)[:, start - 1] if is_ordered else most) - states[:, start])

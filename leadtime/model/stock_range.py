@@ -24,6 +24,7 @@ _RULES_FOR_SPARE_UNITS = features(
     *("capacity", "max_stock", "allow_reject", "demand_factor", "split_orders"),
     *("min_order", "pack_size", "order_fee", "holding_per_period", "lost_cost", "waiting_cost"),
     *("initial_promised", "initial_on_order", "backorders"),
+    *("overtime_capacity", "overtime", "breakdown_chance", "breakdown_capacity"),
 )
 
 
@@ -152,9 +153,10 @@ def _can_bound_spare_units(problem: Problem, stock: StockRange, goal: Goal, leve
     if stock.floor is not None:  # a lower one might help too
         return False
     cash = cash_payoffs(scenario)
-    # Units that are never sold are then worth more than `_effect` says: they bring fees, or pile up for ever.
+    # Units that are never sold are then worth more than `_effect` says: they bring fees or overtime, or pile up for
+    # ever.
     piles_up_for_free = scenario.is_average and not cash.kept_for(scenario.n_periods)
-    if (cash.placed or piles_up_for_free) and _may_reward_spending(goal):
+    if (cash.placed or cash.overtime or piles_up_for_free) and _may_reward_spending(goal):
         return False
     return has_known_limit(scenario) and stock.outlasts(scenario, levels)
 

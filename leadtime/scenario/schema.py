@@ -1,6 +1,7 @@
 """The scenario: validated and frozen."""
 
 import re
+from collections.abc import Iterable
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
@@ -66,6 +67,7 @@ class Costs(Section):
             or equal to it, if holding or a capacity limits the order.
         holding_per_period: For each unit on hand at a period's end.
         order_fee: For each order to the factory, but not in the final settlement.
+        overtime: On top of ``purchase``, for each unit that is sent beyond the cycle's regular capacity.
 
     Raises:
         InputError: A key is unknown or a value is not allowed; the message names the field.
@@ -78,6 +80,9 @@ class Costs(Section):
         Money, BuiltInRule("holding_per_period", shapes_states=False, rewards_buying_ahead=False)
     ] = 0.0
     order_fee: Annotated[Money, BuiltInRule("an order fee", shapes_states=False)] = 0.0
+    overtime: Annotated[
+        Money, BuiltInRule("overtime", shapes_states=False, effect=lambda scenario: scenario.overtime_capacity or None)
+    ] = 0.0
 
 
 def _cycles(value: Any) -> int | str:
@@ -88,6 +93,10 @@ def _cycles(value: Any) -> int | str:
 
 def _minimum_past_one_pack(scenario: "Scenario") -> int | None:
     return scenario.smallest_order if scenario.smallest_order > scenario.pack_size else None
+
+
+def _capacity_in_a_breakdown(scenario: "Scenario") -> int | None:
+    return scenario.breakdown_capacity if scenario.breakdown_chance else None
 
 
 class Scenario(Section):
@@ -119,6 +128,9 @@ class Scenario(Section):
         shared: Each SharedConstraint over the products of a catalogue, or dictionaries of their keys.
         notes: Warnings, such as a fit's, that ``solve`` and the report show.
         week_starts: If a cycle is a week, its first day, such as "Monday". Levels are then shown by weekday.
+        overtime_capacity: The units that may be ordered beyond ``capacity``, each at the extra cost ``overtime``.
+        breakdown_chance: The probability of a breakdown in a cycle. It shows only after the order is placed.
+        breakdown_capacity: The regular capacity in a cycle with a breakdown.
 
     Raises:
         InputError: A key is unknown or a value is not allowed; the message names the field.
@@ -164,12 +176,19 @@ class Scenario(Section):
     initial_on_order: Annotated[_ByStart, BuiltInRule("initial_on_order", rewards_buying_ahead=False)] = ()
     shared: tuple[SharedConstraint, ...] = ()
     week_starts: Annotated[str, PlainValidator(weekday)] | None = None
+    overtime_capacity: Annotated[Units, BuiltInRule("overtime")] = 0
+    breakdown_chance: Annotated[
+        float, PlainValidator(number_in(0, 1)), BuiltInRule("breakdowns", shapes_states=False)
+    ] = 0.0
+    breakdown_capacity: Annotated[Units | None, BuiltInRule("breakdowns", effect=_capacity_in_a_breakdown)] = None
 
     @model_validator(mode="before")
     @classmethod
     def _costs_of_a_fixed_stock(cls, keys: Any) -> Any:
         """Where nothing can be bought, the costs may be left out."""
         if not (isinstance(keys, dict) and isinstance(keys.get("capacity"), int) and keys["capacity"] == 0):
+            return keys
+        if keys.get("overtime_capacity"):
             return keys
         given = keys.get("costs", {})
         if not isinstance(given, dict):
@@ -198,6 +217,7 @@ class Scenario(Section):
         if any(customer.pooled for customer in self.classes) and not self.can_be_pooled:
             # This is a changed copy of a solved scenario, and needs a grid after all.
             vars(self)["classes"] = tuple(customer.model_copy(update={"pooled": False}) for customer in self.classes)
+        self._check_factory()
         self._check_salvage()
         self._check_demand()
         self._check_backorders()
@@ -205,9 +225,16 @@ class Scenario(Section):
         self._check_opening()
         return self
 
+    def _check_factory(self) -> None:
+        for key in ("overtime_capacity", "breakdown_chance"):
+            if getattr(self, key) and self.capacity is None:
+                raise FieldError(key, "needs a capacity, which is then the regular one")
+        if self.breakdown_chance and self.breakdown_capacity is None:
+            raise FieldError("breakdown_capacity", "missing; give the regular capacity in a breakdown, which may be 0")
+
     def _check_salvage(self) -> None:
-        costs = self.costs
-        if costs.salvage < costs.purchase or (self.capacity == 0 and not self.has_backorders):
+        costs, can_buy = self.costs, self.capacity != 0 or self.overtime_capacity > 0
+        if costs.salvage < costs.purchase or not (can_buy or self.has_backorders):
             return
         cause = f"{costs.salvage:g} must be below purchase ({costs.purchase:g}), or no order is too large"
         if costs.salvage > costs.purchase:
@@ -232,13 +259,14 @@ class Scenario(Section):
             if (count := len(getattr(self, key))) > max(1, most):
                 raise FieldError(key, f"has units for cycle start {count}, but {limit} is {most}")
         for start in range(1, len(self.initial_promised) + 1):
-            short = -self.opening.spare_by(start) - self.largest_orders(max(0, start - delay)).sum()
+            short = -self.opening.spare_by(start) - self.sure_supplies(max(0, start - delay)).sum()
             if short > 0:
                 due = sum(self.initial_promised[:start])
                 cause = f"{due:,} due by cycle start {start}, but only {due - int(short):,} can be there by then"
                 if start <= delay:
                     raise FieldError("initial_promised", f"{cause}: no new order arrives before start {delay + 1}")
-                raise FieldError("initial_promised", f"{cause}: the capacity allows no more")
+                limit = "in a breakdown allows" if self.breakdown_chance else "allows"
+                raise FieldError("initial_promised", f"{cause}: the capacity {limit} no more")
 
     def _check_demand(self) -> None:
         if self.choice is not None and (len(self.classes) != 2 or len(self.waiting) != 1):
@@ -448,7 +476,7 @@ class Scenario(Section):
         """The smallest allowed order that keeps the opening promises, if all later orders are the largest."""
         delay, short = self.supplier_lead_time, 0.0
         for start in range(delay + 1, len(self.initial_promised) + 1):
-            short = max(short, -self.opening.spare_by(start) - self.largest_orders(start - delay)[1:].sum())
+            short = max(short, -self.opening.spare_by(start) - self.sure_supplies(start - delay)[1:].sum())
         return max(self.smallest_order, -(-int(short) // self.pack_size) * self.pack_size) if short else 0
 
     @property
@@ -456,21 +484,44 @@ class Scenario(Section):
         """The fewest units that the minimum and the packs allow, if anything is ordered."""
         return max(1, -(-self.min_order // self.pack_size)) * self.pack_size
 
-    def largest_order(self, cycle: int) -> int | None:
-        """The largest order that a cycle allows; None without a capacity.
+    def regular_capacities(self, cycle: int) -> list[tuple[float, int]]:
+        """(probability, regular capacity): without a breakdown, and then with one if that can happen.
 
-        Cycles count from 0, and those past the horizon are like the last.
+        It is empty without a capacity. Cycles count from 0, and those past the horizon are like the last.
         """
         if self.capacity is None:
-            return None
-        capacity = self.capacity if isinstance(self.capacity, int) else self.capacity[min(cycle, self.n_cycles - 1)]
-        return capacity // self.pack_size * self.pack_size if capacity >= self.smallest_order else 0
+            return []
+        usual = self.capacity if isinstance(self.capacity, int) else self.capacity[min(cycle, self.n_cycles - 1)]
+        if not self.breakdown_chance:
+            return [(1.0, usual)]
+        return [(1 - self.breakdown_chance, usual), (self.breakdown_chance, min(usual, self.breakdown_capacity or 0))]
+
+    def order_within(self, units: int) -> int:
+        """The largest order of at most so many units that the minimum and the packs allow."""
+        return units // self.pack_size * self.pack_size if units >= self.smallest_order else 0
+
+    def largest_order(self, cycle: int) -> int | None:
+        """The largest order that a cycle allows, with overtime; None without a capacity."""
+        regular = self.regular_capacities(cycle)
+        return self.order_within(regular[0][1] + self.overtime_capacity) if regular else None
+
+    def sure_supply(self, cycle: int) -> int | None:
+        """The largest order that is sent in full even in a breakdown, so that a promise may count on it."""
+        regular = self.regular_capacities(cycle)
+        return self.order_within(regular[-1][1] + self.overtime_capacity) if regular else None
+
+    def sure_regular_supply(self, cycle: int) -> int | None:
+        """``sure_supply`` without overtime."""
+        regular = self.regular_capacities(cycle)
+        return self.order_within(regular[-1][1]) if regular else None
 
     def largest_orders(self, cycles: int) -> Floats:
         """The largest order of each of the first so many cycles; infinite without a capacity."""
-        return np.array(
-            [np.inf if self.capacity is None else self.largest_order(cycle) for cycle in range(cycles)], float
-        )
+        return _or_infinite(map(self.largest_order, range(cycles)))
+
+    def sure_supplies(self, cycles: int) -> Floats:
+        """The sure supply of each of the first so many cycles; infinite without a capacity."""
+        return _or_infinite(map(self.sure_supply, range(cycles)))
 
     @property
     def buys_in_batches(self) -> bool:
@@ -511,6 +562,10 @@ class Scenario(Section):
     def replace(self, **changes: Any) -> "Scenario":
         """A validated copy with some top-level keys changed."""
         return Scenario(**{**{name: getattr(self, name) for name in Scenario.model_fields}, **changes})
+
+
+def _or_infinite(limits: Iterable[int | None]) -> Floats:
+    return np.array([np.inf if limit is None else limit for limit in limits], float)
 
 
 def _spread(rate: Series, periods: int) -> Floats:

@@ -6,6 +6,8 @@ from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import cached_property
 
+import numpy as np
+
 from dp.arrays import Floats
 from dp.errors import InputError, TooLarge
 from dp.evaluation import occupancy
@@ -31,7 +33,7 @@ class _Amounts:
     """What a figure counts: per cycle a weight, and then an amount for each kind of event."""
 
     weight: Callable[[int], Fraction]
-    per_order: Callable[[int], Fraction]  # by the quantity ordered
+    per_order: Callable[[int, int], Fraction]  # by the cycle and the quantity ordered
     per_unit: Callable[[int, int], Fraction]  # by class and answer
     per_period: Fraction  # and unit held
     at_close: Callable[[list[int], int, bool], Fraction]  # by state, its position, and whether the cycle is the last
@@ -56,6 +58,9 @@ class _Numbers:
     def probabilities(self) -> list[Rationals]:
         model = self.model
         stages = [[Fraction(1)] * len(stage.target) for stage in model.mdp.stages]
+        if chance := decimal(self.scenario.breakdown_chance):
+            for index in map(model.ordering_stage, range(len(model.cycles))):
+                stages[index] = [1 - chance, chance] * (len(stages[index]) // 2)
         for cycle, period in itertools.product(range(len(model.cycles)), range(1, model.periods + 1)):
             arrivals, orders, by_target = self.arrivals(cycle, period), model.cycles[cycle].selling.node_order, []
             for _, block in model.blocks(cycle, period):
@@ -76,7 +81,7 @@ class _Numbers:
                 size * of.per_unit(k, answer) for (k, size), answer in zip(orders, selling.answer.tolist(), strict=True)
             ]
             held, targets = [of.per_period * state[0] for state in states], selling.target.tolist()
-            amounts = list(map(of.per_order, cycle.ordering.quantity.tolist()))
+            amounts = [of.per_order(index, quantity) for quantity in cycle.ordering.quantity.tolist()]
             for period, count in enumerate(cycle.counts[:-1], start=1):
                 idle = 1 - sum(self.arrivals(index, period), ZERO)
                 amounts += [idle * cost for cost in held[:count]]
@@ -89,9 +94,21 @@ class _Numbers:
             values += [of.weight(index) * amount for amount in amounts]
         return values
 
-    def _paid(self, quantity: int) -> Fraction:
-        costs = self.scenario.costs
-        return decimal(costs.purchase) * quantity + decimal(costs.order_fee) if quantity else ZERO
+    def _paid(self, cycle: int, quantity: int) -> Fraction:
+        """The expected cost of an order."""
+        scenario, costs, paid = self.scenario, self.scenario.costs, ZERO
+        chances = 1 - decimal(scenario.breakdown_chance), decimal(scenario.breakdown_chance)
+        capacities = [regular for _, regular in scenario.regular_capacities(cycle)] or [quantity]
+        for chance, regular in zip(chances, capacities, strict=False):
+            if sent := min(quantity, scenario.order_within(regular + scenario.overtime_capacity)):
+                overtime = decimal(costs.overtime) * max(0, sent - regular)
+                paid += chance * (decimal(costs.purchase) * sent + decimal(costs.order_fee) + overtime)
+        return paid
+
+    def _overtime_at_the_end(self, state: list[int]) -> Fraction:
+        if not self.scenario.overtime_capacity:
+            return ZERO
+        return decimal(self.scenario.costs.overtime) * int(self.model.dynamics.overtime_to_settle(np.array([state]))[0])
 
     def reward(self) -> Rationals:
         costs, discount = self.scenario.costs, decimal(self.scenario.discount)
@@ -105,13 +122,17 @@ class _Numbers:
             return price if self.scenario.classes[customer].backorders else price - (answer - DELIVER) * waiting_cost
 
         def at_close(state: list[int], position: int, is_last: bool) -> Fraction:
-            settlement = (purchase if position < 0 else salvage) * position if is_last else ZERO
+            settlement = (
+                (purchase if position < 0 else salvage) * position - self._overtime_at_the_end(state)
+                if is_last
+                else ZERO
+            )
             backlog = state[self.model.dynamics.column(BACKLOG)] if self.scenario.has_backorders else 0
             return discount * settlement - holding * state[0] - decimal(self.scenario.backlog_cost) * backlog
 
         per_period = -decimal(costs.holding_per_period)
         return self.per_pair(
-            _Amounts(lambda cycle: discount**cycle, lambda q: -self._paid(q), per_unit, per_period, at_close)
+            _Amounts(lambda cycle: discount**cycle, lambda *order: -self._paid(*order), per_unit, per_period, at_close)
         )
 
     def measure(self, constraint: Constraint) -> Rationals:
@@ -136,11 +157,11 @@ class _Numbers:
             if measure.per_leftover:
                 amount += state[0]
             if spends and is_last:
-                amount += decimal(self.scenario.costs.purchase) * max(0, -position)
+                amount += decimal(self.scenario.costs.purchase) * max(0, -position) + self._overtime_at_the_end(state)
             return amount
 
-        def by_order(quantity: int) -> Fraction:
-            return self._paid(quantity) if spends else ZERO
+        def by_order(cycle: int, quantity: int) -> Fraction:
+            return self._paid(cycle, quantity) if spends else ZERO
 
         def by_answer(customer: int, answer: int) -> Fraction:
             return per_unit if counted[customer][answer] else ZERO

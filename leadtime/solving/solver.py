@@ -23,6 +23,7 @@ from leadtime.model.goal import PROFIT, Goal
 from leadtime.model.levels import ALWAYS_PROMISE, level_table
 from leadtime.model.options import Options
 from leadtime.model.problem import Problem
+from leadtime.model.settlement_check import warn_of_a_stale_settlement
 from leadtime.model.stock_range import StockRange
 from leadtime.results.solution import Solution
 from leadtime.solving.ranging import Settled, Trial, ranked_on_any_floor, settle
@@ -68,6 +69,8 @@ class Solver:
             options = replace(options, method="bounds")
         self.problem, self.options, self.deadline = problem, options, deadline
         self.stock = stock or StockRange.first(problem)
+        if problem.dynamics is not None:
+            warn_of_a_stale_settlement(self.stock.dynamics(problem))
         self._engines: dict[tuple[Any, ...], Engine] = {}
         self._plain_answers: dict[Engine, Answer] = {}  # the latest of each engine for large models
         self._inherited: dict[Engine, Answer] = {}

@@ -9,7 +9,7 @@ from dp.arrays import Bools, Floats, Ints
 from leadtime.engines.policy import Runs, SolvedPolicy
 from leadtime.model.answers import DECLINE, DELIVER, LOST, Order
 from leadtime.model.dynamics import Dynamics
-from leadtime.model.events import may_order, outcomes, quantity_range, units_served
+from leadtime.model.events import may_order, order_outcomes, outcomes, quantity_range, units_served
 from leadtime.model.state_layout import Watched
 from leadtime.scenario.customers import CustomerClass
 from leadtime.scenario.schema import Scenario
@@ -24,6 +24,7 @@ class Shop:
     """Many independent runs of one policy, side by side.
 
     With ``improvise``, a state that the policy does not know gets first come first served rather than an error.
+    ``lots`` draws what the policy leaves to chance, and ``events`` what the model does, such as a breakdown.
     """
 
     def __init__(
@@ -34,7 +35,9 @@ class Shop:
         lots: np.random.Generator,
         improvise: bool = False,
         watched: Watched = (),
+        events: np.random.Generator | None = None,
     ):
+        self._events = events or lots
         self.scenario, self._policy, self._lots, self._improvise = scenario, policy, lots, improvise
         ahead = scenario.longest_lead_time
         opening = np.tile(scenario.opening.as_row(ahead, scenario.supplier_lead_time), (runs, 1))
@@ -98,7 +101,9 @@ class Shop:
             raise RuleBroken("an order is negative or past the capacity")
         if ((quantity > 0) & (quantity < scenario.min_order)).any() or (quantity % scenario.pack_size).any():
             raise RuleBroken("an order is below the minimum, or no whole number of packs")
+        quantity, in_overtime = self._produced(quantity)
         self.profit -= self._worth * (scenario.costs.purchase * quantity + scenario.costs.order_fee * (quantity > 0))
+        self.profit -= self._worth * scenario.costs.overtime * in_overtime
         pipeline = np.column_stack([self.on_order, quantity])
         self.stock, self.on_order = self.stock + pipeline[:, 0], pipeline[:, 1:]
         self._has_missed[:] = False
@@ -110,11 +115,24 @@ class Shop:
         delivered = np.minimum(self.backlog, self._spare(runs).min(axis=1).clip(0)).astype(np.int64)
         self.stock, self.backlog = self.stock - delivered, self.backlog - delivered
 
-    def _spare(self, runs: Ints) -> Floats:
-        """Per run: the stock now, and the most that can be left after each coming cycle start."""
+    def _produced(self, quantity: Ints) -> tuple[Ints, Ints]:
+        """Per run, the units that the factory sends, and those of them that it makes in overtime."""
+        scenario, capacities = self.scenario, self.scenario.regular_capacities(self._policy_cycle)
+        if not capacities:
+            return quantity, np.zeros_like(quantity)
+        regular = np.full(len(quantity), capacities[0][1])
+        if scenario.breakdown_chance:
+            regular[self._events.random(len(quantity)) < scenario.breakdown_chance] = capacities[1][1]
+        sent = np.minimum(quantity, regular + scenario.overtime_capacity) // scenario.pack_size * scenario.pack_size
+        sent[sent < scenario.min_order] = 0
+        return sent, np.maximum(0, sent - regular)
+
+    def _spare(self, runs: Ints, with_overtime: bool = True) -> Floats:
+        """Per run: the stock now, and the most that is sure to be left after each coming cycle start."""
+        supply = self.scenario.sure_supply if with_overtime else self.scenario.sure_regular_supply
         delay, spare = self.scenario.supplier_lead_time, [1.0 * self.stock[runs]]
         for ahead in range(1, self.due.shape[1] + 1):
-            largest = self.scenario.largest_order(self._policy_cycle + max(0, ahead - delay))
+            largest = supply(self._policy_cycle + max(0, ahead - delay))
             if_ordered_later = np.inf if largest is None else largest
             arriving = self.on_order[runs, ahead - 1] if ahead <= delay else if_ordered_later
             spare.append(spare[-1] + arriving - self.due[runs, ahead - 1])
@@ -201,6 +219,9 @@ class Shop:
     def settle(self) -> None:
         costs, owed = self.scenario.costs, self.due.sum(axis=1) + self.backlog - self.on_order.sum(axis=1)
         cash = costs.salvage * np.maximum(0, self.stock - owed) - costs.purchase * np.maximum(0, owed - self.stock)
+        if self.scenario.overtime_capacity:
+            short = -self._spare(np.arange(len(owed)), with_overtime=False).min(axis=1)
+            cash -= costs.overtime * np.maximum(0, short)
         self.profit += self._worth * cash
 
     def runs(self) -> Runs:
@@ -208,10 +229,7 @@ class Shop:
 
 
 class ChangedShop(Shop):
-    """The supplier under a user's dynamics. It shares those with the MDP, and nothing else.
-
-    ``events`` draws what the dynamics leave to chance.
-    """
+    """The supplier under a user's dynamics. It shares those with the MDP, and nothing else."""
 
     def __init__(
         self,
@@ -221,8 +239,8 @@ class ChangedShop(Shop):
         lots: np.random.Generator,
         events: np.random.Generator,
     ):
-        super().__init__(dynamics.scenario, policy, runs, lots)
-        self._dynamics, self._events = dynamics, events
+        super().__init__(dynamics.scenario, policy, runs, lots, events=events)
+        self._dynamics = dynamics
         self._rows = dynamics.opening_state().repeat(runs, axis=0)
         self.stock = self._rows[:, 0]
 
@@ -249,9 +267,12 @@ class ChangedShop(Shop):
         least, most = quantity_range(dynamics, cycle, states)
         if ((quantity < least) | (quantity > most) | ~may_order(dynamics, cycle, states, quantity)).any():
             raise RuleBroken("an order is not one that the dynamics allow")
-        states[:], cash = dynamics.replenish(cycle, states, self._drawn(dynamics.deliveries(cycle, states, quantity)))
+        ways = order_outcomes(dynamics, cycle, states, quantity)
+        way = self._drawn([(chance, np.full(len(states), number)) for number, (chance, _, _) in enumerate(ways)])
+        runs = np.arange(len(states))
+        states[:] = np.stack([after for _, after, _ in ways])[way, runs]
         self._has_missed[:] = False
-        self.profit += self._worth * cash
+        self.profit += self._worth * np.stack([cash for _, _, cash in ways])[way, runs]
 
     def _answer(self, runs: Ints, period: int, order: Order, units: int) -> None:
         dynamics, states, cycle, unit = (

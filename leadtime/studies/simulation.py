@@ -110,15 +110,15 @@ def check_confidence(confidence: float) -> None:
 
 
 def shop_for(scenario: Scenario, solution: Solution, paths: int, seed: int) -> Shop:
-    lots = np.random.default_rng([seed, 1])
+    lots, events = np.random.default_rng([seed, 1]), np.random.default_rng([seed, 2])
     problem = solution.problem
     if problem.has_built_in_rules:
-        shop = Shop(scenario, solution.plan, paths, lots, watched=problem.watched)
+        shop = Shop(scenario, solution.plan, paths, lots, watched=problem.watched, events=events)
     else:
         stock, first = solution.stock_range, solution.options.order_up_to
         kind = problem.dynamics or Dynamics
         dynamics = kind.up_to(stock.limits, scenario, first, True, problem.watched, stock.floor)
-        shop = ChangedShop(dynamics, solution.plan, paths, lots, np.random.default_rng([seed, 2]))
+        shop = ChangedShop(dynamics, solution.plan, paths, lots, events)
     shop.profit += solution.added_profit
     return shop
 

@@ -155,7 +155,11 @@ class Candidates:
         batching = self._batching(starts, safety, deadline)
         never = np.full(self._scenario.n_cycles, NO_REORDER_POINT)
         idle = topping_up._replace(reorder_point=never, reorder_target=np.zeros_like(never))
-        return [self._with_best_promises(topping_up, deadline), batching, plain, idle]
+        tuned = [self._with_best_promises(topping_up, deadline), batching, plain]
+        if self._scenario.overtime_capacity:  # each may also keep overtime for the promises that need it
+            regular = float(np.max(self._scenario.capacity or 0))
+            tuned += [rules._replace(cap=regular) for rules in tuned]
+        return [*tuned, idle]
 
     def plain(self, deadline: Deadline) -> Rules:
         first_come, points = self._protection.first_come(), self._season.plain_points()

@@ -21,6 +21,7 @@ from leadtime.model.answers import DELIVER, Order
 from leadtime.model.demand import demand_by_cycle, demand_moments
 from leadtime.model.measures import Measure, Totals, cycle_count, define
 from leadtime.model.payoffs import Payoffs, cash_payoffs, measure_payoffs
+from leadtime.model.state_layout import StateLayout
 from leadtime.model.stock_limit import economic_batch
 from leadtime.scenario.opening import Opening
 from leadtime.scenario.schema import Scenario
@@ -138,7 +139,7 @@ class Paths:
         scenario = self.scenario
         profit: Floats = self._by_cycle(self._cash) @ self.run.money
         if not scenario.is_infinite:
-            profit += scenario.discount**scenario.n_cycles * self._cash.of_settlement(self.position(self.last))
+            profit += scenario.discount**scenario.n_cycles * self._settlement(self._cash)
         return profit
 
     def measure(self, measure: Measure) -> Floats:
@@ -150,13 +151,30 @@ class Paths:
         """(paths, cycles) of a measure. The final settlement counts with the last cycle."""
         by_cycle = self._by_cycle(payoffs)
         if not self.scenario.is_infinite:
-            by_cycle[:, -1] += payoffs.of_settlement(self.position(self.last))
+            by_cycle[:, -1] += self._settlement(payoffs)
         return by_cycle
+
+    def _settlement(self, payoffs: Payoffs) -> Floats:
+        total: Floats = payoffs.of_settlement(self.position(self.last))
+        if payoffs.overtime:
+            layout = StateLayout(self.scenario, self.scenario.longest_lead_time, ())
+            total += payoffs.overtime * layout.overtime_to_settle(self.last)
+        return total
+
+    @cached_property
+    def _in_overtime(self) -> Ints | int:
+        """(paths, cycles): the units bought beyond the regular capacity."""
+        if not self.scenario.overtime_capacity:
+            return 0
+        regular = [self.scenario.regular_capacities(cycle)[0][1] for cycle in range(self.run.cycles)]
+        units: Ints = np.maximum(0, self.bought - regular)
+        return units
 
     def _by_cycle(self, payoffs: Payoffs) -> Floats:
         """(paths, cycles): what the events of each cycle pay."""
         total: Floats = np.einsum("pcka,ka->pc", self.units, payoffs.answered)
-        total += payoffs.of_orders(self.bought) + payoffs.left * self.closing + payoffs.held * self.held
+        total += payoffs.of_orders(self.bought, self._in_overtime)
+        total += payoffs.left * self.closing + payoffs.held * self.held
         if payoffs.if_empty or payoffs.if_stocked:
             total += np.where(self.closing == 0, payoffs.if_empty, payoffs.if_stocked)
         for who, weight in zip((*range(len(self.scenario.classes)), None), payoffs.missed.tolist(), strict=True):

@@ -116,4 +116,6 @@ def unpack(arrays: Arrays, dynamics: Dynamics) -> Adviser:
             ignores_later_promises=bool(arrays.whole("ignores_later_promises", (), high=1)),
             promises_early=bool(arrays.whole("promises_early", (), high=1)),
         )
+    if scenario.overtime_capacity:
+        rules = rules._replace(cap=float(arrays.real("cap", (), low=0)))
     return ProtectionPolicy.following(dynamics, rules)

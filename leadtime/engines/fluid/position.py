@@ -170,6 +170,8 @@ class PositionRelaxation:
         scenario, values = self.scenario, self.book_values
         if any(payoffs.left > 0 or payoffs.held > 0 for payoffs in self._payoffs) or values.min() < 0:
             return False
+        if any(payoffs.overtime > 0 for payoffs in self._payoffs):  # the model takes overtime for free
+            return False
         if not scenario.is_infinite and self._weights.at_settlement.salvaged > values[-1]:
             return False
         return all(values[at] >= values[at + 1] - self._holding_cost(at) for at in range(scenario.n_cycles))

@@ -151,7 +151,9 @@ class FluidProgram:
         self.missed = columns.add(0.0, np.ones((cycles, len(classes) + 1)))  # the chance, per class and then for any
         self.in_passing = columns.add(0.0, scenario.n_periods * self.demand)  # periods held before a sale
         self.placed = columns.add(0.0, np.ones(cycles if scenario.costs.order_fee else 0))  # the chance of an order
+        self.in_overtime = columns.add(0.0, most_ordered if scenario.overtime_capacity else np.zeros(0))
         self._add_balance_rows()
+        self._add_overtime_rows()
         self._add_cycle_rows(is_poisson)
         self._add_order_rows(most_ordered)
         self._matrix = self._lp.matrix()
@@ -208,6 +210,14 @@ class FluidProgram:
             lp.enter(shelf, left, 1.0)
             lp.enter(shelf[:, None], self.served[:, :, 0], 1.0)
 
+    def _add_overtime_rows(self) -> None:
+        """ordered - in_overtime <= regular capacity. By Jensen's inequality, that also holds in expectation."""
+        lp, count = self._lp, len(self.in_overtime)
+        regular = np.array([self.scenario.regular_capacities(start)[0][1] for start in range(count)], dtype=float)
+        rows = lp.rows.add(-np.inf, regular)
+        lp.enter(rows, self.ordered[:count], 1.0)
+        lp.enter(rows, self.in_overtime, -1.0)
+
     def _add_order_rows(self, most_ordered: Floats) -> None:
         """smallest order * placed <= ordered <= largest order * placed."""
         lp, count = self._lp, len(self.placed)
@@ -240,6 +250,8 @@ class FluidProgram:
         for cycle in range(self.starts):
             payoffs = weights.payoffs_in(cycle)
             repeats = cycle_count(scenario) if scenario.is_infinite and cycle == self.cycles - 1 else 1.0
+            if len(self.in_overtime):
+                gain[self.in_overtime[cycle]] = repeats * payoffs.overtime
             if cycle >= self.cycles:
                 gain[self.ordered[cycle]] = payoffs.owed
                 continue

@@ -13,7 +13,7 @@ from leadtime.engines.swept.layout import Layout
 from leadtime.engines.swept.search import BestMixture, chance_of_leaving, possible_error, value_of
 from leadtime.engines.swept.space import END_STOCK, FIRST_STOCK, IN_PLAY_AFTER, NOT_IN_PLAY, SHIFT
 from leadtime.model.backlog import depth_check
-from leadtime.model.events import may_order, outcomes, quantity_range
+from leadtime.model.events import may_order, order_outcomes, outcomes, quantity_range
 from leadtime.model.goal import Goal
 from validation.certificate import Certificate, Check
 from validation.checks import TOLERANCE
@@ -137,12 +137,11 @@ def _orders_agree(layout: Layout, cycle: int, random: np.random.Generator) -> bo
     if not _lists_every_quantity(layout, cycle, states, group, random):
         return False
     pair = random.integers(first, stop)
-    ways = dynamics.deliveries(cycle, states, ordering.quantity[pair].astype(np.int64))
+    ways = order_outcomes(dynamics, cycle, states, ordering.quantity[pair].astype(np.int64))
     if len(ways) * len(ordering.quantity) != len(ordering.target):
         return False
     expected_cash = np.zeros(len(pair))
-    for way, (chance, units) in enumerate(ways):
-        after, cash = dynamics.replenish(cycle, states, units)
+    for way, (chance, after, cash) in enumerate(ways):
         expected_cash += chance * cash
         if np.any(chance != (1.0 if ordering.chances is None else ordering.chances[pair, way])):
             return False

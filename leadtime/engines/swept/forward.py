@@ -24,7 +24,7 @@ from leadtime.engines.swept.space import (
     SpaceRows,
 )
 from leadtime.model.answers import answer_names
-from leadtime.model.events import may_order, quantity_range
+from leadtime.model.events import may_order, order_outcomes, quantity_range
 from leadtime.model.goal import Weights
 from leadtime.model.measures import Totals
 from leadtime.model.own_amounts import OwnAmounts
@@ -145,8 +145,7 @@ class CycleWalk:
         is_allowed = (quantity >= least) & (quantity <= most) & may_order(dynamics, cycle, states, quantity)
         account.own += [np.sum(mass * amounts.ordering.take(quantity, mode="clip")) for amounts in self._own]
         opening = np.zeros(self._space.size)
-        for chance, units in dynamics.deliveries(cycle, states, quantity):
-            after, cash = dynamics.replenish(cycle, states, units)
+        for chance, after, cash in order_outcomes(dynamics, cycle, states, quantity):
             cells, in_play_after = self._space.locate(after)
             stays, this_way = is_allowed & (in_play_after == 0), chance * mass
             account.escaped += float(this_way[~stays].sum())

@@ -263,7 +263,7 @@ def selling_step(
         return before
     rows = np.column_stack([promised.repeat(len(further), axis=0), np.tile(further, (len(promised), 1))])
     space = Space(rows, in_play_after.repeat(len(further)), np.zeros(len(rows), dtype=np.int64), top, dynamics.ahead)
-    if not dynamics.overrides("answer", "coverable", "replenish"):
+    if _stays_coverable(dynamics, truncation, cycle, opening):
         space = _coverable_part(dynamics, cycle, space)
     cost = factor = _NOTHING
     if dynamics.overrides("period_cost") or dynamics.costs.holding_per_period:
@@ -295,6 +295,17 @@ def _columns_after_stock(
     if len(further) > copies:
         raise too_large
     return promised, in_play_after, further
+
+
+def _stays_coverable(dynamics: Dynamics, truncation: Truncation, cycle: int, opening: Ints) -> bool:
+    """Whether no path can reach a state with a promise that cannot be kept. The standard answers never lead to one."""
+    if dynamics.overrides("answer", "coverable"):
+        return False
+    if not dynamics.overrides("replenish"):
+        return True
+    return (
+        truncation.trims_uncoverable and not dynamics.overrides("lose") and dynamics.covers(cycle, opening).all().item()
+    )
 
 
 def _coverable_part(dynamics: Dynamics, cycle: int, space: Space) -> Space:
@@ -431,7 +442,10 @@ class Layout:
             selling = selling_step(dynamics, self.truncation, self.options, 0, opening)
             closing, groups = self._close(0, selling)
             choices = self._choices(0, groups)
-            if selling.holds(dynamics, choices.after):
+            was_trimmed, may_trim = (
+                _stays_coverable(dynamics, self.truncation, 0, each) for each in (opening, choices.after)
+            )
+            if selling.holds(dynamics, choices.after) and (may_trim or not was_trimmed):
                 self.selling, self.closing = [selling], [closing]
                 self.ordering = [ordering_step(groups, choices, selling.space)]
                 self.start_group = int(groups.find(dynamics, 0, self.start)[0])

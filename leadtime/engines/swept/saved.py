@@ -24,7 +24,8 @@ from leadtime.model.measures import Measure
 from leadtime.model.own_amounts import OwnAmounts
 
 _AMOUNTS = ("per_leftover", "per_stockout", "per_spent", "per_stocked")
-_FLAGS = ("is_closed", "trims_pipeline", "replaces_limits")  # of a truncation; a file without one has it off
+# Of a truncation. A file without one has it off.
+_FLAGS = ("is_closed", "trims_pipeline", "replaces_limits", "trims_uncoverable")
 _NONE = -1  # for a hold limit, and for "all classes"
 _MOST = 10**9  # units in any part of a state
 

@@ -42,6 +42,7 @@ class Truncation:
     trims_pipeline: bool = False  # whether to set aside states with more in stock and on order than any path has
     replaces_limits: bool = False  # whether `hold` stands in for stock limits that are not known to be enough
     backlog: tuple[int, ...] = ()  # per cycle, the longest; empty without one, or where a floor ends the model
+    trims_uncoverable: bool = False  # whether to leave those states out also where a user has changed `replenish`
 
     def backlog_in(self, cycle: int) -> int | None:
         return self.backlog[cycle] if self.backlog else None
@@ -75,7 +76,14 @@ def truncation_of(
             widest = np.broadcast_to(promises.table[-1, :, :1] + 1, promises.table.shape)
             promises = replace(promises, table=widest * 2 ** (room.promises - 1))
         headroom = stock.top * room.promises // 2
-        return Truncation(promises, None, headroom, trims_pipeline=_may_trim_pipeline(problem), backlog=backlog)
+        return Truncation(
+            promises,
+            None,
+            headroom,
+            trims_pipeline=_may_trim_pipeline(problem),
+            backlog=backlog,
+            trims_uncoverable=True,
+        )
     promises = promise_bounds(scenario, tail, knots)
     if not has_hold_limit(problem):
         return Truncation(promises, None, trims_pipeline=True, backlog=backlog)

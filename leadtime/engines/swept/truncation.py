@@ -15,6 +15,7 @@ from leadtime.engines.swept.layout import Layout
 from leadtime.engines.swept.sizing import Truncation
 from leadtime.model.answers import DELIVER, promise
 from leadtime.model.demand import demand_moments
+from leadtime.model.factory import production
 from leadtime.model.goal import Weights
 from leadtime.scenario.schema import Scenario
 
@@ -66,6 +67,7 @@ def _largest_reward(layout: Layout, weights: Weights, cycle: int, most_stock: in
     settlement = payoffs if scenario.is_infinite else weights.at_settlement
     per_unit = abs(payoffs.bought) + max(abs(payoffs.owed), abs(settlement.owed)) + abs(payoffs.salvaged)
     per_unit += abs(payoffs.left) + scenario.n_periods * abs(payoffs.held) + abs(payoffs.backlogged)
+    per_unit += abs(payoffs.overtime)
 
     once = (money + abs(measure.per_spent)) * (layout.ordering[cycle].largest_cash + layout.closing[cycle].largest_cash)
     once += abs(payoffs.if_empty) + abs(payoffs.if_stocked) + float(np.abs(payoffs.missed).sum())
@@ -174,7 +176,8 @@ class StockBound:
         settlement, last = self._weights.at_settlement, self._scenario.n_cycles - 1
         per_left, per_owed = settlement.salvaged, -settlement.owed
         slopes = np.append(self._slopes(last), [per_left, per_owed])
-        constants = np.maximum(0.0, slopes - per_owed) * self._most_owed(last, at_close=True)
+        per_unit_owed = np.maximum(0.0, slopes - per_owed) + max(0.0, settlement.overtime)
+        constants = per_unit_owed * self._most_owed(last, at_close=True)
         return Lines(slopes, np.where(slopes >= per_left, constants, np.inf))
 
     def lines_before(self, cycle: int, opening: Floats, later: Lines) -> Lines:
@@ -210,20 +213,37 @@ class StockBound:
         return Lines(discount * slopes, discount * constants), rise
 
     def of_orders_left_out(self, cycle: int, later: Lines) -> Floats:
-        """Per group, the most that its larger quantities could earn. That is linear in them, so it tries both ends."""
-        dynamics, ordering = self._layout.dynamics, self._layout.ordering[cycle]
+        """Per group, the most that its larger quantities could earn.
+
+        With or without a breakdown, that is linear in the units sent but for a kink where overtime starts. So each case
+        gets the best of the two ends and its kink.
+        """
+        scenario, dynamics, payoffs = self._scenario, self._layout.dynamics, self._payoffs[cycle]
         listed, most = quantities_listed_and_allowed(self._layout, cycle)
         values, groups = np.full(len(most), -np.inf), np.flatnonzero(most > listed)
         if not groups.size:
             return values
-        constants = self._selling(cycle, later.slopes) + later.constants
-        by_end = []
-        for quantity in (dynamics.rounded_up(listed[groups] + 1), most[groups]):
-            after, _ = dynamics.replenish(cycle, ordering.groups.states[groups], quantity)
-            of_the_order = self._payoffs[cycle].of_orders(quantity)
-            whatever_the_line = of_the_order + self._per_unit_in_stock(cycle) * after[:, 0]
-            by_end.append(whatever_the_line[:, None] + np.outer(dynamics.position(after), later.slopes) + constants)
-        values[groups] = np.maximum(*by_end).min(axis=1)
+        states, first, last = (
+            self._layout.ordering[cycle].groups.states[groups],
+            dynamics.rounded_up(listed[groups] + 1),
+            most[groups],
+        )
+        kinks = [np.clip(regular, first, last) for _, regular in scenario.regular_capacities(cycle)]
+        quantities = [first, last, *kinks] if scenario.overtime_capacity else [first, last]
+        per_unit_in_stock, by_line = (
+            self._per_unit_in_stock(cycle),
+            self._selling(cycle, later.slopes) + later.constants,
+        )
+        for ways in zip(*(production(scenario, cycle, quantity) for quantity in quantities), strict=True):
+            tried = []
+            for _, sent, in_overtime in ways:
+                after, _ = dynamics.replenish(cycle, states, sent)
+                # Less the backlog, the stock is linear in the units sent. That can only understate a cost of holding.
+                stock = after[:, 0] - dynamics.units_backordered(after).sum(axis=1) * (per_unit_in_stock < 0)
+                whatever_the_line = payoffs.of_orders(sent, in_overtime) + per_unit_in_stock * stock
+                tried.append(whatever_the_line[:, None] + np.outer(dynamics.position(after), later.slopes))
+            by_line = by_line + ways[0].chance * np.max(tried, axis=0)
+        values[groups] = by_line.min(axis=1)
         return values
 
     def _below_the_top(self, cycle: int, slopes: Floats, opening: Floats) -> Floats:
@@ -267,19 +287,29 @@ class StockBound:
         return accepted, float(payoffs.unserved[index])
 
     def _ordering(self, cycle: int, slopes: Floats) -> Floats:
-        """Per slope, the most that an order adds if each unit is worth that: none, the smallest or the largest."""
+        """Per slope, the most that an order adds if each unit is worth that, even if breakdowns were foreseen.
+
+        The best order is none, the smallest, the regular capacity or the largest.
+        """
         scenario, payoffs = self._scenario, self._payoffs[cycle]
-        per_unit, largest = slopes + payoffs.bought, scenario.largest_order(cycle)
-        if largest == 0:
-            return np.zeros(len(slopes))
-        from_largest = np.inf if largest is None else per_unit * largest
-        from_units = np.where(per_unit > 0, from_largest, per_unit * scenario.smallest_order)
-        gain: Floats = np.maximum(0.0, from_units + payoffs.placed)
+        if scenario.capacity is None:
+            per_unit = slopes + payoffs.bought
+            return np.where(per_unit > 0, np.inf, np.maximum(0.0, per_unit * scenario.smallest_order + payoffs.placed))
+        gain = np.zeros(len(slopes))
+        for chance, regular in scenario.regular_capacities(cycle):
+            largest = scenario.order_within(regular + scenario.overtime_capacity)
+            sent = np.minimum(largest, [0, scenario.smallest_order, regular, largest])
+            gain += chance * (np.outer(slopes, sent) + payoffs.of_orders(sent, np.maximum(0, sent - regular))).max(
+                axis=1
+            )
         return gain
 
     def _slopes(self, cycle: int) -> Floats:
         """The slopes at which buying a unit or accepting one just pays, and some evenly between them."""
-        turning = [-self._payoffs[cycle].bought, self._payoffs[cycle].salvaged]
+        payoffs = self._payoffs[cycle]
+        turning = [-payoffs.bought, payoffs.salvaged]
+        if payoffs.overtime:
+            turning.append(-payoffs.bought - payoffs.overtime)
         for index in range(len(self._scenario.classes)):
             accepted, refused = self._per_unit_answered(cycle, index)
             if np.isfinite(refused):

@@ -1,6 +1,7 @@
 """What a subclass of Dynamics can change, what the measures then count, and how its faults are named."""
 
 import functools
+import warnings
 from functools import cache
 
 import numpy as np
@@ -172,3 +173,18 @@ def test_limits_that_are_set_before_our_constructor_are_kept():
             super().__init__(scenario, order_up_to, edited)
 
     assert leadtime.solve(small(), dynamics=SmallShelf).order_up_to == 2 < leadtime.solve(small()).order_up_to
+
+
+def test_a_new_price_for_units_needs_a_new_settlement():
+    dearer = paying(lambda quantity: -15.0 * np.maximum(0, quantity - 2))
+
+    class Settled(dearer):
+        def settle(self, states):
+            return super().settle(states)
+
+    with pytest.warns(UserWarning, match="settle still buys what is owed after the last cycle at 70"):
+        leadtime.solve(small(), dynamics=dearer)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        leadtime.solve(small(), dynamics=Settled)
+        leadtime.solve(small(), dynamics=paying(lambda quantity: -40.0 * (quantity > 0)))
