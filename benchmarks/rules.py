@@ -27,6 +27,8 @@ _PUBLISHED = {
 _QUARTERS = (
     ("quarter-30-overtime", 9455.210542, 10),
     ("quarter-30-breakdowns", 8728.243661, 10),
+    ("quarter-30-late", 9398.185968, 10),
+    ("quarter-30-all-three", 8992.138145, 10),
     ("quarter-100-overtime", 31881.052917, 120),
     ("quarter-30-weekly-service", None, 10),
 )

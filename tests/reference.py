@@ -38,13 +38,13 @@ def optimum(scenario, levels=None, extra=lambda quantity: 0, service=(None, 0), 
         return max(0, *(sum(m[:j]) - n - sum(arriving[:j]) for j in range(1, ahead + 1)))
 
     def coverable(cycle, n, m, o):
-        return n >= 0 and not excess(cycle, n, m, o, scenario.overtime_capacity)
+        return n >= 0 and (costs.late is not None or not excess(cycle, n, m, o, scenario.overtime_capacity))
 
     @cache
     def replenish(cycle, n, m, o, b):
         position = n + sum(o) - sum(m) - b
         if cycle == cycles:
-            for_overtime = costs.overtime * excess(cycle - 1, n, m, o, 0)
+            for_overtime = max(costs.overtime, costs.late or 0) * excess(cycle - 1, n, m, o, 0)
             return (costs.salvage if position > 0 else costs.purchase) * position - for_overtime
         found, quantities = {}, range(1 + min(largest(cycle), max(0, plenty - position)))
         if policy is not None:
@@ -53,11 +53,12 @@ def optimum(scenario, levels=None, extra=lambda quantity: 0, service=(None, 0), 
         def outcome(q, is_broken):
             sent = min(q, largest(cycle, is_broken))
             arrives, *on_order = (*o, sent)
-            state = n + arrives - m[0], (*m[1:], 0), tuple(on_order)
+            late, later = 0 if costs.late is None else max(0, m[0] - n - arrives), (*m[1:], 0)
+            state = n + arrives - m[0] + late, (later[0] + late, *later[1:]), tuple(on_order)
             waiting = b
             while waiting and coverable(cycle, state[0] - 1, *state[1:]):
                 state, waiting = (state[0] - 1, *state[1:]), waiting - 1
-            paid = costs.purchase * sent + costs.order_fee * (sent > 0)
+            paid = costs.purchase * sent + costs.order_fee * (sent > 0) + (costs.late or 0) * late
             return state, waiting, paid + costs.overtime * max(0, sent - regular(cycle, is_broken)) - extra(sent)
 
         for q in filter(is_allowed, quantities):

@@ -2,7 +2,8 @@
 
 The units promised for cycle start j or later came from classes that can wait that long: in this cycle from
 lead times of j or more, in the one before from j + 1 or more, and so on. So demand bounds each such sum,
-together with what is left of the opening state's promises. The backlog is at most all that its class has asked for.
+together with what is left of the opening state's promises. Where promises may be missed, their total is bounded
+only by the demand of all the cycles so far. The backlog is at most all that its class has asked for.
 """
 
 import math
@@ -68,16 +69,29 @@ def promise_bounds(scenario: Scenario, tail: float, knots: int = 200, factor: fl
 def opening_promises(scenario: Scenario, cycle: int) -> Ints:
     """The opening state's units that are promised for each start or a later one, as seen from within a cycle."""
     promised = scenario.initial_promised[cycle + 1 :]
-    return np.array([sum(promised[start:]) for start in range(scenario.longest_lead_time)], dtype=np.int64)
+    units = np.array([sum(promised[start:]) for start in range(scenario.longest_lead_time)], dtype=np.int64)
+    if scenario.may_be_late:
+        units[0] = sum(scenario.initial_promised)
+    return units
+
+
+def cycles_of_history(scenario: Scenario) -> int:
+    """How many of the first cycles have bounds of their own. All later ones have those of the last of these."""
+    if scenario.may_be_late:
+        return scenario.n_cycles
+    return max(1, min(scenario.longest_lead_time, scenario.n_cycles))
 
 
 def _with_history(this_cycle: Floats | Ints, scenario: Scenario) -> Floats:
     """Per cycle, from an additive figure by (knot, start, ...): adds what the earlier cycles left promised."""
     ahead = scenario.longest_lead_time
-    cycles = ahead if scenario.is_infinite else min(ahead, scenario.n_cycles)
-    table = np.repeat(this_cycle[None].astype(float), max(1, cycles), axis=0)
-    for back in range(1, cycles):
+    cycles = max(1, ahead) if scenario.is_infinite else cycles_of_history(scenario)
+    table = np.repeat(this_cycle[None].astype(float), cycles, axis=0)
+    for back in range(1, min(cycles, ahead)):
         table[back:, :, : ahead - back] += this_cycle[-1, back:]
+    if scenario.may_be_late:
+        for cycle in range(cycles):
+            table[cycle, :, 0] = this_cycle[:, 0] + cycle * this_cycle[-1, 0]
     return table[-1:] if scenario.is_infinite else table
 
 
@@ -108,7 +122,8 @@ def extent_of(scenario: Scenario, bounds: PromiseBounds, limits: Sequence[int], 
     if scenario.capacity is not None:
         forever = math.inf if scenario.is_infinite and capacities.any() else 1
         tops = np.minimum(tops, scenario.opening.owned + np.cumsum(capacities) * forever)
-        most_promised = tops.max() + capacities.max() * scenario.longest_lead_time
+        if not scenario.may_be_late:
+            most_promised = tops.max() + capacities.max() * scenario.longest_lead_time
     if delay := scenario.supplier_lead_time:
         packs = int(max(limits)) // scenario.pack_size
         copies *= min(

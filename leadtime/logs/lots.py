@@ -24,7 +24,7 @@ _LARGEST_LOT = 2.0  # in mean orders, for the sake of a busy cycle. More would m
 _FEWEST_LOTS_IN_A_LIMIT = 5
 
 _NO_DEMAND = 1e-3  # orders in a cycle; the forecast of a product that has died fades to less
-_PER_UNIT_COSTS = ("purchase", "holding", "salvage", "holding_per_period", "overtime")
+_PER_UNIT_COSTS = ("purchase", "holding", "salvage", "holding_per_period", "overtime", "late")
 _PER_UNIT_TERMS = ("price", "lost_cost", "waiting_cost")
 
 
@@ -132,7 +132,7 @@ def _in_lots(scenario: Scenario, lot: int, opening: _Opening) -> dict[str, Any]:
     if lot == 1:
         return tables
     for table, keys in ((tables["costs"], _PER_UNIT_COSTS), *((own, _PER_UNIT_TERMS) for own in tables["classes"])):
-        table |= {key: table[key] * lot for key in keys if key in table}
+        table |= {key: table[key] * lot for key in keys if table.get(key)}
     for constraint in tables.get("constraints", []):
         traits = Term(constraint["measure"]).traits
         if not (traits.is_rate or traits.is_money):

@@ -205,8 +205,8 @@ def _to_replay(scenario: Scenario) -> Scenario:
         raise InputError("capacity: a rolling backtest needs one capacity for all cycles")
     if scenario.has_backorders:
         raise InputError('--lead-times: a rolling backtest cannot replay the backorders of a class with "any"')
-    if scenario.overtime_capacity or scenario.breakdown_chance:
-        raise InputError("backtest: a rolling backtest cannot replay overtime or breakdowns")
+    if scenario.overtime_capacity or scenario.breakdown_chance or scenario.may_be_late:
+        raise InputError("backtest: a rolling backtest cannot replay overtime, breakdowns or late delivery")
     if scenario.has_new_rules:
         raise InputError("backtest: not available with a rule that is not built in")
     return scenario.replace(**_EMPTY)

@@ -100,7 +100,7 @@ def _is_broken_by_high_demand(scenario: Scenario, term: Term) -> bool:
     if scenario.allow_reject:
         return False
     if term.name == "promised_units":
-        may_promise = scenario.sure_supplies(scenario.n_cycles).any()
+        may_promise = scenario.may_be_late or scenario.sure_supplies(scenario.n_cycles).any()
         return any(customer.backorders or (customer.lead_time and may_promise) for customer in customers)
     # Stock can be kept back only if the next order can always cover whoever waits instead.
     is_covered_at_once = scenario.capacity is None and not scenario.supplier_lead_time
@@ -110,6 +110,6 @@ def _is_broken_by_high_demand(scenario: Scenario, term: Term) -> bool:
 
 def _can_always_wait(scenario: Scenario, customer: CustomerClass) -> bool:
     """Whether any number of its orders can be accepted without stock."""
-    if customer.backorders:
+    if customer.backorders or (customer.lead_time and scenario.may_be_late):
         return True
     return scenario.capacity is None and customer.latest_start > scenario.supplier_lead_time

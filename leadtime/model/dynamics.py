@@ -99,7 +99,7 @@ class Dynamics(StateLayout):
     # Replenishing: what may be ordered, and what an order does.
 
     def order_range(self, cycle: int, states: Ints) -> tuple[Ints, Ints]:
-        """The least and the most units to consider ordering. The least keeps every promise."""
+        """The least and the most units to consider ordering. The least keeps every promise that must be kept."""
         scenario, promised, on_order = self.scenario, self.promised(states), self.on_order(states)
         on_hand = states[:, 0] + on_order[:, :1].sum(axis=1) - promised[:, :1].sum(axis=1)
         # Under a supplier lead time, this order comes too late for what is due now.
@@ -112,16 +112,19 @@ class Dynamics(StateLayout):
                 break
             spare = spare + (on_order[:, start] if start < self.delay else later) - promised[:, start]
             least = np.maximum(least, -spare) if start >= self.delay else least
-        least, held = self.rounded_up(least), on_hand + on_order[:, 1:].sum(axis=1)
+        least = np.zeros_like(least) if self.may_be_late else self.rounded_up(least)
+        held = on_hand + on_order[:, 1:].sum(axis=1)
         if cycle == 0 and self.order_up_to is not None:
             return (np.maximum(least, self.order_up_to - held),) * 2
         capacity = scenario.largest_order(cycle)
         buys_ahead = capacity is not None or self.delay or scenario.buys_in_batches
-        ceiling = self.limits[cycle] + (promised[:, 1:].sum(axis=1) if buys_ahead else 0)
+        ceiling = self.limits[cycle] + (promised[:, 1:].sum(axis=1) if buys_ahead else np.zeros_like(least))
         if scenario.has_backorders:
             return self._range_with_backlog(cycle, states, least, ceiling - held)
         if scenario.max_stock is not None and buys_ahead:
-            ceiling = np.minimum(ceiling, scenario.max_stock)
+            # What is late now makes no room for an order that arrives later.
+            late = self.units_late(states, least) if self.delay else np.zeros_like(least)
+            ceiling = np.minimum(ceiling, scenario.max_stock - late)
         most = ceiling - held if capacity is None else np.minimum(capacity, ceiling - held)
         return least, np.maximum(least, self._rounded_down(most))
 
@@ -177,9 +180,14 @@ class Dynamics(StateLayout):
         if self.delay:
             self.on_order(after)[:, :-1], self.on_order(after)[:, -1] = on_order[:, 1:], quantity
         after[:, self.missed_columns] = 0
+        cash: Floats = -self.costs.purchase * quantity
+        if self.may_be_late:
+            late = self.units_late(states, quantity)
+            after[:, 0] += late
+            self.promised(after)[:, 0] += late
+            cash = cash - self.scenario.late_cost * late
         if self.scenario.has_backorders:
             self._deliver_backorders(cycle, after)
-        cash: Floats = -self.costs.purchase * quantity
         return after, cash - self.costs.order_fee * (quantity > 0) if self.costs.order_fee else cash
 
     def _deliver_backorders(self, cycle: int, states: Ints) -> None:
@@ -263,11 +271,11 @@ class Dynamics(StateLayout):
         return [(1.0, states)]
 
     def settle(self, states: Ints) -> Floats:
-        """After the last cycle: buy what is still owed, in overtime where need be, or salvage what is left."""
+        """After the last cycle: buy what is still owed, in overtime or late where need be, or salvage what is left."""
         surplus = self.position(states)
         cash: Floats = np.where(surplus < 0, self.costs.purchase, self.costs.salvage) * surplus
-        if self.scenario.overtime_capacity:
-            cash -= self.costs.overtime * self.overtime_to_settle(states)
+        if self.scenario.excess_cost:
+            cash -= self.scenario.excess_cost * self.excess_to_settle(states)
         return cash
 
     # Hooks of the reduced model.
@@ -304,10 +312,15 @@ class Dynamics(StateLayout):
         """What a cycle's end adds to ``purchase_spend``: after the last one, the cost of what is still owed."""
         if self.overrides("bought_on_closing"):
             return self.costs.purchase * self.bought_on_closing(cycle, states)
-        spent = np.zeros(len(states))
+        scenario, spent = self.scenario, np.zeros(len(states))
         if self.is_last(cycle):
             for chance, carried in self.carry_over(cycle, states):
-                spent -= chance * np.where(self.position(carried) < 0, self.settle(carried), 0.0)
+                excess = self.excess_to_settle(carried)
+                for_units = np.where(
+                    self.position(carried) < 0, -self.settle(carried) - scenario.excess_cost * excess, 0.0
+                )
+                for_overtime = self.costs.overtime * excess if scenario.overtime_capacity else 0.0
+                spent += chance * (for_units + for_overtime)
         return spent
 
 

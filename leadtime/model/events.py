@@ -24,6 +24,7 @@ class OrderOutcome(NamedTuple):
     chance: float | Floats
     after: Ints
     cash: Floats
+    late: Ints  # units
 
 
 def orders_of(scenario: Scenario) -> list[Order]:
@@ -83,7 +84,11 @@ def order_outcomes(dynamics: Dynamics, cycle: int, states: Ints, quantity: Ints)
             after, cash = dynamics.replenish(cycle, states, units)
             if dynamics.scenario.overtime_capacity:
                 cash = cash - dynamics.costs.overtime * in_overtime
-            found.append(OrderOutcome(chance * share, after, np.asarray(cash, dtype=np.float64)))
+            found.append(
+                OrderOutcome(
+                    chance * share, after, np.asarray(cash, dtype=np.float64), dynamics.units_late(states, units)
+                )
+            )
     return found
 
 
@@ -91,7 +96,7 @@ def may_order(dynamics: Dynamics, cycle: int, states: Ints, quantity: Ints) -> B
     """A quantity within the range must be allowed, and keep every promise whatever the supplier sends."""
     allowed = dynamics.allows_order(cycle, states, quantity)
     if dynamics.overrides("deliveries"):
-        for chance, after, _ in order_outcomes(dynamics, cycle, states, quantity):
+        for chance, after, *_ in order_outcomes(dynamics, cycle, states, quantity):
             allowed = allowed & (dynamics.covers(cycle, after) | (chance == 0))
     return allowed
 
@@ -122,6 +127,7 @@ class OrderChoices:
     spent: Floats
     after: Ints
     chances: Floats | None  # (pairs, ways); None where there is one way
+    late: Floats | float = 0.0  # the expected units
 
 
 def choices_of(
@@ -138,17 +144,20 @@ def choices_of(
         kept = may_order(dynamics, cycle, states[owner], quantity) | (quantity == least[owner])
         owner, quantity, first_pair = owner[kept], quantity[kept], starts_of(kept)[first_pair]
     found = order_outcomes(dynamics, cycle, states.T[:, owner].T, quantity)
+    late = sum(way.chance * way.late for way in found) if dynamics.may_be_late else 0.0
+    for_lateness = scenario.late_cost * late
     if not is_supply_random(dynamics):
-        ((_, after, cash),) = found
-        return OrderChoices(
-            first_pair, quantity, cash, dynamics.spent_on_ordering(cycle, after, quantity, cash), after, None
-        )
-    ways = [(np.broadcast_to(chance, len(quantity)), after, cash) for chance, after, cash in found]
+        ((_, after, cash, _),) = found
+        spent = dynamics.spent_on_ordering(cycle, after, quantity, cash + for_lateness)
+        return OrderChoices(first_pair, quantity, cash, spent, after, None, late)
+    ways = [(np.broadcast_to(way.chance, len(quantity)), way.after, way.cash) for way in found]
     chances, afters, cashes = (np.stack(part, axis=1) for part in zip(*ways, strict=True))
     # A way that cannot happen may lead anywhere, so the likeliest stands in for it.
     likeliest = afters[np.arange(len(afters)), chances.argmax(axis=1)]
     after, cash = np.where(chances[:, :, None] > 0, afters, likeliest[:, None]), (chances * cashes).sum(axis=1)
-    return OrderChoices(first_pair, quantity, cash, -cash, after.reshape(-1, dynamics.width), chances)
+    return OrderChoices(
+        first_pair, quantity, cash, -cash - for_lateness, after.reshape(-1, dynamics.width), chances, late
+    )
 
 
 def units_bought(dynamics: Dynamics, cycle: int, states: Ints, quantity: Ints) -> Ints:

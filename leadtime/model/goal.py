@@ -69,7 +69,7 @@ class Weights:
         per_unit = np.zeros((len(self.scenario.classes), DELIVER + 1 + self.scenario.longest_lead_time))
         for price, measure in counted:
             per_unit += price * measure.per_unit
-        names = ("per_leftover", "per_stockout", "per_spent", "per_stocked")
+        names = ("per_leftover", "per_stockout", "per_spent", "per_stocked", "per_late")
         amounts: dict[str, Any] = {
             name: sum(price * getattr(measure, name) for price, measure in counted) for name in names
         }
@@ -77,6 +77,12 @@ class Weights:
         for price, measure in counted:
             missed |= {who: missed.get(who, 0.0) + price * weight for who, weight in measure.per_missed.items()}
         return Measure(per_unit, **amounts, per_missed=missed)
+
+    def of_orders(self, cycle: int, cash: Floats, late: Floats | float) -> Floats:
+        """What some orders add, from their cash and their late units. The cost of those is not *spent*."""
+        measure = self.measure_in(cycle)
+        per_late = measure.per_late - measure.per_spent * self.scenario.late_cost
+        return (self.money_in(cycle) - measure.per_spent) * cash + per_late * late
 
     def own_in(self, cycle: int) -> OwnAmounts | None:
         """The user's measures as one, if any is priced."""

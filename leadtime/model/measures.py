@@ -9,7 +9,7 @@ from dp.arrays import Floats, Ints
 from dp.errors import InputError, suggestion
 from leadtime.model.answers import DELIVER
 from leadtime.model.state_layout import StateLayout, Watched
-from leadtime.scenario.constraints import MEASURES
+from leadtime.scenario.constraints import MEASURES, MeasureTraits
 from leadtime.scenario.fields import FieldError
 from leadtime.scenario.schema import Scenario
 
@@ -22,6 +22,7 @@ class Totals:
     closing: Floats  # per stock level, the number of cycles that end there
     spent: float  # on purchases
     missed: Mapping[int | None, float] = field(default_factory=dict)  # per watched class: cycles with a unit missed
+    late: float = 0.0  # units, each counted at every cycle start that it misses
 
 
 def total_of(parts: Sequence[tuple[float, Totals]]) -> Totals:
@@ -31,7 +32,8 @@ def total_of(parts: Sequence[tuple[float, Totals]]) -> Totals:
         closing[: len(totals.closing)] += weight * totals.closing
     units = np.sum([weight * totals.units for weight, totals in parts], axis=0)
     missed = {who: sum(weight * totals.missed[who] for weight, totals in parts) for who in parts[0][1].missed}
-    return Totals(units, closing, sum(weight * totals.spent for weight, totals in parts), missed)
+    spent = sum(weight * totals.spent for weight, totals in parts)
+    return Totals(units, closing, spent, missed, sum(weight * totals.late for weight, totals in parts))
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +49,7 @@ class Measure:
     per_stocked: float = 0.0  # per cycle that ends with stock
     per_missed: Mapping[int | None, float] = field(default_factory=dict)  # per cycle in which a class misses a unit
     asked: float = 0.0  # of a rate of units: the demand that its weights divide by
+    per_late: float = 0.0
 
     def complement(self) -> "Measure":
         """1 less a rate: the same weight on whatever the rate does not count."""
@@ -78,7 +81,7 @@ class Measure:
             and abs((asked := totals.units[self.per_unit.any(axis=1)].sum()) - self.asked) > 1e-7 * self.asked
         ):
             return by_unit * self.asked / float(asked) if asked else 1.0
-        return float(by_unit + closing + self.per_spent * totals.spent)
+        return float(by_unit + closing + self.per_spent * totals.spent + self.per_late * totals.late)
 
     def over(self, by_cycle: Sequence[Totals]) -> float:
         return self.of(
@@ -163,6 +166,7 @@ _DEFINITIONS: dict[str, Callable[[_Scope], Measure]] = {
     "leftover": lambda scope: Measure(scope.counting(_NO_ANSWER), per_leftover=1.0),
     "stockout_probability": lambda scope: Measure(scope.counting(_NO_ANSWER), per_stockout=1 / scope.cycles),
     "purchase_spend": lambda scope: Measure(scope.counting(_NO_ANSWER), per_spent=1.0),
+    "late_units": lambda scope: Measure(scope.counting(_NO_ANSWER), per_late=1.0),
 }
 
 
@@ -176,10 +180,15 @@ def define(scenario: Scenario, name: str, customer: str | None = None, cycle: in
     return replace(_DEFINITIONS[name](_Scope(scenario, position, cycle)), cycle=cycle)
 
 
+def measures_of(scenario: Scenario) -> dict[str, MeasureTraits]:
+    """The measures that are worth reporting for a scenario."""
+    return {name: traits for name, traits in MEASURES.items() if scenario.may_be_late or not traits.counts_lateness}
+
+
 def all_measures(scenario: Scenario, watched: Watched = ()) -> dict[tuple[str, str | None], Measure]:
     """Every measure by (name, class). One that follows misses is known only for those who are ``watched``."""
     found = {}
-    for name, traits in MEASURES.items():
+    for name, traits in measures_of(scenario).items():
         subjects: dict[int | None, str | None] = {None: None}
         if traits.per_class:
             subjects |= {position: customer.name for position, customer in enumerate(scenario.classes)}

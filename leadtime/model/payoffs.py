@@ -20,7 +20,8 @@ class Payoffs(NamedTuple):
 
     bought: float  # a unit that is ordered
     placed: float  # an order, whatever its size
-    overtime: float  # on top, a unit beyond the regular capacity; in the final settlement too
+    overtime: float  # on top, a unit beyond the regular capacity
+    late: float  # a promised unit at a cycle start that it misses
     # (classes, answers): a unit that is lost, declined, delivered, or promised for start 1, 2, … A backorder counts as
     # a promise for start 1.
     answered: Floats
@@ -32,7 +33,8 @@ class Payoffs(NamedTuple):
     missed: Floats  # a cycle in which a unit is missed: by each class, and then by any class
     # The final settlement, which comes one cycle after the last, and is not discounted here.
     owed: float  # a unit that is still owed
-    salvaged: float  # a unit beyond that
+    excess: float  # on top, one that the regular capacity cannot make in time
+    salvaged: float  # a unit beyond what is owed
 
     @property
     def served(self) -> Floats:
@@ -71,6 +73,7 @@ def cash_payoffs(scenario: Scenario) -> Payoffs:
         bought=-costs.purchase,
         placed=-costs.order_fee,
         overtime=-costs.overtime if scenario.overtime_capacity else 0.0,
+        late=-scenario.late_cost,
         answered=np.array(answered, dtype=np.float64),
         held=-costs.holding_per_period,
         left=-costs.holding,
@@ -79,6 +82,7 @@ def cash_payoffs(scenario: Scenario) -> Payoffs:
         if_empty=0.0,
         missed=np.zeros(len(answered) + 1),
         owed=-costs.purchase,
+        excess=-scenario.excess_cost,
         salvaged=costs.salvage,
     )
 
@@ -90,6 +94,7 @@ def measure_payoffs(measure: Measure, cash: Payoffs) -> Payoffs:
         bought=-measure.per_spent * cash.bought,
         placed=-measure.per_spent * cash.placed,
         overtime=-measure.per_spent * cash.overtime,
+        late=measure.per_late,
         answered=measure.per_unit,
         held=0.0,
         left=measure.per_leftover,
@@ -98,6 +103,7 @@ def measure_payoffs(measure: Measure, cash: Payoffs) -> Payoffs:
         if_empty=measure.per_stockout,
         missed=np.array([measure.per_missed.get(who, 0.0) for who in subjects]),
         owed=-measure.per_spent * cash.owed,
+        excess=-measure.per_spent * cash.overtime,
         salvaged=0.0,
     )
 

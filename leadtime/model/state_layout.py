@@ -48,6 +48,7 @@ class StateLayout:
         self.scenario, self.costs, self.watched = scenario, scenario.costs, watched
         self._has_new_rules = scenario.has_new_rules
         self.ahead = ahead  # the cycle starts that can be promised
+        self.may_be_late = scenario.may_be_late
         self.delay = scenario.supplier_lead_time
         on_order = [f"on_order_{start + 1}" for start in range(self.delay)]
         missed = ["missed" if at is None else f"missed_{scenario.classes[at].name}" for at in watched]
@@ -107,18 +108,33 @@ class StateLayout:
         return cycle == self.scenario.n_cycles - 1 and not self.scenario.is_infinite
 
     def coverable(self, states: Ints, cycle: int | None = None) -> Bools:
-        """Whether every promise can still be kept, from the stock, the units on order and the sure supply."""
+        """Whether every promise can still be kept, from the stock, the units on order and the sure supply.
+
+        Where promises may be missed, any stock from 0 up will do.
+        """
         if cycle is None and isinstance(self.scenario.capacity, tuple):
             raise InputError("dynamics: coverable needs its argument cycle when the capacity is a list")
         return self._free_stock(states, cycle or 0) >= 0
 
-    def overtime_to_settle(self, states: Ints) -> Ints:
+    def excess_to_settle(self, states: Ints) -> Ints:
         """After the last cycle: the promised units that the regular capacity cannot be sure to make in time."""
-        excess: Ints = np.maximum(0, -self._free_stock(states, self.scenario.n_cycles - 1, with_overtime=False))
+        excess: Ints = np.maximum(0, -self._least_spare(states, self.scenario.n_cycles - 1, with_overtime=False))
         return excess
 
-    def _free_stock(self, states: Ints, cycle: int, with_overtime: bool = True) -> Ints:
-        """The stock that no promise needs. It is negative if one cannot be kept."""
+    def units_late(self, states: Ints, quantity: Ints) -> Ints:
+        """Before an order of which so many units are sent: the units that are due now, and will not be delivered."""
+        if not self.may_be_late:
+            return np.zeros(len(states), dtype=np.int64)
+        arriving = self.on_order(states)[:, 0] if self.delay else quantity
+        late: Ints = np.maximum(0, self.promised(states)[:, 0] - states[:, 0] - arriving)
+        return late
+
+    def _free_stock(self, states: Ints, cycle: int) -> Ints:
+        """The stock that need not be kept for a promise. It is negative if the state is not coverable."""
+        return states[:, 0] if self.may_be_late else self._least_spare(states, cycle)
+
+    def _least_spare(self, states: Ints, cycle: int, with_overtime: bool = True) -> Ints:
+        """The least that is sure to be left, now and after each coming cycle start."""
         supply = self.scenario.sure_supply if with_overtime else self.scenario.sure_regular_supply
         free = spare = states[:, 0]
         for start in range(1, self.ahead + 1):

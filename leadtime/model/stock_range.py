@@ -24,7 +24,7 @@ _RULES_FOR_SPARE_UNITS = features(
     *("capacity", "max_stock", "allow_reject", "demand_factor", "split_orders"),
     *("min_order", "pack_size", "order_fee", "holding_per_period", "lost_cost", "waiting_cost"),
     *("initial_promised", "initial_on_order", "backorders"),
-    *("overtime_capacity", "overtime", "breakdown_chance", "breakdown_capacity"),
+    *("overtime_capacity", "overtime", "breakdown_chance", "breakdown_capacity", "late"),
 )
 
 

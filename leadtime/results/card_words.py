@@ -47,7 +47,9 @@ def add_card(page: Page, card: Card, dynamics: Dynamics, timeline: Timeline, in_
     """Writes a card on a page. Unless it is ``in_full``, the table of later orders stops at the edge of the screen."""
     _add_orders(page, card, dynamics, in_full)
     _add_answers(page, card, dynamics.scenario, timeline)
-    if _has_promises_to_keep(dynamics.scenario):
+    if dynamics.may_be_late:
+        page.say("A promised unit that is not in stock when it is due is delivered late.")
+    elif _has_promises_to_keep(dynamics.scenario):
         page.say("Always order what promises need, and take no order that would break one.")
     return page
 

@@ -5,6 +5,7 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 from leadtime.engines.stored.policy import TablePolicy
+from leadtime.model.measures import measures_of
 from leadtime.model.money import framing_of
 from leadtime.model.timeline import Timeline
 from leadtime.results import wording
@@ -12,7 +13,6 @@ from leadtime.results.ordering_rules import rule_rows
 from leadtime.results.page import Page, promises_key
 from leadtime.results.solved import Solved
 from leadtime.results.wording import certain_digits, decimals_for, rate_text, units_text
-from leadtime.scenario.constraints import MEASURES
 from leadtime.scenario.schema import Scenario
 from validation.tabular import Record, Tabular, record_of
 
@@ -98,7 +98,7 @@ def _measures(solution: Solved) -> dict[str, Any]:
     is_cheap = isinstance(policy, TablePolicy) and policy.model.mdp.n_pairs * len(names) < _CHEAP_PAIRS
     followed = [name for at, name in enumerate(names) if is_cheap or at in solution.totals.missed]
     measures: dict[str, Any] = {}
-    for measure, traits in MEASURES.items():
+    for measure, traits in measures_of(solution.scenario).items():
         customers = followed if traits.follows_misses else names
         if not traits.per_class:
             measures[measure] = solution.measure(measure)

@@ -23,6 +23,7 @@ class MeasureTraits:
         is_money: It counts money, so amounts can cancel and a total of 0 does not mean "never".
         grows_with_stock: Stock that never sells adds to it without end.
         follows_misses: The state must remember whether a unit was missed in this cycle.
+        counts_lateness: It is 0 unless promises may be missed, and results then leave it out.
     """
 
     per_class: bool = False
@@ -31,6 +32,7 @@ class MeasureTraits:
     is_money: bool = False
     grows_with_stock: bool = False
     follows_misses: bool = False
+    counts_lateness: bool = False
 
 
 MEASURES = {
@@ -41,6 +43,7 @@ MEASURES = {
     "leftover": MeasureTraits(grows_with_stock=True),
     "stockout_probability": MeasureTraits(is_rate=True),
     "purchase_spend": MeasureTraits(is_money=True, grows_with_stock=True),
+    "late_units": MeasureTraits(counts_lateness=True),
 }
 
 
@@ -57,7 +60,7 @@ class Constraint(Section):
 
     Args:
         measure: ``fill_rate``, ``immediate_rate``, ``promised_units``, ``cycle_service``, ``leftover``,
-            ``stockout_probability`` or ``purchase_spend``.
+            ``stockout_probability``, ``purchase_spend`` or ``late_units``.
         customer: Restricts it to one class. Files call this ``class``.
         cycle: Restricts it to one cycle, from 1. "each" stands for one such constraint for every cycle.
         min: The least that it may be.

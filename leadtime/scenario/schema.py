@@ -68,6 +68,8 @@ class Costs(Section):
         holding_per_period: For each unit on hand at a period's end.
         order_fee: For each order to the factory, but not in the final settlement.
         overtime: On top of ``purchase``, for each unit that is sent beyond the cycle's regular capacity.
+        late: For each promised unit and each cycle start at which it is due and not delivered. Setting it, even to 0,
+            allows promises to be missed.
 
     Raises:
         InputError: A key is unknown or a value is not allowed; the message names the field.
@@ -81,8 +83,11 @@ class Costs(Section):
     ] = 0.0
     order_fee: Annotated[Money, BuiltInRule("an order fee", shapes_states=False)] = 0.0
     overtime: Annotated[
-        Money, BuiltInRule("overtime", shapes_states=False, effect=lambda scenario: scenario.overtime_capacity or None)
+        Money, BuiltInRule("overtime", shapes_states=False, effect=lambda scenario: scenario.excess_cost or None)
     ] = 0.0
+    late: Annotated[
+        Money | None, BuiltInRule("late delivery", effect=lambda scenario: scenario.may_be_late or None)
+    ] = None
 
 
 def _cycles(value: Any) -> int | str:
@@ -229,6 +234,12 @@ class Scenario(Section):
         for key in ("overtime_capacity", "breakdown_chance"):
             if getattr(self, key) and self.capacity is None:
                 raise FieldError(key, "needs a capacity, which is then the regular one")
+        if self.costs.late is not None and self.capacity is None:
+            raise FieldError("costs.late", "needs a capacity")
+        if self.may_be_late and self.is_infinite:
+            raise FieldError("costs.late", "needs a finite number of cycles, since late units can pile up without end")
+        if self.costs.late is not None and self.initial_promised and not self.may_be_late:
+            raise FieldError("costs.late", "initial_promised can be late only if some class has a lead time")
         if self.breakdown_chance and self.breakdown_capacity is None:
             raise FieldError("breakdown_capacity", "missing; give the regular capacity in a breakdown, which may be 0")
 
@@ -258,6 +269,8 @@ class Scenario(Section):
         ):
             if (count := len(getattr(self, key))) > max(1, most):
                 raise FieldError(key, f"has units for cycle start {count}, but {limit} is {most}")
+        if self.may_be_late:
+            return
         for start in range(1, len(self.initial_promised) + 1):
             short = -self.opening.spare_by(start) - self.sure_supplies(max(0, start - delay)).sum()
             if short > 0:
@@ -406,6 +419,21 @@ class Scenario(Section):
         return sum(customer.waiting_cost for customer in self.classes if customer.backorders)
 
     @property
+    def may_be_late(self) -> bool:
+        """Whether promises can be made, and may be missed."""
+        return self.costs.late is not None and self.longest_lead_time > 0
+
+    @property
+    def late_cost(self) -> float:
+        """What a unit costs at each cycle start that it misses."""
+        return (self.costs.late or 0.0) if self.may_be_late else 0.0
+
+    @property
+    def excess_cost(self) -> float:
+        """In the final settlement, the extra cost of a unit that the regular capacity cannot make in time."""
+        return max(self.costs.overtime, self.late_cost) if self.overtime_capacity or self.may_be_late else 0.0
+
+    @property
     def waiting(self) -> tuple[int, ...]:
         """Positions of the classes that can wait."""
         return tuple(index for index, customer in enumerate(self.classes) if customer.lead_time)
@@ -474,6 +502,8 @@ class Scenario(Section):
     @property
     def least_first_order(self) -> int:
         """The smallest allowed order that keeps the opening promises, if all later orders are the largest."""
+        if self.may_be_late:
+            return 0
         delay, short = self.supplier_lead_time, 0.0
         for start in range(delay + 1, len(self.initial_promised) + 1):
             short = max(short, -self.opening.spare_by(start) - self.sure_supplies(start - delay)[1:].sum())

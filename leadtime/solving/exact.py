@@ -1,14 +1,14 @@
 """A scenario's MDP with its numbers recomputed as fractions from the file's decimals."""
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import cached_property
 
 import numpy as np
 
-from dp.arrays import Floats
+from dp.arrays import Floats, owners_of
 from dp.errors import InputError, TooLarge
 from dp.evaluation import occupancy
 from leadtime.engines.stored.inventory import InventoryModel
@@ -37,6 +37,7 @@ class _Amounts:
     per_unit: Callable[[int, int], Fraction]  # by class and answer
     per_period: Fraction  # and unit held
     at_close: Callable[[list[int], int, bool], Fraction]  # by state, its position, and whether the cycle is the last
+    per_late: Fraction
 
 
 class _Numbers:
@@ -82,6 +83,8 @@ class _Numbers:
             ]
             held, targets = [of.per_period * state[0] for state in states], selling.target.tolist()
             amounts = [of.per_order(index, quantity) for quantity in cycle.ordering.quantity.tolist()]
+            if of.per_late:
+                amounts = [amount + of.per_late * late for amount, late in zip(amounts, self._late(index), strict=True)]
             for period, count in enumerate(cycle.counts[:-1], start=1):
                 idle = 1 - sum(self.arrivals(index, period), ZERO)
                 amounts += [idle * cost for cost in held[:count]]
@@ -94,21 +97,38 @@ class _Numbers:
             values += [of.weight(index) * amount for amount in amounts]
         return values
 
-    def _paid(self, cycle: int, quantity: int) -> Fraction:
-        """The expected cost of an order."""
-        scenario, costs, paid = self.scenario, self.scenario.costs, ZERO
+    def _ways(self, cycle: int, quantity: int) -> Iterator[tuple[Fraction, int, int]]:
+        """Without a breakdown and with one: the chance, the regular capacity and the units sent."""
+        scenario = self.scenario
         chances = 1 - decimal(scenario.breakdown_chance), decimal(scenario.breakdown_chance)
         capacities = [regular for _, regular in scenario.regular_capacities(cycle)] or [quantity]
         for chance, regular in zip(chances, capacities, strict=False):
-            if sent := min(quantity, scenario.order_within(regular + scenario.overtime_capacity)):
+            yield chance, regular, min(quantity, scenario.order_within(regular + scenario.overtime_capacity))
+
+    def _late(self, cycle: int) -> Iterator[Fraction]:
+        """For each of a cycle's orders, the expected units that are due and not delivered."""
+        dynamics, ordering = self.model.dynamics, self.model.cycles[cycle].ordering
+        states = ordering.entry.states[owners_of(ordering.first_pair)]
+        short = (
+            dynamics.promised(states)[:, :1].sum(axis=1) - states[:, 0] - dynamics.on_order(states)[:, :1].sum(axis=1)
+        )
+        for missing, quantity in zip(short.tolist(), ordering.quantity.tolist(), strict=True):
+            ways = self._ways(cycle, quantity)
+            yield sum((chance * max(0, missing - (0 if dynamics.delay else sent)) for chance, _, sent in ways), ZERO)
+
+    def _paid(self, cycle: int, quantity: int) -> Fraction:
+        """The expected cost of an order."""
+        costs, paid = self.scenario.costs, ZERO
+        for chance, regular, sent in self._ways(cycle, quantity):
+            if sent:
                 overtime = decimal(costs.overtime) * max(0, sent - regular)
                 paid += chance * (decimal(costs.purchase) * sent + decimal(costs.order_fee) + overtime)
         return paid
 
-    def _overtime_at_the_end(self, state: list[int]) -> Fraction:
-        if not self.scenario.overtime_capacity:
+    def _for_the_excess(self, state: list[int], per_unit: float) -> Fraction:
+        if not per_unit:
             return ZERO
-        return decimal(self.scenario.costs.overtime) * int(self.model.dynamics.overtime_to_settle(np.array([state]))[0])
+        return decimal(per_unit) * int(self.model.dynamics.excess_to_settle(np.array([state]))[0])
 
     def reward(self) -> Rationals:
         costs, discount = self.scenario.costs, decimal(self.scenario.discount)
@@ -123,7 +143,8 @@ class _Numbers:
 
         def at_close(state: list[int], position: int, is_last: bool) -> Fraction:
             settlement = (
-                (purchase if position < 0 else salvage) * position - self._overtime_at_the_end(state)
+                (purchase if position < 0 else salvage) * position
+                - self._for_the_excess(state, self.scenario.excess_cost)
                 if is_last
                 else ZERO
             )
@@ -132,7 +153,14 @@ class _Numbers:
 
         per_period = -decimal(costs.holding_per_period)
         return self.per_pair(
-            _Amounts(lambda cycle: discount**cycle, lambda *order: -self._paid(*order), per_unit, per_period, at_close)
+            _Amounts(
+                lambda cycle: discount**cycle,
+                lambda *order: -self._paid(*order),
+                per_unit,
+                per_period,
+                at_close,
+                -decimal(self.scenario.late_cost),
+            )
         )
 
     def measure(self, constraint: Constraint) -> Rationals:
@@ -157,7 +185,10 @@ class _Numbers:
             if measure.per_leftover:
                 amount += state[0]
             if spends and is_last:
-                amount += decimal(self.scenario.costs.purchase) * max(0, -position) + self._overtime_at_the_end(state)
+                amount += decimal(self.scenario.costs.purchase) * max(0, -position)
+                amount += self._for_the_excess(
+                    state, self.scenario.costs.overtime if self.scenario.overtime_capacity else 0
+                )
             return amount
 
         def by_order(cycle: int, quantity: int) -> Fraction:
@@ -166,7 +197,11 @@ class _Numbers:
         def by_answer(customer: int, answer: int) -> Fraction:
             return per_unit if counted[customer][answer] else ZERO
 
-        return self.per_pair(_Amounts(lambda cycle: Fraction(cycle in cycles), by_order, by_answer, ZERO, at_close))
+        return self.per_pair(
+            _Amounts(
+                lambda cycle: Fraction(cycle in cycles), by_order, by_answer, ZERO, at_close, Fraction(measure.per_late)
+            )
+        )
 
 
 def solve_exactly(scenario: Source, method: Method = "both", *, time_limit: TimeLimit = None) -> Solution:

@@ -110,9 +110,14 @@ class Shop:
         if self.due.size:
             self.stock -= self.due[:, 0]
             self.due = np.column_stack([self.due[:, 1:], np.zeros_like(self.stock)])
+        if scenario.may_be_late:
+            late = np.maximum(0, -self.stock)
+            self.stock, self.due[:, 0] = self.stock + late, self.due[:, 0] + late
+            self.profit -= self._worth * scenario.late_cost * late
         if self.stock.min() < 0:
             raise RuleBroken("a promise was not kept")
-        delivered = np.minimum(self.backlog, self._spare(runs).min(axis=1).clip(0)).astype(np.int64)
+        free = self.stock if scenario.may_be_late else self._spare(runs).min(axis=1).clip(0)
+        delivered = np.minimum(self.backlog, free).astype(np.int64)
         self.stock, self.backlog = self.stock - delivered, self.backlog - delivered
 
     def _produced(self, quantity: Ints) -> tuple[Ints, Ints]:
@@ -142,6 +147,8 @@ class Shop:
         """Per run: whether delivering now, and promising for each later cycle start, keeps every promise."""
         spare_from_then_on = np.minimum.accumulate(self._spare(runs)[:, ::-1], axis=1)[:, ::-1]
         possible: Bools = spare_from_then_on[:, : 1 + customer.latest_start] >= units
+        if self.scenario.may_be_late:
+            possible[:, 0], possible[:, 1:] = self.stock[runs] >= units, True
         return np.column_stack([possible, np.ones(len(runs), dtype=bool)]) if customer.backorders else possible
 
     def serve_all(self, period: int, arrivals: list[tuple[Ints, Order]]) -> None:
@@ -219,9 +226,9 @@ class Shop:
     def settle(self) -> None:
         costs, owed = self.scenario.costs, self.due.sum(axis=1) + self.backlog - self.on_order.sum(axis=1)
         cash = costs.salvage * np.maximum(0, self.stock - owed) - costs.purchase * np.maximum(0, owed - self.stock)
-        if self.scenario.overtime_capacity:
+        if self.scenario.overtime_capacity or self.scenario.may_be_late:
             short = -self._spare(np.arange(len(owed)), with_overtime=False).min(axis=1)
-            cash -= costs.overtime * np.maximum(0, short)
+            cash -= max(costs.overtime, costs.late or 0.0) * np.maximum(0, short)
         self.profit += self._worth * cash
 
     def runs(self) -> Runs:
@@ -268,11 +275,11 @@ class ChangedShop(Shop):
         if ((quantity < least) | (quantity > most) | ~may_order(dynamics, cycle, states, quantity)).any():
             raise RuleBroken("an order is not one that the dynamics allow")
         ways = order_outcomes(dynamics, cycle, states, quantity)
-        way = self._drawn([(chance, np.full(len(states), number)) for number, (chance, _, _) in enumerate(ways)])
+        way = self._drawn([(each.chance, np.full(len(states), number)) for number, each in enumerate(ways)])
         runs = np.arange(len(states))
-        states[:] = np.stack([after for _, after, _ in ways])[way, runs]
+        states[:] = np.stack([each.after for each in ways])[way, runs]
         self._has_missed[:] = False
-        self.profit += self._worth * np.stack([cash for _, _, cash in ways])[way, runs]
+        self.profit += self._worth * np.stack([each.cash for each in ways])[way, runs]
 
     def _answer(self, runs: Ints, period: int, order: Order, units: int) -> None:
         dynamics, states, cycle, unit = (

@@ -159,6 +159,7 @@ def _unit_of(term: Term, problem: Problem) -> float:
     return max(
         float(measure.per_unit.max()),
         measure.per_leftover,
+        measure.per_late,
         measure.per_stockout,
         measure.per_spent * problem.scenario.costs.purchase,
     )

@@ -156,9 +156,9 @@ class Paths:
 
     def _settlement(self, payoffs: Payoffs) -> Floats:
         total: Floats = payoffs.of_settlement(self.position(self.last))
-        if payoffs.overtime:
+        if payoffs.excess:
             layout = StateLayout(self.scenario, self.scenario.longest_lead_time, ())
-            total += payoffs.overtime * layout.overtime_to_settle(self.last)
+            total += payoffs.excess * layout.excess_to_settle(self.last)
         return total
 
     @cached_property

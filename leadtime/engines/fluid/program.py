@@ -251,7 +251,7 @@ class FluidProgram:
             payoffs = weights.payoffs_in(cycle)
             repeats = cycle_count(scenario) if scenario.is_infinite and cycle == self.cycles - 1 else 1.0
             if len(self.in_overtime):
-                gain[self.in_overtime[cycle]] = repeats * payoffs.overtime
+                gain[self.in_overtime[cycle]] = repeats * (payoffs.overtime if cycle < self.cycles else payoffs.excess)
             if cycle >= self.cycles:
                 gain[self.ordered[cycle]] = payoffs.owed
                 continue

@@ -90,6 +90,7 @@ class OrderPairs:
     cash: Floats
     spent: Floats
     chances: Floats | None  # (pairs, ways); None where there is one way
+    late: Floats | float
 
 
 @dataclass(frozen=True, eq=False)
@@ -208,7 +209,14 @@ def _ordering(dynamics: Dynamics, cycle: int, entry: StateSet, states: StateSet,
     found = choices_of(dynamics, cycle, entry.states, ends, lambda count: guard.table(count * dynamics.width))
     target = states.add(found.after).astype(np.int32)
     return OrderPairs(
-        entry, found.first_pair.astype(np.int32), found.quantity, target, found.cash, found.spent, found.chances
+        entry,
+        found.first_pair.astype(np.int32),
+        found.quantity,
+        target,
+        found.cash,
+        found.spent,
+        found.chances,
+        found.late,
     )
 
 

@@ -164,7 +164,7 @@ def totals_of(model: InventoryModel, flow: Floats) -> Totals:
     mdp, dynamics, scenario = model.mdp, model.dynamics, model.scenario
     units = np.zeros((len(scenario.classes), len(model.answer_names)))
     closing = np.zeros(1 + max(int(cycle.states.states[:, 0].max()) for cycle in model.cycles))
-    spent, missed = 0.0, np.zeros(len(dynamics.watched))
+    spent, late, missed = 0.0, 0.0, np.zeros(len(dynamics.watched))
     for index, (cycle, periods) in enumerate(zip(model.cycles, model.selling, strict=True)):
         selling, states = cycle.selling, cycle.states.states
         arrived, decided = np.zeros(selling.node.shape), np.zeros(len(selling.answer))
@@ -177,10 +177,12 @@ def totals_of(model: InventoryModel, flow: Floats) -> Totals:
         ending = flow[mdp.pairs_of(model.closing_stage(index))]
         closing += np.bincount(states[:, 0], ending, len(closing))
         missed += ending @ states[:, dynamics.missed_columns]
-        spent += float(flow[mdp.pairs_of(model.ordering_stage(index))] @ cycle.ordering.spent)
+        ordered = flow[mdp.pairs_of(model.ordering_stage(index))]
+        spent += float(ordered @ cycle.ordering.spent)
+        late += float(np.sum(ordered * cycle.ordering.late))
         spent += float(ending @ dynamics.spent_on_closing(index, states))
     spent += dynamics.costs.purchase * dynamics.bought_per_promised_unit * float(units[:, DELIVER + 1 :].sum())
-    return Totals(units, closing, spent, dict(zip(dynamics.watched, missed.tolist(), strict=True)))
+    return Totals(units, closing, spent, dict(zip(dynamics.watched, missed.tolist(), strict=True)), late)
 
 
 def unwatched_service(table: TablePolicy, who: int | None, only_cycle: int | None = None) -> float:

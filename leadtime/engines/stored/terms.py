@@ -26,7 +26,8 @@ def pair_values(model: InventoryModel, measure: Measure) -> Floats:
         if measure.cycle not in (None, index + 1):
             continue
         states = cycle.states.states
-        values[mdp.pairs_of(model.ordering_stage(index))] = measure.per_spent * cycle.ordering.spent
+        of_orders = measure.per_spent * cycle.ordering.spent + measure.per_late * cycle.ordering.late
+        values[mdp.pairs_of(model.ordering_stage(index))] = of_orders
         spent = measure.per_spent * dynamics.spent_on_closing(index, states) if measure.per_spent else 0.0
         values[mdp.pairs_of(model.closing_stage(index))] = measure.in_closing(dynamics, states) + spent
         if not per_unit.any():

@@ -139,11 +139,11 @@ class BackwardPass:
 
     def _order_values(self, cycle: int, onward: Floats) -> Floats:
         ordering = self.layout.ordering[cycle]
-        return onward + self.order_gains(cycle, ordering.quantity, ordering.cash)
+        return onward + self.order_gains(cycle, ordering.quantity, ordering.cash, ordering.late)
 
-    def order_gains(self, cycle: int, quantity: Ints, cash: Floats) -> Floats:
+    def order_gains(self, cycle: int, quantity: Ints, cash: Floats, late: Floats | float) -> Floats:
         """What some orders add to the objective themselves."""
-        gains = (self.weights.money_in(cycle) - self.weights.measure_in(cycle).per_spent) * cash
+        gains = self.weights.of_orders(cycle, cash, late)
         if (own := self.weights.own_in(cycle)) is not None:
             gains += own.ordering.take(quantity, mode="clip")
         return gains

@@ -155,8 +155,9 @@ class UpperBound:
         by_way = opening[ordering.target]
         if self._optimistic_value:
             by_way[ordering.leaving] = self._optimistic_value
-        per_cash = self.weights.money_in(cycle) - self.weights.measure_in(cycle).per_spent
-        by_pair = per_cash * ordering.cash + expected_by_pair(by_way, ordering.chances)
+        by_pair = self.weights.of_orders(cycle, ordering.cash, ordering.late) + expected_by_pair(
+            by_way, ordering.chances
+        )
         if (own := self.weights.own_in(cycle)) is not None:
             by_pair += own.ordering[ordering.quantity]
         best: Floats = np.maximum.reduceat(by_pair, ordering.first_pair[:-1])

@@ -141,7 +141,7 @@ def _orders_agree(layout: Layout, cycle: int, random: np.random.Generator) -> bo
     if len(ways) * len(ordering.quantity) != len(ordering.target):
         return False
     expected_cash = np.zeros(len(pair))
-    for way, (chance, after, cash) in enumerate(ways):
+    for way, (chance, after, cash, _) in enumerate(ways):
         expected_cash += chance * cash
         if np.any(chance != (1.0 if ordering.chances is None else ordering.chances[pair, way])):
             return False

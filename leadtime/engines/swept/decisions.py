@@ -189,7 +189,7 @@ class RecomputedDecisions:
             choices = choices_within(layout.dynamics, cycle, stand_ins, layout.truncation.hold)
             nearest = layout.selling[cycle].space.nearest(np.maximum(choices.after, 0), 0)
             values = expected_by_pair(self.values.at(cycle, 0)[nearest], choices.chances)
-            values += backward.order_gains(cycle, choices.quantity, choices.cash)
+            values += backward.order_gains(cycle, choices.quantity, choices.cash, choices.late)
             quantity[unknown] = choices.quantity[best_pairs(values, choices.first_pair, backward.ties[cycle])[1]]
             if layout.scenario.has_backorders:
                 least, _ = quantity_range(layout.dynamics, cycle, states[unknown])

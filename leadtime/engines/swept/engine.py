@@ -57,7 +57,7 @@ class SweptEngine(ExplainsConflicts, SearchesLevels, RanksFirstOrders):
     supports = features(
         *ANY_OPENING,
         *("capacity", "capacity_list", "max_stock", "allow_reject", "supplier_lead_time", "demand_factor"),
-        *("overtime_capacity", "overtime", "breakdown_chance", "breakdown_capacity"),
+        *("overtime_capacity", "overtime", "breakdown_chance", "breakdown_capacity", "late"),
         *("min_order", "pack_size", "order_fee", "batches_over_cycles"),
         *("holding_per_period", "lost_cost", "waiting_cost", "costly_opening_stock"),
         *("whole_orders", "split_orders", "long_promises", "infinite_cycles", "backorders"),

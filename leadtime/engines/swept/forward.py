@@ -120,6 +120,7 @@ class CycleWalk:
         self._selling, self._space = layout.selling[cycle], layout.selling[cycle].space
         self.account = CycleAccount(layout, len(own))
         self._by_option = np.zeros(len(layout.options.order))  # how often each is taken
+        self._late = 0.0
         rows = len(self._space.low)
         self._spans, self._row_mass = np.zeros((rows, 2), dtype=np.int64), np.zeros(rows)
 
@@ -127,7 +128,7 @@ class CycleWalk:
         quantity = self._decisions.quantities(self._cycle, entering.states)
         yield WalkStep(self._cycle, 0, entering.mass, quantity, entering.states)
         opening = self._order(entering, quantity)
-        spent = -self.account.profit
+        spent = -self.account.profit - self._layout.scenario.late_cost * self._late
         at_close = yield from self._periods(opening)
         self._close(at_close, spent)
 
@@ -145,11 +146,12 @@ class CycleWalk:
         is_allowed = (quantity >= least) & (quantity <= most) & may_order(dynamics, cycle, states, quantity)
         account.own += [np.sum(mass * amounts.ordering.take(quantity, mode="clip")) for amounts in self._own]
         opening = np.zeros(self._space.size)
-        for chance, after, cash in order_outcomes(dynamics, cycle, states, quantity):
+        for chance, after, cash, late in order_outcomes(dynamics, cycle, states, quantity):
             cells, in_play_after = self._space.locate(after)
             stays, this_way = is_allowed & (in_play_after == 0), chance * mass
             account.escaped += float(this_way[~stays].sum())
             account.book(this_way[stays], cash[stays])
+            self._late += float(np.sum(this_way * late, where=stays))
             opening += np.bincount(cells[stays], this_way[stays], self._space.size)
         return opening
 
@@ -227,7 +229,7 @@ class CycleWalk:
         missed = dict(zip(dynamics.watched, (mass @ states[:, dynamics.missed_columns]).tolist(), strict=True))
         closing = np.bincount(states[:, 0], mass, self._space.top + 1).astype(np.float64)
         account.own += [amounts.closing[: len(closing)] @ closing for amounts in self._own]
-        account.totals = Totals(self._units(), closing, spent, missed)
+        account.totals = Totals(self._units(), closing, spent, missed, self._late)
 
         carried = dynamics.carry_over(cycle, states)
         self.leaving = Occupancy(

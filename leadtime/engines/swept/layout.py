@@ -139,6 +139,7 @@ def choices_within(dynamics: Dynamics, cycle: int, states: Ints, hold: int | Non
     if hold is not None:
         after, _ = dynamics.replenish(cycle, states, least)
         room = np.maximum(0, hold - after[:, 0]) + dynamics.units_backordered(after).sum(axis=1)
+        room += dynamics.units_late(states, least)
         most = np.minimum(least + room, most)
     return choices_of(dynamics, cycle, states, (least, most), _guard)
 
@@ -163,6 +164,7 @@ class OrderingStep:
     chances: Floats | None  # (pairs, ways); None where there is one way
     target: Ints  # per pair and way: the cell, or the nearest one if that is not in play when the cycle starts
     leaving: Ints  # the places in `target` where it is not
+    late: Floats | float  # per pair, the expected units
 
     @cached_property
     def largest_cash(self) -> float:
@@ -184,7 +186,14 @@ def ordering_step(groups: Groups, choices: OrderChoices, space: Space) -> Orderi
         target[leaving] = space.nearest(np.maximum(choices.after[leaving], 0), 0)
     quantity = choices.quantity.astype(np.int32)
     return OrderingStep(
-        groups, choices.first_pair, quantity, choices.cash, choices.chances, target.astype(np.int32), leaving
+        groups,
+        choices.first_pair,
+        quantity,
+        choices.cash,
+        choices.chances,
+        target.astype(np.int32),
+        leaving,
+        choices.late,
     )
 
 
@@ -281,7 +290,7 @@ def _columns_after_stock(
     scenario, bounds = dynamics.scenario, truncation.promises
     most = top + scenario.largest_orders(scenario.n_cycles).max() * dynamics.ahead if dynamics.ahead else 0
     most += sum(scenario.initial_on_order)  # no capacity limits those
-    most = np.inf if dynamics.overrides("answer", "coverable") else most
+    most = np.inf if dynamics.may_be_late or dynamics.overrides("answer", "coverable") else most
     within = np.minimum(bounds.in_cycle(cycle), most).astype(np.int64)
     copies = int(_MOST_CELLS // (count_promises(within[-1]) * (top + 1)))
     too_large = TooLarge(f"the model has over {_MOST_CELLS:,} states in one period")

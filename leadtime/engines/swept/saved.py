@@ -10,7 +10,7 @@ import numpy as np
 from dp.arrays import Floats, Ints
 from dp.deadline import Deadline
 from dp.errors import InputError
-from leadtime.engines.growth import PromiseBounds
+from leadtime.engines.growth import PromiseBounds, cycles_of_history
 from leadtime.engines.policy import Adviser
 from leadtime.engines.saved_arrays import Arrays, Damaged
 from leadtime.engines.swept.backward import BackwardPass
@@ -75,6 +75,8 @@ def pack(mixture: SweptPolicy) -> dict[str, Any]:
                 measure = backward.weights.measure_in(cycle)
                 parts["per_unit"] = measure.per_unit
                 parts["amounts"] = [getattr(measure, name) for name in _AMOUNTS]
+                if layout.scenario.may_be_late:
+                    parts["per_late"] = measure.per_late
                 parts["per_missed"] = [(_NONE if who is None else who, w) for who, w in measure.per_missed.items()]
             own = backward.weights.own_in(cycle)
             if own is not None and (cycle == 0 or own is not backward.weights.own_in(0)):
@@ -101,8 +103,7 @@ def _truncation(arrays: Arrays, dynamics: Dynamics) -> Truncation:
     elapsed = arrays.whole("promise_periods", (None,))
     if elapsed[0] != 0 or elapsed[-1] != scenario.n_periods or (np.diff(elapsed) <= 0).any():
         raise Damaged("promise_periods", "they must rise from 0 to the last period")
-    ahead = scenario.longest_lead_time
-    tables = max(1, min(ahead, scenario.n_cycles))
+    ahead, tables = scenario.longest_lead_time, cycles_of_history(scenario)
     bounds = arrays.whole("promise_bounds", (tables, len(elapsed), ahead), high=_MOST)
     hold, headroom = int(arrays.whole("hold", (), _NONE, _MOST)), int(arrays.whole("headroom", (), high=_MOST))
     flags = {name: name in arrays and bool(arrays.whole(name, (), high=1)) for name in _FLAGS}
@@ -159,7 +160,10 @@ def _measure(arrays: Arrays, dynamics: Dynamics, number: int, cycle: int) -> Mea
     answers = len(answer_names(dynamics.scenario.longest_lead_time))
     per_unit = arrays.real(f"per_unit.{number}.{cycle}", (len(dynamics.scenario.classes), answers))
     amounts = arrays.real(f"amounts.{number}.{cycle}", (len(_AMOUNTS),)).tolist()
-    return Measure(per_unit, cycle=cycle + 1, per_missed=per_missed, **dict(zip(_AMOUNTS, amounts, strict=True)))
+    by_name = dict(zip(_AMOUNTS, amounts, strict=True))
+    if dynamics.may_be_late:
+        by_name["per_late"] = float(arrays.real(f"per_late.{number}.{cycle}", ()))
+    return Measure(per_unit, cycle=cycle + 1, per_missed=per_missed, **by_name)
 
 
 def _own(arrays: Arrays, layout: Layout, number: int) -> list[tuple[float, list[OwnAmounts]]]:

@@ -149,7 +149,7 @@ def effort_of(problem: Problem, stock: StockRange, room: Widenings = _NOT_WIDENE
 def _cycles_repeat(problem: Problem) -> bool:
     scenario = problem.scenario
     has_seasons = isinstance(scenario.capacity, tuple) or len(set(scenario.demand_factor or ())) > 1
-    if has_seasons or scenario.has_backorders:  # each cycle can have a longer backlog than the one before
+    if has_seasons or scenario.has_backorders or scenario.may_be_late:  # then each cycle can owe more than the last
         return False
     return has_hold_limit(problem) and (scenario.discount == 1 or not problem.has_goal)
 
@@ -180,6 +180,7 @@ def _effort_within(
     quantities = min(max(tops), scenario.largest_orders(cycles).max())
     if is_built_in:
         is_steady = not (isinstance(scenario.capacity, tuple) or scenario.supplier_lead_time or truncation.backlog)
+        is_steady = is_steady and not scenario.may_be_late
         kept = extent.closing * min(1.0, (4 + scenario.longest_lead_time) / cycles if is_steady else 1.0)
         layout = kept * _PER_CLOSING_STATE
         layout += kept / (quantities + 1) * options * 20 * _PER_ASKED_STATE

@@ -44,10 +44,10 @@ def _most_stock(layout: Layout) -> int:
     return max(limit, layout.scenario.opening.owned, layout.selling[0].space.top)
 
 
-def _most_backlog(layout: Layout, cycle: int) -> int:
-    """On any path. With infinite cycles: on one that has left the space, until its promises have fallen due."""
+def _most_overdue(layout: Layout, cycle: int) -> int:
+    """The most backlog and late units on any path. With infinite cycles: on one that has just left the space."""
     scenario = layout.scenario
-    if not scenario.has_backorders:
+    if not (scenario.has_backorders or scenario.may_be_late):
         return 0
     per_cycle = scenario.n_periods * scenario.largest_size
     if not scenario.is_infinite:
@@ -63,11 +63,11 @@ def _largest_reward(layout: Layout, weights: Weights, cycle: int, most_stock: in
     per_answer = money * layout.selling[cycle].largest_cash + float(np.abs(layout.bonus(weights, cycle)).max())
 
     units = most_stock + scenario.n_periods * scenario.largest_size * layout.dynamics.width
-    units += sum(scenario.initial_promised) + sum(scenario.initial_on_order) + _most_backlog(layout, cycle)
+    units += sum(scenario.initial_promised) + sum(scenario.initial_on_order) + _most_overdue(layout, cycle)
     settlement = payoffs if scenario.is_infinite else weights.at_settlement
     per_unit = abs(payoffs.bought) + max(abs(payoffs.owed), abs(settlement.owed)) + abs(payoffs.salvaged)
     per_unit += abs(payoffs.left) + scenario.n_periods * abs(payoffs.held) + abs(payoffs.backlogged)
-    per_unit += abs(payoffs.overtime)
+    per_unit += abs(payoffs.overtime) + abs(payoffs.late) + abs(settlement.excess)
 
     once = (money + abs(measure.per_spent)) * (layout.ordering[cycle].largest_cash + layout.closing[cycle].largest_cash)
     once += abs(payoffs.if_empty) + abs(payoffs.if_stocked) + float(np.abs(payoffs.missed).sum())
@@ -109,6 +109,8 @@ def _chance_of_more_promises(scenario: Scenario, bounds: PromiseBounds) -> float
         for start in range(ahead):
             # An order from k cycles ago is still promised for this start only if it could wait k more.
             earlier = [period for periods in by_start[start + 1 : start + 1 + history] for period in periods]
+            if scenario.may_be_late and start == 0:
+                earlier = list(by_start[0]) * history
             limits = for_demand[np.searchsorted(bounds.elapsed, np.arange(scenario.n_periods + 1)), start]
             limits = np.append(np.full(len(earlier), limits[0]), limits[1:])
             chance += _chance_of_passing([*earlier, *by_start[start]], limits)
@@ -176,7 +178,7 @@ class StockBound:
         settlement, last = self._weights.at_settlement, self._scenario.n_cycles - 1
         per_left, per_owed = settlement.salvaged, -settlement.owed
         slopes = np.append(self._slopes(last), [per_left, per_owed])
-        per_unit_owed = np.maximum(0.0, slopes - per_owed) + max(0.0, settlement.overtime)
+        per_unit_owed = np.maximum(0.0, slopes - per_owed) + max(0.0, settlement.excess)
         constants = per_unit_owed * self._most_owed(last, at_close=True)
         return Lines(slopes, np.where(slopes >= per_left, constants, np.inf))
 
@@ -238,9 +240,12 @@ class StockBound:
             tried = []
             for _, sent, in_overtime in ways:
                 after, _ = dynamics.replenish(cycle, states, sent)
-                # Less the backlog, the stock is linear in the units sent. That can only understate a cost of holding.
-                stock = after[:, 0] - dynamics.units_backordered(after).sum(axis=1) * (per_unit_in_stock < 0)
+                # Less what is overdue, the stock is linear in the units sent. That can only understate a cost of
+                # holding.
+                late = dynamics.units_late(states, sent)
+                stock = after[:, 0] - (late + dynamics.units_backordered(after).sum(axis=1)) * (per_unit_in_stock < 0)
                 whatever_the_line = payoffs.of_orders(sent, in_overtime) + per_unit_in_stock * stock
+                whatever_the_line += max(0.0, payoffs.late) * late
                 tried.append(whatever_the_line[:, None] + np.outer(dynamics.position(after), later.slopes))
             by_line = by_line + ways[0].chance * np.max(tried, axis=0)
         values[groups] = by_line.min(axis=1)
@@ -281,7 +286,9 @@ class StockBound:
             accepted = np.maximum(accepted, payoffs.answered[index, promise(start)])
         if customer.backorders:  # it waits at least through this cycle's close
             accepted = np.maximum(accepted, payoffs.answered[index, promise(1)] + payoffs.backlogged)
-        can_always_wait = customer.backorders or (customer.latest_start and scenario.capacity is None)
+        can_always_wait = customer.backorders or (
+            customer.latest_start and (scenario.capacity is None or scenario.may_be_late)
+        )
         if can_always_wait and not scenario.allow_reject:
             return accepted, -np.inf
         return accepted, float(payoffs.unserved[index])
@@ -295,7 +302,7 @@ class StockBound:
         if scenario.capacity is None:
             per_unit = slopes + payoffs.bought
             return np.where(per_unit > 0, np.inf, np.maximum(0.0, per_unit * scenario.smallest_order + payoffs.placed))
-        gain = np.zeros(len(slopes))
+        gain = np.full(len(slopes), max(0.0, payoffs.late) * self._most_owed(cycle, at_close=False))
         for chance, regular in scenario.regular_capacities(cycle):
             largest = scenario.order_within(regular + scenario.overtime_capacity)
             sent = np.minimum(largest, [0, scenario.smallest_order, regular, largest])

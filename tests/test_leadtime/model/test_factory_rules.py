@@ -1,4 +1,4 @@
-"""Overtime and breakdowns, beside the other rules, in every engine and study that takes them."""
+"""Overtime, breakdowns and late delivery, beside the other rules, in every engine and study that takes them."""
 
 import itertools
 
@@ -22,6 +22,7 @@ def factories(draw, breakdowns=True):
     keys = {"capacity": pick(1, 2, 0, 3, [2, 0, 3][: scenario.cycles]), "overtime_capacity": pick(1, 2, 0)}
     if breakdowns:
         keys |= {"breakdown_chance": pick(0.3, 0, 1), "breakdown_capacity": pick(0, 1, 2)}
+        keys["late"] = pick(None, 12, 0, 300)
     if not scenario.has_backorders:
         keys |= {"pack_size": pick(1, 1, 2), "min_order": pick(0, 0, 3), "supplier_lead_time": pick(0, 0, 1)}
         keys |= {"max_stock": pick(None, None, 3), "order_fee": pick(0, 9)}
@@ -77,7 +78,7 @@ def strained(**changes):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("dynamics", [None, paying(lambda quantity: -9.0 * (quantity > 2))])
-@pytest.mark.parametrize("horizon", [{}, {"cycles": "infinite", "max_stock": 6}])
+@pytest.mark.parametrize("horizon", [{}, {"late": 5, "cycles": 3}, {"cycles": "infinite", "max_stock": 6}])
 @pytest.mark.parametrize("limit", [{"measure": "fill_rate", "min": 0.95}, {"measure": "purchase_spend", "max": 150}])
 def test_the_engines_agree_under_constraints_and_own_dynamics(dynamics, horizon, limit):
     scenario = strained(**horizon).replace(constraints=[limit])
@@ -95,6 +96,33 @@ def test_the_spend_counts_overtime_and_only_what_is_sent():
     assert solution.measure("purchase_spend") == pytest.approx(0.75 * (4 * 70 + 2 * 15) + 0.25 * (3 * 70 + 2 * 15))
 
 
+@pytest.mark.parametrize("engine", ["stored", "swept"])
+def test_late_units_count_the_charges_and_are_not_spent(tmp_path, engine):
+    scenario = strained(late=5, cycles=3, capacity=1, overtime=30, allow_reject=False)
+    with only(engine):
+        free = leadtime.solve(scenario, "dp")
+        limit = [{"measure": "late_units", "max": round(free.measure("late_units") / 2, 3)}]
+        limited = leadtime.solve(scenario.replace(constraints=limit), "dp")
+    dearer, free_units = (
+        leadtime.with_parameters(scenario, change)
+        for change in ({"late": 6}, {"purchase": 0, "overtime": 0, "salvage": -1})
+    )
+    assert free.measure("late_units") > 0.1
+    assert free.profit - reference.optimum(dearer, policy=free) == pytest.approx(free.measure("late_units"))
+    assert leadtime.solve(free_units.replace(capacity=0, overtime_capacity=0)).measure(
+        "purchase_spend"
+    ) == pytest.approx(0, abs=1e-9)
+    assert limited.certificate.ok
+    assert limited.measure("late_units") == pytest.approx(limit[0]["max"])
+    assert float(leadtime.solve_exactly(scenario.replace(constraints=limit, periods=2)).exact_profit) == pytest.approx(
+        leadtime.solve(scenario.replace(constraints=limit, periods=2)).profit
+    )
+    leadtime.save_policy(limited, tmp_path / "policy")
+    assert reference.optimum(scenario, policy=leadtime.load_policy(tmp_path / "policy")) == pytest.approx(
+        limited.profit
+    )
+
+
 def test_a_users_deliveries_follow_a_breakdown():
     scenario = strained(**{"wait1.lead_time": 0, "wait2.lead_time": 0})
     solution = leadtime.solve(scenario, dynamics=example_dynamics("random_yield.py"))
@@ -103,9 +131,9 @@ def test_a_users_deliveries_follow_a_breakdown():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("engine", ["stored", "swept"])
-def test_the_commands(cli, engine):
-    leadtime.save(scenario := strained(), "s.toml")
+@pytest.mark.parametrize(("engine", "late"), [("stored", None), ("swept", None), ("stored", 5), ("swept", 5)])
+def test_the_commands(cli, engine, late):
+    leadtime.save(scenario := strained(late=late), "s.toml")
     optimum = reference.optimum(scenario)
     with only(engine):
         found = cli.json("solve", "s.toml", "--save", "s.policy")
@@ -148,6 +176,7 @@ def test_a_budget_holds_whether_or_not_the_factory_breaks_down():
         ({"breakdown_capacity": None}, "breakdown_capacity: missing"),
         ({"breakdown_chance": 20}, "breakdown_chance"),
         ({"initial_promised": 4}, "the capacity in a breakdown allows no more"),
+        ({"late": 5, "cycles": "infinite"}, "late: needs a finite number of cycles"),
     ],
 )
 def test_refusals(changes, message):
@@ -156,7 +185,9 @@ def test_refusals(changes, message):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("name", "profit"), [("overtime", 9455.210542), ("breakdowns", 8728.243661)])
+@pytest.mark.parametrize(
+    ("name", "profit"), [("overtime", 9455.210542), ("breakdowns", 8728.243661), ("all-three", 8992.138145)]
+)
 def test_a_quarter_at_thirty_orders_a_week(name, profit):
     solution = leadtime.solve(case(f"quarter-30-{name}"))
     assert solution.certificate.status is Status.PROVEN
