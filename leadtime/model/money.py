@@ -18,7 +18,7 @@ _ORDINARY = 100
 
 def _amounts(scenario: Scenario) -> list[float]:
     """The size of every price and cost other than 0; or 1, if there is none."""
-    figures = [abs(value or 0.0) for value in vars(scenario.costs).values()]
+    figures = [abs(amount) for _, amount in scenario.costs]
     for customer in scenario.classes:
         figures += [customer.price, customer.lost_cost, customer.waiting_cost]
     return [figure for figure in figures if figure > 0] or [1.0]

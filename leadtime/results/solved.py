@@ -15,7 +15,6 @@ from leadtime.engines.shadow_prices import ConstraintResult
 from leadtime.engines.stored.adoption import tabulate
 from leadtime.engines.stored.inventory import InventoryModel
 from leadtime.engines.stored.policy import TablePolicy, unwatched_service
-from leadtime.engines.stored.terms import pair_values
 from leadtime.model.continuous_time import ContinuousTime, Discretisation
 from leadtime.model.dynamics import Dynamics
 from leadtime.model.levels import LevelReading, decisions_beyond_levels
@@ -186,6 +185,8 @@ class Solved(Advising):
             return measure.of(self.totals)
         if self._cycle_totals is not None:
             return measure.over(self._cycle_totals)
+        from leadtime.engines.stored.terms import pair_values  # it loads the solvers, which a solution does not need
+
         # The reduction books a promised unit's purchase in the cycle of the promise, not in that of the order.
         table = self.as_table(full=bool(measure.per_spent))
         if measure.per_missed:

@@ -1,7 +1,7 @@
 """The scenario: validated and frozen."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Generator, Iterable
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
@@ -88,6 +88,10 @@ class Costs(Section):
     late: Annotated[
         Money | None, BuiltInRule("late delivery", effect=lambda scenario: scenario.may_be_late or None)
     ] = None
+
+    def __iter__(self) -> Generator[tuple[str, Any], None, None]:
+        """Each key with its amount. ``late`` is left out unless it is set, so that every value is a number."""
+        return ((key, amount) for key, amount in super().__iter__() if amount is not None)
 
 
 def _cycles(value: Any) -> int | str:

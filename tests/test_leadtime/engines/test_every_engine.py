@@ -78,7 +78,7 @@ def in_fractions(scenario):
 
     return exact(
         scenario,
-        costs=exact(scenario.costs),
+        costs=exact(scenario.costs, late=None),
         classes=[exact(customer, sizes=list(map(Fraction, customer.sizes))) for customer in scenario.classes],
         arrivals=np.vectorize(Fraction)(scenario.arrivals),
         demand_factor=scenario.demand_factor and list(map(Fraction, scenario.demand_factor)),
