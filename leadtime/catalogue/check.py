@@ -184,9 +184,7 @@ def _shared_weights(side: Side, shared: Sequence[SharedConstraint], pricer: Pric
             parts *= [_occasions(product, limit) for product in pricer.products]
             parts /= parts.sum()
         expected = np.zeros(pricer.for_profit.shape)
-        expected[:, FIRST_TERM + list(pricer.terms).index(Term(limit.measure, limit.customer, limit.single_cycle))] = (
-            parts
-        )
+        expected[:, FIRST_TERM + list(pricer.terms).index(Term.of(limit))] = parts
         difference = side.on_pairs[[row]].toarray().ravel() - expected.ravel()
         errors[limit.name] = float(np.abs(difference).sum() / (parts.sum() or 1.0))
     if not errors:

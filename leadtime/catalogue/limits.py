@@ -11,7 +11,7 @@ from dp.errors import InputError
 from leadtime.catalogue.pricing import FIRST_TERM, SPEND
 from leadtime.catalogue.products import Product
 from leadtime.model.goal import Term
-from leadtime.scenario.constraints import Constraint, SharedConstraint
+from leadtime.scenario.constraints import SharedConstraint
 from lpmodels import side as sides
 from lpmodels.side import Side
 
@@ -29,18 +29,14 @@ class Links:
 
 def terms_for(shared: Sequence[SharedConstraint], links: Links | None) -> tuple[Term, ...]:
     linked = [figure for _, figure in links.columns if isinstance(figure, Term)] if links else []
-    return tuple(dict.fromkeys([*LISTED_TERMS, *map(_term_of, shared), *linked]))
-
-
-def _term_of(constraint: Constraint) -> Term:
-    return Term.of(constraint)
+    return tuple(dict.fromkeys([*LISTED_TERMS, *map(Term.of, shared), *linked]))
 
 
 def with_absolute_limits(product: Product, shared: Sequence[SharedConstraint]) -> Product:
     """A shared bound that allows no exception binds each product alone, where the engines can hold it exactly."""
     own = []
     for constraint in shared:
-        term = _term_of(constraint)
+        term = Term.of(constraint)
         if constraint.is_absolute and _weight(product, constraint) and not term.measure(product.scenario).undefined:
             own.append(constraint.model_dump(exclude={"weight"}))
     if not own:
@@ -86,7 +82,7 @@ class Limits:
         return row.ravel()
 
     def _shared_row(self, number: int, constraint: SharedConstraint) -> sides.Constraint:
-        term = _term_of(constraint)
+        term = Term.of(constraint)
         parts = np.array([_weight(product, constraint) for product in self._products])
         if term.traits.is_rate:
             parts *= [product.denominator(term) for product in self._products]

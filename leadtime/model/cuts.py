@@ -92,7 +92,7 @@ def _is_broken_by_high_demand(scenario: Scenario, term: Term) -> bool:
         return False
     counted = scenario.classes if term.customer is None else [scenario.classes[scenario.class_index(term.customer)]]
     customers = [customer for customer in counted if customer.orders_per_cycle]
-    some_must_be_served_now = any(not _can_always_wait(scenario, customer) for customer in customers)
+    some_must_be_served_now = any(not can_always_wait(scenario, customer) for customer in customers)
     if term.missed and term.name == "immediate_rate":
         return bool(customers)
     if term.missed:
@@ -108,7 +108,7 @@ def _is_broken_by_high_demand(scenario: Scenario, term: Term) -> bool:
     return term.name == "stockout_probability" and (some_must_be_served_now or can_empty_a_delivery)
 
 
-def _can_always_wait(scenario: Scenario, customer: CustomerClass) -> bool:
+def can_always_wait(scenario: Scenario, customer: CustomerClass) -> bool:
     """Whether any number of its orders can be accepted without stock."""
     if customer.backorders or (customer.lead_time and scenario.may_be_late):
         return True

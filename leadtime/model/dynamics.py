@@ -315,7 +315,7 @@ class Dynamics(StateLayout):
         scenario, spent = self.scenario, np.zeros(len(states))
         if self.is_last(cycle):
             for chance, carried in self.carry_over(cycle, states):
-                excess = self.excess_to_settle(carried)
+                excess = self.excess_to_settle(carried) if scenario.excess_cost else 0
                 for_units = np.where(
                     self.position(carried) < 0, -self.settle(carried) - scenario.excess_cost * excess, 0.0
                 )

@@ -178,11 +178,12 @@ def robustness(
             notes.append(f"With {name}, no plan was found: {failure}.")
             finished = False
             continue
-        if not (planned.is_simulated or planned.certificate.ok) and deadline.expired:
+        is_unproven = not (planned.is_simulated or planned.certificate.ok)
+        if is_unproven and deadline.expired:
             notes.append(f"The time limit was reached while planning with {name}, so that belief is left out.")
             finished = False
             continue
-        if not (planned.is_simulated or planned.certificate.ok):
+        if is_unproven:
             notes.append(f"The plan with {name} is {planned.certificate.verdict}.")
         figures = earned.profit, optimum.profit - earned.profit, earned.reordered, earned.broken_constraints
         plans.append(Misplanning(name, planned.profit, planned.order_up_to, *figures))

@@ -61,16 +61,8 @@ class SweptEngine(ExplainsConflicts, SearchesLevels, RanksFirstOrders):
         *("min_order", "pack_size", "order_fee", "batches_over_cycles"),
         *("holding_per_period", "lost_cost", "waiting_cost", "costly_opening_stock"),
         *("whole_orders", "split_orders", "long_promises", "infinite_cycles", "backorders"),
-        *(
-            "goal",
-            "cycle_service",
-            "cycle_spend",
-            "own_variables",
-            "integer_variables",
-            "own_measures",
-            "dynamics",
-            "model_full",
-        ),
+        *("goal", "cycle_service", "cycle_spend", "own_variables", "integer_variables", "own_measures"),
+        *("dynamics", "model_full"),
     ) | hooks(
         *("order_range", "rounded_up", "allows_order", "deliveries", "replenish", "coverable", "project"),
         *("demand_factor", "answers", "answer", "lose", "served", "period_cost"),
@@ -140,7 +132,7 @@ class SweptEngine(ExplainsConflicts, SearchesLevels, RanksFirstOrders):
     def _with_goal(self, answer: Answer, found: BestMixture, goal: Goal, task: Task) -> Answer:
         """Adds what the goal's terms and rows come to."""
         by_policy = np.array([found.terms.totals(policy.ledger) for policy in found.policies])
-        terms, prices = found.shares @ by_policy, np.zeros(0) if found.generated is None else found.generated.prices
+        terms = found.shares @ by_policy
         answer = replace(
             answer, columns=terms, point=found.point, bound_for_any_stock=self._for_any_stock(goal, found, task)
         )
@@ -150,7 +142,7 @@ class SweptEngine(ExplainsConflicts, SearchesLevels, RanksFirstOrders):
         moves = found.shares[:, None] * (goal.side.on_pairs @ (by_policy - terms).T).T
         kinks = dict.fromkeys(rows_not_moved_alone(goal.side, activity, list(moves), found.point).tolist(), Kink())
         sign, name = -1.0 if goal.minimise else 1.0, name_of_the_objective(goal, self.problem.scenario)
-        results = constraint_results(goal.side, activity, prices, kinks, sign, name, goal.rate_rows)
+        results = constraint_results(goal.side, activity, found.prices, kinks, sign, name, goal.rate_rows)
         search = "column generation" if found.branching is None else "branch and price"
         return replace(answer, method=f"{search} (HiGHS master) and {answer.method}", constraints=results)
 
@@ -169,10 +161,7 @@ class SweptEngine(ExplainsConflicts, SearchesLevels, RanksFirstOrders):
         side = goal.side
 
         def solve(rows: Side, gain: Floats) -> SideSolution:
-            found = self._widening.best(replace(goal, gain=gain, side=rows), levels, task.deadline)
-            return SideSolution(
-                found.shares, found.point, found.objective, found.bound, np.zeros(0), "", found.is_finished
-            )
+            return self._widening.best(replace(goal, gain=gain, side=rows), levels, task.deadline).as_side_solution()
 
         if for_any_stock and not self.covers_all_stock:
             wider = with_any_stock(self.problem, self.stock, goal, side, task.options)

@@ -465,11 +465,9 @@ class Layout:
     def _may_share(self, cycle: int) -> bool:
         """Whether nothing but the states themselves could make this cycle's moves differ from those before it."""
         truncation = self.truncation
-        if isinstance(self.scenario.capacity, tuple) or truncation.backlog_in(cycle) != truncation.backlog_in(
-            cycle - 1
-        ):
-            return False
-        return self.has_built_in_rules and cycle >= len(truncation.promises.table)
+        is_steady = not isinstance(self.scenario.capacity, tuple)
+        has_same_backlog = truncation.backlog_in(cycle) == truncation.backlog_in(cycle - 1)
+        return self.has_built_in_rules and is_steady and has_same_backlog and cycle >= len(truncation.promises.table)
 
     def _repeats(self, cycle: int) -> bool:
         """Whether the close before this cycle, its order and its states are those of the cycle before."""

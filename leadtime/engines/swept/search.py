@@ -96,7 +96,15 @@ class BestMixture:
         """All the prices that the bound rests on."""
         if self.branching is not None:
             return self.branching.proofs
-        return (NodeProof(side, np.zeros(0) if self.generated is None else self.generated.prices),)
+        return (NodeProof(side, self.prices),)
+
+    def as_side_solution(self) -> SideSolution:
+        """For the searches of lpmodels. The shares stand for the policy."""
+        return SideSolution(self.shares, self.point, self.objective, self.bound, np.zeros(0), "", self.is_finished)
+
+    @property
+    def prices(self) -> Floats:
+        return np.zeros(0) if self.generated is None else self.generated.prices
 
     @property
     def point(self) -> Floats:
@@ -273,7 +281,7 @@ class Widening:
                 raise
             nodes.append(node)
             proofs.extend(node.proofs(side))
-            return SideSolution(node.shares, node.point, node.objective, node.bound, np.zeros(0), "", node.is_finished)
+            return node.as_side_solution()
 
         whole = branch_on_integers(goal.side, relax, deadline, 2 * _COLUMN_GAP)
         assert whole.leaves is not None

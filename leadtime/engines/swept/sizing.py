@@ -149,7 +149,8 @@ def effort_of(problem: Problem, stock: StockRange, room: Widenings = _NOT_WIDENE
 def _cycles_repeat(problem: Problem) -> bool:
     scenario = problem.scenario
     has_seasons = isinstance(scenario.capacity, tuple) or len(set(scenario.demand_factor or ())) > 1
-    if has_seasons or scenario.has_backorders or scenario.may_be_late:  # then each cycle can owe more than the last
+    can_owe_ever_more = scenario.has_backorders or scenario.may_be_late
+    if has_seasons or can_owe_ever_more:
         return False
     return has_hold_limit(problem) and (scenario.discount == 1 or not problem.has_goal)
 

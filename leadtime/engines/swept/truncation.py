@@ -14,6 +14,7 @@ from leadtime.engines.growth import PromiseBounds, opening_promises
 from leadtime.engines.swept.layout import Layout
 from leadtime.engines.swept.sizing import Truncation
 from leadtime.model.answers import DELIVER, promise
+from leadtime.model.cuts import can_always_wait
 from leadtime.model.demand import demand_moments
 from leadtime.model.factory import production
 from leadtime.model.goal import Weights
@@ -225,25 +226,20 @@ class StockBound:
         values, groups = np.full(len(most), -np.inf), np.flatnonzero(most > listed)
         if not groups.size:
             return values
-        states, first, last = (
-            self._layout.ordering[cycle].groups.states[groups],
-            dynamics.rounded_up(listed[groups] + 1),
-            most[groups],
-        )
+        states = self._layout.ordering[cycle].groups.states[groups]
+        first, last = dynamics.rounded_up(listed[groups] + 1), most[groups]
         kinks = [np.clip(regular, first, last) for _, regular in scenario.regular_capacities(cycle)]
         quantities = [first, last, *kinks] if scenario.overtime_capacity else [first, last]
-        per_unit_in_stock, by_line = (
-            self._per_unit_in_stock(cycle),
-            self._selling(cycle, later.slopes) + later.constants,
-        )
+        per_unit_in_stock = self._per_unit_in_stock(cycle)
+        by_line = self._selling(cycle, later.slopes) + later.constants
         for ways in zip(*(production(scenario, cycle, quantity) for quantity in quantities), strict=True):
             tried = []
             for _, sent, in_overtime in ways:
                 after, _ = dynamics.replenish(cycle, states, sent)
-                # Less what is overdue, the stock is linear in the units sent. That can only understate a cost of
-                # holding.
-                late = dynamics.units_late(states, sent)
-                stock = after[:, 0] - (late + dynamics.units_backordered(after).sum(axis=1)) * (per_unit_in_stock < 0)
+                stock, late = after[:, 0], dynamics.units_late(states, sent)
+                if per_unit_in_stock < 0:
+                    # Less what is overdue, the stock is linear in the units sent. That can only understate its cost.
+                    stock = stock - late - dynamics.units_backordered(after).sum(axis=1)
                 whatever_the_line = payoffs.of_orders(sent, in_overtime) + per_unit_in_stock * stock
                 whatever_the_line += max(0.0, payoffs.late) * late
                 tried.append(whatever_the_line[:, None] + np.outer(dynamics.position(after), later.slopes))
@@ -286,10 +282,7 @@ class StockBound:
             accepted = np.maximum(accepted, payoffs.answered[index, promise(start)])
         if customer.backorders:  # it waits at least through this cycle's close
             accepted = np.maximum(accepted, payoffs.answered[index, promise(1)] + payoffs.backlogged)
-        can_always_wait = customer.backorders or (
-            customer.latest_start and (scenario.capacity is None or scenario.may_be_late)
-        )
-        if can_always_wait and not scenario.allow_reject:
+        if can_always_wait(scenario, customer) and not scenario.allow_reject:
             return accepted, -np.inf
         return accepted, float(payoffs.unserved[index])
 
@@ -306,9 +299,8 @@ class StockBound:
         for chance, regular in scenario.regular_capacities(cycle):
             largest = scenario.order_within(regular + scenario.overtime_capacity)
             sent = np.minimum(largest, [0, scenario.smallest_order, regular, largest])
-            gain += chance * (np.outer(slopes, sent) + payoffs.of_orders(sent, np.maximum(0, sent - regular))).max(
-                axis=1
-            )
+            by_order = np.outer(slopes, sent) + payoffs.of_orders(sent, np.maximum(0, sent - regular))
+            gain += chance * by_order.max(axis=1)
         return gain
 
     def _slopes(self, cycle: int) -> Floats:
@@ -332,8 +324,9 @@ class StockBound:
         truncation = self._layout.truncation
         promised = int(truncation.promises.in_cycle(cycle)[-1 if at_close else 0].max(initial=0))
         # An order leaves a backlog only where the promises need all the stock.
-        may_have_backlog = at_close or self._layout.selling[cycle].space.top < promised
-        return promised + (truncation.backlog_in(cycle) or 0) * may_have_backlog
+        if not at_close and self._layout.selling[cycle].space.top >= promised:
+            return promised
+        return promised + (truncation.backlog_in(cycle) or 0)
 
 
 def quantities_listed_and_allowed(layout: Layout, cycle: int) -> tuple[Ints, Ints]:
