@@ -49,6 +49,7 @@ def generate_columns(
     *,
     start: Floats | None = None,
     guided: bool = True,
+    near_enough: float = 0.0,
 ) -> Generated:
     """The LP optimum (integer variables relaxed), adding to ``columns`` as it goes.
 
@@ -56,14 +57,27 @@ def generate_columns(
     The first prices are ``start``, such as those of a similar problem, or else 0. If ``guided``, most of the later ones
     come from a curved model of the bound, which takes some milliseconds a round and saves rounds. The master's own
     prices take over where that stalls, and only they can show that no policy is feasible, or that none is missing.
+
+    It stops unfinished once the mixture is ``near_enough`` to the bound, as a share of its objective.
     """
     search = _Search(side, pricing, deadline, columns, gap, PriceGuide(side) if guided else None)
     search.price(np.zeros(len(side.names)) if start is None else side.usable(start))
     search.meet_the_rows()
-    mixture, finished = search.close_the_gap()
+    mixture, finished = search.close_the_gap(near_enough)
     if guided and finished and not deadline.expired:
         search.drop_idle_prices(mixture)
     return Generated(mixture, search.best.bound, search.best.prices, search.best.column, finished)
+
+
+def allowed_gap(gap: float, mixture: Mixture, columns: list[Column]) -> float:
+    """How far below the bound the mixture may stay: the share ``gap`` of its objective, for each row.
+
+    Each price is then as exact as that of a single row. But a proof measures the gap against the money that the policy
+    moves, so it is never more than that share of the money.
+    """
+    money_moved = mixture.weights @ [column.money_moved for column in columns[: len(mixture.weights)]]
+    objective = abs(mixture.objective)
+    return gap * max(objective, min(len(mixture.prices) * objective, float(money_moved)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,12 +148,12 @@ class _Search:
             if self._deadline.expired and self._least_shortfall().objective < -FEASIBLE:
                 raise SolverFailure("the time limit was reached before any policy met the constraints")
 
-    def close_the_gap(self) -> tuple[Mixture, bool]:
-        """Adds columns until the best mixture reaches the bound. Returns that mixture, and False if time ran out."""
+    def close_the_gap(self, near_enough: float) -> tuple[Mixture, bool]:
+        """Adds columns until the best mixture reaches the bound. Returns that mixture, and False if it stops short."""
         while True:
             mixture = best_mixture(self._side, self._columns, seek_feasible=False)
-            gap, tolerance = self.best.bound - mixture.objective, self._gap * abs(mixture.objective)
-            if gap <= tolerance or self._deadline.expired:
+            gap, tolerance = self.best.bound - mixture.objective, allowed_gap(self._gap, mixture, self._columns)
+            if gap <= max(tolerance, near_enough * abs(mixture.objective)) or self._deadline.expired:
                 return mixture, gap <= tolerance
             self._deadline.report(f"column generation: {mixture.objective:.6f}, at most {self.best.bound:.6f}")
             guess = None if self._guide is None else self._guide.while_open(gap, mixture.prices, tolerance)
@@ -157,7 +171,7 @@ class _Search:
             return
         with suppress(PricingCutShort):
             priced = self.price(prices)
-            if priced.bound - mixture.objective <= self._gap * abs(mixture.objective):
+            if priced.bound - mixture.objective <= allowed_gap(self._gap, mixture, self._columns):
                 self._best = priced
 
 

@@ -30,6 +30,7 @@ class Column:
     gain: float
     activity: Floats
     rounding: Floats | float = 0.0  # how far the activity may be off
+    money_moved: float = 0.0  # the gain's amounts without their signs, if they are known
 
 
 @dataclass(frozen=True, eq=False)

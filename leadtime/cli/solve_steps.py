@@ -31,6 +31,7 @@ from lpmodels.side import Infeasible
 
 # After a solve that took longer, a second one is not started unasked.
 _QUICK_SECONDS = 12.0
+_QUICK_WITH_A_ROW_PER_CYCLE = 2.0  # those rows take many pricings again, even from good prices
 
 
 @dataclass(frozen=True)
@@ -128,8 +129,9 @@ def asides_of(solved: SolveRun, files: Files, with_rule: bool, with_static_level
     solution, deadline = solved.solution, solved.solver.deadline
     worth = None
     if _has_capacity_to_price(solution) and solution.certificate.ok:
-        was_quick = time.monotonic() - solved.started < min(_QUICK_SECONDS, deadline.remaining)
-        if was_quick:
+        has_a_row_per_cycle = any(constraint.stated_as for constraint in solution.constraints)
+        quick = _QUICK_WITH_A_ROW_PER_CYCLE if has_a_row_per_cycle else _QUICK_SECONDS
+        if time.monotonic() - solved.started < min(quick, deadline.remaining):
             with suppress(TooLarge, SolverFailure, Infeasible):
                 worth = capacity_worth(solution, time_limit=deadline)
     rule, why_no_rule = None, ""

@@ -87,6 +87,11 @@ class SolvedPolicy(Adviser, Protocol):
 
     def random_choices(self) -> list[RandomChoice]: ...
 
+    @property
+    def lists_lots_of_one_cycle(self) -> bool:
+        """Whether ``random_choices`` stops after the first cycle that has any, since all cycles would take long."""
+        return False
+
     def totals(self) -> Totals: ...
 
     def cycle_totals(self) -> list[Totals] | None:

@@ -64,7 +64,7 @@ def _policy(solution: Solution) -> ReportSection:
         section.page.say("Deliver now when the stock is above this level:")
         level_rows(section.page, levels, Timeline.of(solution.problem))
     promises_key(section.page.say(*solution.beyond_levels), solution.beyond_levels)
-    random_rows(section.page, solution.random_choices, scenario)
+    random_rows(section.page, solution)
     return section
 
 

@@ -73,7 +73,7 @@ def add_constraints(page: Page, solution: Solution, rule: PracticalRule | None, 
         if (row := under_rule.get(constraint.name)) is not None:
             of_rule = [_value(constraint, row.value, row.margin) + (", met" if row.is_met else ", NOT MET")]
         # A simulated optimum is judged on as many paths as the rule, so its values are about as far off.
-        error = 0.0 if not solution.is_simulated else row.margin if row else 1e-3 * abs(constraint.value)
+        error = 0.0 if not solution.is_simulated else row.margin if row else 5e-4 * abs(constraint.value)
         return [*of_rule, _value(constraint, constraint.value, error), wording.shadow_price(constraint, framing)]
 
     alone, by_cycle = wording.split_by_cycle(constraints)
@@ -90,7 +90,12 @@ def add_constraints(page: Page, solution: Solution, rule: PracticalRule | None, 
         noun = framing.noun if solution.problem.goal.is_profit else "objective"
         page.say(f"A shadow price is the change in the best {noun} when that bound is raised.")
     unusual = [c for c in shown if c.one_sided or c.shadow_price is None]
-    return page.say(*wording.named_with_causes("Note", {c.name: c.meaning for c in unusual}))
+    meanings = {c.name: c.meaning for c in unusual}
+    for name, results in by_cycle.items():
+        if results[0].name in meanings and len({each.meaning for each in results}) == 1:  # one note serves all cycles
+            of_others = meanings.keys() - {each.name for each in results}
+            meanings = {name: results[0].meaning} | {key: meanings[key] for key in meanings if key in of_others}
+    return page.say(*wording.named_with_causes("Note", meanings))
 
 
 def _value(constraint: ConstraintResult, value: float, error: float) -> str:

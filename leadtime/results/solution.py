@@ -81,6 +81,7 @@ def _solution_data(solution: Solved) -> dict[str, Any]:
         "measures": _measures(solution) | solution.custom_measures,
         "constraints": [constraint.to_dict() for constraint in solution.constraints],
         "random_choices": [asdict(choice) for choice in solution.random_choices],
+        "random_choices_up_to_cycle": solution.random_choices_up_to_cycle,
         "objective": solution.profit if solution.objective is None else solution.objective,
         "exact_profit": None if solution.exact_profit is None else wording.fraction_text(solution.exact_profit),
         "variables": solution.variables,
@@ -117,7 +118,7 @@ def solution_page(solution: Solved, remarks: tuple[str, ...]) -> Page:
         promises_key(page, solution.beyond_levels)
     page.say(*remarks)
     wording.constraint_rows(page, solution.constraints, framing_of(solution.scenario))
-    wording.random_rows(page, solution.random_choices, solution.scenario)
+    wording.random_rows(page, solution)
     return add_verdict(page, solution)
 
 

@@ -304,6 +304,11 @@ class Solved(Advising):
         """The states in which the policy draws lots (is randomised), the likeliest first."""
         return self.plan.random_choices()
 
+    @property
+    def random_choices_up_to_cycle(self) -> int | None:
+        """The last cycle that ``random_choices`` covers, where a large model's list stops short of the horizon."""
+        return self.random_choices[0].cycle if self.plan.lists_lots_of_one_cycle and self.random_choices else None
+
     def as_table(self, full: bool = False) -> TablePolicy:
         """The same policy as probabilities on an MDP; with ``full``, on the unreduced one."""
         return self._tabulation.full if full else self._tabulation.smallest

@@ -5,7 +5,6 @@ from collections.abc import Mapping, Sequence
 from decimal import Decimal
 from fractions import Fraction
 
-from leadtime.engines.policy import RandomChoice
 from leadtime.engines.shadow_prices import ConstraintResult, price_in_words
 from leadtime.model.continuous_time import Discretisation
 from leadtime.model.money import COSTS, PROFITS, Framing, framing_of
@@ -125,7 +124,8 @@ def named_with_causes(title: str, causes: Mapping[str, str]) -> list[str]:
     return sentences
 
 
-def random_rows(page: Page, choices: list[RandomChoice], scenario: Scenario) -> Page:
+def random_rows(page: Page, solution: Solved) -> Page:
+    choices, scenario = solution.random_choices, solution.scenario
     if not choices:
         return page
     more = f" (the {LISTED} likeliest of {len(choices)})" if len(choices) > LISTED else ""
@@ -139,6 +139,8 @@ def random_rows(page: Page, choices: list[RandomChoice], scenario: Scenario) -> 
         for c in choices[:LISTED]
     )
     page.say(f"The policy draws lots here{more}:").table(["when", "state", "chance", "choice"], rows)
+    if (cycle := solution.random_choices_up_to_cycle) is not None:
+        page.say(f"The cycles after cycle {cycle} are not listed, since that would take long.")
     return promises_key(page, (choice.state for choice in choices))
 
 

@@ -57,6 +57,7 @@ class BackwardPass:
             layout.stock_thresholds(levels, PAST_ALL_STOCK),
         )
         self.stride = math.isqrt(layout.scenario.n_periods) + 1  # between checkpoints
+        self._checkpoints = {*range(self.stride, layout.scenario.n_periods, self.stride), layout.scenario.n_periods}
         tie = tie_tolerance(layout.scenario)
         self.ties = [abs(weights.money_in(cycle)) * tie for cycle in range(layout.scenario.n_cycles)]
         starts = starts or [(np.zeros(0), np.zeros(0, dtype=np.int32))] * layout.scenario.n_cycles
@@ -68,6 +69,7 @@ class BackwardPass:
         self.by_first_order: Floats = np.zeros(0)
         self.copied: set[int] = set()  # the cycles whose policy is that of the next
         self._kept: dict[int, dict[int, Floats]] = {}  # checkpoints by cycle
+        self._gains: dict[int, OptionGains] = {}
 
     @classmethod
     def over(
@@ -89,8 +91,8 @@ class BackwardPass:
 
     def _run(self, deadline: Deadline, title: str) -> None:
         layout, scenario, entering = self.layout, self.layout.scenario, self.entering
-        checkpoints = scenario.n_periods // self.stride + 1
-        keeps_all = 8 * checkpoints * sum(selling.space.size for selling in layout.selling) <= _KEPT_BYTES
+        cells = sum(selling.space.cells_after(period) for selling in layout.selling for period in self._checkpoints)
+        keeps_all = 8 * cells <= _KEPT_BYTES
         for_leaving = largest_path_reward(layout, self.weights)
         for cycle in reversed(range(scenario.n_cycles)):
             rise = None
@@ -165,7 +167,9 @@ class BackwardPass:
         return vars(self) | {"_kept": {}}
 
     def gains(self, cycle: int) -> OptionGains:
-        return OptionGains(self.weights.money_in(cycle), self.layout.bonus(self.weights, cycle))
+        if cycle not in self._gains:
+            self._gains[cycle] = OptionGains(self.weights.money_in(cycle), self.layout.bonus(self.weights, cycle))
+        return self._gains[cycle]
 
     def by_stock(self, cycle: int, number: int) -> Floats | None:
         """(options, stocks): what a user's measures add to each answer in a period, if there are any."""
@@ -237,7 +241,7 @@ class BackwardPass:
         later, values, checkpoints = self._at_close(cycle), np.empty(space.size), {}
         with ThreadPoolExecutor(usable_cores()) as helpers:
             for period in range(periods, 0, -1):
-                if keep and (period % self.stride == 0 or period == periods):
+                if keep and period in self._checkpoints:
                     checkpoints[period] = later[: space.cells_after(period)].copy()
                 self.step(helpers, cycle, gains, period, later, values)
                 later, values = values, later

@@ -3,6 +3,7 @@
 Those two and the backward pass all read one layout. So that is compared with the scenario, and with Dynamics itself.
 """
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -55,12 +56,19 @@ def certify(found: BestMixture, goal: Goal) -> Certificate:
     summary = f"a separate bound on all policies shows that none earns over {most_to_gain:.1e} more (no LP)"
     certificate = Certificate.judged("swept", summary, checks, evidence)
     if not found.is_finished and not certificate.ok:
-        certificate = certificate.extended(notes=("The search stopped early: this is the best feasible policy found.",))
+        certificate = certificate.extended(notes=(_why_unfinished(found),))
     escaped = chance_of_leaving(found) / float(ledgers[0].counts[0])  # with infinite cycles, in each of them
     certificate = replace(certificate, details={"cut": {"probability": escaped, "most_stock": layout.top}})
     if found.confined_to is None:
         return certificate
     return for_stock_up_to(found.confined_to, certificate).extended(summary="a narrower range gave the same answer")
+
+
+def _why_unfinished(found: BestMixture) -> str:
+    note = "The search stopped early: this is the best feasible policy found, and its shadow prices are estimates."
+    if found.seconds_wanted is None:
+        return note
+    return f"{note} To try for a proof, set a time limit of {100 * math.ceil(found.seconds_wanted / 100 + 0.5):,} s."
 
 
 def check_demand(layout: Layout) -> Check:

@@ -112,17 +112,15 @@ class SweptEngine(ExplainsConflicts, SearchesLevels, RanksFirstOrders):
         return None if options.levels is None else level_table(self.problem.scenario, options.levels)
 
     def solve(self, task: Task) -> Answer:
-        goal, scenario = task.goal or self.problem.goal, self.problem.scenario
-        started = time.monotonic()
+        goal, started = task.goal or self.problem.goal, time.monotonic()
         found = self._widening.best(goal, self._levels(task.options), task.deadline)
         _require_settled_values(found)
         _require_one_steady_state(found)
         leeway = found.policies[0].backward.leeway
         is_own_figure = not found.truncation_may_matter and leeway <= _NO_LEEWAY * abs(found.objective)
         objective = found.objective if is_own_figure else value_of(found, goal).on_paths_inside
-        policy, layout = SweptPolicy(found.shares.tolist(), found.policies), found.upper.layout
-        states = sum(selling.space.cells_after(t) for selling in layout.selling for t in range(scenario.n_periods))
-        method = f"backward induction, swept over {states:,} states"
+        policy = SweptPolicy(found.shares.tolist(), found.policies)
+        method = f"backward induction, swept over {found.upper.layout.states_swept:,} states"
         answer = Answer(policy, objective, method, partial(certify, found, goal))
         if task.deadline.remaining < 2 * (time.monotonic() - started):
             # Left until it is read, the certificate would take the job past its time limit.

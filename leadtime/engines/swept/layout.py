@@ -377,6 +377,12 @@ class Layout:
         return max(selling.space.top for selling in self.selling)
 
     @cached_property
+    def states_swept(self) -> int:
+        """The states of all periods and cycles."""
+        periods = range(self.scenario.n_periods)
+        return sum(selling.space.cells_after(elapsed) for selling in self.selling for elapsed in periods)
+
+    @cached_property
     def busiest(self) -> float:
         """The highest of a user's demand factors, or 1 if that is higher."""
         return max(float(selling.demand_factor.max(initial=1.0)) for selling in self.selling)

@@ -31,6 +31,7 @@ from leadtime.model.timeline import moment_in_words
 
 _LISTED_CHANCE, _LISTED_CHOICES = 1e-9, 1_000
 _TOO_RARE_TO_FOLLOW = 1e-15
+_MOST_STATES_WALKED = 150_000_000  # by all the policies of a mixture, to list where it draws lots
 
 _NEAR_THE_EDGE = 1e-5  # the tail of the promises beyond which the truncation may sway a decision
 
@@ -52,12 +53,19 @@ def mass_in(layout: Layout, step: WalkStep, states: Ints) -> Floats:
     return np.append(np.bincount(known.add(step.states), step.mass), 0.0)[known.find(states)]
 
 
-def likeliest_random_choices(shares: Floats, policies: Sequence[tuple[BackwardPass, Occupancy]]) -> list[RandomChoice]:
-    """The likeliest states in which a mixture is randomised. Policies that nearly tie differ in too many to list."""
+def likeliest_random_choices(
+    shares: Floats, policies: Sequence[tuple[BackwardPass, Occupancy]], in_one_cycle: bool
+) -> list[RandomChoice]:
+    """The likeliest states in which a mixture is randomised. Policies that nearly tie differ in too many to list.
+
+    ``in_one_cycle``, it stops after the first cycle that has any.
+    """
     layout, found = policies[0][0].layout, list[RandomChoice]()
     with ThreadPoolExecutor(1) as helper:
         recomputed = [RecomputedDecisions(backward, helper) for backward, _ in policies]
         for steps in steps_together(recomputed, [start for _, start in policies], _TOO_RARE_TO_FOLLOW):
+            if in_one_cycle and found and steps[0].period == 0:
+                break
             floor = found[-1].probability if len(found) == _LISTED_CHOICES else _LISTED_CHANCE
             if steps[0].period == 0:
                 new = _random_orders(layout, shares, steps, recomputed, floor)
@@ -353,10 +361,16 @@ class SweptPolicy(SolvedPolicy):
         by_policy = np.array([first_deliveries(policy.backward, policy.start) for policy in self.policies])
         return Deliveries(*np.tensordot(self.shares, by_policy, axes=1))
 
+    @property
+    def lists_lots_of_one_cycle(self) -> bool:
+        is_long = len(self.policies) * self.layout.states_swept > _MOST_STATES_WALKED
+        return is_long and self.layout.scenario.n_cycles > 1
+
     def random_choices(self) -> list[RandomChoice]:
         if len(self.policies) == 1:
             return []
-        found = likeliest_random_choices(self.shares, [(policy.backward, policy.start) for policy in self.policies])
+        walks = [(policy.backward, policy.start) for policy in self.policies]
+        found = likeliest_random_choices(self.shares, walks, self.lists_lots_of_one_cycle)
         for policy in self.policies:
             policy.backward.forget()
         return found

@@ -4,20 +4,22 @@ Under constraints the best policy is a mixture, which Lagrangian column generati
 node of a branch and bound is such a search: that is branch and price.
 """
 
+import time
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from dp.arrays import Floats, Ints
-from dp.deadline import Deadline
+from dp.deadline import GRACE_SECONDS, Deadline
 from dp.errors import OutOfTime, TooLarge
+from leadtime.engines.engine import MOST_SECONDS
 from leadtime.engines.swept.backward import BackwardPass
 from leadtime.engines.swept.bound import UpperBound
 from leadtime.engines.swept.layout import Layout
 from leadtime.engines.swept.ledger import GoalOnLayout
 from leadtime.engines.swept.policy import DeterministicPolicy
-from leadtime.engines.swept.sizing import Widenings, cost_of, effort_of, truncation_of
+from leadtime.engines.swept.sizing import Widenings, cost_of, effort_of, seconds_for_a_proof, truncation_of
 from leadtime.engines.swept.truncation import largest_cycle_reward, largest_path_reward
 from leadtime.model.dynamics import Dynamics
 from leadtime.model.events import require_an_order
@@ -25,7 +27,7 @@ from leadtime.model.goal import Goal
 from leadtime.model.problem import Problem
 from leadtime.model.stock_range import StockRange
 from lpmodels.branching import branch_on_integers
-from lpmodels.columns import Generated, generate_columns
+from lpmodels.columns import Generated, PricingCutShort, allowed_gap, generate_columns
 from lpmodels.highs import SolverFailure
 from lpmodels.master import FEASIBLE, Column, best_mixture
 from lpmodels.side import Infeasible, Leaf, Side, SideSolution
@@ -33,10 +35,11 @@ from validation.checks import TOTAL_TOLERANCE
 from validation.judge import Evidence
 
 _COLUMN_GAP = 2e-8
+_NEAR_ENOUGH = 1e-3  # the gap at which column generation stops if a proof would take too long
+_PRICINGS_TO_FINISH = 1.0  # the time to keep for the bound, the certificate and reading the policy
 _MOST_BYTES_TO_KEEP = 250_000_000
 
 _MOST_FOR_STOCK, _MOST_FOR_PROMISES = 5, 2  # widenings
-_PASSES_TO_FINISH = 12  # after column generation: the last pricing, the bound, and reading the policy
 # Once more stock has added nothing, a proof for any stock is pursued only while a solve takes no longer than this.
 _PATIENT_SECONDS = 30.0
 # Constraints that no policy has met yet get more widenings, while a solve is this quick.
@@ -77,6 +80,7 @@ class BestMixture:
     generated: Generated | None = None
     constant: float = 0.0  # what the rows' prices add to the figure of `upper`
     truncation_may_matter: bool = False  # then the backward pass's objective may not be the policy's
+    seconds_wanted: float | None = None  # the time limit to ask for, if the search has not tried for a proof
     branching: Branching | None = None  # with integer variables; all else is then about the best whole values
 
     @property
@@ -171,15 +175,26 @@ class Search:
         )
 
     def best_mixture(
-        self, goal: Goal, levels: Ints | None, deadline: Deadline, seconds_to_finish: float, start: Floats | None
+        self, goal: Goal, levels: Ints | None, deadline: Deadline, start: Floats | None, near_enough: float
     ) -> BestMixture:
         """Column generation: a small LP mixes the policies so far, and its prices set the Lagrangian of the next pass.
 
         The prices ``start`` from a guess, if there is one. At the last of them, the bound on the priced problem is one
-        on the constrained problem too.
+        on the constrained problem too. No pricing starts unless there is time for it, and for that bound.
         """
         side = goal.side
         columns = [] if self.columns is None else self.columns
+        seconds_per_pricing = 0.0
+
+        def timed_pricing(weight: float, prices: Floats) -> tuple[float, Column]:
+            nonlocal seconds_per_pricing
+            is_slow = seconds_per_pricing > GRACE_SECONDS
+            if is_slow and deadline.remaining < (1 + _PRICINGS_TO_FINISH) * seconds_per_pricing:
+                raise PricingCutShort("the time limit was reached before any policy met the constraints")
+            started = time.monotonic()
+            priced = pricing(weight, prices)
+            seconds_per_pricing = time.monotonic() - started
+            return priced
 
         def pricing(weight: float, prices: Floats) -> tuple[float, Column]:
             gain = side.priced(weight * goal.gain, prices)
@@ -192,12 +207,15 @@ class Search:
             for older in columns[:-1]:
                 older.choice.backward.forget()
             totals = self.terms.totals(policy.ledger)
-            column = Column(policy, float(goal.gain @ totals), side.on_pairs @ totals, 1e-11 * side.unit)
+            # Branch and price compares its nodes within a share of the objective alone.
+            money_moved = 0.0 if side.variables.integer.any() else abs(goal.gain[0]) * policy.ledger.money_moved
+            column = Column(policy, float(goal.gain @ totals), side.on_pairs @ totals, 1e-11 * side.unit, money_moved)
             return policy.backward.value, column
 
-        kept_back = min(seconds_to_finish, deadline.remaining / 2)
-        for_search = deadline.at_most(deadline.remaining - kept_back)
-        generated = generate_columns(side, pricing, for_search, columns, _COLUMN_GAP, start=start)
+        for_search = deadline.at_most(max(deadline.remaining / 2, deadline.remaining - 2 * GRACE_SECONDS))
+        generated = generate_columns(
+            side, timed_pricing, for_search, columns, _COLUMN_GAP, start=start, near_enough=near_enough
+        )
         mixture, prices = generated.mixture, generated.prices
         used = np.flatnonzero(mixture.weights > 0)
         upper = self.upper_bound(side.priced(goal.gain, prices), generated.best_priced.choice)
@@ -226,8 +244,9 @@ def _closes_the_gap(side: Side, columns: list[Column], priced_optimum: float, pr
     """Whether the bound at these prices shows that a mixture of the columns so far is the best."""
     if not columns or best_mixture(side, columns, seek_feasible=True).objective < -FEASIBLE:
         return False
-    earned = best_mixture(side, columns, seek_feasible=False).objective
-    return priced_optimum + side.dual_constant(prices, side.variables.gain) - earned <= _COLUMN_GAP * abs(earned)
+    mixture = best_mixture(side, columns, seek_feasible=False)
+    bound = priced_optimum + side.dual_constant(prices, side.variables.gain)
+    return bound - mixture.objective <= allowed_gap(_COLUMN_GAP, mixture, columns)
 
 
 class Widening:
@@ -306,6 +325,8 @@ class Widening:
                 if _is_tight(found, goal):
                     return found
                 _require_orders(search.layout)
+                if not found.is_finished:
+                    return narrower or replace(found, truncation_may_matter=True)
                 evaluation = value_of(found, goal)
                 allowed = TOTAL_TOLERANCE / 2 * evaluation.evidence.scale
                 is_about_promises = max(evaluation.at_risk, found.upper.from_unusual_demand) >= allowed / 2
@@ -330,12 +351,15 @@ class Widening:
     def _best_within(self, search: Search, goal: Goal, levels: Ints | None, deadline: Deadline) -> BestMixture:
         if goal.side.is_empty:
             return search.best_policy(goal, levels, deadline)
-        seconds_to_finish = _PASSES_TO_FINISH * effort_of(self._problem, self._stock).one_pass
+        # A long proof is tried only with plenty of time, since the estimate is rough.
+        seconds_wanted = 2 * seconds_for_a_proof(effort_of(self._problem, self._stock), len(goal.side.names))
+        tries_for_a_proof = seconds_wanted <= max(2 * MOST_SECONDS, deadline.remaining)
         is_own_goal = goal is self._problem.goal
-        found = search.best_mixture(goal, levels, deadline, seconds_to_finish, self.prices if is_own_goal else None)
-        if is_own_goal and found.generated is not None:
-            self.prices = found.generated.prices
-        return found
+        start = self.prices if is_own_goal else None
+        found = search.best_mixture(goal, levels, deadline, start, 0.0 if tries_for_a_proof else _NEAR_ENOUGH)
+        if is_own_goal:
+            self.prices = found.prices
+        return found if tries_for_a_proof else replace(found, seconds_wanted=seconds_wanted)
 
     def _has_enough_stock(self, narrower: BestMixture, found: BestMixture, allowed: float) -> bool:
         """Whether a higher hold limit has added nothing, and a proof for any stock is out of reach."""

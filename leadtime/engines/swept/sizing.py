@@ -23,7 +23,9 @@ _TAIL = 1e-11
 # Measured on two cores, in seconds.
 _PER_STATE_AND_OPTION, _PER_ROW_AND_OPTION, _PER_PERIOD = 0.12e-9, 7e-9, 50e-6
 _PER_CLOSING_STATE, _PER_ASKED_STATE = 0.25e-6, 60e-9
-_PASSES_PER_SOLVE, _PASSES_PER_ROW = 5, 40
+_PASSES_PER_SOLVE = 5
+# Of column generation. Past a few rows, Newton steps move all prices at once, and each further row adds one pricing.
+_PASSES_FOR_ONE_ROW, _MOST_PASSES_FOR_PRICES, _PASSES_PER_PRICING, _PASSES_TO_COME_NEAR = 40, 60, 3, 25
 # Infinite cycles take about as long as so many finite ones. A long horizon stops sweeping later, as its cycles repeat.
 _CYCLES_TO_SETTLE, _CYCLES_TO_REPEAT = 24, 80
 _SPREADS_TO_SPARE = 2.0
@@ -156,12 +158,17 @@ def _cycles_repeat(problem: Problem) -> bool:
 
 
 def cost_of(problem: Problem, stock: StockRange, room: Widenings = _NOT_WIDENED) -> Cost:
-    """The cost of a solve with its proof."""
+    """The cost of an answer. Under constraints, that may be one that is near the optimum, and short of a proof."""
     if problem.scenario.is_infinite and problem.scenario.supplier_lead_time and not _may_trim_pipeline(problem):
         return PAST_A_LIMIT  # the top stock with units on order would raise the top, in every cycle
     effort = effort_of(problem, stock, room)
-    passes = _PASSES_PER_SOLVE + _PASSES_PER_ROW * math.sqrt(len(problem.goal.side.names))
+    passes = _PASSES_PER_SOLVE + (_PASSES_TO_COME_NEAR if problem.goal.side.names else 0)
     return Cost(effort.layout + passes * effort.one_pass, 1_000 * effort.gigabytes)
+
+
+def seconds_for_a_proof(effort: Effort, rows: int) -> float:
+    for_prices = min(_PASSES_FOR_ONE_ROW * math.sqrt(rows), _MOST_PASSES_FOR_PRICES + _PASSES_PER_PRICING * rows)
+    return effort.layout + (_PASSES_PER_SOLVE + for_prices) * effort.one_pass
 
 
 def _effort_within(

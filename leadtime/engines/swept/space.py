@@ -79,7 +79,7 @@ class Space:
         return int(self.start[-1])
 
     def rows_after(self, elapsed: int) -> int:
-        return int(np.searchsorted(self.in_play_after, elapsed, side="right"))
+        return int(self.in_play_after.searchsorted(elapsed, "right"))
 
     def cells_after(self, elapsed: int) -> int:
         return int(self.start[self.rows_after(elapsed)])
