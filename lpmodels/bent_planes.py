@@ -26,7 +26,6 @@ _ELLIPSOID_ROUNDS = 40
 _ROUNDING = 1e-14  # of a bound, relative to it
 
 
-
 @dataclass(frozen=True, eq=False)
 class Planes:
     """At prices p, policy i earns ``gain[i] - excess[i] @ p``."""

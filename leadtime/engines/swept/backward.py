@@ -29,6 +29,7 @@ from leadtime.engines.swept.space import (
     SpaceRows,
     over_rows,
 )
+from leadtime.engines.swept.stretches import Stretches
 from leadtime.engines.swept.truncation import largest_path_reward
 from leadtime.model.goal import Weights
 from leadtime.model.money import tie_tolerance
@@ -201,9 +202,8 @@ class BackwardPass:
             self._step_by_units(helpers, cycle, period, later, out[:cells])
         else:
             terms = gains, self.by_stock(cycle, number), period, self.ties[cycle]
-            over_rows(
-                helpers, compiled(backward_loop), space, number - 1, space.rows, selling.moves, *terms, later, out
-            )
+            arguments = space.rows, selling.stretches, *terms, later, out
+            over_rows(helpers, compiled(backward_loop), space, number - 1, *arguments)
         if len(selling.demand_factor):
             # All that an order adds is in proportion to its chance.
             out[:cells] = later[:cells] + selling.demand_factor[:cells] * (out[:cells] - later[:cells])
@@ -226,7 +226,7 @@ class BackwardPass:
         terms = self.gains(cycle), self.by_stock(cycle, number), one_unit, self.ties[cycle]
         for _ in range(max(layout.scenario.classes[order].size_chances)):
             values = np.empty(selling.space.cells_after(number))
-            arguments = selling.space.rows, selling.moves, *terms, later, values
+            arguments = selling.space.rows, selling.stretches, *terms, later, values
             over_rows(helpers, compiled(backward_loop), selling.space, number, *arguments)
             yield values
             later = values
@@ -258,7 +258,7 @@ def backward_loop(
     first_row: int,
     last_row: int,
     rows: SpaceRows,
-    moves: Moves,
+    stretches: Stretches,
     gains: OptionGains,
     by_stock: Floats | None,
     period: PeriodInputs,
@@ -271,57 +271,67 @@ def backward_loop(
         values[s] = (1 - sum of p) V[s] + sum over o of p[o] max over o's options of (gain + V[target]).
 
     ``by_stock[option, stock]`` adds to the gain. Where it is None, numba compiles the loop without it.
+
+    For speed, up to four ways are compared in one loop: a and b are the first two, and y and z the last two.
     """
-    low, base, top = rows
-    first_option, delivery, first_segment, segments, cash = moves
+    low, row_base, top = rows
+    first_of_row, orders, bases, starts, stops, first_way, delivers, options, shifts, in_play_after, cash = stretches
     money, bonus = gains
     now, chances, may_deliver, must_deliver = period
     unsigned: Any = np.uint64
-    best, idle, options = np.empty(top + 1), 1.0, len(bonus)
+
+    def way_out(way: int, base: int, stock: int) -> tuple[int, float]:
+        """The cell that a way leads to from this stock, and its gain."""
+        at = unsigned(way)
+        if in_play_after[at] > now:
+            return unsigned(base + stock), -_TIES_FOR_LEAVING * tie
+        return unsigned(shifts[at] + stock), money * cash[at] + bonus[options[at]]
+
+    best, idle = np.empty(top + 1), 1.0
     for chance in chances:
         idle -= chance
-    for row in range(first_row, last_row):
-        lowest, here, width = unsigned(low[row]), unsigned(base[row] + low[row]), unsigned(top + 1 - low[row])
-        for at in range(width):
-            values[here + at] = idle * later[here + at]
-        for order in range(len(chances)):
-            chance = chances[order]
-            if chance == 0.0:
-                continue
-            for at in range(width):
-                best[lowest + at] = -np.inf
-            # The delivery comes last, since levels let it override the others.
-            for turn in range(first_option[order], first_option[order + 1] + 1):
-                delivers = turn == first_option[order + 1]
-                option = delivery[order] if delivers else turn
-                if option < 0 or (option == delivery[order]) != delivers:
-                    continue
-                for segment in range(first_segment[row * options + option], first_segment[row * options + option + 1]):
-                    start, stop = np.int64(segments[segment, FIRST_STOCK]), np.int64(segments[segment, END_STOCK])
-                    shift, gain = np.int64(segments[segment, SHIFT]), money * cash[segment] + bonus[option]
-                    if segments[segment, IN_PLAY_AFTER] > now:
-                        shift, gain = base[row], -_TIES_FOR_LEAVING * tie
-                    free, forced = start, stop
-                    if delivers:
-                        free = min(max(start, may_deliver[order]), stop)
-                        forced = min(max(free, must_deliver[order]), stop)
-                    for stock in range(start, free):
-                        if best[stock] == -np.inf:
-                            best[stock] = gain + later[shift + stock]
-                            if by_stock is not None:
-                                best[stock] += by_stock[option, stock]
-                    mine, theirs = unsigned(free), unsigned(shift + free)
-                    for at in range(unsigned(forced - free)):
-                        value, so_far = gain + later[theirs + at], best[mine + at]
+    for cell in range(unsigned(row_base[first_row] + low[first_row]), unsigned(row_base[last_row - 1] + top + 1)):
+        values[cell] = idle * later[cell]
+    for stretch in range(unsigned(first_of_row[first_row]), unsigned(first_of_row[last_row])):
+        order, base, start = orders[stretch], np.int64(bases[stretch]), np.int64(starts[stretch])
+        chance = chances[order]
+        # The levels cut the stretch into at most three parts. In each, the ways from `first` to `last` compete.
+        while chance != 0.0 and start < stops[stretch]:
+            first, last = np.int64(first_way[stretch]), np.int64(first_way[stretch + unsigned(1)]) - 1
+            stop = np.int64(stops[stretch])
+            if delivers[stretch] and first < last:
+                if start < may_deliver[order]:
+                    last, stop = last - 1, min(stop, may_deliver[order])
+                elif start < must_deliver[order]:
+                    stop = min(stop, must_deliver[order])
+                else:
+                    first = last
+            here, width = unsigned(base + start), unsigned(stop - start)
+            to_a, of_a = way_out(first, base, start)
+            to_z, of_z = way_out(last, base, start)
+            if by_stock is None and last - first < 2:
+                for at in range(width):
+                    values[here + at] += chance * max(of_a + later[to_a + at], of_z + later[to_z + at])
+            elif by_stock is None and last - first < 4:
+                to_b, of_b = way_out(first + 1, base, start)
+                to_y, of_y = way_out(last - 1, base, start)
+                for at in range(width):
+                    of_a_or_b = max(of_a + later[to_a + at], of_b + later[to_b + at])
+                    of_y_or_z = max(of_y + later[to_y + at], of_z + later[to_z + at])
+                    values[here + at] += chance * max(of_a_or_b, of_y_or_z)
+            else:
+                for at in range(width):
+                    best[at] = -np.inf
+                for way in range(first, last + 1):
+                    there, gain = way_out(way, base, start)
+                    for at in range(width):
+                        value = gain + later[there + at]
                         if by_stock is not None:
-                            value += by_stock[option, mine + at]
-                        best[mine + at] = value if value > so_far else so_far
-                    for stock in range(forced, stop):
-                        best[unsigned(stock)] = gain + later[unsigned(shift + stock)]
-                        if by_stock is not None:
-                            best[stock] += by_stock[option, stock]
-            for at in range(width):
-                values[here + at] += chance * best[lowest + at]
+                            value += by_stock[options[way], unsigned(start) + at]
+                        best[at] = max(best[at], value)
+                for at in range(width):
+                    values[here + at] += chance * best[at]
+            start = stop
 
 
 def choice_loop(

@@ -21,18 +21,8 @@ from dp.compiled import compiled, usable_cores
 from dp.deadline import Deadline
 from dp.fixed_point import BellmanStep, Rise, infinite_total, relative_value_iteration
 from leadtime.engines.swept.layout import Layout, even_rise, expected_by_pair
-from leadtime.engines.swept.space import (
-    END_STOCK,
-    FIRST_STOCK,
-    IN_PLAY_AFTER,
-    PAST_ALL_STOCK,
-    SHIFT,
-    Moves,
-    OptionGains,
-    PeriodInputs,
-    SpaceRows,
-    over_rows,
-)
+from leadtime.engines.swept.space import PAST_ALL_STOCK, OptionGains, PeriodInputs, SpaceRows, over_rows
+from leadtime.engines.swept.stretches import Stretches
 from leadtime.engines.swept.truncation import (
     Lines,
     StockBound,
@@ -211,10 +201,10 @@ class UpperBound:
         values: Floats,
     ) -> None:
         """One period back, for the states in play once ``elapsed`` periods have gone."""
-        space, moves = self.layout.selling[cycle].space, self.layout.selling[cycle].moves
+        space, stretches = self.layout.selling[cycle].space, self.layout.selling[cycle].stretches
         own = self.weights.own_in(cycle)
         by_stock = None if own is None else own.answering[period.number - 1]
-        arguments = space.rows, moves, gains, by_stock, period, self._optimistic_value, later, values
+        arguments = space.rows, stretches, gains, by_stock, period, self._optimistic_value, later, values
         over_rows(helpers, compiled(bound_loop), space, elapsed, *arguments)
 
     def _step_by_units(
@@ -246,7 +236,7 @@ def bound_loop(
     first_row: int,
     last_row: int,
     rows: SpaceRows,
-    moves: Moves,
+    stretches: Stretches,
     gains: OptionGains,
     by_stock: Floats | None,
     period: PeriodInputs,
@@ -261,58 +251,68 @@ def bound_loop(
 
     An option whose target was truncated is worth the ``optimistic_value``. If that is 0, it is worth V[s], as if no
     order had come.
+
+    For speed, up to four ways are compared in one loop: a and b are the first two, and y and z the last two.
     """
-    low, base, top = rows
-    first_option, delivery, first_segment, segments, cash = moves
+    low, row_base, top = rows
+    first_of_row, orders, bases, starts, stops, first_way, delivers, options, shifts, in_play_after, cash = stretches
     money, bonus = gains
     now, chances, may_deliver, must_deliver = period
     unsigned: Any = np.uint64
-    landing, options = np.empty(top + 1), len(bonus)
-    for row in range(first_row, last_row):
-        cell, stock, count = unsigned(base[row] + low[row]), unsigned(low[row]), unsigned(top + 1 - low[row])
-        first_of_row = row * options
-        for at in range(count):
-            values[cell + at] = later[cell + at]
-        for order in range(len(chances)):
-            if chances[order] == 0.0:
-                continue
-            for at in range(count):
-                landing[stock + at] = -np.inf
-            for option in range(first_option[order], first_option[order + 1]):
-                if option == delivery[order]:
-                    continue
-                for segment in range(first_segment[first_of_row + option], first_segment[first_of_row + option + 1]):
-                    start, stop = segments[segment, FIRST_STOCK], segments[segment, END_STOCK]
-                    here, there = unsigned(start), unsigned(segments[segment, SHIFT] + start)
-                    reward = money * cash[segment] + bonus[option]
-                    if segments[segment, IN_PLAY_AFTER] > now:
-                        if optimistic_value:
-                            landing[start:stop] = optimistic_value
-                            continue
-                        there, reward = unsigned(base[row] + start), 0.0
-                    for at in range(unsigned(stop - start)):
-                        other, candidate = landing[here + at], reward + later[there + at]
+
+    def target_and_reward(way: int, cell: int, stock: int) -> tuple[int, float]:
+        if in_play_after[unsigned(way)] > now:
+            return cell, 0.0
+        return unsigned(shifts[unsigned(way)] + stock), money * cash[unsigned(way)] + bonus[options[unsigned(way)]]
+
+    landing = np.empty(top + 1)
+    for cell in range(unsigned(row_base[first_row] + low[first_row]), unsigned(row_base[last_row - 1] + top + 1)):
+        values[cell] = later[cell]
+    for stretch in range(unsigned(first_of_row[first_row]), unsigned(first_of_row[last_row])):
+        order, stock, end = orders[stretch], np.int64(starts[stretch]), np.int64(stops[stretch])
+        chance, may, must = chances[order], may_deliver[order], must_deliver[order]
+        first_of_all, last_of_all = np.int64(first_way[stretch]), np.int64(first_way[stretch + unsigned(1)]) - 1
+        levels_apply = delivers[stretch] and first_of_all < last_of_all
+        is_optimistic = False
+        if optimistic_value:
+            for way in range(first_of_all, last_of_all + 1):
+                is_optimistic |= in_play_after[unsigned(way)] > now
+        # Each turn takes the stocks up to the next level.
+        while chance != 0.0 and stock < end:
+            first, last, until = first_of_all, last_of_all, end
+            if levels_apply and stock < may:
+                last, until = last_of_all - 1, min(end, may)
+            elif levels_apply and stock >= must:
+                first = last_of_all
+            elif levels_apply:
+                until = min(end, must)
+            cell, count = unsigned(bases[stretch] + stock), unsigned(until - stock)
+            to_a, of_a = target_and_reward(first, cell, stock)
+            to_z, of_z = target_and_reward(last, cell, stock)
+            if is_optimistic:
+                for at in range(count):
+                    values[cell + at] += chance * (optimistic_value - later[cell + at])
+            elif by_stock is None and last - first < 2:
+                for at in range(count):
+                    best = max(of_a + later[to_a + at], of_z + later[to_z + at])
+                    values[cell + at] += chance * (best - later[cell + at])
+            elif by_stock is None and last - first < 4:
+                to_b, of_b = target_and_reward(first + 1, cell, stock)
+                to_y, of_y = target_and_reward(last - 1, cell, stock)
+                for at in range(count):
+                    best = max(of_a + later[to_a + at], of_b + later[to_b + at])
+                    best = max(best, max(of_y + later[to_y + at], of_z + later[to_z + at]))
+                    values[cell + at] += chance * (best - later[cell + at])
+            else:
+                for at in range(count):
+                    landing[at] = -np.inf
+                for way in range(first, last + 1):
+                    target, reward = target_and_reward(way, cell, stock)
+                    for at in range(count):
+                        candidate = reward + later[target + at]
                         if by_stock is not None:
-                            candidate += by_stock[option, here + at]
-                        landing[here + at] = other if other > candidate else candidate
-            # The delivery comes last, since levels let it override the others.
-            option, may, must = delivery[order], may_deliver[order], must_deliver[order]
-            if option >= 0:
-                for segment in range(first_segment[first_of_row + option], first_segment[first_of_row + option + 1]):
-                    start, stop = segments[segment, FIRST_STOCK], segments[segment, END_STOCK]
-                    here, there = unsigned(start), unsigned(segments[segment, SHIFT] + start)
-                    reward = money * cash[segment] + bonus[option]
-                    if segments[segment, IN_PLAY_AFTER] > now:
-                        if optimistic_value:
-                            landing[start:stop] = optimistic_value
-                            continue
-                        there, reward = unsigned(base[row] + start), 0.0
-                    for at in range(unsigned(stop - start)):
-                        level, other, candidate = start + np.int64(at), landing[here + at], reward + later[there + at]
-                        if by_stock is not None:
-                            candidate += by_stock[option, here + at]
-                        delivers = (level >= must) | (other == -np.inf) | ((level >= may) & (candidate > other))
-                        landing[here + at] = candidate if delivers else other
-            chance = chances[order]
-            for at in range(count):
-                values[cell + at] += chance * (landing[stock + at] - later[cell + at])
+                            candidate += by_stock[options[way], unsigned(stock) + at]
+                        landing[at] = max(landing[at], candidate)
+                for at in range(count):
+                    values[cell + at] += chance * (landing[at] - later[cell + at])
+            stock = until

@@ -92,7 +92,8 @@ def check_moves(layout: Layout) -> Check:
     random, cycles = np.random.default_rng(0), layout.scenario.n_cycles
     for cycle in range(cycles):
         is_inner_repeat = 0 < cycle < cycles - 1 and layout.ordering[cycle - 1] is layout.ordering[cycle + 1]
-        if not is_inner_repeat and not (_answers_agree(layout, cycle, random) and _orders_agree(layout, cycle, random)):
+        comparisons = _answers_agree, _stretches_agree, _orders_agree
+        if not is_inner_repeat and not all(agree(layout, cycle, random) for agree in comparisons):
             return Check("moves_match_dynamics", 1.0, 0.0, f"cycle {cycle + 1}")
     return Check("moves_match_dynamics", 0.0, 0.0)
 
@@ -131,6 +132,36 @@ def _answers_agree(layout: Layout, cycle: int, random: np.random.Generator) -> b
         if not np.array_equal(
             space.states(np.clip((packed[:, SHIFT] + stock)[inside], 0, space.size - 1)), after[inside]
         ):
+            return False
+    return True
+
+
+def _stretches_agree(layout: Layout, cycle: int, random: np.random.Generator) -> bool:
+    """Whether the ways out of some states are just the segments that hold those states, with any delivery last."""
+    selling, options = layout.selling[cycle], len(layout.options.order)
+    moves, stretches, span = selling.moves, selling.stretches, selling.space.top + 1
+    rows, stock = _sample(layout, cycle, random)
+    segment_keys = owners_of(moves.first_segment) * span + moves.segments[:, FIRST_STOCK]
+    stretch_keys = (owners_of(stretches.first_of_row) * len(moves.delivery) + stretches.order) * span + stretches.start
+    for order, delivery in enumerate(moves.delivery.tolist()):
+        stretch = np.searchsorted(stretch_keys, (rows * len(moves.delivery) + order) * span + stock, side="right") - 1
+        if (stock >= stretches.stop[stretch]).any() or (stretches.base[stretch] != selling.space.base[rows]).any():
+            return False
+        next_way = stretches.first_way[stretch].astype(np.int64)
+        of_the_order = range(moves.first_option[order], moves.first_option[order + 1])
+        for option in sorted(of_the_order, key=lambda option: option == delivery):
+            owner = rows * options + option
+            segment = np.searchsorted(segment_keys, owner * span + stock, side="right") - 1
+            is_allowed = (segment >= moves.first_segment[owner]) & (stock < moves.segments[segment, END_STOCK])
+            way, segment = np.minimum(next_way[is_allowed], len(stretches.cash) - 1), segment[is_allowed]
+            ours = stretches.option[way], stretches.shift[way], stretches.in_play_after[way], stretches.cash[way]
+            theirs = option, moves.segments[segment, SHIFT], moves.segments[segment, IN_PLAY_AFTER], moves.cash[segment]
+            if any((a != b).any() for a, b in zip(ours, theirs, strict=True)):
+                return False
+            if option == delivery and (stretches.delivers[stretch] != is_allowed).any():
+                return False
+            next_way += is_allowed
+        if (next_way != stretches.first_way[stretch + 1]).any():
             return False
     return True
 

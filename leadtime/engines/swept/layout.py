@@ -30,6 +30,7 @@ from leadtime.engines.swept.space import (
     promises_within,
     read_moves,
 )
+from leadtime.engines.swept.stretches import Stretches, stretches_of
 from leadtime.model.dynamics import Dynamics
 from leadtime.model.events import OrderChoices, choices_of, order_chances, quantity_range, require_probabilities
 from leadtime.model.goal import Weights
@@ -207,6 +208,10 @@ class SellingStep:
     demand_factor: Floats  # per cell; empty if it is 1 everywhere
     further: Ints  # the values that the columns after the promises can have
     most_held: int | None  # the most `units_held`, where no path can have more
+
+    @cached_property
+    def stretches(self) -> Stretches:
+        return stretches_of(self.space, self.moves)
 
     @cached_property
     def largest_cash(self) -> float:
