@@ -14,6 +14,7 @@ from dp.errors import InputError, OutOfTime
 
 GRACE_SECONDS = 1.0  # an enforced step may run this long past the limit, to finish
 LEAST_SECONDS = 3.0  # and this long in any case, so that small jobs are answered
+FIRST_ANSWER_SECONDS = 30.0  # past the limit, for a search that promises an answer at any limit
 
 _stop_at: ContextVar[float] = ContextVar("stop_at", default=math.inf)
 
@@ -39,6 +40,7 @@ class Deadline:
             raise InputError(f"time limit: {seconds} is not a number of seconds from 0 up")
         self._ends_at = math.inf if seconds is None else time.monotonic() + seconds
         self._on_progress = on_progress
+        self._patient_until = -math.inf  # for a step without which there would be no answer at all
 
     @property
     def remaining(self) -> float:
@@ -57,18 +59,35 @@ class Deadline:
 
     def at_most(self, seconds: float) -> "Deadline":
         """A share of the time, for a step that must leave time to the others."""
-        share = Deadline(seconds, self._on_progress)
-        share._ends_at = min(share._ends_at, self._ends_at)
-        return share
+        return self._ending_at(min(Deadline(seconds)._ends_at, self._ends_at), self._patient_until)
 
     def at_least(self, seconds: float) -> "Deadline":
         """This deadline, or a slightly later one for a step without which there would be no answer."""
-        return self if self.remaining >= seconds else Deadline(seconds, self._on_progress)
+        return self if self.remaining >= seconds else self._ending_at(time.monotonic() + seconds, self._patient_until)
+
+    def patient(self, seconds: float) -> "Deadline":
+        """This deadline, which the work for a first answer may overrun by so many seconds. So may all its shares."""
+        return self._ending_at(self._ends_at, self._ends_at + seconds)
+
+    @property
+    def strict(self) -> "Deadline":
+        """This deadline without its patience, for the steps after a first answer."""
+        return self._ending_at(self._ends_at, -math.inf)
+
+    @property
+    def for_a_first_answer(self) -> "Deadline":
+        """The moment at which even the search for a first answer must stop."""
+        return self._ending_at(max(self._ends_at, self._patient_until), -math.inf)
+
+    def _ending_at(self, moment: float, patient_until: float) -> "Deadline":
+        other = Deadline(None, self._on_progress)
+        other._ends_at, other._patient_until = moment, patient_until
+        return other
 
     @contextmanager
     def enforced(self) -> Iterator[None]:
         """Within it, the long loops of this thread raise OutOfTime soon after the limit."""
-        stop_at = max(self._ends_at + GRACE_SECONDS, time.monotonic() + LEAST_SECONDS)
+        stop_at = max(self._ends_at + GRACE_SECONDS, self._patient_until, time.monotonic() + LEAST_SECONDS)
         token = _stop_at.set(min(stop_at, _stop_at.get()))
         try:
             yield

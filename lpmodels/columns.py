@@ -103,8 +103,9 @@ class _Search:
         self._side, self._pricing, self._deadline = side, pricing, deadline
         self._columns, self._gap, self._guide = columns, gap, guide
         self._best: _Priced | None = None
+        self._time_to_meet = deadline.for_a_first_answer
         # The other half of the time is kept for the surer way to a feasible policy.
-        self._time_to_guess = deadline.at_most(deadline.remaining / 2)
+        self._time_to_guess = self._time_to_meet.at_most(self._time_to_meet.remaining / 2)
 
     @property
     def best(self) -> _Priced:
@@ -145,7 +146,7 @@ class _Search:
                 proven = Infeasible()
                 proven.prices = mixture.prices
                 raise proven
-            if self._deadline.expired and self._least_shortfall().objective < -FEASIBLE:
+            if self._time_to_meet.expired and self._least_shortfall().objective < -FEASIBLE:
                 raise SolverFailure("the time limit was reached before any policy met the constraints")
 
     def close_the_gap(self, near_enough: float) -> tuple[Mixture, bool]:

@@ -1,7 +1,8 @@
 """Threshold policies: the actions that given levels bar, and the best levels, by a MILP or by branch and bound."""
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -10,6 +11,7 @@ from scipy import sparse
 
 from dp.arrays import Bools, Ints
 from dp.deadline import Deadline
+from dp.errors import OutOfTime
 from dp.mdp import MDP
 from lpmodels.branching import Node, best_first
 from lpmodels.constrained import bar
@@ -18,9 +20,23 @@ from lpmodels.direct import solve_directly
 from lpmodels.highs import SolverFailure
 from lpmodels.side import Leaf, Side, Variables
 
-# Given the lowest and highest levels: the optimum when every decision between them is free (-inf if
-# infeasible), and the levels that come nearest to that optimum's decisions.
-Relaxation = Callable[[Ints, Ints], tuple[float, Ints]]
+
+class LevelBound(NamedTuple):
+    """What is known of the policies whose decisions between two tables of levels are free."""
+
+    bound: float  # the most that any of them earns; -inf if none is feasible
+    nearest: Ints | None = None  # the levels that come nearest to the best one's decisions, if they are known
+    earned: float | None = None  # by the best one that was found, if that may be less than the bound
+
+    @property
+    def value(self) -> float:
+        return self.bound if self.earned is None else self.earned
+
+
+# Takes the lowest and the highest levels.
+Relaxation = Callable[[Ints, Ints], LevelBound]
+# Hears which of those a relaxation will be given next.
+Preparation = Callable[[list[tuple[Ints, Ints]]], None]
 
 _GAP = 1e-10
 _SMALL_LEVEL = 8
@@ -136,63 +152,117 @@ class _Ranges(NamedTuple):
 
     lowest: Ints
     highest: Ints
-    wanted: Ints  # the levels nearest to the relaxation's decisions
+    wanted: Ints | None  # the levels nearest to the relaxation's decisions
 
 
 def best_levels_by_search(
-    relax: Relaxation, shape: tuple[int, int], never: int, changes: int, deadline: Deadline
+    relax: Relaxation,
+    shape: tuple[int, int],
+    never: int,
+    changes: int,
+    deadline: Deadline,
+    guesses: Iterable[Ints] = (),
+    prepare: Preparation = lambda ranges: None,
 ) -> BestLevels:
     """Levels from 0 to ``never`` that change at most ``changes`` times per group.
 
     A node is a range of levels for each slot. Freeing the decisions inside the ranges bounds all the
     node's rules with one DP solve. If no levels meet the constraints, the objective is -inf.
+
+    The ``guesses`` are tried first, or else level 0. Once some levels are feasible, running out of time only ends the
+    search.
     """
-    best_value = -np.inf
-    best: Ints | None = None
-    tried: dict[bytes, float] = {}
-
-    def beats_best(value: float) -> bool:
-        return value > -np.inf if best is None else value > best_value + _GAP * abs(best_value)
-
-    def attempt(levels: Ints) -> float:
-        nonlocal best, best_value
-        if levels.tobytes() not in tried:
-            value = tried[levels.tobytes()] = relax(levels, levels)[0]
-            if beats_best(value):
-                best, best_value = levels, value
-        return tried[levels.tobytes()]
-
-    def bounded(lowest: Ints, highest: Ints) -> list[Node[_Ranges]]:
-        """The node for these ranges; none if no rule in them has few enough changes."""
-        if not all(_tighten(low, high, changes) for low, high in zip(lowest, highest, strict=True)):
-            return []
-        if np.array_equal(lowest, highest):
-            return [Node(_Ranges(lowest, highest, lowest), attempt(lowest), is_leaf=True)]
-        bound, wanted = relax(lowest, highest)
-        return [Node(_Ranges(lowest, highest, np.clip(wanted, lowest, highest)), bound)]
-
-    def split(node: Node[_Ranges]) -> list[Node[_Ranges]]:
-        lowest, highest, wanted = node.region
-        deadline.report(f"level search: {best_value:.6f}, at most {node.bound:.6f}, {len(tried):,} rules tried")
-        rounded = np.array([_round(*rows, changes) for rows in zip(wanted, lowest, highest, strict=True)])
-        attempt(rounded)
-        group, slot, cut = _branch(lowest, highest, wanted, rounded)
-        below, above = highest.copy(), lowest.copy()
-        below[group, slot], above[group, slot] = cut, cut + 1
-        return bounded(above, highest.copy()) + bounded(lowest.copy(), below)
-
-    zeros = np.zeros(shape, dtype=np.int64)
-    attempt(zeros)
-    roots = bounded(zeros.copy(), zeros + never)
-    tree = best_first(roots, split, lambda bound: not beats_best(bound), lambda: deadline.expired)
+    search, zeros = _Search(relax, prepare, changes, deadline), np.zeros(shape, dtype=np.int64)
+    with search.until_time_is_up():
+        for guess in guesses:
+            search.attempt(guess)
+            if search.must_stop():
+                break
+        if not search.tried:
+            search.attempt(zeros)
+    roots = [search.bounded(zeros.copy(), zeros + never)]
+    tree = best_first(roots, search.split, lambda bound: not search.beats_best(bound), search.must_stop)
     leaves = tuple(Leaf(ranges.lowest, ranges.highest, bound) for ranges, bound, _ in tree.leaves)
-    if best is None:
+    if search.best is None:
         if tree.is_finished:
             return BestLevels(zeros, -np.inf, -np.inf, True, "branch and bound", leaves)
         raise SolverFailure("the time limit was reached before any levels met the constraints")
-    bound = max([best_value, *(leaf.bound for leaf in leaves)])
+    bound = max([search.best_value, *(leaf.bound for leaf in leaves)])
     method = f"branch and bound with DP bounds (nodes: {tree.splits:,})"
-    return BestLevels(best, best_value, bound, tree.is_finished, method, leaves)
+    return BestLevels(search.best, search.best_value, bound, tree.is_finished, method, leaves)
+
+
+class _Search:
+    """The best levels so far, and how a node is bounded and split."""
+
+    def __init__(self, relax: Relaxation, prepare: Preparation, changes: int, deadline: Deadline):
+        self._relax, self._prepare, self._changes, self._deadline = relax, prepare, changes, deadline
+        self.best: Ints | None = None
+        self.best_value = -np.inf
+        self.tried: dict[bytes, float] = {}  # the bound of each single rule
+        self._was_cut_short = False
+
+    def beats_best(self, value: float) -> bool:
+        return value > -np.inf if self.best is None else value > self.best_value + _GAP * abs(self.best_value)
+
+    def must_stop(self) -> bool:
+        deadline = self._deadline.for_a_first_answer if self.best is None else self._deadline
+        return self._was_cut_short or deadline.expired
+
+    @contextmanager
+    def until_time_is_up(self) -> Iterator[None]:
+        try:
+            yield
+        except SolverFailure as error:
+            if self.best is None or not (isinstance(error, OutOfTime) or self._deadline.expired):
+                raise
+            self._was_cut_short = True
+
+    def attempt(self, levels: Ints) -> float:
+        if levels.tobytes() not in self.tried:
+            found = self._relax(levels, levels)
+            self.tried[levels.tobytes()] = found.bound
+            if self.beats_best(found.value):
+                self.best, self.best_value = levels, found.value
+        return self.tried[levels.tobytes()]
+
+    def bounded(self, lowest: Ints, highest: Ints, parent: Node[_Ranges] | None = None) -> Node[_Ranges]:
+        if np.array_equal(lowest, highest):
+            return Node(_Ranges(lowest, highest, lowest), self.attempt(lowest), is_leaf=True)
+        if parent is not None and self._needs_no_bound(lowest, highest, parent):
+            return Node(_Ranges(lowest, highest, None), parent.bound)
+        bound, nearest, _ = self._relax(lowest, highest)
+        wanted = None if nearest is None else np.clip(nearest, lowest, highest)
+        return Node(_Ranges(lowest, highest, wanted), bound if parent is None else min(bound, parent.bound))
+
+    def _needs_no_bound(self, lowest: Ints, highest: Ints, parent: Node[_Ranges]) -> bool:
+        """Ranges that hold the best levels will be split anyway. Their relaxation can only help to say where."""
+        if self.best is None or self._changes or parent.region.wanted is not None:
+            return False
+        return bool(np.all((lowest <= self.best) & (self.best <= highest)))
+
+    def _has_a_rule(self, lowest: Ints, highest: Ints) -> bool:
+        """Whether some levels in these ranges have few enough changes. It narrows the ranges to those, in place."""
+        return all(_tighten(low, high, self._changes) for low, high in zip(lowest, highest, strict=True))
+
+    def split(self, node: Node[_Ranges]) -> list[Node[_Ranges]]:
+        lowest, highest, wanted = node.region
+        self._deadline.report(
+            f"level search: {self.best_value:.6f}, at most {node.bound:.6f}, {len(self.tried):,} rules tried"
+        )
+        has_a_lead = wanted is not None or self._changes > 0 or self.best is None
+        wanted = lowest if wanted is None else wanted
+        rounded = np.array([_round(*rows, self._changes) for rows in zip(wanted, lowest, highest, strict=True)])
+        group, slot, cut = _branch(lowest, highest, wanted, rounded)
+        below, above = highest.copy(), lowest.copy()
+        below[group, slot], above[group, slot] = cut, cut + 1
+        halves = [half for half in ((above, highest.copy()), (lowest.copy(), below)) if self._has_a_rule(*half)]
+        with self.until_time_is_up():
+            if has_a_lead:
+                self.attempt(rounded)
+            self._prepare([half for half in halves if not self._needs_no_bound(*half, node)])
+            return [self.bounded(*half, node) for half in halves]
+        return [node]  # it stays open, with the bound that it has
 
 
 def _runs(lowest: list[int], highest: list[int]) -> tuple[Ints, Ints, Ints]:

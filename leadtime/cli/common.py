@@ -152,8 +152,12 @@ def job(
     reads: tuple[Path | None, ...] = (),
     writes: tuple[Path | None, ...] = (),
     dynamics: str | None = None,
+    is_patient: bool = False,
 ) -> Iterator[Job]:
-    """Runs a command's body. An error that names no file is about the first one that it reads."""
+    """Runs a command's body. An error that names no file is about the first one that it reads.
+
+    A command that ``is_patient`` may overrun its time limit to find a first answer.
+    """
     doing, running = ["reading the input"], None
 
     def fail(message: str, exit_status: int, **extra: Any) -> NoReturn:
@@ -171,7 +175,7 @@ def job(
         running.finish(data | {"error": message}, page, ok=False)
 
     try:
-        from dp.deadline import Deadline
+        from dp.deadline import FIRST_ANSWER_SECONDS, Deadline
         from dp.errors import InputError
         from leadtime.disk import about, guarding
         from leadtime.files.dynamics_file import blame, split_reference
@@ -188,7 +192,8 @@ def job(
                     show(text)
 
                 running = Job(as_json, Deadline(seconds, report), display, dynamics)
-                display.enter_context(watchdog(seconds))
+                overrun = FIRST_ANSWER_SECONDS if is_patient else 0.0
+                display.enter_context(watchdog(None if seconds is None else seconds + overrun))
                 # Standard output is for the result alone, whatever a user's code prints.
                 display.enter_context(redirect_stdout(sys.stderr))
                 display.enter_context(warnings.catch_warnings())

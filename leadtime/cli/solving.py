@@ -151,9 +151,10 @@ def ration(
     seconds: Seconds = SECONDS,
     dynamics: DynamicsOption = None,
     as_json: AsJson = False,
+    gap: Gap = GAP,
 ) -> None:
     """Find the best static rationing levels."""
-    with job(as_json, seconds, (file,), (policy,), dynamics=dynamics) as run:
+    with job(as_json, seconds, (file,), (policy,), dynamics=dynamics, is_patient=True) as run:
         import leadtime
         from leadtime.files.policy_out import write_levels
         from leadtime.present.studies import describe_rationing
@@ -163,7 +164,7 @@ def ration(
         if policy:
             write_levels(result.static.scenario, result.levels, policy)
             page.say(f"Wrote the levels to {policy}.")
-        run.finish(result.to_dict(), page, result.certificate.ok)
+        run.finish(result.to_dict(), page, result.certificate.ok or result.bounds.gap <= gap)
 
 
 def report(

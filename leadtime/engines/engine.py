@@ -5,7 +5,7 @@ An engine works on one stock range; solving/ranging.py judges the range.
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
@@ -20,6 +20,7 @@ from leadtime.model.options import Options
 from leadtime.model.problem import Problem
 from leadtime.model.stock_range import StockRange
 from lpmodels.conflicts import ConstraintsConflict
+from lpmodels.thresholds import LevelBound
 from validation.certificate import Certificate
 from validation.proof import Proof
 
@@ -179,9 +180,21 @@ class SearchesLevels(Engine):
         """The stock up to which all its bounds so far hold, if that is less than the range that it covers."""
         return None
 
+    @property
+    def stock_for_levels(self) -> StockRange:
+        """The range to search on. It may be wider than the engine's own, where more stock costs it no work."""
+        return self.stock
+
+    def promising_levels(self, deadline: Deadline) -> Iterator[Ints]:
+        """Static levels to try first. Each may draw on what ``within_levels`` has found of those before it."""
+        return iter(())
+
+    def prepare_levels(self, ranges: Sequence[tuple[Ints, Ints]]) -> None:
+        """Hears which lowest and highest levels ``within_levels`` will be given next, so that it may work ahead."""
+
     @abstractmethod
-    def within_levels(self, lowest: Ints, highest: Ints, deadline: Deadline, to_beat: float) -> tuple[float, Ints]:
-        """The optimum when the decisions between two tables of levels are free, and the levels nearest to it.
+    def within_levels(self, lowest: Ints, highest: Ints, deadline: Deadline, to_beat: float) -> LevelBound:
+        """The optimum when the decisions between two tables of levels are free.
 
         It is -inf if no such policy meets the constraints. A rough upper bound may stand in for it where that
         settles whether the figure ``to_beat`` can be beaten.

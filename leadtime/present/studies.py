@@ -1,5 +1,6 @@
 """The studies' results as pages."""
 
+import math
 from collections import Counter
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
@@ -11,6 +12,7 @@ from leadtime.model.timeline import Timeline, moment_in_words
 from leadtime.results.page import Page
 from leadtime.results.wording import amount_text, certain_digits, constraint_rows, level_rows, verdict, with_error
 from leadtime.scenario.constraints import MEASURES, MeasureTraits
+from validation.certificate import nearness
 
 if TYPE_CHECKING:
     from leadtime.paper.audit import Figure
@@ -93,7 +95,10 @@ def describe_rationing(result: "Rationing") -> Page:
         page.say(
             f"These levels keep {abs(result.gain_kept):.0%} of the dynamic policy's gain over first come first served."
         )
-    return verdict(constraint_rows(page, result.static.constraints, framing), result.certificate)
+    verdict(constraint_rows(page, result.static.constraints, framing), result.certificate)
+    if not result.certificate.ok and math.isfinite(result.bounds.gap):
+        page.say(f"Among all such levels, these are {nearness(result.bounds.gap)}.")
+    return page
 
 
 def describe_comparison(result: "Comparison", framing: Framing = PROFITS) -> Page:

@@ -1,6 +1,7 @@
 """The search for the best rationing levels on a problem."""
 
 import itertools
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 
 from dp.arrays import Ints
 from dp.deadline import Deadline
-from dp.errors import InputError, TooLarge
+from dp.errors import InputError, OutOfTime, TooLarge
 from leadtime.engines.engine import SearchesLevels
 from leadtime.engines.stored.engine import StoredEngine
 from leadtime.engines.table import refusal
@@ -23,7 +24,7 @@ from leadtime.solving.solver import Solver
 from lpmodels.conflicts import ConstraintsConflict
 from lpmodels.highs import SolverFailure
 from lpmodels.side import Infeasible
-from lpmodels.thresholds import BestLevels, best_levels_by_milp, best_levels_by_search
+from lpmodels.thresholds import BestLevels, LevelBound, best_levels_by_milp, best_levels_by_search
 from validation.certificate import Check
 from validation.constrained import level_rules_cover
 
@@ -68,15 +69,20 @@ class LevelSearch:
     def search(self, changes: int, deadline: Deadline) -> BestLevels:
         to_beat = -np.inf
 
-        def relax(lowest: Ints, highest: Ints) -> tuple[float, Ints]:
+        def relax(lowest: Ints, highest: Ints) -> LevelBound:
             nonlocal to_beat
-            value, nearest = self.engine.within_levels(lowest, highest, deadline, to_beat)
+            has_an_answer = to_beat > -np.inf
+            found = self.engine.within_levels(lowest, highest, deadline.strict if has_an_answer else deadline, to_beat)
             if np.array_equal(lowest, highest):
-                to_beat = max(to_beat, value)
-            return value, nearest
+                to_beat = max(to_beat, found.value)
+            return found
 
-        best = best_levels_by_search(relax, self.shape, self.engine.highest_level, changes, deadline)
-        return best if changes else self._with_lowest_levels(best, deadline)
+        never, guesses = self.engine.highest_level, self.engine.promising_levels(deadline)
+        best = best_levels_by_search(relax, self.shape, never, changes, deadline, guesses, self.engine.prepare_levels)
+        if not changes:
+            with suppress(OutOfTime):
+                return self._with_lowest_levels(best, deadline.strict)
+        return best
 
     def _with_lowest_levels(self, best: BestLevels, deadline: Deadline) -> BestLevels:
         """Lowers static levels as far as they tie, which serves customers soonest. It bisects, class by class."""
@@ -86,7 +92,7 @@ class LevelSearch:
             while low < high and not deadline.expired:
                 lower = levels.copy()
                 lower[group] = middle = (low + high) // 2
-                if self.engine.within_levels(lower, lower, deadline, as_good)[0] >= as_good:
+                if self.engine.within_levels(lower, lower, deadline, as_good).value >= as_good:
                     levels, high = lower, middle
                 else:
                     low = middle + 1
@@ -95,7 +101,7 @@ class LevelSearch:
     def profit_within(self, lowest: Ints, highest: Ints, deadline: Deadline) -> float:
         """The best that any decisions between two tables of levels earn, in continuous time."""
         return self.engine.problem.continuous_time.profit(
-            self.engine.within_levels(lowest, highest, deadline, -np.inf)[0]
+            self.engine.within_levels(lowest, highest, deadline, -np.inf).value
         )
 
     def coverage(self, best: BestLevels, changes: int) -> tuple[Check, ...]:

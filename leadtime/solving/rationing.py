@@ -1,23 +1,24 @@
 """The best rationing levels with their proof, beside first come first served and the dynamic optimum."""
 
 import time
-from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from typing import Any, Literal, get_args
 
 import numpy as np
 
-from dp.deadline import LEAST_SECONDS, Deadline
+from dp.deadline import FIRST_ANSWER_SECONDS, LEAST_SECONDS, Deadline
 from dp.errors import InputError, require_choice
 from leadtime.engines.engine import for_stock_up_to
-from leadtime.model.options import QUICK, TimeLimit
+from leadtime.model.options import QUICK, TimeLimit, deadline_of
 from leadtime.model.problem import Source
 from leadtime.results.solution import Solution
-from leadtime.solving.level_search import LevelSearch, find_levels, named_levels
+from leadtime.results.solved import Bounds
+from leadtime.solving.level_search import FoundLevels, LevelSearch, find_levels, named_levels
 from leadtime.solving.solve import optimum_of, solver_for
+from leadtime.solving.solver import Solver
 from lpmodels.highs import SolverFailure
 from lpmodels.side import Infeasible
-from validation.certificate import Certificate
+from validation.certificate import Certificate, gap_between
 from validation.checks import relative
 from validation.tabular import Record, Tabular
 
@@ -62,6 +63,15 @@ class Rationing(Tabular):
         return self.static.order_up_to
 
     @property
+    def bounds(self) -> Bounds:
+        """What these levels earn at least, and what no levels exceed. No levels beat the dynamic optimum either."""
+        if self.certificate.ok:
+            return self.static.bounds
+        lower, upper = self.static.problem.continuous_time.bracket(*self.certificate.bracket)
+        upper = max(lower, min(upper, self.dynamic.bounds.upper))
+        return Bounds(lower, upper, gap_between(lower, upper), 1.0)
+
+    @property
     def gain_kept(self) -> float | None:
         """The share of the dynamic policy's gain over first come first served that the levels keep."""
         if self.first_come is None or self.dynamic.profit - self.first_come.profit <= 1e-9 * abs(self.dynamic.profit):
@@ -83,6 +93,7 @@ class Rationing(Tabular):
             "proven": self.certificate.ok,
             "order_up_to": self.order_up_to,
             "levels": self.levels,
+            "bounds": asdict(self.bounds),
             "method": self.method,
             "first_come_first_served": brief(self.first_come),
             "dynamic": brief(self.dynamic),
@@ -124,7 +135,8 @@ def ration(
         scenario: A scenario; or a problem, a solution or an edited Pyomo model, whose changes are kept.
         changes: How often each class's level may change in a cycle; by default never.
         method: "search" or "milp". "both" searches, and on small models also solves the MILP and a DP for every level.
-        time_limit: Seconds, by default 300. What it cuts short is reported as unproven.
+        time_limit: Seconds, by default 300. Then the best levels so far are returned as unproven, with their
+            ``bounds``. If there are none yet, it goes on for up to 30 s more.
 
     Returns:
         The levels, beside first come first served and the dynamic optimum.
@@ -146,13 +158,15 @@ def ration(
     require_choice("method", method, get_args(LevelMethod))
     if changes is not None and (not isinstance(changes, int | np.integer) or changes < 0):
         raise InputError(f"changes: {changes!r} is not a whole number from 0 up")
-    solver, allowed_changes = solver_for(scenario, QUICK, time_limit), changes or 0
+    solver = solver_for(scenario, QUICK, deadline_of(time_limit).patient(FIRST_ANSWER_SECONDS))
     solver.problem.require_profit("ration")
-    LevelSearch(solver)  # refuses what it cannot do before the optimum is paid for
-    deadline, started = solver.deadline, time.monotonic()
-    dynamic = optimum_of(scenario, solver)
+    # This refuses what the search cannot do before the optimum is paid for.
+    solver.stock = LevelSearch(solver).engine.stock_for_levels
+    deadline, started, allowed_changes = solver.deadline, time.monotonic(), changes or 0
+    has_rows = not solver.problem.goal.side.is_empty
+    dynamic = optimum_of(scenario, solver, deadline.at_most(deadline.remaining / 3) if has_rows else deadline)
     # The levels that are found, and first come first served, each take about as long to solve as the optimum did.
-    kept_back = min(_SOLVES_AFTER_SEARCH * (time.monotonic() - started), deadline.remaining / 2)
+    kept_back = min(_SOLVES_AFTER_SEARCH * (time.monotonic() - started), deadline.remaining / 4)
     try:
         found = find_levels(solver, allowed_changes, deadline.at_most(deadline.remaining - kept_back), method == "milp")
     except Infeasible as error:
@@ -165,33 +179,46 @@ def ration(
         levels=levels,
         find_kinks=True,
     )
-    bounds = [leaf.bound for leaf in best.leaves] if best.leaves else [best.bound]
-    certificate = static.certificate.with_bound(max(best.objective, static.certificate.bound, *bounds))
+    certificate, deadline = _certificate_of(found, static), deadline.strict
     evidence = certificate.evidence
     assert evidence is not None
-    gap = evidence.compared("level_search_gap", max(best.objective, *bounds) - static.objective_on_grid)
-    certificate = certificate.extended(gap, *found.checks, summary=f"no other levels earn more, by {best.method}")
-    if not best.finished:
-        most = solver.problem.continuous_time.profit(best.bound)
-        stopped = f"The time limit stopped the search: no levels earn over {most:.6f}."
-        certificate = certificate.extended(notes=(stopped,))
-    if (most_stock := search.engine.levels_bounded_up_to) is not None:
-        certificate = for_stock_up_to(most_stock, certificate)
-    if found.settled is not None:
-        certificate = found.settled.judge(certificate, "level_search_stock_limit")
     by_level = {} if allowed_changes or method == "search" or deadline.expired else search.every_level()
     if by_level:
         check = evidence.compared("every_level_difference", max(by_level.values()) - static.profit)
         certificate = certificate.extended(check, summary="a DP for every level agrees")
     if method == "both" and not allowed_changes and search.suits_milp:
         certificate = _with_milp(certificate, search, static.objective_on_grid, evidence.scale, deadline)
-    first_come, failure = None, ""
-    try:
-        with suppress(Infeasible):
-            first_come = solver.solve(deadline=deadline.at_least(LEAST_SECONDS), levels=0)
-    except SolverFailure as error:
-        failure = str(error)
+    first_come, failure = _first_come(solver, deadline)
     return Rationing(levels, static, first_come, dynamic, best.method, certificate, by_level, failure)
+
+
+def _certificate_of(found: FoundLevels, static: Solution) -> Certificate:
+    """The certificate of the solution under some levels, judged again by the bound on all levels."""
+    best = found.best
+    bounds = [leaf.bound for leaf in best.leaves] if best.leaves else [best.bound]
+    certificate = static.certificate.with_bound(max(best.objective, static.certificate.bound, *bounds))
+    assert certificate.evidence is not None
+    gap = certificate.evidence.compared("level_search_gap", max(best.objective, *bounds) - static.objective_on_grid)
+    certificate = certificate.extended(gap, *found.checks, summary=f"no other levels earn more, by {best.method}")
+    if not best.finished:
+        most = static.problem.continuous_time.profit(best.bound)
+        stopped = f"The time limit stopped the search: no levels earn over {most:.6f}."
+        certificate = certificate.extended(notes=(stopped,))
+    if (most_stock := found.search.engine.levels_bounded_up_to) is not None:
+        certificate = for_stock_up_to(most_stock, certificate)
+    return certificate if found.settled is None else found.settled.judge(certificate, "level_search_stock_limit")
+
+
+def _first_come(solver: Solver, deadline: Deadline) -> tuple[Solution | None, str]:
+    """The solution under level 0; or else why it was not found, unless it is infeasible."""
+    if deadline.expired and solver.engine().is_for_large_models:
+        return None, "the time limit was reached"
+    try:
+        return solver.solve(deadline=deadline.at_least(LEAST_SECONDS), levels=0), ""
+    except Infeasible:
+        return None, ""
+    except SolverFailure as error:
+        return None, str(error)
 
 
 def _with_milp(

@@ -3,6 +3,7 @@
 import warnings
 from dataclasses import replace
 
+from dp.deadline import Deadline
 from leadtime.engines.stored.policy import TablePolicy
 from leadtime.model.dynamics import Dynamics
 from leadtime.model.levels import Levels
@@ -89,14 +90,14 @@ def solver_for(source: Source, options: Options = QUICK, time_limit: TimeLimit =
     return solver_on_grid(problem, options, deadline)
 
 
-def optimum_of(source: Source, solver: Solver) -> Solution:
+def optimum_of(source: Source, solver: Solver, deadline: Deadline | None = None) -> Solution:
     """The solver's optimum, which the source may be already."""
     if not isinstance(source, Solution):
-        return solver.solve()
+        return solver.solve(deadline=deadline)
     is_it = (
         replace(source.options, order_up_to=None).is_plain and source.options.order_up_to == solver.options.order_up_to
     )
-    return source if is_it else solver.solve()
+    return source if is_it else solver.solve(deadline=deadline)
 
 
 def listed(solution: Solution, full: bool = False) -> TablePolicy:

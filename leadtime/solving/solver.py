@@ -192,6 +192,9 @@ class Solver:
         """The range to start from. Under constraints it can pay to stock all that can sell above an imposed level."""
         if options.levels is None or self.problem.goal.layout is not None:
             return self.stock
+        built = (engine for engine in self._engines.values() if engine.stock == self.stock)
+        if any(engine.is_exact and engine.is_for_large_models and engine.covers_all_stock for engine in built):
+            return self.stock
         levels = level_table(self.problem.scenario, options.levels)
         highest = min(int(levels[levels < ALWAYS_PROMISE].max(initial=0)), self.stock.top)
         return self.stock.at_least(self.problem.scenario, tuple(np.array(self.stock.limits) + highest))

@@ -25,6 +25,7 @@ from leadtime.model.options import Options
 from leadtime.model.problem import Problem
 from leadtime.model.stock_limit import demand_ceiling
 from leadtime.model.stock_range import StockRange
+from lpmodels.thresholds import LevelBound
 from validation.certificate import Check
 from validation.proof import Proof
 
@@ -122,8 +123,8 @@ class PositionEngine(MDPEngine):
         if lowest.any():
             raise TooLarge("levels: one above 0 needs the full model, which is too large; with one class, 0 is best")
 
-    def within_levels(self, lowest: Ints, highest: Ints, deadline: Deadline, to_beat: float) -> tuple[float, Ints]:
-        return self.best_between(lowest, highest)[0], lowest
+    def within_levels(self, lowest: Ints, highest: Ints, deadline: Deadline, to_beat: float) -> LevelBound:
+        return LevelBound(self.best_between(lowest, highest)[0], lowest)
 
     def solved_policy(self, policy: Floats, flow: Floats) -> PositionPolicy:
         return PositionPolicy.of(self.model, policy, flow)

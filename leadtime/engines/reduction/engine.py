@@ -33,6 +33,7 @@ from leadtime.model.levels import level_table
 from leadtime.model.options import Options
 from leadtime.model.problem import Problem
 from leadtime.model.stock_range import StockRange
+from lpmodels.thresholds import LevelBound
 from validation.proof import LP_STATES, Proof
 
 # A cell is one stock in one step, and a target one stock in one cycle.
@@ -92,10 +93,10 @@ class ReductionEngine(SearchesLevels, RanksFirstOrders):
     def highest_level(self) -> int:
         return self._reduction.top
 
-    def within_levels(self, lowest: Ints, highest: Ints, deadline: Deadline, to_beat: float) -> tuple[float, Ints]:
+    def within_levels(self, lowest: Ints, highest: Ints, deadline: Deadline, to_beat: float) -> LevelBound:
         reduction = self._reduction
         solved = reduction.between(reduction.in_every_cycle(lowest), reduction.in_every_cycle(highest))
-        return solved.profit, solved.policy.tables[0][list(self.problem.scenario.waiting)]
+        return LevelBound(solved.profit, solved.policy.tables[0][list(self.problem.scenario.waiting)])
 
     def evaluate(self, policy: Decider, deadline: Deadline) -> Evaluation:
         reduction, (levels, targets) = self._reduction, self._levels_and_targets(policy)

@@ -32,7 +32,7 @@ from leadtime.model.problem import Problem
 from leadtime.model.stock_range import StockRange, with_any_stock
 from leadtime.scenario.schema import Scenario
 from lpmodels.side import Side
-from lpmodels.thresholds import ThresholdRule
+from lpmodels.thresholds import LevelBound, ThresholdRule
 from validation.proof import LP_STATES, Proof
 
 _SECONDS_PER_STATE, _SECONDS_PER_PERIOD = 0.3e-6, 200e-6
@@ -162,9 +162,9 @@ class StoredEngine(MDPEngine):
     def allowed_between(self, lowest: Ints, highest: Ints) -> Bools:
         return self.rule.allowed(lowest, highest)
 
-    def within_levels(self, lowest: Ints, highest: Ints, deadline: Deadline, to_beat: float) -> tuple[float, Ints]:
+    def within_levels(self, lowest: Ints, highest: Ints, deadline: Deadline, to_beat: float) -> LevelBound:
         value, policy = self.best_between(lowest, highest)
-        return value, lowest if policy is None or lowest is highest else nearest_levels(self.rule, policy)
+        return LevelBound(value, lowest if policy is None or lowest is highest else nearest_levels(self.rule, policy))
 
     def solved_policy(self, policy: Floats, flow: Floats) -> TablePolicy:
         return TablePolicy(self.model, policy, flow)

@@ -279,6 +279,7 @@ def backward_loop(
     money, bonus = gains
     now, chances, may_deliver, must_deliver = period
     unsigned: Any = np.uint64
+    signed: Any = np.int64
 
     def way_out(way: int, base: int, stock: int) -> tuple[int, float]:
         """The cell that a way leads to from this stock, and its gain."""
@@ -293,12 +294,12 @@ def backward_loop(
     for cell in range(unsigned(row_base[first_row] + low[first_row]), unsigned(row_base[last_row - 1] + top + 1)):
         values[cell] = idle * later[cell]
     for stretch in range(unsigned(first_of_row[first_row]), unsigned(first_of_row[last_row])):
-        order, base, start = orders[stretch], np.int64(bases[stretch]), np.int64(starts[stretch])
+        order, base, start = orders[stretch], signed(bases[stretch]), signed(starts[stretch])
         chance = chances[order]
         # The levels cut the stretch into at most three parts. In each, the ways from `first` to `last` compete.
         while chance != 0.0 and start < stops[stretch]:
-            first, last = np.int64(first_way[stretch]), np.int64(first_way[stretch + unsigned(1)]) - 1
-            stop = np.int64(stops[stretch])
+            first, last = signed(first_way[stretch]), signed(first_way[stretch + unsigned(1)]) - 1
+            stop = signed(stops[stretch])
             if delivers[stretch] and first < last:
                 if start < may_deliver[order]:
                     last, stop = last - 1, min(stop, may_deliver[order])

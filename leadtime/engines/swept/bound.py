@@ -259,6 +259,7 @@ def bound_loop(
     money, bonus = gains
     now, chances, may_deliver, must_deliver = period
     unsigned: Any = np.uint64
+    signed: Any = np.int64
 
     def target_and_reward(way: int, cell: int, stock: int) -> tuple[int, float]:
         if in_play_after[unsigned(way)] > now:
@@ -269,9 +270,9 @@ def bound_loop(
     for cell in range(unsigned(row_base[first_row] + low[first_row]), unsigned(row_base[last_row - 1] + top + 1)):
         values[cell] = later[cell]
     for stretch in range(unsigned(first_of_row[first_row]), unsigned(first_of_row[last_row])):
-        order, stock, end = orders[stretch], np.int64(starts[stretch]), np.int64(stops[stretch])
+        order, stock, end = orders[stretch], signed(starts[stretch]), signed(stops[stretch])
         chance, may, must = chances[order], may_deliver[order], must_deliver[order]
-        first_of_all, last_of_all = np.int64(first_way[stretch]), np.int64(first_way[stretch + unsigned(1)]) - 1
+        first_of_all, last_of_all = signed(first_way[stretch]), signed(first_way[stretch + unsigned(1)]) - 1
         levels_apply = delivers[stretch] and first_of_all < last_of_all
         is_optimistic = False
         if optimistic_value:

@@ -1,6 +1,7 @@
 """The full model at real volumes: swept a period at a time, and proven by a separate bound."""
 
 import time
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 
@@ -28,9 +29,10 @@ from leadtime.engines.swept.check import certify
 from leadtime.engines.swept.decisions import CardDecisions
 from leadtime.engines.swept.layout import Layout
 from leadtime.engines.swept.ledger import GoalOnLayout, Ledger, evaluate, ledger_of
+from leadtime.engines.swept.level_bounds import LevelBounds
 from leadtime.engines.swept.policy import SweptPolicy
-from leadtime.engines.swept.search import BestMixture, LevelBounds, Widening, value_of
-from leadtime.engines.swept.sizing import cost_of, effort_of, replaces_limits
+from leadtime.engines.swept.search import BestMixture, Widening, value_of
+from leadtime.engines.swept.sizing import cost_of, effort_of, has_hold_limit, replaces_limits
 from leadtime.model.events import units_bought
 from leadtime.model.features import ANY_OPENING, features, hooks
 from leadtime.model.goal import Goal
@@ -44,6 +46,7 @@ from lpmodels.conflicts import ConstraintsConflict, explain_by, may_be_met
 from lpmodels.highs import SolverFailure
 from lpmodels.kinks import rows_not_moved_alone
 from lpmodels.side import Kink, Side, SideSolution
+from lpmodels.thresholds import LevelBound
 
 _NO_LEEWAY = 1e-8  # as a share of the objective
 _UNSETTLED = 1e-5  # likewise
@@ -113,7 +116,11 @@ class SweptEngine(ExplainsConflicts, SearchesLevels, RanksFirstOrders):
 
     def solve(self, task: Task) -> Answer:
         goal, started = task.goal or self.problem.goal, time.monotonic()
-        found = self._widening.best(goal, self._levels(task.options), task.deadline)
+        levels = self._levels(task.options)
+        known = self._level_bounds.solved(levels) if task.goal is None else None
+        found = known or self._widening.best(goal, levels, task.deadline)
+        if task.goal is None and levels is None:
+            self._level_bounds.learn_from(found)
         _require_settled_values(found)
         _require_one_steady_state(found)
         leeway = found.policies[0].backward.leeway
@@ -184,8 +191,23 @@ class SweptEngine(ExplainsConflicts, SearchesLevels, RanksFirstOrders):
     def levels_bounded_up_to(self) -> int | None:
         return self._level_bounds.confined_to
 
-    def within_levels(self, lowest: Ints, highest: Ints, deadline: Deadline, to_beat: float) -> tuple[float, Ints]:
-        return self._level_bounds.within(lowest, highest, deadline, to_beat), lowest
+    @property
+    def stock_for_levels(self) -> StockRange:
+        """All that the capacity allows, since the hold limit sets the work. One search then serves for any stock."""
+        scenario = self.problem.scenario
+        if scenario.capacity is None or scenario.is_infinite or not has_hold_limit(self.problem):
+            return self.stock
+        most = scenario.opening.owned + np.cumsum(scenario.largest_orders(scenario.n_cycles))
+        return self.stock if self.covers_all_stock else self.stock.at_least(scenario, tuple(most.astype(int)))
+
+    def promising_levels(self, deadline: Deadline) -> Iterator[Ints]:
+        return self._level_bounds.promising(self.highest_level, deadline)
+
+    def prepare_levels(self, ranges: Sequence[tuple[Ints, Ints]]) -> None:
+        self._level_bounds.prepare(ranges)
+
+    def within_levels(self, lowest: Ints, highest: Ints, deadline: Deadline, to_beat: float) -> LevelBound:
+        return self._level_bounds.within(lowest, highest, deadline, to_beat)
 
     def evaluate(self, policy: Decider, deadline: Deadline) -> Evaluation:
         if isinstance(policy, CardPolicy):

@@ -5,7 +5,7 @@ node of a branch and bound is such a search: that is branch and price.
 """
 
 import time
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -45,7 +45,12 @@ _PATIENT_SECONDS = 30.0
 # Constraints that no policy has met yet get more widenings, while a solve is this quick.
 _MOST_FOR_A_CONFLICT, _QUICK_SECONDS = 12, 3.0
 
-_PRICES_KEPT = 3
+
+class Outbid(Exception):
+    """Column generation has stopped, since these prices show that its optimum is below the figure to beat."""
+
+    def __init__(self, upper: UpperBound, constant: float):
+        self.upper, self.constant = upper, constant
 
 
 class NodeProof(NamedTuple):
@@ -158,13 +163,22 @@ def possible_error(found: BestMixture, per_term: Floats, spread: float = 0.0) ->
     return from_escapes + imbalance * (largest_cycle_reward(layout, weights, 0) + spread)
 
 
+@dataclass(frozen=True)
+class Generation:
+    """Where one column generation starts, and when it may stop early."""
+
+    start: Floats | None = None  # a guess at the prices
+    to_beat: float = -np.inf  # it raises Outbid as soon as that seems out of reach
+    near_enough: float = 0.0  # the gap at which it stops
+    columns: dict[Layout, list[Column]] = field(default_factory=dict)  # which the nodes of branch and price share
+
+
 class Search:
     """Finds policies on one layout. With infinite cycles, each search starts from where the last one ended."""
 
     def __init__(self, terms: GoalOnLayout):
         self.terms, self.layout = terms, terms.layout
         self._last: DeterministicPolicy | None = None
-        self.columns: list[Column] | None = None  # while the nodes of branch and price share them
 
     def best_policy(self, goal: Goal, levels: Ints | None, deadline: Deadline) -> BestMixture:
         """The best policy without constraints."""
@@ -174,22 +188,18 @@ class Search:
             self.terms, [policy], np.ones(1), policy.backward.value, upper.within(levels, levels, deadline), upper
         )
 
-    def best_mixture(
-        self, goal: Goal, levels: Ints | None, deadline: Deadline, start: Floats | None, near_enough: float
-    ) -> BestMixture:
+    def best_mixture(self, goal: Goal, levels: Ints | None, deadline: Deadline, how: Generation) -> BestMixture:
         """Column generation: a small LP mixes the policies so far, and its prices set the Lagrangian of the next pass.
 
-        The prices ``start`` from a guess, if there is one. At the last of them, the bound on the priced problem is one
-        on the constrained problem too. No pricing starts unless there is time for it, and for that bound.
+        At the last prices, the bound on the priced problem is one on the constrained problem too. No pricing starts
+        unless there is time for it, and for that bound.
         """
-        side = goal.side
-        columns = [] if self.columns is None else self.columns
-        seconds_per_pricing = 0.0
+        side, columns, seconds_per_pricing = goal.side, how.columns.setdefault(self.layout, []), 0.0
 
         def timed_pricing(weight: float, prices: Floats) -> tuple[float, Column]:
             nonlocal seconds_per_pricing
             is_slow = seconds_per_pricing > GRACE_SECONDS
-            if is_slow and deadline.remaining < (1 + _PRICINGS_TO_FINISH) * seconds_per_pricing:
+            if is_slow and deadline.for_a_first_answer.remaining < (1 + _PRICINGS_TO_FINISH) * seconds_per_pricing:
                 raise PricingCutShort("the time limit was reached before any policy met the constraints")
             started = time.monotonic()
             priced = pricing(weight, prices)
@@ -199,6 +209,9 @@ class Search:
         def pricing(weight: float, prices: Floats) -> tuple[float, Column]:
             gain = side.priced(weight * goal.gain, prices)
             policy = self._policy(gain, levels, deadline, f"pricing policy {len(columns) + 1}")
+            constant = side.dual_constant(prices, side.variables.gain) if weight else np.inf
+            if policy.backward.value + constant < how.to_beat:
+                raise Outbid(self.upper_bound(gain), constant)
             if weight and _closes_the_gap(side, columns, policy.backward.value, prices):
                 policy.backward.forget()
                 return policy.backward.value, columns[-1]  # evaluating the new policy would add nothing
@@ -214,7 +227,7 @@ class Search:
 
         for_search = deadline.at_most(max(deadline.remaining / 2, deadline.remaining - 2 * GRACE_SECONDS))
         generated = generate_columns(
-            side, timed_pricing, for_search, columns, _COLUMN_GAP, start=start, near_enough=near_enough
+            side, timed_pricing, for_search, columns, _COLUMN_GAP, start=how.start, near_enough=how.near_enough
         )
         mixture, prices = generated.mixture, generated.prices
         used = np.flatnonzero(mixture.weights > 0)
@@ -231,6 +244,11 @@ class Search:
         near = near or self._last
         assert near is not None
         return UpperBound(self.layout, self.terms.weights(gain), near.backward.entering[0])
+
+    def refutation(self, goal: Goal, prices: Floats) -> tuple[UpperBound, float]:
+        """A bound on the priced rows alone, and its constant. Where their sum is below 0, no policy is feasible."""
+        side = goal.side
+        return self.upper_bound(side.priced(0 * goal.gain, prices)), side.dual_constant(prices, 0 * side.variables.gain)
 
     def _policy(self, gain: Floats, levels: Ints | None, deadline: Deadline, title: str) -> DeterministicPolicy:
         near = self._last
@@ -271,29 +289,22 @@ class Widening:
     def _laid_out(self, deadline: Deadline) -> Layout:
         return Layout(self._dynamics, truncation_of(self._problem, self._stock, self._room), deadline)
 
-    def is_current(self, layout: Layout) -> bool:
-        return self._search is not None and layout is self._search.layout
-
-    def best(self, goal: Goal, levels: Ints | None, deadline: Deadline) -> BestMixture:
-        """The best policy, and a bound on all. Raises Infeasible if none meets the rows."""
-        if not goal.side.variables.integer.any():
-            return self._best_relaxed(goal, levels, deadline)
-        try:
+    def best(self, goal: Goal, levels: Ints | None, deadline: Deadline, to_beat: float = -np.inf) -> BestMixture:
+        """The best policy, and a bound on all. Raises Infeasible if none meets the rows, and perhaps Outbid."""
+        if goal.side.variables.integer.any():
             return self._branch_and_price(goal, levels, deadline)
-        finally:
-            if self._search is not None:
-                self._search.columns = None
+        return self._best_relaxed(goal, levels, deadline, Generation(to_beat=to_beat))
 
     def _branch_and_price(self, goal: Goal, levels: Ints | None, deadline: Deadline) -> BestMixture:
         """The nodes differ only in the variables' bounds, so each starts with the policies of those before it."""
         nodes: list[BestMixture] = []
         proofs: list[NodeProof] = []
+        shared = Generation()
 
         def relax(side: Side) -> SideSolution:
-            search = self.search(deadline)
-            search.columns = search.columns or []
             try:
-                node = self._best_relaxed(replace(goal, side=side), levels, deadline)
+                start = nodes[-1].prices if nodes else None
+                node = self._best_relaxed(replace(goal, side=side), levels, deadline, replace(shared, start=start))
             except Infeasible as error:
                 if error.prices is not None:
                     proofs.append(NodeProof(side, error.prices, 0.0))
@@ -310,7 +321,7 @@ class Widening:
         best = next(node for node in nodes if node.shares is whole.policy)
         return replace(best, bound=whole.bound, branching=branching)
 
-    def _best_relaxed(self, goal: Goal, levels: Ints | None, deadline: Deadline) -> BestMixture:
+    def _best_relaxed(self, goal: Goal, levels: Ints | None, deadline: Deadline, how: Generation) -> BestMixture:
         """Widens the truncation step by step, until one of these comes about:
 
         1. The policy reaches the bound on all policies.
@@ -321,7 +332,7 @@ class Widening:
         while True:
             try:
                 search = self.search(deadline)
-                found = self._best_within(search, goal, levels, deadline)
+                found = self._best_within(search, goal, levels, deadline, how)
                 if _is_tight(found, goal):
                     return found
                 _require_orders(search.layout)
@@ -348,15 +359,18 @@ class Widening:
             if not values_have_settled or not self.widen(is_for_stock, deadline):
                 return narrower
 
-    def _best_within(self, search: Search, goal: Goal, levels: Ints | None, deadline: Deadline) -> BestMixture:
+    def _best_within(
+        self, search: Search, goal: Goal, levels: Ints | None, deadline: Deadline, how: Generation
+    ) -> BestMixture:
         if goal.side.is_empty:
             return search.best_policy(goal, levels, deadline)
         # A long proof is tried only with plenty of time, since the estimate is rough.
         seconds_wanted = 2 * seconds_for_a_proof(effort_of(self._problem, self._stock), len(goal.side.names))
         tries_for_a_proof = seconds_wanted <= max(2 * MOST_SECONDS, deadline.remaining)
         is_own_goal = goal is self._problem.goal
-        start = self.prices if is_own_goal else None
-        found = search.best_mixture(goal, levels, deadline, start, 0.0 if tries_for_a_proof else _NEAR_ENOUGH)
+        start = self.prices if is_own_goal else how.start
+        how = replace(how, start=start, near_enough=0.0 if tries_for_a_proof else _NEAR_ENOUGH)
+        found = search.best_mixture(goal, levels, deadline, how)
         if is_own_goal:
             self.prices = found.prices
         return found if tries_for_a_proof else replace(found, seconds_wanted=seconds_wanted)
@@ -380,9 +394,7 @@ class Widening:
         """No policy in the layout meets the rows. Raises that again if the bound shows it of all policies."""
         if error.prices is None:
             raise error
-        side = goal.side
-        upper = search.upper_bound(side.priced(0 * goal.gain, error.prices))
-        constant = side.dual_constant(error.prices, 0 * side.variables.gain)
+        upper, constant = search.refutation(goal, error.prices)
         if upper.within(levels, levels, deadline) + constant < 0:
             raise error
         for_stock = upper.truncates_stock and (
@@ -427,49 +439,3 @@ def _require_orders(layout: Layout) -> None:
     if layout.dynamics.overrides("deliveries"):
         for cycle, ordering in enumerate(layout.ordering):
             require_an_order(layout.dynamics, cycle, ordering.groups.states)
-
-
-class LevelBounds:
-    """Bounds on whole ranges of rationing levels, for the search for the best ones."""
-
-    def __init__(self, widening: Widening, goal: Goal):
-        self._widening, self._goal = widening, goal
-        self._upper: UpperBound | None = None
-        self._priced: list[tuple[UpperBound, float]] = []  # each with the constant of its prices
-        self.confined_to: int | None = None  # the lowest hold limit that any of the bounds rests on
-
-    def within(self, lowest: Ints, highest: Ints, deadline: Deadline, to_beat: float) -> float:
-        if self._goal.side.is_empty:
-            return self._unconstrained(lowest, highest, deadline, to_beat)
-        if np.array_equal(lowest, highest):
-            return self._of_one_rule(lowest, deadline)
-        # For a range of levels, the Lagrangian bound at the prices of the last few single rules will do.
-        bounds = [
-            upper.within(lowest, highest, Deadline(), to_beat - constant) + constant for upper, constant in self._priced
-        ]
-        return min(bounds, default=np.inf)
-
-    def _unconstrained(self, lowest: Ints, highest: Ints, deadline: Deadline, to_beat: float) -> float:
-        if self._upper is None or not self._widening.is_current(self._upper.layout):
-            # A rule that is worse than the optimum needs more room before the bound ignores what was truncated.
-            self._upper = self._best(lowest, deadline).upper
-        return self._upper.within(lowest, highest, Deadline(), to_beat)
-
-    def _of_one_rule(self, levels: Ints, deadline: Deadline) -> float:
-        try:
-            found = self._best(levels, deadline)
-        except Infeasible:
-            self._note_limit(self._widening.infeasible_up_to)
-            return -np.inf
-        relaxed = found if found.branching is None else found.branching.root
-        self._priced = [*self._priced, (relaxed.upper, relaxed.constant)][-_PRICES_KEPT:]
-        return found.bound
-
-    def _best(self, levels: Ints, deadline: Deadline) -> BestMixture:
-        found = self._widening.best(self._goal, levels, deadline)
-        self._note_limit(found.confined_to)
-        return found
-
-    def _note_limit(self, hold: int | None) -> None:
-        if self.confined_to is None:  # the limit only ever rises, so the first is the lowest
-            self.confined_to = hold

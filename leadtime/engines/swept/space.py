@@ -78,6 +78,11 @@ class Space:
     def size(self) -> int:
         return int(self.start[-1])
 
+    @property
+    def is_worth_sharing(self) -> bool:
+        """Whether the cores share the work of its last period."""
+        return self.size >= 2 * _CELLS_PER_THREAD
+
     def rows_after(self, elapsed: int) -> int:
         return int(self.in_play_after.searchsorted(elapsed, "right"))
 
