@@ -119,6 +119,11 @@ class Engine(ABC):
         return cls.is_made_for(problem) and not cls.unsupported(problem, options)
 
     @classmethod
+    def first_range(cls, problem: Problem, stock: StockRange, at_least: int) -> StockRange:
+        """The range to start a user's rules on. It is narrower than ``stock`` where a wide one would cost much."""
+        return stock
+
+    @classmethod
     def is_made_for(cls, problem: Problem) -> bool:
         """False where a special engine has nothing to do with the problem. No refusal names it then."""
         return True

@@ -14,8 +14,10 @@ import numpy as np
 from dp.deadline import Deadline
 from dp.errors import OutOfTime, TooLarge
 from leadtime.engines.engine import Engine
+from leadtime.engines.table import all_engines, engines_for
 from leadtime.model.backlog import is_waiting_cheaper_than_buying, lowest_reachable
 from leadtime.model.goal import Goal
+from leadtime.model.options import Options
 from leadtime.model.problem import Problem
 from leadtime.model.stock_range import StockRange
 from lpmodels.conflicts import ConstraintsConflict
@@ -137,6 +139,18 @@ class Settled(Generic[Result]):
             scope = f"for orders that bring the stock position to between {self.floor:,} and {reach:,}"
         said = "" if certificate.scope or top >= self.widest else f"stock beyond {top:,} added nothing"
         return replace(certificate, scope=scope).extended(check, summary=said)
+
+
+def first_range(problem: Problem, options: Options) -> StockRange:
+    """The range to start from. Under a user's rules it is doubled anyway, so a model too large to store starts low."""
+    stock = StockRange.first(problem)
+    if problem.dynamics is None:
+        return stock
+    on_this_range = next(engines_for(problem, options, stock), None)
+    for engine in all_engines() if on_this_range is None else [on_this_range]:
+        if engine.is_for_large_models and engine.accepts(problem, options):
+            return engine.first_range(problem, stock, _past_price_breaks(problem))
+    return stock
 
 
 def settle(

@@ -26,7 +26,7 @@ from leadtime.model.problem import Problem
 from leadtime.model.settlement_check import warn_of_a_stale_settlement
 from leadtime.model.stock_range import StockRange
 from leadtime.results.solution import Solution
-from leadtime.solving.ranging import Settled, Trial, ranked_on_any_floor, settle
+from leadtime.solving.ranging import Settled, Trial, first_range, ranked_on_any_floor, settle
 from lpmodels.side import CONSTANT, Infeasible
 from validation.audit import broken_rows
 from validation.certificate import Certificate
@@ -68,7 +68,7 @@ class Solver:
         if problem.grid is not None and problem.grid.is_for_bounds and can_bound(problem, options):
             options = replace(options, method="bounds")
         self.problem, self.options, self.deadline = problem, options, deadline
-        self.stock = stock or StockRange.first(problem)
+        self.stock = stock or first_range(problem, options)
         if problem.dynamics is not None:
             warn_of_a_stale_settlement(self.stock.dynamics(problem))
         self._engines: dict[tuple[Any, ...], Engine] = {}

@@ -247,7 +247,7 @@ def bound_loop(
     """One period back. Let V be the ``later`` values, and p[o] the chance of the order o. In each cell s,
 
     landing[o] = max over o's options of (gain + by_stock[option, stock] + V[target])
-    values[s]  = V[s] + sum over o of p[o] (landing[o] - V[s]).
+    values[s]  = (1 - sum of p) V[s] + sum over o of p[o] landing[o].
 
     An option whose target was truncated is worth the ``optimistic_value``. If that is 0, it is worth V[s], as if no
     order had come.
@@ -266,9 +266,9 @@ def bound_loop(
             return cell, 0.0
         return unsigned(shifts[unsigned(way)] + stock), money * cash[unsigned(way)] + bonus[options[unsigned(way)]]
 
-    landing = np.empty(top + 1)
+    landing, no_order = np.empty(top + 1), 1 - chances.sum()
     for cell in range(unsigned(row_base[first_row] + low[first_row]), unsigned(row_base[last_row - 1] + top + 1)):
-        values[cell] = later[cell]
+        values[cell] = no_order * later[cell]
     for stretch in range(unsigned(first_of_row[first_row]), unsigned(first_of_row[last_row])):
         order, stock, end = orders[stretch], signed(starts[stretch]), signed(stops[stretch])
         chance, may, must = chances[order], may_deliver[order], must_deliver[order]
@@ -292,18 +292,17 @@ def bound_loop(
             to_z, of_z = target_and_reward(last, cell, stock)
             if is_optimistic:
                 for at in range(count):
-                    values[cell + at] += chance * (optimistic_value - later[cell + at])
+                    values[cell + at] += chance * optimistic_value
             elif by_stock is None and last - first < 2:
                 for at in range(count):
-                    best = max(of_a + later[to_a + at], of_z + later[to_z + at])
-                    values[cell + at] += chance * (best - later[cell + at])
+                    values[cell + at] += chance * max(of_a + later[to_a + at], of_z + later[to_z + at])
             elif by_stock is None and last - first < 4:
                 to_b, of_b = target_and_reward(first + 1, cell, stock)
                 to_y, of_y = target_and_reward(last - 1, cell, stock)
                 for at in range(count):
                     best = max(of_a + later[to_a + at], of_b + later[to_b + at])
                     best = max(best, max(of_y + later[to_y + at], of_z + later[to_z + at]))
-                    values[cell + at] += chance * (best - later[cell + at])
+                    values[cell + at] += chance * best
             else:
                 for at in range(count):
                     landing[at] = -np.inf
@@ -315,5 +314,5 @@ def bound_loop(
                             candidate += by_stock[options[way], unsigned(stock) + at]
                         landing[at] = max(landing[at], candidate)
                 for at in range(count):
-                    values[cell + at] += chance * (landing[at] - later[cell + at])
+                    values[cell + at] += chance * landing[at]
             stock = until

@@ -22,6 +22,7 @@ from validation.constrained import boxes_cover
 
 _ANSWERS_TRIED = 60_000
 _ORDERS_TRIED = 5_000
+_CYCLES_TRIED_IN_FULL = 4  # more cycles with arrays of their own share the samples of so many
 
 
 def certify(found: BestMixture, goal: Goal) -> Certificate:
@@ -100,7 +101,7 @@ def check_moves(layout: Layout) -> Check:
 
 def _sample(layout: Layout, cycle: int, random: np.random.Generator) -> tuple[Ints, Ints]:
     space, moves, options = layout.selling[cycle].space, layout.selling[cycle].moves, len(layout.options.order)
-    count = max(200, _ANSWERS_TRIED // options)
+    count = max(200, _ANSWERS_TRIED // options // math.ceil(len(set(layout.selling)) / _CYCLES_TRIED_IN_FULL))
     picked = random.integers(len(moves.cash), size=count)
     at_edges = (np.searchsorted(moves.first_segment, picked, side="right") - 1) // options
     edges = moves.segments[picked, random.choice([FIRST_STOCK, END_STOCK], count)] - random.integers(2, size=count)

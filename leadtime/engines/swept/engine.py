@@ -32,7 +32,8 @@ from leadtime.engines.swept.ledger import GoalOnLayout, Ledger, evaluate, ledger
 from leadtime.engines.swept.level_bounds import LevelBounds
 from leadtime.engines.swept.policy import SweptPolicy
 from leadtime.engines.swept.search import BestMixture, Widening, value_of
-from leadtime.engines.swept.sizing import cost_of, effort_of, has_hold_limit, replaces_limits
+from leadtime.engines.swept.sizing import cost_of, effort_of, has_hold_limit, narrow_start, replaces_limits
+from leadtime.engines.swept.truncation import quantities_listed_and_allowed
 from leadtime.model.events import units_bought
 from leadtime.model.features import ANY_OPENING, features, hooks
 from leadtime.model.goal import Goal
@@ -84,6 +85,10 @@ class SweptEngine(ExplainsConflicts, SearchesLevels, RanksFirstOrders):
     def cost(cls, problem: Problem, options: Options, stock: StockRange) -> Cost:
         return cost_of(problem, stock)
 
+    @classmethod
+    def first_range(cls, problem: Problem, stock: StockRange, at_least: int) -> StockRange:
+        return narrow_start(problem, stock, at_least)
+
     @cached_property
     def pairs(self) -> int:
         """The work of one pass. A user's dynamics are asked in every state, so their layout counts too."""
@@ -106,10 +111,13 @@ class SweptEngine(ExplainsConflicts, SearchesLevels, RanksFirstOrders):
             if scenario.is_infinite and scenario.largest_order(0) != 0:  # orders without end can build any stock
                 most[0] = np.inf
             return bool(np.all(np.minimum(unlimited.limits, most) <= dynamics.limits))
-        entering = [ordering.groups.states for ordering in self._widening.search(Deadline()).layout.ordering]
-        return all(
-            np.all(unlimited.order_range(c, s)[1] <= dynamics.order_range(c, s)[1]) for c, s in enumerate(entering)
-        )
+        layout = self._widening.search(Deadline()).layout
+        for cycle, ordering in enumerate(layout.ordering):
+            listed, allowed = quantities_listed_and_allowed(layout, cycle)
+            considered = allowed if layout.truncation.hold is None else listed
+            if np.any(unlimited.order_range(cycle, ordering.groups.states)[1] > considered):
+                return False
+        return True
 
     def _levels(self, options: Options) -> Ints | None:
         return None if options.levels is None else level_table(self.problem.scenario, options.levels)
@@ -245,7 +253,7 @@ class SweptEngine(ExplainsConflicts, SearchesLevels, RanksFirstOrders):
                 return terms, ledger
             if (
                 self._has_room_for_cards
-                or terms.layout.truncation.hold is None
+                or not has_hold_limit(self.problem)
                 or not self._widening.widen(True, deadline)
             ):
                 raise Unsuited

@@ -38,7 +38,7 @@ from leadtime.model.measures import Measure
 from leadtime.model.stock_range import without_limits
 
 MAX_PAIRS = 40_000_000
-_AT_ONCE = 50_000
+_AT_ONCE = 12_000  # states, whose arrays then stay in the processor's cache
 _MIXER = np.uint64(0x9E3779B97F4A7C15)
 
 _MOST_CELLS = 60_000_000
@@ -101,21 +101,20 @@ def _keys(dynamics: Dynamics, cycle: int, states: Ints, by_effect: bool) -> Ints
 
 
 def _holds(dynamics: Dynamics, cycle: int, states: Ints, groups: Groups, group: Ints) -> bool:
-    """Whether every quantity does to every state what it does to the one that stands for its group."""
-    least, most = quantity_range(dynamics, cycle, groups.states)
+    """Whether every quantity does the same to all states of a group. Each is compared with the next in its group."""
+    least_of_group, most_of_group = quantity_range(dynamics, cycle, groups.states)
     by_group = np.argsort(group, kind="stable")
     for chunk in _chunks(len(states)):
-        members = np.asfortranarray(states[by_group[chunk]])
-        present, counts = np.unique(group[by_group[chunk]], return_counts=True)
-        for extra in range(max(0, int((most - least)[present].max())) + 1):
+        rows = by_group[chunk.start : chunk.stop + 1]  # the last is also the first of the next chunk
+        members, their_groups = np.asfortranarray(states[rows]), group[rows]
+        has_a_twin = their_groups[1:] == their_groups[:-1]
+        least = least_of_group[their_groups]
+        most = np.maximum(least, most_of_group[their_groups])
+        for extra in range(int((most - least).max()) + 1):
             check_time()
-            quantity = np.minimum(least + extra, np.maximum(least, most))[present]
-            theirs = _changed_effects(dynamics, cycle, groups.states[present], quantity)
-            ours = _changed_effects(dynamics, cycle, members, np.repeat(quantity, counts))
-            if len(ours) != len(theirs):
-                return False
-            if not all(np.array_equal(a, np.repeat(b, counts)) for a, b in zip(ours, theirs, strict=True)):
-                return False
+            for effect in _changed_effects(dynamics, cycle, members, np.minimum(least + extra, most)):
+                if ((effect[1:] != effect[:-1]) & has_a_twin).any():
+                    return False
     return True
 
 

@@ -80,7 +80,7 @@ def truncation_of(
         headroom = stock.top * room.promises // 2
         return Truncation(
             promises,
-            None,
+            stock.top if _range_caps_the_stock(problem, stock) else None,
             headroom,
             trims_pipeline=_may_trim_pipeline(problem),
             backlog=backlog,
@@ -91,6 +91,34 @@ def truncation_of(
         return Truncation(promises, None, trims_pipeline=True, backlog=backlog)
     hold = _hold_limit(scenario, room.stock)
     return Truncation(promises, hold, replaces_limits=replaces_limits(problem), backlog=backlog)
+
+
+def _range_caps_the_stock(problem: Problem, stock: StockRange) -> bool:
+    """Under a user's rules: whether orders stop at the range's top, with no room for later promises on top of that.
+
+    Such proofs name that top as their scope anyway. It takes orders that are limited and sent in the standard way.
+    """
+    scenario = problem.scenario
+    if scenario.supplier_lead_time or scenario.max_stock is not None or stock.floor is not None:
+        return False
+    if problem.dynamics is None or problem.features & hooks("order_range", "rounded_up", "allows_order", "deliveries"):
+        return False
+    return tuple(stock.dynamics(problem).limits) == stock.limits
+
+
+def narrow_start(problem: Problem, stock: StockRange, at_least: int) -> StockRange:
+    """The first range for a user's rules: what a cycle can deliver, and a margin. Doubling finds any more that pays."""
+    if not _range_caps_the_stock(problem, stock) or _may_need_spare_stock(problem):
+        return stock
+    top = max(at_least, problem.scenario.opening.owned, _hold_limit(problem.scenario, 0))
+    return replace(stock, limits=tuple(min(limit, top) for limit in stock.limits))
+
+
+def _may_need_spare_stock(problem: Problem) -> bool:
+    """Whether a row may ask for stock that nobody buys. Two narrow ranges could then both be infeasible."""
+    constraints = problem.scenario.constraints
+    asks_for_stock = any(each.min is not None and each.traits.grows_with_stock for each in constraints)
+    return asks_for_stock or problem.edits is not None
 
 
 def _may_trim_pipeline(problem: Problem) -> bool:

@@ -337,8 +337,8 @@ def quantities_listed_and_allowed(layout: Layout, cycle: int) -> tuple[Ints, Int
 
 
 def truncates_stock(layout: Layout) -> bool:
-    """Whether the hold limit leaves out any order."""
-    if layout.truncation.hold is None:
+    """Whether the hold limit leaves out any order. A user's rules are proven only up to that limit in any case."""
+    if layout.truncation.hold is None or not layout.has_built_in_rules:
         return False
     cycles = (cycle for cycle in range(layout.scenario.n_cycles) if not layout.is_like_the_next(cycle))
     return any(np.less(*quantities_listed_and_allowed(layout, cycle)).any() for cycle in cycles)
