@@ -3,7 +3,7 @@
 The units promised for cycle start j or later came from classes that can wait that long: in this cycle from
 lead times of j or more, in the one before from j + 1 or more, and so on. So demand bounds each such sum,
 together with what is left of the opening state's promises. Where promises may be missed, their total is bounded
-only by the demand of all the cycles so far. The backlog is at most all that its class has asked for.
+only by the demand of all the cycles so far, and over infinite cycles by where the model ends. The backlog is at most all that its class has asked for.
 """
 
 import math
@@ -19,6 +19,7 @@ from leadtime.scenario.schema import Scenario
 
 _TILTS = np.geomspace(1e-3, 30, 60)
 _COUNTED_EXACTLY = 2_000
+_ANY_NUMBER = 10**6  # of promises; `most_promised` limits them instead
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +55,8 @@ def promise_bounds(scenario: Scenario, tail: float, knots: int = 200, factor: fl
     largest = largest_sizes(scenario)
     certain = _with_history(elapsed[:, None] * (waits * largest).max(axis=1, initial=0), scenario)
     from_before = np.array([opening_promises(scenario, cycle) for cycle in range(len(certain))])[:, None, :]
+    if scenario.may_be_late and scenario.is_infinite:
+        from_before[..., 0] = _ANY_NUMBER
     if not tail or not ahead:
         return PromiseBounds(elapsed, certain.astype(np.int64) + from_before)
     tilts, lengths = _TILTS / largest.max(), np.diff(elapsed)
@@ -77,7 +80,7 @@ def opening_promises(scenario: Scenario, cycle: int) -> Ints:
 
 def cycles_of_history(scenario: Scenario) -> int:
     """How many of the first cycles have bounds of their own. All later ones have those of the last of these."""
-    if scenario.may_be_late:
+    if scenario.may_be_late:  # infinite cycles count as one
         return scenario.n_cycles
     return max(1, min(scenario.longest_lead_time, scenario.n_cycles))
 
@@ -89,7 +92,7 @@ def _with_history(this_cycle: Floats | Ints, scenario: Scenario) -> Floats:
     table = np.repeat(this_cycle[None].astype(float), cycles, axis=0)
     for back in range(1, min(cycles, ahead)):
         table[back:, :, : ahead - back] += this_cycle[-1, back:]
-    if scenario.may_be_late:
+    if scenario.may_be_late and not scenario.is_infinite:
         for cycle in range(cycles):
             table[cycle, :, 0] = this_cycle[:, 0] + cycle * this_cycle[-1, 0]
     return table[-1:] if scenario.is_infinite else table
@@ -114,16 +117,29 @@ class Extent:
     closing: float  # the states at all cycles' ends
 
 
-def extent_of(scenario: Scenario, bounds: PromiseBounds, limits: Sequence[int], copies: float = 1.0) -> Extent:
+def most_promised(scenario: Scenario, top: int, deepest: int | None) -> float:
+    """The most that standard answers can promise in all, with this most stock. The model may end at a position."""
+    largest_order = scenario.largest_orders(scenario.n_cycles).max()
+    opening = sum(scenario.initial_on_order)  # no capacity limits those
+    if not scenario.may_be_late:
+        return float(top + largest_order * scenario.longest_lead_time + opening) if scenario.longest_lead_time else 0
+    if deepest is None:
+        return math.inf
+    on_order = scenario.supplier_lead_time * largest_order + opening
+    return float(max(top + on_order - deepest, sum(scenario.initial_promised)))
+
+
+def extent_of(
+    scenario: Scenario, bounds: PromiseBounds, limits: Sequence[int], copies: float = 1.0, floor: int | None = None
+) -> Extent:
     """Estimates the states up to these stock ``limits``. Any further state makes so many ``copies`` of each."""
     tops = np.maximum(np.maximum.accumulate(limits), scenario.opening.owned).astype(float)
-    most_promised = math.inf
     capacities = scenario.largest_orders(len(tops))
     if scenario.capacity is not None:
         forever = math.inf if scenario.is_infinite and capacities.any() else 1
         tops = np.minimum(tops, scenario.opening.owned + np.cumsum(capacities) * forever)
-        if not scenario.may_be_late:
-            most_promised = tops.max() + capacities.max() * scenario.longest_lead_time
+    deepest = None if floor is None or not scenario.may_be_late else deepest_position(scenario, floor)
+    most = most_promised(scenario, int(tops.max()), deepest)
     if delay := scenario.supplier_lead_time:
         packs = int(max(limits)) // scenario.pack_size
         copies *= min(
@@ -131,7 +147,7 @@ def extent_of(scenario: Scenario, bounds: PromiseBounds, limits: Sequence[int], 
             (min(capacities.max() / scenario.pack_size, packs) + 1) ** delay,
         )
     counts = max(1.0, copies) * np.array(
-        [[count_promises(np.minimum(row, most_promised).astype(np.int64)) for row in table] for table in bounds.table]
+        [[count_promises(np.minimum(row, most).astype(np.int64)) for row in table] for table in bounds.table]
     )
     history = np.minimum(np.arange(len(tops)), len(counts) - 1)
     rows, at_close = np.trapezoid(counts, bounds.elapsed)[history], counts[history, -1] * (tops + 1)

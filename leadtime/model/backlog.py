@@ -1,4 +1,4 @@
-"""How far a backlog may grow in the model.
+"""How far a backlog may grow in the model: that of backorders, or of promises that may be late.
 
 The *position* is the stock and the units on order, less the promises and the backlog. A supplier who never orders lets
 it fall without end. So a long run is solved for the policies that always order back up to a *floor*, as far as the
@@ -31,11 +31,10 @@ _TILTS = np.geomspace(1e-5, 30, 200)
 
 def needs_a_floor(scenario: Scenario) -> bool:
     """A finite horizon lists every backlog. One class takes a floor there too, since a bound can prove it harmless."""
-    if not scenario.has_backorders:
-        return False
     if scenario.is_infinite:
-        return True
-    return len(scenario.classes) == 1 and scenario.n_cycles * demand_ceiling(scenario) > _LISTED_IN_FULL
+        return scenario.can_owe_ever_more
+    is_one_class_with_backorders = scenario.has_backorders and len(scenario.classes) == 1
+    return is_one_class_with_backorders and scenario.n_cycles * demand_ceiling(scenario) > _LISTED_IN_FULL
 
 
 def lowest_reachable(scenario: Scenario) -> float:
@@ -47,8 +46,15 @@ def lowest_reachable(scenario: Scenario) -> float:
 
 def is_waiting_cheaper_than_buying(scenario: Scenario) -> bool:
     """A unit that is bought now saves its waiting cost in every cycle from its arrival on."""
-    saved = scenario.backlog_cost * scenario.discount**scenario.supplier_lead_time
+    saved = _cost_of_owing(scenario) * scenario.discount**scenario.supplier_lead_time
     return scenario.is_infinite and saved <= scenario.costs.purchase * (1 - scenario.discount)
+
+
+def _cost_of_owing(scenario: Scenario) -> float:
+    """What an overdue unit costs in each cycle, at the least."""
+    if scenario.has_backorders and scenario.may_be_late:
+        return min(scenario.backlog_cost, scenario.late_cost)
+    return scenario.backlog_cost or scenario.late_cost
 
 
 def first_positions(scenario: Scenario) -> tuple[int, int]:
@@ -57,7 +63,7 @@ def first_positions(scenario: Scenario) -> tuple[int, int]:
     cycles = scenario.supplier_lead_time + 1
     safety = _SPREADS * spread * math.sqrt(cycles) + scenario.smallest_order
     # The cheaper waiting is, the larger the batch, and the more of it goes to the backlog.
-    holding, waiting = scenario.costs.holding, scenario.backlog_cost
+    holding, waiting = scenario.costs.holding, _cost_of_owing(scenario)
     share_in_stock = waiting / (holding + waiting) if waiting else 0.0
     stretch = min(_LONGEST_STRETCH, share_in_stock**-0.5) if waiting else _LONGEST_STRETCH
     largest_order = float(scenario.largest_orders(scenario.n_cycles).max())
@@ -66,7 +72,7 @@ def first_positions(scenario: Scenario) -> tuple[int, int]:
         batch = min(batch, scenario.n_cycles * mean)
 
     top = cycles * mean + safety + share_in_stock * batch + _excursion(scenario, _WORTH_STOCKING_FOR)
-    if scenario.is_infinite and len(scenario.classes) == 1:
+    if scenario.is_infinite and len(scenario.classes) == 1 and scenario.has_backorders:
         floor = cycles * mean - safety - (1 - share_in_stock) * batch
     else:  # it need not pay to stock for every class, or for the last cycles
         floor = -cycles * mean - safety - batch
@@ -74,7 +80,7 @@ def first_positions(scenario: Scenario) -> tuple[int, int]:
 
 
 def deepest_position(scenario: Scenario, floor: int) -> int:
-    """Where the model ends: no order joins the backlog if that would take the position lower."""
+    """Where the model ends: no order joins the backlog, or is promised under ``late``, if that would take the position lower."""
     depth = demand_ceiling(scenario) + scenario.smallest_order + _excursion(scenario, _BEYOND_THE_DEPTH)
     if scenario.allow_reject:  # an order can be declined there, so the depth is only a further limit on the policy
         depth += abs(floor)
@@ -87,9 +93,9 @@ def depth_check(scenario: Scenario, chance: float) -> Check:
 
 
 def backorders_lost(scenario: Scenario, totals: Totals) -> float:
-    """Per cycle. A backorder is lost only where the model ends, so this shows whether a policy gets there."""
-    backorders = [customer.backorders for customer in scenario.classes]
-    return float(totals.units[backorders, LOST].sum()) / cycle_count(scenario)
+    """Per cycle. Who can wait without limit is lost only where the model ends, so this shows if a policy gets there."""
+    can_wait = [each.backorders or (each.latest_start > 0 and scenario.may_be_late) for each in scenario.classes]
+    return float(totals.units[can_wait, LOST].sum()) / cycle_count(scenario)
 
 
 def _excursion(scenario: Scenario, chance: float) -> float:

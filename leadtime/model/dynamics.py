@@ -47,7 +47,7 @@ class Dynamics(StateLayout):
     # Empty until a range is given, or the constructor works them out.
     limits: list[int] = []  # per cycle, the most stock to consider
     watched: Watched = ()
-    # With backorders: the position to order up to at least, and the one at which the model ends.
+    # Where ever more can be owed: the position to order up to at least, and the one at which the model ends.
     position_floor: int | None = None
     deepest_position: int | None = None
     bought_per_promised_unit = 0.0
@@ -126,7 +126,12 @@ class Dynamics(StateLayout):
             late = self.units_late(states, least) if self.delay else np.zeros_like(least)
             ceiling = np.minimum(ceiling, scenario.max_stock - late)
         most = ceiling - held if capacity is None else np.minimum(capacity, ceiling - held)
-        return least, np.maximum(least, self._rounded_down(most))
+        return self._up_to_the_floor(states, least, np.maximum(least, self._rounded_down(most)))
+
+    def _up_to_the_floor(self, states: Ints, least: Ints, most: Ints) -> tuple[Ints, Ints]:
+        if self.position_floor is not None:
+            least = np.clip(self.rounded_up(self.position_floor - self.position(states)), least, most)
+        return least, most
 
     def _range_with_backlog(self, cycle: int, states: Ints, least: Ints, room: Ints) -> tuple[Ints, Ints]:
         """``order_range`` with backorders. The backlog may be bought on top of the ``room`` that the limit leaves."""
@@ -139,10 +144,7 @@ class Dynamics(StateLayout):
             excess = self._held_after(cycle, states, np.full(len(states), _ANY_QUANTITY)) - max_stock
             is_full = self._held_after(cycle, states, least) > max_stock
             most = np.where(is_full, least, np.minimum(most, _ANY_QUANTITY - excess))
-        most = np.maximum(least, self._rounded_down(most))
-        if self.position_floor is not None:
-            least = np.clip(self.rounded_up(self.position_floor - self.position(states)), least, most)
-        return least, most
+        return self._up_to_the_floor(states, least, np.maximum(least, self._rounded_down(most)))
 
     def _held_after(self, cycle: int, states: Ints, quantity: Ints) -> Ints:
         """The stock and units on order after an order, under the standard rules."""
@@ -222,18 +224,23 @@ class Dynamics(StateLayout):
         """Where the answer is allowed, the states after it, and the cash. With none allowed, the order is lost."""
         customer = self.scenario.classes[order.customer]
         if answer == DECLINE:
-            # An order that cannot be served is lost, not declined. A backorder can always be served.
+            # An order that cannot be served is lost, not declined. Who can wait without limit can always be served.
+            can_wait = customer.backorders or (customer.latest_start > 0 and self.may_be_late)
             servable = [self.answer(cycle, states, order, other)[0] for other in self.answers(order)[:-1]]
-            return np.logical_or.reduce(servable) | customer.backorders, *self.lose(cycle, states, order)
+            return np.logical_or.reduce(servable) | can_wait, *self.lose(cycle, states, order)
         starts_waited = 0 if customer.backorders else answer - DELIVER  # a backlog is charged at each close instead
         per_unit = customer.price - starts_waited * customer.waiting_cost
         after, cash = states.copy(order="K"), np.full(len(states), per_unit * order.size)
         if customer.backorders and answer > DELIVER:
             self.units_backordered(after)[:] += order.size
-            deepest = -np.inf if self.deepest_position is None else self.deepest_position
-            return self.position(after) >= deepest, after, cash
+            return self._is_within_the_depth(after), after, cash
         after[:, answer - DELIVER] += -order.size if answer == DELIVER else order.size
+        if self.may_be_late and answer > DELIVER:
+            return self.covers(cycle, after) & self._is_within_the_depth(after), after, cash
         return self.covers(cycle, after), after, cash
+
+    def _is_within_the_depth(self, states: Ints) -> Bools:
+        return self.position(states) >= (-np.inf if self.deepest_position is None else self.deepest_position)
 
     def lose(self, cycle: int, states: Ints, order: Order) -> tuple[Ints, Floats]:
         """The states and the cash after an order that is lost or declined."""

@@ -240,8 +240,8 @@ class Scenario(Section):
                 raise FieldError(key, "needs a capacity, which is then the regular one")
         if self.costs.late is not None and self.capacity is None:
             raise FieldError("costs.late", "needs a capacity")
-        if self.may_be_late and self.is_infinite:
-            raise FieldError("costs.late", "needs a finite number of cycles, since late units can pile up without end")
+        if self.may_be_late and self.is_average and not self.costs.late:
+            raise FieldError("costs.late", "must be above 0 over infinite cycles, or it would pay never to deliver")
         if self.costs.late is not None and self.initial_promised and not self.may_be_late:
             raise FieldError("costs.late", "initial_promised can be late only if some class has a lead time")
         if self.breakdown_chance and self.breakdown_capacity is None:
@@ -426,6 +426,11 @@ class Scenario(Section):
     def may_be_late(self) -> bool:
         """Whether promises can be made, and may be missed."""
         return self.costs.late is not None and self.longest_lead_time > 0
+
+    @property
+    def can_owe_ever_more(self) -> bool:
+        """Whether a supplier who never orders can go on accepting orders: as backorders, or to deliver them late."""
+        return self.has_backorders or self.may_be_late
 
     @property
     def late_cost(self) -> float:

@@ -123,7 +123,7 @@ class Settled(Generic[Result]):
         has_rows = problem.has_goal and not problem.goal.side.is_empty
         if self.floor is not None and not has_rows and is_waiting_cheaper_than_buying(problem.scenario):
             certificate = certificate.extended(notes=(_CHEAP_WAITING,))
-        elif self.floor is not None and problem.scenario.is_average and not problem.scenario.backlog_cost:
+        elif problem.scenario.has_backorders and problem.scenario.is_average and not problem.scenario.backlog_cost:
             certificate = certificate.extended(notes=(_FREE_WAITING,))
         if not self.ok:
             bound = math.inf if trial.bound is None else max(trial.bound, certificate.bound)
@@ -267,7 +267,7 @@ def _widened(
 _ADVICE = "Set max_stock to the most that you can hold."
 _CHEAP_WAITING = (
     "Waiting for ever costs less than buying. So an order at a long backlog may only mark where the model ends; "
-    "raise waiting_cost if backorders are to be delivered."
+    "raise waiting_cost, or late, if all that is owed is to be delivered."
 )
 _FREE_WAITING = "Waiting costs nothing, so a policy that sometimes leaves the backlog for ever might earn more."
 _PAST_THE_FLOWS = f"More stock than model.flow covers might change the optimum. {_ADVICE} Then build the model again."

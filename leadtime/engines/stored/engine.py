@@ -75,7 +75,7 @@ class StoredEngine(MDPEngine):
         scenario = problem.scenario
         promises = promise_bounds(scenario, 0.0, knots=8)
         copies = problem.copies_of_a_state * backlog_sizes(scenario, stock.floor)
-        return extent_of(scenario, promises, stock.limits, copies).states
+        return extent_of(scenario, promises, stock.limits, copies, stock.floor).states
 
     @classmethod
     def states(cls, problem: Problem, stock: StockRange) -> float:

@@ -191,7 +191,7 @@ class RecomputedDecisions:
             values = expected_by_pair(self.values.at(cycle, 0)[nearest], choices.chances)
             values += backward.order_gains(cycle, choices.quantity, choices.cash, choices.late)
             quantity[unknown] = choices.quantity[best_pairs(values, choices.first_pair, backward.ties[cycle])[1]]
-            if layout.scenario.has_backorders:
+            if layout.scenario.can_owe_ever_more:
                 least, _ = quantity_range(layout.dynamics, cycle, states[unknown])
                 quantity[unknown] = np.maximum(least, quantity[unknown])
         return quantity

@@ -16,7 +16,7 @@ from dp.arrays import Bools, Floats, Ints, owners_of
 from dp.deadline import Deadline, check_time
 from dp.errors import TooLarge
 from dp.fixed_point import Rise
-from leadtime.engines.growth import count_promises
+from leadtime.engines.growth import count_promises, most_promised
 from leadtime.engines.state_set import RowIndex
 from leadtime.engines.swept.sizing import Truncation
 from leadtime.engines.swept.space import (
@@ -33,6 +33,7 @@ from leadtime.engines.swept.space import (
 from leadtime.engines.swept.stretches import Stretches, stretches_of
 from leadtime.model.dynamics import Dynamics
 from leadtime.model.events import OrderChoices, choices_of, order_chances, quantity_range, require_probabilities
+from leadtime.model.factory import production
 from leadtime.model.goal import Weights
 from leadtime.model.measures import Measure
 from leadtime.model.stock_range import without_limits
@@ -89,7 +90,10 @@ def _keys(dynamics: Dynamics, cycle: int, states: Ints, by_effect: bool) -> Ints
     if by_effect:
         least, most = quantity_range(dynamics, cycle, states)
         columns = [least, most]
-        for quantity in (least, np.maximum(least, most)):
+        ends = [least, np.maximum(least, most)]
+        if dynamics.scenario.breakdown_chance and dynamics.position_floor is not None:
+            ends.append(production(dynamics.scenario, cycle, least)[-1].sent)  # a floor can ask for more than is sent
+        for quantity in ends:
             after, cash = dynamics.replenish(cycle, states, quantity)
             columns += [*after.T, (np.asarray(cash, dtype=np.float64) + 0.0).view(np.int64)]
     keys = np.zeros(len(states), dtype=np.uint64)
@@ -292,9 +296,9 @@ def _columns_after_stock(
 ) -> tuple[Ints, Ints, Ints]:
     """The promises, when each comes into play, and the further states."""
     scenario, bounds = dynamics.scenario, truncation.promises
-    most = top + scenario.largest_orders(scenario.n_cycles).max() * dynamics.ahead if dynamics.ahead else 0
-    most += sum(scenario.initial_on_order)  # no capacity limits those
-    most = np.inf if dynamics.may_be_late or dynamics.overrides("answer", "coverable") else most
+    most = most_promised(scenario, top, dynamics.deepest_position)
+    if dynamics.overrides("answer", "coverable") and not (scenario.may_be_late and scenario.is_infinite):
+        most = np.inf
     within = np.minimum(bounds.in_cycle(cycle), most).astype(np.int64)
     copies = int(_MOST_CELLS // (count_promises(within[-1]) * (top + 1)))
     too_large = TooLarge(f"the model has over {_MOST_CELLS:,} states in one period")

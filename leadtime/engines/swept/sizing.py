@@ -1,7 +1,6 @@
 """Where to truncate a model, and what sweeping it would cost, before anything is built."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -168,7 +167,7 @@ def effort_of(problem: Problem, stock: StockRange, room: Widenings = _NOT_WIDENE
         stock = stock.at_least(scenario, truncation.hold)
     backlogs = 1 + max(truncation.backlog) if truncation.backlog else backlog_sizes(scenario, stock.floor)
     copies = problem.copies_of_a_state * backlogs
-    effort = _effort_within(scenario, stock.limits, truncation, problem.has_built_in_rules, copies)
+    effort = _effort_within(scenario, stock, truncation, problem.has_built_in_rules, copies)
     if scenario.is_infinite:
         return replace(effort, one_pass=_CYCLES_TO_SETTLE * effort.one_pass, layout=2 * effort.layout)
     if _cycles_repeat(problem):
@@ -179,8 +178,7 @@ def effort_of(problem: Problem, stock: StockRange, room: Widenings = _NOT_WIDENE
 def _cycles_repeat(problem: Problem) -> bool:
     scenario = problem.scenario
     has_seasons = isinstance(scenario.capacity, tuple) or len(set(scenario.demand_factor or ())) > 1
-    can_owe_ever_more = scenario.has_backorders or scenario.may_be_late
-    if has_seasons or can_owe_ever_more:
+    if has_seasons or scenario.can_owe_ever_more:
         return False
     return has_hold_limit(problem) and (scenario.discount == 1 or not problem.has_goal)
 
@@ -200,10 +198,10 @@ def seconds_for_a_proof(effort: Effort, rows: int) -> float:
 
 
 def _effort_within(
-    scenario: Scenario, limits: Sequence[int], truncation: Truncation, is_built_in: bool, copies: float
+    scenario: Scenario, stock: StockRange, truncation: Truncation, is_built_in: bool, copies: float
 ) -> Effort:
-    tops = [limit if truncation.hold is None else min(limit, truncation.hold) for limit in limits]
-    extent = extent_of(scenario, truncation.promises, tops, copies * (1 + scenario.supplier_lead_time))
+    tops = [limit if truncation.hold is None else min(limit, truncation.hold) for limit in stock.limits]
+    extent = extent_of(scenario, truncation.promises, tops, copies * (1 + scenario.supplier_lead_time), stock.floor)
     periods, cycles = scenario.n_periods, scenario.n_cycles
     orders = sum(len(customer.size_chances) for customer in scenario.classes)
     other_answers = 3 if scenario.allow_reject else 2  # deliver, lose, and perhaps decline

@@ -48,12 +48,14 @@ def _most_stock(layout: Layout) -> int:
 def _most_overdue(layout: Layout, cycle: int) -> int:
     """The most backlog and late units on any path. With infinite cycles: on one that has just left the space."""
     scenario = layout.scenario
-    if not (scenario.has_backorders or scenario.may_be_late):
+    if not scenario.can_owe_ever_more:
         return 0
     per_cycle = scenario.n_periods * scenario.largest_size
     if not scenario.is_infinite:
         return (cycle + 1) * per_cycle
-    return layout.selling[0].longest_backlog(layout.dynamics) + (scenario.longest_lead_time + 2) * per_cycle
+    selling = layout.selling[0]
+    late = int(selling.space.promised[:, 0].max()) if scenario.may_be_late else 0
+    return late + selling.longest_backlog(layout.dynamics) + (scenario.longest_lead_time + 2) * per_cycle
 
 
 def _largest_reward(layout: Layout, weights: Weights, cycle: int, most_stock: int) -> float:
@@ -108,6 +110,8 @@ def _chance_of_more_promises(scenario: Scenario, bounds: PromiseBounds) -> float
         history = ahead if scenario.is_infinite else cycles_before
         for_demand, chance = table - opening_promises(scenario, cycles_before), 0.0
         for start in range(ahead):
+            if scenario.may_be_late and scenario.is_infinite and start == 0:
+                continue  # the layout has all that can be promised before the model ends
             # An order from k cycles ago is still promised for this start only if it could wait k more.
             earlier = [period for periods in by_start[start + 1 : start + 1 + history] for period in periods]
             if scenario.may_be_late and start == 0:
