@@ -13,7 +13,7 @@ import numpy as np
 
 import dp
 import leadtime
-from benchmarks import catalogue, horizons, infinite, logs, peers, practical, rules, volumes
+from benchmarks import catalogue, horizons, infinite, logs, peers, practical, quarter, rules, volumes
 from benchmarks.cases import DATA, EXPECTED, Row, agree, case
 from benchmarks.measure import allocated, run_command, timed
 from dp.compiled import usable_cores
@@ -127,6 +127,7 @@ def main() -> None:
             ("horizons", "", horizons.bounded(folder)),
             ("horizons", "", horizons.growth()),
             ("rules", "", rules.rows(folder)),
+            ("quarter", "", quarter.rows(folder)),
             ("practical", "", practical.rows()),
             ("infinite", "", infinite.rows()),
             ("logs", "", logs.rows(folder)),

@@ -23,16 +23,6 @@ _PUBLISHED = {
     ("geometric", 4): (9.82, 10.24, 10.47, 10.61),
 }
 
-# The case, its optimum from a separate implementation, and the target in seconds.
-_QUARTERS = (
-    ("quarter-30-overtime", 9455.210542, 10),
-    ("quarter-30-breakdowns", 8728.243661, 10),
-    ("quarter-30-late", 9398.185968, 10),
-    ("quarter-30-all-three", 8992.138145, 10),
-    ("quarter-100-overtime", 31881.052917, 120),
-    ("quarter-30-weekly-service", None, 10),
-)
-
 
 def _backorders() -> Iterator[Row]:
     for name in ("backorders-zheng-federgruen", "backorders-cheap-waiting", "backorders-supplier-lead-time"):
@@ -43,16 +33,6 @@ def _backorders() -> Iterator[Row]:
     run = run_command("solve", case("volume-30-backorders"), "--json")
     measured = f"{'proven' if run.data['proven'] else 'unproven'}, {run.seconds:.1f} s, {run.megabytes:,.0f} MB"
     yield "`solve` volume-30-backorders", measured, "proven, 15 s", run.data["proven"] and run.seconds <= 15
-
-
-def _a_quarter() -> Iterator[Row]:
-    for name, optimum, seconds in _QUARTERS:
-        run = run_command("solve", case(name), "--json", "--no-rule", repeats=1)
-        if optimum is not None:
-            agree(name, run.data["profit"], optimum)
-        measured = f"{'proven' if run.data['proven'] else 'unproven'}, {run.seconds:.1f} s, {run.megabytes:,.0f} MB"
-        met = run.data["proven"] and run.seconds <= seconds and run.megabytes <= 3_000
-        yield f"`solve` {name}", measured, f"proven, {seconds} s, 3,000 MB", met
 
 
 def _lost_sales(file: Path) -> Iterator[Row]:
@@ -79,7 +59,6 @@ def _lost_sales(file: Path) -> Iterator[Row]:
 def rows(folder: Path) -> Iterator[Row]:
     file = folder / "rules.toml"
     yield from _backorders()
-    yield from _a_quarter()
     yield from _lost_sales(file)
     leadtime.save(
         leadtime.with_parameters(leadtime.load(case("volume-100")), {"order_fee": 500, "pack_size": 10}), file

@@ -97,6 +97,8 @@ def branch_on_integers(
             relaxed = relax(replace(side, variables=variables))
         except Infeasible:
             return [Node(variables, -np.inf)]
+        if is_beaten(relaxed.bound):
+            return [Node(variables, relaxed.bound, is_leaf=True)]
         point = np.clip(relaxed.point, variables.lower, variables.upper)
         distance = np.abs(point - np.round(point)) * is_integer
         is_fixed = not (is_integer & (variables.lower < variables.upper)).any()
@@ -129,7 +131,10 @@ def branch_on_integers(
 
 
 def _halves(variables: Variables, point: Floats, distance: Floats) -> tuple[Variables, ...]:
-    """Splits at the most fractional variable. If all look whole, splits one that has a finite range, if any."""
+    """Splits at the most fractional variable. If all look whole, splits one that has a finite range, if any.
+
+    The half that is nearer to the point comes first.
+    """
     if distance.any():
         index = int(distance.argmax())
     else:
@@ -141,4 +146,5 @@ def _halves(variables: Variables, point: Floats, distance: Floats) -> tuple[Vari
     cut = min(np.floor(point[index]), variables.upper[index] - 1)
     split = np.arange(len(point)) == index
     below = replace(variables, upper=np.where(split, cut, variables.upper))
-    return below, replace(variables, lower=np.where(split, cut + 1, variables.lower))
+    above = replace(variables, lower=np.where(split, cut + 1, variables.lower))
+    return (above, below) if point[index] - cut > 0.5 else (below, above)

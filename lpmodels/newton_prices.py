@@ -35,6 +35,8 @@ class NewtonModel:
         relief = (violations[best] - violations) * self.size  # about curvature @ step
         distance = np.linalg.norm(steps, axis=1)
         far_to_near = [point for point in np.argsort(-distance) if distance[point] > 0]
+        if not far_to_near:
+            raise np.linalg.LinAlgError("no price has moved")
         steps, relief = steps[far_to_near], relief[far_to_near]
         self._curvature = np.diag(_own_curvatures(steps, relief, self.size * unit))
         for step, its_relief in zip(steps, relief, strict=True):

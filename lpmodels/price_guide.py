@@ -23,10 +23,10 @@ _GROWTH, _MOST_REACH = 6.0, 4.0
 _SETTLED = 0.1  # a saving below this share of the tolerance is not worth a pricing
 
 _MANY_ROWS = 5
-_NEWTON_PATIENCE = 3  # rounds in which the gap has not halved
+_NEWTON_PATIENCE = 3  # rounds in which the gap has not halved, unless the bound is still falling
 _NEWTON_SETTLED = 0.5  # as _SETTLED
 _SHARE_OF_THE_GAP = 0.1  # after a step that failed, another is tried only for so much of the gap
-_NUDGE = 0.02  # of a given start, to learn how the rows answer
+_NUDGE = 0.05  # of a price
 _TOWARDS_THE_MASTER = 0.3
 
 
@@ -49,7 +49,8 @@ class PriceGuide:
 
     Unless the shortfall or the gap keeps halving, the master gets at least every other turn, so the search ends as
     surely as it would without a guide. Variables that are not fixed confine the prices in ways that only the master
-    knows. With those, a guess is a point between the best prices so far and the master's (Wentges's smoothing).
+    knows. So Newton steps leave the rows with such variables to it. In place of the bent planes, a guess is then a point
+    between the best prices so far and the master's (Wentges's smoothing).
     """
 
     def __init__(self, side: Side):
@@ -62,7 +63,8 @@ class PriceGuide:
         self._bounds: list[float] = []
         self._is_on_a_facet = False
         self._shortfall, self._gap = _Progress(), _Progress()
-        self._takes_newton_steps = len(side.names) >= _MANY_ROWS
+        self._is_plain = abs(side.on_variables) @ ~self._is_fixed == 0  # the rows without a variable that is free
+        self._takes_newton_steps = bool(np.count_nonzero(self._is_plain) >= _MANY_ROWS)
 
     def record(self, prices: Floats, column: Column, bound: float, is_new: bool) -> None:
         """The column is the best policy at these prices, which give this bound."""
@@ -80,11 +82,11 @@ class PriceGuide:
         """
         stalled = self._shortfall.stalled_rounds(shortfall)
         self._takes_newton_steps &= stalled <= _NEWTON_PATIENCE
-        if not self._can_guess or not self._is_fixed.all() or not direction.any():
+        if not self._can_guess or not direction.any():
             return None
         if self._takes_newton_steps:
             return self._newton_while_unmet(direction, tolerance)
-        if stalled > self._priced_rows:
+        if stalled > self._priced_rows or not self._is_fixed.all():
             return None
         if len(self._tried) == 1 and not self._centre.any():
             return np.sign(direction) * self._scale
@@ -99,13 +101,13 @@ class PriceGuide:
         """While the best mixture is this gap below the bound. ``masters`` are its prices."""
         stalled = self._gap.stalled_rounds(gap)
         is_masters_turn = stalled > self._priced_rows + 1 and stalled % 2 == 1
-        self._takes_newton_steps &= stalled <= _NEWTON_PATIENCE
+        self._takes_newton_steps &= stalled <= _NEWTON_PATIENCE or self._best >= len(self._tried) - 2
         if not self._can_guess or is_masters_turn:
             return None
-        if not self._is_fixed.all():
-            return self._smoothed(masters)
         if self._takes_newton_steps:
             return self._newton_while_open(gap, masters, tolerance)
+        if not self._is_fixed.all():
+            return self._smoothed(masters)
         if not self._centre.any():
             return None
         model = self._model(np.where(masters != 0, np.abs(masters), self._scale))
@@ -121,44 +123,57 @@ class PriceGuide:
         return self._if_untried(self._centre + _TOWARDS_THE_MASTER * (masters - self._centre))
 
     def _newton_while_unmet(self, direction: Floats, tolerance: float) -> Floats | None:
-        if len(self._tried) == 1 and self._centre.any():
-            return self._if_untried(self._centre + _NUDGE * (self._centre + np.sign(direction) * self._mean_price))
+        direction, centre = np.where(self._is_plain, direction, 0.0), self._centre
+        if not direction.any():
+            return None
+        if len(self._tried) == 1 and centre[self._is_plain].any():
+            return self._nudged_start(centre)
         if len(self._tried) == 1:
-            return np.sign(direction) * self._scale / np.count_nonzero(direction)
+            return centre + np.sign(direction) * self._scale / np.count_nonzero(direction)
         if (model := self._newton_model()) is None:
             return None
-        signs = self._signs()
         if model.saving > _NEWTON_SETTLED * tolerance:
-            return self._if_untried(signs * model.lowest_point(_OVERSHOOT))
-        far_off = self._centre + direction / np.abs(direction / model.size).max()
-        return self._if_untried(signs * model.step_towards(np.maximum(0.0, signs * far_off), tolerance))
+            return self._with_plain_rows_at(model.lowest_point(_OVERSHOOT), centre)
+        far_off = centre + direction / np.abs(direction[self._is_plain] / model.size).max()
+        return self._with_plain_rows_at(model.step_towards(self._magnitudes(far_off), tolerance), centre)
 
     def _newton_while_open(self, gap: float, masters: Floats, tolerance: float) -> Floats | None:
+        if len(self._tried) == 1 and self._centre[self._is_plain].any():
+            return self._nudged_start(masters)
         if (model := self._newton_model()) is None:
             return None
-        signs, last_step_helped = self._signs(), self._best == len(self._tried) - 1
+        last_step_helped = self._best == len(self._tried) - 1
         worth_a_pricing = tolerance if last_step_helped else max(tolerance, _SHARE_OF_THE_GAP * gap)
         if model.saving > _NEWTON_SETTLED * worth_a_pricing:
-            return self._if_untried(signs * model.lowest_point())
+            return self._with_plain_rows_at(model.lowest_point(), masters)
         # The bound is as low as it gets. The mixture lacks a policy from close by, on the master's side.
-        return self._if_untried(signs * model.step_towards(np.maximum(0.0, signs * masters), tolerance))
+        return self._with_plain_rows_at(model.step_towards(self._magnitudes(masters), tolerance), masters)
+
+    def _nudged_start(self, others: Floats) -> Floats | None:
+        """A given start, with each price moved a little the way that its row asks. That shows how the rows answer."""
+        start, unit = self._magnitudes(self._centre), self._side.unit[self._is_plain]
+        violation = (self._signs() * self._excess()[0])[self._is_plain]
+        nudge = _NUDGE * np.sign(violation) * (start + np.mean(start * unit) / unit)
+        return self._with_plain_rows_at(np.maximum(0.0, start + nudge), others)
 
     def _newton_model(self) -> NewtonModel | None:
-        """None while the points show no curvature."""
-        signs = self._signs()
-        tried = np.maximum(0.0, signs * np.array(self._tried))
+        """The model of the plain rows; None while the points show no curvature."""
+        tried, violations = self._magnitudes(np.array(self._tried)), (self._signs() * self._excess())[:, self._is_plain]
         if not (tried[self._best].any() or tried[-1].any()):
             return None
         try:
-            return NewtonModel(tried, signs * self._excess(), self._best, self._side.unit)
+            return NewtonModel(tried, violations, self._best, self._side.unit[self._is_plain])
         except (np.linalg.LinAlgError, RuntimeError):  # the latter is how nnls gives up
             return None
 
-    @property
-    def _mean_price(self) -> Floats:
-        """The best prices' mean, in each row's own units."""
-        mean: Floats = np.mean(np.abs(self._centre) * self._side.unit) / self._side.unit
-        return mean
+    def _magnitudes(self, prices: Floats) -> Floats:
+        """The plain rows' prices as the Newton model takes them."""
+        return np.maximum(0.0, self._signs() * prices)[..., self._is_plain]
+
+    def _with_plain_rows_at(self, magnitudes: Floats, others: Floats) -> Floats | None:
+        prices = others.copy()
+        prices[self._is_plain] = self._signs()[self._is_plain] * magnitudes
+        return self._if_untried(prices)
 
     @property
     def _best(self) -> int:

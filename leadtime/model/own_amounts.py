@@ -39,6 +39,11 @@ class OwnAmounts(NamedTuple):
     answering: Floats  # (periods, each order's answers and then its loss, stocks)
     closing: Floats  # per stock
 
+    def answering_in(self, period: int) -> Floats | None:
+        """(answers, stocks); None if no answer adds anything in this period, which spares the loops much work."""
+        table: Floats = self.answering[period - 1]
+        return table if table.any() else None
+
 
 def blend(parts: Sequence[tuple[float, OwnAmounts]]) -> OwnAmounts:
     """A weighted sum."""

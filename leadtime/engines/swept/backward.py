@@ -175,7 +175,7 @@ class BackwardPass:
     def by_stock(self, cycle: int, number: int) -> Floats | None:
         """(options, stocks): what a user's measures add to each answer in a period, if there are any."""
         own = self.weights.own_in(cycle)
-        return None if own is None else own.answering[number - 1]
+        return None if own is None else own.answering_in(number)
 
     def _period(self, cycle: int, number: int) -> PeriodInputs:
         at = number - 1
@@ -209,7 +209,7 @@ class BackwardPass:
             out[:cells] = later[:cells] + selling.demand_factor[:cells] * (out[:cells] - later[:cells])
         if len(cost):
             out[:cells] -= gains.money * cost[:cells]
-        if (own := self.weights.own_in(cycle)) is not None:
+        if (own := self.weights.own_in(cycle)) is not None and own.waiting[number - 1].any():
             out[:cells] += own.waiting[number - 1][space.stock[:cells]]
 
     def _step_by_units(self, helpers: Executor, cycle: int, period: PeriodInputs, later: Floats, out: Floats) -> None:

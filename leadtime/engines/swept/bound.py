@@ -184,7 +184,7 @@ class UpperBound:
                     self._step(helpers, cycle, at, gains, period, later, values)
                 if len(selling.demand_factor):
                     values[:at_start] += (selling.demand_factor[:at_start] - 1) * (values[:at_start] - later[:at_start])
-                if own is not None:
+                if own is not None and own.waiting[at].any():
                     values[:at_start] += own.waiting[at, selling.space.stock[:at_start]]
                 later, values = values, later
         opening: Floats = later[: selling.space.cells_after(0)]
@@ -203,7 +203,7 @@ class UpperBound:
         """One period back, for the states in play once ``elapsed`` periods have gone."""
         space, stretches = self.layout.selling[cycle].space, self.layout.selling[cycle].stretches
         own = self.weights.own_in(cycle)
-        by_stock = None if own is None else own.answering[period.number - 1]
+        by_stock = None if own is None else own.answering_in(period.number)
         arguments = space.rows, stretches, gains, by_stock, period, self._optimistic_value, later, values
         over_rows(helpers, compiled(bound_loop), space, elapsed, *arguments)
 

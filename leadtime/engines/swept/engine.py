@@ -31,9 +31,10 @@ from leadtime.engines.swept.layout import Layout
 from leadtime.engines.swept.ledger import GoalOnLayout, Ledger, evaluate, ledger_of
 from leadtime.engines.swept.level_bounds import LevelBounds
 from leadtime.engines.swept.policy import SweptPolicy
-from leadtime.engines.swept.search import BestMixture, Widening, value_of
+from leadtime.engines.swept.search import BestMixture, value_of
 from leadtime.engines.swept.sizing import cost_of, effort_of, has_hold_limit, narrow_start, replaces_limits
 from leadtime.engines.swept.truncation import quantities_listed_and_allowed
+from leadtime.engines.swept.widening import Widening
 from leadtime.model.events import units_bought
 from leadtime.model.features import ANY_OPENING, features, hooks
 from leadtime.model.goal import Goal
@@ -251,11 +252,7 @@ class SweptEngine(ExplainsConflicts, SearchesLevels, RanksFirstOrders):
             )
             if ledger.escaped + ledger.imbalance + ledger.backorders_lost(terms.layout) <= NEGLIGIBLE_ESCAPE:
                 return terms, ledger
-            if (
-                self._has_room_for_cards
-                or not has_hold_limit(self.problem)
-                or not self._widening.widen(True, deadline)
-            ):
+            if self._has_room_for_cards or not has_hold_limit(self.problem) or not self._widening.widen(True, deadline):
                 raise Unsuited
             self._has_room_for_cards = True
 

@@ -162,7 +162,7 @@ class CycleWalk:
         for period in range(1, layout.scenario.n_periods + 1):
             check_time()
             cells, chances = space.cells_after(period), layout.chances(self._cycle)[period - 1]
-            if self._own:
+            if any(amounts.waiting[period - 1].any() for amounts in self._own):
                 by_stock = np.bincount(space.stock[:cells], now[:cells])
                 self.account.own += [amounts.waiting[period - 1, : len(by_stock)] @ by_stock for amounts in self._own]
             if len(factor):
@@ -209,7 +209,8 @@ class CycleWalk:
         choice = self._decisions.choices(self._cycle, period, unit, rows, wanted)
         yield WalkStep(self._cycle, period, mass, choice, unit=unit)
         compiled(level_loop)(likely, space.base, moves, choice, account.held[period - 1], account.given[period - 1])
-        by_stock = np.zeros(self._own[0].answering.shape[1:]) if self._own else None
+        counts_answers = any(amounts.answering_in(period) is not None for amounts in self._own)
+        by_stock = np.zeros(self._own[0].answering.shape[1:]) if counts_answers else None
         takings, money_moved, escaped = compiled(move_loop, reorder=True)(
             rows, occupied, space.base, moves, period, chances, choice, mass, onto, self._by_option, by_stock
         )

@@ -15,7 +15,8 @@ from dp.arrays import Ints
 from dp.compiled import usable_cores
 from dp.deadline import Deadline
 from leadtime.engines.swept.bound import UpperBound
-from leadtime.engines.swept.search import BestMixture, Outbid, Widening
+from leadtime.engines.swept.search import BestMixture, Outbid
+from leadtime.engines.swept.widening import Widening
 from leadtime.model.goal import Goal
 from lpmodels.side import Infeasible
 from lpmodels.thresholds import LevelBound
