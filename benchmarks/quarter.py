@@ -48,9 +48,8 @@ def rows(folder: Path) -> Iterator[Row]:
 
     def row(work: str, run: Process, seconds: int, gap: float = 0.0) -> Row:
         answer = "proven" if run.data["proven"] else f"gap {run.data['bounds']['gap']:.2%}"
-        measured = (
-            f"{answer}, {run.seconds:.1f} s ({run.seconds / base.seconds:.1f}x the base), {run.megabytes:,.0f} MB"
-        )
+        ratio = run.seconds / base.seconds
+        measured = f"{answer}, {run.seconds:.1f} s ({ratio:.1f}x the base), {run.megabytes:,.0f} MB"
         is_near = run.data["proven"] or run.data["bounds"]["gap"] < gap
         target = f"{f'gap {gap:.1%}' if gap else 'proven'}, {seconds} s"
         return work, measured, target, is_near and run.seconds <= seconds and run.megabytes <= _MEGABYTES

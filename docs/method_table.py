@@ -34,7 +34,9 @@ def method_table() -> str:
     lines = [["Feature", *(engine.title.removeprefix("the ") for engine in engines)]]
     lines.append(["---"] * len(lines[0]))
     for supported in sorted(rows, key=sum, reverse=True):
-        lines.append(["; ".join(rows[supported]), *("yes" if is_supported else "" for is_supported in supported)])
+        lines.append(
+            ["; ".join(dict.fromkeys(rows[supported])), *("yes" if is_supported else "" for is_supported in supported)]
+        )
     return "".join(f"| {' | '.join(cells)} |\n" for cells in lines)
 
 

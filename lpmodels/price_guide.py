@@ -49,8 +49,8 @@ class PriceGuide:
 
     Unless the shortfall or the gap keeps halving, the master gets at least every other turn, so the search ends as
     surely as it would without a guide. Variables that are not fixed confine the prices in ways that only the master
-    knows. So Newton steps leave the rows with such variables to it. In place of the bent planes, a guess is then a point
-    between the best prices so far and the master's (Wentges's smoothing).
+    knows. So Newton steps leave the rows with such variables to it. In place of the bent planes, a guess is then a
+    point between the best prices so far and the master's (Wentges's smoothing).
     """
 
     def __init__(self, side: Side):
@@ -129,7 +129,7 @@ class PriceGuide:
         if len(self._tried) == 1 and centre[self._is_plain].any():
             return self._nudged_start(centre)
         if len(self._tried) == 1:
-            return centre + np.sign(direction) * self._scale / np.count_nonzero(direction)
+            return centre + np.sign(direction) * self._scale / np.count_nonzero(self._is_plain)
         if (model := self._newton_model()) is None:
             return None
         if model.saving > _NEWTON_SETTLED * tolerance:

@@ -3,7 +3,8 @@
 The units promised for cycle start j or later came from classes that can wait that long: in this cycle from
 lead times of j or more, in the one before from j + 1 or more, and so on. So demand bounds each such sum,
 together with what is left of the opening state's promises. Where promises may be missed, their total is bounded
-only by the demand of all the cycles so far, and over infinite cycles by where the model ends. The backlog is at most all that its class has asked for.
+only by the demand of all the cycles so far, and over infinite cycles by where the model ends. The backlog is at most
+all that its class has asked for.
 """
 
 import math

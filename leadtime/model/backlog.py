@@ -80,7 +80,7 @@ def first_positions(scenario: Scenario) -> tuple[int, int]:
 
 
 def deepest_position(scenario: Scenario, floor: int) -> int:
-    """Where the model ends: no order joins the backlog, or is promised under ``late``, if that would take the position lower."""
+    """Where the model ends: no order is backordered, or promised under ``late``, below this position."""
     depth = demand_ceiling(scenario) + scenario.smallest_order + _excursion(scenario, _BEYOND_THE_DEPTH)
     if scenario.allow_reject:  # an order can be declined there, so the depth is only a further limit on the policy
         depth += abs(floor)

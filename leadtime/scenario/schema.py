@@ -83,7 +83,8 @@ class Costs(Section):
     ] = 0.0
     order_fee: Annotated[Money, BuiltInRule("an order fee", shapes_states=False)] = 0.0
     overtime: Annotated[
-        Money, BuiltInRule("overtime", shapes_states=False, effect=lambda scenario: scenario.excess_cost or None)
+        Money,
+        BuiltInRule("the cost of overtime", shapes_states=False, effect=lambda scenario: scenario.excess_cost or None),
     ] = 0.0
     late: Annotated[
         Money | None, BuiltInRule("late delivery", effect=lambda scenario: scenario.may_be_late or None)

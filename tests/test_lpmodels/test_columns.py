@@ -137,3 +137,42 @@ def test_without_time_the_answer_is_feasible_and_bounded():
     with pytest.raises(SolverFailure, match="time limit"):
         opposed = Products(2)
         opposed.solve(replace(opposed.side([0.99, -np.inf]), upper=np.array([np.inf, 0.97])), budget=Deadline(0))
+
+
+class Weeks:
+    """A smooth bound. Each week misses less as its own price rises, and a little less as the next week's does."""
+
+    def __init__(self, count):
+        self.count, self.calls = count, 0
+        self.worth = np.geomspace(1, 30, count)
+
+    def pricing(self, weight, prices):
+        self.calls += 1
+        pull = 0.8 * np.abs(prices) + 0.2 * np.abs(np.roll(prices, -1))
+        missed = 0.1 * self.worth / (self.worth + pull / weight)
+        gain = 500 + np.sum(0.1 * self.worth * (np.log(missed / 0.1) - missed / 0.1))
+        activity = 1 - 0.8 * missed - 0.2 * np.roll(missed, 1)
+        return weight * gain - prices @ activity, Column(None, gain, activity, money_moved=5 * gain)
+
+    def solve(self, **keys):
+        side = Side.of(
+            [Constraint(f"week {at}", row, 0.97, np.inf) for at, row in enumerate(np.eye(self.count))], self.count
+        )
+        return generate_columns(side, self.pricing, Deadline(), [], GAP, **keys)
+
+
+@pytest.mark.parametrize("count", [6, 13, 26])
+def test_each_further_row_takes_about_two_more_pricings(count):
+    weeks = Weeks(count)
+    found = weeks.solve()
+    assert found.finished
+    assert 0 <= found.bound - found.mixture.objective <= 5 * GAP * found.bound
+    assert weeks.calls <= 12 + 2 * count
+
+
+def test_a_search_that_is_near_enough_stops_unfinished():
+    weeks = Weeks(13)
+    found = weeks.solve(near_enough=1e-3)
+    assert not found.finished
+    assert found.bound - found.mixture.objective <= 1e-3 * found.bound
+    assert weeks.calls <= 8

@@ -34,7 +34,7 @@ from leadtime.engines.swept.truncation import largest_path_reward
 from leadtime.model.goal import Weights
 from leadtime.model.money import tie_tolerance
 
-_KEPT_BYTES = 600_000_000  # of checkpoints from the first pass, which spare the forward pass from making them again
+_KEPT_BYTES = 1_000_000_000  # of checkpoints from the first pass, which spare the forward pass from making them again
 _NO_COST = np.zeros(0)
 
 _BARRED = 1e200

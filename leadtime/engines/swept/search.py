@@ -24,7 +24,7 @@ from lpmodels.side import Leaf, Side, SideSolution
 from validation.judge import Evidence
 
 COLUMN_GAP = 2e-8
-_PRICINGS_TO_FINISH = 1.0  # the time to keep for the bound, the certificate and reading the policy
+_PRICINGS_TO_FINISH = 0.6  # the time to keep for the bound, the certificate and reading the policy
 _MOST_BYTES_TO_KEEP = 250_000_000
 
 

@@ -35,7 +35,7 @@ from lpmodels.master import Column
 from lpmodels.side import Infeasible, Side, SideSolution
 from validation.checks import TOTAL_TOLERANCE
 
-_NEAR_ENOUGH = 1e-3  # the gap at which column generation stops if a proof would take too long
+_NEAR_ENOUGH = 3e-3  # the gap at which column generation stops if a proof would take too long
 
 _MOST_FOR_STOCK, _MOST_FOR_PROMISES = 5, 2  # widenings
 # Once more stock has added nothing, a proof for any stock is pursued only while a solve takes no longer than this.
@@ -82,10 +82,8 @@ class Widening:
         def relax(side: Side) -> SideSolution:
             how = Generation(columns=columns)
             if nodes:
-                to_beat = max(whole_objectives, default=-np.inf)
-                how = replace(
-                    how, start=nodes[-1].prices, to_beat=to_beat, has_enough_stock=nodes[-1].upper.is_confined
-                )
+                last, to_beat = nodes[-1], max(whole_objectives, default=-np.inf)
+                how = replace(how, start=last.prices, to_beat=to_beat, has_enough_stock=last.upper.is_confined)
             try:
                 node = self._best_relaxed(replace(goal, side=side), levels, deadline, how)
             except Infeasible as error:

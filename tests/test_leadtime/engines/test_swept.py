@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from support import CASES, EXPECTED, case, only, paying, scenarios, small, stall, volume
 
 import leadtime
-from leadtime.engines.swept import layout, search, sizing
+from leadtime.engines.swept import layout, sizing, widening
 from leadtime.engines.swept.backward import BackwardPass
 
 
@@ -154,7 +154,7 @@ def test_too_tight_a_cut_is_widened_or_not_proven(monkeypatch):
     assert solution.certificate.ok
     assert solution.profit == pytest.approx(EXPECTED["volume-30"]["profit"])
     monkeypatch.setattr(sizing, "_hold_limit", lambda scenario, widenings: 12 + widenings)
-    monkeypatch.setattr(search, "_MOST_FOR_STOCK", 0)
+    monkeypatch.setattr(widening, "_MOST_FOR_STOCK", 0)
     solution = leadtime.solve(case("volume-30"))
     assert not solution.certificate.ok
     assert solution.profit + 1 < EXPECTED["volume-30"]["profit"] <= solution.certificate.bound
@@ -162,7 +162,9 @@ def test_too_tight_a_cut_is_widened_or_not_proven(monkeypatch):
 
 def test_cutting_likely_promises_is_not_proven(monkeypatch):
     monkeypatch.setattr(
-        search, "truncation_of", lambda problem, stock, _: sizing.truncation_of(problem, stock, sizing.Widenings(0, -3))
+        widening,
+        "truncation_of",
+        lambda problem, stock, _: sizing.truncation_of(problem, stock, sizing.Widenings(0, -3)),
     )
     solution = leadtime.solve(case("volume-30"))
     assert not solution.certificate.ok
@@ -236,3 +238,16 @@ def test_asking_a_mixture_period_after_period_keeps_its_odds():
     with only("swept"):
         solution = leadtime.solve(scenario, "dp")
     assert solution.as_table(full=True).totals().spent == pytest.approx(127.5)
+
+
+@pytest.mark.parametrize("field", ["shift", "cash", "delivers", "stop"])
+def test_stretches_that_differ_from_the_moves_are_caught(monkeypatch, field):
+    true = layout.stretches_of
+
+    def damaged(space, moves):
+        stretches = true(space, moves)
+        return stretches._replace(**{field: np.maximum(0, getattr(stretches, field) - 1)})
+
+    monkeypatch.setattr(layout, "stretches_of", damaged)
+    with only("swept"):
+        assert not leadtime.solve(small(capacity=4, cycles=2)).certificate["moves_match_dynamics"].ok

@@ -121,7 +121,7 @@ def test_own_dynamics(dynamics):
 def test_the_bound_holds_however_low_the_hold_limit(scenario):
     with only("swept"), pytest.MonkeyPatch.context() as patch:
         patch.setattr("leadtime.engines.swept.sizing._hold_limit", lambda *_: 0)
-        patch.setattr("leadtime.engines.swept.search._MOST_FOR_STOCK", 0)
+        patch.setattr("leadtime.engines.swept.widening._MOST_FOR_STOCK", 0)
         certificate = leadtime.solve(scenario, "dp").certificate
     if certificate.status is not Status.PROVEN_IN_RANGE:
         assert certificate.bound >= reference.optimum(scenario) - 1e-7

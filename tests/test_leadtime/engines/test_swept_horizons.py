@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from support import case, only, scenarios, small, stall, volume
 
 import leadtime
-from leadtime.engines.swept import search, sizing
+from leadtime.engines.swept import sizing, widening
 from leadtime.engines.swept.backward import BackwardPass
 from leadtime.studies.run_length import cycle_weights
 from validation import Status
@@ -71,7 +71,7 @@ def test_the_stock_bound_holds_however_low_the_limit(monkeypatch, cycles, discou
     scenario = volume(2, cycles=cycles, discount=discount, capacity=9, max_stock=12).replace(costs=costs)
     optimum = leadtime.solve(scenario, "dp").profit
     monkeypatch.setattr(sizing, "_hold_limit", lambda *_: hold)
-    monkeypatch.setattr(search, "_MOST_FOR_STOCK", 0)
+    monkeypatch.setattr(widening, "_MOST_FOR_STOCK", 0)
     with only("swept"):
         solution = leadtime.solve(scenario)
     assert solution.profit < optimum - 0.01

@@ -7,7 +7,7 @@ import pytest
 import reference
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
-from support import case, example_dynamics, few_paths, only, paying, scenarios, volume, with_backorders
+from support import case, example_dynamics, few_paths, only, paying, scenarios, stall, volume, with_backorders
 
 import leadtime
 from validation import Status
@@ -55,7 +55,7 @@ def test_the_independent_checks_agree(scenario):
 def test_the_swept_bound_holds_however_low_the_hold_limit(scenario):
     with only("swept"), pytest.MonkeyPatch.context() as patch:
         patch.setattr("leadtime.engines.swept.sizing._hold_limit", lambda *_: 0)
-        patch.setattr("leadtime.engines.swept.search._MOST_FOR_STOCK", 0)
+        patch.setattr("leadtime.engines.swept.widening._MOST_FOR_STOCK", 0)
         certificate = leadtime.solve(scenario, "dp").certificate
     assume(certificate.status is not Status.PROVEN_IN_RANGE)
     assert certificate.bound >= reference.optimum(scenario) - 1e-7
@@ -123,6 +123,41 @@ def test_late_units_count_the_charges_and_are_not_spent(tmp_path, engine):
     )
 
 
+def late_for_ever(*classes, **keys):
+    scenario = stall((70, 5, 0, 0), (1, 100, 0.5, {}), *classes, periods=2, cycles="infinite", capacity=1, **keys)
+    return leadtime.with_parameters(scenario, {"late": 60})
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("engine", ["stored", "swept"])
+@pytest.mark.parametrize("keys", [{}, {"allow_reject": True, "initial_promised": 4}, {"supplier_lead_time": 1}])
+def test_late_delivery_over_infinite_cycles(tmp_path, engine, keys):
+    scenario = late_for_ever(discount=0.3, **keys)
+    with only(engine):
+        solution = leadtime.solve(scenario, "dp")
+    assert solution.certificate.status is Status.PROVEN_IN_RANGE
+    assert solution.measure("late_units") > 0.01
+    assert solution.profit == pytest.approx(reference.optimum(scenario, cut=(14, 4)), abs=1e-3)
+    leadtime.save_policy(solution, tmp_path / "policy")
+    assert leadtime.load_policy(tmp_path / "policy").decide(1, 0, promised=3) == solution.decide(1, 0, promised=3)
+
+
+@pytest.mark.slow
+def test_a_floor_that_asks_for_more_than_a_breakdown_sends():
+    keys = {"discount": 0.3, "breakdown_chance": 0.2, "breakdown_capacity": 0}
+    scenario = late_for_ever(("any", 100, 0.3, {"waiting_cost": 3}), **keys).replace(capacity=3)
+    with only("swept"):
+        swept = leadtime.solve(scenario, "dp")
+    with only("stored"):
+        assert swept.profit == pytest.approx(leadtime.solve(scenario, "dp").profit)
+    assert swept.certificate.ok
+
+
+def test_late_units_that_pile_up_for_ever_are_refused():
+    with pytest.raises(leadtime.InputError, match="capacity: it lets 1 units a cycle through"):
+        leadtime.solve(late_for_ever())
+
+
 def test_a_users_deliveries_follow_a_breakdown():
     scenario = strained(**{"wait1.lead_time": 0, "wait2.lead_time": 0})
     solution = leadtime.solve(scenario, dynamics=example_dynamics("random_yield.py"))
@@ -176,7 +211,7 @@ def test_a_budget_holds_whether_or_not_the_factory_breaks_down():
         ({"breakdown_capacity": None}, "breakdown_capacity: missing"),
         ({"breakdown_chance": 20}, "breakdown_chance"),
         ({"initial_promised": 4}, "the capacity in a breakdown allows no more"),
-        ({"late": 5, "cycles": "infinite"}, "late: needs a finite number of cycles"),
+        ({"late": 0, "cycles": "infinite"}, "late: must be above 0 over infinite cycles"),
     ],
 )
 def test_refusals(changes, message):
