@@ -94,7 +94,7 @@ def depth_check(scenario: Scenario, chance: float) -> Check:
 
 def backorders_lost(scenario: Scenario, totals: Totals) -> float:
     """Per cycle. Who can wait without limit is lost only where the model ends, so this shows if a policy gets there."""
-    can_wait = [each.backorders or (each.latest_start > 0 and scenario.may_be_late) for each in scenario.classes]
+    can_wait = [scenario.waits_without_limit(customer) for customer in scenario.classes]
     return float(totals.units[can_wait, LOST].sum()) / cycle_count(scenario)
 
 

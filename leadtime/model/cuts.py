@@ -110,6 +110,6 @@ def _is_broken_by_high_demand(scenario: Scenario, term: Term) -> bool:
 
 def can_always_wait(scenario: Scenario, customer: CustomerClass) -> bool:
     """Whether any number of its orders can be accepted without stock."""
-    if customer.backorders or (customer.lead_time and scenario.may_be_late):
+    if scenario.waits_without_limit(customer):
         return True
     return scenario.capacity is None and customer.latest_start > scenario.supplier_lead_time

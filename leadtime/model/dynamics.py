@@ -225,7 +225,7 @@ class Dynamics(StateLayout):
         customer = self.scenario.classes[order.customer]
         if answer == DECLINE:
             # An order that cannot be served is lost, not declined. Who can wait without limit can always be served.
-            can_wait = customer.backorders or (customer.latest_start > 0 and self.may_be_late)
+            can_wait = self.scenario.waits_without_limit(customer)
             servable = [self.answer(cycle, states, order, other)[0] for other in self.answers(order)[:-1]]
             return np.logical_or.reduce(servable) | can_wait, *self.lose(cycle, states, order)
         starts_waited = 0 if customer.backorders else answer - DELIVER  # a backlog is charged at each close instead

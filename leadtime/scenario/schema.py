@@ -433,6 +433,10 @@ class Scenario(Section):
         """Whether a supplier who never orders can go on accepting orders: as backorders, or to deliver them late."""
         return self.has_backorders or self.may_be_late
 
+    def waits_without_limit(self, customer: CustomerClass) -> bool:
+        """Whether a class's orders can be accepted whatever is owed already."""
+        return customer.backorders or (customer.latest_start > 0 and self.may_be_late)
+
     @property
     def late_cost(self) -> float:
         """What a unit costs at each cycle start that it misses."""

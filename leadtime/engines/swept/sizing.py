@@ -188,8 +188,15 @@ def cost_of(problem: Problem, stock: StockRange, room: Widenings = _NOT_WIDENED)
     if problem.scenario.is_infinite and problem.scenario.supplier_lead_time and not _may_trim_pipeline(problem):
         return PAST_A_LIMIT  # the top stock with units on order would raise the top, in every cycle
     effort = effort_of(problem, stock, room)
-    passes = _PASSES_PER_SOLVE + (_PASSES_TO_COME_NEAR if problem.goal.side.names else 0)
-    return Cost(effort.layout + passes * effort.one_pass, 1_000 * effort.gigabytes)
+    seconds = seconds_for_a_proof(effort, len(problem.goal.side.names))
+    if not needs_a_proof(problem):
+        seconds = min(seconds, effort.layout + (_PASSES_PER_SOLVE + _PASSES_TO_COME_NEAR) * effort.one_pass)
+    return Cost(seconds, 1_000 * effort.gigabytes)
+
+
+def needs_a_proof(problem: Problem) -> bool:
+    """Whether a search that stops early would have no bound that covers any stock."""
+    return not has_hold_limit(problem) or any(term.own for term in problem.goal.terms)
 
 
 def seconds_for_a_proof(effort: Effort, rows: int) -> float:

@@ -23,7 +23,14 @@ from leadtime.engines.swept.search import (
     Search,
     value_of,
 )
-from leadtime.engines.swept.sizing import Widenings, cost_of, effort_of, seconds_for_a_proof, truncation_of
+from leadtime.engines.swept.sizing import (
+    Widenings,
+    cost_of,
+    effort_of,
+    needs_a_proof,
+    seconds_for_a_proof,
+    truncation_of,
+)
 from leadtime.model.dynamics import Dynamics
 from leadtime.model.events import require_an_order
 from leadtime.model.goal import Goal
@@ -126,8 +133,9 @@ class Widening:
                 if _is_tight(found, goal):
                     return found
                 _require_orders(search.layout)
-                if not found.is_finished:
-                    return narrower or replace(found, truncation_may_matter=True)
+                if not found.is_finished and not _stopped_near_a_narrow_optimum(found):
+                    unfinished = replace(found, truncation_may_matter=True)
+                    return min(unfinished, narrower or unfinished, key=lambda each: each.bound - each.objective)
                 evaluation = value_of(found, goal)
                 allowed = TOTAL_TOLERANCE / 2 * evaluation.evidence.scale
                 is_about_promises = max(evaluation.at_risk, found.upper.from_unusual_demand) >= allowed / 2
@@ -157,7 +165,7 @@ class Widening:
             return search.best_policy(goal, levels, deadline)
         # A long proof is tried only with plenty of time, since the estimate is rough.
         seconds_wanted = 2 * seconds_for_a_proof(effort_of(self._problem, self._stock), len(goal.side.names))
-        tries_for_a_proof = seconds_wanted <= max(2 * MOST_SECONDS, deadline.remaining)
+        tries_for_a_proof = seconds_wanted <= max(2 * MOST_SECONDS, deadline.remaining) or needs_a_proof(self._problem)
         is_own_goal = goal is self._problem.goal
         start = self.prices if is_own_goal else how.start
         how = replace(how, start=start, near_enough=0.0 if tries_for_a_proof else _NEAR_ENOUGH)
@@ -220,6 +228,13 @@ def _is_tight(found: BestMixture, goal: Goal) -> bool:
         return True
     evidence = value_of(found, goal).evidence
     return evidence.bound - evidence.earned <= TOTAL_TOLERANCE / 2 * evidence.scale
+
+
+def _stopped_near_a_narrow_optimum(found: BestMixture) -> bool:
+    """Whether a search that did not try for a proof has most of its gap from the truncation, so that room may help."""
+    if found.seconds_wanted is None or found.generated is None:
+        return False
+    return found.bound - found.generated.bound > _NEAR_ENOUGH * abs(found.objective)
 
 
 def _require_orders(layout: Layout) -> None:

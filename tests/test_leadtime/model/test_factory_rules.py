@@ -124,8 +124,8 @@ def test_late_units_count_the_charges_and_are_not_spent(tmp_path, engine):
 
 
 def late_for_ever(*classes, **keys):
-    scenario = stall((70, 5, 0, 0), (1, 100, 0.5, {}), *classes, periods=2, cycles="infinite", capacity=1, **keys)
-    return leadtime.with_parameters(scenario, {"late": 60})
+    scenario = stall((70, 5, 0, 0), (1, 100, 0.5, {}), *classes, periods=2, cycles="infinite", capacity=1)
+    return leadtime.with_parameters(scenario, {"late": 60}).replace(**keys)
 
 
 @pytest.mark.slow
@@ -139,7 +139,8 @@ def test_late_delivery_over_infinite_cycles(tmp_path, engine, keys):
     assert solution.measure("late_units") > 0.01
     assert solution.profit == pytest.approx(reference.optimum(scenario, cut=(14, 4)), abs=1e-3)
     leadtime.save_policy(solution, tmp_path / "policy")
-    assert leadtime.load_policy(tmp_path / "policy").decide(1, 0, promised=3) == solution.decide(1, 0, promised=3)
+    behind = {"stock": 0, "promised": 3} | ({"on_order": 1} if scenario.supplier_lead_time else {})
+    assert leadtime.load_policy(tmp_path / "policy").orders(**behind) == solution.orders(**behind) == {1: 1.0}
 
 
 @pytest.mark.slow

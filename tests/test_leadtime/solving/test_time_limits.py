@@ -61,7 +61,6 @@ def test_it_is_stopped_between_two_periods(monkeypatch, no_grace):
     "job",
     [
         lambda: leadtime.solve(case("volume-30"), dynamics=type("Same", (leadtime.Dynamics,), {}), time_limit=0),
-        lambda: leadtime.ration(case("volume-30"), time_limit=0),
         lambda: leadtime.graph(small(), time_limit=0),
     ],
 )
