@@ -109,7 +109,7 @@ def branch_on_integers(
         halves = () if is_fixed or is_beaten(relaxed.bound) else _halves(variables, point, distance)
         if not halves:
             return [Node(variables, relaxed.bound, is_leaf=True)]
-        if deadline.expired and best is None:
+        if deadline.for_a_first_answer.expired and best is None:
             raise SolverFailure("the time limit was reached before any integer solution was found")
         return [Node(half, relaxed.bound) for half in reversed(halves)]
 

@@ -22,6 +22,7 @@ from lpmodels.side import Infeasible, Side, SideSolution
 # policy earns at those prices, and a policy that does.
 Pricing = Callable[[float, Floats], tuple[float, Column]]
 
+NO_TIME_TO_MEET = "the time limit was reached before any policy met the constraints; one may be found with more time"
 _GAP = 1e-12
 
 
@@ -147,7 +148,7 @@ class _Search:
                 proven.prices = mixture.prices
                 raise proven
             if self._time_to_meet.expired and self._least_shortfall().objective < -FEASIBLE:
-                raise SolverFailure("the time limit was reached before any policy met the constraints")
+                raise SolverFailure(NO_TIME_TO_MEET)
 
     def close_the_gap(self, near_enough: float) -> tuple[Mixture, bool]:
         """Adds columns until the best mixture reaches the bound. Returns that mixture, and False if it stops short."""

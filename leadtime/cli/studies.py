@@ -211,6 +211,7 @@ def frontier(
     seconds: Seconds = SECONDS,
     dynamics: DynamicsOption = None,
     as_json: AsJson = False,
+    cycle: Annotated[int | None, typer.Option(metavar="N", help="One cycle; by default the whole horizon.")] = None,
 ) -> None:
     """Trace profit against one measure, with exact breakpoints."""
     with job(as_json, seconds, (file,), (out, plot), dynamics=dynamics) as run:
@@ -220,7 +221,7 @@ def frontier(
         from leadtime.tables.writing import write_csv
 
         problem = run.problem(file)
-        result = leadtime.frontier(problem, measure, customer, bound, time_limit=run.deadline)
+        result = leadtime.frontier(problem, measure, customer, bound, cycle=cycle, time_limit=run.deadline)
         if out:
             write_csv(
                 out,

@@ -57,7 +57,8 @@ def lot_for(scenario: Scenario, orders: float, size: Ints) -> Lot:
 def _fitted_to_limits(wanted: int, finest: int, scenario: Scenario) -> int:
     """Small enough that the tightest limit holds a few lots; and near that, the one that rounds the limits least."""
     capacities = [] if scenario.capacity is None else np.atleast_1d(scenario.capacity).tolist()
-    ceilings = [limit for limit in {*capacities, scenario.max_stock} if limit]
+    of_the_factory = scenario.overtime_capacity, scenario.breakdown_capacity if scenario.breakdown_chance else None
+    ceilings = [limit for limit in {*capacities, scenario.max_stock, *of_the_factory} if limit]
     if not ceilings and not scenario.min_order:
         return wanted
     largest = max(finest, min([wanted, *(limit // _FEWEST_LOTS_IN_A_LIMIT for limit in ceilings)]))
@@ -109,7 +110,7 @@ def product_in_lots(name: str, in_units: Scenario, rates: Floats, customer: Ints
 
 def _rounded_limits(in_units: Scenario, in_lots: Scenario, lot: int) -> list[str]:
     remarks = []
-    for key in ("capacity", "max_stock", "min_order"):
+    for key in ("capacity", "overtime_capacity", "breakdown_capacity", "max_stock", "min_order"):
         given, used = getattr(in_units, key), getattr(in_lots, key)
         if given and not np.array_equal(given, lot * np.array(used)):
             remarks.append(f"In whole lots, its {key} counts as {(lot * np.array(used)).tolist()} units.")

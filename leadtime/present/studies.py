@@ -228,7 +228,7 @@ def describe_structure(claims: Sequence["Claim"]) -> Page:
 
 def describe_frontier(result: "Frontier", framing: Framing = PROFITS) -> Page:
     points = result.breakpoints
-    is_rate = MEASURES.get(result.measure.partition("[")[0], MeasureTraits()).is_rate
+    is_rate = MEASURES.get(result.measure.split()[0].partition("[")[0], MeasureTraits()).is_rate
     shown = np.unique(np.linspace(0, len(points) - 1, _BREAKPOINTS_SHOWN).round().astype(int))
     page = Page().table(
         [f"{result.bound} {result.measure}", framing.noun, "shadow price"],
@@ -245,12 +245,20 @@ def describe_frontier(result: "Frontier", framing: Framing = PROFITS) -> Page:
         page.say(f"{len(shown)} of {len(points)} breakpoints; --out FILE writes them all.")
     noun = framing.noun.capitalize()
     per = "percentage point" if is_rate else "unit"
-    page.say(f"{noun} is linear between breakpoints. The shadow price is the slope just before each, per {per}.")
+    if result.is_complete:
+        page.say(f"{noun} is linear between breakpoints. The shadow price is the slope just before each, per {per}.")
+    else:
+        page.say(
+            "Between two of these points the best policy may do much better than the straight line. The shadow price "
+            f"is only that line's slope, per {per}."
+        )
     return page.say(f"{result.verdict}.")
 
 
 def describe_audit(audit: "Audit", framing: Framing = PROFITS) -> Page:
     state = "OPTIMAL" if audit.optimal else "NOT OPTIMAL" if audit.feasible else "NOT FEASIBLE"
+    if audit.feasible and not audit.certificate.ok and audit.loss <= audit.error + 1e-9 * abs(audit.profit):
+        state = "NOT PROVEN OPTIMAL"
     if not audit.is_complete and not audit.problems:
         return Page().facts({"Checked": audit.kind, "Verdict": "INCOMPLETE"}).say(audit.coverage, "None is wrong.")
     is_loss_exact = audit.optimal or (abs(audit.loss) > 1e-5 and not audit.error)

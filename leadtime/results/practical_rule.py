@@ -1,6 +1,6 @@
 """A card, with what it earns and what it loses against the optimum."""
 
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any, cast
 
 import numpy as np
@@ -19,7 +19,7 @@ from leadtime.results.advising import Advising
 from leadtime.results.card_words import add_card, spans_of
 from leadtime.results.page import Page
 from leadtime.results.solution import Solution
-from leadtime.results.wording import certain_digits, decimals_for, rate_text, rounded_amount
+from leadtime.results.wording import LISTED, certain_digits, decimals_for, rate_text, rounded_amount
 from leadtime.scenario.schema import Scenario
 from validation.certificate import Certificate, gap_between, nearness
 from validation.tabular import Record, Tabular, record_of
@@ -47,6 +47,8 @@ class PracticalRule(Advising, Tabular):
         is_simulated: Whether its figures come from a simulation. Otherwise they are exact.
         margin: How far a simulated profit may be off, with 99.9% confidence; else 0.
         constraints: Each constraint's ``name``, its ``value`` under the rule, and whether it ``is_met``.
+        variables: The best values of your own Pyomo variables under this rule. They may differ from the optimum's.
+        edited_profit: What Pyomo edits add to its profit.
     """
 
     optimum: Solution
@@ -56,6 +58,8 @@ class PracticalRule(Advising, Tabular):
     margin: float
     constraints: tuple[RuleConstraint, ...]
     totals: Totals
+    variables: dict[str, float] = field(default_factory=dict)
+    edited_profit: float = 0.0
 
     @property
     def problem(self) -> Problem:
@@ -134,7 +138,8 @@ class PracticalRule(Advising, Tabular):
         """The rule as a Solution without a certificate, for code that needs only a policy and its profit."""
         any_stock = StockRange(tuple(self._dynamics.limits), True)
         policy, unchecked = cast(SolvedPolicy, self.plan), Certificate("none", "", ())
-        return replace(self.optimum, plan=policy, profit=self.profit, stock_range=any_stock, evidence=unchecked)
+        followed = replace(self.optimum, plan=policy, profit=self.profit, stock_range=any_stock, evidence=unchecked)
+        return replace(followed, variables=self.variables, edited_profit=self.edited_profit)
 
     def page(self, in_full: bool = True) -> Page:
         """The card. Unless it is ``in_full``, a long table of later orders is cut to the width of a screen."""
@@ -144,6 +149,9 @@ class PracticalRule(Advising, Tabular):
         page = add_card(Page().say(self.verdict).gap(), card, self._dynamics, timeline, in_full)
         is_exact = self.optimum._is_exact and not self.is_simulated
         rates = ", ".join(f"{name} {rate_text(rate, is_exact)}" for name, rate in self.fill_rates.items())
+        if self.variables:
+            values = ", ".join(f"{name} {value:.6g}" for name, value in list(self.variables.items())[:LISTED])
+            page.say(f"With this rule, set {values}{', ...' if len(self.variables) > LISTED else '.'}")
         return page.say(f"Fill rates under this rule: {rates}.")
 
     def to_dict(self) -> dict[str, Any]:
@@ -165,6 +173,7 @@ class PracticalRule(Advising, Tabular):
             "margin": self.margin,
             "meets_constraints": self.meets_constraints,
             "constraints": [asdict(row) for row in self.constraints],
+            "variables": self.variables,
             "fill_rates": self.fill_rates,
             "order_up_to": self.order_up_to,
             "orders": orders,

@@ -1,6 +1,7 @@
 """Changing a scenario's parameters, as sweeps and sensitivity studies do."""
 
 import re
+import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -84,6 +85,11 @@ def _capacities(data: Mapping[str, Any], by_cycle: Mapping[int, Any]) -> list[An
     listed = list(capacity) if isinstance(capacity, list | tuple) else [capacity] * int(min(float(cycles), MAX_CYCLES))
     if max(by_cycle) >= len(listed):
         raise FieldError(name, f"there is no such cycle; cycles is {len(listed)}")
+    if len(listed) - 1 in by_cycle:
+        warnings.warn(
+            f"{name} is the last cycle's capacity, which also holds for the promises due after the horizon",
+            stacklevel=2,
+        )
     return [by_cycle.get(cycle, usual) for cycle, usual in enumerate(listed)]
 
 

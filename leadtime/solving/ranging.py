@@ -32,6 +32,7 @@ _CHEAP, _FURTHEST = 60_000, 16
 # An answer that keeps moving is followed for this many doublings, and then while the model is this small.
 _DOUBLINGS, _AFFORDABLE = 3, 150_000
 _AFFORDABLE_FOR_A_KNOWN_BREAK = 1_500_000
+_OUT_OF_TIME = "the time limit was reached"
 _LARGEST_ORDER_PROBED = 20_000
 _DEEPENINGS, _SAME_PROFIT = 6, 1e-9  # of the floor, for a ranking of first orders
 
@@ -99,9 +100,11 @@ class Settled(Generic[Result]):
         if trial.result is not None:
             return trial.result
         if not self.ok or trial.conflict is None:
+            advice = "set max_stock to the most that you can hold"
+            if _OUT_OF_TIME in self.note:
+                advice = f"{_OUT_OF_TIME} before that was tried"
             raise SolverFailure(
-                f"no policy with stock up to {trial.reach:,} meets the constraints, but more stock might; "
-                "set max_stock to the most that you can hold"
+                f"no policy with stock up to {trial.reach:,} meets the constraints, but more stock might; {advice}"
             )
         scope = "" if self.for_any_stock else f"with stock up to {self.widest:,}"
         if self.floor is not None:
@@ -233,7 +236,7 @@ def _widened(
         if not _worth_doubling(problem, best, last, is_quiet, doublings, thorough, needed):
             break
         if deadline.expired or not last.is_proven:
-            obstacle = "the time limit was reached" if deadline.expired else "the last range was not proven"
+            obstacle = _OUT_OF_TIME if deadline.expired else "the last range was not proven"
             break
         deadline.report(f"trying more stock than {stock.top:,}")
         try:

@@ -68,7 +68,7 @@ class Rationing(Tabular):
         if self.certificate.ok:
             return self.static.bounds
         lower, upper = self.static.problem.continuous_time.bracket(*self.certificate.bracket)
-        upper = max(lower, min(upper, self.dynamic.bounds.upper))
+        upper = min(upper, self.dynamic.bounds.upper)
         return Bounds(lower, upper, gap_between(lower, upper), 1.0)
 
     @property

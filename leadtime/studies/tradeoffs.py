@@ -13,6 +13,7 @@ from leadtime.model.goal import Term
 from leadtime.model.options import QUICK, TimeLimit, deadline_of
 from leadtime.model.problem import Problem, Source
 from leadtime.model.stock_range import StockRange
+from leadtime.results.advising import require_whole
 from leadtime.results.solution import Solution
 from leadtime.scenario.constraints import MEASURES, MeasureTraits
 from leadtime.solving.grid import on_grid
@@ -49,6 +50,7 @@ class Frontier(Tabular):
     breakpoints: list[Breakpoint]
     proven: bool  # every point and every straight piece has a passing certificate
     verdict: str = ""
+    is_complete: bool = True  # if not, the profit between two breakpoints may be above the straight line
 
     def to_records(self) -> list[Record]:
         """A row for each breakpoint."""
@@ -64,6 +66,7 @@ def frontier(
     customer: str | None = None,
     bound: str | None = None,
     *,
+    cycle: int | None = None,
     time_limit: TimeLimit = None,
 ) -> Frontier:
     """Traces the best profit against a bound on one measure.
@@ -75,6 +78,7 @@ def frontier(
         measure: Such as "fill_rate" or "leftover".
         customer: Restricts the measure to one class.
         bound: "min" or "max"; by default a minimum for rates of service, and else a maximum.
+        cycle: Restricts the measure to one cycle, counted from 1.
         time_limit: Seconds, by default 300. What it cuts short is reported as unproven.
 
     Returns:
@@ -100,9 +104,13 @@ def frontier(
     if bound not in ("min", "max"):
         raise InputError(f"bound: {bound!r} is neither min nor max")
     may_hold_back = bool(problem.scenario.waiting) and not is_helped_by_delivering(measure, bound)
-    problem = _without_limits_on(problem, measure, customer)
+    if cycle is not None:
+        if problem.scenario.is_infinite:
+            raise InputError("cycle: one of infinitely many cannot be singled out")
+        require_whole("cycle", cycle, 1, problem.scenario.n_cycles)
+    problem = _without_limits_on(problem, Term(measure, customer, cycle))
     problem = on_grid(problem, deadline, replace(QUICK, keeps_periods=may_hold_back))
-    term, sign = _term_for(problem, measure, customer), 1.0 if bound == "min" else -1.0
+    term, sign = _term_for(problem, measure, customer, cycle), 1.0 if bound == "min" else -1.0
     is_endless = problem.scenario.max_stock is None and problem.scenario.capacity is None and not problem.is_edited
     if bound == "min" and traits.grows_with_stock and is_endless:
         raise InputError(f"max_stock: needed for a minimum on {measure}, which has no end otherwise")
@@ -132,22 +140,24 @@ def frontier(
     points = [Breakpoint(*row) for row in zip(values, profits, slopes, strict=True)]
     is_proven = curve.finished and all(certificate.ok for certificate in certificates)
     subject = f"{measure}[{customer}]" if customer else measure
-    return Frontier(subject, bound, points, is_proven, _verdict(certificates, curve.finished))
+    subject += f" in cycle {cycle}" if cycle else ""
+    return Frontier(subject, bound, points, is_proven, _verdict(certificates, curve.finished), curve.finished)
 
 
-def _without_limits_on(problem: Problem, measure: str, customer: str | None) -> Problem:
+def _without_limits_on(problem: Problem, term: Term) -> Problem:
     scenario = problem.scenario
 
     def position(name: str | None) -> int | None:
         return None if name is None else scenario.class_index(name)
 
-    subject = (measure, position(customer), None)
-    others = [c for c in scenario.constraints if (c.measure, position(c.customer), c.cycle) != subject]
+    subject = (term.name, position(term.customer), term.cycle)
+    stated = scenario.single_constraints if term.cycle else scenario.constraints
+    others = [c for c in stated if (c.measure, position(c.customer), c.cycle) != subject]
     return replace(problem, scenario=scenario.replace(constraints=others))
 
 
-def _term_for(problem: Problem, measure: str, customer: str | None) -> Term:
-    term = Term(measure, customer)
+def _term_for(problem: Problem, measure: str, customer: str | None, cycle: int | None) -> Term:
+    term = Term(measure, customer, cycle)
     if term.measure(problem.scenario).undefined:
         raise InputError(f"measure: {measure} has no meaning where no order arrives")
     return term

@@ -55,7 +55,7 @@ class LevelBounds:
         self._widening, self._goal = widening, goal
         self._optimum: BestMixture | None = None  # without levels
         self._priced: list[PricedBound] = []  # the newest first
-        self._refuting: list[PricedBound] = []  # at the prices that last showed a rule to be infeasible
+        self._refuting: PricedBound | None = None  # at the prices that last showed a rule to be infeasible
         self._best: tuple[Ints, BestMixture] | None = None
         self.confined_to: int | None = None  # the lowest hold limit that any of the bounds rests on
 
@@ -98,12 +98,13 @@ class LevelBounds:
 
     def within(self, lowest: Ints, highest: Ints, deadline: Deadline, to_beat: float) -> LevelBound:
         is_one_rule, bound = np.array_equal(lowest, highest), math.inf
-        if any(refuting.within(lowest, highest, 0.0) < 0 for refuting in self._refuting):
+        if self._refuting is not None and self._refuting.within(lowest, highest, 0.0) < 0:
             return LevelBound(-math.inf)
         if is_one_rule and to_beat == -math.inf:
             return self._of_one_rule(lowest, deadline, to_beat)
         if self._goal.side.is_empty and self._best is None:
-            # A rule that is worse than the optimum needs more room before the bound ignores what was truncated.
+            # This solve is only to widen the layout. A rule that is worse than the optimum needs more room before the
+            # bound ignores what was truncated.
             self._of_one_rule(lowest, deadline, to_beat)
         newest = self._newest(deadline)
         for priced in [newest] if self._goal.side.is_empty else self._priced:
@@ -119,7 +120,7 @@ class LevelBounds:
             self._note_limit(self._widening.infeasible_up_to)
             if error.prices is not None:
                 refuting = self._widening.search(deadline).refutation(self._goal, error.prices)
-                self._refuting = [PricedBound(*refuting)]
+                self._refuting = PricedBound(*refuting)
             return LevelBound(-math.inf)
         except Outbid as outbid:
             self._keep(PricedBound(outbid.upper, outbid.constant))

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dp.arrays import Floats, Ints
-from dp.deadline import GRACE_SECONDS, Deadline
+from dp.deadline import GRACE_SECONDS, LEAST_SECONDS, Deadline
 from leadtime.engines.swept.backward import BackwardPass
 from leadtime.engines.swept.bound import UpperBound
 from leadtime.engines.swept.layout import Layout
@@ -18,7 +18,7 @@ from leadtime.engines.swept.ledger import GoalOnLayout
 from leadtime.engines.swept.policy import DeterministicPolicy
 from leadtime.engines.swept.truncation import largest_cycle_reward, largest_path_reward
 from leadtime.model.goal import Goal
-from lpmodels.columns import Generated, PricingCutShort, allowed_gap, generate_columns
+from lpmodels.columns import NO_TIME_TO_MEET, Generated, PricingCutShort, allowed_gap, generate_columns
 from lpmodels.master import FEASIBLE, Column, best_mixture
 from lpmodels.side import Leaf, Side, SideSolution
 from validation.judge import Evidence
@@ -181,9 +181,10 @@ class Search:
 
         def timed_pricing(weight: float, prices: Floats) -> tuple[float, Column]:
             nonlocal seconds_per_pricing
-            is_slow = seconds_per_pricing > GRACE_SECONDS
+            # The first pricing may also have loaded the compiled loops.
+            is_slow = seconds_per_pricing > (GRACE_SECONDS if len(columns) > 1 else LEAST_SECONDS)
             if is_slow and deadline.for_a_first_answer.remaining < (1 + _PRICINGS_TO_FINISH) * seconds_per_pricing:
-                raise PricingCutShort("the time limit was reached before any policy met the constraints")
+                raise PricingCutShort(NO_TIME_TO_MEET)
             started = time.monotonic()
             priced = pricing(weight, prices)
             seconds_per_pricing = time.monotonic() - started

@@ -5,19 +5,20 @@ compared by simulation, and only the winner is evaluated exactly.
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from dp.arrays import Floats
-from dp.errors import SolverFailure, TooLarge
+from dp.errors import OutOfTime, SolverFailure, TooLarge
 from leadtime.engines.card import CardPolicy, dynamics_for_cards
 from leadtime.engines.engine import Engine, Evaluation, Unsuited
 from leadtime.engines.fluid.engine import FluidEngine
 from leadtime.engines.table import can_bound
 from leadtime.model.card import Card
-from leadtime.model.goal import Goal
+from leadtime.model.goal import PROFIT, Goal
 from leadtime.model.options import QUICK, TimeLimit
 from leadtime.model.problem import Problem, Source
 from leadtime.model.stock_range import StockRange
@@ -30,6 +31,7 @@ from leadtime.solving.practical.start import Draft, first_drafts
 from leadtime.solving.solve import optimum_of, solver_for_study
 from leadtime.solving.solver import Solver
 from lpmodels.completion import best_variables
+from lpmodels.side import CONSTANT
 from validation.checks import TOLERANCE
 
 # Work is counted in state-action pairs, and not in seconds, so that every machine finds the same card.
@@ -37,6 +39,8 @@ _SEARCH_PAIRS, _PAIRS_PER_PERIOD, _PASSES_WITHOUT_END = 20_000_000, 1_000, 20
 _FEWEST_TRIES, _SIMULATED_TRIES, _MOST_TRIES = 25, 100, 1_000
 # A small simulation can hardly tell whether constraints are met, so there fewer exact tries are worth more.
 _EFFORT_FOR_CONSTRAINTS, _ENOUGH_FOR_CONSTRAINTS = 2, 50
+# One cycle has few simulated orders, so with a bound on each the search ends with some exact tries, if those are cheap.
+_POLISHING_TRIES, _PAIRS_TO_POLISH = 80, 5_000_000
 _FEWEST_SIMULATED_PERIODS = 40
 _LEAST_SECONDS = 3.0  # with less time left, no rule is searched for unasked
 _ATTEMPTS = 3  # to meet the constraints, where the search only simulates them
@@ -99,6 +103,11 @@ class RuleFinder:
             return FluidEngine(self._problem, QUICK, self._optimum.stock_range)
         return self._solver.engine(self._optimum.stock_range)
 
+    @cached_property
+    def _cycles_bounded(self) -> int:
+        """How many cycles a constraint holds in one by one; 0 without such a constraint."""
+        return len({row.cycle for row in self._optimum.constraints if row.stated_as})
+
     def evaluated(self, card: Card) -> PracticalRule:
         """The card with what it earns. That is exact, unless the optimum is simulated or the card leaves its states."""
         self._deadline.report("evaluating the practical rule")
@@ -123,6 +132,7 @@ class RuleFinder:
         else:
             is_met = (activity - margins[1:] >= side.lower) & (activity + margins[1:] <= side.upper)
         rows = zip(side.names, (activity + side.offset).tolist(), margins[1:].tolist(), is_met.tolist(), strict=True)
+        variables = zip(side.variables.names, point.tolist(), strict=True)
         return PracticalRule(
             optimum=self._optimum,
             plan=policy,
@@ -131,6 +141,8 @@ class RuleFinder:
             margin=float(margins[0]),
             constraints=tuple(RuleConstraint(*row) for row in rows),
             totals=figures.totals(),
+            variables={name: value + 0.0 for name, value in variables if name != CONSTANT},
+            edited_profit=goal.value(columns, point) - float(columns[goal.column(PROFIT)]),
         )
 
     def best_rule(self) -> PracticalRule:
@@ -138,12 +150,14 @@ class RuleFinder:
         enough = _ENOUGH_FOR_CONSTRAINTS if self._problem.has_goal else _SIMULATED_TRIES
         if tries < enough and can_bound(self._problem, QUICK):
             return self._by_simulation(starts)
+        return self._exactly(starts, max(_FEWEST_TRIES, tries))
 
+    def _exactly(self, starts: list[Draft], tries: int) -> PracticalRule:
         def exactly(card: Card) -> Floats:
             return self._engine.evaluate(CardPolicy(card, self.dynamics), self._deadline).columns
 
         with self._deadline.enforced():
-            best = self._search(starts, self._problem.goal, exactly, max(_FEWEST_TRIES, tries), is_exact=True)
+            best = self._search(starts, self._problem.goal, exactly, tries, is_exact=True)
         return self.evaluated(best.card(self.dynamics))
 
     def _exact_tries(self) -> int:
@@ -165,7 +179,7 @@ class RuleFinder:
         if is_exact:
             stages.append([*cell_shifts(first, dynamics), *order_shifts(first, dynamics)])
         shadow_prices = np.array([abs(row.shadow_price or 0.0) for row in self._optimum.constraints])
-        usual = _USUAL_PRICE * abs(self._optimum.profit)
+        usual = _USUAL_PRICE * abs(self._optimum.profit) / (self._cycles_bounded or 1)
         prices = np.where(shadow_prices > 0, shadow_prices * goal.side.unit, usual)
         search = CardSearch(dynamics, goal, evaluate, tries, self._deadline.at_most(self._deadline.remaining / 2))
         return search.best(starts, stages, prices)
@@ -178,8 +192,10 @@ class RuleFinder:
         problem, goal, side = self._problem, self._problem.goal, self._problem.goal.side
         simulator = FluidEngine(_on_a_coarse_grid(problem), QUICK, StockRange.first(problem))
         aimed, found = goal, list[PracticalRule]()
+        drafts = []
         for attempt in range(_ATTEMPTS if side.names else 1):
             draft = self._search(starts, aimed, simulator.estimate_card, _SIMULATED_TRIES, is_exact=False)
+            drafts.append(draft)
             card = draft.card(self.dynamics)
             found.append(rule := self.evaluated(card))
             # The first card may meet the rows with too much to spare, so there is always a second.
@@ -193,6 +209,10 @@ class RuleFinder:
                 goal, side=replace(side, lower=side.lower + off_by + room, upper=side.upper + off_by - room)
             )
             starts = [draft]
+        if self._cycles_bounded and self._engine.is_exact and self._engine.pairs <= _PAIRS_TO_POLISH:
+            richest = max(zip(found, drafts, strict=True), key=lambda pair: pair[0].profit)[1]
+            with suppress(OutOfTime):
+                found.append(self._exactly([richest], _POLISHING_TRIES))
         return max(found, key=lambda rule: (sum(row.is_met for row in rule.constraints), rule.profit))
 
 

@@ -1,6 +1,7 @@
 """Long searches in the swept engine: rows for each cycle, rationing levels, and the stock of a user's rules."""
 
 import numpy as np
+import pyomo.environ as pyo
 import pytest
 from support import case, only, paying, volume
 
@@ -79,3 +80,34 @@ def test_a_users_rules_start_narrow_and_still_find_a_distant_price_break():
     with only("stored"):
         assert swept.profit == pytest.approx(leadtime.solve(scenario, "dp", dynamics=bulk).profit)
     assert (swept.certificate.ok, swept.order_up_to) == (True, 19)
+
+
+def with_vans(scenario):
+    model = leadtime.build(scenario, flows=False)
+    model.vans = pyo.Var(domain=pyo.NonNegativeIntegers)
+    model.cover = pyo.Constraint(expr=model.expected["promised_units"] <= 0.25 * model.vans)
+    model.profit.expr -= 0.5 * model.vans
+    return model
+
+
+def test_levels_with_an_integer_variable_in_no_time():
+    hurried = leadtime.ration(with_vans(volume(3, cycles=2)), method="search", time_limit=0)
+    assert hurried.static.variables["vans"] >= 4 * hurried.static.measure("promised_units") - 1e-6
+
+
+def test_a_card_has_its_own_whole_numbers():
+    rule = leadtime.practical_rule(with_vans(volume(4.2, cycles=3)))
+    vans = rule.variables["vans"]
+    assert vans == np.ceil(4 * rule.measure("promised_units")) != rule.optimum.variables["vans"]
+    assert f"set vans {vans:g}." in str(rule)
+    assert rule._as_solution().added_profit == pytest.approx(-0.5 * vans)
+
+
+def test_the_frontier_of_one_cycle_keeps_the_bounds_of_the_others():
+    scenario = weekly(0.85, orders=1.2, cycles=2)
+    curve = leadtime.frontier(scenario, "fill_rate", "wait0", cycle=2)
+    point = curve.breakpoints[1]
+    first, second = scenario.single_constraints
+    bounded = scenario.replace(constraints=[first, second.model_copy(update={"min": point.value - 1e-12})])
+    assert (curve.measure, curve.proven) == ("fill_rate[wait0] in cycle 2", True)
+    assert point.profit == pytest.approx(leadtime.solve(bounded).profit)
