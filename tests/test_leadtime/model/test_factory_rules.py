@@ -140,7 +140,9 @@ def test_late_delivery_over_infinite_cycles(tmp_path, engine, keys):
     assert solution.profit == pytest.approx(reference.optimum(scenario, cut=(14, 4)), abs=1e-3)
     leadtime.save_policy(solution, tmp_path / "policy")
     behind = {"stock": 0, "promised": 3} | ({"on_order": 1} if scenario.supplier_lead_time else {})
-    assert leadtime.load_policy(tmp_path / "policy").orders(**behind) == solution.orders(**behind) == {1: 1.0}
+    # A unit that arrives a cycle later saves too little of the discounted charges to pay for itself.
+    expected = {0 if scenario.supplier_lead_time else 1: 1.0}
+    assert leadtime.load_policy(tmp_path / "policy").orders(**behind) == solution.orders(**behind) == expected
 
 
 @pytest.mark.slow
