@@ -103,7 +103,7 @@ def test_a_capacity_under_one_usual_lot_is_used(in_bulk):
 
 def test_lots_leave_room_for_overtime_and_say_how_they_round_it():
     keys = {"short.rate": 1, "long.rate": 1, "capacity": 0, "overtime_capacity": 31, "overtime": 5}
-    in_units = leadtime.with_parameters(small(), keys)
+    in_units = leadtime.with_parameters(small(), keys).replace(periods=None)
     product = product_in_lots("p", in_units, np.full((2, 1), 4.0), np.arange(20) % 2, np.arange(40, 60))
     assert product.lot * product.scenario.overtime_capacity == 30
     assert "its overtime_capacity counts as 30 units" in " ".join(product.remarks)
