@@ -48,6 +48,10 @@ class Variables:
         zeros = np.zeros(len(names))
         return Variables(tuple(names), zeros, zeros + 1, zeros, np.ones(len(names), dtype=bool))
 
+    def by_name(self, point: Floats) -> dict[str, float]:
+        """Their values at a point, without the one that stands for constants."""
+        return {name: value + 0.0 for name, value in zip(self.names, point.tolist(), strict=True) if name != CONSTANT}
+
     def fixed_at(self, point: Floats) -> "Variables":
         """The integer variables fixed, which leaves an LP."""
         lower, upper = (np.where(self.integer, np.round(point), end) for end in (self.lower, self.upper))

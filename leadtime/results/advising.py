@@ -245,6 +245,13 @@ def _level_of_the_caller() -> int:
     return level
 
 
+def require_a_cycle(scenario: Scenario, cycle: int) -> None:
+    """Refuses a cycle that a measure cannot be restricted to. Cycles count from 1."""
+    if scenario.is_infinite:
+        raise InputError("cycle: one of infinitely many cannot be singled out")
+    require_whole("cycle", cycle, 1, scenario.n_cycles)
+
+
 def require_whole(name: str, value: int, low: int, high: int | None) -> None:
     if not isinstance(value, int | np.integer) or value < low or (high is not None and value > high):
         raise InputError(f"{name}: {value!r} is not a whole number from {low} " + (f"to {high:,}" if high else "up"))

@@ -22,7 +22,7 @@ from leadtime.model.measures import Totals, define
 from leadtime.model.options import Options
 from leadtime.model.problem import Problem
 from leadtime.model.stock_range import StockRange
-from leadtime.results.advising import Advising, Units, require_whole
+from leadtime.results.advising import Advising, Units, require_a_cycle, require_whole
 from leadtime.results.ordering_rules import OrderingRule, ordering_rules
 from leadtime.scenario.schema import Scenario
 from validation.certificate import Certificate, gap_between
@@ -194,9 +194,7 @@ class Solved(Advising):
         return float(pair_values(table.model, measure) @ table.flow)
 
     def _require_a_measure_by_cycle(self, name: str, cycle: int) -> None:
-        if self.scenario.is_infinite:
-            raise InputError("cycle: one of infinitely many cannot be singled out")
-        require_whole("cycle", cycle, 1, self.scenario.n_cycles)
+        require_a_cycle(self.scenario, cycle)
         if name in self.custom_measures:
             raise InputError(f"cycle: {name} is known only as a total; add a measure that tests state.cycle")
 

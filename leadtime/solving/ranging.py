@@ -32,7 +32,6 @@ _CHEAP, _FURTHEST = 60_000, 16
 # An answer that keeps moving is followed for this many doublings, and then while the model is this small.
 _DOUBLINGS, _AFFORDABLE = 3, 150_000
 _AFFORDABLE_FOR_A_KNOWN_BREAK = 1_500_000
-_OUT_OF_TIME = "the time limit was reached"
 _LARGEST_ORDER_PROBED = 20_000
 _DEEPENINGS, _SAME_PROFIT = 6, 1e-9  # of the floor, for a ranking of first orders
 
@@ -89,6 +88,7 @@ class Settled(Generic[Result]):
     note: str = ""
     bound: float | None = None  # what any stock could earn, where a trial has shown that it is no more
     floor: int | None = None  # with backorders, the lowest that any trial covered
+    ran_out_of_time: bool = False  # before a wider range was solved
 
     @property
     def ok(self) -> bool:
@@ -101,8 +101,8 @@ class Settled(Generic[Result]):
             return trial.result
         if not self.ok or trial.conflict is None:
             advice = "set max_stock to the most that you can hold"
-            if _OUT_OF_TIME in self.note:
-                advice = f"{_OUT_OF_TIME} before that was tried"
+            if self.ran_out_of_time:
+                advice = "the time limit was reached before that was tried"
             raise SolverFailure(
                 f"no policy with stock up to {trial.reach:,} meets the constraints, but more stock might; {advice}"
             )
@@ -224,6 +224,7 @@ def _widened(
     if problem.goal.layout is not None and not best.engine.covers_all_stock:
         return _within_the_flows(problem, best, attempt, deadline)
     doubt, doublings, obstacle, widest = math.inf, 0, "", 0
+    ran_out_of_time = False
     needed = _past_price_breaks(problem) if thorough and not problem.has_built_in_rules else 0
     while True:
         stock, widest = last.engine.stock, max(widest, last.reach)
@@ -236,7 +237,8 @@ def _widened(
         if not _worth_doubling(problem, best, last, is_quiet, doublings, thorough, needed):
             break
         if deadline.expired or not last.is_proven:
-            obstacle = _OUT_OF_TIME if deadline.expired else "the last range was not proven"
+            ran_out_of_time = deadline.expired
+            obstacle = "the time limit was reached" if ran_out_of_time else "the last range was not proven"
             break
         deadline.report(f"trying more stock than {stock.top:,}")
         try:
@@ -248,6 +250,7 @@ def _widened(
                 and not isinstance(error, ValueError | SolverFailure)
             ):
                 raise
+            ran_out_of_time = isinstance(error, OutOfTime) or (isinstance(error, SolverFailure) and deadline.expired)
             obstacle = f"a wider range failed ({type(error).__name__}: {error})"
             break
         if not wider.is_proven:
@@ -258,13 +261,15 @@ def _widened(
             doublings += 1
         best = last if doubt > _SAME else best
     if last.bound is not None:
-        return Settled(last, widest, last.gap, True, _open_gap(problem, last, obstacle))
+        return Settled(
+            last, widest, last.gap, True, _open_gap(problem, last, obstacle), ran_out_of_time=ran_out_of_time
+        )
     cause = obstacle or "the optimum kept rising with the range"
     note = f"More stock might earn more: {cause}. {_ADVICE}"
     if not last.engine.stock.cuts_the_backlog(problem.scenario):
-        return Settled(best, widest, doubt, False, note)
+        return Settled(best, widest, doubt, False, note, ran_out_of_time=ran_out_of_time)
     note = f"A longer backlog or more stock might earn more: {cause}."
-    return Settled(best, widest, doubt, False, note, floor=last.engine.stock.floor)
+    return Settled(best, widest, doubt, False, note, floor=last.engine.stock.floor, ran_out_of_time=ran_out_of_time)
 
 
 _ADVICE = "Set max_stock to the most that you can hold."

@@ -27,7 +27,7 @@ from leadtime.model.settlement_check import warn_of_a_stale_settlement
 from leadtime.model.stock_range import StockRange
 from leadtime.results.solution import Solution
 from leadtime.solving.ranging import Settled, Trial, first_range, ranked_on_any_floor, settle
-from lpmodels.side import CONSTANT, Infeasible
+from lpmodels.side import Infeasible
 from validation.audit import broken_rows
 from validation.certificate import Certificate
 from validation.checks import TOLERANCE
@@ -311,12 +311,11 @@ def solution_of(answer: Answer, engine: Engine, options: Options) -> Solution:
     goal = problem.goal
     cash = float(answer.columns[goal.column(PROFIT)])
     profit = answer.objective if goal.is_profit else cash
-    variables = dict(zip(goal.side.variables.names, answer.point.tolist(), strict=True))
     return replace(
         solution,
         profit=to_time.profit(profit),
         objective=-answer.objective if goal.minimise else to_time.objective(answer.objective),
-        variables={name: value + 0.0 for name, value in variables.items() if name != CONSTANT},
+        variables=goal.side.variables.by_name(answer.point),
         custom_measures={term.name: float(answer.columns[goal.column(term)]) for term in goal.terms if term.own},
         edited_profit=profit - cash,
     )

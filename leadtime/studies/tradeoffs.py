@@ -13,7 +13,7 @@ from leadtime.model.goal import Term
 from leadtime.model.options import QUICK, TimeLimit, deadline_of
 from leadtime.model.problem import Problem, Source
 from leadtime.model.stock_range import StockRange
-from leadtime.results.advising import require_whole
+from leadtime.results.advising import require_a_cycle
 from leadtime.results.solution import Solution
 from leadtime.scenario.constraints import MEASURES, MeasureTraits
 from leadtime.solving.grid import on_grid
@@ -105,9 +105,7 @@ def frontier(
         raise InputError(f"bound: {bound!r} is neither min nor max")
     may_hold_back = bool(problem.scenario.waiting) and not is_helped_by_delivering(measure, bound)
     if cycle is not None:
-        if problem.scenario.is_infinite:
-            raise InputError("cycle: one of infinitely many cannot be singled out")
-        require_whole("cycle", cycle, 1, problem.scenario.n_cycles)
+        require_a_cycle(problem.scenario, cycle)
     problem = _without_limits_on(problem, Term(measure, customer, cycle))
     problem = on_grid(problem, deadline, replace(QUICK, keeps_periods=may_hold_back))
     term, sign = _term_for(problem, measure, customer, cycle), 1.0 if bound == "min" else -1.0

@@ -44,6 +44,7 @@ from leadtime.model.money import typical_amount
 from leadtime.model.options import Options
 from leadtime.model.problem import Problem
 from leadtime.model.stock_range import StockRange, with_any_stock
+from leadtime.scenario.schema import Scenario
 from lpmodels.conflicts import ConstraintsConflict, explain_by, may_be_met
 from lpmodels.highs import SolverFailure
 from lpmodels.kinks import rows_not_moved_alone
@@ -108,7 +109,7 @@ class SweptEngine(ExplainsConflicts, SearchesLevels, RanksFirstOrders):
         if self.problem.has_built_in_rules:
             # The layout leaves out high stocks, so it cannot show whether the range would stop them.
             scenario = dynamics.scenario
-            most = scenario.opening.owned + np.cumsum(scenario.largest_orders(scenario.n_cycles))
+            most = _stock_within_reach(scenario)
             if scenario.is_infinite and scenario.largest_order(0) != 0:  # orders without end can build any stock
                 most[0] = np.inf
             return bool(np.all(np.minimum(unlimited.limits, most) <= dynamics.limits))
@@ -206,7 +207,7 @@ class SweptEngine(ExplainsConflicts, SearchesLevels, RanksFirstOrders):
         scenario = self.problem.scenario
         if scenario.capacity is None or scenario.is_infinite or not has_hold_limit(self.problem):
             return self.stock
-        most = scenario.opening.owned + np.cumsum(scenario.largest_orders(scenario.n_cycles))
+        most = _stock_within_reach(scenario)
         return self.stock if self.covers_all_stock else self.stock.at_least(scenario, tuple(most.astype(int)))
 
     def promising_levels(self, deadline: Deadline) -> Iterator[Ints]:
@@ -263,6 +264,11 @@ class SweptEngine(ExplainsConflicts, SearchesLevels, RanksFirstOrders):
         quantities = ordering.quantity[ordering.first_pair[start] : ordering.first_pair[start + 1]].astype(np.int64)
         bought = units_bought(self._dynamics, 0, backward.layout.start.repeat(len(quantities), axis=0), quantities)
         return dict(sorted(zip((owned + bought).tolist(), backward.by_first_order.tolist(), strict=True)))
+
+
+def _stock_within_reach(scenario: Scenario) -> Floats:
+    """Per cycle, the stock of a supplier who places the largest orders and sells nothing."""
+    return scenario.opening.owned + np.cumsum(scenario.largest_orders(scenario.n_cycles))
 
 
 def _require_settled_values(found: BestMixture) -> None:

@@ -194,9 +194,10 @@ class Search:
             gain = side.priced(weight * goal.gain, prices)
             policy = self._policy(gain, levels, deadline, f"pricing policy {len(columns) + 1}")
             constant = side.dual_constant(prices, side.variables.gain) if weight else np.inf
-            if policy.backward.value + constant < how.to_beat:
+            bound = policy.backward.value + constant
+            if bound < how.to_beat:
                 raise Outbid(prices, self.upper_bound(gain), constant)
-            if weight and _closes_the_gap(side, columns, policy.backward.value, prices):
+            if weight and _closes_the_gap(side, columns, bound):
                 policy.backward.forget()
                 return policy.backward.value, columns[-1]  # evaluating the new policy would add nothing
             # The answer is mostly a mixture of the last two policies, which are then walked through once more.
@@ -242,10 +243,9 @@ class Search:
         return self._last
 
 
-def _closes_the_gap(side: Side, columns: list[Column], priced_optimum: float, prices: Floats) -> bool:
-    """Whether the bound at these prices shows that a mixture of the columns so far is the best."""
+def _closes_the_gap(side: Side, columns: list[Column], bound: float) -> bool:
+    """Whether this Lagrangian bound shows that a mixture of the columns so far is the best."""
     if not columns or best_mixture(side, columns, seek_feasible=True).objective < -FEASIBLE:
         return False
     mixture = best_mixture(side, columns, seek_feasible=False)
-    bound = priced_optimum + side.dual_constant(prices, side.variables.gain)
     return bound - mixture.objective <= allowed_gap(COLUMN_GAP, mixture, columns)

@@ -31,7 +31,6 @@ from leadtime.solving.practical.start import Draft, first_drafts
 from leadtime.solving.solve import optimum_of, solver_for_study
 from leadtime.solving.solver import Solver
 from lpmodels.completion import best_variables
-from lpmodels.side import CONSTANT
 from validation.checks import TOLERANCE
 
 # Work is counted in state-action pairs, and not in seconds, so that every machine finds the same card.
@@ -132,7 +131,6 @@ class RuleFinder:
         else:
             is_met = (activity - margins[1:] >= side.lower) & (activity + margins[1:] <= side.upper)
         rows = zip(side.names, (activity + side.offset).tolist(), margins[1:].tolist(), is_met.tolist(), strict=True)
-        variables = zip(side.variables.names, point.tolist(), strict=True)
         return PracticalRule(
             optimum=self._optimum,
             plan=policy,
@@ -141,7 +139,7 @@ class RuleFinder:
             margin=float(margins[0]),
             constraints=tuple(RuleConstraint(*row) for row in rows),
             totals=figures.totals(),
-            variables={name: value + 0.0 for name, value in variables if name != CONSTANT},
+            variables=side.variables.by_name(point),
             edited_profit=goal.value(columns, point) - float(columns[goal.column(PROFIT)]),
         )
 
