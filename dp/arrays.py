@@ -26,3 +26,8 @@ def first_true(flags: Bools, starts: Ints) -> Ints:
     """The first flagged element of each segment, or the segment's last if none is flagged."""
     position = np.where(flags, np.arange(len(flags)), len(flags))
     return np.minimum(np.minimum.reduceat(position, starts[:-1]), starts[1:] - 1)
+
+
+def loop_arrays(matrix: Sparse) -> tuple[Ints, Ints, Floats]:
+    """A CSR matrix's three arrays, always of the same types, so that a loop over them is compiled only once."""
+    return matrix.indptr.astype(np.int32, copy=False), matrix.indices.astype(np.int32, copy=False), matrix.data

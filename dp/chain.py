@@ -15,25 +15,33 @@ import numpy as np
 from scipy import sparse
 
 from dp.arrays import Bools, Floats, Sparse
-from dp.links import by_gmres, factorises_sparsely, state_links
+from dp.links import by_gmres, factorise, factorises_sparsely, state_links
 from dp.mdp import MDP
 from dp.precise import ROUNDING, Precise, Steps
 from dp.structure import closed_classes, reachable
 
 _MOST_REFINEMENTS = 40
+_PIVOT_THRESHOLD = 0.1
+# Where floats cannot evaluate a policy, its improvements are noise, and need never repeat.
+MOST_BLIND_STEPS = 20
 # Classes whose gains differ by less than this share have the same one, or rounding would decide between them.
 _SAME_GAIN = 2e-14
 
 
-def _lasting_states(mdp: MDP, links: Sparse) -> Bools:
-    """The states that can belong to a closed class. A side ledger ends within its round, so it cannot."""
-    return np.ones(mdp.n_states, dtype=bool) if mdp.stochastic else reachable(links.T, mdp.starts_a_round > 0)
+def lasting_states(mdp: MDP, links: Sparse | None = None) -> Bools:
+    """The states that can belong to a closed class. A side ledger ends within its round, so it cannot.
+
+    ``links`` are those of a policy, and by default those of all pairs.
+    """
+    if mdp.stochastic:
+        return np.ones(mdp.n_states, dtype=bool)
+    links = state_links(mdp, np.ones(mdp.n_pairs)) if links is None else links
+    return reachable(links.T, mdp.starts_a_round > 0)
 
 
 def steps_of(mdp: MDP) -> Steps:
     """The MDP's transitions as Steps, with a row for each pair."""
-    links = None if mdp.stochastic else state_links(mdp, np.ones(mdp.n_pairs))
-    return Steps(mdp.transition, mdp.state_of_pair, _lasting_states(mdp, links))
+    return Steps(mdp.transition, mdp.state_of_pair, lasting_states(mdp))
 
 
 class Chain:
@@ -47,7 +55,7 @@ class Chain:
         self.links.eliminate_zeros()
         self._rounds, self._stopping = mdp.starts_a_round, np.maximum(0.0, 1 - mdp.per_state(policy))
         self._stopping[self._stopping < 1e-12] = 0.0
-        self._lasts = _lasting_states(mdp, self.links)
+        self._lasts = lasting_states(mdp, self.links)
         self.classes = closed_classes(self.links, self._stopping > 0, self._lasts)
         self.is_recurrent: Bools = self.classes >= 0
         recurrent = np.flatnonzero(self.is_recurrent)
@@ -72,8 +80,6 @@ class Chain:
         return len(self.mdp.stages) == 1 and not factorises_sparsely(self.links)
 
     def _solve(self, constant: Floats, forward: bool = False) -> Floats:
-        from scipy.sparse.linalg import splu
-
         system = self._system.T if forward else self._system
         if not constant.any():
             return np.zeros(len(constant))
@@ -81,9 +87,9 @@ class Chain:
             return found
         if self._factors is None:
             try:
-                self._factors = splu(self._system.tocsc())
+                self._factors = factorise(self._system, _PIVOT_THRESHOLD)
             except RuntimeError:  # some states are left so rarely that rounding has closed them in
-                self._factors = splu((self._system + sparse.diags_array(1e-14 * ~self.is_recurrent)).tocsc())
+                self._factors = factorise(self._system + sparse.diags_array(1e-14 * ~self.is_recurrent), 1.0)
         solution: Floats = self._factors.solve(constant, "T" if forward else "N")
         if forward:  # values are refined in a better way
             solution += self._factors.solve(constant - system @ solution, "T")
@@ -177,13 +183,16 @@ class Chain:
         return self._with_transients(Precise.of(np.zeros(self.mdp.n_states)), self._per_state(reward))
 
     def is_endless(self, reward: Floats) -> Bools:
-        """The recurrent states that go on earning or paying."""
-        return self.is_recurrent & (self._per_state(np.abs(reward)) > 0)
+        """The recurrent states that go on earning or paying, or that are short of the MDP's goal."""
+        is_short = False if self.mdp.goal is None else ~self.mdp.goal
+        return self.is_recurrent & ((self._per_state(np.abs(reward)) > 0) | is_short)
 
     def total(self, reward: Floats) -> Floats:
         """Each state's total reward: infinite if it can earn or pay for ever, and NaN if that averages 0."""
         total = self.precise_total(reward).high
         if (endless := self.is_endless(reward)).any():
+            if self.mdp.goal is not None:
+                return np.where(reachable(self.links.T, endless), self.mdp.sign * np.inf, total)
             gain, noise = self.gain(reward), 1e-12 * self.gain(np.abs(reward))
             without_end = np.select([gain > noise, gain < -noise], [np.inf, -np.inf], np.nan)
             return np.where(reachable(self.links.T, endless), without_end, total)

@@ -9,7 +9,7 @@ from dp.arrays import Floats, Sparse, first_true
 from dp.chain import Chain
 from dp.compiled import pays_to_compile
 from dp.kernels import flow_step
-from dp.links import FACTORISABLE_STATES, by_gmres, factorises_sparsely, state_links
+from dp.links import FACTORISABLE_STATES, by_gmres, factorise, factorises_sparsely, state_links
 from dp.mdp import MDP
 from dp.structure import reachable
 
@@ -151,11 +151,9 @@ def _fixed_point(
 
 
 def _factorised(chain: Sparse, constant: Floats) -> Floats:
-    from scipy.sparse.linalg import splu
-
     system = (sparse.eye_array(len(constant)) - chain).tocsc()
     # The diagonal dominates, and pivoting off it would mix huge values into small ones.
-    factors = splu(system, diag_pivot_thresh=0.0)
+    factors = factorise(system, pivot_threshold=0.0)
     solution: Floats = factors.solve(constant)
     solution += factors.solve(constant - system @ solution)
     return solution

@@ -1,6 +1,7 @@
 """The links between states under a policy, and ways to solve linear equations that have their pattern."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -12,28 +13,63 @@ from dp.mdp import MDP
 # Up to this many states, even a densely filled factorisation is quick.
 FACTORISABLE_STATES = 3_000
 _FILL = 20_000_000
-_HUBS = 50
+_HUBS, _MOST_LINKS = 50, 2_000
+_GRID_CUT, _WIDEST_CUT = 4, 2_500  # times the square root of the states; and in states
 
 _WIDEST = 64  # states below and above, together
 _MOST_CELLS = 50_000_000
 
 
-def factorises_sparsely(links: Sparse) -> bool:
-    """Whether equations with this square pattern can be factorised without filling in.
+def _reach(links: Sparse) -> Floats:
+    """How far back each state's links go, apart from a few hubs, once the states are ordered to keep that short.
 
-    That holds if, apart from a few hubs, the states can be ordered so that links stay near the diagonal.
+    A factorisation in that order fills in no further. The longest reach is also about the size of the sets of states
+    that cut the graph in two.
     """
     from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-    size = links.shape[0]
-    if size <= FACTORISABLE_STATES:
-        return True
-    pattern = (abs(links) + abs(links.T) + sparse.eye_array(size)).tocsr()
+    pattern = (abs(links) + abs(links.T) + sparse.eye_array(links.shape[0])).tocsr()
     kept = np.sort(np.argsort(np.diff(pattern.indptr))[:-_HUBS])
     pattern = pattern[kept][:, kept]
     position = np.argsort(reverse_cuthill_mckee(pattern, symmetric_mode=True))
-    reach = position - np.minimum.reduceat(position[pattern.indices], pattern.indptr[:-1])
-    return int(reach.sum()) <= _FILL and float(reach @ reach) <= 100 * _FILL
+    reach: Floats = 1.0 * (position - np.minimum.reduceat(position[pattern.indices], pattern.indptr[:-1]))
+    return reach
+
+
+def _is_narrow(reach: Floats) -> bool:
+    return bool(reach.sum() <= _FILL and reach @ reach <= 100 * _FILL)
+
+
+def has_narrow_envelope(links: Sparse) -> bool:
+    """Whether the states can be ordered so that links stay near the diagonal. Any factorisation is then quick."""
+    return links.shape[0] <= FACTORISABLE_STATES or _is_narrow(_reach(links))
+
+
+def factorises_sparsely(links: Sparse) -> bool:
+    """Whether SuperLU factorises equations with this square pattern without filling in.
+
+    That holds for a narrow envelope, and for a graph that is cut in two as easily as a flat grid is: by about the
+    square root of its states.
+    """
+    size = links.shape[0]
+    if size <= FACTORISABLE_STATES:
+        return True
+    reach = _reach(links)
+    return _is_narrow(reach) or bool(reach.max() <= min(_GRID_CUT * np.sqrt(size), _WIDEST_CUT))
+
+
+def factorise(system: Sparse, pivot_threshold: float) -> Any:
+    """SuperLU's factors. A pivot stays on the diagonal if it has this share of its column's largest entry."""
+    from scipy.sparse.linalg import splu
+
+    check_time()
+    columns = system.tocsc()
+    # These matrices are too sparse to gain from SuperLU's blocks.
+    tuning = {"diag_pivot_thresh": pivot_threshold, "relax": 1, "panel_size": 2}
+    most_links = max(np.diff(columns.indptr).max(), np.bincount(columns.indices).max())
+    if most_links > _MOST_LINKS:  # the better order is slow to find around a hub
+        return splu(columns, **tuning)
+    return splu(columns, permc_spec="MMD_AT_PLUS_A", options={"SymmetricMode": True}, **tuning)
 
 
 def state_links(mdp: MDP, policy: Floats) -> Sparse:
@@ -46,14 +82,18 @@ def by_gmres(apply: Callable[[Floats], Floats], constant: Floats) -> Floats | No
     """Solves ``apply(x) = constant`` to rounding, or gives None if that does not converge."""
     from scipy.sparse.linalg import LinearOperator, gmres
 
+    def on_time(_: float) -> None:
+        check_time()
+
     system = LinearOperator((len(constant),) * 2, matvec=apply, dtype=float)
     solution = np.zeros(len(constant))
     for _ in range(5):
-        check_time()
         residual = constant - system @ solution
         if np.abs(residual).max() <= 1e-14 * np.abs(solution).max():
             return solution
-        solution += gmres(system, residual, rtol=1e-9, restart=40, maxiter=5)[0]
+        solution += gmres(
+            system, residual, rtol=1e-9, restart=40, maxiter=5, callback=on_time, callback_type="pr_norm"
+        )[0]
     return None
 
 

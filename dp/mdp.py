@@ -80,6 +80,11 @@ class Stage:
         matrix.data, matrix.indices, matrix.indptr = self.probability, self.target, self.first_entry
         return matrix
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether it has no discount, and each row lists its targets once, in order and with a chance above 0."""
+        return self.discount == 1 and bool(self.probability.all()) and self.transition.has_canonical_format
+
     def restricted(self, allowed: Bools) -> "Stage":
         """A copy with only the allowed pairs."""
         kept = self.transition[np.flatnonzero(allowed)]
@@ -109,6 +114,8 @@ class MDP:
         minimise: Whether the user's figures are costs, and so have the opposite sign.
         stochastic: Whether the transitions are plain probabilities.
         criterion: "discounted", "average" or "total".
+        goal: For a total until some states are reached, which those are. They lead only to each other, and earn
+            nothing. A policy that may never reach them has an infinite total.
     """
 
     stages: tuple[Stage, ...]
@@ -120,6 +127,7 @@ class MDP:
     stochastic: bool = True  # False where a transition row may add up several ledgers
     # With "average", values and flows are per round in the long run. That and "total" have a round_discount of 1.
     criterion: Criterion = "discounted"
+    goal: Bools | None = None
 
     @property
     def repeats(self) -> bool:
@@ -221,6 +229,8 @@ class MDP:
     @cached_property
     def transition(self) -> Sparse:
         """All stages as one (pairs, states) matrix, with the discounts multiplied in."""
+        if self.repeats and len(self.stages) == 1 and self.stages[0].is_plain:
+            return self.stages[0].transition
         targets = np.concatenate(
             [stage.target + start for stage, start in zip(self.stages, self.state_starts[1:], strict=True)]
         )
@@ -303,3 +313,11 @@ class MDP:
         actions = (stage.actions[code] for stage in self.stages for code in stage.action.tolist())
         states = (self.state_labels[state] for state in self.state_of_pair.tolist())
         return [(*state, action) for state, action in zip(states, actions, strict=True)]
+
+
+def bare_total(first_pair: Ints, reward: Floats, moves: Sparse) -> MDP:
+    """An unchecked MDP for a total, whose states and pairs have numbers only. It takes over ``moves``."""
+    moves.sum_duplicates()
+    size, action = moves.shape[1], np.zeros(len(reward), dtype=np.int32)
+    stage = Stage(first_pair, action, reward, moves.indptr, moves.indices, moves.data, size, 1, range(size), range(1))
+    return MDP((stage,), np.full(size, 1 / size), 1.0, criterion="total")

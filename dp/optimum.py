@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from dp.arrays import Floats
+from dp.average import best_average
 from dp.compiled import pays_to_compile, usable_cores
 from dp.deadline import Deadline, check_time
 from dp.evaluation import evaluate
@@ -14,8 +15,8 @@ from dp.fixed_point import infinite_total
 from dp.induction import Optimum, backward_induction
 from dp.kernels import bellman_step
 from dp.links import FACTORISABLE_STATES, Band
-from dp.long_run import best_average, best_total
 from dp.mdp import MDP
+from dp.total import best_total
 
 # Cheap sweeps between evaluations, more each round, carry news down long chains of states.
 _SWEEPS_PER_EVALUATION = 10

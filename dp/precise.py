@@ -11,14 +11,22 @@ differences, so each value is held as the sum of two floats.
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
-from dp.arrays import Bools, Floats, Ints, Sparse, owners_of
+from dp.arrays import Bools, Floats, Ints, Sparse
 
 # A residual below this share of its own terms is their rounding.
 ROUNDING = 4e-15
 # What a correction leaves of a number is taken for 0 below these shares: of its own correction, and of the largest.
 _CANCELLED, _SPILLED = 1e-10, 1e-14
-_UNDERFLOW = 1e-290
+_BETTER = 10 * ROUNDING
+# Twice the most that one operation on floats is off, as a share of its result; and far more than an underflow loses.
+_TWO_ROUNDINGS, _UNDERFLOW = 2.0**-52, 1e-300
+
+
+def beyond_rounding(advantage: Floats, size: Floats) -> Floats:
+    """The advantages, with 0 for those that are lost in the rounding of terms of this size."""
+    return np.where(np.isfinite(size) & (np.abs(advantage) <= _BETTER * size), 0.0, advantage)
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,8 +40,15 @@ class Precise:
     def of(values: Floats, remainders: Floats | None = None) -> "Precise":
         return Precise(values, np.zeros(len(values)) if remainders is None else remainders)
 
+    @staticmethod
+    def sum_of(first: Floats, second: Floats) -> "Precise":
+        """Knuth's two-sum, which loses nothing."""
+        high = first + second
+        taken = high - first
+        return Precise(high, (first - (high - taken)) + (second - taken))
+
     def plus(self, correction: Floats) -> "Precise":
-        """Knuth's two-sum. Traces are dropped, or a value of 0 would only be approached for ever.
+        """Adds a correction. Traces are dropped, or a value of 0 would only be approached for ever.
 
         A trace that was real comes back with a later, smaller correction.
         """
@@ -41,11 +56,27 @@ class Precise:
         trace = np.where(size > 0, _CANCELLED * size + _SPILLED * size.max(initial=0.0), 0.0)
         added = self.low + correction
         added[np.abs(added) <= trace] = 0.0
-        high = self.high + added
-        taken = high - self.high
-        low = (self.high - (high - taken)) + (added - taken)
-        is_left = np.abs(high) > trace
-        return Precise(high * is_left, low * is_left)
+        total = Precise.sum_of(self.high, added)
+        is_left = np.abs(total.high) > trace
+        return Precise(total.high * is_left, total.low * is_left)
+
+    def exactly_plus(self, correction: Floats) -> "Precise":
+        return Precise.sum_of(self.high, self.low + correction)
+
+    def __neg__(self) -> "Precise":
+        return Precise(-self.high, -self.low)
+
+    def rounded_up(self) -> Floats:
+        return np.where(self.low > 0, np.nextafter(self.high, np.inf), self.high)
+
+
+@dataclass(frozen=True, eq=False)
+class Residual:
+    """Per row, the residual r + P v - v."""
+
+    at_most: Floats  # in exact arithmetic
+    size: Floats  # of its terms
+    spread: Floats  # the mean distance of the targets' values from the state's own, whatever their chances
 
 
 class Steps:
@@ -56,32 +87,50 @@ class Steps:
     """
 
     def __init__(self, moves: Sparse, origin: Ints, lasts: Bools, ending: Floats | float = 0.0):
-        self._moves, self._origin, self._row = moves, origin, owners_of(moves.indptr)
-        self._source = origin[self._row]
-        self._replaces_source = lasts[moves.indices]
+        moves.sum_duplicates()  # scipy may sort a matrix in place later, and the arrays below must stay in step
+        self._moves, self._origin, self._lengths = moves, origin, np.diff(moves.indptr)
+        self._source, self._target = np.repeat(origin, self._lengths), moves.indices.astype(np.intp)
+        self._to_a_ledger = np.zeros(0, dtype=np.intp) if lasts.all() else np.flatnonzero(~lasts[self._target])
         self._ending = np.where(lasts[origin], ending, 1.0)
+        entries, shape = np.arange(moves.nnz, dtype=moves.indptr.dtype), (len(origin), moves.nnz)
+        self._weighting = sparse.csr_array((moves.data, entries, moves.indptr), shape)
 
-    def change(self, values: Precise, strictly: bool = False) -> tuple[Floats, Floats]:
+    def _differences(self, values: Floats) -> Floats:
+        """Per transition, the value of its target less that of its source."""
+        differences: Floats = values[self._target] - values[self._source]
+        differences[self._to_a_ledger] = values[self._target[self._to_a_ledger]]
+        return differences
+
+    def change(self, values: Precise) -> tuple[Floats, Floats]:
         """Per row: the expected change of the values in one step, and the size of its terms.
 
-        Two floats cannot hold a difference below 1e-32 of a value either. Unless it is asked ``strictly``, the size
-        allows for that.
+        Two floats cannot hold a difference below 1e-32 of a value either. The size allows for that.
         """
-        target, source, chance = self._moves.indices, self._source, self._moves.data
-        differences = values.high[target] - values.high[source] * self._replaces_source
-        differences += values.low[target] - values.low[source] * self._replaces_source
+        differences = self._differences(values.high) + self._differences(values.low)
         sizes = np.abs(differences)
-        if not strictly:
-            sizes += np.where(sizes > 0, np.abs(values.low[target]) / 4, 0.0)
+        sizes += (sizes > 0) * np.abs(values.low[self._target]) / 4
         given_up = self._ending * values.high[self._origin]
-        return self._summed(chance * differences) - given_up, self._summed(chance * sizes) + np.abs(given_up)
+        return self._weighting @ differences - given_up, self._weighting @ sizes + np.abs(given_up)
 
-    def underflows(self, values: Precise) -> Bools:
-        """Per row: whether a difference of values, times its chance, is too small for a float to hold."""
-        target, source = self._moves.indices, self._source
-        differences = values.high[target] - values.high[source] + (values.low[target] - values.low[source])
-        is_lost = (differences != 0) & (self._moves.data > 0) & (np.abs(differences) * self._moves.data < _UNDERFLOW)
-        return self._summed(1.0 * is_lost) > 0
+    def residual(self, values: Precise, reward: Floats, charged: Floats | None = None) -> Residual:
+        """The residuals for ``reward - charged``, rounded up by the most that rounding can have taken off them.
 
-    def _summed(self, per_entry: Floats) -> Floats:
-        return np.bincount(self._row, per_entry, len(self._origin)).astype(np.float64, copy=False)
+        A sum of n products is off by at most n roundings of the size of its terms. A row with no reward and no
+        difference of values comes to exactly 0.
+        """
+        differences = self._differences(values.high)
+        distances = np.abs(differences)
+        if values.low.any():
+            in_remainders = self._differences(values.low)
+            differences += in_remainders
+            distances += np.abs(in_remainders)
+        earned = reward if charged is None else reward - charged
+        given_up = self._ending * values.high[self._origin]
+        size = self._weighting @ distances + np.abs(given_up) + np.abs(earned)
+        size[reward == -np.inf] = 0.0
+        summing = sparse.csr_array(self._weighting)
+        summing.data = np.ones(self._moves.nnz)
+        distance = summing @ distances
+        rounding = _TWO_ROUNDINGS * (self._lengths + 4) * size + _UNDERFLOW * ((distance > 0) | (size > 0))
+        found = earned + self._weighting @ differences - given_up
+        return Residual(found + rounding, size, distance / np.maximum(self._lengths, 1))

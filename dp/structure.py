@@ -3,11 +3,11 @@
 import numpy as np
 from scipy import sparse
 
-from dp.arrays import Bools, Floats, Ints, Sparse, first_true, owners_of
-from dp.compiled import compiled
+from dp.arrays import Bools, Floats, Ints, Sparse, first_true, owners_of, starts_of
+from dp.compiled import compiled, pays_to_compile
 from dp.mdp import MDP
 
-_COMPILED_ENTRIES = 200_000
+_WORK_PER_ENTRY = 200  # of pruning in plain Python, in entries that numpy handles meanwhile
 
 
 def strong_components(links: Sparse) -> Ints:
@@ -15,6 +15,14 @@ def strong_components(links: Sparse) -> Ints:
 
     labels: Ints = connected_components(links, connection="strong")[1]
     return labels
+
+
+def within_components(links: Sparse) -> Sparse:
+    """Only the links that lie on a loop."""
+    labels, kept = strong_components(links), sparse.csr_array(links, copy=True)
+    kept.data[labels[owners_of(kept.indptr)] != labels[kept.indices]] = 0.0
+    kept.eliminate_zeros()
+    return kept
 
 
 def reachable(links: Sparse, sources: Bools) -> Bools:
@@ -57,30 +65,76 @@ def _drop_stranded(kept: Bools, left: Ints, stack: Ints, count: int, owner: Ints
                     count += 1
 
 
+class _Pruning:
+    """Drops the pairs that can lead to a dead state. A state without pairs is dead in turn."""
+
+    def __init__(self, mdp: MDP):
+        self._owner, self._by_target = mdp.state_of_pair, mdp.transition.tocsc()
+        is_compiled = pays_to_compile(_WORK_PER_ENTRY * self._by_target.nnz)
+        self._drop = compiled(_drop_stranded) if is_compiled else _drop_stranded
+
+    def prune(self, kept: Bools, is_dead: Bools | None = None) -> None:
+        """Changes ``kept`` in place. By default the dead states are those that have no kept pair."""
+        left = np.bincount(self._owner[kept], minlength=self._by_target.shape[1])
+        dead = np.flatnonzero(left == 0 if is_dead is None else is_dead)
+        stack = np.concatenate([dead, np.zeros(len(left) - len(dead), dtype=dead.dtype)])
+        self._drop(kept, left, stack, len(dead), self._owner, self._by_target.indptr, self._by_target.indices)
+
+
+def links_of(mdp: MDP, pairs: Bools) -> Sparse:
+    """(states, states): where these pairs can lead. It has an entry for each such link, and no others."""
+    numbers = np.flatnonzero(pairs)
+    mixing = sparse.csr_array(
+        (np.ones(len(numbers)), numbers, starts_of(pairs)[mdp.first_pair]), mdp.transition.T.shape
+    )
+    return mixing @ mdp.transition
+
+
+def lasting_pairs(mdp: MDP, among: Bools) -> Bools:
+    """The pairs after which a policy can surely go on for ever, using only those ``among``."""
+    kept = among.copy()
+    if kept.any():
+        _Pruning(mdp).prune(kept)
+    return kept
+
+
 def end_components(mdp: MDP, among: Bools) -> tuple[Bools, Ints]:
     """The pairs that a policy can take for ever, using only those ``among``; and a label per state that groups them.
 
     Pairs that can leave their strongly connected component are dropped, until none can.
     """
-    moves, owner, kept = mdp.transition, mdp.state_of_pair, among.copy()
-    pair_of_entry, by_target = owners_of(moves.indptr), moves.tocsc()
-    drop = compiled(_drop_stranded) if moves.nnz > _COMPILED_ENTRIES else _drop_stranded
+    kept, pruning = among.copy(), None
     while True:
-        left = np.bincount(owner[kept], minlength=mdp.n_states)
-        stack = np.argsort(left > 0, kind="stable")
-        drop(kept, left, stack, int((left == 0).sum()), owner, by_target.indptr, by_target.indices)
-        used = kept[pair_of_entry]
-        source, target = owner[pair_of_entry[used]], moves.indices[used]
-        labels = strong_components(sparse.csr_array((np.ones(len(source)), (source, target)), (mdp.n_states,) * 2))
-        leaving = pair_of_entry[used][labels[source] != labels[target]]
-        if not leaving.size:
+        labels = strong_components(links_of(mdp, kept))
+        leaving = kept & ~stays_within(mdp, kept, labels)
+        if not leaving.any():
             return kept, labels
-        kept[leaving] = False
+        kept &= ~leaving
+        pruning = pruning or _Pruning(mdp)
+        pruning.prune(kept)
+
+
+def stays_within(mdp: MDP, pairs: Bools, labels: Ints) -> Bools:
+    """Those of the pairs whose targets all have the label of their own state."""
+    numbers = np.flatnonzero(pairs)
+    moves = mdp.transition[numbers]
+    pair_of_entry = np.repeat(numbers, np.diff(moves.indptr))
+    stays = pairs.copy()
+    stays[pair_of_entry[labels[moves.indices] != labels[mdp.state_of_pair[pair_of_entry]]]] = False
+    return stays
 
 
 def free_loops(mdp: MDP, *amounts: Floats) -> Bools:
-    """The pairs that can be taken for ever, adding nothing to any of these amounts per pair."""
-    return end_components(mdp, np.logical_and.reduce([amount == 0 for amount in amounts]))[0]
+    """The pairs that can be taken for ever, adding nothing to any of these amounts. With a goal, only those in it."""
+    is_free = np.logical_and.reduce([amount == 0 for amount in amounts])
+    if mdp.goal is not None:
+        is_free &= mdp.goal[mdp.state_of_pair]
+    return end_components(mdp, is_free)[0]
+
+
+def leading_to(mdp: MDP, states: Bools, usable: Bools) -> Bools:
+    """The states from which the ``usable`` pairs can lead to one of these states, and these themselves."""
+    return reachable(links_of(mdp, usable).T, states)
 
 
 def heading_for(mdp: MDP, resting: Bools, usable: Bools) -> tuple[Ints, Bools]:
@@ -94,9 +148,7 @@ def heading_for(mdp: MDP, resting: Bools, usable: Bools) -> tuple[Ints, Bools]:
     pair, is_home = owners_of(moves.indptr), mdp.per_state(1.0 * resting) > 0
     if not is_home.any():
         return mdp.first_pair[:-1], ~is_home
-    used = usable[pair]
-    back = sparse.csr_array((np.ones(used.sum()), (moves.indices[used], owner[pair[used]])), (mdp.n_states,) * 2)
-    steps = dijkstra(back, indices=np.flatnonzero(is_home), unweighted=True, min_only=True)
+    steps = dijkstra(links_of(mdp, usable).T, indices=np.flatnonzero(is_home), unweighted=True, min_only=True)
     stuck, steps = np.isinf(steps), np.minimum(steps, mdp.n_states)
     progresses = usable & (np.bincount(pair, steps[moves.indices] < steps[owner[pair]], mdp.n_pairs) > 0)
     distance = np.where(resting, -1.0, np.where(progresses, moves @ steps, np.inf))
@@ -108,20 +160,27 @@ def surely_reaching(mdp: MDP, goal: Bools, among: Bools) -> Bools:
 
     Pairs that risk a state with no way to a goal are dropped, until none does. No chance is multiplied by another.
     """
-    moves, owner = mdp.transition, mdp.state_of_pair
-    pair_of_entry, by_target = owners_of(moves.indptr), moves.tocsc()
-    kept = among & ~goal[owner]
-    drop = compiled(_drop_stranded) if moves.nnz > _COMPILED_ENTRIES else _drop_stranded
+    kept, pruning = among & ~goal[mdp.state_of_pair], None
     while True:
-        used = kept[pair_of_entry] & (moves.data > 0)
-        source, target = owner[pair_of_entry[used]], moves.indices[used]
-        has_a_way = reachable(sparse.csr_array((np.ones(len(source)), (target, source)), (mdp.n_states,) * 2), goal)
-        if has_a_way[target].all():
+        has_a_way = leading_to(mdp, goal, kept)
+        kept &= has_a_way[mdp.state_of_pair]
+        if has_a_way.all() or not (kept & (mdp.transition @ ~has_a_way > 0)).any():
             return has_a_way
-        kept &= has_a_way[owner]
-        left = np.bincount(owner[kept], minlength=mdp.n_states)
-        stack = np.argsort(has_a_way, kind="stable")
-        drop(kept, left, stack, int((~has_a_way).sum()), owner, by_target.indptr, by_target.indices)
+        pruning = pruning or _Pruning(mdp)
+        pruning.prune(kept, ~has_a_way)
+
+
+def missing_the_goal(mdp: MDP) -> Bools:
+    """The states whose total until the MDP's goal is infinite.
+
+    If the MDP minimises, no policy is sure to get there from them. If it maximises, some policy is not.
+    """
+    assert mdp.goal is not None
+    on_the_way = ~mdp.goal[mdp.state_of_pair]
+    if mdp.minimise:
+        return ~surely_reaching(mdp, mdp.goal, on_the_way)
+    can_keep_away = mdp.per_state(1.0 * lasting_pairs(mdp, on_the_way)) > 0
+    return leading_to(mdp, can_keep_away, on_the_way) if can_keep_away.any() else can_keep_away
 
 
 def safe_pairs(mdp: MDP, forbidden: Bools, in_doomed_states: bool = True) -> Bools | None:

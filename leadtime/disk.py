@@ -159,7 +159,8 @@ def _unpacked_size(stream: Any, limit: int) -> int:
     return size
 
 
-def checked_file(path: PathLike, limit: int) -> Path:
+def checked_file(path: PathLike, limit: int, when_unpacked: bool = True) -> Path:
+    """A file that can be read, and is within the limit. A reader that counts for itself can spare the unpacking."""
     file = Path(path)
     try:
         size = file.stat().st_size
@@ -171,7 +172,7 @@ def checked_file(path: PathLike, limit: int) -> Path:
             raise
         raise FileError(f"{path}: cannot read: {getattr(error, 'strerror', None) or error}") from None
     protect_input(file)
-    if is_packed(file):
+    if when_unpacked and is_packed(file):
         with open_bytes(file) as stream:
             size = _unpacked_size(stream, limit)
     if size > limit:

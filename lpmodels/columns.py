@@ -12,8 +12,9 @@ from dp.errors import OutOfTime
 from dp.evaluation import occupancy, policy_from_flow
 from dp.mdp import MDP
 from dp.optimum import optimise
+from dp.total import RestingPolicies
 from lpmodels.highs import SolverFailure
-from lpmodels.long_run import stationary_policy
+from lpmodels.long_run import policy_for_totals, resting_pairs, stationary_policy
 from lpmodels.master import FEASIBLE, Column, Mixture, best_mixture
 from lpmodels.price_guide import PriceGuide
 from lpmodels.side import Infeasible, Side, SideSolution
@@ -191,9 +192,18 @@ def solve_by_columns(
     barred = 0.0 if allowed is None else np.where(allowed, 0.0, -np.inf)
     columns = [] if pool is None else pool
 
+    resting = RestingPolicies(mdp, resting_pairs(mdp, side, gains), allowed) if mdp.criterion == "total" else None
+    if resting is not None and not resting.exist:
+        raise SolverFailure("no policy comes to rest")
+
     def pricing(weight: float, prices: Floats) -> tuple[float, Column]:
-        in_own_units = reward is None and weight == 1
-        best = optimise(mdp, side.priced(weight * gains, prices) + barred, exact_ties=not in_own_units)
+        in_own_units, priced = reward is None and weight == 1, side.priced(weight * gains, prices)
+        if resting is None:
+            best = optimise(mdp, priced + barred, exact_ties=not in_own_units)
+        elif (found := resting.best(priced, Deadline())) is None:
+            raise SolverFailure("at some prices a loop pays without end, so DP cannot price")
+        else:
+            best = found
         flow = occupancy(mdp, mdp.policy_of(best.choice))
         column = Column(best.choice, float(gains @ flow), side.on_pairs @ flow, side.rounding(flow))
         return mdp.objective(best.values), column
@@ -206,6 +216,10 @@ def solve_by_columns(
     policy = policy_from_flow(mdp, flow, mdp.policy_of(found.best_priced.choice))
     method = f"column generation ({len(columns)} DP-priced policies, HiGHS master)"
     figures = mixture.point, mixture.objective, found.bound, found.prices, method, found.finished
+    if resting is not None:
+        stopping = np.maximum(0.0, mdp.start + mdp.transition.T @ flow - mdp.per_state(flow)) * resting.can_rest
+        policy, is_stationary = policy_for_totals(mdp, side, gains, flow, stopping)
+        return SideSolution(policy, *figures, is_stationary=is_stationary, is_by_columns=True)
     if mdp.criterion != "average":
         return SideSolution(policy, *figures, is_by_columns=True)
     parts = tuple((float(weight), column.choice) for weight, column in used)

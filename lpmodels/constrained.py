@@ -141,16 +141,18 @@ def solve_constrained(
             raise SolverFailure("the MILP's integers meet the constraints only within HiGHS's tolerances") from None
         return replace(polished, bound=found.bound, method=found.method, finished=found.finished, is_by_columns=False)
 
-    if mdp.criterion == "total":  # at some prices a loop pays without end, so DP cannot price
-        return directly()
     direct_first = len(side.names) > MASTER_ROWS or (small and (prefer_direct or integers > _BRANCHED_VARIABLES))
     first, second = (directly, by_columns) if direct_first else (by_columns, directly)
     try:
         return first()
     except SolverFailure as failure:
-        if isinstance(failure, Unbounded) or deadline.expired or not (small or direct_first):
+        # For a total, DP cannot price where a loop pays without end. Then only the direct LP can tell.
+        is_total = mdp.criterion == "total"
+        if isinstance(failure, Unbounded) or deadline.expired or not (small or direct_first or is_total):
             raise
         try:
             return second()
         except SolverFailure:
+            if is_total and not direct_first:
+                raise
             raise failure from None

@@ -23,7 +23,7 @@ from dp.structure import free_loops, heading_for, reachable
 from lpmodels import highs
 from lpmodels.cold import solve_cold
 from lpmodels.master import UNBOUNDED
-from lpmodels.occupancy import balance_matrix
+from lpmodels.occupancy import COLD_START, WARM_START, balance_matrix
 from lpmodels.side import Infeasible, Side, SideSolution
 
 # A queue's far states have long-run flows under HiGHS's tolerances, and huge biases. More mass lifts them.
@@ -55,6 +55,7 @@ class LongRunLP:
     prices: Floats
     algorithm: str
     iterations: int
+    start: str = COLD_START
 
 
 def solve_long_run(
@@ -100,6 +101,42 @@ def solve_long_run(
     return LongRunLP(objective, flow, other, outcome.point[count:], values, prices, algorithm, outcome.iterations)
 
 
+def solve_from_policy(mdp: MDP, choice: Ints, deadline: Deadline) -> LongRunLP:
+    """Solves the LP without side rows from a policy's basis, with mass on every state. Raises SolverFailure.
+
+    HiGHS factorises and prices the basis itself, and pivots if it finds a better one. For a total, the basis has the
+    policy's pairs, and in their place the mass that stops where it rests. For an average, the policy must have one
+    closed class. The LP then asks only for the best long-run flows, so one of its balance rows follows from the others,
+    and gives way to the row that makes the flows sum to 1.
+    """
+    policy, balance, size = mdp.policy_of(choice), balance_matrix(mdp), mdp.n_states
+    chain = Chain(mdp, policy)
+    if mdp.criterion == "total":
+        matrix = sparse.hstack([balance, sparse.eye_array(size)], format="csc")
+        source, most_other = np.ones(size), np.where(mdp.per_state(1.0 * resting_pairs(mdp)) > 0, np.inf, 0.0)
+        basic = np.append((policy > 0) & ~chain.is_recurrent[mdp.state_of_pair], chain.is_recurrent)
+    elif chain.classes.max() == 0:
+        others = np.flatnonzero(np.arange(size) != chain.is_recurrent.argmax())
+        matrix = sparse.vstack([balance.tocsr()[others], mdp.starts_a_round[None, mdp.state_of_pair]], format="csc")
+        source, most_other, basic = np.append(np.zeros(size - 1), _MASS), np.zeros(0), policy > 0
+    else:
+        raise highs.SolverFailure("the policy has several closed classes, so it gives HiGHS no basis")
+    gain, most = np.append(mdp.reward, np.zeros(len(most_other))), np.append(np.full(mdp.n_pairs, np.inf), most_other)
+    deadline.report(f"LP with {size:,} rows: primal simplex from a policy's basis")
+    outcome = highs.run(
+        highs.Program(gain, matrix, source, source, 0 * gain, most), "primal simplex", deadline, basic=basic
+    )
+    if outcome.point is None:
+        raise highs.SolverFailure(f"HiGHS did not solve the LP from the policy's basis ({outcome.detail})")
+    flow, other = np.split(np.maximum(outcome.point, 0.0) / source[-1], [mdp.n_pairs])
+    values = outcome.duals
+    if mdp.criterion == "average":
+        other, values = policy, np.full(size, outcome.duals[-1])
+    no_rows = np.zeros(0)
+    figures = float(mdp.reward @ flow), flow, other, no_rows, values, no_rows
+    return LongRunLP(*figures, "primal simplex", outcome.iterations, WARM_START)
+
+
 def _explain_unbounded(mdp: MDP, side: Side, reward: Floats, deadline: Deadline) -> NoReturn:
     """Only an endless total or an added variable can make the objective endless. Otherwise HiGHS is wrong."""
     if mdp.criterion != "average":
@@ -113,13 +150,29 @@ def _explain_unbounded(mdp: MDP, side: Side, reward: Floats, deadline: Deadline)
     )
 
 
-def policy_of_lp(mdp: MDP, lp: LongRunLP, resting: Bools | None = None) -> Floats:
+def policy_of_lp(mdp: MDP, lp: LongRunLP) -> Floats:
     """Each state follows its flows, else its transient flows or its way to rest. What stops joins a final loop."""
-    everything = np.ones(mdp.n_pairs, dtype=bool)
     if mdp.criterion == "average":
         return policy_from_flow(mdp, lp.flow, policy_from_flow(mdp, lp.other, mdp.policy_of(mdp.first_pair[:-1])))
-    rest = mdp.policy_of(heading_for(mdp, resting_pairs(mdp) if resting is None else resting, everything)[0])
-    return policy_from_flow(mdp, lp.flow + rest * lp.other[mdp.state_of_pair], rest, negligible=1e-14)
+    return _coming_to_rest(mdp, lp.flow, lp.other, resting_pairs(mdp))
+
+
+def _coming_to_rest(mdp: MDP, flow: Floats, stopping: Floats, resting: Bools) -> Floats:
+    rest = mdp.policy_of(heading_for(mdp, resting, np.ones(mdp.n_pairs, dtype=bool))[0])
+    return policy_from_flow(mdp, flow + rest * stopping[mdp.state_of_pair], rest, negligible=1e-14)
+
+
+def policy_for_totals(mdp: MDP, side: Side, reward: Floats, flow: Floats, stopping: Floats) -> tuple[Floats, bool]:
+    """A policy with these flows, of which ``stopping`` comes to rest in each state; and whether it is stationary.
+
+    If it is not, its chances in a state sum to less than 1, and it stays in a free loop for good with the rest.
+    """
+    policy = _coming_to_rest(mdp, flow, stopping, resting_pairs(mdp, side, reward))
+    counted = np.abs(reward) + abs(side.on_pairs).sum(axis=0) > 0
+    if _is_same(occupancy(mdp, policy) * counted, flow * counted):
+        return policy, True
+    passing = (mdp.per_state(flow) + stopping)[mdp.state_of_pair]
+    return np.divide(flow, passing, out=policy, where=passing > 1e-14), not stopping.any()
 
 
 def solve_with_side(mdp: MDP, side: Side, reward: Floats, deadline: Deadline) -> SideSolution:
@@ -132,13 +185,8 @@ def solve_with_side(mdp: MDP, side: Side, reward: Floats, deadline: Deadline) ->
         if policy is None:
             raise highs.SolverFailure("no stationary policy was found with the LP's flows")
         return SideSolution(policy, *figures)
-    policy = policy_of_lp(mdp, lp, resting_pairs(mdp, side, reward))
-    counted = np.abs(reward) + abs(side.on_pairs).sum(axis=0) > 0
-    if _is_same(occupancy(mdp, policy) * counted, lp.flow * counted):
-        return SideSolution(policy, *figures)
-    passing = (mdp.per_state(lp.flow) + lp.other)[mdp.state_of_pair]
-    stopping = np.divide(lp.flow, passing, out=policy, where=passing > 1e-14)
-    return SideSolution(stopping, *figures, is_stationary=not lp.other.any())
+    policy, is_stationary = policy_for_totals(mdp, side, reward, lp.flow, lp.other)
+    return SideSolution(policy, *figures, is_stationary=is_stationary)
 
 
 def _is_same(flow: Floats, wanted: Floats) -> bool:

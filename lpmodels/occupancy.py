@@ -9,17 +9,22 @@ from scipy import sparse
 from dp.arrays import Floats, Ints, Sparse
 from dp.deadline import Deadline
 from dp.induction import greedy
+from dp.links import FACTORISABLE_STATES, has_narrow_envelope, state_links
 from dp.mdp import MDP
 from dp.optimum import optimise
+from dp.structure import within_components
 from lpmodels import highs
 
 Start = Literal["auto", "cold", "warm"]
-COLD_START = "a cold start"
+COLD_START, WARM_START = "a cold start", "a policy's basis"
 
 # Cold solves are quick up to here, and slow or fragile beyond.
 COLD_STATES = 6_000
 COLD_ENTRIES = 100_000
 _COLD_SECONDS = 5.0
+# HiGHS needs about a kilobyte per row.
+LP_STATES = 1_500_000
+LP_ENTRIES = 12_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +64,20 @@ def balance_matrix(mdp: MDP) -> Sparse:
     return (leaving - mdp.transition).T
 
 
+def lp_obstacle(mdp: MDP, choice: Ints | None = None) -> str | None:
+    """Why the LP is not attempted unasked, if so. ``choice`` is the policy whose basis it would start from."""
+    if mdp.n_states > LP_STATES or mdp.n_entries > LP_ENTRIES:
+        return (
+            f"{mdp.n_states:,} rows and {mdp.n_entries:,} coefficients are past the LP limits of "
+            f"{LP_STATES:,} and {LP_ENTRIES:,}"
+        )
+    if mdp.repeats and len(mdp.initial) > FACTORISABLE_STATES:
+        links = state_links(mdp, np.ones(mdp.n_pairs)) if choice is None else within_components(mdp.transition[choice])
+        if not has_narrow_envelope(links):
+            return f"a basis over these {len(mdp.initial):,} recurring states could fill in densely"
+    return None
+
+
 def solve_occupancy(
     mdp: MDP, *, start: Start = "auto", starting_choice: Ints | None = None, budget: Deadline | None = None
 ) -> OccupancySolution:
@@ -92,7 +111,7 @@ def solve_occupancy(
     attempts = {"cold": cold, "warm": warm, "auto": cold + warm if small else warm + cold[1:2]}[start]
     failures: list[str] = []
     for from_basis, algorithm in attempts:
-        origin = "a policy's basis" if from_basis else COLD_START
+        origin = WARM_START if from_basis else COLD_START
         budget.report(f"LP with {mdp.n_states:,} rows: {algorithm} from {origin}")
         basic = None
         if from_basis:

@@ -120,7 +120,11 @@ def _long_run_costs(proof: Proof, reward: Floats, flow: Floats, policy: Floats |
     mdp = proof.mdp
     if mdp.criterion == "total" and proof.values is None:
         return np.zeros(mdp.n_pairs), mdp.first_pair[:-1]
-    best = optimise(mdp, reward)
+    if proof.traps is None:
+        best = optimise(mdp, reward)
+    else:  # a policy that risks a trap is told that it never comes to rest
+        reward = np.where(proof.traps.states[mdp.state_of_pair], 0.0, reward)
+        best = optimise(replace(mdp, goal=proof.traps.rest.goal), np.where(proof.traps.kept, reward, -np.inf))
     lost_value, lost_gain = pair_losses(mdp, best, reward)
     costs = flow * lost_value
     if policy is not None:
@@ -168,7 +172,8 @@ def _judge(
     if mdp.criterion == "total" and policy is not None:
         chain, counted = Chain(mdp, policy), np.abs(mdp.reward) + abs(proof.side.on_pairs).sum(axis=0)
         if (endless := chain.is_endless(counted) & reachable(chain.links, mdp.start > 0)).any():
-            problems.append(f"the policy never comes to rest from {mdp.describe_state(int(endless.argmax()))}")
+            fault = "comes to rest" if mdp.goal is None else "reaches the label"
+            problems.append(f"the policy never {fault} from {mdp.describe_state(int(endless.argmax()))}")
             profit = float(mdp.start[mdp.start > 0] @ chain.total(mdp.reward)[mdp.start > 0])
     loss = proof.objective - profit
     optimal = not problems and loss <= tolerance * _size(proof) + 1e-12 and proof.certificate.ok

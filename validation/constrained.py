@@ -3,7 +3,7 @@
 import math
 import random
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any
 
@@ -13,16 +13,16 @@ from dp.arrays import Floats
 from dp.chain import Chain
 from dp.deadline import Deadline
 from dp.evaluation import evaluate
-from dp.long_run import best_total_among_resting
 from dp.mdp import MDP
 from dp.optimum import optimise
 from dp.structure import reachable
+from dp.total import RestingPolicies
 from lpmodels.long_run import flow_of, resting_pairs
 from lpmodels.side import Leaf, Side, SideSolution, Variables
 from validation.certificate import Certificate, Check
 from validation.checks import TOLERANCE, TOTAL_TOLERANCE, Residuals, evidence_of, flow_residual, probabilities
 from validation.judge import Evidence
-from validation.long_run import average_errors, total_errors
+from validation.long_run import average_errors, total_bound
 
 # At the optimal prices a loop can earn exactly nothing, and rounding can make that a gain without end.
 _PRICE_NUDGES = (1.0, 1 + 1e-10, 1 - 1e-10)
@@ -37,7 +37,6 @@ _CELLS_AT_ONCE = 200_000
 class _Bound:
     value: float
     checks: list[Check]
-    notes: tuple[str, ...] = ()
     priced_optimum: float | None = None
 
 
@@ -78,7 +77,7 @@ def certify_constrained(
     if mdp.is_long_run and mdp.n_states <= _STATES_EVALUATED_TWICE:
         checks.append(_flows_match_values(mdp, side, found, flow, evidence))
     summary = f"the policy, evaluated afresh, meets the constraints and reaches {proof}"
-    certificate = Certificate.judged(kind, summary, checks, evidence).extended(notes=bound.notes)
+    certificate = Certificate.judged(kind, summary, checks, evidence)
     if not found.finished and not certificate.ok:
         certificate = certificate.extended(notes=("The search stopped early: this is the best feasible policy found.",))
     return certificate, bound.priced_optimum
@@ -94,33 +93,34 @@ def _rows_hold(side: Side, flow: Floats, point: Floats) -> Check:
 
 def _lagrangian_bound(mdp: MDP, side: Side, prices: Floats) -> _Bound:
     """No feasible policy earns more than the optimum with the rows charged at these prices, and their bounds repaid."""
-    if mdp.criterion == "total":
-        return _bound_on_a_total(mdp, side, prices)
+    if mdp.is_long_run:
+        for nudge in _PRICE_NUDGES if mdp.criterion == "total" else [1.0]:
+            bound = long_run_bound(mdp, side, side.priced(mdp.reward, nudge * prices))
+            if np.isfinite(bound.value):
+                break
+        return replace(bound, value=bound.value + side.dual_constant(nudge * prices, side.variables.gain))
     priced, repaid = side.priced(mdp.reward, prices), side.dual_constant(prices, side.variables.gain)
     best = optimise(mdp, priced)
-    if mdp.criterion == "average":
-        errors = average_errors(mdp, best, priced)
-        return _Bound(errors.upper_bound + repaid, errors.bound_checks, errors.notes, mdp.objective(best.values))
     # The prices can cancel the rewards, and leave values that are nothing but the rewards' rounding.
     sample = np.abs(mdp.reward[:: 1 + mdp.n_pairs // 10_000])
     floor = 1e-4 * float(np.median(sample[sample > 0])) if sample.any() else 0.0
     residuals = Residuals(mdp, best.values, priced, floor)
-    return _Bound(residuals.upper_bound() + repaid, [residuals.bellman()], (), mdp.objective(best.values))
+    return _Bound(residuals.upper_bound() + repaid, [residuals.bellman()], mdp.objective(best.values))
 
 
-def _bound_on_a_total(mdp: MDP, side: Side, prices: Floats) -> _Bound:
-    resting = resting_pairs(mdp, side)
-    for nudge in _PRICE_NUDGES:
-        priced = side.priced(mdp.reward, nudge * prices)
-        found = best_total_among_resting(mdp, priced, resting, Deadline())
-        if found is None:
-            continue
-        best, usable = found
-        errors = total_errors(mdp, best, priced, resting, usable)
-        bound = errors.upper_bound + side.dual_constant(nudge * prices, side.variables.gain)
-        if np.isfinite(bound):
-            return _Bound(bound, errors.bound_checks, errors.notes)
-    return _Bound(np.inf, [Check("bellman_residual", np.inf, TOLERANCE, "a loop that pays at the shadow prices")])
+def long_run_bound(mdp: MDP, side: Side, priced: Floats) -> _Bound:
+    """The most that a policy earns of the priced reward. For a total, it must come to rest where no row counts."""
+    if mdp.criterion == "average":
+        best = optimise(mdp, priced)
+        bound = average_errors(mdp, best, priced, Deadline()).bound
+        return _Bound(bound.at_the_start(mdp), bound.checks, mdp.objective(best.values))
+    policies = RestingPolicies(mdp, resting_pairs(mdp, side))
+    found = policies.best(priced, Deadline())
+    if found is None:
+        return _Bound(np.inf, [Check("bellman_residual", np.inf, TOLERANCE, "a loop that pays at the shadow prices")])
+    reward, worth_of_resting = np.where(policies.usable, priced, -np.inf), np.where(policies.can_rest, 0.0, -np.inf)
+    bound = total_bound(mdp, found.precise_values, reward, worth_of_resting, Deadline())
+    return _Bound(bound.at_the_start(mdp), bound.checks)
 
 
 def _flows_match_values(mdp: MDP, side: Side, found: SideSolution, flow: Floats, evidence: Evidence) -> Check:

@@ -1,18 +1,22 @@
 """The long-run LP as a second proof, and as a method of its own."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
+from dp.average import best_average
 from dp.deadline import Deadline
 from dp.errors import TooLarge
 from dp.evaluation import evaluate, likeliest
 from dp.induction import Optimum
-from dp.long_run import best_average
 from dp.mdp import MDP
 from dp.optimum import optimise
+from dp.total import best_total
 from lpmodels import highs
-from lpmodels.long_run import LongRunLP, policy_of_lp, solve_long_run
+from lpmodels.long_run import LongRunLP, policy_of_lp, solve_from_policy, solve_long_run
+from lpmodels.occupancy import lp_obstacle
 from lpmodels.side import Infeasible, Side
 from validation.certificate import Certificate, Check
 from validation.checks import TOTAL_TOLERANCE, probabilities
@@ -20,51 +24,56 @@ from validation.exact import MAX_ENTRIES, MAX_RECURRING_STATES, Rationals, as_wr
 from validation.judge import Evidence
 from validation.long_run import certify_long_run
 
-# These LPs have no triangular basis to start from, so they are solved cold.
-_LP_PAIRS, _LP_SECONDS = 60_000, 5.0
+_COLD_PAIRS, _LP_SECONDS = 60_000, 5.0
+_WARM_FIRST_STATES = 1_000  # from here on, a cold solve can take seconds
+_BY_COMPONENTS = "DP by strongly connected components"
 _EXACT_SECONDS = 30.0
 _ALGORITHMS: tuple[highs.Algorithm, ...] = ("dual simplex", "interior point", "primal simplex")
 
 
 def prove_long_run(mdp: MDP, method: str, deadline: Deadline) -> tuple[Optimum, Certificate, str]:
     """The optimum without constraints, its certificate, and the method's name."""
-    if method == "lp" and mdp.n_pairs > 20 * _LP_PAIRS:
-        raise TooLarge(f"method lp: {mdp.n_pairs:,} pairs are past its limit of {20 * _LP_PAIRS:,}; use the default")
+    if method == "lp" and mdp.n_pairs > 20 * _COLD_PAIRS:
+        raise TooLarge(f"method lp: {mdp.n_pairs:,} pairs are past its limit of {20 * _COLD_PAIRS:,}; use the default")
     solved = [_solved(mdp, _ALGORITHMS, deadline)] if method == "lp" and mdp.criterion == "average" else []
     if solved:
         # The LP leaves the actions open where its flows are negligible. Improving those is pivoting on.
         choice = np.flatnonzero(likeliest(mdp, policy_of_lp(mdp, solved[0])))
         best, name = best_average(mdp, mdp.reward, choice, deadline), "LP, then policy iteration from its policy"
     else:
-        best, name = optimise(mdp, budget=deadline), "policy iteration"
-    certificate = _certificate(mdp, best)
-    if best.finished and not certificate.ok and mdp.criterion == "average" and best.remainders[0] is None:
-        # Value iteration's answer is not precise enough where a gain is near 0.
-        best = best_average(mdp, mdp.reward, best.choice, deadline)
-        certificate = _certificate(mdp, best)
+        best, name = (
+            optimise(mdp, budget=deadline),
+            "policy iteration" if mdp.criterion == "average" else _BY_COMPONENTS,
+        )
+    certificate = _certificate(mdp, best, deadline)
+    if best.finished and not certificate.ok and (mdp.criterion == "total" or best.remainders[0] is None):
+        # The quick answer is not precise enough where a gain is near 0, or where states are rarely left.
+        if mdp.criterion == "average":
+            precise = best_average(mdp, mdp.reward, best.choice, deadline)
+        else:
+            precise = best_total(mdp, mdp.reward, deadline, by_sweeps=False)
+        if (second := _certificate(mdp, precise, deadline)).ok or not precise.finished:
+            best, certificate = precise, second
     if not best.finished:
         return best, certificate.extended(notes=("The time limit stopped policy iteration.",)), name
-    # A note says that the proof leaves out some policies.
     fits_fractions = mdp.stochastic and mdp.n_states <= MAX_RECURRING_STATES and mdp.n_entries <= MAX_ENTRIES
-    if fits_fractions and (certificate.notes or not certificate.ok):
+    if fits_fractions and not certificate.ok:
         return _in_fractions(mdp, best, certificate, name, deadline)
     if not certificate.ok:
         note = "Some states may be left too rarely for floating-point arithmetic."
         return best, certificate.extended(notes=(note,)), name
     if method == "dp":
         return best, certificate, name
-    if method == "both" and mdp.n_pairs > _LP_PAIRS:
-        note = f"The LP was not solved: {mdp.n_pairs:,} pairs are past its limit of {_LP_PAIRS:,}."
-        return best, certificate.extended(notes=(note,)), name
     share = deadline if method == "lp" else deadline.at_most(_LP_SECONDS)
-    certificate = _with_lp(mdp, best, certificate, solved, share)
+    certificate = _with_lp(mdp, best, certificate, solved, method, share)
     if certificate.kind == "dp-lp" and not solved:
         name += " and LP"
     return best, certificate, name
 
 
-def _certificate(mdp: MDP, best: Optimum) -> Certificate:
-    return certify_long_run(mdp, best, probabilities(mdp, mdp.policy_of(best.choice)))
+def _certificate(mdp: MDP, best: Optimum, deadline: Deadline) -> Certificate:
+    deadline.report("checking the answer")
+    return certify_long_run(mdp, best, probabilities(mdp, mdp.policy_of(best.choice)), deadline=deadline)
 
 
 def _in_fractions(
@@ -96,31 +105,47 @@ def _solved(mdp: MDP, algorithms: tuple[highs.Algorithm, ...], deadline: Deadlin
         raise highs.SolverFailure("HiGHS calls the LP infeasible") from None
 
 
+def _ways_to_solve(
+    mdp: MDP, best: Optimum, method: str, deadline: Deadline
+) -> tuple[list[Callable[[], LongRunLP]], str]:
+    """The calls of HiGHS that are worth trying, in order; and why, if there are none."""
+    ways: list[Callable[[], LongRunLP]] = []
+    obstacle = f"{mdp.n_pairs:,} pairs are past its limit of {_COLD_PAIRS:,}"
+    if method == "lp" or mdp.n_pairs <= _COLD_PAIRS:
+        ways = [partial(_solved, mdp, (algorithm,), deadline) for algorithm in _ALGORITHMS]
+    if len(mdp.stages) == 1 and not (obstacle := lp_obstacle(mdp, best.choice) or ""):
+        place = 0 if mdp.n_states > _WARM_FIRST_STATES else len(ways)
+        ways.insert(place, partial(solve_from_policy, mdp, best.choice, deadline))
+    return ways, obstacle
+
+
 def _with_lp(
-    mdp: MDP, best: Optimum, certificate: Certificate, solved: list[LongRunLP], deadline: Deadline
+    mdp: MDP, best: Optimum, certificate: Certificate, solved: list[LongRunLP], method: str, deadline: Deadline
 ) -> Certificate:
     """An LP that disagrees refutes the optimum if its own policy earns more, and is otherwise inaccurate."""
-    first, cause = len(mdp.initial), ""
+    ways, cause = _ways_to_solve(mdp, best, method, deadline)
+    if solved:
+        ways[0] = lambda: solved[0]
+    if not ways:
+        return certificate.extended(notes=(f"The LP was not solved: {cause}.",))
+    first = len(mdp.initial)
     typical = 1e-2 * float(np.abs(mdp.reward[best.choice]).mean()) * len(mdp.stages)
     size = np.abs(best.values[:first]) + max(typical, 1e-3 * min(1.0, float(np.abs(mdp.reward).max())), 1e-300)
-    for attempt, algorithm in enumerate(_ALGORITHMS):
+    for solve in ways:
         try:
-            lp = solved[attempt] if attempt < len(solved) else _solved(mdp, (algorithm,), deadline)
+            lp = solve()
         except highs.SolverFailure as failure:
             cause = str(failure)
+            if deadline.expired:
+                break
             continue
         errors = np.abs(lp.values - best.values)[:first] / size
         check = Check(
             "value_difference", float(errors.max()), TOTAL_TOLERANCE, mdp.describe_state(int(errors.argmax()))
         )
         if check.ok or ((evaluate(mdp, policy_of_lp(mdp, lp)) - best.values)[:first] > TOTAL_TOLERANCE * size).any():
-            how = {
-                "start": "a cold start",
-                "algorithm": lp.algorithm,
-                "iterations": lp.iterations,
-                "rows": mdp.n_states,
-            }
-            agreed = certificate.extended(check, summary=f"the LP agrees (HiGHS {lp.algorithm} from a cold start)")
+            how = {"start": lp.start, "algorithm": lp.algorithm, "iterations": lp.iterations, "rows": mdp.n_states}
+            agreed = certificate.extended(check, summary=f"the LP agrees (HiGHS {lp.algorithm} from {lp.start})")
             return replace(agreed, kind="dp-lp", details={"lp": how})
         cause = f"HiGHS's values are off by {check.error:.1e}, and its policy is no better"
     return certificate.extended(notes=(f"No second proof: {cause}.",))

@@ -11,9 +11,9 @@ from dp.arrays import Bools, Floats, Ints
 from dp.deadline import Deadline
 from dp.errors import InputError, TooLarge, require_choice
 from dp.evaluation import occupancy
-from dp.links import FACTORISABLE_STATES, factorises_sparsely, state_links
 from dp.mdp import MDP, check_size
 from dp.optimum import optimise
+from dp.total import Endless
 from lpmodels.conflicts import explain
 from lpmodels.constrained import DIRECT_STATES, bar, solve_constrained
 from lpmodels.deterministic import solve_deterministic
@@ -21,19 +21,16 @@ from lpmodels.direct import solve_directly
 from lpmodels.highs import SolverFailure
 from lpmodels.kinks import doubtful_rows, find_kinks, purify, rows_not_moved_alone
 from lpmodels.long_run import flow_of, solve_long_run
-from lpmodels.occupancy import Start, solve_occupancy
+from lpmodels.occupancy import Start, lp_obstacle, solve_occupancy
 from lpmodels.side import Infeasible, Kink, Side, SideSolution
 from validation.certificate import Certificate
 from validation.checks import TOLERANCE, Residuals, certify, relative
-from validation.constrained import certify_constrained
-from validation.long_run import errors_of
+from validation.constrained import certify_constrained, long_run_bound
 from validation.long_run_lp import prove_long_run
+from validation.traps import Traps, traps_of
 
 Method = Literal["both", "dp", "lp"]
 
-# HiGHS needs about a kilobyte per row.
-LP_STATES = 1_500_000
-LP_ENTRIES = 12_000_000
 _SECOND_OPINION_SECONDS = 3.0
 _KINK_SECONDS = 20.0
 
@@ -67,6 +64,7 @@ class Proof:
     bias: Floats | None = None  # under the average criterion without constraints: relative values
     mixture: tuple[tuple[float, Ints], ...] = ()  # these two as in SideSolution
     is_stationary: bool = True
+    traps: Traps | None = None  # for a total without constraints; the `values` are 0 in them
 
     @cached_property
     def flow(self) -> Floats:
@@ -88,24 +86,19 @@ class Proof:
             prices[row] = self.kinks.get(row, Kink()).rate
         return prices
 
+    @property
+    def without_traps(self) -> "Proof":
+        """The same proof, for the MDP in which no state risks a trap."""
+        if self.traps is None:
+            return self
+        kept = self.traps.kept
+        return replace(self, mdp=self.traps.rest, side=self.side.on(kept), policy=self.policy[kept], traps=None)
+
     def judged(self, certificate: Certificate) -> "Proof":
         """The same proof with another certificate."""
         proof = replace(self, certificate=certificate)
         vars(proof)["flow"] = self.flow  # spares a sweep
         return proof
-
-
-def lp_obstacle(mdp: MDP) -> str | None:
-    """Why the LP is not attempted unasked, if so."""
-    if mdp.n_states > LP_STATES or mdp.n_entries > LP_ENTRIES:
-        return (
-            f"{mdp.n_states:,} rows and {mdp.n_entries:,} coefficients are past the LP limits of "
-            f"{LP_STATES:,} and {LP_ENTRIES:,}"
-        )
-    recurring = mdp.repeats and len(mdp.initial) > FACTORISABLE_STATES
-    if recurring and not factorises_sparsely(state_links(mdp, np.ones(mdp.n_pairs))):
-        return f"a basis over these {len(mdp.initial):,} recurring states could fill in densely"
-    return None
 
 
 def prove(
@@ -149,7 +142,7 @@ def prove(
     try:
         barred = bar(goal, side, allowed)
         if side.is_empty:
-            proof = _unconstrained(barred.mdp, barred.side, method, start, budget)
+            proof = _around_traps(barred.mdp, barred.side, method, start, budget)
         else:
             proof = _constrained(barred.mdp, barred.side, method, deterministic, budget)
     except Infeasible as error:
@@ -210,16 +203,30 @@ def _constrained(mdp: MDP, side: Side, method: Method, deterministic: bool, dead
 def _require_no_policy_meets(mdp: MDP, side: Side, prices: Floats) -> None:
     """Every policy must miss the sum of the rows, weighted by these prices."""
     charges = side.priced(np.zeros(mdp.n_pairs), prices)
-    least = optimise(mdp, charges, exact_ties=True)
     if mdp.is_long_run:
-        errors = errors_of(mdp, least, charges)
-        checks, nearest = errors.bound_checks, errors.upper_bound
+        bound = long_run_bound(mdp, side, charges)
+        checks, nearest = bound.checks, bound.value
     else:
-        residuals = Residuals(mdp, least.values, charges)
+        residuals = Residuals(mdp, optimise(mdp, charges, exact_ties=True).values, charges)
         checks, nearest = [residuals.bellman()], residuals.upper_bound()
     is_missed = nearest + side.dual_constant(prices, 0 * side.variables.gain) < 0
     if not (is_missed and all(check.ok for check in checks)):
         raise SolverFailure("no feasible policy was found, but the proof that there is none does not hold") from None
+
+
+def _around_traps(mdp: MDP, side: Side, method: Method, start: Start, deadline: Deadline) -> Proof:
+    """Sets aside the states whose total is infinite. Without a goal, they are looked for only if the solver fails."""
+    traps = None if mdp.goal is None else traps_of(mdp, deadline)
+    if traps is None:
+        try:
+            return _unconstrained(mdp, side, method, start, deadline)
+        except Endless:
+            if (traps := traps_of(mdp, deadline)) is None:
+                raise
+    proof = _unconstrained(traps.rest, side.on(traps.kept), method, start, deadline)
+    policy = np.zeros(mdp.n_pairs)
+    policy[traps.kept] = proof.policy
+    return replace(proof, mdp=mdp, side=side, policy=policy, traps=traps)
 
 
 def _unconstrained(mdp: MDP, side: Side, method: Method, start: Start, deadline: Deadline) -> Proof:

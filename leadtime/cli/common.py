@@ -50,7 +50,7 @@ def _share(value: float) -> float:
 
 ScenarioFile = Annotated[Path, typer.Argument(metavar="FILE", help="A scenario (TOML).")]
 AnyModelFile = Annotated[
-    Path, typer.Argument(metavar="FILE", help="A scenario (TOML), or an MDP (JSON, .npz or a table).")
+    Path, typer.Argument(metavar="FILE", help="A scenario (TOML), or an MDP (JSON, .npz, .umb, .drn or a table).")
 ]
 AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
 Seconds = Annotated[

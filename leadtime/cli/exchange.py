@@ -29,14 +29,24 @@ Horizon = Annotated[int | None, typer.Option(metavar="T", help="For a general MD
 Discount = Annotated[float | None, typer.Option(metavar="FACTOR", help="For a general MDP: per period.")]
 Criterion = Annotated[str | None, typer.Option(metavar="average|total", help="In place of a discount.")]
 Sense = Annotated[str | None, typer.Option(metavar="max|min", help="For a general MDP: rewards or costs.")]
-_OF_AN_MDP = ("horizon", "discount", "criterion", "sense")
+Until = Annotated[
+    str | None,
+    typer.Option(metavar="LABEL", help="For UMB or DRN: where it ends. Alone, the chance of getting there."),
+]
+Reward = Annotated[str | None, typer.Option(metavar="NAME", help="For UMB or DRN: the reward to optimise.")]
+Limits = Annotated[
+    list[str] | None,
+    typer.Option("--constraint", metavar="LIMIT", help='For UMB or DRN: such as "time<=200". Repeatable.'),
+]
+_OF_AN_MDP = ("horizon", "discount", "criterion", "sense", "until", "reward")
 
 
 def _load_mdp(given: dict[str, Any]) -> "MDPFile":
     """Loads the MDP that a command's parameters describe."""
     import leadtime
 
-    return leadtime.load_mdp(given["file"], **{key: given[key] for key in (*_OF_AN_MDP, "encoding", "decimal")})
+    options = {key: given[key] for key in (*_OF_AN_MDP, "encoding", "decimal")}
+    return leadtime.load_mdp(given["file"], constraints=given["constraint"] or (), **options)
 
 
 def _load(given: dict[str, Any], run: Job) -> Any:
@@ -44,7 +54,7 @@ def _load(given: dict[str, Any], run: Job) -> Any:
     from leadtime.files.mdp_file import is_mdp_file
 
     if not is_mdp_file(given["file"]):
-        if misplaced := [key for key in _OF_AN_MDP if given[key] is not None]:
+        if misplaced := [key for key in (*_OF_AN_MDP, "constraint") if given[key] not in (None, [], ())]:
             raise leadtime.InputError(f"--{misplaced[0]} is for a general MDP; a scenario has keys of its own")
         return run.problem(given["file"])
     if given["dynamics"] is not None:
@@ -53,7 +63,7 @@ def _load(given: dict[str, Any], run: Job) -> Any:
 
 
 def mdp(
-    file: Annotated[Path, typer.Argument(metavar="FILE", help="An MDP: JSON, .npz, or a table of transitions.")],
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="An MDP: JSON, .npz, .umb, .drn, or a table.")],
     method: MethodOption = Method.both,
     policy: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Write the policy for all periods as CSV.")
@@ -65,6 +75,9 @@ def mdp(
     discount: Discount = None,
     criterion: Criterion = None,
     sense: Sense = None,
+    until: Until = None,
+    reward: Reward = None,
+    constraint: Limits = None,
     encoding: Encoding = None,
     decimal: Decimal = None,
     seconds: Seconds = SECONDS,
@@ -99,6 +112,8 @@ def mdp(
             solution = replace(solution, proof=replace(proof, certificate=verdict))
         has_start = given.has_initial or bool(given.constraints)
         page = solution.page(has_start)
+        if given.question:
+            page.say(f"The objective is {given.question}.")
         if has_start and not given.has_initial:
             page.say("The file gives no initial distribution, so all states start equally likely.")
         if policy and solution.mixture:
@@ -140,6 +155,9 @@ def check(
     discount: Discount = None,
     criterion: Criterion = None,
     sense: Sense = None,
+    until: Until = None,
+    reward: Reward = None,
+    constraint: Limits = None,
     encoding: Encoding = None,
     decimal: Decimal = None,
     dynamics: DynamicsOption = None,
@@ -160,7 +178,7 @@ def check(
 
 def export(
     file: AnyModelFile,
-    out: Annotated[Path, typer.Option(metavar="FILE", help="Ending in .lp, .mps, .prism, .npz or .tex.")],
+    out: Annotated[Path, typer.Option(metavar="FILE", help="Ending in .lp, .mps, .prism, .drn, .npz or .tex.")],
     file_format: Annotated[
         str | None, typer.Option("--format", metavar="NAME", help="The format, if not the ending's.")
     ] = None,
@@ -168,6 +186,9 @@ def export(
     discount: Discount = None,
     criterion: Criterion = None,
     sense: Sense = None,
+    until: Until = None,
+    reward: Reward = None,
+    constraint: Limits = None,
     encoding: Encoding = None,
     decimal: Decimal = None,
     dynamics: DynamicsOption = None,
@@ -183,7 +204,7 @@ def export(
         remarks = {
             "mps": "It always minimises: a profit appears with its sign changed.",
             "npz": "It always maximises: a cost appears with its sign changed.",
-            "prism": "Its first line gives the property to check.",
+            **dict.fromkeys(("prism", "drn"), "Its first line gives the property to check."),
         }
         run.finish({"format": written, "files": [str(out)]}, Page().say(f"Wrote {out}.", remarks.get(written, "")))
 
@@ -199,6 +220,9 @@ def graph(
     discount: Discount = None,
     criterion: Criterion = None,
     sense: Sense = None,
+    until: Until = None,
+    reward: Reward = None,
+    constraint: Limits = None,
     encoding: Encoding = None,
     decimal: Decimal = None,
     dynamics: DynamicsOption = None,

@@ -9,6 +9,7 @@ from dp.errors import InputError
 from dp.mdp import MDP, check_size
 from leadtime.disk import FileError, PathLike, replacing, write_text
 from leadtime.engines.table import require_usable_pairs
+from leadtime.files.drn import write_drn
 from leadtime.files.mdp_file import MDPFile, write_arrays
 from leadtime.files.prism import MAX_LISTED_PAIRS, has_inventory_prism, inventory_prism, listed_prism
 from leadtime.model.options import QUICK, TimeLimit
@@ -22,7 +23,7 @@ from lpmodels import export as programs
 from lpmodels.highs import SolverFailure
 from lpmodels.side import Infeasible, Side
 
-FORMATS = ("lp", "mps", "prism", "npz", "tex")
+FORMATS = ("lp", "mps", "prism", "drn", "npz", "tex")
 # The full model, with only the states that can be reached.
 _EXPORTED = replace(QUICK, model="full", stored=True, reachable_only=True)
 
@@ -85,7 +86,7 @@ def export(source: AnyModel, path: PathLike, file_format: str | None = None) -> 
     Args:
         source: A scenario, a problem, an edited Pyomo model or a general MDP.
         path: The file to write. It is written whole or not at all.
-        file_format: "lp", "mps", "prism", "npz" or "tex"; by default the path's ending.
+        file_format: "lp", "mps", "prism", "drn", "npz" or "tex"; by default the path's ending.
 
     Returns:
         The format that was written.
@@ -98,13 +99,15 @@ def export(source: AnyModel, path: PathLike, file_format: str | None = None) -> 
         raise FileError(f"{path}: unknown format {file_format!r}; expected one of {', '.join(FORMATS)}")
     problem = None if isinstance(source, MDP | MDPFile) else Problem.of(source)
     has_side = not problem.goal.side.is_empty if problem else isinstance(source, MDPFile) and source.constraints
-    if file_format in ("prism", "npz") and has_side:
+    if file_format in ("prism", "drn", "npz") and has_side:
         what = "constraints and added variables or constants" if problem and problem.edits else "constraints"
         raise InputError(f"{what}: {file_format} cannot hold them; export lp or mps, or remove them")
     if file_format == "prism" and problem and not problem.is_edited and has_inventory_prism(problem.scenario):
         write_text(path, inventory_prism(on_grid(problem).scenario))
     elif file_format == "prism":
         write_text(path, listed_prism(program_of(source, usable_pairs=MAX_LISTED_PAIRS)[0]))
+    elif file_format == "drn":
+        write_drn(program_of(source)[0], path)
     elif file_format == "npz":
         write_arrays(program_of(source)[0], path)
     elif file_format == "tex":

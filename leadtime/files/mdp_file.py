@@ -1,10 +1,10 @@
-"""General MDPs from JSON and .npz, and any MDP as QuantEcon's arrays."""
+"""General MDPs from files of every format, and any MDP as QuantEcon's arrays."""
 
 import json
 import re
 import zipfile
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -14,11 +14,15 @@ from scipy import sparse
 
 from dp.builders import expected_rewards, from_arrays, from_quantecon
 from dp.errors import InputError, TooLarge, suggestion
+from dp.labelled import ask, named
 from dp.listed import from_transitions
 from dp.mdp import MDP
 from dp.stages import is_minimum
+from dp.structure import lasting_pairs
 from leadtime.disk import PathLike, about, checked_file, read_text, replacing
+from leadtime.files.drn import read_drn
 from leadtime.files.transition_table import TABLE_ENDINGS, from_records, read_transitions
+from leadtime.files.umb import read_umb
 from leadtime.solving.general import mdp_constraint
 from leadtime.tables.opening import Spelling
 from lpmodels.side import Constraint
@@ -29,6 +33,7 @@ _OPTIONS = ("horizon", "discount", "sense", "terminal", "initial", "criterion", 
 _LAYOUT = ("transitions", "rewards", "constraints")
 _PAIR_LAYOUT = ("r", "q", "beta", "s_indices", "a_indices", "q_data", "q_indices", "q_indptr", "q_shape")
 _REMARKS = ("name", "description", "source")
+_LIMIT = re.compile(r"(?P<reward>[^<>=]+?)\s*(?P<op><=|>=|==?)\s*(?P<bound>[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?)")
 
 _COLUMNS = {"states": (0, 2), "actions": (1,)}
 
@@ -41,11 +46,13 @@ class MDPFile:
         mdp: The MDP.
         constraints: The file's constraints, for ``solve_mdp``.
         has_initial: Whether the file gave a starting distribution.
+        question: Of a UMB or DRN file, the objective in words.
     """
 
     mdp: MDP
     constraints: tuple[Constraint, ...]
     has_initial: bool
+    question: str = ""
 
 
 def _ending(path: PathLike) -> str:
@@ -53,8 +60,14 @@ def _ending(path: PathLike) -> str:
     return Path(re.sub(r"#[^./]*$", "", str(path))).suffix.lower()
 
 
+def _model_checker_format(path: PathLike) -> str | None:
+    """The ending of a UMB or DRN file, whether or not that of a compression follows it."""
+    found = re.search(r"\.(umb|drn)(?:\.(?:gz|xz|bz2))?$", str(path).lower())
+    return found[1] if found else None
+
+
 def is_mdp_file(path: PathLike) -> bool:
-    return _ending(path) in (".json", ".npz", *TABLE_ENDINGS)
+    return _ending(path) in (".json", ".npz", *TABLE_ENDINGS) or _model_checker_format(path) is not None
 
 
 def _require(data: dict[str, Any], keys: tuple[str, ...], where: str = "") -> None:
@@ -163,17 +176,24 @@ def load_mdp(
     sense: str | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
+    until: str | None = None,
+    reward: str | None = None,
+    constraints: Sequence[str] = (),
 ) -> MDPFile:
     """Reads a general MDP. The keywords override the file's.
 
     Args:
-        path: JSON, ``.npz``, or a table of transitions.
+        path: JSON, ``.npz``, a table of transitions, or a model checker's ``.umb`` or ``.drn``.
         horizon: The number of periods, or None for no end.
         discount: The weight of the next period, against this one.
         criterion: "discounted"; or without horizon and discount, "average" or "total".
         sense: "max" for rewards, or "min" for costs.
         encoding: A table's encoding, if it is not recognised.
         decimal: A table's decimal mark, if it is ambiguous.
+        until: Of a UMB or DRN file, the label of the states at which the process ends. Without a ``reward``, the
+            objective is the probability of reaching one.
+        reward: Of a UMB or DRN file, the name of the reward to optimise.
+        constraints: Of a UMB or DRN file, limits on its rewards, such as ``"time <= 200"``.
 
     Returns:
         The ``mdp`` with its ``constraints``.
@@ -185,6 +205,10 @@ def load_mdp(
         ending, spelling = _ending(path), Spelling(encoding, decimal)
         given = {"horizon": horizon, "discount": discount, "criterion": criterion, "sense": sense}
         settings = {key: value for key, value in given.items() if value is not None}
+        if _model_checker_format(path):
+            return _load_labelled(path, until, reward, constraints, encoding, settings)
+        if until is not None or reward is not None or constraints:
+            raise InputError("--until, --reward and --constraint name the labels and rewards of a .umb or .drn file")
         if ending in TABLE_ENDINGS:
             data: dict[str, Any] = {"transitions": Path(path).name}
             if not settings.keys() & {"horizon", "discount", "criterion"}:
@@ -209,22 +233,42 @@ def load_mdp(
         else:
             _require(data, _LAYOUT[:2])
             mdp = from_arrays(data["transitions"], data["rewards"], **options)
-        listed, constraints = data.get("constraints") or [], []
+        listed, limits = data.get("constraints") or [], []
         if not isinstance(listed, list):
             raise InputError("constraints: expected a list")
         for number, entry in enumerate(listed, start=1):
             name = f"constraints[{number}]"
             keys = _checked_keys(entry, ("values", "op", "bound", "name"), ("values", "op", "bound"), f"{name}.")
-            constraints.append(
-                mdp_constraint(mdp, keys["values"], keys["op"], keys["bound"], str(keys.get("name", name)))
-            )
-        return MDPFile(mdp, tuple(constraints), "initial" in options)
+            limits.append(mdp_constraint(mdp, keys["values"], keys["op"], keys["bound"], str(keys.get("name", name))))
+        return MDPFile(mdp, tuple(limits), "initial" in options)
+
+
+def _load_labelled(
+    path: PathLike,
+    until: str | None,
+    reward: str | None,
+    constraints: Sequence[str],
+    encoding: str | None,
+    settings: dict[str, Any],
+) -> MDPFile:
+    model = read_umb(path) if _model_checker_format(path) == "umb" else read_drn(path, encoding)
+    question = ask(model, until, reward, **settings)
+    limits = []
+    for text in [constraints] if isinstance(constraints, str) else constraints:
+        parts = _LIMIT.fullmatch(text.strip())
+        if parts is None:
+            raise InputError(f"constraint: {text!r} is not a reward's name, then <=, >= or ==, then a number")
+        amounts = named("constraint", parts["reward"], question.rewards)
+        limits.append(mdp_constraint(question.mdp, amounts, parts["op"], float(parts["bound"]), parts["reward"]))
+    return MDPFile(question.mdp, tuple(limits), bool(model.is_initial.any()), question.words)
 
 
 def write_arrays(mdp: MDP, path: PathLike) -> None:
     """DiscreteDP's state-action-pair form, maximising. A finite horizon has a state per period, and an end state."""
     if mdp.repeats and len(mdp.stages) > 1:
         raise InputError("cycles: QuantEcon discounts every step alike, so infinite cycles cannot be exported to it")
+    if mdp.goal is not None and lasting_pairs(mdp, (mdp.reward == 0) & ~mdp.goal[mdp.state_of_pair]).any():
+        raise InputError("until: npz cannot say that a policy must reach the label, and here that matters; export drn")
     actions = np.concatenate([stage.action for stage in mdp.stages])
     if mdp.repeats:
         matrix, reward, states, start = mdp.stages[0].transition, mdp.reward, mdp.state_of_pair, mdp.start

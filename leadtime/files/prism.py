@@ -4,8 +4,9 @@ import itertools
 
 import numpy as np
 
-from dp.errors import InputError, TooLarge
+from dp.errors import TooLarge
 from dp.mdp import MDP
+from leadtime.files.model_checkers import listing_of
 from leadtime.model.features import features, scenario_features
 from leadtime.model.stock_limit import stock_limits
 from leadtime.scenario.schema import Scenario
@@ -32,34 +33,26 @@ def _number(value: float) -> str:
     return f"({text})" if value < 0 else text
 
 
-def _model(remarks: list[str], variables: list[str], commands: list[str], rewards: list[str], done: str) -> str:
-    lines = [*(f"// {remark}" for remark in remarks), "mdp", "", "module supplier", *variables, "", *commands]
-    lines += [f"  [] {done} -> true;", "endmodule", "", 'rewards "profit"', *rewards, "endrewards", ""]
+def _model(question: str, variables: list[str], commands: list[str], rewards: list[str], done: str) -> str:
+    lines = [f"// Check: {question}", "mdp", "", "module supplier", *variables, "", *commands]
+    lines += ["endmodule", "", 'rewards "profit"', *rewards, "endrewards", ""]
     return "\n".join([*lines, f'label "done" = {done};', ""])
 
 
 def listed_prism(mdp: MDP) -> str:
-    """Any MDP, state by state. Discounting is a chance of moving to the end state."""
+    """Any MDP, state by state."""
     if mdp.n_pairs > MAX_LISTED_PAIRS:
         raise TooLarge(f"{mdp.n_pairs:,} pairs are past the limit of {MAX_LISTED_PAIRS:,} for a PRISM listing")
-    begin, end, matrix = mdp.n_states, mdp.n_states + 1, mdp.transition
-
-    def moves(targets: list[int], chances: list[float]) -> str:
-        rest = [(end, 1 - sum(chances))] if sum(chances) < 1 - 1e-13 else []
-        return " + ".join(f"{_number(p)}:(s'={to})" for to, p in [*zip(targets, chances, strict=True), *rest])
-
-    first = np.flatnonzero(mdp.initial)
-    commands, rewards = [f"  [] s={begin} -> {moves(first.tolist(), mdp.initial[first].tolist())};"], []
-    for pair, state in enumerate(mdp.state_of_pair.tolist()):
-        entries = slice(*matrix.indptr[pair : pair + 2])
-        guard = f"  [a{pair - mdp.first_pair[state]}] s={state}"
-        commands.append(f"{guard} -> {moves(matrix.indices[entries].tolist(), matrix.data[entries].tolist())};")
-        rewards.append(f"{guard} : {_number(mdp.sign * mdp.reward[pair])};")
-    until = {"discounted": 'F "done"', "average": "LRA", "total": "C"}[mdp.criterion]
-    remarks = [f"Check: R{'min' if mdp.minimise else 'max'}=? [ {until} ]"]
-    if mdp.criterion == "average" and len(mdp.stages) > 1:
-        raise InputError("cycles: PRISM averages over steps and not over cycles; export lp or mps")
-    return _model(remarks, [f"  s : [0..{end}] init {begin};"], commands, rewards, f"s={end}")
+    listing, commands, rewards = listing_of(mdp), [], []
+    for state, pairs in enumerate(listing.pairs_by_state()):
+        for position, (_, reward, moves) in enumerate(pairs):
+            guard = f"  [a{position}] s={state}"
+            update = " + ".join(f"{_number(chance)}:(s'={target})" for target, chance in moves)
+            commands.append(f"{guard} -> {update};")
+            rewards.append(f"{guard} : {_number(reward)};")
+    variables = [f"  s : [0..{len(listing.is_done)}] init {listing.start};"]
+    done = " | ".join(f"s={state}" for state in np.flatnonzero(listing.is_done).tolist()) or "false"
+    return _model(listing.question, variables, commands, rewards, done)
 
 
 def inventory_prism(scenario: Scenario) -> str:
@@ -130,4 +123,5 @@ def inventory_prism(scenario: Scenario) -> str:
         *(f"  {name} : [0..{most_promised}] init 0; // promised" for name in promised),
         *([] if capacity is None else [f"  q : [0..{max(capacity, 1)}] init 0; // bought in this replenishment"]),
     ]
-    return _model(['Check: Rmax=? [ F "done" ]'], variables, commands, rewards, f"c={cycles + 1}")
+    commands.append(f"  [] c={cycles + 1} -> true;")
+    return _model('Rmax=? [ F "done" ]', variables, commands, rewards, f"c={cycles + 1}")

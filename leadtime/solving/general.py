@@ -23,9 +23,9 @@ from leadtime.results.wording import LISTED, constraint_rows, fraction, fraction
 from lpmodels.side import Constraint, Side
 from validation.certificate import Certificate
 from validation.exact import as_written, check_exact_size, verify_exactly
-from validation.long_run import Traps, traps_of
 from validation.proof import Method, Proof, prove, with_kinks
 from validation.tabular import Record, Tabular
+from validation.traps import Traps
 
 STAY = "stay for good"
 
@@ -35,7 +35,7 @@ def mdp_constraint(mdp: MDP, values: Any, op: str, bound: float, name: str = "co
 
     Args:
         mdp: The MDP.
-        values: What each state and action adds, shaped [S][A] or [T][S][A].
+        values: What each state and action adds, shaped [S][A] or [T][S][A]; or a figure for each pair of a period.
         op: "<=", ">=" or "==".
         bound: The right side.
         name: What results call it.
@@ -52,17 +52,17 @@ def mdp_constraint(mdp: MDP, values: Any, op: str, bound: float, name: str = "co
         raise InputError(f"{name}.bound: {bound!r} is not a finite number")
     check_size(mdp.n_pairs, mdp.n_entries)
     stages = mdp.stages if mdp.repeats else mdp.stages[:-1]
-    table, shape = (
-        numbers(values, f"{name}.values"),
-        (stages[0].n_states, max(len(s.actions) for s in stages)),
-    )
-    if table.shape not in (shape, (len(stages), *shape)):
-        raise InputError(f"{name}.values: shape {table.shape} is not that of the rewards, {shape}")
-    table = np.broadcast_to(table, (len(stages), *shape))
-    per_pair = np.zeros(mdp.n_pairs)
-    for index, stage in enumerate(stages):
-        pairs = mdp.pairs_of(index)
-        per_pair[pairs] = table[index, mdp.state_of_pair[pairs] - mdp.state_starts[index], stage.action]
+    table, per_pair = numbers(values, f"{name}.values"), np.zeros(mdp.n_pairs)
+    if table.ndim == 1 and all(stage.n_pairs == len(table) for stage in stages):
+        per_pair[: len(stages) * len(table)] = np.tile(table, len(stages))
+    else:
+        shape = stages[0].n_states, max(len(stage.actions) for stage in stages)
+        if table.shape not in (shape, (len(stages), *shape)):
+            raise InputError(f"{name}.values: shape {table.shape} is not that of the rewards, {shape}")
+        table = np.broadcast_to(table, (len(stages), *shape))
+        for index, stage in enumerate(stages):
+            pairs = mdp.pairs_of(index)
+            per_pair[pairs] = table[index, mdp.state_of_pair[pairs] - mdp.state_starts[index], stage.action]
     if not np.isfinite(per_pair).all():
         where = mdp.describe_state(int(mdp.state_of_pair[np.argmin(np.isfinite(per_pair))]))
         raise InputError(f"{name}.values: {where}: an allowed action needs a finite number")
@@ -96,14 +96,14 @@ class MDPSolution(Tabular):
     def objective(self) -> float:
         """The expected value under the initial distribution (uniform if none was given)."""
         if self.traps is not None and self.traps.include_a_start:
-            return -self.proof.mdp.sign * math.inf
+            return self.proof.mdp.sign * self.traps.value
         return self.proof.mdp.sign * self.proof.objective + 0.0
 
     @cached_property
     def _all_values(self) -> Floats:
         proof, mdp = self.proof, self.proof.mdp
         if proof.values is not None and self.traps is not None:
-            return mdp.sign * np.where(self.traps.states, -np.inf, proof.values) + 0.0
+            return mdp.sign * np.where(self.traps.states, self.traps.value, proof.values) + 0.0
         if proof.values is not None:
             return mdp.sign * proof.values + 0.0
         parts = [(weight, mdp.policy_of(choice)) for weight, choice in self._drawn] or [(1.0, proof.policy)]
@@ -235,9 +235,12 @@ class MDPSolution(Tabular):
             page.say(f"{len(values) - 2 * LISTED:,} more states are not shown.")
         if unbounded := list(map(str, self.unbounded_states)):
             more = f" and {len(unbounded) - LISTED:,} more" if len(unbounded) > LISTED else ""
+            cause = "Every policy may lose for ever there, so no action is better than another."
+            if mdp.goal is not None:
+                cause = f"From there, {'every' if mdp.minimise else 'some'} policy may never reach the label."
             page.say(
-                f"The total is unbounded from these states: {', '.join(unbounded[:LISTED])}{more}. Every policy may "
-                "lose for ever there, so no action is better than another. The other states keep away from them."
+                f"The total is unbounded from these states: {', '.join(unbounded[:LISTED])}{more}. {cause} "
+                "The other states keep away from them."
             )
         return verdict(constraint_rows(page, self.constraints), self.certificate)
 
@@ -308,14 +311,13 @@ def solve_mdp(
     if exact:
         check_exact_size(mdp)
     deadline, side = deadline_of(time_limit), Side.of(constraints, mdp.n_pairs)
-    # Constraints may force a policy into a trap, so they are left to the LP.
-    traps = None if constraints else traps_of(mdp, deadline)
-    if traps is not None:
-        mdp, side = traps.rest, Side.of([], traps.rest.n_pairs)
     proof = with_kinks(prove(mdp, side, method=method, deterministic=deterministic, budget=deadline), deadline)
+    traps = proof.traps
+    if traps is not None:
+        proof, mdp = proof.without_traps, traps.rest
     if not exact:
         return MDPSolution(proof, traps=traps)
-    result = verify_exactly(as_written(mdp, side), proof.policy, proof.objective, proof.certificate, deadline)
+    result = verify_exactly(as_written(mdp, proof.side), proof.policy, proof.objective, proof.certificate, deadline)
     policy = proof.policy if result.choice is None else mdp.policy_of(result.choice)
     proof = replace(proof, policy=policy, certificate=result.certificate)
     objective = None if traps is not None and traps.include_a_start else result.objective

@@ -48,8 +48,7 @@ def test_a_way_to_a_better_total_whose_chance_underflows(rungs, chance):
     rows = [(0, "quit", "end", 1, 1), (rungs, "quit", "end", 1, 5), ("end", "stay", "end", 1, 0)]
     rows += [row for row in ladder(rungs, chance) if row[1] == "try"]
     solution = leadtime.solve_mdp(dp.from_transitions(rows, criterion="total"), method="dp")
-    assert solution.certificate.ok == (rungs < 100)
-    assert not solution.certificate.ok or solution.values[0] == pytest.approx(5)
+    assert (solution.certificate.ok, solution.values[0]) == (True, pytest.approx(5))
 
 
 def test_a_chance_of_ruin_that_underflows_is_still_proven():
@@ -81,7 +80,9 @@ def test_an_ordinary_tie_with_doing_nothing_is_proven(criterion):
 def test_staying_is_not_proven_however_rare_the_way():
     mdp = dp.from_transitions(ladder(1, 1e-30), criterion="average")
     staying = Optimum(np.array([1, 5, 1e12]), np.array([0, 2, 3]), bias=np.zeros(3))
-    assert not certify_long_run(mdp, staying)["gain_residual"].ok
+    certificate = certify_long_run(mdp, staying)
+    assert not certificate["value_error"].ok
+    assert certificate.evidence.bound > mdp.objective(staying.values) + 1
 
 
 def test_a_tiny_reward_that_recurs_a_billion_times_counts():

@@ -33,8 +33,9 @@ from leadtime.model.levels import level_table
 from leadtime.model.options import Options
 from leadtime.model.problem import Problem
 from leadtime.model.stock_range import StockRange
+from lpmodels.occupancy import LP_STATES
 from lpmodels.thresholds import LevelBound
-from validation.proof import LP_STATES, Proof
+from validation.proof import Proof
 
 # A cell is one stock in one step, and a target one stock in one cycle.
 _SECONDS_PER_MARGIN_CELL, _SECONDS_PER_VALUE_CELL, _SECONDS_PER_TARGET = 100 / 3e10, 5e-9, 2e-6

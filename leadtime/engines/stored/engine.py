@@ -31,9 +31,10 @@ from leadtime.model.options import Options
 from leadtime.model.problem import Problem
 from leadtime.model.stock_range import StockRange, with_any_stock
 from leadtime.scenario.schema import Scenario
+from lpmodels.occupancy import LP_STATES
 from lpmodels.side import Side
 from lpmodels.thresholds import LevelBound, ThresholdRule
-from validation.proof import LP_STATES, Proof
+from validation.proof import Proof
 
 _SECONDS_PER_STATE, _SECONDS_PER_PERIOD = 0.3e-6, 200e-6
 _SOLVES_FOR_A_GOAL, _SOLVES_WITHOUT_END = 6, 9
