@@ -12,7 +12,7 @@ from dp.deadline import Deadline, check_time
 from dp.induction import Optimum, backward_induction
 from dp.kernels import best_pairs
 from dp.mdp import MDP
-from dp.precise import Precise, Steps, beyond_rounding
+from dp.precise import BETTER, Precise, Steps
 
 
 def best_average(mdp: MDP, reward: Floats, choice: Ints, deadline: Deadline, exact_ties: bool = False) -> Optimum:
@@ -26,7 +26,7 @@ def best_average(mdp: MDP, reward: Floats, choice: Ints, deadline: Deadline, exa
         chain = Chain(mdp, mdp.policy_of(choice))
         gain, bias = chain.precise_gain_and_bias(reward)
         blind_steps += not chain.is_accurate
-        rise = beyond_rounding(*steps.change(gain))
+        rise = _beyond_rounding(*steps.change(gain))
         rise[~np.isfinite(reward)] = -np.inf
         rise[choice] = 0.0
         highest, towards = best_pairs(rise, mdp.first_pair, 0.0)
@@ -47,6 +47,11 @@ def best_average(mdp: MDP, reward: Floats, choice: Ints, deadline: Deadline, exa
         choice = improved
 
 
+def _beyond_rounding(advantage: Floats, size: Floats) -> Floats:
+    """The advantages, with 0 for those that are lost in the rounding of terms of this size."""
+    return np.where(np.isfinite(size) & (np.abs(advantage) <= BETTER * size), 0.0, advantage)
+
+
 def _advantage_in_bias(mdp: MDP, steps: Steps, reward: Floats, choice: Ints, gain: Precise, bias: Precise) -> Floats:
     """What each pair adds to the bias (the relative value), over the chosen pair.
 
@@ -57,4 +62,4 @@ def _advantage_in_bias(mdp: MDP, steps: Steps, reward: Floats, choice: Ints, gai
     change, size = steps.change(bias)
     worth = reward - charged + change
     size += np.abs(reward) + np.abs(charged)
-    return beyond_rounding(worth - worth[choice][owner], size + size[choice][owner] + mdp.smallest_reward)
+    return _beyond_rounding(worth - worth[choice][owner], size + size[choice][owner] + mdp.smallest_reward)

@@ -22,6 +22,7 @@ from dp.structure import closed_classes, reachable
 
 _MOST_REFINEMENTS = 40
 _PIVOT_THRESHOLD = 0.1
+_UNDERFLOW = 1e-280
 # Where floats cannot evaluate a policy, its improvements are noise, and need never repeat.
 MOST_BLIND_STEPS = 20
 # Classes whose gains differ by less than this share have the same one, or rounding would decide between them.
@@ -47,10 +48,12 @@ def steps_of(mdp: MDP) -> Steps:
 class Chain:
     """The Markov chain of a policy. Rewards are per pair, and results per state.
 
-    Where the policy's chances in a state sum to less than 1, the process stops with the rest.
+    Where the policy's chances in a state sum to less than 1, the process stops with the rest. Unless it ``is_precise``,
+    values are refined only as far as one float holds them.
     """
 
-    def __init__(self, mdp: MDP, policy: Floats):
+    def __init__(self, mdp: MDP, policy: Floats, is_precise: bool = True):
+        self._is_precise = is_precise
         self.mdp, self.policy, self.links = mdp, policy, state_links(mdp, policy)
         self.links.eliminate_zeros()
         self._rounds, self._stopping = mdp.starts_a_round, np.maximum(0.0, 1 - mdp.per_state(policy))
@@ -110,6 +113,8 @@ class Chain:
         """What some states lack to solve v = earned - charged + P v; None if that is only rounding."""
         change, size = self._steps.change(values)
         residual = earned - charged + change
+        if not self._is_precise:
+            size += np.abs(values.high) / 16 + _UNDERFLOW
         is_off = among & (np.abs(residual) > ROUNDING * (np.abs(earned) + np.abs(charged) + size))
         if not is_off.any():
             return None

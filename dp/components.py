@@ -9,11 +9,12 @@ the order in which a depth-first search finished with them, so a state mostly fo
 """
 
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from dp.arrays import Floats, Ints, loop_arrays
-from dp.compiled import compiled, pays_to_compile
+from dp.arrays import Bools, Floats, Ints, loop_arrays, starts_of
+from dp.compiled import Loop, compiled, pays_to_compile
 from dp.deadline import Deadline, check_time
 from dp.kernels import ROUNDING
 from dp.mdp import MDP
@@ -22,8 +23,9 @@ STOP = -1  # in place of a pair: the process ends here, and earns nothing more
 
 # A component has settled once a sweep moves no value by more than this share of its terms.
 _SETTLED = 1e-15
-# It is left unsettled if so many sweeps do not cut its movement to a hundredth.
-_PATIENCE, _PROGRESS = 48, 1e-2
+# After some rounds of sweeps to get going, it is left unsettled if a round does not cut its movement to a quarter.
+_SWEEPS_IN_A_ROUND, _FIRST_ROUNDS, _PROGRESS = 16, 4, 0.25
+UNDERFLOW = 1e-300  # a smaller value counts as 0; arithmetic is a hundred times slower where floats end
 _WORK_PER_ENTRY = 200  # of a sweep in plain Python, in entries that numpy handles meanwhile
 
 
@@ -91,13 +93,12 @@ def _sweep_loop(
     component: int,
     most_sweeps: int,
     goes_on: bool,
-    order: Ints,
     first_state: Ints,
     first_pair: Ints,
-    reward: Floats,
     first_entry: Ints,
     target: Ints,
     probability: Floats,
+    reward: Floats,
     values: Floats,
     choice: Ints,
 ) -> tuple[int, float]:
@@ -117,7 +118,7 @@ def _sweep_loop(
         for _ in range(most_sweeps):
             moved = 0.0
             for place in range(first, last):
-                state = unsigned(order[unsigned(place)])
+                state = unsigned(place)
                 kept = chosen = choice[state]
                 best = best_size = 0.0
                 to_beat = 0.0 if kept == STOP else -np.inf
@@ -125,7 +126,7 @@ def _sweep_loop(
                 while pair < last_pair:
                     worth, size, leaving = reward[pair], abs(reward[pair]), 0.0
                     entry, last_entry = unsigned(first_entry[pair]), unsigned(first_entry[pair + one])
-                    while entry < last_entry:
+                    while entry < last_entry and worth > -np.inf:
                         onward = unsigned(target[entry])
                         if onward != state:
                             worth += probability[entry] * values[onward]
@@ -141,6 +142,7 @@ def _sweep_loop(
                     if score > to_beat or (score == to_beat and np.int64(pair) == kept):
                         to_beat, best, best_size, chosen = score, worth, size, np.int64(pair)
                     pair += one
+                best = 0.0 if abs(best) < UNDERFLOW else best
                 change = abs(best - values[state])
                 if change > moved * best_size:
                     moved = change / max(best_size, change)
@@ -156,40 +158,85 @@ def _sweep_loop(
 
 
 class Components:
-    """The strongly connected components of an MDP, in the order in which they can be solved."""
+    """The strongly connected components of an MDP, in the order in which they can be solved.
+
+    It holds a copy of the MDP's arrays with the states numbered in that order, so that a sweep reads memory in
+    sequence. Its methods take and give arrays in the MDP's own order.
+    """
 
     def __init__(self, mdp: MDP):
-        self._mdp, self._moves = mdp, mdp.transition
-        self._order, self._first_state = ordered_components(self._moves.indptr[mdp.first_pair], self._moves.indices)
+        self.order, self._first_state = ordered_components(
+            mdp.transition.indptr[mdp.first_pair], mdp.transition.indices
+        )
+        self._place = np.empty_like(self.order)
+        self._place[self.order] = np.arange(mdp.n_states, dtype=np.int32)
+        counts = np.diff(mdp.first_pair)[self.order]
+        first_pair = starts_of(counts).astype(np.int32)
+        # Per state, what its pairs' numbers in the MDP exceed those in the copy by.
+        self._shift = mdp.first_pair[self.order] - first_pair[:-1]
+        self._pairs = np.arange(mdp.n_pairs) + np.repeat(self._shift, counts)
+        first_entry, target, probability = loop_arrays(mdp.transition[self._pairs])
+        self.arrays = self._first_state, first_pair, first_entry, self._place[target], probability
 
-    def _run(self, first: int, sweeps: int, goes_on: bool, reward: Floats, values: Floats, choice: Ints) -> Any:
-        layout = self._order, self._first_state, self._mdp.first_pair
-        moves = loop_arrays(self._moves)
-        is_compiled = pays_to_compile(_WORK_PER_ENTRY * sweeps * self._moves.nnz)
-        sweep = compiled(_sweep_loop, makes_arrays=False) if is_compiled else _sweep_loop
+    @property
+    def in_larger_ones(self) -> Ints:
+        """The states whose component has others too."""
+        sizes = np.diff(self._first_state)
+        return self.order[np.repeat(sizes > 1, sizes)]
+
+    def in_order(self, per_pair: Floats) -> Floats:
+        return per_pair[self._pairs]
+
+    def by_state(self, in_order: Floats) -> Floats:
+        return in_order[self._place]
+
+    def loop(self, loop: Loop, sweeps: int) -> Loop:
+        """A loop over the ``arrays``: compiled, if that pays for so many sweeps."""
+        work = _WORK_PER_ENTRY * sweeps * len(self.arrays[-1])
+        return compiled(loop, makes_arrays=False) if pays_to_compile(work) else loop
+
+    def _sweep(self, first: int, sweeps: int, goes_on: bool, reward: Floats, values: Floats, choice: Ints) -> Any:
         with np.errstate(all="ignore"):  # a total without end is left to the caller
-            return sweep(first, sweeps, goes_on, *layout, reward, *moves, values, choice)
+            return self.loop(_sweep_loop, sweeps)(first, sweeps, goes_on, *self.arrays, reward, values, choice)
 
-    def settle(self, reward: Floats, choice: Ints, deadline: Deadline) -> tuple[Floats, Ints]:
-        """Iterates from values of 0, and changes the ``choice`` in place. It gives up where a component mixes slowly.
+    def _choice_in_order(self, choice: Ints) -> Ints:
+        listed = choice[self.order]
+        return np.where(listed == STOP, STOP, listed - self._shift)
 
-        Returns the values, and the states that it has not settled. No other state leads to those.
+    def _choice_by_state(self, choice: Ints) -> Ints:
+        return np.where(choice == STOP, STOP, choice + self._shift)[self._place]
+
+    def settle(self, reward: Floats, choice: Ints, deadline: Deadline) -> tuple[Floats, Ints, Bools]:
+        """Iterates from this choice and from values of 0. It gives up where a component mixes slowly.
+
+        Returns the values, the choice, and which states it has not settled. No other state leads to those.
         """
-        values = np.zeros(self._mdp.n_states)
-        component, moved = self._run(0, _PATIENCE, False, reward, values, choice)
-        moved_before = 1.0
-        while 0 < moved <= _PROGRESS * moved_before and not deadline.expired:
+        reward, values, choice = self.in_order(reward), np.zeros(len(choice)), self._choice_in_order(choice)
+        component, movements = 0, list[float]()
+        while True:
+            reached, moved = self._sweep(component, _SWEEPS_IN_A_ROUND, False, reward, values, choice)
+            component, movements = reached, [*movements, moved] if reached == component else [moved]
+            is_slow = len(movements) >= _FIRST_ROUNDS and not moved <= _PROGRESS * movements[-2]
+            if moved == 0 or is_slow or deadline.expired:
+                break
             check_time()
-            slow_component, slow_moved = component, moved
-            component, moved = self._run(component, _PATIENCE, False, reward, values, choice)
-            moved_before = slow_moved if component == slow_component else 1.0
-        return values, self._order[self._first_state[component] :]
+        return self.by_state(values), self._choice_by_state(choice), self._place >= self._first_state[component]
 
     def improved(self, advantage: Floats, choice: Ints, sweeps: int) -> Ints:
         """A better choice, given each pair's advantage over the present one.
 
         Sweeps add up the advantages along the way, so that news travels down long chains of states at once.
         """
-        better = choice.copy()
-        self._run(0, sweeps, True, advantage, np.zeros(self._mdp.n_states), better)
-        return better
+        better = self._choice_in_order(choice)
+        self._sweep(0, sweeps, True, self.in_order(advantage), np.zeros(len(choice)), better)
+        return self._choice_by_state(better)
+
+
+_known: "WeakKeyDictionary[MDP, Components]" = WeakKeyDictionary()
+
+
+def components_of(mdp: MDP) -> Components:
+    """They are found once for an MDP, however many rewards it is solved for."""
+    if mdp not in _known:
+        _known[mdp] = Components(mdp)
+    return _known[mdp]

@@ -15,11 +15,11 @@ import numpy as np
 
 from dp.arrays import Bools, Floats, Ints, Sparse, loop_arrays
 from dp.compiled import compiled, pays_to_compile
-from dp.components import ordered_components
+from dp.components import UNDERFLOW, ordered_components
 
 # For each transition of the chain, and in any case: the most terms that it stores, and the most that it handles.
-_TERMS_PER_ENTRY, _TERMS = 30, 100_000
-_STEPS_PER_TERM = 20
+_TERMS_PER_ENTRY, _TERMS = 20, 100_000
+_STEPS_PER_TERM = 8
 _WORK_PER_ENTRY = 5_000  # of the loop in plain Python, in entries that numpy handles meanwhile
 
 
@@ -103,7 +103,8 @@ def _elimination_loop(
             value = constant[place]
             for term in range(first_term[place], first_term[place + 1]):
                 value += term_weight[term] * values[order[term_place[term]]]
-            values[order[place]], is_recurrent[order[place]] = (0.0 if is_closed else value), is_closed
+            is_nothing = is_closed or abs(value) < UNDERFLOW
+            values[order[place]], is_recurrent[order[place]] = (0.0 if is_nothing else value), is_closed
     return True
 
 

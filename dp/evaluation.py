@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import sparse
 
-from dp.arrays import Floats, Sparse, first_true
+from dp.arrays import Floats, Ints, Sparse, first_true
 from dp.chain import Chain
 from dp.compiled import pays_to_compile
 from dp.kernels import flow_step
@@ -15,6 +15,7 @@ from dp.structure import reachable
 
 _FILL = 20_000_000
 _SETTLING_ROUNDS = 400
+_VANISHING, _MOST_REFINEMENTS = 2.0**-33, 8  # what the discount lacks of 1
 _DENSE_STATES = 1_500
 _ENTRIES_PER_CALL = 5_000  # what numpy's overhead on one stage would have paid for
 
@@ -60,6 +61,25 @@ def evaluate(mdp: MDP, policy: Floats, reward: Floats | None = None) -> Floats:
     if fixed is None:
         return _factorised(state_links(mdp, policy), mdp.per_state(policy * gains))
     return sweep(gains, fixed)
+
+
+def gain_and_relative_values(mdp: MDP, choice: Ints, reward: Floats) -> tuple[float, Floats] | None:
+    """Solves g + h = r + P h for a policy in one stage that repeats, as exactly as single floats allow.
+
+    With a discount just below 1 the equations are regular, and factorise as quickly as any. Their solution is nearly
+    a multiple of g, plus h. Solving again for what is left of the true equations removes the rest of the error. It
+    gives None if that fails, as it does where the gain differs by state, or where states are rarely left.
+    """
+    links, earned = mdp.transition[choice], reward[choice]
+    factors = factorise((1 + _VANISHING) * sparse.eye_array(mdp.n_states) - links, pivot_threshold=0.0)
+    gain, relative, residual = 0.0, np.zeros(mdp.n_states), earned
+    for _ in range(_MOST_REFINEMENTS):
+        solved = factors.solve(residual)
+        gain, relative = gain + _VANISHING * float(solved[0]), relative + (solved - solved[0])
+        residual = earned - gain + links @ relative - relative
+        if np.abs(residual).max() <= 2e-15 * (np.abs(relative).max() + np.abs(earned).max()):
+            return gain, relative
+    return None
 
 
 def occupancy(mdp: MDP, policy: Floats, source: Floats | None = None) -> Floats:

@@ -251,6 +251,8 @@ class MDP:
 
     def per_state(self, per_pair: Floats) -> Floats:
         """Sums over each state's pairs."""
+        if self.repeats and self.n_pairs < 4 * self.n_states:  # reduceat is slow on short runs
+            return np.bincount(self.state_of_pair, per_pair, self.n_states).astype(np.float64, copy=False)
         return np.add.reduceat(per_pair, self.first_pair[:-1])
 
     def policy_of(self, choice: Ints) -> Floats:

@@ -10,16 +10,16 @@ from dp.arrays import Floats
 from dp.average import best_average
 from dp.compiled import pays_to_compile, usable_cores
 from dp.deadline import Deadline, check_time
-from dp.evaluation import evaluate
+from dp.evaluation import evaluate, gain_and_relative_values
 from dp.fixed_point import infinite_total
 from dp.induction import Optimum, backward_induction
 from dp.kernels import bellman_step
-from dp.links import FACTORISABLE_STATES, Band
+from dp.links import FACTORISABLE_STATES, Band, factorises_sparsely, state_links
 from dp.mdp import MDP
 from dp.total import best_total
 
-# Cheap sweeps between evaluations, more each round, carry news down long chains of states.
-_SWEEPS_PER_EVALUATION = 10
+_SWEEPS_AT_FIRST = 10  # between two evaluations
+_MOST_ROUGH_ROUNDS = 30
 _FEWEST_IN_A_BAND = 200  # states
 _ROUNDS_WITHOUT_SWEEPS = 12  # in a band, where an evaluation costs about as little as a sweep
 
@@ -66,38 +66,61 @@ def optimise(
         best = backward_induction(mdp, reward, exact_ties=exact_ties)
     elif (best := iterate(mdp, reward, exact_ties, budget)).finished:
         return best
-    if mdp.criterion == "average":
-        return best_average(mdp, mdp.reward if reward is None else reward, best.choice, budget, exact_ties)
-    return _policy_iteration(mdp, reward, best, exact_ties, budget, band)
+    if mdp.criterion != "average":
+        return _policy_iteration(mdp, reward, best, exact_ties, budget, band)
+    is_one_large_stage = mdp.n_states > FACTORISABLE_STATES and len(mdp.stages) == 1 and mdp.stochastic
+    if is_one_large_stage and not budget.expired and factorises_sparsely(state_links(mdp, np.ones(mdp.n_pairs))):
+        best = _policy_iteration(mdp, reward, best, exact_ties, budget, None)
+        if best.finished:
+            return best
+    return best_average(mdp, mdp.reward if reward is None else reward, best.choice, budget, exact_ties)
 
 
 def _policy_iteration(
     mdp: MDP, reward: Floats | None, best: Optimum, exact_ties: bool, deadline: Deadline, band: Band | None
 ) -> Optimum:
-    first = len(mdp.initial)
+    """Evaluates a policy exactly, improves it by some sweeps of value iteration, and repeats.
+
+    For an average it works with relative values in single floats, and only while the policy has one gain. If
+    the result is not ``finished``, its choice is a start for the careful method of dp/average.py.
+    """
+    first, is_average = len(mdp.initial), mdp.criterion == "average"
+    gains = mdp.reward if reward is None else reward
     seen: set[int] = set()
     while True:
-        if band is None:
+        gain = 0.0
+        if is_average:
+            found = gain_and_relative_values(mdp, best.choice, gains) if len(seen) < _MOST_ROUGH_ROUNDS else None
+            if found is None:
+                return replace(best, finished=False)
+            gain, values = found
+        elif band is None:
             values = evaluate(mdp, mdp.policy_of(best.choice), reward)
         else:
-            values = band.values(best.choice, mdp.reward if reward is None else reward)
+            values = band.values(best.choice, gains)
         seen.add(hash(best.choice.tobytes()))
         improved = backward_induction(mdp, reward, next_round=values[:first], exact_ties=exact_ties)
-        gain = improved.values - values
+        rise = improved.values - values
         # A policy met before means that only rounding or ties tell the candidates apart.
-        if hash(improved.choice.tobytes()) in seen or np.all(gain <= 1e-13 * np.abs(values)):
-            return improved
+        if hash(improved.choice.tobytes()) in seen or np.all(rise - gain <= 1e-13 * (np.abs(values) + abs(gain))):
+            return _finished(mdp, improved, rise, gains) if is_average else improved
         if deadline.expired:
             return Optimum(values, best.choice, finished=False)
         check_time()
-        deadline.report(f"policy iteration {len(seen)}: largest gain {gain.max():.3g}")
+        deadline.report(f"policy iteration {len(seen)}: largest gain {rise.max() - gain:.3g}")
         best = improved
-        rounds = len(seen) if band is None else len(seen) - _ROUNDS_WITHOUT_SWEEPS
-        sweeps = _SWEEPS_PER_EVALUATION * min(2 ** (rounds - 1), 64) if len(mdp.stages) == 1 and rounds > 0 else 0
-        for _ in range(sweeps):
-            best = backward_induction(mdp, reward, next_round=best.values[:first], exact_ties=exact_ties)
+        for _ in range(_sweeps_after(len(seen), mdp, band)):
+            best = backward_induction(mdp, reward, next_round=best.values[:first] - gain, exact_ties=exact_ties)
         if hash(best.choice.tobytes()) in seen:
             best = improved
+
+
+def _sweeps_after(evaluations: int, mdp: MDP, band: Band | None) -> int:
+    """Cheap sweeps carry news down long chains of states. There are more each round."""
+    rounds = evaluations if band is None else evaluations - _ROUNDS_WITHOUT_SWEEPS
+    if len(mdp.stages) > 1 or rounds <= 0:
+        return 0
+    return _SWEEPS_AT_FIRST * min(2 ** (rounds - 1), 64)
 
 
 def iterate(mdp: MDP, reward: Floats | None, exact_ties: bool, deadline: Deadline) -> Optimum:
@@ -123,9 +146,9 @@ def iterate(mdp: MDP, reward: Floats | None, exact_ties: bool, deadline: Deadlin
 
     if len(mdp.stages) == 1:
         with ThreadPoolExecutor(usable_cores()) as helpers:
-            values = _head_start(mdp, gains, extrapolated, wanted, helpers if fast else None)
+            values = _head_start(mdp, gains, extrapolated, wanted, helpers, fast)
     while True:
-        best = backward_induction(mdp, reward, next_round=values, exact_ties=exact_ties, use_compiled=fast)
+        best = backward_induction(mdp, reward, next_round=values, exact_ties=exact_ties, use_compiled=fast or None)
         change, sweeps = best.values[:first] - values, sweeps + 1
         span, size = float(np.ptp(change)), float(np.abs(best.values).max())
         if (span if is_average else np.abs(change).max()) <= wanted * size:
@@ -140,7 +163,12 @@ def iterate(mdp: MDP, reward: Floats | None, exact_ties: bool, deadline: Deadlin
 
 
 def _head_start(
-    mdp: MDP, gains: Floats, extrapolated: Callable[[Floats, Floats], Floats], wanted: float, helpers: Executor | None
+    mdp: MDP,
+    gains: Floats,
+    extrapolated: Callable[[Floats, Floats], Floats],
+    wanted: float,
+    helpers: Executor,
+    is_compiled: bool,
 ) -> Floats:
     """Nearly optimal values of one stage. It lists the actions within reach of the best, and iterates on those."""
     stage, by_pair = replace(mdp.stages[0], reward=gains), gains
@@ -155,7 +183,8 @@ def _head_start(
         values = best
         for _ in range(_PATIENCE):
             later = np.empty(len(values))
-            bellman_step(short, short.reward, 0.0, values, 0, later, choice, helpers)
+            is_compiled = is_compiled or pays_to_compile(10 * len(short.target))
+            bellman_step(short, short.reward, 0.0, values, 0, later, choice, helpers if is_compiled else None)
             change = later - values
             values = extrapolated(later, change)
             if np.ptp(change) <= max(enough, wanted * np.abs(values).max() / 2):

@@ -19,14 +19,7 @@ from dp.arrays import Bools, Floats, Ints, Sparse
 ROUNDING = 4e-15
 # What a correction leaves of a number is taken for 0 below these shares: of its own correction, and of the largest.
 _CANCELLED, _SPILLED = 1e-10, 1e-14
-_BETTER = 10 * ROUNDING
-# Twice the most that one operation on floats is off, as a share of its result; and far more than an underflow loses.
-_TWO_ROUNDINGS, _UNDERFLOW = 2.0**-52, 1e-300
-
-
-def beyond_rounding(advantage: Floats, size: Floats) -> Floats:
-    """The advantages, with 0 for those that are lost in the rounding of terms of this size."""
-    return np.where(np.isfinite(size) & (np.abs(advantage) <= _BETTER * size), 0.0, advantage)
+BETTER = 10 * ROUNDING  # an advantage counts from this share on
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,16 +60,8 @@ class Precise:
         return Precise(-self.high, -self.low)
 
     def rounded_up(self) -> Floats:
-        return np.where(self.low > 0, np.nextafter(self.high, np.inf), self.high)
-
-
-@dataclass(frozen=True, eq=False)
-class Residual:
-    """Per row, the residual r + P v - v."""
-
-    at_most: Floats  # in exact arithmetic
-    size: Floats  # of its terms
-    spread: Floats  # the mean distance of the targets' values from the state's own, whatever their chances
+        rounded: Floats = np.nextafter(self.high, np.inf, out=self.high.copy(), where=self.low > 0)
+        return rounded
 
 
 class Steps:
@@ -88,8 +73,8 @@ class Steps:
 
     def __init__(self, moves: Sparse, origin: Ints, lasts: Bools, ending: Floats | float = 0.0):
         moves.sum_duplicates()  # scipy may sort a matrix in place later, and the arrays below must stay in step
-        self._moves, self._origin, self._lengths = moves, origin, np.diff(moves.indptr)
-        self._source, self._target = np.repeat(origin, self._lengths), moves.indices.astype(np.intp)
+        self._origin = origin
+        self._source, self._target = np.repeat(origin, np.diff(moves.indptr)), moves.indices.astype(np.intp)
         self._to_a_ledger = np.zeros(0, dtype=np.intp) if lasts.all() else np.flatnonzero(~lasts[self._target])
         self._ending = np.where(lasts[origin], ending, 1.0)
         entries, shape = np.arange(moves.nnz, dtype=moves.indptr.dtype), (len(origin), moves.nnz)
@@ -111,26 +96,3 @@ class Steps:
         sizes += (sizes > 0) * np.abs(values.low[self._target]) / 4
         given_up = self._ending * values.high[self._origin]
         return self._weighting @ differences - given_up, self._weighting @ sizes + np.abs(given_up)
-
-    def residual(self, values: Precise, reward: Floats, charged: Floats | None = None) -> Residual:
-        """The residuals for ``reward - charged``, rounded up by the most that rounding can have taken off them.
-
-        A sum of n products is off by at most n roundings of the size of its terms. A row with no reward and no
-        difference of values comes to exactly 0.
-        """
-        differences = self._differences(values.high)
-        distances = np.abs(differences)
-        if values.low.any():
-            in_remainders = self._differences(values.low)
-            differences += in_remainders
-            distances += np.abs(in_remainders)
-        earned = reward if charged is None else reward - charged
-        given_up = self._ending * values.high[self._origin]
-        size = self._weighting @ distances + np.abs(given_up) + np.abs(earned)
-        size[reward == -np.inf] = 0.0
-        summing = sparse.csr_array(self._weighting)
-        summing.data = np.ones(self._moves.nnz)
-        distance = summing @ distances
-        rounding = _TWO_ROUNDINGS * (self._lengths + 4) * size + _UNDERFLOW * ((distance > 0) | (size > 0))
-        found = earned + self._weighting @ differences - given_up
-        return Residual(found + rounding, size, distance / np.maximum(self._lengths, 1))

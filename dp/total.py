@@ -20,13 +20,13 @@ from scipy import sparse
 from dp.arrays import Bools, Floats, Ints, Sparse, first_true, starts_of
 from dp.average import best_average
 from dp.chain import MOST_BLIND_STEPS, Chain, steps_of
-from dp.components import STOP, Components
+from dp.components import STOP, components_of
 from dp.deadline import Deadline, check_time
 from dp.elimination import eliminate
 from dp.errors import InputError
 from dp.induction import Optimum, backward_induction
 from dp.mdp import MDP
-from dp.precise import Precise, beyond_rounding
+from dp.precise import BETTER, Precise
 from dp.structure import (
     closed_classes,
     end_components,
@@ -95,16 +95,9 @@ class RestingPolicies:
 
 def best_with_stopping(mdp: MDP, reward: Floats, deadline: Deadline) -> tuple[Optimum, Bools]:
     """The best total if the process may also STOP in any state; and any states on a loop that earns without end."""
-    components, choice = Components(mdp), np.full(mdp.n_states, STOP)
-    values, unsettled = components.settle(reward, choice, deadline)
-    is_open = _as_flags(mdp, unsettled) | ~np.isfinite(values)
-    return _iterate_policies(mdp, components, reward, Optimum(values, choice), is_open, deadline, is_precise=False)
-
-
-def _as_flags(mdp: MDP, states: Ints) -> Bools:
-    flags = np.zeros(mdp.n_states, dtype=bool)
-    flags[states] = True
-    return flags
+    values, choice, is_unsettled = components_of(mdp).settle(reward, np.full(mdp.n_states, STOP), deadline)
+    is_open = is_unsettled if np.isfinite(values).all() else np.ones(mdp.n_states, dtype=bool)
+    return _iterate_policies(mdp, reward, Optimum(values, choice), is_open, deadline, is_precise=False)
 
 
 def _best_resting(
@@ -114,18 +107,18 @@ def _best_resting(
 
     ``resting`` is by default every free loop. A state whose pairs are all barred is left out, and gets the value 0.
     """
-    components, usable = Components(mdp), reward > -np.inf
-    first_usable = first_true(usable, mdp.first_pair)
+    usable = reward > -np.inf
+    first_usable = mdp.first_pair[:-1] if usable.all() else first_true(usable, mdp.first_pair)
     is_counted = usable[first_usable]
     choice = np.where(is_counted, first_usable, STOP)
     values, is_open = np.zeros(mdp.n_states), is_counted
     may_rest = mdp.goal if resting is None else mdp.per_state(1.0 * resting) > 0
     if by_sweeps:
-        swept, unsettled = components.settle(reward, choice, deadline)
-        is_unsettled = _as_flags(mdp, unsettled) & is_counted
+        swept, choice, is_unsettled = components_of(mdp).settle(reward, choice, deadline)
+        is_unsettled &= is_counted
         if _comes_to_rest(mdp, reward, swept, np.where(is_unsettled, STOP, choice), may_rest):
             values, is_open = swept, is_unsettled
-    if may_rest is None and (is_open.any() or _is_nearly_sure(reward, values)):
+    if may_rest is None and (is_open.any() or _is_nearly_sure(reward, values[mdp.start > 0])):
         is_open = is_open & ~_decide_by_graph(mdp, reward, values, choice)
     if is_open.any():
         resting = free_loops(mdp, reward) if resting is None else resting
@@ -133,9 +126,7 @@ def _best_resting(
         if stuck.any():
             return Optimum(values, choice), stuck
         choice = np.where(is_open, towards_rest, choice)
-    best, endless = _iterate_policies(
-        mdp, components, reward, Optimum(values, choice), is_open, deadline, not by_sweeps
-    )
+    best, endless = _iterate_policies(mdp, reward, Optimum(values, choice), is_open, deadline, not by_sweeps)
     return replace(best, choice=np.where(is_counted, best.choice, first_usable)), endless
 
 
@@ -144,18 +135,27 @@ def _comes_to_rest(mdp: MDP, reward: Floats, values: Floats, choice: Ints, may_r
 
     A loop that earns nothing ties with any value, so a policy could go round it for ever and never collect.
     """
-    stops = choice == STOP
     if not np.isfinite(values).all():
         return False
-    is_recurrent = closed_classes(_links_under(mdp, choice), stops, np.ones(mdp.n_states, dtype=bool)) >= 0
+    moves = mdp.transition
     is_restless = (values != 0) | (reward[choice] != 0)
     if may_rest is not None:
         is_restless |= ~may_rest
-    return not (is_recurrent & is_restless).any()
+    first_entry = moves.indptr[choice]
+    only_stays = (moves.indptr[choice + 1] == first_entry + 1) & (choice != STOP)
+    only_stays[only_stays] = moves.indices[first_entry[only_stays]] == np.flatnonzero(only_stays)
+    # Any other closed class lies within a component of several states.
+    looping = components_of(mdp).in_larger_ones
+    rows = moves[choice[looping]]
+    among_them = rows[:, looping]
+    leaks = (np.diff(among_them.indptr) < np.diff(rows.indptr)) | (choice[looping] == STOP)
+    if looping.size and is_restless[looping][closed_classes(among_them, leaks, np.ones_like(leaks)) >= 0].any():
+        return False
+    return not (only_stays & is_restless).any()
 
 
 def _is_nearly_sure(reward: Floats, values: Floats) -> bool:
-    """Whether some value is nearly, but not exactly, the largest reward: as a chance of 1 is after iteration."""
+    """Whether one of the values is nearly, but not exactly, the largest reward: as a chance of 1 is after iteration."""
     prize = float(np.abs(reward).max(where=reward > -np.inf, initial=0.0))
     miss = np.abs(np.abs(values) - prize)
     return bool(((miss > 0) & (miss < _NEARLY_SURE * prize)).any())
@@ -209,7 +209,8 @@ class _Evaluator:
     """Evaluates policies by elimination; or by dp/chain.py if that gives up, or if values need more than one float."""
 
     def __init__(self, mdp: MDP, reward: Floats, is_precise: bool):
-        self._mdp, self._reward, self._eliminates = mdp, reward, not is_precise
+        self._mdp, self._reward, self._is_precise = mdp, reward, is_precise
+        self._eliminates = not is_precise
 
     def __call__(self, choice: Ints) -> _Evaluation:
         mdp, is_taken = self._mdp, choice != STOP
@@ -220,7 +221,7 @@ class _Evaluator:
                 values, is_recurrent = found
                 return _Evaluation(Precise.of(values), _loops_through(links, is_recurrent & (earned != 0)), True)
             self._eliminates = False
-        chain = Chain(mdp, mdp.policy_of(choice[is_taken]))
+        chain = Chain(mdp, mdp.policy_of(choice[is_taken]), is_precise=self._is_precise)
         endless = _loops_through(links, chain.is_endless(self._reward))
         return _Evaluation(chain.precise_total(self._reward), endless, chain.is_accurate)
 
@@ -238,7 +239,6 @@ def _links_under(mdp: MDP, choice: Ints) -> Sparse:
 
 def _iterate_policies(
     mdp: MDP,
-    components: Components,
     reward: Floats,
     start: Optimum,
     is_open: Bools,
@@ -268,13 +268,14 @@ def _iterate_policies(
         change, size = steps.change(values)
         if not is_precise:
             size += np.abs(values.high)[owner] / 4
-        advantage = beyond_rounding(with_known + change, np.abs(with_known) + size)
+        # Each rival is charged its possible rounding, so that no loop of rivals can seem to gain.
+        advantage = with_known + change - BETTER * (np.abs(with_known) + size)
         advantage[choice[choice != STOP]] = 0.0
         if not (advantage > 0).any():
             break
         # Noise must not close a loop, which would be taken for a total without end.
         sweeps = min(_MOST_SWEEPS, 5 * 2**round_number) if is_accurate else 1
-        improved = components.improved(advantage, choice, sweeps)
+        improved = components_of(mdp).improved(advantage, choice, sweeps)
         deadline.report(f"policy iteration {round_number}: {int((improved != choice).sum()):,} states change")
         after = evaluate(improved)
         is_blind = not (is_accurate and after.is_accurate)

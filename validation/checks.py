@@ -105,6 +105,9 @@ def probabilities(mdp: MDP, policy: Floats) -> Check:
 
 
 def _row_sums(stage: Stage) -> Floats:
+    if stage.width == stage.n_states:  # the quicker way, unless the targets range over many stages
+        by_product: Floats = stage.transition @ np.full(stage.width, stage.discount)
+        return by_product
     filled = np.flatnonzero(np.diff(stage.first_entry))
     sums = np.zeros(stage.n_pairs)
     sums[filled] = np.add.reduceat(stage.probability, stage.first_entry[filled]) if filled.size else 0.0

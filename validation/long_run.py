@@ -1,7 +1,7 @@
 """How far an average or a total reward can be from the optimum.
 
 A small residual alone proves nothing here, since a policy can meet it any number of times. So each bound is a set of
-values whose inequalities hold exactly: a ceiling, as validation/ceiling.py finds and checks it. What the policy earns
+values whose inequalities hold exactly: a ceiling, as validation/ceiling.py checks it. What the policy earns
 at least is the same bound, for the negated rewards and for the policy's own pairs alone.
 
 *A total.* Against a ceiling, every pair gives up something unless it earns nothing and keeps the value. So a policy
@@ -25,11 +25,12 @@ from dp.deadline import Deadline
 from dp.induction import Optimum
 from dp.mdp import MDP, bare_total
 from dp.precise import Precise
-from dp.structure import end_components
+from dp.structure import end_components, lasting_pairs
 from dp.total import best_total, has_both_signs
-from validation.ceiling import TINY, Ceiling, ceiling_over
+from validation.ceiling import Ceiling, checked
 from validation.certificate import Certificate
 from validation.judge import TOLERANCE, Check, Evidence, scale_of
+from validation.raising import TINY, ceiling_over
 
 # Of r + P h - h as it is usually written, as a share of the largest h. A row of P may miss 1 by 1e-14.
 _PLAIN_ROUNDING = 2e-14
@@ -83,9 +84,12 @@ def _worst(mdp: MDP, name: str, per_state: Floats, tolerance: float) -> Check:
 
 
 def _is_unbeaten(mdp: MDP, name: str, ceiling: Ceiling) -> Check:
-    excess = ceiling.excess
-    pair = int(np.argmax(excess))
-    return Check(name, float(excess[pair]), 0.0, mdp.describe_state(int(mdp.state_of_pair[pair])))
+    """Its error is the largest residual, if that is above 0, as a share of its terms."""
+    pair = int(np.argmax(ceiling.residual))  # a NaN wins
+    excess = float(ceiling.residual[pair]) / max(float(ceiling.size[pair]), TINY)
+    return Check(
+        name, 0.0 if ceiling.holds else max(excess, TINY), 0.0, mdp.describe_state(int(mdp.state_of_pair[pair]))
+    )
 
 
 def _of_the_policy(bound: Bound) -> Check:
@@ -104,11 +108,13 @@ def _negated_for(choice: Ints, reward: Floats) -> Floats:
 def total_bound(mdp: MDP, values: Precise, reward: Floats, worth_of_resting: Floats, deadline: Deadline) -> Bound:
     """Bounds the totals. ``worth_of_resting`` is what a policy gets for staying in a free loop through each state."""
     ceiling = ceiling_over(mdp, values, reward, deadline)
-    too_low = ceiling.is_level & (ceiling.values < worth_of_resting)[mdp.state_of_pair]
+    is_too_low = ceiling.values.high < worth_of_resting
+    too_low = ceiling.is_level & is_too_low[mdp.state_of_pair]
     if too_low.any():
-        too_low = end_components(mdp, too_low)[0]
-    rests_for_more = _worst(mdp, "worth_of_resting", mdp.per_state(1.0 * too_low), 0.0)
-    return Bound(ceiling.values, [_is_unbeaten(mdp, "bellman_residual", ceiling), rests_for_more])
+        too_low = lasting_pairs(mdp, too_low)
+    where = mdp.describe_state(int(mdp.state_of_pair[too_low.argmax()]))
+    rests_for_more = Check("worth_of_resting", float(too_low.any()), 0.0, where)
+    return Bound(ceiling.values.rounded_up(), [_is_unbeaten(mdp, "bellman_residual", ceiling), rests_for_more])
 
 
 def total_errors(mdp: MDP, best: Optimum, deadline: Deadline) -> ValueErrors:
@@ -159,7 +165,7 @@ def _average_bound(mdp: MDP, gain: Precise, bias: Precise, reward: Floats, scale
     def odoni(gain: Floats, bias: Precise, reward: Floats) -> tuple[Floats, Floats]:
         """Per state, the most that staying in its end component earns; and the residuals that this rests on."""
         charged = (mdp.starts_a_round * gain)[mdp.state_of_pair]
-        surplus = np.where(in_a_loop | is_ledger, steps_of(mdp).residual(bias, reward, charged).at_most, -np.inf)
+        surplus = checked(mdp, bias, np.where(in_a_loop | is_ledger, reward - charged, -np.inf)).residual
         per_step = np.maximum(0.0, highest_in_component(np.maximum.reduceat(surplus, mdp.first_pair[:-1])))
         excess = len(mdp.stages) * (per_step + surplus[is_ledger].max(initial=0.0))
         return _sum_rounded_up(highest_in_component(gain), excess), surplus
@@ -175,9 +181,9 @@ def _average_bound(mdp: MDP, gain: Precise, bias: Precise, reward: Floats, scale
     start = Precise(np.where(is_raised, staying, gain.high), np.where(is_raised, 0.0, gain.low))
     ceiling = ceiling_over(walk, start, np.where(usable, 0.0, -np.inf), deadline)
     check = _is_unbeaten(mdp, "gain_residual", ceiling)
-    if not (ceiling.values >= staying)[can_stay].all():
+    if not ((-ceiling.values).rounded_up() <= -staying)[can_stay].all():
         check = replace(check, error=np.inf)
-    return Bound(ceiling.values, [check])
+    return Bound(ceiling.values.rounded_up(), [check])
 
 
 def _sum_rounded_up(first: Floats, second: Floats) -> Floats:

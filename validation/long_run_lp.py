@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from dp.average import best_average
-from dp.deadline import Deadline
+from dp.deadline import GRACE_SECONDS, Deadline
 from dp.errors import TooLarge
 from dp.evaluation import evaluate, likeliest
 from dp.induction import Optimum
@@ -46,16 +46,17 @@ def prove_long_run(mdp: MDP, method: str, deadline: Deadline) -> tuple[Optimum, 
             "policy iteration" if mdp.criterion == "average" else _BY_COMPONENTS,
         )
     certificate = _certificate(mdp, best, deadline)
-    if best.finished and not certificate.ok and (mdp.criterion == "total" or best.remainders[0] is None):
+    if not (certificate.ok or deadline.expired) and (mdp.criterion == "total" or best.remainders[0] is None):
         # The quick answer is not precise enough where a gain is near 0, or where states are rarely left.
         if mdp.criterion == "average":
             precise = best_average(mdp, mdp.reward, best.choice, deadline)
         else:
             precise = best_total(mdp, mdp.reward, deadline, by_sweeps=False)
-        if (second := _certificate(mdp, precise, deadline)).ok or not precise.finished:
+        if (second := _certificate(mdp, precise, deadline)).ok:
             best, certificate = precise, second
-    if not best.finished:
-        return best, certificate.extended(notes=("The time limit stopped policy iteration.",)), name
+    if deadline.expired and not certificate.ok:
+        step = "the proof" if best.finished else "policy iteration"
+        return best, certificate.extended(notes=(f"The time limit stopped {step}.",)), name
     fits_fractions = mdp.stochastic and mdp.n_states <= MAX_RECURRING_STATES and mdp.n_entries <= MAX_ENTRIES
     if fits_fractions and not certificate.ok:
         return _in_fractions(mdp, best, certificate, name, deadline)
@@ -73,7 +74,8 @@ def prove_long_run(mdp: MDP, method: str, deadline: Deadline) -> tuple[Optimum, 
 
 def _certificate(mdp: MDP, best: Optimum, deadline: Deadline) -> Certificate:
     deadline.report("checking the answer")
-    return certify_long_run(mdp, best, probabilities(mdp, mdp.policy_of(best.choice)), deadline=deadline)
+    sums = probabilities(mdp, mdp.policy_of(best.choice))
+    return certify_long_run(mdp, best, sums, deadline=deadline.at_least(GRACE_SECONDS))
 
 
 def _in_fractions(

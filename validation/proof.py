@@ -215,8 +215,12 @@ def _require_no_policy_meets(mdp: MDP, side: Side, prices: Floats) -> None:
 
 
 def _around_traps(mdp: MDP, side: Side, method: Method, start: Start, deadline: Deadline) -> Proof:
-    """Sets aside the states whose total is infinite. Without a goal, they are looked for only if the solver fails."""
-    traps = None if mdp.goal is None else traps_of(mdp, deadline)
+    """Sets aside the states whose total is infinite.
+
+    The solver fails on a state that cannot avoid such a total, so those are looked for only then. It would not notice
+    a state that can choose to miss a goal.
+    """
+    traps = None if mdp.goal is None or mdp.minimise else traps_of(mdp, deadline)
     if traps is None:
         try:
             return _unconstrained(mdp, side, method, start, deadline)
