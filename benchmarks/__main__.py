@@ -13,7 +13,7 @@ import numpy as np
 
 import dp
 import leadtime
-from benchmarks import catalogue, horizons, infinite, logs, peers, practical, quarter, rules, volumes
+from benchmarks import catalogue, horizons, infinite, logs, model_checking, peers, practical, quarter, rules, volumes
 from benchmarks.cases import DATA, EXPECTED, Row, agree, case
 from benchmarks.measure import allocated, run_command, timed
 from dp.compiled import usable_cores
@@ -130,6 +130,10 @@ def main() -> None:
             ("quarter", "", quarter.rows(folder)),
             ("practical", "", practical.rows()),
             ("infinite", "", infinite.rows()),
+            ("infinite", "", infinite.grid_rows()),
+            ("totals", "stormpy", model_checking.published()),
+            ("totals", "stormpy", model_checking.growth(folder)),
+            ("totals", "stormpy", model_checking.round_trips(folder)),
             ("logs", "", logs.rows(folder)),
             ("catalogue", "", catalogue.reference_cases()),
             ("catalogue", "", catalogue.at_scale(folder)),

@@ -1,10 +1,10 @@
-"""Infinite horizons: a random sparse MDP, which mixes at once, and a queue, which does not."""
+"""Infinite horizons: a random sparse MDP, which mixes at once; and a queue and a grid, which do not."""
 
 import sys
 import tempfile
 from collections.abc import Callable, Iterator
+from functools import partial
 from importlib.util import find_spec
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,13 +12,14 @@ from scipy import sparse
 
 import dp
 import leadtime
-from benchmarks.cases import Row, agree
+from benchmarks.cases import Row, agree, proven
 from benchmarks.measure import run_python, timed
 from dp.arrays import Floats
 
 _STATES, _ACTIONS, _SUCCESSORS = 100_000, 5, 20
 _QUEUE = 10_000
 _EPSILON = 1e-8
+_GRID_SIDE = 316
 
 Model = tuple[Floats, Any]  # a reward and a row of transitions for each state and action
 
@@ -49,15 +50,8 @@ def _indices(model: Model) -> Any:
 
 def ours(model: Model, discount: float) -> tuple[float, float]:
     mdp = dp.from_quantecon(*model, discount, *_indices(model), criterion="average" if discount == 1 else "discounted")
-
-    def solve() -> float:
-        # A fresh copy, so that nothing is cached from the run before.
-        solution = leadtime.solve_mdp(dp.MDP(mdp.stages, mdp.initial, discount, criterion=mdp.criterion), method="dp")
-        if not solution.certificate.ok:
-            raise SystemExit(solution.certificate.verdict)
-        return float(solution.values[0])
-
-    return timed(solve, 3)
+    seconds, solution = timed(partial(proven, mdp), 3)
+    return seconds, float(solution.values[0])
 
 
 def quantecon(model: Model, discount: float) -> tuple[float, float]:
@@ -91,18 +85,11 @@ def mdpsolver(model: Model, discount: float) -> tuple[float, float]:
 def storm(model: Model, discount: float) -> tuple[float, float]:
     import stormpy
 
-    reward, moves = model
-    lines = ["@type: MDP", "@parameters", "", "@reward_models", "r", "@nr_states", str(moves.shape[1])]
-    lines += ["@nr_choices", str(len(reward)), "@model"]
-    entries = [f"\t\t{to} : {p!r}" for to, p in zip(moves.indices.tolist(), moves.data.tolist(), strict=True)]
-    for pair, earned in enumerate(reward.tolist()):
-        state, action = divmod(pair, _ACTIONS)
-        if action == 0:
-            lines.append(f"state {state} [0] init" if state == 0 else f"state {state} [0]")
-        lines += [f"\taction {action} [{earned!r}]", *entries[moves.indptr[pair] : moves.indptr[pair + 1]]]
     with tempfile.TemporaryDirectory() as folder:
-        (path := Path(folder) / "model.drn").write_text("\n".join(lines) + "\n")
-        mdp = stormpy.build_model_from_drn(str(path))
+        leadtime.export(
+            dp.from_quantecon(*model, 1.0, *_indices(model), criterion="average", initial={0: 1}), f"{folder}/m.drn"
+        )
+        mdp = stormpy.build_model_from_drn(f"{folder}/m.drn")
     wanted = stormpy.parse_properties("Rmax=? [ LRA ]")[0]
     return timed(lambda: float(stormpy.model_checking(mdp, wanted).get_value(0)), 1, warm_up=False)
 
@@ -140,6 +127,71 @@ def rows() -> Iterator[Row]:
             yield work, measured, "2x" if has_target else "", theirs / seconds >= 2 if has_target else None
     megabytes = run_python("-m", "benchmarks.infinite", repeats=1).megabytes
     yield "Random, 0.9, as a process that also makes the model", f"{megabytes:,.0f} MB", "600 MB", megabytes <= 600
+
+
+def make_to_stock(side: int, discount: float) -> dp.MDP:
+    """One machine makes two products to stock, or idles. Each product's stock runs from -side / 2 to side / 2."""
+    size, zero = side * side, side // 2
+    first, second = np.divmod(np.arange(size), side)
+    cost = np.maximum(first - zero, 8.0 * (zero - first)) + np.maximum(1.3 * (second - zero), 5.0 * (zero - second))
+
+    def moved(by_first: int, by_second: int) -> Any:
+        target = np.clip(first + by_first, 0, side - 1) * side + np.clip(second + by_second, 0, side - 1)
+        return sparse.csr_array((np.ones(size), (np.arange(size), target)), (size, size))
+
+    demand = 0.22 * moved(-1, 0) + 0.22 * moved(0, -1)
+    moves = sparse.vstack([demand + 0.56 * moved(*made) for made in ((0, 0), (1, 0), (0, 1))])
+    action, state = np.divmod(np.arange(3 * size), size)
+    criterion = "average" if discount == 1 else "discounted"
+    return dp.from_quantecon(np.tile(cost, 3), moves, discount, state, action, sense="min", criterion=criterion)
+
+
+def rationing(side: int, discount: float) -> dp.MDP:
+    """Ha's make-to-stock queue. Urgent orders are lost at a cost of 100 without stock; others can be backordered."""
+    size = side * side
+    stock, waiting = np.divmod(np.arange(size), side)
+
+    def moved(in_stock: Any, in_waiting: Any) -> Any:
+        target = np.clip(stock + in_stock, 0, side - 1) * side + np.clip(waiting + in_waiting, 0, side - 1)
+        return sparse.csr_array((np.ones(size), (np.arange(size), target)), (size, size))
+
+    answers = moved(0, 1), moved(-1 * (stock > 0), 1 * (stock == 0))
+    work = moved(0, 0), moved(1, 0), moved(0, -1)
+    moves = sparse.vstack([0.2 * moved(-1, 0) + 0.25 * answer + 0.55 * made for answer in answers for made in work])
+    cost, (action, state) = stock + 2.0 * waiting + 0.2 * 100 * (stock == 0), np.divmod(np.arange(6 * size), size)
+    criterion = "average" if discount == 1 else "discounted"
+    return dp.from_quantecon(np.tile(cost, 6), moves, discount, state, action, sense="min", criterion=criterion)
+
+
+def plain_policy_iteration(mdp: dp.MDP) -> float:
+    """The textbook's method with scipy's sparse LU, and no proof. For an average, the gain replaces the first value."""
+    from scipy.sparse.linalg import splu
+
+    size, is_average = mdp.n_states, mdp.criterion == "average"
+    states, choice = np.arange(size), mdp.first_pair[:-1]
+    while True:
+        system = (sparse.eye_array(size) - mdp.transition[choice]).tocsc()
+        if is_average:
+            system = sparse.hstack([np.ones((size, 1)), system[:, 1:]], format="csc")
+        solved = splu(system).solve(mdp.reward[choice])
+        values = np.append(0.0, solved[1:]) if is_average else solved
+        worth = (mdp.reward + mdp.transition @ values).reshape(size, -1)
+        is_better = worth.max(axis=1) > worth.ravel()[choice] + 1e-13 * np.abs(values).max()
+        if not is_better.any():
+            return mdp.sign * float(solved[0])
+        choice = np.where(is_better, states * worth.shape[1] + worth.argmax(axis=1), choice)
+
+
+def grid_rows() -> Iterator[Row]:
+    for name, build in (("Rationing", rationing), ("Two products", make_to_stock)):
+        for discount in (1.0, 0.999):
+            mdp = build(_GRID_SIDE, discount)
+            seconds, solution = timed(partial(proven, mdp), 3)
+            theirs, found = timed(partial(plain_policy_iteration, mdp), 1, warm_up=False)
+            work = f"{name}, {_GRID_SIDE} by {_GRID_SIDE}, {'average' if discount == 1 else discount}"
+            agree(work, found, float(solution.values[0]))
+            measured = f"{theirs / seconds:.1f}x: {seconds:.1f} s against {theirs:.1f} s for plain policy iteration"
+            yield work, measured, "4 s", seconds <= 4
 
 
 if __name__ == "__main__":

@@ -15,6 +15,7 @@ import numpy as np
 from scipy import sparse
 
 from dp.arrays import Bools, Floats, Sparse
+from dp.elimination import Elimination, eliminate
 from dp.links import by_gmres, factorise, factorises_sparsely, state_links
 from dp.mdp import MDP
 from dp.precise import ROUNDING, Precise, Steps
@@ -50,10 +51,11 @@ class Chain:
 
     Where the policy's chances in a state sum to less than 1, the process stops with the rest. Unless it ``is_precise``,
     values are refined only as far as one float holds them.
+    If it ``eliminates``, a total is first tried by dp/elimination.py.
     """
 
-    def __init__(self, mdp: MDP, policy: Floats, is_precise: bool = True):
-        self._is_precise = is_precise
+    def __init__(self, mdp: MDP, policy: Floats, is_precise: bool = True, eliminates: bool = True):
+        self._is_precise, self._eliminates = is_precise, eliminates and mdp.criterion == "total" and mdp.stochastic
         self.mdp, self.policy, self.links = mdp, policy, state_links(mdp, policy)
         self.links.eliminate_zeros()
         self._rounds, self._stopping = mdp.starts_a_round, np.maximum(0.0, 1 - mdp.per_state(policy))
@@ -98,6 +100,10 @@ class Chain:
             solution += self._factors.solve(constant - system @ solution, "T")
         return solution
 
+    @cached_property
+    def _elimination(self) -> Elimination | None:
+        return eliminate(self.links, self._stopping) if self._eliminates else None
+
     def _per_state(self, reward: Floats) -> Floats:
         return self.mdp.per_state(self.policy * np.where(self.policy > 0, reward, 0.0))
 
@@ -118,7 +124,8 @@ class Chain:
         is_off = among & (np.abs(residual) > ROUNDING * (np.abs(earned) + np.abs(charged) + size))
         if not is_off.any():
             return None
-        correction = self._solve(np.where(is_off, residual, 0.0))
+        elimination = self._elimination if among is self.is_transient else None
+        correction = (self._solve if elimination is None else elimination.totals)(np.where(is_off, residual, 0.0))
         if not np.isfinite(correction).all():
             self.is_accurate = False
             return None
@@ -205,6 +212,8 @@ class Chain:
 
     def visits(self, start: Floats) -> Floats:
         """The expected visits to each transient state."""
+        if self._elimination is not None:
+            return self._elimination.visits(start)
         found = self._solve(start * self.is_transient, forward=True)
         return np.maximum(found, 0.0) * (self.is_transient & reachable(self.links, start > 0))
 

@@ -12,13 +12,14 @@ from typing import TypeVar
 import numpy as np
 from scipy import sparse
 
-from dp.arrays import Bools, Floats, Ints, Sparse, owners_of
+from dp.arrays import Bools, Floats, Ints, Sparse, owners_of, starts_of
 from dp.errors import InputError, TooLarge, counted, suggestion
 from dp.listed import END
 from dp.mdp import MAX_ENTRIES, MAX_PAIRS, MDP
 from dp.stages import assemble, is_minimum, stage_from_pairs
 from dp.structure import missing_the_goal
 
+_STAY = "stay"
 Named = TypeVar("Named")
 
 
@@ -64,8 +65,8 @@ def check_counts(states: int, pairs: int, entries: int | None, rewards: int, lab
     for what, count, limit in limits:
         if count > limit:
             raise TooLarge(f"{count:,} {what} are past the limit of {limit:,}")
-    if not 0 < states <= pairs:
-        raise InputError(f"the model has {states:,} states and {pairs:,} choices, but every state needs a choice")
+    if not states:
+        raise InputError("the model has no states")
 
 
 def named(field: str, name: str, known: Mapping[str, Named]) -> Named:
@@ -95,6 +96,7 @@ def ask(
     reward = _reward_meant(model, until, reward, has_objective)
     if until is not None and str(criterion).strip().lower() == "average":
         raise InputError("criterion: an average has no end, so it does not go with until")
+    model = _with_a_choice_everywhere(model)
     is_goal = np.zeros(model.n_states, dtype=bool) if until is None else named("until", until, model.labels)
     state = owners_of(model.first_pair)
     action, action_names = _distinct_actions(model, state)
@@ -106,7 +108,10 @@ def ask(
         earned, moves = named("reward", reward, rewards), _redirected(model.moves, in_goal, state, model.n_states)
     else:
         end, states = model.n_states, [*states, END]
-        state, action, earned = np.append(state, end), np.append(action, 0), np.append(1.0 * in_goal, 0.0)
+        if not isinstance(action_names, range):
+            action_names = list(dict.fromkeys([*action_names, _STAY]))
+        action = np.append(action, action_names.index(_STAY) if _STAY in action_names else 0)
+        state, earned = np.append(state, end), np.append(1.0 * in_goal, 0.0)
         with_end = sparse.vstack([model.moves, sparse.csr_array((1, end))], format="csr")
         moves = _redirected(with_end, np.append(in_goal, True), np.full(len(state), end), end + 1)
         rewards = {name: np.append(amounts, 0.0) for name, amounts in rewards.items()}
@@ -151,6 +156,30 @@ def _reward_meant(model: LabelledModel, until: str | None, reward: str | None, h
             f"way; or --reward with --discount, --horizon or --criterion. Labels: {labels}. Rewards: {rewards}"
         )
     return reward
+
+
+def _with_a_choice_everywhere(model: LabelledModel) -> LabelledModel:
+    """A state without a choice (a deadlock) stays where it is."""
+    counts = np.diff(model.first_pair)
+    final = np.flatnonzero(counts == 0)
+    if not final.size:
+        return model
+    others = f" and {len(final) - 1:,} more" if len(final) > 1 else ""
+    warnings.warn(
+        f"no choice leaves state {final[0]}{others}, so the process stays there and earns nothing", stacklevel=4
+    )
+    places, moves = model.first_pair[final], model.moves
+    lengths = np.insert(np.diff(moves.indptr), places, 1)
+    entries = moves.indptr[places]
+    with_loops = np.insert(moves.data, entries, 1.0), np.insert(moves.indices, entries, final), starts_of(lengths)
+    return replace(
+        model,
+        first_pair=starts_of(np.maximum(counts, 1)),
+        moves=sparse.csr_array(with_loops, (len(lengths), model.n_states)),
+        rewards={name: np.insert(amounts, places, 0.0) for name, amounts in model.rewards.items()},
+        action=np.insert(model.action, places, len(model.action_names)),
+        action_names=[*model.action_names, ""],
+    )
 
 
 def _start_of(model: LabelledModel) -> Floats:

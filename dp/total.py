@@ -111,7 +111,8 @@ def _best_resting(
     first_usable = mdp.first_pair[:-1] if usable.all() else first_true(usable, mdp.first_pair)
     is_counted = usable[first_usable]
     choice = np.where(is_counted, first_usable, STOP)
-    values, is_open = np.zeros(mdp.n_states), is_counted
+    values: Floats = np.zeros(mdp.n_states)
+    is_open = is_counted
     may_rest = mdp.goal if resting is None else mdp.per_state(1.0 * resting) > 0
     if by_sweeps:
         swept, choice, is_unsettled = components_of(mdp).settle(reward, choice, deadline)
@@ -217,11 +218,11 @@ class _Evaluator:
         links = _links_under(mdp, choice)
         if self._eliminates:
             earned = np.where(is_taken, self._reward[choice], 0.0)
-            if (found := eliminate(links, earned)) is not None:
-                values, is_recurrent = found
-                return _Evaluation(Precise.of(values), _loops_through(links, is_recurrent & (earned != 0)), True)
+            found = eliminate(links, 1.0 * ~is_taken)
+            if found is not None and np.isfinite(values := found.totals(earned)).all():
+                return _Evaluation(Precise.of(values), _loops_through(links, found.is_recurrent & (earned != 0)), True)
             self._eliminates = False
-        chain = Chain(mdp, mdp.policy_of(choice[is_taken]), is_precise=self._is_precise)
+        chain = Chain(mdp, mdp.policy_of(choice[is_taken]), is_precise=self._is_precise, eliminates=self._is_precise)
         endless = _loops_through(links, chain.is_endless(self._reward))
         return _Evaluation(chain.precise_total(self._reward), endless, chain.is_accurate)
 

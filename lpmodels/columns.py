@@ -201,7 +201,7 @@ def solve_by_columns(
         if resting is None:
             best = optimise(mdp, priced + barred, exact_ties=not in_own_units)
         elif (found := resting.best(priced, Deadline())) is None:
-            raise SolverFailure("at some prices a loop pays without end, so DP cannot price")
+            raise SolverFailure("column generation cannot be used, as at some shadow prices a loop pays without end")
         else:
             best = found
         flow = occupancy(mdp, mdp.policy_of(best.choice))

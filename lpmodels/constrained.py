@@ -152,7 +152,9 @@ def solve_constrained(
             raise
         try:
             return second()
-        except SolverFailure:
-            if is_total and not direct_first:
+        except SolverFailure as second_failure:
+            if is_total and not isinstance(second_failure, Unbounded):
+                raise SolverFailure(f"{failure}; and {second_failure}") from None
+            if is_total:
                 raise
             raise failure from None

@@ -67,8 +67,13 @@ def run(
     incumbent: Floats | None = None,
     tolerance: float = 1e-7,
     gap: float = MIP_GAP,
+    dual_rounding: float = 0.0,
 ) -> Outcome:
-    """Solves once. ``basic`` marks the columns of a starting basis of an all-equality program."""
+    """Solves once. ``basic`` marks the columns of a starting basis of an all-equality program.
+
+    ``dual_rounding`` is for a basis that is far from triangular. HiGHS then factorises it with larger pivots, and
+    takes a reduced cost within that amount for 0.
+    """
     if deadline.expired:
         return Outcome("time limit", "no time was left")
     matrix = sparse.csc_array(program.matrix)
@@ -86,7 +91,7 @@ def run(
     try:
         session = _Session(program, matrix, algorithm, tolerance, gap)
         if basic is not None:
-            session.start_from(basic)
+            session.start_from(basic, dual_rounding)
         if incumbent is not None:
             session.suggest(incumbent)
         outcome = session.solve(deadline)
@@ -184,7 +189,10 @@ class _Session:
     def _set(self, name: str, value: Any) -> None:
         self._require(self._highs.setOptionValue(name, value), f"the option {name}")
 
-    def start_from(self, basic: Bools) -> None:
+    def start_from(self, basic: Bools, dual_rounding: float) -> None:
+        if dual_rounding:
+            self._set("factor_pivot_threshold", 0.5)
+            self._set("dual_feasibility_tolerance", max(dual_rounding * abs(self._scale), 1e-8))
         kinds = self._api.HighsBasisStatus
         basis = self._api.HighsBasis()
         basis.col_status = np.array([kinds.kLower, kinds.kBasic], dtype=object)[basic.astype(np.intp)].tolist()

@@ -16,6 +16,7 @@ from dp.arrays import Bools, Floats, Ints, Sparse
 from dp.chain import Chain
 from dp.deadline import Deadline
 from dp.evaluation import occupancy, policy_from_flow
+from dp.induction import Optimum
 from dp.links import state_links
 from dp.mdp import MDP
 from dp.optimum import optimise
@@ -29,6 +30,7 @@ from lpmodels.side import Infeasible, Side, SideSolution
 # A queue's far states have long-run flows under HiGHS's tolerances, and huge biases. More mass lifts them.
 _MASS = 1e5
 _SAME_FLOW = 1e-9
+_DUAL_ROUNDING = 1e-11  # of the largest dual
 
 
 def leaving_matrix(mdp: MDP) -> Sparse:
@@ -101,7 +103,7 @@ def solve_long_run(
     return LongRunLP(objective, flow, other, outcome.point[count:], values, prices, algorithm, outcome.iterations)
 
 
-def solve_from_policy(mdp: MDP, choice: Ints, deadline: Deadline) -> LongRunLP:
+def solve_from_policy(mdp: MDP, best: Optimum, deadline: Deadline) -> LongRunLP:
     """Solves the LP without side rows from a policy's basis, with mass on every state. Raises SolverFailure.
 
     HiGHS factorises and prices the basis itself, and pivots if it finds a better one. For a total, the basis has the
@@ -109,7 +111,7 @@ def solve_from_policy(mdp: MDP, choice: Ints, deadline: Deadline) -> LongRunLP:
     closed class. The LP then asks only for the best long-run flows, so one of its balance rows follows from the others,
     and gives way to the row that makes the flows sum to 1.
     """
-    policy, balance, size = mdp.policy_of(choice), balance_matrix(mdp), mdp.n_states
+    policy, balance, size = mdp.policy_of(best.choice), balance_matrix(mdp), mdp.n_states
     chain = Chain(mdp, policy)
     if mdp.criterion == "total":
         matrix = sparse.hstack([balance, sparse.eye_array(size)], format="csc")
@@ -118,17 +120,18 @@ def solve_from_policy(mdp: MDP, choice: Ints, deadline: Deadline) -> LongRunLP:
     elif chain.classes.max() == 0:
         others = np.flatnonzero(np.arange(size) != chain.is_recurrent.argmax())
         matrix = sparse.vstack([balance.tocsr()[others], mdp.starts_a_round[None, mdp.state_of_pair]], format="csc")
-        source, most_other, basic = np.append(np.zeros(size - 1), _MASS), np.zeros(0), policy > 0
+        source, most_other, basic = np.append(np.zeros(size - 1), 1.0), np.zeros(0), policy > 0
     else:
         raise highs.SolverFailure("the policy has several closed classes, so it gives HiGHS no basis")
     gain, most = np.append(mdp.reward, np.zeros(len(most_other))), np.append(np.full(mdp.n_pairs, np.inf), most_other)
     deadline.report(f"LP with {size:,} rows: primal simplex from a policy's basis")
-    outcome = highs.run(
-        highs.Program(gain, matrix, source, source, 0 * gain, most), "primal simplex", deadline, basic=basic
-    )
+    # Among pairs that tie, HiGHS would pivot on the rounding of large duals.
+    rounding = _DUAL_ROUNDING * float(np.abs(best.values if best.bias is None else best.bias).max())
+    program = highs.Program(gain, matrix, source, source, 0 * gain, most)
+    outcome = highs.run(program, "primal simplex", deadline, basic=basic, dual_rounding=rounding)
     if outcome.point is None:
         raise highs.SolverFailure(f"HiGHS did not solve the LP from the policy's basis ({outcome.detail})")
-    flow, other = np.split(np.maximum(outcome.point, 0.0) / source[-1], [mdp.n_pairs])
+    flow, other = np.split(np.maximum(outcome.point, 0.0), [mdp.n_pairs])
     values = outcome.duals
     if mdp.criterion == "average":
         other, values = policy, np.full(size, outcome.duals[-1])

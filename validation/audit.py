@@ -289,11 +289,15 @@ def audit_values(proof: Proof, values: Floats, describe: Describe | None = None)
 def _audit_long_run_values(proof: Proof, optimal: Floats, values: Floats) -> Audit:
     """Gains or totals do not determine a policy, so they are only compared."""
     mdp, given = proof.mdp, ~np.isnan(values)
-    errors = np.where(given, np.abs(values - optimal), 0.0) / (np.abs(optimal) + 1e-3 * np.abs(optimal).max() + 1e-12)
+    size = np.abs(optimal) + 1e-3 * np.abs(optimal).max() + 1e-12
+    if proof.traps is not None:
+        optimal = np.where(proof.traps.states, proof.traps.value, optimal)
+    differs = given & (values != optimal)
+    errors = np.abs(np.subtract(values, optimal, out=np.zeros(len(values)), where=differs)) / size
     wrong, state = int((errors > PRINTED_TOLERANCE).sum()), int(errors.argmax())
     worst = f"{mdp.describe_state(state)}: {mdp.sign * values[state]:.9g}, not {mdp.sign * optimal[state]:.9g}"
     problems = (f"{wrong:,} of {given.sum():,} values are wrong; the worst is at {worst}",) if wrong else ()
-    claimed = mdp.objective(np.where(given, values, optimal))
+    claimed = mdp.objective(np.where(mdp.start > 0, np.where(given, values, optimal), 0.0))
     figures = mdp.sign * claimed, mdp.sign * proof.objective, proof.objective - claimed
     return Audit(
         "value table", *figures, not wrong, not wrong and proof.certificate.ok, problems, (), proof.certificate

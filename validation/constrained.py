@@ -16,13 +16,14 @@ from dp.evaluation import evaluate
 from dp.mdp import MDP
 from dp.optimum import optimise
 from dp.structure import reachable
-from dp.total import RestingPolicies
+from dp.total import RestingPolicies, has_both_signs
 from lpmodels.long_run import flow_of, resting_pairs
 from lpmodels.side import Leaf, Side, SideSolution, Variables
 from validation.certificate import Certificate, Check
 from validation.checks import TOLERANCE, TOTAL_TOLERANCE, Residuals, evidence_of, flow_residual, probabilities
 from validation.judge import Evidence
 from validation.long_run import average_errors, total_bound
+from validation.raising import TINY
 
 # At the optimal prices a loop can earn exactly nothing, and rounding can make that a gain without end.
 _PRICE_NUDGES = (1.0, 1 + 1e-10, 1 - 1e-10)
@@ -63,6 +64,8 @@ def certify_constrained(
             highest = max([earned, *(leaf.bound for leaf in found.leaves)])
             bound = _Bound(highest, [_leaves_cover(extra, found.leaves)])
     evidence = evidence_of(mdp, earned, bound.value, money_moved)
+    if mdp.criterion == "total" and money_moved > 0 and not has_both_signs(mdp.reward):
+        evidence = replace(evidence, smallest_amount=TINY)  # as without constraints, however small a probability is
     checks = [
         _comes_to_rest(mdp, side, found) if mdp.criterion == "total" else probabilities(mdp, found.policy),
         flow_residual(mdp, flow, mdp.start),

@@ -115,9 +115,13 @@ def _ways_to_solve(
     obstacle = f"{mdp.n_pairs:,} pairs are past its limit of {_COLD_PAIRS:,}"
     if method == "lp" or mdp.n_pairs <= _COLD_PAIRS:
         ways = [partial(_solved, mdp, (algorithm,), deadline) for algorithm in _ALGORITHMS]
-    if len(mdp.stages) == 1 and not (obstacle := lp_obstacle(mdp, best.choice) or ""):
-        place = 0 if mdp.n_states > _WARM_FIRST_STATES else len(ways)
-        ways.insert(place, partial(solve_from_policy, mdp, best.choice, deadline))
+    # HiGHS factorises a total's basis by its components. An average's row of ones joins them all.
+    basis = best.choice if mdp.criterion == "total" else None
+    if len(mdp.stages) == 1 and not (obstacle := lp_obstacle(mdp, basis) or ""):
+        if ways and mdp.n_states > _WARM_FIRST_STATES:
+            ways.insert(0, partial(solve_from_policy, mdp, best, deadline.at_most(deadline.remaining / 2)))
+        else:
+            ways.append(partial(solve_from_policy, mdp, best, deadline))
     return ways, obstacle
 
 
@@ -127,7 +131,7 @@ def _with_lp(
     """An LP that disagrees refutes the optimum if its own policy earns more, and is otherwise inaccurate."""
     ways, cause = _ways_to_solve(mdp, best, method, deadline)
     if solved:
-        ways[0] = lambda: solved[0]
+        ways.insert(0, lambda: solved[0])
     if not ways:
         return certificate.extended(notes=(f"The LP was not solved: {cause}.",))
     first = len(mdp.initial)

@@ -222,7 +222,7 @@ def read_umb(path: PathLike) -> LabelledModel:
             if entity == "states":
                 amounts = amounts[owners_of(first_pair)]
             elif entity == "branches":
-                amounts = np.bincount(owners_of(first_entry), chance * amounts, system.choices)
+                amounts = np.bincount(owners_of(first_entry), chance * amounts, system.choices).astype(np.float64)
             total += amounts
         return total
 

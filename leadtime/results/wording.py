@@ -31,6 +31,8 @@ def with_error(value: float, error: float) -> str:
 
 def certain_digits(value: float, error: float, most_decimals: int = _MOST_DECIMALS) -> str:
     """A value with those decimals that its error cannot move by more than half of the last."""
+    if not math.isfinite(value):
+        return str(value)
     error = max(error if math.isfinite(error) else 0.0, 1e-13 * abs(value))  # floats have an error of their own
     decimals = most_decimals if not error else min(most_decimals, max(0, math.floor(-math.log10(2 * error))))
     return f"{round(value, decimals) + 0.0:.{decimals}f}"

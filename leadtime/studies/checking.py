@@ -149,8 +149,9 @@ def _check_for_mdp(source: MDP | MDPFile, answer: PathLike, spelling: Spelling, 
     with about(answer):
         if not is_values:
             return audit_policy(proof, numbers)
-        everywhere = np.ones(mdp.n_states, dtype=bool)
-        return with_coverage(audit_values(proof, numbers), ~np.isnan(numbers), everywhere, mdp.starts_a_round > 0)
+        is_finite = np.ones(mdp.n_states, dtype=bool) if proof.traps is None else ~proof.traps.states
+        needed = is_finite & (mdp.starts_a_round > 0)
+        return with_coverage(audit_values(proof, numbers), ~np.isnan(numbers), is_finite, needed)
 
 
 def _optimum(solver: Solver, room: int = 0) -> tuple[StoredEngine, Proof]:
