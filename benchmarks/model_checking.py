@@ -30,6 +30,35 @@ rewards "time"
 endrewards
 label "goal" = made={parts};
 """
+# A robot slips to either side of its way. It must cross a grid of 150 by 150 with scattered holes.
+_ICE = """mdp
+formula fell = mod(7*x*x + 13*y*y + 3*x*y + x + 5*y, 41) = 7;
+formula moving = !fell & (x<149 | y<149);
+module robot
+  x : [0..149] init 0;
+  y : [0..149] init 0;
+  [east] moving -> 0.6:(x'=min(x+1,149)) + 0.2:(y'=min(y+1,149)) + 0.2:(y'=max(y-1,0));
+  [west] moving -> 0.6:(x'=max(x-1,0)) + 0.2:(y'=min(y+1,149)) + 0.2:(y'=max(y-1,0));
+  [north] moving -> 0.6:(y'=min(y+1,149)) + 0.2:(x'=min(x+1,149)) + 0.2:(x'=max(x-1,0));
+  [south] moving -> 0.6:(y'=max(y-1,0)) + 0.2:(x'=min(x+1,149)) + 0.2:(x'=max(x-1,0));
+  [] !moving -> true;
+endmodule
+rewards "time"
+  true : 1;
+endrewards
+label "goal" = x=149 & y=149;
+label "stopped" = !moving;
+"""
+
+
+def _built(text: str, path: Path) -> Path:
+    """Has Storm build a PRISM model, and write it as UMB."""
+    import stormpy
+
+    path.with_suffix(".prism").write_text(text)
+    model = stormpy.build_model(stormpy.parse_prism_program(str(path.with_suffix(".prism"))))
+    stormpy.io.export_to_umb(model, str(path))
+    return path
 
 
 def _storm(model: Any, question: str) -> float:
@@ -77,16 +106,17 @@ def published() -> Iterator[Row]:
 
 
 def growth(folder: Path) -> Iterator[Row]:
-    import stormpy
-
     for parts in (200, 2_000, 20_000):
-        source, path = folder / "workshop.prism", folder / f"workshop-{parts}.umb"
-        source.write_text(_WORKSHOP.format(parts=parts))
-        stormpy.io.export_to_umb(stormpy.build_model(stormpy.parse_prism_program(str(source))), str(path))
+        path = _built(_WORKSHOP.format(parts=parts), folder / f"workshop-{parts}.umb")
         loading, _ = timed(partial(leadtime.load_mdp, path, until="goal", reward="time", sense="min"), 1, False)
         ours, theirs, _, states = _side_by_side(path, "time", "min", 1)
         measured = f"{ours / theirs:.2f} times: {ours:.2f} s against {theirs:.2f} s; loaded in {loading:.2f} s"
         yield f"A workshop of {states:,} states", measured, "", None
+    ice = _built(_ICE, folder / "ice.umb")
+    for until, reward in (("goal", None), ("stopped", "time")):
+        mdp = leadtime.load_mdp(ice, until=until, reward=reward, sense="max" if reward is None else "min").mdp
+        seconds, _ = timed(partial(proven, mdp), 1)
+        yield f"A slippery grid of {mdp.n_states:,} states, {reward or 'probability'}", f"{seconds:.1f} s", "", None
 
 
 def round_trips(folder: Path) -> Iterator[Row]:

@@ -55,11 +55,12 @@ def _beyond_rounding(advantage: Floats, size: Floats) -> Floats:
 def _advantage_in_bias(mdp: MDP, steps: Steps, reward: Floats, choice: Ints, gain: Precise, bias: Precise) -> Floats:
     """What each pair adds to the bias (the relative value), over the chosen pair.
 
-    It counts only once, so an advantage far below the smallest reward is taken for rounding.
+    It counts only once, so an advantage far below both the smallest reward and the gain is taken for rounding.
     """
     owner = mdp.state_of_pair
     charged = (mdp.starts_a_round * gain.high)[owner]
     change, size = steps.change(bias)
     worth = reward - charged + change
     size += np.abs(reward) + np.abs(charged)
-    return _beyond_rounding(worth - worth[choice][owner], size + size[choice][owner] + mdp.smallest_reward)
+    least = np.minimum(np.where(gain.high == 0, np.inf, np.abs(gain.high)), mdp.smallest_reward)[owner]
+    return _beyond_rounding(worth - worth[choice][owner], size + size[choice][owner] + least)

@@ -26,9 +26,9 @@ from dp.compiled import Loop, compiled, pays_to_compile
 from dp.components import UNDERFLOW, ordered_components
 
 # The most terms that it stores, for each transition of the chain and in any case; and the most steps for each term.
-_TERMS_PER_ENTRY, _TERMS, _STEPS_PER_TERM = 40, 200_000, 4
+_TERMS_PER_ENTRY, _TERMS, _STEPS_PER_TERM = 40, 20_000, 4
 _MOST_TERMS = 200_000_000
-_WORK_PER_ENTRY = 2_000  # of a loop in plain Python, in entries that numpy handles meanwhile
+_WORK_PER_STEP = 200  # of a loop in plain Python, in entries that numpy handles meanwhile
 
 
 def _elimination_loop(
@@ -143,8 +143,8 @@ def _visits_loop(
                 mass[place[term]] += factor[term] * mass[own]
 
 
-def _runner(loop: Loop, entries: int) -> Loop:
-    return compiled(loop) if pays_to_compile(_WORK_PER_ENTRY * entries) else loop
+def _runner(loop: Loop, steps: int) -> Loop:
+    return compiled(loop) if pays_to_compile(_WORK_PER_STEP * steps) else loop
 
 
 @dataclass(frozen=True, eq=False)
@@ -166,7 +166,7 @@ class Elimination:
     def _solved(self, loop: Any, given: Floats) -> Floats:
         by_place, by_state = given[self._order].astype(np.float64, copy=False), np.empty(len(given))
         with np.errstate(all="ignore"):
-            _runner(loop, len(given))(*self._equations, by_place)
+            _runner(loop, len(given) + int(self._equations[2][-1]))(*self._equations, by_place)
         by_state[self._order] = by_place
         return by_state
 
@@ -178,7 +178,8 @@ def eliminate(links: Sparse, stopping: Floats) -> Elimination | None:
     moving, first_term, first_later = np.full(size, np.inf), np.zeros(size + 1, np.int64), np.zeros(size, np.int64)
     # Memory is only taken as far as these two are filled.
     equations: tuple[Any, ...] = moving, first_term, first_later, np.empty(most_terms, np.int32), np.empty(most_terms)
-    if not _runner(_elimination_loop, links.nnz)(order, first_state, *loop_arrays(links), stopping, *equations):
+    most_steps = min(_STEPS_PER_TERM * most_terms, int((np.diff(first_state).astype(float) ** 3).sum()) + links.nnz)
+    if not _runner(_elimination_loop, most_steps)(order, first_state, *loop_arrays(links), stopping, *equations):
         return None
     is_recurrent = np.empty(size, dtype=bool)
     is_recurrent[order] = np.isinf(moving)

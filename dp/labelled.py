@@ -69,6 +69,14 @@ def check_counts(states: int, pairs: int, entries: int | None, rewards: int, lab
         raise InputError("the model has no states")
 
 
+def require_a_chain(first_pair: Ints) -> None:
+    counts = np.diff(first_pair)
+    if counts.max() > 1:
+        raise InputError(
+            f"the model is declared a Markov chain, but state {counts.argmax()} has {counts.max()} choices"
+        )
+
+
 def named(field: str, name: str, known: Mapping[str, Named]) -> Named:
     """The label or the reward of this name."""
     if name not in known:
@@ -119,16 +127,17 @@ def ask(
         terminal = None if horizon is None else np.append(1.0 * is_goal, 0.0)
     if not np.isfinite(earned).all():
         raise InputError(f"reward: {reward!r} is not a finite number in state {state[np.isfinite(earned).argmin()]}")
+    # Each pair goes in as an action of its own, so that a state's choices stay in the file's order.
+    names = np.array(action_names, dtype=object)[action].tolist()
     stage = stage_from_pairs(
-        state, action, earned, moves, states=states, actions=action_names, minimise=is_minimum(sense)
+        state, np.arange(len(state)), earned, moves, states=states, actions=names, minimise=is_minimum(sense)
     )
+    stage = replace(stage, action=action, actions=action_names)
     criterion = criterion or ("discounted" if has_objective else "total")
     mdp = assemble([stage], horizon, 1.0 if discount is None else discount, sense, terminal, initial, criterion)
     if until is not None and reward is not None and mdp.criterion == "total":
         mdp = replace(mdp, goal=is_goal)
         _require_a_finite_total(mdp, until, model.is_initial)
-    as_in_the_stage = np.lexsort((action, state))
-    rewards = {name: amounts[as_in_the_stage] for name, amounts in rewards.items()}
     return Question(mdp, rewards, _in_words(mdp, until, reward, horizon))
 
 
@@ -201,6 +210,7 @@ def _distinct_actions(model: LabelledModel, state: Ints) -> tuple[Ints, Sequence
     """Each pair's action, and the actions' names, so that no state has the same one twice.
 
     An action without a name goes by its position in its state. A name that a state repeats gets that position added.
+    So does a name of digits, since a number stands for a position.
     """
     position = np.arange(len(state)) - model.first_pair[state]
     if not any(model.action_names):
@@ -208,7 +218,7 @@ def _distinct_actions(model: LabelledModel, state: Ints) -> tuple[Ints, Sequence
     names, name_of_pair = np.unique(np.array(model.action_names, dtype=object), return_inverse=True)
     name_of_pair = name_of_pair[model.action]
     _, same, counts = np.unique(state * len(names) + name_of_pair, return_inverse=True, return_counts=True)
-    needs_position = (counts[same] > 1) | (names == "")[name_of_pair]
+    needs_position = (counts[same] > 1) | np.array([not name or name.isdigit() for name in names])[name_of_pair]
     codes, action = np.unique(
         np.where(needs_position, position + 1, 0) * len(names) + name_of_pair, return_inverse=True
     )
@@ -217,17 +227,20 @@ def _distinct_actions(model: LabelledModel, state: Ints) -> tuple[Ints, Sequence
         place, name = code // len(names) - 1, str(names[code % len(names)])
         return name if place < 0 else f"{name}#{place}" if name else str(place)
 
-    # One action may be named "1" while another is unnamed and second. That is no matter unless a state has both.
     spellings, spelling_of_code = np.unique(np.array(list(map(spelled, codes.tolist())), object), return_inverse=True)
-    return spelling_of_code[action], spellings.tolist()
+    action = spelling_of_code[action]
+    if len(np.unique(state * len(spellings) + action)) < len(action):  # as if the names were "go", "go" and "go#1"
+        return position, range(int(position.max()) + 1)
+    return action, spellings.tolist()
 
 
 def _require_a_finite_total(mdp: MDP, until: str, is_initial: Bools) -> None:
     infinite = missing_the_goal(mdp) & is_initial
     if infinite.any():
         has_choices = mdp.n_pairs > mdp.n_states
-        who = "the process" if not has_choices else "every policy" if mdp.minimise else "some policy"
+        who = "no policy is" if mdp.minimise else "some policy is not"
         raise InputError(
-            f"until: from the initial {mdp.describe_state(int(infinite.argmax()))}, {who} may never reach {until!r}, "
-            "so the expected total is infinite; leave out the reward for the chance of reaching it"
+            f"from the initial {mdp.describe_state(int(infinite.argmax()))}, "
+            f"{who if has_choices else 'the process is not'} sure to reach {until!r}, so the expected total is "
+            "infinite; leave out the reward for the chance of reaching it"
         )

@@ -36,13 +36,13 @@ def _reach(links: Sparse) -> Floats:
     return reach
 
 
-def _is_narrow(reach: Floats) -> bool:
-    return bool(reach.sum() <= _FILL and reach @ reach <= 100 * _FILL)
+def _is_narrow(reach: Floats, most_steps: float | None = None) -> bool:
+    return bool(reach.sum() <= _FILL and reach @ reach <= (most_steps or 100 * _FILL))
 
 
-def has_narrow_envelope(links: Sparse) -> bool:
-    """Whether the states can be ordered so that links stay near the diagonal. Any factorisation is then quick."""
-    return links.shape[0] <= FACTORISABLE_STATES or _is_narrow(_reach(links))
+def has_narrow_envelope(links: Sparse, most_steps: float | None = None) -> bool:
+    """Whether the states can be ordered so that links stay near the diagonal, and a factorisation takes few steps."""
+    return links.shape[0] <= FACTORISABLE_STATES or _is_narrow(_reach(links), most_steps)
 
 
 def factorises_sparsely(links: Sparse) -> bool:

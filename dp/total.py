@@ -239,12 +239,7 @@ def _links_under(mdp: MDP, choice: Ints) -> Sparse:
 
 
 def _iterate_policies(
-    mdp: MDP,
-    reward: Floats,
-    start: Optimum,
-    is_open: Bools,
-    deadline: Deadline,
-    is_precise: bool,
+    mdp: MDP, reward: Floats, start: Optimum, is_open: Bools, deadline: Deadline, is_precise: bool
 ) -> tuple[Optimum, Bools]:
     """Policy iteration on the open states. The ``start`` has the values of the others, and a policy that comes to rest.
 
@@ -267,7 +262,7 @@ def _iterate_policies(
             break
         check_time()
         change, size = steps.change(values)
-        if not is_precise:
+        if not is_precise:  # the values themselves are rounded, and not only their differences
             size += np.abs(values.high)[owner] / 4
         # Each rival is charged its possible rounding, so that no loop of rivals can seem to gain.
         advantage = with_known + change - BETTER * (np.abs(with_known) + size)

@@ -25,6 +25,7 @@ Pricing = Callable[[float, Floats], tuple[float, Column]]
 
 NO_TIME_TO_MEET = "the time limit was reached before any policy met the constraints; one may be found with more time"
 _GAP = 1e-12
+_STOPS = 1e-13  # of the flow into a state; if less of it seems to stop there, that is rounding
 
 
 @dataclass(frozen=True, eq=False)
@@ -217,8 +218,10 @@ def solve_by_columns(
     method = f"column generation ({len(columns)} DP-priced policies, HiGHS master)"
     figures = mixture.point, mixture.objective, found.bound, found.prices, method, found.finished
     if resting is not None:
-        stopping = np.maximum(0.0, mdp.start + mdp.transition.T @ flow - mdp.per_state(flow)) * resting.can_rest
-        policy, is_stationary = policy_for_totals(mdp, side, gains, flow, stopping)
+        arriving = mdp.start + mdp.transition.T @ flow
+        stopping = arriving - mdp.per_state(flow)
+        stopping *= resting.can_rest & (stopping > _STOPS * arriving)
+        policy, is_stationary = policy_for_totals(mdp, side, gains, flow, stopping, noise=0.0)
         return SideSolution(policy, *figures, is_stationary=is_stationary, is_by_columns=True)
     if mdp.criterion != "average":
         return SideSolution(policy, *figures, is_by_columns=True)

@@ -29,7 +29,7 @@ from lpmodels.side import Infeasible, Side, SideSolution
 
 # A queue's far states have long-run flows under HiGHS's tolerances, and huge biases. More mass lifts them.
 _MASS = 1e5
-_SAME_FLOW = 1e-9
+_SAME_FLOW, _LP_NOISE = 1e-9, 1e-14
 _DUAL_ROUNDING = 1e-11  # of the largest dual
 
 
@@ -160,22 +160,25 @@ def policy_of_lp(mdp: MDP, lp: LongRunLP) -> Floats:
     return _coming_to_rest(mdp, lp.flow, lp.other, resting_pairs(mdp))
 
 
-def _coming_to_rest(mdp: MDP, flow: Floats, stopping: Floats, resting: Bools) -> Floats:
+def _coming_to_rest(mdp: MDP, flow: Floats, stopping: Floats, resting: Bools, noise: float = _LP_NOISE) -> Floats:
     rest = mdp.policy_of(heading_for(mdp, resting, np.ones(mdp.n_pairs, dtype=bool))[0])
-    return policy_from_flow(mdp, flow + rest * stopping[mdp.state_of_pair], rest, negligible=1e-14)
+    return policy_from_flow(mdp, flow + rest * stopping[mdp.state_of_pair], rest, negligible=noise)
 
 
-def policy_for_totals(mdp: MDP, side: Side, reward: Floats, flow: Floats, stopping: Floats) -> tuple[Floats, bool]:
+def policy_for_totals(
+    mdp: MDP, side: Side, reward: Floats, flow: Floats, stopping: Floats, noise: float = _LP_NOISE
+) -> tuple[Floats, bool]:
     """A policy with these flows, of which ``stopping`` comes to rest in each state; and whether it is stationary.
 
     If it is not, its chances in a state sum to less than 1, and it stays in a free loop for good with the rest.
+    A flow up to ``noise`` is taken for 0.
     """
-    policy = _coming_to_rest(mdp, flow, stopping, resting_pairs(mdp, side, reward))
+    policy = _coming_to_rest(mdp, flow, stopping, resting_pairs(mdp, side, reward), noise)
     counted = np.abs(reward) + abs(side.on_pairs).sum(axis=0) > 0
     if _is_same(occupancy(mdp, policy) * counted, flow * counted):
         return policy, True
     passing = (mdp.per_state(flow) + stopping)[mdp.state_of_pair]
-    return np.divide(flow, passing, out=policy, where=passing > 1e-14), not stopping.any()
+    return np.divide(flow, passing, out=policy, where=passing > noise), not stopping.any()
 
 
 def solve_with_side(mdp: MDP, side: Side, reward: Floats, deadline: Deadline) -> SideSolution:

@@ -25,6 +25,7 @@ _COLD_SECONDS = 5.0
 # HiGHS needs about a kilobyte per row.
 LP_STATES = 1_500_000
 LP_ENTRIES = 12_000_000
+_LONG_RUN_STEPS = 1e8  # of factorising a basis: a few seconds, which HiGHS does not interrupt
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +74,7 @@ def lp_obstacle(mdp: MDP, choice: Ints | None = None) -> str | None:
         )
     if mdp.repeats and len(mdp.initial) > FACTORISABLE_STATES:
         links = state_links(mdp, np.ones(mdp.n_pairs)) if choice is None else within_components(mdp.transition[choice])
-        if not has_narrow_envelope(links):
+        if not has_narrow_envelope(links, _LONG_RUN_STEPS if mdp.is_long_run else None):
             return f"a basis over these {len(mdp.initial):,} recurring states could fill in densely"
     return None
 

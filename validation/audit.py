@@ -13,14 +13,17 @@ from dp.errors import InputError
 from dp.evaluation import likeliest, occupancy, policy_from_flow
 from dp.induction import greedy
 from dp.links import state_links
+from dp.mdp import MDP
 from dp.optimum import optimise
 from dp.structure import reachable
+from dp.total import has_both_signs
 from lpmodels.completion import best_variables
 from lpmodels.side import Side
 from validation.certificate import Certificate
 from validation.checks import TOLERANCE, Residuals, flow_residual
 from validation.long_run import pair_losses
 from validation.proof import Proof
+from validation.raising import TINY
 from validation.tabular import Record, Tabular
 
 POLICY_TOLERANCE = 1e-9
@@ -176,14 +179,15 @@ def _judge(
             problems.append(f"the policy never {fault} from {mdp.describe_state(int(endless.argmax()))}")
             profit = float(mdp.start[mdp.start > 0] @ chain.total(mdp.reward)[mdp.start > 0])
     loss = proof.objective - profit
-    optimal = not problems and loss <= tolerance * _size(proof) + 1e-12 and proof.certificate.ok
+    rounding = 0.0 if proof.objective and not has_both_signs(mdp.reward) else 1e-12
+    optimal = not problems and loss <= tolerance * _size(proof) + rounding and proof.certificate.ok
     mistakes = () if optimal else costliest(proof, flow, describe, policy)
     figures = mdp.sign * profit, mdp.sign * proof.objective, loss
     return Audit(kind, *figures, not problems, optimal, tuple(problems), mistakes, proof.certificate)
 
 
 def audit_policy(proof: Proof, policy: Floats, describe: Describe | None = None) -> Audit:
-    """Judges a policy, which may leave out (as zeros) the states that it never reaches.
+    """Judges a policy, which may leave out (as zeros) the states that it never reaches or that offer no choice.
 
     Args:
         proof: The optimum to compare with, from ``prove``.
@@ -195,6 +199,9 @@ def audit_policy(proof: Proof, policy: Floats, describe: Describe | None = None)
     """
     mdp = proof.mdp
     is_silent = mdp.per_state(policy) == 0
+    if is_silent.any():
+        is_forced = is_silent & _has_no_real_choice(mdp, proof.side)
+        policy, is_silent = policy + mdp.policy_of(mdp.first_pair[:-1][is_forced]), is_silent & ~is_forced
     if mdp.is_long_run:
         policy = np.where(is_silent[mdp.state_of_pair], likeliest(mdp, proof.policy), policy)
     flow = occupancy(mdp, policy)
@@ -208,6 +215,18 @@ def audit_policy(proof: Proof, policy: Floats, describe: Describe | None = None)
         raise InputError(f"the policy has no decision for {mdp.describe_state(int(silent[0]))}, which it reaches")
     tolerance = 1e-7 if proof.side.names else POLICY_TOLERANCE
     return _judge("policy", proof, flow, [], tolerance, describe, policy)
+
+
+def _has_no_real_choice(mdp: MDP, side: Side) -> Bools:
+    """The states whose actions all earn the same, count in no row, and surely lead to the same state."""
+    moves, first = mdp.transition, mdp.first_pair[mdp.state_of_pair]
+    is_sure = np.diff(moves.indptr) == 1
+    target = np.full(mdp.n_pairs, -1)
+    target[is_sure] = moves.indices[moves.indptr[:-1][is_sure]]
+    is_like_the_first = is_sure & (target == target[first]) & (mdp.reward == mdp.reward[first])
+    is_like_the_first &= abs(side.on_pairs).sum(axis=0) == 0
+    has_none: Bools = mdp.per_state(1.0 * ~is_like_the_first) == 0
+    return has_none
 
 
 def audit_flow(proof: Proof, flow: Floats, describe: Describe | None = None) -> Audit:
@@ -290,6 +309,8 @@ def _audit_long_run_values(proof: Proof, optimal: Floats, values: Floats) -> Aud
     """Gains or totals do not determine a policy, so they are only compared."""
     mdp, given = proof.mdp, ~np.isnan(values)
     size = np.abs(optimal) + 1e-3 * np.abs(optimal).max() + 1e-12
+    if not has_both_signs(mdp.reward):  # nothing cancels, so even a tiny probability is judged beside itself
+        size = np.where(np.abs(optimal) > TINY, np.abs(optimal), size)
     if proof.traps is not None:
         optimal = np.where(proof.traps.states, proof.traps.value, optimal)
     differs = given & (values != optimal)

@@ -61,21 +61,38 @@ class ValueErrors:
     earned: Floats  # at least, if the policy's check passes
     policy_check: Check
     money_moved: Floats  # by the policy; or less
-    smallest_amount: float
+    smallest_amount: Floats  # per state, as in Evidence
 
     @property
     def evidence(self) -> Evidence:
         earned, money_moved = self.mdp.objective(self.earned), self.mdp.objective(self.money_moved)
-        return Evidence(earned, self.bound.at_the_start(self.mdp), money_moved, self.smallest_amount)
+        smallest_amount = float(self.smallest_amount[self.mdp.start > 0].max(initial=TINY))
+        return Evidence(earned, self.bound.at_the_start(self.mdp), money_moved, smallest_amount)
 
     @property
     def at_every_state(self) -> Check:
         """The judge's rule for each start by itself, so that one state's huge gain hides no error at another."""
         first = len(self.mdp.initial)
-        scale = np.maximum(self.money_moved[:first], scale_of(0.0, self.smallest_amount))
+        scale = _scales(self.money_moved, self.smallest_amount)[:first]
         width = np.maximum(self.bound.values, self.values) - np.minimum(self.earned, self.values)
         with np.errstate(over="ignore"):
             return _worst(self.mdp, "value_error", width[:first] / scale, TOLERANCE)
+
+
+def _scales(money_moved: Floats, smallest_amount: Floats) -> Floats:
+    """The judge's scale, for each state."""
+    scales: Floats = np.maximum(money_moved, scale_of(0.0, 1.0) * smallest_amount)
+    return scales
+
+
+def _smallest_amounts(mdp: MDP, reward: Floats, values: Floats) -> Floats:
+    """Amounts of one sign cannot cancel. So a value is then judged beside itself, however small it is.
+
+    The exception is an average of exactly 0, since Odoni's bound always has some rounding in it.
+    """
+    if has_both_signs(reward):
+        return np.full(mdp.n_states, mdp.smallest_reward)
+    return np.where((values == 0) & (mdp.criterion == "average"), mdp.smallest_reward, TINY)
 
 
 def _worst(mdp: MDP, name: str, per_state: Floats, tolerance: float) -> Check:
@@ -123,13 +140,10 @@ def total_errors(mdp: MDP, best: Optimum, deadline: Deadline) -> ValueErrors:
     resting = np.zeros(mdp.n_states) if mdp.goal is None else np.where(mdp.goal, 0.0, -np.inf)
     bound = total_bound(mdp, best.precise_values, reward, resting, deadline)
     lost = total_bound(mdp, -best.precise_values, _negated_for(best.choice, reward), -resting, deadline)
-    # Amounts of one sign cannot cancel, so their total is judged beside itself, however small it is.
-    money_moved, smallest_amount = np.abs(best.values), TINY
-    if has_both_signs(reward):
-        smallest_amount = mdp.smallest_reward
-        if bound.holds and lost.holds:  # so the policy comes to rest
-            amounts = _negated_for(best.choice, -np.abs(reward))
-            money_moved = np.maximum(money_moved, best_total(mdp, amounts, deadline).values)
+    money_moved, smallest_amount = np.abs(best.values), _smallest_amounts(mdp, reward, best.values)
+    if has_both_signs(reward) and bound.holds and lost.holds:  # only then is the policy sure to come to rest
+        amounts = _negated_for(best.choice, -np.abs(reward))
+        money_moved = np.maximum(money_moved, best_total(mdp, amounts, deadline).values)
     return ValueErrors(mdp, best.values, bound, -lost.values, _of_the_policy(lost), money_moved, smallest_amount)
 
 
@@ -141,12 +155,13 @@ def average_errors(mdp: MDP, best: Optimum, reward: Floats, deadline: Deadline) 
     money_moved = np.abs(best.values)
     if has_both_signs(reward):
         money_moved = np.maximum(money_moved, Chain(mdp, mdp.policy_of(best.choice)).gain(np.abs(reward)))
-    scale = np.maximum(money_moved, scale_of(0.0, mdp.smallest_reward))
+    smallest_amount = _smallest_amounts(mdp, reward, best.values)
+    scale = _scales(money_moved, smallest_amount)
     gain, bias = best.precise_values, best.precise_bias
     bound = _average_bound(mdp, gain, bias, reward, scale, deadline)
     lost = _average_bound(mdp, -gain, -bias, _negated_for(best.choice, reward), scale, deadline)
     bound = replace(bound, checks=[*bound.checks, _per_round_check(mdp, (bound.values - best.values).max(), scale)])
-    return ValueErrors(mdp, best.values, bound, -lost.values, _of_the_policy(lost), money_moved, mdp.smallest_reward)
+    return ValueErrors(mdp, best.values, bound, -lost.values, _of_the_policy(lost), money_moved, smallest_amount)
 
 
 def _average_bound(mdp: MDP, gain: Precise, bias: Precise, reward: Floats, scale: Floats, deadline: Deadline) -> Bound:
@@ -191,7 +206,11 @@ def _sum_rounded_up(first: Floats, second: Floats) -> Floats:
 
 
 def _without_side_ledger(mdp: MDP) -> MDP:
-    """The MDP with only the moves of the process itself. Each state of a side ledger then stays where it is."""
+    """The MDP with only the moves of the process itself. Each state of a side ledger then stays where it is.
+
+    A side ledger is a branch that a transition adds beside its true target, to book an amount that falls due later in
+    the round. Only an MDP that is not ``stochastic`` has one.
+    """
     if mdp.stochastic:
         return mdp
     lasts, owner = lasting_states(mdp), mdp.state_of_pair
@@ -206,7 +225,7 @@ def _per_round(mdp: MDP, residual: Floats, among: Bools) -> float:
 
 
 def _per_round_check(mdp: MDP, excess: float, money_moved: Floats) -> Check:
-    """The bound allows for any excess, so this fails only where the solver has gone wrong."""
+    """The largest residual of a round. The bound allows for any, so this fails only where the solver has gone wrong."""
     largest = max(float(money_moved.max()), mdp.smallest_reward)
     return Check("bellman_residual", float(excess) / largest, TOLERANCE)
 
@@ -224,7 +243,8 @@ def _errors_of_one_gain(mdp: MDP, best: Optimum, reward: Floats) -> ValueErrors:
     # No pair can lead to a better gain, as there is none.
     checks = [Check("gain_residual", float(np.ptp(best.values[: len(mdp.initial)])), 0.0)]
     bound = Bound(best.values + excess, [*checks, _per_round_check(mdp, excess, money_moved)])
-    return ValueErrors(mdp, best.values, bound, best.values - deficit, attained, money_moved, mdp.smallest_reward)
+    smallest_amount = _smallest_amounts(mdp, reward, best.values)
+    return ValueErrors(mdp, best.values, bound, best.values - deficit, attained, money_moved, smallest_amount)
 
 
 def certify_long_run(mdp: MDP, best: Optimum, *more: Check, deadline: Deadline | None = None) -> Certificate:

@@ -26,7 +26,6 @@ from validation.long_run import certify_long_run
 
 _COLD_PAIRS, _LP_SECONDS = 60_000, 5.0
 _WARM_FIRST_STATES = 1_000  # from here on, a cold solve can take seconds
-_BY_COMPONENTS = "DP by strongly connected components"
 _EXACT_SECONDS = 30.0
 _ALGORITHMS: tuple[highs.Algorithm, ...] = ("dual simplex", "interior point", "primal simplex")
 
@@ -41,10 +40,8 @@ def prove_long_run(mdp: MDP, method: str, deadline: Deadline) -> tuple[Optimum, 
         choice = np.flatnonzero(likeliest(mdp, policy_of_lp(mdp, solved[0])))
         best, name = best_average(mdp, mdp.reward, choice, deadline), "LP, then policy iteration from its policy"
     else:
-        best, name = (
-            optimise(mdp, budget=deadline),
-            "policy iteration" if mdp.criterion == "average" else _BY_COMPONENTS,
-        )
+        best = optimise(mdp, budget=deadline)
+        name = "policy iteration" if mdp.criterion == "average" else "DP by strongly connected components"
     certificate = _certificate(mdp, best, deadline)
     if not (certificate.ok or deadline.expired) and (mdp.criterion == "total" or best.remainders[0] is None):
         # The quick answer is not precise enough where a gain is near 0, or where states are rarely left.
@@ -153,5 +150,5 @@ def _with_lp(
             how = {"start": lp.start, "algorithm": lp.algorithm, "iterations": lp.iterations, "rows": mdp.n_states}
             agreed = certificate.extended(check, summary=f"the LP agrees (HiGHS {lp.algorithm} from {lp.start})")
             return replace(agreed, kind="dp-lp", details={"lp": how})
-        cause = f"HiGHS's values are off by {check.error:.1e}, and its policy is no better"
+        cause = f"HiGHS's values are off by {check.error:.1e} of their size, and its policy is no better"
     return certificate.extended(notes=(f"No second proof: {cause}.",))

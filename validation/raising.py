@@ -34,9 +34,10 @@ from dp.total import best_with_stopping
 from validation.ceiling import Ceiling, checked
 
 TINY = 1e-260  # below this, a value is not told from 0
-# Shares of a state's value: how little it may differ from its neighbours on a plateau, what a near tie may lose, and
-# how far above it a ceiling is still tight.
-_FLAT, _NEAR, _TIGHT = 2e-13, 1e-6, 1e-9
+# These three are shares of a state's value.
+_FLAT = 2e-13  # the most that it differs from its neighbours on a plateau
+_NEAR = 1e-6  # the most that a near tie loses
+_TIGHT = 1e-9  # the most that a tight ceiling lies above it
 # The margin: a share of the residual's terms, a share of the state's value, and an amount that no underflow can eat.
 _MARGIN_ON_TERMS, _MARGIN_ON_VALUE, _LEAST_MARGIN = 1e-14, 1e-25, 1e-290
 _LEAST_CHANGE = 1e-280

@@ -22,7 +22,7 @@ from scipy import sparse
 from dp.arrays import Bools, Floats, Ints, owners_of
 from dp.deadline import check_time
 from dp.errors import InputError, TooLarge
-from dp.labelled import LabelledModel, check_counts, refusal_of
+from dp.labelled import LabelledModel, check_counts, refusal_of, require_a_chain
 from dp.mdp import MDP
 from leadtime.disk import PathLike, checked_file, detect_encoding, open_text, replacing
 from leadtime.files.model_checkers import listing_of
@@ -37,6 +37,7 @@ _KEYS = ("type", "value_type", "parameters", "placeholders", "reward_models", "n
 _KEY = re.compile(r"@(\w+)\s*:?\s*(.*)")
 _STATE_OR_ACTION = re.compile(r"(state|action)\s+([^\s\[]+)\s*(?:\[([^\]]*)\])?\s*(.*)")
 _LABEL = re.compile(r'"([^"]*)"|(\S+)')
+_COMMENT = re.compile(r'("[^"]*")|//.*')  # or else a label in quotes
 _FRACTION = re.compile(r"[+-]?\d{1,400}\s*/\s*\d{1,400}")
 _UNSAFE_IN_A_NAME = re.compile(r"[^\w.#+-]")
 
@@ -176,7 +177,7 @@ class _Model:
         if not (parts := _STATE_OR_ACTION.fullmatch(text)):
             raise InputError("expected a state, an action, or after an action 'next state : probability'")
         word, name, rewards, rest = parts.groups()
-        rest, state = rest.partition("//")[0], len(self._first_pair)
+        rest, state = _COMMENT.sub(r"\1", rest).strip() if "//" in rest else rest, len(self._first_pair)
         self._has_action = word == "action"
         if word == "state":
             if name != str(state) or state == self._n_states:
@@ -248,7 +249,10 @@ def read_drn(path: PathLike, encoding: str | None = None) -> LabelledModel:
             model.read(lines)
     except UnicodeError:
         raise InputError(f"not valid {found.name} text; save it as UTF-8") from None
-    return model.finished()
+    finished = model.finished()
+    if _word(header, "type").lower() == "dtmc":
+        require_a_chain(finished.first_pair)
+    return finished
 
 
 def write_drn(mdp: MDP, path: PathLike) -> None:

@@ -34,6 +34,7 @@ COLUMNS = (
     "class",
     "order_up_to",
 )
+_INFINITY = re.compile(r"([+-]?)(?:inf|infinity|∞)", re.IGNORECASE)
 _SUM_TOLERANCE = 1e-5
 
 
@@ -261,10 +262,17 @@ def _by_text(names: Sequence[Hashable]) -> dict[str, int]:
     return {inert(text): at for at, text in enumerate(texts)} | {text: at for at, text in enumerate(texts)}
 
 
-def read_mdp_table(table: Table, mdp: MDP) -> tuple[bool, Floats]:
+def _value(numbers: NumberReader, row: Row, column: int, mdp: MDP) -> float:
+    """A number; or for a total, also infinity."""
+    infinite = _INFINITY.fullmatch(row[1][column].strip()) if mdp.criterion == "total" else None
+    return float(f"{infinite[1]}inf") if infinite else numbers.number(row, column)
+
+
+def read_mdp_table(table: Table, mdp: MDP, numbers_choices: bool = False) -> tuple[bool, Floats]:
     """Reads values or a policy for a general MDP, as (True, values per state) or (False, the policy).
 
-    Without a column of periods, actions hold in all periods, and values in the first.
+    Without a column of periods, actions hold in all periods, and values in the first. A model checker
+    ``numbers_choices``: its action 1 is a state's second, whatever that is named.
     """
     state_column, period, share = table.column("state"), table.find("period"), table.find("probability")
     states = _by_text(mdp.stages[0].states)
@@ -284,10 +292,13 @@ def read_mdp_table(table: Table, mdp: MDP) -> tuple[bool, Floats]:
             if is_values:
                 if not np.isnan(result[mdp.state_starts[index] + local]):
                     raise table.error("this state appears twice", row[0])
-                result[mdp.state_starts[index] + local] = numbers.number(row, column)
+                result[mdp.state_starts[index] + local] = _value(numbers, row, column, mdp)
                 continue
             first, stop = stage.first_pair[local : local + 2]
-            pair = np.flatnonzero(stage.action[first:stop] == action_of(index)(row))
+            if numbers_choices and row[1][column].isdigit():
+                pair = np.flatnonzero(np.arange(stop - first) == numbers.whole(row, column))
+            else:
+                pair = np.flatnonzero(stage.action[first:stop] == action_of(index)(row))
             if not pair.size:
                 raise table.error(
                     f"action {row[1][column]} is not allowed in state {stage.states[local]}", row[0], column

@@ -14,7 +14,7 @@ from scipy import sparse
 
 from dp.arrays import Bools, Floats, Ints, owners_of
 from dp.errors import InputError, TooLarge
-from dp.labelled import LabelledModel, check_counts, refusal_of
+from dp.labelled import LabelledModel, check_counts, refusal_of, require_a_chain
 from leadtime.disk import PathLike, checked_file, open_bytes
 
 MAX_UNPACKED_BYTES = 2_000_000_000
@@ -38,6 +38,7 @@ class _System(BaseModel):
     states: Count = Field(alias="#states")
     choices: Count = Field(alias="#choices")
     branches: Count = Field(alias="#branches")
+    initial_states: Count | None = Field(None, alias="#initial-states")
     actions: Count = Field(0, alias="#choice-actions")
     observations: Count = Field(0, alias="#observations")
     probability: _NumberType | None = Field(None, alias="branch-probability-type")
@@ -182,7 +183,7 @@ def _actions(arrays: _Arrays, system: _System) -> tuple[Ints, list[str]]:
     """Each choice's action, and the actions' names."""
     values, mapping, strings = (f"actions/choices/{name}.bin" for name in ("values", "string-mapping", "strings"))
     action: Ints = np.zeros(system.choices, dtype=np.int32)
-    if not system.actions or (mapping not in arrays and strings not in arrays):
+    if not system.actions or (mapping not in arrays and strings not in arrays):  # actions need not have names
         return action, [""]
     if values in arrays:
         action = arrays.indices(values, "<u4", system.choices, system.actions)
@@ -233,8 +234,14 @@ def read_umb(path: PathLike) -> LabelledModel:
         for name, (folder, _) in _by_name("aps", index.annotations.aps).items()
     }
     is_initial = np.zeros(system.states, dtype=bool)
-    if "state-is-initial.bin" in arrays:
+    if "state-is-initial.bin" in arrays or system.initial_states:
         is_initial = arrays.flags("state-is-initial.bin", system.states)
+    if system.initial_states not in (None, is_initial.sum()):
+        raise InputError(
+            f"state-is-initial.bin: it marks {is_initial.sum():,}, but {_INDEX} says {system.initial_states:,}"
+        )
+    if not system.players:
+        require_a_chain(first_pair)
     moves = sparse.csr_array((chance, target, first_entry), (system.choices, system.states))
     return LabelledModel(
         first_pair, moves, is_initial, {"init": is_initial} | labels, rewards, *_actions(arrays, system)

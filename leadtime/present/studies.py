@@ -262,12 +262,18 @@ def describe_audit(audit: "Audit", framing: Framing = PROFITS) -> Page:
     if not audit.is_complete and not audit.problems:
         return Page().facts({"Checked": audit.kind, "Verdict": "INCOMPLETE"}).say(audit.coverage, "None is wrong.")
     is_loss_exact = audit.optimal or (abs(audit.loss) > 1e-5 and not audit.error)
+    evidence = audit.certificate.evidence
+    is_small = not audit.error and evidence is not None and 0 < evidence.money_moved < 0.01  # as a probability can be
+
+    def figure(profit: float) -> str:
+        return f"{framing.shown(profit):.6g}" if is_small else with_error(framing.shown(profit), audit.error)
+
     page = Page().facts(
         {
             "Checked": audit.kind,
             "Verdict": state,
-            f"It {framing.verb}s": with_error(framing.shown(audit.profit), audit.error),
-            "The optimum": with_error(framing.shown(audit.optimal_profit), audit.error),
+            f"It {framing.verb}s": figure(audit.profit),
+            "The optimum": figure(audit.optimal_profit),
             "Loss": _loss(audit.loss, 6) if is_loss_exact else f"{audit.loss:.3g}",
         }
     )

@@ -237,7 +237,9 @@ class MDPSolution(Tabular):
             more = f" and {len(unbounded) - LISTED:,} more" if len(unbounded) > LISTED else ""
             cause = "Every policy may lose for ever there, so no action is better than another."
             if mdp.goal is not None:
-                cause = f"From there, {'every' if mdp.minimise else 'some'} policy may never reach the label."
+                cause = (
+                    f"From there, {'no policy is' if mdp.minimise else 'some policy is not'} sure to reach the label."
+                )
             page.say(
                 f"The total is unbounded from these states: {', '.join(unbounded[:LISTED])}{more}. {cause} "
                 "The other states keep away from them."

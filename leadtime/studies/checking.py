@@ -11,6 +11,7 @@ from dp.arrays import Ints
 from dp.deadline import Deadline
 from dp.errors import InputError, TooLarge
 from dp.evaluation import occupancy
+from dp.listed import END
 from dp.mdp import MDP
 from leadtime.disk import PathLike, about
 from leadtime.engines.engine import Unsuited
@@ -144,14 +145,17 @@ def _check_for_mdp(source: MDP | MDPFile, answer: PathLike, spelling: Spelling, 
     content = read_answer(answer, policy_in.COLUMNS, spelling)
     if isinstance(content, str):
         return audit_flow(prove(mdp, side, budget=deadline), read_flows(answer, content, mdp, spelling))
-    is_values, numbers = policy_in.read_mdp_table(content, mdp)
+    is_from_a_model_checker = isinstance(source, MDPFile) and bool(source.question)
+    is_values, numbers = policy_in.read_mdp_table(content, mdp, is_from_a_model_checker)
     proof = prove(mdp, side, budget=deadline)
     with about(answer):
         if not is_values:
             return audit_policy(proof, numbers)
-        is_finite = np.ones(mdp.n_states, dtype=bool) if proof.traps is None else ~proof.traps.states
-        needed = is_finite & (mdp.starts_a_round > 0)
-        return with_coverage(audit_values(proof, numbers), ~np.isnan(numbers), is_finite, needed)
+        listed = np.ones(mdp.n_states, dtype=bool) if proof.traps is None else ~proof.traps.states
+        needed = listed & (mdp.starts_a_round > 0)
+        if is_from_a_model_checker and mdp.stages[0].states[-1] == END:  # the file has no such state
+            listed[len(mdp.initial) - 1] = needed[len(mdp.initial) - 1] = False
+        return with_coverage(audit_values(proof, numbers), ~np.isnan(numbers), listed, needed)
 
 
 def _optimum(solver: Solver, room: int = 0) -> tuple[StoredEngine, Proof]:

@@ -48,6 +48,7 @@ class NumberReader:
         self._table = table
         seen = {_decimal_mark(_bare(text)) for text in samples} - {None}
         self._mark = decimal or (seen.pop() if len(seen) == 1 else "." if table.separator == "," and not seen else None)
+        self._known: dict[str, float] = {}  # a long table has few different figures
 
     @staticmethod
     def of_rows(table: Table, rows: list[Row]) -> "NumberReader":
@@ -75,8 +76,11 @@ class NumberReader:
         return float(bare)
 
     def number(self, row: Row, column: int) -> float:
+        text = row[1][column]
         try:
-            return self.parse(row[1][column])
+            if text not in self._known:
+                self._known[text] = self.parse(text)
+            return self._known[text]
         except InputError as error:
             raise self._table.error(str(error), row[0], column) from None
 

@@ -162,6 +162,17 @@ def test_a_time_of_1e70_steps_is_found_but_not_proven():
     assert solution.certificate.notes == ("Some states may be left too rarely for floating-point arithmetic.",)
 
 
+@pytest.mark.parametrize(("top", "is_proven"), [(40, True), (110, False)])
+def test_a_tiny_average_is_right_to_its_own_digits_or_unproven(top, is_proven):
+    def outcomes(state, action):
+        up = (0.2, 0.25)[action]
+        return 1.0 * (state == top), [(np.minimum(state + 1, top), up), (np.maximum(state - 1, 0), 1 - up)]
+
+    solution = leadtime.solve_mdp(model(top + 1, 2, outcomes, criterion="average"), method="dp")
+    assert solution.certificate.ok >= is_proven
+    assert not solution.certificate.ok or solution.objective == pytest.approx(2 / (3 ** (top + 1) - 1), rel=1e-7, abs=0)
+
+
 def test_a_fair_walk_of_millions_of_steps():
     solution = proven(walk(5_000, [0.5], lambda _: 1.0))
     assert solution.values == pytest.approx(np.arange(5_001) * (5_000 - np.arange(5_001)), rel=1e-10)

@@ -150,7 +150,7 @@ def test_questions_against_enumeration(tmp_path_factory, model, sense, ending):
     solution = solved(path, until="sent", sense=sense)
     assert (solution.objective, *solution.values) == pytest.approx([chance[0], *chance, 0])
     if np.isinf(total[0]):
-        with pytest.raises(leadtime.InputError, match="may never reach 'sent', so the expected total is infinite"):
+        with pytest.raises(leadtime.InputError, match="sure to reach 'sent', so the expected total is infinite"):
             leadtime.load_mdp(path, until="sent", reward="time", sense=sense)
     else:
         assert solved(path, until="sent", reward="time", sense=sense).values == pytest.approx(total)
@@ -257,6 +257,8 @@ def test_a_deadlock_and_several_starts(cli):
         ({"#states": 10**12}, "1,000,000,000,000 states are past the limit"),
         ({"#states": 4}, "branch-to-target.bin: entry 7 is 4, which is not below 4"),
         ({"#branches": 11}, "branch-to-target.bin: it has 80 bytes, where index.json implies 88"),
+        ({"#initial-states": 2}, "state-is-initial.bin: it marks 1, but index.json says 2"),
+        ({"#players": 0}, "declared a Markov chain, but state 0 has 2 choices"),
         ({"#choices": -1}, "index.json: transition-system: #choices: input should be greater"),
     ],
 )
@@ -286,6 +288,7 @@ def test_a_damaged_or_oversized_archive(cli):
     ("old", "new", "message"),
     [
         ("MDP", "CTMC", "is a CTMC;"),
+        ("MDP", "DTMC", "declared a Markov chain, but state 0 has 2 choices"),
         ("MDP", "POMDP", "is a POMDP;"),
         ("MDP", "Markov Automaton", "is a Markov Automaton;"),
         ("@parameters\n", "@parameters\np q", "is a parametric model;"),
@@ -307,6 +310,47 @@ def test_a_drn_file_that_is_refused(cli, old, new, message):
     line = cli.error("mdp", "m.drn", *OPTIONS)
     assert line.startswith("leadtime: m.drn: ")
     assert message in line
+
+
+def test_odd_names_in_drn(cli):
+    text = SENDER.read_text().replace("] sent", '] "a//b" sent // lost').replace("action send", "action 1")
+    Path("m.drn").write_text(text.replace("action listen", "action 1"))
+    assert solved("m.drn", **QUICKEST).objective == solved("m.drn", **QUICKEST | {"until": "a//b"}).objective
+    assert solved("m.drn", until="lost").objective == pytest.approx(0.3)
+
+
+def test_a_policy_need_not_name_the_states_where_it_has_ended(cli):
+    Path("careful.csv").write_text("state,action\n0,listen\n1,send\n")
+    assert cli.json("check", SENDER, "careful.csv", "--until", "collision", "--sense", "min")["optimal"]
+    assert "no decision for state 2" in cli.error("check", SENDER, "careful.csv", *OPTIONS)
+
+
+def test_storms_scheduler_and_values(cli):
+    Path("scheduler.csv").write_text("state,action\n0,0\n1,0\n2,0\n3,0\n4,0\n")
+    assert cli.json("check", SENDER, "scheduler.csv", *OPTIONS)["optimal"]
+    Path("scheduler.csv").write_text("state,action\n0,1\n1,1\n")
+    assert "action 1 is not allowed in state 1" in cli.error("check", SENDER, "scheduler.csv", *OPTIONS)
+    Path("values.csv").write_text(f"state,value\n0,{19 / 7}\n1,{9 / 7}\n2,{40 / 7}\n3,0\n4,inf\n")
+    assert cli.json("check", SENDER, "values.csv", *OPTIONS)["optimal"]
+
+
+@pytest.mark.parametrize(
+    ("answer", "status"),
+    [("action\n0,0", 0), ("action\n0,1", 1), ("value\n0,1e-15\n1,1\n2,0", 0), ("value\n0,2e-15\n1,1\n2,0", 1)],
+)
+def test_a_tiny_probability_is_checked_to_its_own_digits(cli, answer, status):
+    risks = [(name, 0, {1: chance, 2: 1 - chance}) for name, chance in (("safer", 1e-15), ("a bit less", 2e-15))]
+    Path("m.umb").write_bytes(packed(umb_members([risks, [("", 0, {1: 1})], [("", 0, {2: 1})]], [1])))
+    Path("answer.csv").write_text(f"state,{answer}\n")
+    assert (
+        "The optimum  1e-15"
+        in cli("check", "m.umb", "answer.csv", "--until", "sent", "--sense", "min", status=status).stdout
+    )
+
+
+def test_a_constraint_is_not_blamed_for_a_start_in_a_trap(cli):
+    Path("m.drn").write_text(SENDER.read_text().replace(" init", ""))
+    assert "it may start in state 4" in cli.error("mdp", "m.drn", *OPTIONS, "--constraint", "energy<=9")
 
 
 def test_options_that_do_not_fit(cli):
