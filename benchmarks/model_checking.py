@@ -30,17 +30,17 @@ rewards "time"
 endrewards
 label "goal" = made={parts};
 """
-# A robot slips to either side of its way. It must cross a grid of 150 by 150 with scattered holes.
+# A robot may slip in any direction. It must cross a grid of 150 by 150 with scattered holes.
 _ICE = """mdp
 formula fell = mod(7*x*x + 13*y*y + 3*x*y + x + 5*y, 41) = 7;
 formula moving = !fell & (x<149 | y<149);
 module robot
   x : [0..149] init 0;
   y : [0..149] init 0;
-  [east] moving -> 0.6:(x'=min(x+1,149)) + 0.2:(y'=min(y+1,149)) + 0.2:(y'=max(y-1,0));
-  [west] moving -> 0.6:(x'=max(x-1,0)) + 0.2:(y'=min(y+1,149)) + 0.2:(y'=max(y-1,0));
-  [north] moving -> 0.6:(y'=min(y+1,149)) + 0.2:(x'=min(x+1,149)) + 0.2:(x'=max(x-1,0));
-  [south] moving -> 0.6:(y'=max(y-1,0)) + 0.2:(x'=min(x+1,149)) + 0.2:(x'=max(x-1,0));
+  [east] moving -> 0.85:(x'=min(x+1,149)) + 0.05:(x'=max(x-1,0)) + 0.05:(y'=min(y+1,149)) + 0.05:(y'=max(y-1,0));
+  [west] moving -> 0.05:(x'=min(x+1,149)) + 0.85:(x'=max(x-1,0)) + 0.05:(y'=min(y+1,149)) + 0.05:(y'=max(y-1,0));
+  [north] moving -> 0.05:(x'=min(x+1,149)) + 0.05:(x'=max(x-1,0)) + 0.85:(y'=min(y+1,149)) + 0.05:(y'=max(y-1,0));
+  [south] moving -> 0.05:(x'=min(x+1,149)) + 0.05:(x'=max(x-1,0)) + 0.05:(y'=min(y+1,149)) + 0.85:(y'=max(y-1,0));
   [] !moving -> true;
 endmodule
 rewards "time"

@@ -22,7 +22,6 @@ from dp.precise import ROUNDING, Precise, Steps
 from dp.structure import closed_classes, reachable
 
 _MOST_REFINEMENTS = 40
-_PIVOT_THRESHOLD = 0.1
 _UNDERFLOW = 1e-280
 # Where floats cannot evaluate a policy, its improvements are noise, and need never repeat.
 MOST_BLIND_STEPS = 20
@@ -91,10 +90,13 @@ class Chain:
         if self._factors is None and self._fills_in and (found := by_gmres(system.dot, constant)) is not None:
             return found
         if self._factors is None:
+            # The column that carries the gain of a class of several states is full of ones.
+            is_dominant = not self._is_precise and len(self._anchors) == self.is_recurrent.sum()
             try:
-                self._factors = factorise(self._system, _PIVOT_THRESHOLD)
+                self._factors = factorise(self._system, is_dominant)
             except RuntimeError:  # some states are left so rarely that rounding has closed them in
-                self._factors = factorise(self._system + sparse.diags_array(1e-14 * ~self.is_recurrent), 1.0)
+                leaking = self._system + sparse.diags_array(1e-14 * ~self.is_recurrent)
+                self._factors = factorise(leaking, is_dominant=False)
         solution: Floats = self._factors.solve(constant, "T" if forward else "N")
         if forward:  # values are refined in a better way
             solution += self._factors.solve(constant - system @ solution, "T")

@@ -71,7 +71,7 @@ def gain_and_relative_values(mdp: MDP, choice: Ints, reward: Floats) -> tuple[fl
     gives None if that fails, as it does where the gain differs by state, or where states are rarely left.
     """
     links, earned = mdp.transition[choice], reward[choice]
-    factors = factorise((1 + _VANISHING) * sparse.eye_array(mdp.n_states) - links, pivot_threshold=0.0)
+    factors = factorise((1 + _VANISHING) * sparse.eye_array(mdp.n_states) - links)
     gain, relative, residual = 0.0, np.zeros(mdp.n_states), earned
     for _ in range(_MOST_REFINEMENTS):
         solved = factors.solve(residual)
@@ -172,8 +172,7 @@ def _fixed_point(
 
 def _factorised(chain: Sparse, constant: Floats) -> Floats:
     system = (sparse.eye_array(len(constant)) - chain).tocsc()
-    # The diagonal dominates, and pivoting off it would mix huge values into small ones.
-    factors = factorise(system, pivot_threshold=0.0)
+    factors = factorise(system)
     solution: Floats = factors.solve(constant)
     solution += factors.solve(constant - system @ solution)
     return solution

@@ -58,14 +58,20 @@ def factorises_sparsely(links: Sparse) -> bool:
     return _is_narrow(reach) or bool(reach.max() <= min(_GRID_CUT * np.sqrt(size), _WIDEST_CUT))
 
 
-def factorise(system: Sparse, pivot_threshold: float) -> Any:
-    """SuperLU's factors. A pivot stays on the diagonal if it has this share of its column's largest entry."""
+def factorise(system: Sparse, is_dominant: bool = True) -> Any:
+    """SuperLU's factors.
+
+    If the diagonal ``is_dominant``, the pivots stay on it, since any other would mix huge values into small ones. That
+    also allows an order that fills in less.
+    """
     from scipy.sparse.linalg import splu
 
     check_time()
     columns = system.tocsc()
+    if not is_dominant:
+        return splu(columns)
     # These matrices are too sparse to gain from SuperLU's blocks.
-    tuning = {"diag_pivot_thresh": pivot_threshold, "relax": 1, "panel_size": 2}
+    tuning = {"diag_pivot_thresh": 0.0, "relax": 1, "panel_size": 2}
     most_links = max(np.diff(columns.indptr).max(), np.bincount(columns.indices).max())
     if most_links > _MOST_LINKS:  # the better order is slow to find around a hub
         return splu(columns, **tuning)

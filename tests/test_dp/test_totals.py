@@ -279,6 +279,19 @@ def test_a_grid_is_factorised_and_the_lp_checks_its_average(monkeypatch):
     assert proven(queues(35, criterion="average"), "both").certificate.details["lp"]["start"] == "a policy's basis"
 
 
+def test_the_average_of_a_queue_whose_slowest_server_cannot_keep_up():
+    def outcomes(length, server):
+        served = 0.2 + 0.2 * server
+        moves = [(np.minimum(length + 1, 999), 0.3), (np.maximum(length - 1, 0), served), (length, 0.7 - served)]
+        return 0.05 * length + 4.0 * server**2, moves
+
+    mdp = model(1_000, 3, outcomes, criterion="average", sense="min")
+    solution = proven(mdp)
+    served = 0.2 + 0.2 * np.array(solution.policy())
+    shares = np.cumprod(np.append(1, 0.3 / served[1:]))
+    assert solution.objective == pytest.approx(shares @ -mdp.reward[solution.proof.policy > 0] / shares.sum())
+
+
 def test_gmres_watches_the_clock(monkeypatch):
     calls = []
 
