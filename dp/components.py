@@ -26,7 +26,7 @@ _SETTLED = 1e-15
 # After some rounds of sweeps to get going, it is left unsettled if a round does not cut its movement to a quarter.
 _SWEEPS_IN_A_ROUND, _FIRST_ROUNDS, _PROGRESS = 16, 4, 0.25
 UNDERFLOW = 1e-300  # a smaller value counts as 0; arithmetic is a hundred times slower where floats end
-_WORK_PER_ENTRY = 200  # of a sweep in plain Python, in entries that numpy handles meanwhile
+_WORK_PER_ENTRY = 1_000  # of a pass in plain Python, in entries that numpy handles meanwhile
 
 
 def _tarjan_loop(first_link: Ints, target: Ints, order: Ints, first_state: Ints) -> int:
@@ -83,7 +83,7 @@ def _tarjan_loop(first_link: Ints, target: Ints, order: Ints, first_state: Ints)
 def ordered_components(first_link: Ints, target: Ints) -> tuple[Ints, Ints]:
     """The states, component by component, with each component after all that it leads to; and where each starts."""
     size = len(first_link) - 1
-    search = compiled(_tarjan_loop) if pays_to_compile(5 * _WORK_PER_ENTRY * len(target)) else _tarjan_loop
+    search = compiled(_tarjan_loop) if pays_to_compile(_WORK_PER_ENTRY * len(target)) else _tarjan_loop
     order, first_state = np.empty(size, np.int32), np.empty(size + 1, np.int32)
     count = search(first_link.astype(np.int32, copy=False), target.astype(np.int32, copy=False), order, first_state)
     return order, first_state[: count + 1]
