@@ -116,9 +116,7 @@ def ask(
         earned, moves = named("reward", reward, rewards), _redirected(model.moves, in_goal, state, model.n_states)
     else:
         end, states = model.n_states, [*states, END]
-        if not isinstance(action_names, range):
-            action_names = list(dict.fromkeys([*action_names, _STAY]))
-        action = np.append(action, action_names.index(_STAY) if _STAY in action_names else 0)
+        action, action_names = _with_the_ends_action(action, action_names)
         state, earned = np.append(state, end), np.append(1.0 * in_goal, 0.0)
         with_end = sparse.vstack([model.moves, sparse.csr_array((1, end))], format="csr")
         moves = _redirected(with_end, np.append(in_goal, True), np.full(len(state), end), end + 1)
@@ -139,6 +137,14 @@ def ask(
         mdp = replace(mdp, goal=is_goal)
         _require_a_finite_total(mdp, until, model.is_initial)
     return Question(mdp, rewards, _in_words(mdp, until, reward, horizon))
+
+
+def _with_the_ends_action(action: Ints, names: Sequence[Hashable]) -> tuple[Ints, Sequence[Hashable]]:
+    """One more pair, whose action is named "stay" if the others have names."""
+    if isinstance(names, range):
+        return np.append(action, 0), names
+    with_stay = list(dict.fromkeys([*names, _STAY]))
+    return np.append(action, with_stay.index(_STAY)), with_stay
 
 
 def _in_words(mdp: MDP, until: str | None, reward: str | None, horizon: int | None) -> str:
