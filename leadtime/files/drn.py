@@ -263,7 +263,8 @@ def write_drn(mdp: MDP, path: PathLike) -> None:
         stream.write(f"@nr_states\n{listing.moves.shape[1]}\n@nr_choices\n{listing.moves.shape[0]}\n@model\n")
         is_done = listing.is_done.tolist()
         for state, pairs in enumerate(listing.pairs_by_state()):
-            stream.write(f"state {state} [0]{' init' * (state == listing.start)}{' done' * is_done[state]}\n")
+            start_label, end_label = " init" if state == listing.start else "", " done" if is_done[state] else ""
+            stream.write(f"state {state} [0]{start_label}{end_label}\n")
             for name, reward, moves in pairs:
                 stream.write(f"\taction {_UNSAFE_IN_A_NAME.sub('_', name) or '_'} [{reward!r}]\n")
                 stream.writelines(f"\t\t{target} : {chance!r}\n" for target, chance in moves)
