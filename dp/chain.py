@@ -49,12 +49,11 @@ class Chain:
     """The Markov chain of a policy. Rewards are per pair, and results per state.
 
     Where the policy's chances in a state sum to less than 1, the process stops with the rest. Unless it ``is_precise``,
-    values are refined only as far as one float holds them.
-    If it ``eliminates``, a total is first tried by dp/elimination.py.
+    values are refined only as far as one float holds them, and dp/elimination.py is not tried for a total.
     """
 
-    def __init__(self, mdp: MDP, policy: Floats, is_precise: bool = True, eliminates: bool = True):
-        self._is_precise, self._eliminates = is_precise, eliminates and mdp.criterion == "total" and mdp.stochastic
+    def __init__(self, mdp: MDP, policy: Floats, is_precise: bool = True):
+        self._is_precise = is_precise
         self.mdp, self.policy, self.links = mdp, policy, state_links(mdp, policy)
         self.links.eliminate_zeros()
         self._rounds, self._stopping = mdp.starts_a_round, np.maximum(0.0, 1 - mdp.per_state(policy))
@@ -104,7 +103,8 @@ class Chain:
 
     @cached_property
     def _elimination(self) -> Elimination | None:
-        return eliminate(self.links, self._stopping) if self._eliminates else None
+        is_tried = self._is_precise and self.mdp.criterion == "total" and self.mdp.stochastic
+        return eliminate(self.links, self._stopping) if is_tried else None
 
     def _per_state(self, reward: Floats) -> Floats:
         return self.mdp.per_state(self.policy * np.where(self.policy > 0, reward, 0.0))

@@ -81,6 +81,12 @@ class _Pruning:
         self._drop(kept, left, stack, len(dead), self._owner, self._by_target.indptr, self._by_target.indices)
 
 
+def states_with(mdp: MDP, pairs: Bools) -> Bools:
+    """The states that have one of these pairs."""
+    has_one: Bools = mdp.per_state(1.0 * pairs) > 0
+    return has_one
+
+
 def links_of(mdp: MDP, pairs: Bools) -> Sparse:
     """(states, states): where these pairs can lead. It has an entry for each such link, and no others."""
     numbers = np.flatnonzero(pairs)
@@ -145,7 +151,7 @@ def heading_for(mdp: MDP, resting: Bools, usable: Bools) -> tuple[Ints, Bools]:
     from scipy.sparse.csgraph import dijkstra
 
     moves, owner = mdp.transition, mdp.state_of_pair
-    pair, is_home = owners_of(moves.indptr), mdp.per_state(1.0 * resting) > 0
+    pair, is_home = owners_of(moves.indptr), states_with(mdp, resting)
     if not is_home.any():
         return mdp.first_pair[:-1], ~is_home
     steps = dijkstra(links_of(mdp, usable).T, indices=np.flatnonzero(is_home), unweighted=True, min_only=True)
@@ -170,6 +176,11 @@ def surely_reaching(mdp: MDP, goal: Bools, among: Bools) -> Bools:
         pruning.prune(kept, ~has_a_way)
 
 
+def unable_to_rest(mdp: MDP, resting: Bools) -> Bools:
+    """The states from which no policy is sure to get to the ``resting`` pairs."""
+    return ~surely_reaching(mdp, states_with(mdp, resting), np.ones(mdp.n_pairs, dtype=bool))
+
+
 def missing_the_goal(mdp: MDP) -> Bools:
     """The states whose total until the MDP's goal is infinite.
 
@@ -179,7 +190,7 @@ def missing_the_goal(mdp: MDP) -> Bools:
     on_the_way = ~mdp.goal[mdp.state_of_pair]
     if mdp.minimise:
         return ~surely_reaching(mdp, mdp.goal, on_the_way)
-    can_keep_away = mdp.per_state(1.0 * lasting_pairs(mdp, on_the_way)) > 0
+    can_keep_away = states_with(mdp, lasting_pairs(mdp, on_the_way))
     return leading_to(mdp, can_keep_away, on_the_way) if can_keep_away.any() else can_keep_away
 
 

@@ -36,6 +36,7 @@ from dp.structure import (
     leading_to,
     links_of,
     reachable,
+    states_with,
     surely_reaching,
 )
 
@@ -76,7 +77,7 @@ class RestingPolicies:
     def __init__(self, mdp: MDP, resting: Bools, allowed: Bools | None = None):
         allowed = np.ones(mdp.n_pairs, dtype=bool) if allowed is None else allowed
         self.mdp, self.resting = mdp, end_components(mdp, resting & allowed)[0]
-        self.can_rest: Bools = mdp.per_state(1.0 * self.resting) > 0
+        self.can_rest: Bools = states_with(mdp, self.resting)
         is_safe = surely_reaching(mdp, self.can_rest, allowed)
         usable = allowed & is_safe[mdp.state_of_pair] & ~(mdp.transition @ ~is_safe > 0)
         self.usable: Bools = usable & reachable(links_of(mdp, usable), mdp.start > 0)[mdp.state_of_pair]
@@ -113,7 +114,7 @@ def _best_resting(
     choice = np.where(is_counted, first_usable, STOP)
     values: Floats = np.zeros(mdp.n_states)
     is_open = is_counted
-    may_rest = mdp.goal if resting is None else mdp.per_state(1.0 * resting) > 0
+    may_rest = mdp.goal if resting is None else states_with(mdp, resting)
     if by_sweeps:
         swept, choice, is_unsettled = components_of(mdp).settle(reward, choice, deadline)
         is_unsettled &= is_counted
@@ -178,7 +179,7 @@ def _decide_by_graph(mdp: MDP, reward: Floats, values: Floats, choice: Ints) -> 
         harmless = usable
     else:
         harmless = lasting_pairs(mdp, reward == 0)
-        is_worthless = mdp.per_state(1.0 * harmless) > 0
+        is_worthless = states_with(mdp, harmless)
     values[is_worthless] = 0.0
     choice[is_worthless] = first_true(harmless, mdp.first_pair)[is_worthless]
 
@@ -191,7 +192,7 @@ def _decide_by_graph(mdp: MDP, reward: Floats, values: Floats, choice: Ints) -> 
     if is_gain:
         is_sure = surely_reaching(mdp, is_worthless, ends_by_winning) & ~is_worthless
     else:
-        can_end_cheaper = mdp.per_state(1.0 * (in_play & ~ends_by_winning)) > 0
+        can_end_cheaper = states_with(mdp, in_play & ~ends_by_winning)
         is_sure = ~leading_to(mdp, can_end_cheaper, in_play) & ~is_worthless
     is_decided: Bools = is_sure | is_worthless
     stays_sure = ends_by_winning & ~(mdp.transition @ ~is_decided > 0)
@@ -222,7 +223,7 @@ class _Evaluator:
             if found is not None and np.isfinite(values := found.totals(earned)).all():
                 return _Evaluation(Precise.of(values), _loops_through(links, found.is_recurrent & (earned != 0)), True)
             self._eliminates = False
-        chain = Chain(mdp, mdp.policy_of(choice[is_taken]), is_precise=self._is_precise, eliminates=self._is_precise)
+        chain = Chain(mdp, mdp.policy_of(choice[is_taken]), is_precise=self._is_precise)
         endless = _loops_through(links, chain.is_endless(self._reward))
         return _Evaluation(chain.precise_total(self._reward), endless, chain.is_accurate)
 

@@ -20,7 +20,7 @@ from dp.induction import Optimum
 from dp.links import state_links
 from dp.mdp import MDP
 from dp.optimum import optimise
-from dp.structure import free_loops, heading_for, reachable
+from dp.structure import free_loops, heading_for, reachable, states_with
 from lpmodels import highs
 from lpmodels.cold import solve_cold
 from lpmodels.master import UNBOUNDED
@@ -77,7 +77,7 @@ def solve_long_run(
         most_other = most_flow
     else:
         blocks, source = [[balance, sparse.eye_array(mdp.n_states)]], start
-        most_other = np.where(mdp.per_state(1.0 * resting_pairs(mdp, side, reward)) > 0, np.inf, 0.0)
+        most_other = np.where(states_with(mdp, resting_pairs(mdp, side, reward)), np.inf, 0.0)
     per_unit, count = sparse.diags_array(1 / ends.unit), mdp.n_pairs + len(most_other)
     rows = [*([*row, None] for row in blocks), [per_unit @ ends.on_pairs, None, _MASS * per_unit @ ends.on_variables]]
     program = highs.Program(
@@ -115,7 +115,7 @@ def solve_from_policy(mdp: MDP, best: Optimum, deadline: Deadline) -> LongRunLP:
     chain = Chain(mdp, policy)
     if mdp.criterion == "total":
         matrix = sparse.hstack([balance, sparse.eye_array(size)], format="csc")
-        source, most_other = np.ones(size), np.where(mdp.per_state(1.0 * resting_pairs(mdp)) > 0, np.inf, 0.0)
+        source, most_other = np.ones(size), np.where(states_with(mdp, resting_pairs(mdp)), np.inf, 0.0)
         basic = np.append((policy > 0) & ~chain.is_recurrent[mdp.state_of_pair], chain.is_recurrent)
     elif chain.classes.max() == 0:
         others = np.flatnonzero(np.arange(size) != chain.is_recurrent.argmax())

@@ -10,6 +10,7 @@ from dp.evaluation import occupancy
 from dp.links import FACTORISABLE_STATES
 from dp.mdp import MDP, Stage
 from dp.optimum import optimise
+from dp.structure import states_with
 from lpmodels.long_run import resting_pairs
 from lpmodels.occupancy import COLD_START, OccupancySolution, smallest_unit
 from validation import judge
@@ -87,7 +88,7 @@ def flow_residual(mdp: MDP, flow: Floats, source: Floats, name: str = "flow_resi
     if mdp.criterion == "average":
         imbalance[0] += abs(leaving @ mdp.starts_a_round - source.sum())
     elif mdp.criterion == "total":  # what arrives at a free loop may stay there
-        imbalance[(mdp.per_state(1.0 * resting_pairs(mdp)) > 0) & (leaving <= source + mdp.transition.T @ flow)] = 0.0
+        imbalance[states_with(mdp, resting_pairs(mdp)) & (leaving <= source + mdp.transition.T @ flow)] = 0.0
     errors = (imbalance + mdp.per_state(np.maximum(0.0, -flow))) / (1 + np.abs(leaving))
     state = int(np.argmax(errors))
     return Check(name, float(errors[state]), TOTAL_TOLERANCE, mdp.describe_state(state))

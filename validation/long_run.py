@@ -25,7 +25,7 @@ from dp.deadline import Deadline
 from dp.induction import Optimum
 from dp.mdp import MDP, bare_total
 from dp.precise import Precise
-from dp.structure import end_components, lasting_pairs
+from dp.structure import end_components, lasting_pairs, states_with
 from dp.total import best_total, has_both_signs
 from validation.ceiling import Ceiling, checked
 from validation.certificate import Certificate
@@ -170,7 +170,7 @@ def _average_bound(mdp: MDP, gain: Precise, bias: Precise, reward: Floats, scale
     in_a_loop, component = end_components(walk, usable)
     lasts = lasting_states(mdp)
     is_ledger = usable & ~lasts[mdp.state_of_pair]
-    can_stay = lasts & (mdp.per_state(1.0 * in_a_loop) > 0)
+    can_stay = lasts & states_with(mdp, in_a_loop)
 
     def highest_in_component(per_state: Floats) -> Floats:
         highest = np.full(mdp.n_states, -np.inf)

@@ -13,7 +13,7 @@ from dp.errors import InputError, TooLarge, require_choice
 from dp.evaluation import occupancy
 from dp.mdp import MDP, check_size
 from dp.optimum import optimise
-from dp.structure import free_loops, surely_reaching
+from dp.structure import free_loops, unable_to_rest
 from dp.total import Endless
 from lpmodels.conflicts import explain
 from lpmodels.constrained import DIRECT_STATES, bar, solve_constrained
@@ -162,8 +162,7 @@ def _require_a_way_to_rest(mdp: MDP) -> None:
     """If the total is infinite from a start, the constraints are not what makes the LP infeasible."""
     if mdp.criterion != "total":
         return
-    can_rest = mdp.per_state(1.0 * free_loops(mdp, mdp.reward)) > 0
-    is_trap = (mdp.start > 0) & ~surely_reaching(mdp, can_rest, np.ones(mdp.n_pairs, dtype=bool))
+    is_trap = (mdp.start > 0) & unable_to_rest(mdp, free_loops(mdp, mdp.reward))
     if is_trap.any():
         where = mdp.describe_state(int(is_trap.argmax()))
         raise InputError(f"initial: it may start in {where}, where the total is unbounded") from None

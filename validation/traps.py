@@ -17,7 +17,7 @@ from dp.arrays import Bools
 from dp.deadline import Deadline
 from dp.mdp import MDP
 from dp.optimum import optimise
-from dp.structure import free_loops, missing_the_goal, surely_reaching
+from dp.structure import free_loops, missing_the_goal, unable_to_rest
 from validation.long_run import average_errors
 
 
@@ -55,7 +55,7 @@ def traps_of(mdp: MDP, deadline: Deadline) -> Traps | None:
 def _losing_for_ever(mdp: MDP, deadline: Deadline) -> Bools:
     """The traps of an MDP without a goal; or none, if nothing worth solving would be left."""
     resting = free_loops(mdp, mdp.reward)
-    is_trap = ~surely_reaching(mdp, mdp.per_state(1.0 * resting) > 0, np.ones(mdp.n_pairs, dtype=bool))
+    is_trap = unable_to_rest(mdp, resting)
     has_a_choice_outside = (~is_trap[mdp.state_of_pair] & ~resting).any()
     starts_anywhere = np.ptp(mdp.initial) == 0  # as it does if no start was given
     if not is_trap.any() or not has_a_choice_outside or (mdp.initial[is_trap].any() and not starts_anywhere):
