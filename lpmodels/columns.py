@@ -159,7 +159,10 @@ class _Search:
             gap, tolerance = self.best.bound - mixture.objective, allowed_gap(self._gap, mixture, self._columns)
             if gap <= max(tolerance, near_enough * abs(mixture.objective)) or self._deadline.expired:
                 return mixture, gap <= tolerance
-            self._deadline.report(f"column generation: {mixture.objective:.6f}, at most {self.best.bound:.6f}")
+            share = gap / max(abs(self.best.bound), gap)
+            self._deadline.report(
+                f"column generation, pass {len(self._columns)}: {mixture.objective:.6f}, gap {share:.2%}"
+            )
             guess = None if self._guide is None else self._guide.while_open(gap, mixture.prices, tolerance)
             try:
                 priced = self.price(mixture.prices if guess is None else guess)

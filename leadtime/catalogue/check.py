@@ -11,7 +11,7 @@ from dp.deadline import Deadline
 from dp.errors import InputError, SolverFailure
 from leadtime.catalogue.planner import Chosen
 from leadtime.catalogue.pricer import Pricer
-from leadtime.catalogue.pricing import ANY_ORDER, FIRST_TERM, PROFIT, SPEND, Menu, Priced
+from leadtime.catalogue.pricing import ANY_ORDER, CONFIDENCE, FIRST_TERM, PROFIT, SPEND, Menu, Priced, margin_of
 from leadtime.catalogue.products import Product
 from leadtime.catalogue.relaxation import CONSIDERED_STOCK
 from leadtime.catalogue.whole_orders import BUDGET_ROUNDING
@@ -48,7 +48,11 @@ def certify(
         profit if a.floor is None else a.floor for a, profit in zip(final.advice, final.figures[:, PROFIT], strict=True)
     ]
     smallest = min(smallest_amount(product.scenario) for product in pricer.products)
-    evidence = Evidence(float(chances @ floors), chosen.bound, float(chances @ final.money_moved), smallest)
+    errors = selection.expected(final.errors)
+    estimate, margin = float(chances @ floors), float(margin_of(np.ones(len(errors)), errors[:, PROFIT]))
+    # A simulation contradicts the bound only if it is above it by more than twice its margin.
+    earned = min(estimate - margin, max(chosen.bound, estimate - 2 * margin))
+    evidence = Evidence(earned, chosen.bound, float(chances @ final.money_moved), smallest)
     is_proven = np.array([advice.floor is None for advice in final.advice])
     checks = [_policy_values(chosen, final, is_proven, pricer), *_second_opinions(chosen, pricer)]
     checks += [*_menu_checks(chosen.menus, pricer), *_demand_checks(pricer.products)]
@@ -75,8 +79,11 @@ def certify(
         and math.isfinite(most_to_gain)
         and not evidence.contradicts_itself
     ):
-        confidence = max(0.0, 1 - sum(1 - advice.confidence for advice in final.advice))
+        doubts = [1 - advice.confidence for advice in final.advice] + [1 - CONFIDENCE if margin else 0.0]
+        confidence = round(max(0.0, 1 - sum(doubts)), 12)
         summary = f"no plan earns over {most_to_gain:,.6g} more"
+        if margin:
+            summary += f", with {confidence:.0%} confidence in the simulation"
         certificate = replace(
             certificate, summary=summary, checks=tuple(checks), floor=evidence.earned, confidence=confidence
         )
@@ -169,7 +176,7 @@ def _orders_to_try(product: Product, menu: Menu) -> list[int]:
 
 def _demand_checks(products: Sequence[Product]) -> list[Check]:
     """Checks the Poisson totals, which the one-cycle kernel and the engines take from the same code."""
-    pooled = [product for product in products if product.scenario.is_pooled]
+    pooled = [product for product in products if product.scenario.is_pooled and product.kept is None]
     drawn = [pooled[at] for at in np.random.default_rng(0).permutation(len(pooled))[:_DRAWN]]
     checks = [replace(check_demand(product.scenario), where=product.name) for product in drawn]
     return [max(checks, key=lambda check: check.error)] if checks else []
@@ -200,9 +207,15 @@ def _occasions(product: Product, rate: SharedConstraint) -> float:
     repeats = 1 / (1 - scenario.discount) if scenario.is_infinite and not scenario.is_average else 1.0
     if rate.measure not in ("fill_rate", "immediate_rate"):
         return repeats * len(cycles)
-    by_class = scenario.arrivals.sum(axis=1) * [customer.mean_size for customer in scenario.classes]
+    if product.kept is not None:
+        demand, factors = product.kept.demand, 1.0
+        by_class = demand.arrivals.sum(axis=1) * (demand.shares @ demand.sizes)
+    else:
+        factors = sum(map(scenario.factor_in, cycles))
+        by_class = scenario.arrivals.sum(axis=1) * [customer.mean_size for customer in scenario.classes]
+        by_class = product.lot * by_class + np.array(product.past_the_stock or 0.0)
     units = by_class.sum() if rate.customer is None else by_class[scenario.class_index(rate.customer)]
-    return float(repeats * product.lot * units * sum(map(scenario.factor_in, cycles)))
+    return float(repeats * units * factors)
 
 
 def _is_cheap(problem: Problem) -> bool:

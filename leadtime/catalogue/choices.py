@@ -73,18 +73,21 @@ class Picked(NamedTuple):
     prices: Floats | None = None  # of the rows, unless the orders are whole
 
 
-def pick(choices: Choices, side: Side, deadline: Deadline, whole_orders: bool, gap: float = 1e-9) -> Picked:
+def pick(
+    choices: Choices, side: Side, deadline: Deadline, whole_orders: bool, gap: float = 1e-9, definite: bool = False
+) -> Picked:
     """The most profitable selection that meets the rows. Every product must have a choice.
 
     A variable is the chance of a choice. Its coefficients are the differences from its product's first choice, so the
     products with only one drop out. With ``whole_orders``, a binary for each product and order equals the sum of the
-    chances of the choices that start with that order.
+    chances of the choices that start with that order. If they are ``definite`` too, each choice has its own binary.
     """
     choices = choices.distinct()
     _, first, count = np.unique(choices.product, return_index=True, return_counts=True)
     base, is_open = choices.figures[first], count[choices.product] > 1
     open_choices = choices.rows(np.flatnonzero(is_open))
-    program = _program(open_choices, base, side, whole_orders)
+    all_or_none = np.arange(len(choices.product)) if definite else _numbered(choices.product, choices.order)
+    program = _program(open_choices, base, side, all_or_none[is_open] if whole_orders else None)
     algorithm: highs.Algorithm = "branch and bound" if whole_orders else "dual simplex"
     outcome = highs.run(program, algorithm, deadline, tolerance=1e-9, gap=gap)
     if outcome.point is None:
@@ -93,8 +96,7 @@ def pick(choices: Choices, side: Side, deadline: Deadline, whole_orders: bool, g
     chances, own = np.ones(len(choices.product)), len(side.variables.names)
     chances[is_open] = outcome.point[: is_open.sum()]
     if whole_orders:  # HiGHS's integers are whole only to within its tolerance
-        order_of = _numbered(choices.product, choices.order)
-        chances[np.bincount(order_of, chances)[order_of] < 0.5] = 0.0
+        chances[np.bincount(all_or_none, chances)[all_or_none] < 0.5] = 0.0
     chances[chances < _NO_SHARE] = 0.0
     chances /= np.bincount(choices.product, chances)[choices.product]
     used = np.flatnonzero(chances)
@@ -119,8 +121,8 @@ def _sums_over(groups: Ints) -> Sparse:
     return sparse.csr_array((np.ones(len(groups)), (groups, np.arange(len(groups)))), shape=shape)
 
 
-def _program(choices: Choices, base: Floats, side: Side, whole_orders: bool) -> highs.Program:
-    """The LP or MILP of ``pick``.
+def _program(choices: Choices, base: Floats, side: Side, all_or_none: Ints | None) -> highs.Program:
+    """The LP of ``pick``; or its MILP, in which the choices with one number in ``all_or_none`` share a binary.
 
     Its columns are the chances, the side's variables, any binaries, and a 1 that carries the base's profit.
     """
@@ -134,7 +136,7 @@ def _program(choices: Choices, base: Floats, side: Side, whole_orders: bool) -> 
     at_base, rounding = side.on_pairs @ base.ravel(), side.rounding(base.ravel())
 
     by_product = _sums_over(_numbered(choices.product))
-    by_order = _sums_over(_numbered(choices.product, choices.order)) if whole_orders else sparse.csr_array((0, count))
+    by_order = sparse.csr_array((0, count)) if all_or_none is None else _sums_over(_numbered(all_or_none))
     products, binaries, own = by_product.shape[0], by_order.shape[0], side.variables
     matrix = sparse.block_array(
         [

@@ -37,11 +37,20 @@ def with_absolute_limits(product: Product, shared: Sequence[SharedConstraint]) -
     own = []
     for constraint in shared:
         term = Term.of(constraint)
-        if constraint.is_absolute and _weight(product, constraint) and not term.measure(product.scenario).undefined:
+        if constraint.is_absolute and _weight(product, constraint) and not product.measure(term).undefined:
             own.append(constraint.model_dump(exclude={"weight"}))
     if not own:
         return product
+    product = without_a_rule(product)
     return replace(product, scenario=product.scenario.replace(constraints=[*product.scenario.constraints, *own]))
+
+
+def without_a_rule(product: Product) -> Product:
+    """The product as the engines take it."""
+    if product.for_an_engine is None:
+        return product
+    plain = product.for_an_engine()
+    return replace(plain, weights=product.weights, remarks=product.remarks + plain.remarks, forecast=product.forecast)
 
 
 def _weight(product: Product, constraint: SharedConstraint) -> float:

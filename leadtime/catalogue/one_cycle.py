@@ -41,7 +41,7 @@ from leadtime.scenario.schema import Scenario
 
 Count = TypeVar("Count", int, Ints)
 
-_RULES = features(
+ONE_CYCLE_RULES = features(
     *("max_stock", "demand_factor", "split_orders", "allow_reject", "holding_per_period", "lost_cost", "waiting_cost"),
     *("min_order", "pack_size", "order_fee", "initial_promised", "initial_on_order"),
 )
@@ -88,7 +88,7 @@ class KernelInputs:
 def kernel_inputs(product: Product, terms: Sequence[Term]) -> KernelInputs | None:
     """The kernel's inputs for a product; None if it needs an engine."""
     scenario = product.scenario
-    if scenario.cycles != 1 or scenario.constraints or not scenario.rules.keys() <= _RULES:
+    if scenario.cycles != 1 or scenario.constraints or not scenario.rules.keys() <= ONE_CYCLE_RULES:
         return None
     if any(term.traits.follows_misses for term in terms):
         return None
@@ -194,8 +194,8 @@ class KernelBatch:
         advice = [self._advice(row, gains, opening) for row, opening in enumerate(solved.openings) if with_advice]
         return Priced(solved.openings - self.stocks.before, figures, bounds, moved, is_confined, advice)
 
-    def menus(self, weights: Floats, seconds: float) -> list[Menu]:
-        solved, is_confined = self.optimum(self.gains_at(weights), np.full(len(weights), ANY_ORDER))
+    def menus(self, weights: Floats, seconds: float, slack: float = 0.0) -> list[Menu]:
+        solved, is_confined = self.optimum(self.gains_at(weights), np.full(len(weights), ANY_ORDER), slack)
         by_opening = solved.by_opening + np.sum(weights * self._at_no_count, axis=1, keepdims=True)
         return [
             Menu({stock - before: gain for stock, gain in enumerate(row) if gain > -math.inf}, confined, confined)
@@ -209,12 +209,12 @@ class KernelBatch:
         gains: Floats = np.einsum("pf,pfc->pc", weights, self._per_count)
         return gains
 
-    def optimum(self, gains: Floats, orders: Ints) -> tuple[KernelResults, Bools]:
-        """The best policies, and the products for which stock that was not considered might be better still."""
+    def optimum(self, gains: Floats, orders: Ints, slack: float = 0.0) -> tuple[KernelResults, Bools]:
+        """The best policies, and the products for which more stock might be better, or lose less than the ``slack``."""
         stocks, is_free = self.stocks, orders == ANY_ORDER
         highest = np.minimum(stocks.past_demand, np.minimum(stocks.most_allowed, stocks.most_affordable))
         tops = np.where(is_free, stocks.first_guess, stocks.before + orders)
-        allowance = _SETTLED * _unit_gain(gains) * (1 + self._mean_units.sum(axis=1))
+        allowance = _SETTLED * _unit_gain(gains) * (1 + self._mean_units.sum(axis=1)) - slack
         by_opening = np.full((len(gains), max(highest.max(), tops.max()) + 1), -np.inf)
         openings, counts = np.zeros(len(gains), dtype=np.int64), np.zeros(gains.shape)
         rows = np.arange(len(gains))

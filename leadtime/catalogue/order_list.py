@@ -9,9 +9,26 @@ from leadtime.disk import FileError, PathLike
 from leadtime.engines.shadow_prices import ConstraintResult
 from leadtime.model.continuous_time import ContinuousTime
 from leadtime.results.solved import Bounds
-from leadtime.tables.writing import write_csv, write_workbook
+from leadtime.tables.writing import Sheet, write_csv, write_workbook
 from validation.certificate import Certificate, gap_between
 from validation.tabular import Record, Tabular
+
+_COLUMNS = ("product", "order", "order_up_to", "spend", "profit", "fill_rate", "leftover", "lot")
+_EXPLANATION = ("stock", "on_order", "promised", "supplier_lead_time", "reorder_point", "target", "cap")
+_COLUMNS_FOR_RULES = {
+    **{key: key for key in _COLUMNS[:2]},
+    "forecast": "forecast_units",
+    **{key: key for key in (*_EXPLANATION, *_COLUMNS[2:])},
+    "profit": "profit_per_cycle",
+}
+_MONEY = "#,##0.00"
+_NUMBER_FORMATS = {
+    "spend": _MONEY,
+    "profit": _MONEY,
+    "fill_rate": "0.0%",
+    "forecast": "#,##0.0#",
+    "leftover": "#,##0.0",
+}
 
 
 @dataclass(frozen=True)
@@ -41,6 +58,17 @@ class OrderLine:
     policies: list[Policy]  # the likeliest first; there are several where it draws lots
     remarks: tuple[str, ...]
     forecast: Mapping[str, Any] | None  # how its demand was forecast from a log
+    forecast_units: float = 0.0  # asked for in a cycle
+    profit_per_cycle: float = 0.0
+    # With a reorder rule: if the stock and the units on order, less the promises, are at or below the reorder point,
+    # it orders up to the target, but no more than any cap.
+    stock: int | None = None
+    on_order: int | None = None
+    promised: int | None = None
+    supplier_lead_time: int | None = None
+    reorder_point: int | None = None
+    target: int | None = None
+    cap: int | None = None
 
     @property
     def levels(self) -> dict[str, list[int]]:
@@ -53,6 +81,7 @@ class BudgetResult:
 
     limit: float
     shadow_price: float  # what one more unit of money would add to the profit, if orders could be randomised
+    cost: float | None = None  # for goods that keep: about what cutting this cycle's orders loses, once
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -61,7 +90,7 @@ class CataloguePlan(Tabular):
 
     Attributes:
         lines: The order list, with each product's ``order``, ``levels``, ``spend`` and ``profit``.
-        profit: The expected profit of all products.
+        profit: The expected profit of all products, as ``solve`` counts it. See also ``profit_per_cycle``.
         budget: Its ``limit`` and ``shadow_price``, if there is one.
         shared: Each shared constraint's value and shadow price, and then those of constraints added in Pyomo.
         variables: The values of variables that were added in Pyomo.
@@ -96,6 +125,16 @@ class CataloguePlan(Tabular):
         return float(sum(line.spend for line in self.lines))
 
     @property
+    def profit_per_cycle(self) -> float:
+        """The expected profit of an average cycle. With a discount, the nearer cycles weigh more."""
+        return float(sum(line.profit_per_cycle for line in self.lines))
+
+    @property
+    def has_reorder_rules(self) -> bool:
+        """Whether it is for goods that keep, so that its lines have reorder points and targets."""
+        return any(line.target is not None for line in self.lines)
+
+    @property
     def bounds(self) -> Bounds:
         """Where the best possible profit lies."""
         lower, upper = self.continuous_time.bracket(*self.certificate.bracket)
@@ -112,6 +151,7 @@ class CataloguePlan(Tabular):
         """The result as plain data, as ``--json`` prints it."""
         return {
             "profit": self.profit,
+            "profit_per_cycle": self.profit_per_cycle,
             "proven": self.certificate.ok,
             "orders": self.orders,
             "spend": self.spend,
@@ -131,11 +171,12 @@ class CataloguePlan(Tabular):
     def to_records(self) -> list[Record]:
         """The order list. A product that was not planned has a row too, with no order and with the reason."""
         classes = list(dict.fromkeys(name for line in self.lines for name in line.levels))
-        figures = ("product", "order", "order_up_to", "spend", "profit", "fill_rate", "leftover", "lot")
         records = []
+        columns = _COLUMNS_FOR_RULES if self.has_reorder_rules else {key: key for key in _COLUMNS}
         for line in self.lines:
-            levels = {f"{name}.levels": " ".join(map(str, line.levels.get(name, ()))) for name in classes}
-            records.append({key: getattr(line, key) for key in figures} | levels | {"remarks": " ".join(line.remarks)})
+            levels = {f"{name}.levels": _levels_cell(line, name) for name in classes}
+            figures = {heading: getattr(line, key) for heading, key in columns.items()}
+            records.append(figures | levels | {"remarks": " ".join(line.remarks)})
         planned = self.orders
         for name, cause in (self.unmatched | self.failed).items():
             if name not in planned:
@@ -151,13 +192,21 @@ class CataloguePlan(Tabular):
         header, rows = list(records[0]), [list(map(_rounded, record.values())) for record in records]
         if is_workbook(path):
             totals: list[list[Any]] = [
-                ["profit", self.profit],
+                ["profit per cycle", self.profit_per_cycle] if self.has_reorder_rules else ["profit", self.profit],
                 ["spend", self.spend],
                 *([remark] for remark in self._remarks()),
             ]
-            write_workbook(path, {"orders": [header, *rows], "summary": totals})
+            formats = [_NUMBER_FORMATS.get(heading, "#,##0") for heading in header]
+            write_workbook(
+                path, {"orders": Sheet([header, *rows], formats, True), "summary": Sheet(totals, ["", _MONEY])}
+            )
         else:
             write_csv(path, header, rows)
+
+
+def _levels_cell(line: OrderLine, customer: str) -> str | int:
+    levels = line.levels.get(customer, [])
+    return levels[0] if levels and line.target is not None else " ".join(map(str, levels))
 
 
 def is_workbook(path: PathLike) -> bool:

@@ -15,13 +15,21 @@ from dp.arrays import Floats
 from dp.deadline import Deadline
 from dp.errors import InputError, OutOfTime, SolverFailure
 from leadtime.catalogue.choices import Choices, Selection
+from leadtime.catalogue.keeping.item import why_no_rule
 from leadtime.catalogue.limits import Limits, Links, terms_for, with_absolute_limits
 from leadtime.catalogue.pricer import Failure, Pricer
 from leadtime.catalogue.pricing import SPEND, Menu, Priced
-from leadtime.catalogue.products import Catalogue
+from leadtime.catalogue.products import Catalogue, Product
 from leadtime.catalogue.rates import Corrections, corrections, on_fine_grids, on_finer_grids, with_exact_demand
 from leadtime.catalogue.relaxation import Relaxation, Relaxed, with_fewest_randomised
-from leadtime.catalogue.whole_orders import BUDGET_ROUNDING, Menus, best_within_budget, rounded_orders
+from leadtime.catalogue.whole_orders import (
+    BUDGET_ROUNDING,
+    Menus,
+    Rounding,
+    best_definite_orders,
+    best_within_budget,
+    rounded_orders,
+)
 from leadtime.studies.workers import Workers
 from lpmodels.conflicts import Conflict, ConstraintsConflict
 from lpmodels.side import Infeasible, Side
@@ -45,19 +53,28 @@ class Chosen:
     evaluated: Priced | None = None  # its policies with their advice, if that is at hand
     notes: list[str] = field(default_factory=list)
     menus: Sequence[Menu] = ()  # of profit, if the bound rests on them
+    cost_of_the_budget: float | None = None  # for goods that keep: what cutting the first orders loses
 
 
 class Planner:
     """Makes a plan. It first tries each product alone, and names those that fail in ``failed``."""
 
     def __init__(
-        self, catalogue: Catalogue, links: Links | None, has_budget: bool, workers: Workers, deadline: Deadline
+        self,
+        catalogue: Catalogue,
+        links: Links | None,
+        has_budget: bool,
+        workers: Workers,
+        deadline: Deadline,
+        is_deterministic: bool = False,
     ):
         has_rows = bool(catalogue.shared) or links is not None
-        require_a_horizon_for(catalogue, has_budget, has_rows)
-        self._deadline, self._alone = deadline, None
+        self._deadline, self.is_deterministic, self._has_links = deadline, is_deterministic, links is not None
+        self._alone: Priced | None = None
+        self._shared = catalogue.shared
         terms, stands_alone = terms_for(catalogue.shared, links), not (has_rows or has_budget)
         products = [with_absolute_limits(product, catalogue.shared) for product in catalogue.products]
+        require_a_horizon_for(products, has_budget, has_rows, is_deterministic)
         products = [with_exact_demand(product, catalogue.shared, links) for product in products]
         for_the_grids = self._share(_FOR_THE_GRIDS if stands_alone else _FOR_THE_GRIDS / 2).at_least(_FOR_A_SMALL_JOB)
         products = on_fine_grids(
@@ -66,13 +83,7 @@ class Planner:
         pricer = Pricer(products, terms, workers, deadline, stands_alone)
         require_a_price_on_spend(pricer, links)
         self._first_menus: list[Menu] = []
-        if has_budget:
-            share = _FOR_A_FIRST_LOOK if has_rows else _FOR_THE_MENUS
-            self._first_menus, failures = pricer.first_menus(self._share(share))
-        elif has_rows:
-            _, failures = pricer.first_look(self._share(_FOR_A_FIRST_LOOK))
-        else:
-            self._alone, failures = pricer.first_look(deadline)
+        failures = self._first_pass(pricer, has_budget, has_rows)
         self.late_products = 0 if stands_alone else sum(failure.is_late for failure in failures.values())
         if not stands_alone:
             require_a_turn_for_most(self.late_products, len(products))
@@ -81,6 +92,17 @@ class Planner:
         self._require_products(len(products) - len(failures), links)
         self.pricer = pricer.only([row for row in range(len(products)) if row not in failures])
         self._limits = Limits(self.pricer.products, terms, catalogue.shared, links)
+
+    def _first_pass(self, pricer: Pricer, has_budget: bool, has_rows: bool) -> dict[int, Failure]:
+        """Solves each product alone, keeps what will be needed again, and says by row why some fail."""
+        if has_budget:
+            share = _FOR_A_FIRST_LOOK if has_rows else _FOR_THE_MENUS
+            self._first_menus, failures = pricer.first_menus(self._share(share))
+        elif has_rows:
+            _, failures = pricer.first_look(self._share(_FOR_A_FIRST_LOOK))
+        else:
+            self._alone, failures = pricer.first_look(self._deadline)
+        return failures
 
     def _require_products(self, count: int, links: Links | None) -> None:
         for name, _ in links.columns if links else ():
@@ -132,9 +154,11 @@ class Planner:
             conflict = relaxation.conflict(side, self._deadline)
             scope = conflict.scope if budget is None else f"{conflict.scope} {_RANDOMISED}".strip()
             raise ConstraintsConflict(conflict.conflicts, conflict.smallest, scope) from None
+        if self.is_deterministic and not is_budget_alone:
+            return self._without_lotteries(side, relaxed, Rounding(budget is not None, is_definite=True))
         if budget is None:
             selection = with_fewest_randomised(relaxed.mixture, side)
-            return Chosen(selection, side, relaxed.bound, _BY_COLUMNS, relaxed, notes=_if_unfinished(relaxed.finished))
+            return Chosen(selection, side, relaxed.bound, _BY_COLUMNS, relaxed, notes=if_unfinished(relaxed.finished))
         return self._under_a_budget(side, relaxed) if is_budget_alone else self._under_both(side, relaxed)
 
     def _without_limits(self, side: Side) -> Chosen:
@@ -151,12 +175,30 @@ class Planner:
         deadline = self._share(_FOR_WHOLE_ORDERS)
         selection, bound = best_within_budget(self._menus, side, relaxed, self.pricer.for_profit, deadline)
         method = f"{_BY_COLUMNS}, and a MILP for whole orders"
-        notes = _if_unfinished(not deadline.expired)
+        notes = if_unfinished(not deadline.expired)
         return Chosen(selection, side, bound, method, relaxed, True, notes=notes, menus=self._first_menus)
+
+    def _without_lotteries(self, side: Side, relaxed: Relaxed, how: Rounding) -> Chosen:
+        selection, bound = (
+            rounded_orders(self.pricer, side, relaxed, how, self._share(_FOR_WHOLE_ORDERS)),
+            relaxed.bound,
+        )
+        if self._orders_settle_all():
+            deadline = self._share(_FOR_WHOLE_ORDERS)
+            selection, bound = best_definite_orders(self.pricer, side, relaxed, selection, how, deadline)
+        method = f"{_BY_COLUMNS}, and a MILP for definite orders"
+        return Chosen(selection, side, bound, method, relaxed, True, notes=if_unfinished(relaxed.finished))
+
+    def _orders_settle_all(self) -> bool:
+        """Whether each product's order leaves it no choice, and stock that cannot sell helps no limit."""
+        scenarios = [product.scenario for product in self.pricer.products]
+        has_choices = any(scenario.waiting or scenario.allow_reject for scenario in scenarios)
+        rewards_stock = any(limit.traits.grows_with_stock and limit.min is not None for limit in self._shared)
+        return bool(self.pricer.uses_kernel.all()) and not (has_choices or rewards_stock or self._has_links)
 
     def _under_both(self, side: Side, relaxed: Relaxed) -> Chosen:
         """Rounds the LP's first orders, and then solves the LP again with those imposed, for the levels."""
-        selection = rounded_orders(self.pricer, side, relaxed, self._share(_FOR_WHOLE_ORDERS))
+        selection = rounded_orders(self.pricer, side, relaxed, Rounding(True, False), self._share(_FOR_WHOLE_ORDERS))
         orders = np.zeros(len(self.pricer.products), dtype=np.int64)
         orders[selection.choices.product] = selection.choices.order
         with_these_orders = Relaxation(partial(self.pricer.best, orders=orders), self._limits.shape)
@@ -166,25 +208,35 @@ class Planner:
             if again.objective > selection.profit:
                 selection = with_fewest_randomised(again.mixture, side)
         method = f"{_BY_COLUMNS}, with its first orders rounded by a MILP"
-        return Chosen(selection, side, relaxed.bound, method, relaxed, True, notes=_if_unfinished(relaxed.finished))
+        return Chosen(selection, side, relaxed.bound, method, relaxed, True, notes=if_unfinished(relaxed.finished))
 
 
 _RANDOMISED = "even with first orders drawn by lot, so whole orders need a little more room than the figures below"
 _BY_COLUMNS = "column generation (HiGHS master, a DP for each product)"
 
 
-def _if_unfinished(finished: bool) -> list[str]:
+def if_unfinished(finished: bool) -> list[str]:
     return [] if finished else ["The time limit stopped the search: this is the best plan that was found."]
 
 
-def require_a_horizon_for(catalogue: Catalogue, has_budget: bool, has_rows: bool) -> None:
-    scenarios = [product.scenario for product in catalogue.products]
-    if len({scenario.is_average for scenario in scenarios}) > 1:
+def require_a_horizon_for(products: list[Product], has_budget: bool, has_rows: bool, is_deterministic: bool) -> None:
+    """An engine's policy for infinite cycles cannot be made to start with another order."""
+    if len({product.scenario.is_average for product in products}) > 1:
         raise InputError("cycles: an average per cycle cannot be added to the total profits of other products")
-    if has_budget and any(scenario.is_average for scenario in scenarios):
-        raise InputError("budget: one order does not move a long-run average; set a discount, such as 0.998 a week")
-    if has_budget and has_rows and any(scenario.is_infinite for scenario in scenarios):
-        raise InputError("budget: together with shared constraints it needs a finite number of cycles, such as 8")
+    for product in products:
+        if product.kept is not None or not product.scenario.is_infinite:
+            continue
+        cause = why_no_rule(product.scenario)
+        which = f"product {product.name!r} has {f'{cause}, and so ' if cause else ''}no reorder rule"
+        if has_budget and product.scenario.is_average:
+            raise InputError(
+                f"budget: {which}. One order does not move its long-run average; set a discount, such as 0.998 a week"
+            )
+        if has_rows and (has_budget or is_deterministic):
+            option = "budget" if has_budget else "--deterministic"
+            raise InputError(
+                f"{option}: {which}. Together with shared constraints it needs a finite number of cycles, such as 8"
+            )
 
 
 def require_a_price_on_spend(pricer: Pricer, links: Links | None) -> None:

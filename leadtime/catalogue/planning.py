@@ -1,11 +1,12 @@
 """The front door for many products: from a catalogue to its order list."""
 
 import math
+from collections import Counter
 from collections.abc import Iterable
 from concurrent.futures import Executor
 from dataclasses import replace
 from numbers import Real
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -13,7 +14,9 @@ from dp.arrays import Floats
 from dp.deadline import Deadline
 from dp.errors import InputError, SolverFailure, counted
 from leadtime.catalogue.check import certify
-from leadtime.catalogue.limits import LISTED_TERMS, Links
+from leadtime.catalogue.keeping.item import NO_LIMIT, ReorderRule, why_no_rule
+from leadtime.catalogue.keeping.planner import KeptPlanner
+from leadtime.catalogue.limits import LISTED_TERMS, Links, with_absolute_limits, without_a_rule
 from leadtime.catalogue.order_list import BudgetResult, CataloguePlan, OrderLine, Policy
 from leadtime.catalogue.planner import Chosen, Planner
 from leadtime.catalogue.pricer import Pricer
@@ -43,6 +46,9 @@ def plan(
     scheduler: str | None = None,
     workers: int | None = None,
     time_limit: TimeLimit = None,
+    keep: bool = False,
+    deterministic: bool = False,
+    method: Literal["auto", "dp"] = "auto",
 ) -> CataloguePlan:
     """Plans this cycle's orders for many products, within a budget and their shared constraints.
 
@@ -54,6 +60,9 @@ def plan(
         scheduler: The address of a Dask scheduler. It needs leadtime installed, as its workers do.
         workers: How many cores to use.
         time_limit: Seconds, by default 300. What it cuts short is reported with its gap, or as failed.
+        keep: Whether the goods keep. That gives a scenario infinite cycles; a catalogue must have been made with it.
+        deterministic: Whether shared constraints must be met with no product drawing lots.
+        method: "auto" plans goods that keep by reorder rules. "dp" solves each as ``solve`` does, which is far slower.
 
     Returns:
         The plan. A product that cannot be planned is named in its ``failed``, and does not stop the rest.
@@ -72,9 +81,13 @@ def plan(
     """
     deadline = deadline_of(time_limit)
     _check_budget(budget)
-    catalogue, links = catalogue_in(source, products)
+    catalogue, links = catalogue_in(source, products, keep)
+    if method not in ("auto", "dp"):
+        raise InputError(f"method: {method!r} is neither auto nor dp")
+    if method == "dp":
+        catalogue = _for_the_engines(catalogue)
     with Workers(executor, scheduler, workers) as pool:
-        planner = Planner(catalogue, links, budget is not None, pool, deadline)
+        planner = _planner_for(catalogue)(catalogue, links, budget is not None, pool, deadline, deterministic)
         chosen, (added, errors) = planner.choose(budget)
         final = chosen.evaluated or _evaluated(planner.pricer, chosen, deadline.at_least(_TO_FINISH))
         deadline.report("checking the plan")
@@ -86,7 +99,7 @@ def plan(
         profit=float(profits.sum()),
         budget=None
         if budget is None or chosen.relaxed is None
-        else BudgetResult(budget, float(chosen.relaxed.prices[-1])),
+        else BudgetResult(budget, float(chosen.relaxed.prices[-1]), chosen.cost_of_the_budget),
         shared=_shared_results(catalogue, chosen, expected, budget is not None),
         variables=dict(zip(chosen.side.variables.names, chosen.selection.point.tolist(), strict=True)),
         certificate=certificate,
@@ -96,6 +109,21 @@ def plan(
         notes=[*catalogue.notes, *_notes_on(planned, error, planner.late_products)],
         continuous_time=ContinuousTime(float(added.sum()), error),
     )
+
+
+def _planner_for(catalogue: Catalogue) -> type[Planner]:
+    limited = (with_absolute_limits(product, catalogue.shared) for product in catalogue.products)
+    return KeptPlanner if any(product.kept is not None for product in limited) else Planner
+
+
+def _for_the_engines(catalogue: Catalogue) -> Catalogue:
+    products, failed = [], dict(catalogue.failed)
+    for product in catalogue.products:
+        try:
+            products.append(without_a_rule(product))
+        except InputError as error:
+            failed[product.name] = str(error)
+    return replace(catalogue, products=products, failed=failed)
 
 
 def _evaluated(pricer: Pricer, chosen: Chosen, deadline: Deadline) -> Priced:
@@ -130,6 +158,13 @@ def _notes_on(products: list[Product], error: float, late: int) -> list[str]:
             f"a little less. The profit may be too high by up to {rounded:,g}, and an order too low. A longer "
             "--time-limit may allow finer grids."
         )
+    causes = Counter(why_no_rule(product.scenario) for product in products if product.scenario.is_infinite)
+    for cause, count in causes.items():
+        if cause:
+            notes.append(
+                f"A reorder rule cannot take {cause}. So {counted(count, 'product')} got a whole policy, as from solve, "
+                "which is far slower."
+            )
     if late:
         notes.append(
             f"The time limit left out {counted(late, 'product')}, and the whole budget and all shared limits went to "
@@ -155,13 +190,15 @@ def profit_by_budget(
 
     Returns:
         The profit by budget. A budget is left out if no plan was found for it, or if the time ran out before it.
+        No budget moves a long-run average, so there it is one cycle's profit, less what the budget costs once.
 
     Raises:
         InputError: As for ``plan``.
     """
     deadline, profits = deadline_of(time_limit), {}
     with Workers() as pool:
-        planner = Planner(*catalogue_in(source, products), True, pool, deadline)
+        catalogue, links = catalogue_in(source, products)
+        planner = _planner_for(catalogue)(catalogue, links, True, pool, deadline)
         for budget in budgets:
             _check_budget(budget)
             if deadline.expired:
@@ -170,7 +207,9 @@ def profit_by_budget(
                 chosen, (added, _) = planner.choose(budget, explains=False)
             except (Infeasible, SolverFailure):
                 continue
-            profits[budget] = chosen.selection.profit + float(added.sum())
+            is_average = catalogue.products[0].scenario.is_average
+            once = (chosen.cost_of_the_budget or 0.0) if is_average else 0.0
+            profits[budget] = chosen.selection.profit + float(added.sum()) - once
     return profits
 
 
@@ -181,15 +220,18 @@ def _check_budget(budget: Any) -> None:
         raise InputError(f"budget: {budget!r} is not an amount from 0 up")
 
 
-def catalogue_in(source: Any, products: Products | None) -> tuple[Catalogue, Links | None]:
+def catalogue_in(source: Any, products: Products | None, keep: bool = False) -> tuple[Catalogue, Links | None]:
     reader = getattr(source, "_leadtime_catalogue", None)
     if reader is None and not isinstance(source, Catalogue):
         if products is None:
             raise InputError("products: missing; a scenario needs a table of products")
-        return read_catalogue(source, products), None
+        return read_catalogue(source, products, keep=keep), None
     if products is not None:
         raise InputError("products: the catalogue has its products already")
-    return (source, None) if reader is None else (reader.catalogue, reader.links_in(source))
+    catalogue = source if reader is None else reader.catalogue
+    if keep and not all(product.scenario.is_infinite for product in catalogue.products):
+        raise InputError("keep: the catalogue is made already; give it to read_catalogue, or in the Terms of a log")
+    return catalogue, None if reader is None else reader.links_in(source)
 
 
 def _order_lines(
@@ -218,9 +260,28 @@ def _order_lines(
                 policies=policies,
                 remarks=(*remarks, _lottery(policies)) if len(policies) > 1 else remarks,
                 forecast=product.forecast,
+                forecast_units=float(product.units_by_class.sum()),
+                profit_per_cycle=profit / cycle_count(product.scenario),
+                **_explanation(product, final.advice[rows[0]].rule),
             )
         )
     return lines
+
+
+def _explanation(product: Product, rule: ReorderRule | None) -> dict[str, Any]:
+    """The fields of an order line that say why a reorder rule orders what it does."""
+    if product.kept is None or rule is None:
+        return {}
+    opening = product.scenario.opening
+    return {
+        "stock": opening.stock,
+        "on_order": sum(opening.on_order),
+        "promised": sum(opening.promised) + product.kept.backlog,
+        "supplier_lead_time": product.scenario.supplier_lead_time,
+        "reorder_point": rule.reorder_point,
+        "target": rule.target,
+        "cap": None if rule.cap == NO_LIMIT else rule.cap,
+    }
 
 
 def _remarks_on(product: Product, advice: list[Advice]) -> tuple[str, ...]:

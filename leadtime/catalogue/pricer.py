@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 from weakref import WeakKeyDictionary
 
@@ -11,8 +12,9 @@ import numpy as np
 from dp.arrays import Floats, Ints
 from dp.deadline import LEAST_SECONDS, Deadline
 from dp.errors import InputError, OutOfTime, SolverFailure
+from leadtime.catalogue.keeping.batch import KeptBatch, KeptProduct
 from leadtime.catalogue.one_cycle import KernelBatch, KernelInputs, kernel_inputs
-from leadtime.catalogue.pricing import ANY_ORDER, SPEND, Batch, Menu, Priced, Shifted, for_profit
+from leadtime.catalogue.pricing import ANY_ORDER, FIRST_TERM, SPEND, Batch, Menu, Priced, Shifted, for_profit
 from leadtime.catalogue.products import Product
 from leadtime.catalogue.solved_product import SolvedProduct, quickest_for
 from leadtime.engines.table import seconds_if_exact
@@ -26,12 +28,13 @@ Result = TypeVar("Result")
 Question = Callable[[Batch, Ints], tuple[Any, ...]]  # gives a batch's method and its arguments, but for the seconds
 Answered = tuple[Ints, Any]  # the rows of a batch's products, and its result or Failure
 
-_BATCH_SIZE = 250
+_BATCH_SIZE, _KEPT_BATCH_SIZE = 250, 25
 _ANSWERS_IN_A_BATCH = 200_000_000  # about half a second, so that a time limit can come between batches
 _SMALLEST_BATCH = 50  # below this, a second core saves less than it costs
 _TO_END_A_ROUND = 4.0  # seconds past the limit: a round of prices is of no use unless it is whole
 _KERNEL_GRACE, _ENGINE_GRACE = 1.0, 3.0  # seconds that a worker's answer is awaited after its time is up
 _SECONDS_PER_ANSWER, _SECONDS_PER_PRODUCT = 5e-9, 1e-3  # in the one-cycle kernel, measured on two cores
+_SECONDS_PER_RULE = 0.005
 _SECONDS_PER_CERTIFICATE = 0.02  # an engine's estimate leaves out what even the smallest solve takes
 _ESTIMATES: WeakKeyDictionary[Product, float] = WeakKeyDictionary()
 
@@ -90,39 +93,42 @@ class Pricer:
         stands_alone: bool,
     ):
         self.terms, self.workers, self.deadline, self.stands_alone = terms, workers, deadline, stands_alone
-        self._take(list(products), [kernel_inputs(product, terms) for product in products])
+        inputs = [
+            kernel_inputs(product, terms) if product.kept is None else KeptProduct(product, terms, len(products))
+            for product in products
+        ]
+        self._take(list(products), inputs)
 
-    def _take(self, products: list[Product], inputs: list[KernelInputs | None]) -> None:
+    def _take(self, products: list[Product], inputs: list[KernelInputs | KeptProduct | None]) -> None:
         self.products, self._inputs = products, inputs
-        self.uses_kernel = np.array([one is not None for one in inputs], dtype=bool)
+        self.uses_kernel = np.array([isinstance(one, KernelInputs) for one in inputs], dtype=bool)
+        self.is_kept = np.array([isinstance(one, KeptProduct) for one in inputs], dtype=bool)
         rows = np.flatnonzero(self.uses_kernel)
-        simple = [one for one in inputs if one is not None]
+        simple = [one for one in inputs if isinstance(one, KernelInputs)]
         for_every_core = min(self.workers.count, math.ceil(len(simple) / _SMALLEST_BATCH))
         for_the_work = min(len(simple), math.ceil(sum(one.usual_answers for one in simple) / _ANSWERS_IN_A_BATCH))
         count = max(math.ceil(len(simple) / _BATCH_SIZE), for_every_core, for_the_work)
         self._by_kernel = [
             self._member(KernelBatch(simple[first::count]), rows[first::count]) for first in range(count)
         ]
+        rows, kept = np.flatnonzero(self.is_kept), [one for one in inputs if isinstance(one, KeptProduct)]
+        batches = (slice(first, first + _KEPT_BATCH_SIZE) for first in range(0, len(kept), _KEPT_BATCH_SIZE))
+        self._by_kernel += [Member(KeptBatch(kept[some]), rows[some]) for some in batches]
         # The cheapest go first, so that one slow product does not keep the others from their turn.
-        by_cost = sorted(
-            np.flatnonzero(~self.uses_kernel).tolist(), key=lambda row: _seconds_by_an_engine(products[row])
-        )
+        others = np.flatnonzero(~(self.uses_kernel | self.is_kept)).tolist()
+        by_cost = sorted(others, key=lambda row: _seconds_by_an_engine(products[row]))
         self._by_engines = [self.by_an_engine(row, self.stands_alone) for row in by_cost]
 
     def by_an_engine(self, row: int, stands_alone: bool) -> Member:
         return self._member(SolvedProduct(self.products[row], self.terms, stands_alone), np.array([row]))
 
     def _member(self, batch: Batch, rows: Ints) -> Member:
-        """Wraps a batch so that it refunds the units that rounding to lots ordered in excess."""
-        excess = np.array([self.products[row].excess_cost for row in rows.tolist()])
-        if not excess.any():
+        """Wraps a batch so that it gives the real figures, where those differ from its scenarios'."""
+        shifts = [self.products[row].beyond_its_scenario(self.terms) for row in rows.tolist()]
+        if all(shift is None for shift in shifts):
             return Member(batch, rows)
-        counts_spend = [term.traits.is_money and term.cycle in (None, 1) for term in self.terms]
-        per_excess = np.array([1.0, -1.0, *(-1.0 if counts else 0.0 for counts in counts_spend)])
-        lasts = np.array([not self.products[row].scenario.is_average for row in rows.tolist()])
-        shifts = np.outer(excess * lasts, per_excess)  # one order does not move a long-run average
-        shifts[:, SPEND] = -excess
-        return Member(Shifted(batch, shifts), rows)
+        nothing = np.zeros(FIRST_TERM + len(self.terms))
+        return Member(Shifted(batch, np.array([nothing if shift is None else shift for shift in shifts])), rows)
 
     def only(self, rows: Sequence[int] | Ints) -> "Pricer":
         """A pricer for some of the products, which may be named more than once."""
@@ -149,6 +155,8 @@ class Pricer:
         for product, inputs in zip(self.products, self._inputs, strict=True):
             if inputs is None:
                 seconds.append(_seconds_by_an_engine(product) + _SECONDS_PER_CERTIFICATE)
+            elif isinstance(inputs, KeptProduct):
+                seconds.append(_SECONDS_PER_RULE)
             else:
                 seconds.append(inputs.usual_answers * _SECONDS_PER_ANSWER)
         return np.array([_SECONDS_PER_PRODUCT + each for each in seconds])
@@ -180,8 +188,29 @@ class Pricer:
         assert priced is not None
         return priced
 
-    def menus(self, weights: Floats) -> list[Menu]:
-        return _in_order(self._ask_all(lambda batch, rows: (batch.menus, weights[rows])))
+    def menus(self, weights: Floats, slack: float = 0.0) -> list[Menu]:
+        return _in_order(self._ask_all(lambda batch, rows: (partial(batch.menus, slack=slack), weights[rows])))
+
+    def bounds(self, weights: Floats) -> tuple[Floats, bool]:
+        """The most that each product's weighted figures can come to, and whether some of that is for a stock range."""
+
+        def question(batch: Batch, rows: Ints) -> tuple[Any, ...]:
+            if isinstance(batch, KeptBatch):
+                return batch.bounds, weights[rows]
+            if weights[:, SPEND].any():
+                return batch.menus, weights[rows]
+            return batch.best, weights[rows], np.full(len(rows), ANY_ORDER), False
+
+        bounds, is_confined = np.zeros(len(self.products)), False
+        for rows, found in self._ask_all(question):
+            if isinstance(found, Priced):
+                bounds[rows], is_confined = found.bounds, is_confined or bool(found.is_confined.any())
+            elif isinstance(found[0], Menu):
+                bounds[rows] = [max(menu.by_order.values()) for menu in found]
+                is_confined = is_confined or any(menu.is_confined for menu in found)
+            else:
+                bounds[rows] = found
+        return bounds, is_confined
 
     def _ask_all(self, question: Question) -> list[Answered]:
         results = self._ask(question, Deadline(self.deadline.remaining + _TO_END_A_ROUND, self.deadline.report))
@@ -208,7 +237,7 @@ class Pricer:
                 yield _attempt, (*question(batch, rows), deadline.remaining)
 
         patience = Deadline(deadline.remaining + (_KERNEL_GRACE if use_kernel else _ENGINE_GRACE))
-        done = 0 if use_kernel else int(self.uses_kernel.sum())
+        done = 0 if use_kernel else int(np.sum(self.uses_kernel | self.is_kept))
         for number, found in self.workers.run(calls(), len(members), use_kernel, patience):
             answers[number] = found
             done += len(members[number].rows)

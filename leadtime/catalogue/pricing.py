@@ -11,11 +11,14 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from dp.arrays import Bools, Floats, Ints
+from dp.arrays import Bools, Floats, Ints, Sparse
+from leadtime.catalogue.keeping.item import ReorderRule
 from leadtime.catalogue.products import Product
 
 PROFIT, SPEND, FIRST_TERM = 0, 1, 2  # the columns of figures and weights
 ANY_ORDER = -1
+# A simulated figure is trusted to within so many standard errors. That leaves room for a skewed one.
+STANDARD_ERRORS, CONFIDENCE = 3.0, 0.99
 ONLY_A_GUIDE = "The levels are a guide: the figures are those of a policy that does not always answer as they say."
 
 
@@ -34,6 +37,15 @@ class Advice:
     # Of a policy that is not proven optimal: what it earns at least, and how sure that is.
     floor: float | None = None
     confidence: float = 1.0
+    rule: ReorderRule | None = None  # for goods that keep
+    # If that was simulated, each figure's standard error. Its floor is then the estimate, and the plan has one margin.
+    errors: Floats | None = None
+
+
+def margin_of(sums: Sparse | Floats, errors: Floats) -> Floats:
+    """How far weighted sums of figures may be off, if the figures have these independent errors."""
+    margins: Floats = STANDARD_ERRORS * np.sqrt((sums * sums) @ np.square(errors))
+    return margins
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +58,12 @@ class Priced:
     money_moved: Floats
     is_confined: Bools  # the bound holds only for the stock that was considered
     advice: list[Advice] = field(default_factory=list)  # if it was asked for
+
+    @property
+    def errors(self) -> Floats:
+        """The standard errors of the figures. It needs the advice."""
+        exact = np.zeros(self.figures.shape[1])
+        return np.array([exact if item.errors is None else item.errors for item in self.advice])
 
     @staticmethod
     def joined(parts: Sequence["Priced"], order: Ints) -> "Priced":
@@ -86,10 +104,11 @@ class Batch(Protocol):
     def best(self, weights: Floats, orders: Ints, with_advice: bool, seconds: float) -> Priced:
         """Each product's best policy. ``orders`` imposes its first order, unless that is ANY_ORDER."""
 
-    def menus(self, weights: Floats, seconds: float) -> list[Menu]:
+    def menus(self, weights: Floats, seconds: float, slack: float = 0.0) -> list[Menu]:
         """Each product's menu of first orders.
 
-        Orders past the best one may be left out, so a menu serves only where spending is never rewarded.
+        Orders past the best one may be left out, so a menu serves only where spending is never rewarded. The one-cycle
+        kernel lists all that lose less than the ``slack``.
         """
 
 
@@ -109,8 +128,8 @@ class Shifted:
         bounds = priced.bounds + np.sum(weights * self.shifts, axis=1)
         return replace(priced, figures=priced.figures + self.shifts, bounds=bounds, advice=advice)
 
-    def menus(self, weights: Floats, seconds: float) -> list[Menu]:
-        menus, shifts = self.batch.menus(weights, seconds), np.sum(weights * self.shifts, axis=1).tolist()
+    def menus(self, weights: Floats, seconds: float, slack: float = 0.0) -> list[Menu]:
+        menus, shifts = self.batch.menus(weights, seconds, slack), np.sum(weights * self.shifts, axis=1).tolist()
         return [
             menu._replace(by_order={order: value + shift for order, value in menu.by_order.items()})
             for menu, shift in zip(menus, shifts, strict=True)

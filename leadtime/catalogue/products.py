@@ -6,35 +6,41 @@ from functools import cached_property
 from numbers import Real
 from typing import Any
 
+import numpy as np
+
+from dp.arrays import Floats
 from dp.errors import InputError, counted
+from leadtime.catalogue.keeping.item import Item, why_no_rule
 from leadtime.disk import PathLike
 from leadtime.files.parameter_tables import ProductTable, read_products
+from leadtime.model.answers import DELIVER, LOST
 from leadtime.model.continuous_time import ContinuousTime, Discretisation
+from leadtime.model.demand import CycleOrders, demand_by_cycle
 from leadtime.model.factory import most_paid_for
 from leadtime.model.goal import Term
-from leadtime.model.measures import cycle_count
-from leadtime.model.payoffs import Payoffs, cash_payoffs
+from leadtime.model.measures import Measure, cycle_count
+from leadtime.model.payoffs import Payoffs, cash_payoffs, measure_payoffs
 from leadtime.model.problem import Problem
 from leadtime.scenario.constraints import SharedConstraint
 from leadtime.scenario.fields import MAX_PERIODS
-from leadtime.scenario.parameters import with_values
+from leadtime.scenario.parameters import set_values
 from leadtime.scenario.schema import Scenario
 from leadtime.solving.grid import coarsest_grid
 
 # Rates start on a grid whose busiest period has an order at most once in so many times. rates.py takes them further.
 GRID_FINENESS = 8
 _PARTS_FOR_A_STEADY_RATE = 4
-FOR_GOODS_THAT_KEEP = (
-    'To plan goods that keep, give a scenario with more cycles, or with cycles = "infinite" and a discount such as '
-    "0.998; or give the table a column cycles"
-)
+FOR_GOODS_THAT_KEEP = 'To plan goods that keep, use --keep, or a scenario with cycles = "infinite"'
 
 Products = PathLike | Sequence[Mapping[str, Any]] | Any  # or a DataFrame
 
 
 @dataclass(frozen=True, eq=False)
 class Product:
-    """One product of a catalogue. Its scenario has its periods set, and counts in lots of ``lot`` units."""
+    """One product of a catalogue. Its scenario has its periods set, and counts in lots of ``lot`` units.
+
+    But a product that is ``kept`` by a reorder rule counts in units, and takes its demand from that item.
+    """
 
     name: str
     scenario: Scenario
@@ -46,6 +52,10 @@ class Product:
     excess_units: int = 0  # in its first order, for promises that only the rounding to lots made
     forecast: Mapping[str, Any] | None = None  # how its demand was forecast from a log
     grid: Discretisation | None = None  # with rates, if its profit was extrapolated from several grids
+    kept: Item | None = None
+    for_an_engine: Callable[[], "Product"] | None = None  # if it is kept: the same product without a reorder rule
+    # By class, a cycle's units in the tails of huge orders. The scenario lacks them, as no stock of its reaches them.
+    past_the_stock: tuple[float, ...] = ()
 
     @property
     def has_rates(self) -> bool:
@@ -65,18 +75,53 @@ class Product:
     @property
     def stock_before_ordering(self) -> int:
         """The opening stock and the units on order, less the promises due at once. It counts in units, not lots."""
-        return self.scenario.stock_before_ordering * self.lot + self.odd_units
+        backlog = 0 if self.kept is None else self.kept.backlog
+        return self.scenario.stock_before_ordering * self.lot + self.odd_units - backlog
 
-    def units_in(self, term: Term) -> int:
-        """What converts a term from its scenario's lots to units."""
+    @property
+    def units_by_class(self) -> Floats:
+        """The demand in an average cycle."""
+        if self.kept is not None:
+            return self.kept.demand.units
+        units: Floats = self.lot * demand_by_cycle(self.scenario).mean(axis=0) + np.array(self.past_the_stock or 0.0)
+        return units
+
+    def measure(self, term: Term) -> Measure:
+        return term.measure(self.scenario, None if self.kept is None else self.kept.demand.units)
+
+    def units_in(self, term: Term) -> float:
+        """What converts a term from its scenario's lots and demand to the real ones."""
+        if self.past_the_stock and (asked := self.measure(term).asked):
+            return asked * self.lot / self.denominator(term)
         return 1 if term.traits.is_rate or term.traits.is_money else self.lot
 
     def denominator(self, rate: Term) -> float:
         """What a rate divides by: the units asked for, or else the cycles."""
-        measure = rate.measure(self.scenario)
+        measure = self.measure(rate)
         if measure.asked or measure.undefined:
-            return measure.asked * self.lot
+            left_out = np.sum(measure.per_unit.any(axis=1) * self.past_the_stock) if self.past_the_stock else 0.0
+            return measure.asked * self.lot + float(left_out)
         return 1.0 if rate.cycle else cycle_count(self.scenario)
+
+    def beyond_its_scenario(self, terms: Sequence[Term]) -> Floats | None:
+        """What the real profit, first spend and terms have on top of its scenario's; None if nothing.
+
+        The units that rounding to lots ordered in excess are refunded. Those past the stock are lost, or promised and
+        bought in the final settlement.
+        """
+        if not (self.excess_units or self.past_the_stock):
+            return None
+        scenario, cash = self.scenario, self._cash
+        tables = [cash, *(measure_payoffs(self.measure(term), cash) for term in terms)]
+        in_units = np.array([1.0, *map(self.units_in, terms)])
+        is_counted = [not scenario.is_average and term.cycle in (None, 1) for term in (Term("profit"), *terms)]
+        added = -np.array([table.bought for table in tables]) * is_counted * self.excess_units / self.lot
+        for at, units in enumerate(self.past_the_stock):
+            is_served = scenario.classes[at].latest_start > 0
+            per_lot = np.array([table.answered[at, DELIVER + 1 if is_served else LOST] for table in tables])
+            owed = np.array([scenario.discount * cash.owed, *(table.owed for table in tables[1:])])
+            added += (per_lot + is_served * owed) * units / self.lot
+        return np.insert(in_units * added, 1, -self.excess_cost)
 
     def cost_of(self, order: int) -> float:
         """What its scenario pays for a first order of so many lots, with the fee."""
@@ -109,7 +154,8 @@ class Catalogue:
     """The products that ``plan`` is to plan. ``read_catalogue`` and ``fit_catalogue`` make one.
 
     Attributes:
-        products: Those that can be planned. Each has a ``name`` and a ``scenario``.
+        products: Those that can be planned. Each has a ``name`` and a ``scenario``. For goods that keep and come from
+            a log, the scenario has no demand: that is in ``kept.demand``, since its orders may be of any size.
         shared: The constraints over all of them.
         failed: By name, why each of the others cannot.
         notes: What was guessed or left out in reading them.
@@ -127,7 +173,12 @@ class Catalogue:
 
 
 def read_catalogue(
-    scenario: Scenario, products: Products, *, encoding: str | None = None, decimal: str | None = None
+    scenario: Scenario,
+    products: Products,
+    *,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    keep: bool = False,
 ) -> Catalogue:
     """Makes a scenario for each row of a table, whose columns override the scenario's parameters.
 
@@ -136,6 +187,7 @@ def read_catalogue(
         products: A CSV file, a workbook, a DataFrame or a list of dictionaries. The column ``product`` names the rows.
         encoding: The file's encoding, if it is not recognised.
         decimal: The decimal mark, if it is ambiguous.
+        keep: Whether the goods keep. That gives the scenario infinite cycles.
 
     Returns:
         The catalogue. A row that makes no valid scenario is among its ``failed``.
@@ -145,13 +197,55 @@ def read_catalogue(
     """
     problem = Problem.of(scenario)
     problem.require_standard("plan")
-    table = read_products(problem.scenario, products, encoding, decimal)
-    common = problem.scenario.replace(shared=())
+    scenario = problem.scenario.replace(cycles="infinite") if keep else problem.scenario
+    table = read_products(scenario, products, encoding, decimal)
 
     def product_named(name: str) -> Product:
-        return on_a_grid(Product(name, with_values(common, table.rows[name].values)))
+        tables = scenario.to_dict() | {"shared": ()}
+        set_values(tables, table.rows[name].values)
+        own, backlog = with_its_backlog(tables)
+        if not has_a_rule(own):
+            return on_a_grid(Product(name, own))
+        return kept(name, Item(own, _orders_of(own), backlog), lambda: on_a_grid(Product(name, Scenario(**tables))))
 
-    return catalogue_of(table.rows, product_named, table, problem.scenario.shared)
+    return catalogue_of(table.rows, product_named, table, scenario.shared)
+
+
+def has_a_rule(scenario: Scenario) -> bool:
+    """Whether a product with this scenario is planned by a reorder rule."""
+    return scenario.is_infinite and not why_no_rule(scenario)
+
+
+def kept(name: str, item: Item, for_an_engine: Callable[[], Product]) -> Product:
+    return Product(name, item.scenario, kept=item, for_an_engine=for_an_engine)
+
+
+def with_its_backlog(tables: dict[str, Any]) -> tuple[Scenario, int]:
+    """A product's scenario, and the units that it owes now but cannot deliver, if those can be backorders."""
+    owed = tables.get("initial_promised")
+    if not isinstance(owed, int) or not any(customer["lead_time"] == "any" for customer in tables["classes"]):
+        return Scenario(**tables), 0
+    at_once = Scenario(**tables | {"supplier_lead_time": 0, "initial_on_order": ()})
+    scenario = Scenario(**tables | {"initial_promised": ()})
+    if not (has_a_rule(at_once) and scenario.supplier_lead_time):
+        return Scenario(**tables), 0
+    backlog = max(0, owed - scenario.opening.spare_by(1))
+    return scenario.replace(initial_promised=owed - backlog), backlog
+
+
+def _orders_of(scenario: Scenario) -> CycleOrders:
+    """The orders of a scenario with infinite cycles. Rates are Poisson, unless it sets their periods."""
+    is_poisson = scenario.needs_grid or scenario.is_pooled
+    if not is_poisson:
+        return replace(CycleOrders.of(scenario, is_poisson), arrivals=scenario.arrivals_in(0))
+    classes = tuple(customer.model_copy(update={"pooled": False}) for customer in scenario.classes)
+    rates = [np.atleast_1d(customer.rate or 0.0) for customer in classes]
+    # The parts of the cycle in which no rate changes.
+    edges = np.unique(np.concatenate([np.arange(len(rate) + 1) / len(rate) for rate in rates]))
+    so_far = [np.interp(edges * len(rate), np.arange(len(rate) + 1), np.append(0.0, np.cumsum(rate))) for rate in rates]
+    in_one_period = scenario.model_copy(update={"classes": classes, "periods": 1})
+    arrivals = scenario.factor_in(0) * np.maximum(0.0, np.diff(so_far))
+    return replace(CycleOrders.of(in_one_period, is_poisson), arrivals=arrivals)
 
 
 def catalogue_of(

@@ -23,6 +23,7 @@ from lpmodels.side import Side, SideSolution, Variables
 CONSIDERED_STOCK = "for the stock positions that were considered"
 _GAP = 1e-10
 _MANY_ROWS = 5
+_MOST_PASSES = 200
 _LP_ROUNDING = 1e-10  # of a row's size: by so much an LP's solution may miss it
 
 _PENALTY = 1e3  # for missing a row by its own size, as a multiple of the money that all products move
@@ -59,7 +60,8 @@ class Relaxation:
         """Solves the LP, from a guess ``start`` at the prices. Raises plain Infeasible if no mixture meets the rows."""
         profit, columns = for_profit(self._shape[0], self._shape[1] - FIRST_TERM), []
         if len(side.names) >= _MANY_ROWS:
-            selection, start = head_start(self._best_at, side, profit, deadline.at_most(deadline.remaining / 2))
+            pool = PolicyPool(self._best_at, side, profit)
+            selection, start, _ = pool.best_mixture(side, deadline.at_most(deadline.remaining / 2))
             if selection is not None:
                 column = _column(_Policies(selection), side, profit.ravel())
                 columns.append(replace(column, rounding=np.maximum(column.rounding, _LP_ROUNDING * side.unit)))
@@ -126,43 +128,62 @@ def with_fewest_randomised(mixture: Selection, side: Side) -> Selection:
     return picked or mixture
 
 
-class HeadStart(NamedTuple):
-    """Policies and prices from which column generation needs few more rounds."""
+class Pooled(NamedTuple):
+    """The best mixture of the policies in a pool, and the prices of the rows there."""
 
-    selection: Selection | None  # it may miss the rows
+    selection: Selection | None
     prices: Floats
+    misses: bool = False  # a row
 
 
-def head_start(best_at: Callable[[Floats], Priced], side: Side, profit: Floats, deadline: Deadline) -> HeadStart:
-    """Finds nearly optimal prices where many rows link the products. ``profit`` has the objective's weights.
+class PolicyPool:
+    """Column generation with a column for each policy of each product. ``profit`` has the objective's weights.
 
-    A master whose columns are whole lists of policies needs a round for every few corners of the prices, and with many
-    rows there are too many. This one has a column for each policy of each product, so it can combine all that it has
-    seen. It is larger, but takes few rounds. Its rows may be missed at a high penalty, so that it always has prices to
-    offer.
+    A master whose columns are whole lists of policies needs a pass for every few corners of the prices. That is too
+    many where there are many rows, or where a pass is slow. This one can combine all that it has seen. It is larger,
+    but takes few passes. Its rows may be missed at a high penalty, so that it always has prices to offer.
     """
-    products = np.arange(len(profit))
 
-    def choices_at(prices: Floats) -> tuple[Choices, Priced]:
-        weights = side.priced(profit.ravel(), prices).reshape(profit.shape)
-        priced = best_at(weights)
-        return Choices.of(products, priced, weights), priced
+    def __init__(self, best_at: Callable[[Floats], Priced], side: Side, profit: Floats):
+        self._best_at, self._side, self._profit = best_at, side, profit
+        alone = best_at(profit)
+        self.known, self.passes = Choices.of(np.arange(len(profit)), alone, profit), 1
+        self.is_exact = bool(np.isfinite(alone.bounds).all())
+        self._money = float(np.maximum(alone.money_moved, np.abs(alone.figures[:, PROFIT])).sum()) or 1.0
 
-    found = HeadStart(None, np.zeros(len(side.names)))
-    known, alone = choices_at(found.prices)
-    money = float(np.maximum(alone.money_moved, np.abs(alone.figures[:, PROFIT])).sum()) or 1.0
-    elastic = _with_penalties(side, _PENALTY * money / side.unit)
-    while not deadline.expired:
-        deadline.report(f"column generation: {len(known.product):,} policies of single products")
-        picked = pick(known, elastic, deadline, whole_orders=False)
-        if picked.selection is None or picked.prices is None:
-            break
-        found = HeadStart(picked.selection, picked.prices)
-        more = Choices.joined([known, choices_at(picked.prices)[0]]).distinct()
-        if len(more.product) == len(known.product):
-            break
-        known = more
-    return found
+    def add_at(self, prices: Floats) -> float:
+        """Adds each product's best policy at these prices. Returns what those gain there on the policies in hand."""
+        weights = self._side.priced(self._profit.ravel(), prices).reshape(self._profit.shape)
+        priced, known = self._best_at(weights), self.known
+        in_hand = np.full(len(weights), -np.inf)
+        np.maximum.at(in_hand, known.product, np.sum(weights[known.product] * known.figures, axis=1))
+        self.known = Choices.joined([known, Choices.of(np.arange(len(weights)), priced, weights)]).distinct()
+        self.passes += 1
+        return float(np.maximum(0.0, np.sum(weights * priced.figures, axis=1) - in_hand).sum())
+
+    def best_mixture(self, side: Side, deadline: Deadline, near_enough: float = 0.0) -> Pooled:
+        """Solves the LP with these bounds on the rows, to within the share ``near_enough`` of its profit."""
+        elastic, own = _with_penalties(side, _PENALTY * self._money / side.unit), len(side.variables.names)
+        found = Pooled(None, np.zeros(len(side.names)))
+        for _ in range(_MOST_PASSES):
+            picked = pick(self.known, elastic, deadline.at_least(1.0), whole_orders=False)
+            if picked.selection is None or picked.prices is None:
+                break
+            selection = replace(picked.selection, point=picked.selection.point[:own])
+            misses = picked.selection.point[own:] > _LP_ROUNDING * np.tile(side.unit, 2)
+            found = Pooled(selection, picked.prices, bool(misses.any()))
+            if deadline.expired:
+                break
+            try:
+                gain = self.add_at(picked.prices)
+            except OutOfTime:
+                break
+            gap = gain / max(abs(selection.profit), _GAP * self._money)
+            outlook = "seeking a plan within the limits" if found.misses else f"gap {gap:.2%} to the best policies"
+            deadline.report(f"pass {self.passes}: {outlook}")
+            if gap <= max(near_enough, _GAP):
+                break
+        return found
 
 
 def _with_penalties(side: Side, penalties: Floats) -> Side:

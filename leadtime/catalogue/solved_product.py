@@ -85,7 +85,7 @@ class SolvedProduct:
         priced = self._priced(found, found.solution.order_up_to - self._before, found.figures, bound, with_advice)
         return replace(priced, is_confined=priced.is_confined | is_confined)
 
-    def menus(self, weights: Floats, seconds: float) -> list[Menu]:
+    def menus(self, weights: Floats, seconds: float, slack: float = 0.0) -> list[Menu]:
         deadline = Deadline(seconds)
         return [self._menu(weights[0], self._solve(weights[0], ANY_ORDER, deadline), deadline)]
 

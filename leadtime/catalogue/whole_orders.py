@@ -1,4 +1,4 @@
-"""Whole first orders within a budget.
+"""Whole first orders, within a budget or for a plan that draws no lots.
 
 At the LP's prices, each first order of a product loses some amount against that product's best one. No plan that uses
 an order can earn more than the LP's bound less that *loss*. So only the orders with the smallest losses go into a MILP.
@@ -27,6 +27,14 @@ _CLOSE_ENOUGH = 1e-9  # as a share of the profit and the spend
 # With shared constraints: each order comes with the policies for these multiples of the LP's prices.
 _PRICE_FACTORS = (1.0, 0.5, 3.0)
 _ROUNDING_GAP, _ROUNDING_SECONDS = 1e-6, 10.0
+_MOST_RIVALS_FOR_A_PROOF = 3_000
+
+
+class Rounding(NamedTuple):
+    """Why the first orders must be whole."""
+
+    has_budget: bool  # it is then the last row
+    is_definite: bool  # no product may draw lots at all, not even between its answers
 
 
 class Menus(NamedTuple):
@@ -90,7 +98,7 @@ class Menus(NamedTuple):
         return Priced(self.order[rows], figures, values[rows], np.zeros(len(rows)), is_confined)
 
 
-def _growing_cores(losses: Floats, products: int) -> Iterator[tuple[Ints, float]]:
+def _growing_cores(losses: Floats, products: int | np.integer) -> Iterator[tuple[Ints, float]]:
     """Ever more of the orders, by rising loss, each time with the smallest loss that is left out."""
     ranked, rivals = np.argsort(losses, kind="stable"), _FEWEST_RIVALS
     while products + rivals < len(ranked):
@@ -99,12 +107,14 @@ def _growing_cores(losses: Floats, products: int) -> Iterator[tuple[Ints, float]
     yield ranked, np.inf
 
 
-def _pick_within_budget(choices: Choices, side: Side, deadline: Deadline, gap: float = _CLOSE_ENOUGH) -> Picked:
+def _pick_within_budget(
+    choices: Choices, side: Side, deadline: Deadline, gap: float = _CLOSE_ENOUGH, definite: bool = False
+) -> Picked:
     """The budget is the last row. HiGHS may pass it by a hair, and is then given a lower one."""
     budget, bound, margin = side.upper[-1], np.inf, 0.0
     for _ in range(_TIGHTENINGS):
         lowered = replace(side, upper=np.append(side.upper[:-1], budget - margin))
-        picked = pick(choices, lowered, deadline.at_least(1.0), whole_orders=True, gap=gap)
+        picked = pick(choices, lowered, deadline.at_least(1.0), True, gap, definite)
         bound = bound if margin else picked.bound
         if picked.selection is None:
             break
@@ -116,45 +126,97 @@ def _pick_within_budget(choices: Choices, side: Side, deadline: Deadline, gap: f
 
 
 def best_within_budget(
-    menus: Menus, side: Side, relaxed: Relaxed, for_profit: Floats, deadline: Deadline
+    menus: Menus, side: Side, relaxed: Relaxed, for_profit: Floats, deadline: Deadline, allowance: float | None = None
 ) -> tuple[Selection, float]:
-    """Under a budget alone: the best whole orders, and a bound on all whole orders. ``menus`` are of profit."""
+    """Under a budget alone: the best whole orders, and a bound on all whole orders. ``menus`` are of profit.
+
+    With an ``allowance``, orders that lose no more than that will do, or else the best from the first small MILP.
+    """
     # The LP's own policies are among the choices, since one list of them is within the budget.
     known = relaxed.mixture.choices
     known = known._replace(weights=for_profit[known.product])
     losses = menus.losses(menus.value - relaxed.prices[-1] * menus.spend)
+    is_rough, gap = allowance is not None, max(_CLOSE_ENOUGH, (allowance or 0.0) / (abs(relaxed.bound) or 1.0))
     allowance = _CLOSE_ENOUGH * (abs(relaxed.bound) + float(menus.best(for_profit).figures[:, SPEND].sum()))
     best = Selection.certain(menus.choices(menus.cheapest, for_profit))
     bound = relaxed.bound
     for rows, least_left_out in _growing_cores(losses, len(for_profit)):
         deadline.report(f"choosing whole orders: none earn over {bound:,.2f}")
-        picked = _pick_within_budget(Choices.joined([menus.choices(rows, for_profit), known]), side, deadline)
+        picked = _pick_within_budget(Choices.joined([menus.choices(rows, for_profit), known]), side, deadline, gap)
         if picked.selection is not None and picked.selection.profit >= best.profit:
             best = picked.selection
         if picked.bound > -np.inf:  # a verdict of infeasible can only be HiGHS's rounding
             bound = min(bound, max(picked.bound, relaxed.bound - least_left_out))
-        if deadline.expired or bound - best.profit <= allowance:
+        if is_rough or deadline.expired or bound - best.profit <= allowance:
             break
     return best, bound
 
 
-def rounded_orders(pricer: Pricer, side: Side, relaxed: Relaxed, deadline: Deadline) -> Selection:
-    """Under a budget and other rows: good whole orders, with policies that meet the rows. They are not proven best."""
-    menus, for_profit = Menus.of(pricer.products, pricer.menus(relaxed.weights)), pricer.for_profit
-    for rows, _ in _growing_cores(menus.losses(menus.value), len(for_profit)):
+def _pick_whole(choices: Choices, side: Side, deadline: Deadline, how: Rounding, gap: float = _ROUNDING_GAP) -> Picked:
+    deadline = deadline.at_most(_ROUNDING_SECONDS)
+    if how.has_budget:
+        return _pick_within_budget(choices, side, deadline, gap, how.is_definite)
+    return pick(choices, side, deadline.at_least(1.0), True, gap, how.is_definite)
+
+
+def _policies_for(pricer: Pricer, menus: Menus, rows: Ints, relaxed: Relaxed, factors: Sequence[float]) -> Choices:
+    """The LP's policies, and for these rows of the menus, the best at some multiples of the LP's prices."""
+    for_profit, has_rivals = pricer.for_profit, np.bincount(menus.product[rows])[menus.product[rows]] > 1
+    product, order = menus.product[rows][has_rivals], menus.order[rows][has_rivals]
+    parts, rivals = [relaxed.mixture.choices], pricer.only(product)
+    for factor in factors if product.size else ():
+        weights = (for_profit + factor * (relaxed.weights - for_profit))[product]
+        parts.append(Choices.of(product, rivals.best(weights, order), weights))
+    return Choices.joined(parts)
+
+
+def rounded_orders(pricer: Pricer, side: Side, relaxed: Relaxed, how: Rounding, deadline: Deadline) -> Selection:
+    """Under shared rows: good whole orders, with policies that meet the rows. They are not proven best."""
+    menus = Menus.of(pricer.products, pricer.menus(relaxed.weights))
+    for rows, _ in _growing_cores(menus.losses(menus.value), len(pricer.products)):
         deadline.report("choosing whole orders")
-        has_rivals = np.bincount(menus.product[rows])[menus.product[rows]] > 1
-        product, order = menus.product[rows][has_rivals], menus.order[rows][has_rivals]
-        parts, rivals = [relaxed.mixture.choices], pricer.only(product)
-        for factor in _PRICE_FACTORS if product.size else ():
-            weights = (for_profit + factor * (relaxed.weights - for_profit))[product]
-            parts.append(Choices.of(product, rivals.best(weights, order), weights))
-        picked = _pick_within_budget(Choices.joined(parts), side, deadline.at_most(_ROUNDING_SECONDS), _ROUNDING_GAP)
+        picked = _pick_whole(_policies_for(pricer, menus, rows, relaxed, _PRICE_FACTORS), side, deadline, how)
         if picked.selection is not None:
             return picked.selection
         if deadline.expired:
             break
-    raise SolverFailure(
-        "the limits can be met if first orders are drawn by lot, but no whole orders were found that meet them; "
-        "raise the budget a little, or loosen a constraint"
+    raise _no_whole_orders(how.has_budget)
+
+
+def _no_whole_orders(has_budget: bool) -> SolverFailure:
+    remedy = "raise the budget a little, or loosen a constraint" if has_budget else "loosen a constraint a little"
+    return SolverFailure(
+        f"the limits can be met if first orders are drawn by lot, but no whole orders were found that meet them; {remedy}"
     )
+
+
+def best_definite_orders(
+    pricer: Pricer, side: Side, relaxed: Relaxed, known: Selection, how: Rounding, deadline: Deadline
+) -> tuple[Selection, float]:
+    """The best definite orders and a bound on them, for one-cycle products whose order settles their whole policy.
+
+    A plan that beats the ``known`` one has no order that loses more than the known one's gap.
+    """
+    gap = max(0.0, relaxed.bound - known.profit)
+    menus = Menus.of(pricer.products, pricer.menus(relaxed.weights, slack=gap))
+    rows = np.flatnonzero(menus.losses(menus.value) <= gap)
+    if menus.is_confined.any() or len(rows) > len(pricer.products) + _MOST_RIVALS_FOR_A_PROOF:
+        return known, relaxed.bound
+    choices = Choices.joined([known.choices, _policies_for(pricer, menus, rows, relaxed, (1.0,))])
+    picked = _pick_whole(choices, side, deadline, how, _CLOSE_ENOUGH)
+    if picked.selection is None or picked.selection.profit < known.profit - _CLOSE_ENOUGH * abs(known.profit):
+        return known, relaxed.bound
+    return picked.selection, min(relaxed.bound, picked.bound)
+
+
+def one_policy_each(known: Choices, weights: Floats, side: Side, deadline: Deadline) -> Selection:
+    """A good choice among known policies that meets the rows with no lottery. ``weights`` are at the LP's prices."""
+    values = np.sum(weights[known.product] * known.figures, axis=1)
+    best = np.full(len(weights), -np.inf)
+    np.maximum.at(best, known.product, values)
+    losses = best[known.product] - values
+    for rows, _ in _growing_cores(losses, np.count_nonzero(losses == 0)):
+        picked = _pick_whole(known.rows(rows), side, deadline, Rounding(has_budget=False, is_definite=True))
+        if picked.selection is not None:
+            return picked.selection
+    raise _no_whole_orders(has_budget=False)

@@ -13,6 +13,7 @@ from leadtime.cli.logs import (
     DateOrder,
     DropRepeats,
     HalfLife,
+    Keep,
     KeepSummaries,
     Like,
     LotSize,
@@ -27,6 +28,7 @@ from leadtime.cli.logs import (
     Rows,
     Split,
     Start,
+    SupplierLeadTime,
     Time,
     TimeFormat,
     Timezone,
@@ -51,7 +53,7 @@ _ONLY_FOR_A_LOG = (
     *_NEEDED_FOR_A_LOG,
     *("start", "only", "order_id", "drop_repeats", "split_orders", "batches", "timezone", "quantity", "lot_size"),
     *("parts", "half_life", "prices", "purchase", "holding", "salvage", "like", "date_order"),
-    *("time", "customer", "time_format", "rows", "order_size", "keep_summaries"),
+    *("time", "customer", "time_format", "rows", "order_size", "keep_summaries", "supplier_lead_time"),
 )
 _FOR_THE_BACKTEST = 0.7  # of the time that is left
 
@@ -65,6 +67,13 @@ def plan(
     budget: Annotated[
         float | None, typer.Option(metavar="MONEY", help="The most to pay for all the first orders, with their fees.")
     ] = None,
+    keep: Keep = False,
+    deterministic: Annotated[
+        bool, typer.Option("--deterministic", help="Meet shared constraints with definite orders, drawing no lots.")
+    ] = False,
+    method: Annotated[
+        str, typer.Option(metavar="auto|dp", help="dp solves goods that keep as solve does, not by reorder rules.")
+    ] = "auto",
     out: Annotated[Path | None, typer.Option(metavar="FILE", help="Write the order list (.csv or .xlsx).")] = None,
     report: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Write a report (HTML); from a log, with a backtest.")
@@ -94,6 +103,7 @@ def plan(
     purchase: Cost = None,
     holding: Cost = None,
     salvage: Cost = None,
+    supplier_lead_time: SupplierLeadTime = None,
     like: Like = None,
     date_order: DateOrder = None,
     time_format: TimeFormat = None,
@@ -120,7 +130,8 @@ def plan(
         if out is not None:
             is_workbook(out)  # refuses an ending before the work
         catalogue, logged = _catalogue(given)
-        found = leadtime.plan(catalogue, budget=budget, scheduler=scheduler, workers=workers, time_limit=run.deadline)
+        how = {key: given[key] for key in ("budget", "deterministic", "method", "scheduler", "workers")}
+        found = leadtime.plan(catalogue, time_limit=run.deadline, **how)
         if out is not None:
             found.save(out)
         if report is not None:
@@ -159,7 +170,7 @@ def _catalogue(given: dict[str, Any]) -> tuple["Catalogue", tuple["OrderLog", "T
     from leadtime.files.scenario_file import load_without_demand
 
     if given["log"] is None:
-        scenario, formats = leadtime.load(given["file"]), {key: given[key] for key in ("encoding", "decimal")}
+        scenario, formats = leadtime.load(given["file"]), {key: given[key] for key in ("encoding", "decimal", "keep")}
         return leadtime.read_catalogue(scenario, given["products"], **formats), None
     orders, terms = log_and_terms(given, None if given["file"] is None else load_without_demand(given["file"]))
     how = {key: given[key] for key in ("start", "parts", "half_life")}

@@ -85,6 +85,8 @@ ProductsTable = Annotated[
     Path | None,
     typer.Option("--products", metavar="TABLE", help="A row for each product, with its name in the column product."),
 ]
+Keep = Annotated[bool, typer.Option("--keep", help="The goods keep, and there is no last cycle.")]
+SupplierLeadTime = Annotated[int | None, typer.Option(metavar="CYCLES", help="Until an order to the supplier arrives.")]
 WorkerCount = Annotated[int | None, typer.Option("--workers", metavar="N", help="By default, one for each core.")]
 
 _FORMAT_OPTIONS = (
@@ -132,7 +134,9 @@ def log_and_terms(given: dict[str, Any], like: "Scenario | None" = None) -> tupl
     if given["like"] is not None:
         like = load_without_demand(given["like"])
     prices = assignments("--prices", listed(given["prices"]), float)
-    terms = leadtime.Terms(prices, given["purchase"], given["holding"], given["salvage"], like)
+    terms = leadtime.Terms(
+        prices, given["purchase"], given["holding"], given["salvage"], like, given["keep"], given["supplier_lead_time"]
+    )
     layout = leadtime.LogFormat(
         given["time"],
         given["customer"],
@@ -175,6 +179,8 @@ def fit(
     keep_summaries: KeepSummaries = False,
     decimal: Decimal = None,
     encoding: Encoding = None,
+    keep: Keep = False,
+    supplier_lead_time: SupplierLeadTime = None,
     as_json: AsJson = False,
 ) -> None:
     """Estimate a scenario from an order log."""
@@ -199,6 +205,8 @@ def backtest(
         float | None, typer.Option(metavar="SHARE", help="Of the cycles, before the replay: 0.7; if rolling, 8 cycles.")
     ] = None,
     rolling: Annotated[bool, typer.Option("--rolling", help="Fit and solve again before every cycle.")] = False,
+    keep: Keep = False,
+    supplier_lead_time: SupplierLeadTime = None,
     product: ProductColumn = None,
     products: ProductsTable = None,
     min_orders: Annotated[

@@ -99,7 +99,7 @@ def backtest(
     """Replays a log's later orders under the optimal policy of a fit to its earlier ones, and under simple rules.
 
     Args:
-        log: From ``read_log``. If it has products, the backtest is rolling, for each of them and pooled.
+        log: From ``read_log``. If it has products, or the terms say that the goods keep, the backtest is rolling.
         cycle: The length of a cycle, such as "8h", "7d", "2w" or "1mo".
         terms: The prices and costs.
         train: The share of the whole cycles that come before the replay. By default 0.7; or if rolling, 8 cycles.
@@ -127,7 +127,7 @@ def backtest(
     if log.format.product is None and (products is not None or min_orders):
         raise InputError("--product: name the log's column of products, which --products and --min-orders are about")
     deadline, calendar = deadline_of(time_limit), place_orders(log, cycle, start)
-    if not rolling and log.format.product is None:
+    if not (rolling or terms.keep) and log.format.product is None:
         return _fitted_once(log, calendar, terms, train or _TRAIN, parts, half_life, confidence, deadline)
     with Workers(count=workers) as pool:
         return roll(

@@ -7,13 +7,23 @@ import numpy as np
 
 from dp.arrays import Ints, starts_of
 from dp.errors import InputError, counted, likeness
-from leadtime.catalogue.products import FOR_GOODS_THAT_KEEP, Catalogue, Product, Products, catalogue_of
+from leadtime.catalogue.keeping.item import Item
+from leadtime.catalogue.products import (
+    FOR_GOODS_THAT_KEEP,
+    Catalogue,
+    Product,
+    Products,
+    catalogue_of,
+    has_a_rule,
+    kept,
+    with_its_backlog,
+)
 from leadtime.files.parameter_tables import ProductTable, read_products
 from leadtime.logs.calendar import place_orders
-from leadtime.logs.forecast import Forecasts, Outlook
-from leadtime.logs.lots import product_in_lots
+from leadtime.logs.forecast import Forecasts, Outlook, orders_forecast
+from leadtime.logs.lots import least_served, product_in_lots
 from leadtime.logs.order_log import OrderLog
-from leadtime.logs.terms import Terms, require_filled_in, tables_of, with_stand_ins
+from leadtime.logs.terms import Terms, filled_in, require_filled_in, tables_of, with_stand_ins
 from leadtime.logs.tracking import HalfLife, burst_warnings
 from leadtime.scenario.parameters import set_values
 from leadtime.scenario.schema import Scenario
@@ -28,7 +38,9 @@ class LoggedProducts:
 
     def __init__(self, log: OrderLog, terms: Terms, products: Products | None):
         self._tables = tables_of(log, terms)
-        common = with_stand_ins(self._tables)
+        # The table may give the waiting cost that backorders need.
+        classes = [{"waiting_cost": 1.0} | own if products is not None else own for own in self._tables["classes"]]
+        common = with_stand_ins(self._tables | {"classes": classes})
         self.shared = common.shared
         self._tables.pop("shared", None)
         self._by_product = np.argsort(log.product, kind="stable")
@@ -61,8 +73,8 @@ class LoggedProducts:
         series = self.series[name]
         return self._by_product[self._first_order[series] : self._first_order[series + 1]]
 
-    def without_demand(self, name: str) -> Scenario:
-        """A product's prices, costs, rules and opening state, in units."""
+    def without_demand(self, name: str) -> tuple[Scenario, int]:
+        """A product's prices, costs, rules and opening state, in units; and any backlog beyond its promises."""
         tables = copy.deepcopy(self._tables)
         if name in self.table.rows:
             values = self.table.rows[name].values
@@ -70,7 +82,7 @@ class LoggedProducts:
                 raise InputError("the log gives the demand, so the table must not set an arrival or a rate")
             set_values(tables, values)
         require_filled_in(tables)
-        return with_stand_ins(tables)
+        return with_its_backlog(filled_in(tables))
 
 
 def _with_causes(names: list[str], cause: str, others: list[str], side: str) -> dict[str, str]:
@@ -92,7 +104,9 @@ def fit_catalogue(
     parts: int | None = None,
     half_life: HalfLife = "auto",
 ) -> Catalogue:
-    """Forecasts the next cycle of every product in a log, for ``plan``. Each product gets a lot of its own.
+    """Forecasts the next cycle of every product in a log, for ``plan``.
+
+    Goods that keep count in units. Any other product gets a lot of its own.
 
     Args:
         log: From ``read_log``, with the ``product`` column named in its format.
@@ -118,7 +132,18 @@ def fit_catalogue(
     def product_named(name: str) -> Product:
         orders, series = logged.orders_of(name), logged.series.get(name)
         own_rates = np.zeros(rates.shape[1:]) if series is None else rates[series]
-        product = product_in_lots(name, logged.without_demand(name), own_rates, log.customer[orders], log.size[orders])
+        (scenario, backlog), past = logged.without_demand(name), (log.customer[orders], log.size[orders])
+
+        def in_lots() -> Product:
+            if backlog:
+                raise InputError("promised: more is owed than can be delivered, which only a reorder rule allows")
+            return product_in_lots(name, scenario, own_rates, *past, least_served(logged.shared))
+
+        if has_a_rule(scenario):
+            spread = 0.0 if series is None else forecasts.spreads(scenario.supplier_lead_time + 1)[series, -1]
+            product = kept(name, Item(scenario, orders_forecast(own_rates, *past, spread), backlog), in_lots)
+        else:
+            product = in_lots()
         if series is None:
             return replace(product, remarks=("The log has no order for it, so it is planned for no demand.",))
         outlooks.append(forecasts.outlook(series, forecasts.cycles, own_rates))
@@ -126,7 +151,11 @@ def fit_catalogue(
         return replace(product, remarks=(*thin, *product.remarks), forecast=vars(outlooks[-1]))
 
     catalogue = catalogue_of(logged.names, product_named, logged.table, logged.shared)
-    bursts = burst_warnings(log, forecasts.by_whole_cycle[list(logged.series.values())])
+    # The forecast of goods that keep allows for bursts.
+    unallowed = [
+        logged.series[each.name] for each in catalogue.products if not each.kept and each.name in logged.series
+    ]
+    bursts = burst_warnings(log, forecasts.by_whole_cycle[unallowed])
     notes = [_summary(log, outlooks), *bursts, *log.warnings, *log.notes, *catalogue.notes]
     if log.format.lot_size != 1:
         notes.append(f"Orders, stock, prices and costs count {log.format.lot_size:g} of the log's units as one.")

@@ -14,7 +14,6 @@ from leadtime.catalogue.one_cycle import KernelBatch, KernelInputs, kernel_input
 from leadtime.catalogue.pricing import ANY_ORDER, for_profit
 from leadtime.catalogue.products import Product
 from leadtime.catalogue.solved_product import quickest_for
-from leadtime.engines.reduction.dynamics import is_reducible
 from leadtime.logs.replay import CyclePolicy, RealOrder, Replay
 from leadtime.model.answers import DECLINE, DELIVER, Order, promise
 from leadtime.solving.solve import solver_for
@@ -41,11 +40,7 @@ class CycleModel(Protocol):
 
 
 def model_of(product: Product, deadline: Deadline) -> CycleModel:
-    scenario = product.scenario
-    if scenario.is_infinite and not scenario.buys_in_batches and scenario.longest_lead_time <= 1:
-        form = kernel_inputs(replace(product, scenario=scenario.replace(cycles=1)), ())
-    else:
-        form = kernel_inputs(product, ())
+    form = kernel_inputs(product, ())
     return _SolvedModel(product, deadline) if form is None else _KernelModel(product, form)
 
 
@@ -86,21 +81,13 @@ def _nearest_size(sizes: list[int], units: int, lot: int) -> int:
 
 
 class _KernelModel:
-    """One cycle. It stands for infinite ones too, if its surplus is valued at what it would cost to buy again.
-
-    Then every cycle starts below the best opening stock, and orders up to it. So the next cycle uses every unit that
-    is left, and the policy is optimal. With more stock than that, the levels of the reduction are still the best.
-    """
+    """One cycle, by the catalogue's kernel."""
 
     def __init__(self, product: Product, form: KernelInputs):
-        scenario = product.scenario
         self._product, self._batch = product, KernelBatch([form])
         self._gains = self._batch.gains_at(for_profit(1, 0))
-        if scenario.is_infinite:
-            self._gains[:, kernel.SURPLUS] = -self._gains[:, kernel.OWED]
         self._optimum, is_confined = self._batch.optimum(self._gains, np.array([ANY_ORDER]))
-        may_be_overstocked = scenario.is_infinite and self._optimum.openings[0] == scenario.stock_before_ordering > 0
-        self._is_proven = not is_confined[0] and (not may_be_overstocked or is_reducible(scenario))
+        self._is_proven = not is_confined[0]
 
     def best(self, levels: Levels | None = None) -> Valued:
         solved, product = self._optimum, self._product

@@ -14,9 +14,12 @@ from dp.errors import InputError, TooLarge, counted
 from leadtime.disk import about
 from leadtime.logs.calendar import Calendar, closed_cycles, closed_parts, covered, exposure_by_cycle, parts_of
 from leadtime.logs.order_log import OrderLog
+from leadtime.logs.spread import spreads
 from leadtime.logs.tracking import HalfLife, checked_half_life, track
+from leadtime.model.demand import CycleOrders
 
 MAX_PARTS = 1_000
+NO_DEMAND = 1e-3  # orders in a cycle; the forecast of a product that has died fades to less
 MAX_COUNTS = 100_000_000  # by product, class, cycle and part
 _NEARLY_WHOLE = 0.999  # of a cycle
 _BORROWED_ORDERS = 20  # a product's shape is taken as if it also had so many orders in the shape of all products
@@ -85,6 +88,7 @@ class Forecasts:
         by_cycle = by_class.sum(axis=1)
         self.by_whole_cycle = by_cycle[:, exposure > _NEARLY_WHOLE]  # the orders of each series
         self._levels = track(by_cycle, exposure, fixed, self._borrows)
+        self._by_cycle, self._exposure, self._spreads = by_cycle, exposure, dict[int, Floats]()
         # A class's share is tracked as a level whose exposure is the number of all orders.
         self._shares = [track(by_class[:, at], by_cycle, fixed) for at in range(shape[1])]
 
@@ -107,6 +111,15 @@ class Forecasts:
             return by_class[..., None] * _as_shares((orders + _BORROWED_ORDERS * of_all_products) / cover)
         return plain if is_plain.all() else by_class[..., None] * _as_shares(plain)
 
+    def spreads(self, horizon: int) -> Floats:
+        """(series, cycles): the spread of each cycle's orders, so that ``horizon`` cycles have that of their forecast.
+
+        The model takes cycles for independent, and the sum of H of them has the spread of one over H.
+        """
+        if horizon not in self._spreads:
+            self._spreads[horizon] = horizon * spreads(self._by_cycle, self._exposure, self._levels, horizon)
+        return self._spreads[horizon]
+
     def outlook(self, series: int, cycles: int, rates: Floats) -> Outlook:
         """How one series was forecast after so many cycles. ``rates`` are its forecast."""
         last, levels = cycles - 1, self._levels
@@ -124,6 +137,15 @@ class Forecasts:
     def _tracks_shares(self, series: int | slice, cycle: int) -> Bools:
         tracked: Bools = np.any([~share.is_plain[series, cycle] for share in self._shares], axis=0)
         return tracked & (len(self._shares) > 1)
+
+
+def orders_forecast(rates: Floats, customer: Ints, size: Ints, spread: float) -> CycleOrders:
+    """A cycle's orders, with ``rates`` by class and part, and with the sizes of each class's past orders."""
+    sizes, which = np.unique(np.append(size, 1) if not len(size) else size, return_inverse=True)
+    counts = np.zeros((len(rates), len(sizes)))
+    np.add.at(counts, (customer, which[: len(size)]), 1.0)
+    counts[~counts.any(axis=1), 0] = 1.0
+    return CycleOrders(rates * (rates.sum() >= NO_DEMAND), sizes, _as_shares(counts), True, float(spread))
 
 
 def _checked_cover(log: OrderLog, calendar: Calendar, end: float, shape: tuple[int, int, int, int]) -> Floats:

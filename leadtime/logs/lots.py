@@ -2,17 +2,26 @@
 
 An order of q units is q / lot lots on average. It counts as the whole number below or above, with the chances that
 keep that mean, and an order of no lots does not count. So rounding leaves the expected demand as it was.
+
+A huge order would make the lots coarse. So where no stock for it could pay, the model takes only its first units, and
+considers less stock than that. The rest is certain to be lost or promised, and the product counts it beside the model.
 """
 
 import math
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from dp.arrays import Floats, Ints
 from dp.errors import InputError
+from leadtime.catalogue.one_cycle import ONE_CYCLE_RULES
 from leadtime.catalogue.products import Product, on_a_grid
+from leadtime.logs.forecast import NO_DEMAND
 from leadtime.model.goal import Term
+from leadtime.model.payoffs import cash_payoffs
+from leadtime.scenario.constraints import SharedConstraint
 from leadtime.scenario.customers import MAX_ORDER_SIZE
 from leadtime.scenario.schema import Scenario
 
@@ -22,8 +31,8 @@ _MOST_LOTS_IN_STOCK = 150
 _USUAL_ORDERS = 0.95  # the share of the orders by which the lot is chosen; the others may be of any size
 _LARGEST_LOT = 2.0  # in mean orders, for the sake of a busy cycle. More would make demand far more erratic than it is
 _FEWEST_LOTS_IN_A_LIMIT = 5
+_SAFE_SIDE = 1.5  # a factor on what decides that an order is past the stock
 
-_NO_DEMAND = 1e-3  # orders in a cycle; the forecast of a product that has died fades to less
 _PER_UNIT_COSTS = ("purchase", "holding", "salvage", "holding_per_period", "overtime", "late")
 _PER_UNIT_TERMS = ("price", "lost_cost", "waiting_cost")
 
@@ -32,13 +41,38 @@ class Lot(NamedTuple):
     """How many units a model counts as one, and the largest order that it takes."""
 
     units: int
-    largest_order: int  # in units; larger past orders count as this
+    largest_order: int  # in units; the rest of a larger order is past the stock
 
 
-def lot_for(scenario: Scenario, orders: float, size: Ints) -> Lot:
+def least_served(shared: Sequence[SharedConstraint]) -> float:
+    """The share of a product's units that its stock must be able to reach, for the shared service targets."""
+    target = max((limit.min or 0.0 for limit in shared if limit.traits.is_service), default=0.0)
+    return (1 + target) / 2 if target else 0.0
+
+
+def _largest_to_stock_for(scenario: Scenario, orders: float, size: Ints, served: float) -> int:
+    """The largest past order that the stock may have to reach.
+
+    Stock for an order can pay only if one as large is likely enough for its margin to outweigh an unsold unit.
+    """
+    ranked, cash = np.sort(size), cash_payoffs(scenario)
+    if scenario.cycles != 1 or scenario.constraints or not scenario.rules.keys() <= ONE_CYCLE_RULES:
+        return int(ranked[-1])
+    if_unsold = -cash.bought - cash.left - scenario.discount * cash.salvaged
+    if_sold = (
+        float(np.max(cash.served[:, 0] - cash.unserved)) - cash.kept_for(scenario.periods or 0) + abs(cash.salvaged)
+    )
+    as_large = orders * np.arange(len(ranked), 0, -1) / len(ranked)
+    may_pay = as_large * if_sold >= if_unsold / _SAFE_SIDE
+    is_needed = np.cumsum(ranked) - ranked < served * ranked.sum()
+    return int(ranked[may_pay | is_needed].max(initial=1))
+
+
+def lot_for(scenario: Scenario, orders: float, size: Ints, served: float = 0.0) -> Lot:
     """Chooses a product's lot. Small lots are more exact, and the work grows with the square of their number.
 
-    ``orders`` are those expected in a cycle, and ``size`` has the units of each past order.
+    ``orders`` are those expected in a cycle, and ``size`` has the units of each past order. The stock must be
+    able to reach the share ``served`` of those units.
     """
     lots_wanted = _LOTS_IN_ONE_CYCLE if scenario.cycles == 1 else _LOTS_IN_SEVERAL
     if size.max(initial=1) == 1:
@@ -46,12 +80,17 @@ def lot_for(scenario: Scenario, orders: float, size: Ints) -> Lot:
     usual = np.minimum(size, np.sort(size)[int(_USUAL_ORDERS * (len(size) - 1))]).astype(float)
     busy_cycle = orders * usual.mean() + 2 * math.sqrt(orders * np.mean(usual**2))  # the mean and two deviations
     for_a_busy_cycle = min(busy_cycle / lots_wanted, _LARGEST_LOT * usual.mean())
-    for_a_large_order = usual.max() / lots_wanted
+    large_order = max(usual.max(), _largest_to_stock_for(scenario, orders, size, served))
+    for_a_large_order = large_order / lots_wanted
     for_the_stock = max(scenario.stock_before_ordering, scenario.min_order) / _MOST_LOTS_IN_STOCK
     wanted = math.ceil(max(for_a_busy_cycle, for_a_large_order, for_the_stock))
-    finest = math.ceil(max(usual.max() / MAX_ORDER_SIZE, for_the_stock))
+    finest = math.ceil(max(large_order / MAX_ORDER_SIZE, for_the_stock))
     lot = _fitted_to_packs(_fitted_to_limits(wanted, finest, scenario), scenario.pack_size)
-    return Lot(lot, min(lots_wanted * max(wanted, lot), MAX_ORDER_SIZE * lot))
+    opening = max(0, scenario.stock_before_ordering) + sum(scenario.initial_promised) + scenario.smallest_order
+    beyond_any_stock = _SAFE_SIDE * (max(busy_cycle, large_order) + opening)
+    largest = min(int(size.max()), lot * math.ceil(max(beyond_any_stock / lot, lots_wanted)))
+    lot = max(lot, _fitted_to_packs(math.ceil(largest / MAX_ORDER_SIZE), scenario.pack_size, least=True))
+    return Lot(lot, lot * math.ceil(largest / lot))
 
 
 def _fitted_to_limits(wanted: int, finest: int, scenario: Scenario) -> int:
@@ -70,11 +109,14 @@ def _fitted_to_limits(wanted: int, finest: int, scenario: Scenario) -> int:
     return min(range(largest, max(finest, math.ceil(0.6 * largest)) - 1, -1), key=rounding)
 
 
-def _fitted_to_packs(wanted: int, pack: int) -> int:
-    """A multiple of the pack, or a divisor of it. One that is too small costs by its square, as the work does."""
+def _fitted_to_packs(wanted: int, pack: int, least: bool = False) -> int:
+    """A multiple of the pack, or a divisor of it. One that is too small costs by its square, as the work does.
+
+    If the wanted lot is the ``least`` that will do, it is rounded up.
+    """
     if wanted >= pack:
-        return wanted // pack * pack
-    divisors = [divisor for divisor in range(1, pack + 1) if pack % divisor == 0]
+        return (math.ceil(wanted / pack) if least else wanted // pack) * pack
+    divisors = [divisor for divisor in range(wanted if least else 1, pack + 1) if pack % divisor == 0]
     return min(divisors, key=lambda lot: max(lot / wanted, (wanted / lot) ** 2))
 
 
@@ -84,27 +126,37 @@ class _Opening(NamedTuple):
     spared: int
 
 
-def product_in_lots(name: str, in_units: Scenario, rates: Floats, customer: Ints, size: Ints) -> Product:
+def product_in_lots(
+    name: str, in_units: Scenario, rates: Floats, customer: Ints, size: Ints, served: float = 0.0
+) -> Product:
     """A product whose scenario counts in lots.
 
     ``in_units`` has all but the demand. ``rates`` are by class and part, and the other arrays describe the past orders.
     """
-    if rates.sum() < _NO_DEMAND:
+    if rates.sum() < NO_DEMAND:
         rates = np.zeros(rates.shape)
-    lot, largest = lot_for(in_units, float(rates.sum()), size)
+    lot, largest = lot_for(in_units, float(rates.sum()), size, served)
     opening = _opening_in_lots(in_units, lot)
-    tables = _in_lots(in_units, lot, opening)
+    tables, past_the_stock = _in_lots(in_units, lot, opening), []
     for at, own in enumerate(tables["classes"]):
         counted, own["sizes"] = _sizes_in_lots(np.minimum(size[customer == at], largest), lot)
         own["rate"] = (counted * rates[at]).tolist()
+        tails = np.maximum(0, size[customer == at] - largest)
+        past_the_stock.append(float(rates[at].sum() * tails.sum() / max(1, len(tails))))
+    if any(past_the_stock):
+        tables["max_stock"] = min(tables.get("max_stock", largest), largest // lot - 1)
     try:
         scenario = Scenario(**tables)
     except InputError as error:
         raise InputError(f"counted in lots of {lot:,} units, {error}") from None
     remarks = _rounded_limits(in_units, scenario, lot)
-    if huge := np.count_nonzero(size > largest):
-        remarks.append(f"{huge:,} of its past orders were for over {largest:,} units, and count as that many.")
     product = Product(name, scenario, lot, remarks=tuple(remarks), odd_units=opening.odd, excess_units=opening.spared)
+    if any(past_the_stock):
+        huge = (
+            f"{np.count_nonzero(size > largest):,} of its past orders were for over {largest:,} units. They count in "
+            "full, but are too rare to stock for, so only less stock than that was considered."
+        )
+        product = replace(product, past_the_stock=tuple(past_the_stock), remarks=(*remarks, huge))
     return on_a_grid(product)
 
 
@@ -112,7 +164,8 @@ def _rounded_limits(in_units: Scenario, in_lots: Scenario, lot: int) -> list[str
     remarks = []
     for key in ("capacity", "overtime_capacity", "breakdown_capacity", "max_stock", "min_order"):
         given, used = getattr(in_units, key), getattr(in_lots, key)
-        if given and not np.array_equal(given, lot * np.array(used)):
+        is_past_the_stock = key == "max_stock" and given and given >= lot * (used + 2)
+        if given and not is_past_the_stock and not np.array_equal(given, lot * np.array(used)):
             remarks.append(f"In whole lots, its {key} counts as {(lot * np.array(used)).tolist()} units.")
     return remarks
 

@@ -8,6 +8,8 @@ from collections.abc import Callable, Iterable, Sequence
 from statistics import NormalDist
 from typing import NamedTuple
 
+import numpy as np
+
 from dp.arrays import Floats
 from leadtime.model.answers import DECLINE, DELIVER, LOST, promise
 from leadtime.model.payoffs import cash_payoffs
@@ -157,22 +159,27 @@ STOCK_NOTHING = CyclePolicy(0, _first_come)
 def spreadsheet_on_all(replay: Replay, past_units: Floats) -> CyclePolicy:
     """A newsvendor on all demand, served first come, first served. ``past_units`` are by cycle and class."""
     everyone = range(len(replay.scenario.classes))
-    return CyclePolicy(_newsvendor(replay, past_units, everyone) - replay.position, _first_come)
+    return CyclePolicy(
+        newsvendor(replay.scenario, past_units[-SPREADSHEET_CYCLES:], everyone) - replay.position, _first_come
+    )
 
 
 def spreadsheet_on_urgent(replay: Replay, past_units: Floats) -> CyclePolicy:
     """A newsvendor on the demand that cannot wait. All other orders are promised."""
     urgent = [at for at, customer in enumerate(replay.scenario.classes) if not customer.lead_time]
-    return CyclePolicy(_newsvendor(replay, past_units, urgent) - replay.position, _promise_if_it_can_wait)
+    return CyclePolicy(
+        newsvendor(replay.scenario, past_units[-SPREADSHEET_CYCLES:], urgent) - replay.position, _promise_if_it_can_wait
+    )
 
 
-def _newsvendor(replay: Replay, past_units: Floats, classes: Sequence[int]) -> int:
-    """The stock at which a normal law, fitted to the last cycles, balances a unit too few against a unit too many."""
-    scenario, cash, recent = replay.scenario, replay.payoffs, past_units[-SPREADSHEET_CYCLES:, list(classes)]
+def newsvendor(scenario: Scenario, past_units: Floats, classes: Sequence[int]) -> int:
+    """The stock at which a normal law, fitted to these cycles, balances a unit too few against a unit too many."""
+    cash, recent = cash_payoffs(scenario), past_units[:, list(classes)]
     if not recent.any():
         return 0
-    by_class = (cash.served[:, 0] - cash.unserved)[list(classes)]
-    too_few = float(recent.sum(axis=0) @ by_class / recent.sum()) + cash.bought
+    backorders = [customer.backorders for customer in scenario.classes]
+    by_class = np.where(backorders, -cash.backlogged, cash.served[:, 0] - cash.unserved + cash.bought)[list(classes)]
+    too_few = float(recent.sum(axis=0) @ by_class / recent.sum())
     regained = cash.salvaged if scenario.cycles == 1 else -cash.bought
     too_many = -cash.bought - cash.kept_for(scenario.periods or 0) - scenario.discount * regained
     if too_few <= 0:
@@ -190,7 +197,9 @@ def with_foresight(scenario: Scenario, units: Floats) -> Floats:
     """
     margins, cash = [], cash_payoffs(scenario)
     for customer, per_unit in zip(scenario.classes, cash.answered, strict=True):
-        may_be_missed = scenario.allow_reject or not customer.lead_time
+        may_be_missed = scenario.allow_reject or (
+            customer.latest_start <= scenario.supplier_lead_time and not customer.backorders
+        )
         margin = per_unit[DELIVER] + cash.bought
         margins.append(max(margin, per_unit[LOST]) if may_be_missed else margin)
     profits: Floats = units @ margins

@@ -1,19 +1,19 @@
 """A rolling backtest: before each cycle, every product is fitted on its past and solved. Then it meets its orders."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import numpy as np
 
-from dp.arrays import Floats, Ints
+from dp.arrays import Floats
 from dp.deadline import Deadline
 from dp.errors import InputError, OutOfTime, SolverFailure
-from leadtime.catalogue.products import Products
+from leadtime.catalogue.products import Products, has_a_rule
 from leadtime.disk import FileError
 from leadtime.logs.by_product import LoggedProducts
 from leadtime.logs.calendar import Calendar
 from leadtime.logs.cycle_model import CycleModel, best_static, model_of
 from leadtime.logs.forecast import Forecasts
+from leadtime.logs.history import TOO_LATE, History
 from leadtime.logs.lots import product_in_lots
 from leadtime.logs.order_log import OrderLog
 from leadtime.logs.replay import (
@@ -26,6 +26,7 @@ from leadtime.logs.replay import (
     spreadsheet_on_urgent,
     with_foresight,
 )
+from leadtime.logs.replay_kept import replay_kept
 from leadtime.logs.rolling_result import (
     FORESIGHT,
     NOTHING,
@@ -42,34 +43,13 @@ from leadtime.scenario.schema import Scenario
 from leadtime.studies.workers import Call, Workers
 from lpmodels.side import Infeasible
 
-_TOO_LATE = "the time limit was reached before it was replayed"
 _EMPTY = {"initial_stock": 0, "initial_promised": (), "initial_on_order": ()}
-
-
-@dataclass(frozen=True, eq=False)
-class _History:
-    """All that a worker needs to replay one product."""
-
-    name: str
-    scenario: Scenario  # in units, without demand
-    positions: Floats
-    customer: Ints
-    size: Ints
-    first_whole: int  # the log's first whole cycle
-    cycles: range  # those to replay
-    rates: Floats  # (those cycles, classes, parts), each from the cycles before it
-
-    def units(self) -> Floats:
-        """(cycles, classes): the units that were asked for."""
-        units, is_inside = np.zeros((self.cycles.stop, len(self.scenario.classes))), self.positions < self.cycles.stop
-        np.add.at(units, (self.positions[is_inside].astype(np.int64), self.customer[is_inside]), self.size[is_inside])
-        return units
 
 
 class _ProductRun:
     """One product under every policy. Each policy has its own replay, since stock and promises may carry over."""
 
-    def __init__(self, history: _History, deadline: Deadline):
+    def __init__(self, history: History, deadline: Deadline):
         self._history, self._deadline, self._units = history, deadline, history.units()
         self._replays = {name: Replay(history.scenario) for name in (OPTIMAL, STATIC, ON_ALL, ON_URGENT, NOTHING)}
         self._static_units = (0,) * len(history.scenario.waiting)
@@ -81,7 +61,7 @@ class _ProductRun:
         bought: dict[str, list[int]] = {name: [] for name in self._replays}
         for at, cycle in enumerate(cycles):
             if self._deadline.expired:
-                raise OutOfTime(_TOO_LATE)
+                raise OutOfTime(TOO_LATE)
             now = slice(*np.searchsorted(history.positions, [cycle, cycle + 1]))
             times, customers, sizes = history.positions[now] - cycle, history.customer[now], history.size[now]
             orders = list(map(RealOrder, times.tolist(), customers.tolist(), sizes.tolist()))
@@ -125,9 +105,11 @@ def _state_of(replay: Replay) -> dict[str, object]:
     return {"initial_stock": replay.stock, "initial_promised": replay.due, "initial_on_order": replay.on_order}
 
 
-def _replay(history: _History, seconds: float) -> Replayed | str:
+def _replay(history: History, seconds: float) -> Replayed | str:
     """Replays one product on a worker. If that fails, it returns the cause as text."""
     try:
+        if has_a_rule(history.scenario):
+            return replay_kept(history, Deadline(seconds))
         return _ProductRun(history, Deadline(seconds)).run()
     except (InputError, SolverFailure, Infeasible, MemoryError) as error:
         return " ".join(str(error).split()) or "out of memory"
@@ -158,14 +140,15 @@ def roll(
     for name in names:
         orders = logged.orders_of(name)
         try:
-            scenario = _to_replay(logged.without_demand(name))
+            scenario = _to_replay(logged.without_demand(name)[0])
         except InputError as error:
             failed[name] = str(error)
             continue
         own = calendar.positions[orders], log.customer[orders], log.size[orders]
-        histories.append(
-            _History(name, scenario, *own, calendar.whole_cycles.start, cycles, rates[logged.series[name]])
-        )
+        series, spreads = logged.series[name], np.zeros(len(cycles))
+        if has_a_rule(scenario):
+            spreads = forecasts.spreads(scenario.supplier_lead_time + 1)[series, cycles.start - 1 : cycles.stop - 1]
+        histories.append(History(name, scenario, *own, calendar.whole_cycles.start, cycles, rates[series], spreads))
 
     def calls() -> Iterator[Call[Replayed | str]]:
         for history in histories:
@@ -179,7 +162,8 @@ def roll(
     replayed = [outcome for _, outcome in sorted(outcomes.items()) if isinstance(outcome, Replayed)]
     _require_some(replayed, failed)
     notes = [*logged.table.notes, *_assumptions([history.scenario for history in histories], calendar)]
-    notes += burst_warnings(log, forecasts.by_whole_cycle[[logged.series[name] for name in names]])
+    without_spread = [logged.series[history.name] for history in histories if not has_a_rule(history.scenario)]
+    notes += burst_warnings(log, forecasts.by_whole_cycle[without_spread])
     if logged.shared:
         notes.append("Each product was replayed alone, without the shared constraints.")
     if rare := sum(name in logged.series for name in logged.names) - len(names):
@@ -203,8 +187,10 @@ def _to_replay(scenario: Scenario) -> Scenario:
     """A product's scenario with an empty opening state, since today's stock and promises say nothing of the past."""
     if isinstance(scenario.capacity, tuple):
         raise InputError("capacity: a rolling backtest needs one capacity for all cycles")
-    if scenario.has_backorders:
-        raise InputError('--lead-times: a rolling backtest cannot replay the backorders of a class with "any"')
+    if scenario.has_backorders and not has_a_rule(scenario):
+        raise InputError(
+            '--lead-times: a rolling backtest replays the backorders of "any" only by a reorder rule; use --keep'
+        )
     if scenario.overtime_capacity or scenario.breakdown_chance or scenario.may_be_late:
         raise InputError("backtest: a rolling backtest cannot replay overtime, breakdowns or late delivery")
     if scenario.has_new_rules:
@@ -215,7 +201,7 @@ def _to_replay(scenario: Scenario) -> Scenario:
 def _require_some(replayed: list[Replayed], failed: dict[str, str]) -> None:
     if replayed:
         return
-    if _TOO_LATE in failed.values():
+    if TOO_LATE in failed.values():
         raise OutOfTime("the time limit was reached before any product was replayed")
     causes = [f"{name}: {cause}" for name, cause in list(failed.items())[:3]] or ["none has enough orders"]
     raise InputError("; ".join(["no product can be replayed", *causes]))
@@ -224,8 +210,10 @@ def _require_some(replayed: list[Replayed], failed: dict[str, str]) -> None:
 def _assumptions(scenarios: list[Scenario], calendar: Calendar) -> list[str]:
     notes = []
     if any(scenario.cycles == 1 for scenario in scenarios):
-        notes.append("Each cycle salvages its leftovers. For goods that keep, give a scenario with more cycles.")
-    if any(scenario.cycles != 1 for scenario in scenarios):
+        notes.append("Each cycle salvages its leftovers. For goods that keep, use --keep.")
+    if any(map(has_a_rule, scenarios)):
+        notes.append("Each rule starts with the stock that it asks for, and a unit costs its purchase when it is sold.")
+    if any(scenario.cycles != 1 and not has_a_rule(scenario) for scenario in scenarios):
         notes.append(
             "Stock and promises carry over between cycles, and are settled after the last. No cash is discounted."
         )

@@ -1,9 +1,9 @@
 """What a rolling backtest found, for each product and for all of them together."""
 
 import math
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,6 +14,17 @@ from validation.tabular import Record, Tabular, record_of
 
 OPTIMAL, STATIC, NOTHING, FORESIGHT = "optimal policy", "best static level", "stock nothing", "perfect foresight"
 ON_ALL, ON_URGENT = "spreadsheet on all demand", "spreadsheet on urgent demand"
+ON_THE_WHOLE_PAST = "spreadsheet on the whole past"
+_SPREADSHEETS = ON_ALL, ON_THE_WHOLE_PAST, ON_URGENT
+
+
+class Losses(NamedTuple):
+    """What a policy for goods that keep earns less than selling to everyone with no stock and no fees would."""
+
+    lost_margin: float  # with any lost_cost
+    holding: float
+    fees: float
+    waiting: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +37,7 @@ class Replayed:
     asked: int  # units
     accepted: dict[str, int]
     unproven_cycles: int  # in which the optimal policy was only the best found
+    losses: dict[str, Losses] | None = None  # for a reorder rule and its rivals
 
     @property
     def profits(self) -> dict[str, float]:
@@ -41,6 +53,8 @@ class Pooled:
     share_of_foresight: float | None  # None unless foresight earns something
     fill_rate: float | None
     difference: Estimate  # per cycle, from the optimal policy. The interval takes the cycles for independent
+    cost: float | None = None  # for goods that keep: the sum of the costs
+    costs: dict[str, float] | None = None  # the lost margin, the holding, the fees and the waiting
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -69,17 +83,46 @@ class RollingBacktest(Tabular):
         optimal, foresight = self.cash_by_cycle(OPTIMAL), float(self.cash_by_cycle(FORESIGHT).sum())
         asked, pooled = sum(product.asked for product in self.products), []
         for policy in self.products[0].cash:
+            if not all(policy in product.cash for product in self.products):
+                continue
             cash, has_fill_rate = self.cash_by_cycle(policy), asked and policy != FORESIGHT
             share = float(cash.sum()) / foresight if foresight > 0 else None
             fill_rate = sum(product.accepted[policy] for product in self.products) / asked if has_fill_rate else None
-            pooled.append(
-                Pooled(policy, float(cash.sum()), share, fill_rate, estimate_mean(cash - optimal, self.confidence))
-            )
+            difference, costs = estimate_mean(cash - optimal, self.confidence), self._costs_of(policy)
+            cost = None if costs is None else sum(costs.values())
+            pooled.append(Pooled(policy, float(cash.sum()), share, fill_rate, difference, cost, costs))
         return pooled
 
     @property
+    def has_reorder_rules(self) -> bool:
+        """Whether every product keeps, and followed a reorder rule. That stands in the place of the optimal policy."""
+        return all(product.losses is not None for product in self.products)
+
+    def name_of(self, policy: str) -> str:
+        """What a policy is called in words."""
+        return "reorder rule" if policy == OPTIMAL and self.has_reorder_rules else policy
+
+    def _costs_of(self, policy: str) -> dict[str, float] | None:
+        if policy == FORESIGHT or not self.has_reorder_rules:
+            return None
+        totals = np.sum([product.losses[policy] for product in self.products if product.losses], axis=0)
+        return dict(zip(Losses._fields, totals.tolist(), strict=True))
+
+    @property
     def better_spreadsheet(self) -> Pooled:
-        return max((pooled for pooled in self.policies if pooled.policy in (ON_ALL, ON_URGENT)), key=lambda p: p.profit)
+        return max((pooled for pooled in self.policies if pooled.policy in _SPREADSHEETS), key=lambda p: p.profit)
+
+    @property
+    def best_rival(self) -> Pooled:
+        """The better spreadsheet; or stocking nothing, if that earned more."""
+        nothing = next(pooled for pooled in self.policies if pooled.policy == NOTHING)
+        return max(self.better_spreadsheet, nothing, key=lambda pooled: pooled.profit)
+
+    @property
+    def cost_ratio(self) -> float | None:
+        """For goods that keep: the reorder rule's cost over that of the better spreadsheet."""
+        ours, theirs = self.policies[0].cost, self.better_spreadsheet.cost
+        return None if ours is None or theirs is None or min(ours, theirs) < 0 or not theirs else ours / theirs
 
     @property
     def lead(self) -> float:
@@ -89,17 +132,20 @@ class RollingBacktest(Tabular):
 
     @property
     def verdict(self) -> str:
-        rival = self.better_spreadsheet
+        ours, rival = self.policies[0], self.best_rival
+        our_name = f"The {self.name_of(OPTIMAL)}"
+        their_name = "stocking nothing" if rival.policy == NOTHING else f"the {rival.policy}"
         if not rival.difference.mean:
-            return f"The {OPTIMAL} and the {rival.policy} earned the same."
+            return f"{our_name} and {their_name} earned the same."
+        amount = f"{abs(rival.difference.mean):,.2f} a cycle"
+        if ours.cost is not None and rival.cost is not None and min(ours.cost, rival.cost) > 0:
+            amount += f": its costs were {ours.cost / rival.cost:.2f} times that rival's"
+        elif ours.share_of_foresight is not None and rival.share_of_foresight is not None:
+            points = 100 * abs(ours.share_of_foresight - rival.share_of_foresight)
+            amount += f", or {points:.1f} points of the foresight profit"
         outcome = "lost to" if rival.difference.mean > 0 else "beat"
-        points = "" if math.isnan(self.lead) else f", or {abs(100 * self.lead):.1f} points of the foresight profit"
         noise = "That could be chance" if 0.0 in rival.difference else "That is more than chance explains"
-        amount = f"{abs(rival.difference.mean):,.2f} a cycle{points}"
-        verdict = f"The {OPTIMAL} {outcome} the {rival.policy} by {amount}. {noise}."
-        if self.cash_by_cycle(NOTHING).sum() > self.cash_by_cycle(OPTIMAL).sum():
-            verdict += f" Stocking nothing earned more than the {OPTIMAL}."
-        return verdict
+        return f"{our_name} {outcome} {their_name}, its best rival, by {amount}. {noise}."
 
     @property
     def warnings(self) -> list[str]:
@@ -117,6 +163,8 @@ class RollingBacktest(Tabular):
             "rows_skipped": self.log.rows_skipped,
             "skipped": [asdict(group) for group in self.log.skipped],
             **{key: getattr(self, key) for key in ("training_cycles", "cycles", "confidence", "lead", "verdict")},
+            "best_rival": self.best_rival.policy,
+            "cost_ratio": self.cost_ratio,
             "policies": [asdict(pooled) for pooled in self.policies],
             "products": {
                 product.product: {
@@ -132,7 +180,9 @@ class RollingBacktest(Tabular):
 
     def to_records(self) -> list[Record]:
         """A row for each policy."""
-        return list(map(record_of, self.policies))
+        records = [record_of(replace(pooled, costs=None)) | (pooled.costs or {}) for pooled in self.policies]
+        headings = [key for key in records[0] if key != "costs" and (key != "cost" or self.has_reorder_rules)]
+        return [{key: record.get(key) for key in headings} for record in records]
 
     def _remarks(self) -> list[str]:
         failed = [f"{name} was not replayed: {cause}" for name, cause in self.failed.items()]

@@ -23,6 +23,8 @@ class Terms:
         holding: As in Costs.
         salvage: As in Costs.
         like: A scenario that supplies what is not given here, and rules such as the capacity.
+        keep: Whether the goods keep. The cycles are then infinite, and no salvage is needed.
+        supplier_lead_time: As in Scenario.
     """
 
     prices: Mapping[str, float] = field(default_factory=dict)
@@ -30,6 +32,8 @@ class Terms:
     holding: float | None = None
     salvage: float | None = None
     like: Scenario | None = None
+    keep: bool = False
+    supplier_lead_time: int | None = None
 
 
 def tables_of(log: OrderLog, terms: Terms) -> dict[str, Any]:
@@ -42,7 +46,9 @@ def tables_of(log: OrderLog, terms: Terms) -> dict[str, Any]:
     for key in ("choice", "notes", "demand_factor", "week_starts"):  # the log says what the demand is
         tables.pop(key, None)
     tables |= {"split_orders": True} if log.format.split_orders or log.format.batches else {}
-    known = tables.get("costs", {})
+    tables |= {"cycles": "infinite"} if terms.keep else {}
+    tables |= {} if terms.supplier_lead_time is None else {"supplier_lead_time": terms.supplier_lead_time}
+    known = ({"salvage": 0.0} if terms.keep else {}) | tables.get("costs", {})
     if not known.get("holding_per_period"):
         tables.pop("periods", None)
     elif terms.like is not None:
@@ -74,7 +80,11 @@ def require_filled_in(tables: dict[str, Any]) -> None:
 
 def with_stand_ins(tables: dict[str, Any]) -> Scenario:
     """Validates what was given, with harmless values for the rest."""
+    return Scenario(**filled_in(tables))
+
+
+def filled_in(tables: dict[str, Any]) -> dict[str, Any]:
     stand_ins = {"purchase": 1e12, "holding": 0.0, "salvage": -1e12}
     costs = {key: stand_ins[key] if value == PLACEHOLDER else value for key, value in tables["costs"].items()}
     classes = [{"rate": 0.0, **c, "price": 0.0 if c["price"] == PLACEHOLDER else c["price"]} for c in tables["classes"]]
-    return Scenario(**{**tables, "costs": costs, "classes": classes})
+    return {**tables, "costs": costs, "classes": classes}

@@ -24,7 +24,7 @@ _CLEAR_EVIDENCE = 5.0  # the log of the likelihood ratio against the plain mean;
 _BORROWED_SERIES = 10  # the prior weight of the other products, in series
 _FEW_ORDERS = 300  # with so many orders of its own, a series gives that prior half the weight
 _MOST_FROM_ONE = 4.0  # of evidence, so that a few series that stop dead cannot outvote many steady ones
-_PRIOR_ORDERS = 0.1  # orders added to what a forecast has seen, so that an order after a long silence is not impossible
+PRIOR_ORDERS = 0.1  # orders added to what a forecast has seen, so that an order after a long silence is not impossible
 _UNLIKELY_WAIT = 0.002  # the chance of so late a first order, below which the series is taken to have started then
 
 _BURSTY = 2.0  # variance over mean of the orders per cycle; the model has 1
@@ -36,6 +36,7 @@ class Tracked(NamedTuple):
     level: Floats  # the forecast for one full cycle
     half_life: Floats  # infinite for the plain mean
     is_new: Bools  # the cycles before its first order were left out
+    orders: Floats  # that the level rests on, each with its weight
 
     @property
     def is_plain(self) -> Bools:
@@ -69,11 +70,12 @@ def track(counts: Floats, exposure: Floats, half_life: float | None, borrows: bo
     else:
         chosen = np.full(counts.shape, half_life)
     is_new = _started_late(counts, exposure, since_the_start) & (half_life != math.inf)
-    level = np.zeros(counts.shape)
+    level, orders = np.zeros((2, *counts.shape))
     for cycles in np.unique(chosen):
         seen = np.where(is_new, _decayed_sums(since_the_start, cycles), _decayed_sums(exposure, cycles))
-        np.divide(_decayed_sums(counts, cycles), seen, out=level, where=(chosen == cycles) & (seen > 0))
-    return Tracked(level, chosen, is_new)
+        np.copyto(orders, _decayed_sums(counts, cycles), where=chosen == cycles)
+        np.divide(orders, seen, out=level, where=(chosen == cycles) & (seen > 0))
+    return Tracked(level, chosen, is_new, orders)
 
 
 def _decayed_sums(amounts: Floats, half_life: float) -> Floats:
@@ -106,21 +108,27 @@ def _best_half_lives(counts: Floats, exposure: Floats, borrows: bool) -> Floats:
 
 def _likelihood(counts: Floats, exposure: Floats, half_life: float) -> Floats:
     """The log-likelihood of the one-step forecasts so far, at the shape that suits them best, less a constant."""
-    from scipy.special import gammaln
-
     orders, seen = _decayed_sums(counts, half_life)[:, :-1], _decayed_sums(exposure, half_life)[:, :-1]
     is_scored = (seen > 1e-3) & (exposure[:, 1:] > 0)
     observed = counts[:, 1:][is_scored]
-    forecast = exposure[:, 1:][is_scored] * (orders[is_scored] + _PRIOR_ORDERS) / seen[is_scored]
-    distinct, which = np.unique(observed, return_inverse=True)
+    forecast = exposure[:, 1:][is_scored] * (orders[is_scored] + PRIOR_ORDERS) / seen[is_scored]
     by_cycle, best = np.zeros(counts.shape), np.full(counts.shape, -np.inf)
     for shape in _SHAPES:
-        log_coefficients = (gammaln(distinct + shape) - gammaln(shape))[which]
-        by_cycle[:, 1:][is_scored] = (
-            log_coefficients - observed * np.log1p(shape / forecast) - shape * np.log1p(forecast / shape)
-        )
+        by_cycle[:, 1:][is_scored] = log_likelihoods(observed, forecast, shape)
         best = np.maximum(best, np.cumsum(by_cycle, axis=1))
     return best
+
+
+def log_likelihoods(observed: Floats, forecast: Floats, shape: Floats | float) -> Floats:
+    """Of whole counts under a negative binomial law, less a term that depends on the counts alone."""
+    from scipy.special import gammaln
+
+    if isinstance(shape, np.ndarray):
+        coefficients = gammaln(observed + shape) - gammaln(shape)
+    else:  # a table of the counts is quicker
+        coefficients = (gammaln(np.arange(observed.max(initial=0) + 1) + shape) - gammaln(shape))[observed.astype(int)]
+    logs: Floats = coefficients - observed * np.log1p(shape / forecast) - shape * np.log1p(forecast / shape)
+    return logs
 
 
 def _started_late(counts: Floats, exposure: Floats, since_the_start: Floats) -> Bools:

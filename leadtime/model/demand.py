@@ -5,6 +5,8 @@ A *distribution* is an array with the chance of 0, 1, 2, … units.
 
 import math
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -18,6 +20,68 @@ Transform: TypeAlias = NDArray[np.complex128]
 
 _NO_CHANCE = 1e-24  # a tail that is dropped, so that sums of many periods stay short
 _TAIL_EXPONENT = 42.0  # exp(-42) is below the rounding of a probability
+_CHERNOFF_TILTS = np.geomspace(1e-4, 40, 40)  # per largest size
+_DAMPED_LENGTHS, _DAMPING = 4, 1e-11  # a damped transform is so many times as long as needed, and fades to this
+
+
+@dataclass(frozen=True, eq=False)
+class CycleOrders:
+    """The customers' orders of one cycle, in units, and of any size.
+
+    With a ``spread``, each cycle's Poisson rates are multiplied by a gamma variable of mean 1 and this variance, which
+    makes the number of orders negative binomial.
+    """
+
+    arrivals: Floats  # (classes, periods): the chance of an order; or if they are Poisson, the expected orders
+    sizes: Ints  # all that occur, rising
+    shares: Floats  # (classes, sizes): of each class's orders
+    is_poisson: bool
+    spread: float = 0.0
+
+    @staticmethod
+    def of(scenario: Scenario, is_poisson: bool) -> "CycleOrders":
+        """A scenario's orders, without any demand factor."""
+        table = size_table(scenario)
+        sizes = np.flatnonzero(table.any(axis=0))
+        return CycleOrders(scenario.arrivals, sizes, table[:, sizes], is_poisson)
+
+    @cached_property
+    def orders(self) -> Floats:
+        """The expected orders, by class."""
+        orders: Floats = self.arrivals.sum(axis=1)
+        return orders
+
+    @cached_property
+    def units(self) -> Floats:
+        """The expected units, by class."""
+        return self.orders * (self.shares @ self.sizes)
+
+    @property
+    def mean_square_size(self) -> float:
+        return float(self.orders @ self.shares @ np.square(self.sizes, dtype=float) / (self.orders.sum() or 1.0))
+
+    @property
+    def variance(self) -> float:
+        """Of all the units, or a little more if the orders are not Poisson."""
+        return float(self.orders.sum() * self.mean_square_size + self.spread * self.units.sum() ** 2)
+
+    def in_lots(self, lot: int) -> "CycleOrders":
+        """Each size counts as the whole lots below or above it, with the chances that keep its mean."""
+        if lot == 1:
+            return self
+        below, odd = np.divmod(self.sizes, lot)
+        sizes, which = np.unique(np.concatenate([below, below + 1]), return_inverse=True)
+        halves = np.hstack([self.shares * (1 - odd / lot), self.shares * odd / lot])
+        return replace(self, sizes=sizes, shares=np.array([np.bincount(which, row) for row in halves]))
+
+    def most_units(self, cycles: int, exponent: float) -> int:
+        """The demand of so many cycles passes it with a chance under exp(-exponent) (Chernoff)."""
+        tilts = _CHERNOFF_TILTS / max(1, self.sizes[-1], self.spread * self.units.sum())
+        growth = np.expm1(np.outer(tilts, self.sizes)) @ (self.orders @ self.shares)
+        if self.spread:
+            is_finite = self.spread * growth < 1
+            tilts, growth = tilts[is_finite], -np.log1p(-self.spread * growth[is_finite]) / self.spread
+        return max(math.ceil(np.min((cycles * growth + exponent) / tilts)), int(self.sizes[-1]))
 
 
 def size_table(scenario: Scenario) -> Floats:
@@ -149,36 +213,56 @@ def quick_length(least: int) -> int:
 
 
 class DemandLaw:
-    """Distributions by Fourier transform, for any classes and periods, and totals over at most ``cycles`` cycles.
+    """Distributions by Fourier transform, for any classes and periods, and totals of fewer than ``length`` units.
 
     Periods are independent, so the transform of a total is the product of its periods' transforms. If an order of class
     k comes with the chance p[k], and its size has the transform s[k], then a period's transform is 1 + sum of
-    p[k] (s[k] - 1). Poisson demand has the exponential of that sum instead.
+    p[k] (s[k] - 1). Poisson demand has the exponential of that sum instead, and negative binomial demand a power.
 
     It is quick at any size, but each probability is right only to about 1e-16, so it says nothing of the far tail.
+
+    Larger totals would wrap around. A law that ``is_damped`` fades them out instead, so it gives the chances of fewer
+    than ``length`` units, to about 1e-11, however much more may be asked for.
     """
 
-    def __init__(self, scenario: Scenario, is_poisson: bool, cycles: int):
-        self._arrivals, self._is_poisson = scenario.arrivals, is_poisson
-        self.length: int = quick_length(most_units(scenario, cycles * scenario.peak_factor) + 1)
-        self._per_order: Transform = np.fft.rfft(size_table(scenario), self.length, axis=1) - 1
+    def __init__(self, orders: CycleOrders, length: int, is_damped: bool = False):
+        self._orders, self._arrivals = orders, orders.arrivals
+        self._width = quick_length(_DAMPED_LENGTHS * length if is_damped else length)
+        self.length: int = length if is_damped else self._width
+        self._fading = (_DAMPING if is_damped else 1.0) ** (np.arange(self.length) / self._width)
+        is_listed = orders.sizes < self.length
+        self.size_table = np.zeros((len(orders.shares), self.length))
+        self.size_table[:, orders.sizes[is_listed]] = orders.shares[:, is_listed]
+        self.per_order: Transform = self.transform(self.size_table) - 1
         self._whole_cycles: dict[Part, Transform] = {}
         self._alike: dict[tuple[int, int], tuple[Floats, Ints]] = {}
 
+    @staticmethod
+    def of(scenario: Scenario, is_poisson: bool, cycles: int) -> "DemandLaw":
+        """The law for a scenario's totals over at most so many cycles."""
+        return DemandLaw(CycleOrders.of(scenario, is_poisson), most_units(scenario, cycles * scenario.peak_factor) + 1)
+
+    def transform(self, chances: Floats) -> Transform:
+        """The inverse of ``chances``."""
+        return np.fft.rfft(chances * self._fading, self._width)
+
     def in_periods(self, part: Part, first: int, stop: int) -> Transform:
         """The transform of the demand in the periods from ``first`` up to ``stop``, counted from 0."""
+        classes, per_order = list(part.classes), self.per_order[list(part.classes)]
+        if self._orders.is_poisson:
+            exponent = part.factor * self._arrivals[classes, first:stop].sum(axis=1) @ per_order
+            if spread := self._orders.spread:
+                exponent = -np.log(1 - spread * exponent) / spread
+            return np.asarray(np.exp(exponent), dtype=np.complex128)
         chances, counts = self._distinct_periods(first, stop)
-        chances, per_order = part.factor * chances[:, list(part.classes)], self._per_order[list(part.classes)]
-        if self._is_poisson:
-            return np.asarray(np.exp(counts @ chances @ per_order), dtype=np.complex128)
         product = np.ones(per_order.shape[1], dtype=np.complex128)
-        for in_period, count in zip(chances, counts.tolist(), strict=True):
+        for in_period, count in zip(part.factor * chances[:, classes], counts.tolist(), strict=True):
             product *= (1 + in_period @ per_order) ** count
         return product
 
     def in_cycles(self, parts: Iterable[Part]) -> Transform:
         """The transform of the total of some parts, each from another cycle."""
-        product = np.ones(self._per_order.shape[1], dtype=np.complex128)
+        product = np.ones(self.per_order.shape[1], dtype=np.complex128)
         for part in parts:
             if part not in self._whole_cycles:
                 self._whole_cycles[part] = self.in_periods(part, 0, self._arrivals.shape[1])
@@ -187,7 +271,7 @@ class DemandLaw:
 
     def chances(self, transform: Transform) -> Floats:
         """The probability of 0, 1, 2, … units."""
-        chances: Floats = np.maximum(0.0, np.fft.irfft(transform, self.length))
+        chances: Floats = np.maximum(0.0, np.fft.irfft(transform, self._width)[: self.length] / self._fading)
         return chances
 
     def _distinct_periods(self, first: int, stop: int) -> tuple[Floats, Ints]:

@@ -192,8 +192,8 @@ class Term:
             return MEASURES[self.name]
         return MeasureTraits(is_money=self.own is None)
 
-    def measure(self, scenario: Scenario) -> Measure:
-        measure = define(scenario, self.name, self.customer, self.cycle)
+    def measure(self, scenario: Scenario, units: Floats | None = None) -> Measure:
+        measure = define(scenario, self.name, self.customer, self.cycle, units)
         return measure.complement() if self.missed else measure
 
 

@@ -116,6 +116,7 @@ class _Scope:
     scenario: Scenario
     customer: int | None
     cycle: int | None  # from 1
+    units: Floats | None  # asked for in a cycle, by class, if the scenario does not give the demand
 
     @property
     def cycles(self) -> float:
@@ -132,6 +133,8 @@ class _Scope:
         return weights
 
     def units_asked(self) -> float:
+        if self.units is not None:
+            return float(self.cycles * self.units[self.customers].sum())
         scenario, arrivals = self.scenario, self.scenario.arrivals
         factor = scenario.factor_in(self.cycle - 1) if self.cycle else float(np.mean(scenario.demand_factor or 1))
         per_cycle = sum(arrivals[at].sum() * scenario.classes[at].mean_size for at in self.customers)
@@ -170,14 +173,16 @@ _DEFINITIONS: dict[str, Callable[[_Scope], Measure]] = {
 }
 
 
-def define(scenario: Scenario, name: str, customer: str | None = None, cycle: int | None = None) -> Measure:
-    """A measure of one class, or of all together."""
+def define(
+    scenario: Scenario, name: str, customer: str | None = None, cycle: int | None = None, units: Floats | None = None
+) -> Measure:
+    """A measure of one class, or of all together. ``units`` replace the scenario's demand in a cycle, by class."""
     if name not in MEASURES:
         raise FieldError("measure", f"unknown measure {name!r}; {suggestion(name, MEASURES)}")
     if customer is not None and not MEASURES[name].per_class:
         raise FieldError("class", f"{name} is not measured per class")
     position = None if customer is None else scenario.class_index(customer)
-    return replace(_DEFINITIONS[name](_Scope(scenario, position, cycle)), cycle=cycle)
+    return replace(_DEFINITIONS[name](_Scope(scenario, position, cycle, units)), cycle=cycle)
 
 
 def measures_of(scenario: Scenario) -> dict[str, MeasureTraits]:

@@ -1,7 +1,8 @@
 """A catalogue's plan as a page."""
 
+import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import groupby
 
 from dp.errors import counted
@@ -19,7 +20,7 @@ def describe_plan(plan: CataloguePlan) -> Page:
     within = "" if plan.budget is None else f" of {plan.budget.limit:,.2f}"
     page = Page().facts(
         {
-            "Expected profit": f"{plan.profit:.6f}",
+            **profit_facts(plan),
             "Products": f"{len(plan.lines):,}, with an order for {ordered:,}",
             "Spend": f"{plan.spend:,.2f}{within}",
             **{name: f"{value:.6g}" for name, value in list(plan.variables.items())[: wording.LISTED]},
@@ -38,12 +39,23 @@ def describe_plan(plan: CataloguePlan) -> Page:
     return page
 
 
+def profit_facts(plan: CataloguePlan) -> dict[str, str]:
+    if not plan.has_reorder_rules:
+        return {"Expected profit": f"{plan.profit:.6f}"}
+    facts = {"Expected profit": f"{plan.profit_per_cycle:,.2f} a cycle"}
+    if not math.isclose(plan.profit, plan.profit_per_cycle):
+        facts["Discounted total"] = f"{plan.profit:,.2f}"
+    return facts
+
+
 def dearest(plan: CataloguePlan) -> list[OrderLine]:
     return sorted(plan.lines, key=lambda line: -line.spend)
 
 
 def order_rows(page: Page, lines: Sequence[OrderLine]) -> Page:
     classes = list(dict.fromkeys(name for line in lines for name in line.levels))
+    if any(line.target is not None for line in lines):
+        return _rule_rows(page, lines)
     return page.table(
         ["product", "order", "up to", "spend", "profit", "fill rate", *(f"levels of {name}" for name in classes)],
         (
@@ -61,6 +73,34 @@ def order_rows(page: Page, lines: Sequence[OrderLine]) -> Page:
     )
 
 
+def _rule_rows(page: Page, lines: Sequence[OrderLine]) -> Page:
+    columns: dict[str, Callable[[OrderLine], float | None]] = {
+        "stock": lambda line: line.stock,
+        "on order": lambda line: line.on_order,
+        "promised": lambda line: line.promised,
+        "reorder at": lambda line: line.reorder_point,
+        "target": lambda line: line.target,
+        "cap": lambda line: line.cap,
+        "keep back": lambda line: next((levels[0] for levels in line.levels.values() if line.target is not None), None),
+    }
+    columns = {heading: cell for heading, cell in columns.items() if any(cell(line) is not None for line in lines)}
+    return page.table(
+        ["product", "order", "forecast", *columns, "spend", "profit", "fill rate"],
+        (
+            [
+                line.product,
+                f"{line.order:,}",
+                f"{line.forecast_units:,.{1 if line.forecast_units >= 1 else 2}f}",
+                *("" if (units := cell(line)) is None else f"{units:,}" for cell in columns.values()),
+                f"{line.spend:,.2f}",
+                f"{line.profit_per_cycle:,.2f}",
+                "" if line.fill_rate is None else f"{line.fill_rate:.1%}",
+            ]
+            for line in lines
+        ),
+    )
+
+
 def _levels_text(levels: list[int]) -> str:
     if len(levels) <= _LONGEST_LEVELS:
         return " ".join(map(str, levels))
@@ -72,6 +112,11 @@ def _levels_text(levels: list[int]) -> str:
 def budget_text(plan: CataloguePlan) -> str:
     if plan.budget is None:
         return ""
+    if plan.budget.cost:
+        return (
+            f"The budget cuts this cycle's orders, which loses about {plan.budget.cost:,.2f} once; later cycles catch "
+            f"up. Each further unit of budget would save about {plan.budget.shadow_price:,.4g} of that."
+        )
     if not plan.budget.shadow_price:
         return "A larger budget would add nothing."
     return f"Each further unit of budget would add about {plan.budget.shadow_price:,.4g} to the profit."

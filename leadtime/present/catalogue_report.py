@@ -24,6 +24,15 @@ _MOST_LINES = 2_000
 # Of the plan's own budget or spend. The nearest come first, in case the time runs out.
 _BUDGET_SHARES = (0.75, 1.25, 0.5, 1.5, 0.25, 0.9, 1.1, 0.0)
 _SECONDS_FOR_THE_CURVE = 60.0
+_HOW_TO_READ_LEVELS = (
+    "Deliver an order that could wait if that leaves at least its class's level in stock, and otherwise promise it. "
+    "The levels run from the start of the cycle to its end; 3x5 means a level of 3 for 5 periods."
+)
+_HOW_TO_READ_RULES = (
+    "A product is ordered up to its target when its stock and units on order, less its promises, are at or below its "
+    "reorder point. Deliver an order that could wait if that leaves the units to keep back, and otherwise promise it. "
+    "The forecast and the profit are per cycle."
+)
 
 
 def report_catalogue(
@@ -63,9 +72,10 @@ def report_catalogue(
 
 def _advice(plan: CataloguePlan, backtest: RollingBacktest | None) -> list[str]:
     ordered = sum(line.order > 0 for line in plan.lines)
+    profit = f"{plan.profit_per_cycle:,.2f} a cycle" if plan.has_reorder_rules else f"{plan.profit:,.2f}"
     advice = [
         f"Order {ordered:,} of the {counted(len(plan.lines), 'product')}, for {plan.spend:,.2f}. "
-        f"The expected profit is {plan.profit:,.2f}.",
+        f"The expected profit is {profit}.",
         budget_text(plan),
         "" if backtest is None else f"On the log's own past: {backtest.verdict}",
         *remarks_on(plan),
@@ -96,10 +106,10 @@ def _budget_curve(source: Catalogue | Any, plan: CataloguePlan, clock: Deadline)
         return ReportSection(section.title, Page().say(f"Left out: {error}."))
     if len(profits) < len(_BUDGET_SHARES):
         section.page.say("Budgets are left out where no plan meets the limits, or where the time ran out.")
-    if plan.budget is not None:
+    if plan.budget is not None and not plan.budget.cost:
         profits[own] = plan.profit
     if len(profits) > 1:
-        picture = figures.plot_lines({"profit": dict(sorted(profits.items()))}, "Deadline", "Expected profit")
+        picture = figures.plot_lines({"profit": dict(sorted(profits.items()))}, "Budget", "Expected profit")
         picture.axes[0].axvline(plan.spend, color=figures.ORANGE, linestyle="--")
         section.figures.append(
             ReportFigure(picture, "The best plan found for each budget. The dashed line is this plan's spend.")
@@ -113,7 +123,9 @@ def _backtest(backtest: RollingBacktest | None) -> ReportSection:
     page = rolling_outcome(backtest).say("The backtest has no budget: it judges the forecast and the model.")
     without_stock = backtest.cash_by_cycle(NOTHING)
     gains = {
-        policy: dict(enumerate(np.cumsum(backtest.cash_by_cycle(policy) - without_stock).tolist(), start=1))
+        backtest.name_of(policy): dict(
+            enumerate(np.cumsum(backtest.cash_by_cycle(policy) - without_stock).tolist(), start=1)
+        )
         for policy in (OPTIMAL, ON_URGENT, ON_ALL)
     }
     picture = figures.plot_lines(gains, "Cycles replayed", "Gain over stocking nothing")
@@ -123,10 +135,7 @@ def _backtest(backtest: RollingBacktest | None) -> ReportSection:
 
 
 def _order_list(plan: CataloguePlan) -> ReportSection:
-    page = Page().say(
-        "Deliver an order that could wait if that leaves at least its class's level in stock, and otherwise promise "
-        "it. The levels run from the start of the cycle to its end; 3x5 means a level of 3 for 5 periods."
-    )
+    page = Page().say(_HOW_TO_READ_RULES if plan.has_reorder_rules else _HOW_TO_READ_LEVELS)
     if len(plan.lines) <= _MOST_LINES:
         return ReportSection("Order list", order_rows(page, plan.lines))
     page.say(f"These are the {_MOST_LINES:,} dearest orders. The CSV file or workbook has all {len(plan.lines):,}.")

@@ -4,7 +4,7 @@ from dp.errors import counted
 from leadtime.logs.backtesting import Backtest
 from leadtime.logs.fitting import Fit
 from leadtime.logs.order_log import OrderLog
-from leadtime.logs.rolling_result import RollingBacktest
+from leadtime.logs.rolling_result import OPTIMAL, STATIC, Losses, Pooled, RollingBacktest
 from leadtime.present.studies import describe_runs
 from leadtime.results.page import Page
 from leadtime.results.wording import named_with_causes
@@ -62,12 +62,11 @@ def describe_rolling(result: RollingBacktest) -> Page:
     return page
 
 
-def rolling_outcome(result: RollingBacktest) -> Page:
-    whose = "" if result.log.format.product is None else f" of {counted(len(result.products), 'product')}"
-    page = Page().say(
-        f"Replayed {result.cycles:,} cycles{whose}, each after fitting and solving on the cycles before it. The last "
-        f"column is a {result.confidence:.0%} interval that takes the cycles for independent:"
-    )
+def _less_the_first(pooled: Pooled) -> str:
+    return "" if pooled.policy == OPTIMAL else pooled.difference.text("+,.2f").replace("± +", "± ")
+
+
+def _profit_rows(page: Page, result: RollingBacktest) -> None:
     page.table(
         ["policy", "profit", "of foresight", "fill rate", "less the optimal, per cycle"],
         (
@@ -76,11 +75,39 @@ def rolling_outcome(result: RollingBacktest) -> Page:
                 f"{pooled.profit:,.2f}",
                 "" if pooled.share_of_foresight is None else f"{pooled.share_of_foresight:.1%}",
                 "" if pooled.fill_rate is None else f"{pooled.fill_rate:.1%}",
-                pooled.difference.text("+,.2f").replace("± +", "± ") if at else "",
+                _less_the_first(pooled),
             ]
-            for at, pooled in enumerate(result.policies)
+            for pooled in result.policies
         ),
     )
+
+
+def _cost_rows(page: Page, result: RollingBacktest) -> None:
+    """For goods that keep, costs tell the rules apart better than profits do."""
+    shown = [(pooled, pooled.costs) for pooled in result.policies if pooled.costs and pooled.policy != STATIC]
+    kinds = [kind for kind in Losses._fields if kind != "waiting" or any(costs[kind] for _, costs in shown)]
+    page.table(
+        ["policy", *(kind.replace("_", " ") for kind in kinds), "all costs", "fill rate", "gain on ours, per cycle"],
+        (
+            [
+                result.name_of(pooled.policy),
+                *(f"{costs[kind]:,.0f}" for kind in kinds),
+                f"{pooled.cost:,.0f}",
+                "" if pooled.fill_rate is None else f"{pooled.fill_rate:.1%}",
+                _less_the_first(pooled),
+            ]
+            for pooled, costs in shown
+        ),
+    )
+
+
+def rolling_outcome(result: RollingBacktest) -> Page:
+    whose = "" if result.log.format.product is None else f" of {counted(len(result.products), 'product')}"
+    page = Page().say(
+        f"Replayed {result.cycles:,} cycles{whose}, each after fitting and solving on the cycles before it. The last "
+        f"column is a {result.confidence:.0%} interval that takes the cycles for independent:"
+    )
+    (_cost_rows if result.has_reorder_rules else _profit_rows)(page, result)
     page.say(result.verdict, *(f"{note}." if note[-1] != "." else note for note in result.notes))
     return page.say(
         *named_with_causes("Not replayed", result.failed), *named_with_causes("Unmatched", result.unmatched)

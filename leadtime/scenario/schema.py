@@ -11,7 +11,7 @@ from dp.arrays import Floats
 from dp.errors import suggestion
 from leadtime.scenario.choice import Choice, choice_shares
 from leadtime.scenario.constraints import Constraint, SharedConstraint
-from leadtime.scenario.customers import MAX_LEAD_TIME, CustomerClass
+from leadtime.scenario.customers import CustomerClass
 from leadtime.scenario.fields import (
     MAX_CYCLES,
     MAX_PERIODS,
@@ -32,13 +32,14 @@ from leadtime.scenario.opening import Opening
 from leadtime.scenario.rules import BACKORDERS, BuiltInRule, Rule, rules_in_effect, rules_of
 
 MAX_CLASSES = 50
+MAX_SUPPLIER_LEAD_TIME = 60
 MAX_CONSTRAINTS = 100
 MAX_SINGLE_CONSTRAINTS = 1_000  # with cycle = "each" spelt out
 
 _MOST_POOLED_UNITS = 20_000  # expected in a cycle
 _ROUNDING = 1e-9
 
-_LeadTime = Annotated[int, PlainValidator(whole_in(0, MAX_LEAD_TIME))]
+_LeadTime = Annotated[int, PlainValidator(whole_in(0, MAX_SUPPLIER_LEAD_TIME))]
 _Capacity = Annotated[int | tuple[int, ...], one_or_list(whole_in(0, 1_000_000))]
 _Factors = Annotated[tuple[float, ...], PlainValidator(list_of(number_in(0, 1e6), MAX_CYCLES))]
 
@@ -48,7 +49,7 @@ def _by_start(value: Any) -> tuple[float, ...]:
     if isinstance(value, str) and re.fullmatch(r"\d+(\s*[;|]\s*\d+)+", value.strip()):
         value = [int(part) for part in re.split("[;|]", value)]
     listed = list(value) if isinstance(value, list | tuple | np.ndarray) else [value]
-    units = list(list_of(whole_in(0, 1_000_000), MAX_LEAD_TIME)(listed or [0]))
+    units = list(list_of(whole_in(0, 1_000_000), MAX_SUPPLIER_LEAD_TIME)(listed or [0]))
     while units and not units[-1]:
         units.pop()
     return tuple(units)

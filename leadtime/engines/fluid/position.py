@@ -130,7 +130,7 @@ class PositionRelaxation:
     def __init__(self, weights: Weights, is_poisson: bool, span: PositionRange, scarcity: Floats):
         self.scenario = scenario = weights.scenario
         self.span, self._weights, self._delay = span, weights, scenario.supplier_lead_time
-        self._law = DemandLaw(scenario, is_poisson, cycles_in_a_total(scenario))
+        self._law = DemandLaw.of(scenario, is_poisson, cycles_in_a_total(scenario))
         self._everyone = tuple(range(len(scenario.classes)))
         self._lead_time = np.array([customer.lead_time for customer in scenario.classes])
         self._payoffs = [weights.payoffs_in(cycle) for cycle in range(scenario.n_cycles + self._delay + 1)]

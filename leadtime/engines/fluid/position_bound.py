@@ -101,10 +101,10 @@ class PositionSolver:
     def _after_ordering(self, stage: RelaxedCycle, following: Floats) -> Floats:
         closing, chances = following, stage.steady_demand
         if stage.shedding is not None:
-            closing = _best_below(closing, stage.shedding)
+            closing = best_below(closing, stage.shedding)
         if math.isfinite(stage.taking_back):
-            closing = _best_below(closing[::-1], stage.taking_back)[::-1]
-        expected = _mean_after_demand(closing, chances)
+            closing = best_below(closing[::-1], stage.taking_back)[::-1]
+        expected = mean_after_demand(closing, chances)
         if not self._span.is_capped:
             # The highest position stands for higher ones too, so it may fall by any amount up to the demand.
             best_within = np.maximum.accumulate(closing[::-1])
@@ -118,7 +118,7 @@ class PositionSolver:
         count, offsets = len(ordered), np.arange(len(ordered))
         targets = np.where(span.positions <= span.highest_target, ordered, -np.inf)
         choices = int(min(stage.largest_order - smallest, count)) // pack + 1
-        reached = _best_of_next(targets + stage.per_ordered * offsets, choices, pack)
+        reached = best_of_next(targets + stage.per_ordered * offsets, choices, pack)
         best = np.full(count, -np.inf)
         if smallest < count:
             best[: count - smallest] = reached[smallest:] - stage.per_ordered * offsets[: count - smallest]
@@ -147,14 +147,14 @@ def _rounding(stage: RelaxedCycle, values: Floats) -> float:
     return _ROUNDING * float(np.abs(values).max() + np.abs(stage.reward).max() + slopes * len(values))
 
 
-def _best_below(values: Floats, cost: float) -> Floats:
+def best_below(values: Floats, cost: float) -> Floats:
     """For each entry, the best of it and those before it, less a cost for each step back."""
     steps = cost * np.arange(len(values))
     best: Floats = np.maximum.accumulate(values + steps) - steps
     return best
 
 
-def _best_of_next(values: Floats, count: int, stride: int) -> Floats:
+def best_of_next(values: Floats, count: int, stride: int) -> Floats:
     """For each entry, the best of ``count`` entries from it on, ``stride`` apart. Each pass doubles those covered."""
     best, covered = values.copy(), 1
     while covered < count and (shift := stride * min(covered, count - covered)) < len(best):
@@ -163,7 +163,7 @@ def _best_of_next(values: Floats, count: int, stride: int) -> Floats:
     return best
 
 
-def _mean_after_demand(values: Floats, chances: Floats) -> Floats:
+def mean_after_demand(values: Floats, chances: Floats) -> Floats:
     """E values[position - demand], where the first entry also stands for all positions below it."""
     padded = np.append(np.full(len(chances) - 1, values[0]), values)
     if len(values) * len(chances) <= _DIRECT_PRODUCTS:

@@ -357,7 +357,7 @@ def add_safety_rows(lp: Builder, scenario: Scenario, factors: Floats, columns: S
     lp.enter(held[:, None], columns.in_passing[:, waiting], 1.0)
     lp.enter(held[:, None], early[:, 1:], -1.0 * np.diff(edges)[:-1])
 
-    law = DemandLaw(scenario, is_poisson, 1)
+    law = DemandLaw.of(scenario, is_poisson, 1)
     by_factor = {factor: _tangents(law, Part(factor, tuple(urgent)), edges) for factor in set(factors.tolist())}
     short, surprise = np.stack([by_factor[factor] for factor in factors.tolist()], axis=1)
     rows = lp.rows.add(surprise, np.inf)  # (cycles, spans, levels)
