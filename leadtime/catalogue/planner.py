@@ -115,6 +115,9 @@ class Planner:
     def _share(self, share: float) -> Deadline:
         return self._deadline.at_most(share * self._deadline.remaining)
 
+    def _for_a_search(self, share: float) -> Deadline:
+        return Deadline(share * self._deadline.remaining, self.pricer.report_stage)
+
     def choose(self, budget: float | None, explains: bool = True) -> tuple[Chosen, Corrections]:
         """Raises Infeasible if no plan meets the limits; if it ``explains``, with the smallest conflicting set.
 
@@ -145,7 +148,7 @@ class Planner:
         if budget is not None and is_budget_alone and self._menus.least_spend > budget * (1 + BUDGET_ROUNDING):
             raise ConstraintsConflict((Conflict(side.names[0], 0, "max", budget, self._menus.least_spend),))
         relaxation = Relaxation(self._menus.best if is_budget_alone else self.pricer.best, self._limits.shape)
-        deadline = self._share(_FOR_THE_LP).at_least(_FOR_A_SMALL_JOB if is_budget_alone else 0)
+        deadline = self._for_a_search(_FOR_THE_LP).at_least(_FOR_A_SMALL_JOB if is_budget_alone else 0)
         try:
             relaxed = relaxation.most_profitable(side, deadline)
         except Infeasible:
@@ -204,7 +207,7 @@ class Planner:
         with_these_orders = Relaxation(partial(self.pricer.best, orders=orders), self._limits.shape)
         start: Floats = np.append(relaxed.prices[:-1], 0.0)
         with suppress(Infeasible, SolverFailure):  # the selection in hand meets the rows too
-            again = with_these_orders.most_profitable(side, self._share(_FOR_THE_LP), start)
+            again = with_these_orders.most_profitable(side, self._for_a_search(_FOR_THE_LP), start)
             if again.objective > selection.profit:
                 selection = with_fewest_randomised(again.mixture, side)
         method = f"{_BY_COLUMNS}, with its first orders rounded by a MILP"

@@ -28,7 +28,7 @@ Result = TypeVar("Result")
 Question = Callable[[Batch, Ints], tuple[Any, ...]]  # gives a batch's method and its arguments, but for the seconds
 Answered = tuple[Ints, Any]  # the rows of a batch's products, and its result or Failure
 
-_BATCH_SIZE, _KEPT_BATCH_SIZE = 250, 25
+_BATCH_SIZE, _KEPT_BATCH_SIZE = 250, 50
 _ANSWERS_IN_A_BATCH = 200_000_000  # about half a second, so that a time limit can come between batches
 _SMALLEST_BATCH = 50  # below this, a second core saves less than it costs
 _TO_END_A_ROUND = 4.0  # seconds past the limit: a round of prices is of no use unless it is whole
@@ -93,8 +93,9 @@ class Pricer:
         stands_alone: bool,
     ):
         self.terms, self.workers, self.deadline, self.stands_alone = terms, workers, deadline, stands_alone
+        self._stage: list[str] = []  # how far a search has come. Its copies share it
         inputs = [
-            kernel_inputs(product, terms) if product.kept is None else KeptProduct(product, terms, len(products))
+            kernel_inputs(product, terms) if product.kept is None else KeptProduct(product, terms, len(products), stands_alone)
             for product in products
         ]
         self._take(list(products), inputs)
@@ -113,7 +114,7 @@ class Pricer:
         ]
         rows, kept = np.flatnonzero(self.is_kept), [one for one in inputs if isinstance(one, KeptProduct)]
         batches = (slice(first, first + _KEPT_BATCH_SIZE) for first in range(0, len(kept), _KEPT_BATCH_SIZE))
-        self._by_kernel += [Member(KeptBatch(kept[some]), rows[some]) for some in batches]
+        self._by_rules = [Member(KeptBatch(kept[some]), rows[some]) for some in batches]
         # The cheapest go first, so that one slow product does not keep the others from their turn.
         others = np.flatnonzero(~(self.uses_kernel | self.is_kept)).tolist()
         by_cost = sorted(others, key=lambda row: _seconds_by_an_engine(products[row]))
@@ -138,6 +139,11 @@ class Pricer:
         some = copy.copy(self)
         some._take([self.products[row] for row in kept], [self._inputs[row] for row in kept])
         return some
+
+    def report_stage(self, text: str) -> None:
+        """Reports how far a search has come, and goes on showing that while the products are priced."""
+        self._stage[:] = [text]
+        self.deadline.report(text)
 
     def in_this_process(self) -> "Pricer":
         """A pricer without workers, for a few quick solves that are not worth starting one or waiting for one."""
@@ -173,7 +179,7 @@ class Pricer:
         self, weights: Floats, orders: Ints, with_advice: bool, deadline: Deadline
     ) -> tuple[Priced | None, dict[int, Failure]]:
         """Like ``best``, but for the products that succeed in this time. By row, it says why the others do not."""
-        results = self._ask(lambda batch, rows: (batch.best, weights[rows], orders[rows], with_advice), deadline)
+        results = self._ask(lambda batch, rows: (batch.best, weights[rows], orders[rows], with_advice), deadline, not with_advice)
         return _joined(_successes(results)), _failures(results)
 
     def first_menus(self, deadline: Deadline) -> tuple[list[Menu], dict[int, Failure]]:
@@ -184,7 +190,7 @@ class Pricer:
 
     def best(self, weights: Floats, orders: Ints | None = None, with_advice: bool = False) -> Priced:
         imposed = np.full(len(self.products), ANY_ORDER) if orders is None else orders
-        priced = _joined(self._ask_all(lambda batch, rows: (batch.best, weights[rows], imposed[rows], with_advice)))
+        priced = _joined(self._ask_all(lambda batch, rows: (batch.best, weights[rows], imposed[rows], with_advice), not with_advice))
         assert priced is not None
         return priced
 
@@ -212,20 +218,31 @@ class Pricer:
                 bounds[rows] = found
         return bounds, is_confined
 
-    def _ask_all(self, question: Question) -> list[Answered]:
-        results = self._ask(question, Deadline(self.deadline.remaining + _TO_END_A_ROUND, self.deadline.report))
+    def _ask_all(self, question: Question, is_a_pass: bool = False) -> list[Answered]:
+        results = self._ask(question, Deadline(self.deadline.remaining + _TO_END_A_ROUND, self.deadline.report), is_a_pass)
         for rows, found in results:
             if isinstance(found, Failure):
                 error = OutOfTime if found.is_late else SolverFailure
                 raise error(f"product {self.products[rows[0]].name!r} could not be priced: {found.cause}")
         return results
 
-    def _ask(self, question: Question, deadline: Deadline) -> list[Answered]:
-        by_kernel = self._answers(self._by_kernel, question, deadline.at_least(LEAST_SECONDS), use_kernel=True)
-        return by_kernel + self._answers(self._by_engines, question, deadline, use_kernel=False)
+    def _ask(self, question: Question, deadline: Deadline, is_a_pass: bool = False) -> list[Answered]:
+        """In a pass of a search, reorder rules are quickest in this process, which remembers their tables."""
+        at_least_once = deadline.at_least(LEAST_SECONDS)
+        for_rules = Workers(count=1) if is_a_pass and not self.workers.is_remote else self.workers
+        answers = self._answers(self._by_kernel, question, at_least_once, self.workers, 0, use_kernel=True)
+        answers += self._answers(self._by_rules, question, at_least_once, for_rules, int(self.uses_kernel.sum()))
+        done = int(np.sum(self.uses_kernel | self.is_kept))
+        return answers + self._answers(self._by_engines, question, deadline, self.workers, done)
 
     def _answers(
-        self, members: list[Member], question: Question, deadline: Deadline, use_kernel: bool
+        self,
+        members: list[Member],
+        question: Question,
+        deadline: Deadline,
+        workers: Workers,
+        done: int,
+        use_kernel: bool = False,
     ) -> list[Answered]:
         answers: list[Any] = [_NO_TURN] * len(members)
 
@@ -237,11 +254,10 @@ class Pricer:
                 yield _attempt, (*question(batch, rows), deadline.remaining)
 
         patience = Deadline(deadline.remaining + (_KERNEL_GRACE if use_kernel else _ENGINE_GRACE))
-        done = 0 if use_kernel else int(np.sum(self.uses_kernel | self.is_kept))
-        for number, found in self.workers.run(calls(), len(members), use_kernel, patience):
+        for number, found in workers.run(calls(), len(members), use_kernel, patience):
             answers[number] = found
             done += len(members[number].rows)
-            deadline.report(f"pricing the products: {done:,} of {len(self.products):,}")
+            deadline.report("; ".join([*self._stage, f"pricing the products: {done:,} of {len(self.products):,}"]))
         return [(member.rows, found) for member, found in zip(members, answers, strict=True)]
 
 

@@ -189,12 +189,10 @@ def on_finer_grids(pricer: Pricer, selection: Selection, errors: Floats) -> Pric
     """
     products, profits = list(pricer.products), selection.expected(selection.choices.figures)[:, PROFIT]
     for row, product in enumerate(pricer.products):
+        if product.grid is None:
+            continue
         periods, wanted = 2 * product.scenario.n_periods, WANTED_SHARE * abs(profits[row])
-        if (
-            product.grid is not None
-            and errors[row] > min(product.scenario.rate_tolerance, wanted)
-            and periods <= MAX_PERIODS
-        ):
+        if errors[row] > min(product.scenario.rate_tolerance, wanted) and periods <= MAX_PERIODS:
             # Twice the periods about halve its correction without limits, which only serves as a fallback.
             halfway = product.grid.grid_profit + product.continuous_time.correction / 2
             grid = replace(product.grid, periods=periods, grid_profit=halfway)

@@ -21,7 +21,7 @@ Transform: TypeAlias = NDArray[np.complex128]
 _NO_CHANCE = 1e-24  # a tail that is dropped, so that sums of many periods stay short
 _TAIL_EXPONENT = 42.0  # exp(-42) is below the rounding of a probability
 _CHERNOFF_TILTS = np.geomspace(1e-4, 40, 40)  # per largest size
-_DAMPED_LENGTHS, _DAMPING = 4, 1e-11  # a damped transform is so many times as long as needed, and fades to this
+_DAMPED_LENGTHS, _DAMPING = 3, 1e-11  # a damped transform is so many times as long as needed, and fades to this
 
 
 @dataclass(frozen=True, eq=False)
@@ -229,11 +229,11 @@ class DemandLaw:
         self._orders, self._arrivals = orders, orders.arrivals
         self._width = quick_length(_DAMPED_LENGTHS * length if is_damped else length)
         self.length: int = length if is_damped else self._width
-        self._fading = (_DAMPING if is_damped else 1.0) ** (np.arange(self.length) / self._width)
+        self._fading = np.exp(math.log(_DAMPING) / self._width * np.arange(self.length)) if is_damped else 1.0
         is_listed = orders.sizes < self.length
         self.size_table = np.zeros((len(orders.shares), self.length))
         self.size_table[:, orders.sizes[is_listed]] = orders.shares[:, is_listed]
-        self.per_order: Transform = self.transform(self.size_table) - 1
+        self._per_order: Transform = self.transform(self.size_table) - 1
         self._whole_cycles: dict[Part, Transform] = {}
         self._alike: dict[tuple[int, int], tuple[Floats, Ints]] = {}
 
@@ -246,23 +246,31 @@ class DemandLaw:
         """The inverse of ``chances``."""
         return np.fft.rfft(chances * self._fading, self._width)
 
+    def per_order_of(self, orders: Floats, classes: Sequence[int]) -> Transform:
+        """The sum of p[k] (s[k] - 1) over some classes. A matrix product would set every core spinning."""
+        total = np.zeros(self._per_order.shape[1], dtype=np.complex128)
+        for expected, customer in zip(orders.tolist(), classes, strict=True):
+            total += expected * self._per_order[customer]
+        return total
+
     def in_periods(self, part: Part, first: int, stop: int) -> Transform:
         """The transform of the demand in the periods from ``first`` up to ``stop``, counted from 0."""
-        classes, per_order = list(part.classes), self.per_order[list(part.classes)]
+        classes = list(part.classes)
         if self._orders.is_poisson:
-            exponent = part.factor * self._arrivals[classes, first:stop].sum(axis=1) @ per_order
+            exponent = self.per_order_of(part.factor * self._arrivals[classes, first:stop].sum(axis=1), part.classes)
             if spread := self._orders.spread:
-                exponent = -np.log(1 - spread * exponent) / spread
+                base = 1 - spread * exponent  # numpy's own complex logarithm is several times slower
+                exponent = -(np.log(np.abs(base)) + 1j * np.angle(base)) / spread
             return np.asarray(np.exp(exponent), dtype=np.complex128)
         chances, counts = self._distinct_periods(first, stop)
-        product = np.ones(per_order.shape[1], dtype=np.complex128)
+        product = np.ones(self._per_order.shape[1], dtype=np.complex128)
         for in_period, count in zip(part.factor * chances[:, classes], counts.tolist(), strict=True):
-            product *= (1 + in_period @ per_order) ** count
+            product *= (1 + self.per_order_of(in_period, part.classes)) ** count
         return product
 
     def in_cycles(self, parts: Iterable[Part]) -> Transform:
         """The transform of the total of some parts, each from another cycle."""
-        product = np.ones(self.per_order.shape[1], dtype=np.complex128)
+        product = np.ones(self._per_order.shape[1], dtype=np.complex128)
         for part in parts:
             if part not in self._whole_cycles:
                 self._whole_cycles[part] = self.in_periods(part, 0, self._arrivals.shape[1])

@@ -90,7 +90,7 @@ class Workers:
             raise InputError(f"workers: {count} is not a whole number from 1 up")
         self.count = count or usable_cores()
         self._executor, self._scheduler = executor, scheduler
-        self._is_remote = executor is not None or scheduler is not None
+        self.is_remote = executor is not None or scheduler is not None
         self._pools: dict[bool, Executor] = {}
         self._open = ExitStack()
 
@@ -108,12 +108,12 @@ class Workers:
         Once the ``patience`` has expired, the calls that other processes have not answered are given up.
         """
         fewest = 2 if in_threads else _FEWEST_FOR_PROCESSES
-        if not self._is_remote and (self.count == 1 or count < fewest):
+        if not self.is_remote and (self.count == 1 or count < fewest):
             for number, (function, arguments) in enumerate(calls):
                 yield number, function(*arguments)
             return
-        in_threads = in_threads and not self._is_remote
-        pool, room = self._pool(in_threads), _IN_FLIGHT if self._is_remote else 2 * self.count
+        in_threads = in_threads and not self.is_remote
+        pool, room = self._pool(in_threads), _IN_FLIGHT if self.is_remote else 2 * self.count
         if patience is None or in_threads:  # a thread cannot be stopped
             patience = Deadline()
         running: dict[Future[Result], int] = {}
@@ -125,9 +125,9 @@ class Workers:
             except Exception as error:  # each executor has its own
                 raise SolverFailure(f"the workers take no more work ({error!r})") from None
             while len(running) >= room and not patience.expired:
-                yield from _finished(running, self._is_remote)
+                yield from _finished(running, self.is_remote)
         while running and not patience.expired:
-            yield from _finished(running, self._is_remote)
+            yield from _finished(running, self.is_remote)
         for future in running:
             future.cancel()
 

@@ -12,27 +12,33 @@ from dp.deadline import Deadline
 from dp.errors import OutOfTime
 from leadtime.catalogue.keeping.item import CYCLE, LEFT, NO_LIMIT
 from leadtime.catalogue.keeping.policies import Outcome, Policies
+from leadtime.catalogue.keeping.simulation import Effort
 from leadtime.catalogue.pricing import ANY_ORDER, FIRST_TERM, PROFIT, SPEND, Advice, Menu, Priced
 from leadtime.catalogue.products import Product
 from leadtime.model.goal import Term
 from leadtime.model.measures import cycle_count
 from leadtime.model.payoffs import cash_payoffs, measure_payoffs
 
-# Simulated cycles and orders for judging a plan: in all, and the fewest and most for one product.
-_EFFORT, _LEAST_EFFORT, _MOST_EFFORT = 30_000_000, 20_000, 2_000_000
+# Simulated cycles and orders for judging a plan: in all; and for one product, usually and if it needs more.
+_EFFORT, _MOST_USUAL_EFFORT, _EFFORT_IF_NEEDED = 8_000_000, 2_000_000, 120_000
 
 _NOT_QUITE_A_RULE = "The reorder point and the target are a guide: from some positions the best order differs."
 
 
 class KeptProduct:
-    """A product that keeps, with what each event adds to its figures. ``products`` share the effort of judging."""
+    """A product that keeps, with what each event adds to its figures.
 
-    def __init__(self, product: Product, terms: Sequence[Term], products: int):
+    So many ``products`` share the effort of judging. One that ``stands_alone`` is bounded as soon as it is judged.
+    """
+
+    def __init__(self, product: Product, terms: Sequence[Term], products: int, stands_alone: bool):
         assert product.kept is not None
         self._product, self._item, self._policies = product, product.kept, Policies(product.kept)
-        self._effort = min(max(_EFFORT // products, _LEAST_EFFORT), _MOST_EFFORT)
+        self._effort = Effort(min(_EFFORT // products, _MOST_USUAL_EFFORT), _EFFORT_IF_NEEDED)
         self._cycles, self._cash = cycle_count(product.scenario), cash_payoffs(product.scenario)
+        self._stands_alone = stands_alone
         self._bounds: dict[bytes, float] = {}
+        self._seed = 2 + zlib.crc32(product.name.encode(errors="replace"))  # so that the products' errors are independent
         self._per_event = np.zeros((FIRST_TERM + len(terms), self._item.events))
         self._per_event[PROFIT] = self._item.per_event(self._cash)
         for row, term in zip(self._per_event[FIRST_TERM:], terms, strict=True):
@@ -45,17 +51,16 @@ class KeptProduct:
         gains, policies = weights @ self._per_event, self._policies
         outcome = policies.exactly(gains, order)
         if outcome is None and with_advice:
-            own_seed = 2 + zlib.crc32(self._product.name.encode(errors="replace")) // 2
-            outcome = policies.simulated(gains, order, self._effort, own_seed)
+            outcome = policies.simulated(gains, order, self._effort, self._seed)
         elif outcome is None:
-            outcome = policies.simulated(gains, order)
+            outcome = policies.roughly(gains, order)
         by_batch = self._cycles * self._per_event @ outcome.events
         figures, bound = by_batch.mean(axis=1), outcome.bound
         figures[SPEND] = self._product.cost_of(outcome.order)
         if self._is_idle(gains):
             bound = float(weights @ figures)
         is_exact = math.isfinite(bound)
-        if with_advice and not is_exact and not weights[FIRST_TERM:].any():
+        if with_advice and not is_exact and self._stands_alone:
             bound = self.bound(weights)
         moved = self._cycles * np.abs(self._per_event[PROFIT]) @ np.abs(outcome.events.mean(axis=1))
         advice = [self._advice(outcome, None if is_exact else by_batch)] if with_advice else []

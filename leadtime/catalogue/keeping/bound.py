@@ -43,8 +43,9 @@ from leadtime.catalogue.keeping.positions import Ceiling, PositionMDP, ceiling_o
 from leadtime.engines.fluid.position_bound import best_below, mean_after_demand
 from leadtime.model.demand import DemandLaw, Part, units_left
 
-_REFUND_SHARES = (1.0, 0.45, 0.2, 0.07)  # of the refund at which all windows pay alike
+_REFUND_SHARES = (1.0, 0.35, 0.1)  # of the refund at which all windows pay alike
 _BAND = 150
+_SMALL_BATCH = 0.25  # in standard deviations of a window's demand. Packs of less cost next to nothing
 _MOST_FOR_MOVING = 0.5  # of the cheapest lost unit's cost
 
 
@@ -72,9 +73,14 @@ class _Windows:
     def _total(self, cycles: int, classes: Bools) -> Floats:
         """The chances of 0, 1, …, top units."""
         if (key := (cycles, classes.tobytes())) not in self._totals:
-            one_cycle = self._law.in_cycles([Part(1.0, tuple(np.flatnonzero(classes).tolist()))])
-            self._totals[key] = self._law.chances(one_cycle**cycles)
+            one_cycle = Part(1.0, tuple(np.flatnonzero(classes).tolist()))
+            self._totals[key] = self._law.chances(self._law.in_cycles([one_cycle] * cycles))
         return self._totals[key]
+
+    def _left(self, cycles: int, classes: Bools) -> Floats:
+        """By position from -1 up, what is expected to be left after that demand."""
+        at_most = np.cumsum(self._total(cycles, classes))
+        return np.append([0.0, 0.0], np.cumsum(at_most[:-1]))
 
     @property
     def cycle_demand(self) -> Floats:
@@ -123,14 +129,14 @@ class _Windows:
     def costs(self, refund: float, for_moving: float, cycles: int) -> Floats:
         """By position from -1 up, the least cost of a window with so many cycles before its last."""
         item, positions = self._item, np.arange(-1, len(self._stocks))
-        holding = -self._gains[LEFT] * units_left(self._total(cycles + 1, item.has_demand), positions)
+        holding = -self._gains[LEFT] * self._left(cycles + 1, item.has_demand)
         if cycles < self._patience:
             return holding
         last_part, per_unit_below = self._last_part(refund, for_moving)
         classes = self._counted | self._backorders
         earlier = self._total(cycles - self._patience, classes)
         below_zero = (cycles - self._patience) * item.demand.units[classes].sum() - positions
-        below_zero += units_left(earlier, positions)
+        below_zero += self._left(cycles - self._patience, classes)
         from_zero = mean_after_demand(last_part - last_part[0], earlier) + last_part[0]
         shortage = np.append(last_part[0], from_zero) + per_unit_below * below_zero
         shortage[-2:] = 0.0  # so the line past the top is one of holding alone
@@ -168,14 +174,13 @@ def bound_on(item: Item, gains: Floats, known_gain: float, steepest_rise: float)
     top = min(top, item.demand.most_units(item.delay + 1, EXACT_TAIL), MOST_POSITIONS)
     windows = _Windows(item, gains, math.ceil(top) + 3)
 
-    def relaxed(refund: float, for_moving: float) -> PositionMDP:
-        rewards = windows.rewards(refund, for_moving)
+    def relaxed(rewards: Floats) -> PositionMDP:
         return mdp_of(item, rewards, 1, windows.cycle_demand, -gains[PLACED], scenario.smallest_order, 1)
 
-    peaks = [windows.rewards(refund, 0.0)[1:].max() for refund in windows.refunds(0.0)]
-    choice = int(np.argmin(peaks))
+    by_refund = [windows.rewards(refund, 0.0) for refund in windows.refunds(0.0)]
+    choice = int(np.argmin([rewards[1:].max() for rewards in by_refund]))
     refund = windows.refunds(0.0)[choice]
-    mdp, promised_later = relaxed(refund, 0.0), _promised_later(item)
+    mdp, promised_later = relaxed(by_refund[choice]), _promised_later(item)
     if mdp.has_no_best:
         return None
     # Without the position's moves, every cycle may have the best one.
@@ -183,13 +188,14 @@ def bound_on(item: Item, gains: Floats, known_gain: float, steepest_rise: float)
     first = np.full(len(mdp.rewards), best) if promised_later else mdp.rewards
     bound = Ceiling(mdp, best, first, windows.of_the_opening(refund, 0.0) + per_unit_held * promised_later)
     is_overstocked = scenario.discount < 1 and item.opening_position > mdp.positions[np.argmax(mdp.rewards)]
-    if promised_later or not (scenario.buys_in_batches or is_overstocked) or not item.mean_units:
+    has_batches = mdp.fee or scenario.smallest_order > max(1, _SMALL_BATCH * item.window_deviation)
+    if promised_later or not (has_batches or is_overstocked) or not item.mean_units:
         return bound
 
     cheapest_loss = float(windows.lost_costs.min())
     for_moving = min(steepest_rise, _MOST_FOR_MOVING * cheapest_loss) if math.isfinite(cheapest_loss) else 0.0
     refund = windows.refunds(for_moving)[choice]
-    mdp = relaxed(refund, for_moving)
+    mdp = relaxed(windows.rewards(refund, for_moving))
     ceiling = ceiling_of(mdp, rough_values(mdp, _BAND)[1], for_moving if item.can_be_lost.any() else math.inf)
     return min(bound, ceiling._replace(at_the_opening=windows.of_the_opening(refund, for_moving)), key=Ceiling.total)
 

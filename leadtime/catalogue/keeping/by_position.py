@@ -47,16 +47,20 @@ class ByPosition:
     demand: Floats  # of one cycle, in lots
     urgent_demand: Floats  # of half a cycle
 
+    def _rewards(self, gains: Floats) -> Floats:
+        rewards: Floats = np.einsum("e,ep->p", gains, self.events)  # a matrix product would set every core spinning
+        return rewards
+
     def at(self, lots: Ints, gains: Floats | None = None) -> Floats:
         """(events, positions) for any positions; or with ``gains`` for each event, what each position earns."""
-        table = self.events if gains is None else gains @ self.events
+        table = self.events if gains is None else self._rewards(gains)
         return on_a_line(table, lots + 1)
 
     def mdp(self, gains: Floats, is_exact: bool) -> PositionMDP:
         """The MDP for these gains. Unless it ``is_exact``, packs count as a minimum order only."""
         item, lot, scenario = self.item, self.lot, self.item.scenario
         smallest = max(1, round(scenario.smallest_order / lot))
-        rewards = gains @ self.events
+        rewards = self._rewards(gains)
         return mdp_of(item, rewards, lot, self.demand, -gains[PLACED], smallest, scenario.pack_size if is_exact else 1)
 
 
@@ -167,7 +171,7 @@ class Arrival:
         Those add up to (1 - s^N) / (1 - s), and the mean of s^N is the transform of the whole cycle.
         """
         law, orders = self._law, self._demand.orders
-        per_order = orders[list(rivals)] @ law.per_order[list(rivals)]
+        per_order = law.per_order_of(orders[list(rivals)], rivals)
         in_the_cycle = law.in_cycles([Part(1.0, rivals)]) - 1
         ahead = np.divide(in_the_cycle, per_order, out=np.ones_like(per_order), where=np.abs(per_order) > 1e-9)
         sizes = law.size_table[customer]

@@ -28,6 +28,7 @@ from validation.checks import TOLERANCE
 _FOR_THE_SEARCH = 0.7  # of the time that is left
 _AIMS = 6
 _NEAR_ENOUGH = 1e-4  # of the profit: what a search may leave where the figures are simulated anyway
+_WORTH_A_NEW_AIM = 3e-4  # of the profit
 _OVERSHOOT = 0.2  # of a row's margin or miss: a new aim is so much further inside
 _NEARBY_PRICES, _FEW_PRODUCTS = (0.4, 0.7, 1.4, 2.5, 6.0), 200
 _METHOD = "a reorder rule for each product, from a DP over its stock position"
@@ -65,15 +66,18 @@ class KeptPlanner(Planner):
 
     def _choose(self, budget: float | None, explains: bool) -> Chosen:
         side, notes = self._limits.side, []
+        # No first order moves an average, so there the budget can come last.
+        early_budget = None if self._is_average else budget
         if side.is_empty:
             weights = self.pricer.for_profit
-            is_current = self._alone is not None and self.pricer.stands_alone
-            alone = self._alone if self._alone and is_current else self.pricer.best(weights, with_advice=True)
+            alone = self._alone or self.pricer.best(weights, with_advice=True)
             selection = Selection.certain(Choices.of(np.arange(len(weights)), alone, weights))
-            judged = self._judged(selection, np.zeros(0), budget, alone)
+            judged = self._judged(selection, np.zeros(0), early_budget, alone)
         else:
-            judged, is_finished = self._under_the_rows(budget)
+            judged, is_finished = self._under_the_rows(early_budget)
             notes = if_unfinished(is_finished)
+        if budget is not None and early_budget is None:
+            judged = self._with_first_orders(judged, self._first_orders(judged.selection, budget))
         first = judged.first
         prices = judged.prices if first is None else np.append(judged.prices, first.price)
         bound, is_confined = self._bound(judged, budget)
@@ -102,7 +106,7 @@ class KeptPlanner(Planner):
 
     def _under_the_rows(self, budget: float | None) -> tuple[_Judged, bool]:
         """The most profitable plan that was judged to meet the rows, and whether the search had the time it needed."""
-        side, deadline = self._limits.side, self._share(_FOR_THE_SEARCH)
+        side, deadline = self._limits.side, self._for_a_search(_FOR_THE_SEARCH)
         pool = PolicyPool(self.pricer.best, side, self.pricer.for_profit)
         aimed, best = side, None
         for attempt in range(_AIMS):
@@ -110,13 +114,13 @@ class KeptPlanner(Planner):
             if found.selection is None or (found.misses and not attempt and pool.is_exact):
                 break
             selection = self._made_definite(pool, found, aimed) if self.is_deterministic else found.selection
-            self._deadline.report(f"pass {pool.passes}: judging the plan on fresh paths")
+            deadline.report(f"pass {pool.passes}: judging the plan on fresh paths")
             judged = self._judged(selection, found.prices, budget)
             is_met = bool((judged.spare >= -TOLERANCE * side.unit / 10).all())
             if is_met and (best is None or judged.selection.profit > best.selection.profit):
                 best = judged
             given_away = np.abs(found.prices) @ np.maximum(0.0, judged.spare.min(axis=0))
-            is_tight = given_away <= _NEAR_ENOUGH * abs(judged.selection.profit) or attempt > 1
+            is_tight = given_away <= _WORTH_A_NEW_AIM * abs(judged.selection.profit) or attempt > 1
             if (is_met and is_tight) or deadline.expired or (found.misses and not is_met):
                 break
             aimed = _aimed_anew(side, selection, judged)
@@ -161,6 +165,16 @@ class KeptPlanner(Planner):
         spare = np.array([activity - margins - side.lower, side.upper - activity - margins])
         return _Judged(judged, final, first, prices, spare, margins)
 
+    def _with_first_orders(self, judged: _Judged, first: _FirstOrders) -> _Judged:
+        """The same plan for an average, with other first orders."""
+        choices, figures = judged.selection.choices, judged.final.figures.copy()
+        orders = first.orders[choices.product]
+        products = [self.pricer.products[row] for row in choices.product.tolist()]
+        figures[:, SPEND] = [product.cost_of(order) for product, order in zip(products, orders.tolist(), strict=True)]
+        selection = replace(judged.selection, choices=choices._replace(order=orders, figures=figures))
+        final = replace(judged.final, orders=orders, figures=figures)
+        return judged._replace(selection=selection, final=final, first=first)
+
     def _first_orders(self, selection: Selection, budget: float) -> _FirstOrders:
         """Cuts the orders of each product's likeliest policy down to the budget, where that loses least."""
         pricer, choices = self.pricer, selection.choices
@@ -168,6 +182,7 @@ class KeptPlanner(Planner):
         likeliest = choices.rows(by_chance[np.unique(choices.product[by_chance], return_index=True)[1]])
         if likeliest.figures[:, SPEND].sum() <= budget * (1 + BUDGET_ROUNDING):
             return _FirstOrders(likeliest.order)
+        pricer.report_stage("cutting the first orders to the budget")
         listed = pricer.menus(likeliest.weights)
         menus, side = (
             Menus.of(pricer.products, listed),
@@ -196,7 +211,7 @@ class KeptPlanner(Planner):
         if judged.first is not None and budget is not None and not self._is_average:
             weights[:, SPEND] = -judged.first.price
             constant += judged.first.price * budget
-        self._deadline.report("bounding all plans")
+        self.pricer.report_stage("bounding all plans")
         bounds, is_confined = self.pricer.bounds(weights)
         return float(bounds.sum() + constant), is_confined
 

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,15 +12,16 @@ from leadtime.catalogue.keeping.bound import bound_on
 from leadtime.catalogue.keeping.by_position import EXACT_TAIL, MOST_POSITIONS, Arrival, ByPosition
 from leadtime.catalogue.keeping.item import LEFT, NO_LIMIT, PLACED, STOCK_NOTHING, Item, ReorderRule
 from leadtime.catalogue.keeping.positions import Ceiling, PositionPolicy, ceiling_of
-from leadtime.catalogue.keeping.search import TUNING_SEED, best_rule, suggest, with_some_holding
-from leadtime.catalogue.keeping.simulation import Sample, first_order_of, quantity_of, shop_of
+from leadtime.catalogue.keeping.search import TUNING_SEED, best_rule, has_common_shortages, suggest, with_some_holding
+from leadtime.catalogue.keeping.simulation import Effort, Sample, first_order_of, quantity_of, shop_of
 from leadtime.catalogue.pricing import ANY_ORDER
+from leadtime.model.payoffs import cash_payoffs
 
 _MOST_MOVES = 4_000_000  # between the states of a band that is solved exactly
 _WIDENINGS = (1.0, 2.0, 4.0)
 _CLOSED = 1e-9  # of the money in a cycle: so near to its ceiling, a policy needs no wider band
 _WORTH_KEEPING = 2_000  # positions; longer tables of events are worked out again
-_SEARCHING_EFFORT = 10_000
+_SEARCHING_EFFORT, _NO_EFFORT = Effort(usual=0, most=12_000), Effort(0, 0)
 _ORDERS_ON_A_MENU = 200
 _TILT = 1e-3  # of the holding cost
 
@@ -82,7 +83,11 @@ class Policies:
         self._rules: dict[bytes, ReorderRule] = {}
         self._menus: dict[bytes, OrderMenu] = {}
         self._exact: dict[tuple[bytes, int], Outcome | None] = {}
-        self._simulated: dict[tuple[ReorderRule, int, float, int], Floats] = {}
+        self._simulated: dict[tuple[ReorderRule, int, Effort, int], Floats] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A worker makes the tables again sooner than they could be sent."""
+        return vars(self) | {"_tables": {}, "_simulated": {}}
 
     @cached_property
     def _may_be_exact(self) -> bool:
@@ -148,19 +153,33 @@ class Policies:
             return STOCK_NOTHING
         if (key := gains.tobytes()) not in self._rules:
             guide, costs = self._table(is_exact=False), with_some_holding(gains)
-            self._rules[key] = best_rule(guide, costs, suggest(guide, costs).rule)
+            self._rules[key] = best_rule(self.item, costs, suggest(guide, costs).rule)
         return self._rules[key]
 
-    def simulated(
-        self, gains: Floats, order: int = ANY_ORDER, effort: float = _SEARCHING_EFFORT, seed: int = TUNING_SEED
-    ) -> Outcome:
+    def simulated(self, gains: Floats, order: int, effort: Effort, seed: int) -> Outcome:
         """The best rule, with its events on drawn orders."""
         item, rule = self.item, self.rule(gains)
         order = first_order_of(item, rule) if order == ANY_ORDER else order
         if (key := (rule, ANY_ORDER if item.scenario.is_average else order, effort, seed)) not in self._simulated:
-            events = Sample(item, rule, effort if item.mean_units else 0, seed).events(rule, order)
-            self._simulated[key] = events.mean(axis=1, keepdims=True) if seed == TUNING_SEED else events
+            self._simulated[key] = Sample(item, rule, effort if item.mean_units else _NO_EFFORT, seed).events(rule, order)
         return Outcome(rule, order, self._simulated[key])
+
+    def roughly(self, gains: Floats, order: int) -> Outcome:
+        """The best rule, with events that are good enough to compare it with the item's other rules."""
+        if not self._is_like_its_guide:
+            return self.simulated(gains, order, _SEARCHING_EFFORT, TUNING_SEED)
+        item, rule, guide = self.item, self.rule(gains), self._table(is_exact=False)
+        packs = 1 if rule == STOCK_NOTHING and not item.can_wait.any() else item.scenario.pack_size
+        # Whole packs spread the position evenly above the target.
+        events = guide.at(np.arange(rule.target, rule.target + packs, guide.lot) // guide.lot).mean(axis=1)
+        return Outcome(rule, first_order_of(item, rule) if order == ANY_ORDER else order, events[:, None])
+
+    @cached_property
+    def _is_like_its_guide(self) -> bool:
+        item, scenario = self.item, self.item.scenario
+        has_plain_packs = not scenario.costs.order_fee and scenario.smallest_order == scenario.pack_size
+        is_tuned = has_common_shortages(item, item.per_event(cash_payoffs(scenario)))
+        return bool(item.mean_units and has_plain_packs and scenario.max_stock is None and not is_tuned)
 
     def ceiling(self, gains: Floats) -> Ceiling | None:
         """A bound on all policies; None where there is none."""

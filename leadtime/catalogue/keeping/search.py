@@ -2,7 +2,7 @@
 
 The DP over the position suggests a rule. That is nearly the best one while shortages are rare. Where they are common,
 the rule is tuned on simulated orders, and may get a cap on its orders: after a run of sales, ordering it all again
-would bring more at once than can be sold.
+would bring more at once than can be sold. Demand with a spread gets no cap, since its level may really have risen.
 """
 
 import math
@@ -15,7 +15,6 @@ import numpy as np
 from dp.arrays import Floats
 from leadtime.catalogue.keeping.by_position import ByPosition
 from leadtime.catalogue.keeping.item import (
-    ANY_MISSED,
     BACKLOG,
     LEFT,
     LOST,
@@ -29,18 +28,18 @@ from leadtime.catalogue.keeping.item import (
     of_classes,
 )
 from leadtime.catalogue.keeping.positions import PositionMDP, ceiling_of, rough_values
-from leadtime.catalogue.keeping.simulation import BATCHES, Sample
+from leadtime.catalogue.keeping.simulation import BATCHES, Effort, Sample
 from leadtime.model.demand import chance_of_at_least
 
 _BAND = 150
 _TIE = 1e-9  # of the rewards' range
 _LEAST_HOLDING = 1e-6  # of the dearest shortage; with no cost at all, no stock would be too much
-_COMMON_SHORTAGE = 0.02  # the chance in a cycle from which a simulation can tell rules apart
-TUNING_EFFORT, TUNING_SEED = 40_000, 1
-_FIRST_STEP, _LAST_STEP = 0.4, 0.04  # in standard deviations of the demand over the lead time and one cycle
-_MOST_TRIALS = 80
+_COMMON_SHORTAGE = 0.02  # holding over a lost sale's cost, which is about the chance of a shortage in a cycle
+_TUNING_EFFORT, TUNING_SEED = Effort(usual=20_000, most=60_000), 1
+_FIRST_STEP, _LAST_STEP = 0.4, 0.1  # in standard deviations of the demand over the lead time and one cycle
+_MOST_STEPS = 30
 _FIRST_CAP = 1.3  # in mean demands
-_CLEAR_GAIN = 2.0  # in standard errors
+_CLEAR_GAIN = 1.0  # in standard errors
 
 
 class Suggestion(NamedTuple):
@@ -142,46 +141,43 @@ def _tidied(item: Item, rule: ReorderRule) -> ReorderRule:
     )
 
 
-def best_rule(guide: ByPosition, gains: Floats, suggested: ReorderRule) -> ReorderRule:
+def has_common_shortages(item: Item, gains: Floats) -> bool:
+    """Whether stock costs so much that a good rule often loses sales."""
+    cheapest_loss = np.min(-of_classes(gains, LOST), where=item.can_be_lost, initial=np.inf)
+    return bool(-gains[LEFT] - gains[POSITION] >= _COMMON_SHORTAGE * cheapest_loss)
+
+
+def best_rule(item: Item, gains: Floats, suggested: ReorderRule) -> ReorderRule:
     """The suggested rule, or a tuned one that is clearly better."""
-    item = guide.item
-    events = guide.at(np.array([(suggested.reorder_point + suggested.target + 1) // 2 // guide.lot]))
-    if events[ANY_MISSED, 0] < _COMMON_SHORTAGE and (item.splits or not item.has_backorders):
+    if not has_common_shortages(item, gains):
         return suggested
-    sample = Sample(item, suggested, TUNING_EFFORT, TUNING_SEED)
+    sample = Sample(item, suggested, _TUNING_EFFORT, TUNING_SEED)
 
     @cache
     def by_batch(rule: ReorderRule) -> Floats:
         return gains @ sample.events(rule)
 
-    def gain(rule: ReorderRule) -> float:
-        return float(by_batch(rule).mean())
-
-    def is_clearly_better(rule: ReorderRule, other: ReorderRule) -> bool:
+    def is_better(rule: ReorderRule, other: ReorderRule) -> bool:
         lead = by_batch(rule) - by_batch(other)
         return bool(lead.mean() > _CLEAR_GAIN * lead.std(ddof=1) / math.sqrt(BATCHES))
 
-    tuned = _climbed(item, suggested, gain)
-    best = tuned if is_clearly_better(tuned, suggested) else suggested
-    if item.delay and not item.scenario.costs.order_fee and not item.has_backorders:
-        capped = _climbed(item, _tidied(item, tuned._replace(cap=math.ceil(_FIRST_CAP * item.mean_units))), gain)
-        best = capped if is_clearly_better(capped, best) and is_clearly_better(capped, tuned) else best
-    return best
+    tuned = _climbed(item, suggested, is_better)
+    if not item.delay or item.scenario.costs.order_fee or item.has_backorders or item.demand.spread:
+        return tuned
+    capped = _tidied(item, tuned._replace(cap=math.ceil(_FIRST_CAP * item.mean_units)))
+    capped = _climbed(item, capped, is_better)
+    return capped if is_better(capped, tuned) else tuned
 
 
-def _climbed(item: Item, rule: ReorderRule, gain: Callable[[ReorderRule], float]) -> ReorderRule:
+def _climbed(item: Item, rule: ReorderRule, is_better: Callable[[ReorderRule, ReorderRule], bool]) -> ReorderRule:
     """Takes the first step that gains, again and again. When none does, it halves the steps."""
-    share, trials = _FIRST_STEP, 0
-    while trials < _MOST_TRIALS:
-        for neighbour in _neighbours(item, rule, share):
-            trials += 1
-            if gain(tidy := _tidied(item, neighbour)) > gain(rule):
-                rule = tidy
-                break
-        else:
-            if share < _LAST_STEP or share * item.window_deviation < 1.5:
-                break
-            share /= 2
+    share = _FIRST_STEP
+    for _ in range(_MOST_STEPS):
+        neighbours = (_tidied(item, neighbour) for neighbour in _neighbours(item, rule, share))
+        better = next((neighbour for neighbour in neighbours if is_better(neighbour, rule)), None)
+        if better is None and (share <= _LAST_STEP or share * item.window_deviation < 1.5):
+            break
+        rule, share = (rule, share / 2) if better is None else (better, share)
     return rule
 
 

@@ -29,6 +29,7 @@ from leadtime.catalogue.keeping.item import (
     PLACED,
     POSITION,
     PROMISED,
+    STOCK_NOTHING,
     WITHOUT_A_DATE,
     Item,
     ReorderRule,
@@ -40,14 +41,20 @@ from leadtime.scenario.opening import Opening
 BATCHES = 32  # of cycles, whose means are taken for independent
 _STARTS = 64  # that a state looks ahead: a power of two above the longest supplier lead time
 _RING = _STARTS - 1
+_SIZE_TABLE = 128
 _SURE = 50.0  # the hazard of a period that always has an order
 
-# A run is as long as its effort pays for, in cycles and orders. It gets more where the tail or slow orders need them.
-_USUAL_CYCLES, _MOST_FOR_THE_USUAL = 4_000, 2_000_000
-_ROUNDS_IN_A_BATCH, _MOST_FOR_THE_ROUNDS = 5, 300_000
-_MOST_ORDERS = 30_000_000
+_USUAL_CYCLES, _ROUNDS_IN_A_BATCH, _MOST_CYCLES_NEEDED = 4_000, 5, 20_000
+_MOST_ORDERS = 15_000_000
 _LAST_WEIGHT = 1e-6  # a discounted path ends when its cycles count for less
 _WARM_UP = 0.2  # the share of a discounted path that does not stand for later cycles
+
+
+class Effort(NamedTuple):
+    """How many cycles and orders to simulate, taken together."""
+
+    usual: int
+    most: int  # where rare shortages or slow orders need more cycles than that
 
 
 class Shop(NamedTuple):
@@ -117,14 +124,14 @@ def find_room(room: Ints, stock: int, due: Ints, arriving: Ints, now: int, start
         room[ahead] = min(room[ahead], room[ahead + 1])
 
 
-def follow_loop(shop: Shop, rules: Ints, first_order: int, run: Run, events: Floats) -> None:
+def follow_loop(shop: Shop, rules: Ints, first_order: int, run: Run, scratch: Ints, events: Floats) -> None:
     """Adds each cycle's events to those of its batch. ``rules`` has a row for each cycle, or one for all.
 
     An order is served at the first cycle start, from now on, at which it leaves the units to keep back. At the last
     start that the customer allows, any free unit will do. After the supplier's lead time there are always enough.
     """
-    due, arriving = np.zeros(_STARTS, dtype=np.int64), np.zeros(_STARTS, dtype=np.int64)  # rings, by cycle
-    room, starts = np.zeros(_STARTS, dtype=np.int64), min(shop.furthest_promise, shop.delay)
+    due, arriving, room = scratch[0], scratch[1], scratch[2]  # the first two are rings, by cycle
+    starts = min(shop.furthest_promise, shop.delay)
     stock = backlog = promised = on_order = 0
     for now in range(len(run.weight)):
         if run.is_opening[now]:
@@ -195,87 +202,102 @@ def follow_loop(shop: Shop, rules: Ints, first_order: int, run: Run, events: Flo
 def follow(shop: Shop, rules: Sequence[ReorderRule], run: Run, first_order: int = ANY_ORDER) -> Floats:
     """(events, batches): the weighted sums."""
     events = np.zeros((run.batch[-1] + 1, BY_CLASS + PER_CLASS * len(shop.lead_times)))
-    compiled(follow_loop, quantity_of, find_room)(shop, np.array(rules, dtype=np.int64), first_order, run, events)
+    loop, scratch = compiled(follow_loop, quantity_of, find_room, makes_arrays=False), np.zeros((3, _STARTS), np.int64)
+    loop(shop, np.array(rules, dtype=np.int64), first_order, run, scratch, events)
     return events.T
 
 
 class Hazards(NamedTuple):
-    """The demand, as the compiled loop draws it. All chances are summed over the entries so far."""
+    """The demand, as the compiled loop draws it. Hazards and chances are summed over the entries so far."""
 
     by_period: Floats
     class_chances: Floats  # (periods, classes)
-    size_chances: Floats  # (classes, sizes)
-    sizes: Ints
     is_poisson: bool
-    spread: float
 
 
-def draw_loop(hazards: Hazards, seed: int, first_order: Ints, customer: Ints, size: Ints) -> bool:
-    """Draws each cycle's orders, as exponential steps through its hazard. False if the arrays are too short.
+class Draws(NamedTuple):
+    """Random numbers, which numpy makes far faster than a compiled loop does."""
 
-    Unless they are Poisson, an order ends its period.
+    levels: Floats  # of each cycle's demand
+    steps: Floats  # exponential ones
+    for_classes: Floats  # uniform, by order
+
+
+def arrival_loop(hazards: Hazards, draws: Draws, first_order: Ints, customer: Ints) -> bool:
+    """Finds each cycle's orders and their classes, by steps through its hazard. False if the draws run out.
+
+    Unless the orders are Poisson, each ends its period.
     """
-    np.random.seed(seed)
     count = 0
-    for cycle in range(len(first_order) - 1):
-        level = np.random.gamma(1 / hazards.spread, hazards.spread) + 1e-300 if hazards.spread else 1.0
-        period, reached = 0, np.random.exponential() / level
-        while reached < hazards.by_period[-1]:
+    for cycle in range(len(draws.levels)):
+        period, reached, level = 0, 0.0, draws.levels[cycle]
+        while count < len(customer):
+            reached += draws.steps[count + cycle] / level
+            if reached >= hazards.by_period[-1]:
+                break
             while reached >= hazards.by_period[period]:
                 period += 1
-            if count == len(size):
-                return False
-            who, draw = 0, np.random.random()
-            while draw >= hazards.class_chances[period, who]:
+            who = 0
+            while draws.for_classes[count] >= hazards.class_chances[period, who]:
                 who += 1
-            customer[count] = who
-            size[count] = hazards.sizes[np.searchsorted(hazards.size_chances[who], np.random.random(), side="right")]
-            count += 1
-            reached = (reached if hazards.is_poisson else hazards.by_period[period]) + np.random.exponential() / level
+            customer[count], count = who, count + 1
+            reached = reached if hazards.is_poisson else hazards.by_period[period]
         first_order[cycle + 1] = count
-    return True
+    return count < len(customer)
 
 
-def _hazards_of(item: Item) -> Hazards:
-    def summed(chances: Floats) -> Floats:
-        so_far = np.cumsum(chances, axis=1)
-        return np.ascontiguousarray(np.where(so_far < so_far[:, -1:], so_far / np.maximum(so_far[:, -1:], 1e-300), 1.0))
+def size_loop(chances: Floats, sizes: Ints, uniform: Floats, customer: Ints, size: Ints) -> None:
+    """Draws each order's size from its class's summed ``chances``. A table says where to start looking."""
+    starts = np.zeros((len(chances), _SIZE_TABLE), dtype=np.int64)
+    for who in range(len(chances)):
+        starts[who] = np.searchsorted(chances[who], np.arange(_SIZE_TABLE) / _SIZE_TABLE, side="right")
+    for order in range(len(size)):
+        who, draw = customer[order], uniform[order]
+        which = starts[who, int(draw * _SIZE_TABLE)]
+        while draw >= chances[who, which]:
+            which += 1
+        size[order] = sizes[which]
 
-    demand = item.demand
-    by_period = demand.arrivals.sum(axis=0)
-    if not demand.is_poisson:
-        by_period = -np.log(np.maximum(1 - by_period, math.exp(-_SURE)))
-    chances = summed(demand.arrivals.T), summed(demand.shares)
-    return Hazards(np.cumsum(by_period), *chances, demand.sizes, demand.is_poisson, float(demand.spread))
+
+def _summed(chances: Floats) -> Floats:
+    """Each row's shares so far. The last that has any gets exactly 1."""
+    so_far = np.cumsum(chances, axis=1)
+    total = so_far[:, -1:]
+    return np.ascontiguousarray(np.where(so_far < total, so_far / np.maximum(total, 1e-300), 1.0))
 
 
 def _drawn(item: Item, cycles: int, seed: int) -> tuple[Ints, Ints, Ints]:
-    expected = cycles * float(item.demand.orders.sum())
-    if expected > _MOST_ORDERS:
+    """The first three fields of a Run."""
+    demand, random = item.demand, np.random.default_rng(seed)
+    if cycles * demand.orders.sum() > _MOST_ORDERS:
         raise TooLarge(
-            f"its {item.demand.orders.sum():,.0f} orders a cycle are too many to simulate over its lead time; "
+            f"its {demand.orders.sum():,.0f} orders a cycle are too many to simulate over its lead time; "
             f"up to {_MOST_ORDERS // cycles:,} would fit"
         )
-    hazards, first_order, room = (
-        _hazards_of(item),
-        np.zeros(cycles + 1, dtype=np.int64),
-        math.ceil(1.2 * expected) + 100,
-    )
-    while True:
-        customer, size = np.empty(room, dtype=np.int64), np.empty(room, dtype=np.int64)
-        if compiled(draw_loop)(hazards, seed, first_order, customer, size):
-            return first_order, customer, size
-        room *= 2
+    by_period = demand.arrivals.sum(axis=0)
+    if not demand.is_poisson:
+        by_period = -np.log(np.maximum(1 - by_period, math.exp(-_SURE)))
+    hazards = Hazards(np.cumsum(by_period), _summed(demand.arrivals.T), demand.is_poisson)
+    levels = random.gamma(1 / demand.spread, demand.spread, cycles) + 1e-300 if demand.spread else np.ones(cycles)
+    expected = float(levels.sum() * demand.orders.sum())
+    room = math.ceil(expected + 10 * math.sqrt(expected)) + 100  # more orders have a chance under 1e-20
+    draws = Draws(levels, random.standard_exponential(room + cycles), random.random(room))
+    first_order, customer = np.zeros(cycles + 1, dtype=np.int64), np.empty(room, dtype=np.int64)
+    had_room = compiled(arrival_loop, makes_arrays=False)(hazards, draws, first_order, customer)
+    assert had_room
+    size = np.empty(first_order[-1], dtype=np.int64)
+    compiled(size_loop)(_summed(demand.shares), demand.sizes, random.random(len(size)), customer, size)
+    return first_order, customer, size
 
 
 class Sample:
-    """Drawn orders on which rules like ``typical`` can be compared. ``effort`` counts cycles and orders.
+    """Drawn orders on which rules like ``typical`` can be compared.
 
     For an average, one long path is cut into batches, after one more that is left out. With a discount, each batch is
     a path from the opening state, whose later cycles also stand for those after its end.
     """
 
-    def __init__(self, item: Item, typical: ReorderRule, effort: float, seed: int):
+    def __init__(self, item: Item, typical: ReorderRule, effort: Effort, seed: int):
         self._item, discount = item, item.scenario.discount
         length = _cycles_in_a_batch(item, typical, effort)
         if discount == 1:
@@ -311,17 +333,19 @@ class Sample:
         return events
 
 
-def _cycles_in_a_batch(item: Item, typical: ReorderRule, effort: float) -> int:
+def _cycles_in_a_batch(item: Item, typical: ReorderRule, effort: Effort) -> int:
     """A batch must be long beside a *round*: the time in which an order arrives and is used up."""
     per_cycle = 1 + float(item.demand.orders.sum())
     batch = max(item.scenario.smallest_order, typical.target - typical.reorder_point)
+    if typical == STOCK_NOTHING and not item.can_wait.any():
+        batch = 0
     surplus = 0 if item.scenario.is_average else max(0, item.opening_position - typical.target)
     a_round = item.delay + 1 + item.scenario.longest_lead_time
     if item.mean_units:
         a_round += math.ceil((batch + surplus) / item.mean_units)
-    usual = max(effort / per_cycle, min(_USUAL_CYCLES, _MOST_FOR_THE_USUAL / per_cycle))
-    for_the_rounds = min(BATCHES * _ROUNDS_IN_A_BATCH * a_round, _MOST_FOR_THE_ROUNDS / per_cycle)
-    return max(math.ceil(max(usual, for_the_rounds) / BATCHES), 2 * item.delay + 2)
+    needed = min(max(_USUAL_CYCLES, BATCHES * _ROUNDS_IN_A_BATCH * a_round), _MOST_CYCLES_NEEDED)
+    cycles = max(effort.usual, min(needed * per_cycle, effort.most)) / per_cycle
+    return max(math.ceil(cycles / BATCHES), 2 * (item.delay + 1 + item.scenario.longest_lead_time))
 
 
 def _settled_opening(item: Item, typical: ReorderRule) -> Opening | None:
