@@ -14,21 +14,14 @@ from validation.certificate import Certificate, gap_between
 from validation.tabular import Record, Tabular
 
 _COLUMNS = ("product", "order", "order_up_to", "spend", "profit", "fill_rate", "leftover", "lot")
-_EXPLANATION = ("stock", "on_order", "promised", "supplier_lead_time", "reorder_point", "target", "cap")
-_COLUMNS_FOR_RULES = {
-    **{key: key for key in _COLUMNS[:2]},
-    "forecast": "forecast_units",
-    **{key: key for key in (*_EXPLANATION, *_COLUMNS[2:])},
-    "profit": "profit_per_cycle",
-}
-_MONEY = "#,##0.00"
-_NUMBER_FORMATS = {
-    "spend": _MONEY,
-    "profit": _MONEY,
-    "fill_rate": "0.0%",
-    "forecast": "#,##0.0#",
-    "leftover": "#,##0.0",
-}
+_COLUMNS_FOR_RULES = (
+    *("product", "order", "forecast", "stock", "on_order", "promised", "supplier_lead_time", "reorder_point"),
+    *("target", "cap", "order_up_to", "spend", "profit", "fill_rate", "immediate_rate", "leftover", "lot"),
+)
+_PER_CYCLE = {"forecast": "forecast_units", "profit": "profit_per_cycle"}  # the fields behind those columns
+_MONEY, _RATE = "#,##0.00", "0.0%"
+_NUMBER_FORMATS = {"spend": _MONEY, "profit": _MONEY, "fill_rate": _RATE, "immediate_rate": _RATE}
+_NUMBER_FORMATS |= {"forecast": "#,##0.0#", "leftover": "#,##0.0"}
 
 
 @dataclass(frozen=True)
@@ -69,6 +62,7 @@ class OrderLine:
     reorder_point: int | None = None
     target: int | None = None
     cap: int | None = None
+    immediate_rate: float | None = None  # the share of the units that its likeliest rule delivers at once
 
     @property
     def levels(self) -> dict[str, list[int]]:
@@ -172,10 +166,10 @@ class CataloguePlan(Tabular):
         """The order list. A product that was not planned has a row too, with no order and with the reason."""
         classes = list(dict.fromkeys(name for line in self.lines for name in line.levels))
         records = []
-        columns = _COLUMNS_FOR_RULES if self.has_reorder_rules else {key: key for key in _COLUMNS}
+        columns, fields = (_COLUMNS_FOR_RULES, _PER_CYCLE) if self.has_reorder_rules else (_COLUMNS, {})
         for line in self.lines:
             levels = {f"{name}.levels": _levels_cell(line, name) for name in classes}
-            figures = {heading: getattr(line, key) for heading, key in columns.items()}
+            figures = {heading: getattr(line, fields.get(heading, heading)) for heading in columns}
             records.append(figures | levels | {"remarks": " ".join(line.remarks)})
         planned = self.orders
         for name, cause in (self.unmatched | self.failed).items():

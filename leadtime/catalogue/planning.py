@@ -14,7 +14,7 @@ from dp.arrays import Floats
 from dp.deadline import Deadline
 from dp.errors import InputError, SolverFailure, counted
 from leadtime.catalogue.check import certify
-from leadtime.catalogue.keeping.item import NO_LIMIT, ReorderRule, why_no_rule
+from leadtime.catalogue.keeping.item import NO_LIMIT, why_no_rule
 from leadtime.catalogue.keeping.planner import KeptPlanner
 from leadtime.catalogue.limits import LISTED_TERMS, Links, with_absolute_limits, without_a_rule
 from leadtime.catalogue.order_list import BudgetResult, CataloguePlan, OrderLine, Policy
@@ -159,12 +159,12 @@ def _notes_on(products: list[Product], error: float, late: int) -> list[str]:
             "--time-limit may allow finer grids."
         )
     causes = Counter(why_no_rule(product.scenario) for product in products if product.scenario.is_infinite)
-    for cause, count in causes.items():
-        if cause:
-            notes.append(
-                f"A reorder rule cannot take {cause}. So {counted(count, 'product')} got a whole policy, as from solve, "
-                "which is far slower."
-            )
+    notes += [
+        f"A reorder rule cannot take {cause}. So {counted(count, 'product')} got a whole policy, as from solve, which "
+        "is far slower."
+        for cause, count in causes.items()
+        if cause
+    ]
     if late:
         notes.append(
             f"The time limit left out {counted(late, 'product')}, and the whole budget and all shared limits went to "
@@ -262,15 +262,15 @@ def _order_lines(
                 forecast=product.forecast,
                 forecast_units=float(product.units_by_class.sum()),
                 profit_per_cycle=profit / cycle_count(product.scenario),
-                **_explanation(product, final.advice[rows[0]].rule),
+                **_explanation(product, final.advice[rows[0]]),
             )
         )
     return lines
 
 
-def _explanation(product: Product, rule: ReorderRule | None) -> dict[str, Any]:
+def _explanation(product: Product, advice: Advice) -> dict[str, Any]:
     """The fields of an order line that say why a reorder rule orders what it does."""
-    if product.kept is None or rule is None:
+    if product.kept is None or (rule := advice.rule) is None:
         return {}
     opening = product.scenario.opening
     return {
@@ -281,6 +281,7 @@ def _explanation(product: Product, rule: ReorderRule | None) -> dict[str, Any]:
         "reorder_point": rule.reorder_point,
         "target": rule.target,
         "cap": None if rule.cap == NO_LIMIT else rule.cap,
+        "immediate_rate": advice.immediate_rate,
     }
 
 

@@ -95,7 +95,9 @@ class Pricer:
         self.terms, self.workers, self.deadline, self.stands_alone = terms, workers, deadline, stands_alone
         self._stage: list[str] = []  # how far a search has come. Its copies share it
         inputs = [
-            kernel_inputs(product, terms) if product.kept is None else KeptProduct(product, terms, len(products), stands_alone)
+            kernel_inputs(product, terms)
+            if product.kept is None
+            else KeptProduct(product, terms, len(products), stands_alone)
             for product in products
         ]
         self._take(list(products), inputs)
@@ -179,7 +181,9 @@ class Pricer:
         self, weights: Floats, orders: Ints, with_advice: bool, deadline: Deadline
     ) -> tuple[Priced | None, dict[int, Failure]]:
         """Like ``best``, but for the products that succeed in this time. By row, it says why the others do not."""
-        results = self._ask(lambda batch, rows: (batch.best, weights[rows], orders[rows], with_advice), deadline, not with_advice)
+        results = self._ask(
+            lambda batch, rows: (batch.best, weights[rows], orders[rows], with_advice), deadline, not with_advice
+        )
         return _joined(_successes(results)), _failures(results)
 
     def first_menus(self, deadline: Deadline) -> tuple[list[Menu], dict[int, Failure]]:
@@ -190,7 +194,9 @@ class Pricer:
 
     def best(self, weights: Floats, orders: Ints | None = None, with_advice: bool = False) -> Priced:
         imposed = np.full(len(self.products), ANY_ORDER) if orders is None else orders
-        priced = _joined(self._ask_all(lambda batch, rows: (batch.best, weights[rows], imposed[rows], with_advice), not with_advice))
+        priced = _joined(
+            self._ask_all(lambda batch, rows: (batch.best, weights[rows], imposed[rows], with_advice), not with_advice)
+        )
         assert priced is not None
         return priced
 
@@ -219,7 +225,9 @@ class Pricer:
         return bounds, is_confined
 
     def _ask_all(self, question: Question, is_a_pass: bool = False) -> list[Answered]:
-        results = self._ask(question, Deadline(self.deadline.remaining + _TO_END_A_ROUND, self.deadline.report), is_a_pass)
+        results = self._ask(
+            question, Deadline(self.deadline.remaining + _TO_END_A_ROUND, self.deadline.report), is_a_pass
+        )
         for rows, found in results:
             if isinstance(found, Failure):
                 error = OutOfTime if found.is_late else SolverFailure

@@ -40,6 +40,7 @@ class Advice:
     rule: ReorderRule | None = None  # for goods that keep
     # If that was simulated, each figure's standard error. Its floor is then the estimate, and the plan has one margin.
     errors: Floats | None = None
+    immediate_rate: float | None = None  # with a rule
 
 
 def margin_of(sums: Sparse | Floats, errors: Floats) -> Floats:

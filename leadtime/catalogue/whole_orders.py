@@ -186,7 +186,8 @@ def rounded_orders(pricer: Pricer, side: Side, relaxed: Relaxed, how: Rounding, 
 def _no_whole_orders(has_budget: bool) -> SolverFailure:
     remedy = "raise the budget a little, or loosen a constraint" if has_budget else "loosen a constraint a little"
     return SolverFailure(
-        f"the limits can be met if first orders are drawn by lot, but no whole orders were found that meet them; {remedy}"
+        "the limits can be met if first orders are drawn by lot, but no whole orders were found that meet them; "
+        f"{remedy}"
     )
 
 

@@ -2,6 +2,7 @@
 
 import copy
 from dataclasses import replace
+from functools import cache, partial
 
 import numpy as np
 
@@ -14,13 +15,12 @@ from leadtime.catalogue.products import (
     Product,
     Products,
     catalogue_of,
-    has_a_rule,
     kept,
     with_its_backlog,
 )
 from leadtime.files.parameter_tables import ProductTable, read_products
 from leadtime.logs.calendar import place_orders
-from leadtime.logs.forecast import Forecasts, Outlook, orders_forecast
+from leadtime.logs.forecast import Forecasts, Outlook, horizon_of, orders_forecast
 from leadtime.logs.lots import least_served, product_in_lots
 from leadtime.logs.order_log import OrderLog
 from leadtime.logs.terms import Terms, filled_in, require_filled_in, tables_of, with_stand_ins
@@ -127,26 +127,27 @@ def fit_catalogue(
         raise InputError("--product: name the log's column of products")
     calendar, logged = place_orders(log, cycle, start), LoggedProducts(log, terms or Terms(), products)
     forecasts = Forecasts(log, calendar, calendar.last, parts, half_life, by_product=True)
-    rates, outlooks = forecasts.rates(forecasts.cycles), list[Outlook]()
+    rates, outlooks = cache(partial(forecasts.rates, forecasts.cycles)), list[Outlook]()
 
     def product_named(name: str) -> Product:
         orders, series = logged.orders_of(name), logged.series.get(name)
-        own_rates = np.zeros(rates.shape[1:]) if series is None else rates[series]
         (scenario, backlog), past = logged.without_demand(name), (log.customer[orders], log.size[orders])
+        horizon = horizon_of(scenario)
+        own_rates = np.zeros(rates(horizon).shape[1:]) if series is None else rates(horizon)[series]
 
         def in_lots() -> Product:
             if backlog:
                 raise InputError("promised: more is owed than can be delivered, which only a reorder rule allows")
             return product_in_lots(name, scenario, own_rates, *past, least_served(logged.shared))
 
-        if has_a_rule(scenario):
-            spread = 0.0 if series is None else forecasts.spreads(scenario.supplier_lead_time + 1)[series, -1]
+        if horizon is not None:
+            spread = 0.0 if series is None else forecasts.spread(series, forecasts.cycles, horizon)
             product = kept(name, Item(scenario, orders_forecast(own_rates, *past, spread), backlog), in_lots)
         else:
             product = in_lots()
         if series is None:
             return replace(product, remarks=("The log has no order for it, so it is planned for no demand.",))
-        outlooks.append(forecasts.outlook(series, forecasts.cycles, own_rates))
+        outlooks.append(forecasts.outlook(series, forecasts.cycles, own_rates, horizon))
         thin = (f"Thin data: the log has {counted(len(orders), 'order')} for it.",) if len(orders) < _FEW_ORDERS else ()
         return replace(product, remarks=(*thin, *product.remarks), forecast=vars(outlooks[-1]))
 

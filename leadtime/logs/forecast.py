@@ -6,17 +6,20 @@ the class's. The first two are tracked. The shape of a cycle changes slowly, so 
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from dp.arrays import Bools, Floats, Ints
 from dp.errors import InputError, TooLarge, counted
+from leadtime.catalogue.products import has_a_rule
 from leadtime.disk import about
 from leadtime.logs.calendar import Calendar, closed_cycles, closed_parts, covered, exposure_by_cycle, parts_of
+from leadtime.logs.lead_time_forecast import LeadTimeForecasts
 from leadtime.logs.order_log import OrderLog
-from leadtime.logs.spread import spreads
-from leadtime.logs.tracking import HalfLife, checked_half_life, track
+from leadtime.logs.tracking import HalfLife, Tracked, checked_half_life, track
 from leadtime.model.demand import CycleOrders
+from leadtime.scenario.schema import Scenario
 
 MAX_PARTS = 1_000
 NO_DEMAND = 1e-3  # orders in a cycle; the forecast of a product that has died fades to less
@@ -87,43 +90,57 @@ class Forecasts:
         by_class = self._orders.sum(axis=3)
         by_cycle = by_class.sum(axis=1)
         self.by_whole_cycle = by_cycle[:, exposure > _NEARLY_WHOLE]  # the orders of each series
-        self._levels = track(by_cycle, exposure, fixed, self._borrows)
-        self._by_cycle, self._exposure, self._spreads = by_cycle, exposure, dict[int, Floats]()
+        self._by_cycle, self._exposure, self._fixed = by_cycle, exposure, fixed
         # A class's share is tracked as a level whose exposure is the number of all orders.
         self._shares = [track(by_class[:, at], by_cycle, fixed) for at in range(shape[1])]
+        self._shares_move = [~share.is_plain for share in self._shares]
 
     @property
     def cycles(self) -> int:
         return len(self._cover)
 
-    def rates(self, cycles: int) -> Floats:
-        """(series, classes, parts): the expected orders of the cycle that follows the first so many."""
+    @cached_property
+    def _for_one_cycle(self) -> Tracked:
+        return track(self._by_cycle, self._exposure, self._fixed, self._borrows)
+
+    @cached_property
+    def _for_lead_times(self) -> LeadTimeForecasts:
+        return LeadTimeForecasts(self._by_cycle, self._exposure, self._fixed)
+
+    def _levels(self, horizon: int | None) -> Tracked:
+        return self._for_one_cycle if horizon is None else self._for_lead_times.over(horizon).tracked
+
+    def rates(self, cycles: int, horizon: int | None = None) -> Floats:
+        """(series, classes, parts): the expected orders of the cycle that follows the first so many.
+
+        With a ``horizon``, they are for each of so many cycles, and go with ``spreads``.
+        """
+        levels = self._levels(horizon)
         orders, last = self._orders[:, :, :cycles].sum(axis=2), cycles - 1
         cover = np.maximum(self._open_cover[:cycles].sum(axis=0), 1e-12)
         plain: Floats = orders / cover
         by_class = plain.sum(axis=2)
         shares = np.column_stack([share.level[:, last] for share in self._shares])
-        level = np.where(self._levels.is_plain[:, last], by_class.sum(axis=1), self._levels.level[:, last])
-        is_plain = self._levels.is_plain[:, last] & ~self._tracks_shares(slice(None), last)
+        level = np.where(levels.is_plain[:, last], by_class.sum(axis=1), levels.level[:, last])
+        is_plain = levels.is_plain[:, last] & ~self._tracks_shares(slice(None), last)
         by_class = np.where(is_plain[:, None], by_class, level[:, None] * _as_shares(shares))
         if self._borrows:
             of_all_products = _as_shares(plain.sum(axis=0)) * cover / cover.mean()
             return by_class[..., None] * _as_shares((orders + _BORROWED_ORDERS * of_all_products) / cover)
         return plain if is_plain.all() else by_class[..., None] * _as_shares(plain)
 
-    def spreads(self, horizon: int) -> Floats:
-        """(series, cycles): the spread of each cycle's orders, so that ``horizon`` cycles have that of their forecast.
+    def spread(self, series: int, cycles: int, horizon: int) -> float:
+        """The spread of each coming cycle's orders, so that ``horizon`` of them have that of their forecast.
 
         The model takes cycles for independent, and the sum of H of them has the spread of one over H.
         """
-        if horizon not in self._spreads:
-            self._spreads[horizon] = horizon * spreads(self._by_cycle, self._exposure, self._levels, horizon)
-        return self._spreads[horizon]
+        return horizon * float(self._for_lead_times.over(horizon).spread[series, cycles - 1])
 
-    def outlook(self, series: int, cycles: int, rates: Floats) -> Outlook:
+    def outlook(self, series: int, cycles: int, rates: Floats, horizon: int | None = None) -> Outlook:
         """How one series was forecast after so many cycles. ``rates`` are its forecast."""
-        last, levels = cycles - 1, self._levels
+        last, levels = cycles - 1, self._levels(horizon)
         half_life = float(levels.half_life[series, last])
+        is_plain = math.isinf(half_life) and not levels.is_new[series, last]
         plain = self._orders[series, :, :cycles].sum(axis=(0, 1)) / self._cover[:cycles].sum(axis=0)
         return Outlook(
             half_life=None if math.isinf(half_life) else half_life,
@@ -131,12 +148,17 @@ class Forecasts:
             tracks_shares=bool(self._tracks_shares(series, last)),
             orders_per_cycle=float(rates.sum()),
             plain_orders_per_cycle=float(plain.sum()),
-            closed_cycles=float((self._cycles_closed if levels.is_plain[series, last] else self._time_closed)[last]),
+            closed_cycles=float((self._cycles_closed if is_plain else self._time_closed)[last]),
         )
 
     def _tracks_shares(self, series: int | slice, cycle: int) -> Bools:
-        tracked: Bools = np.any([~share.is_plain[series, cycle] for share in self._shares], axis=0)
+        tracked: Bools = np.any([is_moving[series, cycle] for is_moving in self._shares_move], axis=0)
         return tracked & (len(self._shares) > 1)
+
+
+def horizon_of(scenario: Scenario) -> int | None:
+    """The cycles that a reorder rule's order must last for; None for any other product."""
+    return scenario.supplier_lead_time + 1 if has_a_rule(scenario) else None
 
 
 def orders_forecast(rates: Floats, customer: Ints, size: Ints, spread: float) -> CycleOrders:

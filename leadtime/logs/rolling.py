@@ -1,6 +1,7 @@
 """A rolling backtest: before each cycle, every product is fitted on its past and solved. Then it meets its orders."""
 
 from collections.abc import Iterator
+from functools import cache
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from leadtime.disk import FileError
 from leadtime.logs.by_product import LoggedProducts
 from leadtime.logs.calendar import Calendar
 from leadtime.logs.cycle_model import CycleModel, best_static, model_of
-from leadtime.logs.forecast import Forecasts
+from leadtime.logs.forecast import Forecasts, horizon_of
 from leadtime.logs.history import TOO_LATE, History
 from leadtime.logs.lots import product_in_lots
 from leadtime.logs.order_log import OrderLog
@@ -133,7 +134,11 @@ def roll(
     logged = LoggedProducts(log, terms, products)
     deadline.report("forecasting every cycle")
     forecasts = Forecasts(log, calendar, cycles.stop, parts, half_life, by_product=True)
-    rates = np.stack([forecasts.rates(cycle) for cycle in cycles], axis=1)
+
+    @cache
+    def rates_over(horizon: int | None) -> Floats:
+        return np.stack([forecasts.rates(cycle, horizon) for cycle in cycles], axis=1)
+
     fewest = max(1.0, min_orders * (calendar.last - calendar.first))
     names = [name for name in logged.names if len(logged.orders_of(name)) >= fewest]
     failed, histories = dict(logged.table.failed), []
@@ -145,10 +150,10 @@ def roll(
             failed[name] = str(error)
             continue
         own = calendar.positions[orders], log.customer[orders], log.size[orders]
-        series, spreads = logged.series[name], np.zeros(len(cycles))
-        if has_a_rule(scenario):
-            spreads = forecasts.spreads(scenario.supplier_lead_time + 1)[series, cycles.start - 1 : cycles.stop - 1]
-        histories.append(History(name, scenario, *own, calendar.whole_cycles.start, cycles, rates[series], spreads))
+        series, horizon = logged.series[name], horizon_of(scenario)
+        spreads = [0.0 if horizon is None else forecasts.spread(series, cycle, horizon) for cycle in cycles]
+        forecast = rates_over(horizon)[series], np.array(spreads)
+        histories.append(History(name, scenario, *own, calendar.whole_cycles.start, cycles, *forecast))
 
     def calls() -> Iterator[Call[Replayed | str]]:
         for history in histories:

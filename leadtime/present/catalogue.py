@@ -84,8 +84,11 @@ def _rule_rows(page: Page, lines: Sequence[OrderLine]) -> Page:
         "keep back": lambda line: next((levels[0] for levels in line.levels.values() if line.target is not None), None),
     }
     columns = {heading: cell for heading, cell in columns.items() if any(cell(line) is not None for line in lines)}
+    rates: dict[str, Callable[[OrderLine], float | None]] = {"fill rate": lambda line: line.fill_rate}
+    if any(line.levels for line in lines):
+        rates["at once"] = lambda line: line.immediate_rate
     return page.table(
-        ["product", "order", "forecast", *columns, "spend", "profit", "fill rate"],
+        ["product", "order", "forecast", *columns, "spend", "profit", *rates],
         (
             [
                 line.product,
@@ -94,7 +97,7 @@ def _rule_rows(page: Page, lines: Sequence[OrderLine]) -> Page:
                 *("" if (units := cell(line)) is None else f"{units:,}" for cell in columns.values()),
                 f"{line.spend:,.2f}",
                 f"{line.profit_per_cycle:,.2f}",
-                "" if line.fill_rate is None else f"{line.fill_rate:.1%}",
+                *("" if (share := cell(line)) is None else f"{share:.1%}" for cell in rates.values()),
             ]
             for line in lines
         ),

@@ -3,14 +3,14 @@
 import math
 import zlib
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from dp.arrays import Floats, Ints
 from dp.deadline import Deadline
 from dp.errors import OutOfTime
-from leadtime.catalogue.keeping.item import CYCLE, LEFT, NO_LIMIT
+from leadtime.catalogue.keeping.item import CYCLE, LEFT, LOST, PROMISED, STOCK_NOTHING, of_classes
 from leadtime.catalogue.keeping.policies import Outcome, Policies
 from leadtime.catalogue.keeping.simulation import Effort
 from leadtime.catalogue.pricing import ANY_ORDER, FIRST_TERM, PROFIT, SPEND, Advice, Menu, Priced
@@ -23,6 +23,8 @@ from leadtime.model.payoffs import cash_payoffs, measure_payoffs
 _EFFORT, _MOST_USUAL_EFFORT, _EFFORT_IF_NEEDED = 8_000_000, 2_000_000, 120_000
 
 _NOT_QUITE_A_RULE = "The reorder point and the target are a guide: from some positions the best order differs."
+_CAPPED = "Its order is held to its cap, since more at once would mostly lie idle."
+_NOT_STOCKED = "Stocking it does not pay."
 
 
 class KeptProduct:
@@ -38,7 +40,9 @@ class KeptProduct:
         self._cycles, self._cash = cycle_count(product.scenario), cash_payoffs(product.scenario)
         self._stands_alone = stands_alone
         self._bounds: dict[bytes, float] = {}
-        self._seed = 2 + zlib.crc32(product.name.encode(errors="replace"))  # so that the products' errors are independent
+        self._seed = 2 + zlib.crc32(
+            product.name.encode(errors="replace")
+        )  # so that the products' errors are independent
         self._per_event = np.zeros((FIRST_TERM + len(terms), self._item.events))
         self._per_event[PROFIT] = self._item.per_event(self._cash)
         for row, term in zip(self._per_event[FIRST_TERM:], terms, strict=True):
@@ -74,18 +78,20 @@ class KeptProduct:
         return not (item.mean_units or has_a_choice)
 
     def _advice(self, outcome: Outcome, by_batch: Floats | None) -> Advice:
-        rule, remarks = outcome.rule, [] if outcome.follows_the_rule else [_NOT_QUITE_A_RULE]
-        if (
-            rule.cap < NO_LIMIT
-            and self._item.opening_position + outcome.order < rule.target
-            and outcome.order == rule.cap
-        ):
-            remarks.append("Its order is held to its cap, since more at once would mostly lie idle.")
-        levels = {name: [rule.keep_back] for name in self._item.scenario.waiting_names}
+        item, rule, remarks = self._item, outcome.rule, [] if outcome.follows_the_rule else [_NOT_QUITE_A_RULE]
+        if outcome.order == rule.cap < rule.target - item.opening_position:
+            remarks.append(_CAPPED)
+        if rule == STOCK_NOTHING and item.mean_units:
+            remarks.append(_NOT_STOCKED)
+        levels = {name: [rule.keep_back] for name in item.scenario.waiting_names}
+        events = outcome.events.mean(axis=1)
+        not_at_once = of_classes(events, LOST).sum() + of_classes(events, PROMISED).sum()
+        at_once = max(0.0, float(1 - not_at_once / (item.mean_units or 1.0)))
+        advice = Advice(levels, tuple(remarks), rule=rule, immediate_rate=at_once)
         if by_batch is None:
-            return Advice(levels, tuple(remarks), rule=rule)
+            return advice
         errors = by_batch.std(axis=1, ddof=1) / math.sqrt(by_batch.shape[1])
-        return Advice(levels, tuple(remarks), floor=float(by_batch[PROFIT].mean()), rule=rule, errors=errors)
+        return replace(advice, floor=float(by_batch[PROFIT].mean()), errors=errors)
 
     def bound(self, weights: Floats) -> float:
         """No policy's weighted figures come to more."""
