@@ -247,7 +247,7 @@ class KernelBatch:
         openings, counts = np.zeros(len(rows), dtype=np.int64), np.zeros(gains.shape)
         loop = kernel.solve_products
         if pays_to_compile(int(answers.sum()) * _ENTRIES_PER_ANSWER):
-            loop = compiled(loop, kernel.backward, kernel.forward)
+            loop = compiled(loop, kernel.backward, kernel.first_of, kernel.forward)
         loop(demands, request, by_opening, openings, counts, room)
 
         chosen = np.arange(len(rows)), openings

@@ -113,19 +113,28 @@ def backward(demands: Demands, request: Request, row: int, answers: Ints) -> Flo
                 must_deliver = may_deliver and level != FREE
                 may_promise = can_wait and not must_deliver
                 may_refuse = not must_deliver and (may_decline or not (may_deliver or can_wait))
-                for x in range(n + 1):
-                    surplus = max(0, x - units)
-                    owing = per_owed * (units - x + surplus)
-                    promise = promising + owing + after[n, surplus] if may_promise else -np.inf
-                    deliver = delivering + owing + after[n - units, surplus] if may_deliver else -np.inf
-                    refuse = refusing + after[n, x] if may_refuse else -np.inf
-                    best = max(promise, deliver, refuse)
-                    chosen[n, x] = (
-                        PROMISED if promise >= best - tie else DELIVERED if deliver >= best - tie else REFUSED
-                    )
-                    worth[n, x] = best
+                promise = promising if may_promise else -np.inf
+                deliver = delivering if may_deliver else -np.inf
+                refuse, rest = refusing if may_refuse else -np.inf, max(0, n - units)
+                # Unsigned places need no test for counting from the end, so the second loop can take several at once.
+                for x in range(np.uint64(min(units, n + 1))):  # some units are owed, and no surplus is left
+                    owing = per_owed * (units - np.float64(x))
+                    if_promised, if_delivered = promise + owing + after[n, 0], deliver + owing + after[rest, 0]
+                    best = max(if_promised, if_delivered, refuse + after[n, x])
+                    worth[n, x], chosen[n, x] = best, first_of(if_promised, if_delivered, best - tie)
+                    values[n, x] += chance * best
+                for surplus in range(np.uint64(max(0, n + 1 - units))):
+                    x = surplus + np.uint64(units)
+                    if_promised, if_delivered = promise + after[n, surplus], deliver + after[rest, surplus]
+                    best = max(if_promised, if_delivered, refuse + after[n, x])
+                    worth[n, x], chosen[n, x] = best, first_of(if_promised, if_delivered, best - tie)
                     values[n, x] += chance * best
     return values
+
+
+def first_of(if_promised: float, if_delivered: float, enough: float) -> int:
+    """The first answer that is worth enough: to promise, to deliver, or else to refuse. It takes no branch."""
+    return max(PROMISED * (if_promised >= enough), DELIVERED * (if_delivered >= enough))
 
 
 def forward(demands: Demands, product: int, answers: Ints, opening: int, counts: Floats) -> None:
@@ -153,7 +162,10 @@ def forward(demands: Demands, product: int, answers: Ints, opening: int, counts:
             chance = arrivals[customer] * demands.share[first_kind + kind]
             for n in range(stocks):
                 for x in range(n + 1):
-                    flow, answer = chance * mass[n, x] + waiting[n, x], answers[period, kind, n, x]
+                    flow = chance * mass[n, x] + waiting[n, x]
+                    if not flow:
+                        continue
+                    answer = answers[period, kind, n, x]
                     waiting[n, x] = 0.0
                     counts[BY_CLASS + ANSWERS * customer + answer] += flow * units
                     if answer == REFUSED:

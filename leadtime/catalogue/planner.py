@@ -20,7 +20,14 @@ from leadtime.catalogue.limits import Limits, Links, terms_for, with_absolute_li
 from leadtime.catalogue.pricer import Failure, Pricer
 from leadtime.catalogue.pricing import SPEND, Menu, Priced
 from leadtime.catalogue.products import Catalogue, Product
-from leadtime.catalogue.rates import Corrections, corrections, on_fine_grids, on_finer_grids, with_exact_demand
+from leadtime.catalogue.rates import (
+    LARGE_PASS_SECONDS,
+    Corrections,
+    corrections,
+    on_fine_grids,
+    on_finer_grids,
+    with_exact_demand,
+)
 from leadtime.catalogue.relaxation import Relaxation, Relaxed, with_fewest_randomised
 from leadtime.catalogue.whole_orders import (
     BUDGET_ROUNDING,
@@ -37,6 +44,7 @@ from lpmodels.side import Infeasible, Side
 # Shares of the time that is left. Under limits every product is solved again: once for a budget alone, or else often.
 _FOR_THE_GRIDS, _FOR_THE_MENUS, _FOR_A_FIRST_LOOK = 0.4, 0.6, 0.25
 _FOR_THE_LP, _FOR_WHOLE_ORDERS = 0.6, 0.6
+_NEAR_ENOUGH = 2e-5  # of the profit, for a large catalogue
 _FOR_A_SMALL_JOB = 1.0  # seconds for the grids, and for the LP over menus, even when the time is up
 
 
@@ -150,7 +158,9 @@ class Planner:
         relaxation = Relaxation(self._menus.best if is_budget_alone else self.pricer.best, self._limits.shape)
         deadline = self._for_a_search(_FOR_THE_LP).at_least(_FOR_A_SMALL_JOB if is_budget_alone else 0)
         try:
-            relaxed = relaxation.most_profitable(side, deadline)
+            is_rounded = not is_budget_alone and (budget is not None or self.is_deterministic)
+            relaxed = relaxation.nearly(side, deadline, _NEAR_ENOUGH) if is_rounded and self._is_large else None
+            relaxed = relaxed or relaxation.most_profitable(side, deadline)
         except Infeasible:
             if not explains:
                 raise
@@ -163,6 +173,11 @@ class Planner:
             selection = with_fewest_randomised(relaxed.mixture, side)
             return Chosen(selection, side, relaxed.bound, _BY_COLUMNS, relaxed, notes=if_unfinished(relaxed.finished))
         return self._under_a_budget(side, relaxed) if is_budget_alone else self._under_both(side, relaxed)
+
+    @cached_property
+    def _is_large(self) -> bool:
+        """Whether a pass takes so long that a plan which cannot be proven anyway should make do with few."""
+        return bool(self.pricer.estimated_seconds().sum() > LARGE_PASS_SECONDS)
 
     def _without_limits(self, side: Side) -> Chosen:
         weights = self.pricer.for_profit
@@ -206,10 +221,11 @@ class Planner:
         orders[selection.choices.product] = selection.choices.order
         with_these_orders = Relaxation(partial(self.pricer.best, orders=orders), self._limits.shape)
         start: Floats = np.append(relaxed.prices[:-1], 0.0)
-        with suppress(Infeasible, SolverFailure):  # the selection in hand meets the rows too
-            again = with_these_orders.most_profitable(side, self._for_a_search(_FOR_THE_LP), start)
-            if again.objective > selection.profit:
-                selection = with_fewest_randomised(again.mixture, side)
+        if not self._is_large or relaxed.objective - selection.profit > _NEAR_ENOUGH * abs(relaxed.objective):
+            with suppress(Infeasible, SolverFailure):  # the selection in hand meets the rows too
+                again = with_these_orders.most_profitable(side, self._for_a_search(_FOR_THE_LP), start)
+                if again.objective > selection.profit:
+                    selection = with_fewest_randomised(again.mixture, side)
         method = f"{_BY_COLUMNS}, with its first orders rounded by a MILP"
         return Chosen(selection, side, relaxed.bound, method, relaxed, True, notes=if_unfinished(relaxed.finished))
 

@@ -4,7 +4,9 @@ import math
 from collections import Counter
 from collections.abc import Iterable
 from concurrent.futures import Executor
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from numbers import Real
 from typing import Any, Literal
 
@@ -25,13 +27,18 @@ from leadtime.catalogue.products import Catalogue, Product, Products, read_catal
 from leadtime.engines.shadow_prices import ConstraintResult, constraint_results
 from leadtime.model.continuous_time import ContinuousTime
 from leadtime.model.measures import cycle_count
-from leadtime.model.options import TimeLimit, deadline_of
+from leadtime.model.options import DEFAULT_GAP, TimeLimit, deadline_of
 from leadtime.scenario.constraints import MEASURES
 from leadtime.scenario.schema import Scenario
 from leadtime.studies.workers import Workers
 from lpmodels.side import Infeasible, Kink
 
 _TO_FINISH = 4.0  # seconds that the chosen policies get to be solved afresh, even when the time is up
+_FEW_PRODUCTS, _QUICK_SECONDS = 100, 3.0
+_SMALL_ENOUGH = (
+    "Reorder rules could not be shown to come within 1% of the best here. The products are small enough to solve "
+    "whole, so the list gives their optimal orders and levels instead."
+)
 _LEVELS_WITHIN_A_PART = (
     "The levels are a guide: each stands for a part of the cycle, within which the best one changes."
 )
@@ -84,14 +91,42 @@ def plan(
     catalogue, links = catalogue_in(source, products, keep)
     if method not in ("auto", "dp"):
         raise InputError(f"method: {method!r} is neither auto nor dp")
-    if method == "dp":
-        catalogue = _for_the_engines(catalogue)
     with Workers(executor, scheduler, workers) as pool:
-        planner = _planner_for(catalogue)(catalogue, links, budget is not None, pool, deadline, deterministic)
-        chosen, (added, errors) = planner.choose(budget)
-        final = chosen.evaluated or _evaluated(planner.pricer, chosen, deadline.at_least(_TO_FINISH))
-        deadline.report("checking the plan")
-        certificate = certify(chosen, final, planner.pricer, catalogue.shared, budget, len(planner.failed))
+        planned = partial(_planned, links, budget, deterministic, pool, deadline)
+        if method == "dp":
+            return planned(_for_the_engines(catalogue))
+        found = planned(catalogue)
+        if found.is_within(DEFAULT_GAP) or not found.has_reorder_rules or not _is_quick_for_engines(catalogue):
+            return found
+        with suppress(InputError, SolverFailure):
+            exact = planned(_for_the_engines(catalogue))
+            if exact.certificate.ok and exact.failed.keys() == found.failed.keys():
+                return replace(exact, notes=[*exact.notes, _SMALL_ENOUGH])
+        return found
+
+
+def _is_quick_for_engines(catalogue: Catalogue) -> bool:
+    """Whether it is a small table of products with no supplier lead time, whose whole policies are quick to find."""
+    products = catalogue.products
+    if len(products) > _FEW_PRODUCTS or any(each.forecast or each.scenario.supplier_lead_time for each in products):
+        return False
+    pricer = Pricer(_for_the_engines(catalogue).products, (), Workers(count=1), Deadline(), stands_alone=False)
+    return bool(pricer.estimated_seconds().sum() <= _QUICK_SECONDS)
+
+
+def _planned(
+    links: Links | None,
+    budget: float | None,
+    deterministic: bool,
+    pool: Workers,
+    deadline: Deadline,
+    catalogue: Catalogue,
+) -> CataloguePlan:
+    planner = _planner_for(catalogue)(catalogue, links, budget is not None, pool, deadline, deterministic)
+    chosen, (added, errors) = planner.choose(budget)
+    final = chosen.evaluated or _evaluated(planner.pricer, chosen, deadline.at_least(_TO_FINISH))
+    deadline.report("checking the plan")
+    certificate = certify(chosen, final, planner.pricer, catalogue.shared, budget, len(planner.failed))
     planned, expected = planner.pricer.products, chosen.selection.expected(final.figures)
     profits, error = expected[:, PROFIT] + added, float(errors.sum())
     return CataloguePlan(

@@ -99,7 +99,7 @@ class Product:
         """What a rate divides by: the units asked for, or else the cycles."""
         measure = self.measure(rate)
         if measure.asked or measure.undefined:
-            left_out = np.sum(measure.per_unit.any(axis=1) * self.past_the_stock) if self.past_the_stock else 0.0
+            left_out = np.sum(np.array(self.past_the_stock or 0.0) * measure.per_unit.any(axis=1))
             return measure.asked * self.lot + float(left_out)
         return 1.0 if rate.cycle else cycle_count(self.scenario)
 
@@ -201,7 +201,8 @@ def read_catalogue(
     table = read_products(scenario, products, encoding, decimal)
 
     def product_named(name: str) -> Product:
-        tables = scenario.to_dict() | {"shared": ()}
+        tables = scenario.to_dict()
+        tables.pop("shared", None)
         set_values(tables, table.rows[name].values)
         own, backlog = with_its_backlog(tables)
         if not has_a_rule(own):
@@ -225,9 +226,9 @@ def with_its_backlog(tables: dict[str, Any]) -> tuple[Scenario, int]:
     owed = tables.get("initial_promised")
     if not isinstance(owed, int) or not any(customer["lead_time"] == "any" for customer in tables["classes"]):
         return Scenario(**tables), 0
-    at_once = Scenario(**tables | {"supplier_lead_time": 0, "initial_on_order": ()})
-    scenario = Scenario(**tables | {"initial_promised": ()})
-    if not (has_a_rule(at_once) and scenario.supplier_lead_time):
+    unpromised = {key: value for key, value in tables.items() if key != "initial_promised"}
+    scenario = Scenario(**unpromised)
+    if not (has_a_rule(scenario) and scenario.supplier_lead_time and owed > 0):
         return Scenario(**tables), 0
     backlog = max(0, owed - scenario.opening.spare_by(1))
     return scenario.replace(initial_promised=owed - backlog), backlog

@@ -67,6 +67,18 @@ class Relaxation:
                 columns.append(replace(column, rounding=np.maximum(column.rounding, _LP_ROUNDING * side.unit)))
         return self._solve(side, profit.ravel(), deadline, columns, start)
 
+    def nearly(self, side: Side, deadline: Deadline, near_enough: float) -> Relaxed | None:
+        """Solves the LP in few passes, to within a share of its profit. None if it finds no feasible mixture."""
+        profit = for_profit(self._shape[0], self._shape[1] - FIRST_TERM)
+        pool = PolicyPool(self._best_at, side, profit)
+        selection, prices, misses = pool.best_mixture(side, deadline, near_enough)
+        if selection is None or misses or not np.array_equal(prices, pool.last_prices):
+            return None
+        weights, priced = side.priced(profit.ravel(), prices).reshape(self._shape), pool.last_priced
+        bound = float(priced.bounds.sum()) + side.dual_constant(prices, side.variables.gain)
+        is_confined = bool(priced.is_confined.any())
+        return Relaxed(selection, selection.profit, bound, prices, weights, is_confined, not deadline.expired)
+
     def _solve(
         self, side: Side, reward: Floats, deadline: Deadline, columns: list[Column], start: Floats | None = None
     ) -> Relaxed:
@@ -148,6 +160,7 @@ class PolicyPool:
         self._best_at, self._side, self._profit = best_at, side, profit
         alone = best_at(profit)
         self.known, self.passes = Choices.of(np.arange(len(profit)), alone, profit), 1
+        self.last_prices, self.last_priced = np.zeros(len(side.names)), alone
         self.is_exact = bool(np.isfinite(alone.bounds).all())
         self._money = float(np.maximum(alone.money_moved, np.abs(alone.figures[:, PROFIT])).sum()) or 1.0
 
@@ -158,7 +171,7 @@ class PolicyPool:
         in_hand = np.full(len(weights), -np.inf)
         np.maximum.at(in_hand, known.product, np.sum(weights[known.product] * known.figures, axis=1))
         self.known = Choices.joined([known, Choices.of(np.arange(len(weights)), priced, weights)]).distinct()
-        self.passes += 1
+        self.passes, self.last_prices, self.last_priced = self.passes + 1, prices, priced
         return float(np.maximum(0.0, np.sum(weights * priced.figures, axis=1) - in_hand).sum())
 
     def best_mixture(self, side: Side, deadline: Deadline, near_enough: float = 0.0) -> Pooled:

@@ -51,7 +51,8 @@ class LeadTimeForecasts:
             cycles = np.arange(evidence.shape[2])
             half_life, spread = np.divmod(evidence.reshape(-1, len(cycles)).argmax(axis=0), len(_SPREADS))
             tracked = Tracked(*(np.choose(half_life, choices) for choices in zip(*self._by_half_life, strict=True)))
-            self._forecasts[horizon] = Forecast(tracked, _spread_of(*_SPREADS[spread].T, tracked.orders))
+            drift, per_order = _SPREADS[spread].T
+            self._forecasts[horizon] = Forecast(tracked, _spread_of(drift, per_order, tracked.orders))
         return self._forecasts[horizon]
 
     def _evidence(self, horizon: int) -> Floats:

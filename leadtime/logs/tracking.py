@@ -21,7 +21,7 @@ HalfLife = float | str | None  # in cycles, or "auto" or "none". None is "none":
 _HALF_LIVES = (1, 1.5, 2, 3, 4, 6, 8, 12, 16, 24, 32, 64, 128, 256, math.inf)
 _SHAPES = (0.5, 1, 2, 4, 8, 16, 32, 64, 256, 1e4)  # of the negative binomial. The larger, the nearer it is to Poisson
 _CLEAR_EVIDENCE = 5.0  # the log of the likelihood ratio against the plain mean; steady demand hardly ever reaches it
-_LONG_LOG, _ROUNDING = 36, 1e-9  # cycles; and evidence that is none
+_LONG_LOG, _LEAST_EVIDENCE = 32, 0.3  # a log of fewer cycles needs less evidence, down to this
 _BORROWED_SERIES = 10  # the prior weight of the other products, in series
 _FEW_ORDERS = 300  # with so many orders of its own, a series gives that prior half the weight
 _MOST_FROM_ONE = 4.0  # of evidence, so that a few series that stop dead cannot outvote many steady ones
@@ -96,9 +96,10 @@ def _best_half_lives(counts: Floats, exposure: Floats, borrows: bool) -> Floats:
     orders_so_far = np.cumsum(counts, axis=1)
     others = np.count_nonzero(orders_so_far, axis=0) - 1
     prior_weight = _BORROWED_SERIES / np.maximum(others, _BORROWED_SERIES) / (1 + (orders_so_far / _FEW_ORDERS) ** 2)
-    # A short log cannot give clear evidence. But its plain mean is hardly steadier than a weighted one, so less will do.
+    # A short log cannot give clear evidence. But its plain mean is hardly steadier than a weighted one.
     share_of_a_long_log = np.minimum(1.0, np.cumsum(exposure, axis=1) / _LONG_LOG)
-    best, best_evidence = np.full(counts.shape, math.inf), _CLEAR_EVIDENCE * share_of_a_long_log**3 + _ROUNDING
+    best_evidence = np.maximum(_LEAST_EVIDENCE, _CLEAR_EVIDENCE * share_of_a_long_log**3)
+    best = np.full(counts.shape, math.inf)
     for half_life in _HALF_LIVES[:-1]:
         evidence = _likelihood(counts, exposure, half_life) - plain
         if borrows:

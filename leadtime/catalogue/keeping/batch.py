@@ -68,8 +68,8 @@ class KeptProduct:
             bound = self.bound(weights)
         moved = self._cycles * np.abs(self._per_event[PROFIT]) @ np.abs(outcome.events.mean(axis=1))
         advice = [self._advice(outcome, None if is_exact else by_batch)] if with_advice else []
-        row = (np.array([entry]) for entry in (outcome.order, figures, bound, moved, False))
-        return Priced(*row, advice=advice)
+        orders, bounds, is_confined = np.array([outcome.order]), np.array([bound]), np.array([False])
+        return Priced(orders, figures[None, :], bounds, np.array([moved]), is_confined, advice)
 
     def _is_idle(self, gains: Floats) -> bool:
         """Whether it has no demand, so that nothing beats ordering what its promises need now."""

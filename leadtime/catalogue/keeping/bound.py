@@ -129,7 +129,7 @@ class _Windows:
     def costs(self, refund: float, for_moving: float, cycles: int) -> Floats:
         """By position from -1 up, the least cost of a window with so many cycles before its last."""
         item, positions = self._item, np.arange(-1, len(self._stocks))
-        holding = -self._gains[LEFT] * self._left(cycles + 1, item.has_demand)
+        holding: Floats = -self._gains[LEFT] * self._left(cycles + 1, item.has_demand)
         if cycles < self._patience:
             return holding
         last_part, per_unit_below = self._last_part(refund, for_moving)
@@ -140,7 +140,8 @@ class _Windows:
         from_zero = mean_after_demand(last_part - last_part[0], earlier) + last_part[0]
         shortage = np.append(last_part[0], from_zero) + per_unit_below * below_zero
         shortage[-2:] = 0.0  # so the line past the top is one of holding alone
-        return holding + np.maximum(0.0, shortage)
+        in_all: Floats = holding + np.maximum(0.0, shortage)
+        return in_all
 
     def rewards(self, refund: float, for_moving: float) -> Floats:
         item = self._item

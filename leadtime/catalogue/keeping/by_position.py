@@ -180,7 +180,8 @@ class Arrival:
         else:
             by_stock_needed = sizes * np.arange(law.length)
         by_position_needed = law.chances(taken * ahead * law.transform(by_stock_needed))
-        return self._lot * orders[customer] * chance_of_at_least(by_position_needed, np.arange(law.length + 1))
+        per_order_unserved = chance_of_at_least(by_position_needed, np.arange(law.length + 1))
+        return self._lot * float(orders[customer]) * per_order_unserved
 
 
 def _lot_for(item: Item, most_units: int) -> int:

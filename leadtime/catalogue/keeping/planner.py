@@ -26,10 +26,11 @@ from lpmodels.side import Infeasible, Side
 from validation.checks import TOLERANCE
 
 _FOR_THE_SEARCH = 0.7  # of the time that is left
-_AIMS = 6
+_AIMS = 7
 _NEAR_ENOUGH = 1e-4  # of the profit: what a search may leave where the figures are simulated anyway
 _WORTH_A_NEW_AIM = 3e-4  # of the profit
-_OVERSHOOT = 0.2  # of a row's margin or miss: a new aim is so much further inside
+# A new aim is further inside by this share of a row's margin. After more misses it grows, and counts the miss too.
+_OVERSHOOT, _PER_MISS = 0.2, 3.0
 _NEARBY_PRICES, _FEW_PRODUCTS = (0.4, 0.7, 1.4, 2.5, 6.0), 200
 _METHOD = "a reorder rule for each product, from a DP over its stock position"
 
@@ -108,7 +109,7 @@ class KeptPlanner(Planner):
         """The most profitable plan that was judged to meet the rows, and whether the search had the time it needed."""
         side, deadline = self._limits.side, self._for_a_search(_FOR_THE_SEARCH)
         pool = PolicyPool(self.pricer.best, side, self.pricer.for_profit)
-        aimed, best = side, None
+        aimed, best, last, misses = side, None, None, 0
         for attempt in range(_AIMS):
             found = pool.best_mixture(aimed, deadline, 0.0 if pool.is_exact else _NEAR_ENOUGH)
             if found.selection is None or (found.misses and not attempt and pool.is_exact):
@@ -116,6 +117,7 @@ class KeptPlanner(Planner):
             selection = self._made_definite(pool, found, aimed) if self.is_deterministic else found.selection
             deadline.report(f"pass {pool.passes}: judging the plan on fresh paths")
             judged = self._judged(selection, found.prices, budget)
+            last = found._replace(selection=judged.selection)
             is_met = bool((judged.spare >= -TOLERANCE * side.unit / 10).all())
             if is_met and (best is None or judged.selection.profit > best.selection.profit):
                 best = judged
@@ -123,9 +125,10 @@ class KeptPlanner(Planner):
             is_tight = given_away <= _WORTH_A_NEW_AIM * abs(judged.selection.profit) or attempt > 1
             if (is_met and is_tight) or deadline.expired or (found.misses and not is_met):
                 break
-            aimed = _aimed_anew(side, selection, judged)
+            misses += not is_met
+            aimed = _aimed_anew(side, selection, judged, _OVERSHOOT * _PER_MISS ** max(0, misses - 1))
         if best is None:
-            raise self._no_plan(found, deadline.expired)
+            raise self._no_plan(last or found, deadline.expired)
         return best, not deadline.expired
 
     def _made_definite(self, pool: PolicyPool, found: Pooled, aimed: Side) -> Selection:
@@ -216,7 +219,7 @@ class KeptPlanner(Planner):
         return float(bounds.sum() + constant), is_confined
 
 
-def _aimed_anew(side: Side, planned: Selection, judged: _Judged) -> Side:
+def _aimed_anew(side: Side, planned: Selection, judged: _Judged, overshoot: float) -> Side:
     """The rows, moved by what judging changed in their values, and by their margins."""
 
     def activity(selection: Selection) -> Floats:
@@ -224,6 +227,6 @@ def _aimed_anew(side: Side, planned: Selection, judged: _Judged) -> Side:
 
     change = activity(judged.selection) - activity(planned)
     missed = np.maximum(0.0, -judged.spare.min(axis=0))
-    inside = judged.margins + _OVERSHOOT * np.maximum(judged.margins, np.minimum(missed, np.abs(change)))
+    inside = judged.margins + overshoot * np.maximum(judged.margins, missed * (overshoot > _OVERSHOOT))
     inside = np.minimum(inside, (side.upper - side.lower) / 2)
     return replace(side, lower=side.lower - change + inside, upper=side.upper - change - inside)

@@ -219,4 +219,5 @@ class Policies:
         mdp = suggestion.mdp
         by_position = first.at(mdp.positions // first.lot, gains) + suggestion.of_later_cycles
         values: Floats = np.interp(item.opening_position + orders, mdp.positions, by_position)
-        return values + gains[PLACED] * (orders > 0)
+        values += gains[PLACED] * (orders > 0)
+        return values

@@ -29,6 +29,8 @@ _SLACK = 1.3  # times the estimated cost of batches: how far below the best rewa
 _DENSE_POSITIONS = 300
 _BATCHES_IN_RANGE = 3
 
+_Solvers = tuple[Callable[[Floats], Floats], Callable[[Floats], Floats]]  # of a linear system, and of its transpose
+
 
 @dataclass(frozen=True, eq=False)
 class PositionMDP:
@@ -93,7 +95,7 @@ class PositionMDP:
         by_batch = (np.cumsum(ranked) - self.fee * self.mean_demand) / np.arange(1, len(ranked) + 1)
         smallest = min(self.smallest_order, len(ranked))
         gain = max(by_batch[smallest - 1 :].max(), ranked[smallest - 1] - self.fee)
-        least_reward = ranked[0] - widening * _SLACK * (ranked[0] - gain)
+        least_reward = ranked[0] - widening * _SLACK * max(0.0, ranked[0] - gain)
         good = np.flatnonzero(self.target_rewards >= least_reward)
         if least_reward >= ranked[0]:  # any of them will do
             good = good[:1]
@@ -176,13 +178,14 @@ class PositionPolicy:
         if isinstance(self._moves, np.ndarray):
             system = np.eye(count) - self._discount * self._moves @ np.eye(count)[self._after]
             system[:, 0] = 1.0
-            solve, self._solve_transposed = partial(np.linalg.solve, system), partial(np.linalg.solve, system.T)
+            solvers: _Solvers = partial(np.linalg.solve, system), partial(np.linalg.solve, system.T)
         else:
-            solve, self._solve_transposed = self._sparse_solvers()
+            solvers = self._sparse_solvers()
+        solve, self._solve_transposed = solvers
         values: Floats = solve(rewards)
         return float(values[0]), np.append(0.0, values[1:])
 
-    def _sparse_solvers(self) -> tuple[Callable[[Floats], Floats], Callable[[Floats], Floats]]:
+    def _sparse_solvers(self) -> _Solvers:
         from scipy.sparse.linalg import splu
 
         count = len(self._states)

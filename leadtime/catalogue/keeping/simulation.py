@@ -162,7 +162,7 @@ def follow_loop(shop: Shop, rules: Ints, first_order: int, run: Run, scratch: In
         # Sell.
         missed = 0  # a bit for each class
         for order in range(run.first_order[now], run.first_order[now + 1]):
-            customer, left = run.customer[order], np.int64(run.size[order])
+            customer, left = run.customer[order], run.size[order]
             own, lead_time = BY_CLASS + PER_CLASS * customer, shop.lead_times[customer]
             events[batch, own + ASKED] += weight * left
             find_room(room, stock, due, arriving, now, starts)

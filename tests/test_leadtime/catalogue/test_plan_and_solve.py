@@ -117,7 +117,7 @@ def test_an_order_that_cannot_arrive_is_refused_with_advice_that_works():
     rows = [{"product": "near"}, {"product": "far", "supplier_lead_time": 2}]
     found = leadtime.plan(with_rates((0, 10, 5)), rows)
     assert list(found.orders) == ["near"]
-    assert 'cycles = "infinite" and a discount' in found.failed["far"]
+    assert "use --keep" in found.failed["far"]
     assert leadtime.plan(with_rates((0, 10, 5), cycles="infinite", discount=0.998), rows).orders["far"] > 0
     assert leadtime.plan(with_rates((0, 10, 5)), [rows[1] | {"cycles": 6}]).orders["far"] > 0
 

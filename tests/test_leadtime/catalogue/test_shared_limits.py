@@ -74,9 +74,9 @@ def test_a_budget_caps_only_the_first_orders(horizon):
         for by_order in [leadtime.profit_by_order(leadtime.solve(own, "dp"))]
     ]
     totals = [np.sum(choice, axis=0) for choice in itertools.product(*menus)]
-    found = leadtime.plan(common, THREE, budget=budget)
+    found = leadtime.plan(common, THREE, budget=budget, method="dp")
     assert found.profit == pytest.approx(max(profit for spend, profit in totals if spend <= budget))
-    assert found.profit < leadtime.plan(common, THREE).profit
+    assert found.profit < leadtime.plan(common, THREE, method="dp").profit
     assert found.certificate.ok
 
 
@@ -137,7 +137,7 @@ def test_a_weighted_amount_is_the_single_lp():
 )
 def test_for_one_product_a_shared_constraint_is_its_own(horizon, limit):
     common = shop(periods=3, **horizon)
-    found = leadtime.plan(common.replace(shared=[limit]), [{"product": "p"}])
+    found = leadtime.plan(common.replace(shared=[limit]), [{"product": "p"}], method="dp")
     assert found.profit == pytest.approx(leadtime.solve(common.replace(constraints=[limit])).profit)
     assert found.certificate.ok
 
@@ -224,8 +224,8 @@ def test_profit_rises_with_the_budget():
     [
         ({}, -1, "budget: -1 is not"),
         ({}, float("nan"), "budget: nan is not"),
-        ({"cycles": "infinite"}, 100, "long-run average"),
-        ({"cycles": "infinite", "discount": 0.9, "shared": [FILL_RATE]}, 100, "finite number of cycles"),
+        ({"cycles": "infinite", "capacity": 9}, 100, "long-run average"),
+        ({"cycles": "infinite", "discount": 0.9, "capacity": 9, "shared": [FILL_RATE]}, 100, "finite number of cycles"),
         ({"shared": [FILL_RATE | {"weight": "palets"}]}, None, "did you mean 'pallets'"),
     ],
 )

@@ -118,4 +118,4 @@ def test_a_log_of_customers_who_wait_for_ever(cli):
     options = [*COLUMNS, "--lead-times", "rush=any", "--cycle", "1d", "--prices", "rush=100", *MONEY[2:]]
     cli.json("fit", LOGS / "growth.csv", *options, "--out", "s.toml")
     assert leadtime.load("s.toml").has_backorders
-    assert "cannot replay the backorders" in cli.error("backtest", LOGS / "growth.csv", *options, "--rolling")
+    assert "use --keep" in cli.error("backtest", LOGS / "growth.csv", *options, "--rolling")

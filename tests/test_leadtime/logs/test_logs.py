@@ -64,7 +64,7 @@ def test_a_filter_and_bursts(cli):
 
 def test_a_rare_products_rate_is_over_the_whole_log(cli):
     write_log([(day, "a", 1) for day in days(70)] + [(day, "a", 2) for day in days(70)[28:38]])
-    found = cli.json("fit", *SIMPLE, "--cycle", "7d", "--filter", "q=2", "--out", "s.toml")
+    found = cli.json("fit", *SIMPLE, "--cycle", "7d", "--filter", "q=2", "--half-life", "none", "--out", "s.toml")
     assert sum(found["classes"]["a"]["rate"]) == pytest.approx(1)
 
 

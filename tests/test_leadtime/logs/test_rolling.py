@@ -135,6 +135,6 @@ def test_a_product_with_bad_terms_is_named_and_the_rest_are_replayed(tmp_path):
 def test_bursts_are_warned_of_and_a_loss_is_admitted(tmp_path):
     log = log_of(tmp_path, two_products(np.tile([24, 0, 0], 8)), product="p")
     found = leadtime.backtest(log, "7d", TERMS)
-    assert "Stocking nothing earned more" in found.verdict
+    assert "lost to stocking nothing, its best rival" in found.verdict
     for notes in (found.notes, leadtime.fit_catalogue(log, "7d", TERMS).notes):
         assert any("2 products are much burstier" in note for note in notes)
