@@ -13,7 +13,19 @@ import numpy as np
 
 import dp
 import leadtime
-from benchmarks import catalogue, horizons, infinite, logs, model_checking, peers, practical, quarter, rules, volumes
+from benchmarks import (
+    catalogue,
+    horizons,
+    infinite,
+    keeping,
+    logs,
+    model_checking,
+    peers,
+    practical,
+    quarter,
+    rules,
+    volumes,
+)
 from benchmarks.cases import DATA, EXPECTED, Row, agree, case
 from benchmarks.measure import allocated, run_command, timed
 from dp.compiled import usable_cores
@@ -139,6 +151,9 @@ def main() -> None:
             ("catalogue", "", catalogue.at_scale(folder)),
             ("catalogue", "", catalogue.against_one_lp(folder)),
             ("retail", "", catalogue.real_log(folder)),
+            ("keeping", "", keeping.zipkin()),
+            ("keeping", "", keeping.plans(folder)),
+            ("keeping", "", keeping.backtests(folder)),
         ]
         for part, peer, rows in groups:
             if sys.argv[1:] and part not in sys.argv[1:]:

@@ -21,7 +21,6 @@ from leadtime.catalogue.pricer import Failure, Pricer
 from leadtime.catalogue.pricing import SPEND, Menu, Priced
 from leadtime.catalogue.products import Catalogue, Product
 from leadtime.catalogue.rates import (
-    LARGE_PASS_SECONDS,
     Corrections,
     corrections,
     on_fine_grids,
@@ -45,6 +44,7 @@ from lpmodels.side import Infeasible, Side
 _FOR_THE_GRIDS, _FOR_THE_MENUS, _FOR_A_FIRST_LOOK = 0.4, 0.6, 0.25
 _FOR_THE_LP, _FOR_WHOLE_ORDERS = 0.6, 0.6
 _NEAR_ENOUGH = 2e-5  # of the profit, for a large catalogue
+_LARGE_PASS_SECONDS = 3.0  # estimated, for all products
 _FOR_A_SMALL_JOB = 1.0  # seconds for the grids, and for the LP over menus, even when the time is up
 
 
@@ -177,7 +177,7 @@ class Planner:
     @cached_property
     def _is_large(self) -> bool:
         """Whether a pass takes so long that a plan which cannot be proven anyway should make do with few."""
-        return bool(self.pricer.estimated_seconds().sum() > LARGE_PASS_SECONDS)
+        return bool(self.pricer.estimated_seconds().sum() > _LARGE_PASS_SECONDS)
 
     def _without_limits(self, side: Side) -> Chosen:
         weights = self.pricer.for_profit

@@ -43,7 +43,6 @@ _FEWEST_GRIDS = 3  # for an estimate of the error
 # Estimated seconds that the whole catalogue may spend on grids past the usual one: to reach the wanted share of each
 # profit, and to go on from there to ``rate_tolerance``.
 _FOR_THE_SHARE, _FOR_THE_TOLERANCE = 40.0, 10.0
-LARGE_PASS_SECONDS = 3.0  # estimated, for all products
 _ROUNDS_OF_PRICES = 15  # under shared constraints, each product is solved about so many times
 
 NOT_EXTRAPOLATED = "Its profit is that of a grid of periods, on which demand varies a little less than a rate's does."
@@ -153,18 +152,16 @@ class _Effort:
     """Shares the estimated seconds out among the products, the cheapest first."""
 
     def __init__(self, has_budget: bool, has_rows: bool):
-        self._has_budget, self._has_rows, solves = has_budget, has_rows, _ROUNDS_OF_PRICES if has_rows else 1
+        self._has_budget, solves = has_budget, _ROUNDS_OF_PRICES if has_rows else 1
         self._for_the_share, self._for_the_tolerance = _FOR_THE_SHARE / solves, _FOR_THE_TOLERANCE / solves
 
     def affordable(self, refinements: list[_Refinement], seconds: Floats) -> list[int]:
         """The places of those whose next grid is to be solved."""
-        chosen, is_too_slow = [], self._has_rows and seconds.sum() > 2 * LARGE_PASS_SECONDS
+        chosen = []
         for at in np.argsort(seconds, kind="stable").tolist():
             each, needed = refinements[at], float(seconds[at])
             if needed > AFFORDABLE_SECONDS:
                 break
-            if is_too_slow and len(each.profits) >= _FEWEST_GRIDS:
-                continue
             if not each.is_past_the_usual_grid:
                 chosen.append(at)
             elif self._has_budget and each.product.scenario.constraints:

@@ -26,7 +26,9 @@ _MANY_ROWS = 5
 _MOST_PASSES = 200
 _LP_ROUNDING = 1e-10  # of a row's size: by so much an LP's solution may miss it
 
-_PENALTY = 1e3  # for missing a row by its own size, as a multiple of the money that all products move
+# For missing a row by its own size, as a multiple of the money that all products move. Extreme prices make a pass slow,
+# so it grows only while a row is missed.
+_FIRST_PENALTY, _PENALTY_GROWTH, _PENALTY = 0.3, 4.0, 1e3
 
 
 class _Policies(NamedTuple):
@@ -161,6 +163,7 @@ class PolicyPool:
         alone = best_at(profit)
         self.known, self.passes = Choices.of(np.arange(len(profit)), alone, profit), 1
         self.last_prices, self.last_priced = np.zeros(len(side.names)), alone
+        self._penalty = _FIRST_PENALTY
         self.is_exact = bool(np.isfinite(alone.bounds).all())
         self._money = float(np.maximum(alone.money_moved, np.abs(alone.figures[:, PROFIT])).sum()) or 1.0
 
@@ -176,9 +179,9 @@ class PolicyPool:
 
     def best_mixture(self, side: Side, deadline: Deadline, near_enough: float = 0.0) -> Pooled:
         """Solves the LP with these bounds on the rows, to within the share ``near_enough`` of its profit."""
-        elastic, own = _with_penalties(side, _PENALTY * self._money / side.unit), len(side.variables.names)
-        found = Pooled(None, np.zeros(len(side.names)))
+        found, own = Pooled(None, np.zeros(len(side.names))), len(side.variables.names)
         for _ in range(_MOST_PASSES):
+            elastic = _with_penalties(side, self._penalty * self._money / side.unit)
             picked = pick(self.known, elastic, deadline.at_least(1.0), whole_orders=False)
             if picked.selection is None or picked.prices is None:
                 break
@@ -194,7 +197,9 @@ class PolicyPool:
             gap = gain / max(abs(selection.profit), _GAP * self._money)
             outlook = "seeking a plan within the limits" if found.misses else f"gap {gap:.2%} to the best policies"
             deadline.report(f"pass {self.passes}: {outlook}")
-            if gap <= max(near_enough, _GAP):
+            if found.misses and self._penalty < _PENALTY:
+                self._penalty *= _PENALTY_GROWTH
+            elif gap <= max(near_enough, _GAP):
                 break
         return found
 

@@ -82,6 +82,9 @@ def lot_for(scenario: Scenario, orders: float, size: Ints, served: float = 0.0) 
     for_a_busy_cycle = min(busy_cycle / lots_wanted, _LARGEST_LOT * usual.mean())
     large_order = max(usual.max(), _largest_to_stock_for(scenario, orders, size, served))
     for_a_large_order = large_order / lots_wanted
+    # Where large orders make up much of the demand, they make it so erratic that coarser lots add little to that.
+    counted = np.minimum(size, _SAFE_SIDE * large_order)
+    for_a_busy_cycle = max(for_a_busy_cycle, min(orders * counted.mean() / lots_wanted, counted.std() / 2))
     for_the_stock = max(scenario.stock_before_ordering, scenario.min_order) / _MOST_LOTS_IN_STOCK
     wanted = math.ceil(max(for_a_busy_cycle, for_a_large_order, for_the_stock))
     finest = math.ceil(max(large_order / MAX_ORDER_SIZE, for_the_stock))

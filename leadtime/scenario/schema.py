@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Generator, Iterable
+from functools import lru_cache
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
@@ -613,6 +614,7 @@ def _or_infinite(limits: Iterable[int | None]) -> Floats:
     return np.array([np.inf if limit is None else limit for limit in limits], float)
 
 
+@lru_cache(maxsize=2 * MAX_CLASSES)  # `arrivals` is asked for often, and copies it
 def _spread(rate: Series, periods: int) -> Floats:
     """Each period's expected orders, from those of equal parts of the cycle."""
     parts = np.atleast_1d(rate)

@@ -46,7 +46,7 @@ def tiny(draw, lead_times, most_classes=2):
     sizes = st.sampled_from([[1.0], [0.6, 0.4], [0.8, 0, 0.2], [0, 1.0]])
     classes = []
     for lead_time in chosen:
-        keys = {"arrival": draw(st.sampled_from([0.1, 0.4])), "sizes": draw(sizes), "price": draw(st.integers(7, 20))}
+        keys = {"arrival": draw(st.sampled_from([0.1, 0.33])), "sizes": draw(sizes), "price": draw(st.integers(7, 20))}
         classes.append((lead_time, keys | ({"waiting_cost": draw(st.sampled_from([1, 4]))} if lead_time else {})))
     delay = draw(st.integers(0, 2))
     return keeping(
