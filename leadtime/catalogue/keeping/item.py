@@ -19,7 +19,7 @@ from dp.arrays import Bools, Floats, Ints
 from leadtime.model import answers
 from leadtime.model.demand import CycleOrders
 from leadtime.model.features import features
-from leadtime.model.payoffs import Payoffs
+from leadtime.model.payoffs import Payoffs, cash_payoffs
 from leadtime.scenario.schema import Scenario
 
 # A cycle; its position after ordering, less the opening one; an order and its units; and at the close, the stock, no
@@ -60,8 +60,9 @@ def why_no_rule(scenario: Scenario) -> str:
         return "constraints of its own"
     if others := [rule.words for key, rule in scenario.rules.items() if key not in _RULES]:
         return others[0]
-    interest = (1 - scenario.discount) * scenario.costs.purchase
-    if not (scenario.costs.holding or interest):
+    cash = cash_payoffs(scenario)
+    interest = (1 - scenario.discount) * -cash.bought
+    if not (cash.left or interest):
         return "no holding cost"
     waiting = scenario.backlog_cost * scenario.discount**scenario.supplier_lead_time
     if scenario.has_backorders and interest > waiting:
