@@ -8,6 +8,7 @@ import gzip
 import os
 from collections import Counter
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -53,7 +54,7 @@ def zipkin() -> Iterator[Row]:
             customer |= {"arrival": 5 / 6, "sizes": (sizes / sizes.sum()).tolist()}
         for delay, optimum in enumerate(optima, start=1):
             scenario = poisson.replace(classes=[customer], supplier_lead_time=delay)
-            time, found = timed(lambda scenario=scenario: leadtime.plan(scenario, [{"product": "p"}]), 1)
+            time, found = timed(partial(leadtime.plan, scenario, [{"product": "p"}]), 1)
             excesses.append(-found.profit / optimum - 1)
             seconds.append(time)
     measured = f"mean {np.mean(excesses):.1%}, worst {max(excesses):.1%}; {np.median(seconds):.2f} s each"

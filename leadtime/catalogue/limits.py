@@ -50,7 +50,12 @@ def without_a_rule(product: Product) -> Product:
     if product.for_an_engine is None:
         return product
     plain = product.for_an_engine()
-    return replace(plain, weights=product.weights, remarks=product.remarks + plain.remarks, forecast=product.forecast)
+    return replace(
+        plain,
+        weights=product.weights,
+        remarks=tuple(dict.fromkeys(product.remarks + plain.remarks)),
+        forecast=product.forecast,
+    )
 
 
 def _weight(product: Product, constraint: SharedConstraint) -> float:

@@ -124,11 +124,11 @@ def backward(demands: Demands, request: Request, row: int, answers: Ints) -> Flo
                     worth[n, x], chosen[n, x] = best, first_of(if_promised, if_delivered, best - tie)
                     values[n, x] += chance * best
                 for surplus in range(np.uint64(max(0, n + 1 - units))):
-                    x = surplus + np.uint64(units)
+                    at = surplus + np.uint64(units)
                     if_promised, if_delivered = promise + after[n, surplus], deliver + after[rest, surplus]
-                    best = max(if_promised, if_delivered, refuse + after[n, x])
-                    worth[n, x], chosen[n, x] = best, first_of(if_promised, if_delivered, best - tie)
-                    values[n, x] += chance * best
+                    best = max(if_promised, if_delivered, refuse + after[n, at])
+                    worth[n, at], chosen[n, at] = best, first_of(if_promised, if_delivered, best - tie)
+                    values[n, at] += chance * best
     return values
 
 

@@ -188,6 +188,9 @@ class CataloguePlan(Tabular):
             totals: list[list[Any]] = [
                 ["profit per cycle", self.profit_per_cycle] if self.has_reorder_rules else ["profit", self.profit],
                 ["spend", self.spend],
+                *([["budget", self.budget.limit]] if self.budget else []),
+                *([["lost once by the budget", self.budget.cost]] if self.budget and self.budget.cost else []),
+                *([limit.name, f"{limit.value:.6g}"] for limit in self.shared),
                 *([remark] for remark in self._remarks()),
             ]
             formats = [_NUMBER_FORMATS.get(heading, "#,##0") for heading in header]

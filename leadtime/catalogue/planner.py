@@ -20,13 +20,7 @@ from leadtime.catalogue.limits import Limits, Links, terms_for, with_absolute_li
 from leadtime.catalogue.pricer import Failure, Pricer
 from leadtime.catalogue.pricing import SPEND, Menu, Priced
 from leadtime.catalogue.products import Catalogue, Product
-from leadtime.catalogue.rates import (
-    Corrections,
-    corrections,
-    on_fine_grids,
-    on_finer_grids,
-    with_exact_demand,
-)
+from leadtime.catalogue.rates import Corrections, corrections, on_fine_grids, on_finer_grids, with_exact_demand
 from leadtime.catalogue.relaxation import Relaxation, Relaxed, with_fewest_randomised
 from leadtime.catalogue.whole_orders import (
     BUDGET_ROUNDING,
@@ -103,13 +97,11 @@ class Planner:
 
     def _first_pass(self, pricer: Pricer, has_budget: bool, has_rows: bool) -> dict[int, Failure]:
         """Solves each product alone, keeps what will be needed again, and says by row why some fail."""
-        if has_budget:
+        if has_budget and not (has_rows and pricer.uses_kernel.all()):
             share = _FOR_A_FIRST_LOOK if has_rows else _FOR_THE_MENUS
             self._first_menus, failures = pricer.first_menus(self._share(share))
-        elif has_rows:
-            _, failures = pricer.first_look(self._share(_FOR_A_FIRST_LOOK))
         else:
-            self._alone, failures = pricer.first_look(self._deadline)
+            self._alone, failures = pricer.first_look(self._share(_FOR_A_FIRST_LOOK) if has_rows else self._deadline)
         return failures
 
     def _require_products(self, count: int, links: Links | None) -> None:
@@ -138,7 +130,7 @@ class Planner:
             finer = on_finer_grids(self.pricer, chosen.selection, found.errors) if may_refine else None
             if finer is None:
                 return chosen, found
-            coarser, self.pricer = self.pricer, finer
+            coarser, self.pricer, self._alone = self.pricer, finer, None
             try:
                 again = self._choose(budget, explains)
             except SolverFailure:
@@ -159,7 +151,9 @@ class Planner:
         deadline = self._for_a_search(_FOR_THE_LP).at_least(_FOR_A_SMALL_JOB if is_budget_alone else 0)
         try:
             is_rounded = not is_budget_alone and (budget is not None or self.is_deterministic)
-            relaxed = relaxation.nearly(side, deadline, _NEAR_ENOUGH) if is_rounded and self._is_large else None
+            relaxed = (
+                relaxation.nearly(side, deadline, _NEAR_ENOUGH, self._alone) if is_rounded and self._is_large else None
+            )
             relaxed = relaxed or relaxation.most_profitable(side, deadline)
         except Infeasible:
             if not explains:
@@ -197,10 +191,8 @@ class Planner:
         return Chosen(selection, side, bound, method, relaxed, True, notes=notes, menus=self._first_menus)
 
     def _without_lotteries(self, side: Side, relaxed: Relaxed, how: Rounding) -> Chosen:
-        selection, bound = (
-            rounded_orders(self.pricer, side, relaxed, how, self._share(_FOR_WHOLE_ORDERS)),
-            relaxed.bound,
-        )
+        selection = rounded_orders(self.pricer, side, relaxed, how, self._share(_FOR_WHOLE_ORDERS))
+        bound = relaxed.bound
         if self._orders_settle_all():
             deadline = self._share(_FOR_WHOLE_ORDERS)
             selection, bound = best_definite_orders(self.pricer, side, relaxed, selection, how, deadline)

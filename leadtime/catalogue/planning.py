@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from concurrent.futures import Executor
 from contextlib import suppress
 from dataclasses import replace
@@ -18,6 +18,7 @@ from dp.errors import InputError, SolverFailure, counted
 from leadtime.catalogue.check import certify
 from leadtime.catalogue.keeping.item import NO_LIMIT, why_no_rule
 from leadtime.catalogue.keeping.planner import KeptPlanner
+from leadtime.catalogue.keeping.simulation import first_order_of
 from leadtime.catalogue.limits import LISTED_TERMS, Links, with_absolute_limits, without_a_rule
 from leadtime.catalogue.order_list import BudgetResult, CataloguePlan, OrderLine, Policy
 from leadtime.catalogue.planner import Chosen, Planner
@@ -36,7 +37,7 @@ from lpmodels.side import Infeasible, Kink
 _TO_FINISH = 4.0  # seconds that the chosen policies get to be solved afresh, even when the time is up
 _FEW_PRODUCTS, _QUICK_SECONDS = 100, 3.0
 _SMALL_ENOUGH = (
-    "Reorder rules could not be shown to come within 1% of the best here. The products are small enough to solve "
+    "Reorder rules could not be shown to come within 1% of the best plan here. The products are small enough to solve "
     "whole, so the list gives their optimal orders and levels instead."
 )
 _LEVELS_WITHIN_A_PART = (
@@ -95,23 +96,35 @@ def plan(
         planned = partial(_planned, links, budget, deterministic, pool, deadline)
         if method == "dp":
             return planned(_for_the_engines(catalogue))
-        found = planned(catalogue)
-        if found.is_within(DEFAULT_GAP) or not found.has_reorder_rules or not _is_quick_for_engines(catalogue):
+        try:
+            found = planned(catalogue)
+        except SolverFailure:
+            if (exact := _if_quick_for_engines(planned, catalogue)) is None:
+                raise
+            return exact
+        has_lead_times = any(product.scenario.supplier_lead_time for product in catalogue.products)
+        if found.is_within(DEFAULT_GAP) or has_lead_times:
             return found
-        with suppress(InputError, SolverFailure):
-            exact = planned(_for_the_engines(catalogue))
-            if exact.certificate.ok and exact.failed.keys() == found.failed.keys():
-                return replace(exact, notes=[*exact.notes, _SMALL_ENOUGH])
-        return found
+        return _if_quick_for_engines(planned, catalogue) or found
 
 
-def _is_quick_for_engines(catalogue: Catalogue) -> bool:
-    """Whether it is a small table of products with no supplier lead time, whose whole policies are quick to find."""
+def _if_quick_for_engines(planned: Callable[[Catalogue], CataloguePlan], catalogue: Catalogue) -> CataloguePlan | None:
+    """The proven plan by whole policies, if it is a small table of goods that keep and those are quick to find."""
     products = catalogue.products
-    if len(products) > _FEW_PRODUCTS or any(each.forecast or each.scenario.supplier_lead_time for each in products):
-        return False
-    pricer = Pricer(_for_the_engines(catalogue).products, (), Workers(count=1), Deadline(), stands_alone=False)
-    return bool(pricer.estimated_seconds().sum() <= _QUICK_SECONDS)
+    if (
+        len(products) > _FEW_PRODUCTS
+        or any(each.forecast for each in products)
+        or not any(each.kept for each in products)
+    ):
+        return None
+    plain = _for_the_engines(catalogue)
+    if Pricer(plain.products, (), Workers(count=1), Deadline(), False).estimated_seconds().sum() > _QUICK_SECONDS:
+        return None
+    with suppress(InputError, SolverFailure):
+        exact = planned(plain)
+        if exact.certificate.ok and exact.failed == catalogue.failed:
+            return replace(exact, notes=[*exact.notes, _SMALL_ENOUGH])
+    return None
 
 
 def _planned(
@@ -280,6 +293,7 @@ def _order_lines(
     for product, rows, figures, profit in zip(products, rows_of, expected.tolist(), profits.tolist(), strict=True):
         policies = [_policy(product, selection.chances[row], final.orders[row], final.advice[row]) for row in rows]
         order, remarks = int(final.orders[rows[0]]), _remarks_on(product, [final.advice[row] for row in rows])
+        remarks += _cut_by_the_budget(product, final.advice[rows[0]], order, chosen)
         listed = figures[FIRST_TERM:][: len(LISTED_TERMS)]
         fill_rate, leftover = (None if math.isnan(figure) else figure for figure in listed)
         lines.append(
@@ -301,6 +315,13 @@ def _order_lines(
             )
         )
     return lines
+
+
+def _cut_by_the_budget(product: Product, advice: Advice, order: int, chosen: Chosen) -> tuple[str, ...]:
+    if product.kept is None or advice.rule is None or not chosen.cost_of_the_budget:
+        return ()
+    wanted = first_order_of(product.kept, advice.rule)
+    return (f"The budget cut its order from {wanted:,}.",) if order < wanted else ()
 
 
 def _explanation(product: Product, advice: Advice) -> dict[str, Any]:

@@ -10,7 +10,7 @@ import numpy as np
 
 from dp.arrays import Floats
 from dp.errors import InputError, counted
-from leadtime.catalogue.keeping.item import Item, why_no_rule
+from leadtime.catalogue.keeping.item import WITHOUT_A_DATE, Item, why_no_rule
 from leadtime.disk import PathLike
 from leadtime.files.parameter_tables import ProductTable, read_products
 from leadtime.model.answers import DELIVER, LOST
@@ -30,6 +30,7 @@ from leadtime.solving.grid import coarsest_grid
 # Rates start on a grid whose busiest period has an order at most once in so many times. rates.py takes them further.
 GRID_FINENESS = 8
 _PARTS_FOR_A_STEADY_RATE = 4
+_TO_CATCH_UP = 1.1  # times the demand: a supply below that leaves a backlog that hardly ever clears
 FOR_GOODS_THAT_KEEP = 'To plan goods that keep, use --keep, or a scenario with cycles = "infinite"'
 
 Products = PathLike | Sequence[Mapping[str, Any]] | Any  # or a DataFrame
@@ -218,20 +219,35 @@ def has_a_rule(scenario: Scenario) -> bool:
 
 
 def kept(name: str, item: Item, for_an_engine: Callable[[], Product]) -> Product:
-    return Product(name, item.scenario, kept=item, for_an_engine=for_an_engine)
+    """A product that follows a reorder rule, with remarks on what no order can mend in time."""
+    scenario, backordered = item.scenario, item.demand.units[item.lead_times == WITHOUT_A_DATE].sum()
+    in_flight = scenario.order_within(item.highest_target) / (item.delay + 1)
+    if scenario.is_average and item.delay and backordered and in_flight < _TO_CATCH_UP * backordered:
+        raise InputError("max_stock: with this supplier_lead_time, it lets too little arrive to clear the backorders")
+    remarks = []
+    if item.backlog and not item.has_backorders:
+        remarks.append(f"Of its promised units, {item.backlog:,} will be late. The order makes up for them.")
+    if short := [cycle for cycle in range(item.delay) if item.supply_by(cycle) + 1 <= (cycle + 1) * item.mean_units]:
+        when = f"in {counted(short[0], 'cycle')}" if short[0] else "in this cycle"
+        remarks.append(f"At the forecast it runs out {when}, before a new order can arrive.")
+    return Product(name, item.scenario, remarks=tuple(remarks), kept=item, for_an_engine=for_an_engine)
 
 
 def with_its_backlog(tables: dict[str, Any]) -> tuple[Scenario, int]:
-    """A product's scenario, and the units that it owes now but cannot deliver, if those can be backorders."""
-    owed = tables.get("initial_promised")
-    if not isinstance(owed, int) or not any(customer["lead_time"] == "any" for customer in tables["classes"]):
+    """A product's scenario, and the promised units that its supplier's lead time makes late.
+
+    A reorder rule delivers those as soon as it can. Any other product with late promises is refused.
+    """
+    if not (tables.get("initial_promised") and tables.get("supplier_lead_time")):
         return Scenario(**tables), 0
-    unpromised = {key: value for key, value in tables.items() if key != "initial_promised"}
-    scenario = Scenario(**unpromised)
-    if not (has_a_rule(scenario) and scenario.supplier_lead_time and owed > 0):
+    scenario = Scenario(**{key: value for key, value in tables.items() if key != "initial_promised"})
+    if not has_a_rule(scenario):
         return Scenario(**tables), 0
-    backlog = max(0, owed - scenario.opening.spare_by(1))
-    return scenario.replace(initial_promised=owed - backlog), backlog
+    at_once = scenario.replace(supplier_lead_time=0, initial_on_order=(), initial_promised=tables["initial_promised"])
+    in_time = list(at_once.initial_promised)
+    for start in range(min(scenario.supplier_lead_time, len(in_time))):
+        in_time[start] = min(in_time[start], scenario.opening.spare_by(start + 1) - sum(in_time[:start]))
+    return scenario.replace(initial_promised=in_time), sum(at_once.initial_promised) - sum(in_time)
 
 
 def _orders_of(scenario: Scenario) -> CycleOrders:

@@ -69,10 +69,13 @@ class Relaxation:
                 columns.append(replace(column, rounding=np.maximum(column.rounding, _LP_ROUNDING * side.unit)))
         return self._solve(side, profit.ravel(), deadline, columns, start)
 
-    def nearly(self, side: Side, deadline: Deadline, near_enough: float) -> Relaxed | None:
-        """Solves the LP in few passes, to within a share of its profit. None if it finds no feasible mixture."""
+    def nearly(self, side: Side, deadline: Deadline, near_enough: float, alone: Priced | None) -> Relaxed | None:
+        """Solves the LP in few passes, to within a share of its profit. None if it finds no feasible mixture.
+
+        ``alone`` are the most profitable policies, if they are at hand.
+        """
         profit = for_profit(self._shape[0], self._shape[1] - FIRST_TERM)
-        pool = PolicyPool(self._best_at, side, profit)
+        pool = PolicyPool(self._best_at, side, profit, alone)
         selection, prices, misses = pool.best_mixture(side, deadline, near_enough)
         if selection is None or misses or not np.array_equal(prices, pool.last_prices):
             return None
@@ -156,16 +159,28 @@ class PolicyPool:
     A master whose columns are whole lists of policies needs a pass for every few corners of the prices. That is too
     many where there are many rows, or where a pass is slow. This one can combine all that it has seen. It is larger,
     but takes few passes. Its rows may be missed at a high penalty, so that it always has prices to offer.
+
+    The penalty goes by the money that the most profitable policies move, which are ``alone`` if they are at hand. Those
+    may stock nothing, so ``money`` may give a larger amount.
     """
 
-    def __init__(self, best_at: Callable[[Floats], Priced], side: Side, profit: Floats):
+    def __init__(
+        self,
+        best_at: Callable[[Floats], Priced],
+        side: Side,
+        profit: Floats,
+        alone: Priced | None = None,
+        money: float = 0.0,
+    ):
         self._best_at, self._side, self._profit = best_at, side, profit
-        alone = best_at(profit)
+        alone = alone or best_at(profit)
         self.known, self.passes = Choices.of(np.arange(len(profit)), alone, profit), 1
-        self.last_prices, self.last_priced = np.zeros(len(side.names)), alone
+        self.last_prices: Floats = np.zeros(len(side.names))
+        self.last_priced = alone
         self._penalty = _FIRST_PENALTY
         self.is_exact = bool(np.isfinite(alone.bounds).all())
-        self._money = float(np.maximum(alone.money_moved, np.abs(alone.figures[:, PROFIT])).sum()) or 1.0
+        moved = float(np.maximum(alone.money_moved, np.abs(alone.figures[:, PROFIT])).sum())
+        self._money = max(moved, money) or 1.0
 
     def add_at(self, prices: Floats) -> float:
         """Adds each product's best policy at these prices. Returns what those gain there on the policies in hand."""
@@ -174,6 +189,7 @@ class PolicyPool:
         in_hand = np.full(len(weights), -np.inf)
         np.maximum.at(in_hand, known.product, np.sum(weights[known.product] * known.figures, axis=1))
         self.known = Choices.joined([known, Choices.of(np.arange(len(weights)), priced, weights)]).distinct()
+        self.is_exact = self.is_exact and bool(np.isfinite(priced.bounds).all())
         self.passes, self.last_prices, self.last_priced = self.passes + 1, prices, priced
         return float(np.maximum(0.0, np.sum(weights * priced.figures, axis=1) - in_hand).sum())
 

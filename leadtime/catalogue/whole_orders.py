@@ -73,6 +73,28 @@ class Menus(NamedTuple):
     def least_spend(self) -> float:
         return float(self.spend[self.cheapest].sum())
 
+    def within(self, budget: float) -> "Menus":
+        """The menus without the orders that the budget could not buy beside all other products' smallest."""
+        extra = self.spend - self.spend[self.cheapest][self.product]
+        kept = np.flatnonzero((extra <= 0) | (extra <= budget * (1 + BUDGET_ROUNDING) - self.least_spend))
+        first = starts_of(np.bincount(self.product[kept]))
+        return self._replace(first=first, order=self.order[kept], value=self.value[kept], spend=self.spend[kept])
+
+    def topped_up(self, orders: Ints, budget: float) -> tuple[Ints, float]:
+        """Spends what some orders leave of the budget, where it gains most for the money. Also returns their value."""
+        product = self.product
+        rows = np.flatnonzero(self.order == orders[product])
+        while True:
+            left = budget - self.spend[rows].sum()
+            extra, gain = self.spend - self.spend[rows][product], self.value - self.value[rows][product]
+            steps = np.flatnonzero((extra > 0) & (extra <= left) & (gain > 0))
+            if not steps.size:
+                return self.order[rows], float(self.value[rows].sum())
+            steps = steps[np.argsort(-gain[steps] / extra[steps], kind="stable")]
+            steps = steps[np.sort(np.unique(product[steps], return_index=True)[1])]  # each product's best
+            steps = steps[np.cumsum(extra[steps]) <= left]
+            rows[product[steps]] = steps
+
     def choices(self, rows: Ints, for_profit: Floats) -> Choices:
         """Some rows as Choices. The menus must be of profit."""
         product = self.product[rows]

@@ -139,7 +139,10 @@ def plan(
             run.deadline.report("writing the report")
             replayed = None if logged is None else _backtest(*logged, given, run)
             leadtime.report_catalogue(catalogue, found, report, backtest=replayed, time_limit=run.deadline)
-        run.finish(*_output(found, out, report), ok=found.is_within(gap) and not found.failed)
+        data, page = _output(found, out, report)
+        if not found.is_within(gap) and found.certificate.brackets:
+            page.say(f"That gap is above --gap {gap:g}, so the exit status is 1. The list still meets its limits.")
+        run.finish(data, page, ok=found.is_within(gap) and not found.failed)
 
 
 def _output(found: "CataloguePlan", *written: Path | None) -> tuple[dict[str, Any], "Page"]:

@@ -6,7 +6,7 @@ from functools import cache, partial
 
 import numpy as np
 
-from dp.arrays import Ints, starts_of
+from dp.arrays import Floats, Ints, starts_of
 from dp.errors import InputError, counted, likeness
 from leadtime.catalogue.keeping.item import Item
 from leadtime.catalogue.products import (
@@ -20,17 +20,20 @@ from leadtime.catalogue.products import (
 )
 from leadtime.files.parameter_tables import ProductTable, read_products
 from leadtime.logs.calendar import place_orders
-from leadtime.logs.forecast import Forecasts, Outlook, horizon_of, orders_forecast
+from leadtime.logs.forecast import Forecasts, LeadTimeTerms, Outlook, horizon_of, orders_forecast
 from leadtime.logs.lots import least_served, product_in_lots
 from leadtime.logs.order_log import OrderLog
 from leadtime.logs.terms import Terms, filled_in, require_filled_in, tables_of, with_stand_ins
 from leadtime.logs.tracking import HalfLife, burst_warnings
+from leadtime.model.payoffs import cash_payoffs
 from leadtime.scenario.parameters import set_values
 from leadtime.scenario.schema import Scenario
 
 _NOT_IN_THE_TABLE = "it is in the log but not in the table"
 _NOT_IN_THE_LOG = "it is in the table but has no order in the log, so it is planned for no demand"
 _FEW_ORDERS = 10
+_ORDERS_MISSED = 3  # that the forecast would have expected in a silence
+_BULK = 4  # times nearly all other orders
 
 
 class LoggedProducts:
@@ -82,7 +85,11 @@ class LoggedProducts:
                 raise InputError("the log gives the demand, so the table must not set an arrival or a rate")
             set_values(tables, values)
         require_filled_in(tables)
-        return with_its_backlog(filled_in(tables))
+        scenario, backlog = with_its_backlog(filled_in(tables))
+        cash = cash_payoffs(scenario)
+        if scenario.is_average and not (cash.left or cash.held) and scenario.max_stock is None:
+            raise InputError("holding: goods that keep need a holding cost above 0, or no stock would be too much")
+        return scenario, backlog
 
 
 def _with_causes(names: list[str], cause: str, others: list[str], side: str) -> dict[str, str]:
@@ -132,7 +139,7 @@ def fit_catalogue(
     def product_named(name: str) -> Product:
         orders, series = logged.orders_of(name), logged.series.get(name)
         (scenario, backlog), past = logged.without_demand(name), (log.customer[orders], log.size[orders])
-        horizon = horizon_of(scenario)
+        horizon, ages = horizon_of(scenario), calendar.last - calendar.positions[orders]
         own_rates = np.zeros(rates(horizon).shape[1:]) if series is None else rates(horizon)[series]
 
         def in_lots() -> Product:
@@ -141,15 +148,16 @@ def fit_catalogue(
             return product_in_lots(name, scenario, own_rates, *past, least_served(logged.shared))
 
         if horizon is not None:
-            spread = 0.0 if series is None else forecasts.spread(series, forecasts.cycles, horizon)
-            product = kept(name, Item(scenario, orders_forecast(own_rates, *past, spread), backlog), in_lots)
+            rest = LeadTimeTerms() if series is None else forecasts.lead_time_terms(series, forecasts.cycles, horizon)
+            product = kept(name, Item(scenario, orders_forecast(own_rates, *past, ages, rest), backlog), in_lots)
         else:
             product = in_lots()
         if series is None:
             return replace(product, remarks=("The log has no order for it, so it is planned for no demand.",))
         outlooks.append(forecasts.outlook(series, forecasts.cycles, own_rates, horizon))
         thin = (f"Thin data: the log has {counted(len(orders), 'order')} for it.",) if len(orders) < _FEW_ORDERS else ()
-        return replace(product, remarks=(*thin, *product.remarks), forecast=vars(outlooks[-1]))
+        doubts = _doubts_on(product, ages, log.size[orders])
+        return replace(product, remarks=(*thin, *doubts, *product.remarks), forecast=vars(outlooks[-1]))
 
     catalogue = catalogue_of(logged.names, product_named, logged.table, logged.shared)
     # The forecast of goods that keep allows for bursts.
@@ -168,6 +176,23 @@ def fit_catalogue(
 ONE_CYCLE = f"This plans one cycle, and salvages what is left at its end. {FOR_GOODS_THAT_KEEP}."
 
 
+def _doubts_on(product: Product, ages: Floats, size: Ints) -> list[str]:
+    """Remarks on what a planner may know better than the forecast. ``ages`` of the past orders are in cycles."""
+    if product.kept is None or not product.kept.mean_units:
+        return []
+    item, doubts, silence = product.kept, [], float(ages.min())
+    if silence >= 2 and silence * item.demand.orders.sum() >= _ORDERS_MISSED:
+        doubts.append(f"It has had no order for {silence:.0f} cycles. If it is discontinued, give it a max_stock of 0.")
+    largest = int(size.max())
+    is_unusual = len(size) >= _FEW_ORDERS and largest > _BULK * np.quantile(np.sort(size)[:-1], 0.98)
+    if is_unusual and largest > (item.delay + 1) * item.mean_units:
+        doubts.append(
+            f"Its forecast allows for another order of {largest:,} units, which may raise the target by as much. If "
+            "that was a one-off, take it out of the log."
+        )
+    return doubts
+
+
 def _summary(log: OrderLog, outlooks: list[Outlook]) -> str:
     half_lives = [outlook.half_life for outlook in outlooks if outlook.half_life is not None]
     how = "No product's level is tracked."
@@ -175,9 +200,10 @@ def _summary(log: OrderLog, outlooks: list[Outlook]) -> str:
         typical = float(np.median(half_lives))
         tracked = counted(len(half_lives), "product")
         how = f"The level of {tracked} is tracked, with a median half-life of {typical:g} cycles."
+    last_day = np.datetime64(int(log.seconds.max()), "s").astype("datetime64[D]")
     forecast = sum(outlook.orders_per_cycle for outlook in outlooks)
     plain = sum(outlook.plain_orders_per_cycle for outlook in outlooks)
     return (
-        f"Used {log.rows_used:,} rows of the log and skipped {log.rows_skipped:,}. {how} The forecast for the next "
-        f"cycle is {forecast:,.1f} orders; the plain mean would be {plain:,.1f}."
+        f"Used {log.rows_used:,} rows of the log, up to {last_day}, and skipped {log.rows_skipped:,}. {how} The "
+        f"forecast for the next cycle is {forecast:,.1f} orders; the plain mean would be {plain:,.1f}."
     )

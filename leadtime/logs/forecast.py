@@ -7,6 +7,7 @@ the class's. The first two are tracked. The shape of a cycle changes slowly, so 
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,6 +25,7 @@ from leadtime.scenario.schema import Scenario
 MAX_PARTS = 1_000
 NO_DEMAND = 1e-3  # orders in a cycle; the forecast of a product that has died fades to less
 MAX_COUNTS = 100_000_000  # by product, class, cycle and part
+_SLOWER = 4  # the sizes of orders change more slowly than their number, and get so many times its half-life
 _NEARLY_WHOLE = 0.999  # of a cycle
 _BORROWED_ORDERS = 20  # a product's shape is taken as if it also had so many orders in the shape of all products
 
@@ -59,6 +61,13 @@ class Outlook:
             f"The forecast for the next cycle is {self.orders_per_cycle:.4g} orders; the plain mean would be "
             f"{self.plain_orders_per_cycle:.4g}. It {', and '.join(ways)}."
         )
+
+
+class LeadTimeTerms(NamedTuple):
+    """The rest of a forecast for goods that keep."""
+
+    spread: float = 0.0  # of each cycle's orders
+    half_life_of_sizes: float = math.inf
 
 
 class Forecasts:
@@ -113,7 +122,7 @@ class Forecasts:
     def rates(self, cycles: int, horizon: int | None = None) -> Floats:
         """(series, classes, parts): the expected orders of the cycle that follows the first so many.
 
-        With a ``horizon``, they are for each of so many cycles, and go with ``spreads``.
+        With a ``horizon``, they are for each of so many cycles, and go with ``lead_time_terms``.
         """
         levels = self._levels(horizon)
         orders, last = self._orders[:, :, :cycles].sum(axis=2), cycles - 1
@@ -129,12 +138,13 @@ class Forecasts:
             return by_class[..., None] * _as_shares((orders + _BORROWED_ORDERS * of_all_products) / cover)
         return plain if is_plain.all() else by_class[..., None] * _as_shares(plain)
 
-    def spread(self, series: int, cycles: int, horizon: int) -> float:
-        """The spread of each coming cycle's orders, so that ``horizon`` of them have that of their forecast.
-
-        The model takes cycles for independent, and the sum of H of them has the spread of one over H.
-        """
-        return horizon * float(self._for_lead_times.over(horizon).spread[series, cycles - 1])
+    def lead_time_terms(self, series: int, cycles: int, horizon: int) -> LeadTimeTerms:
+        """What goes with the rates for a ``horizon``, after so many cycles."""
+        tracked, spread = self._for_lead_times.over(horizon)
+        # The model takes cycles for independent, and the sum of H of them has the spread of one over H.
+        return LeadTimeTerms(
+            horizon * float(spread[series, cycles - 1]), _SLOWER * float(tracked.half_life[series, cycles - 1])
+        )
 
     def outlook(self, series: int, cycles: int, rates: Floats, horizon: int | None = None) -> Outlook:
         """How one series was forecast after so many cycles. ``rates`` are its forecast."""
@@ -161,13 +171,13 @@ def horizon_of(scenario: Scenario) -> int | None:
     return scenario.supplier_lead_time + 1 if has_a_rule(scenario) else None
 
 
-def orders_forecast(rates: Floats, customer: Ints, size: Ints, spread: float) -> CycleOrders:
-    """A cycle's orders, with ``rates`` by class and part, and with the sizes of each class's past orders."""
+def orders_forecast(rates: Floats, customer: Ints, size: Ints, age: Floats, terms: LeadTimeTerms) -> CycleOrders:
+    """A cycle's orders, with ``rates`` by class and part, and with the sizes of each class's past orders, by their age."""
     sizes, which = np.unique(np.append(size, 1) if not len(size) else size, return_inverse=True)
     counts = np.zeros((len(rates), len(sizes)))
-    np.add.at(counts, (customer, which[: len(size)]), 1.0)
+    np.add.at(counts, (customer, which[: len(size)]), 0.5 ** (age / terms.half_life_of_sizes))
     counts[~counts.any(axis=1), 0] = 1.0
-    return CycleOrders(rates * (rates.sum() >= NO_DEMAND), sizes, _as_shares(counts), True, float(spread))
+    return CycleOrders(rates * (rates.sum() >= NO_DEMAND), sizes, _as_shares(counts), True, terms.spread)
 
 
 def _checked_cover(log: OrderLog, calendar: Calendar, end: float, shape: tuple[int, int, int, int]) -> Floats:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dp.arrays import Floats, Ints
+from leadtime.logs.forecast import LeadTimeTerms
 from leadtime.scenario.schema import Scenario
 
 TOO_LATE = "the time limit was reached before it was replayed"
@@ -22,7 +23,7 @@ class History:
     first_whole: int  # the log's first whole cycle
     cycles: range  # those to replay
     rates: Floats  # (those cycles, classes, parts), each from the cycles before it
-    spreads: Floats  # by those cycles, for goods that keep
+    lead_time_terms: list[LeadTimeTerms]  # by those cycles, for goods that keep
 
     def units(self) -> Floats:
         """(cycles, classes): the units that were asked for."""

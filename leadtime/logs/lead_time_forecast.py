@@ -5,7 +5,9 @@ That mean's variance, as a share of its square, is the *spread*. It has two part
 share for all products. And a level that rests on n orders is only known to within about 1 / n.
 
 The half-life of the level and both parts of the spread are chosen over all products at once, by the likelihood of
-their past forecasts for H cycles. As in tracking.py, each cycle's result uses only that cycle and earlier ones.
+their past forecasts for H cycles. But a product that is dying must not be bought for long. So where its own record
+shows a clear fall, it gets the shorter half-life of tracking.py. As there, each cycle's result uses only that cycle and
+earlier ones.
 """
 
 import math
@@ -13,14 +15,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dp.arrays import Floats
+from dp.arrays import Floats, Ints
 from leadtime.logs.tracking import PRIOR_ORDERS, Tracked, log_likelihoods, track
 
 _HALF_LIVES = (math.inf, 24, 12, 6, 3, 1.5)
 _DRIFTS = (0.0, 0.02, 0.05, 0.1, 0.2, 0.35, 0.6, 1.0, 2.0)
 _PER_ORDER = (0.0, 1.0, 3.0)
 _SPREADS = np.array([(drift, per_order) for per_order in _PER_ORDER for drift in _DRIFTS])
+_REACHES = (1, 2, 3, 4, 6, 9, 13, 20, 30, 45)  # the horizons that are scored; the nearest below stands for any other
 _MOST_SPREAD = 4.0
+_MOST_FROM_ONE = 2.5  # of evidence, so that one product that stops dead cannot outvote the steady ones
+_CLEAR_FALL = 0.5  # of the common forecast
 _MOST_FORECASTS = 12_000  # that are scored. Of a larger catalogue, every so many products stand for all
 _CLEAR_EVIDENCE = 2.0  # the log of the likelihood ratio against Poisson orders, and against the plain mean
 
@@ -37,38 +42,49 @@ class LeadTimeForecasts:
 
     def __init__(self, counts: Floats, exposure: Floats, half_life: float | None):
         self._counts, self._exposure = counts, exposure
-        self._by_half_life = [
-            track(counts, exposure, each) for each in (_HALF_LIVES if half_life is None else [half_life])
-        ]
-        self._scores: dict[int, Floats] = {}
+        own, half_lives = track(counts, exposure, half_life), _HALF_LIVES if half_life is None else [half_life]
+        self._by_half_life = [_unless_fallen(track(counts, exposure, common), own) for common in half_lives]
+        self._likeliest: dict[int, Ints] = {}
         self._forecasts: dict[int, Forecast] = {}
 
     def over(self, horizon: int) -> Forecast:
         if horizon not in self._forecasts:
-            evidence = self._evidence(horizon)
-            evidence[0] += _CLEAR_EVIDENCE
-            evidence[:, 0] += _CLEAR_EVIDENCE
-            cycles = np.arange(evidence.shape[2])
-            half_life, spread = np.divmod(evidence.reshape(-1, len(cycles)).argmax(axis=0), len(_SPREADS))
+            half_life, spread = self._choices(horizon)
             tracked = Tracked(*(np.choose(half_life, choices) for choices in zip(*self._by_half_life, strict=True)))
             drift, per_order = _SPREADS[spread].T
             self._forecasts[horizon] = Forecast(tracked, _spread_of(drift, per_order, tracked.orders))
         return self._forecasts[horizon]
 
-    def _evidence(self, horizon: int) -> Floats:
-        """(half-lives, spreads, cycles). Until enough forecasts so far ahead have come due, shorter ones stand in."""
+    def _choices(self, horizon: int) -> Ints:
+        """(2, cycles): the half-life and the spread. Until enough forecasts have come due, shorter ones stand in."""
         cycles = self._counts.shape[1]
-        evidence = np.zeros((len(self._by_half_life), len(_SPREADS), cycles))
-        for reach in (1, 2, 3, 4, 6, 9, 13, 20, 30, 45):
+        choices = np.zeros((2, cycles), dtype=np.int64)
+        for reach in _REACHES:
             if reach > horizon or (known_from := 2 * reach - 1) >= cycles:
                 break
-            if reach not in self._scores:
-                self._scores[reach] = np.array([self._scores_of(tracked, reach) for tracked in self._by_half_life])
-            evidence[..., known_from:] = self._scores[reach][..., known_from:]
-        return evidence
+            if reach not in self._likeliest:
+                self._likeliest[reach] = self._likeliest_over(reach)
+            choices[:, known_from:] = self._likeliest[reach][:, known_from:]
+        return choices
+
+    def _likeliest_over(self, horizon: int) -> Ints:
+        """Each product has a limited say between the half-lives, at its own spread. The winner gets one spread."""
+        spreads, by_series = [], []
+        for tracked in self._by_half_life:
+            scores = self._scores_of(tracked, horizon)
+            in_all = scores.sum(axis=1)
+            in_all[0] += _CLEAR_EVIDENCE
+            spreads.append(in_all.argmax(axis=0))
+            by_series.append(scores.max(axis=0))
+        half_life = np.zeros(self._counts.shape[1], dtype=np.int64)
+        for rival in range(1, len(by_series)):
+            lead = by_series[rival] - np.choose(half_life, by_series)
+            needed = np.where(half_life == 0, _CLEAR_EVIDENCE, 0.0)
+            half_life[np.clip(lead, -_MOST_FROM_ONE, _MOST_FROM_ONE).sum(axis=0) > needed] = rival
+        return np.array([half_life, np.choose(half_life, spreads)])
 
     def _scores_of(self, tracked: Tracked, horizon: int) -> Floats:
-        """(spreads, cycles): the log-likelihood of the forecasts that have come due by each cycle.
+        """(spreads, series, cycles): the log-likelihood of the forecasts that have come due by each cycle.
 
         Their spans overlap, so each counts for its share of a span.
         """
@@ -83,12 +99,17 @@ class LeadTimeForecasts:
         is_scored = (np.cumsum(counts, axis=1)[:, :-horizon] > 0) & (exposure > 0)
         orders = np.maximum(orders[is_scored], 1e-300)
         forecast = np.maximum(level[is_scored] * (1 + PRIOR_ORDERS / orders) * exposure[is_scored], 1e-9)
-        due, observed, scores = np.nonzero(is_scored)[1] + horizon, in_the_span(counts)[is_scored], []
-        for drift, per_order in _SPREADS:
+        observed, scores = in_the_span(counts)[is_scored], np.zeros((len(_SPREADS), *counts.shape))
+        for when_due, (drift, per_order) in zip(scores[..., horizon:], _SPREADS, strict=True):
             shape = 1 / np.maximum(_spread_of(drift, per_order, orders), 1e-6)
-            scores.append(np.bincount(due, log_likelihoods(observed, forecast, shape), counts.shape[1]))
-        so_far: Floats = np.cumsum(scores, axis=1) / horizon
+            when_due[is_scored] = log_likelihoods(observed, forecast, shape)
+        so_far: Floats = np.cumsum(scores, axis=2) / horizon
         return so_far
+
+
+def _unless_fallen(common: Tracked, own: Tracked) -> Tracked:
+    has_fallen = (own.half_life < common.half_life) & (own.level < _CLEAR_FALL * common.level)
+    return Tracked(*(np.where(has_fallen, one, other) for one, other in zip(own, common, strict=True)))
 
 
 def _spread_of(drift: Floats | float, per_order: Floats | float, orders: Floats) -> Floats:

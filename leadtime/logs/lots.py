@@ -31,7 +31,8 @@ _MOST_LOTS_IN_STOCK = 150
 _USUAL_ORDERS = 0.95  # the share of the orders by which the lot is chosen; the others may be of any size
 _LARGEST_LOT = 2.0  # in mean orders, for the sake of a busy cycle. More would make demand far more erratic than it is
 _FEWEST_LOTS_IN_A_LIMIT = 5
-_SAFE_SIDE = 1.5  # a factor on what decides that an order is past the stock
+_COARSE = 8  # times the median order
+_SAFE_SIDE, _NEARLY = 1.5, 0.85  # factors on the stock and on the cost that decide whether an order is past the stock
 
 _PER_UNIT_COSTS = ("purchase", "holding", "salvage", "holding_per_period", "overtime", "late")
 _PER_UNIT_TERMS = ("price", "lost_cost", "waiting_cost")
@@ -59,11 +60,10 @@ def _largest_to_stock_for(scenario: Scenario, orders: float, size: Ints, served:
     if scenario.cycles != 1 or scenario.constraints or not scenario.rules.keys() <= ONE_CYCLE_RULES:
         return int(ranked[-1])
     if_unsold = -cash.bought - cash.left - scenario.discount * cash.salvaged
-    if_sold = (
-        float(np.max(cash.served[:, 0] - cash.unserved)) - cash.kept_for(scenario.periods or 0) + abs(cash.salvaged)
-    )
+    best_price = float(np.max(cash.served[:, 0] - cash.unserved))
+    if_sold = best_price - cash.kept_for(scenario.periods or 0) - scenario.discount * cash.salvaged  # against unsold
     as_large = orders * np.arange(len(ranked), 0, -1) / len(ranked)
-    may_pay = as_large * if_sold >= if_unsold / _SAFE_SIDE
+    may_pay = as_large * if_sold >= _NEARLY * if_unsold
     is_needed = np.cumsum(ranked) - ranked < served * ranked.sum()
     return int(ranked[may_pay | is_needed].max(initial=1))
 
@@ -153,6 +153,11 @@ def product_in_lots(
     except InputError as error:
         raise InputError(f"counted in lots of {lot:,} units, {error}") from None
     remarks = _rounded_limits(in_units, scenario, lot)
+    if len(size) and lot > _COARSE * np.median(size):
+        remarks.append(
+            f"Its large orders make it count in lots of {lot:,}, which is coarse for the usual order of "
+            f"{np.median(size):,.0f}. An order of under one lot was not considered."
+        )
     product = Product(name, scenario, lot, remarks=tuple(remarks), odd_units=opening.odd, excess_units=opening.spared)
     if any(past_the_stock):
         huge = (

@@ -11,7 +11,7 @@ from leadtime.catalogue.keeping import item as events
 from leadtime.catalogue.keeping.item import NO_LIMIT, STOCK_NOTHING, Item, ReorderRule, of_classes
 from leadtime.catalogue.keeping.policies import Policies
 from leadtime.catalogue.keeping.simulation import Run, follow, shop_of
-from leadtime.logs.forecast import orders_forecast
+from leadtime.logs.forecast import LeadTimeTerms, orders_forecast
 from leadtime.logs.history import TOO_LATE, History
 from leadtime.logs.replay import SPREADSHEET_CYCLES, newsvendor, with_foresight
 from leadtime.logs.rolling_result import (
@@ -36,11 +36,12 @@ def replay_kept(history: History, deadline: Deadline) -> Replayed:
     rules: dict[str, list[ReorderRule]] = {OPTIMAL: [], ON_ALL: [], ON_THE_WHOLE_PAST: [], ON_URGENT: [], NOTHING: []}
     everyone = list(range(len(scenario.classes)))
     urgent = [at for at in everyone if not scenario.classes[at].lead_time]
-    for cycle, rates, spread in zip(history.cycles, history.rates, history.spreads, strict=True):
+    for cycle, rates, terms in zip(history.cycles, history.rates, history.lead_time_terms, strict=True):
         if deadline.expired:
             raise OutOfTime(TOO_LATE)
         past = slice(np.searchsorted(history.positions, cycle))
-        item = Item(scenario, orders_forecast(rates, history.customer[past], history.size[past], spread))
+        ages = cycle - history.positions[past]
+        item = Item(scenario, orders_forecast(rates, history.customer[past], history.size[past], ages, terms))
         rules[OPTIMAL].append(Policies(item).rule(item.per_event(cash_payoffs(scenario))))
         whole_past = units[history.first_whole : cycle]
         recent = whole_past[-SPREADSHEET_CYCLES:]
@@ -69,7 +70,8 @@ def _followed(history: History, rules: dict[str, list[ReorderRule]]) -> Replayed
     run = Run(edges, history.customer, history.size, np.ones(count), np.arange(count), np.arange(count) == 0)
     # Nothing is discounted, and the terms' own orders are those of the whole log.
     scenario = history.scenario.model_copy(update={"discount": 1.0})
-    item = Item(scenario, orders_forecast(history.rates[-1], history.customer, history.size, 0.0))
+    no_ages = np.zeros(len(history.size))
+    item = Item(scenario, orders_forecast(history.rates[-1], history.customer, history.size, no_ages, LeadTimeTerms()))
     payoffs, cash, bought, accepted, losses = cash_payoffs(scenario), {}, {}, {}, {}
     cost_of, margins = -item.per_event(payoffs)[:, None], payoffs.served[:, 0] + payoffs.bought
     asked = history.units()[cycles.start :]

@@ -151,8 +151,8 @@ def roll(
             continue
         own = calendar.positions[orders], log.customer[orders], log.size[orders]
         series, horizon = logged.series[name], horizon_of(scenario)
-        spreads = [0.0 if horizon is None else forecasts.spread(series, cycle, horizon) for cycle in cycles]
-        forecast = rates_over(horizon)[series], np.array(spreads)
+        rest = [] if horizon is None else [forecasts.lead_time_terms(series, cycle, horizon) for cycle in cycles]
+        forecast = rates_over(horizon)[series], rest
         histories.append(History(name, scenario, *own, calendar.whole_cycles.start, cycles, *forecast))
 
     def calls() -> Iterator[Call[Replayed | str]]:
@@ -172,7 +172,8 @@ def roll(
     if logged.shared:
         notes.append("Each product was replayed alone, without the shared constraints.")
     if rare := sum(name in logged.series for name in logged.names) - len(names):
-        notes.append(f"{rare:,} of the products had under {min_orders:g} orders a cycle, and were left out.")
+        too_few = f"under {min_orders:g} orders a cycle" if min_orders else "no orders"
+        notes.append(f"{rare:,} of the products had {too_few}, and were left out.")
     return RollingBacktest(log, cycles.start - calendar.first, replayed, confidence, failed, logged.unmatched, notes)
 
 

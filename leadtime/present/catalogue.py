@@ -11,7 +11,7 @@ from leadtime.results import wording
 from leadtime.results.page import Page
 
 _LINES_ON_SCREEN = 15
-_COMMON_REMARKS = 3
+_COMMON_REMARKS, _FEW_NAMES = 3, 3
 _LONGEST_LEVELS = 16  # longer lists are given as runs
 
 
@@ -134,7 +134,9 @@ def remarks_on(plan: CataloguePlan) -> list[str]:
     drawn = [line for line in plan.lines if len(line.policies) > 1]
     sentences += [f"{line.product}: {line.remarks[-1]}" for line in drawn[: wording.LISTED]]
     times_made = Counter(remark for line in plan.lines if len(line.policies) == 1 for remark in line.remarks)
-    sentences += [f"{counted(times, 'product')}: {remark}" for remark, times in times_made.most_common(_COMMON_REMARKS)]
+    for remark, times in times_made.most_common(_COMMON_REMARKS):
+        names = [line.product for line in plan.lines if remark in line.remarks]
+        sentences.append(f"{', '.join(names) if times <= _FEW_NAMES else counted(times, 'product')}: {remark}")
     if len(times_made) > _COMMON_REMARKS:
         sentences.append("The order list's file has every product's remarks.")
     return sentences

@@ -81,7 +81,7 @@ class KeptProduct:
         item, rule, remarks = self._item, outcome.rule, [] if outcome.follows_the_rule else [_NOT_QUITE_A_RULE]
         if outcome.order == rule.cap < rule.target - item.opening_position:
             remarks.append(_CAPPED)
-        if rule == STOCK_NOTHING and item.mean_units:
+        if rule == STOCK_NOTHING and item.mean_units and item.highest_target:
             remarks.append(_NOT_STOCKED)
         levels = {name: [rule.keep_back] for name in item.scenario.waiting_names}
         events = outcome.events.mean(axis=1)

@@ -50,7 +50,12 @@ _MOST_FOR_MOVING = 0.5  # of the cheapest lost unit's cost
 
 
 class _Windows:
-    """The least that a window costs, for the positions -1, 0, …, ``top``, and for the windows of the opening."""
+    """The least that a window costs, for the positions -1, 0, …, ``top``, and for the windows of the opening.
+
+    The *patience* is the longest lead time of a class that can be lost, so the last part starts so many cycles before
+    the window's last. A lost unit's cost is split three ways: ``for_moving``, a ``refund`` for each of the earlier
+    cycles, and the rest evenly over the cycles that its class has in the last part.
+    """
 
     def __init__(self, item: Item, gains: Floats, top: int):
         self._item, self._gains, demand = item, gains, item.demand
@@ -123,7 +128,9 @@ class _Windows:
             cost += (price - lower) * self._excess(prices >= price)
         if math.isinf(refund):
             return cost, per_backlog
-        cost[-1] = 0.0  # it stands for all higher ones
+        # Losing u earlier units leaves u more for the last part, and costs the refund for each. The last entry stands
+        # for all higher stocks, so it is given the least cost that there can be.
+        cost[-1] = 0.0
         return -best_below(-cost[::-1], refund)[::-1], min(refund, per_backlog) if item.has_backorders else refund
 
     def costs(self, refund: float, for_moving: float, cycles: int) -> Floats:
@@ -139,7 +146,8 @@ class _Windows:
         below_zero += self._left(cycles - self._patience, classes)
         from_zero = mean_after_demand(last_part - last_part[0], earlier) + last_part[0]
         shortage = np.append(last_part[0], from_zero) + per_unit_below * below_zero
-        shortage[-2:] = 0.0  # so the line past the top is one of holding alone
+        # Past the top the costs go on in a straight line. A tangent to the holding alone lies below the true ones.
+        shortage[-2:] = 0.0
         in_all: Floats = holding + np.maximum(0.0, shortage)
         return in_all
 

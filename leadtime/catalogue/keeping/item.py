@@ -57,7 +57,7 @@ STOCK_NOTHING = ReorderRule(reorder_point=-1, target=0)
 def why_no_rule(scenario: Scenario) -> str:
     """What keeps a scenario with infinite cycles from being planned by a reorder rule; empty if nothing does."""
     if scenario.constraints:
-        return "constraints of its own"
+        return "a constraint on the product alone (a shared one that allows no exception is such)"
     if others := [rule.words for key, rule in scenario.rules.items() if key not in _RULES]:
         return others[0]
     cash = cash_payoffs(scenario)
@@ -144,6 +144,14 @@ class Item:
         if self.delay:
             return self.has_backorders and not is_limited
         return self.has_backorders or lead_time == 0 or (lead_time == 1 and not is_limited)
+
+    def may_gain_by_waiting(self, gains: Floats) -> bool:
+        """Whether it can pay to make a customer wait while there is stock. A shadow price can bring that about.
+
+        The position then does not tell everything, since it takes every customer for served while the stock lasts.
+        """
+        rewards_stock = gains[LEFT] > 0 or gains[EMPTY] < 0
+        return bool(self.can_wait.any() and (rewards_stock or of_classes(gains, PROMISED).max() > 0))
 
     @property
     def events(self) -> int:

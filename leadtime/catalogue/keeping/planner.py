@@ -19,19 +19,22 @@ from leadtime.catalogue.limits import Limits
 from leadtime.catalogue.planner import Chosen, Planner, if_unfinished
 from leadtime.catalogue.pricer import Failure, Pricer
 from leadtime.catalogue.pricing import ANY_ORDER, PROFIT, SPEND, Menu, Priced, margin_of
+from leadtime.catalogue.products import Product
 from leadtime.catalogue.relaxation import PolicyPool, Pooled, Relaxation, Relaxed
 from leadtime.catalogue.whole_orders import BUDGET_ROUNDING, Menus, best_within_budget, one_policy_each
+from leadtime.model.measures import cycle_count
+from leadtime.model.payoffs import cash_payoffs
 from lpmodels.conflicts import Conflict, ConstraintsConflict
 from lpmodels.side import Infeasible, Side
 from validation.checks import TOLERANCE
 
 _FOR_THE_SEARCH = 0.7  # of the time that is left
-_AIMS = 7
+_AIMS, _AIMS_FOR_PROFIT = 8, 4  # the later ones only seek a plan within the limits
 _NEAR_ENOUGH = 1e-4  # of the profit: what a search may leave where the figures are simulated anyway
 _WORTH_A_NEW_AIM = 3e-4  # of the profit
 # A new aim is further inside by this share of a row's margin. After more misses it grows, and counts the miss too.
 _OVERSHOOT, _PER_MISS = 0.2, 3.0
-_NEARBY_PRICES, _FEW_PRODUCTS = (0.4, 0.7, 1.4, 2.5, 6.0), 200
+_NEARBY_PRICES, _FEW_PRODUCTS = (0.5, 0.8, 1.25, 2.0), 10
 _METHOD = "a reorder rule for each product, from a DP over its stock position"
 
 
@@ -108,13 +111,14 @@ class KeptPlanner(Planner):
     def _under_the_rows(self, budget: float | None) -> tuple[_Judged, bool]:
         """The most profitable plan that was judged to meet the rows, and whether the search had the time it needed."""
         side, deadline = self._limits.side, self._for_a_search(_FOR_THE_SEARCH)
-        pool = PolicyPool(self.pricer.best, side, self.pricer.for_profit)
+        money = sum(map(_cost_of_serving, self.pricer.products))
+        pool = PolicyPool(self.pricer.best, side, self.pricer.for_profit, self._alone, money)
         aimed, best, last, misses = side, None, None, 0
         for attempt in range(_AIMS):
             found = pool.best_mixture(aimed, deadline, 0.0 if pool.is_exact else _NEAR_ENOUGH)
             if found.selection is None or (found.misses and not attempt and pool.is_exact):
                 break
-            selection = self._made_definite(pool, found, aimed) if self.is_deterministic else found.selection
+            selection = self._selection_of(pool, found, aimed)
             deadline.report(f"pass {pool.passes}: judging the plan on fresh paths")
             judged = self._judged(selection, found.prices, budget)
             last = found._replace(selection=judged.selection)
@@ -122,7 +126,7 @@ class KeptPlanner(Planner):
             if is_met and (best is None or judged.selection.profit > best.selection.profit):
                 best = judged
             given_away = np.abs(found.prices) @ np.maximum(0.0, judged.spare.min(axis=0))
-            is_tight = given_away <= _WORTH_A_NEW_AIM * abs(judged.selection.profit) or attempt > 1
+            is_tight = given_away <= _WORTH_A_NEW_AIM * abs(judged.selection.profit) or attempt >= _AIMS_FOR_PROFIT
             if (is_met and is_tight) or deadline.expired or (found.misses and not is_met):
                 break
             misses += not is_met
@@ -131,13 +135,20 @@ class KeptPlanner(Planner):
             raise self._no_plan(last or found, deadline.expired)
         return best, not deadline.expired
 
-    def _made_definite(self, pool: PolicyPool, found: Pooled, aimed: Side) -> Selection:
+    def _selection_of(self, pool: PolicyPool, found: Pooled, aimed: Side) -> Selection:
+        """A lottery meets a row exactly. Simulated figures cannot, so there it is only a last resort."""
         assert found.selection is not None
-        if len(found.selection.chances) == len(self.pricer.products) or found.misses:
+        has_no_lottery = len(found.selection.chances) == len(self.pricer.products)
+        if has_no_lottery or found.misses or (pool.is_exact and not self.is_deterministic):
             return found.selection
         for factor in _NEARBY_PRICES if len(self.pricer.products) <= _FEW_PRODUCTS else ():
             pool.add_at(factor * found.prices)
-        return one_policy_each(pool.known, self._weights(found.prices), aimed, self._deadline)
+        try:
+            return one_policy_each(pool.known, self._weights(found.prices), aimed, self._deadline)
+        except SolverFailure:
+            if self.is_deterministic:
+                raise
+            return found.selection
 
     def _no_plan(self, found: Pooled, is_late: bool) -> Exception:
         """Prices that are high enough show either a plan, or that none can exist (Farkas)."""
@@ -152,7 +163,10 @@ class KeptPlanner(Planner):
         most += side.dual_constant(found.prices, np.zeros(len(side.variables.names)))
         if most < -TOLERANCE * (np.abs(found.prices) @ side.unit):
             return Infeasible(f"no plan can meet these limits together: {nearest}")
-        return SolverFailure(f"no reorder rules were found that surely meet {nearest}; loosen a limit")
+        return SolverFailure(
+            f"no reorder rules were found that surely meet {nearest}. A simulated plan needs room for its error, and "
+            "its rules never hold stock or delay a customer needlessly; loosen a limit, or try --method dp"
+        )
 
     def _judged(
         self, selection: Selection, prices: Floats, budget: float | None, final: Priced | None = None
@@ -187,22 +201,25 @@ class KeptPlanner(Planner):
             return _FirstOrders(likeliest.order)
         pricer.report_stage("cutting the first orders to the budget")
         listed = pricer.menus(likeliest.weights)
-        menus, side = (
-            Menus.of(pricer.products, listed),
-            Limits(pricer.products, pricer.terms, (), None).with_budget(budget),
-        )
+        menus = Menus.of(pricer.products, listed)
+        side = Limits(pricer.products, pricer.terms, (), None).with_budget(budget)
         if menus.least_spend > budget * (1 + BUDGET_ROUNDING):
             raise ConstraintsConflict((Conflict(side.names[0], 0, "max", budget, menus.least_spend),))
         is_exact = self._limits.side.is_empty and not self._is_average
         is_exact = is_exact and self._alone is not None and all(item.floor is None for item in self._alone.advice)
         uncut = float(menus.best(pricer.for_profit).figures[:, PROFIT].sum())
+        if not is_exact:
+            menus = menus.within(budget)
         deadline = self._deadline.at_least(1.0)
         relaxed = Relaxation(menus.best, self._limits.shape).most_profitable(side, deadline)
-        allowance = None if is_exact else _NEAR_ENOUGH * (uncut - relaxed.bound)
+        allowance = None if is_exact else _NEAR_ENOUGH * float(relaxed.prices[-1]) * budget
         cut, bound = best_within_budget(menus, side, relaxed, pricer.for_profit, deadline, allowance)
         orders = np.zeros(len(pricer.products), dtype=np.int64)
         orders[cut.choices.product] = cut.choices.order
-        price, cost = float(relaxed.prices[-1]), uncut - cut.profit
+        value = cut.profit
+        if not is_exact:
+            orders, value = menus.topped_up(orders, budget)
+        price, cost = float(relaxed.prices[-1]), uncut - value
         return _FirstOrders(orders, price, cost, bound if is_exact else math.inf, tuple(listed), not deadline.expired)
 
     def _bound(self, judged: _Judged, budget: float | None) -> tuple[float, bool]:
@@ -217,6 +234,13 @@ class KeptPlanner(Planner):
         self.pricer.report_stage("bounding all plans")
         bounds, is_confined = self.pricer.bounds(weights)
         return float(bounds.sum() + constant), is_confined
+
+
+def _cost_of_serving(product: Product) -> float:
+    """About what it costs to buy all of a product's demand, and to hold it for a lead time."""
+    scenario, cash = product.scenario, cash_payoffs(product.scenario)
+    per_unit = -cash.bought - cash.left * (scenario.supplier_lead_time + 1)
+    return cycle_count(scenario) * (float(product.units_by_class.sum()) * per_unit - cash.placed)
 
 
 def _aimed_anew(side: Side, planned: Selection, judged: _Judged, overshoot: float) -> Side:

@@ -101,8 +101,9 @@ class Policies:
         return table
 
     def _optimum(self, gains: Floats) -> _Optimum | None:
-        """None unless the position tells everything, and its MDP is small enough and has a best policy."""
-        if not self._may_be_exact or gains[PLACED] > 0 or (gains[PLACED] and gains[LEFT] >= 0):
+        """None unless the position tells everything at these gains, and a small band has a proven best policy."""
+        has_no_best_batch = gains[PLACED] > 0 or (gains[PLACED] and gains[LEFT] >= 0)
+        if not self._may_be_exact or has_no_best_batch or self.item.may_gain_by_waiting(gains):
             return None
         table = self._table(is_exact=True)
         mdp = table.mdp(gains, is_exact=True)
@@ -115,9 +116,9 @@ class Policies:
                 return None
             policy = PositionPolicy(mdp, band)
             ceiling = ceiling_of(mdp, policy.values)
-            if ceiling.gain - policy.gain <= _CLOSED * (abs(policy.gain) + mdp.fee + np.ptp(policy.values)):
-                break
-        return _Optimum(table, policy, ceiling._replace(at_the_opening=float(gains @ self._before_any_order)))
+            if abs(ceiling.gain - policy.gain) <= _CLOSED * (abs(policy.gain) + policy.money_at_stake):
+                return _Optimum(table, policy, ceiling._replace(at_the_opening=float(gains @ self._before_any_order)))
+        return None
 
     @cached_property
     def _before_any_order(self) -> Floats:
@@ -210,6 +211,7 @@ class Policies:
         # Units past the best order could wait a cycle at no loss. They are bought now if money is left over.
         best = int(np.argmax(values))
         values[best:] = values[best] - _TILT * gains[LEFT] * (orders[best:] - orders[best])
+        # If the best is to save the fee, the small orders are not worth that much, so it is all or nothing.
         kept = [0, -1] if not orders[best] and gains[PLACED] else slice(None)
         return OrderMenu(orders[kept], values[kept])
 

@@ -23,7 +23,7 @@ from dp.arrays import Floats, Ints, Sparse
 from leadtime.engines.fluid.position_bound import best_below, best_of_next, mean_after_demand
 
 _NEARLY_ONE = 1 - 1e-12  # stands for no discount, so that a policy with several closed classes can be evaluated too
-_TIE = 1e-10  # of the values' range
+_TIE, _ROUNDING = 1e-10, 4e-16  # of the rewards' range, and of the largest value
 _MOST_STEPS = 100
 _SLACK = 1.3  # times the estimated cost of batches: how far below the best reward the band reaches
 _DENSE_POSITIONS = 300
@@ -131,6 +131,7 @@ class PositionPolicy:
         self._moves = self._moves_in_the_band()
         rewards = mdp.rewards[self._band]
         self._rewards = np.where(np.isfinite(rewards), rewards, rewards.max())  # no policy stays where they are not
+        self.money_at_stake = float(np.ptp(self._rewards) + mdp.fee)
         improved = self._best_orders(self._rewards)
         for _ in range(_MOST_STEPS):
             self._after = improved
@@ -158,7 +159,7 @@ class PositionPolicy:
     def _best_orders(self, ordered: Floats) -> Ints:
         """The best state to order up to from each one."""
         mdp, states = self.mdp, self._states
-        tie = _TIE * (np.ptp(ordered) + mdp.fee) / len(states) + 1e-300
+        tie = _TIE * self.money_at_stake / len(states) + _ROUNDING * np.abs(ordered).max() + 1e-300
         # Of tied orders the smallest wins.
         worth = np.where(np.isfinite(mdp.target_rewards[self._band]), ordered - tie * states, -np.inf)
         best_from = np.append(best_of_next(worth, len(states), mdp.pack), np.full(mdp.smallest_order, -np.inf))

@@ -111,7 +111,7 @@ def first_order_of(item: Item, rule: ReorderRule) -> int:
     """What the rule orders in the item's opening state."""
     scenario = item.scenario
     room = item.highest_target - scenario.stock_before_ordering + (0 if item.delay else item.backlog)
-    needed = -scenario.opening.spare_by(item.delay + 1)
+    needed = -scenario.opening.spare_by(item.delay + 1) + (0 if item.has_backorders else item.backlog)
     return int(quantity_of(shop_of(item), np.array(rule), item.opening_position, needed, room))
 
 
@@ -293,8 +293,8 @@ def _drawn(item: Item, cycles: int, seed: int) -> tuple[Ints, Ints, Ints]:
 class Sample:
     """Drawn orders on which rules like ``typical`` can be compared.
 
-    For an average, one long path is cut into batches, after one more that is left out. With a discount, each batch is
-    a path from the opening state, whose later cycles also stand for those after its end.
+    For an average, one long path is cut into batches, after one more that is left out. With a discount, a batch is one
+    or more paths from the opening state, whose later cycles also stand for those after its end.
     """
 
     def __init__(self, item: Item, typical: ReorderRule, effort: Effort, seed: int):
@@ -306,11 +306,12 @@ class Sample:
             is_opening = np.arange(len(batch)) == 0
             self._shop = shop_of(item, _settled_opening(item, typical))
         else:
-            length = min(length, max(2 * item.delay + 2, math.ceil(math.log(_LAST_WEIGHT, discount))))
+            longest = max(2 * item.delay + 2, math.ceil(math.log(_LAST_WEIGHT, discount)))
+            paths, length = max(1, length // longest), min(length, longest)
             in_a_path, settled = (1 - discount) * discount ** np.arange(length), math.ceil(_WARM_UP * length)
             settled = min(max(settled, item.delay + 1), length - 1)
             in_a_path[settled:] += discount**length / (length - settled)
-            weight, batch = np.tile(in_a_path, BATCHES), np.repeat(np.arange(BATCHES), length)
+            weight, batch = np.tile(in_a_path / paths, BATCHES * paths), np.repeat(np.arange(BATCHES), paths * length)
             is_opening = np.arange(len(batch)) % length == 0
             self._shop = shop_of(item)
         self._run = Run(*_drawn(item, len(batch), seed), weight, batch, is_opening)

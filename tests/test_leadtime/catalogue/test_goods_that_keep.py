@@ -332,3 +332,62 @@ def test_keep_needs_no_scenario_and_explains_each_order(cli):
     assert (sheet.freeze_panes, sheet.auto_filter.ref[:3]) == ("B2", "A1:")
     assert (formats["fill_rate"], formats["spend"]) == ("0.0%", "#,##0.00")
     assert sheet.column_dimensions["G"].width > len("supplier_lead_time")
+
+
+@pytest.mark.parametrize(
+    ("customer", "rules", "limit", "optimum"),
+    [
+        (
+            ("any", {"waiting_cost": 0.5}),
+            {"supplier_lead_time": 1},
+            {"measure": "stockout_probability", "max": 0.01},
+            3.408,
+        ),
+        ((1, {"waiting_cost": 0.5}), {"fee": 20}, {"measure": "immediate_rate", "max": 0.3}, 0.427),
+    ],
+)
+def test_nothing_is_proven_where_it_pays_to_make_customers_wait(customer, rules, limit, optimum):
+    scenario = keeping((customer[0], customer[1] | {"arrival": 0.5}), periods=2, shared=[limit], **rules)
+    found = leadtime.plan(scenario, ONE)
+    assert not found.certificate.ok
+    assert found.bounds.lower < optimum < found.bounds.upper
+
+
+def test_a_small_enough_table_is_solved_whole_if_no_rule_meets_its_limit():
+    scenario = keeping((0, {"arrival": 0.5}), periods=2, max_stock=10, shared=[{"measure": "leftover", "min": 5}])
+    assert leadtime.plan(scenario, ONE).profit == pytest.approx(2.5)
+
+
+def test_an_odd_unit_is_sold_off_where_all_orders_are_even():
+    pairs = (0, {"arrival": 0.5, "sizes": [0, 1.0]})
+    found = leadtime.plan(keeping(pairs, periods=1, split_orders=True, pack_size=2, initial_stock=1), ONE)
+    assert (found.profit, found.certificate.ok) == (pytest.approx(3.7), True)
+
+
+def test_a_product_that_the_budget_cannot_buy_leaves_it_to_the_others():
+    rows = [{"product": "huge", "c0.rate": 900, "pack_size": 900}, *({"product": name} for name in "ab")]
+    scenario = keeping((0, {"rate": 10}), holding=0.03, supplier_lead_time=2)
+    free, found = leadtime.plan(scenario, rows), leadtime.plan(scenario, rows, budget=5_000)
+    assert found.orders == free.orders | {"huge": 0}
+    assert f"The budget cut its order from {free.orders['huge']:,}." in found.lines[0].remarks
+
+
+def test_a_limit_on_stock_that_starves_the_backorders_is_refused():
+    with pytest.raises(leadtime.InputError, match="max_stock: .* too little arrive"):
+        leadtime.plan(keeping(("any", {"rate": 2}), supplier_lead_time=2, max_stock=3), ONE)
+
+
+def test_promises_that_will_be_late_are_named_and_ordered_for():
+    scenario = keeping((0, {"rate": 5}), (1, {"rate": 5}), holding=0.03, supplier_lead_time=2, initial_stock=10)
+    late, in_time = leadtime.plan(
+        scenario, [{"product": name, "promised": n} for name, n in (("a", 13), ("b", 10))]
+    ).lines
+    assert (late.order, late.promised) == (in_time.order + 3, 13)
+    assert "3 will be late" in late.remarks[0]
+    assert "runs out in this cycle" in in_time.remarks[0]
+
+
+def test_a_service_target_needs_no_price():
+    scenario = keeping((0, {"rate": 50, "price": 6}), holding=0.01, supplier_lead_time=1)
+    found = leadtime.plan(scenario.replace(shared=[{"measure": "fill_rate", "min": 0.98}]), ONE)
+    assert 0.98 <= found.shared[0].value < 0.99

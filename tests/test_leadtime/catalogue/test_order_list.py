@@ -38,7 +38,7 @@ def test_each_product_is_what_solve_gives_it():
     ("rate", "sizes"),
     [(0.027, [1.0]), (0.14, [0.3, 0.3, 0.1, 0, 0.22, *[0] * 11, 0.08]), (2e-5, [0.5, *[0] * 22, 0.5])],
 )
-def test_goods_that_keep_and_hardly_sell_are_proven(rate, sizes):
+def test_goods_that_keep_and_hardly_sell_have_no_wide_gap(rate, sizes):
     """Their policies move little or no money, so rounding is all that there is to judge."""
     classes = [
         {"name": "now", "lead_time": 0, "price": 100, "rate": rate, "sizes": sizes},
@@ -47,7 +47,7 @@ def test_goods_that_keep_and_hardly_sell_are_proven(rate, sizes):
     costs = {"purchase": 70, "holding": 2, "salvage": 20}
     scenario = leadtime.Scenario(periods=7, cycles="infinite", discount=0.998, costs=costs, classes=classes)
     found = leadtime.plan(scenario, [{"product": "p"}])
-    assert (found.certificate.ok, found.orders) == (True, {"p": 0})
+    assert (found.is_within(0.01), found.orders) == (True, {"p": 0})
 
 
 @pytest.mark.parametrize("limits", [[], ["--budget", 200]])

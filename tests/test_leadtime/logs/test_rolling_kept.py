@@ -90,3 +90,19 @@ def test_backorders_packs_and_fees_are_replayed(cli):
     assert "lost margin" in cli("backtest", "log.csv", *options, "--keep").output
     cli("plan", "--log", "log.csv", *options, "--keep", "--report", "r.html", "--gap", 0.2)
     assert "reorder rule" in Path("r.html").read_text(encoding="utf-8")
+
+
+def test_a_dead_product_is_not_bought_and_a_bulk_order_is_pointed_out(tmp_path):
+    weekly = {"dead": [8] * 40 + [0] * 12, "bulk": [8] * 52} | {f"steady{at}": [10] * 52 for at in range(10)}
+    rows = [row for seed, name in enumerate(weekly) for row in orders(weekly[name], name, seed)]
+    log = log_of(tmp_path, [*rows, ("2024-03-05T10:00:00", "now", "bulk", 250)], product="p")
+    lines = {line.product: line for line in leadtime.plan(leadtime.fit_catalogue(log, "7d", KEEP)).lines}
+    assert lines["dead"].forecast_units < 0.1
+    assert lines["steady0"].forecast["half_life"] is None
+    assert "another order of 250 units" in " ".join(lines["bulk"].remarks)
+
+
+def test_goods_that_keep_need_a_holding_cost(tmp_path):
+    terms = leadtime.Terms({"now": 100, "later": 95}, purchase=60, holding=0, salvage=-1, keep=True)
+    with pytest.raises(leadtime.InputError, match="need a holding cost"):
+        leadtime.backtest(log_of(tmp_path, orders([5] * 9)), "7d", terms)
