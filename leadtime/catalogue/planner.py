@@ -79,9 +79,9 @@ class Planner:
         require_a_horizon_for(products, has_budget, has_rows, is_deterministic)
         products = [with_exact_demand(product, catalogue.shared, links) for product in products]
         for_the_grids = self._share(_FOR_THE_GRIDS if stands_alone else _FOR_THE_GRIDS / 2).at_least(_FOR_A_SMALL_JOB)
-        products = on_fine_grids(
-            products, Pricer([], terms, workers, deadline, False), has_budget, has_rows, for_the_grids
-        )
+        # Grids go by the profit, so only the terms that change how a product is solved matter to them.
+        of_profit = Pricer([], [term for term in terms if term.traits.follows_misses], workers, deadline, False)
+        products = on_fine_grids(products, of_profit, has_budget, has_rows, for_the_grids)
         pricer = Pricer(products, terms, workers, deadline, stands_alone)
         require_a_price_on_spend(pricer, links)
         self._first_menus: list[Menu] = []

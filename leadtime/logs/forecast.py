@@ -172,7 +172,7 @@ def horizon_of(scenario: Scenario) -> int | None:
 
 
 def orders_forecast(rates: Floats, customer: Ints, size: Ints, age: Floats, terms: LeadTimeTerms) -> CycleOrders:
-    """A cycle's orders, with ``rates`` by class and part, and with the sizes of each class's past orders, by their age."""
+    """A cycle's orders, with ``rates`` by class and part, and the sizes of each class's past orders."""
     sizes, which = np.unique(np.append(size, 1) if not len(size) else size, return_inverse=True)
     counts = np.zeros((len(rates), len(sizes)))
     np.add.at(counts, (customer, which[: len(size)]), 0.5 ** (age / terms.half_life_of_sizes))
