@@ -68,7 +68,7 @@ def _followed(history: History, rules: dict[str, list[ReorderRule]]) -> Replayed
     cycles, count = history.cycles, len(history.cycles)
     edges = np.searchsorted(history.positions, np.arange(cycles.start, cycles.stop + 1))
     run = Run(edges, history.customer, history.size, np.ones(count), np.arange(count), np.arange(count) == 0)
-    # Nothing is discounted, and the terms' own orders are those of the whole log.
+    # This item only prices the events, with no discount. It has all the log's sizes, so it knows if any can be split.
     scenario = history.scenario.model_copy(update={"discount": 1.0})
     no_ages = np.zeros(len(history.size))
     item = Item(scenario, orders_forecast(history.rates[-1], history.customer, history.size, no_ages, LeadTimeTerms()))
@@ -78,15 +78,17 @@ def _followed(history: History, rules: dict[str, list[ReorderRule]]) -> Replayed
     for name, by_cycle in rules.items():
         opening = Opening(min(max(0, by_cycle[0].target), item.highest_target), (), ())
         counts = follow(shop_of(item, opening), by_cycle, run)
-        costs = cost_of * counts
-        waiting = costs[events.BACKLOG] + np.sum(
-            of_classes(costs, events.PROMISED) + of_classes(costs, events.LATER), 0
-        )
-        by_kind = np.array(
-            [of_classes(costs, events.LOST).sum(axis=0), costs[events.LEFT], costs[events.PLACED], waiting]
-        )
-        cash[name], losses[name] = asked @ margins - by_kind.sum(axis=0), Losses(*(by_kind.sum(axis=1) + 0.0).tolist())
+        costs = _by_kind(cost_of * counts)
+        cash[name], losses[name] = asked @ margins - costs.sum(axis=0), Losses(*(costs.sum(axis=1) + 0.0).tolist())
         bought[name] = counts[events.ORDERED].astype(np.int64).tolist()
         accepted[name] = round(asked.sum() - of_classes(counts, events.LOST).sum())
     cash[FORESIGHT] = with_foresight(scenario, asked)
     return Replayed(history.name, cash, bought, round(asked.sum()), accepted, 0, losses)
+
+
+def _by_kind(costs: Floats) -> Floats:
+    """The costs of the events in each cycle, added up as in Losses."""
+    lost_margin = of_classes(costs, events.LOST).sum(axis=0)
+    of_promises = of_classes(costs, events.PROMISED) + of_classes(costs, events.LATER)
+    waiting = costs[events.BACKLOG] + of_promises.sum(axis=0)
+    return np.array([lost_margin, costs[events.LEFT], costs[events.PLACED], waiting])

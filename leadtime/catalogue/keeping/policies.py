@@ -162,9 +162,8 @@ class Policies:
         item, rule = self.item, self.rule(gains)
         order = first_order_of(item, rule) if order == ANY_ORDER else order
         if (key := (rule, ANY_ORDER if item.scenario.is_average else order, effort, seed)) not in self._simulated:
-            self._simulated[key] = Sample(item, rule, effort if item.mean_units else _NO_EFFORT, seed).events(
-                rule, order
-            )
+            sample = Sample(item, rule, effort if item.mean_units else _NO_EFFORT, seed)
+            self._simulated[key] = sample.events(rule, order)
         return Outcome(rule, order, self._simulated[key])
 
     def roughly(self, gains: Floats, order: int) -> Outcome:
