@@ -30,6 +30,7 @@ from lpmodels.side import Infeasible
 
 _TO_FINISH = 4.0  # seconds that the chosen policies get to be solved afresh, even when the time is up
 _FEW_PRODUCTS, _QUICK_SECONDS = 100, 3.0
+_MILD_DISCOUNT = 0.99
 _SMALL_ENOUGH = (
     "Reorder rules could not be shown to come within 1% of the best plan here. The products are small enough to solve "
     "whole, so the list gives their optimal orders and levels instead."
@@ -93,8 +94,10 @@ def plan(
             if (exact := _if_quick_for_engines(planned, catalogue)) is None:
                 raise
             return exact
-        has_lead_times = any(product.scenario.supplier_lead_time for product in catalogue.products)
-        if found.is_within(DEFAULT_GAP) or has_lead_times:
+        # With a lead time, a rule is far easier to follow than a whole policy. But a steep discount loosens its bound.
+        scenarios = (product.scenario for product in catalogue.products)
+        needs_rules = any(each.supplier_lead_time and each.discount >= _MILD_DISCOUNT for each in scenarios)
+        if found.is_within(DEFAULT_GAP) or needs_rules:
             return found
         return _if_quick_for_engines(planned, catalogue) or found
 
