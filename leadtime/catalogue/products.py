@@ -10,7 +10,7 @@ import numpy as np
 
 from dp.arrays import Floats
 from dp.errors import InputError, counted
-from leadtime.catalogue.keeping.item import WITHOUT_A_DATE, Item, why_no_rule
+from leadtime.catalogue.keeping.item import Item, why_no_rule
 from leadtime.disk import PathLike
 from leadtime.files.parameter_tables import ProductTable, read_products
 from leadtime.model.answers import DELIVER, LOST
@@ -117,11 +117,13 @@ class Product:
         in_units = np.array([1.0, *map(self.units_in, terms)])
         is_counted = [not scenario.is_average and term.cycle in (None, 1) for term in (Term("profit"), *terms)]
         added = -np.array([table.bought for table in tables]) * is_counted * self.excess_units / self.lot
+        owed = np.array([scenario.discount * cash.owed, *(table.owed for table in tables[1:])])
         for at, units in enumerate(self.past_the_stock):
-            is_served = scenario.classes[at].latest_start > 0
-            per_lot = np.array([table.answered[at, DELIVER + 1 if is_served else LOST] for table in tables])
-            owed = np.array([scenario.discount * cash.owed, *(table.owed for table in tables[1:])])
-            added += (per_lot + is_served * owed) * units / self.lot
+            if scenario.classes[at].latest_start:
+                per_lot = np.array([table.answered[at, DELIVER + 1] for table in tables]) + owed
+            else:
+                per_lot = np.array([table.answered[at, LOST] for table in tables])
+            added += per_lot * units / self.lot
         return np.insert(in_units * added, 1, -self.excess_cost)
 
     def cost_of(self, order: int) -> float:
@@ -220,7 +222,7 @@ def has_a_rule(scenario: Scenario) -> bool:
 
 def kept(name: str, item: Item, for_an_engine: Callable[[], Product]) -> Product:
     """A product that follows a reorder rule, with remarks on what no order can mend in time."""
-    scenario, backordered = item.scenario, item.demand.units[item.lead_times == WITHOUT_A_DATE].sum()
+    scenario, backordered = item.scenario, item.demand.units[item.is_backordered].sum()
     in_flight = scenario.order_within(item.highest_target) / (item.delay + 1)
     if scenario.is_average and item.delay and backordered and in_flight < _TO_CATCH_UP * backordered:
         raise InputError("max_stock: with this supplier_lead_time, it lets too little arrive to clear the backorders")

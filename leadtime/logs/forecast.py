@@ -177,7 +177,9 @@ def orders_forecast(rates: Floats, customer: Ints, size: Ints, age: Floats, term
     counts = np.zeros((len(rates), len(sizes)))
     np.add.at(counts, (customer, which[: len(size)]), 0.5 ** (age / terms.half_life_of_sizes))
     counts[~counts.any(axis=1), 0] = 1.0
-    return CycleOrders(rates * (rates.sum() >= NO_DEMAND), sizes, _as_shares(counts), True, terms.spread)
+    if rates.sum() < NO_DEMAND:
+        rates = np.zeros(rates.shape)
+    return CycleOrders(rates, sizes, _as_shares(counts), True, terms.spread)
 
 
 def _checked_cover(log: OrderLog, calendar: Calendar, end: float, shape: tuple[int, int, int, int]) -> Floats:

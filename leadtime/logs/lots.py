@@ -19,6 +19,7 @@ from dp.errors import InputError
 from leadtime.catalogue.one_cycle import ONE_CYCLE_RULES
 from leadtime.catalogue.products import Product, on_a_grid
 from leadtime.logs.forecast import NO_DEMAND
+from leadtime.model.demand import rounded_both_ways
 from leadtime.model.goal import Term
 from leadtime.model.payoffs import cash_payoffs
 from leadtime.scenario.constraints import SharedConstraint
@@ -182,8 +183,7 @@ def _sizes_in_lots(size: Ints, lot: int) -> tuple[float, list[float]]:
     """The share of the orders that count, and the chances of their sizes."""
     if not len(size):
         return 1.0, [1.0]
-    below, odd = np.divmod(size, lot)
-    weights = np.bincount(np.concatenate([below, below + 1]), np.concatenate([1 - odd / lot, odd / lot]))
+    weights = np.bincount(*rounded_both_ways(size, 1.0, lot))
     counted = np.trim_zeros(weights[1:], "b")
     return float(counted.sum() / len(size)), (counted / counted.sum()).tolist()
 

@@ -66,12 +66,11 @@ class CycleOrders:
         return float(self.orders.sum() * self.mean_square_size + self.spread * self.units.sum() ** 2)
 
     def in_lots(self, lot: int) -> "CycleOrders":
-        """Each size counts as the whole lots below or above it, with the chances that keep its mean."""
+        """The same orders, with each size rounded to lots in both ways."""
         if lot == 1:
             return self
-        below, odd = np.divmod(self.sizes, lot)
-        sizes, which = np.unique(np.concatenate([below, below + 1]), return_inverse=True)
-        halves = np.hstack([self.shares * (1 - odd / lot), self.shares * odd / lot])
+        lots, halves = rounded_both_ways(self.sizes, self.shares, lot)
+        sizes, which = np.unique(lots, return_inverse=True)
         return replace(self, sizes=sizes, shares=np.array([np.bincount(which, row) for row in halves]))
 
     def most_units(self, cycles: int, exponent: float) -> int:
@@ -82,6 +81,12 @@ class CycleOrders:
             is_finite = self.spread * growth < 1
             tilts, growth = tilts[is_finite], -np.log1p(-self.spread * growth[is_finite]) / self.spread
         return max(math.ceil(np.min((cycles * growth + exponent) / tilts)), int(self.sizes[-1]))
+
+
+def rounded_both_ways(units: Ints, weights: Floats | float, lot: int) -> tuple[Ints, Floats]:
+    """The whole lots below and above each amount, with its weight shared between the two so as to keep the mean."""
+    below, odd = np.divmod(units, lot)
+    return np.append(below, below + 1), np.hstack([weights * (1 - odd / lot), weights * odd / lot])
 
 
 def size_table(scenario: Scenario) -> Floats:

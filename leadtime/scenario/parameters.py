@@ -49,10 +49,7 @@ def find_parameter(scenario: Scenario, name: str) -> Place:
 
 def with_parameters(scenario: Scenario, changes: Mapping[str, Any]) -> Scenario:
     """A validated copy: ``with_parameters(s, {"holding": 30, "long.price": 90})``."""
-    return with_values(scenario, {find_parameter(scenario, name): value for name, value in changes.items()})
-
-
-def with_values(scenario: Scenario, values: Mapping[Place, Any]) -> Scenario:
+    values = {find_parameter(scenario, name): value for name, value in changes.items()}
     data = scenario.to_dict()
     set_values(data, values)
     return Scenario(**data)

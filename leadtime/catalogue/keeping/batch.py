@@ -40,9 +40,8 @@ class KeptProduct:
         self._cycles, self._cash = cycle_count(product.scenario), cash_payoffs(product.scenario)
         self._stands_alone = stands_alone
         self._bounds: dict[bytes, float] = {}
-        self._seed = 2 + zlib.crc32(
-            product.name.encode(errors="replace")
-        )  # so that the products' errors are independent
+        # A seed of its own makes its error independent of the other products'.
+        self._seed = 2 + zlib.crc32(product.name.encode(errors="replace"))
         self._per_event = np.zeros((FIRST_TERM + len(terms), self._item.events))
         self._per_event[PROFIT] = self._item.per_event(self._cash)
         for row, term in zip(self._per_event[FIRST_TERM:], terms, strict=True):

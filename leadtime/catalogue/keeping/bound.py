@@ -35,7 +35,6 @@ from leadtime.catalogue.keeping.item import (
     PLACED,
     POSITION,
     PROMISED,
-    WITHOUT_A_DATE,
     Item,
     of_classes,
 )
@@ -44,7 +43,6 @@ from leadtime.engines.fluid.position_bound import best_below, mean_after_demand
 from leadtime.model.demand import DemandLaw, Part, units_left
 
 _REFUND_SHARES = (1.0, 0.35, 0.1)  # of the refund at which all windows pay alike
-_BAND = 150
 _SMALL_BATCH = 0.25  # in standard deviations of a window's demand. Packs of less cost next to nothing
 _MOST_FOR_MOVING = 0.5  # of the cheapest lost unit's cost
 
@@ -68,7 +66,6 @@ class _Windows:
         rewarded = np.maximum(0.0, [gains[EMPTY], gains[ANY_MISSED], *of_classes(gains, MISSED)])
         self.best_cycle = float(gains[CYCLE] + demand.units @ best + rewarded.sum())
         self._counted = item.can_be_lost & (self.lost_costs > 0)
-        self._backorders = item.lead_times == WITHOUT_A_DATE
         self._patience = int(item.lead_times[self._counted].max(initial=0))
         self._earlier_cycles = item.delay - self._patience
         self._last_cycles = np.where(self._counted, self._patience - item.lead_times + 1, self._patience + 1)
@@ -118,10 +115,10 @@ class _Windows:
         prices[self._counted] = ((self.lost_costs - for_moving - refunded) / self._last_cycles)[self._counted]
         if not self._patience:  # the last part is one cycle, so what waits in it is not delivered at once
             always_served = item.can_wait & ~item.can_be_lost
-            prices[always_served] = (self._promise_costs + per_backlog * self._backorders)[always_served]
+            prices[always_served] = (self._promise_costs + per_backlog * item.is_backordered)[always_served]
         elif item.has_backorders:  # promises come before the backlog, so a shortage may fall on either
             per_backlog = min(per_backlog, prices[self._counted].min())
-            prices[self._counted | self._backorders] = per_backlog
+            prices[self._counted | item.is_backordered] = per_backlog
         # The cheapest class goes short first, so each step in price counts the classes that cost at least that much.
         cost, steps = np.zeros(len(self._stocks)), np.unique(np.append(0.0, prices))
         for lower, price in zip(steps, steps[1:], strict=False):
@@ -140,7 +137,7 @@ class _Windows:
         if cycles < self._patience:
             return holding
         last_part, per_unit_below = self._last_part(refund, for_moving)
-        classes = self._counted | self._backorders
+        classes = self._counted | item.is_backordered
         earlier = self._total(cycles - self._patience, classes)
         below_zero = (cycles - self._patience) * item.demand.units[classes].sum() - positions
         below_zero += self._left(cycles - self._patience, classes)
@@ -205,7 +202,7 @@ def bound_on(item: Item, gains: Floats, known_gain: float, steepest_rise: float)
     for_moving = min(steepest_rise, _MOST_FOR_MOVING * cheapest_loss) if math.isfinite(cheapest_loss) else 0.0
     refund = windows.refunds(for_moving)[choice]
     mdp = relaxed(windows.rewards(refund, for_moving))
-    ceiling = ceiling_of(mdp, rough_values(mdp, _BAND)[1], for_moving if item.can_be_lost.any() else math.inf)
+    ceiling = ceiling_of(mdp, rough_values(mdp)[1], for_moving if item.can_be_lost.any() else math.inf)
     return min(bound, ceiling._replace(at_the_opening=windows.of_the_opening(refund, for_moving)), key=Ceiling.total)
 
 
@@ -214,7 +211,7 @@ def _promised_later(item: Item) -> float:
 
     The window's position leaves those out. They can still be delivered early, which saves their holding.
     """
-    dated = np.where(item.lead_times == WITHOUT_A_DATE, 0, item.lead_times)
+    dated = np.where(item.is_backordered, 0, item.lead_times)
     at_the_opening = sum(item.scenario.initial_promised[item.delay + 1 :]) * int(dated.max())
     each_cycle = item.demand.units @ np.maximum(0, dated - item.delay - 1)
     return float(each_cycle + (1 - item.scenario.discount) * at_the_opening)

@@ -23,7 +23,6 @@ from leadtime.catalogue.keeping.item import (
     PLACED,
     POSITION,
     PROMISED,
-    WITHOUT_A_DATE,
     Item,
     of_classes,
 )
@@ -146,8 +145,10 @@ class Arrival:
         events = np.zeros((item.events, len(lots)))
         events[LEFT], events[EMPTY] = lot * units_left(in_all, lots), chance_of_at_least(in_all, lots)
         if item.has_backorders:
-            share = item.demand.units[item.lead_times == WITHOUT_A_DATE].sum() / (item.mean_units or 1.0)
-            events[BACKLOG] = lot * units_short(in_all, lots) * (share or 1.0)
+            # A class with no demand can still have a backlog from the opening, and then all that is owed is its own.
+            backordered = item.demand.units[item.is_backordered].sum()
+            share = backordered / item.mean_units if backordered else 1.0
+            events[BACKLOG] = lot * units_short(in_all, lots) * share
         if item.can_be_lost.any():
             is_idle_and_short = self._one_cycle[0] * chance_of_at_least(law.chances(taken[-1]), lots + 1)
             events[ANY_MISSED] = chance_of_at_least(in_all, lots + 1) - is_idle_and_short

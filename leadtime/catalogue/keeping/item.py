@@ -101,6 +101,11 @@ class Item:
     def can_wait(self) -> Bools:
         return self.has_demand & (self.lead_times > 0)
 
+    @cached_property
+    def is_backordered(self) -> Bools:
+        """By class."""
+        return np.array([customer.backorders for customer in self.scenario.classes])
+
     @property
     def has_backorders(self) -> bool:
         return self.scenario.has_backorders

@@ -138,7 +138,9 @@ class Policies:
         occupancy = optimum.policy.occupancy(mdp.state_of(mdp.opening_position + order))
         used = np.flatnonzero(occupancy.after_ordering)
         events = optimum.table.at(mdp.positions[used]) @ occupancy.after_ordering[used] + self._before_any_order
-        events[PLACED] = occupancy.orders + (1 - mdp.discount) * (order > 0)
+        events[PLACED] = occupancy.orders
+        if order:
+            events[PLACED] += 1 - mdp.discount  # the first cycle's weight
         bound = optimum.ceiling.total()
         if imposed != ANY_ORDER and mdp.discount < 1:
             orders, values = optimum.ceiling.by_first_order()
@@ -220,5 +222,5 @@ class Policies:
         mdp = suggestion.mdp
         by_position = first.at(mdp.positions // first.lot, gains) + suggestion.of_later_cycles
         values: Floats = np.interp(item.opening_position + orders, mdp.positions, by_position)
-        values += gains[PLACED] * (orders > 0)
+        values[orders > 0] += gains[PLACED]
         return values

@@ -21,12 +21,14 @@ from scipy import sparse
 
 from dp.arrays import Floats, Ints, Sparse
 from leadtime.engines.fluid.position_bound import best_below, best_of_next, mean_after_demand
+from leadtime.model.demand import rounded_both_ways
 
 _NEARLY_ONE = 1 - 1e-12  # stands for no discount, so that a policy with several closed classes can be evaluated too
 _TIE, _ROUNDING = 1e-10, 4e-16  # of the rewards' range, and of the largest value
 _MOST_STEPS = 100
 _SLACK = 1.3  # times the estimated cost of batches: how far below the best reward the band reaches
 _DENSE_POSITIONS = 300
+_ROUGH_BAND = 150  # states
 _BATCHES_IN_RANGE = 3
 
 _Solvers = tuple[Callable[[Floats], Floats], Callable[[Floats], Floats]]  # of a linear system, and of its transpose
@@ -74,13 +76,12 @@ class PositionMDP:
         if lot == 1:
             return self
         first = 0 if self.is_floored else self.state_of(self.opening_position) % lot
-        below, odd = np.divmod(np.arange(len(self.demand)), lot)
-        halves = np.append(self.demand * (1 - odd / lot), self.demand * odd / lot)
+        lots, halves = rounded_both_ways(np.arange(len(self.demand)), self.demand, lot)
         return replace(
             self,
             positions=self.positions[first::lot],
             rewards=self.rewards[first::lot],
-            demand=np.bincount(np.append(below, below + 1), halves).astype(np.float64),
+            demand=np.bincount(lots, halves).astype(np.float64),
             smallest_order=max(1, self.smallest_order // lot),
             pack=1 if self.pack % lot else self.pack // lot,
         )
@@ -230,9 +231,9 @@ class PositionPolicy:
         return Occupancy(chances, mdp.discount * float(next_orders + later_orders))
 
 
-def rough_values(mdp: PositionMDP, most_states: int) -> tuple[PositionPolicy, Floats]:
+def rough_values(mdp: PositionMDP) -> tuple[PositionPolicy, Floats]:
     """Solves the MDP in lots that keep the band small. Returns that policy, and its values for the MDP's own states."""
-    lot = min(math.ceil(len(mdp.band()) / most_states), max(1, len(mdp.positions) // most_states))
+    lot = min(math.ceil(len(mdp.band()) / _ROUGH_BAND), max(1, len(mdp.positions) // _ROUGH_BAND))
     coarse = mdp.in_lots(lot)
     policy = PositionPolicy(coarse, coarse.band())
     return policy, np.interp(mdp.positions, coarse.positions, policy.values)

@@ -22,7 +22,6 @@ from leadtime.catalogue.keeping.item import (
     POSITION,
     PROMISED,
     STOCK_NOTHING,
-    WITHOUT_A_DATE,
     Item,
     ReorderRule,
     of_classes,
@@ -31,7 +30,6 @@ from leadtime.catalogue.keeping.positions import PositionMDP, ceiling_of, rough_
 from leadtime.catalogue.keeping.simulation import BATCHES, Effort, Sample
 from leadtime.model.demand import chance_of_at_least
 
-_BAND = 150
 _TIE = 1e-9  # of the rewards' range
 _LEAST_HOLDING = 1e-6  # of the dearest shortage; with no cost at all, no stock would be too much
 _COMMON_SHORTAGE = 0.02  # holding over a lost sale's cost, which is about the chance of a shortage in a cycle
@@ -75,7 +73,7 @@ def suggest(guide: ByPosition, gains: Floats) -> Suggestion:
     item, mdp = guide.item, guide.mdp(gains, is_exact=False)
     lot, pack = guide.lot, max(1, round(item.scenario.pack_size / guide.lot))
     if mdp.fee or mdp.smallest_order > pack:
-        policy, values = rough_values(mdp, _BAND)
+        policy, values = rough_values(mdp)
         coarse, gain = policy.mdp, policy.gain
         ordering = np.flatnonzero(policy.after > np.arange(len(policy.after)))
         if not ordering.size:
@@ -117,7 +115,7 @@ def _to_keep_back(guide: ByPosition, gains: Floats) -> int:
     is_urgent = item.has_demand & (item.lead_times == 0)
     if not (is_urgent.any() and item.can_wait.any()):
         return 0
-    waiting = -of_classes(gains, PROMISED) - gains[BACKLOG] * (item.lead_times == WITHOUT_A_DATE)
+    waiting = -of_classes(gains, PROMISED) - np.where(item.is_backordered, gains[BACKLOG], 0.0)
     cost = -gains[LEFT] + np.average(waiting[item.can_wait], weights=units[item.can_wait])
     saving = np.average(-of_classes(gains, LOST)[is_urgent], weights=units[is_urgent])
     is_needed = chance_of_at_least(guide.urgent_demand, np.arange(1, len(guide.urgent_demand)))
