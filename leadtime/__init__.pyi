@@ -67,6 +67,7 @@ from .studies.checking import check as check
 from .studies.checking import check_levels as check_levels
 from .studies.comparison import compare as compare
 from .studies.graphing import graph as graph
+from .studies.learning import environment as environment
 from .studies.parameter_sweep import sweep as sweep
 from .studies.pricing import best_price as best_price
 from .studies.pricing import split_gain as split_gain

@@ -2,14 +2,18 @@
 
 import math
 from functools import cache
+from types import SimpleNamespace
 
 
-def optimum(scenario, levels=None, extra=lambda quantity: 0, service=(None, 0), *, first=None, policy=None, cut=None):
+def optimum(
+    scenario, levels=None, extra=lambda quantity: 0, service=(None, 0), *, first=None, policy=None, cut=None, rule=None
+):
     """``levels`` maps a waiting class to its level in each period. An order brings ``extra`` cash.
 
     ``service`` is a class, and a prize for each cycle in which it misses no unit. ``first`` imposes the first order,
     and gives -inf if that is not allowed. A ``policy`` takes every decision, through its ``orders`` and ``chances``.
-    Infinite cycles are ``cut`` to some number of them, and to a highest position.
+    A ``rule(period, state, allowed)`` does so too, as a user's function would. Infinite cycles are ``cut`` to some
+    number of them, and to a highest position.
     """
     costs, periods, delay = scenario.costs, scenario.n_periods, scenario.supplier_lead_time
     cycles, highest = cut or (scenario.cycles, None)
@@ -69,6 +73,8 @@ def optimum(scenario, levels=None, extra=lambda quantity: 0, service=(None, 0), 
                 found[q] = sum(
                     chance * (sell(cycle, 0, *state, waiting, False) - paid) for chance, (state, waiting, paid) in ways
                 )
+        if rule is not None:
+            return found[rule(0, SimpleNamespace(cycle=cycle + 1, stock=n, promised=m, size=0), sorted(found))]
         if policy is not None:
             return sum(chance * found[q] for q, chance in quantities.items())
         return found.get(first, -math.inf) if cycle == 0 and first is not None else max(found.values())
@@ -109,6 +115,10 @@ def optimum(scenario, levels=None, extra=lambda quantity: 0, service=(None, 0), 
         choices = now | others
         if levels and customer.lead_time:
             choices = now if now and n - size >= levels[customer.name][t] else others or now
+        if rule is not None and choices.keys() - {"decline"}:
+            by_name = {name.removesuffix(" 1"): choice for name, choice in choices.items()}
+            state = SimpleNamespace(cycle=cycle + 1, stock=n, promised=m, size=remaining * size)
+            choices = {"chosen": by_name[rule(t + 1, state, sorted(by_name))]}
         if policy is None:
             return max(cash + onward(*after) for cash, after in choices.values() or [lost])
         if choices.keys() <= {"decline"}:

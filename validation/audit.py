@@ -61,6 +61,7 @@ class Audit(Tabular):
         coverage: What the answer leaves out, if anything.
         is_complete: False if it leaves out too much to be called optimal.
         error: How far the two profits may be off, if they come from a grid or a simulation.
+        margin: How far the profit and the loss may be off because they were simulated; 0 where they are exact.
     """
 
     kind: str
@@ -75,6 +76,7 @@ class Audit(Tabular):
     coverage: str = ""  # what the answer leaves out, if anything
     is_complete: bool = True  # False: it leaves out too much to be called optimal
     error: float = 0.0
+    margin: float = 0.0
 
     def to_dict(self) -> dict[str, Any]:
         """The result as plain data, as ``--json`` prints it."""
@@ -86,7 +88,7 @@ class Audit(Tabular):
 
     def to_records(self) -> list[Record]:
         """One row with the verdict. ``mistakes`` has the costliest decisions."""
-        names = ("kind", "optimal", "feasible", "is_complete", "profit", "optimal_profit", "loss")
+        names = ("kind", "optimal", "feasible", "is_complete", "profit", "optimal_profit", "loss", "margin")
         return [{name: getattr(self, name) for name in names}]
 
     def _remarks(self) -> list[str]:
@@ -149,7 +151,7 @@ def broken_rows(side: Side, flow: Floats, tolerance: float) -> tuple[dict[int, f
     return {row: float(values[row]) for row in broken}, float(side.variables.gain @ point)
 
 
-def _unmet(side: Side, row: int, value: float) -> str:
+def unmet(side: Side, row: int, value: float) -> str:
     if side.absolute[row] and abs(value - side.offset[row]) <= 1e-9 * abs(side.offset[row]):
         return f"{side.names[row]} is not met: there is a small chance of an exception"
     return f"{side.names[row]} is not met: the value is {value:.9g}"
@@ -170,7 +172,7 @@ def _judge(
 ) -> Audit:
     mdp = proof.mdp
     broken, from_variables = broken_rows(proof.side, flow, TOLERANCE if kind == "policy" else tolerance)
-    problems = [_unmet(proof.side, row, value) for row, value in broken.items()] + problems
+    problems = [unmet(proof.side, row, value) for row, value in broken.items()] + problems
     profit = float(mdp.reward @ flow) + from_variables
     if mdp.criterion == "total" and policy is not None:
         chain, counted = Chain(mdp, policy), np.abs(mdp.reward) + abs(proof.side.on_pairs).sum(axis=0)

@@ -6,9 +6,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from dp.errors import counted
 from validation.judge import GAP_CHECK, Check, Evidence, Status, bracket_of, status_of
 
-__all__ = ["Certificate", "Check", "gap_between", "nearness"]
+__all__ = ["SPOT_CHECK", "Certificate", "Check", "gap_between", "nearness"]
+
+SPOT_CHECK = "lp_spot_check"
 
 
 def gap_between(lower: float, upper: float) -> float:
@@ -108,6 +111,15 @@ class Certificate:
         )
         return f"NOT PROVEN: {'; '.join(failed) or 'nothing was checked'}"
 
+    @property
+    def lp_coverage(self) -> str:
+        """How far the LP has checked the answer, in words."""
+        if "lp" in self.details:
+            return f"the whole LP, over all {self.details['lp']['rows']:,} states"
+        if (spots := self.details.get(SPOT_CHECK)) is not None:
+            return f"a spot check of {spots['states']:,} states, in {counted(spots['windows'], 'window')} solved cold"
+        return "none"
+
     def __getitem__(self, name: str) -> Check:
         return {check.name: check for check in self.checks}[name]
 
@@ -134,6 +146,7 @@ class Certificate:
                 }
                 for check in self.checks
             },
+            "lp_coverage": self.lp_coverage,
             "notes": list(self.notes),
             **self.details,
         }

@@ -131,7 +131,7 @@ def certify(mdp: MDP, values: Floats, policy: Floats, lp: OccupancySolution | No
     Returns:
         The certificate. A failed check makes ``ok`` false, and raises nothing.
     """
-    summary = f"Bellman-residual bound over {mdp.n_states:,} states (no LP)"
+    summary = f"Bellman-residual bound over {mdp.n_states:,} states"
     if lp is None and mdp.repeats and len(mdp.stages) == 1 and mdp.n_states > FACTORISABLE_STATES:
         without_flows = _certify_without_flows(mdp, values, policy, summary)
         if without_flows.ok:

@@ -24,14 +24,19 @@ from validation.exact import MAX_ENTRIES, MAX_RECURRING_STATES, Rationals, as_wr
 from validation.judge import Evidence
 from validation.long_run import certify_long_run
 
-_COLD_PAIRS, _LP_SECONDS = 60_000, 5.0
+_COLD_PAIRS, _WARM_PAIRS, _LP_SECONDS = 60_000, 150_000, 5.0
 _WARM_FIRST_STATES = 1_000  # from here on, a cold solve can take seconds
 _EXACT_SECONDS = 30.0
 _ALGORITHMS: tuple[highs.Algorithm, ...] = ("dual simplex", "interior point", "primal simplex")
 
 
-def prove_long_run(mdp: MDP, method: str, deadline: Deadline) -> tuple[Optimum, Certificate, str]:
-    """The optimum without constraints, its certificate, and the method's name."""
+def prove_long_run(
+    mdp: MDP, method: str, deadline: Deadline, only_warm: bool = False
+) -> tuple[Optimum, Certificate, str]:
+    """The optimum without constraints, its certificate, and the method's name.
+
+    With ``only_warm``, the LP that checks it starts from the policy's basis, and is never solved cold.
+    """
     if method == "lp" and mdp.n_pairs > 20 * _COLD_PAIRS:
         raise TooLarge(f"method lp: {mdp.n_pairs:,} pairs are past its limit of {20 * _COLD_PAIRS:,}; use the default")
     solved = [_solved(mdp, _ALGORITHMS, deadline)] if method == "lp" and mdp.criterion == "average" else []
@@ -63,7 +68,12 @@ def prove_long_run(mdp: MDP, method: str, deadline: Deadline) -> tuple[Optimum, 
     if method == "dp":
         return best, certificate, name
     share = deadline if method == "lp" else deadline.at_most(_LP_SECONDS)
-    certificate = _with_lp(mdp, best, certificate, solved, method, share)
+    ways, obstacle = _ways_to_solve(mdp, best, method, share, only_warm and method == "both")
+    if solved:
+        ways.insert(0, lambda: solved[0])
+    if not ways:
+        return best, certificate.extended(notes=(f"The whole LP was not solved: {obstacle}.",)), name
+    certificate = _with_lp(mdp, best, certificate, ways, share)
     if certificate.kind == "dp-lp" and not solved:
         name += " and LP"
     return best, certificate, name
@@ -105,9 +115,13 @@ def _solved(mdp: MDP, algorithms: tuple[highs.Algorithm, ...], deadline: Deadlin
 
 
 def _ways_to_solve(
-    mdp: MDP, best: Optimum, method: str, deadline: Deadline
+    mdp: MDP, best: Optimum, method: str, deadline: Deadline, only_warm: bool
 ) -> tuple[list[Callable[[], LongRunLP]], str]:
     """The calls of HiGHS that are worth trying, in order; and why, if there are none."""
+    if only_warm:
+        is_small = mdp.n_pairs <= _WARM_PAIRS
+        obstacle = lp_obstacle(mdp) if is_small else f"{mdp.n_pairs:,} pairs are past its limit of {_WARM_PAIRS:,}"
+        return ([], obstacle) if obstacle else ([partial(solve_from_policy, mdp, best, deadline)], "")
     ways: list[Callable[[], LongRunLP]] = []
     obstacle = f"{mdp.n_pairs:,} pairs are past its limit of {_COLD_PAIRS:,}"
     if method == "lp" or mdp.n_pairs <= _COLD_PAIRS:
@@ -123,15 +137,10 @@ def _ways_to_solve(
 
 
 def _with_lp(
-    mdp: MDP, best: Optimum, certificate: Certificate, solved: list[LongRunLP], method: str, deadline: Deadline
+    mdp: MDP, best: Optimum, certificate: Certificate, ways: list[Callable[[], LongRunLP]], deadline: Deadline
 ) -> Certificate:
     """An LP that disagrees refutes the optimum if its own policy earns more, and is otherwise inaccurate."""
-    ways, cause = _ways_to_solve(mdp, best, method, deadline)
-    if solved:
-        ways.insert(0, lambda: solved[0])
-    if not ways:
-        return certificate.extended(notes=(f"The LP was not solved: {cause}.",))
-    first = len(mdp.initial)
+    first, cause = len(mdp.initial), ""
     typical = 1e-2 * float(np.abs(mdp.reward[best.choice]).mean()) * len(mdp.stages)
     size = np.abs(best.values[:first]) + max(typical, 1e-3 * min(1.0, float(np.abs(mdp.reward).max())), 1e-300)
     for solve in ways:

@@ -11,6 +11,7 @@ from dp.arrays import Bools, Floats, Ints
 from dp.deadline import Deadline
 from dp.errors import InputError, TooLarge, require_choice
 from dp.evaluation import occupancy
+from dp.induction import Optimum
 from dp.mdp import MDP, check_size
 from dp.optimum import optimise
 from dp.structure import free_loops, unable_to_rest
@@ -22,12 +23,13 @@ from lpmodels.direct import solve_directly
 from lpmodels.highs import SolverFailure
 from lpmodels.kinks import doubtful_rows, find_kinks, purify, rows_not_moved_alone
 from lpmodels.long_run import flow_of, solve_long_run
-from lpmodels.occupancy import Start, lp_obstacle, solve_occupancy
+from lpmodels.occupancy import COLD_START, Start, lp_obstacle, solve_occupancy
 from lpmodels.side import Infeasible, Kink, Side, SideSolution
 from validation.certificate import Certificate
 from validation.checks import TOLERANCE, Residuals, certify, relative
 from validation.constrained import certify_constrained, long_run_bound
 from validation.long_run_lp import prove_long_run
+from validation.spot_check import spot_checked, windows_of
 from validation.traps import Traps, traps_of
 
 Method = Literal["both", "dp", "lp"]
@@ -87,6 +89,13 @@ class Proof:
             prices[row] = self.kinks.get(row, Kink()).rate
         return prices
 
+    def priced(self, deadline: Deadline | None = None) -> tuple[Floats, Optimum]:
+        """The rewards with the rows charged at their prices, and the optimum for those."""
+        reward = self.mdp.reward if self.prices is None else self.side.priced(self.mdp.reward, self.prices)
+        if self.values is None:
+            return reward, optimise(self.mdp, reward, budget=deadline)
+        return reward, Optimum(self.values, np.flatnonzero(self.policy), bias=self.bias)
+
     @property
     def without_traps(self) -> "Proof":
         """The same proof, for the MDP in which no state risks a trap."""
@@ -145,17 +154,33 @@ def prove(
         if side.is_empty:
             proof = _around_traps(barred.mdp, barred.side, method, start, budget)
         else:
-            proof = _constrained(barred.mdp, barred.side, method, deterministic, budget)
+            proof = _constrained(barred.mdp, barred.side, method, start, deterministic, budget)
     except Infeasible as error:
         if error.args or not explained:
             raise
         _require_a_way_to_rest(mdp)
         raise explain(mdp, side, budget, allowed) from None
+    if method == "both" and proof.certificate.ok and "lp" not in proof.certificate.details:
+        proof = _spot_checked(proof, budget)
     if barred.kept is None and reward is None:
         return proof
     numbers = np.arange(mdp.n_pairs) if barred.kept is None else np.flatnonzero(barred.kept)
     mixture = tuple((weight, numbers[choice]) for weight, choice in proof.mixture)
     return replace(proof, mdp=mdp, side=side, policy=barred.spread(proof.policy), mixture=mixture)
+
+
+def _spot_checked(proof: Proof, deadline: Deadline) -> Proof:
+    """Where the whole LP was not solved, it checks windows. Under constraints their rewards are priced."""
+    mdp = proof.mdp
+    if deadline.expired or proof.traps is not None or (mdp.criterion == "total" and proof.values is None):
+        return proof
+    reward, best = proof.priced(deadline)
+    if not best.finished:
+        return proof
+    # The flows of a model that repeats would take a solve of their own.
+    flow = proof.flow if not mdp.repeats or "flow" in vars(proof) else None
+    checked = replace(proof, certificate=spot_checked(proof.certificate, windows_of(mdp, reward, best, flow)))
+    return checked if flow is None else proof.judged(checked.certificate)
 
 
 def _require_a_way_to_rest(mdp: MDP) -> None:
@@ -192,7 +217,7 @@ def with_kinks(proof: Proof, deadline: Deadline, side: Side | None = None, allow
     return replace(proof, kinks=kinks)
 
 
-def _constrained(mdp: MDP, side: Side, method: Method, deterministic: bool, deadline: Deadline) -> Proof:
+def _constrained(mdp: MDP, side: Side, method: Method, start: Start, deterministic: bool, deadline: Deadline) -> Proof:
     if deterministic and mdp.is_long_run:
         raise InputError(f"deterministic: not available under constraints on a long-run {mdp.criterion}")
     try:
@@ -204,10 +229,13 @@ def _constrained(mdp: MDP, side: Side, method: Method, deterministic: bool, dead
     if deterministic:
         return _deterministic(mdp, side, found, deadline)
     proof = _judged(mdp, side, found)
+    if not found.is_by_columns:
+        proof = replace(proof, certificate=_with_the_whole_lp(proof.certificate, mdp))
     if method == "lp" and not proof.certificate.ok and not deadline.expired:
         # The direct LP's flows are only as accurate as HiGHS's tolerances.
         return _judged(mdp, side, solve_constrained(mdp, side, deadline))
-    if method == "both" and found.is_by_columns and proof.certificate.ok:
+    may_start_cold = not (start == "warm" and mdp.is_long_run)
+    if method == "both" and found.is_by_columns and proof.certificate.ok and may_start_cold:
         return _with_direct_lp(proof, deadline)
     return proof
 
@@ -247,7 +275,7 @@ def _around_traps(mdp: MDP, side: Side, method: Method, start: Start, deadline: 
 
 def _unconstrained(mdp: MDP, side: Side, method: Method, start: Start, deadline: Deadline) -> Proof:
     if mdp.is_long_run:
-        best, certificate, name = prove_long_run(mdp, method, deadline)
+        best, certificate, name = prove_long_run(mdp, method, deadline, only_warm=start == "warm")
         figures = mdp.policy_of(best.choice), mdp.objective(best.values), certificate, name, best.values
         return Proof(mdp, side, *figures, bias=best.bias)
     obstacle = None if method == "dp" else lp_obstacle(mdp)
@@ -269,7 +297,7 @@ def _unconstrained(mdp: MDP, side: Side, method: Method, start: Start, deadline:
     policy, name = mdp.policy_of(best.choice), "policy iteration" if mdp.repeats else "backward induction"
     second, notes = None, [] if best.finished else ["The time limit stopped policy iteration."]
     if method == "both" and obstacle:
-        notes.append(f"The LP was not solved: {obstacle}.")
+        notes.append(f"The whole LP was not solved: {obstacle}.")
     elif method == "both":
         try:
             second = solve_occupancy(mdp, start=start, starting_choice=best.choice, budget=deadline)
@@ -340,7 +368,11 @@ def _with_direct_lp(proof: Proof, deadline: Deadline) -> Proof:
     size = float(np.abs(proof.mdp.reward) @ proof.flow) + worth + 1.0
     check = relative("direct_lp_difference", direct - proof.objective, size, 1e-6)
     certificate = proof.certificate.extended(check, summary="the direct LP, solved cold, agrees")
-    return replace(proof, certificate=certificate, method=f"{proof.method} and direct LP")
+    return replace(proof, certificate=_with_the_whole_lp(certificate, mdp), method=f"{proof.method} and direct LP")
+
+
+def _with_the_whole_lp(certificate: Certificate, mdp: MDP) -> Certificate:
+    return replace(certificate, details=certificate.details | {"lp": {"start": COLD_START, "rows": mdp.n_states}})
 
 
 def _deterministic(mdp: MDP, side: Side, randomised: SideSolution, deadline: Deadline) -> Proof:

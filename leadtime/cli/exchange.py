@@ -147,7 +147,7 @@ def check(
         Path,
         typer.Argument(
             metavar="POLICY",
-            help="Levels, a decision table, a value table, a saved rule, or a solution of the exported LP.",
+            help="Levels, a decision or value table, a saved policy, a solution of the exported LP, or FILE.py:name.",
         ),
     ],
     seconds: Seconds = SECONDS,
@@ -162,16 +162,25 @@ def check(
     decimal: Decimal = None,
     dynamics: DynamicsOption = None,
     as_json: AsJson = False,
+    paths: Annotated[
+        int | None, typer.Option(metavar="N", help="Simulate a function or saved policy on N paths.")
+    ] = None,
+    seed: Annotated[int, typer.Option(metavar="N")] = 0,
 ) -> None:
     """Judge a policy, value table or LP solution from elsewhere."""
     parameters = dict(locals())
     with job(as_json, seconds, (file, policy), dynamics=dynamics) as run:
         import leadtime
+        from leadtime.files.dynamics_file import blaming, is_code, load_own_policy
         from leadtime.model.money import PROFITS, framing_of
         from leadtime.present.studies import describe_audit
 
         source = _load(parameters, run)
-        audit = leadtime.check(source, policy, time_limit=run.deadline, encoding=encoding, decimal=decimal)
+        answer = load_own_policy(policy) if is_code(policy) else policy
+        with blaming(policy):
+            audit = leadtime.check(
+                source, answer, time_limit=run.deadline, encoding=encoding, decimal=decimal, paths=paths, seed=seed
+            )
         framing = framing_of(source.scenario) if isinstance(source, leadtime.Problem) else PROFITS
         run.finish(audit.to_dict(), describe_audit(audit, framing), audit.optimal)
 

@@ -2,7 +2,7 @@
 
 from dataclasses import asdict
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -23,6 +23,10 @@ from leadtime.cli.common import (
     job,
     listed,
 )
+
+if TYPE_CHECKING:
+    from leadtime.results.solution import Solution
+    from leadtime.solving.solver import Solver
 
 
 def compare(
@@ -61,44 +65,40 @@ def simulate(
     dynamics: DynamicsOption = None,
     as_json: AsJson = False,
     rule_file: Annotated[
-        Path | None, typer.Option("--rule", metavar="FILE", help="A practical rule that solve --save-rule wrote.")
+        Path | None,
+        typer.Option("--rule", metavar="FILE", help="What solve --save-rule or --save wrote, or FILE.py:name."),
     ] = None,
 ) -> None:
     """Simulate the policies on the same seeded orders."""
     with job(as_json, seconds, (file, rule_file), (out,), dynamics=dynamics) as run:
         import leadtime
+        from leadtime.files.dynamics_file import blaming
         from leadtime.model.money import framing_of
         from leadtime.present.studies import describe_runs
-        from leadtime.solving.practical.finding import RuleFinder, rule_if_needed
         from leadtime.solving.solve import solver_for_study
         from leadtime.studies.comparison import standard_policies
-        from leadtime.studies.saved_rules import load_rule, rule_for
-        from leadtime.studies.simulation import PRACTICAL_RULE
         from leadtime.tables.writing import write_csv
 
         solver = solver_for_study(run.problem(file), run.deadline.at_most(seconds / 2))
         optimum = solver.solve()
         standard, _, notes = standard_policies(optimum, solver)
-        if rule_file is None:
-            rule, why_no_rule = rule_if_needed(solver, optimum)
-        else:
-            rule, why_no_rule = rule_for(RuleFinder(solver, optimum), load_rule(rule_file, optimum.problem)), ""
-        solutions: dict[str, Any] = standard | ({} if rule is None else {PRACTICAL_RULE: rule})
-        notes += filter(None, [why_no_rule])
-        if rule is not None and not rule.meets_constraints:
-            notes.append(rule.verdict)
-        results = leadtime.simulate(solutions, paths, seed, confidence, run.deadline)
+        further, remarks = _further_policy(rule_file, solver, optimum)
+        solutions: dict[str, Any] = standard | further
+        notes += remarks
+        with blaming(rule_file or ""):
+            results = leadtime.simulate(solutions, paths, seed, confidence, run.deadline)
         if len(results[0].profits) < paths:
             notes.append(f"There was time for only {len(results[0].profits):,} of the {paths:,} paths.")
         paths = len(results[0].profits)
         framing = framing_of(optimum.scenario)
         page = describe_runs(results, confidence, f"{paths:,} paths from seed {seed}", framing)
-        outside = ", ".join(result.policy for result in results if not result.confirms)
+        outside = ", ".join(result.policy for result in results if result.confirms is False)
         if outside:
             by_chance = f"By chance that happens {1 - confidence:.0%} of the time."
             page.say(f"The model's {framing.noun} is outside the interval for: {outside}. {by_chance}")
         else:
-            page.say(f"The model's {framing.noun} lies in the interval for every policy.")
+            policies = "every policy" if all(result.confirms for result in results) else "the solved policies"
+            page.say(f"The model's {framing.noun} lies in the interval for {policies}.")
         if optimum.scenario.is_average:
             page.say(
                 f"A path's {framing.noun} is its average over many cycles, "
@@ -120,6 +120,33 @@ def simulate(
             "notes": notes,
         }
         run.finish(data, page, optimum.is_within(GAP))
+
+
+def _further_policy(file: Path | None, solver: "Solver", optimum: "Solution") -> tuple[dict[str, Any], list[str]]:
+    """By its name, the file's policy, or else a practical rule if one is needed; and any notes on it."""
+    from leadtime.disk import about
+    from leadtime.engines.card import CardPolicy
+    from leadtime.files.dynamics_file import is_code, load_own_policy
+    from leadtime.files.policy_file import load_policy
+    from leadtime.solving.practical.finding import RuleFinder, rule_if_needed
+    from leadtime.studies.saved_rules import require_a_fit, rule_for
+    from leadtime.studies.simulation import PRACTICAL_RULE, as_a_solution, name_of
+
+    if file is None:
+        rule, why_no_rule = rule_if_needed(solver, optimum)
+        if rule is None:
+            return {}, [why_no_rule] if why_no_rule else []
+    elif is_code(file):
+        policy = load_own_policy(file)
+        return {name_of(policy): policy}, []
+    else:
+        saved = load_policy(file, optimum.problem.dynamics)
+        with about(file):
+            require_a_fit(saved, optimum.problem)
+        if not isinstance(saved.plan, CardPolicy):
+            return {name_of(saved): as_a_solution(saved, optimum.problem, solver.deadline)}, []
+        rule = rule_for(RuleFinder(solver, optimum), saved.plan)
+    return {PRACTICAL_RULE: rule}, [] if rule.meets_constraints else [rule.verdict]
 
 
 def robustness(

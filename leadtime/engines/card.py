@@ -1,6 +1,5 @@
 """A card (a practical rule) as a policy that answers in any state, and its saved form "card"."""
 
-import copy
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -14,17 +13,8 @@ from leadtime.model.answers import LOST, Order
 from leadtime.model.card import Card, left_to_sell
 from leadtime.model.dynamics import Dynamics
 from leadtime.model.events import outcomes, quantity_range
-from leadtime.model.problem import Problem
-from leadtime.model.stock_range import StockRange
 
 _FLAGS = ("counts_later_promises", "by_period", "promises_early")
-
-
-def dynamics_for_cards(problem: Problem, stock: StockRange, dynamics: Dynamics | None = None) -> Dynamics:
-    """A card means the same whatever range of stock the optimum was found on, so these have no such range."""
-    unlimited = copy.copy(stock.unlimited(problem, dynamics or stock.dynamics(problem)))
-    unlimited.position_floor = unlimited.deepest_position = None
-    return unlimited
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,6 +13,7 @@ from dp.arrays import Floats, Ints
 from dp.deadline import Deadline
 from leadtime.engines.policy import Decider, SolvedPolicy
 from leadtime.engines.shadow_prices import ConstraintResult
+from leadtime.engines.values import StateValues
 from leadtime.model.features import Features, option_features
 from leadtime.model.goal import Goal
 from leadtime.model.measures import Totals
@@ -75,6 +76,7 @@ class Answer:
     bound_for_any_stock: float | None = None
     proof: Proof | None = None  # where the MDP is stored
     chance_at_limit: float = 0.0  # with rows on flows: of ordering all that the range allows
+    values: Callable[[], StateValues] | None = None  # where it can give them in states of the full model
 
     @property
     def certificate(self) -> Certificate:

@@ -22,6 +22,7 @@ from dp.optimum import optimise
 from leadtime.engines.engine import Answer, Evaluation, ExplainsConflicts, RanksFirstOrders, SearchesLevels, Task
 from leadtime.engines.policy import Decider, SolvedPolicy
 from leadtime.engines.shadow_prices import constraint_results, name_of_the_objective
+from leadtime.engines.values import StateValues
 from leadtime.model.dynamics import Dynamics
 from leadtime.model.events import units_bought
 from leadtime.model.goal import Goal
@@ -107,6 +108,15 @@ class MDPEngine(ExplainsConflicts, SearchesLevels, RanksFirstOrders):
     @abstractmethod
     def totals_of(self, flow: Floats) -> Totals: ...
 
+    @abstractmethod
+    def state_values(self, values: Floats, per_term: Floats) -> StateValues:
+        """Those of the MDP's states, in states of the full model. The reduced MDP is not asked."""
+
+    def _values_of(self, proof: Proof, goal: Goal) -> StateValues:
+        _, best = proof.priced()
+        gain = goal.gain if proof.prices is None else goal.side.priced(goal.gain, proof.prices)
+        return self.state_values(best.values if best.bias is None else best.bias, gain[goal.n_flows :])
+
     def with_any_stock(self, goal: Goal, side: Side, options: Options) -> Side | None:
         """The rows with variables for the stock beyond the range, where it is known what such stock does."""
         return None
@@ -140,13 +150,13 @@ class MDPEngine(ExplainsConflicts, SearchesLevels, RanksFirstOrders):
         options, deadline, scenario = task.options, task.deadline, self.problem.scenario
         goal, mdp, side, allowed = self._program(task)
         assert options.method != "bounds"
-        # Where a cycle's demand is one step, its tails are too thin for HiGHS to settle the LP of an average.
-        has_a_slow_lp = scenario.is_average and (self.sums_demand or scenario.is_pooled)
+        # Where a cycle's demand is one step, its tails are too thin for HiGHS to settle the LP of an average cold.
+        has_thin_tails = scenario.is_average and (self.sums_demand or scenario.is_pooled)
         proof = prove(
             mdp,
             side,
-            method="dp" if has_a_slow_lp and options.method == "both" else options.method,
-            start=options.start,
+            method=options.method,
+            start="warm" if has_thin_tails and options.start == "auto" else options.start,
             deterministic=options.deterministic,
             budget=deadline,
             allowed=allowed,
@@ -172,6 +182,7 @@ class MDPEngine(ExplainsConflicts, SearchesLevels, RanksFirstOrders):
             np.zeros(0) if proof.point is None else proof.point,
             bound,
             proof,
+            values=None if self.dynamics.is_reduced else partial(self._values_of, proof, goal),
         )
 
     def conflict(self, task: Task, for_any_stock: bool) -> ConstraintsConflict | None:

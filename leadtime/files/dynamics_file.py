@@ -1,13 +1,17 @@
-"""A user's subclass of Dynamics, from their Python file."""
+"""A user's code, from their Python file: a subclass of Dynamics, or a policy."""
 
 import inspect
 import sys
 import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from types import ModuleType
+from typing import Any
 
 from dp.errors import suggestion
-from leadtime.disk import FileError, read_text
+from leadtime.disk import FileError, PathLike, about, read_text
+from leadtime.engines.own_policy import require_own_policy
 from leadtime.model.dynamics import Dynamics
 
 MAX_BYTES = 10_000_000
@@ -20,9 +24,12 @@ def split_reference(reference: str) -> tuple[Path, str | None]:
     return (Path(file), name) if file and name.isidentifier() else (Path(reference), None)
 
 
-def load_dynamics(reference: str) -> type[Dynamics]:
-    """Runs the file of ``FILE.py:Class`` and returns the class, which need not be named if it is the only one."""
-    path, name = split_reference(reference)
+def is_code(reference: PathLike) -> bool:
+    return split_reference(str(reference))[0].suffix.lower() == ".py"
+
+
+def _run(path: Path) -> tuple[ModuleType, str]:
+    """The file as a module, and its text."""
     module = ModuleType(_MODULE)
     module.__file__ = str(path.resolve())
     source = read_text(path, MAX_BYTES, comment="#")
@@ -36,6 +43,37 @@ def load_dynamics(reference: str) -> type[Dynamics]:
         raise FileError(blame(error, path) or f"{path}: {error}") from None
     finally:
         del sys.modules[_MODULE]  # so that its classes travel to other processes by value
+    return module, source
+
+
+def load_own_policy(reference: PathLike) -> Any:
+    """Runs the file of ``FILE.py:name``, and returns that function or agent. The name is ``policy`` by default."""
+    path, given_name = split_reference(str(reference))
+    name, (module, _) = given_name or "policy", _run(path)
+    if name not in vars(module):
+        defined = [key for key, value in vars(module).items() if getattr(value, "__module__", None) == _MODULE]
+        hint = suggestion(name, defined) if defined else "it defines no function"
+        raise FileError(f"{path}: it has no {name!r}; {hint}")
+    with about(f"{path}:{name}"):
+        require_own_policy(vars(module)[name])
+    return vars(module)[name]
+
+
+@contextmanager
+def blaming(reference: PathLike) -> Iterator[None]:
+    """Meanwhile an error in that file's code becomes one line, with the state that the policy was asked about."""
+    try:
+        yield
+    except (Exception, SystemExit) as error:
+        if not is_code(reference) or (line := blame(error, split_reference(str(reference))[0])) is None:
+            raise
+        raise FileError(". ".join([line, *getattr(error, "__notes__", ())])) from None
+
+
+def load_dynamics(reference: str) -> type[Dynamics]:
+    """Runs the file of ``FILE.py:Class`` and returns the class, which need not be named if it is the only one."""
+    path, name = split_reference(reference)
+    module, source = _run(path)
     found = {
         key: value
         for key, value in vars(module).items()

@@ -106,6 +106,7 @@ class SavedPolicy(Advising):
     plan: Adviser
     _rules: Dynamics
     _levels: dict[str, list[int]] | None
+    _header: Header | None = None
 
     @property
     def _dynamics(self) -> Dynamics:
@@ -239,4 +240,4 @@ def _policy(data: Any, arrays: Arrays, kind: type[Dynamics] | None) -> SavedPoli
     if header.form == "listed" and header.dynamics is None and not scenario.has_new_rules:
         _form(header.form).require_standard_decisions(policy, rules)
     figures = header.profit, header.order_up_to, header.proven, header.verdict
-    return SavedPolicy(scenario, *figures, policy, rules, header.levels)
+    return SavedPolicy(scenario, *figures, policy, rules, header.levels, header)

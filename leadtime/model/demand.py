@@ -20,6 +20,7 @@ Transform: TypeAlias = NDArray[np.complex128]
 
 _NO_CHANCE = 1e-24  # a tail that is dropped, so that sums of many periods stay short
 _TAIL_EXPONENT = 42.0  # exp(-42) is below the rounding of a probability
+_LEAST_BLOCK, _MOST_KEPT_CHANCES = 4, 10_000_000  # of RemainingDemand
 _CHERNOFF_TILTS = np.geomspace(1e-4, 40, 40)  # per largest size
 _DAMPED_LENGTHS, _DAMPING = 3, 1e-11  # a damped transform is so many times as long as needed, and fades to this
 
@@ -147,20 +148,53 @@ def most_units(scenario: Scenario, factors: float, exponent: float = _TAIL_EXPON
     return math.ceil(mean + math.sqrt(2 * variance * exponent) + 2 / 3 * scenario.largest_size * exponent)
 
 
-def cycle_demand(scenario: Scenario, cycle: int | None, top: int | None = None) -> Floats:
+def cycle_demand(scenario: Scenario, cycle: int | None, top: int | None = None, first_period: int = 1) -> Floats:
     """The distribution of all the units of a cycle, which counts from 0; for None, of the busiest.
 
     It is made by convolution, so that even its far tail is exact. ``top`` is as in ``added``.
     """
     sizes = size_table(scenario)
-    periods, repeats = np.unique(scenario.arrivals_in(cycle).T, axis=0, return_counts=True)
+    periods, repeats = np.unique(scenario.arrivals_in(cycle).T[first_period - 1 :], axis=0, return_counts=True)
     total: Floats = np.ones(1)
     for arrivals, count in zip(periods, repeats.tolist(), strict=True):
         check_time()
-        in_a_period = arrivals @ sizes
-        in_a_period[0] = max(0.0, 1 - arrivals.sum())
-        total = added(total, repeated(in_a_period, count, top), top)
+        total = added(total, repeated(_period_demand(arrivals, sizes), count, top), top)
     return total
+
+
+def _period_demand(arrivals: Floats, sizes: Floats) -> Floats:
+    demand: Floats = arrivals @ sizes
+    demand[0] = max(0.0, 1 - arrivals.sum())
+    return demand
+
+
+class RemainingDemand:
+    """The distribution of the units that are still to come in a cycle. It works out a block of periods at a time."""
+
+    def __init__(self, scenario: Scenario):
+        self._scenario = scenario
+        self._known: dict[tuple[float, int], Floats] = {}  # by demand factor and period
+
+    def from_period(self, cycle: int, period: int) -> Floats:
+        """That period is included. After the last one, no demand remains."""
+        scenario, factor = self._scenario, self._scenario.factor_in(cycle)
+        if (factor, period) not in self._known:
+            if sum(map(len, self._known.values())) > _MOST_KEPT_CHANCES:
+                self._known = {}
+            last = min(period + math.isqrt(scenario.n_periods) + _LEAST_BLOCK, scenario.n_periods + 1)
+            demand = self._known[factor, last] = cycle_demand(scenario, cycle, first_period=last)
+            arrivals, sizes = scenario.arrivals_in(cycle), size_table(scenario)
+            for earlier in range(last - 1, period - 1, -1):
+                demand = self._known[factor, earlier] = added(demand, _period_demand(arrivals[:, earlier - 1], sizes))
+        return self._known[factor, period]
+
+
+def expected_after(demand: Floats, worth: Floats, stocks: Ints) -> Floats:
+    """For each stock, E worth[(stock - demand)+]."""
+    units = np.flatnonzero(demand > _NO_CHANCE)
+    distinct, which = np.unique(stocks, return_inverse=True)
+    expected: Floats = worth[np.maximum(0, distinct[:, None] - units)] @ demand[units]
+    return expected[which]
 
 
 def added(first: Floats, second: Floats, top: int | None = None) -> Floats:

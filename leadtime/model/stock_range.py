@@ -130,6 +130,12 @@ class StockRange:
         wide.limits = list(self.at_least(problem.scenario, _ANY_STOCK).limits)
         return wide
 
+    def without_limits(self, problem: Problem, dynamics: Dynamics | None = None) -> Dynamics:
+        """``unlimited``, and with any backlog. A policy from outside means the same whatever range was solved on."""
+        unlimited = copy.copy(self.unlimited(problem, dynamics or self.dynamics(problem)))
+        unlimited.position_floor = unlimited.deepest_position = None
+        return unlimited
+
 
 def without_limits(dynamics: Dynamics) -> Dynamics:
     """The standard dynamics with all the stock that the scenario allows."""

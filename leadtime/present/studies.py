@@ -146,7 +146,7 @@ def describe_runs(results: Sequence["Performance"], confidence: float, what: str
             [
                 r.policy,
                 r.profit.times(framing.sign).text(),
-                f"{framing.shown(r.expected_profit):,.2f}",
+                "" if r.confirms is None else f"{framing.shown(r.expected_profit):,.2f}",
                 r.difference.times(framing.sign).text("+,.2f").replace("± +", "± ") if at else "",
                 r.leftover.text(".3f"),
             ]
@@ -257,24 +257,28 @@ def describe_frontier(result: "Frontier", framing: Framing = PROFITS) -> Page:
 
 def describe_audit(audit: "Audit", framing: Framing = PROFITS) -> Page:
     state = "OPTIMAL" if audit.optimal else "NOT OPTIMAL" if audit.feasible else "NOT FEASIBLE"
-    if audit.feasible and not audit.certificate.ok and audit.loss <= audit.error + 1e-9 * abs(audit.profit):
+    is_in_doubt = not audit.certificate.ok and audit.loss <= audit.error + 1e-9 * abs(audit.profit)
+    if audit.feasible and (is_in_doubt or (audit.margin and audit.loss <= audit.margin)):
         state = "NOT PROVEN OPTIMAL"
     if not audit.is_complete and not audit.problems:
         return Page().facts({"Checked": audit.kind, "Verdict": "INCOMPLETE"}).say(audit.coverage, "None is wrong.")
     is_loss_exact = audit.optimal or (abs(audit.loss) > 1e-5 and not audit.error)
+    loss = _loss(audit.loss, 6) if is_loss_exact else f"{audit.loss:.3g}"
+    if audit.margin:
+        loss = with_error(audit.loss, audit.margin)
     evidence = audit.certificate.evidence
     is_small = not audit.error and evidence is not None and 0 < evidence.money_moved < 0.01  # as a probability can be
 
-    def figure(profit: float) -> str:
-        return f"{framing.shown(profit):.6g}" if is_small else with_error(framing.shown(profit), audit.error)
+    def figure(profit: float, error: float) -> str:
+        return f"{framing.shown(profit):.6g}" if is_small else with_error(framing.shown(profit), error)
 
     page = Page().facts(
         {
             "Checked": audit.kind,
             "Verdict": state,
-            f"It {framing.verb}s": figure(audit.profit),
-            "The optimum": figure(audit.optimal_profit),
-            "Loss": _loss(audit.loss, 6) if is_loss_exact else f"{audit.loss:.3g}",
+            f"It {framing.verb}s": figure(audit.profit, audit.error),
+            "The optimum": figure(audit.optimal_profit, audit.error - audit.margin),
+            "Loss": loss,
         }
     )
     page.say(*(f"{problem[0].upper()}{problem[1:]}." for problem in audit.problems), audit.coverage)

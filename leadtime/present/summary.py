@@ -43,6 +43,7 @@ def add_checks(page: Page, solution: Solution) -> Page:
     certificate = solution.certificate
     pooled = "each cycle's demand is exactly Poisson, with no grid" if solution.scenario.is_pooled else ""
     facts = {"Method": solution.method, "Demand": pooled, "Argument": certificate.summary}
+    facts["LP check"] = certificate.lp_coverage
     page.facts({name: text for name, text in facts.items() if text})
     rows = (
         [check.title, f"{check.error:.1e}", f"{check.tolerance:.0e}", "ok" if check.ok else "FAILED"]

@@ -17,6 +17,7 @@ from leadtime.engines.policy import SolvedPolicy
 from leadtime.engines.shadow_prices import with_cycles
 from leadtime.engines.stored.engine import StoredEngine
 from leadtime.engines.table import can_bound, engines_for, refusal, seconds_if_exact
+from leadtime.engines.values import CheckableValues, windows_onto
 from leadtime.model.continuous_time import ContinuousTime
 from leadtime.model.cuts import require_a_reason_to_deliver, require_exceptions_for_rates
 from leadtime.model.goal import PROFIT, Goal
@@ -32,6 +33,7 @@ from validation.audit import broken_rows
 from validation.certificate import Certificate
 from validation.checks import TOLERANCE
 from validation.proof import Proof
+from validation.spot_check import rows_of_windows, spot_checked
 
 Result = TypeVar("Result")
 
@@ -82,7 +84,7 @@ class Solver:
         self._engines, self._inherited = probe._engines, probe._plain_answers
 
     def _solve_on(self, engine: Engine, task: Task) -> Answer:
-        # An engine for large models has no LP, so it answers alike whatever the method.
+        # An engine for large models answers alike whatever the method; the LP's spot check comes afterwards.
         options = task.options
         is_plain = task.goal is None and options.levels is None and not options.deterministic
         if not (is_plain and engine.is_for_large_models):
@@ -132,6 +134,14 @@ class Solver:
         """The optimum on a range that is wide enough, with a certificate that says so. ``changes`` as in ``ask``."""
         options = replace(self.options, **changes) if changes else self.options
         task = Task(options, deadline or self.deadline, goal)
+        answer, engine = self._answer_in_time(task, thorough, changes)
+        if options.method == "both" and answer.proof is None and answer.values is not None:
+            rows = rows_of_windows(engine.cost(self.problem, options, engine.stock).seconds)
+            answer = replace(answer, evidence=partial(_with_a_spot_check, answer, rows))
+        return answer, engine
+
+    def _answer_in_time(self, task: Task, thorough: bool, changes: dict[str, Any]) -> tuple[Answer, Engine]:
+        options = task.options
         if not options.bounds_if_late or options.method == "bounds":
             return self._answer(task, thorough, changes)
         if task.deadline.remaining > _LONGEST_ESTIMATE or not self._is_too_slow(task):
@@ -142,7 +152,7 @@ class Solver:
                     raise
         for kept in (self._engines, self._plain_answers, self._inherited):
             kept.clear()
-        hurried = Task(replace(options, method="bounds"), task.deadline.at_least(_BOUNDS_SECONDS), goal)
+        hurried = Task(replace(options, method="bounds"), task.deadline.at_least(_BOUNDS_SECONDS), task.goal)
         answer, engine = self._answer(hurried, thorough, changes | {"method": "bounds"})
         return replace(answer, evidence=answer.certificate.extended(notes=(_TOO_LATE,))), engine
 
@@ -231,6 +241,16 @@ class Solver:
             return engine.by_first_order()
 
         return self.ask(rank, stock, method="dp")
+
+
+def _with_a_spot_check(answer: Answer, rows: int) -> Certificate:
+    """The certificate of an engine that stores no MDP, with the LP's check of some windows. Only a proof gets one."""
+    certificate = answer.certificate
+    if not certificate.ok or answer.values is None:
+        return certificate
+    values = answer.values()
+    assert isinstance(values, CheckableValues)
+    return spot_checked(certificate, windows_onto(values, rows))
 
 
 def _with_demand_checked(engine: Engine, answer: Answer) -> Answer:

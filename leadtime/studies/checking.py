@@ -1,7 +1,8 @@
 """Is someone else's answer feasible and optimal, and if not, where does it lose?"""
 
 import itertools
-from contextlib import suppress
+import os
+from contextlib import nullcontext, suppress
 from dataclasses import replace
 from typing import Any
 
@@ -14,7 +15,10 @@ from dp.evaluation import occupancy
 from dp.listed import END
 from dp.mdp import MDP
 from leadtime.disk import PathLike, about
+from leadtime.engines.card import CardPolicy
 from leadtime.engines.engine import Unsuited
+from leadtime.engines.own_policy import DrawsLots, OwnPolicy, OwnPolicyLike, own_policy, require_own_policy
+from leadtime.engines.policy import Decider
 from leadtime.engines.reduction.engine import ReducedMDPEngine
 from leadtime.engines.stored.adoption import adopt
 from leadtime.engines.stored.engine import StoredEngine
@@ -22,12 +26,13 @@ from leadtime.engines.table import FULL_LP_MEGABYTES, REDUCED_LP_MEGABYTES
 from leadtime.files import policy_in
 from leadtime.files.export import AnyModel, exporting_solver, program_of
 from leadtime.files.mdp_file import MDPFile
-from leadtime.files.policy_file import is_policy_file
+from leadtime.files.policy_file import SavedPolicy, is_policy_file, load_policy
 from leadtime.files.solver_solution import read_answer, read_flows
 from leadtime.model.dynamics import check_first_order
 from leadtime.model.levels import Levels, level_table, periods_of
+from leadtime.model.menu import Menu
 from leadtime.model.options import QUICK, Options, TimeLimit, deadline_of
-from leadtime.model.problem import Problem, Source
+from leadtime.model.problem import Problem, Source, structure_of
 from leadtime.model.stock_range import StockRange
 from leadtime.results.practical_rule import PracticalRule
 from leadtime.solving.grid import on_grid
@@ -35,7 +40,8 @@ from leadtime.solving.level_search import LevelSearch
 from leadtime.solving.practical.finding import RuleFinder
 from leadtime.solving.solve import solver_for, solver_for_study
 from leadtime.solving.solver import Solver
-from leadtime.studies.saved_rules import audit_of, load_rule, rule_for
+from leadtime.studies.following.verdict import Judgement, Sampling
+from leadtime.studies.saved_rules import audit_of, problem_for, require_a_fit, rule_for
 from leadtime.tables.opening import Spelling
 from leadtime.tables.table import Table
 from lpmodels.constrained import solve_constrained
@@ -59,35 +65,99 @@ _STORED = replace(QUICK, stored=True)
 
 def check(
     source: AnyModel,
-    answer: PathLike,
+    answer: PathLike | OwnPolicyLike | SavedPolicy,
     *,
     time_limit: TimeLimit = None,
     encoding: str | None = None,
     decimal: str | None = None,
+    paths: int | None = None,
+    seed: int = 0,
 ) -> Audit:
-    """Judges a file: levels, a decision table, a value table, a saved practical rule, or a solution of the exported LP.
+    """Judges an answer from elsewhere against the optimum.
+
+    A function, an agent or a saved policy is evaluated exactly where that is quick, and else by simulation.
 
     Args:
         source: A scenario, a problem or a general MDP.
-        answer: The file to judge.
+        answer: A file with levels, a decision table, a value table, a saved policy or a solution of the exported LP.
+            For a scenario it may also be a function ``policy(period, state, allowed)`` that returns one of
+            ``allowed``, an agent with ``act(observation)``, or a policy from ``load_policy``.
         time_limit: Seconds, by default 300. What it cuts short is reported as unproven.
         encoding: The file's encoding, if it is not recognised.
         decimal: Its decimal mark, if that is ambiguous.
+        paths: Simulates so many paths. By default, there are enough for a margin of 1.5% of the loss, or for 20 s.
+        seed: The same seed gives the same paths.
 
     Returns:
-        Whether it is feasible and optimal, what it loses, and its costliest decisions.
+        Whether it is feasible and optimal, what it loses and within which ``margin``, and its costliest decisions.
 
     Raises:
-        InputError: The file cannot be read, or does not fit the model.
+        InputError: The file cannot be read or does not fit the model, or a decision is not allowed.
+
+    Example:
+        >>> import leadtime
+        >>> def first_come(period, state, allowed):
+        ...     if period == 0:
+        ...         return 9
+        ...     return "deliver" if "deliver" in allowed else "promise"
+        >>> audit = leadtime.check(leadtime.load("examples/paper.toml"), first_come)
+        >>> round(audit.loss, 2), audit.margin
+        (33.96, 0.0)
     """
-    deadline, spelling = deadline_of(time_limit), Spelling(encoding, decimal)
+    deadline, spelling, sampling = deadline_of(time_limit), Spelling(encoding, decimal), Sampling(paths, seed)
     if isinstance(source, MDP | MDPFile):
+        if not isinstance(answer, str | os.PathLike):
+            raise InputError("policy: for a general MDP it must be a file, such as a table of states and actions")
         return _check_for_mdp(source, answer, spelling, deadline)
     problem = Problem.of(source)
+    if isinstance(answer, SavedPolicy):
+        return _check_saved(problem, answer, None, sampling, deadline)
+    if not isinstance(answer, str | os.PathLike):
+        return _check_own(problem, answer, sampling, deadline)
     if is_policy_file(answer):
-        solver = solver_for_study(problem, deadline)
-        policy = load_rule(answer, solver.problem)
-        return _check_rule(rule_for(RuleFinder(solver, solver.solve()), policy), deadline)
+        return _check_saved(problem, load_policy(answer, problem.dynamics), answer, sampling, deadline)
+    return _check_table(problem, answer, spelling, deadline)
+
+
+def _check_own(problem: Problem, given: OwnPolicyLike, sampling: Sampling, deadline: Deadline) -> Audit:
+    require_own_policy(given)
+    solver = solver_for_study(problem, deadline)
+    menu = Menu(solver.problem)
+    policy = own_policy(given, menu)
+    return _check_decider(solver, menu, policy, policy.kind, sampling)
+
+
+def _check_saved(
+    problem: Problem, saved: SavedPolicy, path: PathLike | None, sampling: Sampling, deadline: Deadline
+) -> Audit:
+    solver = solver_for_study(problem_for(saved, problem, deadline), deadline)
+    with about("policy" if path is None else path):
+        require_a_fit(saved, solver.problem)
+    if isinstance(saved.plan, CardPolicy):
+        return _check_rule(rule_for(RuleFinder(solver, solver.solve()), saved.plan), deadline)
+    is_native = structure_of(saved.scenario) == structure_of(solver.problem.scenario)
+    return _check_decider(solver, Menu(solver.problem), saved.plan, "saved policy", sampling, is_native)
+
+
+def _check_decider(
+    solver: Solver, menu: Menu, policy: Decider, kind: str, sampling: Sampling, is_native: bool = False
+) -> Audit:
+    problem = solver.problem
+    if problem.goal.layout is None:
+        return _corrected(Judgement(solver, menu, policy, sampling).audit(kind, is_native), problem)
+    # The edits name single flows, so the policy is put on the model that has those.
+    engine, proof = _optimum(solver)
+    try:
+        with policy.repeating_itself() if isinstance(policy, OwnPolicy) else nullcontext():
+            adopted = adopt(engine.model, policy)
+    except DrawsLots:
+        raise InputError(
+            "policy: under edits that name single flows, one that draws lots must return its chances"
+        ) from None
+    return _corrected(replace(audit_policy(proof, adopted.policy), kind=kind), problem)
+
+
+def _check_table(problem: Problem, answer: PathLike, spelling: Spelling, deadline: Deadline) -> Audit:
     content = read_answer(answer, [*policy_in.COLUMNS, *problem.scenario.waiting_names], spelling)
     if isinstance(content, str):
         engine, proof = _optimum(exporting_solver(problem, deadline))
@@ -125,7 +195,7 @@ def check(
 def _corrected(audit: Audit, problem: Problem) -> Audit:
     to_time = problem.continuous_time
     profit, optimum = to_time.objective(audit.profit), to_time.objective(audit.optimal_profit)
-    return replace(audit, profit=profit, optimal_profit=optimum, error=to_time.error)
+    return replace(audit, profit=profit, optimal_profit=optimum, error=audit.error + to_time.error)
 
 
 def _check_rule(rule: PracticalRule, deadline: Deadline) -> Audit:

@@ -15,11 +15,12 @@ _MOST_TO_USE_UP = 2_000  # cycles, for a large initial stock
 _AFFORDABLE_STEPS = 100_000
 
 
-def cycle_weights(scenario: Scenario) -> list[float]:
+def cycle_weights(scenario: Scenario, cycles: int | None = None) -> list[float]:
+    """An infinite run has about so many ``cycles``; by default as many as a Shop can afford."""
     discount = scenario.discount
     if not scenario.is_infinite:
         return [discount**cycle for cycle in range(scenario.n_cycles)]
-    cycles = _affordable_cycles(scenario)
+    cycles = cycles or _affordable_cycles(scenario)
     warm_up = cycles // 3 + _cycles_to_use_up(scenario)
     settled = cycles - cycles // 3
     if scenario.is_average:

@@ -1,32 +1,58 @@
-"""Evaluates a saved practical rule, also in a scenario whose costs or demand have changed since."""
+"""Fits a saved policy or practical rule to a problem, whose costs or demand may have changed since."""
 
 from dataclasses import replace
 
 from dp.deadline import Deadline
 from dp.errors import InputError
-from leadtime.disk import FileError, PathLike
 from leadtime.engines.card import CardPolicy
-from leadtime.files.policy_file import SavedPolicy, load_policy
+from leadtime.files.policy_file import SavedPolicy
 from leadtime.model.dynamics import Dynamics
 from leadtime.model.problem import Problem
+from leadtime.model.stock_range import StockRange
 from leadtime.results.practical_rule import PracticalRule
 from leadtime.scenario.schema import Scenario
+from leadtime.solving.grid import on_grid
 from leadtime.solving.practical.finding import RuleFinder
-from leadtime.solving.solve import solver_for_study
 from validation.audit import POLICY_TOLERANCE, Audit
 
 
-def load_rule(path: PathLike, problem: Problem) -> CardPolicy:
-    """Loads a saved card. Raises InputError, naming the file, unless it has a meaning in this problem."""
-    saved = load_policy(path, problem.dynamics)
-    if not isinstance(saved.plan, CardPolicy):
-        raise FileError(f"{path}: not a table or a practical rule; use what solve --policy or --save-rule writes")
-    by_period = saved.plan.card.by_period
+def require_a_fit(saved: SavedPolicy, problem: Problem) -> None:
+    """Raises InputError unless the policy has a meaning in this problem, whose periods are set."""
+    is_a_card = isinstance(saved.plan, CardPolicy)
+    by_period = saved.plan.card.by_period if isinstance(saved.plan, CardPolicy) else True
     theirs, ours = _shape(saved.scenario, by_period), _shape(problem.scenario, by_period)
+    if not is_a_card:
+        theirs |= _state_shape(saved._dynamics)
+        ours |= _state_shape(StockRange.first(problem).dynamics(problem))
     for key, value in theirs.items():
         if ours[key] != value:
-            raise FileError(f"{path}: {key}: the rule was made for {value}, but the scenario has {ours[key]}")
-    return saved.plan
+            made = f"the {'rule' if is_a_card else 'policy'} was made for {value}"
+            raise InputError(f"{key}: {made}, but the scenario has {ours[key]}")
+
+
+def problem_for(saved: SavedPolicy, problem: Problem, deadline: Deadline) -> Problem:
+    """Where rates leave the periods open, a policy with a decision for each period is judged on its own."""
+    if isinstance(saved.plan, CardPolicy) or not (problem.scenario.needs_grid or problem.scenario.is_pooled):
+        return problem
+    return on_grid(problem, deadline, periods=saved.scenario.n_periods)
+
+
+def problem_as_saved(saved: SavedPolicy) -> Problem:
+    """The scenario and the dynamics that it was saved with. A file holds no Pyomo edits."""
+    kind, name = type(saved._dynamics), saved._header and saved._header.dynamics
+    if name and kind.__name__ != name:
+        raise InputError(f"policy: it was solved with {name}; simulate(Problem(scenario, {name}), policy=...) runs it")
+    return Problem(saved.scenario, None if kind is Dynamics else kind)
+
+
+def is_as_saved(saved: SavedPolicy, problem: Problem) -> bool:
+    """Whether its saved profit holds in this problem. A file does not say what rates or edits have added to that."""
+    header, scenario = saved._header, saved.scenario
+    if header is None or scenario != problem.scenario or problem.edits is not None:
+        return False
+    is_on_a_grid = any(customer.rate is not None for customer in scenario.classes) and not scenario.is_pooled
+    may_have_edits = header.edited and header.dynamics is None
+    return header.dynamics == (problem.dynamics and problem.dynamics.__name__) and not (is_on_a_grid or may_have_edits)
 
 
 def rule_for(finder: RuleFinder, policy: CardPolicy) -> PracticalRule:
@@ -37,13 +63,13 @@ def rule_for(finder: RuleFinder, policy: CardPolicy) -> PracticalRule:
     return finder.evaluated(card)
 
 
-def rule_as_saved(saved: SavedPolicy, deadline: Deadline | None) -> PracticalRule:
-    """A saved card, with what it earns in the scenario that it was saved with."""
-    if not isinstance(saved.plan, CardPolicy):
-        raise InputError("solutions: of saved policies, only a practical rule can be simulated; solve the others again")
-    kind = type(saved.plan.dynamics)
-    solver = solver_for_study(Problem(saved.scenario, None if kind is Dynamics else kind), deadline)
-    return rule_for(RuleFinder(solver, solver.solve()), saved.plan)
+def _state_shape(dynamics: Dynamics) -> dict[str, object]:
+    """What gives a solved policy's states their meaning."""
+    scenario = dynamics.scenario
+    return {
+        "state": ", ".join(("stock", *["promised"] * dynamics.ahead, *dynamics.more_names)),
+        "split_orders": str(scenario.splits).lower(),
+    }
 
 
 def _shape(scenario: Scenario, by_period: bool) -> dict[str, object]:
@@ -68,4 +94,4 @@ def audit_of(rule: PracticalRule) -> Audit:
     figures = rule.profit, optimum.profit, rule.loss
     coverage = f"The rule was simulated, so its figure may be off by {rule.margin:.2g}." if rule.is_simulated else ""
     audit = Audit("practical rule", *figures, is_feasible, is_optimal, problems, (), optimum.certificate, coverage)
-    return replace(audit, error=max(rule.margin, optimum._noise))
+    return replace(audit, error=max(rule.margin, optimum._noise), margin=rule.margin)

@@ -1,10 +1,12 @@
 """Simulates policies on seeded paths, with the same orders for each: for their profit, and for drawing them."""
 
+import functools
+import math
 import time
 import warnings
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import asdict, dataclass, field
-from typing import Any
+from typing import Any, ParamSpec, cast
 
 import numpy as np
 
@@ -14,24 +16,30 @@ from dp.errors import InputError, TooLarge
 from leadtime.engines.card import CardPolicy
 from leadtime.engines.fluid.policy import ProtectionPolicy
 from leadtime.engines.fluid.rules import rules_of_card
-from leadtime.engines.policy import Runs, SolvedPolicy
+from leadtime.engines.own_policy import OwnPolicyLike, is_own_policy, own_policy
+from leadtime.engines.policy import Decider, Runs, SolvedPolicy
 from leadtime.engines.table import can_bound
 from leadtime.files.policy_file import SavedPolicy
 from leadtime.model.answers import Order
 from leadtime.model.dynamics import Dynamics
+from leadtime.model.menu import Menu
 from leadtime.model.options import QUICK
-from leadtime.model.problem import Source
+from leadtime.model.problem import Problem, Source
+from leadtime.model.stock_range import StockRange
 from leadtime.results.practical_rule import PracticalRule
 from leadtime.results.solution import Solution
 from leadtime.scenario.schema import Scenario
-from leadtime.solving.solve import solve
+from leadtime.solving.practical.finding import RuleFinder
+from leadtime.solving.solve import solve, solver_for_study
 from leadtime.studies.run_length import cycle_weights, is_short, is_slow
-from leadtime.studies.saved_rules import rule_as_saved
-from leadtime.studies.shop import ChangedShop, Shop
+from leadtime.studies.saved_rules import is_as_saved, problem_as_saved, problem_for, require_a_fit, rule_for
+from leadtime.studies.shop import ChangedShop, RuleBroken, Shop
 from validation.intervals import Estimate, estimate_mean, estimate_rate
 from validation.tabular import Record, Rows, Tabular, record_of
 
-Policy = Solution | PracticalRule | SavedPolicy
+Policy = Solution | PracticalRule | SavedPolicy | OwnPolicyLike
+
+Arguments = ParamSpec("Arguments")
 
 PRACTICAL_RULE = "practical rule"
 MAX_PATHS = 2_000_000
@@ -48,7 +56,7 @@ class Performance(Tabular):
     """What a policy did over some runs. ``difference`` is its profit less the first policy's, run by run."""
 
     policy: str
-    expected_profit: float  # according to the model
+    expected_profit: float  # according to the model; NaN for a policy from outside
     profit: Estimate
     difference: Estimate
     fill_rates: dict[str, Estimate]
@@ -57,9 +65,9 @@ class Performance(Tabular):
     cycle_service: dict[str, Estimate] = field(default_factory=dict)
 
     @property
-    def confirms(self) -> bool:
-        """Whether the model's profit lies in the interval."""
-        return self.expected_profit in self.profit
+    def confirms(self) -> bool | None:
+        """Whether the model's profit lies in the interval. None if the model has no figure for this policy."""
+        return None if math.isnan(self.expected_profit) else self.expected_profit in self.profit
 
     @property
     def quantiles(self) -> dict[str, float]:
@@ -140,23 +148,41 @@ class DrawnDemand:
         return [(arrived[kind == at], self._orders[at]) for at in np.flatnonzero(np.bincount(kind))]
 
 
+def _policy_may_come_second(function: Callable[Arguments, Rows[Performance]]) -> Callable[Arguments, Rows[Performance]]:
+    """Lets ``simulate(scenario, policy)`` read as ``check(scenario, policy)`` does, though ``paths`` has that place."""
+
+    @functools.wraps(function)
+    def with_the_policy_named(*arguments: Any, **keywords: Any) -> Rows[Performance]:
+        if len(arguments) > 1 and (is_own_policy(arguments[1]) or isinstance(arguments[1], SavedPolicy)):
+            source, keywords["policy"], *others = arguments
+            arguments = (source, *others)
+        return function(*arguments, **keywords)
+
+    return with_the_policy_named
+
+
+@_policy_may_come_second
 def simulate(
     solutions: Source | SavedPolicy | Mapping[str, Policy],
     paths: int = 10_000,
     seed: int = 0,
     confidence: float = 0.95,
     budget: Deadline | None = None,
+    *,
+    policy: OwnPolicyLike | SavedPolicy | None = None,
 ) -> Rows[Performance]:
     """Runs each policy on the same random orders, drawn from the first one's scenario, under its own dynamics.
 
     What Pyomo edits add to the profit is stated in expected totals, so every run is charged its expected amount.
 
     Args:
-        solutions: A scenario, a solution or a practical rule, which may be a saved one; or several by name.
+        solutions: A scenario, a solution, a practical rule or a saved policy; or several by name. Those may include
+            functions and agents as ``check`` takes them, which run in the problem of the first that is neither.
         paths: How many runs of the whole horizon.
         seed: The same seed gives the same orders.
         confidence: The probability that an interval covers the true mean.
         budget: The time left, and where progress goes.
+        policy: A function, an agent or a saved policy, to run in the scenario in place of its optimum.
 
     Returns:
         A row for each policy: its profit, fill rates and leftover with intervals, and the profit's ``quantiles`` and
@@ -172,25 +198,69 @@ def simulate(
         >>> run.confirms  # the model's profit lies in the interval around the simulated mean
         True
     """
-    named = _by_name(solutions, budget)
     check_confidence(confidence)
+    named = _by_name(solutions, policy, budget or Deadline())
     if not 2 <= paths <= MAX_PATHS or seed < 0:
         raise InputError(f"paths must be from 2 to {MAX_PATHS:,}, and seed from 0 up")
-    runs = _own_runs(named, paths, seed) or _shop_runs(named, paths, seed, budget or Deadline())
+    try:
+        runs = _own_runs(named, paths, seed) or _shop_runs(named, paths, seed, budget or Deadline())
+    except RuleBroken as error:
+        if not any(math.isnan(solution.profit) for solution in named.values()):
+            raise  # a policy that was solved for this problem keeps its rules, so the fault is ours
+        raise InputError(f"policy: it does not fit this scenario: {error}; check names the state") from None
     return Rows(summarise(runs, named, confidence))
 
 
-def _by_name(given: Source | SavedPolicy | Mapping[str, Policy], deadline: Deadline | None) -> dict[str, Solution]:
+def _by_name(
+    given: Source | SavedPolicy | Mapping[str, Policy], policy: OwnPolicyLike | SavedPolicy | None, deadline: Deadline
+) -> dict[str, Solution]:
+    if policy is not None:
+        if isinstance(given, Mapping | SavedPolicy):
+            raise InputError("policy: it needs a scenario or a problem to run in")
+        return {name_of(policy): as_a_solution(policy, Problem.of(given), deadline)}
     if isinstance(given, PracticalRule | SavedPolicy):
-        given = {PRACTICAL_RULE: given}
+        given = {name_of(given): given}
     if not isinstance(given, Mapping):
+        if is_own_policy(given):
+            raise InputError("solutions: a function or an agent needs a scenario, as in simulate(scenario, policy)")
         given = {"optimal": given if isinstance(given, Solution) else solve(given, "dp", time_limit=deadline)}
     named = {}
-    for name, policy in given.items():
-        if isinstance(policy, SavedPolicy):
-            policy = rule_as_saved(policy, deadline)
-        named[name] = policy._as_solution() if isinstance(policy, PracticalRule) else policy
-    return named
+    for name, each in given.items():
+        if isinstance(each, SavedPolicy):
+            named[name] = as_a_solution(each, problem_as_saved(each), deadline)
+        elif isinstance(each, PracticalRule | Solution):
+            named[name] = each._as_solution() if isinstance(each, PracticalRule) else each
+    if not named:
+        raise InputError("solutions: expected a solution among them, or simulate(scenario, policy)")
+    problem = next(iter(named.values())).problem
+    return {name: named.get(name) or as_a_solution(cast(Any, each), problem, deadline) for name, each in given.items()}
+
+
+def name_of(policy: Policy) -> str:
+    if isinstance(policy, SavedPolicy) and not isinstance(policy.plan, CardPolicy):
+        return "saved policy"
+    return PRACTICAL_RULE if isinstance(policy, SavedPolicy | PracticalRule) else "own policy"
+
+
+def as_a_solution(policy: OwnPolicyLike | SavedPolicy, problem: Problem, deadline: Deadline) -> Solution:
+    """A policy from outside in the form that the simulator takes. Its profit is NaN unless the model knows it."""
+    if not isinstance(policy, SavedPolicy):
+        problem = solver_for_study(problem, deadline).problem
+        menu = Menu(problem)
+        return _unsolved(problem, menu, own_policy(policy, menu), math.nan)
+    solver = solver_for_study(problem_for(policy, problem, deadline), deadline)
+    problem = solver.problem
+    require_a_fit(policy, problem)
+    if isinstance(policy.plan, CardPolicy):
+        return rule_for(RuleFinder(solver, solver.solve()), policy.plan)._as_solution()
+    menu = Menu(problem)
+    profit = policy.profit if is_as_saved(policy, problem) else math.nan
+    return _unsolved(problem, menu, policy.plan, profit)
+
+
+def _unsolved(problem: Problem, menu: Menu, policy: Decider, profit: float) -> Solution:
+    any_stock, plan = StockRange(tuple(menu.dynamics.limits), True), cast(SolvedPolicy, policy)
+    return Solution(problem.scenario, profit, "", plan, QUICK, problem=problem, stock_range=any_stock)
 
 
 def _own_runs(named: Mapping[str, Solution], paths: int, seed: int) -> dict[str, Runs]:
@@ -205,6 +275,8 @@ def _own_runs(named: Mapping[str, Solution], paths: int, seed: int) -> dict[str,
             if not can_bound(solution.problem, QUICK):
                 return {}
             policy = ProtectionPolicy.following(policy.dynamics, rules_of_card(policy.card, solution.scenario))
+        if not hasattr(policy, "own_runs"):  # as one from outside
+            return {}
         runs = policy.own_runs(paths, seed, is_poisson=first.problem.grid is not None)
         if runs is None:
             return {}

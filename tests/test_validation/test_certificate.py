@@ -90,7 +90,7 @@ def test_the_reductions_bound_catches_wrong_answers(name, bound):
     reduction = Reduction(case(name), stock_limits(case(name)))
 
     def judge(solved):
-        return reduction_check.certify(reduction, solved, None, lp_was_wanted=False)
+        return reduction_check.certify(reduction, solved, None)
 
     best = reduction.optimum()
     assert judge(best).ok

@@ -14,6 +14,7 @@ from leadtime.engines.pipeline.box import Box, OrderLimits, limits_of
 from leadtime.engines.pipeline.check import check_limits, worth
 from leadtime.engines.pipeline.policy import PipelinePolicy
 from leadtime.engines.pipeline.recursion import Recursion
+from leadtime.engines.pipeline.values import PipelineValues
 from leadtime.engines.policy import Decider
 from leadtime.model.features import features
 from leadtime.model.measures import total_of
@@ -70,17 +71,20 @@ class PipelineEngine(RanksFirstOrders):
             settled, last = self._settled(recursion, task.deadline)
             orders, profit = recursion.no_orders(), last.estimate
             recursion.step(0, settled, orders[0])
+            values = partial(PipelineValues, box, {0: settled}, last.rise)
             orders_with_no_stock = orders.flat[0]
             if not orders_with_no_stock and not scenario.classes[0].lost_cost:
                 raise Unsuited  # no money moves, and value iteration cannot prove a profit of exactly 0
         else:
-            orders, profit = recursion.over_a_horizon()
+            orders, profit, by_cycle = recursion.over_a_horizon()
+            values = partial(PipelineValues, box, by_cycle, None)
         policy = PipelinePolicy(box, orders)
         how = "value iteration" if scenario.is_infinite else "backward induction"
         method = f"{how} over the stock and the units on order ({int(box.is_state.sum()):,} states)"
         certify = partial(_certify, policy, profit, settled, self.stock)
         # A check that is put off escapes the time limit, and this one can take longer than the solve.
-        return Answer(policy, profit, method, certify if _cost_of(box).is_within(_PUT_OFF_SECONDS) else certify())
+        evidence = certify if _cost_of(box).is_within(_PUT_OFF_SECONDS) else certify()
+        return Answer(policy, profit, method, evidence, values=partial(values, policy))
 
     def _settled(self, recursion: Recursion, deadline: Deadline) -> tuple[Floats, BellmanStep]:
         """The relative values of infinite cycles, and their last step. Raises Unsuited if they do not settle."""
@@ -96,7 +100,7 @@ class PipelineEngine(RanksFirstOrders):
             settled, last = self._settled(recursion, Deadline())
             profits = {units: value + last.left_out for units, value in recursion.by_first_order(settled).items()}
         else:
-            profits = recursion.by_first_order(recursion.from_the_second_cycle(recursion.no_orders()))
+            profits = recursion.by_first_order(recursion.from_the_second_cycle(None)[1])
         return {scenario.stock_before_ordering + units: profit for units, profit in profits.items()}
 
     def evaluate(self, policy: Decider, deadline: Deadline) -> Evaluation:
@@ -156,5 +160,5 @@ def _certify(policy: PipelinePolicy, profit: float, settled: Floats | None, stoc
     evidence = Evidence(worth(box, policy.orders, settled), worth(box, None, settled), moved, smallest_amount(scenario))
     limits = limits_of(scenario, stock) if box.first_order else box.limits
     checks = [evidence.compared("policy_value", evidence.earned - profit), check_limits(scenario, limits, stock.top)]
-    summary = f"the policy reaches a bound from a separate recursion over {int(box.is_state.sum()):,} states (no LP)"
+    summary = f"the policy reaches a bound from a separate recursion over {int(box.is_state.sum()):,} states"
     return Certificate.judged("bellman-residual", summary, checks, evidence)

@@ -18,6 +18,7 @@ from leadtime.model.payoffs import cash_payoffs
 
 # Shares of the probability that may still move from one cycle to the next: the aim, and the most that is accepted.
 _SAME_MASS, _SETTLED = 1e-10, 1e-8
+_KEPT_CYCLES = 2  # the spot check reads no later values
 
 
 class Sales(NamedTuple):
@@ -97,21 +98,26 @@ class Recursion:
         orders: Ints = np.zeros((self.scenario.n_cycles, *self.box.shape), dtype=np.int16)
         return orders
 
-    def over_a_horizon(self) -> tuple[Ints, float]:
-        """The best orders by cycle and state, and their profit."""
+    def over_a_horizon(self) -> tuple[Ints, float, dict[int, Floats]]:
+        """The best orders by cycle and state, their profit, and the values at the start of the first few cycles."""
         orders, first_order = self.no_orders(), self.box.first_order
-        later = self.from_the_second_cycle(orders)
-        values = self.step(0, later, orders[0])
+        values = self.from_the_second_cycle(orders)
+        values[0] = self.step(0, values[1], orders[0])
         if first_order is None:
-            return orders, float(values[self.box.opening])
+            return orders, float(values[0][self.box.opening]), values
         orders[0][self.box.opening] = first_order
-        return orders, self.by_first_order(later)[first_order]
+        return orders, self.by_first_order(values[1])[first_order], values
 
-    def from_the_second_cycle(self, orders: Ints) -> Floats:
-        """The values at its start, in a finite horizon. The best orders from then on are written into ``orders``."""
-        values: Floats = self._cash.of_settlement(self.box.position)
-        for cycle in reversed(range(1, self.scenario.n_cycles)):
-            values = self.step(cycle, values, orders[cycle])
+    def from_the_second_cycle(self, orders: Ints | None, kept: int = _KEPT_CYCLES) -> dict[int, Floats]:
+        """In a finite horizon, the values at the start of the cycles from 1 to ``kept``. The settlement counts as one.
+
+        The best orders are written into ``orders``, if given.
+        """
+        n_cycles = self.scenario.n_cycles
+        values: dict[int, Floats] = {n_cycles: self._cash.of_settlement(self.box.position)}
+        for cycle in reversed(range(1, n_cycles)):
+            later = values[cycle + 1] if cycle < kept else values.pop(cycle + 1)
+            values[cycle] = self.step(cycle, later, None if orders is None else orders[cycle])
         return values
 
     def for_ever(self, deadline: Deadline) -> tuple[Floats, BellmanStep]:

@@ -16,6 +16,7 @@ from leadtime.engines.policy import Decider
 from leadtime.engines.position.check import ModelCheck, bound_for_any_position
 from leadtime.engines.position.model import PositionModel, position_range, states_at
 from leadtime.engines.position.policy import PositionPolicy
+from leadtime.engines.position.values import PositionValues
 from leadtime.model.backlog import depth_check
 from leadtime.model.features import features
 from leadtime.model.first_come import favours_delivering
@@ -128,6 +129,9 @@ class PositionEngine(MDPEngine):
 
     def solved_policy(self, policy: Floats, flow: Floats) -> PositionPolicy:
         return PositionPolicy.of(self.model, policy, flow)
+
+    def state_values(self, values: Floats, per_term: Floats) -> PositionValues:
+        return PositionValues(self.model, values, self.problem.goal.weights(self.problem.scenario, per_term), per_term)
 
     def totals_of(self, flow: Floats) -> Totals:
         return self.model.totals(flow)

@@ -37,9 +37,7 @@ from validation.proof import Proof
 _CREDIT_ROUNDING = 1e-15
 
 
-def certify(
-    reduction: Reduction, solved: ReducedOptimum, imposed_levels: Ints | None, lp_was_wanted: bool
-) -> Certificate:
+def certify(reduction: Reduction, solved: ReducedOptimum, imposed_levels: Ints | None) -> Certificate:
     """The certificate of an answer that was found without an MDP."""
     scenario = reduction.scenario
     flows = solved.policy.flows(scenario.discount ** np.arange(scenario.n_cycles))
@@ -52,7 +50,7 @@ def certify(
             evidence.compared("policy_value", profit - solved.profit, 1e-8),
             evidence.compared("bellman_residual", residual),
         )
-        summary = f"Bellman-residual bound by separate code (no LP): no policy earns over {residual:.1e} more"
+        summary = f"Bellman-residual bound by separate code: no policy earns over {residual:.1e} more"
     else:
         separate = PricedReduction(scenario, reduction.limits, levels=imposed_levels, order_up_to=reduction.order_up_to)
         profit, bound = flows.profit(), separate.optimum()
@@ -61,12 +59,8 @@ def certify(
             evidence.compared("policy_value", profit - solved.profit),
             evidence.compared("separate_recursion", bound - solved.profit),
         )
-        summary = "the policy, evaluated forward, reaches the optimum of a separate recursion (no LP)"
-    certificate = Certificate.judged("bellman-residual", summary, checks, evidence)
-    if not (lp_was_wanted and is_papers_model(scenario)):
-        return certificate
-    rows = 2 * (max(reduction.limits) + 1) * scenario.n_periods * scenario.n_cycles
-    return certificate.extended(notes=(f"The LP was not solved: with {rows:,} rows it is too large to try unasked.",))
+        summary = "the policy, evaluated forward, reaches the optimum of a separate recursion"
+    return Certificate.judged("bellman-residual", summary, checks, evidence)
 
 
 def _evidence(scenario: Scenario, earned: float, bound: float, discounted: Totals) -> Evidence:

@@ -26,7 +26,9 @@ from leadtime.engines.reduction.dynamics import EXACT_WITH, ReducedDynamics, can
 from leadtime.engines.reduction.forward import highest_stock
 from leadtime.engines.reduction.policy import LevelPolicy
 from leadtime.engines.reduction.recursion import Reduction
+from leadtime.engines.reduction.values import ReducedValues
 from leadtime.engines.stored.engine import StoredEngine
+from leadtime.engines.values import periods_in_windows
 from leadtime.model.dynamics import check_first_order
 from leadtime.model.features import features
 from leadtime.model.levels import level_table
@@ -79,16 +81,19 @@ class ReductionEngine(SearchesLevels, RanksFirstOrders):
 
     def solve(self, task: Task) -> Answer:
         reduction, levels = self._reduction, None
+        noted = periods_in_windows(self.problem.scenario.n_periods)
         if task.options.levels is None:
-            solved = reduction.optimum(task.deadline)
+            solved = reduction.optimum(task.deadline, noted)
             if not reduction.levels_describe(solved):
                 raise Unsuited
         else:
             levels = level_table(self.problem.scenario, task.options.levels)
             imposed = reduction.in_every_cycle(levels)
-            solved = reduction.between(imposed, imposed, task.deadline)
-        evidence = partial(certify, reduction, solved, levels, lp_was_wanted=task.options.method == "both")
-        return Answer(solved.policy, solved.profit, "backward induction on the O(TN) reduction", evidence)
+            solved = reduction.between(imposed, imposed, task.deadline, noted=noted)
+        dynamics = partial(self.stock.dynamics, self.problem, self.options.order_up_to)
+        values = partial(ReducedValues, reduction, solved, dynamics, levels)
+        method, evidence = "backward induction on the O(TN) reduction", partial(certify, reduction, solved, levels)
+        return Answer(solved.policy, solved.profit, method, evidence, values=values)
 
     @property
     def highest_level(self) -> int:

@@ -27,16 +27,23 @@ def run_in_blocks(
     stocks: int,
     arguments: tuple[Any, ...],
     deadline: Deadline | None = None,
+    steps: range | None = None,
 ) -> None:
-    """Calls ``loop(first, last, *arguments, scratch)`` on blocks of steps, so that progress shows and Ctrl-C works."""
-    runner = compiled(loop) if pays_to_compile(periods * stocks * _ENTRIES_PER_CELL) else loop
+    """Calls ``loop(first, last, *arguments, scratch)`` on blocks of steps, so that progress shows and Ctrl-C works.
+
+    There is a step for each period. ``steps`` takes only some of them.
+    """
+    steps = range(periods) if steps is None else steps
+    # The first steps stand for all, so that a long run is compiled from its start and is counted once.
+    cells = periods * stocks if steps.start == 0 and steps else 0
+    runner = compiled(loop) if pays_to_compile(cells * _ENTRIES_PER_CELL) else loop
     # Allocating inside a loop would double the time that it takes to compile.
     block, scratch = max(1, _CELLS_PER_BLOCK // stocks), np.zeros(stocks)
-    for first in range(0, periods, block):
+    for first in steps[::block]:
         check_time()
-        if deadline is not None and first:
+        if deadline is not None and first != steps.start:
             deadline.report(f"period {first:,} of {periods:,}")
-        runner(first, min(periods, first + block), *arguments, scratch)
+        runner(first, min(steps.stop, first + block), *arguments, scratch)
 
 
 def drain_loop(

@@ -8,8 +8,9 @@ As dynamics.py shows, the worth of opening a cycle with y units falls into two p
 A is what the selling brings, and gives the levels. It is the same in all cycles with the same demand.
 """
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -29,6 +30,33 @@ from validation.checks import TOLERANCE
 _UNLIKELY = 1e-30  # a demand with a smaller chance cannot change a float
 
 
+class Selling(NamedTuple):
+    """What the selling of one cycle brings."""
+
+    worth: dict[int, Floats]  # at the start of period 1, and of any noted ones: A(n) - purchase * n, for each stock n
+    levels: Ints  # (classes, periods)
+
+
+class SellingTask(NamedTuple):
+    """A cycle to sell in, with ``lowest`` and ``highest`` levels as in ``Reduction.between``."""
+
+    cycle: int
+    lowest: Ints
+    highest: Ints
+    noted: Collection[int] = ()  # the periods whose values are wanted, besides the first
+    deadline: Deadline | None = None
+
+    def stretches(self) -> list[tuple[int, range]]:
+        """From the last noted period back to the first: each one, and the steps that lead back to it."""
+        after_the_last = self.lowest.shape[1] + 1
+        stops = sorted({1, *self.noted}, reverse=True)
+        starts = [after_the_last, *stops[:-1]]
+        return [
+            (stop, range(after_the_last - start, after_the_last - stop))
+            for start, stop in zip(starts, stops, strict=True)
+        ]
+
+
 @dataclass(frozen=True, eq=False)
 class ReducedOptimum:
     """The best policy of the reduction, and its profit."""
@@ -36,6 +64,9 @@ class ReducedOptimum:
     policy: LevelPolicy
     profit: float
     by_opening: Floats  # the profit for each stock after the first order
+    # Only where periods were noted: each cycle's selling; and future(x) at each cycle's start, and after the last.
+    selling: Sequence[Selling] = ()
+    futures: Sequence[Floats] = ()
 
 
 class Reduction:
@@ -46,7 +77,10 @@ class Reduction:
         self.top = highest_stock(scenario, limits, order_up_to)
         self._demand, self._tie = CycleDemand(scenario, self.top), tie_tolerance(scenario)
         self._cash, self._by_margins = cash_payoffs(scenario), is_papers_model(scenario)
-        self._selling = selling_by_margins if self._by_margins else _selling_by_values
+
+    def selling(self, task: SellingTask) -> Selling:
+        method = _selling_by_margins if self._by_margins else _selling_by_values
+        return method(self.scenario, self._cash, self.top, task)
 
     def in_every_cycle(self, levels: Ints | int) -> tuple[Ints, ...]:
         """Levels as a LevelPolicy holds them, from one level, or from a row for each class that can wait."""
@@ -55,8 +89,8 @@ class Reduction:
         table[list(scenario.waiting)] = levels
         return (table,) * scenario.n_cycles
 
-    def optimum(self, deadline: Deadline | None = None) -> ReducedOptimum:
-        return self.between(self.in_every_cycle(0), self.in_every_cycle(self.top), deadline)
+    def optimum(self, deadline: Deadline | None = None, noted: Collection[int] = ()) -> ReducedOptimum:
+        return self.between(self.in_every_cycle(0), self.in_every_cycle(self.top), deadline, noted=noted)
 
     def levels_describe(self, optimum: ReducedOptimum) -> bool:
         """Whether one level for each class and period gives all of the optimum's answers."""
@@ -72,32 +106,40 @@ class Reduction:
         highest: Sequence[Ints],
         deadline: Deadline | None = None,
         imposed_targets: Ints | None = None,
+        noted: Collection[int] = (),
     ) -> ReducedOptimum:
-        """The best policy that promises at stocks up to the ``lowest`` levels, and delivers above the ``highest``."""
+        """The best policy that promises at stocks up to the ``lowest`` levels, and delivers above the ``highest``.
+
+        It keeps the values of any ``noted`` periods.
+        """
         scenario, cash, stock = self.scenario, self._cash, np.arange(self.top + 1)
         # The surplus is valued as if it had to be bought again, so that its own cost drops out of the next order.
         future: Floats = (cash.salvaged + cash.bought) * stock
         targets = np.empty((scenario.n_cycles, self.top + 1), dtype=np.int64)
         tables: list[Ints] = []
-        known: dict[tuple[float, int, int], tuple[Floats, Ints]] = {}
+        known: dict[tuple[float, int, int], Selling] = {}
+        by_cycle, futures = [], [future]
         for cycle in reversed(range(scenario.n_cycles)):
             # Alike cycles share one array of levels, so its identity tells, without comparing every entry.
             alike = scenario.factor_in(cycle), id(lowest[cycle]), id(highest[cycle])
             if alike not in known:
-                known[alike] = self._selling(scenario, cash, cycle, self.top, lowest[cycle], highest[cycle], deadline)
-            selling, levels = known[alike]
-            opening = selling + scenario.discount * self._after_demand(cycle, future)
+                known[alike] = self.selling(SellingTask(cycle, lowest[cycle], highest[cycle], noted, deadline))
+            selling = known[alike]
+            opening = selling.worth[1] + scenario.discount * self._after_demand(cycle, future)
             targets[cycle] = self._best_targets(cycle, opening) if imposed_targets is None else imposed_targets[cycle]
             future = opening[targets[cycle]]
             if cash.placed:
                 future[targets[cycle] > stock] += cash.placed
             # Imposed levels are kept as given; those found stop at the top of the range.
-            tables.append(lowest[cycle] if lowest is highest else levels)
+            tables.append(lowest[cycle] if lowest is highest else selling.levels)
+            if noted:
+                by_cycle.append(selling)
+                futures.append(future)
         surplus, owned = max(0, scenario.stock_before_ordering), -cash.bought * scenario.stock_before_ordering
         by_opening = opening + owned
         by_opening[surplus + 1 :] += cash.placed
         policy = LevelPolicy(self._demand, tuple(tables[::-1]), targets)
-        return ReducedOptimum(policy, float(future[surplus] + owned), by_opening)
+        return ReducedOptimum(policy, float(future[surplus] + owned), by_opening, by_cycle[::-1], futures[::-1])
 
     def _after_demand(self, cycle: int, worth: Floats) -> Floats:
         """By opening stock y, E[worth((y - demand)+)]. Its steps are those of ``worth``, shifted by the demand."""
@@ -136,22 +178,24 @@ def _best_by_whole_packs(worth: Floats, pack: int, tie: float) -> tuple[Floats, 
     return best.ravel()[: len(worth)], best_stock.ravel()[: len(worth)]
 
 
-def _selling_by_values(
-    scenario: Scenario, cash: Payoffs, cycle: int, top: int, lowest: Ints, highest: Ints, deadline: Deadline | None
-) -> tuple[Floats, Ints]:
-    """A(y) - purchase * y for each opening stock y, and the levels (classes, periods) that earn it."""
+def _selling_by_values(scenario: Scenario, cash: Payoffs, top: int, task: SellingTask) -> Selling:
     stock, promise_cost = np.arange(top + 1), -scenario.discount * cash.bought
     gains = np.empty((len(scenario.classes), 2))
     for at, (customer, per_unit) in enumerate(zip(scenario.classes, cash.answered, strict=True)):
         otherwise = per_unit[promise(1)] - promise_cost if customer.lead_time else per_unit[LOST]
         gains[at] = per_unit[DELIVER], otherwise
-    value, levels = (promise_cost + cash.left) * stock, np.zeros(lowest.shape, dtype=np.int64)
+    value, levels = (promise_cost + cash.left) * stock, np.zeros(task.lowest.shape, dtype=np.int64)
     largest = largest_sizes(scenario)
-    orders = scenario.arrivals_in(cycle), size_table(scenario), largest
-    terms = gains, -cash.held, tie_tolerance(scenario), lowest, highest
+    orders = scenario.arrivals_in(task.cycle), size_table(scenario), largest
+    terms = gains, -cash.held, tie_tolerance(scenario), task.lowest, task.highest
     arguments = *orders, *terms, levels, value, np.zeros((3, top + 1))
-    run_in_blocks(_selling_loop, scenario.n_periods, (top + 1) * int(largest.sum()), arguments, deadline)
-    return value + cash.bought * stock, levels
+    worth = {}
+    for period, steps in task.stretches():
+        run_in_blocks(
+            _selling_loop, scenario.n_periods, (top + 1) * int(largest.sum()), arguments, task.deadline, steps
+        )
+        worth[period] = value + cash.bought * stock
+    return Selling(worth, levels)
 
 
 def _selling_loop(
@@ -210,28 +254,28 @@ def _selling_loop(
                 before = after
 
 
-def selling_by_margins(
-    scenario: Scenario, cash: Payoffs, cycle: int, top: int, lowest: Ints, highest: Ints, deadline: Deadline | None
-) -> tuple[Floats, Ints]:
+def _selling_by_margins(scenario: Scenario, cash: Payoffs, top: int, task: SellingTask) -> Selling:
     """A quicker ``_selling_by_values`` for the paper's model. A level is -1 where none is optimal.
 
     It works in margins, the differences of the values. Those keep ties sharp at any horizon, and need no work for the
     stock that the remaining periods cannot sell.
     """
-    arrivals, waiting = scenario.arrivals_in(cycle), np.array(scenario.waiting, dtype=np.int64)
+    arrivals, waiting = scenario.arrivals_in(task.cycle), np.array(scenario.waiting, dtype=np.int64)
     promise_cost = -scenario.discount * cash.bought
     gains = cash.answered[:, DELIVER] - promise_cost
     is_short = np.array([0.0 if customer.lead_time else 1.0 for customer in scenario.classes])
 
-    margin, levels = np.full(top, cash.left), np.zeros(lowest.shape, dtype=np.int64)
+    margin, levels = np.full(top, cash.left), np.zeros(task.lowest.shape, dtype=np.int64)
     orders = is_short @ arrivals, (is_short * gains) @ arrivals, arrivals, waiting
-    terms = -cash.held, tie_tolerance(scenario), lowest, highest
-    run_in_blocks(_margin_loop, scenario.n_periods, top + 1, (*orders, *terms, margin, levels), deadline)
+    arguments = *orders, -cash.held, tie_tolerance(scenario), task.lowest, task.highest, margin, levels
 
-    net_value = np.empty(top + 1)
-    net_value[0] = (gains - is_short * gains) @ arrivals.sum(axis=1)  # with no stock, all who can wait are promised
-    net_value[1:] = margin + (promise_cost + cash.bought)
-    return net_value.cumsum(), levels
+    worth = {}
+    for period, steps in task.stretches():
+        run_in_blocks(_margin_loop, scenario.n_periods, top + 1, arguments, task.deadline, steps)
+        # With no stock, all who can wait are promised.
+        with_no_stock = (gains - is_short * gains) @ arrivals[:, period - 1 :].sum(axis=1)
+        worth[period] = np.append(with_no_stock, margin + (promise_cost + cash.bought)).cumsum()
+    return Selling(worth, levels)
 
 
 def _margin_loop(

@@ -10,7 +10,7 @@ from dp.arrays import Bools, Floats, Ints
 from dp.deadline import Deadline
 from dp.evaluation import occupancy
 from dp.optimum import optimise
-from leadtime.engines.card import CardPolicy, dynamics_for_cards
+from leadtime.engines.card import CardPolicy
 from leadtime.engines.engine import NEGLIGIBLE_ESCAPE, PAST_A_LIMIT, Answer, Cost, Task, Unsuited
 from leadtime.engines.growth import backlog_sizes, extent_of, promise_bounds
 from leadtime.engines.mdp_engine import GoalOnPairs, MDPEngine
@@ -20,6 +20,7 @@ from leadtime.engines.stored.cycle import MAX_PERIODS_IN_ALL
 from leadtime.engines.stored.inventory import InventoryModel
 from leadtime.engines.stored.policy import TablePolicy, totals_of
 from leadtime.engines.stored.terms import goal_on_pairs
+from leadtime.engines.stored.values import StoredValues
 from leadtime.model.answers import DELIVER
 from leadtime.model.backlog import backorders_lost, depth_check
 from leadtime.model.dynamics import Dynamics
@@ -170,12 +171,15 @@ class StoredEngine(MDPEngine):
     def solved_policy(self, policy: Floats, flow: Floats) -> TablePolicy:
         return TablePolicy(self.model, policy, flow)
 
+    def state_values(self, values: Floats, per_term: Floats) -> StoredValues:
+        return StoredValues(self.model, values, per_term)
+
     def totals_of(self, flow: Floats) -> Totals:
         return totals_of(self.model, flow)
 
     @cached_property
     def _card_policies(self) -> CardPolicies:
-        return CardPolicies(self.model, dynamics_for_cards(self.problem, self.stock, self.dynamics))
+        return CardPolicies(self.model, self.stock.without_limits(self.problem, self.dynamics))
 
     def on_pairs(self, policy: Decider) -> tuple[Floats, Floats]:
         """Where a solved policy says nothing, the optimum decides for it. A card must stay within the model."""

@@ -67,6 +67,8 @@ class BackwardPass:
         self.value = math.nan  # the objective
         self.leeway = 0.0  # how far that may be off, where infinite cycles have not quite settled
         self.left_out = 0.0  # by the relative values within a cycle, under a discount
+        self.rise = 0.0  # what one more of infinite cycles adds to the values
+        self.unevenness = 0.0  # how far that differs between states; likewise for the cycles that were copied
         self.by_first_order: Floats = np.zeros(0)
         self.copied: set[int] = set()  # the cycles whose policy is that of the next
         self._kept: dict[int, dict[int, Floats]] = {}  # checkpoints by cycle
@@ -103,6 +105,7 @@ class BackwardPass:
                 entering[cycle] = entering[cycle + 1] / scenario.discount + rise.middle
                 self.quantity[cycle] = self.quantity[cycle + 1]
                 self.copied.add(cycle)
+                self.unevenness = max(self.unevenness, rise.most - rise.least)
                 continue
             deadline.report(f"{title}: cycle {cycle + 1} of {scenario.n_cycles}, backwards")
             opening, self._kept[cycle] = self._through_cycle(cycle, keep=keeps_all or cycle == 0)
@@ -125,6 +128,7 @@ class BackwardPass:
         last = relative_value_iteration(one_more_cycle, guess, layout.start_group, layout.scenario.discount, report)
         self.value, self.left_out = last.estimate, last.left_out
         self.leeway = last.total(last.rise.most) - last.estimate
+        self.rise, self.unevenness = last.rise.middle, last.rise.most - last.rise.least
         self.by_first_order = self.by_first_order + self.left_out
 
     def _best_orders(self, cycle: int, opening: Floats, for_leaving: float) -> Floats:
@@ -160,9 +164,11 @@ class BackwardPass:
     def kept_bytes(self) -> int:
         return sum(values.nbytes for checkpoints in self._kept.values() for values in checkpoints.values())
 
-    def forget(self) -> None:
-        """Frees what can be recomputed."""
-        self._kept = {}
+    def forget(self, spared_bytes: int = 0) -> None:
+        """Frees what can be recomputed. The first cycle's checkpoints stay if they take no more than so many bytes."""
+        self._kept = {cycle: checkpoints for cycle, checkpoints in self._kept.items() if cycle == 0}
+        if self.kept_bytes > spared_bytes:
+            self._kept = {}
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_kept": {}}

@@ -54,7 +54,7 @@ def certify(found: BestMixture, goal: Goal) -> Certificate:
         own = side.variables
         checks.append(boxes_cover(own.lower[own.integer], own.upper[own.integer], found.branching.leaves))
     most_to_gain = max(0.0, evidence.bound - evidence.earned)
-    summary = f"a separate bound on all policies shows that none earns over {most_to_gain:.1e} more (no LP)"
+    summary = f"a separate bound on all policies shows that none earns over {most_to_gain:.1e} more"
     certificate = Certificate.judged("swept", summary, checks, evidence)
     if not found.is_finished and not certificate.ok:
         certificate = certificate.extended(notes=(_why_unfinished(found),))

@@ -34,6 +34,7 @@ from leadtime.engines.swept.policy import SweptPolicy
 from leadtime.engines.swept.search import BestMixture, value_of
 from leadtime.engines.swept.sizing import cost_of, effort_of, has_hold_limit, narrow_start, replaces_limits
 from leadtime.engines.swept.truncation import quantities_listed_and_allowed
+from leadtime.engines.swept.values import SweptValues
 from leadtime.engines.swept.widening import Widening
 from leadtime.model.events import units_bought
 from leadtime.model.features import ANY_OPENING, features, hooks
@@ -138,7 +139,9 @@ class SweptEngine(ExplainsConflicts, SearchesLevels, RanksFirstOrders):
         objective = found.objective if is_own_figure else value_of(found, goal).on_paths_inside
         policy = SweptPolicy(found.shares.tolist(), found.policies)
         method = f"backward induction, swept over {found.upper.layout.states_swept:,} states"
-        answer = Answer(policy, objective, method, partial(certify, found, goal))
+        answer = Answer(
+            policy, objective, method, partial(certify, found, goal), values=partial(SweptValues, found, goal)
+        )
         if task.deadline.remaining < 2 * (time.monotonic() - started):
             # Left until it is read, the certificate would take the job past its time limit.
             answer = replace(answer, evidence=answer.certificate)

@@ -23,6 +23,7 @@ from leadtime.engines.swept.space import (
     Moves,
     SpaceRows,
 )
+from leadtime.engines.values import spot_periods
 from leadtime.model.answers import answer_names
 from leadtime.model.events import may_order, order_outcomes, quantity_range
 from leadtime.model.goal import Weights
@@ -31,6 +32,7 @@ from leadtime.model.own_amounts import OwnAmounts
 
 LIKELY_ROW = 1e-6  # levels are read where the promises are at least this likely
 _LIKELY_START = 1e-8
+_LIKELY_SHARE, _LIKELY_KEPT = 0.1, 200  # of the largest probability; and about the most states to note
 
 
 class Occupancy(NamedTuple):
@@ -85,6 +87,7 @@ class CycleAccount:
         self.money_moved = 0.0  # the same amounts without their signs
         self.escaped = 0.0  # the probability of the other paths
         self.own = np.zeros(own_measures)
+        self.likely: dict[int, Occupancy] = {}  # in the first cycle: the likeliest states at the start of a few periods
         # By (period, order): the most stock at which it is held back, and the least at which it is delivered.
         shape = layout.scenario.n_periods, len(layout.options.orders)
         self.held, self.given = np.zeros(shape, dtype=np.int64), np.full(shape, PAST_ALL_STOCK)
@@ -162,6 +165,8 @@ class CycleWalk:
         for period in range(1, layout.scenario.n_periods + 1):
             check_time()
             cells, chances = space.cells_after(period), layout.chances(self._cycle)[period - 1]
+            if self._reads_levels and self._cycle == 0 and period in spot_periods(layout.scenario.n_periods):
+                self._note_likely_states(period, now[:cells])
             if any(amounts.waiting[period - 1].any() for amounts in self._own):
                 by_stock = np.bincount(space.stock[:cells], now[:cells])
                 self.account.own += [amounts.waiting[period - 1, : len(by_stock)] @ by_stock for amounts in self._own]
@@ -181,6 +186,11 @@ class CycleWalk:
             if len(self._selling.period_cost):
                 self.account.book(now[:cells], -self._selling.period_cost[:cells])
         return now
+
+    def _note_likely_states(self, period: int, mass: Floats) -> None:
+        cells = np.flatnonzero(mass >= _LIKELY_SHARE * mass.max())
+        cells = cells[:: 1 + len(cells) // _LIKELY_KEPT]
+        self.account.likely[period] = Occupancy(self._space.states(cells), mass[cells])
 
     def _split_order(self, period: int, order: int, arriving: Floats) -> Generator[WalkStep, None, Floats]:
         """The mass once all units of one class's order are answered. Each size joins when that many remain."""

@@ -136,8 +136,8 @@ def _changed_effects(dynamics: Dynamics, cycle: int, states: Ints, quantity: Int
     return effects
 
 
-def choices_within(dynamics: Dynamics, cycle: int, states: Ints, hold: int | None) -> OrderChoices:
-    """The orders of some states. Those that lift the stock past ``hold`` are left out, unless they are the least."""
+def orders_within(dynamics: Dynamics, cycle: int, states: Ints, hold: int | None) -> tuple[Ints, Ints]:
+    """The least and the most to order. Only the least may lift the stock past ``hold``."""
     least, most = quantity_range(dynamics, cycle, states)
     most = np.maximum(least, most)  # only states that no policy reaches have no quantity at all
     if hold is not None:
@@ -145,7 +145,11 @@ def choices_within(dynamics: Dynamics, cycle: int, states: Ints, hold: int | Non
         room = np.maximum(0, hold - after[:, 0]) + dynamics.units_backordered(after).sum(axis=1)
         room += dynamics.units_late(states, least)
         most = np.minimum(least + room, most)
-    return choices_of(dynamics, cycle, states, (least, most), _guard)
+    return least, most
+
+
+def choices_within(dynamics: Dynamics, cycle: int, states: Ints, hold: int | None) -> OrderChoices:
+    return choices_of(dynamics, cycle, states, orders_within(dynamics, cycle, states, hold), _guard)
 
 
 def _guard(pairs: int) -> None:

@@ -197,9 +197,14 @@ class GoalOnLayout:
         self.own = [self._tabulated(term) for term in goal.terms if term.own is not None]
         self._demand_shares = np.array([self._demand_share(term) for term in goal.terms])
 
+    def for_true_demand(self, per_term: Floats) -> Floats:
+        """The coefficients for measures whose rates divide by the scenario's demand, which dynamics may change."""
+        rescaled: Floats = per_term / self._demand_shares
+        return rescaled
+
     def weights(self, per_term: Floats) -> Weights:
         """The objective with these coefficients."""
-        of_named = np.where(self._is_own, 0.0, per_term / self._demand_shares)
+        of_named = np.where(self._is_own, 0.0, self.for_true_demand(per_term))
         own = [
             (price, tables) for price, tables in zip(per_term[self._is_own].tolist(), self.own, strict=True) if price
         ]

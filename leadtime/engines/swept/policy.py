@@ -29,6 +29,7 @@ from leadtime.model.levels import LevelReading
 from leadtime.model.measures import Totals, total_of
 from leadtime.model.timeline import moment_in_words
 
+_SPARED_BYTES = 32_000_000  # of checkpoints, which save the spot check a pass
 _LISTED_CHANCE, _LISTED_CHOICES = 1e-9, 1_000
 _TOO_RARE_TO_FOLLOW = 1e-15
 _MOST_STATES_WALKED = 150_000_000  # by all the policies of a mixture, to list where it draws lots
@@ -178,7 +179,7 @@ class DeterministicPolicy:
         ledger = evaluate(self.backward.layout, self.backward, self.deadline or Deadline(), self.own, self.near)
         self.deadline = self.near = None
         if not self.keeps_checkpoints:
-            self.backward.forget()
+            self.backward.forget(_SPARED_BYTES)
         return ledger
 
     @property

@@ -69,6 +69,7 @@ class BestMixture:
     truncation_may_matter: bool = False  # then the backward pass's objective may not be the policy's
     seconds_wanted: float | None = None  # the time limit to ask for, if the search has not tried for a proof
     branching: Branching | None = None  # with integer variables; all else is then about the best whole values
+    priced_pass: BackwardPass | None = None  # under constraints: the one at the shadow prices, if this search made it
 
     @property
     def confined_to(self) -> int | None:
@@ -178,6 +179,7 @@ class Search:
         unless there is time for it, and for that bound.
         """
         side, columns, seconds_per_pricing = goal.side, how.columns.setdefault(self.layout, []), 0.0
+        passes: dict[bytes, BackwardPass] = {}  # by their coefficients
 
         def timed_pricing(weight: float, prices: Floats) -> tuple[float, Column]:
             nonlocal seconds_per_pricing
@@ -193,6 +195,7 @@ class Search:
         def pricing(weight: float, prices: Floats) -> tuple[float, Column]:
             gain = side.priced(weight * goal.gain, prices)
             policy = self._policy(gain, levels, deadline, f"pricing policy {len(columns) + 1}")
+            passes[gain.tobytes()] = policy.backward
             constant = side.dual_constant(prices, side.variables.gain) if weight else np.inf
             bound = policy.backward.value + constant
             if bound < how.to_beat:
@@ -216,13 +219,15 @@ class Search:
         )
         mixture, prices = generated.mixture, generated.prices
         used = np.flatnonzero(mixture.weights > 0)
-        upper = self.upper_bound(side.priced(goal.gain, prices), generated.best_priced.choice)
+        priced_gain = side.priced(goal.gain, prices)
+        upper = self.upper_bound(priced_gain, generated.best_priced.choice)
         constant = side.dual_constant(prices, side.variables.gain)
         bound = upper.within(levels, levels, deadline) + constant
         policies = [columns[at].choice for at in used]
-        return BestMixture(
+        found = BestMixture(
             self.terms, policies, mixture.weights[used], mixture.objective, bound, upper, generated, constant
         )
+        return replace(found, priced_pass=passes.get(priced_gain.tobytes()))
 
     def upper_bound(self, gain: Floats, near: DeterministicPolicy | None = None) -> UpperBound:
         """The bound for the objective with these coefficients of the terms."""

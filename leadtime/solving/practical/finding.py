@@ -13,7 +13,7 @@ import numpy as np
 
 from dp.arrays import Floats
 from dp.errors import OutOfTime, SolverFailure, TooLarge
-from leadtime.engines.card import CardPolicy, dynamics_for_cards
+from leadtime.engines.card import CardPolicy
 from leadtime.engines.engine import Engine, Evaluation, Unsuited
 from leadtime.engines.fluid.engine import FluidEngine
 from leadtime.engines.table import can_bound
@@ -94,7 +94,7 @@ class RuleFinder:
         solver.problem.require_profit("a practical rule")
         self._solver, self._optimum, self._problem = solver, optimum, optimum.problem
         self._deadline = solver.deadline
-        self.dynamics = dynamics_for_cards(optimum.problem, optimum.stock_range)
+        self.dynamics = optimum.stock_range.without_limits(optimum.problem)
 
     @cached_property
     def _engine(self) -> Engine:

@@ -40,7 +40,7 @@ def test_paper_is_proven_cold_on_the_full_model(cli):
 def test_past_the_lp_the_bound_is_named():
     certificate = leadtime.solve(case("periods-10000")).certificate
     assert certificate.kind == "bellman-residual"
-    assert "LP was not solved" in certificate.notes[0]
+    assert certificate["lp_spot_check"].ok
 
 
 @pytest.mark.slow

@@ -12,7 +12,7 @@ from support import stall, volume
 import leadtime
 from dp.deadline import Deadline
 from leadtime.engines import table
-from leadtime.engines.card import CardPolicy, dynamics_for_cards
+from leadtime.engines.card import CardPolicy
 from leadtime.engines.engine import Unsuited
 from leadtime.engines.fluid.policy import ProtectionPolicy
 from leadtime.engines.fluid.rules import rules_of_card
@@ -81,7 +81,7 @@ def scenarios_with_cards(draw):
 def set_up(scenario, draft):
     problem = leadtime.Problem(scenario)
     stock = StockRange.first(problem).at_least(scenario, ROOM)
-    dynamics = dynamics_for_cards(problem, stock)
+    dynamics = stock.without_limits(problem)
     return problem, stock, CardPolicy(draft.card(dynamics), dynamics)
 
 
