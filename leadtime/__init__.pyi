@@ -13,6 +13,8 @@ from .files.policy_file import SavedPolicy as SavedPolicy
 from .files.policy_file import load_policy as load_policy
 from .files.policy_file import save_policy as save_policy
 from .files.policy_out import write_policy as write_policy
+from .files.proof_folder import ProofFolder as ProofFolder
+from .files.proof_folder import write_proof as write_proof
 from .files.scenario_file import load as load
 from .files.scenario_file import save as save
 from .logs.backtesting import backtest as backtest

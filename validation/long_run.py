@@ -166,7 +166,7 @@ def average_errors(mdp: MDP, best: Optimum, reward: Floats, deadline: Deadline) 
 
 def _average_bound(mdp: MDP, gain: Precise, bias: Precise, reward: Floats, scale: Floats, deadline: Deadline) -> Bound:
     """Bounds the gain of staying in each end component, and then puts a ceiling over those bounds."""
-    usable, walk = reward > -np.inf, _without_side_ledger(mdp)
+    usable, walk = reward > -np.inf, without_side_ledger(mdp)
     in_a_loop, component = end_components(walk, usable)
     lasts = lasting_states(mdp)
     is_ledger = usable & ~lasts[mdp.state_of_pair]
@@ -205,7 +205,7 @@ def _sum_rounded_up(first: Floats, second: Floats) -> Floats:
     return np.where(second == 0, first, np.nextafter(first + second, np.inf))
 
 
-def _without_side_ledger(mdp: MDP) -> MDP:
+def without_side_ledger(mdp: MDP) -> MDP:
     """The MDP with only the moves of the process itself. Each state of a side ledger then stays where it is.
 
     A side ledger is a branch that a transition adds beside its true target, to book an amount that falls due later in

@@ -19,7 +19,7 @@ from leadtime.cli.common import (
     Seconds,
     job,
 )
-from leadtime.cli.solving import Deterministic, Exact, Solver
+from leadtime.cli.solving import Deterministic, Exact, ProofOption, Solver
 
 if TYPE_CHECKING:
     from leadtime.files.mdp_file import MDPFile
@@ -62,6 +62,18 @@ def _load(given: dict[str, Any], run: Job) -> Any:
     return _load_mdp(given)
 
 
+def _require_a_proof_to_be_possible(given: "MDPFile", deterministic: bool, folder: Path, policy: Path | None) -> None:
+    """Refuses before the solve what ``write_proof`` would refuse after it."""
+    from leadtime.files.proof_folder import require_a_free_folder
+    from leadtime.solving.claims import require_multipliers
+    from lpmodels.side import Side
+    from validation.portable.writing import require_a_provable_model
+
+    require_a_free_folder(folder, (policy,))
+    require_multipliers(deterministic, bool(given.constraints))
+    require_a_provable_model(given.mdp, Side.of(given.constraints, given.mdp.n_pairs))
+
+
 def mdp(
     file: Annotated[Path, typer.Argument(metavar="FILE", help="An MDP: JSON, .npz, .umb, .drn, or a table.")],
     method: MethodOption = Method.both,
@@ -82,6 +94,7 @@ def mdp(
     decimal: Decimal = None,
     seconds: Seconds = SECONDS,
     as_json: AsJson = False,
+    proof: ProofOption = None,
 ) -> None:
     """Solve any finite MDP, with the same certificate."""
     parameters = dict(locals())
@@ -92,6 +105,8 @@ def mdp(
         given = _load_mdp(parameters)
         if solver and deterministic:
             raise leadtime.InputError("--solver does not combine with --deterministic")
+        if proof:
+            _require_a_proof_to_be_possible(given, deterministic, proof, policy)
         solution = leadtime.solve_mdp(
             given.mdp,
             given.constraints,
@@ -106,10 +121,10 @@ def mdp(
         if solver:
             from leadtime.solving.second_opinion import second_opinion
 
-            proof = solution.proof
-            objective = proof.mdp.sign * proof.objective
-            verdict = second_opinion(proof.mdp, proof.side, objective, proof.certificate, solver, run.deadline)
-            solution = replace(solution, proof=replace(proof, certificate=verdict))
+            found = solution.proof
+            objective = found.mdp.sign * found.objective
+            verdict = second_opinion(found.mdp, found.side, objective, found.certificate, solver, run.deadline)
+            solution = replace(solution, proof=replace(found, certificate=verdict))
         has_start = given.has_initial or bool(given.constraints)
         page = solution.page(has_start)
         if given.question:
@@ -138,6 +153,11 @@ def mdp(
             write_csv(policy, ["period", "state", "action", "probability"], rows)
             page.say(f"Wrote the policy to {policy}.")
         data = {key: value for key, value in solution.to_dict().items() if has_start or "objective" not in key}
+        if proof:
+            run.keep(data, page)
+            written = leadtime.write_proof(solution, proof, time_limit=run.deadline)
+            data["proof"] = written.to_dict()
+            page.say(f"Wrote the proof to {proof}.")
         run.finish(data, page, solution.certificate.ok)
 
 

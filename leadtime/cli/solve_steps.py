@@ -11,6 +11,7 @@ import leadtime
 from dp.deadline import Deadline
 from dp.errors import InputError, SolverFailure, TooLarge
 from leadtime.files.policy_out import write_policy, write_values
+from leadtime.files.proof_folder import require_a_free_folder
 from leadtime.model.levels import decisions_beyond_levels
 from leadtime.model.money import framing_of
 from leadtime.model.options import Options
@@ -21,6 +22,7 @@ from leadtime.results.page import Page
 from leadtime.results.practical_rule import PracticalRule
 from leadtime.results.solution import Solution
 from leadtime.results.wording import plain_verdict
+from leadtime.solving.claims import require_a_provable_problem
 from leadtime.solving.level_search import SimpleRule, simple_rule_if_quick
 from leadtime.solving.practical.finding import RuleFinder, rule_if_needed
 from leadtime.solving.second_opinion import is_classical, with_second_opinion
@@ -44,6 +46,7 @@ class Files:
     save: Path | None
     plot: Path | None
     rule: Path | None
+    proof: Path | None = None
 
     def list_every_state(self, problem: Problem) -> bool:
         scenario = problem.scenario
@@ -87,7 +90,7 @@ class Written(NamedTuple):
     path: Path
 
     def sentence(self, beside_a_rule: bool) -> str:
-        whose = "solver's " if beside_a_rule and self.content != "values" else ""
+        whose = "solver's " if beside_a_rule and self.content not in ("values", "proof") else ""
         return f"{self.verb} the {whose}{self.content} to {self.path}."
 
 
@@ -99,12 +102,18 @@ def solved(
         raise InputError("--exact and --solver do not combine with --levels, --order-up-to or --deterministic")
     if files.rule and options.imposes_decisions:
         raise InputError("--save-rule does not combine with --levels or --order-up-to")
+    if files.proof:
+        require_a_free_folder(
+            files.proof, (files.policy, files.table, files.values, files.save, files.plot, files.rule)
+        )
     if files.values and options.model == "auto":
         options = replace(options, model="full")
     # What lists the model's states should be refused before it is solved some other way.
     needs_lp = bool(second_solver) and not is_classical(problem)
     is_listed = exact or needs_lp or files.list_every_state(problem)
     solver = solver_for(problem, replace(options, stored=is_listed, bounds_if_late=True), deadline)
+    if files.proof:
+        require_a_provable_problem(solver.problem, options, solver.stock)
     if exact and options.method != "bounds":  # bounds store no model, so their own solve refuses them
         solution = leadtime.solve_exactly(solver.problem, options.method, time_limit=deadline)
     else:

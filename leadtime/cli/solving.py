@@ -24,6 +24,9 @@ from leadtime.cli.common import (
 
 Exact = Annotated[bool, typer.Option("--exact", help="Also verify optimality in rational arithmetic.")]
 Deterministic = Annotated[bool, typer.Option("--deterministic", help="Under constraints, never draw lots (a MILP).")]
+ProofOption = Annotated[
+    Path | None, typer.Option(metavar="FOLDER", help="Write a proof that anyone can check, with its script.")
+]
 Solver = Annotated[
     str | None, typer.Option(metavar="NAME", help="A Pyomo solver for a second opinion, such as glpk or cbc.")
 ]
@@ -104,14 +107,16 @@ def solve(
         Path | None, typer.Option(metavar="FILE", help="Write the practical rule, for load_policy and check.")
     ] = None,
     no_rule: Annotated[bool, typer.Option("--no-rule", help="Do not search for a practical rule.")] = False,
+    proof: ProofOption = None,
 ) -> None:
     """Find the optimal order and policy, and prove it."""
     with job(as_json, seconds, (file,), (policy, table, values, plot, save, save_rule), dynamics=dynamics) as run:
+        import leadtime
         from leadtime.cli import solve_steps as steps
         from leadtime.model.options import Options
 
         problem = run.problem(file)
-        files = steps.Files(policy, table, values, save, plot, save_rule)
+        files = steps.Files(policy, table, values, save, plot, save_rule, proof)
         options = Options(method.value, model.value, start.value, _levels_in(levels), order_up_to, deterministic)
         solved = steps.solved(problem, options, files, exact, solver, run.deadline)
         run.keep(*steps.headline(solved.solution, []))
@@ -124,6 +129,10 @@ def solve(
             run.keep(*steps.headline(solution, written))
         run.deadline.report("working out the policy's measures")
         data = solution.to_dict()
+        if proof:
+            run.keep(data, steps.page_of(solution, steps.NO_ASIDES, written, details, checks))
+            data["proof"] = leadtime.write_proof(solution, proof, time_limit=run.deadline).to_dict()
+            written.append(steps.Written("Wrote", "proof", proof))
         run.keep(data | steps.NO_ASIDES.to_dict(), steps.page_of(solution, steps.NO_ASIDES, written, details, checks))
         asides = steps.asides_of(solved, files, with_rule=not no_rule, with_static_levels=details or as_json)
         data, page = data | asides.to_dict(), steps.page_of(solution, asides, written, details, checks)
