@@ -76,7 +76,7 @@ def write_proof(solution: Solution | MDPSolution, folder: PathLike, *, time_limi
         with _publishing(folder) as draft:
             write_files(claim, draft, deadline)
             verdict = verified(draft, deadline)
-    return ProofFolder(Path(folder), float(verdict.lower), float(verdict.upper), verdict.report)
+    return ProofFolder(Path(folder), verdict.lower, verdict.upper, verdict.report)
 
 
 @contextmanager

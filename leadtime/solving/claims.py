@@ -26,7 +26,8 @@ from validation.portable.writing import (
     require_a_provable_model,
 )
 
-_DETERMINISTIC = "proof: not available for a deterministic policy under constraints, which no multipliers can prove"
+# The constraints are first written out over all pairs. Past this size, that is not worth its memory.
+_MOST_DENSE_AMOUNTS = 10 * MAX_CONSTRAINT_NUMBERS
 
 
 def claim_of(solution: Solution | MDPSolution, deadline: Deadline) -> Claim:
@@ -39,7 +40,7 @@ def claim_of(solution: Solution | MDPSolution, deadline: Deadline) -> Claim:
 
 def require_multipliers(is_deterministic: bool, has_constraints: bool) -> None:
     if is_deterministic and has_constraints:
-        raise InputError(_DETERMINISTIC)
+        raise InputError("proof: not available for a deterministic policy under constraints, as it has no multipliers")
 
 
 def require_a_provable_problem(problem: Problem, options: Options, stock: StockRange) -> None:
@@ -72,6 +73,8 @@ def _engines_with_an_mdp(problem: Problem, options: Options, stock: StockRange) 
             continue
         try:
             engine = kind(problem, options, stock)
+            if len(problem.goal.side.names) * engine.pairs > _MOST_DENSE_AMOUNTS:
+                continue
             require_a_provable_model(engine.mdp, engine.side)
         except (TooLarge, Unsuited):
             continue
@@ -116,7 +119,7 @@ def _on_the_mdp_of(engine: MDPEngine, solution: Solution, objective: float, dead
 
 def _trusted(engine: MDPEngine, solution: Solution) -> Iterator[str]:
     scenario, stock, options = solution.scenario, engine.stock, solution.options
-    rules = "the scenario" if solution.problem.dynamics is None else "the scenario, under your own dynamics"
+    rules = "the scenario and your changes to it" if solution.problem.is_edited else "the scenario"
     yield f"That leadtime has built this MDP correctly from {rules}."
     if not engine.covers_all_stock:
         limits = (

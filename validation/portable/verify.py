@@ -9,6 +9,7 @@ optimum from above. A ceiling on the negated rewards, for one policy's own actio
 """
 
 import decimal
+import gc
 import hashlib
 import sys
 from collections.abc import Iterable, Iterator
@@ -75,12 +76,6 @@ class Constraint(NamedTuple):
 
 
 Policy = list[dict[int, Decimal]]  # for each state, the probability of each pair that it may take
-
-
-class Verdict(NamedTuple):
-    lower: Decimal
-    upper: Decimal
-    report: str
 
 
 def require(holds: bool, reason: str) -> None:
@@ -297,6 +292,9 @@ def chain_of(model: Model, policy: Policy) -> Model:
     """The model in which each state has one action: to follow the policy."""
     pairs = []
     for state, chances in enumerate(policy):
+        if len(chances) == 1:  # the same as below, only quicker
+            pairs.append(model.pairs[min(chances)])
+            continue
         targets = tuple(target for pair in chances for target in model.pairs[pair].targets)
         weights = tuple(chance * weight for pair, chance in chances.items() for weight in model.pairs[pair].weights)
         pairs.append(Pair(state, targets, weights))
@@ -330,7 +328,7 @@ def rounded(value: Decimal, digits: int, direction: str) -> Decimal:
     return decimal.Context(digits, direction).normalize(value) + 0
 
 
-def check(folder: Path) -> Verdict:
+def check(folder: Path) -> str:
     check_sums(folder)
     claim, trusted = read_claim(folder)
     model, as_stated = read_model(folder, claim)
@@ -363,18 +361,19 @@ def check(folder: Path) -> Verdict:
     require(max(ends) - min(ends) <= widest, f"the objective is near {sign * earned:.12g}, and not as claimed")
 
     lower, upper = rounded(min(ends), 15, decimal.ROUND_FLOOR), rounded(max(ends), 15, decimal.ROUND_CEILING)
+    rivals = "none that meets the constraints" if constraints else "no policy"
     report = [
         f"VERIFIED: the bracket is [{lower:f}, {upper:f}].",
-        "The policy reaches its worse end. No policy that meets the constraints, if any, gets past its better end.",
+        f"The policy does at least as well as one end, and {rivals} does better than the other.",
         f"Claimed: {claim['objective']} ({claim['sense']}, {model.criterion}). Widest bracket allowed: {widest:.1e}.",
         f"Checked exactly: {len(model.start):,} states and {len(model.pairs):,} state-action pairs.",
         *met,
     ]
-    return Verdict(lower, upper, "\n".join([*report, "Taken on trust:", *(f"- {text}" for text in trusted)]))
+    return "\n".join([*report, "Taken on trust:", *(f"- {text}" for text in trusted)])
 
 
-def verify(folder: Path) -> Verdict:
-    """Checks the proof in a folder. Raises Rejected, with the reason, if it does not hold."""
+def verify(folder: Path) -> str:
+    """What the proof in a folder establishes. Raises Rejected, with the reason, if it does not hold."""
     try:
         with decimal.localcontext(EXACT):
             return check(folder)
@@ -385,7 +384,8 @@ def verify(folder: Path) -> Verdict:
 
 
 if __name__ == "__main__":
+    gc.disable()  # nothing here forms a cycle, and searching millions of pairs for one takes much time
     try:
-        print(verify(Path(__file__).resolve().parent).report)
+        print(verify(Path(__file__).resolve().parent))
     except Rejected as rejection:
         sys.exit(f"NOT VERIFIED: {rejection}")

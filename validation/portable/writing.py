@@ -3,18 +3,22 @@
 import decimal
 import hashlib
 import json
+import re
+import subprocess
+import sys
 from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from decimal import Decimal
 from importlib import resources
 from itertools import pairwise
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from dp.arrays import Bools, Floats, Ints
-from dp.deadline import Deadline, check_time
-from dp.errors import InputError, SolverFailure, TooLarge
+from dp.deadline import LEAST_SECONDS, Deadline, check_time
+from dp.errors import InputError, OutOfTime, SolverFailure, TooLarge
 from dp.mdp import MDP
 from dp.structure import safe_pairs
 from lpmodels.constrained import safe_choices
@@ -23,9 +27,10 @@ from validation.portable import verify
 from validation.portable.ceilings import Ceiling, ceiling_of
 from validation.portable.decimals import DecimalMDP, DecimalPolicy, Decimals, decimal_of, decimals_of, distributions
 
-MAX_TRANSITIONS = 10_000_000
-MAX_PAIRS = 5_000_000
-MAX_CONSTRAINT_NUMBERS = 20_000_000  # the constraints' amounts, and their values in each state
+# At these limits a proof takes a few minutes, and its script about 4 GB.
+MAX_TRANSITIONS = 5_000_000
+MAX_PAIRS = 3_000_000
+MAX_CONSTRAINT_NUMBERS = 10_000_000  # the constraints' amounts, and their values in each state
 
 # What the ceilings may add to a figure, as a share of what the verifier allows.
 _SHARE_OF_THE_TOLERANCE = 1e-4
@@ -57,6 +62,14 @@ class Claim:
     prices: Floats
     objective: float
     trusted: Sequence[str] = ()
+
+
+class Verdict(NamedTuple):
+    """The bracket that the script has established, and all that it printed."""
+
+    lower: float
+    upper: float
+    report: str
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,13 +137,20 @@ def write_sums(folder: Path) -> None:
     (folder / "SHA256SUMS").write_bytes("".join(sums).encode())
 
 
-def verified(folder: Path, deadline: Deadline) -> verify.Verdict:
-    """The verdict on files that were just written. They are of no use unless it is good."""
+def verified(folder: Path, deadline: Deadline) -> Verdict:
+    """Runs the folder's own script, just as its reader will. The files are of no use unless it accepts them."""
     deadline.report("verifying the proof")
+    seconds = max(deadline.remaining, LEAST_SECONDS)
+    command = [sys.executable, "-I", str(folder / "verify.py")]
     try:
-        return verify.verify(folder)
-    except verify.Rejected as rejection:
-        raise SolverFailure(f"proof: none was written, since it does not hold exactly: {rejection}") from None
+        done = subprocess.run(command, capture_output=True, text=True, timeout=None if seconds > 1e6 else seconds)
+    except subprocess.TimeoutExpired:
+        raise OutOfTime("proof: none was written, since the time limit was reached while it was verified") from None
+    bracket = re.match(r"VERIFIED: the bracket is \[(\S+), (\S+)\]", done.stdout)
+    if done.returncode or bracket is None:
+        reason = done.stderr.strip().rpartition("\n")[2] or f"it stopped with status {done.returncode}"
+        raise SolverFailure(f"proof: none was written, since its script did not accept it. {reason}")
+    return Verdict(float(bracket[1]), float(bracket[2]), done.stdout.rstrip())
 
 
 def _inequalities(claim: Claim) -> Iterator[_Inequality]:
