@@ -173,7 +173,7 @@ def test_the_wheel_runs_outside_the_checkout(tmp_path):
     zipfile.ZipFile(next(source.glob("dist/*.whl"))).extractall(unpacked)
     assert all((unpacked / name / "py.typed").exists() for name in LAYERS)
     # `python -m` looks in the working folder first, so this runs the wheel's copy.
-    for arguments in (["init"], ["report", "scenario.toml", "--json"]):
+    for arguments in (["init"], ["solve", PAPER, "--proof", "proof"], ["report", "scenario.toml", "--json"]):
         done = subprocess.run([sys.executable, "-m", "leadtime", *arguments], cwd=unpacked, capture_output=True)
         assert done.returncode == 0, done.stderr
     assert json.loads(done.stdout)["certificate"]["ok"]

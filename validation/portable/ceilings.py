@@ -112,7 +112,8 @@ class _Staying(NamedTuple):
     gain: Floats  # as the solver found it
 
 
-def _staying(model: DecimalMDP, amounts: Decimals, accuracy: float, pairs: Bools) -> _Staying:
+def _staying(model: DecimalMDP, amounts: Decimals, accuracy: float, pairs: Bools, for_one_gain: bool) -> _Staying:
+    """Solves the MDP of these pairs, and refines that. If it is only wanted ``for_one_gain``, it stops at several."""
     first = len(model.floats.initial)
     counts, kept = states_with(model.floats, pairs)[:first], _with_a_pair_everywhere(model.floats, pairs)
     model, amounts = model.restricted(kept), amounts[kept]
@@ -124,7 +125,8 @@ def _staying(model: DecimalMDP, amounts: Decimals, accuracy: float, pairs: Bools
         opening, gain = _rounded_up(opening + decimals_of(correction.bias[:first])), gain + correction.values[:first]
         values, earlier = _sweep(model, amounts, opening)
         rise = earlier - opening
-        if (rise.astype(np.float64) - gain)[counts].max() <= accuracy:
+        is_accurate = (rise.astype(np.float64) - gain)[counts].max() <= accuracy
+        if is_accurate or (for_one_gain and np.ptp(gain[counts]) > 2 * accuracy):
             break
         charged = np.concatenate([decimals_of(gain), _zeros(mdp.n_states - first)])
         residual = amounts + model.change(values) - charged[mdp.state_of_pair]
@@ -134,13 +136,13 @@ def _staying(model: DecimalMDP, amounts: Decimals, accuracy: float, pairs: Bools
 def _average(model: DecimalMDP, amounts: Decimals, accuracy: float, usable: Bools) -> Ceiling:
     """Mostly one gain serves for all states. If not, each end component gets its own."""
     mdp, lasts = model.floats, lasting_states(model.floats)
-    anywhere = _staying(model, amounts, accuracy, usable)
+    anywhere = _staying(model, amounts, accuracy, usable, for_one_gain=True)
     highest = anywhere.rise[anywhere.counts].max()
     if float(highest) - anywhere.gain[anywhere.counts].min() <= 2 * accuracy:
         return Ceiling(anywhere.values, np.where(lasts, np.full(mdp.n_states, highest), _zeros(mdp.n_states)))
 
     in_a_loop, labels = end_components(without_side_ledger(mdp), np.ones(mdp.n_pairs, dtype=bool))
-    within = _staying(model, amounts, accuracy, in_a_loop)
+    within = _staying(model, amounts, accuracy, in_a_loop, for_one_gain=False)
     component = np.unique(labels, return_inverse=True)[1]
     by_staying = dict.fromkeys(component[~lasts].tolist(), ZERO)  # a side ledger has no gain
     for state in np.flatnonzero(within.counts).tolist():
