@@ -71,7 +71,7 @@ class Constraint(NamedTuple):
     @property
     def allowance(self) -> Decimal:
         """By how much a policy may miss it."""
-        largest = max(map(abs, self.amounts.values()), default=ONE)
+        largest = max(map(abs, self.amounts.values()), default=ZERO) or ONE
         return TOLERANCE * max(abs(self.limit), min(largest, ONE))
 
 
@@ -329,6 +329,7 @@ def rounded(value: Decimal, digits: int, direction: str) -> Decimal:
 
 
 def check(folder: Path) -> str:
+    """Bounds all policies, evaluates the given one, and compares the two with the claim."""
     check_sums(folder)
     claim, trusted = read_claim(folder)
     model, as_stated = read_model(folder, claim)
@@ -355,7 +356,8 @@ def check(folder: Path) -> str:
         met.append(f"The policy meets {constraint.text} {how}.")
 
     # The claim is a rounded number, so the bracket is stretched to hold it. It must be narrow even then.
-    widest = TOLERANCE * max(moved, LEAST_SCALE * min(ONE, max(map(abs, rewards))))
+    largest_reward = max(map(abs, rewards)) or ONE
+    widest = TOLERANCE * max(moved, LEAST_SCALE * min(ONE, largest_reward))
     require(abs(bound - earned) <= widest, f"the bracket, {sign * earned:.12g} to {sign * bound:.12g}, is too wide")
     ends = sign * earned, sign * bound, number(claim["objective"])
     require(max(ends) - min(ends) <= widest, f"the objective is near {sign * earned:.12g}, and not as claimed")
