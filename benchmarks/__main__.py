@@ -15,6 +15,7 @@ import dp
 import leadtime
 from benchmarks import (
     catalogue,
+    cross_checks,
     horizons,
     infinite,
     keeping,
@@ -148,6 +149,9 @@ def main() -> None:
             ("totals", "stormpy", model_checking.growth(folder)),
             ("totals", "stormpy", model_checking.round_trips(folder)),
             ("proofs", "", proofs.rows(folder)),
+            ("checks", "", cross_checks.a_function()),
+            ("checks", "gymnasium", cross_checks.the_environment()),
+            ("checks", "", cross_checks.the_lp_check()),
             ("logs", "", logs.rows(folder)),
             ("catalogue", "", catalogue.reference_cases()),
             ("catalogue", "", catalogue.at_scale(folder)),

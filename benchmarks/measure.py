@@ -55,16 +55,22 @@ class Process:
         return json.loads(self.output)
 
 
-def run_command(*arguments: object, environment: dict[str, str] | None = None, repeats: int = 3) -> Process:
-    """The median of whole ``leadtime`` processes, with its peak memory."""
-    return run_python("-m", "leadtime", *arguments, environment=environment, repeats=repeats)
+def run_command(
+    *arguments: object, environment: dict[str, str] | None = None, repeats: int = 3, status: int = 0
+) -> Process:
+    """The median of whole ``leadtime`` processes, with its peak memory. Each must end with the ``status``."""
+    return run_python("-m", "leadtime", *arguments, environment=environment, repeats=repeats, status=status)
 
 
-def run_python(*arguments: object, environment: dict[str, str] | None = None, repeats: int = 3) -> Process:
+def run_python(
+    *arguments: object, environment: dict[str, str] | None = None, repeats: int = 3, status: int = 0
+) -> Process:
     command = [sys.executable, "-c", _WATCHER, sys.executable, *map(str, arguments)]
     runs = []
     for _ in range(repeats):
-        done = subprocess.run(command, capture_output=True, text=True, check=True, env=environment)
+        done = subprocess.run(command, capture_output=True, text=True, check=False, env=environment)
+        if done.returncode != status:
+            raise subprocess.CalledProcessError(done.returncode, command)
         seconds, megabytes = map(float, done.stderr.split())
         runs.append(Process(seconds, megabytes, done.stdout))
     return sorted(runs, key=lambda run: run.seconds)[repeats // 2]

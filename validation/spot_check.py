@@ -26,7 +26,7 @@ SEED = 0
 _TOLERANCE = 1e-8
 _LP_SECONDS = 10.0
 # All windows together get this share of a solve's time. HiGHS and the expansion take about so long for each row.
-_SHARE_OF_A_SOLVE, _SECONDS_PER_ROW = 0.04, 6e-5
+_SHARE_OF_A_SOLVE, _SECONDS_PER_ROW = 0.03, 6e-5
 _FEWEST_ROWS, _MOST_ROWS = 900, 20_000
 _MOST_ALIKE_COLUMNS = 100
 _SECONDS_PER_PAIR = 1e-6  # of solving and proving a stored MDP

@@ -181,7 +181,9 @@ class RemainingDemand:
         if (factor, period) not in self._known:
             if sum(map(len, self._known.values())) > _MOST_KEPT_CHANCES:
                 self._known = {}
-            last = min(period + math.isqrt(scenario.n_periods) + _LEAST_BLOCK, scenario.n_periods + 1)
+            # A spot check asks about a few periods, and a simulation about all. So the blocks grow with use.
+            block = _LEAST_BLOCK + min(len(self._known), math.isqrt(scenario.n_periods))
+            last = min(period + block, scenario.n_periods + 1)
             demand = self._known[factor, last] = cycle_demand(scenario, cycle, first_period=last)
             arrivals, sizes = scenario.arrivals_in(cycle), size_table(scenario)
             for earlier in range(last - 1, period - 1, -1):

@@ -1,5 +1,6 @@
 """The Gymnasium environment's class. Only this file needs that package."""
 
+import functools
 import itertools
 from bisect import bisect_right
 from collections.abc import Generator
@@ -10,18 +11,14 @@ import numpy as np
 from gymnasium.envs.registration import EnvSpec
 from numpy.typing import NDArray
 
-from dp.arrays import Floats, Ints
+from dp.arrays import Ints
 from dp.errors import InputError
-from leadtime.model.answers import LOST, Order
-from leadtime.model.events import order_outcomes, outcomes, require_probabilities
+from leadtime.model.answers import Order
 from leadtime.model.menu import Menu, nearest, observation_of, whole_number
 from leadtime.model.problem import Problem
-
-Row = tuple[int, ...]  # a state
+from leadtime.model.remembered import RememberedRules, Row, Way
 
 _LARGEST_ENTRY = 2**40  # of an observation
-_STOCKS_AT_ONCE = 32
-_MOST_REMEMBERED = 300_000
 
 
 class Question(NamedTuple):
@@ -34,80 +31,19 @@ class Question(NamedTuple):
     allowed: list[int]  # quantities, or the codes of answers
 
 
-class Answers(NamedTuple):
-    """Those that an order allows in one state, with the state after each and its cash."""
-
-    codes: list[int]
-    after: list[Row]
-    cash: list[float]
-
-
-class RememberedRules:
-    """Dynamics for one state at a time. Asking about one takes as long as about many, so the replies are kept."""
-
-    def __init__(self, problem: Problem, menu: Menu):
-        self._dynamics, scenario = menu.dynamics, problem.scenario
-        self._is_built_in = problem.has_built_in_rules
-        self._are_cycles_alike = self._is_built_in and not isinstance(scenario.capacity, tuple)
-        self._varies_by_state = self._dynamics.overrides("demand_factor", "period_cost")
-        self._holding = scenario.costs.holding_per_period
-        self._answers: dict[tuple[int, Order, Row], Answers] = {}
-        self._in_a_period: dict[tuple[int, Row], tuple[float, float]] = {}
-
-    def answers(self, cycle: int, order: Order, state: Row) -> Answers:
-        cycle = 0 if self._are_cycles_alike else cycle
-        if (cycle, order, state) not in self._answers:
-            self._ask_for_answers(cycle, order, self._with_neighbours(state))
-        return self._answers[cycle, order, state]
-
-    def _with_neighbours(self, state: Row) -> Ints:
-        """The state with lower stocks too, which come next. A user's rules need not be written for those."""
-        count = min(state[0] + 1, _STOCKS_AT_ONCE) if self._is_built_in else 1
-        states = np.array([state] * count)
-        states[:, 0] -= np.arange(count)
-        return states
-
-    def _ask_for_answers(self, cycle: int, order: Order, states: Ints) -> None:
-        if len(self._answers) > _MOST_REMEMBERED:
-            self._answers = {}
-        found = [Answers([], [], []) for _ in states]
-        codes = (*self._dynamics.answers(order), LOST)
-        by_code = dict(zip(codes, outcomes(self._dynamics, cycle, states, order), strict=True))
-        for code in sorted(by_code):
-            is_allowed, after, cash = (part.tolist() for part in by_code[code])
-            for row in itertools.compress(range(len(states)), is_allowed):
-                found[row].codes.append(code)
-                found[row].after.append(tuple(after[row]))
-                found[row].cash.append(cash[row])
-        for state, answers in zip(states.tolist(), found, strict=True):
-            self._answers[cycle, order, tuple(state)] = answers
-
-    def in_a_period(self, cycle: int, state: Row) -> tuple[float, float]:
-        """The state's demand factor, and its cost at a period's end."""
-        if not self._varies_by_state:
-            return 1.0, self._holding * state[0]
-        if (cycle, state) not in self._in_a_period:
-            if len(self._in_a_period) > _MOST_REMEMBERED:
-                self._in_a_period = {}
-            states = np.array([state])
-            factor, cost = self._dynamics.demand_factor(cycle, states), self._dynamics.period_cost(cycle, states)
-            require_probabilities(factor, self._dynamics.scenario.arrivals_in(cycle).sum(axis=0))
-            self._in_a_period[cycle, state] = float(factor[0]), float(cost[0])
-        return self._in_a_period[cycle, state]
-
-
 class InventoryEnvironment(gymnasium.Env[Ints, Any]):
     """A problem, decision by decision. ``leadtime.environment`` makes one, and describes it."""
 
     def __init__(self, problem: Problem, cycles: int):
         self.problem, self._scenario, self._cycles = problem, problem.scenario, cycles
         self._menu = Menu(problem)
-        self._dynamics, self._rules = self._menu.dynamics, RememberedRules(problem, self._menu)
+        self._rules = RememberedRules(problem, self._menu)
+        self._opening: Row = tuple(self._menu.dynamics.opening_state()[0].tolist())
         self.actions, self.observed = self._menu.actions, self._menu.observed
         self.action_space = gymnasium.spaces.Discrete(len(self.actions))
-        lowest = np.where(np.array(self.observed) == "stock", min(0, int(self._dynamics.opening_state()[0, 0])), 0)
+        lowest = np.where(np.array(self.observed) == "stock", min(0, self._opening[0]), 0)
         self.observation_space = gymnasium.spaces.Box(lowest, np.full(len(lowest), _LARGEST_ENTRY), dtype=np.int64)
-        self.spec = EnvSpec("leadtime-v1", lambda **_: InventoryEnvironment(problem, cycles))
+        self.spec = EnvSpec("leadtime-v1", functools.partial(InventoryEnvironment, problem, cycles))
 
         classes = self._scenario.classes
         self._orders = [Order(at, size) for at, customer in enumerate(classes) for size in customer.size_chances]
@@ -159,28 +95,20 @@ class InventoryEnvironment(gymnasium.Env[Ints, Any]):
 
     def _play(self, customers: np.random.Generator, events: np.random.Generator) -> Generator[Question, int, Question]:
         """One episode. It yields each decision, is sent the place of the choice, and returns the last state."""
-        scenario, dynamics = self._scenario, self._dynamics
-        states = dynamics.opening_state()
+        scenario, rules, state = self._scenario, self._rules, self._opening
         for count in range(self._cycles):
             cycle, worth = 0 if scenario.is_infinite else count, scenario.discount**count
-            question = self._about_the_order(cycle, states)
-            quantity = question.allowed[(yield question)]
-            ways = order_outcomes(dynamics, cycle, states, np.array([quantity]))
-            way = ways[_drawn([each.chance for each in ways], events)]
-            self._reward += worth * float(way.cash[0])
-
-            state = yield from self._sell(cycle, tuple(way.after[0].tolist()), worth, customers)
-            states = np.array([state])
-            self._reward += worth * float(dynamics.close(cycle, states)[0])
-            carried = dynamics.carry_over(cycle, states)
-            states = carried[_drawn([chance for chance, _ in carried], events)][1]
+            quantities = rules.quantities(cycle, state)
+            chosen = yield Question(cycle, 0, None, state, quantities)
+            ordered = _drawn(rules.ordering(cycle, state, quantities[chosen]), events)
+            self._reward += worth * ordered.cash
+            state = yield from self._sell(cycle, ordered.after, worth, customers)
+            closed = _drawn(rules.closing(cycle, state), events)
+            self._reward, state = self._reward + worth * closed.cash, closed.after
         if scenario.is_infinite:
-            return self._about_the_order(0, states)
-        self._reward += scenario.discount**self._cycles * float(dynamics.settle(states)[0])
-        return Question(self._cycles, 0, None, tuple(states[0].tolist()), [0])
-
-    def _about_the_order(self, cycle: int, states: Ints) -> Question:
-        return Question(cycle, 0, None, tuple(states[0].tolist()), self._menu.quantities(cycle, states)[0])
+            return Question(0, 0, None, state, rules.quantities(0, state))
+        self._reward += scenario.discount**self._cycles * rules.settling(state)
+        return Question(self._cycles, 0, None, state, [0])
 
     def _sell(
         self, cycle: int, state: Row, worth: float, customers: np.random.Generator
@@ -214,9 +142,8 @@ class InventoryEnvironment(gymnasium.Env[Ints, Any]):
         return vars(self) | {"_episode": None, "_question": None}
 
 
-def _drawn(chances: list[float | Floats], random: np.random.Generator) -> int:
-    """The place of one of some ways in which a single state may go on."""
-    if len(chances) == 1:
-        return 0
-    totals = np.cumsum([np.ravel(chance)[0] for chance in chances])
-    return int((totals > random.random() * totals[-1]).argmax())
+def _drawn(ways: list[Way], random: np.random.Generator) -> Way:
+    if len(ways) == 1:
+        return ways[0]
+    totals = list(itertools.accumulate(way.chance for way in ways))
+    return ways[bisect_right(totals, random.random() * totals[-1])]

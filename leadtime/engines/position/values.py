@@ -29,10 +29,11 @@ class PositionValues(StateValues):
         supplied = np.cumsum(np.column_stack([stock - backlog, dynamics.on_order(states)]), axis=1)
         if moment.period:
             demand = self._remaining.from_period(cycle, moment.period)
-            values = self._until_it_arrives(cycle, supplied, demand) + self._after_the_close(cycle, position, demand)
+            values = self._until_it_arrives(cycle, supplied, demand)
+            values += self._after_the_close(cycle, position, demand)
         else:
             values = self._until_it_arrives(cycle, supplied[:, 1:], self._model.demand_in(cycle))
-            values = values + self._before_ordering(cycle, position, np.ones(1))
+            values += self._before_ordering(cycle, position, np.ones(1))
         # The model serves every customer while stock lasts, so it never has stock beside a backlog.
         is_held = (position >= self._model.lowest) & (position <= self._model.before[-1]) & (stock * backlog == 0)
         return np.where(is_held, values, np.nan)

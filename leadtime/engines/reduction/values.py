@@ -66,7 +66,7 @@ class ReducedValues(CheckableValues):
         opening = dynamics.opening_state()
         (state,), _ = dynamics.replenish(0, opening, policy.order_chances(0, opening)[0][:, 0])
         spots, periods = [Spot(Moment(0, 0), opening)], spot_periods(scenario.n_periods)
-        stock, promised = int(state[0]), 0
+        stock, promised, levels, waiting = int(state[0]), 0, policy.tables[0].tolist(), scenario.waiting
         for period, (customer, size) in enumerate(self._drawn_orders(random), start=1):
             if period in periods:
                 near = state[None, :].repeat(count, axis=0)
@@ -74,9 +74,9 @@ class ReducedValues(CheckableValues):
                 dynamics.promised(near)[:, :1] += promised
                 spots.append(Spot(Moment(0, period), near))
             if size:
-                delivered = min(size, max(0, stock - int(policy.tables[0][customer, period - 1])))
+                delivered = min(size, max(0, stock - levels[customer][period - 1]))
                 stock -= delivered
-                promised += size - delivered if customer in scenario.waiting else 0
+                promised += size - delivered if customer in waiting else 0
         return spots
 
     def _drawn_orders(self, random: np.random.Generator) -> list[tuple[int, int]]:

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dp.arrays import Floats, Ints
-from dp.deadline import FIRST_ANSWER_SECONDS, Deadline
+from dp.deadline import Deadline
 from dp.errors import OutOfTime
 from leadtime.model.money import typical_amount
 from leadtime.model.steps import Moment
@@ -29,6 +29,7 @@ FEWEST_PATHS = 100
 _FIRST_BATCH, _PERIODS_OF_THE_FIRST_BATCH = (300, 1_000), 650_000  # its fewest and most paths; their periods in all
 _LARGEST_BATCH, _MOST_PATHS = 20_000, 200_000
 _AIM = 0.015  # the margin to reach, as a share of the loss
+_LEAST_SECONDS = 10.0  # for the first batch, whatever the time limit
 _USUAL_SECONDS = 20.0  # after which a wider margin will do
 _STEPS_OF_A_RUN, _FEWEST_CYCLES, _MOST_CYCLES = 3_000, 24, 180  # of infinite cycles
 _DRIFT_CONFIDENCE = 0.9999
@@ -72,7 +73,7 @@ def simulated(
     while True:
         batch_started = time.monotonic()
         # A later batch was sized to fit, and its regrets are being counted, so only the first is cut short.
-        limit = deadline.at_least(math.inf if batches else FIRST_ANSWER_SECONDS)
+        limit = deadline.at_least(math.inf if batches else _LEAST_SECONDS)
         batches.append(_Run(follower, regrets, weights, size, random).to_the_end(limit))
         found = _estimates(follower, Batch(*map(np.concatenate, zip(*batches, strict=True))), gain, weights)
         done, now = len(found.by_path), time.monotonic()

@@ -5,6 +5,7 @@ Without constraints, the expected regrets add up to the policy's whole loss.
 
 from collections import Counter, defaultdict
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,13 +22,32 @@ _TIES = 1_000  # a regret of fewer ties than this is rounding
 _MOSTLY = (0.1, 0.9)  # the quantiles of a kind's cost that say where it mostly arises
 
 
-@dataclass
-class _Kind:
-    """The cost of one kind of mistake, and how that is spread."""
+class _Key(NamedTuple):
+    """A kind of mistake."""
 
-    by_time: Counter[int] = field(default_factory=Counter)  # the period; for an order, the cycle
+    customer: int | None  # None for a replenishment
+    chosen: str
+    better: str
+
+
+@dataclass
+class _Spread:
+    """How the cost of one kind of mistake is spread."""
+
+    by_time: Counter[int] = field(default_factory=Counter)  # the period; for a replenishment, the cycle
     by_stock: Counter[int] = field(default_factory=Counter)
-    by_units: Counter[int] = field(default_factory=Counter)  # by which an order is off
+    by_units: Counter[int] = field(default_factory=Counter)  # by which a replenishment is off
+
+    @property
+    def cost(self) -> float:
+        return float(sum(self.by_time.values()))
+
+    def add(self, other: "_Spread", weight: float) -> None:
+        for name, counts in vars(other).items():
+            getattr(self, name).update({key: weight * cost for key, cost in counts.items()})
+
+
+_Kinds = defaultdict[_Key, _Spread]
 
 
 class Regrets:
@@ -36,26 +56,29 @@ class Regrets:
     def __init__(self, steps: Steps, values: StateValues, optimum: Decider):
         self.worth, self._steps, self._optimum = Worth(steps, values), steps, optimum
         self._rounding = _TIES * tie_tolerance(steps.scenario)
-        self._kinds: dict[tuple[int | None, str, str], _Kind] = defaultdict(_Kind)  # by class, chosen and better
-        self.has_unvalued = False  # whether some decision has led to a state without a value
+        self._valued: _Kinds = defaultdict(_Spread)
+        # Decisions that lead from the engine's states to others, such as a far too large order. Each counts 1.
+        self._unvalued: _Kinds = defaultdict(_Spread)
+
+    @property
+    def has_unvalued(self) -> bool:
+        return bool(self._unvalued)
 
     def add(self, moment: Moment, states: Ints, taken: Taken, weight: Floats) -> None:
         """``weight`` is what each state counts for."""
-        step, used = taken.step, np.flatnonzero(taken.chance * weight[taken.step.owner] > 0)
-        if not used.size:
+        step = taken.step
+        by_pair = taken.chance * weight[step.owner]
+        if not by_pair.any():
             return
         worth = self.worth.of_pairs(step)
         best, better = self._best_order(moment, states) if moment.period == 0 else _best_answer(step, worth)
-        rows = step.owner[used]
-        regret = best[rows] - worth[used]
-        self.has_unvalued |= bool(np.isnan(regret).any())
-        is_mistake = regret > self._rounding
-        used, rows = used[is_mistake], rows[is_mistake]
-        cost = regret[is_mistake] * taken.chance[used] * weight[rows]
-        if moment.order is None:
-            self._add_orders(moment, states[rows], step.action[used] - better[rows], cost)
-        else:
-            self._add_answers(moment, states[rows], np.column_stack([step.action[used], better[rows]]), cost)
+        regret = best[step.owner] - worth
+        leaves = np.isnan(worth) & ~np.isnan(best[step.owner])
+        add_some = self._add_orders if moment.period == 0 else self._add_answers
+        for kinds, cost in (self._valued, np.where(regret > self._rounding, regret, 0.0)), (self._unvalued, leaves):
+            if (pairs := np.flatnonzero(by_pair * cost)).size:
+                rows = step.owner[pairs]
+                add_some(kinds, moment, states[rows], step.action[pairs], better[rows], (by_pair * cost)[pairs])
 
     def _best_order(self, moment: Moment, states: Ints) -> tuple[Floats, Ints]:
         quantities, chances = self._optimum.order_chances(self._steps.rules_of(moment), states)
@@ -66,37 +89,52 @@ class Regrets:
             best[known] = self.worth.of_pairs(step)
         return best, quantity
 
-    def _add_orders(self, moment: Moment, states: Ints, excess: Ints, cost: Floats) -> None:
-        position = self._steps.dynamics.position(states)
-        for is_of_it, chosen, better in (excess > 0, "too much", "less"), (excess < 0, "too little", "more"):
+    def _add_orders(
+        self, kinds: _Kinds, moment: Moment, states: Ints, chosen: Ints, better: Ints, cost: Floats
+    ) -> None:
+        position, excess = self._steps.dynamics.position(states), chosen - better
+        for is_of_it, too, instead in (excess > 0, "too many", "fewer"), (excess < 0, "too few", "more"):
             if is_of_it.any():
-                kind = self._kinds[None, f"ordering {chosen}", f"ordering {better}"]
-                kind.by_time.update({self._steps.rules_of(moment) + 1: cost[is_of_it].sum()})
-                kind.by_stock.update(_summed(position[is_of_it], cost[is_of_it]))
-                kind.by_units.update(_summed(np.abs(excess[is_of_it]), cost[is_of_it]))
+                spread = kinds[_Key(None, too, instead)]
+                spread.by_time.update({self._steps.rules_of(moment) + 1: cost[is_of_it].sum()})
+                spread.by_stock.update(_summed(position[is_of_it], cost[is_of_it]))
+                spread.by_units.update(_summed(np.abs(excess[is_of_it]), cost[is_of_it]))
 
-    def _add_answers(self, moment: Moment, states: Ints, chosen_and_better: Ints, cost: Floats) -> None:
+    def _add_answers(
+        self, kinds: _Kinds, moment: Moment, states: Ints, chosen: Ints, better: Ints, cost: Floats
+    ) -> None:
         assert moment.order is not None
         names = self._steps.answer_names
-        for chosen, better in set(map(tuple, chosen_and_better.tolist())):
-            is_of_it = (chosen_and_better == (chosen, better)).all(axis=1)
-            kind = self._kinds[moment.order.customer, names[chosen], names[better]]
-            kind.by_time.update({moment.period: cost[is_of_it].sum()})
-            kind.by_stock.update(_summed(states[is_of_it, 0], cost[is_of_it]))
+        for answer, instead in sorted(set(zip(chosen.tolist(), better.tolist(), strict=True))):
+            is_of_it = (chosen == answer) & (better == instead)
+            spread = kinds[_Key(moment.order.customer, names[answer], names[instead])]
+            spread.by_time.update({moment.period: cost[is_of_it].sum()})
+            spread.by_stock.update(_summed(states[is_of_it, 0], cost[is_of_it]))
 
-    def mistakes(self, total_weight: float = 1.0) -> list[Mistake]:
-        """The costliest first. The costs are divided by the ``total_weight``, such as the number of paths."""
-        scenario, found = self._steps.scenario, []
-        for (customer, chosen, better), kind in self._kinds.items():
-            times, stocks = _mostly(kind.by_time), _mostly(kind.by_stock)
-            if customer is not None:
-                where = f"{scenario.classes[customer].name} orders, mostly in period {times} with stock {stocks}"
-            else:
-                cycles = f" in cycle {times}" if scenario.n_cycles > 1 else ""
-                where = f"replenishment, mostly{cycles} from position {stocks}"
-                chosen = f"{chosen} by {_mostly(kind.by_units)}"
-            found.append(Mistake(where, chosen, better, float(sum(kind.by_time.values())) / total_weight))
+    def mistakes(self, total_weight: float, loss: float | None) -> list[Mistake]:
+        """The costliest first. The costs are divided by the ``total_weight``, such as the number of paths.
+
+        Given the whole ``loss``, what the regrets do not explain is shared among the decisions that have no value.
+        """
+        kinds: _Kinds = defaultdict(_Spread)
+        for key, spread in self._valued.items():
+            kinds[key].add(spread, 1 / total_weight)
+        rest = 0.0 if loss is None else loss - sum(spread.cost for spread in kinds.values())
+        unvalued = sum(spread.cost for spread in self._unvalued.values())
+        for key, spread in self._unvalued.items():
+            if rest > self._rounding:
+                kinds[key].add(spread, rest / unvalued)
+        found = [self._in_words(key, spread) for key, spread in kinds.items()]
         return sorted(found, key=lambda mistake: -mistake.cost)
+
+    def _in_words(self, key: _Key, spread: _Spread) -> Mistake:
+        scenario, times, stocks = self._steps.scenario, _mostly(spread.by_time), _mostly(spread.by_stock)
+        if key.customer is not None:
+            where = f"{scenario.classes[key.customer].name} orders, period {times}, stock {stocks}"
+            return Mistake(where, key.chosen, key.better, spread.cost)
+        cycles = f", cycle {times}" if scenario.n_cycles > 1 else ""
+        chosen = f"order {_mostly(spread.by_units)} {key.chosen}"
+        return Mistake(f"replenishing{cycles}, position {stocks}", chosen, f"order {key.better}", spread.cost)
 
 
 def _best_answer(step: Step, worth: Floats) -> tuple[Floats, Ints]:

@@ -12,7 +12,6 @@ from leadtime.engines.policy import Decider
 from leadtime.engines.table import seconds_if_exact
 from leadtime.engines.values import StateValues
 from leadtime.model.menu import Menu
-from leadtime.model.money import typical_amount
 from leadtime.solving.solver import Solver
 from leadtime.studies.following.by_paths import CONFIDENCE, FEWEST_PATHS, Simulated, simulated
 from leadtime.studies.following.exactly import totals_exactly
@@ -139,8 +138,9 @@ class Judgement:
         side, paths = self._goal.side, len(found.by_path)
         problems, doubts, from_variables = _simulated_rows(side, found.by_path)
         audit = self._audit(kind, found.objective + from_variables, problems, regrets, paths)
-        runs = f"{paths:,} paths" + (f" of {found.cycles} cycles" if self._follower.scenario.is_infinite else "")
-        remarks = [f"It was simulated on {runs}; the margin has {CONFIDENCE:.0%} confidence."]
+        remarks = [f"It was simulated on {paths:,} paths; the margin has {CONFIDENCE:.0%} confidence."]
+        if self._follower.scenario.is_infinite:
+            remarks.append(f"That assumes that a path has forgotten its start well within its {found.cycles} cycles.")
         if paths < (self._sampling.paths or 0):
             remarks.append(f"The time limit left no room for all {self._sampling.paths:,} paths.")
         if found.drifts:
@@ -168,13 +168,12 @@ class Judgement:
         side = self._goal.side
         if regrets is None or side.absolute.any():
             return [], ["No mistakes are listed, since this optimum has no values to compare the decisions with."]
-        mistakes = regrets.mistakes(weight)
-        rest = loss - sum(mistake.cost for mistake in mistakes)
-        is_worth_a_line = rest > max(0.05 * loss, 1e-6 * typical_amount(self._follower.scenario))
-        if regrets.has_unvalued and side.is_empty and is_worth_a_line:
-            where = "states far from the optimum's, as with much more stock"
-            mistakes = sorted([*mistakes, Mistake(where, "going there", "staying away", rest)], key=lambda m: -m.cost)
-        remarks = ["A mistake's cost counts the constraints at their shadow prices."] if side.names and mistakes else []
+        mistakes, remarks = regrets.mistakes(weight, loss if side.is_empty else None), []
+        if regrets.has_unvalued:
+            their_cost = "They are charged what remains of the loss" if side.is_empty else "They are not listed"
+            remarks.append(f"Some decisions lead past the states that the optimum has values for. {their_cost}.")
+        if side.names and mistakes:
+            remarks.append("A mistake's cost counts the constraints at their shadow prices.")
         return mistakes[:_LISTED], remarks
 
     def _remark_on_the_policy(self) -> str:

@@ -1,4 +1,4 @@
-"""An engine's values, carried over to the moments at which it has none: those at which an order waits for its answer."""
+"""An engine's values, carried over to the moments at which an order waits for its answer."""
 
 from collections.abc import Sequence
 

@@ -13,8 +13,9 @@ import dp
 import leadtime
 from leadtime.engines.pipeline import recursion as pipeline
 from leadtime.engines.reduction import recursion as reduction
-from leadtime.engines.swept import layout, space
+from leadtime.engines.swept import layout
 from leadtime.engines.swept.backward import BackwardPass
+from leadtime.engines.swept.decisions import PeriodValues
 from leadtime.engines.values import windows_onto
 from leadtime.model.options import QUICK
 from leadtime.solving.solve import solver_for
@@ -29,11 +30,10 @@ def lost_sales(**keys):
 
 def without_the_whole_lp():
     too_large = mock.Mock(return_value="it is too large")
-    patches = (
+    return (
         mock.patch.multiple(proof, lp_obstacle=too_large, DIRECT_STATES=0),
         mock.patch.multiple(long_run_lp, lp_obstacle=too_large, _COLD_PAIRS=0),
     )
-    return patches
 
 
 def assert_spot_checked(certificate):
@@ -160,13 +160,9 @@ def test_a_planted_bug_is_caught(name):
     assert check.where.startswith("period")
 
 
-def test_a_bug_that_the_solver_and_its_own_bound_share_takes_the_proof_away():
-    """Both recursions of the swept engine read their moves from one layout."""
-
-    def with_a_wrong_price(found):
-        return [(allowed, after, cash * 1.001) for allowed, after, cash in found]
-
-    with only("swept"), changed(space, "outcomes", with_a_wrong_price):
+def test_a_bug_that_only_the_spot_check_sees_takes_the_proof_away():
+    """These values are all wrong alike, so they still give the right decisions."""
+    with only("swept"), changed(PeriodValues, "at", lambda values: values + 0.01):
         assert leadtime.solve(volume(8), "dp").certificate.ok
         certificate = leadtime.solve(volume(8)).certificate
     assert not certificate.ok

@@ -1,6 +1,7 @@
 """The Gymnasium environment is the same problem that ``check`` judges an agent on."""
 
 import copy
+import runpy
 import sys
 import warnings
 from unittest import mock
@@ -9,7 +10,7 @@ import gymnasium
 import numpy as np
 import pytest
 from gymnasium.utils.env_checker import check_env
-from support import backorders_and_urgent, case, example_dynamics, small, volume
+from support import EXAMPLES, backorders_and_urgent, case, example_dynamics, small, volume
 
 import leadtime
 from validation.intervals import estimate_mean
@@ -119,3 +120,14 @@ def test_without_gymnasium_it_says_what_to_install():
         sys.modules.pop("leadtime.studies.gym_environment", None)
         with pytest.raises(leadtime.InputError, match=r"leadtime\[gymnasium\]"):
             leadtime.environment(small())
+
+
+@pytest.mark.slow
+def test_the_examples_agent_learns():
+    example, scenario = runpy.run_path(str(EXAMPLES / "train_agent.py")), small(capacity=6)
+    environment = leadtime.environment(scenario)
+    environment.reset(seed=0)
+    agent = example["TabularAgent"](environment.action_space.n)
+    untrained = leadtime.check(scenario, agent).loss
+    example["train"](agent, environment, 3_000, np.random.default_rng(0))
+    assert leadtime.check(scenario, agent).loss < untrained / 3

@@ -55,7 +55,7 @@ CASES = {
     "stored": (small(cycles=2, capacity=5, allow_reject=True, discount=0.9), up_to(4)),
     "reduction": (case("split-orders").replace(cycles=2, discount=0.9), up_to(5)),
     "swept": (volume(4, cycles=3, breakdown_chance=0.2, breakdown_capacity=2), up_to(3)),
-    "position": (one_class("any", cycles=5, supplier_lead_time=1, discount=0.9), up_to(3, level=0)),
+    "position": (one_class("any", cycles=5, supplier_lead_time=1, discount=0.9), up_to(6, level=0)),
     "pipeline": (one_class(0, cycles=6, supplier_lead_time=2), up_to(5)),
 }
 
@@ -91,7 +91,8 @@ def test_the_margin_holds_for_nearly_all_seeds_even_far_beyond_the_optimums_stat
         runs = [leadtime.check(scenario, policy, paths=200, seed=seed) for seed in range(8)]
         assert leadtime.check(scenario, policy, paths=200).loss == runs[0].loss != runs[1].loss
     assert sum(abs(run.loss - exact.loss) > run.margin for run in runs) == 0
-    assert sum(mistake.cost for mistake in exact.mistakes) == pytest.approx(exact.loss, rel=0.06)
+    assert sum(mistake.cost for mistake in exact.mistakes) == pytest.approx(exact.loss)
+    assert "too many" in exact.mistakes[0].chosen
 
 
 def test_the_optimum_as_a_function_is_optimal_and_only_where_that_is_exact():
