@@ -2,6 +2,8 @@
 
 import inspect
 import math
+import pickle
+import random
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -75,8 +77,11 @@ class OwnPolicy(Decider):
     def _ask(self, cycle: int, period: int, order: Order | None, states: Ints, menus: list[list[int]]) -> list[Chances]:
         check_time()
         questions = list(zip(states.tolist(), menus, strict=True))
+        lots_before = _state_of_the_lots() if self._must_repeat_itself else None
         decisions = [self._decide(cycle, period, order, state, allowed) for state, allowed in questions]
         if self._must_repeat_itself:
+            if _state_of_the_lots() != lots_before:
+                raise DrawsLots
             open_rows = [row for row, allowed in enumerate(menus) if len(allowed) > 1]
             for row in open_rows * math.ceil(_LEAST_CALLS / max(1, len(open_rows))):
                 if self._decide(cycle, period, order, *questions[row]) != decisions[row]:
@@ -206,6 +211,11 @@ class AgentPolicy(OwnPolicy):
         return {allowed[nearest(numbers, action)]: 1.0}
 
 
+def _state_of_the_lots() -> tuple[Any, bytes]:
+    """That of Python's and numpy's shared generators. It shows even a lot that almost never changes a decision."""
+    return random.getstate(), pickle.dumps(np.random.get_state())
+
+
 def is_own_policy(given: object) -> bool:
     return callable(given) or callable(getattr(given, "act", None))
 
@@ -214,7 +224,10 @@ def require_own_policy(given: Any) -> None:
     if inspect.isclass(given):
         raise InputError(f"policy: {given.__name__} is a class; pass an instance of it")
     if not (_act_of(given) or (callable(given) and _takes(given, 3))):
-        raise InputError("policy: expected a function of (period, state, allowed), or an agent with act(observation)")
+        raise InputError(
+            "policy: expected a function of (period, state, allowed), an agent with act(observation), a solution, "
+            "a saved policy or the name of a file"
+        )
 
 
 def own_policy(given: Any, menu: Menu) -> OwnPolicy:

@@ -59,13 +59,12 @@ class CheckableValues(StateValues):
 
 
 def windows_onto(values: CheckableValues, rows: int) -> list[Window]:
-    """A window from each of the engine's spots, and another from unlikely states at the same moment."""
+    """A window from each of the engine's spots, and within a cycle another from unlikely states at that moment."""
     random, windows = np.random.default_rng(SEED), []
     count = max(1, rows // 6 // _ROWS_PER_SEED)
     spots = values.spots(random, count)
     for moment, likely in spots:
-        is_the_opening = moment == Moment(0, 0) and not values.steps.scenario.is_infinite
-        seeds = [likely] if is_the_opening else [likely, _unlikely(values, moment, likely, random, count)]
+        seeds = [likely, _unlikely(values, moment, likely, random, count)] if moment.period else [likely]
         windows += [_window(values, moment, states, rows // (2 * len(spots))) for states in seeds if len(states)]
     return [window for window in windows if window is not None]
 
@@ -78,8 +77,7 @@ def _unlikely(values: CheckableValues, moment: Moment, likely: Ints, random: np.
     widest = 2 * np.abs(likely[:, units]).max(axis=0) + 2
     widest[0] = widest.sum()
     drawn[:, units] = random.integers(widest, size=drawn[:, units].shape)
-    if moment.period:
-        drawn = drawn[dynamics.covers(values.steps.rules_of(moment), drawn)]
+    drawn = drawn[dynamics.covers(values.steps.rules_of(moment), drawn)]
     for tried in (drawn[: 4 * count], drawn):  # the first few mostly do, and a value can take long
         held = tried[~np.isnan(values.at(moment, tried))] if len(tried) else tried
         if len(held) >= count:

@@ -13,6 +13,7 @@ from leadtime.engines.mdp_engine import MDPEngine
 from leadtime.engines.position.engine import PositionEngine
 from leadtime.engines.table import engines_for
 from leadtime.model.levels import level_table
+from leadtime.model.money import COSTS, framing_of
 from leadtime.model.options import Options
 from leadtime.model.problem import Problem
 from leadtime.model.stock_range import StockRange
@@ -81,9 +82,15 @@ def _engines_with_an_mdp(problem: Problem, options: Options, stock: StockRange) 
         yield engine
     raise TooLarge(
         f"proof: it lists the whole MDP, and this one is past the limits of {MAX_PAIRS:,} state-action pairs, "
-        f"{MAX_TRANSITIONS:,} transitions and {MAX_CONSTRAINT_NUMBERS:,} numbers for the constraints; use fewer "
-        "periods or cycles, or count stock and orders in larger lots"
+        f"{MAX_TRANSITIONS:,} transitions and {MAX_CONSTRAINT_NUMBERS:,} numbers for the constraints; "
+        f"{_smaller(problem)}. Without --proof, leadtime may still prove the answer by its own checks"
     )
+
+
+def _smaller(problem: Problem) -> str:
+    if problem.scenario.is_pooled:
+        return "it must list every number of units that a cycle may sell, so try a shorter supplier_lead_time or lots"
+    return "use fewer periods or cycles, or count stock and orders in larger lots"
 
 
 def _of_a_scenario(solution: Solution, deadline: Deadline) -> Claim:
@@ -114,13 +121,31 @@ def _on_the_mdp_of(engine: MDPEngine, solution: Solution, objective: float, dead
         allowed = engine.allowed_between(table, table)
         if allowed is not None:
             mdp, side, policy = mdp.restricted(allowed), side.on(allowed), policy[allowed]
-    return Claim(mdp, side, [(1.0, policy)], prices, objective, list(_trusted(engine, solution)))
+    return Claim(mdp, side, [(1.0, policy)], prices, objective, list(_trusted(engine, solution)), _described(solution))
+
+
+def _described(solution: Solution) -> str:
+    """The scenario as a file that ``load`` reads, after some comments."""
+    import tomli_w
+
+    problem, stock = solution.problem, solution.scenario.stock_before_ordering
+    orders = (
+        f"{reached - stock} with probability {chance:.6g}" for reached, chance in solution.order_up_to_chances.items()
+    )
+    comments = ["The scenario that this proof is about.", f"The policy's first order is {', or '.join(orders)}."]
+    if problem.dynamics is not None:
+        comments.append(f"Its rules were changed in Python, by the class {problem.dynamics.__name__!r}.")
+    if problem.edits is not None:
+        comments.append("It was edited in Pyomo. model.txt and constraints.txt have the edited objective and rows.")
+    return "".join(f"# {comment}\n" for comment in comments) + tomli_w.dumps(solution.scenario.to_dict())
 
 
 def _trusted(engine: MDPEngine, solution: Solution) -> Iterator[str]:
     scenario, stock, options = solution.scenario, engine.stock, solution.options
     rules = "the scenario and your changes to it" if solution.problem.is_edited else "the scenario"
-    yield f"That leadtime has built this MDP correctly from {rules}."
+    yield f"That leadtime has built this MDP correctly from {rules}; see problem.txt."
+    if framing_of(scenario) is COSTS and solution.problem.goal.is_profit:
+        yield "That you read the objective as a profit. All prices are 0, so it is the expected cost with a minus sign."
     if not engine.covers_all_stock:
         limits = (
             f"{stock.top:,}" if len(set(stock.limits)) == 1 else f"{min(stock.limits):,} to {stock.top:,}, by cycle"

@@ -32,16 +32,17 @@ from leadtime.model.dynamics import check_first_order
 from leadtime.model.levels import Levels, level_table, periods_of
 from leadtime.model.menu import Menu
 from leadtime.model.options import QUICK, Options, TimeLimit, deadline_of
-from leadtime.model.problem import Problem, Source, structure_of
+from leadtime.model.problem import Problem, Source
 from leadtime.model.stock_range import StockRange
 from leadtime.results.practical_rule import PracticalRule
+from leadtime.results.solution import Solution
 from leadtime.solving.grid import on_grid
 from leadtime.solving.level_search import LevelSearch
 from leadtime.solving.practical.finding import RuleFinder
 from leadtime.solving.solve import solver_for, solver_for_study
 from leadtime.solving.solver import Solver
 from leadtime.studies.following.verdict import Judgement, Sampling
-from leadtime.studies.saved_rules import audit_of, problem_for, require_a_fit, rule_for
+from leadtime.studies.saved_rules import as_saved, audit_of, problem_for, refitted, require_a_fit, rule_for
 from leadtime.tables.opening import Spelling
 from leadtime.tables.table import Table
 from lpmodels.constrained import solve_constrained
@@ -65,7 +66,7 @@ _STORED = replace(QUICK, stored=True)
 
 def check(
     source: AnyModel,
-    answer: PathLike | OwnPolicyLike | SavedPolicy,
+    answer: PathLike | OwnPolicyLike | SavedPolicy | Solution | PracticalRule,
     *,
     time_limit: TimeLimit = None,
     encoding: str | None = None,
@@ -81,7 +82,7 @@ def check(
         source: A scenario, a problem or a general MDP.
         answer: A file with levels, a decision table, a value table, a saved policy or a solution of the exported LP.
             For a scenario it may also be a function ``policy(period, state, allowed)`` that returns one of
-            ``allowed``, an agent with ``act(observation)``, or a policy from ``load_policy``.
+            ``allowed``, an agent with ``act(observation)``, a solution, or a policy from ``load_policy``.
         time_limit: Seconds, by default 300. What it cuts short is reported as unproven.
         encoding: The file's encoding, if it is not recognised.
         decimal: Its decimal mark, if that is ambiguous.
@@ -110,6 +111,8 @@ def check(
             raise InputError("policy: for a general MDP it must be a file, such as a table of states and actions")
         return _check_for_mdp(source, answer, spelling, deadline)
     problem = Problem.of(source)
+    if isinstance(answer, Solution | PracticalRule):
+        answer = as_saved(answer)
     if isinstance(answer, SavedPolicy):
         return _check_saved(problem, answer, None, sampling, deadline)
     if not isinstance(answer, str | os.PathLike):
@@ -135,17 +138,17 @@ def _check_saved(
         require_a_fit(saved, solver.problem)
     if isinstance(saved.plan, CardPolicy):
         return _check_rule(rule_for(RuleFinder(solver, solver.solve()), saved.plan), deadline)
-    is_native = structure_of(saved.scenario) == structure_of(solver.problem.scenario)
-    return _check_decider(solver, Menu(solver.problem), saved.plan, "saved policy", sampling, is_native)
+    menu = Menu(solver.problem)
+    return _check_decider(solver, menu, refitted(saved, solver, menu), "saved policy", sampling)
 
 
-def _check_decider(
-    solver: Solver, menu: Menu, policy: Decider, kind: str, sampling: Sampling, is_native: bool = False
-) -> Audit:
+def _check_decider(solver: Solver, menu: Menu, policy: Decider, kind: str, sampling: Sampling) -> Audit:
     problem = solver.problem
     if problem.goal.layout is None:
-        return _corrected(Judgement(solver, menu, policy, sampling).audit(kind, is_native), problem)
+        return _corrected(Judgement(solver, menu, policy, sampling).audit(kind), problem)
     # The edits name single flows, so the policy is put on the model that has those.
+    if sampling.paths is not None:
+        raise InputError("paths: under edits that name single flows, a policy is always evaluated exactly")
     engine, proof = _optimum(solver)
     try:
         with policy.repeating_itself() if isinstance(policy, OwnPolicy) else nullcontext():
@@ -195,7 +198,13 @@ def _check_table(problem: Problem, answer: PathLike, spelling: Spelling, deadlin
 def _corrected(audit: Audit, problem: Problem) -> Audit:
     to_time = problem.continuous_time
     profit, optimum = to_time.objective(audit.profit), to_time.objective(audit.optimal_profit)
-    return replace(audit, profit=profit, optimal_profit=optimum, error=audit.error + to_time.error)
+    coverage = audit.coverage
+    if to_time.error:
+        grid = (
+            f"The rates were put on a grid of {problem.scenario.n_periods:,} periods, and the proof is for that grid."
+        )
+        coverage = f"{coverage} {grid}".strip()
+    return replace(audit, profit=profit, optimal_profit=optimum, error=audit.error + to_time.error, coverage=coverage)
 
 
 def _check_rule(rule: PracticalRule, deadline: Deadline) -> Audit:

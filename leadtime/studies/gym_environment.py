@@ -42,7 +42,7 @@ class InventoryEnvironment(gymnasium.Env[Ints, Any]):
         self.actions, self.observed = self._menu.actions, self._menu.observed
         self.action_space = gymnasium.spaces.Discrete(len(self.actions))
         lowest = np.where(np.array(self.observed) == "stock", min(0, self._opening[0]), 0)
-        self.observation_space = gymnasium.spaces.Box(lowest, np.full(len(lowest), _LARGEST_ENTRY), dtype=np.int64)
+        self.observation_space = gymnasium.spaces.Box(lowest, self._highest(), dtype=np.int64)
         self.spec = EnvSpec("leadtime-v1", functools.partial(InventoryEnvironment, problem, cycles))
 
         classes = self._scenario.classes
@@ -51,6 +51,15 @@ class InventoryEnvironment(gymnasium.Env[Ints, Any]):
         self._episode: Generator[Question, int, Question] | None = None
         self._question: Question | None = None
         self._reward = 0.0  # since the last decision
+
+    def _highest(self) -> Ints:
+        """The most that each entry of an observation can be. Nothing is known of a user's own rules."""
+        scenario = self._scenario
+        most_in_a_cycle = self._menu.largest + scenario.smallest_order + scenario.n_periods * scenario.largest_size
+        units = sum(map(abs, self._opening)) + self._cycles * most_in_a_cycle
+        of_the_state = [units if self.problem.has_built_in_rules else _LARGEST_ENTRY] * len(self._opening)
+        of_the_moment = [scenario.n_cycles + 1, scenario.n_periods, len(scenario.classes), scenario.largest_size]
+        return np.array(of_the_moment + of_the_state)
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Ints, dict[str, Any]]:
         """Starts before the first order. A seed fixes the customers of each episode, whatever the agent does."""

@@ -5,14 +5,18 @@ from dataclasses import replace
 from dp.deadline import Deadline
 from dp.errors import InputError
 from leadtime.engines.card import CardPolicy
+from leadtime.engines.refitted import Refitted
 from leadtime.files.policy_file import SavedPolicy
 from leadtime.model.dynamics import Dynamics
+from leadtime.model.menu import Menu
 from leadtime.model.problem import Problem
 from leadtime.model.stock_range import StockRange
 from leadtime.results.practical_rule import PracticalRule
+from leadtime.results.solution import Solution
 from leadtime.scenario.schema import Scenario
 from leadtime.solving.grid import on_grid
 from leadtime.solving.practical.finding import RuleFinder
+from leadtime.solving.solver import Solver
 from validation.audit import POLICY_TOLERANCE, Audit
 
 
@@ -43,6 +47,18 @@ def problem_as_saved(saved: SavedPolicy) -> Problem:
     if name and kind.__name__ != name:
         raise InputError(f"policy: it was solved with {name}; simulate(Problem(scenario, {name}), policy=...) runs it")
     return Problem(saved.scenario, None if kind is Dynamics else kind)
+
+
+def as_saved(solved: Solution | PracticalRule) -> SavedPolicy:
+    """What saving and loading would give, without a file."""
+    solution = solved._as_solution() if isinstance(solved, PracticalRule) else solved
+    figures = solution.profit, solved.order_up_to, False, ""
+    return SavedPolicy(solution.scenario, *figures, solution.plan, solution._dynamics, None)
+
+
+def refitted(saved: SavedPolicy, solver: Solver, menu: Menu) -> Refitted:
+    """The policy, made to decide in all states of the solver's problem, and within its rules."""
+    return Refitted(saved.plan, saved.scenario, menu, lambda: solver.answer()[0].policy)
 
 
 def is_as_saved(saved: SavedPolicy, problem: Problem) -> bool:

@@ -5,7 +5,7 @@ import math
 import time
 import warnings
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any, ParamSpec, cast
 
 import numpy as np
@@ -18,6 +18,7 @@ from leadtime.engines.fluid.policy import ProtectionPolicy
 from leadtime.engines.fluid.rules import rules_of_card
 from leadtime.engines.own_policy import OwnPolicyLike, is_own_policy, own_policy
 from leadtime.engines.policy import Decider, Runs, SolvedPolicy
+from leadtime.engines.refitted import Refitted
 from leadtime.engines.table import can_bound
 from leadtime.files.policy_file import SavedPolicy
 from leadtime.model.answers import Order
@@ -32,8 +33,8 @@ from leadtime.scenario.schema import Scenario
 from leadtime.solving.practical.finding import RuleFinder
 from leadtime.solving.solve import solve, solver_for_study
 from leadtime.studies.run_length import cycle_weights, is_short, is_slow
-from leadtime.studies.saved_rules import is_as_saved, problem_as_saved, problem_for, require_a_fit, rule_for
-from leadtime.studies.shop import ChangedShop, RuleBroken, Shop
+from leadtime.studies.saved_rules import is_as_saved, problem_as_saved, problem_for, refitted, require_a_fit, rule_for
+from leadtime.studies.shop import ChangedShop, Shop
 from validation.intervals import Estimate, estimate_mean, estimate_rate
 from validation.tabular import Record, Rows, Tabular, record_of
 
@@ -202,12 +203,10 @@ def simulate(
     named = _by_name(solutions, policy, budget or Deadline())
     if not 2 <= paths <= MAX_PATHS or seed < 0:
         raise InputError(f"paths must be from 2 to {MAX_PATHS:,}, and seed from 0 up")
-    try:
-        runs = _own_runs(named, paths, seed) or _shop_runs(named, paths, seed, budget or Deadline())
-    except RuleBroken as error:
-        if not any(math.isnan(solution.profit) for solution in named.values()):
-            raise  # a policy that was solved for this problem keeps its rules, so the fault is ours
-        raise InputError(f"policy: it does not fit this scenario: {error}; check names the state") from None
+    runs = _own_runs(named, paths, seed) or _shop_runs(named, paths, seed, budget or Deadline())
+    for solution in named.values():
+        if remark := getattr(solution.plan, "remark", ""):
+            warnings.warn(remark, stacklevel=3)
     return Rows(summarise(runs, named, confidence))
 
 
@@ -255,12 +254,18 @@ def as_a_solution(policy: OwnPolicyLike | SavedPolicy, problem: Problem, deadlin
         return rule_for(RuleFinder(solver, solver.solve()), policy.plan)._as_solution()
     menu = Menu(problem)
     profit = policy.profit if is_as_saved(policy, problem) else math.nan
-    return _unsolved(problem, menu, policy.plan, profit)
+    return _unsolved(problem, menu, refitted(policy, solver, menu), profit)
 
 
 def _unsolved(problem: Problem, menu: Menu, policy: Decider, profit: float) -> Solution:
     any_stock, plan = StockRange(tuple(menu.dynamics.limits), True), cast(SolvedPolicy, policy)
-    return Solution(problem.scenario, profit, "", plan, QUICK, problem=problem, stock_range=any_stock)
+    if problem.edits is not None and not (problem.goal.keeps_objective and not problem.goal.side.variables.gain.any()):
+        text = (
+            "a policy from outside is simulated with its cash alone; check adds what the Pyomo edits add to the profit"
+        )
+        warnings.warn(text, stacklevel=5)
+    solution = Solution(problem.scenario, profit, "", plan, QUICK, problem=problem, stock_range=any_stock)
+    return replace(solution, grid_correction=problem.correction)
 
 
 def _own_runs(named: Mapping[str, Solution], paths: int, seed: int) -> dict[str, Runs]:
@@ -271,6 +276,8 @@ def _own_runs(named: Mapping[str, Solution], paths: int, seed: int) -> dict[str,
     found = {}
     for name, solution in named.items():
         policy: SolvedPolicy | CardPolicy = solution.plan
+        if isinstance(solution.plan, Refitted) and not math.isnan(solution.profit):
+            policy = cast(SolvedPolicy, solution.plan.saved)  # its problem is unchanged
         if isinstance(policy, CardPolicy):
             if not can_bound(solution.problem, QUICK):
                 return {}

@@ -1,4 +1,4 @@
-"""Checks the proof in this folder. Run it as: python -I verify.py
+"""Checks the proof in its own folder, or in one that you name. Run it as: python -I verify.py [FOLDER]
 
 It uses only Python's standard library, and it rounds nothing before it prints. It exits with 0 if the proof holds,
 and with 1 if not. README.md describes the files, and gives the argument in full.
@@ -21,7 +21,7 @@ from typing import NamedTuple
 
 FORMAT = "leadtime-proof 1"
 DATA = ("claim", "states", "model", "constraints", "policy", "multipliers", "values")
-FILES = (*(f"{name}.txt" for name in DATA), "README.md", "verify.py")
+FILES = (*(f"{name}.txt" for name in DATA), "problem.txt", "README.md", "verify.py")
 
 # The widest bracket, as a share of the money that the policy moves; and the largest miss, as a share of a limit.
 TOLERANCE = Decimal("1e-7")
@@ -137,6 +137,7 @@ def read_claim(folder: Path) -> tuple[dict[str, str], list[str]]:
     lines = list(lines_of(folder, "claim"))
     require(lines[:1] == [["format", FORMAT]], f"claim.txt is not in the format {FORMAT}")
     claim = {key: text for key, text in lines if key != "trust"}
+    require(len(claim) == sum(key != "trust" for key, _ in lines), "claim.txt gives a key twice")
     require(claim["criterion"] in ("finite", "discounted", "average"), "the criterion is unknown")
     require(claim["sense"] in ("max", "min"), "the sense is unknown")
     require(claim["transitions"] in ("probabilities", "weights"), "the kind of transitions is unknown")
@@ -388,6 +389,7 @@ def verify(folder: Path) -> str:
 if __name__ == "__main__":
     gc.disable()  # nothing here forms a cycle, and searching millions of pairs for one takes much time
     try:
-        print(verify(Path(__file__).resolve().parent))
+        require(len(sys.argv) <= 2, "name at most one folder")
+        print(verify(Path(sys.argv[1]) if sys.argv[1:] else Path(__file__).resolve().parent))
     except Rejected as rejection:
         sys.exit(f"NOT VERIFIED: {rejection}")

@@ -54,6 +54,7 @@ class Claim:
         prices: The constraints' shadow prices, in the maximising sense.
         objective: What the mixture earns, likewise.
         trusted: Sentences on what lies between the MDP and the user's problem.
+        problem: That problem, for the reader.
     """
 
     mdp: MDP
@@ -62,6 +63,7 @@ class Claim:
     prices: Floats
     objective: float
     trusted: Sequence[str] = ()
+    problem: str = "The MDP was given as it stands in states.txt and model.txt.\n"
 
 
 class Verdict(NamedTuple):
@@ -127,6 +129,7 @@ def write_files(claim: Claim, folder: Path, deadline: Deadline) -> None:
         deadline.report("making the proof's inequalities exact")
         ceilings = _ceilings(claim, model, rewards, inequalities, policies)
         _write(folder / "values.txt", "state, value, and for an average the gain", _value_lines(ceilings))
+    (folder / "problem.txt").write_bytes(claim.problem.encode())
     for name in ("README.md", "verify.py"):
         (folder / name).write_bytes(resources.files(__package__).joinpath(name).read_bytes())
     write_sums(folder)

@@ -6,7 +6,7 @@ from dp.arrays import Floats, Ints
 from dp.deadline import Deadline
 from leadtime.engines.swept.backward import BackwardPass
 from leadtime.engines.swept.decisions import PeriodValues
-from leadtime.engines.swept.layout import orders_within
+from leadtime.engines.swept.layout import orders_within, units_held
 from leadtime.engines.swept.search import BestMixture
 from leadtime.engines.values import CheckableValues, Spot, drawn_by_mass
 from leadtime.model.goal import Goal
@@ -41,6 +41,8 @@ class SweptValues(CheckableValues):
         selling = self._layout.selling[cycle]
         cells, in_play_after = selling.space.locate(states)
         is_held, values = in_play_after < period, np.full(len(states), np.nan)
+        if selling.most_held is not None:  # no path gets past it, so the layout closes such states as if they had less
+            is_held &= units_held(self._layout.dynamics, states) <= selling.most_held
         values[is_held] = self._after(cycle, period - 1)[cells[is_held]]
         if period > 1 and len(selling.period_cost):  # the pass has taken off the cost of the period before
             values += backward.weights.money_in(cycle) * selling.period_cost[cells]

@@ -33,13 +33,14 @@ _LEAST_SECONDS = 10.0  # for the first batch, whatever the time limit
 _USUAL_SECONDS = 20.0  # after which a wider margin will do
 _STEPS_OF_A_RUN, _FEWEST_CYCLES, _MOST_CYCLES = 3_000, 24, 180  # of infinite cycles
 _DRIFT_CONFIDENCE = 0.9999
+_MOST_WEIGHT = 1.5  # of the luck; where that hardly varies, a fit would make much of its rounding
 
 
 class Batch(NamedTuple):
     """What each of some paths came to."""
 
     totals: Floats  # (paths, the follower's columns)
-    controls: Floats  # (paths, 2): two amounts whose mean is 0; the luck, and how the value has moved between cycles
+    luck: Floats
     drift: Floats  # with infinite cycles: how far the position has moved since the run was taken for settled
 
 
@@ -102,11 +103,11 @@ def _weights_of_cycles(follower: Follower) -> list[float]:
 
 
 def _estimates(follower: Follower, paths: Batch, gain: Floats, cycles: list[float]) -> Simulated:
-    """The control variates' weights are fitted by least squares. With exact values and no constraints they are 1."""
+    """The luck is a control variate. Its weight is fitted, and with exact values and no constraints it is about 1."""
     terms = follower.terms_of(paths.totals)
-    earned, controls = terms @ gain, paths.controls
-    weights = np.linalg.lstsq(controls - controls.mean(axis=0), earned - earned.mean(), rcond=1e-9)[0]
-    estimate = estimate_mean(earned - controls @ weights, CONFIDENCE)
+    earned, centred = terms @ gain, paths.luck - paths.luck.mean()
+    weight = np.clip(centred @ (earned - earned.mean()) / (centred @ centred or 1.0), 0.0, _MOST_WEIGHT)
+    estimate = estimate_mean(earned - weight * paths.luck, CONFIDENCE)
     # A mistake that no path has met may still occur this often. It is taken to cost about one unit's price.
     unseen = -math.log(1 - CONFIDENCE) / len(earned) * max(cycles) * abs(gain[0]) * typical_amount(follower.scenario)
     drifts = 0.0 not in estimate_mean(paths.drift, _DRIFT_CONFIDENCE)
@@ -143,7 +144,7 @@ class _Run:
         drift = np.zeros(len(self._states))
         if scenario.is_infinite and sum(self._weights) > 0 and self._weights[-1] > 1e-6:
             drift += self._positions[-1] - self._positions[2 * len(self._positions) // 3]
-        return Batch(self._totals, np.column_stack([self._luck, self._change_of_value()]), drift)
+        return Batch(self._totals, self._luck - self._change_of_value(), drift)
 
     def _note_the_start(self, moment: Moment) -> None:
         self._positions.append(self._follower.steps.dynamics.position(self._states))
@@ -166,7 +167,7 @@ class _Run:
         if regrets is not None and moment.is_a_decision:
             regrets.add(moment, states, taken, np.full(len(paths), weight))
 
-        step, pairs = taken.step, self._drawn_pairs(moment, states, taken)
+        step, pairs = taken.step, self._drawn_pairs(states, taken)
         self._totals[paths] += weight * step.amounts[pairs]
         if not step.moves:
             return
@@ -186,14 +187,12 @@ class _Run:
             worth = np.array([regrets.worth.after(move)[pairs] for move in step.moves])
         self._luck[paths] += weight * step.discount * _luck(worth, chances, way)
 
-    def _drawn_pairs(self, moment: Moment, states: Ints, taken: Taken) -> Ints:
+    def _drawn_pairs(self, states: Ints, taken: Taken) -> Ints:
         owner = taken.step.owner
         first_pair = np.searchsorted(owner, np.arange(len(states)))
         alternative = np.arange(len(owner)) - first_pair[owner]
         chances = np.zeros((len(states), alternative.max() + 1))
         chances[owner, alternative] = taken.chance
-        if not (is_known := chances.any(axis=1)).all():
-            raise self._follower.has_no_decision(moment, states[is_known.argmin()])
         return first_pair + self._drawn(chances)
 
     def _drawn(self, chances: Floats) -> Ints:

@@ -1,16 +1,20 @@
 """Evaluates a policy exactly, on the Markov chain of just the states that it reaches."""
 
+from collections.abc import Callable
+from dataclasses import replace
 from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
 from dp.arrays import Floats, Sparse, owners_of
+from dp.chain import Chain
 from dp.deadline import Deadline
 from dp.fixed_point import steady_state
-from leadtime.engines.engine import NEGLIGIBLE_ESCAPE
+from dp.mdp import bare_total
 from leadtime.engines.unfolding import Layer, Unfolding
 from leadtime.model.measures import cycle_count
 from leadtime.model.steps import Moment, Move, Step
@@ -18,6 +22,7 @@ from leadtime.studies.following.follower import Follower, Taken
 from leadtime.studies.following.regrets import Regrets
 
 _STATES_PER_LAYER = 150  # so many states take as long as the fixed work of one more step
+_MOST_ENTRIES_OF_A_MATRIX, _MOST_WORK_FOR_A_MATRIX = 2_000, 1e8  # states before an order; those times all states
 _SAME_MASS, _SETTLED = 1e-12, 1e-10  # the share that may still move from cycle to cycle: the aim, and the most
 
 
@@ -44,7 +49,6 @@ def totals_exactly(follower: Follower, regrets: Regrets | None, most_states: int
     mass = _occupancy(follower, by_state @ graph.moves, [each.layer for each in visited])
     if mass is None:
         return None
-    _require_decisions(follower, visited, mass)
     if regrets is not None:
         _add_regrets(regrets, visited, mass)
     totals: Floats = mass[owner] @ graph.amounts
@@ -93,26 +97,40 @@ def _occupancy(follower: Follower, moves: Sparse, layers: list[Layer]) -> Floats
         mass: Floats = system.solve(np.pad(entering, (0, size - entries)))
         return mass
 
-    entering = start = 1.0 * (np.arange(entries) == 0)
-    if scenario.is_infinite:
-        into_the_next, discount = moves[:, :entries].T, scenario.discount
-        entering = steady_state(lambda mass: into_the_next @ through(mass), start, discount, _SAME_MASS)
-        following = into_the_next @ through(entering)
-        unsettled = (1 - discount) * start + discount * following / following.sum() - entering
-        if not np.abs(unsettled).sum() <= _SETTLED:
+    entering: Floats | None = 1.0 * (np.arange(entries) == 0)
+    if scenario.is_average and size * entries <= _MOST_WORK_FOR_A_MATRIX and entries <= _MOST_ENTRIES_OF_A_MATRIX:
+        into_the_next = moves[:, :entries].T
+        entering = _long_run_limit(np.array([into_the_next @ through(one) for one in np.eye(entries)]))
+    elif scenario.is_infinite:
+        entering = _settled(moves, entries, through, scenario.discount)
+    if entering is None:
+        return None
+    return through(entering * cycle_count(scenario) if scenario.is_infinite else entering)[np.argsort(by_time)]
+
+
+def _long_run_limit(next_entry: Floats) -> Floats:
+    """From the chances between the states before an order. It is right however rarely some of them are left."""
+    size, chances = len(next_entry), next_entry / next_entry.sum(axis=1, keepdims=True)
+    chain = replace(bare_total(np.arange(size + 1), np.zeros(size), sparse.csr_array(chances)), criterion="average")
+    return Chain(chain, np.ones(size)).limit(1.0 * (np.arange(size) == 0))
+
+
+def _settled(moves: Sparse, entries: int, through: Callable[[Floats], Floats], discount: float) -> Floats | None:
+    """The same by iteration, for many states or a discount. None if it does not settle."""
+    into_the_next, start = moves[:, :entries].T, 1.0 * (np.arange(entries) == 0)
+    entering = steady_state(lambda mass: into_the_next @ through(mass), start, discount, _SAME_MASS)
+    following = into_the_next @ through(entering)
+    unsettled = (1 - discount) * start + discount * following - entering
+    if not np.abs(unsettled).sum() <= _SETTLED:
+        return None
+    if discount == 1:
+        # States that are left for good, however rarely, only seem to have settled.
+        _, parts = connected_components(moves, connection="strong")
+        sources, targets = moves.nonzero()
+        is_left = np.isin(parts[:entries], parts[sources[parts[sources] != parts[targets]]])
+        if entering[is_left].sum() > _SETTLED:
             return None
-        entering = entering * cycle_count(scenario)
-    return through(entering)[np.argsort(by_time)]
-
-
-def _require_decisions(follower: Follower, visited: list[Visited], mass: Floats) -> None:
-    """A solved policy need say nothing of the states that its model left out as too unlikely."""
-    undecided = 0.0
-    for (moment, states, nodes), (step, chance) in visited:
-        left_open = mass[nodes] * (np.bincount(step.owner, chance, len(nodes)) == 0)
-        undecided += left_open.sum()
-        if undecided > NEGLIGIBLE_ESCAPE * cycle_count(follower.scenario):
-            raise follower.has_no_decision(moment, states[left_open.argmax()])
+    return entering
 
 
 def _add_regrets(regrets: Regrets, visited: list[Visited], mass: Floats) -> None:

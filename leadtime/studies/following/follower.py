@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 
 from dp.arrays import Floats, Ints
-from dp.errors import InputError
 from leadtime.engines.policy import Decider
 from leadtime.model.measures import Measure, units_asked_for
 from leadtime.model.menu import Menu
@@ -14,17 +13,20 @@ from leadtime.model.steps import Moment, Step, Steps, counted_for
 
 
 class Taken(NamedTuple):
-    """A step, and the policy's probability for each of its pairs. A state that the policy does not know has none."""
+    """A step, and the policy's probability for each of its pairs."""
 
     step: Step
     chance: Floats
 
 
 class Follower:
-    """Takes a policy's steps. They count the goal's terms, and then for each rate among those the units asked for."""
+    """Takes the steps of a policy that decides in every state, and within the rules.
+
+    They count the goal's terms, and then for each rate among those the units asked for.
+    """
 
     def __init__(self, problem: Problem, menu: Menu, policy: Decider):
-        self.menu, self.policy, self.scenario = menu, policy, problem.scenario
+        self.policy, self.scenario = policy, problem.scenario
         counted = counted_for(problem.goal.terms, menu.dynamics)
         rates = {at: each for at, each in enumerate(counted, start=1) if isinstance(each, Measure) and each.asked}
         self.n_terms, self._rate_columns = 1 + len(counted), list(rates)
@@ -39,33 +41,15 @@ class Follower:
         if moment.order is None:
             return Taken(step, np.ones(len(states)))
         chances = self.policy.answer_chances(self.steps.rules_of(moment), moment.period, states, moment.order)
-        not_allowed = chances.copy()
-        not_allowed[step.owner, step.action] = 0.0
-        if not_allowed.any():
-            row, answer = np.argwhere(not_allowed)[0]
-            raise self._not_allowed(moment, states[row], answer)
         return Taken(step, chances[step.owner, step.action])
 
     def _order(self, moment: Moment, states: Ints) -> Taken:
         cycle = self.steps.rules_of(moment)
         quantities, chances = self.policy.order_chances(cycle, states)
         rows, alternatives = np.nonzero(chances)
-        if not rows.size:
-            raise self.has_no_decision(moment, states[0])
         quantity = quantities[rows, alternatives]
-        if not (is_allowed := self.menu.may_order(cycle, states[rows], quantity)).all():
-            raise self._not_allowed(moment, states[rows[is_allowed.argmin()]], quantity[is_allowed.argmin()])
         step = self.steps.ordering(moment, states[rows], quantity, quantity)
         return Taken(Step(rows, step.action, step.amounts, step.moves), chances[rows, alternatives])
-
-    def _not_allowed(self, moment: Moment, state: Ints, action: int) -> InputError:
-        decision, where = self.steps.action_name(moment, int(action)), self.steps.describe(moment, state.tolist())
-        return InputError(f"policy: {decision!r} is not allowed at {where}")
-
-    def has_no_decision(self, moment: Moment, state: Ints) -> InputError:
-        return InputError(
-            f"the policy has no decision for {self.steps.describe(moment, state.tolist())}, which it reaches"
-        )
 
     def terms_of(self, totals: Floats) -> Floats:
         """(paths, terms) from the totals of some paths. A rate is the ratio of two means, by the delta method.

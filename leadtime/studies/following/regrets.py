@@ -93,7 +93,10 @@ class Regrets:
         self, kinds: _Kinds, moment: Moment, states: Ints, chosen: Ints, better: Ints, cost: Floats
     ) -> None:
         position, excess = self._steps.dynamics.position(states), chosen - better
-        for is_of_it, too, instead in (excess > 0, "too many", "fewer"), (excess < 0, "too few", "more"):
+        for is_of_it, too, instead in (
+            (excess > 0, "too many", "a smaller order"),
+            (excess < 0, "too few", "a larger order"),
+        ):
             if is_of_it.any():
                 spread = kinds[_Key(None, too, instead)]
                 spread.by_time.update({self._steps.rules_of(moment) + 1: cost[is_of_it].sum()})
@@ -133,8 +136,8 @@ class Regrets:
             where = f"{scenario.classes[key.customer].name} orders, period {times}, stock {stocks}"
             return Mistake(where, key.chosen, key.better, spread.cost)
         cycles = f", cycle {times}" if scenario.n_cycles > 1 else ""
-        chosen = f"order {_mostly(spread.by_units)} {key.chosen}"
-        return Mistake(f"replenishing{cycles}, position {stocks}", chosen, f"order {key.better}", spread.cost)
+        chosen = f"{_mostly(spread.by_units)} {key.chosen}"
+        return Mistake(f"replenishing{cycles}, position {stocks}", chosen, key.better, spread.cost)
 
 
 def _best_answer(step: Step, worth: Floats) -> tuple[Floats, Ints]:

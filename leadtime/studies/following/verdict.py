@@ -3,12 +3,14 @@
 import warnings
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from numbers import Integral
 
 from dp.arrays import Floats
 from dp.errors import InputError, SolverFailure, TooLarge
 from leadtime.engines.engine import Answer, Unsuited
 from leadtime.engines.own_policy import DrawsLots, OwnPolicy
 from leadtime.engines.policy import Decider
+from leadtime.engines.refitted import Refitted
 from leadtime.engines.table import seconds_if_exact
 from leadtime.engines.values import StateValues
 from leadtime.model.menu import Menu
@@ -28,6 +30,10 @@ _MOST_STATES_OF_OWN_CODE, _MOST_STATES = 700_000, 3_000_000
 _SECONDS_FOR_VALUES = 10.0
 _PATHS_FOR_MISTAKES = 2_000
 _LISTED = 10
+_UNVALUED = {  # by whether there are no constraints
+    True: "Where the policy strays far from the optimum's states, the split of the loss among the mistakes is a guess.",
+    False: "Where the policy strays far from the optimum's states, its mistakes are not listed.",
+}
 _DRIFTS = (
     "the stock or the backlog was still drifting when the paths ended, so the loss of infinite cycles may lie far "
     "outside the margin"
@@ -42,9 +48,11 @@ class Sampling:
     seed: int = 0
 
     def __post_init__(self) -> None:
-        if self.paths is not None and not (isinstance(self.paths, int) and FEWEST_PATHS <= self.paths <= MAX_PATHS):
+        if self.paths is not None and not (
+            isinstance(self.paths, Integral) and FEWEST_PATHS <= self.paths <= MAX_PATHS
+        ):
             raise InputError(f"paths: {self.paths!r} is not a whole number from {FEWEST_PATHS} to {MAX_PATHS:,}")
-        if not isinstance(self.seed, int) or self.seed < 0:
+        if not isinstance(self.seed, Integral) or self.seed < 0:
             raise InputError(f"seed: {self.seed!r} is not a whole number from 0 up")
 
 
@@ -75,13 +83,13 @@ class Judgement:
             return None
         return Regrets(self._follower.steps, self._values, self._valued.policy)
 
-    def audit(self, kind: str, is_native: bool = False) -> Audit:
-        """A policy that ``is_native`` was solved for a model with the same states, so an engine may evaluate it."""
+    def audit(self, kind: str) -> Audit:
+        """Tries the exact ways first, and then simulates."""
         if self._sampling.paths is None:
             regrets = self._new_regrets()
             if (terms := self._exactly(regrets)) is not None:
                 return self._exact_audit(kind, terms, regrets, 1.0)
-            if is_native and (terms := self._by_an_engine()) is not None:
+            if (terms := self._by_an_engine()) is not None:
                 audit = self._exact_audit(kind, terms, None, 1.0)
                 if audit.optimal or (regrets := self._new_regrets()) is None:
                     return audit
@@ -107,9 +115,12 @@ class Judgement:
         return None if totals is None else follower.terms_of(totals[None, :])[0]
 
     def _by_an_engine(self) -> Floats | None:
+        """An engine can evaluate a policy that was solved for a model with the same states."""
         solver, policy = self._solver, self._follower.policy
+        if not isinstance(policy, Refitted) or policy.has_new_rules:
+            return None
         try:
-            found = solver.ask(lambda engine: engine.evaluate(policy, solver.deadline))
+            found = solver.ask(lambda engine: engine.evaluate(policy.saved, solver.deadline))
         except (TooLarge, Unsuited):
             return None
         return found.columns if found.margins is None else None
@@ -170,15 +181,14 @@ class Judgement:
             return [], ["No mistakes are listed, since this optimum has no values to compare the decisions with."]
         mistakes, remarks = regrets.mistakes(weight, loss if side.is_empty else None), []
         if regrets.has_unvalued:
-            their_cost = "They are charged what remains of the loss" if side.is_empty else "They are not listed"
-            remarks.append(f"Some decisions lead past the states that the optimum has values for. {their_cost}.")
+            remarks.append(_UNVALUED[side.is_empty])
         if side.names and mistakes:
             remarks.append("A mistake's cost counts the constraints at their shadow prices.")
         return mistakes[:_LISTED], remarks
 
     def _remark_on_the_policy(self) -> str:
         policy = self._follower.policy
-        return policy.remark if isinstance(policy, OwnPolicy) else ""
+        return policy.remark if isinstance(policy, OwnPolicy | Refitted) else ""
 
 
 def _simulated_rows(side: Side, by_path: Floats) -> tuple[list[str], list[str], float]:

@@ -71,6 +71,11 @@ CASES = {
     "cycle service": ("swept", case("cycle-service"), {}),
     "a budget": ("swept", volume(4, supplier_lead_time=1, constraints=[{"measure": "purchase_spend", "max": 600}]), {}),
     "breakdowns": ("swept", volume(4, breakdown_chance=0.2, breakdown_capacity=2), {}),
+    "max_stock and a supplier lead time": (
+        "swept",
+        volume(2, cycles="infinite", max_stock=7, supplier_lead_time=2),
+        {},
+    ),
     "spoilage": ("swept", small(cycles=3, max_stock=9), {"dynamics": example_dynamics("custom_dynamics.py")}),
     "regimes": ("swept", small(cycles=3, max_stock=9), {"dynamics": example_dynamics("demand_regimes.py")}),
     "random yield": ("swept", small(cycles=2, max_stock=9), {"dynamics": example_dynamics("random_yield.py")}),

@@ -194,3 +194,21 @@ def test_a_file_that_appears_during_the_work_is_kept(tmp_path, solution, monkeyp
     with pytest.raises(leadtime.InputError, match="notes.txt"):
         leadtime.write_proof(solution, tmp_path)
     assert os.listdir(tmp_path) == ["notes.txt"]
+
+
+def test_a_trusted_script_checks_the_folder_that_it_is_given_which_states_its_problem(cli):
+    scenario = leadtime.load(PAPER).replace(
+        classes=[{"name": "é", "lead_time": 0, "price": 99, "arrival": 0.5}], periods=3
+    )
+    for name in ("trusted", "doubted"):
+        leadtime.write_proof(leadtime.solve(scenario), name)
+    assert leadtime.load("doubted/problem.txt") == scenario
+
+    def status(*folders):
+        return subprocess.run([sys.executable, "-I", "trusted/verify.py", *folders], capture_output=True).returncode
+
+    assert (status("doubted"), status("absent"), status("doubted", "trusted")) == (0, 1, 1)
+    claim = Path("doubted/claim.txt")
+    claim.write_text(claim.read_text().replace("\nobjective", "\nobjective\t999\nobjective"))
+    writing.write_sums(Path("doubted"))
+    assert (status("doubted"), status()) == (1, 0)

@@ -13,7 +13,8 @@ from hypothesis import strategies as st
 from support import PAPER, case, example_dynamics, few_paths, only, scenarios, small, stall, volume, with_backorders
 
 import leadtime
-from leadtime.studies.following import verdict
+from leadtime.studies.following import by_paths, exactly, verdict
+from leadtime.studies.saved_rules import as_saved
 
 
 def arbitrary(period, state, allowed):
@@ -38,6 +39,10 @@ def up_to(target, level=1):
     return policy
 
 
+def short_runs():
+    return mock.patch.object(by_paths, "_MOST_CYCLES", 24)
+
+
 def one_class(lead_time, **keys):
     customer = (lead_time, 20, 0.5, {"sizes": [0.6, 0.4], "waiting_cost": 4 if lead_time else 0})
     return stall((5, 1, 2, 0), customer, periods=3, split_orders=True, **keys)
@@ -55,7 +60,7 @@ CASES = {
     "stored": (small(cycles=2, capacity=5, allow_reject=True, discount=0.9), up_to(4)),
     "reduction": (case("split-orders").replace(cycles=2, discount=0.9), up_to(5)),
     "swept": (volume(4, cycles=3, breakdown_chance=0.2, breakdown_capacity=2), up_to(3)),
-    "position": (one_class("any", cycles=5, supplier_lead_time=1, discount=0.9), up_to(6, level=0)),
+    "position": (one_class("any", cycles=5, supplier_lead_time=1, discount=0.9), up_to(8, level=0)),
     "pipeline": (one_class(0, cycles=6, supplier_lead_time=2), up_to(5)),
 }
 
@@ -68,7 +73,7 @@ def test_the_mistakes_add_up_to_the_loss_and_a_simulation_agrees(engine, horizon
     scenario, policy = CASES[engine]
     with mock.patch.object(verdict, "_LISTED", 99), only(engine if engine != "reduction" or not horizon else "swept"):
         exact = leadtime.check(scenario.replace(**horizon), policy)
-        with mock.patch("leadtime.studies.following.by_paths._MOST_CYCLES", 24):
+        with short_runs():
             simulated = leadtime.check(scenario.replace(**horizon), policy, paths=300)
     assert exact.margin == 0 < simulated.margin < 0.3 * exact.loss
     assert sum(mistake.cost for mistake in exact.mistakes) == pytest.approx(exact.loss, rel=1e-5)
@@ -237,10 +242,58 @@ def test_a_saved_policy_past_the_exact_size_is_evaluated_by_its_engine(tmp_path)
     assert sum(mistake.cost for mistake in audit.mistakes) == pytest.approx(audit.loss, rel=0.2)
 
 
-def test_a_saved_order_past_a_new_capacity_is_named(tmp_path):
-    leadtime.save_policy(leadtime.solve(case("paper")), tmp_path / "saved")
-    with pytest.raises(leadtime.InputError, match="'order 9' is not allowed at period 0, stock 0"):
-        leadtime.check(case("paper").replace(capacity=5), tmp_path / "saved")
+@pytest.mark.parametrize("engine", ["stored", "swept"])
+def test_last_months_policy_is_judged_under_another_capacity(engine):
+    with only(engine):
+        before = leadtime.solve(volume(6))
+        lower, higher = (leadtime.check(volume(6, capacity=capacity), before) for capacity in (3, 6))
+        with pytest.warns(UserWarning, match="not allowed"):
+            (run,) = leadtime.simulate(volume(6, capacity=3), as_saved(before), confidence=0.999)
+    assert "'order 5' is not allowed at period 0, stock 0" in lower.coverage
+    assert lower.profit in run.profit
+    assert higher.profit == pytest.approx(before.profit)
+    assert higher.loss > 0
+
+
+def test_a_saved_optimum_with_a_truncated_backlog_is_optimal():
+    keys = {"periods": 4, "cycles": "infinite", "capacity": 2, "max_stock": 4}
+    scenario = stall((70, 10, 0, 0), ("any", 100, 0.3, {"waiting_cost": 9}), **keys)
+    with only("stored"):
+        assert leadtime.check(scenario, leadtime.solve(scenario, "dp")).optimal
+
+
+@pytest.mark.parametrize("most_entries", [2_000, 0])
+def test_a_trap_decides_the_average_however_rarely_it_is_entered(most_entries):
+    keys = {"periods": 12, "cycles": "infinite", "max_stock": 12, "initial_stock": 12}
+    scenario = stall((50, 0, 0, 0), (0, 100, 0.08, {}), **keys)
+    with mock.patch.object(exactly, "_MOST_ENTRIES_OF_A_MATRIX", most_entries), short_runs():
+        audit = leadtime.check(
+            scenario, lambda period, state, allowed: 12 - state.stock if state.stock else 0, time_limit=1
+        )
+    assert not audit.optimal
+    assert (audit.profit == pytest.approx(0) and audit.margin == 0) if most_entries else audit.margin > 0
+
+
+def test_a_steep_discount_keeps_the_margin_honest():
+    scenario = volume(2, cycles="infinite", discount=0.5, max_stock=4, supplier_lead_time=1)
+    exact = leadtime.check(scenario, arbitrary)
+    for seed in range(4):
+        simulated = leadtime.check(scenario, arbitrary, paths=500, seed=seed)
+        assert abs(simulated.loss - exact.loss) <= 1.4 * simulated.margin
+
+
+def test_even_a_very_rare_lot_from_the_shared_generator_is_noticed():
+    def rarely_other(period, state, allowed):
+        return allowed[0] if period else 4 + (random.random() < 1e-12)
+
+    assert leadtime.check(small(), rarely_other).margin > 0
+
+
+def test_simulate_warns_that_a_function_gets_no_edited_profit():
+    model = leadtime.build(small(), flows=False)
+    model.profit.expr += 100
+    with pytest.warns(UserWarning, match="cash alone"):
+        leadtime.simulate(model, up_to(4), paths=100)
 
 
 def test_a_function_runs_beside_solutions_on_the_same_orders():
