@@ -86,20 +86,23 @@ class Judgement:
     def audit(self, kind: str) -> Audit:
         """Tries the exact ways first, and then simulates."""
         if self._sampling.paths is None:
+            by_an_engine = self._by_an_engine()
+            if by_an_engine is not None and (audit := self._exact_audit(kind, by_an_engine, None, 1.0)).optimal:
+                return audit
             regrets = self._new_regrets()
             if (terms := self._exactly(regrets)) is not None:
                 return self._exact_audit(kind, terms, regrets, 1.0)
-            if (terms := self._by_an_engine()) is not None:
-                audit = self._exact_audit(kind, terms, None, 1.0)
-                if audit.optimal or (regrets := self._new_regrets()) is None:
-                    return audit
-                paths = len(self._simulate(regrets, _PATHS_FOR_MISTAKES).by_path)
-                audit = self._exact_audit(kind, terms, regrets, paths)
-                return replace(
-                    audit, coverage=f"The mistakes are from {paths:,} simulated paths. {audit.coverage}".strip()
-                )
+            if by_an_engine is not None:
+                return self._with_simulated_mistakes(kind, by_an_engine)
         regrets = self._new_regrets()
         return self._simulated_audit(kind, self._simulate(regrets, self._sampling.paths), regrets)
+
+    def _with_simulated_mistakes(self, kind: str, terms: Floats) -> Audit:
+        if (regrets := self._new_regrets()) is None:
+            return self._exact_audit(kind, terms, None, 1.0)
+        paths = len(self._simulate(regrets, _PATHS_FOR_MISTAKES).by_path)
+        audit = self._exact_audit(kind, terms, regrets, paths)
+        return replace(audit, coverage=f"The mistakes are from {paths:,} simulated paths. {audit.coverage}".strip())
 
     def _exactly(self, regrets: Regrets | None) -> Floats | None:
         follower, deadline = self._follower, self._solver.deadline
