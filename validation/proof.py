@@ -160,7 +160,9 @@ def prove(
             raise
         _require_a_way_to_rest(mdp)
         raise explain(mdp, side, budget, allowed) from None
-    if method == "both" and proof.certificate.ok and "lp" not in proof.certificate.details:
+    # A proof in fractions is for a model that floats cannot follow, and the LP works in floats.
+    is_unchecked = "lp" not in proof.certificate.details and proof.certificate.kind != "rational"
+    if method == "both" and proof.certificate.ok and is_unchecked:
         proof = _spot_checked(proof, budget)
     if barred.kept is None and reward is None:
         return proof

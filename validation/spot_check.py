@@ -137,17 +137,19 @@ def windows_of(mdp: MDP, reward: Floats, best: Optimum, flow: Floats | None) -> 
         seeds.append(before.start + drawn(mass[before]))
     values = best.values
     if best.bias is not None:
-        reward, values = _beyond_the_gain(mdp, reward, best.values), best.bias
+        reward, values = _beyond_the_gain(mdp, reward, best), best.bias
     return [_cut(mdp, reward, values, np.unique(states), rows) for states in seeds]
 
 
-def _beyond_the_gain(mdp: MDP, reward: Floats, gain: Floats) -> Floats:
-    """The rewards for which an average's bias is the optimal total. A pair that lowers the gain is barred."""
+def _beyond_the_gain(mdp: MDP, reward: Floats, best: Optimum) -> Floats:
+    """The rewards for which an average's bias is the optimal total. A pair that may lower the gain is barred."""
+    gain = best.values
     beyond: Floats = reward - (mdp.starts_a_round * gain)[mdp.state_of_pair]
     if np.ptp(gain[: len(mdp.initial)]) == 0:
         return beyond
-    lowered = gain[mdp.state_of_pair] - mdp.expected(gain)
-    return np.where(lowered > 1e-11 * np.abs(gain).max(), -np.inf, beyond)
+    is_lower = gain[mdp.state_of_pair] > mdp.expected(gain)
+    is_lower[best.choice] = False  # there it can only be rounding
+    return np.where(is_lower, -np.inf, beyond)
 
 
 def _cut(mdp: MDP, reward: Floats, values: Floats, seeds: Ints, most_rows: int) -> Window:

@@ -43,7 +43,8 @@ class Refitted(Decider):
         return " ".join(remarks)
 
     def order_chances(self, cycle: int, states: Ints) -> tuple[Ints, Floats]:
-        quantities, chances = (np.array(part) for part in self.saved.order_chances(cycle, states))
+        quantities, chances = self.saved.order_chances(cycle, states)
+        quantities, chances = quantities.copy(), chances.copy()
         if (unknown := np.flatnonzero(~chances.any(axis=1))).size:
             self._note_unknown(Moment(cycle, 0), states[unknown[0]])
             others, their_chances = self._optimum.order_chances(cycle, states[unknown])

@@ -99,8 +99,8 @@ def test_in_the_demand_ceiling(monkeypatch, scenario, options):
 
 
 def test_in_the_kernel(monkeypatch):
-    def careless(loop, periods, stocks, arguments, budget):
-        forward.run_in_blocks(loop, periods, stocks, (0.99 * arguments[0], *arguments[1:]), budget)
+    def careless(loop, periods, stocks, arguments, *others):
+        forward.run_in_blocks(loop, periods, stocks, (0.99 * arguments[0], *arguments[1:]), *others)
 
     monkeypatch.setattr(recursion, "run_in_blocks", careless)
     assert "policy_value" in failed(leadtime.solve(small(), "dp").certificate)

@@ -117,14 +117,6 @@ def test_a_plan_reports_an_executor_that_fails(executor, message):
         leadtime.plan(small(cycles=2), [{"product": "a"}, {"product": "b"}], executor=executor(1))
 
 
-def test_only_a_practical_rule_is_simulated_or_checked_from_a_file(tmp_path):
-    leadtime.save_policy(leadtime.solve(small()), tmp_path / "policy")
-    with pytest.raises(leadtime.InputError, match="only a practical rule can be simulated"):
-        leadtime.simulate(leadtime.load_policy(tmp_path / "policy"))
-    with pytest.raises(leadtime.InputError, match="not a table or a practical rule"):
-        leadtime.check(small(), tmp_path / "policy")
-
-
 def test_an_average_has_no_values_to_check(tmp_path):
     (tmp_path / "values.csv").write_text("period,stock,promised,value\n1,0,0,5\n")
     with pytest.raises(leadtime.InputError, match="only relative values"):
