@@ -58,11 +58,12 @@ def about(path: PathLike) -> Iterator[None]:
 
 
 @contextmanager
-def _named(path: PathLike) -> Iterator[None]:
+def naming_failures(path: PathLike, failure: str = "cannot write") -> Iterator[None]:
+    """Turns an error of the system into one that names the path."""
     try:
         yield
     except OSError as error:
-        raise FileError(f"{path}: cannot write: {error.strerror or error}") from None
+        raise FileError(f"{path}: {failure}: {error.strerror or error}") from None
 
 
 def _resolved(path: PathLike) -> Path:
@@ -83,7 +84,7 @@ def replacing(path: PathLike) -> Iterator[Path]:
 
     A pipe or a device gets a copy of it instead.
     """
-    with _named(path):
+    with naming_failures(path):
         target, descriptor = _resolved(path), _descriptor(path)
         if descriptor is not None or (target.exists() and not target.is_file()):
             with tempfile.TemporaryDirectory() as folder:
@@ -122,7 +123,7 @@ def guarding(outputs: Iterable[PathLike | None]) -> Iterator[None]:
     """Stops a command, before its work, from writing over a folder, an input or another of its results."""
     named, taken = tuple(filter(None, outputs)), set[Path]()
     for output in named:
-        with _named(output):
+        with naming_failures(output):
             target = _resolved(output)
         if target.is_dir() or (target in taken and _descriptor(output) is None):
             cause = "it is a folder" if target.is_dir() else "the command also writes another result to this file"

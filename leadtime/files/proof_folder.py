@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
-from leadtime.disk import FileError, PathLike
+from leadtime.disk import FileError, PathLike, naming_failures
 from leadtime.model.options import TimeLimit, deadline_of
 from leadtime.results.solution import Solution
 from leadtime.solving.claims import claim_of
@@ -79,17 +79,9 @@ def write_proof(solution: Solution | MDPSolution, folder: PathLike, *, time_limi
     return ProofFolder(Path(folder), verdict.lower, verdict.upper, verdict.report)
 
 
-@contextmanager
-def _named(folder: PathLike) -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        raise FileError(f"{folder}: cannot write the proof: {error.strerror or error}") from None
-
-
 def require_a_free_folder(folder: PathLike, other_outputs: Iterable[PathLike | None] = ()) -> None:
     """Refuses a place where a proof would replace anything but an earlier proof."""
-    with _named(folder):
+    with naming_failures(folder, "cannot write the proof"):
         cause = _obstacle(Path(os.path.realpath(folder)), [Path(os.path.realpath(p)) for p in other_outputs if p])
     if cause:
         raise FileError(f"{folder}: cannot write the proof: {cause}")
@@ -130,7 +122,7 @@ def _publishing(folder: PathLike) -> Iterator[Path]:
     """An empty folder, which takes the place of ``folder`` if the block succeeds."""
     target = Path(os.path.realpath(folder))
     draft, earlier = (target.with_name(f".{secrets.token_hex(6)}.{ending}") for ending in ("draft", "earlier"))
-    with _named(folder):
+    with naming_failures(folder, "cannot write the proof"):
         draft.mkdir(parents=True)
         try:
             yield draft
