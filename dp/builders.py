@@ -1,14 +1,15 @@
 """Checked MDPs from the layouts that other tools use."""
 
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from dp.arrays import Sparse
+from dp.arrays import Sparse, owners_of
 from dp.errors import InputError
-from dp.mdp import MDP, check_size
+from dp.mdp import MDP, Outcomes, check_size
 from dp.stages import as_matrix, assemble, check_horizon, checked_names, is_minimum, numbers, stage_from_pairs
 
 
@@ -95,7 +96,7 @@ def from_arrays(
             gains[np.equal(np.asarray(table, dtype=object), np.array(None))] = np.inf if minimise else -np.inf
         action, state = np.divmod(np.arange(matrix.shape[0]), size)
         where = f"period {period + 1}, " if periods > 1 else ""
-        names = {
+        names: dict[str, Any] = {
             "states": checked_names(states, "states", size),
             "actions": checked_names(actions, "actions", gains.shape[1]),
         }
@@ -120,7 +121,19 @@ def from_pymdptoolbox(transitions: Any, reward: Any, discount: float = 1.0, **op
     """
     if _depth(transitions) != 3:
         raise InputError("transitions: expected one (S, S) matrix per action")
-    return from_arrays(transitions, expected_rewards(transitions, reward), discount=discount, **options)
+    mdp = from_arrays(transitions, expected_rewards(transitions, reward), discount=discount, **options)
+    return with_rewards_by_transition(mdp, reward)
+
+
+def with_rewards_by_transition(mdp: MDP, reward: Any) -> MDP:
+    """A finite horizon keeps pymdptoolbox's rewards per transition, since its risk depends on them."""
+    if _depth(reward) != 3 or mdp.repeats:
+        return mdp
+    stage = mdp.stages[0]
+    outcomes, state = stage.all_outcomes(), owners_of(stage.first_pair)
+    rows = (stage.action * stage.n_states + state)[outcomes.pair]
+    outcomes = outcomes._replace(reward=mdp.sign * np.asarray(_stack_actions(reward)[rows, outcomes.target]).ravel())
+    return replace(mdp, stages=(*(replace(each, outcomes=outcomes) for each in mdp.stages[:-1]), mdp.stages[-1]))
 
 
 def expected_rewards(transitions: Any, reward: Any) -> Any:
@@ -229,13 +242,15 @@ def from_function(
         pairs = [(state, action) for state in labels for action in actions(period, state)]
         check_size(len(pairs) * (horizon or 1), 0)
         codes = {action: code for code, action in enumerate(dict.fromkeys(action for _, action in pairs))}
-        rows, columns, chances, gains = [], [], [], np.zeros(len(pairs))
+        rows, columns, chances, rewards, gains = [], [], [], [], np.zeros(len(pairs))
         for row, (state, action) in enumerate(pairs):
             for chance, following, gain in step(period, state, action):
                 rows.append(row)
                 columns.append(find(following, f"period {period}, state {state}, action {action}"))
                 chances.append(chance)
+                rewards.append(gain)
                 gains[row] += chance * gain
+        outcomes = Outcomes(np.array(rows), np.array(columns), np.array(chances, float), np.array(rewards, float))
         stages.append(
             stage_from_pairs(
                 [number[state] for state, _ in pairs],
@@ -246,6 +261,7 @@ def from_function(
                 actions=list(codes),
                 minimise=is_minimum(sense),
                 where=f"period {period}, ",
+                outcomes=None if horizon is None else outcomes,
             )
         )
     start = None

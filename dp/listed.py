@@ -9,7 +9,7 @@ from scipy import sparse
 
 from dp.arrays import Ints
 from dp.errors import InputError, alike, is_a_number
-from dp.mdp import MDP
+from dp.mdp import MDP, Outcomes
 from dp.stages import assemble, checked_names, is_minimum, numbers, stage_from_pairs
 
 END = "end"
@@ -110,6 +110,7 @@ def from_transitions(
         states=state_names,
         actions=action_names,
         minimise=is_minimum(sense),
+        outcomes=None if horizon is None else Outcomes(pair, target, chance, reward),
     )
     return assemble([stage], horizon, discount, sense, terminal, initial, criterion)
 

@@ -3,7 +3,7 @@
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -24,6 +24,27 @@ def check_size(pairs: int, entries: int) -> None:
             f"horizon: {pairs:,} state-action pairs and {entries:,} transitions over all periods are past "
             f"the limits of {MAX_PAIRS:,} and {MAX_ENTRIES:,}; shorten the horizon or merge states"
         )
+
+
+class Outcomes(NamedTuple):
+    """All that can come of a stage's pairs, sorted by pair. A target of -1 ends the process."""
+
+    pair: Ints
+    target: Ints
+    probability: Floats
+    reward: Floats
+
+    def where(self, kept: Bools | Ints) -> "Outcomes":
+        """Some of them."""
+        return Outcomes(self.pair[kept], self.target[kept], self.probability[kept], self.reward[kept])
+
+    def of_pairs(self, kept: Ints) -> "Outcomes":
+        """Those of some pairs, which are numbered anew in the order given."""
+        number = np.full(max(int(self.pair.max()), int(kept.max())) + 1, -1)
+        number[kept] = np.arange(len(kept))
+        rows = np.flatnonzero(number[self.pair] >= 0)
+        rows = rows[np.argsort(number[self.pair[rows]], kind="stable")]
+        return self.where(rows)._replace(pair=number[self.pair[rows]])
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +68,7 @@ class Stage:
         actions: The actions' names.
         discount: What multiplies the next states' values.
         tie: How close two values must be to tie.
+        outcomes: Where a pair's reward is the mean of rewards that depend on what happens, those. Only risk reads them.
     """
 
     first_pair: Ints  # (S + 1,) a state's pairs are first_pair[s]:first_pair[s + 1]
@@ -61,6 +83,7 @@ class Stage:
     actions: Sequence[Hashable]
     discount: float = 1.0  # applied to everything that follows the stage
     tie: float = 0.0  # actions within this of the best are tied, and the first of them is chosen
+    outcomes: Outcomes | None = None
 
     @property
     def n_states(self) -> int:
@@ -85,6 +108,17 @@ class Stage:
         """Whether it has no discount, and each row lists its targets once, in order and with a chance above 0."""
         return self.discount == 1 and bool(self.probability.all()) and self.transition.has_canonical_format
 
+    def all_outcomes(self) -> Outcomes:
+        """Its ``outcomes``; or else its transitions and endings, each with the reward of its pair."""
+        if self.outcomes is not None:
+            return self.outcomes
+        lengths = np.diff(self.first_entry)
+        pair = np.arange(self.n_pairs).repeat(np.maximum(lengths, 1))
+        goes_on, entries = lengths[pair] > 0, slice(self.first_entry[0], self.first_entry[-1])
+        target, probability = np.full(len(pair), -1), np.ones(len(pair))
+        target[goes_on], probability[goes_on] = self.target[entries], self.probability[entries]
+        return Outcomes(pair, target, probability, self.reward[pair])
+
     def restricted(self, allowed: Bools) -> "Stage":
         """A copy with only the allowed pairs."""
         kept = self.transition[np.flatnonzero(allowed)]
@@ -96,6 +130,7 @@ class Stage:
             first_entry=kept.indptr.astype(np.int32),
             target=kept.indices.astype(np.int32, copy=False),
             probability=kept.data,
+            outcomes=None if self.outcomes is None else self.outcomes.of_pairs(np.flatnonzero(allowed)),
         )
 
 
@@ -281,7 +316,7 @@ class MDP:
     def with_reward(self, reward: Floats, *, keep_ties: bool = False) -> "MDP":
         """The same MDP with another reward per pair. Its tie tolerances fit only rewards in the same units."""
         stages = (
-            replace(stage, reward=reward[self.pairs_of(index)], tie=stage.tie if keep_ties else 0.0)
+            replace(stage, reward=reward[self.pairs_of(index)], tie=stage.tie if keep_ties else 0.0, outcomes=None)
             for index, stage in enumerate(self.stages)
         )
         return replace(self, stages=tuple(stages))

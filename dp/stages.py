@@ -10,7 +10,7 @@ from scipy import sparse
 
 from dp.arrays import Floats, Ints, Sparse, starts_of
 from dp.errors import InputError, TooLarge
-from dp.mdp import MDP, Criterion, Stage
+from dp.mdp import MDP, Criterion, Outcomes, Stage
 
 MAX_HORIZON = 100_000
 MAX_STATES = 200_000_000  # over all periods; backward induction keeps a value and a choice for each
@@ -64,8 +64,12 @@ def stage_from_pairs(
     actions: Sequence[Hashable] | None = None,
     minimise: bool = False,
     where: str = "",
+    outcomes: Outcomes | None = None,
 ) -> Stage:
-    """A checked stage from one row per pair, in any order. An infinitely bad reward bars its pair."""
+    """A checked stage from one row per pair, in any order. An infinitely bad reward bars its pair.
+
+    ``outcomes`` are in the user's terms, like the other arguments. They are kept if a pair's rewards differ.
+    """
     matrix = as_matrix(transition, "transitions")
     states = range(matrix.shape[1]) if states is None else states
     state = _indices(state, "state indices", len(states))
@@ -119,7 +123,15 @@ def stage_from_pairs(
         period=1,
         states=states,
         actions=actions,
+        outcomes=None if outcomes is None else _if_rewards_differ(outcomes.of_pairs(kept), minimise),
     )
+
+
+def _if_rewards_differ(outcomes: Outcomes, minimise: bool) -> Outcomes | None:
+    pair, target, chance, reward = outcomes.where(outcomes.probability > 0)
+    if not ((np.diff(pair) == 0) & (np.diff(reward) != 0)).any():
+        return None
+    return Outcomes(pair, target, chance / np.bincount(pair, chance)[pair], -reward if minimise else reward)
 
 
 def check_horizon(horizon: Any, discount: Any, criterion: Any) -> Criterion:

@@ -38,6 +38,7 @@ from .present.graph_file import draw_graph as draw_graph
 from .present.graph_file import write_graph as write_graph
 from .present.policy_plot import plot_policy as plot_policy
 from .present.report import report as report
+from .present.risk import plot_risk as plot_risk
 from .reexports import Certificate as Certificate
 from .reexports import ConstraintsConflict as ConstraintsConflict
 from .reexports import Infeasible as Infeasible
@@ -56,6 +57,7 @@ from .scenario.schema import Costs as Costs
 from .scenario.schema import Scenario as Scenario
 from .solving.custom import add_measure as add_measure
 from .solving.custom import build as build
+from .solving.custom import risk_measure as risk_measure
 from .solving.custom import solve_model as solve_model
 from .solving.exact import solve_exactly as solve_exactly
 from .solving.general import MDPSolution as MDPSolution
@@ -73,6 +75,8 @@ from .studies.learning import environment as environment
 from .studies.parameter_sweep import sweep as sweep
 from .studies.pricing import best_price as best_price
 from .studies.pricing import split_gain as split_gain
+from .studies.risk import Risk as Risk
+from .studies.risk import risk as risk
 from .studies.robustness import robustness as robustness
 from .studies.robustness import shift_arrivals as shift_arrivals
 from .studies.sensitivity import CapacityWorth as CapacityWorth

@@ -77,13 +77,13 @@ class Editable:
         return len(self._flows)
 
     def add_measure(self, key: Hashable, values: Floats | None) -> Any:
-        """Adds a variable for an expected measure. ``values`` are per flow, if there are flows."""
+        """Adds a variable for an expected measure. ``values`` are per flow, if it is a sum of flows."""
         if key in self._keys:
             raise InputError(f"measure {key!r} exists already")
         self._keys.append(key)
         self.model.measures.add(key)
         variable = self.model.expected[key]
-        if self._flows:
+        if self._flows and values is not None:
             self.model.definition[key] = variable == weighted_sum(values, self._flows)
             self._fixed_rows.append((self.model.definition[key], self.model.definition[key].expr))
         return variable
@@ -135,7 +135,8 @@ class Editable:
         duals = list(zip(edits.rows, (sign * edits.orientation * prices[: len(edits.rows)]).tolist(), strict=True))
         if self._flows:
             worth = edits.side.priced(edits.gain, prices)[len(self._flows) :]
-            duals += zip((model.definition[key] for key in self._keys), (sign * worth).tolist(), strict=True)
+            by_key = zip(self._keys, (sign * worth).tolist(), strict=True)
+            duals += [(model.definition[key], dual) for key, dual in by_key if key in model.definition]
         if values is not None:
             duals += zip(model.balance.values(), (sign * values).tolist(), strict=True)
         dual_suffix(model).update((row, dual + 0.0) for row, dual in duals if not np.isnan(dual))

@@ -206,6 +206,12 @@ class Side:
         ends = np.where(np.isinf(ends) & (np.abs(reduced) <= noise), 0.0, ends)
         return float(prices @ rows + reduced @ ends)
 
+    def only_harmed_by(self, variables: slice) -> bool:
+        """Whether raising these variables neither adds to the objective nor helps to meet any row."""
+        on_rows = self.on_variables[:, variables].toarray()
+        helps = (on_rows > 0) & np.isfinite(self.lower)[:, None] | (on_rows < 0) & np.isfinite(self.upper)[:, None]
+        return bool((self.variables.gain[variables] <= 0).all() and not helps.any())
+
     def with_variables(self, variables: Variables, on_variables: Floats) -> "Side":
         """The same rows with more variables, whose coefficients are (rows, variables)."""
         wider = self.joined(Side.of_variables(variables, self.on_pairs.shape[1]))

@@ -162,8 +162,8 @@ def prove(
         raise explain(mdp, side, budget, allowed) from None
     # A proof in fractions is for a model that floats cannot follow, and the LP works in floats.
     is_unchecked = "lp" not in proof.certificate.details and proof.certificate.kind != "rational"
-    if method == "both" and proof.certificate.ok and is_unchecked:
-        proof = _spot_checked(proof, budget)
+    if method == "both" and is_unchecked:
+        proof = with_a_spot_check(proof, budget)
     if barred.kept is None and reward is None:
         return proof
     numbers = np.arange(mdp.n_pairs) if barred.kept is None else np.flatnonzero(barred.kept)
@@ -171,10 +171,12 @@ def prove(
     return replace(proof, mdp=mdp, side=side, policy=barred.spread(proof.policy), mixture=mixture)
 
 
-def _spot_checked(proof: Proof, deadline: Deadline) -> Proof:
+def with_a_spot_check(proof: Proof, deadline: Deadline) -> Proof:
     """Where the whole LP was not solved, it checks windows. Under constraints their rewards are priced."""
     mdp = proof.mdp
-    if deadline.expired or proof.traps is not None or (mdp.criterion == "total" and proof.values is None):
+    if deadline.expired or not proof.certificate.ok:
+        return proof
+    if proof.traps is not None or (mdp.criterion == "total" and proof.values is None):
         return proof
     reward, best = proof.priced(deadline)
     if not best.finished:
@@ -398,10 +400,7 @@ def bound_with_variables(
     prices. Otherwise the wider model is solved, and if it is no better, the returned proof has its prices.
     The bound is None for a deterministic policy, which no LP bounds closely.
     """
-    added = slice(len(proof.side.variables.names), None)
-    gain, on_rows = wider.variables.gain[added], wider.on_variables[:, added].toarray()
-    helps = (on_rows > 0) & np.isfinite(wider.lower)[:, None] | (on_rows < 0) & np.isfinite(wider.upper)[:, None]
-    if (gain <= 0).all() and not helps.any():
+    if wider.only_harmed_by(slice(len(proof.side.variables.names), None)):
         return proof.certificate.bound, proof
     if proof.prices is None and not proof.side.is_empty:
         return None, proof

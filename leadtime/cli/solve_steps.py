@@ -126,7 +126,7 @@ def with_second_solver(solved: SolveRun, name: str) -> SolveRun:
 
 
 def _needs_simple_rule(solution: Solution) -> bool:
-    is_free_and_exact = solution.options.is_plain and not solution.is_simulated
+    is_free_and_exact = solution.options.is_plain and not solution.is_simulated and not solution.problem.has_risk
     return bool(solution.beyond_levels and solution.scenario.waiting and is_free_and_exact)
 
 

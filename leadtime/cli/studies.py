@@ -76,12 +76,11 @@ def simulate(
         from leadtime.model.money import framing_of
         from leadtime.present.studies import describe_runs
         from leadtime.solving.solve import solver_for_study
-        from leadtime.studies.comparison import standard_policies
         from leadtime.tables.writing import write_csv
 
         solver = solver_for_study(run.problem(file), run.deadline.at_most(seconds / 2))
         optimum = solver.solve()
-        standard, _, notes = standard_policies(optimum, solver)
+        standard, notes = _policies_to_simulate(optimum, solver)
         further, remarks = _further_policy(rule_file, solver, optimum)
         solutions: dict[str, Any] = standard | further
         notes += remarks
@@ -120,6 +119,18 @@ def simulate(
             "notes": notes,
         }
         run.finish(data, page, optimum.is_within(GAP))
+
+
+def _policies_to_simulate(optimum: "Solution", solver: "Solver") -> tuple[dict[str, "Solution"], list[str]]:
+    from leadtime.solving.risk import without_risk
+    from leadtime.solving.solve import solver_for
+    from leadtime.studies.comparison import standard_policies
+
+    if optimum.problem.has_risk:
+        usual = solver_for(without_risk(optimum.problem), solver.options, solver.deadline).solve()
+        return {"optimal": optimum, "best mean": usual}, []
+    standard, _, notes = standard_policies(optimum, solver)
+    return standard, notes
 
 
 def _further_policy(file: Path | None, solver: "Solver", optimum: "Solution") -> tuple[dict[str, Any], list[str]]:
@@ -239,6 +250,8 @@ def frontier(
     dynamics: DynamicsOption = None,
     as_json: AsJson = False,
     cycle: Annotated[int | None, typer.Option(metavar="N", help="One cycle; by default the whole horizon.")] = None,
+    level: Annotated[float | None, typer.Option(metavar="PROFIT", help="For the measure profit_below.")] = None,
+    share: Annotated[float | None, typer.Option(metavar="SHARE", help="For the measure cvar; by default 0.05.")] = None,
 ) -> None:
     """Trace profit against one measure, with exact breakpoints."""
     with job(as_json, seconds, (file,), (out, plot), dynamics=dynamics) as run:
@@ -248,7 +261,9 @@ def frontier(
         from leadtime.tables.writing import write_csv
 
         problem = run.problem(file)
-        result = leadtime.frontier(problem, measure, customer, bound, cycle=cycle, time_limit=run.deadline)
+        result = leadtime.frontier(
+            problem, measure, customer, bound, cycle=cycle, time_limit=run.deadline, level=level, share=share
+        )
         if out:
             write_csv(
                 out,

@@ -49,6 +49,15 @@ class Decider(Protocol):
         """Whether it is a policy of the reduction."""
         return False
 
+    @property
+    def follows_profit(self) -> bool:
+        """Whether it also reads the profit so far, as one that limits risk does."""
+        return False
+
+    def given(self, profit: Floats) -> "Decider":
+        """The policy for the next question, whose states have made these profits so far, as present values."""
+        return self
+
     def order_chances(self, cycle: int, states: Ints) -> tuple[Ints, Floats]:
         """Quantities to order and their probabilities, both (states, alternatives)."""
 

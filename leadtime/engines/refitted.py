@@ -14,6 +14,8 @@ from leadtime.model.problem import structure_of
 from leadtime.model.steps import Moment, Steps
 from leadtime.scenario.schema import Scenario
 
+_ALL = slice(None)
+
 
 class Refitted(Decider):
     """Where a decision is no longer allowed, the nearest that is stands in, so a lost order becomes a declined one.
@@ -24,9 +26,21 @@ class Refitted(Decider):
 
     def __init__(self, saved: Decider, made_for: Scenario, menu: Menu, optimum: Callable[[], Decider]):
         self.saved, self._menu, self._find_the_optimum = saved, menu, optimum
+        self._profit: Floats | None = None
         self._is_changed = made_for != menu.dynamics.scenario
         self.has_new_rules = structure_of(made_for) != structure_of(menu.dynamics.scenario)
         self._steps, self._first_replaced, self._first_unknown = Steps(menu.dynamics), "", ""
+
+    @property
+    def follows_profit(self) -> bool:
+        return self.saved.follows_profit
+
+    def given(self, profit: Floats) -> "Refitted":
+        self._profit = profit  # no copy, so that what it notes is kept
+        return self
+
+    def _at_its_profit(self, policy: Decider, rows: Ints | slice = _ALL) -> Decider:
+        return policy if self._profit is None else policy.given(self._profit[rows])
 
     @cached_property
     def _optimum(self) -> Decider:
@@ -43,11 +57,11 @@ class Refitted(Decider):
         return " ".join(remarks)
 
     def order_chances(self, cycle: int, states: Ints) -> tuple[Ints, Floats]:
-        quantities, chances = self.saved.order_chances(cycle, states)
+        quantities, chances = self._at_its_profit(self.saved).order_chances(cycle, states)
         quantities, chances = quantities.copy(), chances.copy()
         if (unknown := np.flatnonzero(~chances.any(axis=1))).size:
             self._note_unknown(Moment(cycle, 0), states[unknown[0]])
-            others, their_chances = self._optimum.order_chances(cycle, states[unknown])
+            others, their_chances = self._at_its_profit(self._optimum, unknown).order_chances(cycle, states[unknown])
             likeliest = others[np.arange(len(unknown)), their_chances.argmax(axis=1)]
             quantities[unknown, 0], chances[unknown, 0] = likeliest * their_chances.any(axis=1), 1.0
         rows, alternatives = np.nonzero(chances)
@@ -61,7 +75,7 @@ class Refitted(Decider):
 
     def answer_chances(self, cycle: int, period: int, states: Ints, order: Order) -> Floats:
         moment, dynamics = Moment(cycle, period, order), self._menu.dynamics
-        chances = np.array(self.saved.answer_chances(cycle, period, states, order))
+        chances = np.array(self._at_its_profit(self.saved).answer_chances(cycle, period, states, order))
         if not len(states):
             return chances
         unit = Order(order.customer, 1) if dynamics.scenario.splits else order
@@ -72,7 +86,8 @@ class Refitted(Decider):
             is_allowed[:, answer] = outcome[0]
         if (unknown := np.flatnonzero(~chances.any(axis=1))).size:
             self._note_unknown(moment, states[unknown[0]])
-            chances[unknown] = self._optimum.answer_chances(cycle, period, states[unknown], order)
+            optimum = self._at_its_profit(self._optimum, unknown)
+            chances[unknown] = optimum.answer_chances(cycle, period, states[unknown], order)
             undecided = unknown[~chances[unknown].any(axis=1)]
             chances[undecided, is_allowed[undecided].argmax(axis=1)] = 1.0
 

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from dp.builders import expected_rewards, from_arrays, from_quantecon
+from dp.builders import expected_rewards, from_arrays, from_quantecon, with_rewards_by_transition
 from dp.errors import InputError, TooLarge, suggestion
 from dp.labelled import ask, named
 from dp.listed import from_transitions
@@ -29,6 +29,7 @@ from lpmodels.side import Constraint
 
 MAX_JSON_BYTES = 100_000_000
 MAX_ARRAY_BYTES = 2_000_000_000
+_AS_GIVEN = "rewards as given"  # before their expectations were taken
 _OPTIONS = ("horizon", "discount", "sense", "terminal", "initial", "criterion", "states", "actions")
 _LAYOUT = ("transitions", "rewards", "constraints")
 _PAIR_LAYOUT = ("r", "q", "beta", "s_indices", "a_indices", "q_data", "q_indices", "q_indptr", "q_shape")
@@ -145,6 +146,7 @@ def _read_npz(path: PathLike) -> dict[str, Any]:
     if "p" in data:
         data["transitions"], data["rewards"] = data.pop("p"), data.pop("r", data.get("rewards"))
         if np.ndim(data["transitions"]) == 3 and np.ndim(data["rewards"]) in (1, 3):  # per state, or per transition
+            data[_AS_GIVEN] = data["rewards"]
             data["rewards"] = expected_rewards(data["transitions"], data["rewards"])
     rewards = data.get("rewards")
     if isinstance(rewards, np.ndarray) and rewards.dtype.kind == "f":
@@ -233,6 +235,7 @@ def load_mdp(
         else:
             _require(data, _LAYOUT[:2])
             mdp = from_arrays(data["transitions"], data["rewards"], **options)
+            mdp = with_rewards_by_transition(mdp, data[_AS_GIVEN]) if _AS_GIVEN in data else mdp
         listed, limits = data.get("constraints") or [], []
         if not isinstance(listed, list):
             raise InputError("constraints: expected a list")

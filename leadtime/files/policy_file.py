@@ -29,6 +29,7 @@ FORMS = {
     "protection": "leadtime.engines.fluid.policy",
     "position": "leadtime.engines.position.policy",
     "pipeline": "leadtime.engines.pipeline.policy",
+    "by profit": "leadtime.engines.stored.by_profit",
     "card": "leadtime.engines.card",
 }
 

@@ -128,6 +128,7 @@ class OrderChoices:
     after: Ints
     chances: Floats | None  # (pairs, ways); None where there is one way
     late: Floats | float = 0.0  # the expected units
+    cash_by_way: Floats | None = None  # as ``chances``
 
 
 def choices_of(
@@ -156,7 +157,7 @@ def choices_of(
     likeliest = afters[np.arange(len(afters)), chances.argmax(axis=1)]
     after, cash = np.where(chances[:, :, None] > 0, afters, likeliest[:, None]), (chances * cashes).sum(axis=1)
     return OrderChoices(
-        first_pair, quantity, cash, -cash - for_lateness, after.reshape(-1, dynamics.width), chances, late
+        first_pair, quantity, cash, -cash - for_lateness, after.reshape(-1, dynamics.width), chances, late, cashes
     )
 
 

@@ -67,6 +67,7 @@ _OF_A_GOAL: dict[str, Feature[Goal]] = {
     "goal": Feature("constraints or Pyomo edits", lambda goal: True),
     "cycle_service": Feature("cycle_service", lambda goal: any(term.traits.follows_misses for term in goal.terms)),
     "cycle_spend": Feature("one cycle's purchase_spend", _limits_one_cycles_spend),
+    "risk": Feature("a limit on risk", lambda goal: goal.has_risk),
     "no_exception": Feature("a bound that allows no exception", lambda goal: goal.allows_no_exception),
     "flow_edits": Feature("edits that name states or actions", lambda goal: goal.layout is not None),
     "own_measures": Feature("a measure from add_measure", lambda goal: any(term.own for term in goal.terms)),

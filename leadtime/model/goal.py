@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from dp.arrays import Floats
+from dp.distribution import RiskMeasure
 from dp.errors import InputError
 from dp.mdp import MDP
 from leadtime.model.answers import DELIVER
@@ -18,7 +19,7 @@ from leadtime.model.money import smallest_amount
 from leadtime.model.own_amounts import Label, OwnAmounts, OwnFunction, blend, checked_value, sample_pairs
 from leadtime.model.payoffs import Payoffs, cash_payoffs, measure_payoffs, weighted_sum
 from leadtime.scenario import constraints
-from leadtime.scenario.constraints import MEASURES, MeasureTraits
+from leadtime.scenario.constraints import ALL_MEASURES, MeasureTraits
 from leadtime.scenario.fields import FieldError
 from leadtime.scenario.schema import Scenario
 from lpmodels.side import Constraint, Side
@@ -176,23 +177,33 @@ class Term:
     cycle: int | None = None
     own: OwnMeasure | None = None
     missed: bool = False  # 1 less the rate
+    figure: float | None = None  # the level or the share of a measure of risk
 
     @staticmethod
     def of(constraint: constraints.Constraint) -> "Term":
         """What a single constraint bounds."""
-        return Term(constraint.measure, constraint.customer, constraint.single_cycle)
+        return Term(constraint.measure, constraint.customer, constraint.single_cycle, figure=constraint.figure)
 
     @property
     def is_measure(self) -> bool:
         return self.own is None and self.name != "profit"
 
     @property
+    def risk(self) -> RiskMeasure | None:
+        if self.figure is None:
+            return None
+        return RiskMeasure("cvar" if self.name == "cvar" else "profit_below", self.figure)
+
+    @property
     def traits(self) -> MeasureTraits:
         if self.is_measure:
-            return MEASURES[self.name]
+            return ALL_MEASURES[self.name]
         return MeasureTraits(is_money=self.own is None)
 
     def measure(self, scenario: Scenario, units: Floats | None = None) -> Measure:
+        """A measure of risk adds nothing at any single event. Whoever accepts one must work it out from whole runs."""
+        if self.risk:
+            return Measure(0 * define(scenario, "promised_units").per_unit)
         measure = define(scenario, self.name, self.customer, self.cycle, units)
         return measure.complement() if self.missed else measure
 
@@ -233,6 +244,10 @@ class Goal:
     def keeps_objective(self) -> bool:
         """Whether the flows and terms earn the profit and nothing else."""
         return self.is_profit and np.count_nonzero(self.gain) == 1
+
+    @property
+    def has_risk(self) -> bool:
+        return any(term.risk for term in self.terms)
 
     @property
     def needs_labels(self) -> bool:
@@ -303,6 +318,8 @@ def goal_of(scenario: Scenario, edits: Goal | None) -> Goal:
             if term.measure(scenario).undefined:
                 raise FieldError(f"constraints[{number}]", f"{term.name} has no meaning where no order arrives")
             goal = goal.with_term(term)
+    if goal.has_risk and scenario.is_infinite:
+        raise FieldError("cycles", "risk is about the profit of a whole run, so it needs a number of cycles")
     rows = []
     for constraint in scenario.single_constraints:
         picked = 1.0 * (np.arange(len(goal.gain)) == goal.column(Term.of(constraint)))
@@ -323,7 +340,7 @@ def _with_misses_counted(goal: Goal, row: int, scenario: Scenario) -> Goal:
     if stop - first != 1 or side.on_pairs.indices[first] < goal.n_flows or side.on_variables[[row]].count_nonzero():
         return goal
     term, weight = goal.terms[side.on_pairs.indices[first] - goal.n_flows], side.on_pairs.data[first]
-    if not term.traits.is_rate or term.missed or term.measure(scenario).undefined:
+    if not term.traits.is_rate or term.missed or term.risk or term.measure(scenario).undefined:
         return goal
     if (side.lower if weight > 0 else side.upper)[row] != weight:
         return goal

@@ -9,7 +9,7 @@ from dp.arrays import Floats, Ints
 from dp.errors import InputError, suggestion
 from leadtime.model.answers import DELIVER
 from leadtime.model.state_layout import StateLayout, Watched
-from leadtime.scenario.constraints import MEASURES, MeasureTraits
+from leadtime.scenario.constraints import MEASURES, RISK_MEASURES, MeasureTraits
 from leadtime.scenario.fields import FieldError
 from leadtime.scenario.schema import Scenario
 
@@ -177,6 +177,8 @@ def define(
     scenario: Scenario, name: str, customer: str | None = None, cycle: int | None = None, units: Floats | None = None
 ) -> Measure:
     """A measure of one class, or of all together. ``units`` replace the scenario's demand in a cycle, by class."""
+    if name in RISK_MEASURES:
+        raise FieldError("measure", f"{name} is no expected total; leadtime.risk gives it")
     if name not in MEASURES:
         raise FieldError("measure", f"unknown measure {name!r}; {suggestion(name, MEASURES)}")
     if customer is not None and not MEASURES[name].per_class:

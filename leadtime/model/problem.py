@@ -73,6 +73,17 @@ class Problem:
         """Whether there is more to it than maximising the profit."""
         return self.edits is not None or bool(self.scenario.constraints)
 
+    @property
+    def has_risk(self) -> bool:
+        """Whether a constraint or the objective names a measure of risk."""
+        is_edited = self.edits is not None and self.edits.has_risk
+        return is_edited or any(constraint.figure is not None for constraint in self.scenario.constraints)
+
+    def require_no_risk(self, task: str) -> None:
+        """Raises InputError, naming the task, if a constraint or the objective names a measure of risk."""
+        if self.has_risk:
+            raise InputError(f"{task}: not available under a limit on risk, which solve, risk and frontier can meet")
+
     @cached_property
     def features(self) -> Features:
         """The names of all that it uses beyond the paper's model. Its periods must be set."""

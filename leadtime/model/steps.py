@@ -51,6 +51,14 @@ class Move(NamedTuple):
     moment: Moment
     chance: Floats
     states: Ints
+    surprise: Floats | float = 0.0  # what it pays beyond its pair's expected profit
+
+
+class Ending(NamedTuple):
+    """One way in which the last close may settle."""
+
+    chance: Floats
+    surprise: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +70,7 @@ class Step:
     amounts: Floats  # (pairs, profit and then all that is counted), in expectation
     moves: list[Move]
     discount: float = 1.0  # on all that follows
+    endings: Sequence[Ending] = ()  # in place of moves
 
 
 def counted_for(terms: Sequence[Term], dynamics: Dynamics) -> list[Counted]:
@@ -120,7 +129,9 @@ class Steps:
             amounts[:, column] = measure.per_spent * found.spent + measure.per_late * found.late
         chances = np.ones((len(owner), 1)) if found.chances is None else found.chances
         after, selling = found.after.reshape(*chances.shape, -1), Moment(moment.cycle, 1)
-        moves = [Move(selling, chances[:, way], after[:, way]) for way in range(chances.shape[1])]
+        by_way = found.cash[:, None] if found.cash_by_way is None else found.cash_by_way
+        surprises = self._worth(moment) * (by_way - found.cash[:, None])
+        moves = [Move(selling, chances[:, way], after[:, way], surprises[:, way]) for way in range(chances.shape[1])]
         return Step(owner, found.quantity, amounts, moves)
 
     def arrival_chances(self, cycle: int) -> Floats:
@@ -133,21 +144,23 @@ class Steps:
     def period_cost(self, moment: Moment, states: Ints) -> Floats:
         """What ending a period in each state takes off a step's amounts."""
         cycle, amounts = self.rules_of(moment), np.zeros((len(states), 1 + len(self._counted)))
-        amounts[:, 0] = self.scenario.discount**cycle * self.dynamics.period_cost(cycle, states)
+        amounts[:, 0] = self._worth(moment) * self.dynamics.period_cost(cycle, states)
         return amounts
 
     def _arriving(self, moment: Moment, states: Ints) -> Step:
         cycle, rows = self.rules_of(moment), np.arange(len(states))
         factor, by_class = self.dynamics.demand_factor(cycle, states), self.arrival_chances(cycle)[:, moment.period - 1]
+        nobody, cost = np.maximum(0.0, 1 - by_class.sum() * factor), self.dynamics.period_cost(cycle, states)
+        # The period's cost is charged here only if nobody comes. Otherwise it is charged with the answer.
+        spared = self._worth(moment) * nobody * cost
         moves = [
-            Move(moment._replace(order=Order(at, size)), by_class[at] * share * factor, states)
+            Move(moment._replace(order=Order(at, size)), by_class[at] * share * factor, states, spared)
             for at, customer in enumerate(self.scenario.classes)
             for size, share in customer.size_chances.items()
             if by_class[at] > 0
         ]
-        nobody = np.maximum(0.0, 1 - by_class.sum() * factor)
-        moves.append(Move(Moment(moment.cycle, moment.period + 1), nobody, states))
-        cash, no_action = -nobody * self.dynamics.period_cost(cycle, states), np.zeros_like(rows)
+        moves.append(Move(Moment(moment.cycle, moment.period + 1), nobody, states, spared - self._worth(moment) * cost))
+        cash, no_action = -nobody * cost, np.zeros_like(rows)
         return Step(rows, no_action, self._amounts(moment, states, rows, no_action, cash), moves)
 
     def _answering(self, moment: Moment, order: Order, states: Ints) -> Step:
@@ -183,16 +196,25 @@ class Steps:
     def _closing(self, moment: Moment, states: Ints) -> Step:
         dynamics, scenario, cycle = self.dynamics, self.scenario, self.rules_of(moment)
         rows, cash, moves = np.arange(len(states)), dynamics.close(cycle, states), []
-        for chance, carried in dynamics.carry_over(cycle, states):
-            if dynamics.is_last(cycle):
-                cash = cash + scenario.discount * chance * dynamics.settle(carried)
-            else:
-                moves.append(Move(Moment(moment.cycle + 1, 0), np.broadcast_to(chance, len(rows)), carried))
+        ways = [(np.broadcast_to(chance, len(rows)), carried) for chance, carried in dynamics.carry_over(cycle, states)]
+        endings = []
+        if dynamics.is_last(cycle):
+            settled = [(chance, scenario.discount * dynamics.settle(carried)) for chance, carried in ways]
+            expected = sum(chance * amount for chance, amount in settled)
+            endings = [Ending(chance, self._worth(moment) * (amount - expected)) for chance, amount in settled]
+            cash = cash + expected
+        else:
+            moves = [Move(Moment(moment.cycle + 1, 0), chance, carried) for chance, carried in ways]
         amounts = self._amounts(moment, states, rows, np.zeros_like(rows), cash)
         for column, measure in self._measures_in(moment):
             spent = measure.per_spent * dynamics.spent_on_closing(cycle, states) if measure.per_spent else 0.0
             amounts[:, column] = measure.in_closing(dynamics, states) + spent
-        return Step(rows, np.zeros_like(rows), amounts, moves, scenario.discount if scenario.is_infinite else 1.0)
+        discount = scenario.discount if scenario.is_infinite else 1.0
+        return Step(rows, np.zeros_like(rows), amounts, moves, discount, endings)
+
+    def _worth(self, moment: Moment) -> float:
+        """What a unit of its cycle's money counts for."""
+        return float(self.scenario.discount ** self.rules_of(moment))
 
     def _measures_in(self, moment: Moment) -> list[tuple[int, Measure]]:
         """The named measures that count in its cycle, each with its column."""
@@ -205,7 +227,7 @@ class Steps:
     def _amounts(self, moment: Moment, states: Ints, owner: Ints, action: Ints, cash: Floats) -> Floats:
         """The table of amounts, with the profit and the user's own functions filled in."""
         amounts = np.zeros((len(owner), 1 + len(self._counted)))
-        amounts[:, 0] = self.scenario.discount ** self.rules_of(moment) * cash
+        amounts[:, 0] = self._worth(moment) * cash
         own = [(column, *each) for column, each in enumerate(self._counted, start=1) if isinstance(each, tuple)]
         labels = [self.label(moment, row) for row in states.tolist()] if own else []
         for column, name, function in own:

@@ -9,7 +9,7 @@ from dp.arrays import Floats
 from leadtime.model.backlog import first_positions, lowest_reachable, needs_a_floor
 from leadtime.model.dynamics import Dynamics
 from leadtime.model.features import features
-from leadtime.model.goal import Goal, Term
+from leadtime.model.goal import PROFIT, Goal, Term
 from leadtime.model.levels import ALWAYS_PROMISE, Levels, level_table
 from leadtime.model.options import Options
 from leadtime.model.payoffs import cash_payoffs
@@ -169,7 +169,7 @@ def _can_bound_spare_units(problem: Problem, stock: StockRange, goal: Goal, leve
 
 def _may_reward_spending(goal: Goal) -> bool:
     profit_is_in_a_row = goal.side.on_pairs[:, [0]].count_nonzero() > 0
-    has_money_measure = any(term.is_measure and term.traits.is_money for term in goal.terms)
+    has_money_measure = any(term.is_measure and term.traits.is_money and not term.risk for term in goal.terms)
     return bool(goal.gain[0] < 0) or has_money_measure or profit_is_in_a_row
 
 
@@ -215,3 +215,12 @@ def _effect(term: Term, scenario: Scenario, bought_in: int, ahead: bool) -> floa
     closes = sum(map(counts, range(bought_in, until)))
     bought = 1.0 if counts(bought_in) else 0.0
     return measure.per_leftover * closes - measure.per_spent * cash.bought * (bought - saved)
+
+
+def spare_units_only_lose_money(problem: Problem, stock: StockRange, goal: Goal, options: Options) -> bool:
+    """Whether a unit beyond the range helps no row, and lowers the profit of every run. Then it cannot lessen risk."""
+    scenario = problem.scenario
+    wider = with_any_stock(problem, stock, goal, goal.side, options)
+    if wider is None or any(_effect(PROFIT, scenario, cycle, stock.ahead) > 0 for cycle in range(scenario.n_cycles)):
+        return False
+    return wider.only_harmed_by(slice(len(goal.side.variables.names), None))

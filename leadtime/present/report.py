@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from dp.deadline import Deadline
-from dp.errors import InputError, OutOfTime
+from dp.errors import InputError, OutOfTime, TooLarge
 from leadtime.disk import PathLike
 from leadtime.model.money import framing_of
 from leadtime.model.options import Options, TimeLimit, deadline_of
@@ -16,6 +16,7 @@ from leadtime.model.timeline import Timeline
 from leadtime.present import figures
 from leadtime.present.html_page import ReportFigure, ReportSection, write_report
 from leadtime.present.policy_plot import caption_of, plot_policy, plot_policy_map
+from leadtime.present.risk import describe_risk, plot_risk
 from leadtime.present.studies import describe_comparison, describe_robustness
 from leadtime.present.summary import add_constraints, name_of
 from leadtime.results.card_words import first_order_in_words
@@ -27,6 +28,7 @@ from leadtime.results.wording import constraint_rows, grid_text, level_rows, ran
 from leadtime.solving.practical.finding import rule_if_needed
 from leadtime.solving.solve import solver_for
 from leadtime.studies.comparison import ALWAYS, FIRST_COME, SEPARATE, Outcome, compare, outcome_of
+from leadtime.studies.risk import risk
 from leadtime.studies.robustness import robustness
 from leadtime.studies.sensitivity import SHARE, CapacityWorth, capacity_worth, sensitivity_of
 from leadtime.studies.tradeoffs import profit_by_order
@@ -35,6 +37,9 @@ from lpmodels.side import Infeasible
 
 _STUDY_SECONDS = 30.0
 _OTHER_OBJECTIVE = "Left out: it ranks plans by profit, and this model has another objective."
+
+_UNDER_RISK = "Left out: it is not available under a limit on risk."
+_RISK_SECONDS = 10.0
 
 _RULES_UP_FRONT = 3
 
@@ -54,7 +59,8 @@ def _policy(solution: Solution) -> ReportSection:
     # A simulated plan keeps to so narrow a band of stock that only the map shows its rule.
     if scenario.waiting and not solution.is_simulated:
         section.figures.append(ReportFigure(plot_policy(solution), caption_of(solution)))
-    if scenario.waiting and solution.beyond_levels and not solution.plan.ignores_promises:
+    is_by_promises = not (solution.plan.ignores_promises or solution.plan.follows_profit)
+    if scenario.waiting and solution.beyond_levels and is_by_promises:
         caption = "The likeliest answer by stock and promises, early and late in the first cycle."
         caption += " The axes reach as far as sampled runs do."
         if solution._dynamics.width > 2:
@@ -164,6 +170,22 @@ def _service(solution: Solution, outcomes: list[Outcome]) -> ReportSection:
     return ReportSection("Service and leftover", page, [ReportFigure(picture, "How likely each leftover stock is.")])
 
 
+def _risk(solution: Solution, deadline: Deadline) -> ReportSection:
+    if solution.scenario.is_infinite:
+        return ReportSection("Risk")
+    limits = [term.risk for term in solution.problem.goal.terms if term.risk]
+    share = next((limit.figure for limit in limits if limit.name == "cvar"), 0.05)
+    level = next((limit.figure for limit in limits if limit.name == "profit_below"), None)
+    try:
+        if deadline.expired:
+            raise OutOfTime("the time limit was reached")
+        found = risk(solution, share, level, time_limit=deadline.at_most(_RISK_SECONDS))
+    except (SolverFailure, TooLarge) as error:
+        return ReportSection("Risk", Page().say(f"Left out: {error}."))
+    caption = "How likely one run of the whole horizon is to end at or below each profit."
+    return ReportSection("Risk", describe_risk(found, with_verdict=False), [ReportFigure(plot_risk(found), caption)])
+
+
 def report(
     source: Source,
     path: PathLike,
@@ -193,7 +215,10 @@ def report(
     rule, why_no_rule = rule_if_needed(solver, solution)
     outcomes, worth, rivals = [], None, Page().say(_OTHER_OBJECTIVE)
     curve, sensitivity = ReportSection(""), ReportSection("Sensitivity", Page().say(_OTHER_OBJECTIVE))
-    if solution.problem.goal.is_profit:
+    if solution.problem.has_risk:
+        worth, rivals = _worth(solution, deadline), Page().say(_UNDER_RISK)
+        sensitivity = ReportSection("Sensitivity", Page().say(_UNDER_RISK))
+    elif solution.problem.goal.is_profit:
         worth = _worth(solution, deadline)
         comparison = compare(solution, time_limit=deadline.at_most(_STUDY_SECONDS))
         rivals, outcomes = describe_comparison(comparison, framing_of(solution.scenario)), comparison.outcomes
@@ -208,6 +233,7 @@ def report(
         ReportSection("Comparison of policies", rivals),
         curve,
         _service(solution, outcomes),
+        _risk(solution, deadline),
     ]
     if rule is not None and rule.meets_constraints:
         advice, leads_with_rule = recommendation_of_a_rule(rule, outcomes), True

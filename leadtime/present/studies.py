@@ -11,7 +11,7 @@ from leadtime.model.money import PROFITS, Framing, framing_of
 from leadtime.model.timeline import Timeline, moment_in_words
 from leadtime.results.page import Page
 from leadtime.results.wording import amount_text, certain_digits, constraint_rows, level_rows, verdict, with_error
-from leadtime.scenario.constraints import MEASURES, MeasureTraits
+from leadtime.scenario.constraints import ALL_MEASURES, MeasureTraits
 from validation.certificate import nearness
 
 if TYPE_CHECKING:
@@ -228,7 +228,7 @@ def describe_structure(claims: Sequence["Claim"]) -> Page:
 
 def describe_frontier(result: "Frontier", framing: Framing = PROFITS) -> Page:
     points = result.breakpoints
-    is_rate = MEASURES.get(result.measure.split()[0].partition("[")[0], MeasureTraits()).is_rate
+    is_rate = ALL_MEASURES.get(result.measure.split()[0].partition("[")[0], MeasureTraits()).is_rate
     shown = np.unique(np.linspace(0, len(points) - 1, _BREAKPOINTS_SHOWN).round().astype(int))
     page = Page().table(
         [f"{result.bound} {result.measure}", framing.noun, "shadow price"],
@@ -247,6 +247,8 @@ def describe_frontier(result: "Frontier", framing: Framing = PROFITS) -> Page:
     per = "percentage point" if is_rate else "unit"
     if result.is_complete:
         page.say(f"{noun} is linear between breakpoints. The shadow price is the slope just before each, per {per}.")
+    elif result.proven:
+        page.say(f"The {framing.noun} is not linear between these points. The shadow price is a straight line's slope.")
     else:
         page.say(
             "Between two of these points the best policy may do much better than the straight line. The shadow price "

@@ -1,5 +1,6 @@
 """The questions that a planner asks of a policy, whether it was just solved or read from a file."""
 
+import math
 import sys
 import warnings
 from collections.abc import Mapping, Sequence
@@ -10,7 +11,7 @@ import numpy as np
 
 from dp.arrays import Ints
 from dp.errors import InputError
-from leadtime.engines.policy import Adviser
+from leadtime.engines.policy import Adviser, Decider
 from leadtime.model.answers import Order, answer_names
 from leadtime.model.dynamics import Dynamics
 from leadtime.model.events import askable_sizes, units_bought
@@ -90,6 +91,13 @@ class Advising:
             text = f"more does not give all of the state, so this answer is for more={assumed}; pass that if it is so"
             warnings.warn(text, stacklevel=_level_of_the_caller())
 
+    def _plan_at(self, profit: float | None) -> Decider:
+        if profit is None:
+            return self.plan
+        if isinstance(profit, bool) or not isinstance(profit, Real) or not math.isfinite(profit):
+            raise InputError(f"profit_so_far: {profit!r} is not a finite number")
+        return self.plan.given(np.array([float(profit)]))
+
     def _warn_if_in_doubt(self, cycle: int, period: int, state: Ints) -> None:
         if doubt := self.plan.doubt(cycle, period, state[0]):
             warnings.warn(f"{doubt}, so this answer is a reasonable one, not proven", stacklevel=_level_of_the_caller())
@@ -103,6 +111,7 @@ class Advising:
         on_order: Units | None = None,
         more: Mapping[str, int] | None = None,
         backlog: int = 0,
+        profit_so_far: float | None = None,
     ) -> dict[int, float]:
         """What to order at the start of a cycle. The scenario's opening state is no default for any argument.
 
@@ -114,6 +123,7 @@ class Advising:
                 taken for none, with a warning.
             more: Any other state, by name. Left out, it is taken to be as at the start, with a warning.
             backlog: With backorders, the units that wait.
+            profit_so_far: For a policy that limits risk: all the cash until now, discounted to the first cycle.
 
         Returns:
             The units to order, with their probabilities.
@@ -125,7 +135,7 @@ class Advising:
         if (state[0, 1:] < 0).any():
             raise InputError(f"promised: {promised} is more than the stock and the units that arrive now")
         self._warn_of_what_is_left_out(on_order, more, in_cycle=False)
-        quantities, chances = self.plan.order_chances(index, state)
+        quantities, chances = self._plan_at(profit_so_far).order_chances(index, state)
         if self.plan.ignores_promises:
             # It buys what is owed unit by unit. Under packs it has one cycle, and nothing is owed when that starts.
             chances = chances * (quantities == self._dynamics.rounded_up(quantities))
@@ -153,6 +163,7 @@ class Advising:
         on_order: Units | None = None,
         more: Mapping[str, int] | None = None,
         backlog: int = 0,
+        profit_so_far: float | None = None,
     ) -> dict[str, float]:
         """The answers to one order, with their probabilities.
 
@@ -168,6 +179,7 @@ class Advising:
                 taken for none, with a warning.
             more: Any other state, by name. Left out, it is taken to be as at the start, with a warning.
             backlog: With backorders, the units that wait.
+            profit_so_far: For a policy that limits risk: all the cash until now, discounted to the first cycle.
 
         Returns:
             For example ``{"deliver": 0.25, "promise": 0.75}``.
@@ -188,7 +200,7 @@ class Advising:
             raise InputError(f"size: class {scenario.classes[position].name} places no orders of {size}")
         index, state = self._state(stock, promised, cycle, on_order, more, backlog)
         self._warn_of_what_is_left_out(on_order, more, in_cycle=True)
-        found = self.plan.answer_chances(index, period, state, Order(position, size))[0]
+        found = self._plan_at(profit_so_far).answer_chances(index, period, state, Order(position, size))[0]
         if not found.any() and self._complete_levels is not None:
             # The levels also answer for states that no path reaches.
             level = self._complete_levels.get(scenario.classes[position].name)

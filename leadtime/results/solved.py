@@ -188,7 +188,7 @@ class Solved(Advising):
         from leadtime.engines.stored.terms import pair_values  # it loads the solvers, which a solution does not need
 
         # The reduction books a promised unit's purchase in the cycle of the promise, not in that of the order.
-        table = self.as_table(full=bool(measure.per_spent))
+        table = self._with_the_same_totals(full=bool(measure.per_spent)) if not measure.per_missed else self.as_table()
         if measure.per_missed:
             return unwatched_service(table, next(iter(measure.per_missed)), cycle)
         return float(pair_values(table.model, measure) @ table.flow)
@@ -227,7 +227,7 @@ class Solved(Advising):
     @cached_property
     def ordering_rules(self) -> list[OrderingRule]:
         """How each cycle after the first orders; or with infinite cycles, how every one does."""
-        return ordering_rules(self.plan, self._dynamics)
+        return [] if self.plan.follows_profit else ordering_rules(self.plan, self._dynamics)
 
     @cached_property
     def order_up_to_chances(self) -> dict[int, float]:
@@ -310,6 +310,11 @@ class Solved(Advising):
     def as_table(self, full: bool = False) -> TablePolicy:
         """The same policy as probabilities on an MDP; with ``full``, on the unreduced one."""
         return self._tabulation.full if full else self._tabulation.smallest
+
+    def _with_the_same_totals(self, full: bool = False) -> TablePolicy:
+        """``as_table``; or for a policy that reads the profit so far, one that draws lots to the same effect."""
+        on_average: TablePolicy | None = getattr(self.plan, "on_average", None)
+        return on_average or self.as_table(full)
 
     def value(
         self,

@@ -50,6 +50,8 @@ def require_a_provable_problem(problem: Problem, options: Options, stock: StockR
 
 
 def _of_an_mdp(solution: MDPSolution) -> Claim:
+    if solution.with_risk is not None:
+        raise InputError("proof: not available under a limit on risk")
     proof, mdp = solution.proof, solution.proof.mdp
     require_a_provable_model(mdp, proof.side)
     require_multipliers(proof.prices is None, bool(proof.side.names))
@@ -67,6 +69,7 @@ def _engines_with_an_mdp(problem: Problem, options: Options, stock: StockRange) 
     """Those whose MDP is within the limits of a proof, smallest first. Raises TooLarge once there is no other."""
     if options.method == "bounds":
         raise InputError("proof: only a proven answer has one, and the method bounds proves none")
+    problem.require_no_risk("proof")
     require_multipliers(options.deterministic, bool(problem.goal.side.names))
     options = replace(options, method="dp", find_kinks=False, max_pairs=MAX_PAIRS)  # the builder stops at the limit
     for kind in engines_for(problem, options, stock):

@@ -1,9 +1,10 @@
 """Build the LP in Pyomo, edit it, solve it."""
 
 import copy
+import math
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, cast
 
 import cloudpickle
 import numpy as np
@@ -14,6 +15,7 @@ from dp.arrays import Floats
 from dp.errors import InputError, TooLarge
 from dp.optimum import optimise
 from leadtime.engines.engine import Answer, Engine
+from leadtime.engines.stored.by_profit import RiskPolicy
 from leadtime.engines.stored.engine import StoredEngine
 from leadtime.engines.stored.inventory import InventoryModel
 from leadtime.engines.stored.terms import counterparts, term_values
@@ -27,7 +29,7 @@ from leadtime.model.problem import Problem, Source
 from leadtime.model.stock_limit import stock_limits
 from leadtime.model.stock_range import StockRange
 from leadtime.results.solution import Solution
-from leadtime.scenario.constraints import Constraint
+from leadtime.scenario.constraints import RISK_MEASURES, Constraint, naming_risk
 from leadtime.scenario.schema import Scenario
 from leadtime.solving.grid import on_grid
 from leadtime.solving.solver import Solver, solution_of
@@ -35,6 +37,7 @@ from lpmodels.conflicts import ConstraintsConflict
 from lpmodels.editable import Editable, Edits
 from lpmodels.pyomo_models import MAX_PYOMO_PAIRS
 from lpmodels.side import Side
+from validation.proof import Proof
 
 _FLOWS_UNASKED = 150_000  # pairs
 
@@ -71,7 +74,9 @@ class _Origin:
 
     def add(self, key: Hashable, term: Term) -> Any:
         inventory = self.built.inventory
-        variable = self.editable.add_measure(key, None if inventory is None else term_values(inventory, term))
+        variable = self.editable.add_measure(
+            key, None if inventory is None or term.risk else term_values(inventory, term)
+        )
         self.built.terms[key] = term
         return variable
 
@@ -147,7 +152,7 @@ def build(scenario: Source, *, flows: bool | None = None, dynamics: type[Dynamic
     problem, inventory = on_grid(problem, None, replace(QUICK, stored=bool(flows), keeps_periods=True)), None
     if flows and problem.scenario.is_average:
         raise InputError("flows: not available for an average per cycle; edit the measures, or see primal_model")
-    if flows is not False and not problem.scenario.is_average:
+    if flows is not False and not problem.scenario.is_average and (flows or not problem.has_risk):
         try:
             limit = MAX_PYOMO_PAIRS if flows else _FLOWS_UNASKED
             inventory = InventoryModel(_range_of(problem).dynamics(problem), every_order=True, max_pairs=limit)
@@ -205,6 +210,39 @@ def add_measure(model: Any, name: str, value: Callable[[int, State, str], float]
         dynamics = _range_of(origin.built.problem).dynamics(origin.built.problem)
         return origin.add(name, Term(name, own=OwnMeasure.sampled(name, value, dynamics)))
     return origin.add(name, Term(name, own=OwnMeasure.of(name, value, origin.built.inventory)))
+
+
+def risk_measure(model: Any, measure: str, *, level: float | None = None, share: float | None = None) -> Any:
+    """Adds a measure of risk to a Pyomo model, as ``model.expected[measure, figure]``.
+
+    A ``cvar`` may be maximised or have a minimum, and a ``profit_below`` may be minimised or have a maximum. Neither is
+    a sum of the model's flows, so only ``solve_model`` knows what it means.
+
+    Args:
+        model: From ``build``.
+        measure: "profit_below" or "cvar".
+        level: For ``profit_below``, the profit that a run should reach.
+        share: For ``cvar``, the share of the worst runs whose mean profit it is.
+
+    Returns:
+        The Pyomo variable for the measure.
+
+    Raises:
+        InputError: An argument is wrong, or the model is not from ``build``.
+
+    Example:
+        >>> import leadtime
+        >>> model = leadtime.build(leadtime.load("examples/paper.toml"), flows=False)
+        >>> model.profit.expr += leadtime.risk_measure(model, "cvar", share=0.25)
+        >>> round(leadtime.solve_model(model).objective, 1)
+        588.3
+    """
+    origin, name = _origin_of(model), str(measure).strip().lower()
+    if name not in RISK_MEASURES:
+        raise InputError(f"measure: {measure!r} is neither {' nor '.join(RISK_MEASURES)}")
+    term = Term.of(naming_risk(name, level, share))
+    key = name, term.figure
+    return model.expected[key] if key in origin.built.terms else origin.add(key, term)
 
 
 def solve_model(model: Any, method: Method = "both", *, time_limit: TimeLimit = None) -> Solution:
@@ -275,11 +313,13 @@ def _as_stated(scenario: Scenario, kept: list[Constraint]) -> list[Constraint]:
 def _total(solution: Solution, term: Term) -> float:
     if term == PROFIT:
         return solution.profit - solution.added_profit
+    if term.risk:
+        return term.risk.of(solution.plan.distribution) if isinstance(solution.plan, RiskPolicy) else math.nan
     if term.is_measure:
         return solution.measure(term.name, term.customer, term.cycle)
     if term.own is not None and term.own.layout is None:
         return solution.custom_measures[term.name]
-    table = solution.as_table()
+    table = solution._with_the_same_totals()
     if term.own is not None and term.own.layout is not None:
         is_on_other_range = table.model.dynamics.limits != term.own.layout.dynamics.limits
         if is_on_other_range and term.own.has_changed():
@@ -302,16 +342,15 @@ def _write_back(origin: _Origin, reading: _Reading, answer: Answer, engine: Engi
         origin.editable.load(reading.edits, np.zeros(0), totals, point, in_model_order, None)
         return ()
     assert isinstance(engine, StoredEngine)
-    assert proof is not None
-    pair = counterparts(built, engine.model)
-    values = None
-    if not np.isnan(prices).any():
+    pair, values = counterparts(built, engine.model), None
+    flow = answer.policy.on_average.flow if isinstance(answer.policy, RiskPolicy) else cast(Proof, proof).flow
+    if proof is not None and not np.isnan(prices).any():
         priced = optimise(engine.mdp, engine.side.priced(engine.mdp.reward, prices)).values
         values = priced[engine.mdp.state_of_pair[pair[built.mdp.first_pair[:-1]]]]
         # A rate of 1 was solved as "no misses"; in the user's form its price also falls on the rate's own flows.
         values = None if any(term.missed for term in goal.terms) else values
-    origin.editable.load(reading.edits, proof.flow[pair], totals, point, in_model_order, values)
-    if np.delete(proof.flow, pair).any():
+    origin.editable.load(reading.edits, flow[pair], totals, point, in_model_order, values)
+    if np.delete(flow, pair).any():
         top = max(built.dynamics.limits)
         return (f"The policy may order past stock {top:,}, where model.flow has no variables to show it.",)
     return ()

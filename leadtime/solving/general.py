@@ -12,18 +12,26 @@ import numpy as np
 
 from dp.arrays import Floats, Ints
 from dp.chain import Chain
+from dp.deadline import Deadline
+from dp.distribution import RiskMeasure
 from dp.errors import InputError
 from dp.evaluation import evaluate
 from dp.mdp import MDP, check_size
+from dp.profit_so_far import with_profit_so_far
 from dp.stages import numbers
 from leadtime.engines.shadow_prices import ConstraintResult, constraint_results
+from leadtime.model.goal import Term
 from leadtime.model.options import TimeLimit, deadline_of
 from leadtime.results.page import Page
 from leadtime.results.wording import LISTED, constraint_rows, fraction, fraction_text, verdict
+from leadtime.scenario.constraints import Constraint as RiskLimit
+from leadtime.scenario.constraints import naming_risk
 from lpmodels.side import Constraint, Side
+from lpmodels.tails import RiskProgram
 from validation.certificate import Certificate
 from validation.exact import as_written, check_exact_size, verify_exactly
 from validation.proof import Method, Proof, prove, with_kinks
+from validation.risk import RiskProof, prove_with_risk
 from validation.tabular import Record, Tabular
 from validation.traps import Traps
 
@@ -80,12 +88,14 @@ class MDPSolution(Tabular):
         exact_objective: With ``exact``, the optimum as a fraction.
         exact_values: With ``exact`` and no constraints, the values as fractions.
         traps: Under the total criterion, the states from which every policy loses without end, if there are any.
+        with_risk: Under a limit on risk, the distribution. Each state is then a state with the profit so far.
     """
 
     proof: Proof
     exact_objective: Fraction | None = None
     exact_values: list[Fraction] | None = None
     traps: Traps | None = None
+    with_risk: RiskProof | None = None
 
     @property
     def certificate(self) -> Certificate:
@@ -175,9 +185,8 @@ class MDPSolution(Tabular):
         proof = self.proof
         if not proof.side.names:
             return ()
-        return constraint_results(
-            proof.side, proof.activity, proof.prices, proof.kinks, proof.mdp.sign, "the objective"
-        )
+        activity = proof.activity if self.with_risk is None else self.with_risk.activity
+        return constraint_results(proof.side, activity, proof.prices, proof.kinks, proof.mdp.sign, "the objective")
 
     def _exact_texts(self, as_text: Callable[[Fraction], str]) -> list[str]:
         pairs = zip(self.exact_values or [], self.values.tolist(), strict=False)
@@ -271,22 +280,24 @@ def _action_text(action: Hashable | dict[Hashable, float]) -> str:
 
 def solve_mdp(
     mdp: MDP,
-    constraints: Sequence[Constraint] = (),
+    constraints: Sequence[Constraint | RiskLimit] = (),
     method: Method = "both",
     *,
     deterministic: bool = False,
     exact: bool = False,
     time_limit: TimeLimit = None,
+    cvar_share: float | None = None,
 ) -> MDPSolution:
     """Solves any finite MDP, and proves the answer.
 
     Args:
         mdp: The MDP.
-        constraints: From ``mdp_constraint`` or ``load_mdp``.
+        constraints: From ``mdp_constraint`` or ``load_mdp``; or a Constraint on ``profit_below`` or ``cvar``.
         method: "both" checks dynamic programming against the LP; "dp" or "lp" uses one.
         deterministic: Whether to forbid drawing lots under constraints, which takes a MILP.
         exact: Whether to add a proof in rational arithmetic.
         time_limit: Seconds, by default 300. What it cuts short is reported as unproven.
+        cvar_share: Makes the objective the mean of this share of the worst runs.
 
     Returns:
         The values, the policy and the certificate.
@@ -306,13 +317,18 @@ def solve_mdp(
         >>> solution.policy(), round(solution.objective, 6)
         (['run', 'repair'], 2.0)
     """
+    rows = [each for each in constraints if isinstance(each, Constraint)]
+    if cvar_share is not None or len(rows) < len(constraints):
+        if exact or deterministic:
+            raise InputError("exact and deterministic: not available together with a limit on risk")
+        return _with_risk(mdp, constraints, cvar_share, method, deadline_of(time_limit))
     if exact and deterministic and constraints:
         raise InputError("exact: not available for a deterministic policy under constraints")
     if exact and constraints and mdp.criterion == "total":
         raise InputError("exact: not available under constraints on a total")
     if exact:
         check_exact_size(mdp)
-    deadline, side = deadline_of(time_limit), Side.of(constraints, mdp.n_pairs)
+    deadline, side = deadline_of(time_limit), Side.of(rows, mdp.n_pairs)
     proof = with_kinks(prove(mdp, side, method=method, deterministic=deterministic, budget=deadline), deadline)
     traps = proof.traps
     if traps is not None:
@@ -324,3 +340,39 @@ def solve_mdp(
     proof = replace(proof, policy=policy, certificate=result.certificate)
     objective = None if traps is not None and traps.include_a_start else result.objective
     return MDPSolution(proof, objective, result.values, traps)
+
+
+def _with_risk(
+    mdp: MDP,
+    constraints: Sequence[Constraint | RiskLimit],
+    cvar_share: float | None,
+    method: Method,
+    deadline: Deadline,
+) -> MDPSolution:
+    """Each limit on risk has a column of its own, and so has the objective. Costs count as negative profits."""
+    rows, measures, in_rows = [], [], []
+    for row, each in enumerate(constraints):
+        if isinstance(each, RiskLimit):
+            measures.append(_risk_measure_of(each))
+            in_rows.append(row)
+            ends = -np.inf if each.min is None else each.min, np.inf if each.max is None else each.max
+            rows.append(Constraint(each.name, np.zeros(mdp.n_pairs), *ends))
+        elif isinstance(each, Constraint):
+            rows.append(each)
+        else:
+            raise InputError(f"constraints[{row + 1}]: expected one from mdp_constraint, or a Constraint on risk")
+    if cvar_share is not None:
+        measures.append(_risk_measure_of(naming_risk("cvar", share=cvar_share)))
+    gain, on_rows = 1.0 * (np.arange(len(measures)) == len(in_rows)), np.zeros((len(rows), len(measures)))
+    on_rows[in_rows, np.arange(len(in_rows))] = 1.0
+    reward = mdp.reward if cvar_share is None else np.zeros(mdp.n_pairs)
+    program = RiskProgram(reward, Side.of(rows, mdp.n_pairs), measures, gain, on_rows)
+    with deadline.enforced():
+        found = prove_with_risk(program, with_profit_so_far(mdp), method, deadline)
+    return MDPSolution(found.proof, with_risk=found)
+
+
+def _risk_measure_of(limit: RiskLimit) -> RiskMeasure:
+    if (measure := Term.of(limit).risk) is None:
+        raise InputError(f"constraints: {limit.measure} is for scenarios; a general MDP takes mdp_constraint")
+    return measure

@@ -15,7 +15,7 @@ from dataclasses import replace
 import numpy as np
 
 from dp.deadline import Deadline
-from dp.errors import OutOfTime, TooLarge
+from dp.errors import InputError, OutOfTime, TooLarge
 from leadtime.engines.table import can_bound, refusal, seconds_if_exact
 from leadtime.model.continuous_time import Discretisation
 from leadtime.model.cuts import require_exceptions_for_rates
@@ -110,6 +110,8 @@ def _choose_grid(problem: Problem, options: Options, periods: int | None, probes
     scenario, limit = problem.scenario, probes.deadline
     if not scenario.needs_grid:
         return problem
+    if problem.has_risk:
+        raise InputError("periods: missing; under a limit on risk, set it beside the rates, as no grid is chosen")
     coarsest = coarsest_grid(scenario)
     if 2 * coarsest > MAX_PERIODS:
         raise TooLarge(

@@ -25,9 +25,11 @@ from leadtime.model.levels import ALWAYS_PROMISE, level_table
 from leadtime.model.options import Options
 from leadtime.model.problem import Problem
 from leadtime.model.settlement_check import warn_of_a_stale_settlement
-from leadtime.model.stock_range import StockRange
+from leadtime.model.stock_range import StockRange, spare_units_only_lose_money
 from leadtime.results.solution import Solution
 from leadtime.solving.ranging import Settled, Trial, first_range, ranked_on_any_floor, settle
+from leadtime.solving.risk import TooManyForRisk, solve_with_risk
+from lpmodels.conflicts import ConstraintsConflict
 from lpmodels.side import Infeasible
 from validation.audit import broken_rows
 from validation.certificate import Certificate
@@ -86,6 +88,9 @@ class Solver:
     def _solve_on(self, engine: Engine, task: Task) -> Answer:
         # An engine for large models answers alike whatever the method; the LP's spot check comes afterwards.
         options = task.options
+        if self.problem.has_risk:
+            assert isinstance(engine, StoredEngine)
+            return _with_demand_checked(engine, solve_with_risk(engine, task))
         is_plain = task.goal is None and options.levels is None and not options.deterministic
         if not (is_plain and engine.is_for_large_models):
             return _with_demand_checked(engine, engine.solve(task))
@@ -113,6 +118,8 @@ class Solver:
                     return question(self._engines[key])
             except Unsuited as error:
                 reason = str(error) or reason
+            except TooManyForRisk:
+                raise
             except TooLarge as error:  # larger than was estimated
                 too_large = error
         if too_large is not None and (options.max_pairs or options.method == "lp" or options.deterministic):
@@ -194,6 +201,7 @@ class Solver:
 
     def proof(self, **changes: Any) -> Proof:
         """The optimum with its proof on the stored MDP. ``stored`` gives that same MDP afterwards."""
+        self.problem.require_no_risk("this task")
         answer, _ = self.answer(stored=True, **changes)
         assert answer.proof is not None
         return answer.proof.judged(answer.certificate)
@@ -264,6 +272,9 @@ def _trial(engine: Engine, task: Task, solve: Callable[[Engine, Task], Answer]) 
     try:
         answer = solve(engine, task)
     except Infeasible as error:
+        if isinstance(error, ConstraintsConflict) and engine.problem.has_risk:
+            is_final = spare_units_only_lose_money(engine.problem, engine.stock, engine.problem.goal, task.options)
+            return Trial(engine, None, bound=-np.inf if is_final else None, conflict=error)
         if error.args:
             raise
         assert isinstance(engine, ExplainsConflicts)

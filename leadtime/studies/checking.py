@@ -136,7 +136,7 @@ def _check_saved(
     solver = solver_for_study(problem_for(saved, problem, deadline), deadline)
     with about("policy" if path is None else path):
         require_a_fit(saved, solver.problem)
-    if isinstance(saved.plan, CardPolicy):
+    if isinstance(saved.plan, CardPolicy) and not problem.has_risk:
         return _check_rule(rule_for(RuleFinder(solver, solver.solve()), saved.plan), deadline)
     menu = Menu(solver.problem)
     return _check_decider(solver, menu, refitted(saved, solver, menu), "saved policy", sampling)
@@ -161,6 +161,7 @@ def _check_decider(solver: Solver, menu: Menu, policy: Decider, kind: str, sampl
 
 
 def _check_table(problem: Problem, answer: PathLike, spelling: Spelling, deadline: Deadline) -> Audit:
+    problem.require_no_risk("check of a table")
     content = read_answer(answer, [*policy_in.COLUMNS, *problem.scenario.waiting_names], spelling)
     if isinstance(content, str):
         engine, proof = _optimum(exporting_solver(problem, deadline))

@@ -16,6 +16,7 @@ from leadtime.results.solution import Solution
 from leadtime.scenario.schema import Scenario
 from leadtime.solving.grid import on_grid
 from leadtime.solving.practical.finding import RuleFinder
+from leadtime.solving.risk import without_risk
 from leadtime.solving.solver import Solver
 from validation.audit import POLICY_TOLERANCE, Audit
 
@@ -58,7 +59,10 @@ def as_saved(solved: Solution | PracticalRule) -> SavedPolicy:
 
 def refitted(saved: SavedPolicy, solver: Solver, menu: Menu) -> Refitted:
     """The policy, made to decide in all states of the solver's problem, and within its rules."""
-    return Refitted(saved.plan, saved.scenario, menu, lambda: solver.answer()[0].policy)
+    for_the_mean = solver
+    if solver.problem.has_risk:  # that optimum needs the profit so far, which the policy may not follow
+        for_the_mean = Solver(without_risk(solver.problem), solver.options, solver.deadline)
+    return Refitted(saved.plan, saved.scenario, menu, lambda: for_the_mean.answer()[0].policy)
 
 
 def is_as_saved(saved: SavedPolicy, problem: Problem) -> bool:

@@ -6,7 +6,7 @@
 import numpy as np
 
 from dp.arrays import Bools, Floats, Ints
-from leadtime.engines.policy import Runs, SolvedPolicy
+from leadtime.engines.policy import Decider, Runs, SolvedPolicy
 from leadtime.model.answers import DECLINE, DELIVER, LOST, Order
 from leadtime.model.dynamics import Dynamics
 from leadtime.model.events import may_order, order_outcomes, outcomes, quantity_range, units_served
@@ -47,7 +47,7 @@ class Shop:
         self.asked, self.accepted = np.zeros((2, len(scenario.classes), runs))
         self._watched, self._has_missed = watched, np.zeros((len(scenario.classes), runs), dtype=bool)
         self.served_cycles, self.cycles = np.zeros(self._has_missed.shape), 0.0
-        self.improvised = 0
+        self.improvised, self.added_profit = 0, 0.0  # that is part of no event, such as what Pyomo edits add
         self._cycle, self._weights = 0, cycle_weights(scenario)
 
     @property
@@ -64,6 +64,9 @@ class Shop:
     @property
     def _policy_cycle(self) -> int:
         return 0 if self.scenario.is_infinite else self._cycle
+
+    def _policy_in(self, runs: Ints | slice) -> Decider:
+        return self._policy.given(self.profit[runs]) if self._policy.follows_profit else self._policy
 
     def states(self, runs: Ints | slice) -> Ints:
         missed = [
@@ -89,7 +92,7 @@ class Shop:
 
     def replenish(self) -> None:
         scenario, runs = self.scenario, np.arange(len(self.stock))
-        quantities, chances = self._policy.order_chances(self._policy_cycle, self.states(runs))
+        quantities, chances = self._policy_in(slice(None)).order_chances(self._policy_cycle, self.states(runs))
         picked, unknown = self._draw(chances)
         quantity, capacity = quantities[runs, picked], scenario.largest_order(self._policy_cycle)
         owed = np.maximum(0, self.due.sum(axis=1) + self.backlog - self.stock - self.on_order.sum(axis=1))
@@ -175,12 +178,13 @@ class Shop:
 
     def _answer(self, runs: Ints, period: int, order: Order, units: int) -> None:
         states, customer = self.states(runs), self.scenario.classes[order.customer]
-        chances = self._policy.answer_chances(self._policy_cycle, period, states, order)
+        chances = self._policy_in(runs).answer_chances(self._policy_cycle, period, states, order)
         later = period
         # After several orders in one period, the state is one that the model reaches a little later.
         while self._improvise and later < self.scenario.n_periods and (open_rows := ~chances.any(axis=1)).any():
             later = min(self.scenario.n_periods, 2 * later - period + 1)
-            chances[open_rows] = self._policy.answer_chances(self._policy_cycle, later, states[open_rows], order)
+            policy = self._policy_in(runs[open_rows])
+            chances[open_rows] = policy.answer_chances(self._policy_cycle, later, states[open_rows], order)
         answers, unknown = self._draw(chances)
         possible = self._possible(runs, customer, units)
         answers[unknown] = np.where(possible.any(axis=1), DELIVER + possible.argmax(axis=1), LOST)[unknown]
@@ -232,7 +236,8 @@ class Shop:
         self.profit += self._worth * cash
 
     def runs(self) -> Runs:
-        return Runs(self.profit, self.leftover, self.asked, self.accepted, self.served_cycles, self.cycles)
+        profit = self.profit + self.added_profit
+        return Runs(profit, self.leftover, self.asked, self.accepted, self.served_cycles, self.cycles)
 
 
 class ChangedShop(Shop):
@@ -269,7 +274,7 @@ class ChangedShop(Shop):
 
     def replenish(self) -> None:
         dynamics, states, cycle = self._dynamics, self._rows, self._policy_cycle
-        quantities, chances = self._policy.order_chances(cycle, states)
+        quantities, chances = self._policy_in(slice(None)).order_chances(cycle, states)
         quantity = quantities[np.arange(len(states)), self._draw(chances)[0]]
         least, most = quantity_range(dynamics, cycle, states)
         if ((quantity < least) | (quantity > most) | ~may_order(dynamics, cycle, states, quantity)).any():
@@ -288,7 +293,7 @@ class ChangedShop(Shop):
             self._policy_cycle,
             Order(order.customer, units),
         )
-        answers, _ = self._draw(self._policy.answer_chances(cycle, period, states, order))
+        answers, _ = self._draw(self._policy_in(runs).answer_chances(cycle, period, states, order))
         understood, accepted = np.zeros(len(runs), dtype=bool), np.zeros(len(runs), dtype=np.int64)
         for answer, (allowed, after, cash) in zip(
             (*dynamics.answers(unit), LOST), outcomes(dynamics, cycle, states, unit), strict=True

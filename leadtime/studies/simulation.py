@@ -128,7 +128,7 @@ def shop_for(scenario: Scenario, solution: Solution, paths: int, seed: int) -> S
         kind = problem.dynamics or Dynamics
         dynamics = kind.up_to(stock.limits, scenario, first, True, problem.watched, stock.floor)
         shop = ChangedShop(dynamics, solution.plan, paths, lots, events)
-    shop.profit += solution.added_profit
+    shop.added_profit = solution.added_profit
     return shop
 
 
@@ -250,7 +250,7 @@ def as_a_solution(policy: OwnPolicyLike | SavedPolicy, problem: Problem, deadlin
     solver = solver_for_study(problem_for(policy, problem, deadline), deadline)
     problem = solver.problem
     require_a_fit(policy, problem)
-    if isinstance(policy.plan, CardPolicy):
+    if isinstance(policy.plan, CardPolicy) and not problem.has_risk:
         return rule_for(RuleFinder(solver, solver.solve()), policy.plan)._as_solution()
     menu = Menu(problem)
     profit = policy.profit if is_as_saved(policy, problem) else math.nan

@@ -1,31 +1,36 @@
 """Profit against one measure, and against the first order."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from dp.deadline import LEAST_SECONDS
-from dp.errors import InputError
+from dp.deadline import LEAST_SECONDS, Deadline
+from dp.errors import InputError, OutOfTime
 from leadtime.engines.table import refusal
 from leadtime.model.first_come import is_helped_by_delivering
-from leadtime.model.goal import Term
+from leadtime.model.goal import Goal, Term
 from leadtime.model.options import QUICK, TimeLimit, deadline_of
 from leadtime.model.problem import Problem, Source
 from leadtime.model.stock_range import StockRange
 from leadtime.results.advising import require_a_cycle
 from leadtime.results.solution import Solution
-from leadtime.scenario.constraints import MEASURES, MeasureTraits
+from leadtime.scenario.constraints import MEASURES, RISK_MEASURES, Constraint, MeasureTraits
 from leadtime.solving.grid import on_grid
 from leadtime.solving.solve import quick_like, solver_for
 from leadtime.solving.solver import Solver
 from lpmodels.frontier import Point, trace_frontier
 from lpmodels.highs import SolverFailure
-from lpmodels.side import Infeasible
+from lpmodels.side import Constraint as Row
+from lpmodels.side import Infeasible, Side
 from validation.certificate import Certificate
 from validation.tabular import Record, Tabular, record_of
 
 _ORDERS_TRIED = 6  # on each side of the optimum, under constraints
+_POINTS_OF_A_CVAR = 9
+_EACH_PIECE = "each breakpoint, and each straight piece between two, has a certificate"
 
 
 @dataclass(frozen=True)
@@ -50,7 +55,7 @@ class Frontier(Tabular):
     breakpoints: list[Breakpoint]
     proven: bool  # every point and every straight piece has a passing certificate
     verdict: str = ""
-    is_complete: bool = True  # if not, the profit between two breakpoints may be above the straight line
+    is_complete: bool = True  # if not, the profit between two breakpoints may be off the straight line
 
     def to_records(self) -> list[Record]:
         """A row for each breakpoint."""
@@ -68,6 +73,8 @@ def frontier(
     *,
     cycle: int | None = None,
     time_limit: TimeLimit = None,
+    level: float | None = None,
+    share: float | None = None,
 ) -> Frontier:
     """Traces the best profit against a bound on one measure.
 
@@ -80,6 +87,8 @@ def frontier(
         bound: "min" or "max"; by default a minimum for rates of service, and else a maximum.
         cycle: Restricts the measure to one cycle, counted from 1.
         time_limit: Seconds, by default 300. What it cuts short is reported as unproven.
+        level: For the measure "profit_below", the profit that a run should reach.
+        share: For the measure "cvar", the share of the worst runs; by default 0.05.
 
     Returns:
         The breakpoints, between which the profit is linear.
@@ -99,6 +108,13 @@ def frontier(
     """
     problem, deadline, measure = Problem.of(scenario), deadline_of(time_limit), measure.strip().lower()
     problem.require_profit("frontier")
+    if measure in RISK_MEASURES or level is not None or share is not None:
+        stated: dict[str, Any] = {"measure": measure, "class": customer, "cycle": cycle, "level": level}
+        stated["share"] = 0.05 if share is None and measure == "cvar" else share
+        stated[bound or ("min" if measure == "cvar" else "max")] = 1.0
+        return _against_risk(problem, Term.of(Constraint(**stated)), deadline)
+    if any(term.name == "cvar" for term in problem.goal.terms):
+        raise InputError("frontier: under a limit on cvar, profit is not concave in a bound; sweep the bound instead")
     traits = MEASURES.get(measure, MeasureTraits())  # an unknown name is refused below
     bound = bound or ("min" if traits.is_service else "max")
     if bound not in ("min", "max"):
@@ -108,11 +124,17 @@ def frontier(
         require_a_cycle(problem.scenario, cycle)
     problem = _without_limits_on(problem, Term(measure, customer, cycle))
     problem = on_grid(problem, deadline, replace(QUICK, keeps_periods=may_hold_back))
-    term, sign = _term_for(problem, measure, customer, cycle), 1.0 if bound == "min" else -1.0
+    term = _term_for(problem, measure, customer, cycle)
     is_endless = problem.scenario.max_stock is None and problem.scenario.capacity is None and not problem.is_edited
     if bound == "min" and traits.grows_with_stock and is_endless:
         raise InputError(f"max_stock: needed for a minimum on {measure}, which has no end otherwise")
-    goal = problem.goal.with_term(term)
+    subject = f"{measure}[{customer}]" if customer else measure
+    return _traced(problem, term, bound, subject + (f" in cycle {cycle}" if cycle else ""), deadline)
+
+
+def _traced(problem: Problem, term: Term, bound: str, subject: str, deadline: Deadline) -> Frontier:
+    """For a measure that is linear in the flows."""
+    goal, sign = problem.goal.with_term(term), 1.0 if bound == "min" else -1.0
     if goal.side.variables.integer.any():
         raise InputError("frontier: with integer variables profit is not concave in a bound; sweep the bound instead")
     traced = replace(problem, scenario=problem.scenario.replace(constraints=()), edits=goal)
@@ -132,14 +154,59 @@ def frontier(
         return Point(sign * float(answer.columns[goal.column(term)]), goal.value(answer.columns, answer.point))
 
     curve = trace_frontier(best, _unit_of(term, problem), deadline)
-    values = [sign * point.measure + 0.0 for point in curve.points]
-    profits = [problem.continuous_time.profit(point.objective) for point in curve.points]
-    slopes = [None, *(np.diff(profits) / np.diff(values)).tolist()]
-    points = [Breakpoint(*row) for row in zip(values, profits, slopes, strict=True)]
+    points = _breakpoints(curve.points, sign, problem)
     is_proven = curve.finished and all(certificate.ok for certificate in certificates)
-    subject = f"{measure}[{customer}]" if customer else measure
-    subject += f" in cycle {cycle}" if cycle else ""
     return Frontier(subject, bound, points, is_proven, _verdict(certificates, curve.finished), curve.finished)
+
+
+def _against_risk(problem: Problem, term: Term, deadline: Deadline) -> Frontier:
+    """The profit is not concave in a bound on a CVaR, so that frontier has no straight pieces to find.
+
+    Its points are the optima for evenly spaced bounds, from the CVaR of the best mean to the best CVaR.
+    """
+    others = [each for each in problem.scenario.constraints if Term.of(each.model_copy(update={"cycle": None})) != term]
+    problem = replace(problem, scenario=problem.scenario.replace(constraints=others))
+    edits = (problem.edits or Goal.plain()).with_term(term)
+    problem = on_grid(replace(problem, edits=edits), deadline)
+    if term.name != "cvar" and not any(each.name == "cvar" for each in problem.goal.terms):
+        return _traced(problem, term, "max", str(term.risk), deadline)
+
+    goal, solver, sign = problem.goal, Solver(problem, QUICK, deadline), 1.0 if term.name == "cvar" else -1.0
+    column, certificates = goal.column(term), []
+
+    def point_of(changed: Goal) -> Point:
+        answer, _ = solver.answer(changed, thorough=False)
+        certificates.append(answer.certificate)
+        assert answer.columns is not None
+        assert answer.point is not None
+        return Point(float(answer.columns[column]), goal.value(answer.columns, answer.point))
+
+    def with_at_least(least: float) -> Goal:
+        row = Row(str(term.risk), sign * (np.arange(len(goal.gain)) == column), sign * least)
+        return replace(goal, side=goal.side.joined(Side.of([row], len(goal.gain))))
+
+    points, is_finished = [point_of(goal), point_of(goal.tilted(0.0, term, sign))], True
+    first, last = points[0].measure, points[1].measure
+    try:
+        if abs(last - first) > 1e-9 * abs(last):
+            for least in np.linspace(first, last, _POINTS_OF_A_CVAR)[1:-1].tolist():
+                points.insert(-1, point_of(with_at_least(least)))
+        else:
+            del points[1]
+    except OutOfTime:
+        is_finished = False
+    verdict = _verdict(certificates, is_finished).replace(_EACH_PIECE, "each point has a certificate")
+    is_proven = is_finished and all(certificate.ok for certificate in certificates)
+    bound = "min" if sign > 0 else "max"
+    return Frontier(str(term.risk), bound, _breakpoints(points, 1.0, problem), is_proven, verdict, is_complete=False)
+
+
+def _breakpoints(points: Sequence[Point], sign: float, problem: Problem) -> list[Breakpoint]:
+    values = [sign * point.measure + 0.0 for point in points]
+    profits = [problem.continuous_time.profit(point.objective) for point in points]
+    runs, rises = np.diff(values).tolist(), np.diff(profits).tolist()
+    slopes = [None, *(rise / run if run else None for rise, run in zip(rises, runs, strict=True))]
+    return [Breakpoint(*row) for row in zip(values, profits, slopes, strict=True)]
 
 
 def _without_limits_on(problem: Problem, term: Term) -> Problem:
@@ -163,6 +230,8 @@ def _term_for(problem: Problem, measure: str, customer: str | None, cycle: int |
 
 def _unit_of(term: Term, problem: Problem) -> float:
     """The most that one unit or one cycle adds to the measure."""
+    if term.risk:
+        return 1.0
     measure = term.measure(problem.scenario)
     return max(
         float(measure.per_unit.max()),
@@ -180,7 +249,7 @@ def _verdict(certificates: list[Certificate], finished: bool) -> str:
         return "NOT PROVEN: the time limit was reached, so breakpoints are missing"
     ranges = [certificate.details["stock_range"] for certificate in certificates if certificate.scope]
     scope = f" for stock up to {min(ranges):,}" if ranges else ""
-    return f"PROVEN{scope}: each breakpoint, and each straight piece between two, has a certificate"
+    return f"PROVEN{scope}: {_EACH_PIECE}"
 
 
 class ProfitByOrder(dict[int, float], Tabular):

@@ -10,6 +10,7 @@ from dp.arrays import Bools, Floats, Ints
 from dp.deadline import Deadline
 from dp.evaluation import occupancy
 from dp.optimum import optimise
+from dp.profit_so_far import MAX_PAIRS as MAX_RISK_PAIRS
 from leadtime.engines.card import CardPolicy
 from leadtime.engines.engine import NEGLIGIBLE_ESCAPE, PAST_A_LIMIT, Answer, Cost, Task, Unsuited
 from leadtime.engines.growth import backlog_sizes, extent_of, promise_bounds
@@ -35,9 +36,11 @@ from leadtime.scenario.schema import Scenario
 from lpmodels.occupancy import LP_STATES
 from lpmodels.side import Side
 from lpmodels.thresholds import LevelBound, ThresholdRule
+from validation.certificate import Check
 from validation.proof import Proof
 
 _SECONDS_PER_STATE, _SECONDS_PER_PERIOD = 0.3e-6, 200e-6
+_PROFITS_PER_PERIOD = 2.0  # a state has about so many profits so far for each period of the horizon, with round prices
 _SOLVES_FOR_A_GOAL, _SOLVES_WITHOUT_END = 6, 9
 
 
@@ -53,6 +56,7 @@ class StoredEngine(MDPEngine):
         *("holding_per_period", "lost_cost", "waiting_cost", "costly_opening_stock"),
         *("whole_orders", "split_orders", "long_promises", "infinite_cycles", "backorders"),
         *("goal", "cycle_service", "cycle_spend", "no_exception", "average_without_exception", "deterministic"),
+        "risk",  # solving/risk.py transforms the MDP that this engine builds
         *("flow_edits", "own_measures", "own_variables", "integer_variables", "dynamics"),
         *("stored_model", "method_lp", "model_full"),
     )
@@ -67,7 +71,7 @@ class StoredEngine(MDPEngine):
         self.dynamics = stock.dynamics(problem, options.order_up_to, self.dynamics_class)
         self.model = InventoryModel(
             self.dynamics,
-            every_order=options.every_order or problem.goal.needs_labels,
+            every_order=options.every_order or problem.goal.needs_labels or problem.has_risk,
             all_openings=not options.reachable_only,
             max_pairs=options.max_pairs,
         )
@@ -103,6 +107,8 @@ class StoredEngine(MDPEngine):
         if options.method == "lp" and not problem.has_goal and states > cls.most_lp_states:
             return PAST_A_LIMIT
         seconds = _SECONDS_PER_STATE * states + _SECONDS_PER_PERIOD * scenario.n_periods * scenario.n_cycles
+        if problem.has_risk and states * _PROFITS_PER_PERIOD * scenario.n_periods * scenario.n_cycles > MAX_RISK_PAIRS:
+            return PAST_A_LIMIT
         if problem.has_goal:
             seconds *= _SOLVES_FOR_A_GOAL
         if scenario.is_infinite:
@@ -111,7 +117,9 @@ class StoredEngine(MDPEngine):
 
     @property
     def pairs(self) -> int:
-        return self.model.mdp.n_pairs
+        scenario = self.problem.scenario
+        copies = _PROFITS_PER_PERIOD * scenario.n_periods * scenario.n_cycles if self.problem.has_risk else 1
+        return int(copies * self.model.mdp.n_pairs)
 
     @cached_property
     def _cut_short(self) -> Ints:
@@ -130,6 +138,7 @@ class StoredEngine(MDPEngine):
 
     @cached_property
     def goal_on_pairs(self) -> GoalOnPairs:
+        self.problem.require_no_risk("this task")  # every use of the MDP as it stands comes through here
         return goal_on_pairs(self.model, self.problem.goal)
 
     def solve(self, task: Task) -> Answer:
@@ -142,8 +151,10 @@ class StoredEngine(MDPEngine):
     def confirmed(self, proof: Proof, task: Task) -> tuple[Proof, float | None]:
         if self.stock.floor is None:
             return proof, None
-        depth = depth_check(self.problem.scenario, self._backorders_lost(proof.flow))
-        return proof.judged(proof.certificate.extended(depth)), None
+        return proof.judged(proof.certificate.extended(*self.checks_of_the_range(proof.flow))), None
+
+    def checks_of_the_range(self, flow: Floats) -> list[Check]:
+        return [] if self.stock.floor is None else [depth_check(self.problem.scenario, self._backorders_lost(flow))]
 
     def _backorders_lost(self, flow: Floats) -> float:
         return 0.0 if self.stock.floor is None else backorders_lost(self.problem.scenario, self.totals_of(flow))

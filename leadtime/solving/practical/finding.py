@@ -77,6 +77,8 @@ def practical_rule(source: Source, *, time_limit: TimeLimit = None) -> Practical
 
 def rule_if_needed(solver: Solver, optimum: Solution) -> tuple[PracticalRule | None, str]:
     """As an aside to a solve: the rule, or a sentence on why there is none. Both are empty if none is needed."""
+    if optimum.problem.has_risk:
+        return None, "leadtime risk says how this policy differs from the one with the best mean."
     if optimum.options.imposes_decisions or optimum.has_simple_form or not optimum.problem.goal.is_profit:
         return None, ""
     if solver.deadline.remaining < _LEAST_SECONDS:
@@ -92,6 +94,7 @@ class RuleFinder:
 
     def __init__(self, solver: Solver, optimum: Solution):
         solver.problem.require_profit("a practical rule")
+        solver.problem.require_no_risk("a practical rule")
         self._solver, self._optimum, self._problem = solver, optimum, optimum.problem
         self._deadline = solver.deadline
         self.dynamics = optimum.stock_range.without_limits(optimum.problem)

@@ -40,6 +40,7 @@ class Batch(NamedTuple):
     """What each of some paths came to."""
 
     totals: Floats  # (paths, the follower's columns)
+    profits: Floats  # the cash that each really made; the totals have expectations where an outcome was uncertain
     luck: Floats
     drift: Floats  # with infinite cycles: how far the position has moved since the run was taken for settled
 
@@ -104,7 +105,7 @@ def _weights_of_cycles(follower: Follower) -> list[float]:
 
 def _estimates(follower: Follower, paths: Batch, gain: Floats, cycles: list[float]) -> Simulated:
     """The luck is a control variate. Its weight is fitted, and with exact values and no constraints it is about 1."""
-    terms = follower.terms_of(paths.totals)
+    terms = follower.terms_of(paths.totals, paths.profits)
     earned, centred = terms @ gain, paths.luck - paths.luck.mean()
     weight = np.clip(centred @ (earned - earned.mean()) / (centred @ centred or 1.0), 0.0, _MOST_WEIGHT)
     estimate = estimate_mean(earned - weight * paths.luck, CONFIDENCE)
@@ -124,6 +125,7 @@ class _Run:
         self._states = follower.steps.dynamics.opening_state().repeat(paths, axis=0)
         self._waiting: dict[Moment, list[Ints]] = defaultdict(list, {Moment(0, 0): [np.arange(paths)]})
         self._totals, self._luck = np.zeros((paths, follower.n_columns)), np.zeros(paths)
+        self._profits = np.zeros(paths)
         self._values: list[Floats] = []  # before each order of infinite cycles
         self._positions: list[Ints] = []
 
@@ -144,7 +146,7 @@ class _Run:
         drift = np.zeros(len(self._states))
         if scenario.is_infinite and sum(self._weights) > 0 and self._weights[-1] > 1e-6:
             drift += self._positions[-1] - self._positions[2 * len(self._positions) // 3]
-        return Batch(self._totals, self._luck - self._change_of_value(), drift)
+        return Batch(self._totals, self._profits, self._luck - self._change_of_value(), drift)
 
     def _note_the_start(self, moment: Moment) -> None:
         self._positions.append(self._follower.steps.dynamics.position(self._states))
@@ -161,7 +163,7 @@ class _Run:
 
     def _step(self, moment: Moment, paths: Ints) -> None:
         states, weight, regrets = self._states[paths], self._weights[moment.cycle], self._regrets
-        taken = self._follower.take(moment, states)
+        taken = self._follower.take(moment, states, self._profits[paths])
         if not weight:  # the run is still forgetting its start
             regrets = None
         if regrets is not None and moment.is_a_decision:
@@ -169,6 +171,10 @@ class _Run:
 
         step, pairs = taken.step, self._drawn_pairs(states, taken)
         self._totals[paths] += weight * step.amounts[pairs]
+        self._profits[paths] += weight * step.amounts[pairs, 0]
+        if len(step.endings) > 1:
+            chances, surprises = (np.column_stack(parts)[pairs] for parts in zip(*step.endings, strict=True))
+            self._profits[paths] += surprises[np.arange(len(paths)), self._drawn(chances)]
         if not step.moves:
             return
         chances = np.array([move.chance[pairs] for move in step.moves])
@@ -176,6 +182,7 @@ class _Run:
         for number, move in enumerate(step.moves):
             if (going := np.flatnonzero(way == number)).size:
                 self._states[paths[going]] = move.states[pairs[going]]
+                self._profits[paths[going]] += weight * np.broadcast_to(move.surprise, len(step.owner))[pairs[going]]
                 self._waiting[move.moment].append(paths[going])
         if regrets is None or len(step.moves) == 1:
             return

@@ -1,6 +1,7 @@
 """Evaluates a policy exactly, on the Markov chain of just the states that it reaches."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from itertools import groupby
 from typing import NamedTuple
@@ -15,12 +16,15 @@ from dp.chain import Chain
 from dp.deadline import Deadline
 from dp.fixed_point import steady_state
 from dp.mdp import bare_total
+from leadtime.engines.own_policy import DrawsLots, OwnPolicy
 from leadtime.engines.unfolding import Layer, Unfolding
 from leadtime.model.measures import cycle_count
 from leadtime.model.steps import Moment, Move, Step
 from leadtime.studies.following.follower import Follower, Taken
 from leadtime.studies.following.regrets import Regrets
 
+# Evaluating so many states exactly takes a few seconds.
+_MOST_STATES_OF_OWN_CODE, _MOST_STATES = 700_000, 3_000_000
 _STATES_PER_LAYER = 150  # so many states take as long as the fixed work of one more step
 _MOST_ENTRIES_OF_A_MATRIX, _MOST_WORK_FOR_A_MATRIX = 2_000, 1e8  # states before an order; those times all states
 _SAME_MASS, _SETTLED = 1e-12, 1e-10  # the share that may still move from cycle to cycle: the aim, and the most
@@ -33,13 +37,13 @@ class Visited(NamedTuple):
     taken: Taken
 
 
-def totals_exactly(follower: Follower, regrets: Regrets | None, most_states: int, deadline: Deadline) -> Floats | None:
+def totals_exactly(follower: Follower, regrets: Regrets | None, deadline: Deadline) -> Floats | None:
     """The expected total of each column, with the regrets added up on the way.
 
-    None if the policy reaches more than ``most_states``, or if its infinite cycles do not settle.
+    None if the policy reaches too many states, or if its infinite cycles do not settle.
     """
     unfolding = Unfolding(repeats=follower.scenario.is_infinite)
-    visited = _explore(follower, unfolding, most_states, deadline)
+    visited = explore(follower, unfolding, deadline)
     if visited is None:
         return None
     graph = unfolding.graph()
@@ -53,6 +57,16 @@ def totals_exactly(follower: Follower, regrets: Regrets | None, most_states: int
         _add_regrets(regrets, visited, mass)
     totals: Floats = mass[owner] @ graph.amounts
     return totals
+
+
+def explore(follower: Follower, unfolding: Unfolding, deadline: Deadline) -> list[Visited] | None:
+    """All that the policy reaches. None if that is too much, or if its decisions depend on more than the state."""
+    policy = follower.policy
+    if not isinstance(policy, OwnPolicy):
+        return None if policy.follows_profit else _explore(follower, unfolding, _MOST_STATES, deadline)
+    with suppress(DrawsLots), policy.repeating_itself():
+        return _explore(follower, unfolding, _MOST_STATES_OF_OWN_CODE, deadline)
+    return None
 
 
 def _explore(follower: Follower, unfolding: Unfolding, most_states: int, deadline: Deadline) -> list[Visited] | None:

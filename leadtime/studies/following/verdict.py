@@ -8,7 +8,7 @@ from numbers import Integral
 from dp.arrays import Floats
 from dp.errors import InputError, SolverFailure, TooLarge
 from leadtime.engines.engine import Answer, Unsuited
-from leadtime.engines.own_policy import DrawsLots, OwnPolicy
+from leadtime.engines.own_policy import OwnPolicy
 from leadtime.engines.policy import Decider
 from leadtime.engines.refitted import Refitted
 from leadtime.engines.table import seconds_if_exact
@@ -19,14 +19,13 @@ from leadtime.studies.following.by_paths import CONFIDENCE, FEWEST_PATHS, Simula
 from leadtime.studies.following.exactly import totals_exactly
 from leadtime.studies.following.follower import Follower
 from leadtime.studies.following.regrets import Regrets
+from leadtime.studies.following.runs import distributions_exactly
 from lpmodels.side import Side
 from validation.audit import POLICY_TOLERANCE, Audit, Mistake, broken_rows, unmet
 from validation.checks import TOLERANCE
 from validation.intervals import estimate_mean
 
 MAX_PATHS = 2_000_000
-# Evaluating so many states exactly takes a few seconds.
-_MOST_STATES_OF_OWN_CODE, _MOST_STATES = 700_000, 3_000_000
 _SECONDS_FOR_VALUES = 10.0
 _PATHS_FOR_MISTAKES = 2_000
 _LISTED = 10
@@ -70,7 +69,7 @@ class Judgement:
     def _answer_with_values(self) -> Answer | None:
         """The reduced MDP has no values for full states, so the full model is solved too if that is quick."""
         solver = self._solver
-        if self._optimum.values is not None or self._is_bounded:
+        if self._optimum.values is not None or self._is_bounded or solver.problem.has_risk:
             return self._optimum if self._optimum.values else None
         if seconds_if_exact(solver.problem, replace(solver.options, model="full"), solver.stock) <= _SECONDS_FOR_VALUES:
             with suppress(TooLarge, SolverFailure):
@@ -106,21 +105,21 @@ class Judgement:
 
     def _exactly(self, regrets: Regrets | None) -> Floats | None:
         follower, deadline = self._follower, self._solver.deadline
-        policy, share = follower.policy, deadline.at_most(deadline.remaining / 3)
-        if not isinstance(policy, OwnPolicy):
-            totals = totals_exactly(follower, regrets, _MOST_STATES, share)
-        else:
-            try:
-                with policy.repeating_itself():
-                    totals = totals_exactly(follower, regrets, _MOST_STATES_OF_OWN_CODE, share)
-            except DrawsLots:
+        share = deadline.at_most(deadline.remaining / 3)
+        if (totals := totals_exactly(follower, regrets, share)) is None:
+            return None
+        terms: Floats = follower.terms_of(totals[None, :])[0]
+        if follower.risks:
+            found = distributions_exactly(follower, share)
+            if found is None or found[0] is not found[1]:
                 return None
-        return None if totals is None else follower.terms_of(totals[None, :])[0]
+            terms[list(follower.risks)] = [measure.of(found[0]) for measure in follower.risks.values()]
+        return terms
 
     def _by_an_engine(self) -> Floats | None:
         """An engine can evaluate a policy that was solved for a model with the same states."""
         solver, policy = self._solver, self._follower.policy
-        if not isinstance(policy, Refitted) or policy.has_new_rules:
+        if not isinstance(policy, Refitted) or policy.has_new_rules or policy.follows_profit or solver.problem.has_risk:
             return None
         try:
             found = solver.ask(lambda engine: engine.evaluate(policy.saved, solver.deadline))

@@ -166,7 +166,7 @@ def test_pyomo_edits_are_counted(flows):
 
 def test_a_policy_that_piles_up_stock_for_ever_is_warned_of():
     scenario = small(periods=2, cycles="infinite", capacity=4)
-    with pytest.warns(UserWarning, match="drifting"), mock.patch.object(verdict, "_MOST_STATES_OF_OWN_CODE", 5_000):
+    with pytest.warns(UserWarning, match="drifting"), mock.patch.object(exactly, "_MOST_STATES_OF_OWN_CODE", 5_000):
         audit = leadtime.check(scenario, lambda period, state, allowed: allowed[-1], paths=100)
     assert "drifting" in audit.coverage
 
@@ -234,7 +234,7 @@ def test_a_saved_policy_of_every_form_is_judged_and_simulated(form, tmp_path):
 
 
 def test_a_saved_policy_past_the_exact_size_is_evaluated_by_its_engine(tmp_path):
-    with only("swept"), mock.patch.object(verdict, "_MOST_STATES", 10):
+    with only("swept"), mock.patch.object(exactly, "_MOST_STATES", 10):
         leadtime.save_policy(leadtime.solve(volume(6)), tmp_path / "saved")
         assert leadtime.check(volume(6), tmp_path / "saved").optimal
         audit = leadtime.check(leadtime.with_parameters(volume(6), {"wait0.price": 200}), tmp_path / "saved")
