@@ -30,6 +30,7 @@ from .model.dynamics import Dynamics as Dynamics
 from .model.problem import Problem as Problem
 from .model.problem import with_parameters as with_parameters
 from .paper.audit import audit_paper as audit_paper
+from .present.bid_plot import plot_bid_prices as plot_bid_prices
 from .present.catalogue_report import report_catalogue as report_catalogue
 from .present.figures import plot_frontier as plot_frontier
 from .present.figures import plot_lines as plot_lines
@@ -73,6 +74,10 @@ from .studies.comparison import compare as compare
 from .studies.graphing import graph as graph
 from .studies.learning import environment as environment
 from .studies.parameter_sweep import sweep as sweep
+from .studies.postoptimal.bids import BidPrices as BidPrices
+from .studies.postoptimal.bids import bid_prices as bid_prices
+from .studies.postoptimal.study import Sensitivity as Sensitivity
+from .studies.postoptimal.study import sensitivity as sensitivity
 from .studies.pricing import best_price as best_price
 from .studies.pricing import split_gain as split_gain
 from .studies.risk import Risk as Risk

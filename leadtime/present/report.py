@@ -14,8 +14,10 @@ from leadtime.model.options import Options, TimeLimit, deadline_of
 from leadtime.model.problem import Source
 from leadtime.model.timeline import Timeline
 from leadtime.present import figures
+from leadtime.present.bid_plot import plot_bid_prices
 from leadtime.present.html_page import ReportFigure, ReportSection, write_report
 from leadtime.present.policy_plot import caption_of, plot_policy, plot_policy_map
+from leadtime.present.ranging import describe_sensitivity
 from leadtime.present.risk import describe_risk, plot_risk
 from leadtime.present.studies import describe_comparison, describe_robustness
 from leadtime.present.summary import add_constraints, name_of
@@ -28,6 +30,7 @@ from leadtime.results.wording import constraint_rows, grid_text, level_rows, ran
 from leadtime.solving.practical.finding import rule_if_needed
 from leadtime.solving.solve import solver_for
 from leadtime.studies.comparison import ALWAYS, FIRST_COME, SEPARATE, Outcome, compare, outcome_of
+from leadtime.studies.postoptimal import study as postoptimal
 from leadtime.studies.risk import risk
 from leadtime.studies.robustness import robustness
 from leadtime.studies.sensitivity import SHARE, CapacityWorth, capacity_worth, sensitivity_of
@@ -36,6 +39,7 @@ from lpmodels.highs import SolverFailure
 from lpmodels.side import Infeasible
 
 _STUDY_SECONDS = 30.0
+_RANGING_SECONDS = 10.0
 _OTHER_OBJECTIVE = "Left out: it ranks plans by profit, and this model has another objective."
 
 _UNDER_RISK = "Left out: it is not available under a limit on risk."
@@ -118,6 +122,29 @@ def _sensitivity(solution: Solution, deadline: Deadline) -> ReportSection:
         section.figures.append(ReportFigure(figures.plot_sensitivity(found, framing), caption))
     if missing := [name for name, pair in changes.items() if math.isnan(sum(pair))]:
         section.page.say(f"For lack of time or of a feasible plan, bars are missing for: {', '.join(missing)}.")
+    return section
+
+
+def _slopes_and_ranges(solution: Solution, deadline: Deadline) -> ReportSection:
+    section = ReportSection("Slopes, ranges and bid prices")
+    if deadline.expired:
+        section.page.say("Left out: the time limit was reached. leadtime sensitivity finds them.")
+        return section
+    try:
+        result = postoptimal.sensitivity(solution, time_limit=deadline.at_most(_RANGING_SECONDS))
+    except (InputError, SolverFailure) as error:
+        section.page.say(f"Left out: {error}.")
+        return section
+    section.page.blocks += describe_sensitivity(result, framing_of(solution.scenario)).blocks
+    if not result.finished:
+        section.page.say("leadtime sensitivity has more time for what is missing here.")
+    if result.bid_prices is not None and result.bid_prices.prices:
+        caption = (
+            "What parting with a unit, or promising one, costs later on. All but the stock is as after the first order."
+        )
+        section.figures.append(
+            ReportFigure(plot_bid_prices(result.bid_prices), " ".join([caption, *result.bid_prices.notes]))
+        )
     return section
 
 
@@ -223,6 +250,7 @@ def report(
         comparison = compare(solution, time_limit=deadline.at_most(_STUDY_SECONDS))
         rivals, outcomes = describe_comparison(comparison, framing_of(solution.scenario)), comparison.outcomes
         curve, sensitivity = _first_order(solution, deadline), _sensitivity(solution, deadline)
+    ranging = _slopes_and_ranges(solution, deadline)
     deadline.report("drawing the report")
     sections = [
         _practical_rule(solution, rule),
@@ -230,6 +258,7 @@ def report(
         _later_orders(solution),
         _shadow_prices(solution, worth),
         sensitivity,
+        ranging,
         ReportSection("Comparison of policies", rivals),
         curve,
         _service(solution, outcomes),

@@ -1,5 +1,6 @@
 """The content of a solution: its profit, bounds and measures, and its policy's orders, levels and values."""
 
+import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
@@ -28,6 +29,10 @@ from leadtime.scenario.schema import Scenario
 from validation.certificate import Certificate, gap_between
 
 _UNCHECKED = Certificate("none", "", ())
+_NOT_BID_PRICES = (
+    "under constraints, value() is the profit alone, so its differences are not bid prices and may contradict "
+    "decide(); use leadtime.bid_prices, which counts the constraints at their shadow prices"
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -327,8 +332,14 @@ class Solved(Advising):
         more: Mapping[str, int] | None = None,
         backlog: int = 0,
     ) -> float:
-        """V(t, n, m): the expected profit from the start of a period on. Period T + 1 is the close."""
+        """V(t, n, m): the expected profit from the start of a period on. Period T + 1 is the close.
+
+        Under constraints the policy also pursues those, so differences of these values do not explain its decisions,
+        and this warns. ``leadtime.bid_prices`` gives figures that do.
+        """
         require_whole("period", period, 1, self.scenario.n_periods + 1)
+        if self.constraints:
+            warnings.warn(_NOT_BID_PRICES, stacklevel=2)
         index, state = self._state(stock, promised, cycle, on_order, more, backlog)
         self._warn_of_what_is_left_out(on_order, more, in_cycle=True)
         if (at_hand := self.plan.value(index, period, state[0])) is not None:

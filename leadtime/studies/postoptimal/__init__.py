@@ -1,0 +1,1 @@
+"""Post-optimal analysis: the slopes, ranges and dual prices of a proven optimum."""
