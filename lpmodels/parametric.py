@@ -7,7 +7,7 @@ Each looks in one direction. A *distance* is how far the figure has moved from t
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -15,7 +15,9 @@ from dp.errors import SolverFailure
 
 _MOST_STEPS = 100
 _RETREATS = 3  # after a failed solve, so many nearer distances are tried
-_PRECISION = 1e-8  # of an end, as a share of its distance or of the first step
+# An end is bracketed to within this share of its distance, or of the first step. A line then places it in the bracket.
+_PRECISION = 1e-6
+_SLOW_STEPS = 6  # if so many have not halved the bracket, the next one bisects
 _CLEARLY = 10  # a loss of so many tolerances is no rounding error
 _SHORTEST_SECANT = 1e-3  # as a share of the stretch that it is extended over, which multiplies its rounding errors
 
@@ -28,11 +30,20 @@ class End(NamedTuple):
 
 
 class Reading(NamedTuple):
-    """At one distance: the optimum with our choice imposed, and the best that any rival earns."""
+    """At one distance: the optimum with our choice imposed, and with each of its rivals."""
 
     ours: float  # -inf if our choice is not feasible, or is known only to lose
-    rival: float  # -inf if there is none
+    rivals: Mapping[int, float]
     tolerance: float
+
+    @property
+    def rival(self) -> float:
+        """What the best of them earns; -inf if there is none."""
+        return max(self.rivals.values(), default=-math.inf)
+
+    def lead_over(self, rival: int) -> float:
+        """NaN if that rival is not listed."""
+        return self.ours - self.rivals.get(rival, math.nan)
 
     @property
     def lead(self) -> float:
@@ -46,8 +57,8 @@ class Reading(NamedTuple):
 class ChoiceRange:
     """Finds how far a coefficient of the objective can move, up to a ``limit``, while a choice stays optimal.
 
-    ``find_end`` steps outwards until the choice loses, and then closes in on the point where its lead is 0. The lead is
-    piecewise linear, so a line through two readings on the last piece gives that point exactly.
+    ``find_end`` steps outwards until the choice loses, and then closes in on the point where its lead over the winner is
+    0. That lead is piecewise linear, so a line through two readings on the last piece gives the point exactly.
 
     The choice may lose and then win again, and a step may have crossed such a gap. ``close_gaps`` rules that out. Both
     optima are convex. So between two readings the rival lies below its chord, and our choice lies above the lines
@@ -126,12 +137,13 @@ class ChoiceRange:
         if reached == 0:
             return self._first_step
         longest = reached * (4 if reached < 10 * self._first_step else 20)
-        runs_out = self._zero_of_the_lead(*winning[-2:])
-        return min(longest, max(1.2 * runs_out, 2 * reached)) if runs_out > reached else longest
+        zeros = [self._zero_of_the_lead(rival, *winning[-2:]) for rival in self._readings[reached].rivals]
+        runs_out = min((zero for zero in zeros if zero > reached), default=math.inf)
+        return min(longest, max(1.1 * runs_out, 1.5 * reached))
 
-    def _zero_of_the_lead(self, first: float, second: float) -> float:
-        """Where the line through the leads at two distances is 0. NaN if there is no such point."""
-        at_first, at_second = self._readings[first].lead, self._readings[second].lead
+    def _zero_of_the_lead(self, rival: int, first: float, second: float) -> float:
+        """Where the line through the leads over a rival at two distances is 0. NaN if there is no such point."""
+        at_first, at_second = (self._readings[distance].lead_over(rival) for distance in (first, second))
         if not math.isfinite(at_first - at_second) or at_first == at_second:
             return math.nan
         return first + (second - first) * at_first / (at_first - at_second)
@@ -148,7 +160,7 @@ class ChoiceRange:
             resolution = max(by_rounding, _PRECISION * max(loss, self._first_step))
             if width <= 2 * resolution:
                 return win if math.isnan(guess) else guess
-            is_slow = len(widths) >= 3 and width > widths[-3] / 2
+            is_slow = len(widths) >= _SLOW_STEPS and width > widths[-_SLOW_STEPS] / 2
             widths.append(width)
             if math.isnan(guess) or is_slow:
                 guess = (win + loss) / 2
@@ -156,18 +168,26 @@ class ChoiceRange:
         raise SolverFailure("the search for the end of a range did not settle")
 
     def _guess_between(self, win: float, loss: float) -> float:
-        """Where the lead runs out, going by the nearest readings. A tie says nothing of that, so ties are left out."""
+        """Where the first rival takes over, going by the nearest readings. NaN if they do not tell."""
+        lost = self._readings[loss]
+        winners = [rival for rival in lost.rivals if lost.lead_over(rival) < -lost.tolerance]
+        guesses = [self._overtaken_by(rival, win, loss) for rival in winners]
+        return min((guess for guess in guesses if not math.isnan(guess)), default=math.nan)
+
+    def _overtaken_by(self, rival: int, win: float, loss: float) -> float:
+        """By the line through the two smallest leads nearby. A tie may last for long, so ties are left out."""
         nearby = [*self._winning()[-2:], *self._losing()[:2]]
-        telling = [at for at in nearby if self._readings[at].tolerance < abs(self._readings[at].lead) < math.inf]
-        telling.sort(key=lambda at: abs(self._readings[at].lead))
-        lines = [telling[:2]] if len(telling) > 1 else []
-        if win in telling:
-            lines.append([win, loss])
-        for first, second in lines:
-            guess = self._zero_of_the_lead(first, second)
-            if win - (loss - win) <= guess <= loss:
+        sizes = {distance: abs(self._readings[distance].lead_over(rival)) for distance in nearby}
+        telling = [distance for distance in nearby if self._readings[distance].tolerance < sizes[distance] < math.inf]
+        telling.sort(key=sizes.__getitem__)
+        width = loss - win
+        if len(telling) > 1:
+            guess = self._zero_of_the_lead(rival, *telling[:2])
+            # A line through two wins that points at the loss has been tried already.
+            furthest = loss if loss in telling[:2] else loss - width / 100
+            if win - width <= guess <= furthest:
                 return max(guess, win)
-        return math.nan
+        return self._zero_of_the_lead(rival, win, loss) if win in telling else math.nan
 
     def _room_for_a_gap(self, stretch: tuple[float, float]) -> tuple[float, float]:
         """The most that our choice could lose by between two readings, beyond rounding; and where to look next."""
@@ -175,7 +195,7 @@ class ChoiceRange:
         first, last, length = self._readings[start], self._readings[stop], stop - start
         if first.rival == last.rival == -math.inf or length <= _PRECISION * max(stop, self._first_step):
             return 0.0, start
-        middle = math.sqrt(start * stop) if stop > 5 * start > 0 else (start + stop) / 2
+        middle = math.sqrt(start * stop) if stop > 2 * start > 0 else (start + stop) / 2
         # Each lower bound on our lead is a line. It is exact at its own end, and is extended to the other.
         from_start = self._extended(start, stop) - last.rival
         from_stop = self._extended(stop, start) - first.rival

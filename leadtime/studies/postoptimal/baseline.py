@@ -64,6 +64,11 @@ class Baseline:
     def solution(self) -> Solution:
         return solution_of(self.answer, self.engine, self.solver.options)
 
+    @property
+    def gap(self) -> float:
+        """How far the true optimum may lie above the answer, by its certificate."""
+        return max(0.0, self.answer.certificate.bound - self.answer.objective)
+
     def size_of(self, *profits: float) -> float:
         """The amount that the rounding errors of these profits are a share of."""
         return max(typical_amount(self.scenario), *map(abs, profits))

@@ -117,7 +117,7 @@ def bid_prices(
         >>> import leadtime
         >>> bids = leadtime.bid_prices(leadtime.load("examples/paper.toml"), stocks=[9])
         >>> [round(float(bids.prices[name][0, 0]), 2) for name in ("unit of stock", "promise for start 1")]
-        [0, 0]
+        [70.4, 69.77]
     """
     for stock in () if stocks is None else stocks:
         require_whole("stocks", stock, 0, 10**9)
@@ -150,8 +150,9 @@ def bid_prices_of(
     periods, prices, gains = _spread(1, scenario.n_periods, MOST_PERIODS), [], []
     with deadline.enforced(), np.errstate(invalid="ignore"):  # two barred states have no difference
         for period in periods:
-            prices.append(valuer.prices(period, states))
-            gains.append(valuer.gains(period, states))
+            unchanged = valuer.without_an_order(period, states)
+            prices.append(valuer.prices(period, states, unchanged))
+            gains.append(valuer.gains(period, states, unchanged))
     by_class: dict[str, dict[str, Floats]] = {}
     for (customer, answer), gain in _stacked(gains).items():
         by_class.setdefault(customer, {})[answer] = gain
@@ -213,28 +214,33 @@ class _Valuer:
         per_term = side.priced(self._goal.gain, prices)[self._goal.n_flows :]
         return engine.state_values(optimise(proof.mdp, reward).values, per_term)
 
-    def _next_values(self, period: int, states: Ints) -> Floats:
-        """The values at the start of the next period. NaN for a state that cannot occur."""
+    def _at_the_start(self, period: int, states: Ints) -> Floats:
+        """The values at the start of a period. NaN for a state that cannot occur."""
         values = np.full(len(states), np.nan)
         is_possible = (states >= 0).all(axis=1)
         is_possible[is_possible] = self.steps.dynamics.covers(self._cycle, states[is_possible])
         if is_possible.any():
-            values[is_possible] = self._values.at(Moment(self._cycle, period + 1), states[is_possible])
+            values[is_possible] = self._values.at(Moment(self._cycle, period), states[is_possible])
         return values
 
     def _ending_in(self, period: int, states: Ints) -> Floats:
         """What it is worth to end the period in each state."""
         cost = self.steps.period_cost(Moment(self._cycle, period), np.maximum(states, 0)) @ self._values.per_term
-        return self._next_values(period, states) - cost
+        return self._at_the_start(period + 1, states) - cost
 
-    def prices(self, period: int, states: Ints) -> dict[str, Floats]:
+    def without_an_order(self, period: int, states: Ints) -> Floats:
+        """What each state is worth if nobody comes. NaN if the model does not have that state so early."""
+        can_occur = ~np.isnan(self._at_the_start(period, states))
+        return np.where(can_occur, self._ending_in(period, states), np.nan)
+
+    def prices(self, period: int, states: Ints, unchanged: Floats) -> dict[str, Floats]:
         """By name: how much lower the value is with one unit less in stock, or one more owed."""
         dynamics = self.steps.dynamics
         changes = {STOCK_UNIT: (0, -1)}  # each as a column of the state, and what is added to it
         changes |= {f"promise for start {start}": (start, 1) for start in range(1, self._latest_start() + 1)}
         if dynamics.scenario.has_backorders:
             changes["backorder"] = (dynamics.column("backlog"), 1)
-        unchanged, prices = self._ending_in(period, states), {}
+        prices = {}
         for name, (column, units) in changes.items():
             changed = states.copy()
             changed[:, column] += units
@@ -244,20 +250,19 @@ class _Valuer:
     def _latest_start(self) -> int:
         return max((each.latest_start for each in self.steps.scenario.classes if not each.backorders), default=0)
 
-    def gains(self, period: int, states: Ints) -> dict[tuple[str, str], Floats]:
+    def gains(self, period: int, states: Ints, unchanged: Floats) -> dict[tuple[str, str], Floats]:
         """By class and answer: what a one-unit order adds, against a period without any order."""
         if self._goal.layout is not None:
             return {}
         scenario, side = self.steps.scenario, self._goal.side
-        unchanged, gains = self._ending_in(period, states), {}
-        held = np.flatnonzero(np.isfinite(unchanged))
+        held, gains = np.flatnonzero(np.isfinite(unchanged)), {}
         for index, customer in enumerate(scenario.classes):
             if 1 not in askable_sizes(scenario, index):
                 continue
             by_answer = np.full((len(self.steps.answer_names), len(states)), np.nan)
             if held.size:
                 step = self.steps.in_a_cycle(Moment(self._cycle, period, Order(index, 1)), states[held])
-                worth = step.amounts @ self._values.per_term + self._next_values(period, step.moves[0].states)
+                worth = step.amounts @ self._values.per_term + self._at_the_start(period + 1, step.moves[0].states)
                 is_barred = (side.on_pairs[np.flatnonzero(side.absolute)] @ step.amounts.T).any(axis=0)
                 by_answer[step.action, held[step.owner]] = np.where(is_barred, -np.inf, worth)
             for answer, worth in zip(self.steps.answer_names, by_answer, strict=True):

@@ -15,7 +15,9 @@ from lpmodels.side import Infeasible
 # As shares of the row's size.
 _FIRST_STEP, _FURTHEST = 0.01, 10_000
 _HAIR = 1e-9  # by which a limit is missed, since a rate of exactly 1 is a constraint of another kind
+_NEAR = 1e-7  # an end that is so near to a limit is that limit
 _TIED = 1e-10  # as a share of the profit
+_PRICE_ERROR = 1e-7  # column generation may leave a shadow price off by this share
 
 
 @dataclass(frozen=True)
@@ -69,7 +71,9 @@ class _Row:
         reached = start + direction * end.distance
         if not end.is_found:
             return None, reached
-        return limit if end.distance == room else reached, reached
+        # A bisection stops just short of the last feasible bound, which is often the limit.
+        is_at_the_limit = room - end.distance <= _NEAR * self._size
+        return limit if is_at_the_limit else reached, reached
 
     def _limit(self, direction: int) -> float:
         """The furthest that the bound may go: to the row's other bound, or to where its measure ends."""
@@ -85,19 +89,20 @@ class _Row:
     def _shortfall(self, start: float, direction: int, distance: float) -> Shortfall:
         bound, price = start + direction * distance, self.result.shadow_price
         assert price is not None
-        predicted = self._baseline.answer.objective + price * (bound - self.bound)
-        tolerance = _TIED * self._baseline.size_of(predicted)
+        change = price * (bound - self.bound)
+        predicted = self._baseline.answer.objective + change
+        tolerance = _TIED * self._baseline.size_of(predicted) + _PRICE_ERROR * abs(change)
         try:
-            moved = proven(self._with_bound(bound), self._deadline).answer
+            moved = proven(self._with_bound(bound), self._deadline)
         except Infeasible:
             return Shortfall(math.inf, math.nan, tolerance)
         except InputError as error:
             raise SolverFailure(str(error)) from error
-        price_there = moved.constraints[self._row].shadow_price
+        price_there = moved.answer.constraints[self._row].shadow_price
         growth = math.nan if price_there is None else direction * (price - price_there)
-        if math.isclose(price, price + growth, rel_tol=1e-9):  # the same price, so any shortfall is the solver's
+        if math.isclose(price, price + growth, rel_tol=_PRICE_ERROR):  # the same price, so any shortfall is the solver's
             return Shortfall(0.0, 0.0, tolerance)
-        return Shortfall(predicted - moved.objective, growth, tolerance)
+        return Shortfall(predicted - moved.answer.objective, growth, tolerance + moved.gap)
 
     def _with_bound(self, bound: float) -> Problem:
         """The scenario's own rows come first, and then those that were added in Pyomo."""

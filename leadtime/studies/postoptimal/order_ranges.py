@@ -13,13 +13,14 @@ from leadtime.studies.postoptimal.ranges import Range
 from lpmodels.parametric import ChoiceRange, Reading
 from lpmodels.side import Infeasible
 
-FURTHEST = 10_000  # an end is open if the order holds over so many times the largest price or cost
+FURTHEST = 1_000  # an end is open if the order holds over so many times the largest price or cost
 _FIRST_STEP = 0.2  # as a share of the typical amount
 # Profits that differ by less than this share are tied. A solve under constraints is less exact.
 _TIED, _TIED_UNDER_CONSTRAINTS = 1e-10, 1e-9
 # For ruling out gaps on one side. Under constraints the order never leads, so only a straight stretch can be proven.
 _MOST_READINGS, _MOST_READINGS_UNDER_CONSTRAINTS = 40, 4
 _DIRECTIONS = (-1, 1)
+_ANY_ORDER = -1  # the one rival under constraints, which is free to choose its first order
 
 
 def why_no_first_order(baseline: Baseline) -> str:
@@ -38,7 +39,7 @@ class OrderRanges:
         self._baseline, self._amounts = baseline, {amount.name: amount for amount in amounts}
         self._order_up_to = baseline.solution.order_up_to
         self._has_constraints = not baseline.problem.goal.side.is_empty
-        self._furthest = FURTHEST * max(typical_amount(baseline.scenario), *(abs(each.value) for each in amounts))
+        self._furthest = FURTHEST * max([typical_amount(baseline.scenario), *(abs(each.value) for each in amounts)])
         self._readings: dict[tuple[str, float], Reading] = {}
         self._deadline = Deadline()  # that of the search in progress
         self._searches = {
@@ -123,22 +124,23 @@ class OrderRanges:
         profits = solver.by_first_order()
         tolerance = _TIED * self._baseline.size_of(max(profits.values()))
         ours = profits.pop(self._order_up_to, -math.inf)  # an order that is not listed is larger than the best
-        return Reading(ours, max(profits.values(), default=-math.inf), tolerance)
+        return Reading(ours, profits, tolerance)
 
     def _compared(self, variant: Problem) -> Reading:
         """Under constraints a rival may draw lots, so the optimum is compared with that for our order alone."""
         try:
             free = proven(variant, self._deadline)
         except Infeasible:  # the amount has moved a constraint out of reach
-            return Reading(-math.inf, 0.0, 0.0)
+            return Reading(-math.inf, {_ANY_ORDER: 0.0}, 0.0)
         best = free.answer.objective
+        rivals = {_ANY_ORDER: best}
         tolerance = _TIED_UNDER_CONSTRAINTS * self._baseline.size_of(best)
         if list(free.solution.order_up_to_chances) == [self._order_up_to]:
-            return Reading(best, best, tolerance)
+            return Reading(best, rivals, tolerance)
         if variant.scenario.is_infinite:  # no first order can be imposed there
-            return Reading(-math.inf, best, tolerance)
+            return Reading(-math.inf, rivals, tolerance)
         try:
-            ours = proven(variant, self._deadline, self._order_up_to).answer.objective
+            ours = proven(variant, self._deadline, self._order_up_to)
         except Infeasible:
-            ours = -math.inf
-        return Reading(ours, best, tolerance)
+            return Reading(-math.inf, rivals, tolerance)
+        return Reading(ours.answer.objective, rivals, tolerance + ours.gap)
