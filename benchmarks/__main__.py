@@ -25,6 +25,7 @@ from benchmarks import (
     practical,
     proofs,
     quarter,
+    ranging,
     rules,
     volumes,
 )
@@ -142,6 +143,7 @@ def main() -> None:
             ("horizons", "", horizons.growth()),
             ("rules", "", rules.rows(folder)),
             ("quarter", "", quarter.rows(folder)),
+            ("sensitivity", "", ranging.rows()),
             ("practical", "", practical.rows()),
             ("infinite", "", infinite.rows()),
             ("infinite", "", infinite.grid_rows()),

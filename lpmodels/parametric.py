@@ -57,8 +57,8 @@ class Reading(NamedTuple):
 class ChoiceRange:
     """Finds how far a coefficient of the objective can move, up to a ``limit``, while a choice stays optimal.
 
-    ``find_end`` steps outwards until the choice loses, and then closes in on the point where its lead over the winner is
-    0. That lead is piecewise linear, so a line through two readings on the last piece gives the point exactly.
+    ``find_end`` steps outwards until the choice loses, and then closes in on the point where its lead over the winner
+    is 0. That lead is piecewise linear, so a line through two readings on the last piece gives the point exactly.
 
     The choice may lose and then win again, and a step may have crossed such a gap. ``close_gaps`` rules that out. Both
     optima are convex. So between two readings the rival lies below its chord, and our choice lies above the lines

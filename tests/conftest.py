@@ -13,6 +13,14 @@ settings.register_profile("long", settings.get_profile("quick"), derandomize=Fal
 settings.load_profile("quick")
 
 
+@pytest.fixture(autouse=True, scope="session")
+def _short_ranging_in_reports():
+    """A report's ranges take hundreds of solves. Only test_postoptimal.py reads them, and gives them the time."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("leadtime.present.report._RANGING_SECONDS", 0.3)
+        yield
+
+
 class Command:
     def __call__(self, *arguments, status=0):
         result = CliRunner().invoke(app, [str(argument) for argument in arguments], catch_exceptions=False)

@@ -39,7 +39,7 @@ from lpmodels.highs import SolverFailure
 from lpmodels.side import Infeasible
 
 _STUDY_SECONDS = 30.0
-_RANGING_SECONDS = 10.0
+_RANGING_SECONDS = 30.0
 _OTHER_OBJECTIVE = "Left out: it ranks plans by profit, and this model has another objective."
 
 _UNDER_RISK = "Left out: it is not available under a limit on risk."

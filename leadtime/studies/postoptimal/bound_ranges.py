@@ -100,7 +100,9 @@ class _Row:
             raise SolverFailure(str(error)) from error
         price_there = moved.answer.constraints[self._row].shadow_price
         growth = math.nan if price_there is None else direction * (price - price_there)
-        if math.isclose(price, price + growth, rel_tol=_PRICE_ERROR):  # the same price, so any shortfall is the solver's
+        if math.isclose(
+            price, price + growth, rel_tol=_PRICE_ERROR
+        ):  # the same price, so any shortfall is the solver's
             return Shortfall(0.0, 0.0, tolerance)
         return Shortfall(predicted - moved.answer.objective, growth, tolerance + moved.gap)
 

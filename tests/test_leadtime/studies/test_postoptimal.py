@@ -242,6 +242,17 @@ def test_what_is_cut_short_is_not_an_open_end(cli, monkeypatch):
     assert "open" not in text
 
 
+def test_the_report_has_the_study_and_keeps_names_as_text(tmp_path, monkeypatch):
+    monkeypatch.setattr("leadtime.present.report._RANGING_SECONDS", 300)
+    scenario = small(periods=2, name="<b>long")
+    leadtime.report(scenario, tmp_path / "report.html")
+    text = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert f"{leadtime.sensitivity(scenario).parameters['purchase'].order_range.high:.6g}" in text
+    assert "Promise for start 1, in cycle 1" in text
+    assert "&lt;b&gt;long.price" in text
+    assert "<b>long" not in text
+
+
 def test_refusals(cli):
     assert "only be bounded" in cli.error("sensitivity", PAPER.with_name("volume-1000-five-lead-times.toml"))
     with pytest.raises(leadtime.InputError, match="cycle"):
