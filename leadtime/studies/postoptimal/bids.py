@@ -217,7 +217,7 @@ class _Valuer:
     def _at_the_start(self, period: int, states: Ints) -> Floats:
         """The values at the start of a period. NaN for a state that cannot occur."""
         values = np.full(len(states), np.nan)
-        is_possible = (states >= 0).all(axis=1)
+        is_possible = states.min(axis=1) >= 0
         is_possible[is_possible] = self.steps.dynamics.covers(self._cycle, states[is_possible])
         if is_possible.any():
             values[is_possible] = self._values.at(Moment(self._cycle, period), states[is_possible])
@@ -240,7 +240,7 @@ class _Valuer:
         changes |= {f"promise for start {start}": (start, 1) for start in range(1, self._latest_start() + 1)}
         if dynamics.scenario.has_backorders:
             changes["backorder"] = (dynamics.column("backlog"), 1)
-        prices = {}
+        prices: dict[str, Floats] = {}
         for name, (column, units) in changes.items():
             changed = states.copy()
             changed[:, column] += units
@@ -255,7 +255,8 @@ class _Valuer:
         if self._goal.layout is not None:
             return {}
         scenario, side = self.steps.scenario, self._goal.side
-        held, gains = np.flatnonzero(np.isfinite(unchanged)), {}
+        held = np.flatnonzero(np.isfinite(unchanged))
+        gains: dict[tuple[str, str], Floats] = {}
         for index, customer in enumerate(scenario.classes):
             if 1 not in askable_sizes(scenario, index):
                 continue

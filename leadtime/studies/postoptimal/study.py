@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from dp.deadline import Deadline
+from dp.errors import OutOfTime
 from leadtime.model.options import TimeLimit
 from leadtime.model.problem import Source
 from leadtime.studies.postoptimal.amounts import Amount, amounts_of
@@ -131,14 +132,14 @@ def sensitivity(source: Source, *, bid_prices: bool = True, time_limit: TimeLimi
     notes = _notes_on_the_optimum(baseline)
 
     def share(part: float) -> Deadline:
-        """The cheaper figures come first, but must leave time for the others."""
+        """The cheaper figures come first, and may take most of the time. If they need that, no range would fit."""
         return deadline.at_most(part * deadline.remaining)
 
-    slopes = _slopes(baseline, amounts, share(0.6), notes)
-    capacity = _capacity_by_cycle(baseline, share(0.6), notes)
-    if baseline.problem.grid is not None:
-        slopes, capacity = _in_continuous_time(baseline, amounts, slopes, capacity, share(0.4), notes)
+    slopes = _slopes(baseline, amounts, share(0.9), notes)
     bids = _bid_prices(baseline, share(0.5), notes) if bid_prices else None
+    capacity = _capacity_by_cycle(baseline, share(0.9), notes)
+    if baseline.problem.grid is not None:
+        slopes, capacity = _in_continuous_time(baseline, amounts, slopes, capacity, share(0.5), notes)
     no_first_order = why_no_first_order(baseline)
     constraints = bound_ranges(baseline, share(1.0 if no_first_order else 0.5))
     ranges = {} if no_first_order else OrderRanges(baseline, amounts).find(deadline)
@@ -166,8 +167,10 @@ def _slopes(baseline: Baseline, amounts: list[Amount], deadline: Deadline, notes
     slopes, missing = {}, dict[str, list[str]]()
     for amount in sorted(amounts, key=lambda amount: amount.value == 0):
         deadline.report(f"finding the slope in {amount.name}")
+        # Raising a cost from 0 may call for a far slower engine, which must leave time for the other slopes.
+        allowed = deadline if amount.value else deadline.at_most(deadline.remaining / 2)
         try:
-            slopes[amount.name] = slope_of(baseline, amount, deadline.at_most(deadline.remaining / 2))
+            slopes[amount.name] = slope_of(baseline, amount, allowed)
         except NO_ANSWER as error:
             missing.setdefault(_reason(error), []).append(amount.name)
     notes += [f"No slope was found for {', '.join(names)}: {reason}." for reason, names in missing.items()]
@@ -239,6 +242,8 @@ def _bid_prices(baseline: Baseline, deadline: Deadline, notes: list[str]) -> Bid
 
 
 def _reason(error: Exception) -> str:
+    if isinstance(error, OutOfTime):
+        return "the time limit was reached"
     return " ".join(str(error).split()).removesuffix(".") or "no policy meets the constraints"
 
 

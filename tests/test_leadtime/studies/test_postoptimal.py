@@ -248,7 +248,7 @@ def test_the_report_has_the_study_and_keeps_names_as_text(tmp_path, monkeypatch)
     leadtime.report(scenario, tmp_path / "report.html")
     text = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert f"{leadtime.sensitivity(scenario).parameters['purchase'].order_range.high:.6g}" in text
-    assert "Promise for start 1, in cycle 1" in text
+    assert "What parting with a unit" in text
     assert "&lt;b&gt;long.price" in text
     assert "<b>long" not in text
 
