@@ -26,6 +26,7 @@ from benchmarks import (
     proofs,
     quarter,
     ranging,
+    risk,
     rules,
     volumes,
 )
@@ -154,6 +155,8 @@ def main() -> None:
             ("checks", "", cross_checks.a_function()),
             ("checks", "gymnasium", cross_checks.the_environment()),
             ("checks", "", cross_checks.the_lp_check()),
+            ("risk", "", risk.reference_cases()),
+            ("risk", "", risk.most_periods(folder)),
             ("logs", "", logs.rows(folder)),
             ("catalogue", "", catalogue.reference_cases()),
             ("catalogue", "", catalogue.at_scale(folder)),

@@ -5,6 +5,7 @@ from .builders import from_pymdptoolbox as from_pymdptoolbox
 from .builders import from_quantecon as from_quantecon
 from .deadline import Budget as Budget
 from .deadline import Deadline as Deadline
+from .distribution import Distribution as Distribution
 from .errors import InputError as InputError
 from .errors import TooLarge as TooLarge
 from .evaluation import evaluate as evaluate

@@ -208,6 +208,11 @@ class _Original:
         sizes: Floats = np.unique(np.abs(np.concatenate(list(by_stage))))
         return sizes[sizes > 0]
 
+    def _usual_amount(self, units: Floats) -> float:
+        """That of a typical stage, since a run is rounded in each. The few stages that order have far larger ones."""
+        paid = (np.abs(each.reward[each.target >= 0]) / unit for each, unit in zip(self.outcomes, units, strict=True))
+        return float(np.median([np.median(sizes[sizes > 0]) for sizes in paid if sizes.any()]))
+
     def _common_divisor(self, amounts: Floats) -> float:
         return self.finest * (int(np.gcd.reduce(np.rint(amounts / self.finest).astype(np.int64))) or 1)
 
@@ -227,7 +232,7 @@ class _Original:
         if room <= 0 or not amounts.size:
             return None
         needed, divisor = float(pairs @ spreads) / room, self._common_divisor(amounts)
-        if needed > max(divisor, _COARSEST * float(np.median(amounts))):
+        if needed > max(divisor, _COARSEST * self._usual_amount(units)):
             return None
         tick = divisor / math.floor(divisor / needed) if needed <= divisor else needed
         sizes: Floats = units * tick

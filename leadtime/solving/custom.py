@@ -235,7 +235,7 @@ def risk_measure(model: Any, measure: str, *, level: float | None = None, share:
         >>> model = leadtime.build(leadtime.load("examples/paper.toml"), flows=False)
         >>> model.profit.expr += leadtime.risk_measure(model, "cvar", share=0.25)
         >>> round(leadtime.solve_model(model).objective, 1)
-        588.3
+        589.8
     """
     origin, name = _origin_of(model), str(measure).strip().lower()
     if name not in RISK_MEASURES:

@@ -40,7 +40,7 @@ from validation.certificate import Check
 from validation.proof import Proof
 
 _SECONDS_PER_STATE, _SECONDS_PER_PERIOD = 0.3e-6, 200e-6
-_PROFITS_PER_PERIOD = 2.0  # a state has about so many profits so far for each period of the horizon, with round prices
+_PROFITS_PER_PERIOD = 2.5  # a state has about so many profits so far for each period of the horizon, with round prices
 _SOLVES_FOR_A_GOAL, _SOLVES_WITHOUT_END = 6, 9
 
 

@@ -37,6 +37,7 @@ class Baseline:
         """Solves the problem behind a source. Raises InputError, naming the study, if that cannot be done exactly."""
         problem = Problem.of(source)
         problem.require_profit(study)
+        problem.require_no_risk(study)
         if isinstance(source, Solution) and source.is_simulated:
             raise InputError(_ONLY_BOUNDED.format(study))
         solver = solver_for(source if isinstance(source, Solution) else problem, Options("dp"), time_limit)
