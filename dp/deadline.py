@@ -79,6 +79,13 @@ class Deadline:
         """The moment at which even the search for a first answer must stop."""
         return self._ending_at(max(self._ends_at, self._patient_until), -math.inf)
 
+    @property
+    def silent(self) -> "Deadline":
+        """This deadline without its progress channel, so that another process on this machine can have it."""
+        other = self._ending_at(self._ends_at, self._patient_until)
+        other._on_progress = None
+        return other
+
     def _ending_at(self, moment: float, patient_until: float) -> "Deadline":
         other = Deadline(None, self._on_progress)
         other._ends_at, other._patient_until = moment, patient_until

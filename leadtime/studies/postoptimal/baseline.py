@@ -70,20 +70,25 @@ class Baseline:
         """How far the true optimum may lie above the answer, by its certificate."""
         return max(0.0, self.answer.certificate.bound - self.answer.objective)
 
-    def size_of(self, *profits: float) -> float:
-        """The amount that the rounding errors of these profits are a share of."""
-        return max(typical_amount(self.scenario), *map(abs, profits))
-
     def variant(self, scenario: Scenario) -> Problem:
-        """The problem with another scenario, and the same dynamics, edits and periods."""
-        if self.scenario.is_pooled:
-            scenario = scenario.with_pooling(True)
-        return self.problem.with_scenario(scenario)
+        return variant_of(self.problem, scenario)
 
     def on_half_the_grid(self, deadline: Deadline) -> "Baseline":
         """With rates, the optimum for half as many periods. Its figures show how far the grid's own are off."""
         coarser = self.variant(self.scenario.replace(periods=self.scenario.n_periods // 2))
         return Baseline.proven_by(solver_of(coarser, deadline))
+
+
+def size_of(scenario: Scenario, *profits: float) -> float:
+    """The amount that the rounding errors of these profits are a share of."""
+    return max(typical_amount(scenario), *map(abs, profits))
+
+
+def variant_of(problem: Problem, scenario: Scenario) -> Problem:
+    """The problem with another scenario, and the same dynamics, edits and periods."""
+    if problem.scenario.is_pooled:
+        scenario = scenario.with_pooling(True)
+    return problem.with_scenario(scenario)
 
 
 def solver_of(variant: Problem, deadline: Deadline, order_up_to: int | None = None) -> Solver:

@@ -7,7 +7,7 @@ from functools import partial
 from dp.deadline import Deadline
 from dp.errors import InputError, SolverFailure
 from leadtime.model.problem import Problem
-from leadtime.studies.postoptimal.baseline import Baseline, proven
+from leadtime.studies.postoptimal.baseline import Baseline, proven, size_of
 from leadtime.studies.postoptimal.ranges import Range
 from lpmodels.parametric import End, Shortfall, end_of_a_price
 from lpmodels.side import Infeasible
@@ -91,7 +91,7 @@ class _Row:
         assert price is not None
         change = price * (bound - self.bound)
         predicted = self._baseline.answer.objective + change
-        tolerance = _TIED * self._baseline.size_of(predicted) + _PRICE_ERROR * abs(change)
+        tolerance = _TIED * size_of(self._baseline.scenario, predicted) + _PRICE_ERROR * abs(change)
         try:
             moved = proven(self._with_bound(bound), self._deadline)
         except Infeasible:

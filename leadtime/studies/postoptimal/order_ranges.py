@@ -1,15 +1,18 @@
 """The values of each price and cost at which the first order stays optimal."""
 
 import math
+from contextlib import suppress
 from functools import partial
+from typing import Self
 
 from dp.deadline import Deadline
 from dp.errors import InputError, SolverFailure
 from leadtime.model.money import typical_amount
 from leadtime.model.problem import Problem
 from leadtime.studies.postoptimal.amounts import Amount
-from leadtime.studies.postoptimal.baseline import Baseline, proven, solver_of
+from leadtime.studies.postoptimal.baseline import Baseline, proven, size_of, solver_of, variant_of
 from leadtime.studies.postoptimal.ranges import Range
+from leadtime.studies.workers import Workers
 from lpmodels.parametric import ChoiceRange, Reading
 from lpmodels.side import Infeasible
 
@@ -32,38 +35,86 @@ def why_no_first_order(baseline: Baseline) -> str:
     return ""
 
 
-class OrderRanges:
-    """A search in both directions for each amount. All ends are found first, and then the gaps are ruled out."""
+def order_ranges(baseline: Baseline, amounts: list[Amount], workers: Workers, deadline: Deadline) -> dict[str, Range]:
+    """The ranges by name. All ends are found first, and then the gaps are ruled out.
 
-    def __init__(self, baseline: Baseline, amounts: list[Amount]):
-        self._baseline, self._amounts = baseline, {amount.name: amount for amount in amounts}
-        self._order_up_to = baseline.solution.order_up_to
-        self._has_constraints = not baseline.problem.goal.side.is_empty
-        self._furthest = FURTHEST * max([typical_amount(baseline.scenario), *(abs(each.value) for each in amounts)])
-        self._readings: dict[tuple[str, float], Reading] = {}
+    No search gets all the time at first, so a hard one cannot starve the others.
+    """
+    problem, by_name = baseline.problem, {amount.name: amount for amount in amounts}
+    furthest = FURTHEST * max([typical_amount(problem.scenario), *(abs(each.value) for each in amounts)])
+    sharing: dict[Amount, list[Amount]] = {}
+    for amount in amounts:
+        sharing.setdefault(_stand_in_for(amount, by_name, problem), []).append(amount)
+    order_up_to = baseline.solution.order_up_to
+    groups = [_Searches(problem, order_up_to, varied, members, furthest) for varied, members in sharing.items()]
+    with suppress(SolverFailure):  # each search then fails by itself
+        groups[0].share_todays_reading(groups, deadline)
+    for step, share in ((_Searches.find_ends, 0.25), (_Searches.find_ends, 1.0), (_Searches.close_gaps, 1.0)):
+        calls = [(step, (group, deadline.silent, share)) for group in groups]
+        for number, advanced in workers.run(calls, len(calls), in_threads=False):
+            groups[number] = advanced
+            deadline.report(f"searching for the range of {advanced.varied.name}")
+    found = {name: each for group in groups for name, each in group.ranges().items()}
+    return {name: found[name] for name in by_name}
+
+
+def _stand_in_for(amount: Amount, by_name: dict[str, Amount], problem: Problem) -> Amount:
+    """A class's price, for its cost of a lost unit, so that the two share their solves.
+
+    Each unit is either sold or lost. So a rise in one differs from the same rise in the other by a sum that no
+    policy can change. That holds only while the price need not fall below 0.
+    """
+    customer, _, key = amount.name.rpartition(".")
+    if key != "lost_cost" or problem.edits is not None or not problem.has_built_in_rules:
+        return amount
+    price = by_name[f"{customer}.price"]
+    return amount if price.moves_demand or price.value < amount.value else price
+
+
+class _Searches:
+    """A search in both directions for each of some amounts. They share their solves, in which ``varied`` changes.
+
+    A step may run in another process, on a copy. So each returns the searches.
+    """
+
+    def __init__(self, problem: Problem, order_up_to: int, varied: Amount, amounts: list[Amount], furthest: float):
+        self._problem, self._order_up_to, self._furthest = problem, order_up_to, furthest
+        self.varied, self._amounts = varied, amounts
+        self._has_constraints = not problem.goal.side.is_empty
+        self._readings: dict[float, Reading] = {}
         self._deadline = Deadline()  # that of the search in progress
         self._searches = {
             (amount.name, direction): self._search(amount, direction) for amount in amounts for direction in _DIRECTIONS
         }
 
-    def find(self, deadline: Deadline) -> dict[str, Range]:
-        """The ranges by name. No search gets all the time at first, so a hard one cannot starve the others."""
-        for share in (0.25, 1.0):
-            for (name, _), search in self._searches.items():
-                self._deadline = deadline.at_most(share * deadline.remaining)
-                if not search.end.is_found:
-                    deadline.report(f"finding the range of {name}")
-                    search.find_end()
-        for (name, _), search in self._searches.items():
-            deadline.report(f"checking the range of {name} for gaps")
+    def share_todays_reading(self, others: list[Self], deadline: Deadline) -> None:
+        """All searches start from the same solve."""
+        self._deadline = deadline.silent
+        for other in others:
+            other._readings[0.0] = self._read(1, 0.0)
+
+    def find_ends(self, deadline: Deadline, share: float) -> Self:
+        """Each search that has no end yet gets this share of the time that is left."""
+        for search in self._searches.values():
+            self._deadline = deadline.at_most(share * deadline.remaining)
+            if not search.end.is_found:
+                search.find_end()
+        return self
+
+    def close_gaps(self, deadline: Deadline, share: float) -> Self:
+        self._deadline = deadline.at_most(share * deadline.remaining)
+        for search in self._searches.values():
             search.close_gaps(_MOST_READINGS_UNDER_CONSTRAINTS if self._has_constraints else _MOST_READINGS)
-        return {name: self._range(amount) for name, amount in self._amounts.items()}
+        return self
+
+    def ranges(self) -> dict[str, Range]:
+        return {amount.name: self._range(amount) for amount in self._amounts}
 
     def _search(self, amount: Amount, direction: int) -> ChoiceRange:
-        first_step = _FIRST_STEP * typical_amount(self._baseline.scenario)
+        first_step = _FIRST_STEP * typical_amount(self._problem.scenario)
         limit = min(amount.room(direction), self._furthest)
         bends = [] if amount.bend is None else [direction * (amount.bend - amount.value)]
-        return ChoiceRange(partial(self._read, amount, direction), first_step, limit, bends)
+        return ChoiceRange(partial(self._read, direction), first_step, limit, bends)
 
     def _range(self, amount: Amount) -> Range:
         ends: list[float | None] = []
@@ -84,7 +135,7 @@ class OrderRanges:
 
     def _is_convex_in(self, amount: Amount) -> bool:
         """Whether it changes only the objective, and that linearly. The proof that there is no gap rests on this."""
-        problem = self._baseline.problem
+        problem = self._problem
         if amount.moves_demand or not problem.has_built_in_rules:
             return False
         goal = problem.goal
@@ -93,28 +144,15 @@ class OrderRanges:
         counts_spending = any(term.is_measure and term.traits.is_money for term in goal.terms)
         return not (counts_spending and amount.name in ("purchase", "order_fee", "overtime"))
 
-    def _read(self, amount: Amount, direction: int, distance: float) -> Reading:
-        amount, change = self._stand_in_for(amount), direction * distance
-        key = amount.name if change else "", change
-        if key not in self._readings:
+    def _read(self, direction: int, distance: float) -> Reading:
+        change = direction * distance
+        if change not in self._readings:
             try:
-                variant = self._baseline.variant(amount.moved(self._baseline.scenario, change))
-                self._readings[key] = self._compared(variant) if self._has_constraints else self._ranked(variant)
+                variant = variant_of(self._problem, self.varied.moved(self._problem.scenario, change))
+                self._readings[change] = self._compared(variant) if self._has_constraints else self._ranked(variant)
             except InputError as error:
                 raise SolverFailure(str(error)) from error
-        return self._readings[key]
-
-    def _stand_in_for(self, amount: Amount) -> Amount:
-        """A class's price, for its cost of a lost unit, so that the two share their solves.
-
-        Each unit is either sold or lost. So a rise in one differs from the same rise in the other by a sum that no
-        policy can change. That holds only while the price need not fall below 0.
-        """
-        problem, (customer, _, key) = self._baseline.problem, amount.name.rpartition(".")
-        if key != "lost_cost" or problem.edits is not None or not problem.has_built_in_rules:
-            return amount
-        price = self._amounts[f"{customer}.price"]
-        return amount if price.moves_demand or price.value < amount.value else price
+        return self._readings[change]
 
     def _ranked(self, variant: Problem) -> Reading:
         """Without constraints, one solve gives the profit of every first order."""
@@ -122,7 +160,7 @@ class OrderRanges:
         if variant.needs_ranging:
             Baseline.proven_by(solver)  # settles the range of stock
         profits = solver.by_first_order()
-        tolerance = _TIED * self._baseline.size_of(max(profits.values()))
+        tolerance = _TIED * size_of(self._problem.scenario, max(profits.values()))
         ours = profits.pop(self._order_up_to, -math.inf)  # an order that is not listed is larger than the best
         return Reading(ours, profits, tolerance)
 
@@ -134,7 +172,7 @@ class OrderRanges:
             return Reading(-math.inf, {_ANY_ORDER: 0.0}, 0.0)
         best = free.answer.objective
         rivals = {_ANY_ORDER: best}
-        tolerance = _TIED_UNDER_CONSTRAINTS * self._baseline.size_of(best)
+        tolerance = _TIED_UNDER_CONSTRAINTS * size_of(self._problem.scenario, best)
         if list(free.solution.order_up_to_chances) == [self._order_up_to]:
             return Reading(best, rivals, tolerance)
         if variant.scenario.is_infinite:  # no first order can be imposed there

@@ -4,18 +4,23 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
+from dp.compiled import usable_cores
 from dp.deadline import Deadline
 from dp.errors import OutOfTime
 from leadtime.model.options import TimeLimit
-from leadtime.model.problem import Source
+from leadtime.model.problem import Problem, Source
 from leadtime.studies.postoptimal.amounts import Amount, amounts_of
-from leadtime.studies.postoptimal.baseline import NO_ANSWER, Baseline, proven
+from leadtime.studies.postoptimal.baseline import NO_ANSWER, Baseline, proven, variant_of
 from leadtime.studies.postoptimal.bids import BidPrices, bid_prices_of
 from leadtime.studies.postoptimal.bound_ranges import ConstraintRange, bound_ranges
-from leadtime.studies.postoptimal.order_ranges import OrderRanges, why_no_first_order
+from leadtime.studies.postoptimal.order_ranges import order_ranges, why_no_first_order
 from leadtime.studies.postoptimal.ranges import Range
 from leadtime.studies.postoptimal.slopes import Slope, slope_of
+from leadtime.studies.workers import Workers
 from validation.tabular import Record, Tabular
+
+_SLOW_SOLVE, _TIME_TO_START = 0.1, 5.0  # seconds; the study takes over a hundred solves
+_MEGABYTES, _IDLE_MEGABYTES = 4_000, 250  # for all other processes, and for one before it solves
 
 
 @dataclass(frozen=True)
@@ -137,12 +142,13 @@ def sensitivity(source: Source, *, bid_prices: bool = True, time_limit: TimeLimi
 
     slopes = _slopes(baseline, amounts, share(0.9), notes)
     bids = _bid_prices(baseline, share(0.5), notes) if bid_prices else None
-    capacity = _capacity_by_cycle(baseline, share(0.9), notes)
-    if baseline.problem.grid is not None:
-        slopes, capacity = _in_continuous_time(baseline, amounts, slopes, capacity, share(0.5), notes)
     no_first_order = why_no_first_order(baseline)
-    constraints = bound_ranges(baseline, share(1.0 if no_first_order else 0.5))
-    ranges = {} if no_first_order else OrderRanges(baseline, amounts).find(deadline)
+    with _workers_for(baseline) as workers:
+        capacity = _capacity_by_cycle(baseline, workers, share(0.9), notes)
+        if baseline.problem.grid is not None:
+            slopes, capacity = _in_continuous_time(baseline, amounts, slopes, capacity, share(0.5), notes)
+        constraints = bound_ranges(baseline, share(1.0 if no_first_order else 0.5))
+        ranges = {} if no_first_order else order_ranges(baseline, amounts, workers, deadline)
 
     parameters = {each.name: _parameter(each, slopes.get(each.name), ranges.get(each.name)) for each in amounts}
     searched = ranges | {each.name: each.bound_range for each in constraints if each.bound_range is not None}
@@ -151,6 +157,16 @@ def sensitivity(source: Source, *, bid_prices: bool = True, time_limit: TimeLimi
     finished = has_all_ranges and len(slopes) == len(amounts) and None not in capacity
     order_up_to = None if no_first_order else baseline.solution.order_up_to
     return Sensitivity(baseline.solution.profit, order_up_to, parameters, constraints, capacity, bids, notes, finished)
+
+
+def _workers_for(baseline: Baseline) -> Workers:
+    """Other processes take a few seconds to start, and each needs the memory of a solve. A user's code stays here."""
+    solver, engine = baseline.solver, baseline.engine
+    cost = engine.cost(baseline.problem, solver.options, engine.stock)
+    is_worth_it = cost.seconds > _SLOW_SOLVE and solver.deadline.remaining > _TIME_TO_START
+    if not is_worth_it or baseline.problem.dynamics is not None:
+        return Workers(count=1)
+    return Workers(count=max(1, min(usable_cores(), int(_MEGABYTES / (cost.megabytes + _IDLE_MEGABYTES)))))
 
 
 def _parameter(amount: Amount, slope: Slope | None, order_range: Range | None) -> ParameterSensitivity:
@@ -177,27 +193,41 @@ def _slopes(baseline: Baseline, amounts: list[Amount], deadline: Deadline, notes
     return slopes
 
 
-def _capacity_by_cycle(baseline: Baseline, deadline: Deadline, notes: list[str]) -> list[float | None]:
+def _capacity_by_cycle(
+    baseline: Baseline, workers: Workers, deadline: Deadline, notes: list[str]
+) -> list[float | None]:
     """Capacity comes in whole units, so each cycle takes a new solve. Infinite cycles have one entry, for all."""
     scenario = baseline.scenario
     if scenario.capacity is None:
         return []
     capacities = [scenario.regular_capacities(cycle)[0][1] for cycle in range(scenario.n_cycles)]
-    gains: list[float | None] = []
-    missing: dict[str, list[str]] = {}
+    calls = []
     for cycle in range(scenario.n_cycles):
-        deadline.report(f"solving with more capacity in cycle {cycle + 1}")
         raised = capacities.copy()
         raised[cycle] += 1
-        try:
-            wider = baseline.variant(scenario.replace(capacity=raised if len(raised) > 1 else raised[0]))
-            gains.append(proven(wider, deadline).answer.objective - baseline.answer.objective)
-        except NO_ANSWER as error:
-            gains.append(None)
-            missing.setdefault(_reason(error), []).append(str(cycle + 1))
+        calls.append((_optimum_with, (baseline.problem, raised, deadline.silent)))
+    optima: dict[int, float | str] = {}
+    for cycle, optimum in workers.run(calls, len(calls), in_threads=False):
+        optima[cycle] = optimum
+        deadline.report(f"solving with more capacity in cycle {cycle + 1}")
+    gains: list[float | None] = []
+    missing: dict[str, list[str]] = {}
+    for cycle, optimum in sorted(optima.items()):
+        if isinstance(optimum, str):
+            missing.setdefault(optimum, []).append(str(cycle + 1))
+        gains.append(None if isinstance(optimum, str) else optimum - baseline.answer.objective)
     for reason, cycles in missing.items():
         notes.append(f"The worth of more capacity was not found for cycle {', '.join(cycles)}: {reason}.")
     return gains
+
+
+def _optimum_with(problem: Problem, capacities: list[int], deadline: Deadline) -> float | str:
+    """The proven optimum, or why there is none."""
+    try:
+        scenario = problem.scenario.replace(capacity=capacities if len(capacities) > 1 else capacities[0])
+        return proven(variant_of(problem, scenario), deadline).answer.objective
+    except NO_ANSWER as error:
+        return _reason(error)
 
 
 def _in_continuous_time(
@@ -216,7 +246,7 @@ def _in_continuous_time(
         if coarser.solution.order_up_to_chances.keys() == baseline.solution.order_up_to_chances.keys():
             failures: list[str] = []
             rough_slopes = _slopes(coarser, [each for each in amounts if each.name in slopes], deadline, failures)
-            rough_capacity = _capacity_by_cycle(coarser, deadline, failures)
+            rough_capacity = _capacity_by_cycle(coarser, Workers(count=1), deadline, failures)
             if not failures:
                 notes.append(f"The ranges are for {grid}. The other figures are estimates for continuous time.")
                 limits = {

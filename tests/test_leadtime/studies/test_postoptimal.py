@@ -14,6 +14,7 @@ import leadtime
 from dp.errors import OutOfTime
 from leadtime.studies.postoptimal import order_ranges, study
 from leadtime.studies.postoptimal.amounts import amounts_of
+from leadtime.studies.workers import Workers
 
 
 @pytest.fixture
@@ -259,3 +260,10 @@ def test_refusals(cli):
         leadtime.bid_prices(shop(), cycle=2)
     with pytest.raises(leadtime.InputError, match="no policy reaches"):
         leadtime.bid_prices(shop(capacity=1), promised=50)
+
+
+def test_other_processes_find_the_same(monkeypatch):
+    scenario = small(cycles=8, periods=3, capacity=2)
+    here = leadtime.sensitivity(scenario, bid_prices=False)
+    monkeypatch.setattr(study, "_workers_for", lambda *_: Workers(count=2))
+    assert here.finished and leadtime.sensitivity(scenario, bid_prices=False).to_dict() == here.to_dict()
