@@ -40,10 +40,9 @@ from lpmodels.side import Infeasible
 
 _STUDY_SECONDS = 30.0
 _RANGING_SECONDS = 30.0
-_OTHER_OBJECTIVE = "Left out: it ranks plans by profit, and this model has another objective."
-
-_UNDER_RISK = "Left out: it is not available under a limit on risk."
 _RISK_SECONDS = 10.0
+_OTHER_OBJECTIVE = "Left out: it ranks plans by profit, and this model has another objective."
+_UNDER_RISK = "Left out: it is not available under a limit on risk."
 
 _RULES_UP_FRONT = 3
 
@@ -126,6 +125,8 @@ def _sensitivity(solution: Solution, deadline: Deadline) -> ReportSection:
 
 
 def _slopes_and_ranges(solution: Solution, deadline: Deadline) -> ReportSection:
+    if solution.problem.has_risk:  # the section before it says why
+        return ReportSection("")
     section = ReportSection("Slopes, ranges and bid prices")
     if deadline.expired:
         section.page.say("Left out: the time limit was reached. leadtime sensitivity finds them.")
