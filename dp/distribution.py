@@ -33,9 +33,10 @@ class Distribution:
         return Distribution(profits[by_profit][first], chances / chances.sum(), resolution)
 
     @staticmethod
-    def of_runs(profits: Floats) -> "Distribution":
-        """That of some simulated runs."""
-        return Distribution.of(profits, np.ones(len(profits)), _PROFIT_ROUNDING * float(np.abs(profits).max()))
+    def of_runs(profits: Floats, weights: Floats | None = None) -> "Distribution":
+        """That of some runs, by default equally likely. Profits that differ only by rounding errors count as equal."""
+        weights = np.ones(len(profits)) if weights is None else weights
+        return Distribution.of(profits, weights, _PROFIT_ROUNDING * float(np.abs(profits[weights > 0]).max()))
 
     @property
     def mean(self) -> float:

@@ -26,6 +26,8 @@ from dp.mdp import MDP, Outcomes, Stage
 MAX_PAIRS = 10_000_000  # a solve then takes about 3 GB
 _PAIRS_ON_A_GRID = 0.4  # of the limit, since a grid is solved twice
 _DIGITS = 12  # of the largest amount, which an exact tick keeps
+_NEGLIGIBLE = 1e-5  # share of an ordinary amount, for what exact ticks may round away in a run
+_NOISE, _NOISE_AT_MOST = 1e-14, 1e-6  # an amount below this share of the largest is a rounding error of 0
 _ON_THE_GRID = 1e-7  # of a tick: an amount so near to a whole number of them is not rounded
 _COARSEST = 0.02  # tick, as a share of the usual amount, where every amount has to be rounded
 _SURELY_TOO_MANY = 1.5  # times the limit, for a forecast of the pairs
@@ -155,11 +157,11 @@ def with_profit_so_far(
     """
     if mdp.repeats or not mdp.stochastic:
         raise InputError("risk: it needs a finite horizon, since it is about the profit of a whole run")
-    original = _Original(mdp, np.ones(mdp.n_pairs, dtype=bool) if allowed is None else allowed)
+    original = _Original(mdp, np.ones(mdp.n_pairs, dtype=bool) if allowed is None else allowed, units)
     try:
         exact = _Builder(original, original.exact_ticks(), most_pairs).build()
     except TooManyProfits:
-        size = original.grid(original.weights if units is None else units, _PAIRS_ON_A_GRID * most_pairs)
+        size = original.grid(_PAIRS_ON_A_GRID * most_pairs)
         if size is None:
             raise
         down, up = (_Builder(original, _Ticks(size, direction), most_pairs).build() for direction in (-1, 1))
@@ -170,9 +172,10 @@ def with_profit_so_far(
 class _Original:
     """The MDP's allowed pairs, and what each of their outcomes pays as a present value."""
 
-    def __init__(self, mdp: MDP, allowed: Bools):
+    def __init__(self, mdp: MDP, allowed: Bools, units: Floats | None):
         self.mdp, self.allowed = mdp, allowed
         self.weights: Floats = np.cumprod([1.0, *(stage.discount for stage in mdp.stages[:-1])])
+        self.units = self.weights if units is None else units
         self.outcomes: list[Outcomes] = []
         for index, (stage, weight) in enumerate(zip(mdp.stages, self.weights, strict=True)):
             found = stage.all_outcomes()
@@ -186,6 +189,20 @@ class _Original:
             if (passed != self.weights[index] * mdp.stages[index].discount).any():
                 raise InputError("risk: not available where a transition skips a stage that has a discount")
         self.largest = max(float(np.abs(outcomes.reward).max(initial=0.0)) for outcomes in self.outcomes) or 1.0
+        self._require_comparable_amounts()
+
+    def _require_comparable_amounts(self) -> None:
+        """The ticks have only so many digits. A huge penalty would leave none for the ordinary amounts."""
+        stages = zip(self.outcomes, self.units, strict=True)
+        in_their_own_money = [np.unique(outcomes.reward) / unit for outcomes, unit in stages if unit > 0]
+        sizes = np.unique(np.abs(np.concatenate(in_their_own_money)))
+        sizes = sizes[sizes > min(_NOISE * self.largest, _NOISE_AT_MOST)]
+        ordinary = float(np.quantile(sizes, 0.25, method="lower")) if sizes.size else np.inf
+        if self.finest * len(self.outcomes) > _NEGLIGIBLE * ordinary:
+            raise TooLarge(
+                f"risk: an amount of {self.largest:.3g} is too large beside those of {ordinary:.3g}, so the profits "
+                "of runs cannot be told apart; lower that price or penalty, or rule its cause out by a constraint"
+            )
 
     @property
     def finest(self) -> float:
@@ -201,7 +218,7 @@ class _Original:
         return np.round(profits, self._decimals) + 0.0
 
     def _amounts(self, units: Floats) -> Floats:
-        """The distinct sizes of those that a run can go on from, each in the money of its stage."""
+        """The distinct sizes of the amounts that are paid before a run ends, each in the money of its stage."""
         by_stage = (
             np.unique(each.reward[each.target >= 0]) / unit for each, unit in zip(self.outcomes, units, strict=True)
         )
@@ -209,7 +226,7 @@ class _Original:
         return sizes[sizes > 0]
 
     def _usual_amount(self, units: Floats) -> float:
-        """That of a typical stage, since a run is rounded in each. The few stages that order have far larger ones."""
+        """The median amount of the median stage. A run is rounded in every stage, so a few large ones do not count."""
         paid = (np.abs(each.reward[each.target >= 0]) / unit for each, unit in zip(self.outcomes, units, strict=True))
         return float(np.median([np.median(sizes[sizes > 0]) for sizes in paid if sizes.any()]))
 
@@ -220,12 +237,12 @@ class _Original:
         ones = np.ones(len(self.outcomes))
         return _Ticks(ones * self._common_divisor(self._amounts(ones)), 0)
 
-    def grid(self, units: Floats, most_pairs: float) -> Floats | None:
+    def grid(self, most_pairs: float) -> Floats | None:
         """The finest ticks with which the model is sure to fit; None if they are too coarse to be of use.
 
         Where they can, they divide every amount. Then nothing is rounded but where the discount changes.
         """
-        units = units if units.min() > 1e-6 else np.ones(len(units))
+        units = self.units if self.units.min() > 1e-6 else np.ones(len(self.units))
         amounts, pairs = self._amounts(units), self.mdp.per_state(1.0 * self.allowed)
         spreads = self._spreads() / units[self.stage_of_state]
         room = most_pairs - pairs.sum()

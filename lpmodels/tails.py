@@ -15,7 +15,7 @@ from scipy import sparse
 from dp.arrays import Bools, Floats, Ints
 from dp.deadline import Deadline
 from dp.distribution import Distribution, RiskMeasure
-from dp.errors import InputError, OutOfTime
+from dp.errors import InputError, OutOfTime, SolverFailure
 from dp.evaluation import occupancy
 from dp.mdp import MDP
 from dp.optimum import optimise
@@ -115,47 +115,20 @@ class Tails:
         whole = Box(np.zeros(len(is_cvar), dtype=np.int64), is_cvar * (len(self.thresholds) - 1))
         if not whole.highest.any():
             return Found(whole, -np.inf, [], whole)
-        best, most, size = None, -np.inf, 0.0
-
-        def node_for(box: Box) -> Node[Box]:
-            nonlocal best, most, size
-            deadline.report(f"risk: thresholds from {self.thresholds[box.lowest[is_cvar][0]]:,.6g}")
-            mdp, side = self.within(box)
-            try:
-                bound, flow, point = _optimum(mdp, side, deadline)
-            except Infeasible:
-                return Node(box, -np.inf)
-            earned, is_single = (
-                float(mdp.reward @ flow + side.variables.gain @ point),
-                (box.lowest == box.highest).all(),
-            )
-            candidate, overstated = (box, np.zeros(len(is_cvar))) if is_single else self._own_thresholds(box, flow)
-            activity = side.activity(flow, point) - self.program.on_rows @ overstated
-            is_met = is_single or (np.maximum(side.lower - activity, activity - side.upper) <= _MET * side.unit).all()
-            if is_met and earned - self.program.gain @ overstated > most:
-                best, most = candidate, earned - float(self.program.gain @ overstated)
-                size = float(np.abs(mdp.reward) @ flow) if is_single else abs(most)
-            return Node(box, bound, is_leaf=bool(is_single))
-
-        def split(node: Node[Box]) -> list[Node[Box]]:
-            lowest, highest = node.region
-            widest = int((highest - lowest).argmax())
-            middle, is_it = (lowest[widest] + highest[widest]) // 2, np.arange(len(lowest)) == widest
-            halves = Box(lowest, np.where(is_it, middle, highest)), Box(np.where(is_it, middle + 1, lowest), highest)
-            return [child._replace(bound=min(child.bound, node.bound)) for child in map(node_for, halves)]
-
-        tree = best_first([node_for(whole)], split, lambda bound: bound <= most + _GAP * size, lambda: deadline.expired)
-        if best is None:
-            raise (
-                Infeasible
-                if tree.is_finished
-                else OutOfTime("the time limit was reached before any policy met the limit on cvar")
-            )
+        search = _Search(self, deadline)
+        if self.program.gain[is_cvar].any():  # the best mean's thresholds give a good policy at once
+            mdp = self.model.mdp
+            search.solve(self.own_thresholds(occupancy(mdp, mdp.policy_of(optimise(mdp).choice))))
+        tree = best_first([search.node_for(whole)], search.split, search.is_beaten, lambda: deadline.expired)
+        if search.best is None and tree.is_finished:
+            raise Infeasible
+        if search.best is None:
+            raise OutOfTime("the time limit was reached before any policy met the constraints")
         leaves = [Leaf(*node.region, node.bound) for node in tree.leaves]
-        return Found(best, max(leaf.bound for leaf in leaves), leaves, whole)
+        return Found(search.best, max(leaf.bound for leaf in leaves), leaves, whole)
 
-    def _own_thresholds(self, box: Box, flow: Floats) -> tuple[Box, Floats]:
-        """The policy's values at risk, and by how much the box has overstated its measures."""
+    def own_thresholds(self, flow: Floats) -> Box:
+        """A policy's values at risk."""
         distribution = self.model.distribution(flow)
         places = np.array(
             [
@@ -163,13 +136,82 @@ class Tails:
                 for measure in self.program.measures
             ]
         )
-        return Box(places, places), self.overstated(box, flow, distribution)
+        return Box(places, places)
 
 
-def _optimum(mdp: MDP, side: Side, deadline: Deadline) -> tuple[float, Floats, Floats]:
-    """A bound, and the occupancy and variables that reach it."""
+class _Search:
+    """Bounds boxes, and keeps the best thresholds so far.
+
+    An LP takes many passes of DP. One pass at the shadow prices of the best LP so far also gives a bound, which is
+    mostly good enough to drop a box or to split it.
+    """
+
+    def __init__(self, tails: Tails, deadline: Deadline):
+        self._tails, self._program, self._deadline = tails, tails.program, deadline
+        is_cvar = np.array([measure.name == "cvar" for measure in self._program.measures])
+        # Only an LP shows that the thresholds of a box cannot meet a row.
+        self._rows_move = bool(self._program.on_rows[:, is_cvar].any())
+        self.best: Box | None = None
+        self._most, self._size = -np.inf, 0.0
+        self._prices: Floats | None = None
+
+    def is_beaten(self, bound: float) -> bool:
+        return bound <= self._most + _GAP * self._size
+
+    def split(self, node: Node[Box]) -> list[Node[Box]]:
+        lowest, highest = node.region
+        widest = int((highest - lowest).argmax())
+        middle, is_it = (lowest[widest] + highest[widest]) // 2, np.arange(len(lowest)) == widest
+        halves = Box(lowest, np.where(is_it, middle, highest)), Box(np.where(is_it, middle + 1, lowest), highest)
+        return [child._replace(bound=min(child.bound, node.bound)) for child in map(self.node_for, halves)]
+
+    def node_for(self, box: Box) -> Node[Box]:
+        self._deadline.report(f"risk: values at risk from {self._tails.thresholds[box.lowest.max()]:,.6g}")
+        is_single = bool((box.lowest == box.highest).all())
+        bound = self._bound_at_the_prices(box)
+        can_wait = np.isfinite(bound) and not (is_single or self._rows_move)
+        if not (self.is_beaten(bound) or can_wait):
+            bound = min(bound, self.solve(box))
+        return Node(box, bound, is_leaf=is_single)
+
+    def _bound_at_the_prices(self, box: Box) -> float:
+        if self._prices is None:
+            return np.inf
+        mdp, side = self._tails.within(box)
+        prices = side.usable(self._prices)
+        values = optimise(mdp, side.priced(mdp.reward, prices)).values
+        return mdp.objective(values) + side.dual_constant(prices, side.variables.gain)
+
+    def solve(self, box: Box) -> float:
+        """The bound of the box's LP. Its policy becomes the best so far if it truly meets the rows and earns more."""
+        tails, (mdp, side) = self._tails, self._tails.within(box)
+        try:
+            bound, flow, point, prices = _optimum(mdp, side, self._deadline)
+        except Infeasible:
+            return -np.inf
+        except SolverFailure:
+            if self.best is None or not self._deadline.expired:
+                raise
+            return np.inf
+        is_single = (box.lowest == box.highest).all()
+        overstated: Floats = np.zeros(len(box.lowest))
+        if not is_single:
+            overstated = tails.overstated(box, flow, tails.model.distribution(flow))
+        earned = float(mdp.reward @ flow + side.variables.gain @ point - self._program.gain @ overstated)
+        activity = side.activity(flow, point) - self._program.on_rows @ overstated
+        is_met = is_single or (np.maximum(side.lower - activity, activity - side.upper) <= _MET * side.unit).all()
+        if is_met and earned > self._most:
+            self.best, self._most = box if is_single else tails.own_thresholds(flow), earned
+            self._size = float(np.abs(mdp.reward) @ flow) if is_single else abs(earned)
+            self._prices = prices
+        return bound
+
+
+def _optimum(mdp: MDP, side: Side, deadline: Deadline) -> tuple[float, Floats, Floats, Floats | None]:
+    """A bound, and the occupancy and variables that reach it; and the rows' prices, where those give that bound."""
     if side.is_empty:
         best = optimise(mdp)
-        return mdp.objective(best.values), occupancy(mdp, mdp.policy_of(best.choice)), np.zeros(0)
+        return mdp.objective(best.values), occupancy(mdp, mdp.policy_of(best.choice)), np.zeros(0), None
     found = solve_constrained(mdp, side, deadline)
-    return max(found.bound, found.objective), occupancy(mdp, found.policy), found.point
+    prices = None if side.absolute.any() or side.variables.integer.any() else found.prices
+    return max(found.bound, found.objective), occupancy(mdp, found.policy), found.point, prices

@@ -24,6 +24,7 @@ from validation.judge import GAP_CHECK, TOLERANCE
 from validation.proof import Method, Proof, prove, with_a_spot_check
 
 _WHOLE_LP_STATES = 60_000  # past this, the whole LP would take several times as long as the search
+_FOR_THE_SEARCH = 0.7  # of the time, since the best threshold is then solved and proven
 _TIED = 1e-11  # as a share of a value's terms
 _GIVEN_UP_FOR_THE_MEAN = 1e-9  # of the objective's terms
 
@@ -69,7 +70,11 @@ def prove_with_risk(
 
 def _proven(tails: Tails, method: Method, deadline: Deadline, with_best_mean: bool) -> RiskProof:
     """Searches for the thresholds, and proves the LP for the best ones in full. The search bounds all others."""
-    search, program, model = tails.search(deadline), tails.program, tails.model
+    search, program, model = (
+        tails.search(deadline.at_most(_FOR_THE_SEARCH * deadline.remaining)),
+        tails.program,
+        tails.model,
+    )
     mdp, side = tails.within(search.best)
     is_spot_checked = method == "both" and mdp.n_states > _WHOLE_LP_STATES
     proof = prove(mdp, side, method="dp" if is_spot_checked else method, budget=deadline, explained=False)
@@ -97,7 +102,7 @@ def _for_all_thresholds(proof: Proof, search: Found, tails: Tails) -> Certificat
     certificate = certificate.with_evidence(
         replace(evidence, bound=max(evidence.bound, search.bound), money_moved=moved)
     )
-    summary = f"a search with {len(search.leaves):,} leaves bounds all other thresholds of the CVaR"
+    summary = "a search bounds the policies with any other value at risk"
     return certificate.extended(boxes_cover(*search.whole, search.leaves), summary=summary)
 
 
@@ -127,7 +132,8 @@ def _bracketed(rounded_down: Certificate, rounded_up: Certificate, model: WithPr
     """The first has the policy, and the second the bound. Where they meet, the policy is optimal after all."""
     note = (
         f"The attainable profits were too many, so they were rounded on a grid, by up to {model.rounding:.3g} in a "
-        "run. The figures of risk are for profits rounded down, and for a policy that counts its profit in that way."
+        "run. The figures are for a policy that rounds its profit down at each step. Given the true profit, as in "
+        "decide and simulate, it may earn less or miss a constraint; check measures that."
     )
     bound_check = Check("rounded_up_optimum", float(not rounded_up.ok), 0.0)
     certificate = rounded_down.with_bound(max(rounded_up.bound, rounded_down.bound)).extended(

@@ -178,7 +178,7 @@ def define(
 ) -> Measure:
     """A measure of one class, or of all together. ``units`` replace the scenario's demand in a cycle, by class."""
     if name in RISK_MEASURES:
-        raise FieldError("measure", f"{name} is no expected total; leadtime.risk gives it")
+        raise FieldError("measure", f"{name} is not an expected total; leadtime.risk gives it")
     if name not in MEASURES:
         raise FieldError("measure", f"unknown measure {name!r}; {suggestion(name, MEASURES)}")
     if customer is not None and not MEASURES[name].per_class:

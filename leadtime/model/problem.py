@@ -82,7 +82,9 @@ class Problem:
     def require_no_risk(self, task: str) -> None:
         """Raises InputError, naming the task, if a constraint or the objective names a measure of risk."""
         if self.has_risk:
-            raise InputError(f"{task}: not available under a limit on risk, which solve, risk and frontier can meet")
+            raise InputError(
+                f"{task}: not available under a limit on risk; remove that limit, or use solve, risk or frontier"
+            )
 
     @cached_property
     def features(self) -> Features:

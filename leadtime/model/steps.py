@@ -152,6 +152,7 @@ class Steps:
         factor, by_class = self.dynamics.demand_factor(cycle, states), self.arrival_chances(cycle)[:, moment.period - 1]
         nobody, cost = np.maximum(0.0, 1 - by_class.sum() * factor), self.dynamics.period_cost(cycle, states)
         # The period's cost is charged here only if nobody comes. Otherwise it is charged with the answer.
+        # The pair's profit has the expected charge. So each move gets that back, and the one without an order pays all.
         spared = self._worth(moment) * nobody * cost
         moves = [
             Move(moment._replace(order=Order(at, size)), by_class[at] * share * factor, states, spared)

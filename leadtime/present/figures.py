@@ -143,7 +143,8 @@ def plot_frontier(result: "Frontier") -> Picture:
     )
     values, profits = [p.value for p in result.breakpoints], [p.profit for p in result.breakpoints]
     axes.plot(values, profits, color=BLUE, marker="o", markersize=3)
-    title = "Each dot is a breakpoint" if result.proven else "Each dot is a breakpoint; the curve is not proven"
+    dots = "Each dot is a breakpoint" if result.is_complete else "The lines only join the dots"
+    title = dots if result.proven else f"{dots}; the curve is not proven"
     axes.set_title(title, fontsize=11, loc="left")
     return _finish(axes, [], [])
 

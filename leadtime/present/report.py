@@ -270,7 +270,11 @@ def report(
     else:
         advice, leads_with_rule = recommendation(solution, outcomes), False
         advice += [] if rule is None else [rule.verdict]
-    advice += filter(None, [why_no_rule])
+    if solution.problem.has_risk:
+        advice += [f"The limit {each.name} is met at {each.value:,.6g}." for each in solution.constraints]
+        advice.append("“Risk” shows how bad a run can be, and how this plan differs from the one with the best mean.")
+    else:
+        advice += filter(None, [why_no_rule])
     if worth and worth.gain >= 0.005:
         advice.append(str(worth))
     advice += [f"Caution: {note}" for note in solution.scenario.notes]

@@ -18,7 +18,7 @@ _MOST_STEPS = 2_000
 
 def describe_risk(result: "Risk", with_verdict: bool = True) -> Page:
     columns = {"this policy": result} | ({"best mean": result.best_mean} if result.best_mean else {})
-    rows = [["Mean profit", *(f"{each.profit:,.6f}" for each in columns.values())]]
+    rows = [["Mean profit", *(f"{each.profit:,.{2 if each.is_simulated else 6}f}" for each in columns.values())]]
     rows.append([f"Mean of the worst {100 * result.share:g}% (CVaR)", *(_cvar(each) for each in columns.values())])
     if result.level is not None:
         rows.append([f"Chance of less than {result.level:,.12g}", *(_chance(each) for each in columns.values())])
@@ -79,6 +79,8 @@ def plot_risk(result: "Risk") -> "Picture":
             axes.step(profits[[shown[0], *shown]], [before, *at_most[shown]], where="post", color=colour, label=name)
             axes.plot([each.cvar], [result.share], "o", color=colour, label=f"its CVaR, {each.cvar:,.2f}")
         axes.axhline(result.share, color="#555555", linestyle=":", linewidth=1)
+        if result.level is not None:
+            axes.axvline(result.level, color="#555555", linestyle="--", linewidth=1, label=f"{result.level:,.12g}")
         axes.yaxis.set_major_formatter(PercentFormatter(1.0))
         axes.legend(frameon=False, fontsize=10)
     figure: Picture = axes.figure

@@ -338,6 +338,7 @@ class Solved(Advising):
         and this warns. ``leadtime.bid_prices`` gives figures that do.
         """
         require_whole("period", period, 1, self.scenario.n_periods + 1)
+        self.problem.require_no_risk("value")
         if self.constraints:
             warnings.warn(_NOT_BID_PRICES, stacklevel=2)
         index, state = self._state(stock, promised, cycle, on_order, more, backlog)

@@ -47,7 +47,7 @@ MEASURES = {
     "purchase_spend": MeasureTraits(is_money=True, grows_with_stock=True),
     "late_units": MeasureTraits(counts_lateness=True),
 }
-# These are no expected totals. dp/distribution.py defines them.
+# These are not expected totals. dp/distribution.py defines them.
 RISK_MEASURES = {
     "profit_below": MeasureTraits(is_rate=True, risk_key="level"),
     "cvar": MeasureTraits(is_money=True, risk_key="share"),

@@ -71,6 +71,8 @@ def _models(engine: StoredEngine, task: Task) -> tuple[WithProfit, WithProfit]:
             built[key] = with_profit_so_far(with_cash_by_outcome(model), allowed, units_of_money(model))
         except TooManyProfits as error:
             raise TooManyForRisk(f"{error}; {_what_would_fit(engine.problem, error)}") from None
+        except TooLarge as error:
+            raise TooManyForRisk(str(error)) from None
     return built[key]
 
 

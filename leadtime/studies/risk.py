@@ -9,7 +9,7 @@ import numpy as np
 from dp.arrays import Floats
 from dp.deadline import Deadline
 from dp.distribution import Distribution, RiskMeasure
-from dp.errors import InputError, SolverFailure, TooLarge
+from dp.errors import InputError, OutOfTime, SolverFailure, TooLarge
 from dp.mdp import MDP
 from leadtime.engines.own_policy import OwnPolicy, OwnPolicyLike
 from leadtime.engines.policy import Decider
@@ -35,6 +35,7 @@ from leadtime.studies.simulation import as_a_solution, simulate
 from lpmodels.side import Infeasible
 from validation.certificate import Certificate
 from validation.intervals import estimate_mean
+from validation.judge import Status
 from validation.tabular import Record, Tabular
 
 _PATHS, _CONFIDENCE = 20_000, 0.99
@@ -152,7 +153,9 @@ class _Question:
         notes = [f"The exact distribution is out of reach, so {len(profits):,} runs were simulated."]
         if self.share * len(profits) < 100:
             notes.append("The worst share has too few of them for its range to be trusted.")
-        mean = sample.mean if np.isnan(mean) else mean
+        if np.isnan(mean):
+            mean, estimate = sample.mean, estimate_mean(profits, _CONFIDENCE)
+            notes.append(f"The mean profit is from {estimate.low:,.2f} to {estimate.high:,.2f}.")
         return Risk(mean, self.share, self.level, *figures, sample, True, notes=tuple(notes))
 
 
@@ -211,7 +214,16 @@ def risk(
     else:
         solution = solver_for(problem, Options(bounds_if_late=True), deadline.at_most(deadline.remaining / 2)).solve()
     found = replace(risk_of(solution, question.share, question.level, seed, deadline), solution=solution)
-    return _beside_the_best_mean(found, solution, question) if solution.plan.follows_profit else found
+    if not solution.plan.follows_profit:
+        return found
+    found = _beside_the_best_mean(found, solution, question)
+    is_cut_short = maximise is not None and solution.certificate.status is Status.UNPROVEN
+    if is_cut_short and found.best_mean is not None and found.best_mean.cvar > found.cvar:
+        raise OutOfTime(
+            "the time limit was reached before any policy beat the one with the best mean, whose CVaR is "
+            f"{found.best_mean.cvar:,.2f}; raise the time limit"
+        )
+    return found
 
 
 def _check_the_arguments(share: Any, below: Any, maximise: Any, policy: Any) -> None:
@@ -235,7 +247,7 @@ def risk_of(solution: Solution, share: float, level: float | None, seed: int, de
         found = replace(found, cvar=found.cvar_bounds[0], profit_below=None if level is None else low.below(level))
     else:
         found = _of_a_solution(solution, question)
-    if not solution.edited_profit:
+    if not round(solution.edited_profit, 2):
         return found
     note = f"The mean includes {solution.edited_profit:,.2f} from the Pyomo edits. The runs have their cash alone."
     return replace(found, notes=(*found.notes, note))
@@ -254,15 +266,14 @@ def _of_a_solution(solution: Solution, question: _Question) -> Risk:
         (runs,) = simulate({"policy": solution}, _PATHS, question.seed, budget=deadline)
         result = question.from_runs(runs.profits - solution.edited_profit, solution.profit)
     else:
-        low = found[0].shifted(problem.correction)
-        high = low if found[1] is found[0] else found[1].shifted(problem.correction)
+        low, high = found
         mean = (low.mean + high.mean) / 2 if np.isnan(solution.profit) else solution.profit
         result = question.between(low, high, mean)
     notes = [*result.notes, getattr(solution.plan, "remark", "")]
     if problem.grid is not None and not solution.is_simulated:
         notes.append(
             f"The rates were put on a grid of {problem.scenario.n_periods:,} periods. Its demand varies a little less "
-            "than Poisson demand does, so the true risk is a little higher."
+            "than Poisson demand does, so the true risk is a little higher. Only the mean is corrected for that."
         )
     return replace(result, notes=tuple(filter(None, notes)))
 

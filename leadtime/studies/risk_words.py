@@ -58,7 +58,7 @@ def _first_order(solution: Solution) -> str:
     held, chances = solution.scenario.stock_before_ordering, solution.order_up_to_chances
     if len(chances) == 1:
         return str(solution.order_up_to - held)
-    return " or ".join(f"{stock - held} (with probability {chance:.0%})" for stock, chance in chances.items())
+    return " or ".join(f"{stock - held} (with probability {100 * chance:.3g}%)" for stock, chance in chances.items())
 
 
 def _usual_actions(keys: Ints, usual: Decider) -> Ints:

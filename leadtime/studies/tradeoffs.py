@@ -29,7 +29,8 @@ from validation.certificate import Certificate
 from validation.tabular import Record, Tabular, record_of
 
 _ORDERS_TRIED = 6  # on each side of the optimum, under constraints
-_POINTS_OF_A_CVAR = 9
+# Of the way from the best mean to the best CVaR. If time runs out, the points so far are spread over the range.
+_SHARES_OF_A_CVAR = (0.5, 0.75, 0.25, 0.875, 0.625, 0.375, 0.125)
 _EACH_PIECE = "each breakpoint, and each straight piece between two, has a certificate"
 
 
@@ -172,10 +173,12 @@ def _against_risk(problem: Problem, term: Term, deadline: Deadline) -> Frontier:
         return _traced(problem, term, "max", str(term.risk), deadline)
 
     goal, solver, sign = problem.goal, Solver(problem, QUICK, deadline), 1.0 if term.name == "cvar" else -1.0
-    column, certificates = goal.column(term), []
+    column, certificates = goal.column(term), list[Certificate]()
 
     def point_of(changed: Goal) -> Point:
         answer, _ = solver.answer(changed, thorough=False)
+        if deadline.expired and certificates and not answer.certificate.ok:
+            raise OutOfTime("the time limit was reached")
         certificates.append(answer.certificate)
         assert answer.columns is not None
         assert answer.point is not None
@@ -189,12 +192,13 @@ def _against_risk(problem: Problem, term: Term, deadline: Deadline) -> Frontier:
     first, last = points[0].measure, points[1].measure
     try:
         if abs(last - first) > 1e-9 * abs(last):
-            for least in np.linspace(first, last, _POINTS_OF_A_CVAR)[1:-1].tolist():
-                points.insert(-1, point_of(with_at_least(least)))
+            for share in _SHARES_OF_A_CVAR:
+                points.append(point_of(with_at_least(first + share * (last - first))))
         else:
             del points[1]
     except OutOfTime:
         is_finished = False
+    points.sort(key=lambda point: sign * point.measure)
     verdict = _verdict(certificates, is_finished).replace(_EACH_PIECE, "each point has a certificate")
     is_proven = is_finished and all(certificate.ok for certificate in certificates)
     bound = "min" if sign > 0 else "max"

@@ -5,6 +5,7 @@ nearest attainable one below.
 """
 
 import copy
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -30,6 +31,11 @@ FOLLOWS_PROFIT = "The policy depends on the profit so far."
 # A key is a state's columns, and then these: the cycle, the period, the class from 1 (0 for an order), and the size.
 WHEN = 4
 
+_ROUNDED = (
+    "this policy was solved with profits rounded down, by up to {:.3g} in a run. With the true profit it decides a "
+    "little differently, and may earn less or miss a constraint; leadtime check measures that"
+)
+
 
 class Decisions(NamedTuple):
     """A row for each key and profit. The rows of one key are together, with their profits rising."""
@@ -46,9 +52,10 @@ class Decisions(NamedTuple):
 class ByProfit(Adviser):
     """The decisions. This much is saved. Unless ``given`` the profits, it answers only where they do not matter."""
 
-    def __init__(self, decisions: Callable[[], Decisions], resolution: float, n_answers: int):
+    def __init__(self, decisions: Callable[[], Decisions], resolution: float, rounding: float, n_answers: int):
         """The ``decisions`` are listed when they are first needed, which a frontier never does."""
         self._find_the_decisions, self.resolution, self._n_answers = decisions, resolution, n_answers
+        self.rounding = rounding  # the most by which the solve has rounded a run's profit down
         self._profit: Floats | None = None
 
     @cached_property
@@ -67,6 +74,8 @@ class ByProfit(Adviser):
         return True
 
     def given(self, profit: Floats) -> "ByProfit":
+        if self.rounding:
+            warnings.warn(_ROUNDED.format(self.rounding), stacklevel=1)
         bound = copy.copy(self)
         bound._profit, bound._table = profit, self._table
         return bound
@@ -113,9 +122,9 @@ class RiskPolicy(ByProfit, SolvedPolicy):
     form = "by profit"
 
     def __init__(self, model: InventoryModel, found: RiskProof):
-        super().__init__(self._where_it_changes, found.model.resolution, len(model.answer_names))
+        super().__init__(self._where_it_changes, found.model.resolution, found.model.rounding, len(model.answer_names))
         self._model, self._found = model, found
-        self.distribution, self.rounding = found.distribution, found.model.rounding
+        self.distribution = found.distribution
         flow = found.model.original_flow(found.proof.flow, model.mdp.n_pairs)
         first_actions = model.mdp.policy_of(model.mdp.first_pair[:-1])
         self.on_average = TablePolicy(model, policy_from_flow(model.mdp, flow, first_actions), flow)
@@ -196,8 +205,8 @@ def _random_choices(found: RiskProof) -> list[RandomChoice]:
 
 
 def pack(policy: ByProfit) -> dict[str, Any]:
-    """The arrays to save: the Decisions, and the ``resolution`` within which two profits are the same."""
-    return policy.decisions._asdict() | {"resolution": policy.resolution}
+    """The arrays to save: the Decisions, the ``resolution`` within which profits are equal, and any ``rounding``."""
+    return policy.decisions._asdict() | {"resolution": policy.resolution, "rounding": policy.rounding}
 
 
 def unpack(arrays: Arrays, dynamics: Dynamics) -> ByProfit:
@@ -213,5 +222,5 @@ def unpack(arrays: Arrays, dynamics: Dynamics) -> ByProfit:
     actions = arrays.whole("actions", chances.shape, high=MOST_UNITS)
     if (actions[keys[:, 1 - WHEN] > 0] >= n_answers).any():
         raise Damaged("actions", "one is no answer to an order")
-    resolution = float(arrays.real("resolution", (), low=0))
-    return ByProfit(partial(Decisions, keys, profit, actions, chances), resolution, n_answers)
+    resolution, rounding = (float(arrays.real(name, (), low=0)) for name in ("resolution", "rounding"))
+    return ByProfit(partial(Decisions, keys, profit, actions, chances), resolution, rounding, n_answers)

@@ -12,6 +12,7 @@ from dp.profit_so_far import with_profit_so_far
 from leadtime.engines.unfolding import Unfolding
 from leadtime.studies.following.exactly import Visited, explore
 from leadtime.studies.following.follower import Follower
+from leadtime.studies.following.with_profit import follow_with_profit
 
 _MOST_PAIRS = 6_000_000  # of states with their profits; so many take a few seconds
 
@@ -25,6 +26,9 @@ def distributions_of(mdp: MDP, policy: Floats, units: Floats | None = None) -> t
 
 def distributions_exactly(follower: Follower, deadline: Deadline) -> tuple[Distribution, Distribution] | None:
     """As ``distributions_of``, for a finite horizon. None where the states or the profits are too many."""
+    if follower.policy.follows_profit:
+        found = follow_with_profit(follower, deadline)
+        return found and (found[1], found[1])
     unfolding = Unfolding()
     if (visited := explore(follower, unfolding, deadline)) is None:
         return None

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from numbers import Integral
 
 from dp.arrays import Floats
+from dp.distribution import Distribution
 from dp.errors import InputError, SolverFailure, TooLarge
 from leadtime.engines.engine import Answer, Unsuited
 from leadtime.engines.own_policy import OwnPolicy
@@ -20,6 +21,7 @@ from leadtime.studies.following.exactly import totals_exactly
 from leadtime.studies.following.follower import Follower
 from leadtime.studies.following.regrets import Regrets
 from leadtime.studies.following.runs import distributions_exactly
+from leadtime.studies.following.with_profit import follow_with_profit
 from lpmodels.side import Side
 from validation.audit import POLICY_TOLERANCE, Audit, Mistake, broken_rows, unmet
 from validation.checks import TOLERANCE
@@ -106,11 +108,17 @@ class Judgement:
     def _exactly(self, regrets: Regrets | None) -> Floats | None:
         follower, deadline = self._follower, self._solver.deadline
         share = deadline.at_most(deadline.remaining / 3)
-        if (totals := totals_exactly(follower, regrets, share)) is None:
+        found: tuple[Distribution, Distribution] | None = None
+        if follower.policy.follows_profit and regrets is None:
+            totals, distribution = follow_with_profit(follower, share) or (None, None)
+            found = None if distribution is None else (distribution, distribution)
+        else:
+            totals = totals_exactly(follower, regrets, share)
+        if totals is None:
             return None
         terms: Floats = follower.terms_of(totals[None, :])[0]
         if follower.risks:
-            found = distributions_exactly(follower, share)
+            found = found or distributions_exactly(follower, share)
             if found is None or found[0] is not found[1]:
                 return None
             terms[list(follower.risks)] = [measure.of(found[0]) for measure in follower.risks.values()]

@@ -20,7 +20,8 @@ FURTHEST = 1_000  # an end is open if the order holds over so many times the lar
 _FIRST_STEP = 0.2  # as a share of the typical amount
 # Profits that differ by less than this share are tied. A solve under constraints is less exact.
 _TIED, _TIED_UNDER_CONSTRAINTS = 1e-10, 1e-9
-# For ruling out gaps on one side. Under constraints the order never leads, so only a straight stretch can be proven.
+# For ruling out gaps on one side. Under constraints the rival is the free optimum, so our order can at best tie.
+# More readings seldom help then.
 _MOST_READINGS, _MOST_READINGS_UNDER_CONSTRAINTS = 40, 4
 _DIRECTIONS = (-1, 1)
 _ANY_ORDER = -1  # the one rival under constraints, which is free to choose its first order

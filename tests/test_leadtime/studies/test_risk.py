@@ -163,7 +163,7 @@ def test_a_limit_out_of_reach_says_how_near_it_can_come(limit, kind):
         leadtime.solve(small(constraints=[limit | {kind: conflict.attainable + (-1e-4 if kind == "max" else 1e-2)}]))
 
 
-def test_a_grid_brackets_the_exact_figures():
+def test_a_grid_brackets_the_exact_figures(tmp_path):
     scenario = small(periods=3, cycles=3, discount=0.93, capacity=2)
     exact = leadtime.risk(scenario, 0.2, 50, maximise="cvar")
     pairs = exact.solution.plan._found.proof.mdp.n_pairs
@@ -172,9 +172,12 @@ def test_a_grid_brackets_the_exact_figures():
     bounds = rounded.solution.bounds
     assert rounded.certificate.status.value == "bounded"
     assert bounds.lower < exact.cvar < bounds.upper < bounds.lower + 15
-    assert (
-        bounds.lower <= enumeration.cvar(enumeration.distribution(scenario, rounded.solution), 0.2) <= exact.cvar + 1e-7
-    )
+    with pytest.warns(UserWarning, match="profits rounded down"):
+        followed = enumeration.distribution(scenario, rounded.solution)
+    assert enumeration.cvar(followed, 0.2) <= exact.cvar + 1e-7
+    leadtime.save_policy(rounded.solution, tmp_path / "saved")
+    with pytest.warns(UserWarning, match="profits rounded down"):
+        leadtime.load_policy(tmp_path / "saved").orders(0, profit_so_far=0)
     assert "rounded" in rounded.certificate.notes[0]
 
     with mock.patch.object(runs, "_MOST_PAIRS", 2_000):
@@ -314,7 +317,7 @@ def test_the_command_and_the_report(cli):
     again = cli.json(
         "risk", "shop.toml", "--share", 0.2, "--policy", "saved", "--out", "runs.csv", "--plot", "runs.png"
     )
-    assert again["cvar_bounds"][0] <= found["cvar"] <= again["cvar_bounds"][1]
+    assert not again["is_simulated"] and again["cvar"] == pytest.approx(found["cvar"], rel=1e-12)
     assert Path("runs.csv").read_text().startswith("profit,probability")
     assert "share" in cli.error("risk", PAPER, "--share", 5)
     assert "maximise" in cli.error("risk", PAPER, "--maximise", "mean")
@@ -325,3 +328,38 @@ def test_the_command_and_the_report(cli):
     assert cli.json("solve", "careful.toml")["proven"]
     cli("report", "careful.toml", "--out", "report.html")
     assert "Mean of the worst 20%" in Path("report.html").read_text()
+
+
+@pytest.mark.parametrize("penalty", [1e9, 1e12, 1e20])
+def test_a_penalty_that_would_swamp_the_other_amounts_is_refused(penalty):
+    outcomes = {"safe": [(1.0, 0, 1)], "risky": [(0.5, 0, 10), (0.5, 0, -4)], "barred": [(1.0, 0, -penalty)]}
+    mdp = dp.from_function(states=[0], actions=lambda *_: list(outcomes), step=lambda t, s, a: outcomes[a], horizon=3)
+    with pytest.raises(leadtime.TooLarge, match="cannot be told apart"):
+        leadtime.solve_mdp(mdp, [leadtime.Constraint(measure="profit_below", level=0, max=0.05)])
+
+
+def test_with_rates_every_listed_profit_can_occur():
+    classes = [{"name": "now", "lead_time": 0, "price": 100, "rate": 2}]
+    classes.append({"name": "later", "lead_time": 1, "price": 95, "rate": 1})
+    scenario = leadtime.Scenario(costs={"purchase": 70, "holding": 10, "salvage": 20}, classes=classes)
+    found = leadtime.risk(scenario, 0.3, 30)
+    assert not found.is_simulated
+    assert found.distribution.profits / 5 == pytest.approx(np.rint(found.distribution.profits / 5), abs=1e-9)
+
+
+@pytest.mark.parametrize("changes", [{}, {"cycles": 2, "discount": 0.9, "capacity": 2, "periods": 3}])
+def test_a_saved_policy_that_reads_the_profit_is_judged_exactly(changes, tmp_path):
+    scenario = small(**changes)
+    careful = leadtime.risk(scenario, 0.2, maximise="cvar")
+    least = (careful.cvar + careful.best_mean.cvar) / 2
+    limited = scenario.replace(constraints=[{"measure": "cvar", "share": 0.2, "min": least}])
+    solution = leadtime.solve(limited)
+    leadtime.save_policy(solution, tmp_path / "saved")
+    found = leadtime.risk(scenario, 0.2, policy=leadtime.load_policy(tmp_path / "saved"))
+    assert not found.is_simulated
+    assert (found.profit, found.cvar) == pytest.approx((solution.profit, least))
+    assert leadtime.check(limited, tmp_path / "saved").optimal
+    with pytest.raises(leadtime.InputError, match="value: not available"):
+        solution.value(1, 1)
+    with pytest.raises(leadtime.InputError, match="sensitivity: not available"):
+        leadtime.sensitivity(limited)
