@@ -23,7 +23,7 @@ from dp.distribution import Distribution
 from dp.errors import InputError, TooLarge
 from dp.mdp import MDP, Outcomes, Stage
 
-MAX_PAIRS = 10_000_000  # a solve then takes about 3 GB
+MAX_PAIRS = 10_000_000  # a solve then takes about 4 GB
 _PAIRS_ON_A_GRID = 0.4  # of the limit, since a grid is solved twice
 _DIGITS = 12  # of the largest amount, which an exact tick keeps
 _NEGLIGIBLE = 1e-5  # share of an ordinary amount, for what exact ticks may round away in a run

@@ -164,7 +164,10 @@ class MDPSolution(Tabular):
         return self._all_values[self.proof.mdp.states_of(self._stage(period))]
 
     def policy(self, period: int = 1) -> list[Hashable | dict[Hashable, float]]:
-        """Per state its action, or where the policy randomises, the actions with their probabilities."""
+        """Per state its action, or where the policy randomises, the actions with their probabilities.
+
+        With risk, there is an entry for each state with each profit so far. ``to_records`` names those.
+        """
         mdp, index = self.proof.mdp, self._stage(period)
         if self._drawn:
             raise InputError(
