@@ -135,7 +135,7 @@ class MDPSolution(Tabular):
     @property
     def states(self) -> list[Hashable]:
         """Their names, in the order of ``values`` and ``policy``."""
-        return list(self.proof.mdp.stages[0].states)
+        return self.states_in(1)
 
     @property
     def unbounded_states(self) -> list[Hashable]:
@@ -159,6 +159,10 @@ class MDPSolution(Tabular):
             raise InputError(f"period: {period} is not from 1 to {len(self.proof.mdp.stages)}")
         return period - 1
 
+    def states_in(self, period: int) -> list[Hashable]:
+        """The names of a period's states, in the order of ``values_in`` and ``policy``."""
+        return list(self.proof.mdp.stages[self._stage(period)].states)
+
     def values_in(self, period: int) -> Floats:
         """Each state's value in a period, from 1. Raises InputError past the horizon."""
         return self._all_values[self.proof.mdp.states_of(self._stage(period))]
@@ -166,7 +170,7 @@ class MDPSolution(Tabular):
     def policy(self, period: int = 1) -> list[Hashable | dict[Hashable, float]]:
         """Per state its action, or where the policy randomises, the actions with their probabilities.
 
-        With risk, there is an entry for each state with each profit so far. ``to_records`` names those.
+        With risk, there is an entry for each state with each profit so far. ``states_in`` names those.
         """
         mdp, index = self.proof.mdp, self._stage(period)
         if self._drawn:

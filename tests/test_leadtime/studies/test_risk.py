@@ -363,3 +363,11 @@ def test_a_saved_policy_that_reads_the_profit_is_judged_exactly(changes, tmp_pat
         solution.value(1, 1)
     with pytest.raises(leadtime.InputError, match="sensitivity: not available"):
         leadtime.sensitivity(limited)
+
+
+def test_the_states_of_a_general_solution_name_their_profits():
+    outcomes = {"safe": [(1.0, 0, 1)], "risky": [(0.5, 0, 10), (0.5, 0, -4)]}
+    mdp = dp.from_function(states=[0], actions=lambda *_: list(outcomes), step=lambda t, s, a: outcomes[a], horizon=3)
+    solution = leadtime.solve_mdp(mdp, cvar_share=0.5)
+    assert [state.profit for state in solution.states_in(2)] == [-4, 1, 10]
+    assert solution.policy(2) == ["risky", "safe", "risky"]
