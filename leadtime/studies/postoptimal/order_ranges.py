@@ -41,6 +41,8 @@ def order_ranges(baseline: Baseline, amounts: list[Amount], workers: Workers, de
 
     No search gets all the time at first, so a hard one cannot starve the others.
     """
+    if not amounts:
+        return {}
     problem, by_name = baseline.problem, {amount.name: amount for amount in amounts}
     furthest = FURTHEST * max([typical_amount(problem.scenario), *(abs(each.value) for each in amounts)])
     sharing: dict[Amount, list[Amount]] = {}

@@ -29,7 +29,8 @@ def test_every_example_fits_one_screen(cli, path):
     assert max(map(len, lines)) <= 80
     assert not re.search(r"\w\(\)|HiGHS|LP|induction", text)
     assert re.fullmatch(r"PROVEN[a-z ]*: no policy [a-z ]+\.", lines[-1])
-    assert ("no simple form" in text) == lines[0].startswith("A practical rule")
+    has_no_rule = "leadtime risk says" in text  # no card can keep count of the profit
+    assert ("no simple form" in text) == (lines[0].startswith("A practical rule") or has_no_rule)
 
 
 @pytest.mark.slow

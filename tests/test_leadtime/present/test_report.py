@@ -28,10 +28,12 @@ def test_the_report_is_complete_and_self_contained(cli, name):
     profit = cli.json("report", EXAMPLES / f"{name}.toml")["profit"]
     page = Path("report.html").read_text(encoding="utf-8")
     is_extended, has_rule = name == "three-lead-times", name in ("two-constraints", "three-lead-times")
+    is_finite = name != "infinite"
     assert re.findall("<h2>(.*?)</h2>", page) == [
         *("Recommendation", *["Practical rule"] * has_rule),
         *("Policy", *["Later orders"] * is_extended, "Shadow prices", "Sensitivity", "Slopes, ranges and bid prices"),
-        *("Comparison of policies", "Profit against order quantity", "Service and leftover", "Certificate", "Scenario"),
+        *("Comparison of policies", "Profit against order quantity", "Service and leftover"),
+        *(*["Risk"] * is_finite, "Certificate", "Scenario"),
     ]
     assert ("One more unit of capacity in every cycle is worth" in page) == is_extended
     assert ("means 1 unit for the nearest cycle start" in page) == is_extended
@@ -39,7 +41,8 @@ def test_the_report_is_complete_and_self_contained(cli, name):
     assert (f"no simple form, earns {profit:,.2f}" if has_rule else f"Expect a profit of {profit:,.2f}") in page
     assert ("The optimum is proven" if has_rule else "Proven optimal") in page
     has_bid_prices = "What parting with a unit" in page  # conftest.py leaves little time for them
-    assert [source[:11] for source in Tags(page).sources] == ["data:image/"] * (4 + is_extended + has_bid_prices)
+    pictures = 4 + is_extended + has_bid_prices + is_finite
+    assert [source[:11] for source in Tags(page).sources] == ["data:image/"] * pictures
 
 
 def test_the_sensitivity_chart_shows_solved_optima(tmp_path, monkeypatch):

@@ -136,8 +136,9 @@ def test_files_pay(with_fee, cli):
     page = Path("report.html").read_text()
     assert "Proven optimal for stock up to" in page
     assert f"{true_profit(level=0):,.2f}" in page
-    before, _, rest = page.partition("<h2>Slopes")  # a slope may well be negative
-    assert ">-0." not in (before + rest.partition("<h2>")[2]).replace(">-0.00<", "")
+    sections = page.split("<h2>")
+    never_negative = [section for section in sections if not section.startswith(("Slopes", "Risk"))]
+    assert ">-0." not in "".join(never_negative).replace(">-0.00<", "")
 
 
 def with_trucks(scenario=SHOP, flows=None):

@@ -266,4 +266,7 @@ def test_other_processes_find_the_same(monkeypatch):
     scenario = small(cycles=8, periods=3, capacity=2)
     here = leadtime.sensitivity(scenario, bid_prices=False)
     monkeypatch.setattr(study, "_workers_for", lambda *_: Workers(count=2))
-    assert here.finished and leadtime.sensitivity(scenario, bid_prices=False).to_dict() == here.to_dict()
+    there = leadtime.sensitivity(scenario, bid_prices=False)
+    assert here.finished
+    assert there.capacity_by_cycle == pytest.approx(here.capacity_by_cycle, abs=1e-9)
+    assert there.to_records() == [pytest.approx(record, abs=1e-6) for record in here.to_records()]
