@@ -22,6 +22,13 @@ def owners_of(starts: Ints) -> Ints:
     return np.repeat(np.arange(len(starts) - 1), np.diff(starts))
 
 
+def entries_of(starts: Ints, rows: Ints) -> tuple[Ints, Ints, Ints]:
+    """Copies some rows of a ragged table: where each copy starts, and for each entry its copy and its old place."""
+    first = starts_of(starts[rows + 1] - starts[rows])
+    owner = owners_of(first)
+    return first, owner, (starts[rows] - first[:-1])[owner] + np.arange(len(owner))
+
+
 def first_true(flags: Bools, starts: Ints) -> Ints:
     """The first flagged element of each segment, or the segment's last if none is flagged."""
     position = np.where(flags, np.arange(len(flags)), len(flags))

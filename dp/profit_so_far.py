@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dp.arrays import Bools, Floats, Ints, owners_of, starts_of
+from dp.arrays import Bools, Floats, Ints, entries_of, owners_of, starts_of
 from dp.deadline import check_time
 from dp.distribution import Distribution
 from dp.errors import InputError, TooLarge
@@ -328,10 +328,10 @@ class _Builder:
     def _add_stage(self, index: int, state: Ints, ticks: Ints) -> None:
         stage, outcomes = self._mdp.stages[index], self._original.outcomes[index]
         is_allowed = self._original.allowed[self._mdp.pairs_of(index)]
-        first_pair, owner, place = _copies(starts_of(is_allowed)[stage.first_pair], state)
+        first_pair, owner, place = entries_of(starts_of(is_allowed)[stage.first_pair], state)
         pair = np.flatnonzero(is_allowed)[place]
         self._require_room(index, len(pair))
-        _, source, outcome = _copies(np.searchsorted(outcomes.pair, np.arange(stage.n_pairs + 1)), pair)
+        _, source, outcome = entries_of(np.searchsorted(outcomes.pair, np.arange(stage.n_pairs + 1)), pair)
         profit, ends = self._original.tidied(ticks * self._ticks.size[index]), outcomes.target[outcome] < 0
         final = self._original.tidied(profit[owner[source[ends]]] + outcomes.reward[outcome[ends]])
         self._endings.append(Endings(self._n_pairs + source[ends], outcomes.probability[outcome[ends]], final))
@@ -387,10 +387,3 @@ class _Builder:
         forecast = so_far + copies * (mdp.n_pairs - mdp.pair_starts[index + 1])
         if so_far > self._most_pairs or forecast > _SURELY_TOO_MANY * self._most_pairs:
             raise TooManyProfits(forecast, self._most_pairs)
-
-
-def _copies(starts: Ints, rows: Ints) -> tuple[Ints, Ints, Ints]:
-    """Copies of some rows of a ragged table: where each starts, and for each entry its copy and its old place."""
-    first = starts_of(np.diff(starts)[rows])
-    owner = owners_of(first)
-    return first, owner, (starts[rows] - first[:-1])[owner] + np.arange(len(owner))

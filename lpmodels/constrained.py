@@ -57,7 +57,7 @@ def safe_choices(mdp: MDP, side: Side, allowed: Bools | None = None) -> tuple[Bo
     """
     if not side.absolute.any():
         return allowed, side
-    forbidden = abs(side.on_pairs[np.flatnonzero(side.absolute)]).sum(axis=0) > 0
+    forbidden = side.exceptions() > 0
     if mdp.criterion == "average":
         return _safe_in_the_long_run(mdp, forbidden, allowed), side
     safe = safe_pairs(mdp, forbidden if allowed is None else forbidden | ~allowed)
@@ -93,7 +93,7 @@ def _least_harm(mdp: MDP, side: Side, kept: Bools) -> Bools:
 
     No safe policy reaches a state from which an exception cannot be ruled out, but a user may ask what to do there.
     """
-    harm = np.where(kept, -abs(side.on_pairs[np.flatnonzero(side.absolute)]).sum(axis=0), -np.inf)
+    harm = np.where(kept, -side.exceptions(), -np.inf)
     by_pair = harm + mdp.transition @ optimise(mdp, harm, exact_ties=True).values
     best = np.maximum.reduceat(by_pair, mdp.first_pair[:-1])[mdp.state_of_pair]
     safe = safe_pairs(mdp, harm < 0, in_doomed_states=False)

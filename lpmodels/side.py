@@ -168,6 +168,11 @@ class Side:
         found: Bools = candidates & one_way & (self.lower <= 0) & (self.upper >= 0)
         return found
 
+    def exceptions(self) -> Floats:
+        """For each pair, by how much it breaks the absolute rows."""
+        amounts: Floats = abs(self.on_pairs[np.flatnonzero(self.absolute)]).sum(axis=0)
+        return amounts
+
     def rounding(self, flow: Floats) -> Floats:
         """How far rounding alone can move each row's value; huge terms that cancel excuse no more than this."""
         most = 1e-7 * np.maximum(self.unit, self._extremes[0])

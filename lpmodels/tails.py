@@ -2,7 +2,7 @@
 
 ``profit_below`` is linear in the last flows as it stands. A CVaR is linear only for a given threshold, and the best
 threshold is one of the attainable profits. A policy may not draw its threshold by lot, which would overstate its CVaR.
-So branch and bound goes through ranges of thresholds, and bounds each range by one LP.
+So branch and bound goes through ranges of thresholds, and bounds each range by an LP or by a pass of DP.
 """
 
 from collections.abc import Sequence
@@ -54,6 +54,11 @@ class RiskProgram:
             if measure.better * self.gain[column] < 0 or limits_the_good[weights != 0].any():
                 way = "be maximised, or have a minimum" if measure.better > 0 else "be minimised, or have a maximum"
                 raise InputError(f"{measure}: it can only {way}")
+
+    @property
+    def is_cvar(self) -> Bools:
+        """For each measure."""
+        return np.array([measure.name == "cvar" for measure in self.measures])
 
 
 class Box(NamedTuple):
@@ -111,7 +116,7 @@ class Tails:
 
     def search(self, deadline: Deadline) -> Found:
         """Raises Infeasible if no policy meets the rows, whatever its thresholds."""
-        is_cvar: Bools = np.array([measure.name == "cvar" for measure in self.program.measures])
+        is_cvar = self.program.is_cvar
         whole = Box(np.zeros(len(is_cvar), dtype=np.int64), is_cvar * (len(self.thresholds) - 1))
         if not whole.highest.any():
             return Found(whole, -np.inf, [], whole)
@@ -148,9 +153,8 @@ class _Search:
 
     def __init__(self, tails: Tails, deadline: Deadline):
         self._tails, self._program, self._deadline = tails, tails.program, deadline
-        is_cvar = np.array([measure.name == "cvar" for measure in self._program.measures])
         # Only an LP shows that the thresholds of a box cannot meet a row.
-        self._rows_move = bool(self._program.on_rows[:, is_cvar].any())
+        self._rows_move = bool(self._program.on_rows[:, self._program.is_cvar].any())
         self.best: Box | None = None
         self._most, self._size = -np.inf, 0.0
         self._prices: Floats | None = None

@@ -70,11 +70,8 @@ def prove_with_risk(
 
 def _proven(tails: Tails, method: Method, deadline: Deadline, with_best_mean: bool) -> RiskProof:
     """Searches for the thresholds, and proves the LP for the best ones in full. The search bounds all others."""
-    search, program, model = (
-        tails.search(deadline.at_most(_FOR_THE_SEARCH * deadline.remaining)),
-        tails.program,
-        tails.model,
-    )
+    program, model = tails.program, tails.model
+    search = tails.search(deadline.at_most(_FOR_THE_SEARCH * deadline.remaining))
     mdp, side = tails.within(search.best)
     is_spot_checked = method == "both" and mdp.n_states > _WHOLE_LP_STATES
     proof = prove(mdp, side, method="dp" if is_spot_checked else method, budget=deadline, explained=False)
@@ -95,10 +92,8 @@ def _for_all_thresholds(proof: Proof, search: Found, tails: Tails) -> Certificat
     if not search.leaves or evidence is None:
         return certificate
     # A CVaR near 0 is what is left of larger amounts of money.
-    cvars = [
-        abs(gain) for gain, each in zip(tails.program.gain, tails.program.measures, strict=True) if each.name == "cvar"
-    ]
-    moved = max(evidence.money_moved, sum(cvars) * float(np.abs(tails.model.mdp.reward) @ proof.flow))
+    weight_of_cvars = float(np.abs(tails.program.gain[tails.program.is_cvar]).sum())
+    moved = max(evidence.money_moved, weight_of_cvars * float(np.abs(tails.model.mdp.reward) @ proof.flow))
     certificate = certificate.with_evidence(
         replace(evidence, bound=max(evidence.bound, search.bound), money_moved=moved)
     )
@@ -148,8 +143,7 @@ def _bracketed(rounded_down: Certificate, rounded_up: Certificate, model: WithPr
 
 def _conflict(program: RiskProgram, model: WithProfit, deadline: Deadline) -> Infeasible:
     """Names a smallest set of rows if those without a CVaR conflict. Else it says how near one with a CVaR can come."""
-    is_cvar = np.array([measure.name == "cvar" for measure in program.measures])
-    with_cvar = np.flatnonzero(program.on_rows[:, is_cvar].any(axis=1)).tolist()
+    with_cvar = np.flatnonzero(program.on_rows[:, program.is_cvar].any(axis=1)).tolist()
     rows = list(range(len(program.side.names)))
     for row in reversed(with_cvar):
         rows.remove(row)

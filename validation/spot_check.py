@@ -14,7 +14,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from dp.arrays import Bools, Floats, Ints, Sparse, owners_of, starts_of
+from dp.arrays import Bools, Floats, Ints, Sparse, entries_of, owners_of, starts_of
 from dp.deadline import Deadline
 from dp.errors import SolverFailure
 from dp.induction import Optimum
@@ -159,9 +159,7 @@ def _cut(mdp: MDP, reward: Floats, values: Floats, seeds: Ints, most_rows: int) 
     work = 0.0
     while len(blocks) < _STEPS and len(layers[-1]) and (not blocks or work + len(layers[-1]) <= most_rows):
         states = layers[-1]
-        first = starts_of(mdp.first_pair[states + 1] - mdp.first_pair[states])
-        owner = owners_of(first)
-        pairs = mdp.first_pair[states][owner] + np.arange(len(owner)) - first[owner]
+        _, owner, pairs = entries_of(mdp.first_pair, states)
         is_allowed = reward[pairs] > -np.inf
         moves = mdp.transition[pairs[is_allowed]]
         reached, column = np.unique(moves.indices, return_inverse=True)

@@ -18,9 +18,10 @@ from dp.arrays import Floats, Ints
 from dp.deadline import check_time
 from dp.errors import InputError
 from leadtime.engines.policy import Decider
-from leadtime.model.answers import LOST, Order, State, answer_names, state_of
+from leadtime.model.answers import LOST, Order, State
 from leadtime.model.events import outcomes
 from leadtime.model.menu import Menu, nearest, observation_of, whole_number
+from leadtime.model.steps import Moment, Steps
 
 PolicyFunction: TypeAlias = Callable[[int, State, list[Any]], Any]
 Chances: TypeAlias = dict[int, float]  # by quantity, or by the code of an answer
@@ -51,7 +52,8 @@ class OwnPolicy(Decider):
     def __init__(self, menu: Menu):
         self.menu, self.dynamics, self._must_repeat_itself = menu, menu.dynamics, False
         scenario = self.dynamics.scenario
-        self._names = answer_names(scenario.longest_lead_time)
+        self._steps = Steps(self.dynamics)
+        self._names = self._steps.answer_names
         classes = range(len(scenario.classes))
         self._answers_offer_a_choice = any(len(self.dynamics.answers(Order(at, 1))) > 1 for at in classes)
 
@@ -124,8 +126,7 @@ class OwnPolicy(Decider):
         return chances
 
     def _label(self, cycle: int, order: Order | None, state: Sequence[int]) -> State:
-        waiting = () if order is None else (self.dynamics.scenario.classes[order.customer].name, order.size)
-        return state_of(cycle + 1, list(state), self.dynamics.more_names, *waiting)
+        return self._steps.label(Moment(cycle, 0, order), list(state))  # a label has no period
 
 
 class FunctionPolicy(OwnPolicy):

@@ -192,10 +192,10 @@ class Solved(Advising):
             return measure.over(self._cycle_totals)
         from leadtime.engines.stored.terms import pair_values  # it loads the solvers, which a solution does not need
 
-        # The reduction books a promised unit's purchase in the cycle of the promise, not in that of the order.
-        table = self._with_the_same_totals(full=bool(measure.per_spent)) if not measure.per_missed else self.as_table()
         if measure.per_missed:
-            return unwatched_service(table, next(iter(measure.per_missed)), cycle)
+            return unwatched_service(self.as_table(), next(iter(measure.per_missed)), cycle)
+        # The reduction books a promised unit's purchase in the cycle of the promise, not in that of the order.
+        table = self._with_the_same_totals(full=bool(measure.per_spent))
         return float(pair_values(table.model, measure) @ table.flow)
 
     def _require_a_measure_by_cycle(self, name: str, cycle: int) -> None:

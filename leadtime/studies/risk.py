@@ -213,7 +213,7 @@ def risk(
         solution = source
     else:
         solution = solver_for(problem, Options(bounds_if_late=True), deadline.at_most(deadline.remaining / 2)).solve()
-    found = replace(risk_of(solution, question.share, question.level, seed, deadline), solution=solution)
+    found = replace(_of_the_optimum(solution, question), solution=solution)
     if not solution.plan.follows_profit:
         return found
     found = _beside_the_best_mean(found, solution, question)
@@ -237,9 +237,9 @@ def _check_the_arguments(share: Any, below: Any, maximise: Any, policy: Any) -> 
         raise InputError("maximise: it finds a policy, so it does not combine with one that is given")
 
 
-def risk_of(solution: Solution, share: float, level: float | None, seed: int, deadline: Deadline) -> Risk:
+def _of_the_optimum(solution: Solution, question: _Question) -> Risk:
     """That of a solution's own policy, with no further solve."""
-    question, plan = _Question(share, level, seed, deadline), solution.plan
+    plan, level = solution.plan, question.level
     if isinstance(plan, RiskPolicy):
         low = plan.distribution
         found = question.between(low, low.shifted(plan.rounding) if plan.rounding else low, solution.profit)

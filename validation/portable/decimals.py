@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from dp.arrays import Bools, Floats, Ints, owners_of, starts_of
+from dp.arrays import Bools, Floats, Ints, entries_of, owners_of, starts_of
 from dp.chain import lasting_states
 from dp.mdp import MDP, Stage
 from validation.portable.verify import ONE, ZERO
@@ -107,24 +107,18 @@ class DecimalMDP:
         change: Decimals = onward - values[self.floats.state_of_pair]
         return change
 
-    def _entries_of(self, pairs: Ints) -> tuple[Ints, Ints]:
-        """The transitions of some pairs, and where each pair's start among those."""
-        first = starts_of(np.diff(self.first_entry)[pairs])
-        owner = owners_of(first)
-        return self.first_entry[pairs][owner] + np.arange(len(owner)) - first[owner], first
-
     def restricted(self, kept: Bools) -> "DecimalMDP":
         """The same MDP with only these pairs."""
         if kept.all():
             return self
-        entries, first = self._entries_of(np.flatnonzero(kept))
+        first, _, entries = entries_of(self.first_entry, np.flatnonzero(kept))
         floats = self.floats.restricted(kept)
         return DecimalMDP(floats, first, self.target[entries], self.probability[entries], self.discounts)
 
     def following(self, policy: DecimalPolicy) -> "DecimalMDP":
         """The policy's Markov chain, as an MDP with one action in each state."""
-        entries, first = self._entries_of(policy.pairs)
-        probability = self.probability[entries] * policy.chances[owners_of(first)]
+        first, owner, entries = entries_of(self.first_entry, policy.pairs)
+        probability = self.probability[entries] * policy.chances[owner]
         floats = _chain_in_floats(self.floats, policy)
         return DecimalMDP(floats, first[policy.first], self.target[entries], probability, self.discounts)
 

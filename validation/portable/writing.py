@@ -205,7 +205,7 @@ def _safe_pairs(mdp: MDP, side: Side) -> Bools | None:
     """Where the solver met some rows by barring pairs, and so has no price for them: the pairs that risk nothing."""
     if safe_choices(mdp, side)[0] is None:
         return None
-    forbidden = abs(side.on_pairs[np.flatnonzero(side.absolute)]).sum(axis=0) > 0
+    forbidden = side.exceptions() > 0
     return safe_pairs(replace(mdp, initial=0 * mdp.initial), forbidden, in_doomed_states=False)
 
 

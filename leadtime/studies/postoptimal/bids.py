@@ -209,7 +209,7 @@ class _Valuer:
         assert isinstance(engine, MDPEngine)
         assert proof.prices is not None
         prices = np.where(proof.side.absolute, 0.0, proof.prices)
-        is_barred = abs(proof.side.on_pairs[np.flatnonzero(proof.side.absolute)]).sum(axis=0) > 0
+        is_barred = proof.side.exceptions() > 0
         reward = np.where(is_barred, -np.inf, proof.side.priced(proof.mdp.reward, prices))
         per_term = side.priced(self._goal.gain, prices)[self._goal.n_flows :]
         return engine.state_values(optimise(proof.mdp, reward).values, per_term)
