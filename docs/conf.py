@@ -14,7 +14,7 @@ PACKAGES = ("leadtime", "dp", "lpmodels", "validation")
 project = html_title = "leadtime"
 root_doc = "README"
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
-include_patterns = ["README.md", "docs/*.md", "examples/README.md", "examples/course/*.ipynb"]
+include_patterns = ["README.md", "docs/*.md", "examples/README.md", "leadtime/course/lessons/*.ipynb"]
 exclude_patterns = [".*", "build", "tests"]
 html_theme = "furo"
 html_show_copyright = html_show_sourcelink = False
@@ -23,6 +23,8 @@ html_math_renderer = "mathml"
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
 nb_execution_mode = "off"  # the tests execute the notebooks
+# A slider's output holds a widget and a still picture. The site has no kernel, so it shows the picture.
+nb_mime_priority_overrides = [("html", "application/vnd.jupyter.widget-view+json", None)]
 autodoc_typehints = "none"
 autodoc_class_signature = "separated"
 napoleon_use_ivar = True

@@ -7,7 +7,7 @@ import sys
 
 import typer
 
-from leadtime.cli import catalogue, exchange, logs, ranging, risk, solving, studies
+from leadtime.cli import catalogue, course, exchange, logs, ranging, risk, solving, studies
 
 __all__ = ["app", "main"]
 
@@ -20,7 +20,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
-for _module in (solving, studies, ranging, risk, exchange, logs, catalogue):
+for _module in (solving, studies, ranging, risk, exchange, logs, catalogue, course):
     for _command in _module.COMMANDS:
         app.command()(_command)
 

@@ -1,4 +1,4 @@
-"""Every code block, notebook and example runs, and prints what the docs show."""
+"""Every code block and example runs, and prints what the docs show. test_course.py runs the notebooks."""
 
 import doctest
 import importlib
@@ -9,16 +9,13 @@ import shlex
 import shutil
 from pathlib import Path
 
-import nbformat
 import pytest
-from nbclient import NotebookClient
 from support import EXAMPLES, ROOT
 
 import leadtime
 from leadtime.cli import app
 
 PAGES = [ROOT / "README.md", EXAMPLES / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-NUMBER = re.compile(r"-?\d+(?:\.\d*)?(?:e[-+]?\d+)?")
 WITH_EXAMPLES = [
     ".".join(path.relative_to(ROOT).with_suffix("").parts)
     for package in ("leadtime", "dp", "lpmodels", "validation")
@@ -69,44 +66,6 @@ def test_the_reference_lists_every_command_and_key():
     names = [command.callback.__name__ for command in app.registered_commands]
     names += [name for table in tables for name in table.model_fields]
     assert [name for name in names if not re.search(rf"`\[*{name}\]*`", text)] == []
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("path", sorted((EXAMPLES / "course").glob("*.ipynb")), ids=lambda path: path.stem)
-def test_a_notebook_runs_with_its_answers(path):
-    notebook = nbformat.read(path, as_version=4)
-    assert any("image/png" in output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", []))
-    assert path.stat().st_size < 120_000
-    assert not re.search(
-        r"/(home|tmp|work|Users)/|site-packages", re.sub(r'"image/png": ".*"', "", path.read_text("utf-8"))
-    )
-    stored = printed(notebook)
-    answers = re.findall(r"<details>.*?```python\n(.*?)```", "\n".join(c.source for c in notebook.cells), re.DOTALL)
-    assert len(answers) >= 3
-    notebook.cells += map(nbformat.v4.new_code_cell, answers)
-    NotebookClient(notebook, resources={"metadata": {"path": path.parent}}).execute()
-    for now, before in zip(printed(notebook)[: len(stored)], stored, strict=True):
-        assert_same_output(now, before)
-
-
-def printed(notebook):
-    """By code cell, what it prints and what it shows as text."""
-
-    def text_of(output):
-        if output.get("name") == "stdout":
-            return output.text
-        if output.output_type != "execute_result":
-            return ""
-        return output.data.get("text/html", output.data["text/plain"])
-
-    return ["".join(map(text_of, cell.outputs)) for cell in notebook.cells if cell.cell_type == "code"]
-
-
-def assert_same_output(now, before):
-    """Rounding errors, which differ between machines, may differ."""
-    assert NUMBER.sub("#", now).split() == NUMBER.sub("#", before).split()
-    ours, theirs = ([float(number) for number in NUMBER.findall(text)] for text in (now, before))
-    assert ours == pytest.approx(theirs, rel=1e-6, abs=1e-7), now
 
 
 @pytest.mark.slow

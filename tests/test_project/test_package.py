@@ -41,8 +41,8 @@ def rank(module):
     layer, *rest = module.split(".")
     if layer != "leadtime":
         return LAYERS.index(layer), 0
-    # The front door, `import leadtime`, reaches all but the command line.
-    order = ["name_clashes", "reexports", *SUBPACKAGES[:-1], "", "cli", "__main__"]
+    # The front door, `import leadtime`, reaches all but the command line. The course is one of its users.
+    order = ["name_clashes", "reexports", *SUBPACKAGES[:-1], "", "course", "cli", "__main__"]
     return LAYERS.index(layer), order.index(rest[0] if rest else "")
 
 
@@ -177,3 +177,12 @@ def test_the_wheel_runs_outside_the_checkout(tmp_path):
         done = subprocess.run([sys.executable, "-m", "leadtime", *arguments], cwd=unpacked, capture_output=True)
         assert done.returncode == 0, done.stderr
     assert json.loads(done.stdout)["certificate"]["ok"]
+    done = python("-m", "leadtime", "course", tmp_path / "course", folder=unpacked)
+    assert done.returncode == 0, done.stderr
+    lessons = {path.name for path in (ROOT / "leadtime/course/lessons").iterdir() if path.is_file()} - {"ruff.toml"}
+    assert {path.name for path in (tmp_path / "course").iterdir()} == lessons
+    cells = json.loads((tmp_path / "course/1-two-periods.ipynb").read_text("utf-8"))["cells"]
+    script = ["".join(cell["source"]) for cell in cells if cell["cell_type"] == "code"]
+    script.append("print(check_answer('1.4', 0).status, leadtime.__file__)")
+    done = python("-c", "\n".join(script), folder=tmp_path / "course", PYTHONPATH=str(unpacked), MPLBACKEND="agg")
+    assert f"wrong {unpacked}" in done.stdout, done.stderr
