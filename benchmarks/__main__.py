@@ -16,6 +16,7 @@ import leadtime
 from benchmarks import (
     catalogue,
     cross_checks,
+    functions,
     horizons,
     infinite,
     keeping,
@@ -148,6 +149,7 @@ def main() -> None:
             ("practical", "", practical.rows()),
             ("infinite", "", infinite.rows()),
             ("infinite", "", infinite.grid_rows()),
+            ("functions", "", functions.rows()),
             ("totals", "stormpy", model_checking.published()),
             ("totals", "stormpy", model_checking.growth(folder)),
             ("totals", "stormpy", model_checking.round_trips(folder)),

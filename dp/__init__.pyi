@@ -1,6 +1,5 @@
 # The public names. Each is imported when it is first used.
 from .builders import from_arrays as from_arrays
-from .builders import from_function as from_function
 from .builders import from_pymdptoolbox as from_pymdptoolbox
 from .builders import from_quantecon as from_quantecon
 from .deadline import Budget as Budget
@@ -10,6 +9,8 @@ from .errors import InputError as InputError
 from .errors import TooLarge as TooLarge
 from .evaluation import evaluate as evaluate
 from .evaluation import occupancy as occupancy
+from .functions import from_function as from_function
+from .functions import from_rates as from_rates
 from .graph import flow_imbalance as flow_imbalance
 from .graph import transition_graph as transition_graph
 from .graph import unreachable_states as unreachable_states

@@ -1,6 +1,6 @@
 """Checked MDPs from the layouts that other tools use."""
 
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -9,7 +9,7 @@ from scipy import sparse
 
 from dp.arrays import Sparse, owners_of
 from dp.errors import InputError
-from dp.mdp import MDP, Outcomes, check_size
+from dp.mdp import MDP, check_size
 from dp.stages import as_matrix, assemble, check_horizon, checked_names, is_minimum, numbers, stage_from_pairs
 
 
@@ -192,81 +192,3 @@ def from_quantecon(
         reward, transition = reward.ravel(), transition.reshape((reward.size, -1))
     stage = stage_from_pairs(s_indices, a_indices, reward, transition, minimise=is_minimum(sense))
     return assemble([stage], horizon, beta, sense, terminal, initial, criterion)
-
-
-def from_function(
-    states: Iterable[Hashable],
-    actions: Callable[[int, Any], Iterable[Hashable]],
-    step: Callable[[int, Any, Any], Iterable[tuple[float, Hashable, float]]],
-    *,
-    horizon: int | None = None,
-    discount: float = 1.0,
-    sense: str = "max",
-    terminal: Callable[[Any], float] | None = None,
-    initial: Mapping[Any, float] | None = None,
-    criterion: str = "discounted",
-) -> MDP:
-    """An MDP from functions. Periods count from 1; an infinite horizon is asked for period 1 only.
-
-    Args:
-        states: All the states.
-        actions: ``actions(period, state)`` lists the allowed actions.
-        step: ``step(period, state, action)`` yields (probability, next state, reward).
-        horizon: The number of periods, or None for no end.
-        discount: The weight of the next period, against this one.
-        sense: "max" for rewards, or "min" for costs.
-        terminal: Gives a state's value after the last period.
-        initial: The starting distribution; by default uniform.
-        criterion: "discounted"; or without horizon and discount, "average" or "total".
-
-    Returns:
-        The MDP.
-
-    Raises:
-        InputError: The data is not an MDP; the message names the entry at fault.
-    """
-    check_horizon(horizon, discount, criterion)
-    labels = list(states)
-    number = {label: index for index, label in enumerate(labels)}
-    if len(number) < len(labels):
-        raise InputError("states: a state is listed twice")
-    check_size(len(labels) * (horizon or 1), 0)
-
-    def find(label: Hashable, where: str) -> int:
-        if label not in number:
-            raise InputError(f"{where}: {label!r} is not one of the states")
-        return number[label]
-
-    stages = []
-    for period in range(1, (horizon or 1) + 1):
-        pairs = [(state, action) for state in labels for action in actions(period, state)]
-        check_size(len(pairs) * (horizon or 1), 0)
-        codes = {action: code for code, action in enumerate(dict.fromkeys(action for _, action in pairs))}
-        rows, columns, chances, rewards, gains = [], [], [], [], np.zeros(len(pairs))
-        for row, (state, action) in enumerate(pairs):
-            for chance, following, gain in step(period, state, action):
-                rows.append(row)
-                columns.append(find(following, f"period {period}, state {state}, action {action}"))
-                chances.append(chance)
-                rewards.append(gain)
-                gains[row] += chance * gain
-        outcomes = Outcomes(np.array(rows), np.array(columns), np.array(chances, float), np.array(rewards, float))
-        stages.append(
-            stage_from_pairs(
-                [number[state] for state, _ in pairs],
-                [codes[action] for _, action in pairs],
-                gains,
-                sparse.csr_array((chances, (rows, columns)), shape=(len(pairs), len(labels))),
-                states=labels,
-                actions=list(codes),
-                minimise=is_minimum(sense),
-                where=f"period {period}, ",
-                outcomes=None if horizon is None else outcomes,
-            )
-        )
-    start = None
-    if initial is not None:
-        start = np.zeros(len(labels))
-        start[[find(label, "initial") for label in initial]] = list(initial.values())
-    final = None if terminal is None else [terminal(label) for label in labels]
-    return assemble(stages, horizon, discount, sense, final, start, criterion)

@@ -110,7 +110,7 @@ def from_transitions(
         states=state_names,
         actions=action_names,
         minimise=is_minimum(sense),
-        outcomes=None if horizon is None else Outcomes(pair, target, chance, reward),
+        outcomes=None if criterion == "average" else Outcomes(pair, target, chance, reward),
     )
     return assemble([stage], horizon, discount, sense, terminal, initial, criterion)
 

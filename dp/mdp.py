@@ -34,6 +34,11 @@ class Outcomes(NamedTuple):
     probability: Floats
     reward: Floats
 
+    @staticmethod
+    def joined(parts: Sequence["Outcomes"]) -> "Outcomes":
+        """One after the other."""
+        return Outcomes(*map(np.concatenate, zip(*parts, strict=True)))
+
     def where(self, kept: Bools | Ints) -> "Outcomes":
         """Some of them."""
         return Outcomes(self.pair[kept], self.target[kept], self.probability[kept], self.reward[kept])
@@ -68,7 +73,8 @@ class Stage:
         actions: The actions' names.
         discount: What multiplies the next states' values.
         tie: How close two values must be to tie.
-        outcomes: Where a pair's reward is the mean of rewards that depend on what happens, those. Only risk reads them.
+        outcomes: Where a pair's reward is the mean of rewards that depend on what happens, those. No solver reads them.
+        duration: In a semi-Markov model, each pair's mean time. The rewards and transitions are then uniformised.
     """
 
     first_pair: Ints  # (S + 1,) a state's pairs are first_pair[s]:first_pair[s + 1]
@@ -84,6 +90,7 @@ class Stage:
     discount: float = 1.0  # applied to everything that follows the stage
     tie: float = 0.0  # actions within this of the best are tied, and the first of them is chosen
     outcomes: Outcomes | None = None
+    duration: Floats | None = None
 
     @property
     def n_states(self) -> int:
@@ -131,6 +138,7 @@ class Stage:
             target=kept.indices.astype(np.int32, copy=False),
             probability=kept.data,
             outcomes=None if self.outcomes is None else self.outcomes.of_pairs(np.flatnonzero(allowed)),
+            duration=None if self.duration is None else self.duration[allowed],
         )
 
 
@@ -151,6 +159,7 @@ class MDP:
         criterion: "discounted", "average" or "total".
         goal: For a total until some states are reached, which those are. They lead only to each other, and earn
             nothing. A policy that may never reach them has an infinite total.
+        step_time: In a uniformised model, the (discounted) time that a step stands for.
     """
 
     stages: tuple[Stage, ...]
@@ -163,6 +172,37 @@ class MDP:
     # With "average", values and flows are per round in the long run. That and "total" have a round_discount of 1.
     criterion: Criterion = "discounted"
     goal: Bools | None = None
+    step_time: float | None = None
+
+    @property
+    def periods(self) -> tuple[Stage, ...]:
+        """The stages in which a general MDP decides. The last stage of a finite horizon only pays."""
+        return self.stages if self.repeats else self.stages[:-1]
+
+    @property
+    def time_per_flow(self) -> float:
+        """What turns the flow of a model with rates into time. An average's flows are shares of the time already."""
+        return 1.0 if self.step_time is None or self.criterion == "average" else self.step_time
+
+    def per_step(self, amounts: Floats) -> Floats:
+        """Amounts per pair, given as the rewards were, in the form that the stages hold their rewards."""
+        duration = self.stages[0].duration
+        return self.time_per_flow * amounts if duration is None else amounts / duration
+
+    def decision_chances(self, policy: Floats) -> Floats:
+        """With durations, a policy holds each action's share of the time. This gives its share of the decisions."""
+        duration = self.stages[0].duration
+        return policy if duration is None else self._as_shares(policy / duration)
+
+    def time_shares(self, chances: Floats) -> Floats:
+        """The inverse of ``decision_chances``."""
+        duration = self.stages[0].duration
+        return chances if duration is None else self._as_shares(chances * duration)
+
+    def _as_shares(self, weights: Floats) -> Floats:
+        totals = self.per_state(weights)[self.state_of_pair]
+        shares: Floats = np.divide(weights, totals, out=np.zeros(len(weights)), where=totals > 0)
+        return shares
 
     @property
     def repeats(self) -> bool:
@@ -336,7 +376,7 @@ class MDP:
     def describe_state(self, state: int) -> str:
         """A state in words, for messages."""
         period, label = self.state_label(state)
-        named = f"state {label}" if isinstance(label, int | str) else str(label)
+        named = f"state {label}" if isinstance(label, int | str) or type(label) is tuple else str(label)
         return named if self.repeats and len(self.stages) == 1 else f"period {period}, {named}"
 
     @cached_property

@@ -196,8 +196,9 @@ def assemble(
     terminal: Any,
     initial: Any,
     criterion: str,
+    final_states: Sequence[Hashable] | None = None,
 ) -> MDP:
-    """An MDP over one state set, from one stage per period or one stage for all periods."""
+    """An MDP from one stage per period, or one stage for all. By default it ends in the states that it starts with."""
     chosen = check_horizon(horizon, discount, criterion)
     size, minimise = stages[0].n_states, is_minimum(sense)
     if size == 0:
@@ -207,7 +208,8 @@ def assemble(
         raise InputError(f"initial: expected probabilities that sum to 1; they sum to {start.sum():.9g}")
     if abs(start.sum() - 1) > 1e-14:
         start = start / start.sum()
-    final = np.zeros(size) if terminal is None else _per_state(terminal, "terminal", stages[0].states)
+    final_states = stages[0].states if final_states is None else final_states
+    final = np.zeros(len(final_states)) if terminal is None else _per_state(terminal, "terminal", final_states)
     if horizon is None:
         if final.any():
             raise InputError("terminal: an infinite horizon has no terminal values")
@@ -217,15 +219,15 @@ def assemble(
         raise TooLarge(f"horizon: {size * horizon:,} states over all periods are past the limit of {MAX_STATES:,}")
     numbered = [replace(s, period=t, discount=float(discount)) for t, s in enumerate(periods, start=1)]
     end = Stage(
-        first_pair=np.arange(size + 1, dtype=np.int32),
-        action=np.zeros(size, dtype=np.int32),
+        first_pair=np.arange(len(final) + 1, dtype=np.int32),
+        action=np.zeros(len(final), dtype=np.int32),
         reward=-final if minimise else final.copy(),
-        first_entry=np.zeros(size + 1, dtype=np.int32),
+        first_entry=np.zeros(len(final) + 1, dtype=np.int32),
         target=np.zeros(0, dtype=np.int32),
         probability=np.zeros(0),
         width=0,
         period=horizon + 1,
-        states=stages[0].states,
+        states=final_states,
         actions=("stop",),
     )
     return MDP((*numbered, end), start, None, minimise)

@@ -9,6 +9,7 @@ from .files.export import export as export
 from .files.export import latex as latex
 from .files.mdp_file import MDPFile as MDPFile
 from .files.mdp_file import load_mdp as load_mdp
+from .files.mdp_policy_file import SavedMDPPolicy as SavedMDPPolicy
 from .files.policy_file import SavedPolicy as SavedPolicy
 from .files.policy_file import load_policy as load_policy
 from .files.policy_file import save_policy as save_policy
@@ -61,9 +62,11 @@ from .solving.custom import build as build
 from .solving.custom import risk_measure as risk_measure
 from .solving.custom import solve_model as solve_model
 from .solving.exact import solve_exactly as solve_exactly
-from .solving.general import MDPSolution as MDPSolution
-from .solving.general import mdp_constraint as mdp_constraint
-from .solving.general import solve_mdp as solve_mdp
+from .solving.general.problem import mdp_constraint as mdp_constraint
+from .solving.general.solution import MDPSolution as MDPSolution
+from .solving.general.solve import solve_mdp as solve_mdp
+from .solving.general.thresholds import ThresholdPolicy as ThresholdPolicy
+from .solving.general.thresholds import best_threshold as best_threshold
 from .solving.practical.finding import practical_rule as practical_rule
 from .solving.rationing import Rationing as Rationing
 from .solving.rationing import ration as ration

@@ -12,8 +12,10 @@ from dp.arrays import Floats
 from dp.errors import InputError
 from dp.mdp import MDP
 from lpmodels.pyomo_compile import compile_model, dual_suffix, load_values, set_booleans, variables_of
-from lpmodels.pyomo_models import primal_model, weighted_sum
+from lpmodels.pyomo_models import own_rows, primal_model, weighted_sum
 from lpmodels.side import CONSTANT, Side, Variables
+
+FLOWS_UNASKED = 150_000  # pairs up to which a model gets flows by default
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +50,7 @@ class ModelWithoutFlows(pyo.ConcreteModel):  # type: ignore[misc]
     def __getattr__(self, name: str) -> Any:
         if name in ("pairs", "flow", "balance", "definition"):
             raise NoFlows(
-                f"model.{name}: this model has no flows, as it is large, is an average per cycle or was built with "
+                f"model.{name}: this model has no flows, as it is large, is a scenario's average or was built with "
                 "flows=False; state the sum that you need with add_measure(model, name, function)"
             )
         return super().__getattr__(name)
@@ -67,10 +69,13 @@ class Editable:
         self._keys: list[Hashable] = []
         self._flows = [] if mdp is None else list(model.flow.values())
         self._fixed_rows: list[tuple[Any, Any]] = []
+        self._own_rows: list[Any] = []
+        self._long_run_parts = [part for part in map(model.component, ("transient", "stop")) if part is not None]
         if self._flows:
             model.del_component(model.total)
             model.definition = pyo.Constraint(model.measures)
-            self._fixed_rows = [(row, row.expr) for row in model.balance.values()]
+            self._own_rows = [*own_rows(model), model.definition]
+            self._fixed_rows = [(row, row.expr) for rows in self._own_rows for row in rows.values()]
 
     @property
     def n_flows(self) -> int:
@@ -94,7 +99,8 @@ class Editable:
             if not row.active or row.expr is not expression or row.parent_block() is not model:
                 raise InputError("balance and definition rows cannot be edited; subclass Dynamics to change them")
         ours = self._flows + [model.expected[key] for key in self._keys]
-        found = compile_model(model, ours, (model.balance, model.definition) if self._flows else ())
+        found = compile_model(model, ours, self._own_rows)
+        self._require_only_flows(found.columns[len(ours) :])
         # A bound on one of our variables is one more row.
         floors = [0] * len(self._flows) + [None] * len(self._keys)
         bounded = [i for i, v in enumerate(ours) if v.fixed or v.bounds != (floors[i], None) or not v.is_continuous()]
@@ -119,6 +125,13 @@ class Editable:
             one = Variables((CONSTANT,), np.ones(1), np.ones(1), np.array([found.constant]), np.zeros(1, dtype=bool))
             side = side.joined(Side.of_variables(one, len(ours)))
         return Edits(side, found.gain[: len(ours)], found.sign < 0, found.rows, found.orientation, added)
+
+    def _require_only_flows(self, added: list[Any]) -> None:
+        """The other variables of a long-run LP would be taken for the user's own, free of the MDP's rows."""
+        for part in self._long_run_parts:
+            is_used = any(variable.parent_component() is part for variable in added)
+            if is_used or any(variable.fixed or variable.bounds != (0, None) for variable in part.values()):
+                raise InputError(f"model.{part.name}: it cannot be constrained; constrain model.flow or a measure")
 
     def forget_duals(self) -> None:
         dual_suffix(self.model).clear()

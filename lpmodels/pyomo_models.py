@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.common.numeric_types import native_types
+from pyomo.core.base.set import OrderedScalarSet
 from pyomo.core.expr.numeric_expr import LinearExpression
 from scipy import sparse
 
@@ -18,17 +20,53 @@ from lpmodels.side import Side
 MAX_PYOMO_PAIRS = 1_000_000
 
 
-def _indices(labels: list[Any]) -> list[tuple[Hashable, ...]]:
-    # Pyomo would splice a tuple into its index.
-    return [tuple(str(part) if isinstance(part, tuple) else part for part in label) for label in labels]
+class _Whole(tuple[Any, ...]):
+    """A state or an action that is a tuple. Pyomo would splice a plain one into its index.
+
+    It equals the user's tuple, so ``flow[1, (2, 3), "wait"]`` finds it, and it has that tuple's named fields.
+    """
+
+    _original: tuple[Any, ...]
+
+    def __new__(cls, original: tuple[Any, ...]) -> "_Whole":
+        whole = super().__new__(cls, original)
+        whole._original = original
+        for name in {"count", "index"} & set(getattr(original, "_fields", ())):  # a tuple's methods would hide these
+            setattr(whole, name, getattr(original, name))
+        return whole
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("__"):  # the protocols of copying and pickling are this class's own
+            raise AttributeError(name)
+        return getattr(self._original, name)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Whole, (self._original,)
+
+    def __str__(self) -> str:
+        return str(self._original)
+
+
+native_types.add(_Whole)  # Pyomo takes these as they are
+
+
+def _index(label: Any) -> tuple[Hashable, ...]:
+    return tuple(_Whole(part) if isinstance(part, tuple) and type(part) is not _Whole else part for part in label)
+
+
+class _Labels(OrderedScalarSet):  # type: ignore[misc]
+    """A set in which ``(period, state, action) in model.pairs`` holds for a state that is a plain tuple."""
+
+    def get(self, value: Any, default: Any = None) -> Any:
+        return super().get(_index(value) if type(value) is tuple else value, default)
 
 
 def _indexed_model(name: str, mdp: MDP) -> Any:
     if mdp.n_pairs > MAX_PYOMO_PAIRS:
         raise TooLarge(f"{mdp.n_pairs:,} variables are past the limit of {MAX_PYOMO_PAIRS:,} for a Pyomo model")
     model = pyo.ConcreteModel(name)
-    model.states = pyo.Set(dimen=2, initialize=_indices(mdp.state_labels), doc="(period, state)")
-    model.pairs = pyo.Set(dimen=3, initialize=_indices(mdp.pair_labels), doc="(period, state, action)")
+    model.states = _Labels(dimen=2, initialize=list(map(_index, mdp.state_labels)), doc="(period, state)")
+    model.pairs = _Labels(dimen=3, initialize=list(map(_index, mdp.pair_labels)), doc="(period, state, action)")
     return model
 
 
@@ -90,6 +128,11 @@ def primal_model(mdp: MDP, weights: Floats | None = None, side: Side | None = No
     if side is not None and not side.is_empty:
         _add_side(model, side, mdp.sign)
     return model
+
+
+def own_rows(model: Any) -> list[Any]:
+    """The constraint components of a ``primal_model`` that state the MDP."""
+    return [model.component(name) for name in ("balance", "settling") if model.component(name) is not None]
 
 
 def _add_transients(model: Any, mdp: MDP, balance: Any, source: Floats) -> None:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from dp.arrays import Bools, Ints
+from dp.arrays import Bools, Floats, Ints
 from dp.deadline import Deadline
 from dp.errors import OutOfTime
 from dp.mdp import MDP
@@ -69,6 +69,14 @@ class ThresholdRule:
         mask = np.ones(self.n_pairs, dtype=bool)
         mask[self.pair] = np.where(self.is_trigger, may_fire, may_hold)
         return mask
+
+    def nearest_levels(self, policy: Floats) -> Ints:
+        """Per group and slot, the level that disagrees with the fewest of the policy's decisions."""
+        size = (*self.shape, self.never + 1)
+        cell = np.ravel_multi_index((self.group, self.slot, self.score + 1), size)
+        votes = np.bincount(cell, policy[self.pair] * (1 - 2.0 * self.is_trigger), int(np.prod(size)))
+        levels: Ints = np.cumsum(votes.reshape(size), axis=2).argmax(axis=2)
+        return levels
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,6 +7,9 @@ import numpy as np
 
 from dp.arrays import Floats
 
+MAX_STEPS = 2_000_000_000  # of all the paths of one simulation
+_QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
+
 
 @dataclass(frozen=True)
 class Estimate:
@@ -60,6 +63,18 @@ def estimate_rate(served: Floats, asked: Floats, confidence: float = 0.95) -> Es
         return Estimate(1.0, 1.0, 1.0)
     rate = float(served.sum() / asked.sum())
     return estimate_mean(rate + (served - rate * asked) / asked.mean(), confidence)
+
+
+def quantiles_of(samples: Floats) -> dict[str, float]:
+    """What 5%, 25%, 50%, 75% and 95% of the samples do not exceed."""
+    found = np.quantile(samples, _QUANTILES, method="inverted_cdf")
+    return {f"{share:.0%}": float(figure) for share, figure in zip(_QUANTILES, found, strict=True)}
+
+
+def mean_of_lowest(samples: Floats, share: float) -> float:
+    """The mean of the lowest share of the samples. The one on the edge counts in part."""
+    weights = np.clip(share * len(samples) - np.arange(len(samples)), 0, 1)
+    return float(np.average(np.sort(samples), weights=weights))
 
 
 def deviations_for(confidence: float, freedom: int) -> float:

@@ -62,14 +62,16 @@ def _load(given: dict[str, Any], run: Job) -> Any:
     return _load_mdp(given)
 
 
-def _require_a_proof_to_be_possible(given: "MDPFile", deterministic: bool, folder: Path, policy: Path | None) -> None:
+def _require_a_proof_to_be_possible(
+    given: "MDPFile", deterministic: bool, folder: Path, others: tuple[Path | None, ...]
+) -> None:
     """Refuses before the solve what ``write_proof`` would refuse after it."""
     from leadtime.files.proof_folder import require_a_free_folder
     from leadtime.solving.claims import require_multipliers
     from lpmodels.side import Side
     from validation.portable.writing import require_a_provable_model
 
-    require_a_free_folder(folder, (policy,))
+    require_a_free_folder(folder, others)
     require_multipliers(deterministic, bool(given.constraints))
     require_a_provable_model(given.mdp, Side.of(given.constraints, given.mdp.n_pairs))
 
@@ -95,10 +97,11 @@ def mdp(
     seconds: Seconds = SECONDS,
     as_json: AsJson = False,
     proof: ProofOption = None,
+    save: Annotated[Path | None, typer.Option(metavar="FILE", help="Save the policy for load_policy or check.")] = None,
 ) -> None:
     """Solve any finite MDP, with the same certificate."""
     parameters = dict(locals())
-    with job(as_json, seconds, (file,), (policy,)) as run:
+    with job(as_json, seconds, (file,), (policy, save)) as run:
         import leadtime
         from leadtime.tables.writing import write_csv
 
@@ -106,7 +109,7 @@ def mdp(
         if solver and deterministic:
             raise leadtime.InputError("--solver does not combine with --deterministic")
         if proof:
-            _require_a_proof_to_be_possible(given, deterministic, proof, policy)
+            _require_a_proof_to_be_possible(given, deterministic, proof, (policy, save))
         solution = leadtime.solve_mdp(
             given.mdp,
             given.constraints,
@@ -137,9 +140,7 @@ def mdp(
             write_csv(policy, ["policy", "drawn with", "state", "action"], parts)
             page.say(f"Wrote the mixture to {policy}.")
         elif policy:
-            # The last stage of a finite horizon only pays the terminal reward.
-            last = len(given.mdp.stages) if given.mdp.repeats else len(given.mdp.stages) - 1
-            periods = range(1, last + 1)
+            periods = range(1, len(given.mdp.periods) + 1)
             taken = (
                 (t, state, action)
                 for t in periods
@@ -152,6 +153,9 @@ def mdp(
             )
             write_csv(policy, ["period", "state", "action", "probability"], rows)
             page.say(f"Wrote the policy to {policy}.")
+        if save:
+            leadtime.save_policy(solution, save)
+            page.say(f"Saved the policy to {save}.")
         data = {key: value for key, value in solution.to_dict().items() if has_start or "objective" not in key}
         if proof:
             run.keep(data, page)

@@ -35,6 +35,7 @@ def risk(
     with job(as_json, seconds, (file, policy), (out, plot, save), dynamics=dynamics) as run:
         import leadtime
         from leadtime.files.dynamics_file import blaming, is_code, load_own_policy
+        from leadtime.files.policy_file import load_scenario_policy
         from leadtime.present.risk import describe_risk
         from leadtime.tables.writing import write_csv
 
@@ -47,7 +48,7 @@ def risk(
         given = None
         if policy is not None:
             kind = getattr(source, "dynamics", None)
-            given = load_own_policy(policy) if is_code(policy) else leadtime.load_policy(policy, kind)
+            given = load_own_policy(policy) if is_code(policy) else load_scenario_policy(policy, kind)
         with blaming(policy or ""):
             found = leadtime.risk(
                 source, share, below, maximise=maximise, policy=given, seed=seed, time_limit=run.deadline

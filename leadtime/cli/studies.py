@@ -138,7 +138,7 @@ def _further_policy(file: Path | None, solver: "Solver", optimum: "Solution") ->
     from leadtime.disk import about
     from leadtime.engines.card import CardPolicy
     from leadtime.files.dynamics_file import is_code, load_own_policy
-    from leadtime.files.policy_file import load_policy
+    from leadtime.files.policy_file import load_scenario_policy
     from leadtime.solving.practical.finding import RuleFinder, rule_if_needed
     from leadtime.studies.saved_rules import require_a_fit, rule_for
     from leadtime.studies.simulation import PRACTICAL_RULE, as_a_solution, name_of
@@ -151,7 +151,7 @@ def _further_policy(file: Path | None, solver: "Solver", optimum: "Solution") ->
         policy = load_own_policy(file)
         return {name_of(policy): policy}, []
     else:
-        saved = load_policy(file, optimum.problem.dynamics)
+        saved = load_scenario_policy(file, optimum.problem.dynamics)
         with about(file):
             require_a_fit(saved, optimum.problem)
         if not isinstance(saved.plan, CardPolicy):

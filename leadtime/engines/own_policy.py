@@ -17,6 +17,7 @@ import numpy as np
 from dp.arrays import Floats, Ints
 from dp.deadline import check_time
 from dp.errors import InputError
+from dp.user_functions import takes
 from leadtime.engines.policy import Decider
 from leadtime.model.answers import LOST, Order, State
 from leadtime.model.events import outcomes
@@ -224,7 +225,7 @@ def is_own_policy(given: object) -> bool:
 def require_own_policy(given: Any) -> None:
     if inspect.isclass(given):
         raise InputError(f"policy: {given.__name__} is a class; pass an instance of it")
-    if not (_act_of(given) or (callable(given) and _takes(given, 3))):
+    if not (_act_of(given) or (callable(given) and takes(given, 3))):
         raise InputError(
             "policy: expected a function of (period, state, allowed), an agent with act(observation), a solution, "
             "a saved policy or the name of a file"
@@ -246,7 +247,7 @@ def _act_of(given: Any) -> Callable[..., Any] | None:
         return None
     names = _parameters_of(given)
     is_for_an_observation = names[:1] in (["observation"], ["obs"]) or "action_mask" in names
-    return given if is_for_an_observation or (_takes(given, 1) and not _takes(given, 3)) else None
+    return given if is_for_an_observation or (takes(given, 1) and not takes(given, 3)) else None
 
 
 def _parameters_of(function: Callable[..., Any]) -> list[str]:
@@ -254,16 +255,6 @@ def _parameters_of(function: Callable[..., Any]) -> list[str]:
         return list(inspect.signature(function).parameters)
     except ValueError:  # some compiled functions do not say
         return []
-
-
-def _takes(function: Callable[..., Any], arguments: int) -> bool:
-    try:
-        inspect.signature(function).bind(*range(arguments))
-    except TypeError:
-        return False
-    except ValueError:  # as above
-        pass
-    return True
 
 
 def _not_allowed(decision: str, period: int, label: State, allowed: list[Any]) -> InputError:

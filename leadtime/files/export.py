@@ -6,16 +6,17 @@ from pathlib import Path
 from typing import TypeAlias
 
 from dp.errors import InputError
-from dp.mdp import MDP, check_size
+from dp.mdp import MDP
 from leadtime.disk import FileError, PathLike, replacing, write_text
 from leadtime.engines.table import require_usable_pairs
 from leadtime.files.drn import write_drn
-from leadtime.files.mdp_file import MDPFile, write_arrays
+from leadtime.files.mdp_file import write_arrays
 from leadtime.files.prism import MAX_LISTED_PAIRS, has_inventory_prism, inventory_prism, listed_prism
 from leadtime.model.options import QUICK, TimeLimit
 from leadtime.model.problem import Problem, Source
 from leadtime.model.stock_range import StockRange
 from leadtime.results.solution import Solution
+from leadtime.solving.general.problem import MDPProblem, MDPSource, is_general
 from leadtime.solving.grid import on_grid
 from leadtime.solving.solve import solver_for
 from leadtime.solving.solver import Solver
@@ -28,7 +29,7 @@ FORMATS = ("lp", "mps", "prism", "drn", "npz", "tex")
 _EXPORTED = replace(QUICK, model="full", stored=True, reachable_only=True)
 
 
-AnyModel: TypeAlias = Source | MDP | MDPFile
+AnyModel: TypeAlias = Source | MDPSource
 
 
 def exporting_solver(source: Source, time_limit: TimeLimit = None, usable_pairs: int | None = None) -> Solver:
@@ -37,10 +38,9 @@ def exporting_solver(source: Source, time_limit: TimeLimit = None, usable_pairs:
 
 def program_of(source: AnyModel, time_limit: TimeLimit = None, usable_pairs: int | None = None) -> tuple[MDP, Side]:
     """The MDP and side constraints of a general MDP, or of a problem on a stock range that holds its optimum."""
-    if isinstance(source, MDP | MDPFile):
-        mdp, constraints = (source, ()) if isinstance(source, MDP) else (source.mdp, source.constraints)
-        check_size(mdp.n_pairs, mdp.n_entries)
-        return mdp, Side.of(constraints, mdp.n_pairs)
+    if is_general(source):
+        general = MDPProblem.of(source).without_risk("export")
+        return general.mdp, general.side
     solver = exporting_solver(source, time_limit, usable_pairs)
     if solver.problem.needs_ranging and not solver.stored().covers_all_stock:
         solver.stock = _wide_enough(source, solver)
@@ -97,9 +97,12 @@ def export(source: AnyModel, path: PathLike, file_format: str | None = None) -> 
     file_format = (file_format or Path(path).suffix[1:]).lower()
     if file_format not in FORMATS:
         raise FileError(f"{path}: unknown format {file_format!r}; expected one of {', '.join(FORMATS)}")
-    problem = None if isinstance(source, MDP | MDPFile) else Problem.of(source)
-    has_side = not problem.goal.side.is_empty if problem else isinstance(source, MDPFile) and source.constraints
-    if file_format in ("prism", "drn", "npz") and has_side:
+    if is_general(source):
+        problem, side = None, MDPProblem.of(source).side
+    else:
+        problem = Problem.of(source)
+        side = problem.goal.side
+    if file_format in ("prism", "drn", "npz") and not side.is_empty:
         what = "constraints and added variables or constants" if problem and problem.edits else "constraints"
         raise InputError(f"{what}: {file_format} cannot hold them; export lp or mps, or remove them")
     if file_format == "prism" and problem and not problem.is_edited and has_inventory_prism(problem.scenario):

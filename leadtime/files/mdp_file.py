@@ -23,7 +23,7 @@ from leadtime.disk import PathLike, about, checked_file, read_text, replacing
 from leadtime.files.drn import read_drn
 from leadtime.files.transition_table import TABLE_ENDINGS, from_records, read_transitions
 from leadtime.files.umb import read_umb
-from leadtime.solving.general import mdp_constraint
+from leadtime.solving.general.problem import MDPProblem, mdp_constraint
 from leadtime.tables.opening import Spelling
 from lpmodels.side import Constraint
 
@@ -54,6 +54,9 @@ class MDPFile:
     constraints: tuple[Constraint, ...]
     has_initial: bool
     question: str = ""
+
+    def _as_mdp_problem(self) -> MDPProblem:
+        return MDPProblem.of(self.mdp, self.constraints)
 
 
 def _ending(path: PathLike) -> str:

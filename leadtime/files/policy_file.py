@@ -14,11 +14,15 @@ from dp.errors import InputError
 from leadtime.disk import FileError, FileTooLarge, PathLike, about, checked_file, replacing
 from leadtime.engines.policy import Adviser
 from leadtime.engines.saved_arrays import MOST_UNITS, Arrays, Damaged
+from leadtime.files import mdp_policy_file
+from leadtime.files.mdp_policy_file import SavedMDPPolicy
 from leadtime.model.dynamics import Dynamics
 from leadtime.results.advising import Advising
 from leadtime.results.practical_rule import PracticalRule
 from leadtime.results.solution import Solution
 from leadtime.scenario.schema import Scenario
+from leadtime.solving.general.solution import MDPSolution
+from leadtime.solving.general.thresholds import ThresholdPolicy
 
 FORMAT, VERSION = "leadtime policy", 1
 # By the word for each form of a policy, the module that packs and unpacks it. The words are part of the format.
@@ -125,16 +129,20 @@ def _form(name: str) -> Any:
     return importlib.import_module(FORMS[name])
 
 
-def save_policy(solution: Solution | PracticalRule, path: PathLike) -> None:
+def save_policy(solution: Solution | PracticalRule | MDPSolution | ThresholdPolicy, path: PathLike) -> None:
     """Writes a file from which another process can answer orders, with ``load_policy``.
 
     Args:
-        solution: From any method of solving, with any dynamics or edits; or a practical rule.
+        solution: From any method of solving, with any dynamics or edits; or a practical rule. A general MDP's solution
+            or threshold policy will do too.
         path: The file to write, under any name.
 
     Raises:
         InputError: It is not a solution, or the file cannot be written.
     """
+    if isinstance(solution, MDPSolution | ThresholdPolicy):
+        _write(path, *mdp_policy_file.pack(solution))
+        return
     if isinstance(solution, PracticalRule):
         figures = {"order_up_to": solution.order_up_to, "proven": False, "verdict": solution.verdict}
         solution = solution._as_solution()
@@ -160,13 +168,16 @@ def save_policy(solution: Solution | PracticalRule, path: PathLike) -> None:
         "own_state": dict(solution._dynamics.own_state),
         "position_floor": solution.stock_range.floor,
     }
-    arrays = _form(form).pack(solution.plan)
+    _write(path, header, _form(form).pack(solution.plan))
+
+
+def _write(path: PathLike, header: dict[str, Any], arrays: dict[str, Any]) -> None:
     text = json.dumps(header, default=lambda number: number.item())
     with replacing(path) as draft, draft.open("wb") as stream:
         np.savez_compressed(stream, header=np.frombuffer(text.encode(), dtype=np.uint8), **arrays)
 
 
-def load_policy(path: PathLike, dynamics: type[Dynamics] | None = None) -> SavedPolicy:
+def load_policy(path: PathLike, dynamics: type[Dynamics] | None = None) -> SavedPolicy | SavedMDPPolicy:
     """Reads what ``solve --save``, ``solve --save-rule`` or ``save_policy`` wrote.
 
     Args:
@@ -193,9 +204,18 @@ def load_policy(path: PathLike, dynamics: type[Dynamics] | None = None) -> Saved
     with about(path):
         try:
             header, arrays = _contents(file)
+            if isinstance(header, dict) and header.get("format") == mdp_policy_file.FORMAT:
+                return mdp_policy_file.unpack(header, arrays)
             return _policy(header, arrays, dynamics)
         except Damaged as error:
             raise FileError(f"{path}: the policy file is damaged: {error}") from None
+
+
+def load_scenario_policy(path: PathLike, dynamics: type[Dynamics] | None) -> SavedPolicy:
+    policy = load_policy(path, dynamics)
+    if isinstance(policy, SavedMDPPolicy):
+        raise FileError(f"{path}: this policy is for a general MDP, not for a scenario")
+    return policy
 
 
 def is_policy_file(path: PathLike) -> bool:

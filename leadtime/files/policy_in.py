@@ -275,20 +275,22 @@ def read_mdp_table(table: Table, mdp: MDP, numbers_choices: bool = False) -> tup
     ``numbers_choices``: its action 1 is a state's second, whatever that is named.
     """
     state_column, period, share = table.column("state"), table.find("period"), table.find("probability")
-    states = _by_text(mdp.stages[0].states)
+    has_own_states = any(stage.states is not mdp.stages[0].states for stage in mdp.stages)
+    states = _by_text([state for stage in mdp.stages[: None if has_own_states else 1] for state in stage.states])
     rows = table.records(MAX_ROWS, lambda cells: cells[state_column] in states or cells[state_column].isdigit())
     numbers = NumberReader.of_rows(table, rows)
     is_values = table.find("action", "decision") is None
     column = table.column("value", "gain") if is_values else table.column("action", "decision")
     last = len(mdp.stages) if mdp.repeats or is_values else len(mdp.stages) - 1
     result = np.full(mdp.n_states, np.nan) if is_values else np.zeros(mdp.n_pairs)
-    state_of = _positions(table, numbers, state_column, mdp.stages[0].states)
+    if has_own_states and period is None and not is_values:
+        raise table.error("each period of this MDP has states of its own, so the table needs a column period")
+    state_of = cache(lambda index: _positions(table, numbers, state_column, mdp.stages[index].states))
     action_of = cache(lambda index: _positions(table, numbers, column, mdp.stages[index].actions))
     for row in rows:
-        local = state_of(row)
         stages = range(1 if is_values else last) if period is None else [numbers.whole(row, period, 1, last) - 1]
         for index in stages:
-            stage = mdp.stages[index]
+            stage, local = mdp.stages[index], state_of(index if has_own_states else 0)(row)
             if is_values:
                 if not np.isnan(result[mdp.state_starts[index] + local]):
                     raise table.error("this state appears twice", row[0])
@@ -314,4 +316,4 @@ def read_mdp_table(table: Table, mdp: MDP, numbers_choices: bool = False) -> tup
         raise table.error(
             f"the probabilities at {mdp.describe_state(int(wrong[0]))} sum to {totals[wrong[0]]:g}, not 1"
         )
-    return False, result / np.where(totals > 0, totals, 1.0)[mdp.state_of_pair]
+    return False, mdp.time_shares(result / np.where(totals > 0, totals, 1.0)[mdp.state_of_pair])

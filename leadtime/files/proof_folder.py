@@ -13,7 +13,7 @@ from leadtime.disk import FileError, PathLike, naming_failures
 from leadtime.model.options import TimeLimit, deadline_of
 from leadtime.results.solution import Solution
 from leadtime.solving.claims import claim_of
-from leadtime.solving.general import MDPSolution
+from leadtime.solving.general.solution import MDPSolution
 from validation.portable.verify import FILES
 from validation.portable.writing import verified, write_files
 

@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Any, Protocol, TypeAlias, overload
 
 from dp.errors import InputError
+from dp.mdp import MDP
 from leadtime.model.backlog import needs_a_floor
 from leadtime.model.continuous_time import ContinuousTime, Discretisation
 from leadtime.model.dynamics import Dynamics
@@ -196,6 +197,10 @@ def _problem_behind(source: Problem | HasProblem | BuiltModel) -> Problem:
     reader = getattr(source, "_leadtime", None)
     found = getattr(source, "problem", source) if reader is None else reader.problem_in(source)
     if not isinstance(found, Problem):
+        if isinstance(source, MDP) or hasattr(source, "_as_mdp_problem"):
+            raise InputError(
+                "scenario: this is for scenarios; a general MDP has solve_mdp and the rest of docs/mdps.md"
+            )
         raise InputError(f"scenario: expected a Scenario, not {type(source).__name__}; see leadtime.load")
     return found
 

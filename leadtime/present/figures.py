@@ -139,7 +139,7 @@ def plot_frontier(result: "Frontier") -> Picture:
     """
 
     axes = new_axes(
-        f"{'Minimum' if result.bound == 'min' else 'Maximum'} {shortened(result.measure)}", "Expected profit"
+        f"{'Minimum' if result.bound == 'min' else 'Maximum'} {shortened(result.measure)}", result.objective
     )
     values, profits = [p.value for p in result.breakpoints], [p.profit for p in result.breakpoints]
     axes.plot(values, profits, color=BLUE, marker="o", markersize=3)

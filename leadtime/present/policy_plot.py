@@ -1,6 +1,7 @@
 """Draws the answers to orders: against the time in the cycle and the stock, and against the stock and the promises."""
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -10,11 +11,15 @@ from matplotlib.ticker import PercentFormatter
 
 from dp.arrays import Floats, Ints
 from dp.errors import InputError
+from dp.parts import Part
 from leadtime.model.answers import DECLINE, DELIVER, LOST, Order
 from leadtime.model.demand import demand_moments
 from leadtime.model.timeline import days_of, moment_in_words
 from leadtime.present.figures import BLUE, ORANGE, Picture, new_axes, shortened, styled, whole_ticks
+from leadtime.present.mdp_plot import plot_actions
 from leadtime.results.solution import Solution
+from leadtime.solving.general.solution import MDPSolution
+from leadtime.solving.general.thresholds import ThresholdPolicy
 from leadtime.studies.simulation import SAMPLED_PATHS, sampled_deliveries, sampled_states
 
 _DRAWN_CHANCE = 1e-9
@@ -32,20 +37,39 @@ _LOOKS = {
 
 
 @styled()
-def plot_policy(solution: Solution) -> Picture:
+def plot_policy(
+    solution: Solution | MDPSolution | ThresholdPolicy,
+    x: Part | None = None,
+    y: Part | None = None,
+    *,
+    at: Mapping[Any, Any] | None = None,
+    period: int | None = None,
+) -> Picture:
     """A panel per class that can wait: its level curve, or the share delivered now where it has none.
 
     The shares are exact, unless the solution is a simulated one. A panel's title then says that it is sampled.
+    For a general MDP, it draws the action over two parts of the state.
 
     Args:
-        solution: A result of ``solve``.
+        solution: A result of ``solve``, ``solve_mdp``, ``solve_model`` or ``best_threshold``.
+        x: For a general MDP, the part of the state to go across: a field's name, a position in the tuple, a function
+            of the state, or "period". By default the first part.
+        y: The part to go up; by default the next one.
+        at: The values at which to hold further parts, by their names or positions.
+        period: The period to draw, from 1; by default the first one with the most states.
 
     Returns:
         A matplotlib figure.
 
     Raises:
-        InputError: No class can wait.
+        InputError: No class can wait, or the state has no such part.
     """
+    if isinstance(solution, MDPSolution | ThresholdPolicy):
+        return plot_actions(
+            solution if isinstance(solution, MDPSolution) else solution.solution, x, y, at or {}, period
+        )
+    if (x, y, at, period) != (None, None, None, None):
+        raise InputError("x, y, at and period: these are for a general MDP, not for a scenario")
     if not isinstance(solution, Solution):
         raise InputError(f"solution: expected a Solution, not {type(solution).__name__}; see leadtime.solve")
     names, levels = solution.scenario.waiting_names, solution.commitment_levels
@@ -56,13 +80,13 @@ def plot_policy(solution: Solution) -> Picture:
     if shares is None and all(row == levels[names[0]] for row in levels.values()):
         panels = {names[0]: list(names)}
     figure = Picture(figsize=(6.4, 0.6 + 3.2 * len(panels)), layout="constrained")
-    for at, (name, members) in enumerate(panels.items(), start=1):
+    for place, (name, members) in enumerate(panels.items(), start=1):
         title = f"Orders of class {shortened(', '.join(members))}"
         if solution.scenario.n_cycles > 1:
             title += ", first cycle"
         if solution.is_simulated:
             title += " (sampled)"
-        axes = new_axes("Period", "Stock on hand", title, figure, (len(panels), 1, at))
+        axes = new_axes("Period", "Stock on hand", title, figure, (len(panels), 1, place))
         whole_ticks(axes.xaxis, axes.yaxis)
         _label_the_time(axes, solution)
         if name in levels:

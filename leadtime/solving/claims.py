@@ -18,7 +18,7 @@ from leadtime.model.options import Options
 from leadtime.model.problem import Problem
 from leadtime.model.stock_range import StockRange
 from leadtime.results.solution import Solution
-from leadtime.solving.general import MDPSolution
+from leadtime.solving.general.solution import MDPSolution
 from validation.portable.writing import (
     MAX_CONSTRAINT_NUMBERS,
     MAX_PAIRS,
@@ -62,6 +62,8 @@ def _of_an_mdp(solution: MDPSolution) -> Claim:
     trusted = [
         "That you mean the starting probabilities of states.txt. If you gave none, all states are equally likely."
     ]
+    if mdp.step_time is not None:
+        trusted.append("That leadtime has uniformised your rates or durations correctly, into the steps of this MDP.")
     return Claim(mdp, proof.side, mixture, prices, proof.objective, trusted)
 
 

@@ -19,7 +19,6 @@ from leadtime.engines.stored.by_profit import RiskPolicy
 from leadtime.engines.stored.engine import StoredEngine
 from leadtime.engines.stored.inventory import InventoryModel
 from leadtime.engines.stored.terms import counterparts, term_values
-from leadtime.model.answers import State
 from leadtime.model.backlog import needs_a_floor
 from leadtime.model.dynamics import Dynamics
 from leadtime.model.goal import PROFIT, Goal, OwnMeasure, Term
@@ -31,15 +30,16 @@ from leadtime.model.stock_range import StockRange
 from leadtime.results.solution import Solution
 from leadtime.scenario.constraints import RISK_MEASURES, Constraint, naming_risk
 from leadtime.scenario.schema import Scenario
+from leadtime.solving.general.problem import MDPProblem, MDPSource, is_general, measure_of
+from leadtime.solving.general.pyomo_model import MDPModel
+from leadtime.solving.general.solution import MDPSolution
 from leadtime.solving.grid import on_grid
 from leadtime.solving.solver import Solver, solution_of
 from lpmodels.conflicts import ConstraintsConflict
-from lpmodels.editable import Editable, Edits
+from lpmodels.editable import FLOWS_UNASKED, Editable, Edits
 from lpmodels.pyomo_models import MAX_PYOMO_PAIRS
 from lpmodels.side import Side
 from validation.proof import Proof
-
-_FLOWS_UNASKED = 150_000  # pairs
 
 
 @dataclass(eq=False)
@@ -128,15 +128,16 @@ class _Origin:
         return limits is not None and name in limits
 
 
-def build(scenario: Source, *, flows: bool | None = None, dynamics: type[Dynamics] | None = None) -> Any:
+def build(scenario: Source | MDPSource, *, flows: bool | None = None, dynamics: type[Dynamics] | None = None) -> Any:
     """The scenario's LP as a Pyomo ConcreteModel, to edit and pass to ``solve_model`` or to any study.
 
     ``model.expected`` has the named measures, ``model.limits`` the scenario's constraints and
     ``model.profit`` the objective. With ``flows`` (the default for small models) the model also has
-    ``model.flow[period, state, action]`` over ``model.pairs``. Without, it works at any size.
+    ``model.flow[period, state, action]`` over ``model.pairs``. Without, it works at any size. For a general MDP
+    the objective is ``model.total``.
 
     Args:
-        scenario: A scenario; or a problem, a solution or an edited Pyomo model, whose changes are kept.
+        scenario: A scenario or a general MDP; or a problem or a solution, whose constraints are kept.
         flows: Whether to make a variable for each state and action; by default, for small models.
         dynamics: A subclass of Dynamics with rules of your own.
 
@@ -146,6 +147,10 @@ def build(scenario: Source, *, flows: bool | None = None, dynamics: type[Dynamic
     Raises:
         InputError: An argument is wrong, or the model is past a size limit.
     """
+    if is_general(scenario):
+        if dynamics is not None:
+            raise InputError("dynamics: they change a scenario's rules; a general MDP has none")
+        return MDPModel(MDPProblem.of(scenario).without_risk("build"), flows).model
     problem = Problem.of(scenario, dynamics)
     if problem.edits is not None:
         raise InputError("scenario: it has Pyomo edits already; go on editing the model that they came from")
@@ -154,7 +159,7 @@ def build(scenario: Source, *, flows: bool | None = None, dynamics: type[Dynamic
         raise InputError("flows: not available for an average per cycle; edit the measures, or see primal_model")
     if flows is not False and not problem.scenario.is_average and (flows or not problem.has_risk):
         try:
-            limit = MAX_PYOMO_PAIRS if flows else _FLOWS_UNASKED
+            limit = MAX_PYOMO_PAIRS if flows else FLOWS_UNASKED
             inventory = InventoryModel(_range_of(problem).dynamics(problem), every_order=True, max_pairs=limit)
         except TooLarge as error:
             if flows:
@@ -190,14 +195,15 @@ def _origin_of(model: Any) -> _Origin:
     return origin
 
 
-def add_measure(model: Any, name: str, value: Callable[[int, State, str], float]) -> Any:
+def add_measure(model: Any, name: str, value: Callable[..., float]) -> Any:
     """Adds a measure of your own to a Pyomo model, as ``model.expected[name]``.
 
     Args:
         model: From ``build``.
         name: The measure's name.
         value: Gives what ``(period, state, action)`` adds to the measure. If the model is too large to store, it may
-            not read the promises or any further state, nor the stock for a replenishment.
+            not read the promises or any further state, nor the stock for a replenishment. For a general MDP it is a
+            function as ``mdp_constraint`` takes it.
 
     Returns:
         The Pyomo variable for the measure's expected total.
@@ -205,6 +211,8 @@ def add_measure(model: Any, name: str, value: Callable[[int, State, str], float]
     Raises:
         InputError: The name is taken, or the model is not from ``build``.
     """
+    if (general := MDPModel.behind(model)) is not None:
+        return general.add(name, measure_of(general.mdp, value, name))
     origin = _origin_of(model)
     if origin.built.inventory is None:
         dynamics = _range_of(origin.built.problem).dynamics(origin.built.problem)
@@ -237,6 +245,8 @@ def risk_measure(model: Any, measure: str, *, level: float | None = None, share:
         >>> round(leadtime.solve_model(model).objective, 1)
         589.8
     """
+    if is_general(model):
+        raise InputError("model: for a general MDP, pass the model and a Constraint on risk to solve_mdp")
     origin, name = _origin_of(model), str(measure).strip().lower()
     if name not in RISK_MEASURES:
         raise InputError(f"measure: {measure!r} is neither {' nor '.join(RISK_MEASURES)}")
@@ -245,7 +255,7 @@ def risk_measure(model: Any, measure: str, *, level: float | None = None, share:
     return model.expected[key] if key in origin.built.terms else origin.add(key, term)
 
 
-def solve_model(model: Any, method: Method = "both", *, time_limit: TimeLimit = None) -> Solution:
+def solve_model(model: Any, method: Method = "both", *, time_limit: TimeLimit = None) -> Solution | MDPSolution:
     """Solves an edited model with the usual certificate, and writes its values and ``model.dual``.
 
     ``profit`` is the objective if that is the profit plus terms of your own. Otherwise it is the
@@ -258,7 +268,7 @@ def solve_model(model: Any, method: Method = "both", *, time_limit: TimeLimit = 
         time_limit: Seconds, by default 300. What it cuts short is reported as unproven.
 
     Returns:
-        The solution.
+        The solution; for a general MDP, an MDPSolution.
 
     Raises:
         InputError: An edit is not linear, or changes the MDP's own rows.
@@ -274,6 +284,8 @@ def solve_model(model: Any, method: Method = "both", *, time_limit: TimeLimit = 
         >>> round(solution.fill_rates["short"], 4), solution.certificate.ok
         (0.99, True)
     """
+    if (general := MDPModel.behind(model)) is not None:
+        return general.solve(method, time_limit)
     origin = _origin_of(model)
     origin.editable.forget_duals()
     reading, has_flows = origin.read(), origin.built.inventory is not None

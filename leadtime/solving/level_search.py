@@ -26,9 +26,8 @@ from lpmodels.highs import SolverFailure
 from lpmodels.side import Infeasible
 from lpmodels.thresholds import BestLevels, LevelBound, best_levels_by_milp, best_levels_by_search
 from validation.certificate import Check
-from validation.constrained import level_rules_cover
+from validation.levels import MILP_STATES, coverage_of
 
-MILP_STATES = 1_500  # where it runs unasked
 _MILP_LIMIT = 200_000
 _ENUMERATED_PAIRS = 3_000_000
 _ASIDE_EFFORT, _ASIDE_SECONDS = 1_500_000, 2.5
@@ -104,12 +103,6 @@ class LevelSearch:
             self.engine.within_levels(lowest, highest, deadline, -np.inf).value
         )
 
-    def coverage(self, best: BestLevels, changes: int) -> tuple[Check, ...]:
-        """Whether a finished search has bounded every rule."""
-        if best.leaves is None or not best.finished:
-            return ()
-        return (level_rules_cover(self.shape, self.engine.highest_level, changes, best.leaves),)
-
     def milp(self, changes: int, deadline: Deadline) -> BestLevels:
         if self.scenario.is_average:
             raise InputError("method milp: not available for an average per cycle; use search")
@@ -153,7 +146,10 @@ def find_levels(solver: Solver, changes: int, deadline: Deadline, by_milp: bool 
         search = LevelSearch(solver, stock)
         with solver.deadline.enforced():
             best = search.milp(changes, deadline) if by_milp else search.search(changes, deadline)
-        checks, confined_to = search.coverage(best, changes), search.engine.levels_bounded_up_to
+        checks, confined_to = (
+            coverage_of(best, search.engine.highest_level, changes),
+            search.engine.levels_bounded_up_to,
+        )
         if best.objective > -np.inf:
             found = FoundLevels(best, search, checks)
             scale = smallest_amount(search.scenario)

@@ -2,6 +2,7 @@
 
 import time
 from dataclasses import asdict, dataclass, field
+from functools import partial
 from typing import Any, Literal, get_args
 
 import numpy as np
@@ -19,12 +20,11 @@ from leadtime.solving.solver import Solver
 from lpmodels.highs import SolverFailure
 from lpmodels.side import Infeasible
 from validation.certificate import Certificate, gap_between
-from validation.checks import relative
+from validation.levels import among_all_levels, with_the_milp
 from validation.tabular import Record, Tabular
 
 LevelMethod = Literal["both", "search", "milp"]
 
-_MILP_SECONDS = 3.0
 _SOLVES_AFTER_SEARCH = 4
 
 
@@ -187,7 +187,7 @@ def ration(
         check = evidence.compared("every_level_difference", max(by_level.values()) - static.profit)
         certificate = certificate.extended(check, summary="a DP for every level agrees")
     if method == "both" and not allowed_changes and search.suits_milp:
-        certificate = _with_milp(certificate, search, static.objective_on_grid, evidence.scale, deadline)
+        certificate = with_the_milp(certificate, partial(search.milp, 0), static.objective_on_grid, deadline)
     first_come, failure = _first_come(solver, deadline)
     return Rationing(levels, static, first_come, dynamic, best.method, certificate, by_level, failure)
 
@@ -195,11 +195,7 @@ def ration(
 def _certificate_of(found: FoundLevels, static: Solution) -> Certificate:
     """The certificate of the solution under some levels, judged again by the bound on all levels."""
     best = found.best
-    bounds = [leaf.bound for leaf in best.leaves] if best.leaves else [best.bound]
-    certificate = static.certificate.with_bound(max(best.objective, static.certificate.bound, *bounds))
-    assert certificate.evidence is not None
-    gap = certificate.evidence.compared("level_search_gap", max(best.objective, *bounds) - static.objective_on_grid)
-    certificate = certificate.extended(gap, *found.checks, summary=f"no other levels earn more, by {best.method}")
+    certificate = among_all_levels(static.certificate, static.objective_on_grid, best, found.checks)
     if not best.finished:
         most = static.problem.continuous_time.profit(best.bound)
         stopped = f"The time limit stopped the search: no levels earn over {most:.6f}."
@@ -219,18 +215,3 @@ def _first_come(solver: Solver, deadline: Deadline) -> tuple[Solution | None, st
         return None, ""
     except SolverFailure as error:
         return None, str(error)
-
-
-def _with_milp(
-    certificate: Certificate, search: LevelSearch, profit: float, size: float, deadline: Deadline
-) -> Certificate:
-    try:
-        found = search.milp(0, deadline.at_most(_MILP_SECONDS))
-    except SolverFailure as failure:
-        return certificate.extended(notes=(f"No second opinion from the MILP: {failure}.",))
-    if found.objective == -np.inf:
-        return certificate.extended(notes=("No second opinion from the MILP: HiGHS calls it infeasible.",))
-    if not found.finished:
-        return certificate.extended(notes=("No second opinion from the MILP: it did not finish in its time.",))
-    check = relative("milp_difference", found.objective - profit, size, 1e-6)
-    return certificate.extended(check, summary="the MILP in HiGHS agrees")

@@ -13,7 +13,7 @@ from dp.deadline import Deadline
 from dp.errors import InputError, TooLarge
 from dp.evaluation import occupancy
 from dp.listed import END
-from dp.mdp import MDP
+from dp.named_policy import NamedPolicy
 from leadtime.disk import PathLike, about
 from leadtime.engines.card import CardPolicy
 from leadtime.engines.engine import Unsuited
@@ -24,9 +24,9 @@ from leadtime.engines.stored.adoption import adopt
 from leadtime.engines.stored.engine import StoredEngine
 from leadtime.engines.table import FULL_LP_MEGABYTES, REDUCED_LP_MEGABYTES
 from leadtime.files import policy_in
-from leadtime.files.export import AnyModel, exporting_solver, program_of
+from leadtime.files.export import AnyModel, exporting_solver
 from leadtime.files.mdp_file import MDPFile
-from leadtime.files.policy_file import SavedPolicy, is_policy_file, load_policy
+from leadtime.files.policy_file import SavedPolicy, is_policy_file, load_policy, load_scenario_policy
 from leadtime.files.solver_solution import read_answer, read_flows
 from leadtime.model.dynamics import check_first_order
 from leadtime.model.levels import Levels, level_table, periods_of
@@ -36,12 +36,14 @@ from leadtime.model.problem import Problem, Source
 from leadtime.model.stock_range import StockRange
 from leadtime.results.practical_rule import PracticalRule
 from leadtime.results.solution import Solution
+from leadtime.solving.general.problem import MDPProblem, MDPSource, is_general
 from leadtime.solving.grid import on_grid
 from leadtime.solving.level_search import LevelSearch
 from leadtime.solving.practical.finding import RuleFinder
 from leadtime.solving.solve import solver_for, solver_for_study
 from leadtime.solving.solver import Solver
 from leadtime.studies.following.verdict import Judgement, Sampling
+from leadtime.studies.mdp_policies import policy_on
 from leadtime.studies.saved_rules import as_saved, audit_of, problem_for, refitted, require_a_fit, rule_for
 from leadtime.tables.opening import Spelling
 from leadtime.tables.table import Table
@@ -66,7 +68,7 @@ _STORED = replace(QUICK, stored=True)
 
 def check(
     source: AnyModel,
-    answer: PathLike | OwnPolicyLike | SavedPolicy | Solution | PracticalRule,
+    answer: PathLike | OwnPolicyLike | SavedPolicy | Solution | PracticalRule | NamedPolicy,
     *,
     time_limit: TimeLimit = None,
     encoding: str | None = None,
@@ -81,8 +83,9 @@ def check(
     Args:
         source: A scenario, a problem or a general MDP.
         answer: A file with levels, a decision table, a value table, a saved policy or a solution of the exported LP.
-            For a scenario it may also be a function ``policy(period, state, allowed)`` that returns one of
-            ``allowed``, an agent with ``act(observation)``, a solution, or a policy from ``load_policy``.
+            It may also be a function ``policy(period, state, allowed)`` that returns one of ``allowed``, a solution, or
+            a policy from ``load_policy``. A scenario takes an agent with ``act(observation)`` too, and a general MDP a
+            function of the state alone, or a dict of states and actions.
         time_limit: Seconds, by default 300. What it cuts short is reported as unproven.
         encoding: The file's encoding, if it is not recognised.
         decimal: Its decimal mark, if that is ambiguous.
@@ -106,11 +109,13 @@ def check(
         (33.96, 0.0)
     """
     deadline, spelling, sampling = deadline_of(time_limit), Spelling(encoding, decimal), Sampling(paths, seed)
-    if isinstance(source, MDP | MDPFile):
-        if not isinstance(answer, str | os.PathLike):
-            raise InputError("policy: for a general MDP it must be a file, such as a table of states and actions")
+    if is_general(source):
+        if paths is not None:
+            raise InputError("paths: a policy for a general MDP is always evaluated exactly; see simulate")
         return _check_for_mdp(source, answer, spelling, deadline)
     problem = Problem.of(source)
+    if isinstance(answer, NamedPolicy):
+        raise InputError("policy: it is for a general MDP, not for a scenario")
     if isinstance(answer, Solution | PracticalRule):
         answer = as_saved(answer)
     if isinstance(answer, SavedPolicy):
@@ -118,7 +123,7 @@ def check(
     if not isinstance(answer, str | os.PathLike):
         return _check_own(problem, answer, sampling, deadline)
     if is_policy_file(answer):
-        return _check_saved(problem, load_policy(answer, problem.dynamics), answer, sampling, deadline)
+        return _check_saved(problem, load_scenario_policy(answer, problem.dynamics), answer, sampling, deadline)
     return _check_table(problem, answer, spelling, deadline)
 
 
@@ -220,8 +225,16 @@ def _check_rule(rule: PracticalRule, deadline: Deadline) -> Audit:
     return audit
 
 
-def _check_for_mdp(source: MDP | MDPFile, answer: PathLike, spelling: Spelling, deadline: Deadline) -> Audit:
-    mdp, side = program_of(source)
+def _check_for_mdp(source: MDPSource, answer: Any, spelling: Spelling, deadline: Deadline) -> Audit:
+    problem = MDPProblem.of(source).without_risk("check")
+    mdp, side = problem.mdp, problem.side
+    if not isinstance(answer, str | os.PathLike):
+        policy = policy_on(mdp, answer)
+        return audit_policy(prove(mdp, side, budget=deadline), policy)
+    if is_policy_file(answer):
+        saved = load_policy(answer)
+        with about(answer):
+            return _check_for_mdp(problem, saved, spelling, deadline)
     content = read_answer(answer, policy_in.COLUMNS, spelling)
     if isinstance(content, str):
         return audit_flow(prove(mdp, side, budget=deadline), read_flows(answer, content, mdp, spelling))

@@ -3,10 +3,9 @@
 from typing import Any
 
 from dp.graph import MAX_NODES, check_graph_size, transition_graph
-from dp.mdp import MDP
 from leadtime.files.export import AnyModel, exporting_solver, program_of
-from leadtime.files.mdp_file import MDPFile
 from leadtime.model.options import TimeLimit, deadline_of
+from leadtime.solving.general.problem import is_general
 from validation.proof import Proof, prove
 
 
@@ -36,7 +35,7 @@ def graph(source: AnyModel, time_limit: TimeLimit = None) -> Any:
 
 def _proof(source: AnyModel, time_limit: TimeLimit) -> Proof:
     """The optimum to draw. The size is checked before the solve, so that a refusal is quick."""
-    if isinstance(source, MDP | MDPFile):
+    if is_general(source):
         mdp, side = program_of(source)
         check_graph_size(mdp)
         return prove(mdp, side, method="dp", budget=deadline_of(time_limit))

@@ -10,13 +10,11 @@ from dp.arrays import Floats
 from dp.deadline import Deadline
 from dp.distribution import Distribution, RiskMeasure
 from dp.errors import InputError, OutOfTime, SolverFailure, TooLarge
-from dp.mdp import MDP
 from leadtime.engines.own_policy import OwnPolicy, OwnPolicyLike
 from leadtime.engines.policy import Decider
 from leadtime.engines.refitted import Refitted
 from leadtime.engines.stored.by_profit import RiskPolicy
 from leadtime.files.export import AnyModel
-from leadtime.files.mdp_file import MDPFile
 from leadtime.files.policy_file import SavedPolicy
 from leadtime.model.menu import Menu
 from leadtime.model.options import QUICK, Options, TimeLimit, deadline_of
@@ -24,7 +22,9 @@ from leadtime.model.problem import Problem
 from leadtime.results.practical_rule import PracticalRule
 from leadtime.results.solution import Solution
 from leadtime.scenario.constraints import SMALLEST_SHARE
-from leadtime.solving.general import MDPSolution, solve_mdp
+from leadtime.solving.general.problem import MDPProblem, MDPSource, is_general
+from leadtime.solving.general.solution import MDPSolution
+from leadtime.solving.general.solve import solve_mdp
 from leadtime.solving.risk import for_the_best_cvar, without_risk
 from leadtime.solving.solve import solver_for
 from leadtime.studies.following.follower import Follower
@@ -197,7 +197,7 @@ def risk(
     """
     _check_the_arguments(share, below, maximise, policy)
     question = _Question(float(share), None if below is None else float(below), seed, deadline_of(time_limit))
-    if isinstance(source, MDP | MDPFile | MDPSolution):
+    if is_general(source):
         if policy is not None:
             raise InputError("policy: for a general MDP, risk takes only the optimum or a result of solve_mdp")
         return _of_an_mdp(source, question, maximise is not None)
@@ -288,17 +288,17 @@ def _beside_the_best_mean(found: Risk, solution: Solution, question: _Question) 
     return replace(found, best_mean=best_mean, differences=tuple(differences_between(solution, usual)))
 
 
-def _of_an_mdp(source: MDP | MDPFile | MDPSolution, question: _Question, for_the_best: bool) -> Risk:
+def _of_an_mdp(source: MDPSource, question: _Question, for_the_best: bool) -> Risk:
     if isinstance(source, MDPSolution):
         if for_the_best:
             raise InputError("maximise: pass the MDP, or call solve_mdp with cvar_share")
         solution = source
     else:
-        mdp, constraints = (source, ()) if isinstance(source, MDP) else (source.mdp, source.constraints)
-        if mdp.repeats:
+        problem = MDPProblem.of(source)
+        if problem.mdp.repeats:
             raise InputError("horizon: risk is about the profit of a whole run, so it needs a finite one")
         share = question.share if for_the_best else None
-        solution = solve_mdp(mdp, constraints, cvar_share=share, time_limit=question.deadline)
+        solution = solve_mdp(problem, cvar_share=share, time_limit=question.deadline)
     proof = solution.proof
     if solution.with_risk is None:
         low, high = distributions_of(proof.mdp, proof.policy)

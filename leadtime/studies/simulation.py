@@ -13,6 +13,7 @@ import numpy as np
 from dp.arrays import Floats, Ints
 from dp.deadline import Deadline
 from dp.errors import InputError, TooLarge
+from dp.named_policy import NamedPolicy
 from leadtime.engines.card import CardPolicy
 from leadtime.engines.fluid.policy import ProtectionPolicy
 from leadtime.engines.fluid.rules import rules_of_card
@@ -30,23 +31,24 @@ from leadtime.model.stock_range import StockRange
 from leadtime.results.practical_rule import PracticalRule
 from leadtime.results.solution import Solution
 from leadtime.scenario.schema import Scenario
+from leadtime.solving.general.problem import MDPSource, is_general
 from leadtime.solving.practical.finding import RuleFinder
 from leadtime.solving.solve import solve, solver_for_study
+from leadtime.studies.mdp_simulation import Sample, simulate_mdp
 from leadtime.studies.run_length import cycle_weights, is_short, is_slow
 from leadtime.studies.saved_rules import is_as_saved, problem_as_saved, problem_for, refitted, require_a_fit, rule_for
 from leadtime.studies.shop import ChangedShop, Shop
-from validation.intervals import Estimate, estimate_mean, estimate_rate
+from validation.intervals import MAX_STEPS, Estimate, estimate_mean, estimate_rate, mean_of_lowest, quantiles_of
 from validation.tabular import Record, Rows, Tabular, record_of
 
 Policy = Solution | PracticalRule | SavedPolicy | OwnPolicyLike
 
 Arguments = ParamSpec("Arguments")
 
+_OTHER_POLICIES = (SavedPolicy, NamedPolicy, Mapping)
 PRACTICAL_RULE = "practical rule"
 MAX_PATHS = 2_000_000
-MAX_STEPS = 2_000_000_000
 _FEWEST_PATHS = 200
-_QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 
 SAMPLED_PATHS = 2_000
 _DRAWN_BLOCKS = 100
@@ -73,14 +75,12 @@ class Performance(Tabular):
     @property
     def quantiles(self) -> dict[str, float]:
         """The profit that 5%, 25%, 50%, 75% and 95% of the runs did not exceed."""
-        found = np.quantile(self.profits, _QUANTILES, method="inverted_cdf")
-        return {f"{share:.0%}": float(profit) for share, profit in zip(_QUANTILES, found, strict=True)}
+        return quantiles_of(self.profits)
 
     @property
     def worst_5_percent(self) -> float:
-        """The mean profit of the worst 5% of the runs. The run on the edge counts in part."""
-        weights = np.clip(0.05 * len(self.profits) - np.arange(len(self.profits)), 0, 1)
-        return float(np.average(np.sort(self.profits), weights=weights))
+        """The mean profit of the worst 5% of the runs."""
+        return mean_of_lowest(self.profits, 0.05)
 
     def to_dict(self) -> dict[str, Any]:
         fields = {key: value for key, value in asdict(self).items() if key != "profits"}
@@ -149,12 +149,12 @@ class DrawnDemand:
         return [(arrived[kind == at], self._orders[at]) for at in np.flatnonzero(np.bincount(kind))]
 
 
-def _policy_may_come_second(function: Callable[Arguments, Rows[Performance]]) -> Callable[Arguments, Rows[Performance]]:
+def _policy_may_come_second(function: Callable[Arguments, Rows[Any]]) -> Callable[Arguments, Rows[Any]]:
     """Lets ``simulate(scenario, policy)`` read as ``check(scenario, policy)`` does, though ``paths`` has that place."""
 
     @functools.wraps(function)
-    def with_the_policy_named(*arguments: Any, **keywords: Any) -> Rows[Performance]:
-        if len(arguments) > 1 and (is_own_policy(arguments[1]) or isinstance(arguments[1], SavedPolicy)):
+    def with_the_policy_named(*arguments: Any, **keywords: Any) -> Rows[Any]:
+        if len(arguments) > 1 and (is_own_policy(arguments[1]) or isinstance(arguments[1], _OTHER_POLICIES)):
             source, keywords["policy"], *others = arguments
             arguments = (source, *others)
         return function(*arguments, **keywords)
@@ -164,14 +164,16 @@ def _policy_may_come_second(function: Callable[Arguments, Rows[Performance]]) ->
 
 @_policy_may_come_second
 def simulate(
-    solutions: Source | SavedPolicy | Mapping[str, Policy],
+    solutions: Source | SavedPolicy | Mapping[str, Any] | MDPSource,
     paths: int = 10_000,
     seed: int = 0,
     confidence: float = 0.95,
     budget: Deadline | None = None,
     *,
-    policy: OwnPolicyLike | SavedPolicy | None = None,
-) -> Rows[Performance]:
+    policy: OwnPolicyLike | SavedPolicy | NamedPolicy | None = None,
+    measures: Mapping[str, Callable[..., float]] | None = None,
+    steps: int | None = None,
+) -> Rows[Any]:
     """Runs each policy on the same random orders, drawn from the first one's scenario, under its own dynamics.
 
     What Pyomo edits add to the profit is stated in expected totals, so every run is charged its expected amount.
@@ -184,10 +186,12 @@ def simulate(
         confidence: The probability that an interval covers the true mean.
         budget: The time left, and where progress goes.
         policy: A function, an agent or a saved policy, to run in the scenario in place of its optimum.
+        measures: For a general MDP, functions of ``(state, action)`` to estimate as well, by name.
+        steps: For a general MDP's average, the steps of each path; by default 2,000.
 
     Returns:
         A row for each policy: its profit, fill rates and leftover with intervals, and the profit's ``quantiles`` and
-        ``worst_5_percent``.
+        ``worst_5_percent``. A general MDP's rows have ``measures`` in place of the fill rates and leftover.
 
     Raises:
         InputError: An argument is wrong, or the model is past a size limit.
@@ -200,9 +204,16 @@ def simulate(
         True
     """
     check_confidence(confidence)
-    named = _by_name(solutions, policy, budget or Deadline())
     if not 2 <= paths <= MAX_PATHS or seed < 0:
         raise InputError(f"paths must be from 2 to {MAX_PATHS:,}, and seed from 0 up")
+    if any(map(is_general, solutions.values() if isinstance(solutions, Mapping) else [solutions])):
+        sample = Sample(paths, seed, confidence, steps, budget or Deadline())
+        return simulate_mdp(solutions, policy, measures or {}, sample)
+    if measures is not None or steps is not None:
+        raise InputError("measures and steps: these are for a general MDP, not for a scenario")
+    if isinstance(solutions, NamedPolicy) or isinstance(policy, NamedPolicy):
+        raise InputError("policy: it is for a general MDP, so run it in one, as in simulate(mdp, policy)")
+    named = _by_name(cast(Any, solutions), policy, budget or Deadline())
     runs = _own_runs(named, paths, seed) or _shop_runs(named, paths, seed, budget or Deadline())
     for solution in named.values():
         if remark := getattr(solution.plan, "remark", ""):

@@ -1,6 +1,6 @@
 """Profit against one measure, and against the first order."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from dp.deadline import LEAST_SECONDS, Deadline
-from dp.errors import InputError, OutOfTime
+from dp.errors import InputError, OutOfTime, require_choice, suggestion
+from dp.parts import name_of
 from leadtime.engines.table import refusal
 from leadtime.model.first_come import is_helped_by_delivering
 from leadtime.model.goal import Goal, Term
@@ -18,14 +19,16 @@ from leadtime.model.stock_range import StockRange
 from leadtime.results.advising import require_a_cycle
 from leadtime.results.solution import Solution
 from leadtime.scenario.constraints import MEASURES, RISK_MEASURES, Constraint, MeasureTraits
+from leadtime.solving.general.problem import MDPProblem, MDPSource, is_general, measure_of
 from leadtime.solving.grid import on_grid
 from leadtime.solving.solve import quick_like, solver_for
 from leadtime.solving.solver import Solver
-from lpmodels.frontier import Point, trace_frontier
+from lpmodels.frontier import Curve, Point, trace_frontier
 from lpmodels.highs import SolverFailure
 from lpmodels.side import Constraint as Row
 from lpmodels.side import Infeasible, Side
 from validation.certificate import Certificate
+from validation.proof import prove
 from validation.tabular import Record, Tabular, record_of
 
 _ORDERS_TRIED = 6  # on each side of the optimum, under constraints
@@ -57,6 +60,7 @@ class Frontier(Tabular):
     proven: bool  # every point and every straight piece has a passing certificate
     verdict: str = ""
     is_complete: bool = True  # if not, the profit between two breakpoints may be off the straight line
+    objective: str = "Expected profit"  # what each breakpoint's `profit` holds: for a general MDP it may be a cost
 
     def to_records(self) -> list[Record]:
         """A row for each breakpoint."""
@@ -67,8 +71,8 @@ class Frontier(Tabular):
 
 
 def frontier(
-    scenario: Source,
-    measure: str,
+    scenario: Source | MDPSource,
+    measure: str | Callable[..., float],
     customer: str | None = None,
     bound: str | None = None,
     *,
@@ -82,8 +86,10 @@ def frontier(
     The scenario's constraints hold throughout, except those on the same measure.
 
     Args:
-        scenario: A scenario; or a problem, a solution or an edited Pyomo model, whose changes are kept.
-        measure: Such as "fill_rate" or "leftover".
+        scenario: A scenario or a general MDP; or a problem, a solution or an edited Pyomo model, whose changes are
+            kept.
+        measure: Such as "fill_rate" or "leftover". For a general MDP, a function as ``mdp_constraint`` takes it, or
+            the name of a constraint.
         customer: Restricts the measure to one class.
         bound: "min" or "max"; by default a minimum for rates of service, and else a maximum.
         cycle: Restricts the measure to one cycle, counted from 1.
@@ -107,6 +113,14 @@ def frontier(
         >>> round(freest.profit, 2), round(fullest.value, 6), curve.proven
         (319.8, 1.0, True)
     """
+    if is_general(scenario):
+        if customer in ("min", "max") and bound is None:  # it has no classes, so that is meant as the bound
+            customer, bound = None, customer
+        if (customer, cycle, level, share) != (None, None, None, None):
+            raise InputError("customer, cycle, level and share: these are for a scenario, not for a general MDP")
+        return _of_an_mdp(MDPProblem.of(scenario).without_risk("frontier"), measure, bound, deadline_of(time_limit))
+    if not isinstance(measure, str):
+        raise InputError('measure: for a scenario, expected a name such as "fill_rate"')
     problem, deadline, measure = Problem.of(scenario), deadline_of(time_limit), measure.strip().lower()
     problem.require_profit("frontier")
     if measure in RISK_MEASURES or level is not None or share is not None:
@@ -136,8 +150,7 @@ def frontier(
 def _traced(problem: Problem, term: Term, bound: str, subject: str, deadline: Deadline) -> Frontier:
     """For a measure that is linear in the flows."""
     goal, sign = problem.goal.with_term(term), 1.0 if bound == "min" else -1.0
-    if goal.side.variables.integer.any():
-        raise InputError("frontier: with integer variables profit is not concave in a bound; sweep the bound instead")
+    _require_no_integers(goal.side)
     traced = replace(problem, scenario=problem.scenario.replace(constraints=()), edits=goal)
     stock = StockRange.first(traced)
     solver = Solver(traced, QUICK, deadline, stock.at_least(problem.scenario, StockRange.first(problem).limits))
@@ -155,7 +168,54 @@ def _traced(problem: Problem, term: Term, bound: str, subject: str, deadline: De
         return Point(sign * float(answer.columns[goal.column(term)]), goal.value(answer.columns, answer.point))
 
     curve = trace_frontier(best, _unit_of(term, problem), deadline)
-    points = _breakpoints(curve.points, sign, problem)
+    return _judged(
+        subject, bound, _breakpoints(curve.points, sign, problem.continuous_time.profit), curve, certificates
+    )
+
+
+def _of_an_mdp(
+    problem: MDPProblem, measure: str | Callable[..., float], bound: str | None, deadline: Deadline
+) -> Frontier:
+    """The problem's rows hold throughout, except those on this very measure. A bound of theirs says which way to go."""
+    mdp, side = problem.mdp, problem.side
+    if isinstance(measure, str):
+        if measure not in side.names or side.on_variables[[side.names.index(measure)]].count_nonzero():
+            others = suggestion(measure, side.names) if side.names else "it has none"
+            raise InputError(f"measure: give a function of (state, action), or a constraint's name; {others}")
+        subject, amounts = measure, side.on_pairs[[side.names.index(measure)]].toarray()[0]
+    else:
+        subject, amounts = name_of(measure, "measure"), measure_of(mdp, measure, "measure")
+    own = side.rows_on(amounts)
+    bound = bound or ("min" if own and np.isinf(side.upper[own]).all() else "max")
+    require_choice("bound", bound, ("min", "max"))
+    side, sign = side.rows([row for row in range(len(side.names)) if row not in own]), 1.0 if bound == "min" else -1.0
+    _require_no_integers(side)
+    certificates: list[Certificate] = []
+
+    def best(weight: float, price: float) -> Point:
+        tilted = replace(side, variables=replace(side.variables, gain=weight * side.variables.gain))
+        reward = weight * mdp.reward + sign * price * amounts
+        proof = prove(mdp, tilted, method="dp", reward=reward, budget=deadline.at_least(LEAST_SECONDS))
+        if proof.traps is not None and proof.traps.include_a_start:
+            raise InputError("frontier: from the start, the total has no end")
+        certificates.append(proof.certificate)
+        from_variables = 0.0 if proof.point is None else float(side.variables.gain @ proof.point)
+        return Point(sign * float(amounts @ proof.flow), float(mdp.reward @ proof.flow) + from_variables)
+
+    curve = trace_frontier(best, float(np.abs(amounts).max()), deadline)
+    found = _judged(subject, bound, _breakpoints(curve.points, sign, lambda gain: mdp.sign * gain), curve, certificates)
+    kind = "Average" if mdp.criterion == "average" else "Expected"
+    return replace(found, objective=f"{kind} {'cost' if mdp.minimise else 'reward'}")
+
+
+def _require_no_integers(side: Side) -> None:
+    if side.variables.integer.any():
+        raise InputError("frontier: with integer variables profit is not concave in a bound; sweep the bound instead")
+
+
+def _judged(
+    subject: str, bound: str, points: list[Breakpoint], curve: Curve, certificates: list[Certificate]
+) -> Frontier:
     is_proven = curve.finished and all(certificate.ok for certificate in certificates)
     return Frontier(subject, bound, points, is_proven, _verdict(certificates, curve.finished), curve.finished)
 
@@ -202,12 +262,13 @@ def _against_risk(problem: Problem, term: Term, deadline: Deadline) -> Frontier:
     verdict = _verdict(certificates, is_finished).replace(_EACH_PIECE, "each point has a certificate")
     is_proven = is_finished and all(certificate.ok for certificate in certificates)
     bound = "min" if sign > 0 else "max"
-    return Frontier(str(term.risk), bound, _breakpoints(points, 1.0, problem), is_proven, verdict, is_complete=False)
+    breakpoints = _breakpoints(points, 1.0, problem.continuous_time.profit)
+    return Frontier(str(term.risk), bound, breakpoints, is_proven, verdict, is_complete=False)
 
 
-def _breakpoints(points: Sequence[Point], sign: float, problem: Problem) -> list[Breakpoint]:
+def _breakpoints(points: Sequence[Point], sign: float, as_reported: Callable[[float], float]) -> list[Breakpoint]:
     values = [sign * point.measure + 0.0 for point in points]
-    profits = [problem.continuous_time.profit(point.objective) for point in points]
+    profits = [as_reported(point.objective) for point in points]
     runs, rises = np.diff(values).tolist(), np.diff(profits).tolist()
     slopes = [None, *(rise / run if run else None for rise, run in zip(rises, runs, strict=True))]
     return [Breakpoint(*row) for row in zip(values, profits, slopes, strict=True)]

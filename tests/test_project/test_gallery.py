@@ -90,3 +90,36 @@ def test_the_emergency_supplier():
     assert round(cost(0, 4), 3) == 99.965
     assert solution.fill_rates["buyers"] == pytest.approx(1)
     assert leadtime.simulate(solution, paths=200)[0].fill_rates["buyers"].mean == 1
+
+
+def test_the_make_to_stock_queue():
+    entry = runpy.run_path(str(GALLERY / "make_to_stock.py"))
+    stock, values = np.arange(61), np.zeros(61)
+    for _ in range(20_000):  # Ha's own equation, in which each event has its own decision
+        made, sold = np.append(values[1:], np.inf), np.append(np.inf, values[:-1])
+        dear, cheap = np.where(stock > 0, sold, 200 + values), np.minimum(sold, 30 + values)
+        later = (0.5 * stock + 1.0 * np.minimum(made, values) + 0.5 * dear + 0.6 * cheap) / 2.1
+        cost, values = 2.1 * later[0], later - later[0]
+    base_stock, level = int(np.argmax(made >= values)), int(np.argmax(sold < 30 + values))
+    found = entry["rationing"]()
+    assert found.certificate.ok
+    assert (found.objective, found.optimum.objective) == pytest.approx((cost, cost), abs=1e-8)
+    assert [found.decide(units)[0] for units in (base_stock - 1, base_stock)] == ["make", "idle"]
+    assert (round(cost, 3), base_stock, level, found.threshold) == (8.698, 17, 5, 5)
+
+
+def test_dual_sourcing():
+    solution = leadtime.solve_mdp(runpy.run_path(str(GALLERY / "dual_sourcing.py"))["MDP"])
+    # Wider than the example, with a backlog allowed, and with the two orders chosen one after the other.
+    lowest, highest, most = -12, 30, 12
+    stock, due, demand = np.ogrid[lowest : highest + 1, : most + 1, :5]
+    left, values = stock - demand, np.zeros((highest - lowest + 1, most + 1))
+    closing = np.maximum(5 * left, -495 * left).mean(axis=2)
+    for _ in range(600):
+        regular = values[np.clip(left + due, lowest, highest) - lowest].mean(axis=2).min(axis=2)
+        rushed_to = 20 * stock[:, :, 0] + closing + regular
+        later = np.minimum.accumulate(rushed_to[::-1])[::-1] - 20 * stock[:, :, 0]
+        cost, values = (later - values)[-lowest, 0], (values + later - later[-lowest, 0]) / 2
+    assert solution.certificate.ok
+    assert solution.objective == pytest.approx(cost, abs=1e-8)
+    assert round(cost, 3) == 23.071

@@ -177,7 +177,7 @@ class StoredEngine(MDPEngine):
 
     def within_levels(self, lowest: Ints, highest: Ints, deadline: Deadline, to_beat: float) -> LevelBound:
         value, policy = self.best_between(lowest, highest)
-        return LevelBound(value, lowest if policy is None or lowest is highest else nearest_levels(self.rule, policy))
+        return LevelBound(value, lowest if policy is None or lowest is highest else self.rule.nearest_levels(policy))
 
     def solved_policy(self, policy: Floats, flow: Floats) -> TablePolicy:
         return TablePolicy(self.model, policy, flow)
@@ -228,15 +228,6 @@ def threshold_rule(model: InventoryModel) -> ThresholdRule:
                 parts.append((local + model.mdp.pair_starts[stage], delivers[pairs], group[pairs], slot, left[pairs]))
     pair, is_trigger, groups, slots, scores = (np.concatenate(column) for column in zip(*parts, strict=True))
     return ThresholdRule(pair, is_trigger, groups, slots, scores, (len(waiting), model.periods), model.mdp.n_pairs)
-
-
-def nearest_levels(rule: ThresholdRule, policy: Floats) -> Ints:
-    """Per class and period, the level that disagrees with the fewest of the policy's decisions."""
-    size = (*rule.shape, rule.never + 1)
-    cell = np.ravel_multi_index((rule.group, rule.slot, rule.score + 1), size)
-    votes = np.bincount(cell, policy[rule.pair] * (1 - 2.0 * rule.is_trigger), int(np.prod(size)))
-    levels: Ints = np.cumsum(votes.reshape(size), axis=2).argmax(axis=2)
-    return levels
 
 
 def _decisions(scenario: Scenario) -> int:

@@ -1,4 +1,4 @@
-"""Any finite MDP, solved with the same certificate."""
+"""The solution of a general MDP, and its text."""
 
 import math
 from collections.abc import Callable, Hashable, Sequence
@@ -12,73 +12,22 @@ import numpy as np
 
 from dp.arrays import Floats, Ints
 from dp.chain import Chain
-from dp.deadline import Deadline
-from dp.distribution import RiskMeasure
 from dp.errors import InputError
 from dp.evaluation import evaluate
-from dp.mdp import MDP, check_size
-from dp.profit_so_far import with_profit_so_far
-from dp.stages import numbers
+from dp.named_policy import Decisions, NamedPolicy, decisions_of
 from leadtime.engines.shadow_prices import ConstraintResult, constraint_results
-from leadtime.model.goal import Term
-from leadtime.model.options import TimeLimit, deadline_of
 from leadtime.results.page import Page
 from leadtime.results.wording import LISTED, constraint_rows, fraction, fraction_text, verdict
-from leadtime.scenario.constraints import Constraint as RiskLimit
-from leadtime.scenario.constraints import naming_risk
-from lpmodels.side import Constraint, Side
-from lpmodels.tails import RiskProgram
+from leadtime.solving.general.problem import MDPProblem, measure_of
 from validation.certificate import Certificate
-from validation.exact import as_written, check_exact_size, verify_exactly
-from validation.proof import Method, Proof, prove, with_kinks
-from validation.risk import RiskProof, prove_with_risk
+from validation.proof import Proof
+from validation.risk import RiskProof
 from validation.tabular import Record, Tabular
 from validation.traps import Traps
 
-STAY = "stay for good"
-
-
-def mdp_constraint(mdp: MDP, values: Any, op: str, bound: float, name: str = "constraint") -> Constraint:
-    """Bounds an expected (discounted) total, or a long-run average.
-
-    Args:
-        mdp: The MDP.
-        values: What each state and action adds, shaped [S][A] or [T][S][A]; or a figure for each pair of a period.
-        op: "<=", ">=" or "==".
-        bound: The right side.
-        name: What results call it.
-
-    Returns:
-        A constraint for ``solve_mdp``.
-
-    Raises:
-        InputError: The shape or the operator is wrong.
-    """
-    if op not in ("<=", ">=", "==", "="):
-        raise InputError(f"{name}.op: {op!r} is not one of <=, >=, ==")
-    if isinstance(bound, bool) or not isinstance(bound, int | float) or not abs(bound) < 1e150:
-        raise InputError(f"{name}.bound: {bound!r} is not a finite number")
-    check_size(mdp.n_pairs, mdp.n_entries)
-    stages = mdp.stages if mdp.repeats else mdp.stages[:-1]
-    table, per_pair = numbers(values, f"{name}.values"), np.zeros(mdp.n_pairs)
-    if table.ndim == 1 and all(stage.n_pairs == len(table) for stage in stages):
-        per_pair[: len(stages) * len(table)] = np.tile(table, len(stages))
-    else:
-        shape = stages[0].n_states, max(len(stage.actions) for stage in stages)
-        if table.shape not in (shape, (len(stages), *shape)):
-            raise InputError(f"{name}.values: shape {table.shape} is not that of the rewards, {shape}")
-        table = np.broadcast_to(table, (len(stages), *shape))
-        for index, stage in enumerate(stages):
-            pairs = mdp.pairs_of(index)
-            per_pair[pairs] = table[index, mdp.state_of_pair[pairs] - mdp.state_starts[index], stage.action]
-    if not np.isfinite(per_pair).all():
-        where = mdp.describe_state(int(mdp.state_of_pair[np.argmin(np.isfinite(per_pair))]))
-        raise InputError(f"{name}.values: {where}: an allowed action needs a finite number")
-    return Constraint(name, per_pair, -np.inf if op == "<=" else bound, np.inf if op == ">=" else bound)
-
 
 @dataclass(frozen=True, eq=False, repr=False)
-class MDPSolution(Tabular):
+class MDPSolution(Tabular, NamedPolicy):
     """The result of ``solve_mdp``.
 
     Figures are in the MDP's own sense. Under constraints, ``values`` are those of the returned policy.
@@ -96,6 +45,10 @@ class MDPSolution(Tabular):
     exact_values: list[Fraction] | None = None
     traps: Traps | None = None
     with_risk: RiskProof | None = None
+    _problem: MDPProblem | None = None  # as it was asked, with any traps and without the profit so far
+
+    def _as_mdp_problem(self) -> MDPProblem:
+        return self._problem or MDPProblem(self.proof.mdp, self.proof.side, self.with_risk is not None)
 
     @property
     def certificate(self) -> Certificate:
@@ -130,7 +83,18 @@ class MDPSolution(Tabular):
         mdp = self.proof.mdp
         if mdp.criterion != "average" or self._drawn:
             return None
-        return mdp.sign * Chain(mdp, self.proof.policy).gain_and_bias(mdp.reward)[1] + 0.0
+        per_step = Chain(mdp, self.proof.policy).gain_and_bias(mdp.reward)[1]
+        return mdp.sign * (mdp.step_time or 1.0) * per_step + 0.0
+
+    def expected(self, measure: Callable[..., float]) -> float:
+        """What a function of ``(state, action)`` comes to under this policy, counted as a constraint would be."""
+        if self.with_risk is not None:
+            raise InputError("expected: under a limit on risk, state the measure as a constraint with a loose bound")
+        mdp, amounts = self.proof.mdp, measure_of(self.proof.mdp, measure, "measure")
+        if mdp.criterion == "total":  # the flows leave out the loop in which the policy rests
+            starts = mdp.start > 0
+            return float(mdp.start[starts] @ Chain(replace(mdp, goal=None), self.proof.policy).total(amounts)[starts])
+        return float(amounts @ self.proof.flow)
 
     @property
     def states(self) -> list[Hashable]:
@@ -172,19 +136,25 @@ class MDPSolution(Tabular):
 
         With risk, there is an entry for each state with each profit so far. ``states_in`` names those.
         """
-        mdp, index = self.proof.mdp, self._stage(period)
+        decisions = self._all_decisions[self._stage(period)]
+        taken = map(decisions.chances_of, range(len(decisions.states)))
+        return [next(iter(actions)) if len(actions) == 1 else actions for actions in taken]
+
+    @cached_property
+    def _all_decisions(self) -> list[Decisions]:
         if self._drawn:
             raise InputError(
                 "policy: no stationary policy attains this optimum; draw one from the mixture at the start"
             )
-        taken: list[dict[Hashable, float]] = [{} for _ in range(mdp.stages[index].n_states)]
-        for state, action, chance in mdp.taken(self.proof.policy, index):
-            taken[state][action] = chance
-        if not self.proof.is_stationary:
-            for actions in taken:
-                if (rest := 1 - sum(actions.values())) > 1e-12:
-                    actions[STAY] = rest
-        return [next(iter(actions)) if len(actions) == 1 else actions for actions in taken]
+        return decisions_of(self.proof.mdp, self.proof.policy)
+
+    @property
+    def _decisions(self) -> Sequence[Decisions]:
+        return self._all_decisions[: len(self.proof.mdp.periods)]
+
+    @property
+    def _repeats(self) -> bool:
+        return self.proof.mdp.repeats
 
     @property
     def constraints(self) -> tuple[ConstraintResult, ...]:
@@ -232,6 +202,8 @@ class MDPSolution(Tabular):
         """The solution on one screen."""
         mdp, values = self.proof.mdp, self.values
         facts = {"Objective": f"{self.objective:.9g}"} if with_objective else {}
+        if with_objective and mdp.step_time is not None and mdp.criterion == "average":
+            facts["Objective"] += " per unit of time"
         if with_objective and self.exact_objective is not None:
             facts["Exactly"] = fraction(self.exact_objective)
         page = Page().facts(facts | {"Method": self.proof.method})
@@ -245,7 +217,8 @@ class MDPSolution(Tabular):
         for number, (weight, policy) in enumerate(self.mixture, start=1):
             columns[f"policy {number} ({weight:.2%})"] = list(map(str, policy[shown]))
         if not self._drawn:
-            columns["action" if mdp.repeats else "first action"] = list(map(_action_text, self.policy()[shown]))
+            taken = map(self._all_decisions[0].chances_of, range(len(columns["state"])))
+            columns["action" if mdp.repeats else "first action"] = list(map(_action_text, taken))
         page.table(list(columns), map(list, zip(*columns.values(), strict=True)))
         if len(values) > 2 * LISTED:
             page.say(f"{len(values) - 2 * LISTED:,} more states are not shown.")
@@ -281,105 +254,7 @@ class MDPSolution(Tabular):
         return [self.certificate.verdict]
 
 
-def _action_text(action: Hashable | dict[Hashable, float]) -> str:
-    return ", ".join(f"{a} ({p:.2%})" for a, p in action.items()) if isinstance(action, dict) else str(action)
-
-
-def solve_mdp(
-    mdp: MDP,
-    constraints: Sequence[Constraint | RiskLimit] = (),
-    method: Method = "both",
-    *,
-    deterministic: bool = False,
-    exact: bool = False,
-    time_limit: TimeLimit = None,
-    cvar_share: float | None = None,
-) -> MDPSolution:
-    """Solves any finite MDP, and proves the answer.
-
-    Args:
-        mdp: The MDP.
-        constraints: From ``mdp_constraint`` or ``load_mdp``; or a Constraint on ``profit_below`` or ``cvar``.
-        method: "both" checks dynamic programming against the LP; "dp" or "lp" uses one.
-        deterministic: Whether to forbid drawing lots under constraints, which takes a MILP.
-        exact: Whether to add a proof in rational arithmetic.
-        time_limit: Seconds, by default 300. What it cuts short is reported as unproven.
-        cvar_share: Makes the objective the mean of this share of the worst runs.
-
-    Returns:
-        The values, the policy and the certificate.
-
-    Raises:
-        InputError: An argument is wrong, or the model is past a size limit.
-        Infeasible: No policy meets the constraints.
-        SolverFailure: No answer was found.
-
-    Example:
-        A machine wears half the time. Running it worn costs 3 a step, and a repair costs 6.
-
-        >>> import dp, leadtime
-        >>> rows = [("new", "run", "new", 0.5, 0), ("new", "run", "worn", 0.5, 0)]
-        >>> rows += [("worn", "run", "worn", 1, 3), ("worn", "repair", "new", 1, 6)]
-        >>> solution = leadtime.solve_mdp(dp.from_transitions(rows, criterion="average", sense="min"))
-        >>> solution.policy(), round(solution.objective, 6)
-        (['run', 'repair'], 2.0)
-    """
-    rows = [each for each in constraints if isinstance(each, Constraint)]
-    if cvar_share is not None or len(rows) < len(constraints):
-        if exact or deterministic:
-            raise InputError("exact and deterministic: not available together with a limit on risk")
-        return _with_risk(mdp, constraints, cvar_share, method, deadline_of(time_limit))
-    if exact and deterministic and constraints:
-        raise InputError("exact: not available for a deterministic policy under constraints")
-    if exact and constraints and mdp.criterion == "total":
-        raise InputError("exact: not available under constraints on a total")
-    if exact:
-        check_exact_size(mdp)
-    deadline, side = deadline_of(time_limit), Side.of(rows, mdp.n_pairs)
-    proof = with_kinks(prove(mdp, side, method=method, deterministic=deterministic, budget=deadline), deadline)
-    traps = proof.traps
-    if traps is not None:
-        proof, mdp = proof.without_traps, traps.rest
-    if not exact:
-        return MDPSolution(proof, traps=traps)
-    result = verify_exactly(as_written(mdp, proof.side), proof.policy, proof.objective, proof.certificate, deadline)
-    policy = proof.policy if result.choice is None else mdp.policy_of(result.choice)
-    proof = replace(proof, policy=policy, certificate=result.certificate)
-    objective = None if traps is not None and traps.include_a_start else result.objective
-    return MDPSolution(proof, objective, result.values, traps)
-
-
-def _with_risk(
-    mdp: MDP,
-    constraints: Sequence[Constraint | RiskLimit],
-    cvar_share: float | None,
-    method: Method,
-    deadline: Deadline,
-) -> MDPSolution:
-    """Each limit on risk has a column of its own, and so has the objective. Costs count as negative profits."""
-    rows, measures, in_rows = [], [], []
-    for row, each in enumerate(constraints):
-        if isinstance(each, RiskLimit):
-            measures.append(_risk_measure_of(each))
-            in_rows.append(row)
-            ends = -np.inf if each.min is None else each.min, np.inf if each.max is None else each.max
-            rows.append(Constraint(each.name, np.zeros(mdp.n_pairs), *ends))
-        elif isinstance(each, Constraint):
-            rows.append(each)
-        else:
-            raise InputError(f"constraints[{row + 1}]: expected one from mdp_constraint, or a Constraint on risk")
-    if cvar_share is not None:
-        measures.append(_risk_measure_of(naming_risk("cvar", share=cvar_share)))
-    gain, on_rows = 1.0 * (np.arange(len(measures)) == len(in_rows)), np.zeros((len(rows), len(measures)))
-    on_rows[in_rows, np.arange(len(in_rows))] = 1.0
-    reward = mdp.reward if cvar_share is None else np.zeros(mdp.n_pairs)
-    program = RiskProgram(reward, Side.of(rows, mdp.n_pairs), measures, gain, on_rows)
-    with deadline.enforced():
-        found = prove_with_risk(program, with_profit_so_far(mdp), method, deadline)
-    return MDPSolution(found.proof, with_risk=found)
-
-
-def _risk_measure_of(limit: RiskLimit) -> RiskMeasure:
-    if (measure := Term.of(limit).risk) is None:
-        raise InputError(f"constraints: {limit.measure} is for scenarios; a general MDP takes mdp_constraint")
-    return measure
+def _action_text(chances: dict[Hashable, float]) -> str:
+    if len(chances) == 1:
+        return str(next(iter(chances)))
+    return ", ".join(f"{action} ({chance:.2%})" for action, chance in chances.items())

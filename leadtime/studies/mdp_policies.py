@@ -1,0 +1,46 @@
+"""Puts anyone's policy on a general MDP, for ``check`` and ``simulate``."""
+
+import inspect
+from collections.abc import Callable, Hashable, Mapping
+from functools import partial
+from typing import Any
+
+from dp.arrays import Floats
+from dp.errors import InputError
+from dp.mdp import MDP
+from dp.named_policy import NamedPolicy, policy_by_asking
+from dp.user_functions import may_start_with_a_period, takes
+from leadtime.solving.general.solution import MDPSolution
+
+
+def policy_on(mdp: MDP, given: Any) -> Floats:
+    """The probability of each pair's action. Another MDP's solution is matched by its states' and actions' names."""
+    if isinstance(given, MDPSolution) and given.with_risk is not None:
+        raise InputError("policy: under a limit on risk it decides by the profit so far too; see leadtime.risk")
+    if isinstance(given, MDPSolution) and given.proof.mdp is mdp and not given.mixture:
+        return given.proof.policy
+    return policy_by_asking(mdp, _asking(given))
+
+
+def _asking(given: Any) -> Callable[[int, Hashable, list[Hashable]], Any]:
+    if isinstance(given, NamedPolicy):
+        return lambda period, state, allowed: given.chances(state, period)
+    if isinstance(given, Mapping):
+        return partial(_looked_up, given)
+    if callable(given) and not inspect.isclass(given):
+        function: Callable[..., Any] = given
+        if takes(given, 3) and (not takes(given, 1) or may_start_with_a_period(given)):
+            return function
+        if takes(given, 1):
+            return lambda period, state, allowed: function(state)
+    raise InputError(
+        "policy: for a general MDP, expected a function of (state) or of (period, state, allowed), a dict of states "
+        f"and actions, or a policy that was solved or saved for an MDP; not {type(given).__name__}"
+    )
+
+
+def _looked_up(actions: Mapping[Hashable, Any], period: int, state: Hashable, allowed: list[Hashable]) -> Any:
+    try:
+        return actions[state]
+    except KeyError:
+        raise InputError("the policy gets there, but has no action for it") from None
