@@ -1,6 +1,7 @@
 """Exact evaluation of a policy: values backward, occupancy forward."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
@@ -123,6 +124,14 @@ def occupancy(mdp: MDP, policy: Floats, source: Floats | None = None) -> Floats:
     if fixed is None:
         return policy * _factorised(state_links(mdp, policy).T, entering)[mdp.state_of_pair]
     return sweep(1.0, fixed)[0]
+
+
+def total_of(mdp: MDP, policy: Floats, flow: Floats, amounts: Floats) -> float:
+    """What amounts per pair come to under a policy with this flow; infinite if they count where a total rests."""
+    if mdp.criterion != "total":
+        return float(amounts @ flow)
+    starts = mdp.start > 0
+    return float(mdp.start[starts] @ Chain(replace(mdp, goal=None), policy).total(amounts)[starts])
 
 
 def _without_transients(mdp: MDP, policy: Floats, flow: Floats) -> Floats:

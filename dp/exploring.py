@@ -18,9 +18,10 @@ from dp.errors import InputError, TooLarge
 from dp.growth import require_a_small_state, what_grows
 from dp.mdp import MAX_ENTRIES, MAX_PAIRS, Outcomes
 from dp.parts import parts_of
+from dp.user_functions import is_one_number
 
 MAX_STATES, MAX_STATES_BY_ARRAYS = 1_000_000, 2_000_000  # unless the user says otherwise
-MAX_ROUNDS = 20_000  # of the search by arrays, which gains nothing on a long thin chain of states
+MAX_ROUNDS = 20_000  # of the search by arrays, where each step away from the start is one round of calls
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,10 @@ class Listing(NamedTuple):
 
     def describe(self, pair: int) -> str:
         return f"state {self.states[self.state[pair]]}, action {self.actions[self.action[pair]]}"
+
+
+def _without_an_action(state: Hashable) -> InputError:
+    return InputError(f"actions: state {state} has none; give a final state one that stays there")
 
 
 def _numbering(first: Iterable[Hashable] = ()) -> defaultdict[Hashable, int]:
@@ -162,11 +167,12 @@ class StateByState(Search):
 
     def _actions_in(self, period: int, state: Hashable) -> list[Hashable]:
         given = self._rules.actions(period, state)
-        if isinstance(given, str) or not hasattr(given, "__iter__"):
+        if (isinstance(given, str) and not self._listed) or not hasattr(given, "__iter__"):
             raise InputError(f"actions: state {state}: expected a list of actions, not {given!r}")
-        actions = [action for action in given if given[action]] if type(given) is dict else list(given)
+        says_where = type(given) is dict and all(isinstance(flag, bool | np.bool_) for flag in given.values())
+        actions = [action for action in given if given[action]] if says_where else list(given)
         if not actions:
-            raise InputError(f"actions: state {state} has none; give a final state one that stays there")
+            raise _without_an_action(state)
         try:
             hash(tuple(actions))
         except TypeError:
@@ -176,7 +182,7 @@ class StateByState(Search):
     def _number_for(self, period: int, state: Hashable, action: Hashable) -> float:
         assert self._rules.per_pair is not None
         number = self._call(self._rules.per_pair, period, state, action)
-        if not hasattr(number, "__float__"):
+        if not is_one_number(number):
             where = self._where(period, state, action)
             raise InputError(f"{self._rules.per_pair_name}: {where}: expected a number, not {number!r}")
         return float(number)
@@ -272,7 +278,8 @@ class ByArrays(Search):
             rows = np.array(states)
         except ValueError:  # tuples of several lengths
             rows = np.array([None])
-        if rows.dtype.kind not in "iub" or rows.ndim > 2 or not rows.size:
+        has_a_flag = any(isinstance(part, bool) for part in parts_of(states[0]).values())  # ~ would not negate it
+        if has_a_flag or rows.dtype.kind not in "iu" or rows.ndim > 2 or not rows.size:
             raise InputError(f"vectorised: a state must be a whole number or a tuple of them, unlike {states[0]!r}")
         return rows.astype(np.int64).reshape(len(states), -1)
 
@@ -297,8 +304,7 @@ class ByArrays(Search):
             if allowed.size:
                 yield action, allowed
         if not has_one.all():
-            state = _like(self._example, rows[has_one.argmin()].tolist())
-            raise InputError(f"actions: state {state} has none; give a final state one that stays there")
+            raise _without_an_action(_like(self._example, rows[has_one.argmin()].tolist()))
 
     def _block(self, period: int, rows: Ints, owners: Ints, action: Hashable) -> _Block:
         rules, count = self._rules, len(rows)

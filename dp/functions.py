@@ -17,7 +17,7 @@ from dp.errors import InputError
 from dp.exploring import ByArrays, Listing, Rules, Search, StateByState
 from dp.mdp import MDP, Stage, check_size
 from dp.stages import assemble, check_horizon, is_minimum, stage_from_pairs
-from dp.user_functions import taking_the_period
+from dp.user_functions import takes, taking_the_period
 
 Outcome = tuple[Any, Any, Any]
 
@@ -40,8 +40,8 @@ def from_function(
 ) -> MDP:
     """An MDP from functions. It finds the states that can be reached from ``start``, unless you list them.
 
-    Each function may take the period, counted from 1, as a further first argument. An infinite horizon is asked for
-    period 1 only.
+    ``actions``, ``step`` and ``duration`` may take the period, counted from 1, as a further first argument. An
+    infinite horizon is asked for period 1 only.
 
     Args:
         states: All the states, if you would rather list them.
@@ -51,7 +51,7 @@ def from_function(
         horizon: The number of periods, or None for no end.
         discount: The weight of the next period, against this one.
         sense: "max" for rewards, or "min" for costs.
-        terminal: Gives a state's value after the last period.
+        terminal: Gives one state's value after the last period.
         initial: In place of ``start``, the probability of each first state. Listed states are by default all alike.
         criterion: "discounted"; or without horizon and discount, "average" or "total".
         duration: ``duration(state, action)`` is the mean time until the next decision. The objective is then the
@@ -83,18 +83,24 @@ def from_function(
             raise InputError("duration: it is for an average, without horizon or discount; to discount, use from_rates")
         criterion = "average"
     chosen, minimise = check_horizon(horizon, discount, criterion), is_minimum(sense)
+    is_listed = states is not None  # that form was released with the period always given
     rules = Rules(
-        taking_the_period(actions, "actions", "state"),
-        taking_the_period(step, "step", "state", "action"),
-        None if duration is None else taking_the_period(duration, "duration", "state", "action"),
-        *("step", "duration", "probability"),
+        actions=taking_the_period(actions, "actions", "state", if_it_fits=is_listed),
+        outcomes=taking_the_period(step, "step", "state", "action", if_it_fits=is_listed),
+        per_pair=None if duration is None else taking_the_period(duration, "duration", "state", "action"),
+        outcomes_name="step",
+        per_pair_name="duration",
+        weight_name="probability",
     )
+    if terminal is not None and not (callable(terminal) and takes(terminal, 1)):
+        raise InputError("terminal: expected a function of the state alone")
     search, chances = _search(rules, states, start, initial, horizon, vectorised, max_states)
     stages = []
     for period in range(1, (horizon or 1) + 1):
         listing = search.next_period(period)
         where = "" if horizon is None else f"period {period}, "
         _, _, chance, reward = listing.outcomes
+        _require(listing, _by_pair(listing, 1.0 * (chance < 0)) == 0, "step", "no negative probability")
         mean_reward = _by_pair(listing, chance * reward)
         outcomes = None if chosen == "average" else listing.outcomes
         stages.append(_stage(listing, mean_reward, _matrix(listing, chance), minimise, where=where, outcomes=outcomes))
@@ -154,10 +160,12 @@ def from_rates(
         raise InputError(f"discount_rate: {discount_rate!r} is not a number from 0 up")
     minimise = is_minimum(sense)
     rules = Rules(
-        taking_the_period(actions, "actions", "state"),
-        taking_the_period(events, "events", "state", "action"),
-        None if reward_rate is None else taking_the_period(reward_rate, "reward_rate", "state", "action"),
-        *("events", "reward_rate", "rate"),
+        actions=taking_the_period(actions, "actions", "state"),
+        outcomes=taking_the_period(events, "events", "state", "action"),
+        per_pair=None if reward_rate is None else taking_the_period(reward_rate, "reward_rate", "state", "action"),
+        outcomes_name="events",
+        per_pair_name="reward_rate",
+        weight_name="rate",
     )
     search, chances = _search(rules, states, start, initial, None, vectorised, max_states)
     listing = search.next_period(1)
@@ -199,6 +207,8 @@ def _search(
         raise InputError(f"start: {start!r} can change; use a tuple, or for several states, initial") from None
     if states is None and chances is None:
         raise InputError("start: give the first state, or list all of them as states")
+    if states is not None and not hasattr(states, "__iter__"):
+        raise InputError(f"states: expected a list of them, not {states!r}")
     first = list(states if states is not None else chances or ())
     if not first:
         raise InputError("transitions: there are no states")

@@ -1,6 +1,7 @@
 """A policy by the names of its states and actions, and the way between that and an array over an MDP's pairs."""
 
 import enum
+import itertools
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -93,7 +94,8 @@ class NamedPolicy:
         if not is_whole or (period > len(periods) and not self._repeats):
             raise InputError(f"period: {period!r} is not one of the model's {counted(len(periods), 'period')}")
         decisions = periods[(period - 1) % len(periods)]
-        number = decisions.number_of(tuple(state) if isinstance(state, list) else state)
+        state = tuple(state) if isinstance(state, list | np.ndarray) else state
+        number = decisions.number_of(state) if isinstance(state, Hashable) else None
         if number is None:
             when = "" if self._repeats else f" in period {period}"
             raise InputError(f"state: the model has no state {state!r}{when}; it has such as {decisions.states[0]!r}")
@@ -149,7 +151,8 @@ def policy_by_asking(mdp: MDP, ask: Callable[[int, Hashable, list[Hashable]], An
             new = targets[~is_reached[targets]]
             is_reached[new] = True
             waiting += new.tolist()
-    for state, answer in asked * (_ASKED_AGAIN // len(asked)):
+    # A function that draws lots by itself would be taken for its first answers, so it is asked again, many times.
+    for state, answer in itertools.islice(itertools.cycle(asked), _ASKED_AGAIN):
         if answer_in(state) != answer:
             raise InputError(
                 f"policy: {mdp.describe_state(state)}: it gave two different answers. If it draws lots, let it return "

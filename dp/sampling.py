@@ -1,7 +1,7 @@
 """Runs a policy of an MDP on random paths."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -30,19 +30,21 @@ class Walk:
     start: Floats  # per state
     first: Ints
     outcomes: Outcomes  # each probability is that of the action and the outcome together
+    counted: Floats  # per outcome: its reward, and what it adds to each measure
     discount: Floats  # per state, on all that follows it
     steps: int  # after which a path ends, if it has not before
     mean_steps: float
     weight: float  # of the first reward
 
     @staticmethod
-    def of(mdp: MDP, policy: Floats, averaged_steps: int = AVERAGED_STEPS) -> "Walk":
+    def of(mdp: MDP, policy: Floats, measures: Mapping[str, Floats], averaged_steps: int) -> "Walk":
+        """The walk that counts the reward, and some more amounts per pair."""
         start, steps, weight = mdp.start, _NO_END, 1.0
         if mdp.criterion == "average":
             start = mdp.per_state(occupancy(mdp, policy))
             steps, mean_steps, weight = averaged_steps, float(averaged_steps), 1 / averaged_steps
         elif mdp.criterion == "total":
-            policy = _until_it_rests(mdp, policy)
+            policy = _until_it_rests(mdp, policy, measures)
             mean_steps = 1 + float(occupancy(mdp, policy).sum())
         elif mdp.round_discount:
             steps = len(mdp.stages) * math.ceil(math.log(_NEGLIGIBLE_WEIGHT) / math.log(mdp.round_discount))
@@ -52,24 +54,26 @@ class Walk:
         outcomes = _outcomes_taken(mdp, policy)
         first = starts_of(np.bincount(mdp.state_of_pair[outcomes.pair], minlength=mdp.n_states))
         discount = np.repeat([float(stage.discount) for stage in mdp.stages], np.diff(mdp.state_starts))
-        return Walk(start, first, outcomes, discount, steps, mean_steps, weight)
+        counted = np.column_stack([outcomes.reward, *(amounts[outcomes.pair] for amounts in measures.values())])
+        return Walk(start, first, outcomes, counted, discount, steps, mean_steps, weight)
 
-    def totals(self, seeds: Ints, amounts: Sequence[Floats]) -> Floats:
-        """For a path from each seed, a row: its reward, and then its total of each of some amounts per pair."""
-        pair, target, chance, reward = self.outcomes
-        counted = np.column_stack([reward, *(each[pair] for each in amounts)])
+    def totals(self, seeds: Ints) -> Floats:
+        """For a path from each seed, a row: its reward, and then its total of each measure."""
+        target, chance, counted = self.outcomes.target, self.outcomes.probability, self.counted
         totals, starts = np.zeros((len(seeds), counted.shape[1])), np.cumsum(self.start / self.start.sum())
         compiled(_walk)(seeds, starts, self.first, target, chance, counted, self.discount, self.steps, totals)
         return self.weight * totals
 
 
-def _until_it_rests(mdp: MDP, policy: Floats) -> Floats:
+def _until_it_rests(mdp: MDP, policy: Floats, measures: Mapping[str, Floats]) -> Floats:
     """The policy without its actions in the loops where it stays for ever, so that a path ends there."""
     chain = Chain(mdp, policy)
-    endless = chain.is_endless(mdp.reward) & reachable(chain.links, mdp.start > 0)
-    if endless.any():
-        where = mdp.describe_state(int(endless.argmax()))
-        raise InputError(f"policy: it never comes to rest from {where}, so its total has no end")
+    for name, amounts in [("its total", mdp.reward), *measures.items()]:
+        endless = chain.is_endless(amounts) & reachable(chain.links, mdp.start > 0)
+        if endless.any():
+            raise InputError(
+                f"policy: it comes back to {mdp.describe_state(int(endless.argmax()))} for ever, so {name} has no end"
+            )
     return np.where(chain.is_recurrent[mdp.state_of_pair], 0.0, policy)
 
 

@@ -22,27 +22,35 @@ def takes(function: Callable[..., Any], arguments: int) -> bool:
     return True
 
 
-def may_start_with_a_period(function: Callable[..., Any]) -> bool:
-    """Decides for a function that fits with and without the period, as ``step(state, action, chance=0.3)`` does."""
+def wants_all(function: Callable[..., Any], most: int, fewest: int) -> bool:
+    """Whether to call it with the most arguments, of which the first is the period, or with the fewest.
+
+    One that fits both, as ``step(state, action, chance=0.3)`` does, gets the period only if it asks for that by name.
+    """
+    if not (takes(function, most) and takes(function, fewest)):
+        return takes(function, most)
     try:
         parameters = list(inspect.signature(function).parameters.values())
     except ValueError:
-        return True
-    return parameters[0].name in ("period", "t") or any(each.kind is each.VAR_POSITIONAL for each in parameters)
+        return False
+    return parameters[0].name == "period" or any(each.kind is each.VAR_POSITIONAL for each in parameters)
 
 
-def taking_the_period(function: Any, field: str, *arguments: str) -> Callable[..., Any]:
+def taking_the_period(function: Any, field: str, *arguments: str, if_it_fits: bool = False) -> Callable[..., Any]:
     """The function as one of ``(period, *arguments)``, whether or not the user's has a period."""
-    forms = f"({', '.join(arguments)}) or of (period, {', '.join(arguments)})"
+    forms, count = f"({', '.join(arguments)}) or of (period, {', '.join(arguments)})", len(arguments)
     if not callable(function):
         raise InputError(f"{field}: expected a function of {forms}, not {type(function).__name__}")
     given: Callable[..., Any] = function
-    fits_with, fits_without = takes(given, len(arguments) + 1), takes(given, len(arguments))
-    if not fits_with and not fits_without:
-        raise InputError(f"{field}: expected a function of {forms}, not of {inspect.signature(given)}")
-    if fits_with and (not fits_without or may_start_with_a_period(given)):
+    if wants_all(given, count + 1, count) or (if_it_fits and takes(given, count + 1)):
         return given
+    if not takes(given, count):
+        raise InputError(f"{field}: expected a function of {forms}, not of {inspect.signature(given)}")
     return lambda period, *rest: given(*rest)
+
+
+def is_one_number(value: Any) -> bool:
+    return isinstance(value, float | int) or (hasattr(value, "__float__") and np.ndim(value) == 0)
 
 
 def amounts_by_pair(mdp: MDP, function: Any, field: str) -> Floats:
@@ -54,7 +62,7 @@ def amounts_by_pair(mdp: MDP, function: Any, field: str) -> Floats:
         for pair, (owner, code) in pairs:
             state, action = stage.states[owner], stage.actions[code]
             amount = amount_of(stage.period, state, action)
-            if not isinstance(amount, float | int) and not hasattr(amount, "__float__"):
+            if not is_one_number(amount):
                 raise InputError(f"{field}: state {state}, action {action}: expected a number, not {amount!r}")
             amounts[pair] = amount
     return amounts

@@ -230,10 +230,10 @@ class Side:
         matrices = self.on_pairs[index], self.on_variables[index]
         return Side(names, *matrices, self.lower[index], self.upper[index], self.variables, self.offset[index])
 
-    def rows_on(self, amounts: Floats) -> list[int]:
-        """The rows that bound just this total."""
-        plain = (row for row in range(len(self.names)) if not self.on_variables[[row]].count_nonzero())
-        return [row for row in plain if np.allclose(self.on_pairs[[row]].toarray()[0], amounts, rtol=1e-12, atol=0)]
+    def plain_rows(self) -> dict[int, Floats]:
+        """The rows without any of the side's variables, each with its amounts per pair."""
+        rows = (row for row in range(len(self.names)) if not self.on_variables[[row]].count_nonzero())
+        return {row: self.on_pairs[[row]].toarray()[0] for row in rows}
 
     def on(self, allowed: Bools) -> "Side":
         """The same rows for the MDP restricted to the allowed pairs."""

@@ -39,7 +39,7 @@ def exporting_solver(source: Source, time_limit: TimeLimit = None, usable_pairs:
 def program_of(source: AnyModel, time_limit: TimeLimit = None, usable_pairs: int | None = None) -> tuple[MDP, Side]:
     """The MDP and side constraints of a general MDP, or of a problem on a stock range that holds its optimum."""
     if is_general(source):
-        general = MDPProblem.of(source).without_risk("export")
+        general = MDPProblem.of(source).without_risk("export and graph")
         return general.mdp, general.side
     solver = exporting_solver(source, time_limit, usable_pairs)
     if solver.problem.needs_ranging and not solver.stored().covers_all_stock:

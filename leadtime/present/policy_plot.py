@@ -68,10 +68,10 @@ def plot_policy(
         return plot_actions(
             solution if isinstance(solution, MDPSolution) else solution.solution, x, y, at or {}, period
         )
+    if not isinstance(solution, Solution):
+        raise InputError(f"solution: expected a Solution, not {type(solution).__name__}; see solve and solve_mdp")
     if (x, y, at, period) != (None, None, None, None):
         raise InputError("x, y, at and period: these are for a general MDP, not for a scenario")
-    if not isinstance(solution, Solution):
-        raise InputError(f"solution: expected a Solution, not {type(solution).__name__}; see leadtime.solve")
     names, levels = solution.scenario.waiting_names, solution.commitment_levels
     if not names:
         raise InputError("classes: no class can wait, so there is no policy to draw")

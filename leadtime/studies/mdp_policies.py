@@ -1,6 +1,7 @@
 """Puts anyone's policy on a general MDP, for ``check`` and ``simulate``."""
 
 import inspect
+import os
 from collections.abc import Callable, Hashable, Mapping
 from functools import partial
 from typing import Any
@@ -9,12 +10,15 @@ from dp.arrays import Floats
 from dp.errors import InputError
 from dp.mdp import MDP
 from dp.named_policy import NamedPolicy, policy_by_asking
-from dp.user_functions import may_start_with_a_period, takes
+from dp.user_functions import takes, wants_all
+from leadtime.files.policy_file import load_policy
 from leadtime.solving.general.solution import MDPSolution
 
 
 def policy_on(mdp: MDP, given: Any) -> Floats:
     """The probability of each pair's action. Another MDP's solution is matched by its states' and actions' names."""
+    if isinstance(given, str | os.PathLike):
+        given = load_policy(given)
     if isinstance(given, MDPSolution) and given.with_risk is not None:
         raise InputError("policy: under a limit on risk it decides by the profit so far too; see leadtime.risk")
     if isinstance(given, MDPSolution) and given.proof.mdp is mdp and not given.mixture:
@@ -29,7 +33,7 @@ def _asking(given: Any) -> Callable[[int, Hashable, list[Hashable]], Any]:
         return partial(_looked_up, given)
     if callable(given) and not inspect.isclass(given):
         function: Callable[..., Any] = given
-        if takes(given, 3) and (not takes(given, 1) or may_start_with_a_period(given)):
+        if wants_all(given, 3, 1):
             return function
         if takes(given, 1):
             return lambda period, state, allowed: function(state)

@@ -91,15 +91,16 @@ def simulate_mdp(
     named = dict(given) if isinstance(given, Mapping) else {"optimal" if policy is None else "own policy": given}
     problem = MDPProblem.of(next(filter(is_general, named.values()))).without_risk("simulate")
     mdp, side = problem.mdp, problem.side
-    if sample.steps is not None and (mdp.criterion != "average" or not 1 <= sample.steps <= MAX_STEPS):
+    is_whole = isinstance(sample.steps, int | np.integer) and 1 <= sample.steps <= MAX_STEPS
+    if sample.steps is not None and not (is_whole and mdp.criterion == "average"):
         raise InputError(f"steps: expected 1 to {MAX_STEPS:,} for an average; other paths have their own end")
-    plain_rows = (row for row in range(len(side.names)) if not side.on_variables[[row]].count_nonzero())
-    counted = {side.names[row]: (side.on_pairs[[row]].toarray()[0], side.offset[row]) for row in plain_rows}
-    counted |= {name: (measure_of(mdp, function, name), 0.0) for name, function in measures.items()}
+    counted = _measures_to_count(problem, measures)
     if side.variables.gain.any():
         warnings.warn("the paths leave out what your own variables and constants add to the objective", stacklevel=4)
+    if others := [name for name, each in named.items() if _is_another_model(each, mdp)]:
+        warnings.warn(f"{others[0]!r} is another MDP: its optimal policy was run in the first one", stacklevel=4)
     mixtures = {name: _mixture_of(mdp, each if policy is None else policy, sample) for name, each in named.items()}
-    totals = _totals(mdp, mixtures, [amounts for amounts, _ in counted.values()], sample)
+    totals = _totals(mdp, mixtures, {name: amounts for name, (amounts, _) in counted.items()}, sample)
     first, rows = mdp.sign * next(iter(totals.values()))[:, 0], Rows[MDPPerformance]()
     has_a_spread = mdp.criterion != "average" and mdp.step_time is None
     for name, by_path in totals.items():
@@ -120,6 +121,21 @@ def simulate_mdp(
     return rows
 
 
+def _measures_to_count(problem: MDPProblem, measures: Any) -> dict[str, tuple[Floats, float]]:
+    """By name, the amounts per pair and the constant of each measure, and of each row that is a sum over the pairs."""
+    if not isinstance(measures, Mapping):
+        raise InputError("measures: expected a dict of names and functions")
+    side, counted = problem.side, {name: (measure_of(problem.mdp, each, name), 0.0) for name, each in measures.items()}
+    for row, amounts in side.plain_rows().items():
+        name = side.names[row]
+        counted[f"{name} {row + 1}" if name in counted else name] = amounts, float(side.offset[row])
+    return counted
+
+
+def _is_another_model(given: Any, mdp: MDP) -> bool:
+    return isinstance(given, MDP) and given is not mdp
+
+
 def _mixture_of(mdp: MDP, given: Any, sample: Sample) -> _Mixture:
     if is_general(given) and not isinstance(given, NamedPolicy):
         given = solve_mdp(given, method="dp", time_limit=sample.deadline)
@@ -129,10 +145,15 @@ def _mixture_of(mdp: MDP, given: Any, sample: Sample) -> _Mixture:
     return [(1.0, policy_on(mdp, given))]
 
 
-def _totals(mdp: MDP, mixtures: Mapping[str, _Mixture], amounts: list[Floats], sample: Sample) -> dict[str, Floats]:
+def _totals(
+    mdp: MDP, mixtures: Mapping[str, _Mixture], amounts: Mapping[str, Floats], sample: Sample
+) -> dict[str, Floats]:
     """For each policy, a row for each path. The paths go in batches, for as long as there is time."""
     steps = int(sample.steps or AVERAGED_STEPS)
-    walks = {name: [(weight, Walk.of(mdp, part, steps)) for weight, part in parts] for name, parts in mixtures.items()}
+    walks = {
+        name: [(weight, Walk.of(mdp, part, amounts, steps)) for weight, part in parts]
+        for name, parts in mixtures.items()
+    }
     longest = max(walk.mean_steps for parts in walks.values() for _, walk in parts)
     if not longest * min(sample.paths, _FEWEST_PATHS) <= MAX_STEPS:
         raise TooLarge(f"paths: each takes {longest:,.0f} steps, and all may take {MAX_STEPS:,}; the solution is exact")
@@ -145,7 +166,7 @@ def _totals(mdp: MDP, mixtures: Mapping[str, _Mixture], amounts: list[Floats], s
         for name, parts in walks.items():
             drawn = np.searchsorted(np.cumsum([weight for weight, _ in parts])[:-1], lots[paths])
             for at, (_, walk) in enumerate(parts):
-                totals[name][paths[drawn == at]] = walk.totals(seeds[paths[drawn == at]], amounts)
+                totals[name][paths[drawn == at]] = walk.totals(seeds[paths[drawn == at]])
         done += len(paths)
         sample.deadline.report(f"simulated {done:,} paths")
     if done < sample.paths:

@@ -1,5 +1,6 @@
 """How bad a run can be: the distribution of a policy's profit, and the policy with the best worst runs."""
 
+import warnings
 from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any, cast
@@ -25,6 +26,7 @@ from leadtime.scenario.constraints import SMALLEST_SHARE
 from leadtime.solving.general.problem import MDPProblem, MDPSource, is_general
 from leadtime.solving.general.solution import MDPSolution
 from leadtime.solving.general.solve import solve_mdp
+from leadtime.solving.general.thresholds import ThresholdPolicy
 from leadtime.solving.risk import for_the_best_cvar, without_risk
 from leadtime.solving.solve import solver_for
 from leadtime.studies.following.follower import Follower
@@ -289,6 +291,8 @@ def _beside_the_best_mean(found: Risk, solution: Solution, question: _Question) 
 
 
 def _of_an_mdp(source: MDPSource, question: _Question, for_the_best: bool) -> Risk:
+    if isinstance(source, ThresholdPolicy):
+        source = source.solution
     if isinstance(source, MDPSolution):
         if for_the_best:
             raise InputError("maximise: pass the MDP, or call solve_mdp with cvar_share")
@@ -307,7 +311,9 @@ def _of_an_mdp(source: MDPSource, question: _Question, for_the_best: bool) -> Ri
         model, low = solution.with_risk.model, solution.with_risk.distribution
         high, mean = low.shifted(model.rounding) if model.rounding else low, float(model.mdp.reward @ proof.flow)
     notes = (
-        ("The model's figures are costs, so a profit here is a cost with a minus sign.",) if proof.mdp.minimise else ()
+        ["The model's figures are costs, so a profit here is a cost with a minus sign."] if proof.mdp.minimise else []
     )
+    if MDPProblem.of(solution).side.variables.gain.any():
+        warnings.warn("the profits leave out what your own variables and constants add to the objective", stacklevel=3)
     found = question.between(low, high, mean)
     return replace(found, solution=solution, notes=(*notes, *found.notes))

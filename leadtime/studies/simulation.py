@@ -2,6 +2,7 @@
 
 import functools
 import math
+import os
 import time
 import warnings
 from collections.abc import Callable, Collection, Mapping
@@ -45,7 +46,7 @@ Policy = Solution | PracticalRule | SavedPolicy | OwnPolicyLike
 
 Arguments = ParamSpec("Arguments")
 
-_OTHER_POLICIES = (SavedPolicy, NamedPolicy, Mapping)
+_OTHER_POLICIES = (SavedPolicy, NamedPolicy, Mapping, list, str, os.PathLike)
 PRACTICAL_RULE = "practical rule"
 MAX_PATHS = 2_000_000
 _FEWEST_PATHS = 200

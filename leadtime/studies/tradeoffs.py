@@ -178,26 +178,33 @@ def _of_an_mdp(
 ) -> Frontier:
     """The problem's rows hold throughout, except those on this very measure. A bound of theirs says which way to go."""
     mdp, side = problem.mdp, problem.side
+    plain = side.plain_rows()
     if isinstance(measure, str):
-        if measure not in side.names or side.on_variables[[side.names.index(measure)]].count_nonzero():
-            others = suggestion(measure, side.names) if side.names else "it has none"
+        by_name = {side.names[row]: amounts for row, amounts in plain.items()}
+        if measure not in by_name:
+            others = suggestion(measure, by_name) if by_name else "it has none"
             raise InputError(f"measure: give a function of (state, action), or a constraint's name; {others}")
-        subject, amounts = measure, side.on_pairs[[side.names.index(measure)]].toarray()[0]
+        subject, amounts = measure, by_name[measure]
     else:
         subject, amounts = name_of(measure, "measure"), measure_of(mdp, measure, "measure")
-    own = side.rows_on(amounts)
+    own = [row for row, others in plain.items() if np.allclose(others, amounts, rtol=1e-12, atol=0)]
     bound = bound or ("min" if own and np.isinf(side.upper[own]).all() else "max")
     require_choice("bound", bound, ("min", "max"))
     side, sign = side.rows([row for row in range(len(side.names)) if row not in own]), 1.0 if bound == "min" else -1.0
     _require_no_integers(side)
+    if mdp.criterion == "total":  # rows without bounds, so that a policy may rest only where neither of the two counts
+        side = side.joined(Side.of([Row("the objective", mdp.reward), Row(subject, amounts)], mdp.n_pairs))
     certificates: list[Certificate] = []
 
     def best(weight: float, price: float) -> Point:
         tilted = replace(side, variables=replace(side.variables, gain=weight * side.variables.gain))
         reward = weight * mdp.reward + sign * price * amounts
-        proof = prove(mdp, tilted, method="dp", reward=reward, budget=deadline.at_least(LEAST_SECONDS))
-        if proof.traps is not None and proof.traps.include_a_start:
-            raise InputError("frontier: from the start, the total has no end")
+        try:
+            time_left = deadline.at_least(LEAST_SECONDS)
+            proof = prove(mdp, tilted, method="dp", reward=reward, budget=time_left, explained=False)
+        except Infeasible:
+            prove(mdp, problem.side, method="dp", budget=deadline)  # names the user's own rows, if they conflict
+            raise InputError(f"measure: under every policy, {subject} or the objective has no end") from None
         certificates.append(proof.certificate)
         from_variables = 0.0 if proof.point is None else float(side.variables.gain @ proof.point)
         return Point(sign * float(amounts @ proof.flow), float(mdp.reward @ proof.flow) + from_variables)

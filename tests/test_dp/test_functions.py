@@ -216,6 +216,9 @@ def test_arrays_without_end(monkeypatch):
         ({"step": lambda s, a: (1, 0, 0)}, r"state 0, action go: expected a list of \(probability"),
         ({"step": lambda s, a: None}, "expected a list of"),
         ({"step": lambda s, a: [(1, [0], 0)]}, "use a tuple"),
+        ({"step": lambda s, a: [(1.5, 0, 1), (-0.5, 0, 5)]}, "no negative probability"),
+        ({"start": (0, True), "vectorised": True}, "whole number"),
+        ({"terminal": 0}, "terminal: expected a function"),
         ({"step": lambda s, a: []}, "sum to 0"),
         ({"step": lambda s, a: [(0.9, 0, 0)]}, "state 0, action go: the probabilities sum to 0.9"),
         ({"step": lambda s, a: [(1, 0, math.nan)]}, "not a finite number"),
@@ -246,5 +249,14 @@ def test_a_default_argument_is_not_taken_for_the_state():
     def step(state, action, chance=0.25):
         return [(chance, 0, 8), (1 - chance, 0, 0)]
 
-    mdp = dp.from_function(start=0, actions=lambda t, state=None: [state], step=step, horizon=1)
+    mdp = dp.from_function(start=0, actions=lambda period, state=None: [state], step=step, horizon=1)
     assert (leadtime.solve_mdp(mdp).objective, leadtime.solve_mdp(mdp).decide(0)) == (2, 0)
+
+
+def test_listed_states_take_the_functions_that_they_took():
+    costs = {"a": 0, "b": 5}
+    for actions in (costs, "ab"):
+        mdp = dp.from_function(
+            [0], lambda k, s, given=actions: given, lambda k, s, a=None: [(1, 0, costs[a])], horizon=1, sense="min"
+        )
+        assert leadtime.solve_mdp(mdp).decide(0) == "a"

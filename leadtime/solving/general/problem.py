@@ -1,6 +1,6 @@
 """A general MDP together with its constraints. Whatever takes an MDP takes anything that stands for such a problem."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
 
@@ -12,10 +12,19 @@ from dp.mdp import MDP, check_size
 from dp.parts import name_of
 from dp.stages import numbers
 from dp.user_functions import amounts_by_pair
+from leadtime.scenario.constraints import Constraint as RiskLimit
 from lpmodels.side import Constraint, Side
 
 if TYPE_CHECKING:
     from typing_extensions import TypeIs
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class _StatedConstraint(Constraint):
+    """It remembers what the user gave, since the amounts per pair hold for one MDP only."""
+
+    given: Any = None
+    made_for: MDP | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,12 +45,8 @@ class MDPProblem:
         )
         mdp = problem.mdp
         check_size(mdp.n_pairs, mdp.n_entries)
-        for number, constraint in enumerate(constraints, start=1):
-            if not isinstance(constraint, Constraint):
-                raise InputError(f"constraints[{number}]: expected one from mdp_constraint")
-            if len(constraint.values) != mdp.n_pairs:
-                raise InputError(f"constraints[{number}]: it was made for another MDP; call mdp_constraint on this one")
-        return replace(problem, side=problem.side.joined(Side.of(constraints, mdp.n_pairs))) if constraints else problem
+        rows = [_on(mdp, constraint, number) for number, constraint in enumerate(as_a_list(constraints), start=1)]
+        return replace(problem, side=problem.side.joined(Side.of(rows, mdp.n_pairs))) if rows else problem
 
     def _as_mdp_problem(self) -> "MDPProblem":
         return self
@@ -63,6 +68,23 @@ MDPSource: TypeAlias = MDP | HasMDPProblem
 def is_general(source: object) -> "TypeIs[MDPSource]":
     """Whether it stands for a general MDP, and not for a scenario."""
     return isinstance(source, MDP) or hasattr(source, "_as_mdp_problem")
+
+
+def as_a_list(constraints: Any) -> list[Any]:
+    """One constraint, several or None."""
+    if isinstance(constraints, Iterable) and not isinstance(constraints, RiskLimit):
+        return list(constraints)
+    return [] if constraints is None else [constraints]
+
+
+def _on(mdp: MDP, constraint: Any, number: int) -> Constraint:
+    if not isinstance(constraint, Constraint):
+        raise InputError(f"constraints[{number}]: expected one from mdp_constraint")
+    if isinstance(constraint, _StatedConstraint) and constraint.made_for is not mdp:
+        return replace(constraint, values=measure_of(mdp, constraint.given, f"{constraint.name}.values"), made_for=mdp)
+    if len(constraint.values) != mdp.n_pairs:
+        raise InputError(f"constraints[{number}]: it was made for another MDP; call mdp_constraint on this one")
+    return constraint
 
 
 def measure_of(mdp: MDP, values: Any, field: str) -> Floats:
@@ -118,4 +140,7 @@ def mdp_constraint(mdp: MDP, values: Any, op: str, bound: float, name: str = "co
     if isinstance(bound, bool) or not isinstance(bound, int | float | np.number) or not abs(bound) < 1e150:
         raise InputError(f"{name}.bound: {bound!r} is not a finite number")
     lower, upper = -np.inf if op == "<=" else float(bound), np.inf if op == ">=" else float(bound)
-    return Constraint(name, measure_of(mdp, values, f"{name}.values"), lower, upper)
+    amounts = measure_of(mdp, values, f"{name}.values")
+    if callable(values) or mdp.step_time is not None:
+        return _StatedConstraint(name, amounts, lower, upper, values, mdp)
+    return Constraint(name, amounts, lower, upper)

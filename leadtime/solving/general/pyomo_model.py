@@ -11,6 +11,8 @@ from scipy import sparse
 
 from dp.arrays import Floats, Sparse
 from dp.errors import InputError, TooLarge
+from dp.evaluation import total_of
+from dp.mdp import MDP
 from leadtime.model.options import TimeLimit
 from leadtime.solving.general.problem import MDPProblem
 from leadtime.solving.general.solution import MDPSolution
@@ -48,6 +50,7 @@ class MDPModel:
             key = f"{name} {row + 1}" if name in model.measures else name
             low, high = (float(end[row]) if math.isfinite(end[row]) else None for end in (side.lower, side.upper))
             model.limits[key] = (low, self.add(key, side.on_pairs[[row]].toarray()[0]), high)
+        # Every study looks for this method. It is the object itself, so that a clone of the model gets a clone of it.
         model._as_mdp_problem = self
 
     @staticmethod
@@ -72,7 +75,8 @@ class MDPModel:
         columns, mdp = self._columns(), self.mdp
         reward = columns.T @ edits.gain
         if edits.minimise != mdp.minimise or not np.array_equal(reward, mdp.reward):
-            mdp = replace(mdp.with_reward(reward), minimise=edits.minimise)
+            own_weight = mdp.sign * float(edits.gain[self._editable.n_flows])  # that of the measure "total"
+            mdp = replace(_with_reward(mdp, reward, own_weight), minimise=edits.minimise)
         on_pairs = sparse.csr_array(edits.side.on_pairs @ columns)
         on_pairs.sort_indices()
         return MDPProblem(mdp, replace(edits.side, on_pairs=on_pairs))
@@ -87,6 +91,10 @@ class MDPModel:
             flow = np.zeros(self.mdp.n_pairs)
             flow[solution.traps.kept] = proof.flow
         flows, measures = np.split(self._columns() @ flow, [self._editable.n_flows])
+        if self.mdp.criterion == "total":
+            kept = slice(None) if solution.traps is None else solution.traps.kept
+            amounts = (each.toarray()[0][kept] for each in self._measures)
+            measures = np.array([total_of(proof.mdp, proof.policy, proof.flow, each) for each in amounts])
         point = np.zeros(0) if proof.point is None else proof.point
         self._editable.load(edits, flows, measures, point, proof.usable_prices, self._duals_of_the_balance(proof))
         return solution
@@ -96,3 +104,15 @@ class MDPModel:
         if not self._editable.n_flows or self.mdp.is_long_run or np.isnan(proof.usable_prices).any():
             return None
         return proof.priced()[1].values / self.mdp.time_per_flow
+
+
+def _with_reward(mdp: MDP, reward: Floats, own_weight: float) -> MDP:
+    """The MDP with another mean reward. So much of that is its own reward, which still depends on what happens."""
+    stages = []
+    for index, stage in enumerate(mdp.stages):
+        here, outcomes = reward[mdp.pairs_of(index)], stage.outcomes
+        if outcomes is not None:
+            beyond_the_mean = outcomes.reward - stage.reward[outcomes.pair]
+            outcomes = outcomes._replace(reward=here[outcomes.pair] + own_weight * beyond_the_mean)
+        stages.append(replace(stage, reward=here, outcomes=outcomes))
+    return replace(mdp, stages=tuple(stages))

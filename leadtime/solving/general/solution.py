@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
 from itertools import islice
@@ -13,7 +13,7 @@ import numpy as np
 from dp.arrays import Floats, Ints
 from dp.chain import Chain
 from dp.errors import InputError
-from dp.evaluation import evaluate
+from dp.evaluation import evaluate, total_of
 from dp.named_policy import Decisions, NamedPolicy, decisions_of
 from leadtime.engines.shadow_prices import ConstraintResult, constraint_results
 from leadtime.results.page import Page
@@ -91,10 +91,7 @@ class MDPSolution(Tabular, NamedPolicy):
         if self.with_risk is not None:
             raise InputError("expected: under a limit on risk, state the measure as a constraint with a loose bound")
         mdp, amounts = self.proof.mdp, measure_of(self.proof.mdp, measure, "measure")
-        if mdp.criterion == "total":  # the flows leave out the loop in which the policy rests
-            starts = mdp.start > 0
-            return float(mdp.start[starts] @ Chain(replace(mdp, goal=None), self.proof.policy).total(amounts)[starts])
-        return float(amounts @ self.proof.flow)
+        return total_of(mdp, self.proof.policy, self.proof.flow, amounts)
 
     @property
     def states(self) -> list[Hashable]:

@@ -13,7 +13,7 @@ from leadtime.model.goal import Term
 from leadtime.model.options import TimeLimit, deadline_of
 from leadtime.scenario.constraints import Constraint as RiskLimit
 from leadtime.scenario.constraints import naming_risk
-from leadtime.solving.general.problem import MDPProblem, MDPSource
+from leadtime.solving.general.problem import MDPProblem, MDPSource, as_a_list
 from leadtime.solving.general.solution import MDPSolution
 from lpmodels.side import Constraint
 from lpmodels.tails import RiskProgram
@@ -61,8 +61,7 @@ def solve_mdp(
         >>> solution.policy(), round(solution.objective, 6)
         (['run', 'repair'], 2.0)
     """
-    if isinstance(constraints, Constraint | RiskLimit):
-        constraints = [constraints]
+    constraints = as_a_list(constraints)
     rows, deadline = [each for each in constraints if isinstance(each, Constraint)], deadline_of(time_limit)
     if cvar_share is not None or len(rows) < len(constraints):
         if exact or deterministic:

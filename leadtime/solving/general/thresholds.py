@@ -13,6 +13,7 @@ from dp.errors import InputError, OutOfTime, SolverFailure, suggestion
 from dp.mdp import MDP
 from dp.named_policy import Decisions, NamedPolicy
 from dp.parts import Part, reader_of
+from dp.total import Endless
 from leadtime.model.options import TimeLimit, deadline_of
 from leadtime.results.page import Page
 from leadtime.results.wording import LISTED, constraint_rows, verdict
@@ -188,7 +189,7 @@ def _best_between(
     allowed, time_left = rule.allowed(lowest, highest), deadline.at_least(LEAST_SECONDS)
     try:
         proof = prove(problem.mdp, problem.side, method="dp", budget=time_left, allowed=allowed, explained=False)
-    except Infeasible:
+    except (Infeasible, Endless):  # the optimum is finite, so a total without end is one of losses
         return LevelBound(-np.inf)
     if proof.traps is not None and proof.traps.include_a_start:
         return LevelBound(proof.traps.value)

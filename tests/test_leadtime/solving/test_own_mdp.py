@@ -322,3 +322,47 @@ def test_risk_and_proofs_take_such_a_model(tmp_path):
     assert "uniformised" in "".join(path.read_text() for path in (tmp_path / "proof").glob("*.txt"))
     with pytest.raises(leadtime.InputError, match="exact: not available with rates"):
         leadtime.solve_mdp(MODELS["rates"], exact=True)
+
+
+def test_a_total_counts_what_accrues_where_a_policy_stays():
+    rows = [(0, "go", 1, 1, 1), (0, "idle", 0, 1, 1), (1, "rest", 1, 1, 0)]
+    mdp = dp.from_transitions(rows, criterion="total", sense="min", initial={0: 1})
+    curve = leadtime.frontier(mdp, lambda state, action: action == "go")
+    assert [(point.value, point.profit) for point in curve.breakpoints] == [(1, 1)]
+    with pytest.raises(leadtime.InputError, match="has no end"):
+        leadtime.frontier(mdp, lambda state, action: 1)
+    with pytest.raises(leadtime.InputError, match="steps taken has no end"):
+        leadtime.simulate(mdp, measures={"steps taken": lambda state, action: 1})
+    model = leadtime.build(mdp)
+    steps = leadtime.add_measure(model, "steps", lambda state, action: 1)
+    leadtime.solve_model(model)
+    assert (steps.value, pyo.value(model.total)) == (np.inf, 1)
+
+
+def test_a_threshold_that_never_ends_is_passed_over():
+    rows = [(1, "a", 2, 1, 2), (1, "b", 2, 1, 1), (2, "a", 3, 1, 1), (2, "b", 2, 1, 1), (3, "rest", 3, 1, 0)]
+    mdp = dp.from_transitions(rows, criterion="total", sense="min", initial={1: 1})
+    found = leadtime.best_threshold(mdp, "state", "a", "b")
+    assert (found.threshold, found.objective, found.certificate.ok) == (None, 3, True)
+
+
+def test_an_edited_objective_keeps_its_risk():
+    rows = [(0, "safe", 0, 1, 1), (0, "bet", 0, 0.5, 10), (0, "bet", 0, 0.5, -6)]
+    model = leadtime.build(dp.from_transitions(rows, horizon=1))
+    model.total.set_value(2 * model.expected["total"] - model.flow[1, 0, "bet"])
+    assert set(leadtime.simulate(model, paths=50)[0].profits) == {19, -13}
+    assert leadtime.solve_mdp(model, [leadtime.Constraint(measure="profit_below", level=0, max=0)]).objective == 2
+
+
+def test_constraints_are_never_dropped_or_misapplied():
+    mdp, other = MODELS["discounted rates"], dp.from_rates(discount_rate=0.1, **RATES)
+    limit = limit_for(mdp)
+    assert leadtime.solve_mdp(other, limit).expected(waiting) == pytest.approx(limit.upper)
+    found = leadtime.best_threshold(mdp, "count", "admit", "refuse", constraints=iter([limit, limit]))
+    assert found.solution.expected(waiting) <= limit.upper
+    assert list(leadtime.simulate(found, paths=9)[0].measures) == ["waiting", "waiting 2"]
+    worse = leadtime.best_threshold(
+        MODELS["finite"], "count", "refuse", "admit", constraints=[limit_for(MODELS["finite"])]
+    )
+    assert leadtime.risk(worse).profit == pytest.approx(worse.objective)
+    assert worse.loss > 0.01
