@@ -2,9 +2,10 @@
 
 import enum
 import itertools
+import warnings
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -120,12 +121,12 @@ class NamedPolicy:
 def policy_by_asking(mdp: MDP, ask: Callable[[int, Hashable, list[Hashable]], Any]) -> Floats:
     """The policy of a function ``ask(period, state, allowed)``, which gives an action or a dict of their chances.
 
-    It follows the policy from the start, so it asks only about the states that are reached, and that offer a choice.
-    The others get no action.
+    It follows the policy from the start, so it asks only about the states that are reached. The others get no action.
     """
     chances, moves = np.zeros(mdp.n_pairs), mdp.transition
     is_reached = mdp.start > 0
     waiting, asked = np.flatnonzero(is_reached).tolist(), list[tuple[int, dict[int, float]]]()
+    overruled: set[int] = set()
     stage_of = np.arange(len(mdp.stages)).repeat(np.diff(mdp.state_starts))
 
     def answer_in(state: int) -> dict[int, float]:
@@ -134,6 +135,8 @@ def policy_by_asking(mdp: MDP, ask: Callable[[int, Hashable, list[Hashable]], An
         codes = stage.action[stage.first_pair[local] : stage.first_pair[local + 1]].tolist()
         allowed = [stage.actions[code] for code in codes]
         if len(allowed) == 1:
+            if index < len(mdp.periods) and _wants_another(partial(ask, index + 1, stage.states[local]), allowed):
+                overruled.add(state)
             return {first: 1.0}
         try:
             by_position = _as_chances(ask(index + 1, stage.states[local], list(allowed)), allowed)
@@ -158,7 +161,25 @@ def policy_by_asking(mdp: MDP, ask: Callable[[int, Hashable, list[Hashable]], An
                 f"policy: {mdp.describe_state(state)}: it gave two different answers. If it draws lots, let it return "
                 "a dict of the actions and their probabilities"
             )
+    if overruled:
+        warnings.warn(
+            f"the policy wants an action that is not allowed in {counted(len(overruled), 'state')} with only one, such "
+            f"as {mdp.describe_state(min(overruled))}. It was judged as if it took that one",
+            stacklevel=2,
+        )
     return mdp.time_shares(chances)
+
+
+def _wants_another(ask: Callable[[list[Hashable]], Any], only: list[Hashable]) -> bool:
+    try:
+        answer = ask(list(only))
+    except Exception:  # a policy need not know the states that offer no choice, such as a final one
+        return False
+    try:
+        _as_chances(answer, only)
+    except InputError:
+        return answer is not None
+    return False
 
 
 def _as_chances(answer: Any, allowed: list[Hashable]) -> dict[int, float]:

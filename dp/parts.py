@@ -25,7 +25,7 @@ def parts_of(state: Hashable) -> dict[str, Any]:
 def reader_of(part: Part, example: Hashable, field: str) -> tuple[str, Callable[[Any], Any]]:
     """The part's name, and a function that takes it from any state like the ``example``."""
     if callable(part):
-        return name_of(part, "value"), part
+        return name_of(part, "your function"), part
     names = list(parts_of(example))
     if isinstance(part, int) and not isinstance(part, bool) and -len(names) <= part < len(names):
         name = names[part]

@@ -24,7 +24,7 @@ from validation.checks import TOLERANCE, Residuals, flow_residual
 from validation.long_run import pair_losses
 from validation.proof import Proof
 from validation.raising import TINY
-from validation.tabular import Record, Tabular
+from validation.tabular import Record, Tabular, as_text
 
 POLICY_TOLERANCE = 1e-9
 # Solvers and spreadsheets print six digits or so.
@@ -98,6 +98,9 @@ class Audit(Tabular):
             *(f"At {m.where}, {m.better} earns {m.cost:.6g} more than {m.chosen}." for m in self.mistakes),
             f"The optimum is {self.certificate.verdict}.",
         ]
+
+    def __str__(self) -> str:
+        return as_text(self)
 
 
 def costliest(

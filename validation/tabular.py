@@ -52,16 +52,10 @@ class Tabular:
         return frame
 
     def _repr_html_(self) -> str:
-        records = self.to_records()
-        columns = list(dict.fromkeys(name for record in records for name in record))
-        rows = [[_text(record.get(name)) for name in columns] for record in records[:_ROWS_SHOWN]]
-        lines = [columns, *rows]
-        if 0 < len(rows) < len(columns) / 3:  # a few wide rows read better on their side
-            lines = [list(line) for line in zip(*lines, strict=True)]
+        lines, remarks = _shown(self)
         html = "".join(_line("td" if at else "th", line) for at, line in enumerate(lines))
-        hidden = f"{len(records) - len(rows):,} more rows are in to_frame()." if len(records) > len(rows) else ""
-        remarks = "".join(f"<p>{escape(remark)}</p>" for remark in (hidden, *self._remarks()) if remark)
-        return f'<div style="overflow-x:auto"><table>{html}</table></div>{remarks}'
+        paragraphs = "".join(f"<p>{escape(remark)}</p>" for remark in remarks)
+        return f'<div style="overflow-x:auto"><table>{html}</table></div>{paragraphs}'
 
 
 class Rows(list[Item], Tabular):
@@ -70,6 +64,26 @@ class Rows(list[Item], Tabular):
     def to_records(self) -> list[Record]:
         """The rows, each as a dictionary by column."""
         return [item.to_records()[0] if isinstance(item, Tabular) else record_of(item) for item in self]
+
+
+def _shown(result: Tabular) -> tuple[list[list[str]], list[str]]:
+    """The lines of its table, and the remarks under that."""
+    records = result.to_records()
+    columns = list(dict.fromkeys(name for record in records for name in record))
+    rows = [[_text(record.get(name)) for name in columns] for record in records[:_ROWS_SHOWN]]
+    lines = [columns, *rows]
+    if 0 < len(rows) < len(columns) / 3:  # a few wide rows read better on their side
+        lines = [list(line) for line in zip(*lines, strict=True)]
+    hidden = f"{len(records) - len(rows):,} more rows are in to_frame()." if len(records) > len(rows) else ""
+    return lines, list(filter(None, (hidden, *result._remarks())))
+
+
+def as_text(result: Tabular) -> str:
+    """For a terminal, what a notebook shows."""
+    lines, remarks = _shown(result)
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    table = ("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
+    return "\n".join([*table, *remarks])
 
 
 def _text(value: Any) -> str:

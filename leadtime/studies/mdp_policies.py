@@ -37,9 +37,11 @@ def _asking(given: Any) -> Callable[[int, Hashable, list[Hashable]], Any]:
             return function
         if takes(given, 1):
             return lambda period, state, allowed: function(state)
+        if takes(given, 2) and next(iter(inspect.signature(given).parameters)) in ("period", "t"):
+            return lambda period, state, allowed: function(period, state)
     raise InputError(
-        "policy: for a general MDP, expected a function of (state) or of (period, state, allowed), a dict of states "
-        f"and actions, or a policy that was solved or saved for an MDP; not {type(given).__name__}"
+        "policy: for a general MDP, expected a function of (state), (period, state) or (period, state, allowed), a "
+        "dict of states and actions, or a policy that was solved or saved for an MDP"
     )
 
 

@@ -29,7 +29,7 @@ from lpmodels.side import Constraint as Row
 from lpmodels.side import Infeasible, Side
 from validation.certificate import Certificate
 from validation.proof import prove
-from validation.tabular import Record, Tabular, record_of
+from validation.tabular import Record, Tabular, as_text, record_of
 
 _ORDERS_TRIED = 6  # on each side of the optimum, under constraints
 # Of the way from the best mean to the best CVaR. If time runs out, the points so far are spread over the range.
@@ -68,6 +68,9 @@ class Frontier(Tabular):
 
     def _remarks(self) -> list[str]:
         return [f"The value is the {self.bound} of {self.measure}.", self.verdict]
+
+    def __str__(self) -> str:
+        return as_text(self)
 
 
 def frontier(
@@ -186,7 +189,7 @@ def _of_an_mdp(
             raise InputError(f"measure: give a function of (state, action), or a constraint's name; {others}")
         subject, amounts = measure, by_name[measure]
     else:
-        subject, amounts = name_of(measure, "measure"), measure_of(mdp, measure, "measure")
+        subject, amounts = name_of(measure, "your measure"), measure_of(mdp, measure, "measure")
     own = [row for row, others in plain.items() if np.allclose(others, amounts, rtol=1e-12, atol=0)]
     bound = bound or ("min" if own and np.isinf(side.upper[own]).all() else "max")
     require_choice("bound", bound, ("min", "max"))

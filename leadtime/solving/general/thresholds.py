@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from dp.arrays import Bools, Ints
+from dp.arrays import Bools, Floats, Ints
 from dp.deadline import FIRST_ANSWER_SECONDS, LEAST_SECONDS, Deadline
 from dp.errors import InputError, OutOfTime, SolverFailure, suggestion
 from dp.mdp import MDP
@@ -87,7 +87,10 @@ class ThresholdPolicy(Tabular, NamedPolicy):
         page = Page().facts({"Objective": f"{self.objective:.9g}", "Optimum": optimum, "Loss": loss}).say(self.rule)
         if isinstance(self.threshold, dict | list):
             rows = self.to_records()
-            page.table(list(rows[0]), ([str(cell) for cell in row.values()] for row in rows[: 2 * LISTED]))
+            page.table(
+                list(rows[0]),
+                ([str(cell).replace("None", "never") for cell in row.values()] for row in rows[: 2 * LISTED]),
+            )
             if len(rows) > 2 * LISTED:
                 page.say(f"{len(rows) - 2 * LISTED:,} more thresholds are not shown.")
         page = verdict(constraint_rows(page, self.solution.constraints), self.certificate)
@@ -158,10 +161,8 @@ def best_threshold(
     rule, deadline = stated.rule, deadline_of(time_limit).patient(FIRST_ANSWER_SECONDS)
     optimum = solve_mdp(problem, method="dp", time_limit=deadline.at_most(deadline.remaining / 3))
     relax = partial(_best_between, problem, rule, deadline)
-    guess = rule.nearest_levels(optimum.proof.policy) if changes is None and optimum.traps is None else None
-    best = best_levels_by_search(
-        relax, rule.shape, rule.never, changes or 0, deadline, [] if guess is None else [guess]
-    )
+    guesses = _guesses(rule, optimum.proof.policy) if changes is None and optimum.traps is None else []
+    best = best_levels_by_search(relax, rule.shape, rule.never, changes or 0, deadline, guesses)
     checks = coverage_of(best, rule.never, changes or 0)
     if best.objective == -np.inf:
         if not all(check.ok for check in checks):
@@ -180,6 +181,18 @@ def best_threshold(
         certificate = with_the_milp(certificate, milp, earned, deadline.strict)
     threshold = stated.threshold_of(best.levels)
     return ThresholdPolicy(threshold, solution, optimum, certificate, stated.in_words(threshold))
+
+
+def _guesses(rule: ThresholdRule, optimal: Floats) -> list[Ints]:
+    """The levels nearest to the optimum. If that draws lots, those may break a constraint, so some beside them too."""
+    nearest = rule.nearest_levels(optimal)
+    draws_lots = (optimal[rule.pair] > 0) & (optimal[rule.pair] < 1)
+    if not draws_lots.any():
+        return [nearest]
+    in_those_groups = np.zeros(rule.shape, dtype=np.int64)
+    in_those_groups[rule.group[draws_lots]] = 1
+    moves = [0, in_those_groups, -in_those_groups, 1, -1, 2, -2, rule.never, -rule.never]
+    return [np.clip(nearest + move, 0, rule.never) for move in moves]
 
 
 def _best_between(

@@ -366,3 +366,10 @@ def test_constraints_are_never_dropped_or_misapplied():
     )
     assert leadtime.risk(worse).profit == pytest.approx(worse.objective)
     assert worse.loss > 0.01
+
+
+def test_an_action_that_is_overruled_is_named():
+    mdp = dp.from_rates(**RATES | {"actions": lambda state: ["refuse"] if state.count == 6 else ["admit", "refuse"]})
+    with pytest.warns(UserWarning, match="not allowed in 2 states with only one, such as Line.count=6"):
+        audit = leadtime.check(mdp, lambda period, state: "admit")
+    assert f"loss            {audit.loss:.6g}" in str(audit)
