@@ -221,7 +221,9 @@ def _feasible_polynomial(answer: Any) -> None:
             left = stock + order - sold
             paid = 20 + 4 * order if order else 0
             if values[stock] < chances @ (10 * sold - 0.5 * left + 0.95 * values[left]) - paid - _SLACK:
-                raise _Wrong(f"The inequality for stock {stock} and order {order} fails. Is it rounded, or not for n/30?")
+                raise _Wrong(
+                    f"The inequality for stock {stock} and order {order} fails. Is it rounded, or not for n/30?"
+                )
     if values[0] > 276.5:
         raise _Wrong("These values are feasible, but too high at a stock of 0. Which states have the weight?")
 

@@ -86,7 +86,7 @@ def test_adding_a_linear_cost(tmp_path):
 
 def test_the_map_names_every_file_that_reads_a_cost():
     others = {f"model/{name}" for name in ("money", "features", "stock_limit", "backlog", "cuts", "settlement_check")}
-    others |= {"scenario/schema", "engines/stored/terms", "engines/stored/policy"}
+    others |= {"course/exercises", "scenario/schema", "engines/stored/terms", "engines/stored/policy"}
     others |= {f"studies/{name}" for name in ("structure", "pricing", "tradeoffs", "postoptimal/amounts")}
     checks = {f"engines/{engine}/check" for engine in ("reduction", "position", "pipeline")}
     on_the_map = {"model/dynamics", "model/payoffs", "studies/shop", "solving/exact", "files/prism", *checks}

@@ -191,7 +191,7 @@ def _guesses(rule: ThresholdRule, optimal: Floats) -> list[Ints]:
         return [nearest]
     in_those_groups = np.zeros(rule.shape, dtype=np.int64)
     in_those_groups[rule.group[draws_lots]] = 1
-    moves = [0, in_those_groups, -in_those_groups, 1, -1, 2, -2, rule.never, -rule.never]
+    moves: list[Any] = [0, in_those_groups, -in_those_groups, 1, -1, 2, -2, rule.never, -rule.never]
     return [np.clip(nearest + move, 0, rule.never) for move in moves]
 
 
