@@ -26,6 +26,7 @@ from leadtime.logs.order_log import OrderLog
 from leadtime.logs.terms import Terms, filled_in, require_filled_in, tables_of, with_stand_ins
 from leadtime.logs.tracking import HalfLife, burst_warnings
 from leadtime.model.payoffs import cash_payoffs
+from leadtime.scenario.lot_note import lot_note
 from leadtime.scenario.parameters import set_values
 from leadtime.scenario.schema import Scenario
 
@@ -167,7 +168,7 @@ def fit_catalogue(
     bursts = burst_warnings(log, forecasts.by_whole_cycle[unallowed])
     notes = [_summary(log, outlooks), *bursts, *log.warnings, *log.notes, *catalogue.notes]
     if log.format.lot_size != 1:
-        notes.append(f"Orders, stock, prices and costs count {log.format.lot_size:g} of the log's units as one.")
+        notes.append(lot_note(log.format.lot_size))
     if catalogue.products and all(product.scenario.cycles == 1 for product in catalogue.products):
         notes.append(ONE_CYCLE)
     return replace(catalogue, notes=notes, unmatched=logged.unmatched)

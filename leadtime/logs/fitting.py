@@ -22,6 +22,7 @@ from leadtime.logs.tracking import HalfLife, burst_warnings, checked_half_life
 from leadtime.model.options import QUICK
 from leadtime.model.problem import Problem
 from leadtime.model.stock_range import StockRange
+from leadtime.scenario.lot_note import lot_note
 from leadtime.scenario.schema import Scenario
 from leadtime.solving.grid import coarsest_grid
 from validation.tabular import Record, Tabular
@@ -182,6 +183,8 @@ def fit_until(
     ]
     # What was assumed of the orders changes the answer, so it travels with the scenario.
     assumed = [f"{log.assumption[0].upper()}{log.assumption[1:]}."] if log.is_of_totals else []
+    if log.format.lot_size != 1:
+        assumed.append(lot_note(log.format.lot_size))
     if warnings or assumed:
         tables["notes"] = assumed + warnings
     return Fit(log, calendar, tables, orders, warnings, outlook)
