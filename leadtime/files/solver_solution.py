@@ -1,8 +1,9 @@
 """Another solver's solution of an exported LP."""
 
+import json
 import re
 import zipfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -26,6 +27,11 @@ _VALUE = re.compile(
     r"([-+]?(?:\d+(?:[.,]\d+)?\.?|\.\d+)(?:[eE][-+]?\d+)?)(?![\w%])",
     re.IGNORECASE,
 )
+# HiGHS's "pretty" style lists an index, perhaps a basis status, two bounds and the value, and only then the name.
+_PRETTY_HEADING = re.compile(r"^ *Index +Status +Lower +Upper +Primal +Dual\b", re.MULTILINE)
+_PRETTY_VALUE = re.compile(r" *\d+ +(?:[A-Z]{2} +)?(?:[-+]?(?:inf|\d\S*) +){2}([-+]?\d[\d.]*(?:e[-+]?\d+)?) ")
+_PRETTY_STATUS = re.compile(r"^Model status: *(.*\S)", re.MULTILINE)
+_GUROBI_JSON = re.compile(r'\s*\{.*?"(?:SolutionInfo|Vars)"\s*:', re.DOTALL)
 
 
 def read_answer(path: PathLike, columns: Sequence[str], spelling: Spelling) -> Table | str:
@@ -40,15 +46,23 @@ def read_answer(path: PathLike, columns: Sequence[str], spelling: Spelling) -> T
         text = read_text(path, MAX_BYTES, declared=spelling.encoding)
     if re.search(r"^s (bas|ipt|mip) \d", text[:2000], re.MULTILINE):
         raise FileError(f"{path}: this GLPK file has no variable names; write the solution with glpsol -o")
-    return text if _NAME.search(text) else table or open_table(path, columns, spelling)
+    return text if _NAME.search(text) or _GUROBI_JSON.match(text) else table or open_table(path, columns, spelling)
 
 
 def read_flows(path: PathLike, text: str, mdp: MDP, spelling: Spelling) -> Floats:
     """Variables that are not listed are 0. The first mention counts, as HiGHS lists duals after values."""
     position = {name.lower(): index for index, name in enumerate(flow_names(mdp))}
     flow, seen = np.zeros(mdp.n_pairs), set()
-    table = _headed_table(path, spelling)
-    for name, value in _solver_entries(text) if table is None else _table_entries(table):
+    table = None
+    entries: Iterable[tuple[str, float]]
+    if _GUROBI_JSON.match(text):
+        entries = _gurobi_entries(path, text)
+    elif _PRETTY_HEADING.search(text):
+        entries = _pretty_entries(path, text)
+    else:
+        table = _headed_table(path, spelling)
+        entries = _solver_entries(text) if table is None else _table_entries(table)
+    for name, value in entries:
         index = position.get(name.lower())
         if index is None:
             raise FileError(f"{path}: {name}: not a variable of this model's LP; was it exported from another?")
@@ -82,6 +96,36 @@ def _table_entries(table: Table) -> list[tuple[str, float]]:
         table.note(f"{len(others):,} rows name no flow and were left out, such as {table.place(line)}: {name[:40]!r}")
     table.account(rows)
     return entries
+
+
+def _gurobi_entries(path: PathLike, text: str) -> Iterator[tuple[str, float]]:
+    """Gurobi's JSON has an object for each variable that is not 0. Older versions put the numbers in quotes."""
+    try:
+        variables = json.loads(text).get("Vars")
+    except (ValueError, RecursionError) as error:
+        raise FileError(f"{path}: not valid JSON: {error}") from None
+    if not variables or not isinstance(variables, list):
+        raise FileError(f'{path}: it lists no variables under "Vars"; did Gurobi find a solution?')
+    for number, variable in enumerate(variables, start=1):
+        try:
+            name, value = str(variable["VarName"]), float(variable["X"])
+        except (KeyError, TypeError, ValueError, OverflowError):
+            raise FileError(f'{path}: Vars[{number}]: expected a "VarName", and a number as its "X"') from None
+        if _NAME.fullmatch(name):
+            yield name, value
+    if not _NAME.search(text):
+        raise FileError(f"{path}: it names no variable of this model's LP; was that exported from another?")
+
+
+def _pretty_entries(path: PathLike, text: str) -> Iterator[tuple[str, float]]:
+    for line in text.splitlines():
+        if (name := _NAME.search(line)) is None:
+            continue
+        if (value := _PRETTY_VALUE.match(line)) is None:
+            status = _PRETTY_STATUS.search(text)
+            cause = f"; HiGHS's status is {status[1]!r}" if status else ""
+            raise FileError(f"{path}: {name[0]}: it has no value under Primal{cause}")
+        yield name[0], float(value[1])
 
 
 def _solver_entries(text: str) -> Iterator[tuple[str, float]]:

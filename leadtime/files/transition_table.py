@@ -1,5 +1,6 @@
 """An MDP's transitions, one to a row of a table or to a JSON object."""
 
+import difflib
 import re
 from functools import cache
 from typing import Any, NamedTuple
@@ -16,17 +17,21 @@ _REWARDS = ("reward", "r", "rewards", "immediate reward", "expected reward", "pa
 _COSTS = ("cost", "costs", "immediate cost", "expected cost")
 # If several headings of one field are there, the first in its list counts.
 _HEADINGS = {
-    "state": ("state", "from", "from state", "s", "state from", "current state", "start state", "source", "origin"),
-    "action": ("action", "a", "decision", "control", "choice"),
+    "state": (
+        *("state", "from", "from state", "s", "state from", "current state", "start state", "source", "origin"),
+        "idstatefrom",
+    ),
+    "action": ("action", "a", "decision", "control", "choice", "idaction"),
     "next state": (
         *("next state", "next", "to", "to state", "s'", "s’", "s′", "state'", "state to", "new state", "end state"),
-        *("successor", "destination", "target", "s prime", "s next", "next s", "s2", "sp"),
+        *("successor", "destination", "target", "s prime", "s next", "next s", "s2", "sp", "idstateto"),
     ),
     "probability": ("probability", "prob", "p", "probabilities", "transition probability", "chance", "pr"),
     "reward": ("reward", "cost", *_REWARDS, *_COSTS),
 }
 _NEXT_TIME = re.compile(r"^(.*?)\W*t ?\+ ?1\W*$")
 _UNIT = re.compile(r"\s*(\(.*\)|\[.*\]|[$€£¥%]|\.| in (?:\w{3}|[$€£¥%])| (?:usd|eur|gbp|chf|jpy))$")
+_FIGURE = re.compile(r"[^\w]*\d[\d\W]*(?:[eE][-+]?\d+)?")
 _WHOLE_NUMBER = re.compile(r"0|-?[1-9]\d{0,14}", re.ASCII)
 
 
@@ -100,7 +105,22 @@ def _column_for(table: Table, field: str) -> int:
             raise table.error(f"both {found[0].strip()!r} and {found[1].strip()!r} could be the {field}")
         if found:
             return table.column(found[0])
-    return table.column(field)
+    raise table.error("; ".join([_why_missing(table, field), *table.notes]))
+
+
+def _why_missing(table: Table, field: str) -> str:
+    headings = [name.strip() for name in table.header if name.strip()]
+    wanted = "state, action, next state, probability, and reward or cost"
+    unknown = [name for name in headings if _bare(name) not in _FIELD_OF]
+    # A transition has two numbers. Known headings prove nothing, since a state may be named "a" or "s".
+    if sum(map(bool, map(_FIGURE.fullmatch, unknown))) >= 2:
+        return f"the table seems to have no header; add a first row that names its columns: {wanted}"
+    # A heading that is known, or that is nearer to another field, is no misspelling of this one.
+    for name in unknown:
+        near = difflib.get_close_matches(_bare(name), _FIELD_OF, n=1, cutoff=0.8)
+        if near and _FIELD_OF[near[0]] == field:
+            return f"no column {field!r}; did you mean {name!r}? Then rename it"
+    return f"no column {field!r}; the columns must be headed {wanted}, but are headed {', '.join(headings[:12])}"
 
 
 def _names(table: Table, records: list[Row], *columns: int) -> dict[str, str | int]:
