@@ -9,6 +9,7 @@ import os
 import re
 import secrets
 import shutil
+import stat
 import tempfile
 import zlib
 from collections.abc import Iterable, Iterator
@@ -67,7 +68,7 @@ def naming_failures(path: PathLike, failure: str = "cannot write") -> Iterator[N
 
 
 def _resolved(path: PathLike) -> Path:
-    with suppress(FileNotFoundError):
+    with suppress(FileNotFoundError, NotADirectoryError):
         os.stat(path)  # raises for a loop of links, or a name that is too long
     return Path(os.path.realpath(path))
 
@@ -76,6 +77,72 @@ def _descriptor(path: PathLike) -> int | None:
     """The descriptor behind a name such as /dev/stdout, which must be written to and not replaced."""
     number = re.fullmatch(r"/(?:dev|proc/self)/fd/(\d+)", os.fspath(path))
     return int(number[1]) if number else {"/dev/stdout": 1, "/dev/stderr": 2}.get(os.fspath(path))
+
+
+def _is_a_stream(path: PathLike) -> bool:
+    """Whether it is a pipe or a device, which takes what is written and has no files beside it."""
+    is_special = os.path.exists(path) and not (os.path.isfile(path) or os.path.isdir(path))
+    return is_special or _descriptor(path) is not None
+
+
+def journal_beside(output: PathLike) -> Path | None:
+    """The file in which a long job keeps its finished parts, until the output is whole."""
+    return None if _is_a_stream(output) else Path(f"{output}.partial")
+
+
+def _hidden_name() -> str:
+    return f".{secrets.token_hex(6)}"
+
+
+def _require_replaceable(file: Path) -> None:
+    """A rename would ignore that a file is read-only. On Windows it fails while another program has the file open."""
+    if not file.exists():
+        return
+    if not file.stat().st_mode & (stat.S_IWUSR | stat.S_IWGRP | stat.S_IWOTH):
+        raise PermissionError("it is read-only")
+    try:
+        os.close(os.open(file, os.O_WRONLY))  # this neither empties it nor changes its date
+    except PermissionError:
+        raise PermissionError("permission is denied; if it is open in Excel or another program, close it") from None
+
+
+def _nearest_folder(target: Path) -> Path:
+    """The innermost of a path's folders that exists already."""
+    nearest = next((parent for parent in target.parents if os.path.lexists(parent)), target.parent)
+    if not nearest.is_dir():
+        raise NotADirectoryError(f"{nearest.name or nearest} is not a folder")
+    return nearest
+
+
+def require_room_for(path: PathLike) -> None:
+    """Refuses a place where no file or folder can be made. Only a trial can tell, and it leaves nothing behind."""
+    with naming_failures(path):
+        target = _resolved(path)
+        folder = _nearest_folder(target)
+        trial = folder / _hidden_name()
+        if folder == target.parent:
+            trial.touch(exist_ok=False)
+            trial.unlink()
+            return
+        try:
+            (trial / target.relative_to(folder)).mkdir(parents=True)
+        finally:
+            shutil.rmtree(trial, ignore_errors=True)
+
+
+def require_writable(path: PathLike) -> None:
+    """Refuses before the work a file that ``replacing`` would fail to write after it. It changes nothing."""
+    with naming_failures(path):
+        if (descriptor := _descriptor(path)) is not None:
+            os.write(descriptor, b"")
+        elif _is_a_stream(path):
+            if not os.access(path, os.W_OK):  # to open a pipe would wait for its reader
+                raise PermissionError("permission is denied")
+        elif os.path.isdir(path):
+            raise IsADirectoryError("it is a folder")
+        else:
+            _require_replaceable(_resolved(path))
+            require_room_for(path)
 
 
 @contextmanager
@@ -92,7 +159,8 @@ def replacing(path: PathLike) -> Iterator[Path]:
                 with draft.open("rb") as source, open(path if descriptor is None else os.dup(descriptor), "wb") as sink:
                     shutil.copyfileobj(source, sink)
             return
-        draft = target.with_name(f".{secrets.token_hex(6)}{target.suffix[:20]}")
+        _require_replaceable(target)
+        draft = target.with_name(_hidden_name() + target.suffix[:20])
         try:
             target.parent.mkdir(parents=True, exist_ok=True)
             yield draft
@@ -120,14 +188,15 @@ def protect_input(file: Path) -> None:
 
 @contextmanager
 def guarding(outputs: Iterable[PathLike | None]) -> Iterator[None]:
-    """Stops a command, before its work, from writing over a folder, an input or another of its results."""
+    """Stops a command, before its work, if a result cannot be written or would replace an input or another result."""
     named, taken = tuple(filter(None, outputs)), set[Path]()
     for output in named:
-        with naming_failures(output):
-            target = _resolved(output)
-        if target.is_dir() or (target in taken and _descriptor(output) is None):
-            cause = "it is a folder" if target.is_dir() else "the command also writes another result to this file"
-            raise FileError(f"{output}: cannot write: {cause}")
+        require_writable(output)
+        target = _resolved(output)
+        if target in taken and _descriptor(output) is None:
+            raise FileError(f"{output}: cannot write: the command also writes another result to this file")
+        if any(other in target.parents or target in other.parents for other in taken):
+            raise FileError(f"{output}: cannot write: one result's file would be the folder of another")
         taken.add(target)
     token = _outputs.set(named)
     try:

@@ -18,6 +18,7 @@ from leadtime.catalogue.pricing import FIRST_TERM, ONLY_A_GUIDE, Advice, Priced
 from leadtime.catalogue.products import Catalogue, Product
 from leadtime.engines.shadow_prices import ConstraintResult, constraint_results
 from leadtime.model.measures import cycle_count
+from leadtime.model.money import COSTS, Framing
 from leadtime.scenario.constraints import MEASURES
 from lpmodels.side import Kink
 
@@ -123,7 +124,7 @@ def _lottery(policies: list[Policy]) -> str:
 
 
 def shared_results(
-    catalogue: Catalogue, chosen: Chosen, expected: Floats, has_budget: bool
+    catalogue: Catalogue, chosen: Chosen, expected: Floats, has_budget: bool, framing: Framing
 ) -> tuple[ConstraintResult, ...]:
     if chosen.relaxed is None:
         return ()
@@ -131,7 +132,7 @@ def shared_results(
     activity = side.activity(np.nan_to_num(expected).ravel(), chosen.selection.point)
     at_their_prices = {row: Kink(price, price) for row, price in enumerate(prices.tolist())}
     rates = [row for row, constraint in enumerate(catalogue.shared) if MEASURES[constraint.measure].is_rate]
-    results = list(constraint_results(side, activity, prices, at_their_prices, 1.0, "the profit", rates))
+    results = list(constraint_results(side, activity, prices, at_their_prices, 1.0, f"the {framing.noun}", rates))
     for row, constraint in enumerate(catalogue.shared):
         if constraint.is_absolute:
             unpriced: dict[str, Any] = dict.fromkeys(("shadow_price", "shadow_price_below", "shadow_price_above"))
@@ -140,17 +141,18 @@ def shared_results(
     return tuple(results[:-1] if has_budget else results)
 
 
-def notes_on(products: list[Product], error: float, late: int) -> list[str]:
+def notes_on(products: list[Product], error: float, late: int, framing: Framing) -> list[str]:
     notes, rounded = [], float(f"{error:.2g}")
+    noun, too_good = framing.noun, "low" if framing == COSTS else "high"
     if on_grids := sum(product.grid is not None for product in products):
         notes.append(
-            f"The rates of {counted(on_grids, 'product')} were solved on grids of periods. The profit is extrapolated "
+            f"The rates of {counted(on_grids, 'product')} were solved on grids of periods. The {noun} is extrapolated "
             f"to continuous time, with an estimated error of {rounded:,g}. The proof and measures are for the grids."
         )
     if as_on_a_grid := sum(product.is_on_one_grid for product in products):
         notes.append(
             f"The rates of {counted(as_on_a_grid, 'product')} were solved on one grid of periods, where demand varies "
-            f"a little less. The profit may be too high by up to {rounded:,g}, and an order too low. A longer "
+            f"a little less. The {noun} may be too {too_good} by up to {rounded:,g}, and an order too low. A longer "
             "--time-limit may allow finer grids."
         )
     causes = Counter(why_no_rule(product.scenario) for product in products if product.scenario.is_infinite)

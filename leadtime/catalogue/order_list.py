@@ -1,6 +1,6 @@
 """A catalogue's plan: this cycle's order list, with its profit, its shadow prices and its certificate."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
@@ -8,7 +8,9 @@ from typing import Any
 from leadtime.disk import FileError, PathLike
 from leadtime.engines.shadow_prices import ConstraintResult
 from leadtime.model.continuous_time import ContinuousTime
+from leadtime.model.money import COSTS, PROFITS, Framing, framing_of
 from leadtime.results.solved import Bounds
+from leadtime.scenario.schema import Scenario
 from leadtime.tables.writing import Sheet, write_csv, write_workbook
 from validation.certificate import Certificate, gap_between
 from validation.tabular import Record, Tabular
@@ -94,6 +96,7 @@ class CataloguePlan(Tabular):
         unmatched: By name, the products that are in only one of the log and the table, and what was done with them.
         notes: What else the reader must know.
         continuous_time: With rates on grids: the ``correction`` that ``profit`` includes, and its estimated ``error``.
+        framing: Whether text and plots tell the profit as a cost, as they do if every price is 0.
     """
 
     lines: list[OrderLine]
@@ -107,6 +110,7 @@ class CataloguePlan(Tabular):
     unmatched: dict[str, str]
     notes: list[str]
     continuous_time: ContinuousTime = field(default_factory=ContinuousTime)
+    framing: Framing = PROFITS
 
     @property
     def orders(self) -> dict[str, int]:
@@ -185,8 +189,9 @@ class CataloguePlan(Tabular):
         records = self.to_records()
         header, rows = list(records[0]), [list(map(_rounded, record.values())) for record in records]
         if is_workbook(path):
+            per, profit = (" per cycle", self.profit_per_cycle) if self.has_reorder_rules else ("", self.profit)
             totals: list[list[Any]] = [
-                ["profit per cycle", self.profit_per_cycle] if self.has_reorder_rules else ["profit", self.profit],
+                [self.framing.noun + per, self.framing.shown(profit)],
                 ["spend", self.spend],
                 *([["budget", self.budget.limit]] if self.budget else []),
                 *([["lost once by the budget", self.budget.cost]] if self.budget and self.budget.cost else []),
@@ -199,6 +204,11 @@ class CataloguePlan(Tabular):
             )
         else:
             write_csv(path, header, rows)
+
+
+def common_framing(scenarios: Iterable[Scenario]) -> Framing:
+    """Products together are a model of costs only if each of them is."""
+    return COSTS if all(framing_of(scenario) is COSTS for scenario in scenarios) else PROFITS
 
 
 def _levels_cell(line: OrderLine, customer: str) -> str | int:

@@ -17,13 +17,14 @@ from leadtime.catalogue.check import certify
 from leadtime.catalogue.keeping.planner import KeptPlanner
 from leadtime.catalogue.limits import Links, with_absolute_limits, without_a_rule
 from leadtime.catalogue.listing import notes_on, order_lines, shared_results
-from leadtime.catalogue.order_list import BudgetResult, CataloguePlan
+from leadtime.catalogue.order_list import BudgetResult, CataloguePlan, common_framing
 from leadtime.catalogue.planner import Chosen, Planner
 from leadtime.catalogue.pricer import Pricer
 from leadtime.catalogue.pricing import ANY_ORDER, FIRST_TERM, PROFIT, Advice, Priced
 from leadtime.catalogue.products import Catalogue, Products, read_catalogue
 from leadtime.model.continuous_time import ContinuousTime
 from leadtime.model.options import DEFAULT_GAP, TimeLimit, deadline_of
+from leadtime.scenario.lot_note import lot_notes_in
 from leadtime.scenario.schema import Scenario
 from leadtime.studies.workers import Workers
 from lpmodels.side import Infeasible
@@ -133,20 +134,23 @@ def _planned(
     certificate = certify(chosen, final, planner.pricer, catalogue.shared, budget, len(planner.failed))
     planned, expected = planner.pricer.products, chosen.selection.expected(final.figures)
     profits, error = expected[:, PROFIT] + added, float(errors.sum())
+    framing = common_framing(product.scenario for product in planned)
+    in_lots = lot_notes_in(note for product in planned for note in product.scenario.notes)
     return CataloguePlan(
         lines=order_lines(planned, chosen, final, expected, profits),
         profit=float(profits.sum()),
         budget=None
         if budget is None or chosen.relaxed is None
         else BudgetResult(budget, float(chosen.relaxed.prices[-1]), chosen.cost_of_the_budget),
-        shared=shared_results(catalogue, chosen, expected, budget is not None),
+        shared=shared_results(catalogue, chosen, expected, budget is not None, framing),
         variables=dict(zip(chosen.side.variables.names, chosen.selection.point.tolist(), strict=True)),
         certificate=certificate,
         method=chosen.method,
         failed=planner.failed,
         unmatched=catalogue.unmatched,
-        notes=[*catalogue.notes, *notes_on(planned, error, planner.late_products)],
+        notes=[*in_lots, *catalogue.notes, *notes_on(planned, error, planner.late_products, framing)],
         continuous_time=ContinuousTime(float(added.sum()), error),
+        framing=framing,
     )
 
 

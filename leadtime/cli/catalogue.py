@@ -137,8 +137,10 @@ def plan(
         if report is not None:
             run.keep(*_output(found, out))
             run.deadline.report("writing the report")
-            replayed = None if logged is None else _backtest(*logged, given, run)
-            leadtime.report_catalogue(catalogue, found, report, backtest=replayed, time_limit=run.deadline)
+            replayed, why_not = (None, "") if logged is None else _backtest(*logged, given, run)
+            leadtime.report_catalogue(
+                catalogue, found, report, backtest=replayed, why_no_backtest=why_not, time_limit=run.deadline
+            )
         data, page = _output(found, out, report)
         if not found.is_within(gap) and found.certificate.brackets:
             page.say(f"That gap is above --gap {gap:g}, so the exit status is 1. The list still meets its limits.")
@@ -180,11 +182,14 @@ def _catalogue(given: dict[str, Any]) -> tuple["Catalogue", tuple["OrderLog", "T
     return leadtime.fit_catalogue(orders, given["cycle"], terms, given["products"], **how), (orders, terms)
 
 
-def _backtest(orders: "OrderLog", terms: "Terms", given: dict[str, Any], run: Job) -> "RollingBacktest | None":
-    """The backtest for the report, if it can be made. The order list is worth having without it."""
+def _backtest(
+    orders: "OrderLog", terms: "Terms", given: dict[str, Any], run: Job
+) -> tuple["RollingBacktest | None", str]:
+    """The backtest for the report, or else why there is none. The order list is worth having without it."""
     import warnings
 
     import leadtime
+    from dp.errors import OutOfTime
     from leadtime.logs.rolling_result import RollingBacktest
 
     how = {key: given[key] for key in ("start", "parts", "half_life", "products", "workers")}
@@ -193,9 +198,13 @@ def _backtest(orders: "OrderLog", terms: "Terms", given: dict[str, Any], run: Jo
         replayed = leadtime.backtest(orders, given["cycle"], terms, time_limit=deadline, **how)
     except (leadtime.InputError, leadtime.SolverFailure) as error:
         warnings.warn(f"the report has no backtest: {error}", stacklevel=1)
-        return None
+        if isinstance(error, OutOfTime):
+            return None, "The backtest ran out of time before any product was replayed. Raise --time-limit to get one."
+        return None, f"There is no backtest: {str(error).rstrip('.')}."
     assert isinstance(replayed, RollingBacktest)
-    return replayed
+    if replayed.cut_short:
+        warnings.warn(replayed.cut_short, stacklevel=1)
+    return replayed, ""
 
 
 COMMANDS = (plan,)

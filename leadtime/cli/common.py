@@ -153,10 +153,12 @@ def job(
     writes: tuple[Path | None, ...] = (),
     dynamics: str | None = None,
     is_patient: bool = False,
+    plot: Path | None = None,
 ) -> Iterator[Job]:
     """Runs a command's body. An error that names no file is about the first one that it reads.
 
-    A command that ``is_patient`` may overrun its time limit to find a first answer.
+    A command that ``is_patient`` may overrun its time limit to find a first answer. ``plot`` is a picture that it
+    writes too.
     """
     doing, running = ["reading the input"], None
 
@@ -198,7 +200,11 @@ def job(
                 display.enter_context(redirect_stdout(sys.stderr))
                 display.enter_context(warnings.catch_warnings())
                 warnings.showwarning = lambda message, *_, **__: print(f"leadtime: warning: {message}", file=sys.stderr)
-                display.enter_context(guarding(writes))
+                display.enter_context(guarding((*writes, plot)))
+                if plot is not None:
+                    from leadtime.present.figures import picture_format
+
+                    picture_format(plot)  # refuses an ending before the work
                 with ExitStack() as naming:
                     if reads and reads[0] is not None:
                         naming.enter_context(about(reads[0]))

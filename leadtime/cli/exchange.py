@@ -66,12 +66,14 @@ def _require_a_proof_to_be_possible(
     given: "MDPFile", deterministic: bool, folder: Path, others: tuple[Path | None, ...]
 ) -> None:
     """Refuses before the solve what ``write_proof`` would refuse after it."""
+    from leadtime.disk import require_room_for
     from leadtime.files.proof_folder import require_a_free_folder
     from leadtime.solving.claims import require_multipliers
     from lpmodels.side import Side
     from validation.portable.writing import require_a_provable_model
 
     require_a_free_folder(folder, others)
+    require_room_for(folder)
     require_multipliers(deterministic, bool(given.constraints))
     require_a_provable_model(given.mdp, Side.of(given.constraints, given.mdp.n_pairs))
 
@@ -268,6 +270,10 @@ def graph(
         from dp.graph import flow_imbalance, unreachable_states
         from leadtime.results.page import Page
 
+        for path in out or []:
+            from leadtime.present.graph_file import graph_ending
+
+            graph_ending(path)  # refuses an ending before the work
         source = _load(parameters, run)
         network = leadtime.graph(source, run.deadline)
         for path in out or []:

@@ -15,7 +15,9 @@ def risk(
     share: Annotated[
         float, typer.Option(metavar="SHARE", help="The share of the runs that count as the worst.")
     ] = 0.05,
-    below: Annotated[float | None, typer.Option(metavar="LEVEL", help="Also the chance of a lower profit.")] = None,
+    below: Annotated[
+        float | None, typer.Option(metavar="LEVEL", help="Also the chance of a lower profit; -900 is a cost over 900.")
+    ] = None,
     maximise: Annotated[
         str | None, typer.Option("--maximise", "--maximize", metavar="cvar", help="Find the policy with the best CVaR.")
     ] = None,
@@ -32,7 +34,7 @@ def risk(
     as_json: AsJson = False,
 ) -> None:
     """Show how bad a run can be, or find the policy with the best worst runs."""
-    with job(as_json, seconds, (file, policy), (out, plot, save), dynamics=dynamics) as run:
+    with job(as_json, seconds, (file, policy), (out, save), dynamics=dynamics, plot=plot) as run:
         import leadtime
         from leadtime.files.dynamics_file import blaming, is_code, load_own_policy
         from leadtime.files.policy_file import load_scenario_policy

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import leadtime
 from dp.deadline import Deadline
 from dp.errors import InputError, SolverFailure, TooLarge
+from leadtime.disk import require_room_for
 from leadtime.files.policy_out import write_policy, write_values
 from leadtime.files.proof_folder import require_a_free_folder
 from leadtime.model.levels import decisions_beyond_levels
@@ -106,6 +107,7 @@ def solved(
         require_a_free_folder(
             files.proof, (files.policy, files.table, files.values, files.save, files.plot, files.rule)
         )
+        require_room_for(files.proof)
     if files.values and options.model == "auto":
         options = replace(options, model="full")
     # What lists the model's states should be refused before it is solved some other way.

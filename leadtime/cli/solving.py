@@ -110,7 +110,7 @@ def solve(
     proof: ProofOption = None,
 ) -> None:
     """Find the optimal order and policy, and prove it."""
-    with job(as_json, seconds, (file,), (policy, table, values, plot, save, save_rule), dynamics=dynamics) as run:
+    with job(as_json, seconds, (file,), (policy, table, values, save, save_rule), dynamics=dynamics, plot=plot) as run:
         import leadtime
         from leadtime.cli import solve_steps as steps
         from leadtime.model.options import Options

@@ -38,7 +38,7 @@ def compare(
     as_json: AsJson = False,
 ) -> None:
     """Compare the optimal policy with simpler ones, exactly."""
-    with job(as_json, seconds, (file,), (plot,), dynamics=dynamics) as run:
+    with job(as_json, seconds, (file,), dynamics=dynamics, plot=plot) as run:
         import leadtime
         from leadtime.model.money import framing_of
         from leadtime.present.studies import describe_comparison
@@ -205,18 +205,19 @@ def price(
     as_json: AsJson = False,
 ) -> None:
     """Find the best long-lead-time price, with demand responding."""
-    with job(as_json, seconds, (file,), (plot,)) as run:
+    with job(as_json, seconds, (file,), plot=plot) as run:
         import leadtime
+        from leadtime.model.money import framing_of
         from leadtime.present.studies import describe_pricing
 
-        result = leadtime.best_price(leadtime.load(file), low, high, time_limit=run.deadline)
-        page = describe_pricing(result)
+        scenario = leadtime.load(file)
+        result, framing = leadtime.best_price(scenario, low, high, time_limit=run.deadline), framing_of(scenario)
+        page = describe_pricing(result, framing)
         if plot:
             from leadtime.present.figures import plot_lines
 
-            leadtime.save_figure(
-                plot_lines({"profit": dict(result.curve)}, "Long-lead-time price", "Expected profit"), plot
-            )
+            labels = "Long-lead-time price", f"Expected {framing.noun}"
+            leadtime.save_figure(plot_lines({framing.noun: dict(result.curve)}, *labels, framing=framing), plot)
             page.say(f"Wrote {plot}.")
         run.finish(asdict(result), page, result.finished)
 
@@ -254,9 +255,8 @@ def frontier(
     share: Annotated[float | None, typer.Option(metavar="SHARE", help="For the measure cvar; by default 0.05.")] = None,
 ) -> None:
     """Trace profit against one measure, with exact breakpoints."""
-    with job(as_json, seconds, (file,), (out, plot), dynamics=dynamics) as run:
+    with job(as_json, seconds, (file,), (out,), dynamics=dynamics, plot=plot) as run:
         import leadtime
-        from leadtime.model.money import framing_of
         from leadtime.present.studies import describe_frontier
         from leadtime.tables.writing import write_csv
 
@@ -272,7 +272,7 @@ def frontier(
             )
         if plot:
             leadtime.save_figure(leadtime.plot_frontier(result), plot)
-        page = describe_frontier(result, framing_of(problem.scenario))
+        page = describe_frontier(result)
         page.say(*(f"Wrote {path}." for path in (out, plot) if path))
         run.finish(asdict(result), page, result.proven)
 
@@ -298,7 +298,9 @@ def sweep(
     as_json: AsJson = False,
 ) -> None:
     """Solve many variants in parallel; rerun to resume."""
-    with job(as_json, None, (file, table), (out, Path(f"{out}.partial")), dynamics=dynamics) as run:
+    from leadtime.disk import journal_beside
+
+    with job(as_json, None, (file, table), (out, journal_beside(out)), dynamics=dynamics) as run:
         import leadtime
         from leadtime.files.parameter_tables import MAX_ROWS, grid_rows, table_rows
         from leadtime.results.page import Page
@@ -330,6 +332,11 @@ def sweep(
         page = Page().say(
             f"Wrote {len(rows):,} rows to {out}: {', '.join(f'{n:,} {status}' for status, n in counts.items())}."
         )
+        if costs := result.costs:
+            page.say(
+                f"The expected cost runs from {min(costs):,.2f} to {max(costs):,.2f}. It is in the column "
+                "expected_cost; the column profit has it with a minus sign."
+            )
         if result.resumed:
             page.say(f"{result.resumed:,} came from an earlier, interrupted run.")
         if labels:
@@ -353,11 +360,12 @@ def paper(
         import leadtime
         from leadtime.present.studies import describe_paper
 
-        audit, files = leadtime.audit_paper(), []
-        if figures:
+        files = []
+        if figures:  # first, so that a folder that cannot be written stops it at once
             from leadtime.present.paper_plots import draw_paper
 
             files = [str(path) for path in draw_paper(figures)]
+        audit = leadtime.audit_paper()
         page = describe_paper(audit, everything).say(*(f"Wrote {name}." for name in files))
         run.finish({"figures": [asdict(figure) for figure in audit], "files": files}, page)
 

@@ -19,7 +19,7 @@ from leadtime.scenario.fields import MAX_PERIODS
 from leadtime.scenario.schema import Scenario
 from leadtime.tables.numbers import NumberReader
 from leadtime.tables.table import Row, Table, key_of
-from leadtime.tables.writing import inert
+from leadtime.tables.writing import as_read_back
 
 MAX_ROWS = 3_000_000
 COLUMNS = (
@@ -55,7 +55,7 @@ def read_levels(table: Table, scenario: Scenario) -> tuple[dict[str, list[int]],
     """The levels per class, and the first order's target if a column gives it."""
     period = table.column("period")
     alone = ["level"] if len(scenario.waiting) == 1 else []
-    columns = {name: table.column(name, *alone) for name in scenario.waiting_names}
+    columns = {name: table.column(name, as_read_back(name), *alone) for name in scenario.waiting_names}
     rows, numbers = _rows(table)
     by_period: dict[int, Row] = {}
     for row in rows:
@@ -86,7 +86,7 @@ class _Places:
             self.columns += [first, *(table.column(f"promised_{ahead}", f"m{ahead}") for ahead in later)]
         elif scenario.waiting and more_names:
             table.column("promised_1")
-        self.columns += map(table.column, more_names)
+        self.columns += [table.column(name, as_read_back(name)) for name in more_names]
 
     def of(self, row: Row, last_period: int) -> tuple[int | None, int, tuple[int, ...]]:
         whole = self._numbers.whole
@@ -176,7 +176,7 @@ def read_decisions(table: Table, scenario: Scenario, more_names: Sequence[str]) 
     names = answer_names(scenario.longest_lead_time)
     codes = {name: code for code, name in enumerate(names)} | {"reject": names.index("decline")}
     codes |= {"promise 1": codes["promise"]} if scenario.waiting else {}
-    classes = {key_of(c.name): index for index, c in enumerate(scenario.classes)}
+    classes = {key_of(text): index for text, index in _by_text([c.name for c in scenario.classes]).items()}
     result = DecisionTable(defaultdict(dict), len(places.columns), len(names), scenario.longest_lead_time)
     lines = {}
     for row in rows:
@@ -257,9 +257,9 @@ def _positions(table: Table, numbers: NumberReader, column: int, names: Sequence
 
 
 def _by_text(names: Sequence[Hashable]) -> dict[str, int]:
-    """Our own CSV files put an apostrophe before a name that a spreadsheet would run."""
-    texts = [str(name).strip() for name in names]
-    return {inert(text): at for at, text in enumerate(texts)} | {text: at for at, text in enumerate(texts)}
+    """The position of each name, as people write it and as our own CSV files do."""
+    texts = list(enumerate(map(str, names)))
+    return {as_read_back(text): at for at, text in texts} | {text.strip(): at for at, text in texts}
 
 
 def _value(numbers: NumberReader, row: Row, column: int, mdp: MDP) -> float:

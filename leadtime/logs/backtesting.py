@@ -14,10 +14,11 @@ from leadtime.logs.calendar import Calendar, place_orders
 from leadtime.logs.fitting import Fit, fit_until
 from leadtime.logs.order_log import OrderLog
 from leadtime.logs.rolling import roll
-from leadtime.logs.rolling_result import RollingBacktest
+from leadtime.logs.rolling_result import RollingBacktest, did_the_same
 from leadtime.logs.terms import Terms
 from leadtime.logs.tracking import HalfLife
 from leadtime.model.answers import Order
+from leadtime.model.money import framing_of
 from leadtime.model.options import TimeLimit, deadline_of
 from leadtime.results.solution import Solution
 from leadtime.solving.solve import solver_for_study
@@ -55,7 +56,7 @@ class Backtest(Tabular):
         rival = max(others, key=lambda performance: performance.profit.mean)
         gap = rival.difference
         if not gap.mean:
-            return f"The {optimum.policy} and {rival.policy} earned the same."
+            return f"The {optimum.policy} and {rival.policy} {did_the_same(framing_of(self.fit.scenario))}."
         noise = "which could be chance" if 0.0 in gap else "which is more than chance explains"
         outcome = "lost to" if gap.mean > 0 else "beat"
         return f"The {optimum.policy} {outcome} {rival.policy} by {abs(gap.mean):,.2f} per run, {noise}."

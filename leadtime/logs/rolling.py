@@ -8,6 +8,7 @@ import numpy as np
 from dp.arrays import Floats
 from dp.deadline import Deadline
 from dp.errors import InputError, OutOfTime, SolverFailure
+from leadtime.catalogue.order_list import common_framing
 from leadtime.catalogue.products import Products, has_a_rule
 from leadtime.disk import FileError
 from leadtime.logs.by_product import LoggedProducts
@@ -112,6 +113,8 @@ def _replay(history: History, seconds: float) -> Replayed | str:
         if has_a_rule(history.scenario):
             return replay_kept(history, Deadline(seconds))
         return _ProductRun(history, Deadline(seconds)).run()
+    except OutOfTime:  # whichever step noticed it
+        return TOO_LATE
     except (InputError, SolverFailure, Infeasible, MemoryError) as error:
         return " ".join(str(error).split()) or "out of memory"
 
@@ -143,6 +146,9 @@ def roll(
     names = [name for name in logged.names if len(logged.orders_of(name)) >= fewest]
     failed, histories = dict(logged.table.failed), []
     for name in names:
+        if deadline.expired:
+            failed[name] = TOO_LATE
+            continue
         orders = logged.orders_of(name)
         try:
             scenario = _to_replay(logged.without_demand(name)[0])
@@ -174,7 +180,8 @@ def roll(
     if rare := sum(name in logged.series for name in logged.names) - len(names):
         too_few = f"under {min_orders:g} orders a cycle" if min_orders else "no orders"
         notes.append(f"{rare:,} of the products had {too_few}, and were left out.")
-    return RollingBacktest(log, cycles.start - calendar.first, replayed, confidence, failed, logged.unmatched, notes)
+    training, framing = cycles.start - calendar.first, common_framing(history.scenario for history in histories)
+    return RollingBacktest(log, training, replayed, confidence, failed, logged.unmatched, notes, framing)
 
 
 def _cycles_to_replay(log: OrderLog, calendar: Calendar, train: float | None) -> range:

@@ -8,7 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dp.arrays import Floats
+from leadtime.logs.history import TOO_LATE
 from leadtime.logs.order_log import OrderLog
+from leadtime.model.money import PROFITS, Framing
 from validation.intervals import Estimate, estimate_mean
 from validation.tabular import Record, Tabular, record_of
 
@@ -16,6 +18,10 @@ OPTIMAL, STATIC, NOTHING, FORESIGHT = "optimal policy", "best static level", "st
 ON_ALL, ON_URGENT = "spreadsheet on all demand", "spreadsheet on urgent demand"
 ON_THE_WHOLE_PAST = "spreadsheet on the whole past"
 _SPREADSHEETS = ON_ALL, ON_THE_WHOLE_PAST, ON_URGENT
+
+
+def did_the_same(framing: Framing) -> str:
+    return "earned the same" if framing == PROFITS else "cost the same"
 
 
 class Losses(NamedTuple):
@@ -68,6 +74,7 @@ class RollingBacktest(Tabular):
     failed: dict[str, str]
     unmatched: dict[str, str]
     notes: list[str]
+    framing: Framing = PROFITS  # whether text and plots tell the profits as costs
 
     @property
     def cycles(self) -> int:
@@ -131,12 +138,23 @@ class RollingBacktest(Tabular):
         return math.nan if ours is None or theirs is None else ours - theirs
 
     @property
+    def cut_short(self) -> str:
+        """A sentence on the products that the time limit left out, if it left out any."""
+        late, replayed = list(self.failed.values()).count(TOO_LATE), len(self.products)
+        if not late:
+            return ""
+        return f"The backtest ran out of time, so it covers only {replayed:,} of {replayed + late:,} products."
+
+    @property
     def verdict(self) -> str:
+        return f"{self._against_the_best_rival()} {self.cut_short}".rstrip()
+
+    def _against_the_best_rival(self) -> str:
         ours, rival = self.policies[0], self.best_rival
         our_name = f"The {self.name_of(OPTIMAL)}"
         their_name = "stocking nothing" if rival.policy == NOTHING else f"the {rival.policy}"
         if not rival.difference.mean:
-            return f"{our_name} and {their_name} earned the same."
+            return f"{our_name} and {their_name} {did_the_same(self.framing)}."
         amount = f"{abs(rival.difference.mean):,.2f} a cycle"
         if ours.cost is not None and rival.cost is not None and min(ours.cost, rival.cost) > 0:
             amount += f": its costs were {ours.cost / rival.cost:.2f} times that rival's"

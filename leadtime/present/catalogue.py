@@ -7,6 +7,7 @@ from itertools import groupby
 
 from dp.errors import counted
 from leadtime.catalogue.order_list import CataloguePlan, OrderLine
+from leadtime.model.money import COSTS, Framing
 from leadtime.results import wording
 from leadtime.results.page import Page
 
@@ -31,20 +32,21 @@ def describe_plan(plan: CataloguePlan) -> Page:
     if len(shown) > _LINES_ON_SCREEN:
         shown = dearest(plan)[:_LINES_ON_SCREEN]
         page.say(f"The {_LINES_ON_SCREEN} dearest orders; --out FILE writes them all:")
-    order_rows(page, shown)
+    order_rows(page, shown, plan.framing)
     page.say(budget_text(plan))
-    wording.constraint_rows(page, plan.shared)
+    wording.constraint_rows(page, plan.shared, plan.framing)
     page.say(*remarks_on(plan), *(f"Note: {note.rstrip('.')}." for note in plan.notes))
     wording.verdict(page, plan.certificate)
     return page
 
 
 def profit_facts(plan: CataloguePlan) -> dict[str, str]:
+    heading, shown = f"Expected {plan.framing.noun}", plan.framing.shown
     if not plan.has_reorder_rules:
-        return {"Expected profit": f"{plan.profit:.6f}"}
-    facts = {"Expected profit": f"{plan.profit_per_cycle:,.2f} a cycle"}
+        return {heading: f"{shown(plan.profit):.6f}"}
+    facts = {heading: f"{shown(plan.profit_per_cycle):,.2f} a cycle"}
     if not math.isclose(plan.profit, plan.profit_per_cycle):
-        facts["Discounted total"] = f"{plan.profit:,.2f}"
+        facts["Discounted total"] = f"{shown(plan.profit):,.2f}"
     return facts
 
 
@@ -52,19 +54,19 @@ def dearest(plan: CataloguePlan) -> list[OrderLine]:
     return sorted(plan.lines, key=lambda line: -line.spend)
 
 
-def order_rows(page: Page, lines: Sequence[OrderLine]) -> Page:
+def order_rows(page: Page, lines: Sequence[OrderLine], framing: Framing) -> Page:
     classes = list(dict.fromkeys(name for line in lines for name in line.levels))
     if any(line.target is not None for line in lines):
-        return _rule_rows(page, lines)
+        return _rule_rows(page, lines, framing)
     return page.table(
-        ["product", "order", "up to", "spend", "profit", "fill rate", *(f"levels of {name}" for name in classes)],
+        ["product", "order", "up to", "spend", framing.noun, "fill rate", *(f"levels of {name}" for name in classes)],
         (
             [
                 line.product,
                 f"{line.order:,}",
                 f"{line.order_up_to:,}",
                 f"{line.spend:,.2f}",
-                f"{line.profit:,.2f}",
+                f"{framing.shown(line.profit):,.2f}",
                 "" if line.fill_rate is None else f"{line.fill_rate:.1%}",
                 *(_levels_text(line.levels.get(name, [])) for name in classes),
             ]
@@ -73,7 +75,7 @@ def order_rows(page: Page, lines: Sequence[OrderLine]) -> Page:
     )
 
 
-def _rule_rows(page: Page, lines: Sequence[OrderLine]) -> Page:
+def _rule_rows(page: Page, lines: Sequence[OrderLine], framing: Framing) -> Page:
     columns: dict[str, Callable[[OrderLine], float | None]] = {
         "stock": lambda line: line.stock,
         "on order": lambda line: line.on_order,
@@ -88,7 +90,7 @@ def _rule_rows(page: Page, lines: Sequence[OrderLine]) -> Page:
     if any(line.levels for line in lines):
         rates["at once"] = lambda line: line.immediate_rate
     return page.table(
-        ["product", "order", "forecast", *columns, "spend", "profit", *rates],
+        ["product", "order", "forecast", *columns, "spend", framing.noun, *rates],
         (
             [
                 line.product,
@@ -96,7 +98,7 @@ def _rule_rows(page: Page, lines: Sequence[OrderLine]) -> Page:
                 f"{line.forecast_units:,.{1 if line.forecast_units >= 1 else 2}f}",
                 *("" if (units := cell(line)) is None else f"{units:,}" for cell in columns.values()),
                 f"{line.spend:,.2f}",
-                f"{line.profit_per_cycle:,.2f}",
+                f"{framing.shown(line.profit_per_cycle):,.2f}",
                 *("" if (share := cell(line)) is None else f"{share:.1%}" for cell in rates.values()),
             ]
             for line in lines
@@ -121,7 +123,9 @@ def budget_text(plan: CataloguePlan) -> str:
             f"up. Each further unit of budget would save about {plan.budget.shadow_price:,.4g} of that."
         )
     if not plan.budget.shadow_price:
-        return "A larger budget would add nothing."
+        return f"A larger budget would {'save' if plan.framing == COSTS else 'add'} nothing."
+    if plan.framing == COSTS:
+        return f"Each further unit of budget would cut the cost by about {plan.budget.shadow_price:,.4g}."
     return f"Each further unit of budget would add about {plan.budget.shadow_price:,.4g} to the profit."
 
 

@@ -9,8 +9,9 @@ from dp.errors import InputError, SolverFailure, counted
 from leadtime.catalogue.order_list import CataloguePlan
 from leadtime.catalogue.planning import profit_by_budget
 from leadtime.catalogue.products import Catalogue
-from leadtime.disk import PathLike
+from leadtime.disk import PathLike, require_writable
 from leadtime.logs.rolling_result import NOTHING, ON_ALL, ON_URGENT, OPTIMAL, RollingBacktest
+from leadtime.model.money import COSTS
 from leadtime.model.options import TimeLimit, deadline_of
 from leadtime.present import figures
 from leadtime.present.catalogue import budget_text, dearest, order_rows, remarks_on
@@ -30,8 +31,7 @@ _HOW_TO_READ_LEVELS = (
 )
 _HOW_TO_READ_RULES = (
     "A product is ordered up to its target when its stock and units on order, less its promises, are at or below its "
-    "reorder point. Deliver an order that could wait if that leaves the units to keep back, and otherwise promise it. "
-    "The forecast and the profit are per cycle."
+    "reorder point. Deliver an order that could wait if that leaves the units to keep back, and otherwise promise it."
 )
 
 
@@ -43,6 +43,7 @@ def report_catalogue(
     backtest: RollingBacktest | None = None,
     title: str = "Order list",
     time_limit: TimeLimit = None,
+    why_no_backtest: str = "",
 ) -> None:
     """Writes a self-contained HTML page: the order list, where the budget goes, and what another budget would earn.
 
@@ -53,31 +54,35 @@ def report_catalogue(
         backtest: A rolling backtest to show.
         title: The page's heading.
         time_limit: Seconds for planning with other budgets, by default 300. At most a minute of them is used.
+        why_no_backtest: A sentence on why a backtest that was tried gave nothing, such as that its time ran out.
 
     Raises:
         InputError: The file cannot be written.
     """
     clock = deadline_of(time_limit)
+    require_writable(path)
     sections = [
         _spending(plan),
         _budget_curve(source, plan, clock.at_most(min(_SECONDS_FOR_THE_CURVE, clock.remaining / 2))),
-        ReportSection("Shared constraints", constraint_rows(Page(), plan.shared)),
-        _backtest(backtest),
+        ReportSection("Shared constraints", constraint_rows(Page(), plan.shared, plan.framing)),
+        _backtest(backtest, why_no_backtest),
         _order_list(plan),
     ]
     clock.report("drawing the report")
     notes = ReportSection("Notes", Page().say(*(f"{note.rstrip('.')}." for note in plan.notes or ["There are none"])))
-    write_report(path, title, _advice(plan, backtest), sections, plan, notes)
+    advice = _advice(plan, backtest, why_no_backtest)
+    write_report(path, title, advice, sections, plan, notes, framing=plan.framing, notes=plan.notes)
 
 
-def _advice(plan: CataloguePlan, backtest: RollingBacktest | None) -> list[str]:
+def _advice(plan: CataloguePlan, backtest: RollingBacktest | None, why_no_backtest: str) -> list[str]:
     ordered = sum(line.order > 0 for line in plan.lines)
-    profit = f"{plan.profit_per_cycle:,.2f} a cycle" if plan.has_reorder_rules else f"{plan.profit:,.2f}"
+    shown = plan.framing.shown
+    amount = f"{shown(plan.profit_per_cycle):,.2f} a cycle" if plan.has_reorder_rules else f"{shown(plan.profit):,.2f}"
     advice = [
         f"Order {ordered:,} of the {counted(len(plan.lines), 'product')}, for {plan.spend:,.2f}. "
-        f"The expected profit is {profit}.",
+        f"The expected {plan.framing.noun} is {amount}.",
         budget_text(plan),
-        "" if backtest is None else f"On the log's own past: {backtest.verdict}",
+        why_no_backtest if backtest is None else f"On the log's own past: {backtest.verdict}",
         *remarks_on(plan),
     ]
     return list(filter(None, advice))
@@ -96,7 +101,8 @@ def _spending(plan: CataloguePlan) -> ReportSection:
 
 
 def _budget_curve(source: Catalogue | Any, plan: CataloguePlan, clock: Deadline) -> ReportSection:
-    section = ReportSection("Profit against budget")
+    noun = plan.framing.noun
+    section = ReportSection(f"{noun.capitalize()} against budget")
     own = plan.spend if plan.budget is None else min(plan.budget.limit, 1.5 * plan.spend) or plan.budget.limit
     if not own:
         return section
@@ -109,7 +115,8 @@ def _budget_curve(source: Catalogue | Any, plan: CataloguePlan, clock: Deadline)
     if plan.budget is not None and not plan.budget.cost:
         profits[own] = plan.profit
     if len(profits) > 1:
-        picture = figures.plot_lines({"profit": dict(sorted(profits.items()))}, "Budget", "Expected profit")
+        curve = dict(sorted(profits.items()))
+        picture = figures.plot_lines({noun: curve}, "Budget", f"Expected {noun}", framing=plan.framing)
         picture.axes[0].axvline(plan.spend, color=figures.ORANGE, linestyle="--")
         section.figures.append(
             ReportFigure(picture, "The best plan found for each budget. The dashed line is this plan's spend.")
@@ -117,9 +124,10 @@ def _budget_curve(source: Catalogue | Any, plan: CataloguePlan, clock: Deadline)
     return section
 
 
-def _backtest(backtest: RollingBacktest | None) -> ReportSection:
+def _backtest(backtest: RollingBacktest | None, why_no_backtest: str) -> ReportSection:
     if backtest is None:
-        return ReportSection("Backtest", Page().say("None was made. It takes an order log of some cycles."))
+        why = why_no_backtest or "None was made. It takes an order log of some cycles."
+        return ReportSection("Backtest", Page().say(why))
     page = rolling_outcome(backtest).say("The backtest has no budget: it judges the forecast and the model.")
     without_stock = backtest.cash_by_cycle(NOTHING)
     gains = {
@@ -128,15 +136,17 @@ def _backtest(backtest: RollingBacktest | None) -> ReportSection:
         )
         for policy in (OPTIMAL, ON_URGENT, ON_ALL)
     }
-    picture = figures.plot_lines(gains, "Cycles replayed", "Gain over stocking nothing")
-    return ReportSection(
-        "Backtest", page, [ReportFigure(picture, "What each policy had earned so far, beyond stocking nothing.")]
-    )
+    label, caption = "Gain over stocking nothing", "What each policy had earned so far, beyond stocking nothing."
+    if backtest.framing == COSTS:
+        label, caption = "Cost saved", "How much less each policy had cost so far than stocking nothing."
+    picture = figures.plot_lines(gains, "Cycles replayed", label)
+    return ReportSection("Backtest", page, [ReportFigure(picture, caption)])
 
 
 def _order_list(plan: CataloguePlan) -> ReportSection:
-    page = Page().say(_HOW_TO_READ_RULES if plan.has_reorder_rules else _HOW_TO_READ_LEVELS)
+    for_rules = f"{_HOW_TO_READ_RULES} The forecast and the {plan.framing.noun} are per cycle."
+    page = Page().say(for_rules if plan.has_reorder_rules else _HOW_TO_READ_LEVELS)
     if len(plan.lines) <= _MOST_LINES:
-        return ReportSection("Order list", order_rows(page, plan.lines))
+        return ReportSection("Order list", order_rows(page, plan.lines, plan.framing))
     page.say(f"These are the {_MOST_LINES:,} dearest orders. The CSV file or workbook has all {len(plan.lines):,}.")
-    return ReportSection("Order list", order_rows(page, dearest(plan)[:_MOST_LINES]))
+    return ReportSection("Order list", order_rows(page, dearest(plan)[:_MOST_LINES], plan.framing))

@@ -22,6 +22,7 @@ BLUE, ORANGE = "#1f5f99", "#c8551b"
 _COLOURS = [BLUE, ORANGE, "#2e8b57", "#7b4ea3", "#8c6d31", "#555555"]
 _MARKERS = "osD^vP"
 _MOST_BARS = 16
+PICTURES = (".png", ".svg", ".pdf")
 # Class names are never read as formulas, and stay text in SVG.
 _STYLE: Any = {"text.parse_math": False, "svg.fonttype": "none", "svg.hashsalt": "leadtime", "font.size": 11}
 
@@ -46,6 +47,13 @@ class Picture(Figure):
         return self.to_bytes("png")
 
 
+def picture_format(path: PathLike) -> str:
+    ending = Path(path).suffix.lower()
+    if ending not in PICTURES:
+        raise FileError(f"{path}: expected a name that ends in .png, .svg or .pdf")
+    return ending[1:]
+
+
 def save_figure(figure: Picture, path: PathLike) -> None:
     """Writes a figure as PNG, SVG or PDF, by the path's ending.
 
@@ -56,12 +64,9 @@ def save_figure(figure: Picture, path: PathLike) -> None:
     Raises:
         InputError: The file cannot be written, or its ending is not known.
     """
-
-    ending = Path(path).suffix.lower()[1:]
-    if ending not in ("png", "svg", "pdf"):
-        raise FileError(f"{path}: expected a name that ends in .png, .svg or .pdf")
+    file_format = picture_format(path)
     with replacing(path) as draft:
-        draft.write_bytes(figure.to_bytes(ending))
+        draft.write_bytes(figure.to_bytes(file_format))
 
 
 def shortened(name: str) -> str:
@@ -94,7 +99,9 @@ def whole_ticks(*axes: Any) -> None:
 
 
 @styled()
-def plot_lines(series: Mapping[str, Mapping[Any, float]], x: str, y: str, title: str = "") -> Picture:
+def plot_lines(
+    series: Mapping[str, Mapping[Any, float]], x: str, y: str, title: str = "", *, framing: Framing = PROFITS
+) -> Picture:
     """Curves with their highest points marked.
 
     Args:
@@ -102,6 +109,7 @@ def plot_lines(series: Mapping[str, Mapping[Any, float]], x: str, y: str, title:
         x: The horizontal axis's label.
         y: The vertical axis's label.
         title: The heading.
+        framing: For a model of costs, the profits are drawn as costs, and the lowest is marked.
 
     Returns:
         A matplotlib figure.
@@ -109,8 +117,9 @@ def plot_lines(series: Mapping[str, Mapping[Any, float]], x: str, y: str, title:
     axes, handles = new_axes(x, y, title), []
     for at, points in enumerate(series.values()):
         colour, best = _COLOURS[at % 6], max(points, key=lambda key, points=points: round(points[key], 9))  # type: ignore[misc]
-        handles += axes.plot(list(points), list(points.values()), color=colour, marker="." if len(points) < 40 else "")
-        axes.plot(best, points[best], "o", color=colour, markersize=9, fillstyle="none")
+        heights = list(map(framing.shown, points.values()))
+        handles += axes.plot(list(points), heights, color=colour, marker="." if len(points) < 40 else "")
+        axes.plot(best, framing.shown(points[best]), "o", color=colour, markersize=9, fillstyle="none")
     if all(isinstance(key, int) for points in series.values() for key in points):
         whole_ticks(axes.xaxis)
     return _finish(axes, handles, list(series))
@@ -129,7 +138,7 @@ def plot_levels(levels: Mapping[str, Sequence[int]], title: str = "") -> Picture
 
 @styled()
 def plot_frontier(result: "Frontier") -> Picture:
-    """Draws profit against the bound, with a dot at each breakpoint.
+    """Draws the profit, or the cost, against the bound, with a dot at each breakpoint.
 
     Args:
         result: From ``frontier``.
@@ -137,7 +146,7 @@ def plot_frontier(result: "Frontier") -> Picture:
     Returns:
         A matplotlib figure.
     """
-
+    result = result.as_shown()
     axes = new_axes(
         f"{'Minimum' if result.bound == 'min' else 'Maximum'} {shortened(result.measure)}", result.objective
     )

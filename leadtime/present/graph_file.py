@@ -12,9 +12,10 @@ from matplotlib.lines import Line2D
 
 from dp.errors import TooLarge
 from leadtime.disk import FileError, PathLike, replacing, write_text
-from leadtime.present.figures import BLUE, ORANGE, Picture, styled
+from leadtime.model.money import COSTS, PROFITS, Framing
+from leadtime.present.figures import BLUE, ORANGE, PICTURES, Picture, save_figure, styled
 
-PICTURES = (".png", ".svg", ".pdf")
+_ENDINGS = (".graphml", ".dot", ".gv", *PICTURES)
 
 MAX_STATES = 150
 _BOX = 0.2  # half a state's width, in columns
@@ -43,6 +44,13 @@ def _dot(network: Any) -> str:
     return "\n".join([*lines, "}", ""])
 
 
+def graph_ending(path: PathLike) -> str:
+    ending = Path(path).suffix.lower()
+    if ending not in _ENDINGS:
+        raise FileError(f"{path}: expected a name that ends in .graphml, .dot, {', '.join(PICTURES)}")
+    return ending
+
+
 def write_graph(network: Any, path: PathLike) -> None:
     """Writes a graph as GraphML, DOT or a picture, by the path's ending.
 
@@ -53,18 +61,14 @@ def write_graph(network: Any, path: PathLike) -> None:
     Raises:
         InputError: The file cannot be written, or its ending is not known.
     """
-    ending = Path(path).suffix.lower()
+    ending = graph_ending(path)
     if ending == ".graphml":
         with replacing(path) as draft:
             nx.write_graphml(network, draft)
-    elif ending in (".dot", ".gv"):
-        write_text(path, _dot(network))
     elif ending in PICTURES:
-        from leadtime.present.figures import save_figure
-
         save_figure(draw_graph(network), path)
     else:
-        raise FileError(f"{path}: expected a name that ends in .graphml, .dot, {', '.join(PICTURES)}")
+        write_text(path, _dot(network))
 
 
 @dataclass(frozen=True)
@@ -75,12 +79,14 @@ class _Arrow:
     colour: str
 
 
-def _arrows(network: Any, state: str) -> list[_Arrow]:
+def _arrows(network: Any, state: str, framing: Framing) -> list[_Arrow]:
     actions, labels = network[state], defaultdict(list)
     for action, edge in actions.items():
         colour = _GREY if not edge["optimal"] else ORANGE if len(actions) > 1 else BLUE
         for target, move in network[action].items():
-            words = [f"{network.nodes[action]['label']} ({edge['reward'] + 0.0:+.4g})"] if len(actions) > 1 else []
+            words = (
+                [f"{network.nodes[action]['label']} ({framing.shown(edge['reward']):+.4g})"] if len(actions) > 1 else []
+            )
             if move["probability"] < 1:
                 words.append(f"{move['probability']:.3g}")
             labels[target, colour].append(": ".join(words))
@@ -128,7 +134,8 @@ def draw_graph(network: Any) -> Picture:
         raise TooLarge(f"a picture holds up to {MAX_STATES} states, not {len(states):,}; use fewer periods, or GraphML")
     periods = dict(sorted((data["stage"], data["period"]) for data in states.values()))
     column_of = {node: list(periods).index(data["stage"]) for node, data in states.items()}
-    arrows = [arrow for state in states for arrow in _arrows(network, state)]
+    framing = COSTS if network.graph.get("is_of_costs") else PROFITS
+    arrows = [arrow for state in states for arrow in _arrows(network, state, framing)]
     heights, total = _layout(column_of, arrows)
     figure = Picture(figsize=(2.9 * max(len(periods), 2), 1.2 + 1.15 * max(total, 3)), layout="constrained")
     right_margin = 0.6 if len(periods) > 1 else 0.3
@@ -140,7 +147,7 @@ def draw_graph(network: Any) -> Picture:
         reached = any(edge["flow"] > 0 for edge in network[node].values())
         look = {"boxstyle": "round", "fc": "#dcebf7" if reached else "white", "ec": BLUE if reached else _GREY}
         label = data["label"][:60].replace(", ", "\n")
-        text = f"{label}\nV = {data['value']:.5g}"
+        text = f"{label}\nV = {framing.shown(data['value']):.5g}"
         axes.text(column_of[node], heights[node], text, ha="center", va="center", fontsize=12, bbox=look, zorder=4)
     for number, arrow in enumerate(arrows):
         start, end = ((column_of[node], heights[node]) for node in (arrow.source, arrow.target))
@@ -148,6 +155,8 @@ def draw_graph(network: Any) -> Picture:
     keys: dict[str, Any] = {"optimal action": (ORANGE, "-"), "other action": (_GREY, "--"), "chance": (BLUE, "-")}
     lines = [Line2D([], [], color=colour, linestyle=style) for colour, style in keys.values()]
     title = "Shaded states are reached by the optimal policy"
+    if framing == COSTS:
+        title += ". V and the figures in brackets are costs"
     figure.legend(lines, list(keys), loc="outside lower center", ncols=3, frameon=False, title=title, fontsize=12)
     return figure
 

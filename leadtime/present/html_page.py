@@ -1,6 +1,7 @@
 """The frame of a self-contained HTML report: advice, sections with their figures, and the certificate."""
 
 import base64
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from importlib import resources
 from typing import Protocol
@@ -8,9 +9,11 @@ from typing import Protocol
 import jinja2
 
 from leadtime.disk import PathLike, write_text
+from leadtime.model.money import PROFITS, Framing
 from leadtime.present import figures
 from leadtime.results.page import Page
 from leadtime.results.solved import Bounds
+from leadtime.scenario.lot_note import lot_notes_in
 from validation.certificate import Certificate, nearness
 
 
@@ -57,17 +60,21 @@ def write_report(
     inputs: ReportSection,
     is_imposed: bool = False,
     leads_with_rule: bool = False,
+    framing: Framing = PROFITS,
+    notes: Sequence[str] = (),
 ) -> None:
     """Empty sections are left out. ``inputs`` comes last. ``is_imposed``: the user fixed some of the decisions.
 
     ``leads_with_rule``: the advice is a practical rule, so the certificate is about another policy.
+    ``notes`` are the model's. If one says that it counts in lots, the advice starts with that.
     """
     text = resources.files("leadtime.present").joinpath("report.html.jinja").read_text("utf-8")
     template = jinja2.Environment(autoescape=True).from_string(text, {"nearness": nearness})
     shown = [section for section in sections if section.figures or section.page.blocks]
     page = template.render(
         title=title,
-        advice=advice,
+        advice=[" ".join([*lot_notes_in(notes), advice[0]]), *advice[1:]],
+        framing=framing,
         sections=shown,
         result=result,
         inputs=inputs,

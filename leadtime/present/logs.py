@@ -5,6 +5,7 @@ from leadtime.logs.backtesting import Backtest
 from leadtime.logs.fitting import Fit
 from leadtime.logs.order_log import OrderLog
 from leadtime.logs.rolling_result import OPTIMAL, STATIC, Losses, Pooled, RollingBacktest
+from leadtime.model.money import framing_of
 from leadtime.present.studies import describe_runs
 from leadtime.results.page import Page
 from leadtime.results.wording import named_with_causes
@@ -52,7 +53,7 @@ def describe_backtest(result: Backtest) -> Page:
         f"Fitted on {result.training_cycles:.0f} cycles; "
         f"replayed {result.orders:,} later orders in {result.runs} runs. Per run"
     )
-    page.blocks += describe_runs(result.policies, result.confidence, what).blocks
+    page.blocks += describe_runs(result.policies, result.confidence, what, framing_of(result.fit.scenario)).blocks
     return page.say(result.verdict, str(result.fit.forecast), *result.notes)
 
 
@@ -62,20 +63,21 @@ def describe_rolling(result: RollingBacktest) -> Page:
     return page
 
 
-def _less_the_first(pooled: Pooled) -> str:
-    return "" if pooled.policy == OPTIMAL else pooled.difference.text("+,.2f").replace("± +", "± ")
+def _less_the_first(pooled: Pooled, sign: float = 1.0) -> str:
+    return "" if pooled.policy == OPTIMAL else pooled.difference.times(sign).text("+,.2f").replace("± +", "± ")
 
 
 def _profit_rows(page: Page, result: RollingBacktest) -> None:
+    framing = result.framing
     page.table(
-        ["policy", "profit", "of foresight", "fill rate", "less the optimal, per cycle"],
+        ["policy", framing.noun, "of foresight", "fill rate", "less the optimal, per cycle"],
         (
             [
                 pooled.policy,
-                f"{pooled.profit:,.2f}",
+                f"{framing.shown(pooled.profit):,.2f}",
                 "" if pooled.share_of_foresight is None else f"{pooled.share_of_foresight:.1%}",
                 "" if pooled.fill_rate is None else f"{pooled.fill_rate:.1%}",
-                _less_the_first(pooled),
+                _less_the_first(pooled, framing.sign),
             ]
             for pooled in result.policies
         ),

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from leadtime.disk import PathLike
+from leadtime.disk import PathLike, require_writable
 from leadtime.paper import printed
 from leadtime.paper.printed import responding, table_9
 from leadtime.present.figures import plot_levels, plot_lines, save_figure
@@ -19,6 +19,9 @@ def _levels(scenario: Scenario) -> list[int]:
 
 
 def draw_paper(folder: PathLike) -> list[Path]:
+    paths = {number: Path(folder) / f"figure-{number}.png" for number in (2, 3, 4, 5)}
+    for path in paths.values():
+        require_writable(path)
     base = table_9()
     swings = {f"{name} {shift:+}": _levels(shift_arrivals(base, name, shift)) for name, shift in printed.SWINGS}
     models = {"choice": base, "non-choice": without_choice(responding())}
@@ -32,7 +35,6 @@ def draw_paper(folder: PathLike) -> list[Path]:
             "Expected profit",
         ),
     }
-    paths = [Path(folder) / f"figure-{number}.png" for number in figures]
-    for figure, path in zip(figures.values(), paths, strict=True):
-        save_figure(figure, path)
-    return paths
+    for number, path in paths.items():
+        save_figure(figures[number], path)
+    return list(paths.values())

@@ -8,8 +8,8 @@ import numpy as np
 
 from dp.deadline import Deadline
 from dp.errors import InputError, OutOfTime, TooLarge
-from leadtime.disk import PathLike
-from leadtime.model.money import framing_of
+from leadtime.disk import PathLike, require_writable
+from leadtime.model.money import COSTS, framing_of
 from leadtime.model.options import Options, TimeLimit, deadline_of
 from leadtime.model.problem import Source
 from leadtime.model.timeline import Timeline
@@ -27,6 +27,7 @@ from leadtime.results.page import Page, promises_key
 from leadtime.results.practical_rule import PracticalRule
 from leadtime.results.solution import Solution
 from leadtime.results.wording import constraint_rows, grid_text, level_rows, random_rows, rounded_amount
+from leadtime.scenario.lot_note import lot_notes_in
 from leadtime.solving.practical.finding import rule_if_needed
 from leadtime.solving.solve import solver_for
 from leadtime.studies.comparison import ALWAYS, FIRST_COME, SEPARATE, Outcome, compare, outcome_of
@@ -161,8 +162,8 @@ def _first_order(solution: Solution, deadline: Deadline) -> ReportSection:
     curve = {at: profit for at, profit in profits.items() if profit >= floor or abs(at - solution.order_up_to) <= 3}
     if not curve:
         return section
-    line = {at: framing.shown(profit) for at, profit in curve.items()}
-    picture = figures.plot_lines({framing.noun: line}, "Stock after the first order", f"Expected {framing.noun}")
+    labels = "Stock after the first order", f"Expected {framing.noun}"
+    picture = figures.plot_lines({framing.noun: curve}, *labels, framing=framing)
     caption = f"The {framing.noun} for each first order, when every later decision is the best one for that order."
     if solution.constraints:
         caption += " Orders that cannot meet the constraints are left out."
@@ -210,7 +211,8 @@ def _risk(solution: Solution, deadline: Deadline) -> ReportSection:
         found = risk(solution, share, level, time_limit=deadline.at_most(_RISK_SECONDS))
     except (SolverFailure, TooLarge) as error:
         return ReportSection("Risk", Page().say(f"Left out: {error}."))
-    caption = "How likely one run of the whole horizon is to end at or below each profit."
+    side = "above" if found.framing == COSTS else "below"
+    caption = f"How likely one run of the whole horizon is to end at or {side} each {found.framing.noun}."
     return ReportSection("Risk", describe_risk(found, with_verdict=False), [ReportFigure(plot_risk(found), caption)])
 
 
@@ -238,6 +240,7 @@ def report(
         SolverFailure: No answer was found.
     """
     deadline = deadline_of(time_limit)
+    require_writable(path)
     solver = solver_for(source, Options(bounds_if_late=True), deadline)
     solution = source if isinstance(source, Solution) else solver.solve()
     rule, why_no_rule = rule_if_needed(solver, solution)
@@ -277,7 +280,8 @@ def report(
         advice += filter(None, [why_no_rule])
     if worth and worth.gain >= 0.005:
         advice.append(str(worth))
-    advice += [f"Caution: {note}" for note in solution.scenario.notes]
+    notes = solution.scenario.notes
+    advice += [f"Caution: {note}" for note in notes if note not in lot_notes_in(notes)]
     inputs = ReportSection("Scenario", scenario_page(solution))
     write_report(
         path,
@@ -288,6 +292,8 @@ def report(
         inputs,
         is_imposed=not solution.options.is_plain,
         leads_with_rule=leads_with_rule,
+        framing=framing_of(solution.scenario),
+        notes=notes,
     )
     return solution
 
@@ -386,15 +392,14 @@ def scenario_page(solution: Solution) -> Page:
         ),
     )
     page.facts({key.replace("_", " "): _setting(value) for key, value in settings.items()})
-    problem = solution.problem
+    problem, framing = solution.problem, framing_of(scenario)
     if problem.dynamics is not None:
         page.say(f"The rules are changed by the dynamics {problem.dynamics.__name__}.")
     if problem.edits is not None:
-        page.say(
-            f"The model was edited in Pyomo; the edits' own terms add {solution.edited_profit:,.2f} to the profit."
-        )
+        added = framing.shown(solution.edited_profit)
+        page.say(f"The model was edited in Pyomo; the edits' own terms add {added:,.2f} to the {framing.noun}.")
     if solution.discretisation:
-        page.say(f"Grid: {grid_text(solution.discretisation, framing_of(scenario))}.")
+        page.say(f"Grid: {grid_text(solution.discretisation, framing)}.")
     return page
 
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from leadtime.model.money import PROFITS, Framing, framing_of
+from leadtime.model.money import COSTS, PROFITS, Framing, framing_of
 from leadtime.model.timeline import Timeline, moment_in_words
 from leadtime.results.page import Page
 from leadtime.results.wording import amount_text, certain_digits, constraint_rows, level_rows, verdict, with_error
@@ -192,22 +192,18 @@ def describe_robustness(result: "Robustness", framing: Framing = PROFITS) -> Pag
     )
 
 
-def describe_pricing(result: "Pricing") -> Page:
-    rows = {
-        "long-lead-time price": "price",
-        "profit without the choice": "without_choice",
+def describe_pricing(result: "Pricing", framing: Framing = PROFITS) -> Page:
+    parts = {
+        f"{framing.noun} without the choice": "without_choice",
         "+ cannibalisation": "cannibalisation",
         "+ induction": "induction",
         "+ pooling": "pooling",
-        "= profit": "profit",
+        f"= {framing.noun}": "profit",
     }
-    page = Page().table(
-        ["", "current price", "best price"],
-        (
-            [label, *(f"{getattr(gain, key):,.2f}" for gain in (result.current, result.best))]
-            for label, key in rows.items()
-        ),
-    )
+    gains = result.current, result.best
+    rows = [["long-lead-time price", *(f"{gain.price:,.2f}" for gain in gains)]]
+    rows += [[label, *(f"{framing.shown(getattr(gain, key)):,.2f}" for gain in gains)] for label, key in parts.items()]
+    page = Page().table(["", "current price", "best price"], rows)
     low, high = result.curve[0][0], result.curve[-1][0]
     page.say(
         f"The best of {len(result.curve)} prices from {low:g} to {high:g}, refined round the peaks: "
@@ -226,17 +222,18 @@ def describe_structure(claims: Sequence["Claim"]) -> Page:
     return page.say(*(f"{c.name}: {c.detail.rstrip('.')}." for c in claims if c.detail))
 
 
-def describe_frontier(result: "Frontier", framing: Framing = PROFITS) -> Page:
-    points = result.breakpoints
+def describe_frontier(result: "Frontier") -> Page:
     is_rate = ALL_MEASURES.get(result.measure.split()[0].partition("[")[0], MeasureTraits()).is_rate
+    framing, result = COSTS if result.is_of_costs else PROFITS, result.as_shown()
+    points = result.breakpoints
     shown = np.unique(np.linspace(0, len(points) - 1, _BREAKPOINTS_SHOWN).round().astype(int))
     page = Page().table(
         [f"{result.bound} {result.measure}", framing.noun, "shadow price"],
         (
             [
                 f"{p.value:.9f}",
-                f"{framing.shown(p.profit):.6f}",
-                "" if p.shadow_price is None else f"{framing.shown(p.shadow_price) / (100 if is_rate else 1):+,.2f}",
+                f"{p.profit:.6f}",
+                "" if p.shadow_price is None else f"{p.shadow_price / (100 if is_rate else 1):+,.2f}",
             ]
             for p in (points[at] for at in shown)
         ),

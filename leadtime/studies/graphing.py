@@ -4,7 +4,9 @@ from typing import Any
 
 from dp.graph import MAX_NODES, check_graph_size, transition_graph
 from leadtime.files.export import AnyModel, exporting_solver, program_of
+from leadtime.model.money import COSTS, framing_of
 from leadtime.model.options import TimeLimit, deadline_of
+from leadtime.model.problem import Problem
 from leadtime.solving.general.problem import is_general
 from validation.proof import Proof, prove
 
@@ -30,6 +32,8 @@ def graph(source: AnyModel, time_limit: TimeLimit = None) -> Any:
     with deadline.enforced():
         network = transition_graph(proof.mdp, proof.policy)
     network.graph.update(verdict=proof.certificate.verdict, proven=proof.certificate.ok)
+    if not is_general(source) and framing_of(Problem.of(source).scenario) is COSTS:
+        network.graph["is_of_costs"] = True  # its values and rewards stay profits, but a picture shows costs
     return network
 
 

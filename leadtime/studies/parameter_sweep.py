@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-import os
 import secrets
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import (
@@ -14,7 +13,6 @@ from concurrent.futures import (
     wait,
 )
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any, get_args
 
 import cloudpickle
@@ -22,7 +20,8 @@ import cloudpickle
 from dp.compiled import usable_cores
 from dp.deadline import Deadline
 from dp.errors import InputError, require_choice
-from leadtime.disk import FileError, PathLike
+from leadtime.disk import FileError, PathLike, journal_beside, require_writable
+from leadtime.model.money import COSTS, framing_of
 from leadtime.model.options import DEFAULT_GAP, Method
 from leadtime.model.problem import Problem, Source, with_parameters
 from leadtime.results.solution import Solution
@@ -38,13 +37,15 @@ from validation.tabular import Record, Tabular
 _IN_FLIGHT = 256
 _RESUME = "the finished rows are kept beside the output, and the same command resumes from them"
 _RESULTS = ("status", "profit", "order_up_to", "leftover")
+_COST = "expected_cost"
 
 
 @dataclass(frozen=True)
 class Sweep(Tabular):
     """A row of results for each variant.
 
-    Its ``status`` is proven, bounded (within 1% of the best), unproven, infeasible or error.
+    Its ``status`` is proven, bounded (within 1% of the best), unproven, infeasible or error. If every
+    price is 0, a last column ``expected_cost`` has the profit as a cost.
     """
 
     rows: list[dict[str, Any]]
@@ -54,6 +55,12 @@ class Sweep(Tabular):
     def counts(self) -> dict[str, int]:
         statuses = [row["status"] for row in self.rows]
         return {status: statuses.count(status) for status in dict.fromkeys(statuses)}
+
+    @property
+    def costs(self) -> list[float]:
+        """The expected cost of each variant that was solved; none, unless they are all models of costs."""
+        has_costs = bool(self.rows) and list(self.rows[0])[-1] == _COST
+        return [row[_COST] for row in self.rows if row[_COST] is not None] if has_costs else []
 
     def to_records(self) -> list[Record]:
         """A row for each variant."""
@@ -78,6 +85,7 @@ def solve_row(base: bytes, changes: dict[str, Any], method: Method, seconds: flo
             **fill_rates,
             "method": solution.method,
             "message": message,
+            _COST: COSTS.shown(solution.profit) if framing_of(solution.scenario) is COSTS else None,
         }
     except Infeasible as error:
         return {"status": "infeasible", "message": " ".join(str(error).split())}
@@ -94,8 +102,7 @@ class _Journal:
 
     def __init__(self, out: PathLike | None):
         self.results: dict[str, dict[str, Any]] = {}
-        is_a_stream = out is not None and (os.fspath(out).startswith(("/dev/", "/proc/")) or Path(out).is_fifo())
-        self.path = None if out is None or is_a_stream else Path(f"{out}.partial")
+        self.path = None if out is None else journal_beside(out)
         if self.path is None:
             return
         try:
@@ -170,6 +177,8 @@ def sweep(
     base, stamp = cloudpickle.dumps(problem), _stamp(problem, method, time_limit)
     changes = [{name: row[name] for name in settable if name in row and not _is_blank(row[name])} for row in rows]
     keys = [stamp + json.dumps(change, default=lambda value: value.tolist()) for change in changes]
+    if out is not None:
+        require_writable(out)
     journal = _Journal(out)
     resumed = sum(key in journal.results for key in keys)
     waiting = {key: change for key, change in zip(keys, changes, strict=True) if key not in journal.results}
@@ -212,6 +221,9 @@ def sweep(
             run(dict(waiting), 1)
     results = [crashed.get(key) or journal.results[key] for key in keys]
     columns = [*_RESULTS, *(f"fill_rate.{c.name}" for c in scenario.classes), "method", "message"]
+    solved = [result for result in results if "profit" in result]
+    if solved and all(result.get(_COST) is not None for result in solved):
+        columns.append(_COST)  # last, so that the other columns keep their places
     labels = {name: f"input.{name}" if name in columns else name for name in names}
     table = [
         {labels[name]: row.get(name) for name in names} | {name: result.get(name) for name in columns}

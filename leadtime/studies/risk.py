@@ -18,6 +18,7 @@ from leadtime.engines.stored.by_profit import RiskPolicy
 from leadtime.files.export import AnyModel
 from leadtime.files.policy_file import SavedPolicy
 from leadtime.model.menu import Menu
+from leadtime.model.money import COSTS, PROFITS, Framing, framing_of
 from leadtime.model.options import QUICK, Options, TimeLimit, deadline_of
 from leadtime.model.problem import Problem
 from leadtime.results.practical_rule import PracticalRule
@@ -64,6 +65,7 @@ class Risk(Tabular):
         differences: For a policy that heeds risk, sentences on how it differs from the one with the best mean.
         best_mean: That policy's own Risk.
         notes: What else the reader must know.
+        framing: Whether text and plots tell the profits as costs.
     """
 
     profit: float
@@ -79,6 +81,7 @@ class Risk(Tabular):
     differences: tuple[str, ...] = ()
     best_mean: "Risk | None" = None
     notes: tuple[str, ...] = ()
+    framing: Framing = PROFITS
 
     @property
     def certificate(self) -> Certificate | None:
@@ -130,14 +133,19 @@ class _Question:
     level: float | None
     seed: int
     deadline: Deadline
+    framing: Framing = PROFITS
 
     def between(self, low: Distribution, high: Distribution, mean: float) -> Risk:
         """From distributions that bracket the true one. A figure is the middle of its range."""
         cvars = low.cvar(self.share), high.cvar(self.share)
         chances = None if self.level is None else (high.below(self.level), low.below(self.level))
         figures = sum(cvars) / 2, chances and sum(chances) / 2, cvars, chances
-        note = "The attainable profits are too many, so they were rounded both down and up, which gives the ranges."
-        return Risk(mean, self.share, self.level, *figures, low, False, notes=() if low is high else (note,))
+        note = (
+            f"The attainable {self.framing.noun}s are too many, so they were rounded both down and up, which gives the "
+            "ranges."
+        )
+        notes = () if low is high else (note,)
+        return Risk(mean, self.share, self.level, *figures, low, False, notes=notes, framing=self.framing)
 
     def from_runs(self, profits: Floats, mean: float) -> Risk:
         sample = Distribution.of_runs(profits)
@@ -157,8 +165,9 @@ class _Question:
             notes.append("The worst share has too few of them for its range to be trusted.")
         if np.isnan(mean):
             mean, estimate = sample.mean, estimate_mean(profits, _CONFIDENCE)
-            notes.append(f"The mean profit is from {estimate.low:,.2f} to {estimate.high:,.2f}.")
-        return Risk(mean, self.share, self.level, *figures, sample, True, notes=tuple(notes))
+            least, most = sorted(map(self.framing.shown, (estimate.low, estimate.high)))
+            notes.append(f"The mean {self.framing.noun} is from {least:,.2f} to {most:,.2f}.")
+        return Risk(mean, self.share, self.level, *figures, sample, True, notes=tuple(notes), framing=self.framing)
 
 
 def risk(
@@ -204,6 +213,7 @@ def risk(
             raise InputError("policy: for a general MDP, risk takes only the optimum or a result of solve_mdp")
         return _of_an_mdp(source, question, maximise is not None)
     problem, deadline = Problem.of(source), question.deadline
+    question = replace(question, framing=framing_of(problem.scenario))
     if problem.scenario.is_infinite:
         raise InputError("cycles: risk is about the profit of a whole run, so it needs a number of cycles")
     if policy is not None:
@@ -223,7 +233,7 @@ def risk(
     if is_cut_short and found.best_mean is not None and found.best_mean.cvar > found.cvar:
         raise OutOfTime(
             "the time limit was reached before any policy beat the one with the best mean, whose CVaR is "
-            f"{found.best_mean.cvar:,.2f}; raise the time limit"
+            f"{question.framing.shown(found.best_mean.cvar):,.2f}; raise the time limit"
         )
     return found
 
@@ -251,7 +261,8 @@ def _of_the_optimum(solution: Solution, question: _Question) -> Risk:
         found = _of_a_solution(solution, question)
     if not round(solution.edited_profit, 2):
         return found
-    note = f"The mean includes {solution.edited_profit:,.2f} from the Pyomo edits. The runs have their cash alone."
+    from_edits = question.framing.shown(solution.edited_profit)
+    note = f"The mean includes {from_edits:,.2f} from the Pyomo edits. The runs have their cash alone."
     return replace(found, notes=(*found.notes, note))
 
 
@@ -310,9 +321,10 @@ def _of_an_mdp(source: MDPSource, question: _Question, for_the_best: bool) -> Ri
     else:
         model, low = solution.with_risk.model, solution.with_risk.distribution
         high, mean = low.shifted(model.rounding) if model.rounding else low, float(model.mdp.reward @ proof.flow)
-    notes = (
-        ["The model's figures are costs, so a profit here is a cost with a minus sign."] if proof.mdp.minimise else []
-    )
+    notes = []
+    if proof.mdp.minimise:
+        question = replace(question, framing=COSTS)
+        notes.append("The model's figures are costs, so a profit in the data is a cost with a minus sign.")
     if MDPProblem.of(solution).side.variables.gain.any():
         warnings.warn("the profits leave out what your own variables and constants add to the objective", stacklevel=3)
     found = question.between(low, high, mean)

@@ -10,6 +10,7 @@ from leadtime.engines.policy import Decider
 from leadtime.engines.state_set import StateSet
 from leadtime.engines.stored.by_profit import WHEN, RiskPolicy
 from leadtime.model.answers import DECLINE, DELIVER, Order
+from leadtime.model.money import Framing, framing_of
 from leadtime.results.solution import Solution
 
 _MOST_KINDS, _RARE = 4, 0.005  # of changed decisions: how many kinds to name; and how often in a run is too rare
@@ -39,7 +40,8 @@ def differences_between(careful: Solution, usual: Solution) -> Iterator[str]:
     changes = sorted(_changes(plan, usual), key=lambda change: -change.times.sum())
     changes = [change for change in changes if change.times.sum() >= _RARE]
     for change in changes[:_MOST_KINDS]:
-        yield f"It {change.words} about {change.times.sum():.2g} times in a run{_when(plan, change)}."
+        when = _when(plan, change, framing_of(careful.scenario))
+        yield f"It {change.words} about {change.times.sum():.2g} times in a run{when}."
     if not changes:
         yield "In the states that it reaches, its later decisions hardly ever differ."
 
@@ -104,7 +106,7 @@ def _verb(answer: int) -> str:
     return "promises" if answer == DELIVER + 1 else f"promises for cycle start {answer - DELIVER}"
 
 
-def _when(plan: RiskPolicy, change: _Change) -> str:
+def _when(plan: RiskPolicy, change: _Change, framing: Framing) -> str:
     """The periods; and whether the runs concerned have so far earned less, or more, than others at that moment."""
     (keys, profit, *_), mass = plan.reached.decisions, plan.reached.mass
     periods = keys[change.rows, 1 - WHEN]
@@ -120,5 +122,6 @@ def _when(plan: RiskPolicy, change: _Change) -> str:
         change.times[side].sum() / change.times.sum() for side in (lead < -plan.resolution, lead > plan.resolution)
     )
     if abs(behind - ahead) > _CLEARLY:
-        parts.append(f"when the profit so far is {'low' if behind > ahead else 'high'} for its stock and promises")
+        how = "high" if framing.shown(ahead - behind) > 0 else "low"
+        parts.append(f"when the {framing.noun} so far is {how} for its stock and promises")
     return f", mostly {' and '.join(parts)}" if parts else ""

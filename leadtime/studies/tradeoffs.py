@@ -13,6 +13,7 @@ from dp.parts import name_of
 from leadtime.engines.table import refusal
 from leadtime.model.first_come import is_helped_by_delivering
 from leadtime.model.goal import Goal, Term
+from leadtime.model.money import COSTS, framing_of
 from leadtime.model.options import QUICK, TimeLimit, deadline_of
 from leadtime.model.problem import Problem, Source
 from leadtime.model.stock_range import StockRange
@@ -61,6 +62,27 @@ class Frontier(Tabular):
     verdict: str = ""
     is_complete: bool = True  # if not, the profit between two breakpoints may be off the straight line
     objective: str = "Expected profit"  # what each breakpoint's `profit` holds: for a general MDP it may be a cost
+    is_of_costs: bool = False  # every price is 0, so text and plots show each profit as a cost
+
+    def as_shown(self) -> "Frontier":
+        """For a model of costs, the same curve with every profit as a cost, that in a measure of risk included."""
+        if not self.is_of_costs:
+            return self
+        name, _, figure = self.measure.rstrip("]").partition("[")
+        measure, bound, sign = self.measure, self.bound, 1.0
+        if name == "cvar":
+            measure, bound, sign = f"{measure} of the cost", "max", -1.0
+        elif name == "profit_below":
+            measure = f"chance of a cost over {COSTS.shown(float(figure)):,.12g}"
+        points = [
+            Breakpoint(
+                sign * p.value + 0.0, COSTS.shown(p.profit), p.shadow_price and sign * COSTS.shown(p.shadow_price)
+            )
+            for p in self.breakpoints
+        ]
+        return replace(
+            self, measure=measure, bound=bound, breakpoints=points, objective="Expected cost", is_of_costs=False
+        )
 
     def to_records(self) -> list[Record]:
         """A row for each breakpoint."""
@@ -126,11 +148,12 @@ def frontier(
         raise InputError('measure: for a scenario, expected a name such as "fill_rate"')
     problem, deadline, measure = Problem.of(scenario), deadline_of(time_limit), measure.strip().lower()
     problem.require_profit("frontier")
+    is_of_costs = framing_of(problem.scenario) is COSTS
     if measure in RISK_MEASURES or level is not None or share is not None:
         stated: dict[str, Any] = {"measure": measure, "class": customer, "cycle": cycle, "level": level}
         stated["share"] = 0.05 if share is None and measure == "cvar" else share
         stated[bound or ("min" if measure == "cvar" else "max")] = 1.0
-        return _against_risk(problem, Term.of(Constraint(**stated)), deadline)
+        return replace(_against_risk(problem, Term.of(Constraint(**stated)), deadline), is_of_costs=is_of_costs)
     if any(term.name == "cvar" for term in problem.goal.terms):
         raise InputError("frontier: under a limit on cvar, profit is not concave in a bound; sweep the bound instead")
     traits = MEASURES.get(measure, MeasureTraits())  # an unknown name is refused below
@@ -147,7 +170,8 @@ def frontier(
     if bound == "min" and traits.grows_with_stock and is_endless:
         raise InputError(f"max_stock: needed for a minimum on {measure}, which has no end otherwise")
     subject = f"{measure}[{customer}]" if customer else measure
-    return _traced(problem, term, bound, subject + (f" in cycle {cycle}" if cycle else ""), deadline)
+    found = _traced(problem, term, bound, subject + (f" in cycle {cycle}" if cycle else ""), deadline)
+    return replace(found, is_of_costs=is_of_costs)
 
 
 def _traced(problem: Problem, term: Term, bound: str, subject: str, deadline: Deadline) -> Frontier:

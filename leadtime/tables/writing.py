@@ -1,32 +1,63 @@
 """Writes CSV files and workbooks in which users' text stays text."""
 
-import csv
+import codecs
+import itertools
+import re
 from collections.abc import Iterable, Mapping, Sequence
+from functools import lru_cache
+from numbers import Number
 from typing import Any, NamedTuple
 
 from leadtime.disk import FileError, PathLike, replacing
 
 _FOR_THE_FILTER, _WIDEST = 4, 60  # characters
+_STARTS_A_FORMULA = re.compile(r"[\t\r]|\s*[=+\-@]")
+# Where the separator is a semicolon or a tab, Excel heeds no quote in the middle of our line. So it starts a new cell
+# after each of these characters, and drops the quotes at that cell's start.
+_BEFORE_AN_INNER_FORMULA = re.compile(r'(?<=[;\t\r\n])(?=(?:"|[^\S\t\r\n])*[=+\-@])')
+_NEEDS_QUOTES = re.compile(r'[",;\t\r\n]')
 
 
-def inert(cell: Any) -> Any:
-    """A leading apostrophe stops a spreadsheet from running text as a formula."""
-    if not isinstance(cell, str) or (
-        not cell.lstrip().startswith(("=", "+", "-", "@")) and cell[:1] not in ("\t", "\r")
-    ):
-        return cell
+def inert(text: str) -> str:
+    """The text with an apostrophe wherever a spreadsheet might start to run a formula."""
     try:
-        float(cell)
+        float(text)
     except ValueError:
-        return "'" + cell
-    return cell
+        return ("'" if _STARTS_A_FORMULA.match(text) else "") + _BEFORE_AN_INNER_FORMULA.sub("'", text)
+    return text
+
+
+def as_read_back(name: str) -> str:
+    """What our readers find in the cell to which ``write_csv`` wrote this name."""
+    return re.sub(r"\r\n?", "\n", inert(name)).strip()
+
+
+@lru_cache(maxsize=4096)  # a policy's rows repeat a few names
+def _text_field(text: str) -> str:
+    # The csv module would leave a semicolon and a tab unquoted, and in some versions a carriage return.
+    text = inert(text)
+    return '"' + text.replace('"', '""') + '"' if _NEEDS_QUOTES.search(text) else text
+
+
+def _field(cell: Any) -> str:
+    if isinstance(cell, str):
+        return _text_field(cell)
+    if isinstance(cell, (int, float, Number)):  # the first two are much quicker to test
+        return str(cell)
+    return "" if cell is None else _text_field(str(cell))
 
 
 def write_csv(path: PathLike, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    with replacing(path) as draft, draft.open("w", encoding="utf-8", newline="") as stream:
-        writer = csv.writer(stream, lineterminator="\n")
-        writer.writerow(map(inert, header))
-        writer.writerows(map(inert, row) for row in rows)
+    """Writes UTF-8. Excel shows accents only after a byte order mark, so a file that is not plain ASCII gets one."""
+    with replacing(path) as draft:
+        is_ascii = True
+        with draft.open("w", encoding="utf-8", newline="") as stream:
+            for row in itertools.chain([header], rows):
+                line = ",".join(map(_field, row))
+                is_ascii &= line.isascii()
+                stream.write(line + "\n")
+        if not is_ascii:
+            draft.write_bytes(codecs.BOM_UTF8 + draft.read_bytes())
 
 
 class Sheet(NamedTuple):
