@@ -32,9 +32,9 @@ napoleon_use_ivar = True
 
 def add_generated_parts(app: Any, page: str, source: list[str]) -> None:
     """A contents page lists the pages that it links to under each heading, and the API page every public name."""
-    if page.endswith("README"):
+    if page in ("README", "docs/teaching"):
         for section in re.split(r"^#+ ", source[0], flags=re.MULTILINE):
-            linked = re.findall(r"^(?:\||\d+\.) \[[^]]+\]\(([^)#]+)\.(?:md|ipynb)\)", section, re.MULTILINE)
+            linked = re.findall(r"^\| (?:\d+ \| )?\[[^]]+\]\(([^)#]+)\.(?:md|ipynb)\)", section, re.MULTILINE)
             if linked:
                 caption = section.partition("\n")[0]
                 source[0] += f"\n```{{toctree}}\n:hidden:\n:caption: {caption}\n\n" + "\n".join(linked) + "\n```\n"

@@ -60,6 +60,15 @@ def test_a_page(cli, page, capsys):
         assert (page.parent / link).exists()
 
 
+def test_the_readmes_commands_work_in_cmd_exe_too():
+    text = (ROOT / "README.md").read_text(encoding="utf-8")
+    commands = re.findall(r"^\$ (.*)", text, re.MULTILINE) + re.findall(r"`((?:python3|pip|leadtime) [^`]+)`", text)
+    assert "python3 run.py test" in commands
+    # cmd.exe has no single quotes, comments or backslash continuations, and the two shells expand different signs.
+    assert [command for command in commands if re.search(r"['#\\$%^`*~;]", command)] == []
+    assert "On Windows, write `py` for `python3`." in " ".join(text.split())
+
+
 def test_the_reference_lists_every_command_and_key():
     text = (ROOT / "docs/reference.md").read_text(encoding="utf-8")
     tables = [leadtime.Scenario, leadtime.Costs, leadtime.CustomerClass, leadtime.Constraint, leadtime.Willingness]
