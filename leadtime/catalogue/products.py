@@ -12,7 +12,7 @@ from dp.arrays import Floats
 from dp.errors import InputError, counted
 from leadtime.catalogue.keeping.item import Item, why_no_rule
 from leadtime.disk import PathLike
-from leadtime.files.parameter_tables import ProductTable, read_products
+from leadtime.files.product_table import Beside, ProductTable, read_products
 from leadtime.model.answers import DELIVER, LOST
 from leadtime.model.continuous_time import ContinuousTime, Discretisation
 from leadtime.model.demand import CycleOrders, demand_by_cycle
@@ -26,6 +26,7 @@ from leadtime.scenario.fields import MAX_PERIODS
 from leadtime.scenario.parameters import set_values
 from leadtime.scenario.schema import Scenario
 from leadtime.solving.grid import coarsest_grid
+from leadtime.tables.opening import Spelling
 
 # Rates start on a grid whose busiest period has an order at most once in so many times. rates.py takes them further.
 GRID_FINENESS = 8
@@ -187,7 +188,7 @@ def read_catalogue(
 
     Args:
         scenario: What the products have in common, with any ``shared`` constraints.
-        products: A CSV file, a workbook, a DataFrame or a list of dictionaries. The column ``product`` names the rows.
+        products: A file, a table of pandas, polars or Arrow, or a list of dictionaries, with a row for each product.
         encoding: The file's encoding, if it is not recognised.
         decimal: The decimal mark, if it is ambiguous.
         keep: Whether the goods keep. That gives the scenario infinite cycles.
@@ -201,7 +202,7 @@ def read_catalogue(
     problem = Problem.of(scenario)
     problem.require_standard("plan")
     scenario = problem.scenario.replace(cycles="infinite") if keep else problem.scenario
-    table = read_products(scenario, products, encoding, decimal)
+    table = read_products(scenario, products, Spelling(encoding, decimal), Beside())
 
     def product_named(name: str) -> Product:
         tables = scenario.to_dict()

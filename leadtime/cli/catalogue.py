@@ -13,6 +13,8 @@ from leadtime.cli.logs import (
     DateOrder,
     DropRepeats,
     HalfLife,
+    Ignore,
+    InColumns,
     Keep,
     KeepSummaries,
     Like,
@@ -21,6 +23,7 @@ from leadtime.cli.logs import (
     OrderId,
     OrderSize,
     Parts,
+    PeriodOption,
     Prices,
     ProductColumn,
     ProductsTable,
@@ -47,10 +50,10 @@ if TYPE_CHECKING:
 _NEEDED_FOR_A_LOG = {
     "lead_times": "--lead-times",
     "cycle": "--cycle",
-    "product": "--product",
 }
 _ONLY_FOR_A_LOG = (
     *_NEEDED_FOR_A_LOG,
+    *("product", "period", "ignore", "products_in_columns"),
     *("start", "only", "order_id", "drop_repeats", "split_orders", "batches", "timezone", "quantity", "lot_size"),
     *("parts", "half_life", "prices", "purchase", "holding", "salvage", "like", "date_order"),
     *("time", "customer", "time_format", "rows", "order_size", "keep_summaries", "supplier_lead_time"),
@@ -110,6 +113,9 @@ def plan(
     rows: Rows = "auto",
     order_size: OrderSize = None,
     keep_summaries: KeepSummaries = False,
+    period: PeriodOption = None,
+    ignore: Ignore = None,
+    products_in_columns: InColumns = False,
     decimal: Decimal = None,
     encoding: Encoding = None,
     scheduler: Annotated[
@@ -160,6 +166,10 @@ def _check_options(context: typer.Context, given: dict[str, Any]) -> None:
     if given["log"] is not None:
         if missing := [option for name, option in _NEEDED_FOR_A_LOG.items() if not given[name]]:
             raise InputError(f"--log: it also needs {', '.join(missing)}")
+        if not given["product"] and not given["products_in_columns"]:
+            if not given["time"] or given["quantity"] or given["order_id"]:
+                raise InputError("--log: it also needs --product")
+            given["products_in_columns"] = True  # the only layout left; the reader refuses any other
         if given["file"] is not None and given["like"] is not None:
             raise InputError("--scenario: FILE is the scenario already")
         return

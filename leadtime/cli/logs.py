@@ -29,7 +29,8 @@ Time = Annotated[
     list[str] | None,
     typer.Option(
         metavar="COLUMN",
-        help="When each order was placed. Repeat it for date and time; leave it out if each period has a column.",
+        help="When each order was placed. Repeat it for date and time, or for year and month. "
+        "Leave it out if each period has a column.",
     ),
 ]
 Customer = Annotated[
@@ -80,10 +81,21 @@ Batches = Annotated[
 HalfLife = Annotated[
     str, typer.Option(metavar="auto|none|CYCLES", help="After how long an order weighs half in the forecast.")
 ]
-ProductColumn = Annotated[str | None, typer.Option("--product", metavar="COLUMN", help="Each order's product.")]
+ProductColumn = Annotated[
+    list[str] | None,
+    typer.Option("--product", metavar="COLUMN", help="Each order's product. Repeat it for store and item."),
+]
+InColumns = Annotated[bool, typer.Option("--products-in-columns", help="Each product has a column of totals.")]
+PeriodOption = Annotated[
+    str | None, typer.Option("--period", metavar="day|week|month", help="What a period's number means, as in 202503.")
+]
+Ignore = Annotated[
+    list[str] | None,
+    typer.Option(metavar="COLUMN", help="It holds no demand, and totals that differ in it are added. Repeatable."),
+]
 ProductsTable = Annotated[
     Path | None,
-    typer.Option("--products", metavar="TABLE", help="A row for each product, with its name in the column product."),
+    typer.Option("--products", metavar="TABLE", help="A row for each product, with its name, prices and stock."),
 ]
 Keep = Annotated[bool, typer.Option("--keep", help="The goods keep, and there is no last cycle.")]
 SupplierLeadTime = Annotated[int | None, typer.Option(metavar="CYCLES", help="Until an order to the supplier arrives.")]
@@ -104,6 +116,8 @@ _FORMAT_OPTIONS = (
     "rows",
     "order_size",
     "keep_summaries",
+    "period",
+    "products_in_columns",
 )
 
 
@@ -137,16 +151,18 @@ def log_and_terms(given: dict[str, Any], like: "Scenario | None" = None) -> tupl
     terms = leadtime.Terms(
         prices, given["purchase"], given["holding"], given["salvage"], like, given["keep"], given["supplier_lead_time"]
     )
+    products = given.get("product") or []
     layout = leadtime.LogFormat(
         given["time"],
         given["customer"],
         assignments("--lead-times", listed(given["lead_times"]), _lead_time, "a whole number"),
         only,
         without=without,
-        product=given.get("product"),
+        product=products[0] if len(products) == 1 else products or None,
+        ignore=given["ignore"] or (),
         **{key: given[key] for key in _FORMAT_OPTIONS},
     )
-    return leadtime.read_log(given["log"], layout), terms
+    return leadtime.read_log(given["log"], layout, cycle=given["cycle"]), terms
 
 
 def fit(
@@ -177,6 +193,9 @@ def fit(
     rows: Rows = "auto",
     order_size: OrderSize = None,
     keep_summaries: KeepSummaries = False,
+    period: PeriodOption = None,
+    ignore: Ignore = None,
+    products_in_columns: InColumns = False,
     decimal: Decimal = None,
     encoding: Encoding = None,
     keep: Keep = False,
@@ -234,6 +253,9 @@ def backtest(
     rows: Rows = "auto",
     order_size: OrderSize = None,
     keep_summaries: KeepSummaries = False,
+    period: PeriodOption = None,
+    ignore: Ignore = None,
+    products_in_columns: InColumns = False,
     decimal: Decimal = None,
     encoding: Encoding = None,
     confidence: Confidence = 0.95,

@@ -18,17 +18,19 @@ from leadtime.catalogue.products import (
     kept,
     with_its_backlog,
 )
-from leadtime.files.parameter_tables import ProductTable, read_products
-from leadtime.logs.calendar import place_orders
+from leadtime.files.product_table import Beside, ProductTable, read_products
+from leadtime.logs.calendar import days_of_a_cycle, place_orders
 from leadtime.logs.forecast import Forecasts, LeadTimeTerms, Outlook, horizon_of, orders_forecast
 from leadtime.logs.lots import least_served, product_in_lots
 from leadtime.logs.order_log import OrderLog
+from leadtime.logs.sheet import listed
 from leadtime.logs.terms import Terms, filled_in, require_filled_in, tables_of, with_stand_ins
 from leadtime.logs.tracking import HalfLife, burst_warnings
 from leadtime.model.payoffs import cash_payoffs
 from leadtime.scenario.lot_note import lot_note
 from leadtime.scenario.parameters import set_values
 from leadtime.scenario.schema import Scenario
+from leadtime.tables.opening import Spelling
 
 _NOT_IN_THE_TABLE = "it is in the log but not in the table"
 _NOT_IN_THE_LOG = "it is in the table but has no order in the log, so it is planned for no demand"
@@ -40,7 +42,7 @@ _BULK = 4  # times nearly all other orders
 class LoggedProducts:
     """The products of a log and of a table, matched by name. Without a table, all of the log's have the same terms."""
 
-    def __init__(self, log: OrderLog, terms: Terms, products: Products | None):
+    def __init__(self, log: OrderLog, cycle: str, terms: Terms, products: Products | None):
         self._tables = tables_of(log, terms)
         # The table may give the waiting cost that backorders need.
         classes = [{"waiting_cost": 1.0} | own if products is not None else own for own in self._tables["classes"]]
@@ -57,7 +59,8 @@ class LoggedProducts:
                 raise InputError("shared: a weight names a column, so it needs a table of products")
             self.table, self.series = ProductTable(), in_the_log
         else:
-            self.table = read_products(common, products, log.format.encoding, log.format.decimal)
+            beside = Beside(listed(log.format.product), days_of_a_cycle(cycle))
+            self.table = read_products(common, products, Spelling(log.format.encoding, log.format.decimal), beside)
             self.series = self._matched(in_the_log)
         self.names = list(self.series if products is None else self.table.rows)
 
@@ -133,7 +136,7 @@ def fit_catalogue(
     """
     if log.format.product is None:
         raise InputError("--product: name the log's column of products")
-    calendar, logged = place_orders(log, cycle, start), LoggedProducts(log, terms or Terms(), products)
+    calendar, logged = place_orders(log, cycle, start), LoggedProducts(log, cycle, terms or Terms(), products)
     forecasts = Forecasts(log, calendar, calendar.last, parts, half_life, by_product=True)
     rates, outlooks = cache(partial(forecasts.rates, forecasts.cycles)), list[Outlook]()
 
@@ -179,7 +182,7 @@ ONE_CYCLE = f"This plans one cycle, and salvages what is left at its end. {FOR_G
 
 def _doubts_on(product: Product, ages: Floats, size: Ints) -> list[str]:
     """Remarks on what a planner may know better than the forecast. ``ages`` of the past orders are in cycles."""
-    if product.kept is None or not product.kept.mean_units:
+    if product.kept is None or not product.kept.mean_units or not len(ages):
         return []
     item, doubts, silence = product.kept, [], float(ages.min())
     if silence >= 2 and silence * item.demand.orders.sum() >= _ORDERS_MISSED:

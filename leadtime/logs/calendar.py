@@ -13,7 +13,7 @@ from leadtime.logs.order_log import OrderLog
 from leadtime.logs.period_totals import even_shares
 from leadtime.scenario.fields import WEEKDAYS
 from leadtime.tables.dates import read_dates
-from leadtime.tables.periods import DAILY, DAY, Period
+from leadtime.tables.periods import DAILY, DAY, DAYS_IN_A_MONTH, Period
 
 MAX_CYCLES = 1_000_000
 _UNITS = {"min": 60, "h": 3600, "d": DAY, "w": 7 * DAY}
@@ -61,15 +61,35 @@ def _moment(seconds: float) -> datetime:
     return datetime(1970, 1, 1) + timedelta(seconds=seconds)
 
 
+def _spelled(cycle: str) -> re.Match[str]:
+    """A cycle's number and its unit."""
+    spec = re.fullmatch(r"(\d{1,6}(?:\.\d+)?)\s*(min|mo|h|d|w)[a-z]*", cycle.strip().lower())
+    if not spec or not float(spec[1]) or (spec[2] == "mo" and not spec[1].isdigit()):
+        raise InputError(f"--cycle: {cycle!r} is not a length such as 8h, 7d, 2w or 1mo")
+    return spec
+
+
+def period_of_a_cycle(cycle: str) -> Period | None:
+    """None unless it is whole days or months."""
+    count, unit = _spelled(cycle).groups()
+    if unit == "mo":
+        return Period("M", int(count))
+    days = float(count) * _UNITS[unit] / DAY
+    return Period("D", int(days)) if days.is_integer() else None
+
+
+def days_of_a_cycle(cycle: str) -> float:
+    count, unit = _spelled(cycle).groups()
+    return float(count) * (DAYS_IN_A_MONTH if unit == "mo" else _UNITS[unit] / DAY)
+
+
 def place_orders(log: OrderLog, cycle: str, start: str | None = None) -> Calendar:
     """Finds the cycle of each order, and its place in that.
 
     ``start`` is any moment at which a cycle starts. By default weeks start on Monday, months on the 1st, and other
     cycles on the log's first day. Weekly totals bring their own first day.
     """
-    spec = re.fullmatch(r"(\d{1,6}(?:\.\d+)?)\s*(min|mo|h|d|w)[a-z]*", cycle.strip().lower())
-    if not spec or not float(spec[1]) or (spec[2] == "mo" and not spec[1].isdigit()):
-        raise InputError(f"--cycle: {cycle!r} is not a length such as 8h, 7d, 2w or 1mo")
+    spec = _spelled(cycle)
     anchor = None if start is None else float(read_dates([start], log.format.date_order, log.format.timezone)[0][0])
     if anchor is not None and np.isnan(anchor):
         raise InputError(f"--start: {start!r} is not a date such as 2026-01-05")

@@ -10,12 +10,18 @@ from leadtime.logs.order_lines import has_own_number, is_rounded
 from leadtime.logs.order_log import LogFormat
 from leadtime.logs.sheet import Sheet
 from leadtime.tables.periods import DAY
-from leadtime.tables.table import Table
+from leadtime.tables.table import Table, key_of
 
 _ID = re.compile(r"((order|invoice|amazon order) ?)?(id|no\.?|nr\.?|number|#)|order|invoice")
 _QUANTITY = re.compile(r".*\b(qty|quantity|units|menge|quantité|cantidad)\b.*")
+_AMOUNT = re.compile(r"(unit |total )?(price|cost|amount|revenue|sales|demand|sold|value|kg|count)")
 _NEGATIVE = re.compile(r"[-−(]\s*\d.*|\d[\d.,]*-")
 _MOST_STRAY = 0.02
+
+
+def is_about_quantities(heading: str) -> bool:
+    """Whether a heading names what is counted or paid, and so is not a product's."""
+    return bool(_QUANTITY.fullmatch(key_of(heading)) or _AMOUNT.fullmatch(key_of(heading)))
 
 
 def telling_columns(table: Table) -> tuple[int | None, int | None]:

@@ -14,6 +14,7 @@ from leadtime.tables.periods import Period
 
 ALL_ORDERS = "all orders"  # the one product of a log that names none
 
+_MOST_ROUNDING = 0.1  # of the quantity of one product and class
 _MOST_UNITS = 1_000_000_000  # in one order of a log with products
 
 
@@ -22,8 +23,8 @@ class LogFormat:
     """Which columns of a log mean what.
 
     Args:
-        time: The column of each order's time; or a date column and a time column. None means that the table has a
-            column for each period, headed by its date.
+        time: The column of each order's time; or a date and a time column, or a year and a month or week. None means
+            that the table has a column for each period, headed by its date.
         customer: The column of its class. With one class it may be None.
         lead_times: The classes to use, with the cycles that each can wait; "any" means backorders.
         only: Keeps only the rows with these values, one or several for each column.
@@ -38,11 +39,14 @@ class LogFormat:
         drop_repeats: Leaves out rows that equal an earlier one.
         split_orders: Whether part of an order may be served.
         batches: Joins a class's orders of the same moment, which implies ``split_orders``.
-        product: The column of its product, for ``fit_catalogue`` and a rolling backtest.
+        product: The column of its product, for ``fit_catalogue`` and a rolling backtest; or several that name it.
         time_format: A pattern for ``strptime``, if the times are not recognised.
         rows: Whether a row is one of the "orders", or one of the "totals" of a period. "auto" tells by the dates.
         order_size: With totals, the quantity of a typical order. By default it follows from how much they vary.
         keep_summaries: Counts the rows that only sum up others, which are otherwise left out.
+        period: "day", "week", "month", "quarter" or "year": what a number stands for, as in 202503 or P3.
+        ignore: Columns that hold no demand, and do not tell totals apart. Rows that differ only in them are added up.
+        products_in_columns: Whether each row is a period, and each further column holds the totals of a product.
     """
 
     time: str | Sequence[str] | None = None
@@ -60,11 +64,14 @@ class LogFormat:
     drop_repeats: bool = False
     split_orders: bool = False
     batches: bool = False
-    product: str | None = None
+    product: str | Sequence[str] | None = None
     time_format: str | None = None
     rows: str = "auto"
     order_size: float | None = None
     keep_summaries: bool = False
+    period: str | None = None
+    ignore: str | Sequence[str] = ()
+    products_in_columns: bool = False
 
 
 @dataclass(frozen=True)
@@ -136,7 +143,7 @@ def largest_order(layout: LogFormat) -> int:
     return MAX_ORDER_SIZE if layout.product is None else _MOST_UNITS
 
 
-def as_orders(rows: Demand, numbers: Ints | None, layout: LogFormat, notes: list[str]) -> Demand:
+def as_orders(rows: Demand, numbers: Ints | None, layout: LogFormat, notes: list[str], warnings: list[str]) -> Demand:
     """The rows as orders in time order. Rows with the same one of the ``numbers`` are joined."""
     by_time = np.argsort(rows.seconds, kind="stable")
     orders = rows.take(by_time)
@@ -144,8 +151,11 @@ def as_orders(rows: Demand, numbers: Ints | None, layout: LogFormat, notes: list
         orders = _merged(numbers[by_time], orders)
         if mixed := len(orders.kind) - np.count_nonzero(np.diff(np.sort(numbers), prepend=-1)):
             notes.append(f"an order with lines of several classes counts once for each, which adds {mixed:,} orders")
-    lots = _in_lots(orders.amount, layout, notes) if layout.quantity else np.ones(len(orders.kind))
-    orders = orders._replace(amount=lots)
+    orders = (
+        _in_lots(orders, layout, notes, warnings)
+        if layout.quantity
+        else orders._replace(amount=np.ones(len(orders.kind)))
+    )
     return _in_batches(orders, largest_order(layout), notes) if layout.batches else orders
 
 
@@ -156,17 +166,42 @@ def _merged(keys: Ints, rows: Demand) -> Demand:
     return rows.take(first[order])._replace(amount=np.bincount(group, rows.amount).astype(np.float64)[order])
 
 
-def _in_lots(amounts: Floats, layout: LogFormat, notes: list[str]) -> Floats:
-    lots: Floats = np.maximum(1.0, np.floor(amounts / layout.lot_size + 0.5))
-    most = largest_order(layout)
+def _in_lots(orders: Demand, layout: LogFormat, notes: list[str], warnings: list[str]) -> Demand:
+    """Each order is rounded to whole lots, at least one. Where that would distort a total, remainders are carried."""
+    amounts, most = orders.amount, largest_order(layout)
+    exact = amounts / layout.lot_size
+    lots: Floats = np.maximum(1.0, np.floor(exact + 0.5))
     if lots.max() > most:
         raise InputError(
             f"the largest order is {lots.max():,.0f} lots, past the limit of {most:,}; "
             f"use a --lot-size of {np.ceil(amounts.max() / most):,.0f} or more "
             f"(the median order is {np.median(amounts):,.6g})"
         )
-    if abs(change := float(lots.sum() * layout.lot_size / amounts.sum() - 1)) > 0.005:
+    error, total = np.bincount(orders.kind, lots - exact), np.bincount(orders.kind, exact)
+    is_distorted = np.abs(error) > np.maximum(_MOST_ROUNDING * total, 1.0)
+    if is_distorted.any():
+        carried = np.flatnonzero(is_distorted[orders.kind])
+        lots[carried] = _with_remainders_carried(exact[carried], orders.kind[carried])
+        worst = float(max((error / np.maximum(total, 1e-12))[is_distorted], key=abs))
+        warnings.append(
+            f"Rounding each order to whole lots would change a total quantity by {worst:+.0%}, so such orders were "
+            "joined until they made up whole lots. A smaller --lot-size keeps them apart."
+        )
+        if not lots.any():
+            raise InputError("--lot-size: all the orders together do not make up one lot; use a smaller one")
+    if abs(change := float(lots.sum() / exact.sum() - 1)) > 0.005:
         notes.append(f"rounding each order to whole lots, at least one, changes the total quantity by {change:+.1%}")
+    return orders._replace(amount=lots).take(np.flatnonzero(lots))
+
+
+def _with_remainders_carried(exact: Floats, kind: Ints) -> Floats:
+    """Rounds the running sum of each kind, which loses nothing over time. Some orders get no lot."""
+    by_kind = np.argsort(kind, kind="stable")
+    amounts, is_first = exact[by_kind], np.diff(kind[by_kind], prepend=-1) != 0
+    so_far = np.cumsum(amounts)
+    so_far -= (so_far - amounts)[is_first][np.cumsum(is_first) - 1]
+    rounded, lots = np.floor(so_far + 0.5 + 1e-9), np.empty(len(exact))
+    lots[by_kind] = np.where(is_first, rounded, np.diff(rounded, prepend=0.0))
     return lots
 
 

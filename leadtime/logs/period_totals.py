@@ -103,6 +103,15 @@ def has_zeros(rows: Demand) -> bool:
     return bool(np.mean(rows.amount == 0) >= _FEWEST_ZEROS)
 
 
+def idle_at_the_end(rows: Demand, periods: Periods) -> int:
+    """How many of the last periods have no demand at all; or 0 if so long a pause has come before, as a weekend has."""
+    busy = np.unique(periods.number_at(rows.seconds[rows.amount > 0]))
+    if not busy.size:
+        return 0
+    idle = periods.how_many - 1 - int(busy[-1])
+    return idle if idle >= np.diff(busy).max(initial=0) else 0
+
+
 def even_shares(periods: Ints) -> Floats:
     """How far into its period each order falls, if a period's orders are spread evenly in the order of the file."""
     number = periods - periods.min()
@@ -169,7 +178,7 @@ def _assumption(periods: Periods, sizes: Floats, layout: LogFormat) -> str:
         if layout.order_size
         else " That size was chosen to match how much the totals vary; --order-size states another."
     )
-    overrule = " If each row is one order, use --rows orders." if layout.rows == "auto" and layout.time else ""
+    overrule = " If each row is one order, use --rows orders." if layout.rows == "auto" and layout.quantity else ""
     return (
         f"the table was read as the totals of {periods.how_many:,} periods of {periods.period}. Totals do not show the "
         f"orders, so each is assumed to come evenly over its period, in orders of about {size} that may be served in "

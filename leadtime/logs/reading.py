@@ -1,5 +1,6 @@
 """Reads an order log, or a table of totals for each period, and accounts for every row and column."""
 
+import re
 from dataclasses import replace
 from typing import Any
 
@@ -9,33 +10,40 @@ from dp.arrays import Floats, Ints
 from dp.errors import InputError
 from leadtime.disk import PathLike, about
 from leadtime.logs import period_totals
+from leadtime.logs.calendar import period_of_a_cycle
+from leadtime.logs.labels import difference_within
 from leadtime.logs.log_warnings import gap_warnings, name_warnings, row_warnings
 from leadtime.logs.order_lines import sums_in_every_period
 from leadtime.logs.order_log import Demand, LogFormat, OrderLog, as_orders
 from leadtime.logs.period_totals import Periods, Spacing
 from leadtime.logs.rows import LogRows
+from leadtime.logs.sheet import may_name_products
+from leadtime.tables.blocks import combinations
 from leadtime.tables.periods import DAILY, DAY, Period
 from leadtime.tables.table import Table, key_of
 
 _MANY_SKIPPED = 0.02
+_BY_PATTERN = "--time-format reads any other dates by a pattern, such as '%d.%m.%Y %H:%M'"
 _KINDS_OF_ROW = ("auto", "orders", "totals")
 
 
-def read_log(path: PathLike | Any, layout: LogFormat) -> OrderLog:
+def read_log(path: PathLike | Any, layout: LogFormat, *, cycle: str | None = None) -> OrderLog:
     """Reads the orders in a log, and accounts for every row.
 
     Args:
-        path: A CSV file, a workbook, a Parquet file or a pandas DataFrame.
+        path: A CSV file, a workbook, a Parquet file, or a table of pandas, polars or Arrow.
         layout: Which columns mean what.
+        cycle: The cycle that you will plan with, such as "7d". A period that has only a number is then one cycle.
 
     Returns:
         The usable orders, with the rows that were skipped and why. Totals for each period become assumed orders.
 
     Raises:
-        InputError: A column is missing, the dates are ambiguous, or no row can be used.
+        InputError: A column is missing, the dates are ambiguous, most rows cannot be used, or rows of different
+            kinds would be added up.
     """
     _check(layout)
-    rows = LogRows(path, layout)
+    rows = LogRows(path, layout, None if cycle is None else period_of_a_cycle(cycle))
     with about(rows.table.path):
         period_of_totals = _period_of_totals(rows)
         rows.skip_odd_quantities(are_totals=period_of_totals is not None)
@@ -48,7 +56,11 @@ def _check(layout: LogFormat) -> None:
         raise InputError("--lead-times: name each class once")
     if layout.customer is None and len(layout.lead_times) > 1:
         raise InputError("--class: name the column of each order's class; only a single class needs none")
-    has_quantities = layout.quantity is not None or not layout.time
+    if layout.products_in_columns and (
+        not layout.time or layout.product or layout.quantity or layout.order_id or layout.rows == "orders"
+    ):
+        raise InputError("--products-in-columns: it needs --time, and takes no --product, --quantity or --order-id")
+    has_quantities = layout.quantity is not None or _is_wide(layout)
     if not 0 < layout.lot_size < np.inf or (layout.lot_size != 1 and not has_quantities):
         raise InputError("--lot-size: expected a positive number, together with --quantity")
     if layout.rows not in _KINDS_OF_ROW:
@@ -63,6 +75,10 @@ def _check(layout: LogFormat) -> None:
         raise InputError("--rows totals: it needs --quantity, and does not combine with --order-id")
 
 
+def _is_wide(layout: LogFormat) -> bool:
+    return not layout.time or layout.products_in_columns
+
+
 def _usable_demand(rows: LogRows, product: Ints) -> Demand:
     kind = product * len(rows.layout.lead_times) + rows.customer
     return Demand(rows.seconds, kind, rows.amounts).take(np.flatnonzero(rows.sheet.usable))
@@ -71,10 +87,15 @@ def _usable_demand(rows: LogRows, product: Ints) -> Demand:
 def _period_of_totals(rows: LogRows) -> Period | None:
     """The period that each row is a total of; None if each row is an order. It warns where that is in doubt."""
     layout, named = rows.layout, rows.dates.period
-    if layout.rows == "orders" or rows.quantity is None or layout.order_id or not rows.sheet.usable.any():
+    if (
+        layout.rows == "orders"
+        or rows.quantity is None
+        or layout.order_id
+        or not (rows.sheet.usable & rows.is_observed).any()
+    ):
         return None
     times = rows.seconds[rows.is_observed]
-    is_stated = layout.rows == "totals" or not layout.time or layout.order_size is not None
+    is_stated = layout.rows == "totals" or _is_wide(layout) or layout.order_size is not None
     if not is_stated and (times % DAY).any():
         return None
     period, is_exact = Spacing(named, True) if named else period_totals.spacing_of(times)
@@ -83,6 +104,7 @@ def _period_of_totals(rows: LogRows) -> Period | None:
             rows.dates = rows.dates._replace(seconds=period_totals.on_the_usual_weekday(rows.seconds, period))
         return period
     demand, periods = _usable_demand(rows, rows.products()[1]), Periods.covering(period, times)
+    demand = demand.take(np.flatnonzero(~np.isnan(demand.amount)))
     if period == DAILY:
         is_clear = period_totals.is_a_full_table(demand, periods) and period_totals.has_zeros(demand)
     elif named:
@@ -96,6 +118,7 @@ def _period_of_totals(rows: LogRows) -> Period | None:
         rows.warnings.append(f"The dates are those of periods, yet {advice}.")
     elif np.ptp(np.nan_to_num(demand.amount)) and period_totals.is_a_full_table(demand, periods):
         rows.table.note(advice)
+        rows.warnings += filter(None, [_rows_of_several_kinds(rows, demand, periods)])
     return None
 
 
@@ -107,13 +130,14 @@ def _as_log(rows: LogRows, period_of_totals: Period | None) -> OrderLog:
     periods = None if period is None else Periods.covering(period, times)
     assumption = ""
     if periods is not None and period_of_totals is not None:
+        _require_rows_of_one_kind(rows, demand, periods)
         _warn_of_totals(rows, demand, periods)
         orders, assumption = period_totals.assumed_orders(demand, periods, layout)
         notes.append(assumption)
         layout = replace(layout, split_orders=layout.split_orders or bool(orders.amount.max() > 1), batches=False)
     else:
         numbers = None if rows.orders is None else (rows.orders * len(products) + product)[rows.sheet.usable]
-        orders = as_orders(demand, numbers, layout, notes)
+        orders = as_orders(demand, numbers, layout, notes, rows.warnings)
         if periods is not None:
             notes.append(f"each date names {period}, so its orders were spread evenly over that")
             orders = orders._replace(seconds=period_totals.spread_over(periods, orders.seconds))
@@ -122,6 +146,8 @@ def _as_log(rows: LogRows, period_of_totals: Period | None) -> OrderLog:
         edges = periods.edges
         span = float(edges[0]), float(edges[-1]) - 1
         times = (edges[:-1] + edges[1:]) / 2  # every period was observed alike, so none is taken for a closing
+    if layout.products_in_columns:
+        layout = replace(layout, product="product")  # as a table of products will head their names
     return OrderLog(
         rows.table.path,
         layout,
@@ -142,9 +168,48 @@ def _as_log(rows: LogRows, period_of_totals: Period | None) -> OrderLog:
 
 
 def _require_usable_rows(rows: LogRows) -> None:
-    if not rows.sheet.usable.any():
-        causes = [f"in {g.rows:,} rows {g.reason} ({next(iter(g.examples))!r})" for g in rows.sheet.skipped]
-        raise rows.table.error("no row can be used: " + "; ".join([*causes, *_date_advice(rows), *rows.table.notes]))
+    usable = int(rows.sheet.usable.sum())
+    if usable and rows.unreadable <= usable:
+        return
+    causes = [f"in {g.rows:,} rows {g.reason} ({next(iter(g.examples))!r})" for g in rows.sheet.skipped]
+    advice = [*_date_advice(rows), *rows.table.notes]
+    if usable:
+        advice.append(
+            'if those rows are no demand, leave them out with --filter, as in --filter "COLUMN!=" for empty cells'
+        )
+    how_many = f"only {usable:,} of {usable + rows.lost:,} rows" if usable else "no row"
+    raise rows.table.error(f"{how_many} can be used: " + "; ".join([*causes, *advice]))
+
+
+def _require_rows_of_one_kind(rows: LogRows, demand: Demand, periods: Periods) -> None:
+    """Totals that are added up although a column tells them apart may be units and revenue.
+
+    That is refused in a regular table. Where the number of rows varies they are more likely orders, and get a warning.
+    """
+    if several := _rows_of_several_kinds(rows, demand, periods):
+        if _is_wide(rows.layout) or rows.layout.rows != "totals" or period_totals.is_even(demand, periods):
+            raise InputError(several.rstrip("."))
+        rows.warnings.append(several)
+
+
+def _rows_of_several_kinds(rows: LogRows, demand: Demand, periods: Periods) -> str:
+    totals, table = combinations(demand.kind, periods.number_at(demand.seconds)), rows.table
+    if totals.max() + 1 == len(totals):
+        return ""
+    added_over = list(rows.ignored)
+    if rows.product is None:  # then the sum of all products is what was asked for
+        added_over += [at for at in table.unused_columns() if may_name_products(table.header[at])]
+    used = np.flatnonzero(rows.sheet.usable & ~np.isnan(rows.amounts))
+    found = difference_within(rows.sheet, used, totals, added_over)
+    if found is None:
+        return ""
+    name, (one, other) = found.heading, found.values
+    apart = "" if rows.layout.product is None else f', --product "{name}" keeps them apart'
+    places = " and ".join(map(table.place, found.lines)).capitalize()
+    return (
+        f"{places} count towards the same total, but differ in the column {name!r}: {one!r} and {other!r}. "
+        f'--filter "{name}={one}" takes one kind{apart}, and --ignore "{name}" adds them up.'
+    )
 
 
 def _date_advice(rows: LogRows) -> list[str]:
@@ -152,12 +217,14 @@ def _date_advice(rows: LogRows) -> list[str]:
     is_unread = np.isnan(rows.seconds) & rows.time.is_filled
     if is_unread.sum() <= max(1, _MANY_SKIPPED * len(is_unread)) and not is_unread.all():
         return []
-    return ["--time-format reads any other dates by a pattern, such as '%d.%m.%Y %H:%M'"]
+    if re.fullmatch(r"[^\W\d]{0,6} ?[\d -]{1,7}", rows.time[is_unread.argmax()]):
+        return ["--period says whether such a number is a day, a week or a month", _BY_PATTERN]
+    return [_BY_PATTERN]
 
 
 def _warn(rows: LogRows, times: Floats, products: list[str], product: Ints, are_totals: bool) -> None:
     sheet, warnings = rows.sheet, rows.warnings
-    if (share := rows.lost / (rows.lost + sheet.usable.sum())) > _MANY_SKIPPED:
+    if (share := rows.lost / (rows.lost + sheet.usable.sum())) > _MANY_SKIPPED or (are_totals and rows.unreadable):
         too_low = f"If they are real orders, the rates are up to {share:.0%} too low"
         warnings.append(f"{rows.lost:,} rows could not be used. {'; '.join([too_low, *_date_advice(rows)])}.")
     if (totals := sheet.says_total & sheet.usable).any() and not rows.layout.keep_summaries:
@@ -183,6 +250,12 @@ def _header_warnings(rows: LogRows) -> list[str]:
 def _warn_of_totals(rows: LogRows, demand: Demand, periods: Periods) -> None:
     if missing := periods.how_many - len(np.unique(periods.number_at(rows.seconds[rows.is_observed]))):
         rows.warnings.append(f"{missing:,} of the {periods.how_many:,} periods have no figure, and count as no demand.")
+    if idle := period_totals.idle_at_the_end(demand, periods):
+        whose = "" if rows.product is None else " for every product"
+        last = "period is" if idle == 1 else f"{idle:,} periods are"
+        rows.warnings.append(
+            f"The last {last} 0{whose}, which lowers the forecast. Leave the cells of any period still to come empty."
+        )
     if period_totals.rows_per_total(demand, periods).max() > 1:
         rows.table.note("rows of the same period, product and class were added up")
     is_sum = sums_in_every_period(periods.number_at(demand.seconds), demand.amount)

@@ -1,5 +1,6 @@
 """A log's rows: the time, class, product and quantity of each, and which of them can be used."""
 
+import re
 from functools import cached_property
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from dp.arrays import Bools, Floats, Ints
 from leadtime.disk import PathLike
+from leadtime.logs.labels import fill_in_labels
 from leadtime.logs.log_warnings import stray, telling_columns
 from leadtime.logs.order_lines import (
     later_lines,
@@ -16,22 +18,17 @@ from leadtime.logs.order_lines import (
     without_reused_numbers,
 )
 from leadtime.logs.order_log import ALL_ORDERS, LogFormat
-from leadtime.logs.sheet import (
-    Sheet,
-    amounts_in,
-    apply_filters,
-    dates_in,
-    joined_times,
-    listed,
-    named_columns,
-    open_log,
-    outline_of,
-    time_columns,
-)
-from leadtime.logs.wide import unfold
-from leadtime.tables.blocks import TextColumn
+from leadtime.logs.sheet import Sheet, amounts_in, apply_filters, listed, named_columns, open_log, outline_of
+from leadtime.logs.times import dates_or_numbers_in, joined_times, meant_by, time_columns
+from leadtime.logs.wide import unfold_periods, unfold_products
+from leadtime.tables.blocks import TextColumn, combinations
 from leadtime.tables.dates import Dates
+from leadtime.tables.names import BETWEEN_PARTS, product_names
+from leadtime.tables.periods import Period
+from leadtime.tables.rows import is_only_a_total
 from leadtime.tables.table import key_of
+
+_FOOTER_ROWS = 3
 
 
 class LogRows:
@@ -45,20 +42,31 @@ class LogRows:
     orders: Ints | None = None  # with order numbers: the same for the rows of one order
     customer: Ints  # the position among the classes, or -1
     is_observed: Bools  # whether the row shows that the log covers its time
+    product: TextColumn | None = None
 
-    def __init__(self, source: PathLike | Any, layout: LogFormat):
+    def __init__(self, source: PathLike | Any, layout: LogFormat, cycle: Period | None):
         self.layout, self.warnings = layout, list[str]()
         self.lost = 0  # rows that were skipped, though they may be real orders
+        self.unreadable = 0  # those of them whose cells may hold what is needed, in a form that was not understood
         self.table = table = open_log(source, layout)
-        timing = time_columns(table, listed(layout.time))
+        self._timing = timing = time_columns(table, listed(layout.time))
+        self._meant = meant_by(layout, [table.header[at] for at in timing], cycle)
         for name in named_columns(layout):
             table.column(name)
-        if timing:
+        self._labels = sorted(table.used - {table.column(layout.quantity) if layout.quantity else None})
+        self.ignored = [table.column(name) for name in listed(layout.ignore)]
+        if layout.products_in_columns:
+            self._read_columns_of_products()
+        elif timing:
             self.sheet = Sheet(table, [*table.used, *(at for at in telling_columns(table) if at is not None)])
-            self._read_rows(timing)
+            self._read_rows()
         else:
-            self.sheet, self.time, self.dates, self.quantity = unfold(table, layout)
+            (self.sheet, self.time, self.quantity), self.dates = unfold_periods(table, layout, self._meant)
             self.amounts = amounts_in(self.sheet, self.quantity, None)
+        if layout.product:
+            self.product = product_names([self._column(name) for name in listed(layout.product)])
+        self.warnings += filter(None, [self.dates.doubt])
+        self._is_summary = np.zeros(len(self.sheet), dtype=bool)
         self._skip_what_is_not_wanted()
         self._skip_what_cannot_be_used()
 
@@ -69,38 +77,52 @@ class LogRows:
     def _column(self, name: str) -> TextColumn:
         return self.sheet.columns[self.table.column(name)]
 
-    def _read_rows(self, timing: list[int]) -> None:
+    def _read_columns_of_products(self) -> None:
+        table, columns = self.table, self.table.unused_columns()
+        self.sheet = sheet = Sheet(table, [*table.used, *columns])
+        sheet.find_repeats()
+        has_a_figure = np.any([sheet.columns[at].is_filled for at in columns] or [np.zeros(len(sheet), bool)], axis=0)
+        fill_in_labels(sheet, self._labels, has_a_figure)
+        self._read_times([sheet.columns[at] for at in self._timing])
+        (_, self.product, self.quantity), row = unfold_products(sheet, columns, self.seconds)
+        self.time, self.dates = self.time.take(row), self.dates._replace(seconds=self.seconds[row])
+        self.amounts = amounts_in(sheet, self.quantity, None)
+        table.note("each further column was read as the totals of a product")
+
+    def _read_rows(self) -> None:
         layout, sheet = self.layout, self.sheet
         self.amounts = np.broadcast_to(1.0, len(sheet))
         if layout.quantity:
             self.quantity = self._column(layout.quantity)
             self.amounts = amounts_in(sheet, self.quantity, self.table.column(layout.quantity))
-        times = [sheet.columns[at] for at in timing]
         if layout.order_id:
-            self._read_orders(self._column(layout.order_id), times, timing[0])
-        else:
-            sheet.find_repeats()
-            self._read_times(times, timing[0])
+            self._read_orders(self._column(layout.order_id), [sheet.columns[at] for at in self._timing])
+            return
+        sheet.find_repeats()
+        if self.quantity is not None:
+            fill_in_labels(sheet, self._labels, self.quantity.is_filled)
+        self._read_times([sheet.columns[at] for at in self._timing])
 
-    def _read_times(self, times: list[TextColumn], position: int) -> None:
-        self.time = joined_times(times, self.layout)
-        self.dates = dates_in(self.table, self.time, self.layout, position)
+    def _read_times(self, times: list[TextColumn]) -> None:
+        position = self._timing[0]
+        self.time = joined_times(times, [self.table.header[at] for at in self._timing], self.layout)
+        self.dates = dates_or_numbers_in(self.table, self.time, self.layout, self._meant, position)
         undated = np.flatnonzero(np.isnan(self.seconds))
         is_heading = times[0].take(undated).where(lambda text: key_of(text) == self.table.keys[position])
         if is_heading.any():
             line = int(self.sheet.lines[undated[is_heading.argmax()]])
             raise self.table.error("a second header starts here, with other headings; make them the same", line)
 
-    def _read_orders(self, numbers: TextColumn, times: list[TextColumn], position: int) -> None:
+    def _read_orders(self, numbers: TextColumn, times: list[TextColumn]) -> None:
         """Joins the lines of each order. Exports often state its number, time, class and status only once."""
         layout, sheet = self.layout, self.sheet
         has_time = np.any([column.is_filled for column in times], axis=0)
         is_later_line = later_lines(~numbers.is_filled & ~has_time & ~self._looks_like_a_total, self.amounts)
         orders = orders_by_number(sheet, numbers, is_later_line, self.warnings)
-        self._read_times([column.filled_within(orders, also_from_below=True) for column in times], position)
+        self._read_times([column.filled_within(orders, also_from_below=True) for column in times])
         self.orders = orders = without_reused_numbers(orders, self.seconds, numbers, self.warnings)
         sheet.find_repeats(np.where(has_time, 0, orders))  # the later lines of different orders may well be alike
-        for name in filter(None, {layout.customer, *layout.only, *layout.without} - {layout.product}):
+        for name in filter(None, {layout.customer, *layout.only, *layout.without} - set(listed(layout.product))):
             filled = self._column(name).filled_within(orders, also_from_below=name == layout.customer)
             sheet.columns[self.table.column(name)] = filled
 
@@ -124,6 +146,15 @@ class LogRows:
             sheet.skip("the row has no quantity, but its order has", self.time, has_lines & ~self.quantity.is_filled)
         if self.quantity is not None and not self.layout.keep_summaries:
             self._skip_summaries(self.quantity)
+        if self.product is not None and not self.layout.keep_summaries:
+            is_a_total = self.product.where(lambda name: any(map(is_only_a_total, name.split(BETWEEN_PARTS))))
+            self._is_summary |= is_a_total
+            if sheet.skip(
+                "the product is a total (see --keep-summaries)", self.product, is_a_total & ~np.isnan(self.seconds)
+            ):
+                self.warnings.append(
+                    f"{self.product[is_a_total.argmax()]!r} is a total and no product, so it was left out."
+                )
         apply_filters(sheet, self.layout, self.warnings)
 
     def _is_shifted(self) -> Bools:
@@ -151,7 +182,7 @@ class LogRows:
         groupings = [times, np.zeros(len(sheet), dtype=np.int64)]
         if self.layout.customer:
             classes = self._column(self.layout.customer)
-            groupings.append(np.unique(times * len(classes.texts) + classes.codes, return_inverse=True)[1])
+            groupings.append(combinations(times, classes.codes))
         if self.orders is not None:
             groupings.insert(0, self.orders)
         is_dated = ~np.isnan(self.seconds)
@@ -162,8 +193,10 @@ class LogRows:
             rows = np.flatnonzero(sheet.usable & is_dated & ~is_summary)
             surely, perhaps = sums_without_a_word(sheet.outlines[rows], groups[rows], self.amounts[rows])
             if self.layout.product:  # a row that names its product is a complete record
-                surely, perhaps = surely & ~self._column(self.layout.product).is_filled[rows], surely | perhaps
+                is_named = np.all([self._column(name).is_filled[rows] for name in listed(self.layout.product)], axis=0)
+                surely, perhaps = surely & ~is_named, surely | perhaps
             is_summary[rows[surely]], may_be_one[rows[perhaps]] = True, True
+        self._is_summary = is_summary
         if left_out := sheet.skip("the row only sums up others (see --keep-summaries)", quantity, is_summary):
             self.warnings.append(
                 f"{left_out:,} rows only sum up others, the first on {sheet.place(is_summary)}, and were left out; "
@@ -178,9 +211,11 @@ class LogRows:
         layout, sheet = self.layout, self.sheet
         is_dated = ~np.isnan(self.seconds)
         sheet.skip("the row is a total without a date", self.time, ~is_dated & self._looks_like_a_total)
-        self.lost += sheet.skip(
-            f"{' and '.join(listed(layout.time)) or 'the period'} is not a date", self.time, ~is_dated
-        )
+        # A text without a digit, such as "not captured", says that there is no date.
+        undated = np.flatnonzero(sheet.usable & ~is_dated)
+        self.unreadable += int(self.time.take(undated).where(lambda text: not text or re.search(r"\d", text)).sum())
+        when = " and ".join(listed(layout.time)) or "the period"
+        self.lost += sheet.skip(f"{when} is not a date", self.time, ~is_dated)
         self.customer = np.zeros(len(sheet), dtype=np.int64)
         if layout.customer:
             names, classes = self._column(layout.customer), list(map(key_of, layout.lead_times))
@@ -188,7 +223,11 @@ class LogRows:
             self.customer = np.array(positions)[names.codes]
             reason = f"{layout.customer} is not one of the classes in --lead-times"
             self.lost += sheet.skip(reason, names, self.customer < 0)
-            is_dated &= names.is_filled  # a footer may have a date too
+        is_dated &= self._is_complete() & ~self._is_summary
+        is_footer = self._footer(is_dated)
+        if sheet.skip("the row is a footer", self.time, is_footer):
+            self.warnings.append(f"The row on {sheet.place(is_footer)} was taken for a footer, and left out.")
+        is_dated &= ~is_footer
         far = stray(self.seconds, is_dated)
         self.is_observed = is_dated & ~far
         sheet.skip("the date is far from all the others", self.time, far)
@@ -197,9 +236,39 @@ class LogRows:
                 f"{far.sum():,} rows with a date far from all the others were left out, the first on "
                 f"{sheet.place(far)} ({self.time[far.argmax()]!r})."
             )
-        if layout.product:
-            products = self._column(layout.product)
-            self.lost += sheet.skip(f"{layout.product} is empty", products, ~products.is_filled)
+        if self.product is not None:
+            empty = f"{' and '.join(listed(layout.product))} is empty"
+            nameless = sheet.skip(empty, self.product, ~self.product.is_filled)
+            self.lost, self.unreadable = self.lost + nameless, self.unreadable + nameless
+
+    @property
+    def _names(self) -> list[TextColumn]:
+        """The columns of the class and of the product, if there are any."""
+        classes = self._column(self.layout.customer) if self.layout.customer else None
+        return [column for column in (classes, self.product) if column is not None]
+
+    def _is_complete(self) -> Bools:
+        """Only such a row shows that the log covers its date. A footer or a period still to come has a date too."""
+        is_complete: Bools = np.all([~np.isnan(self.amounts), *(column.is_filled for column in self._names)], axis=0)
+        return is_complete
+
+    def _footer(self, is_dated: Bools) -> Bools:
+        """Those of the last rows that are dated after all others, share no class or product with them, and are odd."""
+        sheet, is_footer = self.sheet, np.zeros(len(is_dated), dtype=bool)
+        is_last = np.isin(sheet.lines, np.unique(sheet.lines[-_FOOTER_ROWS:]))
+        while (is_last & is_dated & ~is_footer).any():
+            row = np.flatnonzero(is_dated & ~is_footer)[-1]
+            above = is_dated & (sheet.lines < sheet.lines[row])
+            if above.sum() < _FOOTER_ROWS or self.seconds[row] <= self.seconds[above].max():
+                break
+            lacks_a_cell = self.quantity is None and np.bitwise_and.reduce(sheet.outlines[above]) & ~sheet.outlines[row]
+            is_odd = (
+                lacks_a_cell or self.customer[row] < 0 or (sheet.says_total[row] and not sheet.says_total[above].any())
+            )
+            if not is_odd or any((column.codes[above] == column.codes[row]).any() for column in self._names):
+                break
+            is_footer |= sheet.lines == sheet.lines[row]
+        return is_footer
 
     def skip_odd_quantities(self, are_totals: bool) -> None:
         """Leaves out quantities that are no demand. A total of 0 is an observation, but an order of 0 is none."""
@@ -209,17 +278,18 @@ class LogRows:
         if returns := self.sheet.skip(f"{name} is negative", self.quantity, self.amounts < 0):
             outcome = "count as no demand" if are_totals else "were left out as returns; their orders still count"
             self.warnings.append(f"{returns:,} rows with a negative --quantity {outcome}.")
+        is_unread = self.sheet.usable & np.isnan(self.amounts) & self.quantity.is_filled
+        self.unreadable += int(is_unread.sum())
         if are_totals:
             self.lost += self.sheet.skip(f"{name} is not a number", self.quantity, np.isnan(self.amounts))
-            self.is_observed &= ~np.isnan(self.amounts)  # such as the periods still to come
         else:
             self.lost += self.sheet.skip(f"{name} is not a positive number", self.quantity, ~(self.amounts > 0))
 
     def products(self) -> tuple[list[str], Ints]:
         """The names that the usable rows have, and each row's position among them."""
-        if self.layout.product is None:
+        if self.product is None:
             return [ALL_ORDERS], np.broadcast_to(0, len(self.sheet))
-        column = self._column(self.layout.product)
+        column = self.product
         names = sorted(column.texts[code] for code in np.unique(column.codes[self.sheet.usable]))
         position = {name: at for at, name in enumerate(names)}
         return names, np.array([position.get(text, 0) for text in column.texts])[column.codes]

@@ -1,5 +1,6 @@
-"""The columns of a log that matter: opens it, reads its times and quantities, and leaves out unwanted rows."""
+"""The columns of a log that matter: opens it, reads its quantities, and leaves out unwanted rows."""
 
+import itertools
 import re
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -13,21 +14,19 @@ from dp.errors import InputError, likeness
 from leadtime.disk import PathLike, about
 from leadtime.logs.order_log import LogFormat, Skipped
 from leadtime.tables.blocks import TEXT, TextColumn, blocks_of, is_filled
-from leadtime.tables.dates import Dates, read_dates
 from leadtime.tables.delimited import MAX_ROWS
 from leadtime.tables.numbers import AmbiguousNumber, NumberReader
 from leadtime.tables.opening import Spelling, open_table
-from leadtime.tables.periods import DAY
 from leadtime.tables.rows import CLEAR_WORDS, OTHER_WORDS
 from leadtime.tables.table import Table, key_of
-from leadtime.tables.typed import frame_table, is_frame
+from leadtime.tables.workbook import UNCOMPUTED
 
 _EXAMPLES = 5
 _OUTLINED_COLUMNS = 62
 _BETWEEN_CELLS = "\x1f"
 _SAYS_TOTAL = rf"(^|[\x1f ])({CLEAR_WORDS})([:\x1f ]|$)|(^|\x1f)({OTHER_WORDS}):?(\x1f|$)"
 
-_OF_PRODUCTS = re.compile(r"\b(product|sku|item|article|artikel|material|part|stock ?code)\b")
+_OF_PRODUCTS = re.compile(r"\b(products?|skus?|items?|article|artikel|material|part|stock ?code)\b")
 
 
 class Sheet:
@@ -39,13 +38,17 @@ class Sheet:
         self.overflowing: dict[int, list[str]] = {}  # by line
         kept: dict[int, list[Any]] = {at: [] for at in positions}
         lines, outlines, says_total, fingerprints = [], [], [], []
+        # pandas writes its row numbers under no heading, and they would hide that a row repeats another.
+        numbering = int(
+            table.keys[0] in ("", "unnamed: 0") and len(table.keys) > 1 and 0 not in kept and _counts(table)
+        )
         for block in blocks_of(table):
             filled = list(map(is_filled, block.columns))
             is_row = np.any(filled, axis=0) | np.isin(block.lines, list(block.overflowing))
             columns = block.columns if is_row.all() else [column.filter(is_row) for column in block.columns]
             for at, parts in kept.items():
                 parts.append(columns[at])
-            rows = pc.binary_join_element_wise(*columns, pa.scalar(_BETWEEN_CELLS, TEXT))
+            rows = pc.binary_join_element_wise(*columns[numbering:], pa.scalar(_BETWEEN_CELLS, TEXT))
             lines.append(block.lines[is_row])
             outlines.append(sum(cells[is_row] * outline_of(at) for at, cells in enumerate(filled)))
             says_total.append(pc.match_substring_regex(rows, _SAYS_TOTAL, ignore_case=True).to_numpy(False))
@@ -60,6 +63,14 @@ class Sheet:
         self.says_total: Bools = np.concatenate(says_total)
         self._fingerprints: Ints = np.concatenate(fingerprints)
         self.is_repeat, self.usable = np.zeros(len(self), dtype=bool), np.ones(len(self), dtype=bool)
+        if table.typed is not None:
+            self._require_computed_formulas()
+
+    def _require_computed_formulas(self) -> None:
+        for at in self.table.used & self.columns.keys():
+            if (is_open := self.columns[at].containing(UNCOMPUTED)).any():
+                cause = "its formula was never computed; open the workbook in a spreadsheet program, and save it"
+                raise self.table.error(cause, int(self.lines[is_open.argmax()]), at)
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -94,6 +105,12 @@ class Sheet:
         return bad.size
 
 
+def _counts(table: Table) -> bool:
+    """Whether the first column starts with whole numbers."""
+    top = itertools.dropwhile(lambda row: row[0] <= table.header_line, table.every_row())
+    return all(cells[0].isdigit() for _, cells in itertools.islice(top, 20))
+
+
 def outline_of(column: int) -> int:
     """The outline of a row with only this cell filled. Columns far to the right are not told apart."""
     return 1 << column if column < _OUTLINED_COLUMNS else 0
@@ -105,63 +122,24 @@ def listed(values: str | Sequence[str] | None) -> list[str]:
 
 def named_columns(layout: LogFormat) -> list[str]:
     """The columns that the user has named, apart from those of the time."""
-    optional = layout.customer, layout.quantity, layout.order_id, layout.product
-    return [*filter(None, optional), *layout.only, *layout.without]
+    optional = layout.customer, layout.quantity, layout.order_id
+    return [*filter(None, optional), *listed(layout.product), *layout.only, *layout.without]
+
+
+def may_name_products(heading: str) -> bool:
+    return bool(_OF_PRODUCTS.search(key_of(heading)))
 
 
 def open_log(source: PathLike | Any, layout: LogFormat) -> Table:
-    if is_frame(source):
-        return frame_table(source, layout.decimal)
     times = listed(layout.time)
-    names = [*times, *(part for name in times for part in _parts(name)), *named_columns(layout)]
+    names = [*times, *(part for name in times for part in time_parts(name)), *named_columns(layout)]
     values = [value for wanted in (*layout.only.values(), *layout.without.values()) for value in listed(wanted)]
     spelling = Spelling(layout.encoding, layout.decimal)
     return open_table(source, names, spelling, [*layout.lead_times, *values], has_periods=not times)
 
 
-def _parts(text: str) -> list[str]:
+def time_parts(text: str) -> list[str]:
     return [part.strip() for part in re.split(r"[,+|]", text)]
-
-
-def time_columns(table: Table, names: list[str]) -> list[int]:
-    if len(names) == 1 and key_of(names[0]) not in table.keys:
-        names = _parts(names[0])
-    if len(found := list(dict.fromkeys(map(table.column, names)))) > 2:
-        raise InputError("--time: name one column, or a date column and a time column")
-    return found
-
-
-def joined_times(columns: list[TextColumn], layout: LogFormat) -> TextColumn:
-    """A date column and a time column as one."""
-    if len(columns) == 1:
-        return columns[0]
-    if layout.time_format is not None:  # the pattern is for the cells as they stand
-        return columns[0].joined_with(columns[1])
-    day, clock = sorted(columns, key=_share_of_clock_times)
-    days = day.changed(lambda text: re.sub(r"[ T]00:00(:00(\.0+)?)?$", "", text))
-    has_seconds = any(text.isdigit() and len(text) > 4 for text in clock.texts)
-    return days.joined_with(clock.changed(lambda text: _clock_text(text, has_seconds)))
-
-
-def _share_of_clock_times(column: TextColumn) -> float:
-    return float(np.mean([bool(re.fullmatch(r"\d\d?:.{2,16}|\d{1,6}|0[.,]\d+", text)) for text in column.texts[:99]]))
-
-
-def _clock_text(text: str, has_seconds: bool) -> str:
-    """A spreadsheet may give a share of the day, a time on its day zero, or digits that have lost their first zeros."""
-    if re.fullmatch(r"0[.,]\d{3,}|0[.,]\d|0[.,](25|75)", text):
-        minutes, seconds = divmod(round(float(text.replace(",", ".")) * DAY), 60)
-        return f"{minutes // 60}:{minutes % 60:02}:{seconds:02}"
-    if re.fullmatch(r"\d{1,6}", text):
-        return ":".join(re.findall("..", text.zfill(6 if has_seconds else 4)))
-    return re.sub(r"^(1899|1900|1904)-\d\d-\d\d[ T]", "", text)
-
-
-def dates_in(table: Table, times: TextColumn, layout: LogFormat, column: int | None) -> Dates:
-    try:
-        return read_dates(times, layout.date_order, layout.timezone, table.counts_from_1904, layout.time_format)
-    except InputError as error:
-        raise table.error(str(error), column=column) from None
 
 
 def amounts_in(sheet: Sheet, column: TextColumn, position: int | None) -> Floats:
@@ -194,7 +172,7 @@ def _matches(sheet: Sheet, name: str, values: str | Sequence[str], layout: LogFo
     spellings: dict[str, list[str]] = {}
     for text in column.texts:
         spellings.setdefault(likeness(text), []).append(text)
-    is_of_products = key_of(name) == key_of(layout.product or "") or bool(_OF_PRODUCTS.search(key_of(name)))
+    is_of_products = key_of(name) in map(key_of, listed(layout.product)) or may_name_products(name)
     wanted = set[str]()
     for given in listed(values):
         for value in map(str.strip, [given] if likeness(given) in spellings else re.split(r"[,|]", given)):

@@ -1,4 +1,4 @@
-"""A table with a column for each period, unfolded into a row for each of its cells."""
+"""A table with a column for each period, or for each product, unfolded into a row for each of its cells."""
 
 import re
 from typing import NamedTuple
@@ -6,89 +6,215 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from dp.arrays import Floats, Ints
+from dp.errors import InputError
 from leadtime.disk import FileTooLarge
+from leadtime.logs.labels import fill_in_labels
+from leadtime.logs.log_warnings import is_about_quantities
 from leadtime.logs.order_log import LogFormat
-from leadtime.logs.sheet import Sheet, dates_in
+from leadtime.logs.period_totals import spacing_of
+from leadtime.logs.sheet import Sheet, amounts_in
+from leadtime.logs.times import MADE_UP_YEARS, dates_in
 from leadtime.tables.blocks import TextColumn
 from leadtime.tables.dates import Dates
 from leadtime.tables.delimited import MAX_ROWS
-from leadtime.tables.periods import periods_without_a_year
-from leadtime.tables.rows import looks_like_a_period
+from leadtime.tables.numbered import periods_without_a_year
+from leadtime.tables.periods import ENGLISH_MONTHS, MONTHLY, Meant, plain
+from leadtime.tables.rows import is_summary_word, looks_like_a_period
 from leadtime.tables.table import Table
 
 _YEAR_HEADINGS = ("year", "yr", "fy", "fiscal year", "calendar year", "jahr", "année", "año", "anno", "jaar")
+_NO_DEMAND = re.compile(r".*\b(ytd|price|cost|stock|on hand|inventory|lead time|unnamed|budget|forecast|target)\b.*")
+_NOTHING = ("", "-", "–")
+_NUMBER = re.compile(r"[-(]?\d[\d.,' ]*[-)]?")
 
 
 class Unfolded(NamedTuple):
-    """A wide table as a log, with a row for each of its cells."""
+    """A wide table as a log. Each cell has become a row, which has the cell's quantity and its column's heading."""
 
     sheet: Sheet
-    time: TextColumn
-    dates: Dates
+    heading: TextColumn
     quantity: TextColumn
 
 
-def unfold(table: Table, layout: LogFormat) -> Unfolded:
-    """Makes a row of each cell.
-
-    An empty cell is 0. But where all cells are empty at the start or the end, no period was observed.
-    """
-    columns, dates, year = _period_columns(table, layout)
-    sheet = Sheet(table, table.used)
+def unfold_periods(table: Table, layout: LogFormat, meant: Meant) -> tuple[Unfolded, Dates]:
+    """For a column for each period. It also returns each new row's date."""
+    columns, dates, year = _period_columns(table, layout, meant)
+    labels, doubtful = sorted(table.used), _doubtful_columns(table, columns)
+    table.used.update(columns)
+    sheet = Sheet(table, [*table.used, *doubtful])
+    _require_no_lost_period(sheet, columns, doubtful)
     sheet.find_repeats()
-    if len(sheet) * len(columns) > MAX_ROWS:
-        raise FileTooLarge(f"{table.path}: past the limit of {MAX_ROWS:,} totals")
-    row, period = np.divmod(np.arange(len(sheet) * len(columns)), len(columns))
-    by_column = TextColumn(pa.concat_arrays([sheet.columns.pop(at).cells for at in columns]))
-    cells = by_column.take(period * len(sheet) + row)
+    has_a_figure = np.any([sheet.columns[at].is_filled for at in columns], axis=0)
+    fill_in_labels(sheet, labels, has_a_figure)
+    row, period, cells = _cells(sheet, columns)
     is_heading = cells.where(lambda text: looks_like_a_period(text) and not re.fullmatch(r"[\d., ]+", text))
     if is_heading.sum() > 1:
         line = int(sheet.lines[row[is_heading.argmax()]])
         raise table.error("other periods start here; put all of them side by side, under one header", line)
-    time = TextColumn.of([table.header[at].strip() for at in columns]).take(period)
+    time = _headings(table, columns).take(period)
     if year is None:
         dates = dates._replace(seconds=dates.seconds[period])
     else:
-        time = time.joined_with(sheet.columns[year].take(row))
-        dates = dates_in(table, time, layout, year)
+        time = sheet.columns[year].take(row).joined_with(time)
+        dates = dates_in(table, time, layout, Meant(dates.period), year)
+    kept = _observed(table, cells, dates.seconds)
+    sheet.take(row[kept])
+    return Unfolded(sheet, time.take(kept), _as_quantities(cells.take(kept))), dates._replace(
+        seconds=dates.seconds[kept]
+    )
 
-    with_a_figure = dates.seconds[cells.is_filled & ~np.isnan(dates.seconds)]
+
+def unfold_products(sheet: Sheet, columns: list[int], seconds: Floats) -> tuple[Unfolded, Ints]:
+    """For a column for each product, and rows at these times. It also returns the old row of each new one."""
+    table = sheet.table
+    advice = "Name the column of products with --product; or if each has a column, --ignore the others"
+    for at in columns:
+        heading, cells = table.header[at].strip(), sheet.columns[at].take(np.flatnonzero(~np.isnan(seconds)))
+        if is_about_quantities(heading) or (
+            cells.where(lambda text: text not in _NOTHING).any() and not _holds_numbers(cells)
+        ):
+            raise table.error(f"this does not look like the totals of a product. {advice}", column=at)
+        table.column(heading)  # refuses one that is there twice
+    if not columns:
+        raise table.error("--product: name the column of products")
+    row, product, cells = _cells(sheet, columns)
+    kept = _observed(table, cells, seconds[row])
+    sheet.take(row[kept])
+    return Unfolded(sheet, _headings(table, columns).take(product[kept]), _as_quantities(cells.take(kept))), row[kept]
+
+
+def _headings(table: Table, columns: list[int]) -> TextColumn:
+    return TextColumn.of([table.header[at].strip() for at in columns])
+
+
+def _cells(sheet: Sheet, columns: list[int]) -> tuple[Ints, Ints, TextColumn]:
+    """Takes some columns out of the sheet. For each of their cells: its row, its place among them, and its text."""
+    if len(sheet) * len(columns) > MAX_ROWS:
+        raise FileTooLarge(f"{sheet.table.path}: past the limit of {MAX_ROWS:,} totals")
+    row, column = np.divmod(np.arange(len(sheet) * len(columns)), len(columns))
+    by_column = TextColumn(pa.concat_arrays([sheet.columns.pop(at).cells for at in columns]))
+    return row, column, by_column.take(column * len(sheet) + row)
+
+
+def _observed(table: Table, cells: TextColumn, seconds: Floats) -> Ints:
+    """An empty cell is 0. But where all cells are empty at the start or the end, no period was observed."""
+    is_filled = cells.is_filled
+    with_a_figure = seconds[is_filled & ~np.isnan(seconds)]
     if not with_a_figure.size:
         raise table.error("no period has a figure")
-    is_outside = (dates.seconds < with_a_figure.min()) | (dates.seconds > with_a_figure.max())
+    is_outside = (seconds < with_a_figure.min()) | (seconds > with_a_figure.max())
     if is_outside.any():
         table.note("periods at the start or the end with no figure at all were left out")
-    kept = np.flatnonzero(~is_outside)
-    table.note(
-        "each cell of a period counts as a row" + ("" if cells.is_filled[kept].all() else ", and an empty one as 0")
-    )
-    sheet.take(row[kept])
-    quantity = cells.take(kept).changed(lambda text: "0" if text in ("", "-", "–") else text)
-    return Unfolded(sheet, time.take(kept), dates._replace(seconds=dates.seconds[kept]), quantity)
+    kept = np.flatnonzero(~is_outside & (is_filled | ~np.isnan(seconds)))
+    table.note("each cell of a period counts as a row" + ("" if is_filled[kept].all() else ", and an empty one as 0"))
+    return kept
 
 
-def _period_columns(table: Table, layout: LogFormat) -> tuple[list[int], Dates, int | None]:
+def _as_quantities(cells: TextColumn) -> TextColumn:
+    return cells.changed(lambda text: "0" if text in _NOTHING else text)
+
+
+def _holds_numbers(cells: TextColumn) -> bool:
+    """Whether most of its filled cells are numbers."""
+    return bool(2 * cells.where(_NUMBER.fullmatch).sum() > cells.where(lambda text: text not in _NOTHING).sum())
+
+
+def _period_columns(table: Table, layout: LogFormat, meant: Meant) -> tuple[list[int], Dates, int | None]:
     """The columns that are headed by a period, and their dates. If those have no year: the column that has it."""
     free, year = table.unused_columns(), None
     headings = [table.header[at].strip() for at in free]
-    dates = dates_in(table, TextColumn.of(headings), layout, None) if free else Dates(np.zeros(0), [])
-    if np.isnan(dates.seconds).all() and (found := periods_without_a_year(headings)):
-        dates = Dates(found.starts, ["the headings have no year, so the years are made up"], found.period)
+    dates = _dated(table, headings, layout, meant) if free else Dates(np.zeros(0), [])
+    yearless = periods_without_a_year(headings, meant, may_skip=False) if layout.time_format is None else None
+    if yearless is not None and np.isnan(yearless.starts).sum() < np.isnan(dates.seconds).sum():
+        dates = Dates(yearless.starts, [MADE_UP_YEARS], yearless.period, yearless.doubt)
         year = table.find(*_YEAR_HEADINGS)
-        if year is not None and found.passes_new_year:
+        if year is not None and yearless.passes_new_year:
             raise table.error("the periods run into the next year; give each heading its year", column=year)
     is_period = ~np.isnan(dates.seconds)
     if is_period.sum() < 2:
         raise table.error(
             "--time: name the column of each order's time. Without it, the table needs a column for each period, "
-            "headed as in 2026-01-05, 2026-W02, 2026-01 or Jan; --time-format reads other headings"
+            "headed as in 2026-01-05, 2026-W02, 2026-01, Jan or W1. --period says what a bare number stands for, and "
+            "--time-format reads other headings"
         )
-    first, last = np.flatnonzero(is_period)[[0, -1]]
-    for at in range(first, last):
-        if not is_period[at] and headings[at].replace(".", "", 1).isdigit() and "." in headings[at]:
-            raise table.error("this is no period; has a spreadsheet dropped its last 0?", table.header_line, free[at])
     columns = np.array(free)[is_period].tolist()
     if len(set(dates.seconds[is_period])) < len(columns):
         raise table.error("two columns are headed by the same period", table.header_line)
-    table.used.update(columns)
     return columns, dates._replace(seconds=dates.seconds[is_period]), year
+
+
+def _dated(table: Table, headings: list[str], layout: LogFormat, meant: Meant) -> Dates:
+    """The headings' dates. A spreadsheet may have turned some months into dates, and left the others as text."""
+    dates = dates_in(table, TextColumn.of(headings), layout, meant, None)
+    unread = np.flatnonzero(np.isnan(dates.seconds))
+    suspects = [at for at in unread.tolist() if re.search(r"\d", headings[at])]
+    if not suspects or len(unread) == len(headings):
+        return dates
+    try:
+        more = dates_in(table, TextColumn.of([headings[at] for at in suspects]), layout, meant, None)
+    except InputError:
+        return dates
+    if {dates.period, more.period} != {MONTHLY, None} or np.isnan(more.seconds).all():
+        return dates
+    seconds = dates.seconds.copy()
+    seconds[suspects] = more.seconds
+    is_read = ~np.isnan(seconds)
+    months = MONTHLY.start_of(MONTHLY.units_at(seconds[is_read]))
+    if len(set(months)) < len(months) or spacing_of(months).period != MONTHLY:
+        return dates
+    seconds[is_read] = months
+    return Dates(seconds, dates.notes, MONTHLY, dates.doubt or more.doubt)
+
+
+def _doubtful_columns(table: Table, periods: list[int]) -> list[int]:
+    """The other columns that may be periods: those between them, and those next to them with a heading like one."""
+
+    def is_explained(at: int) -> bool:
+        key = table.keys[at]
+        return at in table.used or at in periods or is_summary_word(key) or bool(_NO_DEMAND.fullmatch(key))
+
+    doubtful = [at for at in range(periods[0], periods[-1]) if not is_explained(at)]
+    for outwards in (range(periods[0] - 1, -1, -1), range(periods[-1] + 1, len(table.keys))):
+        for at in outwards:
+            if is_explained(at) or not table.keys[at]:
+                continue
+            if not _is_like_a_period(table.keys[at]):
+                break
+            doubtful.append(at)
+    return sorted(doubtful)
+
+
+def _is_like_a_period(key: str) -> bool:
+    """Whether it has a digit, or is a month's name with its letters swapped or with a mark, as "Dce" and "May*" are."""
+    letters = sorted(plain(key))
+    is_a_month = any(letters in (sorted(month), sorted(month[:3])) for month in ENGLISH_MONTHS)
+    return is_a_month or any(map(str.isdigit, key))
+
+
+def _require_no_lost_period(sheet: Sheet, periods: list[int], doubtful: list[int]) -> None:
+    """Such a column may be left out only if it holds no numbers, or if it sums up the periods just before it."""
+    table = sheet.table
+    for at in doubtful:
+        cells = sheet.columns.pop(at)
+        if not _holds_numbers(cells) or _is_a_subtotal(sheet, cells, at, periods):
+            continue
+        heading = table.header[at].strip()
+        if not heading:
+            raise table.error(f"column {at + 1} stands among the periods, but has no heading", table.header_line)
+        slip = "; has a spreadsheet dropped its last 0?" if re.fullmatch(r"\d+\.\d", heading) else "."
+        raise table.error(
+            f"this heading stands among the periods, but cannot be read as one of them{slip} Spell it like "
+            f'{table.header[periods[0]].strip()!r}; or if the column holds no demand, use --ignore "{heading}"',
+            table.header_line,
+            at,
+        )
+
+
+def _is_a_subtotal(sheet: Sheet, cells: TextColumn, column: int, periods: list[int]) -> bool:
+    figures, so_far = np.nan_to_num(amounts_in(sheet, cells, column)), np.zeros(len(sheet))
+    for count, at in enumerate(reversed([at for at in periods if at < column]), start=1):
+        so_far += np.nan_to_num(amounts_in(sheet, sheet.columns[at], at))
+        if count > 1 and so_far.any() and np.allclose(so_far, figures):
+            return True
+    return False

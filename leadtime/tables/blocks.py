@@ -50,7 +50,11 @@ def _blocks(table: Table) -> Generator[Block, None, None]:
     if table.batches is not None:
         line = 1
         for columns in table.batches():
-            yield Block(line + np.arange(len(columns[0])), list(map(pc.utf8_trim_whitespace, columns)), {})
+            trimmed = list(map(pc.utf8_trim_whitespace, columns))
+            if _has_a_header(table, trimmed):
+                yield from _careful_blocks(table, line)
+                return
+            yield Block(line + np.arange(len(columns[0])), trimmed, {})
             line += len(columns[0])
         return
     first_line = table.first_line()
@@ -174,10 +178,10 @@ class TextColumn:
     def changed(self, change: Callable[[str], str]) -> "TextColumn":
         return TextColumn.of(list(map(change, self.texts))).take(self.codes)
 
-    def joined_with(self, other: "TextColumn") -> "TextColumn":
-        """Each cell joined to the other column's, with a space between them."""
-        joined = pc.binary_join_element_wise(self.cells, other.cells, pa.scalar(" ", TEXT))
-        return TextColumn(pc.utf8_trim_whitespace(joined))
+    def joined_with(self, other: "TextColumn", between: str = " ") -> "TextColumn":
+        """Each cell joined to the other column's. Nothing stands ``between`` them if one is empty."""
+        mark = pc.if_else(pa.array(self.is_filled & other.is_filled), pa.scalar(between, TEXT), pa.scalar("", TEXT))
+        return TextColumn(pc.binary_join_element_wise(self.cells, other.cells, mark))
 
     def filled_within(self, groups: Ints, also_from_below: bool) -> "TextColumn":
         """An empty cell takes the nearest filled one above it in its group, or else perhaps the nearest below."""
@@ -194,6 +198,14 @@ class TextColumn:
         rows = np.empty_like(by_group)
         rows[by_group] = by_group[source]
         return self.take(rows)
+
+
+def combinations(*codes: Ints) -> Ints:
+    """For each row, a number that is the same for the rows that agree in all of some codes from 0 up."""
+    combined = np.zeros(len(codes[0]), dtype=np.int64)
+    for each in codes:
+        combined = np.unique(combined * (each.max(initial=0) + 1) + each, return_inverse=True)[1]
+    return combined
 
 
 def is_filled(cells: Any) -> Bools:

@@ -14,7 +14,7 @@ from dp.errors import InputError
 from leadtime.tables.blocks import TEXT, TextColumn
 from leadtime.tables.clocks import Clock, find_clock, offset_of, on_the_clock_of, region_of, universal_times, zone_named
 from leadtime.tables.days import DATE_ORDERS, UNIX, day_starts
-from leadtime.tables.periods import MONTHLY, WEEKLY, Period, named_periods, seconds_at
+from leadtime.tables.periods import MONTHLY, WEEKLY, YEARLY, Meant, Period, named_periods, seconds_at
 
 _UNIX_TIME = "Unix time"  # stands for a zone
 
@@ -38,6 +38,7 @@ class Dates(NamedTuple):
     seconds: Floats  # since 1970 on the log's own clock; NaN where a text is no date
     notes: list[str]  # on how they were read
     period: Period | None = None  # if the texts name weeks or months; the seconds are then their starts
+    doubt: str = ""  # a warning, if the length of that period is a guess
 
 
 class _Stamps(NamedTuple):
@@ -46,6 +47,7 @@ class _Stamps(NamedTuple):
     seconds: Floats
     zones: TextColumn
     period: Period | None
+    doubt: str = ""
 
 
 def read_dates(
@@ -54,6 +56,7 @@ def read_dates(
     timezone: str | None = None,
     from_1904: bool = False,
     time_format: str | None = None,
+    meant: Meant | None = None,
 ) -> Dates:
     """Reads a column of time stamps.
 
@@ -65,19 +68,19 @@ def read_dates(
     seconds: Floats
     if time_format is None:
         column, within_the_hour = split_off_minutes(column)
-        stamps = _as_spelled(column.texts, order, from_1904, notes)
+        stamps = _as_spelled(column.texts, order, from_1904, meant or Meant(), notes)
         seconds = stamps.seconds[column.codes] + within_the_hour
     else:
         stamps = _by_pattern(column.texts, time_format)
         seconds = stamps.seconds[column.codes]
     target = None if timezone is None else zone_named(timezone)
     if target is None or not any(stamps.zones.texts):
-        return Dates(seconds, notes + _zone_notes([zone for zone in stamps.zones.texts if zone]), stamps.period)
+        return Dates(seconds, notes + _zone_notes([zone for zone in stamps.zones.texts if zone]), *stamps[2:])
     moved = _moved(seconds, stamps.zones.texts, stamps.zones.codes[column.codes], target)
-    return Dates(moved, [*notes, f"times that state a zone were moved to {timezone}"], stamps.period)
+    return Dates(moved, [*notes, f"times that state a zone were moved to {timezone}"], *stamps[2:])
 
 
-def _as_spelled(texts: list[str], order: str | None, from_1904: bool, notes: list[str]) -> _Stamps:
+def _as_spelled(texts: list[str], order: str | None, from_1904: bool, meant: Meant, notes: list[str]) -> _Stamps:
     """Parses the texts. Days and clock times repeat far more than their combinations, so each is parsed once."""
     days: dict[str, int] = {}
     known: dict[str, Clock] = {}
@@ -95,15 +98,13 @@ def _as_spelled(texts: list[str], order: str | None, from_1904: bool, notes: lis
         which_day.append(days.setdefault(day, len(days)))
         clocks.append(clock)
     spellings = [text.strip().lstrip("'") for text in days]
-    starts, period = day_starts(spellings, order, from_1904, notes), None
+    starts, period, doubt = day_starts(spellings, order, from_1904, notes), None, ""
     # In a column of days, a month is the heading of a subtotal.
-    named = named_periods(spellings) if np.isnan(starts).mean() > 0.5 else None
-    if named is not None and np.isnan(named[1]).sum() < np.isnan(starts).sum():
-        period, starts = named
-        if example := next((text for text in spellings if re.fullmatch(r"\d{6}", text)), None):
-            notes.append(f"{example} was read as a year and a month; for weeks, use --time-format %G%V")
+    named = named_periods(spellings, meant) if np.isnan(starts).mean() > 0.5 else None
+    if named is not None and np.isnan(named.starts).sum() < np.isnan(starts).sum():
+        period, starts, doubt = named
     seconds = starts[np.array(which_day, dtype=np.intp)] + np.array([clock.seconds for clock in clocks])
-    return _Stamps(seconds, TextColumn.of([clock.zone for clock in clocks]), period)
+    return _Stamps(seconds, TextColumn.of([clock.zone for clock in clocks]), period, doubt)
 
 
 def _by_pattern(texts: list[str], pattern: str) -> _Stamps:
@@ -120,7 +121,7 @@ def _by_pattern(texts: list[str], pattern: str) -> _Stamps:
     if fields & set("UWV") and not fields & set("aAuw"):  # strptime ignores a week without a day
         period, pattern, suffix = WEEKLY, f"{pattern} %w", " 0" if "U" in fields else " 1"
     elif not fields & set("djUWVcx"):
-        period = MONTHLY if fields & set("mbB") else Period("M", 12)
+        period = MONTHLY if fields & set("mbB") else YEARLY
     seconds, zones = np.full(len(texts), np.nan), [""] * len(texts)
     for at, text in enumerate(texts):
         try:

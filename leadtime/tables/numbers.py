@@ -46,7 +46,7 @@ class NumberReader:
         if decimal not in (None, *_OTHER):
             raise InputError(f"--decimal: {decimal!r} is neither '.' nor ','")
         self._table = table
-        seen = {_decimal_mark(_bare(text)) for text in samples} - {None}
+        seen = {_decimal_mark(_bare(text)) for text in samples if not self._is_typed(text)} - {None}
         self._mark = decimal or (seen.pop() if len(seen) == 1 else "." if table.separator == "," and not seen else None)
         self._known: dict[str, float] = {}  # a long table has few different figures
 
@@ -54,7 +54,14 @@ class NumberReader:
     def of_rows(table: Table, rows: list[Row]) -> "NumberReader":
         return NumberReader(table, {cell for _, cells in rows for cell in cells if not cell.isdigit()})
 
+    def _is_typed(self, text: str) -> bool:
+        return self._table.typed is not None and self._table.typed.is_a_number(text)
+
     def parse(self, text: str) -> float:
+        if self._is_typed(text):
+            return float(text)
+        if self._table.typed is not None and text in self._table.typed.numbers and self._mark == ",":
+            raise AmbiguousNumber(f"{text!r} is a number in one cell and text in another; make both numbers")
         bare = _bare(text)
         if fraction_of := _FRACTION.fullmatch(bare):
             return int(fraction_of[1]) / int(fraction_of[2]) / (100 if text.strip().endswith("%") else 1)

@@ -1,12 +1,13 @@
-"""Opens CSV, TSV, a workbook or Parquet as people save them, and finds the table in it."""
+"""Opens CSV, TSV, a workbook or Parquet as people save them, or a frame, and finds the table in it."""
 
 import itertools
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+from dp.errors import InputError
 from leadtime.disk import FileError, PathLike, checked_file, detect_encoding
 from leadtime.tables.delimited import TextFile
 from leadtime.tables.rows import Row, header_score, key_of
@@ -34,7 +35,7 @@ class _Header(NamedTuple):
 
 
 def open_table(
-    path: PathLike,
+    path: PathLike | Any,
     names: Sequence[str],
     spelling: Spelling | None,
     values: Sequence[str] = (),
@@ -45,6 +46,28 @@ def open_table(
     ``orders.xlsx#March`` names a sheet. ``values`` are other words to expect, which help to tell the code page.
     ``spelling`` is None where the user has no options to give. With ``has_periods``, dates may head columns.
     """
+    table = _from_a_file(path, names, spelling, values, has_periods) if is_a_path(path) else _from_a_frame(path)
+    return replace(table, decimal=spelling.decimal if spelling else None, has_options=spelling is not None)
+
+
+def is_a_path(source: object) -> bool:
+    return isinstance(source, str | os.PathLike)
+
+
+def _from_a_frame(source: Any) -> Table:
+    from leadtime.tables.typed import frame_table, is_frame
+
+    if not is_frame(source):
+        hint = "; collect it first" if hasattr(source, "collect") else ""
+        raise InputError(
+            f"expected a file name, or a table of pandas, polars or Arrow, not {type(source).__name__}{hint}"
+        )
+    return frame_table(source)
+
+
+def _from_a_file(
+    path: PathLike, names: Sequence[str], spelling: Spelling | None, values: Sequence[str], has_periods: bool
+) -> Table:
     file_name, sheet = str(path), None
     if "#" in file_name and not os.path.exists(file_name):
         file_name, sheet = file_name.rsplit("#", 1)
@@ -54,12 +77,10 @@ def open_table(
     if mark == _PARQUET_MARK:
         from leadtime.tables.typed import parquet_table
 
-        table = parquet_table(file)
-    elif mark in _WORKBOOK_MARKS:
-        table = _from_workbook(path, file, sheet, names, has_periods)
-    else:
-        table = _from_text(path, file, names, spelling, values, has_periods)
-    return replace(table, decimal=spelling.decimal if spelling else None, has_options=spelling is not None)
+        return parquet_table(file)
+    if mark in _WORKBOOK_MARKS:
+        return _from_workbook(path, file, sheet, names, has_periods)
+    return _from_text(path, file, names, spelling, values, has_periods)
 
 
 def _from_workbook(path: PathLike, file: Path, sheet: str | None, names: Sequence[str], has_periods: bool) -> Table:
@@ -69,8 +90,8 @@ def _from_workbook(path: PathLike, file: Path, sheet: str | None, names: Sequenc
         fitting = ", ".join([best.source, *rivals])
         raise FileError(f"{path}: the sheets {fitting} all fit; name one, as in {file.name}#{best.source}")
     notes = [f"only the sheet {best.source!r} was read"] if others else []
-    rows = workbook.sheets[best.source]
-    return Table(path, rows, best.line, best.cells, notes, counts_from_1904=workbook.counts_from_1904)
+    rows, typed = workbook.sheets[best.source], workbook.typed[best.source]
+    return Table(path, rows, best.line, best.cells, notes, typed=typed, counts_from_1904=workbook.counts_from_1904)
 
 
 def _from_text(

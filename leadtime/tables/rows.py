@@ -1,5 +1,6 @@
 """Rows of text, and what each one is: the header, a repeated header, a total, or data."""
 
+import itertools
 import re
 import unicodedata
 from collections.abc import Sequence
@@ -20,6 +21,9 @@ CLEAR_WORDS = (
 OTHER_WORDS = "sum|somme|suma|soma|summa|zusammen|σ|all (?:products|items)|average|avg|durchschnitt|moyenne|promedio"
 _MORE_AVERAGES = r"mean|mittel\w*|media|média|gemiddeld\w*|среднее|平均"
 _SUMMARY = re.compile(rf"(.* )?({CLEAR_WORDS})( .*)?|{OTHER_WORDS}|{_MORE_AVERAGES}")
+_ONLY_A_TOTAL = re.compile(
+    rf"(grand |sub |overall )?({CLEAR_WORDS})( général| general| geral)?|all (products|items)|average"
+)
 _MOST_ROWS_SUMMED = 5_000  # in a longer table, only the word shows a total
 
 
@@ -27,13 +31,6 @@ def key_of(text: str) -> str:
     """A name as it is compared: any letter case, spacing and hyphens, and without a spreadsheet's text mark."""
     text = unicodedata.normalize("NFKC", text).replace("\ufeff", "").replace("\u200b", "").replace("_", " ")
     return " ".join(re.sub(r"(?<=[^\W\d])-(?=[^\W\d])", " ", text).split()).casefold().lstrip("'")
-
-
-def number_text(value: float) -> str:
-    if value.is_integer():
-        return str(int(value))
-    text = repr(value)
-    return text + "0" if text[-4:-3] == "." and "e" not in text else text  # 1.234 could be read as thousands
 
 
 def header_score(cells: list[str], wanted: set[str], has_periods: bool) -> tuple[int, int]:
@@ -44,7 +41,18 @@ def header_score(cells: list[str], wanted: set[str], has_periods: bool) -> tuple
     """
     keys = [key_of(cell) for cell in cells[:2000]]
     headings = sum(bool(_WORD.match(key) or (has_periods and _PERIOD.match(key))) for key in keys)
+    if has_periods:
+        headings += _longest_count(keys)
     return len(wanted.intersection(keys)), headings
+
+
+def _longest_count(keys: list[str]) -> int:
+    """How many cells count 1, 2, 3 and so on, as numbered periods do; 0 for fewer than three."""
+    first = keys.index("1") if "1" in keys else len(keys)
+    counted = sum(
+        1 for _ in itertools.takewhile(lambda cell: cell[1] == str(cell[0]), enumerate(keys[first:], start=1))
+    )
+    return counted if counted >= 3 else 0
 
 
 def looks_like_a_period(text: str) -> bool:
@@ -79,6 +87,11 @@ def probe_of(cell: str) -> str:
 
 def is_summary_word(text: str) -> bool:
     return bool(_SUMMARY.fullmatch(key_of(text).rstrip(".:")))
+
+
+def is_only_a_total(name: str) -> bool:
+    """Whether a name is such as "Total" or "Grand total:", which no product is called."""
+    return bool(_ONLY_A_TOTAL.fullmatch(key_of(name).strip(".:*- ")))
 
 
 def words_in(cells: Sequence[str]) -> list[str]:

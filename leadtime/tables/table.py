@@ -10,6 +10,7 @@ from typing import Any
 
 from dp.errors import suggestion
 from leadtime.disk import FileError, FileTooLarge, PathLike
+from leadtime.tables.cells import TypedCells
 from leadtime.tables.delimited import TextFile
 from leadtime.tables.rows import HeaderSpotter, is_summary_word, last_sums_up, words_in
 from leadtime.tables.rows import Row as Row
@@ -28,7 +29,8 @@ class Table:
     header: list[str]
     notes: list[str] = field(default_factory=list)  # on what was guessed or left out
     text: TextFile | None = None  # set for CSV and TSV
-    batches: Callable[[], Iterator[list[Any]]] | None = None  # set for Parquet: its columns, as Arrow's arrays of text
+    batches: Callable[[], Iterator[list[Any]]] | None = None  # of Parquet and frames: Arrow's arrays of text
+    typed: TypedCells | None = None  # set unless it is a text file. It fills up as the rows are read
     stated_rows: int = 0  # where the file says how many it has
     counts_from_1904: bool = False  # the workbook's day numbers
     decimal: str | None = None  # the decimal mark, if the user has named it

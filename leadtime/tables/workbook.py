@@ -12,13 +12,13 @@ import zlib
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from datetime import datetime
 from pathlib import Path
 from typing import Any
 
 from dp.errors import suggestion
 from leadtime.disk import FileError, FileTooLarge
-from leadtime.tables.rows import Row, key_of, number_text
+from leadtime.tables.cells import TypedCells
+from leadtime.tables.rows import Row, key_of
 
 MAX_CELLS = 30_000_000
 _MAX_XML_BYTES, _SMALL_XML_BYTES = 1_000_000_000, 20_000_000
@@ -29,6 +29,7 @@ _ERROR = re.compile(_CELL + rb'[^>]*\bt="e"[^>]*>(?:(?!</(?:\w+:)?c>).)*?<(?:\w+
 _FORMULA = re.compile(
     _CELL + rb'(?![^>]*\bt="str")[^>]*>\s*<(?:\w+:)?f\b(?:[^>]*/>|[^<]*</(?:\w+:)?f>)\s*(?!<(?:\w+:)?v>[^<])<'
 )
+_STAND_IN = re.compile(_CELL + rb"[^>]*>\s*<(?:\w+:)?f\b(?:[^>]*/>|[^<]*</(?:\w+:)?f>)\s*<(?:\w+:)?v>0<")
 _MERGED = re.compile(rb'mergeCell ref="([A-Z]+)(\d+):([A-Z]+)(\d+)"')
 
 
@@ -50,6 +51,7 @@ class Workbook:
     """The rows of each sheet, and the day from which its dates count."""
 
     sheets: dict[str, Callable[[], Iterator[Row]]]
+    typed: dict[str, TypedCells]  # by sheet
     counts_from_1904: bool
 
 
@@ -65,13 +67,16 @@ def read_sheets(file: Path, sheet: str | None) -> Workbook:
         chosen = [name for name in names if sheet is None or key_of(name) == key_of(sheet)]
         if not chosen:
             raise FileError(f"{file}: no sheet {sheet!r}; {suggestion(sheet or '', names)}")
-        readers = {name: _reader(workbook.get_sheet_by_name(name), extras.get(name, _Extras())) for name in chosen}
+        typed = {name: TypedCells() for name in chosen}
+        readers = {
+            name: _reader(workbook.get_sheet_by_name(name), extras.get(name, _Extras()), typed[name]) for name in chosen
+        }
     except (CalamineError, zipfile.BadZipFile, zlib.error) as error:
         raise FileError(f"{file}: not a readable workbook ({error})") from None
-    return Workbook(readers, from_1904)
+    return Workbook(readers, typed, from_1904)
 
 
-def _reader(content: Any, extras: _Extras) -> Callable[[], Iterator[Row]]:
+def _reader(content: Any, extras: _Extras, typed: TypedCells) -> Callable[[], Iterator[Row]]:
     def read() -> Iterator[Row]:
         indent = [""] * content.start[1] if content.height else []
         rows = content.iter_rows() if content.height else ()
@@ -79,7 +84,7 @@ def _reader(content: Any, extras: _Extras) -> Callable[[], Iterator[Row]]:
         further: list[list[Any]] = [[]] * (max(extras.texts, default=0) - last)
         spreading: list[tuple[int, range, str]] = []
         for number, values in enumerate(itertools.chain(rows, further), start=1):
-            cells = indent + [_AS_TEXT.get(type(value), str)(value) for value in values]
+            cells = indent + list(map(typed.text_of, values))
             for column, text in extras.texts.get(number, {}).items():
                 cells += [""] * (column + 1 - len(cells))
                 cells[column] = text
@@ -94,9 +99,6 @@ def _reader(content: Any, extras: _Extras) -> Callable[[], Iterator[Row]]:
                 yield number, cells
 
     return read
-
-
-_AS_TEXT: dict[type, Callable[[Any], str]] = {float: number_text, datetime: datetime.isoformat}
 
 
 def _attributes(xml: bytes, tag: str) -> list[dict[str, str]]:
@@ -117,13 +119,15 @@ def _scan(file: Path) -> tuple[dict[str, _Extras], bool]:
             link.get("Id"): "xl/" + link.get("Target", "").removeprefix("/xl/")
             for link in _attributes(links, "Relationship")
         }
+        # XlsxWriter cannot compute formulas. It stores 0, and asks Excel to compute them on opening.
+        is_computed = not any(each.get("fullCalcOnLoad") in ("1", "true") for each in _attributes(book, "calcPr"))
         found, cells = {}, 0
         for sheet in _attributes(book, "sheet"):
             if (part := parts.get(sheet.get("id"))) in archive.namelist():
                 xml = archive.read(part or "")
                 if (cells := cells + _extent(xml)) > MAX_CELLS:
                     raise too_large
-                found[sheet.get("name", "")] = _extras(xml)
+                found[sheet.get("name", "")] = _extras(xml, is_computed)
     return found, any(settings.get("date1904") in ("1", "true") for settings in _attributes(book, "workbookPr"))
 
 
@@ -138,10 +142,10 @@ def _extent(xml: bytes) -> int:
     return rows * (max(map(_column, letters), default=0) + 1)
 
 
-def _extras(xml: bytes) -> _Extras:
+def _extras(xml: bytes, is_computed: bool) -> _Extras:
     extras = _Extras()
     if re.search(rb"[<:]f[ >/]", xml):
-        for letters, row in _FORMULA.findall(xml):
+        for letters, row in _FORMULA.findall(xml) + ([] if is_computed else _STAND_IN.findall(xml)):
             extras.texts[int(row)][_column(letters)] = UNCOMPUTED
     if b't="e"' in xml:
         for letters, row, text in _ERROR.findall(xml):

@@ -1,0 +1,278 @@
+"""Planners' tables of demand and of products: each is read rightly, or refused with the cause and the way out."""
+
+from datetime import date, timedelta
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from support import ROOT
+
+import leadtime
+
+FILES = ROOT / "tests/data/faults/files"
+TERMS = ["--lead-times", "all=0", "--prices", "all=10", "--purchase", 6, "--holding", 1, "--salvage", 2, "--workers", 1]
+MONTHS, WEEKS = ["--product", "item", "--cycle", "1mo"], ["--product", "item", "--cycle", "7d"]
+BY_WEEK, RIGHT = ["--time", "week", "--quantity", "units"], {"bolt": 9, "nut": 4}
+DAYS = [date(2025, 1, 6) + timedelta(day) for day in range(28)]
+
+
+def read(text, cycle=None, **layout):
+    Path("log.csv").write_text(text)
+    return leadtime.read_log("log.csv", leadtime.LogFormat(**{"lead_times": {"all": 0}} | layout), cycle=cycle)
+
+
+def units(log):
+    return dict(zip(log.products, np.bincount(log.product, log.size, len(log.products)).tolist(), strict=True))
+
+
+def days_of(log):
+    return round((log.span[1] - log.span[0]) / 86_400)
+
+
+@pytest.fixture(autouse=True)
+def _in_a_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("file", "options", "orders", "said"),
+    [
+        ("week-zero.csv", WEEKS, RIGHT, ""),
+        ("blank-product-cells.csv", [*MONTHS, "--time", "month", "--quantity", "units"], RIGHT, "printed once"),
+        ("measure-rows.csv", [*MONTHS, "--filter", "measure=units"], RIGHT, ""),
+        ("yyyyww-12.csv", [*WEEKS, *BY_WEEK], RIGHT, ""),
+        ("yyyyww.csv", [*WEEKS, *BY_WEEK], RIGHT, ""),
+        ("pandas-week.csv", [*WEEKS, *BY_WEEK], RIGHT, ""),
+        ("products-in-columns.csv", ["--time", "week", "--cycle", "7d"], RIGHT, "totals of a product"),
+        ("month-run-together.csv", MONTHS, RIGHT, ""),
+        ("year-month-columns.csv", [*MONTHS, "--time", "year", "--time", "month", "--quantity", "units"], RIGHT, ""),
+        ("sku-heading.csv", [*MONTHS, "--products", FILES / "sku-heading-table.csv"], {"bolt": 6, "nut": 3}, "'item'"),
+        (
+            "negative-stock.csv",
+            [*MONTHS, "--products", FILES / "negative-stock-table.csv"],
+            {"bolt": 11, "nut": 3},
+            "owed",
+        ),
+        (
+            "price-column.csv",
+            [*MONTHS, "--products", FILES / "price-column-table.csv"],
+            {"bolt": 0, "nut": 0},
+            "'cost' as purchase",
+        ),
+        (
+            "store-and-item.csv",
+            ["--product", "store", *WEEKS],
+            {f"{store} / {item}": order for store in ("north", "south") for item, order in RIGHT.items()},
+            "",
+        ),
+    ],
+)
+def test_the_right_orders(cli, file, options, orders, said):
+    found = cli.json("plan", "--log", FILES / file, *TERMS, *options)
+    assert found["orders"] == orders
+    assert said in " ".join(found["notes"])
+
+
+@pytest.mark.parametrize(
+    ("file", "options", "demand", "said"),
+    [
+        ("day-numbers.csv", WEEKS, [70, 28], ""),
+        ("mixed-headings.csv", MONTHS, [30], ""),
+        ("kilograms.csv", [*WEEKS, "--time", "placed", "--quantity", "kg"], [7], "A smaller --lot-size"),
+        ("future-zeros.csv", MONTHS, None, "The last 4 periods are 0 for every product"),
+    ],
+)
+def test_the_right_demand(cli, file, options, demand, said):
+    found = cli.json("plan", "--log", FILES / file, *TERMS, *options)
+    assert demand is None or [line["forecast_units"] for line in found["products"]] == pytest.approx(demand, rel=0.06)
+    assert said in " ".join(found["notes"])
+
+
+@pytest.mark.parametrize(
+    ("file", "options", "cause"),
+    [
+        ("erpnext-week.csv", WEEKS, "column 'Week 53 2021': this heading stands among the periods"),
+        ("typo-heading.csv", MONTHS, 'use --ignore "Sep 2025*"'),
+        ("measure-rows.csv", MONTHS, "'units' and 'revenue'. --filter \"measure=units\""),
+        ("store-and-item.csv", WEEKS, '--product "store" keeps them apart, and --ignore "store" adds them up'),
+        ("yyyyww.csv", ["--time", "week", "--cycle", "7d"], "column 'item': this does not look like the totals"),
+    ],
+)
+def test_a_refusal_names_the_cause(cli, file, options, cause):
+    assert cause in cli.error("plan", "--log", FILES / file, *TERMS, *options)
+
+
+def test_a_total_is_never_ordered(cli):
+    found = cli.json(
+        "plan", FILES / "shop.toml", "--products", FILES / "total-product.csv", "--budget", 1000, "--workers", 1
+    )
+    assert (list(found["orders"]), found["failed"]) == (["bolt", "nut", "hose"], {})
+    rows = [("a", 10), ("b", 20), ("Tools total", 30), ("Colgate Total", 7), ("Media", 5), ("Grand Total:", 1)]
+    catalogue = leadtime.read_catalogue(leadtime.load(FILES / "shop.toml"), [{"SKU": n, "stock": s} for n, s in rows])
+    assert [product.name for product in catalogue.products] == ["a", "b", "Colgate Total", "Media"]
+    assert units(read("item,Jan,Feb,Mar\na,1,2,3\nTOTAL,9,9,9\n", product="item")) == {"a": 6}
+
+
+def test_ignore_adds_rows_up_or_leaves_a_column_out():
+    stores = (FILES / "store-and-item.csv").read_text()
+    assert units(read(stores, product="item", ignore="store")) == {"bolt": 240, "nut": 96}
+    assert units(read((FILES / "typo-heading.csv").read_text(), product="item", ignore="Sep 2025*"))["bolt"] == 110
+    both = "store,item,measure,Jan,Feb,Mar\n" + "".join(f"{s},a,{m},1,1,1\n" for s in "ns" for m in ("units", "value"))
+    with pytest.raises(leadtime.InputError, match="column 'measure'"):
+        read(both, product="item", ignore="store")
+    long = "month,item,measure,n\n" + "".join(f"2025-0{t},a,{m},{t}\n" for t in range(1, 7) for m in ("units", "value"))
+    with pytest.raises(leadtime.InputError, match="Line 2 and line 3 .* column 'measure'"):
+        read(long, time="month", quantity="n", product="item")
+
+
+@pytest.mark.parametrize(
+    ("headings", "cells", "total"),
+    [
+        ("Jan 2025,Feb 2025,Mar 2025,Q1 2025,Apr 2025,YTD,Stock 2025", "1,2,3,6,4,10,50", 10),
+        ("Jan 2025,Feb 2025,comment,Mar 2025", "1,2,late,3", 6),
+        ("Jan 2025,Feb 2025,Mar 2025,Apr 2025 (est.)", "1,2,3,4", None),
+        ("Dce 2024,Jan 2025,Feb 2025,Mar 2025", "1,2,3,4", None),
+        ("Jan 2025,,Mar 2025", "1,2,3", None),
+        ("Jan,Feb,Mar,Arp", "1,2,3,4", None),
+        ("2025-W01,2025-W02,2025-W03,2025-02", "1,2,3,4", None),
+    ],
+)
+def test_no_column_of_demand_is_dropped(headings, cells, total):
+    text = f"item,{headings}\na,{cells}\n"
+    if total is None:
+        with pytest.raises(leadtime.InputError, match="stands among the periods"):
+            read(text, product="item")
+    else:
+        assert units(read(text, product="item")) == {"a": total}
+
+
+@pytest.mark.parametrize(
+    ("headings", "options", "days"),
+    [
+        ("1,2,3,4", {"cycle": "7d"}, 28),
+        ("P1,P2,P3,P4", {"cycle": "1mo", "period": "day"}, 4),
+        ("Month 1,Month 2,Month 3,Month 4", {"cycle": "7d"}, 120),
+        ("2021,2022,2023,2024", {}, 1461),
+        ("202501,202502,202503,202504", {"period": "week"}, 28),
+        ("202501,202502,202503,202504", {"cycle": "1mo"}, 120),
+        ("202411,202412,202501,202502", {"cycle": "7d"}, 120),
+        ("202501,202502,202503,202504", {"cycle": "7d"}, None),
+        ("1,2,3,4", {}, None),
+    ],
+)
+def test_how_long_a_numbered_period_is(headings, options, days):
+    wide = f"item,{headings}\na,5,6,7,8\nb,1,2,3,5\n"
+    long = "when,item,n\n" + "".join(f"{heading},a,{n}\n" for n, heading in enumerate(headings.split(","), start=5))
+    for text, layout in ((wide, {}), (long, {"time": "when", "quantity": "n"})):
+        if days is None:
+            with pytest.raises(leadtime.InputError, match="--period"):
+                read(text, product="item", **layout, **options)
+        else:
+            log = read(text, product="item", **layout, **options)
+            assert (days_of(log), units(log)["a"]) == (days, 26)
+
+
+@pytest.mark.parametrize(
+    ("names", "cells", "days"),
+    [
+        (["Year", "Week"], ["2025,1", "2025,2", "2025,3", "2025,4"], 28),
+        (["month", "yr"], ["Nov,2024", "Dec,2024", "Jan,2025", "Feb,2025"], 120),
+        (["year", "quarter"], ["2024,1", ",2", ",3", ",4"], 366),
+        (["day", "month", "year"], ["1,2,2025", "8,2,2025", "15,2,2025", "22,2,2025"], 28),
+    ],
+)
+def test_a_time_in_several_columns(names, cells, days):
+    log = read("\n".join([",".join([*names, "n"]), *(f"{each},3" for each in cells)]), time=names, quantity="n")
+    assert (days_of(log), log.size.sum()) == (days, 12)
+
+
+@settings(max_examples=15)
+@given(st.lists(st.integers(1, 30), min_size=16, max_size=16), st.permutations(["store", "item", "month"]))
+def test_every_layout_of_a_pivot_table_gives_the_same_totals(figures, order):
+    totals, months = np.reshape(figures, (2, 2, 4)), ["2025-01", "2025-02", "2025-03", "2025-04"]
+    names = {"store": ["n", "s"], "item": ["a", "b"], "month": months}
+    records = [
+        {"store": "ns"[s], "item": "ab"[i], "month": months[m], "n": n} for (s, i, m), n in np.ndenumerate(totals)
+    ]
+    records.sort(key=lambda record: [record[name] for name in order])
+    lines, above = [], {}
+    for record in records:
+        same = [all(above.get(name) == record[name] for name in order[: at + 1]) for at in range(3)]
+        lines.append(
+            ",".join(
+                [
+                    *("" if is_same else record[name] for name, is_same in zip(order, same, strict=True)),
+                    str(record["n"]),
+                ]
+            )
+        )
+        above = record
+    long = read("\n".join([",".join([*order, "n"]), *lines]), time="month", quantity="n", product=["store", "item"])
+    products = [f"{store} / {item}" for store in names["store"] for item in names["item"]]
+    by_month = [",".join([month, *map(str, totals[:, :, at].ravel())]) for at, month in enumerate(months)]
+    across = read("\n".join([",".join(["month", *products]), *by_month]), time="month", products_in_columns=True)
+    assert units(long) == units(across) == dict(zip(products, totals.sum(axis=2).ravel().tolist(), strict=True))
+    assert (sorted(long.seconds), long.rows_skipped) == (sorted(across.seconds), 0)
+
+
+def test_a_missing_product_is_not_taken_from_above_and_most_rows_must_be_usable():
+    def log_of(items):
+        rows = (f"{day},{item},2\n" for day, item in zip(DAYS, items * 7, strict=True))
+        return read("when,item,n\n" + "".join(rows), time="when", quantity="n", product="item")
+
+    assert units(log_of(["a", "b", "", "a"])) == {"a": 28, "b": 14}
+    with pytest.raises(leadtime.InputError, match="only 7 of 28 rows can be used: in 21 rows item is empty.*--filter"):
+        log_of(["a", "", "", ""])
+    assert units(
+        read(Path("log.csv").read_text(), time="when", quantity="n", product="item", without={"item": ""})
+    ) == {"a": 14}
+
+
+@pytest.mark.parametrize(
+    "footer", ["Printed by Kim,,", ",,", "Total,,56", ",,56", "End of report,Page 1,", "Total,Total,56"]
+)
+@pytest.mark.parametrize(
+    "layout", [{"quantity": "n"}, {"quantity": "n", "product": "item"}, {"product": "item"}, {"customer": "class"}]
+)
+def test_a_dated_footer_does_not_lengthen_the_log(footer, layout):
+    rows = "".join(f"{day} 10:00,a,all,2\n" for day in DAYS)
+    log = read(f"when,item,class,n\n{rows}2025-02-12,{footer}\n", time="when", **layout)
+    assert (days_of(log), len(log.seconds)) == (27, 28)
+
+
+def test_a_last_order_that_lacks_a_cell_is_no_footer():
+    rows = "".join(f"{day},a,{day}\n" for day in DAYS[:-1])
+    assert len(read(f"when,item,shipped\n{rows}{DAYS[-1]},a,\n", time="when", product="item").seconds) == 28
+
+
+def test_rounding_keeps_the_total_of_each_product():
+    rows = "".join(
+        f"{day} 10:00,{item},{n}\n" for day in DAYS for item, n in (("cheese", 0.25), ("ham", 1.5), ("eggs", 60))
+    )
+    assert units(read("when,item,n\n" + rows, time="when", quantity="n", product="item")) == {
+        "cheese": 7,
+        "ham": 42,
+        "eggs": 1680,
+    }
+
+
+def test_the_usual_headings_of_a_table_of_products():
+    log, terms = (
+        read((FILES / "store-and-item.csv").read_text(), product=["store", "item"]),
+        leadtime.Terms(holding=0.1, keep=True),
+    )
+
+    def first_product(**cells):
+        row = {"Store": "north", "Item": "bolt", "Unit Price (€)": 10, "Cost": 6} | cells
+        return leadtime.fit_catalogue(log, "7d", terms, [row]).products[0]
+
+    found = first_product(**{"Lead time (days)": 15, "QtyOnHand": -2.5, "promised": 1, "purchase": 5})
+    assert (found.name, found.scenario.supplier_lead_time, found.stock_before_ordering) == ("north / bolt", 3, -4)
+    assert (found.scenario.costs.purchase, found.scenario.classes[0].price) == (5, 10)
+    assert first_product(**{"stock days": 30}).stock_before_ordering == 0
+    with pytest.raises(leadtime.InputError, match="'Cost' and 'unit cost' both set purchase"):
+        first_product(**{"unit cost": 7})
+    with pytest.raises(leadtime.InputError, match="does not say how long a cycle is"):
+        leadtime.read_catalogue(leadtime.load(FILES / "shop.toml"), [{"item": "a", "lead time in days": 3}])
