@@ -9,6 +9,7 @@ import numpy as np
 from dp.arrays import Floats
 from dp.deadline import Deadline
 from dp.errors import InputError, SolverFailure
+from leadtime.catalogue.order_list import common_framing
 from leadtime.catalogue.planner import Chosen
 from leadtime.catalogue.pricer import Pricer
 from leadtime.catalogue.pricing import ANY_ORDER, CONFIDENCE, FIRST_TERM, PROFIT, SPEND, Menu, Priced, margin_of
@@ -18,7 +19,7 @@ from leadtime.catalogue.whole_orders import BUDGET_ROUNDING
 from leadtime.engines.demand_checks import check_demand
 from leadtime.engines.table import seconds_if_exact
 from leadtime.model.goal import Term
-from leadtime.model.money import smallest_amount
+from leadtime.model.money import COSTS, smallest_amount
 from leadtime.model.options import QUICK
 from leadtime.model.problem import Problem
 from leadtime.model.stock_range import StockRange
@@ -72,7 +73,9 @@ def certify(
         checks.append(Check("over_budget", max(0.0, dearest.sum() - budget) / (budget or 1.0), BUDGET_ROUNDING))
 
     most_to_gain = max(0.0, evidence.bound - evidence.earned)
-    summary = f"no plan earns over {most_to_gain:.1e} more" if most_to_gain else "no plan earns more"
+    is_of_costs = common_framing(product.scenario for product in pricer.products) is COSTS
+    does, better = ("costs", "less") if is_of_costs else ("earns", "more")
+    summary = f"no plan {does} over {most_to_gain:.1e} {better}" if most_to_gain else f"no plan {does} {better}"
     certificate = Certificate.judged("catalogue", summary, checks, evidence)
     if (
         not (evidence.gap_check.ok and is_proven.all())
@@ -81,7 +84,7 @@ def certify(
     ):
         doubts = [1 - advice.confidence for advice in final.advice] + [1 - CONFIDENCE if margin else 0.0]
         confidence = round(max(0.0, 1 - sum(doubts)), 12)
-        summary = f"no plan earns over {most_to_gain:,.6g} more"
+        summary = f"no plan {does} over {most_to_gain:,.6g} {better}"
         if margin:
             summary += f", with {confidence:.0%} confidence in the simulation"
         certificate = replace(

@@ -207,11 +207,13 @@ def price(
     """Find the best long-lead-time price, with demand responding."""
     with job(as_json, seconds, (file,), plot=plot) as run:
         import leadtime
-        from leadtime.model.money import framing_of
+        from leadtime.model.money import PROFITS, framing_of
         from leadtime.present.studies import describe_pricing
 
         scenario = leadtime.load(file)
-        result, framing = leadtime.best_price(scenario, low, high, time_limit=run.deadline), framing_of(scenario)
+        result = leadtime.best_price(scenario, low, high, time_limit=run.deadline)
+        # The prices that it tries may turn a model of costs into one that earns.
+        framing = PROFITS if result.best.profit > 0 else framing_of(scenario)
         page = describe_pricing(result, framing)
         if plot:
             from leadtime.present.figures import plot_lines

@@ -29,6 +29,7 @@ _HEADINGS = {
     "probability": ("probability", "prob", "p", "probabilities", "transition probability", "chance", "pr"),
     "reward": ("reward", "cost", *_REWARDS, *_COSTS),
 }
+_IN_WORDS = "state, action, next state, probability, and reward or cost"
 _NEXT_TIME = re.compile(r"^(.*?)\W*t ?\+ ?1\W*$")
 _UNIT = re.compile(r"\s*(\(.*\)|\[.*\]|[$€£¥%]|\.| in (?:\w{3}|[$€£¥%])| (?:usd|eur|gbp|chf|jpy))$")
 _FIGURE = re.compile(r"[^\w]*\d[\d\W]*(?:[eE][-+]?\d+)?")
@@ -82,6 +83,7 @@ def _as_row(record: Any, number: int) -> list[Any]:
 def read_transitions(path: PathLike, spelling: Spelling) -> Transitions:
     """A name is its exact text. If all states, or all actions, are plain whole numbers, they stay numbers."""
     table = open_table(path, [heading for headings in _HEADINGS.values() for heading in headings], spelling)
+    _require_a_header(table)
     columns = state, action, following, chance, reward = [_column_for(table, field) for field in _HEADINGS]
     records = table.records(MAX_ROWS, lambda cells: all(cells[column] for column in columns))
     table.account(records)
@@ -105,22 +107,25 @@ def _column_for(table: Table, field: str) -> int:
             raise table.error(f"both {found[0].strip()!r} and {found[1].strip()!r} could be the {field}")
         if found:
             return table.column(found[0])
-    raise table.error("; ".join([_why_missing(table, field), *table.notes]))
+    raise table.error("; ".join([f"no column {field!r}", _hint_for(field, table.header), *table.notes]))
 
 
-def _why_missing(table: Table, field: str) -> str:
-    headings = [name.strip() for name in table.header if name.strip()]
-    wanted = "state, action, next state, probability, and reward or cost"
-    unknown = [name for name in headings if _bare(name) not in _FIELD_OF]
-    # A transition has two numbers. Known headings prove nothing, since a state may be named "a" or "s".
-    if sum(map(bool, map(_FIGURE.fullmatch, unknown))) >= 2:
-        return f"the table seems to have no header; add a first row that names its columns: {wanted}"
-    # A heading that is known, or that is nearer to another field, is no misspelling of this one.
-    for name in unknown:
+def _hint_for(field: str, header: list[str]) -> str:
+    headings = [name.strip() for name in header if name.strip()]
+    for name in headings:
+        # A heading that is nearer to another field's is no misspelling of this one's.
         near = difflib.get_close_matches(_bare(name), _FIELD_OF, n=1, cutoff=0.8)
         if near and _FIELD_OF[near[0]] == field:
-            return f"no column {field!r}; did you mean {name!r}? Then rename it"
-    return f"no column {field!r}; the columns must be headed {wanted}, but are headed {', '.join(headings[:12])}"
+            return f"did you mean {name!r}?"
+    return f"the columns must be headed {_IN_WORDS}, but are headed {', '.join(headings[:12])}"
+
+
+def _require_a_header(table: Table) -> None:
+    """A transition has two numbers. Its names prove nothing, since a state may be named "a" or "s"."""
+    figures = sum(bool(_FIGURE.fullmatch(name.strip())) for name in table.header)
+    fields = {_FIELD_OF.get(_bare(name)) for name in table.header}
+    if figures >= 2 and not fields.issuperset(_HEADINGS):
+        raise table.error(f"the table seems to have no header; add a first row that names its columns: {_IN_WORDS}")
 
 
 def _names(table: Table, records: list[Row], *columns: int) -> dict[str, str | int]:

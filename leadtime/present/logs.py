@@ -5,7 +5,7 @@ from leadtime.logs.backtesting import Backtest
 from leadtime.logs.fitting import Fit
 from leadtime.logs.order_log import OrderLog
 from leadtime.logs.rolling_result import OPTIMAL, STATIC, Losses, Pooled, RollingBacktest
-from leadtime.model.money import framing_of
+from leadtime.model.money import PROFITS, framing_of
 from leadtime.present.studies import describe_runs
 from leadtime.results.page import Page
 from leadtime.results.wording import named_with_causes
@@ -67,16 +67,21 @@ def _less_the_first(pooled: Pooled, sign: float = 1.0) -> str:
     return "" if pooled.policy == OPTIMAL else pooled.difference.times(sign).text("+,.2f").replace("± +", "± ")
 
 
+def _percent(share: float | None) -> str:
+    return "" if share is None else f"{share:.1%}"
+
+
 def _profit_rows(page: Page, result: RollingBacktest) -> None:
     framing = result.framing
+    has_shares = framing == PROFITS  # with costs alone, even foresight earns nothing
     page.table(
-        ["policy", framing.noun, "of foresight", "fill rate", "less the optimal, per cycle"],
+        ["policy", framing.noun, *(["of foresight"] if has_shares else []), "fill rate", "less the optimal, per cycle"],
         (
             [
                 pooled.policy,
                 f"{framing.shown(pooled.profit):,.2f}",
-                "" if pooled.share_of_foresight is None else f"{pooled.share_of_foresight:.1%}",
-                "" if pooled.fill_rate is None else f"{pooled.fill_rate:.1%}",
+                *([_percent(pooled.share_of_foresight)] if has_shares else []),
+                _percent(pooled.fill_rate),
                 _less_the_first(pooled, framing.sign),
             ]
             for pooled in result.policies
@@ -95,7 +100,7 @@ def _cost_rows(page: Page, result: RollingBacktest) -> None:
                 result.name_of(pooled.policy),
                 *(f"{costs[kind]:,.0f}" for kind in kinds),
                 f"{pooled.cost:,.0f}",
-                "" if pooled.fill_rate is None else f"{pooled.fill_rate:.1%}",
+                _percent(pooled.fill_rate),
                 _less_the_first(pooled),
             ]
             for pooled, costs in shown
