@@ -114,9 +114,9 @@ def _nearest_folder(target: Path) -> Path:
     return nearest
 
 
-def require_room_for(path: PathLike) -> None:
+def require_room_for(path: PathLike, failure: str = "cannot write") -> None:
     """Refuses a place where no file or folder can be made. Only a trial can tell, and it leaves nothing behind."""
-    with naming_failures(path):
+    with naming_failures(path, failure):
         target = _resolved(path)
         folder = _nearest_folder(target)
         trial = folder / _hidden_name()

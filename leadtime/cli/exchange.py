@@ -73,7 +73,7 @@ def _require_a_proof_to_be_possible(
     from validation.portable.writing import require_a_provable_model
 
     require_a_free_folder(folder, others)
-    require_room_for(folder)
+    require_room_for(folder, "cannot write the proof")
     require_multipliers(deterministic, bool(given.constraints))
     require_a_provable_model(given.mdp, Side.of(given.constraints, given.mdp.n_pairs))
 

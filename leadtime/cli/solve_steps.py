@@ -107,7 +107,7 @@ def solved(
         require_a_free_folder(
             files.proof, (files.policy, files.table, files.values, files.save, files.plot, files.rule)
         )
-        require_room_for(files.proof)
+        require_room_for(files.proof, "cannot write the proof")
     if files.values and options.model == "auto":
         options = replace(options, model="full")
     # What lists the model's states should be refused before it is solved some other way.

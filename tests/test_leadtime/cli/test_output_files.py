@@ -123,7 +123,7 @@ def test_a_folder_without_permission(cli, monkeypatch):
         ["mdp", MDPS / "puterman-inventory.json", "--proof", "shut/proof"],
         ["paper", "--figures", "shut"],
     ):
-        assert "cannot write: Permission denied" in cli.error(*command)
+        assert re.search("cannot write( the proof)?: Permission denied", cli.error(*command))
 
 
 def test_one_result_inside_another(cli):
