@@ -45,8 +45,10 @@ _FEWEST_GRIDS = 3  # for an estimate of the error
 _FOR_THE_SHARE, _FOR_THE_TOLERANCE = 40.0, 10.0
 _ROUNDS_OF_PRICES = 15  # under shared constraints, each product is solved about so many times
 
-NOT_EXTRAPOLATED = "Its profit is that of a grid of periods, on which demand varies a little less than a rate's does."
-ROUGH_GRID = f"Its profit in continuous time may be off by over {WANTED_SHARE:.1%}: a finer grid was too costly."
+NOT_EXTRAPOLATED = "Its figures are for a grid of periods, on which demand varies a little less than a rate's does."
+ROUGH_GRID = (
+    f"Its money figures may be off by over {WANTED_SHARE:.1%} from continuous time: a finer grid was too costly."
+)
 
 
 def with_exact_demand(product: Product, shared: Sequence[SharedConstraint], links: Links | None) -> Product:
