@@ -12,27 +12,30 @@ from leadtime.tables.blocks import TextColumn, combinations
 def fill_in_labels(sheet: Sheet, columns: list[int], has_a_figure: Bools) -> None:
     """Repeats each label in the empty cells below it, if the table is laid out as a pivot table is.
 
-    Such a table prints a label only once within the labels to its left, and no two of its rows have all labels alike.
+    Such a table prints a label only once within its outer labels, and no two of its rows have all labels alike.
     A log in which some cells are just missing breaks one of those rules, and is left as it is.
     """
     if not columns:
         return
     is_filled = np.array([sheet.columns[at].is_filled for at in columns])
-    rows = np.flatnonzero(has_a_figure & ~sheet.says_total & is_filled.any(axis=0))
+    labels_printed = is_filled.sum(axis=0)
+    rows = np.flatnonzero((labels_printed >= np.where(has_a_figure, 1, 2)) & ~sheet.says_total)
     if is_filled[:, rows].all() or not is_filled[:, rows[0]].all():
         return
-    labels, filled_in = np.zeros(len(rows), dtype=np.int64), {}
-    for at, is_printed in zip(columns, is_filled[:, rows], strict=True):
-        sources = np.arange(len(sheet))
-        sources[rows] = rows[np.maximum.accumulate(np.where(is_printed, np.arange(len(rows)), 0))]
-        outer, labels = labels, combinations(labels, sheet.columns[at].codes[sources[rows]])
-        if not is_printed.all():
-            starts_a_group = np.diff(outer, prepend=-1) != 0
-            if len(np.unique(labels[is_printed])) < is_printed.sum() or not is_printed[starts_a_group].all():
-                return
-            filled_in[at] = sheet.columns[at].take(sources)
-    if labels.max() + 1 < len(rows):
+    sources = np.tile(np.arange(len(sheet)), (len(columns), 1))
+    sources[:, rows] = rows[np.maximum.accumulate(np.where(is_filled[:, rows], np.arange(len(rows)), 0), axis=1)]
+    labels = [sheet.columns[at].codes[source[rows]] for at, source in zip(columns, sources, strict=True)]
+    if combinations(*labels).max() + 1 < len(rows):
         return
+    filled_in = {}
+    for at, source, is_printed in zip(columns, sources, is_filled[:, rows], strict=True):
+        if is_printed.all():
+            continue
+        # This column's group: itself, and the outer labels, which change only where it is printed.
+        group = combinations(*(each for each in labels if is_printed[1:][np.diff(each) != 0].all()))
+        if len(np.unique(group[is_printed])) < is_printed.sum():
+            return
+        filled_in[at] = sheet.columns[at].take(source)
     sheet.columns |= filled_in
     sheet.is_repeat[rows] = False
     names = " and ".join(repr(sheet.table.header[at].strip()) for at in filled_in)

@@ -226,12 +226,23 @@ def _warn(rows: LogRows, times: Floats, products: list[str], product: Ints, are_
     sheet, warnings = rows.sheet, rows.warnings
     if (share := rows.lost / (rows.lost + sheet.usable.sum())) > _MANY_SKIPPED or (are_totals and rows.unreadable):
         too_low = f"If they are real orders, the rates are up to {share:.0%} too low"
-        warnings.append(f"{rows.lost:,} rows could not be used. {'; '.join([too_low, *_date_advice(rows)])}.")
+        warnings.append(
+            f"{rows.lost:,} rows could not be used{_first_unread(rows)}. {'; '.join([too_low, *_date_advice(rows)])}."
+        )
     if (totals := sheet.says_total & sheet.usable).any() and not rows.layout.keep_summaries:
         warnings.append(f"{totals.sum():,} rows look like summaries, the first on {sheet.place(totals)}, yet count.")
     warnings += _header_warnings(rows)
     warnings += gap_warnings(times) + name_warnings(products)
     warnings += row_warnings(sheet, rows.layout, bool((times % DAY).any()), product, are_totals)
+
+
+def _first_unread(rows: LogRows) -> str:
+    if rows.quantity is None:
+        return ""
+    is_unread = np.isnan(rows.amounts) & rows.quantity.is_filled & ~np.isnan(rows.seconds)
+    return (
+        f", as {rows.quantity[is_unread.argmax()][:30]!r} on {rows.sheet.place(is_unread)}" if is_unread.any() else ""
+    )
 
 
 def _header_warnings(rows: LogRows) -> list[str]:

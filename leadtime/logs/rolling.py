@@ -134,7 +134,7 @@ def roll(
     deadline: Deadline,
 ) -> RollingBacktest:
     cycles = _cycles_to_replay(log, calendar, train)
-    logged = LoggedProducts(log, terms, products)
+    logged = LoggedProducts(log, calendar.cycle, terms, products)
     deadline.report("forecasting every cycle")
     forecasts = Forecasts(log, calendar, cycles.stop, parts, half_life, by_product=True)
 

@@ -10,6 +10,7 @@ from dp.arrays import Floats
 from dp.errors import TooLarge
 from leadtime.engines.stored.policy import TablePolicy
 from leadtime.model.answers import state_of
+from leadtime.model.problem import Problem
 from leadtime.results.solution import Solution
 from leadtime.scenario.fields import FieldError
 from leadtime.scenario.parameters import with_arrivals, with_parameters
@@ -68,6 +69,7 @@ def check_structure(solution: Solution) -> Rows[Claim]:
     Returns:
         A row for each claim: whether it holds, and a counterexample if not.
     """
+    Problem.of(solution).require_no_risk("check_structure")
     solution = solution if isinstance(solution, Solution) else solve(solution, "dp")
     grid: tuple[TablePolicy, Floats] | None = None
     obstacle = ""
