@@ -48,7 +48,7 @@ if TYPE_CHECKING:
     from leadtime.results.page import Page
 
 _NEEDED_FOR_A_LOG = {
-    "lead_times": "--lead-times",
+    "lead_times": "--lead-times (all=0, if no customer waits)",
     "cycle": "--cycle",
 }
 _ONLY_FOR_A_LOG = (

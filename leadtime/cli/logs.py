@@ -91,7 +91,7 @@ PeriodOption = Annotated[
 ]
 Ignore = Annotated[
     list[str] | None,
-    typer.Option(metavar="COLUMN", help="It holds no demand, and totals that differ in it are added. Repeatable."),
+    typer.Option(metavar="COLUMN", help="Read the table as if it lacked this column. Repeatable."),
 ]
 ProductsTable = Annotated[
     Path | None,

@@ -94,7 +94,7 @@ def header_words(scenario: Scenario) -> list[str]:
 
 
 def parameter_rows(
-    scenario: Scenario, table: Table, also_numeric: Collection[str] = ()
+    scenario: Scenario, table: Table, also_numeric: Collection[str] = (), notes_a_summary: bool = True
 ) -> list[tuple[int, dict[str, Any]]]:
     """Each row's line, and its cells by column. Those of parameters, and of the keys ``also_numeric``, are parsed."""
     known = list(parameter_paths(scenario))
@@ -108,7 +108,7 @@ def parameter_rows(
         return all(word.lower() in _WORDS for word in words_in(filled))
 
     headed = set(columns.values())
-    records = table.records(MAX_ROWS, is_record)
+    records = table.records(MAX_ROWS, is_record, notes_a_summary)
     if len(records) > 1 and _gives_units(records[0][1], labels):
         table.note(f"{table.place(records.pop(0)[0])} has no name and no number, and was taken for the columns' units")
     for column in labels:
@@ -117,7 +117,9 @@ def parameter_rows(
             raise table.error(f"unknown parameter; did you mean {near[0]!r}?", column=column)
     numbers = NumberReader(table, {cells[columns[name]] for _, cells in records for name in numeric})
     if empty := [line for line, cells in records for name in numeric if not cells[columns[name]]]:
-        table.note(f"{len(empty):,} empty cells, the first on {table.place(empty[0])}, keep the scenario's value")
+        table.note(
+            f"an empty cell keeps the common value: {len(empty):,} of them, the first on {table.place(empty[0])}"
+        )
     if any(cell for _, cells in records for at, cell in enumerate(cells) if at not in headed):
         table.note("cells under no heading were not used")
 

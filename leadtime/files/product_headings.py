@@ -3,21 +3,41 @@
 import re
 from typing import NamedTuple
 
-from dp.errors import InputError, suggestion
+from dp.errors import InputError
 from leadtime.scenario.parameters import Place, find_parameter, is_parameter
 from leadtime.scenario.schema import Scenario
 from leadtime.tables.periods import DAYS_IN_A_MONTH, period_called
 from leadtime.tables.table import key_of
 
-NAMES = ("product", "item", "sku", "article", "material", "part", "stock code", "part number", "item code", "name")
+_THINGS = ("product", "item", "sku", "article", "material", "part")
+_CODES = ("code", "number", "no", "no.", "nr", "nr.", "id", "name")
+NAMES = (*_THINGS, *(f"{thing} {code}" for code in _CODES for thing in _THINGS), "stock code", "name")
 _PRICE, _LEAD_TIME = "price", "supplier_lead_time"
 _USUAL = {
     "initial_stock": (
         *("stock", "on hand", "quantity on hand", "qty on hand", "on hand qty", "on hand quantity", "stock on hand"),
-        *("in stock", "current stock", "stock level", "stock qty", "stock quantity", "inventory", "units in stock"),
+        *(
+            "in stock",
+            "current stock",
+            "stock level",
+            "stock qty",
+            "stock quantity",
+            "inventory",
+            "units in stock",
+            "soh",
+        ),
     ),
-    "initial_promised": ("promised", "backlog", "backorders", "back orders", "backordered", "committed", "reserved"),
-    "initial_on_order": ("on order", "quantity on order", "qty on order", "on order qty", "units on order", "incoming"),
+    "initial_promised": ("promised", "backlog", "backorders", "back orders", "backordered"),
+    "initial_on_order": (
+        "on order",
+        "quantity on order",
+        "qty on order",
+        "on order qty",
+        "units on order",
+        "open po",
+        "open po qty",
+        "open po quantity",
+    ),
     _PRICE: (
         "price",
         "unit price",
@@ -30,19 +50,30 @@ _USUAL = {
     ),
     "purchase": (
         *("purchase", "cost", "unit cost", "cost per unit", "cost price", "purchase price", "purchase cost"),
-        *("buying price", "buy price", "standard cost"),
+        *("buying price", "buy price", "standard cost", "std cost"),
     ),
-    "holding": ("holding", "holding cost"),
     "salvage": ("salvage", "salvage value"),
-    _LEAD_TIME: ("supplier lead time", "lead time", "leadtime", "vendor lead time"),
+    _LEAD_TIME: ("supplier lead time", "lead time", "leadtime", "vendor lead time", "lt"),
     "min_order": ("min order", "moq", "minimum order", "minimum order quantity", "min order qty"),
-    "pack_size": ("pack size", "case size", "order multiple"),
+    "pack_size": ("pack size", "case size", "case pack", "pack qty", "order multiple"),
+}
+_SIGNS = {
+    "lead time": r"lead ?times?|lt",
+    "on order": "on order|po|incoming|transit",
+    "promised": "reserved|committed|allocated|back ?orders?",
+    "min order": "moq|min(imum)? (order|qty)",
+    "pack size": "pack|case|multiple",
+    "holding": "holding|carrying",  # never guessed, as it is usually given for a year
+    "cost": "costs?",
+    "price": "prices?",
+    "stock": "stock|on hand|inventory|available|qty|quantity",
 }
 _PARAMETER_OF = {heading: parameter for parameter, headings in _USUAL.items() for heading in headings}
 USUAL_HEADINGS = tuple(_PARAMETER_OF)
 _UNIT = re.compile(
-    r"(?P<name>.*?)(?: in)? ?[(\[]?\b(?P<unit>days?|weeks?|months?|cycles?|units|pcs|usd|eur|gbp|chf)[)\]]?"
+    r"(?P<name>.*?)(?: in)? ?[(\[]?\b(?P<unit>d|days?|wks?|weeks?|months?|cycles?|units|pcs|usd|eur|gbp|chf)[)\]]?"
 )
+_CURRENCIES, _MONEY = ("usd", "eur", "gbp", "chf"), (_PRICE, "purchase", "salvage")
 _CURRENCY = re.compile(r" ?[(\[]?[$€£¥][)\]]?$")
 
 
@@ -55,12 +86,19 @@ class Meaning(NamedTuple):
 
 def usual_meaning(heading: str) -> tuple[str, str] | None:
     """The parameter that a planner's heading stands for, and any unit that it names."""
-    key = _CURRENCY.sub("", key_of(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", heading))).replace(".", "")
+    key = _CURRENCY.sub(" usd", key_of(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", heading))).replace(".", "")
     with_a_unit = _UNIT.fullmatch(key)
     name, unit = (with_a_unit["name"], with_a_unit["unit"]) if with_a_unit and key not in _PARAMETER_OF else (key, "")
     parameter = _PARAMETER_OF.get(name)
     is_per_time = bool(period_called(unit)) and parameter != _LEAD_TIME  # "stock days" are no stock
-    return None if parameter is None or is_per_time else (parameter, unit)
+    is_a_worth = unit in _CURRENCIES and parameter not in _MONEY  # nor is "stock (EUR)"
+    return None if parameter is None or is_per_time or is_a_worth else (parameter, unit)
+
+
+def resembled_heading(heading: str) -> str | None:
+    """The manual's heading that one which was not understood may mean, by a word in it."""
+    words = re.sub(r"[\W_]+", " ", key_of(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", heading)))
+    return next((usual for usual, signs in _SIGNS.items() if re.search(rf"\b({signs})\b", words)), None)
 
 
 def name_columns(columns: list[str], as_in_the_log: list[str]) -> list[str]:
@@ -73,7 +111,7 @@ def name_columns(columns: list[str], as_in_the_log: list[str]) -> list[str]:
         return [found]
     wanted = " and ".join(map(repr, as_in_the_log))
     nor = f", nor {wanted} as in the log" if as_in_the_log and as_in_the_log != [NAMES[0]] else ""
-    raise InputError(f"no column {NAMES[0]!r}{nor}; {suggestion(NAMES[0], columns)}")
+    raise InputError(f"no column {NAMES[0]!r}{nor}; give that heading to the names. It has {', '.join(columns[:20])}")
 
 
 def meanings_of(
@@ -82,7 +120,7 @@ def meanings_of(
     """A scenario's own key comes before a usual heading for the same parameter. Two of equal rank are refused."""
     meanings: dict[str, Meaning] = {}
     taken: dict[Place, str] = {}
-    ranks = {column: _rank_of(scenario, column) for column in columns}
+    ranks = {column: rank_of(scenario, column) for column in columns}
     said = []
     for column in sorted((column for column in columns if ranks[column]), key=ranks.__getitem__):
         parameter, unit = (column, "") if is_parameter(scenario, column) else usual_meaning(column) or (column, "")
@@ -104,7 +142,7 @@ def meanings_of(
     return meanings
 
 
-def _rank_of(scenario: Scenario, column: str) -> int:
+def rank_of(scenario: Scenario, column: str) -> int:
     """1 for a heading of the manual, 2 for another usual one, and 0 for a column that sets no parameter."""
     if is_parameter(scenario, column) or key_of(column) in ("stock", "on hand", "promised", "on order"):
         return 1

@@ -2,6 +2,7 @@
 
 import math
 import re
+import warnings
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -11,7 +12,16 @@ from typing import Any, NamedTuple
 from dp.errors import InputError, TooLarge, alike, counted, suggestion
 from leadtime.disk import about
 from leadtime.files.parameter_tables import MAX_ROWS, header_words, parameter_rows
-from leadtime.files.product_headings import NAMES, USUAL_HEADINGS, Meaning, meanings_of, name_columns, usual_meaning
+from leadtime.files.product_headings import (
+    NAMES,
+    USUAL_HEADINGS,
+    Meaning,
+    meanings_of,
+    name_columns,
+    rank_of,
+    resembled_heading,
+    usual_meaning,
+)
 from leadtime.scenario.parameters import Place
 from leadtime.scenario.schema import Scenario
 from leadtime.tables.blocks import TextColumn
@@ -25,6 +35,8 @@ from leadtime.tables.workbook import UNCOMPUTED
 
 _STOCK, _PROMISED = ("initial_stock",), ("initial_promised",)
 _MOST_ROWS_SUMMED = 5_000
+
+_NamedRow = tuple[str, tuple[str, Mapping[str, Any]]]  # a name, a place and the cells
 
 
 class Beside(NamedTuple):
@@ -63,7 +75,10 @@ def read_products(scenario: Scenario, source: Any, spelling: Spelling, beside: B
     with about(table.path):
         name_columns(headings, list(beside.product_columns))  # a table without names is refused for that first
         numeric = {key_of(heading) for heading in headings if usual_meaning(heading)} | set(map(key_of, weights))
-        rows = [(f"{table.path}: {table.place(line)}", row) for line, row in parameter_rows(scenario, table, numeric)]
+        rows = [
+            (f"{table.path}: {table.place(line)}", row)
+            for line, row in parameter_rows(scenario, table, numeric, notes_a_summary=False)
+        ]
         return _from_rows(scenario, rows, weights, beside, table.notes)
 
 
@@ -88,9 +103,13 @@ def _from_rows(
     if key_of(naming[0]) != NAMES[0]:
         table.notes.append(f"the products are named by {' and '.join(map(repr, naming))}")
     weight_columns = {weight: _column_called(weight, columns) for weight in weights}
-    meanings = meanings_of(scenario, [c for c in columns if c not in naming], beside.cycle_days, table.notes)
+    # A heading that is only a usual one, such as "in stock", sets nothing if it holds only words, as "yes" and "no".
+    wordy = [c for c in columns if rank_of(scenario, c) > 1 and all(_is_a_word(row.get(c)) for _, row in rows)]
+    meanings = meanings_of(scenario, [c for c in columns if c not in (*naming, *wordy)], beside.cycle_days, table.notes)
     if unused := [c for c in columns if c not in (*naming, *meanings, *weight_columns.values())]:
         table.notes.append(f"these columns of the products were not used: {', '.join(map(repr, unused))}")
+    with_numbers = [c for c in unused if any(re.match(r"\W*\d", cell_text(row.get(c))) for _, row in rows)]
+    _warn_of_likely_parameters(scenario, with_numbers, meanings, table)
     names = product_names([TextColumn.of([cell_text(row.get(c)).strip() for _, row in rows]) for c in naming])
     named = _without_totals(list(zip(names.cells.to_pylist(), rows, strict=True)), list(meanings), table)
     times_named, adjusted = Counter(name for name, _ in named), list[str]()
@@ -119,6 +138,20 @@ def _from_rows(
     return table
 
 
+def _warn_of_likely_parameters(
+    scenario: Scenario, unused: list[str], meanings: Mapping[str, Meaning], table: ProductTable
+) -> None:
+    """To leave out the stock or the lead time changes the orders, so that deserves more than a note."""
+    given = {place for meaning in meanings.values() for place in meaning.places}
+    for column in unused:
+        if (usual := resembled_heading(column)) and given.isdisjoint(
+            meanings_of(scenario, [usual], None, [])[usual].places
+        ):
+            text = f"the column {column!r} of the products was not used; if it is the {usual!r}, give it that heading"
+            table.notes.insert(0, text)
+            warnings.warn(text, stacklevel=2)
+
+
 def _column_called(name: str, columns: list[str]) -> str:
     for column in columns:
         if key_of(column) == key_of(name):
@@ -126,29 +159,35 @@ def _column_called(name: str, columns: list[str]) -> str:
     raise InputError(f"no column {name!r}; {suggestion(name, columns)}")
 
 
-def _without_totals(
-    named: list[tuple[str, tuple[str, Mapping[str, Any]]]], columns: list[str], table: ProductTable
-) -> list[tuple[str, tuple[str, Mapping[str, Any]]]]:
+def _without_totals(named: list[_NamedRow], columns: list[str], table: ProductTable) -> list[_NamedRow]:
     """A total is never ordered. Its name may say so by itself, as "Total" does; "Colgate Total" must also add up."""
     kept, figures, since_a_total = [], list[list[str]](), 0
     for number, (name, (place, row)) in enumerate(named, start=1):
-        own = [cell_text(row.get(column)) for column in columns]
-        is_a_total = any(map(is_only_a_total, name.split(BETWEEN_PARTS)))
-        has_the_word, kind, shown_by = is_summary_word(name), "", 0
-        if not is_a_total and (has_the_word or number == len(named)) and len(figures) <= _MOST_ROWS_SUMMED:
-            kind, shown_by = max(summary_kind(own, figures), summary_kind(own, figures[since_a_total:]))
-        if is_a_total or (has_the_word and kind):
-            table.notes.append(f"{place.rpartition(': ')[2]} was left out as a total: {name!r}")
+        own, line = [cell_text(row.get(column)) for column in columns], place.rpartition(": ")[2]
+        has_the_word, is_checked = is_summary_word(name), len(figures) <= _MOST_ROWS_SUMMED
+        adds_up = has_the_word and is_checked and (_sums_up(own, figures) or _sums_up(own, figures[since_a_total:]))
+        if adds_up or any(map(is_only_a_total, name.split(BETWEEN_PARTS))):
+            table.notes.append(f"{line} was left out as a total: {name!r}")
             since_a_total = len(figures)
-        elif kind == "total" and shown_by > 1 and len(figures) > 2:
+            continue
+        if number == len(named) and is_checked and len(figures) > 2 and summary_kind(own, figures) >= ("total", 2):
             table.failed[name or place] = (
                 f"{place}: its figures are the sums of those above; if it is a product, move it up"
             )
-        else:
-            kept.append((name, (place, row)))
-            figures.append(own)
-    table.notes[:] = [note for note in table.notes if "looks like a summary" not in note or kept[-1:] == named[-1:]]
+            continue
+        if has_the_word:
+            table.notes.append(f"{line}, {name!r}, is no sum of the rows above, so it was planned as a product")
+        kept.append((name, (place, row)))
+        figures.append(own)
     return kept
+
+
+def _sums_up(own: list[str], above: list[list[str]]) -> bool:
+    """A subtotal may add up the stock and average the prices. That of a single row repeats it."""
+    if len(above) == 1:
+        return own == above[0] and sum(map(bool, own)) > 1
+    by_column = (summary_kind([cell], [[row[at]] for row in above])[0] for at, cell in enumerate(own))
+    return "total" in by_column or bool(summary_kind(own, above)[0])
 
 
 def _values_of(row: Mapping[str, Any], meanings: Mapping[str, Meaning]) -> dict[Place, Any]:
@@ -158,7 +197,9 @@ def _values_of(row: Mapping[str, Any], meanings: Mapping[str, Meaning]) -> dict[
         if meaning.cycles_per_unit is not None and _is_a_number(value):
             # A lead time of 31 days is a month, so a thirtieth of a cycle does not count.
             value = math.ceil(value * meaning.cycles_per_unit - (0.03 if value * meaning.cycles_per_unit > 1 else 1e-9))
-        if not _is_blank(value):
+        if not _is_blank(value) and not (
+            value == 0 and meaning.places == (("pack_size",),)
+        ):  # exports write 0 for none
             values |= dict.fromkeys(meaning.places, value)
     return values
 
@@ -179,9 +220,14 @@ def _make_the_stock_whole(values: dict[Place, Any]) -> bool:
     return True
 
 
+def _is_a_word(value: Any) -> bool:
+    return isinstance(value, bool) or (isinstance(value, str) and not re.search(r"^#|\d", value))
+
+
 def _is_a_number(value: Any) -> bool:
     return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
 
 
 def _is_blank(value: Any) -> bool:
-    return (isinstance(value, str) and not value.strip()) or (isinstance(value, float) and math.isnan(value))
+    """None is a value, as for no capacity. The others are how pandas writes a missing one."""
+    return value is not None and cell_text(value).strip() in ("", "<NA>", "NaT")

@@ -1,6 +1,7 @@
 """A catalogue from an order log: each product's forecast, with its prices, stock and promises from a table."""
 
 import copy
+import unicodedata
 from dataclasses import replace
 from functools import cache, partial
 
@@ -25,6 +26,7 @@ from leadtime.logs.lots import least_served, product_in_lots
 from leadtime.logs.order_log import OrderLog
 from leadtime.logs.sheet import listed
 from leadtime.logs.terms import Terms, filled_in, require_filled_in, tables_of, with_stand_ins
+from leadtime.logs.times import MADE_UP_YEARS
 from leadtime.logs.tracking import HalfLife, burst_warnings
 from leadtime.model.payoffs import cash_payoffs
 from leadtime.scenario.lot_note import lot_note
@@ -98,11 +100,15 @@ class LoggedProducts:
 
 def _with_causes(names: list[str], cause: str, others: list[str], side: str) -> dict[str, str]:
     """Why each name is unmatched. ``others`` are the unmatched names of the other ``side``."""
-    by_likeness, causes = {likeness(name): name for name in others}, {}
+    by_likeness, causes = {_without_accents(name): name for name in others}, {}
     for name in names:
-        near = by_likeness.get(likeness(name))
+        near = by_likeness.get(_without_accents(name))
         causes[name] = cause if near is None else f"{cause}; is it the {side}'s {near!r}?"
     return causes
+
+
+def _without_accents(name: str) -> str:
+    return "".join(char for char in unicodedata.normalize("NFKD", likeness(name)) if not unicodedata.combining(char))
 
 
 def fit_catalogue(
@@ -205,9 +211,10 @@ def _summary(log: OrderLog, outlooks: list[Outlook]) -> str:
         tracked = counted(len(half_lives), "product")
         how = f"The level of {tracked} is tracked, with a median half-life of {typical:g} cycles."
     last_day = np.datetime64(int(log.seconds.max()), "s").astype("datetime64[D]")
+    until = "" if MADE_UP_YEARS in log.notes else f", up to {last_day},"
     forecast = sum(outlook.orders_per_cycle for outlook in outlooks)
     plain = sum(outlook.plain_orders_per_cycle for outlook in outlooks)
     return (
-        f"Used {log.rows_used:,} rows of the log, up to {last_day}, and skipped {log.rows_skipped:,}. {how} The "
+        f"Used {log.rows_used:,} rows of the log{until} and skipped {log.rows_skipped:,}. {how} The "
         f"forecast for the next cycle is {forecast:,.1f} orders; the plain mean would be {plain:,.1f}."
     )

@@ -1,45 +1,92 @@
 """The labels of a table of totals: which say what a row is a total of, and which a pivot table has left blank."""
 
+import re
 from typing import NamedTuple
 
 import numpy as np
 
-from dp.arrays import Bools, Ints
+from dp.arrays import Bools, Floats, Ints
 from leadtime.logs.sheet import Sheet
 from leadtime.tables.blocks import TextColumn, combinations
+from leadtime.tables.rows import is_summary_word
+
+_A_FIGURE = re.compile(r".*\b(ytd|price|cost|stock|on hand|inventory|lead time|unnamed|budget|forecast|target)\b.*")
 
 
-def fill_in_labels(sheet: Sheet, columns: list[int], has_a_figure: Bools) -> None:
+def heads_another_figure(key: str) -> bool:
+    """Whether a heading is that of a total, a price or another figure that is not one period's demand."""
+    return is_summary_word(key) or bool(_A_FIGURE.fullmatch(key))
+
+
+def fill_in_labels(
+    sheet: Sheet, columns: list[int], of_products: list[int], of_times: list[int], has_a_figure: Bools
+) -> None:
     """Repeats each label in the empty cells below it, if the table is laid out as a pivot table is.
 
-    Such a table prints a label only once within its outer labels, and no two of its rows have all labels alike.
-    A log in which some cells are just missing breaks one of those rules, and is left as it is.
+    A pivot table prints "north" once, and then lists all its items. So no two rows have all labels alike, and no label
+    is printed twice for one group. A column that is just sparse, such as a status, could pass those tests. It is left
+    as it is unless the rows need it to tell them apart, or it stands where an outer label would.
     """
-    if not columns:
+    if all(sheet.columns[at].is_filled.all() for at in columns):
         return
-    is_filled = np.array([sheet.columns[at].is_filled for at in columns])
-    labels_printed = is_filled.sum(axis=0)
-    rows = np.flatnonzero((labels_printed >= np.where(has_a_figure, 1, 2)) & ~sheet.says_total)
-    if is_filled[:, rows].all() or not is_filled[:, rows[0]].all():
+    rows = _rows_of_the_body(sheet, columns, has_a_figure)
+    printed = {at: sheet.columns[at].is_filled[rows] for at in columns}
+    places = np.arange(len(rows))
+    sources = {at: rows[np.maximum.accumulate(np.where(printed[at], places, 0))] for at in columns}
+    candidates = [at for at in columns if len(rows) and printed[at][0] and not printed[at].all()]
+    if not candidates:
         return
-    sources = np.tile(np.arange(len(sheet)), (len(columns), 1))
-    sources[:, rows] = rows[np.maximum.accumulate(np.where(is_filled[:, rows], np.arange(len(rows)), 0), axis=1)]
-    labels = [sheet.columns[at].codes[source[rows]] for at, source in zip(columns, sources, strict=True)]
-    if combinations(*labels).max() + 1 < len(rows):
+    labels = {at: sheet.columns[at].codes[sources[at] if at in candidates else rows] for at in columns}
+    if not _are_distinct(list(labels.values())):
         return
-    filled_in = {}
-    for at, source, is_printed in zip(columns, sources, is_filled[:, rows], strict=True):
-        if is_printed.all():
-            continue
-        # This column's group: itself, and the outer labels, which change only where it is printed.
-        group = combinations(*(each for each in labels if is_printed[1:][np.diff(each) != 0].all()))
-        if len(np.unique(group[is_printed])) < is_printed.sum():
-            return
-        filled_in[at] = sheet.columns[at].take(source)
-    sheet.columns |= filled_in
-    sheet.is_repeat[rows] = False
-    names = " and ".join(repr(sheet.table.header[at].strip()) for at in filled_in)
-    sheet.table.note(f"the labels in {names} are printed once, so each was taken for the empty cells below it too")
+
+    def is_printed_once(at: int) -> bool:
+        changes_only_there = {other: printed[at][1:][np.diff(codes) != 0].all() for other, codes in labels.items()}
+        if at in of_products and not all(changes_only_there[other] for other in of_products if other < at):
+            return False  # a new item with no size does not have the size of the item above
+        group = combinations(*(labels[other] for other in columns if changes_only_there[other]))
+        is_needed = not _are_distinct([codes for other, codes in labels.items() if other != at] or [0 * places])
+        is_outer = at < max(of_products, default=-1) or (at in of_products + of_times and printed[at].mean() < 0.5)
+        return _are_distinct([group[printed[at]]]) and (is_needed or is_outer)
+
+    filled = list(filter(is_printed_once, candidates))
+    for at in filled:
+        source = np.arange(len(sheet))
+        source[rows] = sources[at]
+        sheet.columns[at] = sheet.columns[at].take(source)
+    if filled:
+        sheet.is_repeat[rows] = False
+        names = " and ".join(repr(sheet.table.header[at].strip()) for at in filled)
+        sheet.table.note(f"the labels in {names} are printed once, so each was taken for the empty cells below it too")
+
+
+def _rows_of_the_body(sheet: Sheet, columns: list[int], has_a_figure: Bools) -> Ints:
+    """The rows that are neither a subtotal nor a remark. A remark has one label and no figure."""
+    labels_printed = np.sum([sheet.columns[at].is_filled for at in columns], axis=0)
+    is_a_subtotal = sheet.says_total & (labels_printed < len(columns))
+    return np.flatnonzero(((labels_printed > 1) | (has_a_figure & (labels_printed > 0))) & ~is_a_subtotal)
+
+
+def _are_distinct(codes: list[Ints]) -> bool:
+    return bool(combinations(*codes).max() + 1 == len(codes[0]))
+
+
+def heads_of_groups(figures: Floats) -> Bools:
+    """In a compact pivot table, the rows that name a group and hold the sums of the rows below them.
+
+    ``figures`` has a row for each line, and a column for each period. Nothing but the sums marks such rows, so they
+    must cut the whole table into groups, and some group must have two rows that sell.
+    """
+    is_head, so_far, head, is_telling = np.zeros(len(figures), dtype=bool), np.cumsum(figures, axis=0), 0, False
+    in_all = so_far.sum(axis=1)
+    while head < len(figures):
+        wanted = so_far[head] + figures[head]
+        last = max(head + 1, int(np.searchsorted(in_all, wanted.sum() * (1 + 1e-12), side="right")) - 1)
+        if last >= len(figures) or not np.allclose(so_far[last], wanted):
+            return np.zeros(len(figures), dtype=bool)
+        is_telling |= np.count_nonzero(figures[head + 1 : last + 1].any(axis=1)) > 1 and bool(np.ptp(figures[head]))
+        is_head[head], head = True, last + 1
+    return is_head & is_telling
 
 
 class Difference(NamedTuple):
@@ -57,7 +104,7 @@ def difference_within(sheet: Sheet, rows: Ints, totals: Ints, added_over: list[i
     be added. Only a log with such rows needs the other columns, so they are read only here.
     """
     table = sheet.table
-    unused = [at for at in table.unused_columns() if at not in added_over]
+    unused = [at for at in range(len(table.keys)) if at not in table.used and at not in added_over]
     if not unused:
         return None
     others = Sheet(table, [*unused, *added_over])
@@ -68,6 +115,8 @@ def difference_within(sheet: Sheet, rows: Ints, totals: Ints, added_over: list[i
     for at, column in sorted(candidates.items(), key=lambda item: _rank(item[1])):
         differs = column.codes != column.codes[first_of_its_total]
         is_a_kind = 2 * len(column.texts) <= len(rows)  # and not an amount or a number that each row has for itself
+        is_a_kind &= bool(table.keys[at]) or not _rank(column)[0]  # numbers under no heading only count the rows
+        is_a_kind &= not (_rank(column)[0] and heads_another_figure(table.keys[at]))
         if is_a_kind and differs.any():
             one, other = int(first_of_its_total[differs.argmax()]), int(differs.argmax())
             lines = int(sheet.lines[rows[one]]), int(sheet.lines[rows[other]])

@@ -14,7 +14,7 @@ from leadtime.tables.periods import Period
 
 ALL_ORDERS = "all orders"  # the one product of a log that names none
 
-_MOST_ROUNDING = 0.1  # of the quantity of one product and class
+MOST_ROUNDING = 0.1  # of the quantity of one product and class
 _MOST_UNITS = 1_000_000_000  # in one order of a log with products
 
 
@@ -178,7 +178,7 @@ def _in_lots(orders: Demand, layout: LogFormat, notes: list[str], warnings: list
             f"(the median order is {np.median(amounts):,.6g})"
         )
     error, total = np.bincount(orders.kind, lots - exact), np.bincount(orders.kind, exact)
-    is_distorted = np.abs(error) > np.maximum(_MOST_ROUNDING * total, 1.0)
+    is_distorted = np.abs(error) > np.maximum(MOST_ROUNDING * total, 1.0)
     if is_distorted.any():
         carried = np.flatnonzero(is_distorted[orders.kind])
         lots[carried] = _with_remainders_carried(exact[carried], orders.kind[carried])

@@ -104,12 +104,13 @@ def has_zeros(rows: Demand) -> bool:
 
 
 def idle_at_the_end(rows: Demand, periods: Periods) -> int:
-    """How many of the last periods have no demand at all; or 0 if so long a pause has come before, as a weekend has."""
+    """How many last periods have no demand at all; but 0 for a usual weekend, or a slow product's usual pause."""
     busy = np.unique(periods.number_at(rows.seconds[rows.amount > 0]))
     if not busy.size:
         return 0
     idle = periods.how_many - 1 - int(busy[-1])
-    return idle if idle >= np.diff(busy).max(initial=0) else 0
+    is_usual = idle < np.diff(busy).max(initial=0) and (periods.period == DAILY or not np.ptp(rows.kind))
+    return 0 if is_usual else idle
 
 
 def even_shares(periods: Ints) -> Floats:

@@ -14,10 +14,11 @@ from leadtime.logs.calendar import period_of_a_cycle
 from leadtime.logs.labels import difference_within
 from leadtime.logs.log_warnings import gap_warnings, name_warnings, row_warnings
 from leadtime.logs.order_lines import sums_in_every_period
-from leadtime.logs.order_log import Demand, LogFormat, OrderLog, as_orders
+from leadtime.logs.order_log import MOST_ROUNDING, Demand, LogFormat, OrderLog, as_orders
 from leadtime.logs.period_totals import Periods, Spacing
 from leadtime.logs.rows import LogRows
 from leadtime.logs.sheet import may_name_products
+from leadtime.logs.times import MADE_UP_YEARS
 from leadtime.tables.blocks import combinations
 from leadtime.tables.periods import DAILY, DAY, Period
 from leadtime.tables.table import Table, key_of
@@ -134,6 +135,7 @@ def _as_log(rows: LogRows, period_of_totals: Period | None) -> OrderLog:
         _warn_of_totals(rows, demand, periods)
         orders, assumption = period_totals.assumed_orders(demand, periods, layout)
         notes.append(assumption)
+        rows.warnings += _rounding_warnings(demand, orders, layout.lot_size)
         layout = replace(layout, split_orders=layout.split_orders or bool(orders.amount.max() > 1), batches=False)
     else:
         numbers = None if rows.orders is None else (rows.orders * len(products) + product)[rows.sheet.usable]
@@ -169,10 +171,14 @@ def _as_log(rows: LogRows, period_of_totals: Period | None) -> OrderLog:
 
 def _require_usable_rows(rows: LogRows) -> None:
     usable = int(rows.sheet.usable.sum())
-    if usable and rows.unreadable <= usable:
+    if usable and rows.unreadable < usable:
         return
     causes = [f"in {g.rows:,} rows {g.reason} ({next(iter(g.examples))!r})" for g in rows.sheet.skipped]
     advice = [*_date_advice(rows), *rows.table.notes]
+    if usable and rows.product is not None and not rows.product.is_filled.all():
+        advice.append(
+            "if a pivot table prints each product once, name its other labels by --product, --filter or --ignore"
+        )
     if usable:
         advice.append(
             'if those rows are no demand, leave them out with --filter, as in --filter "COLUMN!=" for empty cells'
@@ -186,10 +192,21 @@ def _require_rows_of_one_kind(rows: LogRows, demand: Demand, periods: Periods) -
 
     That is refused in a regular table. Where the number of rows varies they are more likely orders, and get a warning.
     """
+    if MADE_UP_YEARS in rows.dates.notes and rows.layout.time and not rows.ignored:
+        _require_one_round(rows, demand, periods)
     if several := _rows_of_several_kinds(rows, demand, periods):
         if _is_wide(rows.layout) or rows.layout.rows != "totals" or period_totals.is_even(demand, periods):
             raise InputError(several.rstrip("."))
         rows.warnings.append(several)
+
+
+def _require_one_round(rows: LogRows, demand: Demand, periods: Periods) -> None:
+    """Without a year, a product's second January would be added to its first."""
+    by_kind = np.argsort(demand.kind, kind="stable")
+    totals = combinations(demand.kind, periods.number_at(demand.seconds))[by_kind]
+    runs = np.count_nonzero(np.diff(totals)) + 1
+    if runs > totals.max() + 1 and not _rows_of_several_kinds(rows, demand, periods):
+        raise InputError("--time: the periods come round again, but have no year; give it in a further --time column")
 
 
 def _rows_of_several_kinds(rows: LogRows, demand: Demand, periods: Periods) -> str:
@@ -204,8 +221,12 @@ def _rows_of_several_kinds(rows: LogRows, demand: Demand, periods: Periods) -> s
     if found is None:
         return ""
     name, (one, other) = found.heading, found.values
-    apart = "" if rows.layout.product is None else f', --product "{name}" keeps them apart'
     places = " and ".join(map(table.place, found.lines)).capitalize()
+    if not name:
+        return (
+            f"{places} count towards the same total, but differ in {one!r} and {other!r}. Give that column a heading."
+        )
+    apart = "" if rows.layout.product is None else f', --product "{name}" keeps them apart'
     return (
         f"{places} count towards the same total, but differ in the column {name!r}: {one!r} and {other!r}. "
         f'--filter "{name}={one}" takes one kind{apart}, and --ignore "{name}" adds them up.'
@@ -272,9 +293,20 @@ def _warn_of_totals(rows: LogRows, demand: Demand, periods: Periods) -> None:
     is_sum = sums_in_every_period(periods.number_at(demand.seconds), demand.amount)
     if is_sum.any() and not rows.layout.keep_summaries:
         line = rows.table.place(int(rows.sheet.lines[rows.sheet.usable][is_sum.argmax()]))
+        what, option = ("column", "--ignore") if rows.layout.products_in_columns else ("row", "--filter")
         rows.warnings.append(
-            f"In every period one row is the sum of the others, as on {line}, yet it counts; --filter leaves it out."
+            f"In every period one {what} is the sum of the others, as on {line}, yet it counts; {option} leaves it out."
         )
+
+
+def _rounding_warnings(totals: Demand, orders: Demand, lot_size: float) -> list[str]:
+    """The running sums of totals are rounded, so only a product that sells very few lots can be far off."""
+    given = np.bincount(totals.kind, totals.amount)
+    errors = np.abs(lot_size * np.bincount(orders.kind, orders.amount, len(given)) - given)
+    if not (is_off := errors > MOST_ROUNDING * given).any():
+        return []
+    worst = float((errors[is_off] / given[is_off]).max())
+    return [f"Rounding to whole lots changes a product's total by up to {worst:.0%}; use a smaller --lot-size."]
 
 
 def _unused_columns(table: Table) -> list[str]:

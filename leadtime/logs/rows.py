@@ -8,7 +8,7 @@ import numpy as np
 
 from dp.arrays import Bools, Floats, Ints
 from leadtime.disk import PathLike
-from leadtime.logs.labels import fill_in_labels
+from leadtime.logs.labels import fill_in_labels, heads_of_groups
 from leadtime.logs.log_warnings import stray, telling_columns
 from leadtime.logs.order_lines import (
     later_lines,
@@ -19,8 +19,8 @@ from leadtime.logs.order_lines import (
 )
 from leadtime.logs.order_log import ALL_ORDERS, LogFormat
 from leadtime.logs.sheet import Sheet, amounts_in, apply_filters, listed, named_columns, open_log, outline_of
-from leadtime.logs.times import dates_or_numbers_in, joined_times, meant_by, time_columns
-from leadtime.logs.wide import unfold_periods, unfold_products
+from leadtime.logs.times import dates_or_numbers_in, joined_times, meant_by, require_calendar_years, time_columns
+from leadtime.logs.wide import NOT_IN_COLUMNS, unfold_periods, unfold_products
 from leadtime.tables.blocks import TextColumn, combinations
 from leadtime.tables.dates import Dates
 from leadtime.tables.names import BETWEEN_PARTS, product_names
@@ -47,14 +47,15 @@ class LogRows:
     def __init__(self, source: PathLike | Any, layout: LogFormat, cycle: Period | None):
         self.layout, self.warnings = layout, list[str]()
         self.lost = 0  # rows that were skipped, though they may be real orders
-        self.unreadable = 0  # those of them whose cells may hold what is needed, in a form that was not understood
+        self.unreadable = 0  # those that surely matter: not of another class, and not said to have no date
         self.table = table = open_log(source, layout)
         self._timing = timing = time_columns(table, listed(layout.time))
         self._meant = meant_by(layout, [table.header[at] for at in timing], cycle)
         for name in named_columns(layout):
             table.column(name)
-        self._labels = sorted(table.used - {table.column(layout.quantity) if layout.quantity else None})
         self.ignored = [table.column(name) for name in listed(layout.ignore)]
+        self._labels = sorted(table.used - {table.column(layout.quantity) if layout.quantity else None})
+        self._of_products = [table.column(name) for name in listed(layout.product)]
         if layout.products_in_columns:
             self._read_columns_of_products()
         elif timing:
@@ -82,8 +83,12 @@ class LogRows:
         self.sheet = sheet = Sheet(table, [*table.used, *columns])
         sheet.find_repeats()
         has_a_figure = np.any([sheet.columns[at].is_filled for at in columns] or [np.zeros(len(sheet), bool)], axis=0)
-        fill_in_labels(sheet, self._labels, has_a_figure)
+        fill_in_labels(sheet, self._labels, self._of_products, self._timing, has_a_figure)
         self._read_times([sheet.columns[at] for at in self._timing])
+        times = self.time.take(np.flatnonzero(~np.isnan(self.seconds)))
+        if len(times.texts) < len(times) and self._labels == sorted(self._timing) and not self.layout.drop_repeats:
+            twice = times.texts[int(np.bincount(times.codes).argmax())]
+            raise table.error(f"{twice!r} has several rows. {NOT_IN_COLUMNS}")
         (_, self.product, self.quantity), row = unfold_products(sheet, columns, self.seconds)
         self.time, self.dates = self.time.take(row), self.dates._replace(seconds=self.seconds[row])
         self.amounts = amounts_in(sheet, self.quantity, None)
@@ -99,14 +104,16 @@ class LogRows:
             self._read_orders(self._column(layout.order_id), [sheet.columns[at] for at in self._timing])
             return
         sheet.find_repeats()
-        if self.quantity is not None:
-            fill_in_labels(sheet, self._labels, self.quantity.is_filled)
+        has_clock_times = any(re.search(r":(?!00)\d\d|[1-9]0?:\d\d", sheet.columns[at][0]) for at in self._timing)
+        if self.quantity is not None and not has_clock_times:
+            fill_in_labels(sheet, self._labels, self._of_products, self._timing, self.quantity.is_filled)
         self._read_times([sheet.columns[at] for at in self._timing])
 
     def _read_times(self, times: list[TextColumn]) -> None:
         position = self._timing[0]
         self.time = joined_times(times, [self.table.header[at] for at in self._timing], self.layout)
         self.dates = dates_or_numbers_in(self.table, self.time, self.layout, self._meant, position)
+        require_calendar_years(self.table, self.dates, self._timing, self.time)
         undated = np.flatnonzero(np.isnan(self.seconds))
         is_heading = times[0].take(undated).where(lambda text: key_of(text) == self.table.keys[position])
         if is_heading.any():
@@ -155,7 +162,23 @@ class LogRows:
                 self.warnings.append(
                     f"{self.product[is_a_total.argmax()]!r} is a total and no product, so it was left out."
                 )
+        if not self._timing and not self.layout.keep_summaries:
+            self._skip_heads_of_groups()
         apply_filters(sheet, self.layout, self.warnings)
+
+    def _skip_heads_of_groups(self) -> None:
+        sheet, rows = self.sheet, np.flatnonzero(self.sheet.usable & ~self.sheet.says_total)
+        lines, line = np.unique(sheet.lines[rows], return_inverse=True)
+        if not 0 < len(lines) * len(self.time.texts) <= 2 * len(sheet):  # each row has a year of its own
+            return
+        figures = np.zeros((len(lines), len(self.time.texts)))
+        figures[line, self.time.codes[rows]] = np.nan_to_num(self.amounts[rows])
+        is_head = np.isin(sheet.lines, lines[heads_of_groups(figures)])
+        if sheet.skip("the row only sums up those below (see --keep-summaries)", self.product or self.time, is_head):
+            self.warnings.append(
+                f"The rows that head a group and sum it up, the first on {sheet.place(is_head)}, were left out; "
+                "--keep-summaries counts them."
+            )
 
     def _is_shifted(self) -> Bools:
         """The rows in which a separator without quotes may have moved a cell that is in use."""
@@ -183,6 +206,8 @@ class LogRows:
         if self.layout.customer:
             classes = self._column(self.layout.customer)
             groupings.append(combinations(times, classes.codes))
+        if len(self._of_products) > 1:  # the subtotal of a store
+            groupings.append(combinations(times, sheet.columns[min(self._of_products)].codes))
         if self.orders is not None:
             groupings.insert(0, self.orders)
         is_dated = ~np.isnan(self.seconds)
@@ -261,10 +286,7 @@ class LogRows:
             above = is_dated & (sheet.lines < sheet.lines[row])
             if above.sum() < _FOOTER_ROWS or self.seconds[row] <= self.seconds[above].max():
                 break
-            lacks_a_cell = self.quantity is None and np.bitwise_and.reduce(sheet.outlines[above]) & ~sheet.outlines[row]
-            is_odd = (
-                lacks_a_cell or self.customer[row] < 0 or (sheet.says_total[row] and not sheet.says_total[above].any())
-            )
+            is_odd = self._is_unlike(row, above)
             if not is_odd or any((column.codes[above] == column.codes[row]).any() for column in self._names):
                 break
             is_footer |= sheet.lines == sheet.lines[row]
@@ -293,3 +315,15 @@ class LogRows:
         names = sorted(column.texts[code] for code in np.unique(column.codes[self.sheet.usable]))
         position = {name: at for at, name in enumerate(names)}
         return names, np.array([position.get(text, 0) for text in column.texts])[column.codes]
+
+    def _is_unlike(self, row: int, above: Bools) -> bool:
+        sheet, times = self.sheet, np.unique(self.seconds[above])
+        lacks_a_cell = bool(np.bitwise_and.reduce(sheet.outlines[above]) & ~sheet.outlines[row])
+        comes_late = self.seconds[row] - times[-1] > np.diff(times).max(initial=0)
+        return bool(
+            self.customer[row] < 0
+            or self.amounts[row] == 0 < self.amounts[above].min()
+            or (self.product is not None and self.product[row].endswith(":"))
+            or (sheet.says_total[row] and not sheet.says_total[above].any())
+            or (self.quantity is None and lacks_a_cell and comes_late)  # the newest real order may lack one too
+        )

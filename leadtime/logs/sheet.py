@@ -68,7 +68,7 @@ class Sheet:
 
     def _require_computed_formulas(self) -> None:
         for at in self.table.used & self.columns.keys():
-            if (is_open := self.columns[at].containing(UNCOMPUTED)).any():
+            if (is_open := self.columns[at].containing(UNCOMPUTED) & ~self.says_total).any():
                 cause = "its formula was never computed; open the workbook in a spreadsheet program, and save it"
                 raise self.table.error(cause, int(self.lines[is_open.argmax()]), at)
 

@@ -74,7 +74,8 @@ def to_fill_in(tables: dict[str, Any]) -> list[str]:
 def require_filled_in(tables: dict[str, Any]) -> None:
     if missing := to_fill_in(tables):
         raise InputError(
-            f"not given: {', '.join(missing)}; use --prices, --purchase, --holding, --salvage or --scenario"
+            f"not given: {', '.join(missing)}; use --prices, --purchase, --holding, --salvage or --scenario, "
+            "or such a column in a table of products"
         )
 
 

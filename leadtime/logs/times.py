@@ -12,10 +12,11 @@ from leadtime.tables.blocks import TextColumn
 from leadtime.tables.cells import MOMENT
 from leadtime.tables.dates import Dates, read_dates
 from leadtime.tables.numbered import periods_without_a_year
-from leadtime.tables.periods import DAILY, DAY, FIRST_YEAR, LAST_YEAR, Meant, Period, period_called
+from leadtime.tables.periods import DAILY, DAY, FIRST_YEAR, LAST_YEAR, MONTHLY, YEARLY, Meant, Period, period_called
 from leadtime.tables.table import Table, key_of
 
 _AT_MOST = "--time: name one column; or a date and a time of day; or a year and its parts"
+YEAR_HEADINGS = ("year", "yr", "fy", "fiscal year", "calendar year", "jahr", "année", "año", "anno", "jaar")
 MADE_UP_YEARS = "the periods have no year, so the years are made up"
 
 
@@ -46,6 +47,8 @@ def joined_times(columns: list[TextColumn], headings: list[str], layout: LogForm
     if len(years) == 1:
         parts = [(period_called(heading) == DAILY, column) for heading, column in zip(headings, columns, strict=True)]
         rest = [column for _, column in sorted(parts, key=lambda part: part[0]) if column is not years[0]]
+        if len(rest) > 1 and columns[0] is not years[0] and not any(is_the_day for is_the_day, _ in parts):
+            raise InputError("--time: name the three columns in the order year, month, day")
         return functools.reduce(TextColumn.joined_with, [*years, *rest])
     if len(columns) > 2:
         raise InputError(_AT_MOST)
@@ -90,6 +93,22 @@ def dates_in(table: Table, times: TextColumn, layout: LogFormat, meant: Meant, c
         return dates
     except InputError as error:
         raise table.error(str(error), column=column) from None
+
+
+def require_calendar_years(table: Table, dates: Dates, timing: list[int], times: TextColumn) -> None:
+    """Refuses what would put periods in the wrong year: an unused column of years, or a year that starts in July."""
+    years = [at for at, key in enumerate(table.keys) if key in YEAR_HEADINGS]
+    unused = [at for at in years if at not in table.used]
+    if MADE_UP_YEARS in dates.notes and unused and dates.period != YEARLY:
+        year, period = (table.header[at].strip() for at in (unused[0], timing[0]))
+        raise table.error(f'the periods have their year in another column; use --time "{year}" --time "{period}"')
+    is_fiscal = any(table.keys[at] in ("fy", "fiscal year") for at in years if at in timing)
+    if is_fiscal and dates.period == MONTHLY and re.search(r"[^\W\d]{3}", times[0]):
+        months = MONTHLY.units_at(dates.seconds[~np.isnan(dates.seconds)])
+        if (np.diff(months) == -11).any() and months[0] % 12:
+            raise table.error(
+                "the fiscal years run from one December into a January; give each month its calendar year"
+            )
 
 
 def dates_or_numbers_in(table: Table, times: TextColumn, layout: LogFormat, meant: Meant, column: int) -> Dates:

@@ -1,5 +1,6 @@
 """A table with a column for each period, or for each product, unfolded into a row for each of its cells."""
 
+import difflib
 import re
 from typing import NamedTuple
 
@@ -9,24 +10,27 @@ import pyarrow as pa
 from dp.arrays import Floats, Ints
 from dp.errors import InputError
 from leadtime.disk import FileTooLarge
-from leadtime.logs.labels import fill_in_labels
+from leadtime.logs.labels import fill_in_labels, heads_another_figure
 from leadtime.logs.log_warnings import is_about_quantities
 from leadtime.logs.order_log import LogFormat
 from leadtime.logs.period_totals import spacing_of
-from leadtime.logs.sheet import Sheet, amounts_in
-from leadtime.logs.times import MADE_UP_YEARS, dates_in
+from leadtime.logs.sheet import Sheet, amounts_in, listed
+from leadtime.logs.times import MADE_UP_YEARS, YEAR_HEADINGS, dates_in
 from leadtime.tables.blocks import TextColumn
 from leadtime.tables.dates import Dates
 from leadtime.tables.delimited import MAX_ROWS
 from leadtime.tables.numbered import periods_without_a_year
-from leadtime.tables.periods import ENGLISH_MONTHS, MONTHLY, Meant, plain
+from leadtime.tables.periods import ENGLISH_MONTHS, MONTHLY, Meant, is_a_month, period_called, plain
 from leadtime.tables.rows import is_summary_word, looks_like_a_period
 from leadtime.tables.table import Table
 
-_YEAR_HEADINGS = ("year", "yr", "fy", "fiscal year", "calendar year", "jahr", "année", "año", "anno", "jaar")
-_NO_DEMAND = re.compile(r".*\b(ytd|price|cost|stock|on hand|inventory|lead time|unnamed|budget|forecast|target)\b.*")
+NOT_IN_COLUMNS = "Name the column of products with --product; or if each product has a column, --ignore the others"
+_A_LABEL = re.compile(
+    r"(sku|item|product|article|material|part|ean|store|shop|branch|customer|location|warehouse|region|order|invoice|"
+    r"year|quarter|month|week|day|period)? ?(id|no\.?|nr\.?|number|code|#)?"
+)
 _NOTHING = ("", "-", "–")
-_NUMBER = re.compile(r"[-(]?\d[\d.,' ]*[-)]?")
+_NUMBER = re.compile(r"[-(]?\d[\d.,' ]*([eE][+-]?\d+)?[-)]?")
 
 
 class Unfolded(NamedTuple):
@@ -46,7 +50,13 @@ def unfold_periods(table: Table, layout: LogFormat, meant: Meant) -> tuple[Unfol
     _require_no_lost_period(sheet, columns, doubtful)
     sheet.find_repeats()
     has_a_figure = np.any([sheet.columns[at].is_filled for at in columns], axis=0)
-    fill_in_labels(sheet, labels, has_a_figure)
+    fill_in_labels(
+        sheet,
+        labels,
+        [table.column(name) for name in listed(layout.product)],
+        [] if year is None else [year],
+        has_a_figure,
+    )
     row, period, cells = _cells(sheet, columns)
     is_heading = cells.where(lambda text: looks_like_a_period(text) and not re.fullmatch(r"[\d., ]+", text))
     if is_heading.sum() > 1:
@@ -68,20 +78,23 @@ def unfold_periods(table: Table, layout: LogFormat, meant: Meant) -> tuple[Unfol
 def unfold_products(sheet: Sheet, columns: list[int], seconds: Floats) -> tuple[Unfolded, Ints]:
     """For a column for each product, and rows at these times. It also returns the old row of each new one."""
     table = sheet.table
-    advice = "Name the column of products with --product; or if each has a column, --ignore the others"
     for at in columns:
         heading, cells = table.header[at].strip(), sheet.columns[at].take(np.flatnonzero(~np.isnan(seconds)))
-        if is_about_quantities(heading) or (
-            cells.where(lambda text: text not in _NOTHING).any() and not _holds_numbers(cells)
+        if (
+            is_about_quantities(heading)
+            or _A_LABEL.fullmatch(table.keys[at])
+            or (cells.where(lambda text: text not in _NOTHING).any() and not _holds_numbers(cells))
         ):
-            raise table.error(f"this does not look like the totals of a product. {advice}", column=at)
+            raise table.error(f"this does not look like the totals of a product. {NOT_IN_COLUMNS}", column=at)
         table.column(heading)  # refuses one that is there twice
     if not columns:
         raise table.error("--product: name the column of products")
     row, product, cells = _cells(sheet, columns)
     kept = _observed(table, cells, seconds[row])
     sheet.take(row[kept])
-    return Unfolded(sheet, _headings(table, columns).take(product[kept]), _as_quantities(cells.take(kept))), row[kept]
+    names = _headings(table, columns).take(product[kept])
+    sheet.says_total |= names.where(is_summary_word)
+    return Unfolded(sheet, names, _as_quantities(cells.take(kept))), row[kept]
 
 
 def _headings(table: Table, columns: list[int]) -> TextColumn:
@@ -128,7 +141,7 @@ def _period_columns(table: Table, layout: LogFormat, meant: Meant) -> tuple[list
     yearless = periods_without_a_year(headings, meant, may_skip=False) if layout.time_format is None else None
     if yearless is not None and np.isnan(yearless.starts).sum() < np.isnan(dates.seconds).sum():
         dates = Dates(yearless.starts, [MADE_UP_YEARS], yearless.period, yearless.doubt)
-        year = table.find(*_YEAR_HEADINGS)
+        year = table.find(*YEAR_HEADINGS)
         if year is not None and yearless.passes_new_year:
             raise table.error("the periods run into the next year; give each heading its year", column=year)
     is_period = ~np.isnan(dates.seconds)
@@ -171,8 +184,7 @@ def _doubtful_columns(table: Table, periods: list[int]) -> list[int]:
     """The other columns that may be periods: those between them, and those next to them with a heading like one."""
 
     def is_explained(at: int) -> bool:
-        key = table.keys[at]
-        return at in table.used or at in periods or is_summary_word(key) or bool(_NO_DEMAND.fullmatch(key))
+        return at in table.used or at in periods or heads_another_figure(table.keys[at])
 
     doubtful = [at for at in range(periods[0], periods[-1]) if not is_explained(at)]
     for outwards in (range(periods[0] - 1, -1, -1), range(periods[-1] + 1, len(table.keys))):
@@ -186,14 +198,19 @@ def _doubtful_columns(table: Table, periods: list[int]) -> list[int]:
 
 
 def _is_like_a_period(key: str) -> bool:
-    """Whether it has a digit, or is a month's name with its letters swapped or with a mark, as "Dce" and "May*" are."""
-    letters = sorted(plain(key))
-    is_a_month = any(letters in (sorted(month), sorted(month[:3])) for month in ENGLISH_MONTHS)
-    return is_a_month or any(map(str.isdigit, key))
+    """Whether it has only numbers, a numbered week or the like, or a month's name, even if that is misspelt."""
+    words, has_digits = [plain(word) for word in re.findall(r"[^\W\d_]+", key)], any(map(str.isdigit, key))
+    if has_digits and (not words or period_called(key)):
+        return True
+    months = [*ENGLISH_MONTHS, *(month[:3] for month in ENGLISH_MONTHS)]
+    return any(
+        is_a_month(word) or sorted(word) in map(sorted, months) or difflib.get_close_matches(word, months, cutoff=0.8)
+        for word in words
+    )
 
 
 def _require_no_lost_period(sheet: Sheet, periods: list[int], doubtful: list[int]) -> None:
-    """Such a column may be left out only if it holds no numbers, or if it sums up the periods just before it."""
+    """Such a column may be left out only if it holds no numbers, or if it sums up the periods next to it."""
     table = sheet.table
     for at in doubtful:
         cells = sheet.columns.pop(at)
@@ -212,9 +229,11 @@ def _require_no_lost_period(sheet: Sheet, periods: list[int], doubtful: list[int
 
 
 def _is_a_subtotal(sheet: Sheet, cells: TextColumn, column: int, periods: list[int]) -> bool:
-    figures, so_far = np.nan_to_num(amounts_in(sheet, cells, column)), np.zeros(len(sheet))
-    for count, at in enumerate(reversed([at for at in periods if at < column]), start=1):
-        so_far += np.nan_to_num(amounts_in(sheet, sheet.columns[at], at))
-        if count > 1 and so_far.any() and np.allclose(so_far, figures):
-            return True
+    figures = np.nan_to_num(amounts_in(sheet, cells, column))
+    for outwards in ([at for at in reversed(periods) if at < column], [at for at in periods if at > column]):
+        so_far = np.zeros(len(sheet))
+        for count, at in enumerate(outwards, start=1):
+            so_far += np.nan_to_num(amounts_in(sheet, sheet.columns[at], at))
+            if count > 1 and so_far.any() and np.allclose(so_far, figures):
+                return True
     return False

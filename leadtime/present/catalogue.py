@@ -120,7 +120,8 @@ def budget_text(plan: CataloguePlan) -> str:
     if plan.budget.cost:
         return (
             f"The budget cuts this cycle's orders, which loses about {plan.budget.cost:,.2f} once; later cycles catch "
-            f"up. Each further unit of budget would save about {plan.budget.shadow_price:,.4g} of that."
+            f"up. Each further unit of budget would save about {plan.budget.shadow_price:,.4g} of that, "
+            "on average over the steps in which packs and fees let the orders grow."
         )
     if not plan.budget.shadow_price:
         return f"A larger budget would {'save' if plan.framing == COSTS else 'add'} nothing."

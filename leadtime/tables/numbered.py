@@ -85,6 +85,8 @@ def _numbers(texts: Sequence[str], meant: Meant) -> tuple[Period, Ints, str] | N
         [int(match["number"]) if match and own == word else -1 for match, own in zip(matches, words, strict=True)]
     )
     are_years = not word and numbers[numbers >= 0].min() >= FIRST_YEAR and numbers.max() <= LAST_YEAR
+    if not word and not are_years and numbers.max() >= 1_000:  # such as 2412, for December 2024
+        return None
     if period := period_called(word) or meant.stated or (YEARLY if are_years else None):
         return period, numbers, ""
     if meant.cycle is None:

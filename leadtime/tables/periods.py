@@ -18,6 +18,8 @@ ENGLISH_MONTHS = (
     *("july", "august", "september", "october", "november", "december"),
 )
 
+_COMMON = ("en", "de", "fr", "es", "it", "nl")
+
 DAY = 86_400
 DAYS_IN_A_MONTH = 365 / 12
 FIRST_YEAR, LAST_YEAR = 1950, 2200  # exports write 1900-01-01 or 9999-12-31 for "no date"
@@ -78,6 +80,12 @@ def months_in(dates: set[tuple[str, ...]]) -> dict[str, int]:
     return english | best
 
 
+def is_a_month(word: str) -> bool:
+    """Whether a plain word names a month in one of the languages that most tables are in."""
+    languages = (months for locale, months in zip(_locales(), _languages(), strict=True) if locale.language in _COMMON)
+    return any(word in months for months in languages)
+
+
 @cache
 def half_of_day(word: str) -> str | None:
     """Whether a word means am or pm."""
@@ -109,9 +117,9 @@ class Period(NamedTuple):
 DAILY, WEEKLY, MONTHLY = Period("D", 1), Period("D", 7), Period("M", 1)
 QUARTERLY, YEARLY = Period("M", 3), Period("M", 12)
 _WORDS = {
-    DAILY: "day days d tag jour dia",
-    WEEKLY: "week weeks wk w cw kw woche semaine semana",
-    MONTHLY: "month months m mo mth monat mois mes",
+    DAILY: "day days d dd tag jour dia",
+    WEEKLY: "week weeks wk wks w cw kw woche semaine semana",
+    MONTHLY: "month months m mm mo mth monat mois mes",
     QUARTERLY: "quarter quarters q qtr quartal trimestre",
     YEARLY: "year years y yr fy jahr annee ano anno jaar",
 }

@@ -21,9 +21,8 @@ CLEAR_WORDS = (
 OTHER_WORDS = "sum|somme|suma|soma|summa|zusammen|σ|all (?:products|items)|average|avg|durchschnitt|moyenne|promedio"
 _MORE_AVERAGES = r"mean|mittel\w*|media|média|gemiddeld\w*|среднее|平均"
 _SUMMARY = re.compile(rf"(.* )?({CLEAR_WORDS})( .*)?|{OTHER_WORDS}|{_MORE_AVERAGES}")
-_ONLY_A_TOTAL = re.compile(
-    rf"(grand |sub |overall )?({CLEAR_WORDS})( général| general| geral)?|all (products|items)|average"
-)
+_AFTER_TOTAL = r" général| general| geral| (of )?all( \w+)?"
+_ONLY_A_TOTAL = re.compile(rf"(grand |sub |overall )?({CLEAR_WORDS})({_AFTER_TOTAL})?|all( products| items)?|average")
 _MOST_ROWS_SUMMED = 5_000  # in a longer table, only the word shows a total
 
 

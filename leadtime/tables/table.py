@@ -138,7 +138,7 @@ class Table:
         """Whether a row runs past the header, as after a separator that was not quoted."""
         return self.separator is not None and any(map(str.strip, cells[len(self.header) :]))
 
-    def records(self, limit: int, is_record: IsRecord) -> list[Row]:
+    def records(self, limit: int, is_record: IsRecord, notes_a_summary: bool = True) -> list[Row]:
         """All rows of a small table, trimmed. There is at least one.
 
         A row that ``is_record`` is data, whatever it looks like. Of the others, comments and closing remarks are left
@@ -161,7 +161,7 @@ class Table:
             kept.append((line, cells))
         if not kept:
             raise self.error("there are no rows under the header")
-        if is_record(kept[-1][1]) and self._looks_like_a_summary(kept):
+        if notes_a_summary and is_record(kept[-1][1]) and self._looks_like_a_summary(kept):
             self.note(f"{self.place(kept[-1][0])} looks like a summary of the rows above, but was used as data")
         return kept
 

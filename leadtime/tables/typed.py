@@ -140,7 +140,8 @@ def _from_arrow(path: PathLike, schema: Any, rows: int, read: Callable[[], Any])
 def _as_text(column: Any, metadata: dict[bytes, bytes] | None, typed: TypedCells) -> Any:
     """What ``typed.text_of`` makes of each cell. Arrow does that itself where it spells a type in the same way."""
     column = column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
-    column = column.dictionary_decode() if pa.types.is_dictionary(column.type) else column
+    if pa.types.is_dictionary(column.type):
+        return pc.fill_null(_as_text(column.dictionary, metadata, typed).take(column.indices), "")
     kind, frequency = column.type, _frequency_of(column.type, metadata or {})
     if frequency is not None:
         typed.has_dates = True

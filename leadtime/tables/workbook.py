@@ -30,6 +30,7 @@ _FORMULA = re.compile(
     _CELL + rb'(?![^>]*\bt="str")[^>]*>\s*<(?:\w+:)?f\b(?:[^>]*/>|[^<]*</(?:\w+:)?f>)\s*(?!<(?:\w+:)?v>[^<])<'
 )
 _STAND_IN = re.compile(_CELL + rb"[^>]*>\s*<(?:\w+:)?f\b(?:[^>]*/>|[^<]*</(?:\w+:)?f>)\s*<(?:\w+:)?v>0<")
+_WITH_A_RESULT = re.compile(rb"</(?:\w+:)?f>\s*<(?:\w+:)?v>(?!0?<)")
 _MERGED = re.compile(rb'mergeCell ref="([A-Z]+)(\d+):([A-Z]+)(\d+)"')
 
 
@@ -145,6 +146,7 @@ def _extent(xml: bytes) -> int:
 def _extras(xml: bytes, is_computed: bool) -> _Extras:
     extras = _Extras()
     if re.search(rb"[<:]f[ >/]", xml):
+        is_computed = is_computed or bool(_WITH_A_RESULT.search(xml))  # its writer was given the results
         for letters, row in _FORMULA.findall(xml) + ([] if is_computed else _STAND_IN.findall(xml)):
             extras.texts[int(row)][_column(letters)] = UNCOMPUTED
     if b't="e"' in xml:

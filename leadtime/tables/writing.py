@@ -12,30 +12,32 @@ from leadtime.disk import FileError, PathLike, replacing
 
 _FOR_THE_FILTER, _WIDEST = 4, 60  # characters
 _STARTS_A_FORMULA = re.compile(r"[\t\r]|\s*[=+\-@]")
-# Where the separator is a semicolon or a tab, Excel heeds no quote in the middle of our line. So it starts a new cell
-# after each of these characters, and drops the quotes at that cell's start.
+# Where the separator is a semicolon or a tab, Excel does not see our cells, and so ignores their quotes. It starts a
+# new cell after each of these characters, and drops the quotes at that cell's start.
 _BEFORE_AN_INNER_FORMULA = re.compile(r'(?<=[;\t\r\n])(?=(?:"|[^\S\t\r\n])*[=+\-@])')
+_MAY_OPEN_A_CELL = re.compile(r'[;\t\r\n]"')
 _NEEDS_QUOTES = re.compile(r'[",;\t\r\n]')
 
 
-def inert(text: str) -> str:
+def inert(text: str, quotes_hold: bool = False) -> str:
     """The text with an apostrophe wherever a spreadsheet might start to run a formula."""
     try:
         float(text)
     except ValueError:
-        return ("'" if _STARTS_A_FORMULA.match(text) else "") + _BEFORE_AN_INNER_FORMULA.sub("'", text)
+        rest = text if quotes_hold else _BEFORE_AN_INNER_FORMULA.sub("'", text)
+        return ("'" if _STARTS_A_FORMULA.match(text) else "") + rest
     return text
 
 
 def as_read_back(name: str) -> str:
-    """What our readers find in the cell to which ``write_csv`` wrote this name."""
+    """What our readers find in the cell to which ``write_csv`` wrote this name, unless that starts a line."""
     return re.sub(r"\r\n?", "\n", inert(name)).strip()
 
 
 @lru_cache(maxsize=4096)  # a policy's rows repeat a few names
-def _text_field(text: str) -> str:
+def _text_field(text: str, quotes_hold: bool = False) -> str:
     # The csv module would leave a semicolon and a tab unquoted, and in some versions a carriage return.
-    text = inert(text)
+    text = inert(text, quotes_hold)
     return '"' + text.replace('"', '""') + '"' if _NEEDS_QUOTES.search(text) else text
 
 
@@ -50,10 +52,15 @@ def _field(cell: Any) -> str:
 def write_csv(path: PathLike, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     """Writes UTF-8. Excel shows accents only after a byte order mark, so a file that is not plain ASCII gets one."""
     with replacing(path) as draft:
-        is_ascii = True
+        # The quotes of a line's first cell hold under any separator, so a product's name stays as it is. That ends once
+        # another cell has been split, since its closing quote may then open a cell.
+        is_ascii = quotes_hold = True
         with draft.open("w", encoding="utf-8", newline="") as stream:
             for row in itertools.chain([header], rows):
-                line = ",".join(map(_field, row))
+                first, *others = row
+                start = _text_field(first, quotes_hold) if isinstance(first, str) else _field(first)
+                line = ",".join([start, *map(_field, others)])
+                quotes_hold = quotes_hold and not _MAY_OPEN_A_CELL.search(line, len(start))
                 is_ascii &= line.isascii()
                 stream.write(line + "\n")
         if not is_ascii:

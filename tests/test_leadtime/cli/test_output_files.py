@@ -33,7 +33,7 @@ def test_only_a_file_with_accents_gets_a_byte_order_mark(cli):
 
 def test_numbers_and_plain_text_are_written_as_they_are(cli):
     write_csv("o.csv", ["a", "b"], [[-1.5, None], ["-2", 'x,"y"'], [(0, 1), True], ["a;=1+1", "a\rb"]])
-    assert Path("o.csv").read_bytes() == b'a,b\n-1.5,\n-2,"x,""y"""\n"(0, 1)",True\n"a;\'=1+1","a\rb"\n'
+    assert Path("o.csv").read_bytes() == b'a,b\n-1.5,\n-2,"x,""y"""\n"(0, 1)",True\n"a;=1+1","a\rb"\n'
 
 
 @given(st.lists(st.text('a=+-@;,\t\r\n" ', max_size=5), min_size=2, max_size=3))

@@ -97,7 +97,7 @@ def test_the_right_demand(cli, file, options, demand, said):
         ("typo-heading.csv", MONTHS, 'use --ignore "Sep 2025*"'),
         ("measure-rows.csv", MONTHS, "'units' and 'revenue'. --filter \"measure=units\""),
         ("store-and-item.csv", WEEKS, '--product "store" keeps them apart, and --ignore "store" adds them up'),
-        ("yyyyww.csv", ["--time", "week", "--cycle", "7d"], "column 'item': this does not look like the totals"),
+        ("yyyyww.csv", ["--time", "week", "--cycle", "7d"], "'202501' has several rows. Name the column of products"),
     ],
 )
 def test_a_refusal_names_the_cause(cli, file, options, cause):
@@ -119,6 +119,8 @@ def test_ignore_adds_rows_up_or_leaves_a_column_out():
     stores = (FILES / "store-and-item.csv").read_text()
     assert units(read(stores, product="item", ignore="store")) == {"bolt": 240, "nut": 96}
     assert units(read((FILES / "typo-heading.csv").read_text(), product="item", ignore="Sep 2025*"))["bolt"] == 110
+    with_totals = "store,item,Jan,Feb,Mar,Grand Total\nn,a,1,2,3,6\ns,a,1,1,1,3\n"
+    assert units(read(with_totals, product="item", ignore="store")) == {"a": 9}
     both = "store,item,measure,Jan,Feb,Mar\n" + "".join(f"{s},a,{m},1,1,1\n" for s in "ns" for m in ("units", "value"))
     with pytest.raises(leadtime.InputError, match="column 'measure'"):
         read(both, product="item", ignore="store")
@@ -271,8 +273,86 @@ def test_the_usual_headings_of_a_table_of_products():
     found = first_product(**{"Lead time (days)": 15, "QtyOnHand": -2.5, "promised": 1, "purchase": 5})
     assert (found.name, found.scenario.supplier_lead_time, found.stock_before_ordering) == ("north / bolt", 3, -4)
     assert (found.scenario.costs.purchase, found.scenario.classes[0].price) == (5, 10)
-    assert first_product(**{"stock days": 30}).stock_before_ordering == 0
+    with pytest.warns(UserWarning, match="'stock days' of the products was not used; if it is the 'stock'"):
+        assert first_product(**{"stock days": 30}).stock_before_ordering == 0
     with pytest.raises(leadtime.InputError, match="'Cost' and 'unit cost' both set purchase"):
         first_product(**{"unit cost": 7})
     with pytest.raises(leadtime.InputError, match="does not say how long a cycle is"):
         leadtime.read_catalogue(leadtime.load(FILES / "shop.toml"), [{"item": "a", "lead time in days": 3}])
+
+
+@pytest.mark.parametrize(
+    ("rows", "layout", "expected"),
+    [
+        (["item,status", "a,obsolete", "b,", "c,new", "d,"], {"without": {"status": "obsolete"}}, "bcd"),
+        (["region,item", "north,a", ",b", "south,c", ",d"], {"only": {"region": "north"}}, "ab"),
+        (["item,size", "a,S", "a,M", "b,"], {"product": ["item", "size"]}, ["a / M", "a / S", "b"]),
+        (["item,store", "Colgate Total,n", ",s", "b,n", ",s"], {"ignore": "store"}, ["Colgate Total", "b"]),
+    ],
+)
+def test_only_a_pivot_tables_labels_are_filled_in(rows, layout, expected):
+    header, *body = rows
+    log = read(
+        "\n".join([f"{header},Jan,Feb,Mar", *(f"{row},1,2,{n}" for n, row in enumerate(body))]),
+        **{"product": "item"} | layout,
+    )
+    assert log.products == list(expected)
+    assert log.rows_skipped == (3 * (4 - len(expected)) if isinstance(expected, str) else 0)
+
+
+def test_subtotals_of_stores_and_of_columns_are_no_products():
+    rows = ["n,a,1,2,3", "n,b,3,2,2", "n,,4,4,5", "s,a,1,1,1", "s,b,2,5,1", "s,,3,6,2"]
+    log = read("\n".join(["store,item,Jan,Feb,Mar", *rows]), product=["store", "item"])
+    assert log.products == ["n / a", "n / b", "s / a", "s / b"]
+    rows = (f"2025-0{n},{n},2,{n + 2},5,{n + 7}" for n in range(1, 6))
+    assert read(
+        "\n".join(["month,a,b,Tools total,c,All", *rows]), time="month", products_in_columns=True
+    ).products == list("abc")
+    rows = [("a", 4, 60), ("b", 3, 50), ("Total hardware", 7, 54), ("c", 2, 65), ("Hoses total", 2, 65)]
+    table = [
+        {"item": name, "stock": stock, "cost": cost, "Stock (EUR)": 900, "in stock": "yes"}
+        for name, stock, cost in rows
+    ]
+    products = leadtime.read_catalogue(leadtime.load(FILES / "shop.toml"), table).products
+    assert {product.name: product.stock_before_ordering for product in products} == {"a": 4, "b": 3, "c": 2}
+
+
+MONTH_NAMES = [f"{date(2025, month, 1):%b}" for month in range(1, 13)]
+
+
+@pytest.mark.parametrize(
+    ("lines", "layout", "cause"),
+    [
+        (["month,n", *(f"{name},5" for name in MONTH_NAMES * 2)], {"time": "month"}, "come round again"),
+        (["year,month,n", *(f"2025,{name},5" for name in MONTH_NAMES)], {"time": "month"}, '--time "year" --time'),
+        (
+            ["fy,month,n", *(f"2025,{name},5" for name in MONTH_NAMES[6:] + MONTH_NAMES[:6])],
+            {"time": ["fy", "month"]},
+            "fiscal",
+        ),
+        (["a,b,c,n", *(f"1,{month},2025,5" for month in range(1, 13))], {"time": ["a", "b", "c"]}, "in the order year"),
+        (
+            ["when,sku,n", *(f"{day},1001,3" for day in DAYS)],
+            {"time": "when", "quantity": None, "products_in_columns": True},
+            "'sku'",
+        ),
+        (["item,,Jan,Feb,Mar", "a,units,1,1,1", "a,revenue,9,9,9"], {"quantity": None}, "Give that column a heading"),
+        (["item,Sep,Oct,Nov,Dez", "a,1,1,1,1"], {"quantity": None}, "stands among the periods"),
+        (["item,Jan,Feb,Mar,Apr MTD", "a,1,1,1,1"], {"quantity": None}, "stands among the periods"),
+    ],
+)
+def test_periods_are_never_folded_together_or_lost(lines, layout, cause):
+    with pytest.raises(leadtime.InputError, match=cause):
+        read("\n".join(lines), **{"quantity": "n"} | layout)
+
+
+def test_other_figures_may_stand_beside_the_periods():
+    text = "item,EAN13,2025,Jan 2025,Feb 2025,Mar 2025,Avg 3M,Sales 2024\na,4001,6,1,2,3,2,50\n"
+    assert units(read(text, product="item")) == {"a": 6}
+
+
+def test_the_groups_of_a_compact_pivot_table_are_no_products():
+    rows = ["Tools,3,5,7", "a,1,2,3", "b,2,3,4", "Food,1,1,2", "c,1,1,2", "d,0,0,0", "Grand Total,4,6,9"]
+    assert units(read("\n".join(["item,Jan,Feb,Mar", *rows]), product="item")) == {"a": 6, "b": 9, "c": 4, "d": 0}
+    assert read("\n".join(["item,Jan,Feb,Mar", *rows[:4]]), product="item").products == ["Food", "Tools", "a", "b"]
+    assert read("item,Jan,Feb,Mar\na,1,2,3\nb,1,2,3\n", product="item").products == ["a", "b"]

@@ -146,3 +146,10 @@ def test_a_formula_that_was_never_computed_is_not_0(tmp_path, engine):
 def test_what_is_no_table():
     with pytest.raises(leadtime.InputError, match="not LazyFrame; collect it first"):
         read(pl.DataFrame({"when": [1]}).lazy())
+
+
+def test_categories():
+    frame = pl.DataFrame({"when": list(DAYS), "item": pl.Series(["a", "b", None, "a"] * 2, dtype=pl.Categorical)})
+    for source in (frame, frame.to_pandas()):
+        log = read(source, product="item")
+        assert (log.products, log.rows_skipped) == (["a", "b"], 2)
