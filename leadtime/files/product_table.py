@@ -88,7 +88,7 @@ def _listed_rows(source: Any) -> list[tuple[str, Mapping[str, Any]]]:
         raise InputError("products: expected a table's file name, a DataFrame, or a list of dictionaries")
     if len(rows) > MAX_ROWS:
         raise TooLarge(f"products: past the limit of {MAX_ROWS:,} rows")
-    return [(f"row {number}", row) for number, row in enumerate(rows, start=1)]
+    return [(f"row {at}", {str(key): cell for key, cell in row.items()}) for at, row in enumerate(rows, start=1)]
 
 
 def _from_rows(
@@ -197,9 +197,8 @@ def _values_of(row: Mapping[str, Any], meanings: Mapping[str, Meaning]) -> dict[
         if meaning.cycles_per_unit is not None and _is_a_number(value):
             # A lead time of 31 days is a month, so a thirtieth of a cycle does not count.
             value = math.ceil(value * meaning.cycles_per_unit - (0.03 if value * meaning.cycles_per_unit > 1 else 1e-9))
-        if not _is_blank(value) and not (
-            value == 0 and meaning.places == (("pack_size",),)
-        ):  # exports write 0 for none
+        is_no_pack = meaning.places == (("pack_size",),) and cell_text(value) == "0"  # as exports write it
+        if not _is_blank(value) and not is_no_pack:
             values |= dict.fromkeys(meaning.places, value)
     return values
 

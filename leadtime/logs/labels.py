@@ -84,7 +84,7 @@ def heads_of_groups(figures: Floats) -> Bools:
         last = max(head + 1, int(np.searchsorted(in_all, wanted.sum() * (1 + 1e-12), side="right")) - 1)
         if last >= len(figures) or not np.allclose(so_far[last], wanted):
             return np.zeros(len(figures), dtype=bool)
-        is_telling |= np.count_nonzero(figures[head + 1 : last + 1].any(axis=1)) > 1 and bool(np.ptp(figures[head]))
+        is_telling |= bool(np.count_nonzero(figures[head + 1 : last + 1].any(axis=1)) > 1 and np.ptp(figures[head]))
         is_head[head], head = True, last + 1
     return is_head & is_telling
 

@@ -153,3 +153,9 @@ def test_categories():
     for source in (frame, frame.to_pandas()):
         log = read(source, product="item")
         assert (log.products, log.rows_skipped) == (["a", "b"], 2)
+
+
+def test_rows_as_pandas_lists_them():
+    rows = [{"product": 1001.0, "stock": pd.NA, "pack_size": 0, 2025: 4}]
+    (product,) = leadtime.read_catalogue(small(), rows).products
+    assert (product.name, product.scenario.initial_stock, product.scenario.pack_size) == ("1001", 0, 1)
