@@ -130,7 +130,7 @@ def test_float32_thirds_are_accepted():
         (lambda: dp.from_arrays(P, R[:1], horizon=1), "rewards: shape"),
         (lambda: dp.from_arrays(P, R, horizon=10**9), "past the limit"),
         (lambda: dp.from_arrays(P, R, horizon=1, initial=[0.5, 0.4]), "initial"),
-        (lambda: dp.from_function([0], lambda t, s: "a", lambda t, s, a: [(1, 7, 0)], horizon=1), "7 is not one of"),
+        (lambda: dp.from_function([0], lambda t, s: ["a"], lambda t, s, a: [(1, 7, 0)], horizon=1), "7 is not one of"),
     ],
 )
 def test_bad_models_are_refused_by_name(build, message):
