@@ -1,10 +1,18 @@
 import json
+import os
 
+# Set before numpy loads. The test workers fill the cores already, and idle BLAS threads spin on them.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+
+import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
 from typer.testing import CliRunner
 
 from leadtime.cli import app, common
+from leadtime.engines.swept import check
+from leadtime.solving.practical import finding
 
 settings.register_profile(
     "quick", derandomize=True, max_examples=40, deadline=None, database=None, suppress_health_check=list(HealthCheck)
@@ -19,6 +27,38 @@ def _short_ranging_in_reports():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("leadtime.present.report._RANGING_SECONDS", 0.3)
         yield
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _each_sampled_state_once():
+    """The swept check draws thousands of states, and a small model has a few dozen. Repeats change no verdict."""
+    sample = check._sample
+
+    def distinct(*arguments):
+        rows, stock = sample(*arguments)
+        _, first = np.unique(rows * (stock.max() + 1) + stock, return_index=True)
+        return rows[first], stock[first]
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(check, "_sample", distinct)
+        yield
+
+
+@pytest.fixture
+def few_cards(monkeypatch):
+    """A short search for a practical rule, for tests that hold for any card and do not ask how good it is."""
+    search = finding.CardSearch
+
+    def shortened(dynamics, goal, evaluate, tries, deadline):
+        return search(dynamics, goal, evaluate, min(tries, 12), deadline)
+
+    monkeypatch.setattr(finding, "CardSearch", shortened)
+
+
+@pytest.fixture
+def few_wider_ranges(monkeypatch):
+    """An answer that has settled is tried on up to 4 times its stock range, and not 16. Studies solve many times."""
+    monkeypatch.setattr("leadtime.solving.ranging._FURTHEST", 4)
 
 
 class Command:

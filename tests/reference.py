@@ -41,6 +41,7 @@ def optimum(
         arriving = [o[j] if j < delay else largest(cycle + j + 1 - delay, True, overtime) for j in range(ahead)]
         return max(0, *(sum(m[:j]) - n - sum(arriving[:j]) for j in range(1, ahead + 1)))
 
+    @cache
     def coverable(cycle, n, m, o):
         return n >= 0 and (costs.late is not None or not excess(cycle, n, m, o, scenario.overtime_capacity))
 

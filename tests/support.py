@@ -4,6 +4,7 @@ import csv
 import json
 import math
 import runpy
+from contextlib import contextmanager
 from pathlib import Path
 from unittest import mock
 
@@ -12,6 +13,7 @@ from hypothesis import strategies as st
 
 import leadtime
 from leadtime.engines import table
+from leadtime.engines.fluid import candidates, paths
 from leadtime.engines.fluid import engine as fluid
 from leadtime.model.options import Options
 
@@ -37,6 +39,13 @@ def accepts(engine, scenario):
 def few_paths(tuning=(2_000, 8, 100), judging=(100_000, 200, 3_000)):
     """Within it, a bounded answer simulates less. Each sample is (periods in all, fewest paths, most paths)."""
     return mock.patch.multiple(fluid, _TUNING=fluid.Sample(*tuning), _JUDGING=fluid.Sample(*judging))
+
+
+@contextmanager
+def rough_tuning():
+    """Within it, a bounded answer tries fewer policies, in fewer batches. Its bounds must hold for any policy."""
+    with mock.patch.multiple(candidates, _STEPS=(1.0,), _STRIDES=3), mock.patch.object(paths, "_BATCHES", 2):
+        yield
 
 
 def example_dynamics(file):

@@ -8,6 +8,7 @@ import math
 import re
 import warnings
 from contextlib import contextmanager
+from functools import cache
 
 import pytest
 import reference
@@ -159,6 +160,7 @@ def test_ration(scenario):
         found = leadtime.ration(scenario, method="search")
         assert found.certificate.ok, found.certificate.verdict
 
+        @cache
         def at_level(level):
             return literally(scenario, levels={"other": [level] * scenario.n_periods})
 

@@ -42,6 +42,7 @@ def test_every_command_keeps_its_options():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("few_cards")
 def test_every_command_keeps_its_json_keys(tmp_path, monkeypatch):
     monkeypatch.chdir(shutil.copytree(EXAMPLES, tmp_path / "examples"))
     keys = surface.json_keys()

@@ -79,7 +79,7 @@ def test_adding_a_linear_cost(tmp_path):
     expected = leadtime.solve(scenario, dynamics=paying(lambda quantity: -3.0 * quantity)).profit
     found = copy.run("solve", "--no-rule")
     assert (found["profit"], found["proven"]) == (pytest.approx(expected), True)
-    bounds = copy.run("solve", "--method", "bounds")["bounds"]
+    bounds = copy.run("solve", "--method", "bounds", "--no-rule")["bounds"]
     assert bounds["lower"] <= expected <= bounds["upper"] < leadtime.solve(scenario).profit
     assert not copy.run("simulate", "--paths", "2000")["policies"][0]["confirms"]
 

@@ -4,6 +4,7 @@ import pytest
 from support import CASES, EXPECTED, PAPER, case
 
 import leadtime
+from leadtime.cli import solve_steps
 
 ONE_PRODUCT = {name: expected for name, expected in EXPECTED.items() if not name.startswith("catalogue/")}
 SOLVABLE = [name for name, expected in ONE_PRODUCT.items() if expected["profit"] and "benchmark_only" not in expected]
@@ -11,7 +12,9 @@ SOLVABLE = [name for name, expected in ONE_PRODUCT.items() if expected["profit"]
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", SOLVABLE)
-def test_solve_matches(cli, name):
+@pytest.mark.usefixtures("few_cards")
+def test_solve_matches(cli, monkeypatch, name):
+    monkeypatch.setattr(solve_steps, "_QUICK_SECONDS", 1.0)  # only a quick case is solved again, to price its capacity
     expected, found = EXPECTED[name], cli.json("solve", CASES / f"{name}.toml")
     assert found["profit"] == pytest.approx(expected["profit"], rel=1e-8, abs=expected.get("tolerance", 0))
     assert found["certificate"]["ok"]

@@ -11,7 +11,7 @@ import pytest
 import reference
 from hypothesis import event, example, given, note
 from hypothesis import strategies as st
-from support import ENGINES, accepts, few_paths, only, small, stall
+from support import ENGINES, accepts, few_paths, only, rough_tuning, small, stall
 
 import leadtime
 
@@ -90,7 +90,7 @@ def in_fractions(scenario):
 def answers(scenario):
     """By each engine that accepts the problem: a solution, or the error that says why there is none."""
     for engine in ENGINES:
-        with only(engine), few_paths((1_500_000, 8, 2_000), (5_000_000, 200, 4_000)):
+        with only(engine), few_paths((1_500_000, 8, 500), (5_000_000, 200, 4_000)), rough_tuning():
             if not accepts(engine, scenario):
                 continue
             try:

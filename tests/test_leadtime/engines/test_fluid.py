@@ -5,7 +5,7 @@ import re
 import pytest
 import reference
 from hypothesis import given
-from support import CASES, PAPER, case, scenarios, volume
+from support import CASES, PAPER, case, rough_tuning, scenarios, volume
 
 import leadtime
 from leadtime.engines.fluid import engine as fluid
@@ -22,7 +22,8 @@ def _fewer_paths(monkeypatch):
 @pytest.mark.slow
 @given(scenarios())
 def test_the_bracket_holds_the_optimum(scenario):
-    solution, optimum = leadtime.solve(scenario, "bounds"), reference.optimum(scenario)
+    with rough_tuning():
+        solution, optimum = leadtime.solve(scenario, "bounds"), reference.optimum(scenario)
     assert solution.bounds.lower - 1e-7 <= optimum <= solution.bounds.upper + 1e-7
     assert not solution.certificate.ok
     assert solution.certificate.brackets
@@ -31,6 +32,7 @@ def test_the_bracket_holds_the_optimum(scenario):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("few_cards")
 def test_a_bounded_answer_is_never_called_proven(cli, tmp_path):
     file = CASES / "volume-1000-five-lead-times.toml"
     text, found = cli("solve", file).stdout, cli.json("report", file, "--time-limit", 4)

@@ -151,7 +151,8 @@ def test_a_released_policy_without_reorder_points_loads():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("horizon", [{"cycles": "infinite"}, {"cycles": "infinite", "discount": 0.99}, {"cycles": 110}])
-def test_runs_too_long_for_the_shop_are_simulated_by_the_policy(horizon):
+def test_runs_too_long_for_the_shop_are_simulated_by_the_policy(monkeypatch, horizon):
+    monkeypatch.setattr("leadtime.engines.fluid.policy._OWN_PERIODS", 10_000_000)
     scenario = volume(400, **horizon)
     policies = {
         name: leadtime.solve(scenario, "bounds", levels=levels, time_limit=1)

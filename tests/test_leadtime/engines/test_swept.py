@@ -130,6 +130,7 @@ def test_edits_are_honoured():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("few_cards")
 def test_commands_at_volume(cli, tmp_path):
     file = CASES / "volume-30.toml"
     assert all(

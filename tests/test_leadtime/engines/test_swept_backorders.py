@@ -66,6 +66,7 @@ def test_infinite_cycles_agree_with_the_stored_model(rules):
 @pytest.mark.parametrize(
     "scenario", [three_classes(), backorders_and_urgent(periods=1, cycles="infinite", discount=0.95)]
 )
+@pytest.mark.usefixtures("few_wider_ranges")
 def test_studies_give_the_stored_figures(scenario):
     def figures():
         return [

@@ -72,6 +72,7 @@ def test_the_stock_bound_holds_however_low_the_limit(monkeypatch, cycles, discou
     optimum = leadtime.solve(scenario, "dp").profit
     monkeypatch.setattr(sizing, "_hold_limit", lambda *_: hold)
     monkeypatch.setattr(widening, "_MOST_FOR_STOCK", 0)
+    monkeypatch.setattr("dp.fixed_point._MOST_STEPS", 300)  # one case never settles, and each step gives a bound
     with only("swept"):
         solution = leadtime.solve(scenario)
     assert solution.profit < optimum - 0.01
@@ -133,6 +134,7 @@ def test_studies_give_the_stored_figures(discount):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("few_cards")
 def test_commands(cli, tmp_path):
     leadtime.save(for_ever(24), tmp_path / "shop.toml")
     solved = cli.json("solve", "shop.toml", "--save", "policy")

@@ -95,6 +95,7 @@ def test_levels_with_an_integer_variable_in_no_time():
     assert hurried.static.variables["vans"] >= 4 * hurried.static.measure("promised_units") - 1e-6
 
 
+@pytest.mark.usefixtures("few_cards")
 def test_a_card_has_its_own_whole_numbers():
     rule = leadtime.practical_rule(with_vans(volume(4.2, cycles=3)))
     vans = rule.variables["vans"]

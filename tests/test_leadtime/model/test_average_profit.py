@@ -34,7 +34,9 @@ def test_constrained_average_profit(limit):
 
 
 @pytest.mark.slow
-def test_studies_of_the_average_profit(cli, tmp_path):
+@pytest.mark.usefixtures("few_cards")
+def test_studies_of_the_average_profit(cli, monkeypatch, tmp_path):
+    monkeypatch.setattr("leadtime.studies.run_length._USUAL_CYCLES", 60)
     file = CASES / "average-profit.toml"
     assert cli.json("solve", file, "--policy", "policy.csv")["profit"] == pytest.approx(102.75283)
     assert cli.json("check", file, "policy.csv")["optimal"]

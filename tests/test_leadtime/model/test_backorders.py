@@ -120,6 +120,7 @@ def test_exact_arithmetic_and_own_dynamics():
         case("backorders-cheap-waiting"),
     ],
 )
+@pytest.mark.usefixtures("few_cards", "few_wider_ranges")
 def test_the_commands(cli, scenario):
     leadtime.save(scenario, "b.toml")
     profit = cli.json("solve", "b.toml", "--save", "b.policy", "--table", "table.csv")["profit"]

@@ -14,6 +14,7 @@ def costs_alone(**keys):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("few_cards")
 def test_it_is_told_as_a_cost_and_kept_as_a_profit(cli, tmp_path):
     leadtime.save(costs_alone(constraints=[{"measure": "fill_rate", "min": 0.99}]), "c.toml")
     cost = -cli.json("solve", "c.toml", "--table", "table.csv")["profit"]

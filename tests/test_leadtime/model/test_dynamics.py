@@ -44,6 +44,7 @@ def recursion(ways=lambda q: [(1, q)], factors=(1,), switch=0):
         ("demand_regimes.py", {"factors": (0.6, 1.3), "switch": 0.25}),
     ],
 )
+@pytest.mark.usefixtures("few_cards")
 def test_the_examples(cli, tmp_path, file, expected):
     solution = leadtime.solve(SHOP, dynamics=example_dynamics(file))
     assert (solution.profit, solution.certificate.ok) == (pytest.approx(recursion(**expected)), True)

@@ -7,7 +7,18 @@ import pytest
 import reference
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
-from support import case, example_dynamics, few_paths, only, paying, scenarios, stall, volume, with_backorders
+from support import (
+    case,
+    example_dynamics,
+    few_paths,
+    only,
+    paying,
+    rough_tuning,
+    scenarios,
+    stall,
+    volume,
+    with_backorders,
+)
 
 import leadtime
 from validation import Status
@@ -65,7 +76,7 @@ def test_the_swept_bound_holds_however_low_the_hold_limit(scenario):
 @settings(max_examples=25)
 @given(factories(breakdowns=False))
 def test_the_bounds_take_overtime(scenario):
-    with few_paths():
+    with few_paths(), rough_tuning():
         solution = leadtime.solve(scenario, "bounds")
     assert solution.bounds.lower - 1e-7 <= reference.optimum(scenario) <= solution.bounds.upper + 1e-7
     assert leadtime.simulate(solution, 2_000, confidence=0.999999)[0].profit.high >= solution.bounds.lower - 1e-7
@@ -170,6 +181,7 @@ def test_a_users_deliveries_follow_a_breakdown():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("engine", "late"), [("stored", None), ("swept", None), ("stored", 5), ("swept", 5)])
+@pytest.mark.usefixtures("few_cards")
 def test_the_commands(cli, engine, late):
     leadtime.save(scenario := strained(late=late), "s.toml")
     optimum = reference.optimum(scenario)
@@ -183,7 +195,7 @@ def test_the_commands(cli, engine, late):
         rule = leadtime.practical_rule(scenario)
     assert rule.profit == pytest.approx(reference.optimum(scenario, policy=rule))
     assert reference.optimum(scenario, policy=leadtime.load_policy("s.policy")) == pytest.approx(optimum)
-    cli("solve", "s.toml", "--table", "table.csv")
+    cli("solve", "s.toml", "--table", "table.csv", "--no-rule")
     assert cli.json("check", "s.toml", "table.csv")["optimal"]
     cli("report", "s.toml", "--out", "report.html")
     leadtime.export(scenario, "s.prism")

@@ -4,7 +4,7 @@ import pytest
 import reference
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
-from support import ENGINES, accepts, few_paths, only, paying, small
+from support import ENGINES, accepts, few_paths, only, paying, rough_tuning, small
 
 import leadtime
 
@@ -57,7 +57,7 @@ def solved_by(engine, scenario, **options):
 
 
 def upper_bound(scenario):
-    with few_paths((500, 8, 8), (500, 50, 50)):
+    with few_paths((500, 8, 8), (500, 50, 50)), rough_tuning():
         return leadtime.solve(scenario, "bounds").bounds.upper
 
 
@@ -136,7 +136,7 @@ each_scenario = pytest.mark.parametrize("scenario", SCENARIOS.values(), ids=SCEN
 def test_simulating_and_saving(scenario, engine, tmp_path):
     if not accepts(engine, scenario):
         return
-    with few_paths((20_000, 200, 200), (20_000, 200, 2_000)), only(engine):
+    with few_paths((20_000, 200, 200), (20_000, 200, 2_000)), rough_tuning(), only(engine):
         solution = leadtime.solve(scenario, "dp")
     optimum = reference.optimum(scenario)
     assert solution.bounds.lower - 1e-5 <= optimum <= solution.bounds.upper + 1e-5

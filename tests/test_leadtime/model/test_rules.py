@@ -8,7 +8,7 @@ import pytest
 import reference
 from hypothesis import given
 from hypothesis import strategies as st
-from support import CASES, case, few_paths, glpk_optimum, only, scenarios, shop
+from support import CASES, case, few_paths, glpk_optimum, only, rough_tuning, scenarios, shop
 
 import leadtime
 
@@ -74,7 +74,7 @@ def test_the_sweep(scenario):
 @pytest.mark.slow
 @given(with_rules())
 def test_the_bounds(scenario):
-    with few_paths():
+    with few_paths(), rough_tuning():
         solution = leadtime.solve(scenario, "bounds")
     assert solution.certificate.brackets
     assert solution.bounds.lower - 1e-7 <= reference.optimum(scenario) <= solution.bounds.upper + 1e-7
@@ -151,6 +151,7 @@ EVERYTHING = shop(
 
 @pytest.mark.slow
 @pytest.mark.parametrize("limits", [[], [{"measure": "cycle_service", "class": "short", "min": 0.9}]])
+@pytest.mark.usefixtures("few_cards")
 def test_every_command(cli, tmp_path, limits):
     leadtime.save(EVERYTHING.replace(constraints=limits), tmp_path / "all.toml")
     solved = cli.json("solve", "all.toml", "--policy", "policy.csv")
@@ -200,7 +201,8 @@ def test_batches_without_end_find_their_own_range():
 
 
 @pytest.mark.slow
-def test_large_split_orders_run_on_the_reduction():
+def test_large_split_orders_run_on_the_reduction(monkeypatch):
+    monkeypatch.setattr("validation.spot_check._LP_SECONDS", 0.0)  # the spot check's LP would only wait out its limit
     classes = [c.to_dict() | {"sizes": [1 / 150] * 150} for c in shop().classes]
     solution = leadtime.solve(shop(60, cycles=2, split_orders=True).replace(classes=classes))
     assert ("reduction" in solution.method, solution.certificate.ok, solution.beyond_levels) == (True, True, ())

@@ -34,6 +34,7 @@ def test_every_example_fits_one_screen(cli, path):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("few_cards")
 def test_the_rest_is_behind_options(cli):
     path = CASES / "two-constraints.toml"
     details, checks = (cli("solve", path, option).stdout for option in ("--details", "--checks"))
@@ -45,6 +46,7 @@ def test_the_rest_is_behind_options(cli):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("few_cards")
 def test_a_rates_shadow_price_is_per_point_in_the_text_alone(cli):
     path = CASES / "two-constraints.toml"
     rate, leftover = cli.json("solve", path)["constraints"]

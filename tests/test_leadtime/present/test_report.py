@@ -24,6 +24,7 @@ class Tags(HTMLParser):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["paper", "two-constraints", "three-lead-times", "infinite"])
+@pytest.mark.usefixtures("few_cards")
 def test_the_report_is_complete_and_self_contained(cli, name):
     profit = cli.json("report", EXAMPLES / f"{name}.toml")["profit"]
     page = Path("report.html").read_text(encoding="utf-8")
@@ -45,6 +46,7 @@ def test_the_report_is_complete_and_self_contained(cli, name):
     assert [source[:11] for source in Tags(page).sources] == ["data:image/"] * pictures
 
 
+@pytest.mark.usefixtures("few_cards")
 def test_the_sensitivity_chart_shows_solved_optima(tmp_path, monkeypatch):
     scenario, drawn, plot = small(cycles=2, capacity=3), {}, figures.plot_sensitivity
     monkeypatch.setattr(figures, "plot_sensitivity", lambda changes, _: drawn.update(changes) or plot(changes))
@@ -56,6 +58,7 @@ def test_the_sensitivity_chart_shows_solved_optima(tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("few_cards")
 def test_names_stay_text_in_the_report_and_in_notebooks(tmp_path):
     name = "<script>alert('$x^$')</script>"
     scenario = small(name=name, constraints=[{"measure": "immediate_rate", "class": name, "min": 0.8}])

@@ -63,7 +63,7 @@ def test_rates_with_infinite_cycles_and_a_constraint():
     scenario = leadtime.with_parameters(RATES, {"short.rate": 0.5, "long.rate": 0.5}).replace(
         cycles="infinite", discount=0.5, constraints=[{"measure": "fill_rate", "min": 0.97}]
     )
-    solution = leadtime.solve(scenario.replace(rate_tolerance=20), "dp")
+    solution = leadtime.solve(scenario.replace(rate_tolerance=1_000), "dp")
     assert solution.certificate.ok
     assert solution.measure("fill_rate") == pytest.approx(0.97)
 

@@ -4,7 +4,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from support import few_paths, only, rows_of, shop, small, stall, volume
+from support import few_paths, only, rough_tuning, rows_of, shop, small, stall, volume
 
 import leadtime
 
@@ -33,6 +33,7 @@ def test_each_follows_the_horizon_and_skips_a_cycle_without_demand():
     assert [row.cycle for row in leadtime.solve(longer).constraints] == [1, 3, 4]
 
 
+@pytest.mark.usefixtures("few_cards")
 def test_each_with_files_pyomo_fractions_and_bounds(cli):
     scenario = weekly(cycles=2, periods=2)
     leadtime.save(scenario, "s.toml")
@@ -41,7 +42,7 @@ def test_each_with_files_pyomo_fractions_and_bounds(cli):
     assert leadtime.load_policy("policy").scenario == scenario
     assert leadtime.solve_model(leadtime.build(scenario)).profit == pytest.approx(profit)
     assert float(leadtime.solve_exactly(scenario).exact_profit) == pytest.approx(profit)
-    with few_paths():
+    with few_paths(), rough_tuning():
         assert leadtime.solve(scenario, "bounds").bounds.upper >= profit
     for options in (["--no-rule"], [], ["--details"]):
         table = cli("solve", "s.toml", *options).stdout.partition("in each cycle >= 0.9:")[2].split()

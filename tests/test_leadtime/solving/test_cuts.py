@@ -149,7 +149,11 @@ def test_where_it_cannot_the_output_calls_it_an_estimate():
     "command",
     [("export", "--out", "model.lp"), ("export", "--out", "model.npz"), ("graph",)],
 )
-def test_the_sizes_that_a_refusal_suggests_are_taken(cli, command):
+def test_the_sizes_that_a_refusal_suggests_are_taken(cli, monkeypatch, command):
+    # The suggested sizes are near the limits, and a model at the real ones takes long to write.
+    monkeypatch.setattr("lpmodels.pyomo_models.MAX_PYOMO_PAIRS", 50_000)
+    for module in ("leadtime.engines.table", "leadtime.engines.stored.cycle"):
+        monkeypatch.setattr(f"{module}.MAX_PAIRS", 2_000_000)
     name, *options = command
     advice = cli.error(name, CASES / "volume-100.toml", *options)
     suggested = {

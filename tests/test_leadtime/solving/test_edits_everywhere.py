@@ -122,6 +122,7 @@ def test_a_sweep_pays(with_fee):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("few_cards", "few_wider_ranges")
 def test_files_pay(with_fee, cli):
     leadtime.export(with_fee, "m.lp")
     assert glpk_optimum("m.lp", "glpk.txt") == pytest.approx(true_profit())
@@ -151,6 +152,7 @@ def with_trucks(scenario=SHOP, flows=None):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("flows", [True, False])
+@pytest.mark.usefixtures("few_wider_ranges")
 def test_rows_and_variables_reach_everything(cli, flows):
     model = with_trucks(flows=flows)
     solution = leadtime.solve_model(model)
@@ -223,6 +225,7 @@ def test_a_built_model_can_be_copied(duplicate):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("few_cards", "few_wider_ranges")
 def test_the_commands_take_dynamics(cli):
     Path("rules.py").write_text(DYNAMICS_FILE)
     leadtime.save(SHOP, "s.toml")

@@ -10,7 +10,19 @@ import pytest
 import reference
 from hypothesis import given
 from hypothesis import strategies as st
-from support import PAPER, case, example_dynamics, few_paths, only, scenarios, small, stall, volume, with_backorders
+from support import (
+    PAPER,
+    case,
+    example_dynamics,
+    few_paths,
+    only,
+    rough_tuning,
+    scenarios,
+    small,
+    stall,
+    volume,
+    with_backorders,
+)
 
 import leadtime
 from leadtime.studies.following import by_paths, exactly, verdict
@@ -172,7 +184,7 @@ def test_a_policy_that_piles_up_stock_for_ever_is_warned_of():
 
 
 def test_against_a_bounded_optimum_the_loss_says_so():
-    with only("fluid"), few_paths():
+    with only("fluid"), few_paths(), rough_tuning():
         audit = leadtime.check(volume(4), up_to(3), time_limit=60)
     assert "only bounded" in audit.coverage
     assert audit.profit == pytest.approx(leadtime.check(volume(4), up_to(3)).profit)
@@ -218,7 +230,7 @@ FORMS = {"levels": "reduction", "listed": "stored", "swept": "swept", "position"
 @pytest.mark.parametrize("form", [*FORMS, "protection"])
 def test_a_saved_policy_of_every_form_is_judged_and_simulated(form, tmp_path):
     scenario, path = CASES[FORMS[form]][0] if form in FORMS else volume(4, cycles=2), tmp_path / "saved"
-    with only(FORMS.get(form, "fluid")), few_paths():
+    with only(FORMS.get(form, "fluid")), few_paths(), rough_tuning():
         solution = leadtime.solve(scenario, "dp" if form in FORMS else "bounds")
     assert solution.plan.form == form
     leadtime.save_policy(solution, path)

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support import EXAMPLES, PAPER, case, example_dynamics, few_paths, only, rows_of, shop, small, volume
+from support import EXAMPLES, PAPER, case, example_dynamics, few_paths, only, rough_tuning, rows_of, shop, small, volume
 
 import dp
 import leadtime
@@ -149,7 +149,7 @@ def test_claims_that_a_model_cannot_test_are_neither_true_nor_false():
 @pytest.mark.slow
 def test_the_worth_of_capacity_for_a_bounded_answer_is_that_of_its_bound():
     scenario = volume(30, capacity=20)
-    with few_paths():
+    with few_paths(), rough_tuning():
         bounded = leadtime.capacity_worth(leadtime.solve(scenario, "bounds"))
     assert not bounded.is_exact
     assert bounded.gain == pytest.approx(leadtime.capacity_worth(scenario).gain, rel=0.15)
