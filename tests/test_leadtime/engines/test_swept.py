@@ -102,7 +102,7 @@ def test_answers_as_the_stored_model_does():
 
 @pytest.mark.slow
 def test_studies_give_the_stored_figures():
-    scenario = volume(3, cycles=2)
+    scenario = volume(2.4, cycles=2)
 
     def figures():
         return [

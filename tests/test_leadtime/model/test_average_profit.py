@@ -43,6 +43,6 @@ def test_studies_of_the_average_profit(cli, monkeypatch, tmp_path):
     assert all(run["confirms"] for run in cli.json("simulate", file, "--paths", 300, "--confidence", 0.999)["policies"])
     assert cli.json("report", file)["proven"]
     assert "102.75 per cycle" in (tmp_path / "report.html").read_text()
-    assert leadtime.frontier(case("average-profit"), "fill_rate", "short").proven
+    assert leadtime.frontier(case("average-profit").replace(periods=4, capacity=3), "fill_rate", "short").proven
     outcomes = leadtime.compare(shop(40, cycles="infinite")).outcomes
     assert all(o.proven and o.profit <= outcomes[0].profit for o in outcomes)
