@@ -5,13 +5,11 @@ import os
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 
-import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
 from typer.testing import CliRunner
 
 from leadtime.cli import app, common
-from leadtime.engines.swept import check
 from leadtime.solving.practical import finding
 
 settings.register_profile(
@@ -26,21 +24,6 @@ def _short_ranging_in_reports():
     """A report's ranges take hundreds of solves. Only test_postoptimal.py reads them, and gives them the time."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("leadtime.present.report._RANGING_SECONDS", 0.3)
-        yield
-
-
-@pytest.fixture(autouse=True, scope="session")
-def _each_sampled_state_once():
-    """The swept check draws thousands of states, and a small model has a few dozen. Repeats change no verdict."""
-    sample = check._sample
-
-    def distinct(*arguments):
-        rows, stock = sample(*arguments)
-        _, first = np.unique(rows * (stock.max() + 1) + stock, return_index=True)
-        return rows[first], stock[first]
-
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(check, "_sample", distinct)
         yield
 
 

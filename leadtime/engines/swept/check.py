@@ -106,7 +106,10 @@ def _sample(layout: Layout, cycle: int, random: np.random.Generator) -> tuple[In
     at_edges = (np.searchsorted(moves.first_segment, picked, side="right") - 1) // options
     edges = moves.segments[picked, random.choice([FIRST_STOCK, END_STOCK], count)] - random.integers(2, size=count)
     rows = np.append(at_edges, random.integers(len(space.low), size=count))
-    return rows, np.clip(np.append(edges, random.integers(space.top + 1, size=count)), space.low[rows], space.top)
+    stock = np.clip(np.append(edges, random.integers(space.top + 1, size=count)), space.low[rows], space.top)
+    # A small model has only a few dozen states, so most draws repeat.
+    _, distinct = np.unique(rows * (space.top + 1) + stock, return_index=True)
+    return rows[distinct], stock[distinct]
 
 
 def _answers_agree(layout: Layout, cycle: int, random: np.random.Generator) -> bool:
