@@ -5,6 +5,7 @@ python3 run.py test [PYTEST OPTIONS]
 python3 run.py lint                         ruff and mypy
 python3 run.py docs                         the manual as a site, in build/site
 python3 run.py benchmarks [PART]
+python3 run.py setup [PIP OPTIONS]          installs what test, lint and docs need, in one go
 """
 
 import hashlib
@@ -38,27 +39,31 @@ TASKS = {
 }
 
 
-def set_up(extra: str) -> None:
-    """Installs the checkout with an extra, unless that was done for this pyproject.toml in this place."""
-    stamp = ENVIRONMENT / f"installed-{extra}"
+def set_up(extras: list[str], pip_options: list[str]) -> None:
+    """Installs the checkout with its extras, unless that was done for this pyproject.toml in this place."""
+    stamps = [ENVIRONMENT / f"installed-{extra}" for extra in ["", *extras]]
     wanted = hashlib.sha256((ROOT / "pyproject.toml").read_bytes() + bytes(ROOT)).hexdigest()
-    if stamp.exists() and stamp.read_text() == wanted:
+    if all(stamp.exists() and stamp.read_text() == wanted for stamp in stamps):
         return
     print(f"Setting up {ENVIRONMENT} ...", file=sys.stderr)
     if not any(ENVIRONMENT.glob("installed-*")):
         venv.create(ENVIRONMENT, with_pip=True, symlinks=os.name != "nt")
-    target = f".[{extra}]" if extra else "."
-    install = subprocess.run([PYTHON, "-m", "pip", "install", "--quiet", "-e", target], cwd=ROOT, stdout=sys.stderr)
-    if install.returncode:
+    target = f".[{','.join(extras)}]" if extras else "."
+    install = [PYTHON, "-m", "pip", "install", "--quiet", *pip_options, "-e", target]
+    if subprocess.call(install, cwd=ROOT, stdout=sys.stderr):
         sys.exit("pip could not install leadtime; its messages are above")
-    stamp.write_text(wanted)
+    for stamp in stamps:
+        stamp.write_text(wanted)
 
 
 def main(arguments: list[str]) -> int:
     if sys.version_info < (3, 11):  # noqa: UP036
         sys.exit("leadtime needs Python 3.11 or later")
+    if arguments[:1] == ["setup"]:
+        set_up(["test", "lint", "docs"], arguments[1:])
+        return 0
     task = arguments[0] if arguments and arguments[0] in TASKS else ""
-    set_up(task)
+    set_up([task] if task else [], [])
     if not task:
         return subprocess.call([PYTHON, "-m", "leadtime", *arguments])
     return max(abs(subprocess.call([PYTHON, "-m", *step, *arguments[1:]], cwd=ROOT)) for step in TASKS[task])

@@ -159,7 +159,7 @@ class _Search:
             gap, tolerance = self.best.bound - mixture.objective, allowed_gap(self._gap, mixture, self._columns)
             if gap <= max(tolerance, near_enough * abs(mixture.objective)) or self._deadline.expired:
                 return mixture, gap <= tolerance
-            share = gap / max(abs(self.best.bound), gap)
+            share = gap / max(abs(self.best.bound), gap) if np.isfinite(gap) else 1.0
             self._deadline.report(
                 f"column generation, pass {len(self._columns)}: {mixture.objective:.6f}, gap {share:.2%}"
             )
