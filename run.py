@@ -49,7 +49,7 @@ def set_up(extras: list[str], pip_options: list[str]) -> None:
     if not any(ENVIRONMENT.glob("installed-*")):
         venv.create(ENVIRONMENT, with_pip=True, symlinks=os.name != "nt")
     target = f".[{','.join(extras)}]" if extras else "."
-    install = [PYTHON, "-m", "pip", "install", "--quiet", *pip_options, "-e", target]
+    install = [str(PYTHON), "-m", "pip", "install", "--quiet", *pip_options, "-e", target]
     if subprocess.call(install, cwd=ROOT, stdout=sys.stderr):
         sys.exit("pip could not install leadtime; its messages are above")
     for stamp in stamps:
