@@ -1,14 +1,17 @@
-"""The arrays of a policy file, each checked as it is taken. Compiled loops read some, and check no index."""
+"""The header and arrays of a policy file, each checked as it is taken. Compiled loops check no index."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
+from pydantic import BaseModel, ValidationError
 
 from dp.arrays import Floats, Ints
+from dp.errors import InputError
 
 # None stands for any length from 1 up.
 Shape = tuple[int | None, ...]
+_Header = TypeVar("_Header", bound=BaseModel)
 
 MOST_UNITS = 2**41  # past the level that means "always promise"
 
@@ -18,6 +21,17 @@ class Damaged(ValueError):
 
     def __init__(self, name: str, cause: str):
         super().__init__(f"{name}: {cause}")
+
+
+def checked_header(fields: type[_Header], data: dict[str, Any], version: int) -> _Header:
+    """The header of a file of this ``version``, once it has the expected ``fields``."""
+    if data.get("version") != version:
+        raise InputError(f"version: {data.get('version')!r} is not the {version} that this leadtime reads; upgrade it")
+    try:
+        return fields.model_validate(data)
+    except ValidationError as error:
+        problem = error.errors()[0]
+        raise Damaged(f"header.{problem['loc'][0]}", problem["msg"].lower()) from None
 
 
 class Arrays:

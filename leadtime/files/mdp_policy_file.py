@@ -5,11 +5,11 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from pydantic import BaseModel, ConfigDict, Field
 
 from dp.errors import InputError
 from dp.named_policy import Decisions, NamedPolicy, plain_name
-from leadtime.engines.saved_arrays import Arrays, Damaged
+from leadtime.engines.saved_arrays import Arrays, Damaged, checked_header
 from leadtime.solving.general.solution import MDPSolution
 from leadtime.solving.general.thresholds import ThresholdPolicy
 
@@ -109,13 +109,7 @@ def _from_json(data: Any) -> Hashable:
 
 
 def unpack(data: dict[str, Any], arrays: Arrays) -> SavedMDPPolicy:
-    if data.get("version") != VERSION:
-        raise InputError(f"version: {data.get('version')!r} is not the {VERSION} that this leadtime reads; upgrade it")
-    try:
-        header = _Header.model_validate(data)
-    except ValidationError as error:
-        problem = error.errors()[0]
-        raise Damaged(f"header.{problem['loc'][0]}", problem["msg"].lower()) from None
+    header = checked_header(_Header, data, VERSION)
     names = [list(map(_from_json, listed)) for listed in header.names]
     places = arrays.whole("names", (None, 2), high=len(names) - 1).tolist()
     sizes = [len(names[states]) for states, _ in places]

@@ -8,12 +8,12 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from pydantic import BaseModel, ConfigDict, Field
 
 from dp.errors import InputError
 from leadtime.disk import FileError, FileTooLarge, PathLike, about, checked_file, replacing
 from leadtime.engines.policy import Adviser
-from leadtime.engines.saved_arrays import MOST_UNITS, Arrays, Damaged
+from leadtime.engines.saved_arrays import MOST_UNITS, Arrays, Damaged, checked_header
 from leadtime.files import mdp_policy_file
 from leadtime.files.mdp_policy_file import SavedMDPPolicy
 from leadtime.model.dynamics import Dynamics
@@ -69,13 +69,7 @@ class Header(BaseModel):
 def read_header(data: Any) -> tuple[Header, Scenario]:
     if not isinstance(data, dict) or data.get("format") != FORMAT:
         raise Damaged("header", "it is not that of a policy")
-    if data.get("version") != VERSION:
-        raise InputError(f"version: {data.get('version')!r} is not the {VERSION} that this leadtime reads; upgrade it")
-    try:
-        header = Header.model_validate(data)
-    except ValidationError as error:
-        problem = error.errors()[0]
-        raise Damaged(f"header.{problem['loc'][0]}", problem["msg"].lower()) from None
+    header = checked_header(Header, data, VERSION)
     if header.form not in FORMS:
         raise Damaged("header.form", f"expected one of {', '.join(FORMS)}")
     scenario = Scenario(**header.scenario)

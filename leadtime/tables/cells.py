@@ -26,8 +26,10 @@ def cell_text(value: object) -> str:
     if isinstance(value, np.floating):
         value = float(str(value))  # by its text, so that single precision gains no digits
     if isinstance(value, float):
+        if math.isnan(value):
+            return ""
         is_whole = value.is_integer() and abs(value) < _LONGEST_WHOLE
-        return "" if math.isnan(value) else str(int(value)) if is_whole else repr(value)
+        return str(int(value)) if is_whole else repr(value)
     if isinstance(value, Decimal):
         digits = "" if value.is_nan() else format(value, "f")
         return digits.rstrip("0").rstrip(".") if "." in digits else digits

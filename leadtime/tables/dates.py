@@ -75,9 +75,10 @@ def read_dates(
         seconds = stamps.seconds[column.codes]
     target = None if timezone is None else zone_named(timezone)
     if target is None or not any(stamps.zones.texts):
-        return Dates(seconds, notes + _zone_notes([zone for zone in stamps.zones.texts if zone]), *stamps[2:])
+        zones = [zone for zone in stamps.zones.texts if zone]
+        return Dates(seconds, notes + _zone_notes(zones), stamps.period, stamps.doubt)
     moved = _moved(seconds, stamps.zones.texts, stamps.zones.codes[column.codes], target)
-    return Dates(moved, [*notes, f"times that state a zone were moved to {timezone}"], *stamps[2:])
+    return Dates(moved, [*notes, f"times that state a zone were moved to {timezone}"], stamps.period, stamps.doubt)
 
 
 def _as_spelled(texts: list[str], order: str | None, from_1904: bool, meant: Meant, notes: list[str]) -> _Stamps:
