@@ -7,7 +7,7 @@ import numpy as np
 
 from dp.arrays import Bools, Floats, Ints
 from leadtime.logs.sheet import Sheet
-from leadtime.tables.blocks import TextColumn, combinations
+from leadtime.tables.blocks import combinations
 from leadtime.tables.rows import is_summary_word
 
 _A_FIGURE = re.compile(r".*\b(ytd|price|cost|stock|on hand|inventory|lead time|unnamed|budget|forecast|target)\b.*")
@@ -112,18 +112,16 @@ def difference_within(sheet: Sheet, rows: Ints, totals: Ints, added_over: list[i
     totals = combinations(totals, *(others.columns[at].codes[places] for at in added_over))
     first_of_its_total = np.unique(totals, return_index=True)[1][totals]
     candidates = {at: others.columns[at].take(places) for at in unused}
-    for at, column in sorted(candidates.items(), key=lambda item: _rank(item[1])):
+    is_numeric = {at: all(text[:1] in "0123456789-" for text in column.texts) for at, column in candidates.items()}
+    # Words come before numbers, and few kinds before many.
+    for at in sorted(candidates, key=lambda at: (is_numeric[at], len(candidates[at].texts))):
+        column = candidates[at]
         differs = column.codes != column.codes[first_of_its_total]
         is_a_kind = 2 * len(column.texts) <= len(rows)  # and not an amount or a number that each row has for itself
-        is_a_kind &= bool(table.keys[at]) or not _rank(column)[0]  # numbers under no heading only count the rows
-        is_a_kind &= not (_rank(column)[0] and heads_another_figure(table.keys[at]))
+        if is_numeric[at] and (not table.keys[at] or heads_another_figure(table.keys[at])):
+            continue  # a price or the like; and numbers under no heading only count the rows
         if is_a_kind and differs.any():
             one, other = int(first_of_its_total[differs.argmax()]), int(differs.argmax())
             lines = int(sheet.lines[rows[one]]), int(sheet.lines[rows[other]])
             return Difference(table.header[at].strip(), lines, (column[one], column[other]))
     return None
-
-
-def _rank(column: TextColumn) -> tuple[bool, int]:
-    """Words come before numbers, and few kinds before many."""
-    return all(text[:1] in "0123456789-" for text in column.texts), len(column.texts)

@@ -70,9 +70,8 @@ def unfold_periods(table: Table, layout: LogFormat, meant: Meant) -> tuple[Unfol
         dates = dates_in(table, time, layout, Meant(dates.period), year)
     kept = _observed(table, cells, dates.seconds)
     sheet.take(row[kept])
-    return Unfolded(sheet, time.take(kept), _as_quantities(cells.take(kept))), dates._replace(
-        seconds=dates.seconds[kept]
-    )
+    unfolded = Unfolded(sheet, time.take(kept), _as_quantities(cells.take(kept)))
+    return unfolded, dates._replace(seconds=dates.seconds[kept])
 
 
 def unfold_products(sheet: Sheet, columns: list[int], seconds: Floats) -> tuple[Unfolded, Ints]:
