@@ -8,7 +8,7 @@ from typing import Any
 from leadtime.disk import FileError, PathLike
 from leadtime.engines.shadow_prices import ConstraintResult
 from leadtime.model.continuous_time import ContinuousTime
-from leadtime.model.money import COSTS, PROFITS, Framing, framing_of
+from leadtime.model.money import COST_COLUMN, COSTS, PROFITS, Framing, framing_of
 from leadtime.results.solved import Bounds
 from leadtime.scenario.schema import Scenario
 from leadtime.tables.writing import Sheet, write_csv, write_workbook
@@ -23,7 +23,7 @@ _COLUMNS_FOR_RULES = (
 _PER_CYCLE = {"forecast": "forecast_units", "profit": "profit_per_cycle"}  # the fields behind those columns
 _MONEY, _RATE = "#,##0.00", "0.0%"
 _NUMBER_FORMATS = {"spend": _MONEY, "profit": _MONEY, "fill_rate": _RATE, "immediate_rate": _RATE}
-_NUMBER_FORMATS |= {"forecast": "#,##0.0#", "leftover": "#,##0.0"}
+_NUMBER_FORMATS |= {"forecast": "#,##0.0#", "leftover": "#,##0.0", COST_COLUMN: _MONEY}
 
 
 @dataclass(frozen=True)
@@ -174,7 +174,10 @@ class CataloguePlan(Tabular):
         for line in self.lines:
             levels = {f"{name}.levels": _levels_cell(line, name) for name in classes}
             figures = {heading: getattr(line, fields.get(heading, heading)) for heading in columns}
-            records.append(figures | levels | {"remarks": " ".join(line.remarks)})
+            record = figures | levels | {"remarks": " ".join(line.remarks)}
+            if self.framing == COSTS:
+                record[COST_COLUMN] = COSTS.shown(record["profit"])
+            records.append(record)
         planned = self.orders
         for name, cause in (self.unmatched | self.failed).items():
             if name not in planned:

@@ -76,6 +76,7 @@ class Framing(NamedTuple):
 
 
 PROFITS, COSTS = Framing("profit", "earn", 1.0), Framing("cost", "cost", -1.0)
+COST_COLUMN = "expected_cost"  # last in a table of a model of costs, so that no other column moves
 
 
 def framing_of(scenario: Scenario) -> Framing:

@@ -27,18 +27,24 @@ def _quoted(text: str) -> str:
     return '"' + text.replace("\\", "\\\\").replace('"', '\\"').replace("&", "&amp;").replace("\n", "\\n") + '"'
 
 
+def _framing_of(network: Any) -> Framing:
+    return COSTS if network.graph.get("is_of_costs") else PROFITS
+
+
 def _dot(network: Any) -> str:
+    framing = _framing_of(network)
+    worth = "cost" if framing == COSTS else "value"
     lines = ["digraph mdp {", "  rankdir=LR;"]
     for node, data in network.nodes(data=True):
         if data["kind"] == "state":
-            label = f"period {data['period']}\n{data['label']}\nvalue {data['value']:.6g}"
+            label = f"period {data['period']}\n{data['label']}\n{worth} {framing.shown(data['value']):.6g}"
             lines.append(f"  {node} [shape=box, label={_quoted(label)}];")
         else:
             lines.append(f"  {node} [shape=plaintext, label={_quoted(data['label'])}];")
     for before, after, data in network.edges(data=True):
         if "reward" in data:
             style = "bold" if data["optimal"] else "dashed"
-            lines.append(f'  {before} -> {after} [label="{data["reward"]:+.6g}", style={style}];')
+            lines.append(f'  {before} -> {after} [label="{framing.shown(data["reward"]):+.6g}", style={style}];')
         else:
             lines.append(f'  {before} -> {after} [label="p={data["probability"]:.6g}"];')
     return "\n".join([*lines, "}", ""])
@@ -134,7 +140,7 @@ def draw_graph(network: Any) -> Picture:
         raise TooLarge(f"a picture holds up to {MAX_STATES} states, not {len(states):,}; use fewer periods, or GraphML")
     periods = dict(sorted((data["stage"], data["period"]) for data in states.values()))
     column_of = {node: list(periods).index(data["stage"]) for node, data in states.items()}
-    framing = COSTS if network.graph.get("is_of_costs") else PROFITS
+    framing = _framing_of(network)
     arrows = [arrow for state in states for arrow in _arrows(network, state, framing)]
     heights, total = _layout(column_of, arrows)
     figure = Picture(figsize=(2.9 * max(len(periods), 2), 1.2 + 1.15 * max(total, 3)), layout="constrained")

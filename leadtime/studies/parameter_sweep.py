@@ -21,7 +21,7 @@ from dp.compiled import usable_cores
 from dp.deadline import Deadline
 from dp.errors import InputError, require_choice
 from leadtime.disk import FileError, PathLike, journal_beside, require_writable
-from leadtime.model.money import COSTS, framing_of
+from leadtime.model.money import COST_COLUMN, COSTS, framing_of
 from leadtime.model.options import DEFAULT_GAP, Method
 from leadtime.model.problem import Problem, Source, with_parameters
 from leadtime.results.solution import Solution
@@ -37,7 +37,6 @@ from validation.tabular import Record, Tabular
 _IN_FLIGHT = 256
 _RESUME = "the finished rows are kept beside the output, and the same command resumes from them"
 _RESULTS = ("status", "profit", "order_up_to", "leftover")
-_COST = "expected_cost"
 
 
 @dataclass(frozen=True)
@@ -59,8 +58,8 @@ class Sweep(Tabular):
     @property
     def costs(self) -> list[float]:
         """The expected cost of each variant that was solved; none, unless they are all models of costs."""
-        has_costs = bool(self.rows) and list(self.rows[0])[-1] == _COST
-        return [row[_COST] for row in self.rows if row[_COST] is not None] if has_costs else []
+        has_costs = bool(self.rows) and list(self.rows[0])[-1] == COST_COLUMN
+        return [row[COST_COLUMN] for row in self.rows if row[COST_COLUMN] is not None] if has_costs else []
 
     def to_records(self) -> list[Record]:
         """A row for each variant."""
@@ -85,7 +84,7 @@ def solve_row(base: bytes, changes: dict[str, Any], method: Method, seconds: flo
             **fill_rates,
             "method": solution.method,
             "message": message,
-            _COST: COSTS.shown(solution.profit) if framing_of(solution.scenario) is COSTS else None,
+            COST_COLUMN: COSTS.shown(solution.profit) if framing_of(solution.scenario) is COSTS else None,
         }
     except Infeasible as error:
         return {"status": "infeasible", "message": " ".join(str(error).split())}
@@ -222,8 +221,8 @@ def sweep(
     results = [crashed.get(key) or journal.results[key] for key in keys]
     columns = [*_RESULTS, *(f"fill_rate.{c.name}" for c in scenario.classes), "method", "message"]
     solved = [result for result in results if "profit" in result]
-    if solved and all(result.get(_COST) is not None for result in solved):
-        columns.append(_COST)  # last, so that the other columns keep their places
+    if solved and all(result.get(COST_COLUMN) is not None for result in solved):
+        columns.append(COST_COLUMN)  # last, so that the other columns keep their places
     labels = {name: f"input.{name}" if name in columns else name for name in names}
     table = [
         {labels[name]: row.get(name) for name in names} | {name: result.get(name) for name in columns}

@@ -68,12 +68,15 @@ def test_a_plan_of_costs(shop, drawn):
     assert list(curve.get_ydata()) == pytest.approx([12 + COST, 2 * COST, 2 * COST])
     assert list(best.get_ydata()) == pytest.approx([2 * COST])
     assert shop.json(*plan, "--out", "o.csv")["profit"] == pytest.approx(-2 * COST)
-    assert float(rows_of("o.csv")[0]["profit"]) == -COST
+    assert [float(rows_of("o.csv")[0][key]) for key in ("profit", "expected_cost")] == [-COST, COST]
+    header, first, _ = openpyxl.load_workbook("o.xlsx")["orders"].values
+    assert (header[-1], first[-1]) == ("expected_cost", COST)
 
 
 def test_one_price_makes_it_a_plan_of_profits(shop):
     Path("p.csv").write_text("product,all.price\nbolt,0\nnut,20\n")
-    assert "Expected profit" in shop("plan", "c.toml", "--products", "p.csv", "--workers", 1).stdout
+    assert "Expected profit" in shop("plan", "c.toml", "--products", "p.csv", "--workers", 1, "--out", "o.csv").stdout
+    assert "expected_cost" not in rows_of("o.csv")[0]
 
 
 @pytest.mark.slow
@@ -111,7 +114,12 @@ def test_the_price_in_a_model_of_costs(shop, drawn):
     assert min(labelled(drawn, "Expected cost").lines[0].get_ydata()) > 0
 
 
-def test_a_graph_of_costs():
+def test_a_graph_of_costs(tmp_path):
+    leadtime.write_graph(leadtime.graph(COSTS), tmp_path / "g.dot")
+    dot = (tmp_path / "g.dot").read_text()
+    assert f"cost {COST}" in dot
+    assert "cost -" not in dot
+    assert 'label="-' not in dot
     texts = [text.get_text() for text in leadtime.draw_graph(leadtime.graph(COSTS)).axes[0].texts]
     assert any(text.endswith(f"V = {COST}") for text in texts)
     assert not any("V = -" in text for text in texts)
