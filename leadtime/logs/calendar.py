@@ -1,5 +1,6 @@
 """Where in which cycle each order falls, and how much of each cycle a log has seen."""
 
+import math
 import re
 from collections import deque
 from dataclasses import dataclass
@@ -46,6 +47,14 @@ class Calendar:
         if self.dates_only:
             return ["The log has no times of day, so each day's orders were spread evenly in the order of the file."]
         return []
+
+    @property
+    def cycles_in_a_period(self) -> int:
+        """Over how many cycles one figure of the log was spread. It is 1 unless its periods are longer than a cycle."""
+        if self.period is None:
+            return 1
+        days = self.period.length * (DAYS_IN_A_MONTH if self.period.unit == "M" else 1)
+        return max(1, math.ceil(days / days_of_a_cycle(self.cycle) - 0.05))
 
     @property
     def week_starts(self) -> str | None:

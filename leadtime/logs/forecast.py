@@ -100,8 +100,9 @@ class Forecasts:
         by_cycle = by_class.sum(axis=1)
         self.by_whole_cycle = by_cycle[:, exposure > _NEARLY_WHOLE]  # the orders of each series
         self._by_cycle, self._exposure, self._fixed = by_cycle, exposure, fixed
+        self._gap = gap = calendar.cycles_in_a_period - 1
         # A class's share is tracked as a level whose exposure is the number of all orders.
-        self._shares = [track(by_class[:, at], by_cycle, fixed) for at in range(shape[1])]
+        self._shares = [track(by_class[:, at], by_cycle, fixed, gap=gap) for at in range(shape[1])]
         self._shares_move = [~share.is_plain for share in self._shares]
 
     @property
@@ -110,11 +111,11 @@ class Forecasts:
 
     @cached_property
     def _for_one_cycle(self) -> Tracked:
-        return track(self._by_cycle, self._exposure, self._fixed, self._borrows)
+        return track(self._by_cycle, self._exposure, self._fixed, self._borrows, self._gap)
 
     @cached_property
     def _for_lead_times(self) -> LeadTimeForecasts:
-        return LeadTimeForecasts(self._by_cycle, self._exposure, self._fixed)
+        return LeadTimeForecasts(self._by_cycle, self._exposure, self._fixed, self._gap)
 
     def _levels(self, horizon: int | None) -> Tracked:
         return self._for_one_cycle if horizon is None else self._for_lead_times.over(horizon).tracked

@@ -40,10 +40,13 @@ class Forecast(NamedTuple):
 class LeadTimeForecasts:
     """``counts`` are by series and cycle, as for ``track``. A ``half_life`` is imposed unless it is None."""
 
-    def __init__(self, counts: Floats, exposure: Floats, half_life: float | None):
-        self._counts, self._exposure = counts, exposure
-        own, half_lives = track(counts, exposure, half_life), _HALF_LIVES if half_life is None else [half_life]
-        self._by_half_life = [_unless_fallen(track(counts, exposure, common), own) for common in half_lives]
+    def __init__(self, counts: Floats, exposure: Floats, half_life: float | None, gap: int = 0):
+        self._counts, self._exposure, self._gap = counts, exposure, gap
+        own, is_imposed = track(counts, exposure, half_life, gap=gap), half_life is not None
+        self._by_half_life = [
+            _unless_fallen(track(counts, exposure, common, is_imposed=is_imposed), own)
+            for common in ([half_life] if is_imposed else _HALF_LIVES)
+        ]
         self._likeliest: dict[int, Ints] = {}
         self._forecasts: dict[int, Forecast] = {}
 
@@ -60,7 +63,7 @@ class LeadTimeForecasts:
         cycles = self._counts.shape[1]
         choices = np.zeros((2, cycles), dtype=np.int64)
         for reach in _REACHES:
-            if reach > horizon or (known_from := 2 * reach - 1) >= cycles:
+            if reach > horizon or (known_from := 2 * reach - 1 + self._gap) >= cycles:
                 break
             if reach not in self._likeliest:
                 self._likeliest[reach] = self._likeliest_over(reach)
@@ -89,18 +92,20 @@ class LeadTimeForecasts:
         Their spans overlap, so each counts for its share of a span.
         """
 
+        wait = self._gap + horizon  # the cycles until a forecast has come due
+
         def in_the_span(amounts: Floats) -> Floats:
             so_far = np.cumsum(amounts, axis=-1)
-            return so_far[..., horizon:] - so_far[..., :-horizon]
+            return so_far[..., wait:] - so_far[..., self._gap : -horizon]
 
         some = slice(None, None, math.ceil(self._counts.size / _MOST_FORECASTS))
-        counts, level, orders = self._counts[some], tracked.level[some, :-horizon], tracked.orders[some, :-horizon]
+        counts, level, orders = self._counts[some], tracked.level[some, :-wait], tracked.orders[some, :-wait]
         exposure = np.broadcast_to(in_the_span(self._exposure), level.shape)
-        is_scored = (np.cumsum(counts, axis=1)[:, :-horizon] > 0) & (exposure > 0)
+        is_scored = (np.cumsum(counts, axis=1)[:, :-wait] > 0) & (exposure > 0)
         orders = np.maximum(orders[is_scored], 1e-300)
         forecast = np.maximum(level[is_scored] * (1 + PRIOR_ORDERS / orders) * exposure[is_scored], 1e-9)
         observed, scores = in_the_span(counts)[is_scored], np.zeros((len(_SPREADS), *counts.shape))
-        for when_due, (drift, per_order) in zip(scores[..., horizon:], _SPREADS, strict=True):
+        for when_due, (drift, per_order) in zip(scores[..., wait:], _SPREADS, strict=True):
             shape = 1 / np.maximum(_spread_of(drift, per_order, orders), 1e-6)
             when_due[is_scored] = log_likelihoods(observed, forecast, shape)
         so_far: Floats = np.cumsum(scores, axis=2) / horizon

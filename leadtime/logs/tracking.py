@@ -61,16 +61,28 @@ def checked_half_life(half_life: object) -> float | None:
     return cycles
 
 
-def track(counts: Floats, exposure: Floats, half_life: float | None, borrows: bool = False) -> Tracked:
-    """Smooths each series. A missing ``half_life`` is fitted; the other series are its prior if it ``borrows``."""
+def track(
+    counts: Floats,
+    exposure: Floats,
+    half_life: float | None,
+    borrows: bool = False,
+    gap: int = 0,
+    is_imposed: bool = True,
+) -> Tracked:
+    """Smooths each series. A missing ``half_life`` is fitted; the other series are its prior if it ``borrows``.
+
+    A forecast is scored on the cycle that comes ``gap`` cycles after the next. That is for totals that were spread over
+    several cycles, which would otherwise forecast each other. A plain mean that ``is_imposed`` by the user is over all
+    cycles, even for a new product.
+    """
     exposure = np.broadcast_to(exposure, counts.shape)
     has_started = np.cumsum(counts, axis=1) > 0
     since_the_start = exposure * has_started
     if half_life is None:
-        chosen = _best_half_lives(counts, since_the_start, borrows)
+        chosen = _best_half_lives(counts, since_the_start, borrows, gap)
     else:
         chosen = np.full(counts.shape, half_life)
-    is_new = _started_late(counts, exposure, since_the_start) & (half_life != math.inf)
+    is_new = _started_late(counts, exposure, since_the_start) & (half_life != math.inf or not is_imposed)
     level, orders = np.zeros((2, *counts.shape))
     for cycles in np.unique(chosen):
         seen = np.where(is_new, _decayed_sums(since_the_start, cycles), _decayed_sums(exposure, cycles))
@@ -91,8 +103,8 @@ def _decayed_sums(amounts: Floats, half_life: float) -> Floats:
     return sums
 
 
-def _best_half_lives(counts: Floats, exposure: Floats, borrows: bool) -> Floats:
-    plain = _likelihood(counts, exposure, math.inf)
+def _best_half_lives(counts: Floats, exposure: Floats, borrows: bool, gap: int) -> Floats:
+    plain = _likelihood(counts, exposure, math.inf, gap)
     orders_so_far = np.cumsum(counts, axis=1)
     others = np.count_nonzero(orders_so_far, axis=0) - 1
     prior_weight = _BORROWED_SERIES / np.maximum(others, _BORROWED_SERIES) / (1 + (orders_so_far / _FEW_ORDERS) ** 2)
@@ -101,7 +113,7 @@ def _best_half_lives(counts: Floats, exposure: Floats, borrows: bool) -> Floats:
     best_evidence = np.maximum(_LEAST_EVIDENCE, _CLEAR_EVIDENCE * share_of_a_long_log**3)
     best = np.full(counts.shape, math.inf)
     for half_life in _HALF_LIVES[:-1]:
-        evidence = _likelihood(counts, exposure, half_life) - plain
+        evidence = _likelihood(counts, exposure, half_life, gap) - plain
         if borrows:
             votes = np.clip(evidence, -_MOST_FROM_ONE, _MOST_FROM_ONE)
             evidence = evidence + prior_weight * (votes.sum(axis=0) - votes)
@@ -110,15 +122,16 @@ def _best_half_lives(counts: Floats, exposure: Floats, borrows: bool) -> Floats:
     return best
 
 
-def _likelihood(counts: Floats, exposure: Floats, half_life: float) -> Floats:
-    """The log-likelihood of the one-step forecasts so far, at the shape that suits them best, less a constant."""
-    orders, seen = _decayed_sums(counts, half_life)[:, :-1], _decayed_sums(exposure, half_life)[:, :-1]
-    is_scored = (seen > 1e-3) & (exposure[:, 1:] > 0)
-    observed = counts[:, 1:][is_scored]
-    forecast = exposure[:, 1:][is_scored] * (orders[is_scored] + PRIOR_ORDERS) / seen[is_scored]
+def _likelihood(counts: Floats, exposure: Floats, half_life: float, gap: int) -> Floats:
+    """The log-likelihood of the forecasts so far, at the shape that suits them best, less a constant."""
+    made, due = np.s_[:, : -1 - gap], np.s_[:, 1 + gap :]
+    orders, seen = _decayed_sums(counts, half_life)[made], _decayed_sums(exposure, half_life)[made]
+    is_scored = (seen > 1e-3) & (exposure[due] > 0)
+    observed = counts[due][is_scored]
+    forecast = exposure[due][is_scored] * (orders[is_scored] + PRIOR_ORDERS) / seen[is_scored]
     by_cycle, best = np.zeros(counts.shape), np.full(counts.shape, -np.inf)
     for shape in _SHAPES:
-        by_cycle[:, 1:][is_scored] = log_likelihoods(observed, forecast, shape)
+        by_cycle[due][is_scored] = log_likelihoods(observed, forecast, shape)
         best = np.maximum(best, np.cumsum(by_cycle, axis=1))
     return best
 

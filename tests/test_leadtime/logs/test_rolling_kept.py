@@ -1,9 +1,11 @@
 """Forecasts over a lead time, and the rolling backtest of goods that keep."""
 
+from dataclasses import replace
 from pathlib import Path
 from statistics import NormalDist
 
 import numpy as np
+import pyarrow as pa
 import pytest
 from made_logs import COLUMNS, log_of, orders, write
 
@@ -106,3 +108,29 @@ def test_goods_that_keep_need_a_holding_cost(tmp_path):
     terms = leadtime.Terms({"now": 100, "later": 95}, purchase=60, holding=0, salvage=-1, keep=True)
     with pytest.raises(leadtime.InputError, match="need a holding cost"):
         leadtime.backtest(log_of(tmp_path, orders([5] * 9)), "7d", terms)
+
+
+def forecasts_from_months(totals, cycle, **how):
+    months = [f"{2025 + month // 12}-{month % 12 + 1:02}" for month in range(24)]
+    table = pa.table({"item": list(totals), **dict(zip(months, np.array(list(totals.values())).T, strict=True))})
+    log = leadtime.read_log(table, leadtime.LogFormat(lead_times={"now": 0}, product="item"))
+    catalogue = leadtime.fit_catalogue(log, cycle, replace(KEEP, prices={"now": 100}), **how)
+    return {product.name: product for product in catalogue.products}
+
+
+STEADY = {name: 10 * np.random.default_rng(at).poisson(43, 24) for at, name in enumerate("abcdef")}
+NEW, OLD = np.repeat([0, 430], [21, 3]), np.repeat([430, 0], [19, 5])
+
+
+def test_a_new_product_is_forecast_from_its_start_beside_steady_ones():
+    found = forecasts_from_months(STEADY | {"new": NEW, "old": OLD}, "1mo")
+    assert found["new"].kept.mean_units == pytest.approx(430, rel=0.01)
+    assert "If it is discontinued" in " ".join(found["old"].remarks)
+    plain = forecasts_from_months(STEADY | {"new": NEW}, "1mo", half_life="none")
+    assert plain["new"].kept.mean_units == pytest.approx(NEW.mean())
+
+
+def test_the_weeks_of_one_monthly_total_do_not_forecast_each_other():
+    found = forecasts_from_months(STEADY | {"new": NEW, "old": OLD}, "7d")
+    for name, totals in STEADY.items():
+        assert found[name].kept.mean_units == pytest.approx(totals.sum() * 7 / 730, rel=0.01)
