@@ -169,7 +169,7 @@ class StateByState(Search):
         given = self._rules.actions(period, state)
         if (isinstance(given, str) and not self._listed) or not hasattr(given, "__iter__"):
             raise InputError(f"actions: state {state}: expected a list of actions, not {given!r}")
-        says_where = type(given) is dict and all(isinstance(flag, bool | np.bool_) for flag in given.values())
+        says_where = isinstance(given, Mapping) and any(isinstance(flag, bool | np.bool_) for flag in given.values())
         actions = [action for action in given if given[action]] if says_where else list(given)
         if not actions:
             raise _without_an_action(state)
@@ -243,6 +243,14 @@ class ByArrays(Search):
     """For states that are whole numbers, or tuples of them. The functions get an array in place of each number."""
 
     default_limit = MAX_STATES_BY_ARRAYS
+
+    def next_period(self, period: int) -> Listing:
+        try:
+            return super().next_period(period)
+        except ValueError as error:
+            if "truth value of an array" in str(error):
+                error.add_note("With vectorised=True, write np.where for if, np.minimum for min, and & for and.")
+            raise
 
     def _list(self, period: int) -> Listing:
         self._example = self._states[0]

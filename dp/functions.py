@@ -5,6 +5,7 @@ time, and which stays where it is in the steps in which nothing happens. Its opt
 """
 
 import math
+import warnings
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import replace
 from typing import Any
@@ -20,6 +21,7 @@ from dp.stages import assemble, check_horizon, is_minimum, stage_from_pairs
 from dp.user_functions import takes, taking_the_period
 
 Outcome = tuple[Any, Any, Any]
+_WIDE_DURATIONS, _WIDEST_DURATIONS = 1e6, 1e9  # the longest over the shortest
 
 
 def from_function(
@@ -83,10 +85,10 @@ def from_function(
             raise InputError("duration: it is for an average, without horizon or discount; to discount, use from_rates")
         criterion = "average"
     chosen, minimise = check_horizon(horizon, discount, criterion), is_minimum(sense)
-    is_listed = states is not None  # that form was released with the period always given
+    as_released = states is not None and start is None  # that form was released with the period always given
     rules = Rules(
-        actions=taking_the_period(actions, "actions", "state", if_it_fits=is_listed),
-        outcomes=taking_the_period(step, "step", "state", "action", if_it_fits=is_listed),
+        actions=taking_the_period(actions, "actions", "state", if_it_fits=as_released),
+        outcomes=taking_the_period(step, "step", "state", "action", if_it_fits=as_released),
         per_pair=None if duration is None else taking_the_period(duration, "duration", "state", "action"),
         outcomes_name="step",
         per_pair_name="duration",
@@ -272,9 +274,22 @@ def _uniformised(rates: Sparse, state: Any) -> tuple[Sparse, float]:
     return sparse.csr_array((chances, (np.append(row, pairs), np.append(column, state))), rates.shape), 1 / fastest
 
 
+def _check_the_range(listing: Listing) -> None:
+    """The shortest duration sets the step, so a tiny one that stands for "at once" swamps all other figures."""
+    shortest = int(listing.per_pair.argmin())
+    ratio = listing.per_pair.max() / listing.per_pair[shortest]
+    cause = f"duration: {listing.describe(shortest)}: it is {ratio:.3g} times shorter than the longest"
+    advice = "If the action takes no time, make it part of the step that follows it"
+    if ratio > _WIDEST_DURATIONS:
+        raise InputError(f"{cause}, past the limit of {_WIDEST_DURATIONS:g}. {advice}")
+    if ratio > _WIDE_DURATIONS:
+        warnings.warn(f"{cause}, so a constraint on it is met only roughly. {advice}", stacklevel=4)
+
+
 def _with_durations(mdp: MDP, listing: Listing) -> MDP:
     """Schweitzer's transformation: in the long run, an action that takes a time t acts like events at the rate 1/t."""
     _require(listing, (listing.per_pair > 1e-150) & (listing.per_pair < 1e150), "duration", "a time above 0")
+    _check_the_range(listing)
     (stage,), count = mdp.stages, len(listing.actions)
     # The stage has sorted the pairs, and dropped any whose reward bars it.
     listed, kept = listing.state * count + listing.action, mdp.state_of_pair * count + stage.action

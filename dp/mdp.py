@@ -142,7 +142,7 @@ class Stage:
         )
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class MDP:
     """Stages run in order, once or for ever. Rewards are always maximised.
 
@@ -173,6 +173,9 @@ class MDP:
     criterion: Criterion = "discounted"
     goal: Bools | None = None
     step_time: float | None = None
+
+    def __repr__(self) -> str:
+        return f"MDP({self.n_states:,} states, {self.n_pairs:,} state-action pairs, criterion={self.criterion!r})"
 
     @property
     def periods(self) -> tuple[Stage, ...]:

@@ -2,6 +2,7 @@
 
 import enum
 import itertools
+import re
 import warnings
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
@@ -17,6 +18,9 @@ from dp.mdp import MDP
 STAY = "stay for good"  # under a total, what a policy does with the chance that its actions leave over
 _ASKED_AGAIN = 2_000  # calls that look for a function that draws lots
 _SUM_TOLERANCE = 1e-6
+_NUMPY_NUMBER = re.compile(
+    r"np\.\w+\(([^()]*)\)|np\.(True|False)_"
+)  # a field np.int64(1) equals 1, but prints otherwise
 
 
 def plain_name(name: Any) -> Hashable:
@@ -29,7 +33,7 @@ def plain_name(name: Any) -> Hashable:
         return name
     if isinstance(name, tuple | frozenset):
         return (tuple if isinstance(name, tuple) else frozenset)(map(plain_name, name))
-    return repr(name)
+    return _NUMPY_NUMBER.sub(lambda found: found[1] or found[2], repr(name))
 
 
 @dataclass(frozen=True, eq=False)
@@ -202,4 +206,6 @@ def _position_of(action: Any, allowed: list[Hashable]) -> int:
     as_saved = list(map(plain_name, allowed))
     if plain_name(action) in as_saved:
         return as_saved.index(plain_name(action))
+    if isinstance(action, str) and action == STAY:
+        raise InputError(f"only the solution itself can follow {STAY!r}, so give that in place of a file or a function")
     raise InputError(f"{action!r} is not allowed; the actions there are {', '.join(map(repr, allowed[:20]))}")

@@ -1,7 +1,8 @@
 """Calls a user's functions of states and actions, which may leave out the period."""
 
 import inspect
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Collection
 from typing import Any
 
 import numpy as np
@@ -22,27 +23,46 @@ def takes(function: Callable[..., Any], arguments: int) -> bool:
     return True
 
 
-def wants_all(function: Callable[..., Any], most: int, fewest: int) -> bool:
-    """Whether to call it with the most arguments, of which the first is the period, or with the fewest.
-
-    One that fits both, as ``step(state, action, chance=0.3)`` does, gets the period only if it asks for that by name.
-    """
-    if not (takes(function, most) and takes(function, fewest)):
-        return takes(function, most)
+def _parameters_of(function: Callable[..., Any]) -> list[inspect.Parameter]:
     try:
-        parameters = list(inspect.signature(function).parameters.values())
+        return list(inspect.signature(function).parameters.values())
     except ValueError:
-        return False
-    return parameters[0].name == "period" or any(each.kind is each.VAR_POSITIONAL for each in parameters)
+        return []
+
+
+def starts_with(function: Callable[..., Any], names: Collection[str]) -> bool:
+    """Whether its first parameter has one of these names."""
+    return any(first.name in names for first in _parameters_of(function)[:1])
+
+
+def wants_one_more(function: Callable[..., Any], count: int, last: str) -> bool:
+    """Whether to call it with one argument more than so many. ``last`` is what its last argument then is.
+
+    One that fits both calls, as ``step(state, action, chance=0.3)`` does, must ask for that by the parameter's name.
+    Otherwise a default of the user's would be overwritten.
+    """
+    if not (takes(function, count + 1) and takes(function, count)):
+        return takes(function, count + 1)
+    parameters = _parameters_of(function)
+    if any(each.kind is each.VAR_POSITIONAL for each in parameters):
+        return True
+    return bool(parameters) and parameters[count].name == last
 
 
 def taking_the_period(function: Any, field: str, *arguments: str, if_it_fits: bool = False) -> Callable[..., Any]:
-    """The function as one of ``(period, *arguments)``, whether or not the user's has a period."""
+    """The function as one of ``(period, *arguments)``, whether or not the user's has a period.
+
+    With ``if_it_fits``, one that can be called either way gets the period, unless its first parameter is the state.
+    """
     forms, count = f"({', '.join(arguments)}) or of (period, {', '.join(arguments)})", len(arguments)
     if not callable(function):
         raise InputError(f"{field}: expected a function of {forms}, not {type(function).__name__}")
     given: Callable[..., Any] = function
-    if wants_all(given, count + 1, count) or (if_it_fits and takes(given, count + 1)):
+    if wants_one_more(given, count, arguments[-1]) or (takes(given, count + 1) and starts_with(given, ["period"])):
+        return given
+    if if_it_fits and takes(given, count + 1) and not starts_with(given, ("s", "state")):
+        advice = "Call its first parameter 'period' if that is right, and 'state' if not"
+        warnings.warn(f"{field}: it was given the period as its first argument. {advice}", stacklevel=3)
         return given
     if not takes(given, count):
         raise InputError(f"{field}: expected a function of {forms}, not of {inspect.signature(given)}")

@@ -14,6 +14,7 @@ from lpmodels.highs import SolverFailure
 from lpmodels.side import Infeasible, Side, SideSolution
 
 # Up to here every subset is tried, smallest first. Beyond, rows are dropped while the conflict lasts.
+_UNKNOWN = "not known. Time ran out, or it is a total without end, as one that counts in a final state is"
 _ENUMERATED_ROWS = 10
 
 Solve = Callable[[Side, Floats], SideSolution]
@@ -27,7 +28,7 @@ class Conflict:
     row: int
     kind: str  # "min" or "max": the bound to loosen
     bound: float
-    attainable: float | None  # the nearest bound that the rest of the set allows; None if time ran out
+    attainable: float | None  # the nearest bound that the rest of the set allows; None if it was not found
 
 
 class ConstraintsConflict(Infeasible):
@@ -43,7 +44,7 @@ class ConstraintsConflict(Infeasible):
         scope = f" {self.scope}" if self.scope else ""
         lines = [f"the constraints cannot be met{scope}. {'The smallest' if self.smallest else 'A'} conflicting set:"]
         for conflict in self.conflicts:
-            nearest = "not found in time" if conflict.attainable is None else f"{conflict.attainable:.9g}"
+            nearest = _UNKNOWN if conflict.attainable is None else f"{conflict.attainable:.9g}"
             if nearest == f"{conflict.bound:.9g}":
                 nearest += " but for a chance too small to print"
             lines.append(f"  {conflict.name}: the nearest attainable {conflict.kind} is {nearest}")

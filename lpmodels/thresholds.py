@@ -171,14 +171,15 @@ def best_levels_by_search(
     deadline: Deadline,
     guesses: Iterable[Ints] = (),
     prepare: Preparation = lambda ranges: None,
+    polishes: bool = False,
 ) -> BestLevels:
     """Levels from 0 to ``never`` that change at most ``changes`` times per group.
 
     A node is a range of levels for each slot. Freeing the decisions inside the ranges bounds all the
     node's rules with one DP solve. If no levels meet the constraints, the objective is -inf.
 
-    The ``guesses`` are tried first, or else level 0. Once some levels are feasible, running out of time only ends the
-    search.
+    The ``guesses`` are tried first, or else level 0. If it ``polishes``, it then moves the best one's levels by one
+    while that helps. Once some levels are feasible, running out of time only ends the search.
     """
     search, zeros = _Search(relax, prepare, changes, deadline), np.zeros(shape, dtype=np.int64)
     with search.until_time_is_up():
@@ -188,6 +189,8 @@ def best_levels_by_search(
                 break
         if not search.tried:
             search.attempt(zeros)
+        if polishes:
+            search.polish(never)
     roots = [search.bounded(zeros.copy(), zeros + never)]
     tree = best_first(roots, search.split, lambda bound: not search.beats_best(bound), search.must_stop)
     leaves = tuple(Leaf(ranges.lowest, ranges.highest, bound) for ranges, bound, _ in tree.leaves)
@@ -233,6 +236,18 @@ class _Search:
             if self.beats_best(found.value):
                 self.best, self.best_value = levels, found.value
         return self.tried[levels.tobytes()]
+
+    def polish(self, never: int) -> None:
+        """Moves one group's level up or down by one, for as long as any such move does better."""
+        before = None
+        while self.best is not None and self.best is not before:
+            before = self.best
+            for group, move in itertools.product(range(len(before)), (1, -1)):
+                if self.must_stop():
+                    return
+                moved = self.best.copy()
+                moved[group] = np.clip(moved[group] + move, 0, never)
+                self.attempt(moved)
 
     def bounded(self, lowest: Ints, highest: Ints, parent: Node[_Ranges] | None = None) -> Node[_Ranges]:
         if np.array_equal(lowest, highest):

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -62,6 +62,7 @@ class Audit(Tabular):
         is_complete: False if it leaves out too much to be called optimal.
         error: How far the two profits may be off, if they come from a grid or a simulation.
         margin: How far the profit and the loss may be off because they were simulated; 0 where they are exact.
+        constraints: For a policy of a general MDP, the value of each constraint's left side, by name.
     """
 
     kind: str
@@ -77,6 +78,7 @@ class Audit(Tabular):
     is_complete: bool = True  # False: it leaves out too much to be called optimal
     error: float = 0.0
     margin: float = 0.0
+    constraints: dict[str, float] = field(default_factory=dict)
 
     def to_dict(self) -> dict[str, Any]:
         """The result as plain data, as ``--json`` prints it."""
@@ -94,8 +96,9 @@ class Audit(Tabular):
     def _remarks(self) -> list[str]:
         return [
             *self.problems,
+            *(f"The value of {name} is {value:.6g}." for name, value in self.constraints.items() if self.feasible),
             self.coverage,
-            *(f"At {m.where}, {m.better} earns {m.cost:.6g} more than {m.chosen}." for m in self.mistakes),
+            *(f"At {m.where}, {m.better} is better than {m.chosen} by {m.cost:.6g}." for m in self.mistakes),
             f"The optimum is {self.certificate.verdict}.",
         ]
 

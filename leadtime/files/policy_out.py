@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
+from dp.errors import InputError
 from leadtime.disk import PathLike
 from leadtime.engines.stored.inventory import InventoryModel
 from leadtime.engines.stored.policy import TablePolicy
@@ -59,6 +60,8 @@ def write_policy(solution: Solution, path: PathLike, table: bool = False) -> str
     Raises:
         InputError: The file cannot be written, or the policy is too large to list; see ``save_policy``.
     """
+    if not isinstance(solution, Solution):
+        raise InputError("solution: expected a result of solve; for a general MDP, use save_policy or to_frame")
     if table or solution.beyond_levels or solution.random_choices or not solution.commitment_levels:
         policy = listed(solution)
         write_csv(

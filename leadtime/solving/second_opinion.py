@@ -8,6 +8,7 @@ from dp.mdp import MDP
 from leadtime.engines.pipeline.engine import PipelineEngine
 from leadtime.engines.position.engine import PositionEngine
 from leadtime.engines.position.policy import PositionPolicy
+from leadtime.model.money import PROFITS, Framing, framing_of
 from leadtime.model.options import QUICK
 from leadtime.model.problem import Problem
 from leadtime.results.solution import Solution
@@ -23,7 +24,13 @@ _SECONDS_PER_PAIR = 4e-5  # for Pyomo to build and write the LP
 
 
 def second_opinion(
-    mdp: MDP, side: Side, objective: float, certificate: Certificate, solver: str, deadline: Deadline
+    mdp: MDP,
+    side: Side,
+    objective: float,
+    certificate: Certificate,
+    solver: str,
+    deadline: Deadline,
+    framing: Framing = PROFITS,
 ) -> Certificate:
     """The certificate with one more check: the solver's optimum against ``objective`` (in the user's sense)."""
     from lpmodels.pyomo_compile import solve_with
@@ -39,7 +46,7 @@ def second_opinion(
     except (SolverFailure, TooLarge) as failure:
         return _without(certificate, str(failure))
     check = Check("second_opinion", abs(theirs - objective) / max(abs(objective), 1.0), _TOLERANCE, solver)
-    return certificate.extended(check, notes=(f"Second opinion: {solver} finds {theirs:.6f}.",))
+    return certificate.extended(check, notes=(f"Second opinion: {solver} finds {framing.shown(theirs):.6f}.",))
 
 
 def is_classical(problem: Problem) -> bool:
@@ -54,7 +61,8 @@ def with_second_opinion(solution: Solution, solver: str, deadline: Deadline) -> 
     except (TooLarge, OutOfTime):
         judged = _without(solution.certificate, "the model is too large to write as an LP in time")
     else:
-        judged = second_opinion(mdp, side, solution.objective_on_grid, solution.certificate, solver, deadline)
+        objective, framing = solution.objective_on_grid, framing_of(solution.scenario)
+        judged = second_opinion(mdp, side, objective, solution.certificate, solver, deadline, framing)
     return replace(solution, evidence=judged)
 
 

@@ -230,7 +230,9 @@ def _check_for_mdp(source: MDPSource, answer: Any, spelling: Spelling, deadline:
     mdp, side = problem.mdp, problem.side
     if not isinstance(answer, str | os.PathLike):
         policy = policy_on(mdp, answer)
-        return audit_policy(prove(mdp, side, budget=deadline), policy)
+        audit = audit_policy(prove(mdp, side, budget=deadline), policy)
+        values = side.on_pairs @ occupancy(mdp, policy) + side.offset
+        return replace(audit, constraints={side.names[row]: float(values[row]) for row in side.plain_rows()})
     if is_policy_file(answer):
         saved = load_policy(answer)
         with about(answer):

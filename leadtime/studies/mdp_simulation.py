@@ -18,12 +18,13 @@ from dp.sampling import AVERAGED_STEPS, Walk
 from leadtime.solving.general.problem import MDPProblem, is_general, measure_of
 from leadtime.solving.general.solution import MDPSolution
 from leadtime.solving.general.solve import solve_mdp
+from leadtime.solving.general.thresholds import ThresholdPolicy
 from leadtime.studies.mdp_policies import policy_on
 from validation.intervals import MAX_STEPS, Estimate, estimate_mean, mean_of_lowest, quantiles_of
 from validation.tabular import Record, Rows, Tabular, record_of
 
 _STEPS_AT_ONCE = 20_000_000  # between two looks at the clock
-_FEWEST_PATHS = 20
+_FEWEST_PATHS, _FEWEST_CHANGES = 20, 100
 
 # Policies to draw one from at the start, with their probabilities. Most have one part.
 _Mixture = list[tuple[float, Floats]]
@@ -88,7 +89,7 @@ def simulate_mdp(
     """Runs all the policies in the MDP of the first that has one."""
     if policy is not None and isinstance(given, Mapping):
         raise InputError("policy: it needs one MDP to run in")
-    named = dict(given) if isinstance(given, Mapping) else {"optimal" if policy is None else "own policy": given}
+    named = dict(given) if isinstance(given, Mapping) else {_name_of(given, policy): given}
     problem = MDPProblem.of(next(filter(is_general, named.values()))).without_risk("simulate")
     mdp, side = problem.mdp, problem.side
     is_whole = isinstance(sample.steps, int | np.integer) and 1 <= sample.steps <= MAX_STEPS
@@ -106,7 +107,10 @@ def simulate_mdp(
     for name, by_path in totals.items():
         profits = mdp.sign * by_path[:, 0] + 0.0
         columns = zip(counted.items(), by_path[:, 1:].T, strict=True)
-        exact = sum(weight * float(mdp.reward @ occupancy(mdp, part)) for weight, part in mixtures[name])
+        flow = np.sum([weight * occupancy(mdp, part) for weight, part in mixtures[name]], axis=0)
+        exact = float(mdp.reward @ flow)
+        if mdp.step_time is not None and mdp.criterion == "average":
+            _warn_of_idle_paths(mdp, flow, len(by_path) * int(sample.steps or AVERAGED_STEPS))
         performance = MDPPerformance(
             policy=name,
             expected_profit=mdp.sign * exact + 0.0,
@@ -119,6 +123,25 @@ def simulate_mdp(
         )
         rows.append(performance)
     return rows
+
+
+def _warn_of_idle_paths(mdp: MDP, flow: Floats, steps: int) -> None:
+    """A step is as short as the fastest event needs. If that is very fast, the paths end before anything happens."""
+    moves = mdp.transition.tocoo()
+    leaves = moves.col != mdp.state_of_pair[moves.row]
+    changes = steps * float(flow[moves.row[leaves]] @ moves.data[leaves])
+    if 0 < changes < _FEWEST_CHANGES:
+        warnings.warn(
+            f"all the paths together change their state only about {changes:.2g} times, so the intervals mean little; "
+            "raise steps, or slow down the fastest event",
+            stacklevel=5,
+        )
+
+
+def _name_of(given: Any, policy: Any) -> str:
+    if policy is not None:
+        return "own policy"
+    return "threshold" if isinstance(given, ThresholdPolicy) else "optimal"
 
 
 def _measures_to_count(problem: MDPProblem, measures: Any) -> dict[str, tuple[Floats, float]]:
@@ -137,6 +160,8 @@ def _is_another_model(given: Any, mdp: MDP) -> bool:
 
 
 def _mixture_of(mdp: MDP, given: Any, sample: Sample) -> _Mixture:
+    if isinstance(given, ThresholdPolicy):
+        given = given.solution
     if is_general(given) and not isinstance(given, NamedPolicy):
         given = solve_mdp(given, method="dp", time_limit=sample.deadline)
     if isinstance(given, MDPSolution) and given.mixture:

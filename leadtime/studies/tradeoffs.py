@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from dp.arrays import Floats
 from dp.deadline import LEAST_SECONDS, Deadline
-from dp.errors import InputError, OutOfTime, require_choice, suggestion
+from dp.errors import InputError, OutOfTime, require_choice
 from dp.parts import name_of
 from leadtime.engines.table import refusal
 from leadtime.model.first_come import is_helped_by_delivering
@@ -205,17 +206,13 @@ def _of_an_mdp(
 ) -> Frontier:
     """The problem's rows hold throughout, except those on this very measure. A bound of theirs says which way to go."""
     mdp, side = problem.mdp, problem.side
-    plain = side.plain_rows()
     if isinstance(measure, str):
-        by_name = {side.names[row]: amounts for row, amounts in plain.items()}
-        if measure not in by_name:
-            others = suggestion(measure, by_name) if by_name else "it has none"
-            raise InputError(f"measure: give a function of (state, action), or a constraint's name; {others}")
-        subject, amounts = measure, by_name[measure]
+        subject, (amounts, constant) = measure, problem.measure_called(measure)
     else:
-        subject, amounts = name_of(measure, "your measure"), measure_of(mdp, measure, "measure")
-    own = [row for row, others in plain.items() if np.allclose(others, amounts, rtol=1e-12, atol=0)]
-    bound = bound or ("min" if own and np.isinf(side.upper[own]).all() else "max")
+        subject, amounts, constant = name_of(measure, "your measure"), measure_of(mdp, measure, "measure"), 0.0
+    own = _rows_on(amounts, side)
+    ceilings = [side.upper[row] if factor > 0 else side.lower[row] for row, factor in own.items()]
+    bound = bound or ("min" if own and np.isinf(ceilings).all() else "max")
     require_choice("bound", bound, ("min", "max"))
     side, sign = side.rows([row for row in range(len(side.names)) if row not in own]), 1.0 if bound == "min" else -1.0
     _require_no_integers(side)
@@ -234,12 +231,22 @@ def _of_an_mdp(
             raise InputError(f"measure: under every policy, {subject} or the objective has no end") from None
         certificates.append(proof.certificate)
         from_variables = 0.0 if proof.point is None else float(side.variables.gain @ proof.point)
-        return Point(sign * float(amounts @ proof.flow), float(mdp.reward @ proof.flow) + from_variables)
+        return Point(sign * (constant + float(amounts @ proof.flow)), float(mdp.reward @ proof.flow) + from_variables)
 
     curve = trace_frontier(best, float(np.abs(amounts).max()), deadline)
     found = _judged(subject, bound, _breakpoints(curve.points, sign, lambda gain: mdp.sign * gain), curve, certificates)
     kind = "Average" if mdp.criterion == "average" else "Expected"
     return replace(found, objective=f"{kind} {'cost' if mdp.minimise else 'reward'}")
+
+
+def _rows_on(amounts: Floats, side: Side) -> dict[int, float]:
+    """The rows whose left side is a multiple of these amounts, each with its factor."""
+    largest, factors = int(np.abs(amounts).argmax()), {}
+    for row, others in side.plain_rows().items():
+        factor = others[largest] / amounts[largest] if amounts[largest] else 1.0
+        if factor and np.allclose(others, factor * amounts, rtol=1e-12, atol=0):
+            factors[row] = float(factor)
+    return factors
 
 
 def _require_no_integers(side: Side) -> None:

@@ -256,7 +256,8 @@ def test_a_default_argument_is_not_taken_for_the_state():
 def test_listed_states_take_the_functions_that_they_took():
     costs = {"a": 0, "b": 5}
     for actions in (costs, "ab"):
-        mdp = dp.from_function(
-            [0], lambda k, s, given=actions: given, lambda k, s, a=None: [(1, 0, costs[a])], horizon=1, sense="min"
-        )
+        with pytest.warns(UserWarning, match="step: it was given the period as its first argument"):
+            mdp = dp.from_function(
+                [0], lambda k, s, given=actions: given, lambda k, s, a=None: [(1, 0, costs[a])], horizon=1, sense="min"
+            )
         assert leadtime.solve_mdp(mdp).decide(0) == "a"

@@ -1,13 +1,13 @@
 """A general MDP together with its constraints. Whatever takes an MDP takes anything that stands for such a problem."""
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
 
 import numpy as np
 
-from dp.arrays import Floats
-from dp.errors import InputError
+from dp.arrays import Floats, Sparse
+from dp.errors import InputError, suggestion
 from dp.mdp import MDP, check_size
 from dp.parts import name_of
 from dp.stages import numbers
@@ -34,6 +34,7 @@ class MDPProblem:
     mdp: MDP
     side: Side
     has_risk: bool = False
+    measures: Mapping[str, Sparse] = field(default_factory=dict)  # from add_measure, each as one row over the pairs
 
     @staticmethod
     def of(source: "MDPSource", constraints: Sequence[Constraint] = ()) -> "MDPProblem":
@@ -50,6 +51,20 @@ class MDPProblem:
 
     def _as_mdp_problem(self) -> "MDPProblem":
         return self
+
+    def measure_called(self, name: str) -> tuple[Floats, float]:
+        """The amounts per pair and the constant of a constraint's left side, or of a measure from ``add_measure``."""
+        rows = {self.side.names[row]: (amounts, row) for row, amounts in self.side.plain_rows().items()}
+        if name in rows:
+            amounts, row = rows[name]
+            return amounts, float(self.side.offset[row])
+        if name in self.measures:
+            return self.measures[name].toarray()[0], 0.0
+        known = [*rows, *self.measures]
+        others = suggestion(name, known) if known else "it has none"
+        raise InputError(
+            f"measure: give a function of (state, action), or a constraint's or a measure's name; {others}"
+        )
 
     def without_risk(self, job: str) -> "MDPProblem":
         """This problem, for a job that cannot follow the profit so far."""

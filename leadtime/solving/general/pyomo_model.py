@@ -33,15 +33,15 @@ class MDPModel:
 
     def __init__(self, problem: MDPProblem, flows: bool | None):
         self.mdp, side = problem.mdp, problem.side
-        if side.variables.names or side.offset.any():
-            raise InputError("scenario: it has Pyomo edits already; go on editing the model that they came from")
+        if side.variables.names:
+            raise InputError("build: it has Pyomo variables of its own; go on editing the model that they came from")
         has_flows = self.mdp.n_pairs <= FLOWS_UNASKED if flows is None else flows
         in_time = replace(self.mdp, initial=self.mdp.time_per_flow * self.mdp.initial)
         try:
             self._editable = Editable(in_time if has_flows else None)
         except TooLarge as error:
             raise TooLarge(f"flows: {error}; without flows, add_measure still works") from None
-        self._measures: list[Sparse] = []
+        self._measures: dict[Hashable, Sparse] = {}
         self.model = model = self._editable.model
         sense = pyo.minimize if self.mdp.minimise else pyo.maximize
         model.total = pyo.Objective(expr=self.add(_TOTAL, self.mdp.sign * self.mdp.reward), sense=sense)
@@ -63,23 +63,25 @@ class MDPModel:
 
     def add(self, key: Hashable, amounts: Floats) -> Any:
         variable = self._editable.add_measure(key, amounts / self.mdp.time_per_flow)
-        self._measures.append(sparse.csr_array(amounts[None, :]))
+        self._measures[key] = sparse.csr_array(amounts[None, :])
         return variable
 
     def _columns(self) -> Sparse:
         """(the model's flows and measures, the MDP's pairs)."""
         flows = self.mdp.time_per_flow * sparse.eye_array(self._editable.n_flows, self.mdp.n_pairs)
-        return sparse.vstack([flows, *self._measures], format="csr")
+        return sparse.vstack([flows, *self._measures.values()], format="csr")
 
     def _problem_of(self, edits: Edits) -> MDPProblem:
         columns, mdp = self._columns(), self.mdp
         reward = columns.T @ edits.gain
         if edits.minimise != mdp.minimise or not np.array_equal(reward, mdp.reward):
-            own_weight = mdp.sign * float(edits.gain[self._editable.n_flows])  # that of the measure "total"
+            # The measure "total" was added first, so its column comes right after the flows.
+            own_weight = mdp.sign * float(edits.gain[self._editable.n_flows])
             mdp = replace(_with_reward(mdp, reward, own_weight), minimise=edits.minimise)
         on_pairs = sparse.csr_array(edits.side.on_pairs @ columns)
         on_pairs.sort_indices()
-        return MDPProblem(mdp, replace(edits.side, on_pairs=on_pairs))
+        measures = {str(key): amounts for key, amounts in self._measures.items()}
+        return MDPProblem(mdp, replace(edits.side, on_pairs=on_pairs), measures=measures)
 
     def solve(self, method: Any, time_limit: TimeLimit) -> MDPSolution:
         """Solves the model as it now stands, and writes the values and the duals into it."""
@@ -93,7 +95,7 @@ class MDPModel:
         flows, measures = np.split(self._columns() @ flow, [self._editable.n_flows])
         if self.mdp.criterion == "total":
             kept = slice(None) if solution.traps is None else solution.traps.kept
-            amounts = (each.toarray()[0][kept] for each in self._measures)
+            amounts = (each.toarray()[0][kept] for each in self._measures.values())
             measures = np.array([total_of(proof.mdp, proof.policy, proof.flow, each) for each in amounts])
         point = np.zeros(0) if proof.point is None else proof.point
         self._editable.load(edits, flows, measures, point, proof.usable_prices, self._duals_of_the_balance(proof))
@@ -107,7 +109,11 @@ class MDPModel:
 
 
 def _with_reward(mdp: MDP, reward: Floats, own_weight: float) -> MDP:
-    """The MDP with another mean reward. So much of that is its own reward, which still depends on what happens."""
+    """The MDP with another mean reward for each pair.
+
+    The old reward varies with the outcome, which matters to risk and simulation. The new objective counts it
+    ``own_weight`` times, so each outcome keeps that multiple of its distance from the mean.
+    """
     stages = []
     for index, stage in enumerate(mdp.stages):
         here, outcomes = reward[mdp.pairs_of(index)], stage.outcomes

@@ -86,12 +86,17 @@ class MDPSolution(Tabular, NamedPolicy):
         per_step = Chain(mdp, self.proof.policy).gain_and_bias(mdp.reward)[1]
         return mdp.sign * (mdp.step_time or 1.0) * per_step + 0.0
 
-    def expected(self, measure: Callable[..., float]) -> float:
-        """What a function of ``(state, action)`` comes to under this policy, counted as a constraint would be."""
+    def expected(self, measure: str | Callable[..., float]) -> float:
+        """What a measure comes to under this policy: a function of ``(state, action)``, or one's name."""
         if self.with_risk is not None:
             raise InputError("expected: under a limit on risk, state the measure as a constraint with a loose bound")
-        mdp, amounts = self.proof.mdp, measure_of(self.proof.mdp, measure, "measure")
-        return total_of(mdp, self.proof.policy, self.proof.flow, amounts)
+        proof = self.proof
+        if isinstance(measure, str):
+            amounts, constant = self._as_mdp_problem().measure_called(measure)
+            amounts = amounts if self.traps is None else amounts[self.traps.kept]
+        else:
+            amounts, constant = measure_of(proof.mdp, measure, "measure"), 0.0
+        return constant + total_of(proof.mdp, proof.policy, proof.flow, amounts)
 
     @property
     def states(self) -> list[Hashable]:

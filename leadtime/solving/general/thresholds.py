@@ -162,7 +162,8 @@ def best_threshold(
     optimum = solve_mdp(problem, method="dp", time_limit=deadline.at_most(deadline.remaining / 3))
     relax = partial(_best_between, problem, rule, deadline)
     guesses = _guesses(rule, optimum.proof.policy) if changes is None and optimum.traps is None else []
-    best = best_levels_by_search(relax, rule.shape, rule.never, changes or 0, deadline, guesses)
+    is_hard = by is not None and len(guesses) > 1  # bounds that may draw lots prune few curves
+    best = best_levels_by_search(relax, rule.shape, rule.never, changes or 0, deadline, guesses, polishes=is_hard)
     checks = coverage_of(best, rule.never, changes or 0)
     if best.objective == -np.inf:
         if not all(check.ok for check in checks):
@@ -191,6 +192,8 @@ def _guesses(rule: ThresholdRule, optimal: Floats) -> list[Ints]:
         return [nearest]
     in_those_groups = np.zeros(rule.shape, dtype=np.int64)
     in_those_groups[rule.group[draws_lots]] = 1
+    # Move the groups that draw lots, then all groups a little, and last to "always" and "never", one of which is often
+    # feasible.
     moves: list[Any] = [0, in_those_groups, -in_those_groups, 1, -1, 2, -2, rule.never, -rule.never]
     return [np.clip(nearest + move, 0, rule.never) for move in moves]
 

@@ -18,6 +18,8 @@ from support import MDPS, PAPER
 import dp
 import leadtime
 import lpmodels
+from dp.deadline import Deadline
+from lpmodels.thresholds import LevelBound, best_levels_by_search
 
 
 class Line(NamedTuple):
@@ -373,3 +375,89 @@ def test_an_action_that_is_overruled_is_named():
     with pytest.warns(UserWarning, match="not allowed in 2 states with only one, such as Line.count=6"):
         audit = leadtime.check(mdp, lambda period, state: "admit")
     assert f"loss            {audit.loss:.6g}" in str(audit)
+
+
+def test_a_default_of_the_users_is_never_overwritten():
+    def selling(stock, a, price=4):
+        return [(1.0, min(stock + 1, 3) if a else max(stock - 1, 0), price * (stock > 0) * (1 - a) - a)]
+
+    best = (0.9 * 4 - 1) / (1 - 0.9**2)  # buy one, sell it, and again
+    for more in ({}, {"states": range(4)}):
+        mdp = dp.from_function(start=0, actions=lambda stock, s=2: range(s), step=selling, discount=0.9, **more)
+        assert leadtime.solve_mdp(mdp).objective == pytest.approx(best)
+    listed = dp.from_function(range(4), lambda s: [0, 1], lambda s, a, price=4: selling(s, a, price), discount=0.9)
+    assert leadtime.solve_mdp(listed).values[0] == pytest.approx(best)
+    assert leadtime.check(mdp, lambda period, stock, level=1: int(stock < level)).profit == pytest.approx(best)
+
+
+def test_flags_of_actions_count_by_their_truth():
+    def selling(n, action):
+        return [(1, min(n + 1, 2), 0)] if action == "wait" else [(1, max(n - 1, 0), 1)]
+
+    mdp = dp.from_function(
+        start=0, actions=lambda n: {"wait": True, "sell": n and n < 5}, step=selling, criterion="average"
+    )
+    assert leadtime.solve_mdp(mdp).objective == pytest.approx(0.5)
+
+
+def test_a_tiny_duration_is_a_warning_or_a_refusal():
+    def wearing(instant):
+        return dp.from_function(
+            start=0,
+            actions=lambda age: ["run", "renew"][: 1 + (age > 0)],
+            step=lambda age, action: [(1, min(age + 1, 4), 10 - 2 * age)] if action == "run" else [(1, 0, -7)],
+            duration=lambda age, action: 1 if action == "run" else instant,
+        )
+
+    with pytest.raises(leadtime.InputError, match="action renew: it is 1e\\+12 times shorter"):
+        wearing(1e-12)
+    with pytest.warns(UserWarning, match="met only roughly"):
+        stiff = wearing(1e-8)
+    with pytest.warns(UserWarning, match="the intervals mean little"):
+        leadtime.simulate(stiff, paths=50)
+
+
+def test_measures_and_rows_go_by_their_names_and_keep_their_constants():
+    model = leadtime.build(MODELS["rates"])
+    queue = leadtime.add_measure(model, "queue", waiting)
+    model.cap = pyo.Constraint(expr=2 * queue + 1 <= 2)
+    solution = leadtime.solve_model(model)
+    assert (solution.expected("queue"), solution.expected("cap")) == pytest.approx((0.5, 2))
+    free = [point.value for point in leadtime.frontier(MODELS["rates"], waiting).breakpoints]
+    assert [point.value for point in leadtime.frontier(model, "queue").breakpoints] == pytest.approx(free)
+    assert [(point.value - 1) / 2 for point in leadtime.frontier(model, "cap").breakpoints] == pytest.approx(free)
+    assert leadtime.solve_model(leadtime.build(solution)).objective == pytest.approx(solution.objective)
+    assert leadtime.check(solution, lambda state: "refuse").constraints == {"cap": pytest.approx(1)}
+    with pytest.raises(leadtime.InputError, match="did you mean 'queue'"):
+        solution.expected("queu")
+    with pytest.raises(leadtime.InputError, match="use save_policy"):
+        leadtime.write_policy(solution, "unused.csv")
+
+
+def test_a_saved_state_is_found_whatever_the_type_of_its_numbers(tmp_path):
+    @dataclass(frozen=True)
+    class Shelf:
+        stock: int
+
+    def filling(shelf, action):
+        return [(1, Shelf(np.minimum(shelf.stock + action, 2)), shelf.stock)]
+
+    solution = leadtime.solve_mdp(
+        dp.from_function(start=Shelf(0), actions=lambda s: [0, 1], step=filling, discount=0.9)
+    )
+    leadtime.save_policy(solution, tmp_path / "p.policy")
+    assert leadtime.load_policy(tmp_path / "p.policy").decide(Shelf(1)) == 1
+
+
+def test_polishing_reaches_the_best_levels_before_any_branching():
+    wanted = np.array([[3], [0], [5]])
+
+    def relax(lowest, highest):
+        assert (lowest == highest).all() or best_so_far == [0]
+        distance = np.abs(np.clip(wanted, lowest, highest) - wanted).sum()
+        best_so_far[0] = min(best_so_far[0], distance)
+        return LevelBound(-float(distance), np.clip(wanted, lowest, highest))
+
+    best_so_far = [np.inf]
+    found = best_levels_by_search(relax, (3, 1), 6, 0, Deadline(60), [np.full((3, 1), 2)], polishes=True)
+    assert found.levels.tolist() == wanted.tolist()
