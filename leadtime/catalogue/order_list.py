@@ -10,6 +10,7 @@ from leadtime.engines.shadow_prices import ConstraintResult
 from leadtime.model.continuous_time import ContinuousTime
 from leadtime.model.money import COST_COLUMN, COSTS, PROFITS, Framing, framing_of
 from leadtime.results.solved import Bounds
+from leadtime.scenario.lot_note import lot_notes_in
 from leadtime.scenario.schema import Scenario
 from leadtime.tables.writing import Sheet, write_csv, write_workbook
 from validation.certificate import Certificate, gap_between
@@ -97,6 +98,7 @@ class CataloguePlan(Tabular):
         notes: What else the reader must know.
         continuous_time: With rates on grids: the ``correction`` that ``profit`` includes, and its estimated ``error``.
         framing: Whether text and plots tell the profit as a cost, as they do if every price is 0.
+        warnings: Those of the notes that warn of the log. Read them before you order.
     """
 
     lines: list[OrderLine]
@@ -111,6 +113,7 @@ class CataloguePlan(Tabular):
     notes: list[str]
     continuous_time: ContinuousTime = field(default_factory=ContinuousTime)
     framing: Framing = PROFITS
+    warnings: list[str] = field(default_factory=list)
 
     @property
     def orders(self) -> dict[str, int]:
@@ -163,6 +166,7 @@ class CataloguePlan(Tabular):
             "failed": self.failed,
             "unmatched": self.unmatched,
             "notes": self.notes,
+            "warnings": self.warnings,
             "grid_correction": self.continuous_time.correction,
         }
 
@@ -174,9 +178,9 @@ class CataloguePlan(Tabular):
         for line in self.lines:
             levels = {f"{name}.levels": _levels_cell(line, name) for name in classes}
             figures = {heading: getattr(line, fields.get(heading, heading)) for heading in columns}
-            record = figures | levels | {"remarks": " ".join(line.remarks)}
+            record = figures | levels | {"remarks": " ".join([*lot_notes_in(self.notes), *line.remarks])}
             if self.framing == COSTS:
-                record[COST_COLUMN] = COSTS.shown(record["profit"])
+                record[COST_COLUMN] = COSTS.shown(figures["profit"])
             records.append(record)
         planned = self.orders
         for name, cause in (self.unmatched | self.failed).items():

@@ -149,6 +149,7 @@ def _planned(
         failed=planner.failed,
         unmatched=catalogue.unmatched,
         notes=[*in_lots, *catalogue.notes, *notes_on(planned, error, planner.late_products, framing)],
+        warnings=catalogue.warnings,
         continuous_time=ContinuousTime(float(added.sum()), error),
         framing=framing,
     )

@@ -164,6 +164,7 @@ class Catalogue:
         failed: By name, why each of the others cannot.
         notes: What was guessed or left out in reading them.
         unmatched: By name, the products that are in only one of a log and the table, and what was done with them.
+        warnings: Those of the notes that warn of the log.
     """
 
     products: list[Product]
@@ -171,6 +172,7 @@ class Catalogue:
     failed: dict[str, str] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     unmatched: dict[str, str] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
 
     def __repr__(self) -> str:
         return f"Catalogue({len(self.products):,} products, {len(self.failed):,} failed)"

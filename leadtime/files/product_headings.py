@@ -1,5 +1,6 @@
 """What the headings of a table of products mean, where they are a planner's and not a scenario's keys."""
 
+import math
 import re
 from typing import NamedTuple
 
@@ -25,6 +26,7 @@ _USUAL = {
             "inventory",
             "units in stock",
             "soh",
+            "qoh",
         ),
     ),
     "initial_promised": ("promised", "backlog", "backorders", "back orders", "backordered"),
@@ -82,6 +84,20 @@ class Meaning(NamedTuple):
 
     places: tuple[Place, ...]
     cycles_per_unit: float | None = None  # for a lead time in days, weeks or months
+
+
+def in_cycles(lead_time: float, cycles_per_unit: float) -> int:
+    """Rounds up. But a lead time of 31 days is a month, so a thirtieth of a cycle does not count."""
+    cycles = lead_time * cycles_per_unit
+    return math.ceil(cycles - (0.03 if cycles > 1 else 1e-9))
+
+
+def lead_time_with_a_unit(cell: str, cycle_days: float | None) -> int | None:
+    """The cycles in a cell such as "14 days"; None for any other, or if the length of a cycle is not known."""
+    found = re.fullmatch(r"(\d+(?:\.\d+)?) ?([^\W\d]+)", cell.strip())
+    if found is None or cycle_days is None or (per_unit := _cycles_per(found[2], cell, cycle_days)) is None:
+        return None
+    return in_cycles(float(found[1]), per_unit)
 
 
 def usual_meaning(heading: str) -> tuple[str, str] | None:

@@ -61,7 +61,7 @@ class LoggedProducts:
                 raise InputError("shared: a weight names a column, so it needs a table of products")
             self.table, self.series = ProductTable(), in_the_log
         else:
-            beside = Beside(listed(log.format.product), days_of_a_cycle(cycle))
+            beside = Beside(listed(log.format.product), days_of_a_cycle(cycle), in_the_log)
             self.table = read_products(common, products, Spelling(log.format.encoding, log.format.decimal), beside)
             self.series = self._matched(in_the_log)
         self.names = list(self.series if products is None else self.table.rows)
@@ -180,7 +180,7 @@ def fit_catalogue(
         notes.append(lot_note(log.format.lot_size))
     if catalogue.products and all(product.scenario.cycles == 1 for product in catalogue.products):
         notes.append(ONE_CYCLE)
-    return replace(catalogue, notes=notes, unmatched=logged.unmatched)
+    return replace(catalogue, notes=notes, unmatched=logged.unmatched, warnings=[*bursts, *log.warnings])
 
 
 ONE_CYCLE = f"This plans one cycle, and salvages what is left at its end. {FOR_GOODS_THAT_KEEP}."
@@ -191,7 +191,9 @@ def _doubts_on(product: Product, ages: Floats, size: Ints) -> list[str]:
     if product.kept is None or not product.kept.mean_units or not len(ages):
         return []
     item, doubts, silence = product.kept, [], float(ages.min())
-    if silence >= 2 and silence * item.demand.orders.sum() >= _ORDERS_MISSED:
+    # The forecast fades during a silence, so the pace at which it used to sell counts too.
+    former_pace = (len(np.unique(np.floor(ages))) - 1) / (np.ptp(ages) + 1)
+    if silence >= 2 and silence * max(item.demand.orders.sum(), former_pace) >= _ORDERS_MISSED:
         doubts.append(f"It has had no order for {silence:.0f} cycles. If it is discontinued, give it a max_stock of 0.")
     largest = int(size.max())
     is_unusual = len(size) >= _FEW_ORDERS and largest > _BULK * np.quantile(np.sort(size)[:-1], 0.98)
@@ -209,7 +211,7 @@ def _summary(log: OrderLog, outlooks: list[Outlook]) -> str:
     if half_lives:
         typical = float(np.median(half_lives))
         tracked = counted(len(half_lives), "product")
-        how = f"The level of {tracked} is tracked, with a median half-life of {typical:g} cycles."
+        how = f"The level of {tracked} is tracked, with a median half-life of {typical:g} cycle{'s' * (typical != 1)}."
     last_day = np.datetime64(int(log.seconds.max()), "s").astype("datetime64[D]")
     until = "" if MADE_UP_YEARS in log.notes else f", up to {last_day},"
     forecast = sum(outlook.orders_per_cycle for outlook in outlooks)

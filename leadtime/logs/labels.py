@@ -6,11 +6,17 @@ from typing import NamedTuple
 import numpy as np
 
 from dp.arrays import Bools, Floats, Ints
-from leadtime.logs.sheet import Sheet
+from leadtime.logs.order_log import LogFormat
+from leadtime.logs.sheet import Sheet, listed
 from leadtime.tables.blocks import combinations
 from leadtime.tables.rows import is_summary_word
 
-_A_FIGURE = re.compile(r".*\b(ytd|price|cost|stock|on hand|inventory|lead time|unnamed|budget|forecast|target)\b.*")
+_A_FIGURE = re.compile(r".*\b(ytd|price|cost|stock|on hand|inventory|lead time|budget|forecast|target)\b.*")
+
+
+def has_no_heading(key: str) -> bool:
+    """pandas writes "Unnamed: 3" for a column that had none."""
+    return not key or key.startswith("unnamed:")
 
 
 def heads_another_figure(key: str) -> bool:
@@ -19,16 +25,20 @@ def heads_another_figure(key: str) -> bool:
 
 
 def fill_in_labels(
-    sheet: Sheet, columns: list[int], of_products: list[int], of_times: list[int], has_a_figure: Bools
+    sheet: Sheet, layout: LogFormat, columns: list[int], of_times: list[int], has_a_figure: Bools
 ) -> None:
     """Repeats each label in the empty cells below it, if the table is laid out as a pivot table is.
 
     A pivot table prints "north" once, and then lists all its items. So no two rows have all labels alike, and no label
     is printed twice for one group. A column that is just sparse, such as a status, could pass those tests. It is left
-    as it is unless the rows need it to tell them apart, or it stands where an outer label would.
+    as it is unless the rows need it to tell them apart, or it stands where an outer label would. Its place alone is
+    too little to remove rows by, so a column that a filter excludes by gets a warning instead.
     """
     if all(sheet.columns[at].is_filled.all() for at in columns):
         return
+    table = sheet.table
+    of_products = [table.column(name) for name in listed(layout.product)]
+    excluding = {table.column(name) for name in layout.without if name != layout.customer} - {*of_products, *of_times}
     rows = _rows_of_the_body(sheet, columns, has_a_figure)
     printed = {at: sheet.columns[at].is_filled[rows] for at in columns}
     places = np.arange(len(rows))
@@ -45,19 +55,27 @@ def fill_in_labels(
         if at in of_products and not all(changes_only_there[other] for other in of_products if other < at):
             return False  # a new item with no size does not have the size of the item above
         group = combinations(*(labels[other] for other in columns if changes_only_there[other]))
+        return _are_distinct([group[printed[at]]])
+
+    filled = []
+    for at in filter(is_printed_once, candidates):
         is_needed = not _are_distinct([codes for other, codes in labels.items() if other != at] or [0 * places])
         is_outer = at < max(of_products, default=-1) or (at in of_products + of_times and printed[at].mean() < 0.5)
-        return _are_distinct([group[printed[at]]]) and (is_needed or is_outer)
-
-    filled = list(filter(is_printed_once, candidates))
+        if is_needed or (is_outer and at not in excluding):
+            filled.append(at)
+        elif is_outer:
+            table.doubts.append(
+                f"--filter kept the rows whose {table.header[at].strip()!r} is empty. If such a cell stands for the "
+                "label above it, fill the column in."
+            )
     for at in filled:
         source = np.arange(len(sheet))
         source[rows] = sources[at]
         sheet.columns[at] = sheet.columns[at].take(source)
     if filled:
         sheet.is_repeat[rows] = False
-        names = " and ".join(repr(sheet.table.header[at].strip()) for at in filled)
-        sheet.table.note(f"the labels in {names} are printed once, so each was taken for the empty cells below it too")
+        names = " and ".join(repr(table.header[at].strip()) for at in filled)
+        table.note(f"the labels in {names} are printed once, so each was taken for the empty cells below it too")
 
 
 def _rows_of_the_body(sheet: Sheet, columns: list[int], has_a_figure: Bools) -> Ints:
@@ -118,7 +136,12 @@ def difference_within(sheet: Sheet, rows: Ints, totals: Ints, added_over: list[i
         column = candidates[at]
         differs = column.codes != column.codes[first_of_its_total]
         is_a_kind = 2 * len(column.texts) <= len(rows)  # and not an amount or a number that each row has for itself
-        if is_numeric[at] and (not table.keys[at] or heads_another_figure(table.keys[at])):
+        is_a_flag = set(column.texts) <= {"0", "1", ""}
+        if (
+            is_numeric[at]
+            and not is_a_flag
+            and (has_no_heading(table.keys[at]) or heads_another_figure(table.keys[at]))
+        ):
             continue  # a price or the like; and numbers under no heading only count the rows
         if is_a_kind and differs.any():
             one, other = int(first_of_its_total[differs.argmax()]), int(differs.argmax())

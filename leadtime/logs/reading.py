@@ -24,6 +24,7 @@ from leadtime.tables.periods import DAILY, DAY, Period
 from leadtime.tables.table import Table, key_of
 
 _MANY_SKIPPED = 0.02
+_DAYS_OFF = 7  # by which a year of whole weeks differs from 365 days
 _BY_PATTERN = "--time-format reads any other dates by a pattern, such as '%d.%m.%Y %H:%M'"
 _KINDS_OF_ROW = ("auto", "orders", "totals")
 
@@ -119,7 +120,9 @@ def _period_of_totals(rows: LogRows) -> Period | None:
         rows.warnings.append(f"The dates are those of periods, yet {advice}.")
     elif np.ptp(np.nan_to_num(demand.amount)) and period_totals.is_a_full_table(demand, periods):
         rows.table.note(advice)
-        rows.warnings += filter(None, [_rows_of_several_kinds(rows, demand, periods)])
+    else:
+        return None
+    rows.warnings += filter(None, [_rows_of_several_kinds(rows, demand, periods)])
     return None
 
 
@@ -132,6 +135,8 @@ def _as_log(rows: LogRows, period_of_totals: Period | None) -> OrderLog:
     assumption = ""
     if periods is not None and period_of_totals is not None:
         _require_rows_of_one_kind(rows, demand, periods)
+        if layout.time and (MADE_UP_YEARS in notes or rows.has_a_column_of_years):
+            _require_calendar_years(demand, periods)
         _warn_of_totals(rows, demand, periods)
         orders, assumption = period_totals.assumed_orders(demand, periods, layout)
         notes.append(assumption)
@@ -209,6 +214,32 @@ def _require_one_round(rows: LogRows, demand: Demand, periods: Periods) -> None:
         raise InputError("--time: the periods come round again, but have no year; give it in a further --time column")
 
 
+def _require_calendar_years(demand: Demand, periods: Periods) -> None:
+    """Refuses a year that starts in July, say. Its January would be put before its December, and so be the oldest.
+
+    That shows in a product whose rows are in order, but for steps from a year's last period back to its first.
+    """
+    number = periods.number_at(demand.seconds)
+    firsts = np.sort(np.unique(combinations(demand.kind, number), return_index=True)[1])
+    firsts = firsts[np.argsort(demand.kind[firsts], kind="stable")]
+    is_within_a_kind = np.diff(demand.kind[firsts]) == 0
+    kind, days = (
+        demand.kind[firsts][1:][is_within_a_kind],
+        np.diff(periods.edges[number[firsts]])[is_within_a_kind] / DAY,
+    )
+    if not days.size:
+        return
+    days *= np.sign(np.median(days))  # the newest may come first
+    days_in_a_period = np.diff(periods.edges).mean() / DAY
+    is_back_a_year = (days < 0) & (np.abs(days_in_a_period - days - 365) < _DAYS_OFF)
+    is_otherwise_in_order = ~np.isin(kind, kind[(days < 0) & ~is_back_a_year])
+    if (is_back_a_year & is_otherwise_in_order).any():
+        raise InputError(
+            "--time: a product's periods run on into a new year, as those of a fiscal year do, but their dates do not; "
+            "give each period its calendar year"
+        )
+
+
 def _rows_of_several_kinds(rows: LogRows, demand: Demand, periods: Periods) -> str:
     totals, table = combinations(demand.kind, periods.number_at(demand.seconds)), rows.table
     if totals.max() + 1 == len(totals):
@@ -251,7 +282,10 @@ def _warn(rows: LogRows, times: Floats, products: list[str], product: Ints, are_
             f"{rows.lost:,} rows could not be used{_first_unread(rows)}. {'; '.join([too_low, *_date_advice(rows)])}."
         )
     if (totals := sheet.says_total & sheet.usable).any() and not rows.layout.keep_summaries:
-        warnings.append(f"{totals.sum():,} rows look like summaries, the first on {sheet.place(totals)}, yet count.")
+        name = "" if rows.product is None else f" ({rows.product[totals.argmax()]!r})"
+        warnings.append(
+            f"{totals.sum():,} rows look like summaries, the first on {sheet.place(totals)}{name}, yet count."
+        )
     warnings += _header_warnings(rows)
     warnings += gap_warnings(times) + name_warnings(products)
     warnings += row_warnings(sheet, rows.layout, bool((times % DAY).any()), product, are_totals)

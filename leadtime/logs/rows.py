@@ -18,17 +18,33 @@ from leadtime.logs.order_lines import (
     without_reused_numbers,
 )
 from leadtime.logs.order_log import ALL_ORDERS, LogFormat
-from leadtime.logs.sheet import Sheet, amounts_in, apply_filters, listed, named_columns, open_log, outline_of
-from leadtime.logs.times import dates_or_numbers_in, joined_times, meant_by, require_calendar_years, time_columns
+from leadtime.logs.period_totals import spacing_of
+from leadtime.logs.sheet import (
+    Sheet,
+    amounts_in,
+    apply_filters,
+    has_row_numbers,
+    listed,
+    named_columns,
+    open_log,
+    outline_of,
+)
+from leadtime.logs.times import (
+    YEAR_HEADINGS,
+    dates_or_numbers_in,
+    joined_times,
+    meant_by,
+    require_no_unused_year,
+    time_columns,
+)
 from leadtime.logs.wide import NOT_IN_COLUMNS, unfold_periods, unfold_products
 from leadtime.tables.blocks import TextColumn, combinations
 from leadtime.tables.dates import Dates
-from leadtime.tables.names import BETWEEN_PARTS, product_names
-from leadtime.tables.periods import Period
-from leadtime.tables.rows import is_only_a_total
+from leadtime.tables.names import product_names, totals_among
+from leadtime.tables.periods import DAILY, DAY, Period
 from leadtime.tables.table import key_of
 
-_FOOTER_ROWS = 3
+_FOOTER_ROWS, _TIMES_TO_COMPARE = 3, 10
 
 
 class LogRows:
@@ -45,10 +61,11 @@ class LogRows:
     product: TextColumn | None = None
 
     def __init__(self, source: PathLike | Any, layout: LogFormat, cycle: Period | None):
-        self.layout, self.warnings = layout, list[str]()
+        self.layout = layout
         self.lost = 0  # rows that were skipped, though they may be real orders
         self.unreadable = 0  # those that surely matter: not of another class, and not said to have no date
         self.table = table = open_log(source, layout)
+        self.warnings = table.doubts
         self._timing = timing = time_columns(table, listed(layout.time))
         self._meant = meant_by(layout, [table.header[at] for at in timing], cycle)
         for name in named_columns(layout):
@@ -75,15 +92,20 @@ class LogRows:
     def seconds(self) -> Floats:
         return self.dates.seconds
 
+    @property
+    def has_a_column_of_years(self) -> bool:
+        return len(self._timing) > 1 and any(self.table.keys[at] in YEAR_HEADINGS for at in self._timing)
+
     def _column(self, name: str) -> TextColumn:
         return self.sheet.columns[self.table.column(name)]
 
     def _read_columns_of_products(self) -> None:
-        table, columns = self.table, self.table.unused_columns()
+        table = self.table
+        columns = [at for at in range(int(has_row_numbers(table)), len(table.keys)) if at not in table.used]
         self.sheet = sheet = Sheet(table, [*table.used, *columns])
         sheet.find_repeats()
         has_a_figure = np.any([sheet.columns[at].is_filled for at in columns] or [np.zeros(len(sheet), bool)], axis=0)
-        fill_in_labels(sheet, self._labels, self._of_products, self._timing, has_a_figure)
+        fill_in_labels(sheet, self.layout, self._labels, self._timing, has_a_figure)
         self._read_times([sheet.columns[at] for at in self._timing])
         times = self.time.take(np.flatnonzero(~np.isnan(self.seconds)))
         if len(times.texts) < len(times) and self._labels == sorted(self._timing) and not self.layout.drop_repeats:
@@ -106,14 +128,14 @@ class LogRows:
         sheet.find_repeats()
         has_clock_times = any(re.search(r":(?!00)\d\d|[1-9]0?:\d\d", sheet.columns[at][0]) for at in self._timing)
         if self.quantity is not None and not has_clock_times:
-            fill_in_labels(sheet, self._labels, self._of_products, self._timing, self.quantity.is_filled)
+            fill_in_labels(sheet, layout, self._labels, self._timing, self.quantity.is_filled)
         self._read_times([sheet.columns[at] for at in self._timing])
 
     def _read_times(self, times: list[TextColumn]) -> None:
         position = self._timing[0]
         self.time = joined_times(times, [self.table.header[at] for at in self._timing], self.layout)
         self.dates = dates_or_numbers_in(self.table, self.time, self.layout, self._meant, position)
-        require_calendar_years(self.table, self.dates, self._timing, self.time)
+        require_no_unused_year(self.table, self.dates, position)
         undated = np.flatnonzero(np.isnan(self.seconds))
         is_heading = times[0].take(undated).where(lambda text: key_of(text) == self.table.keys[position])
         if is_heading.any():
@@ -154,14 +176,13 @@ class LogRows:
         if self.quantity is not None and not self.layout.keep_summaries:
             self._skip_summaries(self.quantity)
         if self.product is not None and not self.layout.keep_summaries:
-            is_a_total = self.product.where(lambda name: any(map(is_only_a_total, name.split(BETWEEN_PARTS))))
+            is_a_total = self.product.where(totals_among(self.product.texts).__contains__)
             self._is_summary |= is_a_total
             if sheet.skip(
                 "the product is a total (see --keep-summaries)", self.product, is_a_total & ~np.isnan(self.seconds)
             ):
-                self.warnings.append(
-                    f"{self.product[is_a_total.argmax()]!r} is a total and no product, so it was left out."
-                )
+                name = self.product[is_a_total.argmax()]
+                self.warnings.append(f"{name!r} was taken for a total, and left out; --keep-summaries counts it.")
         if not self._timing and not self.layout.keep_summaries:
             self._skip_heads_of_groups()
         apply_filters(sheet, self.layout, self.warnings)
@@ -227,6 +248,8 @@ class LogRows:
                 f"{left_out:,} rows only sum up others, the first on {sheet.place(is_summary)}, and were left out; "
                 "--keep-summaries counts them."
             )
+        if self.product is not None:  # a row that is called a total is left out next
+            may_be_one &= ~self.product.where(totals_among(self.product.texts).__contains__)
         if (may_be_one := may_be_one & sheet.usable).any():
             self.warnings.append(
                 f"{may_be_one.sum():,} rows may only sum up others, the first on {sheet.place(may_be_one)}, yet count."
@@ -317,13 +340,22 @@ class LogRows:
         return names, np.array([position.get(text, 0) for text in column.texts])[column.codes]
 
     def _is_unlike(self, row: int, above: Bools) -> bool:
-        sheet, times = self.sheet, np.unique(self.seconds[above])
+        """Whether a last row with a new name differs from the rows above in a way that a first order would not."""
+        sheet = self.sheet
+        times, rows_at_each = np.unique(self.seconds[above], return_counts=True)
+        wait, longest_wait = self.seconds[row] - times[-1], np.diff(times).max(initial=0)
         lacks_a_cell = bool(np.bitwise_and.reduce(sheet.outlines[above]) & ~sheet.outlines[row])
-        comes_late = self.seconds[row] - times[-1] > np.diff(times).max(initial=0)
-        return bool(
+        reads_like_a_footer = (
             self.customer[row] < 0
             or self.amounts[row] == 0 < self.amounts[above].min()
             or (self.product is not None and self.product[row].endswith(":"))
             or (sheet.says_total[row] and not sheet.says_total[above].any())
-            or (self.quantity is None and lacks_a_cell and comes_late)  # the newest real order may lack one too
+            or (self.quantity is None and lacks_a_cell and wait > longest_wait)  # the newest real order may lack one
         )
+        if reads_like_a_footer or self.product is None:
+            return bool(reads_like_a_footer)
+        # Every other product would count as unsold up to this row's date.
+        is_of_periods = len(times) >= _FOOTER_ROWS and spacing_of(times).period != DAILY
+        is_alone_in_its_period = is_of_periods and bool(self._timing) and rows_at_each.min() > 1
+        comes_far_too_late = len(times) >= _TIMES_TO_COMPARE and wait > max(2 * longest_wait, DAY)
+        return bool(is_alone_in_its_period or comes_far_too_late)

@@ -38,10 +38,7 @@ class Sheet:
         self.overflowing: dict[int, list[str]] = {}  # by line
         kept: dict[int, list[Any]] = {at: [] for at in positions}
         lines, outlines, says_total, fingerprints = [], [], [], []
-        # pandas writes its row numbers under no heading, and they would hide that a row repeats another.
-        numbering = int(
-            table.keys[0] in ("", "unnamed: 0") and len(table.keys) > 1 and 0 not in kept and _counts(table)
-        )
+        numbering = int(0 not in kept and has_row_numbers(table))  # they would hide that a row repeats another
         for block in blocks_of(table):
             filled = list(map(is_filled, block.columns))
             is_row = np.any(filled, axis=0) | np.isin(block.lines, list(block.overflowing))
@@ -105,8 +102,10 @@ class Sheet:
         return bad.size
 
 
-def _counts(table: Table) -> bool:
-    """Whether the first column starts with whole numbers."""
+def has_row_numbers(table: Table) -> bool:
+    """Whether the first column has no heading and starts with whole numbers, as pandas writes its index."""
+    if table.keys[0] not in ("", "unnamed: 0") or len(table.keys) == 1:
+        return False
     top = itertools.dropwhile(lambda row: row[0] <= table.header_line, table.every_row())
     return all(cells[0].isdigit() for _, cells in itertools.islice(top, 20))
 

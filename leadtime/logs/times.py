@@ -12,7 +12,7 @@ from leadtime.tables.blocks import TextColumn
 from leadtime.tables.cells import MOMENT
 from leadtime.tables.dates import Dates, read_dates
 from leadtime.tables.numbered import periods_without_a_year
-from leadtime.tables.periods import DAILY, DAY, FIRST_YEAR, LAST_YEAR, MONTHLY, YEARLY, Meant, Period, period_called
+from leadtime.tables.periods import DAILY, DAY, FIRST_YEAR, LAST_YEAR, YEARLY, Meant, Period, period_called
 from leadtime.tables.table import Table, key_of
 
 _AT_MOST = "--time: name one column; or a date and a time of day; or a year and its parts"
@@ -43,6 +43,10 @@ def joined_times(columns: list[TextColumn], headings: list[str], layout: LogForm
         return columns[0]
     if layout.time_format is not None:  # the pattern is for the cells as they stand
         return functools.reduce(TextColumn.joined_with, columns)
+    columns = [
+        column.changed(_in_four_digits) if key_of(heading) in YEAR_HEADINGS else column
+        for heading, column in zip(headings, columns, strict=True)
+    ]
     years = [column for column in columns if _holds_years(column)]
     if len(years) == 1:
         parts = [(period_called(heading) == DAILY, column) for heading, column in zip(headings, columns, strict=True)]
@@ -56,6 +60,12 @@ def joined_times(columns: list[TextColumn], headings: list[str], layout: LogForm
     days = day.changed(lambda text: re.sub(r"[ T]00:00(:00(\.0+)?)?$", "", text))
     has_seconds = any(text.isdigit() and len(text) > 4 for text in clock.texts)
     return days.joined_with(clock.changed(lambda text: _clock_text(text, has_seconds)))
+
+
+def _in_four_digits(year: str) -> str:
+    if not re.fullmatch(r"\d\d?", year):
+        return year
+    return str(FIRST_YEAR + (int(year) - FIRST_YEAR) % 100)
 
 
 def _holds_years(column: TextColumn) -> bool:
@@ -84,7 +94,8 @@ def dates_in(table: Table, times: TextColumn, layout: LogFormat, meant: Meant, c
 
     try:
         dates = read(times, layout.time_format)
-        if layout.time_format is not None and table.typed is not None and table.typed.has_dates:
+        # Arrow keeps a heading as text, whatever its type was.
+        if layout.time_format is not None and table.typed is not None and (table.typed.has_dates or column is None):
             typed = np.flatnonzero(times.where(MOMENT.fullmatch))  # the pattern is only for what was written as text
             if typed.size == times.is_filled.sum():
                 return read(times, None)
@@ -95,20 +106,12 @@ def dates_in(table: Table, times: TextColumn, layout: LogFormat, meant: Meant, c
         raise table.error(str(error), column=column) from None
 
 
-def require_calendar_years(table: Table, dates: Dates, timing: list[int], times: TextColumn) -> None:
-    """Refuses what would put periods in the wrong year: an unused column of years, or a year that starts in July."""
-    years = [at for at, key in enumerate(table.keys) if key in YEAR_HEADINGS]
-    unused = [at for at in years if at not in table.used]
+def require_no_unused_year(table: Table, dates: Dates, column: int) -> None:
+    """Periods must not get made-up years beside a column that has the real ones."""
+    unused = [at for at, key in enumerate(table.keys) if key in YEAR_HEADINGS and at not in table.used]
     if MADE_UP_YEARS in dates.notes and unused and dates.period != YEARLY:
-        year, period = (table.header[at].strip() for at in (unused[0], timing[0]))
+        year, period = (table.header[at].strip() for at in (unused[0], column))
         raise table.error(f'the periods have their year in another column; use --time "{year}" --time "{period}"')
-    is_fiscal = any(table.keys[at] in ("fy", "fiscal year") for at in years if at in timing)
-    if is_fiscal and dates.period == MONTHLY and re.search(r"[^\W\d]{3}", times[0]):
-        months = MONTHLY.units_at(dates.seconds[~np.isnan(dates.seconds)])
-        if (np.diff(months) == -11).any() and months[0] % 12:
-            raise table.error(
-                "the fiscal years run from one December into a January; give each month its calendar year"
-            )
 
 
 def dates_or_numbers_in(table: Table, times: TextColumn, layout: LogFormat, meant: Meant, column: int) -> Dates:

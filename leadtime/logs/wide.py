@@ -7,21 +7,21 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from dp.arrays import Floats, Ints
+from dp.arrays import Bools, Floats, Ints
 from dp.errors import InputError
 from leadtime.disk import FileTooLarge
-from leadtime.logs.labels import fill_in_labels, heads_another_figure
+from leadtime.logs.labels import fill_in_labels, has_no_heading, heads_another_figure
 from leadtime.logs.log_warnings import is_about_quantities
 from leadtime.logs.order_log import LogFormat
 from leadtime.logs.period_totals import spacing_of
-from leadtime.logs.sheet import Sheet, amounts_in, listed
+from leadtime.logs.sheet import Sheet, amounts_in
 from leadtime.logs.times import MADE_UP_YEARS, YEAR_HEADINGS, dates_in
 from leadtime.tables.blocks import TextColumn
 from leadtime.tables.dates import Dates
 from leadtime.tables.delimited import MAX_ROWS
 from leadtime.tables.numbered import periods_without_a_year
 from leadtime.tables.periods import ENGLISH_MONTHS, MONTHLY, Meant, is_a_month, period_called, plain
-from leadtime.tables.rows import is_summary_word, looks_like_a_period
+from leadtime.tables.rows import is_summary_word, looks_like_a_period, words_in
 from leadtime.tables.table import Table
 
 NOT_IN_COLUMNS = "Name the column of products with --product; or if each product has a column, --ignore the others"
@@ -29,6 +29,7 @@ _A_LABEL = re.compile(
     r"(sku|item|product|article|material|part|ean|store|shop|branch|customer|location|warehouse|region|order|invoice|"
     r"year|quarter|month|week|day|period)? ?(id|no\.?|nr\.?|number|code|#)?"
 )
+_NAMED = 6  # columns in a message
 _NOTHING = ("", "-", "–")
 _NUMBER = re.compile(r"[-(]?\d[\d.,' ]*([eE][+-]?\d+)?[-)]?")
 
@@ -45,18 +46,14 @@ def unfold_periods(table: Table, layout: LogFormat, meant: Meant) -> tuple[Unfol
     """For a column for each period. It also returns each new row's date."""
     columns, dates, year = _period_columns(table, layout, meant)
     labels, doubtful = sorted(table.used), _doubtful_columns(table, columns)
+    further = [at for at in _further_columns(table, columns) if at not in doubtful]
     table.used.update(columns)
-    sheet = Sheet(table, [*table.used, *doubtful])
+    sheet = Sheet(table, [*table.used, *doubtful, *further])
     _require_no_lost_period(sheet, columns, doubtful)
+    _warn_of_further_figures(sheet, columns, further)
     sheet.find_repeats()
     has_a_figure = np.any([sheet.columns[at].is_filled for at in columns], axis=0)
-    fill_in_labels(
-        sheet,
-        labels,
-        [table.column(name) for name in listed(layout.product)],
-        [] if year is None else [year],
-        has_a_figure,
-    )
+    fill_in_labels(sheet, layout, labels, [] if year is None else [year], has_a_figure)
     row, period, cells = _cells(sheet, columns)
     is_heading = cells.where(lambda text: looks_like_a_period(text) and not re.fullmatch(r"[\d., ]+", text))
     if is_heading.sum() > 1:
@@ -68,7 +65,7 @@ def unfold_periods(table: Table, layout: LogFormat, meant: Meant) -> tuple[Unfol
     else:
         time = sheet.columns[year].take(row).joined_with(time)
         dates = dates_in(table, time, layout, Meant(dates.period), year)
-    kept = _observed(table, cells, dates.seconds)
+    kept = _observed(table, cells, dates.seconds, sheet.says_total[row])
     sheet.take(row[kept])
     unfolded = Unfolded(sheet, time.take(kept), _as_quantities(cells.take(kept)))
     return unfolded, dates._replace(seconds=dates.seconds[kept])
@@ -77,6 +74,12 @@ def unfold_periods(table: Table, layout: LogFormat, meant: Meant) -> tuple[Unfol
 def unfold_products(sheet: Sheet, columns: list[int], seconds: Floats) -> tuple[Unfolded, Ints]:
     """For a column for each product, and rows at these times. It also returns the old row of each new one."""
     table = sheet.table
+    for at in [at for at in columns if has_no_heading(table.keys[at])]:
+        if _holds_numbers(sheet.columns[at]):
+            raise table.error(
+                f"column {at + 1} holds figures, but names no product; give it a heading", table.header_line
+            )
+    columns = [at for at in columns if not has_no_heading(table.keys[at])]
     for at in columns:
         heading, cells = table.header[at].strip(), sheet.columns[at].take(np.flatnonzero(~np.isnan(seconds)))
         if (
@@ -89,11 +92,12 @@ def unfold_products(sheet: Sheet, columns: list[int], seconds: Floats) -> tuple[
     if not columns:
         raise table.error("--product: name the column of products")
     row, product, cells = _cells(sheet, columns)
-    kept = _observed(table, cells, seconds[row])
+    names = _headings(table, columns).take(product)
+    says_total = sheet.says_total[row] | names.where(is_summary_word)
+    kept = _observed(table, cells, seconds[row], says_total)
     sheet.take(row[kept])
-    names = _headings(table, columns).take(product[kept])
-    sheet.says_total |= names.where(is_summary_word)
-    return Unfolded(sheet, names, _as_quantities(cells.take(kept))), row[kept]
+    sheet.says_total = says_total[kept]
+    return Unfolded(sheet, names.take(kept), _as_quantities(cells.take(kept))), row[kept]
 
 
 def _headings(table: Table, columns: list[int]) -> TextColumn:
@@ -109,10 +113,15 @@ def _cells(sheet: Sheet, columns: list[int]) -> tuple[Ints, Ints, TextColumn]:
     return row, column, by_column.take(column * len(sheet) + row)
 
 
-def _observed(table: Table, cells: TextColumn, seconds: Floats) -> Ints:
-    """An empty cell is 0. But where all cells are empty at the start or the end, no period was observed."""
+def _observed(table: Table, cells: TextColumn, seconds: Floats, says_total: Bools) -> Ints:
+    """An empty cell is 0. But where no cell has a figure at the start or the end, no period was observed.
+
+    A footer's words are no figure. Nor is a total of 0, which is what a spreadsheet makes of empty cells.
+    """
     is_filled = cells.is_filled
-    with_a_figure = seconds[is_filled & ~np.isnan(seconds)]
+    is_a_remark = cells.where(lambda text: bool(words_in([text])))
+    is_an_empty_total = says_total & ~cells.where(lambda text: re.search("[1-9]", text))
+    with_a_figure = seconds[is_filled & ~is_a_remark & ~is_an_empty_total & ~np.isnan(seconds)]
     if not with_a_figure.size:
         raise table.error("no period has a figure")
     is_outside = (seconds < with_a_figure.min()) | (seconds > with_a_figure.max())
@@ -145,6 +154,11 @@ def _period_columns(table: Table, layout: LogFormat, meant: Meant) -> tuple[list
             raise table.error("the periods run into the next year; give each heading its year", column=year)
     is_period = ~np.isnan(dates.seconds)
     if is_period.sum() < 2:
+        if layout.time_format is None and periods_without_a_year(headings, meant, may_skip=True):
+            raise table.error(
+                "the periods have no year, so they must follow each other; put them in order, with none left out",
+                table.header_line,
+            )
         raise table.error(
             "--time: name the column of each order's time. Without it, the table needs a column for each period, "
             "headed as in 2026-01-05, 2026-W02, 2026-01, Jan or W1. --period says what a bare number stands for, and "
@@ -188,7 +202,7 @@ def _doubtful_columns(table: Table, periods: list[int]) -> list[int]:
     doubtful = [at for at in range(periods[0], periods[-1]) if not is_explained(at)]
     for outwards in (range(periods[0] - 1, -1, -1), range(periods[-1] + 1, len(table.keys))):
         for at in outwards:
-            if is_explained(at) or not table.keys[at]:
+            if is_explained(at) or has_no_heading(table.keys[at]):
                 continue
             if not _is_like_a_period(table.keys[at]):
                 break
@@ -196,10 +210,23 @@ def _doubtful_columns(table: Table, periods: list[int]) -> list[int]:
     return sorted(doubtful)
 
 
+def _further_columns(table: Table, periods: list[int]) -> list[int]:
+    """The unused columns after the periods, where a newer one would stand, unless headed as another figure."""
+
+    def is_another_figure(key: str) -> bool:
+        return heads_another_figure(key) and not (is_summary_word(key) and _is_like_a_period(key))  # "Total Sep"
+
+    after = range(periods[-1] + 1, len(table.keys))
+    return [at for at in after if at not in table.used and not is_another_figure(table.keys[at])]
+
+
 def _is_like_a_period(key: str) -> bool:
-    """Whether it has only numbers, a numbered week or the like, or a month's name, even if that is misspelt."""
+    """Whether it has only numbers, a numbered week or the like, or a month's name, even if that is misspelt.
+
+    A spreadsheet's error, such as "#REF!", may have been any of these.
+    """
     words, has_digits = [plain(word) for word in re.findall(r"[^\W\d_]+", key)], any(map(str.isdigit, key))
-    if has_digits and (not words or period_called(key)):
+    if re.match("#[a-z]", key) or (has_digits and (words in ([], ["p"]) or period_called(key))):
         return True
     months = [*ENGLISH_MONTHS, *(month[:3] for month in ENGLISH_MONTHS)]
     return any(
@@ -209,13 +236,14 @@ def _is_like_a_period(key: str) -> bool:
 
 
 def _require_no_lost_period(sheet: Sheet, periods: list[int], doubtful: list[int]) -> None:
-    """Such a column may be left out only if it holds no numbers, or if it sums up the periods next to it."""
     table = sheet.table
     for at in doubtful:
-        cells = sheet.columns.pop(at)
-        if not _holds_numbers(cells) or _is_a_subtotal(sheet, cells, at, periods):
+        if not _may_hold_demand(sheet, at, periods):
             continue
         heading = table.header[at].strip()
+        if heading.startswith("#"):
+            cause = "this heading's formula gave no date; open the workbook in a spreadsheet program, and mend it"
+            raise table.error(cause, table.header_line, at)
         if not heading:
             raise table.error(f"column {at + 1} stands among the periods, but has no heading", table.header_line)
         slip = "; has a spreadsheet dropped its last 0?" if re.fullmatch(r"\d+\.\d", heading) else "."
@@ -225,6 +253,29 @@ def _require_no_lost_period(sheet: Sheet, periods: list[int], doubtful: list[int
             table.header_line,
             at,
         )
+
+
+def _warn_of_further_figures(sheet: Sheet, periods: list[int], further: list[int]) -> None:
+    table = sheet.table
+
+    def is_a_suspect(column: int) -> bool:
+        try:
+            return _may_hold_demand(sheet, column, periods)
+        except InputError:  # an unused column need not settle what 1,234 means
+            return True
+
+    if suspects := list(filter(is_a_suspect, further)):
+        names = [repr(table.header[at].strip()) if table.keys[at] else f"column {at + 1}" for at in suspects]
+        table.doubts.append(
+            f"The figures under {', '.join(names[:_NAMED])} stand after the last period, and were not counted. If they "
+            f"are demand, spell their headings like {table.header[periods[-1]].strip()!r}; if not, use --ignore."
+        )
+
+
+def _may_hold_demand(sheet: Sheet, column: int, periods: list[int]) -> bool:
+    """Takes the column out of the sheet. One without numbers holds none, nor one that sums up the periods beside it."""
+    cells = sheet.columns.pop(column)
+    return _holds_numbers(cells) and not _is_a_subtotal(sheet, cells, column, periods)
 
 
 def _is_a_subtotal(sheet: Sheet, cells: TextColumn, column: int, periods: list[int]) -> bool:

@@ -10,6 +10,7 @@ from leadtime.catalogue.order_list import CataloguePlan, OrderLine
 from leadtime.model.money import COSTS, Framing
 from leadtime.results import wording
 from leadtime.results.page import Page
+from leadtime.scenario.lot_note import lot_notes_in
 
 _LINES_ON_SCREEN = 15
 _COMMON_REMARKS, _FEW_NAMES = 3, 3
@@ -19,7 +20,9 @@ _LONGEST_LEVELS = 16  # longer lists are given as runs
 def describe_plan(plan: CataloguePlan) -> Page:
     ordered = sum(line.order > 0 for line in plan.lines)
     within = "" if plan.budget is None else f" of {plan.budget.limit:,.2f}"
-    page = Page().facts(
+    in_lots = lot_notes_in(plan.notes)
+    page = Page().say(*in_lots)
+    page.facts(
         {
             **profit_facts(plan),
             "Products": f"{len(plan.lines):,}, with an order for {ordered:,}",
@@ -35,7 +38,9 @@ def describe_plan(plan: CataloguePlan) -> Page:
     order_rows(page, shown, plan.framing)
     page.say(budget_text(plan))
     wording.constraint_rows(page, plan.shared, plan.framing)
-    page.say(*remarks_on(plan), *(f"Note: {note.rstrip('.')}." for note in plan.notes))
+    notes = [note for note in plan.notes if note not in (*in_lots, *plan.warnings)]
+    page.say(*remarks_on(plan), *(f"Note: {note.rstrip('.')}." for note in notes))
+    page.say(*(f"Warning: {warning}" for warning in plan.warnings))
     wording.verdict(page, plan.certificate)
     return page
 
@@ -66,8 +71,8 @@ def order_rows(page: Page, lines: Sequence[OrderLine], framing: Framing) -> Page
                 f"{line.order:,}",
                 f"{line.order_up_to:,}",
                 f"{line.spend:,.2f}",
-                f"{framing.shown(line.profit):,.2f}",
-                "" if line.fill_rate is None else f"{line.fill_rate:.1%}",
+                f"{framing.shown(line.profit):z,.2f}",
+                "" if line.fill_rate is None else f"{line.fill_rate:z.1%}",
                 *(_levels_text(line.levels.get(name, [])) for name in classes),
             ]
             for line in lines
@@ -98,8 +103,8 @@ def _rule_rows(page: Page, lines: Sequence[OrderLine], framing: Framing) -> Page
                 f"{line.forecast_units:,.{1 if line.forecast_units >= 1 else 2}f}",
                 *("" if (units := cell(line)) is None else f"{units:,}" for cell in columns.values()),
                 f"{line.spend:,.2f}",
-                f"{framing.shown(line.profit_per_cycle):,.2f}",
-                *("" if (share := cell(line)) is None else f"{share:.1%}" for cell in rates.values()),
+                f"{framing.shown(line.profit_per_cycle):z,.2f}",
+                *("" if (share := cell(line)) is None else f"{share:z.1%}" for cell in rates.values()),
             ]
             for line in lines
         ),

@@ -35,6 +35,8 @@ def describe_risk(result: "Risk", with_verdict: bool = True) -> Page:
     page.table([f"{framing.noun}'s quantiles", *_quantiles(result)], quantiles)
     if result.differences:
         page.say("Against the policy with the best mean:", *(f"- {sentence}" for sentence in result.differences))
+    if framing == COSTS and result.level is not None and result.level > 0:
+        page.say(f"A level is a profit. For a cost of more than {result.level:,.12g}, give -{result.level:.12g}.")
     page.say(*result.notes)
     solution = result.solution
     if solution is None or not with_verdict:

@@ -120,7 +120,7 @@ def named_with_causes(title: str, causes: Mapping[str, str]) -> list[str]:
     sentences = []
     for cause, names in list(names_by_cause.items())[:LISTED]:
         more = f" and {len(names) - LISTED:,} more" if len(names) > LISTED else ""
-        sentences.append(f"{title}: {', '.join(names[:LISTED])}{more}: {cause}.")
+        sentences.append(f"{title}: {', '.join(names[:LISTED])}{more}: {cause}{'' if cause.endswith('?') else '.'}")
     if len(names_by_cause) > LISTED:
         sentences.append(f"{title}: {len(causes):,} in all; --json names each of them.")
     return sentences

@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import re
 from collections.abc import Callable, Mapping
 from typing import Annotated, Any
 
@@ -24,7 +25,8 @@ def shown(value: Any) -> str:
 def number_in(low: float, high: float, what: str = "a number") -> Callable[[Any], float]:
     def check(value: Any) -> float:
         if isinstance(value, bool) or not isinstance(value, numbers.Real):
-            hint = "; write it without quotes" if isinstance(value, str) and value[:1].isdigit() else ""
+            is_quoted = isinstance(value, str) and re.fullmatch(r"\d[\d._eE+-]*", value)
+            hint = "; write it without quotes" if is_quoted else ""
             raise ValueError(f"{shown(value)} is not a number{hint}")
         if not low <= value <= high:  # type: ignore[operator]
             raise ValueError(f"{shown(value)} is not {what} from {low:,.15g} to {high:,.15g}")

@@ -18,7 +18,10 @@ CLEAR_WORDS = (
     "|toplam|итого|всего|合计|合計|总计|總計|합계"
 )
 # These do only as the whole cell.
-OTHER_WORDS = "sum|somme|suma|soma|summa|zusammen|σ|all (?:products|items)|average|avg|durchschnitt|moyenne|promedio"
+OTHER_WORDS = (
+    "sum|somme|suma|soma|summa|zusammen|σ|all (?:products|items)|overall result|summary"
+    "|average|avg|durchschnitt|moyenne|promedio"
+)
 _MORE_AVERAGES = r"mean|mittel\w*|media|média|gemiddeld\w*|среднее|平均"
 _SUMMARY = re.compile(rf"(.* )?({CLEAR_WORDS})( .*)?|{OTHER_WORDS}|{_MORE_AVERAGES}")
 _AFTER_TOTAL = r" général| general| geral| (of )?all( \w+)?"

@@ -37,6 +37,7 @@ class Table:
     has_options: bool = True  # whether the user can pass --decimal and --encoding for it
     used: set[int] = field(default_factory=set)  # the columns that were asked for
     asked: list[str] = field(default_factory=list)  # and all names that were
+    doubts: list[str] = field(default_factory=list)  # warnings: a guess that may change the demand
 
     @property
     def separator(self) -> str | None:

@@ -4,6 +4,7 @@ from datetime import date, timedelta
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -356,3 +357,161 @@ def test_the_groups_of_a_compact_pivot_table_are_no_products():
     assert units(read("\n".join(["item,Jan,Feb,Mar", *rows]), product="item")) == {"a": 6, "b": 9, "c": 4, "d": 0}
     assert read("\n".join(["item,Jan,Feb,Mar", *rows[:4]]), product="item").products == ["Food", "Tools", "a", "b"]
     assert read("item,Jan,Feb,Mar\na,1,2,3\nb,1,2,3\n", product="item").products == ["a", "b"]
+
+
+YEAR = [f"2025-{month:02}" for month in range(1, 13)]
+BY_MONTH = {"time": "month", "quantity": "n", "product": "item"}
+
+
+def test_a_filter_never_removes_rows_by_a_label_that_was_filled_in():
+    rows = ["obsolete,a", ",b", ",c", "new,d"]
+    text = "\n".join(["status,item,Jan,Feb,Mar", *(f"{row},1,2,{n}" for n, row in enumerate(rows))])
+    log = read(text, product="item", without={"status": "obsolete"})
+    assert log.products == ["b", "c", "d"]
+    assert "kept the rows whose 'status' is empty" in " ".join(log.warnings)
+
+
+@pytest.mark.parametrize("day", ["", "-01"])
+@pytest.mark.parametrize("footer", ["2026-01{},Number of records,24", "2026-03{},Printed by admin,1"])
+def test_a_footer_with_a_number_does_not_lengthen_totals(day, footer):
+    rows = [f"{month}{day},{item},{n}" for month in YEAR for item, n in (("a", 9), ("b", 4))]
+    log = read("\n".join(["month,item,n", *rows, footer.format(day and "-05")]), **BY_MONTH)
+    assert (units(log), days_of(log), log.is_of_totals) == ({"a": 108, "b": 48}, 365, True)
+    assert "taken for a footer" in " ".join(log.warnings)
+
+
+def test_the_first_order_of_a_new_product_is_no_footer():
+    rows = "".join(f"{day},{item},2\n" for day in DAYS[:-1] for item in "ab")
+    assert units(read(f"month,item,n\n{rows}{DAYS[-1]},new,5\n", **BY_MONTH))["new"] == 5
+
+
+@pytest.mark.parametrize(
+    ("lines", "layout"),
+    [
+        (["item,Jan,Feb,Mar,Apr,May", "a,1,2,3,,", "b,2,2,5,,", "Total,3,4,8,0,0"], {"product": "item"}),
+        (["month,a,b,Total", "Jan,1,2,3", "Feb,2,2,4", "Mar,3,5,8", "Apr,,,0"], {}),
+        (["month,a,b", "Jan,1,2", "Feb,2,2", "Mar,3,5", "Apr,Printed by admin,"], {}),
+        (["Unnamed: 0,month,a,b", "0,Jan,1,2", "1,Feb,2,2", "2,Mar,3,5"], {}),
+        (["item,Jan,Feb,Mar", "a,1,2,3", "b,2,2,5", "Overall Result,3,4,8"], {"product": "item"}),
+    ],
+)
+def test_totals_remarks_and_row_numbers_add_no_period_and_no_product(lines, layout):
+    log = read("\n".join(lines), **(layout or {"time": "month", "products_in_columns": True}))
+    assert (units(log), days_of(log)) == ({"a": 6, "b": 9}, 90)
+
+
+@pytest.mark.parametrize("heading", ["Current", "", "Unnamed: 4", "Total Apr 2025", "comment,Apr 2025*"])
+def test_figures_after_the_last_period_get_a_warning(heading):
+    cells = "x,30" if "," in heading else "30"
+    text = f"item,2025-01,2025-02,2025-03,{heading}\na,1,2,3,{cells}\nb,1,2,4,{cells}\n"
+    assert "stand after the last period, and were not counted" in " ".join(read(text, product="item").warnings)
+
+
+def test_other_figures_after_the_last_period_get_none():
+    text = "item,2025-01,2025-02,2025-03,,Price,Average,Current\na,1,2,3,6,9,2,1\nb,1,2,6,9,9,3,1\n"
+    assert read(text, product="item", ignore="Current").warnings == []
+
+
+@pytest.mark.parametrize(
+    ("lines", "layout", "cause"),
+    [
+        (["item,2025-01,2025-02,#REF!", "a,1,2,4"], {}, "formula gave no date"),
+        (["item,2025-01,2025-02,P03", "a,1,2,4"], {}, "stands among the periods"),
+        (["item,2025-01,Unnamed: 2,2025-03", "a,1,2,3"], {}, "stands among the periods"),
+        (["item,W1,W2,W4,W5", "a,1,2,3,4"], {}, "must follow each other"),
+        (["item,is_forecast,Jan,Feb,Mar", "a,0,1,2,3", "a,1,1,2,4"], {}, "differ in the column 'is_forecast'"),
+        (["month,a,,b", "Jan,1,5,2", "Feb,2,5,2", "Mar,3,5,5"], {"time": "month"}, "names no product"),
+    ],
+)
+def test_more_tables_that_would_lose_or_merge_demand(lines, layout, cause):
+    with pytest.raises(leadtime.InputError, match=cause):
+        read("\n".join(lines), **(layout | {"products_in_columns": True} if layout else {"product": "item"}))
+
+
+@pytest.mark.parametrize(("first", "missing"), [(6, "Sep"), (0, "Jan")])
+@pytest.mark.parametrize("direction", [1, -1])
+def test_a_missing_row_never_reorders_the_months(first, missing, direction):
+    months = (MONTH_NAMES[first:] + MONTH_NAMES[:first])[::direction]
+    rows = [f"{name},a,5" for name in months if name != missing]
+    rows += [f"{name},b,{1 + (MONTH_NAMES.index(name) - first) % 12}" for name in months]
+    try:
+        log = read("\n".join(["month,item,n", *rows]), order_size=100, **BY_MONTH)
+    except leadtime.InputError as error:
+        assert "give each period its calendar year" in str(error)
+    else:
+        assert log.size[log.product == 1].tolist() == list(range(1, 13))
+
+
+def test_years_beside_the_months():
+    def log_of(years, months):
+        rows = (f"{year},{month},5" for year in years for month in months)
+        return read("\n".join(["year,month,n", *rows]), time=["year", "month"], quantity="n")
+
+    assert log_of([24, 25], range(1, 13)).span == log_of([2024, 2025], sorted(MONTH_NAMES)).span
+    with pytest.raises(leadtime.InputError, match="fiscal"):
+        log_of([2024, 2025], MONTH_NAMES[3:] + MONTH_NAMES[:3])
+
+
+def test_a_size_called_all_is_no_total():
+    text = "item,size,Jan,Feb,Mar\nshirt,S,1,2,3\nshirt,M,1,1,1\nshirt,All,2,3,4\ncap,All,5,5,6\n"
+    assert read(text, product=["item", "size"]).products == ["cap / All", "shirt / M", "shirt / S"]
+
+
+@pytest.mark.parametrize(
+    ("above", "below", "failed"),
+    [
+        (["Total hardware,180,3"], [], []),
+        ([], ["Sum,180,3", "Printed 2025-01-01,,"], []),
+        ([], ["Subtotal A,,"], ["Subtotal A"]),
+        ([], ["3 products,,3"], ["3 products"]),
+    ],
+)
+def test_no_form_of_total_is_ordered(above, below, failed):
+    Path("p.csv").write_text("\n".join(["product,purchase,stock", *above, "a,70,0", "b,60,1", "c,50,2", *below]))
+    catalogue = leadtime.read_catalogue(leadtime.load(FILES / "shop.toml"), "p.csv")
+    assert ([product.name for product in catalogue.products], list(catalogue.failed)) == (["a", "b", "c"], failed)
+
+
+def kept_product(**cells):
+    log = read("item,Jan,Feb,Mar\nbolt,9,10,11\n", product="item")
+    terms = leadtime.Terms({"all": 10}, purchase=6, holding=0.1, keep=True)
+    catalogue = leadtime.fit_catalogue(log, "7d", terms, [{"item": "bolt"} | cells])
+    return catalogue.products[0], " ".join(catalogue.notes)
+
+
+@pytest.mark.parametrize(
+    ("cells", "stock", "lead_time"),
+    [
+        ({"stock": 0.3 / 0.1}, 3, 0),
+        ({"stock": -1e-15}, 0, 0),
+        ({"stock": "", "qty on hand": 30}, 30, 0),
+        ({"product": "Hex bolt", "QOH": 30}, 30, 0),
+        ({"lead time": "15 days"}, 0, 3),
+        ({"lead time": timedelta(14)}, 0, 2),
+    ],
+)
+def test_the_stock_and_the_lead_time_as_exports_give_them(cells, stock, lead_time):
+    product, _ = kept_product(**cells)
+    assert (product.stock_before_ordering, product.scenario.supplier_lead_time) == (stock, lead_time)
+
+
+def test_what_was_assumed_of_the_supply_is_said():
+    with pytest.warns(UserWarning, match=r"no column gives the lead time .* 'Délai \(jours\)'"):
+        kept_product(**{"stock": 3, "Délai (jours)": 14})
+    assert "taken to arrive now" in kept_product(**{"lead time": 3, "on order": 40})[1]
+    assert "taken to arrive now" not in kept_product(**{"lead time": 3, "on order": "0;0;40"})[1]
+
+
+def test_a_plan_shows_warnings_as_such_and_lots_first(cli):
+    plan = ["plan", "--log", FILES / "future-zeros.csv", *TERMS, *MONTHS, "--lot-size", 2]
+    text = cli(*plan, "--out", "o.csv").stdout
+    assert text.startswith("All quantities are in lots of 2")
+    assert "Warning: The last 4 periods are 0" in text
+    assert "in lots of 2" in Path("o.csv").read_text("utf-8")
+
+
+def test_headings_that_are_dates_need_no_time_format():
+    frame = pd.DataFrame({"item": ["a"], **{pd.Timestamp(2025, month, 1): [month] for month in (1, 2, 4, 3)}})
+    layout = leadtime.LogFormat(lead_times={"all": 0}, product="item", time_format="%d.%m.%Y")
+    frame.rename(columns=str).to_parquet("t.parquet")
+    assert units(leadtime.read_log(frame, layout)) == units(leadtime.read_log("t.parquet", layout)) == {"a": 10}
