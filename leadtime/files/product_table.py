@@ -87,9 +87,8 @@ def read_products(scenario: Scenario, source: Any, spelling: Spelling, beside: B
             (f"{table.path}: {table.place(line)}", row)
             for line, row in parameter_rows(scenario, table, numeric, notes_a_summary=False)
         ]
-        return _from_rows(
-            scenario, rows, weights, beside, [f"in the table of products, {note}" for note in table.notes]
-        )
+        notes = [f"in the table of products, {note}" for note in table.notes]
+        return _from_rows(scenario, rows, weights, beside, notes)
 
 
 def _listed_rows(source: Any) -> list[tuple[str, Mapping[str, Any]]]:
@@ -214,24 +213,24 @@ def _without_totals(named: list[_NamedRow], columns: list[str], table: ProductTa
     A row that may be a total or a product is not planned, and is reported as such.
     """
     cells = [[cell_text(row.get(column)) for column in columns] for _, (_, row) in named]
-    surely, is_checked = totals_among(name for name, _ in named), len(named) <= _MOST_ROWS_SUMMED
+    surely = totals_among(name for name, _ in named)
     has_the_word = [name in surely or is_summary_word(name) for name, _ in named]
     last_with_a_figure = max((at for at, own in enumerate(cells) if any(own)), default=None)
     kept, above, since_a_total = [], list[list[str]](), 0
     for at, (name, (place, row)) in enumerate(named):
         own, line = cells[at], place.rpartition(": ")[2]
-        is_a_total = name in surely
+        is_a_total, is_checked = name in surely, len(above) <= _MOST_ROWS_SUMMED
         if has_the_word[at] and is_checked and not is_a_total:
             next_total = next((after for after in range(at + 1, len(named)) if has_the_word[after]), len(named))
-            groups = above, above[since_a_total:], cells[at + 1 : next_total]
-            is_a_total = any(_sums_up(own, group) for group in groups)
+            heads_a_group = summary_kind(own, cells[at + 1 : next_total])[0] == "total"
+            is_a_total = heads_a_group or _sums_up(own, above) or _sums_up(own, above[since_a_total:])
         if is_a_total:
             table.notes.append(f"{line} was left out as a total: {name!r}")
             since_a_total = len(above)
             continue
         follows_a_total = bool(above) and since_a_total == len(above)
         if last_with_a_figure is not None and at > last_with_a_figure and follows_a_total:
-            table.notes.append(f"{line} was left out as a footer: {name!r}")
+            table.warn(f"{place} was left out as a footer: {name!r}. If it is a product, move it above the total")
         elif last_with_a_figure is not None and has_the_word[at] and not any(own):
             table.failed[name] = f"{place}: it may be a total; if it is a product, give it a figure, such as its stock"
         elif at == len(named) - 1 and is_checked and _is_an_unnamed_total(own, above):

@@ -223,10 +223,8 @@ def _require_calendar_years(demand: Demand, periods: Periods) -> None:
     firsts = np.sort(np.unique(combinations(demand.kind, number), return_index=True)[1])
     firsts = firsts[np.argsort(demand.kind[firsts], kind="stable")]
     is_within_a_kind = np.diff(demand.kind[firsts]) == 0
-    kind, days = (
-        demand.kind[firsts][1:][is_within_a_kind],
-        np.diff(periods.edges[number[firsts]])[is_within_a_kind] / DAY,
-    )
+    kind = demand.kind[firsts][1:][is_within_a_kind]
+    days = np.diff(periods.edges[number[firsts]])[is_within_a_kind] / DAY  # from each row to the product's next
     if not days.size:
         return
     days *= np.sign(np.median(days))  # the newest may come first

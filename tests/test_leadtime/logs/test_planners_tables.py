@@ -466,6 +466,7 @@ def test_a_size_called_all_is_no_total():
         ([], ["3 products,,3"], ["3 products"]),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*left out as a footer")
 def test_no_form_of_total_is_ordered(above, below, failed):
     Path("p.csv").write_text("\n".join(["product,purchase,stock", *above, "a,70,0", "b,60,1", "c,50,2", *below]))
     catalogue = leadtime.read_catalogue(leadtime.load(FILES / "shop.toml"), "p.csv")
