@@ -211,7 +211,8 @@ def _summary(log: OrderLog, outlooks: list[Outlook]) -> str:
     if half_lives:
         typical = float(np.median(half_lives))
         tracked = counted(len(half_lives), "product")
-        how = f"The level of {tracked} is tracked, with a median half-life of {typical:g} cycle{'s' * (typical != 1)}."
+        cycles = "cycle" if typical == 1 else "cycles"
+        how = f"The level of {tracked} is tracked, with a median half-life of {typical:g} {cycles}."
     last_day = np.datetime64(int(log.seconds.max()), "s").astype("datetime64[D]")
     until = "" if MADE_UP_YEARS in log.notes else f", up to {last_day},"
     forecast = sum(outlook.orders_per_cycle for outlook in outlooks)

@@ -116,15 +116,16 @@ def _cells(sheet: Sheet, columns: list[int]) -> tuple[Ints, Ints, TextColumn]:
 def _observed(table: Table, cells: TextColumn, seconds: Floats, says_total: Bools) -> Ints:
     """An empty cell is 0. But where no cell has a figure at the start or the end, no period was observed.
 
-    A footer's words are no figure. Nor is a total of 0, which is what a spreadsheet makes of empty cells.
+    A footer's words are no figure. At the end, nor is a total of 0: a spreadsheet shows that for periods to come.
     """
     is_filled = cells.is_filled
     is_a_remark = cells.where(lambda text: bool(words_in([text])))
     is_an_empty_total = says_total & ~cells.where(lambda text: re.search("[1-9]", text))
-    with_a_figure = seconds[is_filled & ~is_a_remark & ~is_an_empty_total & ~np.isnan(seconds)]
-    if not with_a_figure.size:
+    is_a_figure = is_filled & ~is_a_remark & ~np.isnan(seconds)
+    if not (is_a_figure & ~is_an_empty_total).any():
         raise table.error("no period has a figure")
-    is_outside = (seconds < with_a_figure.min()) | (seconds > with_a_figure.max())
+    first, last = seconds[is_a_figure].min(), seconds[is_a_figure & ~is_an_empty_total].max()
+    is_outside = (seconds < first) | (seconds > last)
     if is_outside.any():
         table.note("periods at the start or the end with no figure at all were left out")
     kept = np.flatnonzero(~is_outside & (is_filled | ~np.isnan(seconds)))

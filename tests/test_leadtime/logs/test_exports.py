@@ -133,7 +133,9 @@ HEADINGS = {
 @pytest.mark.slow
 @given(
     st.sampled_from([(cycle, heading) for cycle, headings in HEADINGS.items() for heading in headings]),
-    st.lists(st.tuples(st.integers(0, 150), st.integers(0, 3)), min_size=4, max_size=20).filter(np.any),
+    st.lists(st.tuples(st.integers(0, 150), st.integers(0, 3)), min_size=4, max_size=20).filter(
+        lambda totals: np.any(totals[3:])
+    ),
 )
 def test_totals_long_or_wide_keep_every_unit_in_its_period(tmp_path, calendar, totals):
     (cycle, heading), by_product = calendar, dict(zip("ab", zip(*totals, strict=True), strict=True))
@@ -149,7 +151,9 @@ def test_totals_long_or_wide_keep_every_unit_in_its_period(tmp_path, calendar, t
         log = leadtime.read_log(tmp_path / file, leadtime.LogFormat(lead_times={"all": 0}, product="item", **columns))
         fitted, found = leadtime.fit(log, cycle, half_life="none"), np.zeros((len(totals), 2))
         np.add.at(found, (fitted.calendar.positions.astype(int), log.product), log.size)
-        assert (log.products, fitted.to_dict()["cycles"]) == (["a", "b"], len(totals))
+        # In the wide table, last periods with empty cells and a total of 0 are still to come.
+        observed = len(totals) if columns else len(np.trim_zeros(np.sum(totals, axis=1), "b"))
+        assert (log.products, fitted.to_dict()["cycles"]) == (["a", "b"], observed)
         assert found.tolist() == [list(pair) for pair in totals]
 
 

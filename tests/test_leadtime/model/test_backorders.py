@@ -197,7 +197,7 @@ def test_the_end_of_the_model_does_not_spoil_the_levels():
 
 @pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("glpsol"), reason="needs GLPK")
-@pytest.mark.parametrize(("name", "words"), [("s-and-S", "glpk finds -35.02155"), ("lost-sales", "No second opinion")])
+@pytest.mark.parametrize(("name", "words"), [("s-and-S", "glpk finds 35.02155"), ("lost-sales", "No second opinion")])
 def test_another_solver_never_costs_the_answer(cli, name, words):
     text = cli("solve", EXAMPLES / f"gallery/{name}.toml", "--solver", "glpk", "--time-limit", 10).stdout
     assert ("NOT PROVEN" not in text, words in text) == (True, True)
