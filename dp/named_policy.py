@@ -18,9 +18,8 @@ from dp.mdp import MDP
 STAY = "stay for good"  # under a total, what a policy does with the chance that its actions leave over
 _ASKED_AGAIN = 2_000  # calls that look for a function that draws lots
 _SUM_TOLERANCE = 1e-6
-_NUMPY_NUMBER = re.compile(
-    r"np\.\w+\(([^()]*)\)|np\.(True|False)_"
-)  # a field np.int64(1) equals 1, but prints otherwise
+# A field np.int64(1) equals 1, but prints otherwise.
+_NUMPY_NUMBER = re.compile(r"np\.\w+\(([^()]*)\)|np\.(True|False)_")
 
 
 def plain_name(name: Any) -> Hashable:

@@ -13,8 +13,8 @@ from lpmodels.constrained import solve_constrained
 from lpmodels.highs import SolverFailure
 from lpmodels.side import Infeasible, Side, SideSolution
 
-# Up to here every subset is tried, smallest first. Beyond, rows are dropped while the conflict lasts.
 _UNKNOWN = "not known. Time ran out, or it is a total without end, as one that counts in a final state is"
+# Up to here every subset is tried, smallest first. Beyond, rows are dropped while the conflict lasts.
 _ENUMERATED_ROWS = 10
 
 Solve = Callable[[Side, Floats], SideSolution]

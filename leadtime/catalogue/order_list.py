@@ -173,12 +173,12 @@ class CataloguePlan(Tabular):
     def to_records(self) -> list[Record]:
         """The order list. A product that was not planned has a row too, with no order and with the reason."""
         classes = list(dict.fromkeys(name for line in self.lines for name in line.levels))
-        records = []
+        records, in_lots = [], lot_notes_in(self.notes)
         columns, fields = (_COLUMNS_FOR_RULES, _PER_CYCLE) if self.has_reorder_rules else (_COLUMNS, {})
         for line in self.lines:
             levels = {f"{name}.levels": _levels_cell(line, name) for name in classes}
             figures = {heading: getattr(line, fields.get(heading, heading)) for heading in columns}
-            record = figures | levels | {"remarks": " ".join([*lot_notes_in(self.notes), *line.remarks])}
+            record = figures | levels | {"remarks": " ".join([*in_lots, *line.remarks])}
             if self.framing == COSTS:
                 record[COST_COLUMN] = COSTS.shown(figures["profit"])
             records.append(record)

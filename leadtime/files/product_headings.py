@@ -7,7 +7,7 @@ from typing import NamedTuple
 from dp.errors import InputError
 from leadtime.scenario.parameters import Place, find_parameter, is_parameter
 from leadtime.scenario.schema import Scenario
-from leadtime.tables.periods import DAYS_IN_A_MONTH, period_called
+from leadtime.tables.periods import period_called
 from leadtime.tables.table import key_of
 
 _THINGS = ("product", "item", "sku", "article", "material", "part")
@@ -173,4 +173,4 @@ def _cycles_per(unit: str, column: str, cycle_days: float | None) -> float | Non
         raise InputError(
             f"column {column!r}: a scenario does not say how long a cycle is; give the lead time in cycles"
         )
-    return period.length * (DAYS_IN_A_MONTH if period.unit == "M" else 1) / cycle_days
+    return period.mean_days / cycle_days

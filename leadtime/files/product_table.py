@@ -108,11 +108,12 @@ def _from_rows(
     notes: list[str],
 ) -> ProductTable:
     columns, table = list(dict.fromkeys(column for _, row in rows for column in row)), ProductTable(notes=list(notes))
-    naming = _naming_columns(columns, [row for _, row in rows], beside)
+    records = [row for _, row in rows]
+    naming = _naming_columns(columns, records, beside)
     if key_of(naming[0]) != NAMES[0]:
         table.notes.append(f"the products are named by {' and '.join(map(repr, naming))}")
     weight_columns = {weight: _column_called(weight, columns) for weight in weights}
-    setting = [c for c in columns if c not in naming and _may_set_a_parameter(scenario, c, [row for _, row in rows])]
+    setting = [c for c in columns if c not in naming and _may_set_a_parameter(scenario, c, records)]
     meanings = meanings_of(scenario, setting, beside.cycle_days, table.notes)
     if unused := [c for c in columns if c not in (*naming, *meanings, *weight_columns.values())]:
         table.notes.append(f"these columns of the products were not used: {', '.join(map(repr, unused))}")

@@ -53,8 +53,7 @@ class Calendar:
         """Over how many cycles one figure of the log was spread. It is 1 unless its periods are longer than a cycle."""
         if self.period is None:
             return 1
-        days = self.period.length * (DAYS_IN_A_MONTH if self.period.unit == "M" else 1)
-        return max(1, math.ceil(days / days_of_a_cycle(self.cycle) - 0.05))
+        return max(1, math.ceil(self.period.mean_days / days_of_a_cycle(self.cycle) - 0.05))
 
     @property
     def week_starts(self) -> str | None:

@@ -165,6 +165,13 @@ class LogRows:
         whole_log, figures = np.zeros(len(sheet), dtype=np.int64), np.where(sheet.says_total, 0.0, self.amounts)
         return sheet.says_total | sure_sums(is_bare, [whole_log], figures)
 
+    @cached_property
+    def _is_called_a_total(self) -> Bools:
+        """The rows whose product has a name that only a total has."""
+        if self.product is None:
+            return np.zeros(len(self.sheet), dtype=bool)
+        return self.product.where(totals_among(self.product.texts).__contains__)
+
     def _skip_what_is_not_wanted(self) -> None:
         sheet = self.sheet
         self.lost += sheet.skip("the row has more cells than the header", self.time, self._is_shifted())
@@ -176,7 +183,7 @@ class LogRows:
         if self.quantity is not None and not self.layout.keep_summaries:
             self._skip_summaries(self.quantity)
         if self.product is not None and not self.layout.keep_summaries:
-            is_a_total = self.product.where(totals_among(self.product.texts).__contains__)
+            is_a_total = self._is_called_a_total
             self._is_summary |= is_a_total
             if sheet.skip(
                 "the product is a total (see --keep-summaries)", self.product, is_a_total & ~np.isnan(self.seconds)
@@ -248,8 +255,7 @@ class LogRows:
                 f"{left_out:,} rows only sum up others, the first on {sheet.place(is_summary)}, and were left out; "
                 "--keep-summaries counts them."
             )
-        if self.product is not None:  # a row that is called a total is left out next
-            may_be_one &= ~self.product.where(totals_among(self.product.texts).__contains__)
+        may_be_one &= ~self._is_called_a_total  # those are left out next
         if (may_be_one := may_be_one & sheet.usable).any():
             self.warnings.append(
                 f"{may_be_one.sum():,} rows may only sum up others, the first on {sheet.place(may_be_one)}, yet count."

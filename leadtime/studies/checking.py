@@ -231,6 +231,8 @@ def _check_for_mdp(source: MDPSource, answer: Any, spelling: Spelling, deadline:
     if not isinstance(answer, str | os.PathLike):
         policy = policy_on(mdp, answer)
         audit = audit_policy(prove(mdp, side, budget=deadline), policy)
+        if not side.names:
+            return audit
         values = side.on_pairs @ occupancy(mdp, policy) + side.offset
         return replace(audit, constraints={side.names[row]: float(values[row]) for row in side.plain_rows()})
     if is_policy_file(answer):

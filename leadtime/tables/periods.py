@@ -106,6 +106,10 @@ class Period(NamedTuple):
         usual = {DAILY: "a day", WEEKLY: "a week", MONTHLY: "a month", QUARTERLY: "a quarter", YEARLY: "a year"}
         return usual.get(self, f"{self.length} {'days' if self.unit == 'D' else 'months'}")
 
+    @property
+    def mean_days(self) -> float:
+        return self.length * (DAYS_IN_A_MONTH if self.unit == "M" else 1)
+
     def units_at(self, seconds: Floats) -> Ints:
         """The days or months since 1970, at these times."""
         return np.floor(seconds).astype("datetime64[s]").astype(f"datetime64[{self.unit}]").astype(np.int64)
