@@ -18,7 +18,7 @@ from leadtime.logs.order_log import MOST_ROUNDING, Demand, LogFormat, OrderLog, 
 from leadtime.logs.period_totals import Periods, Spacing
 from leadtime.logs.rows import LogRows
 from leadtime.logs.sheet import may_name_products
-from leadtime.logs.times import MADE_UP_YEARS
+from leadtime.logs.times import FISCAL_YEAR_HEADINGS, MADE_UP_YEARS
 from leadtime.tables.blocks import combinations
 from leadtime.tables.periods import DAILY, DAY, Period
 from leadtime.tables.table import Table, key_of
@@ -135,7 +135,7 @@ def _as_log(rows: LogRows, period_of_totals: Period | None) -> OrderLog:
     assumption = ""
     if periods is not None and period_of_totals is not None:
         _require_rows_of_one_kind(rows, demand, periods)
-        if layout.time and (MADE_UP_YEARS in notes or rows.has_a_column_of_years):
+        if layout.time and (MADE_UP_YEARS in notes or rows.year_heading):
             _require_calendar_years(demand, periods)
         _warn_of_totals(rows, demand, periods)
         orders, assumption = period_totals.assumed_orders(demand, periods, layout)
@@ -143,6 +143,9 @@ def _as_log(rows: LogRows, period_of_totals: Period | None) -> OrderLog:
         rows.warnings += _rounding_warnings(demand, orders, layout.lot_size)
         layout = replace(layout, split_orders=layout.split_orders or bool(orders.amount.max() > 1), batches=False)
     else:
+        # Single orders may come in any order, so here only the heading gives cause to suspect the years.
+        if periods is not None and rows.year_heading in FISCAL_YEAR_HEADINGS:
+            _require_calendar_years(demand, periods)
         numbers = None if rows.orders is None else (rows.orders * len(products) + product)[rows.sheet.usable]
         orders = as_orders(demand, numbers, layout, notes, rows.warnings)
         if periods is not None:

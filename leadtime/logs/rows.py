@@ -93,8 +93,10 @@ class LogRows:
         return self.dates.seconds
 
     @property
-    def has_a_column_of_years(self) -> bool:
-        return len(self._timing) > 1 and any(self.table.keys[at] in YEAR_HEADINGS for at in self._timing)
+    def year_heading(self) -> str:
+        """That of a column of years beside the periods; empty if the time has none."""
+        keys = [self.table.keys[at] for at in self._timing] if len(self._timing) > 1 else []
+        return next((key for key in keys if key in YEAR_HEADINGS), "")
 
     def _column(self, name: str) -> TextColumn:
         return self.sheet.columns[self.table.column(name)]

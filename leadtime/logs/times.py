@@ -16,7 +16,8 @@ from leadtime.tables.periods import DAILY, DAY, FIRST_YEAR, LAST_YEAR, YEARLY, M
 from leadtime.tables.table import Table, key_of
 
 _AT_MOST = "--time: name one column; or a date and a time of day; or a year and its parts"
-YEAR_HEADINGS = ("year", "yr", "fy", "fiscal year", "calendar year", "jahr", "année", "año", "anno", "jaar")
+FISCAL_YEAR_HEADINGS = ("fy", "fiscal year")
+YEAR_HEADINGS = ("year", "yr", *FISCAL_YEAR_HEADINGS, "calendar year", "jahr", "année", "año", "anno", "jaar")
 MADE_UP_YEARS = "the periods have no year, so the years are made up"
 
 

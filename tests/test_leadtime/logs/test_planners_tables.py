@@ -331,6 +331,11 @@ MONTH_NAMES = [f"{date(2025, month, 1):%b}" for month in range(1, 13)]
             {"time": ["fy", "month"]},
             "fiscal",
         ),
+        (
+            ["fy,month,n", *(f"2025,{name},{n}" for name in MONTH_NAMES[6:] + MONTH_NAMES[:6] for n in (2, 5))],
+            {"time": ["fy", "month"], "rows": "orders"},
+            "fiscal",
+        ),
         (["a,b,c,n", *(f"1,{month},2025,5" for month in range(1, 13))], {"time": ["a", "b", "c"]}, "in the order year"),
         (
             ["when,sku,n", *(f"{day},1001,3" for day in DAYS)],
